@@ -1,0 +1,1 @@
+//! Poll-mode threads and flow caches.

@@ -1,0 +1,115 @@
+//! Every field of one packet, as plain words.
+
+use std::fmt;
+use std::ops::{BitAnd, BitOr, BitOrAssign, BitXor, Not};
+
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+use crate::Slot;
+
+/// The values of all fields, or a mask over them. A field that the packet lacks is zero.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C, align(16))]
+pub struct Key {
+    pub words: [u64; Key::WORDS],
+}
+
+impl Key {
+    pub const WORDS: usize = 30;
+    /// The words that describe a common packet.
+    pub const CORE_WORDS: usize = 6;
+    /// The words that the datapath extracts: the core and the extension.
+    pub const PACKET_WORDS: usize = 18;
+    pub const ZERO: Self = Self { words: [0; Self::WORDS] };
+
+    #[inline]
+    pub fn bytes(&self, slot: Slot) -> &[u8] {
+        &self.as_bytes()[slot.range()]
+    }
+
+    #[inline]
+    pub fn bytes_mut(&mut self, slot: Slot) -> &mut [u8] {
+        &mut self.as_mut_bytes()[slot.range()]
+    }
+
+    #[inline]
+    pub fn get(&self, slot: Slot) -> u128 {
+        let mut wide = [0; 16];
+        wide[16 - slot.len..].copy_from_slice(self.bytes(slot));
+        u128::from_be_bytes(wide)
+    }
+
+    /// Stores the low bytes of `value`.
+    #[inline]
+    pub fn set(&mut self, slot: Slot, value: impl Into<u128>) {
+        self.bytes_mut(slot).copy_from_slice(&value.into().to_be_bytes()[16 - slot.len..]);
+    }
+
+    #[inline]
+    pub fn set_masked(&mut self, slot: Slot, value: u128, mask: u128) {
+        self.set(slot, self.get(slot) & !mask | value & mask);
+    }
+
+    /// Sets every bit of `slot`.
+    #[inline]
+    pub fn fill(&mut self, slot: Slot) {
+        self.bytes_mut(slot).fill(0xff);
+    }
+
+    #[inline]
+    pub fn is_zero(&self) -> bool {
+        self.words.iter().fold(0, |any, word| any | word) == 0
+    }
+
+    #[inline]
+    fn combine(&self, other: &Self, op: impl Fn(u64, u64) -> u64) -> Self {
+        Self { words: std::array::from_fn(|i| op(self.words[i], other.words[i])) }
+    }
+}
+
+impl Default for Key {
+    fn default() -> Self {
+        Self::ZERO
+    }
+}
+
+impl fmt::Debug for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut map = f.debug_map();
+        for (index, word) in self.words.iter().enumerate().filter(|(_, word)| **word != 0) {
+            map.entry(&(8 * index), &format_args!("{:016x}", word.to_be()));
+        }
+        map.finish()
+    }
+}
+
+macro_rules! wordwise {
+    ($($name:ident $method:ident),*) => {$(
+        impl $name for Key {
+            type Output = Self;
+
+            #[inline]
+            fn $method(self, other: Self) -> Self {
+                self.combine(&other, u64::$method)
+            }
+        }
+    )*};
+}
+
+wordwise!(BitAnd bitand, BitOr bitor, BitXor bitxor);
+
+impl BitOrAssign for Key {
+    #[inline]
+    fn bitor_assign(&mut self, other: Self) {
+        *self = *self | other;
+    }
+}
+
+impl Not for Key {
+    type Output = Self;
+
+    #[inline]
+    fn not(self) -> Self {
+        Self { words: self.words.map(u64::not) }
+    }
+}

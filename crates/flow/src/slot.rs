@@ -1,0 +1,84 @@
+//! Where each value lives in a [`Key`](crate::Key).
+//!
+//! Values are in network byte order. The first 32 bytes mirror an Ethernet and IPv4 header so
+//! closely that extracting them takes two loads and a blend.
+
+/// A run of at most 16 bytes in a key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Slot {
+    pub offset: usize,
+    pub len: usize,
+}
+
+impl Slot {
+    pub const fn new(offset: usize, len: usize) -> Self {
+        Self { offset, len }
+    }
+
+    pub const fn range(self) -> std::ops::Range<usize> {
+        self.offset..self.offset + self.len
+    }
+
+    /// The value with every bit of the slot set.
+    pub const fn ones(self) -> u128 {
+        u128::MAX >> (128 - 8 * self.len)
+    }
+}
+
+// The core: all that an IPv4 packet with at most one VLAN tag needs.
+pub const ETH_DST: Slot = Slot::new(0, 6);
+pub const ETH_SRC: Slot = Slot::new(6, 6);
+/// The type after the VLAN tags; [`ETH_TYPE_NONE`] for an 802.3 frame without one.
+pub const ETH_TYPE: Slot = Slot::new(12, 2);
+/// [`FRAG_ANY`] and [`FRAG_LATER`].
+pub const NW_FRAG: Slot = Slot::new(14, 1);
+/// DSCP and ECN, of IPv4 or IPv6.
+pub const NW_TOS: Slot = Slot::new(15, 1);
+pub const NW_TTL: Slot = Slot::new(16, 1);
+/// The IP protocol, or the low byte of the ARP opcode.
+pub const NW_PROTO: Slot = Slot::new(17, 1);
+pub const TCP_FLAGS: Slot = Slot::new(18, 2);
+/// The IPv4 source, or the ARP sender's address.
+pub const NW_SRC: Slot = Slot::new(20, 4);
+/// The IPv4 destination, or the ARP target's address.
+pub const NW_DST: Slot = Slot::new(24, 4);
+/// The source port, or the ICMP type in the low byte.
+pub const TP_SRC: Slot = Slot::new(28, 2);
+/// The destination port, or the ICMP code in the low byte.
+pub const TP_DST: Slot = Slot::new(30, 2);
+/// A datapath port in the caches; a 16-bit OpenFlow port in the tables.
+pub const IN_PORT: Slot = Slot::new(32, 2);
+pub const RECIRC_ID: Slot = Slot::new(36, 4);
+/// The outer tag and the inner one, each a TPID followed by a TCI. The inner one is in the extension.
+pub const VLAN: [Slot; 2] = [Slot::new(40, 4), Slot::new(48, 4)];
+pub const VLAN_TPID: Slot = Slot::new(40, 2);
+/// The outer TCI, with [`VLAN_PRESENT`] in place of the DEI bit; zero without a tag.
+pub const VLAN_TCI: Slot = Slot::new(42, 2);
+
+// The extension: the rest of what the datapath knows about a packet.
+pub const DP_HASH: Slot = Slot::new(52, 4);
+/// Label stack entries, outermost first.
+pub const MPLS: [Slot; 3] = [Slot::new(56, 4), Slot::new(60, 4), Slot::new(64, 4)];
+pub const IPV6_LABEL: Slot = Slot::new(68, 4);
+pub const IPV6_SRC: Slot = Slot::new(72, 16);
+pub const IPV6_DST: Slot = Slot::new(88, 16);
+pub const ND_TARGET: Slot = Slot::new(104, 16);
+/// The ARP sender's MAC, or the neighbour discovery source option.
+pub const ARP_SHA: Slot = Slot::new(120, 6);
+/// The ARP target's MAC, or the neighbour discovery target option.
+pub const ARP_THA: Slot = Slot::new(126, 6);
+pub const PKT_MARK: Slot = Slot::new(132, 4);
+pub const SKB_PRIORITY: Slot = Slot::new(136, 4);
+
+// Values that exist only while a packet walks the tables.
+pub const TUN_ID: Slot = Slot::new(144, 8);
+pub const METADATA: Slot = Slot::new(152, 8);
+/// The first of [`REGISTERS`] consecutive 32-bit registers.
+pub const REG0: Slot = Slot::new(160, 4);
+pub const ACTSET_OUTPUT: Slot = Slot::new(224, 2);
+
+pub const REGISTERS: usize = 16;
+pub const ETH_TYPE_NONE: u16 = 0x05ff;
+pub const FRAG_ANY: u8 = 1;
+pub const FRAG_LATER: u8 = 2;
+pub const VLAN_PRESENT: u16 = 0x1000;

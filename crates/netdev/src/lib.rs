@@ -1,0 +1,1 @@
+//! Port types behind one batch interface.

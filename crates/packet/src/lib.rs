@@ -1,0 +1,1 @@
+//! Packet buffers, checksums and segmentation.

@@ -1,0 +1,1 @@
+//! OpenFlow tables and their translation to datapath actions.

@@ -1,0 +1,1 @@
+//! What every program needs: folders, logging, detaching and the control socket.

@@ -1,0 +1,1 @@
+//! Streams, reconnection and JSON-RPC.

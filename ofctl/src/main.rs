@@ -1,0 +1,3 @@
+//! Reads and changes a switch's OpenFlow tables.
+
+fn main() {}

@@ -1,0 +1,1 @@
+//! Runs the real programs on real devices.

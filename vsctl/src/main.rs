@@ -1,0 +1,3 @@
+//! Reads and changes the configuration database.
+
+fn main() {}

@@ -1,1 +1,140 @@
 //! Priority and wildcard lookup.
+//!
+//! Rules are compiled into a decision tree that stores each of them once. The latest few wait in
+//! an overlay beside it. A clone shares the tree, so it serves as a snapshot: a change copies only
+//! the path that it touches.
+#![forbid(unsafe_code)]
+
+mod cut;
+mod proof;
+#[cfg(test)]
+mod tests;
+mod tree;
+
+use flow::{Key, PackedMatch};
+
+use tree::{Entry, Tree};
+
+/// The most rules that [`Classifier::compile`] leaves in the overlay.
+const OVERLAY: usize = 8;
+
+/// Orders the rules of one classifier: the matching rule with the highest rank wins.
+/// No two rules share a rank, and none has rank zero.
+pub type Rank = u64;
+
+/// What a classifier stores. Cloning should be cheap.
+pub trait Rule: Clone {
+    fn matcher(&self) -> &PackedMatch;
+    fn rank(&self) -> Rank;
+}
+
+#[derive(Clone)]
+pub struct Classifier<R> {
+    tree: Tree<R>,
+    overlay: Vec<Entry<R>>,
+}
+
+impl<R> Default for Classifier<R> {
+    fn default() -> Self {
+        Self { tree: Tree::default(), overlay: Vec::new() }
+    }
+}
+
+impl<R: Rule> Classifier<R> {
+    pub fn len(&self) -> usize {
+        self.tree.len() + self.overlay.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// Adds a rule. It takes effect at once, but lookups are fast again only after [`Self::compile`].
+    pub fn insert(&mut self, rule: R) {
+        self.overlay.push(Entry { rank: rule.rank(), rule });
+    }
+
+    /// Removes the rule that has the match and rank of `rule`.
+    pub fn remove(&mut self, rule: &R) -> bool {
+        self.compile();
+        match self.overlay.iter().position(|entry| entry.rank == rule.rank()) {
+            Some(index) => {
+                self.overlay.remove(index);
+                true
+            }
+            None => self.tree.remove(rule, 0),
+        }
+    }
+
+    /// Moves an overlay that has grown too long into the tree.
+    pub fn compile(&mut self) {
+        if self.overlay.len() <= OVERLAY {
+            return;
+        }
+        let mut entries = std::mem::take(&mut self.overlay);
+        if entries.len() >= self.tree.len() / 2 {
+            self.tree.collect(&mut entries);
+            self.tree = Tree::build(entries, 0);
+        } else {
+            entries.into_iter().for_each(|entry| self.tree.insert(entry, 0));
+        }
+    }
+
+    /// The matching rule of highest rank.
+    #[inline]
+    pub fn lookup(&self, key: &Key) -> Option<&R> {
+        let mut best = Best { rank: 0, rule: None };
+        self.tree.search(key, &mut best);
+        for entry in &self.overlay {
+            best.offer(entry, key);
+        }
+        best.rule
+    }
+
+    /// Looks `key` up and adds bits to `mask`, as few as it can, so that every key that equals
+    /// `key` within `mask` finds the same rule.
+    pub fn lookup_masking(&self, key: &Key, mask: &mut Key) -> Option<&R> {
+        let found = self.lookup(key);
+        for (index, term) in found.iter().flat_map(|rule| rule.matcher().terms()) {
+            mask.words[index] |= term.mask;
+        }
+        let floor = found.map_or(0, Rule::rank);
+        self.tree.exclude(key, floor, mask);
+        for entry in self.overlay.iter().filter(|entry| entry.rank > floor) {
+            proof::exclude(entry.rule.matcher(), key, mask);
+        }
+        found
+    }
+
+    /// Visits, in no particular order, the rules that share a packet with `area`.
+    pub fn for_each_overlapping<'a>(&'a self, area: &PackedMatch, mut visit: impl FnMut(&'a R)) {
+        let mut test = |entry: &'a Entry<R>| {
+            if area.overlaps(entry.rule.matcher()) {
+                visit(&entry.rule);
+            }
+        };
+        self.tree.walk(area, &mut test);
+        self.overlay.iter().for_each(test);
+    }
+}
+
+/// The leading rule of a search in progress.
+struct Best<'a, R> {
+    rank: Rank,
+    rule: Option<&'a R>,
+}
+
+impl<'a, R: Rule> Best<'a, R> {
+    /// Returns whether the search can ignore entries of lower rank than `entry`.
+    #[inline]
+    fn offer(&mut self, entry: &'a Entry<R>, key: &Key) -> bool {
+        if entry.rank <= self.rank {
+            return true;
+        }
+        let matches = entry.rule.matcher().matches(key);
+        if matches {
+            *self = Self { rank: entry.rank, rule: Some(&entry.rule) };
+        }
+        matches
+    }
+}

@@ -31,6 +31,16 @@ impl Match {
         *key & self.mask == self.value
     }
 
+    /// Widens the match as little as it can to cover `other` too.
+    pub fn widen(&mut self, other: &PackedMatch) {
+        for (index, mask) in self.mask.words.iter_mut().enumerate().filter(|(_, mask)| **mask != 0)
+        {
+            let term = other.term(index);
+            *mask &= term.mask & !(term.value ^ self.value.words[index]);
+            self.value.words[index] &= *mask;
+        }
+    }
+
     pub fn pack(&self) -> PackedMatch {
         let present = (self.mask.words.iter().enumerate())
             .fold(0, |present, (index, &mask)| present | u64::from(mask != 0) << index);

@@ -82,3 +82,20 @@ pub const ETH_TYPE_NONE: u16 = 0x05ff;
 pub const FRAG_ANY: u8 = 1;
 pub const FRAG_LATER: u8 = 2;
 pub const VLAN_PRESENT: u16 = 0x1000;
+
+/// For each word of a key, a bit at the most significant end of every value that starts in it.
+/// Bits are numbered as in `word.to_be()`.
+pub const STARTS: [u64; crate::Key::WORDS] = {
+    let slots = [
+        ETH_SRC, ETH_TYPE, NW_FRAG, NW_TOS, NW_PROTO, TCP_FLAGS, NW_SRC, TP_SRC, TP_DST, RECIRC_ID,
+        VLAN_TCI, DP_HASH, MPLS[1], IPV6_LABEL, ARP_THA, PKT_MARK,
+    ];
+    let mut starts = [1 << 63; crate::Key::WORDS];
+    let mut index = 0;
+    while index < slots.len() {
+        let offset = slots[index].offset;
+        starts[offset / 8] |= 1 << (63 - offset % 8 * 8);
+        index += 1;
+    }
+    starts
+};

@@ -1,0 +1,133 @@
+//! Compares the classifier with a plain list.
+
+use std::sync::Arc;
+
+use fastrand::Rng;
+use flow::{Key, Match, PackedMatch, Slot, slot};
+
+use crate::{Classifier, Rank, Rule};
+
+type TestRule = Arc<(PackedMatch, Rank)>;
+
+impl Rule for TestRule {
+    fn matcher(&self) -> &PackedMatch {
+        &self.0
+    }
+
+    fn rank(&self) -> Rank {
+        self.1
+    }
+}
+
+const SLOTS: [Slot; 7] = [
+    slot::ETH_DST,
+    slot::NW_PROTO,
+    slot::NW_SRC,
+    slot::NW_DST,
+    slot::TP_DST,
+    slot::IPV6_DST,
+    slot::REG0,
+];
+
+/// Keys come from a few clusters, so that rules overlap and get hit.
+fn random_key(rng: &mut Rng) -> Key {
+    let mut key = Key::ZERO;
+    for slot in SLOTS {
+        let cluster = Rng::with_seed(rng.u64(..4)).u128(..);
+        key.set(slot, cluster ^ u128::from(rng.u8(..4)) << rng.usize(..8 * slot.len));
+    }
+    key
+}
+
+fn random_rule(rng: &mut Rng, serial: u64) -> TestRule {
+    let (key, mut matcher) = (random_key(rng), Match::default());
+    for slot in SLOTS {
+        let mask = match rng.u8(..8) {
+            0 | 1 => slot.ones(),
+            2 | 3 => slot.ones() << rng.usize(..8 * slot.len),
+            4 => rng.u128(..),
+            _ => 0,
+        };
+        matcher.require_masked(slot, key.get(slot), mask);
+    }
+    Arc::new((matcher.pack(), rng.u64(1..20) << 32 | serial))
+}
+
+fn linear<'a>(rules: &'a [TestRule], key: &Key) -> Option<&'a TestRule> {
+    rules.iter().filter(|rule| rule.0.matches(key)).max_by_key(|rule| rule.1)
+}
+
+fn check(classifier: &Classifier<TestRule>, rules: &[TestRule], rng: &mut Rng) {
+    assert_eq!(classifier.len(), rules.len());
+    for _ in 0..20 {
+        let (key, mut mask) = (random_key(rng), Key::ZERO);
+        let found = classifier.lookup_masking(&key, &mut mask);
+        assert_eq!(found, linear(rules, &key));
+        let megaflow = Match::new(&key, &mask).pack();
+        assert!(found.is_none_or(|rule| rule.0.covers(&megaflow)));
+        let floor = found.map_or(0, |rule| rule.1);
+        assert!(!rules.iter().any(|rule| rule.1 > floor && rule.0.overlaps(&megaflow)));
+    }
+    let area = random_rule(rng, 0);
+    let mut overlapping = 0;
+    classifier.for_each_overlapping(&area.0, |_| overlapping += 1);
+    assert_eq!(overlapping, rules.iter().filter(|rule| rule.0.overlaps(&area.0)).count());
+}
+
+#[test]
+fn agrees_with_a_list_through_changes_and_snapshots_stay_put() {
+    for seed in 0..12 {
+        let rng = &mut Rng::with_seed(seed);
+        let (mut classifier, mut rules) = (Classifier::default(), Vec::new());
+        let mut serials = 1..;
+        for _ in 0..25 {
+            let (snapshot, old_rules) = (classifier.clone(), rules.clone());
+            for serial in serials.by_ref().take([1, 5, 30, 200][rng.usize(..4)]) {
+                rules.push(random_rule(rng, serial));
+                classifier.insert(rules[rules.len() - 1].clone());
+            }
+            for _ in 0..rng.usize(..=rules.len() / 3) {
+                let rule = rules.swap_remove(rng.usize(..rules.len()));
+                assert!(classifier.remove(&rule));
+                assert!(!classifier.remove(&rule));
+            }
+            classifier.compile();
+            check(&classifier, &rules, rng);
+            check(&snapshot, &old_rules, rng);
+        }
+    }
+}
+
+fn routes(prefixes: impl Iterator<Item = (u32, u32)>) -> Classifier<TestRule> {
+    let mut classifier = Classifier::default();
+    for (serial, (address, len)) in prefixes.enumerate() {
+        let mut matcher = Match::default();
+        matcher.require(slot::ETH_TYPE, 0x0800u16);
+        matcher.require_masked(slot::NW_DST, address.into(), (u32::MAX << (32 - len)).into());
+        classifier.insert(Arc::new((matcher.pack(), u64::from(len) << 32 | serial as u64)));
+    }
+    classifier.compile();
+    classifier
+}
+
+fn destination_mask(classifier: &Classifier<TestRule>, eth_type: u16, address: u32) -> u128 {
+    let (mut key, mut mask) = (Key::ZERO, Key::ZERO);
+    key.set(slot::ETH_TYPE, eth_type);
+    key.set(slot::NW_DST, address);
+    classifier.lookup_masking(&key, &mut mask);
+    mask.get(slot::NW_DST)
+}
+
+#[test]
+fn a_host_route_narrows_only_its_neighbourhood() {
+    let classifier = routes([(0x0a00_0000, 8), (0x0a01_0203, 32)].into_iter());
+    assert_eq!(destination_mask(&classifier, 0x0800, 0x0a80_0000), 0xff80_0000);
+    assert_eq!(destination_mask(&classifier, 0x0800, 0x0a01_0202), 0xffff_ffff);
+    assert_eq!(destination_mask(&classifier, 0x0800, 0xc000_0001), 0x8000_0000);
+}
+
+#[test]
+fn rules_for_another_protocol_leave_addresses_wild() {
+    let classifier = routes((0..1000).map(|n| (0x0a00_0000 + (n << 8), 24)));
+    assert_eq!(destination_mask(&classifier, 0x0806, 0x0a00_0101), 0);
+}

@@ -1,1 +1,171 @@
-//! Port types behind one batch interface.
+//! One batch interface, and the port types behind it.
+
+mod capture;
+mod dummy;
+mod error;
+mod null;
+mod pcap;
+mod types;
+
+use std::any::Any;
+use std::collections::BTreeMap;
+use std::os::fd::BorrowedFd;
+use std::task::Waker;
+
+use packet::{Batch, Drops};
+
+pub use dummy::Dummy;
+pub use error::Error;
+pub use types::{Options, PortType};
+
+pub type Mac = [u8; 6];
+
+/// The state of a device at one moment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Link {
+    pub mac: Mac,
+    pub mtu: u32,
+    pub ifindex: Option<u32>,
+    pub admin_up: bool,
+    pub carrier: bool,
+    /// In Mbit/s, if the device has one.
+    pub speed: Option<u32>,
+    pub full_duplex: bool,
+}
+
+/// A change to a device's [`Link`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Setting {
+    Mac(Mac),
+    Mtu(u32),
+    AdminUp(bool),
+}
+
+/// The control side of a port. The device closes when this and all its queues are dropped.
+pub trait Netdev: Any + Send + Sync {
+    fn name(&self) -> &str;
+
+    /// The port type, as in the database.
+    fn kind(&self) -> &'static str;
+
+    /// The state as last set or refreshed; costs no system call.
+    fn link(&self) -> Link;
+
+    fn set(&self, setting: Setting) -> Result<(), Error>;
+
+    /// Reads the device's state again. An error means that the port must be reopened.
+    fn refresh(&self) -> Result<(), Error> {
+        Ok(())
+    }
+
+    /// Applies changed options while the port forwards; `false` if it must be reopened instead.
+    fn reconfigure(&self, _options: &Options) -> Result<bool, Error> {
+        Ok(false)
+    }
+
+    fn numa_node(&self) -> Option<u32> {
+        None
+    }
+
+    /// Facts for the `status` column.
+    fn status(&self) -> BTreeMap<String, String> {
+        BTreeMap::new()
+    }
+
+    /// May be zero. Fixed while the port is open.
+    fn rx_queues(&self) -> usize {
+        1
+    }
+
+    /// At least one. Fixed while the port is open.
+    fn tx_queues(&self) -> usize {
+        1
+    }
+
+    /// The reading end of a queue below [`Netdev::rx_queues`]. Ask once, and move it as needed.
+    fn receiver(&self, queue: usize) -> Box<dyn Receiver>;
+
+    /// A writing end of queue `queue % tx_queues()`. Threads may each have one for the same queue.
+    fn transmitter(&self, queue: usize) -> Box<dyn Transmitter>;
+}
+
+pub trait Receiver: Send {
+    /// Appends waiting frames to `batch`, and tells of those it lost. Never blocks.
+    fn receive(&mut self, batch: &mut Batch) -> Drops;
+
+    /// Readable, level-triggered, while frames wait.
+    ///
+    /// The kernel does work for every frame while this is in an epoll set, so a busy thread should
+    /// take it out.
+    fn fd(&self) -> Option<BorrowedFd<'_>> {
+        None
+    }
+
+    /// Whether `receive` makes a system call even when nothing waits.
+    fn polls_by_syscall(&self) -> bool {
+        false
+    }
+
+    /// Replaces the waker. `true` promises a wake-up whenever frames arrive, and also after each
+    /// `receive` that leaves some behind, so the queue needs no polling in between.
+    fn set_waker(&mut self, _waker: &Waker) -> bool {
+        false
+    }
+
+    /// Whether the thread may block; `false` while there is work that would wake nobody.
+    fn prepare_to_sleep(&mut self) -> bool {
+        true
+    }
+}
+
+pub trait Transmitter: Send {
+    /// Takes all packets of `batch`, finishing what the device cannot offload. Never blocks.
+    fn send(&mut self, batch: &mut Batch) -> Sent;
+}
+
+/// What became of a batch.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Sent {
+    pub packets: u64,
+    pub bytes: u64,
+    pub drops: Drops,
+}
+
+impl Sent {
+    #[inline]
+    fn count(&mut self, len: usize) {
+        self.packets += 1;
+        self.bytes += len as u64;
+    }
+}
+
+impl Link {
+    /// The link of a port that exists only inside the switch.
+    fn in_memory(mac: Mac) -> Self {
+        Self {
+            mac,
+            mtu: 1500,
+            ifindex: None,
+            admin_up: true,
+            carrier: true,
+            speed: None,
+            full_duplex: true,
+        }
+    }
+
+    fn apply_in_memory(&mut self, setting: Setting) {
+        match setting {
+            Setting::Mac(mac) => self.mac = mac,
+            Setting::Mtu(mtu) => self.mtu = mtu,
+            Setting::AdminUp(up) => (self.admin_up, self.carrier) = (up, up),
+        }
+    }
+}
+
+/// A locally administered unicast address.
+fn random_mac() -> Mac {
+    let mut mac = [0; 6];
+    fastrand::fill(&mut mac);
+    mac[0] = mac[0] & !1 | 2;
+    mac
+}

@@ -1,1 +1,19 @@
-//! Packet buffers, checksums and segmentation.
+//! Packet buffers, batches, checksums and segmentation.
+
+#[allow(unsafe_code)]
+mod batch;
+#[allow(unsafe_code)]
+mod buffer;
+pub mod checksum;
+mod drops;
+pub mod layout;
+mod offload;
+#[allow(unsafe_code)]
+mod pool;
+mod segment;
+
+pub use batch::{BATCH, Batch};
+pub use buffer::{MAX_FRAME, Packet, prefetch};
+pub use drops::{DropReason, Drops};
+pub use offload::{Gso, GsoKind, Offload};
+pub use pool::{FRAME_SIZE, Region};

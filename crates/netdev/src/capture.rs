@@ -1,0 +1,124 @@
+//! Reading and writing pcap files.
+
+use std::fs::{File, OpenOptions};
+use std::io::{self, Read, Write};
+use std::ops::Range;
+use std::os::unix::fs::OpenOptionsExt;
+use std::time::SystemTime;
+
+use packet::{Batch, DropReason, MAX_FRAME};
+use pcap_file::DataLink;
+use pcap_file::pcap::{PcapHeader, PcapParser};
+
+use crate::{Error, Sent};
+
+const MAX_TRACE_BYTES: u64 = 1 << 30;
+
+/// Opens a regular file. Anything else, such as a pipe, could block the switch.
+fn open_regular(options: &mut OpenOptions, path: &str) -> io::Result<File> {
+    let file = options.custom_flags(libc::O_NONBLOCK).open(path)?;
+    if file.metadata()?.is_file() { Ok(file) } else { Err(io::Error::other("not a regular file")) }
+}
+
+/// The frames of a capture, back to back.
+#[derive(Default)]
+pub struct Trace {
+    pub bytes: Vec<u8>,
+    pub frames: Vec<Range<u32>>,
+}
+
+impl Trace {
+    pub fn load(path: &str) -> Result<Self, Error> {
+        Self::read(path).map_err(|cause| {
+            Error::new(format!("cannot replay {path}: {cause}"))
+                .remedy("set options:rx_pcap to an Ethernet capture in pcap format")
+        })
+    }
+
+    fn read(path: &str) -> io::Result<Self> {
+        let file = open_regular(File::options().read(true), path)?;
+        if file.metadata()?.len() > MAX_TRACE_BYTES {
+            return Err(io::Error::other("the file is larger than 1 GiB"));
+        }
+        let mut contents = Vec::new();
+        file.take(MAX_TRACE_BYTES).read_to_end(&mut contents)?;
+        let (mut rest, parser) =
+            PcapParser::new(&contents).map_err(|_| io::Error::other("no pcap header"))?;
+        if parser.header().datalink != DataLink::ETHERNET {
+            return Err(io::Error::other("the link type is not Ethernet"));
+        }
+        let mut trace = Self::default();
+        while !rest.is_empty() {
+            let number = trace.frames.len() + 1;
+            let bad = |fault| io::Error::other(format!("frame {number} is {fault}"));
+            let (after, record) = parser.next_raw_packet(rest).map_err(|_| bad("cut short"))?;
+            if record.data.len() > MAX_FRAME {
+                return Err(bad("too long"));
+            }
+            let start = trace.bytes.len() as u32;
+            trace.bytes.extend_from_slice(&record.data);
+            trace.frames.push(start..trace.bytes.len() as u32);
+            rest = after;
+        }
+        Ok(trace)
+    }
+}
+
+/// Appends frames to a capture.
+pub struct Recorder {
+    file: File,
+    pending: Vec<u8>,
+}
+
+impl Recorder {
+    pub fn open(path: &str) -> Result<Self, Error> {
+        let open = || {
+            let mut file = open_regular(File::options().append(true).create(true), path)?;
+            if file.metadata()?.len() == 0 {
+                let endianness = pcap_file::Endianness::native();
+                let header =
+                    PcapHeader { snaplen: MAX_FRAME as u32, endianness, ..PcapHeader::default() };
+                header.write_to(&mut file).map_err(io::Error::other)?;
+            }
+            io::Result::Ok(Self { file, pending: Vec::new() })
+        };
+        open().map_err(|cause| {
+            Error::new(format!("cannot record to {path}: {cause}"))
+                .remedy("name a file in a folder that the switch may write to")
+        })
+    }
+
+    /// Writes the frames with one system call, so that ports can share a file.
+    pub fn record<'a>(&mut self, frames: impl IntoIterator<Item = &'a [u8]>) -> io::Result<()> {
+        frames.into_iter().for_each(|frame| self.stage(frame));
+        let written = self.file.write_all(&self.pending);
+        self.pending.clear();
+        written
+    }
+
+    fn stage(&mut self, frame: &[u8]) {
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let len = frame.len() as u32;
+        for word in [now.as_secs() as u32, now.subsec_micros(), len, len] {
+            self.pending.extend_from_slice(&word.to_ne_bytes());
+        }
+        self.pending.extend_from_slice(frame);
+    }
+
+    /// Records a batch as it would appear on a wire.
+    pub fn send(&mut self, batch: &mut Batch) -> Sent {
+        let mut sent = Sent::default();
+        for packet in batch.drain() {
+            let finished = packet.finish(|frame| {
+                sent.count(frame.len());
+                self.stage(frame.data());
+            });
+            finished.unwrap_or_else(|reason| sent.drops.add(reason, 1));
+        }
+        if self.record([]).is_err() {
+            sent.drops.add(DropReason::DeviceError, sent.packets as u32);
+            (sent.packets, sent.bytes) = (0, 0);
+        }
+        sent
+    }
+}

@@ -1,0 +1,196 @@
+//! Ports for tests: frames are injected by command, and can be recorded.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::task::Waker;
+
+use packet::layout::{ETH_HEADER, VLAN_HEADER, eth_type, read16};
+use packet::{Batch, DropReason, Drops, Packet};
+use parking_lot::Mutex;
+
+use crate::capture::Recorder;
+use crate::null::Null;
+use crate::{Error, Link, Netdev, Options, Receiver, Sent, Setting, Transmitter};
+
+pub const OPTIONS: &[&str] = &["pcap", "rxq_pcap", "tx_pcap", "ifindex"];
+pub const PMD_OPTIONS: &[&str] =
+    &["pcap", "rxq_pcap", "tx_pcap", "ifindex", "n_rxq", "n_txq", "numa_id"];
+const MAX_QUEUES: u32 = 1024;
+const MAX_WAITING_FRAMES: usize = 4096;
+
+pub fn open(kind: &'static str, name: &str, options: &Options) -> Result<Arc<dyn Netdev>, Error> {
+    static SERIAL: AtomicU32 = AtomicU32::new(0);
+    let [a, b, c, d] = SERIAL.fetch_add(1, Ordering::Relaxed).to_be_bytes();
+    let shape = Shape::new(kind, options)?;
+    let state = State {
+        link: Link::in_memory([0xaa, 0x55, a, b, c, d]),
+        queues: (0..shape.rx_queues).map(|_| Queue::default()).collect(),
+        received: None,
+        sent: None,
+    };
+    let dummy = Dummy { kind, name: name.to_owned(), shape, state: Arc::new(Mutex::new(state)) };
+    dummy.reconfigure(options)?;
+    Ok(Arc::new(dummy))
+}
+
+pub struct Dummy {
+    kind: &'static str,
+    name: String,
+    shape: Shape,
+    state: Arc<Mutex<State>>,
+}
+
+#[derive(PartialEq)]
+struct Shape {
+    rx_queues: u32,
+    tx_queues: u32,
+    numa_node: u32,
+}
+
+impl Shape {
+    fn new(kind: &str, options: &Options) -> Result<Self, Error> {
+        let options = if kind == "dummy-pmd" { options } else { &Options::default() };
+        Ok(Self {
+            rx_queues: options.number("n_rxq", 1..=MAX_QUEUES)?.unwrap_or(1),
+            tx_queues: options.number("n_txq", 1..=MAX_QUEUES)?.unwrap_or(1),
+            numa_node: options.number("numa_id", 0..=127)?.unwrap_or(0),
+        })
+    }
+}
+
+struct State {
+    link: Link,
+    queues: Vec<Queue>,
+    received: Option<Recorder>,
+    sent: Option<Recorder>,
+}
+
+#[derive(Default)]
+struct Queue {
+    frames: VecDeque<Packet>,
+    waker: Option<Waker>,
+}
+
+impl Queue {
+    fn announce(&self) {
+        if let Some(waker) = self.waker.as_ref().filter(|_| !self.frames.is_empty()) {
+            waker.wake_by_ref();
+        }
+    }
+}
+
+impl Dummy {
+    /// The dummy behind `device`, if it is one.
+    pub fn of(device: &dyn Netdev) -> Option<&Self> {
+        (device as &dyn std::any::Any).downcast_ref()
+    }
+
+    /// Queues `packets`, all or none, as if they had just arrived.
+    pub fn inject(&self, queue: usize, packets: Vec<Packet>) -> Result<(), Error> {
+        let State { queues, received, .. } = &mut *self.state.lock();
+        let queue = queues.get_mut(queue).ok_or_else(|| Error::new("Invalid rx queue id."))?;
+        if queue.frames.len() + packets.len() > MAX_WAITING_FRAMES {
+            return Err(Error::new(format!("at most {MAX_WAITING_FRAMES} frames can be waiting")));
+        }
+        if let Some(recorder) = received {
+            let recorded = recorder.record(packets.iter().map(Packet::data));
+            recorded.map_err(|cause| Error::new(format!("cannot write rxq_pcap: {cause}")))?;
+        }
+        queue.frames.extend(packets);
+        queue.announce();
+        Ok(())
+    }
+}
+
+impl Netdev for Dummy {
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn kind(&self) -> &'static str {
+        self.kind
+    }
+
+    fn link(&self) -> Link {
+        self.state.lock().link
+    }
+
+    fn set(&self, setting: Setting) -> Result<(), Error> {
+        self.state.lock().link.apply_in_memory(setting);
+        Ok(())
+    }
+
+    fn reconfigure(&self, options: &Options) -> Result<bool, Error> {
+        if Shape::new(self.kind, options)? != self.shape {
+            return Ok(false);
+        }
+        let open = |key| options.text("pcap").or(options.text(key)).map(Recorder::open).transpose();
+        let ifindex = options.number("ifindex", 0..=i32::MAX as u32)?;
+        let (received, sent) = (open("rxq_pcap")?, open("tx_pcap")?);
+        let state = &mut *self.state.lock();
+        (state.link.ifindex, state.received, state.sent) = (ifindex, received, sent);
+        Ok(true)
+    }
+
+    fn numa_node(&self) -> Option<u32> {
+        Some(self.shape.numa_node)
+    }
+
+    fn rx_queues(&self) -> usize {
+        self.shape.rx_queues as usize
+    }
+
+    fn tx_queues(&self) -> usize {
+        self.shape.tx_queues as usize
+    }
+
+    fn receiver(&self, queue: usize) -> Box<dyn Receiver> {
+        Box::new(End { state: Arc::clone(&self.state), queue })
+    }
+
+    fn transmitter(&self, queue: usize) -> Box<dyn Transmitter> {
+        Box::new(End { state: Arc::clone(&self.state), queue })
+    }
+}
+
+struct End {
+    state: Arc<Mutex<State>>,
+    queue: usize,
+}
+
+impl Receiver for End {
+    fn receive(&mut self, batch: &mut Batch) -> Drops {
+        let queue = &mut self.state.lock().queues[self.queue];
+        let count = queue.frames.len().min(batch.room());
+        batch.extend(queue.frames.drain(..count));
+        queue.announce();
+        Drops::default()
+    }
+
+    fn set_waker(&mut self, waker: &Waker) -> bool {
+        let queue = &mut self.state.lock().queues[self.queue];
+        queue.waker = Some(waker.clone());
+        queue.announce();
+        true
+    }
+}
+
+impl Transmitter for End {
+    fn send(&mut self, batch: &mut Batch) -> Sent {
+        let mut state = self.state.lock();
+        let offered = batch.len();
+        batch.retain(|packet| {
+            let tagged = matches!(read16(packet.data(), 12), Some(eth_type::VLAN | eth_type::QINQ));
+            let headers = ETH_HEADER + if tagged { VLAN_HEADER } else { 0 };
+            packet.wire_len() <= state.link.mtu as usize + headers
+        });
+        let too_long = offered - batch.len();
+        let mut sent = match &mut state.sent {
+            Some(recorder) => recorder.send(batch),
+            None => Null.send(batch),
+        };
+        sent.drops.add(DropReason::TooLong, too_long as u32);
+        sent
+    }
+}

@@ -1,0 +1,29 @@
+//! A port that receives nothing and discards what it is sent.
+
+use std::sync::Arc;
+
+use packet::{Batch, Drops};
+
+use crate::pcap::Pcap;
+use crate::{Error, Netdev, Options, Receiver, Sent, Transmitter};
+
+/// A null port is a pcap port without files.
+pub fn open(kind: &'static str, name: &str, _: &Options) -> Result<Arc<dyn Netdev>, Error> {
+    Ok(Arc::new(Pcap::new(kind, name, &Options::default())?))
+}
+
+pub struct Null;
+
+impl Receiver for Null {
+    fn receive(&mut self, _: &mut Batch) -> Drops {
+        Drops::default()
+    }
+}
+
+impl Transmitter for Null {
+    fn send(&mut self, batch: &mut Batch) -> Sent {
+        let sent = Sent { packets: batch.len() as u64, bytes: batch.bytes(), ..Sent::default() };
+        batch.clear();
+        sent
+    }
+}

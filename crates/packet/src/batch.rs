@@ -1,0 +1,166 @@
+//! The packets that travel through the switch together.
+
+use std::ops::{Deref, DerefMut};
+use std::ptr;
+
+use arrayvec::ArrayVec;
+
+use crate::buffer::SMALL_ROOM;
+use crate::pool::Pool;
+use crate::{DropReason, Drops, Packet};
+
+pub const BATCH: usize = 64;
+
+/// Up to [`BATCH`] packets, in order.
+#[derive(Debug, Default)]
+pub struct Batch(ArrayVec<Packet, BATCH>);
+
+impl Batch {
+    #[inline]
+    pub const fn new() -> Self {
+        Self(ArrayVec::new_const())
+    }
+
+    /// How many more packets fit.
+    #[inline]
+    pub fn room(&self) -> usize {
+        self.0.remaining_capacity()
+    }
+
+    #[inline]
+    pub fn is_full(&self) -> bool {
+        self.0.is_full()
+    }
+
+    /// The length of all packets together.
+    #[inline]
+    pub fn bytes(&self) -> u64 {
+        self.iter().map(|packet| packet.len() as u64).sum()
+    }
+
+    /// # Panics
+    /// If the batch is full.
+    #[inline]
+    pub fn push(&mut self, packet: Packet) {
+        self.0.push(packet);
+    }
+
+    #[inline]
+    pub fn pop(&mut self) -> Option<Packet> {
+        self.0.pop()
+    }
+
+    #[inline]
+    pub fn drain(&mut self) -> impl ExactSizeIterator<Item = Packet> {
+        self.0.drain(..)
+    }
+
+    #[inline]
+    pub fn retain(&mut self, keep: impl FnMut(&mut Packet) -> bool) {
+        self.0.retain(keep);
+    }
+
+    /// Moves all of `other`'s packets to the end of this batch.
+    ///
+    /// # Panics
+    /// If they do not fit.
+    #[inline]
+    pub fn append(&mut self, other: &mut Self) {
+        let (len, count) = (self.len(), other.len());
+        assert!(count <= self.room());
+        // SAFETY: the packets fit, and `other` forgets them.
+        unsafe {
+            ptr::copy_nonoverlapping(other.0.as_ptr(), self.0.as_mut_ptr().add(len), count);
+            other.0.set_len(0);
+            self.0.set_len(len + count);
+        }
+    }
+
+    /// Frees all packets, much faster than dropping them one by one.
+    #[inline]
+    pub fn clear(&mut self) {
+        let Some(pool) = self.first().map(Packet::pool) else { return };
+        if self.iter().fold(false, |mixed, packet| mixed | (packet.pool() != pool)) {
+            return self.0.clear();
+        }
+        // SAFETY: all buffers are of this pool, and their packets are forgotten.
+        unsafe {
+            pool.give(self.iter().map(Packet::buffer));
+            self.0.set_len(0);
+        }
+    }
+
+    /// Copies as many of `frames` as fit into new packets.
+    #[inline]
+    pub fn extend_from_frames<'a>(
+        &mut self,
+        frames: impl Iterator<Item = &'a [u8]>,
+        drops: &mut Drops,
+    ) {
+        let room = self.room();
+        Pool::SMALL.with_cache(room, |cache| {
+            let (slots, mut len) = (self.0.as_mut_ptr(), self.len());
+            let mut spare = &cache[..];
+            for frame in frames.take(room) {
+                let packet = match spare.split_last() {
+                    _ if frame.len() > SMALL_ROOM => Packet::from_slice(frame),
+                    Some((&buffer, rest)) => {
+                        spare = rest;
+                        // SAFETY: the frame fits, and the buffer leaves the cache below.
+                        Ok(unsafe { Packet::copy_small(buffer, frame) })
+                    }
+                    None => Err(DropReason::NoBuffer),
+                };
+                match packet {
+                    Ok(packet) => {
+                        // SAFETY: at most `room` packets are written.
+                        unsafe { slots.add(len).write(packet) };
+                        len += 1;
+                    }
+                    Err(reason) => drops.add(reason, 1),
+                }
+            }
+            cache.truncate(spare.len());
+            // SAFETY: the slots up to `len` have been written.
+            unsafe { self.0.set_len(len) };
+        });
+    }
+}
+
+impl Drop for Batch {
+    #[inline]
+    fn drop(&mut self) {
+        self.clear();
+    }
+}
+
+impl Deref for Batch {
+    type Target = [Packet];
+
+    #[inline]
+    fn deref(&self) -> &[Packet] {
+        &self.0
+    }
+}
+
+impl DerefMut for Batch {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut [Packet] {
+        &mut self.0
+    }
+}
+
+/// Panics if the packets do not fit.
+impl Extend<Packet> for Batch {
+    #[inline]
+    fn extend<I: IntoIterator<Item = Packet>>(&mut self, packets: I) {
+        self.0.extend(packets);
+    }
+}
+
+impl FromIterator<Packet> for Batch {
+    #[inline]
+    fn from_iter<I: IntoIterator<Item = Packet>>(packets: I) -> Self {
+        Self(packets.into_iter().collect())
+    }
+}

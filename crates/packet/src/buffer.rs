@@ -1,0 +1,295 @@
+//! The packet handle.
+
+use std::ptr::{self, NonNull};
+use std::{fmt, iter, mem, slice};
+
+use crate::pool::{Free, Pool};
+use crate::{DropReason, FRAME_SIZE, Offload, Region};
+
+/// The longest frame: the largest IP packet with room for link headers and tags.
+pub const MAX_FRAME: usize = 65536 + 256;
+/// Where a new packet starts in its buffer: on a cache line, with room to add headers.
+const HEADROOM: usize = 128;
+/// The start of each buffer is kept for the offload request.
+const RESERVED: usize = size_of::<Offload>();
+const HEAD: usize = 64;
+pub(crate) const SMALL_ROOM: usize = FRAME_SIZE - HEADROOM;
+
+/// An Ethernet frame in a pooled buffer, which dropping the packet frees.
+// Invariants: the packet owns its whole buffer, which is initialised past `RESERVED`;
+// `RESERVED <= offset`; `offset + max(len, HEAD) <= pool.buffer_size()`.
+pub struct Packet {
+    data: NonNull<u8>,
+    len: u32,
+    offset: u16,
+    pool: Pool,
+    offloaded: bool,
+}
+
+// SAFETY: a packet owns its buffer, as a `Box` would.
+unsafe impl Send for Packet {}
+// SAFETY: shared references only read.
+unsafe impl Sync for Packet {}
+
+impl Packet {
+    #[inline]
+    pub fn from_slice(frame: &[u8]) -> Result<Self, DropReason> {
+        let mut packet = Self::with_len(frame.len())?;
+        packet.data_mut().copy_from_slice(frame);
+        Ok(packet)
+    }
+
+    /// A packet of `len` stale bytes, for the caller to overwrite.
+    #[inline]
+    pub fn with_len(len: usize) -> Result<Self, DropReason> {
+        let pool = match len {
+            0..=SMALL_ROOM => Pool::SMALL,
+            _ if len <= MAX_FRAME => Pool::LARGE,
+            _ => return Err(DropReason::TooLong),
+        };
+        Self::allocate(pool, len)
+    }
+
+    #[inline]
+    fn allocate(pool: Pool, len: usize) -> Result<Self, DropReason> {
+        if HEADROOM + len > pool.buffer_size() {
+            return Err(DropReason::TooLong);
+        }
+        let buffer = pool.take().ok_or(DropReason::NoBuffer)?;
+        // SAFETY: the buffer is ours, and the length fits.
+        Ok(unsafe { Self::new(pool, buffer, HEADROOM, len) })
+    }
+
+    /// # Safety
+    /// The arguments must meet the invariants of the type.
+    #[inline]
+    unsafe fn new(pool: Pool, buffer: Free, offset: usize, len: usize) -> Self {
+        // SAFETY: the offset is inside the buffer.
+        let data = unsafe { buffer.0.add(offset) };
+        Self { data, len: len as u32, offset: offset as u16, pool, offloaded: false }
+    }
+
+    /// # Safety
+    /// `buffer` must be a small buffer that the caller owns, and `frame` must fit [`SMALL_ROOM`].
+    #[inline]
+    pub(crate) unsafe fn copy_small(buffer: Free, frame: &[u8]) -> Self {
+        const HALF: usize = HEAD / 2;
+        let (from, len) = (frame.as_ptr(), frame.len());
+        // SAFETY: every copy stays within `len` bytes of both sides.
+        unsafe {
+            let packet = Self::new(Pool::SMALL, buffer, HEADROOM, len);
+            let to = packet.data.as_ptr();
+            if (HALF..=HEAD).contains(&len) {
+                // For the smallest frames a call to memcpy would cost more than the copy.
+                ptr::copy_nonoverlapping(from, to, HALF);
+                ptr::copy_nonoverlapping(from.add(len - HALF), to.add(len - HALF), HALF);
+            } else {
+                ptr::copy_nonoverlapping(from, to, len);
+            }
+            packet
+        }
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.len as usize
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    #[inline]
+    pub fn data(&self) -> &[u8] {
+        // SAFETY: by the invariants.
+        unsafe { slice::from_raw_parts(self.data.as_ptr(), self.len()) }
+    }
+
+    #[inline]
+    pub fn data_mut(&mut self) -> &mut [u8] {
+        // SAFETY: by the invariants.
+        unsafe { slice::from_raw_parts_mut(self.data.as_ptr(), self.len()) }
+    }
+
+    /// The first 64 bytes. Those past the packet's end are stale, not zero.
+    #[inline]
+    pub fn head(&self) -> &[u8; HEAD] {
+        // SAFETY: by the invariants.
+        unsafe { self.data.cast().as_ref() }
+    }
+
+    #[inline]
+    pub fn prefetch(&self) {
+        prefetch(self.head());
+    }
+
+    #[inline]
+    pub(crate) fn pool(&self) -> Pool {
+        self.pool
+    }
+
+    #[inline]
+    pub(crate) fn buffer(&self) -> Free {
+        // SAFETY: `data` is `offset` bytes into the buffer.
+        Free(unsafe { self.data.sub(self.offset.into()) })
+    }
+
+    /// The work that the sender left to the device, if any.
+    #[inline]
+    pub fn offload(&self) -> Option<Offload> {
+        // SAFETY: the flag says that `set_offload` has written the buffer's aligned start.
+        self.offloaded.then(|| unsafe { self.buffer().0.cast().read() })
+    }
+
+    #[inline]
+    pub fn set_offload(&mut self, offload: Option<Offload>) {
+        self.offloaded = offload.is_some();
+        if let Some(offload) = offload {
+            // SAFETY: the buffer's start is aligned and reserved for this.
+            unsafe { self.buffer().0.cast().write(offload) }
+        }
+    }
+
+    #[inline]
+    pub fn duplicate(&self) -> Result<Self, DropReason> {
+        let mut copy = Self::from_slice(self.data())?;
+        copy.set_offload(self.offload());
+        Ok(copy)
+    }
+
+    #[inline]
+    pub fn truncate(&mut self, len: usize) {
+        self.len = self.len().min(len) as u32;
+    }
+
+    /// Appends zeros until the packet is at least `len` bytes long.
+    #[inline]
+    pub fn pad_to(&mut self, len: usize) -> Result<(), DropReason> {
+        let old = self.len();
+        if len <= old {
+            return Ok(());
+        }
+        if len > MAX_FRAME.min(self.pool.buffer_size() - usize::from(self.offset)) {
+            return self.relocate(old, 0, len - old);
+        }
+        self.len = len as u32;
+        self.data_mut()[old..].fill(0);
+        Ok(())
+    }
+
+    /// Opens a gap of `count` zeros before byte `at`.
+    #[inline]
+    pub fn insert(&mut self, at: usize, count: usize) -> Result<(), DropReason> {
+        if at > self.len() {
+            return Err(DropReason::Runt);
+        }
+        let offload = self.offload().map(|offload| offload.moved(at, 0, count)).transpose()?;
+        if count <= usize::from(self.offset) - RESERVED && self.len() + count <= MAX_FRAME {
+            // SAFETY: the headroom has space for `count` more bytes.
+            self.data = unsafe { self.data.sub(count) };
+            self.offset -= count as u16;
+            self.len += count as u32;
+            self.data_mut().copy_within(count..count + at, 0);
+            self.data_mut()[at..at + count].fill(0);
+        } else {
+            self.relocate(at, 0, count)?;
+        }
+        self.set_offload(offload);
+        Ok(())
+    }
+
+    /// Takes out `count` bytes from byte `at` on.
+    #[inline]
+    pub fn remove(&mut self, at: usize, count: usize) -> Result<(), DropReason> {
+        if at.saturating_add(count) > self.len() {
+            return Err(DropReason::Runt);
+        }
+        let offload = self.offload().map(|offload| offload.moved(at, count, 0)).transpose()?;
+        if usize::from(self.offset) + count <= FRAME_SIZE - HEAD {
+            self.data_mut().copy_within(..at, count);
+            // SAFETY: `count` is within the packet, and a head still fits after it.
+            self.data = unsafe { self.data.add(count) };
+            self.offset += count as u16;
+            self.len -= count as u32;
+        } else {
+            self.relocate(at, count, 0)?;
+        }
+        self.set_offload(offload);
+        Ok(())
+    }
+
+    /// Moves to a new buffer, with `added` zeros in place of the `removed` bytes at `at`.
+    #[cold]
+    fn relocate(&mut self, at: usize, removed: usize, added: usize) -> Result<(), DropReason> {
+        let mut moved = Self::with_len((self.len() - removed).saturating_add(added))?;
+        moved.data_mut()[..at].copy_from_slice(&self.data()[..at]);
+        moved.data_mut()[at..at + added].fill(0);
+        moved.data_mut()[at + added..].copy_from_slice(&self.data()[at + removed..]);
+        moved.set_offload(self.offload());
+        *self = moved;
+        Ok(())
+    }
+}
+
+impl Drop for Packet {
+    #[inline]
+    fn drop(&mut self) {
+        // SAFETY: the packet owned the buffer.
+        unsafe { self.pool.give(iter::once(self.buffer())) }
+    }
+}
+
+impl fmt::Debug for Packet {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.data().iter().try_for_each(|byte| write!(f, "{byte:02x}"))
+    }
+}
+
+impl Region {
+    /// A copy of `frame` in this region.
+    #[inline]
+    pub fn copy(self, frame: &[u8]) -> Result<Packet, DropReason> {
+        let mut packet = Packet::allocate(self.pool, frame.len())?;
+        packet.data_mut().copy_from_slice(frame);
+        Ok(packet)
+    }
+
+    /// Lends a packet to a device and returns the offset of its data. Only a packet from
+    /// elsewhere is copied. The frame comes back through [`Region::release`].
+    #[inline]
+    pub fn lend(self, packet: Packet) -> Result<u64, DropReason> {
+        let packet = if packet.pool == self.pool { packet } else { self.copy(packet.data())? };
+        let offset = packet.data.addr().get() - self.start.addr().get();
+        mem::forget(packet);
+        Ok(offset as u64)
+    }
+
+    /// The packet that a device has written at `offset`.
+    ///
+    /// # Safety
+    /// The frame must have been lent from this region and the device must be done with it. The
+    /// data must lie inside the frame, and start at least 64 bytes from either end of it.
+    #[inline]
+    pub unsafe fn packet(self, offset: u64, len: usize) -> Packet {
+        let within = offset as usize % FRAME_SIZE;
+        debug_assert!(within >= RESERVED && within + len.max(HEAD) <= FRAME_SIZE);
+        // SAFETY: the caller vouches for the invariants.
+        unsafe {
+            Packet::new(self.pool, Free(self.start.add(offset as usize - within)), within, len)
+        }
+    }
+}
+
+/// Starts loading the cache line that holds the start of `value`.
+#[inline]
+pub fn prefetch<T>(value: &T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch has no effect that a program can see, and every x86-64 has it.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T0>(ptr::from_ref(value).cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = value;
+}

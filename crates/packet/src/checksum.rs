@@ -1,0 +1,50 @@
+//! The Internet checksum (RFC 1071) and SCTP's CRC. Values are numbers, not wire bytes.
+
+/// The ones' complement sum of `data`, not inverted.
+#[inline]
+pub fn sum(data: &[u8]) -> u16 {
+    // Wide words in the machine's order vectorise, and give the same sum but for a byte swap.
+    let (words, rest) = data.as_chunks::<4>();
+    let mut last = [0; 4];
+    last.iter_mut().zip(rest).for_each(|(to, from)| *to = *from);
+    let word = |bytes: &[u8; 4]| u64::from(u32::from_ne_bytes(*bytes));
+    u16::from_be(fold(words.iter().map(word).sum::<u64>() + word(&last)))
+}
+
+#[inline]
+fn fold(total: u64) -> u16 {
+    let (half, carry) = (total as u32).overflowing_add((total >> 32) as u32);
+    let half = half + u32::from(carry);
+    add(half as u16, (half >> 16) as u16)
+}
+
+/// Ones' complement addition.
+#[inline]
+pub fn add(a: u16, b: u16) -> u16 {
+    let (total, carry) = a.overflowing_add(b);
+    total + u16::from(carry)
+}
+
+/// The checksum of `data`, whose own checksum field must be zero.
+#[inline]
+pub fn of(data: &[u8]) -> u16 {
+    !sum(data)
+}
+
+/// The checksum after the aligned bytes `old` have been replaced by `new` (RFC 1624).
+#[inline]
+pub fn update(checksum: u16, old: &[u8], new: &[u8]) -> u16 {
+    !add(add(!checksum, !sum(old)), sum(new))
+}
+
+/// The sum of a pseudo-header. `addresses` are the source and destination, IPv4 or IPv6.
+#[inline]
+pub fn pseudo_header(addresses: &[u8], protocol: u8, len: usize) -> u16 {
+    fold(u64::from(sum(addresses)) + u64::from(protocol) + len as u64)
+}
+
+/// The wire bytes of the checksum of an SCTP packet, whatever its checksum field holds.
+pub fn sctp(packet: &[u8]) -> [u8; 4] {
+    let parts = [packet.get(..8), Some(&[0; 4]), packet.get(12..)];
+    parts.into_iter().flatten().fold(0, crc32c::crc32c_append).to_le_bytes()
+}

@@ -1,0 +1,71 @@
+//! Why packets are dropped.
+
+use std::fmt;
+
+use smallvec::SmallVec;
+
+macro_rules! drop_reasons {
+    ($($variant:ident, $name:literal, $description:literal;)*) => {
+        /// Every reason for which the switch drops a packet. `reason as usize` indexes [`Self::ALL`].
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+        pub enum DropReason {
+            $(#[doc = $description] $variant,)*
+        }
+
+        impl DropReason {
+            pub const ALL: &[Self] = &[$(Self::$variant),*];
+            pub const COUNT: usize = Self::ALL.len();
+
+            pub const fn name(self) -> &'static str {
+                match self { $(Self::$variant => $name,)* }
+            }
+
+            pub const fn description(self) -> &'static str {
+                match self { $(Self::$variant => $description,)* }
+            }
+        }
+    };
+}
+
+drop_reasons! {
+    Runt, "runt", "the frame is shorter than an Ethernet header";
+    TooLong, "too_long", "the frame is longer than the port or a buffer can take";
+    NoBuffer, "no_buffer", "all packet buffers are in use";
+    RxQueueFull, "rx_queue_full", "frames arrived faster than the switch read them";
+    TxQueueFull, "tx_queue_full", "the device takes frames more slowly than the switch sends them";
+    LinkDown, "link_down", "the device is down or gone";
+    BadOffload, "bad_offload", "the checksum or segmentation request does not fit the frame";
+    DeviceError, "device_error", "the device reported an error";
+}
+
+impl fmt::Display for DropReason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.description())
+    }
+}
+
+impl std::error::Error for DropReason {}
+
+/// The packets that one operation dropped, by reason.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Drops(SmallVec<[(DropReason, u32); 2]>);
+
+impl Drops {
+    pub fn add(&mut self, reason: DropReason, count: u32) {
+        match self.0.iter_mut().find(|(known, _)| *known == reason) {
+            Some((_, total)) => *total = total.saturating_add(count),
+            None if count > 0 => self.0.push((reason, count)),
+            None => {}
+        }
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    #[inline]
+    pub fn iter(&self) -> impl Iterator<Item = (DropReason, u32)> {
+        self.0.iter().copied()
+    }
+}

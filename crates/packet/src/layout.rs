@@ -1,0 +1,122 @@
+//! Finds the IP and transport headers of a frame, for checksums and segmentation.
+
+use std::ops::Range;
+
+pub const ETH_HEADER: usize = 14;
+pub const VLAN_HEADER: usize = 4;
+
+pub mod eth_type {
+    pub const IPV4: u16 = 0x0800;
+    pub const ARP: u16 = 0x0806;
+    pub const RARP: u16 = 0x8035;
+    pub const VLAN: u16 = 0x8100;
+    pub const IPV6: u16 = 0x86dd;
+    pub const MPLS: u16 = 0x8847;
+    pub const MPLS_MULTICAST: u16 = 0x8848;
+    pub const QINQ: u16 = 0x88a8;
+}
+
+pub mod protocol {
+    pub const HOP_BY_HOP: u8 = 0;
+    pub const ICMP: u8 = 1;
+    pub const IGMP: u8 = 2;
+    pub const TCP: u8 = 6;
+    pub const UDP: u8 = 17;
+    pub const ROUTING: u8 = 43;
+    pub const ICMPV6: u8 = 58;
+    pub const DESTINATION_OPTIONS: u8 = 60;
+    pub const SCTP: u8 = 132;
+}
+
+#[inline]
+pub fn read16(data: &[u8], at: usize) -> Option<u16> {
+    data.get(at..)?.first_chunk().map(|bytes| u16::from_be_bytes(*bytes))
+}
+
+#[inline]
+pub(crate) fn write16(data: &mut [u8], at: usize, value: u16) {
+    data[at..at + 2].copy_from_slice(&value.to_be_bytes());
+}
+
+/// Offsets into a frame that holds a whole IP packet. All are within the frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Layout {
+    pub ipv6: bool,
+    pub protocol: u8,
+    pub network: usize,
+    pub transport: usize,
+    /// Where the IP packet ends and any padding starts.
+    pub end: usize,
+}
+
+impl Layout {
+    /// `None` unless the frame holds IP; also for an IPv4 fragment.
+    #[inline]
+    pub fn of(frame: &[u8]) -> Option<Self> {
+        let mut at = ETH_HEADER;
+        let mut kind = read16(frame, at - 2)?;
+        while matches!(kind, eth_type::VLAN | eth_type::QINQ) {
+            at += VLAN_HEADER;
+            kind = read16(frame, at - 2)?;
+        }
+        if matches!(kind, eth_type::MPLS | eth_type::MPLS_MULTICAST) {
+            while frame.get(at + 2)? & 1 == 0 {
+                at += 4;
+            }
+            at += 4;
+        } else if !matches!(kind, eth_type::IPV4 | eth_type::IPV6) {
+            return None;
+        }
+        let layout = match frame.get(at)? >> 4 {
+            4 => Self::ipv4(frame, at)?,
+            6 => Self::ipv6(frame, at)?,
+            _ => return None,
+        };
+        (layout.transport <= layout.end && layout.end <= frame.len()).then_some(layout)
+    }
+
+    #[inline]
+    fn ipv4(frame: &[u8], network: usize) -> Option<Self> {
+        let header: &[u8; 20] = frame.get(network..)?.first_chunk()?;
+        let header_len = usize::from(header[0] & 0xf) * 4;
+        let is_fragment = read16(header, 6)? & 0x3fff != 0;
+        (header_len >= header.len() && !is_fragment).then_some(Self {
+            ipv6: false,
+            protocol: header[9],
+            network,
+            transport: network + header_len,
+            end: network + usize::from(read16(header, 2)?),
+        })
+    }
+
+    fn ipv6(frame: &[u8], network: usize) -> Option<Self> {
+        use protocol::{DESTINATION_OPTIONS, HOP_BY_HOP, ROUTING};
+        let header: &[u8; 40] = frame.get(network..)?.first_chunk()?;
+        let (mut protocol, mut transport) = (header[6], network + header.len());
+        let end = transport + usize::from(read16(header, 4)?);
+        while matches!(protocol, HOP_BY_HOP | ROUTING | DESTINATION_OPTIONS) {
+            let [next, len] = *frame.get(transport..)?.first_chunk()?;
+            protocol = next;
+            transport += 8 * (usize::from(len) + 1);
+        }
+        Some(Self { ipv6: true, protocol, network, transport, end })
+    }
+
+    /// Where the source and destination addresses are.
+    #[inline]
+    pub fn addresses(&self) -> Range<usize> {
+        let (start, end) = if self.ipv6 { (8, 40) } else { (12, 20) };
+        self.network + start..self.network + end
+    }
+
+    /// Where the checksum is within the transport header.
+    #[inline]
+    pub fn checksum_offset(&self) -> Option<usize> {
+        match self.protocol {
+            protocol::TCP => Some(16),
+            protocol::UDP => Some(6),
+            protocol::SCTP => Some(8),
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,91 @@
+//! Work that a sender leaves to the device: checksums and segmentation.
+
+use crate::layout::{Layout, protocol, read16, write16};
+use crate::{DropReason, Packet, checksum};
+
+/// A partial checksum, as in virtio-net: the field at `start + offset` holds the pseudo-header's
+/// sum, not inverted, and the bytes from `start` on are yet to be summed into it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Offload {
+    pub start: u16,
+    pub offset: u16,
+    pub gso: Option<Gso>,
+}
+
+/// Asks that a frame be cut into segments with `size` bytes of payload each.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Gso {
+    pub kind: GsoKind,
+    pub size: u16,
+    /// The frame has TCP's CWR flag, which only the first segment may keep.
+    pub ecn: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum GsoKind {
+    TcpV4,
+    TcpV6,
+    Udp,
+}
+
+impl Offload {
+    /// The request after `removed` bytes at `at` have given way to `added` others.
+    pub(crate) fn moved(self, at: usize, removed: usize, added: usize) -> Result<Self, DropReason> {
+        let start = usize::from(self.start);
+        if at + removed > start {
+            return Err(DropReason::BadOffload);
+        }
+        let start = u16::try_from((start - removed).saturating_add(added));
+        Ok(Self { start: start.map_err(|_| DropReason::TooLong)?, ..self })
+    }
+}
+
+impl Packet {
+    #[inline]
+    pub fn gso(&self) -> Option<Gso> {
+        self.offload()?.gso
+    }
+
+    /// Completes a partial checksum, and withdraws any request for segmentation with it.
+    #[inline]
+    pub fn finish_checksum(&mut self) -> Result<(), DropReason> {
+        let Some(offload) = self.offload() else { return Ok(()) };
+        let (start, offset) = (usize::from(offload.start), usize::from(offload.offset));
+        if start + offset + 2 > self.len() {
+            return Err(DropReason::BadOffload);
+        }
+        let covered = &mut self.data_mut()[start..];
+        let sum = checksum::of(covered);
+        // To UDP a zero means that there is no checksum; to TCP both forms are the same.
+        write16(covered, offset, if sum == 0 { 0xffff } else { sum });
+        self.set_offload(None);
+        Ok(())
+    }
+
+    /// Recovers the checksum state of a frame from a virtual device that does not report it.
+    ///
+    /// A TCP or UDP checksum that equals the pseudo-header's sum is taken as partial. If it was in
+    /// fact complete and right, finishing it gives the same value again. No payload is read.
+    #[inline]
+    pub fn infer_partial_checksum(&mut self) {
+        let frame = self.data();
+        let Some(layout) = Layout::of(frame) else { return };
+        let Some(offset) = layout.checksum_offset() else { return };
+        let (Layout { transport, end, .. }, field) = (layout, layout.transport + offset);
+        if layout.protocol == protocol::SCTP {
+            if frame[..end].get(field..field + 4) == Some(&[0; 4]) {
+                let crc = checksum::sctp(&frame[transport..end]);
+                self.data_mut()[field..field + 4].copy_from_slice(&crc);
+            }
+            return;
+        }
+        let pseudo =
+            checksum::pseudo_header(&frame[layout.addresses()], layout.protocol, end - transport);
+        if read16(&frame[..end], field) == Some(pseudo)
+            && frame[end..].iter().all(|padding| *padding == 0)
+            && let Ok(start) = u16::try_from(transport)
+        {
+            self.set_offload(Some(Offload { start, offset: offset as u16, gso: None }));
+        }
+    }
+}

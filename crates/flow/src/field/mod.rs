@@ -1,0 +1,243 @@
+//! The fields that rules match and actions write.
+
+mod prerequisite;
+mod table;
+
+pub use prerequisite::{Prerequisite, eth_type, ip_proto};
+pub use table::Field;
+
+use crate::slot::{self, VLAN_PRESENT};
+use crate::{Key, Match, PortNo, Slot, Version};
+
+/// How a field's value is written as text.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Format {
+    Decimal,
+    Hex,
+    Mac,
+    Ipv4,
+    Ipv6,
+    Port,
+    Frag,
+    TcpFlags,
+}
+
+/// The name and number of a field in NXM or OXM.
+#[derive(Clone, Copy, Debug)]
+pub struct Code {
+    pub name: &'static str,
+    pub class: u16,
+    pub number: u8,
+    /// Zero unless `class` is [`Code::EXPERIMENTER`].
+    pub experimenter: u32,
+    /// The version from which this code is preferred to the earlier ones of its field.
+    pub since: Version,
+}
+
+impl Code {
+    pub const EXPERIMENTER: u16 = 0xffff;
+
+    pub fn is_nxm(&self) -> bool {
+        self.class <= 1
+    }
+}
+
+/// All that is known about a field.
+#[derive(Debug)]
+pub struct FieldInfo {
+    pub name: &'static str,
+    pub alias: Option<&'static str>,
+    pub summary: &'static str,
+    /// The size of a value on the wire.
+    pub bytes: usize,
+    /// The width that bit ranges such as `reg0[0..15]` may address.
+    pub bits: u32,
+    pub slot: Slot,
+    /// The position of the value's lowest bit in the slot.
+    pub shift: u32,
+    /// The bits of a value that are stored in the slot.
+    pub stored: u128,
+    pub format: Format,
+    pub prerequisite: Prerequisite,
+    pub maskable: bool,
+    pub writable: bool,
+    /// Oldest first; empty for a field that OpenFlow cannot carry.
+    pub codes: &'static [Code],
+}
+
+/// Some bits of a slot, with their values. `value` is zero outside `mask`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SlotBits {
+    pub slot: Slot,
+    pub value: u128,
+    pub mask: u128,
+}
+
+/// A value with its low `bits` bits set, for 1 to 128 bits.
+pub const fn low_bits(bits: u32) -> u128 {
+    u128::MAX >> (128 - bits)
+}
+
+impl Field {
+    pub fn name(self) -> &'static str {
+        self.info().name
+    }
+
+    /// The mask of an exact match or a whole write: every bit of the value on the wire.
+    #[inline]
+    pub fn exact_mask(self) -> u128 {
+        low_bits(8 * self.info().bytes as u32)
+    }
+
+    #[inline]
+    pub fn get(self, key: &Key) -> u128 {
+        let info = self.info();
+        let value = key.get(info.slot) >> info.shift & info.stored;
+        if self.is_wide_port() { PortNo(value as u16).wide().into() } else { value }
+    }
+
+    /// The part of `mask`, a mask over a key, that covers this field.
+    pub fn get_mask(self, mask: &Key) -> u128 {
+        let info = self.info();
+        match mask.get(info.slot) >> info.shift & info.stored {
+            all if all == info.stored => self.exact_mask(),
+            some => some,
+        }
+    }
+
+    /// The bits of a key that the bits `mask` of this field occupy.
+    #[inline]
+    pub fn slot_mask(self, mask: u128) -> u128 {
+        let info = self.info();
+        (mask & info.stored) << info.shift
+    }
+
+    /// What writing `value` under `mask` does to a key. Writing a VLAN priority or a `dl_vlan`
+    /// also marks the tag as present.
+    #[inline]
+    pub fn slot_bits(self, value: u128, mask: u128) -> SlotBits {
+        let slot = self.info().slot;
+        let implied = match self {
+            Self::DlVlan if value == 0xffff => return SlotBits { slot, value: 0, mask: 0xffff },
+            Self::DlVlan | Self::DlVlanPcp | Self::VlanPcp => VLAN_PRESENT.into(),
+            _ => 0,
+        };
+        let (value, mask) = (self.slot_mask(value & mask), self.slot_mask(mask));
+        SlotBits { slot, value: value | implied, mask: mask | implied }
+    }
+
+    #[inline]
+    pub fn set_masked(self, key: &mut Key, value: u128, mask: u128) {
+        let bits = self.slot_bits(value, mask);
+        key.set_masked(bits.slot, bits.value, bits.mask);
+    }
+
+    #[inline]
+    pub fn set(self, key: &mut Key, value: u128) {
+        self.set_masked(key, value, u128::MAX);
+    }
+
+    /// Makes `matching` require `value` in the bits `mask` of this field.
+    #[inline]
+    pub fn require(self, matching: &mut Match, value: u128, mask: u128) {
+        let mut bits = self.slot_bits(value, mask);
+        // An ICMP type or code shares its slot with a port, and must not differ from `tp_src=N`.
+        if mask != 0 && self.info().bytes == 1 && [slot::TP_SRC, slot::TP_DST].contains(&bits.slot)
+        {
+            bits.mask = 0xffff;
+        }
+        matching.require_masked(bits.slot, bits.value, bits.mask);
+    }
+
+    /// Whether a packet with `key` has this field.
+    #[inline]
+    pub fn is_present(self, key: &Key) -> bool {
+        self.info().prerequisite.holds(key)
+    }
+
+    /// Whether the field can hold `value`.
+    #[inline]
+    pub fn is_valid(self, value: u128) -> bool {
+        match self {
+            Self::InPortOxm | Self::ActsetOutput => {
+                u32::try_from(value).is_ok_and(|number| PortNo::from_wide(number).is_some())
+            }
+            _ => value & !self.info().stored == 0,
+        }
+    }
+
+    /// The code that `version` uses for this field.
+    pub fn code(self, version: Version) -> Option<&'static Code> {
+        let codes = self.info().codes;
+        codes.iter().rfind(|code| code.since <= version).or(codes.first())
+    }
+
+    /// Finds a field by its name or alias.
+    pub fn from_name(name: &str) -> Option<Self> {
+        table::by_name(name)
+    }
+
+    /// Finds a field by its name, its alias, or the name of one of its codes.
+    pub fn from_any_name(name: &str) -> Option<Self> {
+        Self::from_name(name).or_else(|| Self::find_code(|code| code.name == name))
+    }
+
+    #[inline]
+    pub fn from_code(class: u16, number: u8, experimenter: u32) -> Option<Self> {
+        table::by_code(class, number).or_else(|| {
+            let wanted = (class, number, experimenter);
+            Self::find_code(|code| (code.class, code.number, code.experimenter) == wanted)
+        })
+    }
+
+    fn find_code(wanted: impl Fn(&Code) -> bool) -> Option<Self> {
+        Self::ALL.iter().copied().find(|field| field.info().codes.iter().any(&wanted))
+    }
+
+    /// Whether the field describes the packet's way through the switch rather than a header.
+    pub fn is_metadata(self) -> bool {
+        self < Self::EthSrc
+    }
+
+    fn is_wide_port(self) -> bool {
+        matches!(self, Self::InPortOxm | Self::ActsetOutput)
+    }
+}
+
+/// A run of bits in a field.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Subfield {
+    pub field: Field,
+    pub offset: u8,
+    /// From 1 to 128.
+    pub width: u8,
+}
+
+impl Subfield {
+    /// The run of `width` bits from `offset`, if it lies within `field`.
+    pub fn new(field: Field, offset: u32, width: u32) -> Option<Self> {
+        let fits = width > 0 && offset.saturating_add(width) <= field.info().bits;
+        fits.then_some(Self { field, offset: offset as u8, width: width as u8 })
+    }
+
+    pub fn whole(field: Field) -> Self {
+        Self { field, offset: 0, width: field.info().bits as u8 }
+    }
+
+    /// The run as a mask over its field.
+    #[inline]
+    pub fn mask(self) -> u128 {
+        low_bits(self.width.into()) << self.offset
+    }
+
+    #[inline]
+    pub fn get(self, key: &Key) -> u128 {
+        (self.field.get(key) & self.mask()) >> self.offset
+    }
+
+    /// What storing `value` in the run does to a key.
+    #[inline]
+    pub fn slot_bits(self, value: u128) -> SlotBits {
+        self.field.slot_bits(value << self.offset, self.mask())
+    }
+}

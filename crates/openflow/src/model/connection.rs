@@ -1,0 +1,96 @@
+//! State that belongs to one connection: role, subscriptions and bundles.
+
+use flow::named_enum;
+
+named_enum! {
+    pub enum Role: u32 {
+        NoChange = 0 => "nochange",
+        Equal = 1 => "equal",
+        Primary = 2 => "primary",
+        Secondary = 3 => "secondary",
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct RoleMessage {
+    pub role: Role,
+    pub generation: Option<u64>,
+}
+
+named_enum! {
+    pub enum RoleReason: u8 {
+        PrimaryRequest = 0 => "primary_request",
+        Config = 1 => "configuration_changed",
+        Experimenter = 2 => "experimenter_data_changed",
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct RoleStatus {
+    pub role: RoleMessage,
+    pub reason: RoleReason,
+}
+
+named_enum! {
+    /// A kind of message that the switch sends unasked.
+    pub enum AsyncKind: u8 {
+        PacketIn = 0 => "PACKET_IN",
+        PortStatus = 1 => "PORT_STATUS",
+        FlowRemoved = 2 => "FLOW_REMOVED",
+        RoleStatus = 3 => "ROLE_STATUS",
+        TableStatus = 4 => "TABLE_STATUS",
+        RequestForward = 5 => "REQUESTFORWARD",
+    }
+}
+
+/// For each [`AsyncKind`], a bit for each reason that is wanted. `None` means no change.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct AsyncConfig {
+    /// Applies in the primary and equal roles.
+    pub primary: [Option<u32>; 6],
+    pub secondary: [Option<u32>; 6],
+}
+
+bitflags::bitflags! {
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct BundleFlags: u16 {
+        const ATOMIC = 1;
+        const ORDERED = 2;
+    }
+}
+
+named_enum! {
+    pub enum BundleStep: u16 {
+        OpenRequest = 0 => "OPEN_REQUEST",
+        OpenReply = 1 => "OPEN_REPLY",
+        CloseRequest = 2 => "CLOSE_REQUEST",
+        CloseReply = 3 => "CLOSE_REPLY",
+        CommitRequest = 4 => "COMMIT_REQUEST",
+        CommitReply = 5 => "COMMIT_REPLY",
+        DiscardRequest = 6 => "DISCARD_REQUEST",
+        DiscardReply = 7 => "DISCARD_REPLY",
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct BundleControl {
+    pub id: u32,
+    pub step: BundleStep,
+    pub flags: BundleFlags,
+}
+
+/// A request that can be part of a bundle.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Change {
+    Flow(super::FlowMod),
+    Group(super::GroupMod),
+    Port(super::PortMod),
+    PacketOut(Box<super::PacketOut>),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct BundleAdd {
+    pub id: u32,
+    pub flags: BundleFlags,
+    pub change: Change,
+}

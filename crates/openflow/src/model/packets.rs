@@ -1,0 +1,38 @@
+//! Packets on their way to and from a controller.
+
+use flow::{Action, Key, PacketInReason, named_enum};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct PacketIn {
+    pub packet: Vec<u8>,
+    /// The length of the packet before any truncation.
+    pub total_len: u32,
+    pub buffer_id: u32,
+    pub reason: PacketInReason,
+    pub table: u8,
+    /// The cookie of the rule that sent the packet; all ones if no rule did.
+    pub cookie: u64,
+    /// The ingress port, tunnel id, metadata, registers and mark. Headers are ignored.
+    pub metadata: Key,
+    pub userdata: Box<[u8]>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct PacketOut {
+    pub packet: Vec<u8>,
+    pub buffer_id: u32,
+    /// The ingress port and, in OpenFlow 1.5, other metadata. Headers are zero.
+    pub metadata: Key,
+    pub actions: Box<[Action]>,
+}
+
+named_enum! {
+    /// The message that carries packets to a connection.
+    #[derive(Default)]
+    pub enum PacketInFormat: u32 {
+        #[default]
+        Standard = 0 => "standard",
+        Nxt = 1 => "nxt_packet_in",
+        Nxt2 = 2 => "nxt_packet_in2",
+    }
+}

@@ -1,0 +1,123 @@
+//! JSON-RPC 1.0 over a byte stream.
+
+mod framer;
+mod message;
+
+use std::collections::VecDeque;
+use std::future::poll_fn;
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+pub use framer::{Framer, MAX_DEPTH, MAX_MESSAGE};
+pub use message::Message;
+use serde_json::Value;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use crate::Stream;
+
+/// A stream of messages. Sending only queues; the queue drains while `receive` or `flush` is
+/// awaited, so two peers that both send a lot cannot deadlock.
+pub struct Connection {
+    stream: Stream,
+    framer: Framer,
+    output: VecDeque<u8>,
+    last_id: u64,
+}
+
+impl Connection {
+    pub fn new(stream: Stream) -> Self {
+        Self { stream, framer: Framer::default(), output: VecDeque::new(), last_id: 0 }
+    }
+
+    pub fn name(&self) -> &str {
+        self.stream.name()
+    }
+
+    pub fn send(&mut self, message: &Message) {
+        let bytes = message.encode();
+        tracing::debug!(target: "jsonrpc", "{}: send {}", self.name(), String::from_utf8_lossy(&bytes));
+        self.output.extend(bytes);
+    }
+
+    /// Queues a request and returns its id.
+    pub fn request(&mut self, method: &str, params: Vec<Value>) -> u64 {
+        self.last_id += 1;
+        self.send(&Message::Request { method: method.to_owned(), params, id: self.last_id.into() });
+        self.last_id
+    }
+
+    /// The bytes that are queued and not yet written.
+    pub fn backlog(&self) -> usize {
+        self.output.len()
+    }
+
+    /// Writes all that is queued. Cancel-safe.
+    pub async fn flush(&mut self) -> io::Result<()> {
+        poll_fn(|cx| self.poll_flush(cx)).await
+    }
+
+    /// The next message. The peer's hanging up is `UnexpectedEof`. Cancel-safe.
+    pub async fn receive(&mut self) -> io::Result<Message> {
+        poll_fn(|cx| {
+            if let Poll::Ready(Err(error)) = self.poll_flush(cx) {
+                return Poll::Ready(Err(error));
+            }
+            self.poll_receive(cx)
+        })
+        .await
+    }
+
+    /// Sends a request and waits for its result or error. Echo requests are answered meanwhile,
+    /// and other messages dropped.
+    pub async fn call(
+        &mut self,
+        method: &str,
+        params: Vec<Value>,
+    ) -> io::Result<Result<Value, Value>> {
+        let sent = self.request(method, params);
+        loop {
+            match self.receive().await? {
+                Message::Reply { result, id } if id == sent => return Ok(result),
+                Message::Request { method, params, id } if method == "echo" => {
+                    self.send(&Message::Reply { result: Ok(params.into()), id });
+                }
+                _ => {}
+            }
+        }
+    }
+
+    fn poll_flush(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
+        while !self.output.is_empty() {
+            match ready!(Pin::new(&mut self.stream).poll_write(cx, self.output.as_slices().0))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                written => self.output.drain(..written),
+            };
+        }
+        self.output.shrink_to(framer::IDLE_CAPACITY);
+        Pin::new(&mut self.stream).poll_flush(cx)
+    }
+
+    fn poll_receive(&mut self, cx: &mut Context) -> Poll<io::Result<Message>> {
+        loop {
+            if let Some(text) = self.framer.take()? {
+                tracing::debug!(target: "jsonrpc", "{}: received {}", self.stream.name(), String::from_utf8_lossy(text));
+                return Poll::Ready(Message::decode(text));
+            }
+            let mut space = [std::mem::MaybeUninit::uninit(); 32 << 10];
+            let mut buffer = ReadBuf::uninit(&mut space);
+            ready!(Pin::new(&mut self.stream).poll_read(cx, &mut buffer))?;
+            if buffer.filled().is_empty() {
+                return Poll::Ready(Err(io::Error::new(
+                    io::ErrorKind::UnexpectedEof,
+                    "End of file",
+                )));
+            }
+            self.framer.push(buffer.filled());
+        }
+    }
+}
+
+fn malformed(cause: impl Into<Box<dyn std::error::Error + Send + Sync>>) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, cause)
+}

@@ -1,0 +1,198 @@
+//! One stream type and one listener type over unix, TCP and TLS.
+
+use std::io;
+use std::net::SocketAddr;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener};
+
+use crate::target::resolve;
+use crate::{Endpoint, Target, Tls, describe, unix};
+
+pub(crate) const BACKLOG: u32 = 1024;
+const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
+
+/// An established connection. TLS buffers its output, so flush after writing.
+pub struct Stream {
+    io: Box<dyn Io>,
+    name: String,
+}
+
+impl Stream {
+    /// Wraps any byte stream; `name` is for logs.
+    pub fn new(
+        io: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+        name: impl Into<String>,
+    ) -> Self {
+        Self { io: Box::new(io), name: name.into() }
+    }
+
+    /// Two streams joined in memory, which may be used on different threads.
+    pub fn pair() -> (Self, Self) {
+        let (near, far) = tokio::io::duplex(256 << 10);
+        (Self::new(near, "memory"), Self::new(far, "memory"))
+    }
+
+    /// Connects to an active target, resolving its host name anew.
+    pub async fn connect(target: &Target, tls: &Tls) -> io::Result<Self> {
+        if target.passive {
+            return Err(io::Error::new(
+                io::ErrorKind::InvalidInput,
+                "cannot connect to a passive target",
+            ));
+        }
+        match &target.endpoint {
+            Endpoint::Unix(path) => {
+                Ok(Self::new(unix::connect(path).await?, format!("unix:{}", path.display())))
+            }
+            Endpoint::Inet { host, port, tls: secure } => {
+                let tcp = TcpStream::connect(&resolve(host, *port).await?[..]).await?;
+                tcp.set_nodelay(true)?;
+                let peer = tcp.peer_addr()?;
+                if *secure {
+                    Ok(Self::new(tls.connect(tcp, host).await?, format!("ssl:{peer}")))
+                } else {
+                    Ok(Self::new(tcp, format!("tcp:{peer}")))
+                }
+            }
+        }
+    }
+
+    /// The peer, such as `tcp:10.0.0.1:6653`.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+}
+
+impl AsyncRead for Stream {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.io).poll_read(cx, buf)
+    }
+}
+
+impl AsyncWrite for Stream {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.io).poll_write(cx, buf)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.io).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.io).poll_shutdown(cx)
+    }
+}
+
+/// A listening socket. A unix listener removes its file when dropped.
+pub struct Listener(Socket);
+
+enum Socket {
+    Unix { listener: UnixListener, _file: unix::SocketFile },
+    Inet { listener: TcpListener, tls: Option<Tls> },
+}
+
+impl Listener {
+    /// Listens on a passive target. A stale socket file is replaced and a live one refused.
+    pub async fn bind(target: &Target, tls: &Tls) -> io::Result<Self> {
+        if !target.passive {
+            return Err(io::Error::new(
+                io::ErrorKind::InvalidInput,
+                "cannot listen on an active target",
+            ));
+        }
+        Ok(Self(match &target.endpoint {
+            Endpoint::Unix(path) => {
+                let (listener, _file) = unix::bind(path).await?;
+                Socket::Unix { listener, _file }
+            }
+            Endpoint::Inet { host, port, tls: secure } => {
+                let addresses = resolve(host, *port).await?;
+                let address = addresses.first().ok_or(io::ErrorKind::AddrNotAvailable)?;
+                Socket::Inet { listener: listen(*address)?, tls: secure.then(|| tls.clone()) }
+            }
+        }))
+    }
+
+    /// The TCP port in use, which the kernel chose if the target said 0.
+    pub fn port(&self) -> Option<u16> {
+        match &self.0 {
+            Socket::Unix { .. } => None,
+            Socket::Inet { listener, .. } => {
+                listener.local_addr().ok().map(|address| address.port())
+            }
+        }
+    }
+
+    /// Waits for a peer. Failures, such as running out of descriptors, are logged and retried.
+    /// Cancel-safe.
+    pub async fn accept(&self) -> Incoming {
+        loop {
+            match self.try_accept().await {
+                Ok(incoming) => return incoming,
+                Err(error) => {
+                    tracing::warn!(target: "stream", "accept failed: {}", describe(&error))
+                }
+            }
+            tokio::time::sleep(ACCEPT_PAUSE).await;
+        }
+    }
+
+    async fn try_accept(&self) -> io::Result<Incoming> {
+        Ok(Incoming(match &self.0 {
+            Socket::Unix { listener, .. } => {
+                Handshake::Done(Stream::new(listener.accept().await?.0, "unix"))
+            }
+            Socket::Inet { listener, tls } => {
+                let (tcp, peer) = listener.accept().await?;
+                tcp.set_nodelay(true)?;
+                match tls {
+                    Some(tls) => Handshake::Due(tcp, peer, tls.clone()),
+                    None => Handshake::Done(Stream::new(tcp, format!("tcp:{peer}"))),
+                }
+            }
+        }))
+    }
+}
+
+fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    socket.listen(BACKLOG)
+}
+
+/// An accepted peer. Establish it in its own task, so that a slow handshake delays no other.
+pub struct Incoming(Handshake);
+
+enum Handshake {
+    Done(Stream),
+    Due(TcpStream, SocketAddr, Tls),
+}
+
+impl Incoming {
+    pub async fn establish(self) -> io::Result<Stream> {
+        match self.0 {
+            Handshake::Done(stream) => Ok(stream),
+            Handshake::Due(tcp, peer, tls) => {
+                let stream = tokio::time::timeout(HANDSHAKE_LIMIT, tls.accept(tcp)).await??;
+                Ok(Stream::new(stream, format!("ssl:{peer}")))
+            }
+        }
+    }
+}

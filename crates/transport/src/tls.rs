@@ -1,0 +1,304 @@
+//! TLS as Open vSwitch uses it: each side checks the other's chain, and nobody checks names.
+
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, PoisonError};
+
+use base64::Engine;
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::{
+    CertificateError, ClientConfig, DigitallySignedStruct, DistinguishedName, Error, ServerConfig,
+    SignatureScheme,
+};
+use tokio::net::TcpStream;
+use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
+use webpki::KeyUsage;
+
+use crate::certificate::Certificate;
+
+/// The PEM files of the `SSL` table, or of the options with the same names.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct TlsFiles {
+    pub private_key: Option<PathBuf>,
+    pub certificate: Option<PathBuf>,
+    /// The path `none` turns verification off.
+    pub ca_cert: Option<PathBuf>,
+    /// If `ca_cert` does not exist, create it from the first server's chain.
+    pub bootstrap_ca_cert: bool,
+    /// More certificates to send, from which the peer can bootstrap.
+    pub peer_ca_cert: Option<PathBuf>,
+}
+
+/// TLS settings, shared among clones. The files are read for each handshake, so they can be
+/// replaced while the program runs.
+#[derive(Clone, Debug, Default)]
+pub struct Tls(Arc<Mutex<TlsFiles>>);
+
+impl Tls {
+    pub fn new(files: TlsFiles) -> Self {
+        Self(Arc::new(Mutex::new(files)))
+    }
+
+    /// Applies to later handshakes of every clone.
+    pub fn set(&self, files: TlsFiles) {
+        *self.0.lock().unwrap_or_else(PoisonError::into_inner) = files;
+    }
+
+    fn files(&self) -> TlsFiles {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    pub(crate) async fn connect(
+        &self,
+        tcp: TcpStream,
+        host: &str,
+    ) -> io::Result<client::TlsStream<TcpStream>> {
+        let files = self.files();
+        let ca_path = required(&files.ca_cert, "CA certificate")?;
+        let bootstrap = files.bootstrap_ca_cert && !ca_path.exists();
+        let verifier = Verifier::new(if bootstrap { None } else { read_authorities(ca_path)? });
+        let identity = identity(&files, &verifier)?;
+        let config = ClientConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .map_err(io::Error::other)?
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(verifier))
+            .with_client_cert_resolver(identity);
+        let name = ServerName::try_from(host.to_owned()).unwrap_or(tcp.peer_addr()?.ip().into());
+        let stream = TlsConnector::from(Arc::new(config)).connect(name, tcp).await?;
+        if bootstrap {
+            let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
+            adopt_authority(chain, ca_path)?;
+        }
+        Ok(stream)
+    }
+
+    pub(crate) async fn accept(&self, tcp: TcpStream) -> io::Result<server::TlsStream<TcpStream>> {
+        let files = self.files();
+        let verifier =
+            Verifier::new(read_authorities(required(&files.ca_cert, "CA certificate")?)?);
+        let identity = identity(&files, &verifier)?;
+        let mut config = ServerConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .map_err(io::Error::other)?
+            .with_client_cert_verifier(Arc::new(verifier))
+            .with_cert_resolver(identity);
+        config.send_tls13_tickets = 0;
+        TlsAcceptor::from(Arc::new(config)).accept(tcp).await
+    }
+}
+
+#[expect(deprecated, reason = "ring has no post-quantum key exchange, but builds with gcc alone")]
+fn provider() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
+fn required<'a>(path: &'a Option<PathBuf>, what: &str) -> io::Result<&'a Path> {
+    path.as_deref().ok_or_else(|| io::Error::other(format!("{what} must be configured to use SSL")))
+}
+
+fn bad_file(path: &Path, cause: impl std::fmt::Display) -> io::Error {
+    io::Error::other(format!("{}: {cause}", path.display()))
+}
+
+fn read_certificates(path: &Path) -> io::Result<Vec<CertificateDer<'static>>> {
+    match CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>) {
+        Ok(found) if found.is_empty() => Err(bad_file(path, "no certificate found")),
+        found => found.map_err(|error| bad_file(path, error)),
+    }
+}
+
+fn read_authorities(path: &Path) -> io::Result<Option<Vec<CertificateDer<'static>>>> {
+    (path != Path::new("none")).then(|| read_certificates(path)).transpose()
+}
+
+/// Our key and the chain to send with it.
+fn identity(files: &TlsFiles, verifier: &Verifier) -> io::Result<Arc<SingleCertAndKey>> {
+    let key_path = required(&files.private_key, "Private key")?;
+    let key = PrivateKeyDer::from_pem_file(key_path).map_err(|error| bad_file(key_path, error))?;
+    let key =
+        provider().key_provider.load_private_key(key).map_err(|error| bad_file(key_path, error))?;
+    let path = required(&files.certificate, "Certificate")?;
+    let mut chain = read_certificates(path)?;
+    let own = Certificate::parse(&chain[0]).map_err(|error| bad_file(path, error))?;
+    if key.public_key().is_some_and(|public| *public != *own.key_info) {
+        return Err(bad_file(key_path, "private key does not match certificate public key"));
+    }
+    // Like OpenSSL, send our issuer if we trust it, so that the peer can bootstrap.
+    let extra = match &files.peer_ca_cert {
+        Some(path) => read_certificates(path)?,
+        None => verifier
+            .issuer_of(&own)
+            .filter(|issuer| !chain.contains(issuer))
+            .cloned()
+            .into_iter()
+            .collect(),
+    };
+    chain.extend(extra);
+    Ok(Arc::new(CertifiedKey::new(chain, key).into()))
+}
+
+/// Saves the root of a server's chain as our authority, and checks the server against it.
+fn adopt_authority(chain: &[CertificateDer<'static>], path: &Path) -> io::Result<()> {
+    let refuse = |cause| io::Error::other(format!("could not bootstrap CA cert: {cause}"));
+    let root = chain.last().ok_or_else(|| refuse("no certificate presented by peer"))?;
+    let verifier = Verifier::new(Some(vec![root.clone()]));
+    if !Certificate::parse(root).is_ok_and(|root| verifier.issuer_of(&root).is_some()) {
+        return Err(refuse("obtained certificate is not self-signed"));
+    }
+    let mut pem = b"-----BEGIN CERTIFICATE-----\n".to_vec();
+    for line in root.chunks(48) {
+        writeln!(pem, "{}", base64::engine::general_purpose::STANDARD.encode(line))?;
+    }
+    pem.extend(b"-----END CERTIFICATE-----\n");
+    std::fs::File::create_new(path)
+        .and_then(|mut file| file.write_all(&pem))
+        .map_err(|error| bad_file(path, error))?;
+    tracing::info!(target: "stream_ssl", "successfully bootstrapped CA cert to {}", path.display());
+    verifier
+        .check_chain(&chain[0], &chain[1..], UnixTime::now(), KeyUsage::server_auth())
+        .map_err(io::Error::other)
+}
+
+#[derive(Debug)]
+struct Verifier {
+    /// `None` accepts any peer.
+    authorities: Option<Vec<CertificateDer<'static>>>,
+    algorithms: WebPkiSupportedAlgorithms,
+}
+
+impl Verifier {
+    fn new(authorities: Option<Vec<CertificateDer<'static>>>) -> Self {
+        Self { authorities, algorithms: provider().signature_verification_algorithms }
+    }
+
+    fn issuer_of(&self, certificate: &Certificate) -> Option<&CertificateDer<'static>> {
+        self.authorities.iter().flatten().find(|der| {
+            Certificate::parse(der)
+                .is_ok_and(|authority| authority.issued(certificate, self.algorithms.all))
+        })
+    }
+
+    fn check_chain(
+        &self,
+        leaf: &CertificateDer,
+        rest: &[CertificateDer],
+        now: UnixTime,
+        usage: KeyUsage,
+    ) -> Result<(), Error> {
+        let Some(authorities) = &self.authorities else { return Ok(()) };
+        let parsed = Certificate::parse(leaf)?;
+        parsed.check_validity(now)?;
+        if authorities.iter().any(|authority| **authority == **leaf) {
+            return Ok(());
+        }
+        if parsed.is_version_1 {
+            return self.issuer_of(&parsed).map(drop).ok_or(CertificateError::UnknownIssuer.into());
+        }
+        let anchors: Vec<_> = authorities
+            .iter()
+            .filter_map(|der| webpki::anchor_from_trusted_cert(der).ok())
+            .collect();
+        webpki::EndEntityCert::try_from(leaf)
+            .and_then(|leaf| {
+                leaf.verify_for_usage(self.algorithms.all, &anchors, rest, now, usage, None, None)
+                    .map(drop)
+            })
+            .map_err(|error| match error {
+                webpki::Error::UnknownIssuer => CertificateError::UnknownIssuer.into(),
+                other => CertificateError::Other(rustls::OtherError(Arc::new(other))).into(),
+            })
+    }
+
+    fn check_signature(
+        &self,
+        message: &[u8],
+        leaf: &CertificateDer,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        let leaf = Certificate::parse(leaf)?;
+        let mut schemes = self.algorithms.mapping.iter();
+        schemes
+            .any(|(scheme, algorithms)| {
+                *scheme == signed.scheme && leaf.signed(message, signed.signature(), algorithms)
+            })
+            .then(HandshakeSignatureValid::assertion)
+            .ok_or(CertificateError::BadSignature.into())
+    }
+}
+
+/// The methods that rustls's two verifier traits have in common.
+macro_rules! signature_checks {
+    () => {
+        fn verify_tls12_signature(
+            &self,
+            message: &[u8],
+            leaf: &CertificateDer,
+            signed: &DigitallySignedStruct,
+        ) -> Result<HandshakeSignatureValid, Error> {
+            self.check_signature(message, leaf, signed)
+        }
+
+        fn verify_tls13_signature(
+            &self,
+            message: &[u8],
+            leaf: &CertificateDer,
+            signed: &DigitallySignedStruct,
+        ) -> Result<HandshakeSignatureValid, Error> {
+            let key = Certificate::parse(leaf)?.key_info.into();
+            rustls::crypto::verify_tls13_signature_with_raw_key(
+                message,
+                &key,
+                signed,
+                &self.algorithms,
+            )
+        }
+
+        fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+            self.algorithms.supported_schemes()
+        }
+    };
+}
+
+impl ServerCertVerifier for Verifier {
+    fn verify_server_cert(
+        &self,
+        leaf: &CertificateDer,
+        rest: &[CertificateDer],
+        _name: &ServerName,
+        _ocsp: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        self.check_chain(leaf, rest, now, KeyUsage::server_auth())
+            .map(|()| ServerCertVerified::assertion())
+    }
+
+    signature_checks!();
+}
+
+impl ClientCertVerifier for Verifier {
+    fn client_auth_mandatory(&self) -> bool {
+        self.authorities.is_some()
+    }
+
+    fn root_hint_subjects(&self) -> &[DistinguishedName] {
+        &[]
+    }
+
+    fn verify_client_cert(
+        &self,
+        leaf: &CertificateDer,
+        rest: &[CertificateDer],
+        now: UnixTime,
+    ) -> Result<ClientCertVerified, Error> {
+        self.check_chain(leaf, rest, now, KeyUsage::client_auth())
+            .map(|()| ClientCertVerified::assertion())
+    }
+
+    signature_checks!();
+}

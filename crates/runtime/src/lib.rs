@@ -1,1 +1,13 @@
 //! What every program needs: folders, logging, detaching and the control socket.
+
+pub mod coverage;
+pub mod daemon;
+pub mod dirs;
+pub mod log;
+pub mod pidfile;
+mod program;
+#[allow(unsafe_code)]
+mod sys;
+pub mod unixctl;
+
+pub use program::{OVS_VERSION, fatal, parse_timeout, print, program_name, set_timeout, version};

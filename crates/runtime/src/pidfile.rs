@@ -1,0 +1,70 @@
+//! Pidfiles. One counts only while its owner holds a POSIX write lock on it.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use nix::fcntl::{FcntlArg, fcntl};
+use transport::describe;
+
+/// This process's pidfile, which is removed when dropped.
+#[derive(Debug)]
+pub struct Pidfile {
+    path: PathBuf,
+    file: File,
+}
+
+fn whole_file_lock() -> libc::flock {
+    libc::flock {
+        l_type: libc::F_WRLCK as _,
+        l_whence: libc::SEEK_SET as _,
+        l_start: 0,
+        l_len: 0,
+        l_pid: 0,
+    }
+}
+
+/// The process that holds the pidfile at `path`.
+pub fn owner(path: &Path) -> io::Result<i32> {
+    let mut lock = whole_file_lock();
+    fcntl(File::open(path)?, FcntlArg::F_GETLK(&mut lock))?;
+    if i32::from(lock.l_type) == libc::F_UNLCK {
+        return Err(io::Error::from_raw_os_error(libc::ESRCH));
+    }
+    Ok(lock.l_pid)
+}
+
+impl Pidfile {
+    /// Replaces a stale file, and a live one only if `overwrite` is set.
+    pub fn create(path: &Path, overwrite: bool) -> Result<Self, String> {
+        let failed =
+            |error: io::Error| format!("{}: create failed ({})", path.display(), describe(&error));
+        crate::dirs::create_for(path).map_err(failed)?;
+        // The lock on the draft settles a race between two starting daemons.
+        let draft = path.with_added_extension("tmp");
+        let mut file = File::options().create(true).append(true).open(&draft).map_err(failed)?;
+        fcntl(&file, FcntlArg::F_SETLK(&whole_file_lock()))
+            .map_err(|error| failed(error.into()))?;
+        if !overwrite && let Ok(pid) = owner(path) {
+            let _ = fs::remove_file(&draft);
+            return Err(format!("{}: already running as pid {pid}, aborting", path.display()));
+        }
+        file.set_len(0)
+            .and_then(|()| writeln!(file, "{}", std::process::id()))
+            .and_then(|()| fs::rename(&draft, path))
+            .map_err(failed)?;
+        Ok(Self { path: path.to_owned(), file })
+    }
+}
+
+impl Drop for Pidfile {
+    fn drop(&mut self) {
+        // A successor may have overwritten the file.
+        if let (Ok(ours), Ok(found)) = (self.file.metadata(), fs::metadata(&self.path))
+            && ours.ino() == found.ino()
+        {
+            let _ = fs::remove_file(&self.path);
+        }
+    }
+}

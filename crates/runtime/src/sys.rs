@@ -1,0 +1,34 @@
+//! The C library calls that have no safe wrapper.
+
+use std::ffi::CString;
+use std::io;
+
+use nix::unistd::{ForkResult, Pid};
+
+/// Forks, and returns the child's id in the parent. Refuses if the process has other threads.
+pub fn fork() -> io::Result<Option<Pid>> {
+    if std::fs::read_dir("/proc/self/task").is_ok_and(|threads| threads.count() > 1) {
+        return Err(io::Error::other("threads are already running"));
+    }
+    // SAFETY: with a single thread, the child inherits no lock that another thread holds.
+    Ok(match unsafe { nix::unistd::fork() }? {
+        ForkResult::Parent { child } => Some(child),
+        ForkResult::Child => None,
+    })
+}
+
+/// Formats seconds since 1970 with strftime(3).
+pub fn format_time(format: &str, seconds: u64, utc: bool) -> String {
+    let format = CString::new(format).unwrap_or_default();
+    let seconds = seconds.try_into().unwrap_or_default();
+    let mut text = [0_u8; 256];
+    // SAFETY: zeroes are a valid `tm`; each pointer is to a live local, and strftime is given the
+    // true size of `text`.
+    let length = unsafe {
+        let mut time: libc::tm = std::mem::zeroed();
+        let split = if utc { libc::gmtime_r } else { libc::localtime_r };
+        split(&seconds, &mut time);
+        libc::strftime(text.as_mut_ptr().cast(), text.len(), format.as_ptr(), &time)
+    };
+    String::from_utf8_lossy(&text[..length]).into_owned()
+}

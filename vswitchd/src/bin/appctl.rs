@@ -1,0 +1,141 @@
+//! Sends one command to a running daemon and prints the answer.
+
+#![forbid(unsafe_code)]
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Parser, ValueEnum};
+use runtime::log::{self, LogOptions};
+use runtime::{dirs, fatal, pidfile, program_name};
+use serde_json::Value;
+use transport::jsonrpc::Connection;
+use transport::{Endpoint, Stream, Target, Tls, describe};
+
+/// The exit status when the daemon refuses the command.
+const REFUSED: u8 = 2;
+
+/// Queries and controls a running daemon. The command `list-commands` shows what it offers.
+#[derive(Parser)]
+#[command(infer_long_args = true, args_override_self = true)]
+struct Options {
+    /// The daemon: the name of its pidfile in the run folder, or the absolute path of its socket
+    #[arg(short, long, default_value = "ovs-vswitchd")]
+    target: String,
+    /// Give up after this many seconds
+    #[arg(short = 'T', long, value_name = "SECS")]
+    timeout: Option<u32>,
+    /// The form of the answer
+    #[arg(short, long, value_enum, ignore_case = true, default_value = "text")]
+    format: Format,
+    /// Indent JSON
+    #[arg(long)]
+    pretty: bool,
+    /// Print the version
+    #[arg(short = 'V', long)]
+    version: bool,
+    /// The command and its arguments
+    #[arg(trailing_var_arg = true)]
+    command: Vec<String>,
+    #[command(flatten)]
+    log: LogOptions,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Format {
+    Text,
+    Json,
+}
+
+fn parse_options() -> Options {
+    let mut options = Options::try_parse_from(log::arguments()).unwrap_or_else(|error| {
+        if !error.use_stderr() {
+            error.exit();
+        }
+        fatal(error.to_string().trim_start_matches("error: ").trim_end())
+    });
+    // The command's own words go to the daemon as they were typed.
+    let words: Vec<_> = std::env::args_os().collect();
+    let typed = &words[words.len() - options.command.len()..];
+    options.command = typed.iter().map(|word| word.to_string_lossy().into_owned()).collect();
+    options
+}
+
+fn socket_of(target: &str) -> Result<PathBuf, String> {
+    if target.starts_with('/') {
+        return Ok(target.into());
+    }
+    let path = dirs::run().join(format!("{target}.pid"));
+    let pid = pidfile::owner(&path).map_err(|error| {
+        format!("cannot read pidfile \"{}\" ({})", path.display(), describe(&error))
+    })?;
+    Ok(dirs::run().join(format!("{target}.{pid}.ctl")))
+}
+
+async fn ask(options: &Options) -> Result<Result<Value, Value>, String> {
+    let (command, arguments) = options
+        .command
+        .split_first()
+        .ok_or("at least one non-option argument is required (use --help for help)")?;
+    let path = socket_of(&options.target)?;
+    let target = Target { passive: false, endpoint: Endpoint::Unix(path.clone()) };
+    let stream = Stream::connect(&target, &Tls::default()).await.map_err(|error| {
+        format!("cannot connect to \"{}\" ({})", path.display(), describe(&error))
+    })?;
+    let mut connection = Connection::new(stream);
+    let broken = |error| format!("{}: transaction error ({})", options.target, describe(&error));
+    if options.format == Format::Json {
+        let answer = connection
+            .call("set-options", vec!["--format".into(), "json".into()])
+            .await
+            .map_err(broken)?;
+        if answer.is_err() {
+            return Ok(answer);
+        }
+    }
+    connection
+        .call(command, arguments.iter().map(|word| word.as_str().into()).collect())
+        .await
+        .map_err(broken)
+}
+
+/// The answer as complete lines.
+fn render(answer: Value, pretty: bool) -> String {
+    match answer {
+        Value::String(text) if text.is_empty() || text.ends_with('\n') => text,
+        Value::String(text) => text + "\n",
+        json if pretty => format!("{json:#}\n"),
+        json => format!("{json}\n"),
+    }
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> ExitCode {
+    let options = parse_options();
+    if options.version {
+        runtime::print(&runtime::version());
+        return ExitCode::SUCCESS;
+    }
+    if options.pretty && options.format != Format::Json {
+        fatal("--pretty is supported with --format json only");
+    }
+    log::init(&options.log, "ovs-appctl").unwrap_or_else(|error| fatal(error));
+    runtime::set_timeout(options.timeout);
+    match ask(&options).await.unwrap_or_else(|error| fatal(error)) {
+        Ok(answer) => {
+            runtime::print(&render(answer, options.pretty));
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            let error = render(error, options.pretty);
+            let _ = writeln!(
+                io::stderr(),
+                "{error}{}: {}: server returned an error",
+                program_name(),
+                options.target
+            );
+            ExitCode::from(REFUSED)
+        }
+    }
+}

@@ -20,7 +20,7 @@ const MAX_QUEUES: u32 = 1024;
 const MAX_WAITING_FRAMES: usize = 4096;
 
 pub fn open(kind: &'static str, name: &str, options: &Options) -> Result<Arc<dyn Netdev>, Error> {
-    static SERIAL: AtomicU32 = AtomicU32::new(0);
+    static SERIAL: AtomicU32 = AtomicU32::new(0xaa55_0000);
     let [a, b, c, d] = SERIAL.fetch_add(1, Ordering::Relaxed).to_be_bytes();
     let shape = Shape::new(kind, options)?;
     let state = State {
@@ -89,7 +89,7 @@ impl Dummy {
     /// Queues `packets`, all or none, as if they had just arrived.
     pub fn inject(&self, queue: usize, packets: Vec<Packet>) -> Result<(), Error> {
         let State { queues, received, .. } = &mut *self.state.lock();
-        let queue = queues.get_mut(queue).ok_or_else(|| Error::new("Invalid rx queue id."))?;
+        let queue = queues.get_mut(queue).ok_or_else(|| Error::new("bad rx queue id."))?;
         if queue.frames.len() + packets.len() > MAX_WAITING_FRAMES {
             return Err(Error::new(format!("at most {MAX_WAITING_FRAMES} frames can be waiting")));
         }

@@ -1,21 +1,41 @@
 //! Why a port cannot be opened or changed.
 
 use std::fmt::Display;
+use std::io;
 
 /// A failure, with what the operator can do about it where that is known.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{cause}{}", remedy.as_ref().map(|remedy| format!("; {remedy}")).unwrap_or_default())]
 pub struct Error {
-    cause: String,
-    remedy: Option<String>,
+    pub cause: String,
+    pub remedy: Option<String>,
 }
 
 impl Error {
-    pub(crate) fn new(cause: impl Display) -> Self {
+    pub fn new(cause: impl Display) -> Self {
         Self { cause: cause.to_string(), remedy: None }
     }
 
-    pub(crate) fn remedy(self, remedy: impl Display) -> Self {
+    pub fn remedy(self, remedy: impl Display) -> Self {
         Self { remedy: Some(remedy.to_string()), ..self }
+    }
+
+    /// Names the step that failed.
+    pub(crate) fn during(self, step: impl Display) -> Self {
+        Self { cause: format!("{step}: {}", self.cause), ..self }
+    }
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        let remedy = match error.raw_os_error() {
+            Some(libc::ENODEV) => Some("create the device, and the port will pick it up"),
+            Some(libc::EPERM | libc::EACCES) => Some("run the switch as root"),
+            Some(libc::EMFILE | libc::ENFILE) => Some("raise the limit on open files"),
+            _ => None,
+        };
+        let text = error.to_string();
+        let cause = text.split(" (os error").next().unwrap_or_default();
+        Self { cause: cause.to_owned(), remedy: remedy.map(String::from) }
     }
 }

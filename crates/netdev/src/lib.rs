@@ -1,10 +1,14 @@
 //! One batch interface, and the port types behind it.
 
+mod afxdp;
 mod capture;
 mod dummy;
 mod error;
+mod linux;
 mod null;
 mod pcap;
+mod system;
+mod tap;
 mod types;
 
 use std::any::Any;
@@ -16,6 +20,7 @@ use packet::{Batch, Drops};
 
 pub use dummy::Dummy;
 pub use error::Error;
+pub use linux::{LinkEvent, LinkWatcher};
 pub use types::{Options, PortType};
 
 pub type Mac = [u8; 6];
@@ -62,6 +67,12 @@ pub trait Netdev: Any + Send + Sync {
     fn reconfigure(&self, _options: &Options) -> Result<bool, Error> {
         Ok(false)
     }
+
+    /// Sets the waker to wake if the device is found gone, when no [`LinkEvent`] may say so.
+    fn on_loss(&self, _waker: Waker) {}
+
+    /// Makes a device that the switch created go away on closing, rather than outlive the switch.
+    fn discard(&self) {}
 
     fn numa_node(&self) -> Option<u32> {
         None
@@ -163,7 +174,7 @@ impl Link {
 }
 
 /// A locally administered unicast address.
-fn random_mac() -> Mac {
+pub fn random_mac() -> Mac {
     let mut mac = [0; 6];
     fastrand::fill(&mut mac);
     mac[0] = mac[0] & !1 | 2;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use crate::{Error, Netdev, dummy, null, pcap};
+use crate::{Error, Netdev, afxdp, dummy, null, pcap, system, tap};
 
 /// An interface's `options` column.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -58,11 +58,16 @@ pub struct PortType {
 
 impl PortType {
     pub const ALL: &[Self] = &[
+        Self { name: "afxdp", options: afxdp::OPTIONS, open: afxdp::open },
+        Self { name: "afxdp-nonpmd", options: afxdp::OPTIONS, open: afxdp::open },
         Self { name: "dummy", options: dummy::OPTIONS, open: dummy::open },
         Self { name: "dummy-internal", options: dummy::OPTIONS, open: dummy::open },
         Self { name: "dummy-pmd", options: dummy::PMD_OPTIONS, open: dummy::open },
+        Self { name: "internal", options: &[], open: tap::open },
         Self { name: "null", options: &[], open: null::open },
         Self { name: "pcap", options: pcap::OPTIONS, open: pcap::open },
+        Self { name: "system", options: &[], open: system::open },
+        Self { name: "tap", options: &[], open: tap::open },
     ];
 
     pub fn find(name: &str) -> Option<&'static Self> {

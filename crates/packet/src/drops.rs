@@ -69,3 +69,9 @@ impl Drops {
         self.0.iter().copied()
     }
 }
+
+impl Extend<(DropReason, u32)> for Drops {
+    fn extend<I: IntoIterator<Item = (DropReason, u32)>>(&mut self, drops: I) {
+        drops.into_iter().for_each(|(reason, count)| self.add(reason, count));
+    }
+}

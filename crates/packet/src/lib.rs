@@ -5,6 +5,7 @@ mod batch;
 #[allow(unsafe_code)]
 mod buffer;
 pub mod checksum;
+mod compose;
 mod drops;
 pub mod layout;
 mod offload;
@@ -14,6 +15,7 @@ mod segment;
 
 pub use batch::{BATCH, Batch};
 pub use buffer::{MAX_FRAME, Packet, prefetch};
+pub use compose::compose;
 pub use drops::{DropReason, Drops};
 pub use offload::{Gso, GsoKind, Offload};
 pub use pool::{FRAME_SIZE, Region};

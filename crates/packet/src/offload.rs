@@ -1,6 +1,7 @@
 //! Work that a sender leaves to the device: checksums and segmentation.
 
 use crate::layout::{Layout, protocol, read16, write16};
+use crate::segment::TCP_CWR;
 use crate::{DropReason, Packet, checksum};
 
 /// A partial checksum, as in virtio-net: the field at `start + offset` holds the pseudo-header's
@@ -62,12 +63,13 @@ impl Packet {
         Ok(())
     }
 
-    /// Recovers the checksum state of a frame from a virtual device that does not report it.
+    /// Recovers the offload request of a frame from a virtual device that does not report it.
     ///
     /// A TCP or UDP checksum that equals the pseudo-header's sum is taken as partial. If it was in
     /// fact complete and right, finishing it gives the same value again. No payload is read.
+    /// Such a TCP packet that exceeds `mtu` is to be cut to that size.
     #[inline]
-    pub fn infer_partial_checksum(&mut self) {
+    pub fn infer_offload(&mut self, mtu: usize) {
         let frame = self.data();
         let Some(layout) = Layout::of(frame) else { return };
         let Some(offset) = layout.checksum_offset() else { return };
@@ -85,7 +87,22 @@ impl Packet {
             && frame[end..].iter().all(|padding| *padding == 0)
             && let Ok(start) = u16::try_from(transport)
         {
-            self.set_offload(Some(Offload { start, offset: offset as u16, gso: None }));
+            let gso = oversized_tcp(frame, layout, mtu);
+            self.set_offload(Some(Offload { start, offset: offset as u16, gso }));
         }
     }
+}
+
+#[inline]
+fn oversized_tcp(frame: &[u8], layout: Layout, mtu: usize) -> Option<Gso> {
+    if layout.end - layout.network <= mtu || layout.protocol != protocol::TCP {
+        return None;
+    }
+    let [words, flags] = read16(frame, layout.transport + 12)?.to_be_bytes();
+    let headers = layout.transport - layout.network + usize::from(words >> 4) * 4;
+    Some(Gso {
+        kind: if layout.ipv6 { GsoKind::TcpV6 } else { GsoKind::TcpV4 },
+        size: mtu.checked_sub(headers)?.try_into().ok()?,
+        ecn: flags & TCP_CWR != 0,
+    })
 }

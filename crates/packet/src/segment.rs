@@ -8,7 +8,7 @@ const MAX_SEGMENTS: usize = 2048;
 const UDP_HEADER: usize = 8;
 const TCP_HEADER: usize = 20;
 const TCP_FIN_PSH: u8 = 0x09;
-const TCP_CWR: u8 = 0x80;
+pub(crate) const TCP_CWR: u8 = 0x80;
 
 impl Packet {
     /// Passes `emit` the frames that belong on a wire: segmented and with full checksums.

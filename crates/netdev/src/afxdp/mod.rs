@@ -1,0 +1,223 @@
+//! AF_XDP ports: one socket on every queue of a device.
+
+#[allow(unsafe_code)]
+mod bpf;
+mod queue;
+#[allow(unsafe_code)]
+mod ring;
+#[allow(unsafe_code)]
+mod socket;
+#[allow(unsafe_code)]
+mod umem;
+
+use std::collections::BTreeMap;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
+use std::time::Duration;
+use std::{io, thread};
+
+use bpf::Program;
+use queue::{LINK_HEADERS, LinkState, RxQueue, TxQueue};
+use socket::{FRAME_ROOM, Mode, Socket};
+
+use crate::linux::{Interface, ethtool, sys};
+use crate::{Error, Link, Netdev, Options, Receiver, Setting, Transmitter};
+
+pub const OPTIONS: &[&str] = &["xdp-mode", "use-need-wakeup"];
+const MAX_SINGLE_BUFFER_MTU: u32 = (FRAME_ROOM - LINK_HEADERS) as u32;
+
+#[derive(Clone, Copy)]
+struct XdpMode {
+    name: &'static str,
+    native: bool,
+    zero_copy: bool,
+}
+
+/// From the best to the one that every device has.
+const MODES: [XdpMode; 3] = [
+    XdpMode { name: "native-with-zerocopy", native: true, zero_copy: true },
+    XdpMode { name: "native", native: true, zero_copy: false },
+    XdpMode { name: "generic", native: false, zero_copy: false },
+];
+
+pub fn open(kind: &'static str, name: &str, options: &Options) -> Result<Arc<dyn Netdev>, Error> {
+    let wanted = options.text("xdp-mode").filter(|mode| *mode != "best-effort");
+    let need_wakeup = options.flag("use-need-wakeup")?.unwrap_or(true);
+    let interface = Interface::find(name)?;
+    let queues = ethtool::queues(name);
+    let program = Program::load(queues.0)
+        .map_err(|error| Error::from(error).during("cannot load the XDP program"))?;
+    let mut result =
+        Err(options.invalid("xdp-mode", "best-effort, native-with-zerocopy, native or generic"));
+    let mut attached = None;
+    for mode in MODES.into_iter().filter(|mode| wanted.is_none_or(|name| name == mode.name)) {
+        // Attaching can reset a NIC, so both native modes are tried on one attachment.
+        let kept = attached.take().filter(|_| mode.native);
+        let link = kept.map_or_else(|| program.attach(interface.index, mode.native), Ok);
+        result = link.map_err(|error| explain(error, mode)).and_then(|link| {
+            attached = Some(link);
+            Ok((mode, bind_all(&interface, &program, queues.0, mode, need_wakeup)?))
+        });
+        if result.is_ok() {
+            break;
+        }
+    }
+    let (mode, sockets) = result?;
+    let promiscuous = sys::raw_socket(libc::AF_PACKET, 0)?;
+    sys::hold_promiscuous(&promiscuous, interface.index)?;
+    let port = AfXdp {
+        kind,
+        mode,
+        queues,
+        link: Arc::default(),
+        // XDP cannot see a tag that the NIC has stripped.
+        stripped_vlans: !interface.is_virtual
+            && ethtool::set_vlan_stripping(name, false).unwrap_or(false),
+        interface,
+        _held: attached.into_iter().chain([promiscuous]).collect(),
+        _program: program,
+        sockets,
+    };
+    port.link.update(port.link());
+    Ok(Arc::new(port))
+}
+
+fn bind_all(
+    interface: &Interface,
+    program: &Program,
+    queues: u32,
+    xdp: XdpMode,
+    need_wakeup: bool,
+) -> Result<Vec<Arc<Socket>>, Error> {
+    let bind = |queue| {
+        let mode = Mode { zero_copy: xdp.zero_copy, multi_buffer: true, need_wakeup };
+        let socket = bind_patiently(interface.index, queue, mode)
+            .or_else(|error| match error.raw_os_error() {
+                Some(libc::EINVAL | libc::EOPNOTSUPP) => {
+                    bind_patiently(interface.index, queue, Mode { multi_buffer: false, ..mode })
+                }
+                _ => Err(error),
+            })
+            .map_err(|error| explain(error, xdp))?;
+        check_mtu(&socket, interface.link().mtu)?;
+        program.serve(queue, socket.as_fd())?;
+        Ok(Arc::new(socket))
+    };
+    (0..queues).map(bind).collect()
+}
+
+/// The kernel frees a queue a little after its last socket has closed.
+fn bind_patiently(ifindex: u32, queue: u32, mode: Mode) -> io::Result<Socket> {
+    for pause in [5, 10, 20, 50, 100, 300] {
+        match Socket::open(ifindex, queue, mode) {
+            Err(error) if error.raw_os_error() == Some(libc::EBUSY) => {
+                thread::sleep(Duration::from_millis(pause));
+            }
+            result => return result,
+        }
+    }
+    Socket::open(ifindex, queue, mode)
+}
+
+fn check_mtu(socket: &Socket, mtu: u32) -> Result<(), Error> {
+    if socket.mode.multi_buffer || mtu <= MAX_SINGLE_BUFFER_MTU {
+        return Ok(());
+    }
+    Err(Error::new(format!("an MTU of {mtu} needs multi-buffer AF_XDP, which is not available"))
+        .remedy(format!("lower the MTU to {MAX_SINGLE_BUFFER_MTU}, or use type=system")))
+}
+
+fn explain(error: io::Error, mode: XdpMode) -> Error {
+    let remedy = match error.raw_os_error() {
+        Some(libc::EBUSY | libc::EEXIST) => "stop the other XDP program or socket on the device",
+        Some(libc::ENOBUFS | libc::ENOMEM) => "raise the limit on locked memory",
+        Some(libc::EAFNOSUPPORT) => "the kernel lacks AF_XDP, so use type=system",
+        Some(libc::EPERM | libc::EACCES) => "run the switch as root",
+        _ if mode.native => "set options:xdp-mode=best-effort",
+        _ => "use type=system",
+    };
+    Error::from(error).during(format_args!("cannot use XDP in {} mode", mode.name)).remedy(remedy)
+}
+
+struct AfXdp {
+    kind: &'static str,
+    interface: Interface,
+    mode: XdpMode,
+    /// The device's numbers of receive and transmit queues.
+    queues: (u32, u32),
+    link: Arc<LinkState>,
+    stripped_vlans: bool,
+    /// Keep the program attached and the device promiscuous.
+    _held: Vec<OwnedFd>,
+    _program: Program,
+    sockets: Vec<Arc<Socket>>,
+}
+
+impl Drop for AfXdp {
+    fn drop(&mut self) {
+        if self.stripped_vlans {
+            ethtool::set_vlan_stripping(&self.interface.name, true).ok();
+        }
+    }
+}
+
+impl Netdev for AfXdp {
+    fn name(&self) -> &str {
+        &self.interface.name
+    }
+
+    fn kind(&self) -> &'static str {
+        self.kind
+    }
+
+    fn link(&self) -> Link {
+        self.interface.link()
+    }
+
+    fn set(&self, setting: Setting) -> Result<(), Error> {
+        if let Setting::Mtu(mtu) = setting {
+            check_mtu(&self.sockets[0], mtu)?;
+        }
+        self.interface.set(setting)?;
+        self.link.update(self.link());
+        Ok(())
+    }
+
+    fn refresh(&self) -> Result<(), Error> {
+        self.interface.refresh()?;
+        self.link.update(self.link());
+        if ethtool::queues(self.name()) != self.queues {
+            return Err(Error::new("the number of queues changed"));
+        }
+        check_mtu(&self.sockets[0], self.link().mtu)
+    }
+
+    fn numa_node(&self) -> Option<u32> {
+        self.interface.numa_node()
+    }
+
+    fn status(&self) -> BTreeMap<String, String> {
+        let mut status = self.interface.status();
+        status.insert("xdp-mode".into(), self.mode.name.into());
+        status.insert("n_rxq".into(), self.sockets.len().to_string());
+        status
+    }
+
+    fn rx_queues(&self) -> usize {
+        self.sockets.len()
+    }
+
+    fn tx_queues(&self) -> usize {
+        self.sockets.len().min(self.queues.1 as usize)
+    }
+
+    fn receiver(&self, queue: usize) -> Box<dyn Receiver> {
+        let socket = Arc::clone(&self.sockets[queue]);
+        Box::new(RxQueue::new(socket, Arc::clone(&self.link), self.interface.is_virtual))
+    }
+
+    fn transmitter(&self, queue: usize) -> Box<dyn Transmitter> {
+        let socket = Arc::clone(&self.sockets[queue % self.tx_queues()]);
+        Box::new(TxQueue { socket, link: Arc::clone(&self.link) })
+    }
+}

@@ -1,0 +1,190 @@
+//! Receiving and sending batches on an AF_XDP socket.
+
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+
+use nix::errno::Errno;
+use packet::layout::{ETH_HEADER, VLAN_HEADER};
+use packet::{BATCH, Batch, DropReason, Drops, Packet};
+
+use super::socket::{FRAME_ROOM, RX_FRAMES, Socket, TxRings};
+use crate::{Link, Receiver, Sent, Transmitter};
+
+/// The kernel builds one packet from at most this many frames.
+const MAX_FRAGMENTS: usize = 17;
+pub const LINK_HEADERS: usize = ETH_HEADER + VLAN_HEADER;
+
+/// What the queues need to know of the link.
+#[derive(Default)]
+pub struct LinkState {
+    mtu: AtomicUsize,
+    is_up: AtomicBool,
+}
+
+impl LinkState {
+    pub fn update(&self, link: Link) {
+        self.mtu.store(link.mtu as usize, Relaxed);
+        self.is_up.store(link.admin_up, Relaxed);
+    }
+}
+
+pub struct RxQueue {
+    socket: Arc<Socket>,
+    link: Arc<LinkState>,
+    /// Senders leave a virtual device their offloads, and descriptors do not say so.
+    infers_offloads: bool,
+    /// The first frames of a packet, whose rest may come in a later batch.
+    partial: Option<Result<Packet, DropReason>>,
+    reported_overruns: u64,
+}
+
+impl RxQueue {
+    pub fn new(socket: Arc<Socket>, link: Arc<LinkState>, infers_offloads: bool) -> Self {
+        Self { socket, link, infers_offloads, partial: None, reported_overruns: 0 }
+    }
+}
+
+#[cold]
+fn join(
+    start: Result<Packet, DropReason>,
+    next: Result<Packet, DropReason>,
+) -> Result<Packet, DropReason> {
+    let (mut packet, next) = (start?, next?);
+    let len = packet.len();
+    packet.pad_to(len + next.len())?;
+    packet.data_mut()[len..].copy_from_slice(next.data());
+    Ok(packet)
+}
+
+impl Receiver for RxQueue {
+    fn receive(&mut self, batch: &mut Batch) -> Drops {
+        let (mut drops, first) = (Drops::default(), batch.len());
+        let mut rings = self.socket.rx();
+        // Asking costs a system call, and nothing is lost before the ring fills.
+        if rings.waiting() >= RX_FRAMES / 2 {
+            let overruns = self.socket.overruns().max(self.reported_overruns);
+            drops.add(DropReason::RxQueueFull, (overruns - self.reported_overruns) as u32);
+            self.reported_overruns = overruns;
+        }
+        rings.receive(batch.room(), |frame, continued| {
+            let mut packet = frame.ok_or(DropReason::DeviceError);
+            if let Some(start) = self.partial.take() {
+                packet = join(start, packet);
+            }
+            match packet {
+                _ if continued => self.partial = Some(packet),
+                Ok(packet) => {
+                    packet.prefetch();
+                    batch.push(packet);
+                }
+                Err(reason) => drops.add(reason, 1),
+            }
+        });
+        rings.refill();
+        if self.socket.mode.zero_copy && rings.needs_wakeup() {
+            self.socket.wake_rx();
+        }
+        if self.infers_offloads {
+            let mtu = self.link.mtu.load(Relaxed);
+            batch[first..].iter_mut().for_each(|packet| packet.infer_offload(mtu));
+        }
+        drops
+    }
+
+    fn fd(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.socket.as_fd())
+    }
+
+    fn prepare_to_sleep(&mut self) -> bool {
+        !self.socket.rx().is_starved()
+    }
+}
+
+pub struct TxQueue {
+    pub socket: Arc<Socket>,
+    pub link: Arc<LinkState>,
+}
+
+impl TxQueue {
+    #[inline]
+    fn enqueue(
+        &self,
+        rings: &mut TxRings,
+        frame: Packet,
+        longest: usize,
+    ) -> Result<(), DropReason> {
+        match frame.len() {
+            len if len > longest => Err(DropReason::TooLong),
+            len if len < ETH_HEADER => Err(DropReason::Runt),
+            _ if rings.room() == 0 => Err(DropReason::TxQueueFull),
+            ..=FRAME_ROOM => rings.push(frame, false),
+            _ => self.enqueue_fragments(rings, &frame),
+        }
+    }
+
+    #[cold]
+    fn enqueue_fragments(&self, rings: &mut TxRings, frame: &Packet) -> Result<(), DropReason> {
+        let pieces = frame.data().chunks(FRAME_ROOM);
+        let count = pieces.len();
+        if !self.socket.mode.multi_buffer || count > MAX_FRAGMENTS {
+            return Err(DropReason::TooLong);
+        }
+        if count > rings.room() {
+            return Err(DropReason::TxQueueFull);
+        }
+        // All are copied first, since half a packet must never reach the ring.
+        let mut copies: Batch =
+            pieces.map(|piece| rings.region().copy(piece)).collect::<Result<_, _>>()?;
+        (1..).zip(copies.drain()).try_for_each(|(number, copy)| rings.push(copy, number < count))
+    }
+
+    /// Hands the queued frames to the kernel. In copy mode it sends them during the call.
+    fn flush(&self, rings: &mut TxRings, drops: &mut Drops) {
+        rings.publish();
+        if self.socket.mode.zero_copy {
+            if !self.socket.mode.need_wakeup || rings.needs_wakeup() {
+                self.socket.wake_tx().ok();
+            }
+        } else {
+            for _ in 0..2 * BATCH {
+                match self.socket.wake_tx() {
+                    Err(Errno::EBUSY) => drops.add(DropReason::TxQueueFull, 1),
+                    Err(Errno::EAGAIN) if rings.backlog() > 0 => {}
+                    _ => break,
+                }
+            }
+        }
+        rings.reclaim();
+    }
+}
+
+impl Transmitter for TxQueue {
+    fn send(&mut self, batch: &mut Batch) -> Sent {
+        let mut sent = Sent::default();
+        if !self.link.is_up.load(Relaxed) {
+            // The ring would keep them, and send them stale when the device comes up.
+            sent.drops.add(DropReason::LinkDown, batch.len() as u32);
+            batch.clear();
+            return sent;
+        }
+        let longest = self.link.mtu.load(Relaxed) + LINK_HEADERS;
+        let rings = &mut *self.socket.tx();
+        rings.reclaim();
+        for packet in batch.drain() {
+            if packet.gso().is_some() && rings.room() < BATCH {
+                self.flush(rings, &mut sent.drops);
+            }
+            let finished = packet.finish(|frame| {
+                let len = frame.len();
+                match self.enqueue(rings, frame, longest) {
+                    Ok(()) => sent.count(len),
+                    Err(reason) => sent.drops.add(reason, 1),
+                }
+            });
+            finished.unwrap_or_else(|reason| sent.drops.add(reason, 1));
+        }
+        self.flush(rings, &mut sent.drops);
+        sent
+    }
+}

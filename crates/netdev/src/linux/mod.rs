@@ -1,0 +1,106 @@
+//! What the kernel-facing port types have in common.
+
+#[allow(unsafe_code)]
+pub mod ethtool;
+mod netlink;
+#[allow(unsafe_code)]
+pub mod packet_socket;
+#[allow(unsafe_code)]
+pub mod sys;
+pub mod vnet;
+
+use std::collections::BTreeMap;
+use std::{fs, io};
+
+use packet::DropReason;
+use parking_lot::Mutex;
+
+pub use netlink::{LinkEvent, LinkWatcher};
+
+use crate::{Error, Link, Setting};
+
+/// A kernel network device, as last seen.
+pub struct Interface {
+    pub name: String,
+    pub index: u32,
+    /// Made in software, so that senders may leave it their checksums.
+    pub is_virtual: bool,
+    link: Mutex<Link>,
+    driver: BTreeMap<String, String>,
+}
+
+impl Interface {
+    pub fn find(name: &str) -> Result<Self, Error> {
+        check_name(name)?;
+        let info = netlink::get_link(name).map_err(Error::from)?;
+        if !info.is_ethernet {
+            return Err(Error::new("not an Ethernet device").remedy("use an Ethernet device"));
+        }
+        Ok(Self {
+            name: name.to_owned(),
+            index: info.index,
+            is_virtual: info.is_virtual,
+            link: Mutex::new(info.link(name)),
+            driver: ethtool::driver(name),
+        })
+    }
+
+    pub fn link(&self) -> Link {
+        *self.link.lock()
+    }
+
+    /// Fails if the name now means another device.
+    pub fn refresh(&self) -> Result<(), Error> {
+        self.refresh_as(&self.name)?;
+        match self.link().ifindex {
+            Some(index) if index == self.index => Ok(()),
+            _ => Err(Error::new("the device was replaced")),
+        }
+    }
+
+    /// Reads the state of the device, which is called `name` in this thread's namespace.
+    pub fn refresh_as(&self, name: &str) -> Result<(), Error> {
+        *self.link.lock() = netlink::get_link(name)?.link(name);
+        Ok(())
+    }
+
+    pub fn set(&self, setting: Setting) -> Result<(), Error> {
+        self.set_as(&self.name, setting)
+    }
+
+    pub fn set_as(&self, name: &str, setting: Setting) -> Result<(), Error> {
+        netlink::set_link(name, setting)?;
+        self.refresh_as(name)
+    }
+
+    pub fn numa_node(&self) -> Option<u32> {
+        let node = fs::read_to_string(format!("/sys/class/net/{}/device/numa_node", self.name));
+        node.ok()?.trim().parse().ok()
+    }
+
+    pub fn status(&self) -> BTreeMap<String, String> {
+        self.driver.clone()
+    }
+}
+
+/// Refuses what the kernel would refuse, shorten or expand.
+pub fn check_name(name: &str) -> Result<(), Error> {
+    let is_odd = |c: char| c.is_whitespace() || "/:%\0".contains(c);
+    if matches!(name, "" | "." | "..") || name.len() >= libc::IFNAMSIZ || name.contains(is_odd) {
+        return Err(Error::new("not a valid device name")
+            .remedy("use at most 15 bytes, without spaces, '/', ':' or '%'"));
+    }
+    Ok(())
+}
+
+/// Why the kernel refused a frame.
+pub fn drop_reason(error: &io::Error) -> DropReason {
+    match error.raw_os_error().unwrap_or(0) {
+        libc::EAGAIN | libc::ENOBUFS | libc::EBUSY => DropReason::TxQueueFull,
+        libc::EIO | libc::ENETDOWN | libc::ENXIO | libc::ENODEV | libc::EBADFD => {
+            DropReason::LinkDown
+        }
+        libc::EMSGSIZE => DropReason::TooLong,
+        _ => DropReason::DeviceError,
+    }
+}

@@ -1,0 +1,183 @@
+//! Reading, changing and watching links over rtnetlink.
+
+use std::io::{self, IoSliceMut};
+use std::iter;
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+
+use nix::errno::Errno;
+use nix::sys::socket::{self, MsgFlags, NetlinkAddr};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use super::{ethtool, sys};
+use crate::{Link, Mac, Setting};
+
+const MESSAGE_LIMIT: usize = 32 << 10;
+
+#[derive(Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct Header {
+    len: u32,
+    kind: u16,
+    flags: u16,
+    sequence: u32,
+    sender: u32,
+}
+
+#[derive(Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct LinkHeader {
+    family: u8,
+    padding: u8,
+    hardware: u16,
+    index: u32,
+    flags: u32,
+    change: u32,
+}
+
+pub struct LinkInfo {
+    pub index: u32,
+    pub is_ethernet: bool,
+    pub is_virtual: bool,
+    name: String,
+    flags: u32,
+    mac: Mac,
+    mtu: u32,
+}
+
+impl LinkInfo {
+    fn parse(body: &[u8]) -> Option<Self> {
+        let (header, rest) = LinkHeader::read_from_prefix(body).ok()?;
+        let find = |wanted| attributes(rest).find(|(kind, _)| *kind == wanted).map(|found| found.1);
+        // A Linux bridge announces its members with messages of its own family.
+        (header.family == libc::AF_UNSPEC as u8).then_some(Self {
+            index: header.index,
+            is_ethernet: header.hardware == libc::ARPHRD_ETHER,
+            is_virtual: find(libc::IFLA_LINKINFO)
+                .is_some_and(|info| attributes(info).any(|(kind, _)| kind == libc::IFLA_INFO_KIND)),
+            name: sys::c_text(find(libc::IFLA_IFNAME)?),
+            flags: header.flags,
+            mac: find(libc::IFLA_ADDRESS).and_then(|mac| mac.try_into().ok()).unwrap_or_default(),
+            mtu: u32::read_from_bytes(find(libc::IFLA_MTU)?).ok()?,
+        })
+    }
+
+    pub fn link(&self, name: &str) -> Link {
+        let speed = ethtool::speed(name);
+        Link {
+            mac: self.mac,
+            mtu: self.mtu,
+            ifindex: Some(self.index),
+            admin_up: self.flags & libc::IFF_UP as u32 != 0,
+            carrier: self.flags & libc::IFF_LOWER_UP as u32 != 0,
+            speed: speed.map(|(speed, _)| speed),
+            full_duplex: speed.is_some_and(|(_, full)| full),
+        }
+    }
+}
+
+fn attributes(mut rest: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
+    iter::from_fn(move || {
+        let ([len, kind], _) = <[u16; 2]>::read_from_prefix(rest).ok()?;
+        let value = rest.get(4..len.into())?;
+        rest = rest.get(usize::from(len).next_multiple_of(4)..).unwrap_or_default();
+        Some((kind & libc::NLA_TYPE_MASK as u16, value))
+    })
+}
+
+fn messages(mut rest: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
+    iter::from_fn(move || {
+        let (header, _) = Header::read_from_prefix(rest).ok()?;
+        let body = rest.get(size_of::<Header>()..header.len as usize)?;
+        rest = rest.get((header.len as usize).next_multiple_of(4)..).unwrap_or_default();
+        Some((header.kind, body))
+    })
+}
+
+/// Sends one request about link `name` and returns the body of the answer.
+fn request(kind: u16, name: &str, link: LinkHeader, extra: &[(u16, &[u8])]) -> io::Result<Vec<u8>> {
+    let name = [name.as_bytes(), &[0]].concat();
+    let mut body = link.as_bytes().to_vec();
+    for (kind, value) in iter::once(&(libc::IFLA_IFNAME, &name[..])).chain(extra) {
+        body.extend([4 + value.len() as u16, *kind].as_bytes());
+        body.extend(*value);
+        body.resize(body.len().next_multiple_of(4), 0);
+    }
+    let (len, flags) = (size_of::<Header>() + body.len(), libc::NLM_F_REQUEST | libc::NLM_F_ACK);
+    let header = Header { len: len as u32, kind, flags: flags as u16, ..Header::default() };
+    let channel = sys::raw_socket(libc::AF_NETLINK, libc::NETLINK_ROUTE)?;
+    // The kernel has answered by the time the call returns.
+    socket::send(channel.as_raw_fd(), &[header.as_bytes(), &body].concat(), MsgFlags::empty())?;
+    let mut answer = vec![0; MESSAGE_LIMIT];
+    let len = socket::recv(channel.as_raw_fd(), &mut answer, MsgFlags::empty())?;
+    let (kind, body) = messages(&answer[..len]).next().ok_or(io::ErrorKind::InvalidData)?;
+    match i32::read_from_prefix(body) {
+        Ok((code @ ..0, _)) if kind == libc::NLMSG_ERROR as u16 => {
+            Err(io::Error::from_raw_os_error(-code))
+        }
+        _ => Ok(body.to_vec()),
+    }
+}
+
+pub fn get_link(name: &str) -> io::Result<LinkInfo> {
+    let answer = request(libc::RTM_GETLINK, name, LinkHeader::default(), &[])?;
+    LinkInfo::parse(&answer).ok_or(io::ErrorKind::InvalidData.into())
+}
+
+pub fn set_link(name: &str, setting: Setting) -> io::Result<()> {
+    let set = |link, extra: &[_]| request(libc::RTM_SETLINK, name, link, extra).map(drop);
+    match &setting {
+        Setting::Mac(mac) => set(LinkHeader::default(), &[(libc::IFLA_ADDRESS, &mac[..])]),
+        Setting::Mtu(mtu) => set(LinkHeader::default(), &[(libc::IFLA_MTU, mtu.as_bytes())]),
+        Setting::AdminUp(up) => {
+            let change = libc::IFF_UP as u32;
+            set(LinkHeader { flags: change * u32::from(*up), change, ..LinkHeader::default() }, &[])
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum LinkEvent {
+    /// A device appeared, changed or went away, here or in a namespace that devices have moved to.
+    /// `left` says that it was deleted from the switch's namespace, or moved out of it.
+    Changed { name: String, index: u32, left: bool },
+    /// Events were lost: any device may have changed.
+    Overflow,
+}
+
+/// Tells of changes to kernel devices. Its descriptor is readable when there are some.
+pub struct LinkWatcher(OwnedFd);
+
+impl LinkWatcher {
+    pub fn new() -> io::Result<Self> {
+        let channel = sys::raw_socket(libc::AF_NETLINK, libc::NETLINK_ROUTE)?;
+        socket::bind(channel.as_raw_fd(), &NetlinkAddr::new(0, libc::RTMGRP_LINK as u32))?;
+        sys::grow_buffer(&channel, libc::SO_RCVBUFFORCE, libc::SO_RCVBUF, 4 << 20)?;
+        // This needs privilege, but so does having a device in another namespace.
+        sys::set_option(&channel, libc::SOL_NETLINK, libc::NETLINK_LISTEN_ALL_NSID, &1).ok();
+        Ok(Self(channel))
+    }
+
+    /// The events of the next datagram; `WouldBlock` if there is none.
+    pub fn read(&self) -> io::Result<Vec<LinkEvent>> {
+        let (mut datagram, mut control) = (vec![0; MESSAGE_LIMIT], nix::cmsg_space!(i32));
+        let parts = &mut [IoSliceMut::new(&mut datagram)];
+        let received =
+            socket::recvmsg::<()>(self.as_raw_fd(), parts, Some(&mut control), MsgFlags::empty());
+        let (len, is_foreign) = match received {
+            Ok(received) => (received.bytes, received.cmsgs()?.next().is_some()),
+            Err(Errno::ENOBUFS) => return Ok(vec![LinkEvent::Overflow]),
+            Err(error) => return Err(error.into()),
+        };
+        let events = messages(&datagram[..len]).filter_map(|(kind, body)| {
+            let LinkInfo { name, index, .. } = LinkInfo::parse(body)?;
+            Some(LinkEvent::Changed { name, index, left: kind == libc::RTM_DELLINK && !is_foreign })
+        });
+        Ok(events.collect())
+    }
+}
+
+impl AsRawFd for LinkWatcher {
+    fn as_raw_fd(&self) -> RawFd {
+        self.0.as_raw_fd()
+    }
+}

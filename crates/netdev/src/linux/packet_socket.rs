@@ -1,0 +1,122 @@
+//! An AF_PACKET socket that moves several frames with each system call.
+
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::{io, mem, ptr};
+
+use arrayvec::ArrayVec;
+use packet::layout::eth_type;
+use packet::{BATCH, Packet};
+
+use super::sys;
+
+/// The most frames that one call reads. Each needs a large buffer in advance.
+pub const BURST: usize = 16;
+const BUFFER_SIZE: i32 = 4 << 20;
+const PACKET_VNET_HDR: i32 = 15;
+const PACKET_IGNORE_OUTGOING: i32 = 23;
+
+pub struct PacketSocket(OwnedFd);
+
+pub struct Received {
+    pub len: usize,
+    /// The tag that the kernel took out of the frame.
+    pub vlan_tag: Option<[u8; 4]>,
+}
+
+/// The one control message that the socket is set up to deliver.
+#[repr(C)]
+struct Control {
+    header: libc::cmsghdr,
+    data: libc::tpacket_auxdata,
+}
+
+impl Control {
+    fn vlan_tag(&self) -> Option<[u8; 4]> {
+        let libc::tpacket_auxdata { tp_status, tp_vlan_tci, tp_vlan_tpid, .. } = self.data;
+        let has_tpid = tp_status & libc::TP_STATUS_VLAN_TPID_VALID != 0;
+        let tpid = if has_tpid { tp_vlan_tpid } else { eth_type::VLAN };
+        let tag = (u32::from(tpid) << 16 | u32::from(tp_vlan_tci)).to_be_bytes();
+        (tp_status & libc::TP_STATUS_VLAN_VALID != 0).then_some(tag)
+    }
+}
+
+fn message(part: &mut libc::iovec) -> libc::mmsghdr {
+    // SAFETY: the structure is plain data.
+    let mut message: libc::mmsghdr = unsafe { mem::zeroed() };
+    (message.msg_hdr.msg_iov, message.msg_hdr.msg_iovlen) = (part, 1);
+    message
+}
+
+impl PacketSocket {
+    pub fn open(ifindex: u32) -> io::Result<Self> {
+        // With no protocol the socket hears nothing until it is bound to its device.
+        let socket = sys::raw_socket(libc::AF_PACKET, 0)?;
+        for option in [PACKET_VNET_HDR, PACKET_IGNORE_OUTGOING, libc::PACKET_AUXDATA] {
+            sys::set_option(&socket, libc::SOL_PACKET, option, &1)?;
+        }
+        sys::grow_buffer(&socket, libc::SO_RCVBUFFORCE, libc::SO_RCVBUF, BUFFER_SIZE)?;
+        sys::grow_buffer(&socket, libc::SO_SNDBUFFORCE, libc::SO_SNDBUF, BUFFER_SIZE)?;
+        sys::hold_promiscuous(&socket, ifindex)?;
+        let address = libc::sockaddr_ll {
+            sll_family: libc::AF_PACKET as u16,
+            sll_protocol: (libc::ETH_P_ALL as u16).to_be(),
+            sll_ifindex: ifindex as i32,
+            sll_hatype: 0,
+            sll_pkttype: 0,
+            sll_halen: 0,
+            sll_addr: [0; 8],
+        };
+        sys::bind(&socket, &address)?;
+        Ok(Self(socket))
+    }
+
+    /// Reads a frame into each of the first buffers.
+    pub fn read(&self, buffers: &mut [Packet]) -> io::Result<ArrayVec<Received, BURST>> {
+        let part = |buffer: &mut Packet| libc::iovec {
+            iov_len: buffer.len(),
+            iov_base: buffer.data_mut().as_mut_ptr().cast(),
+        };
+        let mut parts: ArrayVec<_, BURST> = buffers.iter_mut().take(BURST).map(part).collect();
+        // SAFETY: the structure is plain data.
+        let mut controls: [Control; BURST] = unsafe { mem::zeroed() };
+        let mut messages: ArrayVec<_, BURST> = parts.iter_mut().map(message).collect();
+        for (message, control) in messages.iter_mut().zip(&mut controls) {
+            message.msg_hdr.msg_control = ptr::from_mut(control).cast();
+            message.msg_hdr.msg_controllen = size_of::<Control>() as _;
+        }
+        let (fd, count) = (self.0.as_raw_fd(), messages.len() as u32);
+        // SAFETY: every pointer is to memory of the stated length that is borrowed mutably.
+        let count = unsafe { libc::recvmmsg(fd, messages.as_mut_ptr(), count, 0, ptr::null_mut()) };
+        let filled = messages.iter().zip(&controls).take(sys::check(count)? as usize);
+        let received = |(message, control): (&libc::mmsghdr, &Control)| Received {
+            len: message.msg_len as usize,
+            vlan_tag: control.vlan_tag(),
+        };
+        Ok(filled.map(received).collect())
+    }
+
+    /// Writes the first frames and says how many. An error is that of the very first.
+    pub fn write(&self, frames: &[Packet]) -> io::Result<usize> {
+        let part = |frame: &Packet| libc::iovec {
+            iov_base: frame.data().as_ptr().cast_mut().cast(),
+            iov_len: frame.len(),
+        };
+        let mut parts: ArrayVec<_, BATCH> = frames.iter().take(BATCH).map(part).collect();
+        let mut messages: ArrayVec<_, BATCH> = parts.iter_mut().map(message).collect();
+        let (fd, count) = (self.0.as_raw_fd(), messages.len() as u32);
+        // SAFETY: the kernel only reads the frames, which outlive the call.
+        Ok(sys::check(unsafe { libc::sendmmsg(fd, messages.as_mut_ptr(), count, 0) })? as usize)
+    }
+
+    /// How many frames found the socket's buffer full since the last call.
+    pub fn take_overruns(&self) -> u32 {
+        let statistics = sys::get_option(&self.0, libc::SOL_PACKET, libc::PACKET_STATISTICS);
+        statistics.map_or(0, |[_packets, drops]: [u32; 2]| drops)
+    }
+}
+
+impl AsFd for PacketSocket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}

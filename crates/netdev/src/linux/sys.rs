@@ -1,0 +1,118 @@
+//! Small system calls that nix does not wrap.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
+use std::{mem, ptr};
+
+use libc::c_int;
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+pub fn check<T: PartialOrd + Default>(result: T) -> io::Result<T> {
+    if result < T::default() { Err(io::Error::last_os_error()) } else { Ok(result) }
+}
+
+/// A non-blocking raw socket.
+pub fn raw_socket(family: c_int, protocol: c_int) -> io::Result<OwnedFd> {
+    let kind = libc::SOCK_RAW | libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC;
+    // SAFETY: the call takes no pointer, and nothing else owns the new descriptor.
+    unsafe { Ok(OwnedFd::from_raw_fd(check(libc::socket(family, kind, protocol))?)) }
+}
+
+/// For options whose value holds no pointer.
+pub fn set_option<T>(socket: impl AsFd, level: c_int, name: c_int, value: &T) -> io::Result<()> {
+    let (fd, len) = (socket.as_fd().as_raw_fd(), size_of::<T>() as u32);
+    // SAFETY: the kernel reads at most `len` bytes of `value`.
+    check(unsafe { libc::setsockopt(fd, level, name, ptr::from_ref(value).cast(), len) }).map(drop)
+}
+
+pub fn get_option<T: FromBytes>(socket: impl AsFd, level: c_int, name: c_int) -> io::Result<T> {
+    let (fd, mut value, mut len) =
+        (socket.as_fd().as_raw_fd(), T::new_zeroed(), size_of::<T>() as u32);
+    // SAFETY: the kernel writes at most `len` bytes, and any bytes are a valid `T`.
+    check(unsafe { libc::getsockopt(fd, level, name, (&raw mut value).cast(), &mut len) })?;
+    Ok(value)
+}
+
+pub fn bind<T>(socket: impl AsFd, address: &T) -> io::Result<()> {
+    let (fd, len) = (socket.as_fd().as_raw_fd(), size_of::<T>() as u32);
+    // SAFETY: the kernel reads at most `len` bytes of `address`.
+    check(unsafe { libc::bind(fd, ptr::from_ref(address).cast(), len) }).map(drop)
+}
+
+/// Sets a socket buffer's size, past the system's limit if the process may.
+pub fn grow_buffer(socket: impl AsFd, forced: c_int, plain: c_int, size: c_int) -> io::Result<()> {
+    set_option(&socket, libc::SOL_SOCKET, forced, &size)
+        .or_else(|_| set_option(&socket, libc::SOL_SOCKET, plain, &size))
+}
+
+/// Keeps a device promiscuous for as long as a packet socket is open, so also not past a crash.
+pub fn hold_promiscuous(socket: impl AsFd, ifindex: u32) -> io::Result<()> {
+    let membership = libc::packet_mreq {
+        mr_ifindex: ifindex as c_int,
+        mr_type: libc::PACKET_MR_PROMISC as u16,
+        mr_alen: 0,
+        mr_address: [0; 8],
+    };
+    set_option(socket, libc::SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, &membership)
+}
+
+pub fn interface_request(name: &str) -> libc::ifreq {
+    // SAFETY: the structure is plain data.
+    let mut request: libc::ifreq = unsafe { mem::zeroed() };
+    let bytes = name.bytes().take(libc::IFNAMSIZ - 1);
+    request.ifr_name.iter_mut().zip(bytes).for_each(|(to, from)| *to = from as libc::c_char);
+    request
+}
+
+/// The text of a C string in a fixed array.
+pub fn c_text<T: IntoBytes + Immutable + ?Sized>(array: &T) -> String {
+    let text = array.as_bytes().split(|byte| *byte == 0).next();
+    String::from_utf8_lossy(text.unwrap_or_default()).into_owned()
+}
+
+/// An open `/dev/net/tun`.
+pub struct Tun(pub File);
+
+impl Tun {
+    /// Creates tap device `name`, or takes over one that has no owner.
+    pub fn attach(&self, name: &str) -> io::Result<()> {
+        let mut request = interface_request(name);
+        request.ifr_ifru.ifru_flags = (libc::IFF_TAP | libc::IFF_NO_PI | libc::IFF_VNET_HDR) as i16;
+        // SAFETY: the command takes an `ifreq`.
+        check(unsafe { libc::ioctl(self.0.as_raw_fd(), libc::TUNSETIFF, &mut request) }).map(drop)
+    }
+
+    pub fn set_header_size(&self, size: c_int) -> io::Result<()> {
+        // SAFETY: the command reads an `int`.
+        check(unsafe { libc::ioctl(self.0.as_raw_fd(), libc::TUNSETVNETHDRSZ, &size) }).map(drop)
+    }
+
+    pub fn set_offloads(&self, flags: u32) -> io::Result<()> {
+        self.set(libc::TUNSETOFFLOAD, flags.into())
+    }
+
+    pub fn set_persistent(&self, persistent: bool) -> io::Result<()> {
+        self.set(libc::TUNSETPERSIST, persistent.into())
+    }
+
+    fn set(&self, command: libc::Ioctl, value: libc::c_ulong) -> io::Result<()> {
+        // SAFETY: both callers pass a command that takes a plain number.
+        check(unsafe { libc::ioctl(self.0.as_raw_fd(), command, value) }).map(drop)
+    }
+
+    /// What the device is called now, in its own namespace.
+    pub fn name(&self) -> io::Result<String> {
+        let mut request = interface_request("");
+        // SAFETY: the command takes an `ifreq`.
+        check(unsafe { libc::ioctl(self.0.as_raw_fd(), libc::TUNGETIFF, &mut request) })?;
+        Ok(c_text(&request.ifr_name))
+    }
+
+    /// The network namespace that the device is in now.
+    pub fn namespace(&self) -> io::Result<File> {
+        const TUNGETDEVNETNS: libc::Ioctl = nix::request_code_none!(b'T', 227);
+        // SAFETY: the command takes no argument and returns a new descriptor.
+        unsafe { Ok(File::from_raw_fd(check(libc::ioctl(self.0.as_raw_fd(), TUNGETDEVNETNS))?)) }
+    }
+}

@@ -1,0 +1,77 @@
+//! The port types that need no device. The others are tested with the system tests.
+
+use std::fs;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::task::{Wake, Waker};
+
+use netdev::{Dummy, Error, Netdev, PortType};
+use packet::{BATCH, Batch, DropReason, Packet};
+
+fn open(kind: &str, options: &[(&str, &str)]) -> Result<Arc<dyn Netdev>, Error> {
+    PortType::find(kind).unwrap().open("p", &options.iter().copied().collect())
+}
+
+fn packets(lens: &[usize]) -> impl Iterator<Item = Packet> {
+    lens.iter().map(|len| Packet::from_slice(&vec![*len as u8; *len]).unwrap())
+}
+
+#[test]
+fn a_recording_replays_once_or_for_ever() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let (path, lens) = (file.path().to_str().unwrap(), [60, 61, 9000]);
+    let recorder = open("pcap", &[("tx_pcap", path)]).unwrap();
+    let sent = recorder.transmitter(0).send(&mut packets(&lens).collect());
+    assert_eq!((sent.packets, sent.bytes, recorder.rx_queues()), (3, 9121, 0));
+
+    for (looping, count) in [("false", 3), ("true", BATCH)] {
+        let mut replay = open("pcap", &[("rx_pcap", path), ("loop", looping)]).unwrap().receiver(0);
+        let mut batch = Batch::new();
+        assert!(replay.receive(&mut batch).is_empty());
+        let expected: Vec<_> = packets(&lens.repeat(BATCH)[..count]).collect();
+        assert!(batch.iter().map(Packet::data).eq(expected.iter().map(Packet::data)));
+        assert_eq!(replay.prepare_to_sleep(), looping == "false");
+    }
+
+    let whole = fs::read(path).unwrap();
+    fs::write(path, &whole[..whole.len() - 1]).unwrap();
+    let error = open("pcap", &[("rx_pcap", path)]).err().unwrap();
+    assert_eq!(error.cause, format!("cannot replay {path}: frame 3 is cut short"));
+}
+
+#[test]
+fn bad_options_are_named() {
+    let error = |kind, option| open(kind, &[option]).err().unwrap().to_string();
+    assert_eq!(error("pcap", ("loop", "yes")), "options:loop=yes is invalid; use true or false");
+    assert!(error("pcap", ("rx_pcap", "/")).starts_with("cannot replay /: not a regular file"));
+    assert!(error("dummy-pmd", ("n_rxq", "0")).ends_with("use a number from 1 to 1024"));
+}
+
+#[test]
+fn a_dummy_wakes_its_reader_until_it_is_empty() {
+    #[derive(Default)]
+    struct Count(AtomicUsize);
+    impl Wake for Count {
+        fn wake(self: Arc<Self>) {
+            self.0.fetch_add(1, Ordering::Relaxed);
+        }
+    }
+    let (port, wakes) = (open("dummy-pmd", &[("n_rxq", "2")]).unwrap(), Arc::new(Count::default()));
+    let mut receiver = port.receiver(1);
+    assert!(receiver.set_waker(&Waker::from(wakes.clone())));
+    Dummy::of(&*port).unwrap().inject(1, packets(&[60; BATCH + 1]).collect()).unwrap();
+    for (woken, len) in [(1, BATCH), (2, 1), (2, 0)] {
+        let mut batch = Batch::new();
+        assert_eq!(wakes.0.load(Ordering::Relaxed), woken);
+        receiver.receive(&mut batch);
+        assert_eq!(batch.len(), len);
+    }
+}
+
+#[test]
+fn a_dummy_holds_to_its_mtu() {
+    let sent =
+        open("dummy", &[]).unwrap().transmitter(0).send(&mut packets(&[1514, 1515]).collect());
+    assert_eq!(sent.bytes, 1514);
+    assert!(sent.drops.iter().eq([(DropReason::TooLong, 1)]));
+}

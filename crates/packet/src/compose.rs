@@ -1,0 +1,185 @@
+//! Builds a frame that has the fields of a key, for tests and traces.
+
+use flow::Key;
+use flow::slot::{self, Slot};
+
+use crate::checksum;
+use crate::layout::{eth_type, protocol, write16};
+
+const DEFAULT_PAYLOAD: u8 = 64;
+const NEIGHBOUR_SOLICITATION: u8 = 135;
+const NEIGHBOUR_ADVERTISEMENT: u8 = 136;
+
+/// A frame with valid lengths and checksums, byte for byte as Open vSwitch composes it.
+///
+/// TCP, UDP and ICMP carry 64 counting bytes. With `len`, zeros fill the frame to that length
+/// instead; it is longer only if its headers are.
+pub fn compose(key: &Key, len: Option<usize>) -> Vec<u8> {
+    let mut composer = Composer { key, len, frame: Vec::new() };
+    composer.ethernet();
+    composer.frame
+}
+
+struct Composer<'a> {
+    key: &'a Key,
+    len: Option<usize>,
+    frame: Vec<u8>,
+}
+
+impl Composer<'_> {
+    fn put(&mut self, bytes: &[u8]) {
+        self.frame.extend_from_slice(bytes);
+    }
+
+    fn copy(&mut self, slots: &[Slot]) {
+        slots.iter().for_each(|slot| self.put(self.key.bytes(*slot)));
+    }
+
+    fn byte(&self, slot: Slot) -> u8 {
+        self.key.get(slot) as u8
+    }
+
+    fn pad(&mut self) {
+        self.frame.resize(self.frame.len().max(self.len.unwrap_or(0)), 0);
+    }
+
+    /// Stores at `field` the number of bytes from `start` on.
+    fn set_length(&mut self, field: usize, start: usize) {
+        let len = (self.frame.len() - start) as u16;
+        write16(&mut self.frame, field, len);
+    }
+
+    fn ethernet(&mut self) {
+        self.copy(&[slot::ETH_DST, slot::ETH_SRC]);
+        for tag in slot::VLAN.map(|slot| self.key.get(slot)) {
+            let (tpid, tci) = ((tag >> 16) as u16, tag as u16);
+            if tci & slot::VLAN_PRESENT != 0 {
+                self.put(&if tpid == 0 { eth_type::VLAN } else { tpid }.to_be_bytes());
+                self.put(&(tci & !slot::VLAN_PRESENT).to_be_bytes());
+            }
+        }
+        let type_field = self.frame.len();
+        self.copy(&[slot::ETH_TYPE]);
+        match self.key.get(slot::ETH_TYPE) as u16 {
+            eth_type::IPV4 => self.ipv4(),
+            eth_type::IPV6 => self.ipv6(),
+            eth_type::ARP | eth_type::RARP => self.arp(),
+            eth_type::MPLS | eth_type::MPLS_MULTICAST => self.mpls(),
+            slot::ETH_TYPE_NONE => self.set_length(type_field, 0),
+            _ => {}
+        }
+        self.pad();
+    }
+
+    fn arp(&mut self) {
+        self.put(&[0, 1, 8, 0, 6, 4, 0]);
+        self.copy(&[slot::NW_PROTO, slot::ARP_SHA, slot::NW_SRC, slot::ARP_THA, slot::NW_DST]);
+    }
+
+    fn mpls(&mut self) {
+        for entry in slot::MPLS {
+            self.copy(&[entry]);
+            if self.key.get(entry) & 0x100 != 0 {
+                break;
+            }
+        }
+    }
+
+    fn ipv4(&mut self) {
+        let (start, frag) = (self.frame.len(), self.byte(slot::NW_FRAG));
+        let more = if frag & slot::FRAG_ANY != 0 { 0x20 } else { 0 };
+        let offset = if frag & slot::FRAG_LATER != 0 { 100 } else { 0 };
+        self.put(&[0x45, self.byte(slot::NW_TOS), 0, 0, 0, 0, more, offset]);
+        self.put(&[self.byte(slot::NW_TTL), self.byte(slot::NW_PROTO), 0, 0]);
+        self.copy(&[slot::NW_SRC, slot::NW_DST]);
+        self.transport(start + 12);
+        self.set_length(start + 2, start);
+        let sum = checksum::of(&self.frame[start..start + 20]);
+        write16(&mut self.frame, start + 10, sum);
+    }
+
+    fn ipv6(&mut self) {
+        let start = self.frame.len();
+        let first = 6 << 28 | self.key.get(slot::NW_TOS) << 20 | self.key.get(slot::IPV6_LABEL);
+        self.put(&(first as u32).to_be_bytes());
+        self.put(&[0, 0]);
+        self.copy(&[slot::NW_PROTO, slot::NW_TTL, slot::IPV6_SRC, slot::IPV6_DST]);
+        self.transport(start + 8);
+        self.set_length(start + 4, start + 40);
+    }
+
+    /// The IP addresses run from `addresses` to the end of the frame so far.
+    fn transport(&mut self, addresses: usize) {
+        let (start, protocol) = (self.frame.len(), self.byte(slot::NW_PROTO));
+        let is_later = self.byte(slot::NW_FRAG) & slot::FRAG_LATER != 0;
+        let field = if is_later { None } else { self.transport_header(protocol) };
+        self.pad();
+        let Some(field) = field else { return };
+        if protocol == protocol::UDP {
+            self.set_length(start + 4, start);
+        }
+        let (before, segment) = self.frame.split_at_mut(start);
+        let pseudo = match protocol {
+            protocol::ICMP | protocol::IGMP => 0,
+            _ => checksum::pseudo_header(&before[addresses..], protocol, segment.len()),
+        };
+        let sum = !checksum::add(pseudo, checksum::sum(segment));
+        write16(segment, field, if sum == 0 && protocol == protocol::UDP { 0xffff } else { sum });
+    }
+
+    /// Returns where the header's Internet checksum is, if it has one.
+    fn transport_header(&mut self, protocol: u8) -> Option<usize> {
+        let ports = [slot::TP_SRC, slot::TP_DST];
+        let type_and_code = ports.map(|slot| self.byte(slot));
+        match protocol {
+            protocol::TCP => {
+                self.copy(&ports);
+                self.put(&[0; 8]);
+                self.put(&(5 << 12 | self.key.get(slot::TCP_FLAGS) as u16).to_be_bytes());
+                self.put(&[0; 6]);
+                self.payload();
+                Some(16)
+            }
+            protocol::UDP => {
+                self.copy(&ports);
+                self.put(&[0; 4]);
+                self.payload();
+                Some(6)
+            }
+            protocol::SCTP => {
+                self.copy(&ports);
+                self.put(&[0; 8]);
+                None
+            }
+            protocol::ICMP | protocol::IGMP | protocol::ICMPV6 => {
+                self.put(&type_and_code);
+                self.put(&[0; 6]);
+                match (protocol, type_and_code) {
+                    (protocol::ICMPV6, [NEIGHBOUR_SOLICITATION | NEIGHBOUR_ADVERTISEMENT, 0]) => {
+                        self.neighbour_discovery();
+                    }
+                    (protocol::IGMP, _) => {}
+                    _ => self.payload(),
+                }
+                Some(2)
+            }
+            _ => None,
+        }
+    }
+
+    fn neighbour_discovery(&mut self) {
+        self.copy(&[slot::ND_TARGET]);
+        for (option, address) in [(1, slot::ARP_SHA), (2, slot::ARP_THA)] {
+            if self.key.get(address) != 0 {
+                self.put(&[option, 1]);
+                self.copy(&[address]);
+            }
+        }
+    }
+
+    fn payload(&mut self) {
+        if self.len.is_none() {
+            self.frame.extend(0..DEFAULT_PAYLOAD);
+        }
+    }
+}

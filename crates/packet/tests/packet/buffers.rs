@@ -1,0 +1,87 @@
+use std::collections::HashSet;
+use std::thread;
+
+use packet::{BATCH, Batch, DropReason, Drops, MAX_FRAME, Packet, Region};
+
+use crate::random_bytes;
+
+#[test]
+fn edits_match_those_of_a_vector() {
+    let rng = &mut fastrand::Rng::with_seed(1);
+    for _ in 0..300 {
+        let len = rng.choice([0, 14, 64, 1500, 1920, 1921, 9000]).unwrap();
+        let mut model = random_bytes(rng, len);
+        let mut packet = Packet::from_slice(&model).unwrap();
+        for _ in 0..40 {
+            let (at, most) = (rng.usize(..=model.len()), rng.choice([4, 200, 2000]).unwrap());
+            let count = rng.usize(..=most);
+            match rng.u8(..4) {
+                0 => {
+                    packet.insert(at, count).unwrap();
+                    model.splice(at..at, vec![0; count]);
+                }
+                1 => {
+                    packet.pad_to(count).unwrap();
+                    model.resize(model.len().max(count), 0);
+                }
+                _ if at + count > model.len() => {
+                    assert_eq!(packet.remove(at, count), Err(DropReason::Runt));
+                }
+                _ => {
+                    packet.remove(at, count).unwrap();
+                    model.drain(at..at + count);
+                }
+            }
+            assert_eq!(packet.data(), model);
+            assert!(packet.head().starts_with(&model[..model.len().min(64)]));
+        }
+    }
+}
+
+#[test]
+fn nothing_grows_past_the_longest_frame() {
+    let mut packet = Packet::from_slice(&vec![7; MAX_FRAME]).unwrap();
+    assert_eq!(packet.insert(12, 4), Err(DropReason::TooLong));
+    assert_eq!(packet.insert(0, usize::MAX), Err(DropReason::TooLong));
+    assert_eq!(packet.pad_to(MAX_FRAME + 1), Err(DropReason::TooLong));
+    assert_eq!(packet.data(), vec![7; MAX_FRAME]);
+}
+
+#[test]
+fn batch_copies_match_single_ones() {
+    let rng = &mut fastrand::Rng::with_seed(2);
+    let lens = (0..130).chain([1920, 1921, 9000]);
+    let frames: Vec<_> = lens.map(|len| random_bytes(rng, len)).collect();
+    let (mut batch, mut drops) = (Batch::new(), Drops::default());
+    for start in (0..frames.len()).step_by(BATCH) {
+        batch.extend_from_frames(frames[start..].iter().map(Vec::as_slice), &mut drops);
+        assert!(batch.iter().map(Packet::data).eq(frames[start..].iter().take(BATCH)));
+        batch.clear();
+    }
+    assert!(drops.is_empty());
+    batch.extend_from_frames([&vec![0; MAX_FRAME + 1][..]].into_iter(), &mut drops);
+    assert!(batch.is_empty() && drops.iter().eq([(DropReason::TooLong, 1)]));
+}
+
+#[test]
+fn a_pool_is_bounded_and_gets_all_buffers_back_from_other_threads() {
+    let region = Region::new().unwrap();
+    for _ in 0..2 {
+        let packets: Vec<_> = std::iter::from_fn(|| region.copy(&[]).ok()).collect();
+        let distinct: HashSet<_> = packets.iter().map(|packet| packet.data().as_ptr()).collect();
+        assert_eq!((packets.len(), distinct.len()), (Region::FRAMES, Region::FRAMES));
+        let free_in_batches = move || {
+            let mut packets = packets.into_iter();
+            while !packets.by_ref().take(BATCH).collect::<Batch>().is_empty() {}
+        };
+        thread::spawn(free_in_batches).join().unwrap();
+    }
+}
+
+#[test]
+fn a_region_lends_its_own_packets_without_a_copy() {
+    let region = Region::new().unwrap();
+    let packet = region.copy(b"frame").unwrap();
+    let address = packet.data().as_ptr().addr();
+    assert_eq!(region.address() + region.lend(packet).unwrap() as usize, address);
+}

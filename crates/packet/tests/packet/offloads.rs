@@ -1,0 +1,117 @@
+use etherparse::{IpHeaders, PacketBuilder, PacketBuilderStep};
+use packet::layout::Layout;
+use packet::{DropReason, Gso, GsoKind, Offload, Packet, checksum};
+
+use crate::random_bytes;
+
+fn ip(ipv6: bool, id: u16) -> PacketBuilderStep<IpHeaders> {
+    let link = PacketBuilder::ethernet2([2; 6], [4; 6]).single_vlan(9.try_into().unwrap());
+    if ipv6 {
+        return link.ipv6([1; 16], [2; 16], 64);
+    }
+    let header = etherparse::Ipv4Header {
+        identification: id,
+        source: [10, 0, 0, 1],
+        destination: [10, 0, 0, 2],
+        ..Default::default()
+    };
+    link.ip(IpHeaders::Ipv4(header, Default::default()))
+}
+
+/// The frame for `payload`, as the part of a whole that starts at byte `from`.
+fn frame(kind: GsoKind, index: u16, from: usize, is_last: bool, payload: &[u8]) -> Vec<u8> {
+    let (ip, mut frame) = (ip(kind == GsoKind::TcpV6, index), Vec::new());
+    if kind == GsoKind::Udp {
+        ip.udp(1, 2).write(&mut frame, payload).unwrap();
+        return frame;
+    }
+    let tcp = ip.tcp(1, 2, 0xffff_f000_u32.wrapping_add(from as u32), 99).ack(5);
+    let tcp = if index == 0 { tcp.cwr() } else { tcp };
+    if is_last { tcp.fin().psh() } else { tcp }.write(&mut frame, payload).unwrap();
+    frame
+}
+
+/// The frame as a sender with checksum offload would leave it.
+fn partial(frame: &[u8], gso: Option<Gso>) -> Packet {
+    let (layout, mut packet) = (Layout::of(frame).unwrap(), Packet::from_slice(frame).unwrap());
+    let (start, offset) = (layout.transport, layout.checksum_offset().unwrap());
+    let sum =
+        checksum::pseudo_header(&frame[layout.addresses()], layout.protocol, layout.end - start);
+    packet.data_mut()[start + offset..][..2].copy_from_slice(&sum.to_be_bytes());
+    packet.set_offload(Some(Offload { start: start as u16, offset: offset as u16, gso }));
+    packet
+}
+
+fn finished(packet: Packet) -> Result<Vec<Vec<u8>>, DropReason> {
+    let mut frames = Vec::new();
+    packet.finish(|frame| frames.push(frame.data().to_vec())).map(|()| frames)
+}
+
+#[test]
+fn wide_sum_matches_the_definition() {
+    let rng = &mut fastrand::Rng::with_seed(3);
+    for data in (0..200).map(|len| random_bytes(rng, len)).chain([vec![0xff; 65535]]) {
+        let words = data.chunks(2).map(|pair| [pair[0], pair.get(1).copied().unwrap_or(0)]);
+        assert_eq!(checksum::sum(&data), words.map(u16::from_be_bytes).fold(0, checksum::add));
+    }
+}
+
+#[test]
+fn segments_equal_frames_built_one_by_one() {
+    let rng = &mut fastrand::Rng::with_seed(4);
+    for kind in [GsoKind::TcpV4, GsoKind::TcpV6, GsoKind::Udp].repeat(10) {
+        let (len, size) = (rng.usize(1..65000), rng.usize(100..9000));
+        let payload = random_bytes(rng, len);
+        let gso = Gso { kind, size: size as u16, ecn: true };
+        let packet = partial(&frame(kind, 0, 0, true, &payload), Some(gso));
+        let expected: Vec<_> = (payload.chunks(size).enumerate())
+            .map(|(n, part)| frame(kind, n as u16, n * size, (n + 1) * size >= len, part))
+            .collect();
+        assert_eq!(packet.wire_len(), expected[0].len());
+        assert!(finished(packet).unwrap() == expected, "{kind:?}: {len} bytes by {size}");
+    }
+}
+
+#[test]
+fn tags_move_the_checksum_along() {
+    let whole = frame(GsoKind::Udp, 0, 0, true, b"payload");
+    let mut packet = partial(&whole, None);
+    packet.remove(12, 4).unwrap();
+    packet.insert(12, 400).unwrap();
+    packet.remove(12, 396).unwrap();
+    packet.data_mut()[12..16].copy_from_slice(&whole[12..16]);
+    assert_eq!(finished(packet.duplicate().unwrap()).unwrap(), [whole]);
+    assert_eq!(packet.remove(36, 4), Err(DropReason::BadOffload));
+}
+
+#[test]
+fn offloads_are_inferred_only_from_a_partial_checksum() {
+    let whole = frame(GsoKind::TcpV4, 0, 0, true, &[1; 3000]);
+    let mut complete = Packet::from_slice(&whole).unwrap();
+    complete.infer_offload(1500);
+    assert_eq!(complete.offload(), None);
+
+    let gso = Gso { kind: GsoKind::TcpV4, size: 1460, ecn: true };
+    for (mtu, gso) in [(9000, None), (1500, Some(gso))] {
+        let expected = partial(&whole, gso);
+        let mut bare = Packet::from_slice(expected.data()).unwrap();
+        bare.infer_offload(mtu);
+        assert_eq!(bare.offload(), expected.offload());
+    }
+}
+
+#[test]
+fn damaged_frames_and_requests_are_refused_without_a_panic() {
+    let rng = &mut fastrand::Rng::with_seed(5);
+    let mut refused = 0;
+    for kind in [GsoKind::TcpV4, GsoKind::TcpV6, GsoKind::Udp].repeat(5000) {
+        let gso = Gso { kind, size: rng.u16(..40), ecn: false };
+        let mut packet = partial(&frame(kind, 0, 0, true, &[0; 30]), Some(gso));
+        let at = rng.usize(12..packet.len());
+        packet.data_mut()[at] = rng.u8(..);
+        packet.truncate(rng.usize(..300));
+        Packet::from_slice(packet.data()).unwrap().infer_offload(rng.usize(..100));
+        refused += usize::from(finished(packet).is_err());
+    }
+    assert!((1000..14000).contains(&refused), "{refused}");
+}

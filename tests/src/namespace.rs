@@ -1,0 +1,125 @@
+//! Network namespaces that have no name and vanish with the test.
+
+use std::fs::File;
+use std::io::{Read, Write};
+use std::net::{IpAddr, TcpListener, TcpStream};
+use std::ops::Deref;
+use std::os::fd::AsRawFd;
+use std::process::{self, Command};
+use std::time::Duration;
+use std::{panic, thread};
+
+use nix::sched::{CloneFlags, setns, unshare};
+
+use crate::{Run, have, skip, words};
+
+pub struct Namespace(File);
+
+impl Namespace {
+    /// A new namespace with only a loopback device. Without root the test is [`skip`]ped.
+    pub fn new() -> Option<Self> {
+        let create =
+            || unshare(CloneFlags::CLONE_NEWNET).map(|()| File::open("/proc/thread-self/ns/net"));
+        let created = thread::spawn(create).join().unwrap();
+        let file =
+            created.inspect_err(|error| skip(&format!("no network namespace: {error}"))).ok()?;
+        let namespace = have(&["ip", "ping"]).then(|| Self(file.unwrap()))?;
+        namespace.run("ip link set lo up");
+        Some(namespace)
+    }
+
+    /// What `ip link set DEVICE netns` takes to mean this namespace.
+    pub fn path(&self) -> String {
+        format!("/proc/{}/fd/{}", process::id(), self.0.as_raw_fd())
+    }
+
+    /// Runs `work` inside. Sockets, threads and processes that it creates stay there.
+    pub fn enter<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
+        let inside = || {
+            setns(&self.0, CloneFlags::CLONE_NEWNET).unwrap();
+            work()
+        };
+        thread::scope(|scope| scope.spawn(inside).join())
+            .unwrap_or_else(|p| panic::resume_unwind(p))
+    }
+
+    /// Runs a command line that must succeed, and returns its output.
+    pub fn run(&self, line: &str) -> String {
+        self.enter(|| command(line).succeed())
+    }
+
+    pub fn succeeds(&self, line: &str) -> bool {
+        self.enter(|| command(line).outcome().code == Some(0))
+    }
+
+    /// Makes host `number` behind a new veth pair, whose near end is `device` and is up.
+    pub fn add_host(&self, device: &str, number: u8) -> Host {
+        self.run(&format!("ip link add name {device} up type veth peer name far"));
+        self.move_to_host("far", number)
+    }
+
+    /// Makes host `number`, and moves `device` there as its `eth0`.
+    pub fn move_to_host(&self, device: &str, number: u8) -> Host {
+        let host = Host { namespace: Self::new().unwrap(), number };
+        self.run(&format!("ip link set dev {device} netns {} name eth0", host.path()));
+        host.run(&format!("ip address add {}/24 dev eth0", host.ipv4()));
+        host.run(&format!("ip address add {}/64 dev eth0 nodad", host.ipv6()));
+        host.run("ip link set eth0 up");
+        host
+    }
+}
+
+fn command(line: &str) -> Command {
+    let words = words(line);
+    let mut command = Command::new(&words[0]);
+    command.args(&words[1..]);
+    command
+}
+
+/// A namespace with an `eth0` that has addresses and Linux's default offloads.
+pub struct Host {
+    namespace: Namespace,
+    number: u8,
+}
+
+impl Deref for Host {
+    type Target = Namespace;
+
+    fn deref(&self) -> &Namespace {
+        &self.namespace
+    }
+}
+
+impl Host {
+    pub fn ipv4(&self) -> IpAddr {
+        [198, 18, 0, self.number].into()
+    }
+
+    pub fn ipv6(&self) -> IpAddr {
+        [0x2001, 2, 0, 0, 0, 0, 0, u16::from(self.number)].into()
+    }
+
+    /// Whether `other` answers a ping within a second.
+    pub fn reaches(&self, other: &Host) -> bool {
+        self.succeeds(&format!("ping -c 1 -W 1 {}", other.ipv4()))
+    }
+
+    /// Sends `len` bytes over TCP to `other`, at its `address`, and checks what arrives.
+    pub fn transfer(&self, other: &Host, address: IpAddr, len: usize) {
+        let patience = Duration::from_secs(20);
+        let pattern: Vec<u8> = (0..=250).collect();
+        let data = &pattern.repeat(len.div_ceil(pattern.len()))[..len];
+        let listener = other.enter(|| TcpListener::bind((address, 0))).unwrap();
+        let target = listener.local_addr().unwrap();
+        let mut sender = self.enter(|| TcpStream::connect_timeout(&target, patience)).unwrap();
+        let (mut receiver, _) = listener.accept().unwrap();
+        sender.set_write_timeout(Some(patience)).unwrap();
+        receiver.set_read_timeout(Some(patience)).unwrap();
+        let mut arrived = Vec::new();
+        thread::scope(|scope| {
+            scope.spawn(move || sender.write_all(data).unwrap());
+            receiver.read_to_end(&mut arrived).unwrap();
+        });
+        assert!(arrived == data, "the data was damaged on the way to {address}");
+    }
+}

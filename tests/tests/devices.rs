@@ -1,0 +1,148 @@
+//! The kernel-facing port types on their own, without a switch between them.
+
+use std::sync::Arc;
+
+use netdev::{Error, LinkEvent, LinkWatcher, Netdev, PortType, Receiver, Setting};
+use packet::{Batch, DropReason, Packet};
+use system_tests::{Namespace, wait_for};
+
+const MARK: [u8; 6] = [2, 0, 0, 0, 0, 7];
+/// Each port type that attaches to an existing device, with its `xdp-mode`.
+const ATTACHED: [(&str, &str); 3] = [("system", ""), ("afxdp", "native"), ("afxdp", "generic")];
+
+fn open(lab: &Namespace, (kind, mode): (&str, &str), name: &str) -> Result<Arc<dyn Netdev>, Error> {
+    let options = [("xdp-mode", mode)].into_iter().filter(|_| !mode.is_empty()).collect();
+    lab.enter(|| PortType::find(kind).unwrap().open(name, &options))
+}
+
+fn cable(lab: &Namespace, settings: &str) {
+    lab.run(&format!("ip link add name a {settings} type veth peer name b {settings}"));
+    lab.run("ip link set dev a addrgenmode none up");
+    lab.run("ip link set dev b addrgenmode none up");
+}
+
+fn frame(tag: &[u8], len: usize) -> Packet {
+    let header = [&MARK, &MARK, tag, &[0x88, 0xb5]].concat();
+    let bytes: Vec<u8> = header.into_iter().chain((0..=250).cycle()).take(len).collect();
+    Packet::from_slice(&bytes).unwrap()
+}
+
+fn receive(receiver: &mut dyn Receiver, count: usize) -> Batch {
+    let mut batch = Batch::new();
+    wait_for("frames", || {
+        assert!(receiver.receive(&mut batch).is_empty());
+        batch.retain(|packet| packet.data().starts_with(&MARK));
+        batch.len() >= count
+    });
+    batch
+}
+
+#[test]
+fn frames_arrive_whole_with_their_tags_up_to_the_mtu() {
+    let Some(lab) = Namespace::new() else { return };
+    cable(&lab, "mtu 9000");
+    let tags: [&[u8]; 3] = [&[], &[0x81, 0, 0xa0, 9], &[0x88, 0xa8, 0, 0, 0x81, 0, 0, 2]];
+    let lens = [60, 1514, 1792, 1793, 4000, 9014];
+    let frames = || tags.iter().flat_map(|tag| lens.map(|len| frame(tag, len))).collect::<Batch>();
+    for kind in ATTACHED {
+        let [a, b] = ["a", "b"].map(|name| open(&lab, kind, name).unwrap());
+        let sent = a.transmitter(0).send(&mut frames());
+        assert_eq!((sent.packets, sent.bytes), (18, frames().bytes()), "{kind:?} {sent:?}");
+        let arrived = receive(&mut *b.receiver(0), 18);
+        assert!(arrived.iter().map(Packet::data).eq(frames().iter().map(Packet::data)), "{kind:?}");
+
+        let sent = a.transmitter(0).send(&mut Batch::from_iter([frame(&[], 9100)]));
+        assert!(sent.drops.iter().eq([(DropReason::TooLong, 1)]), "{kind:?} {sent:?}");
+        lab.enter(|| a.set(Setting::AdminUp(false))).unwrap();
+        let sent = a.transmitter(0).send(&mut frames());
+        assert!(sent.drops.iter().eq([(DropReason::LinkDown, 18)]), "{kind:?} {sent:?}");
+        lab.run("ip link set dev a up");
+    }
+}
+
+#[test]
+fn afxdp_serves_every_queue() {
+    let Some(lab) = Namespace::new() else { return };
+    cable(&lab, "numrxqueues 3 numtxqueues 3");
+    let [a, b] = ["a", "b"].map(|name| open(&lab, ("afxdp", ""), name).unwrap());
+    assert_eq!((b.rx_queues(), b.status()["xdp-mode"].as_str()), (3, "native"));
+    for queue in 0..3 {
+        a.transmitter(queue).send(&mut Batch::from_iter([frame(&[], 60 + queue)]));
+        assert_eq!(receive(&mut *b.receiver(queue), 1)[0].len(), 60 + queue);
+    }
+}
+
+#[test]
+fn afxdp_frames_circle_and_survive_reopening_without_a_leak() {
+    let Some(lab) = Namespace::new() else { return };
+    cable(&lab, "");
+    // Each round lends the kernel an eighth of all frames, so a leak would starve the last ones.
+    for _ in 0..12 {
+        let [a, b] = ["a", "b"].map(|name| open(&lab, ("afxdp", "native"), name).unwrap());
+        let (mut out, mut back) = (a.transmitter(0), b.receiver(0));
+        let mut batch: Batch = (0..64).map(|_| frame(&[], 60)).collect();
+        for _ in 0..100 {
+            assert_eq!(out.send(&mut batch).packets, 64);
+            batch = receive(&mut *back, 64);
+        }
+    }
+}
+
+#[test]
+fn overruns_are_reported() {
+    let Some(lab) = Namespace::new() else { return };
+    cable(&lab, "");
+    for kind in ATTACHED {
+        let [a, b] = ["a", "b"].map(|name| open(&lab, kind, name).unwrap());
+        let (mut out, mut back) = (a.transmitter(0), b.receiver(0));
+        let flood = (0..200).map(|_| out.send(&mut (0..64).map(|_| frame(&[], 1500)).collect()));
+        let (sent, mut seen, mut lost) = (flood.map(|sent| sent.packets).sum::<u64>(), 0, 0);
+        wait_for("each frame to be accounted for", || {
+            for _ in 0..100 {
+                let mut batch = Batch::new();
+                lost += back.receive(&mut batch).iter().map(|drop| u64::from(drop.1)).sum::<u64>();
+                seen += batch.len() as u64;
+            }
+            seen + lost >= sent
+        });
+        assert!(seen > 0 && lost > 0, "{kind:?}: {seen} seen, {lost} lost");
+    }
+}
+
+#[test]
+fn a_tap_is_followed_into_another_namespace() {
+    let Some(lab) = Namespace::new() else { return };
+    let tap = open(&lab, ("tap", ""), "t").unwrap();
+    let watcher = lab.enter(LinkWatcher::new).unwrap();
+    let host = lab.move_to_host("t", 1);
+    let events: Vec<_> = std::iter::from_fn(|| watcher.read().ok()).flatten().collect();
+    let index = tap.link().ifindex.unwrap();
+    assert!(events.contains(&LinkEvent::Changed { name: "t".into(), index, left: true }));
+    assert!(events.contains(&LinkEvent::Changed { name: "eth0".into(), index, left: false }));
+
+    lab.enter(|| tap.set(Setting::Mtu(1400))).unwrap();
+    assert!(tap.link().carrier && host.run("ip link show eth0").contains("mtu 1400"));
+    host.run("ip link del eth0");
+    assert_eq!(lab.enter(|| tap.refresh()).unwrap_err().cause, "the device was deleted");
+}
+
+#[test]
+fn errors_give_the_cause_and_the_remedy() {
+    let Some(lab) = Namespace::new() else { return };
+    cable(&lab, "");
+    let _held = (open(&lab, ("afxdp", ""), "a").unwrap(), open(&lab, ("tap", ""), "t").unwrap());
+    for (kind, name, expected) in [
+        (("system", ""), "nope", "No such device; create the device"),
+        (("system", ""), "lo", "not an Ethernet device"),
+        (("tap", ""), "sixteen-bytes-xx", "use at most 15 bytes"),
+        (("tap", ""), "t%d", "not a valid device name"),
+        (("tap", ""), "a", "a device of another kind has this name"),
+        (("tap", ""), "t", "another program has this tap open"),
+        (("afxdp", ""), "a", "stop the other XDP program"),
+        (("afxdp", "native-with-zerocopy"), "b", "set options:xdp-mode=best-effort"),
+        (("afxdp", "fast"), "b", "options:xdp-mode=fast is invalid"),
+    ] {
+        let error = open(&lab, kind, name).err().unwrap().to_string();
+        assert!(error.contains(expected), "{kind:?} {name}: {error}");
+    }
+}

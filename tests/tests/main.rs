@@ -1,0 +1,3 @@
+//! Tests of the real programs and real devices. They share one binary, since linking is slow.
+
+mod devices;

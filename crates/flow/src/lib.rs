@@ -1,13 +1,15 @@
 //! Fields, keys, matches and actions, with their text syntax.
 #![forbid(unsafe_code)]
 
-mod action;
+pub mod action;
 pub mod field;
 mod key;
 mod matching;
 mod named;
+mod normalize;
 mod port;
 pub mod slot;
+pub mod text;
 mod version;
 
 pub use action::{Action, Controller, PacketInReason, SetField};

@@ -1,6 +1,7 @@
 //! Enumerations that have a number on the wire and a name in text.
 
-/// Declares an enum with `ALL`, `from_wire`, `name` and `from_name`.
+/// Declares an enum that converts to and from its number and its name. The first variant is the
+/// default.
 #[macro_export]
 macro_rules! named_enum {
     (
@@ -16,15 +17,31 @@ macro_rules! named_enum {
             $($(#[$variant_meta])* $variant = $number,)*
         }
 
-        impl $name {
-            pub const ALL: &[Self] = &[$(Self::$variant),*];
+        impl Default for $name {
+            fn default() -> Self {
+                Self::ALL[0]
+            }
+        }
 
-            pub fn from_wire(number: $repr) -> Option<Self> {
+        impl From<$name> for $repr {
+            fn from(variant: $name) -> Self {
+                variant as Self
+            }
+        }
+
+        impl TryFrom<$repr> for $name {
+            type Error = $repr;
+
+            fn try_from(number: $repr) -> Result<Self, $repr> {
                 match number {
-                    $($number => Some(Self::$variant),)*
-                    _ => None,
+                    $($number => Ok(Self::$variant),)*
+                    _ => Err(number),
                 }
             }
+        }
+
+        impl $name {
+            pub const ALL: &[Self] = &[$(Self::$variant),*];
 
             pub fn name(self) -> &'static str {
                 match self {

@@ -7,7 +7,7 @@ use flow::Version;
 use crate::vendor;
 
 /// How an error is identified on the wire. From OpenFlow 1.2 on, a vendor's error has no `code`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct ErrorNumber {
     /// Zero for a standard error.
     pub vendor: u32,

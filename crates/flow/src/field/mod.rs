@@ -6,6 +6,10 @@ mod table;
 pub use prerequisite::{Prerequisite, eth_type, ip_proto};
 pub use table::Field;
 
+use std::ops::Range;
+
+use zerocopy::IntoBytes;
+
 use crate::slot::{self, VLAN_PRESENT};
 use crate::{Key, Match, PortNo, Slot, Version};
 
@@ -73,6 +77,28 @@ pub struct SlotBits {
     pub mask: u128,
 }
 
+impl SlotBits {
+    #[inline]
+    fn store(self, key: &mut Key) {
+        let (bytes, shift) = window(self.slot);
+        let merged = load(key, bytes.clone()) & !(self.mask << shift) | self.value << shift;
+        key.as_mut_bytes()[bytes].copy_from_slice(&merged.to_be_bytes());
+    }
+}
+
+/// Sixteen bytes of a key that hold `slot`, and the slot's shift within them. For a slot that is
+/// only known at run time, a fixed size saves a call to `memcpy`.
+#[inline]
+fn window(slot: Slot) -> (Range<usize>, usize) {
+    let end = slot.range().end.max(16);
+    (end - 16..end, 8 * (end - slot.range().end))
+}
+
+#[inline]
+fn load(key: &Key, window: Range<usize>) -> u128 {
+    key.as_bytes()[window].try_into().map_or(0, u128::from_be_bytes)
+}
+
 /// A value with its low `bits` bits set, for 1 to 128 bits.
 pub const fn low_bits(bits: u32) -> u128 {
     u128::MAX >> (128 - bits)
@@ -91,18 +117,24 @@ impl Field {
 
     #[inline]
     pub fn get(self, key: &Key) -> u128 {
-        let info = self.info();
-        let value = key.get(info.slot) >> info.shift & info.stored;
+        let value = self.stored_bits(key);
         if self.is_wide_port() { PortNo(value as u16).wide().into() } else { value }
     }
 
     /// The part of `mask`, a mask over a key, that covers this field.
+    #[inline]
     pub fn get_mask(self, mask: &Key) -> u128 {
-        let info = self.info();
-        match mask.get(info.slot) >> info.shift & info.stored {
-            all if all == info.stored => self.exact_mask(),
+        match self.stored_bits(mask) {
+            all if all == self.info().stored => self.exact_mask(),
             some => some,
         }
+    }
+
+    #[inline]
+    fn stored_bits(self, key: &Key) -> u128 {
+        let info = self.info();
+        let (bytes, shift) = window(info.slot);
+        load(key, bytes) >> shift >> info.shift & info.stored
     }
 
     /// The bits of a key that the bits `mask` of this field occupy.
@@ -128,8 +160,7 @@ impl Field {
 
     #[inline]
     pub fn set_masked(self, key: &mut Key, value: u128, mask: u128) {
-        let bits = self.slot_bits(value, mask);
-        key.set_masked(bits.slot, bits.value, bits.mask);
+        self.slot_bits(value, mask).store(key);
     }
 
     #[inline]
@@ -146,7 +177,8 @@ impl Field {
         {
             bits.mask = 0xffff;
         }
-        matching.require_masked(bits.slot, bits.value, bits.mask);
+        bits.store(&mut matching.value);
+        SlotBits { value: bits.mask, ..bits }.store(&mut matching.mask);
     }
 
     /// Whether a packet with `key` has this field.

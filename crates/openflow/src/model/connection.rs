@@ -1,6 +1,41 @@
 //! State that belongs to one connection: role, subscriptions and bundles.
 
-use flow::named_enum;
+use flow::{Version, Versions, named_enum};
+
+use crate::{Error, ErrorNumber};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Hello {
+    pub versions: Versions,
+    /// Whether the message held something that could not be understood, which is no error.
+    pub has_unknown_data: bool,
+}
+
+impl Default for Hello {
+    fn default() -> Self {
+        Self { versions: Versions::ALL, has_unknown_data: false }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct ErrorMessage {
+    pub number: ErrorNumber,
+    /// The start of the request that failed, or text if the hello did.
+    pub data: Vec<u8>,
+}
+
+impl ErrorMessage {
+    /// What a message can hold besides the longest error header.
+    const MAX_DATA: usize = 65535 - 20;
+
+    pub fn new(error: Error, version: Version, data: &[u8]) -> Self {
+        let number = error.number(version).or(Error::NXBRC_UNENCODABLE_ERROR.number(version));
+        Self {
+            number: number.unwrap_or_default(),
+            data: data[..data.len().min(Self::MAX_DATA)].into(),
+        }
+    }
+}
 
 named_enum! {
     pub enum Role: u32 {
@@ -11,7 +46,7 @@ named_enum! {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct RoleMessage {
     pub role: Role,
     pub generation: Option<u64>,
@@ -25,7 +60,7 @@ named_enum! {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct RoleStatus {
     pub role: RoleMessage,
     pub reason: RoleReason,
@@ -40,6 +75,19 @@ named_enum! {
         RoleStatus = 3 => "ROLE_STATUS",
         TableStatus = 4 => "TABLE_STATUS",
         RequestForward = 5 => "REQUESTFORWARD",
+    }
+}
+
+impl AsyncKind {
+    /// A bit for each reason that `version` defines.
+    pub fn reasons(self, version: Version) -> u32 {
+        match (self, version) {
+            (Self::PacketIn | Self::FlowRemoved, Version::V14 | Version::V15) => 0x3f,
+            (Self::FlowRemoved, Version::V13) => 0x0f,
+            (Self::PacketIn | Self::PortStatus | Self::FlowRemoved | Self::RoleStatus, _) => 0x07,
+            (Self::TableStatus, _) => 0x18,
+            (Self::RequestForward, _) => 0x03,
+        }
     }
 }
 
@@ -72,7 +120,7 @@ named_enum! {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct BundleControl {
     pub id: u32,
     pub step: BundleStep,
@@ -88,7 +136,13 @@ pub enum Change {
     PacketOut(Box<super::PacketOut>),
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+impl Default for Change {
+    fn default() -> Self {
+        Self::Port(super::PortMod::default())
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct BundleAdd {
     pub id: u32,
     pub flags: BundleFlags,

@@ -90,15 +90,22 @@ pub struct FlowMod {
     /// The rules to change. An addition uses only its table and match.
     pub selector: Selector,
     pub priority: u16,
-    /// The cookie of an added rule, and the new cookie of a modified one. A modification without
-    /// one leaves cookies alone.
+    /// The cookie of an added rule; see also [`Self::modified_cookie`].
     pub new_cookie: Option<u64>,
+    /// OpenFlow 1.1 uses `new_cookie` only if a modification ends up adding a rule.
+    pub keeps_cookies: bool,
     pub idle_timeout: u16,
     pub hard_timeout: u16,
     pub importance: u16,
     pub flags: FlowFlags,
     pub buffer_id: u32,
     pub actions: Box<[Action]>,
+}
+
+impl Default for FlowMod {
+    fn default() -> Self {
+        Self::new(FlowCommand::Add)
+    }
 }
 
 impl FlowMod {
@@ -109,6 +116,7 @@ impl FlowMod {
             selector: Selector::default(),
             priority: DEFAULT_PRIORITY,
             new_cookie: (command == FlowCommand::Add).then_some(0),
+            keeps_cookies: false,
             idle_timeout: 0,
             hard_timeout: 0,
             importance: 0,
@@ -121,6 +129,11 @@ impl FlowMod {
     /// Whether a modification that selects no rule adds one, as before OpenFlow 1.2.
     pub fn adds_if_missing(&self) -> bool {
         self.new_cookie.is_some() && self.selector.cookie_mask == 0
+    }
+
+    /// The cookie that modified rules get, unless they keep their own.
+    pub fn modified_cookie(&self) -> Option<u64> {
+        self.new_cookie.filter(|_| !self.keeps_cookies)
     }
 
     pub fn resets_counts(&self) -> bool {
@@ -165,7 +178,7 @@ named_enum! {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct FlowRemoved {
     pub reason: RemovalReason,
     /// The rule as it was last. Its actions, flags, importance and ages are not sent.

@@ -48,7 +48,25 @@ pub struct Bucket {
     pub actions: Box<[Action]>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+impl Default for Bucket {
+    fn default() -> Self {
+        Self {
+            id: 0,
+            weight: 0,
+            watch_port: PortNo::ANY,
+            watch_group: ANY_GROUP,
+            actions: Box::default(),
+        }
+    }
+}
+
+impl Bucket {
+    pub fn watches(&self) -> bool {
+        self.watch_port != PortNo::ANY || self.watch_group != ANY_GROUP
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct GroupDesc {
     pub id: u32,
     pub kind: GroupType,
@@ -64,6 +82,16 @@ pub struct GroupMod {
     /// The bucket to insert before or to remove: an id, [`FIRST_BUCKET`], [`LAST_BUCKET`] (insert
     /// after it) or [`ALL_BUCKETS`].
     pub command_bucket: u32,
+}
+
+impl Default for GroupMod {
+    fn default() -> Self {
+        Self {
+            command: GroupCommand::Add,
+            group: GroupDesc::default(),
+            command_bucket: ALL_BUCKETS,
+        }
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

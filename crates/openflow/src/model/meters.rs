@@ -36,7 +36,7 @@ named_enum! {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Band {
     pub kind: BandType,
     /// In kilobits or packets a second.
@@ -54,7 +54,7 @@ pub struct MeterConfig {
     pub bands: Vec<Band>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct MeterMod {
     pub command: MeterCommand,
     /// Its id is [`ALL_METERS`] to delete every meter.

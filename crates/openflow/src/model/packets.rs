@@ -17,7 +17,22 @@ pub struct PacketIn {
     pub userdata: Box<[u8]>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+impl Default for PacketIn {
+    fn default() -> Self {
+        Self {
+            packet: Vec::new(),
+            total_len: 0,
+            buffer_id: super::NO_BUFFER,
+            reason: PacketInReason::NoMatch,
+            table: 0,
+            cookie: u64::MAX,
+            metadata: Key::ZERO,
+            userdata: Box::default(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct PacketOut {
     pub packet: Vec<u8>,
     pub buffer_id: u32,
@@ -28,9 +43,7 @@ pub struct PacketOut {
 
 named_enum! {
     /// The message that carries packets to a connection.
-    #[derive(Default)]
     pub enum PacketInFormat: u32 {
-        #[default]
         Standard = 0 => "standard",
         Nxt = 1 => "nxt_packet_in",
         Nxt2 = 2 => "nxt_packet_in2",

@@ -78,7 +78,7 @@ pub struct PortDesc {
     pub max_speed: u32,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct PortMod {
     pub port: PortNo,
     /// Must be the port's own address.
@@ -98,7 +98,7 @@ named_enum! {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct PortStatus {
     pub reason: PortReason,
     pub port: PortDesc,
@@ -122,7 +122,7 @@ pub struct PortStats {
 }
 
 /// Which queues a request is about: [`PortNo::ANY`] and [`ALL_QUEUES`] select all.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct QueueSelector {
     pub port: PortNo,
     pub queue: u32,
@@ -135,4 +135,20 @@ pub struct QueueStats {
     pub tx: Counts,
     pub tx_errors: u64,
     pub duration: Option<Duration>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct QueueDesc {
+    pub port: PortNo,
+    pub queue: u32,
+    /// In tenths of a percent of the port's speed, like `max_rate`.
+    pub min_rate: Option<u16>,
+    pub max_rate: Option<u16>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct QueueConfig {
+    /// The port that was asked about; sent before OpenFlow 1.4 only.
+    pub port: PortNo,
+    pub queues: Vec<QueueDesc>,
 }

@@ -6,10 +6,8 @@ use super::PortDesc;
 
 named_enum! {
     /// What happens to IP fragments.
-    #[derive(Default)]
     pub enum FragHandling: u16 {
         /// The ports of every fragment read as zero.
-        #[default]
         Normal = 0 => "normal",
         Drop = 1 => "drop",
         Reassemble = 2 => "reassemble",
@@ -76,7 +74,7 @@ named_enum! {
 }
 
 /// A change to a table's settings; `None` leaves a setting as it is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct TableMod {
     pub table: u8,
     pub miss: Option<TableMiss>,
@@ -98,13 +96,20 @@ pub struct TableStats {
 
 /// What a table can do. Instructions and actions are bitmaps of their OpenFlow 1.1 numbers.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct TableFeatures {
-    pub table: u8,
-    pub name: String,
-    pub max_entries: u32,
+pub struct TableAbilities {
+    pub metadata_match: u64,
+    pub metadata_write: u64,
     pub instructions: u32,
-    pub next_tables: Vec<u8>,
     pub actions: u32,
     pub settable: Vec<Field>,
     pub matchable: Vec<Field>,
+    pub maskable: Vec<Field>,
+}
+
+/// An entry of a table statistics or table features reply; each carries a part of it.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct TableReport {
+    pub stats: TableStats,
+    pub next_tables: Vec<u8>,
+    pub abilities: TableAbilities,
 }

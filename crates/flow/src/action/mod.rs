@@ -3,6 +3,12 @@
 //! Instructions are actions too, so a rule holds one flat list: `Meter`, the actions to apply,
 //! `ClearActions`, `WriteActions`, `WriteMetadata`, `GotoTable`, in that order.
 
+mod instruction;
+mod simple;
+
+pub use instruction::{Instruction, OrderError};
+pub use simple::{Argument, SimpleAction};
+
 use crate::{Field, PortNo, SlotBits, Subfield};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

@@ -1,0 +1,32 @@
+//! The text syntax of fields, matches and actions, as `ofctl` reads and prints it.
+
+mod action_parse;
+mod action_print;
+mod match_parse;
+mod match_print;
+mod names;
+mod tokens;
+mod value;
+
+pub use action_parse::{parse_actions, parse_instructions};
+pub use action_print::ActionsText;
+pub use match_parse::{parse_key, parse_match_term};
+pub use match_print::{KeyText, MatchText};
+pub use names::Names;
+pub use tokens::{pairs, parse_hex_bytes, parse_integer, parse_number};
+pub use value::{Hex, Mac, ValueText, parse_subfield, parse_value};
+
+/// Why some text could not be read.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct ParseError(pub String);
+
+/// A [`ParseError`](crate::text::ParseError) with a formatted message.
+#[macro_export]
+macro_rules! parse_error {
+    ($($message:tt)*) => {
+        $crate::text::ParseError(format!($($message)*))
+    };
+}
+
+pub type Result<T> = std::result::Result<T, ParseError>;

@@ -1,0 +1,72 @@
+//! Splitting text into `key=value` pairs, and reading numbers.
+
+use super::Result;
+use crate::parse_error;
+
+fn is_separator(c: char) -> bool {
+    matches!(c, ',' | ' ' | '\t' | '\r' | '\n')
+}
+
+/// Splits `text` into pairs written as `key`, `key=value`, `key:value` or `key(value)`.
+/// A value may hold separators within parentheses.
+pub fn pairs(text: &str) -> impl Iterator<Item = (&str, &str)> {
+    let mut rest = text;
+    std::iter::from_fn(move || {
+        let text = rest.trim_start_matches(is_separator);
+        if text.is_empty() {
+            return None;
+        }
+        let ends_key = |c| is_separator(c) || matches!(c, ':' | '=' | '(');
+        let (key, tail) = text.split_at(text.find(ends_key).unwrap_or(text.len()));
+        let value;
+        (value, rest) = match tail.bytes().next() {
+            Some(b':' | b'=') => split_outside_parentheses(&tail[1..], is_separator),
+            Some(b'(') => split_outside_parentheses(&tail[1..], |c| c == ')'),
+            _ => ("", tail),
+        };
+        Some((key, value))
+    })
+}
+
+/// Splits at the first ASCII character that satisfies `ends`, dropping it.
+fn split_outside_parentheses(text: &str, ends: impl Fn(char) -> bool) -> (&str, &str) {
+    let mut depth = 0usize;
+    for (at, c) in text.char_indices() {
+        match c {
+            _ if depth == 0 && ends(c) => return (&text[..at], &text[at + 1..]),
+            '(' => depth += 1,
+            ')' => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+    }
+    (text, "")
+}
+
+/// Reads a number written as in C: decimal, `0x` hexadecimal or `0` octal.
+pub fn parse_integer<T: TryFrom<u128>>(text: &str) -> Option<T> {
+    let (digits, radix) = match text.as_bytes() {
+        [b'0', b'x' | b'X', ..] => (&text[2..], 16),
+        [b'0', _, ..] => (&text[1..], 8),
+        _ => (text, 10),
+    };
+    u128::from_str_radix(digits, radix).ok()?.try_into().ok()
+}
+
+/// Like [`parse_integer`], with an error that calls the number `what` if it is short.
+pub fn parse_number<T: TryFrom<u128>>(text: &str, what: &str) -> Result<T> {
+    parse_integer(text).ok_or_else(|| match size_of::<T>() {
+        ..=2 => parse_error!("invalid {what} \"{text}\""),
+        _ if text.is_empty() => parse_error!("missing required numeric argument"),
+        _ => parse_error!("invalid numeric format {text}"),
+    })
+}
+
+/// Reads pairs of hexadecimal digits, which white space and dots may separate.
+pub fn parse_hex_bytes(text: &str) -> Option<Vec<u8>> {
+    let words = text.split(|c: char| c == '.' || c.is_ascii_whitespace());
+    let digit = |byte: u8| char::from(byte).to_digit(16).map(|digit| digit as u8);
+    words
+        .flat_map(|word| word.as_bytes().chunks(2))
+        .map(|pair| Some(digit(pair[0])? << 4 | digit(*pair.get(1)?)?))
+        .collect()
+}

@@ -1,0 +1,269 @@
+//! Field values, masks and bit ranges.
+
+use std::fmt::{self, Display};
+use std::net::{Ipv4Addr, Ipv6Addr};
+
+use super::{Names, Result, parse_integer};
+use crate::field::{Format, low_bits};
+use crate::{Field, PortNo, Subfield, Version, parse_error};
+
+/// Name, value and mask.
+const FRAGMENTS: [(&str, u128, u128); 5] =
+    [("no", 0, 3), ("yes", 1, 1), ("first", 1, 3), ("later", 3, 3), ("not_later", 0, 2)];
+
+/// Lowest bit first.
+const TCP_FLAGS: [&str; 12] =
+    ["fin", "syn", "rst", "psh", "ack", "urg", "ece", "cwr", "ns", "[200]", "[400]", "[800]"];
+
+/// Reads `VALUE`, `VALUE/MASK` or `*` as a value and a mask.
+pub fn parse_value(field: Field, text: &str, names: &Names) -> Result<(u128, u128)> {
+    if text == "*" {
+        return Ok((0, 0));
+    }
+    let (name, exact) = (field.name(), field.exact_mask());
+    let (value, mask) = match field.info().format {
+        Format::Decimal | Format::Hex => parse_masked_integer(field, text)?,
+        Format::Mac => parse_masked(text, exact, parse_mac, parse_mac)
+            .ok_or_else(|| parse_error!("{text}: invalid Ethernet address"))?,
+        Format::Ipv4 => parse_address(text, 32, |text| Some(parse_ipv4(text)?.into()))?,
+        Format::Ipv6 => parse_address(text, 128, |text| text.parse().ok().map(Ipv6Addr::to_bits))?,
+        Format::Port => {
+            let port = (names.parse_port(text))
+                .ok_or_else(|| parse_error!("{text}: invalid or unknown port for {name}"))?;
+            (u128::from(port.wide()) & exact, exact)
+        }
+        Format::Frag => parse_fragment(text)?,
+        Format::TcpFlags => parse_tcp_flags(text)?,
+    };
+    if !field.info().maskable && mask != 0 && mask != exact {
+        return Err(parse_error!("{text}: invalid mask for field {name}"));
+    }
+    Ok((value & mask, mask))
+}
+
+fn parse_masked(
+    text: &str,
+    exact: u128,
+    value: impl Fn(&str) -> Option<u128>,
+    mask: impl Fn(&str) -> Option<u128>,
+) -> Option<(u128, u128)> {
+    match text.split_once('/') {
+        Some((left, right)) => value(left).zip(mask(right)),
+        None => value(text).zip(Some(exact)),
+    }
+}
+
+fn parse_masked_integer(field: Field, text: &str) -> Result<(u128, u128)> {
+    let (name, exact) = (field.name(), field.exact_mask());
+    match parse_masked(text, exact, parse_integer, parse_integer) {
+        Some((value, mask)) if value | mask <= exact => Ok((value, mask)),
+        Some(_) => {
+            let bytes = field.info().bytes;
+            Err(parse_error!("{text}: value too large for {bytes}-byte field {name}"))
+        }
+        None => Err(parse_error!("{text}: bad syntax for {name} value")),
+    }
+}
+
+/// Reads `count` bytes in `radix` between `separator`s.
+fn parse_octets(text: &str, separator: char, radix: u32, count: usize) -> Option<u128> {
+    let (value, found) = text.split(separator).try_fold((0, 0), |(value, found), octet| {
+        let octet = u8::from_str_radix(octet, radix).ok().filter(|_| found < count)?;
+        Some((value << 8 | u128::from(octet), found + 1))
+    })?;
+    (found == count).then_some(value)
+}
+
+fn parse_mac(text: &str) -> Option<u128> {
+    parse_octets(text, ':', 16, 6)
+}
+
+fn parse_ipv4(text: &str) -> Option<u32> {
+    parse_octets(text, '.', 10, 4).map(|address| address as u32)
+}
+
+fn parse_address(
+    text: &str,
+    bits: u32,
+    address: impl Fn(&str) -> Option<u128>,
+) -> Result<(u128, u128)> {
+    let (family, short) = if bits == 32 { ("IPv4", "IP") } else { ("IPv6", "IPv6") };
+    let prefix = text.split_once('/').and_then(|(_, length)| length.parse::<u32>().ok());
+    if prefix.is_some_and(|length| length > bits) {
+        return Err(parse_error!(
+            "{text}: {family} network prefix bits not between 0 and {bits}, inclusive"
+        ));
+    }
+    let mask =
+        |text: &str| prefix.map(|length| prefix_mask(length, bits)).or_else(|| address(text));
+    parse_masked(text, low_bits(bits), &address, mask)
+        .ok_or_else(|| parse_error!("{text}: invalid {short} address"))
+}
+
+fn prefix_mask(length: u32, bits: u32) -> u128 {
+    if length == 0 { 0 } else { low_bits(length) << (bits - length) }
+}
+
+fn parse_fragment(text: &str) -> Result<(u128, u128)> {
+    let found = FRAGMENTS.iter().find(|(name, ..)| name.eq_ignore_ascii_case(text));
+    found.map(|&(_, value, mask)| (value, mask)).ok_or_else(|| {
+        parse_error!(
+            "{text}: unknown fragment type (valid types are \"no\", \"yes\", \"first\", \
+             \"later\", \"not_later\""
+        )
+    })
+}
+
+fn parse_tcp_flags(text: &str) -> Result<(u128, u128)> {
+    let exact = Field::TcpFlags.exact_mask();
+    let flag = |name: &str| {
+        let bit = TCP_FLAGS.iter().position(|flag| *flag == name).map(|bit| 1 << bit);
+        bit.or_else(|| parse_integer(name).filter(|flags| *flags <= 0xfff))
+            .ok_or_else(|| parse_error!("{name}: unknown TCP flag(s)"))
+    };
+    if !text.starts_with(['+', '-']) {
+        if let Some((value, mask)) = text.split_once('/') {
+            return Ok((flag(value)?, flag(mask)?));
+        }
+        return text
+            .split('|')
+            .try_fold((0, exact), |(all, mask), name| Ok((all | flag(name)?, mask)));
+    }
+    let signs = text.matches(['+', '-']);
+    signs.zip(text.split(['+', '-']).skip(1)).try_fold((0, 0), |(value, mask), (sign, name)| {
+        let bit = flag(name)?;
+        if mask & bit != 0 {
+            return Err(parse_error!("{name}: Each TCP flag can be specified only once"));
+        }
+        Ok((if sign == "+" { value | bit } else { value }, mask | bit))
+    })
+}
+
+/// Reads `FIELD`, `FIELD[]`, `FIELD[BIT]` or `FIELD[FIRST..LAST]`.
+pub fn parse_subfield(text: &str) -> Result<Subfield> {
+    let (name, range) = text.split_once('[').unwrap_or((text, "]"));
+    let field =
+        Field::from_any_name(name).ok_or_else(|| parse_error!("{text}: unknown field `{name}'"))?;
+    if range == "]" {
+        return Ok(Subfield::whole(field));
+    }
+    let bounds =
+        range.strip_suffix(']').map(|range| range.split_once("..").unwrap_or((range, range)));
+    let (first, last): (u32, u32) =
+        bounds.and_then(|(first, last)| first.parse().ok().zip(last.parse().ok())).ok_or_else(
+            || parse_error!("{text}: bad syntax expecting [] or [<bit>] or [<start>..<end>]"),
+        )?;
+    if first > last {
+        return Err(parse_error!("{text}: starting bit {first} is after ending bit {last}"));
+    }
+    Subfield::new(field, first, (last - first).saturating_add(1)).ok_or_else(|| {
+        let bits = field.info().bits;
+        let (end, bit) = if first >= bits { ("starting", first) } else { ("ending", last) };
+        parse_error!("{text}: {end} bit {bit} is not valid because field is only {bits} bits wide")
+    })
+}
+
+impl Display for Subfield {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let name = self.field.code(Version::V10).map_or(self.field.name(), |code| code.name);
+        match (self.offset, self.width) {
+            _ if *self == Self::whole(self.field) => write!(f, "{name}[]"),
+            (bit, 1) => write!(f, "{name}[{bit}]"),
+            (first, width) => write!(f, "{name}[{first}..{}]", first + (width - 1)),
+        }
+    }
+}
+
+/// Prints like C's `%#x`: zero has no prefix.
+pub struct Hex<T>(pub T);
+
+impl<T: Copy + Into<u128>> Display for Hex<T> {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self.0.into() {
+            0 => f.write_str("0"),
+            value => write!(f, "{value:#x}"),
+        }
+    }
+}
+
+pub struct Mac(pub [u8; 6]);
+
+impl Display for Mac {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let [a, b, c, d, e, f] = self.0;
+        write!(out, "{a:02x}:{b:02x}:{c:02x}:{d:02x}:{e:02x}:{f:02x}")
+    }
+}
+
+/// Prints a value of a field, and its mask unless that is exact.
+pub struct ValueText<'a> {
+    pub field: Field,
+    pub value: u128,
+    pub mask: u128,
+    pub names: &'a Names,
+}
+
+impl ValueText<'_> {
+    fn plain(&self, f: &mut fmt::Formatter, value: u128) -> fmt::Result {
+        match self.field.info().format {
+            Format::Mac => Mac(std::array::from_fn(|i| value.to_be_bytes()[10 + i])).fmt(f),
+            Format::Ipv4 => Ipv4Addr::from_bits(value as u32).fmt(f),
+            Format::Ipv6 => write_ipv6(f, value),
+            _ => Hex(value).fmt(f),
+        }
+    }
+
+    fn tcp_flags(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let flags = |bits: u128| (0..TCP_FLAGS.len()).filter(move |bit| bits >> bit & 1 != 0);
+        if self.mask & 0xfff != 0xfff {
+            return flags(self.mask).try_for_each(|bit| {
+                write!(
+                    f,
+                    "{}{}",
+                    if self.value >> bit & 1 != 0 { '+' } else { '-' },
+                    TCP_FLAGS[bit]
+                )
+            });
+        }
+        let set: Vec<_> = flags(self.value).map(|bit| TCP_FLAGS[bit]).collect();
+        if set.is_empty() { f.write_str("0") } else { f.write_str(&set.join("|")) }
+    }
+
+    fn fragment(&self) -> &'static str {
+        // A later fragment is a fragment, whether or not the mask says so.
+        let wanted = if self.value & 2 != 0 { (3, 3) } else { (self.value, self.mask & 3) };
+        FRAGMENTS.iter().find(|row| (row.1, row.2) == wanted).map_or("<error>", |row| row.0)
+    }
+}
+
+/// Like the C library, shows the last 32 bits as an IPv4 address when the first 96 are zero.
+fn write_ipv6(f: &mut fmt::Formatter, address: u128) -> fmt::Result {
+    match u32::try_from(address) {
+        Ok(low) if low > 0xffff => write!(f, "::{}", Ipv4Addr::from_bits(low)),
+        _ => Ipv6Addr::from_bits(address).fmt(f),
+    }
+}
+
+impl Display for ValueText<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let info = self.field.info();
+        let is_exact = self.mask == self.field.exact_mask();
+        match info.format {
+            Format::Frag => return f.write_str(self.fragment()),
+            Format::TcpFlags => return self.tcp_flags(f),
+            Format::Port if is_exact => self.names.port(PortNo(self.value as u16)).fmt(f),
+            Format::Decimal => self.value.fmt(f),
+            _ => self.plain(f, self.value),
+        }?;
+        let length = self.mask.count_ones();
+        let is_address = matches!(info.format, Format::Ipv4 | Format::Ipv6);
+        if is_exact {
+            Ok(())
+        } else if is_address && self.mask == prefix_mask(length, info.bits) {
+            write!(f, "/{length}")
+        } else {
+            f.write_str("/")?;
+            self.plain(f, self.mask)
+        }
+    }
+}

@@ -14,6 +14,11 @@ pub enum Message {
 }
 
 impl Message {
+    /// An inactivity probe. Its reply has the id `"echo"`.
+    pub fn probe() -> Self {
+        Self::Request { method: "echo".into(), params: Vec::new(), id: "echo".into() }
+    }
+
     pub fn decode(text: &[u8]) -> io::Result<Self> {
         let mut object: Map<String, Value> = serde_json::from_slice(text).map_err(malformed)?;
         let members = ["method", "params", "result", "error", "id"];

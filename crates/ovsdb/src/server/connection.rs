@@ -1,0 +1,174 @@
+//! Moves messages between sockets and the service.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::io;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use tokio::sync::Notify;
+use tokio::task::JoinSet;
+use transport::jsonrpc::{Connection, Message};
+use transport::{Action, Listener, Reconnect, Stream, Target, Tls, describe};
+
+use super::Shared;
+use super::service::{Service, SessionId};
+use crate::client::sleep_until;
+
+const MAX_PER_LISTENER: usize = 1024;
+
+pub type Link = Rc<RefCell<Reconnect>>;
+
+/// The settings and the connections of one listener or active target.
+pub struct Peers {
+    probe_interval: Cell<Duration>,
+    pub links: RefCell<BTreeMap<SessionId, Link>>,
+    /// Told when a peer comes or goes.
+    pub changed: Rc<Notify>,
+}
+
+impl Peers {
+    /// Probes are off, as suits `db.sock` and connections in memory.
+    pub fn new(changed: Rc<Notify>) -> Rc<Self> {
+        Rc::new(Self { probe_interval: Cell::default(), links: RefCell::default(), changed })
+    }
+
+    pub fn set_probe_interval(&self, interval: Duration, service: &mut Service) {
+        if self.probe_interval.replace(interval) != interval {
+            for (&session, link) in self.links.borrow().iter() {
+                link.borrow_mut().set_probe_interval(interval);
+                service.session(session).wake.notify_one();
+            }
+        }
+    }
+}
+
+/// An open session. Dropping it, as when its task is cancelled, releases its locks and monitors.
+struct Conversation<'a> {
+    service: &'a Shared,
+    peers: &'a Peers,
+    link: &'a Link,
+    id: SessionId,
+    wake: Rc<Notify>,
+    connection: Connection,
+}
+
+impl Drop for Conversation<'_> {
+    fn drop(&mut self) {
+        self.service.borrow_mut().close_session(self.id);
+        self.peers.links.borrow_mut().remove(&self.id);
+        self.peers.changed.notify_one();
+    }
+}
+
+impl Conversation<'_> {
+    /// Takes no request and no update while output is unwritten, which bounds the backlog.
+    async fn step(&mut self) -> io::Result<()> {
+        let deadline = {
+            let mut service = self.service.borrow_mut();
+            let session = service.session(self.id);
+            if let Some(reason) = session.doom {
+                return Err(io::Error::other(reason));
+            }
+            if self.connection.backlog() == 0 {
+                session.take_output().iter().for_each(|message| self.connection.send(message));
+            }
+            service.deadline(self.id).into_iter().chain(self.link.borrow().deadline()).min()
+        };
+        let backlog = self.connection.backlog();
+        let transfer = async {
+            if backlog > 0 {
+                self.connection.flush().await.map(|()| None)
+            } else {
+                self.connection.receive().await.map(Some)
+            }
+        };
+        tokio::select! {
+            biased;
+            received = transfer => if let Some(message) = received? {
+                self.link.borrow_mut().activity(Instant::now());
+                self.service.borrow_mut().handle(self.id, message, Instant::now());
+                tokio::task::consume_budget().await;
+            },
+            () = self.wake.notified() => {}
+            () = sleep_until(deadline) => self.on_deadline(backlog)?,
+        }
+        Ok(())
+    }
+
+    fn on_deadline(&mut self, earlier_backlog: usize) -> io::Result<()> {
+        let (now, mut link) = (Instant::now(), self.link.borrow_mut());
+        self.service.borrow_mut().retry_blocked(now);
+        // A peer that is still taking a long reply is alive.
+        if self.connection.backlog() < earlier_backlog {
+            link.activity(now);
+        }
+        match link.poll(now) {
+            Some(Action::Probe) => self.connection.send(&Message::probe()),
+            Some(_) => return Err(io::Error::other("no response to inactivity probe")),
+            None => {}
+        }
+        Ok(())
+    }
+}
+
+/// Serves a connection, and returns why it ended.
+async fn serve(service: &Shared, stream: Stream, peers: &Peers, link: &Link) -> io::Error {
+    let wake = Rc::new(Notify::new());
+    let id = service.borrow_mut().open_session(wake.clone());
+    link.borrow_mut().set_probe_interval(peers.probe_interval.get());
+    link.borrow_mut().connected(Instant::now());
+    peers.links.borrow_mut().insert(id, link.clone());
+    peers.changed.notify_one();
+    let mut conversation =
+        Conversation { service, peers, link, id, wake, connection: Connection::new(stream) };
+    loop {
+        if let Err(error) = conversation.step().await {
+            if matches!(error.kind(), io::ErrorKind::InvalidData | io::ErrorKind::Other) {
+                tracing::warn!(target: "jsonrpc", "{}: connection dropped ({error})", conversation.connection.name());
+            }
+            return error;
+        }
+    }
+}
+
+pub async fn serve_accepted(service: Shared, stream: Stream, peers: Rc<Peers>) {
+    serve(&service, stream, &peers, &Rc::new(RefCell::new(Reconnect::new(Instant::now())))).await;
+}
+
+/// Serves a listener's clients. Dropping the future disconnects them.
+pub async fn accept(service: Shared, listener: Listener, peers: Rc<Peers>) {
+    let mut clients = JoinSet::new();
+    loop {
+        tokio::select! {
+            incoming = listener.accept(), if clients.len() < MAX_PER_LISTENER => {
+                let (service, peers) = (service.clone(), peers.clone());
+                clients.spawn_local(async move {
+                    match incoming.establish().await {
+                        Ok(stream) => serve_accepted(service, stream, peers).await,
+                        Err(error) => tracing::warn!(target: "stream_ssl", "handshake failed ({})", describe(&error)),
+                    }
+                });
+            }
+            Some(_) = clients.join_next() => {}
+        }
+    }
+}
+
+/// One attempt to reach an active target, and its service if it succeeds. Returns why it ended.
+pub async fn dial(
+    service: &Shared,
+    target: &Target,
+    tls: &Tls,
+    peers: &Peers,
+    link: &Link,
+) -> io::Error {
+    let deadline = link.borrow().deadline();
+    tokio::select! {
+        connected = Stream::connect(target, tls) => match connected {
+            Ok(stream) => serve(service, stream, peers, link).await,
+            Err(error) => error,
+        },
+        () = sleep_until(deadline) => io::ErrorKind::TimedOut.into(),
+    }
+}

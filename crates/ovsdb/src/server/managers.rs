@@ -1,0 +1,240 @@
+//! Connects to, or listens for, the managers that the database lists, and reports their status.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio::sync::Notify;
+use tokio::task::{JoinHandle, spawn_local};
+use transport::{Listener, Reconnect, Target, Tls, TlsFiles, describe};
+
+use super::Shared;
+use super::connection::{self, Link, Peers};
+use super::service::{Db, Service};
+use crate::client::sleep_until;
+use crate::error::refuse;
+use crate::schema::{ROOT, Schema, vswitch};
+use crate::{Change, DEFAULT_PORT, Database, Datum, Result, Row};
+
+const STATUS_INTERVAL: Duration = Duration::from_secs(5);
+
+/// The columns that the server reads, by table.
+const SETTINGS: [(&str, &[&str]); 3] = [
+    (ROOT, &["manager_options", "ssl"]),
+    ("Manager", &["target", "max_backoff", "inactivity_probe"]),
+    ("SSL", &["private_key", "certificate", "ca_cert", "bootstrap_ca_cert"]),
+];
+
+pub fn is_affected_by(change: &Change) -> bool {
+    let table = &change.row().table().name;
+    SETTINGS
+        .iter()
+        .any(|(name, columns)| name == table && columns.iter().any(|column| change.changed(column)))
+}
+
+/// Refuses a schema in which the columns that the server uses are missing or different.
+pub fn check_schema(schema: &Schema) -> Result<()> {
+    for (table, columns) in
+        SETTINGS.into_iter().chain([("Manager", &["is_connected", "status"][..])])
+    {
+        for name in columns {
+            let [theirs, ours] =
+                [schema, vswitch()].map(|schema| Some(&schema.table(table)?.column(name)?.ty));
+            if theirs != ours {
+                return refuse!(
+                    Constraint,
+                    "the schema lacks the standard column {name} of table {table}"
+                );
+            }
+        }
+    }
+    Ok(())
+}
+
+/// What the `SSL` table says.
+pub fn tls_files(database: &Database) -> TlsFiles {
+    let Some(ssl) = database.rows("SSL").next() else { return TlsFiles::default() };
+    let path = |column| Some(ssl.str(column)).filter(|path| !path.is_empty()).map(PathBuf::from);
+    TlsFiles {
+        private_key: path("private_key"),
+        certificate: path("certificate"),
+        ca_cert: path("ca_cert"),
+        bootstrap_ca_cert: ssl.bool("bootstrap_ca_cert"),
+        peer_ca_cert: None,
+    }
+}
+
+fn manager_rows(service: &Service) -> Vec<Arc<Row>> {
+    let database = service.database(Db::Switch);
+    database
+        .root()
+        .into_iter()
+        .flat_map(|root| database.children(root, "manager_options"))
+        .cloned()
+        .collect()
+}
+
+fn millis(row: &Row, column: &str, default: Duration) -> Duration {
+    row.opt_int(column)
+        .map_or(default, |millis| Duration::from_millis(millis.try_into().unwrap_or(0)))
+}
+
+/// What a manager's task and the status report share.
+struct State {
+    peers: Rc<Peers>,
+    /// Paces the attempts to connect or to listen.
+    link: Link,
+    bound_port: Cell<Option<u16>>,
+    listening: Cell<bool>,
+}
+
+struct Manager {
+    state: Rc<State>,
+    task: JoinHandle<()>,
+}
+
+impl Drop for Manager {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}
+
+struct Managers {
+    service: Shared,
+    run_dir: PathBuf,
+    tls: Tls,
+    peers_changed: Rc<Notify>,
+    by_target: BTreeMap<String, Manager>,
+}
+
+pub async fn follow(service: Shared, run_dir: PathBuf) {
+    let settings_changed = service.borrow().managers_changed.clone();
+    let mut managers = Managers {
+        service,
+        run_dir,
+        tls: Tls::default(),
+        peers_changed: Rc::default(),
+        by_target: BTreeMap::new(),
+    };
+    loop {
+        managers.reconfigure();
+        managers.report();
+        tokio::select! {
+            () = settings_changed.notified() => {}
+            () = managers.peers_changed.notified() => {}
+            () = tokio::time::sleep(STATUS_INTERVAL), if !managers.by_target.is_empty() => {}
+        }
+    }
+}
+
+impl Managers {
+    fn reconfigure(&mut self) {
+        self.tls.set(tls_files(self.service.borrow().database(Db::Switch)));
+        let mut before = std::mem::take(&mut self.by_target);
+        let rows = manager_rows(&self.service.borrow());
+        for row in rows {
+            let target = row.str("target");
+            let manager = before.remove(target).unwrap_or_else(|| self.start(target));
+            let State { peers, link, .. } = &*manager.state;
+            link.borrow_mut().set_max_backoff(millis(
+                &row,
+                "max_backoff",
+                Reconnect::DEFAULT_MAX_BACKOFF,
+            ));
+            let default_probe = if target.contains("unix:") {
+                Duration::ZERO
+            } else {
+                Reconnect::DEFAULT_PROBE_INTERVAL
+            };
+            peers.set_probe_interval(
+                millis(&row, "inactivity_probe", default_probe),
+                &mut self.service.borrow_mut(),
+            );
+            self.by_target.insert(target.to_owned(), manager);
+        }
+    }
+
+    fn start(&self, target: &str) -> Manager {
+        let state = Rc::new(State {
+            peers: Peers::new(self.peers_changed.clone()),
+            link: Rc::new(RefCell::new(Reconnect::new(Instant::now()))),
+            bound_port: Cell::default(),
+            listening: Cell::default(),
+        });
+        let (service, tls, run_dir, name) =
+            (self.service.clone(), self.tls.clone(), self.run_dir.clone(), target.to_owned());
+        let shared = state.clone();
+        Manager {
+            state,
+            task: spawn_local(async move { shared.run(&service, &name, &tls, &run_dir).await }),
+        }
+    }
+
+    fn report(&self) {
+        let (mut service, now) = (self.service.borrow_mut(), Instant::now());
+        let rows = manager_rows(&service).into_iter().filter_map(|row| {
+            let state = &self.by_target.get(row.str("target"))?.state;
+            let connected = !state.peers.links.borrow().is_empty();
+            Some(
+                Row::clone(&row)
+                    .with("is_connected", connected)
+                    .with("status", Datum::map(state.status(&service, now))),
+            )
+        });
+        let rows = rows.collect();
+        if service.store(Db::Switch, rows).is_ok() {
+            service.retry_blocked(now);
+        }
+    }
+}
+
+impl State {
+    async fn run(&self, service: &Shared, name: &str, tls: &Tls, run_dir: &Path) {
+        let mut last_reason = None;
+        loop {
+            let deadline = self.link.borrow().deadline();
+            sleep_until(deadline).await;
+            self.link.borrow_mut().poll(Instant::now());
+            let error = match Target::parse(name, DEFAULT_PORT, run_dir) {
+                Ok(target) if target.passive => match Listener::bind(&target, tls).await {
+                    Ok(listener) => return self.listen(service, listener).await,
+                    Err(error) => error,
+                },
+                Ok(target) => {
+                    connection::dial(service, &target, tls, &self.peers, &self.link).await
+                }
+                Err(error) => error,
+            };
+            let reason = describe(&error);
+            if last_reason.replace(reason.clone()).as_ref() != Some(&reason) {
+                tracing::warn!(target: "reconnect", "{name}: connection attempt failed or ended ({reason})");
+            }
+            self.link.borrow_mut().disconnected(Instant::now(), reason);
+            self.peers.changed.notify_one();
+        }
+    }
+
+    async fn listen(&self, service: &Shared, listener: Listener) {
+        self.bound_port.set(listener.port());
+        self.listening.set(true);
+        self.peers.changed.notify_one();
+        connection::accept(service.clone(), listener, self.peers.clone()).await;
+    }
+
+    fn status(&self, service: &Service, now: Instant) -> Vec<(&'static str, String)> {
+        let links = self.peers.links.borrow();
+        let mut status = match links.first_key_value() {
+            Some((&session, link)) => {
+                [link.borrow().status(now), service.locks.status(session)].concat()
+            }
+            None if self.listening.get() => Vec::new(),
+            None => self.link.borrow().status(now),
+        };
+        status.extend((links.len() > 1).then(|| ("n_connections", links.len().to_string())));
+        status.extend(self.bound_port.get().map(|port| ("bound_port", port.to_string())));
+        status
+    }
+}

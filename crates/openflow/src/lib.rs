@@ -1,12 +1,20 @@
 //! OpenFlow 1.0 to 1.5 and its extensions, as one version-neutral model. No I/O.
 #![forbid(unsafe_code)]
 
+mod abilities;
+mod check;
+mod codec;
 mod error;
 mod model;
+mod protocol;
+pub mod text;
 
+pub use check::check_actions;
+pub use codec::{Class, Envelope, Form, HEADER_LEN, Header, MAX_MESSAGE, Message, first_message};
 pub use error::{Error, ErrorNumber};
 pub use flow::{PacketInReason, Version, Versions};
 pub use model::*;
+pub use protocol::{Formats, Protocol};
 
 /// Experimenter identifiers.
 pub mod vendor {

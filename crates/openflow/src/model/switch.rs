@@ -94,7 +94,8 @@ pub struct TableStats {
     pub miss: Option<TableMiss>,
 }
 
-/// What a table can do. Instructions and actions are bitmaps of their OpenFlow 1.1 numbers.
+/// What a table can do. Instructions and actions are bitmaps of their OpenFlow 1.1 numbers;
+/// fields are sorted.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct TableAbilities {
     pub metadata_match: u64,

@@ -1,0 +1,175 @@
+//! NXM and OXM: a field, its value and perhaps a mask, as one entry.
+
+use flow::field::Code;
+use flow::slot::{self, VLAN_PRESENT};
+use flow::{Field, Match, Version};
+
+use crate::check::ensure;
+use crate::codec::bytes::{Put, Reader};
+use crate::{Error, Result};
+
+/// Class and number of the pseudo-field by which Nicira messages filter on cookies.
+const COOKIE: (u16, u8) = (1, 30);
+/// Class and number of OpenFlow 1.5's packet type, in which zero means Ethernet.
+const PACKET_TYPE: (u16, u8) = (0x8000, 44);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Strictness {
+    Strict,
+    /// Skips unknown fields, as suits the metadata of a packet-in.
+    Loose,
+}
+
+pub struct CookieFilter<'a> {
+    pub value: &'a mut u64,
+    pub mask: &'a mut u64,
+}
+
+impl CookieFilter<'_> {
+    pub fn write(self, out: &mut Vec<u8>) {
+        let ((class, number), value) = (COOKIE, *self.value & *self.mask);
+        match *self.mask {
+            0 => {}
+            u64::MAX => _ = out.put(class).put(number << 1).put(8u8).put(value),
+            mask => _ = out.put(class).put(number << 1 | 1).put(16u8).put(value).put(mask),
+        }
+    }
+}
+
+/// The header of an entry.
+pub struct EntryHeader {
+    id: (u16, u8),
+    experimenter: u32,
+    pub has_mask: bool,
+    /// The length of the value and the mask.
+    len: usize,
+}
+
+impl EntryHeader {
+    #[inline]
+    pub fn read(reader: &mut Reader) -> Result<Self> {
+        let [high, low, number, len] = reader.array()?;
+        let (class, mut len) = (u16::from_be_bytes([high, low]), usize::from(len));
+        let mut experimenter = 0;
+        if class == Code::EXPERIMENTER {
+            experimenter = reader.get()?;
+            len = len.checked_sub(4).ok_or(reader.short)?;
+        }
+        Ok(Self { id: (class, number >> 1), experimenter, has_mask: number & 1 != 0, len })
+    }
+
+    /// The field, if it is known and the length suits it.
+    #[inline]
+    pub fn field(&self) -> Option<Field> {
+        Field::from_code(self.id.0, self.id.1, self.experimenter)
+            .filter(|field| self.holds(field.info().bytes))
+    }
+
+    fn holds(&self, bytes: usize) -> bool {
+        self.len == bytes << u8::from(self.has_mask)
+    }
+
+    /// Reads the value and mask of a known field. Without a mask, `exact` is returned for it.
+    #[inline]
+    pub fn payload(&self, reader: &mut Reader, exact: u128) -> Result<(u128, u128)> {
+        let bytes = self.len >> u8::from(self.has_mask);
+        Ok((reader.wide(bytes)?, if self.has_mask { reader.wide(bytes)? } else { exact }))
+    }
+}
+
+/// Appends the header that `version` uses for `field`; nothing if OpenFlow cannot name the field.
+pub fn write_header(field: Field, version: Version, has_mask: bool, out: &mut Vec<u8>) {
+    let Some(code) = field.code(version) else { return };
+    let len = (field.info().bytes << u8::from(has_mask)) as u8;
+    out.put(code.class).put(code.number << 1 | u8::from(has_mask));
+    match code.experimenter {
+        0 => out.put(len),
+        experimenter => out.put(len + 4).put(experimenter),
+    };
+}
+
+pub fn write_entry(field: Field, value: u128, mask: u128, version: Version, out: &mut Vec<u8>) {
+    let (has_mask, bytes) = (mask != field.exact_mask(), field.info().bytes);
+    write_header(field, version, has_mask, out);
+    out.wide(value, bytes).wide(mask, if has_mask { bytes } else { 0 });
+}
+
+#[inline]
+pub fn read_match(
+    mut entries: Reader,
+    matching: &mut Match,
+    mut cookie: Option<CookieFilter>,
+    strictness: Strictness,
+) -> Result<()> {
+    while !entries.rest.is_empty() {
+        let header = EntryHeader::read(&mut entries)?;
+        let mut payload = Reader::new(entries.take(header.len)?, entries.short);
+        match (header.field(), &mut cookie) {
+            (Some(field), _) => {
+                let (value, mask) = header.payload(&mut payload, field.exact_mask())?;
+                add_term(matching, field, value, mask, strictness)?;
+            }
+            (None, Some(cookie)) if header.id == COOKIE && header.holds(8) => {
+                ensure(*cookie.mask == 0, Error::OFPBMC_DUP_FIELD)?;
+                let (value, mask) = header.payload(&mut payload, u128::MAX)?;
+                (*cookie.value, *cookie.mask) = (value as u64, mask as u64);
+            }
+            _ if header.id == PACKET_TYPE && payload.rest == [0; 4] => {}
+            _ => ensure(strictness == Strictness::Loose, Error::OFPBMC_BAD_FIELD)?,
+        }
+    }
+    Ok(())
+}
+
+#[inline]
+fn add_term(
+    matching: &mut Match,
+    field: Field,
+    value: u128,
+    mask: u128,
+    strictness: Strictness,
+) -> Result<()> {
+    ensure(value & !mask == 0, Error::OFPBMC_BAD_WILDCARDS)?;
+    ensure(
+        field.info().maskable || mask == 0 || mask == field.exact_mask(),
+        Error::OFPBMC_BAD_MASK,
+    )?;
+    ensure(field.is_valid(value), Error::OFPBMC_BAD_VALUE)?;
+    let is_present = strictness == Strictness::Loose || field.is_present(&matching.value);
+    ensure(is_present, Error::OFPBMC_BAD_PREREQ)?;
+    ensure(field.get_mask(&matching.mask) == 0, Error::OFPBMC_DUP_FIELD)?;
+    if mask != 0 {
+        field.require(matching, value, mask);
+    }
+    Ok(())
+}
+
+/// Appends the entries of a match: NXM for OpenFlow 1.0 and 1.1, and OXM after that.
+pub fn write_match(matching: &Match, version: Version, out: &mut Vec<u8>) {
+    let is_oxm = version >= Version::V12;
+    let splits_vlan = is_oxm && vlan_fits_oxm(matching);
+    for &field in Field::ALL {
+        let mask = field.get_mask(&matching.mask);
+        // Where several fields cover the same bits, one of them is chosen.
+        let is_chosen = || match field {
+            Field::InPort | Field::NwTos => !is_oxm,
+            Field::InPortOxm | Field::IpDscp => is_oxm,
+            Field::VlanTci => !splits_vlan,
+            Field::VlanVid | Field::VlanPcp => splits_vlan,
+            _ => !(Field::Xreg0..=Field::Xxreg3).contains(&field) && field.code(version).is_some(),
+        };
+        if mask != 0 && is_chosen() && field.is_present(&matching.value) {
+            write_entry(field, field.get(&matching.value), mask, version, out);
+        }
+    }
+}
+
+/// OXM can match a priority only exactly, and only in a tag that is known to be there.
+fn vlan_fits_oxm(matching: &Match) -> bool {
+    let tci = matching.value.get(slot::VLAN_TCI) as u16;
+    match matching.mask.get(slot::VLAN_TCI) as u16 {
+        0..0x2000 => true,
+        0xffff if tci == 0 => true,
+        mask => mask >> 13 == 7 && tci & VLAN_PRESENT != 0,
+    }
+}

@@ -1,0 +1,148 @@
+//! Reading flow-mods and the selectors of statistics requests.
+
+use flow::text::{Names, Result, pairs, parse_instructions, parse_match_term, parse_number};
+use flow::{Action, Match, Version, parse_error};
+
+use super::{Parsed, action_formats, first_word, split_actions};
+use crate::codec::FixedMatch;
+use crate::{ALL_TABLES, FlowCommand, FlowFlags, FlowMod, Formats, Selector, check_actions};
+
+/// Each flag's name, and the first version that has it.
+pub(in crate::text) const FLAGS: [(&str, FlowFlags, Version); 5] = [
+    ("send_flow_rem", FlowFlags::SEND_FLOW_REM, Version::V10),
+    ("check_overlap", FlowFlags::CHECK_OVERLAP, Version::V10),
+    ("reset_counts", FlowFlags::RESET_COUNTS, Version::V12),
+    ("no_packet_counts", FlowFlags::NO_PACKET_COUNTS, Version::V13),
+    ("no_byte_counts", FlowFlags::NO_BYTE_COUNTS, Version::V13),
+];
+
+/// What `dump-flows` prints besides a rule, so that its output can be read back.
+const STATISTICS: [&str; 5] = ["duration", "n_packets", "n_bytes", "idle_age", "hard_age"];
+
+pub fn parse_selector(text: &str, names: &Names) -> Result<Parsed<Selector>> {
+    let mut parsed = parse_flow_mod(text, Some(FlowCommand::Delete), names)?;
+    // Every format can name a table in a statistics request.
+    for plain in [Formats::OF10, Formats::NXM] {
+        parsed.formats.set(plain, parsed.formats.intersects(plain));
+    }
+    Ok(parsed.map(|fm| fm.selector))
+}
+
+/// Reads a flow-mod. Without a `command`, the text may begin with one; the default is `add`.
+pub fn parse_flow_mod(
+    text: &str,
+    command: Option<FlowCommand>,
+    names: &Names,
+) -> Result<Parsed<FlowMod>> {
+    let (command, text) = command.map_or_else(|| split_command(text), |command| (command, text));
+    let (text, actions) = match command.is_delete() {
+        true => (text, ""),
+        false => split_actions(text).ok_or_else(|| parse_error!("must specify an action"))?,
+    };
+    let mut parsed = Parsed { request: FlowMod::new(command), formats: Formats::all() };
+    let mut matching = Match::default();
+    for (key, value) in pairs(text) {
+        if !parse_match_term(&mut matching, key, value, names)? {
+            parse_option(&mut parsed, key, value, names)?;
+        }
+    }
+    let Parsed { request: fm, formats } = &mut parsed;
+    if !command.is_delete() && fm.selector.cookie_mask == 0 {
+        fm.new_cookie.get_or_insert(0);
+    }
+    if matching.normalize() {
+        tracing::info!(target: "ofp_match", "ignoring fields that lack their prerequisites in: {text}");
+    }
+    fm.selector.matching = matching.pack();
+    fm.actions = parse_instructions(actions, names)?;
+    *formats &= match_formats(&matching) & action_formats(&fm.actions);
+    if fm.actions.iter().skip(1).any(|action| matches!(action, Action::Meter(_))) {
+        *formats &= Formats::OF15;
+    }
+    let all_suit = check_actions(&fm.actions, &matching.value, fm.selector.table)
+        .map_err(|error| parse_error!("actions are invalid with specified match ({error})"))?;
+    if !all_suit {
+        *formats &= Formats::of_version(Version::V10);
+    }
+    Ok(parsed)
+}
+
+fn split_command(text: &str) -> (FlowCommand, &str) {
+    match first_word(text) {
+        ("add", rest) => (FlowCommand::Add, rest),
+        ("modify", rest) => (FlowCommand::Modify, rest),
+        ("modify_strict", rest) => (FlowCommand::ModifyStrict, rest),
+        ("delete", rest) => (FlowCommand::Delete, rest),
+        ("delete_strict", rest) => (FlowCommand::DeleteStrict, rest),
+        _ => (FlowCommand::Add, text),
+    }
+}
+
+fn match_formats(matching: &Match) -> Formats {
+    let mut formats = Formats::all();
+    formats.set(Formats::OF10, FixedMatch::OF10.can_express(matching));
+    formats.set(Formats::OF11, FixedMatch::OF11.can_express(matching));
+    if flow::Field::SkbPriority.get_mask(&matching.mask) != 0 {
+        formats = Formats::empty();
+    }
+    formats
+}
+
+fn parse_option(parsed: &mut Parsed<FlowMod>, key: &str, value: &str, names: &Names) -> Result<()> {
+    let Parsed { request: fm, formats } = parsed;
+    let (command, makes_rule) = (fm.command, !fm.command.is_delete());
+    if let Some((_, flag, since)) = FLAGS.iter().find(|(name, ..)| *name == key && makes_rule) {
+        fm.flags |= *flag;
+        *formats &= Formats::since(*since);
+        return Ok(());
+    }
+    match key {
+        _ if value.is_empty() => return Err(parse_error!("field {key} missing value")),
+        "table" => {
+            fm.selector.table = names
+                .parse_table(value)
+                .ok_or_else(|| parse_error!("unknown table \"{value}\""))?;
+            if fm.selector.table != ALL_TABLES {
+                *formats &= Formats::TABLES;
+            }
+        }
+        "out_port" if !makes_rule => {
+            fm.selector.out_port = (names.parse_port(value))
+                .ok_or_else(|| parse_error!("{value} is not a valid OpenFlow port"))?;
+        }
+        "out_group" if !makes_rule => {
+            fm.selector.out_group = super::groups::parse_group_id(value)?;
+            *formats &= Formats::since(Version::V11);
+        }
+        "priority" if command != FlowCommand::Delete => fm.priority = parse_number(value, key)?,
+        "idle_timeout" if makes_rule => fm.idle_timeout = parse_number(value, key)?,
+        "hard_timeout" if makes_rule => fm.hard_timeout = parse_number(value, key)?,
+        "importance" if command == FlowCommand::Add => fm.importance = parse_number(value, key)?,
+        "cookie" => parse_cookie(parsed, value)?,
+        _ if STATISTICS.contains(&key) => {}
+        _ => return Err(parse_error!("unknown keyword {key}")),
+    }
+    Ok(())
+}
+
+fn parse_cookie(Parsed { request: fm, formats }: &mut Parsed<FlowMod>, text: &str) -> Result<()> {
+    let number = |text| if text == "-1" { Ok(u64::MAX) } else { parse_number(text, "cookie") };
+    match text.split_once('/') {
+        Some(_) if fm.command == FlowCommand::Add => {
+            return Err(parse_error!("flow additions cannot use a cookie mask"));
+        }
+        Some((value, mask)) => {
+            (fm.selector.cookie, fm.selector.cookie_mask) = (number(value)?, number(mask)?);
+            if fm.selector.cookie_mask != 0 {
+                *formats -= Formats::OF10;
+            }
+        }
+        None if fm.command.is_delete() => {
+            return Err(parse_error!(
+                "cannot set cookie (to match on a cookie, specify a mask, e.g. cookie={text}/-1)"
+            ));
+        }
+        None => fm.new_cookie = Some(number(text)?),
+    }
+    Ok(())
+}

@@ -1,0 +1,154 @@
+//! Reading group-mods.
+
+use flow::text::{Names, Result, pairs, parse_actions, parse_integer, parse_number};
+use flow::{PortNo, parse_error};
+
+use super::{Parsed, action_formats, first_word};
+use crate::Formats;
+use crate::model::*;
+use GroupCommand::{Add, AddOrModify, Delete, InsertBucket, Modify, RemoveBucket};
+
+/// Marks a bucket whose id is not given.
+const NO_BUCKET_ID: u32 = ALL_BUCKETS;
+
+pub(super) fn parse_group_id(text: &str) -> Result<u32> {
+    match text.to_ascii_lowercase().as_str() {
+        "all" => Ok(ALL_GROUPS),
+        "any" => Ok(ANY_GROUP),
+        _ => parse_number(text, "group"),
+    }
+}
+
+/// Reads a group-mod. Without a `command`, the text may begin with one; the default is `add`.
+pub fn parse_group_mod(
+    text: &str,
+    command: Option<GroupCommand>,
+    names: &Names,
+) -> Result<Parsed<GroupMod>> {
+    let (command, text) = command.map_or_else(|| split_command(text), |command| (command, text));
+    let mut pieces = text.split("bucket=");
+    let mut gm = GroupMod { command, ..GroupMod::default() };
+    parse_head(&mut gm, pieces.next().unwrap_or_default())?;
+    for text in pieces {
+        if matches!(command, Delete | RemoveBucket) {
+            return Err(parse_error!("bucket is not needed"));
+        }
+        let bucket = parse_bucket(text, &gm, names)?;
+        gm.group.buckets.push(bucket);
+    }
+    if gm.group.kind == GroupType::Indirect && gm.group.buckets.len() > 1 {
+        return Err(parse_error!("Indirect groups can have at most one bucket."));
+    }
+    number_buckets(&mut gm.group.buckets);
+    let formats = gm.group.buckets.iter().map(|bucket| action_formats(&bucket.actions));
+    Ok(Parsed { formats: formats.fold(Formats::all(), Formats::intersection), request: gm })
+}
+
+fn split_command(text: &str) -> (GroupCommand, &str) {
+    match first_word(text) {
+        ("add", rest) => (Add, rest),
+        ("modify", rest) => (Modify, rest),
+        ("add_or_mod", rest) => (AddOrModify, rest),
+        ("delete", rest) => (Delete, rest),
+        ("insert_bucket", rest) => (InsertBucket, rest),
+        ("remove_bucket", rest) => (RemoveBucket, rest),
+        _ => (Add, text),
+    }
+}
+
+/// Reads what precedes the buckets.
+fn parse_head(gm: &mut GroupMod, text: &str) -> Result<()> {
+    let needs_type = matches!(gm.command, Add | Modify | AddOrModify);
+    let needs_bucket_id = matches!(gm.command, InsertBucket | RemoveBucket);
+    let (mut id, mut kind, mut bucket_id) = (None, None, None);
+    for (key, value) in pairs(text) {
+        match key {
+            "group_id" => id = Some(parse_group_id(value)?),
+            "type" if !needs_type => return Err(parse_error!("type is not needed")),
+            "type" => {
+                let name = if value == "fast_failover" { "ff" } else { value };
+                let found = GroupType::from_name(name);
+                kind = Some(found.ok_or_else(|| parse_error!("invalid group type {value}"))?);
+            }
+            "command_bucket_id" if !needs_bucket_id => {
+                return Err(parse_error!("command bucket id is not needed"));
+            }
+            "command_bucket_id" => bucket_id = Some(parse_command_bucket(value, gm.command)?),
+            _ => return Err(parse_error!("unknown keyword {key}")),
+        }
+    }
+    gm.group.id = match id {
+        Some(id) if id <= MAX_GROUP || id == ALL_GROUPS => id,
+        Some(id) => return Err(parse_error!("invalid group id {id}")),
+        None if gm.command == Delete => ALL_GROUPS,
+        None => return Err(parse_error!("must specify a group_id")),
+    };
+    if needs_type {
+        gm.group.kind = kind.ok_or_else(|| parse_error!("must specify a type"))?;
+    }
+    if needs_bucket_id {
+        gm.command_bucket =
+            bucket_id.ok_or_else(|| parse_error!("must specify a command bucket id"))?;
+    }
+    Ok(())
+}
+
+fn parse_command_bucket(text: &str, command: GroupCommand) -> Result<u32> {
+    match text {
+        "first" => Ok(FIRST_BUCKET),
+        "last" => Ok(LAST_BUCKET),
+        "all" if command == RemoveBucket => Ok(ALL_BUCKETS),
+        "all" => Err(parse_error!("command_bucket_id=all is not permitted")),
+        _ => (parse_integer(text).filter(|id| *id <= MAX_BUCKET))
+            .ok_or_else(|| parse_error!("invalid command bucket id {text}")),
+    }
+}
+
+fn parse_bucket(text: &str, gm: &GroupMod, names: &Names) -> Result<Bucket> {
+    let is_select = gm.group.kind == GroupType::Select;
+    let mut bucket = Bucket { id: NO_BUCKET_ID, weight: is_select.into(), ..Bucket::default() };
+    let mut actions = Vec::new();
+    for (key, value) in pairs(text) {
+        match key.to_ascii_lowercase().as_str() {
+            "weight" => bucket.weight = parse_number(value, key)?,
+            "watch_port" => {
+                let is_port = |port: &PortNo| {
+                    !port.is_reserved() || matches!(*port, PortNo::ANY | PortNo::CONTROLLER)
+                };
+                bucket.watch_port = (names.parse_port(value).filter(is_port))
+                    .ok_or_else(|| parse_error!("{value}: invalid watch_port"))?;
+            }
+            "watch_group" => bucket.watch_group = parse_id(value, MAX_GROUP, "watch_group")?,
+            "bucket_id" => bucket.id = parse_id(value, MAX_BUCKET, "bucket")?,
+            "action" | "actions" => actions.push(value.to_owned()),
+            _ => actions.push(format!("{key}({value})")),
+        }
+    }
+    if actions.is_empty() {
+        return Err(parse_error!("bucket must specify actions"));
+    }
+    if gm.group.kind == GroupType::FastFailover && !bucket.watches() {
+        return Err(parse_error!("fast failover bucket requires watch_port or watch_group"));
+    }
+    if bucket.weight != 0 && !is_select && gm.command != InsertBucket {
+        return Err(parse_error!("Only select groups can have bucket weights."));
+    }
+    bucket.actions = parse_actions(&actions.join(","), names)?;
+    Ok(bucket)
+}
+
+fn parse_id(text: &str, max: u32, what: &str) -> Result<u32> {
+    match parse_number(text, what)? {
+        id if id <= max => Ok(id),
+        id => Err(parse_error!("invalid {what} id {id}")),
+    }
+}
+
+/// Gives each bucket without an id the lowest one that is free.
+fn number_buckets(buckets: &mut [Bucket]) {
+    let taken: Vec<u32> =
+        buckets.iter().map(|bucket| bucket.id).filter(|id| *id != NO_BUCKET_ID).collect();
+    let free = (0..).filter(|id| !taken.contains(id));
+    let unnumbered = buckets.iter_mut().filter(|bucket| bucket.id == NO_BUCKET_ID);
+    unnumbered.zip(free).for_each(|(bucket, id)| bucket.id = id);
+}

@@ -66,9 +66,13 @@ impl<R: Rule> Classifier<R> {
         }
     }
 
+    pub fn is_compiled(&self) -> bool {
+        self.overlay.len() <= OVERLAY
+    }
+
     /// Moves an overlay that has grown too long into the tree.
     pub fn compile(&mut self) {
-        if self.overlay.len() <= OVERLAY {
+        if self.is_compiled() {
             return;
         }
         let mut entries = std::mem::take(&mut self.overlay);

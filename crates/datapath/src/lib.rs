@@ -1,1 +1,44 @@
-//! Poll-mode threads and flow caches.
+//! Poll-mode threads, their flow caches, and the actions that they run.
+//!
+//! The datapath knows nothing of OpenFlow. On a miss it asks a [`Translate`], and it retires a
+//! megaflow when told of a [`Change`] to something that the translation depended on.
+
+mod action;
+#[cfg_attr(not(target_arch = "x86_64"), path = "avx2_absent.rs")]
+mod avx2;
+pub mod cache;
+mod clock;
+mod control;
+mod counters;
+mod depend;
+mod extract;
+mod flows;
+mod hash;
+mod intern;
+mod key;
+mod lanes;
+mod mailbox;
+mod memory;
+mod meter;
+mod queue;
+mod settings;
+mod translate;
+mod worker;
+
+pub use action::{Action, Port};
+pub use clock::{Clock, Millis, cycles_per_microsecond};
+pub use control::{Datapath, Error, QueueView, ThreadReport, ThreadView, Topology, Upcall};
+pub use counters::{Counts, PortStats, Stage, ThreadStats};
+pub use depend::{Change, Search, Tag};
+pub use extract::{Extractor, extract};
+pub use flows::Megaflow;
+pub use hash::flow_hash;
+pub use lanes::{LANES, Lanes};
+pub use meter::{Limit, Meter, Unit};
+pub use settings::{
+    Assignment, AutoBalance, Form, MAX_FLOWS_PER_THREAD, Pacing, PortSettings, Settings,
+};
+pub use translate::{Translate, Translation};
+pub use worker::MAX_RECIRCULATIONS;
+
+const _: () = assert!(LANES == packet::BATCH);

@@ -5,7 +5,7 @@ use std::ops::{BitAnd, BitOr, BitOrAssign, BitXor, Not};
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use crate::Slot;
+use crate::{PortNo, Slot, slot};
 
 /// The values of all fields, or a mask over them. A field that the packet lacks is zero.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, FromBytes, IntoBytes, Immutable, KnownLayout)]
@@ -21,6 +21,14 @@ impl Key {
     /// The words that the datapath extracts: the core and the extension.
     pub const PACKET_WORDS: usize = 18;
     pub const ZERO: Self = Self { words: [0; Self::WORDS] };
+    /// What the words after the packet's hold when it enters the first table.
+    pub const BLANK: Self = {
+        let mut key = Self::ZERO;
+        let [high, low] = PortNo::UNSET.0.to_be_bytes();
+        key.words[slot::ACTSET_OUTPUT.offset / 8] =
+            u64::from_ne_bytes([high, low, 0, 0, 0, 0, 0, 0]);
+        key
+    };
 
     #[inline]
     pub fn bytes(&self, slot: Slot) -> &[u8] {

@@ -48,6 +48,8 @@ pub const TP_SRC: Slot = Slot::new(28, 2);
 pub const TP_DST: Slot = Slot::new(30, 2);
 /// A datapath port in the caches; a 16-bit OpenFlow port in the tables.
 pub const IN_PORT: Slot = Slot::new(32, 2);
+/// Non-zero if the packet has anything in the extension. No rule matches on it.
+pub const EXTENDED: Slot = Slot::new(34, 1);
 pub const RECIRC_ID: Slot = Slot::new(36, 4);
 /// The outer tag and the inner one, each a TPID followed by a TCI. The inner one is in the extension.
 pub const VLAN: [Slot; 2] = [Slot::new(40, 4), Slot::new(48, 4)];

@@ -36,6 +36,21 @@ drop_reasons! {
     LinkDown, "link_down", "the device is down or gone";
     BadOffload, "bad_offload", "the checksum or segmentation request does not fit the frame";
     DeviceError, "device_error", "the device reported an error";
+    Rule, "rule", "the matching rule sends the packet nowhere";
+    TableMiss, "table_miss", "no rule matches the packet";
+    IngressPort, "ingress_port", "the only way out is the port that the packet came in on";
+    NoSuchPort, "no_such_port", "the port does not exist";
+    PortConfig, "port_config", "the port is set not to receive or not to forward";
+    Fragment, "fragment", "the bridge is set to drop IP fragments";
+    TtlExpired, "ttl_expired", "the IP or MPLS time to live ran out";
+    NoLiveBucket, "no_live_bucket", "the group has no live bucket";
+    Meter, "meter", "the packet exceeds a meter's rate";
+    Vlan, "vlan", "the port does not carry the packet's VLAN";
+    ReservedAddress, "reserved_address", "bridges do not forward to this multicast address";
+    NoOtherPort, "no_other_port", "there is no other port to flood to";
+    TooDeep, "too_deep", "tables, groups or recirculations nest too deeply";
+    TooManySteps, "too_many_steps", "the packet needs too many lookups or actions";
+    ControllerBusy, "controller_busy", "packets go to controllers faster than they can be passed on";
 }
 
 impl fmt::Display for DropReason {

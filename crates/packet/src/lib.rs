@@ -7,10 +7,12 @@ mod buffer;
 pub mod checksum;
 mod compose;
 mod drops;
+pub mod layers;
 pub mod layout;
 mod offload;
 #[allow(unsafe_code)]
 mod pool;
+pub mod rewrite;
 mod segment;
 
 pub use batch::{BATCH, Batch};

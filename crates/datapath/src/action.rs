@@ -1,0 +1,74 @@
+//! What a megaflow does to its packets.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use packet::DropReason;
+use packet::rewrite::Edit;
+
+use crate::Meter;
+use crate::intern::Interner;
+
+/// A datapath port. Zero is where packets from the control plane come in.
+pub type Port = u16;
+
+/// A list of actions ends with the one that disposes of the packet: any but `Edit` and `Meter`.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Action {
+    Output(Port),
+    Edit(Edit),
+    /// Ends the list for packets that exceed the meter.
+    Meter(Arc<Meter>),
+    /// Hands the packet to the control plane, with these bytes.
+    Upcall(Arc<[u8]>),
+    /// Extracts the key again and looks it up with this `recirc_id`, and a `dp_hash` if asked.
+    Recirculate {
+        id: u32,
+        hash: bool,
+    },
+    /// Runs the actions on a copy.
+    Clone(Box<[Action]>),
+    Drop(DropReason),
+}
+
+/// An action list in four bytes. A lone output needs no list, which spares a cache miss.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Program {
+    Output(Port),
+    List(u32),
+}
+
+const OUTPUT: u32 = 1 << 31;
+
+impl Program {
+    #[inline(always)]
+    pub fn decode(bits: u32) -> Self {
+        if bits & OUTPUT == 0 { Self::List(bits) } else { Self::Output(bits as Port) }
+    }
+}
+
+/// Megaflows with equal actions share one list, so their packets run it together.
+#[derive(Default)]
+pub(crate) struct Programs(Interner<Rc<[Action]>>);
+
+impl Programs {
+    pub fn acquire(&mut self, actions: &[Action]) -> u32 {
+        match actions {
+            [Action::Output(port)] => OUTPUT | u32::from(*port),
+            _ => self.0.acquire(actions, |actions| actions.into()),
+        }
+    }
+
+    pub fn release(&mut self, bits: u32) {
+        if let Program::List(number) = Program::decode(bits) {
+            self.0.release(number);
+        }
+    }
+
+    pub fn actions(&self, bits: u32) -> Rc<[Action]> {
+        match Program::decode(bits) {
+            Program::Output(port) => Rc::new([Action::Output(port)]),
+            Program::List(number) => Rc::clone(&self.0[number]),
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! Decides, for one receive queue, which cache levels pay for themselves.
+
+use super::{Hits, Levels};
+
+/// The operator's overrides. What is unset tunes itself.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Overrides {
+    /// One EMC miss in this many is inserted; zero turns the EMC off.
+    pub emc_insert_inv_prob: Option<u32>,
+    pub smc: Option<bool>,
+}
+
+/// How seldom a self-tuning EMC gives a live entry's place to a newcomer.
+const EMC_REPLACE_INV_PROB: u32 = 32;
+/// A level that failed its trial rests for this many trials' worth of packets.
+const REST: u64 = 48;
+
+pub struct Policy {
+    emc: Gate,
+    smc: Gate,
+}
+
+impl Default for Policy {
+    /// A trial is long enough to fill the level.
+    fn default() -> Self {
+        Self { emc: Gate::new(1 << 16), smc: Gate::new(1 << 20) }
+    }
+}
+
+impl Policy {
+    #[inline]
+    pub fn levels(&self, overrides: Overrides, port_emc: Option<bool>) -> Levels {
+        let forced = overrides.emc_insert_inv_prob.is_some() || port_emc == Some(true);
+        let inv_prob = overrides.emc_insert_inv_prob.unwrap_or(EMC_REPLACE_INV_PROB);
+        Levels {
+            emc: port_emc != Some(false) && inv_prob != 0 && (forced || self.emc.is_open()),
+            emc_inv_prob: inv_prob,
+            emc_fills_vacancies: overrides.emc_insert_inv_prob.is_none(),
+            smc: overrides.smc.unwrap_or(self.smc.is_open()),
+        }
+    }
+
+    /// Learns from a batch of `packets` on a port that has `subtables` subtables.
+    #[inline]
+    pub fn observe(&mut self, packets: u64, hits: &Hits, subtables: usize) {
+        // An EMC hit saves little more than a miss in it costs.
+        self.emc.observe(packets, hits.emc, |probed, hit| 4 * hit >= 3 * probed);
+        // An SMC probe costs about as much as one subtable, and a hit saves half of them.
+        let saved = subtables as u64 + 1;
+        self.smc.observe(packets - hits.emc, hits.smc, |probed, hit| hit * saved > 2 * probed);
+    }
+}
+
+struct Gate {
+    trial: u64,
+    /// Packets left until the next trial.
+    rest: u64,
+    probed: u64,
+    hit: u64,
+    /// The level has had one trial's time to fill.
+    warm: bool,
+}
+
+impl Gate {
+    fn new(trial: u64) -> Self {
+        Self { trial, rest: 0, probed: 0, hit: 0, warm: false }
+    }
+
+    fn is_open(&self) -> bool {
+        self.rest == 0
+    }
+
+    #[inline]
+    fn observe(&mut self, probed: u64, hit: u64, pays: impl FnOnce(u64, u64) -> bool) {
+        if !self.is_open() {
+            self.rest = self.rest.saturating_sub(probed);
+            return;
+        }
+        self.probed += probed;
+        self.hit += hit;
+        if self.probed >= self.trial {
+            let pays = pays(self.probed, self.hit);
+            let rest = if !pays && self.warm { REST * self.trial } else { 0 };
+            // One bad trial after a good one may be a change of traffic, so it counts as warming up.
+            *self = Self { rest, warm: !pays && !self.warm, ..Self::new(self.trial) };
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn feed(policy: &mut Policy, batches: u64, hits: Hits, subtables: usize) -> Levels {
+        (0..batches).for_each(|_| policy.observe(64, &hits, subtables));
+        policy.levels(Overrides::default(), None)
+    }
+
+    #[test]
+    fn a_level_that_misses_rests_and_is_tried_again() {
+        let mut policy = Policy::default();
+        let smc_only = Hits { smc: 64, ..Hits::default() };
+        let levels = feed(&mut policy, 40_000, smc_only, 8);
+        assert!(!levels.emc && levels.smc);
+        assert!(feed(&mut policy, 11_500, smc_only, 8).emc);
+    }
+
+    #[test]
+    fn the_smc_does_not_pay_in_front_of_one_subtable() {
+        assert!(!feed(&mut Policy::default(), 40_000, Hits { smc: 64, ..Hits::default() }, 1).smc);
+    }
+
+    #[test]
+    fn overrides_beat_the_hit_rate() {
+        let mut policy = Policy::default();
+        feed(&mut policy, 40_000, Hits::default(), 1);
+        let on = policy.levels(Overrides { emc_insert_inv_prob: Some(5), smc: Some(true) }, None);
+        assert!(on.emc && on.smc && on.emc_inv_prob == 5);
+        assert!(policy.levels(Overrides::default(), Some(true)).emc);
+        let off = Overrides { emc_insert_inv_prob: Some(0), smc: Some(false) };
+        let off = Policy::default().levels(off, Some(true));
+        assert!(!off.emc && !off.smc);
+    }
+}

@@ -1,0 +1,154 @@
+//! The part of each megaflow that packets touch: one cache line.
+
+use flow::Key;
+use zerocopy::FromBytes;
+
+use super::compare::{Compare, equal};
+use crate::intern::Interner;
+use crate::key::{Core, Extension, PacketKey, masked};
+use crate::memory::LazyArray;
+
+/// One more than the most megaflows that a thread can hold.
+pub const MAX_FLOWS: usize = 1 << 20;
+const MAX_MASKS: usize = 1 << 16;
+
+/// The mask of a slot that holds no flow. It keeps no bit, so a key of ones never matches.
+const VACANT: u16 = 0;
+/// The mask that keeps every bit.
+const EXACT: u16 = 1;
+
+/// A megaflow's slot. Zero stands for none.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes)]
+#[repr(transparent)]
+pub struct FlowId(pub(crate) u32);
+
+impl FlowId {
+    pub const NONE: Self = Self(0);
+
+    #[inline(always)]
+    pub fn index(self) -> usize {
+        self.0 as usize & (MAX_FLOWS - 1)
+    }
+}
+
+#[derive(Clone, Copy, FromBytes)]
+#[repr(C, align(64))]
+pub(crate) struct Flow {
+    key: Core,
+    /// Packets and bytes not yet credited; see [`crate::flows`].
+    pub tally: u64,
+    pub program: u32,
+    mask: u16,
+    /// Tells this flow from the slot's earlier ones.
+    pub generation: u16,
+}
+
+#[derive(Clone, Copy, FromBytes)]
+#[repr(C, align(64))]
+struct Mask {
+    core: Core,
+    has_extension: u64,
+}
+
+pub(crate) struct Store {
+    flows: LazyArray<Flow>,
+    extensions: LazyArray<Extension>,
+    masks: LazyArray<Mask>,
+    interned: Interner<(Core, Extension)>,
+}
+
+/// Every bit that the datapath extracts.
+pub(crate) fn exact_mask() -> Key {
+    Key::from_parts(&[u64::MAX; _], &[u64::MAX; _])
+}
+
+impl Store {
+    pub fn new() -> Self {
+        let mut store = Self {
+            flows: LazyArray::new(MAX_FLOWS),
+            extensions: LazyArray::new(MAX_FLOWS),
+            masks: LazyArray::new(MAX_MASKS),
+            interned: Interner::default(),
+        };
+        let permanent = [store.intern(&Key::ZERO), store.intern(&exact_mask())];
+        debug_assert_eq!(permanent, [VACANT, EXACT]);
+        store.flows[FlowId::NONE.index()].key = [u64::MAX; _];
+        store.flows[FlowId::NONE.index()].generation = 1;
+        store
+    }
+
+    #[inline(always)]
+    pub fn flow(&self, id: FlowId) -> &Flow {
+        &self.flows[id.index()]
+    }
+
+    #[inline(always)]
+    pub fn flow_mut(&mut self, id: FlowId) -> &mut Flow {
+        &mut self.flows[id.index()]
+    }
+
+    pub fn holds(&self, id: FlowId) -> bool {
+        self.flow(id).mask != VACANT
+    }
+
+    #[inline(always)]
+    pub fn matches(&self, compare: impl Compare, id: FlowId, key: &Key) -> bool {
+        let flow = self.flow(id);
+        compare.masked_equal(key.core(), &self.masks[usize::from(flow.mask)].core, &flow.key)
+            && self.matches_extension(id, key)
+    }
+
+    #[inline(always)]
+    pub fn matches_extension(&self, id: FlowId, key: &Key) -> bool {
+        let mask = self.flow(id).mask;
+        self.masks[usize::from(mask)].has_extension == 0
+            || equal(
+                &masked(key.extension(), &self.interned[mask.into()].1),
+                &self.extensions[id.index()],
+            )
+    }
+
+    /// The value and the mask of one word of the flow's key.
+    pub fn word(&self, id: FlowId, index: usize) -> (u64, u64) {
+        let flow = self.flow(id);
+        match index.checked_sub(Key::CORE_WORDS) {
+            None => (flow.key[index], self.masks[usize::from(flow.mask)].core[index]),
+            Some(index) => match self.interned[flow.mask.into()].1[index] {
+                0 => (0, 0),
+                mask => (self.extensions[id.index()][index], mask),
+            },
+        }
+    }
+
+    pub fn mask_count(&self) -> usize {
+        self.interned.len() - 2
+    }
+
+    /// Puts a flow in a vacant slot. If there is no room for another mask, the flow is made exact.
+    pub fn fill(&mut self, id: FlowId, key: &Key, mask: &Key) {
+        let mask = if self.interned.len() < MAX_MASKS { mask } else { &exact_mask() };
+        let number = self.intern(mask);
+        let flow = self.flow_mut(id);
+        (flow.key, flow.mask) = (masked(key.core(), mask.core()), number);
+        if self.masks[usize::from(number)].has_extension != 0 {
+            self.extensions[id.index()] = masked(key.extension(), mask.extension());
+        }
+    }
+
+    /// Makes the slot match nothing, but leaves its tally and program.
+    /// Returns whether its generation wrapped around.
+    pub fn vacate(&mut self, id: FlowId) -> bool {
+        let flow = &mut self.flows[id.index()];
+        self.interned.release(flow.mask.into());
+        (flow.key, flow.mask) = ([u64::MAX; _], VACANT);
+        flow.generation = flow.generation.wrapping_add(1);
+        flow.generation == 0
+    }
+
+    fn intern(&mut self, mask: &Key) -> u16 {
+        let number = self.interned.acquire(&(*mask.core(), *mask.extension()), |mask| *mask);
+        let has_extension = mask.extension().iter().fold(0, |any, word| any | word);
+        self.masks[number as usize] = Mask { core: *mask.core(), has_extension };
+        number as u16
+    }
+}

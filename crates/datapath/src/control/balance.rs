@@ -1,0 +1,191 @@
+//! Measures the queues' loads and moves queues between threads.
+
+use std::sync::Arc;
+
+use super::assign::{self, Demand, Supply};
+use super::{Datapath, OpenPort};
+use crate::clock::cycles;
+use crate::queue::RxQueue;
+use crate::{Millis, Port, Translate};
+
+const SAMPLE_INTERVAL: Millis = 5000;
+/// A load is measured over this many intervals and the one under way.
+const SAMPLES: usize = 12;
+
+/// The last readings of a growing count, oldest first.
+#[derive(Clone, Copy)]
+pub(super) struct History([u64; SAMPLES]);
+
+impl History {
+    pub fn starting_at(count: u64) -> Self {
+        Self([count; SAMPLES])
+    }
+
+    fn push(&mut self, count: u64) {
+        self.0.rotate_left(1);
+        self.0[SAMPLES - 1] = count;
+    }
+
+    fn growth(&self, count: u64) -> u64 {
+        count.saturating_sub(self.0[0])
+    }
+}
+
+pub(super) struct Queue<T: Translate> {
+    pub shared: Arc<RxQueue<T>>,
+    pub core: Option<usize>,
+    history: History,
+}
+
+impl<T: Translate> Queue<T> {
+    pub fn new(shared: Arc<RxQueue<T>>) -> Self {
+        Self { shared, core: None, history: History::starting_at(0) }
+    }
+
+    fn load(&self) -> u64 {
+        self.history.growth(self.shared.cycles.get())
+    }
+}
+
+pub struct ThreadView {
+    pub core: usize,
+    pub node: u32,
+    pub isolated: bool,
+    pub queues: Vec<QueueView>,
+}
+
+pub struct QueueView {
+    pub port: String,
+    pub index: usize,
+    /// The percentage of the last minute that its thread spent on it.
+    pub usage: u64,
+}
+
+impl<T: Translate> Datapath<T> {
+    pub fn threads(&self) -> Vec<ThreadView> {
+        let period = self.time.growth(cycles()).max(1);
+        let view = |thread: &super::Thread<T>| {
+            let queues = self.ports.values().flat_map(|port| {
+                let ours = port
+                    .queues
+                    .iter()
+                    .enumerate()
+                    .filter(|(_, queue)| queue.core == Some(thread.core));
+                let name = port.device.name();
+                ours.map(|(index, queue)| QueueView {
+                    port: name.to_owned(),
+                    index,
+                    usage: 100 * queue.load() / period,
+                })
+            });
+            let mut queues: Vec<_> = queues.collect();
+            queues.sort_by(|a, b| (&a.port, a.index).cmp(&(&b.port, b.index)));
+            ThreadView {
+                core: thread.core,
+                node: thread.supply.node,
+                isolated: thread.supply.isolated,
+                queues,
+            }
+        };
+        self.threads.iter().map(view).collect()
+    }
+
+    fn demands<'a>(&'a self, port: &'a OpenPort<T>) -> impl Iterator<Item = Demand> + 'a {
+        port.queues.iter().enumerate().map(|(index, queue)| {
+            let core = port.settings.affinity.iter().rfind(|pin| pin.0 == index).map(|pin| pin.1);
+            let pinned =
+                core.and_then(|core| self.threads.iter().position(|thread| thread.core == core));
+            Demand { load: queue.load(), node: port.device.numa_node(), pinned }
+        })
+    }
+
+    fn plan(&self) -> (Vec<usize>, Vec<Supply>) {
+        let demands: Vec<_> = self.ports.values().flat_map(|port| self.demands(port)).collect();
+        let mut supplies: Vec<_> = self
+            .threads
+            .iter()
+            .map(|thread| Supply { node: thread.supply.node, ..Supply::default() })
+            .collect();
+        (
+            assign::assign(
+                &demands,
+                &mut supplies,
+                self.settings.assignment,
+                self.settings.isolate,
+            ),
+            supplies,
+        )
+    }
+
+    /// Shares all queues out afresh.
+    pub fn rebalance(&mut self) {
+        let (chosen, supplies) = self.plan();
+        self.threads.iter_mut().zip(supplies).for_each(|(thread, supply)| thread.supply = supply);
+        for (queue, thread) in self.ports.values_mut().flat_map(|port| &mut port.queues).zip(chosen)
+        {
+            let thread = &self.threads[thread];
+            if queue.core.replace(thread.core) != Some(thread.core) {
+                queue.shared.assign(Some(&thread.mailbox));
+            }
+        }
+    }
+
+    /// Gives each queue of a new port to the thread with the fewest, and moves no other queue.
+    pub fn start_receiving(&mut self, number: Port) {
+        let is_new = |port: &&mut OpenPort<T>| port.queues.iter().any(|queue| queue.core.is_none());
+        let Some(port) = self.ports.get_mut(&number).filter(is_new) else { return };
+        if !port.settings.affinity.is_empty() {
+            return self.rebalance();
+        }
+        for queue in &mut port.queues {
+            let supplies: Vec<_> = self.threads.iter().map(|thread| thread.supply).collect();
+            let candidates = assign::eligible(&supplies, port.device.numa_node()).into_iter();
+            let thread =
+                &mut self.threads[candidates.min_by_key(|&at| supplies[at].queues).unwrap_or(0)];
+            thread.supply.queues += 1;
+            queue.core = Some(thread.core);
+            queue.shared.assign(Some(&thread.mailbox));
+        }
+    }
+
+    /// Samples the loads, and balances them if that is on and due. Call it about once a second.
+    pub fn tick(&mut self) {
+        let now = self.clock.now();
+        if now < self.sampled_at + SAMPLE_INTERVAL {
+            return;
+        }
+        self.sampled_at = now;
+        if self.balancing_pays(now) {
+            tracing::info!(target: "dpif_netdev", "PMD auto load balance: moving receive queues");
+            self.rebalance();
+        }
+        self.time.push(cycles());
+        for queue in self.ports.values_mut().flat_map(|port| &mut port.queues) {
+            queue.history.push(queue.shared.cycles.get());
+        }
+    }
+
+    fn balancing_pays(&mut self, now: Millis) -> bool {
+        let Some(policy) = self.settings.auto_balance else { return false };
+        if u128::from(now - self.balanced_at) < policy.interval.as_millis() {
+            return false;
+        }
+        self.balanced_at = now;
+        let mut current: Vec<_> =
+            self.threads.iter().map(|thread| Supply { load: 0, ..thread.supply }).collect();
+        for queue in self.ports.values().flat_map(|port| &port.queues) {
+            if let Some(at) = self.threads.iter().position(|thread| Some(thread.core) == queue.core)
+            {
+                current[at].load += queue.load();
+            }
+        }
+        let threshold = self.time.growth(cycles()) / 100 * u64::from(policy.load_threshold);
+        let overloaded = current
+            .iter()
+            .any(|thread| !thread.isolated && thread.queues > 1 && thread.load >= threshold);
+        let (before, after) = (assign::variance(&current), assign::variance(&self.plan().1));
+        overloaded
+            && after < before
+            && 100.0 * (before - after) >= before * f64::from(policy.improvement_threshold)
+    }
+}

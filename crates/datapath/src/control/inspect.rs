@@ -1,0 +1,110 @@
+//! Questions that the threads answer between batches.
+//!
+//! Each is asked at once; the future only collects the answers, and borrows nothing.
+
+use tokio::sync::oneshot;
+
+use super::Datapath;
+use crate::mailbox::Request;
+use crate::worker::Worker;
+use crate::{Change, Megaflow, ThreadStats, Translate};
+
+pub struct ThreadReport {
+    pub core: usize,
+    pub node: u32,
+    pub stats: ThreadStats,
+    pub flows: usize,
+    pub masks: usize,
+    pub subtables: usize,
+}
+
+impl<T: Translate> Datapath<T> {
+    fn ask<R: Send + 'static>(
+        &self,
+        question: fn(&mut Worker<T>) -> R,
+    ) -> impl Future<Output = Vec<(usize, R)>> + use<T, R> {
+        let mut pending = Vec::new();
+        for thread in &self.threads {
+            let (answer, receiver) = oneshot::channel();
+            thread
+                .mailbox
+                .request(Request::Call(Box::new(move |worker| _ = answer.send(question(worker)))));
+            pending.push((thread.core, receiver));
+        }
+        let stopping = self.stopping.clone();
+        async move {
+            // A thread that is on its way out still has counters to credit and queues to pass on.
+            for mut stopped in stopping {
+                let _ = stopped.changed().await;
+            }
+            let mut answers = Vec::new();
+            for (core, receiver) in pending {
+                answers.extend(receiver.await.ok().map(|answer| (core, answer)));
+            }
+            answers
+        }
+    }
+
+    fn order(&self, work: fn(&mut Worker<T>)) -> impl Future<Output = ()> + use<T> {
+        let done = self.ask(work);
+        async move { _ = done.await }
+    }
+
+    /// Ends once every thread has done what it was told so far and forwarded all injected frames.
+    pub fn settle(&self) -> impl Future<Output = ()> + use<T> {
+        self.order(Worker::drain)
+    }
+
+    /// Settles, and also credits every packet so far and expires idle megaflows.
+    pub fn sync_counters(&self) -> impl Future<Output = ()> + use<T> {
+        self.order(|worker| {
+            worker.drain();
+            worker.forwarder.flows.credit_all();
+            worker.forwarder.flows.expire_all();
+        })
+    }
+
+    /// Empties the caches.
+    pub fn purge(&self) -> impl Future<Output = ()> + use<T> {
+        self.invalidate(&[Change::Everything]);
+        self.settle()
+    }
+
+    /// The megaflows of each core's thread.
+    pub fn megaflows(&self) -> impl Future<Output = Vec<(usize, Vec<Megaflow>)>> + use<T> {
+        self.ask(|worker| worker.forwarder.flows.dump())
+    }
+
+    pub fn reports(&self) -> impl Future<Output = Vec<ThreadReport>> + use<T> {
+        let answers = self.ask(|worker| {
+            let flows = &worker.forwarder.flows;
+            (
+                worker.stats(),
+                flows.len(),
+                flows.cache.store.mask_count(),
+                flows.cache.total_subtables(),
+            )
+        });
+        let topology = self.topology.clone();
+        async move {
+            let report = |(core, (stats, flows, masks, subtables))| ThreadReport {
+                core,
+                node: topology.node(core).unwrap_or(0),
+                stats,
+                flows,
+                masks,
+                subtables,
+            };
+            answers.await.into_iter().map(report).collect()
+        }
+    }
+
+    /// Clears the statistics of one core's thread, or of all.
+    pub fn clear_stats(&self, core: Option<usize>) {
+        for thread in
+            self.threads.iter().filter(|thread| core.is_none_or(|core| core == thread.core))
+        {
+            thread.mailbox.request(Request::Call(Box::new(Worker::clear_stats)));
+        }
+    }
+}

@@ -1,0 +1,321 @@
+//! The control plane's handle on the datapath. No call here waits for a poll-mode thread.
+
+mod assign;
+mod balance;
+mod inspect;
+mod topology;
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+
+use netdev::Netdev;
+use tokio::sync::{mpsc, watch};
+
+pub use balance::{QueueView, ThreadView};
+pub use inspect::ThreadReport;
+pub use topology::Topology;
+
+use crate::clock::cycles;
+use crate::counters::PortCounters;
+use crate::mailbox::{Mailbox, Request};
+use crate::queue::RxQueue;
+use crate::worker::{Forwarder, Outlet, Ports, Worker, new_epoll};
+use crate::{
+    Change, Clock, MAX_FLOWS_PER_THREAD, Millis, Port, PortSettings, PortStats, Settings, Translate,
+};
+use assign::Supply;
+use balance::{History, Queue};
+
+/// How many packets may be on their way to the control plane.
+const MAX_UPCALLS: usize = 4096;
+
+/// A packet for the control plane, with the bytes of the action that sent it.
+pub struct Upcall {
+    pub frame: Vec<u8>,
+    pub cookie: Arc<[u8]>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("core {0} does not exist or is not available to this process")]
+    NoSuchCore(usize),
+    #[error("cannot start a poll-mode thread on core {0}: {1}")]
+    Thread(usize, io::Error),
+}
+
+struct Thread<T: Translate> {
+    core: usize,
+    /// Small and unique among the threads; picks the transmit queues.
+    number: usize,
+    mailbox: Arc<Mailbox<T>>,
+    supply: Supply,
+    /// Closes when the thread has ended.
+    running: watch::Receiver<()>,
+}
+
+impl<T: Translate> Drop for Thread<T> {
+    fn drop(&mut self) {
+        self.mailbox.request(Request::Stop);
+    }
+}
+
+struct OpenPort<T: Translate> {
+    device: Arc<dyn Netdev>,
+    settings: PortSettings,
+    queues: Vec<Queue<T>>,
+}
+
+/// Every thread's counters for a port.
+#[derive(Default)]
+struct Accounts {
+    open: Vec<Arc<PortCounters>>,
+    closed: PortStats,
+}
+
+impl Accounts {
+    fn open(&mut self) -> Arc<PortCounters> {
+        for counters in self.open.extract_if(.., |counters| Arc::get_mut(counters).is_some()) {
+            counters.add_to(&mut self.closed);
+        }
+        let counters = Arc::default();
+        self.open.push(Arc::clone(&counters));
+        counters
+    }
+}
+
+pub struct Datapath<T: Translate> {
+    /// In order of core, and never empty.
+    threads: Vec<Thread<T>>,
+    stopping: Vec<watch::Receiver<()>>,
+    ports: BTreeMap<Port, OpenPort<T>>,
+    accounts: BTreeMap<Port, Accounts>,
+    settings: Settings,
+    snapshot: T::Snapshot,
+    topology: Topology,
+    clock: Clock,
+    upcalls: mpsc::Sender<Upcall>,
+    /// The cycle counter at each sampling of the loads.
+    time: History,
+    sampled_at: Millis,
+    balanced_at: Millis,
+}
+
+impl<T: Translate> Datapath<T> {
+    /// Starts one thread.
+    pub fn new(
+        snapshot: T::Snapshot,
+        topology: Topology,
+        clock: Clock,
+    ) -> Result<(Self, mpsc::Receiver<Upcall>), Error> {
+        let (upcalls, receiver) = mpsc::channel(MAX_UPCALLS);
+        let mut datapath = Self {
+            threads: Vec::new(),
+            stopping: Vec::new(),
+            ports: BTreeMap::new(),
+            accounts: BTreeMap::new(),
+            settings: Settings::default(),
+            snapshot,
+            topology,
+            clock,
+            upcalls,
+            time: History::starting_at(cycles()),
+            sampled_at: 0,
+            balanced_at: 0,
+        };
+        datapath.configure(Settings::default())?;
+        Ok((datapath, receiver))
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    pub fn topology(&self) -> &Topology {
+        &self.topology
+    }
+
+    /// After an error everything runs as before.
+    pub fn configure(&mut self, settings: Settings) -> Result<(), Error> {
+        let cores = if settings.cores.is_empty() {
+            vec![self.topology.default_core()]
+        } else {
+            settings.cores.clone()
+        };
+        let mut started = Vec::<Thread<T>>::new();
+        for &core in &cores {
+            if self.threads.iter().chain(&started).all(|thread| thread.core != core) {
+                let staying = self
+                    .threads
+                    .iter()
+                    .filter(|thread| cores.contains(&thread.core))
+                    .chain(&started);
+                let taken: Vec<_> = staying.map(|thread| thread.number).collect();
+                started.push(self.start_thread(
+                    core,
+                    (0..).find(|number| !taken.contains(number)).unwrap_or(0),
+                )?);
+            }
+        }
+        let leaving: Vec<_> =
+            self.threads.extract_if(.., |thread| !cores.contains(&thread.core)).collect();
+        let reshaped = !leaving.is_empty()
+            || !started.is_empty()
+            || (settings.assignment, settings.isolate)
+                != (self.settings.assignment, self.settings.isolate);
+        self.threads.extend(started);
+        self.threads.sort_by_key(|thread| thread.core);
+        self.settings = settings;
+        self.brief_threads();
+        if reshaped {
+            self.rebalance();
+        }
+        self.stopping.retain(|running| running.has_changed().is_ok());
+        self.stopping.extend(leaving.iter().map(|thread| thread.running.clone()));
+        Ok(())
+    }
+
+    fn brief_threads(&self) {
+        let count = self.threads.len();
+        for (index, thread) in self.threads.iter().enumerate() {
+            let share = self.settings.flow_limit / count
+                + usize::from(index < self.settings.flow_limit % count);
+            let settings =
+                Settings { flow_limit: share.min(MAX_FLOWS_PER_THREAD), ..self.settings.clone() };
+            let others = self.threads.iter().filter(|other| other.core != thread.core);
+            let peers = others.map(|other| Arc::clone(&other.mailbox)).collect();
+            thread.mailbox.tell(|news| (news.settings, news.peers) = (Some(settings), Some(peers)));
+        }
+    }
+
+    fn start_thread(&mut self, core: usize, number: usize) -> Result<Thread<T>, Error> {
+        let node = self.topology.node(core).ok_or(Error::NoSuchCore(core))?;
+        let failed = |errno: nix::Error| Error::Thread(core, errno.into());
+        let mailbox = Arc::new(Mailbox::new().map_err(failed)?);
+        let epoll = new_epoll(&mailbox).map_err(failed)?;
+        let (alive, running) = watch::channel(());
+        let (snapshot, upcalls, clock) =
+            (self.snapshot.clone(), self.upcalls.clone(), self.clock.clone());
+        let (topology, nowhere) =
+            (self.topology.clone(), self.accounts.entry(0).or_default().open());
+        let its_mailbox = Arc::clone(&mailbox);
+        let body = move || {
+            // First, so that the caches are allocated on the core's own node.
+            if let Err(error) = topology.pin(core) {
+                tracing::warn!(target: "dpif_netdev", "cannot pin a poll-mode thread to core {core}: {error}");
+            }
+            let forwarder = Forwarder::new(T::new(snapshot), Ports::new(nowhere), upcalls);
+            Worker::new(forwarder, its_mailbox, epoll, clock).run();
+            drop(alive);
+        };
+        let builder =
+            std::thread::Builder::new().name(format!("pmd-c{core:02}")).stack_size(8 << 20);
+        builder.spawn(body).map_err(|error| Error::Thread(core, error))?;
+        let thread =
+            Thread { core, number, mailbox, supply: Supply { node, ..Supply::default() }, running };
+        for (&number, port) in &self.ports {
+            connect(&thread, number, port, self.accounts.entry(number).or_default());
+        }
+        tracing::info!(target: "dpif_netdev", "PMD thread on numa_id: {node}, core id: {core:2} created.");
+        Ok(thread)
+    }
+
+    /// Adds a port, or changes its device or settings. Its counters carry on. A new device can be
+    /// sent to at once, and is read from [`Self::start_receiving`] on.
+    pub fn set_port(&mut self, number: Port, device: Arc<dyn Netdev>, settings: PortSettings) {
+        let kept = self.ports.get_mut(&number).filter(|port| Arc::ptr_eq(&port.device, &device));
+        let repinned = kept.as_ref().map(|port| port.settings.affinity != settings.affinity);
+        match kept {
+            Some(port) if port.settings == settings => return,
+            Some(port) => port.settings = settings,
+            None => {
+                self.close(number);
+                let queues = (0..device.rx_queues())
+                    .map(|index| Queue::new(RxQueue::new(number, device.receiver(index))));
+                self.ports.insert(number, OpenPort { queues: queues.collect(), device, settings });
+            }
+        }
+        for thread in &self.threads {
+            connect(thread, number, &self.ports[&number], self.accounts.entry(number).or_default());
+        }
+        if repinned == Some(true) {
+            self.rebalance();
+        }
+    }
+
+    /// The threads have let go of the device once they have [settled](Self::settle).
+    pub fn remove_port(&mut self, number: Port) {
+        self.close(number);
+        self.accounts.remove(&number);
+        for thread in &self.threads {
+            thread.mailbox.tell(|news| news.ports.push((number, None)));
+        }
+    }
+
+    fn close(&mut self, number: Port) {
+        let Some(port) = self.ports.remove(&number) else { return };
+        for queue in &port.queues {
+            queue.shared.assign(None);
+            if let Some(thread) =
+                self.threads.iter_mut().find(|thread| Some(thread.core) == queue.core)
+            {
+                thread.supply.queues -= 1;
+            }
+        }
+        if !port.settings.affinity.is_empty() {
+            self.rebalance();
+        }
+    }
+
+    /// Port zero has the packets of the control plane, and of ports that have gone.
+    pub fn port_stats(&self, number: Port) -> PortStats {
+        let Some(accounts) = self.accounts.get(&number) else { return PortStats::default() };
+        let mut total = accounts.closed.clone();
+        accounts.open.iter().for_each(|counters| counters.add_to(&mut total));
+        total
+    }
+
+    /// No packet that arrives after this returns meets an older snapshot, or a megaflow that
+    /// `changes` affect.
+    pub fn publish(&mut self, snapshot: T::Snapshot, changes: &[Change]) {
+        for thread in &self.threads {
+            thread.mailbox.tell(|news| {
+                news.snapshot = Some(snapshot.clone());
+                news.add_changes(changes);
+            });
+        }
+        self.snapshot = snapshot;
+    }
+
+    /// For changes to state that is not in the snapshot.
+    pub fn invalidate(&self, changes: &[Change]) {
+        self.threads
+            .iter()
+            .for_each(|thread| thread.mailbox.tell(|news| news.add_changes(changes)));
+    }
+
+    /// Queues a packet. The caller bounds the queue by [settling](Self::settle) now and then.
+    pub fn execute(&self, frame: Vec<u8>, job: T::Job) {
+        self.threads[0].mailbox.request(Request::Execute(frame, job));
+    }
+}
+
+impl<T: Translate> Drop for Datapath<T> {
+    fn drop(&mut self) {
+        self.ports
+            .values()
+            .flat_map(|port| &port.queues)
+            .for_each(|queue| queue.shared.assign(None));
+    }
+}
+
+fn connect<T: Translate>(
+    thread: &Thread<T>,
+    number: Port,
+    port: &OpenPort<T>,
+    accounts: &mut Accounts,
+) {
+    let outlet =
+        Box::new(Outlet::new(&*port.device, &port.settings, thread.number, accounts.open()));
+    thread.mailbox.tell(|news| news.ports.push((number, Some(outlet))));
+}

@@ -1,0 +1,122 @@
+//! What threads count, for ports and about themselves.
+
+use std::ops::AddAssign;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use packet::DropReason;
+
+use crate::cache::Hits;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counts {
+    pub packets: u64,
+    pub bytes: u64,
+}
+
+impl AddAssign for Counts {
+    #[inline]
+    fn add_assign(&mut self, other: Self) {
+        self.packets += other.packets;
+        self.bytes += other.bytes;
+    }
+}
+
+/// A number that one thread writes and any may read. Adding to it takes no locked instruction.
+#[derive(Default)]
+pub(crate) struct Counter(AtomicU64);
+
+impl Counter {
+    #[inline]
+    pub fn add(&self, amount: u64) {
+        self.0.store(self.get().wrapping_add(amount), Relaxed);
+    }
+
+    #[inline]
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+/// Where on its way through a port a packet was dropped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stage {
+    Receive,
+    /// After it came in on the port, and before it reached another.
+    Forward,
+    Transmit,
+}
+
+impl Stage {
+    pub const ALL: [Self; 3] = [Self::Receive, Self::Forward, Self::Transmit];
+}
+
+/// One thread's counters for one port, on cache lines of their own.
+#[derive(Default)]
+#[repr(C, align(128))]
+pub(crate) struct PortCounters {
+    pub rx_packets: Counter,
+    pub rx_bytes: Counter,
+    pub tx_packets: Counter,
+    pub tx_bytes: Counter,
+    drops: [[Counter; DropReason::COUNT]; Stage::ALL.len()],
+}
+
+impl PortCounters {
+    #[inline]
+    pub fn count_drops(&self, stage: Stage, reason: DropReason, packets: u64) {
+        self.drops[stage as usize][reason as usize].add(packets);
+    }
+
+    pub fn add_to(&self, total: &mut PortStats) {
+        total.rx += Counts { packets: self.rx_packets.get(), bytes: self.rx_bytes.get() };
+        total.tx += Counts { packets: self.tx_packets.get(), bytes: self.tx_bytes.get() };
+        for (total, counter) in
+            total.drops.as_flattened_mut().iter_mut().zip(self.drops.as_flattened())
+        {
+            *total += counter.get();
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct PortStats {
+    pub rx: Counts,
+    pub tx: Counts,
+    drops: [[u64; DropReason::COUNT]; Stage::ALL.len()],
+}
+
+impl PortStats {
+    /// The reasons for which packets were dropped at `stage`, with their numbers.
+    pub fn drops(&self, stage: Stage) -> impl Iterator<Item = (DropReason, u64)> {
+        DropReason::ALL
+            .iter()
+            .copied()
+            .zip(self.drops[stage as usize])
+            .filter(|(_, count)| *count > 0)
+    }
+
+    pub fn dropped(&self, stage: Stage) -> u64 {
+        self.drops[stage as usize].iter().sum()
+    }
+}
+
+/// What one thread has done since its statistics were last cleared.
+#[derive(Clone, Debug, Default)]
+pub struct ThreadStats {
+    pub received: u64,
+    pub rx_batches: u64,
+    pub recirculated: u64,
+    /// Keys that the vector form extracted.
+    pub vectored: u64,
+    pub hits: Hits,
+    pub misses: u64,
+    pub sent: u64,
+    pub tx_batches: u64,
+    pub iterations: u64,
+    pub sleeps: u64,
+    pub total_cycles: u64,
+    pub busy_cycles: u64,
+    /// The part of `busy_cycles` that misses took.
+    pub miss_cycles: u64,
+    pub sleep_cycles: u64,
+}

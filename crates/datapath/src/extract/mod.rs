@@ -1,0 +1,68 @@
+//! Turns frames into keys.
+
+mod scalar;
+#[cfg(test)]
+mod tests;
+
+use flow::Key;
+use packet::Packet;
+
+pub use scalar::extract;
+
+use crate::Form;
+use crate::avx2::Avx2;
+use crate::lanes::{LANES, Lanes};
+
+#[derive(Clone, Copy)]
+pub struct Extractor {
+    pub form: Form,
+    pub vlan_limit: usize,
+}
+
+/// What extracting a batch found.
+#[derive(Default)]
+pub struct Extracted {
+    /// The packets that have a key. The others are too short to be Ethernet.
+    pub valid: Lanes,
+    /// How many of them the vector form handled.
+    pub vectored: u64,
+    /// For how many the forms disagreed, if they were compared. The scalar key stands.
+    pub disagreed: u64,
+}
+
+impl Extractor {
+    pub fn extract(self, packets: &[Packet], in_port: u16, keys: &mut [Key; LANES]) -> Extracted {
+        let mut left = Lanes::first(packets.len());
+        let mut report = Extracted { valid: left, ..Extracted::default() };
+        if let Some(avx2) = Avx2::detect().filter(|_| self.form != Form::Scalar) {
+            left = avx2.run(
+                #[inline(always)]
+                || {
+                    let mut left = Lanes::NONE;
+                    for (lane, (packet, key)) in packets.iter().zip(&mut *keys).enumerate() {
+                        if !avx2.extract(packet.head(), packet.len(), in_port, key) {
+                            left.insert(lane);
+                        }
+                    }
+                    left
+                },
+            );
+        }
+        let vectored = report.valid.without(left);
+        report.vectored = vectored.len();
+        for lane in left {
+            if !extract(packets[lane].data(), in_port, self.vlan_limit, &mut keys[lane]) {
+                report.valid.remove(lane);
+            }
+        }
+        if self.form == Form::Autovalidator {
+            let disagreed = vectored.those(|lane| {
+                let vector = keys[lane];
+                extract(packets[lane].data(), in_port, self.vlan_limit, &mut keys[lane]);
+                keys[lane] != vector
+            });
+            report.disagreed = disagreed.len();
+        }
+        report
+    }
+}

@@ -1,0 +1,317 @@
+//! The life of one thread's megaflows: translation, counting, expiry and retirement.
+
+use flow::{Key, Match, PackedMatch};
+
+use crate::action::Programs;
+use crate::cache::{Cache, FlowId, Place};
+use crate::depend::Dependencies;
+use crate::{Action, Change, Counts, Millis, Translate, Translation};
+
+/// A megaflow's tally holds packets above this bit and bytes below it, so that a hit is one
+/// addition. It is credited when its top bit is set, long before either part can overflow.
+const TALLY_PACKET: u64 = 1 << 40;
+/// How many megaflows one call of [`Flows::maintain`] credits or retires.
+const SLICE: usize = 128;
+/// How many megaflows an eviction chooses from.
+const EVICTION_SAMPLE: usize = 8;
+/// When all megaflows are in use, only one miss in this many replaces one. Replacing every time
+/// would leave none in the cache long enough to be hit.
+const ACTIVE_EVICTION_INV_PROB: u32 = 16;
+
+/// A megaflow as plain data.
+pub struct Megaflow {
+    pub matching: PackedMatch,
+    pub actions: Vec<Action>,
+    pub counts: Counts,
+    pub used: Millis,
+}
+
+struct Record<L> {
+    ledger: L,
+    counts: Counts,
+    /// None once the megaflow is out of the cache.
+    place: Option<Place>,
+}
+
+/// A retired megaflow keeps its slot, actions and ledger until [`Flows::bury`], since packets of
+/// the current batch may still be using it.
+pub(crate) struct Flows<T: Translate> {
+    pub cache: Cache,
+    pub programs: Programs,
+    pub translator: T,
+    /// What translations have changed, for the other threads.
+    pub outbox: Vec<Change>,
+    pub now: Millis,
+    records: Vec<Option<Record<T::Ledger>>>,
+    used: Vec<Millis>,
+    free: Vec<FlowId>,
+    retired: Vec<FlowId>,
+    dependencies: Dependencies,
+    translation: Translation,
+    len: usize,
+    limit: usize,
+    max_idle: Millis,
+    /// The megaflows with a tally, and those of them that are being credited in slices.
+    tallied: Vec<FlowId>,
+    crediting: Vec<FlowId>,
+    credited_at: Millis,
+    /// The slots that the current pass of expiry has yet to look at.
+    expiring: std::ops::Range<u32>,
+    expired_at: Millis,
+    luck: fastrand::Rng,
+}
+
+impl<T: Translate> Flows<T> {
+    pub fn new(translator: T) -> Self {
+        Self {
+            cache: Cache::new(0),
+            programs: Programs::default(),
+            translator,
+            outbox: Vec::new(),
+            now: 0,
+            records: vec![None],
+            used: vec![Millis::MAX],
+            free: Vec::new(),
+            retired: Vec::new(),
+            dependencies: Dependencies::default(),
+            translation: Translation::default(),
+            len: 0,
+            limit: 0,
+            max_idle: 0,
+            tallied: Vec::new(),
+            crediting: Vec::new(),
+            credited_at: 0,
+            expiring: 0..0,
+            expired_at: 0,
+            luck: fastrand::Rng::new(),
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn set_limits(&mut self, limit: usize, max_idle: Millis) {
+        self.max_idle = max_idle;
+        if self.limit != limit {
+            self.invalidate(&Change::Everything);
+            self.cache.resize(limit);
+            self.tallied.reserve(limit);
+            self.crediting.reserve(limit);
+            self.limit = limit;
+        }
+    }
+
+    /// Translates a packet and, unless it comes with a job, caches the result if there is room.
+    pub fn translate(&mut self, key: &Key, job: Option<&T::Job>) -> FlowId {
+        let mut ledger = self.consult(key, job);
+        if !self.translation.changes.is_empty() {
+            // What was read before the change may be out of date.
+            self.translator.release(ledger);
+            ledger = self.consult(key, job);
+        }
+        let id = self.free.pop().unwrap_or_else(|| {
+            self.records.push(None);
+            self.used.push(Millis::MAX);
+            FlowId(self.records.len() as u32 - 1)
+        });
+        let cacheable = job.is_none() && self.translation.changes.is_empty() && self.make_room();
+        let place = cacheable.then(|| self.cache.insert(id, key, &self.translation.mask)).flatten();
+        self.cache.store.flow_mut(id).program = self.programs.acquire(&self.translation.actions);
+        self.records[id.index()] = Some(Record { ledger, counts: Counts::default(), place });
+        if place.is_some() {
+            self.dependencies.add(id, &mut self.translation);
+            self.used[id.index()] = self.now;
+            self.len += 1;
+        } else {
+            self.retired.push(id);
+        }
+        id
+    }
+
+    fn consult(&mut self, key: &Key, job: Option<&T::Job>) -> T::Ledger {
+        self.translation.clear();
+        let ledger = self.translator.translate(key, job, self.now, &mut self.translation);
+        for index in 0..self.translation.changes.len() {
+            let change = self.translation.changes[index].clone();
+            self.invalidate(&change);
+            self.outbox.push(change);
+        }
+        ledger
+    }
+
+    fn make_room(&mut self) -> bool {
+        if self.len < self.limit || self.limit == 0 {
+            return self.limit > 0;
+        }
+        let slots = self.records.len() as u32;
+        let last_use = |id: FlowId| (self.cache.store.flow(id).tally != 0, self.used[id.index()]);
+        let start = self.luck.u32(..slots);
+        let sample = (start..slots)
+            .chain(0..start)
+            .map(FlowId)
+            .filter(|&id| self.used[id.index()] != Millis::MAX);
+        let Some(victim) = sample.take(EVICTION_SAMPLE).min_by_key(|&id| last_use(id)) else {
+            return false;
+        };
+        let (tallied, used) = last_use(victim);
+        if (tallied || used >= self.credited_at) && self.luck.u32(..ACTIVE_EVICTION_INV_PROB) != 0 {
+            return false;
+        }
+        self.retire(victim);
+        true
+    }
+
+    /// Counts a packet and returns its program.
+    #[inline(always)]
+    pub fn count(&mut self, id: FlowId, len: usize) -> u32 {
+        let flow = self.cache.store.flow_mut(id);
+        let (before, program) = (flow.tally, flow.program);
+        flow.tally = before + TALLY_PACKET + len as u64;
+        if before.cast_signed() <= 0 {
+            self.note_tally(id, before);
+        }
+        program
+    }
+
+    #[cold]
+    fn note_tally(&mut self, id: FlowId, before: u64) {
+        if before == 0 { self.tallied.push(id) } else { self.credit(id) }
+    }
+
+    fn credit(&mut self, id: FlowId) {
+        let tally = std::mem::take(&mut self.cache.store.flow_mut(id).tally);
+        if let Some(record) = self.records[id.index()].as_mut().filter(|_| tally != 0) {
+            let counts = Counts { packets: tally / TALLY_PACKET, bytes: tally % TALLY_PACKET };
+            record.counts += counts;
+            self.translator.credit(&record.ledger, counts, self.now);
+            if record.place.is_some() {
+                self.used[id.index()] = self.now;
+            }
+        }
+    }
+
+    pub fn credit_all(&mut self) {
+        while let Some(id) = self.crediting.pop().or_else(|| self.tallied.pop()) {
+            self.credit(id);
+        }
+        self.credited_at = self.now;
+    }
+
+    pub fn invalidate(&mut self, change: &Change) {
+        let mut affected = Vec::new();
+        self.dependencies.affected(change, &self.cache.store, &mut affected);
+        affected.into_iter().for_each(|id| self.retire(id));
+    }
+
+    fn retire(&mut self, id: FlowId) {
+        if let Some(place) =
+            self.records[id.index()].as_mut().and_then(|record| record.place.take())
+        {
+            self.cache.remove(id, place);
+            self.dependencies.remove(id);
+            self.used[id.index()] = Millis::MAX;
+            self.len -= 1;
+            self.retired.push(id);
+        }
+    }
+
+    /// Frees the retired megaflows. No packet may be under way.
+    #[inline]
+    pub fn bury(&mut self) {
+        while let Some(id) = self.retired.pop() {
+            self.credit(id);
+            self.programs.release(self.cache.store.flow(id).program);
+            if let Some(record) = self.records[id.index()].take() {
+                self.translator.release(record.ledger);
+            }
+            self.free.push(id);
+        }
+    }
+
+    /// The more there is to credit, the longer it may wait, which keeps the cost near 1%.
+    fn credit_due(&self) -> Option<Millis> {
+        let wait = (self.tallied.len() as Millis / 100).clamp(100, 1000);
+        let overdue = self.tallied.len() > 2 * self.limit + 4096;
+        (!self.tallied.is_empty()).then_some(if overdue { 0 } else { self.credited_at + wait })
+    }
+
+    fn expiry_due(&self) -> Option<Millis> {
+        (self.len > 0).then_some(self.expired_at + (self.max_idle / 4).max(10))
+    }
+
+    /// Does a bounded slice of the crediting and expiry that is due.
+    pub fn maintain(&mut self) {
+        if self.crediting.is_empty() && self.credit_due().is_some_and(|due| due <= self.now) {
+            std::mem::swap(&mut self.tallied, &mut self.crediting);
+            self.credited_at = self.now;
+        }
+        let slice = self.crediting.len().saturating_sub(SLICE);
+        for id in &self.crediting[slice..] {
+            packet::prefetch(self.cache.store.flow(*id));
+            packet::prefetch(&self.records[id.index()]);
+        }
+        while let Some(id) = (self.crediting.len() > slice).then(|| self.crediting.pop()).flatten()
+        {
+            self.credit(id);
+        }
+        if self.expiring.is_empty() && self.expiry_due().is_some_and(|due| due <= self.now) {
+            self.start_expiry();
+        }
+        self.expire(16 * SLICE);
+        self.dependencies.tidy();
+    }
+
+    fn start_expiry(&mut self) {
+        self.expiring = 0..self.records.len() as u32;
+        self.expired_at = self.now;
+    }
+
+    fn expire(&mut self, slots: usize) {
+        for _ in 0..slots {
+            let Some(id) = self.expiring.next().map(FlowId) else { break };
+            if self.now.saturating_sub(self.used[id.index()]) > self.max_idle
+                && self.cache.store.flow(id).tally == 0
+            {
+                self.retire(id);
+            }
+        }
+        self.bury();
+    }
+
+    /// Retires every megaflow that has been idle for too long.
+    pub fn expire_all(&mut self) {
+        self.start_expiry();
+        self.expire(usize::MAX);
+    }
+
+    /// When [`Self::maintain`] next has work. A little crediting is done now, to save a wake-up.
+    pub fn prepare_to_sleep(&mut self) -> Option<Millis> {
+        if self.tallied.len() + self.crediting.len() <= SLICE {
+            self.credit_all();
+        }
+        if !self.crediting.is_empty() || !self.expiring.is_empty() {
+            return Some(self.now);
+        }
+        self.credit_due().into_iter().chain(self.expiry_due()).min()
+    }
+
+    pub fn dump(&mut self) -> Vec<Megaflow> {
+        self.credit_all();
+        let store = &self.cache.store;
+        let cached = (0..).map(FlowId).zip(&self.records).filter(|(id, _)| store.holds(*id));
+        let describe = |(id, record): (FlowId, &Option<Record<T::Ledger>>)| {
+            let mut matching = Match::default();
+            for word in 0..Key::PACKET_WORDS {
+                (matching.value.words[word], matching.mask.words[word]) = store.word(id, word);
+            }
+            Some(Megaflow {
+                matching: matching.pack(),
+                actions: self.programs.actions(store.flow(id).program).to_vec(),
+                counts: record.as_ref()?.counts,
+                used: self.used[id.index()],
+            })
+        };
+        cached.filter_map(describe).collect()
+    }
+}

@@ -1,0 +1,114 @@
+//! What an operator can set. The defaults need no tuning.
+
+use std::time::Duration;
+
+use crate::Millis;
+use crate::avx2::Avx2;
+use crate::cache::Overrides;
+
+/// The highest `flow_limit` that one thread takes.
+pub const MAX_FLOWS_PER_THREAD: usize = 1_000_000;
+
+/// An implementation of key extraction or of the lookups' comparisons.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Form {
+    /// Runs every form and reports any disagreement.
+    Autovalidator,
+    Scalar,
+    Avx2,
+}
+
+impl Form {
+    pub fn is_available(self) -> bool {
+        self != Self::Avx2 || Avx2::detect().is_some()
+    }
+}
+
+impl Default for Form {
+    fn default() -> Self {
+        if Self::Avx2.is_available() { Self::Avx2 } else { Self::Scalar }
+    }
+}
+
+/// How packets go through the stages.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Pacing {
+    /// Looks packets up both ways and reports any disagreement.
+    Autovalidator,
+    /// One packet goes through every stage before the next starts.
+    Single,
+    /// Each stage handles the whole batch.
+    #[default]
+    Batched,
+}
+
+/// How receive queues are shared out among threads.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Assignment {
+    /// The busiest queues first, back and forth over the threads.
+    #[default]
+    Cycles,
+    RoundRobin,
+    /// The busiest queues first, each to the thread with the least load so far.
+    Group,
+}
+
+/// When to move queues because of their load.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct AutoBalance {
+    pub interval: Duration,
+    /// A thread must have been at least this busy, in percent.
+    pub load_threshold: u8,
+    /// The variance of the threads' loads must fall by this much, in percent.
+    pub improvement_threshold: u8,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Settings {
+    /// One thread runs on each of these. With none, there is one thread.
+    pub cores: Vec<usize>,
+    pub assignment: Assignment,
+    /// Whether a thread with a pinned queue serves no others.
+    pub isolate: bool,
+    pub auto_balance: Option<AutoBalance>,
+    /// The longest that an idle thread sleeps. With none, it sleeps until there is work.
+    pub max_sleep: Option<Duration>,
+    pub caches: Overrides,
+    /// The most megaflows, for all threads together.
+    pub flow_limit: usize,
+    pub max_idle: Millis,
+    /// How many VLAN tags a key holds: 1 or 2.
+    pub vlan_limit: usize,
+    pub extraction: Form,
+    pub comparison: Form,
+    pub pacing: Pacing,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            cores: Vec::new(),
+            assignment: Assignment::default(),
+            isolate: true,
+            auto_balance: None,
+            max_sleep: None,
+            caches: Overrides::default(),
+            flow_limit: 200_000,
+            max_idle: 10_000,
+            vlan_limit: 1,
+            extraction: Form::default(),
+            comparison: Form::default(),
+            pacing: Pacing::default(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct PortSettings {
+    /// Pairs of a receive queue and the core that it is pinned to.
+    pub affinity: Vec<(usize, usize)>,
+    /// Forces the EMC on or off for packets from this port.
+    pub emc: Option<bool>,
+    /// Spreads packets over all transmit queues by flow, instead of using one for each thread.
+    pub steer_by_hash: bool,
+}

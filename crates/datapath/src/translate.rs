@@ -1,0 +1,57 @@
+//! What the datapath asks of the slow path.
+
+use flow::Key;
+
+use crate::{Action, Change, Counts, Millis, Search, Tag};
+
+/// Decides what happens to packets that miss the caches. Each thread has its own.
+pub trait Translate: 'static {
+    /// The state that translations read. It changes only between batches.
+    type Snapshot: Clone + Send + 'static;
+    /// What a megaflow's packets count towards.
+    type Ledger;
+    /// Instructions that come with a packet from the control plane.
+    type Job: Send + 'static;
+
+    fn new(snapshot: Self::Snapshot) -> Self;
+
+    fn update(&mut self, snapshot: Self::Snapshot);
+
+    /// Fills `out`, which is empty.
+    fn translate(
+        &mut self,
+        key: &Key,
+        job: Option<&Self::Job>,
+        now: Millis,
+        out: &mut Translation,
+    ) -> Self::Ledger;
+
+    fn credit(&mut self, ledger: &Self::Ledger, counts: Counts, now: Millis);
+
+    /// Takes back the ledger of a megaflow that is gone and fully credited.
+    fn release(&mut self, ledger: Self::Ledger);
+}
+
+/// A megaflow in the making.
+#[derive(Default)]
+pub struct Translation {
+    /// The bits of the key that decided the outcome.
+    pub mask: Key,
+    pub actions: Vec<Action>,
+    /// The outcome holds until one of these changes...
+    pub tags: Vec<Tag>,
+    /// ...or a new rule would win one of these.
+    pub searches: Vec<Search>,
+    /// What translating changed, as learning a MAC address does.
+    pub changes: Vec<Change>,
+}
+
+impl Translation {
+    pub fn clear(&mut self) {
+        self.mask = Key::ZERO;
+        self.actions.clear();
+        self.tags.clear();
+        self.searches.clear();
+        self.changes.clear();
+    }
+}

@@ -1,0 +1,116 @@
+//! Runs action lists, each on all the packets of a batch that share it.
+
+use arrayvec::ArrayVec;
+use packet::{Batch, DropReason, Packet};
+
+use super::forward::{Forwarder, Pass};
+use crate::action::Program;
+use crate::lanes::{LANES, Lanes};
+use crate::{Action, Stage, Translate, Upcall};
+
+impl<T: Translate> Forwarder<T> {
+    #[inline]
+    pub(super) fn run_program(&mut self, program: u32, batch: &mut Batch, pass: Pass) {
+        match Program::decode(program) {
+            Program::Output(port) => self.ports.push_all(port, batch),
+            Program::List(_) => self.run(&self.flows.programs.actions(program), batch, pass),
+        }
+    }
+
+    /// Runs each packet's own program. Packets of one program keep their order.
+    pub(super) fn run_programs(&mut self, programs: &[u32; LANES], batch: &mut Batch, pass: Pass) {
+        let mut held = ArrayVec::<Option<Packet>, LANES>::new();
+        let mut groups = ArrayVec::<(u32, Lanes), LANES>::new();
+        // A guess at each program's group. A wrong one only makes a group more.
+        let mut guesses = [0u8; 256];
+        for (packet, &program) in batch.drain().zip(programs) {
+            if let Program::Output(port) = Program::decode(program) {
+                self.ports.push(port, packet);
+                continue;
+            }
+            let guess = &mut guesses[usize::from(program as u8)];
+            match groups.get_mut(usize::from(*guess)) {
+                Some((known, lanes)) if *known == program => lanes.insert(held.len()),
+                _ => {
+                    *guess = groups.len() as u8;
+                    groups.push((program, Lanes::one(held.len())));
+                }
+            }
+            held.push(Some(packet));
+        }
+        for (program, lanes) in groups {
+            batch.extend(lanes.filter_map(|lane| held[lane].take()));
+            self.run_program(program, batch, pass);
+        }
+    }
+
+    /// Leaves `batch` empty.
+    fn run(&mut self, actions: &[Action], batch: &mut Batch, pass: Pass) {
+        for (index, action) in actions.iter().enumerate() {
+            match action {
+                Action::Edit(edit) => {
+                    let counters = self.ports.counters(pass.in_port);
+                    let count =
+                        |&reason: &DropReason| counters.count_drops(Stage::Forward, reason, 1);
+                    batch.retain(|packet| edit.apply(packet).inspect_err(count).is_ok());
+                }
+                Action::Meter(meter) => {
+                    let before = batch.len();
+                    meter.police(batch, self.flows.now);
+                    self.count_drops(pass, DropReason::Meter, before - batch.len());
+                }
+                _ if index + 1 == actions.len() => self.dispose(action, batch, pass),
+                _ => {
+                    let mut copies = self.duplicate(batch, pass);
+                    self.dispose(action, &mut copies, pass);
+                }
+            }
+            if batch.is_empty() {
+                return;
+            }
+        }
+        self.drop_all(batch, pass, DropReason::Rule);
+    }
+
+    fn dispose(&mut self, action: &Action, batch: &mut Batch, pass: Pass) {
+        match action {
+            Action::Output(port) => self.ports.push_all(*port, batch),
+            Action::Recirculate { id, hash } => self.recirculate(batch, pass, *id, *hash),
+            Action::Clone(actions) => self.run(actions, batch, pass),
+            Action::Drop(reason) => self.drop_all(batch, pass, *reason),
+            Action::Upcall(cookie) => {
+                batch.drain().for_each(|packet| self.upcall(packet, cookie, pass))
+            }
+            Action::Edit(_) | Action::Meter(_) => {
+                self.run(std::slice::from_ref(action), batch, pass)
+            }
+        }
+    }
+
+    /// Controllers get frames as a wire would carry them: segmented, and with whole checksums.
+    fn upcall(&self, packet: Packet, cookie: &std::sync::Arc<[u8]>, pass: Pass) {
+        let finished = packet.finish(|packet| match self.upcalls.try_reserve() {
+            Ok(permit) => {
+                permit.send(Upcall { frame: packet.data().to_vec(), cookie: cookie.clone() })
+            }
+            Err(_) => self.count_drops(pass, DropReason::ControllerBusy, 1),
+        });
+        if let Err(reason) = finished {
+            self.count_drops(pass, reason, 1);
+        }
+    }
+
+    fn duplicate(&self, batch: &Batch, pass: Pass) -> Batch {
+        let count = |&reason: &DropReason| self.count_drops(pass, reason, 1);
+        batch.iter().filter_map(|packet| packet.duplicate().inspect_err(count).ok()).collect()
+    }
+
+    pub(super) fn drop_all(&self, batch: &mut Batch, pass: Pass, reason: DropReason) {
+        self.count_drops(pass, reason, batch.len());
+        batch.clear();
+    }
+
+    fn count_drops(&self, pass: Pass, reason: DropReason, packets: usize) {
+        self.ports.counters(pass.in_port).count_drops(Stage::Forward, reason, packets as u64);
+    }
+}

@@ -1,0 +1,253 @@
+//! A batch's way through the caches: extract, look up, translate the misses, count.
+
+use arrayvec::ArrayVec;
+use flow::slot;
+use packet::{Batch, DropReason, Drops, Packet};
+use tokio::sync::mpsc;
+
+use super::ports::Ports;
+use crate::cache::{FlowId, Hits, Levels, Lookups, Policy, Scalar};
+use crate::clock::cycles;
+use crate::extract::Extractor;
+use crate::flows::Flows;
+use crate::lanes::{LANES, Lanes};
+use crate::{Form, Pacing, Port, Settings, Stage, ThreadStats, Translate, Upcall, flow_hash};
+
+/// How often one packet may go round.
+pub const MAX_RECIRCULATIONS: u8 = 8;
+/// How many recirculations one received batch may cause, copies included. Each may need a megaflow
+/// slot, and this many are spare above the flow limit.
+const RECIRCULATION_BUDGET: usize = 32_768;
+
+const CLASSIFIER_ONLY: Levels =
+    Levels { emc: false, emc_inv_prob: 0, emc_fills_vacancies: false, smc: false };
+
+/// What the packets of a batch have in common.
+#[derive(Clone, Copy)]
+pub(super) struct Pass {
+    pub in_port: Port,
+    levels: Levels,
+    depth: u8,
+}
+
+pub(crate) struct Forwarder<T: Translate> {
+    pub flows: Flows<T>,
+    pub ports: Ports,
+    pub settings: Settings,
+    pub stats: ThreadStats,
+    pub(super) upcalls: mpsc::Sender<Upcall>,
+    lookups: Box<Lookups>,
+    recirculation_budget: usize,
+}
+
+impl<T: Translate> Forwarder<T> {
+    pub fn new(translator: T, ports: Ports, upcalls: mpsc::Sender<Upcall>) -> Self {
+        Self {
+            flows: Flows::new(translator),
+            ports,
+            settings: Settings::default(),
+            stats: ThreadStats::default(),
+            upcalls,
+            lookups: Box::default(),
+            recirculation_budget: 0,
+        }
+    }
+
+    #[cold]
+    pub fn count_losses(&self, port: Port, drops: &Drops) {
+        for (reason, count) in drops.iter() {
+            self.ports.counters(port).count_drops(Stage::Receive, reason, count.into());
+        }
+    }
+
+    /// Forwards a received batch. Some output waits in `ports` until it is flushed.
+    pub fn forward(&mut self, batch: &mut Batch, in_port: Port, policy: &mut Policy) {
+        let packets = batch.len() as u64;
+        let counters = self.ports.counters(in_port);
+        counters.rx_packets.add(packets);
+        counters.rx_bytes.add(batch.bytes());
+        self.stats.received += packets;
+        self.stats.rx_batches += 1;
+        self.recirculation_budget = RECIRCULATION_BUDGET;
+
+        let pass = Pass {
+            in_port,
+            levels: policy.levels(self.settings.caches, self.ports.emc(in_port)),
+            depth: 0,
+        };
+        let mut hits = Hits::default();
+        if self.settings.pacing == Pacing::Single {
+            batch.drain().for_each(|packet| {
+                self.first_pass(&mut Batch::from_iter([packet]), pass, &mut hits)
+            });
+        } else {
+            self.first_pass(batch, pass, &mut hits);
+        }
+        policy.observe(packets, &hits, self.flows.cache.subtables(in_port));
+        self.record(hits);
+    }
+
+    #[inline]
+    fn first_pass(&mut self, batch: &mut Batch, pass: Pass, hits: &mut Hits) {
+        self.extract(batch, pass, hits);
+        self.classify(batch.len(), pass, hits);
+        self.dispatch(batch, pass);
+    }
+
+    pub(super) fn recirculate(&mut self, batch: &mut Batch, pass: Pass, id: u32, hash: bool) {
+        if pass.depth == MAX_RECIRCULATIONS {
+            return self.drop_all(batch, pass, DropReason::TooDeep);
+        }
+        let Some(left) = self.recirculation_budget.checked_sub(batch.len()) else {
+            return self.drop_all(batch, pass, DropReason::TooManySteps);
+        };
+        self.recirculation_budget = left;
+        self.stats.recirculated += batch.len() as u64;
+        let (pass, mut hits) = (Pass { depth: pass.depth + 1, ..pass }, Hits::default());
+        self.extract(batch, pass, &mut hits);
+        for key in &mut self.lookups.keys[..batch.len()] {
+            key.set(slot::RECIRC_ID, id);
+            if hash {
+                key.set(slot::DP_HASH, flow_hash(key));
+                key.set(slot::EXTENDED, true);
+            }
+        }
+        self.classify(batch.len(), pass, &mut hits);
+        self.record(hits);
+        self.dispatch(batch, pass);
+    }
+
+    /// Forwards a packet from the control plane as `job` says.
+    pub fn execute(&mut self, frame: &[u8], job: &T::Job) {
+        let pass = Pass { in_port: 0, levels: CLASSIFIER_ONLY, depth: 0 };
+        let mut batch = match Packet::from_slice(frame) {
+            Ok(packet) => Batch::from_iter([packet]),
+            Err(reason) => return self.ports.counters(0).count_drops(Stage::Receive, reason, 1),
+        };
+        self.recirculation_budget = RECIRCULATION_BUDGET;
+        self.extract(&mut batch, pass, &mut Hits::default());
+        if !batch.is_empty() {
+            self.lookups.found[0] = self.flows.translate(&self.lookups.keys[0], Some(job));
+            self.dispatch(&mut batch, pass);
+        }
+    }
+
+    /// Gives each packet a key, and drops those that cannot have one.
+    #[inline]
+    fn extract(&mut self, batch: &mut Batch, pass: Pass, hits: &mut Hits) {
+        let extractor =
+            Extractor { form: self.settings.extraction, vlan_limit: self.settings.vlan_limit };
+        let mut extracted = extractor.extract(batch, pass.in_port, &mut self.lookups.keys);
+        let runts = batch.len() as u64 - extracted.valid.len();
+        if runts > 0 {
+            self.ports.counters(pass.in_port).count_drops(Stage::Receive, DropReason::Runt, runts);
+            let mut lanes = 0..;
+            batch.retain(|_| lanes.next().is_some_and(|lane| extracted.valid.contains(lane)));
+            extracted = extractor.extract(batch, pass.in_port, &mut self.lookups.keys);
+        }
+        self.stats.vectored += extracted.vectored;
+        hits.disagreed += extracted.disagreed;
+    }
+
+    /// Finds a megaflow for each of the first `count` keys.
+    #[inline]
+    fn classify(&mut self, count: usize, pass: Pass, hits: &mut Hits) {
+        let lanes = Lanes::first(count);
+        let missed = self.flows.cache.lookup(
+            self.settings.comparison,
+            pass.levels,
+            &mut self.lookups,
+            lanes,
+            hits,
+        );
+        if self.settings.pacing == Pacing::Autovalidator {
+            hits.disagreed += self.disagreements(lanes, missed);
+        }
+        if !missed.is_empty() {
+            let start = cycles();
+            self.translate(lanes, missed, pass.levels, hits);
+            self.stats.miss_cycles += cycles().saturating_sub(start);
+        }
+    }
+
+    /// Looks each key up again, alone and in the classifier only.
+    #[cold]
+    fn disagreements(&mut self, lanes: Lanes, missed: Lanes) -> u64 {
+        let (cache, lookups) = (&mut self.flows.cache, &mut *self.lookups);
+        let differs = lanes.those(|lane| {
+            let batched = lookups.found[lane];
+            let alone = cache.lookup(
+                Form::Scalar,
+                CLASSIFIER_ONLY,
+                lookups,
+                Lanes::one(lane),
+                &mut Hits::default(),
+            );
+            let single = std::mem::replace(&mut lookups.found[lane], batched);
+            match (missed.contains(lane), alone.contains(lane)) {
+                (false, false) => {
+                    !cache.store.matches(Scalar, batched, &lookups.keys[lane])
+                        || !cache.store.holds(single)
+                }
+                (missed, missed_alone) => missed != missed_alone,
+            }
+        });
+        differs.len()
+    }
+
+    #[inline(never)]
+    fn translate(&mut self, lanes: Lanes, mut missed: Lanes, levels: Levels, hits: &mut Hits) {
+        let (flows, lookups) = (&mut self.flows, &mut *self.lookups);
+        let mut installed = ArrayVec::<FlowId, LANES>::new();
+        while let Some(lane) = missed.next() {
+            let key = &lookups.keys[lane];
+            if let Some(&id) =
+                installed.iter().find(|&&id| flows.cache.store.matches(Scalar, id, key))
+            {
+                hits.megaflow += 1;
+                hits.probes += 1;
+                lookups.found[lane] = id;
+            } else {
+                let changes = flows.outbox.len();
+                lookups.found[lane] = flows.translate(key, None);
+                self.stats.misses += 1;
+                if flows.outbox.len() > changes {
+                    // What this packet taught the switch holds for the ones behind it.
+                    let behind = lanes.without(Lanes::first(lane + 1));
+                    behind
+                        .those(|lane| !flows.cache.store.holds(lookups.found[lane]))
+                        .for_each(|lane| missed.insert(lane));
+                }
+                if !flows.cache.store.holds(lookups.found[lane]) {
+                    continue;
+                }
+                installed.push(lookups.found[lane]);
+            }
+            flows.cache.remember(levels, lookups, lane);
+        }
+    }
+
+    /// Counts each packet towards its megaflow, and runs the actions.
+    #[inline]
+    fn dispatch(&mut self, batch: &mut Batch, pass: Pass) {
+        let mut programs = [0; LANES];
+        let (mut any, mut all) = (0, u32::MAX);
+        for ((packet, &id), program) in batch.iter().zip(&self.lookups.found).zip(&mut programs) {
+            *program = self.flows.count(id, packet.len());
+            (any, all) = (any | *program, all & *program);
+        }
+        if any == all {
+            self.run_program(any, batch, pass)
+        } else {
+            self.run_programs(&programs, batch, pass)
+        }
+    }
+
+    #[inline]
+    fn record(&mut self, hits: Hits) {
+        if hits.disagreed > 0 {
+            tracing::error!(target: "dpif_netdev", "autovalidator: implementations disagreed {} times", hits.disagreed);
+        }
+        self.stats.hits += hits;
+    }
+}

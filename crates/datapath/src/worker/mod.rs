@@ -1,0 +1,278 @@
+//! A poll-mode thread.
+
+mod actions;
+mod fairness;
+mod forward;
+mod poller;
+mod ports;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use nix::sys::epoll::Epoll;
+use packet::Batch;
+
+pub(crate) use forward::Forwarder;
+pub use forward::MAX_RECIRCULATIONS;
+pub(crate) use poller::new_epoll;
+pub(crate) use ports::{Outlet, Ports};
+
+use crate::clock::{cycles, cycles_per_microsecond};
+use crate::mailbox::{Mailbox, Request};
+use crate::{Change, Clock, ThreadStats, Translate};
+use fairness::Fairness;
+use poller::Poller;
+
+/// How often a busy thread reads the clock, does upkeep and looks at its parked queues.
+const TICK_MICROS: u64 = 100;
+/// How long a queue is polled after its last packet. It is the longer time while sleeps keep
+/// being cut short, since waking then costs more than spinning would.
+const SPIN_MICROS: std::ops::RangeInclusive<u64> = 4..=256;
+/// The most batches that settling takes from one queue.
+const SETTLE_BATCHES: usize = 128;
+
+pub(crate) struct Worker<T: Translate> {
+    pub forwarder: Forwarder<T>,
+    poller: Poller<T>,
+    fairness: Fairness,
+    batch: Batch,
+    mailbox: Arc<Mailbox<T>>,
+    peers: Vec<Arc<Mailbox<T>>>,
+    clock: Clock,
+    /// Cycles in a microsecond. The times below are in cycles.
+    micro: u64,
+    now: u64,
+    next_tick: u64,
+    spin: u64,
+    stats_since: u64,
+}
+
+impl<T: Translate> Worker<T> {
+    pub fn new(
+        forwarder: Forwarder<T>,
+        mailbox: Arc<Mailbox<T>>,
+        epoll: Epoll,
+        clock: Clock,
+    ) -> Self {
+        let (micro, now) = (cycles_per_microsecond(), cycles());
+        Self {
+            forwarder,
+            poller: Poller::new(epoll),
+            fairness: Fairness::default(),
+            batch: Batch::new(),
+            mailbox,
+            peers: Vec::new(),
+            clock,
+            micro,
+            now,
+            next_tick: 0,
+            spin: micro * SPIN_MICROS.start(),
+            stats_since: now,
+        }
+    }
+
+    pub fn run(mut self) {
+        loop {
+            if self.mailbox.has_requests() && !self.serve_requests() {
+                return self.stop();
+            }
+            if self.now >= self.next_tick {
+                self.tick();
+            }
+            if self.poll_round() {
+                continue;
+            }
+            if self.poller.hot.is_empty() {
+                self.sleep()
+            } else {
+                self.poller.check()
+            }
+            self.read_news();
+            self.now = cycles();
+        }
+    }
+
+    /// Returns whether there was traffic.
+    #[inline]
+    fn poll_round(&mut self) -> bool {
+        self.forwarder.stats.iterations += 1;
+        let mut position = 0;
+        while let Some(&slot) = self.poller.hot.get(position) {
+            let (now, spin) = (self.now, self.spin);
+            let waits =
+                self.poller.get(slot).is_some_and(|queue| self.fairness.must_wait(&queue.share));
+            let parked = !waits
+                && !self.poll(slot)
+                && self
+                    .poller
+                    .get(slot)
+                    .is_some_and(|queue| queue.announces || now > queue.busy_at + spin)
+                && self.poller.park(position);
+            position += usize::from(!parked);
+        }
+        self.fairness.end_round()
+    }
+
+    /// Forwards one batch from a queue, if it has one.
+    #[inline]
+    fn poll(&mut self, slot: usize) -> bool {
+        let Some(queue) = self.poller.get(slot) else { return false };
+        let port = queue.shared.port;
+        let drops = queue.receiver.receive(&mut self.batch);
+        if !drops.is_empty() {
+            self.forwarder.count_losses(port, &drops);
+        }
+        let packets = self.batch.len();
+        if packets == 0 {
+            // More may wait behind the frames that were lost.
+            return !drops.is_empty();
+        }
+        // Only now, so that a packet that arrived after a change cannot meet what came before it.
+        self.read_news();
+        let Some(queue) = self.poller.get(slot) else { return false };
+        self.forwarder.forward(&mut self.batch, port, &mut queue.policy);
+        Self::finish_batch(&mut self.forwarder, &self.peers);
+
+        let before = std::mem::replace(&mut self.now, cycles());
+        let spent = self.now.saturating_sub(before);
+        queue.shared.cycles.add(spent);
+        self.forwarder.stats.busy_cycles += spent;
+        self.fairness.charge(&mut queue.share, spent, packets);
+        self.poller.note_batch(slot, self.now);
+        true
+    }
+
+    #[inline]
+    fn finish_batch(forwarder: &mut Forwarder<T>, peers: &[Arc<Mailbox<T>>]) {
+        // Before the output, so that an answer to it cannot overtake the news.
+        if !forwarder.flows.outbox.is_empty() {
+            peers
+                .iter()
+                .for_each(|peer| peer.tell(|news| news.add_changes(&forwarder.flows.outbox)));
+            forwarder.flows.outbox.clear();
+        }
+        forwarder.ports.flush();
+        forwarder.flows.bury();
+    }
+
+    fn tick(&mut self) {
+        self.forwarder.flows.now = self.clock.now();
+        self.forwarder.flows.maintain();
+        if !self.poller.hot.is_empty() {
+            self.poller.check();
+        }
+        self.now = cycles();
+        self.next_tick = self.now + TICK_MICROS * self.micro;
+    }
+
+    fn sleep(&mut self) {
+        let flows = &mut self.forwarder.flows;
+        let upkeep = flows
+            .prepare_to_sleep()
+            .map(|due| Duration::from_millis(due.saturating_sub(flows.now)));
+        let limit = upkeep.into_iter().chain(self.forwarder.settings.max_sleep).min();
+        let start = cycles();
+        self.mailbox.sleep(|| self.poller.wait(limit));
+        let slept = cycles().saturating_sub(start);
+        if limit != Some(Duration::ZERO) {
+            self.forwarder.stats.sleeps += 1;
+            self.forwarder.stats.sleep_cycles += slept;
+        }
+        if !self.poller.hot.is_empty() {
+            let (least, most) = (self.micro * SPIN_MICROS.start(), self.micro * SPIN_MICROS.end());
+            self.spin = if slept < most { 2 * self.spin } else { self.spin / 4 }.clamp(least, most);
+        }
+        self.forwarder.flows.now = self.clock.now();
+        // Packets go before upkeep.
+        self.next_tick =
+            if self.poller.hot.is_empty() { 0 } else { cycles() + TICK_MICROS * self.micro };
+    }
+
+    #[inline]
+    fn read_news(&mut self) {
+        if self.mailbox.has_news() {
+            self.apply_news();
+        }
+    }
+
+    #[cold]
+    fn apply_news(&mut self) {
+        let (news, start, forwarder) = (self.mailbox.take_news(), cycles(), &mut self.forwarder);
+        forwarder.flows.now = self.clock.now();
+        if let Some(settings) = news.settings {
+            if settings.vlan_limit != forwarder.settings.vlan_limit {
+                forwarder.flows.invalidate(&Change::Everything);
+            }
+            forwarder.flows.set_limits(settings.flow_limit, settings.max_idle);
+            forwarder.settings = settings;
+        }
+        news.ports.into_iter().for_each(|(port, outlet)| forwarder.ports.set(port, outlet));
+        news.changes.iter().for_each(|change| forwarder.flows.invalidate(change));
+        forwarder.flows.bury();
+        if let Some(snapshot) = news.snapshot {
+            forwarder.flows.translator.update(snapshot);
+        }
+        if let Some(peers) = news.peers {
+            self.peers = peers;
+        }
+        // No queue is to blame for this time.
+        self.now += cycles().saturating_sub(start);
+    }
+
+    /// Returns false when told to stop.
+    #[cold]
+    fn serve_requests(&mut self) -> bool {
+        let requests = self.mailbox.take_requests();
+        self.read_news();
+        self.forwarder.flows.now = self.clock.now();
+        for request in requests {
+            match request {
+                Request::Reconsider(queue) => self.poller.reconsider(queue, &self.mailbox),
+                Request::Wake(slot) => self.poller.heat(slot),
+                Request::Execute(frame, job) => {
+                    self.forwarder.execute(&frame, &job);
+                    Self::finish_batch(&mut self.forwarder, &self.peers);
+                }
+                Request::Call(call) => call(self),
+                Request::Stop => return false,
+            }
+        }
+        self.now = cycles();
+        true
+    }
+
+    fn stop(mut self) {
+        self.forwarder.flows.invalidate(&Change::Everything);
+        self.forwarder.flows.bury();
+        // Requests may refer back to the mailbox, and would keep it and their devices alive.
+        drop(self.mailbox.take_requests());
+        drop(self.mailbox.take_news());
+    }
+
+    /// Forwards the frames that queues have announced.
+    pub fn drain(&mut self) {
+        for slot in self.poller.hot.clone() {
+            if self.poller.get(slot).is_some_and(|queue| queue.announces) {
+                self.now = cycles();
+                (0..SETTLE_BATCHES).all(|_| self.poll(slot));
+            }
+        }
+    }
+
+    pub fn stats(&self) -> ThreadStats {
+        let totals = &self.forwarder.ports.totals;
+        let total_cycles = cycles().saturating_sub(self.stats_since);
+        ThreadStats {
+            sent: totals.packets,
+            tx_batches: totals.batches,
+            total_cycles,
+            ..self.forwarder.stats.clone()
+        }
+    }
+
+    pub fn clear_stats(&mut self) {
+        self.forwarder.stats = ThreadStats::default();
+        self.forwarder.ports.totals = Default::default();
+        self.stats_since = cycles();
+    }
+}

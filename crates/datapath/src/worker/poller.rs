@@ -1,0 +1,207 @@
+//! One thread's receive queues: which are worth polling, and how to wait for the others.
+//!
+//! A queue is hot while it has traffic and parked otherwise. A parked queue costs nothing until
+//! epoll or its waker says that it has frames.
+
+use std::os::fd::AsFd;
+use std::sync::{Arc, Weak};
+use std::task::{Wake, Waker};
+use std::time::Duration;
+
+use ahash::AHashMap;
+use netdev::Receiver;
+use nix::poll::{PollFd, PollFlags, ppoll};
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
+
+use crate::Translate;
+use crate::cache::Policy;
+use crate::mailbox::{Mailbox, Request};
+use crate::queue::RxQueue;
+
+const BELL: u64 = u64::MAX;
+/// After this many batches in a row a queue leaves epoll, which costs the kernel work per frame.
+const LEAVE_EPOLL_AFTER: u32 = 16;
+
+pub(super) struct Polled<T: Translate> {
+    pub shared: Arc<RxQueue<T>>,
+    pub receiver: Box<dyn Receiver>,
+    pub policy: Policy,
+    /// How much of the thread it has had; see [`super::fairness`].
+    pub share: super::fairness::Share,
+    /// When it last had packets, in cycles.
+    pub busy_at: u64,
+    /// Batches since it was last parked.
+    streak: u32,
+    /// It has a waker, which it promises to use.
+    pub announces: bool,
+    in_epoll: bool,
+    hot: bool,
+}
+
+pub(super) struct Poller<T: Translate> {
+    queues: Vec<Option<Polled<T>>>,
+    vacant: Vec<usize>,
+    slots: AHashMap<*const RxQueue<T>, usize>,
+    pub hot: Vec<usize>,
+    epoll: Epoll,
+    /// How many queues are in epoll.
+    watched: usize,
+}
+
+struct QueueWaker<T: Translate>(Weak<Mailbox<T>>, usize);
+
+impl<T: Translate> Wake for QueueWaker<T> {
+    fn wake(self: Arc<Self>) {
+        if let Some(mailbox) = self.0.upgrade() {
+            mailbox.request(Request::Wake(self.1));
+        }
+    }
+}
+
+pub(crate) fn new_epoll<T: Translate>(mailbox: &Mailbox<T>) -> nix::Result<Epoll> {
+    let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
+    epoll.add(mailbox.bell(), EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, BELL))?;
+    Ok(epoll)
+}
+
+impl<T: Translate> Poller<T> {
+    pub fn new(epoll: Epoll) -> Self {
+        Self {
+            queues: Vec::new(),
+            vacant: Vec::new(),
+            slots: AHashMap::new(),
+            hot: Vec::new(),
+            epoll,
+            watched: 0,
+        }
+    }
+
+    #[inline]
+    pub fn get(&mut self, slot: usize) -> Option<&mut Polled<T>> {
+        self.queues.get_mut(slot)?.as_mut()
+    }
+
+    /// Takes up the queue if it now belongs to this thread, and lets it go if not.
+    pub fn reconsider(&mut self, shared: Arc<RxQueue<T>>, us: &Arc<Mailbox<T>>) {
+        if !shared.belongs_to(us) {
+            if let Some(slot) = self.slots.remove(&Arc::as_ptr(&shared)) {
+                self.release(slot);
+            }
+        } else if let Some(mut receiver) = shared.take() {
+            let slot = self.vacant.pop().unwrap_or_else(|| {
+                self.queues.push(None);
+                self.queues.len() - 1
+            });
+            self.slots.insert(Arc::as_ptr(&shared), slot);
+            let announces =
+                receiver.set_waker(&Waker::from(Arc::new(QueueWaker(Arc::downgrade(us), slot))));
+            let (policy, share) = Default::default();
+            self.queues[slot] = Some(Polled {
+                shared,
+                receiver,
+                policy,
+                share,
+                busy_at: 0,
+                streak: 0,
+                announces,
+                in_epoll: false,
+                hot: false,
+            });
+            self.heat(slot);
+        }
+    }
+
+    fn release(&mut self, slot: usize) {
+        self.unwatch(slot);
+        self.hot.retain(|&hot| hot != slot);
+        if let Some(queue) = self.queues[slot].take() {
+            self.vacant.push(slot);
+            queue.shared.give_back(queue.receiver);
+        }
+    }
+
+    pub fn heat(&mut self, slot: usize) {
+        if let Some(queue) = self.get(slot).filter(|queue| !queue.hot) {
+            (queue.hot, queue.streak) = (true, 0);
+            self.hot.push(slot);
+        }
+    }
+
+    #[inline]
+    pub fn note_batch(&mut self, slot: usize, now: u64) {
+        let Some(queue) = self.get(slot) else { return };
+        queue.busy_at = now;
+        queue.streak = queue.streak.saturating_add(1);
+        if queue.streak == LEAVE_EPOLL_AFTER {
+            self.unwatch(slot);
+        }
+    }
+
+    /// Stops polling the queue at `position` of the hot list, if something will tell of its frames.
+    pub fn park(&mut self, position: usize) -> bool {
+        let slot = self.hot[position];
+        let Some(queue) = &mut self.queues[slot] else { return false };
+        if !queue.receiver.prepare_to_sleep() {
+            return false;
+        }
+        if let Some(fd) = queue.receiver.fd().filter(|_| !queue.in_epoll) {
+            // Edge-triggered, so that a broken device cannot keep the thread awake.
+            let event = EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, slot as u64);
+            if let Err(error) = self.epoll.add(fd, event) {
+                tracing::warn!(target: "dpif_netdev", "cannot sleep on port {}: {error}", queue.shared.port);
+                return false;
+            }
+            queue.in_epoll = true;
+            self.watched += 1;
+        }
+        queue.hot = false;
+        self.hot.swap_remove(position);
+        true
+    }
+
+    fn unwatch(&mut self, slot: usize) {
+        if let Some(queue) = self.queues[slot].as_mut().filter(|queue| queue.in_epoll)
+            && queue.receiver.fd().is_some_and(|fd| self.epoll.delete(fd).is_ok())
+        {
+            queue.in_epoll = false;
+            self.watched -= 1;
+        }
+    }
+
+    /// Heats the parked queues that have frames.
+    pub fn check(&mut self) {
+        if self.watched > 0 {
+            self.collect(EpollTimeout::ZERO);
+        }
+    }
+
+    /// Waits for frames, for the bell or for `limit` to pass.
+    pub fn wait(&mut self, limit: Option<Duration>) {
+        match limit {
+            None => self.collect(EpollTimeout::NONE),
+            Some(limit) if limit.subsec_nanos() % 1_000_000 == 0 => {
+                self.collect(EpollTimeout::try_from(limit).unwrap_or(EpollTimeout::MAX));
+            }
+            // epoll counts in milliseconds.
+            Some(limit) => {
+                if ppoll(
+                    &mut [PollFd::new(self.epoll.0.as_fd(), PollFlags::POLLIN)],
+                    Some(limit.into()),
+                    None,
+                ) == Ok(1)
+                {
+                    self.collect(EpollTimeout::ZERO);
+                }
+            }
+        }
+    }
+
+    fn collect(&mut self, timeout: EpollTimeout) {
+        let mut events = [EpollEvent::empty(); 64];
+        // The only error that can happen is a signal's interruption.
+        let count = self.epoll.wait(&mut events, timeout).unwrap_or(0);
+        for event in events[..count].iter().filter(|event| event.data() != BELL) {
+            self.heat(event.data() as usize);
+        }
+    }
+}

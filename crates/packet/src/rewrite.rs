@@ -1,0 +1,220 @@
+//! Changes headers and keeps their checksums right.
+//!
+//! An edit of a header that the frame lacks, or that is cut short, changes nothing.
+
+use crate::layers::{self, ARP_LEN, ETH_TYPE_AT, Fragment, IPV4_LEN, IPV6_LEN, Ip, Link};
+use crate::layout::{VLAN_HEADER, eth_type, protocol, read16, write16};
+use crate::{DropReason, Packet, checksum};
+
+const MPLS_ENTRY: usize = 4;
+
+/// New values for some bits of a header. `value` is zero outside `mask`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Masked<const N: usize> {
+    pub value: [u8; N],
+    pub mask: [u8; N],
+}
+
+impl<const N: usize> Masked<N> {
+    pub const NOTHING: Self = Self { value: [0; N], mask: [0; N] };
+
+    /// Edits the bytes at `at`, if they are there, and returns them as they were and as they are.
+    #[inline]
+    fn apply(&self, bytes: &mut [u8], at: usize) -> Option<([u8; N], [u8; N])> {
+        let place: &mut [u8; N] = bytes.get_mut(at..)?.first_chunk_mut()?;
+        let old = *place;
+        *place = std::array::from_fn(|i| old[i] & !self.mask[i] | self.value[i]);
+        Some((old, *place))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Edit {
+    /// The destination and the source address.
+    Ethernet(Masked<12>),
+    Ipv4(Masked<IPV4_LEN>),
+    Ipv6(Masked<IPV6_LEN>),
+    Arp(Masked<ARP_LEN>),
+    /// The start of a transport header: two ports, or an ICMP type and code.
+    Transport {
+        proto: u8,
+        start: Masked<4>,
+    },
+    NeighbourDiscovery {
+        target: Masked<16>,
+        source_mac: Masked<6>,
+        target_mac: Masked<6>,
+    },
+    /// The outermost label stack entry.
+    Mpls(Masked<MPLS_ENTRY>),
+    PushVlan {
+        tpid: u16,
+        tci: u16,
+    },
+    PopVlan,
+    PushMpls {
+        eth_type: u16,
+        entry: u32,
+    },
+    PopMpls {
+        eth_type: u16,
+    },
+}
+
+impl Edit {
+    #[inline]
+    pub fn apply(&self, packet: &mut Packet) -> Result<(), DropReason> {
+        let link = Link::parse(packet.data(), usize::MAX).ok_or(DropReason::Runt)?;
+        let labelled = matches!(link.eth_type, Some(eth_type::MPLS | eth_type::MPLS_MULTICAST));
+        match *self {
+            Self::PushVlan { tpid, tci } => {
+                packet.insert(ETH_TYPE_AT, VLAN_HEADER)?;
+                write16(packet.data_mut(), ETH_TYPE_AT, tpid);
+                write16(packet.data_mut(), ETH_TYPE_AT + 2, tci);
+            }
+            Self::PopVlan if link.tags > 0 => packet.remove(ETH_TYPE_AT, VLAN_HEADER)?,
+            Self::PushMpls { eth_type, entry } => {
+                packet.insert(link.end, MPLS_ENTRY)?;
+                write16(packet.data_mut(), link.end - 2, eth_type);
+                packet.data_mut()[link.end..][..MPLS_ENTRY].copy_from_slice(&entry.to_be_bytes());
+            }
+            Self::PopMpls { eth_type } if labelled => {
+                packet.remove(link.end, MPLS_ENTRY)?;
+                write16(packet.data_mut(), link.end - 2, eth_type);
+            }
+            Self::Mpls(entry) if labelled => _ = entry.apply(packet.data_mut(), link.end),
+            Self::Ethernet(addresses) => _ = addresses.apply(packet.data_mut(), 0),
+            _ => _ = self.apply_to_network(packet, link),
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn apply_to_network(&self, packet: &mut Packet, link: Link) -> Option<()> {
+        let partial_from = packet.offload().map(|offload| usize::from(offload.start));
+        let bytes = &mut packet.data_mut()[link.end..];
+        let ip = match (link.eth_type?, self) {
+            (eth_type::ARP | eth_type::RARP, Self::Arp(header)) => {
+                layers::arp(bytes)?;
+                return header.apply(bytes, 0).map(drop);
+            }
+            (eth_type::IPV4, _) => Ip::parse_v4(bytes)?,
+            (eth_type::IPV6, _) => Ip::parse_v6(bytes)?,
+            _ => return None,
+        };
+        let partial = partial_from == Some(link.end + ip.payload.start);
+        let mut datagram = Datagram { bytes, ip, partial };
+        match (link.eth_type?, self) {
+            (eth_type::IPV4, Self::Ipv4(header)) => datagram.edit_ipv4(header),
+            (eth_type::IPV6, Self::Ipv6(header)) => datagram.edit_ipv6(header),
+            (_, Self::Transport { proto, start }) if *proto == datagram.ip.proto => {
+                datagram.edit_transport(start)
+            }
+            (eth_type::IPV6, Self::NeighbourDiscovery { target, source_mac, target_mac }) => {
+                datagram.edit_neighbour_discovery(target, [source_mac, target_mac])
+            }
+            _ => None,
+        }
+    }
+}
+
+/// An IP packet under edit.
+struct Datagram<'a> {
+    bytes: &'a mut [u8],
+    ip: Ip,
+    /// The transport checksum holds only the pseudo-header's sum so far.
+    partial: bool,
+}
+
+impl Datagram<'_> {
+    #[inline]
+    fn edit_ipv4(&mut self, header: &Masked<IPV4_LEN>) -> Option<()> {
+        const CHECKSUM_AT: usize = 10;
+        let (old, new) = header.apply(self.bytes, 0).filter(|(old, new)| old != new)?;
+        write16(self.bytes, CHECKSUM_AT, checksum::update(read16(&old, CHECKSUM_AT)?, &old, &new));
+        self.pseudo_header_changed(&old[12..], &new[12..])
+    }
+
+    fn edit_ipv6(&mut self, header: &Masked<IPV6_LEN>) -> Option<()> {
+        let (old, new) = header.apply(self.bytes, 0)?;
+        let covered = if self.ip.source_routed { 8..24 } else { 8..IPV6_LEN };
+        self.pseudo_header_changed(&old[covered.clone()], &new[covered])
+    }
+
+    #[inline]
+    fn pseudo_header_changed(&mut self, old: &[u8], new: &[u8]) -> Option<()> {
+        if self.ip.proto == protocol::ICMP || old == new {
+            return None;
+        }
+        if !self.partial {
+            return self.update_checksum(old, new);
+        }
+        let at = self.checksum_at()?;
+        write16(self.bytes, at, !checksum::update(!read16(self.bytes, at)?, old, new));
+        Some(())
+    }
+
+    #[inline]
+    fn edit_transport(&mut self, start: &Masked<4>) -> Option<()> {
+        if !self.ip.has_transport(self.bytes) {
+            return None;
+        }
+        if self.ip.proto != protocol::SCTP {
+            return self.edit_payload(start, 0);
+        }
+        // Adding the difference, unlike computing afresh, keeps a damaged packet recognisable.
+        let sctp = &mut self.bytes[self.ip.payload.clone()];
+        let before = checksum::sctp(sctp);
+        start.apply(sctp, 0)?;
+        let after = checksum::sctp(sctp);
+        (0..4).for_each(|i| sctp[8 + i] ^= before[i] ^ after[i]);
+        Some(())
+    }
+
+    fn edit_neighbour_discovery(
+        &mut self,
+        target: &Masked<16>,
+        macs: [&Masked<6>; 2],
+    ) -> Option<()> {
+        if self.ip.proto != protocol::ICMPV6 {
+            return None;
+        }
+        let options = layers::neighbour_options(&self.bytes[self.ip.payload.clone()])?;
+        for (mac, at) in macs.into_iter().zip(options) {
+            at.and_then(|at| self.edit_payload(mac, at));
+        }
+        self.edit_payload(target, 8)
+    }
+
+    #[inline]
+    fn edit_payload<const N: usize>(&mut self, edit: &Masked<N>, at: usize) -> Option<()> {
+        let (old, new) = edit.apply(&mut self.bytes[self.ip.payload.clone()], at)?;
+        if self.partial || old == new { None } else { self.update_checksum(&old, &new) }
+    }
+
+    #[inline]
+    fn update_checksum(&mut self, old: &[u8], new: &[u8]) -> Option<()> {
+        let at = self.checksum_at()?;
+        let before = read16(self.bytes, at)?;
+        let after = match (self.ip.proto, checksum::update(before, old, new)) {
+            // To UDP a zero means that there is no checksum.
+            (protocol::UDP, _) if before == 0 => 0,
+            (protocol::UDP, 0) => 0xffff,
+            (_, after) => after,
+        };
+        write16(self.bytes, at, after);
+        Some(())
+    }
+
+    #[inline]
+    fn checksum_at(&self) -> Option<usize> {
+        let (offset, header_len) = match self.ip.proto {
+            protocol::TCP => (16, 20),
+            protocol::UDP => (6, 8),
+            protocol::ICMP | protocol::ICMPV6 => (2, 4),
+            _ => return None,
+        };
+        let at = self.ip.payload.start + offset;
+        (self.ip.fragment != Fragment::Later && self.ip.payload.len() >= header_len).then_some(at)
+    }
+}

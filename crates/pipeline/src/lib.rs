@@ -1,1 +1,29 @@
-//! OpenFlow tables and their translation to datapath actions.
+//! Flow, group and meter tables, NORMAL, and their translation to datapath actions.
+//!
+//! The control plane owns one [`Switch`]. Each change to it publishes an immutable snapshot, which
+//! the poll-mode threads translate against, with a list of what the change can affect.
+#![forbid(unsafe_code)]
+
+mod bridge;
+mod event;
+mod group;
+mod mac;
+mod rule;
+mod service;
+mod snapshot;
+mod switch;
+mod tag;
+mod translate;
+mod vlan;
+
+pub use bridge::{
+    Bridge, BridgeMut, BridgeSettings, MAX_BANDS, MAX_GROUPS, MAX_METERS, MAX_RULES, Port,
+    PortOptions, TABLES, TableSettings,
+};
+pub use datapath;
+pub use event::{Event, Miss, PacketInEvent};
+pub use service::{barrier, run, settle, sync};
+pub use snapshot::{BridgeId, Interest};
+pub use switch::{SharedSwitch, Switch};
+pub use translate::Translator;
+pub use vlan::{PriorityTags, VlanMode, VlanSet, Vlans};

@@ -1,0 +1,172 @@
+//! Finds the rules that a request is about, and carries out flow-mods.
+
+use std::sync::Arc;
+
+use flow::Action;
+use openflow::{
+    ALL_TABLES, ANY_GROUP, Error, FlowCommand, FlowFlags, FlowMod, NO_BUFFER, RemovalReason,
+    Selector,
+};
+
+use super::index::{Referent, for_each_referent};
+use super::transaction::Transaction;
+use super::{Bridge, MAX_RULES, tables};
+use crate::rule::{self, Rule};
+
+impl Bridge {
+    /// The rules that are at least as specific as the selector and pass its filters.
+    pub(super) fn select(&self, selector: &Selector) -> Vec<&Arc<Rule>> {
+        let wanted = |rule: &Rule| {
+            tables(selector.table).contains(&rule.table)
+                && selector.matching.covers(&rule.matching)
+                && selector.admits(rule.cookie, &rule.actions)
+        };
+        let referent = match selector {
+            Selector { cookie: cookie @ 1.., cookie_mask: u64::MAX, .. } => {
+                Some(Referent::Cookie(*cookie))
+            }
+            Selector { out_group: ANY_GROUP, .. } => None,
+            Selector { out_group, .. } => Some(Referent::Group(*out_group)),
+        };
+        if let Some(referent) = referent {
+            return self.index.referrers(referent).filter(|rule| wanted(rule)).collect();
+        }
+        let mut found = Vec::new();
+        for table in tables(selector.table).map_while(|table| self.view.table(table)) {
+            table.rules.for_each_overlapping(&selector.matching, |rule| {
+                found.extend(wanted(&rule.0).then_some(&rule.0))
+            });
+        }
+        found
+    }
+
+    fn select_strictly(&self, selector: &Selector, priority: u16) -> Vec<&Arc<Rule>> {
+        let used = tables(selector.table).take_while(|&table| self.view.table(table).is_some());
+        let found = used.filter_map(|table| self.index.find(table, priority, &selector.matching));
+        found.filter(|rule| selector.admits(rule.cookie, &rule.actions)).collect()
+    }
+
+    /// Checks that the groups and meters that `actions` use exist.
+    pub(super) fn check_referents(&self, actions: &[Action]) -> Result<(), Error> {
+        let mut result = Ok(());
+        for_each_referent(actions, |referent| match referent {
+            Referent::Group(id) if !self.view.groups.contains_key(&id) => {
+                result = Err(Error::OFPBAC_BAD_OUT_GROUP)
+            }
+            Referent::Meter(id) if !self.meters.contains_key(&id) => {
+                result = Err(Error::OFPMMFC_INVALID_METER)
+            }
+            _ => {}
+        });
+        result
+    }
+
+    pub(super) fn table_len(&self, table: u8) -> usize {
+        self.view.table(table).map_or(0, |table| table.rules.len())
+    }
+
+    pub(super) fn table_limit(&self, table: u8) -> Option<usize> {
+        self.settings.tables.get(&table)?.limit
+    }
+}
+
+impl Transaction<'_, '_> {
+    pub(super) fn modify_flows(&mut self, request: FlowMod) -> Result<(), Error> {
+        if !request.command.is_delete() {
+            if request.buffer_id != NO_BUFFER {
+                return Err(Error::OFPBRC_BUFFER_UNKNOWN);
+            }
+            self.owner.check_referents(&request.actions)?;
+        }
+        if request.command == FlowCommand::Add {
+            return self.add_flow(request);
+        }
+        let selected = if request.command.is_strict() {
+            self.owner.select_strictly(&request.selector, request.priority)
+        } else {
+            self.compile();
+            self.owner.select(&request.selector)
+        };
+        let selected: Vec<_> = selected.into_iter().cloned().collect();
+        if request.command.is_delete() {
+            selected.into_iter().for_each(|rule| self.remove(rule, RemovalReason::Delete));
+        } else if selected.is_empty() && request.adds_if_missing() {
+            return self.add_flow(request);
+        } else {
+            selected.into_iter().for_each(|rule| self.modify_flow(rule, &request));
+        }
+        Ok(())
+    }
+
+    fn add_flow(&mut self, request: FlowMod) -> Result<(), Error> {
+        let table = if request.selector.table == ALL_TABLES { 0 } else { request.selector.table };
+        if request.flags.contains(FlowFlags::CHECK_OVERLAP) && self.overlaps(table, &request) {
+            return Err(Error::OFPFMFC_OVERLAP);
+        }
+        let bridge = self.bridge();
+        let old = bridge.index.find(table, request.priority, &request.selector.matching).cloned();
+        if old.is_none()
+            && bridge.table_len(table)
+                >= bridge.table_limit(table).unwrap_or(MAX_RULES).min(MAX_RULES)
+        {
+            return Err(Error::OFPFMFC_TABLE_FULL);
+        }
+        bridge.index.serial += 1;
+        let now = bridge.clock.now();
+        let inherited =
+            old.as_ref().filter(|_| !request.resets_counts()).map(|old| Arc::clone(&old.counters));
+        let rule = Rule {
+            matching: request.selector.matching,
+            actions: request.actions,
+            rank: old
+                .as_ref()
+                .map_or(rule::rank(request.priority, bridge.index.serial), |old| old.rank),
+            cookie: request.new_cookie.unwrap_or(0),
+            counters: inherited.unwrap_or_default(),
+            created: now,
+            modified: now,
+            idle_timeout: request.idle_timeout,
+            hard_timeout: request.hard_timeout,
+            importance: request.importance,
+            table,
+            flags: request.flags,
+        };
+        match old {
+            Some(old) => self.replace(old, rule),
+            None => self.add(rule),
+        }
+        Ok(())
+    }
+
+    /// Whether another rule of the same priority shares a packet with the requested one.
+    fn overlaps(&mut self, table: u8, request: &FlowMod) -> bool {
+        self.compile();
+        let (matching, mut found) = (&request.selector.matching, false);
+        if let Some(table) = self.owner.view.table(table) {
+            table.rules.for_each_overlapping(matching, |rule| {
+                found |= rule.0.priority() == request.priority && rule.0.matching != *matching;
+            });
+        }
+        found
+    }
+
+    fn modify_flow(&mut self, old: Arc<Rule>, request: &FlowMod) {
+        let new = Rule {
+            actions: request.actions.clone(),
+            cookie: request.modified_cookie().unwrap_or(old.cookie),
+            counters: if request.resets_counts() {
+                Arc::default()
+            } else {
+                Arc::clone(&old.counters)
+            },
+            modified: self.owner.clock.now(),
+            ..Rule::clone(&old)
+        };
+        self.replace(old, new);
+    }
+
+    pub(super) fn remove_referrers(&mut self, referent: Referent, reason: RemovalReason) {
+        let rules: Vec<_> = self.owner.index.referrers(referent).cloned().collect();
+        rules.into_iter().for_each(|rule| self.remove(rule, reason));
+    }
+}

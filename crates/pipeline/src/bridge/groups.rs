@@ -1,0 +1,100 @@
+//! Carries out group-mods.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use openflow::{
+    ALL_BUCKETS, ALL_GROUPS, Error, FIRST_BUCKET, GroupCommand, GroupMod, GroupType, LAST_BUCKET,
+    MAX_GROUP, RemovalReason,
+};
+
+use super::index::Referent;
+use super::transaction::Transaction;
+use crate::group::{Bucket, Group};
+use crate::tag::Subject;
+
+/// The most groups in one bridge.
+pub const MAX_GROUPS: usize = 1 << 20;
+const MAX_BUCKETS: usize = 1 << 14;
+
+impl Transaction<'_, '_> {
+    pub(super) fn modify_group(&mut self, request: GroupMod) -> Result<(), Error> {
+        let (id, groups) = (request.group.id, &self.owner.view.groups);
+        if request.command == GroupCommand::Delete {
+            let ids = if id == ALL_GROUPS { groups.keys().copied().collect() } else { vec![id] };
+            ids.into_iter().for_each(|id| self.delete_group(id));
+            return Ok(());
+        }
+        if id > MAX_GROUP {
+            return Err(Error::OFPGMFC_INVALID_GROUP);
+        }
+        let (kind, buckets) =
+            (request.group.kind, request.group.buckets.into_iter().map(Bucket::from).collect());
+        let fresh =
+            |buckets, created| Group { id, kind, buckets, counters: Arc::default(), created };
+        let edited =
+            |old: &Group, buckets| Group { buckets, counters: Arc::clone(&old.counters), ..*old };
+        let group = match (request.command, groups.get(&id)) {
+            (GroupCommand::Add, Some(_)) => return Err(Error::OFPGMFC_GROUP_EXISTS),
+            (GroupCommand::Add | GroupCommand::AddOrModify, None)
+                if groups.size() >= MAX_GROUPS =>
+            {
+                return Err(Error::OFPGMFC_OUT_OF_GROUPS);
+            }
+            (GroupCommand::Add | GroupCommand::AddOrModify, None) => {
+                fresh(buckets, self.owner.clock.now())
+            }
+            (_, None) => return Err(Error::OFPGMFC_UNKNOWN_GROUP),
+            (GroupCommand::InsertBucket, Some(old)) => {
+                edited(old, inserted(&old.buckets, request.command_bucket, buckets)?)
+            }
+            (GroupCommand::RemoveBucket, Some(old)) => {
+                edited(old, removed(&old.buckets, request.command_bucket)?)
+            }
+            (_, Some(old)) => fresh(buckets, old.created),
+        };
+        if group.buckets.len() > MAX_BUCKETS {
+            return Err(Error::OFPGMFC_OUT_OF_BUCKETS);
+        }
+        if group.kind == GroupType::Indirect && group.buckets.len() != 1 {
+            return Err(Error::OFPGMFC_INVALID_GROUP);
+        }
+        self.bridge().view_mut().groups.insert_mut(id, Arc::new(group));
+        self.invalidations.push(Subject::Group(id).change(self.owner.id()));
+        Ok(())
+    }
+
+    fn delete_group(&mut self, id: u32) {
+        if self.bridge().view_mut().groups.remove_mut(&id) {
+            self.remove_referrers(Referent::Group(id), RemovalReason::GroupDelete);
+            self.invalidations.push(Subject::Group(id).change(self.owner.id()));
+        }
+    }
+}
+
+fn position(buckets: &[Bucket], id: u32) -> Result<usize, Error> {
+    buckets.iter().position(|bucket| bucket.desc.id == id).ok_or(Error::OFPGMFC_UNKNOWN_BUCKET)
+}
+
+fn inserted(old: &[Bucket], place: u32, new: Vec<Bucket>) -> Result<Vec<Bucket>, Error> {
+    let ids: HashSet<_> = old.iter().map(|bucket| bucket.desc.id).collect();
+    if new.iter().any(|bucket| ids.contains(&bucket.desc.id)) {
+        return Err(Error::OFPGMFC_BUCKET_EXISTS);
+    }
+    let at = match place {
+        FIRST_BUCKET => 0,
+        LAST_BUCKET => old.len(),
+        id => position(old, id)?,
+    };
+    Ok([&old[..at], &new, &old[at..]].concat())
+}
+
+fn removed(old: &[Bucket], which: u32) -> Result<Vec<Bucket>, Error> {
+    let gone = match which {
+        ALL_BUCKETS => 0..old.len(),
+        FIRST_BUCKET => 0..old.len().min(1),
+        LAST_BUCKET => old.len().saturating_sub(1)..old.len(),
+        id => position(old, id).map(|at| at..at + 1)?,
+    };
+    Ok([&old[..gone.start], &old[gone.end..]].concat())
+}

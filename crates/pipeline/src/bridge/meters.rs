@@ -1,0 +1,82 @@
+//! Carries out meter-mods.
+
+use std::sync::Arc;
+
+use datapath::{Limit, Meter, Millis, Unit};
+use openflow::{
+    ALL_METERS, BandType, Error, MeterCommand, MeterConfig, MeterFlags, MeterMod, RemovalReason,
+};
+
+use super::BridgeMut;
+use super::index::Referent;
+use crate::tag::Subject;
+
+/// The highest meter id.
+pub const MAX_METERS: u32 = 1 << 18;
+pub const MAX_BANDS: u8 = 8;
+
+pub(super) struct MeterEntry {
+    pub config: MeterConfig,
+    pub meter: Arc<Meter>,
+    pub created: Millis,
+}
+
+impl BridgeMut<'_> {
+    pub fn modify_meter(&mut self, request: MeterMod) -> Result<(), Error> {
+        let (config, id) = (&request.meter, request.meter.id);
+        if request.command == MeterCommand::Delete && id == ALL_METERS {
+            self.delete_meters(self.meters.keys().copied().collect());
+            return Ok(());
+        }
+        if !(1..=MAX_METERS).contains(&id) {
+            return Err(Error::OFPMMFC_INVALID_METER);
+        }
+        let (meter, created) = match (request.command, self.meters.get(&id)) {
+            (MeterCommand::Delete, _) => {
+                self.delete_meters(vec![id]);
+                return Ok(());
+            }
+            (MeterCommand::Add, Some(_)) => return Err(Error::OFPMMFC_METER_EXISTS),
+            (MeterCommand::Add, None) => (Arc::new(Meter::new(id)), self.clock.now()),
+            (MeterCommand::Modify, Some(old)) => (Arc::clone(&old.meter), old.created),
+            (MeterCommand::Modify, None) => return Err(Error::OFPMMFC_UNKNOWN_METER),
+        };
+        check_bands(config)?;
+        let unit =
+            if config.flags.contains(MeterFlags::PKTPS) { Unit::Packets } else { Unit::Kilobits };
+        let limits = config.bands.iter().map(|band| {
+            let has_burst = config.flags.contains(MeterFlags::BURST) && band.burst > 0;
+            Limit { rate: band.rate, burst: if has_burst { band.burst } else { band.rate } }
+        });
+        // Megaflows hold the meter itself, so they need not know of a new rate.
+        meter.configure(unit, limits);
+        if request.command == MeterCommand::Add {
+            self.bridge.view_mut().meters.insert_mut(id, Arc::clone(&meter));
+            self.publish(&[Subject::Meter(id).change(self.id())]);
+        }
+        self.bridge.meters.insert(id, MeterEntry { config: request.meter, meter, created });
+        Ok(())
+    }
+
+    fn delete_meters(&mut self, ids: Vec<u32>) {
+        let mut transaction = self.begin();
+        for id in ids {
+            transaction.bridge().meters.remove(&id);
+            transaction.bridge().view_mut().meters.remove_mut(&id);
+            transaction.remove_referrers(Referent::Meter(id), RemovalReason::MeterDelete);
+            transaction.invalidations.push(Subject::Meter(id).change(transaction.owner.id()));
+        }
+        transaction.commit();
+    }
+}
+
+fn check_bands(config: &MeterConfig) -> Result<(), Error> {
+    match &config.bands[..] {
+        bands if bands.len() > MAX_BANDS.into() => Err(Error::OFPMMFC_OUT_OF_BANDS),
+        bands if bands.is_empty() || bands.iter().any(|band| band.kind != BandType::Drop) => {
+            Err(Error::OFPMMFC_BAD_BAND)
+        }
+        bands if bands.iter().any(|band| band.rate == 0) => Err(Error::OFPMMFC_BAD_RATE),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,248 @@
+//! One bridge, as the control plane reads and changes it.
+
+mod flows;
+mod groups;
+mod index;
+mod meters;
+mod ports;
+mod stats;
+mod transaction;
+
+use std::collections::BTreeMap;
+use std::ops::Deref;
+use std::sync::Arc;
+
+use datapath::{Change, Clock, Millis};
+use flow::PortNo;
+use openflow::{ALL_TABLES, Error, FragHandling, TableMod};
+
+pub use groups::MAX_GROUPS;
+pub use meters::{MAX_BANDS, MAX_METERS};
+pub use ports::{Port, PortOptions};
+
+use crate::mac::{MacTable, Writer};
+use crate::snapshot::{Behaviour, BridgeView};
+use crate::switch::Common;
+use crate::tag::Subject;
+use crate::{BridgeId, Event, Interest, VlanSet};
+use index::RuleIndex;
+use meters::MeterEntry;
+
+pub const TABLES: usize = 255;
+/// The most rules in one table.
+pub const MAX_RULES: usize = 1 << 24;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct BridgeSettings {
+    pub datapath_id: u64,
+    pub forward_bpdu: bool,
+    /// The VLANs in which NORMAL learns nothing.
+    pub flood_vlans: VlanSet,
+    pub mac_aging: Millis,
+    pub mac_limit: usize,
+    pub tables: BTreeMap<u8, TableSettings>,
+}
+
+impl Default for BridgeSettings {
+    fn default() -> Self {
+        Self {
+            datapath_id: 0,
+            forward_bpdu: false,
+            flood_vlans: VlanSet::new(),
+            mac_aging: 300_000,
+            mac_limit: 8192,
+            tables: BTreeMap::new(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct TableSettings {
+    pub name: Option<String>,
+    /// Rules beyond this many are refused.
+    pub limit: Option<usize>,
+}
+
+type Listener = Box<dyn FnMut(&Event)>;
+
+pub struct Bridge {
+    name: String,
+    settings: BridgeSettings,
+    pub(crate) view: Arc<BridgeView>,
+    index: RuleIndex,
+    meters: BTreeMap<u32, MeterEntry>,
+    ports: BTreeMap<PortNo, Port>,
+    listeners: Vec<Listener>,
+    clock: Clock,
+}
+
+impl Bridge {
+    pub(crate) fn new(id: BridgeId, name: &str, clock: Clock) -> Self {
+        let settings = BridgeSettings::default();
+        let view = BridgeView {
+            id,
+            tables: Vec::new(),
+            table_counters: Arc::default(),
+            groups: Default::default(),
+            meters: Default::default(),
+            ports: Default::default(),
+            macs: Arc::new(MacTable::new(id, settings.mac_limit)),
+            behaviour: Behaviour::default(),
+            interest: Interest::default(),
+        };
+        Self {
+            name: name.to_owned(),
+            settings,
+            view: Arc::new(view),
+            index: RuleIndex::default(),
+            meters: BTreeMap::new(),
+            ports: BTreeMap::new(),
+            listeners: Vec::new(),
+            clock,
+        }
+    }
+
+    pub fn id(&self) -> BridgeId {
+        self.view.id
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    pub fn settings(&self) -> &BridgeSettings {
+        &self.settings
+    }
+
+    pub fn frags(&self) -> FragHandling {
+        self.view.behaviour.frags
+    }
+
+    fn view_mut(&mut self) -> &mut BridgeView {
+        Arc::make_mut(&mut self.view)
+    }
+
+    pub(crate) fn notify(&mut self, event: &Event) {
+        self.listeners.iter_mut().for_each(|listener| listener(event));
+    }
+
+    fn mac_deadline(&self) -> Millis {
+        self.clock.now().saturating_sub(self.settings.mac_aging)
+    }
+
+    /// Whether something will expire unless counters that have yet to come in save it.
+    pub(crate) fn has_expiry_due(&mut self) -> bool {
+        let deadline = self.mac_deadline();
+        !self.index.expired(self.clock.now()).is_empty()
+            || self.view.macs.edit(&mut Vec::new(), |macs| macs.has_silent(deadline))
+    }
+}
+
+/// A bridge that can be changed. Every change is in force when its method returns.
+pub struct BridgeMut<'a> {
+    bridge: &'a mut Bridge,
+    common: &'a mut Common,
+}
+
+impl Deref for BridgeMut<'_> {
+    type Target = Bridge;
+
+    fn deref(&self) -> &Bridge {
+        self.bridge
+    }
+}
+
+impl<'a> BridgeMut<'a> {
+    pub(crate) fn new(bridge: &'a mut Bridge, common: &'a mut Common) -> Self {
+        Self { bridge, common }
+    }
+
+    pub(crate) fn publish(&mut self, changes: &[Change]) {
+        self.common.snapshot.bridges.insert_mut(self.bridge.id(), Arc::clone(&self.bridge.view));
+        self.common.publish(changes);
+    }
+
+    /// `listener` hears every event while the bridge lasts. It must not borrow the switch.
+    pub fn listen(&mut self, listener: impl FnMut(&Event) + 'static) {
+        self.bridge.listeners.push(Box::new(listener));
+    }
+
+    pub fn configure(&mut self, settings: BridgeSettings) {
+        let relearn = settings.flood_vlans != self.settings.flood_vlans;
+        self.behave(|behaviour| {
+            behaviour.forward_bpdu = settings.forward_bpdu;
+            behaviour.flood_vlans = Arc::new(settings.flood_vlans.clone());
+        });
+        self.edit_macs(|macs| {
+            macs.limit = settings.mac_limit;
+            macs.shrink_to(if relearn { 0 } else { settings.mac_limit });
+        });
+        self.bridge.settings = settings;
+    }
+
+    pub fn set_frags(&mut self, frags: FragHandling) -> Result<(), Error> {
+        if frags == FragHandling::Reassemble {
+            return Err(Error::OFPSCFC_BAD_FLAGS);
+        }
+        self.behave(|behaviour| behaviour.frags = frags);
+        Ok(())
+    }
+
+    /// While this is on, NORMAL handles every packet, whatever the tables say.
+    pub fn set_fail_open(&mut self, on: bool) {
+        self.behave(|behaviour| behaviour.fail_open = on);
+    }
+
+    fn behave(&mut self, edit: impl FnOnce(&mut Behaviour)) {
+        let mut behaviour = self.view.behaviour.clone();
+        edit(&mut behaviour);
+        if behaviour != self.view.behaviour {
+            self.bridge.view_mut().behaviour = behaviour;
+            self.publish(&[Subject::Bridge.change(self.id())]);
+        }
+    }
+
+    pub fn set_interest(&mut self, interest: Interest) {
+        if interest != self.view.interest {
+            self.bridge.view_mut().interest = interest;
+            self.publish(&[Subject::Interest.change(self.id())]);
+        }
+    }
+
+    pub fn modify_table(&mut self, request: TableMod) -> Result<(), Error> {
+        if request.eviction == Some(true) || request.vacancy_events == Some(true) {
+            return Err(Error::OFPTMFC_BAD_CONFIG);
+        }
+        if request.miss.is_some() {
+            tables(request.table)
+                .for_each(|table| self.bridge.view_mut().table_mut(table).miss = request.miss);
+            self.publish(&[Subject::Bridge.change(self.id())]);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn edit_macs<R>(&mut self, edit: impl FnOnce(&mut Writer) -> R) -> R {
+        let mut changes = Vec::new();
+        let result = self.view.macs.edit(&mut changes, edit);
+        if !changes.is_empty() {
+            self.common.datapath.invalidate(&changes);
+        }
+        result
+    }
+
+    pub(crate) fn expire(&mut self) {
+        let deadline = self.mac_deadline();
+        self.edit_macs(|macs| macs.expire(deadline));
+        let expired = self.bridge.index.expired(self.common.clock.now());
+        if !expired.is_empty() {
+            let mut transaction = self.begin();
+            expired.into_iter().for_each(|(rule, reason)| transaction.remove(rule, reason));
+            transaction.commit();
+        }
+    }
+}
+
+/// The tables that a request for `table` is about.
+fn tables(table: u8) -> std::ops::Range<u8> {
+    if table == ALL_TABLES { 0..ALL_TABLES } else { table..table + 1 }
+}

@@ -1,0 +1,212 @@
+//! A bridge's ports.
+
+use std::sync::Arc;
+
+use datapath::{Change, Millis, PortSettings};
+use flow::PortNo;
+use netdev::{Link, Netdev, Setting};
+use openflow::{
+    Error, PortConfig, PortDesc, PortFeatures, PortMod, PortReason, PortState, PortStatus,
+};
+
+use super::transaction::Transaction;
+use super::{Bridge, BridgeMut};
+use crate::snapshot::{BridgeView, PortView};
+use crate::tag::Subject;
+use crate::{BridgeId, Event, Vlans};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct PortOptions {
+    pub vlans: Vlans,
+    /// No packet goes from one protected port to another.
+    pub protected: bool,
+    pub datapath: PortSettings,
+}
+
+pub struct Port {
+    /// Not zero, and unique in the switch.
+    pub datapath_port: datapath::Port,
+    pub device: Arc<dyn Netdev>,
+    /// As controllers were last told.
+    pub desc: PortDesc,
+    pub(super) created: Millis,
+}
+
+impl Bridge {
+    pub fn ports(&self) -> impl Iterator<Item = &Port> {
+        self.ports.values()
+    }
+
+    pub fn port(&self, number: PortNo) -> Option<&Port> {
+        self.ports.get(&number)
+    }
+}
+
+impl BridgeView {
+    /// Stores a port, and lists what that affects.
+    fn put_port(&mut self, number: PortNo, port: Option<PortView>, changes: &mut Vec<Change>) {
+        let old = self.ports.get(&number);
+        let is_live = |port: Option<&PortView>| port.is_some_and(|port| port.live);
+        let settings =
+            |port: Option<&PortView>| port.map(|port| PortView { live: false, ..port.clone() });
+        if is_live(old) != is_live(port.as_ref()) {
+            changes.push(Subject::Liveness(number).change(self.id));
+        }
+        if settings(old) != settings(port.as_ref()) {
+            changes.extend(
+                [Subject::Port(number), Subject::Flooding].map(|subject| subject.change(self.id)),
+            );
+        }
+        match port {
+            Some(port) => self.ports.insert_mut(number, port),
+            None => _ = self.ports.remove_mut(&number),
+        }
+    }
+}
+
+impl BridgeMut<'_> {
+    /// Adds a port, or changes its device or options. Its counters carry on.
+    pub fn set_port(
+        &mut self,
+        number: PortNo,
+        datapath_port: datapath::Port,
+        device: Arc<dyn Netdev>,
+        options: PortOptions,
+    ) {
+        if self.port(number).is_some_and(|port| port.datapath_port != datapath_port) {
+            self.remove_port(number);
+        }
+        let old = self.view.ports.get(&number);
+        let (is_new, relearn) = (old.is_none(), old.is_some_and(|old| old.vlans != options.vlans));
+        let (config, link) = (old.map(|old| old.config).unwrap_or_default(), device.link());
+        let view = PortView {
+            datapath_port,
+            config,
+            live: is_live(&link),
+            protected: options.protected,
+            vlans: options.vlans,
+        };
+        let mut changes = vec![Subject::Stray(datapath_port).change(BridgeId::default())];
+        self.bridge.view_mut().put_port(number, Some(view), &mut changes);
+        self.common.snapshot.ports.insert_mut(datapath_port, (self.bridge.id(), number));
+        // The way out must exist before a table leads there, and the tables before a packet comes in.
+        self.common.datapath.set_port(datapath_port, Arc::clone(&device), options.datapath);
+        self.publish(&changes);
+        self.common.datapath.start_receiving(datapath_port);
+        if relearn {
+            self.edit_macs(|macs| macs.flush_port(number));
+        }
+        let (desc, created) = (describe(number, &*device, config), self.clock.now());
+        let port = Port { datapath_port, device: Arc::clone(&device), desc: desc.clone(), created };
+        self.bridge.ports.entry(number).or_insert(port).device = device;
+        if is_new { self.announce(PortReason::Add, desc) } else { self.refresh_port(number) }
+    }
+
+    /// The datapath has let go of the device once it has [settled](crate::settle).
+    pub fn remove_port(&mut self, number: PortNo) {
+        let Some(port) = self.bridge.ports.remove(&number) else { return };
+        let mut changes = Vec::new();
+        self.bridge.view_mut().put_port(number, None, &mut changes);
+        self.common.snapshot.ports.remove_mut(&port.datapath_port);
+        self.publish(&changes);
+        self.common.datapath.remove_port(port.datapath_port);
+        self.edit_macs(|macs| macs.flush_port(number));
+        self.announce(PortReason::Delete, port.desc);
+    }
+
+    /// Takes note of the device's present link state.
+    pub fn refresh_port(&mut self, number: PortNo) {
+        let (Some(port), Some(view)) =
+            (self.bridge.ports.get_mut(&number), self.bridge.view.ports.get(&number))
+        else {
+            return;
+        };
+        let desc = describe(number, &*port.device, view.config);
+        let changed = std::mem::replace(&mut port.desc, desc.clone()) != desc;
+        let live = desc.state.contains(PortState::LIVE);
+        if live != view.live {
+            let (view, mut changes) = (PortView { live, ..view.clone() }, Vec::new());
+            self.bridge.view_mut().put_port(number, Some(view), &mut changes);
+            self.publish(&changes);
+        }
+        if changed {
+            self.announce(PortReason::Modify, desc);
+        }
+    }
+
+    fn announce(&mut self, reason: PortReason, port: PortDesc) {
+        self.bridge.notify(&Event::PortStatus(PortStatus { reason, port }));
+    }
+
+    /// The part of a port-mod that cannot be rolled back.
+    pub(super) fn finish_port_mod(&mut self, request: &PortMod) {
+        if let Some(port) =
+            self.port(request.port).filter(|_| request.mask.contains(PortConfig::PORT_DOWN))
+            && let Err(error) =
+                port.device.set(Setting::AdminUp(!request.config.contains(PortConfig::PORT_DOWN)))
+        {
+            tracing::warn!(target: "ofproto", "{}: port-mod: {error}", self.name);
+        }
+        self.refresh_port(request.port);
+    }
+}
+
+impl Transaction<'_, '_> {
+    pub(super) fn configure_port(&mut self, request: &PortMod) -> Result<(), Error> {
+        let (Some(port), Some(view)) =
+            (self.owner.port(request.port), self.owner.view.ports.get(&request.port))
+        else {
+            return Err(Error::OFPPMFC_BAD_PORT);
+        };
+        if request.mac != port.desc.mac {
+            return Err(Error::OFPPMFC_BAD_HW_ADDR);
+        }
+        if !request.advertise.is_empty() && request.advertise != port.desc.advertised {
+            return Err(Error::OFPPMFC_BAD_ADVERTISE);
+        }
+        let config = ((view.config - request.mask) | (request.config & request.mask))
+            - PortConfig::PORT_DOWN;
+        let view = PortView { config, ..view.clone() };
+        self.owner.bridge.view_mut().put_port(request.port, Some(view), &mut self.invalidations);
+        Ok(())
+    }
+}
+
+fn is_live(link: &Link) -> bool {
+    link.admin_up && link.carrier
+}
+
+fn describe(number: PortNo, device: &dyn Netdev, mut config: PortConfig) -> PortDesc {
+    let link = device.link();
+    config.set(PortConfig::PORT_DOWN, !link.admin_up);
+    let current = match (link.speed, link.full_duplex) {
+        (None, _) => PortFeatures::empty(),
+        (Some(speed), full_duplex) => link_mode(speed, full_duplex) | PortFeatures::COPPER,
+    };
+    PortDesc {
+        number,
+        mac: link.mac,
+        name: device.name().to_owned(),
+        config,
+        state: if is_live(&link) { PortState::LIVE } else { PortState::LINK_DOWN },
+        current,
+        current_speed: link.speed.unwrap_or(0).saturating_mul(1000),
+        ..PortDesc::default()
+    }
+}
+
+fn link_mode(megabits: u32, full_duplex: bool) -> PortFeatures {
+    match (megabits, full_duplex) {
+        (10, false) => PortFeatures::HD_10MB,
+        (10, true) => PortFeatures::FD_10MB,
+        (100, false) => PortFeatures::HD_100MB,
+        (100, true) => PortFeatures::FD_100MB,
+        (1000, false) => PortFeatures::HD_1GB,
+        (1000, true) => PortFeatures::FD_1GB,
+        (10_000, _) => PortFeatures::FD_10GB,
+        (40_000, _) => PortFeatures::FD_40GB,
+        (100_000, _) => PortFeatures::FD_100GB,
+        (1_000_000, _) => PortFeatures::FD_1TB,
+        _ => PortFeatures::OTHER,
+    }
+}

@@ -1,0 +1,199 @@
+//! Changes that packets see all at once or not at all.
+
+use std::cmp::Ordering;
+use std::sync::Arc;
+
+use datapath::Change as Invalidation;
+use flow::PackedMatch;
+use openflow::{Change, Error, FlowFlags, NO_BUFFER, PacketOut, PortMod, RemovalReason};
+
+use super::{Bridge, BridgeMut, TABLES};
+use crate::rule::{Rule, Stored};
+use crate::snapshot::BridgeView;
+use crate::tag::Subject;
+use crate::translate::Job;
+
+/// With more new rules than this in one table, all megaflows that used the table are retired.
+const MAX_PRECISE_ADDITIONS: usize = 1024;
+
+enum Step {
+    Added(Arc<Rule>),
+    Replaced { old: Arc<Rule>, new: Arc<Rule> },
+    Removed(Arc<Rule>, RemovalReason),
+}
+
+pub(super) struct Transaction<'a, 'b> {
+    pub owner: &'a mut BridgeMut<'b>,
+    before: Arc<BridgeView>,
+    steps: Vec<Step>,
+    pub invalidations: Vec<Invalidation>,
+    port_mods: Vec<PortMod>,
+    packet_outs: Vec<PacketOut>,
+}
+
+impl<'b> BridgeMut<'b> {
+    pub(super) fn begin(&mut self) -> Transaction<'_, 'b> {
+        Transaction {
+            before: Arc::clone(&self.view),
+            owner: self,
+            steps: Vec::new(),
+            invalidations: Vec::new(),
+            port_mods: Vec::new(),
+            packet_outs: Vec::new(),
+        }
+    }
+
+    /// Makes all of `changes`, or none. An error comes with the position of the change at fault.
+    pub fn apply(
+        &mut self,
+        changes: impl IntoIterator<Item = Change>,
+    ) -> Result<(), (usize, Error)> {
+        let mut transaction = self.begin();
+        for (position, change) in changes.into_iter().enumerate() {
+            if let Err(error) = transaction.apply(change) {
+                transaction.roll_back();
+                return Err((position, error));
+            }
+        }
+        transaction.commit();
+        Ok(())
+    }
+
+    pub fn apply_one(&mut self, change: Change) -> Result<(), Error> {
+        self.apply([change]).map_err(|(_, error)| error)
+    }
+}
+
+impl Transaction<'_, '_> {
+    pub fn bridge(&mut self) -> &mut Bridge {
+        self.owner.bridge
+    }
+
+    fn apply(&mut self, change: Change) -> Result<(), Error> {
+        match change {
+            Change::Flow(request) => self.modify_flows(request)?,
+            Change::Group(request) => self.modify_group(request)?,
+            Change::Port(request) => {
+                self.configure_port(&request)?;
+                self.port_mods.push(request);
+            }
+            Change::PacketOut(request) if request.buffer_id != NO_BUFFER => {
+                return Err(Error::OFPBRC_BUFFER_UNKNOWN);
+            }
+            Change::PacketOut(request) => {
+                self.owner.check_referents(&request.actions)?;
+                self.packet_outs.push(*request);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn add(&mut self, rule: Rule) {
+        let rule = Arc::new(rule);
+        self.link(&rule);
+        self.steps.push(Step::Added(rule));
+    }
+
+    /// The two must have the same table, match and rank.
+    pub fn replace(&mut self, old: Arc<Rule>, new: Rule) {
+        let new = Arc::new(new);
+        self.unlink(&old);
+        self.link(&new);
+        self.steps.push(Step::Replaced { old, new });
+    }
+
+    pub fn remove(&mut self, rule: Arc<Rule>, reason: RemovalReason) {
+        self.unlink(&rule);
+        self.steps.push(Step::Removed(rule, reason));
+    }
+
+    fn link(&mut self, rule: &Arc<Rule>) {
+        self.bridge().index.insert(rule);
+        self.bridge().view_mut().table_mut(rule.table).rules.insert(Stored(Arc::clone(rule)));
+    }
+
+    fn unlink(&mut self, rule: &Arc<Rule>) {
+        self.bridge().index.remove(rule);
+        self.bridge().view_mut().table_mut(rule.table).rules.remove(&Stored(Arc::clone(rule)));
+    }
+
+    /// Makes the tables quick to search again.
+    pub fn compile(&mut self) {
+        for table in 0..self.owner.view.tables.len() {
+            if !self.owner.view.tables[table].rules.is_compiled() {
+                self.bridge().view_mut().table_mut(table as u8).rules.compile();
+            }
+        }
+    }
+
+    fn roll_back(self) {
+        let bridge = &mut *self.owner.bridge;
+        bridge.view = self.before;
+        for step in self.steps.iter().rev() {
+            if let Step::Added(new) | Step::Replaced { new, .. } = step {
+                bridge.index.remove(new);
+            }
+            if let Step::Removed(old, _) | Step::Replaced { old, .. } = step {
+                bridge.index.insert(old);
+            }
+        }
+    }
+
+    pub fn commit(mut self) {
+        self.compile();
+        self.list_affected();
+        let (owner, id) = (self.owner, self.before.id);
+        if !Arc::ptr_eq(&self.before, &owner.view) {
+            owner.publish(&self.invalidations);
+        }
+        for step in self.steps {
+            if let Step::Removed(rule, reason) = step
+                && rule.flags.contains(FlowFlags::SEND_FLOW_REM)
+            {
+                owner.common.removed.push((id, rule, reason));
+                owner.common.removals.notify_one();
+            }
+        }
+        self.port_mods.iter().for_each(|request| owner.finish_port_mod(request));
+        for PacketOut { packet, metadata, actions, .. } in self.packet_outs {
+            owner
+                .common
+                .datapath
+                .execute(packet, Job { bridge: id, metadata: Box::new(metadata), actions });
+            owner.common.packet_outs += 1;
+        }
+    }
+
+    fn list_affected(&mut self) {
+        let id = self.before.id;
+        let mut additions = [0; TABLES];
+        for step in &self.steps {
+            let change = match step {
+                Step::Removed(old, _) | Step::Replaced { old, .. } => {
+                    Subject::Rule(old.rank).change(id)
+                }
+                Step::Added(rule) => {
+                    let (table, count) = (
+                        Subject::Table(rule.table).tag(id),
+                        &mut additions[usize::from(rule.table)],
+                    );
+                    *count += 1;
+                    match (*count).cmp(&MAX_PRECISE_ADDITIONS) {
+                        Ordering::Less => Invalidation::NewRule {
+                            table,
+                            rank: rule.rank,
+                            matching: rule.matching.clone(),
+                        },
+                        Ordering::Equal => Invalidation::NewRule {
+                            table,
+                            rank: u64::MAX,
+                            matching: PackedMatch::default(),
+                        },
+                        Ordering::Greater => continue,
+                    }
+                }
+            };
+            self.invalidations.push(change);
+        }
+    }
+}

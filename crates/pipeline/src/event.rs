@@ -1,0 +1,81 @@
+//! What a bridge tells its controllers.
+
+use std::sync::Arc;
+
+use datapath::Upcall;
+use flow::{Key, PacketInReason};
+use openflow::{FlowRemoved, NO_BUFFER, PacketIn, PortStatus};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use crate::BridgeId;
+
+#[derive(Clone, Debug)]
+pub enum Event {
+    PacketIn(Box<PacketInEvent>),
+    FlowRemoved(FlowRemoved),
+    PortStatus(PortStatus),
+}
+
+#[derive(Clone, Debug)]
+pub struct PacketInEvent {
+    /// With the whole packet.
+    pub message: PacketIn,
+    /// Only connections with this id want it.
+    pub controller: u16,
+    pub max_len: u16,
+    pub miss: Miss,
+}
+
+/// Whether a packet went to the controller for want of a better rule.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Miss {
+    No,
+    /// The table-miss rule sent it. The reason is `Action`, which OpenFlow 1.3 calls `NoMatch`.
+    Explicit,
+    /// No rule matched, and the table's behaviour is not set: only for versions before 1.3.
+    Implicit,
+}
+
+/// What a datapath action carries so that its packets can become packet-ins. User data follows.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C, packed)]
+pub(crate) struct Cookie {
+    pub metadata: [u64; Key::WORDS],
+    pub rule_cookie: u64,
+    pub bridge: u32,
+    pub controller: u16,
+    pub max_len: u16,
+    pub table: u8,
+    pub reason: u8,
+    pub miss: u8,
+}
+
+impl Cookie {
+    pub fn encode(&self, userdata: &[u8]) -> Arc<[u8]> {
+        [self.as_bytes(), userdata].concat().into()
+    }
+
+    pub fn decode(bytes: &[u8]) -> Option<(Self, &[u8])> {
+        Self::read_from_prefix(bytes).ok()
+    }
+}
+
+pub(crate) fn packet_in(upcall: Upcall) -> Option<(BridgeId, Event)> {
+    let (cookie, userdata) = Cookie::decode(&upcall.cookie)?;
+    let message = PacketIn {
+        total_len: upcall.frame.len() as u32,
+        packet: upcall.frame,
+        buffer_id: NO_BUFFER,
+        reason: PacketInReason::try_from(cookie.reason).ok()?,
+        table: cookie.table,
+        cookie: cookie.rule_cookie,
+        metadata: Key { words: cookie.metadata },
+        userdata: userdata.into(),
+    };
+    let miss = [Miss::No, Miss::Explicit, Miss::Implicit]
+        .into_iter()
+        .find(|miss| *miss as u8 == cookie.miss)?;
+    let event =
+        PacketInEvent { message, controller: cookie.controller, max_len: cookie.max_len, miss };
+    Some((BridgeId(cookie.bridge), Event::PacketIn(Box::new(event))))
+}

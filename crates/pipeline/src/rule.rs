@@ -1,0 +1,128 @@
+//! A flow table entry.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use classifier::Rank;
+use datapath::Millis;
+use flow::{Action, PackedMatch};
+use openflow::{Counts, FlowFlags, FlowStats, RemovalReason, UNKNOWN_COUNT};
+
+const AGE_BITS: u32 = 48;
+
+/// Never changed once in a table: a modification puts another in its place, with the same rank.
+#[derive(Clone, Debug)]
+pub(crate) struct Rule {
+    pub matching: PackedMatch,
+    pub actions: Box<[Action]>,
+    pub rank: Rank,
+    pub cookie: u64,
+    pub counters: Arc<Counters>,
+    pub created: Millis,
+    pub modified: Millis,
+    pub idle_timeout: u16,
+    pub hard_timeout: u16,
+    pub importance: u16,
+    pub table: u8,
+    pub flags: FlowFlags,
+}
+
+/// A rule as its table holds it.
+#[derive(Clone)]
+pub(crate) struct Stored(pub Arc<Rule>);
+
+impl classifier::Rule for Stored {
+    #[inline]
+    fn matcher(&self) -> &PackedMatch {
+        &self.0.matching
+    }
+
+    #[inline]
+    fn rank(&self) -> Rank {
+        self.0.rank
+    }
+}
+
+/// Among equal priorities the older rule wins, so that the winner never depends on the tree's shape.
+pub(crate) fn rank(priority: u16, serial: u64) -> Rank {
+    Rank::from(priority) << AGE_BITS | ((1 << AGE_BITS) - 1 - serial)
+}
+
+impl Rule {
+    pub fn priority(&self) -> u16 {
+        (self.rank >> AGE_BITS) as u16
+    }
+
+    pub fn is_table_miss(&self) -> bool {
+        self.priority() == 0 && self.matching.is_catch_all()
+    }
+
+    fn last_use(&self) -> Millis {
+        self.counters.used.load(Relaxed).max(self.created)
+    }
+
+    /// When the rule expires unless it is used again.
+    pub fn expiry(&self) -> Option<(Millis, RemovalReason)> {
+        let timers = [
+            (self.hard_timeout, self.modified, RemovalReason::HardTimeout),
+            (self.idle_timeout, self.last_use(), RemovalReason::IdleTimeout),
+        ];
+        let running = timers.into_iter().filter(|timer| timer.0 > 0);
+        running
+            .map(|(seconds, from, reason)| (from + 1000 * Millis::from(seconds), reason))
+            .min_by_key(|due| due.0)
+    }
+
+    pub fn counts(&self) -> Counts {
+        let known = |flag, count| if self.flags.contains(flag) { UNKNOWN_COUNT } else { count };
+        let Counts { packets, bytes } = self.counters.get();
+        Counts {
+            packets: known(FlowFlags::NO_PACKET_COUNTS, packets),
+            bytes: known(FlowFlags::NO_BYTE_COUNTS, bytes),
+        }
+    }
+
+    pub fn stats(&self, now: Millis) -> FlowStats {
+        let seconds_since = |then: Millis| Some((now.saturating_sub(then) / 1000) as u32);
+        FlowStats {
+            table: self.table,
+            priority: self.priority(),
+            matching: self.matching.clone(),
+            cookie: self.cookie,
+            idle_timeout: self.idle_timeout,
+            hard_timeout: self.hard_timeout,
+            importance: self.importance,
+            flags: self.flags,
+            duration: age(self.created, now),
+            idle_age: seconds_since(self.last_use()),
+            hard_age: seconds_since(self.modified),
+            counts: self.counts(),
+            actions: self.actions.clone(),
+        }
+    }
+}
+
+pub(crate) fn age(since: Millis, now: Millis) -> Duration {
+    Duration::from_millis(now.saturating_sub(since))
+}
+
+/// The packets of a rule, a group or a bucket. Threads add to them when they credit megaflows.
+#[derive(Debug, Default)]
+pub(crate) struct Counters {
+    packets: AtomicU64,
+    bytes: AtomicU64,
+    used: AtomicU64,
+}
+
+impl Counters {
+    pub fn add(&self, counts: datapath::Counts, now: Millis) {
+        self.packets.fetch_add(counts.packets, Relaxed);
+        self.bytes.fetch_add(counts.bytes, Relaxed);
+        self.used.store(now, Relaxed);
+    }
+
+    pub fn get(&self) -> Counts {
+        Counts { packets: self.packets.load(Relaxed), bytes: self.bytes.load(Relaxed) }
+    }
+}

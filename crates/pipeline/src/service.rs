@@ -1,0 +1,98 @@
+//! The switch's work that waits for time or for the poll-mode threads.
+
+use std::future::poll_fn;
+use std::time::Duration;
+
+use crate::{BridgeMut, SharedSwitch};
+
+/// The longest that a timeout is noticed late.
+const TICK: Duration = Duration::from_millis(500);
+
+/// Delivers packet-ins, expires rules and MAC entries, and balances threads. Never ends.
+pub async fn run(switch: SharedSwitch) {
+    let removals = switch.borrow().common.removals.clone();
+    let mut ticks = tokio::time::interval(TICK);
+    ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+    loop {
+        tokio::select! {
+            Some(upcall) = poll_fn(|context| switch.borrow_mut().upcalls.poll_recv(context)) => {
+                switch.borrow_mut().deliver(upcall);
+            }
+            () = removals.notified() => barrier(&switch).await,
+            _ = ticks.tick() => tick(&switch).await,
+        }
+    }
+}
+
+async fn tick(switch: &SharedSwitch) {
+    let due = {
+        let switch = &mut *switch.borrow_mut();
+        switch.common.free_snapshots();
+        switch.common.datapath.tick();
+        switch.bridges.values_mut().any(|bridge| bridge.has_expiry_due())
+    };
+    if due {
+        sync(switch).await;
+    }
+}
+
+/// Ends once the datapath has forwarded all injected frames and packet-outs, and has let go of
+/// removed ports. Their packet-ins have then been delivered.
+pub async fn settle(switch: &SharedSwitch) {
+    let (settled, packet_outs) = {
+        let common = &switch.borrow().common;
+        (common.datapath.settle(), common.packet_outs)
+    };
+    settled.await;
+    let switch = &mut *switch.borrow_mut();
+    switch.common.packet_outs = switch.common.packet_outs.saturating_sub(packet_outs);
+    for _ in 0..switch.upcalls.len() {
+        if let Ok(upcall) = switch.upcalls.try_recv() {
+            switch.deliver(upcall);
+        }
+    }
+}
+
+/// Ends once every earlier request has had all its effects, events included. Changes to tables take
+/// effect as they are made, so mostly there is nothing to wait for.
+pub async fn barrier(switch: &SharedSwitch) {
+    if switch.borrow().common.packet_outs > 0 {
+        settle(switch).await;
+    }
+    if !switch.borrow().common.removed.is_empty() {
+        count(switch).await;
+    }
+}
+
+/// Settles, brings the counters of rules, groups and tables up to date, and expires what is due.
+pub async fn sync(switch: &SharedSwitch) {
+    count(switch).await;
+    {
+        let switch = &mut *switch.borrow_mut();
+        switch
+            .bridges
+            .values_mut()
+            .for_each(|bridge| BridgeMut::new(bridge, &mut switch.common).expire());
+    }
+    settle(switch).await;
+    barrier(switch).await;
+}
+
+/// Collects the threads' counters, and reports the removals that waited for them.
+async fn count(switch: &SharedSwitch) {
+    let (counted, last_removed) = {
+        let common = &switch.borrow().common;
+        (common.datapath.sync_counters(), common.removed.last().map(|removal| removal.1.clone()))
+    };
+    counted.await;
+    // Another task may have reported some of them meanwhile, and rules removed since must wait.
+    let switch = &mut *switch.borrow_mut();
+    let removed = &mut switch.common.removed;
+    let end = last_removed.and_then(|last| {
+        removed.iter().rposition(|removal| std::sync::Arc::ptr_eq(&removal.1, &last))
+    });
+    for (bridge, rule, reason) in removed.drain(..end.map_or(0, |end| end + 1)).collect::<Vec<_>>()
+    {
+        switch.report_removal(bridge, &rule, reason);
+    }
+}

@@ -1,0 +1,97 @@
+//! All that translation reads. A clone is cheap, and a change copies only what it touches.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use classifier::Classifier;
+use datapath::Meter;
+use flow::PortNo;
+use openflow::{FragHandling, PortConfig, TableMiss};
+use rpds::{HashTrieMapSync, RedBlackTreeMapSync};
+
+use crate::group::Group;
+use crate::mac::MacTable;
+use crate::rule::Stored;
+use crate::{TABLES, VlanSet, Vlans};
+
+/// Never used twice. No bridge has the default.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct BridgeId(pub(crate) u32);
+
+#[derive(Clone, Default)]
+pub struct Snapshot {
+    pub(crate) bridges: RedBlackTreeMapSync<BridgeId, Arc<BridgeView>>,
+    pub(crate) ports: RedBlackTreeMapSync<datapath::Port, (BridgeId, PortNo)>,
+}
+
+/// What the bridge's connections want to hear of without a rule that says so.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Interest {
+    /// Packets that miss in a table whose behaviour is not set.
+    pub table_miss: bool,
+    pub invalid_ttl: bool,
+    /// A controller is connected, which makes buckets that watch it live.
+    pub connected: bool,
+}
+
+#[derive(Clone)]
+pub(crate) struct BridgeView {
+    pub id: BridgeId,
+    /// Up to the highest that has been used.
+    pub tables: Vec<Arc<Table>>,
+    pub table_counters: Arc<TableCounters>,
+    pub groups: HashTrieMapSync<u32, Arc<Group>>,
+    pub meters: HashTrieMapSync<u32, Arc<Meter>>,
+    pub ports: RedBlackTreeMapSync<PortNo, PortView>,
+    pub macs: Arc<MacTable>,
+    pub behaviour: Behaviour,
+    pub interest: Interest,
+}
+
+/// The settings that every megaflow of a bridge depends on.
+#[derive(Clone, Default, PartialEq)]
+pub(crate) struct Behaviour {
+    pub frags: FragHandling,
+    /// NORMAL handles every packet, whatever the tables say.
+    pub fail_open: bool,
+    pub forward_bpdu: bool,
+    pub flood_vlans: Arc<VlanSet>,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Table {
+    pub rules: Classifier<Stored>,
+    pub miss: Option<TableMiss>,
+}
+
+/// For each table, the packets that missed and the packets that matched.
+pub(crate) struct TableCounters(pub [[AtomicU64; 2]; TABLES]);
+
+impl Default for TableCounters {
+    fn default() -> Self {
+        Self(std::array::from_fn(|_| Default::default()))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct PortView {
+    pub datapath_port: datapath::Port,
+    /// Without `PORT_DOWN`, which is the device's.
+    pub config: PortConfig,
+    pub live: bool,
+    pub protected: bool,
+    pub vlans: Vlans,
+}
+
+impl BridgeView {
+    pub fn table(&self, id: u8) -> Option<&Table> {
+        self.tables.get(usize::from(id)).map(|table| &**table)
+    }
+
+    pub fn table_mut(&mut self, id: u8) -> &mut Table {
+        if self.tables.len() <= usize::from(id) {
+            self.tables.resize_with(usize::from(id) + 1, Arc::default);
+        }
+        Arc::make_mut(&mut self.tables[usize::from(id)])
+    }
+}

@@ -1,0 +1,153 @@
+//! All bridges, and the datapath that they share.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use datapath::{Change, Clock, Datapath, Settings, Topology, Upcall};
+use openflow::{FlowRemoved, RemovalReason};
+use tokio::sync::{Notify, mpsc};
+
+use crate::rule::Rule;
+use crate::snapshot::Snapshot;
+use crate::tag::Subject;
+use crate::{Bridge, BridgeId, BridgeMut, Event, Translator, event};
+
+/// The switch as the control plane's tasks hold it. No borrow may last across an `await`.
+pub type SharedSwitch = Rc<RefCell<Switch>>;
+
+pub struct Switch {
+    pub(crate) bridges: BTreeMap<BridgeId, Bridge>,
+    pub(crate) common: Common,
+    pub(crate) upcalls: mpsc::Receiver<Upcall>,
+    last_bridge: u32,
+}
+
+/// What a bridge needs of the switch in order to change.
+pub(crate) struct Common {
+    pub datapath: Datapath<Translator>,
+    pub clock: Clock,
+    pub snapshot: Snapshot,
+    /// Snapshots that a thread may still read. Keeping them here spares it from freeing them.
+    in_use: Vec<Arc<Snapshot>>,
+    /// Rules whose removal is to be reported once their last packets have been counted.
+    pub removed: Vec<(BridgeId, Arc<Rule>, RemovalReason)>,
+    pub removals: Rc<Notify>,
+    /// Packet-outs that the datapath may not have handled yet.
+    pub packet_outs: usize,
+}
+
+impl Common {
+    pub fn publish(&mut self, changes: &[Change]) {
+        let snapshot = Arc::new(self.snapshot.clone());
+        self.datapath.publish(Arc::clone(&snapshot), changes);
+        self.in_use.push(snapshot);
+        self.free_snapshots();
+    }
+
+    pub fn free_snapshots(&mut self) {
+        self.in_use.retain(|snapshot| Arc::strong_count(snapshot) > 1);
+    }
+}
+
+impl Switch {
+    /// Starts the datapath. Timeouts and packet-ins need [`run`](crate::run) as well.
+    pub fn start(topology: Topology) -> Result<SharedSwitch, datapath::Error> {
+        let clock = Clock::default();
+        let (datapath, upcalls) = Datapath::new(Arc::default(), topology, clock.clone())?;
+        let common = Common {
+            datapath,
+            clock,
+            snapshot: Snapshot::default(),
+            in_use: Vec::new(),
+            removed: Vec::new(),
+            removals: Rc::default(),
+            packet_outs: 0,
+        };
+        Ok(Rc::new(RefCell::new(Self {
+            bridges: BTreeMap::new(),
+            common,
+            upcalls,
+            last_bridge: 0,
+        })))
+    }
+
+    /// [`sync`](crate::sync) before and after moving it.
+    pub fn clock(&self) -> &Clock {
+        &self.common.clock
+    }
+
+    pub fn datapath(&self) -> &Datapath<Translator> {
+        &self.common.datapath
+    }
+
+    /// Changes some of the datapath's settings. After an error everything runs as before.
+    pub fn configure(&mut self, edit: impl FnOnce(&mut Settings)) -> Result<(), datapath::Error> {
+        let mut settings = self.datapath().settings().clone();
+        edit(&mut settings);
+        if settings == *self.datapath().settings() {
+            Ok(())
+        } else {
+            self.common.datapath.configure(settings)
+        }
+    }
+
+    /// The new bridge has no ports and no rules.
+    pub fn add_bridge(&mut self, name: &str) -> BridgeId {
+        self.last_bridge += 1;
+        let id = BridgeId(self.last_bridge);
+        let bridge =
+            self.bridges.entry(id).or_insert(Bridge::new(id, name, self.common.clock.clone()));
+        BridgeMut::new(bridge, &mut self.common).publish(&[]);
+        id
+    }
+
+    pub fn remove_bridge(&mut self, id: BridgeId) {
+        let Some(bridge) = self.bridges.remove(&id) else { return };
+        for port in bridge.ports() {
+            self.common.snapshot.ports.remove_mut(&port.datapath_port);
+        }
+        self.common.snapshot.bridges.remove_mut(&id);
+        self.common.publish(&[Subject::Bridge.change(id)]);
+        bridge.ports().for_each(|port| self.common.datapath.remove_port(port.datapath_port));
+    }
+
+    pub fn bridges(&self) -> impl Iterator<Item = &Bridge> {
+        self.bridges.values()
+    }
+
+    pub fn bridge(&self, id: BridgeId) -> Option<&Bridge> {
+        self.bridges.get(&id)
+    }
+
+    pub fn bridge_named(&self, name: &str) -> Option<&Bridge> {
+        self.bridges().find(|bridge| bridge.name() == name)
+    }
+
+    pub fn bridge_mut(&mut self, id: BridgeId) -> Option<BridgeMut<'_>> {
+        Some(BridgeMut::new(self.bridges.get_mut(&id)?, &mut self.common))
+    }
+
+    /// Whether so many packet-outs wait that their sender should pause for a [`barrier`](crate::barrier).
+    pub fn is_backlogged(&self) -> bool {
+        self.common.packet_outs >= 256
+    }
+
+    pub(crate) fn deliver(&mut self, upcall: Upcall) {
+        if let Some((bridge, event)) = event::packet_in(upcall) {
+            self.notify(bridge, event);
+        }
+    }
+
+    pub(crate) fn report_removal(&mut self, bridge: BridgeId, rule: &Rule, reason: RemovalReason) {
+        let rule = rule.stats(self.clock().now());
+        self.notify(bridge, Event::FlowRemoved(FlowRemoved { reason, rule }));
+    }
+
+    fn notify(&mut self, bridge: BridgeId, event: Event) {
+        if let Some(bridge) = self.bridges.get_mut(&bridge) {
+            bridge.notify(&event);
+        }
+    }
+}

@@ -1,0 +1,51 @@
+//! Names for the things that megaflows depend on.
+
+use classifier::Rank;
+use datapath::{Change, Tag};
+use flow::PortNo;
+
+use crate::BridgeId;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Subject {
+    /// The bridge's own settings.
+    Bridge,
+    /// A table's searches. See [`datapath::Search`].
+    Table(u8),
+    Rule(Rank),
+    Group(u32),
+    Meter(u32),
+    /// The existence and settings of a port.
+    Port(PortNo),
+    Liveness(PortNo),
+    /// The existence and settings of all ports.
+    Flooding,
+    Mac(u64),
+    /// What controllers want to hear of.
+    Interest,
+    /// A datapath port that belongs to no bridge.
+    Stray(datapath::Port),
+}
+
+impl Subject {
+    pub fn tag(self, bridge: BridgeId) -> Tag {
+        let (kind, id): (u64, u64) = match self {
+            Self::Bridge => (0, 0),
+            Self::Table(table) => (1, table.into()),
+            Self::Rule(rank) => (2, rank),
+            Self::Group(id) => (3, id.into()),
+            Self::Port(port) => (4, port.0.into()),
+            Self::Liveness(port) => (5, port.0.into()),
+            Self::Flooding => (6, 0),
+            Self::Mac(station) => (7, station),
+            Self::Interest => (8, 0),
+            Self::Stray(port) => (9, port.into()),
+            Self::Meter(id) => (10, id.into()),
+        };
+        Tag(id ^ (u64::from(bridge.0) << 8 | kind).wrapping_mul(0x9e37_79b9_7f4a_7c15))
+    }
+
+    pub fn change(self, bridge: BridgeId) -> Change {
+        Change::Tag(self.tag(bridge))
+    }
+}

@@ -1,0 +1,62 @@
+//! OpenFlow's action set.
+
+use flow::{Action, PortNo};
+
+/// The stages of an action set, in the order in which they run.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Stage {
+    PopVlan,
+    PopMpls,
+    PushMpls,
+    PushVlan,
+    DecTtl,
+    DecMplsTtl,
+    /// Unlike the others, these all run, in the order in which they were written.
+    Set,
+    // Only the first of these that is present runs.
+    Group,
+    Output,
+    Resubmit,
+}
+
+fn stage(action: &Action) -> Stage {
+    match action {
+        Action::PopVlan { .. } => Stage::PopVlan,
+        Action::PopMpls(_) => Stage::PopMpls,
+        Action::PushMpls(_) => Stage::PushMpls,
+        Action::PushVlan(_) => Stage::PushVlan,
+        Action::DecTtl { .. } => Stage::DecTtl,
+        Action::DecMplsTtl => Stage::DecMplsTtl,
+        Action::Group(_) => Stage::Group,
+        Action::Output { .. }
+        | Action::OutputField { .. }
+        | Action::Enqueue { .. }
+        | Action::Controller(_) => Stage::Output,
+        Action::Resubmit { .. } => Stage::Resubmit,
+        _ => Stage::Set,
+    }
+}
+
+/// The list that runs for the actions `written` to a set. It is empty if none sends the packet on.
+pub(crate) fn in_order(written: &[Action]) -> Vec<Action> {
+    let Some(end) = written.iter().map(stage).filter(|stage| *stage >= Stage::Group).min() else {
+        return Vec::new();
+    };
+    let mut list: Vec<Action> =
+        written.iter().filter(|action| stage(action) <= end).cloned().collect();
+    list.sort_by_key(stage);
+    list.reverse();
+    list.dedup_by(|a, b| stage(a) == stage(b) && stage(a) != Stage::Set);
+    list.reverse();
+    list
+}
+
+/// The value of `actset_output`.
+pub(super) fn output(written: &[Action]) -> PortNo {
+    if written.iter().any(|action| matches!(action, Action::Group(_))) {
+        return PortNo::UNSET;
+    }
+    let port =
+        |action: &Action| if let Action::Output { port, .. } = action { Some(*port) } else { None };
+    written.iter().rev().find_map(port).unwrap_or(PortNo::UNSET)
+}

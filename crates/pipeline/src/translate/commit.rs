@@ -1,0 +1,165 @@
+//! Turns the changes that actions made to the key into edits of the packet.
+//!
+//! This happens only when the packet is about to leave, so changes that cancel out cost nothing.
+
+use datapath::Action;
+use flow::field::{eth_type, ip_proto};
+use flow::{Key, Slot, slot};
+use packet::rewrite::{Edit, Masked};
+
+use super::fields::{Fields, vlans};
+
+/// The bits that the datapath must write, and their values.
+struct Pending<'a> {
+    key: &'a Key,
+    needed: Key,
+    /// An edit covers all bits of a slot that were ever written, which reads better.
+    touched: Key,
+}
+
+impl Pending<'_> {
+    fn bits(&self, slot: Slot) -> (u128, u128) {
+        let mask = if self.needed.get(slot) == 0 { 0 } else { self.touched.get(slot) };
+        (self.key.get(slot) & mask, mask)
+    }
+
+    /// An edit of a header that holds the low bytes of each slot at the given place.
+    fn header<const N: usize>(&self, places: &[(Slot, std::ops::Range<usize>)]) -> Masked<N> {
+        let mut edit = Masked::NOTHING;
+        for (slot, place) in places {
+            let (value, mask) = self.bits(*slot);
+            edit.value[place.clone()].copy_from_slice(&value.to_be_bytes()[16 - place.len()..]);
+            edit.mask[place.clone()].copy_from_slice(&mask.to_be_bytes()[16 - place.len()..]);
+        }
+        edit
+    }
+
+    fn ethernet(&self) -> Option<Edit> {
+        some(self.header(&[(slot::ETH_DST, 0..6), (slot::ETH_SRC, 6..12)])).map(Edit::Ethernet)
+    }
+
+    fn network(&self) -> Option<Edit> {
+        use slot::{ARP_SHA, ARP_THA, NW_DST, NW_PROTO, NW_SRC, NW_TOS, NW_TTL};
+        match self.key.get(slot::ETH_TYPE) as u16 {
+            eth_type::IPV4 => some(self.header(&[
+                (NW_TOS, 1..2),
+                (NW_TTL, 8..9),
+                (NW_SRC, 12..16),
+                (NW_DST, 16..20),
+            ]))
+            .map(Edit::Ipv4),
+            eth_type::IPV6 => {
+                let mut edit = self.header(&[
+                    (NW_TTL, 7..8),
+                    (slot::IPV6_SRC, 8..24),
+                    (slot::IPV6_DST, 24..40),
+                ]);
+                let (class, label) = (self.bits(NW_TOS), self.bits(slot::IPV6_LABEL));
+                edit.value[..4]
+                    .copy_from_slice(&((class.0 << 20 | label.0 & 0xf_ffff) as u32).to_be_bytes());
+                edit.mask[..4]
+                    .copy_from_slice(&((class.1 << 20 | label.1 & 0xf_ffff) as u32).to_be_bytes());
+                some(edit).map(Edit::Ipv6)
+            }
+            eth_type::ARP | eth_type::RARP => {
+                let places = [
+                    (NW_PROTO, 7..8),
+                    (ARP_SHA, 8..14),
+                    (NW_SRC, 14..18),
+                    (ARP_THA, 18..24),
+                    (NW_DST, 24..28),
+                ];
+                let mut edit = self.header(&places);
+                // The key holds only the low byte of the opcode.
+                edit.mask[6] = edit.mask[7];
+                some(edit).map(Edit::Arp)
+            }
+            eth_type::MPLS | eth_type::MPLS_MULTICAST => {
+                some(self.header(&[(slot::MPLS[0], 0..4)])).map(Edit::Mpls)
+            }
+            _ => None,
+        }
+    }
+
+    fn neighbour_discovery(&self) -> Option<Edit> {
+        let target = self.header(&[(slot::ND_TARGET, 0..16)]);
+        let [source_mac, target_mac] =
+            [slot::ARP_SHA, slot::ARP_THA].map(|slot| self.header(&[(slot, 0..6)]));
+        let changes = some(target).is_some() || some(source_mac).or(some(target_mac)).is_some();
+        let is_ipv6 = self.key.get(slot::ETH_TYPE) == eth_type::IPV6.into();
+        (changes && is_ipv6).then_some(Edit::NeighbourDiscovery { target, source_mac, target_mac })
+    }
+
+    fn transport(&self) -> Option<Edit> {
+        let proto = self.key.get(slot::NW_PROTO) as u8;
+        let size = if matches!(proto, ip_proto::ICMP | ip_proto::ICMPV6) { 1 } else { 2 };
+        let start = self.header(&[(slot::TP_SRC, 0..size), (slot::TP_DST, size..2 * size)]);
+        some(start).map(|start| Edit::Transport { proto, start })
+    }
+}
+
+fn some<const N: usize>(edit: Masked<N>) -> Option<Masked<N>> {
+    (edit != Masked::NOTHING).then_some(edit)
+}
+
+impl Fields {
+    /// Appends the edits that make the packet what the key says.
+    #[inline]
+    pub fn commit(&mut self, actions: &mut Vec<Action>) {
+        if std::mem::take(&mut self.dirty) {
+            self.commit_headers(actions);
+        }
+    }
+
+    fn commit_headers(&mut self, actions: &mut Vec<Action>) {
+        let (now, sent) = (&self.now, &self.sent);
+        // Putting the packet's own bits back takes knowing them.
+        self.mask |= sent.written & !now.written;
+        // A write of the value that this packet happens to have still matters to the others.
+        let unseen = now.written & !sent.written & !self.mask;
+        let pending = Pending {
+            key: &now.key,
+            needed: (now.key ^ sent.key) | unseen,
+            touched: now.written | sent.written,
+        };
+        let mut network = pending.network();
+        let mut left_out = None;
+        if let Some(Edit::Ipv4(_) | Edit::Ipv6(_) | Edit::Arp(_)) = network {
+            // Like OVS, take a protocol or opcode of zero to mean that the header is not there.
+            self.mask.set_masked(slot::NW_PROTO, u128::MAX, !now.written.get(slot::NW_PROTO));
+            if now.key.get(slot::NW_PROTO) == 0 {
+                (network, left_out) = (None, Some(sent.clone()));
+            }
+        }
+        let edits =
+            [pending.ethernet(), network, pending.neighbour_discovery(), pending.transport()];
+        actions.extend(edits.into_iter().flatten().map(Action::Edit));
+        retag(&sent.key, &now.key, actions);
+        self.sent = self.now.clone();
+        if let Some(mut unedited) = left_out {
+            for slot in [slot::ETH_DST, slot::ETH_SRC, slot::VLAN[0], slot::VLAN[1]] {
+                unedited.key.set(slot, self.now.key.get(slot));
+                unedited.written.set(slot, self.now.written.get(slot));
+            }
+            self.sent = unedited;
+        }
+    }
+}
+
+/// Pops the tags that differ, and pushes the new ones.
+fn retag(old: &Key, new: &Key, actions: &mut Vec<Action>) {
+    let (old, new) = (vlans(old), vlans(new));
+    let [mut old, mut new] =
+        [&old, &new].map(|tags| &tags[..tags.iter().take_while(|tag| tag.is_present()).count()]);
+    while let ([old_rest @ .., a], [new_rest @ .., b]) = (old, new)
+        && a == b
+    {
+        (old, new) = (old_rest, new_rest);
+    }
+    actions.extend(old.iter().map(|_| Action::Edit(Edit::PopVlan)));
+    let push = new
+        .iter()
+        .rev()
+        .map(|tag| Edit::PushVlan { tpid: tag.tpid, tci: tag.tci & !slot::VLAN_PRESENT });
+    actions.extend(push.map(Action::Edit));
+}

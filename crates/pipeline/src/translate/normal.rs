@@ -1,0 +1,121 @@
+//! NORMAL: a learning Ethernet bridge with VLANs.
+
+use flow::field::eth_type;
+use flow::{PortNo, slot};
+use openflow::PortConfig;
+use packet::DropReason;
+
+use super::Step;
+use super::ledger::Entry;
+use super::walk::{Flow, Walk};
+use crate::mac::Station;
+use crate::snapshot::PortView;
+use crate::vlan::VlanStack;
+
+const MULTICAST: u64 = 1 << 40;
+
+/// The addresses of link-local control protocols, each with the mask of its range.
+const RESERVED: [(u64, u64); 7] = [
+    (0x0180_c200_0000, !0xf),
+    (0x00e0_2b00_0000, !0),
+    (0x00e0_2b00_0004, !0x2),
+    (0x0100_0c00_0000, !0),
+    (0x0100_0ccc_cccc, !0x1),
+    (0x0100_0ccd_cdcd, !0),
+    (0x0100_0ccc_ccc0, !0x7),
+];
+
+impl Walk<'_> {
+    pub fn normal(&mut self) -> Flow {
+        let [source, destination] =
+            [slot::ETH_SRC, slot::ETH_DST].map(|slot| self.fields.read(slot) as u64);
+        let tags = match self.admit(destination) {
+            Ok(tags) => tags,
+            Err((reason, why)) => {
+                self.refuse(reason, why);
+                return Ok(());
+            }
+        };
+        let (vlan, in_port) = (tags[0].vid(), self.fields.in_port());
+        let learns = !self.bridge.behaviour.flood_vlans.contains(&vlan);
+        if learns && source & MULTICAST == 0 && self.bridge.ports.contains_key(&in_port) {
+            self.learn(Station::new(source, vlan), in_port);
+        }
+        let known = (learns && destination & MULTICAST == 0)
+            .then(|| self.locate(Station::new(destination, vlan)));
+        let before = self.fields.now.clone();
+        match known.flatten().and_then(|number| Some((number, self.port(number)?))) {
+            Some((number, _)) if number == in_port => {
+                self.refuse(DropReason::IngressPort, "learned port is input port, dropping");
+            }
+            Some((_, port)) => {
+                self.note(|| Step::Detail("forwarding to learned port".to_owned()));
+                self.reason = DropReason::Vlan;
+                self.send_tagged(port, tags);
+            }
+            None => {
+                self.note(|| Step::Detail("no learned MAC for destination, flooding".to_owned()));
+                self.flood(|walk, port| {
+                    if !port.config.contains(PortConfig::NO_FLOOD) {
+                        walk.send_tagged(port, tags);
+                    }
+                })?;
+            }
+        }
+        self.fields.restore(before);
+        Ok(())
+    }
+
+    /// The packet's tags inside the bridge.
+    fn admit(&mut self, destination: u64) -> Result<VlanStack, (DropReason, &'static str)> {
+        let (in_port, tags) = (self.fields.in_port(), self.fields.vlans());
+        if matches!(self.fields.read(slot::ETH_TYPE) as u16, eth_type::VLAN | eth_type::QINQ)
+            && !tags[0].is_present()
+        {
+            return Err((DropReason::Runt, "dropping packet with partial VLAN tag"));
+        }
+        let is_reserved = RESERVED.iter().any(|(address, mask)| destination & mask == *address);
+        if is_reserved && !self.bridge.behaviour.forward_bpdu {
+            return Err((
+                DropReason::ReservedAddress,
+                "packet has reserved destination MAC, dropping",
+            ));
+        }
+        match self.port(in_port) {
+            Some(port) => port
+                .vlans
+                .ingress(tags)
+                .ok_or((DropReason::Vlan, "disallowed VLAN VID for this input port, dropping")),
+            None if matches!(in_port, PortNo::NONE | PortNo::CONTROLLER) => Ok(tags),
+            None => Err((DropReason::NoSuchPort, "no input bundle, dropping")),
+        }
+    }
+
+    fn learn(&mut self, station: Station, port: PortNo) {
+        if self.trace.as_ref().is_some_and(|trace| !trace.learns) {
+            return;
+        }
+        self.depend(station.subject());
+        let macs = &self.bridge.macs;
+        let known = macs.get(station).filter(|entry| entry.port == port || entry.is_static);
+        let entry = known.or_else(|| {
+            macs.edit(&mut self.out.changes, |macs| macs.learn(station, port, false, self.now))
+        });
+        self.ledger.entries.extend(entry.map(Entry::Sender));
+    }
+
+    fn locate(&mut self, station: Station) -> Option<PortNo> {
+        self.depend(station.subject());
+        self.bridge.macs.get(station).map(|entry| entry.port)
+    }
+
+    fn send_tagged(&mut self, port: &PortView, tags: VlanStack) {
+        if port.vlans.carries(tags) {
+            let tags = port.vlans.egress(tags);
+            if tags != self.fields.vlans() {
+                self.fields.set_vlans(tags);
+            }
+            self.send(port);
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! Pushing and popping VLAN tags and MPLS labels.
+
+use flow::field::eth_type;
+use flow::{Field, Slot, slot};
+use packet::rewrite::Edit;
+
+use super::walk::{Flow, Stop, Walk};
+use crate::vlan::VlanTag;
+
+const BOTTOM_OF_STACK: u32 = 1 << 8;
+const IPV6_EXPLICIT_NULL: u32 = 2;
+const DEFAULT_TTL: u32 = 64;
+
+/// What a label hides.
+const NETWORK: [Slot; 15] = {
+    use slot::*;
+    [
+        NW_FRAG, NW_TOS, NW_TTL, NW_PROTO, TCP_FLAGS, NW_SRC, NW_DST, TP_SRC, TP_DST, IPV6_LABEL,
+        IPV6_SRC, IPV6_DST, ND_TARGET, ARP_SHA, ARP_THA,
+    ]
+};
+
+impl Walk<'_> {
+    pub fn push_vlan(&mut self, tpid: u16) {
+        let [outer, inner] = self.fields.vlans();
+        let tags =
+            [VlanTag::new(tpid, 0), if outer.is_present() { outer } else { VlanTag::default() }];
+        if inner.is_present() {
+            self.progress.hidden_tags += 1;
+            self.edit_at_once(Edit::PushVlan { tpid, tci: 0 }, |walk| walk.fields.set_vlans(tags));
+        } else {
+            self.fields.set_vlans(tags);
+        }
+    }
+
+    pub fn pop_vlan(&mut self) -> Flow {
+        let tags = [self.fields.vlans()[1], VlanTag::default()];
+        if self.progress.hidden_tags == 0 {
+            self.fields.set_vlans(tags);
+            return Ok(());
+        }
+        // A tag that the key had no room for comes back into view.
+        self.edit_at_once(Edit::PopVlan, |walk| walk.fields.set_vlans(tags));
+        Err(Stop::Reparse)
+    }
+
+    pub fn push_mpls(&mut self, eth_type: u16) {
+        let labels = self.labels();
+        let entry =
+            labels.map_or_else(|| self.first_label(), |labels| labels[0] & !BOTTOM_OF_STACK);
+        let [below, bottom, _] = labels.unwrap_or_default();
+        self.edit_at_once(Edit::PushMpls { eth_type, entry }, |walk| {
+            NETWORK.into_iter().for_each(|slot| walk.fields.write(slot, 0u8));
+            walk.set_labels(eth_type, [entry, below, bottom]);
+        });
+    }
+
+    /// The entry for a packet without one takes after its IP header.
+    fn first_label(&mut self) -> u32 {
+        if !self.fields.has(Field::NwTtl) {
+            return BOTTOM_OF_STACK | DEFAULT_TTL;
+        }
+        let label = if self.fields.read(slot::ETH_TYPE) == eth_type::IPV6.into() {
+            IPV6_EXPLICIT_NULL
+        } else {
+            0
+        };
+        let class = self.fields.read_masked(slot::NW_TOS, 0x1c) as u32 >> 2;
+        let ttl = Some(self.fields.read(slot::NW_TTL) as u32)
+            .filter(|&ttl| ttl > 0)
+            .unwrap_or(DEFAULT_TTL);
+        label << 12 | class << 9 | BOTTOM_OF_STACK | ttl
+    }
+
+    pub fn pop_mpls(&mut self, eth_type: u16) {
+        let Some([top, next, bottom]) = self.labels() else { return };
+        self.edit_at_once(Edit::PopMpls { eth_type }, |walk| {
+            walk.set_labels(eth_type, [next, bottom, 0])
+        });
+        let next_is_known =
+            top & BOTTOM_OF_STACK == 0 && next != 0 && self.fields.has(Field::MplsLabel);
+        self.progress.unparsed = !next_is_known;
+    }
+
+    fn labels(&mut self) -> Option<[u32; 3]> {
+        self.fields
+            .has(Field::MplsLabel)
+            .then(|| slot::MPLS.map(|slot| self.fields.read(slot) as u32))
+    }
+
+    fn set_labels(&mut self, eth_type: u16, labels: [u32; 3]) {
+        self.fields.write(slot::ETH_TYPE, eth_type);
+        slot::MPLS.into_iter().zip(labels).for_each(|(slot, entry)| self.fields.write(slot, entry));
+    }
+
+    /// For an edit that no comparison of keys could arrive at. `update` makes the key follow it.
+    fn edit_at_once(&mut self, edit: Edit, update: impl FnOnce(&mut Self)) {
+        self.emit(datapath::Action::Edit(edit));
+        update(self);
+        self.fields.sent = self.fields.now.clone();
+        self.progress.irreversible = true;
+    }
+}

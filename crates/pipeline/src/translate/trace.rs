@@ -1,0 +1,31 @@
+//! A translation's account of itself.
+
+use std::sync::Arc;
+
+use flow::{Action, Key};
+
+use crate::BridgeId;
+use crate::rule::Rule;
+
+#[derive(Default)]
+pub(crate) struct Trace {
+    /// Each with the number of lookups and buckets that it is inside of.
+    pub steps: Vec<(usize, Step)>,
+    pub depth: usize,
+    /// Whether the packet may teach the MAC table.
+    pub learns: bool,
+    pub bridge: BridgeId,
+    /// The key as the first table saw it, and as the last action left it.
+    pub first: Key,
+    pub last: Key,
+}
+
+pub(crate) enum Step {
+    Lookup(u8, Option<Arc<Rule>>),
+    Action(Action),
+    Bucket(u32),
+    /// What an action came to.
+    Detail(String),
+    /// Why it came to nothing.
+    Warning(&'static str),
+}

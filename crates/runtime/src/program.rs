@@ -55,6 +55,7 @@ pub fn parse_timeout(text: &str) -> Result<u32, String> {
 pub fn set_timeout(seconds: Option<u32>) {
     let seconds = seconds.or_else(|| std::env::var("OVS_CTL_TIMEOUT").ok()?.parse().ok());
     if let Some(seconds @ 1..) = seconds {
+        crate::sys::announce_alarm();
         nix::unistd::alarm::set(seconds);
     }
 }

@@ -3,6 +3,7 @@
 use std::ffi::CString;
 use std::io;
 
+use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, raise, sigaction};
 use nix::unistd::{ForkResult, Pid};
 
 /// Forks, and returns the child's id in the parent. Refuses if the process has other threads.
@@ -15,6 +16,23 @@ pub fn fork() -> io::Result<Option<Pid>> {
         ForkResult::Parent { child } => Some(child),
         ForkResult::Child => None,
     })
+}
+
+/// Has SIGALRM say why the program ends before it does.
+pub fn announce_alarm() {
+    extern "C" fn on_alarm(_: libc::c_int) {
+        for part in [crate::program_name(), ": terminating with signal 14 (Alarm clock)\n"] {
+            // SAFETY: the pointer and length are those of a live string.
+            unsafe { libc::write(libc::STDERR_FILENO, part.as_ptr().cast(), part.len()) };
+        }
+        let _ = raise(Signal::SIGALRM);
+    }
+    // Works the name out now, as the handler must not allocate.
+    crate::program_name();
+    let action =
+        SigAction::new(SigHandler::Handler(on_alarm), SaFlags::SA_RESETHAND, SigSet::empty());
+    // SAFETY: the handler only reads an initialised static and calls write(2) and raise(3).
+    let _ = unsafe { sigaction(Signal::SIGALRM, &action) };
 }
 
 /// Formats seconds since 1970 with strftime(3).

@@ -77,13 +77,23 @@ impl Connection {
     ) -> io::Result<Result<Value, Value>> {
         let sent = self.request(method, params);
         loop {
-            match self.receive().await? {
-                Message::Reply { result, id } if id == sent => return Ok(result),
-                Message::Request { method, params, id } if method == "echo" => {
-                    self.send(&Message::Reply { result: Ok(params.into()), id });
-                }
-                _ => {}
+            let message = self.receive().await?;
+            if let Some(Message::Reply { result, id }) = self.answer_probe(message)
+                && id == sent
+            {
+                return Ok(result);
             }
+        }
+    }
+
+    /// Answers an echo request, and hands any other message back.
+    pub fn answer_probe(&mut self, message: Message) -> Option<Message> {
+        match message {
+            Message::Request { method, params, id } if method == "echo" => {
+                self.send(&Message::Reply { result: Ok(params.into()), id });
+                None
+            }
+            other => Some(other),
         }
     }
 

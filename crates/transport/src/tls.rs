@@ -74,6 +74,7 @@ impl Tls {
         if bootstrap {
             let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
             adopt_authority(chain, ca_path)?;
+            return Err(io::Error::other("obtained the CA certificate; connect again to use it"));
         }
         Ok(stream)
     }
@@ -143,7 +144,7 @@ fn identity(files: &TlsFiles, verifier: &Verifier) -> io::Result<Arc<SingleCertA
     Ok(Arc::new(CertifiedKey::new(chain, key).into()))
 }
 
-/// Saves the root of a server's chain as our authority, and checks the server against it.
+/// Saves the root of a server's chain as our authority.
 fn adopt_authority(chain: &[CertificateDer<'static>], path: &Path) -> io::Result<()> {
     let refuse = |cause| io::Error::other(format!("could not bootstrap CA cert: {cause}"));
     let root = chain.last().ok_or_else(|| refuse("no certificate presented by peer"))?;
@@ -160,9 +161,7 @@ fn adopt_authority(chain: &[CertificateDer<'static>], path: &Path) -> io::Result
         .and_then(|mut file| file.write_all(&pem))
         .map_err(|error| bad_file(path, error))?;
     tracing::info!(target: "stream_ssl", "successfully bootstrapped CA cert to {}", path.display());
-    verifier
-        .check_chain(&chain[0], &chain[1..], UnixTime::now(), KeyUsage::server_auth())
-        .map_err(io::Error::other)
+    Ok(())
 }
 
 #[derive(Debug)]

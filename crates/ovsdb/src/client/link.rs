@@ -131,7 +131,9 @@ impl Link {
                 biased;
                 message = connection.receive() => {
                     self.reconnect.activity(Instant::now());
-                    return Ok(without_probes(connection, message?).map(Event::Message));
+                    let answers_ours = |message: &Message| matches!(message, Message::Reply { id, .. } if id == "echo");
+                    let message = connection.answer_probe(message?);
+                    return Ok(message.filter(|message| !answers_ours(message)).map(Event::Message));
                 }
                 () = sleep_until(deadline) => {}
             },
@@ -147,17 +149,5 @@ impl Link {
             (None, _) => {}
         }
         Ok(None)
-    }
-}
-
-/// Answers the peer's probes and swallows the answers to ours.
-fn without_probes(connection: &mut Connection, message: Message) -> Option<Message> {
-    match message {
-        Message::Request { method, params, id } if method == "echo" => {
-            connection.send(&Message::Reply { result: Ok(params.into()), id });
-            None
-        }
-        Message::Reply { id, .. } if id == "echo" => None,
-        other => Some(other),
     }
 }

@@ -1,0 +1,166 @@
+//! Finds the table, column or record that the user means.
+
+use ovsdb::schema::{AtomType, Column, ROOT, Table, vswitch};
+use ovsdb::{Atom, parse_uuid};
+
+use crate::store::{Id, Store};
+use crate::{Result, bail};
+
+const MIN_UUID_DIGITS: usize = 4;
+
+/// How else than by UUID a record is named.
+enum Alias {
+    /// As `.`, being the table's only row.
+    Only,
+    Column(&'static str),
+    /// By the name of the row, in another table, whose column refers to it.
+    Via(&'static str, &'static str),
+}
+
+const ALIASES: &[(&str, Alias)] = &[
+    (ROOT, Alias::Only),
+    ("SSL", Alias::Only),
+    ("Bridge", Alias::Column("name")),
+    ("Port", Alias::Column("name")),
+    ("Interface", Alias::Column("name")),
+    ("Mirror", Alias::Column("name")),
+    ("Flow_Table", Alias::Column("name")),
+    ("Manager", Alias::Column("target")),
+    ("Flow_Sample_Collector_Set", Alias::Column("id")),
+    ("AutoAttach", Alias::Via("Bridge", "auto_attach")),
+    ("Controller", Alias::Via("Bridge", "controller")),
+    ("IPFIX", Alias::Via("Bridge", "ipfix")),
+    ("NetFlow", Alias::Via("Bridge", "netflow")),
+    ("sFlow", Alias::Via("Bridge", "sflow")),
+    ("QoS", Alias::Via("Port", "qos")),
+];
+
+pub fn describe_records() -> String {
+    let line = |(table, alias): &(&str, Alias)| match alias {
+        Alias::Only => format!("  {table:30}\".\"\n"),
+        Alias::Column(column) => format!("  {table:30}its {column}\n"),
+        Alias::Via(parent, _) => format!("  {table:30}the name of its {parent}\n"),
+    };
+    ALIASES.iter().map(line).collect()
+}
+
+pub fn table_names() -> Vec<&'static str> {
+    vswitch().tables.iter().map(|table| table.name.as_str()).collect()
+}
+
+fn fold(name: &str) -> impl Iterator<Item = u8> {
+    name.bytes().map(|byte| if byte == b'-' { b'_' } else { byte.to_ascii_lowercase() })
+}
+
+/// The item that `typed` names in full, or else all that it abbreviates.
+fn matching<'a, T>(
+    typed: &str,
+    items: impl Iterator<Item = &'a T>,
+    name: fn(&T) -> &str,
+) -> Vec<&'a T> {
+    let mut found: Vec<_> = items
+        .filter(|item| !typed.is_empty() && fold(name(item)).take(typed.len()).eq(fold(typed)))
+        .collect();
+    if found.iter().any(|item| name(item).len() == typed.len()) {
+        found.retain(|item| name(item).len() == typed.len());
+    }
+    found
+}
+
+/// A further line for an error message, if one of `names` is close to what was typed.
+pub fn suggestion<'a>(typed: &str, names: impl Iterator<Item = &'a str>) -> String {
+    let nearest = names.map(|name| (strsim::damerau_levenshtein(typed, name), name)).min();
+    let close = nearest.filter(|(distance, _)| 3 * distance <= typed.len());
+    close.map(|(_, name)| format!("\nDid you mean \"{name}\"?")).unwrap_or_default()
+}
+
+pub fn table(typed: &str) -> Result<&'static Table> {
+    match matching(typed, vswitch().tables.iter().map(AsRef::as_ref), |table: &Table| &table.name)[..]
+    {
+        [] => bail!("unknown table \"{typed}\""),
+        [table] => Ok(table),
+        ref many => {
+            let names: Vec<_> = many.iter().map(|table| table.name.as_str()).collect();
+            bail!("\"{typed}\" matches multiple table names: {}", names.join(", "))
+        }
+    }
+}
+
+pub fn column(table: &'static Table, typed: &str) -> Result<&'static Column> {
+    match matching(typed, table.own_columns().iter(), |column| &column.name)[..] {
+        [] => {
+            let hint =
+                suggestion(typed, table.own_columns().iter().map(|column| column.name.as_str()));
+            bail!("{} does not contain a column whose name matches \"{typed}\"{hint}", table.name)
+        }
+        [column] => Ok(column),
+        ref many => {
+            let names: Vec<_> = many.iter().map(|column| column.name.as_str()).collect();
+            bail!(
+                "{} contains more than one column whose name matches \"{typed}\": {}",
+                table.name,
+                names.join(", ")
+            )
+        }
+    }
+}
+
+/// `_uuid` can be printed, but not abbreviated, set or compared.
+pub fn is_uuid_column(typed: &str) -> bool {
+    fold(typed).eq(fold("_uuid"))
+}
+
+pub fn record(store: &mut Store, table: &'static Table, typed: &str) -> Result<Option<Id>> {
+    if let Some(id) = parse_uuid(typed).map(|uuid| Id::new(table, uuid))
+        && store.exists(id)?
+    {
+        return Ok(Some(id));
+    }
+    let found = match ALIASES.iter().find(|(name, _)| *name == table.name).map(|(_, alias)| alias) {
+        Some(Alias::Only) if typed == "." => store.all(table, &[])?,
+        Some(Alias::Column(column)) => Vec::from_iter(by_column(store, table, column, typed)?),
+        Some(Alias::Via(parent, column)) => {
+            match by_column(store, crate::store::table(parent), "name", typed)? {
+                Some(parent) => store.children(parent, column, &[])?,
+                None => Vec::new(),
+            }
+        }
+        _ => Vec::new(),
+    };
+    if let [id] = found[..] { Ok(Some(id)) } else { by_uuid_prefix(store, table, typed) }
+}
+
+fn by_column(
+    store: &mut Store,
+    table: &'static Table,
+    column: &str,
+    typed: &str,
+) -> Result<Option<Id>> {
+    let is_integer =
+        table.column(column).is_some_and(|column| column.ty.key.atom == AtomType::Integer);
+    let atom =
+        if is_integer { typed.parse::<u32>().ok().map(Atom::from) } else { Some(typed.into()) };
+    let Some(atom) = atom else { return Ok(None) };
+    match store.find(&table.name, column, atom)?[..] {
+        [_, _, ..] => bail!("multiple rows in {} match \"{typed}\"", table.name),
+        ref found => Ok(found.first().copied()),
+    }
+}
+
+fn by_uuid_prefix(store: &mut Store, table: &'static Table, typed: &str) -> Result<Option<Id>> {
+    let prefix = typed.replace('-', "").to_ascii_lowercase();
+    if prefix.len() < MIN_UUID_DIGITS || !prefix.chars().all(|c| c.is_ascii_hexdigit()) {
+        return Ok(None);
+    }
+    let mut found = store.all(table, &[])?;
+    found.retain(|id| id.uuid.simple().to_string().starts_with(&prefix));
+    if let [first, second, ..] = found[..] {
+        bail!(
+            "{} contains 2 or more rows whose UUIDs begin with {typed}: at least {} and {}",
+            table.name,
+            first.uuid,
+            second.uuid
+        );
+    }
+    Ok(found.pop())
+}

@@ -6,7 +6,7 @@ use std::arch::x86_64::*;
 use flow::Key;
 
 use crate::cache::{Bucket, Compare, SIGNATURE_BITS};
-use crate::key::{Core, PacketKey};
+use crate::key::Core;
 
 /// Proof that the processor has AVX2 and the bit instructions that came with it.
 #[derive(Clone, Copy, Debug)]

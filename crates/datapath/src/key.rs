@@ -1,6 +1,6 @@
 //! The two parts of a packet's key, and their hash.
 
-use flow::{Key, slot};
+use flow::Key;
 
 const EXTENSION_WORDS: usize = Key::PACKET_WORDS - Key::CORE_WORDS;
 
@@ -10,10 +10,7 @@ pub(crate) type Extension = [u64; EXTENSION_WORDS];
 pub(crate) trait PacketKey {
     fn core(&self) -> &Core;
     fn extension(&self) -> &Extension;
-    fn is_extended(&self) -> bool;
     fn from_parts(core: &Core, extension: &Extension) -> Self;
-    /// Zeroes the extension, which costs nothing if the key is not extended.
-    fn clear_extension(&mut self);
 }
 
 impl PacketKey for Key {
@@ -27,23 +24,11 @@ impl PacketKey for Key {
         self.words[Key::CORE_WORDS..].first_chunk().expect("the extension follows the core")
     }
 
-    #[inline(always)]
-    fn is_extended(&self) -> bool {
-        self.bytes(slot::EXTENDED)[0] != 0
-    }
-
     fn from_parts(core: &Core, extension: &Extension) -> Self {
         let mut key = Self::ZERO;
         key.words[..Key::CORE_WORDS].copy_from_slice(core);
         key.words[Key::CORE_WORDS..Key::PACKET_WORDS].copy_from_slice(extension);
         key
-    }
-
-    #[inline(always)]
-    fn clear_extension(&mut self) {
-        if self.is_extended() {
-            self.words[Key::CORE_WORDS..Key::PACKET_WORDS].fill(0);
-        }
     }
 }
 

@@ -22,6 +22,7 @@ mod memory;
 mod meter;
 mod queue;
 mod settings;
+pub mod text;
 mod translate;
 mod worker;
 
@@ -30,11 +31,12 @@ pub use clock::{Clock, Millis, cycles_per_microsecond};
 pub use control::{Datapath, Error, QueueView, ThreadReport, ThreadView, Topology, Upcall};
 pub use counters::{Counts, PortStats, Stage, ThreadStats};
 pub use depend::{Change, Search, Tag};
-pub use extract::{Extractor, extract};
+pub use extract::Extractor;
 pub use flows::Megaflow;
 pub use hash::flow_hash;
 pub use lanes::{LANES, Lanes};
 pub use meter::{Limit, Meter, Unit};
+pub use packet::extract;
 pub use settings::{
     Assignment, AutoBalance, Form, MAX_FLOWS_PER_THREAD, Pacing, PortSettings, Settings,
 };

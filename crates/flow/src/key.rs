@@ -64,6 +64,19 @@ impl Key {
         self.bytes_mut(slot).fill(0xff);
     }
 
+    #[inline(always)]
+    pub fn is_extended(&self) -> bool {
+        self.bytes(slot::EXTENDED)[0] != 0
+    }
+
+    /// Zeroes the extension, which costs nothing if the key is not extended.
+    #[inline(always)]
+    pub fn clear_extension(&mut self) {
+        if self.is_extended() {
+            self.words[Self::CORE_WORDS..Self::PACKET_WORDS].fill(0);
+        }
+    }
+
     #[inline]
     pub fn is_zero(&self) -> bool {
         self.words.iter().fold(0, |any, word| any | word) == 0

@@ -8,6 +8,38 @@ use crate::{DropReason, Packet, checksum};
 
 const MPLS_ENTRY: usize = 4;
 
+/// Which bytes of a header hold the low bytes of which slot of a key.
+pub mod places {
+    use std::ops::Range;
+
+    use flow::slot::*;
+
+    pub type Places = [(Slot, Range<usize>)];
+
+    pub const ETHERNET: &Places = &[(ETH_DST, 0..6), (ETH_SRC, 6..12)];
+    pub const IPV4: &Places = &[(NW_TOS, 1..2), (NW_TTL, 8..9), (NW_SRC, 12..16), (NW_DST, 16..20)];
+    /// Without the traffic class and the flow label, which are not whole bytes.
+    pub const IPV6: &Places = &[(NW_TTL, 7..8), (IPV6_SRC, 8..24), (IPV6_DST, 24..40)];
+    pub const ARP: &Places = &[
+        (NW_PROTO, 7..8),
+        (ARP_SHA, 8..14),
+        (NW_SRC, 14..18),
+        (ARP_THA, 18..24),
+        (NW_DST, 24..28),
+    ];
+    pub const LABEL: &Places = &[(MPLS[0], 0..4)];
+    pub const ND: [&Places; 3] = [&[(ND_TARGET, 0..16)], &[(ARP_SHA, 0..6)], &[(ARP_THA, 0..6)]];
+
+    pub fn transport(proto: u8) -> &'static Places {
+        use crate::layout::protocol::{ICMP, ICMPV6};
+        if let ICMP | ICMPV6 = proto {
+            &[(TP_SRC, 0..1), (TP_DST, 1..2)]
+        } else {
+            &[(TP_SRC, 0..2), (TP_DST, 2..4)]
+        }
+    }
+}
+
 /// New values for some bits of a header. `value` is zero outside `mask`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Masked<const N: usize> {

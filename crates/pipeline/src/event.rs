@@ -55,7 +55,19 @@ impl Cookie {
         [self.as_bytes(), userdata].concat().into()
     }
 
-    pub fn decode(bytes: &[u8]) -> Option<(Self, &[u8])> {
+    /// As datapath actions print it.
+    pub fn describe(bytes: &[u8]) -> String {
+        let Some((Self { reason, rule_cookie, controller, max_len, .. }, _)) = Self::decode(bytes)
+        else {
+            return String::new();
+        };
+        let rule_cookie = flow::text::Hex(rule_cookie);
+        format!(
+            "controller(reason={reason},rule_cookie={rule_cookie},controller_id={controller},max_len={max_len})"
+        )
+    }
+
+    fn decode(bytes: &[u8]) -> Option<(Self, &[u8])> {
         Self::read_from_prefix(bytes).ok()
     }
 }

@@ -5,6 +5,7 @@
 #![forbid(unsafe_code)]
 
 mod bridge;
+pub mod commands;
 mod event;
 mod group;
 mod mac;
@@ -21,6 +22,7 @@ pub use bridge::{
     PortOptions, TABLES, TableSettings,
 };
 pub use datapath;
+pub use datapath::text::parse_key as parse_datapath_flow;
 pub use event::{Event, Miss, PacketInEvent};
 pub use service::{barrier, run, settle, sync};
 pub use snapshot::{BridgeId, Interest};

@@ -39,6 +39,8 @@ impl Station {
 pub(crate) struct Entry {
     pub port: PortNo,
     pub is_static: bool,
+    /// Orders entries that were learned in the same millisecond.
+    pub serial: u64,
     /// When the station last sent a packet.
     pub heard: AtomicU64,
     /// Its time in [`Writer::queues`], which catches up with `heard` on reaching the front.
@@ -126,7 +128,13 @@ impl Writer {
             None if !self.shrink_to(self.limit.saturating_sub(1)) => return None,
             None => self.stats.learned += 1,
         }
-        let entry = Arc::new(Entry { port, is_static, heard: now.into(), queued: now.into() });
+        let entry = Arc::new(Entry {
+            port,
+            is_static,
+            serial: self.stats.learned + self.stats.moved,
+            heard: now.into(),
+            queued: now.into(),
+        });
         if !is_static {
             self.queues.entry(port).or_default().insert((now, station));
         }

@@ -105,8 +105,9 @@ impl Cache {
         self.subtables.count(port)
     }
 
-    pub fn total_subtables(&self) -> usize {
-        self.subtables.total()
+    /// For each port that has subtables, how many.
+    pub fn subtable_counts(&self) -> impl Iterator<Item = usize> {
+        self.subtables.counts()
     }
 
     /// Finds the megaflows for the keys in `lanes`, and returns the lanes that missed.

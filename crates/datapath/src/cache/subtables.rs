@@ -89,8 +89,8 @@ impl Subtables {
         self.ports.get(usize::from(port)).map_or(0, Vec::len)
     }
 
-    pub fn total(&self) -> usize {
-        self.ports.iter().map(Vec::len).sum()
+    pub fn counts(&self) -> impl Iterator<Item = usize> {
+        self.ports.iter().map(Vec::len).filter(|&count| count > 0)
     }
 
     /// Looks up the keys in `lanes`, all from `port`. Returns the misses, and the number of probes

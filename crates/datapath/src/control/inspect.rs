@@ -9,6 +9,7 @@ use crate::mailbox::Request;
 use crate::worker::Worker;
 use crate::{Change, Megaflow, ThreadStats, Translate};
 
+#[derive(Default)]
 pub struct ThreadReport {
     pub core: usize,
     pub node: u32,
@@ -16,6 +17,8 @@ pub struct ThreadReport {
     pub flows: usize,
     pub masks: usize,
     pub subtables: usize,
+    /// The ports that have megaflows.
+    pub cached_ports: usize,
 }
 
 impl<T: Translate> Datapath<T> {
@@ -78,25 +81,22 @@ impl<T: Translate> Datapath<T> {
     pub fn reports(&self) -> impl Future<Output = Vec<ThreadReport>> + use<T> {
         let answers = self.ask(|worker| {
             let flows = &worker.forwarder.flows;
-            (
-                worker.stats(),
-                flows.len(),
-                flows.cache.store.mask_count(),
-                flows.cache.total_subtables(),
-            )
+            ThreadReport {
+                stats: worker.stats(),
+                flows: flows.len(),
+                masks: flows.cache.store.mask_count(),
+                subtables: flows.cache.subtable_counts().sum(),
+                cached_ports: flows.cache.subtable_counts().count(),
+                ..ThreadReport::default()
+            }
         });
         let topology = self.topology.clone();
-        async move {
-            let report = |(core, (stats, flows, masks, subtables))| ThreadReport {
-                core,
-                node: topology.node(core).unwrap_or(0),
-                stats,
-                flows,
-                masks,
-                subtables,
-            };
-            answers.await.into_iter().map(report).collect()
-        }
+        let place = move |(core, report)| ThreadReport {
+            core,
+            node: topology.node(core).unwrap_or(0),
+            ..report
+        };
+        async move { answers.await.into_iter().map(place).collect() }
     }
 
     /// Clears the statistics of one core's thread, or of all.

@@ -1,13 +1,10 @@
 //! Turns frames into keys.
 
-mod scalar;
 #[cfg(test)]
 mod tests;
 
 use flow::Key;
-use packet::Packet;
-
-pub use scalar::extract;
+use packet::{Packet, extract};
 
 use crate::Form;
 use crate::avx2::Avx2;

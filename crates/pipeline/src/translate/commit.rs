@@ -3,8 +3,9 @@
 //! This happens only when the packet is about to leave, so changes that cancel out cost nothing.
 
 use datapath::Action;
-use flow::field::{eth_type, ip_proto};
+use flow::field::eth_type;
 use flow::{Key, Slot, slot};
+use packet::rewrite::places::{self, Places};
 use packet::rewrite::{Edit, Masked};
 
 use super::fields::{Fields, vlans};
@@ -23,8 +24,7 @@ impl Pending<'_> {
         (self.key.get(slot) & mask, mask)
     }
 
-    /// An edit of a header that holds the low bytes of each slot at the given place.
-    fn header<const N: usize>(&self, places: &[(Slot, std::ops::Range<usize>)]) -> Masked<N> {
+    fn header<const N: usize>(&self, places: &Places) -> Masked<N> {
         let mut edit = Masked::NOTHING;
         for (slot, place) in places {
             let (value, mask) = self.bits(*slot);
@@ -35,26 +35,15 @@ impl Pending<'_> {
     }
 
     fn ethernet(&self) -> Option<Edit> {
-        some(self.header(&[(slot::ETH_DST, 0..6), (slot::ETH_SRC, 6..12)])).map(Edit::Ethernet)
+        some(self.header(places::ETHERNET)).map(Edit::Ethernet)
     }
 
     fn network(&self) -> Option<Edit> {
-        use slot::{ARP_SHA, ARP_THA, NW_DST, NW_PROTO, NW_SRC, NW_TOS, NW_TTL};
         match self.key.get(slot::ETH_TYPE) as u16 {
-            eth_type::IPV4 => some(self.header(&[
-                (NW_TOS, 1..2),
-                (NW_TTL, 8..9),
-                (NW_SRC, 12..16),
-                (NW_DST, 16..20),
-            ]))
-            .map(Edit::Ipv4),
+            eth_type::IPV4 => some(self.header(places::IPV4)).map(Edit::Ipv4),
             eth_type::IPV6 => {
-                let mut edit = self.header(&[
-                    (NW_TTL, 7..8),
-                    (slot::IPV6_SRC, 8..24),
-                    (slot::IPV6_DST, 24..40),
-                ]);
-                let (class, label) = (self.bits(NW_TOS), self.bits(slot::IPV6_LABEL));
+                let mut edit = self.header(places::IPV6);
+                let (class, label) = (self.bits(slot::NW_TOS), self.bits(slot::IPV6_LABEL));
                 edit.value[..4]
                     .copy_from_slice(&((class.0 << 20 | label.0 & 0xf_ffff) as u32).to_be_bytes());
                 edit.mask[..4]
@@ -62,29 +51,22 @@ impl Pending<'_> {
                 some(edit).map(Edit::Ipv6)
             }
             eth_type::ARP | eth_type::RARP => {
-                let places = [
-                    (NW_PROTO, 7..8),
-                    (ARP_SHA, 8..14),
-                    (NW_SRC, 14..18),
-                    (ARP_THA, 18..24),
-                    (NW_DST, 24..28),
-                ];
-                let mut edit = self.header(&places);
+                let mut edit = self.header(places::ARP);
                 // The key holds only the low byte of the opcode.
                 edit.mask[6] = edit.mask[7];
                 some(edit).map(Edit::Arp)
             }
             eth_type::MPLS | eth_type::MPLS_MULTICAST => {
-                some(self.header(&[(slot::MPLS[0], 0..4)])).map(Edit::Mpls)
+                some(self.header(places::LABEL)).map(Edit::Mpls)
             }
             _ => None,
         }
     }
 
     fn neighbour_discovery(&self) -> Option<Edit> {
-        let target = self.header(&[(slot::ND_TARGET, 0..16)]);
+        let target = self.header(places::ND[0]);
         let [source_mac, target_mac] =
-            [slot::ARP_SHA, slot::ARP_THA].map(|slot| self.header(&[(slot, 0..6)]));
+            [places::ND[1], places::ND[2]].map(|places| self.header(places));
         let changes = some(target).is_some() || some(source_mac).or(some(target_mac)).is_some();
         let is_ipv6 = self.key.get(slot::ETH_TYPE) == eth_type::IPV6.into();
         (changes && is_ipv6).then_some(Edit::NeighbourDiscovery { target, source_mac, target_mac })
@@ -92,9 +74,7 @@ impl Pending<'_> {
 
     fn transport(&self) -> Option<Edit> {
         let proto = self.key.get(slot::NW_PROTO) as u8;
-        let size = if matches!(proto, ip_proto::ICMP | ip_proto::ICMPV6) { 1 } else { 2 };
-        let start = self.header(&[(slot::TP_SRC, 0..size), (slot::TP_DST, size..2 * size)]);
-        some(start).map(|start| Edit::Transport { proto, start })
+        some(self.header(places::transport(proto))).map(|start| Edit::Transport { proto, start })
     }
 }
 

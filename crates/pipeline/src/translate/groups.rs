@@ -51,7 +51,7 @@ impl<'a> Walk<'a> {
     /// Sends a copy round to meet the group again with a hash. Its recirculation id tells the
     /// megaflows with a hash from those without.
     fn hash_first(&mut self, id: u32) -> Flow {
-        self.note(|| Step::Detail("recirculating to hash the packet".to_owned()));
+        self.note(|| Step::Detail("recirculating to hash the packet"));
         let action_set = std::mem::take(&mut self.progress.action_set);
         self.frames.push((self.origin, Box::new([Action::Group(id)])));
         self.recirculate(true);

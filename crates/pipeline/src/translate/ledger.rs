@@ -28,7 +28,7 @@ pub(super) enum Entry {
 }
 
 impl Ledger {
-    pub(crate) fn credit(&self, counts: Counts, now: Millis) {
+    pub(super) fn credit(&self, counts: Counts, now: Millis) {
         for entry in &self.entries {
             if let (Entry::Lookup(table, rule), Some(tables)) = (entry, &self.tables) {
                 tables.0[usize::from(*table)][usize::from(rule.is_some())]

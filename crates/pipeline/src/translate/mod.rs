@@ -52,7 +52,23 @@ pub(crate) enum Entrance<'a> {
 }
 
 impl Translator {
-    pub(crate) fn walk(
+    /// Translates aloud, against `snapshot`, and credits the packet if there is one.
+    pub(crate) fn trace(
+        snapshot: Snapshot,
+        key: &Key,
+        entrance: Entrance,
+        packet: Option<Counts>,
+        now: Millis,
+    ) -> (Trace, Translation) {
+        let (mut trace, mut out) =
+            (Trace { learns: packet.is_some(), ..Trace::default() }, Translation::default());
+        let ledger =
+            Self::new(Arc::new(snapshot)).walk(key, entrance, now, &mut out, Some(&mut trace));
+        packet.into_iter().for_each(|counts| ledger.credit(counts, now));
+        (trace, out)
+    }
+
+    fn walk(
         &mut self,
         key: &Key,
         entrance: Entrance,

@@ -49,12 +49,12 @@ impl Walk<'_> {
                 self.refuse(DropReason::IngressPort, "learned port is input port, dropping");
             }
             Some((_, port)) => {
-                self.note(|| Step::Detail("forwarding to learned port".to_owned()));
+                self.note(|| Step::Detail("forwarding to learned port"));
                 self.reason = DropReason::Vlan;
                 self.send_tagged(port, tags);
             }
             None => {
-                self.note(|| Step::Detail("no learned MAC for destination, flooding".to_owned()));
+                self.note(|| Step::Detail("no learned MAC for destination, flooding"));
                 self.flood(|walk, port| {
                     if !port.config.contains(PortConfig::NO_FLOOD) {
                         walk.send_tagged(port, tags);

@@ -14,7 +14,7 @@ pub(crate) struct Trace {
     pub depth: usize,
     /// Whether the packet may teach the MAC table.
     pub learns: bool,
-    pub bridge: BridgeId,
+    pub bridge: Option<BridgeId>,
     /// The key as the first table saw it, and as the last action left it.
     pub first: Key,
     pub last: Key,
@@ -24,8 +24,9 @@ pub(crate) enum Step {
     Lookup(u8, Option<Arc<Rule>>),
     Action(Action),
     Bucket(u32),
+    ActionSet,
     /// What an action came to.
-    Detail(String),
+    Detail(&'static str),
     /// Why it came to nothing.
     Warning(&'static str),
 }

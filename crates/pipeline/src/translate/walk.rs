@@ -139,7 +139,7 @@ impl<'a> Walk<'a> {
 
     fn begin(&mut self) {
         if let Some(trace) = &mut self.trace {
-            (trace.bridge, trace.first) = (self.bridge.id, self.fields.now.key);
+            (trace.bridge, trace.first) = (Some(self.bridge.id), self.fields.now.key);
         }
     }
 
@@ -193,8 +193,9 @@ impl<'a> Walk<'a> {
             && !self.progress.action_set.is_empty()
         {
             let actions = action_set::in_order(&std::mem::take(&mut self.progress.action_set));
-            self.note(|| Step::Detail("executing the action set".to_owned()));
-            self.origin = Origin { reason: PacketInReason::ActionSet, ..self.origin };
+            self.note(|| Step::ActionSet);
+            self.origin =
+                Origin { reason: PacketInReason::ActionSet, cookie: u64::MAX, ..self.origin };
             flow = self.run(&actions);
         }
         match flow {

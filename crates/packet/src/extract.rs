@@ -1,10 +1,9 @@
 //! Key extraction for every kind of frame, one field at a time.
 
 use flow::{Key, Slot, slot};
-use packet::layers::{self, ETH_TYPE_AT, Fragment, Ip, Link};
-use packet::layout::{VLAN_HEADER, eth_type, protocol};
 
-use crate::key::PacketKey;
+use crate::layers::{self, ETH_TYPE_AT, Fragment, Ip, Link};
+use crate::layout::{VLAN_HEADER, eth_type, protocol};
 
 /// Fills `key` from `frame`; false if it is too short to be Ethernet. The fields of a header that
 /// is cut short or malformed stay zero, as do those of the headers after it.
@@ -28,7 +27,10 @@ pub fn extract(frame: &[u8], in_port: u16, vlan_limit: usize, key: &mut Key) -> 
         Some(eth_type::MPLS | eth_type::MPLS_MULTICAST) => mpls(packet, key),
         _ => {}
     }
-    key.set(slot::EXTENDED, key.extension().iter().fold(0, |any, word| any | word) != 0);
+    key.set(
+        slot::EXTENDED,
+        key.words[Key::CORE_WORDS..Key::PACKET_WORDS].iter().fold(0, |any, word| any | word) != 0,
+    );
     true
 }
 

@@ -1,0 +1,139 @@
+//! The headers that datapath text names, in order, and the fields of each.
+
+use flow::{Field, Prerequisite, Slot, slot};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Style {
+    Decimal,
+    Hex,
+    Mac,
+    Ipv4,
+    Ipv6,
+    Frag,
+}
+
+/// The values of `nw_frag`.
+pub(super) const FRAGS: [(&str, u128); 3] = [("no", 0), ("first", 1), ("later", 3)];
+
+/// Some adjacent bits of a slot. The only part of a header may have no name.
+#[derive(Clone, Copy)]
+pub(super) struct Part {
+    pub name: &'static str,
+    pub slot: Slot,
+    pub bits: u128,
+    pub style: Style,
+}
+
+pub(super) struct Header {
+    pub name: &'static str,
+    pub when: Prerequisite,
+    pub parts: &'static [Part],
+}
+
+const fn whole(name: &'static str, slot: Slot, style: Style) -> Part {
+    Part { name, slot, bits: slot.ones(), style }
+}
+
+const fn field(name: &'static str, field: Field, style: Style) -> Part {
+    let info = field.info();
+    Part { name, slot: info.slot, bits: info.stored << info.shift, style }
+}
+
+const fn header(name: &'static str, when: Prerequisite, parts: &'static [Part]) -> Header {
+    Header { name, when, parts }
+}
+
+use Prerequisite as When;
+use Style::*;
+
+const PORTS: &[Part] = &[whole("src", slot::TP_SRC, Decimal), whole("dst", slot::TP_DST, Decimal)];
+const ICMP: &[Part] =
+    &[field("type", Field::IcmpType, Decimal), field("code", Field::IcmpCode, Decimal)];
+const PROTO: Part = whole("proto", slot::NW_PROTO, Decimal);
+const FRAG: Part = Part { name: "frag", slot: slot::NW_FRAG, bits: 3, style: Frag };
+
+pub(super) const METADATA: &[Header] = &[
+    header("dp_hash", When::None, &[whole("", slot::DP_HASH, Hex)]),
+    header("skb_priority", When::None, &[whole("", slot::SKB_PRIORITY, Hex)]),
+    header("skb_mark", When::None, &[whole("", slot::PKT_MARK, Hex)]),
+];
+
+pub(super) const ETHERNET: Header = header(
+    "eth",
+    When::None,
+    &[whole("src", slot::ETH_SRC, Mac), whole("dst", slot::ETH_DST, Mac)],
+);
+
+pub(super) const fn vlan(tag: Slot) -> [Part; 2] {
+    [
+        Part { name: "vid", slot: tag, bits: 0x0fff, style: Decimal },
+        Part { name: "pcp", slot: tag, bits: 0xe000, style: Decimal },
+    ]
+}
+
+pub(super) const MPLS: &[Part] = &[
+    field("label", Field::MplsLabel, Decimal),
+    field("tc", Field::MplsTc, Decimal),
+    field("ttl", Field::MplsTtl, Decimal),
+    field("bos", Field::MplsBos, Decimal),
+];
+
+/// What follows the last `eth_type`.
+pub(super) const NETWORK: &[Header] = &[
+    header("mpls", When::Mpls, MPLS),
+    header(
+        "ipv4",
+        When::Ipv4,
+        &[
+            whole("src", slot::NW_SRC, Ipv4),
+            whole("dst", slot::NW_DST, Ipv4),
+            PROTO,
+            whole("tos", slot::NW_TOS, Hex),
+            whole("ttl", slot::NW_TTL, Decimal),
+            FRAG,
+        ],
+    ),
+    header(
+        "ipv6",
+        When::Ipv6,
+        &[
+            whole("src", slot::IPV6_SRC, Ipv6),
+            whole("dst", slot::IPV6_DST, Ipv6),
+            field("label", Field::Ipv6Label, Hex),
+            PROTO,
+            whole("tclass", slot::NW_TOS, Hex),
+            whole("hlimit", slot::NW_TTL, Decimal),
+            FRAG,
+        ],
+    ),
+    header(
+        "arp",
+        When::Arp,
+        &[
+            whole("sip", slot::NW_SRC, Ipv4),
+            whole("tip", slot::NW_DST, Ipv4),
+            whole("op", slot::NW_PROTO, Decimal),
+            whole("sha", slot::ARP_SHA, Mac),
+            whole("tha", slot::ARP_THA, Mac),
+        ],
+    ),
+    header("tcp", When::Tcp, PORTS),
+    header("tcp_flags", When::Tcp, &[field("", Field::TcpFlags, Hex)]),
+    header("udp", When::Udp, PORTS),
+    header("sctp", When::Sctp, PORTS),
+    header("icmp", When::Icmpv4, ICMP),
+    header("icmpv6", When::Icmpv6, ICMP),
+    header(
+        "nd",
+        When::Nd,
+        &[
+            whole("target", slot::ND_TARGET, Ipv6),
+            whole("sll", slot::ARP_SHA, Mac),
+            whole("tll", slot::ARP_THA, Mac),
+        ],
+    ),
+];
+
+pub(super) fn find(name: &str) -> Option<&'static Header> {
+    METADATA.iter().chain([&ETHERNET]).chain(NETWORK).find(|header| header.name == name)
+}

@@ -1,0 +1,59 @@
+//! Reads a datapath key.
+
+use flow::text::{Names, pairs, parse_integer, parse_value};
+use flow::{Field, Key, slot};
+
+use super::headers::{self, FRAGS, Part, Style};
+
+/// Reads text such as `in_port(1),eth(src=...),eth_type(0x0800),ipv4(...)`.
+pub fn parse_key(text: &str) -> Result<Key, String> {
+    let mut key = Key::ZERO;
+    key.set(slot::ETH_TYPE, slot::ETH_TYPE_NONE);
+    read(text, 0, &mut key).map(|()| key)
+}
+
+/// `depth` is the number of VLAN tags that `text` is inside of.
+fn read(text: &str, depth: usize, key: &mut Key) -> Result<(), String> {
+    for (name, body) in pairs(text) {
+        let tag = slot::VLAN.get(depth).copied();
+        let understood = match (name, tag) {
+            ("encap", Some(_)) => Some(read(body, depth + 1, key)?),
+            ("vlan", Some(tag)) => {
+                key.set(tag, key.get(slot::ETH_TYPE) << 16 | u128::from(slot::VLAN_PRESENT));
+                read_parts(&headers::vlan(tag), body, key)
+            }
+            ("recirc_id", _) => parse_integer::<u32>(body).map(|id| key.set(slot::RECIRC_ID, id)),
+            ("in_port", _) => parse_integer::<u16>(body).map(|port| key.set(slot::IN_PORT, port)),
+            ("eth_type", _) => {
+                parse_integer::<u16>(body).map(|eth_type| key.set(slot::ETH_TYPE, eth_type))
+            }
+            ("packet_type", _) => (body == "ns=0,id=0").then_some(()),
+            _ => headers::find(name).and_then(|header| read_parts(header.parts, body, key)),
+        };
+        understood.ok_or_else(|| format!("syntax error at {name}({body})"))?;
+    }
+    Ok(())
+}
+
+fn read_parts(parts: &[Part], body: &str, key: &mut Key) -> Option<()> {
+    if let [only @ Part { name: "", .. }] = parts {
+        return read_part(only, body, key);
+    }
+    pairs(body).try_for_each(|(name, text)| {
+        read_part(parts.iter().find(|part| part.name == name)?, text, key)
+    })
+}
+
+fn read_part(part: &Part, text: &str, key: &mut Key) -> Option<()> {
+    let like = |field| parse_value(field, text, Names::NONE).ok().map(|(value, _)| value);
+    let value = match part.style {
+        Style::Mac => like(Field::EthSrc),
+        Style::Ipv4 => like(Field::IpSrc),
+        Style::Ipv6 => like(Field::Ipv6Src),
+        Style::Frag => FRAGS.iter().find(|(name, _)| *name == text).map(|(_, value)| *value),
+        _ if part.slot == slot::TCP_FLAGS => parse_integer(text).or_else(|| like(Field::TcpFlags)),
+        Style::Decimal | Style::Hex => parse_integer(text),
+    }?;
+    let shift = part.bits.trailing_zeros();
+    (value <= part.bits >> shift).then(|| key.set_masked(part.slot, value << shift, part.bits))
+}

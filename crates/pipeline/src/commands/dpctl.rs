@@ -1,0 +1,243 @@
+//! `dpctl/*`, `dpif/*` and `revalidator/*`: the datapath's ports, megaflows and drops.
+
+use std::collections::HashSet;
+
+use datapath::text::{ActionsText, MatchText, PortNames};
+use datapath::{Megaflow, Millis, PortStats, Stage};
+use flow::slot;
+use runtime::unixctl::MANY;
+
+use super::{Answer, Registry, bridge, bridges_by_name, check_datapath_name, datapath_name};
+use crate::event::Cookie;
+use crate::{Bridge, Port, SharedSwitch, Switch};
+
+pub(super) fn register(registry: &Registry) {
+    registry.add_async("dpctl/dump-flows", "[-m] [--names] [dp] [pmd=CORE]", 0..=MANY, dump_flows);
+    registry.add_async(
+        "dpif/dump-flows",
+        "[-m] [--names | --no-names] bridge",
+        1..=MANY,
+        dump_bridge_flows,
+    );
+    registry.add_async("dpctl/del-flows", "[dp]", 0..=1, purge);
+    registry.add_async("revalidator/purge", "", 0..=0, purge);
+    registry.add_async("revalidator/wait", "", 0..=0, async |switch, _| {
+        crate::sync(&switch).await;
+        Ok(String::new())
+    });
+    registry.add_async("dpctl/show", "[-s] [dp]", 0..=2, show_datapath);
+    registry.add_async("dpif/show", "", 0..=0, show_bridges);
+    registry.add("dpif/show-drops", "[bridge]", 0..=1, show_drops);
+    registry
+        .add("dpctl/dump-dps", "", 0..=0, |switch, _| Ok(format!("{}\n", datapath_name(switch))));
+    registry.add("dpif/dump-dps", "", 0..=0, |switch, _| {
+        let kind = datapath_name(switch).split('@').next().unwrap_or_default();
+        Ok(bridges_by_name(switch)
+            .iter()
+            .map(|bridge| format!("{kind}@{}\n", bridge.name()))
+            .collect())
+    });
+    registry.add("ofproto/list", "", 0..=0, |switch, _| {
+        Ok(bridges_by_name(switch).iter().map(|bridge| format!("{}\n", bridge.name())).collect())
+    });
+}
+
+async fn purge(switch: SharedSwitch, args: Vec<String>) -> Answer {
+    args.iter().try_for_each(|word| check_datapath_name(word))?;
+    let purged = switch.borrow().datapath().purge();
+    purged.await;
+    Ok(String::new())
+}
+
+/// How to print megaflows.
+#[derive(Default)]
+struct Listing {
+    names: PortNames,
+    /// Says why a megaflow drops its packets.
+    verbose: bool,
+    core: Option<usize>,
+}
+
+impl Listing {
+    /// Also returns the words that are not options.
+    fn parse(switch: &Switch, args: Vec<String>) -> Result<(Self, Vec<String>), String> {
+        let (mut listing, mut names, mut rest) = (Self::default(), None, Vec::new());
+        for word in args {
+            match word.as_str() {
+                "-m" | "--more" => listing.verbose = true,
+                "--names" | "--no-names" => names = Some(word == "--names"),
+                _ => match word.strip_prefix("pmd=") {
+                    Some(core) => {
+                        listing.core =
+                            Some(core.parse().map_err(|_| format!("{word}: invalid core"))?)
+                    }
+                    None => rest.push(word),
+                },
+            }
+        }
+        if names.unwrap_or(listing.verbose) {
+            listing.names = port_names(switch);
+        }
+        Ok((listing, rest))
+    }
+
+    fn line(&self, flow: &Megaflow, now: Millis) -> String {
+        let idle = now.saturating_sub(flow.used);
+        let used = if flow.counts.packets == 0 {
+            "never".to_owned()
+        } else {
+            format!("{}.{:03}s", idle / 1000, idle % 1000)
+        };
+        let reason = match flow.actions.last() {
+            Some(datapath::Action::Drop(reason)) if self.verbose => {
+                format!(", drop-reason:{}", reason.name())
+            }
+            _ => String::new(),
+        };
+        format!(
+            "{}, packets:{}, bytes:{}, used:{used}, actions:{}{reason}\n",
+            MatchText(&flow.matching.unpack(), &self.names),
+            flow.counts.packets,
+            flow.counts.bytes,
+            ActionsText(&flow.actions, &self.names, Cookie::describe),
+        )
+    }
+}
+
+pub(super) fn port_names(switch: &Switch) -> PortNames {
+    switch
+        .bridges()
+        .flat_map(Bridge::ports)
+        .map(|port| (port.datapath_port, port.device.name().to_owned()))
+        .collect()
+}
+
+async fn megaflows(
+    switch: &SharedSwitch,
+    listing: &Listing,
+) -> (Vec<(usize, Vec<Megaflow>)>, Millis) {
+    let threads = switch.borrow().datapath().megaflows();
+    let mut threads = threads.await;
+    threads.retain(|(core, flows)| {
+        !flows.is_empty() && listing.core.is_none_or(|wanted| wanted == *core)
+    });
+    (threads, switch.borrow().clock().now())
+}
+
+async fn dump_flows(switch: SharedSwitch, args: Vec<String>) -> Answer {
+    let (listing, rest) = Listing::parse(&switch.borrow(), args)?;
+    rest.iter().try_for_each(|word| check_datapath_name(word))?;
+    let (threads, now) = megaflows(&switch, &listing).await;
+    let mut text = String::new();
+    for (core, flows) in threads {
+        text += &format!("flow-dump from pmd on cpu core: {core}\n");
+        text.extend(flows.iter().map(|flow| listing.line(flow, now)));
+    }
+    Ok(text)
+}
+
+async fn dump_bridge_flows(switch: SharedSwitch, args: Vec<String>) -> Answer {
+    let (listing, rest) = Listing::parse(&switch.borrow(), args)?;
+    let [name] = &rest[..] else { return Err("exactly one bridge is needed".to_owned()) };
+    let ports: HashSet<u128> =
+        bridge(&switch.borrow(), name)?.ports().map(|port| port.datapath_port.into()).collect();
+    let (threads, now) = megaflows(&switch, &listing).await;
+    let flows = threads.iter().flat_map(|(_, flows)| flows);
+    let ours =
+        flows.filter(|flow| ports.contains(&flow.matching.unpack().value.get(slot::IN_PORT)));
+    Ok(ours.map(|flow| listing.line(flow, now)).collect())
+}
+
+/// The hits, the misses and the megaflows of all threads.
+async fn totals(switch: &SharedSwitch) -> (u64, u64, usize) {
+    let reports = switch.borrow().datapath().reports();
+    reports.await.iter().fold((0, 0, 0), |(hit, missed, flows), report| {
+        let hits = report.stats.hits;
+        (
+            hit + hits.emc + hits.smc + hits.megaflow,
+            missed + report.stats.misses,
+            flows + report.flows,
+        )
+    })
+}
+
+async fn show_bridges(switch: SharedSwitch, _: Vec<String>) -> Answer {
+    let (hit, missed, _) = totals(&switch).await;
+    let switch = switch.borrow();
+    let mut text = format!("{}: hit:{hit} missed:{missed}\n", datapath_name(&switch));
+    for bridge in bridges_by_name(&switch) {
+        text += &format!("  {}:\n", bridge.name());
+        let mut ports: Vec<_> = bridge.ports().collect();
+        ports.sort_by_key(|port| port.device.name());
+        text.extend(ports.iter().map(|Port { device, desc, datapath_port, .. }| {
+            format!(
+                "    {} {}/{datapath_port}: ({})\n",
+                device.name(),
+                desc.number.0,
+                device.kind()
+            )
+        }));
+    }
+    Ok(text)
+}
+
+async fn show_datapath(switch: SharedSwitch, mut args: Vec<String>) -> Answer {
+    let with_counters =
+        args.extract_if(.., |word| word == "-s" || word == "--statistics").count() > 0;
+    args.iter().try_for_each(|word| check_datapath_name(word))?;
+    let (hit, missed, flows) = totals(&switch).await;
+    let switch = switch.borrow();
+    let mut text = format!(
+        "{}:\n  lookups: hit:{hit} missed:{missed} lost:0\n  flows: {flows}\n",
+        datapath_name(&switch)
+    );
+    let mut ports: Vec<_> = switch.bridges().flat_map(Bridge::ports).collect();
+    ports.sort_by_key(|port| port.datapath_port);
+    for Port { device, datapath_port, .. } in ports {
+        text += &format!("  port {datapath_port}: {} ({})\n", device.name(), device.kind());
+        if with_counters {
+            let stats = switch.datapath().port_stats(*datapath_port);
+            let (rx, tx, lost) = (
+                stats.rx,
+                stats.tx,
+                [Stage::Receive, Stage::Transmit].map(|stage| stats.dropped(stage)),
+            );
+            text += &format!(
+                "    RX packets:{} errors:? dropped:{} overruns:? frame:?\n",
+                rx.packets, lost[0]
+            );
+            text += &format!(
+                "    TX packets:{} errors:? dropped:{} aborted:? carrier:?\n",
+                tx.packets, lost[1]
+            );
+            text +=
+                &format!("    collisions:?\n    RX bytes:{}  TX bytes:{}\n", rx.bytes, tx.bytes);
+        }
+    }
+    Ok(text)
+}
+
+fn show_drops(switch: &mut Switch, args: &[String]) -> Answer {
+    let bridges = args
+        .first()
+        .map_or(Ok(bridges_by_name(switch)), |name| bridge(switch, name).map(|one| vec![one]))?;
+    let ports = bridges
+        .into_iter()
+        .flat_map(Bridge::ports)
+        .map(|port| (port.device.name(), port.datapath_port));
+    let portless = args.is_empty().then_some(("(no port)", 0));
+    Ok(ports
+        .chain(portless)
+        .map(|(name, number)| describe_drops(name, &switch.datapath().port_stats(number)))
+        .collect())
+}
+
+fn describe_drops(port: &str, stats: &PortStats) -> String {
+    let stages = Stage::ALL.into_iter().zip(["receive", "forward", "transmit"]);
+    let lines = stages.flat_map(|(stage, when)| {
+        stats.drops(stage).map(move |(reason, count)| {
+            format!("{port}: {when} {} {count} ({reason})\n", reason.name())
+        })
+    });
+    lines.collect()
+}

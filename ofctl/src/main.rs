@@ -1,3 +1,59 @@
 //! Reads and changes a switch's OpenFlow tables.
 
-fn main() {}
+#![forbid(unsafe_code)]
+
+mod changes;
+mod commands;
+mod compare;
+mod context;
+mod dumps;
+mod frame;
+mod input;
+mod monitor;
+mod offline;
+mod options;
+mod session;
+mod settings;
+
+use std::process::ExitCode;
+
+use context::Context;
+use options::Options;
+
+/// Why a command did not succeed.
+#[derive(Debug)]
+enum Failure {
+    Message(String),
+    /// All has been said; only the exit status remains.
+    Status(u8),
+}
+
+impl<T: ToString> From<T> for Failure {
+    fn from(error: T) -> Self {
+        Self::Message(error.to_string())
+    }
+}
+
+type Result<T = ()> = std::result::Result<T, Failure>;
+
+fn run() -> Result {
+    let options = Options::read();
+    if options.version {
+        runtime::print(&format!("{}OpenFlow versions 0x1:0x6\n", runtime::version()));
+        return Ok(());
+    }
+    runtime::log::init(&options.log, "ovs-ofctl")?;
+    runtime::set_timeout(options.timeout);
+    let (name, arguments) =
+        options.words.split_first().ok_or("missing command name; use --help for help")?;
+    let command = commands::find(name, arguments.len(), options.read_only)?;
+    (command.run)(&Context::new(&options)?, arguments)
+}
+
+fn main() -> ExitCode {
+    match run() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(Failure::Message(message)) => runtime::fatal(message),
+        Err(Failure::Status(status)) => ExitCode::from(status),
+    }
+}

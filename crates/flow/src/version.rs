@@ -56,6 +56,26 @@ impl Versions {
     pub fn newest_shared(self, other: Self) -> Option<Version> {
         Self(self.0 & other.0).iter().next_back()
     }
+
+    /// Explains why these versions and a peer's have none in common.
+    pub fn mismatch(self, peer: Self) -> String {
+        format!("version negotiation failed (we support {self}, peer supports {peer})")
+    }
+}
+
+impl fmt::Display for Versions {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let numbers = (1..32).filter(|bit| self.0 >> bit & 1 != 0);
+        let numbers: Vec<_> = numbers.map(|number| format!("{number:#04x}")).collect();
+        match &numbers[..] {
+            [] => f.write_str("no version"),
+            [only] => write!(f, "version {only}"),
+            [.., last] if self.0.wrapping_add(2).is_power_of_two() => {
+                write!(f, "version {last} and earlier")
+            }
+            _ => write!(f, "versions {}", numbers.join(", ")),
+        }
+    }
 }
 
 impl FromIterator<Version> for Versions {

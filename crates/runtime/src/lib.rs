@@ -11,3 +11,4 @@ mod sys;
 pub mod unixctl;
 
 pub use program::{OVS_VERSION, fatal, parse_timeout, print, program_name, set_timeout, version};
+pub use sys::format_time;

@@ -47,6 +47,11 @@ impl<'a> Envelope<'a> {
         Ok(Self { header, version, form, more, kind, body: body.rest })
     }
 
+    /// The message inside a request to add one to a bundle.
+    pub fn bundled(&self) -> Option<&'a [u8]> {
+        first_message(self.body.get(8..)?).ok()?
+    }
+
     /// Reads and checks the contents. `table_ids` is as in [`Protocol`].
     #[inline]
     pub fn decode(&self, table_ids: bool) -> Result<Message> {

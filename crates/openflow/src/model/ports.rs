@@ -9,7 +9,6 @@ use super::Counts;
 pub const ALL_QUEUES: u32 = u32::MAX;
 
 bitflags::bitflags! {
-    /// Only OpenFlow 1.0 can carry `NO_STP`, `NO_RECV_STP` and `NO_FLOOD`.
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
     pub struct PortConfig: u32 {
         const PORT_DOWN = 1;
@@ -50,6 +49,11 @@ bitflags::bitflags! {
         const AUTO_PAUSE = 1 << 14;
         const AUTO_PAUSE_ASYM = 1 << 15;
     }
+}
+
+impl PortConfig {
+    /// The bits that only OpenFlow 1.0 can carry.
+    pub const ONLY_10: Self = Self::NO_STP.union(Self::NO_RECV_STP).union(Self::NO_FLOOD);
 }
 
 impl PortFeatures {

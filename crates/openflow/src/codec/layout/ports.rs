@@ -13,8 +13,7 @@ const MIN_RATE: u16 = 1;
 const MAX_RATE: u16 = 2;
 
 fn config(c: &mut Coder, config: &mut PortConfig) -> Result<()> {
-    let only_10 = PortConfig::NO_STP | PortConfig::NO_RECV_STP | PortConfig::NO_FLOOD;
-    c.flags(config, if c.version() == V10 { PortConfig::all() } else { !only_10 })
+    c.flags(config, if c.version() == V10 { PortConfig::all() } else { !PortConfig::ONLY_10 })
 }
 
 fn link_modes(c: &mut Coder, modes: &mut PortFeatures) -> Result<()> {

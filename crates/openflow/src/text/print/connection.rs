@@ -8,7 +8,7 @@ use flow::{PacketInReason, Version};
 use super::{Page, Printer, flag_names, hex_dump, words};
 use crate::abilities::action_names;
 use crate::model::*;
-use crate::{Error, first_message};
+use crate::{Envelope, Error};
 
 impl Page<'_> {
     pub(super) fn hello(&mut self, hello: &Hello) -> fmt::Result {
@@ -62,8 +62,8 @@ impl Page<'_> {
             Hex(add.id),
             flag_names(add.flags).to_lowercase()
         )?;
-        let inner = &self.bytes[if self.version == Version::V13 { 24 } else { 16 }..];
-        let text = self.printer.message(first_message(inner).ok().flatten().unwrap_or(inner));
+        let inner = Envelope::open(self.bytes).ok().and_then(|envelope| envelope.bundled());
+        let text = self.printer.message(inner.unwrap_or_default());
         write!(self, "{text}")
     }
 

@@ -1,0 +1,189 @@
+//! Commands that change rules, groups and meters, or send packets.
+
+use flow::Version;
+use flow::text::{self, Names};
+use openflow::text::{
+    Parsed, parse_bundle_entry, parse_flow_mod, parse_group_mod, parse_meter_mod, parse_packet_out,
+};
+use openflow::*;
+
+use crate::session::{Session, decode, xid_of};
+use crate::{Context, Result, input};
+
+const ATOMIC_AND_ORDERED: BundleFlags = BundleFlags::all();
+
+/// The formats that can carry all of `requests`.
+pub fn common_formats<T>(requests: &[Parsed<T>]) -> Formats {
+    requests.iter().fold(Formats::all(), |formats, parsed| formats & parsed.formats)
+}
+
+pub fn flows(context: &Context, arguments: &[String], command: FlowCommand) -> Result {
+    let command = match (command, context.options.strict) {
+        (FlowCommand::Modify, true) => FlowCommand::ModifyStrict,
+        (FlowCommand::Delete, true) => FlowCommand::DeleteStrict,
+        _ => command,
+    };
+    from_argument(context, arguments, |text, names| flow_change(text, Some(command), names))
+}
+
+pub fn flow_file(context: &Context, arguments: &[String]) -> Result {
+    from_file(context, arguments, context.options.bundle, |text, names| {
+        flow_change(text, None, names)
+    })
+}
+
+fn flow_change(
+    text: &str,
+    command: Option<FlowCommand>,
+    names: &Names,
+) -> text::Result<Parsed<Change>> {
+    Ok(parse_flow_mod(text, command, names)?.map(Change::Flow))
+}
+
+pub fn groups(context: &Context, arguments: &[String], command: GroupCommand) -> Result {
+    let may_create = command == GroupCommand::Modify && context.options.may_create;
+    let command = if may_create { GroupCommand::AddOrModify } else { command };
+    from_argument(context, arguments, |text, names| group_change(text, Some(command), names))
+}
+
+pub fn group_file(context: &Context, arguments: &[String]) -> Result {
+    from_file(context, arguments, context.options.bundle, |text, names| {
+        group_change(text, None, names)
+    })
+}
+
+fn group_change(
+    text: &str,
+    command: Option<GroupCommand>,
+    names: &Names,
+) -> text::Result<Parsed<Change>> {
+    Ok(parse_group_mod(text, command, names)?.map(Change::Group))
+}
+
+pub fn bundle_file(context: &Context, arguments: &[String]) -> Result {
+    from_file(context, arguments, true, parse_bundle_entry)
+}
+
+pub fn packet_out(context: &Context, arguments: &[String]) -> Result {
+    let texts = match &arguments[1..] {
+        [text] => vec![text.clone()],
+        [port, actions, packets @ ..] if !packets.is_empty() => {
+            let without_spaces = packets.iter().map(|packet| packet.replace(' ', ""));
+            without_spaces
+                .map(|packet| format!("in_port={port} packet={packet} actions={actions}"))
+                .collect()
+        }
+        _ => return Err("Too many arguments (3)".into()),
+    };
+    let parse = |text: &String| {
+        let parsed = context.parse(&arguments[0], |names| parse_packet_out(text, names))?;
+        Ok(parsed.map(|out| Change::PacketOut(Box::new(out))))
+    };
+    apply(
+        context,
+        &arguments[0],
+        texts.iter().map(parse).collect::<Result<_>>()?,
+        context.options.bundle,
+    )
+}
+
+pub fn meter(context: &Context, arguments: &[String], command: MeterCommand) -> Result {
+    let request = parse_meter_mod(arguments.get(1).map_or("", String::as_str), command)?;
+    Session::open_for(context, &arguments[0], Formats::since(Version::V13))?
+        .command(Message::MeterMod(request))
+}
+
+fn from_argument(
+    context: &Context,
+    arguments: &[String],
+    parse: impl Fn(&str, &Names) -> text::Result<Parsed<Change>>,
+) -> Result {
+    let (switch, in_bundle) = (&arguments[0], context.options.bundle);
+    match arguments.get(1).map_or("", String::as_str) {
+        "-" => from_file(context, arguments, in_bundle, parse),
+        text => apply(
+            context,
+            switch,
+            vec![context.parse(switch, |names| parse(text, names))?],
+            in_bundle,
+        ),
+    }
+}
+
+fn from_file(
+    context: &Context,
+    arguments: &[String],
+    in_bundle: bool,
+    parse: impl Fn(&str, &Names) -> text::Result<Parsed<Change>>,
+) -> Result {
+    let changes = input::parse_lines(context, Some(&arguments[0]), &arguments[1], parse)?;
+    apply(context, &arguments[0], changes, in_bundle)
+}
+
+fn apply(context: &Context, switch: &str, changes: Vec<Parsed<Change>>, in_bundle: bool) -> Result {
+    let mut usable = common_formats(&changes);
+    if in_bundle {
+        usable &= Formats::since(Version::V13);
+    }
+    let mut session = Session::open_for(context, switch, usable)?;
+    let changes: Vec<_> = changes.into_iter().map(|parsed| parsed.request).collect();
+    changes.iter().try_for_each(|change| check_version(change, session.protocol.version))?;
+    send(context, &mut session, changes, in_bundle)
+}
+
+fn check_version(change: &Change, version: Version) -> Result {
+    let name = match change {
+        _ if matches!(version, Version::V10 | Version::V15) => return Ok(()),
+        Change::Group(gm) if gm.command == GroupCommand::InsertBucket => "insert-bucket",
+        Change::Group(gm) if gm.command == GroupCommand::RemoveBucket => "remove-bucket",
+        _ => return Ok(()),
+    };
+    Err(format!("{name} needs OpenFlow 1.5 or later ('-O OpenFlow15')").into())
+}
+
+/// Sends `changes`. Outside a bundle, those before the first one that fails stay in effect.
+pub fn send(
+    context: &Context,
+    session: &mut Session,
+    changes: Vec<Change>,
+    in_bundle: bool,
+) -> Result {
+    if !in_bundle {
+        return changes.into_iter().try_for_each(|change| session.command(change.into()));
+    }
+    let add = |change| Message::BundleAdd(BundleAdd { id: 0, flags: ATOMIC_AND_ORDERED, change });
+    let adds = changes
+        .into_iter()
+        .map(|change| session.encode(add(change)))
+        .collect::<Result<Vec<_>>>()?;
+    let mut errors = control(session, BundleStep::OpenRequest)?;
+    if errors.is_empty() {
+        errors = session.send_with_barrier(adds.concat())?;
+        let step =
+            if errors.is_empty() { BundleStep::CommitRequest } else { BundleStep::DiscardRequest };
+        errors.extend(control(session, step)?);
+    }
+    for error in &errors {
+        report(context, session.protocol.version, error, &adds);
+    }
+    if errors.is_empty() { Ok(()) } else { Err(session.broken("Protocol error")) }
+}
+
+/// Takes a step with the bundle, and returns the errors that this causes.
+fn control(session: &mut Session, step: BundleStep) -> Result<Vec<Vec<u8>>> {
+    let control = BundleControl { id: 0, step, flags: ATOMIC_AND_ORDERED };
+    let request = session.encode(Message::BundleControl(control))?;
+    let mut received = session.exchange(&request, |reply| reply.header.xid == xid_of(&request))?;
+    received.retain(|message| matches!(decode(message), Ok(Message::Error(_))));
+    Ok(received)
+}
+
+/// Prints an error with the whole request that caused it, which the switch may have cut short.
+fn report(context: &Context, version: Version, error: &[u8], adds: &[Vec<u8>]) {
+    let Ok(Message::Error(ErrorMessage { number, data })) = decode(error) else { return };
+    let name = Error::from_number(version, number).map_or("unknown", Error::name);
+    let found = adds.binary_search_by_key(&xid_of(error), |add| xid_of(add));
+    let request =
+        found.ok().and_then(|index| Envelope::open(&adds[index]).ok()?.bundled()).unwrap_or(&data);
+    eprint!("Error {name} for: {}", context.offline_printer(1).message(request));
+}

@@ -1,0 +1,125 @@
+//! What every command needs: the options, the allowed formats, names and xids.
+
+use std::cell::{Cell, OnceCell};
+use std::io::IsTerminal;
+
+use flow::text::{self, Names};
+use flow::{PortNo, Version, Versions};
+use openflow::text::Printer;
+use openflow::{Formats, Message};
+
+use crate::options::Options;
+use crate::session::Session;
+use crate::{Result, frame};
+
+pub struct Context<'a> {
+    pub options: &'a Options,
+    /// What `-O` and `-F` allow.
+    pub formats: Formats,
+    last_xid: Cell<u32>,
+    names: OnceCell<Names>,
+}
+
+impl<'a> Context<'a> {
+    pub fn new(options: &'a Options) -> Result<Self> {
+        let formats = allowed_formats(options)?;
+        Ok(Self { options, formats, last_xid: Cell::new(0), names: OnceCell::new() })
+    }
+
+    pub fn versions(&self) -> Versions {
+        let is_allowed = |version: &Version| self.formats.intersects(Formats::of_version(*version));
+        Version::ALL.into_iter().filter(is_allowed).collect()
+    }
+
+    pub fn next_xid(&self) -> u32 {
+        self.last_xid.update(|xid| xid.wrapping_add(1));
+        self.last_xid.get()
+    }
+
+    /// Runs `parse`; only if it fails does it get the names of `switch`, which cost a dump.
+    pub fn parse<T>(&self, switch: &str, parse: impl Fn(&Names) -> text::Result<T>) -> Result<T> {
+        match parse(self.names.get().unwrap_or(Names::NONE)) {
+            Err(_) if self.names.get().is_none() && !self.options.no_names => {
+                Ok(parse(self.names_of(switch)?)?)
+            }
+            parsed => Ok(parsed?),
+        }
+    }
+
+    pub fn parse_port(&self, switch: &str, port: &str) -> Result<PortNo> {
+        self.parse(switch, |names| {
+            names
+                .parse_port(port)
+                .ok_or_else(|| flow::parse_error!("{switch}: unknown port `{port}'"))
+        })
+    }
+
+    pub fn shows_names(&self) -> bool {
+        self.options.names || !self.options.no_names && std::io::stdout().is_terminal()
+    }
+
+    /// The printer for messages from `switch`; `-m` adds to `verbosity`.
+    pub fn printer(&self, switch: &str, verbosity: u8) -> Result<Printer<'_>> {
+        let names = if self.shows_names() { self.names_of(switch)? } else { Names::NONE };
+        Ok(Printer { names, ..self.offline_printer(verbosity) })
+    }
+
+    pub fn offline_printer(&self, verbosity: u8) -> Printer<'static> {
+        let verbosity = verbosity.saturating_add(self.options.more);
+        Printer { names: Names::NONE, verbosity, describe_packet: frame::describe }
+    }
+
+    fn names_of(&self, switch: &str) -> Result<&Names> {
+        if let Some(names) = self.names.get() {
+            return Ok(names);
+        }
+        let mut session = Session::open(self, switch)?;
+        let ports = session.ports()?.into_iter().map(|port| (port.number, port.name));
+        let mut names = Names { ports: ports.collect(), ..Names::default() };
+        let request = match session.protocol.version {
+            Version::V10 | Version::V11 | Version::V12 => Message::TableStatsRequest,
+            _ => Message::TableFeaturesRequest(Vec::new()),
+        };
+        // A switch that cannot describe its tables has no names for them.
+        for reply in session.request(request)? {
+            if let Ok(Message::TableStatsReply(tables) | Message::TableFeaturesReply(tables)) =
+                crate::session::decode(&reply)
+            {
+                let named = tables.into_iter().filter(|table| !table.stats.name.is_empty());
+                names.tables.extend(named.map(|table| (table.stats.table, table.stats.name)));
+            }
+        }
+        Ok(self.names.get_or_init(|| names))
+    }
+}
+
+fn words(list: &str) -> impl Iterator<Item = &str> {
+    list.split([',', ' ']).filter(|word| !word.is_empty())
+}
+
+fn allowed_formats(options: &Options) -> Result<Formats> {
+    let version =
+        |name| Version::from_name(name).ok_or(format!("Unknown OpenFlow version: \"{name}\""));
+    let mut versions: Vec<Version> = (words(options.protocols.as_deref().unwrap_or("OpenFlow10")))
+        .map(version)
+        .collect::<std::result::Result<_, _>>()?;
+    if options.bundle && versions.iter().all(|version| *version < Version::V13) {
+        versions.push(Version::V14);
+    }
+    let format = |name| Formats::named(name).ok_or(format!("{name}: unknown flow protocol"));
+    let formats: Formats = (words(options.flow_format.as_deref().unwrap_or("any")))
+        .map(format)
+        .collect::<std::result::Result<_, _>>()?;
+    let allowed = formats & versions.iter().copied().map(Formats::of_version).collect();
+    if allowed.is_empty() {
+        let versions: Vec<_> = versions.iter().map(Version::to_string).collect();
+        return Err(format!(
+            "None of the enabled OpenFlow versions ({}) supports any of the enabled flow formats \
+             ({formats}).  (Use -O to enable additional OpenFlow versions or -F to enable \
+             additional flow formats.)",
+            versions.join(", ")
+        )
+        .into());
+    }
+    Ok(allowed)
+}

@@ -1,0 +1,221 @@
+//! Commands that print what a switch holds.
+
+use std::cmp::Ordering;
+use std::time::Instant;
+
+use flow::text::parse_integer;
+use flow::{Field, Match, PortNo, Version};
+use openflow::text::{Parsed, Printer, parse_group_mod, parse_meter_mod, parse_selector};
+use openflow::*;
+
+use crate::session::{Session, decode, xid_of};
+use crate::{Context, Result};
+
+/// Prints the reply to `request`, be it an error.
+fn print_reply(printer: Printer, mut session: Session, request: Message) -> Result {
+    session.request(request)?.iter().for_each(|reply| runtime::print(&printer.message(reply)));
+    Ok(())
+}
+
+pub fn plain(context: &Context, arguments: &[String], request: Message) -> Result {
+    print_reply(context.printer(&arguments[0], 1)?, Session::open(context, &arguments[0])?, request)
+}
+
+pub fn show(context: &Context, arguments: &[String]) -> Result {
+    let printer = context.offline_printer(1);
+    let mut session = Session::open(context, &arguments[0])?;
+    let mut features = session.request(Message::FeaturesRequest)?.concat();
+    let mut lists_ports = session.protocol.version < Version::V13;
+    // A nearly full message may have had no room for some ports.
+    if let (true, Ok(Message::FeaturesReply(mut cut))) =
+        (features.len() > MAX_MESSAGE - 64, decode(&features))
+    {
+        cut.ports.clear();
+        features = Message::FeaturesReply(cut).to_bytes(session.protocol, xid_of(&features))?;
+        lists_ports = false;
+    }
+    runtime::print(&printer.message(&features));
+    if !lists_ports {
+        print_reply(printer, session, Message::PortDescRequest(PortNo::ANY))?;
+    }
+    print_reply(printer, Session::open(context, &arguments[0])?, Message::GetConfigRequest)
+}
+
+pub fn table_features(context: &Context, arguments: &[String]) -> Result {
+    let mut session = Session::open(context, &arguments[0])?;
+    let mut all = Vec::new();
+    for reply in session.query(Message::TableFeaturesRequest(Vec::new()))? {
+        if let Message::TableFeaturesReply(tables) = reply {
+            all.extend(tables);
+        }
+    }
+    runtime::print(&context.offline_printer(1).table_features(&all, session.protocol.version));
+    Ok(())
+}
+
+fn port_argument(context: &Context, arguments: &[String]) -> Result<PortNo> {
+    match arguments.get(1) {
+        Some(port) if !port.is_empty() && !port.eq_ignore_ascii_case("all") => {
+            context.parse_port(&arguments[0], port)
+        }
+        _ => Ok(PortNo::ANY),
+    }
+}
+
+pub fn ports(context: &Context, arguments: &[String], request: fn(PortNo) -> Message) -> Result {
+    plain(context, arguments, request(port_argument(context, arguments)?))
+}
+
+pub fn queues(
+    context: &Context,
+    arguments: &[String],
+    request: fn(QueueSelector) -> Message,
+) -> Result {
+    let queue = match arguments.get(2) {
+        Some(queue) if !queue.eq_ignore_ascii_case("all") => {
+            parse_integer(queue).ok_or(format!("{queue}: invalid queue"))?
+        }
+        _ => ALL_QUEUES,
+    };
+    plain(
+        context,
+        arguments,
+        request(QueueSelector { port: port_argument(context, arguments)?, queue }),
+    )
+}
+
+pub fn groups(context: &Context, arguments: &[String]) -> Result {
+    let id = match arguments.get(1).map(|text| text.trim_start_matches("group_id=")) {
+        Some(id) if !id.eq_ignore_ascii_case("all") => {
+            parse_integer(id).ok_or(format!("{id}: invalid group id"))?
+        }
+        _ => ALL_GROUPS,
+    };
+    plain(context, arguments, Message::GroupDescRequest(id))
+}
+
+pub fn group_stats(context: &Context, arguments: &[String]) -> Result {
+    let text = arguments.get(1).map_or("", String::as_str);
+    let parsed = parse_group_mod(text, Some(GroupCommand::Delete), flow::text::Names::NONE)?;
+    plain(context, arguments, Message::GroupStatsRequest(parsed.request.group.id))
+}
+
+pub fn meters(context: &Context, arguments: &[String], request: fn(u32) -> Message) -> Result {
+    let id = parse_meter_mod(arguments.get(1).map_or("", String::as_str), MeterCommand::Delete)?
+        .meter
+        .id;
+    let session = Session::open_for(context, &arguments[0], Formats::since(Version::V13))?;
+    print_reply(context.printer(&arguments[0], 1)?, session, request(id))
+}
+
+/// Opens a connection in the format that loses least of the rules that it dumps.
+pub fn open_for_dump<'a>(
+    context: &'a Context,
+    switch: &'a str,
+    usable: Formats,
+) -> Result<Session<'a>> {
+    Session::open_preferring(context, switch, usable, !Formats::OF10)
+}
+
+fn select<'a>(context: &'a Context, arguments: &'a [String]) -> Result<(Session<'a>, Selector)> {
+    let (switch, text) = (&arguments[0], arguments.get(1).map_or("", String::as_str));
+    let Parsed { request, formats } = context.parse(switch, |names| parse_selector(text, names))?;
+    Ok((open_for_dump(context, switch, formats)?, request))
+}
+
+pub fn aggregate(context: &Context, arguments: &[String]) -> Result {
+    let (session, selector) = select(context, arguments)?;
+    print_reply(context.printer(&arguments[0], 1)?, session, Message::AggregateRequest(selector))
+}
+
+pub fn fetch_rules(session: &mut Session, selector: Selector) -> Result<Vec<FlowStats>> {
+    let parts = session.query(Message::FlowStatsRequest(selector))?.into_iter();
+    Ok(parts
+        .flat_map(|part| if let Message::FlowStatsReply(rules) = part { rules } else { Vec::new() })
+        .collect())
+}
+
+pub fn flows(context: &Context, arguments: &[String]) -> Result {
+    let options = context.options;
+    let keys = options.sort_keys.iter().map(SortKey::new).collect::<Result<Vec<_>>>()?;
+    let (mut session, selector) = select(context, arguments)?;
+    let printer = context.printer(&arguments[0], 1)?;
+    if keys.is_empty() && !options.no_stats && !context.shows_names() {
+        return print_reply(printer, session, Message::FlowStatsRequest(selector));
+    }
+    let mut rules = fetch_rules(&mut session, selector)?;
+    rules.sort_by(|a, b| {
+        keys.iter().fold(Ordering::Equal, |order, key| order.then_with(|| key.compare(a, b)))
+    });
+    let lines = rules.into_iter().map(|mut rule| {
+        if session.protocol.version == Version::V10 {
+            (rule.idle_age, rule.hard_age) = (None, None);
+        }
+        format!(" {}\n", printer.rule(&rule, !options.no_stats))
+    });
+    runtime::print(&lines.collect::<String>());
+    Ok(())
+}
+
+struct SortKey {
+    /// `None` for the priority.
+    field: Option<Field>,
+    descends: bool,
+}
+
+impl SortKey {
+    fn new((name, descends): &(String, bool)) -> Result<Self> {
+        let field = match Field::from_name(name) {
+            None if !name.eq_ignore_ascii_case("priority") => {
+                return Err(format!("{name}: unknown field name").into());
+            }
+            field => field,
+        };
+        Ok(Self { field, descends: *descends })
+    }
+
+    fn value(&self, rule: &FlowStats) -> Option<u128> {
+        let Some(field) = self.field else { return Some(rule.priority.into()) };
+        let Match { value, mask } = rule.matching.unpack();
+        (field.is_present(&value) && field.get_mask(&mask) != 0).then(|| field.get(&value))
+    }
+
+    /// Rules that do not match the field come last in either direction.
+    fn compare(&self, a: &FlowStats, b: &FlowStats) -> Ordering {
+        match (self.value(a), self.value(b)) {
+            (Some(a), Some(b)) if !self.descends => a.cmp(&b),
+            (a, b) => b.cmp(&a),
+        }
+    }
+}
+
+pub fn probe(context: &Context, arguments: &[String]) -> Result {
+    echo(&mut Session::open(context, &arguments[0])?, Vec::new()).map(drop)
+}
+
+/// Returns the xid of the exchange.
+fn echo(session: &mut Session, payload: Vec<u8>) -> Result<u32> {
+    let reply = session.request(Message::EchoRequest(payload.clone()))?.concat();
+    if decode(&reply) != Ok(Message::EchoReply(payload)) {
+        return Err("reply does not match request".into());
+    }
+    Ok(xid_of(&reply))
+}
+
+pub fn ping(context: &Context, arguments: &[String]) -> Result {
+    const MAX_PAYLOAD: usize = MAX_MESSAGE - HEADER_LEN;
+    let len = (arguments.get(1).map_or(Some(64), |len| len.parse().ok()))
+        .filter(|len| *len <= MAX_PAYLOAD)
+        .ok_or(format!("payload must be between 0 and {MAX_PAYLOAD} bytes"))?;
+    let mut session = Session::open(context, &arguments[0])?;
+    for _ in 0..10 {
+        let start = Instant::now();
+        let xid = echo(&mut session, (0..len).map(|at| at as u8).collect())?;
+        let millis = 1000.0 * start.elapsed().as_secs_f64();
+        runtime::print(&format!(
+            "{len} bytes from {}: xid={xid:08x} time={millis:.1} ms\n",
+            arguments[0]
+        ));
+    }
+    Ok(())
+}

@@ -7,7 +7,7 @@ use packet::layout::{Layout, read16};
 /// The headers of `frame`, and its transport checksum.
 pub fn describe(frame: &[u8]) -> String {
     let mut key = Key::ZERO;
-    datapath::extract(frame, 0, slot::VLAN.len(), &mut key);
+    packet::extract(frame, 0, slot::VLAN.len(), &mut key);
     let mut headers = Match::of_packet(&key);
     headers.mask.set(slot::IN_PORT, 0u16);
     format!("{}{}", MatchText(&headers, Names::NONE), checksum(frame, &key).unwrap_or_default())

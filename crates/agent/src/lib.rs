@@ -1,1 +1,130 @@
-//! OpenFlow connections.
+//! The OpenFlow connections of a bridge: requests, roles, bundles and asynchronous messages.
+//!
+//! `hub`, `peer` and `session` hold the protocol and own no socket; `link` and `controller` drive
+//! them from tokio. Everything runs on one thread, inside a `LocalSet`.
+#![forbid(unsafe_code)]
+
+mod controller;
+mod hub;
+mod link;
+mod peer;
+mod session;
+mod task;
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::io;
+use std::rc::Rc;
+use std::time::Duration;
+
+use flow::Versions;
+use pipeline::SharedSwitch;
+use transport::{Endpoint, Listener, Target, Tls};
+
+use controller::Controller;
+use hub::Hub;
+use peer::{Kind, Origin};
+use task::Task;
+
+/// What a bridge does without a controller.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum FailMode {
+    /// It acts as a learning switch.
+    Standalone,
+    /// It follows its tables.
+    #[default]
+    Secure,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Settings {
+    pub datapath_id: u64,
+    pub description: String,
+    pub versions: Versions,
+    pub fail_mode: FailMode,
+    pub controllers: Vec<ControllerSettings>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            datapath_id: 0,
+            description: String::new(),
+            versions: Versions::ALL,
+            fail_mode: FailMode::default(),
+            controllers: Vec::new(),
+        }
+    }
+}
+
+/// A row of the Controller table.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ControllerSettings {
+    pub target: String,
+    pub max_backoff: Option<Duration>,
+    /// Zero turns probing off.
+    pub probe_interval: Option<Duration>,
+    pub async_messages: bool,
+    /// By default, a controller is a service if its target is passive.
+    pub is_service: Option<bool>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ControllerStatus {
+    pub connected: bool,
+    /// As the `role` column spells it.
+    pub role: &'static str,
+    pub status: Vec<(&'static str, String)>,
+}
+
+/// Serves one bridge until dropped.
+pub struct Agent {
+    hub: Rc<Hub>,
+    tls: Tls,
+    controllers: RefCell<BTreeMap<String, Controller>>,
+    _tasks: Vec<Task>,
+}
+
+impl Agent {
+    /// Listens on `BRIDGE.mgmt` and `BRIDGE.snoop`. The bridge must exist in `switch`.
+    pub async fn start(bridge: &str, switch: SharedSwitch, tls: Tls) -> io::Result<Self> {
+        let hub = Hub::new(switch, bridge).ok_or(io::ErrorKind::NotFound)?;
+        let mut tasks = vec![Task::spawn(controller::watch_for_failure(Rc::clone(&hub)))];
+        for (suffix, kind) in [("mgmt", Kind::Service), ("snoop", Kind::Snoop)] {
+            let path = runtime::dirs::run().join(format!("{bridge}.{suffix}"));
+            let origin = Rc::new(Origin::new(format!("punix:{}", path.display()), kind));
+            let target = Target { passive: true, endpoint: Endpoint::Unix(path) };
+            let listener = Listener::bind(&target, &tls).await?;
+            let accepting = controller::accept(Rc::clone(&hub), origin, listener);
+            tasks.push(Task::spawn(async { match accepting.await {} }));
+        }
+        Ok(Self { hub, tls, controllers: Default::default(), _tasks: tasks })
+    }
+
+    /// Controllers stay connected unless the change concerns them.
+    pub fn configure(&self, settings: Settings) {
+        let mut controllers = self.controllers.borrow_mut();
+        controllers
+            .retain(|_, controller| settings.controllers.iter().any(|new| controller.adopt(new)));
+        for new in &settings.controllers {
+            let start = || Controller::start(&self.hub, new, &self.tls);
+            controllers.entry(new.target.clone()).or_insert_with(start);
+        }
+        self.hub.configure(settings);
+    }
+
+    pub fn status(&self, target: &str) -> Option<ControllerStatus> {
+        self.controllers.borrow().get(target).map(Controller::status)
+    }
+
+    /// Ends when the status of a controller has changed since this last ended.
+    pub fn changed(&self) -> impl Future<Output = ()> + use<> {
+        let hub = Rc::clone(&self.hub);
+        async move { hub.status_changed.notified().await }
+    }
+
+    /// Drops the connections of one controller, or all connections.
+    pub fn reconnect(&self, target: Option<&str>) {
+        self.hub.disconnect(|peer| target.is_none_or(|target| peer.origin.target == target));
+    }
+}

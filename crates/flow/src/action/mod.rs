@@ -9,7 +9,7 @@ mod simple;
 pub use instruction::{Instruction, OrderError};
 pub use simple::{Argument, SimpleAction};
 
-use crate::{Field, PortNo, SlotBits, Subfield};
+use crate::{Field, PortNo, SlotBits, Subfield, Version};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Action {
@@ -143,6 +143,18 @@ crate::named_enum! {
         ActionSet = 3 => "action_set",
         Group = 4 => "group",
         PacketOut = 5 => "packet_out",
+    }
+}
+
+impl PacketInReason {
+    /// The nearest reason that `version` has.
+    pub fn known_in(self, version: Version) -> Self {
+        match self {
+            Self::ActionSet | Self::Group | Self::PacketOut if version < Version::V14 => {
+                Self::Action
+            }
+            _ => self,
+        }
     }
 }
 

@@ -139,7 +139,7 @@ messages! {
     RoleRequest(RoleMessage) = connection::role_request:
         [single("OFPT_ROLE_REQUEST", 24).since(V12), single("NXT_ROLE_REQUEST", 10).nx()];
     RoleReply(RoleMessage) = connection::role:
-        [single("OFPT_ROLE_REPLY", 25).since(V12), single("NXT_ROLE_REPLY", 11).nx()];
+        [single("OFPT_ROLE_REPLY", 25).since(V12).when(|p| !p.nxm), single("NXT_ROLE_REPLY", 11).nx()];
     RoleStatus(RoleStatus) = connection::role_status:
         [single("OFPT_ROLE_STATUS", 30).since(V14), single("ONFT_ROLE_STATUS", 1911).onf()];
     GetAsyncRequest: [single("OFPT_GET_ASYNC_REQUEST", 26).since(V13)];

@@ -15,7 +15,7 @@ pub use message::Message;
 pub(crate) use {action::standard, matching::fixed::FixedMatch};
 
 use crate::check::ensure;
-use crate::{Error, Protocol, Result};
+use crate::{Error, Protocol, Result, vendor};
 use bytes::{Reader, set_length};
 use coder::{Coder, Side, Writer};
 use header::Id;
@@ -47,6 +47,11 @@ impl<'a> Envelope<'a> {
         Ok(Self { header, version, form, more, kind, body: body.rest })
     }
 
+    /// The dialect of the reply, which uses the same extensions as the request.
+    pub fn reply_protocol(&self) -> Protocol {
+        Protocol { nxm: self.form.id.vendor == vendor::NICIRA, ..Protocol::new(self.version) }
+    }
+
     /// The message inside a request to add one to a bundle.
     pub fn bundled(&self) -> Option<&'a [u8]> {
         first_message(self.body.get(8..)?).ok()?
@@ -74,7 +79,18 @@ impl<'a> Envelope<'a> {
 impl Message {
     /// Appends the message to `out`, in several parts if it is a long multipart reply. Fails,
     /// leaving `out` as it was, if `protocol` has no such message or the message is too long.
-    pub fn encode(mut self, protocol: Protocol, xid: u32, out: &mut Vec<u8>) -> Result<()> {
+    pub fn encode(self, protocol: Protocol, xid: u32, out: &mut Vec<u8>) -> Result<()> {
+        self.encode_part(protocol, xid, false, out)
+    }
+
+    /// As [`Self::encode`]; if `more`, the message is a multipart reply that will be continued.
+    pub fn encode_part(
+        mut self,
+        protocol: Protocol,
+        xid: u32,
+        more: bool,
+        out: &mut Vec<u8>,
+    ) -> Result<()> {
         let is_usable =
             |form: &&Form| form.exists_in(protocol.version) && (form.is_used)(&protocol);
         let form = self.forms().iter().find(is_usable).ok_or(Error::OFPBRC_BAD_VERSION)?;
@@ -89,6 +105,9 @@ impl Message {
         };
         let len = out.len() - last;
         set_length(out, last + 2, len);
+        if more && form.id.class == Class::MultipartReply {
+            header::set_more(&mut out[last..]);
+        }
         result
             .and(ensure(len <= MAX_MESSAGE, Error::OFPBRC_BAD_LEN))
             .inspect_err(|_| out.truncate(first))

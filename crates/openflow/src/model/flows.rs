@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use flow::{Action, PackedMatch, PortNo, named_enum};
+use flow::{Action, PackedMatch, PortNo, Version, named_enum};
 
 use super::{ANY_GROUP, Counts};
 
@@ -175,6 +175,14 @@ named_enum! {
         GroupDelete = 3 => "group_delete",
         MeterDelete = 4 => "meter_delete",
         Eviction = 5 => "eviction",
+    }
+}
+
+impl RemovalReason {
+    /// The nearest reason that `version` has.
+    pub fn known_in(self, version: Version) -> Self {
+        let known = super::AsyncKind::FlowRemoved.reasons(version);
+        if known >> u8::from(self) & 1 != 0 { self } else { Self::Delete }
     }
 }
 

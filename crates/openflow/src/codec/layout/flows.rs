@@ -244,9 +244,7 @@ pub fn aggregate(
 }
 
 pub fn removed(c: &mut Coder, FlowRemoved { reason, rule }: &mut FlowRemoved) -> Result<()> {
-    if *reason == RemovalReason::MeterDelete && !c.since(V14) {
-        *reason = RemovalReason::Delete;
-    }
+    *reason = reason.known_in(c.version());
     let mut matching = rule.matching.unpack();
     let layout = if c.since(V15) && !c.is_extension() { removed_15 } else { removed_10 };
     layout(c, reason, rule, &mut matching)?;

@@ -1,7 +1,7 @@
 //! Packet-in and packet-out.
 
-use flow::Version::{V10, V11, V12, V13, V14, V15};
-use flow::{Field, Key, Match, PacketInReason, PortNo, slot};
+use flow::Version::{V10, V11, V12, V13, V15};
+use flow::{Field, Key, Match, PortNo, slot};
 
 use crate::codec::bytes::Reader;
 use crate::codec::coder::{Coder, Side, present};
@@ -42,9 +42,7 @@ fn as_match(
 }
 
 pub fn packet_in(c: &mut Coder, pin: &mut PacketIn) -> Result<()> {
-    if pin.reason as u8 > PacketInReason::InvalidTtl as u8 && !c.since(V14) {
-        pin.reason = PacketInReason::Action;
-    }
+    pin.reason = pin.reason.known_in(c.version());
     if c.is_extension() && c.form.id.number == PACKET_IN2 {
         return packet_in2(c, pin);
     }

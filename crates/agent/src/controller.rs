@@ -1,0 +1,179 @@
+//! Keeps up the connections of a controller or of a listening socket.
+
+use std::cell::RefCell;
+use std::io;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use openflow::Role;
+use tokio::task::JoinSet;
+use transport::{Incoming, Listener, Reconnect, Stream, Target, Tls, describe};
+
+use crate::hub::Hub;
+use crate::link::{Link, sleep_until};
+use crate::peer::{Kind, Origin};
+use crate::task::Task;
+use crate::{ControllerSettings, ControllerStatus};
+
+const DEFAULT_PORT: u16 = 6653;
+/// The most connections through one listening socket. Others wait to be accepted.
+const MAX_CONNECTIONS: usize = 1024;
+
+impl ControllerSettings {
+    pub(crate) fn kind(&self) -> Kind {
+        if self.is_service.unwrap_or(self.target.starts_with('p')) {
+            Kind::Service
+        } else {
+            Kind::Primary
+        }
+    }
+
+    pub(crate) fn probe_interval(&self) -> Duration {
+        self.probe_interval.unwrap_or(Reconnect::DEFAULT_PROBE_INTERVAL)
+    }
+}
+
+pub struct Controller {
+    state: Rc<State>,
+    _task: Task,
+}
+
+struct State {
+    hub: Rc<Hub>,
+    origin: Rc<Origin>,
+    /// Of the connection if the target is active, and of the listening socket if it is passive.
+    reconnect: RefCell<Reconnect>,
+}
+
+impl Controller {
+    pub fn start(hub: &Rc<Hub>, settings: &ControllerSettings, tls: &Tls) -> Self {
+        let origin = Rc::new(Origin::new(settings.target.clone(), settings.kind()));
+        let reconnect = RefCell::new(Reconnect::new(Instant::now()));
+        let state = Rc::new(State { hub: Rc::clone(hub), origin, reconnect });
+        let controller = Self { _task: Task::spawn(Rc::clone(&state).run(tls.clone())), state };
+        controller.adopt(settings);
+        controller
+    }
+
+    /// Takes on `settings` if they are for this controller, and says whether they were.
+    pub fn adopt(&self, settings: &ControllerSettings) -> bool {
+        let State { origin, reconnect, .. } = &*self.state;
+        let is_ours = origin.target == settings.target && origin.kind == settings.kind();
+        if is_ours {
+            origin.async_messages.set(settings.async_messages);
+            origin.probe_interval.set(settings.probe_interval());
+            origin.retimed.notify_waiters();
+            reconnect
+                .borrow_mut()
+                .set_max_backoff(settings.max_backoff.unwrap_or(Reconnect::DEFAULT_MAX_BACKOFF));
+        }
+        is_ours
+    }
+
+    pub fn status(&self) -> ControllerStatus {
+        let State { hub, origin, reconnect } = &*self.state;
+        let peers = hub.peers();
+        let peer = peers.iter().find(|peer| Rc::ptr_eq(&peer.origin, origin));
+        let role = match peer.map(|peer| peer.preferences().role) {
+            Some(Role::Primary) => "master",
+            Some(Role::Secondary) => "slave",
+            _ => "other",
+        };
+        ControllerStatus {
+            connected: peer.is_some(),
+            role,
+            status: reconnect.borrow().status(Instant::now()),
+        }
+    }
+}
+
+impl State {
+    async fn run(self: Rc<Self>, tls: Tls) {
+        let (bridge, target) = (&self.hub.name, &self.origin.target);
+        loop {
+            let deadline = self.reconnect.borrow().deadline();
+            sleep_until(deadline).await;
+            if self.reconnect.borrow_mut().poll(Instant::now()).is_none() {
+                continue;
+            }
+            let (Ok(error) | Err(error)) = self.attempt(&tls).await;
+            let reason = describe(&error);
+            if matches!(
+                error.kind(),
+                io::ErrorKind::Unsupported | io::ErrorKind::InvalidInput | io::ErrorKind::AddrInUse
+            ) {
+                tracing::warn!(target: "rconn", "{bridge}<->{target}: cannot be used ({reason})");
+            } else {
+                tracing::info!(target: "rconn", "{bridge}<->{target}: connection failed or ended ({reason})");
+            }
+            self.reconnect.borrow_mut().disconnected(Instant::now(), reason);
+            self.hub.status_changed.notify_one();
+        }
+    }
+
+    /// Connects or listens. Fails if that fails, and otherwise returns why it came to an end.
+    async fn attempt(&self, tls: &Tls) -> io::Result<io::Error> {
+        let target = Target::parse(&self.origin.target, DEFAULT_PORT, &runtime::dirs::run())?;
+        if target.passive {
+            let listener = Listener::bind(&target, tls).await?;
+            self.note_success("listening");
+            match accept(Rc::clone(&self.hub), Rc::clone(&self.origin), listener).await {}
+        }
+        let (deadline, versions) =
+            (self.reconnect.borrow().deadline(), self.hub.settings().versions);
+        let link = tokio::select! {
+            link = async { Link::greet(Stream::connect(&target, tls).await?, versions).await } => link?,
+            () = sleep_until(deadline) => return Err(io::Error::new(io::ErrorKind::TimedOut, "Connection timed out")),
+        };
+        self.note_success("connected");
+        Ok(link.serve(&self.hub, &self.origin, &self.reconnect).await)
+    }
+
+    fn note_success(&self, what: &str) {
+        tracing::info!(target: "rconn", "{}<->{}: {what}", self.hub.name, self.origin.target);
+        self.reconnect.borrow_mut().connected(Instant::now());
+        self.hub.status_changed.notify_one();
+    }
+}
+
+/// Serves whoever connects to `listener`.
+pub async fn accept(
+    hub: Rc<Hub>,
+    origin: Rc<Origin>,
+    listener: Listener,
+) -> std::convert::Infallible {
+    let mut connections = JoinSet::new();
+    loop {
+        tokio::select! {
+            incoming = listener.accept(), if connections.len() < MAX_CONNECTIONS => {
+                connections.spawn_local(serve(Rc::clone(&hub), Rc::clone(&origin), incoming));
+            }
+            Some(_) = connections.join_next() => {}
+        }
+    }
+}
+
+async fn serve(hub: Rc<Hub>, origin: Rc<Origin>, incoming: Incoming) {
+    let versions = hub.settings().versions;
+    let error = match async { Link::greet(incoming.establish().await?, versions).await }.await {
+        Ok(link) => {
+            let mut liveness = Reconnect::new(Instant::now());
+            liveness.connected(Instant::now());
+            link.serve(&hub, &origin, &RefCell::new(liveness)).await
+        }
+        Err(error) => error,
+    };
+    if error.kind() != io::ErrorKind::UnexpectedEof {
+        tracing::info!(target: "rconn", "{}<->{}: connection dropped ({})", hub.name, origin.target, describe(&error));
+    }
+}
+
+/// Has a standalone bridge take over when its controllers have been away for too long.
+pub async fn watch_for_failure(hub: Rc<Hub>) {
+    loop {
+        tokio::select! {
+            () = sleep_until(hub.failure_deadline()) => hub.fail_open_if_due(Instant::now()),
+            () = hub.deadline_moved.notified() => {}
+        }
+    }
+}

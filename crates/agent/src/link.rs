@@ -1,0 +1,193 @@
+//! Moves one connection's bytes between its socket and its session.
+
+use std::cell::RefCell;
+use std::convert::Infallible;
+use std::io;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use openflow::{
+    Envelope, Error, ErrorMessage, Hello, Message, Protocol, Version, Versions, first_message,
+};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
+use transport::{Action, Reconnect, Stream};
+
+use crate::hub::Hub;
+use crate::peer::{Origin, Peer};
+use crate::session::{Session, Wait};
+
+const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
+/// How much room a read is given, at first and at most. Only a busy connection gets the latter.
+const READ_SIZES: [usize; 2] = [4 << 10, 256 << 10];
+
+/// A stream that has agreed on a version.
+pub struct Link {
+    stream: Stream,
+    input: Vec<u8>,
+    version: Version,
+}
+
+async fn read_more(stream: &mut (impl AsyncRead + Unpin), input: &mut Vec<u8>) -> io::Result<()> {
+    input.reserve(READ_SIZES[0]);
+    if stream.read_buf(input).await? == 0 {
+        return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "End of file"));
+    }
+    if input.len() == input.capacity() && input.len() < READ_SIZES[1] {
+        input.reserve(input.len());
+    }
+    Ok(())
+}
+
+fn framing_error(_: Error) -> io::Error {
+    io::Error::other("a message is shorter than its header")
+}
+
+impl Link {
+    /// Exchanges hellos, offering `ours`.
+    pub async fn greet(stream: Stream, ours: Versions) -> io::Result<Self> {
+        let greeting = tokio::time::timeout(HELLO_TIMEOUT, Self::negotiate(stream, ours)).await;
+        greeting.unwrap_or(Err(io::Error::new(io::ErrorKind::TimedOut, "Connection timed out")))
+    }
+
+    async fn negotiate(mut stream: Stream, ours: Versions) -> io::Result<Self> {
+        let newest = ours.iter().next_back().unwrap_or(Version::V10);
+        send(&mut stream, Message::Hello(Hello { versions: ours, ..Hello::default() }), newest)
+            .await?;
+        let mut input = Vec::new();
+        let (len, hello) = loop {
+            match first_message(&input).map_err(framing_error)? {
+                Some(message) => {
+                    break (message.len(), Envelope::open(message).and_then(|it| it.decode(false)));
+                }
+                None => read_more(&mut stream, &mut input).await?,
+            }
+        };
+        let Ok(Message::Hello(Hello { versions: theirs, .. })) = hello else {
+            return Err(io::Error::other("the first message is not a hello"));
+        };
+        if let Some(version) = ours.newest_shared(theirs) {
+            input.drain(..len);
+            return Ok(Self { stream, input, version });
+        }
+        let text = format!("We support {ours}, you support {theirs}, no common versions.");
+        let version = Version::from_wire(input[0]).map_or(newest, |theirs| theirs.min(newest));
+        let error = ErrorMessage::new(Error::OFPHFC_INCOMPATIBLE, version, text.as_bytes());
+        send(&mut stream, Message::Error(error), version).await?;
+        Err(io::Error::other(ours.mismatch(theirs)))
+    }
+
+    /// Serves the connection, and returns why it ended. `liveness` must be connected.
+    pub async fn serve(
+        self,
+        hub: &Rc<Hub>,
+        origin: &Rc<Origin>,
+        liveness: &RefCell<Reconnect>,
+    ) -> io::Error {
+        let session = Session::new(Rc::clone(hub), Peer::new(Rc::clone(origin), self.version));
+        let peer = Rc::clone(&session.peer);
+        let (reading, writing) = tokio::io::split(self.stream);
+        let Err(error) = tokio::select! {
+            result = write(hub, &peer, writing) => result,
+            result = read(hub, session, reading, self.input, liveness) => result,
+            result = probe(&peer, liveness) => result,
+            reason = peer.closed() => Err(io::Error::other(reason)),
+        };
+        error
+    }
+}
+
+async fn send(stream: &mut Stream, message: Message, version: Version) -> io::Result<()> {
+    stream
+        .write_all(&message.to_bytes(Protocol::new(version), 0).map_err(io::Error::other)?)
+        .await?;
+    stream.flush().await
+}
+
+async fn read(
+    hub: &Hub,
+    mut session: Session,
+    mut stream: ReadHalf<Stream>,
+    mut input: Vec<u8>,
+    liveness: &RefCell<Reconnect>,
+) -> io::Result<Infallible> {
+    let peer = Rc::clone(&session.peer);
+    let ended = loop {
+        let mut rest = &input[..];
+        let framing = loop {
+            while peer.is_busy() {
+                // A peer that takes its replies is alive, though nothing is read from it.
+                peer.drained.notified().await;
+                liveness.borrow_mut().activity(Instant::now());
+            }
+            if session.resume() {
+                continue;
+            }
+            match first_message(rest) {
+                Ok(Some(message)) => {
+                    rest = &rest[message.len()..];
+                    handle(hub, &mut session, message).await;
+                }
+                other => break other.map(drop).map_err(framing_error),
+            }
+        };
+        input.drain(..input.len() - rest.len());
+        let more = if framing.is_ok() { read_more(&mut stream, &mut input).await } else { framing };
+        if let Err(error) = more {
+            break error;
+        }
+        liveness.borrow_mut().activity(Instant::now());
+    };
+    // A peer that has only closed its own direction still gets its replies.
+    while peer.has_unsent() {
+        peer.drained.notified().await;
+    }
+    Err(ended)
+}
+
+#[inline]
+async fn handle(hub: &Hub, session: &mut Session, message: &[u8]) {
+    let Some(request) = session.decode(message) else { return };
+    match request.wait() {
+        Wait::Counters => pipeline::sync(&hub.switch).await,
+        Wait::Nothing if !hub.switch.borrow().is_backlogged() => {}
+        _ => pipeline::barrier(&hub.switch).await,
+    }
+    session.execute(request);
+}
+
+async fn write(hub: &Hub, peer: &Peer, mut stream: WriteHalf<Stream>) -> io::Result<Infallible> {
+    loop {
+        let output = peer.take_output();
+        if output.is_empty() {
+            peer.filled.notified().await;
+            continue;
+        }
+        hub.snoop(peer, &output);
+        stream.write_all(&output).await?;
+        stream.flush().await?;
+    }
+}
+
+async fn probe(peer: &Peer, liveness: &RefCell<Reconnect>) -> io::Result<Infallible> {
+    loop {
+        liveness.borrow_mut().set_probe_interval(peer.origin.probe_interval.get());
+        let deadline = liveness.borrow().deadline();
+        tokio::select! {
+            () = sleep_until(deadline) => {}
+            () = peer.origin.retimed.notified() => continue,
+        }
+        match liveness.borrow_mut().poll(Instant::now()) {
+            Some(Action::Probe) => peer.notify(Message::EchoRequest(Vec::new())),
+            Some(_) => return Err(io::Error::other("no response to inactivity probe")),
+            None => {}
+        }
+    }
+}
+
+/// Sleeps for ever if there is no deadline.
+pub async fn sleep_until(deadline: Option<Instant>) {
+    match deadline {
+        Some(deadline) => tokio::time::sleep_until(deadline.into()).await,
+        None => std::future::pending().await,
+    }
+}

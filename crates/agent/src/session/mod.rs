@@ -1,0 +1,212 @@
+//! Answers the requests of one connection.
+
+mod bundles;
+mod statistics;
+
+use std::rc::Rc;
+
+use flow::{Key, PacketInReason, PortNo, slot};
+use openflow::*;
+
+use crate::hub::Hub;
+use crate::peer::{Kind, Peer, Preferences};
+use bundles::Bundles;
+use statistics::FlowDump;
+
+/// What must have happened before a request is answered.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Wait {
+    Nothing,
+    /// Earlier requests have had all their effects.
+    Barrier,
+    /// The counters are up to date as well.
+    Counters,
+}
+
+/// A request that has been decoded.
+pub struct Request<'a> {
+    envelope: Envelope<'a>,
+    bytes: &'a [u8],
+    message: Message,
+}
+
+impl Request<'_> {
+    pub fn wait(&self) -> Wait {
+        use Message::*;
+        match self.message {
+            BarrierRequest => Wait::Barrier,
+            FlowStatsRequest(_) | AggregateRequest(_) | TableStatsRequest
+            | GroupStatsRequest(_) | MeterStatsRequest(_) | PortStatsRequest(_) => Wait::Counters,
+            _ => Wait::Nothing,
+        }
+    }
+}
+
+/// A connection that has agreed on a version. It is part of the hub until dropped.
+pub struct Session {
+    hub: Rc<Hub>,
+    pub peer: Rc<Peer>,
+    bundles: Bundles,
+    dump: Option<FlowDump>,
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.hub.leave(&self.peer);
+    }
+}
+
+impl Session {
+    pub fn new(hub: Rc<Hub>, peer: Peer) -> Self {
+        let peer = Rc::new(peer);
+        hub.join(Rc::clone(&peer));
+        Self { hub, peer, bundles: Bundles::default(), dump: None }
+    }
+
+    /// Decodes one message. If it is bad, the peer is told why.
+    #[inline]
+    pub fn decode<'a>(&self, bytes: &'a [u8]) -> Option<Request<'a>> {
+        if self.peer.origin.kind == Kind::Snoop {
+            return None;
+        }
+        self.hub.snoop(&self.peer, bytes);
+        let protocol = self.peer.preferences().protocol;
+        let request = Envelope::open(bytes).and_then(|envelope| {
+            if envelope.header.version != protocol.version as u8 {
+                return Err(Error::OFPBRC_BAD_VERSION);
+            }
+            Ok(Request { message: envelope.decode(protocol.table_ids)?, envelope, bytes })
+        });
+        request.inspect_err(|error| self.refuse(bytes, *error)).ok()
+    }
+
+    #[inline]
+    pub fn execute(&mut self, Request { envelope, bytes, message }: Request) {
+        let result = self.answer(&envelope, message).and_then(|reply| match reply {
+            Some(reply) => self.peer.write(|output| {
+                reply.encode(envelope.reply_protocol(), envelope.header.xid, output)
+            }),
+            None => Ok(()),
+        });
+        if let Err(error) = result {
+            self.refuse(bytes, error);
+        }
+    }
+
+    fn refuse(&self, request: &[u8], error: Error) {
+        const ERROR_TYPE: u8 = 1;
+        // Two peers that answered errors with errors would never stop.
+        let Some(header) = Header::parse(request).filter(|header| header.kind != ERROR_TYPE) else {
+            return;
+        };
+        let (bridge, target) = (&self.hub.name, &self.peer.origin.target);
+        tracing::info!(target: "connmgr", "{bridge}<->{target}: sending {error} error reply to message type {}", header.kind);
+        let version = Version::from_wire(header.version).unwrap_or(self.peer.version());
+        let reply = Message::Error(ErrorMessage::new(error, version, request));
+        _ = self.peer.write(|output| reply.encode(Protocol::new(version), header.xid, output));
+    }
+
+    #[inline]
+    fn answer(&mut self, envelope: &Envelope, message: Message) -> Result<Option<Message>> {
+        use Message::*;
+        let Preferences { role, events, .. } = self.peer.preferences();
+        match message {
+            BundleAdd(_) | BundleControl(_) | FlowMod(_) | GroupMod(_) | MeterMod(_)
+            | PortMod(_) | TableMod(_) | PacketOut(_)
+                if role == Role::Secondary =>
+            {
+                return Err(openflow::Error::OFPBRC_IS_SECONDARY);
+            }
+            BundleAdd(mut add) => {
+                vet(&mut add.change)?;
+                self.bundles.add(add, envelope.bundled().unwrap_or_default())?;
+            }
+            BundleControl(control) => return self.control_bundle(control).map(Some),
+            FlowMod(_) | GroupMod(_) | PortMod(_) | PacketOut(_) => {
+                message.into_change().into_iter().try_for_each(|mut change| {
+                    vet(&mut change)?;
+                    self.hub.change(|bridge| bridge.apply_one(change))
+                })?;
+            }
+            MeterMod(request) => self.hub.change(|bridge| bridge.modify_meter(request))?,
+            TableMod(request) => self.hub.change(|bridge| bridge.modify_table(request))?,
+            BarrierRequest => return Ok(Some(BarrierReply)),
+            EchoRequest(payload) => return Ok(Some(EchoReply(payload))),
+            RoleRequest(request) => {
+                return Ok(Some(RoleReply(self.hub.set_role(&self.peer, request)?)));
+            }
+            GetAsyncRequest => return Ok(Some(GetAsyncReply(events))),
+            GetConfigRequest => return self.config().map(|config| Some(GetConfigReply(config))),
+            SetConfig(config) => self.set_config(config)?,
+            SetAsync(config) => self.prefer(|preferences| subscribe(preferences, &config)),
+            SetFlowFormat(nxm) => self.prefer(|it| it.protocol.nxm = nxm),
+            SetTableIds(enabled) => self.prefer(|it| it.protocol.table_ids = enabled),
+            SetPacketInFormat(format) => self.prefer(|it| it.protocol.packet_in = format),
+            SetControllerId(id) => self.prefer(|it| it.controller_id = id),
+            EchoReply(_) | Error(_) | FlowAge => {}
+            FlowStatsRequest(selector) => self.start_dump(envelope, &selector)?,
+            _ => return self.report(message).map(Some),
+        }
+        Ok(None)
+    }
+
+    fn prefer(&self, edit: impl FnOnce(&mut Preferences)) {
+        self.peer.edit(edit);
+        self.hub.review();
+    }
+
+    fn config(&self) -> Result<SwitchConfig> {
+        let preferences = self.peer.preferences();
+        Ok(SwitchConfig {
+            frags: self.hub.change(|bridge| Ok(bridge.frags()))?,
+            invalid_ttl_to_controller: preferences
+                .is_subscribed(AsyncKind::PacketIn, PacketInReason::InvalidTtl.into()),
+            miss_send_len: preferences.miss_send_len,
+        })
+    }
+
+    fn set_config(&self, config: SwitchConfig) -> Result<()> {
+        if self.peer.preferences().role != Role::Secondary {
+            self.hub.change(|bridge| bridge.set_frags(config.frags))?;
+        }
+        self.prefer(|preferences| {
+            preferences.miss_send_len = config.miss_send_len;
+            if preferences.protocol.version < Version::V13 {
+                preferences.set_invalid_ttl(config.invalid_ttl_to_controller);
+            }
+        });
+        Ok(())
+    }
+}
+
+fn subscribe(preferences: &mut Preferences, new: &AsyncConfig) {
+    let AsyncConfig { primary, secondary } = &mut preferences.events;
+    let masks = primary.iter_mut().chain(secondary);
+    masks
+        .zip(new.primary.iter().chain(&new.secondary))
+        .for_each(|(mask, new)| *mask = new.or(*mask));
+    // A service that subscribes evidently wants to hear.
+    if preferences.miss_send_len == 0 {
+        preferences.miss_send_len = 128;
+    }
+}
+
+/// Does for a change what decoding cannot.
+#[inline]
+fn vet(change: &mut Change) -> Result<()> {
+    match change {
+        // Only a deletion filters by output; in other requests controllers leave anything there.
+        Change::Flow(request) if !request.command.is_delete() => {
+            request.selector.out_port = PortNo::ANY
+        }
+        Change::PacketOut(request) if request.buffer_id == NO_BUFFER => {
+            let mut key = Key::ZERO;
+            if !packet::extract(&request.packet, 0, slot::VLAN.len(), &mut key) {
+                return Err(Error::OFPBRC_BAD_PACKET);
+            }
+            check_actions(&request.actions, &key, ALL_TABLES)?;
+        }
+        _ => {}
+    }
+    Ok(())
+}

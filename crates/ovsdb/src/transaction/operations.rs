@@ -15,6 +15,9 @@ use crate::json::{self, Members};
 use crate::schema::{Symbols, Table};
 use crate::{Atom, Changes, Database, Datum, ErrorKind, Result, Row, parse_uuid};
 
+/// Bounds a reply: the values, counting each element of a set, that one transaction may select.
+const MAX_SELECTED: usize = 1 << 22;
+
 /// What a transaction needs to know about its request.
 pub struct Context<'a> {
     pub read_only: bool,
@@ -45,6 +48,7 @@ pub fn execute(database: &Database, operations: &[Value], context: &Context) -> 
         symbols: Symbols::default(),
         inserted_names: HashSet::default(),
         prepared: Prepared::default(),
+        selected: 0,
         blocked: None,
     };
     let mut results = Vec::with_capacity(operations.len());
@@ -68,6 +72,7 @@ struct Run<'a> {
     symbols: Symbols,
     inserted_names: HashSet<String>,
     prepared: Prepared,
+    selected: usize,
     /// The timeout of the `wait` that failed, if it has time left.
     blocked: Option<Option<Duration>>,
 }
@@ -173,6 +178,16 @@ impl<'a> Run<'a> {
         }
         if let Some(order) = members.optional("sort", |json| table.parse_columns(json))? {
             rows.sort_by_cached_key(|row| row.project(&order));
+        }
+        for row in &rows {
+            self.selected +=
+                1 + columns.iter().map(|&at| row.values[at].len().max(1)).sum::<usize>();
+            if self.selected > MAX_SELECTED {
+                return refuse!(
+                    Resources,
+                    "a transaction may select at most {MAX_SELECTED} values"
+                );
+            }
         }
         let rows: Value = rows.iter().map(|row| row.to_json(columns.iter().copied())).collect();
         Ok(Value::from_iter([("rows", rows)]))

@@ -83,9 +83,10 @@ impl Type {
         if !self.allows_size(entries.len()) {
             return refuse!(
                 Syntax,
-                "{} entries are present but the type allows {}",
-                entries.len(),
-                self.size_text()
+                "{} must have {} members but {} are present",
+                if self.is_map() { "map" } else { "set" },
+                self.size_text(),
+                entries.len()
             );
         }
         entries.iter().try_for_each(|entry| self.check_entry(entry))?;

@@ -24,7 +24,7 @@ const STATUS_INTERVAL: Duration = Duration::from_secs(5);
 /// The columns that the server reads, by table.
 const SETTINGS: [(&str, &[&str]); 3] = [
     (ROOT, &["manager_options", "ssl"]),
-    ("Manager", &["target", "max_backoff", "inactivity_probe"]),
+    ("Manager", &["target", "max_backoff", "inactivity_probe", "connection_mode", "other_config"]),
     ("SSL", &["private_key", "certificate", "ca_cert", "bootstrap_ca_cert"]),
 ];
 
@@ -80,6 +80,14 @@ fn manager_rows(service: &Service) -> Vec<Arc<Row>> {
 fn millis(row: &Row, column: &str, default: Duration) -> Duration {
     row.opt_int(column)
         .map_or(default, |millis| Duration::from_millis(millis.try_into().unwrap_or(0)))
+}
+
+/// The settings in a Manager row that the server does not act on.
+fn without_effect(row: &Row) -> Option<String> {
+    let in_band = (row.str("connection_mode") == "in-band").then(|| "connection_mode".to_owned());
+    let keys = row.pairs("other_config").map(|(key, _)| format!("other_config:{key}"));
+    Some(in_band.into_iter().chain(keys).collect::<Vec<_>>().join(" "))
+        .filter(|list| !list.is_empty())
 }
 
 /// What a manager's task and the status report share.
@@ -177,11 +185,16 @@ impl Managers {
         let (mut service, now) = (self.service.borrow_mut(), Instant::now());
         let rows = manager_rows(&service).into_iter().filter_map(|row| {
             let state = &self.by_target.get(row.str("target"))?.state;
+            let mut status = state.status(&service, now);
+            if let Some(settings) = without_effect(&row) {
+                if row.map_str("status", "no_effect") != Some(&settings) {
+                    tracing::info!("manager {}: no effect: {settings}", row.str("target"));
+                }
+                status.push(("no_effect", settings));
+            }
             let connected = !state.peers.links.borrow().is_empty();
             Some(
-                Row::clone(&row)
-                    .with("is_connected", connected)
-                    .with("status", Datum::map(state.status(&service, now))),
+                Row::clone(&row).with("is_connected", connected).with("status", Datum::map(status)),
             )
         });
         let rows = rows.collect();

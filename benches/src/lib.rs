@@ -1,1 +1,7 @@
-//! Rule sets and traces for the benchmarks.
+//! What the benchmarks share: workloads, a switch to run them on, and a rival to the classifier.
+#![forbid(unsafe_code)]
+
+pub mod plot;
+pub mod rig;
+pub mod tuples;
+pub mod workload;

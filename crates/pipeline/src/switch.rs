@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use datapath::{Change, Clock, Datapath, Settings, Topology, Upcall};
+use datapath::{Change, Clock, Datapath, Settings, Topology, Translate, Upcall};
 use openflow::{FlowRemoved, RemovalReason};
 use tokio::sync::{Notify, mpsc};
 
@@ -80,6 +80,11 @@ impl Switch {
 
     pub fn datapath(&self) -> &Datapath<Translator> {
         &self.common.datapath
+    }
+
+    /// A slow path like a thread's, for the tables as they are now.
+    pub fn translator(&self) -> Translator {
+        Translator::new(Arc::new(self.common.snapshot.clone()))
     }
 
     /// Changes some of the datapath's settings. After an error everything runs as before.

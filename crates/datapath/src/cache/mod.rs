@@ -21,8 +21,7 @@ pub use policy::{Overrides, Policy};
 pub(crate) use signatures::{Bucket, SIGNATURE_BITS};
 pub(crate) use store::Store;
 pub use store::{FlowId, MAX_FLOWS};
-pub(crate) use subtables::Place;
-pub use subtables::{MAX_CANDIDATES, MAX_SUBTABLES};
+pub use subtables::{MAX_CANDIDATES, MAX_SUBTABLES, Place};
 
 use crate::Form;
 use crate::avx2::Avx2;
@@ -43,6 +42,11 @@ pub struct Levels {
     /// An insertion that displaces nothing needs no luck.
     pub emc_fills_vacancies: bool,
     pub smc: bool,
+}
+
+impl Levels {
+    pub const CLASSIFIER_ONLY: Self =
+        Self { emc: false, emc_inv_prob: 0, emc_fills_vacancies: false, smc: false };
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -250,7 +254,7 @@ impl Cache {
     }
 
     /// Puts a megaflow in the vacant slot `id`, perhaps with a narrower mask than `mask`.
-    pub(crate) fn insert(&mut self, id: FlowId, key: &Key, mask: &Key) -> Option<Place> {
+    pub fn insert(&mut self, id: FlowId, key: &Key, mask: &Key) -> Option<Place> {
         let mut mask = *mask;
         // Subtables are kept by port, and a packet's passes must never be confused.
         mask.fill(slot::IN_PORT);

@@ -20,7 +20,7 @@ const EXACT: u16 = 1;
 /// A megaflow's slot. Zero stands for none.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes)]
 #[repr(transparent)]
-pub struct FlowId(pub(crate) u32);
+pub struct FlowId(pub u32);
 
 impl FlowId {
     pub const NONE: Self = Self(0);

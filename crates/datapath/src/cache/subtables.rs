@@ -61,7 +61,7 @@ impl Subtable {
 
 /// Where a megaflow was put.
 #[derive(Clone, Copy)]
-pub(crate) struct Place {
+pub struct Place {
     port: u16,
     salt: u64,
     hash: u64,

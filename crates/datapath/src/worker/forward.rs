@@ -19,9 +19,6 @@ pub const MAX_RECIRCULATIONS: u8 = 8;
 /// slot, and this many are spare above the flow limit.
 const RECIRCULATION_BUDGET: usize = 32_768;
 
-const CLASSIFIER_ONLY: Levels =
-    Levels { emc: false, emc_inv_prob: 0, emc_fills_vacancies: false, smc: false };
-
 /// What the packets of a batch have in common.
 #[derive(Clone, Copy)]
 pub(super) struct Pass {
@@ -119,7 +116,7 @@ impl<T: Translate> Forwarder<T> {
 
     /// Forwards a packet from the control plane as `job` says.
     pub fn execute(&mut self, frame: &[u8], job: &T::Job) {
-        let pass = Pass { in_port: 0, levels: CLASSIFIER_ONLY, depth: 0 };
+        let pass = Pass { in_port: 0, levels: Levels::CLASSIFIER_ONLY, depth: 0 };
         let mut batch = match Packet::from_slice(frame) {
             Ok(packet) => Batch::from_iter([packet]),
             Err(reason) => return self.ports.counters(0).count_drops(Stage::Receive, reason, 1),
@@ -178,7 +175,7 @@ impl<T: Translate> Forwarder<T> {
             let batched = lookups.found[lane];
             let alone = cache.lookup(
                 Form::Scalar,
-                CLASSIFIER_ONLY,
+                Levels::CLASSIFIER_ONLY,
                 lookups,
                 Lanes::one(lane),
                 &mut Hits::default(),

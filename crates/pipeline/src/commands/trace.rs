@@ -11,7 +11,7 @@ use super::{Answer, Registry, is_datapath_name};
 use crate::event::Cookie;
 use crate::rule::Rule;
 use crate::translate::{Entrance, Step, Trace};
-use crate::{Bridge, BridgeId, Switch, Translator};
+use crate::{Bridge, BridgeId, Switch};
 
 pub(super) fn register(registry: &Registry) {
     registry.add(
@@ -81,13 +81,8 @@ fn trace(switch: &mut Switch, args: &[String]) -> Answer {
     }
     let entrance = bridge.map_or(Entrance::Datapath, |bridge| Entrance::Tables(bridge, &described));
     let packet = frame.map(|frame| Counts { packets: 1, bytes: frame.len() as u64 });
-    let (trace, translation) = Translator::trace(
-        switch.common.snapshot.clone(),
-        &key,
-        entrance,
-        packet,
-        switch.clock().now(),
-    );
+    let (trace, translation) =
+        switch.translator().trace(&key, entrance, packet, switch.clock().now());
     switch.datapath().invalidate(&translation.changes);
     let bridge = trace
         .bridge

@@ -52,9 +52,9 @@ pub(crate) enum Entrance<'a> {
 }
 
 impl Translator {
-    /// Translates aloud, against `snapshot`, and credits the packet if there is one.
+    /// Translates aloud, and credits the packet if there is one.
     pub(crate) fn trace(
-        snapshot: Snapshot,
+        &mut self,
         key: &Key,
         entrance: Entrance,
         packet: Option<Counts>,
@@ -62,8 +62,7 @@ impl Translator {
     ) -> (Trace, Translation) {
         let (mut trace, mut out) =
             (Trace { learns: packet.is_some(), ..Trace::default() }, Translation::default());
-        let ledger =
-            Self::new(Arc::new(snapshot)).walk(key, entrance, now, &mut out, Some(&mut trace));
+        let ledger = self.walk(key, entrance, now, &mut out, Some(&mut trace));
         packet.into_iter().for_each(|counts| ledger.credit(counts, now));
         (trace, out)
     }

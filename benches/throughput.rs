@@ -1,0 +1,119 @@
+//! Forwarding rates of a whole switch, from traces in memory to null ports.
+//!
+//! `cargo bench -p benchmarks --bench throughput -- [SCENARIO...]` runs `wire`, `scale`, `masks`,
+//! `threads` or `plot`; by default all but `plot`, which rewrites `docs/throughput.svg`.
+
+use std::process::ExitCode;
+
+use benchmarks::rig::Rig;
+use benchmarks::workload::{self, Workload};
+
+fn loaded(workload: &Workload) -> Rig {
+    let rig = Rig::default();
+    rig.load(workload.rules.clone());
+    rig.replay(1, workload);
+    rig
+}
+
+fn measure(name: &str, rig: &Rig) -> f64 {
+    let rate = rig.rate();
+    let report = &rig.reports()[0];
+    let (hits, share) = (report.stats.hits, |count: u64| {
+        100.0 * count as f64 / report.stats.received.max(1) as f64
+    });
+    println!(
+        "{name:<44}{rate:7.2} Mpps   EMC {:3.0}%  SMC {:3.0}%  classifier {:3.0}%  miss {:4.1}%   {} megaflows, {} masks, {} subtables",
+        share(hits.emc),
+        share(hits.smc),
+        share(hits.megaflow),
+        share(report.stats.misses),
+        report.flows,
+        report.masks,
+        report.subtables,
+    );
+    rate
+}
+
+fn firewall(rules: usize, flows: usize) -> f64 {
+    measure(
+        &format!("firewall, {rules} rules, {flows} flows"),
+        &loaded(&workload::firewall(rules, flows)),
+    )
+}
+
+fn wire() {
+    for flows in [1, 100_000] {
+        measure(&format!("one rule, {flows} flows"), &loaded(&workload::wire(flows)));
+    }
+    measure("routing, 100000 rules, 100000 flows", &loaded(&workload::routing(100_000, 100_000)));
+    measure(
+        "ten tables, 20000 rules, 100000 flows",
+        &loaded(&workload::many_tables(20_000, 100_000)),
+    );
+}
+
+fn scale() {
+    let base = firewall(5000, 50_000);
+    println!(
+        "ten times the rules and flows keep {:.0}% of the rate",
+        100.0 * firewall(50_000, 500_000) / base
+    );
+}
+
+fn masks() {
+    for (name, victim) in
+        [("one rule", workload::wire(1)), ("firewall", workload::firewall(5000, 50_000))]
+    {
+        for flows in [10_000, 1_000_000] {
+            let (rig, attack) = (loaded(&victim), workload::mask_explosion(4, flows));
+            rig.load(attack.rules.clone());
+            let alone = measure(&format!("{name}, alone"), &rig);
+            rig.replay(4, &attack);
+            let attacked = measure(&format!("{name}, beside {flows} hostile flows"), &rig);
+            println!("the other port keeps {:.0}% of its rate", 100.0 * attacked / alone);
+        }
+    }
+}
+
+fn threads() {
+    for (name, workload) in
+        [("one rule", workload::wire(100_000)), ("firewall", workload::firewall(5000, 50_000))]
+    {
+        let rig = loaded(&workload);
+        rig.replay(4, &workload);
+        let one = measure(&format!("{name}, two ports, one thread"), &rig);
+        rig.switch().configure(|settings| settings.cores = vec![0, 1]).expect("cores 0 and 1");
+        println!(
+            "two threads forward {:.2} times as much",
+            measure(&format!("{name}, two ports, two threads"), &rig) / one
+        );
+    }
+}
+
+fn plot() {
+    let flows = [1, 100, 10_000, 100_000, 1_000_000];
+    let series = [10, 1000, 10_000, 200_000]
+        .map(|rules| (rules, flows.map(|flows| firewall(rules, flows)).to_vec()));
+    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/throughput.svg");
+    std::fs::write(path, benchmarks::plot::svg(&flows, &series)).expect("a writable docs folder");
+}
+
+fn main() -> ExitCode {
+    let scenarios: [(&str, fn()); 5] =
+        [("wire", wire), ("scale", scale), ("masks", masks), ("threads", threads), ("plot", plot)];
+    let mut names: Vec<String> =
+        std::env::args().skip(1).filter(|word| word != "--bench").collect();
+    if names.is_empty() {
+        names.extend(
+            scenarios.iter().map(|(name, _)| name.to_string()).filter(|name| name != "plot"),
+        );
+    }
+    for name in names {
+        let Some((_, run)) = scenarios.iter().find(|(known, _)| *known == name) else {
+            eprintln!("throughput: there is no scenario {name}");
+            return ExitCode::FAILURE;
+        };
+        run();
+    }
+    ExitCode::SUCCESS
+}

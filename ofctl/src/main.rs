@@ -44,10 +44,11 @@ fn run() -> Result {
     }
     runtime::log::init(&options.log, "ovs-ofctl")?;
     runtime::set_timeout(options.timeout);
+    let context = Context::new(&options)?;
     let (name, arguments) =
         options.words.split_first().ok_or("missing command name; use --help for help")?;
     let command = commands::find(name, arguments.len(), options.read_only)?;
-    (command.run)(&Context::new(&options)?, arguments)
+    (command.run)(&context, arguments)
 }
 
 fn main() -> ExitCode {

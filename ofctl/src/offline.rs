@@ -73,14 +73,12 @@ fn error_named(name: &str) -> Result<Error> {
 pub fn print_error(_: &Context, arguments: &[String]) -> Result {
     let error = error_named(&arguments[0])?;
     for version in Version::ALL {
-        let (vendor, kind, code) =
-            error.number(version).map_or((String::from("-1"), -1, -1), |it| {
-                (Hex(it.vendor).to_string(), it.kind.into(), it.code.into())
-            });
-        runtime::print(&format!(
-            "OpenFlow 1.{}: vendor {vendor}, type {kind}, code {code}\n",
-            version.minor()
-        ));
+        if let Some(ErrorNumber { vendor, kind, code }) = error.number(version) {
+            let (minor, vendor) = (version.minor(), Hex(vendor));
+            runtime::print(&format!(
+                "OpenFlow 1.{minor}: vendor {vendor}, type {kind}, code {code}\n"
+            ));
+        }
     }
     Ok(())
 }

@@ -33,6 +33,10 @@ const fn onf(name: &'static str, number: u8) -> Code {
     Code { name, class: Code::EXPERIMENTER, number, experimenter: 0x4f4e_4600, since: V13 }
 }
 
+const fn nicira(name: &'static str, number: u8) -> Code {
+    Code { experimenter: 0x2320, since: V15, ..onf(name, number) }
+}
+
 const fn register(index: usize, len: usize) -> Slot {
     Slot::new(REG0.offset + index * len, len)
 }
@@ -130,7 +134,7 @@ pub(super) fn by_code(class: u16, number: u8) -> Option<Field> {
 // Metadata comes first, and a field comes after its prerequisites.
 fields! {
     /// Hash computed by the datapath.
-    DpHash("dp_hash", 4, 32, Hex, None, MASK) at (DP_HASH) [nxm_nx("NXM_NX_DP_HASH", 35)];
+    DpHash("dp_hash", 4, 32, Hex, None, MASK) at (DP_HASH) [nxm_nx("NXM_NX_DP_HASH", 35), nicira("NXOXM_ET_DP_HASH", 0)];
     /// Recirculation identifier.
     RecircId("recirc_id", 4, 32, Decimal, None, READ) at (RECIRC_ID)
         [nxm_nx("NXM_NX_RECIRC_ID", 36)];

@@ -155,7 +155,11 @@ fn ethernet_counters(c: &mut Coder, port: &mut PortStats) -> Result<()> {
 }
 
 pub fn queue_selector(c: &mut Coder, selector: &mut QueueSelector) -> Result<()> {
-    c.padded_port(&mut selector.port, 4)?;
+    // Here alone, OpenFlow 1.0 says `ALL` for every port.
+    let every = if c.version() == V10 { PortNo::ALL } else { PortNo::ANY };
+    let mut port = if selector.port == PortNo::ANY { every } else { selector.port };
+    c.padded_port(&mut port, 4)?;
+    selector.port = if port == every { PortNo::ANY } else { port };
     c.number(&mut selector.queue)
 }
 
@@ -186,9 +190,7 @@ pub fn queue_config(c: &mut Coder, QueueConfig { port, queues }: &mut QueueConfi
     }
     c.padded_port(port, 8)?;
     c.list(queues, |c, queue| {
-        if !c.since(V12) {
-            queue.port = *port;
-        }
+        queue.port = *port;
         queue_description(c, queue)
     })
 }
@@ -200,7 +202,7 @@ fn queue_description(c: &mut Coder, queue: &mut QueueDesc) -> Result<()> {
     }
     c.number(&mut queue.queue)?;
     if matches!(c.version(), V12 | V13) {
-        c.padded_port(&mut queue.port, 4)?;
+        c.exchange(queue.port.wide())?;
     }
     let length = c.length()?;
     c.pad(if c.since(V12) { 6 } else { 2 })?;

@@ -190,7 +190,8 @@ impl<'a> Page<'a> {
 /// Sixteen bytes a line, after their offset and perhaps before their ASCII.
 pub fn hex_dump(bytes: &[u8], with_ascii: bool) -> String {
     let line = |(index, row): (usize, &[u8])| {
-        let byte = |(at, byte)| format!("{byte:02x}{}", if at == 7 { '-' } else { ' ' });
+        let byte =
+            |(at, byte)| format!("{byte:02x}{}", if at == 7 && row.len() > 8 { '-' } else { ' ' });
         let hex: String = row.iter().enumerate().map(byte).collect();
         let shown = |byte: &u8| if (32..127).contains(byte) { char::from(*byte) } else { '.' };
         let ascii: String = row.iter().map(shown).collect();

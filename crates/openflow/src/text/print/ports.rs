@@ -34,7 +34,7 @@ impl Page<'_> {
     }
 
     fn port(&mut self, port: &PortDesc) -> fmt::Result {
-        let name = port.name.replace(char::is_control, "?");
+        let name = port.name.split(char::is_control).next().unwrap_or_default();
         writeln!(self, " {}({name}): addr:{}", port.number, Mac(port.mac))?;
         writeln!(self, "     config:     {}", flag_names(port.config))?;
         writeln!(self, "     state:      {}", state(port.state))?;

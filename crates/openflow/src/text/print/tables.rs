@@ -49,21 +49,25 @@ impl Page<'_> {
     pub(super) fn tables(&mut self, tables: &[TableReport], with_stats: bool) -> fmt::Result {
         let is_ditto = |a: &TableReport, b: &TableReport| {
             let counters = |stats: &TableStats| (stats.active, stats.lookups, stats.matches);
-            counters(&a.stats) == counters(&b.stats)
-                && same_features(a, b)
-                && b.stats.name.is_empty()
+            counters(&a.stats) == counters(&b.stats) && same_features(a, b)
         };
         let mut previous = None;
-        for run in tables.chunk_by(is_ditto) {
-            self.table(&run[0], previous, with_stats)?;
-            match &run[1..] {
-                [] => Ok(()),
-                [only] => writeln!(self, "\n  table {}: ditto", only.stats.table),
-                [first, .., last] => {
-                    writeln!(self, "\n  tables {}...{}: ditto", first.stats.table, last.stats.table)
-                }
-            }?;
-            previous = run.last();
+        for alike in tables.chunk_by(is_ditto) {
+            self.table(&alike[0], previous, with_stats)?;
+            self.when(alike.len() > 1, "\n")?;
+            for run in
+                alike[1..].chunk_by(|a, b| a.stats.name.is_empty() && b.stats.name.is_empty())
+            {
+                match run {
+                    [first, .., last] => writeln!(
+                        self,
+                        "  tables {}...{}: ditto",
+                        first.stats.table, last.stats.table
+                    ),
+                    _ => writeln!(self, "  {}: ditto", title(&run[0].stats)),
+                }?;
+            }
+            previous = alike.last();
         }
         Ok(())
     }
@@ -74,12 +78,9 @@ impl Page<'_> {
         previous: Option<&TableReport>,
         with_stats: bool,
     ) -> fmt::Result {
-        let TableStats { table: id, active, lookups, matches, name, max_entries, miss } =
-            &table.stats;
+        let TableStats { active, lookups, matches, max_entries, miss, .. } = &table.stats;
         let TableAbilities { metadata_match, metadata_write, .. } = table.abilities;
-        write!(self, "\n  table {id}")?;
-        self.when(!name.is_empty(), format_args!(" (\"{name}\")"))?;
-        writeln!(self, ":")?;
+        writeln!(self, "\n  {}:", title(&table.stats))?;
         self.when(
             with_stats,
             format_args!("    active={active}, lookup={lookups}, matched={matches}\n"),
@@ -119,8 +120,8 @@ impl Page<'_> {
             return writeln!(self, "      (same actions)");
         }
         writeln!(self, "      Write-Actions and Apply-Actions features:")?;
-        let actions = words(action_names(actions, self.version));
-        writeln!(self, "        actions: {actions}")?;
+        let names = words(action_names(actions, self.version));
+        self.when(actions != 0, format_args!("        actions: {names}\n"))?;
         self.fields("        supported on Set-Field", settable)
     }
 
@@ -147,6 +148,10 @@ impl Page<'_> {
     fn fields(&mut self, label: &str, fields: &[Field]) -> fmt::Result {
         self.when(!fields.is_empty(), format_args!("{label}: {}\n", abbreviate(fields)))
     }
+}
+
+fn title(TableStats { table, name, .. }: &TableStats) -> String {
+    if name.is_empty() { format!("table {table}") } else { format!("table {table} (\"{name}\")") }
 }
 
 fn same_actions(a: &TableReport, b: &TableReport) -> bool {

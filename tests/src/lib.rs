@@ -6,6 +6,7 @@
 
 mod command;
 mod namespace;
+mod switch;
 
 use std::io::Write;
 use std::time::{Duration, Instant};
@@ -13,6 +14,7 @@ use std::{env, io, thread};
 
 pub use command::{Outcome, Run, words};
 pub use namespace::{Host, Namespace};
+pub use switch::{Switch, program};
 
 /// Polls until `holds`, for at most 20 seconds.
 #[track_caller]

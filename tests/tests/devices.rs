@@ -113,9 +113,10 @@ fn overruns_are_reported() {
 fn a_tap_is_followed_into_another_namespace() {
     let Some(lab) = Namespace::new() else { return };
     let tap = open(&lab, ("tap", ""), "t").unwrap();
-    let watcher = lab.enter(LinkWatcher::new).unwrap();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build().unwrap();
+    let watcher = lab.enter(|| runtime.block_on(async { LinkWatcher::new() })).unwrap();
     let host = lab.move_to_host("t", 1);
-    let events: Vec<_> = std::iter::from_fn(|| watcher.read().ok()).flatten().collect();
+    let events = runtime.block_on(watcher.next());
     let index = tap.link().ifindex.unwrap();
     assert!(events.contains(&LinkEvent::Changed { name: "t".into(), index, left: true }));
     assert!(events.contains(&LinkEvent::Changed { name: "eth0".into(), index, left: false }));

@@ -20,8 +20,8 @@ use packet::{Batch, Drops};
 
 pub use dummy::Dummy;
 pub use error::Error;
-pub use linux::{LinkEvent, LinkWatcher};
-pub use types::{Options, PortType};
+pub use linux::{LinkEvent, LinkWatcher, probe};
+pub use types::{Backing, Options, PortType};
 
 pub type Mac = [u8; 6];
 
@@ -174,7 +174,7 @@ impl Link {
 }
 
 /// A locally administered unicast address.
-pub fn random_mac() -> Mac {
+fn random_mac() -> Mac {
     let mut mac = [0; 6];
     fastrand::fill(&mut mac);
     mac[0] = mac[0] & !1 | 2;

@@ -49,26 +49,54 @@ impl<K: Into<String>, V: Into<String>> FromIterator<(K, V)> for Options {
 
 type Open = fn(&'static str, &str, &Options) -> Result<Arc<dyn Netdev>, Error>;
 
+/// What a port stands for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Backing {
+    /// Nothing outside the switch, so an old and a new port of one name can be open together.
+    Memory,
+    /// A kernel device that the switch creates, and follows into other namespaces.
+    OwnDevice,
+    /// A kernel device that someone else creates.
+    OtherDevice,
+}
+
+#[derive(Debug)]
 pub struct PortType {
     pub name: &'static str,
+    pub backing: Backing,
     /// The options that have an effect.
     pub options: &'static [&'static str],
     open: Open,
 }
 
+impl PartialEq for PortType {
+    fn eq(&self, other: &Self) -> bool {
+        self.name == other.name
+    }
+}
+
 impl PortType {
     pub const ALL: &[Self] = &[
-        Self { name: "afxdp", options: afxdp::OPTIONS, open: afxdp::open },
-        Self { name: "afxdp-nonpmd", options: afxdp::OPTIONS, open: afxdp::open },
-        Self { name: "dummy", options: dummy::OPTIONS, open: dummy::open },
-        Self { name: "dummy-internal", options: dummy::OPTIONS, open: dummy::open },
-        Self { name: "dummy-pmd", options: dummy::PMD_OPTIONS, open: dummy::open },
-        Self { name: "internal", options: &[], open: tap::open },
-        Self { name: "null", options: &[], open: null::open },
-        Self { name: "pcap", options: pcap::OPTIONS, open: pcap::open },
-        Self { name: "system", options: &[], open: system::open },
-        Self { name: "tap", options: &[], open: tap::open },
+        Self::new("afxdp", Backing::OtherDevice, afxdp::OPTIONS, afxdp::open),
+        Self::new("afxdp-nonpmd", Backing::OtherDevice, afxdp::OPTIONS, afxdp::open),
+        Self::new("dummy", Backing::Memory, dummy::OPTIONS, dummy::open),
+        Self::new("dummy-internal", Backing::Memory, dummy::OPTIONS, dummy::open),
+        Self::new("dummy-pmd", Backing::Memory, dummy::PMD_OPTIONS, dummy::open),
+        Self::new("internal", Backing::OwnDevice, &[], tap::open),
+        Self::new("null", Backing::Memory, &[], null::open),
+        Self::new("pcap", Backing::Memory, pcap::OPTIONS, pcap::open),
+        Self::new("system", Backing::OtherDevice, &[], system::open),
+        Self::new("tap", Backing::OwnDevice, &[], tap::open),
     ];
+
+    const fn new(
+        name: &'static str,
+        backing: Backing,
+        options: &'static [&str],
+        open: Open,
+    ) -> Self {
+        Self { name, backing, options, open }
+    }
 
     pub fn find(name: &str) -> Option<&'static Self> {
         Self::ALL.iter().find(|kind| kind.name == name)

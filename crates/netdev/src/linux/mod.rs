@@ -83,6 +83,12 @@ impl Interface {
     }
 }
 
+/// The state of the kernel device `name`, if there is one.
+pub fn probe(name: &str) -> Option<Link> {
+    check_name(name).ok()?;
+    Some(netlink::get_link(name).ok()?.link(name))
+}
+
 /// Refuses what the kernel would refuse, shorten or expand.
 pub fn check_name(name: &str) -> Result<(), Error> {
     let is_odd = |c: char| c.is_whitespace() || "/:%\0".contains(c);

@@ -2,16 +2,19 @@
 
 use std::io::{self, IoSliceMut};
 use std::iter;
-use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsRawFd, OwnedFd};
 
 use nix::errno::Errno;
 use nix::sys::socket::{self, MsgFlags, NetlinkAddr};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::{ethtool, sys};
 use crate::{Link, Mac, Setting};
 
 const MESSAGE_LIMIT: usize = 32 << 10;
+const EVENT_BURST: usize = 256;
 
 #[derive(Default, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
@@ -144,8 +147,8 @@ pub enum LinkEvent {
     Overflow,
 }
 
-/// Tells of changes to kernel devices. Its descriptor is readable when there are some.
-pub struct LinkWatcher(OwnedFd);
+/// Tells of changes to kernel devices. It needs a tokio runtime.
+pub struct LinkWatcher(AsyncFd<OwnedFd>);
 
 impl LinkWatcher {
     pub fn new() -> io::Result<Self> {
@@ -154,15 +157,23 @@ impl LinkWatcher {
         sys::grow_buffer(&channel, libc::SO_RCVBUFFORCE, libc::SO_RCVBUF, 4 << 20)?;
         // This needs privilege, but so does having a device in another namespace.
         sys::set_option(&channel, libc::SOL_NETLINK, libc::NETLINK_LISTEN_ALL_NSID, &1).ok();
-        Ok(Self(channel))
+        Ok(Self(sys::register(channel)?))
+    }
+
+    /// Waits for events, and returns a bounded burst of them. Cancel-safe.
+    pub async fn next(&self) -> Vec<LinkEvent> {
+        let first = self.0.async_io(Interest::READABLE | Interest::ERROR, |_| self.read()).await;
+        let mut events = first.unwrap_or_else(|_| vec![LinkEvent::Overflow]);
+        events.extend(iter::from_fn(|| self.read().ok()).take(EVENT_BURST).flatten());
+        events
     }
 
     /// The events of the next datagram; `WouldBlock` if there is none.
-    pub fn read(&self) -> io::Result<Vec<LinkEvent>> {
+    fn read(&self) -> io::Result<Vec<LinkEvent>> {
         let (mut datagram, mut control) = (vec![0; MESSAGE_LIMIT], nix::cmsg_space!(i32));
         let parts = &mut [IoSliceMut::new(&mut datagram)];
         let received =
-            socket::recvmsg::<()>(self.as_raw_fd(), parts, Some(&mut control), MsgFlags::empty());
+            socket::recvmsg::<()>(self.0.as_raw_fd(), parts, Some(&mut control), MsgFlags::empty());
         let (len, is_foreign) = match received {
             Ok(received) => (received.bytes, received.cmsgs()?.next().is_some()),
             Err(Errno::ENOBUFS) => return Ok(vec![LinkEvent::Overflow]),
@@ -173,11 +184,5 @@ impl LinkWatcher {
             Some(LinkEvent::Changed { name, index, left: kind == libc::RTM_DELLINK && !is_foreign })
         });
         Ok(events.collect())
-    }
-}
-
-impl AsRawFd for LinkWatcher {
-    fn as_raw_fd(&self) -> RawFd {
-        self.0.as_raw_fd()
     }
 }

@@ -6,6 +6,7 @@ use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
 use std::{mem, ptr};
 
 use libc::c_int;
+use tokio::io::unix::AsyncFd;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 pub fn check<T: PartialOrd + Default>(result: T) -> io::Result<T> {
@@ -17,6 +18,12 @@ pub fn raw_socket(family: c_int, protocol: c_int) -> io::Result<OwnedFd> {
     let kind = libc::SOCK_RAW | libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC;
     // SAFETY: the call takes no pointer, and nothing else owns the new descriptor.
     unsafe { Ok(OwnedFd::from_raw_fd(check(libc::socket(family, kind, protocol))?)) }
+}
+
+/// Has the tokio runtime watch a descriptor.
+pub fn register(fd: OwnedFd) -> io::Result<AsyncFd<OwnedFd>> {
+    // SAFETY: an owned descriptor stays open and the same, and this crate never replaces it.
+    Ok(unsafe { AsyncFd::register(fd) }?)
 }
 
 /// For options whose value holds no pointer.

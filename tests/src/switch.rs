@@ -1,0 +1,192 @@
+//! A daemon of its own for each test.
+
+use std::fs::{self, File};
+use std::os::unix::fs::symlink;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::{env, thread};
+
+use pcap_file::pcap::PcapReader;
+use tempfile::TempDir;
+
+use crate::{Namespace, Run, wait_for, words};
+
+const PROGRAMS: [&str; 4] = ["vswitchd", "vsctl", "ofctl", "appctl"];
+/// These make the datapath run all its implementations and log any disagreement as an error.
+const AUTOVALIDATORS: [&str; 3] = [
+    "dpif-netdev/miniflow-parser-set autovalidator",
+    "dpif-netdev/subtable-lookup-prio-set autovalidator 9",
+    "dpif-netdev/dpif-impl-set autovalidator",
+];
+
+/// The path of one of Turnout's programs.
+pub fn program(name: &str) -> PathBuf {
+    let path = env::current_exe().unwrap().ancestors().nth(2).unwrap().join(name);
+    assert!(path.exists(), "{} is missing: run `cargo build` first", path.display());
+    path
+}
+
+/// A private folder for every file of a switch, and the daemon that runs in it.
+///
+/// Dropping it kills the daemon, and fails the test if that had crashed or its datapath had logged
+/// an error.
+pub struct Switch {
+    dir: TempDir,
+    daemon: Option<Child>,
+}
+
+impl Switch {
+    /// Only the folder: nothing runs yet.
+    pub fn stopped() -> Self {
+        Self { dir: tempfile::tempdir().unwrap(), daemon: None }
+    }
+
+    /// A daemon with dummy ports, which needs no root. It has a bridge `br0` in secure mode, with
+    /// `ports` dummy ports from `p1` on that have those numbers and record what they send.
+    pub fn dummy(ports: u16) -> Self {
+        let mut switch = Self::stopped();
+        switch.start("--enable-dummy");
+        let mut line =
+            "add-br br0 -- set Bridge br0 datapath_type=dummy fail_mode=secure".to_owned();
+        for n in 1..=ports {
+            let capture = switch.path(&format!("p{n}.pcap"));
+            line += &format!(
+                " -- add-port br0 p{n} -- set Interface p{n} type=dummy ofport_request={n}"
+            );
+            line += &format!(" options:tx_pcap={}", capture.display());
+        }
+        switch.vsctl(&line);
+        switch
+    }
+
+    /// A daemon inside `namespace`, with a learning bridge `br0`.
+    pub fn inside(namespace: &Namespace) -> Self {
+        let mut switch = Self::stopped();
+        namespace.enter(|| switch.start(""));
+        switch.vsctl("add-br br0");
+        switch
+    }
+
+    /// Starts the daemon with more `flags`, in the calling thread's namespace, and waits for it.
+    pub fn start(&mut self, flags: &str) {
+        assert!(self.daemon.is_none(), "the daemon is running");
+        let mut command =
+            self.command(&format!("vswitchd --pidfile --log-file -vconsole:off {flags}"));
+        let mut daemon = command.stdout(Stdio::null()).spawn().unwrap();
+        let socket = self.path(&format!("ovs-vswitchd.{}.ctl", daemon.id()));
+        wait_for("the daemon to start", || socket.exists() || daemon.try_wait().unwrap().is_some());
+        self.daemon = Some(daemon);
+        // The main loop answers this one, so it runs.
+        self.appctl("memory/show");
+        AUTOVALIDATORS.iter().for_each(|line| _ = self.appctl(line));
+    }
+
+    /// Ends the daemon with `appctl exit` and its `arguments`.
+    pub fn exit(&mut self, arguments: &str) {
+        self.appctl(&format!("exit {arguments}"));
+        assert!(self.daemon.take().unwrap().wait().unwrap().success());
+    }
+
+    /// Ends the daemon with SIGKILL.
+    pub fn kill(&mut self) {
+        if let Some(mut daemon) = self.daemon.take() {
+            daemon.kill().unwrap();
+            daemon.wait().unwrap();
+        }
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.daemon.as_ref().unwrap().id()
+    }
+
+    pub fn dir(&self) -> &Path {
+        self.dir.path()
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.dir().join(name)
+    }
+
+    /// A command line, split by [`words`], that works in and on this switch's folder. Turnout's four
+    /// programs are found by their own names, and anything else, such as `ovs-vsctl`, on the path.
+    pub fn command(&self, line: &str) -> Command {
+        let words = words(line);
+        let is_ours = PROGRAMS.contains(&words[0].as_str());
+        let mut command =
+            Command::new(if is_ours { program(&words[0]) } else { words[0].clone().into() });
+        command.args(&words[1..]).current_dir(self.dir());
+        command.envs(
+            ["OVS_RUNDIR", "OVS_DBDIR", "OVS_LOGDIR", "OVS_SYSCONFDIR"]
+                .map(|name| (name, self.dir())),
+        );
+        command.env("OVS_SYSLOG_METHOD", "null").env("OVS_CTL_TIMEOUT", "60");
+        command
+    }
+
+    /// A folder of links to Turnout's programs under Open vSwitch's names.
+    pub fn links(&self) -> PathBuf {
+        let folder = self.path("bin");
+        if fs::create_dir(&folder).is_ok() {
+            PROGRAMS.iter().for_each(|name| {
+                symlink(program(name), folder.join(format!("ovs-{name}"))).unwrap()
+            });
+        }
+        folder
+    }
+
+    #[track_caller]
+    pub fn vsctl(&self, arguments: &str) -> String {
+        self.command(&format!("vsctl {arguments}")).succeed()
+    }
+
+    #[track_caller]
+    pub fn ofctl(&self, arguments: &str) -> String {
+        self.command(&format!("ofctl {arguments}")).succeed()
+    }
+
+    #[track_caller]
+    pub fn appctl(&self, arguments: &str) -> String {
+        self.command(&format!("appctl {arguments}")).succeed()
+    }
+
+    /// One value from the database, without quotes: `get("Interface p1 ofport")`.
+    #[track_caller]
+    pub fn get(&self, cell: &str) -> String {
+        self.vsctl(&format!("get {cell}")).trim_end().trim_matches('"').to_owned()
+    }
+
+    /// Has a dummy port receive a frame. It has been forwarded when this returns.
+    #[track_caller]
+    pub fn inject(&self, port: &str, frame: &[u8]) {
+        let hex: String = frame.iter().map(|byte| format!("{byte:02x}")).collect();
+        self.appctl(&format!("netdev-dummy/receive {port} {hex}"));
+    }
+
+    /// All the frames that a port of [`Switch::dummy`] has sent.
+    pub fn sent(&self, port: &str) -> Vec<Vec<u8>> {
+        let mut reader =
+            PcapReader::new(File::open(self.path(&format!("{port}.pcap"))).unwrap()).unwrap();
+        std::iter::from_fn(|| Some(reader.next_packet()?.unwrap().data.into_owned())).collect()
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.path("ovs-vswitchd.log")).unwrap_or_default()
+    }
+}
+
+impl Drop for Switch {
+    fn drop(&mut self) {
+        let ended = self.daemon.as_mut().and_then(|daemon| daemon.try_wait().unwrap());
+        self.kill();
+        let log = self.log();
+        if thread::panicking() {
+            let lines: Vec<_> = log.lines().collect();
+            return eprintln!(
+                "the log ends:\n{}",
+                lines[lines.len().saturating_sub(30)..].join("\n")
+            );
+        }
+        assert_eq!(ended, None, "the daemon ended by itself:\n{log}");
+        assert!(!log.contains("|dpif_netdev|ERR|"), "the datapath logged an error:\n{log}");
+    }
+}

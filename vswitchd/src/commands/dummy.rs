@@ -1,0 +1,108 @@
+//! `netdev-dummy/*`: injecting frames and changing links.
+
+use std::sync::Arc;
+
+use flow::PortNo;
+use flow::text::parse_hex_bytes;
+use netdev::{Dummy, Netdev, Setting};
+use packet::Packet;
+use packet::layout::ETH_HEADER;
+use pipeline::{BridgeId, SharedSwitch};
+use runtime::unixctl::{Commands, MANY};
+
+use super::{Order, Orders};
+
+const SHORTEST_FRAME: usize = 60;
+
+pub fn register(commands: &Commands, switch: &SharedSwitch, orders: &Orders) {
+    let own = switch.clone();
+    let usage = "name [--qid queue_id] packet|flow [--len packet_len]";
+    commands
+        .add_async("netdev-dummy/receive", usage, 2..=MANY, move |args| receive(own.clone(), args));
+    let (own, orders) = (switch.clone(), orders.clone());
+    commands.add_async("netdev-dummy/set-admin-state", "[netdev] up|down", 1..=2, move |args| {
+        set_admin_state(own.clone(), orders.clone(), args)
+    });
+}
+
+/// The dummy port called `name`, or all of them.
+fn dummies(
+    switch: &SharedSwitch,
+    name: Option<&String>,
+) -> Vec<(BridgeId, PortNo, Arc<dyn Netdev>)> {
+    let switch = switch.borrow();
+    let ports = switch.bridges().flat_map(|bridge| bridge.ports().map(|port| (bridge.id(), port)));
+    ports
+        .filter(|(_, port)| name.is_none_or(|name| *name == port.desc.name))
+        .filter(|(_, port)| Dummy::of(&*port.device).is_some())
+        .map(|(bridge, port)| (bridge, port.desc.number, Arc::clone(&port.device)))
+        .collect()
+}
+
+async fn receive(switch: SharedSwitch, args: Vec<String>) -> Result<(), String> {
+    let found = dummies(&switch, args.first());
+    let dummy = found
+        .first()
+        .and_then(|(.., device)| Dummy::of(&**device))
+        .ok_or("no such dummy netdev")?;
+    let (queue, frames) = match &args[1..] {
+        [option, queue, rest @ ..] if option == "--qid" => {
+            (queue.parse().or(Err("bad rx queue id."))?, rest)
+        }
+        frames => (0, frames),
+    };
+    dummy.inject(queue, parse_packets(frames)?).map_err(|error| error.to_string())?;
+    pipeline::settle(&switch).await;
+    Ok(())
+}
+
+/// Each packet is in hexadecimal, or is a datapath flow that `--len N` may follow.
+fn parse_packets(mut args: &[String]) -> Result<Vec<Packet>, String> {
+    let mut packets = Vec::new();
+    while let Some((text, rest)) = args.split_first() {
+        args = rest;
+        let frame = match parse_hex_bytes(text).filter(|frame| frame.len() >= ETH_HEADER) {
+            Some(frame) => frame,
+            None => packet::compose(&pipeline::parse_datapath_flow(text)?, take_len(&mut args)?),
+        };
+        packets.push(Packet::from_slice(&frame).map_err(|reason| reason.to_string())?);
+    }
+    Ok(packets)
+}
+
+fn take_len(args: &mut &[String]) -> Result<Option<usize>, String> {
+    let Some(([option, len], rest)) = args.split_first_chunk() else { return Ok(None) };
+    if option != "--len" {
+        return Ok(None);
+    }
+    *args = rest;
+    match len.parse().unwrap_or(0) {
+        ..SHORTEST_FRAME => Err("too small packet len".into()),
+        len if len > u16::MAX.into() => Err("too large packet len".into()),
+        len => Ok(Some(len)),
+    }
+}
+
+async fn set_admin_state(
+    switch: SharedSwitch,
+    orders: Orders,
+    mut args: Vec<String>,
+) -> Result<&'static str, String> {
+    let up = match args.pop().unwrap_or_default().to_lowercase().as_str() {
+        "up" => true,
+        "down" => false,
+        _ => return Err("Invalid Admin State".into()),
+    };
+    let ports = dummies(&switch, args.first());
+    if ports.is_empty() && !args.is_empty() {
+        return Err("Unknown Dummy Interface".into());
+    }
+    for (bridge, number, device) in ports {
+        device.set(Setting::AdminUp(up)).map_err(|error| error.to_string())?;
+        if let Some(mut bridge) = switch.borrow_mut().bridge_mut(bridge) {
+            bridge.refresh_port(number);
+        }
+    }
+    orders.give(Order::Report).await;
+    Ok("OK")
+}

@@ -1,0 +1,95 @@
+//! The daemon's own appctl commands.
+
+mod dummy;
+mod time;
+
+use std::rc::Rc;
+
+use ovsdb::Server;
+use pipeline::SharedSwitch;
+use runtime::unixctl::Commands;
+use tokio::sync::{Notify, mpsc, oneshot};
+
+use crate::options::{Dummies, Options};
+use crate::vswitch::Vswitch;
+
+/// What a command asks of the main loop. It drops the sender when it is done.
+pub enum Order {
+    Call(Box<dyn FnOnce(&Vswitch)>),
+    /// Bring the status in the database up to date.
+    Report(oneshot::Sender<()>),
+    /// Remove every bridge and the devices made for it, and do nothing more.
+    CleanUp(oneshot::Sender<()>),
+}
+
+#[derive(Clone)]
+pub struct Orders {
+    sender: mpsc::Sender<Order>,
+    exit: Rc<Notify>,
+}
+
+impl Orders {
+    pub fn new() -> (Self, mpsc::Receiver<Order>) {
+        let (sender, receiver) = mpsc::channel(16);
+        (Self { sender, exit: Rc::default() }, receiver)
+    }
+
+    pub async fn exited(&self) {
+        self.exit.notified().await;
+    }
+
+    async fn give<T>(&self, order: impl FnOnce(oneshot::Sender<T>) -> Order) -> Option<T> {
+        let (done, answer) = oneshot::channel();
+        self.sender.send(order(done)).await.ok()?;
+        answer.await.ok()
+    }
+
+    async fn call<T: 'static>(
+        self,
+        call: impl FnOnce(&Vswitch) -> Result<T, String> + 'static,
+    ) -> Result<T, String> {
+        let answer =
+            self.give(|done| Order::Call(Box::new(|vswitch| _ = done.send(call(vswitch)))));
+        answer.await.ok_or("the daemon is exiting")?
+    }
+
+    async fn exit(self, args: Vec<String>) -> Result<(), String> {
+        match args.first().map(String::as_str) {
+            Some("--cleanup") => _ = self.give(Order::CleanUp).await,
+            Some(other) => return Err(format!("unknown option {other}")),
+            None => {}
+        }
+        self.exit.notify_one();
+        Ok(())
+    }
+}
+
+pub fn register(
+    commands: &Commands,
+    options: &Options,
+    switch: &SharedSwitch,
+    orders: &Orders,
+    server: Option<&Server>,
+) {
+    pipeline::commands::register(commands, switch);
+    let own = orders.clone();
+    commands.add_async("exit", "[--cleanup]", 0..=1, move |args| own.clone().exit(args));
+    let own = orders.clone();
+    commands.add_async("memory/show", "", 0..=0, move |_| {
+        own.clone().call(|vswitch| Ok(vswitch.memory()))
+    });
+    let own = orders.clone();
+    commands.add_async("bridge/reconnect", "[bridge]", 0..=1, move |args| {
+        own.clone().call(move |vswitch| vswitch.reconnect(args.first()))
+    });
+    if let Some(server) = server.map(Server::handle) {
+        commands.add_async("ovsdb-server/compact", "", 0..=0, move |_| {
+            let server = server.clone();
+            async move { server.compact().await.map_err(|error| error.to_string()) }
+        });
+    }
+    if options.enable_dummy != Dummies::Off {
+        dummy::register(commands, switch, orders);
+        time::register(commands, switch, orders);
+    }
+}

@@ -1,0 +1,203 @@
+//! The settings of a bridge and its controllers.
+
+use std::path::{Component, Path};
+use std::time::Duration;
+
+use agent::{ControllerSettings, FailMode};
+use flow::{Version, Versions};
+use netdev::Mac;
+use ovsdb::{Database, Row, Uuid};
+use pipeline::{BridgeSettings, TableSettings};
+
+use super::Notes;
+use super::reader::{Reader, UNSUPPORTED};
+use crate::options::Dummies;
+
+pub struct BridgeConfig {
+    pub row: Uuid,
+    /// Its internal ports are dummies.
+    pub is_dummy: bool,
+    pub mac: Option<Mac>,
+    pub datapath_id: Option<u64>,
+    /// Neither of these two has the datapath ID, which may depend on the ports.
+    pub pipeline: BridgeSettings,
+    pub agent: agent::Settings,
+    pub controllers: Vec<ControllerConfig>,
+    pub notes: Notes,
+}
+
+pub struct ControllerConfig {
+    pub row: Uuid,
+    pub target: String,
+    pub notes: Notes,
+}
+
+pub fn datapath_types(dummies: Dummies) -> impl Iterator<Item = &'static str> {
+    ["dummy", "netdev", "system"].into_iter().skip(usize::from(dummies == Dummies::Off))
+}
+
+/// Whether the bridge is a dummy; an error if there cannot be such a bridge.
+pub(super) fn classify(bridge: &Row, dummies: Dummies) -> Result<bool, String> {
+    let name = bridge.str("name");
+    // The name becomes part of the paths of its sockets.
+    if name.is_empty() || name.contains(['/', '\\', '\0']) {
+        return Err(format!("ignoring bridge with invalid name \"{}\"", name.escape_debug()));
+    }
+    match bridge.str("datapath_type") {
+        "" | "system" => Ok(dummies >= Dummies::System),
+        "netdev" => Ok(dummies == Dummies::Override),
+        "dummy" if dummies != Dummies::Off => Ok(true),
+        other => {
+            let known = Vec::from_iter(datapath_types(dummies)).join(", ");
+            Err(format!(
+                "failed to create bridge {name}: datapath type {other} is not one of {known}"
+            ))
+        }
+    }
+}
+
+impl BridgeConfig {
+    pub fn read(
+        row: &Row,
+        database: &Database,
+        dummies: Dummies,
+        run_dir: &Path,
+    ) -> Result<Self, String> {
+        let is_dummy = classify(row, dummies)?;
+        let mut reader = Reader::new(row);
+        reader.unsupported(&["stp_enable", "rstp_enable", "mcast_snooping_enable", "auto_attach"]);
+        reader.unsupported(&["mirrors", "netflow", "sflow", "ipfix"]);
+        if reader.flag("disable-in-band") == Some(false) {
+            reader.needless("disable-in-band", NO_IN_BAND);
+        }
+        let (controllers, usable): (_, Vec<_>) = (database.children(row, "controller"))
+            .map(|controller| read_controller(controller, row.str("name"), run_dir))
+            .unzip();
+        let versions: Versions = row.strs("protocols").filter_map(Version::from_name).collect();
+        let agent = agent::Settings {
+            datapath_id: 0,
+            description: reader.text("dp-desc").unwrap_or("None").to_owned(),
+            versions: if versions.iter().next().is_some() { versions } else { Versions::ALL },
+            fail_mode: if row.str("fail_mode") == "secure" {
+                FailMode::Secure
+            } else {
+                FailMode::Standalone
+            },
+            controllers: usable.into_iter().flatten().collect(),
+        };
+        Ok(Self {
+            row: row.uuid(),
+            is_dummy,
+            mac: reader.mac("hwaddr"),
+            datapath_id: reader
+                .parse("datapath-id", "16 hexadecimal digits, or fewer after 0x", parse_datapath_id)
+                .filter(|id| *id != 0),
+            pipeline: read_pipeline(row, database, &mut reader),
+            agent,
+            controllers,
+            notes: reader.finish(),
+        })
+    }
+
+    /// The address of a bridge that has no better one. Open vSwitch derives the same from the row,
+    /// so the datapath ID survives a change of switch as well as a restart.
+    pub fn fallback_mac(&self) -> Mac {
+        let [a, b, c, d, _, _, e, f, ..] = *self.row.as_bytes();
+        [d & !1 | 2, c, b, a, f, e]
+    }
+}
+
+const NO_IN_BAND: &str = "there is no in-band control";
+
+fn parse_datapath_id(text: &str) -> Option<u64> {
+    let digits = text.strip_prefix("0x").or(Some(text).filter(|text| text.len() == 16))?;
+    u64::from_str_radix(digits, 16).ok()
+}
+
+fn read_pipeline(row: &Row, database: &Database, reader: &mut Reader) -> BridgeSettings {
+    let mut settings = BridgeSettings {
+        forward_bpdu: reader.flag("forward-bpdu").unwrap_or(false),
+        flood_vlans: row.ints("flood_vlans").map(|vlan| vlan as u16).collect(),
+        ..BridgeSettings::default()
+    };
+    if let Some(seconds) = reader.number("mac-aging-time", 1..=u32::MAX) {
+        settings.mac_aging = 1000 * u64::from(seconds.clamp(15, 3600));
+    }
+    if let Some(size) = reader.number("mac-table-size", 1..=u32::MAX) {
+        settings.mac_limit = size.clamp(10, 1_000_000) as usize;
+    }
+    let tables = row.get("flow_tables").iter().filter_map(|entry| {
+        let table = database.row("Flow_Table", entry.value.as_ref()?.as_uuid()?)?;
+        Some((entry.key.as_int()? as u8, table))
+    });
+    for (id, table) in tables {
+        let mut note =
+            |column, why| reader.notes.no_effect(format_args!("flow_tables:{id}:{column}"), why);
+        if table.str("overflow_policy") == "evict" {
+            note("overflow_policy", "a full table refuses new rules");
+        }
+        if !table.get("groups").is_empty() {
+            note("groups", UNSUPPORTED);
+        }
+        if !table.get("prefixes").is_empty() {
+            note("prefixes", "lookups need no tuning");
+        }
+        let name = table.opt_str("name").map(String::from);
+        let limit = table.opt_int("flow_limit").map(|limit| limit as usize);
+        settings.tables.insert(id, TableSettings { name, limit });
+    }
+    settings
+}
+
+fn read_controller(
+    row: &Row,
+    bridge: &str,
+    run_dir: &Path,
+) -> (ControllerConfig, Option<ControllerSettings>) {
+    let (mut reader, target) = (Reader::new(row), row.str("target"));
+    reader.unsupported(&[
+        "controller_queue_size",
+        "controller_rate_limit",
+        "controller_burst_limit",
+    ]);
+    reader.unsupported(&["local_ip", "local_netmask", "local_gateway"]);
+    if row.str("connection_mode") == "in-band" {
+        reader.notes.no_effect("connection_mode", NO_IN_BAND);
+    }
+    let millis = |column| Some(Duration::from_millis(row.opt_int(column)?.try_into().unwrap_or(0)));
+    let settings = ControllerSettings {
+        target: target.to_owned(),
+        max_backoff: millis("max_backoff"),
+        probe_interval: millis("inactivity_probe"),
+        async_messages: row.opt_bool("enable_async_messages").unwrap_or(true),
+        is_service: row.opt_str("type").map(|kind| kind == "service"),
+    };
+    let checked = check_socket_path(target, bridge, run_dir);
+    if let Err(why) = &checked {
+        reader.notes.invalid("target", why);
+    }
+    let config =
+        ControllerConfig { row: row.uuid(), target: target.to_owned(), notes: reader.finish() };
+    (config, checked.ok().map(|()| settings))
+}
+
+/// Whoever can write to the database must not thereby reach other sockets, or replace files.
+fn check_socket_path(target: &str, bridge: &str, run_dir: &Path) -> Result<(), String> {
+    let Some((kind @ ("unix" | "punix"), path)) = target.split_once(':') else { return Ok(()) };
+    let path = run_dir.join(path);
+    let inside = path.strip_prefix(run_dir).ok();
+    let inside =
+        inside.filter(|rest| rest.components().all(|part| matches!(part, Component::Normal(_))));
+    let (folder, own) = (run_dir.display(), format!("{bridge}."));
+    let is_own = |rest: &str| rest.starts_with(&own) && !rest.contains('/');
+    match (kind, inside.and_then(Path::to_str)) {
+        ("unix", Some(_)) => Ok(()),
+        ("unix", None) => {
+            Err(format!("Not connecting to Unix domain socket controller outside {folder}"))
+        }
+        (_, Some(rest)) if is_own(rest) => Ok(()),
+        _ => Err(format!(
+            "Not adding Unix domain socket controller unless its path is {folder}/{own}*"
+        )),
+    }
+}

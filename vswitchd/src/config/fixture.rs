@@ -1,0 +1,64 @@
+//! A database with one bridge, `br0`, for unit tests.
+
+use std::mem;
+use std::sync::Arc;
+
+use ovsdb::{Change, Changes, Database, Datum, Row, Uuid, schema};
+
+use crate::plan::Plan;
+
+pub struct Fixture {
+    pub database: Database,
+    changes: Changes,
+    rows: u128,
+}
+
+impl Fixture {
+    pub fn new(ports: &[&str]) -> Self {
+        let mut fixture = Self {
+            database: Database::new(schema::vswitch()),
+            changes: Changes::default(),
+            rows: 0,
+        };
+        let bridge = fixture.row("Bridge").with("name", "br0");
+        fixture.put(bridge);
+        ports.iter().for_each(|name| fixture.add_port(name));
+        fixture.plan();
+        fixture
+    }
+
+    /// A row that is not in the database yet.
+    pub fn row(&mut self, table: &str) -> Row {
+        self.rows += 1;
+        Row::new(schema::vswitch().table(table).unwrap(), Uuid::from_u128(self.rows))
+    }
+
+    pub fn put(&mut self, row: Row) -> Uuid {
+        let (uuid, old) = (row.uuid(), self.database.row(&row.table().name, row.uuid()).cloned());
+        let change = Change { old, new: Some(Arc::new(row)) };
+        self.database.apply(&Changes::from_iter([change.clone()]));
+        self.changes.record(change);
+        uuid
+    }
+
+    pub fn named(&self, table: &str, name: &str) -> Row {
+        Row::clone(self.database.named(table, name).unwrap())
+    }
+
+    pub fn set(&mut self, table: &str, name: &str, column: &str, value: impl Into<Datum>) {
+        self.put(self.named(table, name).with(column, value));
+    }
+
+    pub fn add_port(&mut self, name: &str) {
+        let interface = self.row("Interface").with("name", name);
+        let port = self.row("Port").with("name", name).with("interfaces", self.put(interface));
+        let port = self.put(port);
+        let ports = Datum::set(self.named("Bridge", "br0").uuids("ports").chain([port]));
+        self.set("Bridge", "br0", "ports", ports);
+    }
+
+    /// The plan for the changes since the last one.
+    pub fn plan(&mut self) -> Plan {
+        Plan::new(&mem::take(&mut self.changes), &self.database)
+    }
+}

@@ -1,0 +1,207 @@
+//! The settings of an interface and of the port that it is in.
+
+use flow::PortNo;
+use netdev::{Backing, Error, Mac, Options, PortType};
+use ovsdb::{Database, Row, Uuid};
+use pipeline::datapath::PortSettings;
+use pipeline::{PortOptions, PriorityTags, VlanMode, Vlans};
+
+use super::reader::Reader;
+use super::{Notes, bridge};
+use crate::options::Dummies;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct DeviceConfig {
+    pub kind: &'static PortType,
+    /// Only those that have an effect.
+    pub options: Options,
+}
+
+pub struct InterfaceConfig {
+    pub bridge: String,
+    /// The Interface and Port rows, which a bridge's local port may lack.
+    pub rows: Option<(Uuid, Uuid)>,
+    pub device: Result<DeviceConfig, Error>,
+    pub is_internal: bool,
+    pub request: Option<PortNo>,
+    /// The number in the database, which an earlier run may have given.
+    pub recorded: Option<PortNo>,
+    pub mac: Option<Mac>,
+    /// Stands for the device's address when the bridge chooses its own.
+    pub port_mac: Option<Mac>,
+    pub mtu: Option<u32>,
+    pub port: PortOptions,
+    pub notes: Notes,
+    pub port_notes: Notes,
+}
+
+pub fn port_types(dummies: Dummies) -> impl Iterator<Item = &'static PortType> {
+    PortType::ALL.iter().filter(move |kind| dummies != Dummies::Off || !kind.is_dummy())
+}
+
+impl InterfaceConfig {
+    /// `None` if no usable bridge has an interface of this name.
+    pub fn read(name: &str, database: &Database, dummies: Dummies) -> Option<Self> {
+        let listed = database.named("Interface", name).and_then(|interface| {
+            let port = database.parents(interface, "Port").next()?;
+            Some((interface, port, database.parents(port, "Bridge").next()?))
+        });
+        let own_bridge = database.named("Bridge", name);
+        if let Some((interface, port, bridge)) = listed
+            && own_bridge.is_none_or(|own| own.uuid() == bridge.uuid())
+        {
+            return Self::from_rows(interface, port, bridge, dummies);
+        }
+        let blank =
+            |table| Some(Row::new(database.schema().table(table)?, Uuid::nil()).with("name", name));
+        let local = Self::from_rows(&blank("Interface")?, &blank("Port")?, own_bridge?, dummies)?;
+        Some(Self { rows: None, ..local })
+    }
+
+    fn from_rows(interface: &Row, port: &Row, bridge: &Row, dummies: Dummies) -> Option<Self> {
+        let on_dummy_bridge = bridge::classify(bridge, dummies).ok()?;
+        let (mut reader, mut port_reader) = (Reader::new(interface), Reader::new(port));
+        let number = |column| port_number(interface, column);
+        let (mut kind, mut request) = (interface.str("type"), number("ofport_request"));
+        if interface.str("name") == bridge.str("name") {
+            let overruled =
+                [("type", !matches!(kind, "" | "internal")), ("ofport_request", request.is_some())];
+            for (column, _) in overruled.into_iter().filter(|(_, is_set)| *is_set) {
+                reader.notes.no_effect(column, "this is the bridge's local port");
+            }
+            (kind, request) = ("internal", Some(PortNo::LOCAL));
+        }
+        let is_internal = kind == "internal";
+        let mac = reader.mac_column();
+        if mac.is_some() && !is_internal {
+            reader.notes.no_effect("mac", "only an internal port's address can be set");
+        }
+        reader.unsupported(&["ingress_policing_rate", "ingress_policing_kpkts_rate"]);
+        reader.unsupported(&["ingress_policing_burst", "ingress_policing_kpkts_burst"]);
+        reader.unsupported(&["bfd", "cfm_mpid", "lldp"]);
+        port_reader.unsupported(&[
+            "qos",
+            "lacp",
+            "bond_mode",
+            "bond_updelay",
+            "bond_downdelay",
+            "bond_fake_iface",
+        ]);
+        // This one is for start-up scripts.
+        port_reader.flag("transient");
+        let kind = if port.get("interfaces").len() > 1 {
+            Err(Error::new("bonds are not supported").remedy("give the port one interface"))
+        } else {
+            choose_type(kind, on_dummy_bridge, dummies)
+        };
+        Some(Self {
+            bridge: bridge.str("name").to_owned(),
+            rows: Some((interface.uuid(), port.uuid())),
+            device: kind.map(|kind| read_device(interface, kind, &mut reader.notes)),
+            is_internal,
+            request,
+            recorded: number("ofport"),
+            mac: mac.filter(|_| is_internal),
+            port_mac: port_reader.mac_column(),
+            mtu: interface.opt_int("mtu_request").map(|mtu| mtu.try_into().unwrap_or(u32::MAX)),
+            port: PortOptions {
+                vlans: read_vlans(port, &mut port_reader),
+                protected: port.bool("protected"),
+                datapath: read_queues(&mut reader),
+            },
+            notes: reader.finish(),
+            port_notes: port_reader.finish(),
+        })
+    }
+}
+
+fn port_number(interface: &Row, column: &str) -> Option<PortNo> {
+    let number = PortNo(interface.opt_int(column)?.try_into().ok()?);
+    Some(number).filter(|number| number.0 != 0 && !number.is_reserved())
+}
+
+fn choose_type(
+    name: &str,
+    on_dummy_bridge: bool,
+    dummies: Dummies,
+) -> Result<&'static PortType, Error> {
+    let is_kernel = PortType::find(name).is_some_and(|kind| kind.backing != Backing::Memory);
+    let chosen = match name {
+        "internal" if on_dummy_bridge => "dummy-internal",
+        "" | "system" if dummies >= Dummies::System => "dummy",
+        _ if is_kernel && dummies == Dummies::Override => "dummy",
+        "" => "system",
+        _ => name,
+    };
+    port_types(dummies).find(|kind| kind.name == chosen).ok_or_else(|| {
+        let known: Vec<_> = port_types(dummies).map(|kind| kind.name).collect();
+        Error::new(format!("type {name} is not supported"))
+            .remedy(format!("use one of {}", known.join(", ")))
+    })
+}
+
+fn read_device(interface: &Row, kind: &'static PortType, notes: &mut Notes) -> DeviceConfig {
+    let (known, unknown): (Vec<_>, _) =
+        interface.pairs("options").partition(|(key, _)| kind.options.contains(key));
+    for (key, _) in unknown {
+        notes.no_effect(
+            format_args!("options:{key}"),
+            format_args!("not an option of type {}", kind.name),
+        );
+    }
+    DeviceConfig { kind, options: known.into_iter().collect() }
+}
+
+fn read_queues(reader: &mut Reader) -> PortSettings {
+    let pin = |pair: &str| {
+        let (queue, core) = pair.split_once([':', '='])?;
+        Some((queue.parse().ok()?, core.parse().ok()?))
+    };
+    let pins =
+        |text: &str| text.split([',', ' ']).filter(|pair| !pair.is_empty()).map(pin).collect();
+    PortSettings {
+        affinity: reader
+            .parse("pmd-rxq-affinity", "a list of QUEUE:CORE", pins)
+            .unwrap_or_default(),
+        emc: reader.flag("emc-enable"),
+        steer_by_hash: reader
+            .choice("tx-steering", &[("thread", false), ("hash", true)])
+            .unwrap_or(false),
+    }
+}
+
+fn read_vlans(port: &Row, reader: &mut Reader) -> Vlans {
+    let tag = port.opt_int("tag");
+    let mode = match port.str("vlan_mode") {
+        "access" => VlanMode::Access,
+        "native-tagged" => VlanMode::NativeTagged,
+        "native-untagged" => VlanMode::NativeUntagged,
+        "dot1q-tunnel" => VlanMode::Dot1qTunnel,
+        "" if tag.is_some() => VlanMode::Access,
+        _ => VlanMode::Trunk,
+    };
+    let mut vlans = |column, applies: bool| {
+        if !applies && !port.get(column).is_empty() {
+            reader.notes.no_effect(column, "the port's vlan_mode does not use it");
+        }
+        port.ints(column).filter(move |_| applies).map(|vlan| vlan as u16)
+    };
+    let (never, always) = (PriorityTags::Never, PriorityTags::Always);
+    let priority_tags = [
+        ("never", never),
+        ("false", never),
+        ("if-nonzero", PriorityTags::IfNonzero),
+        ("true", PriorityTags::IfNonzero),
+        ("always", always),
+    ];
+    Vlans {
+        mode,
+        tag: vlans("tag", mode != VlanMode::Trunk).next().unwrap_or(0),
+        trunks: vlans("trunks", !matches!(mode, VlanMode::Access | VlanMode::Dot1qTunnel))
+            .collect(),
+        cvlans: vlans("cvlans", mode == VlanMode::Dot1qTunnel).collect(),
+        qinq_eth_type: (reader.choice("qinq-ethtype", &[("802.1ad", 0x88a8), ("802.1q", 0x8100)]))
+            .unwrap_or(Vlans::default().qinq_eth_type),
+        priority_tags: reader.choice("priority-tags", &priority_tags).unwrap_or(never),
+    }
+}

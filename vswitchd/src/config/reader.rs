@@ -1,0 +1,155 @@
+//! Reading a row so that no setting is ignored in silence.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Display;
+use std::ops::RangeInclusive;
+use std::str::FromStr;
+
+use netdev::Mac;
+use ovsdb::{Atom, Row};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum Note {
+    Invalid(String),
+    NoEffect(String),
+}
+
+/// What is wrong with the settings of one row, by setting.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Notes(BTreeMap<String, Note>);
+
+impl Notes {
+    pub fn invalid(&mut self, setting: impl Display, why: impl Display) {
+        self.0.insert(setting.to_string(), Note::Invalid(format!("invalid: {why}")));
+    }
+
+    pub fn no_effect(&mut self, setting: impl Display, why: impl Display) {
+        self.0.insert(setting.to_string(), Note::NoEffect(format!("no effect: {why}")));
+    }
+
+    /// Logs those that are not among the `earlier` ones.
+    pub fn log_new(&self, earlier: &Self, subject: impl Display) {
+        for (setting, note) in self.0.iter().filter(|(key, note)| earlier.0.get(*key) != Some(note))
+        {
+            match note {
+                Note::Invalid(text) => {
+                    tracing::warn!(target: "bridge", "{subject}: {setting} is {text}")
+                }
+                Note::NoEffect(text) => {
+                    tracing::info!(target: "bridge", "{subject}: {setting} has {text}")
+                }
+            }
+        }
+    }
+
+    /// For the row's `status` column.
+    pub fn pairs(&self) -> impl Iterator<Item = (&str, &str)> {
+        let pairs = self.0.iter();
+        pairs.map(|(setting, Note::Invalid(text) | Note::NoEffect(text))| (&**setting, &**text))
+    }
+}
+
+/// Reads the `other_config` of a row, and notes the keys that nobody asked for.
+pub struct Reader<'a> {
+    row: &'a Row,
+    asked: BTreeSet<&'static str>,
+    pub notes: Notes,
+}
+
+impl<'a> Reader<'a> {
+    pub fn new(row: &'a Row) -> Self {
+        Self { row, asked: BTreeSet::new(), notes: Notes::default() }
+    }
+
+    pub fn text(&mut self, key: &'static str) -> Option<&'a str> {
+        self.asked.insert(key);
+        self.row.map_str("other_config", key)
+    }
+
+    /// `None` if the key is absent or invalid.
+    pub fn parse<T>(
+        &mut self,
+        key: &'static str,
+        expected: impl Display,
+        parse: impl FnOnce(&str) -> Option<T>,
+    ) -> Option<T> {
+        let text = self.text(key)?;
+        self.check(format_args!("other_config:{key}"), text, expected, parse(text))
+    }
+
+    fn check<T>(
+        &mut self,
+        setting: impl Display,
+        text: &str,
+        expected: impl Display,
+        value: Option<T>,
+    ) -> Option<T> {
+        if value.is_none() {
+            self.notes.invalid(setting, format_args!("'{text}' is not {expected}"));
+        }
+        value
+    }
+
+    pub fn number<T>(&mut self, key: &'static str, range: RangeInclusive<T>) -> Option<T>
+    where
+        T: FromStr + PartialOrd + Display,
+    {
+        let expected = format_args!("a number from {} to {}", range.start(), range.end());
+        self.parse(key, expected, |text| text.parse().ok().filter(|number| range.contains(number)))
+    }
+
+    pub fn choice<T: Copy>(&mut self, key: &'static str, choices: &[(&str, T)]) -> Option<T> {
+        let names: Vec<_> = choices.iter().map(|(name, _)| *name).collect();
+        self.parse(key, format_args!("one of {}", names.join(", ")), |text| {
+            choices
+                .iter()
+                .find(|(name, _)| name.eq_ignore_ascii_case(text))
+                .map(|(_, value)| *value)
+        })
+    }
+
+    pub fn flag(&mut self, key: &'static str) -> Option<bool> {
+        self.choice(key, &[("true", true), ("false", false)])
+    }
+
+    pub fn mac(&mut self, key: &'static str) -> Option<Mac> {
+        self.parse(key, UNICAST, parse_unicast)
+    }
+
+    pub fn mac_column(&mut self) -> Option<Mac> {
+        let text = self.row.opt_str("mac")?;
+        self.check("mac", text, UNICAST, parse_unicast(text))
+    }
+
+    /// Notes a key that is set although the switch needs no such setting.
+    pub fn needless(&mut self, key: &'static str, why: &str) {
+        if self.text(key).is_some() {
+            self.notes.no_effect(format_args!("other_config:{key}"), why);
+        }
+    }
+
+    /// Notes those of `columns` that are in use.
+    pub fn unsupported(&mut self, columns: &[&str]) {
+        let is_on = |atom: &Atom| !matches!(atom, Atom::Integer(0) | Atom::Boolean(false));
+        for column in columns.iter().filter(|column| self.row.get(column).keys().any(is_on)) {
+            self.notes.no_effect(column, UNSUPPORTED);
+        }
+    }
+
+    pub fn finish(mut self) -> Notes {
+        for (key, _) in self.row.pairs("other_config").filter(|(key, _)| !self.asked.contains(key))
+        {
+            self.notes.no_effect(format_args!("other_config:{key}"), UNSUPPORTED);
+        }
+        self.notes
+    }
+}
+
+pub const UNSUPPORTED: &str = "not supported";
+const UNICAST: &str = "a unicast Ethernet address";
+
+fn parse_unicast(text: &str) -> Option<Mac> {
+    let bytes: Vec<_> =
+        text.split(':').map(|part| u8::from_str_radix(part, 16).ok()).collect::<Option<_>>()?;
+    Mac::try_from(bytes).ok().filter(|mac| mac[0] & 1 == 0 && *mac != [0; 6])
+}

@@ -1,0 +1,83 @@
+//! The settings of the whole switch.
+
+use std::time::Duration;
+
+use ovsdb::Row;
+use pipeline::datapath::{Assignment, AutoBalance, Millis, Settings};
+
+use super::Notes;
+use super::reader::Reader;
+
+const STATISTICS_INTERVAL: Millis = 5000;
+const MOST: u64 = i32::MAX as u64;
+
+pub struct SwitchConfig {
+    pub datapath: Settings,
+    pub statistics_interval: Millis,
+    pub notes: Notes,
+}
+
+impl SwitchConfig {
+    /// What the database does not decide stays as in `running`, as do the cores after a bad mask.
+    pub fn read(root: &Row, running: &Settings) -> Self {
+        let mut reader = Reader::new(root);
+        let (mut datapath, default) = (running.clone(), Settings::default());
+        datapath.cores = match reader.text("pmd-cpu-mask") {
+            None | Some("") => default.cores,
+            Some(_) => (reader.parse("pmd-cpu-mask", "a hexadecimal mask of cores", parse_cores))
+                .unwrap_or(datapath.cores),
+        };
+        let assignments = [
+            ("cycles", Assignment::Cycles),
+            ("roundrobin", Assignment::RoundRobin),
+            ("group", Assignment::Group),
+        ];
+        datapath.assignment = reader.choice("pmd-rxq-assign", &assignments).unwrap_or_default();
+        datapath.isolate = reader.flag("pmd-rxq-isolate").unwrap_or(default.isolate);
+        if !datapath.isolate && datapath.assignment != Assignment::Group {
+            datapath.isolate = true;
+            reader.needless("pmd-rxq-isolate", "it needs pmd-rxq-assign=group");
+        }
+        datapath.auto_balance = auto_balance(&mut reader);
+        datapath.max_sleep = reader.number("pmd-maxsleep", 0..=10_000).map(Duration::from_micros);
+        datapath.caches.emc_insert_inv_prob = reader.number("emc-insert-inv-prob", 0..=u32::MAX);
+        datapath.caches.smc = reader.flag("smc-enable");
+        datapath.flow_limit =
+            reader.number("flow-limit", 0..=MOST as usize).unwrap_or(default.flow_limit);
+        datapath.max_idle =
+            reader.number("max-idle", 0..=MOST).map_or(default.max_idle, |idle| idle.max(500));
+        datapath.vlan_limit = match reader.number("vlan-limit", 0..=MOST) {
+            None | Some(1) => 1,
+            Some(_) => 2,
+        };
+        reader.needless("userspace-tso-enable", "offloads are always on");
+        reader.needless("dpdk-init", "the switch needs no DPDK");
+        reader.unsupported(&["datapaths"]);
+        let interval = reader.number("stats-update-interval", STATISTICS_INTERVAL..=MOST);
+        Self {
+            datapath,
+            statistics_interval: interval.unwrap_or(STATISTICS_INTERVAL),
+            notes: reader.finish(),
+        }
+    }
+}
+
+fn auto_balance(reader: &mut Reader) -> Option<AutoBalance> {
+    let minutes = reader.number("pmd-auto-lb-rebal-interval", 0..=20_000).unwrap_or(1);
+    let balance = AutoBalance {
+        interval: Duration::from_secs(60 * minutes.max(1)),
+        load_threshold: reader.number("pmd-auto-lb-load-threshold", 0..=100).unwrap_or(95),
+        improvement_threshold: reader
+            .number("pmd-auto-lb-improvement-threshold", 0..=100)
+            .unwrap_or(25),
+    };
+    reader.flag("pmd-auto-lb")?.then_some(balance)
+}
+
+fn parse_cores(mask: &str) -> Option<Vec<usize>> {
+    let digits = mask.strip_prefix("0x").or(mask.strip_prefix("0X")).unwrap_or(mask);
+    let digits: Vec<u32> =
+        digits.chars().rev().map(|digit| digit.to_digit(16)).collect::<Option<_>>()?;
+    let cores = (0..4 * digits.len()).filter(|core| digits[core / 4] >> (core % 4) & 1 != 0);
+    Some(cores.collect()).filter(|_| !digits.is_empty())
+}

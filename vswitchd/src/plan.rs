@@ -1,0 +1,123 @@
+//! What a change to the database touches. Working it out costs no more than the change is large.
+
+use std::collections::BTreeSet;
+
+use ovsdb::{Change, Changes, Database, Row};
+
+/// Besides the ephemeral ones, the columns that are no settings: the daemon's own, and notes.
+const NOT_SETTINGS: [&str; 13] = [
+    "bond_active_slave",
+    "cfm_flap_count",
+    "cur_cfg",
+    "datapath_types",
+    "datapath_version",
+    "dpdk_initialized",
+    "dpdk_version",
+    "error",
+    "external_ids",
+    "iface_types",
+    "next_cfg",
+    "ofport",
+    // These list rows, whose own changes say more.
+    "bridges",
+];
+
+/// The things whose settings must be read again. They may have come or gone.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Plan {
+    pub switch: bool,
+    pub bridges: BTreeSet<String>,
+    pub interfaces: BTreeSet<String>,
+}
+
+impl Plan {
+    /// `database` has the changes already.
+    pub fn new(changes: &Changes, database: &Database) -> Self {
+        let mut plan = Self::default();
+        for change in changes.iter().filter(|change| changed_settings(change).next().is_some()) {
+            let row = change.row();
+            match row.table().name.as_str() {
+                "Open_vSwitch" | "SSL" => plan.switch = true,
+                "Bridge" => plan.touch_bridge(change, database),
+                "Port" => {
+                    change
+                        .old
+                        .iter()
+                        .chain(&change.new)
+                        .for_each(|port| plan.touch_port(port, database));
+                }
+                "Interface" => _ = plan.interfaces.insert(name(row)),
+                "Controller" | "Flow_Table" => {
+                    plan.bridges.extend(database.parents(row, "Bridge").map(|bridge| name(bridge)));
+                }
+                _ => {}
+            }
+        }
+        plan
+    }
+
+    fn touch_bridge(&mut self, change: &Change, database: &Database) {
+        let bridge = change.row();
+        let mut ports = [change.added("ports"), change.removed("ports")].concat();
+        if change.changed("datapath_type") {
+            ports.extend(bridge.uuids("ports"));
+        }
+        for port in ports.into_iter().filter_map(|uuid| database.row("Port", uuid)) {
+            self.touch_port(port, database);
+        }
+        if changed_settings(change).any(|column| column != "ports") {
+            self.bridges.insert(name(bridge));
+            // The local port exists even without a row of its own.
+            self.interfaces.insert(name(bridge));
+        }
+    }
+
+    pub fn touch_port(&mut self, port: &Row, database: &Database) {
+        self.interfaces.extend(database.children(port, "interfaces").map(|row| name(row)));
+    }
+}
+
+fn name(row: &Row) -> String {
+    row.str("name").to_owned()
+}
+
+fn changed_settings(change: &Change) -> impl Iterator<Item = &str> {
+    let lasting = change.row().table().own_columns().iter().filter(|column| !column.ephemeral);
+    let names = lasting.map(|column| column.name.as_str());
+    names.filter(|name| !NOT_SETTINGS.contains(name) && change.changed(name))
+}
+
+#[cfg(test)]
+mod tests {
+    use ovsdb::Datum;
+
+    use super::*;
+    use crate::config::fixture::Fixture;
+
+    fn plan(bridges: &[&str], interfaces: &[&str]) -> Plan {
+        let names = |names: &[&str]| names.iter().map(|name| name.to_string()).collect();
+        Plan { switch: false, bridges: names(bridges), interfaces: names(interfaces) }
+    }
+
+    #[test]
+    fn a_change_touches_only_its_own_rows() {
+        let mut db = Fixture::new(&["p1", "p2", "p3"]);
+        db.add_port("p4");
+        assert_eq!(db.plan(), plan(&[], &["p4"]));
+        db.set("Port", "p2", "tag", 5);
+        assert_eq!(db.plan(), plan(&[], &["p2"]));
+        db.set("Bridge", "br0", "fail_mode", "secure");
+        assert_eq!(db.plan(), plan(&["br0"], &["br0"]));
+        db.set("Bridge", "br0", "datapath_type", "netdev");
+        assert_eq!(db.plan(), plan(&["br0"], &["br0", "p1", "p2", "p3", "p4"]));
+    }
+
+    #[test]
+    fn status_and_notes_touch_nothing() {
+        let mut db = Fixture::new(&["p1"]);
+        db.set("Interface", "p1", "ofport", 1);
+        db.set("Interface", "p1", "link_state", "up");
+        db.set("Bridge", "br0", "external_ids", Datum::map([("owner", "me")]));
+        assert_eq!(db.plan(), Plan::default());
+    }
+}

@@ -1,0 +1,320 @@
+//! Opening, numbering, changing and closing interfaces.
+
+use std::mem;
+use std::sync::Arc;
+
+use flow::PortNo;
+use netdev::{Backing, Error, Link, Netdev, Setting};
+use pipeline::{BridgeId, datapath};
+
+use super::Vswitch;
+use super::links::Offer;
+use crate::config::{DeviceConfig, InterfaceConfig, Notes};
+use crate::inbox::News;
+
+pub struct Interface {
+    pub config: InterfaceConfig,
+    pub device: Option<Device>,
+    /// Only an interface with a device has a place.
+    pub place: Option<Place>,
+    /// The number to return to after a time without a device.
+    last_number: Option<PortNo>,
+    pub failure: Option<Failure>,
+    /// The notes of the configuration, and those made while applying it.
+    pub notes: Notes,
+    pub link_resets: u64,
+}
+
+pub struct Device {
+    pub netdev: Arc<dyn Netdev>,
+    pub opened_as: DeviceConfig,
+    /// The link as it was last taken note of.
+    pub seen: Link,
+}
+
+/// An interface's membership of a running bridge.
+#[derive(Clone, Copy)]
+pub struct Place {
+    pub bridge: BridgeId,
+    pub number: PortNo,
+    pub datapath_port: datapath::Port,
+    pub offer: Offer,
+    /// The sum of its counters when they were last written.
+    pub reported: Option<u64>,
+}
+
+pub struct Failure {
+    pub message: String,
+    /// The index and MTU that a device of this name had then. A change is worth another try.
+    pub circumstances: Option<(Option<u32>, u32)>,
+}
+
+impl Interface {
+    pub fn is_pinned(&self) -> bool {
+        !self.config.port.datapath.affinity.is_empty()
+    }
+
+    /// Whether the device can stay open under `new`, if perhaps only until its successor is.
+    fn can_keep_device(&self, new: &InterfaceConfig) -> bool {
+        let (Some(Device { opened_as: old, .. }), Ok(new)) = (&self.device, &new.device) else {
+            return false;
+        };
+        old.kind == new.kind && (old.options == new.options || old.kind.backing == Backing::Memory)
+    }
+}
+
+pub fn circumstances(name: &str) -> Option<(Option<u32>, u32)> {
+    netdev::probe(name).map(|link| (link.ifindex, link.mtu))
+}
+
+impl Vswitch {
+    /// Takes in an interface's rows, and gives up what no longer fits them.
+    pub(super) fn review_interface(&mut self, name: String) {
+        let replica = self.database.replica();
+        let config = InterfaceConfig::read(&name, replica, self.dummies);
+        // Without a root row another daemon has taken over, and will want the devices.
+        let discard = replica.root().is_some();
+        let bridge = config.as_ref().and_then(|config| self.bridges.get(&config.bridge));
+        let stays = self.interfaces.get(&name).zip(config.as_ref()).is_some_and(|(old, new)| {
+            old.place.map(|place| place.bridge) == bridge.map(|bridge| bridge.id)
+                && old.can_keep_device(new)
+        });
+        if !stays {
+            self.close(&name, discard);
+        }
+        let old = self.interfaces.remove(&name);
+        let Some(config) = config else { return };
+        let none = Notes::default();
+        config.port_notes.log_new(
+            old.as_ref().map_or(&none, |old| &old.config.port_notes),
+            format_args!("port {name}"),
+        );
+        let interface = match old {
+            Some(old) if stays || old.config.rows == config.rows => Interface { config, ..old },
+            _ => Interface {
+                last_number: config.recorded,
+                config,
+                device: None,
+                place: None,
+                failure: None,
+                notes: none,
+                link_resets: 0,
+            },
+        };
+        self.pending.interfaces.insert(name.clone());
+        self.interfaces.insert(name, interface);
+    }
+
+    /// Frees the numbers that interfaces ask for, unless their holders asked for them too.
+    pub(super) fn clear_requested_numbers(&mut self) {
+        let mut askers: Vec<_> = self.pending.interfaces.iter().cloned().collect();
+        while let Some(name) = askers.pop() {
+            let Some(interface) = self.interfaces.get(&name) else { continue };
+            let (Some(bridge), Some(request)) =
+                (self.bridges.get(&interface.config.bridge), interface.config.request)
+            else {
+                continue;
+            };
+            let holder = bridge.numbers.holder(request).map(String::from);
+            let asked_too = |holder| {
+                self.interfaces.get(holder).is_some_and(|it| it.config.request == Some(request))
+            };
+            if !holder.as_ref().is_some_and(asked_too) {
+                for name in holder.into_iter().chain([name]) {
+                    askers.extend(self.leave(&name));
+                    self.pending.interfaces.insert(name);
+                }
+            }
+        }
+    }
+
+    /// Takes an interface out of its bridge. Returns the interfaces that were waiting for a number.
+    fn leave(&mut self, name: &str) -> Vec<String> {
+        let Some(interface) = self.interfaces.get_mut(name) else { return Vec::new() };
+        let Some(place) = interface.place.take() else { return Vec::new() };
+        let bridge_name = &interface.config.bridge;
+        tracing::info!(target: "bridge", "bridge {bridge_name}: deleted interface {name} on port {}", place.number.0);
+        self.datapath_numbers.release(place.datapath_port);
+        self.pending.removed_ports = true;
+        let Some(bridge) =
+            self.bridges.get_mut(bridge_name).filter(|bridge| bridge.id == place.bridge)
+        else {
+            return Vec::new();
+        };
+        if let Some(mut ports) = self.switch.borrow_mut().bridge_mut(bridge.id) {
+            ports.remove_port(place.number);
+        }
+        bridge.numbers.release(place.number);
+        bridge.replace_offer(name, place.offer, (None, None));
+        bridge.followers.remove(name);
+        self.pending.bridges.insert(bridge_name.clone());
+        let contenders = mem::take(&mut bridge.contenders);
+        self.pending.interfaces.extend(contenders.iter().cloned());
+        contenders.into_iter().collect()
+    }
+
+    /// With `discard`, a device that the switch made goes away.
+    pub(super) fn close(&mut self, name: &str, discard: bool) {
+        self.leave(name);
+        let Some(device) =
+            self.interfaces.get_mut(name).and_then(|interface| interface.device.take())
+        else {
+            return;
+        };
+        if discard {
+            device.netdev.discard();
+        }
+        self.retire(name, device);
+    }
+
+    fn retire(&mut self, name: &str, device: Device) {
+        self.indexes.remove(&(device.seen.ifindex.unwrap_or(0), name.to_owned()));
+        self.pending.retired.push(device.netdev);
+    }
+
+    /// Interfaces that ask for a number go first, then those that had one.
+    pub(super) fn install_interfaces(&mut self) {
+        let mut names = Vec::from_iter(mem::take(&mut self.pending.interfaces));
+        names.sort_by_cached_key(|name| {
+            let interface = self.interfaces.get(name)?;
+            let (request, last) = (interface.config.request, interface.last_number);
+            Some((request.is_none(), last.is_none(), request != last))
+        });
+        names.iter().for_each(|name| self.install(name));
+    }
+
+    fn install(&mut self, name: &str) {
+        let Some(interface) = self.interfaces.get_mut(name) else { return };
+        if !self.bridges.contains_key(&interface.config.bridge) {
+            return;
+        }
+        let earlier = mem::replace(&mut interface.notes, interface.config.notes.clone());
+        let result = self.open(name).and_then(|()| self.join(name));
+        if result.is_err() {
+            self.close(name, true);
+        }
+        self.adjust_link(name);
+        self.note_link(name);
+        let Some(interface) = self.interfaces.get_mut(name) else { return };
+        let failure = result.err().map(|Error { cause, remedy }| Failure {
+            message: Error {
+                cause: format!("could not open network device {name} ({cause})"),
+                remedy,
+            }
+            .to_string(),
+            circumstances: circumstances(name),
+        });
+        if let Some(Failure { message, .. }) = &failure
+            && interface.failure.as_ref().is_none_or(|known| known.message != *message)
+        {
+            tracing::warn!(target: "bridge", "{message}");
+        }
+        interface.failure = failure;
+        interface.notes.log_new(&earlier, format_args!("interface {name}"));
+        self.report_interface(name);
+    }
+
+    /// Gives the interface a device with its present options. If only the options are at fault, the
+    /// old device carries on.
+    fn open(&mut self, name: &str) -> Result<(), Error> {
+        let Some(interface) = self.interfaces.get_mut(name) else { return Ok(()) };
+        let wanted = interface.config.device.clone()?;
+        let opened = match &mut interface.device {
+            Some(device) if device.opened_as == wanted => return Ok(()),
+            Some(device) => match device.netdev.reconfigure(&wanted.options) {
+                Ok(true) => {
+                    device.opened_as = wanted;
+                    return Ok(());
+                }
+                Ok(false) => wanted.kind.open(name, &wanted.options),
+                Err(error) => Err(error),
+            },
+            None => Ok(wanted.kind.open(name, &wanted.options)?),
+        };
+        let netdev = match opened {
+            Ok(netdev) => netdev,
+            Err(error) => {
+                interface
+                    .notes
+                    .invalid("options", format_args!("{error}; the earlier options stay"));
+                return Ok(());
+            }
+        };
+        netdev.on_loss(self.inbox.waker(News::Lost(name.to_owned())));
+        if let Some(Device { seen, .. }) = &interface.device {
+            let kept =
+                [Setting::Mac(seen.mac), Setting::Mtu(seen.mtu), Setting::AdminUp(seen.admin_up)];
+            kept.into_iter().try_for_each(|setting| netdev.set(setting))?;
+        }
+        let seen = netdev.link();
+        if let Some(old) = interface.device.replace(Device { netdev, opened_as: wanted, seen }) {
+            self.retire(name, old);
+        }
+        self.indexes.extend(seen.ifindex.map(|index| (index, name.to_owned())));
+        Ok(())
+    }
+
+    /// Makes the interface a port of its bridge, or brings that port up to date.
+    fn join(&mut self, name: &str) -> Result<(), Error> {
+        let Some(interface) = self.interfaces.get_mut(name) else { return Ok(()) };
+        let config = &interface.config;
+        let (Some(bridge), Some(device)) =
+            (self.bridges.get_mut(&config.bridge), &interface.device)
+        else {
+            return Ok(());
+        };
+        let place = match interface.place {
+            Some(place) => place,
+            None => {
+                let exhausted = || Error::new("no port number is free").remedy("remove some ports");
+                let datapath_port = self
+                    .datapath_numbers
+                    .take(name, bridge.config.is_dummy)
+                    .ok_or_else(exhausted)?;
+                let Some(number) = bridge
+                    .numbers
+                    .take(name, config.request.into_iter().chain(interface.last_number))
+                else {
+                    self.datapath_numbers.release(datapath_port);
+                    return Err(exhausted());
+                };
+                tracing::info!(target: "bridge", "bridge {}: added interface {name} on port {}", config.bridge, number.0);
+                Place {
+                    bridge: bridge.id,
+                    number,
+                    datapath_port,
+                    offer: (None, None),
+                    reported: None,
+                }
+            }
+        };
+        (interface.place, interface.last_number) = (Some(place), Some(place.number));
+        if let Some(request) = config.request.filter(|request| *request != place.number) {
+            let holder = bridge.numbers.holder(request).unwrap_or_default();
+            interface
+                .notes
+                .no_effect("ofport_request", format_args!("{holder} has asked for {request} too"));
+            bridge.contenders.insert(name.to_owned());
+        }
+        let switch = &mut *self.switch.borrow_mut();
+        for &(queue, core) in &config.port.datapath.affinity {
+            let setting = "other_config:pmd-rxq-affinity";
+            if queue >= device.netdev.rx_queues() {
+                interface.notes.invalid(setting, format_args!("there is no queue {queue}"));
+            } else if switch.datapath().threads().iter().all(|thread| thread.core != core) {
+                interface
+                    .notes
+                    .invalid(setting, format_args!("There is no PMD thread on core {core}"));
+            }
+        }
+        if let Some(mut ports) = switch.bridge_mut(bridge.id) {
+            ports.set_port(
+                place.number,
+                place.datapath_port,
+                Arc::clone(&device.netdev),
+                config.port.clone(),
+            );
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,152 @@
+//! The bridges and interfaces that the database asks for, and the steps that make them so.
+
+mod bridges;
+mod interfaces;
+mod links;
+mod numbers;
+mod status;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::mem;
+use std::sync::Arc;
+
+use netdev::Netdev;
+use ovsdb::Client;
+use pipeline::SharedSwitch;
+use transport::{Tls, TlsFiles};
+
+use crate::config::{Notes, SwitchConfig};
+use crate::inbox::Inbox;
+use crate::options::{Dummies, Options};
+use crate::plan::Plan;
+use bridges::Bridge;
+use interfaces::Interface;
+use numbers::DatapathNumbers;
+use status::Schedule;
+
+pub struct Vswitch {
+    pub database: Client,
+    switch: SharedSwitch,
+    dummies: Dummies,
+    tls: Tls,
+    /// From the command line; the database overrules them.
+    tls_files: TlsFiles,
+    inbox: Arc<Inbox>,
+    notes: Notes,
+    bridges: BTreeMap<String, Bridge>,
+    interfaces: BTreeMap<String, Interface>,
+    datapath_numbers: DatapathNumbers,
+    /// The interfaces by their kernel index, which is unique only within a namespace.
+    indexes: BTreeSet<(u32, String)>,
+    statistics: Schedule,
+    pending: Pending,
+}
+
+/// The work that the first half of a change leaves for the second.
+#[derive(Default)]
+struct Pending {
+    /// Whether a port has left the datapath.
+    removed_ports: bool,
+    /// Held until the datapath has let go, since closing a device can take many milliseconds.
+    retired: Vec<Arc<dyn Netdev>>,
+    interfaces: BTreeSet<String>,
+    /// The bridges whose ports have changed.
+    bridges: BTreeSet<String>,
+}
+
+impl Vswitch {
+    pub fn new(options: &Options, switch: SharedSwitch, database: Client, tls: Tls) -> Self {
+        let statistics = Schedule::new(switch.borrow().clock().clone());
+        Self {
+            database,
+            switch,
+            dummies: options.enable_dummy,
+            tls,
+            tls_files: options.tls_files(),
+            inbox: Arc::default(),
+            notes: Notes::default(),
+            bridges: BTreeMap::new(),
+            interfaces: BTreeMap::new(),
+            datapath_numbers: DatapathNumbers::default(),
+            indexes: BTreeSet::new(),
+            statistics,
+            pending: Pending::default(),
+        }
+    }
+
+    pub fn inbox(&self) -> Arc<Inbox> {
+        Arc::clone(&self.inbox)
+    }
+
+    /// First takes away what must go, since what comes may need its names, numbers and devices.
+    pub async fn apply(&mut self, plan: Plan) {
+        if plan.switch {
+            self.configure_switch();
+        }
+        let reviewed = plan.bridges.into_iter().filter_map(|name| self.review_bridge(name));
+        let new_bridges: Vec<_> = reviewed.collect();
+        plan.interfaces.into_iter().for_each(|name| self.review_interface(name));
+        self.clear_requested_numbers();
+        self.close_retired().await;
+
+        for (name, config) in new_bridges {
+            self.add_bridge(name, config).await;
+        }
+        self.install_interfaces();
+        self.finish_bridges();
+        self.close_retired().await;
+    }
+
+    async fn close_retired(&mut self) {
+        if mem::take(&mut self.pending.removed_ports) || !self.pending.retired.is_empty() {
+            pipeline::settle(&self.switch).await;
+            self.pending.retired.clear();
+        }
+    }
+
+    fn configure_switch(&mut self) {
+        let replica = self.database.replica();
+        let listed = Some(ovsdb::tls_files(replica)).filter(|files| *files != TlsFiles::default());
+        let files = listed.unwrap_or_else(|| self.tls_files.clone());
+        self.tls.set(TlsFiles { peer_ca_cert: self.tls_files.peer_ca_cert.clone(), ..files });
+
+        let Some(root) = replica.root() else { return };
+        let switch = &mut *self.switch.borrow_mut();
+        let running = switch.datapath().settings().clone();
+        let SwitchConfig { mut datapath, statistics_interval, mut notes } =
+            SwitchConfig::read(root, &running);
+        if let Err(error) = switch.configure(|settings| settings.clone_from(&datapath)) {
+            notes.invalid("other_config:pmd-cpu-mask", error);
+            datapath.cores = running.cores;
+            if let Err(error) = switch.configure(|settings| *settings = datapath) {
+                tracing::error!(target: "bridge", "cannot configure the datapath: {error}");
+            }
+        }
+        self.statistics.set_interval(statistics_interval);
+        notes.log_new(&self.notes, "Open_vSwitch");
+        self.notes = notes;
+        // Whether a queue can be pinned depends on where the threads are.
+        let pinned = self.interfaces.iter().filter(|(_, interface)| interface.is_pinned());
+        self.pending.interfaces.extend(pinned.map(|(name, _)| name.clone()));
+    }
+
+    /// Removes every bridge, and the devices that were made for them.
+    pub async fn clean_up(mut self) {
+        let names: Vec<_> = self.interfaces.keys().cloned().collect();
+        names.iter().for_each(|name| self.close(name, true));
+        self.close_retired().await;
+    }
+
+    /// The answer to `memory/show`.
+    pub fn memory(&self) -> String {
+        let replica = self.database.replica();
+        let cells = |table: &Arc<ovsdb::schema::Table>| {
+            replica.rows(&table.name).count() * table.own_columns().len()
+        };
+        let cells: usize = replica.schema().tables.iter().map(cells).sum();
+        let switch = self.switch.borrow();
+        let ports: usize = switch.bridges().map(|bridge| bridge.ports().count()).sum();
+        let rules: usize = switch.bridges().map(pipeline::Bridge::rule_count).sum();
+        format!("idl-cells-Open_vSwitch:{cells} ports:{ports} rules:{rules}")
+    }
+}

@@ -9,7 +9,12 @@ use crate::check::Known;
 
 /// The actions to write in place of `action`, if `version` needs others. They may need lowering in
 /// their turn. OpenFlow 1.0 has no way to say some things, and gets nothing for them.
-pub fn lower(action: &Action, version: Version, known: &Known) -> Option<Vec<Action>> {
+pub fn lower(
+    action: &Action,
+    is_last: bool,
+    version: Version,
+    known: &Known,
+) -> Option<Vec<Action>> {
     let set = |field, value: u64| Action::SetField(SetField::whole(field, value.into()));
     let one = |action| Some(vec![action]);
     let after_push = |push: bool, action| {
@@ -56,6 +61,10 @@ pub fn lower(action: &Action, version: Version, known: &Known) -> Option<Vec<Act
         (Action::SetField(set), V10 | V11) if !set.is_load() => legacy_set_field(&set, version),
         (Action::Enqueue { port, queue }, _) if version > V10 => {
             Some(vec![Action::SetQueue(queue), Action::output(port), Action::PopQueue])
+        }
+        // The extension must come last, and the resubmit that stands for a goto may not precede it.
+        (Action::WriteMetadata { value, mask }, V10) if !is_last => {
+            one(Action::SetField(SetField::new(Field::Metadata, value.into(), mask.into(), true)))
         }
         (Action::GotoTable(table), V10) => {
             one(Action::Resubmit { port: PortNo::IN_PORT, table: Some(table) })

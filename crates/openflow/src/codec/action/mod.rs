@@ -4,7 +4,8 @@ mod lower;
 mod read;
 mod write;
 
-use flow::{Action, Key, Version};
+use flow::slot::VLAN_PRESENT;
+use flow::{Action, Field, Key, SetField, Version};
 
 use super::coder::{Coder, Side};
 use crate::Result;
@@ -51,6 +52,15 @@ const ONF_COPY_FIELD: u16 = 3200;
 /// The padding between a Nicira subtype and an argument of `bytes` bytes, which is aligned.
 fn nx_argument_padding(bytes: usize) -> usize {
     bytes.saturating_sub(2)
+}
+
+/// Whether the standard `set_field` action may do this; `load` always may.
+fn is_standard_write(set: &SetField) -> bool {
+    match set.field() {
+        Field::InPortOxm => false,
+        Field::VlanVid => set.value_and_mask().0 as u16 & VLAN_PRESENT != 0,
+        _ => true,
+    }
 }
 
 impl Coder<'_> {

@@ -3,11 +3,12 @@
 use flow::Version::{self, V10, V12, V13, V15};
 use flow::action::{Instruction, SimpleAction};
 use flow::field::{eth_type, low_bits};
-use flow::slot::VLAN_PRESENT;
 use flow::{Action, Controller, Field, PacketInReason, PortNo, SetField, Subfield};
 use smallvec::SmallVec;
 
-use super::{ONF_COPY_FIELD, controller_property, nx, nx_argument_padding, standard};
+use super::{
+    ONF_COPY_FIELD, controller_property, is_standard_write, nx, nx_argument_padding, standard,
+};
 use crate::check::{check_port, ensure};
 use crate::codec::bytes::Reader;
 use crate::codec::matching::oxm::EntryHeader;
@@ -263,12 +264,7 @@ fn read_move(body: &mut Reader, padding: usize) -> Result<Action> {
 
 fn read_set_field(body: &mut Reader, version: Version) -> Result<Action> {
     let set = read_write(body, version >= V15)?;
-    let is_allowed = match set.field() {
-        Field::InPortOxm => false,
-        Field::VlanVid => set.value_and_mask().0 as u16 & VLAN_PRESENT != 0,
-        _ => true,
-    };
-    ensure(is_allowed, Error::OFPBAC_BAD_SET_ARGUMENT).map(|()| Action::SetField(set))
+    ensure(is_standard_write(&set), Error::OFPBAC_BAD_SET_ARGUMENT).map(|()| Action::SetField(set))
 }
 
 fn read_write(body: &mut Reader, may_mask: bool) -> Result<SetField> {

@@ -5,7 +5,7 @@ use flow::action::{Instruction, SimpleAction};
 use flow::{Action, Controller, Field, PacketInReason, SetField, Subfield};
 
 use super::lower::lower;
-use super::{controller_property, nx, nx_argument_padding, standard};
+use super::{controller_property, is_standard_write, nx, nx_argument_padding, standard};
 use crate::check::Known;
 use crate::codec::bytes::Put;
 use crate::codec::matching::oxm;
@@ -38,8 +38,8 @@ pub fn instructions(list: &[Action], version: Version, known: &mut Known, out: &
 }
 
 pub fn actions(list: &[Action], version: Version, known: &mut Known, out: &mut Vec<u8>) {
-    for action in list {
-        match lower(action, version, known) {
+    for (index, action) in list.iter().enumerate() {
+        match lower(action, index + 1 == list.len(), version, known) {
             Some(others) => actions(&others, version, known, out),
             None => {
                 write_action(action, version, out);
@@ -127,7 +127,7 @@ fn write_simple(action: &Action, version: Version, out: &mut Vec<u8>) {
 fn write_set_field(set: &SetField, version: Version, out: &mut Vec<u8>) {
     let (field, (value, mask)) = (set.field(), set.value_and_mask());
     let is_plain = !set.is_load() && mask == field.exact_mask();
-    if version >= V15 || version >= V12 && is_plain {
+    if (version >= V15 || version >= V12 && is_plain) && (is_plain || is_standard_write(set)) {
         return out.element(standard::SET_FIELD, false, |out| {
             oxm::write_entry(field, value, mask, version, out);
         });

@@ -250,3 +250,67 @@ impl Datagram<'_> {
         (self.ip.fragment != Fragment::Later && self.ip.payload.len() >= header_len).then_some(at)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use flow::{Key, slot};
+
+    use super::*;
+    use crate::compose;
+
+    const L4: usize = 34;
+
+    fn packet(proto: u8, source: u8, port: u16) -> Packet {
+        let mut key = Key::ZERO;
+        key.set(slot::ETH_TYPE, eth_type::IPV4);
+        key.set(slot::NW_PROTO, proto);
+        key.set(slot::NW_SRC, source);
+        key.set(slot::TP_SRC, port);
+        let mut frame = compose(&key, None);
+        if proto == protocol::SCTP {
+            let crc = checksum::sctp(&frame[L4..]);
+            frame[L4 + 8..L4 + 12].copy_from_slice(&crc);
+        }
+        Packet::from_slice(&frame).unwrap()
+    }
+
+    fn edits(proto: u8) -> [Edit; 4] {
+        let mut header = Masked::NOTHING;
+        (header.value[15], header.mask[15]) = (9, 0xff);
+        let start = Masked { value: [0, 80, 0, 0], mask: [0xff, 0xff, 0, 0] };
+        [
+            Edit::PushVlan { tpid: eth_type::VLAN, tci: 5 },
+            Edit::Ipv4(header),
+            Edit::Transport { proto, start },
+            Edit::PopVlan,
+        ]
+    }
+
+    #[test]
+    fn whole_and_partial_checksums_stay_right() {
+        for (proto, partial_at) in
+            [(6, None), (17, None), (132, None), (6, Some(16)), (17, Some(6))]
+        {
+            let mut edited = packet(proto, 1, 1000);
+            if let Some(offset) = partial_at {
+                let pseudo =
+                    checksum::pseudo_header(&edited.data()[26..L4], proto, edited.len() - L4);
+                write16(edited.data_mut(), L4 + usize::from(offset), pseudo);
+                edited.set_offload(Some(crate::Offload { start: L4 as u16, offset, gso: None }));
+            }
+            edits(proto).iter().for_each(|edit| edit.apply(&mut edited).unwrap());
+            edited.finish_checksum().unwrap();
+            assert_eq!(edited.data(), packet(proto, 9, 80).data(), "{proto} {partial_at:?}");
+        }
+    }
+
+    #[test]
+    fn a_frame_that_is_cut_short_stays_as_it_is() {
+        let whole = packet(protocol::TCP, 1, 1000);
+        for len in 14..whole.len() {
+            let mut cut = Packet::from_slice(&whole.data()[..len]).unwrap();
+            edits(protocol::TCP).iter().for_each(|edit| edit.apply(&mut cut).unwrap());
+            assert_eq!(cut.data(), &whole.data()[..len]);
+        }
+    }
+}

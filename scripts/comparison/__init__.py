@@ -1,0 +1,1 @@
+"""Runs Turnout and Open vSwitch through the same measurements."""

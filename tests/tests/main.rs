@@ -1,3 +1,6 @@
 //! Tests of the real programs and real devices. They share one binary, since linking is slow.
 
+mod daemon;
 mod devices;
+mod hosts;
+mod mininet;

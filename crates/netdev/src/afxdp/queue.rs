@@ -57,6 +57,22 @@ fn join(
     Ok(packet)
 }
 
+/// Recovers the offload requests of the packets from `first` on.
+#[inline]
+fn infer_offloads(batch: &mut Batch, first: usize, mtu: usize, drops: &mut Drops) {
+    // This is a train of UDP datagrams, whose size generic XDP has lost.
+    let is_uncut = |packet: &Packet| {
+        packet.len() > mtu + LINK_HEADERS + VLAN_HEADER
+            && packet.offload().is_some_and(|it| it.gso.is_none())
+    };
+    batch[first..].iter_mut().for_each(|packet| packet.infer_offload(mtu));
+    if batch[first..].iter().any(is_uncut) {
+        let (offered, mut places) = (batch.len(), 0..);
+        batch.retain(|packet| places.next() < Some(first) || !is_uncut(packet));
+        drops.add(DropReason::TooLong, (offered - batch.len()) as u32);
+    }
+}
+
 impl Receiver for RxQueue {
     fn receive(&mut self, batch: &mut Batch) -> Drops {
         let (mut drops, first) = (Drops::default(), batch.len());
@@ -87,7 +103,7 @@ impl Receiver for RxQueue {
         }
         if self.infers_offloads {
             let mtu = self.link.mtu.load(Relaxed);
-            batch[first..].iter_mut().for_each(|packet| packet.infer_offload(mtu));
+            infer_offloads(batch, first, mtu, &mut drops);
         }
         drops
     }

@@ -1,0 +1,216 @@
+//! The daemon's life and its following of the database, on dummy ports.
+
+use std::fs;
+use std::process::Child;
+
+use system_tests::{Run, Switch, have, wait_for};
+
+const FRAME: [u8; 60] = [2; 60];
+
+fn add(switch: &Switch, name: &str, settings: &str) {
+    switch.vsctl(&format!("add-port br0 {name} -- set Interface {name} type=dummy {settings}"));
+}
+
+fn numbers(switch: &Switch, names: &[&str]) -> Vec<String> {
+    let of = |name| {
+        let number = switch.get(&format!("Interface {name} ofport"));
+        assert!(switch.ofctl("show br0").contains(&format!(" {number}({name})")));
+        number
+    };
+    names.iter().map(of).collect()
+}
+
+#[test]
+fn numbers_and_the_datapath_id_survive_a_crash() {
+    let mut switch = Switch::dummy(0);
+    ["z", "y", "x", "w"].iter().for_each(|name| add(&switch, name, ""));
+    switch.vsctl("del-port y");
+    let id = switch.get("Bridge br0 datapath_id");
+    switch.kill();
+    switch.start("--enable-dummy");
+    switch.vsctl("set Bridge br0 external_ids:restarted=yes");
+    assert_eq!(numbers(&switch, &["z", "x", "w"]), ["1", "3", "4"]);
+    assert!(switch.ofctl("show br0").contains(&format!("dpid:{id}")));
+}
+
+#[test]
+fn a_requested_number_beats_an_automatic_one_but_not_an_earlier_request() {
+    let switch = Switch::dummy(0);
+    add(&switch, "auto", "");
+    add(&switch, "first", "ofport_request=1");
+    add(&switch, "second", "ofport_request=1");
+    assert_eq!(numbers(&switch, &["first", "auto", "second"]), ["1", "2", "3"]);
+    assert_eq!(
+        switch.get("Interface second status:ofport_request"),
+        "no effect: first has asked for 1 too"
+    );
+
+    switch.vsctl("del-port first");
+    assert_eq!(numbers(&switch, &["second", "auto"]), ["1", "2"]);
+    assert_eq!(switch.get("Interface second status"), "{}");
+    switch.vsctl("set Interface auto ofport_request=1 -- set Interface second ofport_request=2");
+    assert_eq!(numbers(&switch, &["auto", "second"]), ["1", "2"]);
+}
+
+#[test]
+fn the_bridge_borrows_the_lowest_lasting_address() {
+    let switch = Switch::dummy(2);
+    let fallback = switch.get("Bridge br0 datapath_id");
+    switch.vsctl(r#"set Port p1 mac="00:00:5e:00:53:07" -- set Port p2 mac="00:00:5e:00:53:05""#);
+    assert_eq!(switch.get("Bridge br0 datapath_id"), "000000005e005305");
+    switch.vsctl("del-port p2");
+    assert_eq!(switch.get("Interface br0 mac_in_use"), "00:00:5e:00:53:07");
+    switch.vsctl("del-port p1");
+    assert_eq!(switch.get("Bridge br0 datapath_id"), fallback);
+}
+
+#[test]
+fn a_bridge_and_its_ports_can_be_replaced_or_moved_in_one_transaction() {
+    let switch = Switch::dummy(2);
+    switch.ofctl("add-flow br0 actions=drop");
+    switch.vsctl(
+        "del-br br0 -- add-br br0 -- add-br br1 -- add-port br1 p1 -- set Interface p1 type=dummy \
+         -- set Bridge br0 datapath_type=dummy -- set Bridge br1 datapath_type=dummy",
+    );
+    assert!(switch.ofctl("dump-flows br0").ends_with("actions=NORMAL\n"));
+    let port = switch.get("Port p1 _uuid");
+    switch.vsctl(&format!("remove Bridge br1 ports {port} -- add Bridge br0 ports {port}"));
+    assert_eq!(numbers(&switch, &["p1"]), ["1"]);
+    assert!(!switch.ofctl("show br1").contains("(p1)"));
+    switch.vsctl("del-br br1");
+    assert!(!switch.path("br1.mgmt").exists());
+}
+
+#[test]
+fn no_setting_is_ignored_in_silence() {
+    let switch = Switch::dummy(1);
+    switch.vsctl("set Bridge br0 stp_enable=true other_config:mac-table-size=many");
+    switch.vsctl("set Interface p1 ingress_policing_rate=10 other_config:pmd-rxq-affinity=0:999");
+    switch.vsctl("set Open_vSwitch . other_config:pmd-cpu-mask=0x10000000000000000000000000000000000000000000000000000000000000000000000000000000");
+    switch.vsctl("add-bond br0 bond a b -- set Interface a type=dummy");
+    assert_eq!(switch.get("Bridge br0 status:stp_enable"), "no effect: not supported");
+    assert!(switch.get("Interface p1 status").contains("no PMD thread on core 999"));
+    assert!(switch.get("Interface a error").contains("bonds are not supported"));
+    for line in [
+        "|INFO|bridge br0: stp_enable has no effect",
+        "|WARN|bridge br0: other_config:mac-table-size is invalid: 'many' is not a number",
+        "|INFO|interface p1: ingress_policing_rate has no effect",
+        "|WARN|Open_vSwitch: other_config:pmd-cpu-mask is invalid: core 316 does not exist",
+    ] {
+        assert_eq!(switch.log().matches(line).count(), 1, "{line}");
+    }
+    switch.vsctl("set Bridge br0 stp_enable=false -- clear Bridge br0 other_config");
+    assert_eq!(switch.get("Bridge br0 status"), "{}");
+}
+
+#[test]
+fn changed_options_keep_the_port_and_its_counters() {
+    let switch = Switch::dummy(1);
+    switch.appctl("time/stop");
+    switch.vsctl("add-port br0 in -- set Interface in type=dummy-pmd");
+    switch.ofctl("add-flow br0 actions=1");
+    switch.inject("in", &FRAME);
+    switch.vsctl("set Interface in options:n_rxq=2");
+    switch.inject("in --qid 1", &FRAME);
+    switch.vsctl("set Interface in options:n_rxq=0");
+    assert!(switch.get("Interface in status:options").ends_with("the earlier options stay"));
+    switch.inject("in --qid 1", &[2; 1600]);
+    assert_eq!(switch.sent("p1"), [FRAME, FRAME]);
+
+    assert_eq!(switch.get("Interface in statistics:rx_packets"), "0");
+    switch.appctl("time/warp 5000");
+    assert_eq!(switch.get("Interface in statistics:rx_packets"), "3");
+    assert_eq!(switch.get("Interface p1 statistics:drop_too_long"), "1");
+    switch.appctl("netdev-dummy/set-admin-state in down");
+    assert_eq!(switch.get("Interface in link_state link_resets"), "down\n1");
+}
+
+#[test]
+fn statistics_reach_every_port_of_a_large_bridge() {
+    let switch = Switch::dummy(300);
+    switch.appctl("time/stop");
+    switch.ofctl("add-flow br0 actions=flood");
+    switch.inject("br0", &FRAME);
+    switch.appctl("time/warp 5000");
+    assert_eq!(
+        switch.vsctl("--columns=statistics list Interface").matches("tx_packets=1").count(),
+        300
+    );
+}
+
+#[test]
+fn bad_commands_are_refused() {
+    let switch = Switch::dummy(1);
+    for (line, expected) in [
+        ("netdev-dummy/receive p9 00", "no such dummy netdev"),
+        ("netdev-dummy/receive p1 --qid 1 eth_type(0x1234)", "bad rx queue id."),
+        ("netdev-dummy/receive p1 eth_type(0x1234) --len 59", "too small packet len"),
+        ("netdev-dummy/receive p1 eth_type(0x1234) --len 65536", "too large packet len"),
+        ("netdev-dummy/set-admin-state p1 sideways", "Invalid Admin State"),
+        ("time/warp 10 0", "invalid MSECS"),
+        ("bridge/reconnect br9", "Unknown bridge"),
+        ("exit --now", "unknown option --now"),
+    ] {
+        assert_eq!(switch.command(&format!("appctl {line}")).fail().lines().next(), Some(expected));
+    }
+}
+
+#[test]
+fn a_second_daemon_leaves_the_first_alone_and_exit_leaves_no_socket() {
+    let mut switch = Switch::dummy(1);
+    assert!(switch.command("vswitchd --pidfile").fail().contains("already running"));
+    assert!(switch.command("vswitchd --detach").fail().contains("db.sock"));
+    assert_eq!(numbers(&switch, &["p1"]), ["1"]);
+    switch.exit("");
+    let files = fs::read_dir(switch.dir()).unwrap().map(|file| file.unwrap().path());
+    let is_runtime = |ending: &str| ["sock", "mgmt", "snoop", "ctl", "pid"].contains(&ending);
+    let left: Vec<_> = files
+        .filter(|file| file.extension().is_some_and(|it| is_runtime(it.to_str().unwrap())))
+        .collect();
+    assert!(left.is_empty(), "{left:?}");
+}
+
+/// Open vSwitch's own database server; killed when dropped.
+struct StockServer(Child);
+
+impl StockServer {
+    fn start(switch: &Switch) -> Self {
+        Self(
+            switch
+                .command("ovsdb-server --remote=punix:db.sock -vconsole:off conf.db")
+                .spawn()
+                .unwrap(),
+        )
+    }
+}
+
+impl Drop for StockServer {
+    fn drop(&mut self) {
+        self.0.kill().unwrap();
+        self.0.wait().unwrap();
+    }
+}
+
+#[test]
+fn an_external_database_may_come_late_and_restart() {
+    if !have(&["ovsdb-server", "ovsdb-tool"]) {
+        return;
+    }
+    let mut switch = Switch::dummy(2);
+    switch.exit("");
+    switch.start("--enable-dummy unix:db.sock");
+    let server = StockServer::start(&switch);
+    wait_for("the bridge", || switch.path("br0.mgmt").exists());
+    switch.vsctl("set Bridge br0 external_ids:server=stock");
+    switch.ofctl("add-flow br0 actions=2");
+
+    drop(server);
+    switch.inject("p1", &FRAME);
+    switch.appctl("netdev-dummy/set-admin-state p1 down");
+    let meanwhile = r#"["Open_vSwitch",{"op":"update","table":"Interface","where":[["name","==","p1"]],"row":{"ofport_request":7}}]"#;
+    switch.command(&format!("ovsdb-tool transact conf.db {meanwhile}")).succeed();
+    let _server = StockServer::start(&switch);
+    switch.vsctl("--retry wait-until Interface p1 ofport=7 link_state=down -- wait-until Interface p2 link_state=up");
+    switch.inject("br0", &FRAME);
+    assert_eq!(switch.sent("p2").len(), 2);
+}

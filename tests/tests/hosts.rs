@@ -1,0 +1,213 @@
+//! Hosts that talk through the daemon, on real devices with Linux's default offloads.
+
+use std::net::UdpSocket;
+use std::time::Duration;
+
+use nix::sys::socket::{setsockopt, sockopt};
+use system_tests::{Host, Namespace, Run, Switch, wait_for};
+
+const KINDS: [&str; 5] = [
+    "type=system",
+    "type=tap",
+    "type=internal",
+    "type=afxdp",
+    "type=afxdp options:xdp-mode=generic",
+];
+
+fn attach(lab: &Namespace, switch: &Switch, number: u8, settings: &str) -> Host {
+    let port = format!("p{number}");
+    let is_own = settings.contains("type=tap") || settings.contains("type=internal");
+    let cabled = (!is_own).then(|| lab.add_host(&port, number));
+    switch.vsctl(&format!("add-port br0 {port} -- set Interface {port} {settings}"));
+    assert_eq!(switch.get(&format!("Interface {port} error")), "[]");
+    cabled.unwrap_or_else(|| lab.move_to_host(&port, number))
+}
+
+#[track_caller]
+fn await_value(switch: &Switch, cell: &str, value: &str) {
+    wait_for(&format!("{cell} to be {value}"), || switch.get(cell) == value);
+}
+
+/// Sends one large write that the kernel leaves to the device to cut into datagrams.
+fn segmented_udp(from: &Host, to: &Host, must_arrive: bool) {
+    let receiver = to.enter(|| UdpSocket::bind((to.ipv4(), 0))).unwrap();
+    receiver.set_read_timeout(Some(Duration::from_secs(10))).unwrap();
+    let sender = from.enter(|| UdpSocket::bind((from.ipv4(), 0))).unwrap();
+    setsockopt(&sender, sockopt::UdpGsoSegment, &1000).unwrap();
+    let data: Vec<u8> = (0..=250).cycle().take(9500).collect();
+    sender.send_to(&data, receiver.local_addr().unwrap()).unwrap();
+    sender.send_to(b"end", receiver.local_addr().unwrap()).unwrap();
+    for expected in data.chunks(1000).filter(|_| must_arrive).chain([&b"end"[..]]) {
+        let mut datagram = [0; 2000];
+        let len = receiver.recv(&mut datagram).unwrap();
+        assert_eq!(&datagram[..len], expected);
+    }
+}
+
+#[test]
+fn tcp_and_udp_cross_every_pair_of_port_types() {
+    let Some(lab) = Namespace::new() else { return };
+    let switch = Switch::inside(&lab);
+    let hosts: Vec<_> = (1..)
+        .zip(KINDS.repeat(2))
+        .map(|(n, kind)| (kind, attach(&lab, &switch, n, kind)))
+        .collect();
+    let (senders, receivers) = hosts.split_at(KINDS.len());
+    for (from_kind, from) in senders {
+        for (to_kind, to) in receivers {
+            println!("from {from_kind} to {to_kind}");
+            from.transfer(to, to.ipv4(), 1 << 20);
+            from.transfer(to, to.ipv6(), 1 << 20);
+            // Generic XDP does not say how large the datagrams were meant to be.
+            segmented_udp(from, to, !from_kind.contains("generic"));
+        }
+    }
+    for (kind, host) in &hosts {
+        let counters = host.run("nstat -asz TcpInCsumErrors");
+        assert_eq!(counters.split_whitespace().nth(2), Some("0"), "{kind}: {counters}");
+    }
+}
+
+#[test]
+fn offloaded_tcp_survives_tags_and_rewriting() {
+    let Some(lab) = Namespace::new() else { return };
+    let switch = Switch::inside(&lab);
+    let (a, b) = (attach(&lab, &switch, 1, "type=tap"), attach(&lab, &switch, 2, "type=system"));
+    // Packets go once round a loop of cable, with a tag and another address, and come back as they were.
+    lab.run("ip link add name out up type veth peer name back");
+    lab.run("ip link set back up");
+    switch.vsctl("set-fail-mode br0 secure -- add-port br0 out -- add-port br0 back");
+    for rule in [
+        "priority=0,in_port=p1,actions=p2",
+        "priority=0,in_port=p2,actions=p1",
+        "in_port=p1,tcp,actions=mod_vlan_vid:9,mod_nw_src:203.0.113.9,out",
+        "in_port=back,dl_vlan=9,tcp,actions=strip_vlan,mod_nw_src:198.18.0.1,p2",
+    ] {
+        switch.ofctl(&format!("add-flow br0 {rule}"));
+    }
+    for kind in ["system", "afxdp"] {
+        switch.vsctl(&format!("set Interface out type={kind} -- set Interface back type={kind}"));
+        a.transfer(&b, b.ipv4(), 1 << 20);
+    }
+}
+
+#[test]
+fn jumbo_frames_follow_the_requested_mtu() {
+    let Some(lab) = Namespace::new() else { return };
+    let switch = Switch::inside(&lab);
+    let hosts = [(1, "afxdp"), (2, "tap")]
+        .map(|(n, kind)| attach(&lab, &switch, n, &format!("type={kind} mtu_request=9000")));
+    assert_eq!(switch.get("Interface br0 mtu"), "9000");
+    hosts[0].run("ip link set eth0 mtu 9000");
+    hosts[0].run(&format!("ping -c 1 -w 10 -M do -s 8972 {}", hosts[1].ipv4()));
+    hosts[1].transfer(&hosts[0], hosts[0].ipv4(), 1 << 20);
+
+    hosts[1].run("ip link set eth0 mtu 1400");
+    await_value(&switch, "Interface br0 mtu", "1400");
+    switch.vsctl("set Interface p1 mtu_request=1");
+    assert!(
+        switch.get("Interface p1 status:mtu_request").starts_with("invalid: the device refuses")
+    );
+}
+
+#[test]
+fn devices_may_appear_lose_carrier_vanish_and_return() {
+    let Some(lab) = Namespace::new() else { return };
+    let switch = Switch::inside(&lab);
+    let steady = attach(&lab, &switch, 9, "type=tap");
+    for (number, kind) in [(1, "system"), (2, "afxdp")] {
+        let (port, cell) = (format!("p{number}"), |column| format!("Interface p{number} {column}"));
+        switch.vsctl(&format!("add-port br0 {port} -- set Interface {port} type={kind}"));
+        let mut numbers = Vec::new();
+        for _ in 0..2 {
+            await_value(&switch, &cell("ofport"), "-1");
+            assert!(switch.get(&cell("error")).contains(&format!("{port} (No such device)")));
+            let host = lab.add_host(&port, number);
+            wait_for("the port to work", || host.reaches(&steady));
+            await_value(&switch, &cell("error"), "[]");
+            numbers.push(switch.get(&cell("ofport")));
+
+            host.run("ip link set eth0 down");
+            await_value(&switch, &cell("link_state"), "down");
+            assert!(
+                switch
+                    .ofctl("show br0")
+                    .split(&format!("({port})"))
+                    .nth(1)
+                    .unwrap()
+                    .lines()
+                    .nth(2)
+                    .unwrap()
+                    .contains("LINK_DOWN")
+            );
+            host.run("ip link set eth0 up");
+            await_value(&switch, &cell("link_state"), "up");
+            wait_for("the link to work again", || host.reaches(&steady));
+            lab.run(&format!("ip link del {port}"));
+        }
+        assert_eq!(numbers[0], numbers[1]);
+    }
+}
+
+#[test]
+fn a_tap_that_dies_with_its_namespace_is_made_again() {
+    let Some(lab) = Namespace::new() else { return };
+    let switch = Switch::inside(&lab);
+    let host = attach(&lab, &switch, 1, "type=tap");
+    await_value(&switch, "Interface p1 link_state", "up");
+    switch.ofctl("mod-port br0 p1 down");
+    assert!(host.run("ip link show eth0").contains("state DOWN"));
+    await_value(&switch, "Interface p1 admin_state", "down");
+    drop(host);
+    wait_for("a new tap", || lab.succeeds("ip link show p1"));
+    await_value(&switch, "Interface p1 ofport", "1");
+}
+
+#[test]
+fn a_bad_port_says_why_and_the_others_carry_on() {
+    let Some(lab) = Namespace::new() else { return };
+    let switch = Switch::inside(&lab);
+    let (a, b) = (attach(&lab, &switch, 1, "type=afxdp"), attach(&lab, &switch, 2, "type=tap"));
+    lab.run("ip link add name p3 type veth peer name p4");
+    for (name, settings, expected) in [
+        ("absent", "type=afxdp", "(No such device); create the device"),
+        ("a-name-of-16-bytes", "type=internal", "use at most 15 bytes"),
+        ("p3", "type=afxdp options:xdp-mode=native-with-zerocopy", "xdp-mode=best-effort"),
+        ("p4", "type=tap", "use type=system"),
+        ("replay", "type=pcap options:rx_pcap=absent.pcap", "cannot replay absent.pcap"),
+        ("test", "type=dummy", "(type dummy is not supported); use one of afxdp"),
+    ] {
+        let line = format!("vsctl add-port br0 {name} -- set Interface {name} {settings}");
+        let complaint = switch.command(&line).outcome().stderr;
+        assert!(
+            complaint.contains(&format!("could not open network device {name} (")),
+            "{complaint}"
+        );
+        assert!(complaint.contains(expected), "{complaint}");
+    }
+    assert!(a.reaches(&b));
+    assert_eq!(switch.log().matches("|WARN|").count(), 6, "{}", switch.log());
+    switch.vsctl("remove Interface p3 options xdp-mode");
+    assert_eq!(switch.get("Interface p3 status:xdp-mode"), "native");
+}
+
+#[test]
+fn own_devices_outlive_a_crash_but_not_a_clean_up() {
+    let Some(lab) = Namespace::new() else { return };
+    let mut switch = Switch::inside(&lab);
+    let host = attach(&lab, &switch, 1, "type=afxdp");
+    lab.run("ip address add 198.18.0.9/24 dev br0");
+    lab.run("ip link set br0 up");
+    host.run("ping -c 1 -w 10 198.18.0.9");
+
+    switch.kill();
+    wait_for("the XDP program to go", || !lab.run("ip link show p1").contains("xdp"));
+    lab.enter(|| switch.start(""));
+    host.run("ping -c 1 -w 10 198.18.0.9");
+
+    switch.vsctl("add-port br0 t -- set Interface t type=tap");
+    switch.vsctl("del-port t");
+    assert!(!lab.succeeds("ip link show dev t"));
+    switch.exit("--cleanup");
+    assert!(!lab.succeeds("ip link show br0"));
+}

@@ -17,7 +17,7 @@ const MAX_BACKLOG: usize = 64 << 20;
 /// What is left of a message beside the largest metadata.
 const MAX_PACKET: usize = MAX_MESSAGE - 512;
 
-static PACKET_IN_OVERFLOW: Counter = Counter::new("packet_in_overflow");
+pub static PACKET_IN_OVERFLOW: Counter = Counter::new("packet_in_overflow");
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {

@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::time::Duration;
 use std::{env, thread};
 
 use pcap_file::pcap::PcapReader;
@@ -97,6 +98,18 @@ impl Switch {
 
     pub fn pid(&self) -> u32 {
         self.daemon.as_ref().unwrap().id()
+    }
+
+    /// The processor time of the daemon's threads, and how often they have been given a processor.
+    pub fn usage(&self) -> (Duration, u64) {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.pid())).unwrap();
+        let lines = threads
+            .filter_map(|thread| fs::read_to_string(thread.ok()?.path().join("schedstat")).ok());
+        lines.fold((Duration::ZERO, 0), |(time, turns), line| {
+            let numbers: Vec<u64> =
+                line.split_whitespace().map(|word| word.parse().unwrap()).collect();
+            (time + Duration::from_nanos(numbers[0]), turns + numbers[2])
+        })
     }
 
     pub fn dir(&self) -> &Path {

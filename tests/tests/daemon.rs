@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::process::Child;
+use std::time::Duration;
 
 use system_tests::{Run, Switch, have, wait_for};
 
@@ -136,6 +137,31 @@ fn statistics_reach_every_port_of_a_large_bridge() {
         switch.vsctl("--columns=statistics list Interface").matches("tx_packets=1").count(),
         300
     );
+}
+
+#[test]
+fn the_five_thousandth_port_costs_about_what_the_fifth_does() {
+    let switch = Switch::dummy(4);
+    switch.appctl("time/stop");
+    let median_cost = |prefix: &str| {
+        let mut costs = [Duration::ZERO; 21];
+        for (n, cost) in costs.iter_mut().enumerate() {
+            let before = switch.usage().0;
+            add(&switch, &format!("{prefix}{n}"), "");
+            *cost = switch.usage().0.saturating_sub(before);
+        }
+        *costs.select_nth_unstable(10).1
+    };
+    let early = median_cost("early");
+    for thousand in 0..5 {
+        let port = |n| {
+            format!(" -- add-port br0 x{thousand}-{n} -- set Interface x{thousand}-{n} type=dummy")
+        };
+        switch.vsctl(&(0..1000).map(port).collect::<String>());
+    }
+    let late = median_cost("late");
+    println!("daemon time for a port: {early:?} at first, {late:?} among 5,000");
+    assert!(late < 3 * early, "{early:?}, then {late:?}");
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! Hosts that talk through the daemon, on real devices with Linux's default offloads.
 
 use std::net::UdpSocket;
+use std::thread;
 use std::time::Duration;
 
 use nix::sys::socket::{setsockopt, sockopt};
@@ -26,6 +27,11 @@ fn attach(lab: &Namespace, switch: &Switch, number: u8, settings: &str) -> Host 
 #[track_caller]
 fn await_value(switch: &Switch, cell: &str, value: &str) {
     wait_for(&format!("{cell} to be {value}"), || switch.get(cell) == value);
+}
+
+/// One of the counters of a host's network stack.
+fn counter(host: &Host, name: &str) -> u64 {
+    host.run(&format!("nstat -asz {name}")).split_whitespace().nth(2).unwrap().parse().unwrap()
 }
 
 /// Sends one large write that the kernel leaves to the device to cut into datagrams.
@@ -63,8 +69,7 @@ fn tcp_and_udp_cross_every_pair_of_port_types() {
         }
     }
     for (kind, host) in &hosts {
-        let counters = host.run("nstat -asz TcpInCsumErrors");
-        assert_eq!(counters.split_whitespace().nth(2), Some("0"), "{kind}: {counters}");
+        assert_eq!(counter(host, "TcpInCsumErrors"), 0, "{kind}");
     }
 }
 
@@ -89,6 +94,60 @@ fn offloaded_tcp_survives_tags_and_rewriting() {
         switch.vsctl(&format!("set Interface out type={kind} -- set Interface back type={kind}"));
         a.transfer(&b, b.ipv4(), 1 << 20);
     }
+}
+
+#[test]
+fn tcp_in_a_hosts_own_tunnel_is_segmented_for_it() {
+    let Some(lab) = Namespace::new() else { return };
+    let switch = Switch::inside(&lab);
+    let hosts = [1, 2].map(|number| attach(&lab, &switch, number, "type=system"));
+    for (checksums, inner) in [("udpcsum", "203.0.113."), ("noudpcsum", "2001:db8::")] {
+        for (n, host) in hosts.iter().enumerate() {
+            let remote = hosts[1 - n].ipv4();
+            host.run(&format!("ip link add name vx up type vxlan id 1 dstport 4789 remote {remote} dev eth0 {checksums}"));
+            host.run(&format!("ip address add {inner}{}/24 dev vx nodad", n + 1));
+        }
+        hosts[0].transfer(&hosts[1], format!("{inner}2").parse().unwrap(), 4 << 20);
+        hosts.iter().for_each(|host| _ = host.run("ip link del vx"));
+    }
+    // TCP would get through with small frames, even if the large ones were lost.
+    let packets = |port, label| -> u64 {
+        let counters = switch.ofctl(&format!("dump-ports br0 {port}"));
+        counters.split(label).nth(1).unwrap().split(',').next().unwrap().parse().unwrap()
+    };
+    assert!(packets("p2", "tx pkts=") > 2 * packets("p1", "rx pkts="));
+    assert_eq!(counter(&hosts[1], "UdpInCsumErrors") + counter(&hosts[1], "TcpInCsumErrors"), 0);
+}
+
+#[test]
+fn untouched_ports_lose_nothing_while_others_come_and_go() {
+    let Some(lab) = Namespace::new() else { return };
+    let switch = Switch::inside(&lab);
+    let (a, b) = (attach(&lab, &switch, 1, "type=afxdp"), attach(&lab, &switch, 2, "type=system"));
+    wait_for("the hosts to meet", || a.reaches(&b));
+    lab.run("ip link add name spare up type veth peer name spare-peer");
+    thread::scope(|scope| {
+        let pings = scope.spawn(|| a.run(&format!("ping -q -c 1000 -i 0.002 {}", b.ipv4())));
+        for kind in ["system", "afxdp", "null"].iter().cycle().take_while(|_| !pings.is_finished())
+        {
+            switch.vsctl(&format!("add-port br0 spare tag=5 -- set Interface spare type={kind}"));
+            switch.vsctl("del-port spare");
+        }
+    });
+    assert_eq!(counter(&b, "IcmpInEchos"), counter(&a, "IcmpOutEchos"));
+}
+
+#[test]
+fn an_idle_switch_hardly_wakes() {
+    let Some(lab) = Namespace::new() else { return };
+    let switch = Switch::inside(&lab);
+    let _hosts: Vec<_> = (1..).zip(KINDS).map(|(n, kind)| attach(&lab, &switch, n, kind)).collect();
+    wait_for("a second with few wake-ups and little work", || {
+        let (time, turns) = switch.usage();
+        thread::sleep(Duration::from_secs(1));
+        let (time_after, turns_after) = switch.usage();
+        time_after < time + Duration::from_millis(10) && turns_after <= turns + 10
+    });
 }
 
 #[test]

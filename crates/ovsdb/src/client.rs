@@ -196,7 +196,8 @@ impl Client {
     fn on_notification(&mut self, method: &str, params: &[Value]) -> Result<(), String> {
         match (method, params) {
             ("update" | "update2", [_, rows]) => self.take_in(rows, false),
-            ("locked", _) => {
+            // Open vSwitch repeats this to the holder when a waiting client leaves.
+            ("locked", _) if !self.live && self.awaited.is_none() => {
                 self.monitor(Awaited::MonitorCond);
                 Ok(())
             }

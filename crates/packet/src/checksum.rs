@@ -1,5 +1,7 @@
 //! The Internet checksum (RFC 1071) and SCTP's CRC. Values are numbers, not wire bytes.
 
+use crate::layout::write16;
+
 /// The ones' complement sum of `data`, not inverted.
 #[inline]
 pub fn sum(data: &[u8]) -> u16 {
@@ -29,6 +31,14 @@ pub fn add(a: u16, b: u16) -> u16 {
 #[inline]
 pub fn of(data: &[u8]) -> u16 {
     !sum(data)
+}
+
+/// Turns the pseudo-header's sum at `field` into the checksum of `covered`.
+#[inline]
+pub(crate) fn complete(covered: &mut [u8], field: usize) {
+    let sum = of(covered);
+    // To UDP a zero means that there is no checksum; to TCP both forms are the same.
+    write16(covered, field, if sum == 0 { 0xffff } else { sum });
 }
 
 /// The checksum after the aligned bytes `old` have been replaced by `new` (RFC 1624).

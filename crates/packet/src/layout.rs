@@ -2,32 +2,20 @@
 
 use std::ops::Range;
 
+pub use flow::field::eth_type;
+
 pub const ETH_HEADER: usize = 14;
 pub const VLAN_HEADER: usize = 4;
-
-pub mod eth_type {
-    pub const IPV4: u16 = 0x0800;
-    pub const ARP: u16 = 0x0806;
-    pub const RARP: u16 = 0x8035;
-    pub const VLAN: u16 = 0x8100;
-    pub const IPV6: u16 = 0x86dd;
-    pub const MPLS: u16 = 0x8847;
-    pub const MPLS_MULTICAST: u16 = 0x8848;
-    pub const QINQ: u16 = 0x88a8;
-}
+pub(crate) const UDP_HEADER: usize = 8;
 
 pub mod protocol {
+    pub use flow::field::ip_proto::*;
+
     pub const HOP_BY_HOP: u8 = 0;
-    pub const ICMP: u8 = 1;
-    pub const IGMP: u8 = 2;
-    pub const TCP: u8 = 6;
-    pub const UDP: u8 = 17;
     pub const ROUTING: u8 = 43;
     pub const FRAGMENT: u8 = 44;
     pub const AUTHENTICATION: u8 = 51;
-    pub const ICMPV6: u8 = 58;
     pub const DESTINATION_OPTIONS: u8 = 60;
-    pub const SCTP: u8 = 132;
 }
 
 #[inline]
@@ -102,6 +90,20 @@ impl Layout {
             transport += 8 * (usize::from(len) + 1);
         }
         Some(Self { ipv6: true, protocol, network, transport, end })
+    }
+
+    /// The tunnelled IP packet whose transport header is at `transport`. It is found from behind,
+    /// so the kind of tunnel does not matter.
+    pub fn inner(&self, frame: &[u8], transport: usize) -> Option<Self> {
+        let starts = (20..=60).step_by(4).filter_map(|len| transport.checked_sub(len));
+        let parse = |network: usize| match frame.get(network)? >> 4 {
+            4 => Self::ipv4(frame, network),
+            6 => Self::ipv6(frame, network),
+            _ => None,
+        };
+        let mut candidates =
+            starts.filter(|network| *network >= self.transport + UDP_HEADER).filter_map(parse);
+        candidates.find(|inner| (inner.transport, inner.end) == (transport, self.end))
     }
 
     /// Where the source and destination addresses are.

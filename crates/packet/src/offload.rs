@@ -1,6 +1,6 @@
 //! Work that a sender leaves to the device: checksums and segmentation.
 
-use crate::layout::{Layout, protocol, read16, write16};
+use crate::layout::{Layout, protocol, read16};
 use crate::segment::TCP_CWR;
 use crate::{DropReason, Packet, checksum};
 
@@ -55,10 +55,7 @@ impl Packet {
         if start + offset + 2 > self.len() {
             return Err(DropReason::BadOffload);
         }
-        let covered = &mut self.data_mut()[start..];
-        let sum = checksum::of(covered);
-        // To UDP a zero means that there is no checksum; to TCP both forms are the same.
-        write16(covered, offset, if sum == 0 { 0xffff } else { sum });
+        checksum::complete(&mut self.data_mut()[start..], offset);
         self.set_offload(None);
         Ok(())
     }

@@ -1,11 +1,10 @@
 //! TCP and UDP segmentation in software.
 
-use crate::layout::{Layout, protocol, read16, write16};
+use crate::layout::{Layout, UDP_HEADER, protocol, read16, write16};
 use crate::{DropReason, GsoKind, Offload, Packet, checksum};
 
 /// Bounds the work and the buffers that one frame can ask for.
 const MAX_SEGMENTS: usize = 2048;
-const UDP_HEADER: usize = 8;
 const TCP_HEADER: usize = 20;
 const TCP_FIN_PSH: u8 = 0x09;
 pub(crate) const TCP_CWR: u8 = 0x80;
@@ -37,6 +36,8 @@ struct Segmenter<'a> {
     payload: &'a [u8],
     size: usize,
     layout: Layout,
+    /// The outer headers, if the sender has wrapped the packet in a UDP tunnel.
+    tunnel: Option<Layout>,
     offload: Offload,
 }
 
@@ -44,7 +45,10 @@ impl<'a> Segmenter<'a> {
     fn new(packet: &'a Packet) -> Option<Self> {
         let offload = packet.offload()?;
         let gso = offload.gso?;
-        let layout = Layout::of(packet.data())?;
+        let (outer, start) = (Layout::of(packet.data())?, usize::from(offload.start));
+        let tunnel =
+            Some(outer).filter(|outer| outer.transport != start && outer.protocol == protocol::UDP);
+        let layout = tunnel.map_or(Some(outer), |outer| outer.inner(packet.data(), start))?;
         let frame = &packet.data()[..layout.end];
         let header_len = match (gso.kind, layout.protocol) {
             (GsoKind::Udp, protocol::UDP) => UDP_HEADER,
@@ -56,10 +60,10 @@ impl<'a> Segmenter<'a> {
         };
         let (headers, payload) = frame.split_at_checked(layout.transport + header_len)?;
         let size = usize::from(gso.size);
-        let is_sound = usize::from(offload.start) == layout.transport
+        let is_sound = start == layout.transport
             && Some(offload.offset.into()) == layout.checksum_offset()
             && (1..=size * MAX_SEGMENTS).contains(&payload.len());
-        is_sound.then_some(Self { headers, payload, size, layout, offload })
+        is_sound.then_some(Self { headers, payload, size, layout, tunnel, offload })
     }
 
     fn run(&self, emit: &mut dyn FnMut(Packet)) -> Result<(), DropReason> {
@@ -68,25 +72,17 @@ impl<'a> Segmenter<'a> {
             let frame = segment.data_mut();
             frame[..self.headers.len()].copy_from_slice(self.headers);
             frame[self.headers.len()..].copy_from_slice(payload);
-            self.fix_network(&mut frame[self.layout.network..], index);
+            fix_network(frame, self.layout, index);
             self.fix_transport(&mut frame[self.layout.transport..], index);
             segment.set_offload(Some(Offload { gso: None, ..self.offload }));
             segment.finish_checksum()?;
+            if let Some(outer) = self.tunnel {
+                fix_network(segment.data_mut(), outer, index);
+                fix_tunnel(segment.data_mut(), outer);
+            }
             emit(segment);
         }
         Ok(())
-    }
-
-    fn fix_network(&self, ip: &mut [u8], index: usize) {
-        let len = ip.len() as u16;
-        if self.layout.ipv6 {
-            return write16(ip, 4, (ip.len() - 40) as u16);
-        }
-        let header = &mut ip[..self.layout.transport - self.layout.network];
-        write16(header, 2, len);
-        write16(header, 4, read16(header, 4).unwrap_or(0).wrapping_add(index as u16));
-        write16(header, 10, 0);
-        write16(header, 10, checksum::of(header));
     }
 
     fn fix_transport(&self, segment: &mut [u8], index: usize) {
@@ -106,5 +102,31 @@ impl<'a> Segmenter<'a> {
         if (index + 1) * self.size < self.payload.len() {
             segment[13] &= !TCP_FIN_PSH;
         }
+    }
+}
+
+fn fix_network(frame: &mut [u8], layout: Layout, index: usize) {
+    let ip = &mut frame[layout.network..];
+    let len = ip.len();
+    if layout.ipv6 {
+        return write16(ip, 4, (len - 40) as u16);
+    }
+    let header = &mut ip[..layout.transport - layout.network];
+    write16(header, 2, len as u16);
+    write16(header, 4, read16(header, 4).unwrap_or(0).wrapping_add(index as u16));
+    write16(header, 10, 0);
+    write16(header, 10, checksum::of(header));
+}
+
+fn fix_tunnel(frame: &mut [u8], outer: Layout) {
+    let (before, udp) = frame.split_at_mut(outer.transport);
+    write16(udp, 4, udp.len() as u16);
+    if read16(udp, 6) != Some(0) {
+        write16(
+            udp,
+            6,
+            checksum::pseudo_header(&before[outer.addresses()], protocol::UDP, udp.len()),
+        );
+        checksum::complete(udp, 6);
     }
 }

@@ -174,7 +174,7 @@ fn read_controller(
     };
     let checked = check_socket_path(target, bridge, run_dir);
     if let Err(why) = &checked {
-        reader.notes.invalid("target", why);
+        reader.notes.refuse("target", why);
     }
     let config =
         ControllerConfig { row: row.uuid(), target: target.to_owned(), notes: reader.finish() };

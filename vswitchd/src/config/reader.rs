@@ -10,6 +10,8 @@ use ovsdb::{Atom, Row};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 enum Note {
+    /// Obeying it would be unsafe.
+    Refused(String),
     Invalid(String),
     NoEffect(String),
 }
@@ -19,6 +21,10 @@ enum Note {
 pub struct Notes(BTreeMap<String, Note>);
 
 impl Notes {
+    pub fn refuse(&mut self, setting: impl Display, why: impl Display) {
+        self.0.insert(setting.to_string(), Note::Refused(format!("refused: {why}")));
+    }
+
     pub fn invalid(&mut self, setting: impl Display, why: impl Display) {
         self.0.insert(setting.to_string(), Note::Invalid(format!("invalid: {why}")));
     }
@@ -32,6 +38,9 @@ impl Notes {
         for (setting, note) in self.0.iter().filter(|(key, note)| earlier.0.get(*key) != Some(note))
         {
             match note {
+                Note::Refused(text) => {
+                    tracing::error!(target: "bridge", "{subject}: {setting} is {text}")
+                }
                 Note::Invalid(text) => {
                     tracing::warn!(target: "bridge", "{subject}: {setting} is {text}")
                 }
@@ -44,8 +53,10 @@ impl Notes {
 
     /// For the row's `status` column.
     pub fn pairs(&self) -> impl Iterator<Item = (&str, &str)> {
-        let pairs = self.0.iter();
-        pairs.map(|(setting, Note::Invalid(text) | Note::NoEffect(text))| (&**setting, &**text))
+        self.0.iter().map(|(setting, note)| {
+            let (Note::Refused(text) | Note::Invalid(text) | Note::NoEffect(text)) = note;
+            (setting.as_str(), text.as_str())
+        })
     }
 }
 

@@ -90,7 +90,12 @@ impl Vswitch {
             format_args!("port {name}"),
         );
         let interface = match old {
-            Some(old) if stays || old.config.rows == config.rows => Interface { config, ..old },
+            Some(old) if old.config.rows == config.rows => Interface { config, ..old },
+            Some(old) if stays => {
+                // The new rows lack the counters.
+                let place = old.place.map(|place| Place { reported: None, ..place });
+                Interface { config, place, ..old }
+            }
             _ => Interface {
                 last_number: config.recorded,
                 config,

@@ -13,6 +13,7 @@ use std::sync::Arc;
 use netdev::Netdev;
 use ovsdb::Client;
 use pipeline::SharedSwitch;
+use tokio::task::JoinSet;
 use transport::{Tls, TlsFiles};
 
 use crate::config::{Notes, SwitchConfig};
@@ -23,6 +24,8 @@ use bridges::Bridge;
 use interfaces::Interface;
 use numbers::DatapathNumbers;
 use status::Schedule;
+
+const MAX_CLOSING_THREADS: usize = 16;
 
 pub struct Vswitch {
     pub database: Client,
@@ -100,7 +103,7 @@ impl Vswitch {
     async fn close_retired(&mut self) {
         if mem::take(&mut self.pending.removed_ports) || !self.pending.retired.is_empty() {
             pipeline::settle(&self.switch).await;
-            self.pending.retired.clear();
+            close_all(mem::take(&mut self.pending.retired)).await;
         }
     }
 
@@ -149,4 +152,14 @@ impl Vswitch {
         let rules: usize = switch.bridges().map(pipeline::Bridge::rule_count).sum();
         format!("idl-cells-Open_vSwitch:{cells} ports:{ports} rules:{rules}")
     }
+}
+
+/// The kernel sleeps while it closes a device, and devices that close together share the wait.
+async fn close_all(mut devices: Vec<Arc<dyn Netdev>>) {
+    let (share, mut closing) = (devices.len().div_ceil(MAX_CLOSING_THREADS), JoinSet::new());
+    while !devices.is_empty() {
+        let some = devices.split_off(devices.len().saturating_sub(share));
+        closing.spawn_blocking(|| drop(some));
+    }
+    closing.join_all().await;
 }

@@ -111,12 +111,15 @@ fn reopen_checksum(packet: &mut Packet, gso: Option<Gso>) -> Option<()> {
     Some(())
 }
 
-/// Whether any kernel can segment the packet: older ones lack UDP, and none looks behind MPLS here.
+/// Whether any kernel can segment the packet: older ones lack UDP, and the header has no way to
+/// tell of MPLS or a tunnel.
 fn kernel_can_finish(packet: &Packet) -> bool {
-    let Some(gso) = packet.gso() else { return true };
+    let Some(Offload { start, gso: Some(gso), .. }) = packet.offload() else { return true };
     let mut types = [12, 16, 20].into_iter().filter_map(|at| read16(packet.data(), at));
     let kind = types.find(|kind| !matches!(*kind, eth_type::VLAN | eth_type::QINQ));
-    gso.kind != GsoKind::Udp && matches!(kind, Some(eth_type::IPV4 | eth_type::IPV6))
+    gso.kind != GsoKind::Udp
+        && matches!(kind, Some(eth_type::IPV4 | eth_type::IPV6))
+        && Layout::of(packet.data()).is_some_and(|layout| layout.transport == start.into())
 }
 
 /// Empties `batch`, passing `emit` each frame with a header in front.

@@ -3,7 +3,6 @@
 mod controller;
 mod daemon;
 mod devices;
-mod devices;
 mod hosts;
 mod mininet;
 mod ofctl;

@@ -7,9 +7,9 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from mininet.net import Mininet  # type: ignore[import]
-from mininet.node import OVSBridge, OVSController, OVSSwitch  # type: ignore[import]
-from mininet.topo import LinearTopo  # type: ignore[import]
+from mininet.net import Mininet  # type: ignore[import-not-found]
+from mininet.node import OVSBridge, OVSController, OVSSwitch  # type: ignore[import-not-found]
+from mininet.topo import LinearTopo  # type: ignore[import-not-found]
 
 # Mininet's first-use set-up would raise limits of the whole machine.
 Mininet.inited = True

@@ -1,6 +1,6 @@
 //! Ports for tests: frames are injected by command, and can be recorded.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::task::Waker;
@@ -26,6 +26,7 @@ pub fn open(kind: &'static str, name: &str, options: &Options) -> Result<Arc<dyn
     let state = State {
         link: Link::in_memory([0xaa, 0x55, a, b, c, d]),
         queues: (0..shape.rx_queues).map(|_| Queue::default()).collect(),
+        tx_counts: vec![[0; 2]; shape.tx_queues as usize],
         received: None,
         sent: None,
     };
@@ -62,6 +63,8 @@ impl Shape {
 struct State {
     link: Link,
     queues: Vec<Queue>,
+    /// The packets and bytes that each transmit queue has sent.
+    tx_counts: Vec<[u64; 2]>,
     received: Option<Recorder>,
     sent: Option<Recorder>,
 }
@@ -137,6 +140,16 @@ impl Netdev for Dummy {
         Some(self.shape.numa_node)
     }
 
+    /// Shows how packets were spread, if there is more than one transmit queue.
+    fn statistics(&self) -> BTreeMap<String, u64> {
+        let state = self.state.lock();
+        let queues = state.tx_counts.iter().enumerate().filter(|_| self.tx_queues() > 1);
+        let named = queues.flat_map(|(queue, [packets, bytes])| {
+            [(format!("tx_q{queue}_packets"), *packets), (format!("tx_q{queue}_bytes"), *bytes)]
+        });
+        named.collect()
+    }
+
     fn rx_queues(&self) -> usize {
         self.shape.rx_queues as usize
     }
@@ -150,7 +163,7 @@ impl Netdev for Dummy {
     }
 
     fn transmitter(&self, queue: usize) -> Box<dyn Transmitter> {
-        Box::new(End { state: Arc::clone(&self.state), queue })
+        Box::new(End { state: Arc::clone(&self.state), queue: queue % self.tx_queues() })
     }
 }
 
@@ -191,6 +204,9 @@ impl Transmitter for End {
             None => Null.send(batch),
         };
         sent.drops.add(DropReason::TooLong, too_long as u32);
+        let [packets, bytes] = &mut state.tx_counts[self.queue];
+        *packets += sent.packets;
+        *bytes += sent.bytes;
         sent
     }
 }

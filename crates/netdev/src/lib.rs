@@ -83,6 +83,11 @@ pub trait Netdev: Any + Send + Sync {
         BTreeMap::new()
     }
 
+    /// Counters for the `statistics` column, besides those that the datapath keeps.
+    fn statistics(&self) -> BTreeMap<String, u64> {
+        BTreeMap::new()
+    }
+
     /// May be zero. Fixed while the port is open.
     fn rx_queues(&self) -> usize {
         1

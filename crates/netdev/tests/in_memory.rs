@@ -69,6 +69,14 @@ fn a_dummy_wakes_its_reader_until_it_is_empty() {
 }
 
 #[test]
+fn a_dummy_counts_for_each_transmit_queue() {
+    let port = open("dummy-pmd", &[("n_txq", "2")]).unwrap();
+    port.transmitter(3).send(&mut packets(&[60, 70]).collect());
+    let counters = port.statistics();
+    assert_eq!((counters["tx_q0_packets"], counters["tx_q1_bytes"]), (0, 130));
+}
+
+#[test]
 fn a_dummy_holds_to_its_mtu() {
     let sent =
         open("dummy", &[]).unwrap().transmitter(0).send(&mut packets(&[1514, 1515]).collect());

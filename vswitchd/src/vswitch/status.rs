@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Bound;
 use std::time::Duration;
 
+use netdev::Netdev;
 use ovsdb::Datum;
 use pipeline::datapath::{Clock, Millis, PortStats, Stage};
 
@@ -112,7 +113,8 @@ impl Vswitch {
     }
 
     fn report_counters(&mut self, name: &str) {
-        let Some(Interface { config, place: Some(place), .. }) = self.interfaces.get_mut(name)
+        let Some(Interface { config, place: Some(place), device: Some(device), .. }) =
+            self.interfaces.get_mut(name)
         else {
             return;
         };
@@ -123,7 +125,12 @@ impl Vswitch {
         if place.reported.replace(sum) != Some(sum)
             && let Some((row, _)) = config.rows
         {
-            self.database.write("Interface", row, "statistics", statistics(&stats));
+            self.database.write(
+                "Interface",
+                row,
+                "statistics",
+                statistics(&stats, &*device.netdev),
+            );
         }
     }
 }
@@ -153,7 +160,7 @@ fn columns(interface: &Interface) -> [(&'static str, Datum); 11] {
     ]
 }
 
-fn statistics(stats: &PortStats) -> Datum {
+fn statistics(stats: &PortStats, device: &dyn Netdev) -> Datum {
     let totals = [
         ("rx_packets", stats.rx.packets),
         ("rx_bytes", stats.rx.bytes),
@@ -166,5 +173,5 @@ fn statistics(stats: &PortStats) -> Datum {
     for (reason, count) in Stage::ALL.into_iter().flat_map(|stage| stats.drops(stage)) {
         *counters.entry(format!("drop_{}", reason.name())).or_default() += count;
     }
-    Datum::map(counters)
+    Datum::map(counters.into_iter().chain(device.statistics()))
 }

@@ -27,9 +27,7 @@ pub fn flows(context: &Context, arguments: &[String], command: FlowCommand) -> R
 }
 
 pub fn flow_file(context: &Context, arguments: &[String]) -> Result {
-    from_file(context, arguments, context.options.bundle, |text, names| {
-        flow_change(text, None, names)
-    })
+    from_file(context, arguments, |text, names| flow_change(text, None, names))
 }
 
 fn flow_change(
@@ -47,9 +45,7 @@ pub fn groups(context: &Context, arguments: &[String], command: GroupCommand) ->
 }
 
 pub fn group_file(context: &Context, arguments: &[String]) -> Result {
-    from_file(context, arguments, context.options.bundle, |text, names| {
-        group_change(text, None, names)
-    })
+    from_file(context, arguments, |text, names| group_change(text, None, names))
 }
 
 fn group_change(
@@ -61,7 +57,7 @@ fn group_change(
 }
 
 pub fn bundle_file(context: &Context, arguments: &[String]) -> Result {
-    from_file(context, arguments, true, parse_bundle_entry)
+    from_file(context, arguments, parse_bundle_entry)
 }
 
 pub fn packet_out(context: &Context, arguments: &[String]) -> Result {
@@ -79,12 +75,7 @@ pub fn packet_out(context: &Context, arguments: &[String]) -> Result {
         let parsed = context.parse(&arguments[0], |names| parse_packet_out(text, names))?;
         Ok(parsed.map(|out| Change::PacketOut(Box::new(out))))
     };
-    apply(
-        context,
-        &arguments[0],
-        texts.iter().map(parse).collect::<Result<_>>()?,
-        context.options.bundle,
-    )
+    apply(context, &arguments[0], texts.iter().map(parse).collect::<Result<_>>()?)
 }
 
 pub fn meter(context: &Context, arguments: &[String], command: MeterCommand) -> Result {
@@ -98,57 +89,44 @@ fn from_argument(
     arguments: &[String],
     parse: impl Fn(&str, &Names) -> text::Result<Parsed<Change>>,
 ) -> Result {
-    let (switch, in_bundle) = (&arguments[0], context.options.bundle);
+    let switch = &arguments[0];
     match arguments.get(1).map_or("", String::as_str) {
-        "-" => from_file(context, arguments, in_bundle, parse),
-        text => apply(
-            context,
-            switch,
-            vec![context.parse(switch, |names| parse(text, names))?],
-            in_bundle,
-        ),
+        "-" => from_file(context, arguments, parse),
+        text => apply(context, switch, vec![context.parse(switch, |names| parse(text, names))?]),
     }
 }
 
 fn from_file(
     context: &Context,
     arguments: &[String],
-    in_bundle: bool,
     parse: impl Fn(&str, &Names) -> text::Result<Parsed<Change>>,
 ) -> Result {
     let changes = input::parse_lines(context, Some(&arguments[0]), &arguments[1], parse)?;
-    apply(context, &arguments[0], changes, in_bundle)
+    apply(context, &arguments[0], changes)
 }
 
-fn apply(context: &Context, switch: &str, changes: Vec<Parsed<Change>>, in_bundle: bool) -> Result {
+fn apply(context: &Context, switch: &str, changes: Vec<Parsed<Change>>) -> Result {
     let mut usable = common_formats(&changes);
-    if in_bundle {
+    if context.options.bundle {
         usable &= Formats::since(Version::V13);
     }
     let mut session = Session::open_for(context, switch, usable)?;
     let changes: Vec<_> = changes.into_iter().map(|parsed| parsed.request).collect();
     changes.iter().try_for_each(|change| check_version(change, session.protocol.version))?;
-    send(context, &mut session, changes, in_bundle)
+    send(context, &mut session, changes)
 }
 
 fn check_version(change: &Change, version: Version) -> Result {
-    let name = match change {
-        _ if matches!(version, Version::V10 | Version::V15) => return Ok(()),
-        Change::Group(gm) if gm.command == GroupCommand::InsertBucket => "insert-bucket",
-        Change::Group(gm) if gm.command == GroupCommand::RemoveBucket => "remove-bucket",
-        _ => return Ok(()),
-    };
-    Err(format!("{name} needs OpenFlow 1.5 or later ('-O OpenFlow15')").into())
+    let inserts = matches!(change, Change::Group(gm) if gm.command == GroupCommand::InsertBucket);
+    if inserts && !matches!(version, Version::V10 | Version::V15) {
+        return Err("insert-bucket needs OpenFlow 1.5 or later ('-O OpenFlow15')".into());
+    }
+    Ok(())
 }
 
 /// Sends `changes`. Outside a bundle, those before the first one that fails stay in effect.
-pub fn send(
-    context: &Context,
-    session: &mut Session,
-    changes: Vec<Change>,
-    in_bundle: bool,
-) -> Result {
-    if !in_bundle {
+pub fn send(context: &Context, session: &mut Session, changes: Vec<Change>) -> Result {
+    if !context.options.bundle {
         return changes.into_iter().try_for_each(|change| session.command(change.into()));
     }
     let add = |change| Message::BundleAdd(BundleAdd { id: 0, flags: ATOMIC_AND_ORDERED, change });

@@ -97,7 +97,7 @@ pub fn replace(context: &Context, arguments: &[String]) -> Result {
                 .is_none_or(|old| describe(&printer, old) != describe(&printer, rule))
     });
     let requests = deletions.chain(additions.map(|(_, rule)| rule.clone())).map(Change::Flow);
-    changes::send(context, &mut session, requests.collect(), options.bundle)
+    changes::send(context, &mut session, requests.collect())
 }
 
 fn is_file(source: &str) -> bool {

@@ -13,7 +13,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::LocalSet;
 
 use crate::session::{Inbox, Outbox, Session, decode, xid_of};
-use crate::{Context, Result, settings};
+use crate::{Context, Failure, Result, settings};
 
 type Answer = std::result::Result<(), String>;
 
@@ -142,7 +142,7 @@ impl Watcher<'_> {
             tokio::select! {
                 biased;
                 message = inbox.next(), if !self.is_blocked => {
-                    let message = message.map_err(|error| format!("vconn_recv ({})", transport::describe(&error)))?;
+                    let message = message.map_err(|error| self.report_end(&error))?;
                     self.receive(&message).await?;
                 }
                 Some(order) = orders.recv() => {
@@ -158,18 +158,27 @@ impl Watcher<'_> {
         }
     }
 
-    fn print(&mut self, label: &str, message: &[u8]) -> io::Result<()> {
+    /// The reason goes where the messages went, since nobody may watch a daemon's standard error.
+    fn report_end(&mut self, error: &io::Error) -> Failure {
+        let (program, reason) = (runtime::program_name(), transport::describe(error));
+        _ = writeln!(self.output, "{program}: vconn_recv ({reason})");
+        Failure::Status(1)
+    }
+
+    fn print(&mut self, label: &str, verbosity: u8, message: &[u8]) -> io::Result<()> {
         let mut text = String::new();
         if self.context.options.timestamp {
             let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
             let date = runtime::format_time("%Y-%m-%d %H:%M:%S", now.as_secs(), true);
             text = format!("{date}.{:03}: ", now.subsec_millis());
         }
-        self.output.write_all((text + label + &self.printer.message(message)).as_bytes())
+        self.output.write_all(
+            (text + label + &Printer { verbosity, ..self.printer }.message(message)).as_bytes(),
+        )
     }
 
     async fn receive(&mut self, message: &[u8]) -> Result {
-        self.print("", message)?;
+        self.print("", self.printer.verbosity, message)?;
         match decode(message) {
             Ok(Message::BarrierReply) => _ = self.barrier.take().map(|waiter| waiter.send(Ok(()))),
             Ok(Message::EchoRequest(payload)) if self.answers_echoes => {
@@ -224,7 +233,8 @@ impl Watcher<'_> {
     }
 
     async fn send_bytes(&mut self, bytes: &[u8], is_shown: bool) -> Answer {
-        let shown = if is_shown { self.print("send: ", bytes) } else { Ok(()) };
+        let shown =
+            if is_shown { self.print("send: ", self.context.options.more, bytes) } else { Ok(()) };
         shown.and(self.outbox.send(bytes).await).map_err(|error| transport::describe(&error))
     }
 }

@@ -106,6 +106,7 @@ impl Options {
             keys.extend(positions.zip(fields.iter().map(|field| (field.clone(), id == "rsort"))));
         }
         keys.sort();
+        options.bundle |= options.words.first().is_some_and(|command| command == "bundle");
         options.sort_keys = keys.into_iter().map(|(_, key)| key).collect();
         Ok(options)
     }

@@ -62,6 +62,13 @@ pub fn mod_table(context: &Context, arguments: &[String]) -> Result {
         }
         _ => return Err(format!("invalid table_mod setting {word}").into()),
     };
+    if !usable.intersects(context.formats) {
+        let versions = usable.iter().filter_map(Formats::protocol).map(|it| it.version.to_string());
+        let versions = versions.collect::<Vec<_>>().join(", ");
+        return Err(
+            format!("table_mod '{word}' requires one of the OpenFlow versions {versions}").into()
+        );
+    }
     Session::open_for(context, switch, usable)?.command(Message::TableMod(request))
 }
 

@@ -98,10 +98,12 @@ fn groups_and_meters_act_on_packets_and_count_them() {
         "{meter}"
     );
 
+    ofctl("insert-buckets br0 group_id=1,command_bucket_id=0,bucket=bucket_id:6,p1");
     ofctl("remove-buckets br0 group_id=1,command_bucket_id=first");
+    ofctl("remove-buckets br0 group_id=1,command_bucket_id=last");
     assert!(
         ofctl("dump-groups br0")
-            .ends_with(" group_id=1,type=all,bucket=bucket_id:5,actions=output:3\n")
+            .ends_with(" group_id=1,type=all,bucket=bucket_id:6,actions=output:1\n")
     );
     ofctl("del-meters br0");
     assert_eq!(ofctl("--no-stats dump-flows br0"), "");

@@ -20,6 +20,11 @@ const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
 /// How much room a read is given, at first and at most. Only a busy connection gets the latter.
 const READ_SIZES: [usize; 2] = [4 << 10, 256 << 10];
 
+/// After reading fewer bytes than this of a large bundle, the thread lets more pile up.
+const TRICKLE: usize = 32 << 10;
+/// Short enough that such a client does not fill its socket meanwhile.
+const LOADING_PAUSE: Duration = Duration::from_micros(400);
+
 /// A stream that has agreed on a version.
 pub struct Link {
     stream: Stream,
@@ -130,7 +135,13 @@ async fn read(
                 other => break other.map(drop).map_err(framing_error),
             }
         };
-        input.drain(..input.len() - rest.len());
+        let handled = input.len() - rest.len();
+        input.drain(..handled);
+        if session.is_loading() && handled < TRICKLE {
+            // A client that writes each rule by itself would cost a wake-up for each. A timer
+            // would not prevent that, since the thread would wait for it in epoll.
+            std::thread::sleep(LOADING_PAUSE);
+        }
         let more = if framing.is_ok() { read_more(&mut stream, &mut input).await } else { framing };
         if let Err(error) = more {
             break error;

@@ -48,6 +48,8 @@ pub struct Session {
     pub peer: Rc<Peer>,
     bundles: Bundles,
     dump: Option<FlowDump>,
+    /// How many of the latest requests were additions to a bundle.
+    additions: usize,
 }
 
 impl Drop for Session {
@@ -60,7 +62,12 @@ impl Session {
     pub fn new(hub: Rc<Hub>, peer: Peer) -> Self {
         let peer = Rc::new(peer);
         hub.join(Rc::clone(&peer));
-        Self { hub, peer, bundles: Bundles::default(), dump: None }
+        Self { hub, peer, bundles: Bundles::default(), dump: None, additions: 0 }
+    }
+
+    /// Whether the peer is in the middle of a large bundle, and so waits for no reply.
+    pub fn is_loading(&self) -> bool {
+        self.additions >= 256
     }
 
     /// Decodes one message. If it is bad, the peer is told why.
@@ -82,6 +89,8 @@ impl Session {
 
     #[inline]
     pub fn execute(&mut self, Request { envelope, bytes, message }: Request) {
+        let is_addition = matches!(message, Message::BundleAdd(_));
+        self.additions = if is_addition { self.additions + 1 } else { 0 };
         let result = self.answer(&envelope, message).and_then(|reply| match reply {
             Some(reply) => self.peer.write(|output| {
                 reply.encode(envelope.reply_protocol(), envelope.header.xid, output)

@@ -79,8 +79,8 @@ pub struct GroupMod {
     pub command: GroupCommand,
     /// Its id is [`ALL_GROUPS`] to delete every group.
     pub group: GroupDesc,
-    /// The bucket to insert before or to remove: an id, [`FIRST_BUCKET`], [`LAST_BUCKET`] (insert
-    /// after it) or [`ALL_BUCKETS`].
+    /// The bucket to insert after or to remove: an id, [`FIRST_BUCKET`] (insert before it),
+    /// [`LAST_BUCKET`] or [`ALL_BUCKETS`].
     pub command_bucket: u32,
 }
 

@@ -84,7 +84,7 @@ fn inserted(old: &[Bucket], place: u32, new: Vec<Bucket>) -> Result<Vec<Bucket>,
     let at = match place {
         FIRST_BUCKET => 0,
         LAST_BUCKET => old.len(),
-        id => position(old, id)?,
+        id => position(old, id)? + 1,
     };
     Ok([&old[..at], &new, &old[at..]].concat())
 }

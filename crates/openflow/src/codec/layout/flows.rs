@@ -97,7 +97,8 @@ fn flow_mod_11(c: &mut Coder, fm: &mut FlowMod) -> Result<()> {
     let filter = fm.selector.cookie & fm.selector.cookie_mask;
     let cookie = c.exchange(if sets_cookie(fm) { fm.new_cookie.unwrap_or(0) } else { filter })?;
     c.number(&mut fm.selector.cookie_mask)?;
-    if fm.selector.table == ALL_TABLES && !fm.command.is_delete() {
+    // Only a deletion can be about every table, and only from OpenFlow 1.2 on.
+    if fm.selector.table == ALL_TABLES && (is_11 || !fm.command.is_delete()) {
         fm.selector.table = 0;
     }
     c.number(&mut fm.selector.table)?;

@@ -1,7 +1,7 @@
 //! Reading group-mods.
 
 use flow::text::{Names, Result, pairs, parse_actions, parse_integer, parse_number};
-use flow::{PortNo, parse_error};
+use flow::{PortNo, Version, parse_error};
 
 use super::{Parsed, action_formats, first_word};
 use crate::Formats;
@@ -40,8 +40,10 @@ pub fn parse_group_mod(
         return Err(parse_error!("Indirect groups can have at most one bucket."));
     }
     number_buckets(&mut gm.group.buckets);
+    let with_ids = Formats::of_version(Version::V10) | Formats::OF15;
+    let has_command = if command == RemoveBucket { with_ids } else { Formats::all() };
     let formats = gm.group.buckets.iter().map(|bucket| action_formats(&bucket.actions));
-    Ok(Parsed { formats: formats.fold(Formats::all(), Formats::intersection), request: gm })
+    Ok(Parsed { formats: formats.fold(has_command, Formats::intersection), request: gm })
 }
 
 fn split_command(text: &str) -> (GroupCommand, &str) {
@@ -86,9 +88,12 @@ fn parse_head(gm: &mut GroupMod, text: &str) -> Result<()> {
     if needs_type {
         gm.group.kind = kind.ok_or_else(|| parse_error!("must specify a type"))?;
     }
-    if needs_bucket_id {
-        gm.command_bucket =
-            bucket_id.ok_or_else(|| parse_error!("must specify a command bucket id"))?;
+    match bucket_id {
+        Some(id) => gm.command_bucket = id,
+        None if gm.command == InsertBucket => {
+            return Err(parse_error!("must specify a command bucket id"));
+        }
+        None => {}
     }
     Ok(())
 }

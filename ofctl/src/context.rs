@@ -103,8 +103,11 @@ fn allowed_formats(options: &Options) -> Result<Formats> {
     let mut versions: Vec<Version> = (words(options.protocols.as_deref().unwrap_or("OpenFlow10")))
         .map(version)
         .collect::<std::result::Result<_, _>>()?;
-    if options.bundle && versions.iter().all(|version| *version < Version::V13) {
-        versions.push(Version::V14);
+    if options.bundle {
+        versions.retain(|version| *version >= Version::V13);
+        if versions.is_empty() {
+            versions.push(Version::V14);
+        }
     }
     let format = |name| Formats::named(name).ok_or(format!("{name}: unknown flow protocol"));
     let formats: Formats = (words(options.flow_format.as_deref().unwrap_or("any")))

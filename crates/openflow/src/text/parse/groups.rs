@@ -1,6 +1,6 @@
 //! Reading group-mods.
 
-use flow::text::{Names, Result, pairs, parse_actions, parse_integer, parse_number};
+use flow::text::{Names, Result, pairs, parse_actions, parse_number};
 use flow::{PortNo, Version, parse_error};
 
 use super::{Parsed, action_formats, first_word};
@@ -104,8 +104,7 @@ fn parse_command_bucket(text: &str, command: GroupCommand) -> Result<u32> {
         "last" => Ok(LAST_BUCKET),
         "all" if command == RemoveBucket => Ok(ALL_BUCKETS),
         "all" => Err(parse_error!("command_bucket_id=all is not permitted")),
-        _ => (parse_integer(text).filter(|id| *id <= MAX_BUCKET))
-            .ok_or_else(|| parse_error!("invalid command bucket id {text}")),
+        _ => parse_id(text, MAX_BUCKET, "command bucket"),
     }
 }
 

@@ -1,8 +1,12 @@
 //! Tests of the real programs and real devices. They share one binary, since linking is slow.
 
+mod appctl;
 mod controller;
 mod daemon;
+mod database;
 mod devices;
 mod hosts;
+mod managers;
 mod mininet;
 mod ofctl;
+mod vsctl;

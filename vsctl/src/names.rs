@@ -127,7 +127,13 @@ pub fn record(store: &mut Store, table: &'static Table, typed: &str) -> Result<O
         }
         _ => Vec::new(),
     };
-    if let [id] = found[..] { Ok(Some(id)) } else { by_uuid_prefix(store, table, typed) }
+    if let [id] = found[..]
+        && store.is_listed(id)
+    {
+        Ok(Some(id))
+    } else {
+        by_uuid_prefix(store, table, typed)
+    }
 }
 
 fn by_column(
@@ -141,7 +147,9 @@ fn by_column(
     let atom =
         if is_integer { typed.parse::<u32>().ok().map(Atom::from) } else { Some(typed.into()) };
     let Some(atom) = atom else { return Ok(None) };
-    match store.find(&table.name, column, atom)?[..] {
+    let mut found = store.find(&table.name, column, atom)?;
+    found.retain(|&id| store.is_listed(id));
+    match found[..] {
         [_, _, ..] => bail!("multiple rows in {} match \"{typed}\"", table.name),
         ref found => Ok(found.first().copied()),
     }

@@ -60,6 +60,8 @@ enum Origin {
 struct Record {
     origin: Origin,
     deleted: bool,
+    /// Gone from its table, but still part of its bridge or port.
+    destroyed: bool,
     cells: BTreeMap<usize, Cell>,
 }
 
@@ -106,25 +108,24 @@ impl<'a> Store<'a> {
         self.records.get(&id).is_some_and(Record::is_live)
     }
 
+    pub fn is_listed(&self, id: Id) -> bool {
+        self.records.get(&id).is_some_and(|record| record.is_live() && !record.destroyed)
+    }
+
     pub fn is_new(&self, id: Id) -> bool {
         self.records.get(&id).is_some_and(Record::is_new)
     }
 
     pub fn exists(&mut self, id: Id) -> Result<bool> {
         self.load(&[id], &[])?;
-        Ok(self.is_live(id))
+        Ok(self.is_listed(id))
     }
 
     /// Every row of a table, fetched with the given columns.
     pub fn all(&mut self, table: &'static Table, columns: &[&str]) -> Result<Vec<Id>> {
         self.scan(&[(table, columns)])?;
         let range = Id::new(table, Uuid::nil())..=Id::new(table, Uuid::max());
-        Ok(self
-            .records
-            .range(range)
-            .filter(|(_, record)| record.is_live())
-            .map(|(&id, _)| id)
-            .collect())
+        Ok(self.records.range(range).map(|(&id, _)| id).filter(|&id| self.is_listed(id)).collect())
     }
 
     /// The rows whose column is or contains `atom`.
@@ -253,6 +254,13 @@ impl<'a> Store<'a> {
     /// really deletes it.
     pub fn delete(&mut self, id: Id) {
         self.records.entry(id).or_default().deleted = true;
+    }
+
+    /// As `delete`, but the references to the row stay, so they still lead to it.
+    pub fn destroy(&mut self, id: Id) {
+        let record = self.records.entry(id).or_default();
+        record.destroyed = true;
+        record.deleted |= record.is_new() || id.table().is_root;
     }
 
     /// Deletes the rows that a column refers to, and empties it.

@@ -228,13 +228,13 @@ fn destroy(Context { store, .. }: &mut Context, command: &Command) -> Result<()>
         (true, []) => store
             .all(names::table(&command.args[0])?, &[])?
             .into_iter()
-            .for_each(|row| store.delete(row)),
+            .for_each(|row| store.destroy(row)),
         (false, []) => {
             tracing::warn!(target: "db_ctl_base", "either --all or records argument should be specified")
         }
         (false, records) => {
             for name in records {
-                record(store, command, name)?.into_iter().for_each(|row| store.delete(row));
+                record(store, command, name)?.into_iter().for_each(|row| store.destroy(row));
             }
         }
     }

@@ -43,7 +43,9 @@ fn show_columns(context: &mut Context, row: Id, names: &[&str], indent: &str) ->
             .references()
             .find_map(|to| OVERVIEW.iter().find(|(name, _)| *name == to.table));
         if let Some((kind, [title, rest @ ..])) = child_table {
-            for child in context.store.children(row, name, &[])? {
+            let mut children = context.store.children(row, name, &[])?;
+            children.retain(|&child| context.store.is_listed(child));
+            for child in children {
                 let title =
                     format_datum(&context.store.get(child, title)?, &child.column(title).ty);
                 context.print(format_args!("{indent}{kind} {title}"));

@@ -111,7 +111,7 @@ impl Store<'_> {
     }
 
     fn writes(&self, id: Id, record: &Record) -> Vec<Value> {
-        if record.deleted {
+        if record.deleted || record.destroyed {
             return Vec::from_iter(
                 (id.table().is_root && !record.is_new())
                     .then(|| Search::row(id).operation("delete")),

@@ -1,0 +1,67 @@
+//! appctl, and what every daemon offers: detaching, pidfiles and log control.
+
+use std::fs;
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use system_tests::{Run, Switch, have, wait_for};
+
+#[test]
+fn prints_text_or_json_and_exits_with_2_when_refused() {
+    let switch = Switch::dummy(0);
+    assert!(switch.appctl("list-commands").contains("\n  vlog/set                {spec"));
+    assert!(
+        switch
+            .appctl("--format json list-commands")
+            .contains(r#""coverage/read-counter":"COUNTER""#)
+    );
+    let wrapped = "{\n  \"reply\": \"\",\n  \"reply-format\": \"plain\"\n}\n";
+    assert_eq!(switch.appctl("--format json --pretty vlog/set info"), wrapped);
+
+    let refused = switch.command("appctl vlog/set -vx").outcome();
+    let expected = "no destination, level, or module \"-vx\"\nappctl: ovs-vswitchd: server returned an error\n";
+    assert_eq!((refused.code, refused.stderr.as_str()), (Some(2), expected));
+    assert!(switch.command("appctl -t nobody version").fail().contains("cannot read pidfile"));
+    if have(&["ovs-appctl"]) {
+        assert_eq!(switch.command("ovs-appctl vlog/list").succeed(), switch.appctl("vlog/list"));
+    }
+}
+
+#[test]
+fn the_log_follows_levels_patterns_and_rotation() {
+    let switch = Switch::dummy(0);
+    fs::rename(switch.path("ovs-vswitchd.log"), switch.path("rotated")).unwrap();
+    switch.appctl("vlog/reopen");
+    switch.appctl("vlog/set PATTERN:file:%c/%p/%m unixctl:file:dbg");
+    switch.appctl("vlog/set unixctl:file:info");
+    switch.appctl("version");
+    let log = switch.log();
+    assert!(log.contains("|vlog|INFO|opened log file"), "{log}");
+    assert!(
+        log.contains("\nunixctl/DBG/received request vlog/set") && !log.contains("version"),
+        "{log}"
+    );
+}
+
+#[test]
+fn a_detached_daemon_is_ready_unique_and_tidy_even_at_a_long_path() {
+    let switch = Switch::stopped();
+    let folder = switch.path(&"long".repeat(30));
+    let command = |line| {
+        let mut command = switch.command(line);
+        command.env("OVS_RUNDIR", &folder);
+        command
+    };
+    let start = || command("vswitchd --enable-dummy --detach --pidfile").outcome();
+    let first = start();
+    let pid = fs::read_to_string(folder.join("ovs-vswitchd.pid")).unwrap().trim().parse().unwrap();
+    let (answer, second) = (command("vsctl list-br").outcome(), start());
+    kill(Pid::from_raw(pid), Signal::SIGTERM).unwrap();
+
+    assert_eq!((first.code, first.stderr.as_str(), answer.code), (Some(0), "", Some(0)));
+    assert!(
+        second.code == Some(1) && second.stderr.contains(&format!("already running as pid {pid}")),
+        "{second:?}"
+    );
+    wait_for("the run folder to empty", || fs::read_dir(&folder).unwrap().next().is_none());
+}

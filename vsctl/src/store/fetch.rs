@@ -1,6 +1,6 @@
 //! Asks the server for what the store lacks. Each function takes at most one round trip.
 
-use ovsdb::schema::{Column, Table, UNLIMITED, vswitch};
+use ovsdb::schema::{Column, ROOT, Table, UNLIMITED, vswitch};
 use ovsdb::{Atom, Uuid, parse_uuid};
 use serde_json::{Value, json};
 
@@ -56,6 +56,10 @@ impl Query {
     /// A row that was looked up is about to be used, so it comes with all of its columns but the
     /// sets that grow with the switch, such as a bridge's ports, and the statistics.
     fn with_small_columns(search: Search) -> Self {
+        // The root row is searched only to learn whether it holds a bridge.
+        if search.table().name == ROOT {
+            return Self::new(search, &[]);
+        }
         let grows = |column: &Column| {
             column.ty.max == UNLIMITED
                 && (column.ephemeral || column.ty.references().next().is_some())

@@ -4,6 +4,7 @@ mod appctl;
 mod controller;
 mod daemon;
 mod database;
+mod datapath;
 mod devices;
 mod hosts;
 mod managers;

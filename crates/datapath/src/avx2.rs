@@ -8,6 +8,36 @@ use flow::Key;
 use crate::cache::{Bucket, Compare, SIGNATURE_BITS};
 use crate::key::Core;
 
+const TCP: usize = 1;
+const UDP: usize = 2;
+
+/// By IP protocol, the row of the tables below; zero for those that the scalar form handles.
+static KINDS: [u8; 256] = {
+    let mut kinds = [0; 256];
+    (kinds[6], kinds[17]) = (TCP as u8, UDP as u8);
+    kinds
+};
+
+/// By what may be a TCP data offset, the shortest IP packet that holds the transport header.
+static SHORTEST: [[u32; 16]; 4] = {
+    let mut shortest = [[u32::MAX; 16]; 4];
+    shortest[UDP] = [28; 16];
+    let mut offset = 5;
+    while offset < 16 {
+        shortest[TCP][offset] = 20 + 4 * offset as u32;
+        offset += 1;
+    }
+    shortest
+};
+
+/// The bits of the gathered headers that belong in the key. The IP version makes way for the
+/// fragment bits, and only TCP has flags.
+static KEPT: [[u64; 4]; 4] = {
+    let mut kept = [[u64::MAX, !(0xff << 48), !(0xffff << 16), u64::MAX]; 4];
+    kept[TCP][2] = !(0xf0 << 16);
+    kept
+};
+
 /// Proof that the processor has AVX2 and the bit instructions that came with it.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Avx2(());
@@ -21,27 +51,41 @@ impl Avx2 {
         present.then_some(Self(()))
     }
 
-    /// Compiles `work`, and whatever is inlined into it, for these instructions.
+    /// Compiles `work`, and whatever is inlined into it, for these instructions. Unlike what a
+    /// closure captures, `a` and `b` are known not to overlap, so their fields stay in registers.
     #[inline(always)]
-    pub fn run<R>(self, work: impl FnOnce() -> R) -> R {
+    pub fn run<A: ?Sized, B, R>(
+        self,
+        a: &mut A,
+        b: &mut B,
+        work: impl FnOnce(&mut A, &mut B) -> R,
+    ) -> R {
         #[target_feature(enable = "avx2,bmi1,bmi2,popcnt")]
-        fn enabled<R>(work: impl FnOnce() -> R) -> R {
-            work()
+        fn enabled<A: ?Sized, B, R>(
+            a: &mut A,
+            b: &mut B,
+            work: impl FnOnce(&mut A, &mut B) -> R,
+        ) -> R {
+            work(a, b)
         }
         // SAFETY: `self` proves that the features are present.
-        unsafe { enabled(work) }
+        unsafe { enabled(a, b, work) }
     }
 
     /// Extracts the key of a whole TCP or UDP packet over IPv4 without options, with at most one
     /// VLAN tag. Returns false for any other frame.
     #[inline(always)]
     pub fn extract(self, head: &[u8; 64], len: usize, in_port: u16, key: &mut Key) -> bool {
-        match head[12..15] {
-            [0x08, 0x00, 0x45] => self.extract_ipv4::<0>(head, len, in_port, key),
-            [0x81, 0x00, _] if head[16..19] == [0x08, 0x00, 0x45] => {
-                self.extract_ipv4::<4>(head, len, in_port, key)
-            }
-            _ => false,
+        const PLAIN_IPV4: u32 = u32::from_le_bytes([0x08, 0x00, 0x45, 0]);
+        let starts = |at: usize| {
+            u32::from_le_bytes([head[at], head[at + 1], head[at + 2], head[at + 3]]) & 0xff_ffff
+        };
+        if starts(12) == PLAIN_IPV4 {
+            self.extract_ipv4::<0>(head, len, in_port, key)
+        } else {
+            head[12..14] == [0x81, 0x00]
+                && starts(16) == PLAIN_IPV4
+                && self.extract_ipv4::<4>(head, len, in_port, key)
         }
     }
 
@@ -56,31 +100,37 @@ impl Avx2 {
         let ip = &head[14 + TAG..];
         let total = usize::from(u16::from_be_bytes([ip[2], ip[3]]));
         let fragmented = u16::from_be_bytes([ip[6], ip[7]]) & 0x3fff != 0;
-        // Written without branches on the protocol, which real traffic makes unpredictable.
-        let tcp_len = usize::from(ip[32] >> 4) * 4;
-        let tcp = (ip[9] == 6) & (tcp_len >= 20) & (total >= 20 + tcp_len);
-        let udp = (ip[9] == 17) & (total >= 28);
-        if !((tcp | udp) & !fragmented & (14 + TAG + total <= len)) {
+        // Tables stand in for branches on the protocol, which real traffic makes unpredictable.
+        let kind = usize::from(KINDS[usize::from(ip[9])]) % KEPT.len();
+        if fragmented
+            || total < SHORTEST[kind][usize::from(ip[32] >> 4)] as usize
+            || 14 + TAG + total > len
+        {
             return false;
         }
-        let flags = u16::from_le_bytes([ip[32] & 0x0f, ip[33]]) * u16::from(tcp);
-        let tag = u32::from_le_bytes([head[12], head[13], head[14] | 0x10, head[15]]);
+        let tag = if TAG == 0 {
+            0
+        } else {
+            u32::from_le_bytes([head[12], head[13], head[14] | 0x10, head[15]])
+        };
         key.clear_extension();
-        // SAFETY: `self` proves AVX2. The loads end at byte 42 of the 64 in `head`, and the stores
-        // cover the first 48 bytes of `key`.
+        // SAFETY: `self` proves AVX2. The loads end within the 64 bytes of `head` and the 32 of a
+        // row of `KEPT`, and the stores cover the first 48 bytes of `key`.
         unsafe {
             let at = |offset: usize| _mm_loadu_si128(head.as_ptr().add(offset).cast());
             let link = if TAG == 0 { at(0) } else { _mm_blend_epi32::<0b1000>(at(0), at(TAG)) };
-            // The version byte makes way for the fragment bits, and the checksum for the TCP flags.
-            let network = _mm_insert_epi16::<1>(at(22 + TAG), flags.into());
-            let keep = _mm256_setr_epi64x(-1, !(0xff << 48), -1, -1);
+            // The TCP flags take the place of the IP checksum.
+            let network = _mm_blend_epi16::<0b10>(at(22 + TAG), at(44 + TAG));
+            let kept = _mm256_loadu_si256(KEPT[kind].as_ptr().cast());
             let words = key.words.as_mut_ptr();
             _mm256_storeu_si256(
                 words.cast(),
-                _mm256_and_si256(_mm256_set_m128i(network, link), keep),
+                _mm256_and_si256(_mm256_set_m128i(network, link), kept),
             );
-            let tag = if TAG == 0 { 0 } else { tag.into() };
-            _mm_storeu_si128(words.add(4).cast(), _mm_set_epi64x(tag, in_port.to_be().into()));
+            _mm_storeu_si128(
+                words.add(4).cast(),
+                _mm_set_epi64x(tag.into(), in_port.to_be().into()),
+            );
         }
         true
     }

@@ -13,7 +13,12 @@ impl Avx2 {
         None
     }
 
-    pub fn run<R>(self, _: impl FnOnce() -> R) -> R {
+    pub fn run<A: ?Sized, B, R>(
+        self,
+        _: &mut A,
+        _: &mut B,
+        _: impl FnOnce(&mut A, &mut B) -> R,
+    ) -> R {
         match self {}
     }
 

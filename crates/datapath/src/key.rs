@@ -77,7 +77,8 @@ impl Hasher {
 fn mix<const N: usize>(words: &[u64; N], seeds: &[u64; N]) -> u64 {
     let mut sum = 0;
     for i in 0..N / 2 {
-        sum ^= fold(words[2 * i] ^ seeds[2 * i], words[2 * i + 1] ^ seeds[2 * i + 1]);
+        // Unlike operations keep the compiler from a slow detour through vector registers.
+        sum ^= fold(words[2 * i] ^ seeds[2 * i], words[2 * i + 1].wrapping_add(seeds[2 * i + 1]));
     }
     sum
 }

@@ -49,6 +49,11 @@ impl Lanes {
         Self(self.0 & !other.0)
     }
 
+    #[inline(always)]
+    pub fn between(self, start: usize, end: usize) -> Self {
+        Self(self.0 & Self::first(end).without(Self::first(start)).0)
+    }
+
     /// The lanes that pass `test`.
     #[inline(always)]
     pub fn those(self, mut test: impl FnMut(usize) -> bool) -> Self {

@@ -62,3 +62,30 @@ impl<T> Drop for LazyArray<T> {
         unsafe { libc::munmap(self.mapping.as_ptr(), self.mapped) };
     }
 }
+
+/// A [`LazyArray`] whose length the compiler knows, which spares bounds checks.
+pub(crate) struct FixedArray<T, const N: usize>(LazyArray<T>);
+
+impl<T: FromBytes + Copy, const N: usize> FixedArray<T, N> {
+    pub fn new() -> Self {
+        Self(LazyArray::new(N))
+    }
+}
+
+impl<T, const N: usize> Deref for FixedArray<T, N> {
+    type Target = [T; N];
+
+    #[inline(always)]
+    fn deref(&self) -> &[T; N] {
+        // SAFETY: as for the slice, which has `N` items.
+        unsafe { self.0.items.cast().as_ref() }
+    }
+}
+
+impl<T, const N: usize> DerefMut for FixedArray<T, N> {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut [T; N] {
+        // SAFETY: as for the slice, which has `N` items.
+        unsafe { self.0.items.cast().as_mut() }
+    }
+}

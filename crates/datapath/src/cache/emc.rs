@@ -6,7 +6,7 @@ use zerocopy::{FromBytes, FromZeros};
 use super::compare::Compare;
 use super::store::{FlowId, Store};
 use crate::key::{Core, PacketKey};
-use crate::memory::LazyArray;
+use crate::memory::FixedArray;
 
 const ENTRIES: usize = 1 << 14;
 
@@ -18,11 +18,11 @@ struct Entry {
     generation: u16,
 }
 
-pub(crate) struct Emc(LazyArray<Entry>);
+pub(crate) struct Emc(FixedArray<Entry, ENTRIES>);
 
 impl Emc {
     pub fn new() -> Self {
-        Self(LazyArray::new(ENTRIES))
+        Self(FixedArray::new())
     }
 
     #[inline(always)]

@@ -114,7 +114,8 @@ impl Cache {
         self.subtables.counts()
     }
 
-    /// Finds the megaflows for the keys in `lanes`, and returns the lanes that missed.
+    /// Finds the megaflows for the keys in `lanes`, and returns the lanes that missed. With the EMC,
+    /// what was found for later lanes than the first may be overwritten.
     pub fn lookup(
         &mut self,
         form: Form,
@@ -125,8 +126,10 @@ impl Cache {
     ) -> Lanes {
         match (form, Avx2::detect()) {
             (Form::Avx2, Some(avx2)) => avx2.run(
+                self,
+                batch,
                 #[inline(always)]
-                || self.lookup_with(avx2, levels, batch, lanes, hits),
+                move |cache, batch| cache.lookup_with(avx2, levels, batch, lanes, hits),
             ),
             (Form::Autovalidator, Some(subject)) => {
                 let disagreements = &Cell::new(0);
@@ -190,17 +193,32 @@ impl Cache {
         missed
     }
 
+    /// Packets come in trains, so only the first of each run of equal keys is looked up.
     #[inline(always)]
     fn probe_emc(&self, compare: impl Compare, batch: &mut Lookups, lanes: Lanes) -> Lanes {
+        let (mut leaders, mut leader) = (Lanes::NONE, &[u64::MAX; _]);
         for lane in lanes {
-            batch.hashes[lane] = self.hasher.hash_key(&batch.keys[lane]);
-            self.emc.prefetch(batch.hashes[lane]);
+            let key = &batch.keys[lane];
+            if key.is_extended() || !compare.equal(key.core(), leader) {
+                leader = key.core();
+                leaders.insert(lane);
+                batch.hashes[lane] = self.hasher.hash_key(key);
+                self.emc.prefetch(batch.hashes[lane]);
+            }
         }
         let mut missed = Lanes::NONE;
-        for lane in lanes {
-            match self.emc.lookup(compare, &self.store, &batch.keys[lane], batch.hashes[lane]) {
-                Some(id) => batch.found[lane] = id,
-                None => missed.insert(lane),
+        while let Some(lane) = leaders.next() {
+            let end = leaders.clone().next().unwrap_or(LANES);
+            let hash = batch.hashes[lane];
+            match self.emc.lookup(compare, &self.store, &batch.keys[lane], hash) {
+                Some(id) if end == lane + 1 => batch.found[lane] = id,
+                Some(id) => batch.found[lane..end].fill(id),
+                None => {
+                    for lane in lanes.between(lane, end) {
+                        batch.hashes[lane] = hash;
+                        missed.insert(lane);
+                    }
+                }
             }
         }
         missed

@@ -6,7 +6,7 @@ use zerocopy::FromBytes;
 use super::compare::{Compare, equal};
 use crate::intern::Interner;
 use crate::key::{Core, Extension, PacketKey, masked};
-use crate::memory::LazyArray;
+use crate::memory::FixedArray;
 
 /// One more than the most megaflows that a thread can hold.
 pub const MAX_FLOWS: usize = 1 << 20;
@@ -51,9 +51,9 @@ struct Mask {
 }
 
 pub(crate) struct Store {
-    flows: LazyArray<Flow>,
-    extensions: LazyArray<Extension>,
-    masks: LazyArray<Mask>,
+    flows: FixedArray<Flow, MAX_FLOWS>,
+    extensions: FixedArray<Extension, MAX_FLOWS>,
+    masks: FixedArray<Mask, MAX_MASKS>,
     interned: Interner<(Core, Extension)>,
 }
 
@@ -65,9 +65,9 @@ pub(crate) fn exact_mask() -> Key {
 impl Store {
     pub fn new() -> Self {
         let mut store = Self {
-            flows: LazyArray::new(MAX_FLOWS),
-            extensions: LazyArray::new(MAX_FLOWS),
-            masks: LazyArray::new(MAX_MASKS),
+            flows: FixedArray::new(),
+            extensions: FixedArray::new(),
+            masks: FixedArray::new(),
             interned: Interner::default(),
         };
         let permanent = [store.intern(&Key::ZERO), store.intern(&exact_mask())];

@@ -33,8 +33,10 @@ impl Extractor {
         let mut report = Extracted { valid: left, ..Extracted::default() };
         if let Some(avx2) = Avx2::detect().filter(|_| self.form != Form::Scalar) {
             left = avx2.run(
+                &mut &*packets,
+                keys,
                 #[inline(always)]
-                || {
+                move |packets, keys| {
                     let mut left = Lanes::NONE;
                     for (lane, (packet, key)) in packets.iter().zip(&mut *keys).enumerate() {
                         if !avx2.extract(packet.head(), packet.len(), in_port, key) {

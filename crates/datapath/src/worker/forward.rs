@@ -210,7 +210,7 @@ impl<T: Translate> Forwarder<T> {
                 self.stats.misses += 1;
                 if flows.outbox.len() > changes {
                     // What this packet taught the switch holds for the ones behind it.
-                    let behind = lanes.without(Lanes::first(lane + 1));
+                    let behind = lanes.between(lane + 1, LANES);
                     behind
                         .those(|lane| !flows.cache.store.holds(lookups.found[lane]))
                         .for_each(|lane| missed.insert(lane));

@@ -74,6 +74,11 @@ pub trait Netdev: Any + Send + Sync {
     /// Makes a device that the switch created go away on closing, rather than outlive the switch.
     fn discard(&self) {}
 
+    /// Whether ports of this type are meant for heavy traffic: those that OVS polls with PMD threads.
+    fn is_poll_mode(&self) -> bool {
+        matches!(self.kind(), "afxdp" | "pcap" | "dummy-pmd")
+    }
+
     fn numa_node(&self) -> Option<u32> {
         None
     }

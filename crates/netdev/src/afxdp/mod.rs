@@ -2,6 +2,7 @@
 
 #[allow(unsafe_code)]
 mod bpf;
+mod coalesce;
 mod queue;
 #[allow(unsafe_code)]
 mod ring;
@@ -17,6 +18,7 @@ use std::time::Duration;
 use std::{io, thread};
 
 use bpf::Program;
+use coalesce::{Coalescer, Gauge};
 use queue::{LINK_HEADERS, LinkState, RxQueue, TxQueue};
 use socket::{FRAME_ROOM, Mode, Socket};
 
@@ -73,6 +75,7 @@ pub fn open(kind: &'static str, name: &str, options: &Options) -> Result<Arc<dyn
         // XDP cannot see a tag that the NIC has stripped.
         stripped_vlans: !interface.is_virtual
             && ethtool::set_vlan_stripping(name, false).unwrap_or(false),
+        coalescer: (interface.is_virtual && mode.native).then(|| Coalescer::new(interface.index)),
         interface,
         _held: attached.into_iter().chain([promiscuous]).collect(),
         _program: program,
@@ -147,6 +150,7 @@ struct AfXdp {
     queues: (u32, u32),
     link: Arc<LinkState>,
     stripped_vlans: bool,
+    coalescer: Option<Arc<Coalescer>>,
     /// Keep the program attached and the device promiscuous.
     _held: Vec<OwnedFd>,
     _program: Program,
@@ -213,7 +217,8 @@ impl Netdev for AfXdp {
 
     fn receiver(&self, queue: usize) -> Box<dyn Receiver> {
         let socket = Arc::clone(&self.sockets[queue]);
-        Box::new(RxQueue::new(socket, Arc::clone(&self.link), self.interface.is_virtual))
+        let gauge = self.coalescer.clone().map(Gauge::new);
+        Box::new(RxQueue::new(socket, Arc::clone(&self.link), self.interface.is_virtual, gauge))
     }
 
     fn transmitter(&self, queue: usize) -> Box<dyn Transmitter> {

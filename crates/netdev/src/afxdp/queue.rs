@@ -8,6 +8,7 @@ use nix::errno::Errno;
 use packet::layout::{ETH_HEADER, VLAN_HEADER};
 use packet::{BATCH, Batch, DropReason, Drops, Packet};
 
+use super::coalesce::Gauge;
 use super::socket::{FRAME_ROOM, RX_FRAMES, Socket, TxRings};
 use crate::{Link, Receiver, Sent, Transmitter};
 
@@ -37,11 +38,17 @@ pub struct RxQueue {
     /// The first frames of a packet, whose rest may come in a later batch.
     partial: Option<Result<Packet, DropReason>>,
     reported_overruns: u64,
+    gauge: Option<Gauge>,
 }
 
 impl RxQueue {
-    pub fn new(socket: Arc<Socket>, link: Arc<LinkState>, infers_offloads: bool) -> Self {
-        Self { socket, link, infers_offloads, partial: None, reported_overruns: 0 }
+    pub fn new(
+        socket: Arc<Socket>,
+        link: Arc<LinkState>,
+        infers_offloads: bool,
+        gauge: Option<Gauge>,
+    ) -> Self {
+        Self { socket, link, infers_offloads, partial: None, reported_overruns: 0, gauge }
     }
 }
 
@@ -100,6 +107,9 @@ impl Receiver for RxQueue {
         rings.refill();
         if self.socket.mode.zero_copy && rings.needs_wakeup() {
             self.socket.wake_rx();
+        }
+        if let Some(gauge) = &mut self.gauge {
+            gauge.note(batch.len() - first);
         }
         if self.infers_offloads {
             let mtu = self.link.mtu.load(Relaxed);

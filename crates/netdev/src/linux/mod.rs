@@ -2,6 +2,7 @@
 
 #[allow(unsafe_code)]
 pub mod ethtool;
+pub mod napi;
 mod netlink;
 #[allow(unsafe_code)]
 pub mod packet_socket;

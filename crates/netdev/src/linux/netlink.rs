@@ -78,7 +78,7 @@ impl LinkInfo {
     }
 }
 
-fn attributes(mut rest: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
+pub(super) fn attributes(mut rest: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
     iter::from_fn(move || {
         let ([len, kind], _) = <[u16; 2]>::read_from_prefix(rest).ok()?;
         let value = rest.get(4..len.into())?;
@@ -96,29 +96,44 @@ fn messages(mut rest: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
     })
 }
 
-/// Sends one request about link `name` and returns the body of the answer.
-fn request(kind: u16, name: &str, link: LinkHeader, extra: &[(u16, &[u8])]) -> io::Result<Vec<u8>> {
-    let name = [name.as_bytes(), &[0]].concat();
-    let mut body = link.as_bytes().to_vec();
-    for (kind, value) in iter::once(&(libc::IFLA_IFNAME, &name[..])).chain(extra) {
+/// Sends one request, and returns the bodies of the answers in the kernel's first datagram.
+pub(super) fn exchange(
+    protocol: i32,
+    kind: u16,
+    flags: i32,
+    head: &[u8],
+    attributes: &[(u16, &[u8])],
+) -> io::Result<Vec<Vec<u8>>> {
+    let mut body = head.to_vec();
+    for (kind, value) in attributes {
         body.extend([4 + value.len() as u16, *kind].as_bytes());
         body.extend(*value);
         body.resize(body.len().next_multiple_of(4), 0);
     }
-    let (len, flags) = (size_of::<Header>() + body.len(), libc::NLM_F_REQUEST | libc::NLM_F_ACK);
+    let (len, flags) = (size_of::<Header>() + body.len(), libc::NLM_F_REQUEST | flags);
     let header = Header { len: len as u32, kind, flags: flags as u16, ..Header::default() };
-    let channel = sys::raw_socket(libc::AF_NETLINK, libc::NETLINK_ROUTE)?;
+    let channel = sys::raw_socket(libc::AF_NETLINK, protocol)?;
     // The kernel has answered by the time the call returns.
     socket::send(channel.as_raw_fd(), &[header.as_bytes(), &body].concat(), MsgFlags::empty())?;
-    let mut answer = vec![0; MESSAGE_LIMIT];
-    let len = socket::recv(channel.as_raw_fd(), &mut answer, MsgFlags::empty())?;
-    let (kind, body) = messages(&answer[..len]).next().ok_or(io::ErrorKind::InvalidData)?;
-    match i32::read_from_prefix(body) {
-        Ok((code @ ..0, _)) if kind == libc::NLMSG_ERROR as u16 => {
-            Err(io::Error::from_raw_os_error(-code))
+    let mut datagram = vec![0; MESSAGE_LIMIT];
+    let len = socket::recv(channel.as_raw_fd(), &mut datagram, MsgFlags::empty())?;
+    let answer = |(kind, body): (u16, &[u8])| match (i32::from(kind), i32::read_from_prefix(body)) {
+        (libc::NLMSG_ERROR | libc::NLMSG_DONE, Ok((code @ ..0, _))) => {
+            Some(Err(io::Error::from_raw_os_error(-code)))
         }
-        _ => Ok(body.to_vec()),
-    }
+        (libc::NLMSG_ERROR | libc::NLMSG_DONE, _) => None,
+        _ => Some(Ok(body.to_vec())),
+    };
+    messages(&datagram[..len]).map_while(answer).collect()
+}
+
+/// Sends one request about link `name` and returns the body of the answer, if it has one.
+fn request(kind: u16, name: &str, link: LinkHeader, extra: &[(u16, &[u8])]) -> io::Result<Vec<u8>> {
+    let name = [name.as_bytes(), &[0]].concat();
+    let attributes = [&[(libc::IFLA_IFNAME, &name[..])], extra].concat();
+    let mut answers =
+        exchange(libc::NETLINK_ROUTE, kind, libc::NLM_F_ACK, link.as_bytes(), &attributes)?;
+    Ok(answers.pop().unwrap_or_default())
 }
 
 pub fn get_link(name: &str) -> io::Result<LinkInfo> {

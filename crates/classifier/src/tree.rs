@@ -90,11 +90,7 @@ impl<R: Rule> Tree<R> {
         {
             let branch = Arc::make_mut(branch);
             let matcher = entry.rule.matcher();
-            if !branch.guard.covers(matcher) {
-                let mut guard = branch.guard.unpack();
-                guard.widen(matcher);
-                branch.guard = guard.pack();
-            }
+            branch.guard.widen(matcher);
             self.top = self.top.max(entry.rank);
             branch.len += 1;
             branch.credit -= 1;
@@ -194,7 +190,7 @@ impl<R: Rule> Tree<R> {
 impl<R: Rule> Branch<R> {
     fn build(cut: Cut, entries: Vec<Entry<R>>, depth: usize) -> Self {
         let len = entries.len();
-        let mut guard = entries[0].rule.matcher().unpack();
+        let mut guard = entries[0].rule.matcher().clone();
         let mut groups: Vec<Vec<_>> = (0..cut.fanout()).map(|_| Vec::new()).collect();
         let mut rest = Vec::new();
         for entry in entries {
@@ -206,7 +202,7 @@ impl<R: Rule> Branch<R> {
             cut,
             children: groups.into_iter().map(|group| Tree::build(group, depth + 1)).collect(),
             rest: Tree::build(rest, depth + 1),
-            guard: guard.pack(),
+            guard,
             len,
             credit: 2 * len,
         }

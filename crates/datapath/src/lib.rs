@@ -28,7 +28,9 @@ mod worker;
 
 pub use action::{Action, Port};
 pub use clock::{Clock, Millis, cycles_per_microsecond};
-pub use control::{Datapath, Error, QueueView, ThreadReport, ThreadView, Topology, Upcall};
+pub use control::{
+    Datapath, Error, LOAD_PERIOD, QueueView, ThreadReport, ThreadView, Topology, Upcall,
+};
 pub use counters::{Counts, PortStats, Stage, ThreadStats};
 pub use depend::{Change, Search, Tag};
 pub use extract::Extractor;

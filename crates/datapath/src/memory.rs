@@ -36,6 +36,14 @@ impl<T: FromBytes + Copy> LazyArray<T> {
         };
         Self { mapping, mapped, items: NonNull::slice_from_raw_parts(first.cast(), len) }
     }
+
+    /// Faults the first `len` items in. Zeroing a huge page would otherwise delay a packet.
+    pub fn warm(self, len: usize) -> Self {
+        let size = size_of::<T>() * len.min(self.len());
+        // SAFETY: the range is inside our mapping, and populating it changes no contents.
+        unsafe { libc::madvise(self.items.as_ptr().cast(), size, libc::MADV_POPULATE_WRITE) };
+        self
+    }
 }
 
 impl<T> Deref for LazyArray<T> {
@@ -67,8 +75,8 @@ impl<T> Drop for LazyArray<T> {
 pub(crate) struct FixedArray<T, const N: usize>(LazyArray<T>);
 
 impl<T: FromBytes + Copy, const N: usize> FixedArray<T, N> {
-    pub fn new() -> Self {
-        Self(LazyArray::new(N))
+    pub fn new(warm: usize) -> Self {
+        Self(LazyArray::new(N).warm(warm))
     }
 }
 

@@ -40,17 +40,36 @@ impl Key {
         &mut self.as_mut_bytes()[slot.range()]
     }
 
-    #[inline]
+    /// Each usual length has its own load, since a copy of unknown length is a call and a stall.
+    #[inline(always)]
     pub fn get(&self, slot: Slot) -> u128 {
-        let mut wide = [0; 16];
-        wide[16 - slot.len..].copy_from_slice(self.bytes(slot));
-        u128::from_be_bytes(wide)
+        match *self.bytes(slot) {
+            [a] => a.into(),
+            [a, b] => u16::from_be_bytes([a, b]).into(),
+            [a, b, c, d] => u32::from_be_bytes([a, b, c, d]).into(),
+            [a, b, c, d, e, f] => {
+                u128::from(u32::from_be_bytes([a, b, c, d])) << 16
+                    | u128::from(u16::from_be_bytes([e, f]))
+            }
+            ref bytes => {
+                let mut wide = [0; 16];
+                wide[16 - bytes.len()..].copy_from_slice(bytes);
+                u128::from_be_bytes(wide)
+            }
+        }
     }
 
     /// Stores the low bytes of `value`.
-    #[inline]
+    #[inline(always)]
     pub fn set(&mut self, slot: Slot, value: impl Into<u128>) {
-        self.bytes_mut(slot).copy_from_slice(&value.into().to_be_bytes()[16 - slot.len..]);
+        let (value, bytes) = (value.into(), self.bytes_mut(slot));
+        match bytes.len() {
+            1 => bytes[0] = value as u8,
+            2 => bytes.copy_from_slice(&(value as u16).to_be_bytes()),
+            4 => bytes.copy_from_slice(&(value as u32).to_be_bytes()),
+            6 => bytes.copy_from_slice(&(value as u64).to_be_bytes()[2..]),
+            len => bytes.copy_from_slice(&value.to_be_bytes()[16 - len..]),
+        }
     }
 
     #[inline]

@@ -31,16 +31,6 @@ impl Match {
         *key & self.mask == self.value
     }
 
-    /// Widens the match as little as it can to cover `other` too.
-    pub fn widen(&mut self, other: &PackedMatch) {
-        for (index, mask) in self.mask.words.iter_mut().enumerate().filter(|(_, mask)| **mask != 0)
-        {
-            let term = other.term(index);
-            *mask &= term.mask & !(term.value ^ self.value.words[index]);
-            self.value.words[index] &= *mask;
-        }
-    }
-
     pub fn pack(&self) -> PackedMatch {
         let present = (self.mask.words.iter().enumerate())
             .fold(0, |present, (index, &mask)| present | u64::from(mask != 0) << index);
@@ -113,6 +103,19 @@ impl PackedMatch {
             let theirs = other.term(index);
             ours.mask & !theirs.mask == 0 && ours.mismatch(theirs.value) == 0
         })
+    }
+
+    /// Widens the match as little as it can to cover `other` too.
+    #[inline]
+    pub fn widen(&mut self, other: &Self) {
+        for (index, ours) in Words(self.present).zip(&mut self.terms) {
+            let theirs = other.term(index);
+            ours.mask &= theirs.mask & !(theirs.value ^ ours.value);
+            ours.value &= ours.mask;
+        }
+        if self.terms.iter().any(|term| term.mask == 0) {
+            *self = self.unpack().pack();
+        }
     }
 
     pub fn unpack(&self) -> Match {

@@ -306,7 +306,7 @@ impl Vswitch {
             let setting = "other_config:pmd-rxq-affinity";
             if queue >= device.netdev.rx_queues() {
                 interface.notes.invalid(setting, format_args!("there is no queue {queue}"));
-            } else if switch.datapath().threads().iter().all(|thread| thread.core != core) {
+            } else if switch.datapath().cores().all(|used| used != core) {
                 interface
                     .notes
                     .invalid(setting, format_args!("There is no PMD thread on core {core}"));

@@ -22,7 +22,7 @@ pub(crate) struct Emc(FixedArray<Entry, ENTRIES>);
 
 impl Emc {
     pub fn new() -> Self {
-        Self(FixedArray::new())
+        Self(FixedArray::new(ENTRIES))
     }
 
     #[inline(always)]

@@ -289,7 +289,7 @@ impl Cache {
 
     pub(crate) fn remove(&mut self, id: FlowId, place: Place) {
         self.subtables.remove(id, place);
-        if self.store.vacate(id) {
+        if self.store.vacate(id, place.port) {
             self.emc.clear();
         }
     }

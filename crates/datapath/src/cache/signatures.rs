@@ -45,7 +45,7 @@ impl Iterator for Candidates<'_> {
 
 impl Signatures {
     pub fn new(slots: usize) -> Self {
-        Self { buckets: LazyArray::new(slots.div_ceil(WAYS).next_power_of_two()) }
+        Self { buckets: LazyArray::new(slots.div_ceil(WAYS).next_power_of_two()).warm(usize::MAX) }
     }
 
     #[inline(always)]

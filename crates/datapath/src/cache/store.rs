@@ -1,6 +1,9 @@
 //! The part of each megaflow that packets touch: one cache line.
 
-use flow::Key;
+use std::collections::hash_map::Entry;
+
+use ahash::AHashMap;
+use flow::{Key, slot};
 use zerocopy::FromBytes;
 
 use super::compare::{Compare, equal};
@@ -11,6 +14,8 @@ use crate::memory::FixedArray;
 /// One more than the most megaflows that a thread can hold.
 pub const MAX_FLOWS: usize = 1 << 20;
 const MAX_MASKS: usize = 1 << 16;
+/// So that one port cannot use up the masks of all.
+const MAX_MASKS_PER_PORT: usize = MAX_MASKS / 4;
 
 /// The mask of a slot that holds no flow. It keeps no bit, so a key of ones never matches.
 const VACANT: u16 = 0;
@@ -55,6 +60,8 @@ pub(crate) struct Store {
     extensions: FixedArray<Extension, MAX_FLOWS>,
     masks: FixedArray<Mask, MAX_MASKS>,
     interned: Interner<(Core, Extension)>,
+    /// By input port, how many of its flows have each mask.
+    port_masks: Vec<AHashMap<u16, u32>>,
 }
 
 /// Every bit that the datapath extracts.
@@ -65,10 +72,11 @@ pub(crate) fn exact_mask() -> Key {
 impl Store {
     pub fn new() -> Self {
         let mut store = Self {
-            flows: FixedArray::new(),
-            extensions: FixedArray::new(),
-            masks: FixedArray::new(),
+            flows: FixedArray::new(1),
+            extensions: FixedArray::new(1),
+            masks: FixedArray::new(1),
             interned: Interner::default(),
+            port_masks: Vec::new(),
         };
         let permanent = [store.intern(&Key::ZERO), store.intern(&exact_mask())];
         debug_assert_eq!(permanent, [VACANT, EXACT]);
@@ -124,10 +132,20 @@ impl Store {
         self.interned.len() - 2
     }
 
+    #[inline]
+    pub fn masks_of(&self, port: u16) -> usize {
+        self.port_masks.get(usize::from(port)).map_or(0, |masks| masks.len())
+    }
+
     /// Puts a flow in a vacant slot. If there is no room for another mask, the flow is made exact.
     pub fn fill(&mut self, id: FlowId, key: &Key, mask: &Key) {
-        let mask = if self.interned.len() < MAX_MASKS { mask } else { &exact_mask() };
+        let port = key.get(slot::IN_PORT) as u16;
+        let has_room = self.interned.len() < MAX_MASKS && self.masks_of(port) < MAX_MASKS_PER_PORT;
+        let mask = if has_room { mask } else { &exact_mask() };
         let number = self.intern(mask);
+        self.port_masks
+            .resize_with(self.port_masks.len().max(usize::from(port) + 1), AHashMap::new);
+        *self.port_masks[usize::from(port)].entry(number).or_default() += 1;
         let flow = self.flow_mut(id);
         (flow.key, flow.mask) = (masked(key.core(), mask.core()), number);
         if self.masks[usize::from(number)].has_extension != 0 {
@@ -137,8 +155,14 @@ impl Store {
 
     /// Makes the slot match nothing, but leaves its tally and program.
     /// Returns whether its generation wrapped around.
-    pub fn vacate(&mut self, id: FlowId) -> bool {
+    pub fn vacate(&mut self, id: FlowId, port: u16) -> bool {
         let flow = &mut self.flows[id.index()];
+        if let Entry::Occupied(mut users) = self.port_masks[usize::from(port)].entry(flow.mask) {
+            *users.get_mut() -= 1;
+            if *users.get() == 0 {
+                users.remove();
+            }
+        }
         self.interned.release(flow.mask.into());
         (flow.key, flow.mask) = ([u64::MAX; _], VACANT);
         flow.generation = flow.generation.wrapping_add(1);

@@ -62,7 +62,7 @@ impl Subtable {
 /// Where a megaflow was put.
 #[derive(Clone, Copy)]
 pub struct Place {
-    port: u16,
+    pub(super) port: u16,
     salt: u64,
     hash: u64,
 }

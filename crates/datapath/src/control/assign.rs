@@ -12,6 +12,8 @@ pub(super) struct Demand {
     pub node: Option<u32>,
     /// The thread that it is pinned to.
     pub pinned: Option<usize>,
+    /// Its port is of a type that mostly carries little, such as a bridge's own.
+    pub minor: bool,
 }
 
 /// What a thread has been given.
@@ -20,6 +22,8 @@ pub(super) struct Supply {
     pub node: u32,
     pub load: u64,
     pub queues: usize,
+    /// Those of the queues that are not minor.
+    pub majors: usize,
     pub isolated: bool,
 }
 
@@ -27,12 +31,13 @@ impl Supply {
     fn take(&mut self, demand: &Demand) {
         self.load += demand.load;
         self.queues += 1;
+        self.majors += usize::from(!demand.minor);
     }
 }
 
 /// The threads that may serve an unpinned queue: those on its node, or else any. If all are
 /// isolated they serve it nonetheless, which is better than a deaf port.
-pub(super) fn eligible(threads: &[Supply], node: Option<u32>) -> Vec<usize> {
+fn eligible(threads: &[Supply], node: Option<u32>) -> Vec<usize> {
     let tiers: [&dyn Fn(&Supply) -> bool; 3] = [
         &|thread| !thread.isolated && Some(thread.node) == node,
         &|thread| !thread.isolated,
@@ -52,31 +57,35 @@ pub(super) fn assign(
     isolate: bool,
 ) -> Vec<usize> {
     let mut chosen = vec![0; queues.len()];
-    let mut unpinned = Vec::new();
-    for (index, queue) in queues.iter().enumerate() {
-        let Some(thread) = queue.pinned else {
-            unpinned.push(index);
-            continue;
-        };
-        chosen[index] = thread;
-        threads[thread].take(queue);
-        threads[thread].isolated = isolate;
+    let (pinned, mut unpinned): (Vec<_>, Vec<_>) =
+        (0..queues.len()).partition(|&index| queues[index].pinned.is_some());
+    // Queues that were given out earlier have had their turns.
+    let earlier = threads.to_vec();
+    for index in pinned {
+        chosen[index] = queues[index].pinned.unwrap_or(0);
+        threads[chosen[index]].take(&queues[index]);
+        threads[chosen[index]].isolated = isolate;
     }
-    if method != Assignment::RoundRobin {
-        unpinned.sort_by_key(|&index| Reverse(queues[index].load));
-    }
+    let load = |index: usize| if method == Assignment::RoundRobin { 0 } else { queues[index].load };
+    unpinned.sort_by_key(|&index| (Reverse(load(index)), queues[index].minor));
     let mut turns = HashMap::<Vec<usize>, usize>::new();
     for index in unpinned {
         let candidates = eligible(threads, queues[index].node);
-        let count = candidates.len();
-        let turn = *turns.entry(candidates.clone()).and_modify(|turn| *turn += 1).or_default();
-        let burden = |&at: &usize| {
-            (if queues[index].load > 0 { threads[at].load } else { 0 }, threads[at].queues)
+        let (count, first_turn) =
+            (candidates.len(), candidates.iter().map(|&at| earlier[at].majors).sum());
+        let turn =
+            *turns.entry(candidates.clone()).and_modify(|turn| *turn += 1).or_insert(first_turn);
+        let burden = |&at: &usize| match (load(index), queues[index].minor) {
+            (0, true) => (0, threads[at].queues),
+            (0, false) => (0, threads[at].majors),
+            _ => (threads[at].load, threads[at].majors),
         };
         chosen[index] = match method {
+            _ if method == Assignment::Group || (queues[index].minor && load(index) == 0) => {
+                candidates.into_iter().min_by_key(burden).unwrap_or(0)
+            }
             Assignment::Cycles if turn / count % 2 == 1 => candidates[count - 1 - turn % count],
-            Assignment::Cycles | Assignment::RoundRobin => candidates[turn % count],
-            Assignment::Group => candidates.into_iter().min_by_key(burden).unwrap_or(0),
+            _ => candidates[turn % count],
         };
         threads[chosen[index]].take(&queues[index]);
     }
@@ -102,8 +111,10 @@ mod tests {
         method: Assignment,
         edit: impl Fn(&mut [Demand]),
     ) -> Vec<usize> {
-        let mut queues: Vec<_> =
-            loads.iter().map(|&load| Demand { load, node: Some(0), pinned: None }).collect();
+        let mut queues: Vec<_> = loads
+            .iter()
+            .map(|&load| Demand { load, node: Some(0), pinned: None, minor: false })
+            .collect();
         edit(&mut queues);
         let mut threads: Vec<_> =
             nodes.iter().map(|&node| Supply { node, ..Supply::default() }).collect();

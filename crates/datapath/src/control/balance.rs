@@ -1,16 +1,18 @@
 //! Measures the queues' loads and moves queues between threads.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::assign::{self, Demand, Supply};
-use super::{Datapath, OpenPort};
+use super::{Datapath, OpenPort, Thread};
 use crate::clock::cycles;
 use crate::queue::RxQueue;
 use crate::{Millis, Port, Translate};
 
 const SAMPLE_INTERVAL: Millis = 5000;
-/// A load is measured over this many intervals and the one under way.
+/// A load is measured over this many intervals, the last of which is under way.
 const SAMPLES: usize = 12;
+pub const LOAD_PERIOD: Duration = Duration::from_millis(SAMPLES as Millis * SAMPLE_INTERVAL);
 
 /// The last readings of a growing count, oldest first.
 #[derive(Clone, Copy)]
@@ -27,7 +29,11 @@ impl History {
     }
 
     fn growth(&self, count: u64) -> u64 {
-        count.saturating_sub(self.0[0])
+        self.growth_over(SAMPLES, count)
+    }
+
+    fn growth_over(&self, samples: usize, count: u64) -> u64 {
+        count.saturating_sub(self.0[SAMPLES - samples.clamp(1, SAMPLES)])
     }
 }
 
@@ -57,25 +63,35 @@ pub struct ThreadView {
 pub struct QueueView {
     pub port: String,
     pub index: usize,
-    /// The percentage of the last minute that its thread spent on it.
+    /// Its port is of a type that mostly carries little, and is not pinned.
+    pub minor: bool,
+    /// The percentage of the time that its thread spent on it.
     pub usage: u64,
 }
 
 impl<T: Translate> Datapath<T> {
-    pub fn threads(&self) -> Vec<ThreadView> {
-        let period = self.time.growth(cycles()).max(1);
-        let view = |thread: &super::Thread<T>| {
+    /// The cores that have threads, in order.
+    pub fn cores(&self) -> impl Iterator<Item = usize> {
+        self.threads.iter().map(|thread| thread.core)
+    }
+
+    /// With the loads of about the last `period`, which is at most [`LOAD_PERIOD`].
+    pub fn threads(&self, period: Duration) -> Vec<ThreadView> {
+        let samples = (period.as_millis() as Millis).div_ceil(SAMPLE_INTERVAL) as usize;
+        let time = self.time.growth_over(samples, cycles()).max(1);
+        let view = |thread: &Thread<T>| {
             let queues = self.ports.values().flat_map(|port| {
                 let ours = port
                     .queues
                     .iter()
                     .enumerate()
                     .filter(|(_, queue)| queue.core == Some(thread.core));
-                let name = port.device.name();
                 ours.map(|(index, queue)| QueueView {
-                    port: name.to_owned(),
+                    port: port.device.name().to_owned(),
                     index,
-                    usage: 100 * queue.load() / period,
+                    minor: !port.device.is_poll_mode() && port.settings.affinity.is_empty(),
+                    usage: 100 * queue.history.growth_over(samples, queue.shared.cycles.get())
+                        / time,
                 })
             });
             let mut queues: Vec<_> = queues.collect();
@@ -95,7 +111,12 @@ impl<T: Translate> Datapath<T> {
             let core = port.settings.affinity.iter().rfind(|pin| pin.0 == index).map(|pin| pin.1);
             let pinned =
                 core.and_then(|core| self.threads.iter().position(|thread| thread.core == core));
-            Demand { load: queue.load(), node: port.device.numa_node(), pinned }
+            Demand {
+                load: queue.load(),
+                node: port.device.numa_node(),
+                pinned,
+                minor: !port.device.is_poll_mode(),
+            }
         })
     }
 
@@ -120,32 +141,27 @@ impl<T: Translate> Datapath<T> {
     /// Shares all queues out afresh.
     pub fn rebalance(&mut self) {
         let (chosen, supplies) = self.plan();
-        self.threads.iter_mut().zip(supplies).for_each(|(thread, supply)| thread.supply = supply);
-        for (queue, thread) in self.ports.values_mut().flat_map(|port| &mut port.queues).zip(chosen)
-        {
-            let thread = &self.threads[thread];
-            if queue.core.replace(thread.core) != Some(thread.core) {
-                queue.shared.assign(Some(&thread.mailbox));
-            }
-        }
+        let queues = self.ports.values_mut().flat_map(|port| &mut port.queues);
+        hand_out(&mut self.threads, supplies, queues.zip(chosen));
     }
 
-    /// Gives each queue of a new port to the thread with the fewest, and moves no other queue.
+    /// Finds threads for the queues of a new port. Unless it pins some, no other queue moves.
     pub fn start_receiving(&mut self, number: Port) {
-        let is_new = |port: &&mut OpenPort<T>| port.queues.iter().any(|queue| queue.core.is_none());
-        let Some(port) = self.ports.get_mut(&number).filter(is_new) else { return };
+        let is_new = |port: &&OpenPort<T>| port.queues.iter().any(|queue| queue.core.is_none());
+        let Some(port) = self.ports.get(&number).filter(is_new) else { return };
         if !port.settings.affinity.is_empty() {
             return self.rebalance();
         }
-        for queue in &mut port.queues {
-            let supplies: Vec<_> = self.threads.iter().map(|thread| thread.supply).collect();
-            let candidates = assign::eligible(&supplies, port.device.numa_node()).into_iter();
-            let thread =
-                &mut self.threads[candidates.min_by_key(|&at| supplies[at].queues).unwrap_or(0)];
-            thread.supply.queues += 1;
-            queue.core = Some(thread.core);
-            queue.shared.assign(Some(&thread.mailbox));
-        }
+        let demands: Vec<_> = self.demands(port).collect();
+        let mut supplies: Vec<_> = self.threads.iter().map(|thread| thread.supply).collect();
+        let chosen = assign::assign(
+            &demands,
+            &mut supplies,
+            self.settings.assignment,
+            self.settings.isolate,
+        );
+        let queues = self.ports.get_mut(&number).into_iter().flat_map(|port| &mut port.queues);
+        hand_out(&mut self.threads, supplies, queues.zip(chosen));
     }
 
     /// Samples the loads, and balances them if that is on and due. Call it about once a second.
@@ -187,5 +203,20 @@ impl<T: Translate> Datapath<T> {
         overloaded
             && after < before
             && 100.0 * (before - after) >= before * f64::from(policy.improvement_threshold)
+    }
+}
+
+/// Carries out a plan, which has a thread's position for each queue.
+fn hand_out<'a, T: Translate>(
+    threads: &mut [Thread<T>],
+    supplies: Vec<Supply>,
+    plan: impl Iterator<Item = (&'a mut Queue<T>, usize)>,
+) {
+    threads.iter_mut().zip(supplies).for_each(|(thread, supply)| thread.supply = supply);
+    for (queue, position) in plan {
+        let thread = &threads[position];
+        if queue.core.replace(thread.core) != Some(thread.core) {
+            queue.shared.assign(Some(&thread.mailbox));
+        }
     }
 }

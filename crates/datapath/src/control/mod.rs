@@ -12,7 +12,7 @@ use std::sync::Arc;
 use netdev::Netdev;
 use tokio::sync::{mpsc, watch};
 
-pub use balance::{QueueView, ThreadView};
+pub use balance::{LOAD_PERIOD, QueueView, ThreadView};
 pub use inspect::ThreadReport;
 pub use topology::Topology;
 
@@ -168,11 +168,20 @@ impl<T: Translate> Datapath<T> {
         self.settings = settings;
         self.brief_threads();
         if reshaped {
+            self.announce_threads();
             self.rebalance();
         }
         self.stopping.retain(|running| running.has_changed().is_ok());
         self.stopping.extend(leaving.iter().map(|thread| thread.running.clone()));
         Ok(())
+    }
+
+    fn announce_threads(&self) {
+        let mut nodes = BTreeMap::<u32, usize>::new();
+        self.threads.iter().for_each(|thread| *nodes.entry(thread.supply.node).or_default() += 1);
+        for (node, count) in nodes {
+            tracing::info!(target: "dpif_netdev", "There are {count} pmd threads on numa node {node}");
+        }
     }
 
     fn brief_threads(&self) {
@@ -260,6 +269,7 @@ impl<T: Translate> Datapath<T> {
                 self.threads.iter_mut().find(|thread| Some(thread.core) == queue.core)
             {
                 thread.supply.queues -= 1;
+                thread.supply.majors -= usize::from(port.device.is_poll_mode());
             }
         }
         if !port.settings.affinity.is_empty() {

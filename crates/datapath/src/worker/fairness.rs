@@ -1,31 +1,42 @@
 //! Shares a saturated thread among its queues by time rather than by packets.
 //!
-//! Otherwise one port whose packets all miss would slow every other port to its own pace. A queue
-//! whose packets cost more than the cheapest busy queue's is charged extra for its time, so the
-//! cheap queue keeps more than half of the thread.
+//! Otherwise one port whose packets all miss would slow every other port to its own pace. Equal
+//! shares would still leave its neighbour a little under half, as the processor's caches are shared
+//! too. So time spent on misses, or on a port with many more masks than another, counts extra.
 
-/// The most by which an expensive queue's time is multiplied.
+/// The most by which a queue's time is multiplied.
 const MAX_SURCHARGE: f32 = 3.0;
+/// Up to this many masks are as good as one.
+const FEW_MASKS: usize = 32;
+
+/// What one batch cost.
+pub(super) struct Expense {
+    pub cycles: u64,
+    /// The part of `cycles` that went on misses.
+    pub miss_cycles: u64,
+    /// The distinct masks of the port's megaflows.
+    pub masks: usize,
+}
 
 #[derive(Default)]
 pub(super) struct Share {
     /// The time that the queue has been charged, on the same scale as [`Fairness::horizon`].
     charged: u64,
-    /// Cycles a packet in its last batch.
-    cost: f32,
+    masks: usize,
 }
 
 /// In each round only the queues that are furthest behind are polled.
 pub(super) struct Fairness {
     horizon: u64,
-    cheapest: f32,
+    /// The fewest masks of a busy queue.
+    fewest: usize,
     next_horizon: u64,
-    next_cheapest: f32,
+    next_fewest: usize,
 }
 
 impl Default for Fairness {
     fn default() -> Self {
-        Self { horizon: 0, cheapest: f32::MAX, next_horizon: u64::MAX, next_cheapest: f32::MAX }
+        Self { horizon: 0, fewest: usize::MAX, next_horizon: u64::MAX, next_fewest: usize::MAX }
     }
 }
 
@@ -40,17 +51,19 @@ impl Fairness {
     }
 
     #[inline]
-    pub fn charge(&mut self, share: &mut Share, cycles: u64, packets: usize) {
-        share.cost = cycles.max(1) as f32 / packets as f32;
-        let surcharge = (share.cost / self.cheapest).clamp(1.0, MAX_SURCHARGE);
-        share.charged = self.horizon + (cycles as f32 * surcharge) as u64;
+    pub fn charge(&mut self, share: &mut Share, expense: Expense) {
+        share.masks = expense.masks.max(FEW_MASKS);
+        let surcharge = (share.masks as f32 / self.fewest as f32).clamp(1.0, MAX_SURCHARGE);
+        let (misses, rest) =
+            (expense.miss_cycles as f32, expense.cycles.saturating_sub(expense.miss_cycles) as f32);
+        share.charged = self.horizon + (MAX_SURCHARGE * misses + surcharge * rest) as u64;
         self.note_busy(share);
     }
 
     #[inline]
     fn note_busy(&mut self, share: &Share) {
         self.next_horizon = self.next_horizon.min(share.charged);
-        self.next_cheapest = self.next_cheapest.min(share.cost);
+        self.next_fewest = self.next_fewest.min(share.masks);
     }
 
     /// Returns whether any queue had packets or may have.
@@ -58,7 +71,7 @@ impl Fairness {
     pub fn end_round(&mut self) -> bool {
         let busy = self.next_horizon != u64::MAX;
         let horizon = if busy { self.next_horizon } else { self.horizon };
-        *self = Self { horizon, cheapest: self.next_cheapest, ..Self::default() };
+        *self = Self { horizon, fewest: self.next_fewest, ..Self::default() };
         busy
     }
 }
@@ -67,25 +80,30 @@ impl Fairness {
 mod tests {
     use super::*;
 
-    /// The part of the time that the first of two saturated queues gets.
-    fn first_share(costs: [u64; 2]) -> f64 {
+    /// The percentage of the time that a plain queue gets beside another, both saturated.
+    fn share_beside(cycles: u64, miss_cycles: u64, masks: usize) -> u64 {
         let (mut fairness, mut shares, mut spent) =
-            (Fairness::default(), [Share::default(), Share::default()], [0; 2]);
-        for _ in 0..100_000 {
-            for queue in 0..2 {
+            (Fairness::default(), <[Share; 2]>::default(), [0; 2]);
+        for _ in 0..200_000 {
+            let expenses = [
+                Expense { cycles: 2000, miss_cycles: 0, masks: 1 },
+                Expense { cycles, miss_cycles, masks },
+            ];
+            for (queue, expense) in expenses.into_iter().enumerate() {
                 if !fairness.must_wait(&shares[queue]) {
-                    fairness.charge(&mut shares[queue], 64 * costs[queue], 64);
-                    spent[queue] += costs[queue];
+                    spent[queue] += expense.cycles;
+                    fairness.charge(&mut shares[queue], expense);
                 }
             }
             assert!(fairness.end_round());
         }
-        spent[0] as f64 / (spent[0] + spent[1]) as f64
+        (100.0 * spent[0] as f64 / (spent[0] + spent[1]) as f64).round() as u64
     }
 
     #[test]
-    fn cheap_traffic_keeps_most_of_the_thread_and_none_starves() {
-        assert!((first_share([30, 30]) - 0.5).abs() < 0.01);
-        assert!((first_share([30, 5000]) - 0.75).abs() < 0.01);
+    fn misses_and_masks_mostly_slow_their_own_port() {
+        assert_eq!(share_beside(9000, 0, 20), 50);
+        assert_eq!(share_beside(200_000, 200_000, 1), 75);
+        assert_eq!(share_beside(1500, 0, 512), 75);
     }
 }

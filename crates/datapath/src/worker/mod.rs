@@ -20,7 +20,7 @@ pub(crate) use ports::{Outlet, Ports};
 use crate::clock::{cycles, cycles_per_microsecond};
 use crate::mailbox::{Mailbox, Request};
 use crate::{Change, Clock, ThreadStats, Translate};
-use fairness::Fairness;
+use fairness::{Expense, Fairness};
 use poller::Poller;
 
 /// How often a busy thread reads the clock, does upkeep and looks at its parked queues.
@@ -122,14 +122,14 @@ impl<T: Translate> Worker<T> {
         if !drops.is_empty() {
             self.forwarder.count_losses(port, &drops);
         }
-        let packets = self.batch.len();
-        if packets == 0 {
+        if self.batch.is_empty() {
             // More may wait behind the frames that were lost.
             return !drops.is_empty();
         }
         // Only now, so that a packet that arrived after a change cannot meet what came before it.
         self.read_news();
         let Some(queue) = self.poller.get(slot) else { return false };
+        let missed_before = self.forwarder.stats.miss_cycles;
         self.forwarder.forward(&mut self.batch, port, &mut queue.policy);
         Self::finish_batch(&mut self.forwarder, &self.peers);
 
@@ -137,7 +137,9 @@ impl<T: Translate> Worker<T> {
         let spent = self.now.saturating_sub(before);
         queue.shared.cycles.add(spent);
         self.forwarder.stats.busy_cycles += spent;
-        self.fairness.charge(&mut queue.share, spent, packets);
+        let miss_cycles = self.forwarder.stats.miss_cycles - missed_before;
+        let masks = self.forwarder.flows.cache.store.masks_of(port);
+        self.fairness.charge(&mut queue.share, Expense { cycles: spent, miss_cycles, masks });
         self.poller.note_batch(slot, self.now);
         true
     }

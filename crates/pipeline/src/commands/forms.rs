@@ -55,8 +55,7 @@ fn configure(switch: &mut Switch, edit: impl FnOnce(&mut Settings)) -> Result<()
 
 /// The cores of all threads if `used`, since all run the same implementations.
 fn users(switch: &Switch, used: bool) -> String {
-    let cores: Vec<_> =
-        switch.datapath().threads().iter().map(|thread| thread.core.to_string()).collect();
+    let cores: Vec<_> = switch.datapath().cores().map(|core| core.to_string()).collect();
     if used { cores.join(",") } else { "none".to_owned() }
 }
 
@@ -77,7 +76,7 @@ fn set_parser(switch: &mut Switch, args: &[String]) -> Answer {
         // With one thread, choosing for that thread is choosing for all.
         [_, _, name]
             if super::threads::chosen_core(switch, &args[..2])?.is_some()
-                && switch.datapath().threads().len() == 1 =>
+                && switch.datapath().cores().count() == 1 =>
         {
             name
         }

@@ -1,6 +1,8 @@
 //! `dpif-netdev/pmd-*`: the poll-mode threads' queues and statistics.
 
-use datapath::{ThreadReport, ThreadStats, cycles_per_microsecond};
+use std::time::Duration;
+
+use datapath::{LOAD_PERIOD, ThreadReport, ThreadStats, cycles_per_microsecond};
 
 use super::{Answer, Registry, check_datapath_name};
 use crate::{SharedSwitch, Switch};
@@ -24,7 +26,12 @@ pub(super) fn register(registry: &Registry) {
         switch.datapath().clear_stats(chosen_core(switch, args)?);
         Ok(String::new())
     });
-    registry.add("dpif-netdev/pmd-rxq-show", USAGE, 0..=3, show_queues);
+    registry.add(
+        "dpif-netdev/pmd-rxq-show",
+        "[--all] [-pmd core] [-secs secs] [dp]",
+        0..=6,
+        show_queues,
+    );
     registry.add("dpif-netdev/pmd-rxq-rebalance", "[dp]", 0..=1, |switch, args| {
         chosen_core(switch, args)?;
         switch.common.datapath.rebalance();
@@ -41,8 +48,7 @@ pub(super) fn chosen_core(switch: &Switch, args: &[String]) -> Result<Option<usi
             continue;
         }
         let core = words.next().ok_or("-pmd needs a core number")?;
-        let has_thread =
-            |core: &usize| switch.datapath().threads().iter().any(|thread| thread.core == *core);
+        let has_thread = |core: &usize| switch.datapath().cores().any(|used| used == *core);
         chosen = Some(
             core.parse()
                 .ok()
@@ -64,19 +70,30 @@ async fn reports(switch: &SharedSwitch, args: &[String]) -> Result<Vec<ThreadRep
 }
 
 fn show_queues(switch: &mut Switch, args: &[String]) -> Answer {
-    let core = chosen_core(switch, args)?;
-    let mut text = "Displaying last 60 seconds pmd usage %\n".to_owned();
-    for thread in switch
-        .datapath()
-        .threads()
-        .iter()
-        .filter(|thread| core.is_none_or(|core| core == thread.core))
-    {
+    let (mut args, mut seconds) = (args.to_vec(), LOAD_PERIOD.as_secs());
+    let all = args.extract_if(.., |word| word == "--all").count() > 0;
+    if let Some(at) = args.iter().position(|word| word == "-secs") {
+        let wanted: i64 =
+            args.get(at + 1).and_then(|word| word.parse().ok()).ok_or("-secs needs a number")?;
+        // Loads are sampled every five seconds.
+        seconds = if wanted > 0 {
+            wanted.unsigned_abs().next_multiple_of(5).min(seconds)
+        } else {
+            seconds
+        };
+        args.drain(at..at + 2);
+    }
+    let core = chosen_core(switch, &args)?;
+    let mut text = format!("Displaying last {seconds} seconds pmd usage %\n");
+    let threads = switch.datapath().threads(Duration::from_secs(seconds));
+    for thread in threads.iter().filter(|thread| core.is_none_or(|core| core == thread.core)) {
         text += &format!(
             "pmd thread numa_id {} core_id {}:\n  isolated : {}\n",
             thread.node, thread.core, thread.isolated
         );
-        text.extend(thread.queues.iter().map(|queue| {
+        // OVS serves minor queues from its main thread, so scripts do not expect them here.
+        let shown = thread.queues.iter().filter(|queue| all || !queue.minor || queue.usage > 0);
+        text.extend(shown.map(|queue| {
             format!(
                 "  port: {:<16}  queue-id: {:2} (enabled)   pmd usage: {:2} %\n",
                 queue.port, queue.index, queue.usage

@@ -49,7 +49,7 @@ fn what_one_thread_learns_retires_the_megaflows_of_another() {
             },
         );
     }
-    let threads = bench.switch.borrow().datapath().threads();
+    let threads = bench.switch.borrow().datapath().threads(datapath::LOAD_PERIOD);
     assert_eq!(
         threads.iter().map(|thread| (thread.isolated, thread.queues.len())).collect::<Vec<_>>(),
         [(false, 14), (true, 1), (true, 1)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import argparse
 import os
 import shlex
 import shutil
@@ -107,6 +108,12 @@ def add_host(name: str, address: str) -> str:
     run("ip link set eth0 up", netns=name)
     run(f"ip addr add {address} dev eth0", netns=name)
     return link
+
+
+def add_bin_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--bin", type=lambda path: Path(path).resolve(),
+                        default=Path(__file__).resolve().parents[2] / "target/release",
+                        help="the folder with Turnout's programs")
 
 
 class Switch:

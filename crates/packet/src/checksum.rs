@@ -14,7 +14,7 @@ pub fn sum(data: &[u8]) -> u16 {
 }
 
 #[inline]
-fn fold(total: u64) -> u16 {
+pub(crate) fn fold(total: u64) -> u16 {
     let (half, carry) = (total as u32).overflowing_add((total >> 32) as u32);
     let half = half + u32::from(carry);
     add(half as u16, (half >> 16) as u16)
@@ -39,12 +39,6 @@ pub(crate) fn complete(covered: &mut [u8], field: usize) {
     let sum = of(covered);
     // To UDP a zero means that there is no checksum; to TCP both forms are the same.
     write16(covered, field, if sum == 0 { 0xffff } else { sum });
-}
-
-/// The checksum after the aligned bytes `old` have been replaced by `new` (RFC 1624).
-#[inline]
-pub fn update(checksum: u16, old: &[u8], new: &[u8]) -> u16 {
-    !add(add(!checksum, !sum(old)), sum(new))
 }
 
 /// The sum of a pseudo-header. `addresses` are the source and destination, IPv4 or IPv6.

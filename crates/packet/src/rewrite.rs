@@ -2,6 +2,8 @@
 //!
 //! An edit of a header that the frame lacks, or that is cut short, changes nothing.
 
+use std::ops::Range;
+
 use crate::layers::{self, ARP_LEN, ETH_TYPE_AT, Fragment, IPV4_LEN, IPV6_LEN, Ip, Link};
 use crate::layout::{VLAN_HEADER, eth_type, protocol, read16, write16};
 use crate::{DropReason, Packet, checksum};
@@ -57,6 +59,39 @@ impl<const N: usize> Masked<N> {
         let old = *place;
         *place = std::array::from_fn(|i| old[i] & !self.mask[i] | self.value[i]);
         Some((old, *place))
+    }
+
+    /// Edits some 32-bit words of `header`. Staying in registers is several times faster than
+    /// summing the bytes before and after.
+    #[inline(always)]
+    fn apply_words(&self, header: &mut [u8; N], words: Range<usize>) -> Difference {
+        let word = |bytes: &[u8; N], index: usize| u32::from_ne_bytes(bytes.as_chunks().0[index]);
+        words.fold(Difference::default(), |change, index| {
+            let old = word(header, index);
+            let new = old & !word(&self.mask, index) | word(&self.value, index);
+            header.as_chunks_mut().0[index] = new.to_ne_bytes();
+            change.and(Difference { sum: u64::from(!old) + u64::from(new), exists: old != new })
+        })
+    }
+}
+
+/// What an edit adds to a ones' complement sum, in the machine's byte order.
+#[derive(Clone, Copy, Default)]
+struct Difference {
+    sum: u64,
+    exists: bool,
+}
+
+impl Difference {
+    #[inline(always)]
+    fn and(self, other: Self) -> Self {
+        Self { sum: self.sum + other.sum, exists: self.exists | other.exists }
+    }
+
+    /// The new value of a checksum, if anything changed (RFC 1624).
+    #[inline(always)]
+    fn update(self, checksum: u16) -> Option<u16> {
+        self.exists.then(|| !checksum::add(!checksum, u16::from_be(checksum::fold(self.sum))))
     }
 }
 
@@ -162,27 +197,35 @@ impl Datagram<'_> {
     #[inline]
     fn edit_ipv4(&mut self, header: &Masked<IPV4_LEN>) -> Option<()> {
         const CHECKSUM_AT: usize = 10;
-        let (old, new) = header.apply(self.bytes, 0).filter(|(old, new)| old != new)?;
-        write16(self.bytes, CHECKSUM_AT, checksum::update(read16(&old, CHECKSUM_AT)?, &old, &new));
-        self.pseudo_header_changed(&old[12..], &new[12..])
+        let bytes: &mut [u8; IPV4_LEN] = self.bytes.first_chunk_mut()?;
+        let before = read16(bytes, CHECKSUM_AT)?;
+        let addresses = header.apply_words(bytes, 3..5);
+        let all = header.apply_words(bytes, 0..3).and(addresses);
+        write16(bytes, CHECKSUM_AT, all.update(before)?);
+        self.pseudo_header_changed(addresses)
     }
 
     fn edit_ipv6(&mut self, header: &Masked<IPV6_LEN>) -> Option<()> {
-        let (old, new) = header.apply(self.bytes, 0)?;
-        let covered = if self.ip.source_routed { 8..24 } else { 8..IPV6_LEN };
-        self.pseudo_header_changed(&old[covered.clone()], &new[covered])
+        let bytes = self.bytes.first_chunk_mut()?;
+        let [_, source, destination] =
+            [0..2, 2..6, 6..10].map(|words| header.apply_words(bytes, words));
+        self.pseudo_header_changed(if self.ip.source_routed {
+            source
+        } else {
+            source.and(destination)
+        })
     }
 
     #[inline]
-    fn pseudo_header_changed(&mut self, old: &[u8], new: &[u8]) -> Option<()> {
-        if self.ip.proto == protocol::ICMP || old == new {
+    fn pseudo_header_changed(&mut self, change: Difference) -> Option<()> {
+        if self.ip.proto == protocol::ICMP || !change.exists {
             return None;
         }
         if !self.partial {
-            return self.update_checksum(old, new);
+            return self.update_checksum(change);
         }
         let at = self.checksum_at()?;
-        write16(self.bytes, at, !checksum::update(!read16(self.bytes, at)?, old, new));
+        write16(self.bytes, at, !change.update(!read16(self.bytes, at)?)?);
         Some(())
     }
 
@@ -221,14 +264,17 @@ impl Datagram<'_> {
     #[inline]
     fn edit_payload<const N: usize>(&mut self, edit: &Masked<N>, at: usize) -> Option<()> {
         let (old, new) = edit.apply(&mut self.bytes[self.ip.payload.clone()], at)?;
-        if self.partial || old == new { None } else { self.update_checksum(&old, &new) }
+        let [old_sum, new_sum] = [&old, &new].map(|bytes| checksum::sum(bytes).to_be());
+        let change =
+            Difference { sum: u64::from(!old_sum) + u64::from(new_sum), exists: old != new };
+        if self.partial { None } else { self.update_checksum(change) }
     }
 
     #[inline]
-    fn update_checksum(&mut self, old: &[u8], new: &[u8]) -> Option<()> {
+    fn update_checksum(&mut self, change: Difference) -> Option<()> {
         let at = self.checksum_at()?;
         let before = read16(self.bytes, at)?;
-        let after = match (self.ip.proto, checksum::update(before, old, new)) {
+        let after = match (self.ip.proto, change.update(before)?) {
             // To UDP a zero means that there is no checksum.
             (protocol::UDP, _) if before == 0 => 0,
             (protocol::UDP, 0) => 0xffff,
@@ -301,6 +347,17 @@ mod tests {
             edits(proto).iter().for_each(|edit| edit.apply(&mut edited).unwrap());
             edited.finish_checksum().unwrap();
             assert_eq!(edited.data(), packet(proto, 9, 80).data(), "{proto} {partial_at:?}");
+        }
+    }
+
+    #[test]
+    fn the_payload_of_a_later_fragment_is_not_a_header() {
+        for proto in [protocol::TCP, protocol::UDP, protocol::ICMP] {
+            let mut fragment = packet(proto, 1, 8);
+            fragment.data_mut()[21] = 100;
+            let payload = fragment.data()[L4..].to_vec();
+            edits(proto).iter().for_each(|edit| edit.apply(&mut fragment).unwrap());
+            assert_eq!((fragment.data()[29], &fragment.data()[L4..]), (9, &payload[..]));
         }
     }
 

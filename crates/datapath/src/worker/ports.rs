@@ -101,6 +101,12 @@ impl Ports {
             Some(Some(outlet)) if outlet.waiting.is_empty() && batch.len() > batch.room() => {
                 transmit(&mut outlet.transmitters, batch, &outlet.counters, &mut self.totals);
             }
+            Some(Some(outlet)) if batch.len() <= outlet.waiting.room() => {
+                if outlet.waiting.is_empty() {
+                    self.loaded.push(port);
+                }
+                outlet.waiting.append(batch);
+            }
             _ => batch.drain().for_each(|packet| self.push(port, packet)),
         }
     }

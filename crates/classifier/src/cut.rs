@@ -55,8 +55,8 @@ impl Cut {
         rules: impl ExactSizeIterator<Item = &'a PackedMatch> + Clone,
     ) -> Option<Self> {
         let count = rules.len();
-        // More children than rules would only cost memory.
-        let width = count.ilog2().clamp(1, MAX_WIDTH);
+        // A leaf holds several rules, so more children would only cost memory.
+        let width = (count / 2).max(2).ilog2().min(MAX_WIDTH);
         // An irrational stride keeps the sample out of step with any period in the rules.
         let share = ((SAMPLE as u64) << 32) / count as u64;
         let sampled = |index: usize| u64::from((index as u32).wrapping_mul(0x9e37_79b9)) < share;
@@ -73,14 +73,14 @@ fn best_cut(rules: &[&PackedMatch], max_width: u32) -> Option<Cut> {
         ones.words[index] |= term.value;
     }
     let mut best: Option<(usize, Cut)> = None;
-    let mut terms = Vec::with_capacity(rules.len());
+    let (mut terms, mut sizes) = (Vec::with_capacity(rules.len()), [0; 1 << MAX_WIDTH]);
     for (word, disputed) in
         (zeros & ones).words.into_iter().enumerate().filter(|(_, bits)| *bits != 0)
     {
         terms.clear();
         terms.extend(rules.iter().map(|rule| rule.term(word)));
         for cut in candidates(word, disputed.to_be(), max_width) {
-            if let Some(cost) = cost(cut, &terms)
+            if let Some(cost) = cost(cut, &terms, &mut sizes[..cut.fanout()])
                 && best.is_none_or(|(least, _)| cost < least)
             {
                 best = Some((cost, cut));
@@ -106,8 +106,8 @@ fn candidates(word: usize, disputed: u64, max_width: u32) -> impl Iterator<Item 
 
 /// Proportional to the rules that a lookup still faces after `cut`, if packets resemble the rules.
 /// A cut that separates no two rules has no cost, since it makes no progress.
-fn cost(cut: Cut, terms: &[Term]) -> Option<usize> {
-    let mut sizes = [0u32; 1 << MAX_WIDTH];
+fn cost(cut: Cut, terms: &[Term], sizes: &mut [u32]) -> Option<usize> {
+    sizes.fill(0);
     let (mut pairs, mut rest, mut children) = (0, 0, 0);
     for &term in terms {
         match cut.child_for_term(term) {

@@ -7,6 +7,7 @@
 mod controller;
 mod hub;
 mod link;
+mod pace;
 mod peer;
 mod session;
 mod task;

@@ -13,6 +13,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
 use transport::{Action, Reconnect, Stream};
 
 use crate::hub::Hub;
+use crate::pace::{self, Pace};
 use crate::peer::{Origin, Peer};
 use crate::session::{Session, Wait};
 
@@ -22,8 +23,6 @@ const READ_SIZES: [usize; 2] = [4 << 10, 256 << 10];
 
 /// After reading fewer bytes than this of a large bundle, the thread lets more pile up.
 const TRICKLE: usize = 32 << 10;
-/// Short enough that such a client does not fill its socket meanwhile.
-const LOADING_PAUSE: Duration = Duration::from_micros(400);
 
 /// A stream that has agreed on a version.
 pub struct Link {
@@ -116,6 +115,7 @@ async fn read(
     liveness: &RefCell<Reconnect>,
 ) -> io::Result<Infallible> {
     let peer = Rc::clone(&session.peer);
+    let mut pace = Pace::new();
     let ended = loop {
         let mut rest = &input[..];
         let framing = loop {
@@ -137,15 +137,17 @@ async fn read(
         };
         let handled = input.len() - rest.len();
         input.drain(..handled);
-        if session.is_loading() && handled < TRICKLE {
-            // A client that writes each rule by itself would cost a wake-up for each. A timer
-            // would not prevent that, since the thread would wait for it in epoll.
-            std::thread::sleep(LOADING_PAUSE);
+        if handled >= TRICKLE {
+            // While input is waiting, tokio would allow over a hundred such reads in one turn.
+            tokio::task::yield_now().await;
+        } else if session.is_loading() {
+            pace.pause_if_alone();
         }
         let more = if framing.is_ok() { read_more(&mut stream, &mut input).await } else { framing };
         if let Err(error) = more {
             break error;
         }
+        pace.note_read();
         liveness.borrow_mut().activity(Instant::now());
     };
     // A peer that has only closed its own direction still gets its replies.
@@ -173,6 +175,7 @@ async fn write(hub: &Hub, peer: &Peer, mut stream: WriteHalf<Stream>) -> io::Res
             peer.filled.notified().await;
             continue;
         }
+        pace::note_transfer();
         hub.snoop(peer, &output);
         stream.write_all(&output).await?;
         stream.flush().await?;

@@ -6,10 +6,12 @@ use super::Session;
 
 /// The most open bundles of one connection.
 const MAX_BUNDLES: usize = 64;
-/// The most bytes of requests in all of them.
-const MAX_BYTES: usize = 1 << 30;
+/// The most memory that all of them hold.
+const MAX_BYTES: usize = 2 << 30;
 /// How much of a request an error must quote.
 const QUOTED: usize = 64;
+/// What a change holds besides its actions or packet, for which the length of its request stands.
+const OVERHEAD: usize = size_of::<Change>() + QUOTED;
 
 #[derive(Default)]
 struct Bundle {
@@ -74,7 +76,7 @@ impl Bundles {
         if self.position(id).is_err() {
             self.open(id, flags)?;
         }
-        let bundle = self.extend(id, flags, request.len())?;
+        let bundle = self.extend(id, flags, OVERHEAD + request.len())?;
         let quoted = request.len().min(QUOTED);
         bundle.quotes.push_mut([0; QUOTED])[..quoted].copy_from_slice(&request[..quoted]);
         bundle.changes.push(change);
@@ -114,5 +116,18 @@ impl Session {
             self.refuse(openflow::first_message(quote).ok().flatten().unwrap_or(quote), error);
             Error::OFPBFC_MSG_FAILED
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn short_requests_count_for_the_memory_that_they_hold() {
+        let mut bundles = Bundles(vec![Bundle { bytes: MAX_BYTES - 10_000, ..Bundle::default() }]);
+        let accepted = (0..).take_while(|_| bundles.add(BundleAdd::default(), &[0; 56]).is_ok());
+        assert!((1..=10_000 / size_of::<Change>()).contains(&accepted.count()));
+        assert!(bundles.0.is_empty());
     }
 }

@@ -4,6 +4,8 @@ use std::ops::Range;
 
 pub use flow::field::eth_type;
 
+use crate::layers::{Fragment, IPV6_LEN, Ip};
+
 pub const ETH_HEADER: usize = 14;
 pub const VLAN_HEADER: usize = 4;
 pub(crate) const UDP_HEADER: usize = 8;
@@ -57,52 +59,32 @@ impl Layout {
         } else if !matches!(kind, eth_type::IPV4 | eth_type::IPV6) {
             return None;
         }
-        let layout = match frame.get(at)? >> 4 {
-            4 => Self::ipv4(frame, at)?,
-            6 => Self::ipv6(frame, at)?,
+        Self::at(frame, at)
+    }
+
+    /// The IP packet that starts at `network`.
+    #[inline]
+    fn at(frame: &[u8], network: usize) -> Option<Self> {
+        let packet = frame.get(network..)?;
+        let (ipv6, (protocol, payload)) = match packet.first()? >> 4 {
+            4 => {
+                let ip = Ip::parse_v4(packet).filter(|ip| ip.fragment == Fragment::No)?;
+                (false, (ip.proto, ip.payload))
+            }
+            6 => (true, ipv6_payload(packet)?),
             _ => return None,
         };
-        (layout.transport <= layout.end && layout.end <= frame.len()).then_some(layout)
-    }
-
-    #[inline]
-    fn ipv4(frame: &[u8], network: usize) -> Option<Self> {
-        let header: &[u8; 20] = frame.get(network..)?.first_chunk()?;
-        let header_len = usize::from(header[0] & 0xf) * 4;
-        let is_fragment = read16(header, 6)? & 0x3fff != 0;
-        (header_len >= header.len() && !is_fragment).then_some(Self {
-            ipv6: false,
-            protocol: header[9],
-            network,
-            transport: network + header_len,
-            end: network + usize::from(read16(header, 2)?),
-        })
-    }
-
-    fn ipv6(frame: &[u8], network: usize) -> Option<Self> {
-        use protocol::{DESTINATION_OPTIONS, HOP_BY_HOP, ROUTING};
-        let header: &[u8; 40] = frame.get(network..)?.first_chunk()?;
-        let (mut protocol, mut transport) = (header[6], network + header.len());
-        let end = transport + usize::from(read16(header, 4)?);
-        while matches!(protocol, HOP_BY_HOP | ROUTING | DESTINATION_OPTIONS) {
-            let [next, len] = *frame.get(transport..)?.first_chunk()?;
-            protocol = next;
-            transport += 8 * (usize::from(len) + 1);
-        }
-        Some(Self { ipv6: true, protocol, network, transport, end })
+        let (transport, end) = (network + payload.start, network + payload.end);
+        Some(Self { ipv6, protocol, network, transport, end })
     }
 
     /// The tunnelled IP packet whose transport header is at `transport`. It is found from behind,
     /// so the kind of tunnel does not matter.
     pub fn inner(&self, frame: &[u8], transport: usize) -> Option<Self> {
         let starts = (20..=60).step_by(4).filter_map(|len| transport.checked_sub(len));
-        let parse = |network: usize| match frame.get(network)? >> 4 {
-            4 => Self::ipv4(frame, network),
-            6 => Self::ipv6(frame, network),
-            _ => None,
-        };
-        let mut candidates =
-            starts.filter(|network| *network >= self.transport + UDP_HEADER).filter_map(parse);
+        let mut candidates = starts
+            .filter(|network| *network >= self.transport + UDP_HEADER)
+            .filter_map(|network| Self::at(frame, network));
         candidates.find(|inner| (inner.transport, inner.end) == (transport, self.end))
     }
 
@@ -123,4 +105,18 @@ impl Layout {
             _ => None,
         }
     }
+}
+
+/// Unlike [`Ip::parse_v6`] this stops at a fragment or authentication header, since no sender leaves
+/// a checksum behind one to the device.
+fn ipv6_payload(packet: &[u8]) -> Option<(u8, Range<usize>)> {
+    use protocol::{DESTINATION_OPTIONS, HOP_BY_HOP, ROUTING};
+    let packet = Ip::trim_v6(packet)?;
+    let (mut protocol, mut start) = (packet[6], IPV6_LEN);
+    while matches!(protocol, HOP_BY_HOP | ROUTING | DESTINATION_OPTIONS) {
+        let [next, len] = *packet.get(start..)?.first_chunk()?;
+        protocol = next;
+        start += 8 * (usize::from(len) + 1);
+    }
+    (start <= packet.len()).then_some((protocol, start..packet.len()))
 }

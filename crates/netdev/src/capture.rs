@@ -64,6 +64,14 @@ impl Trace {
     }
 }
 
+/// Whether records that suit `ours` also suit the header of `file`.
+fn starts_like(file: &mut File, ours: PcapHeader) -> bool {
+    let format = |header: PcapHeader| (header.endianness, header.ts_resolution, header.datalink);
+    let mut start = [0; 24];
+    file.read_exact(&mut start).is_ok()
+        && PcapHeader::from_slice(&start).is_ok_and(|(_, theirs)| format(theirs) == format(ours))
+}
+
 /// Appends frames to a capture.
 pub struct Recorder {
     file: File,
@@ -73,18 +81,21 @@ pub struct Recorder {
 impl Recorder {
     pub fn open(path: &str) -> Result<Self, Error> {
         let open = || {
-            let mut file = open_regular(File::options().append(true).create(true), path)?;
+            let mut file =
+                open_regular(File::options().read(true).append(true).create(true), path)?;
+            let endianness = pcap_file::Endianness::native();
+            let header =
+                PcapHeader { snaplen: MAX_FRAME as u32, endianness, ..PcapHeader::default() };
             if file.metadata()?.len() == 0 {
-                let endianness = pcap_file::Endianness::native();
-                let header =
-                    PcapHeader { snaplen: MAX_FRAME as u32, endianness, ..PcapHeader::default() };
                 header.write_to(&mut file).map_err(io::Error::other)?;
+            } else if !starts_like(&mut file, header) {
+                return Err(io::Error::other("the file is not a capture in the switch's format"));
             }
             io::Result::Ok(Self { file, pending: Vec::new() })
         };
         open().map_err(|cause| {
             Error::new(format!("cannot record to {path}: {cause}"))
-                .remedy("name a file in a folder that the switch may write to")
+                .remedy("name a new file in a folder that the switch may write to")
         })
     }
 

@@ -39,6 +39,56 @@ fn a_recording_replays_once_or_for_ever() {
     assert_eq!(error.cause, format!("cannot replay {path}: frame 3 is cut short"));
 }
 
+/// A big-endian capture with nanosecond times and records of the given lengths.
+fn foreign_capture(link_type: u32, lens: &[u32]) -> Vec<u8> {
+    let mut bytes = [0xa1b2_3c4d, 0x2_0004, 0, 0, 96, link_type].map(u32::to_be_bytes).concat();
+    for &len in lens {
+        bytes.extend([0, 0, len, len].map(u32::to_be_bytes).concat());
+        bytes.resize(bytes.len() + len.min(70_000) as usize, 7);
+    }
+    bytes
+}
+
+#[test]
+fn odd_captures_are_replayed_or_refused_with_the_cause() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let replay = |contents: &[u8]| {
+        fs::write(&file, contents).unwrap();
+        open("pcap", &[("rx_pcap", file.path().to_str().unwrap()), ("loop", "true")])
+    };
+    for (contents, cause) in [
+        (vec![], "no pcap header"),
+        (foreign_capture(1, &[])[..23].to_vec(), "no pcap header"),
+        (foreign_capture(113, &[60]), "the link type is not Ethernet"),
+        (foreign_capture(1, &[60, 70_000]), "frame 2 is too long"),
+        (foreign_capture(1, &[u32::MAX]), "frame 1 is cut short"),
+    ] {
+        assert!(replay(&contents).err().unwrap().cause.ends_with(cause), "{cause}");
+    }
+    for lens in [&[][..], &[0, 1, 60, 65_000]] {
+        let mut receiver = replay(&foreign_capture(1, lens)).unwrap().receiver(0);
+        let mut batch = Batch::new();
+        assert!(receiver.receive(&mut batch).is_empty());
+        let expected = lens.iter().copied().cycle().take(BATCH);
+        assert!(batch.iter().map(|packet| packet.len() as u32).eq(expected));
+        assert_eq!(receiver.prepare_to_sleep(), lens.is_empty());
+    }
+}
+
+#[test]
+fn a_recording_is_appended_only_to_a_capture_like_it() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let record = || open("pcap", &[("tx_pcap", file.path().to_str().unwrap())]);
+    for _ in 0..2 {
+        record().unwrap().transmitter(0).send(&mut packets(&[60]).collect());
+    }
+    assert_eq!(fs::read(&file).unwrap().len(), 24 + 2 * (16 + 60));
+    for contents in [b"notes".to_vec(), foreign_capture(1, &[60])] {
+        fs::write(&file, &contents).unwrap();
+        assert!(record().err().unwrap().cause.ends_with("not a capture in the switch's format"));
+    }
+}
+
 #[test]
 fn bad_options_are_named() {
     let error = |kind, option| open(kind, &[option]).err().unwrap().to_string();

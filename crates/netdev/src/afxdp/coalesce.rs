@@ -5,13 +5,14 @@
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
+use std::{io, mem};
 
 use parking_lot::Mutex;
 
-use crate::linux::napi;
+use crate::linux::napi::{self, Deferral};
 
-/// The longest that a frame waits. A veth's ring of 256 frames cannot fill in this time.
-const DELAY: Duration = Duration::from_micros(50);
+/// A frame waits for at most 50 µs. A veth's ring of 256 frames cannot fill in this time.
+const GATHER: Deferral = Deferral { polls: 1, nanoseconds: 50_000 };
 const WINDOW: Duration = Duration::from_millis(20);
 /// Frames a second above which coalescing starts, and below which it stops.
 const START_RATE: f64 = 200_000.0;
@@ -20,24 +21,48 @@ const STOP_RATE: f64 = 100_000.0;
 /// A device, which coalesces while any of its queues is busy.
 pub struct Coalescer {
     ifindex: u32,
-    busy_queues: Mutex<usize>,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    busy_queues: usize,
+    /// The NAPI instances that have been changed. The settings of the others are the operator's.
+    deferred: Vec<u32>,
 }
 
 impl Coalescer {
     pub fn new(ifindex: u32) -> Arc<Self> {
-        Arc::new(Self { ifindex, busy_queues: Mutex::new(0) })
+        Arc::new(Self { ifindex, state: Mutex::default() })
     }
 
     #[cold]
     fn count(&self, busy: bool) {
-        let mut queues = self.busy_queues.lock();
-        *queues = if busy { *queues + 1 } else { *queues - 1 };
-        if *queues == usize::from(busy) {
-            let (old, new) = if busy { (Duration::ZERO, DELAY) } else { (DELAY, Duration::ZERO) };
-            if let Err(error) = napi::replace_deferral(self.ifindex, old, new) {
-                tracing::debug!("device {} cannot coalesce: {error}", self.ifindex);
-            }
+        let State { busy_queues, deferred } = &mut *self.state.lock();
+        *busy_queues = if busy { *busy_queues + 1 } else { *busy_queues - 1 };
+        let result = match (busy, *busy_queues) {
+            (true, 1) => self.start(deferred),
+            (false, 0) => self.stop(&mem::take(deferred)),
+            _ => Ok(()),
+        };
+        if let Err(error) = result {
+            tracing::debug!("device {} cannot coalesce: {error}", self.ifindex);
         }
+    }
+
+    fn start(&self, deferred: &mut Vec<u32>) -> io::Result<()> {
+        self.instances_with(Deferral::default())?
+            .try_for_each(|id| napi::defer(id, GATHER).map(|()| deferred.push(id)))
+    }
+
+    fn stop(&self, deferred: &[u32]) -> io::Result<()> {
+        let mut ours = self.instances_with(GATHER)?.filter(|id| deferred.contains(id));
+        ours.try_for_each(|id| napi::defer(id, Deferral::default()))
+    }
+
+    fn instances_with(&self, wanted: Deferral) -> io::Result<impl Iterator<Item = u32>> {
+        let instances = napi::instances(self.ifindex)?.into_iter();
+        Ok(instances.filter_map(move |(id, deferral)| (deferral == wanted).then_some(id)))
     }
 }
 
@@ -56,7 +81,7 @@ impl Rate {
         let passed = Some(now - self.since).filter(|passed| *passed >= WINDOW)?;
         let busy = self.frames as f64 / passed.as_secs_f64()
             > if self.busy { STOP_RATE } else { START_RATE };
-        (std::mem::replace(self, Self { since: now, frames: 0, busy }).busy != busy).then_some(busy)
+        (mem::replace(self, Self { since: now, frames: 0, busy }).busy != busy).then_some(busy)
     }
 }
 
@@ -90,7 +115,51 @@ impl Drop for Gauge {
 
 #[cfg(test)]
 mod tests {
+    use system_tests::{Namespace, skip};
+
     use super::*;
+    use crate::PortType;
+
+    /// Has a gauge see one whole window with `frames` in it.
+    fn pass_window(gauge: &mut Gauge, frames: usize) {
+        gauge.rate.since -= WINDOW;
+        gauge.note(frames);
+    }
+
+    #[test]
+    fn a_veth_coalesces_while_a_queue_is_busy_and_keeps_the_operators_settings() {
+        const FLOOD: usize = 1 << 30;
+        let Some(lab) = Namespace::new() else { return };
+        lab.run("ip link add name a numrxqueues 3 numtxqueues 3 up type veth peer name b numrxqueues 3 numtxqueues 3");
+        lab.run("ip link set dev b up");
+        lab.enter(|| {
+            let options = [("xdp-mode", "native")].into_iter().collect();
+            let port = PortType::find("afxdp").unwrap().open("a", &options).unwrap();
+            let ifindex = port.link().ifindex.unwrap();
+            let Ok(instances) = napi::instances(ifindex) else {
+                return skip("the kernel has no settings for each NAPI instance");
+            };
+            let settings = || napi::instances(ifindex).unwrap().into_iter().map(|it| it.1);
+            // One of the operator's settings happens to equal the switch's.
+            let (off, other) = (Deferral::default(), Deferral { polls: 2, nanoseconds: 0 });
+            napi::defer(instances[1].0, GATHER).unwrap();
+            napi::defer(instances[2].0, other).unwrap();
+
+            let device = Coalescer::new(ifindex);
+            let [mut first, mut second] = [(); 2].map(|()| Gauge::new(Arc::clone(&device)));
+            pass_window(&mut first, FLOOD);
+            pass_window(&mut second, FLOOD);
+            pass_window(&mut first, 1);
+            assert_eq!(Vec::from_iter(settings()), [GATHER, GATHER, other]);
+            pass_window(&mut second, 1);
+            assert_eq!(Vec::from_iter(settings()), [off, GATHER, other]);
+
+            pass_window(&mut first, FLOOD);
+            assert_eq!(settings().next(), Some(GATHER));
+            drop(first);
+            assert_eq!(Vec::from_iter(settings()), [off, GATHER, other]);
+        });
+    }
 
     #[test]
     fn coalescing_follows_the_rate_without_flapping() {

@@ -4,7 +4,6 @@
 //! XDP program, even after a crash.
 
 use std::io;
-use std::time::Duration;
 
 use zerocopy::{FromBytes, IntoBytes};
 
@@ -36,28 +35,38 @@ fn number<T: FromBytes>(answer: &[u8], wanted: u16) -> io::Result<T> {
     value.ok_or(io::ErrorKind::Unsupported.into())
 }
 
-/// Makes each instance whose timeout is `old` wait for `new` after a poll that found frames.
-/// An instance with another timeout is the operator's, and stays as it is.
-pub fn replace_deferral(ifindex: u32, old: Duration, new: Duration) -> io::Result<()> {
+fn family() -> io::Result<u16> {
     let name = [(libc::CTRL_ATTR_FAMILY_NAME as u16, &b"netdev\0"[..])];
     let families =
         call(libc::GENL_ID_CTRL as u16, libc::CTRL_CMD_GETFAMILY as u8, libc::NLM_F_ACK, &name)?;
-    let family = number(
-        families.first().ok_or(io::ErrorKind::Unsupported)?,
-        libc::CTRL_ATTR_FAMILY_ID as u16,
-    )?;
-    let (polls, [old, new]) =
-        (u32::from(!new.is_zero()), [old, new].map(|timeout| timeout.as_nanos() as u32));
-    for instance in call(family, NAPI_GET, libc::NLM_F_DUMP, &[(IFINDEX, ifindex.as_bytes())])? {
-        if number::<u32>(&instance, GRO_FLUSH_TIMEOUT)? == old {
-            let id: u32 = number(&instance, ID)?;
-            let settings = [
-                (ID, id.as_bytes()),
-                (DEFER_HARD_IRQS, polls.as_bytes()),
-                (GRO_FLUSH_TIMEOUT, new.as_bytes()),
-            ];
-            call(family, NAPI_SET, libc::NLM_F_ACK, &settings)?;
-        }
-    }
-    Ok(())
+    number(families.first().ok_or(io::ErrorKind::Unsupported)?, libc::CTRL_ATTR_FAMILY_ID as u16)
+}
+
+/// After a poll that finds frames, up to `polls` more follow on a timer instead of an interrupt.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Deferral {
+    pub polls: u32,
+    pub nanoseconds: u32,
+}
+
+/// The id and the deferral of each instance of a device.
+pub fn instances(ifindex: u32) -> io::Result<Vec<(u32, Deferral)>> {
+    let answers = call(family()?, NAPI_GET, libc::NLM_F_DUMP, &[(IFINDEX, ifindex.as_bytes())])?;
+    let parse = |answer: &Vec<u8>| {
+        let polls = number(answer, DEFER_HARD_IRQS)?;
+        Ok((
+            number(answer, ID)?,
+            Deferral { polls, nanoseconds: number(answer, GRO_FLUSH_TIMEOUT)? },
+        ))
+    };
+    answers.iter().map(parse).collect()
+}
+
+pub fn defer(id: u32, Deferral { polls, nanoseconds }: Deferral) -> io::Result<()> {
+    let settings = [
+        (ID, id.as_bytes()),
+        (DEFER_HARD_IRQS, polls.as_bytes()),
+        (GRO_FLUSH_TIMEOUT, nanoseconds.as_bytes()),
+    ];
+    call(family()?, NAPI_SET, libc::NLM_F_ACK, &settings).map(drop)
 }

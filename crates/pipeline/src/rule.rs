@@ -122,6 +122,11 @@ impl Counters {
         self.used.store(now, Relaxed);
     }
 
+    /// Counts that start from zero. The last use stays, since an idle timeout runs from it.
+    pub fn restarted(&self) -> Self {
+        Self { used: self.used.load(Relaxed).into(), ..Self::default() }
+    }
+
     pub fn get(&self) -> Counts {
         Counts { packets: self.packets.load(Relaxed), bytes: self.bytes.load(Relaxed) }
     }

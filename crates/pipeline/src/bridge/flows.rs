@@ -155,7 +155,7 @@ impl Transaction<'_, '_> {
             actions: request.actions.clone(),
             cookie: request.modified_cookie().unwrap_or(old.cookie),
             counters: if request.resets_counts() {
-                Arc::default()
+                Arc::new(old.counters.restarted())
             } else {
                 Arc::clone(&old.counters)
             },

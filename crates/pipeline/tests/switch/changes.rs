@@ -110,3 +110,16 @@ fn rules_time_out_with_their_last_counters() {
     assert_eq!(removals(3), [(RemovalReason::IdleTimeout, 1)]);
     assert!(bench.ports_for(1, "tcp").is_empty());
 }
+
+#[test]
+fn resetting_the_counters_does_not_make_a_rule_idle() {
+    let bench = Bench::new(&["idle_timeout=10,actions=2"]);
+    bench.warp(8);
+    bench.send(1, &[frame("udp")]);
+    bench.warp(4);
+    bench.bundle(&["modify reset_counts,actions=3"]).unwrap();
+    bench.warp(5);
+    assert_eq!(bench.counters(), [(0, 0)]);
+    bench.warp(2);
+    assert_eq!(bench.counters(), []);
+}

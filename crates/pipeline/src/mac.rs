@@ -67,6 +67,7 @@ pub(crate) struct Writer {
     entries: Entries,
     /// Each port's learned stations, the longest silent first.
     queues: BTreeMap<PortNo, BTreeSet<(Millis, Station)>>,
+    statics: BTreeMap<PortNo, BTreeSet<Station>>,
     changed: Vec<Station>,
     pub limit: usize,
     pub stats: MacStats,
@@ -79,6 +80,7 @@ impl MacTable {
         let writer = Writer {
             entries,
             queues: BTreeMap::new(),
+            statics: BTreeMap::new(),
             changed: Vec::new(),
             limit,
             stats: MacStats::default(),
@@ -135,7 +137,9 @@ impl Writer {
             heard: now.into(),
             queued: now.into(),
         });
-        if !is_static {
+        if is_static {
+            self.statics.entry(port).or_default().insert(station);
+        } else {
             self.queues.entry(port).or_default().insert((now, station));
         }
         self.entries.insert_mut(station, Arc::clone(&entry));
@@ -147,6 +151,9 @@ impl Writer {
         let Some(entry) = self.entries.get(&station) else { return };
         if let Some(queue) = self.queues.get_mut(&entry.port) {
             queue.remove(&(entry.queued.load(Relaxed), station));
+        }
+        if let Some(statics) = self.statics.get_mut(&entry.port) {
+            statics.remove(&station);
         }
         self.entries.remove_mut(&station);
         self.changed.push(station);
@@ -212,6 +219,14 @@ impl Writer {
             .for_each(|(_, station)| self.remove(station));
     }
 
+    /// Forgets the static entries of `port` as well.
+    pub fn remove_port(&mut self, port: PortNo) {
+        self.flush_port(port);
+        for station in self.statics.remove(&port).into_iter().flatten() {
+            self.remove(station);
+        }
+    }
+
     /// Forgets everything but the static entries.
     pub fn flush(&mut self) {
         self.ports().into_iter().for_each(|port| self.flush_port(port));
@@ -243,6 +258,19 @@ mod tests {
             (table.entries().len(), port_of(&table, 1), port_of(&table, 199)),
             (10, Some(1), Some(2))
         );
+    }
+
+    #[test]
+    fn static_entries_outlast_a_flush_but_not_their_port() {
+        let table = MacTable::new(BridgeId(1), 10);
+        table.edit(&mut Vec::new(), |writer| {
+            for (mac, port) in [(1, 1), (2, 1), (2, 2)] {
+                writer.learn(Station::new(mac, 0), PortNo(port), true, 1);
+            }
+            writer.flush();
+            writer.remove_port(PortNo(1));
+        });
+        assert_eq!((port_of(&table, 1), port_of(&table, 2)), (None, Some(2)));
     }
 
     #[test]

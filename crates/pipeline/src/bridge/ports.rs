@@ -110,7 +110,7 @@ impl BridgeMut<'_> {
         self.common.snapshot.ports.remove_mut(&port.datapath_port);
         self.publish(&changes);
         self.common.datapath.remove_port(port.datapath_port);
-        self.edit_macs(|macs| macs.flush_port(number));
+        self.edit_macs(|macs| macs.remove_port(number));
         self.announce(PortReason::Delete, port.desc);
     }
 

@@ -39,13 +39,13 @@ async fn tick(switch: &SharedSwitch) {
 /// Ends once the datapath has forwarded all injected frames and packet-outs, and has let go of
 /// removed ports. Their packet-ins have then been delivered.
 pub async fn settle(switch: &SharedSwitch) {
-    let (settled, packet_outs) = {
+    let (settled, handled) = {
         let common = &switch.borrow().common;
-        (common.datapath.settle(), common.packet_outs)
+        (common.datapath.settle(), common.packet_outs.end)
     };
     settled.await;
     let switch = &mut *switch.borrow_mut();
-    switch.common.packet_outs = switch.common.packet_outs.saturating_sub(packet_outs);
+    switch.common.packet_outs.start = switch.common.packet_outs.start.max(handled);
     for _ in 0..switch.upcalls.len() {
         if let Ok(upcall) = switch.upcalls.try_recv() {
             switch.deliver(upcall);
@@ -56,7 +56,7 @@ pub async fn settle(switch: &SharedSwitch) {
 /// Ends once every earlier request has had all its effects, events included. Changes to tables take
 /// effect as they are made, so mostly there is nothing to wait for.
 pub async fn barrier(switch: &SharedSwitch) {
-    if switch.borrow().common.packet_outs > 0 {
+    if !switch.borrow().common.packet_outs.is_empty() {
         settle(switch).await;
     }
     if !switch.borrow().common.removed.is_empty() {

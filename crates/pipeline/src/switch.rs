@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -34,8 +35,9 @@ pub(crate) struct Common {
     /// Rules whose removal is to be reported once their last packets have been counted.
     pub removed: Vec<(BridgeId, Arc<Rule>, RemovalReason)>,
     pub removals: Rc<Notify>,
-    /// Packet-outs that the datapath may not have handled yet.
-    pub packet_outs: usize,
+    /// The numbers of the packet-outs that the datapath may not have handled yet. A mere count
+    /// would fall twice when two tasks wait for the same ones.
+    pub packet_outs: Range<usize>,
 }
 
 impl Common {
@@ -63,7 +65,7 @@ impl Switch {
             in_use: Vec::new(),
             removed: Vec::new(),
             removals: Rc::default(),
-            packet_outs: 0,
+            packet_outs: 0..0,
         };
         Ok(Rc::new(RefCell::new(Self {
             bridges: BTreeMap::new(),
@@ -136,7 +138,7 @@ impl Switch {
 
     /// Whether so many packet-outs wait that their sender should pause for a [`barrier`](crate::barrier).
     pub fn is_backlogged(&self) -> bool {
-        self.common.packet_outs >= 256
+        self.common.packet_outs.len() >= 256
     }
 
     pub(crate) fn deliver(&mut self, upcall: Upcall) {

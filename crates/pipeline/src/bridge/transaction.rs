@@ -160,7 +160,7 @@ impl Transaction<'_, '_> {
                 .common
                 .datapath
                 .execute(packet, Job { bridge: id, metadata: Box::new(metadata), actions });
-            owner.common.packet_outs += 1;
+            owner.common.packet_outs.end += 1;
         }
     }
 

@@ -1,6 +1,9 @@
 //! Changes to the tables: what they retire, when they hold, and when they time out.
 
-use openflow::{Error, RemovalReason};
+use std::pin::pin;
+use std::task::{Context, Waker};
+
+use openflow::{Change, Error, NO_BUFFER, PacketOut, RemovalReason};
 use pipeline::{Event, PortOptions};
 
 use crate::bench::{Bench, frame};
@@ -85,6 +88,25 @@ fn no_packet_sees_half_a_bundle_or_a_replaced_one() {
         assert!(generation == 0 || output.len() == 100);
         assert!(output.iter().rev().take(50).all(|(_, frame)| frame[11] == generation));
     }
+}
+
+#[test]
+fn two_barriers_do_not_answer_for_later_packet_outs() {
+    let bench = Bench::new(&[]);
+    let send_many = || {
+        let request =
+            PacketOut { buffer_id: NO_BUFFER, packet: frame("udp"), ..PacketOut::default() };
+        let requests = (0..256).map(|_| Change::PacketOut(Box::new(request.clone())));
+        bench.edit(|bridge| bridge.apply(requests)).unwrap();
+    };
+    send_many();
+    let mut slow = pin!(pipeline::barrier(&bench.switch));
+    let mut context = Context::from_waker(Waker::noop());
+    let done = slow.as_mut().poll(&mut context).is_ready();
+    bench.output();
+    send_many();
+    assert!(done || slow.poll(&mut context).is_ready());
+    assert!(bench.switch.borrow().is_backlogged());
 }
 
 #[test]

@@ -17,6 +17,10 @@ const EVICTION_SAMPLE: usize = 8;
 /// When all megaflows are in use, only one miss in this many replaces one. Replacing every time
 /// would leave none in the cache long enough to be hit.
 const ACTIVE_EVICTION_INV_PROB: u32 = 16;
+/// A megaflow holds memory in proportion to its translation's work. What is beyond this much is
+/// its bulk, and the cache holds only so much bulk for each megaflow of its limit.
+const ORDINARY_WORK: usize = 256;
+const BULK_PER_FLOW: usize = 64;
 
 /// A megaflow as plain data.
 pub struct Megaflow {
@@ -29,6 +33,7 @@ pub struct Megaflow {
 struct Record<L> {
     ledger: L,
     counts: Counts,
+    bulk: u32,
     /// None once the megaflow is out of the cache.
     place: Option<Place>,
 }
@@ -49,6 +54,7 @@ pub(crate) struct Flows<T: Translate> {
     dependencies: Dependencies,
     translation: Translation,
     len: usize,
+    bulk: usize,
     limit: usize,
     max_idle: Millis,
     /// The megaflows with a tally, and those of them that are being credited in slices.
@@ -76,6 +82,7 @@ impl<T: Translate> Flows<T> {
             dependencies: Dependencies::default(),
             translation: Translation::default(),
             len: 0,
+            bulk: 0,
             limit: 0,
             max_idle: 0,
             tallied: Vec::new(),
@@ -115,18 +122,29 @@ impl<T: Translate> Flows<T> {
             self.used.push(Millis::MAX);
             FlowId(self.records.len() as u32 - 1)
         });
-        let cacheable = job.is_none() && self.translation.changes.is_empty() && self.make_room();
+        let bulk = self.translation.work.saturating_sub(ORDINARY_WORK);
+        let cacheable = job.is_none()
+            && self.translation.changes.is_empty()
+            && self.bulk + bulk <= BULK_PER_FLOW * self.limit
+            && self.make_room();
         let place = cacheable.then(|| self.cache.insert(id, key, &self.translation.mask)).flatten();
         self.cache.store.flow_mut(id).program = self.programs.acquire(&self.translation.actions);
-        self.records[id.index()] = Some(Record { ledger, counts: Counts::default(), place });
+        self.records[id.index()] =
+            Some(Record { ledger, counts: Counts::default(), bulk: bulk as u32, place });
         if place.is_some() {
             self.dependencies.add(id, &mut self.translation);
             self.used[id.index()] = self.now;
             self.len += 1;
+            self.bulk += bulk;
         } else {
             self.retired.push(id);
         }
         id
+    }
+
+    /// The work of the latest translation.
+    pub fn last_work(&self) -> usize {
+        self.translation.work
     }
 
     fn consult(&mut self, key: &Key, job: Option<&T::Job>) -> T::Ledger {
@@ -205,9 +223,10 @@ impl<T: Translate> Flows<T> {
     }
 
     fn retire(&mut self, id: FlowId) {
-        if let Some(place) =
-            self.records[id.index()].as_mut().and_then(|record| record.place.take())
+        if let Some(record) = &mut self.records[id.index()]
+            && let Some(place) = record.place.take()
         {
+            self.bulk -= record.bulk as usize;
             self.cache.remove(id, place);
             self.dependencies.remove(id);
             self.used[id.index()] = Millis::MAX;

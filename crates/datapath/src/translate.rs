@@ -44,6 +44,8 @@ pub struct Translation {
     pub searches: Vec<Search>,
     /// What translating changed, as learning a MAC address does.
     pub changes: Vec<Change>,
+    /// The time that translating took and the memory that the outcome holds, in plain actions.
+    pub work: usize,
 }
 
 impl Translation {
@@ -53,5 +55,6 @@ impl Translation {
         self.tags.clear();
         self.searches.clear();
         self.changes.clear();
+        self.work = 0;
     }
 }

@@ -100,7 +100,8 @@ impl<T: Translate> Forwarder<T> {
         }
     }
 
-    fn duplicate(&self, batch: &Batch, pass: Pass) -> Batch {
+    fn duplicate(&mut self, batch: &Batch, pass: Pass) -> Batch {
+        self.work += batch.len();
         let count = |&reason: &DropReason| self.count_drops(pass, reason, 1);
         batch.iter().filter_map(|packet| packet.duplicate().inspect_err(count).ok()).collect()
     }

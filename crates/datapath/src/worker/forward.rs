@@ -15,9 +15,11 @@ use crate::{Form, Pacing, Port, Settings, Stage, ThreadStats, Translate, Upcall,
 
 /// How often one packet may go round.
 pub const MAX_RECIRCULATIONS: u8 = 8;
-/// How many recirculations one received batch may cause, copies included. Each may need a megaflow
-/// slot, and this many are spare above the flow limit.
-const RECIRCULATION_BUDGET: usize = 32_768;
+/// No packet of a received batch goes round again once the batch has caused this much work: copies
+/// of packets, recirculations, and the [work](crate::Translation::work) of translating those.
+const BATCH_BUDGET: usize = 1 << 21;
+/// Each recirculation may need a megaflow slot, and 32,768 are spare above the flow limit.
+const RECIRCULATION_WORK: usize = BATCH_BUDGET / 32_768;
 
 /// What the packets of a batch have in common.
 #[derive(Clone, Copy)]
@@ -34,7 +36,8 @@ pub(crate) struct Forwarder<T: Translate> {
     pub stats: ThreadStats,
     pub(super) upcalls: mpsc::Sender<Upcall>,
     lookups: Box<Lookups>,
-    recirculation_budget: usize,
+    /// The work that the current batch has caused.
+    pub(super) work: usize,
 }
 
 impl<T: Translate> Forwarder<T> {
@@ -46,7 +49,7 @@ impl<T: Translate> Forwarder<T> {
             stats: ThreadStats::default(),
             upcalls,
             lookups: Box::default(),
-            recirculation_budget: 0,
+            work: 0,
         }
     }
 
@@ -65,7 +68,7 @@ impl<T: Translate> Forwarder<T> {
         counters.rx_bytes.add(batch.bytes());
         self.stats.received += packets;
         self.stats.rx_batches += 1;
-        self.recirculation_budget = RECIRCULATION_BUDGET;
+        self.work = 0;
 
         let pass = Pass {
             in_port,
@@ -95,10 +98,10 @@ impl<T: Translate> Forwarder<T> {
         if pass.depth == MAX_RECIRCULATIONS {
             return self.drop_all(batch, pass, DropReason::TooDeep);
         }
-        let Some(left) = self.recirculation_budget.checked_sub(batch.len()) else {
+        self.work += RECIRCULATION_WORK * batch.len();
+        if self.work > BATCH_BUDGET {
             return self.drop_all(batch, pass, DropReason::TooManySteps);
-        };
-        self.recirculation_budget = left;
+        }
         self.stats.recirculated += batch.len() as u64;
         let (pass, mut hits) = (Pass { depth: pass.depth + 1, ..pass }, Hits::default());
         self.extract(batch, pass, &mut hits);
@@ -121,7 +124,7 @@ impl<T: Translate> Forwarder<T> {
             Ok(packet) => Batch::from_iter([packet]),
             Err(reason) => return self.ports.counters(0).count_drops(Stage::Receive, reason, 1),
         };
-        self.recirculation_budget = RECIRCULATION_BUDGET;
+        self.work = 0;
         self.extract(&mut batch, pass, &mut Hits::default());
         if !batch.is_empty() {
             self.lookups.found[0] = self.flows.translate(&self.lookups.keys[0], Some(job));
@@ -162,7 +165,7 @@ impl<T: Translate> Forwarder<T> {
         }
         if !missed.is_empty() {
             let start = cycles();
-            self.translate(lanes, missed, pass.levels, hits);
+            self.translate(lanes, missed, pass, hits);
             self.stats.miss_cycles += cycles().saturating_sub(start);
         }
     }
@@ -193,7 +196,7 @@ impl<T: Translate> Forwarder<T> {
     }
 
     #[inline(never)]
-    fn translate(&mut self, lanes: Lanes, mut missed: Lanes, levels: Levels, hits: &mut Hits) {
+    fn translate(&mut self, lanes: Lanes, mut missed: Lanes, pass: Pass, hits: &mut Hits) {
         let (flows, lookups) = (&mut self.flows, &mut *self.lookups);
         let mut installed = ArrayVec::<FlowId, LANES>::new();
         while let Some(lane) = missed.next() {
@@ -208,6 +211,7 @@ impl<T: Translate> Forwarder<T> {
                 let changes = flows.outbox.len();
                 lookups.found[lane] = flows.translate(key, None);
                 self.stats.misses += 1;
+                self.work += if pass.depth > 0 { flows.last_work() } else { 0 };
                 if flows.outbox.len() > changes {
                     // What this packet taught the switch holds for the ones behind it.
                     let behind = lanes.between(lane + 1, LANES);
@@ -220,7 +224,7 @@ impl<T: Translate> Forwarder<T> {
                 }
                 installed.push(lookups.found[lane]);
             }
-            flows.cache.remember(levels, lookups, lane);
+            flows.cache.remember(pass.levels, lookups, lane);
         }
     }
 

@@ -4,7 +4,7 @@ use flow::field::ip_proto;
 use flow::{Action, Controller, Field, PacketInReason, PortNo, Prerequisite, slot};
 use packet::DropReason;
 
-use super::walk::{Flow, Stop, Walk};
+use super::walk::{Flow, ITEMS_PER_WORK, Stop, Walk};
 use super::{Step, action_set};
 use crate::Miss;
 use crate::tag::Subject;
@@ -106,6 +106,7 @@ impl Walk<'_> {
                 );
             }
             Action::WriteActions(ref actions) => {
+                self.out.work += actions.len() + self.progress.action_set.len() / ITEMS_PER_WORK;
                 self.edit_action_set(|set| set.extend_from_slice(actions))
             }
             Action::ClearActions => self.edit_action_set(Vec::clear),

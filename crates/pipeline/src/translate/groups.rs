@@ -6,7 +6,7 @@ use packet::DropReason;
 
 use super::Step;
 use super::ledger::Entry;
-use super::walk::{Flow, Origin, Stop, Walk};
+use super::walk::{Flow, ITEMS_PER_WORK, Origin, Progress, Stop, Walk};
 use crate::group::{Bucket, Group};
 use crate::tag::Subject;
 
@@ -37,6 +37,7 @@ impl<'a> Walk<'a> {
                 return self.hash_first(id);
             }
             GroupType::Select => {
+                self.out.work += group.buckets.len() / ITEMS_PER_WORK;
                 let hash = self.fields.read_masked(slot::DP_HASH, (group.hash_values() - 1).into());
                 only(group.select(hash as u32, |bucket| self.is_live(bucket, 0)))
             }
@@ -59,7 +60,11 @@ impl<'a> Walk<'a> {
         Ok(())
     }
 
+    /// Once the work has run out the answer does not matter, as the group will not run.
     fn is_live(&mut self, bucket: &Bucket, depth: usize) -> bool {
+        if self.spend().is_err() {
+            return true;
+        }
         let (port, group) = (bucket.desc.watch_port, bucket.desc.watch_group);
         let port_is_live = match port {
             PortNo::ANY => group == ANY_GROUP,
@@ -70,7 +75,7 @@ impl<'a> Walk<'a> {
             }
         };
         port_is_live
-            || (group != ANY_GROUP && depth < MAX_WATCH_DEPTH && self.spend().is_ok())
+            || (group != ANY_GROUP && depth < MAX_WATCH_DEPTH)
                 && self.find_group(group).is_some_and(|group| {
                     group.buckets.iter().any(|bucket| self.is_live(bucket, depth + 1))
                 })
@@ -81,12 +86,11 @@ impl<'a> Walk<'a> {
         self.spend()?;
         self.note(|| Step::Bucket(bucket.desc.id));
         self.ledger.entries.push(Entry::Counters(bucket.counters.clone()));
-        let (now, sent, progress) =
-            (self.fields.now.clone(), self.fields.sent.clone(), self.progress.clone());
+        let (now, sent) = (self.fields.now.clone(), self.fields.sent.clone());
+        let copy = Progress { action_set: Vec::new(), irreversible: false, ..self.progress };
+        let progress = std::mem::replace(&mut self.progress, copy);
         let (origin, start) = (self.origin, self.out.actions.len());
         self.origin = Origin { reason: PacketInReason::Group, ..origin };
-        self.progress.irreversible = false;
-        self.progress.action_set.clear();
         match self.run(&bucket.actions) {
             Ok(()) | Err(Stop::Exit) => {}
             Err(Stop::Reparse) => self.recirculate(false),

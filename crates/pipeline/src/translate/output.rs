@@ -5,7 +5,7 @@ use flow::{Controller, PacketInReason, PortNo, slot};
 use openflow::PortConfig;
 use packet::DropReason;
 
-use super::walk::{Flow, Walk};
+use super::walk::{Flow, ITEMS_PER_WORK, Walk};
 use crate::event::Cookie;
 use crate::snapshot::PortView;
 use crate::tag::Subject;
@@ -104,6 +104,8 @@ impl<'a> Walk<'a> {
             reason: options.reason as u8,
             miss: miss as u8,
         };
-        self.emit(Action::Upcall(cookie.encode(&options.userdata)));
+        let cookie = cookie.encode(&options.userdata);
+        self.out.work += cookie.len() / ITEMS_PER_WORK;
+        self.emit(Action::Upcall(cookie));
     }
 }

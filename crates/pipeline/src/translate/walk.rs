@@ -18,8 +18,12 @@ use crate::{Miss, TABLES};
 const MAX_DEPTH: usize = 64;
 /// The most lookups and groups for one packet.
 const MAX_STEPS: usize = 4096;
-/// The most OpenFlow actions and outputs for one packet.
+/// The most OpenFlow actions and outputs for one packet, or what costs as much.
 const MAX_WORK: usize = 1 << 17;
+/// What a continuation costs besides its actions.
+const CONTINUATION_WORK: usize = 32;
+/// How many items can be looked over, or bytes copied, for the cost of one action.
+pub(super) const ITEMS_PER_WORK: usize = 32;
 const STP_ADDRESS: u128 = 0x0180_c200_0000;
 
 /// Where the running actions come from, which a packet-in reports.
@@ -43,7 +47,7 @@ pub(super) enum Stop {
 pub(super) type Flow = Result<(), Stop>;
 
 /// The state that a group's bucket gets a copy of.
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub(super) struct Progress {
     pub action_set: Vec<Action>,
     /// The key does not describe what is behind the link headers.
@@ -69,7 +73,6 @@ pub(super) struct Walk<'a> {
     continuations: &'a mut Continuations,
     depth: usize,
     steps: usize,
-    work: usize,
 }
 
 impl<'a> Walk<'a> {
@@ -110,7 +113,6 @@ impl<'a> Walk<'a> {
             continuations,
             depth: 0,
             steps: 0,
-            work: 0,
         }
     }
 
@@ -210,6 +212,8 @@ impl<'a> Walk<'a> {
 
     /// Sends the packet round again, to carry on with `frames`.
     pub fn recirculate(&mut self, hash: bool) {
+        let left: usize = self.frames.iter().map(|(_, actions)| actions.len()).sum();
+        self.out.work += CONTINUATION_WORK + left + self.progress.action_set.len();
         let id = self.continuations.acquire(Continuation {
             bridge: self.bridge.id,
             metadata: self.fields.metadata(),
@@ -251,10 +255,11 @@ impl<'a> Walk<'a> {
         }
     }
 
+    /// Counts one unit of work, and stops if that or what was added since the last is too much.
     #[inline]
     pub fn spend(&mut self) -> Flow {
-        self.work += 1;
-        if self.work > MAX_WORK { Err(Stop::Abort(DropReason::TooManySteps)) } else { Ok(()) }
+        self.out.work += 1;
+        if self.out.work > MAX_WORK { Err(Stop::Abort(DropReason::TooManySteps)) } else { Ok(()) }
     }
 
     /// Runs a rule's or a group's actions, within the limits.
@@ -265,6 +270,7 @@ impl<'a> Walk<'a> {
         if self.steps >= MAX_STEPS {
             return Err(Stop::Abort(DropReason::TooManySteps));
         }
+        self.spend()?;
         self.steps += 1;
         self.depth += usize::from(deepens);
         self.trace.iter_mut().for_each(|trace| trace.depth += 1);
@@ -358,10 +364,10 @@ impl<'a> Walk<'a> {
             .port(self.fields.in_port())
             .is_some_and(|port| port.config.contains(PortConfig::NO_PACKET_IN))
         {
-            self.send_to_controller(
-                &flow::Controller { reason: PacketInReason::NoMatch, ..Default::default() },
-                miss,
-            );
+            let options =
+                flow::Controller { reason: PacketInReason::NoMatch, ..Default::default() };
+            self.note(|| Step::Detail("sending the packet to the controller"));
+            self.send_to_controller(&options, miss);
         }
         Ok(())
     }

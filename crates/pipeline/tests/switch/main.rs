@@ -4,4 +4,5 @@ mod bench;
 mod caching;
 mod changes;
 mod forwarding;
+mod limits;
 mod threads;

@@ -90,10 +90,11 @@ impl Vlans {
     /// The tags inside the bridge of a packet that comes in with `tags`; none if it may not.
     pub(crate) fn ingress(&self, [outer, inner]: VlanStack) -> Option<VlanStack> {
         match (self.mode, outer.vid()) {
-            (VlanMode::Access | VlanMode::NativeTagged | VlanMode::NativeUntagged, 0) => {
+            (VlanMode::Access, 0) => Some([outer.with_vid(self.tag), VlanTag::default()]),
+            (VlanMode::Access, _) => None,
+            (VlanMode::NativeTagged | VlanMode::NativeUntagged, 0) => {
                 Some([outer.with_vid(self.tag), inner])
             }
-            (VlanMode::Access, _) => None,
             (VlanMode::Dot1qTunnel, vid) => allows(&self.cvlans, vid)
                 .then_some([VlanTag::new(self.qinq_eth_type, self.tag), outer]),
             _ => self.carries([outer, inner]).then_some([outer, inner]),
@@ -103,28 +104,75 @@ impl Vlans {
     pub(crate) fn carries(&self, [outer, inner]: VlanStack) -> bool {
         let own = outer.vid() == self.tag;
         match self.mode {
-            VlanMode::Access => own,
+            // The inner tag would take the packet into another VLAN.
+            VlanMode::Access => own && inner.vid() == 0,
             VlanMode::Trunk => allows(&self.trunks, outer.vid()),
+            // Without a tag, VLAN 0 would pass for the native one.
             VlanMode::NativeTagged | VlanMode::NativeUntagged => {
-                own || allows(&self.trunks, outer.vid())
+                own || (outer.vid() != 0 && allows(&self.trunks, outer.vid()))
             }
             VlanMode::Dot1qTunnel => own && allows(&self.cvlans, inner.vid()),
         }
     }
 
-    /// The tags with which a packet that the port carries leaves it.
-    pub(crate) fn egress(&self, [outer, inner]: VlanStack) -> VlanStack {
-        let vid = match self.mode {
-            VlanMode::Dot1qTunnel => return [inner, VlanTag::default()],
-            VlanMode::Access => 0,
-            VlanMode::NativeUntagged if outer.vid() == self.tag => 0,
-            _ => outer.vid(),
+    /// The tags with which a packet that the port carries leaves it. It came in with `received`
+    /// outermost.
+    pub(crate) fn egress(&self, [outer, inner]: VlanStack, received: VlanTag) -> VlanStack {
+        let none = VlanTag::default();
+        let [mut outer, inner] = match self.mode {
+            VlanMode::Access => [none; 2],
+            VlanMode::Dot1qTunnel => [inner, none],
+            VlanMode::NativeUntagged if outer.vid() == self.tag => [inner, none],
+            _ => [outer, inner],
         };
-        let keeps_tag = match self.priority_tags {
-            PriorityTags::Never => vid != 0,
-            PriorityTags::IfNonzero => vid != 0 || outer.tci & PCP != 0,
-            PriorityTags::Always => true,
+        if self.priority_tags != PriorityTags::Never {
+            outer.tci = outer.tci & !PCP | received.tci & PCP;
+        }
+        let kept = |tag: VlanTag| {
+            let keeps_empty = self.priority_tags == PriorityTags::Always && tag.is_present();
+            (keeps_empty || tag.tci & (VID | PCP) != 0).then(|| VlanTag::new(tag.tpid, tag.tci))
         };
-        if keeps_tag { [outer.with_vid(vid), inner] } else { [inner, VlanTag::default()] }
+        kept(outer).map_or([none; 2], |outer| [outer, kept(inner).unwrap_or(none)])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use PriorityTags::*;
+    use VlanMode::*;
+
+    use super::*;
+
+    /// The TCIs with which a packet from a trunk leaves a port of VLAN 10.
+    fn leaving(mode: VlanMode, priority_tags: PriorityTags, tcis: &[u16]) -> Option<Vec<u16>> {
+        let tags =
+            [0, 1].map(|at| tcis.get(at).map(|&tci| VlanTag::new(0, tci)).unwrap_or_default());
+        let port = Vlans { mode, tag: 10, priority_tags, ..Vlans::default() };
+        let present = port.egress(tags, tags[0]).into_iter().filter(|tag| tag.is_present());
+        port.carries(tags).then(|| present.map(|tag| tag.tci & !VLAN_PRESENT).collect())
+    }
+
+    #[test]
+    fn no_packet_crosses_into_another_vlan() {
+        assert_eq!(leaving(NativeUntagged, Never, &[]), None);
+        assert_eq!(leaving(NativeTagged, Never, &[0xa000]), None);
+        assert_eq!(leaving(Access, Never, &[10, 11]), None);
+        assert_eq!(leaving(Trunk, Never, &[0, 11]), Some(vec![]));
+    }
+
+    #[test]
+    fn priority_tags_are_those_of_ovs() {
+        let cases: [(_, _, &[u16], &[u16]); 7] = [
+            (Access, Never, &[0xa00a], &[]),
+            (Access, IfNonzero, &[0xa00a], &[0xa000]),
+            (Dot1qTunnel, IfNonzero, &[0xa00a], &[0xa000]),
+            (Trunk, Never, &[0xa000], &[0xa000]),
+            (Trunk, IfNonzero, &[0], &[]),
+            (Trunk, Always, &[0], &[0]),
+            (Trunk, Always, &[], &[]),
+        ];
+        for (mode, priority_tags, before, after) in cases {
+            assert_eq!(leaving(mode, priority_tags, before).as_deref(), Some(after));
+        }
     }
 }

@@ -10,7 +10,7 @@ use super::ledger::Entry;
 use super::walk::{Flow, Walk};
 use crate::mac::Station;
 use crate::snapshot::PortView;
-use crate::vlan::VlanStack;
+use crate::vlan::{VlanStack, VlanTag};
 
 const MULTICAST: u64 = 1 << 40;
 
@@ -43,7 +43,7 @@ impl Walk<'_> {
         }
         let known = (learns && destination & MULTICAST == 0)
             .then(|| self.locate(Station::new(destination, vlan)));
-        let before = self.fields.now.clone();
+        let (before, received) = (self.fields.now.clone(), self.fields.vlans()[0]);
         match known.flatten().and_then(|number| Some((number, self.port(number)?))) {
             Some((number, _)) if number == in_port => {
                 self.refuse(DropReason::IngressPort, "learned port is input port, dropping");
@@ -51,13 +51,13 @@ impl Walk<'_> {
             Some((_, port)) => {
                 self.note(|| Step::Detail("forwarding to learned port"));
                 self.reason = DropReason::Vlan;
-                self.send_tagged(port, tags);
+                self.send_tagged(port, tags, received);
             }
             None => {
                 self.note(|| Step::Detail("no learned MAC for destination, flooding"));
                 self.flood(|walk, port| {
                     if !port.config.contains(PortConfig::NO_FLOOD) {
-                        walk.send_tagged(port, tags);
+                        walk.send_tagged(port, tags, received);
                     }
                 })?;
             }
@@ -109,9 +109,9 @@ impl Walk<'_> {
         self.bridge.macs.get(station).map(|entry| entry.port)
     }
 
-    fn send_tagged(&mut self, port: &PortView, tags: VlanStack) {
+    fn send_tagged(&mut self, port: &PortView, tags: VlanStack, received: VlanTag) {
         if port.vlans.carries(tags) {
-            let tags = port.vlans.egress(tags);
+            let tags = port.vlans.egress(tags, received);
             if tags != self.fields.vlans() {
                 self.fields.set_vlans(tags);
             }

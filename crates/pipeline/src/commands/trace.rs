@@ -119,25 +119,35 @@ fn report(
     )
 }
 
+/// Deeper steps are indented no further.
+const MAX_COLUMN: usize = 164;
+
 fn steps(steps: &[(usize, Step)], names: &Names) -> String {
     // By depth, the column in which actions start.
     let (mut columns, mut text) = (vec![4], String::new());
+    // The least depth among the last step, among the last two, and so on.
+    let mut floor = usize::MAX;
+    let floors = steps.iter().rev().map(|step| {
+        floor = floor.min(step.0);
+        floor
+    });
+    let floors: Vec<_> = floors.collect();
     for (index, (depth, step)) in steps.iter().enumerate() {
         let outer = columns[depth.saturating_sub(1).min(columns.len() - 1)];
         if let Step::Lookup(..) | Step::Bucket(_) = step {
             // A lookup that ends its rule continues the pipeline rather than branching from it.
-            let is_last = steps[index..].iter().all(|later| later.0 >= *depth);
+            let is_last = floors[steps.len() - 1 - index] == *depth;
             let continues = matches!(step, Step::Lookup(..)) && (is_last || *depth == 1);
             columns.resize(*depth, outer);
-            columns.push(if continues { outer } else { outer + 8 });
+            columns.push(if continues { outer } else { MAX_COLUMN.min(outer + 8) });
         }
         let column = columns[(*depth).min(columns.len() - 1)];
         let (indent, line) = match step {
             Step::Lookup(table, rule) => {
                 let nothing = rule.as_ref().is_none_or(|rule| rule.actions.is_empty())
-                    && steps
-                        .get(index + 1)
-                        .is_none_or(|next| next.0 < *depth || matches!(next.1, Step::Lookup(..)));
+                    && steps.get(index + 1).is_none_or(|next| {
+                        next.0 < *depth || (next.0 == *depth && matches!(next.1, Step::Lookup(..)))
+                    });
                 let drop = if nothing { format!("\n{:column$}drop", "") } else { String::new() };
                 let table = names.table(*table).to_string();
                 (

@@ -31,10 +31,13 @@ fn an_edited_packet_equals_one_composed_that_way() {
             "icmp6,icmp_type=135,nd_target=::5,nd_sll=02:00:00:00:00:01",
         ),
         ("udp,dl_vlan=5", "pop_vlan,push_vlan:0x8100,set_field:4103->vlan_vid", "udp,dl_vlan=7"),
-        ("udp,dl_vlan=5", "push_vlan:0x88a8,push_vlan:0x88a8,pop_vlan,pop_vlan", "udp,dl_vlan=5"),
+        ("udp,dl_vlan=5", "push_vlan:0x88a8,resubmit(,1),pop_vlan,pop_vlan", "udp,dl_vlan=5"),
         ("tcp,nw_ttl=9", "push_mpls:0x8847,pop_mpls:0x800,dec_ttl", "tcp,nw_ttl=8"),
     ] {
-        let bench = Bench::new(&[&format!("{before},actions={actions},2")]);
+        let bench = Bench::new(&[
+            &format!("{before},actions={actions},2"),
+            "table=1,actions=push_vlan:0x88a8",
+        ]);
         assert_eq!(bench.send(1, &[frame(before)]), [(2, frame(after))], "{actions}");
     }
 }

@@ -155,3 +155,14 @@ fn helps_without_a_database() {
     assert!(switch.vsctl("del-port --help").contains("[--with-iface] del-port [BRIDGE] PORT"));
     assert!(switch.vsctl("--help").contains("--max-column-width=N"));
 }
+
+#[test]
+fn help_at_the_end_explains_the_last_command_and_changes_nothing() {
+    let switch = Switch::dummy(0);
+    let help = switch.vsctl("--help add-port");
+    assert!(help.contains("add-port BRIDGE PORT") && !help.contains("add-br"), "{help}");
+    for line in ["add-port", "--may-exist add-port br0", "add-br br1 -- add-port br1 p"] {
+        assert_eq!(switch.vsctl(&format!("{line} --help")), help);
+    }
+    assert_eq!(switch.vsctl("list-br -- list-ports br0"), "br0\n");
+}

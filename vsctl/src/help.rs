@@ -12,13 +12,14 @@ A value is an atom, a set such as [1,2,5-9] or a map such as {key=value,other=\"
 Tables and columns may be abbreviated, in either case. A record is a UUID or its first digits, or:
 ";
 
-/// The text to print if `flag` was given, or if the command line is `COMMAND --help`.
+/// The text to print if `flag` was given, or if the command line ends in `--help`.
 pub fn requested(flag: bool, words: &[String]) -> Result<Option<String>> {
-    match words {
-        [name, word] if word == "--help" => about(name).map(Some),
-        [name, ..] if flag => about(name).map(Some),
-        _ => Ok(flag.then(overview)),
+    if !flag && words.last().is_none_or(|word| word != "--help") {
+        return Ok(None);
     }
+    let last_command = words.rsplit(|word| word == "--").next().unwrap_or_default();
+    let name = last_command.iter().find(|word| !word.starts_with('-'));
+    name.map_or_else(|| Ok(overview()), |name| about(name)).map(Some)
 }
 
 fn about(name: &str) -> Result<String> {

@@ -16,7 +16,8 @@ use transport::{Endpoint, Stream, Target, Tls, describe};
 /// The exit status when the daemon refuses the command.
 const REFUSED: u8 = 2;
 
-/// Queries and controls a running daemon. The command `list-commands` shows what it offers.
+/// Queries and controls a running daemon. `list-commands` shows what it offers, and
+/// `COMMAND --help` the arguments of a command or of a family such as `fdb`.
 #[derive(Parser)]
 #[command(infer_long_args = true, args_override_self = true)]
 struct Options {
@@ -73,6 +74,18 @@ fn socket_of(target: &str) -> Result<PathBuf, String> {
     Ok(dirs::run().join(format!("{target}.{pid}.ctl")))
 }
 
+/// What the answer to `list-commands` says of a command, or of the family of that name.
+fn usage(list: &str, wanted: &str) -> Option<String> {
+    let lines = list.lines().filter_map(|line| {
+        let line = line.strip_prefix("  ")?;
+        let (name, arguments) = line.split_once(' ').unwrap_or((line, ""));
+        let usage = format!("usage: {} {name} {}", program_name(), arguments.trim());
+        (name == wanted || name.split('/').next() == Some(wanted))
+            .then(|| format!("{}\n", usage.trim_end()))
+    });
+    Some(lines.collect::<String>()).filter(|text| !text.is_empty())
+}
+
 async fn ask(options: &Options) -> Result<Result<Value, Value>, String> {
     let (command, arguments) = options
         .command
@@ -85,6 +98,14 @@ async fn ask(options: &Options) -> Result<Result<Value, Value>, String> {
     })?;
     let mut connection = Connection::new(stream);
     let broken = |error| format!("{}: transaction error ({})", options.target, describe(&error));
+    if arguments == ["--help"] {
+        let list = connection.call("list-commands", Vec::new()).await.map_err(broken)?;
+        let usage = list.ok().and_then(|list| usage(list.as_str()?, command));
+        // Of an unknown command the daemon complains below.
+        if let Some(usage) = usage {
+            return Ok(Ok(usage.into()));
+        }
+    }
     if options.format == Format::Json {
         let answer = connection
             .call("set-options", vec!["--format".into(), "json".into()])

@@ -10,4 +10,5 @@ mod hosts;
 mod managers;
 mod mininet;
 mod ofctl;
+mod tls;
 mod vsctl;

@@ -7,6 +7,8 @@ use std::time::Duration;
 use serde_json::{Deserializer, Value};
 use system_tests::{Run, Switch, have, wait_for};
 
+use crate::tls::make_keys;
+
 /// Makes the switch listen, and returns the target that reaches it.
 fn listen(switch: &Switch, method: &str) -> String {
     let manager = format!("p{method}:0:127.0.0.1");
@@ -70,9 +72,7 @@ fn tls_admits_exactly_the_peers_that_the_authority_signed() {
     }
     let switch = Switch::dummy(0);
     let dir = switch.dir().display();
-    for step in ["init", "req+sign sw switch", "req+sign ctl controller"] {
-        switch.command(&format!("ovs-pki --dir={dir}/pki --log={dir}/pki.log {step}")).succeed();
-    }
+    make_keys(&switch);
     issue(&switch, "plain", "controllerca", 1);
     issue(&switch, "expired", "controllerca", -1);
     issue(&switch, "foreign", "switchca", 1);

@@ -62,7 +62,7 @@ struct TlsOptions {
     /// The certificate for that key
     #[arg(short, long, value_name = "FILE")]
     certificate: Option<PathBuf>,
-    /// The certificate of the authority that peers must be signed by
+    /// The certificate of the authority that peers must be signed by, or none
     #[arg(short = 'C', long, value_name = "FILE")]
     ca_cert: Option<PathBuf>,
     /// As --ca-cert, but taken from the first peer if the file is missing
@@ -95,10 +95,13 @@ impl Options {
     /// The paths are absolute, since the daemon may leave its working folder.
     pub fn tls_files(&self) -> TlsFiles {
         let absolute = |path: &Option<PathBuf>| std::path::absolute(path.as_ref()?).ok();
+        let trusts_anyone = self.tls.ca_cert.clone().filter(|path| path.as_os_str() == "none");
         TlsFiles {
             private_key: absolute(&self.tls.private_key),
             certificate: absolute(&self.tls.certificate),
-            ca_cert: absolute(&self.tls.ca_cert).or(absolute(&self.tls.bootstrap_ca_cert)),
+            ca_cert: trusts_anyone
+                .or(absolute(&self.tls.ca_cert))
+                .or(absolute(&self.tls.bootstrap_ca_cert)),
             bootstrap_ca_cert: self.tls.bootstrap_ca_cert.is_some(),
             peer_ca_cert: absolute(&self.tls.peer_ca_cert),
         }

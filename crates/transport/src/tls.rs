@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use base64::Engine;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms};
-use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
@@ -20,6 +20,7 @@ use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
 use webpki::KeyUsage;
 
 use crate::certificate::Certificate;
+use crate::describe;
 
 /// The PEM files of the `SSL` table, or of the options with the same names.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -32,6 +33,18 @@ pub struct TlsFiles {
     pub bootstrap_ca_cert: bool,
     /// More certificates to send, from which the peer can bootstrap.
     pub peer_ca_cert: Option<PathBuf>,
+}
+
+impl TlsFiles {
+    fn authority_to_bootstrap(&self) -> Option<&Path> {
+        self.ca_cert.as_deref().filter(|path| self.bootstrap_ca_cert && !path.exists())
+    }
+
+    /// `None` if any peer will do.
+    fn authorities(&self) -> io::Result<Option<Vec<CertificateDer<'static>>>> {
+        let path = required(&self.ca_cert, "CA certificate")?;
+        (path != Path::new("none")).then(|| read_certificates(path)).transpose()
+    }
 }
 
 /// TLS settings, shared among clones. The files are read for each handshake, so they can be
@@ -53,15 +66,27 @@ impl Tls {
         self.0.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
+    /// Reads the files as a handshake would, to tell of a mistake before a peer is turned away.
+    pub fn check(&self) -> io::Result<()> {
+        let files = self.files();
+        if files == TlsFiles::default() {
+            return Ok(());
+        }
+        if files.authority_to_bootstrap().is_none() {
+            files.authorities()?;
+        }
+        identity(&files, &Verifier::new(None)).map(drop)
+    }
+
     pub(crate) async fn connect(
         &self,
         tcp: TcpStream,
         host: &str,
     ) -> io::Result<client::TlsStream<TcpStream>> {
         let files = self.files();
-        let ca_path = required(&files.ca_cert, "CA certificate")?;
-        let bootstrap = files.bootstrap_ca_cert && !ca_path.exists();
-        let verifier = Verifier::new(if bootstrap { None } else { read_authorities(ca_path)? });
+        let missing_authority = files.authority_to_bootstrap();
+        let authorities = if missing_authority.is_some() { None } else { files.authorities()? };
+        let verifier = Verifier::new(authorities);
         let identity = identity(&files, &verifier)?;
         let config = ClientConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
@@ -71,9 +96,9 @@ impl Tls {
             .with_client_cert_resolver(identity);
         let name = ServerName::try_from(host.to_owned()).unwrap_or(tcp.peer_addr()?.ip().into());
         let stream = TlsConnector::from(Arc::new(config)).connect(name, tcp).await?;
-        if bootstrap {
+        if let Some(path) = missing_authority {
             let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
-            adopt_authority(chain, ca_path)?;
+            adopt_authority(chain, path)?;
             return Err(io::Error::other("obtained the CA certificate; connect again to use it"));
         }
         Ok(stream)
@@ -81,8 +106,7 @@ impl Tls {
 
     pub(crate) async fn accept(&self, tcp: TcpStream) -> io::Result<server::TlsStream<TcpStream>> {
         let files = self.files();
-        let verifier =
-            Verifier::new(read_authorities(required(&files.ca_cert, "CA certificate")?)?);
+        let verifier = Verifier::new(files.authorities()?);
         let identity = identity(&files, &verifier)?;
         let mut config = ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
@@ -107,21 +131,34 @@ fn bad_file(path: &Path, cause: impl std::fmt::Display) -> io::Error {
     io::Error::other(format!("{}: {cause}", path.display()))
 }
 
+/// Without the byte-order marks that some editors write, and that `cat` leaves within a chain.
+fn read_pem(path: &Path) -> io::Result<String> {
+    let bytes = std::fs::read(path).map_err(|error| bad_file(path, describe(&error)))?;
+    if bytes.contains(&0) {
+        return Err(bad_file(path, "not PEM text; convert it from DER or UTF-16"));
+    }
+    Ok(String::from_utf8_lossy(&bytes).replace('\u{feff}', ""))
+}
+
+fn read_key(path: &Path) -> io::Result<PrivateKeyDer<'static>> {
+    PrivateKeyDer::from_pem_slice(read_pem(path)?.as_bytes()).map_err(|error| match error {
+        pem::Error::NoItemsFound => bad_file(path, "no unencrypted private key found"),
+        error => bad_file(path, error),
+    })
+}
+
 fn read_certificates(path: &Path) -> io::Result<Vec<CertificateDer<'static>>> {
-    match CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>) {
+    let text = read_pem(path)?;
+    match CertificateDer::pem_slice_iter(text.as_bytes()).collect::<Result<Vec<_>, _>>() {
         Ok(found) if found.is_empty() => Err(bad_file(path, "no certificate found")),
         found => found.map_err(|error| bad_file(path, error)),
     }
 }
 
-fn read_authorities(path: &Path) -> io::Result<Option<Vec<CertificateDer<'static>>>> {
-    (path != Path::new("none")).then(|| read_certificates(path)).transpose()
-}
-
 /// Our key and the chain to send with it.
 fn identity(files: &TlsFiles, verifier: &Verifier) -> io::Result<Arc<SingleCertAndKey>> {
     let key_path = required(&files.private_key, "Private key")?;
-    let key = PrivateKeyDer::from_pem_file(key_path).map_err(|error| bad_file(key_path, error))?;
+    let key = read_key(key_path)?;
     let key =
         provider().key_provider.load_private_key(key).map_err(|error| bad_file(key_path, error))?;
     let path = required(&files.certificate, "Certificate")?;

@@ -1,0 +1,100 @@
+//! OpenFlow over TLS, with OVS's own controller and client at the far end.
+
+use std::fs;
+use std::net::TcpListener;
+use std::process::{Child, Stdio};
+
+use system_tests::{Run, Switch, have, wait_for};
+
+const CONTROLLER_KEYS: &str = "-p ctl-privkey.pem -c ctl-cert.pem -C pki/switchca/cacert.pem";
+
+/// Makes the two authorities in `pki`, and the keys `sw` and `ctl` that they sign.
+pub fn make_keys(switch: &Switch) {
+    let dir = switch.dir().display();
+    for step in ["init", "req+sign sw switch", "req+sign ctl controller"] {
+        switch.command(&format!("ovs-pki --dir={dir}/pki --log={dir}/pki.log {step}")).succeed();
+    }
+}
+
+fn trust(switch: &Switch, authority: &str) {
+    switch.vsctl(&format!("set-ssl sw-privkey.pem sw-cert.pem pki/{authority}/cacert.pem"));
+}
+
+fn free_port() -> u16 {
+    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+}
+
+/// Has `br0` listen, and returns the target that reaches it.
+fn listen(switch: &Switch) -> String {
+    let port = free_port();
+    switch.vsctl(&format!("set-controller br0 pssl:{port}:127.0.0.1"));
+    switch.vsctl("wait-until Controller br0 status:state=ACTIVE");
+    format!("ssl:127.0.0.1:{port}")
+}
+
+struct Controller(Child);
+
+impl Drop for Controller {
+    fn drop(&mut self) {
+        self.0.kill().unwrap();
+        self.0.wait().unwrap();
+    }
+}
+
+#[test]
+fn the_bridge_obeys_a_controller_only_once_it_trusts_its_authority() {
+    if !have(&["ovs-pki", "ovs-testcontroller"]) {
+        return;
+    }
+    let (switch, port) = (Switch::dummy(0), free_port());
+    make_keys(&switch);
+    fs::write(switch.path("rules"), "cookie=0x715,actions=drop\n").unwrap();
+    let line =
+        format!("ovs-testcontroller {CONTROLLER_KEYS} --with-flows rules pssl:{port}:127.0.0.1");
+    let _controller = Controller(switch.command(&line).stderr(Stdio::null()).spawn().unwrap());
+    let has_rule = || switch.ofctl("dump-flows br0").contains("cookie=0x715");
+
+    trust(&switch, "switchca");
+    switch.vsctl(&format!(
+        "set-controller br0 ssl:127.0.0.1:{port} -- set Controller br0 max_backoff=1000"
+    ));
+    wait_for("the refusal", || switch.get("Controller br0 status").contains("UnknownIssuer"));
+    assert!(!has_rule());
+    trust(&switch, "controllerca");
+    switch.vsctl("wait-until Controller br0 is_connected=true");
+    wait_for("the controller's rule", has_rule);
+}
+
+#[test]
+fn a_listening_bridge_admits_only_signed_clients_however_its_files_were_saved() {
+    if !have(&["ovs-pki", "ovs-ofctl"]) {
+        return;
+    }
+    let switch = Switch::dummy(1);
+    make_keys(&switch);
+    for file in ["sw-privkey.pem", "sw-cert.pem"].map(|name| switch.path(name)) {
+        let text = fs::read_to_string(&file).unwrap();
+        let pem = &text[text.find("-----BEGIN").unwrap()..];
+        fs::write(file, format!("\u{feff}{}", pem.replace('\n', "\r\n"))).unwrap();
+    }
+    trust(&switch, "controllerca");
+    let target = listen(&switch);
+    for program in ["ofctl", "ovs-ofctl"] {
+        let show = |keys: &str| switch.command(&format!("{program} {keys} show {target}"));
+        assert!(show(CONTROLLER_KEYS).succeed().contains("1(p1)"));
+        show(&CONTROLLER_KEYS.replace("ctl-", "sw-")).fail();
+    }
+}
+
+#[test]
+fn the_command_line_can_turn_verification_off() {
+    if !have(&["ovs-pki"]) {
+        return;
+    }
+    let mut switch = Switch::dummy(1);
+    make_keys(&switch);
+    switch.exit("");
+    switch.start("--enable-dummy -p sw-privkey.pem -c sw-cert.pem -C none");
+    let target = listen(&switch);
+    assert!(switch.ofctl(&format!("{CONTROLLER_KEYS} show {target}")).contains("1(p1)"));
+}

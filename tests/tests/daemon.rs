@@ -88,6 +88,7 @@ fn no_setting_is_ignored_in_silence() {
     switch.vsctl("set Bridge br0 stp_enable=true other_config:mac-table-size=many");
     switch.vsctl("set Interface p1 ingress_policing_rate=10 other_config:pmd-rxq-affinity=0:999");
     switch.vsctl("set Open_vSwitch . other_config:pmd-cpu-mask=0x10000000000000000000000000000000000000000000000000000000000000000000000000000000");
+    switch.vsctl("set Bridge br0 other_config:datapath-id=0x0 -- set-ssl /no/key /no/cert none");
     switch.vsctl("add-bond br0 bond a b -- set Interface a type=dummy");
     assert_eq!(switch.get("Bridge br0 status:stp_enable"), "no effect: not supported");
     assert!(switch.get("Interface p1 status").contains("no PMD thread on core 999"));
@@ -95,6 +96,8 @@ fn no_setting_is_ignored_in_silence() {
     for line in [
         "|INFO|bridge br0: stp_enable has no effect",
         "|WARN|bridge br0: other_config:mac-table-size is invalid: 'many' is not a number",
+        "|INFO|bridge br0: other_config:datapath-id has no effect",
+        "|WARN|Open_vSwitch: ssl is invalid: /no/key: No such file or directory",
         "|INFO|interface p1: ingress_policing_rate has no effect",
         "|WARN|Open_vSwitch: other_config:pmd-cpu-mask is invalid: core 316 does not exist",
     ] {
@@ -239,4 +242,49 @@ fn an_external_database_may_come_late_and_restart() {
     switch.vsctl("--retry wait-until Interface p1 ofport=7 link_state=down -- wait-until Interface p2 link_state=up");
     switch.inject("br0", &FRAME);
     assert_eq!(switch.sent("p2").len(), 2);
+}
+
+#[test]
+fn the_interfaces_of_a_refused_bridge_say_why_until_it_is_mended() {
+    let switch = Switch::dummy(1);
+    switch.vsctl("set Bridge br0 datapath_type=other");
+    let late = switch.command("vsctl add-port br0 p2 -- set Interface p2 type=dummy").outcome();
+    assert!(late.stderr.contains("datapath type other is not one of"), "{late:?}");
+    assert_eq!(switch.get("Interface p1 ofport link_state"), "-1\n[]");
+    assert!(switch.get("Interface p1 error").starts_with("failed to create bridge br0"));
+    switch.vsctl("set Bridge br0 datapath_type=dummy");
+    assert_eq!(numbers(&switch, &["p1", "p2"]), ["1", "2"]);
+    assert_eq!(switch.get("Interface p2 error link_state"), "[]\nup");
+}
+
+#[test]
+fn reserved_names_are_refused() {
+    let switch = Switch::dummy(0);
+    for name in ["ovs-netdev", "gre_sys", "vxlan_sys_4789"] {
+        add(&switch, name, "");
+        assert!(switch.get(&format!("Interface {name} error")).contains("name is reserved"));
+    }
+    ["ovs-netdev1", "my_sys"].iter().for_each(|name| add(&switch, name, ""));
+    assert_eq!(numbers(&switch, &["ovs-netdev1", "my_sys"]), ["1", "2"]);
+}
+
+#[test]
+fn coverage_counts_changes_and_keeps_the_drops_of_ports_that_have_gone() {
+    let switch = Switch::dummy(3);
+    let read = |name| -> u64 {
+        switch.appctl(&format!("coverage/read-counter {name}")).trim().parse().unwrap()
+    };
+    let events = ["bridge_reconfigure", "dpif_port_del", "txn_error"];
+    let before = events.map(read);
+    ["p1", "p2"].iter().for_each(|port| switch.inject(port, &FRAME));
+    assert_eq!([read("drop_table_miss"), read("drop_meter")], [2, 0]);
+    switch.inject("p2", &FRAME);
+    switch.vsctl("del-port p2");
+    switch.command("vsctl add Bridge br0 flood_vlans 7 -- add Port p1 tag 1 2").fail();
+    assert_eq!(events.map(read), before.map(|count| count + 1));
+    switch.inject("p3", &FRAME);
+    switch.vsctl("del-br br0");
+    let shown = switch.appctl("coverage/show");
+    let line = shown.lines().find(|line| line.starts_with("drop_table_miss "));
+    assert!(line.unwrap().ends_with("total: 4") && shown.contains("\ntxn_success "), "{shown}");
 }

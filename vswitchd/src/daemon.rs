@@ -88,7 +88,7 @@ async fn serve(
             () = inbox.wait() => vswitch.read_inbox().await,
             () = sleep(until_statistics) => vswitch.report_statistics(),
             Some(order) = orders.recv() => match order {
-                Order::Call(call) => call(&vswitch),
+                Order::Call(call) => call(&mut vswitch),
                 Order::Report(done) => {
                     vswitch.read_inbox().await;
                     while vswitch.until_statistics().is_zero() {

@@ -12,7 +12,7 @@ pub(crate) const SAMPLE_INTERVAL: Duration = Duration::from_secs(5);
 const WINDOWS: [usize; 3] = [1, 12, 720];
 
 struct Entry {
-    read: Box<dyn Fn() -> u64 + Send>,
+    counter: &'static Counter,
     /// Recent totals, newest first.
     samples: VecDeque<u64>,
 }
@@ -20,11 +20,6 @@ struct Entry {
 fn registry() -> MutexGuard<'static, BTreeMap<&'static str, Entry>> {
     static REGISTRY: Mutex<BTreeMap<&'static str, Entry>> = Mutex::new(BTreeMap::new());
     REGISTRY.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-/// Publishes a total that is kept elsewhere, such as a sum over poll-mode threads.
-pub fn watch(name: &'static str, read: impl Fn() -> u64 + Send + 'static) {
-    registry().insert(name, Entry { read: Box::new(read), samples: VecDeque::new() });
 }
 
 /// A counter for a `static`. It is shared among threads, so keep it off the packet path.
@@ -40,7 +35,11 @@ impl Counter {
 
     /// Makes the counter readable before its first event.
     pub fn register(&'static self) {
-        watch(self.name, || self.total.load(Ordering::Relaxed));
+        registry().entry(self.name).or_insert(Entry { counter: self, samples: VecDeque::new() });
+    }
+
+    fn total(&self) -> u64 {
+        self.total.load(Ordering::Relaxed)
     }
 
     pub fn add(&'static self, events: u64) {
@@ -53,18 +52,20 @@ impl Counter {
 pub(crate) fn sample() {
     for entry in registry().values_mut() {
         entry.samples.truncate(WINDOWS[2]);
-        entry.samples.push_front((entry.read)());
+        entry.samples.push_front(entry.counter.total());
     }
 }
 
-pub(crate) fn read(name: &str) -> Option<u64> {
-    registry().get(name).map(|entry| (entry.read)())
+/// The answer to `coverage/read-counter`.
+pub fn read(name: &str) -> Result<String, String> {
+    Ok(format!("{}\n", registry().get(name).ok_or("No such counter")?.counter.total()))
 }
 
-pub(crate) fn show() -> String {
+/// The answer to `coverage/show`.
+pub fn show() -> String {
     let (mut lines, mut unused, mut hit) = (String::new(), 0, DefaultHasher::new());
     for (name, entry) in registry().iter() {
-        let total = (entry.read)();
+        let total = entry.counter.total();
         if total == 0 {
             unused += 1;
             continue;

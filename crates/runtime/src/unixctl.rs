@@ -18,6 +18,8 @@ use crate::{coverage, dirs, log};
 pub const MANY: usize = usize::MAX;
 const MAX_CLIENTS: usize = 256;
 
+static RECEIVED: coverage::Counter = coverage::Counter::new("unixctl_received");
+
 /// What a command answers. A plain string converts into it.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Reply {
@@ -62,11 +64,7 @@ impl Default for Commands {
         let commands = Self(Rc::default());
         commands.add("version", "", 0..=0, |_| Ok(crate::version()));
         commands.add("coverage/show", "", 0..=0, |_| Ok(coverage::show()));
-        commands.add("coverage/read-counter", "COUNTER", 1..=1, |args| {
-            coverage::read(&args[0])
-                .map(|total| format!("{total}\n"))
-                .ok_or("No such counter".into())
-        });
+        commands.add("coverage/read-counter", "COUNTER", 1..=1, |args| coverage::read(&args[0]));
         log::add_commands(&commands);
         commands
     }
@@ -159,6 +157,7 @@ impl Commands {
         let mut connection = Connection::new(incoming.establish().await?);
         let mut wants_json = false;
         while let Message::Request { method, params, id } = connection.receive().await? {
+            RECEIVED.add(1);
             tracing::debug!(target: "unixctl", "received request {method}{}, id={id}", json!(params));
             let reply = match serde_json::from_value::<Vec<String>>(params.into()) {
                 Err(_) => Err(format!("\"{method}\" command has non-string argument")),

@@ -7,6 +7,7 @@ use std::rc::Rc;
 
 use ovsdb::Server;
 use pipeline::SharedSwitch;
+use runtime::coverage;
 use runtime::unixctl::Commands;
 use tokio::sync::{Notify, mpsc, oneshot};
 
@@ -15,7 +16,7 @@ use crate::vswitch::Vswitch;
 
 /// What a command asks of the main loop. It drops the sender when it is done.
 pub enum Order {
-    Call(Box<dyn FnOnce(&Vswitch)>),
+    Call(Box<dyn FnOnce(&mut Vswitch)>),
     /// Bring the status in the database up to date.
     Report(oneshot::Sender<()>),
     /// Remove every bridge and the devices made for it, and do nothing more.
@@ -46,7 +47,7 @@ impl Orders {
 
     async fn call<T: 'static>(
         self,
-        call: impl FnOnce(&Vswitch) -> Result<T, String> + 'static,
+        call: impl FnOnce(&mut Vswitch) -> Result<T, String> + 'static,
     ) -> Result<T, String> {
         let answer =
             self.give(|done| Order::Call(Box::new(|vswitch| _ = done.send(call(vswitch)))));
@@ -81,6 +82,21 @@ pub fn register(
     let own = orders.clone();
     commands.add_async("bridge/reconnect", "[bridge]", 0..=1, move |args| {
         own.clone().call(move |vswitch| vswitch.reconnect(args.first()))
+    });
+    // These replace the plain forms, which would lag behind the ports.
+    let own = orders.clone();
+    commands.add_async("coverage/show", "", 0..=0, move |_| {
+        own.clone().call(|vswitch| {
+            vswitch.count_drops();
+            Ok(coverage::show())
+        })
+    });
+    let own = orders.clone();
+    commands.add_async("coverage/read-counter", "COUNTER", 1..=1, move |args| {
+        own.clone().call(move |vswitch| {
+            vswitch.count_drops();
+            coverage::read(&args[0])
+        })
     });
     if let Some(server) = server.map(Server::handle) {
         commands.add_async("ovsdb-server/compact", "", 0..=0, move |_| {

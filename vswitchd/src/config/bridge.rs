@@ -89,9 +89,7 @@ impl BridgeConfig {
             row: row.uuid(),
             is_dummy,
             mac: reader.mac("hwaddr"),
-            datapath_id: reader
-                .parse("datapath-id", "16 hexadecimal digits, or fewer after 0x", parse_datapath_id)
-                .filter(|id| *id != 0),
+            datapath_id: read_datapath_id(&mut reader),
             pipeline: read_pipeline(row, database, &mut reader),
             agent,
             controllers,
@@ -108,6 +106,15 @@ impl BridgeConfig {
 }
 
 const NO_IN_BAND: &str = "there is no in-band control";
+
+fn read_datapath_id(reader: &mut Reader) -> Option<u64> {
+    let expected = "16 hexadecimal digits, or fewer after 0x";
+    let id = reader.parse("datapath-id", expected, parse_datapath_id)?;
+    if id == 0 {
+        reader.needless("datapath-id", "an ID cannot be zero");
+    }
+    (id != 0).then_some(id)
+}
 
 fn parse_datapath_id(text: &str) -> Option<u64> {
     let digits = text.strip_prefix("0x").or(Some(text).filter(|text| text.len() == 16))?;

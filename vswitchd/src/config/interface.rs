@@ -40,7 +40,7 @@ pub fn port_types(dummies: Dummies) -> impl Iterator<Item = &'static PortType> {
 }
 
 impl InterfaceConfig {
-    /// `None` if no usable bridge has an interface of this name.
+    /// `None` if no bridge has an interface of this name.
     pub fn read(name: &str, database: &Database, dummies: Dummies) -> Option<Self> {
         let listed = database.named("Interface", name).and_then(|interface| {
             let port = database.parents(interface, "Port").next()?;
@@ -50,16 +50,16 @@ impl InterfaceConfig {
         if let Some((interface, port, bridge)) = listed
             && own_bridge.is_none_or(|own| own.uuid() == bridge.uuid())
         {
-            return Self::from_rows(interface, port, bridge, dummies);
+            return Some(Self::from_rows(interface, port, bridge, dummies));
         }
         let blank =
             |table| Some(Row::new(database.schema().table(table)?, Uuid::nil()).with("name", name));
-        let local = Self::from_rows(&blank("Interface")?, &blank("Port")?, own_bridge?, dummies)?;
+        let local = Self::from_rows(&blank("Interface")?, &blank("Port")?, own_bridge?, dummies);
         Some(Self { rows: None, ..local })
     }
 
-    fn from_rows(interface: &Row, port: &Row, bridge: &Row, dummies: Dummies) -> Option<Self> {
-        let on_dummy_bridge = bridge::classify(bridge, dummies).ok()?;
+    fn from_rows(interface: &Row, port: &Row, bridge: &Row, dummies: Dummies) -> Self {
+        let on_dummy_bridge = bridge::classify(bridge, dummies) == Ok(true);
         let (mut reader, mut port_reader) = (Reader::new(interface), Reader::new(port));
         let number = |column| port_number(interface, column);
         let (mut kind, mut request) = (interface.str("type"), number("ofport_request"));
@@ -89,12 +89,14 @@ impl InterfaceConfig {
         ]);
         // This one is for start-up scripts.
         port_reader.flag("transient");
-        let kind = if port.get("interfaces").len() > 1 {
+        let kind = if is_reserved(interface.str("name")) {
+            Err(Error::new("name is reserved").remedy("choose another name"))
+        } else if port.get("interfaces").len() > 1 {
             Err(Error::new("bonds are not supported").remedy("give the port one interface"))
         } else {
             choose_type(kind, on_dummy_bridge, dummies)
         };
-        Some(Self {
+        Self {
             bridge: bridge.str("name").to_owned(),
             rows: Some((interface.uuid(), port.uuid())),
             device: kind.map(|kind| read_device(interface, kind, &mut reader.notes)),
@@ -111,8 +113,16 @@ impl InterfaceConfig {
             },
             notes: reader.finish(),
             port_notes: port_reader.finish(),
-        })
+        }
     }
+}
+
+/// Whether OVS keeps the name for a datapath's own port, or for one that its tunnels share.
+fn is_reserved(name: &str) -> bool {
+    const TUNNELS: [&str; 9] =
+        ["erspan", "genev", "gre", "gtpu", "ip6erspan", "ip6gre", "lisp", "stt", "vxlan"];
+    matches!(name, "ovs-dummy" | "ovs-netdev" | "ovs-system")
+        || name.split_once("_sys").is_some_and(|(tunnel, _)| TUNNELS.contains(&tunnel))
 }
 
 fn port_number(interface: &Row, column: &str) -> Option<PortNo> {

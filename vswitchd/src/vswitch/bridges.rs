@@ -41,6 +41,7 @@ pub struct Bridge {
 impl Vswitch {
     /// Takes in a bridge's row. Returns the bridge if it has yet to be added.
     pub(super) fn review_bridge(&mut self, name: String) -> Option<(String, BridgeConfig)> {
+        self.refusals.remove(&name);
         let replica = self.database.replica();
         let read =
             |row: &Arc<_>| BridgeConfig::read(row, replica, self.dummies, &runtime::dirs::run());
@@ -57,6 +58,8 @@ impl Vswitch {
             }
             (_, config) => {
                 if let Some(bridge) = self.bridges.remove(&name) {
+                    // The counters of its ports go with it.
+                    bridge.numbers.holders().for_each(|name| self.count_drops_of(name));
                     self.switch.borrow_mut().remove_bridge(bridge.id);
                 }
                 Some((name, config?))
@@ -66,6 +69,7 @@ impl Vswitch {
 
     fn refuse_bridge(&mut self, name: &str, error: &str) {
         tracing::warn!(target: "bridge", "{error}");
+        self.refusals.insert(name.to_owned(), error.to_owned());
         if let Some(row) = self.database.replica().named("Bridge", name).cloned() {
             self.database.write_row(&row, "status", Datum::map([("error", error)]));
             self.database.write_row(&row, "datapath_id", Datum::default());

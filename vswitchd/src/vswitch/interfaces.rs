@@ -8,6 +8,7 @@ use netdev::{Backing, Error, Link, Netdev, Setting};
 use pipeline::{BridgeId, datapath};
 
 use super::Vswitch;
+use super::counters::{CountedDrops, PORT_ADDED, PORT_REMOVED};
 use super::links::Offer;
 use crate::config::{DeviceConfig, InterfaceConfig, Notes};
 use crate::inbox::News;
@@ -41,6 +42,7 @@ pub struct Place {
     pub offer: Offer,
     /// The sum of its counters when they were last written.
     pub reported: Option<u64>,
+    pub drops: CountedDrops,
 }
 
 pub struct Failure {
@@ -135,8 +137,10 @@ impl Vswitch {
 
     /// Takes an interface out of its bridge. Returns the interfaces that were waiting for a number.
     fn leave(&mut self, name: &str) -> Vec<String> {
+        self.count_drops_of(name);
         let Some(interface) = self.interfaces.get_mut(name) else { return Vec::new() };
         let Some(place) = interface.place.take() else { return Vec::new() };
+        PORT_REMOVED.add(1);
         let bridge_name = &interface.config.bridge;
         tracing::info!(target: "bridge", "bridge {bridge_name}: deleted interface {name} on port {}", place.number.0);
         self.datapath_numbers.release(place.datapath_port);
@@ -190,6 +194,10 @@ impl Vswitch {
 
     fn install(&mut self, name: &str) {
         let Some(interface) = self.interfaces.get_mut(name) else { return };
+        if let Some(refusal) = self.refusals.get(&interface.config.bridge) {
+            interface.failure = Some(Failure { message: refusal.clone(), circumstances: None });
+            return self.report_interface(name);
+        }
         if !self.bridges.contains_key(&interface.config.bridge) {
             return;
         }
@@ -284,12 +292,14 @@ impl Vswitch {
                     return Err(exhausted());
                 };
                 tracing::info!(target: "bridge", "bridge {}: added interface {name} on port {}", config.bridge, number.0);
+                PORT_ADDED.add(1);
                 Place {
                     bridge: bridge.id,
                     number,
                     datapath_port,
                     offer: (None, None),
                     reported: None,
+                    drops: CountedDrops::default(),
                 }
             }
         };

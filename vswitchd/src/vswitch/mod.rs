@@ -1,6 +1,7 @@
 //! The bridges and interfaces that the database asks for, and the steps that make them so.
 
 mod bridges;
+mod counters;
 mod interfaces;
 mod links;
 mod numbers;
@@ -21,6 +22,7 @@ use crate::inbox::Inbox;
 use crate::options::{Dummies, Options};
 use crate::plan::Plan;
 use bridges::Bridge;
+use counters::CountedDrops;
 use interfaces::Interface;
 use numbers::DatapathNumbers;
 use status::Schedule;
@@ -37,11 +39,14 @@ pub struct Vswitch {
     inbox: Arc<Inbox>,
     notes: Notes,
     bridges: BTreeMap<String, Bridge>,
+    /// Why each of the other bridges in the database does not run.
+    refusals: BTreeMap<String, String>,
     interfaces: BTreeMap<String, Interface>,
     datapath_numbers: DatapathNumbers,
     /// The interfaces by their kernel index, which is unique only within a namespace.
     indexes: BTreeSet<(u32, String)>,
     statistics: Schedule,
+    portless_drops: CountedDrops,
     pending: Pending,
 }
 
@@ -59,6 +64,7 @@ struct Pending {
 
 impl Vswitch {
     pub fn new(options: &Options, switch: SharedSwitch, database: Client, tls: Tls) -> Self {
+        counters::register();
         let statistics = Schedule::new(switch.borrow().clock().clone());
         Self {
             database,
@@ -69,10 +75,12 @@ impl Vswitch {
             inbox: Arc::default(),
             notes: Notes::default(),
             bridges: BTreeMap::new(),
+            refusals: BTreeMap::new(),
             interfaces: BTreeMap::new(),
             datapath_numbers: DatapathNumbers::default(),
             indexes: BTreeSet::new(),
             statistics,
+            portless_drops: CountedDrops::default(),
             pending: Pending::default(),
         }
     }
@@ -83,6 +91,9 @@ impl Vswitch {
 
     /// First takes away what must go, since what comes may need its names, numbers and devices.
     pub async fn apply(&mut self, plan: Plan) {
+        if plan != Plan::default() {
+            counters::RECONFIGURED.add(1);
+        }
         if plan.switch {
             self.configure_switch();
         }
@@ -124,6 +135,9 @@ impl Vswitch {
             if let Err(error) = switch.configure(|settings| *settings = datapath) {
                 tracing::error!(target: "bridge", "cannot configure the datapath: {error}");
             }
+        }
+        if let Err(error) = self.tls.check() {
+            notes.invalid("ssl", error);
         }
         self.statistics.set_interval(statistics_interval);
         notes.log_new(&self.notes, "Open_vSwitch");

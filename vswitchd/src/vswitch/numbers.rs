@@ -20,6 +20,10 @@ impl OpenFlowNumbers {
         self.holders.get(&number).map(String::as_str)
     }
 
+    pub fn holders(&self) -> impl Iterator<Item = &str> {
+        self.holders.values().map(String::as_str)
+    }
+
     /// Takes the first free number of `wishes`, or else counts on from the last one chosen, so that
     /// rules for a port that has gone do not soon apply to a new one.
     pub fn take(&mut self, name: &str, wishes: impl IntoIterator<Item = PortNo>) -> Option<PortNo> {

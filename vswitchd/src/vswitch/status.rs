@@ -119,6 +119,7 @@ impl Vswitch {
             return;
         };
         let stats = self.switch.borrow().datapath().port_stats(place.datapath_port);
+        place.drops.catch_up(&stats);
         let sum = stats.rx.packets
             + stats.tx.packets
             + Stage::ALL.map(|stage| stats.dropped(stage)).iter().sum::<u64>();

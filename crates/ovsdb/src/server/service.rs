@@ -4,6 +4,7 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use ahash::HashMap;
+use runtime::coverage::Counter;
 use serde_json::Value;
 use tokio::sync::Notify;
 use transport::jsonrpc::Message;
@@ -20,6 +21,10 @@ pub type SessionId = u64;
 
 /// Messages that may queue for a client that is not reading. Monitor updates merge instead.
 const MAX_OUTBOX: usize = 4096;
+
+static CHANGED: Counter = Counter::new("txn_success");
+static UNCHANGED: Counter = Counter::new("txn_unchanged");
+static FAILED: Counter = Counter::new("txn_error");
 
 /// Which of the two databases.
 #[derive(Clone, Copy, PartialEq)]
@@ -95,6 +100,7 @@ pub struct Service {
 impl Service {
     pub fn new(storage: Storage, database: Database) -> Result<Self> {
         super::managers::check_schema(database.schema())?;
+        [&CHANGED, &UNCHANGED, &FAILED].into_iter().for_each(Counter::register);
         let mut service = Self {
             id: Uuid::new_v4(),
             databases: [database, Database::new(&schema::server())],
@@ -211,15 +217,20 @@ impl Service {
                 false
             }
             Outcome::Done(mut results, prepared) => {
-                let changed = prepared.is_some_and(|prepared| {
+                let changed = prepared.and_then(|prepared| {
                     let stored = self
                         .commit(pending.db, &prepared)
                         .inspect_err(|error| results.push(error.to_json()));
-                    stored.is_ok() && !prepared.changes.is_empty()
+                    stored.ok().map(|()| !prepared.changes.is_empty())
                 });
+                match changed {
+                    Some(true) => CHANGED.add(1),
+                    Some(false) => UNCHANGED.add(1),
+                    None => FAILED.add(1),
+                }
                 self.session(pending.session)
                     .send(Message::Reply { result: Ok(results.into()), id: pending.id });
-                changed
+                changed == Some(true)
             }
         }
     }

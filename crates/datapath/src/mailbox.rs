@@ -1,8 +1,8 @@
 //! How anybody tells a poll-mode thread something without waiting for it.
 
 use std::os::fd::{AsFd, BorrowedFd};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Weak};
 
 use crossbeam_utils::CachePadded;
 use nix::sys::eventfd::{EfdFlags, EventFd};
@@ -22,12 +22,11 @@ pub(crate) struct News<T: Translate> {
     pub ports: Vec<(Port, Option<Box<Outlet>>)>,
     /// With the thread's own share of the flow limit.
     pub settings: Option<Settings>,
-    pub peers: Option<Vec<Arc<Mailbox<T>>>>,
 }
 
 impl<T: Translate> Default for News<T> {
     fn default() -> Self {
-        Self { snapshot: None, changes: Vec::new(), ports: Vec::new(), settings: None, peers: None }
+        Self { snapshot: None, changes: Vec::new(), ports: Vec::new(), settings: None }
     }
 }
 
@@ -62,6 +61,8 @@ pub(crate) struct Mailbox<T: Translate> {
     flags: CachePadded<Flags>,
     news: Mutex<News<T>>,
     requests: Mutex<Vec<Request<T>>>,
+    /// Not news, which could come too late: a thread must know of a new peer within its batch.
+    peers: Mutex<Vec<Weak<Self>>>,
     bell: EventFd,
 }
 
@@ -78,6 +79,7 @@ impl<T: Translate> Mailbox<T> {
             flags: CachePadded::default(),
             news: Mutex::default(),
             requests: Mutex::default(),
+            peers: Mutex::default(),
             bell: EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?,
         })
     }
@@ -86,6 +88,17 @@ impl<T: Translate> Mailbox<T> {
     pub fn tell(&self, add: impl FnOnce(&mut News<T>)) {
         add(&mut self.news.lock());
         self.raise(&self.flags.news);
+    }
+
+    pub fn set_peers(&self, peers: Vec<Weak<Self>>) {
+        *self.peers.lock() = peers;
+    }
+
+    /// Tells the other threads of changes that this one has made.
+    pub fn tell_peers(&self, changes: &[Change]) {
+        for peer in self.peers.lock().iter().filter_map(Weak::upgrade) {
+            peer.tell(|news| news.add_changes(changes));
+        }
     }
 
     pub fn request(&self, request: Request<T>) {

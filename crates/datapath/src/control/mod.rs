@@ -167,6 +167,11 @@ impl<T: Translate> Datapath<T> {
         self.threads.sort_by_key(|thread| thread.core);
         self.settings = settings;
         self.brief_threads();
+        // A thread that is leaving may yet learn something that its successor must hear of.
+        for thread in self.threads.iter().chain(&leaving) {
+            let others = self.threads.iter().filter(|other| other.core != thread.core);
+            thread.mailbox.set_peers(others.map(|other| Arc::downgrade(&other.mailbox)).collect());
+        }
         if reshaped {
             self.announce_threads();
             self.rebalance();
@@ -191,9 +196,7 @@ impl<T: Translate> Datapath<T> {
                 + usize::from(index < self.settings.flow_limit % count);
             let settings =
                 Settings { flow_limit: share.min(MAX_FLOWS_PER_THREAD), ..self.settings.clone() };
-            let others = self.threads.iter().filter(|other| other.core != thread.core);
-            let peers = others.map(|other| Arc::clone(&other.mailbox)).collect();
-            thread.mailbox.tell(|news| (news.settings, news.peers) = (Some(settings), Some(peers)));
+            thread.mailbox.tell(|news| news.settings = Some(settings));
         }
     }
 

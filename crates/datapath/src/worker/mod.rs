@@ -37,7 +37,6 @@ pub(crate) struct Worker<T: Translate> {
     fairness: Fairness,
     batch: Batch,
     mailbox: Arc<Mailbox<T>>,
-    peers: Vec<Arc<Mailbox<T>>>,
     clock: Clock,
     /// Cycles in a microsecond. The times below are in cycles.
     micro: u64,
@@ -61,7 +60,6 @@ impl<T: Translate> Worker<T> {
             fairness: Fairness::default(),
             batch: Batch::new(),
             mailbox,
-            peers: Vec::new(),
             clock,
             micro,
             now,
@@ -131,7 +129,7 @@ impl<T: Translate> Worker<T> {
         let Some(queue) = self.poller.get(slot) else { return false };
         let missed_before = self.forwarder.stats.miss_cycles;
         self.forwarder.forward(&mut self.batch, port, &mut queue.policy);
-        Self::finish_batch(&mut self.forwarder, &self.peers);
+        Self::finish_batch(&mut self.forwarder, &self.mailbox);
 
         let before = std::mem::replace(&mut self.now, cycles());
         let spent = self.now.saturating_sub(before);
@@ -145,12 +143,10 @@ impl<T: Translate> Worker<T> {
     }
 
     #[inline]
-    fn finish_batch(forwarder: &mut Forwarder<T>, peers: &[Arc<Mailbox<T>>]) {
+    fn finish_batch(forwarder: &mut Forwarder<T>, mailbox: &Mailbox<T>) {
         // Before the output, so that an answer to it cannot overtake the news.
         if !forwarder.flows.outbox.is_empty() {
-            peers
-                .iter()
-                .for_each(|peer| peer.tell(|news| news.add_changes(&forwarder.flows.outbox)));
+            mailbox.tell_peers(&forwarder.flows.outbox);
             forwarder.flows.outbox.clear();
         }
         forwarder.ports.flush();
@@ -214,9 +210,6 @@ impl<T: Translate> Worker<T> {
         if let Some(snapshot) = news.snapshot {
             forwarder.flows.translator.update(snapshot);
         }
-        if let Some(peers) = news.peers {
-            self.peers = peers;
-        }
         // No queue is to blame for this time.
         self.now += cycles().saturating_sub(start);
     }
@@ -233,7 +226,7 @@ impl<T: Translate> Worker<T> {
                 Request::Wake(slot) => self.poller.heat(slot),
                 Request::Execute(frame, job) => {
                     self.forwarder.execute(&frame, &job);
-                    Self::finish_batch(&mut self.forwarder, &self.peers);
+                    Self::finish_batch(&mut self.forwarder, &self.mailbox);
                 }
                 Request::Call(call) => call(self),
                 Request::Stop => return false,

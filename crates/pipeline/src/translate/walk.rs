@@ -24,6 +24,8 @@ const MAX_WORK: usize = 1 << 17;
 const CONTINUATION_WORK: usize = 32;
 /// How many items can be looked over, or bytes copied, for the cost of one action.
 pub(super) const ITEMS_PER_WORK: usize = 32;
+/// Misses that continue from table to table end here.
+const LAST_ADVERTISED_TABLE: u8 = 253;
 const STP_ADDRESS: u128 = 0x0180_c200_0000;
 
 /// Where the running actions come from, which a packet-in reports.
@@ -296,7 +298,7 @@ impl<'a> Walk<'a> {
         self.nested(table <= outer.table && self.steps > 0, |walk| {
             let rule = walk.search(table, in_port);
             let (cookie, table_miss_rule) =
-                rule.map_or((u64::MAX, false), |rule| (rule.cookie, rule.is_table_miss()));
+                rule.map_or((0, false), |rule| (rule.cookie, rule.is_table_miss()));
             walk.origin = Origin { table, cookie, table_miss_rule, ..outer };
             let flow = match rule {
                 Some(rule) => walk.run(&rule.actions),
@@ -353,7 +355,7 @@ impl<'a> Walk<'a> {
         self.reason = DropReason::TableMiss;
         let miss = match self.bridge.table(table).and_then(|table| table.miss) {
             Some(TableMiss::Drop) => return Ok(()),
-            Some(TableMiss::Continue) if usize::from(table) + 1 < TABLES => {
+            Some(TableMiss::Continue) if table < LAST_ADVERTISED_TABLE => {
                 return self.lookup(table + 1, PortNo::IN_PORT, true);
             }
             Some(_) => Miss::No,

@@ -1,8 +1,9 @@
 //! What actions do to packets, and why packets are dropped.
 
 use flow::slot;
+use openflow::{TableMiss, TableMod};
 use packet::DropReason;
-use pipeline::{PortOptions, VlanMode, Vlans};
+use pipeline::{Event, PortOptions, VlanMode, Vlans};
 
 use crate::bench::{Bench, frame, key_of};
 
@@ -137,4 +138,15 @@ fn a_meter_drops_the_excess_as_time_passes() {
     bench.warp(1);
     assert_eq!(bench.send(1, &burst).len(), 10);
     assert_eq!(bench.drops(1), [(DropReason::Meter, 55)]);
+}
+
+#[test]
+fn a_miss_that_continues_reaches_the_controller_from_the_last_table() {
+    let bench = Bench::new(&[]);
+    let miss = Some(TableMiss::Continue);
+    let request = TableMod { table: openflow::ALL_TABLES, miss, ..TableMod::default() };
+    bench.edit(|bridge| bridge.modify_table(request)).unwrap();
+    bench.send(1, &[frame("udp")]);
+    let [Event::PacketIn(event)] = &bench.events.take()[..] else { panic!("no packet-in") };
+    assert_eq!((event.message.table, event.message.cookie), (253, 0));
 }

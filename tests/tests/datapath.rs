@@ -148,3 +148,17 @@ fn the_trace_follows_a_table_miss_and_stays_narrow() {
     }
     assert!(trace().lines().all(|line| line.len() < 300));
 }
+
+#[test]
+fn the_trace_sees_a_datapath_flow_as_the_datapath_would() {
+    let switch = Switch::dummy(2);
+    switch.ofctl("add-flow br0 dl_vlan=5,eth_type=0x8100,actions=2");
+    switch.ofctl("add-flow br0 ip,actions=resubmit(,0)");
+    let trace = |rest: &str| switch.appctl(&format!("ofproto/trace 'in_port(p1),{rest}'"));
+    let tag = |inside: &str| format!("eth_type(0x8100),vlan(vid=5,pcp=0),encap({inside})");
+    assert!(trace(&tag(&tag("eth_type(0x0800)"))).ends_with("Datapath actions: 2\n"));
+    let failure = "Translation failed (Recursion too deep), packet is dropped.\n";
+    assert!(trace(&tag("eth_type(0x0800)")).ends_with(failure));
+    switch.ofctl("set-frags br0 drop");
+    assert!(trace("eth_type(0x0800),ipv4(frag=later)").contains(" 0. Packets are IP fragments"));
+}

@@ -4,6 +4,7 @@ use datapath::text::PortNames;
 use datapath::{Counts, Translation};
 use flow::text::{ActionsText, Hex, KeyText, MatchText, Names, parse_hex_bytes, parse_key};
 use flow::{Key, Match, slot};
+use packet::DropReason;
 use runtime::unixctl::MANY;
 
 use super::dpctl::port_names;
@@ -31,10 +32,27 @@ fn names(bridge: &Bridge) -> Names {
     }
 }
 
+/// Takes the input port by name too, and hides what is behind more tags than the datapath parses.
+fn parse_datapath_flow(switch: &Switch, flow: &str) -> Result<Key, String> {
+    let numbered = port_names(switch).iter().fold(flow.to_owned(), |flow, (number, name)| {
+        flow.replace(&format!("in_port({name})"), &format!("in_port({number})"))
+    });
+    let key = datapath::text::parse_key(flow).or_else(|_| datapath::text::parse_key(&numbered))?;
+    if switch.datapath().settings().vlan_limit > 1 || key.get(slot::VLAN[1]) == 0 {
+        return Ok(key);
+    }
+    let mut seen = Key::ZERO;
+    for slot in [slot::IN_PORT, slot::RECIRC_ID, slot::ETH_DST, slot::ETH_SRC, slot::VLAN[0]] {
+        seen.set(slot, key.get(slot));
+    }
+    seen.set(slot::ETH_TYPE, key.get(slot::VLAN[1]) >> 16);
+    Ok(seen)
+}
+
 /// The flow to trace, and its bridge if it is in OpenFlow's terms rather than the datapath's.
 fn parse_flow(switch: &Switch, words: &[&str]) -> Result<(Key, Option<BridgeId>), String> {
     match *words {
-        [flow] => Ok((datapath::text::parse_key(flow)?, None)),
+        [flow] => Ok((parse_datapath_flow(switch, flow)?, None)),
         [name, flow] if is_datapath_name(name) => parse_flow(switch, &[flow]),
         [name, flow] => {
             let bridge =
@@ -110,9 +128,14 @@ fn report(
     let mut mask = translation.mask;
     mask.fill(slot::IN_PORT);
     let megaflow = MatchText(&Match::new(&trace.first, &mask), names).to_string();
+    let failure = trace.failure.map_or(String::new(), |reason| {
+        let why =
+            if reason == DropReason::TooDeep { "Recursion too deep" } else { "Too many resubmits" };
+        format!("Translation failed ({why}), packet is dropped.\n")
+    });
     let title = format!("bridge(\"{bridge}\")");
     format!(
-        "Flow: {first}\n\n{title}\n{}\n{}\nFinal flow: {last}\nMegaflow: recirc_id=0,eth,{megaflow}\nDatapath actions: {}\n",
+        "Flow: {first}\n\n{title}\n{}\n{}\nFinal flow: {last}\nMegaflow: recirc_id=0,eth,{megaflow}\nDatapath actions: {}\n{failure}",
         "-".repeat(title.len()),
         steps(&trace.steps, names),
         datapath::text::ActionsText(&translation.actions, ports, Cookie::describe),
@@ -155,6 +178,12 @@ fn steps(steps: &[(usize, Step)], names: &Names) -> String {
                     format!("{table:>2}. {}{drop}", describe_rule(rule.as_deref(), names)),
                 )
             }
+            Step::Fragment(table) => (
+                column - 4,
+                format!(
+                    "{table:>2}. Packets are IP fragments and the fragment handling mode is \"drop\"."
+                ),
+            ),
             Step::Bucket(id) => (outer, format!("bucket {id}")),
             Step::ActionSet => (0, "--. Executing action set:".to_owned()),
             Step::Action(action) => {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use flow::{Action, Key};
+use packet::DropReason;
 
 use crate::BridgeId;
 use crate::rule::Rule;
@@ -14,6 +15,8 @@ pub(crate) struct Trace {
     pub depth: usize,
     /// Whether the packet may teach the MAC table.
     pub learns: bool,
+    /// Why the translation was given up.
+    pub failure: Option<DropReason>,
     pub bridge: Option<BridgeId>,
     /// The key as the first table saw it, and as the last action left it.
     pub first: Key,
@@ -22,6 +25,8 @@ pub(crate) struct Trace {
 
 pub(crate) enum Step {
     Lookup(u8, Option<Arc<Rule>>),
+    /// A lookup that was not made, since fragments are dropped.
+    Fragment(u8),
     Action(Action),
     Bucket(u32),
     ActionSet,

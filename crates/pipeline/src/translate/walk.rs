@@ -208,6 +208,7 @@ impl<'a> Walk<'a> {
             Err(Stop::Abort(reason)) => {
                 self.out.actions.clear();
                 self.refuse(reason, reason.description());
+                self.trace.iter_mut().for_each(|trace| trace.failure = Some(reason));
             }
         }
     }
@@ -291,7 +292,8 @@ impl<'a> Walk<'a> {
             return Ok(());
         }
         if self.bridge.behaviour.frags == FragHandling::Drop && self.is_fragment() {
-            self.refuse(DropReason::Fragment, "IP fragments are set to be dropped");
+            self.reason = DropReason::Fragment;
+            self.note(|| Step::Fragment(table));
             return Ok(());
         }
         let outer = self.origin;

@@ -12,7 +12,6 @@ use crate::rule::Rule;
 pub(crate) struct Trace {
     /// Each with the number of lookups and buckets that it is inside of.
     pub steps: Vec<(usize, Step)>,
-    pub depth: usize,
     /// Whether the packet may teach the MAC table.
     pub learns: bool,
     /// Why the translation was given up.

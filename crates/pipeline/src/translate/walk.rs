@@ -16,6 +16,8 @@ use crate::{Miss, TABLES};
 
 /// How deep groups, and lookups that do not move to a later table, may nest.
 const MAX_DEPTH: usize = 64;
+/// How deep all lookups and groups may nest. Each takes about 2 KiB of the stack.
+const MAX_NESTING: usize = 1024;
 /// The most lookups and groups for one packet.
 const MAX_STEPS: usize = 4096;
 /// The most OpenFlow actions and outputs for one packet, or what costs as much.
@@ -74,6 +76,7 @@ pub(super) struct Walk<'a> {
     pub trace: Option<&'a mut Trace>,
     continuations: &'a mut Continuations,
     depth: usize,
+    nesting: usize,
     steps: usize,
 }
 
@@ -114,6 +117,7 @@ impl<'a> Walk<'a> {
             trace,
             continuations,
             depth: 0,
+            nesting: 0,
             steps: 0,
         }
     }
@@ -126,7 +130,7 @@ impl<'a> Walk<'a> {
     #[inline]
     pub fn note(&mut self, step: impl FnOnce() -> Step) {
         if let Some(trace) = &mut self.trace {
-            trace.steps.push((trace.depth, step()));
+            trace.steps.push((self.nesting, step()));
         }
     }
 
@@ -267,7 +271,7 @@ impl<'a> Walk<'a> {
 
     /// Runs a rule's or a group's actions, within the limits.
     pub fn nested(&mut self, deepens: bool, body: impl FnOnce(&mut Self) -> Flow) -> Flow {
-        if self.depth >= MAX_DEPTH {
+        if self.depth >= MAX_DEPTH || self.nesting >= MAX_NESTING {
             return Err(Stop::Abort(DropReason::TooDeep));
         }
         if self.steps >= MAX_STEPS {
@@ -276,9 +280,9 @@ impl<'a> Walk<'a> {
         self.spend()?;
         self.steps += 1;
         self.depth += usize::from(deepens);
-        self.trace.iter_mut().for_each(|trace| trace.depth += 1);
+        self.nesting += 1;
         let flow = body(self);
-        self.trace.iter_mut().for_each(|trace| trace.depth -= 1);
+        self.nesting -= 1;
         self.depth -= usize::from(deepens);
         flow
     }

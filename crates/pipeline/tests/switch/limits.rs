@@ -38,7 +38,9 @@ fn the_longest_chain_of_lookups_fits_the_stack() {
     let chain =
         (0..254).map(|table| format!("table={table},actions=resubmit(,{})", (table + 1) % 254));
     let chain: Vec<_> = chain.collect();
-    assert_too_much(&Bench::new(&[]), &chain.iter().map(String::as_str).collect::<Vec<_>>());
+    let bench = Bench::new(&chain.iter().map(String::as_str).collect::<Vec<_>>());
+    assert_eq!(bench.send(1, &[frame("udp")]), []);
+    assert_eq!(bench.drops(1), [(DropReason::TooDeep, 1)]);
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::fs;
 use std::process::Child;
 use std::time::Duration;
 
-use system_tests::{Run, Switch, have, wait_for};
+use system_tests::{Namespace, Run, Switch, have, wait_for};
 
 const FRAME: [u8; 60] = [2; 60];
 
@@ -89,6 +89,7 @@ fn no_setting_is_ignored_in_silence() {
     switch.vsctl("set Interface p1 ingress_policing_rate=10 other_config:pmd-rxq-affinity=0:999");
     switch.vsctl("set Open_vSwitch . other_config:pmd-cpu-mask=0x10000000000000000000000000000000000000000000000000000000000000000000000000000000");
     switch.vsctl("set Bridge br0 other_config:datapath-id=0x0 -- set-ssl /no/key /no/cert none");
+    switch.vsctl("set-controller br0 punix:br0.more -- set Controller br0 inactivity_probe=-5");
     switch.vsctl("add-bond br0 bond a b -- set Interface a type=dummy");
     assert_eq!(switch.get("Bridge br0 status:stp_enable"), "no effect: not supported");
     assert!(switch.get("Interface p1 status").contains("no PMD thread on core 999"));
@@ -98,6 +99,7 @@ fn no_setting_is_ignored_in_silence() {
         "|WARN|bridge br0: other_config:mac-table-size is invalid: 'many' is not a number",
         "|INFO|bridge br0: other_config:datapath-id has no effect",
         "|WARN|Open_vSwitch: ssl is invalid: /no/key: No such file or directory",
+        "|WARN|bridge br0: controller punix:br0.more: inactivity_probe is invalid",
         "|INFO|interface p1: ingress_policing_rate has no effect",
         "|WARN|Open_vSwitch: other_config:pmd-cpu-mask is invalid: core 316 does not exist",
     ] {
@@ -252,6 +254,7 @@ fn the_interfaces_of_a_refused_bridge_say_why_until_it_is_mended() {
     assert!(late.stderr.contains("datapath type other is not one of"), "{late:?}");
     assert_eq!(switch.get("Interface p1 ofport link_state"), "-1\n[]");
     assert!(switch.get("Interface p1 error").starts_with("failed to create bridge br0"));
+    assert_eq!(switch.get("Interface br0 ofport error"), "-1\n[]");
     switch.vsctl("set Bridge br0 datapath_type=dummy");
     assert_eq!(numbers(&switch, &["p1", "p2"]), ["1", "2"]);
     assert_eq!(switch.get("Interface p2 error link_state"), "[]\nup");
@@ -287,4 +290,23 @@ fn coverage_counts_changes_and_keeps_the_drops_of_ports_that_have_gone() {
     let shown = switch.appctl("coverage/show");
     let line = shown.lines().find(|line| line.starts_with("drop_table_miss "));
     assert!(line.unwrap().ends_with("total: 4") && shown.contains("\ntxn_success "), "{shown}");
+}
+
+#[test]
+fn a_wrong_database_argument_and_an_empty_file_are_pointed_out() {
+    let mut switch = Switch::stopped();
+    assert!(switch.command("vswitchd conf.db").fail().contains("conf.db: not a database socket"));
+    fs::write(switch.path("conf.db"), "").unwrap();
+    switch.start("--enable-dummy");
+    assert!(switch.log().contains("conf.db: the file is empty"));
+}
+
+#[test]
+fn emptying_the_database_removes_the_devices() {
+    let Some(namespace) = Namespace::new() else { return };
+    let switch = Switch::inside(&namespace);
+    let has_device = || namespace.enter(|| netdev::probe("br0").is_some());
+    assert!(has_device());
+    switch.vsctl("--no-wait destroy Open_vSwitch .");
+    wait_for("the device to go", || !has_device());
 }

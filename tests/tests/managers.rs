@@ -51,12 +51,15 @@ fn an_active_manager_is_probed_dropped_and_called_again() {
 fn a_manager_that_cannot_work_says_why() {
     let switch = Switch::dummy(0);
     switch.vsctl(
-        "set-manager tcp:127.0.0.1:x -- set Manager tcp:127.0.0.1:x connection_mode=in-band",
+        "set-manager tcp:127.0.0.1:x -- set Manager tcp:127.0.0.1:x connection_mode=in-band inactivity_probe=-1",
     );
     wait_for("the status", || {
         switch.get("Manager tcp:127.0.0.1:x status").contains("bad port number")
     });
-    assert_eq!(switch.get("Manager tcp:127.0.0.1:x status:no_effect"), "connection_mode");
+    assert_eq!(
+        switch.get("Manager tcp:127.0.0.1:x status:no_effect"),
+        "connection_mode inactivity_probe"
+    );
 }
 
 /// Issues `NAME-cert.pem` for the key `ctl-privkey.pem`. Without extensions it is of version 1.

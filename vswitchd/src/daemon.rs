@@ -55,8 +55,9 @@ fn open_database(options: &Options, tls: &Tls) -> Result<(Option<Server>, Remote
     let socket = dirs::run().join("db.sock");
     let implied = (runtime::program_name() == NAME).then(|| format!("unix:{}", socket.display()));
     if let Some(name) = options.database.clone().or(implied) {
-        let target = Target::parse(&name, ovsdb::DEFAULT_PORT, &dirs::run())
-            .map_err(|error| error.to_string())?;
+        let target = Target::parse(&name, ovsdb::DEFAULT_PORT, &dirs::run()).map_err(|error| {
+            format!("{name}: not a database socket such as unix:FILE or tcp:HOST ({error})")
+        })?;
         return Ok((None, Remote::External { name, target, tls: tls.clone() }));
     }
     let server = Server::start(ServerOptions { file: dirs::db().join("conf.db"), socket });

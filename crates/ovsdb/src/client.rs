@@ -72,6 +72,11 @@ impl Client {
         &self.replica
     }
 
+    /// Whether the replica is empty only because another daemon has the lock.
+    pub fn is_standing_by(&self) -> bool {
+        !self.live && self.replica.root().is_none()
+    }
+
     /// Waits until the replica has changed, and says how. The first result lists every row, and
     /// comes even if there is none. Changes to ephemeral columns alone are not reported.
     /// Cancel-safe.

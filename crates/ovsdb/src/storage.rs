@@ -47,6 +47,9 @@ impl Storage {
             read => read.map_err(io_error(&path, "read"))?,
         };
         if bytes.is_empty() {
+            if path.exists() {
+                tracing::warn!("{}: the file is empty; starting a new database", path.display());
+            }
             let log =
                 Log::replace(&path, &[schema.to_json()]).map_err(io_error(&path, "create"))?;
             return Ok((

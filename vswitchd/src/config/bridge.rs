@@ -171,7 +171,13 @@ fn read_controller(
     if row.str("connection_mode") == "in-band" {
         reader.notes.no_effect("connection_mode", NO_IN_BAND);
     }
-    let millis = |column| Some(Duration::from_millis(row.opt_int(column)?.try_into().unwrap_or(0)));
+    let mut millis = |column| {
+        let millis = u64::try_from(row.opt_int(column)?);
+        millis
+            .map_err(|_| reader.notes.invalid(column, "it is negative"))
+            .ok()
+            .map(Duration::from_millis)
+    };
     let settings = ControllerSettings {
         target: target.to_owned(),
         max_backoff: millis("max_backoff"),

@@ -74,8 +74,8 @@ impl Vswitch {
     pub(super) fn review_interface(&mut self, name: String) {
         let replica = self.database.replica();
         let config = InterfaceConfig::read(&name, replica, self.dummies);
-        // Without a root row another daemon has taken over, and will want the devices.
-        let discard = replica.root().is_some();
+        // A daemon that has taken over will want the devices.
+        let discard = !self.database.is_standing_by();
         let bridge = config.as_ref().and_then(|config| self.bridges.get(&config.bridge));
         let stays = self.interfaces.get(&name).zip(config.as_ref()).is_some_and(|(old, new)| {
             old.place.map(|place| place.bridge) == bridge.map(|bridge| bridge.id)
@@ -195,7 +195,9 @@ impl Vswitch {
     fn install(&mut self, name: &str) {
         let Some(interface) = self.interfaces.get_mut(name) else { return };
         if let Some(refusal) = self.refusals.get(&interface.config.bridge) {
-            interface.failure = Some(Failure { message: refusal.clone(), circumstances: None });
+            // The local port has no error, so that a failed `add-br` prints just what OVS prints.
+            interface.failure = (name != interface.config.bridge)
+                .then(|| Failure { message: refusal.clone(), circumstances: None });
             return self.report_interface(name);
         }
         if !self.bridges.contains_key(&interface.config.bridge) {

@@ -78,15 +78,17 @@ fn manager_rows(service: &Service) -> Vec<Arc<Row>> {
 }
 
 fn millis(row: &Row, column: &str, default: Duration) -> Duration {
-    row.opt_int(column)
-        .map_or(default, |millis| Duration::from_millis(millis.try_into().unwrap_or(0)))
+    let millis = row.opt_int(column).and_then(|millis| millis.try_into().ok());
+    millis.map_or(default, Duration::from_millis)
 }
 
 /// The settings in a Manager row that the server does not act on.
 fn without_effect(row: &Row) -> Option<String> {
     let in_band = (row.str("connection_mode") == "in-band").then(|| "connection_mode".to_owned());
+    let negative = row.opt_int("inactivity_probe").filter(|millis| *millis < 0);
+    let negative = negative.map(|_| "inactivity_probe".to_owned());
     let keys = row.pairs("other_config").map(|(key, _)| format!("other_config:{key}"));
-    Some(in_band.into_iter().chain(keys).collect::<Vec<_>>().join(" "))
+    Some(in_band.into_iter().chain(negative).chain(keys).collect::<Vec<_>>().join(" "))
         .filter(|list| !list.is_empty())
 }
 

@@ -60,7 +60,10 @@ pub fn read(file: &[u8], offset: usize) -> Result<Option<(Value, usize)>> {
     if is_last && offset > 0 {
         Ok(None)
     } else {
-        refuse!(Io, "the record at offset {offset} is damaged")
+        refuse!(
+            Io,
+            "the record at offset {offset} is damaged: its header, length or checksum is wrong"
+        )
     }
 }
 

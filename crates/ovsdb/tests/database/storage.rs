@@ -42,7 +42,7 @@ fn damage_before_the_last_record_is_reported_and_left_alone() {
         fs::write(&path, &bytes).unwrap();
         let error = start_in(folder.path()).err().unwrap();
         assert!(
-            error.details.ends_with(&format!("the record at offset {start} is damaged")),
+            error.details.contains(&format!("the record at offset {start} is damaged:")),
             "{error}"
         );
         assert_eq!(fs::read(&path).unwrap(), bytes);

@@ -321,7 +321,7 @@ impl Vswitch {
             } else if switch.datapath().cores().all(|used| used != core) {
                 interface
                     .notes
-                    .invalid(setting, format_args!("There is no PMD thread on core {core}"));
+                    .invalid(setting, format_args!("There is no PMD thread on core {core}, so it cannot be pinned with port {name}"));
             }
         }
         if let Some(mut ports) = switch.bridge_mut(bridge.id) {

@@ -82,10 +82,6 @@ impl Row {
         self.opt_bool(column).unwrap_or_default()
     }
 
-    pub fn opt_uuid(&self, column: &str) -> Option<Uuid> {
-        self.get(column).first()?.as_uuid()
-    }
-
     pub fn strs(&self, column: &str) -> impl Iterator<Item = &str> + use<'_> {
         self.get(column).keys().filter_map(Atom::as_str)
     }

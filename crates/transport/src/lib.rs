@@ -8,7 +8,7 @@ mod reconnect;
 mod stream;
 mod target;
 mod tls;
-pub mod unix;
+mod unix;
 
 pub use reconnect::{Action, Reconnect};
 pub use stream::{Incoming, Listener, Stream};

@@ -4,7 +4,6 @@ use std::fs::{self, File};
 use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
-use std::os::unix::net;
 use std::path::{Path, PathBuf};
 
 /// The longest name that fits `sun_path`.
@@ -41,11 +40,6 @@ pub(crate) async fn connect(path: &Path) -> io::Result<tokio::net::UnixStream> {
             result => return result,
         }
     }
-}
-
-/// Connects without a runtime.
-pub fn connect_blocking(path: &Path) -> io::Result<net::UnixStream> {
-    net::UnixStream::connect(&ShortPath::new(path)?.path)
 }
 
 /// Removes a listener's socket file when dropped.

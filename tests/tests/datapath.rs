@@ -159,6 +159,7 @@ fn the_trace_sees_a_datapath_flow_as_the_datapath_would() {
     assert!(trace(&tag(&tag("eth_type(0x0800)"))).ends_with("Datapath actions: 2\n"));
     let failure = "Translation failed (Recursion too deep), packet is dropped.\n";
     assert!(trace(&tag("eth_type(0x0800)")).ends_with(failure));
+    assert!(trace("skb_mark(2)' '--generate").starts_with("Flow: pkt_mark=0x2,"));
     switch.ofctl("set-frags br0 drop");
     assert!(trace("eth_type(0x0800),ipv4(frag=later)").contains(" 0. Packets are IP fragments"));
 }

@@ -96,6 +96,9 @@ fn trace(switch: &mut Switch, args: &[String]) -> Answer {
         ) {
             return Err("Packet data too short for Ethernet".to_owned());
         }
+        for slot in [slot::PKT_MARK, slot::SKB_PRIORITY] {
+            key.set(slot, described.get(slot));
+        }
     }
     let entrance = bridge.map_or(Entrance::Datapath, |bridge| Entrance::Tables(bridge, &described));
     let packet = frame.map(|frame| Counts { packets: 1, bytes: frame.len() as u64 });

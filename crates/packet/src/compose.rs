@@ -7,13 +7,14 @@ use crate::checksum;
 use crate::layout::{eth_type, protocol, write16};
 
 const DEFAULT_PAYLOAD: u8 = 64;
+const FIN_SYN_RST: u128 = 0b111;
 const NEIGHBOUR_SOLICITATION: u8 = 135;
 const NEIGHBOUR_ADVERTISEMENT: u8 = 136;
 
 /// A frame with valid lengths and checksums, byte for byte as Open vSwitch composes it.
 ///
-/// TCP, UDP and ICMP carry 64 counting bytes. With `len`, zeros fill the frame to that length
-/// instead; it is longer only if its headers are.
+/// UDP, ICMP and TCP without FIN, SYN or RST carry 64 counting bytes. With `len`, zeros fill the
+/// frame to that length instead; it is longer only if its headers are.
 pub fn compose(key: &Key, len: Option<usize>) -> Vec<u8> {
     let mut composer = Composer { key, len, frame: Vec::new() };
     composer.ethernet();
@@ -137,7 +138,9 @@ impl Composer<'_> {
                 self.put(&[0; 8]);
                 self.put(&(5 << 12 | self.key.get(slot::TCP_FLAGS) as u16).to_be_bytes());
                 self.put(&[0; 6]);
-                self.payload();
+                if self.key.get(slot::TCP_FLAGS) & FIN_SYN_RST == 0 {
+                    self.payload();
+                }
                 Some(16)
             }
             protocol::UDP => {
@@ -181,5 +184,22 @@ impl Composer<'_> {
         if self.len.is_none() {
             self.frame.extend(0..DEFAULT_PAYLOAD);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn segments_that_open_or_close_a_connection_are_empty() {
+        let len = |flags: u16| {
+            let mut key = Key::ZERO;
+            key.set(slot::ETH_TYPE, eth_type::IPV4);
+            key.set(slot::NW_PROTO, protocol::TCP);
+            key.set(slot::TCP_FLAGS, flags);
+            compose(&key, None).len()
+        };
+        assert_eq!([0x00, 0x18, 0x02, 0x11, 0x24].map(len), [118, 118, 54, 54, 54]);
     }
 }

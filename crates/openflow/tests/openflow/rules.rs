@@ -124,6 +124,15 @@ fn a_partial_vlan_priority_mask_is_not_widened() {
 }
 
 #[test]
+fn a_rule_for_later_fragments_is_not_widened() {
+    let parse = |text| parse_flow_mod(text, Some(FlowCommand::Delete), Names::NONE);
+    assert!(parse("tcp,ip_frag=first,tp_dst=80").is_ok() && parse("tcp,ip_frag=later").is_ok());
+    for text in ["tcp,ip_frag=later,tp_dst=80", "icmp6,ip_frag=later,icmp_type=1"] {
+        assert!(parse(text).err().unwrap().0.contains("no transport header"), "{text}");
+    }
+}
+
+#[test]
 fn what_a_format_would_lose_rules_it_out() {
     for (text, formats) in [
         ("tcp,nw_dst=10.0.0.0/8,actions=1", "any"),

@@ -36,8 +36,8 @@ const COMMANDS: &[Command] = &[
     reads("dump-ports SWITCH [PORT]", "print port counters", |c, a| dumps::ports(c, a, Message::PortStatsRequest)),
     reads("dump-ports-desc SWITCH [PORT]", "print port descriptions", |c, a| dumps::ports(c, a, Message::PortDescRequest)),
     writes("mod-port SWITCH PORT SETTING", "set up, down, or [no-]receive, forward, flood...", settings::mod_port),
-    reads("queue-stats SWITCH [PORT] [QUEUE]", "print queue counters", |c, a| dumps::queues(c, a, Message::QueueStatsRequest)),
-    reads("queue-get-config SWITCH [PORT] [QUEUE]", "print queue settings", |c, a| dumps::queues(c, a, Message::QueueConfigRequest)),
+    reads("queue-stats SWITCH [PORT] [QUEUE]", "print queue counters", dumps::queue_stats),
+    reads("queue-get-config SWITCH [PORT] [QUEUE]", "print queue settings", dumps::queue_config),
 
     reads("dump-flows SWITCH [FLOW]", "print rules", dumps::flows),
     reads("dump-aggregate SWITCH [FLOW]", "print the total counters of rules", dumps::aggregate),

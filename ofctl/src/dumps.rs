@@ -12,13 +12,17 @@ use crate::session::{Session, decode, xid_of};
 use crate::{Context, Result};
 
 /// Prints the reply to `request`, be it an error.
-fn print_reply(printer: Printer, mut session: Session, request: Message) -> Result {
+fn print_reply(printer: Printer, session: &mut Session, request: Message) -> Result {
     session.request(request)?.iter().for_each(|reply| runtime::print(&printer.message(reply)));
     Ok(())
 }
 
 pub fn plain(context: &Context, arguments: &[String], request: Message) -> Result {
-    print_reply(context.printer(&arguments[0], 1)?, Session::open(context, &arguments[0])?, request)
+    print_reply(
+        context.printer(&arguments[0], 1)?,
+        &mut Session::open(context, &arguments[0])?,
+        request,
+    )
 }
 
 pub fn show(context: &Context, arguments: &[String]) -> Result {
@@ -36,9 +40,9 @@ pub fn show(context: &Context, arguments: &[String]) -> Result {
     }
     runtime::print(&printer.message(&features));
     if !lists_ports {
-        print_reply(printer, session, Message::PortDescRequest(PortNo::ANY))?;
+        print_reply(printer, &mut session, Message::PortDescRequest(PortNo::ANY))?;
     }
-    print_reply(printer, Session::open(context, &arguments[0])?, Message::GetConfigRequest)
+    print_reply(printer, &mut Session::open(context, &arguments[0])?, Message::GetConfigRequest)
 }
 
 pub fn table_features(context: &Context, arguments: &[String]) -> Result {
@@ -66,22 +70,35 @@ pub fn ports(context: &Context, arguments: &[String], request: fn(PortNo) -> Mes
     plain(context, arguments, request(port_argument(context, arguments)?))
 }
 
-pub fn queues(
-    context: &Context,
-    arguments: &[String],
-    request: fn(QueueSelector) -> Message,
-) -> Result {
+fn queue_arguments(context: &Context, arguments: &[String]) -> Result<QueueSelector> {
     let queue = match arguments.get(2) {
         Some(queue) if !queue.eq_ignore_ascii_case("all") => {
             parse_integer(queue).ok_or(format!("{queue}: invalid queue"))?
         }
         _ => ALL_QUEUES,
     };
-    plain(
-        context,
-        arguments,
-        request(QueueSelector { port: port_argument(context, arguments)?, queue }),
-    )
+    Ok(QueueSelector { port: port_argument(context, arguments)?, queue })
+}
+
+pub fn queue_stats(context: &Context, arguments: &[String]) -> Result {
+    plain(context, arguments, Message::QueueStatsRequest(queue_arguments(context, arguments)?))
+}
+
+pub fn queue_config(context: &Context, arguments: &[String]) -> Result {
+    let selector = queue_arguments(context, arguments)?;
+    let printer = context.printer(&arguments[0], 1)?;
+    let mut session = Session::open(context, &arguments[0])?;
+    let mut ports = vec![selector.port];
+    // OpenFlow 1.0 cannot ask about every port at once.
+    if selector.port == PortNo::ANY && session.protocol.version == Version::V10 {
+        ports = session.ports()?.iter().map(|port| port.number).collect();
+        ports.retain(|port| !port.is_reserved());
+        ports.sort();
+    }
+    ports.into_iter().try_for_each(|port| {
+        let request = Message::QueueConfigRequest(QueueSelector { port, ..selector });
+        print_reply(printer, &mut session, request)
+    })
 }
 
 pub fn groups(context: &Context, arguments: &[String]) -> Result {
@@ -104,8 +121,8 @@ pub fn meters(context: &Context, arguments: &[String], request: fn(u32) -> Messa
     let id = parse_meter_mod(arguments.get(1).map_or("", String::as_str), MeterCommand::Delete)?
         .meter
         .id;
-    let session = Session::open_for(context, &arguments[0], Formats::since(Version::V13))?;
-    print_reply(context.printer(&arguments[0], 1)?, session, request(id))
+    let mut session = Session::open_for(context, &arguments[0], Formats::since(Version::V13))?;
+    print_reply(context.printer(&arguments[0], 1)?, &mut session, request(id))
 }
 
 /// Opens a connection in the format that loses least of the rules that it dumps.
@@ -124,8 +141,12 @@ fn select<'a>(context: &'a Context, arguments: &'a [String]) -> Result<(Session<
 }
 
 pub fn aggregate(context: &Context, arguments: &[String]) -> Result {
-    let (session, selector) = select(context, arguments)?;
-    print_reply(context.printer(&arguments[0], 1)?, session, Message::AggregateRequest(selector))
+    let (mut session, selector) = select(context, arguments)?;
+    print_reply(
+        context.printer(&arguments[0], 1)?,
+        &mut session,
+        Message::AggregateRequest(selector),
+    )
 }
 
 pub fn fetch_rules(session: &mut Session, selector: Selector) -> Result<Vec<FlowStats>> {
@@ -141,7 +162,7 @@ pub fn flows(context: &Context, arguments: &[String]) -> Result {
     let (mut session, selector) = select(context, arguments)?;
     let printer = context.printer(&arguments[0], 1)?;
     if keys.is_empty() && !options.no_stats && !context.shows_names() {
-        return print_reply(printer, session, Message::FlowStatsRequest(selector));
+        return print_reply(printer, &mut session, Message::FlowStatsRequest(selector));
     }
     let mut rules = fetch_rules(&mut session, selector)?;
     rules.sort_by(|a, b| {

@@ -56,6 +56,7 @@ fn it_prints_what_the_stock_client_prints() {
             "dump-ports br0 p1",
             "dump-ports-desc br0",
             "queue-stats br0",
+            "queue-get-config br0",
             "get-frags br0",
             "add-flow br0 actions=group:9",
             "--bundle add-flow br0 actions=group:9",

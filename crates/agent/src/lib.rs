@@ -89,7 +89,9 @@ pub struct Agent {
 impl Agent {
     /// Listens on `BRIDGE.mgmt` and `BRIDGE.snoop`. The bridge must exist in `switch`.
     pub async fn start(bridge: &str, switch: SharedSwitch, tls: Tls) -> io::Result<Self> {
-        peer::PACKET_IN_OVERFLOW.register();
+        for counter in [&peer::PACKET_IN_OVERFLOW, &link::RECEIVED, &link::SENT] {
+            counter.register();
+        }
         let hub = Hub::new(switch, bridge).ok_or(io::ErrorKind::NotFound)?;
         let mut tasks = vec![Task::spawn(controller::watch_for_failure(Rc::clone(&hub)))];
         for (suffix, kind) in [("mgmt", Kind::Service), ("snoop", Kind::Snoop)] {

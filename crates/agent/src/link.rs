@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use openflow::{
     Envelope, Error, ErrorMessage, Hello, Message, Protocol, Version, Versions, first_message,
 };
+use runtime::coverage::Counter;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
 use transport::{Action, Reconnect, Stream};
 
@@ -23,6 +24,10 @@ const READ_SIZES: [usize; 2] = [4 << 10, 256 << 10];
 
 /// After reading fewer bytes than this of a large bundle, the thread lets more pile up.
 const TRICKLE: usize = 32 << 10;
+
+/// Messages after the hellos, on all connections.
+pub static RECEIVED: Counter = Counter::new("vconn_received");
+pub static SENT: Counter = Counter::new("vconn_sent");
 
 /// A stream that has agreed on a version.
 pub struct Link {
@@ -117,7 +122,7 @@ async fn read(
     let peer = Rc::clone(&session.peer);
     let mut pace = Pace::new();
     let ended = loop {
-        let mut rest = &input[..];
+        let (mut rest, mut count) = (&input[..], 0);
         let framing = loop {
             while peer.is_busy() {
                 // A peer that takes its replies is alive, though nothing is read from it.
@@ -129,12 +134,13 @@ async fn read(
             }
             match first_message(rest) {
                 Ok(Some(message)) => {
-                    rest = &rest[message.len()..];
+                    (rest, count) = (&rest[message.len()..], count + 1);
                     handle(hub, &mut session, message).await;
                 }
                 other => break other.map(drop).map_err(framing_error),
             }
         };
+        RECEIVED.add(count);
         let handled = input.len() - rest.len();
         input.drain(..handled);
         if handled >= TRICKLE {
@@ -176,10 +182,19 @@ async fn write(hub: &Hub, peer: &Peer, mut stream: WriteHalf<Stream>) -> io::Res
             continue;
         }
         pace::note_transfer();
+        SENT.add(count_messages(&output));
         hub.snoop(peer, &output);
         stream.write_all(&output).await?;
         stream.flush().await?;
     }
+}
+
+fn count_messages(mut bytes: &[u8]) -> u64 {
+    let mut count = 0;
+    while let Ok(Some(message)) = first_message(bytes) {
+        (bytes, count) = (&bytes[message.len()..], count + 1);
+    }
+    count
 }
 
 async fn probe(peer: &Peer, liveness: &RefCell<Reconnect>) -> io::Result<Infallible> {

@@ -109,3 +109,14 @@ fn bad_requests_harm_no_connection() {
     assert_eq!([peer.receive(), peer.receive()], [Some(Message::EchoReply(Vec::new())), None]);
     assert_eq!(bystander.barrier(), []);
 }
+
+#[test]
+fn messages_are_counted() {
+    let switch = Switch::dummy(0);
+    let mut peer = Peer::service(&switch, Version::V13);
+    peer.send(Message::FlowMod(flow_mod("actions=1")));
+    assert_eq!(peer.ask(Message::FeaturesRequest).len(), 1);
+    // The greeting and the question each end with a barrier.
+    let read = |name| switch.appctl(&format!("coverage/read-counter {name}"));
+    assert_eq!(["vconn_received", "vconn_sent"].map(read), ["4\n", "3\n"]);
+}

@@ -40,10 +40,6 @@ pub struct Code {
 
 impl Code {
     pub const EXPERIMENTER: u16 = 0xffff;
-
-    pub fn is_nxm(&self) -> bool {
-        self.class <= 1
-    }
 }
 
 /// All that is known about a field.

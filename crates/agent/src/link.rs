@@ -14,7 +14,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
 use transport::{Action, Reconnect, Stream};
 
 use crate::hub::Hub;
-use crate::pace::{self, Pace};
+use crate::pace::Pace;
 use crate::peer::{Origin, Peer};
 use crate::session::{Session, Wait};
 
@@ -94,10 +94,11 @@ impl Link {
     ) -> io::Error {
         let session = Session::new(Rc::clone(hub), Peer::new(Rc::clone(origin), self.version));
         let peer = Rc::clone(&session.peer);
+        let pace = Pace::new();
         let (reading, writing) = tokio::io::split(self.stream);
         let Err(error) = tokio::select! {
-            result = write(hub, &peer, writing) => result,
-            result = read(hub, session, reading, self.input, liveness) => result,
+            result = write(hub, &peer, &pace, writing) => result,
+            result = read(hub, &pace, session, reading, self.input, liveness) => result,
             result = probe(&peer, liveness) => result,
             reason = peer.closed() => Err(io::Error::other(reason)),
         };
@@ -114,13 +115,13 @@ async fn send(stream: &mut Stream, message: Message, version: Version) -> io::Re
 
 async fn read(
     hub: &Hub,
+    pace: &Pace,
     mut session: Session,
     mut stream: ReadHalf<Stream>,
     mut input: Vec<u8>,
     liveness: &RefCell<Reconnect>,
 ) -> io::Result<Infallible> {
     let peer = Rc::clone(&session.peer);
-    let mut pace = Pace::new();
     let ended = loop {
         let (mut rest, mut count) = (&input[..], 0);
         let framing = loop {
@@ -153,7 +154,7 @@ async fn read(
         if let Err(error) = more {
             break error;
         }
-        pace.note_read();
+        pace.note_transfer(Instant::now());
         liveness.borrow_mut().activity(Instant::now());
     };
     // A peer that has only closed its own direction still gets its replies.
@@ -174,14 +175,19 @@ async fn handle(hub: &Hub, session: &mut Session, message: &[u8]) {
     session.execute(request);
 }
 
-async fn write(hub: &Hub, peer: &Peer, mut stream: WriteHalf<Stream>) -> io::Result<Infallible> {
+async fn write(
+    hub: &Hub,
+    peer: &Peer,
+    pace: &Pace,
+    mut stream: WriteHalf<Stream>,
+) -> io::Result<Infallible> {
     loop {
         let output = peer.take_output();
         if output.is_empty() {
             peer.filled.notified().await;
             continue;
         }
-        pace::note_transfer();
+        pace.note_transfer(Instant::now());
         SENT.add(count_messages(&output));
         hub.snoop(peer, &output);
         stream.write_all(&output).await?;

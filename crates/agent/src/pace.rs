@@ -17,38 +17,34 @@ thread_local! {
     static TRANSFERS: Cell<u64> = const { Cell::new(0) };
 }
 
-pub fn note_transfer() {
-    TRANSFERS.set(TRANSFERS.get() + 1);
-}
-
 /// One connection's view of the others.
 pub struct Pace {
-    /// What [`TRANSFERS`] would be if nothing but this connection's reads had happened.
-    expected: u64,
-    crowded_until: Option<Instant>,
+    /// What [`TRANSFERS`] was after this connection's last transfer.
+    seen: Cell<u64>,
+    crowded_until: Cell<Option<Instant>>,
 }
 
 impl Pace {
     pub fn new() -> Self {
-        Self { expected: TRANSFERS.get(), crowded_until: None }
+        Self { seen: Cell::new(TRANSFERS.get()), crowded_until: Cell::default() }
     }
 
-    pub fn note_read(&mut self) {
-        note_transfer();
-        self.expected += 1;
+    pub fn note_transfer(&self, now: Instant) {
+        if self.seen.get() != TRANSFERS.get() {
+            self.crowded_until.set(Some(now + COURTESY));
+        }
+        TRANSFERS.set(TRANSFERS.get() + 1);
+        self.seen.set(TRANSFERS.get());
     }
 
-    pub fn pause_if_alone(&mut self) {
+    pub fn pause_if_alone(&self) {
         if self.is_alone(Instant::now()) {
             std::thread::sleep(PAUSE);
         }
     }
 
-    fn is_alone(&mut self, now: Instant) -> bool {
-        if self.expected != TRANSFERS.get() {
-            (self.expected, self.crowded_until) = (TRANSFERS.get(), Some(now + COURTESY));
-        }
-        self.crowded_until.is_none_or(|end| end <= now)
+    fn is_alone(&self, now: Instant) -> bool {
+        self.crowded_until.get().is_none_or(|end| end <= now)
     }
 }
 
@@ -58,17 +54,14 @@ mod tests {
 
     #[test]
     fn a_connection_pauses_only_while_the_others_are_quiet() {
-        let (start, mut loader, mut other) = (Instant::now(), Pace::new(), Pace::new());
-        loader.note_read();
-        assert!(loader.is_alone(start));
-
-        other.note_read();
-        assert!(!loader.is_alone(start) && !other.is_alone(start));
-        loader.note_read();
-        assert!(!loader.is_alone(start + COURTESY / 2));
-        assert!(loader.is_alone(start + COURTESY));
-
-        note_transfer();
-        assert!(!loader.is_alone(start + COURTESY));
+        let (start, loader, other) = (Instant::now(), Pace::new(), Pace::new());
+        let is_alone_at = |pace: &Pace, now| {
+            pace.note_transfer(now);
+            pace.is_alone(now)
+        };
+        assert!(is_alone_at(&loader, start) && is_alone_at(&loader, start));
+        assert!(!is_alone_at(&other, start) && !is_alone_at(&loader, start));
+        assert!(!is_alone_at(&loader, start + COURTESY / 2));
+        assert!(is_alone_at(&loader, start + COURTESY));
     }
 }

@@ -197,7 +197,7 @@ impl SortKey {
 
     fn value(&self, rule: &FlowStats) -> Option<u128> {
         let Some(field) = self.field else { return Some(rule.priority.into()) };
-        let Match { value, mask } = rule.matching.unpack();
+        let Match { value, mask, .. } = rule.matching.unpack();
         (field.is_present(&value) && field.get_mask(&mask) != 0).then(|| field.get(&value))
     }
 

@@ -1,11 +1,27 @@
 //! The two parts of a packet's key, and their hash.
 
-use flow::Key;
+use flow::{Block, Key};
 
-const EXTENSION_WORDS: usize = Key::PACKET_WORDS - Key::CORE_WORDS;
+use crate::lanes::Lanes;
+
+pub(crate) const EXTENSION_WORDS: usize = Key::PACKET_WORDS - Key::CORE_WORDS;
 
 pub(crate) type Core = [u64; Key::CORE_WORDS];
 pub(crate) type Extension = [u64; EXTENSION_WORDS];
+
+/// The part of a mask that covers the extension. Few of its words are in use, and only those are read.
+#[derive(Clone, Copy)]
+pub(crate) struct ExtensionMask {
+    pub used: Lanes,
+    pub words: Extension,
+}
+
+impl ExtensionMask {
+    pub fn of(mask: &Key) -> Self {
+        let words = *mask.extension();
+        Self { used: Lanes::first(EXTENSION_WORDS).those(|index| words[index] != 0), words }
+    }
+}
 
 pub(crate) trait PacketKey {
     fn core(&self) -> &Core;
@@ -61,22 +77,35 @@ impl Hasher {
         }
     }
 
+    /// Hashes the bits of `key` that a mask keeps.
     #[inline(always)]
-    pub fn hash(&self, core: &Core, extension: Option<&Extension>, salt: u64) -> u64 {
-        let rest = extension.map_or(0, |words| mix(words, &self.extension));
-        fold(mix(core, &self.core) ^ rest ^ salt, self.last)
+    pub fn hash(&self, key: &Key, core: &Core, extension: &ExtensionMask, salt: u64) -> u64 {
+        let mut sum = mix(&masked(key.core(), core), &self.core) ^ salt;
+        for index in extension.used.map(|index| index % EXTENSION_WORDS) {
+            let word = key.extension()[index] & extension.words[index];
+            sum ^= fold(word ^ self.extension[index], self.last);
+        }
+        fold(sum, self.last)
     }
 
     #[inline(always)]
     pub fn hash_key(&self, key: &Key) -> u64 {
-        self.hash(key.core(), key.is_extended().then(|| key.extension()), 0)
+        let mut sum = mix(key.core(), &self.core);
+        if key.is_extended() {
+            for block in Block::ALL.into_iter().filter(|block| key.has_block(*block)) {
+                let words = block.words();
+                let seeds = &self.extension[words.start - Key::CORE_WORDS..];
+                sum ^= mix(&key.words[words], seeds);
+            }
+        }
+        fold(sum, self.last)
     }
 }
 
 #[inline(always)]
-fn mix<const N: usize>(words: &[u64; N], seeds: &[u64; N]) -> u64 {
+fn mix(words: &[u64], seeds: &[u64]) -> u64 {
     let mut sum = 0;
-    for i in 0..N / 2 {
+    for i in 0..words.len() / 2 {
         // Unlike operations keep the compiler from a slow detour through vector registers.
         sum ^= fold(words[2 * i] ^ seeds[2 * i], words[2 * i + 1].wrapping_add(seeds[2 * i + 1]));
     }

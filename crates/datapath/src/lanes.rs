@@ -1,7 +1,7 @@
 //! A subset of the packets in a batch.
 
 /// One bit for each position in a batch. Iterating yields the positions in order.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, zerocopy::FromBytes)]
 pub struct Lanes(u64);
 
 pub const LANES: usize = u64::BITS as usize;

@@ -1,11 +1,11 @@
 //! Every field of one packet, as plain words.
 
 use std::fmt;
-use std::ops::{BitAnd, BitOr, BitOrAssign, BitXor, Not};
+use std::ops::{BitAnd, BitOr, BitOrAssign, BitXor, Not, Range};
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use crate::{PortNo, Slot, slot};
+use crate::{PacketType, PortNo, Slot, slot};
 
 /// The values of all fields, or a mask over them. A field that the packet lacks is zero.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, FromBytes, IntoBytes, Immutable, KnownLayout)]
@@ -14,12 +14,33 @@ pub struct Key {
     pub words: [u64; Key::WORDS],
 }
 
+/// A part of a key's extension. One that [`slot::EXTENDED`] does not name is all zeros.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Block {
+    Headers = 1,
+    Conntrack = 2,
+    Tunnel = 4,
+}
+
+impl Block {
+    pub const ALL: [Self; 3] = [Self::Headers, Self::Conntrack, Self::Tunnel];
+
+    #[inline(always)]
+    pub const fn words(self) -> Range<usize> {
+        match self {
+            Self::Headers => Key::CORE_WORDS..slot::CT_MARK.offset / 8,
+            Self::Conntrack => slot::CT_MARK.offset / 8..slot::TUN_ID.offset / 8,
+            Self::Tunnel => slot::TUN_ID.offset / 8..Key::PACKET_WORDS,
+        }
+    }
+}
+
 impl Key {
-    pub const WORDS: usize = 30;
+    pub const WORDS: usize = 54;
     /// The words that describe a common packet.
     pub const CORE_WORDS: usize = 6;
     /// The words that the datapath extracts: the core and the extension.
-    pub const PACKET_WORDS: usize = 18;
+    pub const PACKET_WORDS: usize = 42;
     pub const ZERO: Self = Self { words: [0; Self::WORDS] };
     /// What the words after the packet's hold when it enters the first table.
     pub const BLANK: Self = {
@@ -88,12 +109,46 @@ impl Key {
         self.bytes(slot::EXTENDED)[0] != 0
     }
 
+    #[inline(always)]
+    pub fn has_block(&self, block: Block) -> bool {
+        self.bytes(slot::EXTENDED)[0] & block as u8 != 0
+    }
+
+    /// Says in [`slot::EXTENDED`] that `block` is in use.
+    #[inline(always)]
+    pub fn use_block(&mut self, block: Block) {
+        self.bytes_mut(slot::EXTENDED)[0] |= block as u8;
+    }
+
+    /// As [`Self::use_block`], unless the block is all zeros.
+    #[inline(always)]
+    pub fn note_block(&mut self, block: Block) {
+        if self.words[block.words()].iter().fold(0, |any, word| any | word) != 0 {
+            self.use_block(block);
+        }
+    }
+
     /// Zeroes the extension, which costs nothing if the key is not extended.
     #[inline(always)]
     pub fn clear_extension(&mut self) {
         if self.is_extended() {
-            self.words[Self::CORE_WORDS..Self::PACKET_WORDS].fill(0);
+            for block in Block::ALL {
+                if self.has_block(block) {
+                    self.words[block.words()].fill(0);
+                }
+            }
         }
+    }
+
+    /// The Ethernet type of a frame, or the one that stands for a bare packet's type.
+    #[inline]
+    pub fn network_type(&self) -> u16 {
+        self.packet_type().eth_type().unwrap_or(self.get(slot::ETH_TYPE) as u16)
+    }
+
+    #[inline]
+    pub fn packet_type(&self) -> PacketType {
+        PacketType(self.get(slot::PACKET_TYPE) as u32)
     }
 
     #[inline]

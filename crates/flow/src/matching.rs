@@ -1,17 +1,18 @@
 //! A set of packets, in a form to edit and in a form to store.
 
-use crate::{Key, Slot};
+use crate::{Key, Slot, Subfield, Tlv, Tlvs, Wide};
 
 /// The packets whose key equals `value` in the bits of `mask`. `value` is zero outside `mask`.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Match {
     pub value: Key,
     pub mask: Key,
+    pub tlvs: Tlvs,
 }
 
 impl Match {
     pub fn new(key: &Key, mask: &Key) -> Self {
-        Self { value: *key & *mask, mask: *mask }
+        Self { value: *key & *mask, mask: *mask, tlvs: Tlvs::NONE }
     }
 
     /// Requires the bits of `mask` in `slot` to equal those of `value`; other bits stay as they are.
@@ -27,6 +28,16 @@ impl Match {
         self.mask.fill(slot);
     }
 
+    /// Requires the run `target`, of any field, to equal the low bits of `value`.
+    pub fn require_bits(&mut self, target: Subfield, value: &Wide) {
+        let Subfield { field, offset, width } = target;
+        match field.tlv_index() {
+            Some(index) => self.tlvs.merge(&Tlv::run(index, offset, width, value)),
+            None => field.require(self, value.get(0, width) << offset, target.mask()),
+        }
+    }
+
+    /// Ignores [`Self::tlvs`].
     pub fn matches(&self, key: &Key) -> bool {
         *key & self.mask == self.value
     }
@@ -38,7 +49,10 @@ impl Match {
             let mask = self.mask.words[index];
             Term { value: self.value.words[index] & mask, mask }
         });
-        PackedMatch { present, terms: terms.collect() }
+        if self.tlvs.is_empty() {
+            return PackedMatch { present, terms: terms.collect() };
+        }
+        PackedMatch { present, terms: terms.chain(self.tlvs.pack()).collect() }
     }
 }
 
@@ -61,6 +75,7 @@ impl Term {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct PackedMatch {
     present: u64,
+    /// One for each bit of `present`, and then any that hold `tun_metadata`.
     terms: Box<[Term]>,
 }
 
@@ -81,9 +96,19 @@ impl PackedMatch {
     }
 
     pub fn is_catch_all(&self) -> bool {
-        self.present == 0
+        self.terms.is_empty()
     }
 
+    #[inline]
+    pub fn has_tlvs(&self) -> bool {
+        self.terms.len() > self.present.count_ones() as usize
+    }
+
+    pub fn tlvs(&self) -> Tlvs {
+        Tlvs::unpack(&self.terms[self.present.count_ones() as usize..])
+    }
+
+    /// Ignores [`Self::tlvs`].
     #[inline]
     pub fn matches(&self, key: &Key) -> bool {
         self.terms().all(|(index, term)| term.mismatch(key.words[index]) == 0)
@@ -94,7 +119,7 @@ impl PackedMatch {
         self.terms().all(|(index, ours)| {
             let theirs = other.term(index);
             ours.mismatch(theirs.value) & theirs.mask == 0
-        })
+        }) && (!self.has_tlvs() || self.tlvs().overlaps(&other.tlvs()))
     }
 
     /// Whether every packet that satisfies `other` satisfies `self`.
@@ -102,7 +127,7 @@ impl PackedMatch {
         self.terms().all(|(index, ours)| {
             let theirs = other.term(index);
             ours.mask & !theirs.mask == 0 && ours.mismatch(theirs.value) == 0
-        })
+        }) && (!self.has_tlvs() || self.tlvs().covers(&other.tlvs()))
     }
 
     /// Widens the match as little as it can to cover `other` too.
@@ -113,13 +138,14 @@ impl PackedMatch {
             ours.mask &= theirs.mask & !(theirs.value ^ ours.value);
             ours.value &= ours.mask;
         }
+        // The term that starts a packed option has no mask either.
         if self.terms.iter().any(|term| term.mask == 0) {
-            *self = self.unpack().pack();
+            *self = Match { tlvs: Tlvs::NONE, ..self.unpack() }.pack();
         }
     }
 
     pub fn unpack(&self) -> Match {
-        let mut wide = Match::default();
+        let mut wide = Match { tlvs: self.tlvs(), ..Match::default() };
         for (index, term) in self.terms() {
             wide.value.words[index] = term.value;
             wide.mask.words[index] = term.mask;

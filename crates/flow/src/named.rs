@@ -32,7 +32,7 @@ macro_rules! named_enum {
         impl TryFrom<$repr> for $name {
             type Error = $repr;
 
-            fn try_from(number: $repr) -> Result<Self, $repr> {
+            fn try_from(number: $repr) -> ::std::result::Result<Self, $repr> {
                 match number {
                     $($number => Ok(Self::$variant),)*
                     _ => Err(number),

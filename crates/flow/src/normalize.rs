@@ -2,7 +2,7 @@
 
 use crate::field::{Prerequisite, ip_proto};
 use crate::slot::*;
-use crate::{Key, Match};
+use crate::{Field, Key, Match};
 
 /// Some slots, and the test for whether a key has them.
 type Layer = (&'static [Slot], fn(&Key) -> bool);
@@ -11,15 +11,20 @@ type Layer = (&'static [Slot], fn(&Key) -> bool);
 const LAYERS: &[Layer] = &[
     (&MPLS, |key| Prerequisite::Mpls.holds(key)),
     (&[NW_SRC, NW_DST], |key| Prerequisite::Ipv4.holds(key) || Prerequisite::Arp.holds(key)),
-    (&[IPV6_SRC, IPV6_DST, IPV6_LABEL], |key| Prerequisite::Ipv6.holds(key)),
+    (&[IPV6_SRC, IPV6_DST, IPV6_LABEL, IPV6_EXTHDR], |key| Prerequisite::Ipv6.holds(key)),
     (&[NW_PROTO], |key| Prerequisite::Ip.holds(key) || Prerequisite::Arp.holds(key)),
     (&[NW_TOS, NW_TTL, NW_FRAG], |key| Prerequisite::Ip.holds(key)),
     (&[TP_SRC, TP_DST], has_ports),
     (&[TCP_FLAGS], |key| Prerequisite::Tcp.holds(key)),
-    (&[ND_TARGET], |key| Prerequisite::Nd.holds(key)),
+    (&[ND_TARGET, ND_RESERVED, ND_OPTION], |key| Prerequisite::Nd.holds(key)),
     (&[ARP_SHA], |key| Prerequisite::Arp.holds(key) || Prerequisite::NdSolicit.holds(key)),
     (&[ARP_THA], |key| Prerequisite::Arp.holds(key) || Prerequisite::NdAdvert.holds(key)),
+    (&NSH, |key| Prerequisite::Nsh.holds(key)),
+    (&[PBB_TAG], |key| Prerequisite::Pbb.holds(key)),
 ];
+
+const ETHERNET: [Slot; 4] = [ETH_SRC, ETH_DST, ETH_TYPE, VLAN_TCI];
+const NSH: [Slot; 6] = [NSH_FLAGS, NSH_TTL, NSH_MD_TYPE, NSH_NEXT, NSH_PATH, NSH_CONTEXT];
 
 fn has_ports(key: &Key) -> bool {
     let carries_ports =
@@ -37,21 +42,53 @@ impl Match {
         for (slots, is_present) in LAYERS {
             if slots.iter().any(|slot| self.mask.get(*slot) != 0) && !is_present(&self.value) {
                 changed = true;
-                for slot in *slots {
-                    self.value.set(*slot, 0u8);
-                    self.mask.set(*slot, 0u8);
-                }
+                slots.iter().for_each(|slot| self.ignore(*slot));
             }
         }
+        if !Prerequisite::Ethernet.holds(&self.value) {
+            changed |= self.has_ethernet_terms();
+            ETHERNET.into_iter().for_each(|slot| self.ignore(slot));
+        }
+        self.imply_ethernet();
         changed
+    }
+
+    /// Whether the match looks at an Ethernet header, so that no other type of packet satisfies it.
+    pub fn has_ethernet_terms(&self) -> bool {
+        ETHERNET.iter().any(|slot| self.mask.get(*slot) != 0)
+    }
+
+    /// Drops a term for the Ethernet packet type that other terms imply, so that a match has one form.
+    #[inline]
+    pub fn imply_ethernet(&mut self) {
+        if self.mask.get(PACKET_TYPE) != 0
+            && Prerequisite::Ethernet.holds(&self.value)
+            && self.has_ethernet_terms()
+        {
+            self.mask.set(PACKET_TYPE, 0u8);
+        }
     }
 
     /// A match on the ingress port of `key` and on the rest of its metadata that is not zero.
     pub fn of_metadata(key: &Key) -> Self {
-        let registers = (0..REGISTERS).map(|index| Slot::new(REG0.offset + 4 * index, 4));
+        use Field::*;
         let mut matching = Self::default();
-        for slot in [TUN_ID, METADATA, PKT_MARK].into_iter().chain(registers) {
-            matching.require_unless_zero(key, slot);
+        let fields = Field::ALL[..=Reg15 as usize].iter().filter(|field| {
+            !matches!(
+                field,
+                DpHash | RecircId | ConjId | ActsetOutput | SkbPriority | TunTtl | TunTos
+            )
+        });
+        for field in fields.filter(|field| field.get(key) != 0) {
+            field.require(&mut matching, field.get(key), field.exact_mask());
+        }
+        if key.get(CT_NW_PROTO) != 0 {
+            let is_ipv6 = key.get(CT_IPV6_SRC) | key.get(CT_IPV6_DST) != 0;
+            let addresses =
+                if is_ipv6 { [CT_IPV6_SRC, CT_IPV6_DST] } else { [CT_NW_SRC, CT_NW_DST] };
+            for slot in addresses.into_iter().chain([CT_TP_SRC, CT_TP_DST]) {
+                matching.require(slot, key.get(slot));
+            }
         }
         matching.require(IN_PORT, key.get(IN_PORT));
         matching
@@ -65,8 +102,13 @@ impl Match {
         }
         let mut mask = matching.mask;
         let layers = LAYERS.iter().filter(|(_, is_present)| is_present(key));
-        let slots = layers.flat_map(|(slots, _)| *slots);
-        slots.chain(&[ETH_SRC, ETH_DST, ETH_TYPE, VLAN_TCI]).for_each(|slot| mask.fill(*slot));
+        layers.flat_map(|(slots, _)| *slots).for_each(|slot| mask.fill(*slot));
+        if Prerequisite::Ethernet.holds(key) {
+            ETHERNET.into_iter().for_each(|slot| mask.fill(slot));
+        }
+        if key.get(TUN_DST) | key.get(TUN_IPV6_DST) != 0 {
+            mask.words[TUN_SRC.offset / 8..TUN_OPTIONS[0].offset / 8].fill(u64::MAX);
+        }
         if Prerequisite::Vlan.holds(key) {
             mask.set(VLAN[1], u16::MAX);
         }
@@ -75,8 +117,15 @@ impl Match {
             mask.fill(ARP_THA);
         }
         let below_bottom = MPLS.iter().skip_while(|slot| key.get(**slot) & 0x100 == 0).skip(1);
-        below_bottom.for_each(|slot| mask.set(*slot, 0u8));
+        let unusual = [&IPV6_EXTHDR, &ND_RESERVED, &ND_OPTION];
+        let no_context = [&NSH_CONTEXT].into_iter().filter(|_| key.get(NSH_MD_TYPE) != 1);
+        below_bottom.chain(unusual).chain(no_context).for_each(|slot| mask.set(*slot, 0u8));
         Self::new(key, &mask)
+    }
+
+    fn ignore(&mut self, slot: Slot) {
+        self.value.set(slot, 0u8);
+        self.mask.set(slot, 0u8);
     }
 
     fn require_unless_zero(&mut self, key: &Key, slot: Slot) {

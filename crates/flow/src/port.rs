@@ -50,6 +50,11 @@ impl PortNo {
         self >= Self::MAX
     }
 
+    /// Whether the number stands for one port, unlike `FLOOD`, say.
+    pub fn is_single(self) -> bool {
+        !self.is_reserved() || matches!(self, Self::IN_PORT | Self::LOCAL)
+    }
+
     pub fn reserved_name(self) -> Option<&'static str> {
         Self::NAMES.iter().find(|(_, port)| *port == self).map(|(name, _)| *name)
     }

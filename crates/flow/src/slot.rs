@@ -48,16 +48,21 @@ pub const TP_SRC: Slot = Slot::new(28, 2);
 pub const TP_DST: Slot = Slot::new(30, 2);
 /// A datapath port in the caches; a 16-bit OpenFlow port in the tables.
 pub const IN_PORT: Slot = Slot::new(32, 2);
-/// Non-zero if the packet has anything in the extension. No rule matches on it.
+/// A bit for each [`Block`](crate::Block) of the extension that is in use. No rule matches on it.
 pub const EXTENDED: Slot = Slot::new(34, 1);
+/// Bits of [`ct_state`](crate::field::ct_state).
+pub const CT_STATE: Slot = Slot::new(35, 1);
 pub const RECIRC_ID: Slot = Slot::new(36, 4);
 /// The outer tag and the inner one, each a TPID followed by a TCI. The inner one is in the extension.
 pub const VLAN: [Slot; 2] = [Slot::new(40, 4), Slot::new(48, 4)];
 pub const VLAN_TPID: Slot = Slot::new(40, 2);
 /// The outer TCI, with [`VLAN_PRESENT`] in place of the DEI bit; zero without a tag.
 pub const VLAN_TCI: Slot = Slot::new(42, 2);
+pub const CT_ZONE: Slot = Slot::new(44, 2);
+/// The IP protocol of the connection's original direction.
+pub const CT_NW_PROTO: Slot = Slot::new(46, 1);
 
-// The extension: the rest of what the datapath knows about a packet.
+// The extension is the rest of what the datapath knows about a packet. First, further headers.
 pub const DP_HASH: Slot = Slot::new(52, 4);
 /// Label stack entries, outermost first.
 pub const MPLS: [Slot; 3] = [Slot::new(56, 4), Slot::new(60, 4), Slot::new(64, 4)];
@@ -71,13 +76,63 @@ pub const ARP_SHA: Slot = Slot::new(120, 6);
 pub const ARP_THA: Slot = Slot::new(126, 6);
 pub const PKT_MARK: Slot = Slot::new(132, 4);
 pub const SKB_PRIORITY: Slot = Slot::new(136, 4);
+/// The four bytes after the checksum of an ICMPv6 message.
+pub const ND_RESERVED: Slot = Slot::new(140, 4);
+pub const NSH_FLAGS: Slot = Slot::new(144, 1);
+pub const NSH_TTL: Slot = Slot::new(145, 1);
+pub const NSH_MD_TYPE: Slot = Slot::new(146, 1);
+pub const NSH_NEXT: Slot = Slot::new(147, 1);
+/// The service path and the index in it.
+pub const NSH_PATH: Slot = Slot::new(148, 4);
+/// The four words of metadata type 1.
+pub const NSH_CONTEXT: Slot = Slot::new(152, 16);
+/// The I-TAG of a backbone frame: priority, flags and I-SID.
+pub const PBB_TAG: Slot = Slot::new(168, 4);
+/// OpenFlow's summary of the IPv6 extension headers.
+pub const IPV6_EXTHDR: Slot = Slot::new(172, 2);
+/// The type of the first link-layer option of a neighbour discovery message.
+pub const ND_OPTION: Slot = Slot::new(174, 1);
+
+// Then the connection: its mark, its label and its original direction.
+pub const CT_MARK: Slot = Slot::new(176, 4);
+pub const CT_TP_SRC: Slot = Slot::new(180, 2);
+pub const CT_TP_DST: Slot = Slot::new(182, 2);
+pub const CT_LABEL: Slot = Slot::new(184, 16);
+pub const CT_NW_SRC: Slot = Slot::new(200, 4);
+pub const CT_NW_DST: Slot = Slot::new(204, 4);
+pub const CT_IPV6_SRC: Slot = Slot::new(208, 16);
+pub const CT_IPV6_DST: Slot = Slot::new(224, 16);
+
+// Then the tunnel that the packet came out of, or is to go into.
+pub const TUN_ID: Slot = Slot::new(240, 8);
+pub const TUN_SRC: Slot = Slot::new(248, 4);
+pub const TUN_DST: Slot = Slot::new(252, 4);
+pub const TUN_IPV6_SRC: Slot = Slot::new(256, 16);
+pub const TUN_IPV6_DST: Slot = Slot::new(272, 16);
+/// Bits of [`tunnel_flags`](crate::field::tunnel_flags).
+pub const TUN_FLAGS: Slot = Slot::new(288, 2);
+pub const TUN_TOS: Slot = Slot::new(290, 1);
+pub const TUN_TTL: Slot = Slot::new(291, 1);
+pub const TUN_GBP_ID: Slot = Slot::new(292, 2);
+pub const TUN_GBP_FLAGS: Slot = Slot::new(294, 1);
+pub const TUN_ERSPAN_VERSION: Slot = Slot::new(295, 1);
+pub const TUN_ERSPAN_INDEX: Slot = Slot::new(296, 4);
+pub const TUN_ERSPAN_DIRECTION: Slot = Slot::new(300, 1);
+pub const TUN_ERSPAN_HARDWARE: Slot = Slot::new(301, 1);
+pub const TUN_GTPU_FLAGS: Slot = Slot::new(302, 1);
+pub const TUN_GTPU_TYPE: Slot = Slot::new(303, 1);
+/// The Geneve options that the packet arrived with, in the datapath's own form.
+pub const TUN_OPTIONS: [Slot; 2] = [Slot::new(304, 16), Slot::new(320, 16)];
 
 // Values that exist only while a packet walks the tables.
-pub const TUN_ID: Slot = Slot::new(144, 8);
-pub const METADATA: Slot = Slot::new(152, 8);
+pub const METADATA: Slot = Slot::new(336, 8);
 /// The first of [`REGISTERS`] consecutive 32-bit registers.
-pub const REG0: Slot = Slot::new(160, 4);
-pub const ACTSET_OUTPUT: Slot = Slot::new(224, 2);
+pub const REG0: Slot = Slot::new(344, 4);
+pub const ACTSET_OUTPUT: Slot = Slot::new(408, 2);
+pub const CONJ_ID: Slot = Slot::new(412, 4);
+/// A [`PacketType`](crate::PacketType). In the datapath every packet has an Ethernet header: one
+/// of another type has a stand-in, with zero addresses.
+pub const PACKET_TYPE: Slot = Slot::new(416, 4);
 
 pub const REGISTERS: usize = 16;
 pub const ETH_TYPE_NONE: u16 = 0x05ff;
@@ -90,7 +145,8 @@ pub const VLAN_PRESENT: u16 = 0x1000;
 pub const STARTS: [u64; crate::Key::WORDS] = {
     let slots = [
         ETH_SRC, ETH_TYPE, NW_FRAG, NW_TOS, NW_PROTO, TCP_FLAGS, NW_SRC, TP_SRC, TP_DST, RECIRC_ID,
-        VLAN_TCI, DP_HASH, MPLS[1], IPV6_LABEL, ARP_THA, PKT_MARK,
+        VLAN_TCI, CT_STATE, CT_ZONE, DP_HASH, MPLS[1], IPV6_LABEL, ARP_THA, PKT_MARK, NSH_PATH,
+        CT_TP_SRC, CT_TP_DST, CT_NW_DST, TUN_DST,
     ];
     let mut starts = [1 << 63; crate::Key::WORDS];
     let mut index = 0;

@@ -1,13 +1,15 @@
 //! Whether actions make sense for the packets that a match selects.
 
-use flow::field::ip_proto;
-use flow::{Action, Field, Key, PortNo, Prerequisite, slot};
+use flow::action::{Conntrack, Learn, LearnSource, LearnTarget};
+use flow::field::{ct_state, eth_type, ip_proto};
+use flow::{Action, Field, Key, Match, PacketType, PortNo, Prerequisite, slot};
 
 use crate::{ALL_TABLES, Error, MAX_METER, Result};
 
 const MAX_VLAN_TAGS: u8 = 2;
 
 /// What a match, and the actions so far, say for certain about a packet.
+#[derive(Clone)]
 pub(crate) struct Known {
     key: Key,
     vlan_tags: u8,
@@ -52,6 +54,24 @@ impl Known {
                     self.vlan_tags = if is_tagged { self.vlan_tags.max(1) } else { 0 };
                 }
             }
+            Action::SetField(set) if matches!(set.field(), Field::EthType | Field::NwProto) => {
+                let (value, mask) = set.value_and_mask();
+                set.field().set_masked(&mut self.key, value, mask);
+            }
+            Action::PushPbb(_) | Action::PopPbb => {
+                let inner = if let Action::PushPbb(_) = action { eth_type::PBB } else { 0 };
+                self.reveal(PacketType::ETHERNET, inner);
+            }
+            Action::Encap(encap) if encap.header == PacketType::ETHERNET => {
+                self.key.set(slot::ETH_TYPE, self.key.network_type());
+                self.key.set(slot::PACKET_TYPE, PacketType::ETHERNET.0);
+            }
+            Action::Encap(encap) => self.reveal(encap.header, 0),
+            Action::Decap(_) if Prerequisite::Ethernet.holds(&self.key) => {
+                self.key.set(slot::PACKET_TYPE, PacketType::bare(self.key.network_type()).0);
+            }
+            Action::Decap(PacketType::NEXT_PROTOCOL) => self.reveal(PacketType::UNKNOWN, 0),
+            Action::Decap(inner) => self.reveal(*inner, 0),
             Action::PushMpls(eth_type) => {
                 self.key.set(slot::ETH_TYPE, *eth_type);
                 self.key.set(slot::NW_PROTO, 0u8);
@@ -59,6 +79,14 @@ impl Known {
             Action::PopMpls(eth_type) => self.key.set(slot::ETH_TYPE, *eth_type),
             _ => {}
         }
+    }
+
+    /// Forgets all but the outermost header.
+    fn reveal(&mut self, packet_type: PacketType, eth_type: u16) {
+        self.key.set(slot::PACKET_TYPE, packet_type.0);
+        self.key.set(slot::ETH_TYPE, eth_type);
+        self.key.set(slot::NW_PROTO, 0u8);
+        self.vlan_tags = 0;
     }
 
     /// Whether the packet has the header that `action` works on. OpenFlow 1.0 does not insist.
@@ -71,6 +99,8 @@ impl Known {
             }
             Action::PopVlan { .. } => self.has_vlan(),
             Action::PopMpls(_) | Action::DecMplsTtl => self.has(Field::MplsTtl),
+            Action::PopPbb => self.has(Field::PbbIsid),
+            Action::FinTimeout { .. } => self.has(Field::TcpFlags),
             Action::DecTtl { .. } => self.has(Field::NwTtl),
             _ => true,
         }
@@ -79,14 +109,20 @@ impl Known {
     /// The checks that hold in every version.
     fn check(&self, action: &Action, table: u8) -> Result<()> {
         let need = |field| ensure(self.has(field), Error::OFPBAC_MATCH_INCONSISTENT);
+        let mut has_sources = true;
+        action.for_each_source(|source| has_sources &= self.has(source.field));
+        ensure(has_sources, Error::OFPBAC_MATCH_INCONSISTENT)?;
+        if let Some(field) = action.written_field() {
+            need(field)?;
+            ensure(field.info().writable, Error::OFPBAC_BAD_SET_ARGUMENT)?;
+        }
         match action {
-            Action::OutputField { source, .. } => need(source.field),
-            Action::Move { source, target } => {
-                need(source.field).and(need(target.field))?;
-                ensure(target.field.info().writable, Error::OFPBAC_BAD_SET_ARGUMENT)
-            }
             Action::SetField(set) if set.field() == Field::VlanVid => need(Field::VlanPcp),
-            Action::SetField(set) => need(set.field()),
+            Action::Learn(learn) => check_learned_rule(learn),
+            Action::Conntrack(ct) => self.check_conntrack(ct),
+            Action::Resubmit { original: true, .. } => need(Field::CtNwProto),
+            Action::DecNshTtl => need(Field::NshTtl),
+            Action::PushMpls(_) | Action::PopMpls(_) | Action::PushPbb(_) => need(Field::EthType),
             Action::PushVlan(_) => ensure(self.vlan_tags < MAX_VLAN_TAGS, Error::OFPBAC_BAD_TAG),
             Action::Meter(id) => ensure((1..=MAX_METER).contains(id), Error::OFPMMFC_INVALID_METER),
             Action::GotoTable(next) => ensure(
@@ -97,19 +133,60 @@ impl Known {
         }
     }
 
+    fn check_conntrack(&self, ct: &Conntrack) -> Result<()> {
+        let is_invalid = self.key.get(slot::CT_STATE) as u8 & ct_state::INVALID != 0;
+        let suits_helper = match ct.alg {
+            0 => true,
+            Conntrack::FTP => self.has(Field::TcpSrc),
+            Conntrack::TFTP => self.has(Field::UdpSrc),
+            _ => return Err(Error::OFPBAC_BAD_ARGUMENT),
+        };
+        let suits_addresses = ct.actions.iter().all(|action| match action {
+            Action::Nat(nat) => nat.addresses.is_none_or(|(address, _)| {
+                self.has(if address.is_ipv4() { Field::IpSrc } else { Field::Ipv6Src })
+            }),
+            _ => true,
+        });
+        let suits = self.has(Field::NwProto) && suits_helper && suits_addresses;
+        ensure(suits && !(ct.commit && is_invalid), Error::OFPBAC_MATCH_INCONSISTENT)
+    }
+
     fn walk(&mut self, actions: &[Action], table: u8) -> Result<bool> {
         let mut all_suit = true;
         for action in actions {
             self.check(action, table)?;
             all_suit &= self.suits(action);
             self.apply(action);
-            if let Action::WriteActions(inner) = action {
+            match action {
                 // What the packet will be when the action set runs is not known.
-                self.walk(inner, table)?;
+                Action::WriteActions(inner) => _ = self.walk(inner, table)?,
+                Action::Clone(_) | Action::Conntrack(_) => {
+                    all_suit &= self.clone().walk(action.inner(), table)?;
+                }
+                _ => {}
             }
         }
         Ok(all_suit)
     }
+}
+
+/// Each field of the new rule needs its prerequisites among the constants before it.
+fn check_learned_rule(learn: &Learn) -> Result<()> {
+    let mut matching = Match::default();
+    for spec in &learn.specs {
+        let (LearnTarget::Match(target) | LearnTarget::Load(target)) = spec.target else {
+            continue;
+        };
+        ensure(target.field.is_present(&matching.value), Error::OFPBAC_MATCH_INCONSISTENT)?;
+        match (spec.target, &spec.source) {
+            (LearnTarget::Load(_), _) => {
+                ensure(target.field.info().writable, Error::OFPBAC_BAD_SET_ARGUMENT)?;
+            }
+            (_, LearnSource::Immediate(value)) => matching.require_bits(target, value),
+            _ => {}
+        }
+    }
+    Ok(())
 }
 
 pub(crate) fn ensure(condition: bool, otherwise: Error) -> Result<()> {
@@ -118,13 +195,13 @@ pub(crate) fn ensure(condition: bool, otherwise: Error) -> Result<()> {
 
 /// Refuses output to a port that cannot exist.
 pub(crate) fn check_port(action: &Action) -> Result<()> {
-    let is_valid = match *action {
-        Action::Output { port, .. } => {
-            !port.is_reserved() || (PortNo::IN_PORT..=PortNo::LOCAL).contains(&port)
-        }
-        Action::Enqueue { port, .. } => {
-            !port.is_reserved() || matches!(port, PortNo::IN_PORT | PortNo::LOCAL)
-        }
+    let exists =
+        |port: &PortNo| !port.is_reserved() || (PortNo::IN_PORT..=PortNo::LOCAL).contains(port);
+    let is_valid = match action {
+        Action::Output { port, .. } => exists(port),
+        Action::Enqueue { port, .. } | Action::OutputTruncated { port, .. } => port.is_single(),
+        Action::Bundle(bundle) => (bundle.members.iter())
+            .all(|port| *port == PortNo::NONE || exists(port) && *port != PortNo::CONTROLLER),
         _ => true,
     };
     ensure(is_valid, Error::OFPBAC_BAD_OUT_PORT)

@@ -1,6 +1,6 @@
 //! Key extraction for every kind of frame, one field at a time.
 
-use flow::{Key, Slot, slot};
+use flow::{Block, Key, Slot, slot};
 
 use crate::layers::{self, ETH_TYPE_AT, Fragment, Ip, Link};
 use crate::layout::{VLAN_HEADER, eth_type, protocol};
@@ -27,10 +27,7 @@ pub fn extract(frame: &[u8], in_port: u16, vlan_limit: usize, key: &mut Key) -> 
         Some(eth_type::MPLS | eth_type::MPLS_MULTICAST) => mpls(packet, key),
         _ => {}
     }
-    key.set(
-        slot::EXTENDED,
-        key.words[Key::CORE_WORDS..Key::PACKET_WORDS].iter().fold(0, |any, word| any | word) != 0,
-    );
+    key.note_block(Block::Headers);
     true
 }
 

@@ -25,7 +25,7 @@ pub use subtables::{MAX_CANDIDATES, MAX_SUBTABLES, Place};
 
 use crate::Form;
 use crate::avx2::Avx2;
-use crate::key::{Extension, Hasher, PacketKey};
+use crate::key::{Hasher, PacketKey};
 use crate::lanes::{LANES, Lanes};
 use compare::Checked;
 use emc::Emc;
@@ -279,7 +279,7 @@ impl Cache {
         mask.fill(slot::RECIRC_ID);
         if !key.is_extended() && mask.extension().iter().any(|&word| word != 0) {
             // One byte says that the whole extension is zero, and keeps the flow in one line.
-            mask = Key::from_parts(mask.core(), &Extension::default());
+            mask = Key::from_parts(mask.core(), &[0; _]);
             mask.fill(slot::EXTENDED);
         }
         let place = self.subtables.insert(id, key, &mut mask)?;

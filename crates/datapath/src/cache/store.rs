@@ -6,9 +6,10 @@ use ahash::AHashMap;
 use flow::{Key, slot};
 use zerocopy::FromBytes;
 
-use super::compare::{Compare, equal};
+use super::compare::Compare;
 use crate::intern::Interner;
-use crate::key::{Core, Extension, PacketKey, masked};
+use crate::key::{Core, EXTENSION_WORDS, Extension, ExtensionMask, PacketKey, masked};
+use crate::lanes::Lanes;
 use crate::memory::FixedArray;
 
 /// One more than the most megaflows that a thread can hold.
@@ -52,14 +53,16 @@ pub(crate) struct Flow {
 #[repr(C, align(64))]
 struct Mask {
     core: Core,
-    has_extension: u64,
+    /// The words of the extension that the mask uses.
+    extension: Lanes,
 }
 
 pub(crate) struct Store {
     flows: FixedArray<Flow, MAX_FLOWS>,
+    /// Only the words that a flow's mask uses, one after another.
     extensions: FixedArray<Extension, MAX_FLOWS>,
     masks: FixedArray<Mask, MAX_MASKS>,
-    interned: Interner<(Core, Extension)>,
+    interned: Interner<Key>,
     /// By input port, how many of its flows have each mask.
     port_masks: Vec<AHashMap<u16, u32>>,
 }
@@ -109,11 +112,13 @@ impl Store {
     #[inline(always)]
     pub fn matches_extension(&self, id: FlowId, key: &Key) -> bool {
         let mask = self.flow(id).mask;
-        self.masks[usize::from(mask)].has_extension == 0
-            || equal(
-                &masked(key.extension(), &self.interned[mask.into()].1),
-                &self.extensions[id.index()],
-            )
+        let used = self.masks[usize::from(mask)].extension;
+        used.is_empty() || {
+            let (mask, values) =
+                (self.interned[mask.into()].extension(), &self.extensions[id.index()]);
+            let words = used.map(|index| index % EXTENSION_WORDS).zip(values);
+            words.fold(0, |wrong, (at, value)| wrong | key.extension()[at] & mask[at] ^ value) == 0
+        }
     }
 
     /// The value and the mask of one word of the flow's key.
@@ -121,9 +126,12 @@ impl Store {
         let flow = self.flow(id);
         match index.checked_sub(Key::CORE_WORDS) {
             None => (flow.key[index], self.masks[usize::from(flow.mask)].core[index]),
-            Some(index) => match self.interned[flow.mask.into()].1[index] {
+            Some(index) => match self.interned[flow.mask.into()].extension()[index] {
                 0 => (0, 0),
-                mask => (self.extensions[id.index()][index], mask),
+                mask => {
+                    let before = self.masks[usize::from(flow.mask)].extension.between(0, index);
+                    (self.extensions[id.index()][before.len() as usize], mask)
+                }
             },
         }
     }
@@ -148,8 +156,8 @@ impl Store {
         *self.port_masks[usize::from(port)].entry(number).or_default() += 1;
         let flow = self.flow_mut(id);
         (flow.key, flow.mask) = (masked(key.core(), mask.core()), number);
-        if self.masks[usize::from(number)].has_extension != 0 {
-            self.extensions[id.index()] = masked(key.extension(), mask.extension());
+        for (place, index) in self.masks[usize::from(number)].extension.enumerate() {
+            self.extensions[id.index()][place] = key.extension()[index] & mask.extension()[index];
         }
     }
 
@@ -170,9 +178,10 @@ impl Store {
     }
 
     fn intern(&mut self, mask: &Key) -> u16 {
-        let number = self.interned.acquire(&(*mask.core(), *mask.extension()), |mask| *mask);
-        let has_extension = mask.extension().iter().fold(0, |any, word| any | word);
-        self.masks[number as usize] = Mask { core: *mask.core(), has_extension };
+        let number =
+            self.interned.acquire(&Key::from_parts(mask.core(), mask.extension()), |mask| *mask);
+        self.masks[number as usize] =
+            Mask { core: *mask.core(), extension: ExtensionMask::of(mask).used };
         number as u16
     }
 }

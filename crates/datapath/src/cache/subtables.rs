@@ -12,7 +12,7 @@ use zerocopy::IntoBytes;
 use super::compare::Compare;
 use super::signatures::Signatures;
 use super::store::{FlowId, Store, exact_mask};
-use crate::key::{Core, Extension, Hasher, PacketKey, masked};
+use crate::key::{Core, ExtensionMask, Hasher, PacketKey};
 use crate::lanes::{LANES, Lanes};
 
 /// The most subtables that a lookup probes.
@@ -22,7 +22,7 @@ pub const MAX_CANDIDATES: u32 = 4;
 
 struct Subtable {
     core: Core,
-    extension: Option<Extension>,
+    extension: Box<ExtensionMask>,
     /// Names the subtable, and keeps its hashes apart from those of the others.
     salt: u64,
     bits: u32,
@@ -34,28 +34,26 @@ struct Subtable {
 
 impl Subtable {
     fn new(mask: &Key, salt: u64) -> Self {
-        let extension = Some(*mask.extension()).filter(|words| words.iter().any(|&word| word != 0));
+        let extension = Box::new(ExtensionMask::of(mask));
         let bits = mask.words.iter().map(|word| word.count_ones()).sum();
         Self { core: *mask.core(), extension, salt, bits, len: 0, members: 0, hits: 0 }
     }
 
     fn mask(&self) -> Key {
-        Key::from_parts(&self.core, &self.extension.unwrap_or_default())
+        Key::from_parts(&self.core, &self.extension.words)
     }
 
     #[inline(always)]
     fn hash(&self, hasher: &Hasher, key: &Key) -> u64 {
-        let core = masked(key.core(), &self.core);
-        match &self.extension {
-            None => hasher.hash(&core, None, self.salt),
-            Some(mask) => hasher.hash(&core, Some(&masked(key.extension(), mask)), self.salt),
-        }
+        hasher.hash(key, &self.core, &self.extension, self.salt)
     }
 
     /// How many bits `mask` would have to gain to live here.
     fn missing(&self, mask: &Key) -> u32 {
-        let ours = self.core.iter().chain(self.extension.iter().flatten());
-        ours.zip(&mask.words).map(|(ours, theirs)| (ours & !theirs).count_ones()).sum()
+        let core = self.core.iter().zip(mask.core());
+        let extension =
+            self.extension.used.map(|at| (&self.extension.words[at], &mask.extension()[at]));
+        core.chain(extension).map(|(ours, theirs)| (ours & !theirs).count_ones()).sum()
     }
 }
 

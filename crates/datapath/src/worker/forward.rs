@@ -1,7 +1,7 @@
 //! A batch's way through the caches: extract, look up, translate the misses, count.
 
 use arrayvec::ArrayVec;
-use flow::slot;
+use flow::{Block, slot};
 use packet::{Batch, DropReason, Drops, Packet};
 use tokio::sync::mpsc;
 
@@ -109,7 +109,7 @@ impl<T: Translate> Forwarder<T> {
             key.set(slot::RECIRC_ID, id);
             if hash {
                 key.set(slot::DP_HASH, flow_hash(key));
-                key.set(slot::EXTENDED, true);
+                key.use_block(Block::Headers);
             }
         }
         self.classify(batch.len(), pass, &mut hits);

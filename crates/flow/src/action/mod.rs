@@ -3,13 +3,29 @@
 //! Instructions are actions too, so a rule holds one flat list: `Meter`, the actions to apply,
 //! `ClearActions`, `WriteActions`, `WriteMetadata`, `GotoTable`, in that order.
 
+mod choice;
+mod conntrack;
+pub(crate) mod encap;
 mod instruction;
+mod learn;
+mod nesting;
+mod reference;
+mod sample;
+mod set_field;
 mod simple;
 
+pub use choice::{Bundle, BundleAlgorithm, HashFields, Multipath, MultipathAlgorithm};
+pub use conntrack::{Conntrack, Nat, NatSide, Zone};
+pub use encap::{Encap, NshProperty};
 pub use instruction::{Instruction, OrderError};
+pub use learn::{Learn, LearnSource, LearnSpec, LearnTarget};
+pub use nesting::{MAX_ACTION_DEPTH, PlaceError, check_places};
+pub use reference::Spelling;
+pub use sample::{Sample, SampleDirection};
+pub use set_field::SetField;
 pub use simple::{Argument, SimpleAction};
 
-use crate::{Field, PortNo, SlotBits, Subfield, Version};
+use crate::{Field, PacketType, PortNo, Subfield, Tlv, Version};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Action {
@@ -23,6 +39,10 @@ pub enum Action {
         source: Subfield,
         max_len: u16,
     },
+    OutputTruncated {
+        port: PortNo,
+        max_len: u32,
+    },
     /// Outputs through a queue, and then restores the packet's queue.
     Enqueue {
         port: PortNo,
@@ -30,7 +50,15 @@ pub enum Action {
     },
     Controller(Box<Controller>),
     Group(u32),
+    Bundle(Box<Bundle>),
+    Multipath(Box<Multipath>),
     SetField(SetField),
+    /// A write to a `tun_metadata` field.
+    SetTlv(Box<Tlv>),
+    /// Removes the `tun_metadata` option with this index.
+    DeleteField(u8),
+    Push(Subfield),
+    Pop(Subfield),
     Move {
         source: Subfield,
         target: Subfield,
@@ -62,7 +90,14 @@ pub enum Action {
     },
     PushMpls(u16),
     PopMpls(u16),
+    PushPbb(u16),
+    PopPbb,
+    Encap(Box<Encap>),
+    Decap(PacketType),
+    CopyTtlIn,
+    CopyTtlOut,
     DecMplsTtl,
+    DecNshTtl,
     /// An expired packet goes to the connections with these ids; with none listed, to id 0.
     DecTtl {
         controllers: Box<[u16]>,
@@ -79,7 +114,28 @@ pub enum Action {
     Resubmit {
         port: PortNo,
         table: Option<u8>,
+        /// Searches with the addresses and ports of the connection's original direction.
+        original: bool,
     },
+    Clone(Box<[Action]>),
+    /// Stores in the bit `target` whether the packet is longer than `len`.
+    CheckLarger {
+        len: u16,
+        target: Subfield,
+    },
+    Conjunction(Clause),
+    Learn(Box<Learn>),
+    /// Zero leaves a timeout as it is.
+    FinTimeout {
+        idle: u16,
+        hard: u16,
+    },
+    Conntrack(Box<Conntrack>),
+    Nat(Box<Nat>),
+    CtClear,
+    Sample(Box<Sample>),
+    DebugRecirculate,
+    DebugSlow,
     Note(Box<[u8]>),
     Exit,
     Meter(u32),
@@ -100,22 +156,84 @@ impl Action {
         Self::Output { port, max_len: if port == PortNo::CONTROLLER { u16::MAX } else { 0 } }
     }
 
-    /// Whether `wanted` holds for one of `actions`, counting those written to the action set.
+    /// Whether `wanted` holds for one of `actions`, counting those inside others.
     pub fn any(actions: &[Self], wanted: &mut impl FnMut(&Self) -> bool) -> bool {
-        actions.iter().any(|action| match action {
-            Self::WriteActions(inner) => Self::any(inner, wanted),
-            _ => wanted(action),
-        })
+        actions.iter().any(|action| wanted(action) || Self::any(action.inner(), wanted))
+    }
+
+    /// The actions inside this one.
+    #[inline]
+    pub fn inner(&self) -> &[Self] {
+        match self {
+            Self::WriteActions(inner) | Self::Clone(inner) => inner,
+            Self::Conntrack(ct) => &ct.actions,
+            _ => &[],
+        }
+    }
+
+    /// The field that the action names as its target.
+    #[inline]
+    pub fn written_field(&self) -> Option<Field> {
+        match self {
+            Self::SetField(set) => Some(set.field()),
+            Self::SetTlv(tlv) => Some(Field::tlv(tlv.index)),
+            Self::DeleteField(index) => Some(Field::tlv(*index)),
+            Self::Move { target, .. } | Self::Pop(target) | Self::CheckLarger { target, .. } => {
+                Some(target.field)
+            }
+            Self::Multipath(multipath) => Some(multipath.target.field),
+            Self::Bundle(bundle) => bundle.target.map(|target| target.field),
+            Self::Learn(learn) => learn.result.map(|bit| bit.field),
+            _ => None,
+        }
+    }
+
+    /// Visits the runs of bits that the action reads from the packet.
+    pub fn for_each_source(&self, mut visit: impl FnMut(Subfield)) {
+        match self {
+            Self::OutputField { source, .. } | Self::Move { source, .. } | Self::Push(source) => {
+                visit(*source);
+            }
+            Self::Learn(learn) => {
+                for spec in &learn.specs {
+                    if let LearnSource::Field(source) = spec.source {
+                        visit(source);
+                    }
+                }
+            }
+            Self::Conntrack(ct) => {
+                if let Zone::Field(source) = ct.zone {
+                    visit(source);
+                }
+            }
+            _ => {}
+        }
     }
 
     /// Whether the action satisfies the `out_port` filter of a request.
     pub fn outputs_to(&self, wanted: PortNo) -> bool {
         match self {
-            Self::Output { port, .. } | Self::Enqueue { port, .. } => *port == wanted,
+            Self::Output { port, .. }
+            | Self::OutputTruncated { port, .. }
+            | Self::Enqueue { port, .. } => *port == wanted,
             Self::Controller(_) => wanted == PortNo::CONTROLLER,
             _ => false,
         }
     }
+}
+
+/// A rule's part in a conjunction.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Clause {
+    pub id: u32,
+    /// From zero.
+    pub index: u8,
+    /// From 2 to [`Self::MAX`].
+    pub count: u8,
+}
+
+impl Clause {
+    pub const MAX: u8 = 64;
 }
 
 /// The options of the `controller(...)` action.
@@ -126,11 +244,22 @@ pub struct Controller {
     pub id: u16,
     pub reason: PacketInReason,
     pub userdata: Box<[u8]>,
+    /// The rest of the pipeline goes with the packet, for the controller to resume.
+    pub pause: bool,
+    /// Limits these packet-ins; zero for none.
+    pub meter: u32,
 }
 
 impl Default for Controller {
     fn default() -> Self {
-        Self { max_len: u16::MAX, id: 0, reason: PacketInReason::Action, userdata: Box::default() }
+        Self {
+            max_len: u16::MAX,
+            id: 0,
+            reason: PacketInReason::Action,
+            userdata: Box::default(),
+            pause: false,
+            meter: 0,
+        }
     }
 }
 
@@ -155,76 +284,5 @@ impl PacketInReason {
             }
             _ => self,
         }
-    }
-}
-
-/// A write to some bits of a field: `set_field` or `load`.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct SetField(Write);
-
-/// Only writes beyond bit 63 pay for an allocation.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-enum Write {
-    Narrow { field: Field, load: bool, value: u64, mask: u64 },
-    Wide { field: Field, load: bool, value_and_mask: Box<(u128, u128)> },
-}
-
-impl SetField {
-    /// `load` only picks the spelling, in text and on the wire.
-    #[inline]
-    pub fn new(field: Field, value: u128, mask: u128, load: bool) -> Self {
-        let mask = mask & field.exact_mask();
-        let value = value & mask;
-        Self(match u64::try_from(mask) {
-            Ok(mask) => Write::Narrow { field, load, value: value as u64, mask },
-            Err(_) => Write::Wide { field, load, value_and_mask: Box::new((value, mask)) },
-        })
-    }
-
-    pub fn whole(field: Field, value: u128) -> Self {
-        Self::new(field, value, u128::MAX, false)
-    }
-
-    #[inline]
-    pub fn load(target: Subfield, value: u128) -> Self {
-        Self::new(target.field, value << target.offset, target.mask(), true)
-    }
-
-    #[inline]
-    pub fn field(&self) -> Field {
-        let (Write::Narrow { field, .. } | Write::Wide { field, .. }) = self.0;
-        field
-    }
-
-    pub fn is_load(&self) -> bool {
-        let (Write::Narrow { load, .. } | Write::Wide { load, .. }) = self.0;
-        load
-    }
-
-    #[inline]
-    pub fn value_and_mask(&self) -> (u128, u128) {
-        match &self.0 {
-            Write::Narrow { value, mask, .. } => ((*value).into(), (*mask).into()),
-            Write::Wide { value_and_mask, .. } => **value_and_mask,
-        }
-    }
-
-    /// What the action does to a key that has the field.
-    #[inline]
-    pub fn slot_bits(&self) -> SlotBits {
-        let (value, mask) = self.value_and_mask();
-        self.field().slot_bits(value, mask)
-    }
-
-    /// The write as a series of loads, each of at most 64 adjacent bits.
-    pub fn runs(&self) -> impl Iterator<Item = (Subfield, u64)> {
-        let (field, (value, mask)) = (self.field(), self.value_and_mask());
-        let mut left = mask & crate::field::low_bits(field.info().bits);
-        std::iter::from_fn(move || {
-            let offset = (left != 0).then(|| left.trailing_zeros())?;
-            let run = Subfield::new(field, offset, (left >> offset).trailing_ones().min(64))?;
-            left &= !run.mask();
-            Some((run, ((value & run.mask()) >> offset) as u64))
-        })
     }
 }

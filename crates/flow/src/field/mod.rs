@@ -3,7 +3,7 @@
 mod prerequisite;
 mod table;
 
-pub use prerequisite::{Prerequisite, eth_type, ip_proto};
+pub use prerequisite::{Prerequisite, ct_state, eth_type, ip_proto, tunnel_flags};
 pub use table::Field;
 
 use std::ops::Range;
@@ -11,7 +11,7 @@ use std::ops::Range;
 use zerocopy::IntoBytes;
 
 use crate::slot::{self, VLAN_PRESENT};
-use crate::{Key, Match, PortNo, Slot, Version};
+use crate::{Key, Match, PortNo, Slot, TLV_FIELDS, Version};
 
 /// How a field's value is written as text.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,6 +24,9 @@ pub enum Format {
     Port,
     Frag,
     TcpFlags,
+    CtState,
+    TunnelFlags,
+    PacketType,
 }
 
 /// The name and number of a field in NXM or OXM.
@@ -108,7 +111,24 @@ impl Field {
     /// The mask of an exact match or a whole write: every bit of the value on the wire.
     #[inline]
     pub fn exact_mask(self) -> u128 {
-        low_bits(8 * self.info().bytes as u32)
+        low_bits(8 * self.info().bytes.min(16) as u32)
+    }
+
+    /// The number of a `tun_metadata` field. Those are in [`Tlvs`](crate::Tlvs): a key holds no
+    /// bit of them.
+    #[inline]
+    pub fn tlv_index(self) -> Option<u8> {
+        Some((self as u8).wrapping_sub(Self::TunMetadata0 as u8))
+            .filter(|index| *index < TLV_FIELDS)
+    }
+
+    pub fn tlv(index: u8) -> Self {
+        Self::ALL[Self::TunMetadata0 as usize + usize::from(index % TLV_FIELDS)]
+    }
+
+    /// Whether the field's oldest code names an experimenter, which some actions have no room for.
+    pub fn has_long_header(self) -> bool {
+        self.code(Version::V10).is_some_and(|code| code.experimenter != 0)
     }
 
     #[inline]
@@ -121,6 +141,7 @@ impl Field {
     #[inline]
     pub fn get_mask(self, mask: &Key) -> u128 {
         match self.stored_bits(mask) {
+            0 => 0,
             all if all == self.info().stored => self.exact_mask(),
             some => some,
         }
@@ -232,24 +253,24 @@ impl Field {
     }
 }
 
-/// A run of bits in a field.
+/// A run of bits in a field. The methods that work on keys are not for `tun_metadata`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Subfield {
     pub field: Field,
-    pub offset: u8,
-    /// From 1 to 128.
-    pub width: u8,
+    pub offset: u16,
+    /// Not zero. Only in `tun_metadata` can a run reach beyond bit 127.
+    pub width: u16,
 }
 
 impl Subfield {
     /// The run of `width` bits from `offset`, if it lies within `field`.
     pub fn new(field: Field, offset: u32, width: u32) -> Option<Self> {
         let fits = width > 0 && offset.saturating_add(width) <= field.info().bits;
-        fits.then_some(Self { field, offset: offset as u8, width: width as u8 })
+        fits.then_some(Self { field, offset: offset as u16, width: width as u16 })
     }
 
     pub fn whole(field: Field) -> Self {
-        Self { field, offset: 0, width: field.info().bits as u8 }
+        Self { field, offset: 0, width: field.info().bits as u16 }
     }
 
     /// The run as a mask over its field.

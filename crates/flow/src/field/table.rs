@@ -37,6 +37,22 @@ const fn nicira(name: &'static str, number: u8) -> Code {
     Code { experimenter: 0x2320, since: V15, ..onf(name, number) }
 }
 
+const fn nicira_only(name: &'static str, number: u8) -> Code {
+    Code { since: V10, ..nicira(name, number) }
+}
+
+const fn nsh(name: &'static str, number: u8) -> Code {
+    Code { experimenter: 0x005a_d650, ..onf(name, number) }
+}
+
+const fn ericsson(name: &'static str, number: u8) -> Code {
+    Code { class: 0x1000, ..nxm_of(name, number) }
+}
+
+const fn nsh_context(index: usize) -> Slot {
+    Slot::new(NSH_CONTEXT.offset + 4 * index, 4)
+}
+
 const fn register(index: usize, len: usize) -> Slot {
     Slot::new(REG0.offset + index * len, len)
 }
@@ -48,11 +64,25 @@ macro_rules! first {
     };
 }
 
+/// Takes the fields before the `tun_metadata` ones, those with their numbers, and the rest.
 macro_rules! fields {
+    ({$($before:tt)*} [$($tlv:ident $index:literal)*] {$($after:tt)*}) => {
+        fields! {
+            $($before)*
+            $(
+                /// A Geneve option that the TLV table maps here.
+                $tlv(
+                    (concat!("tun_metadata", $index)), 124, 992, Hex, None, MASK | WRITE
+                ) at (TUN_ID, stored 0)
+                    [nxm_nx(concat!("NXM_NX_TUN_METADATA", $index), 40 + $index)];
+            )*
+            $($after)*
+        }
+    };
     ($(
         #[doc = $summary:literal]
         $field:ident(
-            $name:literal $(| $alias:literal)?,
+            $name:tt $(| $alias:literal)?,
             $bytes:literal, $bits:literal, $format:ident, $prerequisite:ident, $access:expr
         ) at ($slot:expr $(, shift $shift:literal)? $(, stored $stored:literal)?) $codes:expr;
     )*) => {
@@ -65,6 +95,7 @@ macro_rules! fields {
             pub const ALL: &[Self] = &[$(Self::$field),*];
         }
 
+        #[allow(unused_parens)]
         static INFO: [FieldInfo; Field::ALL.len()] = [$(FieldInfo {
             name: $name,
             alias: first!($(Some($alias),)? None),
@@ -81,6 +112,7 @@ macro_rules! fields {
             codes: &$codes,
         }),*];
 
+        #[allow(unused_parens)]
         pub(super) fn by_name(name: &str) -> Option<Field> {
             match name {
                 $($name $(| $alias)? => Some(Field::$field),)*
@@ -133,14 +165,80 @@ pub(super) fn by_code(class: u16, number: u8) -> Option<Field> {
 // Name, bytes on the wire, bits, format, prerequisite, access; place in the key; codes.
 // Metadata comes first, and a field comes after its prerequisites.
 fields! {
+    {
     /// Hash computed by the datapath.
     DpHash("dp_hash", 4, 32, Hex, None, MASK) at (DP_HASH) [nxm_nx("NXM_NX_DP_HASH", 35), nicira("NXOXM_ET_DP_HASH", 0)];
     /// Recirculation identifier.
     RecircId("recirc_id", 4, 32, Decimal, None, READ) at (RECIRC_ID)
         [nxm_nx("NXM_NX_RECIRC_ID", 36)];
+    /// What the packet starts with, as in `(1,0x800)`; `eth` stands for `(0,0)`.
+    PacketType("packet_type", 4, 32, PacketType, None, READ) at (PACKET_TYPE)
+        [oxm("OXM_OF_PACKET_TYPE", 44, V15)];
+    /// The conjunction whose clauses all hold.
+    ConjId("conj_id", 4, 32, Decimal, None, READ) at (CONJ_ID) [nxm_nx("NXM_NX_CONJ_ID", 37)];
     /// Tunnel key.
     TunId("tun_id" | "tunnel_id", 8, 64, Hex, None, MASK | WRITE) at (TUN_ID)
         [nxm_nx("NXM_NX_TUN_ID", 16), oxm("OXM_OF_TUNNEL_ID", 38, V13)];
+    /// Tunnel's IPv4 source.
+    TunSrc("tun_src", 4, 32, Ipv4, None, MASK | WRITE) at (TUN_SRC)
+        [nxm_nx("NXM_NX_TUN_IPV4_SRC", 31)];
+    /// Tunnel's IPv4 destination.
+    TunDst("tun_dst", 4, 32, Ipv4, None, MASK | WRITE) at (TUN_DST)
+        [nxm_nx("NXM_NX_TUN_IPV4_DST", 32)];
+    /// Tunnel's IPv6 source.
+    TunIpv6Src("tun_ipv6_src", 16, 128, Ipv6, None, MASK | WRITE) at (TUN_IPV6_SRC)
+        [nxm_nx("NXM_NX_TUN_IPV6_SRC", 109)];
+    /// Tunnel's IPv6 destination.
+    TunIpv6Dst("tun_ipv6_dst", 16, 128, Ipv6, None, MASK | WRITE) at (TUN_IPV6_DST)
+        [nxm_nx("NXM_NX_TUN_IPV6_DST", 110)];
+    /// Tunnel flags: `oam`.
+    TunFlags("tun_flags", 2, 1, TunnelFlags, None, MASK | WRITE) at (TUN_FLAGS)
+        [nxm_nx("NXM_NX_TUN_FLAGS", 104)];
+    /// Tunnel's time to live.
+    TunTtl("tun_ttl", 1, 8, Decimal, None, READ) at (TUN_TTL) [];
+    /// Tunnel's DSCP and ECN.
+    TunTos("tun_tos", 1, 8, Decimal, None, READ) at (TUN_TOS) [];
+    /// VXLAN group policy.
+    TunGbpId("tun_gbp_id", 2, 16, Decimal, None, MASK | WRITE) at (TUN_GBP_ID)
+        [nxm_nx("NXM_NX_TUN_GBP_ID", 38)];
+    /// VXLAN group policy flags.
+    TunGbpFlags("tun_gbp_flags", 1, 8, Hex, None, MASK | WRITE) at (TUN_GBP_FLAGS)
+        [nxm_nx("NXM_NX_TUN_GBP_FLAGS", 39)];
+    /// ERSPAN version 1 index.
+    TunErspanIdx("tun_erspan_idx", 4, 20, Hex, None, MASK | WRITE) at (TUN_ERSPAN_INDEX)
+        [nicira_only("NXOXM_ET_ERSPAN_IDX", 11)];
+    /// ERSPAN version.
+    TunErspanVer("tun_erspan_ver", 1, 4, Decimal, None, MASK | WRITE) at (TUN_ERSPAN_VERSION)
+        [nicira_only("NXOXM_ET_ERSPAN_VER", 12)];
+    /// ERSPAN version 2 direction.
+    TunErspanDir("tun_erspan_dir", 1, 1, Decimal, None, MASK | WRITE) at (TUN_ERSPAN_DIRECTION)
+        [nicira_only("NXOXM_ET_ERSPAN_DIR", 13)];
+    /// ERSPAN version 2 hardware.
+    TunErspanHwid("tun_erspan_hwid", 1, 6, Hex, None, MASK | WRITE) at (TUN_ERSPAN_HARDWARE)
+        [nicira_only("NXOXM_ET_ERSPAN_HWID", 14)];
+    /// GTP-U flags.
+    TunGtpuFlags("tun_gtpu_flags" | "gtpu_flags", 1, 8, Hex, None, MASK) at (TUN_GTPU_FLAGS)
+        [nicira_only("NXOXM_ET_GTPU_FLAGS", 15)];
+    /// GTP-U message type.
+    TunGtpuMsgtype("tun_gtpu_msgtype" | "gtpu_msgtype", 1, 8, Decimal, None, MASK) at (TUN_GTPU_TYPE)
+        [nicira_only("NXOXM_ET_GTPU_MSGTYPE", 16)];
+    }
+    [
+        TunMetadata0 0 TunMetadata1 1 TunMetadata2 2 TunMetadata3 3 TunMetadata4 4
+        TunMetadata5 5 TunMetadata6 6 TunMetadata7 7 TunMetadata8 8 TunMetadata9 9
+        TunMetadata10 10 TunMetadata11 11 TunMetadata12 12 TunMetadata13 13 TunMetadata14 14
+        TunMetadata15 15 TunMetadata16 16 TunMetadata17 17 TunMetadata18 18 TunMetadata19 19
+        TunMetadata20 20 TunMetadata21 21 TunMetadata22 22 TunMetadata23 23 TunMetadata24 24
+        TunMetadata25 25 TunMetadata26 26 TunMetadata27 27 TunMetadata28 28 TunMetadata29 29
+        TunMetadata30 30 TunMetadata31 31 TunMetadata32 32 TunMetadata33 33 TunMetadata34 34
+        TunMetadata35 35 TunMetadata36 36 TunMetadata37 37 TunMetadata38 38 TunMetadata39 39
+        TunMetadata40 40 TunMetadata41 41 TunMetadata42 42 TunMetadata43 43 TunMetadata44 44
+        TunMetadata45 45 TunMetadata46 46 TunMetadata47 47 TunMetadata48 48 TunMetadata49 49
+        TunMetadata50 50 TunMetadata51 51 TunMetadata52 52 TunMetadata53 53 TunMetadata54 54
+        TunMetadata55 55 TunMetadata56 56 TunMetadata57 57 TunMetadata58 58 TunMetadata59 59
+        TunMetadata60 60 TunMetadata61 61 TunMetadata62 62 TunMetadata63 63
+    ]
+    {
     /// Value passed between tables.
     Metadata("metadata", 8, 64, Hex, None, MASK | WRITE) at (METADATA)
         [oxm("OXM_OF_METADATA", 2, V12)];
@@ -157,6 +255,34 @@ fields! {
     /// Packet mark.
     PktMark("pkt_mark", 4, 32, Hex, None, MASK | WRITE) at (PKT_MARK)
         [nxm_nx("NXM_NX_PKT_MARK", 33)];
+    /// Connection state, as in `+trk-new`.
+    CtState("ct_state", 4, 32, CtState, None, MASK) at (CT_STATE, stored 0xff)
+        [nxm_nx("NXM_NX_CT_STATE", 105)];
+    /// Connection's zone.
+    CtZone("ct_zone", 2, 16, Hex, None, READ) at (CT_ZONE) [nxm_nx("NXM_NX_CT_ZONE", 106)];
+    /// Connection's mark, written only within `ct`.
+    CtMark("ct_mark", 4, 32, Hex, None, MASK | WRITE) at (CT_MARK)
+        [nxm_nx("NXM_NX_CT_MARK", 107)];
+    /// Connection's label, written only within `ct`.
+    CtLabel("ct_label", 16, 128, Hex, None, MASK | WRITE) at (CT_LABEL)
+        [nxm_nx("NXM_NX_CT_LABEL", 108)];
+    /// IP protocol of the original direction.
+    CtNwProto("ct_nw_proto", 1, 8, Decimal, Connection, READ) at (CT_NW_PROTO)
+        [nxm_nx("NXM_NX_CT_NW_PROTO", 119)];
+    /// IPv4 source of the original direction.
+    CtNwSrc("ct_nw_src", 4, 32, Ipv4, Connection, MASK) at (CT_NW_SRC) [nxm_nx("NXM_NX_CT_NW_SRC", 120)];
+    /// IPv4 destination of the original direction.
+    CtNwDst("ct_nw_dst", 4, 32, Ipv4, Connection, MASK) at (CT_NW_DST) [nxm_nx("NXM_NX_CT_NW_DST", 121)];
+    /// IPv6 source of the original direction.
+    CtIpv6Src("ct_ipv6_src", 16, 128, Ipv6, Connection, MASK) at (CT_IPV6_SRC)
+        [nxm_nx("NXM_NX_CT_IPV6_SRC", 122)];
+    /// IPv6 destination of the original direction.
+    CtIpv6Dst("ct_ipv6_dst", 16, 128, Ipv6, Connection, MASK) at (CT_IPV6_DST)
+        [nxm_nx("NXM_NX_CT_IPV6_DST", 123)];
+    /// Source port, or ICMP type, of the original direction.
+    CtTpSrc("ct_tp_src", 2, 16, Decimal, Connection, MASK) at (CT_TP_SRC) [nxm_nx("NXM_NX_CT_TP_SRC", 124)];
+    /// Destination port, or ICMP code, of the original direction.
+    CtTpDst("ct_tp_dst", 2, 16, Decimal, Connection, MASK) at (CT_TP_DST) [nxm_nx("NXM_NX_CT_TP_DST", 125)];
     /// Register 0.
     Reg0("reg0", 4, 32, Hex, None, MASK | WRITE) at (register(0, 4)) [nxm_nx("NXM_NX_REG0", 0)];
     /// Register 1.
@@ -232,24 +358,24 @@ fields! {
     Xxreg3("xxreg3", 16, 128, Hex, None, MASK | WRITE) at (register(3, 16))
         [nxm_nx("NXM_NX_XXREG3", 114)];
     /// Ethernet source.
-    EthSrc("eth_src" | "dl_src", 6, 48, Mac, None, MASK | WRITE) at (ETH_SRC)
+    EthSrc("eth_src" | "dl_src", 6, 48, Mac, Ethernet, MASK | WRITE) at (ETH_SRC)
         [nxm_of("NXM_OF_ETH_SRC", 2), oxm("OXM_OF_ETH_SRC", 4, V12)];
     /// Ethernet destination.
-    EthDst("eth_dst" | "dl_dst", 6, 48, Mac, None, MASK | WRITE) at (ETH_DST)
+    EthDst("eth_dst" | "dl_dst", 6, 48, Mac, Ethernet, MASK | WRITE) at (ETH_DST)
         [nxm_of("NXM_OF_ETH_DST", 1), oxm("OXM_OF_ETH_DST", 3, V12)];
     /// Ethernet type, after any VLAN tags.
-    EthType("eth_type" | "dl_type", 2, 16, Hex, None, READ) at (ETH_TYPE)
+    EthType("eth_type" | "dl_type", 2, 16, Hex, Ethernet, WRITE) at (ETH_TYPE)
         [nxm_of("NXM_OF_ETH_TYPE", 3), oxm("OXM_OF_ETH_TYPE", 5, V12)];
     /// Outer VLAN tag; bit 12 says that there is one.
-    VlanTci("vlan_tci", 2, 16, Hex, None, MASK | WRITE) at (VLAN_TCI)
+    VlanTci("vlan_tci", 2, 16, Hex, Ethernet, MASK | WRITE) at (VLAN_TCI)
         [nxm_of("NXM_OF_VLAN_TCI", 4)];
     /// VLAN ID as in OpenFlow 1.0; 0xffff for no tag.
-    DlVlan("dl_vlan", 2, 12, Decimal, None, WRITE) at (VLAN_TCI) [];
+    DlVlan("dl_vlan", 2, 12, Decimal, Ethernet, WRITE) at (VLAN_TCI) [];
     /// VLAN ID, plus 0x1000 if there is a tag.
-    VlanVid("vlan_vid", 2, 12, Decimal, None, MASK | WRITE) at (VLAN_TCI, stored 0x1fff)
+    VlanVid("vlan_vid", 2, 12, Decimal, Ethernet, MASK | WRITE) at (VLAN_TCI, stored 0x1fff)
         [oxm("OXM_OF_VLAN_VID", 6, V12)];
     /// VLAN priority as in OpenFlow 1.0.
-    DlVlanPcp("dl_vlan_pcp", 1, 3, Decimal, None, WRITE) at (VLAN_TCI, shift 13) [];
+    DlVlanPcp("dl_vlan_pcp", 1, 3, Decimal, Ethernet, WRITE) at (VLAN_TCI, shift 13) [];
     /// VLAN priority.
     VlanPcp("vlan_pcp", 1, 3, Decimal, Vlan, WRITE) at (VLAN_TCI, shift 13)
         [oxm("OXM_OF_VLAN_PCP", 7, V12)];
@@ -264,6 +390,9 @@ fields! {
         [oxm("OXM_OF_MPLS_BOS", 36, V13)];
     /// MPLS time to live.
     MplsTtl("mpls_ttl", 1, 8, Decimal, Mpls, WRITE) at (MPLS[0]) [nxm_nx("NXM_NX_MPLS_TTL", 30)];
+    /// Service instance of a backbone frame.
+    PbbIsid("pbb_isid", 3, 24, Hex, Pbb, MASK | WRITE) at (PBB_TAG)
+        [oxm("OXM_OF_PBB_ISID", 37, V13)];
     /// IPv4 source.
     IpSrc("ip_src" | "nw_src", 4, 32, Ipv4, Ipv4, MASK | WRITE) at (NW_SRC)
         [nxm_of("NXM_OF_IP_SRC", 7), oxm("OXM_OF_IPV4_SRC", 11, V12)];
@@ -279,8 +408,11 @@ fields! {
     /// IPv6 flow label.
     Ipv6Label("ipv6_label", 4, 20, Hex, Ipv6, MASK | WRITE) at (IPV6_LABEL)
         [nxm_nx("NXM_NX_IPV6_LABEL", 27), oxm("OXM_OF_IPV6_FLABEL", 28, V12)];
+    /// IPv6 extension headers, as OpenFlow's `OFPIEH_*` bits.
+    Ipv6Exthdr("ipv6_exthdr", 2, 9, Hex, Ipv6, MASK) at (IPV6_EXTHDR)
+        [oxm("OXM_OF_IPV6_EXTHDR", 39, V13)];
     /// IP protocol.
-    NwProto("nw_proto" | "ip_proto", 1, 8, Decimal, Ip, READ) at (NW_PROTO)
+    NwProto("nw_proto" | "ip_proto", 1, 8, Decimal, Ip, WRITE) at (NW_PROTO)
         [nxm_of("NXM_OF_IP_PROTO", 6), oxm("OXM_OF_IP_PROTO", 10, V12)];
     /// DSCP, in the upper six bits.
     NwTos("nw_tos", 1, 8, Decimal, Ip, WRITE) at (NW_TOS, stored 0xfc) [nxm_of("NXM_OF_IP_TOS", 5)];
@@ -351,4 +483,37 @@ fields! {
     /// Neighbour discovery target MAC.
     NdTll("nd_tll", 6, 48, Mac, NdAdvert, MASK | WRITE) at (ARP_THA)
         [nxm_nx("NXM_NX_ND_TLL", 25), oxm("OXM_OF_IPV6_ND_TLL", 33, V12)];
+    /// Neighbour discovery flags and reserved bits.
+    NdReserved("nd_reserved", 4, 32, Decimal, Nd, WRITE) at (ND_RESERVED)
+        [ericsson("ERICOXM_OF_ICMPV6_ND_RESERVED", 1)];
+    /// Type of the first neighbour discovery option.
+    NdOptionsType("nd_options_type", 1, 8, Decimal, Nd, WRITE) at (ND_OPTION)
+        [ericsson("ERICOXM_OF_ICMPV6_ND_OPTIONS_TYPE", 2)];
+    /// NSH flags.
+    NshFlags("nsh_flags", 1, 8, Decimal, Nsh, MASK | WRITE) at (NSH_FLAGS)
+        [nsh("NXOXM_NSH_FLAGS", 1)];
+    /// NSH metadata type.
+    NshMdtype("nsh_mdtype", 1, 8, Decimal, Nsh, READ) at (NSH_MD_TYPE) [nsh("NXOXM_NSH_MDTYPE", 2)];
+    /// NSH next protocol.
+    NshNp("nsh_np", 1, 8, Decimal, Nsh, READ) at (NSH_NEXT) [nsh("NXOXM_NSH_NP", 3)];
+    /// NSH service path.
+    NshSpi("nsh_spi" | "nsp", 4, 24, Hex, Nsh, WRITE) at (NSH_PATH, shift 8)
+        [nsh("NXOXM_NSH_SPI", 4)];
+    /// NSH service index.
+    NshSi("nsh_si" | "nsi", 1, 8, Decimal, Nsh, WRITE) at (NSH_PATH) [nsh("NXOXM_NSH_SI", 5)];
+    /// NSH context word 1.
+    NshC1("nsh_c1" | "nshc1", 4, 32, Hex, Nsh, MASK | WRITE) at (nsh_context(0))
+        [nsh("NXOXM_NSH_C1", 6)];
+    /// NSH context word 2.
+    NshC2("nsh_c2" | "nshc2", 4, 32, Hex, Nsh, MASK | WRITE) at (nsh_context(1))
+        [nsh("NXOXM_NSH_C2", 7)];
+    /// NSH context word 3.
+    NshC3("nsh_c3" | "nshc3", 4, 32, Hex, Nsh, MASK | WRITE) at (nsh_context(2))
+        [nsh("NXOXM_NSH_C3", 8)];
+    /// NSH context word 4.
+    NshC4("nsh_c4" | "nshc4", 4, 32, Hex, Nsh, MASK | WRITE) at (nsh_context(3))
+        [nsh("NXOXM_NSH_C4", 9)];
+    /// NSH time to live.
+    NshTtl("nsh_ttl", 1, 8, Decimal, Nsh, WRITE) at (NSH_TTL) [nsh("NXOXM_NSH_TTL", 10)];
+    }
 }

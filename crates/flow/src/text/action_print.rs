@@ -2,9 +2,11 @@
 
 use std::fmt::{self, Display};
 
-use super::{Hex, Names, ValueText};
-use crate::action::{Argument, SimpleAction};
-use crate::{Action, Controller, PacketInReason, PortNo, SetField};
+use super::value::TlvText;
+use super::{Hex, Names, Options, ValueText};
+use crate::action::encap::write_decap;
+use crate::action::{Argument, Clause, SimpleAction};
+use crate::{Action, Controller, Field, PacketInReason, PortNo, SetField};
 
 /// Prints actions and instructions, or `drop` if there are none.
 pub struct ActionsText<'a>(pub &'a [Action], pub &'a Names);
@@ -49,7 +51,43 @@ fn write_action(f: &mut fmt::Formatter, action: &Action, names: &Names) -> fmt::
             let ids = fmt::from_fn(|f| separated(f, ",", controllers, |f, id| id.fmt(f)));
             write!(f, "dec_ttl({ids})")
         }
-        Action::Resubmit { port, table } => match (*port, *table) {
+        Action::OutputTruncated { port, max_len } => {
+            write!(f, "output(port={},max_len={max_len})", names.port(*port))
+        }
+        Action::SetTlv(tlv) => {
+            write!(f, "set_field:{}->{}", TlvText(tlv), Field::tlv(tlv.index).name())
+        }
+        Action::DeleteField(index) => write!(f, "delete_field:{}", Field::tlv(*index).name()),
+        Action::Push(source) => write!(f, "push:{source}"),
+        Action::Pop(target) => write!(f, "pop:{target}"),
+        Action::Bundle(bundle) => bundle.write(f, names),
+        Action::Multipath(multipath) => multipath.fmt(f),
+        Action::Encap(encap) => encap.fmt(f),
+        Action::Decap(inner) => write_decap(f, *inner),
+        Action::CheckLarger { len, target } => write!(f, "check_pkt_larger({len})->{target}"),
+        Action::Clone(inner) => write!(f, "clone({})", ActionsText(inner, names)),
+        Action::Conjunction(Clause { id, index, count }) => {
+            write!(f, "conjunction({id},{}/{count})", index + 1)
+        }
+        Action::Learn(learn) => learn.write(f, names),
+        Action::FinTimeout { idle, hard } => {
+            let mut options = Options::default();
+            options.unless("idle_timeout", *idle, 0).unless("hard_timeout", *hard, 0);
+            write!(f, "fin_timeout({options})")
+        }
+        Action::Conntrack(ct) if **ct == Default::default() => f.write_str("ct"),
+        Action::Conntrack(ct) => ct.write(f, names),
+        Action::Nat(nat) => nat.fmt(f),
+        Action::Sample(sample) => sample.write(f, names),
+        Action::Resubmit { port, table, original: true } => {
+            f.write_str("resubmit(")?;
+            if *port != PortNo::IN_PORT {
+                names.port(*port).fmt(f)?;
+            }
+            let table = table.map(|table| names.table(table).to_string());
+            write!(f, ",{},ct)", table.unwrap_or_default())
+        }
+        Action::Resubmit { port, table, original: false } => match (*port, *table) {
             (PortNo::IN_PORT, None) => f.write_str("resubmit(,)"),
             (PortNo::IN_PORT, Some(table)) => write!(f, "resubmit(,{})", names.table(table)),
             (port, None) => write!(f, "resubmit:{}", names.port(port)),
@@ -98,15 +136,13 @@ fn write_set_field(f: &mut fmt::Formatter, set: &SetField, names: &Names) -> fmt
 }
 
 fn write_controller(f: &mut fmt::Formatter, controller: &Controller) -> fmt::Result {
-    let Controller { max_len, id, reason, userdata } = controller;
+    let Controller { max_len, id, reason, userdata, pause, meter } = controller;
     if (Controller { max_len: *max_len, ..Controller::default() }) == *controller {
         return write!(f, "CONTROLLER:{max_len}");
     }
-    let options = [
-        (*reason != PacketInReason::Action).then(|| format!("reason={}", reason.name())),
-        (*max_len != u16::MAX).then(|| format!("max_len={max_len}")),
-        (*id != 0).then(|| format!("id={id}")),
-        (!userdata.is_empty()).then(|| format!("userdata={}", dotted(userdata))),
-    ];
-    write!(f, "controller({})", options.into_iter().flatten().collect::<Vec<_>>().join(","))
+    let mut options = Options::default();
+    options.unless("reason", reason.name(), PacketInReason::Action.name());
+    options.unless("max_len", *max_len, u16::MAX).unless("id", *id, 0);
+    options.some("userdata", (!userdata.is_empty()).then(|| dotted(userdata)));
+    write!(f, "controller({})", options.when(*pause, "pause").unless("meter_id", *meter, 0))
 }

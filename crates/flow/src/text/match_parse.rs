@@ -1,8 +1,9 @@
 //! Reading matches and exact flows.
 
-use super::{Names, Result, pairs, parse_integer, parse_subfield, parse_value};
-use crate::field::{eth_type, ip_proto, low_bits};
-use crate::{Field, Key, Match, PortNo, Prerequisite, parse_error, slot};
+use super::value::parse_tlv;
+use super::{Names, Result, pairs, parse_subfield, parse_value};
+use crate::field::{eth_type, ip_proto};
+use crate::{Field, Key, Match, PacketType, PortNo, Prerequisite, Tlvs, Wide, parse_error, slot};
 
 /// Words that stand for an Ethernet type and perhaps an IP protocol. The first that fits is printed.
 pub(super) const PROTOCOLS: &[(&str, u16, Option<u8>)] = &[
@@ -26,9 +27,12 @@ pub(super) const PROTOCOLS: &[(&str, u16, Option<u8>)] = &[
 ];
 
 fn parse_protocol(matching: &mut Match, word: &str) -> bool {
+    if word == "eth" {
+        matching.require(slot::PACKET_TYPE, PacketType::ETHERNET.0);
+        return true;
+    }
     let Some(&(_, eth_type, proto)) = PROTOCOLS.iter().find(|(name, ..)| *name == word) else {
-        // Every packet is Ethernet.
-        return word == "eth";
+        return false;
     };
     matching.require(slot::ETH_TYPE, eth_type);
     if let Some(proto) = proto {
@@ -45,28 +49,37 @@ pub fn parse_match_term(
     names: &Names,
 ) -> Result<bool> {
     if let Some(field) = Field::from_name(key) {
-        let (value, mask) =
-            parse_value(field, if value.is_empty() { "0/0" } else { value }, names)?;
-        if mask != 0 {
+        let value = if value.is_empty() { "0/0" } else { value };
+        if let Some(index) = field.tlv_index() {
+            matching.tlvs.merge(&parse_tlv(index, value)?);
+        } else if let (value, mask @ 1..) = parse_value(field, value, names)? {
             field.require(matching, value, mask);
         }
     } else if key.contains('[') {
         let target = parse_subfield(key)?;
-        let bits = parse_integer::<u128>(value)
+        let bits = Wide::parse(value)
             .ok_or_else(|| parse_error!("{key}: cannot parse integer value: {value}"))?;
-        if bits > low_bits(target.width.into()) {
+        if !bits.fits(target.width) {
             let width = target.width;
-            return Err(parse_error!("{key}: value {bits:#x} does not fit into {width} bits"));
+            return Err(parse_error!("{key}: value {bits} does not fit into {width} bits"));
         }
-        target.field.require(matching, bits << target.offset, target.mask());
+        matching.require_bits(target, &bits);
     } else {
         return Ok(parse_protocol(matching, key));
     }
     Ok(true)
 }
 
-/// Reads one packet's flow, as `ofproto/trace` takes it. The ingress port defaults to `ANY`.
+/// As [`parse_flow`], for a packet without tunnel options.
 pub fn parse_key(text: &str, names: &Names) -> Result<Key> {
+    match parse_flow(text, names)? {
+        (key, tlvs) if tlvs.is_empty() => Ok(key),
+        _ => Err(parse_error!("tun_metadata has no place here")),
+    }
+}
+
+/// Reads one packet's flow, as `ofproto/trace` takes it. The ingress port defaults to `ANY`.
+pub fn parse_flow(text: &str, names: &Names) -> Result<(Key, Tlvs)> {
     let mut flow = Match::default();
     flow.value.set(slot::IN_PORT, PortNo::ANY.0);
     for (name, text) in pairs(text) {
@@ -74,6 +87,10 @@ pub fn parse_key(text: &str, names: &Names) -> Result<Key> {
             continue;
         }
         let field = Field::from_name(name).ok_or_else(|| parse_error!("unknown field {name}"))?;
+        if let Some(index) = field.tlv_index() {
+            flow.tlvs.write(&parse_tlv(index, text)?);
+            continue;
+        }
         if !field.is_present(&flow.value) {
             return Err(parse_error!("prerequisites not met for setting {name}"));
         }
@@ -87,5 +104,6 @@ pub fn parse_key(text: &str, names: &Names) -> Result<Key> {
     if Prerequisite::Vlan.holds(&flow.value) {
         flow.value.set(slot::VLAN_TPID, eth_type::VLAN);
     }
-    Ok(flow.value)
+    flow.value.set(slot::ETH_TYPE, flow.value.network_type());
+    Ok((flow.value, flow.tlvs))
 }

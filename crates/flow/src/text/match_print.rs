@@ -3,9 +3,10 @@
 use std::fmt::{self, Display};
 
 use super::match_parse::PROTOCOLS;
+use super::value::{ALL_TUNNEL_FLAGS, TlvText};
 use super::{Hex, Names, ValueText};
 use crate::slot::{self, VLAN_PRESENT};
-use crate::{Field, Key, Match, Prerequisite};
+use crate::{Field, Key, Match, Prerequisite, Wide};
 
 /// Prints a match as comma-separated terms; nothing if it matches everything.
 pub struct MatchText<'a>(pub &'a Match, pub &'a Names);
@@ -42,16 +43,20 @@ impl Terms<'_, '_> {
         if let Some((id, _)) = self.get(RecircId) {
             self.term(format_args!("recirc_id={}", Hex(id)))?;
         }
-        self.fields(&[DpHash, SkbPriority, ActsetOutput])?;
-        if says_ethernet {
-            self.term("eth")?;
+        self.fields(&[DpHash, ConjId, SkbPriority, ActsetOutput])?;
+        self.connection()?;
+        match self.get(Field::PacketType).map(|(kind, _)| crate::PacketType(kind as u32)) {
+            Some(kind) if kind.0 != 0 => self.term(format_args!("packet_type={kind}"))?,
+            kind if kind.is_some() || says_ethernet => self.term("eth")?,
+            _ => {}
         }
         let protocol = self.protocol();
         if let Some((word, ..)) = protocol {
             self.term(word)?;
         }
         self.fields(&Field::ALL[Reg0 as usize..=Reg15 as usize])?;
-        self.fields(&[TunId, Metadata, InPort])?;
+        self.tunnel()?;
+        self.fields(&[Metadata, InPort])?;
         self.vlan(slot::VLAN[0], "")?;
         self.vlan(slot::VLAN[1], "1")?;
         self.field("dl_src", EthSrc)?;
@@ -61,6 +66,62 @@ impl Terms<'_, '_> {
         }
         self.network(protocol.is_some_and(|(.., proto)| proto.is_some()))?;
         self.transport()
+    }
+
+    fn connection(&mut self) -> fmt::Result {
+        use Field::*;
+        self.fields(&[CtState])?;
+        self.number("ct_zone", CtZone)?;
+        self.fields(&[CtMark, CtLabel, CtNwSrc, CtNwDst, CtIpv6Src, CtIpv6Dst, CtNwProto])?;
+        self.number("ct_tp_src", CtTpSrc)?;
+        self.number("ct_tp_dst", CtTpDst)
+    }
+
+    fn tunnel(&mut self) -> fmt::Result {
+        use Field::*;
+        self.fields(&[TunId, TunSrc, TunDst, TunIpv6Src, TunIpv6Dst])?;
+        self.number("tun_gbp_id", TunGbpId)?;
+        self.fields(&[TunGbpFlags])?;
+        if let Some((tos, _)) = self.get(TunTos) {
+            self.term(format_args!("tun_tos={tos:x}"))?;
+        }
+        self.fields(&[TunTtl, TunErspanVer])?;
+        match self.get(TunErspanVer) {
+            Some((0, _)) => {}
+            Some((1, _)) => self.fields(&[TunErspanIdx])?,
+            Some((2, _)) => self.fields(&[TunErspanDir, TunErspanHwid])?,
+            _ => self.fields(&[TunErspanIdx, TunErspanDir, TunErspanHwid])?,
+        }
+        self.field("gtpu_flags", TunGtpuFlags)?;
+        self.field("gtpu_msgtype", TunGtpuMsgtype)?;
+        let Match { value, mask, tlvs } = self.matching;
+        let [value, mask] = [value, mask].map(|key| key.get(slot::TUN_FLAGS));
+        if mask != 0 {
+            let flags = fmt::from_fn(|f| ALL_TUNNEL_FLAGS.write(f, value, mask));
+            self.term(format_args!("tun_flags={flags}"))?;
+        }
+        tlvs.iter().try_for_each(|tlv| match Field::tlv(tlv.index).name() {
+            name if tlv.mask == Wide::ZERO => self.term(name),
+            name => self.term(format_args!("{name}={}", TlvText(tlv))),
+        })
+    }
+
+    fn service_header(&mut self) -> fmt::Result {
+        use Field::*;
+        self.fields(&[NshFlags, NshTtl, NshMdtype, NshNp])?;
+        for field in [NshSpi, NshSi, NshC1, NshC2, NshC3, NshC4] {
+            match (field.name(), self.get(field)) {
+                (_, None) => {}
+                (name, Some((index, _))) if field == NshSi => {
+                    self.term(format_args!("{name}={index}"))?
+                }
+                (name, Some((value, u128::MAX))) => self.term(format_args!("{name}={value:#x}"))?,
+                (name, Some((value, mask))) => {
+                    self.term(format_args!("{name}={value:#x}/{mask:#x}"))?
+                }
+            }
+        }
+        Ok(())
     }
 
     fn protocol(&self) -> Option<(&'static str, u16, Option<u8>)> {
@@ -95,7 +156,8 @@ impl Terms<'_, '_> {
         if Prerequisite::Arp.holds(&self.matching.value) {
             return self.fields(&[ArpSpa, ArpTpa, ArpOp, ArpSha, ArpTha]);
         }
-        self.fields(&[Ipv6Src, Ipv6Dst])?;
+        self.service_header()?;
+        self.fields(&[PbbIsid, Ipv6Src, Ipv6Dst])?;
         match self.get(Ipv6Label) {
             Some((label, u128::MAX)) => self.term(format_args!("ipv6_label={label:#07x}"))?,
             Some((label, mask)) => {
@@ -103,6 +165,7 @@ impl Terms<'_, '_> {
             }
             None => {}
         }
+        self.fields(&[Ipv6Exthdr])?;
         self.field("nw_src", IpSrc)?;
         self.field("nw_dst", IpDst)?;
         if !has_protocol {
@@ -125,14 +188,21 @@ impl Terms<'_, '_> {
         let is_icmpv6 = Prerequisite::Icmpv6.holds(key);
         let is_icmp = is_icmpv6 || Prerequisite::Icmpv4.holds(key);
         let names = if is_icmp { ["icmp_type", "icmp_code"] } else { ["tp_src", "tp_dst"] };
-        for (name, field) in names.into_iter().zip([TcpSrc, TcpDst]) {
-            match self.get(field) {
-                Some((port, u128::MAX)) => self.term(format_args!("{name}={port}"))?,
-                Some((port, mask)) => self.term(format_args!("{name}={port:#x}/{mask:#x}"))?,
-                None => {}
-            }
+        self.number(names[0], TcpSrc)?;
+        self.number(names[1], TcpDst)?;
+        match is_icmpv6 {
+            true => self.fields(&[NdTarget, NdSll, NdTll, NdReserved, NdOptionsType]),
+            false => self.fields(&[TcpFlags]),
         }
-        self.fields(if is_icmpv6 { &[NdTarget, NdSll, NdTll] } else { &[TcpFlags] })
+    }
+
+    /// In decimal if it is exact, and otherwise in hexadecimal.
+    fn number(&mut self, name: &str, field: Field) -> fmt::Result {
+        match self.get(field) {
+            Some((value, u128::MAX)) => self.term(format_args!("{name}={value}")),
+            Some((value, mask)) => self.term(format_args!("{name}={value:#x}/{mask:#x}")),
+            None => Ok(()),
+        }
     }
 
     /// The value and mask of `field`, if it is matched. An exact mask reads as `u128::MAX`.

@@ -5,14 +5,17 @@ mod action_print;
 mod match_parse;
 mod match_print;
 mod names;
+mod options;
 mod tokens;
 mod value;
 
 pub use action_parse::{parse_actions, parse_instructions};
+pub(crate) use action_parse::{parse_move, parse_within};
 pub use action_print::ActionsText;
-pub use match_parse::{parse_key, parse_match_term};
+pub use match_parse::{parse_flow, parse_key, parse_match_term};
 pub use match_print::{KeyText, MatchText};
 pub use names::Names;
+pub(crate) use options::Options;
 pub use tokens::{pairs, parse_hex_bytes, parse_integer, parse_number};
 pub use value::{Hex, Mac, ValueText, parse_subfield, parse_value};
 

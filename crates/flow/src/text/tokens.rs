@@ -21,7 +21,14 @@ pub fn pairs(text: &str) -> impl Iterator<Item = (&str, &str)> {
         let value;
         (value, rest) = match tail.bytes().next() {
             Some(b':' | b'=') => split_outside_parentheses(&tail[1..], is_separator),
-            Some(b'(') => split_outside_parentheses(&tail[1..], |c| c == ')'),
+            Some(b'(') => match split_outside_parentheses(&tail[1..], |c| c == ')') {
+                // In `key(value)->target`, the value runs on to the end of the target.
+                (inside, after) if after.starts_with("->") => {
+                    let end = inside.len() + 1 + after.find(is_separator).unwrap_or(after.len());
+                    tail[1..].split_at(end)
+                }
+                parts => parts,
+            },
             _ => ("", tail),
         };
         Some((key, value))

@@ -5,15 +5,24 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 
 use super::{Names, Result, parse_integer};
 use crate::field::{Format, low_bits};
-use crate::{Field, PortNo, Subfield, Version, parse_error};
+use crate::{Field, PacketType, PortNo, Subfield, Tlv, Version, Wide, parse_error};
 
 /// Name, value and mask.
 const FRAGMENTS: [(&str, u128, u128); 5] =
     [("no", 0, 3), ("yes", 1, 1), ("first", 1, 3), ("later", 3, 3), ("not_later", 0, 2)];
 
-/// Lowest bit first.
-const TCP_FLAGS: [&str; 12] =
-    ["fin", "syn", "rst", "psh", "ack", "urg", "ece", "cwr", "ns", "[200]", "[400]", "[800]"];
+/// A set of flags: what to call one, and their names, lowest bit first.
+pub(super) struct Flags(&'static str, &'static [&'static str]);
+
+const TCP_FLAGS: Flags = Flags(
+    "TCP",
+    &["fin", "syn", "rst", "psh", "ack", "urg", "ece", "cwr", "ns", "[200]", "[400]", "[800]"],
+);
+const CT_STATE: Flags =
+    Flags("ct_state", &["new", "est", "rel", "rpl", "inv", "trk", "snat", "dnat"]);
+/// The flags that rules see, and all that a packet has.
+const TUNNEL_FLAGS: Flags = Flags("tunnel", &["oam"]);
+pub(super) const ALL_TUNNEL_FLAGS: Flags = Flags("tunnel", &["oam", "df", "csum", "key"]);
 
 /// Reads `VALUE`, `VALUE/MASK` or `*` as a value and a mask.
 pub fn parse_value(field: Field, text: &str, names: &Names) -> Result<(u128, u128)> {
@@ -33,7 +42,10 @@ pub fn parse_value(field: Field, text: &str, names: &Names) -> Result<(u128, u12
             (u128::from(port.wide()) & exact, exact)
         }
         Format::Frag => parse_fragment(text)?,
-        Format::TcpFlags => parse_tcp_flags(text)?,
+        Format::TcpFlags => TCP_FLAGS.parse(text, exact)?,
+        Format::CtState => CT_STATE.parse(text, exact)?,
+        Format::TunnelFlags => TUNNEL_FLAGS.parse(text, exact)?,
+        Format::PacketType => (parse_packet_type(text)?.0.into(), exact),
     };
     if !field.info().maskable && mask != 0 && mask != exact {
         return Err(parse_error!("{text}: invalid mask for field {name}"));
@@ -114,29 +126,75 @@ fn parse_fragment(text: &str) -> Result<(u128, u128)> {
     })
 }
 
-fn parse_tcp_flags(text: &str) -> Result<(u128, u128)> {
-    let exact = Field::TcpFlags.exact_mask();
-    let flag = |name: &str| {
-        let bit = TCP_FLAGS.iter().position(|flag| *flag == name).map(|bit| 1 << bit);
-        bit.or_else(|| parse_integer(name).filter(|flags| *flags <= 0xfff))
-            .ok_or_else(|| parse_error!("{name}: unknown TCP flag(s)"))
-    };
-    if !text.starts_with(['+', '-']) {
-        if let Some((value, mask)) = text.split_once('/') {
-            return Ok((flag(value)?, flag(mask)?));
-        }
-        return text
-            .split('|')
-            .try_fold((0, exact), |(all, mask), name| Ok((all | flag(name)?, mask)));
+impl Flags {
+    fn all(&self) -> u128 {
+        low_bits(self.1.len() as u32)
     }
-    let signs = text.matches(['+', '-']);
-    signs.zip(text.split(['+', '-']).skip(1)).try_fold((0, 0), |(value, mask), (sign, name)| {
-        let bit = flag(name)?;
-        if mask & bit != 0 {
-            return Err(parse_error!("{name}: Each TCP flag can be specified only once"));
+
+    fn parse(&self, text: &str, exact: u128) -> Result<(u128, u128)> {
+        let Self(kind, names) = self;
+        let flag = |name: &str| {
+            let bit = names.iter().position(|flag| flag.eq_ignore_ascii_case(name));
+            (bit.map(|bit| 1 << bit).or_else(|| parse_integer(name)))
+                .filter(|flags| *flags <= self.all())
+                .ok_or_else(|| parse_error!("{name}: unknown {kind} flag(s)"))
+        };
+        if !text.starts_with(['+', '-']) {
+            if let Some((value, mask)) = text.split_once('/') {
+                return Ok((flag(value)?, flag(mask)?));
+            }
+            return text
+                .split('|')
+                .try_fold((0, exact), |(all, mask), name| Ok((all | flag(name)?, mask)));
         }
-        Ok((if sign == "+" { value | bit } else { value }, mask | bit))
-    })
+        let signs = text.matches(['+', '-']);
+        signs.zip(text.split(['+', '-']).skip(1)).try_fold((0, 0), |(value, mask), (sign, name)| {
+            let bit = flag(name)?;
+            if mask & bit != 0 {
+                return Err(parse_error!("{name}: Each {kind} flag can be specified only once"));
+            }
+            Ok((if sign == "+" { value | bit } else { value }, mask | bit))
+        })
+    }
+
+    pub(super) fn write(&self, f: &mut fmt::Formatter, value: u128, mask: u128) -> fmt::Result {
+        let names = |bits: u128| (0..).zip(self.1).filter(move |(bit, _)| bits >> bit & 1 != 0);
+        if mask & self.all() != self.all() {
+            return names(mask).try_for_each(|(bit, name)| {
+                write!(f, "{}{name}", if value >> bit & 1 != 0 { '+' } else { '-' })
+            });
+        }
+        let set: Vec<_> = names(value).map(|(_, name)| *name).collect();
+        if set.is_empty() { f.write_str("0") } else { f.write_str(&set.join("|")) }
+    }
+}
+
+fn parse_packet_type(text: &str) -> Result<PacketType> {
+    let parse = || {
+        let (namespace, kind) = text.strip_prefix('(')?.strip_suffix(')')?.split_once(',')?;
+        Some(PacketType::new(parse_integer(namespace.trim())?, parse_integer(kind.trim())?))
+    };
+    parse().ok_or_else(|| parse_error!("{text}: invalid packet type"))
+}
+
+/// Reads `VALUE` or `VALUE/MASK` for a `tun_metadata` field.
+pub(super) fn parse_tlv(index: u8, text: &str) -> Result<Tlv> {
+    let parsed = match text.split_once('/') {
+        Some((value, mask)) => Wide::parse(value).zip(Wide::parse(mask)),
+        None => Wide::parse(text).zip(Some(Wide::ONES)),
+    };
+    let name = Field::tlv(index).name();
+    (parsed.map(|(value, mask)| Tlv::new(index, &value, mask)))
+        .ok_or_else(|| parse_error!("{text}: bad syntax for {name} value"))
+}
+
+pub(super) struct TlvText<'a>(pub &'a Tlv);
+
+impl Display for TlvText<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let Tlv { value, mask, .. } = self.0;
+        if self.0.is_exact() { value.fmt(f) } else { write!(f, "{value}/{mask}") }
+    }
 }
 
 /// Reads `FIELD`, `FIELD[]`, `FIELD[BIT]` or `FIELD[FIRST..LAST]`.
@@ -213,22 +271,6 @@ impl ValueText<'_> {
         }
     }
 
-    fn tcp_flags(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let flags = |bits: u128| (0..TCP_FLAGS.len()).filter(move |bit| bits >> bit & 1 != 0);
-        if self.mask & 0xfff != 0xfff {
-            return flags(self.mask).try_for_each(|bit| {
-                write!(
-                    f,
-                    "{}{}",
-                    if self.value >> bit & 1 != 0 { '+' } else { '-' },
-                    TCP_FLAGS[bit]
-                )
-            });
-        }
-        let set: Vec<_> = flags(self.value).map(|bit| TCP_FLAGS[bit]).collect();
-        if set.is_empty() { f.write_str("0") } else { f.write_str(&set.join("|")) }
-    }
-
     fn fragment(&self) -> &'static str {
         // A later fragment is a fragment, whether or not the mask says so.
         let wanted = if self.value & 2 != 0 { (3, 3) } else { (self.value, self.mask & 3) };
@@ -250,7 +292,10 @@ impl Display for ValueText<'_> {
         let is_exact = self.mask == self.field.exact_mask();
         match info.format {
             Format::Frag => return f.write_str(self.fragment()),
-            Format::TcpFlags => return self.tcp_flags(f),
+            Format::TcpFlags => return TCP_FLAGS.write(f, self.value, self.mask),
+            Format::CtState => return CT_STATE.write(f, self.value, self.mask),
+            Format::TunnelFlags => return TUNNEL_FLAGS.write(f, self.value, self.mask),
+            Format::PacketType => return PacketType(self.value as u32).fmt(f),
             Format::Port if is_exact => self.names.port(PortNo(self.value as u16)).fmt(f),
             Format::Decimal => self.value.fmt(f),
             _ => self.plain(f, self.value),

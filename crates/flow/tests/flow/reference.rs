@@ -1,14 +1,16 @@
-//! Keeps `docs/fields.md` equal to the field table. Run with `UPDATE_DOCS=1` to rewrite it.
+//! Keeps `docs/fields.md` and `docs/actions.md` equal to the declarations. Run with `UPDATE_DOCS=1`
+//! to rewrite them.
 
+use flow::action::{Argument, SimpleAction, Spelling};
 use flow::{Field, Prerequisite};
 
-const INTRODUCTION: &str = "\
+const FIELDS: &str = "\
 # Fields
 
 Rules match these fields, and `set_field`, `load` and `move` write them. A field can be used only if
 the match implies its prerequisite. `ofctl` takes the OXM and NXM names in bit ranges too, as in
 `NXM_NX_REG0[0..15]`. A field without such a name is only another way to write a match, or exists
-only in traces.
+only in traces. `tun_metadata1` to `tun_metadata63` are like `tun_metadata0`.
 
 This page is generated from the field table: `UPDATE_DOCS=1 cargo test -p flow` rewrites it.
 
@@ -16,9 +18,27 @@ This page is generated from the field table: `UPDATE_DOCS=1 cargo test -p flow` 
 | --- | --- | --- | --- | --- | --- | --- |
 ";
 
+const ACTIONS: &str = "\
+# Actions
+
+`BITS` is a [field](fields.md) or a run of its bits, as in `reg0[0..15]`, and `BIT` is a single one.
+`FIELDS` says what is hashed: `eth_src`, `nw_src`, `nw_dst`, `symmetric_l3`, `symmetric_l4`,
+`symmetric_l3l4` or `symmetric_l3l4+udp`. Options within parentheses may be left out.
+[The pipeline](pipeline.md) gives the limits, and the order of the action set.
+
+This page is generated from the actions' declarations: `UPDATE_DOCS=1 cargo test -p flow` rewrites it.
+
+| Action | Meaning |
+| --- | --- |
+";
+
 fn prerequisite(prerequisite: Prerequisite) -> &'static str {
     match prerequisite {
         Prerequisite::None => "",
+        Prerequisite::Ethernet => "an Ethernet frame",
+        Prerequisite::Nsh => "`eth_type=0x894f`",
+        Prerequisite::Pbb => "`eth_type=0x88e7`",
+        Prerequisite::Connection => "a valid `ct_state`",
         Prerequisite::Vlan => "a VLAN tag",
         Prerequisite::Mpls => "`mpls` or `mplsm`",
         Prerequisite::Arp => "`arp` or `rarp`",
@@ -54,12 +74,38 @@ fn row(field: &Field) -> String {
     )
 }
 
-#[test]
-fn the_reference_page_is_current() {
-    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs/fields.md");
-    let page = INTRODUCTION.to_owned() + &Field::ALL.iter().map(row).collect::<String>();
+fn syntax(simple: &SimpleAction) -> String {
+    let argument = match simple.argument {
+        Argument::None => "",
+        Argument::Decimal | Argument::Hex => ":N",
+        Argument::Parenthesized => "(N)",
+        Argument::EthType => ":TYPE",
+        Argument::Like(_) => ":ADDRESS",
+    };
+    format!("{}{argument}", simple.name)
+}
+
+fn check(name: &str, page: String) {
+    let path = format!("{}/../../docs/{name}", env!("CARGO_MANIFEST_DIR"));
     if std::env::var_os("UPDATE_DOCS").is_some() {
-        std::fs::write(path, &page).unwrap();
+        std::fs::write(&path, &page).unwrap();
     }
     assert!(std::fs::read_to_string(path).unwrap() == page, "stale: run with UPDATE_DOCS=1");
+}
+
+#[test]
+fn the_page_of_fields_is_current() {
+    let fields = Field::ALL.iter().filter(|field| field.tlv_index().is_none_or(|index| index == 0));
+    check("fields.md", FIELDS.to_owned() + &fields.map(row).collect::<String>());
+}
+
+#[test]
+fn the_page_of_actions_is_current() {
+    let others = Spelling::ALL.iter().map(|it| (it.syntax.to_owned(), it.summary));
+    let mut rows: Vec<_> = (SimpleAction::ALL.iter().map(|it| (syntax(it), it.summary)))
+        .chain(others)
+        .map(|(syntax, summary)| format!("| `{syntax}` | {summary} |\n"))
+        .collect();
+    rows.sort();
+    check("actions.md", ACTIONS.to_owned() + &rows.concat());
 }

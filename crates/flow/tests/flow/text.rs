@@ -77,7 +77,7 @@ fn errors_name_the_cause() {
     }
     for (text, expected) in [
         ("load:9->reg0[0..1]", "9->reg0[0..1]: value 0x9 does not fit into 2 bits"),
-        ("set_field:1->eth_type", "eth_type is read-only"),
+        ("set_field:1->mpls_bos", "mpls_bos is read-only"),
         ("mod_vlan_vid:5000", "5000: not a valid VLAN VID"),
         ("write_actions(write_actions(1))", "write_actions instruction not allowed here"),
         ("ct(commit)", "unknown action ct"),

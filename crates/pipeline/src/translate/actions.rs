@@ -15,7 +15,10 @@ const QUEUE_PRIORITY_BASE: u32 = 0x1_0000;
 /// Whether the action reads or writes what is behind a label.
 fn needs_network_headers(action: &Action) -> bool {
     let is_inner = |field: Field| {
-        !matches!(field.info().prerequisite, Prerequisite::None | Prerequisite::Vlan)
+        !matches!(
+            field.info().prerequisite,
+            Prerequisite::None | Prerequisite::Ethernet | Prerequisite::Vlan
+        )
     };
     match action {
         Action::SetField(set) => is_inner(set.field()),
@@ -71,7 +74,7 @@ impl Walk<'_> {
             Action::Controller(ref options) => self.send_to_controller(options, Miss::No),
             Action::Group(id) => return self.group(id),
             Action::GotoTable(table) => return self.lookup(table, PortNo::IN_PORT, true),
-            Action::Resubmit { port, table } => {
+            Action::Resubmit { port, table, .. } => {
                 return self.lookup(table.unwrap_or(self.origin.table), port, false);
             }
             Action::Exit => return Err(Stop::Exit),
@@ -111,6 +114,7 @@ impl Walk<'_> {
             }
             Action::ClearActions => self.edit_action_set(Vec::clear),
             Action::Note(_) => {}
+            _ => return Err(Stop::Abort(DropReason::Rule)),
         }
         Ok(())
     }

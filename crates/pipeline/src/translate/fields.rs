@@ -6,7 +6,7 @@ use flow::{Field, Key, PortNo, Slot, SlotBits, Subfield, Term, slot};
 use crate::vlan::{VlanStack, VlanTag};
 
 /// The slots that travel with a packet without being in it.
-const METADATA: [Slot; 3] = [slot::IN_PORT, slot::PKT_MARK, slot::SKB_PRIORITY];
+const METADATA: [Slot; 4] = [slot::TUN_ID, slot::IN_PORT, slot::PKT_MARK, slot::SKB_PRIORITY];
 
 /// A key, and which of its bits are the same for every packet of the megaflow because actions set them.
 #[derive(Clone)]

@@ -21,55 +21,55 @@ pub fn lower(
         let push = (push && !known.has_vlan()).then_some(Action::PushVlan(eth_type::VLAN));
         Some(push.into_iter().chain([action]).collect())
     };
-    match (action.clone(), version) {
-        (Action::SetVlanVid { vid, push: false }, V10) => {
+    match (action, version) {
+        (&Action::SetVlanVid { vid, push: false }, V10) => {
             one(Action::SetVlanVid { vid, push: true })
         }
-        (Action::SetVlanVid { vid, push: true }, V11) => {
+        (&Action::SetVlanVid { vid, push: true }, V11) => {
             after_push(true, Action::SetVlanVid { vid, push: false })
         }
-        (Action::SetVlanVid { vid, push }, _) if version >= V12 => {
+        (&Action::SetVlanVid { vid, push }, _) if version >= V12 => {
             after_push(push, set(Field::VlanVid, (vid | VLAN_PRESENT).into()))
         }
-        (Action::SetVlanPcp { pcp, push: false }, V10) => {
+        (&Action::SetVlanPcp { pcp, push: false }, V10) => {
             one(Action::SetVlanPcp { pcp, push: true })
         }
-        (Action::SetVlanPcp { pcp, push: true }, V11) => {
+        (&Action::SetVlanPcp { pcp, push: true }, V11) => {
             after_push(true, Action::SetVlanPcp { pcp, push: false })
         }
-        (Action::SetVlanPcp { pcp, push }, _) if version >= V12 => {
+        (&Action::SetVlanPcp { pcp, push }, _) if version >= V12 => {
             after_push(push, set(Field::VlanPcp, pcp.into()))
         }
-        (Action::PopVlan { strip }, _) if strip != (version == V10) => {
+        (&Action::PopVlan { strip }, _) if strip != (version == V10) => {
             one(Action::PopVlan { strip: !strip })
         }
-        (Action::Modify { field: field @ (Field::NwEcn | Field::NwTtl), value }, V10) => {
+        (&Action::Modify { field: field @ (Field::NwEcn | Field::NwTtl), value }, V10) => {
             one(Action::SetField(SetField::load(Subfield::whole(field), value.into())))
         }
-        (Action::Modify { field, value }, _) if version >= V12 => match field {
+        (&Action::Modify { field, value }, _) if version >= V12 => match field {
             Field::NwTtl | Field::MplsTtl => None,
             Field::NwTos => one(set(Field::IpDscp, value >> 2)),
             _ => one(set(field, value)),
         },
-        (Action::ModTpSrc(port), _) if version >= V12 => {
+        (&Action::ModTpSrc(port), _) if version >= V12 => {
             one(set(known.transport_fields()?[0], port.into()))
         }
-        (Action::ModTpDst(port), _) if version >= V12 => {
+        (&Action::ModTpDst(port), _) if version >= V12 => {
             one(set(known.transport_fields()?[1], port.into()))
         }
-        (Action::SetTunnel { id, .. }, _) if version >= V12 => one(set(Field::TunId, id)),
-        (Action::SetField(set), V10 | V11) if !set.is_load() => legacy_set_field(&set, version),
-        (Action::Enqueue { port, queue }, _) if version > V10 => {
+        (&Action::SetTunnel { id, .. }, _) if version >= V12 => one(set(Field::TunId, id)),
+        (Action::SetField(set), V10 | V11) if !set.is_load() => legacy_set_field(set, version),
+        (&Action::Enqueue { port, queue }, _) if version > V10 => {
             Some(vec![Action::SetQueue(queue), Action::output(port), Action::PopQueue])
         }
         // The extension must come last, and the resubmit that stands for a goto may not precede it.
-        (Action::WriteMetadata { value, mask }, V10) if !is_last => {
+        (&Action::WriteMetadata { value, mask }, V10) if !is_last => {
             one(Action::SetField(SetField::new(Field::Metadata, value.into(), mask.into(), true)))
         }
-        (Action::GotoTable(table), V10) => {
-            one(Action::Resubmit { port: PortNo::IN_PORT, table: Some(table) })
+        (&Action::GotoTable(table), V10) => {
+            one(Action::Resubmit { port: PortNo::IN_PORT, table: Some(table), original: false })
         }
-        (Action::Meter(_), _) if version < V15 => Some(Vec::new()),
+        (&Action::Meter(_), _) if version < V15 => Some(Vec::new()),
         (Action::PushVlan(_) | Action::ClearActions | Action::WriteActions(_), V10) => {
             Some(Vec::new())
         }

@@ -1,15 +1,19 @@
 //! Actions and instructions.
 
+mod conntrack;
+mod extensions;
+mod fields;
+mod learn;
 mod lower;
 mod read;
 mod write;
 
-use flow::slot::VLAN_PRESENT;
-use flow::{Action, Field, Key, SetField, Version};
+use flow::{Action, Key, Version};
 
+use super::bytes::Put;
 use super::coder::{Coder, Side};
-use crate::Result;
 use crate::check::Known;
+use crate::{Result, vendor};
 
 /// The standard types of the actions that are not simple.
 pub mod standard {
@@ -28,23 +32,36 @@ mod nx {
     pub const MOVE: u16 = 6;
     pub const LOAD: u16 = 7;
     pub const NOTE: u16 = 8;
+    pub const MULTIPATH: u16 = 10;
+    pub const BUNDLE: u16 = 12;
+    pub const BUNDLE_LOAD: u16 = 13;
     pub const RESUBMIT_TABLE: u16 = 14;
     pub const OUTPUT_FIELD: u16 = 15;
+    pub const LEARN: u16 = 16;
     pub const DEC_TTL: u16 = 18;
+    pub const FIN_TIMEOUT: u16 = 19;
     pub const CONTROLLER: u16 = 20;
     pub const DEC_TTL_IDS: u16 = 21;
     pub const WRITE_METADATA: u16 = 22;
+    pub const PUSH: u16 = 27;
+    pub const POP: u16 = 28;
+    pub const SAMPLE: u16 = 29;
     pub const OUTPUT_FIELD2: u16 = 32;
     pub const LOAD2: u16 = 33;
+    pub const CONJUNCTION: u16 = 34;
+    pub const CT: u16 = 35;
+    pub const NAT: u16 = 36;
     pub const CONTROLLER2: u16 = 37;
-}
-
-/// The properties of [`nx::CONTROLLER2`].
-mod controller_property {
-    pub const MAX_LEN: u16 = 0;
-    pub const ID: u16 = 1;
-    pub const REASON: u16 = 2;
-    pub const USERDATA: u16 = 3;
+    pub const SAMPLE2: u16 = 38;
+    pub const OUTPUT_TRUNCATED: u16 = 39;
+    pub const SAMPLE3: u16 = 41;
+    pub const CLONE: u16 = 42;
+    pub const RESUBMIT_ORIGINAL: u16 = 44;
+    pub const LEARN2: u16 = 45;
+    pub const ENCAP: u16 = 46;
+    pub const DECAP: u16 = 47;
+    pub const CHECK_LARGER: u16 = 49;
+    pub const DELETE_FIELD: u16 = 50;
 }
 
 const ONF_COPY_FIELD: u16 = 3200;
@@ -54,13 +71,17 @@ fn nx_argument_padding(bytes: usize) -> usize {
     bytes.saturating_sub(2)
 }
 
-/// Whether the standard `set_field` action may do this; `load` always may.
-fn is_standard_write(set: &SetField) -> bool {
-    match set.field() {
-        Field::InPortOxm => false,
-        Field::VlanVid => set.value_and_mask().0 as u16 & VLAN_PRESENT != 0,
-        _ => true,
-    }
+fn standard(out: &mut Vec<u8>, kind: u16, body: impl FnOnce(&mut Vec<u8>) -> &mut Vec<u8>) {
+    out.element(kind, false, |out| _ = body(out));
+}
+
+fn nicira(out: &mut Vec<u8>, subtype: u16, body: impl FnOnce(&mut Vec<u8>) -> &mut Vec<u8>) {
+    standard(out, standard::VENDOR, |out| body(out.put(vendor::NICIRA).put(subtype)));
+}
+
+fn with_bytes<'a>(out: &'a mut Vec<u8>, bytes: &[u8]) -> &'a mut Vec<u8> {
+    out.extend_from_slice(bytes);
+    out
 }
 
 impl Coder<'_> {

@@ -1,17 +1,17 @@
 //! Decoding actions and instructions.
 
 use flow::Version::{self, V10, V12, V13, V15};
-use flow::action::{Instruction, SimpleAction};
-use flow::field::{eth_type, low_bits};
-use flow::{Action, Controller, Field, PacketInReason, PortNo, SetField, Subfield};
+use flow::action::{Instruction, MAX_ACTION_DEPTH, PlaceError, SimpleAction, check_places};
+use flow::field::eth_type;
+use flow::{Action, PacketType, PortNo};
 use smallvec::SmallVec;
 
-use super::{
-    ONF_COPY_FIELD, controller_property, is_standard_write, nx, nx_argument_padding, standard,
+use super::fields::{
+    self, read_field, read_move, read_short_field, read_zeros, subfield, unpack, writable,
 };
+use super::{ONF_COPY_FIELD, conntrack, extensions, learn, nx, nx_argument_padding, standard};
 use crate::check::{check_port, ensure};
 use crate::codec::bytes::Reader;
-use crate::codec::matching::oxm::EntryHeader;
 use crate::{Error, Result, vendor};
 
 /// Gathers on the stack, so that a rule costs one allocation of the exact size.
@@ -23,10 +23,25 @@ fn boxed(list: List) -> Box<[Action]> {
     exact.into()
 }
 
-/// Reads the actions of a bucket, a packet-out or an action set.
+fn placed(actions: Box<[Action]>) -> Result<Box<[Action]>> {
+    match check_places(&actions) {
+        Ok(()) => Ok(actions),
+        Err(PlaceError::ConntrackField | PlaceError::Nat) => Err(Error::OFPBAC_BAD_SET_ARGUMENT),
+        Err(PlaceError::BesideConjunction(_)) => Err(Error::NXBAC_BAD_CONJUNCTION),
+        Err(_) => Err(Error::OFPBAC_BAD_ARGUMENT),
+    }
+}
+
+/// Reads the actions of a bucket or a packet-out.
 pub fn actions(bytes: &[u8], version: Version) -> Result<Box<[Action]>> {
+    placed(within(bytes, version, 0)?)
+}
+
+/// Reads the actions inside one that is itself inside `depth` others.
+pub fn within(bytes: &[u8], version: Version, depth: usize) -> Result<Box<[Action]>> {
+    ensure(depth + 1 < MAX_ACTION_DEPTH, Error::OFPBAC_TOO_MANY)?;
     let mut list = List::new();
-    read_actions(bytes, version, &mut list)?;
+    read_actions(bytes, version, depth + 1, &mut list)?;
     let is_action = |action| Instruction::of(action, version) == Instruction::ApplyActions;
     ensure(list.iter().all(is_action), Error::OFPBIC_UNSUP_INST)?;
     Ok(boxed(list))
@@ -36,7 +51,7 @@ pub fn actions(bytes: &[u8], version: Version) -> Result<Box<[Action]>> {
 pub fn instructions(bytes: &[u8], version: Version) -> Result<Box<[Action]>> {
     let mut list = List::new();
     if version == V10 {
-        read_actions(bytes, version, &mut list)?;
+        read_actions(bytes, version, 0, &mut list)?;
     } else {
         for (instruction, body) in Instruction::ALL.iter().zip(sort_instructions(bytes, version)?) {
             if let Some(body) = body {
@@ -45,7 +60,7 @@ pub fn instructions(bytes: &[u8], version: Version) -> Result<Box<[Action]>> {
         }
     }
     Instruction::check_order(&list, version).map_err(|_| Error::OFPBAC_UNSUPPORTED_ORDER)?;
-    Ok(boxed(list))
+    placed(boxed(list))
 }
 
 /// The bodies of the instructions, in the order in which they run.
@@ -70,11 +85,11 @@ fn read_instruction(
 ) -> Result<()> {
     let first: u32 = body.get()?;
     let action = match instruction {
-        Instruction::ApplyActions => return read_actions(body.rest, version, list),
+        Instruction::ApplyActions => return read_actions(body.rest, version, 0, list),
         Instruction::Meter => Action::Meter(first),
         Instruction::ClearActions => Action::ClearActions,
         Instruction::WriteActions => {
-            let set = actions(body.take_rest(), version)?;
+            let set = within(body.take_rest(), version, 0)?;
             ensure(set.iter().all(fits_action_set), Error::OFPBAC_BAD_TYPE)?;
             Action::WriteActions(set)
         }
@@ -90,8 +105,22 @@ fn read_instruction(
 fn fits_action_set(action: &Action) -> bool {
     !matches!(
         action,
-        Action::Controller(_)
+        Action::Bundle(_)
+            | Action::CheckLarger { .. }
+            | Action::Clone(_)
+            | Action::Conjunction(_)
+            | Action::Controller(_)
+            | Action::DebugRecirculate
+            | Action::DebugSlow
+            | Action::DeleteField(_)
             | Action::Enqueue { .. }
+            | Action::FinTimeout { .. }
+            | Action::Learn(_)
+            | Action::Multipath(_)
+            | Action::OutputTruncated { .. }
+            | Action::Pop(_)
+            | Action::Push(_)
+            | Action::Sample(_)
             | Action::Exit
             | Action::Note(_)
             | Action::OutputField { .. }
@@ -99,12 +128,12 @@ fn fits_action_set(action: &Action) -> bool {
     )
 }
 
-fn read_actions(bytes: &[u8], version: Version, list: &mut List) -> Result<()> {
+fn read_actions(bytes: &[u8], version: Version, depth: usize, list: &mut List) -> Result<()> {
     let mut reader = Reader::new(bytes, Error::OFPBAC_BAD_LEN);
     while !reader.rest.is_empty() {
         let (kind, mut body) = reader.element(false)?;
         let action = match kind {
-            standard::VENDOR => read_vendor(&mut body)?,
+            standard::VENDOR => read_vendor(&mut body, version, depth)?,
             _ => read_standard(kind, &mut body, version)?,
         };
         ensure(body.rest.len() < 8, Error::OFPBAC_BAD_LEN)?;
@@ -129,7 +158,7 @@ fn read_standard(kind: u16, body: &mut Reader, version: Version) -> Result<Actio
         }
         (_, V10) => read_simple(|simple| simple.of10 == Some(kind), |_| 0, body)?,
         (standard::DEC_TTL, _) => Action::DecTtl { controllers: Box::default() },
-        (standard::SET_FIELD, _) if version >= V12 => read_set_field(body, version)?,
+        (standard::SET_FIELD, _) if version >= V12 => fields::read_set_field(body, version)?,
         (standard::COPY_FIELD, V15) => read_move(body, 2)?,
         _ => match read_simple(|simple| simple.of11 == Some(kind), |_| 0, body)? {
             Action::Meter(_) if version < V15 => return Err(Error::OFPBAC_BAD_TYPE),
@@ -155,9 +184,9 @@ fn read_simple(
     }
 }
 
-fn read_vendor(body: &mut Reader) -> Result<Action> {
+fn read_vendor(body: &mut Reader, version: Version, depth: usize) -> Result<Action> {
     match body.get()? {
-        vendor::NICIRA => read_nicira(body.get()?, body),
+        vendor::NICIRA => read_nicira(body.get()?, body, version, depth),
         vendor::ONF => {
             ensure(body.get::<u16>()? == ONF_COPY_FIELD, Error::OFPBAC_BAD_VENDOR_TYPE)?;
             body.take(2)?;
@@ -167,45 +196,75 @@ fn read_vendor(body: &mut Reader) -> Result<Action> {
     }
 }
 
-fn read_nicira(subtype: u16, body: &mut Reader) -> Result<Action> {
+fn read_nicira(subtype: u16, body: &mut Reader, version: Version, depth: usize) -> Result<Action> {
     Ok(match subtype {
-        nx::RESUBMIT => Action::Resubmit { port: PortNo(body.get()?), table: None },
-        nx::RESUBMIT_TABLE => {
+        nx::RESUBMIT => {
+            Action::Resubmit { port: PortNo(body.get()?), table: None, original: false }
+        }
+        nx::RESUBMIT_TABLE | nx::RESUBMIT_ORIGINAL => {
             let (port, table) = (PortNo(body.get()?), body.get()?);
             ensure(body.array()? == [0; 3], Error::OFPBAC_BAD_ARGUMENT)?;
-            Action::Resubmit { port, table: (table != u8::MAX).then_some(table) }
+            let original = subtype == nx::RESUBMIT_ORIGINAL;
+            Action::Resubmit { port, table: (table != u8::MAX).then_some(table), original }
         }
-        nx::LOAD => {
-            let target = packed_subfield(body.get()?, read_field(body)?)?;
-            let value = body.get::<u64>()?.into();
-            ensure(target.field.info().writable, Error::OFPBAC_BAD_SET_ARGUMENT)?;
-            ensure(value <= low_bits(target.width.into()), Error::OFPBAC_BAD_ARGUMENT)?;
-            Action::SetField(SetField::load(target, value))
-        }
-        nx::LOAD2 => Action::SetField(read_write(body, true)?),
+        nx::LOAD => fields::read_load(body)?,
+        nx::LOAD2 => fields::read_write(body, true)?,
         nx::MOVE => read_move(body, 0)?,
+        nx::PUSH => Action::Push(fields::read_stacked(body)?),
+        nx::POP => Action::Pop(writable(fields::read_stacked(body)?)?),
+        nx::DELETE_FIELD => {
+            let index = read_field(body)?.tlv_index().ok_or(Error::OFPBAC_BAD_ARGUMENT)?;
+            read_zeros(body).map(|()| Action::DeleteField(index))?
+        }
+        nx::CHECK_LARGER => {
+            let (len, bit) = (body.get()?, body.get()?);
+            let target = writable(subfield(read_field(body)?, bit, 1)?)?;
+            read_zeros(body).map(|()| Action::CheckLarger { len, target })?
+        }
         nx::NOTE => Action::Note(body.take_rest().into()),
         nx::OUTPUT_FIELD => {
-            let source = packed_subfield(body.get()?, read_field(body)?)?;
-            Action::OutputField { source, max_len: body.get()? }
+            let source = unpack(body.get()?, read_short_field(body)?)?;
+            let max_len = body.get()?;
+            ensure(body.array()? == [0; 6], Error::OFPBAC_BAD_ARGUMENT)?;
+            Action::OutputField { source, max_len }
         }
         nx::OUTPUT_FIELD2 => {
             let (packed, max_len) = (body.get()?, body.get()?);
-            Action::OutputField { source: packed_subfield(packed, read_field(body)?)?, max_len }
+            let source = unpack(packed, read_field(body)?)?;
+            read_zeros(body).map(|()| Action::OutputField { source, max_len })?
         }
+        nx::OUTPUT_TRUNCATED => match (PortNo(body.get()?), body.get()?) {
+            (port, max_len @ 14..) => Action::OutputTruncated { port, max_len },
+            _ => return Err(Error::OFPBAC_BAD_ARGUMENT),
+        },
+        nx::BUNDLE | nx::BUNDLE_LOAD => {
+            Action::Bundle(Box::new(extensions::read_bundle(body, subtype == nx::BUNDLE_LOAD)?))
+        }
+        nx::MULTIPATH => Action::Multipath(Box::new(extensions::read_multipath(body)?)),
+        nx::SAMPLE | nx::SAMPLE2 | nx::SAMPLE3 => {
+            Action::Sample(Box::new(extensions::read_sample(body, subtype)?))
+        }
+        nx::CONJUNCTION => Action::Conjunction(extensions::read_clause(body)?),
+        nx::ENCAP => Action::Encap(Box::new(extensions::read_encap(body)?)),
+        nx::DECAP => Action::Decap(PacketType(body.take(2).and_then(|_| body.get())?)),
+        nx::CLONE => {
+            ensure(body.array()? == [0; 6], Error::NXBRC_MUST_BE_ZERO)?;
+            Action::Clone(within(body.take_rest(), version, depth)?)
+        }
+        nx::LEARN | nx::LEARN2 => {
+            Action::Learn(Box::new(learn::read(body, subtype == nx::LEARN2)?))
+        }
+        nx::FIN_TIMEOUT => Action::FinTimeout { idle: body.get()?, hard: body.get()? },
+        nx::CT => Action::Conntrack(Box::new(conntrack::read_ct(body, version, depth)?)),
+        nx::NAT => Action::Nat(Box::new(conntrack::read_nat(body)?)),
         nx::DEC_TTL => Action::DecTtl { controllers: Box::default() },
         nx::DEC_TTL_IDS => {
             let count: u16 = body.get()?;
             ensure(body.array()? == [0; 4], Error::NXBRC_MUST_BE_ZERO)?;
             Action::DecTtl { controllers: (0..count).map(|_| body.get()).collect::<Result<_>>()? }
         }
-        nx::CONTROLLER => Action::Controller(Box::new(Controller {
-            max_len: body.get()?,
-            id: body.get()?,
-            reason: read_reason(body)?,
-            userdata: Box::default(),
-        })),
-        nx::CONTROLLER2 => Action::Controller(Box::new(read_controller(body)?)),
+        nx::CONTROLLER => Action::Controller(Box::new(extensions::read_controller(body)?)),
+        nx::CONTROLLER2 => Action::Controller(Box::new(extensions::read_controller2(body)?)),
         nx::WRITE_METADATA => {
             ensure(body.array()? == [0; 6], Error::NXBRC_MUST_BE_ZERO)?;
             Action::WriteMetadata { value: body.get()?, mask: body.get()? }
@@ -216,64 +275,4 @@ fn read_nicira(subtype: u16, body: &mut Reader) -> Result<Action> {
             },
         )?,
     })
-}
-
-fn read_reason(body: &mut Reader) -> Result<PacketInReason> {
-    body.get::<u8>()?.try_into().map_err(|_| Error::NXBRC_BAD_REASON)
-}
-
-fn read_controller(body: &mut Reader) -> Result<Controller> {
-    let mut controller = Controller::default();
-    ensure(body.array()? == [0; 6], Error::NXBRC_MUST_BE_ZERO)?;
-    body.short = Error::OFPBPC_BAD_LEN;
-    while !body.rest.is_empty() {
-        match body.element(true)? {
-            (controller_property::MAX_LEN, mut value) => controller.max_len = value.get()?,
-            (controller_property::ID, mut value) => controller.id = value.get()?,
-            (controller_property::REASON, mut value) => {
-                controller.reason = read_reason(&mut value)?
-            }
-            (controller_property::USERDATA, value) => controller.userdata = value.rest.into(),
-            _ => return Err(Error::OFPBPC_BAD_TYPE),
-        }
-    }
-    Ok(controller)
-}
-
-fn read_field(body: &mut Reader) -> Result<Field> {
-    let header = EntryHeader::read(body)?;
-    header.field().filter(|_| !header.has_mask).ok_or(Error::OFPBMC_BAD_FIELD)
-}
-
-fn subfield(field: Field, offset: u16, width: u16) -> Result<Subfield> {
-    Subfield::new(field, offset.into(), width.into()).ok_or(Error::OFPBAC_BAD_SET_LEN)
-}
-
-/// A subfield from ten bits of offset and six of width.
-fn packed_subfield(packed: u16, field: Field) -> Result<Subfield> {
-    subfield(field, packed >> 6, (packed & 63) + 1)
-}
-
-fn read_move(body: &mut Reader, padding: usize) -> Result<Action> {
-    let (width, from, to, _) = (body.get()?, body.get()?, body.get()?, body.take(padding)?);
-    let source = subfield(read_field(body)?, from, width)?;
-    let target = subfield(read_field(body)?, to, width)?;
-    ensure(target.field.info().writable, Error::OFPBAC_BAD_SET_ARGUMENT)?;
-    Ok(Action::Move { source, target })
-}
-
-fn read_set_field(body: &mut Reader, version: Version) -> Result<Action> {
-    let set = read_write(body, version >= V15)?;
-    ensure(is_standard_write(&set), Error::OFPBAC_BAD_SET_ARGUMENT).map(|()| Action::SetField(set))
-}
-
-fn read_write(body: &mut Reader, may_mask: bool) -> Result<SetField> {
-    body.short = Error::OFPBAC_BAD_SET_LEN;
-    let header = EntryHeader::read(body)?;
-    let field = header.field().ok_or(Error::OFPBAC_BAD_SET_TYPE)?;
-    ensure(may_mask || !header.has_mask, Error::OFPBAC_BAD_SET_MASK)?;
-    let (value, mask) = header.payload(body, field.exact_mask())?;
-    let is_valid = field.info().writable && field.is_valid(value) && value & !mask == 0;
-    ensure(is_valid && body.rest.iter().all(|byte| *byte == 0), Error::OFPBAC_BAD_SET_ARGUMENT)?;
-    Ok(SetField::new(field, value, mask, false))
 }

@@ -1,15 +1,14 @@
 //! Encoding actions and instructions.
 
-use flow::Version::{self, V10, V12, V13, V15};
+use flow::Version::{self, V10, V13};
 use flow::action::{Instruction, SimpleAction};
-use flow::{Action, Controller, Field, PacketInReason, SetField, Subfield};
+use flow::{Action, Field};
 
+use super::fields::{self, pack, with_header};
 use super::lower::lower;
-use super::{controller_property, is_standard_write, nx, nx_argument_padding, standard};
+use super::{conntrack, extensions, learn, nicira, nx, nx_argument_padding, standard, with_bytes};
 use crate::check::Known;
 use crate::codec::bytes::Put;
-use crate::codec::matching::oxm;
-use crate::vendor;
 
 /// Appends the instructions of OpenFlow 1.1 and later.
 pub fn instructions(list: &[Action], version: Version, known: &mut Known, out: &mut Vec<u8>) {
@@ -42,40 +41,14 @@ pub fn actions(list: &[Action], version: Version, known: &mut Known, out: &mut V
         match lower(action, index + 1 == list.len(), version, known) {
             Some(others) => actions(&others, version, known, out),
             None => {
-                write_action(action, version, out);
+                write_action(action, version, known, out);
                 known.apply(action);
             }
         }
     }
 }
 
-fn standard(out: &mut Vec<u8>, kind: u16, body: impl FnOnce(&mut Vec<u8>) -> &mut Vec<u8>) {
-    out.element(kind, false, |out| _ = body(out));
-}
-
-fn nicira(out: &mut Vec<u8>, subtype: u16, body: impl FnOnce(&mut Vec<u8>) -> &mut Vec<u8>) {
-    standard(out, standard::VENDOR, |out| body(out.put(vendor::NICIRA).put(subtype)));
-}
-
-fn with_header(out: &mut Vec<u8>, field: Field, version: Version) -> &mut Vec<u8> {
-    oxm::write_header(field, version, false, out);
-    out
-}
-
-fn with_bytes<'a>(out: &'a mut Vec<u8>, bytes: &[u8]) -> &'a mut Vec<u8> {
-    out.extend_from_slice(bytes);
-    out
-}
-
-fn offset_and_width(run: Subfield) -> u16 {
-    u16::from(run.offset) << 6 | u16::from(run.width.min(64) - 1)
-}
-
-fn has_long_header(field: Field) -> bool {
-    field.code(V10).is_some_and(|code| code.experimenter != 0)
-}
-
-fn write_action(action: &Action, version: Version, out: &mut Vec<u8>) {
+fn write_action(action: &Action, version: Version, known: &Known, out: &mut Vec<u8>) {
     match *action {
         Action::Output { port, max_len } => standard(out, standard::OUTPUT, |out| match version {
             V10 => out.put(port.0).put(max_len),
@@ -84,17 +57,47 @@ fn write_action(action: &Action, version: Version, out: &mut Vec<u8>) {
         Action::Enqueue { port, queue } => {
             standard(out, standard::ENQUEUE, |out| out.put(port.0).zeros(6).put(queue));
         }
-        Action::OutputField { source, max_len } if has_long_header(source.field) => {
+        Action::OutputField { source, max_len } if source.field.has_long_header() => {
             nicira(out, nx::OUTPUT_FIELD2, |out| {
-                with_header(out.put(offset_and_width(source)).put(max_len), source.field, V10)
+                with_header(out.put(pack(source)).put(max_len), source.field)
             });
         }
         Action::OutputField { source, max_len } => nicira(out, nx::OUTPUT_FIELD, |out| {
-            with_header(out.put(offset_and_width(source)), source.field, V10).put(max_len)
+            with_header(out.put(pack(source)), source.field).put(max_len)
         }),
-        Action::Controller(ref controller) => write_controller(controller, out),
-        Action::SetField(ref set) => write_set_field(set, version, out),
-        Action::Move { source, target } => write_move(source, target, version, out),
+        Action::OutputTruncated { port, max_len } => {
+            nicira(out, nx::OUTPUT_TRUNCATED, |out| out.put(port.0).put(max_len));
+        }
+        Action::Controller(ref controller) => extensions::write_controller(controller, out),
+        Action::Bundle(ref bundle) => extensions::write_bundle(bundle, out),
+        Action::Multipath(ref multipath) => extensions::write_multipath(multipath, out),
+        Action::Sample(ref sample) => extensions::write_sample(sample, out),
+        Action::Encap(ref encap) => extensions::write_encap(encap, out),
+        Action::Decap(inner) => nicira(out, nx::DECAP, |out| out.zeros(2).put(inner.0)),
+        Action::SetField(ref set) => fields::write_set_field(set, version, out),
+        Action::SetTlv(ref tlv) => fields::write_set_tlv(tlv, version, out),
+        Action::Move { source, target } => fields::write_move(source, target, version, out),
+        Action::Push(source) => fields::write_stacked(nx::PUSH, source, out),
+        Action::Pop(target) => fields::write_stacked(nx::POP, target, out),
+        Action::DeleteField(index) => {
+            nicira(out, nx::DELETE_FIELD, |out| with_header(out, Field::tlv(index)).zeros(10));
+        }
+        Action::CheckLarger { len, target } => nicira(out, nx::CHECK_LARGER, |out| {
+            with_header(out.put(len).put(target.offset), target.field)
+        }),
+        Action::Clone(ref inner) => nicira(out, nx::CLONE, |out| {
+            actions(inner, version, &mut known.clone(), out.zeros(6));
+            out
+        }),
+        Action::Conjunction(it) => {
+            nicira(out, nx::CONJUNCTION, |out| out.put(it.index).put(it.count).put(it.id));
+        }
+        Action::Learn(ref learn) => learn::write(learn, out),
+        Action::FinTimeout { idle, hard } => {
+            nicira(out, nx::FIN_TIMEOUT, |out| out.put(idle).put(hard));
+        }
+        Action::Conntrack(ref ct) => conntrack::write_ct(ct, version, out),
+        Action::Nat(ref nat) => conntrack::write_nat(nat, out),
         Action::DecTtl { ref controllers } => match (controllers.len() as u16, version) {
             (0, V10) => nicira(out, nx::DEC_TTL, |out| out),
             (0, _) => standard(out, standard::DEC_TTL, |out| out),
@@ -102,9 +105,12 @@ fn write_action(action: &Action, version: Version, out: &mut Vec<u8>) {
                 controllers.iter().fold(out.put(count).zeros(4), |out, id| out.put(*id))
             }),
         },
-        Action::Resubmit { port, table: None } => nicira(out, nx::RESUBMIT, |out| out.put(port.0)),
-        Action::Resubmit { port, table: Some(table) } => {
-            nicira(out, nx::RESUBMIT_TABLE, |out| out.put(port.0).put(table));
+        Action::Resubmit { port, table: None, original: false } => {
+            nicira(out, nx::RESUBMIT, |out| out.put(port.0));
+        }
+        Action::Resubmit { port, table, original } => {
+            let subtype = if original { nx::RESUBMIT_ORIGINAL } else { nx::RESUBMIT_TABLE };
+            nicira(out, subtype, |out| out.put(port.0).put(table.unwrap_or(u8::MAX)));
         }
         Action::Note(ref bytes) => nicira(out, nx::NOTE, |out| with_bytes(out, bytes)),
         Action::WriteMetadata { value, mask } => {
@@ -122,56 +128,4 @@ fn write_simple(action: &Action, version: Version, out: &mut Vec<u8>) {
     } else if let Some(subtype) = simple.nx {
         nicira(out, subtype, |out| out.zeros(nx_argument_padding(bytes)).wide(argument, bytes));
     }
-}
-
-fn write_set_field(set: &SetField, version: Version, out: &mut Vec<u8>) {
-    let (field, (value, mask)) = (set.field(), set.value_and_mask());
-    let is_plain = !set.is_load() && mask == field.exact_mask();
-    if (version >= V15 || version >= V12 && is_plain) && (is_plain || is_standard_write(set)) {
-        return out.element(standard::SET_FIELD, false, |out| {
-            oxm::write_entry(field, value, mask, version, out);
-        });
-    }
-    for (run, value) in set.runs() {
-        nicira(out, nx::LOAD, |out| {
-            with_header(out.put(offset_and_width(run)), field, V10).put(value)
-        });
-    }
-}
-
-fn write_move(source: Subfield, target: Subfield, version: Version, out: &mut Vec<u8>) {
-    let (mut body, is_standard) = (Vec::new(), version >= V15);
-    for number in [source.width, source.offset, target.offset] {
-        body.put(u16::from(number));
-    }
-    body.zeros(if is_standard { 2 } else { 0 });
-    for field in [source.field, target.field] {
-        with_header(&mut body, field, if is_standard { version } else { V10 });
-    }
-    if is_standard {
-        standard(out, standard::COPY_FIELD, |out| with_bytes(out, &body));
-    } else {
-        nicira(out, nx::MOVE, |out| with_bytes(out, &body));
-    }
-}
-
-fn write_controller(controller: &Controller, out: &mut Vec<u8>) {
-    let Controller { max_len, id, reason, ref userdata } = *controller;
-    if userdata.is_empty() {
-        return nicira(out, nx::CONTROLLER, |out| out.put(max_len).put(id).put(reason as u8));
-    }
-    nicira(out, nx::CONTROLLER2, |out| {
-        out.zeros(6);
-        if max_len != u16::MAX {
-            out.element(controller_property::MAX_LEN, true, |out| _ = out.put(max_len));
-        }
-        if id != 0 {
-            out.element(controller_property::ID, true, |out| _ = out.put(id));
-        }
-        if reason != PacketInReason::Action {
-            out.element(controller_property::REASON, true, |out| out.push(reason as u8));
-        }
-        out.element(controller_property::USERDATA, true, |out| out.extend_from_slice(userdata));
-        out
-    });
 }

@@ -2,7 +2,7 @@
 
 use flow::field::Code;
 use flow::slot::{self, VLAN_PRESENT};
-use flow::{Field, Match, Version};
+use flow::{Field, Match, Prerequisite, Tlv, Version, Wide};
 
 use crate::check::ensure;
 use crate::codec::bytes::{Put, Reader};
@@ -10,8 +10,6 @@ use crate::{Error, Result};
 
 /// Class and number of the pseudo-field by which Nicira messages filter on cookies.
 const COOKIE: (u16, u8) = (1, 30);
-/// Class and number of OpenFlow 1.5's packet type, in which zero means Ethernet.
-const PACKET_TYPE: (u16, u8) = (0x8000, 44);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Strictness {
@@ -61,8 +59,11 @@ impl EntryHeader {
     /// The field, if it is known and the length suits it.
     #[inline]
     pub fn field(&self) -> Option<Field> {
-        Field::from_code(self.id.0, self.id.1, self.experimenter)
-            .filter(|field| self.holds(field.info().bytes))
+        Field::from_code(self.id.0, self.id.1, self.experimenter).filter(|field| {
+            let bytes = self.len >> u8::from(self.has_mask);
+            let is_shortened = field.tlv_index().is_some() && bytes <= Wide::BYTES;
+            self.holds(if is_shortened { bytes } else { field.info().bytes })
+        })
     }
 
     fn holds(&self, bytes: usize) -> bool {
@@ -75,6 +76,26 @@ impl EntryHeader {
         let bytes = self.len >> u8::from(self.has_mask);
         Ok((reader.wide(bytes)?, if self.has_mask { reader.wide(bytes)? } else { exact }))
     }
+
+    /// Reads the value and mask of a `tun_metadata` field. An empty entry is about no bit.
+    pub fn tlv(&self, reader: &mut Reader, index: u8) -> Result<Tlv> {
+        let bytes = self.len >> u8::from(self.has_mask);
+        let mut next = || Wide::from_bytes(reader.take(bytes)?).ok_or(Error::OFPBMC_BAD_LEN);
+        let value = next()?;
+        let mask = if self.has_mask || bytes == 0 { next()? } else { Wide::ONES };
+        let tlv = Tlv::new(index, &value, mask);
+        ensure(tlv.value == value, Error::OFPBMC_BAD_WILDCARDS).map(|()| tlv)
+    }
+}
+
+pub fn write_tlv<'a>(tlv: &Tlv, out: &'a mut Vec<u8>) -> &'a mut Vec<u8> {
+    let (len, has_mask) = (tlv.wire_len(), !tlv.is_exact() && tlv.mask != Wide::ZERO);
+    write_header(Field::tlv(tlv.index), Version::V10, has_mask, out);
+    out.pop();
+    out.push((len as u8) << u8::from(has_mask));
+    out.extend_from_slice(tlv.value.low_bytes(len));
+    out.extend_from_slice(tlv.mask.low_bytes(if has_mask { len } else { 0 }));
+    out
 }
 
 /// Appends the header that `version` uses for `field`; nothing if OpenFlow cannot name the field.
@@ -105,6 +126,10 @@ pub fn read_match(
         let header = EntryHeader::read(&mut entries)?;
         let mut payload = Reader::new(entries.take(header.len)?, entries.short);
         match (header.field(), &mut cookie) {
+            (Some(field), _) if let Some(index) = field.tlv_index() => {
+                ensure(matching.tlvs.get(index).is_none(), Error::OFPBMC_DUP_FIELD)?;
+                matching.tlvs.merge(&header.tlv(&mut payload, index)?);
+            }
             (Some(field), _) => {
                 let (value, mask) = header.payload(&mut payload, field.exact_mask())?;
                 add_term(matching, field, value, mask, strictness)?;
@@ -114,11 +139,12 @@ pub fn read_match(
                 let (value, mask) = header.payload(&mut payload, u128::MAX)?;
                 (*cookie.value, *cookie.mask) = (value as u64, mask as u64);
             }
-            _ if header.id == PACKET_TYPE && payload.rest == [0; 4] => {}
             _ => ensure(strictness == Strictness::Loose, Error::OFPBMC_BAD_FIELD)?,
         }
     }
-    Ok(())
+    matching.imply_ethernet();
+    let is_sound = Prerequisite::Ethernet.holds(&matching.value) || !matching.has_ethernet_terms();
+    ensure(is_sound || strictness == Strictness::Loose, Error::OFPBMC_BAD_PREREQ)
 }
 
 #[inline]
@@ -148,7 +174,7 @@ fn add_term(
 pub fn write_match(matching: &Match, version: Version, out: &mut Vec<u8>) {
     let is_oxm = version >= Version::V12;
     let splits_vlan = is_oxm && vlan_fits_oxm(matching);
-    for &field in Field::ALL {
+    for &field in Field::ALL.iter().filter(|field| field.tlv_index().is_none()) {
         let mask = field.get_mask(&matching.mask);
         // Where several fields cover the same bits, one of them is chosen.
         let is_chosen = || match field {
@@ -162,6 +188,7 @@ pub fn write_match(matching: &Match, version: Version, out: &mut Vec<u8>) {
             write_entry(field, field.get(&matching.value), mask, version, out);
         }
     }
+    matching.tlvs.iter().for_each(|tlv| _ = write_tlv(tlv, out));
 }
 
 /// OXM can match a priority only exactly, and only in a tag that is known to be there.

@@ -44,7 +44,11 @@ fn split_actions(text: &str) -> Option<(&str, &str)> {
 fn action_formats(actions: &[Action]) -> Formats {
     let of = |action: &Action| match action {
         Action::Meter(_) => Formats::since(Version::V13),
-        Action::PushVlan(_) | Action::ClearActions => Formats::since(Version::V11),
+        Action::PushVlan(_) | Action::ClearActions | Action::CopyTtlIn | Action::CopyTtlOut => {
+            Formats::since(Version::V11)
+        }
+        Action::PushPbb(_) | Action::PopPbb => Formats::since(Version::V13),
+        Action::Clone(inner) => action_formats(inner),
         Action::WriteActions(inner) => Formats::since(Version::V11) & action_formats(inner),
         Action::WriteMetadata { .. } => !Formats::OF10,
         _ => Formats::all(),

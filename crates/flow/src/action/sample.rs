@@ -1,0 +1,73 @@
+//! The `sample` action.
+
+use std::fmt;
+
+use crate::text::{Names, Options, Result, pairs, parse_number};
+use crate::{PortNo, named_enum, parse_error};
+
+named_enum! {
+    pub enum SampleDirection: u8 {
+        Inferred = 0 => "default",
+        Ingress = 1 => "ingress",
+        Egress = 2 => "egress",
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Sample {
+    /// Out of 65,535; not zero.
+    pub probability: u16,
+    pub collector_set: u32,
+    pub domain: u32,
+    pub point: u32,
+    /// [`PortNo::NONE`] if it is not given.
+    pub port: PortNo,
+    pub direction: SampleDirection,
+}
+
+impl Sample {
+    pub(crate) fn parse(text: &str, names: &Names) -> Result<Self> {
+        let mut sample = Self {
+            probability: 0,
+            collector_set: 0,
+            domain: 0,
+            point: 0,
+            port: PortNo::NONE,
+            direction: SampleDirection::Inferred,
+        };
+        for (key, value) in pairs(text) {
+            match key {
+                "probability" => match parse_number(value, key)? {
+                    0 => return Err(parse_error!("invalid probability value \"{value}\"")),
+                    probability => sample.probability = probability,
+                },
+                "collector_set_id" => sample.collector_set = parse_number(value, key)?,
+                "obs_domain_id" => sample.domain = parse_number(value, key)?,
+                "obs_point_id" => sample.point = parse_number(value, key)?,
+                "sampling_port" => {
+                    let port = names.parse_port(value);
+                    sample.port = port.ok_or_else(|| parse_error!("{value}: unknown port"))?;
+                }
+                "ingress" => sample.direction = SampleDirection::Ingress,
+                "egress" => sample.direction = SampleDirection::Egress,
+                _ => return Err(parse_error!("invalid key \"{key}\" in \"sample\" argument")),
+            }
+        }
+        if sample.probability == 0 {
+            return Err(parse_error!("non-zero \"probability\" must be specified on sample"));
+        }
+        Ok(sample)
+    }
+
+    pub(crate) fn write(&self, f: &mut fmt::Formatter, names: &Names) -> fmt::Result {
+        let Self { probability, collector_set, domain, point, port, direction } = *self;
+        let mut options = Options::default();
+        options
+            .some("probability", Some(probability))
+            .some("collector_set_id", Some(collector_set));
+        options.some("obs_domain_id", Some(domain)).some("obs_point_id", Some(point));
+        options.some("sampling_port", (port != PortNo::NONE).then(|| names.port(port)));
+        options.when(direction != SampleDirection::Inferred, direction.name());
+        write!(f, "sample({options})")
+    }
+}

@@ -80,7 +80,7 @@ fn errors_name_the_cause() {
         ("set_field:1->mpls_bos", "mpls_bos is read-only"),
         ("mod_vlan_vid:5000", "5000: not a valid VLAN VID"),
         ("write_actions(write_actions(1))", "write_actions instruction not allowed here"),
-        ("ct(commit)", "unknown action ct"),
+        ("track(commit)", "unknown action track"),
     ] {
         assert_eq!(parse_instructions(text, Names::NONE).unwrap_err().0, expected);
     }

@@ -1,5 +1,6 @@
 //! The codec and the text syntax, through their public interface.
 
+mod extensions;
 mod hostile;
 mod messages;
 mod refusals;

@@ -74,8 +74,11 @@ fn actions_take_the_form_of_the_version() {
 
 #[test]
 fn a_match_survives_every_format_that_is_said_to_carry_it() {
-    const PREREQUISITES: [&str; 10] = [
+    const PREREQUISITES: [&str; 13] = [
         "",
+        "ct_state=+est",
+        "dl_type=0x894f",
+        "dl_type=0x88e7",
         "dl_vlan=1",
         "mpls",
         "arp",
@@ -86,7 +89,9 @@ fn a_match_survives_every_format_that_is_said_to_carry_it() {
         "icmp6,icmp_type=135",
         "icmp6,icmp_type=136",
     ];
-    for &field in Field::ALL.iter().filter(|field| !field.info().codes.is_empty()) {
+    for &field in
+        Field::ALL.iter().filter(|it| !it.info().codes.is_empty() && it.tlv_index().is_none())
+    {
         let is_met = |text: &&str| {
             field.is_present(&rule(&format!("{text},actions=")).selector.matching.unpack().value)
         };

@@ -35,7 +35,7 @@ pub fn of(data: &[u8]) -> u16 {
 
 /// Turns the pseudo-header's sum at `field` into the checksum of `covered`.
 #[inline]
-pub(crate) fn complete(covered: &mut [u8], field: usize) {
+pub fn complete(covered: &mut [u8], field: usize) {
     let sum = of(covered);
     // To UDP a zero means that there is no checksum; to TCP both forms are the same.
     write16(covered, field, if sum == 0 { 0xffff } else { sum });

@@ -51,6 +51,22 @@ drop_reasons! {
     TooDeep, "too_deep", "tables, groups or recirculations nest too deeply";
     TooManySteps, "too_many_steps", "the packet needs too many lookups or actions";
     ControllerBusy, "controller_busy", "packets go to controllers faster than they can be passed on";
+    CtTableFull, "ct_table_full", "the table of connections is full";
+    CtZoneLimit, "ct_zone_limit", "the zone has as many connections as it may";
+    CtHelper, "ct_helper", "the helper cannot prepare for the connection that the packet announces";
+    NatExhausted, "nat_exhausted", "no address and port of the NAT range is free";
+    BadFragment, "bad_fragment", "the fragment's offset and length fit no datagram";
+    FragmentOverlap, "fragment_overlap", "fragments of the datagram overlap";
+    FragmentLimit, "fragment_limit", "too many fragments wait for the rest of their datagrams";
+    FragmentTimeout, "fragment_timeout", "the rest of the datagram did not arrive in time";
+    BadTunnel, "bad_tunnel", "the tunnel's headers are cut short or malformed";
+    TunnelChecksum, "tunnel_checksum", "the tunnel's UDP or GRE checksum is wrong";
+    CriticalOption, "critical_option", "a critical Geneve option is not in the bridge's TLV table";
+    NoTunnelPort, "no_tunnel_port", "no tunnel port has the packet's addresses and key";
+    TunnelEcn, "tunnel_ecn", "the outer header shows congestion, and the inner one cannot";
+    TunnelPayload, "tunnel_payload", "the tunnel cannot carry such a packet";
+    NoRoute, "no_route", "there is no route to the tunnel's far end";
+    NoNeighbour, "no_neighbour", "the next hop to the tunnel's far end has not answered";
 }
 
 impl fmt::Display for DropReason {

@@ -26,7 +26,7 @@ pub fn read16(data: &[u8], at: usize) -> Option<u16> {
 }
 
 #[inline]
-pub(crate) fn write16(data: &mut [u8], at: usize, value: u16) {
+pub fn write16(data: &mut [u8], at: usize, value: u16) {
     data[at..at + 2].copy_from_slice(&value.to_be_bytes());
 }
 

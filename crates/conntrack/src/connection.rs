@@ -1,0 +1,135 @@
+//! One connection, as plain data.
+
+use flow::action::NatSide;
+
+use crate::helper::Shift;
+use crate::protocol::Peer;
+use crate::{Address, Helper, Millis, Phase, Tuple};
+
+#[derive(Clone, Debug)]
+pub struct Connection {
+    pub original: Tuple,
+    pub mark: u32,
+    pub helper: Option<Helper>,
+    /// Which end's address is translated.
+    pub nat: Option<NatSide>,
+    nat_address: Address,
+    nat_ports: [u16; 2],
+    label: [u64; 2],
+    /// In seconds of the caller's clock.
+    expires: u32,
+    /// The originator and the responder.
+    pub(crate) peers: [Peer; 2],
+    pub(crate) extra: Option<Box<Extra>>,
+}
+
+/// What only connections with a helper, and those related to them, need.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Extra {
+    pub parent: Option<Tuple>,
+    /// The latest connection that the helper saw announced.
+    pub expected: Option<Tuple>,
+    /// How rewritten payloads have moved each peer's sequence numbers.
+    pub shifts: [Shift; 2],
+}
+
+/// How a packet belongs to a connection.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Role {
+    pub reply: bool,
+    /// The packet has been through the connection's translation.
+    pub translated: bool,
+}
+
+impl Connection {
+    pub(crate) fn new(original: Tuple, peers: [Peer; 2]) -> Self {
+        Self {
+            original,
+            mark: 0,
+            helper: None,
+            nat: None,
+            nat_address: Address::default(),
+            nat_ports: [0; 2],
+            label: [0; 2],
+            expires: 0,
+            peers,
+            extra: None,
+        }
+    }
+
+    /// The original direction as it leaves the translation.
+    #[inline(always)]
+    pub(crate) fn translated(&self) -> Tuple {
+        let Some(side) = self.nat else { return self.original };
+        let [source_port, destination_port] = self.nat_ports;
+        Tuple { source_port, destination_port, ..self.original }
+            .with_address(side, self.nat_address)
+    }
+
+    pub(crate) fn translate(&mut self, side: NatSide, to: &Tuple) {
+        self.nat = Some(side);
+        self.nat_address = to.address(side);
+        self.nat_ports = [to.source_port, to.destination_port];
+    }
+
+    #[inline(always)]
+    pub fn reply(&self) -> Tuple {
+        self.translated().reversed()
+    }
+
+    #[inline(always)]
+    pub(crate) fn role(&self, tuple: &Tuple, maybe_translated: bool) -> Option<Role> {
+        let (reply, translated) = if *tuple == self.original {
+            (false, false)
+        } else if *tuple == self.reply() {
+            (true, false)
+        } else if maybe_translated && *tuple == self.translated() {
+            (false, true)
+        } else if maybe_translated && *tuple == self.original.reversed() {
+            (true, true)
+        } else {
+            return None;
+        };
+        Some(Role { reply, translated })
+    }
+
+    #[inline(always)]
+    pub fn label(&self) -> u128 {
+        u128::from(self.label[0]) << 64 | u128::from(self.label[1])
+    }
+
+    #[inline]
+    pub(crate) fn set_label(&mut self, label: u128) {
+        self.label = [(label >> 64) as u64, label as u64];
+    }
+
+    /// The connection whose helper announced this one.
+    #[inline(always)]
+    pub fn parent(&self) -> Option<Tuple> {
+        self.extra.as_ref()?.parent
+    }
+
+    pub fn phases(&self) -> [Phase; 2] {
+        self.peers.map(|peer| peer.phase)
+    }
+
+    pub fn time_left(&self, now: Millis) -> Millis {
+        (Millis::from(self.expires) * 1000).saturating_sub(now)
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_live(&self, now: Millis) -> bool {
+        self.time_left(now) > 0
+    }
+
+    /// Rounds up, so that no connection ends early.
+    #[inline(always)]
+    pub(crate) fn live_for(&mut self, seconds: u32, now: Millis) {
+        self.expires = (now.div_ceil(1000) as u32).saturating_add(seconds);
+    }
+
+    /// Ends it for every thread, even one whose clock lags.
+    pub(crate) fn end(&mut self) {
+        self.expires = 0;
+    }
+}

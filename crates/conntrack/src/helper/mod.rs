@@ -1,0 +1,197 @@
+//! Helpers read a control connection to learn which other connections belong to it.
+
+mod expectations;
+mod ftp;
+
+use packet::layers::IPV6_LEN;
+use packet::layout::{protocol, write16};
+use packet::{DropReason, Packet, checksum};
+
+pub(crate) use expectations::{Expectation, Expectations};
+
+use crate::headers::{self, Headers};
+use crate::nat::{amend, replace};
+use crate::protocol::tcp::{ACK, Segment, not_after};
+use crate::track::Tracker;
+use crate::{Connection, Tuple};
+
+const TCP_CHECKSUM_AT: usize = 16;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Helper {
+    Ftp,
+    Tftp,
+}
+
+impl Helper {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Ftp => "ftp",
+            Self::Tftp => "tftp",
+        }
+    }
+
+    pub(crate) fn suits(self, connection: &Connection) -> bool {
+        connection.original.protocol
+            == if self == Self::Ftp { protocol::TCP } else { protocol::UDP }
+    }
+}
+
+/// How one peer's sequence numbers move because payloads were rewritten to another length.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Shift {
+    /// The sequence number of the latest such segment.
+    at: Option<u32>,
+    before: u32,
+    after: u32,
+}
+
+impl Shift {
+    pub fn exists(&self) -> bool {
+        self.at.is_some()
+    }
+
+    fn of_sequence(&self, number: u32) -> u32 {
+        if self.at.is_some_and(|at| not_after(number, at)) { self.before } else { self.after }
+    }
+
+    /// For a segment from the other peer.
+    pub fn of_acknowledgement(&self, segment: &[u8]) -> u32 {
+        let segment =
+            Segment::parse(segment).filter(|segment| self.exists() && segment.flags & ACK != 0);
+        segment
+            .map_or(0, |segment| self.of_sequence(segment.acknowledged.wrapping_sub(self.before)))
+    }
+
+    /// A retransmission has been counted already.
+    fn grow(&mut self, at: u32, by: u32) {
+        if by != 0 && self.at.is_none_or(|latest| !not_after(at, latest)) {
+            *self = Self { at: Some(at), before: self.after, after: self.after.wrapping_add(by) };
+        }
+    }
+}
+
+impl Tracker<'_> {
+    /// Runs the connection's helper on a packet that has just been given the tuple `to`.
+    #[cold]
+    pub(crate) fn help(
+        &self,
+        connection: &mut Connection,
+        reply: bool,
+        packet: &mut Packet,
+        headers: &Headers,
+        to: &Tuple,
+    ) -> Result<(), DropReason> {
+        if connection.helper == Some(Helper::Ftp) {
+            return self.help_ftp(connection, reply, packet, headers, to);
+        }
+        // The server answers a read or a write request from a port of its choice (RFC 1350).
+        if !reply && matches!(headers.segment(packet).get(8..10), Some([0, 1 | 2])) {
+            self.expect(connection, &headers.tuple, to, [to.source_port].into_iter())?;
+        }
+        Ok(())
+    }
+
+    /// Expects a connection to the source of `from`, which the other end knows as that of `to`, at
+    /// the first of `ports` that is free. Returns that port.
+    fn expect(
+        &self,
+        connection: &mut Connection,
+        from: &Tuple,
+        to: &Tuple,
+        mut ports: impl Iterator<Item = u16>,
+    ) -> Result<u16, DropReason> {
+        let (expectations, parent) = (&self.conntrack.expectations, connection.original);
+        let expectation = Expectation::new(connection, from.reversed(), self.now);
+        let extra = connection.extra.get_or_insert_default();
+        if let Some(earlier) = extra.expected.take() {
+            expectations.withdraw(&earlier, &parent);
+        }
+        let arriving = |port| Tuple { destination_port: port, ..to.reversed() };
+        let port = ports.find(|port| expectations.add(&arriving(*port), &expectation, self.now));
+        extra.expected = port.map(arriving);
+        port.ok_or(DropReason::CtHelper)
+    }
+
+    fn help_ftp(
+        &self,
+        connection: &mut Connection,
+        reply: bool,
+        packet: &mut Packet,
+        headers: &Headers,
+        to: &Tuple,
+    ) -> Result<(), DropReason> {
+        let from = &headers.tuple;
+        let Some(segment) = Segment::parse(headers.segment(packet)) else { return Ok(()) };
+        let (sequence, payload_at) = (segment.sequence, headers.end - segment.payload.len());
+        // An address that is not the sender's would open the firewall for a third party.
+        let offer = ftp::Offer::find(segment.payload, reply)
+            .filter(|offer| offer.address.is_none_or(|address| address == from.ip(from.source)));
+        let mut growth = 0;
+        if let Some(offer) = offer {
+            // Hosts behind one address may offer the same port.
+            let choices = if from.source == to.source { 1 } else { 64 };
+            let listener = Tuple { source_port: offer.port, ..*from };
+            let port =
+                self.expect(connection, &listener, to, (offer.port..=u16::MAX).take(choices))?;
+            if from.source != to.source {
+                if self.reassembled || packet.gso().is_some() {
+                    return Err(DropReason::CtHelper);
+                }
+                let text = offer.text(to.ip(to.source), port);
+                growth = (text.len() as u32).wrapping_sub(offer.place.len() as u32);
+                let place = payload_at + offer.place.start..payload_at + offer.place.end;
+                *packet = splice(packet, headers, place, text.as_bytes())?;
+            }
+        }
+        if let Some(extra) = &mut connection.extra {
+            extra.shifts[usize::from(reply)].grow(sequence, growth);
+            let [own, other] = [reply, !reply].map(|peer| &extra.shifts[usize::from(peer)]);
+            let ack_shift = other.of_acknowledgement(&packet.data()[headers.transport..]);
+            move_numbers(packet, headers, [own.of_sequence(sequence), ack_shift.wrapping_neg()]);
+        }
+        Ok(())
+    }
+}
+
+/// A TCP packet with `text` in place of some of its payload.
+fn splice(
+    packet: &Packet,
+    headers: &Headers,
+    place: std::ops::Range<usize>,
+    text: &[u8],
+) -> Result<Packet, DropReason> {
+    let old = packet.data();
+    let mut frame = [&old[..place.start], text, &old[place.end..headers.end]].concat();
+    let datagram = &mut frame[headers.network..];
+    let len = u16::try_from(datagram.len()).map_err(|_| DropReason::TooLong)?;
+    let (header, segment) = datagram.split_at_mut(headers.transport - headers.network);
+    if headers.tuple.ipv6 {
+        write16(header, 4, len - IPV6_LEN as u16);
+    } else {
+        let change = replace(&mut header[2..4], &len.to_be_bytes());
+        amend(header, 10, change);
+    }
+    let addresses = &header[headers::address_range(headers.tuple.ipv6)];
+    write16(
+        segment,
+        TCP_CHECKSUM_AT,
+        checksum::pseudo_header(addresses, protocol::TCP, segment.len()),
+    );
+    write16(segment, TCP_CHECKSUM_AT, checksum::of(segment));
+    Packet::from_slice(&frame)
+}
+
+/// Adds to the sequence number and to the acknowledgement.
+fn move_numbers(packet: &mut Packet, headers: &Headers, shifts: [u32; 2]) {
+    let partial = packet.offload().is_some();
+    let segment = &mut packet.data_mut()[headers.transport..];
+    for (word, shift) in (1..).zip(shifts).filter(|(_, shift)| *shift != 0) {
+        let place = &mut segment.as_chunks_mut().0[word];
+        let moved = u32::from_be_bytes(*place).wrapping_add(shift);
+        let change = replace(place, &moved.to_be_bytes());
+        if !partial {
+            amend(segment, TCP_CHECKSUM_AT, change);
+        }
+    }
+}

@@ -1,0 +1,61 @@
+//! What is asked of the tracker for a packet, and what it answers.
+
+use std::ops::{BitAnd, BitOr, Not};
+
+use flow::action::Nat;
+use flow::field::ct_state;
+use packet::DropReason;
+
+use crate::{Helper, Tuple};
+
+/// New values for some bits.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Masked<T> {
+    pub value: T,
+    pub mask: T,
+}
+
+impl<T: Copy + BitAnd<Output = T> + BitOr<Output = T> + Not<Output = T>> Masked<T> {
+    #[inline]
+    pub(crate) fn over(self, old: T) -> T {
+        old & !self.mask | self.value & self.mask
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Request {
+    pub zone: u16,
+    /// Remember the connection if it is new, and store the mark and the label.
+    pub commit: bool,
+    /// Replace a connection that was opened from the other side.
+    pub force: bool,
+    pub mark: Masked<u32>,
+    pub label: Masked<u128>,
+    pub nat: Option<Nat>,
+    pub helper: Option<Helper>,
+    /// An earlier request in this zone may have translated the packet.
+    pub translated: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Tracked {
+    /// Bits of [`ct_state`].
+    pub state: u8,
+    pub mark: u32,
+    pub label: u128,
+    /// The packet that opened the connection, or that opened its parent. None if invalid.
+    pub original: Option<Tuple>,
+}
+
+impl Tracked {
+    pub(crate) const INVALID: Self =
+        Self { state: ct_state::TRACKED | ct_state::INVALID, mark: 0, label: 0, original: None };
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Pass(Tracked),
+    Drop(DropReason),
+    /// For [`Conntrack::track_fragment`](crate::Conntrack::track_fragment).
+    Fragment,
+}

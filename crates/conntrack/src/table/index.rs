@@ -1,0 +1,153 @@
+//! One shard's map from hashes to slots. Any thread reads it without a lock while one changes it.
+//!
+//! An entry never moves, so a reader cannot miss it. Growing copies the entries to a new level and
+//! leaves the old one for readers that are still in it, which at most doubles the memory.
+
+use std::sync::OnceLock;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+
+const WAYS: usize = 7;
+/// The average number of entries in a bucket at which the index grows.
+const LOAD: usize = 5;
+const FIRST_BUCKETS: usize = 16;
+const LEVELS: usize = 16;
+const EMPTY: u64 = 0;
+
+#[derive(Default)]
+#[repr(align(64))]
+struct Bucket {
+    /// The hash in the high half, and one more than the slot in the low half.
+    entries: [AtomicU64; WAYS],
+    /// How many entries found this bucket full and went on to the next.
+    passed: AtomicU64,
+}
+
+#[derive(Default)]
+pub(super) struct Index {
+    level: AtomicUsize,
+    levels: [OnceLock<Box<[Bucket]>>; LEVELS],
+}
+
+/// The right to change an index.
+#[derive(Default)]
+pub(super) struct Writer {
+    pub len: usize,
+}
+
+fn entry(hash: u32, slot: u32) -> u64 {
+    u64::from(hash) << 32 | u64::from(slot + 1)
+}
+
+/// The buckets in the order in which an entry tries them.
+#[inline(always)]
+fn probes(buckets: &[Bucket], hash: u32) -> impl Iterator<Item = &Bucket> {
+    (0..buckets.len()).map(move |step| &buckets[(hash as usize + step) & (buckets.len() - 1)])
+}
+
+fn place(buckets: &[Bucket], entry: u64) {
+    for bucket in probes(buckets, (entry >> 32) as u32) {
+        match bucket.entries.iter().find(|way| way.load(Relaxed) == EMPTY) {
+            Some(way) => return way.store(entry, Release),
+            None => bucket.passed.store(bucket.passed.load(Relaxed) + 1, Release),
+        }
+    }
+}
+
+impl Index {
+    #[inline(always)]
+    fn buckets(&self) -> &[Bucket] {
+        self.levels[self.level.load(Acquire) % LEVELS].get().map_or(&[], |buckets| buckets)
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, hash: u32) {
+        if let Some(bucket) = probes(self.buckets(), hash).next() {
+            packet::prefetch(bucket);
+        }
+    }
+
+    /// Offers `accept` the slots that were entered under `hash`, until it takes one.
+    #[inline(always)]
+    pub fn find<T>(&self, hash: u32, mut accept: impl FnMut(u32) -> Option<T>) -> Option<T> {
+        for bucket in probes(self.buckets(), hash) {
+            // Without a branch for each way, which the processor could not predict.
+            let mut ways = (bucket.entries.iter().enumerate()).fold(0u32, |ways, (way, entry)| {
+                ways | u32::from((entry.load(Relaxed) >> 32) as u32 == hash) << way
+            });
+            while let Some(entry) = bucket.entries.get(ways.trailing_zeros() as usize) {
+                let slot = (entry.load(Acquire) as u32).checked_sub(1);
+                if let Some(found) = slot.and_then(&mut accept) {
+                    return Some(found);
+                }
+                ways &= ways - 1;
+            }
+            if bucket.passed.load(Acquire) == 0 {
+                break;
+            }
+        }
+        None
+    }
+
+    pub fn insert(&self, writer: &mut Writer, hash: u32, slot: u32) {
+        if writer.len >= LOAD * self.buckets().len() {
+            self.grow();
+        }
+        place(self.buckets(), entry(hash, slot));
+        writer.len += 1;
+    }
+
+    pub fn remove(&self, writer: &mut Writer, hash: u32, slot: u32) {
+        let wanted = entry(hash, slot);
+        for bucket in probes(self.buckets(), hash) {
+            if let Some(way) = bucket.entries.iter().find(|way| way.load(Relaxed) == wanted) {
+                way.store(EMPTY, Release);
+                writer.len -= 1;
+                return;
+            }
+            bucket.passed.store(bucket.passed.load(Relaxed) - 1, Release);
+        }
+    }
+
+    #[cold]
+    fn grow(&self) {
+        let old = self.buckets();
+        let level = self.level.load(Relaxed) + usize::from(!old.is_empty());
+        let new: Box<[Bucket]> = (0..FIRST_BUCKETS << level).map(|_| Bucket::default()).collect();
+        let entries = old.iter().flat_map(|bucket| &bucket.entries).map(|way| way.load(Relaxed));
+        entries.filter(|entry| *entry != EMPTY).for_each(|entry| place(&new, entry));
+        self.levels[level].get_or_init(|| new);
+        self.level.store(level, Release);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn agrees_with_a_plain_list() {
+        let mut rng = fastrand::Rng::with_seed(7);
+        let (index, mut writer, mut plain) = (Index::default(), Writer::default(), Vec::new());
+        for slot in 0..4000 {
+            // Few hashes, close together, so that buckets overflow.
+            let hash = rng.u32(..150) * 3;
+            if rng.u8(..3) == 0 && !plain.is_empty() {
+                let (hash, slot) = plain.swap_remove(rng.usize(..plain.len()));
+                index.remove(&mut writer, hash, slot);
+            } else {
+                index.insert(&mut writer, hash, slot);
+                plain.push((hash, slot));
+            }
+            let mut found = Vec::new();
+            index.find(hash, |slot| {
+                found.push((hash, slot));
+                None::<()>
+            });
+            let mut expected: Vec<_> = plain.iter().copied().filter(|e| e.0 == hash).collect();
+            found.sort_unstable();
+            expected.sort_unstable();
+            assert_eq!((found, writer.len), (expected, plain.len()));
+        }
+    }
+}

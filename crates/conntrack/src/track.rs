@@ -1,0 +1,294 @@
+//! A batch's way through the tracker.
+
+use arrayvec::ArrayVec;
+use flow::field::ct_state;
+use packet::{BATCH, DropReason, Packet};
+
+use crate::connection::{Extra, Role};
+use crate::headers::{Headers, Unfit};
+use crate::helper::Expectation;
+use crate::protocol::{self, Arrival, Progress};
+use crate::table::{Found, Refusal};
+use crate::timeouts::InForce;
+use crate::{Connection, Conntrack, Millis, Request, Tracked, Verdict, nat};
+
+/// What holds for all packets of a batch.
+pub(crate) struct Tracker<'a> {
+    pub conntrack: &'a Conntrack,
+    pub now: Millis,
+    /// The packets are datagrams whose fragments will be sent on, so their length must stay.
+    pub reassembled: bool,
+    policies: InForce,
+    liberal: bool,
+}
+
+impl Conntrack {
+    /// Tracks up to a batch of packets, in order, each as the request of its position says.
+    ///
+    /// One round over the batch starts loading the index buckets, the next one the connections, and
+    /// the last one finds both in the processor's cache.
+    #[inline]
+    pub fn track<'r>(
+        &self,
+        packets: &mut [Packet],
+        request: impl Fn(usize) -> &'r Request,
+        now: Millis,
+        mut answer: impl FnMut(usize, Verdict),
+    ) {
+        let mut parsed = ArrayVec::<_, BATCH>::new();
+        for (lane, packet) in packets.iter().enumerate() {
+            parsed.push(Headers::parse(packet, request(lane).zone).map(|headers| {
+                let hash = self.table.hash(&headers.tuple);
+                self.table.prefetch_bucket(hash);
+                (headers, hash, None)
+            }));
+        }
+        for (_, hash, guess) in parsed.iter_mut().flatten() {
+            *guess = self.table.prefetch_connection(*hash);
+        }
+        let tracker = Tracker::new(self, now);
+        for (lane, (packet, parsed)) in packets.iter_mut().zip(&parsed).enumerate() {
+            let verdict = match parsed {
+                Ok((headers, hash, guess)) => tracker
+                    .track(packet, headers, *hash, *guess, request(lane))
+                    .map_or_else(Verdict::Drop, Verdict::Pass),
+                Err(Unfit::Invalid) => Verdict::Pass(Tracked::INVALID),
+                Err(Unfit::Fragment) => Verdict::Fragment,
+            };
+            answer(lane, verdict);
+        }
+    }
+}
+
+/// The answer for a packet of `connection`.
+#[inline(always)]
+fn describe(connection: &Connection, state: u8) -> Tracked {
+    Tracked {
+        state: state | ct_state::TRACKED,
+        mark: connection.mark,
+        label: connection.label(),
+        original: (state & ct_state::INVALID == 0)
+            .then(|| connection.parent().unwrap_or(connection.original)),
+    }
+}
+
+#[inline]
+fn store_marks(connection: &mut Connection, request: &Request) {
+    connection.mark = request.mark.over(connection.mark);
+    connection.set_label(request.label.over(connection.label()));
+    connection.helper =
+        connection.helper.or(request.helper.filter(|helper| helper.suits(connection)));
+}
+
+impl<'a> Tracker<'a> {
+    #[inline]
+    pub fn new(conntrack: &'a Conntrack, now: Millis) -> Self {
+        let (policies, liberal) = (conntrack.policies.load(), conntrack.is_liberal());
+        Self { conntrack, now, reassembled: false, policies, liberal }
+    }
+
+    #[inline(always)]
+    pub fn track(
+        &self,
+        packet: &mut Packet,
+        headers: &Headers,
+        hash: u64,
+        guess: Option<u32>,
+        request: &Request,
+    ) -> Result<Tracked, DropReason> {
+        let found = guess
+            .and_then(|slot| self.conntrack.table.check(slot, &headers.tuple, false, self.now));
+        match found.and_then(|found| self.follow(found, packet, headers, request)) {
+            Some(answer) => answer,
+            None => self.search_or_open(packet, headers, hash, request),
+        }
+    }
+
+    #[inline(never)]
+    fn search_or_open(
+        &self,
+        packet: &mut Packet,
+        headers: &Headers,
+        hash: u64,
+        request: &Request,
+    ) -> Result<Tracked, DropReason> {
+        // With new addresses to give, a translated packet starts a connection of its own.
+        let translated =
+            request.translated && !request.nat.as_ref().is_some_and(nat::has_addresses);
+        loop {
+            let found = self.conntrack.table.find(hash, &headers.tuple, translated, self.now);
+            let answer = (found.and_then(|found| self.follow(found, packet, headers, request)))
+                .or_else(|| self.open(packet, headers, request).transpose());
+            if let Some(answer) = answer {
+                return answer;
+            }
+        }
+    }
+
+    /// Handles a packet of a known connection. None if the packet ends it, to start another.
+    #[inline(always)]
+    fn follow(
+        &self,
+        found: Found,
+        packet: &mut Packet,
+        headers: &Headers,
+        request: &Request,
+    ) -> Option<Result<Tracked, DropReason>> {
+        let Found { mut connection, role, slot } = found;
+        let state = match request.force && role.reply && !headers.is_error {
+            true => None,
+            false => self.advance(&mut connection, role, packet, headers),
+        };
+        let Some(state) = state else {
+            connection.end();
+            drop(connection);
+            self.conntrack.sweep(slot..slot + 1, self.now, |_| true);
+            return None;
+        };
+        if request.commit {
+            store_marks(&mut connection, request);
+        }
+        let translated = self.deliver(&mut connection, role, state, packet, headers, request);
+        Some(translated.map(|nat_state| describe(&connection, state | nat_state)))
+    }
+
+    /// Brings the connection's state up to date, and returns the packet's.
+    #[inline(always)]
+    fn advance(
+        &self,
+        connection: &mut Connection,
+        role: Role,
+        packet: &Packet,
+        headers: &Headers,
+    ) -> Option<u8> {
+        let direction = if role.reply { ct_state::REPLY } else { 0 };
+        if headers.is_error {
+            return Some(ct_state::RELATED | direction);
+        }
+        let segment = headers.segment(packet);
+        let mut arrival =
+            Arrival { segment, reply: role.reply, liberal: self.liberal, ack_shift: 0 };
+        let mut related = 0;
+        if let Some(extra) = &connection.extra {
+            related = if extra.parent.is_some() { ct_state::RELATED } else { 0 };
+            arrival.ack_shift = extra.shifts[usize::from(!role.reply)].of_acknowledgement(segment);
+            if role.translated && extra.shifts.iter().any(|shift| shift.exists()) {
+                // Its numbers have been moved, and it was judged before that.
+                return Some(ct_state::ESTABLISHED | direction | related);
+            }
+        }
+        let (state, timeout) =
+            match protocol::advance(&headers.tuple, &mut connection.peers, &arrival) {
+                Progress::Established(timeout) => (ct_state::ESTABLISHED | direction, timeout),
+                Progress::New(timeout) => (ct_state::NEW, timeout),
+                Progress::Tolerated => return Some(ct_state::ESTABLISHED | direction | related),
+                Progress::Knock => return Some(ct_state::NEW | related),
+                Progress::Invalid => return Some(ct_state::INVALID),
+                Progress::Reopens => return None,
+            };
+        connection.live_for(self.policies.seconds(headers.tuple.zone, timeout), self.now);
+        Some(state | related)
+    }
+
+    /// Translates the packet and runs the helper. Returns the state bit of the translation.
+    #[inline(always)]
+    fn deliver(
+        &self,
+        connection: &mut Connection,
+        role: Role,
+        state: u8,
+        packet: &mut Packet,
+        headers: &Headers,
+        request: &Request,
+    ) -> Result<u8, DropReason> {
+        let side = connection.nat.map(|side| nat::side_of_packet(side, role.reply));
+        let mut to = headers.tuple;
+        if let Some(side) = side {
+            if role.translated {
+                return Ok(nat::state(side));
+            }
+            if request.nat.is_none() {
+                return Ok(0);
+            }
+            to = if role.reply { connection.original.reversed() } else { connection.translated() };
+            if to != headers.tuple {
+                nat::rewrite(packet, headers, side, &to);
+            }
+        }
+        if connection.helper.is_some() && !headers.is_error && state != ct_state::INVALID {
+            self.help(connection, role.reply, packet, headers, &to)?;
+        }
+        Ok(side.map_or(0, nat::state))
+    }
+
+    /// Handles a packet of no known connection. None if another thread has just added one.
+    fn open(
+        &self,
+        packet: &mut Packet,
+        headers: &Headers,
+        request: &Request,
+    ) -> Result<Option<Tracked>, DropReason> {
+        let opening =
+            (!headers.is_error).then(|| protocol::open(&headers.tuple, headers.segment(packet)));
+        let Some((peers, timeout)) = opening.flatten() else { return Ok(Some(Tracked::INVALID)) };
+        let mut connection = Connection::new(headers.tuple, peers);
+        let expectation = self.conntrack.expectations.find(&headers.tuple, self.now);
+        let mut state = ct_state::NEW;
+        if let Some(expectation) = &expectation {
+            state |= ct_state::RELATED;
+            connection.mark = expectation.mark;
+            connection.set_label(expectation.label);
+            connection.extra =
+                Some(Box::new(Extra { parent: Some(expectation.parent), ..Extra::default() }));
+        }
+        if !request.commit {
+            return Ok(Some(describe(&connection, state)));
+        }
+        store_marks(&mut connection, request);
+        connection.live_for(self.policies.seconds(request.zone, timeout), self.now);
+        self.conntrack.limits.reserve(request.zone)?;
+        if let Err(refusal) = self.insert(&mut connection, request, expectation.as_ref()) {
+            self.conntrack.limits.release(request.zone);
+            return match refusal {
+                Refusal::Exists => Ok(None),
+                Refusal::ReplyTaken => Err(DropReason::NatExhausted),
+                Refusal::Full => Err(DropReason::CtTableFull),
+            };
+        }
+        if let Some(expectation) = expectation {
+            self.conntrack.expectations.withdraw(&headers.tuple, &expectation.parent);
+        }
+        // What a helper learns must go to the connection in the table, not to this copy.
+        let table = &self.conntrack.table;
+        let mut stored = (connection.helper)
+            .and_then(|_| table.find(table.hash(&headers.tuple), &headers.tuple, false, self.now));
+        let connection = stored.as_mut().map_or(&mut connection, |found| &mut found.connection);
+        let role = Role { reply: false, translated: false };
+        let nat_state = self.deliver(connection, role, state, packet, headers, request)?;
+        Ok(Some(describe(connection, state | nat_state)))
+    }
+
+    /// Adds a connection, with the first translation whose replies no other connection claims.
+    fn insert(
+        &self,
+        connection: &mut Connection,
+        request: &Request,
+        expectation: Option<&Expectation>,
+    ) -> Result<(), Refusal> {
+        let (table, original) = (&self.conntrack.table, connection.original);
+        let Some(nat) = &request.nat else { return table.insert(connection, self.now) };
+        if let Some((side, to)) = expectation.and_then(|expected| expected.translation(&original)) {
+            connection.translate(side, &to);
+            return table.insert(connection, self.now);
+        }
+        let Some(side) = nat.side else { return table.insert(connection, self.now) };
+        for to in nat::candidates(nat, side, original) {
+            connection.translate(side, &to);
+            match table.insert(connection, self.now) {
+                Err(Refusal::ReplyTaken) => {}
+                result => return result,
+            }
+        }
+        Err(Refusal::ReplyTaken)
+    }
+}

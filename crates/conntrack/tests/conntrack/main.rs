@@ -1,0 +1,6 @@
+mod fragments;
+mod helpers;
+mod lab;
+mod limits;
+mod nat;
+mod states;

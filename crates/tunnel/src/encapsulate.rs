@@ -1,0 +1,217 @@
+//! Headers that are built once for a megaflow, and completed for each packet.
+
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+use packet::layers::{IPV4_LEN, IPV6_LEN};
+use packet::layout::{ETH_HEADER, Layout, eth_type, protocol, write16};
+use packet::{DropReason, Packet, checksum};
+
+use crate::format::{ETHERNET, erspan, geneve, gre, gtpu, ip, vxlan};
+use crate::{BarePayload, Config, GRE, Kind, Mac, Metadata, Millis, Protocol, flags};
+
+pub(crate) const UDP_HEADER: usize = 8;
+
+/// A tunnel port's count of the packets that it has numbered. Clones share it.
+#[derive(Clone, Debug, Default)]
+pub struct Sequence(Arc<AtomicU32>);
+
+impl PartialEq for Sequence {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+impl Eq for Sequence {}
+
+impl Hash for Sequence {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        Arc::as_ptr(&self.0).hash(state);
+    }
+}
+
+/// The UDP source ports that flows are spread over.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct SourcePorts {
+    pub min: u16,
+    pub max: u16,
+}
+
+impl Default for SourcePorts {
+    fn default() -> Self {
+        Self { min: 32768, max: 61000 }
+    }
+}
+
+impl SourcePorts {
+    /// The same for all packets of a flow.
+    #[inline]
+    fn choose(self, frame: &[u8]) -> u16 {
+        let mix = |hash: u64, word: &[u8; 4]| {
+            (hash.rotate_left(29) ^ u64::from(u32::from_ne_bytes(*word)))
+                .wrapping_mul(0x9e37_79b9_7f4a_7c15)
+        };
+        let absorb = |hash: u64, bytes: Option<&[u8]>| {
+            bytes.unwrap_or_default().as_chunks().0.iter().fold(hash, mix)
+        };
+        let hash = match Layout::of(frame) {
+            Some(layout) => {
+                let ports = layout
+                    .checksum_offset()
+                    .and_then(|_| frame.get(layout.transport..layout.transport + 4));
+                absorb(absorb(layout.protocol.into(), frame.get(layout.addresses())), ports)
+            }
+            None => absorb(0, frame.get(..12)),
+        };
+        self.min + (((hash >> 32) * (u64::from(self.max - self.min) + 1)) >> 32) as u16
+    }
+}
+
+/// What a header needs besides its port's options and the packet's metadata.
+pub struct Framing<'a> {
+    /// The destination and the source.
+    pub macs: [Mac; 2],
+    /// The Ethernet type of a packet that goes without its Ethernet header.
+    pub bare: Option<u16>,
+    /// Geneve options, as on the wire.
+    pub options: &'a [u8],
+    pub sequence: &'a Sequence,
+    pub source_ports: SourcePorts,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Encapsulation {
+    pub metadata: Metadata,
+    pub kind: Kind,
+    pub(crate) header: Box<[u8]>,
+    /// Where the outer IP header ends.
+    pub(crate) transport: usize,
+    bare: bool,
+    sequence: Option<Sequence>,
+    source_ports: SourcePorts,
+}
+
+impl Encapsulation {
+    pub fn new(config: &Config, metadata: Metadata, framing: Framing) -> Result<Self, DropReason> {
+        let mut header = Vec::new();
+        let kind = config.kind;
+        metadata.ip_header(if kind.is_udp() { protocol::UDP } else { GRE }).write(
+            &mut header,
+            framing.macs,
+            0,
+        );
+        let transport = header.len();
+        if kind.is_udp() {
+            ip::write_udp(&mut header, 0, config.listener.port, 0);
+        }
+        write_tunnel_header(&mut header, config, &metadata, &framing)
+            .ok_or(DropReason::TunnelPayload)?;
+        Ok(Self {
+            metadata,
+            kind,
+            header: header.into(),
+            transport,
+            bare: framing.bare.is_some(),
+            sequence: (config.sequence || kind.is_erspan()).then(|| framing.sequence.clone()),
+            source_ports: framing.source_ports,
+        })
+    }
+
+    /// The outer headers of a packet with no payload.
+    pub fn sample(&self) -> Vec<u8> {
+        let mut frame = self.header.to_vec();
+        ip::set_length(&mut frame[ETH_HEADER..], (self.header.len() - self.transport) as u16, 0);
+        frame
+    }
+
+    /// By how much a packet gets longer.
+    pub fn growth(&self) -> usize {
+        self.header.len() - if self.bare { ETH_HEADER } else { 0 }
+    }
+
+    /// IPv6 has no header checksum, so UDP must have one.
+    #[inline]
+    pub(crate) fn has_checksum(&self) -> bool {
+        self.metadata.has(flags::CHECKSUM)
+            || self.kind.is_udp() && self.metadata.destination.is_ipv6()
+    }
+
+    /// The packet must be [finished](Packet::finish). `id` numbers packets that may be fragmented.
+    #[inline]
+    pub fn apply(&self, packet: &mut Packet, id: u16, now: Millis) -> Result<(), DropReason> {
+        let source_port = self.kind.is_udp().then(|| self.source_ports.choose(packet.data()));
+        packet.insert(0, self.growth())?;
+        let frame = packet.data_mut();
+        frame[..self.header.len()].copy_from_slice(&self.header);
+        let (outer, body) = frame.split_at_mut(self.transport);
+        let outer = &mut outer[ETH_HEADER..];
+        u16::try_from(body.len() + IPV4_LEN).map_err(|_| DropReason::TooLong)?;
+        let len = body.len() as u16;
+        ip::set_length(outer, len, if self.metadata.has(flags::DONT_FRAGMENT) { 0 } else { id });
+        let number = self.sequence.as_ref().map(|sequence| sequence.0.fetch_add(1, Relaxed));
+        let Some(source_port) = source_port else {
+            self.complete_gre(body, number, now);
+            return Ok(());
+        };
+        write16(body, 0, source_port);
+        write16(body, 4, len);
+        if self.kind == Kind::Gtpu {
+            let message = &mut body[UDP_HEADER..];
+            write16(message, gtpu::LENGTH_AT, len - (UDP_HEADER + gtpu::LEN) as u16);
+            number.into_iter().for_each(|number| write16(message, gtpu::LEN, number as u16));
+        }
+        if self.has_checksum() {
+            let addresses = &outer[if outer.len() == IPV6_LEN { 8 } else { 12 }..];
+            write16(body, 6, checksum::pseudo_header(addresses, protocol::UDP, body.len()));
+            checksum::complete(body, 6);
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn complete_gre(&self, body: &mut [u8], number: Option<u32>, now: Millis) {
+        let mut write32 =
+            |at: usize, word: u32| body[at..at + 4].copy_from_slice(&word.to_be_bytes());
+        if let Some(number) = number {
+            let last_word = self.header.len() - self.transport - 4;
+            write32(if self.kind.is_erspan() { erspan::SEQUENCE_AT } else { last_word }, number);
+        }
+        if self.metadata.erspan.version == 2 {
+            // In units of 100 microseconds.
+            write32(erspan::TIMESTAMP_AT, (now * 10) as u32);
+        }
+        if self.has_checksum() {
+            write16(body, gre::CHECKSUM_AT, checksum::of(body));
+        }
+    }
+}
+
+/// None if the tunnel cannot carry such a packet.
+fn write_tunnel_header(
+    out: &mut Vec<u8>,
+    config: &Config,
+    metadata: &Metadata,
+    framing: &Framing,
+) -> Option<()> {
+    let payload = framing.bare.unwrap_or(ETHERNET);
+    let is_ip = matches!(payload, eth_type::IPV4 | eth_type::IPV6);
+    match config.listener.protocol {
+        Protocol::Vxlan => vxlan::write(out, metadata, config.gpe, payload),
+        Protocol::Geneve => geneve::write(out, metadata, payload, framing.options),
+        Protocol::Gre if config.kind.is_erspan() => {
+            erspan::write(out, metadata).filter(|()| payload == ETHERNET)
+        }
+        Protocol::Gre => {
+            let key = metadata.has(flags::KEY).then_some(metadata.id as u32);
+            gre::write(out, metadata.has(flags::CHECKSUM), key, config.sequence, payload);
+            Some(())
+        }
+        Protocol::Gtpu => is_ip.then(|| gtpu::write(out, metadata, config.sequence)),
+        Protocol::Bare(BarePayload::Ip) => is_ip.then_some(()),
+        Protocol::Bare(BarePayload::Mpls) => {
+            matches!(payload, eth_type::MPLS | eth_type::MPLS_MULTICAST).then_some(())
+        }
+        Protocol::Bare(BarePayload::EthType(kind)) => (kind == payload).then_some(()),
+    }
+}

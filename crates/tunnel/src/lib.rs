@@ -1,0 +1,27 @@
+//! Tunnels without I/O: their options, their headers, and the underlay's routes and neighbours.
+#![forbid(unsafe_code)]
+
+mod config;
+mod decapsulate;
+mod encapsulate;
+mod format;
+mod kind;
+mod metadata;
+mod neighbours;
+mod routes;
+mod text;
+
+pub use config::{Choice, Config, ErspanConfig, Inherited, PacketMode, SECURITY_OPTIONS};
+pub use decapsulate::decapsulate;
+pub use encapsulate::{Encapsulation, Framing, Sequence, SourcePorts};
+pub use format::geneve::{GeneveOption, MAX_OPTIONS, options};
+pub use format::ip::{IpHeader, write_udp};
+pub use kind::{BarePayload, GRE, Kind, Listener, Protocol};
+pub use metadata::{Erspan, Metadata, flags};
+pub use neighbours::{MAX_AGING, Neighbour, Neighbours, solicitation};
+pub use routes::{Prefix, Route, Routes};
+pub use text::{FramedText, MetadataText};
+
+pub type Mac = [u8; 6];
+/// Milliseconds on any clock that does not go back.
+pub type Millis = u64;

@@ -1,0 +1,154 @@
+//! Tunnel headers as datapath actions print them.
+
+use std::fmt::{self, Display, Formatter};
+use std::net::IpAddr;
+
+use flow::text::{Hex, Mac};
+use packet::layout::read16;
+
+use crate::encapsulate::UDP_HEADER;
+use crate::format::erspan::SESSION;
+use crate::{Encapsulation, Erspan, Kind, flags, options};
+
+/// `tunnel(...)`: what is asked of a stack that builds the headers itself. The flag says whether the
+/// source address was asked for too.
+pub struct MetadataText<'a>(pub &'a Encapsulation, pub bool);
+
+/// `header(...)`: the headers themselves.
+pub struct FramedText<'a>(pub &'a Encapsulation);
+
+impl Encapsulation {
+    /// The header after IP's and UDP's.
+    fn own_header(&self) -> &[u8] {
+        &self.header[self.transport + if self.kind.is_udp() { UDP_HEADER } else { 0 }..]
+    }
+
+    fn word(&self, at: usize) -> u16 {
+        read16(&self.header, at).unwrap_or(0)
+    }
+
+    fn geneve_options(&self) -> Option<String> {
+        let raw = self
+            .own_header()
+            .get(8..)
+            .filter(|raw| self.kind == Kind::Geneve && !raw.is_empty())?;
+        let describe = |option: crate::GeneveOption| {
+            let digits: String = option.data.iter().map(|byte| format!("{byte:02x}")).collect();
+            let value = match digits.trim_start_matches('0') {
+                _ if digits.is_empty() => String::new(),
+                "" => ",0".to_owned(),
+                digits => format!(",0x{digits}"),
+            };
+            format!(
+                "{{class={},type={},len={}{value}}}",
+                Hex(option.class),
+                Hex(option.kind),
+                option.data.len()
+            )
+        };
+        Some(options(raw).map(describe).collect())
+    }
+}
+
+impl Display for MetadataText<'_> {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        let (this, metadata) = (self.0, &self.0.metadata);
+        let family = if metadata.destination.is_ipv6() { "ipv6_" } else { "" };
+        let Erspan { version, index, direction, hardware } = metadata.erspan;
+        let names = [
+            (flags::OAM, "oam"),
+            (flags::DONT_FRAGMENT, "df"),
+            (flags::CHECKSUM, "csum"),
+            (flags::KEY, "key"),
+        ];
+        let set: Vec<_> =
+            names.iter().filter(|(flag, _)| metadata.has(*flag)).map(|(_, name)| *name).collect();
+        let parts = [
+            metadata.has(flags::KEY).then(|| format!("tun_id={:#x}", metadata.id)),
+            self.1.then(|| format!("{family}src={}", metadata.source)),
+            Some(format!("{family}dst={}", metadata.destination)),
+            (metadata.tos != 0).then(|| format!("tos={:#x}", metadata.tos)),
+            Some(format!("ttl={}", metadata.ttl)),
+            this.kind.is_udp().then(|| format!("tp_dst={}", this.word(this.transport + 2))),
+            (metadata.gbp_id != 0 || metadata.gbp_flags != 0).then(|| {
+                format!("vxlan(gbp(id={},flags={}))", metadata.gbp_id, Hex(metadata.gbp_flags))
+            }),
+            this.geneve_options().map(|options| format!("geneve({options})")),
+            (version == 1).then(|| format!("erspan(ver=1,idx={})", Hex(index))),
+            (version == 2).then(|| format!("erspan(ver=2,dir={direction},hwid={})", Hex(hardware))),
+            (!set.is_empty()).then(|| format!("flags({})", set.join("|"))),
+        ];
+        write!(f, "tunnel({})", parts.into_iter().flatten().collect::<Vec<_>>().join(","))
+    }
+}
+
+impl Display for FramedText<'_> {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        let (this, metadata) = (self.0, &self.0.metadata);
+        let [to, from] = [0, 6].map(|at| Mac(std::array::from_fn(|index| this.header[at + index])));
+        write!(f, "header(size={},type={},", this.header.len(), this.kind.number())?;
+        write!(f, "eth(dst={to},src={from},dl_type={:#06x}),", this.word(12))?;
+        let (source, tos, ttl) = (metadata.source, metadata.tos, metadata.ttl);
+        let protocol = if this.kind.is_udp() { 17 } else { crate::GRE };
+        match metadata.destination {
+            IpAddr::V4(to) => {
+                let (tos, frag) = (Hex(tos), this.word(20));
+                write!(
+                    f,
+                    "ipv4(src={source},dst={to},proto={protocol},tos={tos},ttl={ttl},frag={frag:#x})"
+                )?
+            }
+            IpAddr::V6(to) => write!(
+                f,
+                "ipv6(src={source},dst={to},label=0,proto={protocol},tclass={tos:#x},hlimit={ttl})"
+            )?,
+        }
+        if this.kind.is_udp() {
+            let checksum = if this.has_checksum() { 0xffff } else { 0 };
+            write!(f, ",udp(src=0,dst={},csum={checksum:#x})", this.word(this.transport + 2))?;
+        }
+        write_own_header(f, this)?;
+        f.write_str(")")
+    }
+}
+
+fn write_own_header(f: &mut Formatter, this: &Encapsulation) -> fmt::Result {
+    let (metadata, header) = (&this.metadata, this.own_header());
+    let half = |at| read16(header, at).unwrap_or(0);
+    let (key, Erspan { version, index, direction, hardware }) =
+        (metadata.id as u32, metadata.erspan);
+    let when = |is_set: bool, text: &'static str| if is_set { text } else { "" };
+    match this.kind {
+        Kind::BareUdp => Ok(()),
+        Kind::Vxlan => {
+            let bits = u32::from(half(0)) << 16 | u32::from(half(2));
+            write!(f, ",vxlan(flags={bits:#x},vni={:#x})", key & 0xff_ffff)
+        }
+        Kind::Geneve => {
+            let (oam, critical) =
+                (when(header[1] & 0x80 != 0, "oam,"), when(header[1] & 0x40 != 0, "crit,"));
+            let options = this.geneve_options().map(|options| format!(",options({options})"));
+            write!(
+                f,
+                ",geneve({oam}{critical}vni={:#x}{})",
+                key & 0xff_ffff,
+                options.unwrap_or_default()
+            )
+        }
+        Kind::Gtpu => {
+            write!(f, ",gtpu(flags={:#x},msgtype={},teid={key:#x})", header[0], header[1])
+        }
+        Kind::Gre | Kind::Ip6Gre => {
+            write!(f, ",gre((flags={:#x},proto={:#x})", half(0), half(2))?;
+            f.write_str(when(metadata.has(flags::CHECKSUM), ",csum=0x0"))?;
+            if metadata.has(flags::KEY) {
+                write!(f, ",key={key:#x}")?;
+            }
+            write!(f, "{})", when(half(0) & 0x1000 != 0, ",seq=0x0"))
+        }
+        _ if version == 1 => write!(f, ",erspan(ver=1,sid={:#x},idx={index:#x})", key & SESSION),
+        _ => {
+            write!(f, ",erspan(ver=2,sid={:#x},dir={direction},hwid={hardware:#x})", key & SESSION)
+        }
+    }
+}

@@ -1,0 +1,210 @@
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+use packet::{DropReason, Packet};
+use tunnel::*;
+
+/// UDP from 10.0.0.1 to 10.0.0.2.
+const INNER: &str =
+    "02000000000202000000000108004500001e00000000401166cd0a0000010a00000212340035000a0000abcd";
+const OPTION: [u8; 8] = [1, 2, 0x80, 1, 0, 0, 0, 9];
+
+fn bytes(hex: &str) -> Vec<u8> {
+    flow::text::parse_hex_bytes(hex).unwrap()
+}
+
+fn config(text: &str) -> Result<Config, String> {
+    let (kind, options) = text.split_once(' ').unwrap_or((text, ""));
+    let pairs = "remote_ip=flow"
+        .split(' ')
+        .chain(options.split(' '))
+        .filter_map(|pair| pair.split_once('='));
+    Config::parse(
+        Kind::from_name(kind).unwrap(),
+        &pairs.map(|(key, value)| (key.into(), value.into())).collect(),
+    )
+}
+
+fn metadata(config: &Config, ends: [&str; 2], extra_flags: u16) -> Metadata {
+    let [source, destination] = ends.map(|end| end.parse().unwrap());
+    let keyed = config.kind != Kind::BareUdp;
+    let mut metadata = Metadata {
+        source,
+        destination,
+        tos: 0x12,
+        ttl: 9,
+        flags: extra_flags,
+        ..Metadata::default()
+    };
+    (metadata.id, metadata.gbp_id) =
+        (if keyed { 0x123 } else { 0 }, if config.gbp { 77 } else { 0 });
+    metadata.set(flags::KEY, keyed);
+    metadata.erspan = match config.erspan.map(|erspan| erspan.version) {
+        Some(Choice::Fixed(1)) => Erspan { version: 1, index: 3, ..Erspan::default() },
+        Some(_) => Erspan { version: 2, index: 0, direction: 1, hardware: 7 },
+        None => Erspan::default(),
+    };
+    metadata
+}
+
+fn wrap(config: &Config, metadata: Metadata, inner: &[u8]) -> Packet {
+    let framing = Framing {
+        macs: [[2; 6], [4; 6]],
+        bare: (config.mode == PacketMode::Bare).then_some(0x0800),
+        options: &OPTION,
+        sequence: &Sequence::default(),
+        source_ports: SourcePorts::default(),
+    };
+    let mut packet = Packet::from_slice(inner).unwrap();
+    Encapsulation::new(config, metadata, framing).unwrap().apply(&mut packet, 1, 0).unwrap();
+    packet
+}
+
+/// Each with the bytes between the IP or UDP header and the payload, from its specification.
+const TUNNELS: [(&str, &str); 11] = [
+    ("vxlan", "0800000000012300"),
+    ("vxlan exts=gbp", "8800004d00012300"),
+    ("vxlan exts=gpe", "0c00000300012300"),
+    ("vxlan exts=gpe packet_type=legacy_l3", "0c00000100012300"),
+    ("geneve", "02406558000123000102800100000009"),
+    ("gre", "2000655800000123"),
+    ("gre seq=true packet_type=legacy_l3", "300008000000012300000000"),
+    ("erspan erspan_ver=1", "100088be000000001000012300000003"),
+    ("erspan erspan_ver=2", "100022eb00000000200001230000000000000078"),
+    ("gtpu", "30ff001e00000123"),
+    ("bareudp dst_port=6635 payload_type=ip", ""),
+];
+const IPV4: [&str; 2] = ["192.0.2.1", "192.0.2.2"];
+const IPV6: [&str; 2] = ["fd00::1", "fd00::2"];
+
+#[test]
+fn headers_are_as_specified_and_come_off_again() {
+    for (text, header) in TUNNELS {
+        let (config, mut inner) = (config(text).unwrap(), bytes(INNER));
+        let (is_bare, is_udp) = (config.mode == PacketMode::Bare, config.kind.is_udp());
+        let plain = wrap(&config, metadata(&config, IPV4, 0), &inner);
+        let expected = [&bytes(header)[..], &inner[if is_bare { 14 } else { 0 }..]].concat();
+        assert_eq!(plain.data()[if is_udp { 42 } else { 34 }..], expected, "{text}");
+        inner[..if is_bare { 12 } else { 0 }].fill(0);
+        let checksum = if config.kind.is_erspan() { 0 } else { flags::CHECKSUM };
+        for mut sent in
+            [metadata(&config, IPV4, flags::DONT_FRAGMENT), metadata(&config, IPV6, checksum)]
+        {
+            let (mut packet, mut options) = (wrap(&config, sent, &inner), Vec::new());
+            packet.pad_to(packet.len() + 3).unwrap();
+            let received =
+                decapsulate(&mut packet, config.listener.protocol, |raw| options = raw.to_vec());
+            sent.set(flags::BARE, is_bare);
+            if config.kind == Kind::Gtpu {
+                (sent.gtpu_flags, sent.gtpu_type) = (0x30, 255);
+            }
+            assert_eq!((received, packet.data()), (Ok(sent), &inner[..]), "{text}");
+            assert_eq!(options == OPTION, config.kind == Kind::Geneve);
+        }
+    }
+}
+
+#[test]
+fn damage_is_refused_and_never_panics() {
+    let mut rng = fastrand::Rng::with_seed(5);
+    for (text, _) in TUNNELS {
+        let config = config(text).unwrap();
+        let open = |frame: &[u8]| {
+            decapsulate(&mut Packet::from_slice(frame).unwrap(), config.listener.protocol, |_| {})
+        };
+        let whole =
+            wrap(&config, metadata(&config, IPV6, flags::CHECKSUM), &bytes(INNER)).data().to_vec();
+        (0..whole.len())
+            .for_each(|len| assert_eq!(open(&whole[..len]), Err(DropReason::BadTunnel)));
+        let mut flipped = whole.clone();
+        flipped[whole.len() - 1] ^= 1;
+        assert_eq!(
+            open(&flipped).err(),
+            (!config.kind.is_erspan()).then_some(DropReason::TunnelChecksum)
+        );
+        for _ in 0..3000 {
+            let mut frame = whole.clone();
+            (0..3).for_each(|_| {
+                frame[rng.usize(12..whole.len().min(80))] = rng.u8(..) >> rng.u8(..8)
+            });
+            open(&frame).ok();
+        }
+    }
+}
+
+#[test]
+fn flows_spread_over_source_ports() {
+    let (config, mut inner) = (config("vxlan").unwrap(), bytes(INNER));
+    let mut port_of = |flow: u8, payload: u8| {
+        (inner[35], inner[42]) = (flow, payload);
+        packet::layout::read16(wrap(&config, metadata(&config, IPV4, 0), &inner).data(), 34)
+            .unwrap()
+    };
+    assert_eq!(port_of(1, 1), port_of(1, 2));
+    let ports: BTreeSet<_> = (0..100).map(|flow| port_of(flow, 0)).collect();
+    assert!(ports.len() > 95 && ports.iter().all(|port| (32768..=61000).contains(port)));
+}
+
+#[test]
+fn bad_options_are_named() {
+    for (text, complaint) in [
+        ("vxlan remote_ip=224.0.0.1", "options:remote_ip=224.0.0.1 is not a unicast"),
+        ("gre remote_ip=0.0.0.0", "requires valid 'remote_ip'"),
+        ("geneve key=0x1000000", "options:key=0x1000000 is not a 24-bit"),
+        ("gre remote_ip=1.1.1.1 local_ip=fd00::1", "same address family"),
+        ("gre tos=3", "options:tos=3"),
+        ("vxlan packet_type=legacy_l3", "exts=gpe"),
+        ("bareudp payload_type=ip", "requires valid 'dst_port'"),
+    ] {
+        assert!(config(text).unwrap_err().contains(complaint), "{text}");
+    }
+}
+
+#[test]
+fn the_longest_prefix_with_the_packets_mark_wins() {
+    let (mut routes, source) = (Routes::default(), IpAddr::from([1; 4]));
+    for (prefix, mark, device) in [
+        ("0.0.0.0/0", 0, "a"),
+        ("10.1.2.3/16", 0, "b"),
+        ("10.0.0.0/8", 0, "c"),
+        ("10.1.0.0/24", 7, "d"),
+    ] {
+        routes.insert(Route {
+            prefix: prefix.parse().unwrap(),
+            mark,
+            device: device.into(),
+            gateway: None,
+            source,
+        });
+    }
+    let via =
+        |to: &str, mark| routes.lookup(to.parse().unwrap(), mark).map_or("", |route| &route.device);
+    assert_eq!(
+        [
+            via("10.1.0.1", 0),
+            via("10.2.0.1", 0),
+            via("8.8.8.8", 0),
+            via("10.1.0.1", 7),
+            via("::1", 0)
+        ],
+        ["b", "c", "a", "d", ""]
+    );
+}
+
+#[test]
+fn only_a_neighbour_in_use_is_renewed() {
+    let table = Neighbours::default();
+    let [busy, idle] =
+        [1, 2].map(|host| Neighbour { address: [10, 0, 0, host].into(), bridge: "br0".into() });
+    assert!(
+        table.learn(&busy, [2; 6], 0)
+            && table.learn(&idle, [4; 6], 0)
+            && !table.learn(&idle, [4; 6], 0)
+    );
+    assert_eq!((table.age(894_000).0.len(), table.age(896_000).0.len()), (0, 2));
+    assert_eq!(table.resolve(&busy), Some([2; 6]));
+    assert_eq!(table.age(897_000).1, std::slice::from_ref(&busy));
+    table.learn(&busy, [2; 6], 897_001);
+    table.age(900_000);
+    assert_eq!(table.list(), [(busy, [2; 6])]);
+}

@@ -50,6 +50,16 @@ impl Stage {
     pub const ALL: [Self; 3] = [Self::Receive, Self::Forward, Self::Transmit];
 }
 
+/// A number for each stage and reason.
+#[derive(Clone, Debug)]
+struct ByReason<T>([[T; DropReason::COUNT]; Stage::ALL.len()]);
+
+impl<T: Default> Default for ByReason<T> {
+    fn default() -> Self {
+        Self(Stage::ALL.map(|_| std::array::from_fn(|_| T::default())))
+    }
+}
+
 /// One thread's counters for one port, on cache lines of their own.
 #[derive(Default)]
 #[repr(C, align(128))]
@@ -58,20 +68,20 @@ pub(crate) struct PortCounters {
     pub rx_bytes: Counter,
     pub tx_packets: Counter,
     pub tx_bytes: Counter,
-    drops: [[Counter; DropReason::COUNT]; Stage::ALL.len()],
+    drops: ByReason<Counter>,
 }
 
 impl PortCounters {
     #[inline]
     pub fn count_drops(&self, stage: Stage, reason: DropReason, packets: u64) {
-        self.drops[stage as usize][reason as usize].add(packets);
+        self.drops.0[stage as usize][reason as usize].add(packets);
     }
 
     pub fn add_to(&self, total: &mut PortStats) {
         total.rx += Counts { packets: self.rx_packets.get(), bytes: self.rx_bytes.get() };
         total.tx += Counts { packets: self.tx_packets.get(), bytes: self.tx_bytes.get() };
         for (total, counter) in
-            total.drops.as_flattened_mut().iter_mut().zip(self.drops.as_flattened())
+            total.drops.0.as_flattened_mut().iter_mut().zip(self.drops.0.as_flattened())
         {
             *total += counter.get();
         }
@@ -82,7 +92,7 @@ impl PortCounters {
 pub struct PortStats {
     pub rx: Counts,
     pub tx: Counts,
-    drops: [[u64; DropReason::COUNT]; Stage::ALL.len()],
+    drops: ByReason<u64>,
 }
 
 impl PortStats {
@@ -91,12 +101,12 @@ impl PortStats {
         DropReason::ALL
             .iter()
             .copied()
-            .zip(self.drops[stage as usize])
+            .zip(self.drops.0[stage as usize])
             .filter(|(_, count)| *count > 0)
     }
 
     pub fn dropped(&self, stage: Stage) -> u64 {
-        self.drops[stage as usize].iter().sum()
+        self.drops.0[stage as usize].iter().sum()
     }
 }
 

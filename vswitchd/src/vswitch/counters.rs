@@ -22,8 +22,14 @@ pub fn register() {
 }
 
 /// The drops of one port that the switch's totals include, by reason.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub struct CountedDrops([u64; DropReason::COUNT]);
+
+impl Default for CountedDrops {
+    fn default() -> Self {
+        Self([0; DropReason::COUNT])
+    }
+}
 
 impl CountedDrops {
     pub fn catch_up(&mut self, stats: &PortStats) {

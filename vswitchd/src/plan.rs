@@ -4,6 +4,8 @@ use std::collections::BTreeSet;
 
 use ovsdb::{Change, Changes, Database, Row};
 
+use crate::config::PortDefaults;
+
 /// Besides the ephemeral ones, the columns that are no settings: the daemon's own, and notes.
 const NOT_SETTINGS: [&str; 13] = [
     "bond_active_slave",
@@ -37,7 +39,12 @@ impl Plan {
         for change in changes.iter().filter(|change| changed_settings(change).next().is_some()) {
             let row = change.row();
             match row.table().name.as_str() {
-                "Open_vSwitch" | "SSL" => plan.switch = true,
+                "Open_vSwitch" => plan.touch_switch(change, database),
+                "SSL" => plan.switch = true,
+                "QoS" => plan.touch_qos(row, database),
+                "Queue" => {
+                    database.parents(row, "QoS").for_each(|qos| plan.touch_qos(qos, database))
+                }
                 "Bridge" => plan.touch_bridge(change, database),
                 "Port" => {
                     change
@@ -54,6 +61,24 @@ impl Plan {
             }
         }
         plan
+    }
+
+    fn touch_switch(&mut self, change: &Change, database: &Database) {
+        self.switch = true;
+        let differs = |key| {
+            let [old, new] =
+                [&change.old, &change.new].map(|row| row.as_ref()?.map_str("other_config", key));
+            old != new
+        };
+        if PortDefaults::KEYS.into_iter().any(differs) {
+            self.interfaces.extend(
+                database.rows("Interface").chain(database.rows("Bridge")).map(|row| name(row)),
+            );
+        }
+    }
+
+    fn touch_qos(&mut self, qos: &Row, database: &Database) {
+        database.parents(qos, "Port").for_each(|port| self.touch_port(port, database));
     }
 
     fn touch_bridge(&mut self, change: &Change, database: &Database) {

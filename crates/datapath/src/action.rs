@@ -16,6 +16,11 @@ pub type Port = u16;
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Action {
     Output(Port),
+    /// Outputs through one of the port's QoS queues.
+    Enqueue {
+        port: Port,
+        queue: u32,
+    },
     Edit(Edit),
     /// Ends the list for packets that exceed the meter.
     Meter(Arc<Meter>),

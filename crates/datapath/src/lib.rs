@@ -20,6 +20,7 @@ mod lanes;
 mod mailbox;
 mod memory;
 mod meter;
+pub mod qos;
 mod queue;
 mod settings;
 pub mod text;

@@ -1,10 +1,12 @@
 //! What an operator can set. The defaults need no tuning.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use crate::Millis;
 use crate::avx2::Avx2;
 use crate::cache::Overrides;
+use crate::qos::{Policing, Qos};
 
 /// The highest `flow_limit` that one thread takes.
 pub const MAX_FLOWS_PER_THREAD: usize = 1_000_000;
@@ -111,4 +113,8 @@ pub struct PortSettings {
     pub emc: Option<bool>,
     /// Spreads packets over all transmit queues by flow, instead of using one for each thread.
     pub steer_by_hash: bool,
+    /// Receives into buffers that no other port draws on.
+    pub private_memory: bool,
+    pub policing: Policing,
+    pub qos: Option<Arc<Qos>>,
 }

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::task::Waker;
 
-use packet::layout::{ETH_HEADER, VLAN_HEADER, eth_type, read16};
-use packet::{Batch, DropReason, Drops, Packet};
+use packet::{Batch, Drops, Packet};
 use parking_lot::Mutex;
 
 use crate::capture::Recorder;
+use crate::mtu::Mtu;
 use crate::null::Null;
 use crate::{Error, Link, Netdev, Options, Receiver, Sent, Setting, Transmitter};
 
@@ -23,8 +23,10 @@ pub fn open(kind: &'static str, name: &str, options: &Options) -> Result<Arc<dyn
     static SERIAL: AtomicU32 = AtomicU32::new(0xaa55_0000);
     let [a, b, c, d] = SERIAL.fetch_add(1, Ordering::Relaxed).to_be_bytes();
     let shape = Shape::new(kind, options)?;
+    let link = Link::in_memory([0xaa, 0x55, a, b, c, d]);
     let state = State {
-        link: Link::in_memory([0xaa, 0x55, a, b, c, d]),
+        link,
+        mtu: Mtu::new(name, link.mtu),
         queues: (0..shape.rx_queues).map(|_| Queue::default()).collect(),
         tx_counts: vec![[0; 2]; shape.tx_queues as usize],
         received: None,
@@ -62,6 +64,7 @@ impl Shape {
 
 struct State {
     link: Link,
+    mtu: Mtu,
     queues: Vec<Queue>,
     /// The packets and bytes that each transmit queue has sent.
     tx_counts: Vec<[u64; 2]>,
@@ -120,7 +123,8 @@ impl Netdev for Dummy {
     }
 
     fn set(&self, setting: Setting) -> Result<(), Error> {
-        self.state.lock().link.apply_in_memory(setting);
+        let State { link, mtu, .. } = &mut *self.state.lock();
+        link.apply_in_memory(setting, mtu);
         Ok(())
     }
 
@@ -138,6 +142,10 @@ impl Netdev for Dummy {
 
     fn numa_node(&self) -> Option<u32> {
         Some(self.shape.numa_node)
+    }
+
+    fn status(&self) -> BTreeMap<String, String> {
+        self.state.lock().mtu.status().into_iter().collect()
     }
 
     /// Shows how packets were spread, if there is more than one transmit queue.
@@ -192,18 +200,13 @@ impl Receiver for End {
 impl Transmitter for End {
     fn send(&mut self, batch: &mut Batch) -> Sent {
         let mut state = self.state.lock();
-        let offered = batch.len();
-        batch.retain(|packet| {
-            let tagged = matches!(read16(packet.data(), 12), Some(eth_type::VLAN | eth_type::QINQ));
-            let headers = ETH_HEADER + if tagged { VLAN_HEADER } else { 0 };
-            packet.wire_len() <= state.link.mtu as usize + headers
-        });
-        let too_long = offered - batch.len();
+        let mut too_long = Drops::default();
+        state.mtu.enforce(batch, &mut too_long);
         let mut sent = match &mut state.sent {
             Some(recorder) => recorder.send(batch),
             None => Null.send(batch),
         };
-        sent.drops.add(DropReason::TooLong, too_long as u32);
+        sent.drops.extend(too_long.iter());
         let [packets, bytes] = &mut state.tx_counts[self.queue];
         *packets += sent.packets;
         *bytes += sent.bytes;

@@ -2,14 +2,19 @@
 
 mod afxdp;
 mod capture;
+mod dpdk;
 mod dummy;
 mod error;
+mod guest_tap;
 mod linux;
+mod mtu;
 mod null;
 mod pcap;
 mod system;
 mod tap;
 mod types;
+mod vhost;
+mod vnet;
 
 use std::any::Any;
 use std::collections::BTreeMap;
@@ -21,7 +26,7 @@ use packet::{Batch, Drops};
 pub use dummy::Dummy;
 pub use error::Error;
 pub use linux::{LinkEvent, LinkWatcher, probe};
-pub use types::{Backing, Options, PortType};
+pub use types::{Backing, Options, PortType, inherited};
 
 pub type Mac = [u8; 6];
 
@@ -46,6 +51,14 @@ pub enum Setting {
     AdminUp(bool),
 }
 
+/// Ethernet pause frames.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct FlowControl {
+    pub autonegotiate: bool,
+    pub rx: bool,
+    pub tx: bool,
+}
+
 /// The control side of a port. The device closes when this and all its queues are dropped.
 pub trait Netdev: Any + Send + Sync {
     fn name(&self) -> &str;
@@ -58,6 +71,10 @@ pub trait Netdev: Any + Send + Sync {
 
     fn set(&self, setting: Setting) -> Result<(), Error>;
 
+    fn set_flow_control(&self, _wanted: FlowControl) -> Result<(), Error> {
+        Err(Error::new("the port has no NIC"))
+    }
+
     /// Reads the device's state again. An error means that the port must be reopened.
     fn refresh(&self) -> Result<(), Error> {
         Ok(())
@@ -68,15 +85,21 @@ pub trait Netdev: Any + Send + Sync {
         Ok(false)
     }
 
-    /// Sets the waker to wake if the device is found gone, when no [`LinkEvent`] may say so.
-    fn on_loss(&self, _waker: Waker) {}
+    /// Sets the waker to wake when the device goes, or its link, status or queues change, and no
+    /// [`LinkEvent`] may say so.
+    fn on_change(&self, _waker: Waker) {}
+
+    /// Whether the port keeps working when its device moves to another network namespace.
+    fn follows_device(&self) -> bool {
+        false
+    }
 
     /// Makes a device that the switch created go away on closing, rather than outlive the switch.
     fn discard(&self) {}
 
     /// Whether ports of this type are meant for heavy traffic: those that OVS polls with PMD threads.
     fn is_poll_mode(&self) -> bool {
-        matches!(self.kind(), "afxdp" | "pcap" | "dummy-pmd")
+        matches!(self.kind(), "afxdp" | "pcap" | "dummy-pmd") || self.kind().starts_with("dpdk")
     }
 
     fn numa_node(&self) -> Option<u32> {
@@ -93,17 +116,17 @@ pub trait Netdev: Any + Send + Sync {
         BTreeMap::new()
     }
 
-    /// May be zero. Fixed while the port is open.
+    /// May be zero. A change is [announced](Netdev::on_change).
     fn rx_queues(&self) -> usize {
         1
     }
 
-    /// At least one. Fixed while the port is open.
+    /// At least one. It changes only together with [`Netdev::rx_queues`].
     fn tx_queues(&self) -> usize {
         1
     }
 
-    /// The reading end of a queue below [`Netdev::rx_queues`]. Ask once, and move it as needed.
+    /// The reading end of a queue below [`Netdev::rx_queues`]. Keep only one, and move it as needed.
     fn receiver(&self, queue: usize) -> Box<dyn Receiver>;
 
     /// A writing end of queue `queue % tx_queues()`. Threads may each have one for the same queue.
@@ -111,7 +134,7 @@ pub trait Netdev: Any + Send + Sync {
 }
 
 pub trait Receiver: Send {
-    /// Appends waiting frames to `batch`, and tells of those it lost. Never blocks.
+    /// Appends waiting frames to `batch`, in [its buffers](Batch::buffers), and tells of those it lost. Never blocks.
     fn receive(&mut self, batch: &mut Batch) -> Drops;
 
     /// Readable, level-triggered, while frames wait.
@@ -129,6 +152,7 @@ pub trait Receiver: Send {
 
     /// Replaces the waker. `true` promises a wake-up whenever frames arrive, and also after each
     /// `receive` that leaves some behind, so the queue needs no polling in between.
+    /// Any queue may use the waker to have itself polled.
     fn set_waker(&mut self, _waker: &Waker) -> bool {
         false
     }
@@ -174,10 +198,13 @@ impl Link {
         }
     }
 
-    fn apply_in_memory(&mut self, setting: Setting) {
+    fn apply_in_memory(&mut self, setting: Setting, limit: &mtu::Mtu) {
         match setting {
             Setting::Mac(mac) => self.mac = mac,
-            Setting::Mtu(mtu) => self.mtu = mtu,
+            Setting::Mtu(mtu) => {
+                self.mtu = mtu;
+                limit.set(mtu);
+            }
             Setting::AdminUp(up) => (self.admin_up, self.carrier) = (up, up),
         }
     }

@@ -1,11 +1,13 @@
 //! A port that replays one capture and records to another.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use packet::{Batch, Drops};
 use parking_lot::Mutex;
 
 use crate::capture::{Recorder, Trace};
+use crate::mtu::Mtu;
 use crate::null::Null;
 use crate::{Error, Link, Netdev, Options, Receiver, Sent, Setting, Transmitter, random_mac};
 
@@ -22,6 +24,13 @@ pub struct Pcap {
     name: String,
     link: Mutex<Link>,
     replay: Option<Replay>,
+    sink: Sink,
+}
+
+#[derive(Clone)]
+struct Sink {
+    /// There is no wire, so frames of any size pass until an MTU is set.
+    mtu: Arc<Mtu>,
     recorder: Option<Arc<Mutex<Recorder>>>,
 }
 
@@ -35,7 +44,10 @@ impl Pcap {
             name: name.to_owned(),
             link: Mutex::new(Link::in_memory(random_mac())),
             replay: trace.map(|trace| Replay { trace: Arc::new(trace), next: 0, looping }),
-            recorder: recorder.map(|recorder| Arc::new(Mutex::new(recorder))),
+            sink: Sink {
+                mtu: Arc::new(Mtu::unlimited(name)),
+                recorder: recorder.map(|recorder| Arc::new(Mutex::new(recorder))),
+            },
         })
     }
 }
@@ -54,8 +66,12 @@ impl Netdev for Pcap {
     }
 
     fn set(&self, setting: Setting) -> Result<(), Error> {
-        self.link.lock().apply_in_memory(setting);
+        self.link.lock().apply_in_memory(setting, &self.sink.mtu);
         Ok(())
+    }
+
+    fn status(&self) -> BTreeMap<String, String> {
+        self.sink.mtu.status().into_iter().collect()
     }
 
     fn rx_queues(&self) -> usize {
@@ -70,16 +86,20 @@ impl Netdev for Pcap {
     }
 
     fn transmitter(&self, _queue: usize) -> Box<dyn Transmitter> {
-        match &self.recorder {
-            Some(recorder) => Box::new(Arc::clone(recorder)),
-            None => Box::new(Null),
-        }
+        Box::new(self.sink.clone())
     }
 }
 
-impl Transmitter for Arc<Mutex<Recorder>> {
+impl Transmitter for Sink {
     fn send(&mut self, batch: &mut Batch) -> Sent {
-        self.lock().send(batch)
+        let mut too_long = Drops::default();
+        self.mtu.enforce(batch, &mut too_long);
+        let mut sent = match &self.recorder {
+            Some(recorder) => recorder.lock().send(batch),
+            None => Null.send(batch),
+        };
+        sent.drops.extend(too_long.iter());
+        sent
     }
 }
 

@@ -6,21 +6,35 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
 use packet::layout::VLAN_HEADER;
-use packet::{Batch, DropReason, Drops, Packet};
+use packet::{Batch, Buffers, DropReason, Drops, Packet};
 
 use crate::linux::packet_socket::{BURST, PacketSocket, Received};
-use crate::linux::{self, Interface, vnet};
-use crate::{Error, Link, Netdev, Options, Receiver, Sent, Setting, Transmitter};
+use crate::linux::{self, Interface};
+use crate::mtu::Mtu;
+use crate::vnet::{self, Abilities};
+use crate::{Error, FlowControl, Link, Netdev, Options, Receiver, Sent, Setting, Transmitter};
 
-pub fn open(_: &'static str, name: &str, _: &Options) -> Result<Arc<dyn Netdev>, Error> {
-    let interface = Interface::find(name)?;
-    let socket = Arc::new(PacketSocket::open(interface.index)?);
-    Ok(Arc::new(System { interface, socket }))
+pub fn open(kind: &'static str, name: &str, _: &Options) -> Result<Arc<dyn Netdev>, Error> {
+    attach(kind, Interface::find(name)?)
+}
+
+/// A port of another `kind` than `system` has made its device, and deletes it when discarded.
+pub fn attach(kind: &'static str, interface: Interface) -> Result<Arc<dyn Netdev>, Error> {
+    let (socket, mtu) = (PacketSocket::open(interface.index)?, Arc::clone(&interface.mtu));
+    let queue = Arc::new(Queue { socket, mtu, abilities: Abilities::of_kernel() });
+    Ok(Arc::new(System { kind, interface, queue }))
 }
 
 struct System {
+    kind: &'static str,
     interface: Interface,
-    socket: Arc<PacketSocket>,
+    queue: Arc<Queue>,
+}
+
+struct Queue {
+    socket: PacketSocket,
+    mtu: Arc<Mtu>,
+    abilities: Abilities,
 }
 
 impl Netdev for System {
@@ -29,7 +43,7 @@ impl Netdev for System {
     }
 
     fn kind(&self) -> &'static str {
-        "system"
+        self.kind
     }
 
     fn link(&self) -> Link {
@@ -38,6 +52,16 @@ impl Netdev for System {
 
     fn set(&self, setting: Setting) -> Result<(), Error> {
         self.interface.set(setting)
+    }
+
+    fn set_flow_control(&self, wanted: FlowControl) -> Result<(), Error> {
+        self.interface.set_flow_control(wanted)
+    }
+
+    fn discard(&self) {
+        if self.kind != "system" {
+            self.interface.delete();
+        }
     }
 
     fn refresh(&self) -> Result<(), Error> {
@@ -53,16 +77,16 @@ impl Netdev for System {
     }
 
     fn receiver(&self, _queue: usize) -> Box<dyn Receiver> {
-        Box::new(Arc::clone(&self.socket))
+        Box::new(Arc::clone(&self.queue))
     }
 
     fn transmitter(&self, _queue: usize) -> Box<dyn Transmitter> {
-        Box::new(Arc::clone(&self.socket))
+        Box::new(Arc::clone(&self.queue))
     }
 }
 
-fn decode(buffer: Packet, received: Received) -> Result<Packet, DropReason> {
-    let mut packet = vnet::decode(buffer, received.len)?;
+fn decode(buffer: Packet, received: Received, buffers: Buffers) -> Result<Packet, DropReason> {
+    let mut packet = vnet::decode(buffer, received.len, buffers)?;
     if let Some(tag) = received.vlan_tag {
         packet.insert(12, VLAN_HEADER)?;
         packet.data_mut()[12..12 + VLAN_HEADER].copy_from_slice(&tag);
@@ -70,12 +94,12 @@ fn decode(buffer: Packet, received: Received) -> Result<Packet, DropReason> {
     Ok(packet)
 }
 
-impl Receiver for Arc<PacketSocket> {
+impl Receiver for Arc<Queue> {
     fn receive(&mut self, batch: &mut Batch) -> Drops {
         let mut drops = Drops::default();
-        let spare = iter::from_fn(|| vnet::read_buffer().ok());
+        let spare = iter::from_fn(|| vnet::read_buffer(batch.buffers()).ok());
         let mut buffers: Batch = spare.take(BURST.min(batch.room())).collect();
-        let frames = match self.read(&mut buffers) {
+        let frames = match self.socket.read(&mut buffers) {
             Ok(frames) => frames,
             Err(error) => {
                 // The kernel has consumed a frame whose offload the header cannot express.
@@ -85,10 +109,10 @@ impl Receiver for Arc<PacketSocket> {
             }
         };
         if frames.len() == BURST {
-            drops.add(DropReason::RxQueueFull, self.take_overruns());
+            drops.add(DropReason::RxQueueFull, self.socket.take_overruns());
         }
         for (received, buffer) in frames.into_iter().zip(buffers.drain()) {
-            match decode(buffer, received) {
+            match decode(buffer, received, batch.buffers()) {
                 Ok(packet) => batch.push(packet),
                 Err(reason) => drops.add(reason, 1),
             }
@@ -97,7 +121,7 @@ impl Receiver for Arc<PacketSocket> {
     }
 
     fn fd(&self) -> Option<BorrowedFd<'_>> {
-        Some(self.as_fd())
+        Some(self.socket.as_fd())
     }
 
     fn polls_by_syscall(&self) -> bool {
@@ -105,16 +129,17 @@ impl Receiver for Arc<PacketSocket> {
     }
 }
 
-impl Transmitter for Arc<PacketSocket> {
+impl Transmitter for Arc<Queue> {
     fn send(&mut self, batch: &mut Batch) -> Sent {
         let (mut sent, mut frames) = (Sent::default(), Batch::new());
-        let unfit = vnet::encode(batch, |frame| {
+        self.mtu.enforce(batch, &mut sent.drops);
+        let unfit = self.abilities.encode(batch, |frame| {
             if frames.is_full() {
-                flush(self, &mut frames, &mut sent);
+                flush(&self.socket, &mut frames, &mut sent);
             }
             frames.push(frame);
         });
-        flush(self, &mut frames, &mut sent);
+        flush(&self.socket, &mut frames, &mut sent);
         sent.drops.extend(unfit.iter());
         sent
     }

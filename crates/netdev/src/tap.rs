@@ -14,52 +14,95 @@ use packet::{Batch, Drops};
 use parking_lot::Mutex;
 
 use crate::linux::sys::Tun;
-use crate::linux::{self, Interface, vnet};
-use crate::{Error, Link, Netdev, Options, Receiver, Sent, Setting, Transmitter};
+use crate::linux::{self, Interface};
+use crate::mtu::Mtu;
+use crate::vnet::{self, Abilities};
+use crate::{Error, Link, Netdev, Options, Receiver, Sent, Setting, Transmitter, guest_tap};
 
+pub const OPTIONS: &[&str] = &["n_rxq", "for-guest", "owner"];
 const OFFLOADS: u32 = libc::TUN_F_CSUM | libc::TUN_F_TSO4 | libc::TUN_F_TSO6 | libc::TUN_F_TSO_ECN;
+const UDP_OFFLOADS: u32 = libc::TUN_F_USO4 | libc::TUN_F_USO6;
+const MAX_QUEUES: u32 = 256;
 /// A batch ends after this many bytes, so that it is still in the cache when it is sent.
 const BATCH_BYTES: usize = 192 << 10;
 
-pub fn open(kind: &'static str, name: &str, _: &Options) -> Result<Arc<dyn Netdev>, Error> {
+pub fn open(kind: &'static str, name: &str, options: &Options) -> Result<Arc<dyn Netdev>, Error> {
     linux::check_name(name)?;
+    if options.flag("for-guest")? == Some(true) {
+        return guest_tap::open(kind, name, options);
+    }
+    if options.text("owner").is_some() {
+        return Err(options.invalid("owner", "it together with options:for-guest=true"));
+    }
+    let count = queue_count(options)?;
+    // The kernel would let us share the queues of a multi-queue tap with a guest.
+    if linux::is_open_tap(name) {
+        return Err(in_use());
+    }
+    let tuns: Vec<_> = (0..count).map(|_| attach(name, count > 1)).collect::<Result<_, _>>()?;
+    tuns[0].set_header_size(vnet::HEADER_LEN as i32)?;
+    let udp = tuns[0].set_offloads(OFFLOADS | UDP_OFFLOADS).is_ok();
+    if !udp {
+        tuns[0].set_offloads(OFFLOADS)?;
+    }
+    let interface = Interface::find(name)?;
+    // Addresses and routes on the device then survive a restart of the switch.
+    tuns[0].set_persistent(true)?;
+    let (abilities, on_loss) = (Abilities { udp, ..Abilities::of_kernel() }, Arc::default());
+    let mtu = &interface.mtu;
+    let queue = |tun| Queue { tun, abilities, mtu: Arc::clone(mtu), on_loss: Arc::clone(&on_loss) };
+    let queues = tuns.into_iter().map(queue).map(Arc::new).collect();
+    Ok(Arc::new(Tap { kind, interface, queues }))
+}
+
+pub fn queue_count(options: &Options) -> Result<u32, Error> {
+    Ok(options.number("n_rxq", 0..=MAX_QUEUES)?.unwrap_or(1).max(1))
+}
+
+/// Opens a queue of tap `name`, and creates the tap if need be.
+pub fn attach(name: &str, multi_queue: bool) -> Result<Tun, Error> {
     let file =
         File::options().read(true).write(true).custom_flags(libc::O_NONBLOCK).open("/dev/net/tun");
     let tun = Tun(file.map_err(|error| match error.kind() {
         io::ErrorKind::NotFound => Error::new("/dev/net/tun is missing").remedy("modprobe tun"),
         _ => Error::from(error).during("/dev/net/tun"),
     })?);
-    tun.attach(name).map_err(|error| match error.raw_os_error() {
+    tun.attach(name, multi_queue).map_err(|error| match error.raw_os_error() {
+        Some(libc::EINVAL) if linux::is_tap(name) => {
+            let (is, remedy) = if multi_queue { ("single", "remove") } else { ("multi", "set") };
+            Error::new(format!("a {is}-queue tap has this name"))
+                .remedy(format!("delete it, or {remedy} options:n_rxq"))
+        }
         Some(libc::EINVAL) => Error::new("a device of another kind has this name")
             .remedy("rename one of them, or use type=system to attach the existing device"),
-        Some(libc::EBUSY) => {
-            Error::new("another program has this tap open").remedy("use type=system to attach it")
-        }
+        Some(libc::EBUSY) => in_use(),
         _ => error.into(),
     })?;
-    tun.set_header_size(vnet::HEADER_LEN as i32)?;
-    tun.set_offloads(OFFLOADS)?;
-    let interface = Interface::find(name)?;
-    // Addresses and routes on the device then survive a restart of the switch.
-    tun.set_persistent(true)?;
-    Ok(Arc::new(Tap { kind, interface, queue: Arc::new(Queue { tun, on_loss: Mutex::new(None) }) }))
+    Ok(tun)
+}
+
+fn in_use() -> Error {
+    Error::new("another program has this tap open").remedy("use type=system to attach it")
 }
 
 struct Tap {
     kind: &'static str,
     interface: Interface,
-    queue: Arc<Queue>,
+    /// Never empty.
+    queues: Vec<Arc<Queue>>,
 }
 
 struct Queue {
     tun: Tun,
-    on_loss: Mutex<Option<Waker>>,
+    abilities: Abilities,
+    mtu: Arc<Mtu>,
+    on_loss: Arc<Mutex<Option<Waker>>>,
 }
 
 impl Tap {
     /// Runs `act` in the device's present namespace, with its present name.
     fn visit(&self, act: impl FnOnce(&str) -> Result<(), Error> + Send) -> Result<(), Error> {
-        let tun = &self.queue.tun;
+        let tun = &self.queues[0].tun;
         let name = tun.name().map_err(|_| Error::new("the device was deleted"))?;
         let namespace = tun.namespace()?;
         if namespace.metadata()?.ino() == fs::metadata("/proc/thread-self/ns/net")?.ino() {
@@ -96,28 +139,40 @@ impl Netdev for Tap {
     fn refresh(&self) -> Result<(), Error> {
         // A device caught between two names or namespaces is not lost: another event follows.
         let refreshed = self.visit(|name| self.interface.refresh_as(name));
-        if self.queue.tun.name().is_ok() { Ok(()) } else { refreshed }
+        if self.queues[0].tun.name().is_ok() { Ok(()) } else { refreshed }
     }
 
-    fn on_loss(&self, waker: Waker) {
-        *self.queue.on_loss.lock() = Some(waker);
+    fn on_change(&self, waker: Waker) {
+        *self.queues[0].on_loss.lock() = Some(waker);
+    }
+
+    fn follows_device(&self) -> bool {
+        true
     }
 
     fn discard(&self) {
         // This fails only if the device is gone already.
-        self.queue.tun.set_persistent(false).ok();
+        self.queues[0].tun.set_persistent(false).ok();
     }
 
     fn status(&self) -> BTreeMap<String, String> {
         self.interface.status()
     }
 
-    fn receiver(&self, _queue: usize) -> Box<dyn Receiver> {
-        Box::new(Arc::clone(&self.queue))
+    fn rx_queues(&self) -> usize {
+        self.queues.len()
     }
 
-    fn transmitter(&self, _queue: usize) -> Box<dyn Transmitter> {
-        Box::new(Arc::clone(&self.queue))
+    fn tx_queues(&self) -> usize {
+        self.queues.len()
+    }
+
+    fn receiver(&self, queue: usize) -> Box<dyn Receiver> {
+        Box::new(Arc::clone(&self.queues[queue]))
+    }
+
+    fn transmitter(&self, queue: usize) -> Box<dyn Transmitter> {
+        Box::new(Arc::clone(&self.queues[queue % self.queues.len()]))
     }
 }
 
@@ -125,7 +180,7 @@ impl Receiver for Arc<Queue> {
     fn receive(&mut self, batch: &mut Batch) -> Drops {
         let (mut drops, mut bytes) = (Drops::default(), 0);
         for _ in 0..batch.room() {
-            let Ok(mut buffer) = vnet::read_buffer() else { break };
+            let Ok(mut buffer) = vnet::read_buffer(batch.buffers()) else { break };
             let len = match (&self.tun.0).read(buffer.data_mut()) {
                 Ok(len) => len,
                 Err(error) => {
@@ -135,7 +190,7 @@ impl Receiver for Arc<Queue> {
                     break;
                 }
             };
-            match vnet::decode(buffer, len) {
+            match vnet::decode(buffer, len, batch.buffers()) {
                 Ok(packet) => batch.push(packet),
                 Err(reason) => drops.add(reason, 1),
             }
@@ -159,7 +214,8 @@ impl Receiver for Arc<Queue> {
 impl Transmitter for Arc<Queue> {
     fn send(&mut self, batch: &mut Batch) -> Sent {
         let mut sent = Sent::default();
-        let unfit = vnet::encode(batch, |frame| match (&self.tun.0).write(frame.data()) {
+        self.mtu.enforce(batch, &mut sent.drops);
+        let unfit = self.abilities.encode(batch, |frame| match (&self.tun.0).write(frame.data()) {
             Ok(_) => sent.count(frame.len() - vnet::HEADER_LEN),
             Err(error) => sent.drops.add(linux::drop_reason(&error), 1),
         });

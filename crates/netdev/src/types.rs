@@ -4,7 +4,14 @@ use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use crate::{Error, Netdev, afxdp, dummy, null, pcap, system, tap};
+use crate::{Error, Netdev, afxdp, dpdk, dummy, null, pcap, system, tap, vhost};
+
+/// Settings of the whole switch that some port types get among their options.
+pub mod inherited {
+    pub const PER_PORT_MEMORY: &str = "per-port-memory";
+    /// The folder for vhost-user sockets.
+    pub const SOCKET_FOLDER: &str = "vhost-sock-dir";
+}
 
 /// An interface's `options` column.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -52,7 +59,7 @@ type Open = fn(&'static str, &str, &Options) -> Result<Arc<dyn Netdev>, Error>;
 /// What a port stands for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Backing {
-    /// Nothing outside the switch, so an old and a new port of one name can be open together.
+    /// No kernel device, so an old and a new port of one name can be open together.
     Memory,
     /// A kernel device that the switch creates, and follows into other namespaces.
     OwnDevice,
@@ -79,6 +86,9 @@ impl PortType {
     pub const ALL: &[Self] = &[
         Self::new("afxdp", Backing::OtherDevice, afxdp::OPTIONS, afxdp::open),
         Self::new("afxdp-nonpmd", Backing::OtherDevice, afxdp::OPTIONS, afxdp::open),
+        Self::new("dpdk", Backing::OtherDevice, dpdk::OPTIONS, dpdk::open),
+        Self::new("dpdkvhostuser", Backing::Memory, &[], vhost::listen),
+        Self::new("dpdkvhostuserclient", Backing::Memory, vhost::CLIENT_OPTIONS, vhost::connect),
         Self::new("dummy", Backing::Memory, dummy::OPTIONS, dummy::open),
         Self::new("dummy-internal", Backing::Memory, dummy::OPTIONS, dummy::open),
         Self::new("dummy-pmd", Backing::Memory, dummy::PMD_OPTIONS, dummy::open),
@@ -86,7 +96,7 @@ impl PortType {
         Self::new("null", Backing::Memory, &[], null::open),
         Self::new("pcap", Backing::Memory, pcap::OPTIONS, pcap::open),
         Self::new("system", Backing::OtherDevice, &[], system::open),
-        Self::new("tap", Backing::OwnDevice, &[], tap::open),
+        Self::new("tap", Backing::OwnDevice, tap::OPTIONS, tap::open),
     ];
 
     const fn new(
@@ -104,6 +114,23 @@ impl PortType {
 
     pub fn is_dummy(&self) -> bool {
         self.name.starts_with("dummy")
+    }
+
+    /// Whether ports of this type use the [`inherited`] setting `key`.
+    pub fn inherits(&self, key: &str) -> bool {
+        match key {
+            inherited::PER_PORT_MEMORY => self.name == "dpdk" || self.name.starts_with("afxdp"),
+            _ => self.name == "dpdkvhostuser",
+        }
+    }
+
+    /// Whether a port's options, rather than its name, say which kernel device it needs.
+    pub fn names_device(&self) -> bool {
+        self.name == "dpdk"
+    }
+
+    pub fn device_name(&self, options: &Options) -> Option<String> {
+        self.names_device().then(|| dpdk::device_name(options)).flatten()
     }
 
     pub fn open(&self, name: &str, options: &Options) -> Result<Arc<dyn Netdev>, Error> {

@@ -6,19 +6,29 @@ use std::ptr;
 use arrayvec::ArrayVec;
 
 use crate::buffer::SMALL_ROOM;
-use crate::pool::Pool;
-use crate::{DropReason, Drops, Packet};
+use crate::{Buffers, DropReason, Drops, Packet};
 
 pub const BATCH: usize = 64;
 
 /// Up to [`BATCH`] packets, in order.
 #[derive(Debug, Default)]
-pub struct Batch(ArrayVec<Packet, BATCH>);
+pub struct Batch(ArrayVec<Packet, BATCH>, Buffers);
 
 impl Batch {
     #[inline]
     pub const fn new() -> Self {
-        Self(ArrayVec::new_const())
+        Self(ArrayVec::new_const(), Buffers::SHARED)
+    }
+
+    /// Where a port that receives into this batch takes its buffers from.
+    #[inline]
+    pub fn buffers(&self) -> Buffers {
+        self.1
+    }
+
+    #[inline]
+    pub fn draw_from(&mut self, buffers: Buffers) {
+        self.1 = buffers;
     }
 
     /// How many more packets fit.
@@ -97,17 +107,17 @@ impl Batch {
         frames: impl Iterator<Item = &'a [u8]>,
         drops: &mut Drops,
     ) {
-        let room = self.room();
-        Pool::SMALL.with_cache(room, |cache| {
+        let (room, buffers) = (self.room(), self.buffers());
+        buffers.0.with_cache(room, |cache| {
             let (slots, mut len) = (self.0.as_mut_ptr(), self.len());
             let mut spare = &cache[..];
             for frame in frames.take(room) {
                 let packet = match spare.split_last() {
-                    _ if frame.len() > SMALL_ROOM => Packet::from_slice(frame),
+                    _ if frame.len() > SMALL_ROOM => buffers.copy(frame),
                     Some((&buffer, rest)) => {
                         spare = rest;
                         // SAFETY: the frame fits, and the buffer leaves the cache below.
-                        Ok(unsafe { Packet::copy_small(buffer, frame) })
+                        Ok(unsafe { Packet::copy_small(buffers.0, buffer, frame) })
                     }
                     None => Err(DropReason::NoBuffer),
                 };
@@ -161,6 +171,6 @@ impl Extend<Packet> for Batch {
 impl FromIterator<Packet> for Batch {
     #[inline]
     fn from_iter<I: IntoIterator<Item = Packet>>(packets: I) -> Self {
-        Self(packets.into_iter().collect())
+        Self(packets.into_iter().collect(), Buffers::SHARED)
     }
 }

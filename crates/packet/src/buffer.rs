@@ -1,10 +1,10 @@
 //! The packet handle.
 
 use std::ptr::{self, NonNull};
-use std::{fmt, iter, mem, slice};
+use std::{fmt, iter, slice};
 
 use crate::pool::{Free, Pool};
-use crate::{DropReason, FRAME_SIZE, Offload, Region};
+use crate::{Buffers, DropReason, FRAME_SIZE, Offload};
 
 /// The longest frame: the largest IP packet with room for link headers and tags.
 pub const MAX_FRAME: usize = 65536 + 256;
@@ -34,24 +34,17 @@ unsafe impl Sync for Packet {}
 impl Packet {
     #[inline]
     pub fn from_slice(frame: &[u8]) -> Result<Self, DropReason> {
-        let mut packet = Self::with_len(frame.len())?;
-        packet.data_mut().copy_from_slice(frame);
-        Ok(packet)
+        Buffers::SHARED.copy(frame)
     }
 
     /// A packet of `len` stale bytes, for the caller to overwrite.
     #[inline]
     pub fn with_len(len: usize) -> Result<Self, DropReason> {
-        let pool = match len {
-            0..=SMALL_ROOM => Pool::SMALL,
-            _ if len <= MAX_FRAME => Pool::LARGE,
-            _ => return Err(DropReason::TooLong),
-        };
-        Self::allocate(pool, len)
+        Buffers::SHARED.packet(len)
     }
 
     #[inline]
-    fn allocate(pool: Pool, len: usize) -> Result<Self, DropReason> {
+    pub(crate) fn allocate(pool: Pool, len: usize) -> Result<Self, DropReason> {
         if HEADROOM + len > pool.buffer_size() {
             return Err(DropReason::TooLong);
         }
@@ -63,21 +56,22 @@ impl Packet {
     /// # Safety
     /// The arguments must meet the invariants of the type.
     #[inline]
-    unsafe fn new(pool: Pool, buffer: Free, offset: usize, len: usize) -> Self {
+    pub(crate) unsafe fn new(pool: Pool, buffer: Free, offset: usize, len: usize) -> Self {
+        debug_assert!(offset >= RESERVED && offset + len.max(HEAD) <= pool.buffer_size());
         // SAFETY: the offset is inside the buffer.
         let data = unsafe { buffer.0.add(offset) };
         Self { data, len: len as u32, offset: offset as u16, pool, offloaded: false }
     }
 
     /// # Safety
-    /// `buffer` must be a small buffer that the caller owns, and `frame` must fit [`SMALL_ROOM`].
+    /// `buffer` must be a small buffer of `pool` that the caller owns, and `frame` must fit [`SMALL_ROOM`].
     #[inline]
-    pub(crate) unsafe fn copy_small(buffer: Free, frame: &[u8]) -> Self {
+    pub(crate) unsafe fn copy_small(pool: Pool, buffer: Free, frame: &[u8]) -> Self {
         const HALF: usize = HEAD / 2;
         let (from, len) = (frame.as_ptr(), frame.len());
         // SAFETY: every copy stays within `len` bytes of both sides.
         unsafe {
-            let packet = Self::new(Pool::SMALL, buffer, HEADROOM, len);
+            let packet = Self::new(pool, buffer, HEADROOM, len);
             let to = packet.data.as_ptr();
             if (HALF..=HEAD).contains(&len) {
                 // For the smallest frames a call to memcpy would cost more than the copy.
@@ -246,50 +240,40 @@ impl fmt::Debug for Packet {
     }
 }
 
-impl Region {
-    /// A copy of `frame` in this region.
+impl Buffers {
+    /// A packet of `len` stale bytes, for the caller to overwrite.
+    #[inline]
+    pub fn packet(self, len: usize) -> Result<Packet, DropReason> {
+        match len {
+            0..=SMALL_ROOM => Packet::allocate(self.0, len),
+            _ if len <= MAX_FRAME => Packet::allocate(self.0.large(), len),
+            _ => Err(DropReason::TooLong),
+        }
+    }
+
     #[inline]
     pub fn copy(self, frame: &[u8]) -> Result<Packet, DropReason> {
-        let mut packet = Packet::allocate(self.pool, frame.len())?;
+        let mut packet = self.packet(frame.len())?;
         packet.data_mut().copy_from_slice(frame);
         Ok(packet)
-    }
-
-    /// Lends a packet to a device and returns the offset of its data. Only a packet from
-    /// elsewhere is copied. The frame comes back through [`Region::release`].
-    #[inline]
-    pub fn lend(self, packet: Packet) -> Result<u64, DropReason> {
-        let packet = if packet.pool == self.pool { packet } else { self.copy(packet.data())? };
-        let offset = packet.data.addr().get() - self.start.addr().get();
-        mem::forget(packet);
-        Ok(offset as u64)
-    }
-
-    /// The packet that a device has written at `offset`.
-    ///
-    /// # Safety
-    /// The frame must have been lent from this region and the device must be done with it. The
-    /// data must lie inside the frame, and start at least 64 bytes from either end of it.
-    #[inline]
-    pub unsafe fn packet(self, offset: u64, len: usize) -> Packet {
-        let within = offset as usize % FRAME_SIZE;
-        debug_assert!(within >= RESERVED && within + len.max(HEAD) <= FRAME_SIZE);
-        // SAFETY: the caller vouches for the invariants.
-        unsafe {
-            Packet::new(self.pool, Free(self.start.add(offset as usize - within)), within, len)
-        }
     }
 }
 
 /// Starts loading the cache line that holds the start of `value`.
 #[inline]
 pub fn prefetch<T>(value: &T) {
+    prefetch_address(ptr::from_ref(value).cast());
+}
+
+#[inline]
+#[allow(clippy::not_unsafe_ptr_arg_deref, reason = "a prefetch cannot fault")]
+pub fn prefetch_address(address: *const u8) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch has no effect that a program can see, and every x86-64 has it.
     unsafe {
         use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T0>(ptr::from_ref(value).cast());
+        _mm_prefetch::<_MM_HINT_T0>(address.cast());
     }
     #[cfg(not(target_arch = "x86_64"))]
-    let _ = value;
+    let _ = address;
 }

@@ -36,6 +36,8 @@ drop_reasons! {
     LinkDown, "link_down", "the device is down or gone";
     BadOffload, "bad_offload", "the checksum or segmentation request does not fit the frame";
     DeviceError, "device_error", "the device reported an error";
+    Policer, "policer", "the packet exceeds the port's policing rate";
+    ShaperFull, "shaper_full", "packets reach a shaped queue faster than its rate lets them leave";
     Rule, "rule", "the matching rule sends the packet nowhere";
     TableMiss, "table_miss", "no rule matches the packet";
     IngressPort, "ingress_port", "the only way out is the port that the packet came in on";

@@ -5,6 +5,7 @@ mod batch;
 #[allow(unsafe_code)]
 mod buffer;
 pub mod checksum;
+mod claim;
 mod compose;
 mod drops;
 mod extract;
@@ -13,13 +14,17 @@ pub mod layout;
 mod offload;
 #[allow(unsafe_code)]
 mod pool;
+#[allow(unsafe_code)]
+mod region;
 pub mod rewrite;
 mod segment;
 
 pub use batch::{BATCH, Batch};
-pub use buffer::{MAX_FRAME, Packet, prefetch};
+pub use buffer::{MAX_FRAME, Packet, prefetch, prefetch_address};
+pub use claim::{Buffers, Claim, PoolReport, pools};
 pub use compose::compose;
 pub use drops::{DropReason, Drops};
 pub use extract::extract;
 pub use offload::{Gso, GsoKind, Offload};
-pub use pool::{FRAME_SIZE, Region};
+pub use pool::{FRAME_SIZE, return_spare_buffers};
+pub use region::Region;

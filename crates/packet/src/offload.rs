@@ -1,6 +1,6 @@
 //! Work that a sender leaves to the device: checksums and segmentation.
 
-use crate::layout::{Layout, protocol, read16};
+use crate::layout::{Layout, protocol, read16, write16};
 use crate::segment::TCP_CWR;
 use crate::{DropReason, Packet, checksum};
 
@@ -58,6 +58,17 @@ impl Packet {
         checksum::complete(&mut self.data_mut()[start..], offset);
         self.set_offload(None);
         Ok(())
+    }
+
+    /// Replaces a TCP checksum that is known to be right by the partial one that `gso` needs.
+    pub fn reopen_tcp_checksum(&mut self, gso: Option<Gso>) -> Option<()> {
+        let layout = Layout::of(self.data()).filter(|layout| layout.protocol == protocol::TCP)?;
+        let (start, offset) = (layout.transport.try_into().ok()?, layout.checksum_offset()?);
+        let (frame, len) = (self.data_mut(), layout.end - layout.transport);
+        let pseudo = checksum::pseudo_header(&frame[layout.addresses()], layout.protocol, len);
+        (offset + 2 <= len).then(|| write16(frame, layout.transport + offset, pseudo))?;
+        self.set_offload(Some(Offload { start, offset: offset as u16, gso }));
+        Some(())
     }
 
     /// Recovers the offload request of a frame from a virtual device that does not report it.

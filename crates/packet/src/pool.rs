@@ -1,25 +1,26 @@
-//! Buffer memory: a few fixed mappings, each with a depot and a cache in every thread.
+//! Buffer memory: mappings of equal buffers, each with a depot and a cache in every thread.
 //!
 //! A pool's address space is reserved at once but touched only on use, and buffers are reused last
-//! in, first out, so a quiet switch stays small and a busy one works in its processor's cache.
+//! in, first out, so a quiet switch stays small and a busy one works in its processor's cache. The
+//! mapping goes when the pool has no user and all its buffers are back in the depot.
 
 use std::cell::RefCell;
 use std::io;
 use std::ptr::{self, NonNull};
-use std::sync::atomic::{AtomicUsize, Ordering};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use crate::BATCH;
 
 /// The size of a small buffer, which is also that of an AF_XDP frame.
 pub const FRAME_SIZE: usize = 2048;
 const LARGE_SIZE: usize = 65536 + 1024;
+/// An extra line between buffers spreads packet headers over all cache sets.
 const CACHE_LINE: usize = 64;
 const HUGE_PAGE: usize = 2 << 20;
-const POOLS: usize = 64;
+const POOLS: usize = 256;
 /// A thread keeps at most this many free buffers of a pool.
-const CACHE_LIMIT: usize = 4 * BATCH;
+pub(crate) const CACHE_LIMIT: usize = 4 * BATCH;
 
 /// The start of a buffer that nobody uses.
 #[derive(Clone, Copy)]
@@ -28,32 +29,41 @@ pub(crate) struct Free(pub NonNull<u8>);
 // SAFETY: a free buffer is plain memory that no thread refers to.
 unsafe impl Send for Free {}
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// Pools come in pairs: an even number has small buffers, and the next one large ones.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Pool(u8);
 
 impl Pool {
-    pub const SMALL: Self = Self(0);
-    pub const LARGE: Self = Self(1);
-    const FIRST_REGION: usize = 2;
+    pub const SHARED: Self = Self(0);
+
+    pub fn all() -> impl Iterator<Item = Self> {
+        (0..=u8::MAX).map(Self)
+    }
+
+    /// Gives the first vacant pair to `open`, which must fill in at least its small pool.
+    pub fn open_pair<T>(open: impl FnOnce(Self) -> T) -> Option<T> {
+        static OPENING: Mutex<()> = Mutex::new(());
+        let _alone = OPENING.lock();
+        let is_vacant = |pool: Self| pool.depot().is_vacant();
+        Self::all()
+            .step_by(2)
+            .skip(1)
+            .find(|pool| is_vacant(*pool) && is_vacant(pool.large()))
+            .map(open)
+    }
+
+    #[inline]
+    pub const fn large(self) -> Self {
+        Self(self.0 | 1)
+    }
 
     #[inline]
     pub const fn buffer_size(self) -> usize {
-        if self.0 == Self::LARGE.0 { LARGE_SIZE } else { FRAME_SIZE }
+        if self.0 & 1 == 1 { LARGE_SIZE } else { FRAME_SIZE }
     }
 
-    /// The distance between buffers and their number. The extra line spreads packet headers over
-    /// all cache sets; a region cannot have it, since the kernel wants its frames aligned.
-    const fn geometry(self) -> (usize, usize) {
-        match self {
-            Self::SMALL => (FRAME_SIZE + CACHE_LINE, 131_072),
-            Self::LARGE => (LARGE_SIZE + CACHE_LINE, 4096),
-            _ => (FRAME_SIZE, Region::FRAMES),
-        }
-    }
-
-    #[inline]
-    const fn index(self) -> usize {
-        self.0 as usize % POOLS
+    pub fn depot(self) -> MutexGuard<'static, Depot> {
+        DEPOTS[usize::from(self.0)].lock()
     }
 
     #[inline]
@@ -65,7 +75,7 @@ impl Pool {
     #[inline]
     pub fn with_cache<T>(self, wanted: usize, take: impl FnOnce(&mut Vec<Free>) -> T) -> Option<T> {
         let refilled = |caches: &Caches| {
-            let mut cache = caches.0[self.index()].borrow_mut();
+            let mut cache = caches.0[usize::from(self.0)].borrow_mut();
             if cache.len() < wanted {
                 self.refill(&mut cache);
             }
@@ -79,30 +89,29 @@ impl Pool {
     #[inline]
     pub unsafe fn give(self, buffers: impl Iterator<Item = Free> + Clone) {
         let cached = CACHES.try_with(|caches| {
-            let mut cache = caches.0[self.index()].borrow_mut();
+            let mut cache = caches.0[usize::from(self.0)].borrow_mut();
             cache.extend(buffers.clone());
             if cache.len() > CACHE_LIMIT {
                 self.spill(&mut cache, CACHE_LIMIT / 2);
             }
         });
         if cached.is_err() {
-            DEPOTS[self.index()].lock().free.extend(buffers);
+            self.spill(&mut buffers.collect(), 0);
         }
     }
 
     #[cold]
     fn refill(self, cache: &mut Vec<Free>) {
-        let mut depot = DEPOTS[self.index()].lock();
+        let mut depot = self.depot();
         let kept = depot.free.len().saturating_sub(BATCH);
         let missing = BATCH - (depot.free.len() - kept);
-        let (stride, count) = self.geometry();
-        if depot.start.is_none() {
-            depot.start = reserve(stride * count).ok();
-        }
-        if let Some(Free(start)) = depot.start {
-            let fresh = depot.issued..count.min(depot.issued + missing);
+        let fresh = depot.issued..depot.limit().min(depot.issued + missing);
+        if !fresh.is_empty()
+            && let Ok(Free(start)) = depot.map()
+        {
+            let stride = depot.stride;
             depot.issued = fresh.end;
-            // SAFETY: the mapping holds `count` buffers.
+            // SAFETY: the mapping holds `capacity` buffers, and the limit is no higher.
             cache.extend(fresh.rev().map(|index| Free(unsafe { start.add(index * stride) })));
         }
         cache.extend(depot.free.drain(kept..));
@@ -111,27 +120,112 @@ impl Pool {
     /// Hands the coldest buffers to the depot.
     #[cold]
     fn spill(self, cache: &mut Vec<Free>, keep: usize) {
-        DEPOTS[self.index()].lock().free.extend(cache.drain(..cache.len() - keep));
+        let mut depot = self.depot();
+        depot.free.extend(cache.drain(..cache.len() - keep));
+        depot.unmap_if_unused();
+    }
+
+    /// Undoes [`Depot::join`].
+    pub fn leave(self, buffers: usize) {
+        let mut depot = self.depot();
+        depot.users -= 1;
+        depot.wanted -= buffers;
+        depot.unmap_if_unused();
     }
 }
 
-struct Depot {
-    start: Option<Free>,
+pub(crate) struct Depot {
+    pub name: String,
+    pub users: usize,
+    /// How many buffers the users have asked for.
+    wanted: usize,
+    /// How many buffers the mapping has room for, and the distance between them.
+    capacity: usize,
+    stride: usize,
+    mapping: Option<Mapping>,
     /// How many buffers have ever left the mapping.
-    issued: usize,
-    free: Vec<Free>,
+    pub issued: usize,
+    pub free: Vec<Free>,
 }
 
-static DEPOTS: [Mutex<Depot>; POOLS] =
-    [const { Mutex::new(Depot { start: None, issued: 0, free: Vec::new() }) }; POOLS];
+impl Depot {
+    const fn new(buffer_size: usize, capacity: usize, wanted: usize) -> Self {
+        let stride = buffer_size + CACHE_LINE;
+        Self {
+            name: String::new(),
+            users: 0,
+            wanted,
+            capacity,
+            stride,
+            mapping: None,
+            issued: 0,
+            free: Vec::new(),
+        }
+    }
+
+    /// Makes a vacant pool one of `capacity` buffers, with one user.
+    pub fn open(&mut self, name: &str, stride: usize, capacity: usize) {
+        (self.name, self.stride, self.capacity) = (name.to_owned(), stride, capacity);
+        self.join(capacity);
+    }
+
+    pub fn join(&mut self, buffers: usize) {
+        self.users += 1;
+        self.wanted += buffers;
+    }
+
+    pub fn limit(&self) -> usize {
+        self.wanted.min(self.capacity)
+    }
+
+    pub fn is_vacant(&self) -> bool {
+        self.users == 0 && self.mapping.is_none()
+    }
+
+    /// The address of the first buffer.
+    pub fn map(&mut self) -> io::Result<Free> {
+        let mapping = match self.mapping.take() {
+            Some(mapping) => mapping,
+            None => Mapping::new(self.stride * self.capacity)?,
+        };
+        Ok(self.mapping.insert(mapping).aligned())
+    }
+
+    fn unmap_if_unused(&mut self) {
+        if self.users == 0 && self.free.len() == self.issued {
+            (self.mapping, self.issued, self.free) = (None, 0, Vec::new());
+        }
+    }
+}
+
+/// The distance between a pool's buffers, unless a device wants them aligned.
+pub(crate) const fn stride(pool: Pool) -> usize {
+    pool.buffer_size() + CACHE_LINE
+}
+
+/// Even without ports the shared pair has room for copies, segments and the control plane's packets.
+static DEPOTS: [Mutex<Depot>; POOLS] = {
+    let mut depots = [const { Mutex::new(Depot::new(0, 0, 0)) }; POOLS];
+    let small = Mutex::new(Depot::new(FRAME_SIZE, 131_072, 16_384));
+    let large = Mutex::new(Depot::new(LARGE_SIZE, 4096, 2048));
+    std::mem::forget(std::mem::replace(&mut depots[0], small));
+    std::mem::forget(std::mem::replace(&mut depots[1], large));
+    depots
+};
 
 struct Caches([RefCell<Vec<Free>>; POOLS]);
 
+impl Caches {
+    fn empty(&self) {
+        for (pool, cache) in Pool::all().zip(&self.0).filter(|(_, it)| !it.borrow().is_empty()) {
+            pool.spill(&mut cache.borrow_mut(), 0);
+        }
+    }
+}
+
 impl Drop for Caches {
     fn drop(&mut self) {
-        for (index, cache) in (0..).zip(&mut self.0) {
-            Pool(index).spill(cache.get_mut(), 0);
-        }
+        self.empty();
     }
 }
 
@@ -139,77 +233,37 @@ thread_local! {
     static CACHES: Caches = const { Caches([const { RefCell::new(Vec::new()) }; POOLS]) };
 }
 
-/// Maps zeroed memory for the rest of the process's life, aligned for huge pages.
-fn reserve(len: usize) -> io::Result<Free> {
-    let access = libc::PROT_READ | libc::PROT_WRITE;
-    let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
-    // SAFETY: a new anonymous mapping overlaps nothing.
-    let start = unsafe { libc::mmap(ptr::null_mut(), len + HUGE_PAGE, access, flags, -1, 0) };
-    if start == libc::MAP_FAILED {
-        return Err(io::Error::last_os_error());
-    }
-    let aligned = start.cast::<u8>().map_addr(|address| address.next_multiple_of(HUGE_PAGE));
-    NonNull::new(aligned).map(Free).ok_or_else(|| io::ErrorKind::OutOfMemory.into())
+/// Returns this thread's free buffers, so that other threads can have them or their pools can go.
+pub fn return_spare_buffers() {
+    CACHES.try_with(Caches::empty).ok();
 }
 
-/// A pool of aligned frames that can be shared with a device, such as an AF_XDP UMEM.
-///
-/// Its packets are like any other, and return to it when dropped. It lasts as long as the process.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Region {
-    pub(crate) pool: Pool,
-    pub(crate) start: NonNull<u8>,
+/// Zeroed memory with room to align it for huge pages.
+struct Mapping {
+    start: Free,
+    len: usize,
 }
 
-// SAFETY: the address never changes, and a region gives no access to the memory by itself.
-unsafe impl Send for Region {}
-// SAFETY: as above.
-unsafe impl Sync for Region {}
-
-impl Region {
-    pub const FRAMES: usize = 32768;
-    pub const LEN: usize = Self::FRAMES * FRAME_SIZE;
-
-    pub fn new() -> io::Result<Self> {
-        static NEXT: AtomicUsize = AtomicUsize::new(Pool::FIRST_REGION);
-        let index = NEXT.fetch_add(1, Ordering::Relaxed);
-        if index >= POOLS {
-            return Err(io::Error::other("the limit on shared packet memory is reached"));
-        }
-        let start = reserve(Self::LEN)?;
-        // SAFETY: the advice changes no contents, and may be refused.
-        unsafe { libc::madvise(start.0.as_ptr().cast(), Self::LEN, libc::MADV_HUGEPAGE) };
-        DEPOTS[index].lock().start = Some(start);
-        Ok(Self { pool: Pool(index as u8), start: start.0 })
+impl Mapping {
+    fn new(len: usize) -> io::Result<Self> {
+        let (len, access) = (len + HUGE_PAGE, libc::PROT_READ | libc::PROT_WRITE);
+        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+        // SAFETY: a new anonymous mapping overlaps nothing.
+        let start = unsafe { libc::mmap(ptr::null_mut(), len, access, flags, -1, 0) };
+        let start = NonNull::new(start.cast()).filter(|_| start != libc::MAP_FAILED);
+        Ok(Self { start: Free(start.ok_or_else(io::Error::last_os_error)?), len })
     }
 
-    pub fn address(self) -> usize {
-        self.start.as_ptr().expose_provenance()
+    fn aligned(&self) -> Free {
+        let address = self.start.0.addr().get();
+        // SAFETY: the mapping is a huge page longer than was asked for.
+        Free(unsafe { self.start.0.add(address.next_multiple_of(HUGE_PAGE) - address) })
     }
+}
 
-    /// Takes up to `count` (at most a batch of) free frames and passes `lend` the offset of each.
-    /// They come back through [`Region::packet`] or [`Region::release`].
-    #[inline]
-    pub fn lend_frames(self, count: usize, mut lend: impl FnMut(u64)) -> usize {
-        let taken = self.pool.with_cache(count, |cache| {
-            let frames = cache.drain(cache.len().saturating_sub(count)..);
-            let taken = frames.len();
-            frames.for_each(|frame| lend((frame.0.addr().get() - self.start.addr().get()) as u64));
-            taken
-        });
-        taken.unwrap_or(0)
-    }
-
-    /// Frees the frames that hold the given offsets.
-    ///
-    /// # Safety
-    /// Each frame must have been lent from this region, and the device must be done with it.
-    #[inline]
-    pub unsafe fn release(self, offsets: impl Iterator<Item = u64> + Clone) {
-        // SAFETY: the caller vouches that the offsets are of unused frames in the mapping.
-        unsafe {
-            let frame = move |offset| Free(self.start.add(offset as usize & !(FRAME_SIZE - 1)));
-            self.pool.give(offsets.map(frame));
-        }
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: a depot drops its mapping only when it has every buffer back.
+        unsafe { libc::munmap(self.start.0.as_ptr().cast(), self.len) };
     }
 }

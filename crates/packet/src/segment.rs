@@ -1,12 +1,13 @@
 //! TCP and UDP segmentation in software.
 
 use crate::layout::{Layout, UDP_HEADER, protocol, read16, write16};
-use crate::{DropReason, GsoKind, Offload, Packet, checksum};
+use crate::{DropReason, Gso, GsoKind, Offload, Packet, checksum};
 
 /// Bounds the work and the buffers that one frame can ask for.
 const MAX_SEGMENTS: usize = 2048;
 const TCP_HEADER: usize = 20;
 const TCP_FIN_PSH: u8 = 0x09;
+const TCP_SYN_RST_URG: u8 = 0x26;
 pub(crate) const TCP_CWR: u8 = 0x80;
 
 impl Packet {
@@ -28,6 +29,47 @@ impl Packet {
             Some(plan) => plan.headers.len() + plan.size.min(plan.payload.len()),
             None => self.len(),
         }
+    }
+
+    /// How many frames [`Packet::finish`] would give, and their length together.
+    #[inline]
+    pub fn wire_totals(&self) -> (usize, usize) {
+        let Some(plan) = self.gso().and_then(|_| Segmenter::new(self)) else {
+            return (1, self.len());
+        };
+        let frames = plan.payload.len().div_ceil(plan.size);
+        (frames, frames * plan.headers.len() + plan.payload.len())
+    }
+
+    /// Asks for segments of at most `longest` bytes. Only TCP can be cut at another size than its
+    /// sender's, so this says whether the packet will fit.
+    #[cold]
+    pub fn segment_to_fit(&mut self, longest: usize) -> bool {
+        self.request_smaller_segments(longest).is_some()
+    }
+
+    fn request_smaller_segments(&mut self, longest: usize) -> Option<()> {
+        if self.gso().is_none() {
+            let layout = Layout::of(self.data()).filter(|it| it.protocol == protocol::TCP)?;
+            let tcp = &self.data()[layout.transport..layout.end];
+            let flags = *tcp.get(13).filter(|flags| *flags & TCP_SYN_RST_URG == 0)?;
+            let pseudo =
+                checksum::pseudo_header(&self.data()[layout.addresses()], protocol::TCP, tcp.len());
+            // New checksums must not hide damage that the old one shows.
+            let is_sound = match self.offload() {
+                Some(offload) => usize::from(offload.start) == layout.transport,
+                None => checksum::add(checksum::sum(tcp), pseudo) == 0xffff,
+            };
+            let kind = if layout.ipv6 { GsoKind::TcpV6 } else { GsoKind::TcpV4 };
+            let gso = Gso { kind, size: u16::MAX, ecn: flags & TCP_CWR != 0 };
+            is_sound.then(|| self.reopen_tcp_checksum(Some(gso)))??;
+        }
+        let offload = self.offload()?;
+        let gso = offload.gso.filter(|gso| gso.kind != GsoKind::Udp)?;
+        let room = longest.checked_sub(Segmenter::new(self)?.headers.len())?;
+        let size = gso.size.min(room.try_into().ok()?);
+        self.set_offload(Some(Offload { gso: Some(Gso { size, ..gso }), ..offload }));
+        Segmenter::new(self).map(drop)
     }
 }
 

@@ -1,6 +1,7 @@
 //! The daemon's own appctl commands.
 
 mod dummy;
+mod ports;
 mod time;
 
 use std::rc::Rc;
@@ -73,6 +74,7 @@ pub fn register(
     server: Option<&Server>,
 ) {
     pipeline::commands::register(commands, switch);
+    ports::register(commands, switch);
     let own = orders.clone();
     commands.add_async("exit", "[--cleanup]", 0..=1, move |args| own.clone().exit(args));
     let own = orders.clone();

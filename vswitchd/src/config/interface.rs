@@ -1,13 +1,13 @@
 //! The settings of an interface and of the port that it is in.
 
 use flow::PortNo;
-use netdev::{Backing, Error, Mac, Options, PortType};
+use netdev::{Backing, Error, FlowControl, Mac, Options, PortType};
 use ovsdb::{Database, Row, Uuid};
 use pipeline::datapath::PortSettings;
 use pipeline::{PortOptions, PriorityTags, VlanMode, Vlans};
 
 use super::reader::Reader;
-use super::{Notes, bridge};
+use super::{Notes, PortDefaults, bridge, dpdk, qos};
 use crate::options::Dummies;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -30,6 +30,7 @@ pub struct InterfaceConfig {
     /// Stands for the device's address when the bridge chooses its own.
     pub port_mac: Option<Mac>,
     pub mtu: Option<u32>,
+    pub flow_control: Option<FlowControl>,
     pub port: PortOptions,
     pub notes: Notes,
     pub port_notes: Notes,
@@ -50,15 +51,22 @@ impl InterfaceConfig {
         if let Some((interface, port, bridge)) = listed
             && own_bridge.is_none_or(|own| own.uuid() == bridge.uuid())
         {
-            return Some(Self::from_rows(interface, port, bridge, dummies));
+            return Some(Self::from_rows(interface, port, bridge, database, dummies));
         }
         let blank =
             |table| Some(Row::new(database.schema().table(table)?, Uuid::nil()).with("name", name));
-        let local = Self::from_rows(&blank("Interface")?, &blank("Port")?, own_bridge?, dummies);
+        let local =
+            Self::from_rows(&blank("Interface")?, &blank("Port")?, own_bridge?, database, dummies);
         Some(Self { rows: None, ..local })
     }
 
-    fn from_rows(interface: &Row, port: &Row, bridge: &Row, dummies: Dummies) -> Self {
+    fn from_rows(
+        interface: &Row,
+        port: &Row,
+        bridge: &Row,
+        database: &Database,
+        dummies: Dummies,
+    ) -> Self {
         let on_dummy_bridge = bridge::classify(bridge, dummies) == Ok(true);
         let (mut reader, mut port_reader) = (Reader::new(interface), Reader::new(port));
         let number = |column| port_number(interface, column);
@@ -76,11 +84,18 @@ impl InterfaceConfig {
         if mac.is_some() && !is_internal {
             reader.notes.no_effect("mac", "only an internal port's address can be set");
         }
-        reader.unsupported(&["ingress_policing_rate", "ingress_policing_kpkts_rate"]);
-        reader.unsupported(&["ingress_policing_burst", "ingress_policing_kpkts_burst"]);
+        let defaults = database
+            .root()
+            .map(|root| PortDefaults::read(&mut Reader::new(root)))
+            .unwrap_or_default();
+        let datapath = PortSettings {
+            private_memory: defaults.private_memory,
+            policing: qos::read_policing(interface, &mut reader.notes),
+            qos: qos::read_qos(port, database, &mut port_reader.notes),
+            ..read_queues(&mut reader)
+        };
         reader.unsupported(&["bfd", "cfm_mpid", "lldp"]);
         port_reader.unsupported(&[
-            "qos",
             "lacp",
             "bond_mode",
             "bond_updelay",
@@ -99,17 +114,18 @@ impl InterfaceConfig {
         Self {
             bridge: bridge.str("name").to_owned(),
             rows: Some((interface.uuid(), port.uuid())),
-            device: kind.map(|kind| read_device(interface, kind, &mut reader.notes)),
+            device: kind.map(|kind| read_device(interface, kind, &defaults, &mut reader.notes)),
             is_internal,
             request,
             recorded: number("ofport"),
             mac: mac.filter(|_| is_internal),
             port_mac: port_reader.mac_column(),
             mtu: interface.opt_int("mtu_request").map(|mtu| mtu.try_into().unwrap_or(u32::MAX)),
+            flow_control: dpdk::read_flow_control(interface, &mut reader.notes),
             port: PortOptions {
                 vlans: read_vlans(port, &mut port_reader),
                 protected: port.bool("protected"),
-                datapath: read_queues(&mut reader),
+                datapath,
             },
             notes: reader.finish(),
             port_notes: port_reader.finish(),
@@ -150,16 +166,24 @@ fn choose_type(
     })
 }
 
-fn read_device(interface: &Row, kind: &'static PortType, notes: &mut Notes) -> DeviceConfig {
+fn read_device(
+    interface: &Row,
+    kind: &'static PortType,
+    defaults: &PortDefaults,
+    notes: &mut Notes,
+) -> DeviceConfig {
     let (known, unknown): (Vec<_>, _) =
         interface.pairs("options").partition(|(key, _)| kind.options.contains(key));
-    for (key, _) in unknown {
+    for (key, _) in unknown.into_iter().filter(|(key, _)| !dpdk::FLOW_CONTROL_OPTIONS.contains(key))
+    {
         notes.no_effect(
             format_args!("options:{key}"),
             format_args!("not an option of type {}", kind.name),
         );
     }
-    DeviceConfig { kind, options: known.into_iter().collect() }
+    let inherited = defaults.options().into_iter().filter(|(key, _)| kind.inherits(key));
+    let own = known.into_iter().map(|(key, value)| (key, value.to_owned()));
+    DeviceConfig { kind, options: own.chain(inherited).collect() }
 }
 
 fn read_queues(reader: &mut Reader) -> PortSettings {
@@ -177,6 +201,7 @@ fn read_queues(reader: &mut Reader) -> PortSettings {
         steer_by_hash: reader
             .choice("tx-steering", &[("thread", false), ("hash", true)])
             .unwrap_or(false),
+        ..PortSettings::default()
     }
 }
 

@@ -1,15 +1,19 @@
 //! Reads rows into typed settings. Nothing here touches the switch or the system.
 
 mod bridge;
+mod dpdk;
 #[cfg(test)]
 pub mod fixture;
 mod interface;
+mod qos;
 mod reader;
 mod switch;
 #[cfg(test)]
 mod tests;
 
 pub use bridge::{BridgeConfig, datapath_types};
+pub use dpdk::PortDefaults;
 pub use interface::{DeviceConfig, InterfaceConfig, port_types};
+pub use qos::QOS_TYPES;
 pub use reader::Notes;
 pub use switch::SwitchConfig;

@@ -33,6 +33,11 @@ impl Notes {
         self.0.insert(setting.to_string(), Note::NoEffect(format!("no effect: {why}")));
     }
 
+    /// Takes in the notes of a row that this one refers to by `setting`.
+    pub fn adopt(&mut self, setting: &str, other: Self) {
+        self.0.extend(other.0.into_iter().map(|(key, note)| (format!("{setting}:{key}"), note)));
+    }
+
     /// Logs those that are not among the `earlier` ones.
     pub fn log_new(&self, earlier: &Self, subject: impl Display) {
         for (setting, note) in self.0.iter().filter(|(key, note)| earlier.0.get(*key) != Some(note))

@@ -5,8 +5,8 @@ use std::time::Duration;
 use ovsdb::Row;
 use pipeline::datapath::{Assignment, AutoBalance, Millis, Settings};
 
-use super::Notes;
 use super::reader::Reader;
+use super::{Notes, PortDefaults};
 
 const STATISTICS_INTERVAL: Millis = 5000;
 const MOST: u64 = i32::MAX as u64;
@@ -51,7 +51,8 @@ impl SwitchConfig {
             Some(_) => 2,
         };
         reader.needless("userspace-tso-enable", "offloads are always on");
-        reader.needless("dpdk-init", "the switch needs no DPDK");
+        // Each interface reads these for itself; here they are only checked.
+        PortDefaults::read(&mut reader);
         reader.unsupported(&["datapaths"]);
         let interval = reader.number("stats-update-interval", STATISTICS_INTERVAL..=MOST);
         Self {

@@ -47,7 +47,7 @@ pub struct Place {
 
 pub struct Failure {
     pub message: String,
-    /// The index and MTU that a device of this name had then. A change is worth another try.
+    /// The index and MTU that its device had then. A change is worth another try.
     pub circumstances: Option<(Option<u32>, u32)>,
 }
 
@@ -65,8 +65,9 @@ impl Interface {
     }
 }
 
-pub fn circumstances(name: &str) -> Option<(Option<u32>, u32)> {
-    netdev::probe(name).map(|link| (link.ifindex, link.mtu))
+pub fn circumstances(name: &str, config: &InterfaceConfig) -> Option<(Option<u32>, u32)> {
+    let named = config.device.as_ref().ok().and_then(|it| it.kind.device_name(&it.options));
+    netdev::probe(named.as_deref().unwrap_or(name)).map(|link| (link.ifindex, link.mtu))
 }
 
 impl Vswitch {
@@ -164,6 +165,7 @@ impl Vswitch {
 
     /// With `discard`, a device that the switch made goes away.
     pub(super) fn close(&mut self, name: &str, discard: bool) {
+        self.awaiting_devices.remove(name);
         self.leave(name);
         let Some(device) =
             self.interfaces.get_mut(name).and_then(|interface| interface.device.take())
@@ -217,12 +219,17 @@ impl Vswitch {
                 remedy,
             }
             .to_string(),
-            circumstances: circumstances(name),
+            circumstances: circumstances(name, &interface.config),
         });
         if let Some(Failure { message, .. }) = &failure
             && interface.failure.as_ref().is_none_or(|known| known.message != *message)
         {
             tracing::warn!(target: "bridge", "{message}");
+        }
+        if failure.is_some()
+            && interface.config.device.as_ref().is_ok_and(|it| it.kind.names_device())
+        {
+            self.awaiting_devices.insert(name.to_owned());
         }
         interface.failure = failure;
         interface.notes.log_new(&earlier, format_args!("interface {name}"));
@@ -255,11 +262,11 @@ impl Vswitch {
                 return Ok(());
             }
         };
-        netdev.on_loss(self.inbox.waker(News::Lost(name.to_owned())));
+        netdev.on_change(self.inbox.waker(News::Device(name.to_owned())));
         if let Some(Device { seen, .. }) = &interface.device {
-            let kept =
-                [Setting::Mac(seen.mac), Setting::Mtu(seen.mtu), Setting::AdminUp(seen.admin_up)];
-            kept.into_iter().try_for_each(|setting| netdev.set(setting))?;
+            let mtu = (seen.mtu != netdev.link().mtu).then_some(Setting::Mtu(seen.mtu));
+            let kept = [Setting::Mac(seen.mac), Setting::AdminUp(seen.admin_up)];
+            kept.into_iter().chain(mtu).try_for_each(|setting| netdev.set(setting))?;
         }
         let seen = netdev.link();
         if let Some(old) = interface.device.replace(Device { netdev, opened_as: wanted, seen }) {

@@ -44,7 +44,11 @@ impl Interface {
             Setting::Mtu(mtu) => ("mtu_request", link.mtu == mtu),
             Setting::AdminUp(up) => ("admin_state", link.admin_up == up),
         };
-        if !is_so && let Err(error) = device.netdev.set(setting) {
+        // A port without a device holds to an MTU only once it has been given one.
+        let is_memory = device.opened_as.kind.backing == Backing::Memory;
+        if (!is_so || is_memory)
+            && let Err(error) = device.netdev.set(setting)
+        {
             self.notes.invalid(column, format_args!("the device refuses it ({error})"));
         }
         !is_so
@@ -52,7 +56,7 @@ impl Interface {
 }
 
 impl Vswitch {
-    /// Gives a device the address and MTU that its rows ask for.
+    /// Gives a device the address, MTU and flow control that its rows ask for.
     pub(super) fn adjust_link(&mut self, name: &str) {
         let Some(interface) = self.interfaces.get_mut(name).filter(|it| it.place.is_some()) else {
             return;
@@ -72,6 +76,13 @@ impl Vswitch {
         let mac = interface.config.mac.filter(|_| !is_local);
         for setting in mac.map(Setting::Mac).into_iter().chain(mtu.map(Setting::Mtu)) {
             interface.set(setting);
+        }
+        if let (Some(wanted), Some(device)) = (interface.config.flow_control, &interface.device)
+            && let Err(error) = device.netdev.set_flow_control(wanted)
+        {
+            interface
+                .notes
+                .invalid("options:flow-ctrl", format_args!("the device refuses it ({error})"));
         }
     }
 
@@ -114,7 +125,8 @@ impl Vswitch {
 
     pub async fn follow_links(&mut self, events: Vec<LinkEvent>) {
         // Each interface that may be concerned, and whether its device has left at some point.
-        let mut concerned = BTreeMap::<String, bool>::new();
+        let mut concerned: BTreeMap<_, _> =
+            self.awaiting_devices.iter().map(|name| (name.clone(), false)).collect();
         for event in events {
             let LinkEvent::Changed { name, index, left } = event else {
                 self.interfaces
@@ -138,7 +150,10 @@ impl Vswitch {
             match news {
                 News::Link(name) if self.note_link(&name) => self.report_interface(&name),
                 News::Link(_) => {}
-                News::Lost(name) => self.check_device(name, false),
+                News::Device(name) => {
+                    self.check_device(name.clone(), false);
+                    self.pending.interfaces.insert(name);
+                }
                 News::Controllers(bridge) => self.report_controllers(&bridge),
             }
         }
@@ -151,12 +166,14 @@ impl Vswitch {
         let must_reopen = match (&interface.device, &interface.failure) {
             // Sockets do not follow a device that leaves, even if it comes back.
             (Some(device), _) => {
-                has_left && device.opened_as.kind.backing == Backing::OtherDevice
+                has_left
+                    && device.opened_as.kind.backing != Backing::Memory
+                    && !device.netdev.follows_device()
                     || device.netdev.refresh().is_err()
             }
-            (None, failure) => failure
-                .as_ref()
-                .is_some_and(|failure| failure.circumstances != circumstances(&name)),
+            (None, failure) => failure.as_ref().is_some_and(|failure| {
+                failure.circumstances != circumstances(&name, &interface.config)
+            }),
         };
         if must_reopen {
             self.close(&name, false);

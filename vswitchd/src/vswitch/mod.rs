@@ -45,6 +45,8 @@ pub struct Vswitch {
     datapath_numbers: DatapathNumbers,
     /// The interfaces by their kernel index, which is unique only within a namespace.
     indexes: BTreeSet<(u32, String)>,
+    /// The interfaces that failed, and whose device has a name other than theirs.
+    awaiting_devices: BTreeSet<String>,
     statistics: Schedule,
     portless_drops: CountedDrops,
     pending: Pending,
@@ -79,6 +81,7 @@ impl Vswitch {
             interfaces: BTreeMap::new(),
             datapath_numbers: DatapathNumbers::default(),
             indexes: BTreeSet::new(),
+            awaiting_devices: BTreeSet::new(),
             statistics,
             portless_drops: CountedDrops::default(),
             pending: Pending::default(),

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use netdev::Netdev;
 use ovsdb::Datum;
+use pipeline::datapath::qos::{Policing, Rate};
 use pipeline::datapath::{Clock, Millis, PortStats, Stage};
 
 use super::Vswitch;
@@ -113,9 +114,8 @@ impl Vswitch {
     }
 
     fn report_counters(&mut self, name: &str) {
-        let Some(Interface { config, place: Some(place), device: Some(device), .. }) =
-            self.interfaces.get_mut(name)
-        else {
+        let Some(interface) = self.interfaces.get_mut(name) else { return };
+        let Interface { config, place: Some(place), device: Some(device), .. } = interface else {
             return;
         };
         let stats = self.switch.borrow().datapath().port_stats(place.datapath_port);
@@ -132,8 +132,26 @@ impl Vswitch {
                 "statistics",
                 statistics(&stats, &*device.netdev),
             );
+            // It tells of frames that were too long, or found no buffer.
+            self.database.write("Interface", row, "status", status(interface));
         }
     }
+}
+
+fn status(interface: &Interface) -> Datum {
+    let mut facts =
+        interface.device.as_ref().map(|device| device.netdev.status()).unwrap_or_default();
+    let Policing { bits, packets } = interface.config.port.datapath.policing;
+    for (key, unit, rate) in
+        [("ingress_policing", "kbit", bits), ("ingress_policing_kpkts", "kpkts", packets)]
+    {
+        let show = |Rate { per_second, burst }| {
+            format!("{} {unit}/s, burst {} {unit}", per_second / 1000, burst / 1000)
+        };
+        facts.extend(rate.map(|rate| (key.to_owned(), show(rate))));
+    }
+    let facts = facts.iter().map(|(key, value)| (key.as_str(), value.as_str()));
+    Datum::map(facts.chain(interface.notes.pairs()))
 }
 
 fn columns(interface: &Interface) -> [(&'static str, Datum); 11] {
@@ -141,12 +159,10 @@ fn columns(interface: &Interface) -> [(&'static str, Datum); 11] {
     let link = device.map(|device| device.seen);
     let state = |is_up| if is_up { "up" } else { "down" };
     let duplex = |is_full| if is_full { "full" } else { "half" };
-    let facts = device.map(|device| device.netdev.status()).unwrap_or_default();
-    let facts = facts.iter().map(|(key, value)| (key.as_str(), value.as_str()));
     [
         ("ofport", interface.place.map_or(-1, |place| i64::from(place.number.0)).into()),
         ("error", interface.failure.as_ref().map(|failure| failure.message.as_str()).into()),
-        ("status", Datum::map(facts.chain(interface.notes.pairs()))),
+        ("status", status(interface)),
         ("admin_state", link.map(|link| state(link.admin_up)).into()),
         ("link_state", link.map(|link| state(link.carrier)).into()),
         ("link_resets", link.map(|_| interface.link_resets).into()),

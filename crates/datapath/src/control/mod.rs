@@ -3,6 +3,7 @@
 mod assign;
 mod balance;
 mod inspect;
+mod resources;
 mod topology;
 
 use std::collections::BTreeMap;
@@ -10,19 +11,23 @@ use std::io;
 use std::sync::Arc;
 
 use netdev::Netdev;
+use packet::DropReason;
 use tokio::sync::{mpsc, watch};
 
 pub use balance::{LOAD_PERIOD, QueueView, ThreadView};
 pub use inspect::ThreadReport;
+pub(crate) use resources::Resources;
 pub use topology::Topology;
 
 use crate::clock::cycles;
 use crate::counters::PortCounters;
 use crate::mailbox::{Mailbox, Request};
+use crate::qos::{QosReport, nanoseconds};
 use crate::queue::RxQueue;
 use crate::worker::{Forwarder, Outlet, Ports, Worker, new_epoll};
 use crate::{
-    Change, Clock, MAX_FLOWS_PER_THREAD, Millis, Port, PortSettings, PortStats, Settings, Translate,
+    Change, Clock, MAX_FLOWS_PER_THREAD, Millis, Port, PortSettings, PortStats, Settings, Stage,
+    Translate,
 };
 use assign::Supply;
 use balance::{History, Queue};
@@ -63,6 +68,7 @@ impl<T: Translate> Drop for Thread<T> {
 struct OpenPort<T: Translate> {
     device: Arc<dyn Netdev>,
     settings: PortSettings,
+    resources: Resources,
     queues: Vec<Queue<T>>,
 }
 
@@ -232,19 +238,40 @@ impl<T: Translate> Datapath<T> {
         Ok(thread)
     }
 
-    /// Adds a port, or changes its device or settings. Its counters carry on. A new device can be
+    /// Adds a port, or changes its device, queues or settings. Its counters carry on. A new device can be
     /// sent to at once, and is read from [`Self::start_receiving`] on.
     pub fn set_port(&mut self, number: Port, device: Arc<dyn Netdev>, settings: PortSettings) {
-        let kept = self.ports.get_mut(&number).filter(|port| Arc::ptr_eq(&port.device, &device));
-        let repinned = kept.as_ref().map(|port| port.settings.affinity != settings.affinity);
-        match kept {
+        let is_same = |port: &OpenPort<T>| {
+            Arc::ptr_eq(&port.device, &device) && port.queues.len() == device.rx_queues()
+        };
+        let repinned = match self.ports.get(&number).filter(|port| is_same(port)) {
             Some(port) if port.settings == settings => return,
-            Some(port) => port.settings = settings,
+            Some(port) => Some(port.settings.affinity != settings.affinity),
+            None => None,
+        };
+        let (mut resources, old) = self
+            .ports
+            .get(&number)
+            .map(|port| (port.resources.clone(), port.settings.clone()))
+            .unwrap_or_default();
+        if repinned.is_none() || old.private_memory != settings.private_memory {
+            resources.claim_buffers(&*device, &settings);
+        }
+        let lost = resources.limit(&*device, &old, &settings);
+        if lost > 0 {
+            let counters = self.accounts.entry(number).or_default().open();
+            counters.count_drops(Stage::Transmit, DropReason::ShaperFull, lost as u64);
+        }
+        match self.ports.get_mut(&number).filter(|_| repinned.is_some()) {
+            Some(port) => (port.settings, port.resources) = (settings, resources),
             None => {
                 self.close(number);
                 let queues = (0..device.rx_queues())
                     .map(|index| Queue::new(RxQueue::new(number, device.receiver(index))));
-                self.ports.insert(number, OpenPort { queues: queues.collect(), device, settings });
+                self.ports.insert(
+                    number,
+                    OpenPort { queues: queues.collect(), device, settings, resources },
+                );
             }
         }
         for thread in &self.threads {
@@ -288,6 +315,11 @@ impl<T: Translate> Datapath<T> {
         total
     }
 
+    /// The limits and queues of a port that has QoS.
+    pub fn qos(&self, number: Port) -> Option<QosReport> {
+        Some(self.ports.get(&number)?.resources.egress.as_ref()?.lock().report(nanoseconds()))
+    }
+
     /// No packet that arrives after this returns meets an older snapshot, or a megaflow that
     /// `changes` affect.
     pub fn publish(&mut self, snapshot: T::Snapshot, changes: &[Change]) {
@@ -328,7 +360,12 @@ fn connect<T: Translate>(
     port: &OpenPort<T>,
     accounts: &mut Accounts,
 ) {
-    let outlet =
-        Box::new(Outlet::new(&*port.device, &port.settings, thread.number, accounts.open()));
+    let outlet = Box::new(Outlet::new(
+        &*port.device,
+        &port.settings,
+        port.resources.clone(),
+        thread.number,
+        accounts.open(),
+    ));
     thread.mailbox.tell(|news| news.ports.push((number, Some(outlet))));
 }

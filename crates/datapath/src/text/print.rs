@@ -107,6 +107,9 @@ impl Display for ActionsText<'_> {
             f.write_str(if index == 0 { "" } else { "," })?;
             match action {
                 Action::Output(number) => port(*number, self.1).fmt(f),
+                Action::Enqueue { port: number, queue } => {
+                    write!(f, "enqueue({},{queue})", port(*number, self.1))
+                }
                 Action::Edit(edit) => write_edit(f, edit),
                 Action::Meter(meter) => write!(f, "meter({})", meter.id),
                 Action::Upcall(cookie) => write!(f, "userspace(pid=0,{})", self.2(cookie)),

@@ -75,6 +75,7 @@ impl<T: Translate> Forwarder<T> {
     fn dispose(&mut self, action: &Action, batch: &mut Batch, pass: Pass) {
         match action {
             Action::Output(port) => self.ports.push_all(*port, batch),
+            Action::Enqueue { port, queue } => self.ports.enqueue(*port, *queue, batch),
             Action::Recirculate { id, hash } => self.recirculate(batch, pass, *id, *hash),
             Action::Clone(actions) => self.run(actions, batch, pass),
             Action::Drop(reason) => self.drop_all(batch, pass, *reason),

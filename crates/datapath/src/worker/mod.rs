@@ -116,7 +116,7 @@ impl<T: Translate> Worker<T> {
     fn poll(&mut self, slot: usize) -> bool {
         let Some(queue) = self.poller.get(slot) else { return false };
         let port = queue.shared.port;
-        let drops = queue.receiver.receive(&mut self.batch);
+        let drops = self.forwarder.ports.receive(port, &mut *queue.receiver, &mut self.batch);
         if !drops.is_empty() {
             self.forwarder.count_losses(port, &drops);
         }
@@ -156,6 +156,7 @@ impl<T: Translate> Worker<T> {
     fn tick(&mut self) {
         self.forwarder.flows.now = self.clock.now();
         self.forwarder.flows.maintain();
+        self.forwarder.ports.release();
         if !self.poller.hot.is_empty() {
             self.poller.check();
         }
@@ -168,7 +169,9 @@ impl<T: Translate> Worker<T> {
         let upkeep = flows
             .prepare_to_sleep()
             .map(|due| Duration::from_millis(due.saturating_sub(flows.now)));
-        let limit = upkeep.into_iter().chain(self.forwarder.settings.max_sleep).min();
+        let limits =
+            [upkeep, self.forwarder.ports.until_release(), self.forwarder.settings.max_sleep];
+        let limit = limits.into_iter().flatten().min();
         let start = cycles();
         self.mailbox.sleep(|| self.poller.wait(limit));
         let slept = cycles().saturating_sub(start);
@@ -204,7 +207,7 @@ impl<T: Translate> Worker<T> {
             forwarder.flows.set_limits(settings.flow_limit, settings.max_idle);
             forwarder.settings = settings;
         }
-        news.ports.into_iter().for_each(|(port, outlet)| forwarder.ports.set(port, outlet));
+        forwarder.ports.update(news.ports);
         news.changes.iter().for_each(|change| forwarder.flows.invalidate(change));
         forwarder.flows.bury();
         if let Some(snapshot) = news.snapshot {
@@ -239,6 +242,8 @@ impl<T: Translate> Worker<T> {
     fn stop(mut self) {
         self.forwarder.flows.invalidate(&Change::Everything);
         self.forwarder.flows.bury();
+        // News makes the other threads look after the frames that this one leaves in shapers.
+        self.mailbox.tell_peers(&[]);
         // Requests may refer back to the mailbox, and would keep it and their devices alive.
         drop(self.mailbox.take_requests());
         drop(self.mailbox.take_news());

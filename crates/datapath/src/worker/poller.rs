@@ -117,6 +117,8 @@ impl<T: Translate> Poller<T> {
         if let Some(queue) = self.queues[slot].take() {
             self.vacant.push(slot);
             queue.shared.give_back(queue.receiver);
+            // The queue's next thread may need them.
+            packet::return_spare_buffers();
         }
     }
 

@@ -1,33 +1,54 @@
 //! One thread's way out to every port.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use flow::Key;
-use netdev::{Netdev, Transmitter};
-use packet::{Batch, DropReason, Packet};
+use netdev::{Netdev, Receiver, Transmitter};
+use packet::{Batch, Buffers, DropReason, Drops, Packet};
 
+use crate::control::Resources;
 use crate::counters::PortCounters;
+use crate::qos::nanoseconds;
 use crate::{Port, PortSettings, Stage, extract, flow_hash};
+
+/// A thread that has only a shaper to serve sleeps at least this long, and so sends in batches.
+const MIN_SHAPER_PAUSE: Duration = Duration::from_micros(500);
 
 /// A port as one thread sees it.
 pub(crate) struct Outlet {
     waiting: Batch,
+    exit: Exit,
+    emc: Option<bool>,
+    buffers: Buffers,
+}
+
+struct Exit {
     transmitters: Vec<Box<dyn Transmitter>>,
     counters: Arc<PortCounters>,
-    emc: Option<bool>,
+    resources: Resources,
 }
 
 impl Outlet {
     pub fn new(
         device: &dyn Netdev,
         settings: &PortSettings,
+        resources: Resources,
         thread: usize,
         counters: Arc<PortCounters>,
     ) -> Self {
-        let queues =
-            if settings.steer_by_hash { 0..device.tx_queues() } else { thread..thread + 1 };
+        // Any thread may send a frame that has waited, and it must not overtake another.
+        let own = if resources.egress.is_some() { 0 } else { thread };
+        let queues = if settings.steer_by_hash { 0..device.tx_queues() } else { own..own + 1 };
         let transmitters = queues.map(|queue| device.transmitter(queue)).collect();
-        Self { waiting: Batch::new(), transmitters, counters, emc: settings.emc }
+        let (emc, buffers) = (settings.emc, resources.buffers());
+        Self {
+            waiting: Batch::new(),
+            exit: Exit { transmitters, counters, resources },
+            emc,
+            buffers,
+        }
     }
 }
 
@@ -44,15 +65,46 @@ pub(crate) struct Ports {
     loaded: Vec<Port>,
     /// Counts for packets of no port, or of one that has gone.
     nowhere: Arc<PortCounters>,
+    /// The ports that have QoS.
+    limited: BTreeSet<Port>,
+    backlog: Backlog,
     pub totals: Totals,
+}
+
+/// The shapers that this thread must come back to, and the time when the first is due.
+#[derive(Default)]
+struct Backlog {
+    ports: BTreeSet<Port>,
+    due: Option<u64>,
 }
 
 impl Ports {
     pub fn new(nowhere: Arc<PortCounters>) -> Self {
-        Self { outlets: Vec::new(), loaded: Vec::new(), nowhere, totals: Totals::default() }
+        Self {
+            outlets: Vec::new(),
+            loaded: Vec::new(),
+            nowhere,
+            limited: BTreeSet::new(),
+            backlog: Backlog::default(),
+            totals: Totals::default(),
+        }
     }
 
-    pub fn set(&mut self, port: Port, outlet: Option<Box<Outlet>>) {
+    pub fn update(&mut self, changes: Vec<(Port, Option<Box<Outlet>>)>) {
+        if !changes.is_empty() {
+            changes.into_iter().for_each(|(port, outlet)| self.set(port, outlet));
+            // A pool goes only when no thread has any of its buffers.
+            packet::return_spare_buffers();
+        }
+        if !self.limited.is_empty() {
+            self.backlog = Backlog { ports: self.limited.clone(), due: Some(0) };
+        }
+    }
+
+    fn set(&mut self, port: Port, outlet: Option<Box<Outlet>>) {
+        self.limited.remove(&port);
+        self.limited
+            .extend(outlet.as_ref().and_then(|it| it.exit.resources.egress.as_ref()).map(|_| port));
         if self.outlets.len() <= usize::from(port) {
             self.outlets.resize_with(usize::from(port) + 1, || None);
         }
@@ -66,12 +118,27 @@ impl Ports {
 
     #[inline]
     pub fn counters(&self, port: Port) -> &PortCounters {
-        self.get(port).map_or(&self.nowhere, |outlet| &outlet.counters)
+        self.get(port).map_or(&self.nowhere, |outlet| &outlet.exit.counters)
     }
 
     #[inline]
     pub fn emc(&self, port: Port) -> Option<bool> {
         self.get(port)?.emc
+    }
+
+    /// Fills the empty `batch` from one of a port's queues, and polices it.
+    #[inline]
+    pub fn receive(&self, port: Port, receiver: &mut dyn Receiver, batch: &mut Batch) -> Drops {
+        let outlet = self.get(port);
+        batch.draw_from(outlet.map_or(Buffers::SHARED, |outlet| outlet.buffers));
+        let mut drops = receiver.receive(batch);
+        if let Some(ingress) = outlet.and_then(|outlet| outlet.exit.resources.ingress.as_ref())
+            && let received @ 1.. = batch.len()
+        {
+            ingress.lock().police(batch, nanoseconds());
+            drops.add(DropReason::Policer, (received - batch.len()) as u32);
+        }
+        drops
     }
 
     /// Queues a packet until [`Self::flush`].
@@ -83,12 +150,7 @@ impl Ports {
         if outlet.waiting.is_empty() {
             self.loaded.push(port);
         } else if outlet.waiting.is_full() {
-            transmit(
-                &mut outlet.transmitters,
-                &mut outlet.waiting,
-                &outlet.counters,
-                &mut self.totals,
-            );
+            self.backlog.note(port, outlet.exit.send(0, &mut outlet.waiting, &mut self.totals));
         }
         outlet.waiting.push(packet);
     }
@@ -99,7 +161,7 @@ impl Ports {
         match self.outlets.get_mut(usize::from(port)) {
             // A big batch gains nothing by waiting for company.
             Some(Some(outlet)) if outlet.waiting.is_empty() && batch.len() > batch.room() => {
-                transmit(&mut outlet.transmitters, batch, &outlet.counters, &mut self.totals);
+                self.backlog.note(port, outlet.exit.send(0, batch, &mut self.totals));
             }
             Some(Some(outlet)) if batch.len() <= outlet.waiting.room() => {
                 if outlet.waiting.is_empty() {
@@ -111,19 +173,92 @@ impl Ports {
         }
     }
 
+    /// Takes every packet of `batch` for one of a port's QoS queues.
+    pub fn enqueue(&mut self, port: Port, queue: u32, batch: &mut Batch) {
+        match self.outlets.get_mut(usize::from(port)) {
+            Some(Some(outlet)) if queue != 0 && outlet.exit.resources.egress.is_some() => {
+                self.backlog.note(port, outlet.exit.send(queue, batch, &mut self.totals));
+            }
+            _ => self.push_all(port, batch),
+        }
+    }
+
     #[inline]
     pub fn flush(&mut self) {
         for port in self.loaded.drain(..) {
             if let Some(Some(outlet)) = self.outlets.get_mut(usize::from(port)) {
-                transmit(
-                    &mut outlet.transmitters,
-                    &mut outlet.waiting,
-                    &outlet.counters,
-                    &mut self.totals,
-                );
+                self.backlog.note(port, outlet.exit.send(0, &mut outlet.waiting, &mut self.totals));
             }
         }
     }
+
+    /// Sends the frames in shapers whose time has come.
+    #[inline]
+    pub fn release(&mut self) {
+        if self.backlog.due.is_some_and(|due| due <= nanoseconds()) {
+            for port in std::mem::take(&mut self.backlog).ports {
+                if let Some(Some(outlet)) = self.outlets.get_mut(usize::from(port)) {
+                    self.backlog.note(
+                        port,
+                        outlet.exit.send_limited(0, &mut Batch::new(), &mut self.totals),
+                    );
+                }
+            }
+        }
+    }
+
+    /// How long the thread may sleep before it must call [`Self::release`].
+    pub fn until_release(&self) -> Option<Duration> {
+        let left = self.backlog.due?.saturating_sub(nanoseconds());
+        Some(if left == 0 {
+            Duration::ZERO
+        } else {
+            Duration::from_nanos(left).max(MIN_SHAPER_PAUSE)
+        })
+    }
+}
+
+impl Backlog {
+    #[inline]
+    fn note(&mut self, port: Port, due: Option<u64>) {
+        if let Some(due) = due {
+            self.ports.insert(port);
+            self.due = Some(self.due.map_or(due, |known| known.min(due)));
+        }
+    }
+}
+
+impl Exit {
+    /// Empties `batch`. If frames stay in a shaper, says when the first is due.
+    #[inline]
+    fn send(&mut self, queue: u32, batch: &mut Batch, totals: &mut Totals) -> Option<u64> {
+        if self.resources.egress.is_some() {
+            return self.send_limited(queue, batch, totals);
+        }
+        transmit(&mut self.transmitters, batch, &self.counters, totals);
+        None
+    }
+
+    #[inline(never)]
+    fn send_limited(&mut self, queue: u32, batch: &mut Batch, totals: &mut Totals) -> Option<u64> {
+        // The lock is held while sending, which keeps the order between threads.
+        let (mut egress, now, mut drops) =
+            (self.resources.egress.as_ref()?.lock(), nanoseconds(), Drops::default());
+        egress.offer(queue, batch, now, &mut drops);
+        let due = egress.release(batch, now, &mut drops);
+        if !batch.is_empty() {
+            transmit(&mut self.transmitters, batch, &self.counters, totals);
+        }
+        count_drops(&self.counters, &drops);
+        due
+    }
+}
+
+#[inline]
+fn count_drops(counters: &PortCounters, drops: &Drops) {
+    drops
+        .iter()
+        .for_each(|(reason, count)| counters.count_drops(Stage::Transmit, reason, count.into()));
 }
 
 fn transmit(
@@ -136,9 +271,7 @@ fn transmit(
     let sent = queue.send(batch);
     counters.tx_packets.add(sent.packets);
     counters.tx_bytes.add(sent.bytes);
-    for (reason, count) in sent.drops.iter() {
-        counters.count_drops(Stage::Transmit, reason, count.into());
-    }
+    count_drops(counters, &sent.drops);
     totals.packets += sent.packets;
     totals.batches += 1;
 }

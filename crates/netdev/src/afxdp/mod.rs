@@ -21,9 +21,11 @@ use bpf::Program;
 use coalesce::{Coalescer, Gauge};
 use queue::{LINK_HEADERS, LinkState, RxQueue, TxQueue};
 use socket::{FRAME_ROOM, Mode, Socket};
+use umem::Sharing;
 
 use crate::linux::{Interface, ethtool, sys};
-use crate::{Error, Link, Netdev, Options, Receiver, Setting, Transmitter};
+use crate::types::inherited;
+use crate::{Error, FlowControl, Link, Netdev, Options, Receiver, Setting, Transmitter};
 
 pub const OPTIONS: &[&str] = &["xdp-mode", "use-need-wakeup"];
 const MAX_SINGLE_BUFFER_MTU: u32 = (FRAME_ROOM - LINK_HEADERS) as u32;
@@ -47,6 +49,10 @@ pub fn open(kind: &'static str, name: &str, options: &Options) -> Result<Arc<dyn
     let need_wakeup = options.flag("use-need-wakeup")?.unwrap_or(true);
     let interface = Interface::find(name)?;
     let queues = ethtool::queues(name);
+    let sharing = match options.flag(inherited::PER_PORT_MEMORY)? {
+        Some(true) => Sharing::Port(name.to_owned(), queues.0 as usize),
+        _ => Sharing::All,
+    };
     let program = Program::load(queues.0)
         .map_err(|error| Error::from(error).during("cannot load the XDP program"))?;
     let mut result =
@@ -58,7 +64,7 @@ pub fn open(kind: &'static str, name: &str, options: &Options) -> Result<Arc<dyn
         let link = kept.map_or_else(|| program.attach(interface.index, mode.native), Ok);
         result = link.map_err(|error| explain(error, mode)).and_then(|link| {
             attached = Some(link);
-            Ok((mode, bind_all(&interface, &program, queues.0, mode, need_wakeup)?))
+            Ok((mode, bind_all(&interface, &program, queues.0, mode, need_wakeup, &sharing)?))
         });
         if result.is_ok() {
             break;
@@ -71,7 +77,7 @@ pub fn open(kind: &'static str, name: &str, options: &Options) -> Result<Arc<dyn
         kind,
         mode,
         queues,
-        link: Arc::default(),
+        link: Arc::new(LinkState::new(&interface)),
         // XDP cannot see a tag that the NIC has stripped.
         stripped_vlans: !interface.is_virtual
             && ethtool::set_vlan_stripping(name, false).unwrap_or(false),
@@ -91,14 +97,14 @@ fn bind_all(
     queues: u32,
     xdp: XdpMode,
     need_wakeup: bool,
+    sharing: &Sharing,
 ) -> Result<Vec<Arc<Socket>>, Error> {
     let bind = |queue| {
         let mode = Mode { zero_copy: xdp.zero_copy, multi_buffer: true, need_wakeup };
-        let socket = bind_patiently(interface.index, queue, mode)
+        let open = |mode| patiently(|| Socket::open(interface.index, queue, mode, sharing));
+        let socket = open(mode)
             .or_else(|error| match error.raw_os_error() {
-                Some(libc::EINVAL | libc::EOPNOTSUPP) => {
-                    bind_patiently(interface.index, queue, Mode { multi_buffer: false, ..mode })
-                }
+                Some(libc::EINVAL | libc::EOPNOTSUPP) => open(Mode { multi_buffer: false, ..mode }),
                 _ => Err(error),
             })
             .map_err(|error| explain(error, xdp))?;
@@ -110,16 +116,16 @@ fn bind_all(
 }
 
 /// The kernel frees a queue a little after its last socket has closed.
-fn bind_patiently(ifindex: u32, queue: u32, mode: Mode) -> io::Result<Socket> {
+fn patiently(open: impl Fn() -> io::Result<Socket>) -> io::Result<Socket> {
     for pause in [5, 10, 20, 50, 100, 300] {
-        match Socket::open(ifindex, queue, mode) {
+        match open() {
             Err(error) if error.raw_os_error() == Some(libc::EBUSY) => {
                 thread::sleep(Duration::from_millis(pause));
             }
             result => return result,
         }
     }
-    Socket::open(ifindex, queue, mode)
+    open()
 }
 
 fn check_mtu(socket: &Socket, mtu: u32) -> Result<(), Error> {
@@ -194,6 +200,10 @@ impl Netdev for AfXdp {
             return Err(Error::new("the number of queues changed"));
         }
         check_mtu(&self.sockets[0], self.link().mtu)
+    }
+
+    fn set_flow_control(&self, wanted: FlowControl) -> Result<(), Error> {
+        self.interface.set_flow_control(wanted)
     }
 
     fn numa_node(&self) -> Option<u32> {

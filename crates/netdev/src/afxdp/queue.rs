@@ -2,7 +2,7 @@
 
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use nix::errno::Errno;
 use packet::layout::{ETH_HEADER, VLAN_HEADER};
@@ -10,6 +10,8 @@ use packet::{BATCH, Batch, DropReason, Drops, Packet};
 
 use super::coalesce::Gauge;
 use super::socket::{FRAME_ROOM, RX_FRAMES, Socket, TxRings};
+use crate::linux::Interface;
+use crate::mtu::Mtu;
 use crate::{Link, Receiver, Sent, Transmitter};
 
 /// The kernel builds one packet from at most this many frames.
@@ -17,15 +19,17 @@ const MAX_FRAGMENTS: usize = 17;
 pub const LINK_HEADERS: usize = ETH_HEADER + VLAN_HEADER;
 
 /// What the queues need to know of the link.
-#[derive(Default)]
 pub struct LinkState {
-    mtu: AtomicUsize,
+    mtu: Arc<Mtu>,
     is_up: AtomicBool,
 }
 
 impl LinkState {
+    pub fn new(interface: &Interface) -> Self {
+        Self { mtu: Arc::clone(&interface.mtu), is_up: false.into() }
+    }
+
     pub fn update(&self, link: Link) {
-        self.mtu.store(link.mtu as usize, Relaxed);
         self.is_up.store(link.admin_up, Relaxed);
     }
 }
@@ -112,8 +116,7 @@ impl Receiver for RxQueue {
             gauge.note(batch.len() - first);
         }
         if self.infers_offloads {
-            let mtu = self.link.mtu.load(Relaxed);
-            infer_offloads(batch, first, mtu, &mut drops);
+            infer_offloads(batch, first, self.link.mtu.get(), &mut drops);
         }
         drops
     }
@@ -134,14 +137,8 @@ pub struct TxQueue {
 
 impl TxQueue {
     #[inline]
-    fn enqueue(
-        &self,
-        rings: &mut TxRings,
-        frame: Packet,
-        longest: usize,
-    ) -> Result<(), DropReason> {
+    fn enqueue(&self, rings: &mut TxRings, frame: Packet) -> Result<(), DropReason> {
         match frame.len() {
-            len if len > longest => Err(DropReason::TooLong),
             len if len < ETH_HEADER => Err(DropReason::Runt),
             _ if rings.room() == 0 => Err(DropReason::TxQueueFull),
             ..=FRAME_ROOM => rings.push(frame, false),
@@ -194,7 +191,7 @@ impl Transmitter for TxQueue {
             batch.clear();
             return sent;
         }
-        let longest = self.link.mtu.load(Relaxed) + LINK_HEADERS;
+        self.link.mtu.enforce(batch, &mut sent.drops);
         let rings = &mut *self.socket.tx();
         rings.reclaim();
         for packet in batch.drain() {
@@ -203,7 +200,7 @@ impl Transmitter for TxQueue {
             }
             let finished = packet.finish(|frame| {
                 let len = frame.len();
-                match self.enqueue(rings, frame, longest) {
+                match self.enqueue(rings, frame) {
                     Ok(()) => sent.count(len),
                     Err(reason) => sent.drops.add(reason, 1),
                 }

@@ -11,7 +11,7 @@ use parking_lot::{Mutex, MutexGuard};
 use zerocopy::FromBytes;
 
 use super::ring::{Offsets, Ring};
-use super::umem::{self, Loans};
+use super::umem::{self, Loans, Sharing};
 use crate::linux::sys;
 
 pub const RX_FRAMES: u32 = 2048;
@@ -50,8 +50,8 @@ pub struct Socket {
 }
 
 impl Socket {
-    pub fn open(ifindex: u32, queue: u32, mode: Mode) -> io::Result<Self> {
-        let region = umem::join()?;
+    pub fn open(ifindex: u32, queue: u32, mode: Mode, sharing: &Sharing) -> io::Result<Self> {
+        let region = umem::join(sharing)?;
         // SAFETY: no frame has been lent.
         let leave = |_: &io::Error| unsafe { umem::leave(region, &[], false) };
         let shared = Shared::open(region, ifindex, queue, mode).inspect_err(leave)?;
@@ -111,8 +111,8 @@ impl Shared {
         #[repr(C)]
         struct Registration([u64; 2], [u32; 4]);
         let fd = sys::raw_socket(libc::AF_XDP, 0)?;
-        let memory = [region.address() as u64, Region::LEN as u64];
-        // The kernel keeps this address, which is sound because a region is never unmapped.
+        let memory = [region.address() as u64, (region.frames() * FRAME_SIZE) as u64];
+        // The kernel keeps this address, which is sound because a region outlives its sockets.
         let umem = Registration(memory, [FRAME_SIZE as u32, 0, 0, 0]);
         sys::set_option(&fd, libc::SOL_XDP, libc::XDP_UMEM_REG, &umem)?;
         for (ring, size) in [

@@ -4,8 +4,8 @@
 //! sockets of that region without a copy, as with `XDP_SHARED_UMEM`, but the sockets need not be
 //! of one mode and may close in any order.
 
-use std::time::{Duration, Instant};
-use std::{io, iter};
+use std::time::Duration;
+use std::{io, iter, thread};
 
 use arrayvec::ArrayVec;
 use packet::{BATCH, DropReason, FRAME_SIZE, Packet, Region};
@@ -15,47 +15,41 @@ use super::socket::{RX_FRAMES, TX_FRAMES};
 
 /// Frames that are left for packets in flight and for the threads' caches.
 const SLACK: usize = 4096;
-const SOCKETS_PER_REGION: usize = (Region::FRAMES - SLACK) / (RX_FRAMES + TX_FRAMES) as usize;
+const FRAMES_PER_SOCKET: usize = (RX_FRAMES + TX_FRAMES) as usize;
+const SOCKETS_PER_REGION: usize = 9;
 /// The kernel takes a zero-copy queue from its driver only some time after the socket closes.
 const QUARANTINE: Duration = Duration::from_secs(5);
 
-struct Registry {
-    /// Each region with the number of sockets that use it.
-    regions: Vec<(Region, usize)>,
-    quarantined: Vec<(Instant, Region, Vec<u64>)>,
+/// Which sockets may share a region.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Sharing {
+    All,
+    /// Those of one port, which has this name and this many queues.
+    Port(String, usize),
 }
 
-static REGISTRY: Mutex<Registry> =
-    Mutex::new(Registry { regions: Vec::new(), quarantined: Vec::new() });
-
-impl Registry {
-    /// # Safety
-    /// The frames must be lent from `region` to a socket that the kernel is done with.
-    unsafe fn leave(&mut self, region: Region, frames: Vec<u64>) {
-        // SAFETY: the caller vouches for the frames.
-        unsafe { region.release(frames.into_iter()) };
-        self.regions
-            .iter_mut()
-            .filter(|(known, _)| *known == region)
-            .for_each(|(_, users)| *users -= 1);
-    }
+struct Umem {
+    region: Region,
+    sharing: Sharing,
+    sockets: usize,
 }
+
+static UMEMS: Mutex<Vec<Umem>> = Mutex::new(Vec::new());
 
 /// Makes room for one socket, in the fullest region that has some.
-pub fn join() -> io::Result<Region> {
-    let mut registry = REGISTRY.lock();
-    while registry.quarantined.first().is_some_and(|(since, ..)| since.elapsed() > QUARANTINE) {
-        let (_, region, frames) = registry.quarantined.remove(0);
-        // SAFETY: the quarantine is over.
-        unsafe { registry.leave(region, frames) };
+pub fn join(sharing: &Sharing) -> io::Result<Region> {
+    let (owner, room) = match sharing {
+        Sharing::All => ("AF_XDP ports", SOCKETS_PER_REGION),
+        Sharing::Port(name, queues) => (name.as_str(), SOCKETS_PER_REGION.min(*queues)),
+    };
+    let mut umems = UMEMS.lock();
+    let open = umems.iter_mut().filter(|umem| umem.sharing == *sharing && umem.sockets < room);
+    if let Some(umem) = open.max_by_key(|umem| umem.sockets) {
+        umem.sockets += 1;
+        return Ok(umem.region);
     }
-    let open = registry.regions.iter_mut().filter(|(_, users)| *users < SOCKETS_PER_REGION);
-    if let Some((region, users)) = open.max_by_key(|(_, users)| *users) {
-        *users += 1;
-        return Ok(*region);
-    }
-    let region = Region::new()?;
-    registry.regions.push((region, 1));
+    let region = Region::new(owner, room * FRAMES_PER_SOCKET + SLACK)?;
+    umems.push(Umem { region, sharing: sharing.clone(), sockets: 1 });
     Ok(region)
 }
 
@@ -64,26 +58,42 @@ pub fn join() -> io::Result<Region> {
 /// # Safety
 /// The socket that the frames were lent to must be closed and unmapped.
 pub unsafe fn leave(region: Region, loans: &[&Loans], zero_copy: bool) {
-    let frames = loans.iter().flat_map(|loans| loans.outstanding()).collect();
-    let mut registry = REGISTRY.lock();
-    if zero_copy {
-        registry.quarantined.push((Instant::now(), region, frames));
-    } else {
-        // SAFETY: in copy mode, closing waits until no processor uses the frames.
-        unsafe { registry.leave(region, frames) };
+    let frames: Vec<_> = loans.iter().flat_map(|loans| loans.outstanding()).collect();
+    let release = move || {
+        // SAFETY: in copy mode, closing waits until no processor uses the frames. Otherwise the
+        // quarantine is over.
+        unsafe { region.release(frames.into_iter()) };
+        packet::return_spare_buffers();
+        UMEMS.lock().retain_mut(|umem| {
+            umem.sockets -= usize::from(umem.region == region);
+            if umem.sockets == 0 {
+                // SAFETY: its last socket has gone, and it is about to be forgotten.
+                unsafe { umem.region.close() };
+            }
+            umem.sockets > 0
+        });
+    };
+    if !zero_copy {
+        return release();
     }
+    // Without a thread the frames are lost, which is safe.
+    let quarantine = thread::Builder::new().name("xdp-quarantine".into());
+    _ = quarantine.spawn(|| {
+        thread::sleep(QUARANTINE);
+        release();
+    });
 }
 
 /// The frames that one ring has lent to the kernel. Only those are taken back, and only once.
 pub struct Loans {
     region: Region,
-    lent: Box<[u64; Region::FRAMES / 64]>,
+    lent: Box<[u64]>,
     count: u32,
 }
 
 impl Loans {
     pub fn new(region: Region) -> Self {
-        Self { region, lent: Box::new([0; _]), count: 0 }
+        Self { region, lent: vec![0; region.frames().div_ceil(64)].into(), count: 0 }
     }
 
     #[inline]
@@ -111,8 +121,8 @@ impl Loans {
     }
 
     fn outstanding(&self) -> impl Iterator<Item = u64> {
-        let frames =
-            (0..Region::FRAMES).filter(|frame| self.lent[frame / 64] >> (frame % 64) & 1 != 0);
+        let frames = (0..self.region.frames())
+            .filter(|frame| self.lent[frame / 64] >> (frame % 64) & 1 != 0);
         frames.map(|frame| (frame * FRAME_SIZE) as u64)
     }
 

@@ -8,9 +8,9 @@ mod netlink;
 pub mod packet_socket;
 #[allow(unsafe_code)]
 pub mod sys;
-pub mod vnet;
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::{fs, io};
 
 use packet::DropReason;
@@ -18,7 +18,8 @@ use parking_lot::Mutex;
 
 pub use netlink::{LinkEvent, LinkWatcher};
 
-use crate::{Error, Link, Setting};
+use crate::mtu::Mtu;
+use crate::{Error, FlowControl, Link, Setting};
 
 /// A kernel network device, as last seen.
 pub struct Interface {
@@ -26,6 +27,7 @@ pub struct Interface {
     pub index: u32,
     /// Made in software, so that senders may leave it their checksums.
     pub is_virtual: bool,
+    pub mtu: Arc<Mtu>,
     link: Mutex<Link>,
     driver: BTreeMap<String, String>,
 }
@@ -37,11 +39,13 @@ impl Interface {
         if !info.is_ethernet {
             return Err(Error::new("not an Ethernet device").remedy("use an Ethernet device"));
         }
+        let link = info.link(name);
         Ok(Self {
             name: name.to_owned(),
             index: info.index,
             is_virtual: info.is_virtual,
-            link: Mutex::new(info.link(name)),
+            mtu: Arc::new(Mtu::new(name, link.mtu)),
+            link: Mutex::new(link),
             driver: ethtool::driver(name),
         })
     }
@@ -61,7 +65,9 @@ impl Interface {
 
     /// Reads the state of the device, which is called `name` in this thread's namespace.
     pub fn refresh_as(&self, name: &str) -> Result<(), Error> {
-        *self.link.lock() = netlink::get_link(name)?.link(name);
+        let link = netlink::get_link(name)?.link(name);
+        self.mtu.set(link.mtu);
+        *self.link.lock() = link;
         Ok(())
     }
 
@@ -74,13 +80,22 @@ impl Interface {
         self.refresh_as(name)
     }
 
+    pub fn set_flow_control(&self, wanted: FlowControl) -> Result<(), Error> {
+        Ok(ethtool::set_flow_control(&self.name, wanted)?)
+    }
+
+    pub fn delete(&self) {
+        // This fails only if the device is gone already.
+        netlink::delete_link(self.index).ok();
+    }
+
     pub fn numa_node(&self) -> Option<u32> {
         let node = fs::read_to_string(format!("/sys/class/net/{}/device/numa_node", self.name));
         node.ok()?.trim().parse().ok()
     }
 
     pub fn status(&self) -> BTreeMap<String, String> {
-        self.driver.clone()
+        self.driver.clone().into_iter().chain(self.mtu.status()).collect()
     }
 }
 
@@ -88,6 +103,15 @@ impl Interface {
 pub fn probe(name: &str) -> Option<Link> {
     check_name(name).ok()?;
     Some(netlink::get_link(name).ok()?.link(name))
+}
+
+pub fn is_tap(name: &str) -> bool {
+    netlink::get_link(name).is_ok_and(|info| info.is_tap)
+}
+
+/// Whether `name` is a tap that some program has open.
+pub fn is_open_tap(name: &str) -> bool {
+    netlink::get_link(name).is_ok_and(|info| info.is_tap && info.has_carrier)
 }
 
 /// Refuses what the kernel would refuse, shorten or expand.

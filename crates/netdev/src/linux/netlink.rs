@@ -41,6 +41,9 @@ pub struct LinkInfo {
     pub index: u32,
     pub is_ethernet: bool,
     pub is_virtual: bool,
+    pub is_tap: bool,
+    /// Unlike that of [`Link`], this is also known while the device is down.
+    pub has_carrier: bool,
     name: String,
     flags: u32,
     mac: Mac,
@@ -51,12 +54,16 @@ impl LinkInfo {
     fn parse(body: &[u8]) -> Option<Self> {
         let (header, rest) = LinkHeader::read_from_prefix(body).ok()?;
         let find = |wanted| attributes(rest).find(|(kind, _)| *kind == wanted).map(|found| found.1);
+        let mut details = attributes(find(libc::IFLA_LINKINFO).unwrap_or_default());
+        let kind = details.find(|(kind, _)| *kind == libc::IFLA_INFO_KIND).map(|found| found.1);
+        let is_ethernet = header.hardware == libc::ARPHRD_ETHER;
         // A Linux bridge announces its members with messages of its own family.
         (header.family == libc::AF_UNSPEC as u8).then_some(Self {
             index: header.index,
-            is_ethernet: header.hardware == libc::ARPHRD_ETHER,
-            is_virtual: find(libc::IFLA_LINKINFO)
-                .is_some_and(|info| attributes(info).any(|(kind, _)| kind == libc::IFLA_INFO_KIND)),
+            is_ethernet,
+            is_virtual: kind.is_some(),
+            is_tap: is_ethernet && kind == Some(b"tun\0"),
+            has_carrier: find(libc::IFLA_CARRIER) == Some(&[1]),
             name: sys::c_text(find(libc::IFLA_IFNAME)?),
             flags: header.flags,
             mac: find(libc::IFLA_ADDRESS).and_then(|mac| mac.try_into().ok()).unwrap_or_default(),
@@ -151,6 +158,12 @@ pub fn set_link(name: &str, setting: Setting) -> io::Result<()> {
             set(LinkHeader { flags: change * u32::from(*up), change, ..LinkHeader::default() }, &[])
         }
     }
+}
+
+pub fn delete_link(index: u32) -> io::Result<()> {
+    let link = LinkHeader { index, ..LinkHeader::default() };
+    exchange(libc::NETLINK_ROUTE, libc::RTM_DELLINK, libc::NLM_F_ACK, link.as_bytes(), &[])
+        .map(drop)
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

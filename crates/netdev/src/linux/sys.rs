@@ -6,6 +6,7 @@ use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
 use std::{mem, ptr};
 
 use libc::c_int;
+use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg};
 use tokio::io::unix::AsyncFd;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -64,6 +65,22 @@ pub fn hold_promiscuous(socket: impl AsFd, ifindex: u32) -> io::Result<()> {
     set_option(socket, libc::SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, &membership)
 }
 
+/// Reads from a Unix socket without blocking, and takes the files that come with the bytes.
+pub fn receive_with_files(socket: impl AsFd, buffer: &mut [u8]) -> io::Result<(usize, Vec<File>)> {
+    /// The kernel's limit for one message.
+    const MAX_FILES: usize = 253;
+    let (mut control, parts) =
+        (nix::cmsg_space!([c_int; MAX_FILES]), &mut [io::IoSliceMut::new(buffer)]);
+    let flags = MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_CMSG_CLOEXEC;
+    let message = recvmsg::<()>(socket.as_fd().as_raw_fd(), parts, Some(&mut control), flags)?;
+    let passed = message.cmsgs()?.flat_map(|control| match control {
+        ControlMessageOwned::ScmRights(descriptors) => descriptors,
+        _ => Vec::new(),
+    });
+    // SAFETY: the descriptors are new, and nothing else owns them.
+    Ok((message.bytes, passed.map(|fd| unsafe { File::from_raw_fd(fd) }).collect()))
+}
+
 pub fn interface_request(name: &str) -> libc::ifreq {
     // SAFETY: the structure is plain data.
     let mut request: libc::ifreq = unsafe { mem::zeroed() };
@@ -83,9 +100,11 @@ pub struct Tun(pub File);
 
 impl Tun {
     /// Creates tap device `name`, or takes over one that has no owner.
-    pub fn attach(&self, name: &str) -> io::Result<()> {
+    pub fn attach(&self, name: &str, multi_queue: bool) -> io::Result<()> {
         let mut request = interface_request(name);
-        request.ifr_ifru.ifru_flags = (libc::IFF_TAP | libc::IFF_NO_PI | libc::IFF_VNET_HDR) as i16;
+        let queues = if multi_queue { libc::IFF_MULTI_QUEUE } else { 0 };
+        request.ifr_ifru.ifru_flags =
+            (libc::IFF_TAP | libc::IFF_NO_PI | libc::IFF_VNET_HDR | queues) as i16;
         // SAFETY: the command takes an `ifreq`.
         check(unsafe { libc::ioctl(self.0.as_raw_fd(), libc::TUNSETIFF, &mut request) }).map(drop)
     }
@@ -103,8 +122,13 @@ impl Tun {
         self.set(libc::TUNSETPERSIST, persistent.into())
     }
 
+    /// Lets only this user, and administrators, open the tap.
+    pub fn set_owner(&self, user: u32) -> io::Result<()> {
+        self.set(libc::TUNSETOWNER, user.into())
+    }
+
     fn set(&self, command: libc::Ioctl, value: libc::c_ulong) -> io::Result<()> {
-        // SAFETY: both callers pass a command that takes a plain number.
+        // SAFETY: all callers pass a command that takes a plain number.
         check(unsafe { libc::ioctl(self.0.as_raw_fd(), command, value) }).map(drop)
     }
 

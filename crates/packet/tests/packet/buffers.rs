@@ -1,7 +1,7 @@
 use std::collections::HashSet;
 use std::thread;
 
-use packet::{BATCH, Batch, DropReason, Drops, MAX_FRAME, Packet, Region};
+use packet::{BATCH, Batch, Claim, DropReason, Drops, MAX_FRAME, Packet, Region};
 
 use crate::random_bytes;
 
@@ -65,11 +65,12 @@ fn batch_copies_match_single_ones() {
 
 #[test]
 fn a_pool_is_bounded_and_gets_all_buffers_back_from_other_threads() {
-    let region = Region::new().unwrap();
+    const FRAMES: usize = 5000;
+    let region = Region::new("bounded", FRAMES).unwrap();
     for _ in 0..2 {
         let packets: Vec<_> = std::iter::from_fn(|| region.copy(&[]).ok()).collect();
         let distinct: HashSet<_> = packets.iter().map(|packet| packet.data().as_ptr()).collect();
-        assert_eq!((packets.len(), distinct.len()), (Region::FRAMES, Region::FRAMES));
+        assert_eq!((packets.len(), distinct.len()), (FRAMES, FRAMES));
         let free_in_batches = move || {
             let mut packets = packets.into_iter();
             while !packets.by_ref().take(BATCH).collect::<Batch>().is_empty() {}
@@ -80,8 +81,22 @@ fn a_pool_is_bounded_and_gets_all_buffers_back_from_other_threads() {
 
 #[test]
 fn a_region_lends_its_own_packets_without_a_copy() {
-    let region = Region::new().unwrap();
+    let region = Region::new("lender", 64).unwrap();
     let packet = region.copy(b"frame").unwrap();
     let address = packet.data().as_ptr().addr();
     assert_eq!(region.address() + region.lend(packet).unwrap() as usize, address);
+}
+
+#[test]
+fn a_private_pool_runs_out_alone_and_goes_with_its_last_buffer() {
+    let own = || packet::pools().into_iter().filter(|pool| pool.owner.as_deref() == Some("p1"));
+    let claim = Claim::private("p1", 2).unwrap();
+    let held: Vec<_> = std::iter::from_fn(|| claim.buffers().packet(60).ok()).collect();
+    assert!(own().map(|pool| (pool.limit, pool.taken)).eq([(1024, 1024), (1024, 0)]));
+    assert!(claim.buffers().packet(9000).is_ok() && Packet::with_len(60).is_ok());
+    drop(claim);
+    assert!(own().map(|pool| (pool.users, pool.taken)).eq([(0, 1024)]));
+    drop(held);
+    packet::return_spare_buffers();
+    assert_eq!(own().count(), 0);
 }

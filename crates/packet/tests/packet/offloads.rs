@@ -115,3 +115,29 @@ fn damaged_frames_and_requests_are_refused_without_a_panic() {
     }
     assert!((1000..14000).contains(&refused), "{refused}");
 }
+
+#[test]
+fn only_sound_tcp_is_cut_to_fit() {
+    let payload = random_bytes(&mut fastrand::Rng::with_seed(6), 3000);
+    for kind in [GsoKind::TcpV4, GsoKind::TcpV6] {
+        let whole = frame(kind, 0, 0, true, &payload);
+        let longest = whole.len() - 2000;
+        let expected: Vec<_> = (payload.chunks(1000).enumerate())
+            .map(|(n, part)| frame(kind, n as u16, n * 1000, n == 2, part))
+            .collect();
+        let requested = partial(&whole, Some(Gso { kind, size: 2000, ecn: true }));
+        for mut packet in [Packet::from_slice(&whole).unwrap(), partial(&whole, None), requested] {
+            assert!(packet.segment_to_fit(longest));
+            assert_eq!(packet.wire_totals(), (3, 3 * longest));
+            assert!(finished(packet).unwrap() == expected);
+        }
+        let mut damaged = Packet::from_slice(&whole).unwrap();
+        damaged.data_mut()[100] ^= 1;
+        assert!(!damaged.segment_to_fit(longest));
+        assert!(!Packet::from_slice(&whole).unwrap().segment_to_fit(whole.len() - 3000));
+    }
+    let datagrams = Gso { kind: GsoKind::Udp, size: 2000, ecn: false };
+    assert!(
+        !partial(&frame(GsoKind::Udp, 0, 0, true, &payload), Some(datagrams)).segment_to_fit(1514)
+    );
+}

@@ -34,7 +34,8 @@ pub(crate) fn write(out: &mut Vec<u8>, metadata: &Metadata, gpe: bool, payload: 
 
 #[inline]
 pub(crate) fn read(bytes: &[u8], metadata: &mut Metadata) -> Option<Payload> {
-    let [bits, policy, high, low] = *bytes.first_chunk::<4>().filter(|[bits, ..]| bits & HAS_ID != 0)?;
+    let [bits, policy, high, low] =
+        *bytes.first_chunk::<4>().filter(|[bits, ..]| bits & HAS_ID != 0)?;
     metadata.id = (read32(bytes, 4)? >> 8).into();
     metadata.flags |= flags::KEY;
     if bits & HAS_PROTOCOL != 0 {

@@ -1,0 +1,163 @@
+//! Files that a peer shares, mapped so that the peer cannot crash the switch by shrinking them.
+//!
+//! Touching a page past a file's end raises SIGBUS. The handler here puts zeroed private memory in
+//! the mapping's place and marks it, so the access carries on and its result can be thrown away.
+
+use std::ffi::c_void;
+use std::fs::File;
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::MetadataExt;
+use std::ptr::{self, NonNull};
+use std::sync::OnceLock;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, compiler_fence};
+
+use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
+
+const MAX_MAPPINGS: usize = 1 << 15;
+const ACCESS: i32 = libc::PROT_READ | libc::PROT_WRITE;
+
+/// What the signal handler knows of a mapping. It is in use while `len` is not zero.
+struct Entry {
+    len: AtomicUsize,
+    start: AtomicUsize,
+    has_shrunk: AtomicBool,
+}
+
+static ENTRIES: [Entry; MAX_MAPPINGS] = [const {
+    Entry {
+        len: AtomicUsize::new(0),
+        start: AtomicUsize::new(0),
+        has_shrunk: AtomicBool::new(false),
+    }
+}; MAX_MAPPINGS];
+static EARLIER_HANDLER: OnceLock<nix::Result<SigAction>> = OnceLock::new();
+
+impl Entry {
+    /// The start and length, if they cover `address`.
+    fn covering(&self, address: usize) -> Option<(usize, usize)> {
+        let (start, len) = (self.start.load(Acquire), self.len.load(Acquire));
+        // The entry may have passed to another mapping between the two loads.
+        let is_one = start != 0 && start == self.start.load(Acquire);
+        (is_one && address.wrapping_sub(start) < len).then_some((start, len))
+    }
+}
+
+extern "C" fn on_bus_error(_: i32, info: *mut libc::siginfo_t, _: *mut c_void) {
+    // SAFETY: the kernel passes the details of the fault.
+    let address = unsafe { (*info).si_addr() };
+    if let Some((entry, (start, len))) =
+        ENTRIES.iter().find_map(|it| Some((it, it.covering(address.addr())?)))
+    {
+        entry.has_shrunk.store(true, SeqCst);
+        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE | libc::MAP_FIXED;
+        // SAFETY: this thread is using the mapping, so it is alive, and its contents may be anything.
+        if unsafe { libc::mmap(address.with_addr(start), len, ACCESS, flags, -1, 0) }
+            != libc::MAP_FAILED
+        {
+            return;
+        }
+    }
+    // The access is repeated, and meets the handler that it would have had.
+    let default = SigAction::new(SigHandler::SigDfl, SaFlags::empty(), SigSet::empty());
+    // SAFETY: the action is the default, or was in force before.
+    unsafe {
+        sigaction(Signal::SIGBUS, &EARLIER_HANDLER.get().and_then(|it| it.ok()).unwrap_or(default))
+            .ok()
+    };
+}
+
+fn install_handler() -> io::Result<()> {
+    let action =
+        SigAction::new(SigHandler::SigAction(on_bus_error), SaFlags::SA_ONSTACK, SigSet::empty());
+    // SAFETY: the handler takes no lock, and makes only plain system calls.
+    (*EARLIER_HANDLER.get_or_init(|| unsafe { sigaction(Signal::SIGBUS, &action) }))?;
+    Ok(())
+}
+
+/// `len` bytes that can always be read and written, and that another process changes at will.
+pub struct Mapping {
+    data: NonNull<u8>,
+    len: usize,
+    /// The whole pages around the data.
+    pages: (*mut c_void, usize),
+    entry: &'static Entry,
+}
+
+// SAFETY: the memory is shared anyway, and is reached only through raw copies and atomics.
+unsafe impl Send for Mapping {}
+// SAFETY: as above.
+unsafe impl Sync for Mapping {}
+
+impl Mapping {
+    pub fn new(file: &File, offset: u64, len: u64) -> io::Result<Self> {
+        let facts = file.metadata()?;
+        let end = offset.checked_add(len).filter(|_| len > 0).ok_or(io::ErrorKind::InvalidInput)?;
+        if facts.is_file() && end > facts.len() {
+            return Err(io::Error::other(format!("its file has {} bytes, not {end}", facts.len())));
+        }
+        // A file of huge pages gives their size as that of its blocks.
+        // SAFETY: the call takes no pointer.
+        let page = facts.blksize().max(unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as u64);
+        let first = offset - offset % page;
+        let whole =
+            end.checked_next_multiple_of(page).and_then(|end| isize::try_from(end - first).ok());
+        let whole = whole.ok_or(io::ErrorKind::InvalidInput)? as usize;
+        install_handler()?;
+        let entry = ENTRIES
+            .iter()
+            .find(|entry| entry.len.compare_exchange(0, whole, SeqCst, Relaxed).is_ok());
+        let entry = entry.ok_or_else(|| io::Error::other("too many regions are mapped"))?;
+        // SAFETY: a new mapping overlaps nothing.
+        let start = unsafe {
+            libc::mmap(
+                ptr::null_mut(),
+                whole,
+                ACCESS,
+                libc::MAP_SHARED,
+                file.as_raw_fd(),
+                first as i64,
+            )
+        };
+        let Some(base) = NonNull::new(start.cast::<u8>()).filter(|_| start != libc::MAP_FAILED)
+        else {
+            entry.len.store(0, Release);
+            return Err(io::Error::last_os_error());
+        };
+        entry.has_shrunk.store(false, Relaxed);
+        entry.start.store(start.addr(), Release);
+        // SAFETY: the advice only keeps the guest out of core dumps. The data is within the pages.
+        let data = unsafe {
+            libc::madvise(start, whole, libc::MADV_DONTDUMP);
+            base.add((offset - first) as usize)
+        };
+        Ok(Self { data, len: len as usize, pages: (start, whole), entry })
+    }
+
+    #[inline]
+    pub fn data(&self) -> NonNull<u8> {
+        self.data
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// Whether any access so far has found the file shorter than it was.
+    #[inline]
+    pub fn has_shrunk(&self) -> bool {
+        compiler_fence(SeqCst);
+        self.entry.has_shrunk.load(Acquire)
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        self.entry.start.store(0, Release);
+        self.entry.len.store(0, Release);
+        // SAFETY: whatever points into the mapping borrows or owns it.
+        unsafe { libc::munmap(self.pages.0, self.pages.1) };
+    }
+}

@@ -1,0 +1,275 @@
+//! One front end's requests, and the queues that follow from them.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
+use nix::sys::epoll::{EpollEvent, EpollFlags};
+
+use super::device::{Device, FROM_GUEST, MAX_PAIRS, TO_GUEST};
+use super::features::{Features, ProtocolFeatures};
+use super::mapping::Mapping;
+use super::memory::{DirtyLog, Memory, Region};
+use super::message::{RegionDescription, Request, RingRequest};
+use super::packed::Packed;
+use super::ring::{Fault, Placement};
+use super::split::Split;
+use super::transfer::{Guest, Queue, Transfer};
+use crate::Error;
+
+const NOT_SHARED: &str = "shared memory: the front end has shared none; start QEMU with -object memory-backend-memfd,id=mem,size=SIZE,share=on -machine memory-backend=mem";
+
+/// What the front end has said of a ring.
+#[derive(Default)]
+struct RingState {
+    placement: Placement,
+    base: u16,
+    /// Where its queue last was, since it started.
+    position: Option<u16>,
+    kick: Option<File>,
+    call: Option<Arc<File>>,
+    is_started: bool,
+    is_enabled: bool,
+    is_running: bool,
+}
+
+pub struct Session<'a> {
+    device: &'a Device,
+    features: Option<Features>,
+    protocol: ProtocolFeatures,
+    /// Or why there is none.
+    memory: Result<Arc<Memory>, String>,
+    log: Option<Arc<DirtyLog>>,
+    rings: BTreeMap<usize, RingState>,
+}
+
+impl<'a> Session<'a> {
+    pub fn new(device: &'a Device) -> Self {
+        let memory = Err(NOT_SHARED.into());
+        let protocol = ProtocolFeatures::empty();
+        let session =
+            Self { device, features: None, protocol, memory, log: None, rings: BTreeMap::new() };
+        session.report();
+        session
+    }
+
+    pub fn acknowledges(&self) -> bool {
+        self.protocol.contains(ProtocolFeatures::REPLY_ACK)
+    }
+
+    /// Returns the reply, if the request has one of its own. An error ends the session.
+    pub fn handle(&mut self, request: Request) -> io::Result<Option<u64>> {
+        let mut reply = None;
+        match request {
+            Request::GetFeatures => reply = Some(Features::all().bits()),
+            Request::GetProtocolFeatures => reply = Some(ProtocolFeatures::all().bits()),
+            Request::GetQueueCount => reply = Some(MAX_PAIRS as u64),
+            Request::Formality => {}
+            Request::SetProtocolFeatures(features) => self.protocol = features,
+            Request::SetFeatures(features) => {
+                self.change(|session| session.features = Some(features))?
+            }
+            Request::SetMemory(regions) => self.change(|session| session.memory = map(regions))?,
+            Request::SetLog { file, len, offset } => {
+                let mapping = file.filter(|_| len > 0).map(|file| Mapping::new(&file, offset, len));
+                let log = mapping.transpose()?.and_then(DirtyLog::new).map(Arc::new);
+                self.change(|session| session.log = log)?;
+                reply = self.protocol.contains(ProtocolFeatures::LOG_SHMFD).then_some(0);
+            }
+            Request::Announce(mac) => {
+                let mut lane = self.device.open_pair(0)?.lanes[FROM_GUEST].lock();
+                lane.newcomer = Some(mac);
+                lane.wake();
+            }
+            Request::SetMtu(mtu) => self.device.report(|progress| progress.guest_mtu = Some(mtu)),
+            Request::Reset => self.stop_all()?,
+            Request::Ring(number, request) => reply = self.change_ring(number, request)?,
+        }
+        self.report();
+        Ok(reply)
+    }
+
+    /// Makes a change that concerns all rings.
+    fn change(&mut self, change: impl FnOnce(&mut Self)) -> io::Result<()> {
+        change(self);
+        Vec::from_iter(self.rings.keys().copied())
+            .into_iter()
+            .try_for_each(|number| self.rebuild(number))
+    }
+
+    fn stop_all(&mut self) -> io::Result<()> {
+        let numbers = Vec::from_iter(self.rings.keys().copied());
+        numbers
+            .into_iter()
+            .try_for_each(|number| self.change_ring(number, RingRequest::Stop).map(drop))
+    }
+
+    fn change_ring(&mut self, number: usize, request: RingRequest) -> io::Result<Option<u64>> {
+        let is_fresh = self.rings.values().all(|ring| !ring.is_started);
+        let (ring, is_stop) =
+            (self.rings.entry(number).or_default(), matches!(request, RingRequest::Stop));
+        match request {
+            RingRequest::SetSize(size) => ring.placement.size = size,
+            RingRequest::SetAddresses(at) => {
+                ring.placement = Placement {
+                    descriptors: at.descriptors,
+                    driver: at.driver,
+                    device: at.device,
+                    device_log: at.log(),
+                    ..ring.placement
+                };
+            }
+            RingRequest::SetBase(base) => ring.base = base,
+            RingRequest::SetCall(call) => {
+                if let Some(call) = &call {
+                    fcntl(call, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
+                }
+                ring.call = call.map(Arc::new);
+            }
+            RingRequest::SetKick(kick) => {
+                ring.is_started = true;
+                self.set_kick(number, kick)?;
+                if is_fresh {
+                    self.device.report(|progress| progress.clear_fault());
+                    self.device.is_broken.store(false, Relaxed);
+                    self.device.has_overflowed.store(false, Relaxed);
+                }
+            }
+            RingRequest::Enable(is_enabled) => ring.is_enabled = is_enabled,
+            RingRequest::Stop => {
+                ring.is_started = false;
+                self.set_kick(number, None)?;
+            }
+        }
+        self.rebuild(number)?;
+        Ok(is_stop.then(|| self.take_base(number)))
+    }
+
+    /// The reply to a request for the base of a ring that has stopped.
+    fn take_base(&mut self, number: usize) -> u64 {
+        let ring = self.rings.entry(number).or_default();
+        ring.base = ring.position.take().unwrap_or(ring.base);
+        let is_packed =
+            self.features.is_some_and(|features| features.contains(Features::RING_PACKED));
+        // A packed ring's base has the position of the used entries too.
+        let base = u32::from(ring.base) * if is_packed { 0x1_0001 } else { 1 };
+        zerocopy::transmute!([number as u32, base])
+    }
+
+    fn set_kick(&mut self, number: usize, kick: Option<File>) -> io::Result<()> {
+        let doorbell = &self.device.open_pair(number / 2)?.doorbell;
+        let place = &mut self.rings.entry(number).or_default().kick;
+        // The switch never waits for the guest's receive buffers.
+        if number % 2 == FROM_GUEST {
+            // Closing would not do, since the front end has the file open too.
+            place.take().map(|old| doorbell.delete(old)).transpose()?;
+            // Edge-triggered, so that nobody has to read it.
+            let event = EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, 0);
+            kick.as_ref().map(|new| doorbell.add(new, event)).transpose()?;
+            *place = kick;
+        }
+        Ok(())
+    }
+
+    /// Replaces a ring's queue, between two batches, by one that has the present settings.
+    fn rebuild(&mut self, number: usize) -> io::Result<()> {
+        let (pair, way) = (number / 2, number % 2);
+        let mut lane = self.device.open_pair(pair)?.lanes[way].lock();
+        let guest = self.guest();
+        let ring = self.rings.entry(number).or_default();
+        let old = lane.queue.take();
+        ring.position = old.as_ref().map(|queue| queue.position()).or(ring.position);
+        let is_wanted = |guest: &Guest| {
+            ring.is_started
+                && (ring.is_enabled || !guest.features.contains(Features::PROTOCOL_FEATURES))
+        };
+        let started = guest.filter(is_wanted).map(|guest| start(ring, guest));
+        lane.queue =
+            started.and_then(|queue| queue.map_err(|fault| self.device.fail(number, fault)).ok());
+        (lane.must_poll, ring.is_running) = (ring.kick.is_none(), lane.queue.is_some());
+        let others = self.device.running[way].load(Relaxed) & !(1 << pair);
+        self.device.running[way].store(others | u64::from(ring.is_running) << pair, Relaxed);
+        lane.wake();
+        // Unmapping a guest can take long, and no thread should wait for that.
+        drop(lane);
+        drop(old);
+        Ok(())
+    }
+
+    /// `None` while something that every ring needs is missing.
+    fn guest(&self) -> Option<Guest> {
+        let (features, memory) = (self.features?, self.memory.clone().ok()?);
+        let log = if features.contains(Features::LOG_ALL) { Some(self.log.clone()?) } else { None };
+        Some(Guest { memory, log, features, call: None })
+    }
+
+    fn report(&self) {
+        let runs = |way: usize| self.device.running[way].load(Relaxed) != 0;
+        let waiting_for = match &self.memory {
+            Err(problem) if self.features.is_some() => Some(problem.clone()),
+            _ if runs(TO_GUEST) && runs(FROM_GUEST) => None,
+            _ => Some(
+                "queues: the guest has started none; let it run, and load its virtio-net driver"
+                    .into(),
+            ),
+        };
+        let running = self.rings.iter().filter(|(_, ring)| ring.is_running);
+        self.device.report(|progress| {
+            (progress.is_connected, progress.features, progress.waiting_for) =
+                (true, self.features, waiting_for);
+            progress.rings = running.map(|(number, ring)| (*number, ring.placement.size)).collect();
+        });
+    }
+}
+
+impl Drop for Session<'_> {
+    fn drop(&mut self) {
+        // This can fail only for a ring whose pair was never made, and so never ran.
+        self.stop_all().ok();
+    }
+}
+
+fn start(ring: &RingState, guest: Guest) -> Result<Box<dyn Transfer>, Fault> {
+    let guest = Guest { call: ring.call.clone(), ..guest };
+    let has_event_index = guest.features.contains(Features::EVENT_IDX);
+    if guest.features.contains(Features::RING_PACKED) {
+        Queue::start(
+            Packed::new(&guest.memory, ring.placement, has_event_index, ring.position, ring.base)?,
+            guest,
+        )
+    } else {
+        Queue::start(
+            Split::new(&guest.memory, ring.placement, has_event_index, ring.position)?,
+            guest,
+        )
+    }
+}
+
+fn map(regions: Vec<(RegionDescription, File)>) -> Result<Arc<Memory>, String> {
+    if regions.is_empty() {
+        return Err(NOT_SHARED.into());
+    }
+    let map = |(RegionDescription { guest, len, user, offset }, file)| match Mapping::new(
+        &file, offset, len,
+    ) {
+        Ok(mapping) => Ok(Region { guest, user, mapping: Arc::new(mapping) }),
+        Err(error) => {
+            let step = if error.kind() == io::ErrorKind::PermissionDenied {
+                "permissions"
+            } else {
+                "shared memory"
+            };
+            Err(format!(
+                "{step}: cannot map the guest's memory at {guest:#x} ({})",
+                Error::from(error).cause
+            ))
+        }
+    };
+    let mut regions: Vec<_> = regions.into_iter().map(map).collect::<Result<_, _>>()?;
+    // Most buffers are in the largest region, so it is searched first.
+    regions.sort_by_key(|region| std::cmp::Reverse(region.mapping.len()));
+    Ok(Arc::new(Memory(regions)))
+}

@@ -1,0 +1,179 @@
+//! The split virtqueue (Virtio 1.2, section 2.7).
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicU16, AtomicU32, fence};
+
+use super::memory::{Array, Memory, RawDescriptor};
+use super::ring::{Chain, Descriptor, Fault, INDIRECT, MAX_SIZE, NEXT, Placement, Ring, Walk};
+
+/// Both halves start with these words, and end with an event index.
+const FLAGS: usize = 0;
+const INDEX: usize = 1;
+const ENTRIES: usize = 2;
+/// The one flag of either half: do not notify.
+const QUIET: u16 = 1;
+
+pub struct Split {
+    descriptors: Array<RawDescriptor>,
+    available: Array<AtomicU16>,
+    /// The used half twice: as words, and as its entries of a number and a length.
+    used_words: Array<AtomicU16>,
+    used: Array<[AtomicU32; 2]>,
+    used_log: Option<u64>,
+    has_event_index: bool,
+    mask: u16,
+    /// The next buffer to take, and the guest's index as last read.
+    next: u16,
+    offered: u16,
+}
+
+impl Split {
+    /// Without a `position`, carries on behind the last buffer that was given back. That is right
+    /// even after a crash, when the front end cannot know better.
+    pub fn new(
+        memory: &Memory,
+        at: Placement,
+        has_event_index: bool,
+        position: Option<u16>,
+    ) -> Result<Self, Fault> {
+        if !at.size.is_power_of_two() || at.size > MAX_SIZE {
+            return Err(Fault::Size(at.size));
+        }
+        let size = at.size as usize;
+        let place = || {
+            let used_words: Array<AtomicU16> = memory.array(at.device, ENTRIES + 4 * size + 1)?;
+            let next = position.unwrap_or_else(|| used_words[INDEX].load(Acquire));
+            Some(Self {
+                descriptors: memory.array(at.descriptors, size)?,
+                available: memory.array(at.driver, ENTRIES + size + 1)?,
+                used: memory.array(at.device.checked_add(2 * ENTRIES as u64)?, size)?,
+                used_words,
+                used_log: at.device_log,
+                has_event_index,
+                mask: (size - 1) as u16,
+                next,
+                offered: next,
+            })
+        };
+        place().ok_or(Fault::Placement)
+    }
+
+    #[inline]
+    fn head(&self, position: u16) -> u16 {
+        self.available[ENTRIES + usize::from(position & self.mask)].load(Relaxed)
+    }
+
+    #[inline]
+    fn descriptor(&self, index: u16) -> Result<Descriptor, Fault> {
+        self.descriptors.get(usize::from(index)).map(RawDescriptor::load).ok_or(Fault::Index(index))
+    }
+
+    fn read_index(&mut self) -> Result<(), Fault> {
+        let offered = self.available[INDEX].load(Acquire);
+        let waiting = offered.wrapping_sub(self.next);
+        if usize::from(waiting) > self.descriptors.len() {
+            return Err(Fault::Overrun(waiting));
+        }
+        self.offered = offered;
+        Ok(())
+    }
+}
+
+#[inline(never)]
+fn walk_table(walk: &mut Walk, table: Descriptor) -> Result<(), Fault> {
+    let (len, mut index) = (Walk::table_len(table, table.words[0])?, 0);
+    loop {
+        if u32::from(index) >= len {
+            return Err(Fault::Index(index));
+        }
+        let entry @ Descriptor { words: [flags, next], .. } =
+            walk.table_entry(table, index.into())?;
+        walk.add(entry, flags)?;
+        if flags & NEXT == 0 {
+            return Ok(());
+        }
+        index = next;
+    }
+}
+
+impl Ring for Split {
+    #[inline]
+    fn poll(&mut self, wanted: usize) -> Result<bool, Fault> {
+        // The index is on a line that the guest keeps writing, so it is read only when needed.
+        if usize::from(self.offered.wrapping_sub(self.next)) < wanted {
+            self.read_index()?;
+        }
+        let waiting = self.offered.wrapping_sub(self.next);
+        for step in 0..waiting.min(wanted as u16) {
+            let head = self.head(self.next.wrapping_add(step));
+            packet::prefetch(&self.descriptors[usize::from(head & self.mask)]);
+        }
+        Ok(waiting > 0)
+    }
+
+    #[inline(always)]
+    fn take(&mut self, mut walk: Walk) -> Result<Option<Chain>, Fault> {
+        if self.next == self.offered {
+            return Ok(None);
+        }
+        let head = self.head(self.next);
+        let mut index = head;
+        loop {
+            let descriptor @ Descriptor { words: [flags, next], .. } = self.descriptor(index)?;
+            if flags & INDIRECT != 0 {
+                walk_table(&mut walk, descriptor)?;
+            } else {
+                walk.add(descriptor, flags)?;
+            }
+            if flags & NEXT == 0 {
+                self.next = self.next.wrapping_add(1);
+                return Ok(Some(walk.finish(head, 1)));
+            }
+            index = next;
+        }
+    }
+
+    fn put_back(&mut self, chains: &[Chain]) {
+        self.next = self.next.wrapping_sub(chains.len() as u16);
+    }
+
+    #[inline]
+    fn give_back(&mut self, chains: &[Chain]) -> bool {
+        let count = chains.len() as u16;
+        let first = self.next.wrapping_sub(count);
+        for (step, chain) in (0..).zip(chains) {
+            let [id, len] = &self.used[usize::from(first.wrapping_add(step) & self.mask)];
+            // In steady traffic an entry is often as it was a lap ago, and its line can stay shared.
+            if (id.load(Relaxed), len.load(Relaxed)) != (chain.id.into(), chain.len) {
+                id.store(chain.id.into(), Relaxed);
+                len.store(chain.len, Relaxed);
+            }
+        }
+        self.used_words[INDEX].store(self.next, Release);
+        // The guest must see the index, or we its wish.
+        fence(SeqCst);
+        if self.has_event_index {
+            self.available[self.available.len() - 1].load(Relaxed).wrapping_sub(first) < count
+        } else {
+            self.available[FLAGS].load(Relaxed) & QUIET == 0
+        }
+    }
+
+    fn want_kick(&mut self, wanted: bool) {
+        if self.has_event_index {
+            let event = self.next.wrapping_sub((!wanted).into());
+            self.used_words[self.used_words.len() - 1].store(event, Relaxed);
+        } else {
+            self.used_words[FLAGS].store(if wanted { 0 } else { QUIET }, Relaxed);
+        }
+    }
+
+    fn position(&self) -> u16 {
+        self.next
+    }
+
+    fn written_parts(&self, memory: &Memory) -> Option<Vec<(u64, usize)>> {
+        let used = self.used_words.span();
+        Some(vec![(self.used_log.or_else(|| memory.guest_address(used))?, used.len())])
+    }
+}

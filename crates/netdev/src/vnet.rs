@@ -1,0 +1,192 @@
+//! The virtio-net header, by which taps, packet sockets and guests pass offload requests.
+
+use packet::layout::{ETH_HEADER, Layout, eth_type, read16};
+use packet::{
+    Batch, Buffers, DropReason, Drops, Gso, GsoKind, MAX_FRAME, Offload, Packet, checksum,
+};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+pub const HEADER_LEN: usize = size_of::<Header>();
+const NEEDS_CHECKSUM: u8 = 1;
+const GSO_TCPV4: u8 = 1;
+const GSO_TCPV6: u8 = 4;
+const GSO_UDP: u8 = 5;
+const GSO_ECN: u8 = 0x80;
+const SCTP_CHECKSUM_OFFSET: u16 = 8;
+/// Linux cuts a UDP frame into no more datagrams than this.
+const MAX_UDP_SEGMENTS: usize = 64;
+/// Frames up to this long move to a small buffer, so that the large ones stay few and warm.
+const COPY_BREAK: usize = 1600;
+
+/// In the machine's byte order.
+#[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Header {
+    flags: u8,
+    gso_type: u8,
+    header_len: u16,
+    gso_size: u16,
+    checksum_start: u16,
+    checksum_offset: u16,
+}
+
+impl Header {
+    /// Gives `packet` the request that came with it.
+    #[inline]
+    pub fn apply(self, packet: &mut Packet) -> Result<(), DropReason> {
+        if self.flags & NEEDS_CHECKSUM == 0 && self.gso_type == 0 {
+            return Ok(());
+        }
+        self.request(packet).ok_or(DropReason::BadOffload)
+    }
+
+    fn request(self, packet: &mut Packet) -> Option<()> {
+        let kind = match self.gso_type & !GSO_ECN {
+            0 => None,
+            GSO_TCPV4 => Some(GsoKind::TcpV4),
+            GSO_TCPV6 => Some(GsoKind::TcpV6),
+            GSO_UDP => Some(GsoKind::Udp),
+            _ => return None,
+        };
+        let ecn = self.gso_type & GSO_ECN != 0;
+        let gso = kind.map(|kind| Gso { kind, size: self.gso_size, ecn });
+        if self.flags & NEEDS_CHECKSUM == 0 {
+            // A NIC has merged this frame, and has checked it already.
+            return packet.reopen_tcp_checksum(gso);
+        }
+        let (start, offset) = (self.checksum_start, self.checksum_offset);
+        let covered = packet.data_mut().get_mut(start.into()..)?;
+        if offset == SCTP_CHECKSUM_OFFSET {
+            // No device could tell from the header that it is asked for a CRC.
+            let crc = checksum::sctp(covered);
+            covered.get_mut(8..12)?.copy_from_slice(&crc);
+        } else {
+            read16(covered, offset.into())?;
+            packet.set_offload(Some(Offload { start, offset, gso }));
+        }
+        Some(())
+    }
+
+    #[inline]
+    pub fn of(packet: &Packet) -> Self {
+        let Some(Offload { start, offset, gso }) = packet.offload() else { return Self::default() };
+        let header = Self {
+            flags: NEEDS_CHECKSUM,
+            checksum_start: start,
+            checksum_offset: offset,
+            ..Self::default()
+        };
+        let Some(Gso { kind, size, ecn }) = gso else { return header };
+        let gso_type = match kind {
+            GsoKind::TcpV4 => GSO_TCPV4,
+            GsoKind::TcpV6 => GSO_TCPV6,
+            GsoKind::Udp => GSO_UDP,
+        };
+        Self {
+            gso_type: gso_type | if ecn { GSO_ECN } else { 0 },
+            header_len: packet.wire_len().saturating_sub(size.into()) as u16,
+            gso_size: size,
+            ..header
+        }
+    }
+}
+
+/// The work that the far side of a header will do.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Abilities {
+    pub checksum: bool,
+    pub tcp4: bool,
+    pub tcp6: bool,
+    pub ecn: bool,
+    pub udp: bool,
+}
+
+impl Abilities {
+    /// Those of Linux, which has taken UDP since 6.2.
+    pub fn of_kernel() -> Self {
+        let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+        let version = release.split('.').take(2).map_while(|number| number.parse::<u32>().ok());
+        Self { checksum: true, tcp4: true, tcp6: true, ecn: true, udp: version.ge([6, 2]) }
+    }
+
+    /// Whether the packet can pass as it is.
+    #[inline]
+    pub fn cover(self, packet: &Packet) -> bool {
+        match packet.offload() {
+            None => true,
+            Some(Offload { gso: None, .. }) => self.checksum,
+            Some(Offload { start, gso: Some(gso), .. }) => self.can_segment(packet, start, gso),
+        }
+    }
+
+    /// The header has no way to tell of MPLS or a tunnel.
+    fn can_segment(self, packet: &Packet, start: u16, gso: Gso) -> bool {
+        let knows_kind = match gso.kind {
+            GsoKind::TcpV4 => self.tcp4,
+            GsoKind::TcpV6 => self.tcp6,
+            GsoKind::Udp => self.udp && packet.wire_totals().0 <= MAX_UDP_SEGMENTS,
+        };
+        let mut types = [12, 16, 20].into_iter().filter_map(|at| read16(packet.data(), at));
+        let kind = types.find(|kind| !matches!(*kind, eth_type::VLAN | eth_type::QINQ));
+        self.checksum
+            && knows_kind
+            && (self.ecn || !gso.ecn)
+            && packet.wire_len() < packet.len()
+            && matches!(kind, Some(eth_type::IPV4 | eth_type::IPV6))
+            && Layout::of(packet.data()).is_some_and(|layout| layout.transport == start.into())
+    }
+
+    /// Empties `batch`, passing `emit` frames that ask for no more than the far side can do.
+    pub fn adapt(
+        self,
+        batch: &mut Batch,
+        mut emit: impl FnMut(Packet) -> Result<(), DropReason>,
+    ) -> Drops {
+        let mut drops = Drops::default();
+        for packet in batch.drain() {
+            let result = if packet.len() < ETH_HEADER {
+                Err(DropReason::Runt)
+            } else if self.cover(&packet) {
+                emit(packet)
+            } else {
+                packet.finish(|segment| emit(segment).unwrap_or_else(|reason| drops.add(reason, 1)))
+            };
+            result.unwrap_or_else(|reason| drops.add(reason, 1));
+        }
+        drops
+    }
+
+    /// Empties `batch`, passing `emit` each frame with a header in front.
+    pub fn encode(self, batch: &mut Batch, mut emit: impl FnMut(Packet)) -> Drops {
+        self.adapt(batch, |mut packet| {
+            let header = Header::of(&packet);
+            packet.set_offload(None);
+            packet.insert(0, HEADER_LEN)?;
+            packet.data_mut()[..HEADER_LEN].copy_from_slice(header.as_bytes());
+            emit(packet);
+            Ok(())
+        })
+    }
+}
+
+/// A buffer for one read: a header and the longest frame.
+pub fn read_buffer(buffers: Buffers) -> Result<Packet, DropReason> {
+    buffers.packet(MAX_FRAME)
+}
+
+/// The packet in the first `len` bytes of a read buffer.
+pub fn decode(mut buffer: Packet, len: usize, buffers: Buffers) -> Result<Packet, DropReason> {
+    if len >= buffer.len() {
+        return Err(DropReason::TooLong);
+    }
+    buffer.truncate(len);
+    let (header, frame) = Header::read_from_prefix(buffer.data()).or(Err(DropReason::Runt))?;
+    let mut packet = if frame.len() <= COPY_BREAK {
+        buffers.copy(frame)?
+    } else {
+        buffer.remove(0, HEADER_LEN)?;
+        buffer
+    };
+    header.apply(&mut packet)?;
+    Ok(packet)
+}

@@ -1,0 +1,87 @@
+//! A port's share of the packet buffers.
+
+use crate::BATCH;
+use crate::pool::{self, CACHE_LIMIT, Pool};
+
+/// What one queue can tie up: a thread's cache, and the batches that are on their way.
+const BUFFERS_PER_QUEUE: usize = CACHE_LIMIT + 4 * BATCH;
+
+/// A source of buffers of every size. The default is the shared one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Buffers(pub(crate) Pool);
+
+impl Buffers {
+    pub const SHARED: Self = Self(Pool::SHARED);
+}
+
+/// Keeps buffers available for some queues. A pool's memory is freed after its last claim.
+#[derive(Debug)]
+pub struct Claim {
+    pools: [Pool; 2],
+    count: usize,
+}
+
+impl Claim {
+    /// Enlarges the shared pools.
+    pub fn shared(queues: usize) -> Self {
+        let claim = Self::of(Pool::SHARED, queues);
+        claim.pools.iter().for_each(|pool| pool.depot().join(claim.count));
+        claim
+    }
+
+    /// Opens pools that nobody else draws on. `None` if there are too many already.
+    pub fn private(owner: &str, queues: usize) -> Option<Self> {
+        Pool::open_pair(|small| {
+            let claim = Self::of(small, queues);
+            for pool in claim.pools {
+                pool.depot().open(owner, pool::stride(pool), claim.count);
+            }
+            claim
+        })
+    }
+
+    fn of(small: Pool, queues: usize) -> Self {
+        Self { pools: [small, small.large()], count: queues * BUFFERS_PER_QUEUE }
+    }
+
+    pub fn buffers(&self) -> Buffers {
+        Buffers(self.pools[0])
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        pool::return_spare_buffers();
+        self.pools.iter().for_each(|pool| pool.leave(self.count));
+    }
+}
+
+/// The state of one pool.
+#[derive(Clone, Debug)]
+pub struct PoolReport {
+    /// `None` for the pools that all ports share.
+    pub owner: Option<String>,
+    pub buffer_size: usize,
+    pub users: usize,
+    pub limit: usize,
+    /// The buffers that have been used, and so take memory.
+    pub touched: usize,
+    /// The buffers that packets, devices and the threads' caches have.
+    pub taken: usize,
+}
+
+/// Every pool that has users or memory.
+pub fn pools() -> Vec<PoolReport> {
+    let report = |pool: Pool| {
+        let depot = pool.depot();
+        (!depot.is_vacant()).then(|| PoolReport {
+            owner: (pool.large() != Pool::SHARED.large()).then(|| depot.name.clone()),
+            buffer_size: pool.buffer_size(),
+            users: depot.users,
+            limit: depot.limit(),
+            touched: depot.issued,
+            taken: depot.issued - depot.free.len(),
+        })
+    };
+    Pool::all().filter_map(report).collect()
+}

@@ -1,0 +1,72 @@
+//! The settings that a set-up for OVS with DPDK brings along.
+
+use std::path::{Component, Path, PathBuf};
+
+use netdev::{FlowControl, inherited};
+use ovsdb::Row;
+
+use super::Notes;
+use super::reader::Reader;
+
+const NOT_NEEDED: [&str; 9] = [
+    "dpdk-init",
+    "dpdk-lcore-mask",
+    "dpdk-alloc-mem",
+    "dpdk-socket-mem",
+    "dpdk-socket-limit",
+    "dpdk-hugepage-dir",
+    "dpdk-extra",
+    "shared-mempool-config",
+    "tx-flush-interval",
+];
+pub const FLOW_CONTROL_OPTIONS: [&str; 3] = ["flow-ctrl-autoneg", "rx-flow-ctrl", "tx-flow-ctrl"];
+
+/// The settings of the whole switch that its ports depend on.
+#[derive(Default)]
+pub struct PortDefaults {
+    pub private_memory: bool,
+    socket_folder: PathBuf,
+}
+
+impl PortDefaults {
+    pub const KEYS: [&str; 2] = [inherited::PER_PORT_MEMORY, inherited::SOCKET_FOLDER];
+
+    pub fn read(root: &mut Reader) -> Self {
+        NOT_NEEDED.into_iter().for_each(|key| root.needless(key, "the switch needs no DPDK"));
+        // Whoever can write to the database must not thereby replace sockets elsewhere.
+        let inside = |text: &str| {
+            let parts = Path::new(text).components().filter(|part| *part != Component::RootDir);
+            parts.map(|part| (part != Component::ParentDir).then_some(part)).collect()
+        };
+        Self {
+            private_memory: root.flag(inherited::PER_PORT_MEMORY).unwrap_or(false),
+            socket_folder: root
+                .parse(inherited::SOCKET_FOLDER, "a path without '..'", inside)
+                .unwrap_or_default(),
+        }
+    }
+
+    pub fn options(&self) -> [(&'static str, String); 2] {
+        let folder = runtime::dirs::run().join(&self.socket_folder);
+        [
+            (Self::KEYS[0], self.private_memory.to_string()),
+            (Self::KEYS[1], folder.display().to_string()),
+        ]
+    }
+}
+
+/// `None` leaves the device as it is.
+pub fn read_flow_control(interface: &Row, notes: &mut Notes) -> Option<FlowControl> {
+    let flags = FLOW_CONTROL_OPTIONS.map(|key| {
+        let text = interface.map_str("options", key)?;
+        let invalid = |_| {
+            notes.invalid(
+                format_args!("options:{key}"),
+                format_args!("'{text}' is not true or false"),
+            )
+        };
+        text.to_ascii_lowercase().parse::<bool>().map_err(invalid).ok()
+    });
+    let [autonegotiate, rx, tx] = flags.map(Option::unwrap_or_default);
+    flags.iter().any(Option::is_some).then_some(FlowControl { autonegotiate, rx, tx })
+}

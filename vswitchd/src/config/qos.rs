@@ -1,0 +1,141 @@
+//! Rate limits: an interface's policing columns, and a port's QoS and Queue rows.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use ovsdb::{Database, Row};
+use pipeline::datapath::qos::{Discipline, Policing, Qos, QueueSettings, Rate, Shape};
+
+use super::Notes;
+use super::reader::Reader;
+
+const HTB: &str = "linux-htb";
+const POLICER: &str = "egress-policer";
+const TRTCM: &str = "trtcm-policer";
+const NOOP: &str = "linux-noop";
+pub const QOS_TYPES: [&str; 4] = [HTB, NOOP, POLICER, TRTCM];
+/// Far above any link, and low enough that no arithmetic overflows.
+const MOST: u64 = 1 << 50;
+/// The limit that OVS has for `linux-htb`.
+const QUEUE_IDS: u32 = 61440;
+/// OVS's default bursts, in bits and in packets.
+const POLICING_BURSTS: [u64; 2] = [8_000_000, 16_000];
+/// In bytes.
+const POLICER_BURST: u64 = 1 << 20;
+
+/// TCP answers a policer's drops by pausing, and needs the tokens of that pause to catch up.
+fn default_burst(per_second: u64, least: u64) -> u64 {
+    least.max(per_second / 5 * 4)
+}
+
+pub fn read_policing(interface: &Row, notes: &mut Notes) -> Policing {
+    let mut read = |prefix: &str, least| {
+        let [rate, burst] = ["rate", "burst"].map(|suffix| {
+            let column = format!("ingress_policing_{prefix}{suffix}");
+            let value = u64::try_from(interface.int(&column)).unwrap_or(0).saturating_mul(1000);
+            if value > MOST {
+                notes.invalid(column, format_args!("it is too large; {} is in force", MOST / 1000));
+            }
+            value.min(MOST / 1000 * 1000)
+        });
+        if rate == 0 && burst > 0 {
+            notes.no_effect(format_args!("ingress_policing_{prefix}burst"), "there is no rate");
+        }
+        let burst = if burst > 0 { burst } else { default_burst(rate, least) };
+        (rate > 0).then_some(Rate { per_second: rate, burst })
+    };
+    Policing { bits: read("", POLICING_BURSTS[0]), packets: read("kpkts_", POLICING_BURSTS[1]) }
+}
+
+/// What is wrong with the rows goes to the port's `notes`, since they have no `status` of their own.
+pub fn read_qos(port: &Row, database: &Database, notes: &mut Notes) -> Option<Arc<Qos>> {
+    let row = database.children(port, "qos").next()?;
+    let Some(kind) = QOS_TYPES.into_iter().find(|kind| *kind == row.str("type")) else {
+        let (kind, known) = (row.str("type"), QOS_TYPES.join(", "));
+        notes.invalid(
+            "qos:type",
+            format_args!("'{kind}' is not one of {known}; no limit is in force"),
+        );
+        return None;
+    };
+    let mut reader = Reader::new(row);
+    let discipline = match kind {
+        HTB => {
+            let max_rate = number(&mut reader, "max-rate", 1, "the link's speed");
+            Discipline::Shape(Shape { max_rate, ..Shape::default() })
+        }
+        NOOP => Discipline::Unlimited,
+        _ => read_policer(&mut reader, kind == TRTCM),
+    };
+    notes.adopt("qos", reader.finish());
+    let mut queues = BTreeMap::new();
+    let listed = row.get("queues").iter().filter_map(|entry| {
+        Some((entry.key.as_int()? as u32, database.row("Queue", entry.value.as_ref()?.as_uuid()?)?))
+    });
+    for (id, queue) in listed {
+        let setting = format!("qos:queues:{id}");
+        if id >= QUEUE_IDS {
+            notes.invalid(setting, format_args!("queues are numbered below {QUEUE_IDS}"));
+            continue;
+        }
+        let mut reader = Reader::new(queue);
+        let discipline = match discipline {
+            Discipline::Shape(port) => read_shape(&mut reader, port),
+            _ if kind == TRTCM => read_policer(&mut reader, true),
+            _ => Discipline::Unlimited,
+        };
+        notes.adopt(&setting, reader.finish());
+        queues.insert(
+            id,
+            QueueSettings { discipline, dscp: queue.opt_int("dscp").map(|dscp| dscp as u8) },
+        );
+    }
+    if kind == TRTCM {
+        queues.entry(0).or_insert(QueueSettings { discipline, dscp: None });
+    }
+    Some(Arc::new(Qos { kind, port: discipline, queues }))
+}
+
+fn number(reader: &mut Reader, key: &'static str, least: u64, fallback: &str) -> Option<u64> {
+    let expected = format_args!("a number from {least} to {MOST}; {fallback} is in force");
+    reader.parse(key, expected, |text| {
+        text.parse().ok().filter(|value| (least..=MOST).contains(value))
+    })
+}
+
+fn read_shape(reader: &mut Reader, port: Shape) -> Discipline {
+    let (min_rate, max_rate) =
+        (number(reader, "min-rate", 0, "0"), number(reader, "max-rate", 1, "the port's"));
+    let ceiling = max_rate.into_iter().chain(port.max_rate).min();
+    for (key, rate) in [("min-rate", min_rate), ("max-rate", max_rate)] {
+        if let Some(ceiling) = ceiling.filter(|ceiling| rate > Some(*ceiling)) {
+            let why = format_args!("it is above a max-rate; {ceiling} is in force");
+            reader.notes.invalid(format_args!("other_config:{key}"), why);
+        }
+    }
+    Discipline::Shape(Shape {
+        min_rate: min_rate.unwrap_or(0),
+        max_rate,
+        burst: number(reader, "burst", 1, "the default"),
+        priority: number(reader, "priority", 0, "0")
+            .map_or(0, |priority| priority.try_into().unwrap_or(u32::MAX)),
+    })
+}
+
+fn read_policer(reader: &mut Reader, has_excess: bool) -> Discipline {
+    let mut read = |rate, burst| {
+        let per_second = number(reader, rate, 0, "0").unwrap_or(0);
+        let burst = number(reader, burst, 1, "the default")
+            .unwrap_or(default_burst(per_second, POLICER_BURST));
+        if per_second == 0 { Rate::default() } else { Rate { per_second, burst } }
+    };
+    let committed = read("cir", "cbs");
+    let excess = if has_excess { read("eir", "ebs") } else { Rate::default() };
+    if committed.per_second == 0 && excess.per_second == 0 {
+        reader
+            .notes
+            .invalid("other_config:cir", "a policer needs a rate above 0; no limit is in force");
+        return Discipline::Unlimited;
+    }
+    Discipline::Police { committed, excess }
+}

@@ -1,6 +1,7 @@
 //! A batch's way through the tracker.
 
 use arrayvec::ArrayVec;
+use flow::action::NatSide;
 use flow::field::ct_state;
 use packet::{BATCH, DropReason, Packet};
 
@@ -251,6 +252,7 @@ impl<'a> Tracker<'a> {
             self.conntrack.limits.release(request.zone);
             return match refusal {
                 Refusal::Exists => Ok(None),
+                Refusal::ReplyTaken if request.nat.is_none() => Err(DropReason::CtClash),
                 Refusal::ReplyTaken => Err(DropReason::NatExhausted),
                 Refusal::Full => Err(DropReason::CtTableFull),
             };
@@ -281,7 +283,14 @@ impl<'a> Tracker<'a> {
             connection.translate(side, &to);
             return table.insert(connection, self.now);
         }
-        let Some(side) = nat.side else { return table.insert(connection, self.now) };
+        let side = match nat.side {
+            Some(side) => side,
+            None => match table.insert(connection, self.now) {
+                // Another source port tells the replies apart.
+                Err(Refusal::ReplyTaken) => NatSide::Source,
+                result => return result,
+            },
+        };
         for to in nat::candidates(nat, side, original) {
             connection.translate(side, &to);
             match table.insert(connection, self.now) {

@@ -55,6 +55,7 @@ drop_reasons! {
     ControllerBusy, "controller_busy", "packets go to controllers faster than they can be passed on";
     CtTableFull, "ct_table_full", "the table of connections is full";
     CtZoneLimit, "ct_zone_limit", "the zone has as many connections as it may";
+    CtClash, "ct_clash", "the replies of the new connection would belong to another one";
     CtHelper, "ct_helper", "the helper cannot prepare for the connection that the packet announces";
     NatExhausted, "nat_exhausted", "no address and port of the NAT range is free";
     BadFragment, "bad_fragment", "the fragment's offset and length fit no datagram";

@@ -63,7 +63,7 @@ pub(crate) struct Found<'a> {
 pub(crate) enum Refusal {
     /// Another thread has just added it.
     Exists,
-    /// Another connection has the translated reply's tuple.
+    /// Another connection has the reply's tuple.
     ReplyTaken,
     Full,
 }
@@ -161,7 +161,7 @@ impl Table {
         if self.find(hash, &connection.original, false, now).is_some() {
             return Err(Refusal::Exists);
         }
-        if connection.nat.is_some() && self.contains(&connection.reply(), now) {
+        if self.contains(&connection.reply(), now) {
             return Err(Refusal::ReplyTaken);
         }
         let slot = self.take_slot(&mut owner).ok_or(Refusal::Full)?;

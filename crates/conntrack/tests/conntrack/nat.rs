@@ -80,6 +80,11 @@ fn only_a_clash_changes_a_port_or_an_identifier() {
         &echo(PUBLIC, SERVER, true, 4),
     );
     assert_eq!(lab.pass(&echo(SERVER, PUBLIC, false, 4), &look()).1, echo(SERVER, rival, false, 3));
+    let without_nat = Request { nat: None, ..commit() };
+    assert_eq!(
+        lab.verdict(&udp(PUBLIC, SERVER, b""), &without_nat),
+        Verdict::Drop(DropReason::CtClash)
+    );
     let same_address = translate(Source, "0.0.0.0:0", None);
     assert_eq!(
         lab.pass(&udp(PUBLIC, SERVER, b""), &same_address).1,

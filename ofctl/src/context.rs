@@ -8,9 +8,9 @@ use flow::{PortNo, Version, Versions};
 use openflow::text::Printer;
 use openflow::{Formats, Message};
 
+use crate::Result;
 use crate::options::Options;
 use crate::session::Session;
-use crate::{Result, frame};
 
 pub struct Context<'a> {
     pub options: &'a Options,
@@ -66,7 +66,7 @@ impl<'a> Context<'a> {
 
     pub fn offline_printer(&self, verbosity: u8) -> Printer<'static> {
         let verbosity = verbosity.saturating_add(self.options.more);
-        Printer { names: Names::NONE, verbosity, describe_packet: frame::describe }
+        Printer { names: Names::NONE, verbosity, describe_packet: packet::describe }
     }
 
     fn names_of(&self, switch: &str) -> Result<&Names> {

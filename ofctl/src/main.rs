@@ -7,7 +7,6 @@ mod commands;
 mod compare;
 mod context;
 mod dumps;
-mod frame;
 mod input;
 mod monitor;
 mod offline;

@@ -57,7 +57,8 @@ pub fn mod_table(context: &Context, arguments: &[String]) -> Result {
     let usable = match word {
         _ if request.miss.is_some() => Formats::OF11 | Formats::OF12,
         "evict" | "noevict" => {
-            request.eviction = Some(word == "evict");
+            request.config =
+                Some(if word == "evict" { TableConfig::EVICTION } else { TableConfig::empty() });
             Formats::since(Version::V14)
         }
         _ => return Err(format!("invalid table_mod setting {word}").into()),

@@ -10,6 +10,7 @@ use tokio::task::JoinSet;
 use transport::{Incoming, Listener, Reconnect, Stream, Target, Tls, describe};
 
 use crate::hub::Hub;
+use crate::limiter::Limiter;
 use crate::link::{Link, sleep_until};
 use crate::peer::{Kind, Origin};
 use crate::task::Task;
@@ -18,6 +19,17 @@ use crate::{ControllerSettings, ControllerStatus};
 const DEFAULT_PORT: u16 = 6653;
 /// The most connections through one listening socket. Others wait to be accepted.
 const MAX_CONNECTIONS: usize = 1024;
+/// The keys of the `status` column for the counts of both limiters.
+const LIMITER_KEYS: [&str; 8] = [
+    "packet-in-miss-backlog",
+    "packet-in-miss-bypassed",
+    "packet-in-miss-queued",
+    "packet-in-miss-dropped",
+    "packet-in-action-backlog",
+    "packet-in-action-bypassed",
+    "packet-in-action-queued",
+    "packet-in-action-dropped",
+];
 
 impl ControllerSettings {
     pub(crate) fn kind(&self) -> Kind {
@@ -62,6 +74,8 @@ impl Controller {
         if is_ours {
             origin.async_messages.set(settings.async_messages);
             origin.probe_interval.set(settings.probe_interval());
+            origin.rate_limit.set(settings.rate_limit);
+            origin.queue_size.set(settings.queue_size);
             origin.retimed.notify_waiters();
             reconnect
                 .borrow_mut()
@@ -79,11 +93,12 @@ impl Controller {
             Some(Role::Secondary) => "slave",
             _ => "other",
         };
-        ControllerStatus {
-            connected: peer.is_some(),
-            role,
-            status: reconnect.borrow().status(Instant::now()),
+        let mut status = reconnect.borrow().status(Instant::now());
+        if let Some(peer) = peer.filter(|_| origin.rate_limit.get().is_some()) {
+            let counts = peer.limiters.borrow().each_ref().map(Limiter::counts).concat();
+            status.extend(LIMITER_KEYS.into_iter().zip(counts.iter().map(u64::to_string)));
         }
+        ControllerStatus { connected: peer.is_some(), role, status }
     }
 }
 
@@ -122,7 +137,7 @@ impl State {
         let (deadline, versions) =
             (self.reconnect.borrow().deadline(), self.hub.settings().versions);
         let link = tokio::select! {
-            link = async { Link::greet(Stream::connect(&target, tls).await?, versions).await } => link?,
+            link = async { Link::greet(Stream::connect(&target, tls).await?, &self.origin.name, versions).await } => link?,
             () = sleep_until(deadline) => return Err(io::Error::new(io::ErrorKind::TimedOut, "Connection timed out")),
         };
         self.note_success("connected");
@@ -155,7 +170,11 @@ pub async fn accept(
 
 async fn serve(hub: Rc<Hub>, origin: Rc<Origin>, incoming: Incoming) {
     let versions = hub.settings().versions;
-    let error = match async { Link::greet(incoming.establish().await?, versions).await }.await {
+    let error = match async {
+        Link::greet(incoming.establish().await?, &origin.name, versions).await
+    }
+    .await
+    {
         Ok(link) => {
             let mut liveness = Reconnect::new(Instant::now());
             liveness.connected(Instant::now());

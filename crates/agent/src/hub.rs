@@ -48,7 +48,9 @@ impl Hub {
         });
         let weak = Rc::downgrade(&hub);
         hub.switch.borrow_mut().bridge_mut(bridge)?.listen(move |event| {
-            weak.upgrade().inspect(|hub| hub.peers().iter().for_each(|peer| peer.deliver(event)));
+            if let Some(hub) = weak.upgrade() {
+                hub.peers().iter().for_each(|peer| peer.deliver(&hub.name, event));
+            }
         });
         Some(hub)
     }
@@ -145,6 +147,34 @@ impl Hub {
         }
     }
 
+    /// Tells those who want to know of a request that `sender` has made.
+    pub fn forward(&self, sender: &Peer, forward: &RequestForward) {
+        for peer in self.peers().iter().filter(|peer| !std::ptr::eq(&***peer, sender)) {
+            if peer.wants(AsyncKind::RequestForward, forward.request.reason()) {
+                peer.notify(Message::RequestForward(Box::new(forward.clone())));
+            }
+        }
+    }
+
+    pub fn controllers(&self) -> Vec<ControllerStatus> {
+        let status = |ControllerSettings { target, .. }: &ControllerSettings| {
+            let peers = self.peers();
+            let connected = peers
+                .iter()
+                .find(|peer| peer.origin.target == *target)
+                .map(|peer| peer.preferences());
+            let (id, role) = connected.map_or((0, Role::Equal), |it| (it.controller_id, it.role));
+            ControllerStatus {
+                id,
+                role,
+                is_up: connected.is_some(),
+                uri: target.clone(),
+                ..ControllerStatus::default()
+            }
+        };
+        self.settings().controllers.iter().map(status).collect()
+    }
+
     /// Brings the bridge in line with who is connected and what they want.
     pub fn review(&self) {
         let any = |test: fn(&Peer) -> bool| self.peers().iter().any(|peer| test(peer));
@@ -166,6 +196,7 @@ impl Hub {
             && let Some(mut bridge) = switch.bridge_mut(self.bridge)
         {
             bridge.set_interest(interest);
+            bridge.set_watched(any(|peer| !peer.monitors.borrow().is_empty()));
             bridge.set_fail_open(self.has_failed_open.get());
         }
         self.deadline_moved.notify_one();

@@ -4,13 +4,17 @@
 //! them from tokio. Everything runs on one thread, inside a `LocalSet`.
 #![forbid(unsafe_code)]
 
+mod bundles;
 mod controller;
 mod hub;
+mod limiter;
 mod link;
+mod monitors;
 mod pace;
 mod peer;
 mod session;
 mod task;
+mod transcript;
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -24,6 +28,7 @@ use transport::{Endpoint, Listener, Target, Tls};
 
 use controller::Controller;
 use hub::Hub;
+pub use limiter::RateLimit;
 use peer::{Kind, Origin};
 use task::Task;
 
@@ -68,6 +73,10 @@ pub struct ControllerSettings {
     pub async_messages: bool,
     /// By default, a controller is a service if its target is passive.
     pub is_service: Option<bool>,
+    /// Applies to table misses, and separately to all other packet-ins.
+    pub rate_limit: Option<RateLimit>,
+    /// The most packet-ins that wait to be written.
+    pub queue_size: Option<usize>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

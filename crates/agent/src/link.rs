@@ -17,6 +17,7 @@ use crate::hub::Hub;
 use crate::pace::Pace;
 use crate::peer::{Origin, Peer};
 use crate::session::{Session, Wait};
+use crate::transcript;
 
 const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
 /// How much room a read is given, at first and at most. Only a busy connection gets the latter.
@@ -53,19 +54,26 @@ fn framing_error(_: Error) -> io::Error {
 
 impl Link {
     /// Exchanges hellos, offering `ours`.
-    pub async fn greet(stream: Stream, ours: Versions) -> io::Result<Self> {
-        let greeting = tokio::time::timeout(HELLO_TIMEOUT, Self::negotiate(stream, ours)).await;
+    pub async fn greet(stream: Stream, name: &str, ours: Versions) -> io::Result<Self> {
+        let greeting =
+            tokio::time::timeout(HELLO_TIMEOUT, Self::negotiate(stream, name, ours)).await;
         greeting.unwrap_or(Err(io::Error::new(io::ErrorKind::TimedOut, "Connection timed out")))
     }
 
-    async fn negotiate(mut stream: Stream, ours: Versions) -> io::Result<Self> {
+    async fn negotiate(mut stream: Stream, name: &str, ours: Versions) -> io::Result<Self> {
         let newest = ours.iter().next_back().unwrap_or(Version::V10);
-        send(&mut stream, Message::Hello(Hello { versions: ours, ..Hello::default() }), newest)
-            .await?;
+        send(
+            &mut stream,
+            name,
+            Message::Hello(Hello { versions: ours, ..Hello::default() }),
+            newest,
+        )
+        .await?;
         let mut input = Vec::new();
         let (len, hello) = loop {
             match first_message(&input).map_err(framing_error)? {
                 Some(message) => {
+                    transcript::log(name, transcript::RECEIVED, message);
                     break (message.len(), Envelope::open(message).and_then(|it| it.decode(false)));
                 }
                 None => read_more(&mut stream, &mut input).await?,
@@ -75,13 +83,15 @@ impl Link {
             return Err(io::Error::other("the first message is not a hello"));
         };
         if let Some(version) = ours.newest_shared(theirs) {
+            let number = version as u8;
+            tracing::debug!(target: "vconn", "{name}: negotiated OpenFlow version {number:#04x} (we support {ours}, peer supports {theirs})");
             input.drain(..len);
             return Ok(Self { stream, input, version });
         }
         let text = format!("We support {ours}, you support {theirs}, no common versions.");
         let version = Version::from_wire(input[0]).map_or(newest, |theirs| theirs.min(newest));
         let error = ErrorMessage::new(Error::OFPHFC_INCOMPATIBLE, version, text.as_bytes());
-        send(&mut stream, Message::Error(error), version).await?;
+        send(&mut stream, name, Message::Error(error), version).await?;
         Err(io::Error::other(ours.mismatch(theirs)))
     }
 
@@ -100,16 +110,22 @@ impl Link {
             result = write(hub, &peer, &pace, writing) => result,
             result = read(hub, &pace, session, reading, self.input, liveness) => result,
             result = probe(&peer, liveness) => result,
+            result = release_packets(&peer) => result,
             reason = peer.closed() => Err(io::Error::other(reason)),
         };
         error
     }
 }
 
-async fn send(stream: &mut Stream, message: Message, version: Version) -> io::Result<()> {
-    stream
-        .write_all(&message.to_bytes(Protocol::new(version), 0).map_err(io::Error::other)?)
-        .await?;
+async fn send(
+    stream: &mut Stream,
+    name: &str,
+    message: Message,
+    version: Version,
+) -> io::Result<()> {
+    let bytes = message.to_bytes(Protocol::new(version), 0).map_err(io::Error::other)?;
+    stream.write_all(&bytes).await?;
+    transcript::log(name, transcript::SENT, &bytes);
     stream.flush().await
 }
 
@@ -215,6 +231,16 @@ async fn probe(peer: &Peer, liveness: &RefCell<Reconnect>) -> io::Result<Infalli
             Some(Action::Probe) => peer.notify(Message::EchoRequest(Vec::new())),
             Some(_) => return Err(io::Error::other("no response to inactivity probe")),
             None => {}
+        }
+    }
+}
+
+async fn release_packets(peer: &Peer) -> io::Result<Infallible> {
+    loop {
+        tokio::select! {
+            () = sleep_until(peer.release_packets(Instant::now())) => {}
+            () = peer.limited.notified() => {}
+            () = peer.origin.retimed.notified() => {}
         }
     }
 }

@@ -1,8 +1,10 @@
-//! Token buckets that drop what exceeds a rate.
+//! Token buckets that drop or demote what exceeds a rate.
 
 use std::hash::{Hash, Hasher};
 
-use packet::Batch;
+use packet::layout::{ETH_HEADER, VLAN_HEADER, eth_type, read16};
+use packet::rewrite::{Edit, Masked};
+use packet::{Batch, Packet};
 use parking_lot::Mutex;
 
 use crate::{Counts, Millis};
@@ -18,6 +20,8 @@ pub enum Unit {
 pub struct Limit {
     pub rate: u32,
     pub burst: u32,
+    /// How much drop precedence a packet beyond the limit gains; without this it is dropped.
+    pub remark: Option<u8>,
 }
 
 /// All threads share a meter, and lock it once for each batch. It equals only itself.
@@ -40,7 +44,7 @@ struct Band {
     limit: Limit,
     /// In thousandths of a unit, so that a millisecond adds `rate` of them.
     tokens: u64,
-    dropped: Counts,
+    exceeding: Counts,
 }
 
 impl Band {
@@ -59,18 +63,23 @@ impl Meter {
     /// Starts afresh, with full buckets.
     pub fn configure(&self, unit: Unit, limits: impl Iterator<Item = Limit>) {
         let bands = limits
-            .map(|limit| Band { limit, tokens: u64::MAX, dropped: Counts::default() })
+            .map(|limit| Band { limit, tokens: u64::MAX, exceeding: Counts::default() })
             .collect();
         *self.state.lock() = State { unit, bands, refilled: 0, seen: Counts::default() };
     }
 
-    /// What the meter has seen, and what each band has dropped.
+    /// What the meter has seen, and what each band has acted on.
     pub fn counts(&self) -> (Counts, Vec<Counts>) {
         let state = self.state.lock();
-        (state.seen, state.bands.iter().map(|band| band.dropped).collect())
+        (state.seen, state.bands.iter().map(|band| band.exceeding).collect())
     }
 
-    /// Removes the packets that exceed a band.
+    /// Whether a packet may leave the meter with another DSCP.
+    pub fn remarks(&self) -> bool {
+        self.state.lock().bands.iter().any(|band| band.limit.remark.is_some())
+    }
+
+    /// Removes or remarks the packets that exceed a band.
     pub(crate) fn police(&self, batch: &mut Batch, now: Millis) {
         let state = &mut *self.state.lock();
         // Another thread's idea of now may be a little ahead.
@@ -80,12 +89,48 @@ impl Meter {
             let earned = passed.saturating_mul(band.limit.rate.into());
             band.tokens = band.tokens.saturating_add(earned).min(band.capacity());
         }
-        batch.retain(|packet| state.admit(packet.len()));
+        batch.retain(|packet| match state.charge(packet.len()).map(|limit| limit.remark) {
+            None => true,
+            Some(None) => false,
+            Some(Some(levels)) => {
+                demotion(packet, levels).is_none_or(|edit| edit.apply(packet).is_ok())
+            }
+        });
     }
 }
 
+/// The edit that raises a packet's drop precedence. Only assured forwarding (RFC 2597) has one.
+fn demotion(packet: &Packet, levels: u8) -> Option<Edit> {
+    let (frame, mut at) = (packet.data(), ETH_HEADER);
+    while matches!(read16(frame, at - 2)?, eth_type::VLAN | eth_type::QINQ) {
+        at += VLAN_HEADER;
+    }
+    // Where the two bits of the precedence are in the first 16 of the header.
+    let (is_ipv4, shift) = match read16(frame, at - 2)? {
+        eth_type::IPV4 => (true, 3),
+        eth_type::IPV6 => (false, 7),
+        _ => return None,
+    };
+    let start = read16(frame, at)?;
+    let dscp = start >> (shift - 1) & 0x3f;
+    let (1..=4, precedence @ 1..=3, 0) = (dscp >> 3, dscp >> 1 & 3, dscp & 1) else { return None };
+    let raised = (precedence + u16::from(levels)).min(3) << shift;
+    Some(match is_ipv4 {
+        true => Edit::Ipv4(leading(raised, 3 << shift)),
+        false => Edit::Ipv6(leading(raised, 3 << shift)),
+    })
+}
+
+fn leading<const N: usize>(value: u16, mask: u16) -> Masked<N> {
+    let mut edit = Masked::NOTHING;
+    edit.value[..2].copy_from_slice(&value.to_be_bytes());
+    edit.mask[..2].copy_from_slice(&mask.to_be_bytes());
+    edit
+}
+
 impl State {
-    fn admit(&mut self, len: usize) -> bool {
+    /// Counts a packet, and returns the highest limit that it exceeds.
+    fn charge(&mut self, len: usize) -> Option<Limit> {
         let packet = Counts { packets: 1, bytes: len as u64 };
         let cost = match self.unit {
             Unit::Kilobits => 8 * packet.bytes,
@@ -100,7 +145,10 @@ impl State {
                 exceeded = Some(band);
             }
         }
-        exceeded.map(|band| band.dropped += packet).is_none()
+        exceeded.map(|band| {
+            band.exceeding += packet;
+            band.limit
+        })
     }
 }
 
@@ -120,7 +168,7 @@ impl Hash for Meter {
 
 #[cfg(test)]
 mod tests {
-    use packet::Packet;
+    use flow::text::{Names, parse_key};
 
     use super::*;
 
@@ -132,10 +180,31 @@ mod tests {
     }
 
     #[test]
+    fn a_remarking_band_demotes_only_assured_forwarding() {
+        for protocol in ["udp", "udp6,dl_vlan=5"] {
+            let frame = |dscp: u8| {
+                let text = format!("{protocol},nw_ecn=1,ip_dscp={dscp}");
+                packet::compose(&parse_key(&text, Names::NONE).unwrap(), None)
+            };
+            let meter = Meter::new(1);
+            meter.configure(
+                Unit::Packets,
+                [Limit { rate: 1, burst: 1, remark: Some(1) }].into_iter(),
+            );
+            let packets =
+                [18, 18, 20, 22, 0, 46].map(|dscp| Packet::from_slice(&frame(dscp)).unwrap());
+            let mut batch: Batch = packets.into_iter().collect();
+            meter.police(&mut batch, 1);
+            let frames: Vec<_> = batch.iter().map(|packet| packet.data().to_vec()).collect();
+            assert_eq!(frames, [18, 20, 22, 22, 0, 46].map(frame));
+        }
+    }
+
+    #[test]
     fn a_burst_passes_and_then_the_rate_holds() {
         for unit in [Unit::Packets, Unit::Kilobits] {
             let meter = Meter::new(1);
-            meter.configure(unit, [Limit { rate: 10, burst: 5 }].into_iter());
+            meter.configure(unit, [Limit { rate: 10, burst: 5, remark: None }].into_iter());
             assert_eq!(passed(&meter, 8, 1), 5);
             assert_eq!(passed(&meter, 8, 201), 2);
             assert_eq!(passed(&meter, 8, 100_000), 5);

@@ -3,12 +3,12 @@
 use flow::action::{Instruction, SimpleAction};
 use flow::{Field, Version};
 
-use crate::TableAbilities;
 use crate::codec::standard;
+use crate::{ActionAbilities, RuleAbilities, TableAbilities, TableConfig};
 
 /// The standard actions in the order in which they are listed, each with whether it is still
 /// advertised now that `set_field` exists.
-const STANDARD_ACTIONS: [(&str, bool); 25] = [
+const STANDARD_ACTIONS: [(&str, bool); 29] = [
     ("output", true),
     ("group", true),
     ("enqueue", false),
@@ -34,6 +34,10 @@ const STANDARD_ACTIONS: [(&str, bool); 25] = [
     ("push_mpls", true),
     ("pop_mpls", true),
     ("set_queue", true),
+    ("copy_ttl_out", true),
+    ("copy_ttl_in", true),
+    ("push_pbb", true),
+    ("pop_pbb", true),
 ];
 
 /// The bit that stands for the action `name` in `version`; zero if there is none.
@@ -51,6 +55,7 @@ fn action_bit(name: &str, version: Version) -> u32 {
         ("strip_vlan", false) => simple("pop_vlan"),
         ("dec_ttl", false) => Some(standard::DEC_TTL),
         ("set_field", _) if version >= Version::V12 => Some(standard::SET_FIELD),
+        ("push_pbb" | "pop_pbb", _) if version < Version::V13 => None,
         _ => simple(name),
     };
     number.map_or(0, |number| 1 << number)
@@ -75,17 +80,63 @@ impl TableAbilities {
         };
         let actions =
             STANDARD_ACTIONS.iter().filter(|(_, is_current)| *is_current || version < Version::V12);
-        let instructions = Instruction::ALL
-            .iter()
-            .filter(|instruction| **instruction != Instruction::Meter || version >= Version::V13);
+        let has_meter = matches!(version, Version::V13 | Version::V14);
+        let instructions =
+            Instruction::ALL.iter().filter(|it| has_meter || **it != Instruction::Meter);
+        let actions = ActionAbilities {
+            actions: actions.fold(0, |all, (name, _)| all | action_bit(name, version)),
+            settable: fields(|field| field.info().writable),
+        };
+        let rule = RuleAbilities {
+            instructions: instructions.fold(0, |all, instruction| all | 1 << instruction.number()),
+            next_tables: Vec::new(),
+            write: actions.clone(),
+            apply: actions,
+        };
         Self {
             metadata_match: u64::MAX,
             metadata_write: u64::MAX,
-            instructions: instructions.fold(0, |all, instruction| all | 1 << instruction.number()),
-            actions: actions.fold(0, |all, (name, _)| all | action_bit(name, version)),
-            settable: fields(|field| field.info().writable),
+            config: (version >= Version::V14).then_some(TableConfig::all()),
+            miss: rule.clone(),
+            rule,
             matchable: fields(|_| true),
+            optional: fields(|_| true),
             maskable: fields(|field| field.info().maskable),
         }
     }
+
+    /// The same for a table that can go on to `next_tables`.
+    pub fn leading_to(mut self, next_tables: Vec<u8>) -> Self {
+        if next_tables.is_empty() {
+            self.rule.instructions &= !(1 << Instruction::GotoTable.number());
+        }
+        self.rule.next_tables = next_tables;
+        self.miss.clone_from(&self.rule);
+        self
+    }
+
+    /// Whether a table with these abilities can do all that is `wanted`.
+    pub fn include(&self, wanted: &Self) -> bool {
+        let [ours, theirs] = [self, wanted].map(|it| it.config.unwrap_or_default());
+        ours.contains(theirs)
+            && self.rule.include(&wanted.rule)
+            && self.miss.include(&wanted.miss)
+            && has_all(&self.matchable, &wanted.matchable)
+            && has_all(&self.maskable, &wanted.maskable)
+    }
+}
+
+impl RuleAbilities {
+    fn include(&self, wanted: &Self) -> bool {
+        let lists = [(&self.write, &wanted.write), (&self.apply, &wanted.apply)];
+        wanted.instructions & !self.instructions == 0
+            && has_all(&self.next_tables, &wanted.next_tables)
+            && lists.iter().all(|(ours, theirs)| {
+                theirs.actions & !ours.actions == 0 && has_all(&ours.settable, &theirs.settable)
+            })
+    }
+}
+
+fn has_all<T: Ord>(sorted: &[T], wanted: &[T]) -> bool {
+    wanted.iter().all(|item| sorted.binary_search(item).is_ok())
 }

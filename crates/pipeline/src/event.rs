@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use datapath::Upcall;
-use flow::{Key, PacketInReason};
-use openflow::{FlowRemoved, NO_BUFFER, PacketIn, PortStatus};
+use datapath::{Millis, Upcall};
+use flow::{Action, Key, PacketInReason};
+use openflow::{FlowRemoved, NO_BUFFER, PacketIn, PortStatus, RuleUpdate, TableStatus};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::BridgeId;
@@ -14,6 +14,23 @@ pub enum Event {
     PacketIn(Box<PacketInEvent>),
     FlowRemoved(FlowRemoved),
     PortStatus(PortStatus),
+    /// A new port has begun to receive. Only its `LIVE` bit has changed.
+    PortLive(PortStatus),
+    TableStatus(TableStatus),
+    /// What one transaction did to the tables. Only while the bridge is watched.
+    Rules(Vec<RuleChange>),
+    /// Comes twice a second, and whenever the clock may have been moved.
+    Tick {
+        now: Millis,
+        bundle_timeout: Millis,
+    },
+}
+
+#[derive(Clone, Debug)]
+pub struct RuleChange {
+    pub update: RuleUpdate,
+    /// Those of the rule that was modified or replaced.
+    pub old_actions: Option<Box<[Action]>>,
 }
 
 #[derive(Clone, Debug)]
@@ -83,6 +100,7 @@ pub(crate) fn packet_in(upcall: Upcall) -> Option<(BridgeId, Event)> {
         cookie: cookie.rule_cookie,
         metadata: Key { words: cookie.metadata },
         userdata: userdata.into(),
+        ..PacketIn::default()
     };
     let miss = [Miss::No, Miss::Explicit, Miss::Implicit]
         .into_iter()

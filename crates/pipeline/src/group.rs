@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use datapath::Millis;
 use flow::Action;
-use openflow::{GroupDesc, GroupType};
+use openflow::{GroupDesc, GroupType, Selection};
 
 use crate::rule::Counters;
 use crate::translate::action_set;
@@ -12,6 +12,7 @@ use crate::translate::action_set;
 pub(crate) struct Group {
     pub id: u32,
     pub kind: GroupType,
+    pub selection: Selection,
     pub buckets: Vec<Bucket>,
     pub counters: Arc<Counters>,
     pub created: Millis,
@@ -36,6 +37,7 @@ impl Group {
         GroupDesc {
             id: self.id,
             kind: self.kind,
+            selection: self.selection.clone(),
             buckets: self.buckets.iter().map(|bucket| bucket.desc.clone()).collect(),
         }
     }
@@ -94,8 +96,14 @@ mod tests {
             })
         };
         let buckets = (0..).zip([2, 1, 1, 0]).map(bucket).collect();
-        let group =
-            Group { id: 1, kind: GroupType::Select, buckets, counters: Arc::default(), created: 0 };
+        let group = Group {
+            id: 1,
+            kind: GroupType::Select,
+            selection: Selection::default(),
+            buckets,
+            counters: Arc::default(),
+            created: 0,
+        };
         let choices = |dead| -> Vec<u32> {
             (0..256)
                 .map(|hash| group.select(hash, |bucket| bucket.desc.id != dead).unwrap().desc.id)

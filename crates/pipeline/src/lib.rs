@@ -23,9 +23,9 @@ pub use bridge::{
 };
 pub use datapath;
 pub use datapath::text::parse_key as parse_datapath_flow;
-pub use event::{Event, Miss, PacketInEvent};
+pub use event::{Event, Miss, PacketInEvent, RuleChange};
 pub use service::{barrier, run, settle, sync};
 pub use snapshot::{BridgeId, Interest};
-pub use switch::{SharedSwitch, Switch};
+pub use switch::{BUNDLE_TIMEOUT, SharedSwitch, Switch};
 pub use translate::Translator;
 pub use vlan::{PriorityTags, VlanMode, VlanSet, Vlans};

@@ -29,6 +29,7 @@ async fn tick(switch: &SharedSwitch) {
         let switch = &mut *switch.borrow_mut();
         switch.common.free_snapshots();
         switch.common.datapath.tick();
+        switch.tell_time();
         switch.bridges.values_mut().any(|bridge| bridge.has_expiry_due())
     };
     if due {
@@ -73,6 +74,7 @@ pub async fn sync(switch: &SharedSwitch) {
             .bridges
             .values_mut()
             .for_each(|bridge| BridgeMut::new(bridge, &mut switch.common).expire());
+        switch.tell_time();
     }
     settle(switch).await;
     barrier(switch).await;

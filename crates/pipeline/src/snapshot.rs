@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicU64;
 use classifier::Classifier;
 use datapath::Meter;
 use flow::PortNo;
-use openflow::{FragHandling, PortConfig, TableMiss};
+use openflow::{FragHandling, PortConfig, TableMiss, TlvMapping};
 use rpds::{HashTrieMapSync, RedBlackTreeMapSync};
 
 use crate::group::Group;
@@ -44,6 +44,8 @@ pub(crate) struct BridgeView {
     pub meters: HashTrieMapSync<u32, Arc<Meter>>,
     pub ports: RedBlackTreeMapSync<PortNo, PortView>,
     pub macs: Arc<MacTable>,
+    /// Which Geneve option each `tun_metadata` field holds, by ascending index.
+    pub tlvs: Arc<[TlvMapping]>,
     pub behaviour: Behaviour,
     pub interest: Interest,
 }

@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use datapath::{Change, Clock, Datapath, Settings, Topology, Translate, Upcall};
+use datapath::{Change, Clock, Datapath, Millis, Settings, Topology, Translate, Upcall};
 use openflow::{FlowRemoved, RemovalReason};
 use tokio::sync::{Notify, mpsc};
 
@@ -14,6 +14,9 @@ use crate::rule::Rule;
 use crate::snapshot::Snapshot;
 use crate::tag::Subject;
 use crate::{Bridge, BridgeId, BridgeMut, Event, Translator, event};
+
+/// How long an unused bundle stays open, unless configured otherwise.
+pub const BUNDLE_TIMEOUT: Millis = 10_000;
 
 /// The switch as the control plane's tasks hold it. No borrow may last across an `await`.
 pub type SharedSwitch = Rc<RefCell<Switch>>;
@@ -23,6 +26,7 @@ pub struct Switch {
     pub(crate) common: Common,
     pub(crate) upcalls: mpsc::Receiver<Upcall>,
     last_bridge: u32,
+    pub bundle_timeout: Millis,
 }
 
 /// What a bridge needs of the switch in order to change.
@@ -72,6 +76,7 @@ impl Switch {
             common,
             upcalls,
             last_bridge: 0,
+            bundle_timeout: BUNDLE_TIMEOUT,
         })))
     }
 
@@ -150,6 +155,11 @@ impl Switch {
     pub(crate) fn report_removal(&mut self, bridge: BridgeId, rule: &Rule, reason: RemovalReason) {
         let rule = rule.stats(self.clock().now());
         self.notify(bridge, Event::FlowRemoved(FlowRemoved { reason, rule }));
+    }
+
+    pub(crate) fn tell_time(&mut self) {
+        let tick = Event::Tick { now: self.clock().now(), bundle_timeout: self.bundle_timeout };
+        self.bridges.values_mut().for_each(|bridge| bridge.notify(&tick));
     }
 
     fn notify(&mut self, bridge: BridgeId, event: Event) {

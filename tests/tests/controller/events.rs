@@ -33,7 +33,8 @@ fn a_packet_goes_to_the_controller_and_back_out() {
         );
 
         let actions = [flow::Action::output(PortNo::FLOOD)].into();
-        let out = PacketOut { packet, buffer_id: NO_BUFFER, metadata, actions };
+        let out =
+            PacketOut { packet, buffer_id: NO_BUFFER, metadata, actions, ..PacketOut::default() };
         assert_eq!(controller.ask(Message::PacketOut(Box::new(out))), []);
         assert_eq!((switch.sent("p1"), switch.sent("p2")), (vec![], vec![frame()]), "{version}");
     }

@@ -3,14 +3,15 @@
 use std::path::{Component, Path};
 use std::time::Duration;
 
-use agent::{ControllerSettings, FailMode};
+use agent::{ControllerSettings, FailMode, RateLimit};
+use flow::text::parse_subfield;
 use flow::{Version, Versions};
 use netdev::Mac;
 use ovsdb::{Database, Row, Uuid};
 use pipeline::{BridgeSettings, TableSettings};
 
 use super::Notes;
-use super::reader::{Reader, UNSUPPORTED};
+use super::reader::Reader;
 use crate::options::Dummies;
 
 pub struct BridgeConfig {
@@ -70,8 +71,9 @@ impl BridgeConfig {
         if reader.flag("disable-in-band") == Some(false) {
             reader.needless("disable-in-band", NO_IN_BAND);
         }
+        let queue_size = reader.number("controller-queue-size", 1..=512);
         let (controllers, usable): (_, Vec<_>) = (database.children(row, "controller"))
-            .map(|controller| read_controller(controller, row.str("name"), run_dir))
+            .map(|controller| read_controller(controller, row.str("name"), queue_size, run_dir))
             .unzip();
         let versions: Versions = row.strs("protocols").filter_map(Version::from_name).collect();
         let agent = agent::Settings {
@@ -138,35 +140,48 @@ fn read_pipeline(row: &Row, database: &Database, reader: &mut Reader) -> BridgeS
         Some((entry.key.as_int()? as u8, table))
     });
     for (id, table) in tables {
-        let mut note =
-            |column, why| reader.notes.no_effect(format_args!("flow_tables:{id}:{column}"), why);
-        if table.str("overflow_policy") == "evict" {
-            note("overflow_policy", "a full table refuses new rules");
-        }
-        if !table.get("groups").is_empty() {
-            note("groups", UNSUPPORTED);
-        }
-        if !table.get("prefixes").is_empty() {
-            note("prefixes", "lookups need no tuning");
-        }
-        let name = table.opt_str("name").map(String::from);
-        let limit = table.opt_int("flow_limit").map(|limit| limit as usize);
-        settings.tables.insert(id, TableSettings { name, limit });
+        settings.tables.insert(id, read_table(id, table, &mut reader.notes));
     }
     settings
+}
+
+fn read_table(id: u8, row: &Row, notes: &mut Notes) -> TableSettings {
+    if !row.get("prefixes").is_empty() {
+        let why = "lookups track the prefixes of every field";
+        notes.no_effect(format_args!("flow_tables:{id}:prefixes"), why);
+    }
+    let group = |text| {
+        let parsed = parse_subfield(text).and_then(|part| match part.field.tlv_index() {
+            Some(_) => Err(flow::parse_error!("{text}: rules cannot be grouped by tun_metadata")),
+            None => Ok(part),
+        });
+        parsed.map_err(|error| notes.invalid(format_args!("flow_tables:{id}:groups"), error)).ok()
+    };
+    TableSettings {
+        name: row.opt_str("name").map(String::from),
+        limit: row.opt_int("flow_limit").map(|limit| limit as usize),
+        evicts: row.str("overflow_policy") == "evict",
+        groups: row.strs("groups").filter_map(group).collect(),
+    }
+}
+
+fn read_rate_limit(row: &Row, notes: &mut Notes) -> Option<RateLimit> {
+    let number = |column| Some(row.opt_int(column)?.clamp(1, i32::MAX.into()) as u32);
+    let (rate, burst) = (number("controller_rate_limit"), number("controller_burst_limit"));
+    if rate.is_none() && burst.is_some() {
+        notes.no_effect("controller_burst_limit", "it needs controller_rate_limit");
+    }
+    rate.map(|rate| RateLimit { rate, burst: burst.unwrap_or(rate.div_ceil(4)) })
 }
 
 fn read_controller(
     row: &Row,
     bridge: &str,
+    queue_size: Option<usize>,
     run_dir: &Path,
 ) -> (ControllerConfig, Option<ControllerSettings>) {
     let (mut reader, target) = (Reader::new(row), row.str("target"));
-    reader.unsupported(&[
-        "controller_queue_size",
-        "controller_rate_limit",
-        "controller_burst_limit",
-    ]);
+    let rate_limit = read_rate_limit(row, &mut reader.notes);
     reader.unsupported(&["local_ip", "local_netmask", "local_gateway"]);
     if row.str("connection_mode") == "in-band" {
         reader.notes.no_effect("connection_mode", NO_IN_BAND);
@@ -184,6 +199,8 @@ fn read_controller(
         probe_interval: millis("inactivity_probe"),
         async_messages: row.opt_bool("enable_async_messages").unwrap_or(true),
         is_service: row.opt_str("type").map(|kind| kind == "service"),
+        rate_limit,
+        queue_size: row.opt_int("controller_queue_size").map(|size| size as usize).or(queue_size),
     };
     let checked = check_socket_path(target, bridge, run_dir);
     if let Err(why) = &checked {

@@ -14,6 +14,7 @@ const MOST: u64 = i32::MAX as u64;
 pub struct SwitchConfig {
     pub datapath: Settings,
     pub statistics_interval: Millis,
+    pub bundle_timeout: Millis,
     pub notes: Notes,
 }
 
@@ -54,10 +55,12 @@ impl SwitchConfig {
         // Each interface reads these for itself; here they are only checked.
         PortDefaults::read(&mut reader);
         reader.unsupported(&["datapaths"]);
+        let idle = reader.number("bundle-idle-timeout", 0..=MOST).filter(|seconds| *seconds > 0);
         let interval = reader.number("stats-update-interval", STATISTICS_INTERVAL..=MOST);
         Self {
             datapath,
             statistics_interval: interval.unwrap_or(STATISTICS_INTERVAL),
+            bundle_timeout: idle.map_or(pipeline::BUNDLE_TIMEOUT, |seconds| 1000 * seconds),
             notes: reader.finish(),
         }
     }

@@ -130,7 +130,7 @@ impl Vswitch {
         let Some(root) = replica.root() else { return };
         let switch = &mut *self.switch.borrow_mut();
         let running = switch.datapath().settings().clone();
-        let SwitchConfig { mut datapath, statistics_interval, mut notes } =
+        let SwitchConfig { mut datapath, statistics_interval, bundle_timeout, mut notes } =
             SwitchConfig::read(root, &running);
         if let Err(error) = switch.configure(|settings| settings.clone_from(&datapath)) {
             notes.invalid("other_config:pmd-cpu-mask", error);
@@ -142,6 +142,7 @@ impl Vswitch {
         if let Err(error) = self.tls.check() {
             notes.invalid("ssl", error);
         }
+        switch.bundle_timeout = bundle_timeout;
         self.statistics.set_interval(statistics_interval);
         notes.log_new(&self.notes, "Open_vSwitch");
         self.notes = notes;

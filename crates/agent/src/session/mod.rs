@@ -1,16 +1,18 @@
 //! Answers the requests of one connection.
 
-mod bundles;
+mod changes;
+mod lists;
 mod statistics;
 
 use std::rc::Rc;
 
-use flow::{Key, PacketInReason, PortNo, slot};
+use flow::PacketInReason;
 use openflow::*;
 
 use crate::hub::Hub;
 use crate::peer::{Kind, Peer, Preferences};
-use bundles::Bundles;
+use crate::transcript;
+use lists::Partial;
 use statistics::FlowDump;
 
 /// What must have happened before a request is answered.
@@ -35,8 +37,13 @@ impl Request<'_> {
         use Message::*;
         match self.message {
             BarrierRequest => Wait::Barrier,
-            FlowStatsRequest(_) | AggregateRequest(_) | TableStatsRequest
-            | GroupStatsRequest(_) | MeterStatsRequest(_) | PortStatsRequest(_) => Wait::Counters,
+            FlowStatsRequest(_)
+            | FlowCountersRequest(_)
+            | AggregateRequest(_)
+            | TableStatsRequest
+            | GroupStatsRequest(_)
+            | MeterStatsRequest(_)
+            | PortStatsRequest(_) => Wait::Counters,
             _ => Wait::Nothing,
         }
     }
@@ -46,7 +53,7 @@ impl Request<'_> {
 pub struct Session {
     hub: Rc<Hub>,
     pub peer: Rc<Peer>,
-    bundles: Bundles,
+    partial: Option<Partial>,
     dump: Option<FlowDump>,
     /// How many of the latest requests were additions to a bundle.
     additions: usize,
@@ -54,6 +61,7 @@ pub struct Session {
 
 impl Drop for Session {
     fn drop(&mut self) {
+        self.peer.sum_up(&self.hub.name, true);
         self.hub.leave(&self.peer);
     }
 }
@@ -62,7 +70,7 @@ impl Session {
     pub fn new(hub: Rc<Hub>, peer: Peer) -> Self {
         let peer = Rc::new(peer);
         hub.join(Rc::clone(&peer));
-        Self { hub, peer, bundles: Bundles::default(), dump: None, additions: 0 }
+        Self { hub, peer, partial: None, dump: None, additions: 0 }
     }
 
     /// Whether the peer is in the middle of a large bundle, and so waits for no reply.
@@ -77,67 +85,79 @@ impl Session {
             return None;
         }
         self.hub.snoop(&self.peer, bytes);
+        transcript::log(&self.peer.origin.name, transcript::RECEIVED, bytes);
         let protocol = self.peer.preferences().protocol;
-        let request = Envelope::open(bytes).and_then(|envelope| {
-            if envelope.header.version != protocol.version as u8 {
-                return Err(Error::OFPBRC_BAD_VERSION);
-            }
+        let is_agreed = bytes.first() == Some(&(protocol.version as u8));
+        let envelope =
+            if is_agreed { Envelope::open(bytes) } else { Err(Error::OFPBRC_BAD_VERSION) };
+        let request = envelope.and_then(|envelope| {
             Ok(Request { message: envelope.decode(protocol.table_ids)?, envelope, bytes })
         });
-        request.inspect_err(|error| self.refuse(bytes, *error)).ok()
+        request.inspect_err(|error| self.peer.refuse(&self.hub.name, bytes, *error)).ok()
     }
 
     #[inline]
     pub fn execute(&mut self, Request { envelope, bytes, message }: Request) {
         let is_addition = matches!(message, Message::BundleAdd(_));
         self.additions = if is_addition { self.additions + 1 } else { 0 };
-        let result = self.answer(&envelope, message).and_then(|reply| match reply {
+        self.peer.request.set(Some(envelope.header.xid));
+        let result = self.answer(&envelope, bytes, message).and_then(|reply| match reply {
             Some(reply) => self.peer.write(|output| {
                 reply.encode(envelope.reply_protocol(), envelope.header.xid, output)
             }),
             None => Ok(()),
         });
+        self.peer.request.set(None);
         if let Err(error) = result {
-            self.refuse(bytes, error);
+            self.peer.refuse(&self.hub.name, bytes, error);
         }
     }
 
-    fn refuse(&self, request: &[u8], error: Error) {
-        const ERROR_TYPE: u8 = 1;
-        // Two peers that answered errors with errors would never stop.
-        let Some(header) = Header::parse(request).filter(|header| header.kind != ERROR_TYPE) else {
-            return;
-        };
-        let (bridge, target) = (&self.hub.name, &self.peer.origin.target);
-        tracing::info!(target: "connmgr", "{bridge}<->{target}: sending {error} error reply to message type {}", header.kind);
-        let version = Version::from_wire(header.version).unwrap_or(self.peer.version());
-        let reply = Message::Error(ErrorMessage::new(error, version, request));
-        _ = self.peer.write(|output| reply.encode(Protocol::new(version), header.xid, output));
-    }
-
     #[inline]
-    fn answer(&mut self, envelope: &Envelope, message: Message) -> Result<Option<Message>> {
+    fn answer(
+        &mut self,
+        envelope: &Envelope,
+        bytes: &[u8],
+        message: Message,
+    ) -> Result<Option<Message>> {
         use Message::*;
         let Preferences { role, events, .. } = self.peer.preferences();
+        let xid = envelope.header.xid;
         match message {
             BundleAdd(_) | BundleControl(_) | FlowMod(_) | GroupMod(_) | MeterMod(_)
-            | PortMod(_) | TableMod(_) | PacketOut(_)
+            | PortMod(_) | TableMod(_) | PacketOut(_) | TlvMod(_) | Resume(_) | CtFlush(_)
+            | CtFlushZone(_)
                 if role == Role::Secondary =>
             {
                 return Err(openflow::Error::OFPBRC_IS_SECONDARY);
             }
-            BundleAdd(mut add) => {
-                vet(&mut add.change)?;
-                self.bundles.add(add, envelope.bundled().unwrap_or_default())?;
-            }
-            BundleControl(control) => return self.control_bundle(control).map(Some),
+            BundleAdd(add) => self.add_to_bundle(add, envelope)?,
+            BundleControl(control) => return self.control_bundle(control, bytes).map(Some),
             FlowMod(_) | GroupMod(_) | PortMod(_) | PacketOut(_) => {
-                message.into_change().into_iter().try_for_each(|mut change| {
-                    vet(&mut change)?;
-                    self.hub.change(|bridge| bridge.apply_one(change))
-                })?;
+                message
+                    .into_change()
+                    .into_iter()
+                    .try_for_each(|change| self.change(change, xid))?;
             }
-            MeterMod(request) => self.hub.change(|bridge| bridge.modify_meter(request))?,
+            MeterMod(request) => self.change_meter(request, xid)?,
+            TlvMod(request) => self.hub.change(|bridge| bridge.modify_tlvs(request))?,
+            Resume(_) => return Err(openflow::Error::NXR_NOT_SUPPORTED),
+            MonitorRequest(_) | TableFeaturesRequest(_) => {
+                return Ok(match self.assemble(envelope, message)? {
+                    Some(MonitorRequest(requests)) => Some(MonitorReply(self.monitor(&requests)?)),
+                    Some(TableFeaturesRequest(wanted)) => {
+                        Some(TableFeaturesReply(self.table_features(&wanted)?))
+                    }
+                    _ => None,
+                });
+            }
+            MonitorCancel(id) => {
+                self.monitor(&[openflow::MonitorRequest {
+                    id,
+                    command: MonitorCommand::Delete,
+                    ..Default::default()
+                }])?;
+            }
             TableMod(request) => self.hub.change(|bridge| bridge.modify_table(request))?,
             BarrierRequest => return Ok(Some(BarrierReply)),
             EchoRequest(payload) => return Ok(Some(EchoReply(payload))),
@@ -153,7 +173,10 @@ impl Session {
             SetPacketInFormat(format) => self.prefer(|it| it.protocol.packet_in = format),
             SetControllerId(id) => self.prefer(|it| it.controller_id = id),
             EchoReply(_) | Error(_) | FlowAge => {}
-            FlowStatsRequest(selector) => self.start_dump(envelope, &selector)?,
+            FlowStatsRequest(selector) => self.start_dump(envelope, &selector, FlowStatsReply)?,
+            FlowCountersRequest(selector) => {
+                self.start_dump(envelope, &selector, FlowCountersReply)?
+            }
             _ => return self.report(message).map(Some),
         }
         Ok(None)
@@ -198,24 +221,4 @@ fn subscribe(preferences: &mut Preferences, new: &AsyncConfig) {
     if preferences.miss_send_len == 0 {
         preferences.miss_send_len = 128;
     }
-}
-
-/// Does for a change what decoding cannot.
-#[inline]
-fn vet(change: &mut Change) -> Result<()> {
-    match change {
-        // Only a deletion filters by output; in other requests controllers leave anything there.
-        Change::Flow(request) if !request.command.is_delete() => {
-            request.selector.out_port = PortNo::ANY
-        }
-        Change::PacketOut(request) if request.buffer_id == NO_BUFFER => {
-            let mut key = Key::ZERO;
-            if !packet::extract(&request.packet, 0, slot::VLAN.len(), &mut key) {
-                return Err(Error::OFPBRC_BAD_PACKET);
-            }
-            check_actions(&request.actions, &key, ALL_TABLES)?;
-        }
-        _ => {}
-    }
-    Ok(())
 }

@@ -3,9 +3,8 @@
 use std::iter::Peekable;
 
 use flow::PortNo;
-use flow::action::Instruction;
 use openflow::*;
-use pipeline::{Bridge, MAX_BANDS, MAX_GROUPS, MAX_METERS, TABLES};
+use pipeline::{Bridge, MAX_BANDS, MAX_METERS, Switch, TABLES};
 
 use super::Session;
 
@@ -19,24 +18,30 @@ const RULES_PER_STEP: usize = 4096;
 /// The part of a flow statistics reply that is still to be sent.
 pub struct FlowDump {
     rules: Peekable<Box<dyn Iterator<Item = FlowStats>>>,
+    reply: fn(Vec<FlowStats>) -> Message,
     protocol: Protocol,
     xid: u32,
 }
 
 impl Session {
-    pub(super) fn start_dump(&mut self, request: &Envelope, selector: &Selector) -> Result<()> {
+    pub(super) fn start_dump(
+        &mut self,
+        request: &Envelope,
+        selector: &Selector,
+        reply: fn(Vec<FlowStats>) -> Message,
+    ) -> Result<()> {
         let rules: Box<dyn Iterator<Item = _>> =
             Box::new(self.hub.change(|bridge| Ok(bridge.flow_stats(selector)))?);
         let (protocol, xid) = (request.reply_protocol(), request.header.xid);
-        self.dump = Some(FlowDump { rules: rules.peekable(), protocol, xid });
+        self.dump = Some(FlowDump { rules: rules.peekable(), reply, protocol, xid });
         Ok(())
     }
 
     /// Sends more of a long reply. Until this returns false, no other request may be executed.
     #[inline]
     pub fn resume(&mut self) -> bool {
-        let Some(FlowDump { rules, protocol, xid }) = &mut self.dump else { return false };
-        let part = Message::FlowStatsReply(rules.take(RULES_PER_STEP).collect());
+        let Some(FlowDump { rules, reply, protocol, xid }) = &mut self.dump else { return false };
+        let part = reply(rules.take(RULES_PER_STEP).collect());
         let more = rules.peek().is_some();
         if self.peer.write(|output| part.encode_part(*protocol, *xid, more, output)).is_err()
             || !more
@@ -58,14 +63,8 @@ impl Session {
             DescRequest => DescReply(Box::new(description(&self.hub.settings().description))),
             AggregateRequest(selector) => AggregateReply(bridge.aggregate_stats(&selector)),
             TableStatsRequest => TableStatsReply(tables(bridge, version)),
-            TableFeaturesRequest(changes) if changes.is_empty() => {
-                TableFeaturesReply(tables(bridge, version))
-            }
-            TableFeaturesRequest(_) => return Err(openflow::Error::OFPTFFC_EPERM),
             TableDescRequest => TableDescReply(
-                (0..ADVERTISED_TABLES)
-                    .map(|table| openflow::TableMod { table, ..Default::default() })
-                    .collect(),
+                (0..ADVERTISED_TABLES).map(|table| bridge.table_desc(table)).collect(),
             ),
             PortDescRequest(number) => PortDescReply(ports(bridge, number).cloned().collect()),
             PortStatsRequest(number) => PortStatsReply(
@@ -73,17 +72,33 @@ impl Session {
                     .filter_map(|port| switch.port_stats(bridge.id(), port.number))
                     .collect(),
             ),
-            QueueStatsRequest(selector) => QueueStatsReply(no_queues(bridge, selector)?),
-            QueueConfigRequest(selector) => QueueConfigReply(QueueConfig {
-                port: selector.port,
-                queues: no_queues(bridge, selector)?,
-            }),
+            QueueStatsRequest(selector) => QueueStatsReply(queues(&switch, bridge, selector)?),
+            QueueConfigRequest(selector) => {
+                let desc = |QueueStats { port, queue, .. }| QueueDesc {
+                    port,
+                    queue,
+                    ..QueueDesc::default()
+                };
+                let queues = queues(&switch, bridge, selector)?.into_iter().map(desc).collect();
+                QueueConfigReply(QueueConfig { port: selector.port, queues })
+            }
             GroupDescRequest(id) => GroupDescReply(bridge.group_descs(id)),
             GroupStatsRequest(id) => GroupStatsReply(bridge.group_stats(id)),
             GroupFeaturesRequest => GroupFeaturesReply(group_features(version)),
             MeterConfigRequest(id) => MeterConfigReply(bridge.meter_configs(id)?),
             MeterStatsRequest(id) => MeterStatsReply(bridge.meter_stats(id)?),
             MeterFeaturesRequest => MeterFeaturesReply(METER_FEATURES),
+            TlvRequest => TlvReply(TlvTable {
+                max_space: MAX_TLV_SPACE,
+                max_fields: flow::TLV_FIELDS.into(),
+                mappings: bridge.tlv_mappings().into(),
+            }),
+            BundleFeaturesRequest(0) => BundleFeaturesReply(BundleFlags::all()),
+            BundleFeaturesRequest(_) => return Err(openflow::Error::OFPBRC_MULTIPART_BAD_SCHED),
+            ControllersRequest => ControllersReply(self.hub.controllers()),
+            IpfixBridgeRequest | IpfixFlowRequest => {
+                return Err(openflow::Error::NXST_NOT_CONFIGURED);
+            }
             _ => return Err(openflow::Error::OFPBRC_BAD_TYPE),
         })
     }
@@ -104,7 +119,7 @@ fn features(bridge: &Bridge, datapath_id: u64, version: Version) -> Features {
         datapath_id,
         tables: ADVERTISED_TABLES,
         capabilities: statistics | Capabilities::ARP_MATCH_IP | Capabilities::BUNDLES,
-        actions: TableAbilities::supported(version).actions,
+        actions: TableAbilities::supported(version).rule.apply.actions,
         ports: ports(bridge, PortNo::ANY).take(room).cloned().collect(),
         ..Features::default()
     }
@@ -125,26 +140,27 @@ fn ports(bridge: &Bridge, number: PortNo) -> impl Iterator<Item = &PortDesc> {
     all.into_iter().flatten().chain(bridge.port(number)).map(|port| &port.desc)
 }
 
-/// Ports have no queues, so the list is empty unless the request names something that is missing.
-fn no_queues<T>(bridge: &Bridge, QueueSelector { port, queue }: QueueSelector) -> Result<Vec<T>> {
-    match (port, queue) {
-        _ if port != PortNo::ANY && bridge.port(port).is_none() => Err(Error::OFPQOFC_BAD_PORT),
-        (_, ALL_QUEUES) => Ok(Vec::new()),
-        _ => Err(Error::OFPQOFC_BAD_QUEUE),
+fn queues(switch: &Switch, bridge: &Bridge, wanted: QueueSelector) -> Result<Vec<QueueStats>> {
+    let ports = match wanted.port {
+        PortNo::ANY => bridge.ports().collect(),
+        number => vec![bridge.port(number).ok_or(Error::OFPQOFC_BAD_PORT)?],
+    };
+    let mut queues: Vec<_> = ports.into_iter().flat_map(|port| switch.queue_stats(port)).collect();
+    if wanted.queue == ALL_QUEUES {
+        return Ok(queues);
     }
+    queues.retain(|queue| queue.queue == wanted.queue);
+    if queues.is_empty() { Err(Error::OFPQOFC_BAD_QUEUE) } else { Ok(queues) }
 }
 
-fn tables(bridge: &Bridge, version: Version) -> Vec<TableReport> {
+pub(super) fn tables(bridge: &Bridge, version: Version) -> Vec<TableReport> {
     let supported = TableAbilities::supported(version);
     let shown =
         bridge.table_stats().filter(|stats| stats.table < ADVERTISED_TABLES || stats.active > 0);
     let report = |stats: TableStats| {
-        let next_tables: Vec<u8> = (stats.table + 1..ADVERTISED_TABLES).collect();
-        let mut abilities = supported.clone();
-        if next_tables.is_empty() {
-            abilities.instructions &= !(1 << Instruction::GotoTable.number());
-        }
-        TableReport { stats, next_tables, abilities }
+        let abilities =
+            supported.clone().leading_to((stats.table + 1..ADVERTISED_TABLES).collect());
+        TableReport { stats, abilities, ..TableReport::default() }
     };
     shown.map(report).collect()
 }
@@ -154,14 +170,14 @@ fn group_features(version: Version) -> GroupFeatures {
     GroupFeatures {
         types: (1 << GroupType::ALL.len()) - 1,
         capabilities: WEIGHT_LIVENESS_AND_CHAINING,
-        max_groups: [MAX_GROUPS as u32; 4],
-        actions: [TableAbilities::supported(version).actions; 4],
+        max_groups: [MAX_GROUP; 4],
+        actions: [TableAbilities::supported(version).rule.apply.actions; 4],
     }
 }
 
 const METER_FEATURES: MeterFeatures = MeterFeatures {
     max_meters: MAX_METERS,
-    band_types: 1 << BandType::Drop as u16,
+    band_types: 1 << BandType::Drop as u16 | 1 << BandType::DscpRemark as u16,
     capabilities: MeterFlags::all(),
     max_bands: MAX_BANDS,
     max_colors: 0,

@@ -242,6 +242,13 @@ impl Coder<'_> {
         Ok(())
     }
 
+    /// When writing, fills in `length` from the header of the element that began at `start`.
+    pub fn repeat_length(&mut self, start: Mark, length: Length) {
+        if let Side::Write(writer) = &mut self.side {
+            writer.out.copy_within(start.0 + 2..start.0 + 4, length.0);
+        }
+    }
+
     /// A part that starts with its own length.
     pub fn record(&mut self, body: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
         let (start, length) = (self.mark(), self.length()?);
@@ -309,6 +316,9 @@ impl Coder<'_> {
     }
 }
 
+/// The type of a property whose body starts with a vendor's id and a subtype.
+pub const EXPERIMENTER: u16 = 0xffff;
+
 /// The types, of those given, whose condition holds.
 pub fn present<const N: usize>(kinds: [(u16, bool); N]) -> impl Iterator<Item = u16> {
     kinds.into_iter().filter_map(|(kind, is_present)| is_present.then_some(kind))
@@ -321,7 +331,12 @@ impl Writer<'_> {
             return;
         }
         let entry = self.out.split_off(entry_start);
-        if header_len + entry.len() <= MAX_MESSAGE {
+        if header_len + entry.len() > MAX_MESSAGE {
+            tracing::warn!(
+                target: "ofp_flow",
+                "Flow exceeded the maximum flow statistics reply size and was excluded from the response set"
+            );
+        } else {
             self.out.extend_from_within(self.start..self.start + header_len);
             self.out.extend(entry);
             set_length(self.out, self.start + 2, entry_start - self.start);

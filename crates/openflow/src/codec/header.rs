@@ -67,9 +67,24 @@ pub struct Form {
     pub(super) last: Version,
     /// Whether a connection in this dialect writes the message in this form.
     pub(super) is_used: fn(&Protocol) -> bool,
+    /// The length without entries and that of an entry, where the headers suffice to check them.
+    pub(super) size: Option<(u16, u16)>,
 }
 
 impl Form {
+    #[inline]
+    pub(super) fn check_length(&self, len: usize) -> Result<()> {
+        let Some((fixed, entry)) = self.size else { return Ok(()) };
+        if len.checked_sub(fixed.into()).is_some_and(|rest| rest.is_multiple_of(entry.into())) {
+            return Ok(());
+        }
+        tracing::warn!(
+            target: "ofp_msgs",
+            "received {self} with incorrect length {len} (must be exactly {fixed} bytes or longer by an integer multiple of {entry} bytes)"
+        );
+        Err(Error::OFPBRC_BAD_LEN)
+    }
+
     #[inline]
     pub(super) fn exists_in(&self, version: Version) -> bool {
         self.first <= version && version <= self.last

@@ -5,13 +5,15 @@ use flow::Version::{self, V10, V11, V12, V13, V14, V15};
 
 use super::coder::Coder;
 use super::header::{Class, Form, Id};
-use super::layout::{connection, flows, groups, meters, packets, ports, switch, tables};
+use super::layout::{
+    connection, extensions, flows, groups, meters, monitors, packets, ports, switch, tables,
+};
 use crate::model::*;
 use crate::{Protocol, Result, vendor};
 
 const fn single(name: &'static str, number: u32) -> Form {
     let id = Id { class: Class::Single, vendor: 0, number };
-    Form { name, id, first: V10, last: V15, is_used: |_| true }
+    Form { name, id, first: V10, last: V15, is_used: |_| true, size: None }
 }
 
 const fn request(name: &'static str, number: u32) -> Form {
@@ -44,6 +46,11 @@ impl Form {
 
     const fn until(self, last: Version) -> Self {
         Self { last, ..self }
+    }
+
+    /// Says that the message has `fixed` bytes and then any number of entries of `entry` bytes.
+    const fn sized(self, fixed: u16, entry: u16) -> Self {
+        Self { size: Some((fixed, entry)), ..self }
     }
 
     const fn when(self, is_used: fn(&Protocol) -> bool) -> Self {
@@ -119,6 +126,8 @@ messages! {
         single("NXT_PACKET_IN", 17).nx().when(|p| p.packet_in == PacketInFormat::Nxt),
         single("OFPT_PACKET_IN", 10),
     ];
+    /// Takes up the pipeline where a packet-in paused it.
+    Resume(Box<PacketIn>) = packets::packet_in: [single("NXT_RESUME", 28).nx()];
     BarrierRequest: [
         single("OFPT_BARRIER_REQUEST", 18).until(V10),
         single("OFPT_BARRIER_REQUEST", 20).since(V11),
@@ -136,6 +145,20 @@ messages! {
         single("OFPT_BUNDLE_CONTROL", 33).since(V14),
         single("ONFT_BUNDLE_CONTROL", 2300).onf(),
     ];
+    BundleFeaturesRequest(u32) = connection::bundle_features_request:
+        [request("OFPST_BUNDLE_FEATURES", 19).since(V15)];
+    BundleFeaturesReply(BundleFlags) = connection::bundle_features:
+        [reply("OFPST_BUNDLE_FEATURES", 19).since(V15)];
+    RequestForward(Box<RequestForward>) = connection::request_forward: [
+        single("OFPT_REQUESTFORWARD", 32).since(V14),
+        single("ONFT_REQUESTFORWARD", 2350).onf(),
+        single("NXT_REQUESTFORWARD", 132).nx().until(V12),
+    ];
+    ControllerStatus(ControllerStatus) = connection::controller_status:
+        [single("OFPT_CONTROLLER_STATUS", 35).since(V15)];
+    ControllersRequest: [request("OFPST_CONTROLLER_STATUS", 18).since(V15)];
+    ControllersReply(Vec<ControllerStatus>) = connection::controller_statuses:
+        [reply("OFPST_CONTROLLER_STATUS", 18).since(V15)];
     RoleRequest(RoleMessage) = connection::role_request:
         [single("OFPT_ROLE_REQUEST", 24).since(V12), single("NXT_ROLE_REQUEST", 10).nx()];
     RoleReply(RoleMessage) = connection::role:
@@ -161,7 +184,11 @@ messages! {
     FlowAge: [single("NXT_FLOW_AGE", 18).nx()];
 
     FeaturesRequest: [single("OFPT_FEATURES_REQUEST", 5)];
-    FeaturesReply(Features) = switch::features: [single("OFPT_FEATURES_REPLY", 6)];
+    FeaturesReply(Features) = switch::features: [
+        single("OFPT_FEATURES_REPLY", 6).until(V10).sized(32, 48),
+        single("OFPT_FEATURES_REPLY", 6).since(V11).until(V12).sized(32, 64),
+        single("OFPT_FEATURES_REPLY", 6).since(V13),
+    ];
     GetConfigRequest: [single("OFPT_GET_CONFIG_REQUEST", 7)];
     GetConfigReply(SwitchConfig) = switch::config: [single("OFPT_GET_CONFIG_REPLY", 8)];
     SetConfig(SwitchConfig) = switch::config: [single("OFPT_SET_CONFIG", 9)];
@@ -178,7 +205,34 @@ messages! {
         [request("NXST_AGGREGATE", 1).nxm().until(V10), request("OFPST_AGGREGATE", 2)];
     AggregateReply(AggregateStats) = flows::aggregate:
         [reply("NXST_AGGREGATE", 1).nxm().until(V10), reply("OFPST_AGGREGATE", 2)];
+    FlowCountersRequest(Selector) = flows::selector: [request("OFPST_FLOW_STATS", 17).since(V15)];
+    FlowCountersReply(Vec<FlowStats>) = flows::counters: [reply("OFPST_FLOW_STATS", 17).since(V15)];
 
+    MonitorRequest(Vec<MonitorRequest>) = monitors::requests: [
+        request("OFPST_FLOW_MONITOR", 16).since(V14),
+        request("ONFST_FLOW_MONITOR", 1870).onf(),
+        request("NXST_FLOW_MONITOR", 2).nx().until(V12),
+    ];
+    /// The answer to a request, or with xid 0, news.
+    MonitorReply(Vec<FlowUpdate>) = monitors::updates: [
+        reply("OFPST_FLOW_MONITOR", 16).since(V14),
+        reply("ONFST_FLOW_MONITOR", 1870).onf(),
+        reply("NXST_FLOW_MONITOR", 2).nx().until(V12),
+    ];
+    MonitorCancel(u32) = Coder::number: [
+        single("ONFT_FLOW_MONITOR_CANCEL", 1870).onf(),
+        single("NXT_FLOW_MONITOR_CANCEL", 21).nx().until(V12),
+    ];
+    MonitorPaused: [
+        single("ONFT_FLOW_MONITOR_PAUSED", 1871).onf(),
+        single("NXT_FLOW_MONITOR_PAUSED", 22).nx().until(V12),
+    ];
+    MonitorResumed: [
+        single("ONFT_FLOW_MONITOR_RESUMED", 1872).onf(),
+        single("NXT_FLOW_MONITOR_RESUMED", 23).nx().until(V12),
+    ];
+
+    TableStatus(TableStatus) = tables::status: [single("OFPT_TABLE_STATUS", 31).since(V14)];
     TableMod(TableMod) = tables::table_mod: [single("OFPT_TABLE_MOD", 17).since(V11)];
     TableStatsRequest: [request("OFPST_TABLE", 3)];
     TableStatsReply(Vec<TableReport>) = tables::stats: [reply("OFPST_TABLE", 3)];
@@ -239,6 +293,16 @@ messages! {
     MeterFeaturesRequest: [request("OFPST_METER_FEATURES", 11).since(V13)];
     MeterFeaturesReply(MeterFeatures) = meters::features:
         [reply("OFPST_METER_FEATURES", 11).since(V13)];
+
+    TlvMod(TlvMod) = extensions::tlv_mod: [single("NXT_TLV_TABLE_MOD", 24).nx()];
+    TlvRequest: [single("NXT_TLV_TABLE_REQUEST", 25).nx()];
+    TlvReply(TlvTable) = extensions::tlv_table: [single("NXT_TLV_TABLE_REPLY", 26).nx()];
+    CtFlushZone(u16) = extensions::ct_zone: [single("NXT_CT_FLUSH_ZONE", 29).nx()];
+    CtFlush(Box<CtFlush>) = extensions::ct_flush: [single("NXT_CT_FLUSH", 32).nx()];
+    IpfixBridgeRequest: [request("NXST_IPFIX_BRIDGE", 3).nx()];
+    IpfixBridgeReply(IpfixStats) = extensions::ipfix: [reply("NXST_IPFIX_BRIDGE", 3).nx()];
+    IpfixFlowRequest: [request("NXST_IPFIX_FLOW", 4).nx()];
+    IpfixFlowReply(Vec<IpfixStats>) = extensions::ipfix_sets: [reply("NXST_IPFIX_FLOW", 4).nx()];
 }
 
 impl From<Change> for Message {

@@ -12,7 +12,7 @@ use flow::Version;
 
 pub use header::{Class, Form, HEADER_LEN, Header, MAX_MESSAGE, first_message};
 pub use message::Message;
-pub(crate) use {action::standard, matching::fixed::FixedMatch};
+pub(crate) use {action::standard, matching::fixed::FixedMatch, matching::normalize_aloud};
 
 use crate::check::ensure;
 use crate::{Error, Protocol, Result, vendor};
@@ -40,10 +40,15 @@ impl<'a> Envelope<'a> {
         let header = Header::parse(message).ok_or(Error::OFPBRC_BAD_LEN)?;
         let is_universal = header.version != 0 && header.kind <= 1;
         let version = (Version::from_wire(header.version).or(is_universal.then_some(Version::V15)))
-            .ok_or(Error::OFPBRC_BAD_VERSION)?;
+            .ok_or_else(|| {
+                let Header { version, kind, .. } = header;
+                tracing::warn!(target: "ofp_msgs", "unknown OpenFlow message (version {version}, type {kind})");
+                Error::OFPBRC_BAD_TYPE
+            })?;
         let mut body = Reader::new(&message[HEADER_LEN..], Error::OFPBRC_BAD_LEN);
         let (id, more) = Id::read(header.kind, version, &mut body)?;
         let (kind, form) = Kind::find(id, version).ok_or(id.unknown())?;
+        form.check_length(header.len)?;
         Ok(Self { header, version, form, more, kind, body: body.rest })
     }
 

@@ -148,3 +148,52 @@ pub struct BundleAdd {
     pub flags: BundleFlags,
     pub change: Change,
 }
+
+/// A request of one controller that the others are told of.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Forwarded {
+    Group(super::GroupMod),
+    Meter(super::MeterMod),
+}
+
+impl Forwarded {
+    /// Its number in a subscription.
+    pub fn reason(&self) -> u8 {
+        matches!(self, Self::Meter(_)).into()
+    }
+}
+
+impl Default for Forwarded {
+    fn default() -> Self {
+        Self::Meter(super::MeterMod::default())
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct RequestForward {
+    /// That of the request.
+    pub xid: u32,
+    pub request: Forwarded,
+}
+
+named_enum! {
+    pub enum ControllerReason: u8 {
+        Request = 0 => "request",
+        ChannelStatus = 1 => "channel_status",
+        Role = 2 => "role",
+        Added = 3 => "controller_added",
+        Removed = 4 => "controller_removed",
+        ShortId = 5 => "short_id",
+        Experimenter = 6 => "experimenter",
+    }
+}
+
+/// What OpenFlow 1.5 tells a controller of another.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct ControllerStatus {
+    pub id: u16,
+    pub role: Role,
+    pub reason: ControllerReason,
+    pub is_up: bool,
+    pub uri: String,
+}

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use flow::{Action, PortNo, named_enum};
+use flow::{Action, Field, PortNo, named_enum};
 
 use super::Counts;
 
@@ -66,10 +66,33 @@ impl Bucket {
     }
 }
 
+named_enum! {
+    pub enum SelectionMethod: u8 {
+        /// The switch's choice.
+        Default = 0 => "",
+        /// A hash of the listed fields, or of the usual ones.
+        Hash = 1 => "hash",
+        /// The datapath's hash.
+        DpHash = 2 => "dp_hash",
+    }
+}
+
+/// How a select group picks a bucket.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Selection {
+    pub method: SelectionMethod,
+    /// The basis of the hash. For `dp_hash`, the upper half names the algorithm.
+    pub parameter: u64,
+    /// Sorted, each with the bits that count.
+    pub fields: Vec<(Field, u128)>,
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct GroupDesc {
     pub id: u32,
     pub kind: GroupType,
+    /// Only OpenFlow 1.5 and the extension to 1.0 can say it.
+    pub selection: Selection,
     pub buckets: Vec<Bucket>,
 }
 

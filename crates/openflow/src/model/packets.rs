@@ -1,6 +1,6 @@
 //! Packets on their way to and from a controller.
 
-use flow::{Action, Key, PacketInReason, named_enum};
+use flow::{Action, Key, PacketInReason, Tlvs, named_enum};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct PacketIn {
@@ -14,7 +14,10 @@ pub struct PacketIn {
     pub cookie: u64,
     /// The ingress port, tunnel id, metadata, registers and mark. Headers are ignored.
     pub metadata: Key,
+    pub tlvs: Tlvs,
     pub userdata: Box<[u8]>,
+    /// What the switch needs to take up a paused pipeline; empty if it did not pause.
+    pub continuation: Box<[u8]>,
 }
 
 impl Default for PacketIn {
@@ -27,7 +30,9 @@ impl Default for PacketIn {
             table: 0,
             cookie: u64::MAX,
             metadata: Key::ZERO,
+            tlvs: Tlvs::NONE,
             userdata: Box::default(),
+            continuation: Box::default(),
         }
     }
 }
@@ -38,6 +43,7 @@ pub struct PacketOut {
     pub buffer_id: u32,
     /// The ingress port and, in OpenFlow 1.5, other metadata. Headers are zero.
     pub metadata: Key,
+    pub tlvs: Tlvs,
     pub actions: Box<[Action]>,
 }
 

@@ -123,7 +123,36 @@ pub struct PortStats {
     pub rx_crc_errors: u64,
     pub collisions: u64,
     pub duration: Option<Duration>,
+    /// The counters of RFC 2819, in the order of [`RFC2819_COUNTERS`]. From OpenFlow 1.4 on.
+    pub rfc2819: Option<Box<[u64; RFC2819_COUNTERS.len()]>>,
+    /// Whatever else the port counts, by name. From OpenFlow 1.4 on.
+    pub custom: Vec<(String, u64)>,
 }
+
+/// Each counter's direction and name.
+pub const RFC2819_COUNTERS: [(&str, &str); 21] = [
+    ("rx", "1_to_64_packets"),
+    ("rx", "65_to_127_packets"),
+    ("rx", "128_to_255_packets"),
+    ("rx", "256_to_511_packets"),
+    ("rx", "512_to_1023_packets"),
+    ("rx", "1024_to_1522_packets"),
+    ("rx", "1523_to_max_packets"),
+    ("tx", "1_to_64_packets"),
+    ("tx", "65_to_127_packets"),
+    ("tx", "128_to_255_packets"),
+    ("tx", "256_to_511_packets"),
+    ("tx", "512_to_1023_packets"),
+    ("tx", "1024_to_1522_packets"),
+    ("tx", "1523_to_max_packets"),
+    ("tx", "multicast_packets"),
+    ("rx", "broadcast_packets"),
+    ("tx", "broadcast_packets"),
+    ("rx", "undersized_errors"),
+    ("rx", "oversize_errors"),
+    ("rx", "rx_fragmented_errors"),
+    ("rx", "rx_jabber_errors"),
+];
 
 /// Which queues a request is about: [`PortNo::ANY`] and [`ALL_QUEUES`] select all.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

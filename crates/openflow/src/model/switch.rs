@@ -1,6 +1,6 @@
-//! The switch as a whole, and its tables.
+//! The switch as a whole.
 
-use flow::{Field, named_enum};
+use flow::named_enum;
 
 use super::PortDesc;
 
@@ -62,55 +62,4 @@ pub struct Description {
     pub software: String,
     pub serial: String,
     pub datapath: String,
-}
-
-named_enum! {
-    /// What OpenFlow 1.1 and 1.2 can ask a table to do with a packet that matches no rule.
-    pub enum TableMiss: u32 {
-        Controller = 0 => "controller",
-        Continue = 1 => "continue",
-        Drop = 2 => "drop",
-    }
-}
-
-/// A change to a table's settings; `None` leaves a setting as it is.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct TableMod {
-    pub table: u8,
-    pub miss: Option<TableMiss>,
-    pub eviction: Option<bool>,
-    pub vacancy_events: Option<bool>,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct TableStats {
-    pub table: u8,
-    pub active: u32,
-    pub lookups: u64,
-    pub matches: u64,
-    /// Sent before OpenFlow 1.3 only, like the two below.
-    pub name: String,
-    pub max_entries: u32,
-    pub miss: Option<TableMiss>,
-}
-
-/// What a table can do. Instructions and actions are bitmaps of their OpenFlow 1.1 numbers;
-/// fields are sorted.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct TableAbilities {
-    pub metadata_match: u64,
-    pub metadata_write: u64,
-    pub instructions: u32,
-    pub actions: u32,
-    pub settable: Vec<Field>,
-    pub matchable: Vec<Field>,
-    pub maskable: Vec<Field>,
-}
-
-/// An entry of a table statistics or table features reply; each carries a part of it.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct TableReport {
-    pub stats: TableStats,
-    pub next_tables: Vec<u8>,
-    pub abilities: TableAbilities,
 }

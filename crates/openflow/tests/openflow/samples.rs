@@ -43,8 +43,7 @@ pub fn messages(version: Version) -> Vec<Message> {
     let packet_out = Box::new(parse_packet_out(PACKET_OUT, Names::NONE).unwrap().request);
     let port = PortDesc { number: PortNo(1), name: "p1".into(), ..PortDesc::default() };
     let table = TableReport {
-        abilities: TableAbilities::supported(version),
-        next_tables: vec![1],
+        abilities: TableAbilities::supported(version).leading_to(vec![1]),
         ..TableReport::default()
     };
     let mut metadata = Key::ZERO;

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use flow::Action;
 use openflow::{
     ALL_TABLES, ANY_GROUP, Error, FlowCommand, FlowFlags, FlowMod, NO_BUFFER, RemovalReason,
-    Selector,
+    RuleEvent, Selector,
 };
 
 use super::index::{Referent, for_each_referent};
 use super::transaction::Transaction;
-use super::{Bridge, MAX_RULES, tables};
+use super::{Bridge, tables};
 use crate::rule::{self, Rule};
 
 impl Bridge {
@@ -46,9 +46,9 @@ impl Bridge {
         found.filter(|rule| selector.admits(rule.cookie, &rule.actions)).collect()
     }
 
-    /// Checks that the groups and meters that `actions` use exist.
+    /// Checks that the groups, meters and `tun_metadata` fields that `actions` use exist.
     pub(super) fn check_referents(&self, actions: &[Action]) -> Result<(), Error> {
-        let mut result = Ok(());
+        let (mut result, mut has_tlvs) = (Ok(()), false);
         for_each_referent(actions, |referent| match referent {
             Referent::Group(id) if !self.view.groups.contains_key(&id) => {
                 result = Err(Error::OFPBAC_BAD_OUT_GROUP)
@@ -56,22 +56,18 @@ impl Bridge {
             Referent::Meter(id) if !self.meters.contains_key(&id) => {
                 result = Err(Error::OFPMMFC_INVALID_METER)
             }
+            Referent::Tlv(_) => has_tlvs = true,
             _ => {}
         });
-        result
-    }
-
-    pub(super) fn table_len(&self, table: u8) -> usize {
-        self.view.table(table).map_or(0, |table| table.rules.len())
-    }
-
-    pub(super) fn table_limit(&self, table: u8) -> Option<usize> {
-        self.settings.tables.get(&table)?.limit
+        if has_tlvs { result.and(self.check_tlv_actions(actions)) } else { result }
     }
 }
 
 impl Transaction<'_, '_> {
     pub(super) fn modify_flows(&mut self, request: FlowMod) -> Result<(), Error> {
+        if request.selector.matching.has_tlvs() {
+            self.owner.check_tlvs(&request.selector.matching.tlvs())?;
+        }
         if !request.command.is_delete() {
             if request.buffer_id != NO_BUFFER {
                 return Err(Error::OFPBRC_BUFFER_UNKNOWN);
@@ -103,14 +99,12 @@ impl Transaction<'_, '_> {
         if request.flags.contains(FlowFlags::CHECK_OVERLAP) && self.overlaps(table, &request) {
             return Err(Error::OFPFMFC_OVERLAP);
         }
-        let bridge = self.bridge();
-        let old = bridge.index.find(table, request.priority, &request.selector.matching).cloned();
-        if old.is_none()
-            && bridge.table_len(table)
-                >= bridge.table_limit(table).unwrap_or(MAX_RULES).min(MAX_RULES)
-        {
+        let old =
+            self.owner.index.find(table, request.priority, &request.selector.matching).cloned();
+        if old.is_none() && !self.make_room(table, 1) {
             return Err(Error::OFPFMFC_TABLE_FULL);
         }
+        let bridge = self.bridge();
         bridge.index.serial += 1;
         let now = bridge.clock.now();
         let inherited =
@@ -132,7 +126,7 @@ impl Transaction<'_, '_> {
             flags: request.flags,
         };
         match old {
-            Some(old) => self.replace(old, rule),
+            Some(old) => self.replace(old, rule, RuleEvent::Added),
             None => self.add(rule),
         }
         Ok(())
@@ -162,7 +156,7 @@ impl Transaction<'_, '_> {
             modified: self.owner.clock.now(),
             ..Rule::clone(&old)
         };
-        self.replace(old, new);
+        self.replace(old, new, RuleEvent::Modified);
     }
 
     pub(super) fn remove_referrers(&mut self, referent: Referent, reason: RemovalReason) {

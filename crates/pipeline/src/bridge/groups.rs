@@ -4,8 +4,8 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use openflow::{
-    ALL_BUCKETS, ALL_GROUPS, Error, FIRST_BUCKET, GroupCommand, GroupMod, GroupType, LAST_BUCKET,
-    MAX_GROUP, RemovalReason,
+    ALL_BUCKETS, ALL_GROUPS, Error, FIRST_BUCKET, GroupCommand, GroupDesc, GroupMod, GroupType,
+    LAST_BUCKET, MAX_GROUP, RemovalReason,
 };
 
 use super::index::Referent;
@@ -28,12 +28,21 @@ impl Transaction<'_, '_> {
         if id > MAX_GROUP {
             return Err(Error::OFPGMFC_INVALID_GROUP);
         }
-        let (kind, buckets) =
-            (request.group.kind, request.group.buckets.into_iter().map(Bucket::from).collect());
-        let fresh =
-            |buckets, created| Group { id, kind, buckets, counters: Arc::default(), created };
-        let edited =
-            |old: &Group, buckets| Group { buckets, counters: Arc::clone(&old.counters), ..*old };
+        let GroupDesc { kind, selection, buckets, .. } = request.group;
+        buckets.iter().try_for_each(|bucket| self.owner.check_tlv_actions(&bucket.actions))?;
+        let buckets = buckets.into_iter().map(Bucket::from).collect();
+        let fresh = |buckets, created| Group {
+            id,
+            kind,
+            selection,
+            buckets,
+            counters: Arc::default(),
+            created,
+        };
+        let edited = |old: &Group, buckets| {
+            let (selection, counters) = (old.selection.clone(), Arc::clone(&old.counters));
+            Group { buckets, selection, counters, ..*old }
+        };
         let group = match (request.command, groups.get(&id)) {
             (GroupCommand::Add, Some(_)) => return Err(Error::OFPGMFC_GROUP_EXISTS),
             (GroupCommand::Add | GroupCommand::AddOrModify, None)

@@ -9,6 +9,8 @@ use flow::{Action, PackedMatch};
 use hashbrown::HashTable;
 use openflow::RemovalReason;
 
+use super::eviction::Evictor;
+use super::tlvs::for_each_tlv;
 use crate::rule::Rule;
 
 /// Something that rules refer to.
@@ -16,17 +18,20 @@ use crate::rule::Rule;
 pub(super) enum Referent {
     Group(u32),
     Meter(u32),
+    /// A `tun_metadata` field.
+    Tlv(u8),
     /// Not zero, which most rules have.
     Cookie(u64),
 }
 
-/// Visits the groups and meters that `actions` use.
+/// Visits the groups, meters and `tun_metadata` fields that `actions` use.
 pub(super) fn for_each_referent(actions: &[Action], mut visit: impl FnMut(Referent)) {
     Action::any(actions, &mut |action| {
         match *action {
             Action::Group(id) => visit(Referent::Group(id)),
             Action::Meter(id) => visit(Referent::Meter(id)),
-            _ => {}
+            Action::Output { .. } => {}
+            _ => for_each_tlv(action, |index, _| visit(Referent::Tlv(index))),
         }
         false
     });
@@ -41,6 +46,8 @@ pub(super) struct RuleIndex {
     /// By the time at which each rule was to expire when last looked at.
     timers: BTreeMap<(Millis, Rank), Arc<Rule>>,
     deadlines: HashMap<Rank, Millis>,
+    /// For the tables that evict.
+    pub evictors: BTreeMap<u8, Evictor>,
     pub serial: u64,
 }
 
@@ -75,6 +82,9 @@ impl RuleIndex {
             _ = self.referrers.insert((referent, rule.rank), Arc::clone(rule))
         });
         self.arm(rule);
+        if let Some(evictor) = self.evictors.get_mut(&rule.table) {
+            evictor.insert(rule);
+        }
     }
 
     pub fn remove(&mut self, rule: &Arc<Rule>) {
@@ -85,6 +95,9 @@ impl RuleIndex {
         }
         referents(rule, |referent| _ = self.referrers.remove(&(referent, rule.rank)));
         self.disarm(rule);
+        if let Some(evictor) = self.evictors.get_mut(&rule.table) {
+            evictor.remove(rule);
+        }
     }
 
     fn arm(&mut self, rule: &Arc<Rule>) {
@@ -120,6 +133,9 @@ impl RuleIndex {
 fn referents(rule: &Rule, mut visit: impl FnMut(Referent)) {
     if rule.cookie != 0 {
         visit(Referent::Cookie(rule.cookie));
+    }
+    if rule.matching.has_tlvs() {
+        rule.matching.tlvs().iter().for_each(|tlv| visit(Referent::Tlv(tlv.index)));
     }
     for_each_referent(&rule.actions, visit);
 }

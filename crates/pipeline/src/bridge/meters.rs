@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use datapath::{Limit, Meter, Millis, Unit};
 use openflow::{
-    ALL_METERS, BandType, Error, MeterCommand, MeterConfig, MeterFlags, MeterMod, RemovalReason,
+    ALL_METERS, BandType, CONTROLLER_METER, Error, MeterCommand, MeterConfig, MeterFlags, MeterMod,
+    RemovalReason, SLOWPATH_METER,
 };
 
 use super::BridgeMut;
@@ -28,7 +29,7 @@ impl BridgeMut<'_> {
             self.delete_meters(self.meters.keys().copied().collect());
             return Ok(());
         }
-        if !(1..=MAX_METERS).contains(&id) {
+        if !matches!(id, 1..=MAX_METERS | CONTROLLER_METER | SLOWPATH_METER) {
             return Err(Error::OFPMMFC_INVALID_METER);
         }
         let (meter, created) = match (request.command, self.meters.get(&id)) {
@@ -46,11 +47,13 @@ impl BridgeMut<'_> {
             if config.flags.contains(MeterFlags::PKTPS) { Unit::Packets } else { Unit::Kilobits };
         let limits = config.bands.iter().map(|band| {
             let has_burst = config.flags.contains(MeterFlags::BURST) && band.burst > 0;
-            Limit { rate: band.rate, burst: if has_burst { band.burst } else { band.rate } }
+            let remark = (band.kind == BandType::DscpRemark).then_some(band.precedence);
+            Limit { rate: band.rate, burst: if has_burst { band.burst } else { band.rate }, remark }
         });
         // Megaflows hold the meter itself, so they need not know of a new rate.
+        let remarked = meter.remarks();
         meter.configure(unit, limits);
-        if request.command == MeterCommand::Add {
+        if request.command == MeterCommand::Add || meter.remarks() != remarked {
             self.bridge.view_mut().meters.insert_mut(id, Arc::clone(&meter));
             self.publish(&[Subject::Meter(id).change(self.id())]);
         }
@@ -73,9 +76,8 @@ impl BridgeMut<'_> {
 fn check_bands(config: &MeterConfig) -> Result<(), Error> {
     match &config.bands[..] {
         bands if bands.len() > MAX_BANDS.into() => Err(Error::OFPMMFC_OUT_OF_BANDS),
-        bands if bands.is_empty() || bands.iter().any(|band| band.kind != BandType::Drop) => {
-            Err(Error::OFPMMFC_BAD_BAND)
-        }
+        _ if !MeterFlags::all().contains(config.flags) => Err(Error::OFPMMFC_BAD_FLAGS),
+        [] => Err(Error::OFPMMFC_BAD_BAND),
         bands if bands.iter().any(|band| band.rate == 0) => Err(Error::OFPMMFC_BAD_RATE),
         _ => Ok(()),
     }

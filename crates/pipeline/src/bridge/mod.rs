@@ -1,11 +1,14 @@
 //! One bridge, as the control plane reads and changes it.
 
+mod eviction;
 mod flows;
 mod groups;
 mod index;
 mod meters;
 mod ports;
 mod stats;
+mod tables;
+mod tlvs;
 mod transaction;
 
 use std::collections::BTreeMap;
@@ -14,11 +17,12 @@ use std::sync::Arc;
 
 use datapath::{Change, Clock, Millis};
 use flow::PortNo;
-use openflow::{ALL_TABLES, Error, FragHandling, TableMod};
+use openflow::{ALL_TABLES, Error, FragHandling};
 
 pub use groups::MAX_GROUPS;
 pub use meters::{MAX_BANDS, MAX_METERS};
 pub use ports::{Port, PortOptions};
+pub use tables::TableSettings;
 
 use crate::mac::{MacTable, Writer};
 use crate::snapshot::{Behaviour, BridgeView};
@@ -27,6 +31,7 @@ use crate::tag::Subject;
 use crate::{BridgeId, Event, Interest, VlanSet};
 use index::RuleIndex;
 use meters::MeterEntry;
+use tables::TableRequests;
 
 pub const TABLES: usize = 255;
 /// The most rules in one table.
@@ -56,13 +61,6 @@ impl Default for BridgeSettings {
     }
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct TableSettings {
-    pub name: Option<String>,
-    /// Rules beyond this many are refused.
-    pub limit: Option<usize>,
-}
-
 type Listener = Box<dyn FnMut(&Event)>;
 
 pub struct Bridge {
@@ -72,7 +70,10 @@ pub struct Bridge {
     index: RuleIndex,
     meters: BTreeMap<u32, MeterEntry>,
     ports: BTreeMap<PortNo, Port>,
+    table_requests: BTreeMap<u8, TableRequests>,
     listeners: Vec<Listener>,
+    /// Whether anyone wants [`Event::Rules`].
+    is_watched: bool,
     clock: Clock,
 }
 
@@ -87,6 +88,7 @@ impl Bridge {
             meters: Default::default(),
             ports: Default::default(),
             macs: Arc::new(MacTable::new(id, settings.mac_limit)),
+            tlvs: Arc::default(),
             behaviour: Behaviour::default(),
             interest: Interest::default(),
         };
@@ -97,7 +99,9 @@ impl Bridge {
             index: RuleIndex::default(),
             meters: BTreeMap::new(),
             ports: BTreeMap::new(),
+            table_requests: BTreeMap::new(),
             listeners: Vec::new(),
+            is_watched: false,
             clock,
         }
     }
@@ -177,7 +181,14 @@ impl<'a> BridgeMut<'a> {
             macs.limit = settings.mac_limit;
             macs.shrink_to(if relearn { 0 } else { settings.mac_limit });
         });
-        self.bridge.settings = settings;
+        let old = std::mem::replace(&mut self.bridge.settings, settings);
+        if old.tables != self.settings.tables {
+            self.review_tables();
+        }
+    }
+
+    pub fn set_watched(&mut self, is_watched: bool) {
+        self.bridge.is_watched = is_watched;
     }
 
     pub fn set_frags(&mut self, frags: FragHandling) -> Result<(), Error> {
@@ -207,18 +218,6 @@ impl<'a> BridgeMut<'a> {
             self.bridge.view_mut().interest = interest;
             self.publish(&[Subject::Interest.change(self.id())]);
         }
-    }
-
-    pub fn modify_table(&mut self, request: TableMod) -> Result<(), Error> {
-        if request.eviction == Some(true) || request.vacancy_events == Some(true) {
-            return Err(Error::OFPTMFC_BAD_CONFIG);
-        }
-        if request.miss.is_some() {
-            tables(request.table)
-                .for_each(|table| self.bridge.view_mut().table_mut(table).miss = request.miss);
-            self.publish(&[Subject::Bridge.change(self.id())]);
-        }
-        Ok(())
     }
 
     pub(crate) fn edit_macs<R>(&mut self, edit: impl FnOnce(&mut Writer) -> R) -> R {

@@ -99,7 +99,7 @@ impl BridgeMut<'_> {
         let (desc, created) = (describe(number, &*device, config), self.clock.now());
         let port = Port { datapath_port, device: Arc::clone(&device), desc: desc.clone(), created };
         self.bridge.ports.entry(number).or_insert(port).device = device;
-        if is_new { self.announce(PortReason::Add, desc) } else { self.refresh_port(number) }
+        if is_new { self.announce_new(desc) } else { self.refresh_port(number) }
     }
 
     /// The datapath has let go of the device once it has [settled](crate::settle).
@@ -122,15 +122,33 @@ impl BridgeMut<'_> {
             return;
         };
         let desc = describe(number, &*port.device, view.config);
-        let changed = std::mem::replace(&mut port.desc, desc.clone()) != desc;
+        let old = std::mem::replace(&mut port.desc, desc.clone());
         let live = desc.state.contains(PortState::LIVE);
         if live != view.live {
             let (view, mut changes) = (PortView { live, ..view.clone() }, Vec::new());
             self.bridge.view_mut().put_port(number, Some(view), &mut changes);
             self.publish(&changes);
         }
-        if changed {
+        // A port that is shut down is reported as such first, and its link after that.
+        if old.state == PortState::LIVE && desc.config.contains(PortConfig::PORT_DOWN) {
+            self.announce(
+                PortReason::Modify,
+                PortDesc { state: PortState::empty(), ..desc.clone() },
+            );
+        }
+        if old != desc {
             self.announce(PortReason::Modify, desc);
+        }
+    }
+
+    /// As in OVS, a port is added first and becomes live in a message of its own.
+    fn announce_new(&mut self, port: PortDesc) {
+        self.announce(
+            PortReason::Add,
+            PortDesc { state: port.state - PortState::LIVE, ..port.clone() },
+        );
+        if port.state.contains(PortState::LIVE) {
+            self.bridge.notify(&Event::PortLive(PortStatus { reason: PortReason::Modify, port }));
         }
     }
 

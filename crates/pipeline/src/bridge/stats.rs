@@ -11,13 +11,14 @@ use datapath::Stage;
 use flow::PortNo;
 use openflow::{
     ALL_GROUPS, ALL_METERS, ALL_TABLES, AggregateStats, Counts, Error, FlowStats, GroupDesc,
-    GroupStats, MeterConfig, MeterStats, PortStats, Selector, TableStats, UNKNOWN_COUNT,
+    GroupStats, MeterConfig, MeterStats, PortStats, QueueStats, Selector, TableStats,
+    UNKNOWN_COUNT,
 };
 use packet::DropReason;
 
 use super::index::{Referent, for_each_referent};
 use super::meters::MeterEntry;
-use super::{Bridge, tables};
+use super::{Bridge, Port, tables};
 use crate::group::Group;
 use crate::rule::age;
 use crate::{BridgeId, Switch};
@@ -64,12 +65,7 @@ impl Bridge {
                 active: self.table_len(table) as u32,
                 lookups: missed + matches,
                 matches,
-                name: self
-                    .settings
-                    .tables
-                    .get(&table)
-                    .and_then(|table| table.name.clone())
-                    .unwrap_or_default(),
+                name: self.table_name(table).into(),
                 max_entries: self
                     .table_limit(table)
                     .unwrap_or(NOMINAL_TABLE_SIZE)
@@ -157,19 +153,49 @@ impl Switch {
                 .map(|(_, count)| count)
                 .sum()
         };
+        // As in OVS, a dummy port has no counters of losses; they appear with the first.
+        let is_lossless = stats.dropped(Stage::Receive) + stats.dropped(Stage::Transmit) == 0;
+        let loss = |count| if is_lossless && is_dummy(port) { UNKNOWN_COUNT } else { count };
         Some(PortStats {
             port: number,
             rx: counts(stats.rx),
             tx: counts(stats.tx),
-            rx_dropped: stats.dropped(Stage::Receive),
-            tx_dropped: stats.dropped(Stage::Transmit),
-            rx_errors: errors(Stage::Receive),
-            tx_errors: errors(Stage::Transmit),
+            rx_dropped: loss(stats.dropped(Stage::Receive)),
+            tx_dropped: loss(stats.dropped(Stage::Transmit)),
+            rx_errors: loss(errors(Stage::Receive)),
+            tx_errors: loss(errors(Stage::Transmit)),
             rx_frame_errors: UNKNOWN_COUNT,
             rx_overruns: UNKNOWN_COUNT,
             rx_crc_errors: UNKNOWN_COUNT,
             collisions: UNKNOWN_COUNT,
             duration: Some(age(port.created, self.clock().now())),
+            rfc2819: None,
+            custom: port.device.statistics().into_iter().collect(),
         })
     }
+
+    pub fn queue_stats(&self, port: &Port) -> Vec<QueueStats> {
+        let blank = QueueStats { port: port.desc.number, ..QueueStats::default() };
+        match self.datapath().qos(port.datapath_port) {
+            Some(qos) => (qos.queues.iter())
+                .map(|queue| QueueStats {
+                    queue: queue.id,
+                    tx: Counts { packets: queue.tx.packets, bytes: queue.tx.bytes },
+                    tx_errors: queue.dropped,
+                    duration: Some(queue.age),
+                    ..blank
+                })
+                .collect(),
+            // As in OVS, it has one queue, which counts nothing.
+            None if is_dummy(port) => {
+                let tx = Counts { packets: UNKNOWN_COUNT, bytes: UNKNOWN_COUNT };
+                vec![QueueStats { tx, tx_errors: UNKNOWN_COUNT, ..blank }]
+            }
+            None => Vec::new(),
+        }
+    }
+}
+
+fn is_dummy(port: &Port) -> bool {
+    port.device.kind().starts_with("dummy")
 }

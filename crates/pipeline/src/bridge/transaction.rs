@@ -3,23 +3,46 @@
 use std::cmp::Ordering;
 use std::sync::Arc;
 
-use datapath::Change as Invalidation;
+use datapath::{Change as Invalidation, Millis};
 use flow::PackedMatch;
-use openflow::{Change, Error, FlowFlags, NO_BUFFER, PacketOut, PortMod, RemovalReason};
+use openflow::{
+    Change, Error, FlowFlags, NO_BUFFER, PacketOut, PortMod, RemovalReason, RuleEvent, RuleUpdate,
+};
 
 use super::{Bridge, BridgeMut, TABLES};
 use crate::rule::{Rule, Stored};
 use crate::snapshot::BridgeView;
 use crate::tag::Subject;
 use crate::translate::Job;
+use crate::{Event, RuleChange};
 
 /// With more new rules than this in one table, all megaflows that used the table are retired.
 const MAX_PRECISE_ADDITIONS: usize = 1024;
 
 enum Step {
     Added(Arc<Rule>),
-    Replaced { old: Arc<Rule>, new: Arc<Rule> },
+    Replaced { old: Arc<Rule>, new: Arc<Rule>, event: RuleEvent },
     Removed(Arc<Rule>, RemovalReason),
+}
+
+impl Step {
+    /// What a flow monitor is told, if anything.
+    fn report(&self, now: Millis) -> Option<RuleChange> {
+        let (event, rule, reason, old) = match self {
+            Self::Added(rule) => (RuleEvent::Added, rule, None, None),
+            Self::Replaced { old, new, event: RuleEvent::Modified }
+                if (old.cookie, &old.actions) == (new.cookie, &new.actions) =>
+            {
+                return None;
+            }
+            Self::Replaced { old, new, event } => (*event, new, None, Some(old)),
+            Self::Removed(rule, reason) => (RuleEvent::Deleted, rule, Some(*reason), None),
+        };
+        Some(RuleChange {
+            update: RuleUpdate { event, reason: reason.unwrap_or_default(), rule: rule.stats(now) },
+            old_actions: old.map(|old| old.actions.clone()),
+        })
+    }
 }
 
 pub(super) struct Transaction<'a, 'b> {
@@ -82,6 +105,7 @@ impl Transaction<'_, '_> {
             }
             Change::PacketOut(request) => {
                 self.owner.check_referents(&request.actions)?;
+                self.owner.check_tlvs(&request.tlvs)?;
                 self.packet_outs.push(*request);
             }
         }
@@ -95,11 +119,11 @@ impl Transaction<'_, '_> {
     }
 
     /// The two must have the same table, match and rank.
-    pub fn replace(&mut self, old: Arc<Rule>, new: Rule) {
+    pub fn replace(&mut self, old: Arc<Rule>, new: Rule, event: RuleEvent) {
         let new = Arc::new(new);
         self.unlink(&old);
         self.link(&new);
-        self.steps.push(Step::Replaced { old, new });
+        self.steps.push(Step::Replaced { old, new, event });
     }
 
     pub fn remove(&mut self, rule: Arc<Rule>, reason: RemovalReason) {
@@ -146,6 +170,13 @@ impl Transaction<'_, '_> {
         if !Arc::ptr_eq(&self.before, &owner.view) {
             owner.publish(&self.invalidations);
         }
+        if owner.is_watched && !self.steps.is_empty() {
+            let now = owner.clock.now();
+            owner.bridge.notify(&Event::Rules(
+                self.steps.iter().filter_map(|step| step.report(now)).collect(),
+            ));
+        }
+        owner.bridge.report_vacancies();
         for step in self.steps {
             if let Step::Removed(rule, reason) = step
                 && rule.flags.contains(FlowFlags::SEND_FLOW_REM)

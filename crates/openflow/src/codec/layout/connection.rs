@@ -32,16 +32,24 @@ pub fn hello(c: &mut Coder, hello: &mut Hello) -> Result<()> {
                     hello.has_unknown_data = true;
                     break;
                 };
-                match body.get::<u32>() {
-                    Ok(bitmap @ 2..) if kind == VERSION_BITMAP => {
-                        hello.versions = Versions(bitmap & !1)
-                    }
-                    _ => hello.has_unknown_data = true,
+                match body.get().ok().filter(|_| kind == VERSION_BITMAP).and_then(offered) {
+                    Some(versions) => hello.versions = versions,
+                    None => hello.has_unknown_data = true,
                 }
             }
         }
     }
     Ok(())
+}
+
+fn offered(bitmap: u32) -> Option<Versions> {
+    if bitmap & 1 != 0 {
+        tracing::warn!(target: "ofp_util", "peer claims to support invalid OpenFlow version 0x00");
+    }
+    if bitmap <= 1 {
+        tracing::warn!(target: "ofp_util", "peer does not support any OpenFlow version (between 0x01 and 0x1f)");
+    }
+    (bitmap > 1).then_some(Versions(bitmap & !1))
 }
 
 pub fn error(c: &mut Coder, ErrorMessage { number, data }: &mut ErrorMessage) -> Result<()> {
@@ -111,14 +119,24 @@ pub fn async_config(c: &mut Coder, config: &mut AsyncConfig) -> Result<()> {
         });
     }
     // A property's type is twice the kind, plus one for the primary role.
+    let is_reply = !c.is_extension() && c.form.id.number == 27;
     let given = [config.secondary, config.primary];
     let types = (0..12u16).filter(|n| given[usize::from(n % 2)][usize::from(n / 2)].is_some());
     c.properties(types, |c, number| {
-        let kind = AsyncKind::ALL.get(usize::from(number / 2)).ok_or(Error::OFPACFC_UNSUPPORTED)?;
+        let Some(kind) = AsyncKind::ALL.get(usize::from(number / 2)) else {
+            if is_reply {
+                return Ok(());
+            }
+            tracing::warn!(target: "ofp_connection", "unknown async config property type {number}");
+            return Err(Error::OFPACFC_UNSUPPORTED);
+        };
         let masks = if number % 2 == 1 { &mut config.primary } else { &mut config.secondary };
         let mask = masks[*kind as usize].get_or_insert(0);
         c.number(mask)?;
-        c.expect(*mask & !kind.reasons(V14) == 0, Error::OFPACFC_INVALID)
+        let (name, known) = (kind.name(), kind.reasons(V14));
+        c.expect(is_reply || *mask & !known == 0, Error::OFPACFC_INVALID).inspect_err(|_| {
+            tracing::warn!(target: "ofp_connection", "bad value {mask:#x} for {name} (allowed mask {known:#x})");
+        })
     })
 }
 
@@ -174,6 +192,66 @@ pub fn bundle_add(c: &mut Coder, add: &mut BundleAdd) -> Result<()> {
     ensure(inner.header.xid == c.xid, Error::OFPBFC_MSG_BAD_XID)?;
     // Tested before decoding, which would otherwise recurse once for each nested bundle message.
     ensure(!std::ptr::eq(inner.form, c.form), Error::OFPBFC_MSG_UNSUP)?;
-    add.change = inner.decode(false)?.into_change().ok_or(Error::OFPBFC_MSG_UNSUP)?;
+    add.change = inner.decode(false)?.into_change().ok_or_else(|| {
+        tracing::warn!(target: "ofp_bundle", "{} message not allowed inside OFPT14_BUNDLE_ADD_MESSAGE", inner.form);
+        Error::OFPBFC_MSG_UNSUP
+    })?;
     Ok(())
+}
+
+/// A request has only flags for scheduling, which no switch need support.
+pub fn bundle_features_request(c: &mut Coder, flags: &mut u32) -> Result<()> {
+    c.number(flags)?;
+    c.pad(4)?;
+    c.properties([], |_, _| Ok(()))
+}
+
+pub fn bundle_features(c: &mut Coder, capabilities: &mut BundleFlags) -> Result<()> {
+    c.flags(capabilities, BundleFlags::all())?;
+    c.pad(6)?;
+    c.properties([], |_, _| Ok(()))
+}
+
+pub fn request_forward(c: &mut Coder, forward: &mut RequestForward) -> Result<()> {
+    let reader = match &mut c.side {
+        Side::Read(reader) => reader,
+        Side::Write(writer) => {
+            let inner = match std::mem::take(&mut forward.request) {
+                Forwarded::Group(request) => Message::GroupMod(request),
+                Forwarded::Meter(request) => Message::MeterMod(request),
+            };
+            return inner.encode(c.protocol, forward.xid, writer.out);
+        }
+    };
+    let inner = first_message(reader.take_rest())?.ok_or(Error::OFPBRC_BAD_LEN)?;
+    ensure(inner[0] == c.version() as u8, Error::OFPBRC_BAD_VERSION)?;
+    let inner = Envelope::open(inner)?;
+    // Tested before decoding, so that nothing nests.
+    let is_known = matches!((inner.kind.blank)(), Message::GroupMod(_) | Message::MeterMod(_));
+    forward.xid = inner.header.xid;
+    forward.request = match is_known.then(|| inner.decode(false)).transpose()? {
+        Some(Message::GroupMod(request)) => Forwarded::Group(request),
+        Some(Message::MeterMod(request)) => Forwarded::Meter(request),
+        _ => return Err(Error::OFPBFC_MSG_UNSUP),
+    };
+    Ok(())
+}
+
+pub fn controller_status(c: &mut Coder, status: &mut ControllerStatus) -> Result<()> {
+    const URI: u16 = 0;
+    let mut uri = std::mem::take(&mut status.uri).into_bytes();
+    c.record(|c| {
+        c.number(&mut status.id)?;
+        c.choice::<u32, _>(&mut status.role, Error::OFPRRFC_BAD_ROLE)?;
+        c.choice::<u8, _>(&mut status.reason, Error::NXBRC_BAD_REASON)?;
+        status.is_up = c.exchange(u8::from(!status.is_up))? == 0;
+        c.pad(6)?;
+        c.properties([URI], |c, kind| if kind == URI { c.rest(&mut uri) } else { Ok(()) })
+    })?;
+    status.uri = String::from_utf8_lossy(&uri).trim_end_matches('\0').into();
+    Ok(())
+}
+
+pub fn controller_statuses(c: &mut Coder, all: &mut Vec<ControllerStatus>) -> Result<()> {
+    c.entries(all, controller_status)
 }

@@ -7,7 +7,7 @@ use super::oxs::Statistics;
 use crate::check::{check_actions, ensure};
 use crate::codec::coder::{Coder, Side};
 use crate::codec::matching::CookieFilter;
-use crate::codec::matching::Strictness::Strict;
+use crate::codec::matching::Strictness::{Strict, Verbatim};
 use crate::model::*;
 use crate::{Error, Result};
 
@@ -154,6 +154,10 @@ pub fn selector(c: &mut Coder, selector: &mut Selector) -> Result<()> {
         c.pad(4)?;
         c.numbers([&mut selector.cookie, &mut selector.cookie_mask])?;
         c.standard_match(&mut matching, Strict)?;
+        if c.since(V15) {
+            // Some clients append empty statistics.
+            c.skip_rest()?;
+        }
     }
     selector.matching = matching.pack();
     Ok(())
@@ -188,7 +192,7 @@ fn stats_10(c: &mut Coder, rule: &mut FlowStats, matching: &mut Match) -> Result
     c.number(&mut rule.table)?;
     c.pad(1)?;
     if c.version() == V10 {
-        c.standard_match(matching, Strict)?;
+        c.standard_match(matching, Verbatim)?;
     }
     c.duration(&mut rule.duration)?;
     c.numbers([&mut rule.priority, &mut rule.idle_timeout, &mut rule.hard_timeout])?;
@@ -196,7 +200,7 @@ fn stats_10(c: &mut Coder, rule: &mut FlowStats, matching: &mut Match) -> Result
     c.pad(2)?;
     c.number(&mut rule.cookie)?;
     c.counts(&mut rule.counts)?;
-    if c.since(V11) { c.standard_match(matching, Strict) } else { Ok(()) }
+    if c.since(V11) { c.standard_match(matching, Verbatim) } else { Ok(()) }
 }
 
 fn stats_nx(c: &mut Coder, rule: &mut FlowStats, matching: &mut Match) -> Result<()> {
@@ -212,7 +216,7 @@ fn stats_nx(c: &mut Coder, rule: &mut FlowStats, matching: &mut Match) -> Result
     }
     c.number(&mut rule.cookie)?;
     c.counts(&mut rule.counts)?;
-    c.nx_match(length, matching, None, Strict)
+    c.nx_match(length, matching, None, Verbatim)
 }
 
 fn stats_15(c: &mut Coder, rule: &mut FlowStats, matching: &mut Match) -> Result<()> {
@@ -222,8 +226,25 @@ fn stats_15(c: &mut Coder, rule: &mut FlowStats, matching: &mut Match) -> Result
     c.numbers([&mut rule.priority, &mut rule.idle_timeout, &mut rule.hard_timeout])?;
     stats_flags(c, rule)?;
     c.number(&mut rule.cookie)?;
-    c.standard_match(matching, Strict)?;
+    c.standard_match(matching, Verbatim)?;
     rule_statistics(c, rule)
+}
+
+/// OpenFlow 1.5's short form, which has only the table, priority, match and counters.
+pub fn counters(c: &mut Coder, rules: &mut Vec<FlowStats>) -> Result<()> {
+    c.entries(rules, |c, rule| {
+        let mut matching = rule.matching.unpack();
+        c.record(|c| {
+            c.pad(2)?;
+            c.number(&mut rule.table)?;
+            c.pad(1)?;
+            c.number(&mut rule.priority)?;
+            c.standard_match(&mut matching, Verbatim)?;
+            rule_statistics(c, rule)
+        })?;
+        rule.matching = matching.pack();
+        Ok(())
+    })
 }
 
 fn rule_statistics(c: &mut Coder, rule: &mut FlowStats) -> Result<()> {
@@ -261,7 +282,7 @@ fn removed_10(
 ) -> Result<()> {
     let is_10 = c.version() == V10 && !c.is_extension();
     if is_10 {
-        c.standard_match(matching, Strict)?;
+        c.standard_match(matching, Verbatim)?;
     }
     c.number(&mut rule.cookie)?;
     c.number(&mut rule.priority)?;
@@ -277,11 +298,11 @@ fn removed_10(
     if c.is_extension() {
         let length = c.length()?;
         c.counts(&mut rule.counts)?;
-        return c.nx_match(length, matching, None, Strict);
+        return c.nx_match(length, matching, None, Verbatim);
     }
     number_since(c, V12, &mut rule.hard_timeout)?;
     c.counts(&mut rule.counts)?;
-    if is_10 { Ok(()) } else { c.standard_match(matching, Strict) }
+    if is_10 { Ok(()) } else { c.standard_match(matching, Verbatim) }
 }
 
 fn removed_15(
@@ -294,6 +315,6 @@ fn removed_15(
     c.choice::<u8, _>(reason, Error::NXBRC_BAD_REASON)?;
     c.numbers([&mut rule.priority, &mut rule.idle_timeout, &mut rule.hard_timeout])?;
     c.number(&mut rule.cookie)?;
-    c.standard_match(matching, Strict)?;
+    c.standard_match(matching, Verbatim)?;
     rule_statistics(c, rule)
 }

@@ -2,13 +2,14 @@
 
 use std::collections::HashSet;
 
-use flow::PortNo;
 use flow::Version::{V13, V15};
+use flow::{Field, PortNo};
 
 use crate::check::ensure;
-use crate::codec::coder::{Coder, Length, present};
+use crate::codec::coder::{Coder, EXPERIMENTER, Length, Side, present};
+use crate::codec::matching::oxm;
 use crate::model::*;
-use crate::{Error, Result};
+use crate::{Error, Result, vendor};
 
 const WEIGHT: u16 = 0;
 const WATCH_PORT: u16 = 1;
@@ -41,8 +42,13 @@ pub fn group_mod(c: &mut Coder, gm: &mut GroupMod) -> Result<()> {
         c.pad(2)?;
         c.number(&mut gm.command_bucket)?;
         buckets_15(c, length, &mut gm.group)?;
-        // The only group property is Netronome's selection method.
-        c.properties([], |_, _| Err(Error::OFPBPC_BAD_EXPERIMENTER))?;
+        properties(c, &mut gm.group)?;
+        let is_whole = matches!(
+            gm.command,
+            GroupCommand::Add | GroupCommand::Modify | GroupCommand::AddOrModify
+        );
+        let selects = gm.group.selection != Selection::default();
+        c.expect(is_whole || !selects, Error::OFPBPC_BAD_VALUE)?;
     } else {
         let needs_ids =
             matches!(gm.command, GroupCommand::InsertBucket | GroupCommand::RemoveBucket);
@@ -131,6 +137,55 @@ fn bucket_15(c: &mut Coder, bucket: &mut Bucket, is_select: bool) -> Result<()> 
     })
 }
 
+/// The only property of a group is Netronome's selection method.
+fn properties(c: &mut Coder, GroupDesc { kind, selection, .. }: &mut GroupDesc) -> Result<()> {
+    const SELECTION: u32 = 1;
+    let kinds = present([(EXPERIMENTER, selection.method != SelectionMethod::Default)]);
+    c.properties(kinds, |c, property| {
+        ensure(property == EXPERIMENTER, Error::OFPBPC_BAD_TYPE)?;
+        ensure(
+            c.exchange(vendor::NETRONOME)? == vendor::NETRONOME,
+            Error::OFPBPC_BAD_EXPERIMENTER,
+        )?;
+        ensure(c.exchange(SELECTION)? == SELECTION, Error::OFPBPC_BAD_EXP_TYPE)?;
+        c.expect(*kind == GroupType::Select, Error::OFPBPC_BAD_VALUE)?;
+        c.pad(4)?;
+        let mut name = selection.method.name().to_owned();
+        c.text(&mut name, 16)?;
+        let method = SelectionMethod::from_name(&name).filter(|_| !name.is_empty());
+        selection.method = method.ok_or(Error::OFPBPC_BAD_VALUE)?;
+        c.number(&mut selection.parameter)?;
+        c.expect(
+            selection.method == SelectionMethod::Hash || c.unread() == 0,
+            Error::OFPBPC_BAD_VALUE,
+        )?;
+        hashed_fields(c, &mut selection.fields)
+    })
+}
+
+/// Match entries whose values are masks.
+fn hashed_fields(c: &mut Coder, fields: &mut Vec<(Field, u128)>) -> Result<()> {
+    let version = c.version();
+    match &mut c.side {
+        Side::Write(writer) => fields.iter().for_each(|&(field, mask)| {
+            oxm::write_entry(field, mask, field.exact_mask(), version, writer.out);
+        }),
+        Side::Read(reader) => {
+            while !reader.rest.is_empty() {
+                let header = oxm::EntryHeader::read(reader)?;
+                let field = header.field().filter(|field| field.tlv_index().is_none());
+                let field = field.ok_or(Error::OFPBMC_BAD_FIELD)?;
+                let (mask, _) = header.payload(reader, 0)?;
+                ensure(!header.has_mask && mask != 0, Error::OFPBMC_BAD_MASK)?;
+                ensure(fields.iter().all(|(known, _)| *known != field), Error::OFPBMC_DUP_FIELD)?;
+                fields.push((field, mask));
+            }
+            fields.sort();
+        }
+    }
+    Ok(())
+}
+
 pub fn descriptions(c: &mut Coder, groups: &mut Vec<GroupDesc>) -> Result<()> {
     c.entries(groups, |c, group| {
         c.record(|c| {
@@ -140,7 +195,8 @@ pub fn descriptions(c: &mut Coder, groups: &mut Vec<GroupDesc>) -> Result<()> {
             }
             let length = c.length()?;
             c.pad(6)?;
-            buckets_15(c, length, group)
+            buckets_15(c, length, group)?;
+            properties(c, group)
         })
     })
 }

@@ -17,8 +17,7 @@ pub fn meter_mod(c: &mut Coder, mm: &mut MeterMod) -> Result<()> {
 }
 
 fn config(c: &mut Coder, meter: &mut MeterConfig) -> Result<()> {
-    let flags = MeterFlags::from_bits(c.exchange(meter.flags.bits())?);
-    meter.flags = flags.ok_or(Error::OFPMMFC_BAD_FLAGS)?;
+    meter.flags = MeterFlags::from_bits_retain(c.exchange(meter.flags.bits())?);
     c.number(&mut meter.id)?;
     c.list(&mut meter.bands, |c, band| {
         let start = c.mark();

@@ -1,7 +1,7 @@
 //! Packet-in and packet-out.
 
 use flow::Version::{V10, V11, V12, V13, V15};
-use flow::{Field, Key, Match, PortNo, slot};
+use flow::{Field, Key, Match, PortNo, Tlvs, slot};
 
 use crate::codec::bytes::Reader;
 use crate::codec::coder::{Coder, Side, present};
@@ -10,8 +10,8 @@ use crate::codec::matching::oxm;
 use crate::model::*;
 use crate::{Error, Result};
 
-/// The subtype of `NXT_PACKET_IN2`.
-const PACKET_IN2: u32 = 30;
+/// The subtype of `NXT_PACKET_IN`. The later extensions are made of properties.
+const PACKET_IN: u32 = 17;
 
 const PACKET: u16 = 0;
 const TOTAL_LEN: u16 = 1;
@@ -21,6 +21,7 @@ const COOKIE: u16 = 4;
 const REASON: u16 = 5;
 const METADATA: u16 = 6;
 const USERDATA: u16 = 7;
+const CONTINUATION: u16 = 8;
 
 fn in_port(c: &mut Coder, metadata: &mut Key) -> Result<()> {
     let mut port = PortNo(metadata.get(slot::IN_PORT) as u16);
@@ -29,21 +30,22 @@ fn in_port(c: &mut Coder, metadata: &mut Key) -> Result<()> {
     Ok(())
 }
 
-/// Runs `layout` on a match that holds `metadata`.
+/// Runs `layout` on a match that holds `metadata` and `tlvs`.
 fn as_match(
     c: &mut Coder,
-    metadata: &mut Key,
+    (metadata, tlvs): (&mut Key, &mut Tlvs),
     layout: impl FnOnce(&mut Coder, &mut Match) -> Result<()>,
 ) -> Result<()> {
     let mut matching = if c.reads() { Match::default() } else { Match::of_metadata(metadata) };
+    matching.tlvs = std::mem::take(tlvs);
     layout(c, &mut matching)?;
-    *metadata = matching.value;
+    (*metadata, *tlvs) = (matching.value, matching.tlvs);
     Ok(())
 }
 
 pub fn packet_in(c: &mut Coder, pin: &mut PacketIn) -> Result<()> {
     pin.reason = pin.reason.known_in(c.version());
-    if c.is_extension() && c.form.id.number == PACKET_IN2 {
+    if c.is_extension() && c.form.id.number != PACKET_IN {
         return packet_in2(c, pin);
     }
     let version = if c.is_extension() { V13 } else { c.version() };
@@ -62,7 +64,7 @@ pub fn packet_in(c: &mut Coder, pin: &mut PacketIn) -> Result<()> {
         c.number(&mut pin.cookie)?;
     }
     if version >= V12 {
-        as_match(c, &mut pin.metadata, |c, matching| {
+        as_match(c, (&mut pin.metadata, &mut pin.tlvs), |c, matching| {
             if !c.is_extension() {
                 return c.standard_match(matching, Loose);
             }
@@ -85,8 +87,8 @@ fn packet_in2(c: &mut Coder, pin: &mut PacketIn) -> Result<()> {
         (REASON, true),
         (METADATA, true),
         (USERDATA, !pin.userdata.is_empty()),
+        (CONTINUATION, !pin.continuation.is_empty()),
     ]);
-    let mut userdata = std::mem::take(&mut pin.userdata).into_vec();
     c.properties(kinds, |c, kind| match kind {
         PACKET => c.rest(&mut pin.packet),
         TOTAL_LEN => c.number(&mut pin.total_len),
@@ -94,13 +96,18 @@ fn packet_in2(c: &mut Coder, pin: &mut PacketIn) -> Result<()> {
         TABLE => c.number(&mut pin.table),
         COOKIE => c.pad(4).and_then(|()| c.number(&mut pin.cookie)),
         REASON => c.choice::<u8, _>(&mut pin.reason, Error::NXBRC_BAD_REASON),
-        METADATA => as_match(c, &mut pin.metadata, bare_match),
-        USERDATA => c.rest(&mut userdata),
+        METADATA => as_match(c, (&mut pin.metadata, &mut pin.tlvs), bare_match),
+        USERDATA => boxed(c, &mut pin.userdata),
+        CONTINUATION => c.pad(4).and_then(|()| boxed(c, &mut pin.continuation)),
         _ => Ok(()),
     })?;
-    pin.userdata = userdata.into();
     pin.total_len = pin.total_len.max(pin.packet.len() as u32);
     Ok(())
+}
+
+fn boxed(c: &mut Coder, bytes: &mut Box<[u8]>) -> Result<()> {
+    let mut list = std::mem::take(bytes).into_vec();
+    c.rest(&mut list).map(|()| *bytes = list.into())
 }
 
 /// Match entries with no header or padding.
@@ -126,7 +133,7 @@ pub fn packet_out(c: &mut Coder, out: &mut PacketOut) -> Result<()> {
         V10 => {}
         V15 => {
             c.pad(2)?;
-            as_match(c, &mut out.metadata, pipeline_match)?;
+            as_match(c, (&mut out.metadata, &mut out.tlvs), pipeline_match)?;
         }
         _ => c.pad(6)?,
     }

@@ -3,14 +3,18 @@
 use flow::PortNo;
 use flow::Version::{V10, V11, V12, V13, V14, V15};
 
-use crate::codec::coder::{Coder, present};
+use crate::codec::coder::{Coder, EXPERIMENTER, present};
 use crate::model::*;
-use crate::{Error, Result};
+use crate::{Error, Result, vendor};
 
 /// The type of the property that describes an Ethernet port.
 const ETHERNET: u16 = 0;
 const MIN_RATE: u16 = 1;
 const MAX_RATE: u16 = 2;
+
+// The subtypes of Intel's properties of port statistics.
+const RFC2819: u16 = 1;
+const CUSTOM: u16 = 2;
 
 fn config(c: &mut Coder, config: &mut PortConfig) -> Result<()> {
     c.flags(config, if c.version() == V10 { PortConfig::all() } else { !PortConfig::ONLY_10 })
@@ -131,7 +135,37 @@ fn stats_14(c: &mut Coder, port: &mut PortStats) -> Result<()> {
     c.padded_port(&mut port.port, 4)?;
     c.optional_duration(&mut port.duration)?;
     common_counters(c, port)?;
-    ethernet_property(c, |c| c.pad(4).and_then(|()| ethernet_counters(c, port)))
+    let subtypes = [(RFC2819, port.rfc2819.is_some()), (CUSTOM, !port.custom.is_empty())];
+    let kinds = [ETHERNET].into_iter().chain(present(subtypes).map(|_| EXPERIMENTER));
+    let mut subtypes = present(subtypes).map(u32::from);
+    c.properties(kinds, |c, kind| match kind {
+        ETHERNET => c.pad(4).and_then(|()| ethernet_counters(c, port)),
+        EXPERIMENTER => {
+            match (c.exchange(vendor::INTEL)?, c.exchange(subtypes.next().unwrap_or(0))?.try_into())
+            {
+                (vendor::INTEL, Ok(RFC2819)) => c
+                    .pad(4)
+                    .and_then(|()| c.numbers(port.rfc2819.get_or_insert_default().each_mut())),
+                (vendor::INTEL, Ok(CUSTOM)) => custom_counters(c, &mut port.custom),
+                _ => Ok(()),
+            }
+        }
+        _ => Ok(()),
+    })
+}
+
+fn custom_counters(c: &mut Coder, counters: &mut Vec<(String, u64)>) -> Result<()> {
+    c.pad(2)?;
+    for index in 0..c.exchange(counters.len() as u16)?.into() {
+        let (name, value) =
+            if c.reads() { counters.push_mut(Default::default()) } else { &mut counters[index] };
+        let mut bytes = std::mem::take(name).into_bytes();
+        bytes.resize(c.exchange(bytes.len().min(255) as u8)?.into(), 0);
+        c.bytes(&mut bytes)?;
+        *name = String::from_utf8_lossy(&bytes).into();
+        c.number(value)?;
+    }
+    Ok(())
 }
 
 fn common_counters(c: &mut Coder, port: &mut PortStats) -> Result<()> {

@@ -1,20 +1,23 @@
 //! Table settings, statistics and features.
 
 use flow::Field::{self, *};
-use flow::Version::{V10, V11, V12, V13, V14};
+use flow::Version::{V10, V11, V12, V13, V14, V15};
 
-use crate::codec::coder::{Coder, Side};
+use crate::codec::coder::{Coder, Side, present};
 use crate::codec::matching::oxm::{self, EntryHeader};
 use crate::model::*;
 use crate::{Error, Result};
 
 const MISS: u32 = 3;
-const EVICTION: u32 = 4;
-const VACANCY_EVENTS: u32 = 8;
 
-const NAME_LEN: usize = 32;
+const NAME_LEN: usize = MAX_TABLE_NAME + 1;
 
-// The properties of a table. Each has a twin for the table-miss rule, which defaults to the same.
+// The properties of a table's settings.
+const EVICTION: u16 = 2;
+const VACANCY: u16 = 3;
+
+// The properties of a table's features. Those about a rule are followed by a twin for the
+// table-miss rule, which defaults to the same.
 const INSTRUCTIONS: u16 = 0;
 const NEXT_TABLES: u16 = 2;
 const WRITE_ACTIONS: u16 = 4;
@@ -47,15 +50,22 @@ const FIELDS_11: [Field; 15] = [
 ];
 
 fn settings(c: &mut Coder, table: &mut TableMod) -> Result<()> {
-    if c.since(V14) {
-        let bit = |setting, bit| if setting == Some(true) { bit } else { 0 };
-        let bits =
-            c.exchange(bit(table.eviction, EVICTION) | bit(table.vacancy_events, VACANCY_EVENTS))?;
-        table.eviction = Some(bits & EVICTION != 0);
-        table.vacancy_events = Some(bits & VACANCY_EVENTS != 0);
-        return c.properties([], |_, _| Ok(()));
+    if !c.since(V14) {
+        return miss(c, &mut table.miss);
     }
-    miss(c, &mut table.miss)
+    c.flags(table.config.get_or_insert_default(), TableConfig::all())?;
+    let kinds = present([
+        (EVICTION, table.eviction_flags.is_some()),
+        (VACANCY, table.has(TableConfig::VACANCY_EVENTS)),
+    ]);
+    c.properties(kinds, |c, kind| match kind {
+        EVICTION => c.flags(table.eviction_flags.get_or_insert_default(), EvictionFlags::all()),
+        VACANCY => {
+            let Vacancy { down, up, now } = &mut table.vacancy;
+            c.numbers([down, up, now]).and_then(|()| c.pad(1))
+        }
+        _ => Ok(()),
+    })
 }
 
 fn miss(c: &mut Coder, miss: &mut Option<TableMiss>) -> Result<()> {
@@ -70,17 +80,27 @@ fn miss(c: &mut Coder, miss: &mut Option<TableMiss>) -> Result<()> {
 pub fn table_mod(c: &mut Coder, table: &mut TableMod) -> Result<()> {
     c.number(&mut table.table)?;
     c.pad(3)?;
-    settings(c, table)
+    settings(c, table)?;
+    let Vacancy { down, up, now } = table.vacancy;
+    c.expect(down <= up && up <= 100 && now == 0, Error::OFPBPC_BAD_VALUE)
+}
+
+fn description(c: &mut Coder, table: &mut TableMod) -> Result<()> {
+    c.record(|c| {
+        c.number(&mut table.table)?;
+        c.pad(1)?;
+        settings(c, table)
+    })
 }
 
 pub fn descriptions(c: &mut Coder, tables: &mut Vec<TableMod>) -> Result<()> {
-    c.entries(tables, |c, table| {
-        c.record(|c| {
-            c.number(&mut table.table)?;
-            c.pad(1)?;
-            settings(c, table)
-        })
-    })
+    c.entries(tables, description)
+}
+
+pub fn status(c: &mut Coder, status: &mut TableStatus) -> Result<()> {
+    c.choice::<u8, _>(&mut status.reason, Error::OFPBPC_BAD_VALUE)?;
+    c.pad(7)?;
+    description(c, &mut status.table)
 }
 
 pub fn stats(c: &mut Coder, tables: &mut Vec<TableReport>) -> Result<()> {
@@ -100,30 +120,32 @@ pub fn stats(c: &mut Coder, tables: &mut Vec<TableReport>) -> Result<()> {
     })
 }
 
-/// Before OpenFlow 1.3, abilities are bitmaps. Pairs that differ in a switch count as the second.
+/// Before OpenFlow 1.3, abilities are bitmaps.
 fn legacy_abilities(c: &mut Coder, abilities: &mut TableAbilities) -> Result<()> {
-    field_bitmap(c, &mut abilities.matchable)?;
+    let TableAbilities { rule, matchable, optional, .. } = abilities;
     if c.version() == V10 {
-        return Ok(());
+        return field_bitmap(c, matchable).map(|()| optional.clone_from(matchable));
     }
-    field_bitmap(c, &mut abilities.matchable)?;
     if c.version() == V11 {
-        c.number(&mut abilities.instructions)?;
-    }
-    c.exchange(abilities.actions)?;
-    c.number(&mut abilities.actions)?;
-    if c.version() == V12 {
-        field_bitmap(c, &mut abilities.settable)?;
-        field_bitmap(c, &mut abilities.settable)?;
+        field_bitmap(c, optional)?;
+        field_bitmap(c, matchable)?;
+        c.numbers([&mut rule.instructions, &mut rule.write.actions, &mut rule.apply.actions])?;
+    } else {
+        field_bitmap(c, matchable)?;
+        field_bitmap(c, optional)?;
+        c.numbers([&mut rule.write.actions, &mut rule.apply.actions])?;
+        field_bitmap(c, &mut rule.write.settable)?;
+        field_bitmap(c, &mut rule.apply.settable)?;
         c.numbers([&mut abilities.metadata_match, &mut abilities.metadata_write])?;
-        c.number(&mut abilities.instructions)?;
+        c.number(&mut rule.instructions)?;
     }
+    abilities.miss.clone_from(rule);
     Ok(())
 }
 
 fn field_bitmap(c: &mut Coder, fields: &mut Vec<Field>) -> Result<()> {
     let standard_bit = |field: &Field| {
-        let code = field.code(V12).filter(|code| code.since == V12)?;
+        let code = field.code(V12).filter(|code| code.since == V12 && code.number < 64)?;
         Some((*field, 1 << code.number))
     };
     let bits: Vec<(Field, u64)> = match c.version() {
@@ -143,27 +165,61 @@ fn field_bitmap(c: &mut Coder, fields: &mut Vec<Field>) -> Result<()> {
 }
 
 pub fn features(c: &mut Coder, tables: &mut Vec<TableReport>) -> Result<()> {
-    c.entries(tables, |c, TableReport { stats, next_tables, abilities }| {
+    c.entries(tables, |c, TableReport { stats, command, abilities }| {
         c.record(|c| {
             c.number(&mut stats.table)?;
-            c.pad(5)?;
+            match c.since(V15) {
+                true => c.choice::<u8, _>(command, Error::OFPTFFC_BAD_COMMAND),
+                false => c.pad(1),
+            }?;
+            c.pad(4)?;
             c.text(&mut stats.name, NAME_LEN)?;
             c.numbers([&mut abilities.metadata_match, &mut abilities.metadata_write])?;
-            c.pad(4)?;
+            match c.since(V14) {
+                true => c.flags(abilities.config.get_or_insert_default(), TableConfig::all()),
+                false => c.pad(4),
+            }?;
             c.number(&mut stats.max_entries)?;
-            c.properties((INSTRUCTIONS..=APPLY_SET_FIELD).step_by(2), |c, kind| match kind {
-                INSTRUCTIONS => type_list(c, &mut abilities.instructions),
-                NEXT_TABLES => c.rest(next_tables),
-                WRITE_ACTIONS | APPLY_ACTIONS => type_list(c, &mut abilities.actions),
-                MATCH => field_list(c, &mut abilities.matchable, &mut abilities.maskable),
-                WILDCARDS => field_list(c, &mut abilities.matchable, &mut Vec::new()),
-                WRITE_SET_FIELD | APPLY_SET_FIELD => {
-                    field_list(c, &mut abilities.settable, &mut Vec::new())
-                }
-                _ => Ok(()),
-            })
+            feature_properties(c, abilities)
         })
     })
+}
+
+fn feature_properties(c: &mut Coder, abilities: &mut TableAbilities) -> Result<()> {
+    let TableAbilities { rule, miss, matchable, optional, maskable, .. } = abilities;
+    let has_twins = rule != miss;
+    let is_written =
+        |kind: &u16| kind.is_multiple_of(2) || has_twins && !matches!(kind & !1, MATCH | WILDCARDS);
+    let mut twins = 0u16;
+    c.properties((0..16).filter(is_written), |c, kind| match kind {
+        MATCH => field_list(c, matchable, maskable),
+        WILDCARDS => field_list(c, optional, &mut Vec::new()),
+        16.. => Ok(()),
+        _ if kind % 2 == 1 => {
+            twins |= 1 << (kind - 1);
+            rule_property(c, kind - 1, miss)
+        }
+        _ => {
+            if let Side::Read(reader) = c.side
+                && twins >> kind & 1 == 0
+            {
+                rule_property(&mut Coder { side: Side::Read(reader), ..*c }, kind, miss)?;
+            }
+            rule_property(c, kind, rule)
+        }
+    })
+}
+
+fn rule_property(c: &mut Coder, kind: u16, rule: &mut RuleAbilities) -> Result<()> {
+    match kind {
+        INSTRUCTIONS => type_list(c, &mut rule.instructions),
+        NEXT_TABLES => c.rest(&mut rule.next_tables),
+        WRITE_ACTIONS => type_list(c, &mut rule.write.actions),
+        APPLY_ACTIONS => type_list(c, &mut rule.apply.actions),
+        WRITE_SET_FIELD => field_list(c, &mut rule.write.settable, &mut Vec::new()),
+        APPLY_SET_FIELD => field_list(c, &mut rule.apply.settable, &mut Vec::new()),
+        _ => Ok(()),
+    }
 }
 
 /// Instructions or actions, each reduced to its type and length.
@@ -191,8 +247,9 @@ fn field_list(c: &mut Coder, fields: &mut Vec<Field>, masked: &mut Vec<Field>) -
             fields.clear();
             while !reader.rest.is_empty() {
                 let header = EntryHeader::read(reader)?;
-                fields.extend(header.field());
-                masked.extend(header.field().filter(|_| header.has_mask));
+                let field = header.field();
+                fields.extend(field);
+                masked.extend(field.filter(|_| header.has_mask));
             }
             fields.sort();
             masked.sort();

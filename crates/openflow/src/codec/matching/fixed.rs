@@ -84,8 +84,10 @@ impl FixedMatch {
     pub fn can_express(&self, matching: &Match) -> bool {
         let (mut bytes, mut copy) = (Vec::new(), Match::default());
         self.write(matching, &mut bytes);
-        self.read(&mut Reader::new(&bytes, Error::OFPBMC_BAD_LEN), &mut copy).is_ok()
-            && copy == *matching
+        self.read(&mut Reader::new(&bytes, Error::OFPBMC_BAD_LEN), &mut copy).is_ok() && {
+            copy.normalize();
+            copy == *matching
+        }
     }
 
     pub fn read(&self, reader: &mut Reader, matching: &mut Match) -> Result<()> {
@@ -111,9 +113,7 @@ impl FixedMatch {
         }
         let [vid, pcp] = self.vlan_bits.map(|bit| wildcards >> bit & 1 == 0);
         let vid = vid.then_some(number(self.vlan_at, 2)? as u16);
-        self.read_vlan(matching, vid, pcp.then_some(bytes[self.vlan_at + 2]))?;
-        matching.normalize();
-        Ok(())
+        self.read_vlan(matching, vid, pcp.then_some(bytes[self.vlan_at + 2]))
     }
 
     fn read_vlan(&self, matching: &mut Match, vid: Option<u16>, pcp: Option<u8>) -> Result<()> {

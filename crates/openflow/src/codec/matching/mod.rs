@@ -3,6 +3,7 @@
 pub mod fixed;
 pub mod oxm;
 
+use flow::text::{MatchText, Names};
 use flow::{Match, Version};
 
 use super::bytes::{Put, Reader};
@@ -14,19 +15,36 @@ pub use oxm::{CookieFilter, Strictness};
 const STANDARD: u16 = 0;
 const OXM: u16 = 1;
 
+/// Drops the terms that lack their prerequisites, and logs that.
+#[inline]
+pub fn normalize_aloud(matching: &mut Match) {
+    let before = matching.clone();
+    if matching.normalize() {
+        tracing::info!(target: "ofp_match", "normalization changed ofp_match, details:");
+        tracing::info!(target: "ofp_match", " pre: {}", MatchText(&before, Names::NONE));
+        tracing::info!(target: "ofp_match", "post: {}", MatchText(matching, Names::NONE));
+    }
+}
+
 impl Coder<'_> {
     /// The match of a standard message.
     #[inline]
     pub fn standard_match(&mut self, matching: &mut Match, strictness: Strictness) -> Result<()> {
         let version = self.version();
         match (&mut self.side, version) {
-            (Side::Read(reader), Version::V10) => FixedMatch::OF10.read(reader, matching)?,
+            (Side::Read(reader), Version::V10) => {
+                FixedMatch::OF10.read(reader, matching)?;
+                if strictness != Strictness::Verbatim {
+                    normalize_aloud(matching);
+                }
+            }
             (Side::Read(reader), _) => {
                 reader.short = Error::OFPBMC_BAD_LEN;
                 match reader.element(true)? {
                     (OXM, entries) => oxm::read_match(entries, matching, None, strictness)?,
                     (STANDARD, mut body) if body.rest.len() == FixedMatch::OF11.len => {
                         FixedMatch::OF11.read(&mut body, matching)?;
+                        matching.normalize();
                     }
                     (STANDARD, _) => return Err(Error::OFPBMC_BAD_LEN),
                     _ => return Err(Error::OFPBMC_BAD_TYPE),
@@ -41,6 +59,14 @@ impl Coder<'_> {
                 writer.out.element(OXM, true, |out| oxm::write_match(matching, version, out));
             }
         }
+        Ok(())
+    }
+
+    /// A standard match whose length is also in an earlier field, which a reader has no use for.
+    pub fn noted_match(&mut self, length: Length, matching: &mut Match) -> Result<()> {
+        let start = self.mark();
+        self.standard_match(matching, Strictness::Strict)?;
+        self.repeat_length(start, length);
         Ok(())
     }
 

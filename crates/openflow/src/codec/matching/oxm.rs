@@ -14,6 +14,8 @@ const COOKIE: (u16, u8) = (1, 30);
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Strictness {
     Strict,
+    /// As strict, but a fixed-size match keeps the terms that lack their prerequisites.
+    Verbatim,
     /// Skips unknown fields, as suits the metadata of a packet-in.
     Loose,
 }

@@ -4,7 +4,7 @@ use flow::text::{Names, Result, pairs, parse_instructions, parse_match_term, par
 use flow::{Action, Match, Version, parse_error, slot};
 
 use super::{Parsed, action_formats, first_word, split_actions};
-use crate::codec::FixedMatch;
+use crate::codec::{FixedMatch, normalize_aloud};
 use crate::{ALL_TABLES, FlowCommand, FlowFlags, FlowMod, Formats, Selector, check_actions};
 
 /// Each flag's name, and the first version that has it.
@@ -51,9 +51,7 @@ pub fn parse_flow_mod(
         fm.new_cookie.get_or_insert(0);
     }
     check_fragment(&matching)?;
-    if matching.normalize() {
-        tracing::info!(target: "ofp_match", "ignoring fields that lack their prerequisites in: {text}");
-    }
+    normalize_aloud(&mut matching);
     fm.selector.matching = matching.pack();
     fm.actions = parse_instructions(actions, names)?;
     *formats &= match_formats(&matching) & action_formats(&fm.actions);

@@ -1,7 +1,7 @@
 //! Reading group-mods.
 
-use flow::text::{Names, Result, pairs, parse_actions, parse_number};
-use flow::{PortNo, Version, parse_error};
+use flow::text::{Names, Result, pairs, parse_actions, parse_number, parse_value};
+use flow::{Field, PortNo, Version, parse_error};
 
 use super::{Parsed, action_formats, first_word};
 use crate::Formats;
@@ -41,7 +41,8 @@ pub fn parse_group_mod(
     }
     number_buckets(&mut gm.group.buckets);
     let with_ids = Formats::of_version(Version::V10) | Formats::OF15;
-    let has_command = if command == RemoveBucket { with_ids } else { Formats::all() };
+    let is_extended = command == RemoveBucket || gm.group.selection != Selection::default();
+    let has_command = if is_extended { with_ids } else { Formats::all() };
     let formats = gm.group.buckets.iter().map(|bucket| action_formats(&bucket.actions));
     Ok(Parsed { formats: formats.fold(has_command, Formats::intersection), request: gm })
 }
@@ -63,6 +64,7 @@ fn parse_head(gm: &mut GroupMod, text: &str) -> Result<()> {
     let needs_type = matches!(gm.command, Add | Modify | AddOrModify);
     let needs_bucket_id = matches!(gm.command, InsertBucket | RemoveBucket);
     let (mut id, mut kind, mut bucket_id) = (None, None, None);
+    let selection = &mut gm.group.selection;
     for (key, value) in pairs(text) {
         match key {
             "group_id" => id = Some(parse_group_id(value)?),
@@ -76,9 +78,19 @@ fn parse_head(gm: &mut GroupMod, text: &str) -> Result<()> {
                 return Err(parse_error!("command bucket id is not needed"));
             }
             "command_bucket_id" => bucket_id = Some(parse_command_bucket(value, gm.command)?),
+            "selection_method" if !needs_type => {
+                return Err(parse_error!("selection method is not needed"));
+            }
+            "selection_method" => {
+                selection.method = SelectionMethod::from_name(value)
+                    .ok_or_else(|| parse_error!("unknown selection method {value}"))?;
+            }
+            "selection_method_param" => selection.parameter = parse_number(value, key)?,
+            "fields" => parse_hashed_fields(&mut selection.fields, value)?,
             _ => return Err(parse_error!("unknown keyword {key}")),
         }
     }
+    check_selection(selection, kind)?;
     gm.group.id = match id {
         Some(id) if id <= MAX_GROUP || id == ALL_GROUPS => id,
         Some(id) => return Err(parse_error!("invalid group id {id}")),
@@ -96,6 +108,48 @@ fn parse_head(gm: &mut GroupMod, text: &str) -> Result<()> {
         None => {}
     }
     Ok(())
+}
+
+fn parse_hashed_fields(fields: &mut Vec<(Field, u128)>, text: &str) -> Result<()> {
+    for (name, text) in pairs(text) {
+        let field = (Field::from_name(name)
+            .filter(|it| it.tlv_index().is_none() && !it.info().codes.is_empty()))
+        .ok_or_else(|| parse_error!("unknown field {name}"))?;
+        let exact = field.exact_mask();
+        let mask = match if text.is_empty() {
+            (exact, exact)
+        } else {
+            parse_value(field, text, Names::NONE)?
+        } {
+            _ if fields.iter().any(|(known, _)| *known == field) => {
+                Err(parse_error!("{name}: duplicate field"))
+            }
+            (_, mask) if mask != exact => Err(parse_error!("{text}: wildcards not allowed here")),
+            (0, _) => {
+                Err(parse_error!("{name}: values are wildcards here and must not be all-zeros"))
+            }
+            (value, _) => Ok(value),
+        }?;
+        fields.push((field, mask));
+    }
+    fields.sort();
+    Ok(())
+}
+
+fn check_selection(selection: &Selection, kind: Option<GroupType>) -> Result<()> {
+    let complaint = match selection.method {
+        SelectionMethod::Default | SelectionMethod::DpHash if !selection.fields.is_empty() => {
+            "fields may only be specified with \"selection_method=hash\""
+        }
+        SelectionMethod::Default if selection.parameter != 0 => {
+            "selection_method_param is only allowed with \"selection_method\""
+        }
+        SelectionMethod::Hash | SelectionMethod::DpHash if kind != Some(GroupType::Select) => {
+            "only select groups can have a selection_method"
+        }
+        _ => return Ok(()),
+    };
+    Err(parse_error!("{complaint}"))
 }
 
 fn parse_command_bucket(text: &str, command: GroupCommand) -> Result<u32> {

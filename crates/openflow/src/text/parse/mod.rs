@@ -1,5 +1,6 @@
 //! Reading requests.
 
+mod extensions;
 pub(super) mod flows;
 mod groups;
 pub(super) mod meters;
@@ -7,6 +8,7 @@ pub(super) mod meters;
 use flow::text::{Names, Result, pairs, parse_actions, parse_hex_bytes, parse_match_term};
 use flow::{Action, Field, Match, PortNo, Version, parse_error, slot};
 
+pub use extensions::{parse_ct_flush, parse_monitor_request, parse_tlv_mappings};
 pub use flows::{parse_flow_mod, parse_selector};
 pub use groups::parse_group_mod;
 pub use meters::parse_meter_mod;
@@ -79,7 +81,13 @@ pub fn parse_packet_out(text: &str, names: &Names) -> Result<Parsed<PacketOut>> 
     let packet = packet.ok_or_else(|| parse_error!("must specify packet"))?;
     let actions = parse_actions(actions, names)?;
     formats &= action_formats(&actions);
-    let request = PacketOut { packet, buffer_id: NO_BUFFER, metadata: metadata.value, actions };
+    let request = PacketOut {
+        packet,
+        buffer_id: NO_BUFFER,
+        metadata: metadata.value,
+        tlvs: metadata.tlvs,
+        actions,
+    };
     Ok(Parsed { request, formats })
 }
 

@@ -67,6 +67,28 @@ impl Page<'_> {
         write!(self, "{text}")
     }
 
+    pub(super) fn request_forward(&mut self, request: &Forwarded) -> fmt::Result {
+        match request {
+            Forwarded::Group(request) => {
+                write!(self, " reason=group_mod").and(self.group_mod(request))
+            }
+            Forwarded::Meter(request) => {
+                write!(self, " reason=meter_mod").and(self.meter_mod(request))
+            }
+        }
+    }
+
+    pub(super) fn controller_status(&mut self, status: &ControllerStatus) -> fmt::Result {
+        let ControllerStatus { id, role, reason, is_up, uri } = status;
+        let (role, reason, channel) =
+            (role.name(), reason.name(), if *is_up { "up" } else { "down" });
+        write!(
+            self,
+            "\n id={id} role={role} reason={reason} channel={channel} uri={}",
+            uri.escape_debug()
+        )
+    }
+
     pub(super) fn role(&mut self, message: &RoleMessage) -> fmt::Result {
         write!(self, " role={}", message.role.name())?;
         message.generation.map_or(Ok(()), |generation| write!(self, " generation_id={generation}"))
@@ -118,8 +140,7 @@ fn reason_name(kind: AsyncKind, reason: u8) -> Option<&'static str> {
         (AsyncKind::PortStatus, _) => reason.try_into().ok().map(PortReason::name),
         (AsyncKind::FlowRemoved, _) => reason.try_into().ok().map(RemovalReason::name),
         (AsyncKind::RoleStatus, _) => reason.try_into().ok().map(RoleReason::name),
-        (AsyncKind::TableStatus, 3) => Some("vacancy_down"),
-        (AsyncKind::TableStatus, 4) => Some("vacancy_up"),
+        (AsyncKind::TableStatus, _) => reason.try_into().ok().map(TableReason::name),
         (AsyncKind::RequestForward, 0) => Some("group_mod_request"),
         (AsyncKind::RequestForward, 1) => Some("meter_mod_request"),
         _ => None,

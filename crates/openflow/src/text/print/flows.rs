@@ -3,7 +3,7 @@
 use std::fmt::{self, Display};
 
 use flow::text::{ActionsText, MatchText};
-use flow::{Key, Match, PackedMatch, PortNo, Version};
+use flow::{Key, Match, PackedMatch, PacketType, PortNo, Tlvs, Version, slot};
 
 use super::{Page, Printer, count, hex_dump, seconds};
 use crate::model::*;
@@ -55,7 +55,7 @@ impl Printer<'_> {
     }
 }
 
-fn unless_zero(label: &str, value: u16, end: &str) -> impl Display {
+pub(super) fn unless_zero(label: &str, value: u16, end: &str) -> impl Display {
     fmt::from_fn(move |f| if value == 0 { Ok(()) } else { write!(f, "{label}{value}{end}") })
 }
 
@@ -119,15 +119,34 @@ impl Page<'_> {
         )
     }
 
-    fn metadata(&mut self, key: &Key) -> fmt::Result {
-        let names = self.names();
-        write!(self, " {}", MatchText(&Match::of_metadata(key), names))
+    pub(super) fn flow_counters(&mut self, rule: &FlowStats) -> fmt::Result {
+        let (names, Counts { packets, bytes }) = (self.names(), rule.counts);
+        write!(
+            self,
+            "\n duration={}, table={}, ",
+            seconds(rule.duration),
+            names.table(rule.table)
+        )?;
+        let matching = self.printer.rule_match(&rule.matching, rule.priority);
+        write!(self, "n_packets={}, n_bytes={}, {matching}", count(packets), count(bytes))
     }
 
-    fn packet(&mut self, packet: &[u8]) -> fmt::Result {
+    fn metadata(&mut self, key: &Key, tlvs: &Tlvs) -> fmt::Result {
+        let (names, mut matching) =
+            (self.names(), Match { tlvs: tlvs.clone(), ..Match::of_metadata(key) });
+        // A message that names no port leaves this number, which no port has.
+        if key.get(slot::IN_PORT) == 0 {
+            matching.mask.set(slot::IN_PORT, 0u16);
+        }
+        let text = MatchText(&matching, names).to_string();
+        self.when(!text.is_empty(), format_args!(" {text}"))
+    }
+
+    fn packet(&mut self, packet: &[u8], metadata: &Key) -> fmt::Result {
         let Printer { verbosity, describe_packet, .. } = *self.printer;
         if verbosity > 0 && !packet.is_empty() {
-            write!(self, "\n{}", describe_packet(packet))?;
+            let kind = PacketType(metadata.get(slot::PACKET_TYPE) as u32);
+            write!(self, "\n{}", describe_packet(packet, kind))?;
         }
         self.when(verbosity > 2, format_args!("\n{}", hex_dump(packet, false)))
     }
@@ -137,7 +156,7 @@ impl Page<'_> {
         self.when(pin.table != 0, format_args!(" table_id={}", names.table(pin.table)))?;
         self.when(pin.cookie != u64::MAX, format_args!(" cookie={:#x}", pin.cookie))?;
         write!(self, " total_len={}", pin.total_len)?;
-        self.metadata(&pin.metadata)?;
+        self.metadata(&pin.metadata, &pin.tlvs)?;
         write!(self, " (via {}) data_len={len}", pin.reason.name())?;
         if pin.buffer_id == NO_BUFFER {
             write!(self, " (unbuffered)")?;
@@ -147,17 +166,17 @@ impl Page<'_> {
         }
         let userdata: Vec<_> = pin.userdata.iter().map(|byte| format!("{byte:02x}")).collect();
         self.when(!userdata.is_empty(), format_args!("\n userdata={}", userdata.join(".")))?;
-        self.packet(&pin.packet)
+        self.packet(&pin.packet, &pin.metadata)
     }
 
     pub(super) fn packet_out(&mut self, out: &PacketOut) -> fmt::Result {
         let names = self.names();
-        self.metadata(&out.metadata)?;
+        self.metadata(&out.metadata, &out.tlvs)?;
         write!(self, " actions={}", ActionsText(&out.actions, names))?;
         if out.buffer_id != NO_BUFFER {
             return write!(self, " buffer={:#010x}", out.buffer_id);
         }
         write!(self, " data_len={}", out.packet.len())?;
-        self.packet(&out.packet)
+        self.packet(&out.packet, &out.metadata)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use flow::text::ActionsText;
+use flow::text::{ActionsText, ValueText};
 use flow::{PortNo, Version};
 
 use super::{Page, flag_names, seconds, words};
@@ -30,6 +30,7 @@ impl Page<'_> {
         let usual_weight = u16::from(group.kind == GroupType::Select);
         write!(self, "group_id={}", group.id)?;
         self.when(with_type, format_args!(",type={}", group.kind.name()))?;
+        self.selection(&group.selection)?;
         for Bucket { id, weight, watch_port, watch_group, actions } in &group.buckets {
             write!(self, ",bucket=")?;
             self.when(has_ids, format_args!("bucket_id:{id},"))?;
@@ -42,6 +43,24 @@ impl Page<'_> {
             write!(self, "actions={}", ActionsText(actions, names))?;
         }
         Ok(())
+    }
+
+    fn selection(&mut self, Selection { method, parameter, fields }: &Selection) -> fmt::Result {
+        let names = self.names();
+        self.when(
+            *method != SelectionMethod::Default,
+            format_args!(",selection_method={}", method.name()),
+        )?;
+        self.when(*parameter != 0, format_args!(",selection_method_param={parameter}"))?;
+        let text = |&(field, value): &(flow::Field, u128)| match field.exact_mask() {
+            mask if mask == value => field.name().into(),
+            mask => format!("{}={}", field.name(), ValueText { field, value, mask, names }),
+        };
+        match &fields.iter().map(text).collect::<Vec<String>>()[..] {
+            [] => Ok(()),
+            [only] => write!(self, ",fields={only}"),
+            all => write!(self, ",fields({})", all.join(",")),
+        }
     }
 
     pub(super) fn group_request(&mut self, id: u32) -> fmt::Result {
@@ -90,12 +109,19 @@ impl Page<'_> {
         }
     }
 
+    pub(super) fn meter_mod(&mut self, request: &MeterMod) -> fmt::Result {
+        write!(self, " {} ", request.command.name())?;
+        self.meter(&request.meter)
+    }
+
     pub(super) fn meter(&mut self, meter: &MeterConfig) -> fmt::Result {
         self.meter_id(meter.id)?;
         self.when(
-            !meter.flags.is_empty(),
+            meter.flags.intersects(MeterFlags::all()),
             format_args!(" {}", flag_names(meter.flags).to_lowercase()),
         )?;
+        let unknown = meter.flags.bits() & !MeterFlags::all().bits();
+        self.when(unknown != 0, format_args!(" flags:{unknown:#x}"))?;
         write!(self, " bands=")?;
         for Band { kind, rate, burst, precedence } in &meter.bands {
             write!(self, "\ntype={} rate={rate}", kind.name())?;

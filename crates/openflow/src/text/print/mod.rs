@@ -1,6 +1,7 @@
 //! Printing messages.
 
 mod connection;
+mod extensions;
 mod flows;
 mod groups;
 mod ports;
@@ -9,8 +10,8 @@ mod tables;
 use std::fmt::{self, Display, Write};
 use std::time::Duration;
 
-use flow::Version;
 use flow::text::Names;
+use flow::{PacketType, Version};
 
 use crate::{Envelope, Error, HEADER_LEN, Header, Message, UNKNOWN_COUNT};
 
@@ -20,8 +21,8 @@ pub struct Printer<'a> {
     pub names: &'a Names,
     /// From 1, packets are described; from 3, also dumped; from 5, so is the whole message.
     pub verbosity: u8,
-    /// Describes the headers of a frame in one line.
-    pub describe_packet: fn(&[u8]) -> String,
+    /// Describes the headers of a packet in one line.
+    pub describe_packet: fn(&[u8], PacketType) -> String,
 }
 
 impl Printer<'_> {
@@ -126,6 +127,15 @@ impl<'a> Page<'a> {
             EchoRequest(payload) | EchoReply(payload) => self.echo(payload),
             BundleAdd(add) => self.bundle_add(add),
             BundleControl(control) => self.bundle_control(control),
+            BundleFeaturesRequest(flags) => write!(self, " flags={flags:#x}"),
+            BundleFeaturesReply(flags) => {
+                write!(self, " capabilities={}", flag_names(*flags).to_lowercase())
+            }
+            RequestForward(forward) => self.request_forward(&forward.request),
+            ControllerStatus(status) => self.controller_status(status),
+            ControllersReply(all) => {
+                all.iter().try_for_each(|status| self.controller_status(status))
+            }
             RoleRequest(role) | RoleReply(role) => self.role(role),
             RoleStatus(status) => {
                 self.role(&status.role).and(write!(self, " reason={}", status.reason.name()))
@@ -140,15 +150,22 @@ impl<'a> Page<'a> {
             FeaturesReply(features) => self.features(features),
             GetConfigReply(config) | SetConfig(config) => self.config(config),
             DescReply(description) => self.description(description),
-            PacketIn(packet_in) => self.packet_in(packet_in),
+            PacketIn(packet_in) | Resume(packet_in) => self.packet_in(packet_in),
             PacketOut(packet_out) => self.packet_out(packet_out),
             FlowMod(flow_mod) => self.flow_mod(flow_mod),
             FlowRemoved(removed) => self.flow_removed(removed),
-            FlowStatsRequest(selector) | AggregateRequest(selector) => self.selector(selector),
+            FlowStatsRequest(selector)
+            | FlowCountersRequest(selector)
+            | AggregateRequest(selector) => self.selector(selector),
             FlowStatsReply(rules) => {
                 let printer = self.printer;
                 rules.iter().try_for_each(|rule| write!(self, "\n {}", printer.rule(rule, true)))
             }
+            FlowCountersReply(rules) => rules.iter().try_for_each(|rule| self.flow_counters(rule)),
+            MonitorRequest(requests) => requests.iter().try_for_each(|it| self.monitor_request(it)),
+            MonitorReply(updates) => updates.iter().try_for_each(|update| self.flow_update(update)),
+            MonitorCancel(id) => write!(self, " id={id}"),
+            TableStatus(status) => self.table_status(status),
             AggregateReply(stats) => self.aggregate(stats),
             TableMod(table_mod) => self.table_mod(table_mod),
             TableDescReply(tables) => tables.iter().try_for_each(|table| self.table_desc(table)),
@@ -171,7 +188,7 @@ impl<'a> Page<'a> {
                 groups.iter().try_for_each(|group| write!(self, "\n ").and(self.group(group, true)))
             }
             GroupFeaturesReply(features) => self.group_features(features),
-            MeterMod(mm) => write!(self, " {} ", mm.command.name()).and(self.meter(&mm.meter)),
+            MeterMod(meter_mod) => self.meter_mod(meter_mod),
             MeterStatsRequest(id) | MeterConfigRequest(id) => {
                 write!(self, " ").and(self.meter_id(*id))
             }
@@ -180,9 +197,17 @@ impl<'a> Page<'a> {
                 meters.iter().try_for_each(|meter| writeln!(self).and(self.meter(meter)))
             }
             MeterFeaturesReply(features) => self.meter_features(features),
-            BarrierRequest | BarrierReply | GetAsyncRequest | FlowAge | FeaturesRequest
-            | GetConfigRequest | DescRequest | TableStatsRequest | TableDescRequest
-            | GroupFeaturesRequest | MeterFeaturesRequest => Ok(()),
+            TlvMod(request) => self.tlv_mod(request),
+            TlvReply(table) => self.tlv_table(table),
+            CtFlushZone(zone) => write!(self, " zone_id={zone}"),
+            CtFlush(flush) => write!(self, " {flush}"),
+            IpfixBridgeReply(stats) => self.ipfix("bridge ipfix", stats),
+            IpfixFlowReply(sets) => self.ipfix_sets(sets),
+            ControllersRequest | MonitorPaused | MonitorResumed | TlvRequest
+            | IpfixBridgeRequest | IpfixFlowRequest | BarrierRequest | BarrierReply
+            | GetAsyncRequest | FlowAge | FeaturesRequest | GetConfigRequest | DescRequest
+            | TableStatsRequest | TableDescRequest | GroupFeaturesRequest
+            | MeterFeaturesRequest => Ok(()),
         }
     }
 }

@@ -94,8 +94,27 @@ impl Page<'_> {
             if let Some(duration) = port.duration {
                 writeln!(self, "           duration={}", seconds(duration))?;
             }
+            self.extended_counters(port)?;
         }
         Ok(())
+    }
+
+    fn extended_counters(&mut self, port: &PortStats) -> fmt::Result {
+        for direction in ["rx", "tx"] {
+            let counters = RFC2819_COUNTERS.iter().zip(port.rfc2819.iter().flat_map(|all| **all));
+            let known =
+                counters.filter(|((ours, _), value)| *ours == direction && *value != UNKNOWN_COUNT);
+            let text: String =
+                known.map(|((_, name), value)| format!("{name}={value}, ")).collect();
+            self.when(!text.is_empty(), format_args!("           {direction} rfc2819 {text}\n"))?;
+        }
+        self.when(!port.custom.is_empty(), "           CUSTOM Statistics\n")?;
+        port.custom.chunks(3).try_for_each(|row| {
+            let row = row
+                .iter()
+                .map(|(name, value)| format!("{}={},", name.escape_debug(), count(*value)));
+            writeln!(self, "{:22}{}", "", words(row))
+        })
     }
 
     pub(super) fn queue_selector(

@@ -1,21 +1,27 @@
 //! What the whole bridge knows about one connection: what it wants to hear, and its output.
 
+mod events;
+
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
 
 use flow::{PacketInReason, Version};
-use openflow::{AsyncConfig, AsyncKind, MAX_MESSAGE, Message, PacketIn, Protocol, Role};
-use pipeline::{Event, Miss, PacketInEvent};
+use openflow::*;
 use runtime::coverage::Counter;
 use tokio::sync::Notify;
 
-/// With this many bytes unsent, no request is read and packet-ins are dropped.
+use crate::bundles::Bundles;
+use crate::limiter::{Limiter, RateLimit};
+use crate::monitors::Monitors;
+use crate::transcript::{self, FlowModTally};
+
+/// With this many bytes unsent, flow monitors are paused.
+const LAGGING_BACKLOG: usize = 128 << 10;
+/// With this many, no request is read and packet-ins are dropped.
 const BUSY_BACKLOG: usize = 1 << 20;
 /// With this many, the connection is closed rather than lose an event that cannot be repeated.
 const MAX_BACKLOG: usize = 64 << 20;
-/// What is left of a message beside the largest metadata.
-const MAX_PACKET: usize = MAX_MESSAGE - 512;
 
 pub static PACKET_IN_OVERFLOW: Counter = Counter::new("packet_in_overflow");
 
@@ -32,18 +38,34 @@ pub enum Kind {
 /// The controller or socket that a connection belongs to.
 pub struct Origin {
     pub target: String,
+    /// What the log of messages calls it.
+    pub name: String,
     pub kind: Kind,
+    pub rate_limit: Cell<Option<RateLimit>>,
+    pub queue_size: Cell<Option<usize>>,
     pub async_messages: Cell<bool>,
     /// Zero for none, which suits a bridge's own sockets: a dead local peer shows without probing.
     pub probe_interval: Cell<Duration>,
-    /// Signals a new probe interval.
+    /// Signals a new probe interval or rate limit.
     pub retimed: Notify,
 }
 
 impl Origin {
     pub fn new(target: String, kind: Kind) -> Self {
-        let (async_messages, probe_interval) = (Cell::new(true), Cell::default());
-        Self { target, kind, async_messages, probe_interval, retimed: Notify::new() }
+        let name = match target.strip_prefix('p') {
+            Some(passive) => passive.split(':').next().unwrap_or_default().to_owned(),
+            None => target.clone(),
+        };
+        Self {
+            target,
+            name,
+            kind,
+            rate_limit: Cell::default(),
+            queue_size: Cell::default(),
+            async_messages: Cell::new(true),
+            probe_interval: Cell::default(),
+            retimed: Notify::new(),
+        }
     }
 }
 
@@ -93,7 +115,18 @@ impl Preferences {
 pub struct Peer {
     pub origin: Rc<Origin>,
     preferences: Cell<Preferences>,
+    pub bundles: RefCell<Bundles>,
+    pub monitors: RefCell<Monitors>,
+    pub flow_mods: RefCell<FlowModTally>,
+    /// The xid of its request, while that is being carried out.
+    pub request: Cell<Option<u32>>,
+    /// For table misses, and for other packet-ins.
+    pub limiters: RefCell<[Limiter; 2]>,
+    /// Signals that a limiter has held a packet back.
+    pub limited: Notify,
     output: RefCell<Vec<u8>>,
+    /// How many packet-ins the output holds.
+    packet_ins: Cell<usize>,
     /// Whether output that has been taken may not have been written yet.
     is_sending: Cell<bool>,
     /// Why the connection must end, once it must.
@@ -110,7 +143,14 @@ impl Peer {
         Self {
             preferences: Cell::new(Preferences::new(&origin, version)),
             origin,
+            bundles: RefCell::default(),
+            monitors: RefCell::default(),
+            flow_mods: RefCell::default(),
+            request: Cell::default(),
+            limiters: RefCell::default(),
+            limited: Notify::new(),
             output: RefCell::default(),
+            packet_ins: Cell::default(),
             end: Cell::default(),
             is_sending: Cell::default(),
             ended: Notify::new(),
@@ -136,12 +176,22 @@ impl Peer {
     /// Lets `write` append whole messages to the output.
     pub fn write<T>(&self, write: impl FnOnce(&mut Vec<u8>) -> T) -> T {
         self.filled.notify_one();
-        write(&mut self.output.borrow_mut())
+        let mut output = self.output.borrow_mut();
+        let start = output.len();
+        let result = write(&mut output);
+        if self.origin.kind != Kind::Snoop {
+            transcript::log(&self.origin.name, transcript::SENT, &output[start..]);
+        }
+        result
     }
 
     /// Says that the last output has been written, and takes what has come since.
     pub fn take_output(&self) -> Vec<u8> {
+        if self.output.borrow().is_empty() {
+            self.catch_up();
+        }
         let output = self.output.take();
+        self.packet_ins.set(0);
         if self.is_sending.replace(!output.is_empty()) || !output.is_empty() {
             self.drained.notify_one();
         }
@@ -180,43 +230,24 @@ impl Peer {
             && self.wants(AsyncKind::PacketIn, PacketInReason::NoMatch.into())
     }
 
-    pub fn deliver(&self, event: &Event) {
-        match event {
-            Event::PacketIn(event) => self.deliver_packet(event),
-            Event::PortStatus(status)
-                if self.wants(AsyncKind::PortStatus, status.reason.into()) =>
-            {
-                self.notify(Message::PortStatus(status.clone()));
-            }
-            Event::FlowRemoved(removed) => {
-                let reason = removed.reason.known_in(self.version());
-                if self.wants(AsyncKind::FlowRemoved, reason.into()) {
-                    self.notify(Message::FlowRemoved(Box::new(removed.clone())));
-                }
-            }
-            Event::PortStatus(_) => {}
-        }
+    /// Answers `request` with an error.
+    pub fn refuse(&self, bridge: &str, request: &[u8], error: Error) {
+        const ERROR_TYPE: u8 = 1;
+        // Two peers that answered errors with errors would never stop.
+        let Some(header) = Header::parse(request).filter(|header| header.kind != ERROR_TYPE) else {
+            return;
+        };
+        let target = &self.origin.target;
+        tracing::info!(target: "connmgr", "{bridge}<->{target}: sending {error} error reply to message type {}", header.kind);
+        let version = Version::from_wire(header.version).unwrap_or(self.version());
+        let reply = Message::Error(ErrorMessage::new(error, version, request));
+        _ = self.write(|output| reply.encode(Protocol::new(version), header.xid, output));
     }
 
-    fn deliver_packet(&self, event: &PacketInEvent) {
-        let version = self.version();
-        let reason = match event.miss {
-            Miss::Implicit if version >= Version::V13 => return,
-            Miss::Explicit if version >= Version::V13 => PacketInReason::NoMatch,
-            _ => event.message.reason.known_in(version),
-        };
-        if event.controller != self.preferences().controller_id
-            || !self.wants(AsyncKind::PacketIn, reason.into())
-        {
-            return;
+    pub fn sum_up(&self, bridge: &str, is_last: bool) {
+        if let Some(summary) = self.flow_mods.borrow_mut().take_summary(is_last) {
+            tracing::info!(target: "connmgr", "{bridge}<->{}: {summary}", self.origin.name);
         }
-        if self.is_busy() {
-            return PACKET_IN_OVERFLOW.add(1);
-        }
-        // Nothing is buffered, so the controller gets the whole packet whatever length it asked for.
-        let mut message = PacketIn { reason, ..event.message.clone() };
-        message.packet.truncate(MAX_PACKET.saturating_sub(message.userdata.len()));
-        self.notify(Message::PacketIn(Box::new(message)));
     }
 
     /// Sends a message that was not asked for, if the connection's version has it.

@@ -1,8 +1,7 @@
 //! Changes that are collected and then made at once.
 
-use openflow::{BundleAdd, BundleControl, BundleFlags, BundleStep, Change, Error, Message, Result};
-
-use super::Session;
+use openflow::{BundleAdd, BundleFlags, Change, Error, Result};
+use pipeline::datapath::Millis;
 
 /// The most open bundles of one connection.
 const MAX_BUNDLES: usize = 64;
@@ -13,15 +12,34 @@ const QUOTED: usize = 64;
 /// What a change holds besides its actions or packet, for which the length of its request stands.
 const OVERHEAD: usize = size_of::<Change>() + QUOTED;
 
-#[derive(Default)]
-struct Bundle {
+/// The start of a request, padded with zeros.
+pub struct Quote([u8; QUOTED]);
+
+impl Quote {
+    #[inline]
+    fn of(request: &[u8]) -> Self {
+        let (mut quote, len) = ([0; QUOTED], request.len().min(QUOTED));
+        quote[..len].copy_from_slice(&request[..len]);
+        Self(quote)
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        openflow::first_message(&self.0).ok().flatten().unwrap_or(&self.0)
+    }
+}
+
+pub struct Bundle {
     id: u32,
-    flags: BundleFlags,
+    pub flags: BundleFlags,
     is_closed: bool,
-    changes: Vec<Change>,
-    /// The start of each change's request, padded with zeros.
-    quotes: Vec<[u8; QUOTED]>,
+    pub changes: Vec<Change>,
+    /// One for each change.
+    pub quotes: Vec<Quote>,
+    /// The request that opened it.
+    pub opening: Quote,
     bytes: usize,
+    /// The first tick after its last use, so that using it needs no look at the clock.
+    idle_since: Option<Millis>,
 }
 
 #[derive(Default)]
@@ -32,20 +50,40 @@ impl Bundles {
         self.0.iter().position(|bundle| bundle.id == id).ok_or(Error::OFPBFC_BAD_ID)
     }
 
-    fn take(&mut self, id: u32) -> Result<Bundle> {
+    pub fn take(&mut self, id: u32) -> Result<Bundle> {
         Ok(self.0.swap_remove(self.position(id)?))
     }
 
     /// Opening a bundle twice discards it.
-    fn open(&mut self, id: u32, flags: BundleFlags) -> Result<()> {
+    pub fn open(&mut self, id: u32, flags: BundleFlags, request: &[u8]) -> Result<()> {
         if self.take(id).is_ok() {
             return Err(Error::OFPBFC_BAD_ID);
         }
         if self.0.len() >= MAX_BUNDLES {
             return Err(Error::OFPBFC_OUT_OF_BUNDLES);
         }
-        self.0.push(Bundle { id, flags, ..Bundle::default() });
+        self.0.push(Bundle {
+            id,
+            flags,
+            is_closed: false,
+            changes: Vec::new(),
+            quotes: Vec::new(),
+            opening: Quote::of(request),
+            bytes: 0,
+            idle_since: None,
+        });
         Ok(())
+    }
+
+    pub fn close(&mut self, id: u32, flags: BundleFlags) -> Result<()> {
+        self.extend(id, flags, 0).map(|bundle| bundle.is_closed = true)
+    }
+
+    /// Removes and returns the bundles that have not been used for `timeout`.
+    pub fn expire(&mut self, now: Millis, timeout: Millis) -> Vec<Bundle> {
+        self.0
+            .extract_if(.., |it| now.saturating_sub(*it.idle_since.get_or_insert(now)) >= timeout)
+            .collect()
     }
 
     /// The bundle, if it can take `bytes` more. If it cannot, it is discarded.
@@ -59,6 +97,7 @@ impl Bundles {
             _ if total + bytes > MAX_BYTES => Error::OFPBFC_MSG_TOO_MANY,
             _ => {
                 self.0[position].bytes += bytes;
+                self.0[position].idle_since = None;
                 return Ok(&mut self.0[position]);
             }
         };
@@ -74,48 +113,12 @@ impl Bundles {
         request: &[u8],
     ) -> Result<()> {
         if self.position(id).is_err() {
-            self.open(id, flags)?;
+            self.open(id, flags, request)?;
         }
         let bundle = self.extend(id, flags, OVERHEAD + request.len())?;
-        let quoted = request.len().min(QUOTED);
-        bundle.quotes.push_mut([0; QUOTED])[..quoted].copy_from_slice(&request[..quoted]);
+        bundle.quotes.push(Quote::of(request));
         bundle.changes.push(change);
         Ok(())
-    }
-}
-
-impl Session {
-    pub(super) fn control_bundle(&mut self, request: BundleControl) -> Result<Message> {
-        let BundleControl { id, step, flags } = request;
-        let step = match step {
-            BundleStep::OpenRequest => {
-                self.bundles.open(id, flags).map(|()| BundleStep::OpenReply)?
-            }
-            BundleStep::CloseRequest => {
-                self.bundles.extend(id, flags, 0)?.is_closed = true;
-                BundleStep::CloseReply
-            }
-            BundleStep::CommitRequest => {
-                self.commit(id, flags).map(|()| BundleStep::CommitReply)?
-            }
-            BundleStep::DiscardRequest => {
-                self.bundles.take(id).map(|_| BundleStep::DiscardReply)?
-            }
-            _ => return Err(Error::OFPBFC_BAD_TYPE),
-        };
-        Ok(Message::BundleControl(BundleControl { id, step, flags: BundleFlags::empty() }))
-    }
-
-    fn commit(&mut self, id: u32, flags: BundleFlags) -> Result<()> {
-        let bundle = self.bundles.take(id)?;
-        if bundle.flags != flags {
-            return Err(Error::OFPBFC_BAD_FLAGS);
-        }
-        self.hub.change(|bridge| Ok(bridge.apply(bundle.changes)))?.map_err(|(position, error)| {
-            let quote = &bundle.quotes[position];
-            self.refuse(openflow::first_message(quote).ok().flatten().unwrap_or(quote), error);
-            Error::OFPBFC_MSG_FAILED
-        })
     }
 }
 
@@ -125,7 +128,9 @@ mod tests {
 
     #[test]
     fn short_requests_count_for_the_memory_that_they_hold() {
-        let mut bundles = Bundles(vec![Bundle { bytes: MAX_BYTES - 10_000, ..Bundle::default() }]);
+        let mut bundles = Bundles::default();
+        bundles.open(0, BundleFlags::empty(), &[]).unwrap();
+        bundles.0[0].bytes = MAX_BYTES - 10_000;
         let accepted = (0..).take_while(|_| bundles.add(BundleAdd::default(), &[0; 56]).is_ok());
         assert!((1..=10_000 / size_of::<Change>()).contains(&accepted.count()));
         assert!(bundles.0.is_empty());

@@ -1,16 +1,29 @@
-//! Describing the packets that messages carry.
+//! Describing a packet in one line.
+
+use std::borrow::Cow;
 
 use flow::text::{MatchText, Names};
-use flow::{Key, Match, Prerequisite, slot};
-use packet::layout::{Layout, read16};
+use flow::{Key, Match, PacketType, Prerequisite, slot};
 
-/// The headers of `frame`, and its transport checksum.
-pub fn describe(frame: &[u8]) -> String {
+use crate::layout::{Layout, read16};
+
+/// `packet`, behind a stand-in Ethernet header if it has none.
+pub fn framed(packet: &[u8], kind: PacketType) -> Cow<'_, [u8]> {
+    match kind {
+        PacketType::ETHERNET => packet.into(),
+        _ => [&[0; 12], &kind.eth_type().unwrap_or(0).to_be_bytes()[..], packet].concat().into(),
+    }
+}
+
+/// The headers of `packet`, and its transport checksum.
+pub fn describe(packet: &[u8], kind: PacketType) -> String {
+    let frame = framed(packet, kind);
     let mut key = Key::ZERO;
-    packet::extract(frame, 0, slot::VLAN.len(), &mut key);
+    crate::extract(&frame, 0, slot::VLAN.len(), &mut key);
+    key.set(slot::PACKET_TYPE, kind.0);
     let mut headers = Match::of_packet(&key);
     headers.mask.set(slot::IN_PORT, 0u16);
-    format!("{}{}", MatchText(&headers, Names::NONE), checksum(frame, &key).unwrap_or_default())
+    format!("{}{}", MatchText(&headers, Names::NONE), checksum(&frame, &key).unwrap_or_default())
 }
 
 fn checksum(frame: &[u8], key: &Key) -> Option<String> {

@@ -1,0 +1,120 @@
+//! The table that ties Geneve options to `tun_metadata` fields.
+
+use flow::action::LearnTarget;
+use flow::{Action, Subfield, Tlv, Tlvs};
+use openflow::{Error, MAX_TLV_SPACE, TlvCommand, TlvMapping, TlvMod};
+
+use super::index::{Referent, for_each_referent};
+use super::{Bridge, BridgeMut};
+use crate::tag::Subject;
+
+/// How many of a field's low bits `tlv` is about.
+fn reach(tlv: &Tlv) -> u16 {
+    8 * tlv.wire_len() as u16
+}
+
+/// Visits each `tun_metadata` field that `action` uses, with how many of its bits it needs.
+#[inline]
+pub(super) fn for_each_tlv(action: &Action, mut visit: impl FnMut(u8, u16)) {
+    match action {
+        Action::SetTlv(tlv) => return visit(tlv.index, reach(tlv)),
+        Action::DeleteField(index) => return visit(*index, 0),
+        _ => {}
+    }
+    let mut run = |run: Subfield| {
+        if let Some(index) = run.field.tlv_index() {
+            visit(index, run.offset + run.width);
+        }
+    };
+    action.for_each_source(&mut run);
+    match action {
+        Action::Move { target, .. } | Action::Pop(target) | Action::CheckLarger { target, .. } => {
+            run(*target)
+        }
+        Action::Multipath(multipath) => run(multipath.target),
+        Action::Bundle(bundle) => bundle.target.into_iter().for_each(run),
+        Action::Learn(learn) => {
+            let targets = learn.specs.iter().filter_map(|spec| match spec.target {
+                LearnTarget::Match(target) | LearnTarget::Load(target) => Some(target),
+                LearnTarget::Output => None,
+            });
+            targets.chain(learn.result).for_each(run);
+        }
+        _ => {}
+    }
+}
+
+impl Bridge {
+    pub fn tlv_mappings(&self) -> &[TlvMapping] {
+        &self.view.tlvs
+    }
+
+    fn check_tlv(&self, index: u8, bits: u16, too_long: Error) -> Result<(), Error> {
+        match self.view.tlvs.iter().find(|mapping| mapping.index == index) {
+            Some(mapping) if bits <= 8 * u16::from(mapping.len) => Ok(()),
+            Some(_) => Err(too_long),
+            None => Err(Error::NXFMFC_INVALID_TLV_FIELD),
+        }
+    }
+
+    /// Checks that each of `tlvs` is mapped, and to an option that is long enough.
+    pub(super) fn check_tlvs(&self, tlvs: &Tlvs) -> Result<(), Error> {
+        tlvs.iter().try_for_each(|tlv| {
+            self.check_tlv(tlv.index, 8 * tlv.value.significant() as u16, Error::OFPBMC_BAD_VALUE)
+        })
+    }
+
+    /// The same for the fields that `actions` use.
+    pub(super) fn check_tlv_actions(&self, actions: &[Action]) -> Result<(), Error> {
+        let mut result = Ok(());
+        Action::any(actions, &mut |action| {
+            for_each_tlv(action, |index, bits| {
+                result = result.and(self.check_tlv(index, bits, Error::OFPBAC_BAD_SET_LEN));
+            });
+            result.is_err()
+        });
+        result
+    }
+
+    fn uses_tlv(&self, index: u8) -> bool {
+        let mut is_used = self.index.referrers(Referent::Tlv(index)).next().is_some();
+        for bucket in self.view.groups.values().flat_map(|group| &group.buckets) {
+            for_each_referent(&bucket.actions, |referent| {
+                is_used |= referent == Referent::Tlv(index)
+            });
+        }
+        is_used
+    }
+}
+
+impl BridgeMut<'_> {
+    pub fn modify_tlvs(&mut self, TlvMod { command, mappings }: TlvMod) -> Result<(), Error> {
+        let mut table = self.view.tlvs.to_vec();
+        if command == TlvCommand::Add {
+            mappings.into_iter().try_for_each(|mapping| add(&mut table, mapping))?;
+        } else {
+            let goes = |old: &mut TlvMapping| {
+                command == TlvCommand::Clear || mappings.iter().any(|it| it.index == old.index)
+            };
+            if table.extract_if(.., goes).any(|gone| self.uses_tlv(gone.index)) {
+                return Err(Error::NXTTMFC_INVALID_TLV_DEL);
+            }
+        }
+        table.sort_by_key(|mapping| mapping.index);
+        self.bridge.view_mut().tlvs = table.into();
+        self.publish(&[Subject::Bridge.change(self.id())]);
+        Ok(())
+    }
+}
+
+fn add(table: &mut Vec<TlvMapping>, new: TlvMapping) -> Result<(), Error> {
+    if table.iter().any(|old| old.index == new.index) {
+        return Err(Error::NXTTMFC_ALREADY_MAPPED);
+    }
+    if table.iter().any(|old| (old.class, old.kind) == (new.class, new.kind)) {
+        return Err(Error::NXTTMFC_DUP_ENTRY);
+    }
+    table.push(new);
+    let used: u32 = table.iter().map(|mapping| u32::from(mapping.len)).sum();
+    if used > MAX_TLV_SPACE { Err(Error::NXTTMFC_TABLE_FULL) } else { Ok(()) }
+}

@@ -102,12 +102,34 @@ impl<R: Rule> Classifier<R> {
         for (index, term) in found.iter().flat_map(|rule| rule.matcher().terms()) {
             mask.words[index] |= term.mask;
         }
-        let floor = found.map_or(0, Rule::rank);
+        self.exclude(key, found.map_or(0, Rule::rank), mask);
+        found
+    }
+
+    /// Adds bits to `mask`, as few as it can, so that a key that equals `key` within `mask` fails
+    /// every rule above `floor` that `key` fails.
+    pub fn exclude(&self, key: &Key, floor: Rank, mask: &mut Key) {
         self.tree.exclude(key, floor, mask);
         for entry in self.overlay.iter().filter(|entry| entry.rank > floor) {
             proof::exclude(entry.rule.matcher(), key, mask);
         }
-        found
+    }
+
+    /// Visits, in no particular order, every rule that `key` matches.
+    pub fn for_each_match<'a>(&'a self, key: &Key, mut visit: impl FnMut(&'a R)) {
+        let mut test = |entry: &'a Entry<R>| {
+            if entry.rule.matcher().matches(key) {
+                visit(&entry.rule);
+            }
+        };
+        self.tree.descend(key, &mut test);
+        self.overlay.iter().for_each(test);
+    }
+
+    /// A rule that has exactly the match `matcher` and is `wanted`.
+    pub fn find(&self, matcher: &PackedMatch, wanted: impl Fn(&R) -> bool) -> Option<&R> {
+        let mut rules = self.tree.leaf_for(matcher).iter().chain(&self.overlay).map(|it| &it.rule);
+        rules.find(|rule| wanted(rule) && rule.matcher() == matcher)
     }
 
     /// Visits, in no particular order, the rules that share a packet with `area`.

@@ -168,6 +168,30 @@ impl<R: Rule> Tree<R> {
         }
     }
 
+    /// Visits at least the entries that `key` matches.
+    pub fn descend<'a>(&'a self, key: &Key, visit: &mut impl FnMut(&'a Entry<R>)) {
+        match &self.node {
+            Node::Empty => {}
+            Node::Leaf(entries) => entries.iter().for_each(visit),
+            Node::Branch(branch) => {
+                branch.children[branch.cut.of_key(key)].descend(key, visit);
+                branch.rest.descend(key, visit);
+            }
+        }
+    }
+
+    /// The entries among which a rule with this match would be.
+    pub fn leaf_for(&self, matcher: &PackedMatch) -> &[Entry<R>] {
+        match &self.node {
+            Node::Empty => &[],
+            Node::Leaf(entries) => entries,
+            Node::Branch(branch) => match branch.cut.child_for(matcher) {
+                Some(child) => branch.children[child].leaf_for(matcher),
+                None => branch.rest.leaf_for(matcher),
+            },
+        }
+    }
+
     /// Visits at least the entries that overlap `area`.
     pub fn walk<'a>(&'a self, area: &PackedMatch, visit: &mut impl FnMut(&'a Entry<R>)) {
         match &self.node {

@@ -31,6 +31,17 @@ pub enum Action {
         id: u32,
         hash: bool,
     },
+    /// Recirculates with the id `longer` if the packet, or each of its segments, is longer than `len`.
+    CheckLength {
+        len: u16,
+        longer: u32,
+        other: u32,
+    },
+    /// Outputs no more than the first `len` bytes.
+    Truncate {
+        port: Port,
+        len: u32,
+    },
     /// Runs the actions on a copy.
     Clone(Box<[Action]>),
     Drop(DropReason),

@@ -112,7 +112,7 @@ impl<T: Translate> Flows<T> {
     /// Translates a packet and, unless it comes with a job, caches the result if there is room.
     pub fn translate(&mut self, key: &Key, job: Option<&T::Job>) -> FlowId {
         let mut ledger = self.consult(key, job);
-        if !self.translation.changes.is_empty() {
+        if !self.translation.changes.is_empty() && !self.translation.once {
             // What was read before the change may be out of date.
             self.translator.release(ledger);
             ledger = self.consult(key, job);
@@ -124,6 +124,7 @@ impl<T: Translate> Flows<T> {
         });
         let bulk = self.translation.work.saturating_sub(ORDINARY_WORK);
         let cacheable = job.is_none()
+            && !self.translation.once
             && self.translation.changes.is_empty()
             && self.bulk + bulk <= BULK_PER_FLOW * self.limit
             && self.make_room();

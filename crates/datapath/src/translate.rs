@@ -44,6 +44,8 @@ pub struct Translation {
     pub searches: Vec<Search>,
     /// What translating changed, as learning a MAC address does.
     pub changes: Vec<Change>,
+    /// The outcome holds for this packet alone, whatever has changed, and is not cached.
+    pub once: bool,
     /// The time that translating took and the memory that the outcome holds, in plain actions.
     pub work: usize,
 }
@@ -55,6 +57,7 @@ impl Translation {
         self.tags.clear();
         self.searches.clear();
         self.changes.clear();
+        self.once = false;
         self.work = 0;
     }
 }

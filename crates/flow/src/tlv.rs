@@ -49,14 +49,14 @@ impl Wide {
         self.0.iter().skip_while(|byte| **byte == 0).count()
     }
 
-    fn bit(&self, index: usize) -> bool {
-        index < 8 * Self::BYTES && self.0[Self::BYTES - 1 - index / 8] >> (index % 8) & 1 != 0
-    }
-
-    /// The bits from `offset` on, at most 128 of them.
+    /// The bits from `offset` on, from 1 to 128 of them.
     pub fn get(&self, offset: u16, width: u16) -> u128 {
-        let bits = (0..usize::from(width)).filter(|bit| self.bit(usize::from(offset) + bit));
-        bits.fold(0, |value, bit| value | 1 << bit)
+        let (above, shift) =
+            (&self.0[..Self::BYTES.saturating_sub((offset / 8).into())], offset % 8);
+        let (higher, window) = above.split_at(above.len().saturating_sub(16));
+        let low = window.iter().fold(0, |low, byte| low << 8 | u128::from(*byte));
+        let high = u128::from(higher.last().copied().unwrap_or(0));
+        (low >> shift | high.unbounded_shl(128 - u32::from(shift))) & low_bits(width.into())
     }
 
     /// Stores the low `width` bits of `value`, at most 128, from `offset` on.

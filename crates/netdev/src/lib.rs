@@ -9,6 +9,7 @@ mod guest_tap;
 mod linux;
 mod mtu;
 mod null;
+mod patch;
 mod pcap;
 mod system;
 mod tap;
@@ -26,6 +27,7 @@ use packet::{Batch, Drops};
 pub use dummy::Dummy;
 pub use error::Error;
 pub use linux::{LinkEvent, LinkWatcher, probe};
+pub use patch::{Crossings, Patch};
 pub use types::{Backing, Options, PortType, inherited};
 
 pub type Mac = [u8; 6];
@@ -100,6 +102,10 @@ pub trait Netdev: Any + Send + Sync {
     /// Whether ports of this type are meant for heavy traffic: those that OVS polls with PMD threads.
     fn is_poll_mode(&self) -> bool {
         matches!(self.kind(), "afxdp" | "pcap" | "dummy-pmd") || self.kind().starts_with("dpdk")
+    }
+
+    fn patch(&self) -> Option<&std::sync::Arc<Patch>> {
+        None
     }
 
     fn numa_node(&self) -> Option<u32> {

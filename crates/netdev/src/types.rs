@@ -94,6 +94,7 @@ impl PortType {
         Self::new("dummy-pmd", Backing::Memory, dummy::PMD_OPTIONS, dummy::open),
         Self::new("internal", Backing::OwnDevice, &[], tap::open),
         Self::new("null", Backing::Memory, &[], null::open),
+        Self::new("patch", Backing::Memory, crate::patch::OPTIONS, crate::patch::open),
         Self::new("pcap", Backing::Memory, pcap::OPTIONS, pcap::open),
         Self::new("system", Backing::OtherDevice, &[], system::open),
         Self::new("tap", Backing::OwnDevice, tap::OPTIONS, tap::open),

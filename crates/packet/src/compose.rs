@@ -16,18 +16,27 @@ const NEIGHBOUR_ADVERTISEMENT: u8 = 136;
 /// UDP, ICMP and TCP without FIN, SYN or RST carry 64 counting bytes. With `len`, zeros fill the
 /// frame to that length instead; it is longer only if its headers are.
 pub fn compose(key: &Key, len: Option<usize>) -> Vec<u8> {
-    let mut composer = Composer { key, len, frame: Vec::new() };
-    composer.ethernet();
-    composer.frame
+    Composer { key, len, payload: None, frame: Vec::new() }.finish()
+}
+
+/// As [`compose`], with this transport payload if there is one.
+pub fn compose_with(key: &Key, payload: Option<&[u8]>) -> Vec<u8> {
+    Composer { key, len: None, payload, frame: Vec::new() }.finish()
 }
 
 struct Composer<'a> {
     key: &'a Key,
     len: Option<usize>,
+    payload: Option<&'a [u8]>,
     frame: Vec<u8>,
 }
 
 impl Composer<'_> {
+    fn finish(mut self) -> Vec<u8> {
+        self.ethernet();
+        self.frame
+    }
+
     fn put(&mut self, bytes: &[u8]) {
         self.frame.extend_from_slice(bytes);
     }
@@ -66,6 +75,8 @@ impl Composer<'_> {
             eth_type::IPV6 => self.ipv6(),
             eth_type::ARP | eth_type::RARP => self.arp(),
             eth_type::MPLS | eth_type::MPLS_MULTICAST => self.mpls(),
+            eth_type::NSH => self.service_header(),
+            eth_type::PBB => self.backbone(),
             slot::ETH_TYPE_NONE => self.set_length(type_field, 0),
             _ => {}
         }
@@ -75,6 +86,21 @@ impl Composer<'_> {
     fn arp(&mut self) {
         self.put(&[0, 1, 8, 0, 6, 4, 0]);
         self.copy(&[slot::NW_PROTO, slot::ARP_SHA, slot::NW_SRC, slot::ARP_THA, slot::NW_DST]);
+    }
+
+    fn service_header(&mut self) {
+        let md_type = self.byte(slot::NSH_MD_TYPE);
+        let words = if md_type == 1 { 6 } else { 2 };
+        let first = self.key.get(slot::NSH_FLAGS) << 12 | self.key.get(slot::NSH_TTL) << 6 | words;
+        self.put(&(first as u16 & 0x3fff).to_be_bytes());
+        self.copy(&[slot::NSH_MD_TYPE, slot::NSH_NEXT, slot::NSH_PATH]);
+        self.copy(if md_type == 1 { &[slot::NSH_CONTEXT] } else { &[] });
+    }
+
+    /// The customer's frame is empty.
+    fn backbone(&mut self) {
+        self.copy(&[slot::PBB_TAG]);
+        self.put(&[0; crate::layout::ETH_HEADER]);
     }
 
     fn mpls(&mut self) {
@@ -156,7 +182,8 @@ impl Composer<'_> {
             }
             protocol::ICMP | protocol::IGMP | protocol::ICMPV6 => {
                 self.put(&type_and_code);
-                self.put(&[0; 6]);
+                self.put(&[0; 2]);
+                self.copy(&[slot::ND_RESERVED]);
                 match (protocol, type_and_code) {
                     (protocol::ICMPV6, [NEIGHBOUR_SOLICITATION | NEIGHBOUR_ADVERTISEMENT, 0]) => {
                         self.neighbour_discovery();
@@ -181,7 +208,9 @@ impl Composer<'_> {
     }
 
     fn payload(&mut self) {
-        if self.len.is_none() {
+        if let Some(payload) = self.payload {
+            self.put(payload);
+        } else if self.len.is_none() {
             self.frame.extend(0..DEFAULT_PAYLOAD);
         }
     }

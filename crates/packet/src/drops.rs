@@ -44,13 +44,14 @@ drop_reasons! {
     NoSuchPort, "no_such_port", "the port does not exist";
     PortConfig, "port_config", "the port is set not to receive or not to forward";
     Fragment, "fragment", "the bridge is set to drop IP fragments";
+    PacketType, "packet_type", "the port or the action does not suit the packet's type";
     TtlExpired, "ttl_expired", "the IP or MPLS time to live ran out";
     NoLiveBucket, "no_live_bucket", "the group has no live bucket";
     Meter, "meter", "the packet exceeds a meter's rate";
     Vlan, "vlan", "the port does not carry the packet's VLAN";
     ReservedAddress, "reserved_address", "bridges do not forward to this multicast address";
     NoOtherPort, "no_other_port", "there is no other port to flood to";
-    TooDeep, "too_deep", "tables, groups or recirculations nest too deeply";
+    TooDeep, "too_deep", "tables, groups, recirculations or the stack go too deep";
     TooManySteps, "too_many_steps", "the packet needs too many lookups or actions";
     ControllerBusy, "controller_busy", "packets go to controllers faster than they can be passed on";
     CtTableFull, "ct_table_full", "the table of connections is full";

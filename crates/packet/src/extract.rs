@@ -2,7 +2,7 @@
 
 use flow::{Block, Key, Slot, slot};
 
-use crate::layers::{self, ETH_TYPE_AT, Fragment, Ip, Link};
+use crate::layers::{self, ETH_TYPE_AT, Fragment, Ip, Link, Nsh};
 use crate::layout::{VLAN_HEADER, eth_type, protocol};
 
 /// Fills `key` from `frame`; false if it is too short to be Ethernet. The fields of a header that
@@ -25,6 +25,10 @@ pub fn extract(frame: &[u8], in_port: u16, vlan_limit: usize, key: &mut Key) -> 
         Some(eth_type::IPV6) => ipv6(packet, key),
         Some(eth_type::ARP | eth_type::RARP) => arp(packet, key),
         Some(eth_type::MPLS | eth_type::MPLS_MULTICAST) => mpls(packet, key),
+        Some(eth_type::NSH) => service_header(packet, key),
+        Some(eth_type::PBB) if packet.len() >= slot::PBB_TAG.len => {
+            copy(key, slot::PBB_TAG, packet, 0)
+        }
         _ => {}
     }
     key.note_block(Block::Headers);
@@ -54,6 +58,9 @@ fn ipv6(packet: &[u8], key: &mut Key) {
     key.set(slot::NW_TOS, first_word >> 20);
     key.set(slot::IPV6_LABEL, first_word & 0xf_ffff);
     copy(key, slot::NW_TTL, packet, 7);
+    if !matches!(packet[6], protocol::TCP | protocol::UDP) {
+        key.set(slot::IPV6_EXTHDR, layers::ipv6_extensions(packet, &ip));
+    }
     transport(&ip, packet, key);
 }
 
@@ -87,7 +94,11 @@ fn transport(ip: &Ip, packet: &[u8], key: &mut Key) {
 
 fn neighbour_discovery(message: &[u8], key: &mut Key) {
     let Some(options) = layers::neighbour_options(message) else { return };
+    copy(key, slot::ND_RESERVED, message, 4);
     copy(key, slot::ND_TARGET, message, 8);
+    if let Some(first) = options.into_iter().flatten().min() {
+        copy(key, slot::ND_OPTION, message, first - 2);
+    }
     for (address, at) in [slot::ARP_SHA, slot::ARP_THA].into_iter().zip(options) {
         if let Some(at) = at {
             copy(key, address, message, at);
@@ -113,5 +124,17 @@ fn mpls(packet: &[u8], key: &mut Key) {
         if bottom_of_stack {
             break;
         }
+    }
+}
+
+fn service_header(packet: &[u8], key: &mut Key) {
+    let Some(header) = Nsh::parse(packet) else { return };
+    key.set(slot::NSH_FLAGS, packet[0] >> 4 & 3);
+    key.set(slot::NSH_TTL, (packet[0] & 0xf) << 2 | packet[1] >> 6);
+    key.set(slot::NSH_MD_TYPE, header.md_type);
+    key.set(slot::NSH_NEXT, header.next);
+    copy(key, slot::NSH_PATH, packet, 4);
+    if header.md_type == 1 {
+        copy(key, slot::NSH_CONTEXT, packet, 8);
     }
 }

@@ -12,6 +12,9 @@ pub const IPV6_LEN: usize = 40;
 pub const ARP_LEN: usize = 28;
 /// A neighbour solicitation or advertisement without its options.
 pub const ND_LEN: usize = 24;
+pub const PBB_TAG_LEN: usize = 4;
+pub const NSH_BASE_LEN: usize = 8;
+pub const NSH_MAX_LEN: usize = 252;
 
 /// The Ethernet header with its tags.
 #[derive(Clone, Copy, Debug)]
@@ -57,6 +60,8 @@ pub enum Fragment {
 #[derive(Clone, Debug)]
 pub struct Ip {
     pub proto: u8,
+    /// Where that number is.
+    pub proto_at: usize,
     pub fragment: Fragment,
     /// What follows the headers, counted from the start of the IP header, without padding.
     pub payload: Range<usize>,
@@ -75,7 +80,13 @@ impl Ip {
             _ => Fragment::Later,
         };
         (IPV4_LEN <= payload.start && payload.start <= payload.end && payload.end <= packet.len())
-            .then_some(Self { proto: header[9], fragment, payload, source_routed: false })
+            .then_some(Self {
+                proto: header[9],
+                proto_at: 9,
+                fragment,
+                payload,
+                source_routed: false,
+            })
     }
 
     /// The IPv6 packet without padding, if its fixed header and stated length fit.
@@ -89,16 +100,18 @@ impl Ip {
         use protocol::{AUTHENTICATION, DESTINATION_OPTIONS, FRAGMENT, HOP_BY_HOP, ROUTING};
         let packet = Self::trim_v6(packet)?;
         let payload = IPV6_LEN..packet.len();
-        let mut ip =
-            Self { proto: packet[6], fragment: Fragment::No, payload, source_routed: false };
+        let mut ip = Self {
+            proto: packet[6],
+            proto_at: 6,
+            fragment: Fragment::No,
+            payload,
+            source_routed: false,
+        };
         while let HOP_BY_HOP | ROUTING | DESTINATION_OPTIONS | AUTHENTICATION | FRAGMENT = ip.proto
         {
             let header: &[u8; 8] = packet[ip.payload.start..].first_chunk()?;
-            ip.payload.start += match ip.proto {
-                FRAGMENT => 8,
-                AUTHENTICATION => (usize::from(header[1]) + 2) * 4,
-                _ => (usize::from(header[1]) + 1) * 8,
-            };
+            let start = ip.payload.start;
+            ip.payload.start += extension_len(ip.proto, header[1]);
             if ip.payload.start > ip.payload.end {
                 return None;
             }
@@ -111,7 +124,7 @@ impl Ip {
                     ip.fragment = Fragment::First;
                 }
             }
-            ip.proto = header[0];
+            (ip.proto, ip.proto_at) = (header[0], start);
         }
         Some(ip)
     }
@@ -132,6 +145,88 @@ impl Ip {
         };
         payload.len() >= needed
     }
+}
+
+/// OpenFlow's summary of the extension headers of a packet that [`Ip::parse_v6`] has accepted.
+pub fn ipv6_extensions(packet: &[u8], ip: &Ip) -> u16 {
+    use protocol::*;
+    const UNEXPECTED_REPEAT: u16 = 1 << 7;
+    const UNEXPECTED_ORDER: u16 = 1 << 8;
+    /// The order of RFC 2460, each with its bit. Destination options may come twice.
+    const ORDER: [(u8, u16); 8] = [
+        (HOP_BY_HOP, 1 << 6),
+        (DESTINATION_OPTIONS, 1 << 3),
+        (ROUTING, 1 << 5),
+        (FRAGMENT, 1 << 4),
+        (AUTHENTICATION, 1 << 2),
+        (ENCRYPTED, 1 << 1),
+        (DESTINATION_OPTIONS, 1 << 3),
+        (NO_NEXT_HEADER, 1),
+    ];
+    let (mut kind, mut at, mut bits, mut expected, mut options) = (packet[6], IPV6_LEN, 0, 0, 0);
+    while let Some(&(_, bit)) = ORDER.iter().find(|header| header.0 == kind) {
+        options += usize::from(kind == DESTINATION_OPTIONS);
+        let is_repeat = if kind == DESTINATION_OPTIONS { options > 2 } else { bits & bit != 0 };
+        match ORDER[expected..].iter().position(|header| header.0 == kind) {
+            _ if is_repeat => bits |= UNEXPECTED_REPEAT,
+            Some(skipped) => expected += skipped + 1,
+            None => bits |= UNEXPECTED_ORDER,
+        }
+        bits |= bit;
+        if at >= ip.payload.start {
+            break;
+        }
+        (kind, at) = (packet[at], at + extension_len(kind, packet[at + 1]));
+    }
+    bits
+}
+
+#[inline]
+fn extension_len(kind: u8, stated: u8) -> usize {
+    match kind {
+        protocol::FRAGMENT => 8,
+        protocol::AUTHENTICATION => (usize::from(stated) + 2) * 4,
+        _ => (usize::from(stated) + 1) * 8,
+    }
+}
+
+/// A network service header that fits its packet.
+#[derive(Clone, Copy, Debug)]
+pub struct Nsh {
+    pub len: usize,
+    pub md_type: u8,
+    pub next: u8,
+}
+
+impl Nsh {
+    /// The value of `next` for a frame.
+    pub const ETHERNET: u8 = 3;
+    /// The length with metadata of type 1.
+    pub const FIXED_LEN: usize = 24;
+
+    pub fn parse(packet: &[u8]) -> Option<Self> {
+        let &[first, second, md_type, next] = packet.first_chunk()?;
+        let header = Self { len: 4 * usize::from(second & 0x3f), md_type: md_type & 0xf, next };
+        let is_sound = first >> 6 == 0
+            && (NSH_BASE_LEN..=packet.len()).contains(&header.len)
+            && (header.md_type != 1 || header.len == Self::FIXED_LEN);
+        is_sound.then_some(header)
+    }
+}
+
+/// The length of a frame without the padding after its IP packet.
+pub fn unpadded_len(frame: &[u8]) -> usize {
+    let end = || {
+        let link = Link::parse(frame, usize::MAX)?;
+        let packet = &frame[link.end..];
+        let len = match link.eth_type? {
+            eth_type::IPV4 => Ip::parse_v4(packet)?.payload.end,
+            eth_type::IPV6 => Ip::trim_v6(packet)?.len(),
+            _ => return None,
+        };
+        Some(link.end + len)
+    };
+    end().unwrap_or(frame.len())
 }
 
 /// The ARP header, if it is for IPv4 over Ethernet.

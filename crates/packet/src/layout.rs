@@ -4,7 +4,7 @@ use std::ops::Range;
 
 pub use flow::field::eth_type;
 
-use crate::layers::{Fragment, IPV6_LEN, Ip};
+use crate::layers::{Fragment, IPV6_LEN, Ip, Nsh, PBB_TAG_LEN};
 
 pub const ETH_HEADER: usize = 14;
 pub const VLAN_HEADER: usize = 4;
@@ -14,9 +14,13 @@ pub mod protocol {
     pub use flow::field::ip_proto::*;
 
     pub const HOP_BY_HOP: u8 = 0;
+    pub const IPV4: u8 = 4;
+    pub const IPV6: u8 = 41;
     pub const ROUTING: u8 = 43;
     pub const FRAGMENT: u8 = 44;
+    pub const ENCRYPTED: u8 = 50;
     pub const AUTHENTICATION: u8 = 51;
+    pub const NO_NEXT_HEADER: u8 = 59;
     pub const DESTINATION_OPTIONS: u8 = 60;
 }
 
@@ -46,18 +50,28 @@ impl Layout {
     #[inline]
     pub fn of(frame: &[u8]) -> Option<Self> {
         let mut at = ETH_HEADER;
-        let mut kind = read16(frame, at - 2)?;
-        while matches!(kind, eth_type::VLAN | eth_type::QINQ) {
-            at += VLAN_HEADER;
-            kind = read16(frame, at - 2)?;
-        }
-        if matches!(kind, eth_type::MPLS | eth_type::MPLS_MULTICAST) {
-            while frame.get(at + 2)? & 1 == 0 {
-                at += 4;
+        loop {
+            match read16(frame, at - 2)? {
+                eth_type::IPV4 | eth_type::IPV6 => break,
+                eth_type::VLAN | eth_type::QINQ => at += VLAN_HEADER,
+                eth_type::PBB => at += PBB_TAG_LEN + ETH_HEADER,
+                eth_type::NSH => {
+                    let header = Nsh::parse(frame.get(at..)?)?;
+                    at += header.len;
+                    if header.next != Nsh::ETHERNET {
+                        break;
+                    }
+                    at += ETH_HEADER;
+                }
+                eth_type::MPLS | eth_type::MPLS_MULTICAST => {
+                    while frame.get(at + 2)? & 1 == 0 {
+                        at += 4;
+                    }
+                    at += 4;
+                    break;
+                }
+                _ => return None,
             }
-            at += 4;
-        } else if !matches!(kind, eth_type::IPV4 | eth_type::IPV6) {
-            return None;
         }
         Self::at(frame, at)
     }

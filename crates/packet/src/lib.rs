@@ -19,11 +19,12 @@ mod pool;
 mod region;
 pub mod rewrite;
 mod segment;
+mod shims;
 
 pub use batch::{BATCH, Batch};
 pub use buffer::{MAX_FRAME, Packet, prefetch, prefetch_address};
 pub use claim::{Buffers, Claim, PoolReport, pools};
-pub use compose::compose;
+pub use compose::{compose, compose_with};
 pub use describe::{describe, framed};
 pub use drops::{DropReason, Drops};
 pub use extract::extract;

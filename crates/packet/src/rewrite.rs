@@ -4,9 +4,11 @@
 
 use std::ops::Range;
 
-use crate::layers::{self, ARP_LEN, ETH_TYPE_AT, Fragment, IPV4_LEN, IPV6_LEN, Ip, Link};
+use crate::layers::{
+    self, ARP_LEN, ETH_TYPE_AT, Fragment, IPV4_LEN, IPV6_LEN, Ip, Link, Nsh, PBB_TAG_LEN,
+};
 use crate::layout::{VLAN_HEADER, eth_type, protocol, read16, write16};
-use crate::{DropReason, Packet, checksum};
+use crate::{DropReason, Packet, checksum, shims};
 
 const MPLS_ENTRY: usize = 4;
 
@@ -29,6 +31,11 @@ pub mod places {
         (ARP_THA, 18..24),
         (NW_DST, 24..28),
     ];
+    pub const PBB: &Places = &[(PBB_TAG, 0..4)];
+    /// Without the flags and the time to live, which are not whole bytes.
+    pub const NSH: &Places = &[(NSH_PATH, 4..8)];
+    pub const NSH_METADATA: &Places = &[(NSH_CONTEXT, 0..16)];
+    pub const ND_EXTRAS: [&Places; 2] = [&[(ND_RESERVED, 0..4)], &[(ND_OPTION, 0..1)]];
     pub const LABEL: &Places = &[(MPLS[0], 0..4)];
     pub const ND: [&Places; 3] = [&[(ND_TARGET, 0..16)], &[(ARP_SHA, 0..6)], &[(ARP_THA, 0..6)]];
 
@@ -112,6 +119,16 @@ pub enum Edit {
         source_mac: Masked<6>,
         target_mac: Masked<6>,
     },
+    /// The flags of a neighbour discovery message, and the type of its first link-layer option.
+    NeighbourExtras {
+        reserved: Masked<4>,
+        option: Masked<1>,
+    },
+    Nsh {
+        base: Masked<8>,
+        context: Masked<16>,
+    },
+    Pbb(Masked<4>),
     /// The outermost label stack entry.
     Mpls(Masked<MPLS_ENTRY>),
     PushVlan {
@@ -125,6 +142,24 @@ pub enum Edit {
     },
     PopMpls {
         eth_type: u16,
+    },
+    PushPbb {
+        tag: u32,
+    },
+    PopPbb,
+    /// Without an `inner` type, the Ethernet header goes too.
+    PopNsh {
+        inner: Option<u16>,
+    },
+    /// Puts `front` in place of the first bytes.
+    Replace {
+        removed: u8,
+        front: Box<[u8]>,
+    },
+    EthType(u16),
+    IpProto(u8),
+    CopyTtl {
+        inwards: bool,
     },
 }
 
@@ -151,6 +186,35 @@ impl Edit {
             }
             Self::Mpls(entry) if labelled => _ = entry.apply(packet.data_mut(), link.end),
             Self::Ethernet(addresses) => _ = addresses.apply(packet.data_mut(), 0),
+            Self::Ipv4(_) | Self::Ipv6(_) | Self::Transport { .. } => {
+                self.apply_to_network(packet, link);
+            }
+            _ => self.apply_rare(packet, link)?,
+        }
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn apply_rare(&self, packet: &mut Packet, link: Link) -> Result<(), DropReason> {
+        match (self, link.eth_type) {
+            (Self::Replace { removed, front }, _) => {
+                shims::replace(packet, (*removed).into(), front)?
+            }
+            (&Self::PushPbb { tag }, _) => shims::push_pbb(packet, tag)?,
+            (Self::PopPbb, Some(eth_type::PBB)) => packet.remove(0, link.end + PBB_TAG_LEN)?,
+            (Self::Pbb(tag), Some(eth_type::PBB)) => _ = tag.apply(packet.data_mut(), link.end),
+            (&Self::PopNsh { inner }, Some(eth_type::NSH)) => shims::pop_nsh(packet, link, inner)?,
+            (Self::Nsh { base, context }, Some(eth_type::NSH)) => {
+                if let Some(header) = Nsh::parse(&packet.data()[link.end..]) {
+                    base.apply(packet.data_mut(), link.end);
+                    (header.md_type == 1).then(|| context.apply(packet.data_mut(), link.end + 8));
+                }
+            }
+            (&Self::EthType(eth_type), _) => write16(packet.data_mut(), link.end - 2, eth_type),
+            (&Self::IpProto(proto), _) => _ = shims::set_ip_proto(packet.data_mut(), link, proto),
+            (&Self::CopyTtl { inwards }, _) => {
+                _ = shims::copy_ttl(packet.data_mut(), link, inwards)
+            }
             _ => _ = self.apply_to_network(packet, link),
         }
         Ok(())
@@ -179,6 +243,11 @@ impl Edit {
             }
             (eth_type::IPV6, Self::NeighbourDiscovery { target, source_mac, target_mac }) => {
                 datagram.edit_neighbour_discovery(target, [source_mac, target_mac])
+            }
+            (eth_type::IPV6, Self::NeighbourExtras { reserved, option }) => {
+                let first = datagram.neighbour_options()?.into_iter().flatten().min();
+                first.and_then(|address| datagram.edit_payload(option, address - 2));
+                datagram.edit_payload(reserved, 4)
             }
             _ => None,
         }
@@ -246,15 +315,17 @@ impl Datagram<'_> {
         Some(())
     }
 
+    fn neighbour_options(&self) -> Option<[Option<usize>; 2]> {
+        let message = &self.bytes[self.ip.payload.clone()];
+        layers::neighbour_options(message).filter(|_| self.ip.proto == protocol::ICMPV6)
+    }
+
     fn edit_neighbour_discovery(
         &mut self,
         target: &Masked<16>,
         macs: [&Masked<6>; 2],
     ) -> Option<()> {
-        if self.ip.proto != protocol::ICMPV6 {
-            return None;
-        }
-        let options = layers::neighbour_options(&self.bytes[self.ip.payload.clone()])?;
+        let options = self.neighbour_options()?;
         for (mac, at) in macs.into_iter().zip(options) {
             at.and_then(|at| self.edit_payload(mac, at));
         }

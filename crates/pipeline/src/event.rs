@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use datapath::{Millis, Upcall};
-use flow::{Action, Key, PacketInReason};
+use flow::{Action, Key, PacketInReason, PacketType, Tlv, Tlvs, Wide};
 use openflow::{FlowRemoved, NO_BUFFER, PacketIn, PortStatus, RuleUpdate, TableStatus};
+use packet::layout::ETH_HEADER;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::BridgeId;
@@ -53,7 +54,8 @@ pub enum Miss {
     Implicit,
 }
 
-/// What a datapath action carries so that its packets can become packet-ins. User data follows.
+/// What a datapath action carries so that its packets can become packet-ins. Its user data,
+/// continuation and tunnel options follow.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C, packed)]
 pub(crate) struct Cookie {
@@ -68,8 +70,13 @@ pub(crate) struct Cookie {
 }
 
 impl Cookie {
-    pub fn encode(&self, userdata: &[u8]) -> Arc<[u8]> {
-        [self.as_bytes(), userdata].concat().into()
+    pub fn encode(&self, userdata: &[u8], continuation: &[u8], tlvs: &Tlvs) -> Arc<[u8]> {
+        let mut bytes = self.as_bytes().to_vec();
+        for part in [userdata, continuation] {
+            bytes.extend(part.len().to_ne_bytes().iter().chain(part));
+        }
+        tlvs.iter().for_each(|tlv| bytes.extend([tlv.index].iter().chain(&tlv.value.0)));
+        bytes.into()
     }
 
     /// As datapath actions print it.
@@ -89,8 +96,22 @@ impl Cookie {
     }
 }
 
-pub(crate) fn packet_in(upcall: Upcall) -> Option<(BridgeId, Event)> {
-    let (cookie, userdata) = Cookie::decode(&upcall.cookie)?;
+pub(crate) fn packet_in(mut upcall: Upcall) -> Option<(BridgeId, Event)> {
+    let (cookie, mut rest) = Cookie::decode(&upcall.cookie)?;
+    let mut part = || {
+        let (len, after) = usize::read_from_prefix(rest).ok()?;
+        rest = after;
+        rest.split_off(..len)
+    };
+    let (userdata, continuation) = (part()?, part()?);
+    let mut tlvs = Tlvs::NONE;
+    for option in rest.chunks_exact(1 + Wide::BYTES) {
+        tlvs.write(&Tlv::exact(option[0], Wide::from_bytes(&option[1..])?));
+    }
+    let metadata = Key { words: cookie.metadata };
+    if metadata.packet_type() != PacketType::ETHERNET {
+        upcall.frame.drain(..ETH_HEADER.min(upcall.frame.len()));
+    }
     let message = PacketIn {
         total_len: upcall.frame.len() as u32,
         packet: upcall.frame,
@@ -98,9 +119,10 @@ pub(crate) fn packet_in(upcall: Upcall) -> Option<(BridgeId, Event)> {
         reason: PacketInReason::try_from(cookie.reason).ok()?,
         table: cookie.table,
         cookie: cookie.rule_cookie,
-        metadata: Key { words: cookie.metadata },
+        metadata,
         userdata: userdata.into(),
-        ..PacketIn::default()
+        continuation: continuation.into(),
+        tlvs,
     };
     let miss = [Miss::No, Miss::Explicit, Miss::Implicit]
         .into_iter()

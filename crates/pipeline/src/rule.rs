@@ -20,12 +20,38 @@ pub(crate) struct Rule {
     pub cookie: u64,
     pub counters: Arc<Counters>,
     pub created: Millis,
-    pub modified: Millis,
+    pub modified: Stamp,
     pub idle_timeout: u16,
     pub hard_timeout: u16,
     pub importance: u16,
     pub table: u8,
     pub flags: FlowFlags,
+}
+
+/// A time that the packets which taught a rule move on.
+#[derive(Debug)]
+pub(crate) struct Stamp(AtomicU64);
+
+impl Stamp {
+    pub fn get(&self) -> Millis {
+        self.0.load(Relaxed)
+    }
+
+    pub fn advance(&self, now: Millis) {
+        self.0.fetch_max(now, Relaxed);
+    }
+}
+
+impl From<Millis> for Stamp {
+    fn from(time: Millis) -> Self {
+        Self(time.into())
+    }
+}
+
+impl Clone for Stamp {
+    fn clone(&self) -> Self {
+        self.get().into()
+    }
 }
 
 /// A rule as its table holds it.
@@ -54,6 +80,35 @@ impl Rule {
         (self.rank >> AGE_BITS) as u16
     }
 
+    /// The highest rank below all rules of this priority.
+    pub fn floor_of(priority: u16) -> Rank {
+        (Rank::from(priority) << AGE_BITS).saturating_sub(1)
+    }
+
+    /// Whether adding one would replace the other.
+    pub fn has_place_of(&self, other: &Self) -> bool {
+        (self.table, self.priority()) == (other.table, other.priority())
+            && self.matching == other.matching
+    }
+
+    pub fn does_the_same(&self, other: &Self) -> bool {
+        let terms = |rule: &Self| (rule.cookie, rule.idle_timeout, rule.hard_timeout, rule.flags);
+        terms(self) == terms(other) && self.actions == other.actions
+    }
+
+    /// The rule with timeouts no longer than these, if it has longer ones. Zero is forever.
+    pub fn shortened(&self, idle: u16, hard: u16) -> Option<Self> {
+        let shorter =
+            |old: u16, new: u16| old.wrapping_sub(1).min(new.wrapping_sub(1)).wrapping_add(1);
+        let (idle_timeout, hard_timeout) =
+            (shorter(self.idle_timeout, idle), shorter(self.hard_timeout, hard));
+        ((idle_timeout, hard_timeout) != (self.idle_timeout, self.hard_timeout)).then(|| Self {
+            idle_timeout,
+            hard_timeout,
+            ..self.clone()
+        })
+    }
+
     pub fn is_table_miss(&self) -> bool {
         self.priority() == 0 && self.matching.is_catch_all()
     }
@@ -65,7 +120,7 @@ impl Rule {
     /// When the rule expires unless it is used again.
     pub fn expiry(&self) -> Option<(Millis, RemovalReason)> {
         let timers = [
-            (self.hard_timeout, self.modified, RemovalReason::HardTimeout),
+            (self.hard_timeout, self.modified.get(), RemovalReason::HardTimeout),
             (self.idle_timeout, self.last_use(), RemovalReason::IdleTimeout),
         ];
         let running = timers.into_iter().filter(|timer| timer.0 > 0);
@@ -96,7 +151,7 @@ impl Rule {
             flags: self.flags,
             duration: age(self.created, now),
             idle_age: seconds_since(self.last_use()),
-            hard_age: seconds_since(self.modified),
+            hard_age: seconds_since(self.modified.get()),
             counts: self.counts(),
             actions: self.actions.clone(),
         }

@@ -11,6 +11,7 @@ const TICK: Duration = Duration::from_millis(500);
 /// Delivers packet-ins, expires rules and MAC entries, and balances threads. Never ends.
 pub async fn run(switch: SharedSwitch) {
     let removals = switch.borrow().common.removals.clone();
+    let lessons = switch.borrow().common.snapshot.lessons.clone();
     let mut ticks = tokio::time::interval(TICK);
     ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     loop {
@@ -19,6 +20,7 @@ pub async fn run(switch: SharedSwitch) {
                 switch.borrow_mut().deliver(upcall);
             }
             () = removals.notified() => barrier(&switch).await,
+            () = lessons.arrivals.notified() => switch.borrow_mut().take_lessons(),
             _ = ticks.tick() => tick(&switch).await,
         }
     }
@@ -46,6 +48,7 @@ pub async fn settle(switch: &SharedSwitch) {
     };
     settled.await;
     let switch = &mut *switch.borrow_mut();
+    switch.take_lessons();
     switch.common.packet_outs.start = switch.common.packet_outs.start.max(handled);
     for _ in 0..switch.upcalls.len() {
         if let Ok(upcall) = switch.upcalls.try_recv() {

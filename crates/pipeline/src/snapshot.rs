@@ -10,6 +10,7 @@ use openflow::{FragHandling, PortConfig, TableMiss, TlvMapping};
 use rpds::{HashTrieMapSync, RedBlackTreeMapSync};
 
 use crate::group::Group;
+use crate::lessons::Lessons;
 use crate::mac::MacTable;
 use crate::rule::Stored;
 use crate::{TABLES, VlanSet, Vlans};
@@ -22,6 +23,11 @@ pub struct BridgeId(pub(crate) u32);
 pub struct Snapshot {
     pub(crate) bridges: RedBlackTreeMapSync<BridgeId, Arc<BridgeView>>,
     pub(crate) ports: RedBlackTreeMapSync<datapath::Port, (BridgeId, PortNo)>,
+    /// The patch ports, by name.
+    pub(crate) patches: HashTrieMapSync<String, (BridgeId, PortNo)>,
+    pub(crate) lessons: Arc<Lessons>,
+    /// The number of the first lesson that these tables lack.
+    pub(crate) learned: u64,
 }
 
 /// What the bridge's connections want to hear of without a rule that says so.
@@ -37,6 +43,7 @@ pub struct Interest {
 #[derive(Clone)]
 pub(crate) struct BridgeView {
     pub id: BridgeId,
+    pub name: Arc<str>,
     /// Up to the highest that has been used.
     pub tables: Vec<Arc<Table>>,
     pub table_counters: Arc<TableCounters>,
@@ -83,6 +90,8 @@ pub(crate) struct PortView {
     pub live: bool,
     pub protected: bool,
     pub vlans: Vlans,
+    pub qos: Option<Arc<datapath::qos::Qos>>,
+    pub patch: Option<Arc<netdev::Patch>>,
 }
 
 impl BridgeView {

@@ -120,6 +120,12 @@ impl Switch {
         for port in bridge.ports() {
             self.common.snapshot.ports.remove_mut(&port.datapath_port);
         }
+        for patch in bridge.ports().filter_map(|port| port.device.patch()) {
+            self.common.snapshot.patches.remove_mut(&patch.name);
+        }
+        bridge.class_sizes.keys().for_each(|&(table, cookie)| {
+            self.common.snapshot.lessons.set_size((id, table, cookie), None);
+        });
         self.common.snapshot.bridges.remove_mut(&id);
         self.common.publish(&[Subject::Bridge.change(id)]);
         bridge.ports().for_each(|port| self.common.datapath.remove_port(port.datapath_port));

@@ -1,5 +1,7 @@
 //! Names for the things that megaflows depend on.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+
 use classifier::Rank;
 use datapath::{Change, Tag};
 use flow::PortNo;
@@ -25,9 +27,15 @@ pub(crate) enum Subject {
     Interest,
     /// A datapath port that belongs to no bridge.
     Stray(datapath::Port),
+    /// The patch port, of any bridge, whose name has this hash.
+    Patch(u64),
 }
 
 impl Subject {
+    pub fn patch(name: &str) -> Self {
+        Self::Patch(BuildHasherDefault::<DefaultHasher>::new().hash_one(name))
+    }
+
     pub fn tag(self, bridge: BridgeId) -> Tag {
         let (kind, id): (u64, u64) = match self {
             Self::Bridge => (0, 0),
@@ -41,6 +49,7 @@ impl Subject {
             Self::Interest => (8, 0),
             Self::Stray(port) => (9, port.into()),
             Self::Meter(id) => (10, id.into()),
+            Self::Patch(name) => (11, name),
         };
         Tag(id ^ (u64::from(bridge.0) << 8 | kind).wrapping_mul(0x9e37_79b9_7f4a_7c15))
     }

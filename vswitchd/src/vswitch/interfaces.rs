@@ -289,10 +289,11 @@ impl Vswitch {
             Some(place) => place,
             None => {
                 let exhausted = || Error::new("no port number is free").remedy("remove some ports");
-                let datapath_port = self
-                    .datapath_numbers
-                    .take(name, bridge.config.is_dummy)
-                    .ok_or_else(exhausted)?;
+                let datapath_port = match device.netdev.patch() {
+                    Some(_) => self.datapath_numbers.take_unseen(bridge.config.is_dummy),
+                    None => self.datapath_numbers.take(name, bridge.config.is_dummy),
+                };
+                let datapath_port = datapath_port.ok_or_else(exhausted)?;
                 let Some(number) = bridge
                     .numbers
                     .take(name, config.request.into_iter().chain(interface.last_number))

@@ -70,10 +70,19 @@ impl DatapathNumbers {
         let number = wish
             .filter(|wish| self.first_free(*wish) == Some(*wish))
             .or_else(|| self.first_free(base))?;
+        Some(self.claim(number))
+    }
+
+    /// For a port that the datapath never shows, a number that no dummy port is likely to want.
+    pub fn take_unseen(&mut self, on_dummy_bridge: bool) -> Option<Port> {
+        self.first_free(if on_dummy_bridge { 1000 } else { 0 }).map(|number| self.claim(number))
+    }
+
+    fn claim(&mut self, number: Port) -> Port {
         self.gaps.remove(&number);
         self.gaps.extend(self.untouched..number);
         self.untouched = self.untouched.max(number + 1);
-        Some(number)
+        number
     }
 
     fn first_free(&self, from: Port) -> Option<Port> {

@@ -141,7 +141,7 @@ impl Session {
             }
             MeterMod(request) => self.change_meter(request, xid)?,
             TlvMod(request) => self.hub.change(|bridge| bridge.modify_tlvs(request))?,
-            Resume(_) => return Err(openflow::Error::NXR_NOT_SUPPORTED),
+            Resume(paused) => self.hub.change(|bridge| bridge.resume(*paused))?,
             MonitorRequest(_) | TableFeaturesRequest(_) => {
                 return Ok(match self.assemble(envelope, message)? {
                     Some(MonitorRequest(requests)) => Some(MonitorReply(self.monitor(&requests)?)),

@@ -132,6 +132,32 @@ pub(super) const NETWORK: &[Header] = &[
             whole("tll", slot::ARP_THA, Mac),
         ],
     ),
+    header(
+        "nd_ext",
+        When::Nd,
+        &[
+            whole("nd_reserved", slot::ND_RESERVED, Hex),
+            whole("nd_options_type", slot::ND_OPTION, Decimal),
+        ],
+    ),
+    header("ipv6_exthdr", When::Ipv6, &[whole("", slot::IPV6_EXTHDR, Hex)]),
+    header("pbb", When::Pbb, &[field("isid", Field::PbbIsid, Hex)]),
+    header(
+        "nsh",
+        When::Nsh,
+        &[
+            Part { name: "flags", slot: slot::NSH_FLAGS, bits: 3, style: Decimal },
+            Part { name: "ttl", slot: slot::NSH_TTL, bits: 0x3f, style: Decimal },
+            whole("mdtype", slot::NSH_MD_TYPE, Decimal),
+            whole("np", slot::NSH_NEXT, Decimal),
+            field("spi", Field::NshSpi, Hex),
+            field("si", Field::NshSi, Decimal),
+            field("c1", Field::NshC1, Hex),
+            field("c2", Field::NshC2, Hex),
+            field("c3", Field::NshC3, Hex),
+            field("c4", Field::NshC4, Hex),
+        ],
+    ),
 ];
 
 pub(super) fn find(name: &str) -> Option<&'static Header> {

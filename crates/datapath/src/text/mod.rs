@@ -24,9 +24,14 @@ mod tests {
         ] {
             let text = format!("{link},{rest}");
             let mut mask = !Key::ZERO;
-            [flow::slot::DP_HASH, flow::slot::PKT_MARK, flow::slot::SKB_PRIORITY]
-                .into_iter()
-                .for_each(|slot| mask.set(slot, 0u8));
+            [
+                flow::slot::DP_HASH,
+                flow::slot::PKT_MARK,
+                flow::slot::SKB_PRIORITY,
+                flow::slot::IPV6_EXTHDR,
+            ]
+            .into_iter()
+            .for_each(|slot| mask.set(slot, 0u8));
             let matching = Match::new(&parse_key(&text).unwrap(), &mask);
             assert_eq!(MatchText(&matching, &PortNames::new()).to_string(), text);
         }

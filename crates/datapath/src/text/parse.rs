@@ -30,7 +30,8 @@ fn read(text: &str, depth: usize, key: &mut Key) -> Result<(), String> {
             ("packet_type", _) => (body == "ns=0,id=0").then_some(()),
             _ => headers::find(name).and_then(|header| read_parts(header.parts, body, key)),
         };
-        understood.ok_or_else(|| format!("syntax error at {name}({body})"))?;
+        let rest = &text[name.as_ptr().addr() - text.as_ptr().addr()..];
+        understood.ok_or_else(|| format!("syntax error at {rest}"))?;
     }
     Ok(())
 }

@@ -116,6 +116,13 @@ impl Display for ActionsText<'_> {
                 Action::Recirculate { id, hash } => {
                     write!(f, "{}recirc({})", if *hash { "hash(sym_l4(0))," } else { "" }, Hex(*id))
                 }
+                Action::CheckLength { len, longer, other } => {
+                    let (longer, other) = (Hex(*longer), Hex(*other));
+                    write!(f, "check_pkt_len(size={len},gt(recirc({longer})),le(recirc({other})))")
+                }
+                Action::Truncate { port: number, len } => {
+                    write!(f, "trunc({len}),{}", port(*number, self.1))
+                }
                 Action::Clone(actions) => {
                     write!(f, "clone({})", ActionsText(actions, self.1, self.2))
                 }
@@ -153,6 +160,31 @@ fn write_edit(f: &mut Formatter, edit: &Edit) -> fmt::Result {
         Edit::PushMpls { eth_type, entry } => {
             set.require(slot::MPLS[0], *entry);
             return write!(f, "push_mpls({},eth_type={eth_type:#x})", parts(headers::MPLS, &set));
+        }
+        Edit::PushPbb { tag } => {
+            return write!(f, "push_pbb(isid={},pcp={})", Hex(tag & 0xff_ffff), tag >> 29);
+        }
+        Edit::PopPbb => return f.write_str("pop_pbb"),
+        Edit::PopNsh { .. } => return f.write_str("pop_nsh()"),
+        Edit::Replace { removed, front } => {
+            let digits: String = front.iter().map(|byte| format!("{byte:02x}")).collect();
+            return write!(f, "replace_front(len={removed},with={digits})");
+        }
+        Edit::EthType(eth_type) => return write!(f, "set(eth_type({eth_type:#06x}))"),
+        Edit::IpProto(proto) => return write!(f, "set(ip(proto={proto}))"),
+        Edit::CopyTtl { inwards: true } => return f.write_str("copy_ttl_in"),
+        Edit::CopyTtl { inwards: false } => return f.write_str("copy_ttl_out"),
+        Edit::Pbb(edit) => ("pbb", require(&mut set, edit, places::PBB)),
+        Edit::Nsh { base, context } => {
+            let [value, mask] = [&base.value, &base.mask].map(|bytes| number(&bytes[..2]));
+            set.require_masked(slot::NSH_FLAGS, value >> 12, mask >> 12);
+            set.require_masked(slot::NSH_TTL, value >> 6, mask >> 6 & 0x3f);
+            require(&mut set, base, places::NSH);
+            ("nsh", require(&mut set, context, places::NSH_METADATA))
+        }
+        Edit::NeighbourExtras { reserved, option } => {
+            require(&mut set, reserved, places::ND_EXTRAS[0]);
+            ("nd_ext", require(&mut set, option, places::ND_EXTRAS[1]))
         }
         Edit::Ethernet(edit) => ("eth", require(&mut set, edit, places::ETHERNET)),
         Edit::Ipv4(edit) => ("ipv4", require(&mut set, edit, places::IPV4)),

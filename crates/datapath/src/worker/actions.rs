@@ -1,7 +1,7 @@
 //! Runs action lists, each on all the packets of a batch that share it.
 
 use arrayvec::ArrayVec;
-use packet::{Batch, DropReason, Packet};
+use packet::{Batch, DropReason, GsoKind, Offload, Packet};
 
 use super::forward::{Forwarder, Pass};
 use crate::action::Program;
@@ -77,6 +77,21 @@ impl<T: Translate> Forwarder<T> {
             Action::Output(port) => self.ports.push_all(*port, batch),
             Action::Enqueue { port, queue } => self.ports.enqueue(*port, *queue, batch),
             Action::Recirculate { id, hash } => self.recirculate(batch, pass, *id, *hash),
+            &Action::CheckLength { len, longer, other } => {
+                let (mut long, mut short) = (Batch::new(), Batch::new());
+                for packet in batch.drain() {
+                    let is_long = length_on_wire(&packet) > usize::from(len);
+                    if is_long { &mut long } else { &mut short }.extend([packet]);
+                }
+                for (part, id) in [(&mut long, longer), (&mut short, other)] {
+                    if !part.is_empty() {
+                        self.recirculate(part, pass, id, false);
+                    }
+                }
+            }
+            &Action::Truncate { port, len } => {
+                batch.drain().for_each(|packet| self.truncate(packet, port, len, pass));
+            }
             Action::Clone(actions) => self.run(actions, batch, pass),
             Action::Drop(reason) => self.drop_all(batch, pass, *reason),
             Action::Upcall(cookie) => {
@@ -101,6 +116,17 @@ impl<T: Translate> Forwarder<T> {
         }
     }
 
+    /// What is cut off could no longer be summed or segmented, so that comes first.
+    fn truncate(&mut self, packet: Packet, port: crate::Port, len: u32, pass: Pass) {
+        let finished = packet.finish(|mut packet| {
+            packet.truncate(len as usize);
+            self.ports.push(port, packet);
+        });
+        if let Err(reason) = finished {
+            self.count_drops(pass, reason, 1);
+        }
+    }
+
     fn duplicate(&mut self, batch: &Batch, pass: Pass) -> Batch {
         self.work += batch.len();
         let count = |&reason: &DropReason| self.count_drops(pass, reason, 1);
@@ -115,4 +141,14 @@ impl<T: Translate> Forwarder<T> {
     fn count_drops(&self, pass: Pass, reason: DropReason, packets: usize) {
         self.ports.counters(pass.in_port).count_drops(Stage::Forward, reason, packets as u64);
     }
+}
+
+/// The length of a frame without padding, or of the longest segment that it will be cut into.
+fn length_on_wire(packet: &Packet) -> usize {
+    let whole = packet::layers::unpadded_len(packet.data());
+    let Some(Offload { start, gso: Some(gso), .. }) = packet.offload() else { return whole };
+    let start = usize::from(start);
+    let is_udp = !matches!(gso.kind, GsoKind::TcpV4 | GsoKind::TcpV6);
+    let header = packet.data().get(start + 12).filter(|_| !is_udp).map_or(8, |byte| byte >> 4 << 2);
+    whole.min(start + usize::from(header) + usize::from(gso.size))
 }

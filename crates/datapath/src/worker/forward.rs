@@ -14,7 +14,7 @@ use crate::lanes::{LANES, Lanes};
 use crate::{Form, Pacing, Port, Settings, Stage, ThreadStats, Translate, Upcall, flow_hash};
 
 /// How often one packet may go round.
-pub const MAX_RECIRCULATIONS: u8 = 8;
+pub const MAX_RECIRCULATIONS: u8 = 16;
 /// No packet of a received batch goes round again once the batch has caused this much work: copies
 /// of packets, recirculations, and the [work](crate::Translation::work) of translating those.
 const BATCH_BUDGET: usize = 1 << 21;

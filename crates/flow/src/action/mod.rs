@@ -25,7 +25,7 @@ pub use sample::{Sample, SampleDirection};
 pub use set_field::SetField;
 pub use simple::{Argument, SimpleAction};
 
-use crate::{Field, PacketType, PortNo, Subfield, Tlv, Version};
+use crate::{Field, PacketType, PortNo, Subfield, Tlv, Version, Wide};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Action {
@@ -154,6 +154,15 @@ impl Action {
     /// Output to `port`, of the whole packet if that is the controller.
     pub fn output(port: PortNo) -> Self {
         Self::Output { port, max_len: if port == PortNo::CONTROLLER { u16::MAX } else { 0 } }
+    }
+
+    /// The action that stores the low bits of `value` in `target`, of any field.
+    pub fn load(target: Subfield, value: Wide) -> Self {
+        let Subfield { field, offset, width } = target;
+        match field.tlv_index() {
+            Some(index) => Self::SetTlv(Box::new(Tlv::run(index, offset, width, &value))),
+            None => Self::SetField(SetField::load(target, value.get(0, width))),
+        }
     }
 
     /// Whether `wanted` holds for one of `actions`, counting those inside others.

@@ -11,7 +11,7 @@ use openflow::{
 use super::index::{Referent, for_each_referent};
 use super::transaction::Transaction;
 use super::{Bridge, tables};
-use crate::rule::{self, Rule};
+use crate::rule::{self, Counters, Rule};
 
 impl Bridge {
     /// The rules that are at least as specific as the selector and pass its filters.
@@ -47,8 +47,8 @@ impl Bridge {
     }
 
     /// Checks that the groups, meters and `tun_metadata` fields that `actions` use exist.
-    pub(super) fn check_referents(&self, actions: &[Action]) -> Result<(), Error> {
-        let (mut result, mut has_tlvs) = (Ok(()), false);
+    pub(crate) fn check_referents(&self, actions: &[Action]) -> Result<(), Error> {
+        let (mut result, mut has_tlvs) = (super::support::check(actions), false);
         for_each_referent(actions, |referent| match referent {
             Referent::Group(id) if !self.view.groups.contains_key(&id) => {
                 result = Err(Error::OFPBAC_BAD_OUT_GROUP)
@@ -75,7 +75,7 @@ impl Transaction<'_, '_> {
             self.owner.check_referents(&request.actions)?;
         }
         if request.command == FlowCommand::Add {
-            return self.add_flow(request);
+            return self.add_flow(request, None);
         }
         let selected = if request.command.is_strict() {
             self.owner.select_strictly(&request.selector, request.priority)
@@ -87,14 +87,19 @@ impl Transaction<'_, '_> {
         if request.command.is_delete() {
             selected.into_iter().for_each(|rule| self.remove(rule, RemovalReason::Delete));
         } else if selected.is_empty() && request.adds_if_missing() {
-            return self.add_flow(request);
+            return self.add_flow(request, None);
         } else {
             selected.into_iter().for_each(|rule| self.modify_flow(rule, &request));
         }
         Ok(())
     }
 
-    fn add_flow(&mut self, request: FlowMod) -> Result<(), Error> {
+    /// A rule that replaces none gets `counters`, if there are any.
+    pub(super) fn add_flow(
+        &mut self,
+        request: FlowMod,
+        counters: Option<&Arc<Counters>>,
+    ) -> Result<(), Error> {
         let table = if request.selector.table == ALL_TABLES { 0 } else { request.selector.table };
         if request.flags.contains(FlowFlags::CHECK_OVERLAP) && self.overlaps(table, &request) {
             return Err(Error::OFPFMFC_OVERLAP);
@@ -116,9 +121,9 @@ impl Transaction<'_, '_> {
                 .as_ref()
                 .map_or(rule::rank(request.priority, bridge.index.serial), |old| old.rank),
             cookie: request.new_cookie.unwrap_or(0),
-            counters: inherited.unwrap_or_default(),
+            counters: inherited.or(counters.cloned()).unwrap_or_default(),
             created: now,
-            modified: now,
+            modified: now.into(),
             idle_timeout: request.idle_timeout,
             hard_timeout: request.hard_timeout,
             importance: request.importance,
@@ -153,7 +158,7 @@ impl Transaction<'_, '_> {
             } else {
                 Arc::clone(&old.counters)
             },
-            modified: self.owner.clock.now(),
+            modified: self.owner.clock.now().into(),
             ..Rule::clone(&old)
         };
         self.replace(old, new, RuleEvent::Modified);

@@ -22,6 +22,9 @@ pub(super) enum Referent {
     Tlv(u8),
     /// Not zero, which most rules have.
     Cookie(u64),
+    /// The table and cookie of a `learn` action with `delete_learned`, and of one with a limit.
+    Keeps(u8, u64),
+    Limits(u8, u64),
 }
 
 /// Visits the groups, meters and `tun_metadata` fields that `actions` use.
@@ -31,6 +34,11 @@ pub(super) fn for_each_referent(actions: &[Action], mut visit: impl FnMut(Refere
             Action::Group(id) => visit(Referent::Group(id)),
             Action::Meter(id) => visit(Referent::Meter(id)),
             Action::Output { .. } => {}
+            Action::Learn(ref it) => {
+                it.delete_learned.then(|| visit(Referent::Keeps(it.table, it.cookie)));
+                (it.limit != 0).then(|| visit(Referent::Limits(it.table, it.cookie)));
+                for_each_tlv(action, |index, _| visit(Referent::Tlv(index)));
+            }
             _ => for_each_tlv(action, |index, _| visit(Referent::Tlv(index))),
         }
         false

@@ -4,9 +4,12 @@ mod eviction;
 mod flows;
 mod groups;
 mod index;
+mod injection;
+mod learning;
 mod meters;
 mod ports;
 mod stats;
+mod support;
 mod tables;
 mod tlvs;
 mod transaction;
@@ -68,6 +71,8 @@ pub struct Bridge {
     settings: BridgeSettings,
     pub(crate) view: Arc<BridgeView>,
     index: RuleIndex,
+    /// By table and cookie, how many rules there are, where a `learn` action sets a limit.
+    pub(crate) class_sizes: BTreeMap<(u8, u64), usize>,
     meters: BTreeMap<u32, MeterEntry>,
     ports: BTreeMap<PortNo, Port>,
     table_requests: BTreeMap<u8, TableRequests>,
@@ -82,6 +87,7 @@ impl Bridge {
         let settings = BridgeSettings::default();
         let view = BridgeView {
             id,
+            name: name.into(),
             tables: Vec::new(),
             table_counters: Arc::default(),
             groups: Default::default(),
@@ -97,6 +103,7 @@ impl Bridge {
             settings,
             view: Arc::new(view),
             index: RuleIndex::default(),
+            class_sizes: BTreeMap::new(),
             meters: BTreeMap::new(),
             ports: BTreeMap::new(),
             table_requests: BTreeMap::new(),

@@ -85,8 +85,14 @@ impl BridgeMut<'_> {
             live: is_live(&link),
             protected: options.protected,
             vlans: options.vlans,
+            qos: options.datapath.qos.clone(),
+            patch: device.patch().cloned(),
         };
         let mut changes = vec![Subject::Stray(datapath_port).change(BridgeId::default())];
+        if let Some(patch) = device.patch() {
+            self.common.snapshot.patches.insert_mut(patch.name.clone(), (self.id(), number));
+            changes.push(Subject::patch(&patch.name).change(BridgeId::default()));
+        }
         self.bridge.view_mut().put_port(number, Some(view), &mut changes);
         self.common.snapshot.ports.insert_mut(datapath_port, (self.bridge.id(), number));
         // The way out must exist before a table leads there, and the tables before a packet comes in.
@@ -108,6 +114,9 @@ impl BridgeMut<'_> {
         let mut changes = Vec::new();
         self.bridge.view_mut().put_port(number, None, &mut changes);
         self.common.snapshot.ports.remove_mut(&port.datapath_port);
+        if let Some(patch) = port.device.patch() {
+            self.common.snapshot.patches.remove_mut(&patch.name);
+        }
         self.publish(&changes);
         self.common.datapath.remove_port(port.datapath_port);
         self.edit_macs(|macs| macs.remove_port(number));

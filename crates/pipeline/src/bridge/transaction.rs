@@ -13,7 +13,7 @@ use super::{Bridge, BridgeMut, TABLES};
 use crate::rule::{Rule, Stored};
 use crate::snapshot::BridgeView;
 use crate::tag::Subject;
-use crate::translate::Job;
+use crate::translate::{Job, Metadata};
 use crate::{Event, RuleChange};
 
 /// With more new rules than this in one table, all megaflows that used the table are retired.
@@ -163,7 +163,17 @@ impl Transaction<'_, '_> {
         }
     }
 
+    /// The rule that a step took out, and the one that it put in.
+    pub fn step(&self, index: usize) -> Option<[Option<&Arc<Rule>>; 2]> {
+        Some(match self.steps.get(index)? {
+            Step::Added(new) => [None, Some(new)],
+            Step::Replaced { old, new, .. } => [Some(old), Some(new)],
+            Step::Removed(old, _) => [Some(old), None],
+        })
+    }
+
     pub fn commit(mut self) {
+        self.follow_learn_actions();
         self.compile();
         self.list_affected();
         let (owner, id) = (self.owner, self.before.id);
@@ -186,12 +196,9 @@ impl Transaction<'_, '_> {
             }
         }
         self.port_mods.iter().for_each(|request| owner.finish_port_mod(request));
-        for PacketOut { packet, metadata, actions, .. } in self.packet_outs {
-            owner
-                .common
-                .datapath
-                .execute(packet, Job { bridge: id, metadata: Box::new(metadata), actions });
-            owner.common.packet_outs.end += 1;
+        for PacketOut { packet, metadata, tlvs, actions, .. } in self.packet_outs {
+            let metadata = Box::new(Metadata { key: metadata, tlvs });
+            owner.inject(&packet, Job::PacketOut { bridge: id, metadata, actions });
         }
     }
 

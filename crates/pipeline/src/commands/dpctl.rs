@@ -170,6 +170,12 @@ async fn show_bridges(switch: SharedSwitch, _: Vec<String>) -> Answer {
         let mut ports: Vec<_> = bridge.ports().collect();
         ports.sort_by_key(|port| port.device.name());
         text.extend(ports.iter().map(|Port { device, desc, datapath_port, .. }| {
+            if let Some(patch) = device.patch() {
+                return format!(
+                    "    {} {}/none: (patch: peer={})\n",
+                    patch.name, desc.number.0, patch.peer
+                );
+            }
             format!(
                 "    {} {}/{datapath_port}: ({})\n",
                 device.name(),
@@ -192,6 +198,7 @@ async fn show_datapath(switch: SharedSwitch, mut args: Vec<String>) -> Answer {
         datapath_name(&switch)
     );
     let mut ports: Vec<_> = switch.bridges().flat_map(Bridge::ports).collect();
+    ports.retain(|port| port.device.patch().is_none());
     ports.sort_by_key(|port| port.datapath_port);
     for Port { device, datapath_port, .. } in ports {
         text += &format!("  port {datapath_port}: {} ({})\n", device.name(), device.kind());

@@ -3,6 +3,7 @@
 mod dpctl;
 mod fdb;
 mod forms;
+mod report;
 mod threads;
 mod trace;
 

@@ -1,26 +1,57 @@
-//! `ofproto/trace`: runs the real translation on a described packet, and prints its account.
+//! `ofproto/trace`: runs the real translation on a described packet.
 
-use datapath::text::PortNames;
-use datapath::{Counts, Translation};
-use flow::text::{ActionsText, Hex, KeyText, MatchText, Names, parse_hex_bytes, parse_key};
-use flow::{Key, Match, slot};
-use packet::DropReason;
+use std::collections::VecDeque;
+
+use datapath::Counts;
+use flow::field::ct_state;
+use flow::text::{Hex, Names, ValueText, parse_actions, parse_flow, parse_hex_bytes, parse_value};
+use flow::{Block, Field, Key, slot};
 use runtime::unixctl::MANY;
 
 use super::dpctl::port_names;
-use super::{Answer, Registry, is_datapath_name};
-use crate::event::Cookie;
-use crate::rule::Rule;
-use crate::translate::{Entrance, Step, Trace};
+use super::report::Report;
+use super::{Answer, Registry, datapath_name, is_datapath_name};
+use crate::translate::{Entrance, Job, Metadata, Pass, Trace};
 use crate::{Bridge, BridgeId, Switch};
+
+/// The most passes that one trace shows.
+const MAX_PASSES: usize = 64;
 
 pub(super) fn register(registry: &Registry) {
     registry.add(
         "ofproto/trace",
-        "{[dp_name] odp_flow | bridge br_flow} [--names] [--generate|packet]",
+        "{[dp_name] odp_flow | bridge br_flow} [OPTIONS...] [-generate|packet]",
         1..=MANY,
-        trace,
+        |switch, args| Request::parse(switch, args)?.run(switch, None),
     );
+    registry.add(
+        "ofproto/trace-packet-out",
+        "[-consistent] {[dp_name] odp_flow | bridge br_flow} [OPTIONS...] [-generate|packet] actions",
+        2..=MANY,
+        trace_packet_out,
+    );
+}
+
+fn trace_packet_out(switch: &mut Switch, args: &[String]) -> Answer {
+    let (actions, args) = args.split_last().ok_or("actions are needed")?;
+    let request = Request::parse(switch, args)?;
+    let bridge = request.find_bridge(switch)?;
+    let actions = parse_actions(actions, &names(bridge))
+        .map_err(|error| format!("Bad openflow actions: {error}"))?;
+    let refusal = |error| format!("Bad openflow actions: {error}");
+    let all_suit = openflow::check_actions(&actions, &request.described.key, 0).map_err(refusal)?;
+    if request.is_consistent && !all_suit {
+        return Err(refusal(openflow::Error::OFPBAC_MATCH_INCONSISTENT));
+    }
+    bridge.check_referents(&actions).map_err(refusal)?;
+    let mut metadata = Box::new(request.described.clone());
+    if request.bridge.is_none() {
+        let number = metadata.key.get(slot::IN_PORT);
+        let port = bridge.ports().find(|port| u128::from(port.datapath_port) == number);
+        metadata.key.set(slot::IN_PORT, port.map_or(0, |port| port.desc.number.0));
+    }
+    let job = Job::PacketOut { bridge: bridge.id(), metadata, actions };
+    request.run(switch, Some(job))
 }
 
 fn names(bridge: &Bridge) -> Names {
@@ -49,165 +80,189 @@ fn parse_datapath_flow(switch: &Switch, flow: &str) -> Result<Key, String> {
     Ok(seen)
 }
 
-/// The flow to trace, and its bridge if it is in OpenFlow's terms rather than the datapath's.
-fn parse_flow(switch: &Switch, words: &[&str]) -> Result<(Key, Option<BridgeId>), String> {
-    match *words {
-        [flow] => Ok((parse_datapath_flow(switch, flow)?, None)),
-        [name, flow] if is_datapath_name(name) => parse_flow(switch, &[flow]),
-        [name, flow] => {
-            let bridge =
-                switch.bridge_named(name).ok_or_else(|| format!("{name}: unknown bridge"))?;
-            let key = parse_key(flow, &names(bridge))
-                .map_err(|error| format!("Bad openflow flow syntax: {flow}: {error}"))?;
-            Ok((key, Some(bridge.id())))
-        }
-        _ => Err("Must specify bridge name and flow, or a datapath flow".to_owned()),
-    }
+/// A switch of dummy ports does not pose as the kernel's datapath.
+fn answers_to(switch: &Switch, name: &str) -> bool {
+    is_datapath_name(name)
+        && !(name.ends_with("system") && datapath_name(switch).ends_with("dummy"))
 }
 
-fn trace(switch: &mut Switch, args: &[String]) -> Answer {
-    let (options, mut words): (Vec<&str>, Vec<&str>) =
-        args.iter().map(String::as_str).partition(|word| word.starts_with('-'));
-    let (mut generate, mut use_names) = (false, false);
-    for option in options {
-        match option.trim_start_matches('-') {
-            "generate" => generate = true,
-            name @ ("names" | "no-names") => use_names = name == "names",
-            _ => return Err(format!("{option}: unknown option")),
+/// Reads flags such as `trk,est`.
+fn parse_ct_state(text: &str) -> Result<u8, String> {
+    use ct_state::*;
+    let flags: Vec<_> = text.split([',', ' ', '|']).filter(|flag| !flag.is_empty()).collect();
+    let state = parse_value(Field::CtState, &flags.join("|"), Names::NONE);
+    let state = state.map_err(|error| error.0)?.0 as u8;
+    let problem = match state {
+        1.. if state & TRACKED == 0 => "if \"trk\" is unset, no other flags are set",
+        _ if state & INVALID != 0 && state & !(TRACKED | INVALID) != 0 => {
+            "when \"inv\" is set, only \"trk\" may also be set"
         }
-    }
-    let given = words[words.len().min(1)..]
-        .last()
-        .and_then(|word| parse_hex_bytes(word))
-        .filter(|bytes| !bytes.is_empty());
-    words.truncate(words.len() - usize::from(given.is_some()));
-    let (described, bridge) = parse_flow(switch, &words)?;
-    let frame = given.or_else(|| generate.then(|| packet::compose(&described, None)));
-
-    let mut key = described;
-    key.words[Key::PACKET_WORDS..].fill(0);
-    if let Some(frame) = &frame {
-        key = Key::ZERO;
-        if !packet::extract(
-            frame,
-            described.get(slot::IN_PORT) as u16,
-            switch.datapath().settings().vlan_limit,
-            &mut key,
-        ) {
-            return Err("Packet data too short for Ethernet".to_owned());
+        _ if state & NEW != 0 && state & ESTABLISHED != 0 => {
+            "\"new\" and \"est\" are mutually exclusive"
         }
-        for slot in [slot::PKT_MARK, slot::SKB_PRIORITY] {
-            key.set(slot, described.get(slot));
-        }
-    }
-    let entrance = bridge.map_or(Entrance::Datapath, |bridge| Entrance::Tables(bridge, &described));
-    let packet = frame.map(|frame| Counts { packets: 1, bytes: frame.len() as u64 });
-    let (trace, translation) =
-        switch.translator().trace(&key, entrance, packet, switch.clock().now());
-    switch.datapath().invalidate(&translation.changes);
-    let bridge = trace
-        .bridge
-        .and_then(|id| switch.bridge(id))
-        .ok_or("Invalid datapath flow: no such input port")?;
-    let (names, ports) =
-        if use_names { (names(bridge), port_names(switch)) } else { Default::default() };
-    Ok(report(bridge.name(), &trace, &translation, &names, &ports))
-}
-
-fn report(
-    bridge: &str,
-    trace: &Trace,
-    translation: &Translation,
-    names: &Names,
-    ports: &PortNames,
-) -> String {
-    let shown = |key: &Key| {
-        let mut key = *key;
-        key.set(slot::ACTSET_OUTPUT, 0u16);
-        KeyText(&key, names).to_string()
+        _ if state & NEW != 0 && state & REPLY != 0 => "\"new\" and \"rpl\" are mutually exclusive",
+        _ => return Ok(state),
     };
-    let (first, last) = (shown(&trace.first), shown(&trace.last));
-    let last = if first == last { "unchanged" } else { &last };
-    let mut mask = translation.mask;
-    mask.fill(slot::IN_PORT);
-    let megaflow = MatchText(&Match::new(&trace.first, &mask), names).to_string();
-    let failure = trace.failure.map_or(String::new(), |reason| {
-        let why =
-            if reason == DropReason::TooDeep { "Recursion too deep" } else { "Too many resubmits" };
-        format!("Translation failed ({why}), packet is dropped.\n")
-    });
-    let title = format!("bridge(\"{bridge}\")");
-    format!(
-        "Flow: {first}\n\n{title}\n{}\n{}\nFinal flow: {last}\nMegaflow: recirc_id=0,eth,{megaflow}\nDatapath actions: {}\n{failure}",
-        "-".repeat(title.len()),
-        steps(&trace.steps, names),
-        datapath::text::ActionsText(&translation.actions, ports, Cookie::describe),
-    )
+    Err(format!("{text}: invalid connection state: {problem}"))
 }
 
-/// Deeper steps are indented no further.
-const MAX_COLUMN: usize = 164;
+#[derive(Default)]
+struct Request {
+    described: Metadata,
+    /// If the flow is in OpenFlow's terms rather than the datapath's.
+    bridge: Option<BridgeId>,
+    frame: Option<Vec<u8>>,
+    /// What the connection tracker is to say, pass by pass.
+    ct_states: VecDeque<u8>,
+    shows_names: bool,
+    is_consistent: bool,
+}
 
-fn steps(steps: &[(usize, Step)], names: &Names) -> String {
-    // By depth, the column in which actions start.
-    let (mut columns, mut text) = (vec![4], String::new());
-    // The least depth among the last step, among the last two, and so on.
-    let mut floor = usize::MAX;
-    let floors = steps.iter().rev().map(|step| {
-        floor = floor.min(step.0);
-        floor
-    });
-    let floors: Vec<_> = floors.collect();
-    for (index, (depth, step)) in steps.iter().enumerate() {
-        let outer = columns[depth.saturating_sub(1).min(columns.len() - 1)];
-        if let Step::Lookup(..) | Step::Bucket(_) = step {
-            // A lookup that ends its rule continues the pipeline rather than branching from it.
-            let is_last = floors[steps.len() - 1 - index] == *depth;
-            let continues = matches!(step, Step::Lookup(..)) && (is_last || *depth == 1);
-            columns.resize(*depth, outer);
-            columns.push(if continues { outer } else { MAX_COLUMN.min(outer + 8) });
+impl Request {
+    fn parse(switch: &Switch, args: &[String]) -> Result<Self, String> {
+        let (mut request, mut words) = (Self::default(), Vec::new());
+        let (mut generates, mut payload) = (false, None);
+        let mut args = args.iter();
+        while let Some(word) = args.next() {
+            let mut value =
+                || args.next().ok_or_else(|| format!("Missing argument for option {word}"));
+            match word.strip_prefix('-').map(|name| name.trim_start_matches('-')) {
+                None => words.push(word.as_str()),
+                Some("generate") => generates = true,
+                Some("consistent") => request.is_consistent = true,
+                Some(name @ ("names" | "no-names")) => request.shows_names = name == "names",
+                Some("ct-next") => request.ct_states.push_back(parse_ct_state(value()?)?),
+                Some("l7") => {
+                    payload =
+                        Some(parse_hex_bytes(value()?).ok_or("Trailing garbage in packet data")?);
+                }
+                Some("l7-len") => {
+                    let len = value()?.parse().ok().filter(|len| *len <= 64_000);
+                    payload = Some(
+                        (0..len.ok_or("--l7-len: too much L7 data")?)
+                            .map(|i: u32| i as u8)
+                            .collect(),
+                    );
+                }
+                Some(_) => return Err(format!("{word}: unknown option")),
+            }
         }
-        let column = columns[(*depth).min(columns.len() - 1)];
-        let (indent, line) = match step {
-            Step::Lookup(table, rule) => {
-                let nothing = rule.as_ref().is_none_or(|rule| rule.actions.is_empty())
-                    && steps.get(index + 1).is_none_or(|next| {
-                        next.0 < *depth || (next.0 == *depth && matches!(next.1, Step::Lookup(..)))
-                    });
-                let drop = if nothing { format!("\n{:column$}drop", "") } else { String::new() };
-                let table = names.table(*table).to_string();
-                (
-                    column - if column == outer { 4 } else { 8 },
-                    format!("{table:>2}. {}{drop}", describe_rule(rule.as_deref(), names)),
-                )
+        if let [_, .., last] = words[..] {
+            request.frame = parse_hex_bytes(last).filter(|bytes| !bytes.is_empty());
+            if request.frame.is_none() && words.len() > 2 {
+                return Err("Trailing garbage in packet data".to_owned());
             }
-            Step::Fragment(table) => (
-                column - 4,
-                format!(
-                    "{table:>2}. Packets are IP fragments and the fragment handling mode is \"drop\"."
-                ),
-            ),
-            Step::Bucket(id) => (outer, format!("bucket {id}")),
-            Step::ActionSet => (0, "--. Executing action set:".to_owned()),
-            Step::Action(action) => {
-                (column, ActionsText(std::slice::from_ref(action), names).to_string())
+        }
+        request.describe(switch, &words[..words.len() - usize::from(request.frame.is_some())])?;
+        match (&request.frame, generates, payload) {
+            (Some(_), true, _) => return Err("Cannot use both a packet and --generate".to_owned()),
+            (_, false, Some(_)) => return Err("--l7 and --l7-len need --generate".to_owned()),
+            (_, true, payload) => {
+                request.frame =
+                    Some(packet::compose_with(&request.described.key, payload.as_deref()));
             }
-            Step::Detail(detail) => (column, format!(" -> {detail}")),
-            Step::Warning(warning) => (column, format!(" >> {warning}")),
-        };
-        text += &format!("{:indent$}{line}\n", "");
+            _ => {}
+        }
+        Ok(request)
     }
-    text
+
+    fn describe(&mut self, switch: &Switch, words: &[&str]) -> Result<(), String> {
+        match *words {
+            [flow] => {
+                let key = parse_datapath_flow(switch, flow);
+                self.described.key =
+                    key.map_err(|error| format!("{error} (or the bridge name was omitted)"))?;
+            }
+            [name, flow] => match (parse_datapath_flow(switch, flow), switch.bridge_named(name)) {
+                (Ok(key), _) if answers_to(switch, name) => {
+                    self.described.key = key;
+                }
+                (Ok(_), _) if flow.contains('(') => {
+                    return Err("Cannot find the datapath".to_owned());
+                }
+                (_, None) => return Err(format!("{name}: unknown bridge")),
+                (_, Some(bridge)) => {
+                    let (key, tlvs) = parse_flow(flow, &names(bridge))
+                        .map_err(|error| format!("Bad openflow flow syntax: {flow}: {error}"))?;
+                    (self.described, self.bridge) = (Metadata { key, tlvs }, Some(bridge.id()));
+                }
+            },
+            _ => return Err("Must specify bridge name and flow, or a datapath flow".to_owned()),
+        }
+        Ok(())
+    }
+
+    fn find_bridge<'a>(&self, switch: &'a Switch) -> Result<&'a Bridge, String> {
+        let [port, id] = [slot::IN_PORT, slot::RECIRC_ID].map(|slot| self.described.key.get(slot));
+        if id != 0 {
+            return Err(format!("no recirculation data for recirc_id {}", Hex(id)));
+        }
+        let of_port = switch.common.snapshot.ports.get(&(port as u16)).map(|place| place.0);
+        (self.bridge.or(of_port).and_then(|id| switch.bridge(id)))
+            .ok_or_else(|| format!("no OpenFlow port for datapath port {port}"))
+    }
+
+    /// The key that the datapath would make.
+    fn key(&self, switch: &Switch) -> Result<Key, String> {
+        let mut key = self.described.key;
+        key.words[Key::PACKET_WORDS..].fill(0);
+        if let Some(frame) = &self.frame {
+            key.words[Block::Headers.words()].fill(0);
+            let (port, tags) = (key.get(slot::IN_PORT), switch.datapath().settings().vlan_limit);
+            if !packet::extract(frame, port as u16, tags, &mut key) {
+                return Err("Packet data too short for Ethernet".to_owned());
+            }
+            use slot::{CT_NW_PROTO, CT_STATE, CT_ZONE, DP_HASH, PKT_MARK, SKB_PRIORITY};
+            for slot in [PKT_MARK, SKB_PRIORITY, DP_HASH, CT_STATE, CT_ZONE, CT_NW_PROTO] {
+                key.set(slot, self.described.key.get(slot));
+            }
+        }
+        Block::ALL.into_iter().for_each(|block| key.note_block(block));
+        Ok(key)
+    }
+
+    fn run(mut self, switch: &mut Switch, job: Option<Job>) -> Answer {
+        let bridge = self.find_bridge(switch)?;
+        let (names, ports) =
+            if self.shows_names { (names(bridge), port_names(switch)) } else { Default::default() };
+        let mut entrance = match (&job, self.bridge) {
+            (Some(job), _) => Entrance::Job(job),
+            (_, Some(bridge)) => Entrance::Tables(bridge, &self.described),
+            _ => Entrance::Datapath,
+        };
+        let mut packet =
+            (self.frame.as_ref()).map(|it| Counts { packets: 1, bytes: it.len() as u64 });
+        let (mut translator, mut key) = (switch.translator(), self.key(switch)?);
+        let (mut text, mut later) = (String::new(), VecDeque::new());
+        for _ in 0..MAX_PASSES {
+            let mut trace = Trace::new(names.clone());
+            let translation =
+                translator.trace(&key, entrance, packet.take(), switch.clock().now(), &mut trace);
+            switch.datapath().invalidate(&translation.changes);
+            text += &Report { trace: &trace, translation: &translation, ports: &ports }.to_string();
+            later.extend(trace.passes);
+            let Some(mut pass) = later.pop_front() else { break };
+            text += &announce(&mut pass, &mut self.ct_states);
+            (key, entrance) = (pass.key, Entrance::Datapath);
+        }
+        switch.take_lessons();
+        Ok(text)
+    }
 }
 
-fn describe_rule(rule: Option<&Rule>, names: &Names) -> String {
-    let Some(rule) = rule else { return "No match.".to_owned() };
-    let matching = MatchText(&rule.matching.unpack(), names).to_string();
-    let cookie =
-        if rule.cookie == 0 { String::new() } else { format!(", cookie {}", Hex(rule.cookie)) };
-    format!(
-        "{matching}{}priority {}{cookie}",
-        if matching.is_empty() { "" } else { ", " },
-        rule.priority()
-    )
+/// The heading of a later pass. One that follows `ct` gets its state here.
+fn announce(pass: &mut Pass, ct_states: &mut VecDeque<u8>) -> String {
+    if pass.is_tracked {
+        let chosen = ct_states.pop_front();
+        let value = chosen.unwrap_or(ct_state::TRACKED | ct_state::NEW).into();
+        pass.key.set(slot::CT_STATE, value);
+        let (field, names) = (Field::CtState, Names::NONE);
+        let state = match chosen {
+            Some(_) => format!("ct_state={}", ValueText { field, value, mask: u128::MAX, names }),
+            None => "default ct_state=trk|new (use --ct-next to customize)".to_owned(),
+        };
+        pass.title = format!("resume conntrack with {state}{}", pass.title);
+    }
+    let (rule, id) = ("=".repeat(79), Hex(pass.key.get(slot::RECIRC_ID)));
+    format!("\n{rule}\nrecirc({id}) - {}\n{rule}\n\n", pass.title)
 }

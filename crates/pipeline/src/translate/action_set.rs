@@ -5,18 +5,28 @@ use flow::{Action, PortNo};
 /// The stages of an action set, in the order in which they run.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Stage {
+    CopyTtlIn,
     PopVlan,
+    PopPbb,
     PopMpls,
+    Decap,
+    Encap,
     PushMpls,
+    PushPbb,
     PushVlan,
+    CopyTtlOut,
     DecTtl,
     DecMplsTtl,
+    DecNshTtl,
     /// Unlike the others, these all run, in the order in which they were written.
     Set,
+    SetQueue,
     // Only the first of these that is present runs.
     Group,
     Output,
     Resubmit,
+    CtClear,
+    Conntrack,
 }
 
 fn stage(action: &Action) -> Stage {
@@ -27,6 +37,16 @@ fn stage(action: &Action) -> Stage {
         Action::PushVlan(_) => Stage::PushVlan,
         Action::DecTtl { .. } => Stage::DecTtl,
         Action::DecMplsTtl => Stage::DecMplsTtl,
+        Action::CopyTtlIn => Stage::CopyTtlIn,
+        Action::CopyTtlOut => Stage::CopyTtlOut,
+        Action::PopPbb => Stage::PopPbb,
+        Action::PushPbb(_) => Stage::PushPbb,
+        Action::Decap(_) => Stage::Decap,
+        Action::Encap(_) => Stage::Encap,
+        Action::DecNshTtl => Stage::DecNshTtl,
+        Action::SetQueue(_) => Stage::SetQueue,
+        Action::CtClear => Stage::CtClear,
+        Action::Conntrack(_) => Stage::Conntrack,
         Action::Group(_) => Stage::Group,
         Action::Output { .. }
         | Action::OutputField { .. }

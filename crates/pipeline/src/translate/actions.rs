@@ -1,57 +1,83 @@
 //! What each OpenFlow action does to a translation.
 
 use flow::field::ip_proto;
+use flow::text::ActionsText;
 use flow::{Action, Controller, Field, PacketInReason, PortNo, Prerequisite, slot};
 use packet::DropReason;
 
-use super::walk::{Flow, ITEMS_PER_WORK, Stop, Walk};
-use super::{Step, action_set};
+use super::action_set;
+use super::continuation::Freeze;
+use super::lookup::Query;
+use super::trace::Kind;
+use super::walk::{Flow, ITEMS_PER_WORK, Parsed, Stop, Walk};
 use crate::Miss;
 use crate::tag::Subject;
 
-/// Queue numbers become priorities in the class of Linux's root queueing discipline.
-const QUEUE_PRIORITY_BASE: u32 = 0x1_0000;
-
-/// Whether the action reads or writes what is behind a label.
-fn needs_network_headers(action: &Action) -> bool {
-    let is_inner = |field: Field| {
-        !matches!(
-            field.info().prerequisite,
-            Prerequisite::None | Prerequisite::Ethernet | Prerequisite::Vlan
-        )
+/// How much of the packet the key must describe before `action` can run.
+fn needs(action: &Action) -> Parsed {
+    let of_field = |field: Field| match field.info().prerequisite {
+        Prerequisite::None | Prerequisite::Connection => Parsed::Nothing,
+        Prerequisite::Ethernet | Prerequisite::Vlan => Parsed::Link,
+        _ => Parsed::All,
     };
-    match action {
-        Action::SetField(set) => is_inner(set.field()),
-        Action::Modify { field, .. } => is_inner(*field),
-        Action::Move { source, target } => is_inner(source.field) || is_inner(target.field),
-        Action::OutputField { source, .. } => is_inner(source.field),
-        Action::ModTpSrc(_) | Action::ModTpDst(_) | Action::DecTtl { .. } | Action::DecMplsTtl => {
-            true
-        }
-        Action::PushMpls(_)
-        | Action::PopMpls(_)
-        | Action::GotoTable(_)
-        | Action::Resubmit { .. } => true,
-        Action::Output { port, .. } | Action::Enqueue { port, .. } => *port == PortNo::TABLE,
-        _ => false,
-    }
+    let mut most = action.written_field().map_or(Parsed::Nothing, of_field);
+    action.for_each_source(|source| most = most.max(of_field(source.field)));
+    most.max(match *action {
+        Action::Modify { field, .. } => of_field(field),
+        Action::Output { port: PortNo::TABLE, .. } => Parsed::All,
+        Action::Output { port: PortNo::NORMAL, .. }
+        | Action::SetVlanVid { .. }
+        | Action::SetVlanPcp { .. }
+        | Action::PushVlan(_)
+        | Action::PopVlan { .. } => Parsed::Link,
+        Action::Output { .. }
+        | Action::OutputTruncated { .. }
+        | Action::Enqueue { .. }
+        | Action::Controller(_)
+        | Action::SetField(_)
+        | Action::SetTlv(_)
+        | Action::DeleteField(_)
+        | Action::Move { .. }
+        | Action::Push(_)
+        | Action::Pop(_)
+        | Action::SetTunnel { .. }
+        | Action::SetQueue(_)
+        | Action::PopQueue
+        | Action::Clone(_)
+        | Action::CheckLarger { .. }
+        | Action::Group(_)
+        | Action::Note(_)
+        | Action::Exit
+        | Action::Meter(_)
+        | Action::ClearActions
+        | Action::WriteActions(_)
+        | Action::WriteMetadata { .. } => Parsed::Nothing,
+        _ => Parsed::All,
+    })
 }
 
 impl Walk<'_> {
     pub fn run(&mut self, actions: &[Action]) -> Flow {
+        if actions.is_empty() {
+            self.note(Kind::Action, |_| "drop".into());
+        }
         let origin = self.origin;
         for (index, action) in actions.iter().enumerate() {
-            if self.progress.unparsed && needs_network_headers(action) {
+            if self.progress.parsed != Parsed::All && needs(action) > self.progress.parsed {
                 self.frames.push((origin, actions[index..].into()));
-                return Err(Stop::Reparse);
+                return Err(Stop::Freeze(Freeze::Reparse));
             }
             self.spend()?;
-            self.note(|| Step::Action(action.clone()));
+            self.note(Kind::Action, |names| {
+                ActionsText(&actions[index..=index], names).to_string()
+            });
             if self.ttl_runs_out(action) {
                 break;
             }
-            if let Err(stop) = self.act(action) {
-                if matches!(stop, Stop::Reparse) && index + 1 < actions.len() {
+            if let Err(stop) = self.branch(action) {
+                if matches!(stop, Stop::Freeze(_))
+                    && (index + 1 < actions.len() || self.frames.is_empty())
+                {
                     self.frames.push((origin, actions[index + 1..].into()));
                 }
                 return Err(stop);
@@ -60,33 +86,61 @@ impl Walk<'_> {
         Ok(())
     }
 
+    /// The actions that may lead to further lists. They are apart so that the others' needs of
+    /// the stack do not add up.
+    fn branch(&mut self, action: &Action) -> Flow {
+        match *action {
+            Action::Output { port, max_len } => self.output(port, max_len),
+            Action::OutputField { source, max_len } => self.output_to_field(source, max_len),
+            Action::Enqueue { port, queue } => {
+                let before = self.fields.read(slot::SKB_PRIORITY);
+                self.set_queue(queue);
+                let flow = self.output(port, 0);
+                self.fields.write(slot::SKB_PRIORITY, before);
+                flow
+            }
+            Action::Bundle(ref bundle) => self.bundle(bundle),
+            Action::Group(id) => self.group(id),
+            Action::Clone(ref actions) => self.clone(actions),
+            Action::GotoTable(table) => self.goto(table),
+            Action::Resubmit { port, table, original } => self.lookup(Query {
+                table: table.unwrap_or(self.origin.table),
+                in_port: port,
+                original_direction: original,
+                honours_miss: false,
+            }),
+            _ => self.act(action),
+        }
+    }
+
+    #[inline(never)]
     fn act(&mut self, action: &Action) -> Flow {
         match *action {
-            Action::Output { port, max_len } => return self.output(port, max_len),
-            Action::OutputField { source, max_len } => {
-                match u16::try_from(self.fields.read_subfield(source)) {
-                    Ok(port) => return self.output(PortNo(port), max_len),
-                    Err(_) => self.refuse(DropReason::NoSuchPort, "output port is out of range"),
-                }
+            Action::OutputTruncated { port, max_len } => self.output_truncated(port, max_len),
+            Action::Controller(ref options) if options.pause => {
+                return Err(Stop::Freeze(Freeze::Pause(options.clone())));
             }
-            // No port has queues, and the priority is restored after the output.
-            Action::Enqueue { port, .. } => return self.output(port, 0),
             Action::Controller(ref options) => self.send_to_controller(options, Miss::No),
-            Action::Group(id) => return self.group(id),
-            Action::GotoTable(table) => return self.lookup(table, PortNo::IN_PORT, true),
-            Action::Resubmit { port, table, .. } => {
-                return self.lookup(table.unwrap_or(self.origin.table), port, false);
+            Action::CheckLarger { len, target } => {
+                return Err(Stop::Freeze(Freeze::Length { len, target }));
+            }
+            Action::DebugRecirculate => return Err(Stop::Freeze(Freeze::Reparse)),
+            Action::DebugSlow => {
+                self.out.once = true;
+                self.trace.iter_mut().for_each(|trace| trace.is_slow = true);
             }
             Action::Exit => return Err(Stop::Exit),
             Action::Meter(id) => self.meter(id),
-            Action::SetField(ref set) => self.fields.write_field(set.field(), set.slot_bits()),
+            Action::SetField(ref set) => self.write_field(set.field(), set.slot_bits()),
+            Action::SetTlv(ref tlv) => self.fields.now.tlvs.write(tlv),
+            Action::DeleteField(index) => self.fields.now.tlvs.remove(index),
             Action::Modify { field, value } => self.set(field, value.into()),
-            Action::Move { source, target } => {
-                if self.fields.has(source.field) {
-                    let value = self.fields.read_subfield(source);
-                    self.fields.write_field(target.field, target.slot_bits(value));
-                }
-            }
+            Action::Move { source, target } => self.move_bits(source, target),
+            Action::Push(source) => return self.push(source),
+            Action::Pop(target) => self.pop(target),
+            Action::Multipath(ref multipath) => self.multipath(multipath),
+            Action::Learn(ref learn) => self.learn(learn),
+            Action::FinTimeout { idle, hard } => self.fin_timeout(idle, hard),
             Action::ModTpSrc(port) => self.set_port_number(slot::TP_SRC, port),
             Action::ModTpDst(port) => self.set_port_number(slot::TP_DST, port),
             Action::SetVlanVid { vid, push } => self.set_in_tag(Field::DlVlan, vid.into(), push),
@@ -95,32 +149,58 @@ impl Walk<'_> {
             Action::PopVlan { .. } => return self.pop_vlan(),
             Action::PushMpls(eth_type) => self.push_mpls(eth_type),
             Action::PopMpls(eth_type) => self.pop_mpls(eth_type),
+            Action::PushPbb(_) => self.push_pbb(),
+            Action::PopPbb => self.pop_pbb(),
+            Action::Encap(ref encap) => return self.encap(encap),
+            Action::Decap(inner) => return self.decap(inner),
+            Action::CopyTtlIn => self.copy_ttl_in(),
+            Action::CopyTtlOut => self.copy_ttl_out(),
             Action::DecTtl { .. } => self.decrement(Field::NwTtl),
             Action::DecMplsTtl => self.decrement(Field::MplsTtl),
+            Action::DecNshTtl => self.decrement(Field::NshTtl),
             Action::SetTunnel { id, .. } => self.fields.write(slot::TUN_ID, id),
-            Action::SetQueue(queue) => self
-                .fields
-                .write(slot::SKB_PRIORITY, QUEUE_PRIORITY_BASE.wrapping_add(queue).wrapping_add(1)),
+            Action::SetQueue(queue) => self.set_queue(queue),
             Action::PopQueue => self.fields.write(slot::SKB_PRIORITY, 0u32),
             Action::WriteMetadata { value, mask } => {
-                self.fields.write_field(
-                    Field::Metadata,
-                    Field::Metadata.slot_bits(value.into(), mask.into()),
-                );
+                let bits = Field::Metadata.slot_bits(value.into(), mask.into());
+                self.write_field(Field::Metadata, bits);
             }
             Action::WriteActions(ref actions) => {
                 self.out.work += actions.len() + self.progress.action_set.len() / ITEMS_PER_WORK;
-                self.edit_action_set(|set| set.extend_from_slice(actions))
+                self.edit_action_set(|set| set.extend_from_slice(actions));
+                self.note_action_set("action set is: ", "action set is empty");
             }
-            Action::ClearActions => self.edit_action_set(Vec::clear),
-            Action::Note(_) => {}
-            _ => return Err(Stop::Abort(DropReason::Rule)),
+            Action::ClearActions => {
+                self.note_action_set("was: ", "action set was empty");
+                self.edit_action_set(Vec::clear);
+            }
+            Action::CtClear => self.fields.clear_block(flow::Block::Conntrack),
+            // A table refuses these, in `bridge::support`.
+            Action::Conntrack(_) | Action::Sample(_) => {}
+            // `ct` runs the first, lookups heed the second, and `branch` has the others.
+            Action::Nat(_)
+            | Action::Conjunction(_)
+            | Action::Note(_)
+            | Action::Output { .. }
+            | Action::OutputField { .. }
+            | Action::Enqueue { .. }
+            | Action::Bundle(_)
+            | Action::Group(_)
+            | Action::Clone(_)
+            | Action::GotoTable(_)
+            | Action::Resubmit { .. } => {}
         }
         Ok(())
     }
 
-    fn set(&mut self, field: Field, value: u128) {
-        self.fields.write_field(field, field.slot_bits(value, u128::MAX));
+    fn note_action_set(&mut self, label: &str, if_empty: &str) {
+        if self.trace.is_some() {
+            let list = action_set::in_order(&self.progress.action_set);
+            self.note(Kind::Detail, |names| match list.is_empty() {
+                true => if_empty.into(),
+                false => format!("{label}{}", ActionsText(&list, names)),
+            });
+        }
     }
 
     fn set_port_number(&mut self, slot: flow::Slot, port: u16) {
@@ -153,6 +233,7 @@ impl Walk<'_> {
     }
 
     /// If so, the rest of the action list does not run.
+    #[inline(never)]
     fn ttl_runs_out(&mut self, action: &Action) -> bool {
         let (field, controllers) = match action {
             Action::DecTtl { controllers } if !controllers.is_empty() => {
@@ -160,6 +241,7 @@ impl Walk<'_> {
             }
             Action::DecTtl { .. } => (Field::NwTtl, &[0][..]),
             Action::DecMplsTtl => (Field::MplsTtl, &[0][..]),
+            Action::DecNshTtl => (Field::NshTtl, &[0][..]),
             _ => return false,
         };
         if self.ttl(field).is_none_or(|ttl| ttl > 1) {
@@ -177,9 +259,14 @@ impl Walk<'_> {
         true
     }
 
-    fn meter(&mut self, id: u32) {
+    pub fn meter(&mut self, id: u32) {
         self.depend(Subject::Meter(id));
         if let Some(meter) = self.bridge.meters.get(&id) {
+            if meter.remarks() {
+                // Each packet's DSCP is then the meter's choice, which only another pass can see.
+                self.fields.commit(&mut self.out.actions);
+                self.progress.parsed = self.progress.parsed.min(Parsed::Link);
+            }
             self.out.actions.push(datapath::Action::Meter(meter.clone()));
             self.progress.irreversible = true;
         }

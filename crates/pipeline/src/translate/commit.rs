@@ -4,7 +4,7 @@
 
 use datapath::Action;
 use flow::field::eth_type;
-use flow::{Key, Slot, slot};
+use flow::{Block, Key, Slot, slot};
 use packet::rewrite::places::{self, Places};
 use packet::rewrite::{Edit, Masked};
 
@@ -59,8 +59,26 @@ impl Pending<'_> {
             eth_type::MPLS | eth_type::MPLS_MULTICAST => {
                 some(self.header(places::LABEL)).map(Edit::Mpls)
             }
+            eth_type::PBB => some(self.header(places::PBB)).map(Edit::Pbb),
+            eth_type::NSH => {
+                let (mut base, context) =
+                    (self.header(places::NSH), self.header(places::NSH_METADATA));
+                let (flags, ttl) = (self.bits(slot::NSH_FLAGS), self.bits(slot::NSH_TTL));
+                let first = |flags: u128, ttl: u128| ((flags & 3) << 12 | (ttl & 0x3f) << 6) as u16;
+                base.value[..2].copy_from_slice(&first(flags.0, ttl.0).to_be_bytes());
+                base.mask[..2].copy_from_slice(&first(flags.1, ttl.1).to_be_bytes());
+                (some(base).is_some() || some(context).is_some())
+                    .then_some(Edit::Nsh { base, context })
+            }
             _ => None,
         }
+    }
+
+    fn neighbour_extras(&self) -> Option<Edit> {
+        let (reserved, option) =
+            (self.header(places::ND_EXTRAS[0]), self.header(places::ND_EXTRAS[1]));
+        (some(reserved).is_some() || some(option).is_some())
+            .then_some(Edit::NeighbourExtras { reserved, option })
     }
 
     fn neighbour_discovery(&self) -> Option<Edit> {
@@ -94,7 +112,10 @@ impl Fields {
     fn commit_headers(&mut self, actions: &mut Vec<Action>) {
         let (now, sent) = (&self.now, &self.sent);
         // Putting the packet's own bits back takes knowing them.
-        self.mask |= sent.written & !now.written;
+        let headers = ..Block::Headers.words().end;
+        let restored = sent.written & !now.written;
+        (self.mask.words[headers].iter_mut().zip(restored.words))
+            .for_each(|(mask, bits)| *mask |= bits);
         // A write of the value that this packet happens to have still matters to the others.
         let unseen = now.written & !sent.written & !self.mask;
         let pending = Pending {
@@ -111,15 +132,19 @@ impl Fields {
                 (network, left_out) = (None, Some(sent.clone()));
             }
         }
-        let edits =
-            [pending.ethernet(), network, pending.neighbour_discovery(), pending.transport()];
+        let edits = [
+            pending.ethernet(),
+            network,
+            pending.neighbour_extras(),
+            pending.neighbour_discovery(),
+            pending.transport(),
+        ];
         actions.extend(edits.into_iter().flatten().map(Action::Edit));
         retag(&sent.key, &now.key, actions);
         self.sent = self.now.clone();
         if let Some(mut unedited) = left_out {
             for slot in [slot::ETH_DST, slot::ETH_SRC, slot::VLAN[0], slot::VLAN[1]] {
-                unedited.key.set(slot, self.now.key.get(slot));
-                unedited.written.set(slot, self.now.written.get(slot));
+                unedited.take(&self.now, slot);
             }
             self.sent = unedited;
         }

@@ -1,22 +1,150 @@
-//! What is left to do for a packet that must go round the datapath again.
+//! What is left to do for a packet that must go round the datapath again, or wait for a controller.
 
 use std::rc::Rc;
 
 use ahash::AHashMap;
-use flow::{Action, Key};
+use flow::{Action, Controller, Subfield};
 
-use super::walk::Origin;
+use super::bits::Stack;
+use super::fields::Metadata;
+use super::ledger::Entry;
+use super::trace::Kind;
+use super::walk::{Flow, ITEMS_PER_WORK, Origin, Stop, Walk};
 use crate::BridgeId;
 
-#[derive(PartialEq, Eq, Hash)]
-pub(super) struct Continuation {
+/// What a continuation costs besides its actions.
+const CONTINUATION_WORK: usize = 32;
+
+/// The rest of an action list that was under way.
+pub(crate) type Frame = (Origin, Box<[Action]>);
+
+/// What the rest of a packet's way waits for.
+pub(super) enum Freeze {
+    /// Headers that the key does not describe yet.
+    Reparse,
+    /// The same, before the first table of a bridge.
+    Entry,
+    /// Whether the packet is longer than `len`, which goes in the bit `target`.
+    Length {
+        len: u16,
+        target: Subfield,
+    },
+    Pause(Box<Controller>),
+}
+
+/// What the datapath does to a packet between two passes.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Between {
+    Nothing,
+    /// Nothing, and the packet then starts at the first table.
+    Entry,
+    Hash,
+    /// It brings the state of its connection.
+    Conntrack,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(crate) struct Continuation {
     pub bridge: BridgeId,
-    pub metadata: Key,
-    /// The rest of each action list that was under way, innermost first.
-    pub frames: Vec<(Origin, Box<[Action]>)>,
+    pub between: Between,
+    pub metadata: Metadata,
+    /// Innermost first.
+    pub frames: Vec<Frame>,
     pub action_set: Vec<Action>,
-    /// Whether the packet comes back with a hash.
-    pub hashed: bool,
+    pub first_rule: Option<Origin>,
+    pub stack: Stack,
+}
+
+impl Walk<'_> {
+    /// Takes `frames`, and copies the rest of the packet's state.
+    pub fn suspend(&mut self, between: Between) -> Continuation {
+        let left: usize = self.frames.iter().map(|(_, actions)| actions.len()).sum();
+        let copied = self.progress.action_set.len() + self.stack.len() / ITEMS_PER_WORK;
+        self.out.work += CONTINUATION_WORK + left + copied;
+        Continuation {
+            bridge: self.bridge.id,
+            between,
+            metadata: self.fields.metadata(between != Between::Conntrack),
+            frames: std::mem::take(&mut self.frames),
+            action_set: self.progress.action_set.clone(),
+            first_rule: self.progress.first_rule,
+            stack: self.stack.clone(),
+        }
+    }
+
+    /// The recirculation id that leads to `continuation` while this megaflow lasts.
+    pub fn recirculation_id(&mut self, continuation: Continuation) -> u32 {
+        let id = self.continuations.acquire(continuation);
+        self.ledger.entries.push(Entry::Continuation(id));
+        id
+    }
+
+    /// Sends the packet round again, to carry on with `frames`.
+    pub fn recirculate(&mut self, between: Between) {
+        let continuation = self.suspend(between);
+        let id = self.recirculation_id(continuation);
+        self.emit(datapath::Action::Recirculate { id, hash: between == Between::Hash });
+    }
+
+    #[inline(never)]
+    pub fn freeze(&mut self, freeze: Freeze) {
+        match freeze {
+            Freeze::Reparse => self.recirculate(Between::Nothing),
+            Freeze::Entry => self.recirculate(Between::Entry),
+            Freeze::Length { len, target } => {
+                let rest = self.suspend(Between::Nothing);
+                let [other, longer] = [0u8, 1].map(|bit| {
+                    let mut branch = rest.clone();
+                    branch.frames.insert(
+                        0,
+                        (self.origin, Box::new([Action::load(target, u128::from(bit).into())])),
+                    );
+                    self.recirculation_id(branch)
+                });
+                self.emit(datapath::Action::CheckLength { len, longer, other });
+                self.follow(longer, format!("resume for a packet longer than {len} bytes"));
+                self.follow(other, format!("resume for a packet of at most {len} bytes"));
+            }
+            Freeze::Pause(options) => {
+                let rest = self.suspend(Between::Nothing);
+                self.origin = rest.frames.first().map_or(self.origin, |frame| frame.0);
+                self.pause(&options, &rest);
+            }
+        }
+    }
+
+    /// Takes on the state that `continuation` holds.
+    pub fn restore(&mut self, continuation: &Continuation) {
+        let Continuation { between, metadata, action_set, first_rule, stack, .. } = continuation;
+        self.fields.set_metadata(metadata, *between != Between::Conntrack);
+        self.progress.action_set.clone_from(action_set);
+        (self.progress.first_rule, self.stack) = (*first_rule, stack.clone());
+    }
+
+    pub fn resume(&mut self, continuation: &Continuation) -> Flow {
+        if continuation.between == Between::Entry {
+            return self.receive();
+        }
+        let table = continuation.frames.first().map_or(0, |frame| frame.0.table);
+        let thaw = |walk: &mut Self| {
+            walk.note(Kind::Thaw, |names| format!("Resuming from table {}", names.table(table)));
+            Ok(())
+        };
+        self.under(Kind::Thaw, |_| "thaw".into(), thaw)?;
+        let mut frames = continuation.frames.iter();
+        let flow = frames.by_ref().try_for_each(|(origin, actions)| {
+            self.origin = *origin;
+            match **actions {
+                [] => Ok(()),
+                [Action::GotoTable(table)] if continuation.between == Between::Conntrack => {
+                    self.goto(table)
+                }
+                _ => self.run(actions),
+            }
+        });
+        self.frames.extend(frames.filter(|_| matches!(flow, Err(Stop::Freeze(_)))).cloned());
+        flow
+    }
 }
 
 /// One thread's recirculation ids. Equal continuations share an id, and with it the megaflows of

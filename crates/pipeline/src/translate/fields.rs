@@ -1,18 +1,37 @@
 //! The packet as the tables see it, with a record of which bits of the original they looked at.
 
 use datapath::Search;
-use flow::{Field, Key, PortNo, Slot, SlotBits, Subfield, Term, slot};
+use flow::{Block, Field, Key, PortNo, Slot, SlotBits, Subfield, Term, Tlvs, slot};
 
 use crate::vlan::{VlanStack, VlanTag};
 
-/// The slots that travel with a packet without being in it.
-const METADATA: [Slot; 4] = [slot::TUN_ID, slot::IN_PORT, slot::PKT_MARK, slot::SKB_PRIORITY];
+/// The slots outside the blocks that travel with a packet without being in it.
+const METADATA: [Slot; 3] = [slot::IN_PORT, slot::PKT_MARK, slot::SKB_PRIORITY];
+/// The part of a connection's state that is in the core of the key.
+const CONNECTION: [Slot; 3] = [slot::CT_STATE, slot::CT_ZONE, slot::CT_NW_PROTO];
+
+/// All that is known of a packet besides its headers.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Metadata {
+    pub key: Key,
+    pub tlvs: Tlvs,
+}
 
 /// A key, and which of its bits are the same for every packet of the megaflow because actions set them.
 #[derive(Clone)]
 pub(super) struct Version {
     pub key: Key,
     pub written: Key,
+    /// The same for every packet of the megaflow.
+    pub tlvs: Tlvs,
+}
+
+impl Version {
+    /// Makes one slot what it is in `other`.
+    pub fn take(&mut self, other: &Self, slot: Slot) {
+        self.key.set(slot, other.key.get(slot));
+        self.written.set(slot, other.written.get(slot));
+    }
 }
 
 pub(super) struct Fields {
@@ -27,7 +46,7 @@ pub(super) struct Fields {
 
 impl Fields {
     pub fn new(packet: &Key, in_port: PortNo) -> Self {
-        let mut now = Version { key: *packet | Key::BLANK, written: Key::ZERO };
+        let mut now = Version { key: *packet | Key::BLANK, written: Key::ZERO, tlvs: Tlvs::NONE };
         now.written.words[Key::PACKET_WORDS..].fill(u64::MAX);
         now.written.fill(slot::IN_PORT);
         now.key.set(slot::IN_PORT, in_port.0);
@@ -107,21 +126,70 @@ impl Fields {
         self.dirty = true;
     }
 
-    /// The key without the packet's headers.
-    pub fn metadata(&self) -> Key {
-        let mut metadata = self.now.key;
-        metadata.words[..Key::PACKET_WORDS].fill(0);
-        METADATA.into_iter().for_each(|slot| metadata.set(slot, self.now.key.get(slot)));
-        metadata
+    /// Whether the block may hold anything. If not, that is so for the whole megaflow.
+    fn uses(&mut self, block: Block) -> bool {
+        let is_written = self.now.written.words[block.words()].iter().any(|word| *word != 0);
+        self.read_masked(slot::EXTENDED, block as u128) != 0 || is_written
     }
 
-    pub fn set_metadata(&mut self, metadata: &Key) {
-        self.now.key.words[Key::PACKET_WORDS..]
-            .copy_from_slice(&metadata.words[Key::PACKET_WORDS..]);
-        for slot in METADATA {
-            if metadata.get(slot) != self.now.key.get(slot) {
-                self.write(slot, metadata.get(slot));
+    /// Gives the block, and the slots that belong with it, the values that they have in `from`.
+    fn set_block(&mut self, block: Block, from: &Key) {
+        if self.uses(block) || from.words[block.words()].iter().any(|word| *word != 0) {
+            self.now.key.words[block.words()].copy_from_slice(&from.words[block.words()]);
+            self.now.written.words[block.words()].fill(u64::MAX);
+        }
+        match block {
+            Block::Conntrack => CONNECTION.into_iter().for_each(|slot| self.set_slot(slot, from)),
+            _ => self.now.tlvs = Tlvs::NONE,
+        }
+    }
+
+    /// As [`Self::write`], but a value that does not change is only read.
+    fn set_slot(&mut self, slot: Slot, from: &Key) {
+        match (from.get(slot), self.now.key.get(slot)) {
+            (0, 0) => _ = self.read(slot),
+            (value, _) => self.write(slot, value),
+        }
+    }
+
+    pub fn clear_block(&mut self, block: Block) {
+        self.set_block(block, &Key::ZERO);
+    }
+
+    /// Takes from `from` all that exists only in the tables.
+    pub fn set_registers(&mut self, from: &Key) {
+        self.now.key.words[Key::PACKET_WORDS..].copy_from_slice(&from.words[Key::PACKET_WORDS..]);
+    }
+
+    /// Reads all but the packet's headers; the state of its connection only if asked.
+    pub fn metadata(&mut self, with_connection: bool) -> Metadata {
+        let mut key = self.now.key;
+        key.words[..Key::PACKET_WORDS].fill(0);
+        let connection = CONNECTION.into_iter().filter(|_| with_connection);
+        METADATA.into_iter().for_each(|slot| key.set(slot, self.now.key.get(slot)));
+        connection.for_each(|slot| key.set(slot, self.read(slot)));
+        for block in [Block::Tunnel, Block::Conntrack] {
+            if (with_connection || block == Block::Tunnel) && self.uses(block) {
+                for word in block.words() {
+                    self.mask.words[word] |= !self.now.written.words[word];
+                    key.words[word] = self.now.key.words[word];
+                }
             }
+        }
+        Metadata { key, tlvs: self.now.tlvs.clone() }
+    }
+
+    pub fn set_metadata(&mut self, Metadata { key, tlvs }: &Metadata, with_connection: bool) {
+        self.set_registers(key);
+        for slot in METADATA {
+            if key.get(slot) != self.now.key.get(slot) {
+                self.write(slot, key.get(slot));
+            }
+        }
+        self.set_block(Block::Tunnel, key);
+        self.now.tlvs.clone_from(tlvs);
+        if with_connection {
+            self.set_block(Block::Conntrack, key);
         }
     }
 
@@ -136,7 +204,7 @@ impl Fields {
 
     /// Records for invalidation how the key differs from the packet's.
     pub fn describe(&self, search: &mut Search) {
-        let Version { key, written } = &self.now;
+        let Version { key, written, .. } = &self.now;
         for (word, (&value, &mask)) in key.words.iter().zip(&written.words).enumerate() {
             if if word < Key::PACKET_WORDS { mask != 0 } else { value != Key::BLANK.words[word] } {
                 search.rewritten.push((word as u8, Term { value: value & mask, mask }));

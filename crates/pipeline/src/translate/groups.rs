@@ -1,12 +1,16 @@
 //! Runs a group's buckets.
 
-use flow::{Action, PacketInReason, PortNo, slot};
-use openflow::{ANY_GROUP, GroupType};
+use flow::action::HashFields;
+use flow::{Action, PacketInReason, PortNo, Subfield, slot};
+use openflow::{ANY_GROUP, GroupType, Selection, SelectionMethod};
 use packet::DropReason;
 
-use super::Step;
+use super::choice::mix;
+use super::continuation::{Between, Freeze};
+use super::copies::without_exit;
 use super::ledger::Entry;
-use super::walk::{Flow, ITEMS_PER_WORK, Origin, Progress, Stop, Walk};
+use super::trace::Kind;
+use super::walk::{Flow, ITEMS_PER_WORK, Parsed, Stop, Walk};
 use crate::group::{Bucket, Group};
 use crate::tag::Subject;
 
@@ -32,6 +36,15 @@ impl<'a> Walk<'a> {
             GroupType::Select if group.buckets.len() < 2 => {
                 only(group.select(0, |bucket| self.is_live(bucket, 0)))
             }
+            GroupType::Select if group.selection.method == SelectionMethod::Hash => {
+                if self.progress.parsed < Parsed::All {
+                    self.frames.push((self.origin, Box::new([Action::Group(id)])));
+                    return Err(Stop::Freeze(Freeze::Reparse));
+                }
+                let hash = self.hash_selection(&group.selection);
+                self.out.work += group.buckets.len() / ITEMS_PER_WORK;
+                only(group.select(hash as u32, |bucket| self.is_live(bucket, 0)))
+            }
             // Matching a few bits of a hash takes far fewer megaflows than matching what it hashes.
             GroupType::Select if self.fields.now.key.get(slot::DP_HASH) == 0 => {
                 return self.hash_first(id);
@@ -39,23 +52,40 @@ impl<'a> Walk<'a> {
             GroupType::Select => {
                 self.out.work += group.buckets.len() / ITEMS_PER_WORK;
                 let hash = self.fields.read_masked(slot::DP_HASH, (group.hash_values() - 1).into());
-                only(group.select(hash as u32, |bucket| self.is_live(bucket, 0)))
+                let hash = (hash as u32).wrapping_add(group.selection.parameter as u32);
+                only(group.select(hash, |bucket| self.is_live(bucket, 0)))
             }
         };
         self.ledger.entries.push(Entry::Counters(group.counters.clone()));
         if chosen.is_empty() {
-            self.refuse(DropReason::NoLiveBucket, "no live bucket");
+            self.reason = DropReason::NoLiveBucket;
+            self.note(Kind::Detail, |_| "no live bucket".into());
+        } else if let GroupType::Select | GroupType::FastFailover = group.kind {
+            self.note(Kind::Detail, |_| format!("using bucket {}", chosen[0].desc.id));
         }
         self.nested(true, |walk| chosen.iter().try_for_each(|bucket| walk.bucket(bucket)))
+    }
+
+    #[inline(never)]
+    fn hash_selection(&mut self, selection: &Selection) -> u64 {
+        let basis = mix(0, selection.parameter.into());
+        if selection.fields.is_empty() {
+            return mix(basis, self.hash_fields(HashFields::SymmetricL4, 0).into());
+        }
+        selection.fields.iter().fold(basis, |hash, &(field, mask)| match field.tlv_index() {
+            _ if !self.fields.has(field) => hash,
+            Some(_) => mix(hash, self.read_wide(Subfield::whole(field)).get(0, 128) & mask),
+            None => mix(hash, self.fields.read_masked(field.info().slot, field.slot_mask(mask))),
+        })
     }
 
     /// Sends a copy round to meet the group again with a hash. Its recirculation id tells the
     /// megaflows with a hash from those without.
     fn hash_first(&mut self, id: u32) -> Flow {
-        self.note(|| Step::Detail("recirculating to hash the packet"));
+        self.note(Kind::Detail, |_| "selection method in use is dp_hash, recirculating".into());
         let action_set = std::mem::take(&mut self.progress.action_set);
         self.frames.push((self.origin, Box::new([Action::Group(id)])));
-        self.recirculate(true);
+        self.recirculate(Between::Hash);
         self.progress.action_set = action_set;
         Ok(())
     }
@@ -69,10 +99,7 @@ impl<'a> Walk<'a> {
         let port_is_live = match port {
             PortNo::ANY => group == ANY_GROUP,
             PortNo::CONTROLLER => self.interest().connected,
-            _ => {
-                self.depend(Subject::Liveness(port));
-                self.bridge.ports.get(&port).is_some_and(|port| port.live)
-            }
+            _ => self.is_port_live(port),
         };
         port_is_live
             || (group != ANY_GROUP && depth < MAX_WATCH_DEPTH)
@@ -84,27 +111,18 @@ impl<'a> Walk<'a> {
     /// Runs a bucket on what amounts to a copy of the packet.
     fn bucket(&mut self, bucket: &Bucket) -> Flow {
         self.spend()?;
-        self.note(|| Step::Bucket(bucket.desc.id));
         self.ledger.entries.push(Entry::Counters(bucket.counters.clone()));
-        let (now, sent) = (self.fields.now.clone(), self.fields.sent.clone());
-        let copy = Progress { action_set: Vec::new(), irreversible: false, ..self.progress };
-        let progress = std::mem::replace(&mut self.progress, copy);
-        let (origin, start) = (self.origin, self.out.actions.len());
-        self.origin = Origin { reason: PacketInReason::Group, ..origin };
-        match self.run(&bucket.actions) {
-            Ok(()) | Err(Stop::Exit) => {}
-            Err(Stop::Reparse) => self.recirculate(false),
-            Err(abort) => return Err(abort),
-        }
-        if self.progress.irreversible {
-            self.end_actions(start);
-            let actions = self.out.actions.drain(start..).collect();
-            self.out.actions.push(datapath::Action::Clone(actions));
-            self.fields.sent = sent;
-        }
-        self.fields.restore(now);
-        (self.origin, self.progress) = (origin, progress);
-        Ok(())
+        let body = |walk: &mut Self| {
+            walk.progress.action_set.clear();
+            walk.origin.reason = PacketInReason::Group;
+            let flow = walk.run(&bucket.actions);
+            without_exit(walk.settle(flow))
+        };
+        self.under(
+            Kind::Bucket,
+            |_| format!("bucket {}", bucket.desc.id),
+            |walk| walk.on_copy(body),
+        )
     }
 }
 

@@ -7,11 +7,12 @@ use datapath::{Counts, Millis};
 use smallvec::SmallVec;
 
 use crate::mac;
-use crate::rule::Counters;
+use crate::rule::{Counters, Rule};
 use crate::snapshot::TableCounters;
 
 #[derive(Default)]
 pub struct Ledger {
+    /// Those of the first bridge.
     pub(super) tables: Option<Arc<TableCounters>>,
     pub(super) entries: SmallVec<[Entry; 1]>,
 }
@@ -19,6 +20,11 @@ pub struct Ledger {
 pub(super) enum Entry {
     /// A lookup, with the counters of the rule that it found.
     Lookup(u8, Option<Arc<Counters>>),
+    /// The bridge of the lookups that follow.
+    Tables(Arc<TableCounters>),
+    Crossing(Arc<netdev::Crossings>),
+    /// A learned rule, which the packets would learn again.
+    Taught(Arc<Rule>),
     /// A group or a bucket.
     Counters(Arc<Counters>),
     /// The sender, whom the packets keep in the MAC table.
@@ -29,8 +35,9 @@ pub(super) enum Entry {
 
 impl Ledger {
     pub(super) fn credit(&self, counts: Counts, now: Millis) {
+        let mut tables = self.tables.as_ref();
         for entry in &self.entries {
-            if let (Entry::Lookup(table, rule), Some(tables)) = (entry, &self.tables) {
+            if let (Entry::Lookup(table, rule), Some(tables)) = (entry, tables) {
                 tables.0[usize::from(*table)][usize::from(rule.is_some())]
                     .fetch_add(counts.packets, Relaxed);
             }
@@ -38,6 +45,9 @@ impl Ledger {
                 Entry::Lookup(_, Some(counters)) | Entry::Counters(counters) => {
                     counters.add(counts, now)
                 }
+                Entry::Tables(next) => tables = Some(next),
+                Entry::Crossing(patch) => patch.add(counts.packets, counts.bytes),
+                Entry::Taught(rule) => rule.modified.advance(now),
                 Entry::Sender(station) => station.heard.store(now, Relaxed),
                 Entry::Lookup(_, None) | Entry::Continuation(_) => {}
             }

@@ -2,13 +2,20 @@
 
 pub(crate) mod action_set;
 mod actions;
+mod bits;
+mod choice;
 mod commit;
 mod continuation;
+mod copies;
+mod encap;
 mod fields;
 mod groups;
+mod learn;
 mod ledger;
+mod lookup;
 mod normal;
 mod output;
+mod pause;
 mod tags;
 mod trace;
 mod walk;
@@ -19,20 +26,38 @@ use datapath::{Counts, Millis, Translate, Translation};
 use flow::{Action, Key, PortNo, slot};
 use packet::DropReason;
 
-pub(crate) use trace::{Step, Trace};
+pub(crate) use continuation::Continuation;
+pub use fields::Metadata;
+pub(crate) use trace::{Kind, Pass, Step, Trace};
 
 use crate::BridgeId;
 use crate::snapshot::Snapshot;
 use crate::tag::Subject;
 use continuation::Continuations;
 use ledger::{Entry, Ledger};
-use walk::Walk;
+use walk::{Context, Walk};
 
-/// A packet-out.
-pub struct Job {
-    pub(crate) bridge: BridgeId,
-    pub(crate) metadata: Box<Key>,
-    pub(crate) actions: Box<[Action]>,
+/// What to do with a packet from a controller.
+#[expect(private_interfaces, reason = "only the datapath's trait makes the type public")]
+pub enum Job {
+    PacketOut { bridge: BridgeId, metadata: Box<Metadata>, actions: Box<[Action]> },
+    Resume(Box<Continuation>),
+}
+
+impl Job {
+    fn bridge(&self) -> BridgeId {
+        match self {
+            Self::PacketOut { bridge, .. } => *bridge,
+            Self::Resume(rest) => rest.bridge,
+        }
+    }
+
+    pub(crate) fn metadata(&self) -> &Metadata {
+        match self {
+            Self::PacketOut { metadata, .. } => metadata,
+            Self::Resume(rest) => &rest.metadata,
+        }
+    }
 }
 
 /// One thread's slow path.
@@ -47,24 +72,25 @@ pub(crate) enum Entrance<'a> {
     /// From the datapath, whose key names a datapath port or a continuation.
     Datapath,
     /// At the first table, with this port and other metadata.
-    Tables(BridgeId, &'a Key),
+    Tables(BridgeId, &'a Metadata),
     Job(&'a Job),
 }
 
 impl Translator {
-    /// Translates aloud, and credits the packet if there is one.
+    /// Translates aloud, and credits the packet if there is one. Its recirculation ids stay in use.
     pub(crate) fn trace(
         &mut self,
         key: &Key,
         entrance: Entrance,
         packet: Option<Counts>,
         now: Millis,
-    ) -> (Trace, Translation) {
-        let (mut trace, mut out) =
-            (Trace { learns: packet.is_some(), ..Trace::default() }, Translation::default());
-        let ledger = self.walk(key, entrance, now, &mut out, Some(&mut trace));
+        trace: &mut Trace,
+    ) -> Translation {
+        let mut out = Translation::default();
+        trace.has_packet = packet.is_some();
+        let ledger = self.walk(key, entrance, now, &mut out, Some(trace));
         packet.into_iter().for_each(|counts| ledger.credit(counts, now));
-        (trace, out)
+        out
     }
 
     fn walk(
@@ -78,11 +104,11 @@ impl Translator {
         let (recirc_id, datapath_port) =
             (key.get(slot::RECIRC_ID) as u32, key.get(slot::IN_PORT) as datapath::Port);
         let continuation = (recirc_id != 0).then(|| self.continuations.resume(recirc_id)).flatten();
-        let in_port = |metadata: &Key| PortNo(metadata.get(slot::IN_PORT) as u16);
+        let in_port = |metadata: &Metadata| PortNo(metadata.key.get(slot::IN_PORT) as u16);
         let start = match (entrance, &continuation) {
             (_, Some(continuation)) => Some((continuation.bridge, in_port(&continuation.metadata))),
             (Entrance::Tables(bridge, metadata), _) => Some((bridge, in_port(metadata))),
-            (Entrance::Job(job), _) => Some((job.bridge, in_port(&job.metadata))),
+            (Entrance::Job(job), _) => Some((job.bridge(), in_port(job.metadata()))),
             (Entrance::Datapath, _) => self.snapshot.ports.get(&datapath_port).copied(),
         };
         let mut ledger = Ledger::default();
@@ -94,19 +120,30 @@ impl Translator {
             out.actions.push(datapath::Action::Drop(DropReason::NoSuchPort));
             return ledger;
         };
-        let mut walk =
-            Walk::new(bridge, key, in_port, now, out, &mut ledger, &mut self.continuations, trace);
-        match (entrance, &continuation) {
-            (_, Some(continuation)) => walk.resume(continuation),
+        let (snapshot, continuations) = (&*self.snapshot, &mut self.continuations);
+        let context = Context { snapshot, now, out, ledger: &mut ledger, trace, continuations };
+        let mut walk = Walk::new(context, bridge, key, in_port);
+        let rest = match entrance {
+            Entrance::Job(Job::Resume(rest)) => Some(&**rest),
+            _ => continuation.as_deref(),
+        };
+        match (entrance, rest) {
+            (_, Some(rest)) => {
+                walk.restore(rest);
+                walk.start(|walk| walk.resume(rest));
+            }
             (Entrance::Tables(_, metadata), _) => {
-                walk.take_metadata(metadata);
-                walk.receive();
+                walk.fields.set_registers(&metadata.key);
+                walk.fields.write(slot::ACTSET_OUTPUT, PortNo::UNSET.0);
+                walk.fields.now.tlvs.clone_from(&metadata.tlvs);
+                walk.start(Walk::receive);
             }
-            (Entrance::Job(job), _) => {
-                walk.take_metadata(&job.metadata);
-                walk.packet_out(&job.actions);
+            (Entrance::Job(Job::PacketOut { metadata, actions, .. }), _) => {
+                walk.fields.set_metadata(metadata, true);
+                walk.fields.write(slot::ACTSET_OUTPUT, PortNo::UNSET.0);
+                walk.start(|walk| walk.packet_out(actions));
             }
-            (Entrance::Datapath, _) => walk.receive(),
+            _ => walk.start(Walk::receive),
         }
         walk.finish();
         ledger

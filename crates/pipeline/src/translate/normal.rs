@@ -2,12 +2,12 @@
 
 use flow::field::eth_type;
 use flow::{PortNo, slot};
-use openflow::PortConfig;
 use packet::DropReason;
 
-use super::Step;
+use super::continuation::Freeze;
 use super::ledger::Entry;
-use super::walk::{Flow, Walk};
+use super::trace::Kind;
+use super::walk::{Flow, Parsed, Stop, Walk};
 use crate::mac::Station;
 use crate::snapshot::PortView;
 use crate::vlan::{VlanStack, VlanTag};
@@ -26,7 +26,12 @@ const RESERVED: [(u64, u64); 7] = [
 ];
 
 impl Walk<'_> {
+    #[inline(never)]
     pub fn normal(&mut self) -> Flow {
+        if self.progress.parsed == Parsed::Nothing {
+            self.frames.push((self.origin, Box::new([flow::Action::output(PortNo::NORMAL)])));
+            return Err(Stop::Freeze(Freeze::Reparse));
+        }
         let [source, destination] =
             [slot::ETH_SRC, slot::ETH_DST].map(|slot| self.fields.read(slot) as u64);
         let tags = match self.admit(destination) {
@@ -39,36 +44,35 @@ impl Walk<'_> {
         let (vlan, in_port) = (tags[0].vid(), self.fields.in_port());
         let learns = !self.bridge.behaviour.flood_vlans.contains(&vlan);
         if learns && source & MULTICAST == 0 && self.bridge.ports.contains_key(&in_port) {
-            self.learn(Station::new(source, vlan), in_port);
+            self.learn_station(Station::new(source, vlan), in_port);
         }
         let known = (learns && destination & MULTICAST == 0)
             .then(|| self.locate(Station::new(destination, vlan)));
-        let (before, received) = (self.fields.now.clone(), self.fields.vlans()[0]);
+        let (before, received) = (Box::new(self.fields.now.clone()), self.fields.vlans()[0]);
         match known.flatten().and_then(|number| Some((number, self.port(number)?))) {
             Some((number, _)) if number == in_port => {
                 self.refuse(DropReason::IngressPort, "learned port is input port, dropping");
             }
             Some((_, port)) => {
-                self.note(|| Step::Detail("forwarding to learned port"));
+                self.note(Kind::Detail, |_| "forwarding to learned port".into());
                 self.reason = DropReason::Vlan;
-                self.send_tagged(port, tags, received);
+                self.send_tagged(port, tags, received)?;
             }
             None => {
-                self.note(|| Step::Detail("no learned MAC for destination, flooding"));
-                self.flood(|walk, port| {
-                    if !port.config.contains(PortConfig::NO_FLOOD) {
-                        walk.send_tagged(port, tags, received);
-                    }
-                })?;
+                self.note(Kind::Detail, |_| "no learned MAC for destination, flooding".into());
+                self.flood(false, |walk, port| walk.send_tagged(port, tags, received))?;
             }
         }
-        self.fields.restore(before);
+        self.fields.restore(*before);
         Ok(())
     }
 
     /// The packet's tags inside the bridge.
     fn admit(&mut self, destination: u64) -> Result<VlanStack, (DropReason, &'static str)> {
         let (in_port, tags) = (self.fields.in_port(), self.fields.vlans());
+        if !self.fields.has(flow::Field::EthType) {
+            return Err((DropReason::PacketType, "dropping non-Ethernet packet"));
+        }
         if matches!(self.fields.read(slot::ETH_TYPE) as u16, eth_type::VLAN | eth_type::QINQ)
             && !tags[0].is_present()
         {
@@ -91,8 +95,8 @@ impl Walk<'_> {
         }
     }
 
-    fn learn(&mut self, station: Station, port: PortNo) {
-        if self.trace.as_ref().is_some_and(|trace| !trace.learns) {
+    fn learn_station(&mut self, station: Station, port: PortNo) {
+        if !self.has_effects() {
             return;
         }
         self.depend(station.subject());
@@ -109,13 +113,14 @@ impl Walk<'_> {
         self.bridge.macs.get(station).map(|entry| entry.port)
     }
 
-    fn send_tagged(&mut self, port: &PortView, tags: VlanStack, received: VlanTag) {
-        if port.vlans.carries(tags) {
-            let tags = port.vlans.egress(tags, received);
-            if tags != self.fields.vlans() {
-                self.fields.set_vlans(tags);
-            }
-            self.send(port);
+    fn send_tagged(&mut self, port: &PortView, tags: VlanStack, received: VlanTag) -> Flow {
+        if !port.vlans.carries(tags) {
+            return Ok(());
         }
+        let tags = port.vlans.egress(tags, received);
+        if tags != self.fields.vlans() {
+            self.fields.set_vlans(tags);
+        }
+        self.send(port)
     }
 }

@@ -1,15 +1,19 @@
 //! Sends packets to ports and controllers.
 
 use datapath::Action;
-use flow::{Controller, PacketInReason, PortNo, slot};
-use openflow::PortConfig;
+use flow::{Controller, Field, PacketInReason, PortNo, Prerequisite, Subfield, slot};
+use openflow::{CONTROLLER_METER, PortConfig};
 use packet::DropReason;
 
-use super::walk::{Flow, ITEMS_PER_WORK, Walk};
+use super::continuation::Freeze;
+use super::trace::Kind;
+use super::walk::{Flow, ITEMS_PER_WORK, Parsed, Stop, Walk};
 use crate::event::Cookie;
 use crate::snapshot::PortView;
 use crate::tag::Subject;
 use crate::{Interest, Miss};
+
+const FIRST_QUEUE_PRIORITY: u32 = 0x1_0001;
 
 impl<'a> Walk<'a> {
     pub fn port(&mut self, number: PortNo) -> Option<&'a PortView> {
@@ -22,63 +26,141 @@ impl<'a> Walk<'a> {
         self.bridge.interest
     }
 
+    pub fn is_port_live(&mut self, number: PortNo) -> bool {
+        self.depend(Subject::Liveness(number));
+        self.bridge.ports.get(&number).is_some_and(|port| port.live)
+    }
+
     pub fn output(&mut self, port: PortNo, max_len: u16) -> Flow {
         let in_port = self.fields.in_port();
         match port {
-            PortNo::TABLE => {
-                let origin = self.origin;
-                self.origin.reason = PacketInReason::Action;
-                let flow = self.lookup(0, PortNo::IN_PORT, true);
-                self.origin = origin;
-                return flow;
-            }
+            PortNo::TABLE => return self.output_to_table(),
             PortNo::NORMAL => return self.normal(),
-            PortNo::FLOOD | PortNo::ALL => {
-                return self.flood(|walk, view| {
-                    if port == PortNo::ALL || !view.config.contains(PortConfig::NO_FLOOD) {
-                        walk.send(view);
-                    }
-                });
-            }
+            PortNo::FLOOD | PortNo::ALL => return self.flood(port == PortNo::ALL, Self::send),
             PortNo::CONTROLLER => self.output_to_controller(max_len),
             PortNo::IN_PORT if in_port == PortNo::CONTROLLER => self.output_to_controller(u16::MAX),
-            PortNo::IN_PORT => self.output_to_port(in_port),
             PortNo::NONE => {}
-            _ if port == in_port => {
-                self.refuse(DropReason::IngressPort, "skipping output to input port")
-            }
-            _ => self.output_to_port(port),
+            _ => return self.find_output(port).map_or(Ok(()), |port| self.send(port)),
         }
         Ok(())
     }
 
-    fn output_to_port(&mut self, number: PortNo) {
-        match self.port(number) {
-            Some(port) => self.send(port),
-            None => self.refuse(DropReason::NoSuchPort, "Nonexistent output port"),
+    fn output_to_table(&mut self) -> Flow {
+        if self.progress.parsed < Parsed::All {
+            self.frames.push((self.origin, Box::new([flow::Action::output(PortNo::TABLE)])));
+            return Err(Stop::Freeze(Freeze::Reparse));
+        }
+        let origin = self.origin;
+        self.origin.reason = PacketInReason::Action;
+        let flow = self.goto(0);
+        self.origin = origin;
+        flow
+    }
+
+    pub fn output_to_field(&mut self, source: Subfield, max_len: u16) -> Flow {
+        let number = self.read_bits(source);
+        let Ok(port) = u16::try_from(number) else {
+            self.reason = DropReason::NoSuchPort;
+            self.note(Kind::Warning, |_| format!("output port {number} is out of range"));
+            return Ok(());
+        };
+        self.note(Kind::Detail, |_| format!("output port is {port}"));
+        self.output(PortNo(port), max_len)
+    }
+
+    pub fn output_truncated(&mut self, number: PortNo, len: u32) {
+        let Some(port) = self.find_output(number).filter(|port| self.may_send(port)) else {
+            return;
+        };
+        if port.patch.is_some() {
+            self.reason = DropReason::PortConfig;
+            self.note(Kind::Error, |_| {
+                format!("output_trunc does not support patch port {number}")
+            });
+        } else {
+            self.emit(Action::Truncate { port: port.datapath_port, len });
         }
     }
 
-    pub fn send(&mut self, port: &PortView) {
-        if port.config.contains(PortConfig::NO_FWD) {
-            self.refuse(DropReason::PortConfig, "OFPPC_NO_FWD set, skipping output");
+    /// The one port that `number` stands for, unless the packet may not go back there.
+    fn find_output(&mut self, number: PortNo) -> Option<&'a PortView> {
+        let in_port = self.fields.in_port();
+        if number == in_port {
+            self.refuse(DropReason::IngressPort, "skipping output to input port");
+            return None;
+        }
+        let port = self.port(if number == PortNo::IN_PORT { in_port } else { number });
+        if port.is_none() {
+            self.refuse(DropReason::NoSuchPort, "Nonexistent output port");
+        }
+        port
+    }
+
+    fn may_send(&mut self, port: &PortView) -> bool {
+        let (reason, why) = if port.config.contains(PortConfig::NO_FWD) {
+            (DropReason::PortConfig, "OFPPC_NO_FWD set, skipping output")
         } else if port.protected
             && self.port(self.fields.in_port()).is_some_and(|from| from.protected)
         {
-            self.refuse(DropReason::PortConfig, "Flow between protected ports dropped.");
+            (DropReason::PortConfig, "Flow between protected ports dropped.")
+        } else if !Prerequisite::Ethernet.holds(&self.fields.now.key) && port.patch.is_none() {
+            let why = "Trying to send non-Ethernet packet through legacy L2 port. Dropping packet.";
+            (DropReason::PacketType, why)
         } else {
-            self.emit(Action::Output(port.datapath_port));
-        }
+            return true;
+        };
+        self.refuse(reason, why);
+        false
     }
 
-    /// Calls `offer` for every port but the one that the packet came in on.
-    pub fn flood(&mut self, mut offer: impl FnMut(&mut Self, &PortView)) -> Flow {
+    pub fn send(&mut self, port: &PortView) -> Flow {
+        if !self.may_send(port) {
+            return Ok(());
+        }
+        if let Some(patch) = &port.patch {
+            return self.send_to_patch(patch);
+        }
+        match port.qos.as_ref().and_then(|qos| qos.queues.get_key_value(&self.queue()?)) {
+            Some((&queue, settings)) => self.enqueue(port.datapath_port, queue, settings.dscp),
+            None => self.emit(Action::Output(port.datapath_port)),
+        }
+        Ok(())
+    }
+
+    /// Chooses the queue for later outputs. It is kept as the priority that Linux would give it.
+    pub fn set_queue(&mut self, queue: u32) {
+        self.fields.write(slot::SKB_PRIORITY, FIRST_QUEUE_PRIORITY.wrapping_add(queue));
+    }
+
+    fn queue(&mut self) -> Option<u32> {
+        (self.fields.read(slot::SKB_PRIORITY) as u32).checked_sub(FIRST_QUEUE_PRIORITY)
+    }
+
+    #[inline(never)]
+    fn enqueue(&mut self, port: datapath::Port, queue: u32, dscp: Option<u8>) {
+        let before = self.fields.now.clone();
+        if let Some(dscp) = dscp.filter(|_| self.progress.parsed == Parsed::All) {
+            self.set(Field::IpDscp, dscp.into());
+        }
+        self.emit(Action::Enqueue { port, queue });
+        self.fields.restore(before);
+    }
+
+    /// Calls `offer` for every port but the one that the packet came in on, and unless `to_all`,
+    /// those that do not flood.
+    pub fn flood(
+        &mut self,
+        to_all: bool,
+        mut offer: impl FnMut(&mut Self, &PortView) -> Flow,
+    ) -> Flow {
         self.depend(Subject::Flooding);
         self.reason = DropReason::NoOtherPort;
         let (bridge, in_port) = (self.bridge, self.fields.in_port());
         for (_, port) in bridge.ports.iter().filter(|(number, _)| **number != in_port) {
             self.spend()?;
-            offer(self, port);
+            if to_all || !port.config.contains(PortConfig::NO_FLOOD) {
+                offer(self, port)?;
+            }
         }
         Ok(())
     }
@@ -92,10 +174,15 @@ impl<'a> Walk<'a> {
     }
 
     pub fn send_to_controller(&mut self, options: &Controller, miss: Miss) {
-        let mut metadata = self.fields.metadata();
-        metadata.set(slot::ACTSET_OUTPUT, 0u16);
+        self.send_packet_in(options, miss, &[]);
+    }
+
+    #[inline(never)]
+    pub fn send_packet_in(&mut self, options: &Controller, miss: Miss, continuation: &[u8]) {
+        let mut metadata = self.fields.metadata(true);
+        metadata.key.set(slot::ACTSET_OUTPUT, 0u16);
         let cookie = Cookie {
-            metadata: metadata.words,
+            metadata: metadata.key.words,
             rule_cookie: self.origin.cookie,
             bridge: self.bridge.id.0,
             controller: options.id,
@@ -104,8 +191,15 @@ impl<'a> Walk<'a> {
             reason: options.reason as u8,
             miss: miss as u8,
         };
-        let cookie = cookie.encode(&options.userdata);
+        let cookie = cookie.encode(&options.userdata, continuation, &metadata.tlvs);
         self.out.work += cookie.len() / ITEMS_PER_WORK;
-        self.emit(Action::Upcall(cookie));
+        let id = if options.meter == 0 { CONTROLLER_METER } else { options.meter };
+        self.depend(Subject::Meter(id));
+        self.emit(match self.bridge.meters.get(&id) {
+            Some(meter) => {
+                Action::Clone([Action::Meter(meter.clone()), Action::Upcall(cookie)].into())
+            }
+            None => Action::Upcall(cookie),
+        });
     }
 }

@@ -4,24 +4,52 @@ use flow::field::eth_type;
 use flow::{Field, Slot, slot};
 use packet::rewrite::Edit;
 
-use super::walk::{Flow, Stop, Walk};
+use super::continuation::Freeze;
+use super::copies::Undo;
+use super::walk::{Flow, Parsed, Stop, Walk};
 use crate::vlan::VlanTag;
 
-const BOTTOM_OF_STACK: u32 = 1 << 8;
+pub(super) const BOTTOM_OF_STACK: u32 = 1 << 8;
 const IPV6_EXPLICIT_NULL: u32 = 2;
-const DEFAULT_TTL: u32 = 64;
+pub(super) const DEFAULT_TTL: u32 = 64;
 
 /// What a label hides.
-const NETWORK: [Slot; 15] = {
+pub(super) const NETWORK: [Slot; 25] = {
     use slot::*;
     [
-        NW_FRAG, NW_TOS, NW_TTL, NW_PROTO, TCP_FLAGS, NW_SRC, NW_DST, TP_SRC, TP_DST, IPV6_LABEL,
-        IPV6_SRC, IPV6_DST, ND_TARGET, ARP_SHA, ARP_THA,
+        NW_FRAG,
+        NW_TOS,
+        NW_TTL,
+        NW_PROTO,
+        TCP_FLAGS,
+        NW_SRC,
+        NW_DST,
+        TP_SRC,
+        TP_DST,
+        IPV6_LABEL,
+        IPV6_SRC,
+        IPV6_DST,
+        ND_TARGET,
+        ARP_SHA,
+        ARP_THA,
+        IPV6_EXTHDR,
+        ND_RESERVED,
+        ND_OPTION,
+        PBB_TAG,
+        NSH_FLAGS,
+        NSH_TTL,
+        NSH_MD_TYPE,
+        NSH_NEXT,
+        NSH_PATH,
+        NSH_CONTEXT,
     ]
 };
 
 impl Walk<'_> {
     pub fn push_vlan(&mut self, tpid: u16) {
+        if !self.fields.has(Field::EthType) {
+            return;
+        }
         let [outer, inner] = self.fields.vlans();
         let tags =
             [VlanTag::new(tpid, 0), if outer.is_present() { outer } else { VlanTag::default() }];
@@ -41,7 +69,7 @@ impl Walk<'_> {
         }
         // A tag that the key had no room for comes back into view.
         self.edit_at_once(Edit::PopVlan, |walk| walk.fields.set_vlans(tags));
-        Err(Stop::Reparse)
+        Err(Stop::Freeze(Freeze::Reparse))
     }
 
     pub fn push_mpls(&mut self, eth_type: u16) {
@@ -49,10 +77,19 @@ impl Walk<'_> {
         let entry =
             labels.map_or_else(|| self.first_label(), |labels| labels[0] & !BOTTOM_OF_STACK);
         let [below, bottom, _] = labels.unwrap_or_default();
+        self.fields.commit(&mut self.out.actions);
+        let (before, irreversible) = (&self.fields.sent, self.progress.irreversible);
+        let undo = (self.progress.undo).get_or_insert_with(|| {
+            Box::new(Undo { eth_types: Vec::new(), before: before.clone() })
+        });
+        let replaced = self.fields.read(slot::ETH_TYPE) as u16;
+        undo.eth_types.push(replaced);
         self.edit_at_once(Edit::PushMpls { eth_type, entry }, |walk| {
             NETWORK.into_iter().for_each(|slot| walk.fields.write(slot, 0u8));
             walk.set_labels(eth_type, [entry, below, bottom]);
         });
+        // The length of an 802.3 frame is not in the key.
+        self.progress.irreversible = irreversible || replaced == slot::ETH_TYPE_NONE;
     }
 
     /// The entry for a packet without one takes after its IP header.
@@ -79,10 +116,33 @@ impl Walk<'_> {
         });
         let next_is_known =
             top & BOTTOM_OF_STACK == 0 && next != 0 && self.fields.has(Field::MplsLabel);
-        self.progress.unparsed = !next_is_known;
+        if !next_is_known {
+            self.progress.parsed = Parsed::Link;
+        }
     }
 
-    fn labels(&mut self) -> Option<[u32; 3]> {
+    pub fn copy_ttl_in(&mut self) {
+        let next = self.labels().filter(|labels| labels[0] & BOTTOM_OF_STACK == 0);
+        self.edit_at_once(Edit::CopyTtl { inwards: true }, |walk| {
+            if let Some([top, next, _]) = next {
+                walk.fields.write(slot::MPLS[1], next & !0xff | top & 0xff);
+            }
+        });
+    }
+
+    pub fn copy_ttl_out(&mut self) {
+        match self.labels() {
+            Some([top, next @ 1..=u32::MAX, _]) if top & BOTTOM_OF_STACK == 0 => {
+                self.set(Field::MplsTtl, (next & 0xff).into());
+            }
+            _ => {
+                self.edit_at_once(Edit::CopyTtl { inwards: false }, |_| ());
+                self.progress.parsed = Parsed::Link;
+            }
+        }
+    }
+
+    pub fn labels(&mut self) -> Option<[u32; 3]> {
         self.fields
             .has(Field::MplsLabel)
             .then(|| slot::MPLS.map(|slot| self.fields.read(slot) as u32))
@@ -94,7 +154,7 @@ impl Walk<'_> {
     }
 
     /// For an edit that no comparison of keys could arrive at. `update` makes the key follow it.
-    fn edit_at_once(&mut self, edit: Edit, update: impl FnOnce(&mut Self)) {
+    pub fn edit_at_once(&mut self, edit: Edit, update: impl FnOnce(&mut Self)) {
         self.emit(datapath::Action::Edit(edit));
         update(self);
         self.fields.sent = self.fields.now.clone();

@@ -1,97 +1,123 @@
-//! The course of one translation: its start, its lookups, its limits and its end.
+//! The course of one translation: its start, its limits and its end.
 
-use datapath::{Millis, Search, Translation};
+use std::sync::Arc;
+
+use datapath::{Millis, Translation};
 use flow::{Action, Key, PacketInReason, PortNo, Prerequisite, slot};
-use openflow::{FragHandling, PortConfig, TableMiss};
+use openflow::PortConfig;
 use packet::DropReason;
 
-use super::continuation::{Continuation, Continuations};
-use super::fields::Fields;
+use super::action_set;
+use super::bits::Stack;
+use super::continuation::{Continuations, Frame, Freeze};
+use super::copies::Undo;
+use super::fields::{Fields, Metadata};
 use super::ledger::{Entry, Ledger};
-use super::{Step, Trace, action_set};
+use super::trace::{Kind, Trace};
 use crate::rule::Rule;
-use crate::snapshot::BridgeView;
+use crate::snapshot::{BridgeView, Snapshot};
 use crate::tag::Subject;
-use crate::{Miss, TABLES};
 
-/// How deep groups, and lookups that do not move to a later table, may nest.
+/// How deep groups, patch ports and lookups that do not move to a later table may nest.
 const MAX_DEPTH: usize = 64;
-/// How deep all lookups and groups may nest. Each takes about 2 KiB of the stack.
+/// How deep all lookups and copies may nest. Each takes a few KiB of the stack.
 const MAX_NESTING: usize = 1024;
-/// The most lookups and groups for one packet.
+/// The most lookups, groups and copies for one packet.
 const MAX_STEPS: usize = 4096;
 /// The most OpenFlow actions and outputs for one packet, or what costs as much.
 const MAX_WORK: usize = 1 << 17;
-/// What a continuation costs besides its actions.
-const CONTINUATION_WORK: usize = 32;
 /// How many items can be looked over, or bytes copied, for the cost of one action.
 pub(super) const ITEMS_PER_WORK: usize = 32;
-/// Misses that continue from table to table end here.
-const LAST_ADVERTISED_TABLE: u8 = 253;
 const STP_ADDRESS: u128 = 0x0180_c200_0000;
 
 /// Where the running actions come from, which a packet-in reports.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct Origin {
+pub(crate) struct Origin {
     pub table: u8,
     pub cookie: u64,
     pub reason: PacketInReason,
     pub table_miss_rule: bool,
 }
 
+impl Origin {
+    pub const NO_RULE: Self =
+        Self { table: 0, cookie: u64::MAX, reason: PacketInReason::Action, table_miss_rule: false };
+}
+
 /// Why a translation stops short.
 pub(super) enum Stop {
     Exit,
-    /// The rest needs headers that a label hid. The unwinding lists add themselves to `frames`.
-    Reparse,
+    /// The rest waits for something. The unwinding lists add themselves to `frames`.
+    Freeze(Freeze),
+    /// Nothing more is done with this copy of the packet.
+    Fail,
     /// Nothing at all is done with the packet.
     Abort(DropReason),
 }
 
 pub(super) type Flow = Result<(), Stop>;
 
-/// The state that a group's bucket gets a copy of.
-#[derive(Default)]
+/// How much of the packet the key describes.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Parsed {
+    Nothing,
+    /// The Ethernet header and its tags.
+    Link,
+    #[default]
+    All,
+}
+
+/// What belongs to one copy of the packet, besides its fields.
+#[derive(Clone, Default)]
 pub(super) struct Progress {
     pub action_set: Vec<Action>,
-    /// The key does not describe what is behind the link headers.
-    pub unparsed: bool,
+    /// The rule in whose name the action set runs: the first that the packet met.
+    pub first_rule: Option<Origin>,
+    pub parsed: Parsed,
     /// Tags beyond those that the key holds.
     pub hidden_tags: usize,
     /// The datapath actions so far cannot be undone by more edits.
     pub irreversible: bool,
+    pub undo: Option<Box<Undo>>,
 }
 
 pub(super) struct Walk<'a> {
+    pub snapshot: &'a Snapshot,
     pub bridge: &'a BridgeView,
     pub fields: Fields,
     pub progress: Progress,
+    pub stack: Stack,
     pub origin: Origin,
-    pub frames: Vec<(Origin, Box<[Action]>)>,
+    /// The rule whose actions run.
+    pub rule: Option<&'a Arc<Rule>>,
+    pub frames: Vec<Frame>,
     /// Why the packet is dropped, if nothing comes to send it anywhere.
     pub reason: DropReason,
     pub now: Millis,
     pub out: &'a mut Translation,
     pub ledger: &'a mut Ledger,
     pub trace: Option<&'a mut Trace>,
-    continuations: &'a mut Continuations,
+    pub continuations: &'a mut Continuations,
+    /// The first lesson that this packet taught. It does not itself meet that or later ones.
+    pub first_lesson: u64,
     depth: usize,
     nesting: usize,
     steps: usize,
 }
 
+/// What a translation reads, and what it writes to.
+pub(super) struct Context<'a> {
+    pub snapshot: &'a Snapshot,
+    pub now: Millis,
+    pub out: &'a mut Translation,
+    pub ledger: &'a mut Ledger,
+    pub trace: Option<&'a mut Trace>,
+    pub continuations: &'a mut Continuations,
+}
+
 impl<'a> Walk<'a> {
-    #[expect(clippy::too_many_arguments, reason = "each part has another owner")]
-    pub fn new(
-        bridge: &'a BridgeView,
-        key: &Key,
-        in_port: PortNo,
-        now: Millis,
-        out: &'a mut Translation,
-        ledger: &'a mut Ledger,
-        continuations: &'a mut Continuations,
-        trace: Option<&'a mut Trace>,
-    ) -> Self {
+    pub fn new(context: Context<'a>, bridge: &'a BridgeView, key: &Key, in_port: PortNo) -> Self {
+        let Context { snapshot, now, out, ledger, trace, continuations } = context;
         ledger.tables = Some(bridge.table_counters.clone());
         out.tags.push(Subject::Bridge.tag(bridge.id));
         let mut fields = Fields::new(key, in_port);
@@ -100,15 +126,13 @@ impl<'a> Walk<'a> {
             fields.read(slot::NW_FRAG);
         }
         Self {
+            snapshot,
             bridge,
             fields,
             progress: Progress::default(),
-            origin: Origin {
-                table: 0,
-                cookie: u64::MAX,
-                reason: PacketInReason::Action,
-                table_miss_rule: false,
-            },
+            stack: Stack::default(),
+            origin: Origin::NO_RULE,
+            rule: None,
             frames: Vec::new(),
             reason: DropReason::Rule,
             now,
@@ -116,6 +140,7 @@ impl<'a> Walk<'a> {
             ledger,
             trace,
             continuations,
+            first_lesson: u64::MAX,
             depth: 0,
             nesting: 0,
             steps: 0,
@@ -127,43 +152,59 @@ impl<'a> Walk<'a> {
         self.out.tags.push(subject.tag(self.bridge.id));
     }
 
-    #[inline]
-    pub fn note(&mut self, step: impl FnOnce() -> Step) {
-        if let Some(trace) = &mut self.trace {
-            trace.steps.push((self.nesting, step()));
-        }
+    /// Moves to the tables of another bridge, or back.
+    pub fn switch_to(&mut self, bridge: &'a BridgeView) {
+        self.bridge = bridge;
+        self.depend(Subject::Bridge);
+        self.ledger.entries.push(Entry::Tables(bridge.table_counters.clone()));
     }
 
     /// Notes why the packet does not go where it might have.
     pub fn refuse(&mut self, reason: DropReason, why: &'static str) {
         self.reason = reason;
-        self.note(|| Step::Warning(why));
+        self.note(Kind::Warning, |_| why.into());
     }
 
-    pub fn take_metadata(&mut self, metadata: &Key) {
-        self.fields.set_metadata(metadata);
-        self.fields.write(slot::ACTSET_OUTPUT, PortNo::UNSET.0);
+    /// Ends the way of this copy of the packet.
+    pub fn fail(&mut self, reason: DropReason, why: &'static str) -> Flow {
+        self.reason = reason;
+        self.note(Kind::Error, |_| why.into());
+        Err(Stop::Fail)
     }
 
-    fn begin(&mut self) {
-        if let Some(trace) = &mut self.trace {
-            (trace.bridge, trace.first) = (Some(self.bridge.id), self.fields.now.key);
+    /// Gives up on the packet, because it has met a limit.
+    #[cold]
+    pub fn abort(&mut self, reason: DropReason, why: &'static str, summary: &'static str) -> Flow {
+        self.note(Kind::Error, |_| why.into());
+        self.trace.iter_mut().for_each(|trace| trace.failure = Some(summary));
+        Err(Stop::Abort(reason))
+    }
+
+    /// Whether the packet is real, so that switches may learn from it.
+    pub fn has_effects(&self) -> bool {
+        self.trace.as_ref().is_none_or(|trace| trace.has_packet)
+    }
+
+    /// Runs `body` as the whole of the packet's way through the bridge, and then the action set.
+    pub fn start(&mut self, body: impl FnOnce(&mut Self) -> Flow) {
+        self.trace_start();
+        let flow = body(self);
+        if let Err(Stop::Abort(reason)) = self.conclude(flow) {
+            self.out.actions.clear();
+            self.reason = reason;
         }
     }
 
     /// Handles a packet that came in on a port.
-    pub fn receive(&mut self) {
-        self.begin();
-        if !self.may_receive() {
-            return self
-                .refuse(DropReason::PortConfig, "input port is set not to receive, dropping");
+    pub fn receive(&mut self) -> Flow {
+        if self.progress.parsed < Parsed::All {
+            return Err(Stop::Freeze(Freeze::Entry));
         }
-        let flow = if self.bridge.behaviour.fail_open {
-            self.normal()
-        } else {
-            self.lookup(0, PortNo::IN_PORT, true)
-        };
-        self.conclude(flow);
+        if !self.may_receive() {
+            self.refuse(DropReason::PortConfig, "input port is set not to receive, dropping");
+            return Ok(());
+        }
+        if self.bridge.behaviour.fail_open { self.normal() } else { self.goto(0) }
     }
 
     fn may_receive(&mut self) -> bool {
@@ -175,61 +216,36 @@ impl<'a> Walk<'a> {
         !config.contains(if is_stp { PortConfig::NO_RECV_STP } else { PortConfig::NO_RECV })
     }
 
-    pub fn packet_out(&mut self, actions: &[Action]) {
-        self.begin();
+    pub fn packet_out(&mut self, actions: &[Action]) -> Flow {
         self.origin.reason = PacketInReason::PacketOut;
-        let flow = self.run(actions);
-        self.conclude(flow);
+        self.run(actions)
     }
 
-    pub fn resume(&mut self, continuation: &Continuation) {
-        self.fields.set_metadata(&continuation.metadata);
-        self.progress.action_set.clone_from(&continuation.action_set);
-        self.begin();
-        let mut frames = continuation.frames.iter();
-        let flow = frames.by_ref().try_for_each(|(origin, actions)| {
-            self.origin = *origin;
-            self.run(actions)
-        });
-        self.frames.extend(frames.filter(|_| matches!(flow, Err(Stop::Reparse))).cloned());
-        self.conclude(flow);
-    }
-
-    /// Runs the action set, unless that is for a later pass.
-    fn conclude(&mut self, mut flow: Flow) {
-        if let Ok(()) | Err(Stop::Exit) = flow
-            && !self.progress.action_set.is_empty()
-        {
-            let actions = action_set::in_order(&std::mem::take(&mut self.progress.action_set));
-            self.note(|| Step::ActionSet);
-            self.origin =
-                Origin { reason: PacketInReason::ActionSet, cookie: u64::MAX, ..self.origin };
-            flow = self.run(&actions);
+    /// Ends a copy's way with its action set, unless that is for a later pass. What is returned
+    /// concerns the other copies too.
+    pub fn conclude(&mut self, flow: Flow) -> Flow {
+        let mut after = Ok(());
+        if matches!(flow, Ok(()) | Err(Stop::Exit)) && !self.progress.action_set.is_empty() {
+            after = self.run_action_set();
         }
+        self.settle(after).and(self.settle(flow))
+    }
+
+    /// Deals with a stop that ends only the present copy.
+    pub fn settle(&mut self, flow: Flow) -> Flow {
         match flow {
-            Ok(()) | Err(Stop::Exit) => {}
-            Err(Stop::Reparse) => self.recirculate(false),
-            Err(Stop::Abort(reason)) => {
-                self.out.actions.clear();
-                self.refuse(reason, reason.description());
-                self.trace.iter_mut().for_each(|trace| trace.failure = Some(reason));
-            }
+            Err(Stop::Freeze(freeze)) => self.freeze(freeze),
+            Err(Stop::Fail) => {}
+            other => return other,
         }
+        Ok(())
     }
 
-    /// Sends the packet round again, to carry on with `frames`.
-    pub fn recirculate(&mut self, hash: bool) {
-        let left: usize = self.frames.iter().map(|(_, actions)| actions.len()).sum();
-        self.out.work += CONTINUATION_WORK + left + self.progress.action_set.len();
-        let id = self.continuations.acquire(Continuation {
-            bridge: self.bridge.id,
-            metadata: self.fields.metadata(),
-            frames: std::mem::take(&mut self.frames),
-            action_set: self.progress.action_set.clone(),
-            hashed: hash,
-        });
-        self.ledger.entries.push(Entry::Continuation(id));
-        self.emit(datapath::Action::Recirculate { id, hash });
+    fn run_action_set(&mut self) -> Flow {
+        let actions = action_set::in_order(&std::mem::take(&mut self.progress.action_set));
+        let rule = self.progress.first_rule.unwrap_or(self.origin);
+        self.origin = Origin { reason: PacketInReason::ActionSet, ..rule };
+        self.under(Kind::Table, |_| "--. Executing action set:".into(), |walk| walk.run(&actions))
     }
 
     #[inline]
@@ -247,7 +263,7 @@ impl<'a> Walk<'a> {
         }
         self.out.mask = *mask;
         if let Some(trace) = self.trace {
-            trace.last = self.fields.now.key;
+            trace.last = Metadata { key: self.fields.now.key, tlvs: self.fields.now.tlvs };
         }
     }
 
@@ -257,8 +273,17 @@ impl<'a> Walk<'a> {
         while let [.., datapath::Action::Edit(_)] = actions[start..] {
             actions.pop();
         }
-        if let [] | [.., datapath::Action::Meter(_)] = actions[start..] {
-            actions.push(datapath::Action::Drop(self.reason));
+        match &actions[start..] {
+            [] | [.., datapath::Action::Meter(_)] => {
+                actions.push(datapath::Action::Drop(self.reason));
+            }
+            // No one needs the packet after the last copy.
+            [.., datapath::Action::Clone(inner)] => {
+                let inner = inner.clone();
+                actions.pop();
+                actions.extend(inner);
+            }
+            _ => {}
         }
     }
 
@@ -266,16 +291,30 @@ impl<'a> Walk<'a> {
     #[inline]
     pub fn spend(&mut self) -> Flow {
         self.out.work += 1;
-        if self.out.work > MAX_WORK { Err(Stop::Abort(DropReason::TooManySteps)) } else { Ok(()) }
+        if self.out.work <= MAX_WORK {
+            return Ok(());
+        }
+        self.abort(DropReason::TooManySteps, "over 131072 actions", "Too many resubmits")
     }
 
-    /// Runs a rule's or a group's actions, within the limits.
+    /// Whether a lookup in `table` counts towards the depth.
+    pub fn goes_back_to(&self, table: u8) -> bool {
+        table <= self.origin.table && self.steps > 0
+    }
+
+    /// Runs a rule's, a group's or a copy's actions, within the limits.
     pub fn nested(&mut self, deepens: bool, body: impl FnOnce(&mut Self) -> Flow) -> Flow {
         if self.depth >= MAX_DEPTH || self.nesting >= MAX_NESTING {
-            return Err(Stop::Abort(DropReason::TooDeep));
+            let why = if self.depth < MAX_DEPTH {
+                "over 1024 nested lookups"
+            } else {
+                "over max translation depth 64"
+            };
+            return self.abort(DropReason::TooDeep, why, "Recursion too deep");
         }
         if self.steps >= MAX_STEPS {
-            return Err(Stop::Abort(DropReason::TooManySteps));
+            let why = "over 4096 resubmit actions";
+            return self.abort(DropReason::TooManySteps, why, "Too many resubmits");
         }
         self.spend()?;
         self.steps += 1;
@@ -285,98 +324,5 @@ impl<'a> Walk<'a> {
         self.nesting -= 1;
         self.depth -= usize::from(deepens);
         flow
-    }
-
-    /// Searches `table` and runs what it finds. A miss does nothing unless `honour_miss`.
-    pub fn lookup(&mut self, table: u8, in_port: PortNo, honour_miss: bool) -> Flow {
-        if self.progress.unparsed {
-            return Err(Stop::Reparse);
-        }
-        if usize::from(table) >= TABLES {
-            return Ok(());
-        }
-        if self.bridge.behaviour.frags == FragHandling::Drop && self.is_fragment() {
-            self.reason = DropReason::Fragment;
-            self.note(|| Step::Fragment(table));
-            return Ok(());
-        }
-        let outer = self.origin;
-        self.nested(table <= outer.table && self.steps > 0, |walk| {
-            let rule = walk.search(table, in_port);
-            let (cookie, table_miss_rule) =
-                rule.map_or((0, false), |rule| (rule.cookie, rule.is_table_miss()));
-            walk.origin = Origin { table, cookie, table_miss_rule, ..outer };
-            let flow = match rule {
-                Some(rule) => walk.run(&rule.actions),
-                None if honour_miss => walk.miss(table),
-                None => {
-                    walk.reason = DropReason::TableMiss;
-                    Ok(())
-                }
-            };
-            // The action set runs in the name of the last table that the pipeline went to.
-            if !honour_miss {
-                walk.origin = outer;
-            }
-            flow
-        })
-    }
-
-    fn is_fragment(&self) -> bool {
-        self.fields.now.key.get(slot::NW_FRAG) != 0
-    }
-
-    fn search(&mut self, table: u8, in_port: PortNo) -> Option<&'a Rule> {
-        let hides_ports = self.is_fragment() && self.bridge.behaviour.frags == FragHandling::Normal;
-        let real = (hides_ports || in_port != PortNo::IN_PORT).then(|| self.fields.now.clone());
-        if hides_ports {
-            self.fields.write(slot::TP_SRC, 0u16);
-            self.fields.write(slot::TP_DST, 0u16);
-        }
-        if in_port != PortNo::IN_PORT {
-            self.fields.write(slot::IN_PORT, in_port.0);
-        }
-        let rules = self.bridge.table(table).map(|table| &table.rules);
-        let rule = self.fields.search(|key, known| Some(&rules?.lookup_masking(key, known)?.0));
-        let rank = rule.map_or(0, |rule| rule.rank);
-        let mut search = Search {
-            table: Subject::Table(table).tag(self.bridge.id),
-            rank,
-            rewritten: Default::default(),
-        };
-        self.fields.describe(&mut search);
-        self.out.searches.push(search);
-        if let Some(real) = real {
-            self.fields.restore(real);
-        }
-        if rule.is_some() {
-            self.depend(Subject::Rule(rank));
-        }
-        self.ledger.entries.push(Entry::Lookup(table, rule.map(|rule| rule.counters.clone())));
-        self.note(|| Step::Lookup(table, rule.cloned()));
-        rule.map(|rule| &**rule)
-    }
-
-    fn miss(&mut self, table: u8) -> Flow {
-        self.reason = DropReason::TableMiss;
-        let miss = match self.bridge.table(table).and_then(|table| table.miss) {
-            Some(TableMiss::Drop) => return Ok(()),
-            Some(TableMiss::Continue) if table < LAST_ADVERTISED_TABLE => {
-                return self.lookup(table + 1, PortNo::IN_PORT, true);
-            }
-            Some(_) => Miss::No,
-            None if self.interest().table_miss => Miss::Implicit,
-            None => return Ok(()),
-        };
-        if !self
-            .port(self.fields.in_port())
-            .is_some_and(|port| port.config.contains(PortConfig::NO_PACKET_IN))
-        {
-            let options =
-                flow::Controller { reason: PacketInReason::NoMatch, ..Default::default() };
-            self.note(|| Step::Detail("sending the packet to the controller"));
-            self.send_to_controller(&options, miss);
-        }
-        Ok(())
     }
 }

@@ -1,0 +1,100 @@
+//! One end of a link between two bridges. Translation follows it, so no packet ever comes here.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+
+use crate::null::Null;
+use crate::{Error, Link, Netdev, Options, Receiver, Setting, Transmitter, random_mac};
+
+pub const OPTIONS: &[&str] = &["peer"];
+
+/// Packets and bytes that crossed in one direction.
+#[derive(Debug, Default)]
+pub struct Crossings([AtomicU64; 2]);
+
+impl Crossings {
+    pub fn add(&self, packets: u64, bytes: u64) {
+        self.0[0].fetch_add(packets, Relaxed);
+        self.0[1].fetch_add(bytes, Relaxed);
+    }
+
+    /// Packets, and bytes.
+    pub fn get(&self) -> [u64; 2] {
+        self.0.each_ref().map(|count| count.load(Relaxed))
+    }
+}
+
+#[derive(Debug)]
+pub struct Patch {
+    pub name: String,
+    /// The name of the other end.
+    pub peer: String,
+    pub sent: Arc<Crossings>,
+    pub received: Arc<Crossings>,
+}
+
+impl PartialEq for Patch {
+    fn eq(&self, other: &Self) -> bool {
+        std::ptr::eq(self, other)
+    }
+}
+
+struct PatchPort {
+    patch: Arc<Patch>,
+    link: Mutex<Link>,
+}
+
+pub fn open(_: &'static str, name: &str, options: &Options) -> Result<Arc<dyn Netdev>, Error> {
+    let remedy = "set options:peer to the name of another patch port";
+    let peer = match options.text("peer") {
+        None => return Err(Error::new("patch type requires valid 'peer' argument").remedy(remedy)),
+        Some(peer) if peer == name => {
+            return Err(Error::new("patch peer must not be self").remedy(remedy));
+        }
+        Some(peer) => peer.to_owned(),
+    };
+    let patch =
+        Patch { name: name.to_owned(), peer, sent: Arc::default(), received: Arc::default() };
+    Ok(Arc::new(PatchPort { patch: Arc::new(patch), link: Link::in_memory(random_mac()).into() }))
+}
+
+impl Netdev for PatchPort {
+    fn name(&self) -> &str {
+        &self.patch.name
+    }
+
+    fn kind(&self) -> &'static str {
+        "patch"
+    }
+
+    fn patch(&self) -> Option<&Arc<Patch>> {
+        Some(&self.patch)
+    }
+
+    fn link(&self) -> Link {
+        *self.link.lock()
+    }
+
+    fn set(&self, setting: Setting) -> Result<(), Error> {
+        match setting {
+            Setting::Mac(mac) => self.link.lock().mac = mac,
+            Setting::AdminUp(true) => {}
+            _ => return Err(Error::new("a patch port is always up, and has no MTU")),
+        }
+        Ok(())
+    }
+
+    fn rx_queues(&self) -> usize {
+        0
+    }
+
+    fn receiver(&self, _: usize) -> Box<dyn Receiver> {
+        Box::new(Null)
+    }
+
+    fn transmitter(&self, _: usize) -> Box<dyn Transmitter> {
+        Box::new(Null)
+    }
+}

@@ -1,0 +1,23 @@
+//! Packets that controllers put into the pipeline.
+
+use openflow::{Error, PacketIn};
+
+use super::BridgeMut;
+use crate::translate::{Continuation, Job, Metadata};
+
+impl BridgeMut<'_> {
+    /// Carries on with a packet that `controller(pause)` has sent away.
+    pub fn resume(&mut self, paused: PacketIn) -> Result<(), Error> {
+        let metadata = Metadata { key: paused.metadata, tlvs: paused.tlvs };
+        let rest = Continuation::from_bytes(self.id(), metadata, &paused.continuation)?;
+        rest.frames.iter().try_for_each(|(_, actions)| super::support::check(actions))?;
+        self.inject(&paused.packet, Job::Resume(Box::new(rest)));
+        Ok(())
+    }
+
+    pub(super) fn inject(&mut self, packet: &[u8], job: Job) {
+        let frame = packet::framed(packet, job.metadata().key.packet_type());
+        self.common.datapath.execute(frame.into_owned(), job);
+        self.common.packet_outs.end += 1;
+    }
+}

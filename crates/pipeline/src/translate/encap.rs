@@ -1,0 +1,167 @@
+//! The actions that change what a packet starts with: `encap`, `decap` and PBB.
+//!
+//! A packet that is not Ethernet keeps a stand-in Ethernet header in the datapath.
+
+use flow::action::{Encap, NshProperty};
+use flow::field::eth_type::{IPV4, IPV6, MPLS, MPLS_MULTICAST, NSH, PBB};
+use flow::{Field, Key, PacketType, slot};
+use packet::DropReason;
+use packet::layers::{NSH_BASE_LEN, NSH_MAX_LEN};
+use packet::layout::ETH_HEADER;
+use packet::rewrite::Edit;
+
+use super::tags::{BOTTOM_OF_STACK, DEFAULT_TTL, NETWORK};
+use super::walk::{Flow, Parsed, Walk};
+use crate::vlan::VlanStack;
+
+/// NSH's numbers for what follows it.
+const NEXT_PROTOCOLS: [(u8, PacketType); 4] = [
+    (1, PacketType::bare(IPV4)),
+    (2, PacketType::bare(IPV6)),
+    (3, PacketType::ETHERNET),
+    (4, PacketType::bare(NSH)),
+];
+const NSH_DEFAULT_TTL: u16 = 63;
+
+fn stand_in(eth_type: u16) -> Vec<u8> {
+    [&[0; ETH_HEADER - 2][..], &eth_type.to_be_bytes()].concat()
+}
+
+/// None if the metadata does not fit.
+fn service_header(properties: &[NshProperty], next: u8) -> Option<Vec<u8>> {
+    let (mut md_type, mut metadata) = (1, Vec::new());
+    for property in properties {
+        match property {
+            NshProperty::MdType(wanted) => md_type = *wanted,
+            NshProperty::Tlv { class, kind, value } => {
+                metadata.extend(class.to_be_bytes().into_iter().chain([*kind, value.len() as u8]));
+                metadata.extend(value);
+                metadata.resize(metadata.len().next_multiple_of(4), 0);
+            }
+        }
+    }
+    if md_type == 1 {
+        metadata = vec![0; slot::NSH_CONTEXT.len];
+    }
+    let len = Some(NSH_BASE_LEN + metadata.len()).filter(|len| *len <= NSH_MAX_LEN)?;
+    let first = (NSH_DEFAULT_TTL << 6 | (len / 4) as u16).to_be_bytes();
+    Some([&first[..], &[md_type, next, 0, 0, 0, 0xff], &metadata].concat())
+}
+
+impl Walk<'_> {
+    fn unsupported(&mut self, why: &'static str) -> Flow {
+        self.fail(DropReason::PacketType, why)
+    }
+
+    pub fn encap(&mut self, encap: &Encap) -> Flow {
+        let inner = self.fields.now.key.packet_type();
+        let header = match encap.header.eth_type() {
+            None if inner.eth_type().is_none() => {
+                return self.unsupported("Encap ethernet only supports L3 packets");
+            }
+            None => {
+                self.fields.write(slot::PACKET_TYPE, PacketType::ETHERNET.0);
+                return Ok(());
+            }
+            Some(NSH) => {
+                let next = NEXT_PROTOCOLS.iter().find(|next| next.1 == inner);
+                match next.map(|next| service_header(&encap.properties, next.0)) {
+                    None => return self.unsupported("Unsupported packet type for NSH encap"),
+                    Some(None) => return self.unsupported("NSH metadata is too long"),
+                    Some(Some(header)) => header,
+                }
+            }
+            Some(_) => {
+                let labels = self.labels().filter(|_| inner != PacketType::ETHERNET);
+                let top = labels.map(|labels| labels[0] & !BOTTOM_OF_STACK);
+                top.unwrap_or(BOTTOM_OF_STACK | DEFAULT_TTL).to_be_bytes().into()
+            }
+        };
+        let front = [stand_in(encap.header.kind()), header].concat();
+        let mut outer = Key::ZERO;
+        packet::extract(&front, 0, 0, &mut outer);
+        let removed = if inner == PacketType::ETHERNET { 0 } else { ETH_HEADER as u8 };
+        self.edit_at_once(Edit::Replace { removed, front: front.into() }, |walk| {
+            let link = [slot::ETH_DST, slot::ETH_SRC, slot::ETH_TYPE].into_iter().chain(slot::VLAN);
+            for slot in link.chain(slot::MPLS).chain(NETWORK) {
+                walk.fields.write(slot, outer.get(slot));
+            }
+        });
+        self.fields.write(slot::PACKET_TYPE, encap.header.0);
+        self.progress.hidden_tags = 0;
+        Ok(())
+    }
+
+    pub fn decap(&mut self, stated: PacketType) -> Flow {
+        let (edit, inner) = match self.fields.now.key.packet_type() {
+            PacketType::ETHERNET => return self.remove_ethernet(),
+            outer if outer.eth_type() == Some(NSH) => {
+                let next = self.fields.read(slot::NSH_NEXT) as u8;
+                let Some(&(_, inner)) = NEXT_PROTOCOLS.iter().find(|row| row.0 == next) else {
+                    return self.unsupported("Dropping NSH packet with unsupported next protocol");
+                };
+                (Edit::PopNsh { inner: inner.eth_type() }, inner)
+            }
+            outer if matches!(outer.eth_type(), Some(MPLS | MPLS_MULTICAST)) => {
+                let is_bottom = self.read_bits(flow::Subfield::whole(Field::MplsBos)) != 0;
+                let inner = if is_bottom { stated } else { outer };
+                let edit = match inner.eth_type() {
+                    Some(eth_type) => Edit::PopMpls { eth_type },
+                    None if inner == PacketType::ETHERNET => {
+                        Edit::Replace { removed: ETH_HEADER as u8 + 4, front: Box::default() }
+                    }
+                    None => return self.unsupported("decap of the last label needs a packet_type"),
+                };
+                (edit, inner)
+            }
+            _ => {
+                return self
+                    .unsupported("Dropping packet as the decap() does not support its type");
+            }
+        };
+        self.edit_at_once(edit, |_| ());
+        self.fields.write(slot::PACKET_TYPE, inner.0);
+        self.progress.parsed = Parsed::Nothing;
+        Ok(())
+    }
+
+    fn remove_ethernet(&mut self) -> Flow {
+        let eth_type = self.fields.read(slot::ETH_TYPE) as u16;
+        if self.fields.vlans()[0].is_present() {
+            return self.unsupported("Dropping packet, cannot decap Ethernet if VLAN is present.");
+        }
+        if eth_type == slot::ETH_TYPE_NONE {
+            return self.unsupported("Dropping packet, cannot decap an 802.3 frame.");
+        }
+        self.fields.write(slot::ETH_DST, 0u8);
+        self.fields.write(slot::ETH_SRC, 0u8);
+        self.fields.write(slot::PACKET_TYPE, PacketType::bare(eth_type).0);
+        Ok(())
+    }
+
+    /// The new tag takes its priority from the VLAN tag, and its I-SID from any tag of its kind.
+    pub fn push_pbb(&mut self) {
+        if !self.fields.has(Field::EthType) {
+            return;
+        }
+        let priority = u32::from(self.fields.vlans()[0].tci >> 13);
+        let is_nested = self.fields.has(Field::PbbIsid);
+        let isid =
+            if is_nested { self.read_bits(flow::Subfield::whole(Field::PbbIsid)) } else { 0 };
+        let tag = priority << 29 | isid as u32;
+        self.edit_at_once(Edit::PushPbb { tag }, |walk| {
+            NETWORK.into_iter().chain(slot::MPLS).for_each(|slot| walk.fields.write(slot, 0u8));
+            walk.fields.set_vlans(VlanStack::default());
+            walk.fields.write(slot::ETH_TYPE, PBB);
+            walk.fields.write(slot::PBB_TAG, tag);
+        });
+        self.progress.hidden_tags = 0;
+    }
+
+    pub fn pop_pbb(&mut self) {
+        if self.fields.has(Field::PbbIsid) {
+            self.edit_at_once(Edit::PopPbb, |_| ());
+            self.progress.parsed = Parsed::Nothing;
+        }
+    }
+}

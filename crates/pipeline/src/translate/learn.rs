@@ -1,0 +1,150 @@
+//! The actions with which a packet changes the tables: `learn` and `fin_timeout`.
+
+use std::sync::Arc;
+
+use datapath::Change;
+use flow::action::{Learn, LearnSource, LearnTarget};
+use flow::text::{ActionsText, MatchText};
+use flow::{Action, Field, Match, PortNo, slot};
+use openflow::FlowFlags;
+
+use super::ledger::Entry;
+use super::lookup::Query;
+use super::trace::Kind;
+use super::walk::Walk;
+use crate::lessons::{Lesson, MAX_LEARNED_RULES};
+use crate::rule::{self, Rule};
+use crate::tag::Subject;
+
+const FIN_OR_RST: u128 = 0b101;
+
+impl Walk<'_> {
+    pub fn learn(&mut self, learn: &Learn) {
+        let rule = self.fill_in(learn);
+        if !self.has_effects() {
+            let why = "suppressing side effects, so learn action ignored";
+            return self.note(Kind::Warning, |_| why.into());
+        }
+        self.note(Kind::Detail, |names| {
+            let matching = MatchText(&rule.matching.unpack(), names).to_string();
+            let (table, priority) = (names.table(rule.table), rule.priority());
+            let actions = ActionsText(&rule.actions, names);
+            format!("table={table} {matching} priority={priority} actions={actions}")
+        });
+        let is_in = self.keep_or_teach(rule, learn.limit);
+        if let Some(bit) = learn.result {
+            self.write_bits(bit, is_in.into());
+            self.note_value(bit);
+        }
+    }
+
+    fn fill_in(&mut self, learn: &Learn) -> Rule {
+        let (mut matching, mut actions) = (Match::default(), Vec::new());
+        let (idle, hard) = (learn.fin_idle_timeout, learn.fin_hard_timeout);
+        actions.extend((idle != 0 || hard != 0).then_some(Action::FinTimeout { idle, hard }));
+        self.out.work += learn.specs.len();
+        for spec in &learn.specs {
+            let value = match &spec.source {
+                LearnSource::Field(source) => self.read_wide(*source),
+                LearnSource::Immediate(value) => **value,
+            };
+            match spec.target {
+                LearnTarget::Match(target) => matching.require_bits(target, &value),
+                LearnTarget::Load(run) => actions.push(Action::load(run, value)),
+                LearnTarget::Output => {
+                    let port = value.fits(16).then(|| PortNo(value.get(0, 16) as u16));
+                    let is_usable = |port: &PortNo| {
+                        port.is_single() || matches!(*port, PortNo::FLOOD | PortNo::ALL)
+                    };
+                    let output = |port| Action::Output { port, max_len: 0 };
+                    actions.extend(port.filter(is_usable).map(output));
+                }
+            }
+        }
+        matching.imply_ethernet();
+        Rule {
+            matching: matching.pack(),
+            actions: actions.into(),
+            rank: rule::rank(learn.priority, 0),
+            cookie: learn.cookie,
+            counters: Arc::default(),
+            created: self.now,
+            modified: self.now.into(),
+            idle_timeout: learn.idle_timeout,
+            hard_timeout: learn.hard_timeout,
+            importance: 0,
+            table: learn.table,
+            flags: if learn.send_flow_rem { FlowFlags::SEND_FLOW_REM } else { FlowFlags::empty() },
+        }
+    }
+
+    /// Returns whether the table has the rule, or is about to.
+    fn keep_or_teach(&mut self, rule: Rule, limit: u32) -> bool {
+        let rules = self.bridge.table(rule.table).map(|table| &table.rules);
+        let present = rules
+            .and_then(|rules| rules.find(&rule.matching, |it| it.0.priority() == rule.priority()));
+        let lessons = &self.snapshot.lessons;
+        if let Some(present) = present.map(|stored| &stored.0)
+            && present.does_the_same(&rule)
+            && !lessons.replaces(self.snapshot.learned, self.bridge.id, &rule)
+        {
+            self.depend(Subject::Rule(present.rank));
+            self.ledger.entries.push(Entry::Taught(Arc::clone(present)));
+            return true;
+        }
+        // Until the rule is in the tables, each packet must look again.
+        self.out.once = true;
+        if present.is_none() && rules.is_some_and(|rules| rules.len() >= MAX_LEARNED_RULES) {
+            return false;
+        }
+        let change = Change::NewRule {
+            table: Subject::Table(rule.table).tag(self.bridge.id),
+            rank: rule.rank,
+            matching: rule.matching.clone(),
+        };
+        let limit = if present.is_some() { 0 } else { limit };
+        let lesson = Lesson::Rule { rule: Arc::new(rule), limit };
+        let Some(number) = lessons.add(self.bridge.id, lesson) else { return false };
+        self.first_lesson = self.first_lesson.min(number);
+        self.out.changes.push(change);
+        true
+    }
+
+    /// A rule that beats the one just found, and that was learned too lately to be in the tables.
+    #[inline]
+    pub fn fresher_rule(&mut self, query: Query) -> Option<Arc<Rule>> {
+        let numbers = self.snapshot.learned..self.first_lesson;
+        self.snapshot.lessons.has_from(numbers.start).then_some(())?;
+        let fresh = self.snapshot.lessons.rules(numbers, self.bridge.id, query.table);
+        let mut best: Option<Arc<Rule>> = None;
+        self.as_queried(query, |walk| {
+            let least = walk.rule.map_or(0, |rule| rule.priority());
+            for rule in fresh.into_iter().filter(|rule| rule.priority() >= least) {
+                let matches = walk.fields.search(|key, known| {
+                    rule.matching.terms().for_each(|(word, term)| known.words[word] |= term.mask);
+                    rule.matching.matches(key)
+                });
+                let is_best = best.as_ref().is_none_or(|best| best.priority() <= rule.priority());
+                if matches && is_best && walk.passes_other_terms(&rule) {
+                    best = Some(rule);
+                }
+            }
+        });
+        self.out.once |= best.is_some();
+        best
+    }
+
+    pub fn fin_timeout(&mut self, idle: u16, hard: u16) {
+        let Some(rule) = self.rule.filter(|rule| rule.shortened(idle, hard).is_some()) else {
+            return;
+        };
+        if self.fields.has(Field::TcpFlags)
+            && self.fields.read_masked(slot::TCP_FLAGS, FIN_OR_RST) != 0
+            && self.has_effects()
+        {
+            let lesson = Lesson::Closing { rule: Arc::clone(rule), idle, hard };
+            self.snapshot.lessons.add(self.bridge.id, lesson);
+            self.out.once = true;
+        }
+    }
+}

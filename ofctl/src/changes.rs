@@ -7,9 +7,12 @@ use openflow::text::{
 };
 use openflow::*;
 
-use crate::session::{Session, decode, xid_of};
+use crate::progress::Progress;
+use crate::session::{self, Session, decode, xid_of};
 use crate::{Context, Result, input};
 
+/// How many changes of a bundle are written at a time.
+const CHUNK: usize = 4096;
 const ATOMIC_AND_ORDERED: BundleFlags = BundleFlags::all();
 
 /// The formats that can carry all of `requests`.
@@ -79,9 +82,33 @@ pub fn packet_out(context: &Context, arguments: &[String]) -> Result {
 }
 
 pub fn meter(context: &Context, arguments: &[String], command: MeterCommand) -> Result {
-    let request = parse_meter_mod(arguments.get(1).map_or("", String::as_str), command)?;
-    Session::open_for(context, &arguments[0], Formats::since(Version::V13))?
-        .command(Message::MeterMod(request))
+    let requests = match arguments.get(1).map_or("", String::as_str) {
+        "-" => input::parse_lines(context, None, "-", |text, _| parse_meter_mod(text, command))?,
+        text => vec![parse_meter_mod(text, command)?],
+    };
+    send_meters(context, &arguments[0], requests)
+}
+
+pub fn meter_file(context: &Context, arguments: &[String]) -> Result {
+    let parse = |text: &str, _: &Names| parse_meter_mod(text, MeterCommand::Add);
+    send_meters(context, &arguments[0], input::parse_lines(context, None, &arguments[1], parse)?)
+}
+
+fn send_meters(context: &Context, switch: &str, requests: Vec<MeterMod>) -> Result {
+    let mut session = Session::open_for(context, switch, Formats::since(Version::V13))?;
+    one_by_one(&mut session, requests.into_iter().map(Message::MeterMod))
+}
+
+fn one_by_one(session: &mut Session, requests: impl ExactSizeIterator<Item = Message>) -> Result {
+    let mut progress = Progress::new("sending", requests.len());
+    for request in requests {
+        if let Some(error) = session.error_for(request)? {
+            drop(progress);
+            return Err(session.refusal(&error));
+        }
+        progress.advance(1);
+    }
+    Ok(())
 }
 
 fn from_argument(
@@ -127,7 +154,7 @@ fn check_version(change: &Change, version: Version) -> Result {
 /// Sends `changes`. Outside a bundle, those before the first one that fails stay in effect.
 pub fn send(context: &Context, session: &mut Session, changes: Vec<Change>) -> Result {
     if !context.options.bundle {
-        return changes.into_iter().try_for_each(|change| session.command(change.into()));
+        return one_by_one(session, changes.into_iter().map(Message::from));
     }
     let add = |change| Message::BundleAdd(BundleAdd { id: 0, flags: ATOMIC_AND_ORDERED, change });
     let adds = changes
@@ -136,7 +163,12 @@ pub fn send(context: &Context, session: &mut Session, changes: Vec<Change>) -> R
         .collect::<Result<Vec<_>>>()?;
     let mut errors = control(session, BundleStep::OpenRequest)?;
     if errors.is_empty() {
-        errors = session.send_with_barrier(adds.concat())?;
+        let mut progress = Progress::new("sending", adds.len());
+        for chunk in adds.chunks(CHUNK) {
+            errors.extend(session.stream(&chunk.concat())?);
+            progress.advance(chunk.len());
+        }
+        errors.extend(session.send_with_barrier(Vec::new())?);
         let step =
             if errors.is_empty() { BundleStep::CommitRequest } else { BundleStep::DiscardRequest };
         errors.extend(control(session, step)?);
@@ -151,9 +183,7 @@ pub fn send(context: &Context, session: &mut Session, changes: Vec<Change>) -> R
 fn control(session: &mut Session, step: BundleStep) -> Result<Vec<Vec<u8>>> {
     let control = BundleControl { id: 0, step, flags: ATOMIC_AND_ORDERED };
     let request = session.encode(Message::BundleControl(control))?;
-    let mut received = session.exchange(&request, |reply| reply.header.xid == xid_of(&request))?;
-    received.retain(|message| matches!(decode(message), Ok(Message::Error(_))));
-    Ok(received)
+    session.exchange(&request, |reply| reply.header.xid == xid_of(&request)).map(session::errors)
 }
 
 /// Prints an error with the whole request that caused it, which the switch may have cut short.

@@ -1,46 +1,61 @@
 //! The one declaration of every command.
 
-use openflow::{FlowCommand, GroupCommand, Message, MeterCommand};
+use openflow::{FlowCommand, GroupCommand, Message, MeterCommand, TlvCommand, Version};
 
-use crate::{Context, Result, changes, compare, dumps, monitor, offline, settings};
+use crate::options::{Format, Options};
+use crate::{
+    Context, Result, captures, changes, compare, dumps, encodings, monitor, offline, settings,
+};
+
+#[derive(PartialEq, Eq)]
+enum Kind {
+    /// Prints what a switch holds, as text or as JSON.
+    Dump,
+    Read,
+    Write,
+}
 
 pub struct Command {
     /// The name and the arguments. Optional ones are in brackets, and `...` allows more.
     usage: &'static str,
     summary: &'static str,
-    writes: bool,
-    pub run: fn(&Context, &[String]) -> Result,
+    kind: Kind,
+    pub run: Run,
 }
 
 type Run = fn(&Context, &[String]) -> Result;
 
+const fn dump(usage: &'static str, summary: &'static str, run: Run) -> Command {
+    Command { usage, summary, kind: Kind::Dump, run }
+}
+
 const fn reads(usage: &'static str, summary: &'static str, run: Run) -> Command {
-    Command { usage, summary, writes: false, run }
+    Command { usage, summary, kind: Kind::Read, run }
 }
 
 const fn writes(usage: &'static str, summary: &'static str, run: Run) -> Command {
-    Command { usage, summary, writes: true, run }
+    Command { usage, summary, kind: Kind::Write, run }
 }
 
 #[rustfmt::skip]
 const COMMANDS: &[Command] = &[
-    reads("show SWITCH", "print features, ports and configuration", dumps::show),
-    reads("dump-desc SWITCH", "print the switch's description", |c, a| dumps::plain(c, a, Message::DescRequest)),
-    reads("dump-tables SWITCH", "print table statistics", |c, a| dumps::plain(c, a, Message::TableStatsRequest)),
-    reads("dump-table-features SWITCH", "print what each table can do", dumps::table_features),
-    reads("dump-table-desc SWITCH", "print table settings", |c, a| dumps::plain(c, a, Message::TableDescRequest)),
-    writes("mod-table SWITCH TABLE SETTING", "change a table's miss behaviour or eviction", settings::mod_table),
-    reads("get-frags SWITCH", "print how fragments are handled", settings::get_frags),
+    dump("show SWITCH", "print features, ports and configuration", dumps::show),
+    dump("dump-desc SWITCH", "print the switch's description", |c, a| dumps::plain(c, a, Message::DescRequest)),
+    dump("dump-tables SWITCH", "print table statistics", |c, a| dumps::plain(c, a, Message::TableStatsRequest)),
+    dump("dump-table-features SWITCH", "print what each table can do", dumps::table_features),
+    dump("dump-table-desc SWITCH", "print table settings", |c, a| dumps::plain(c, a, Message::TableDescRequest)),
+    writes("mod-table SWITCH TABLE SETTING", "set a table's miss behaviour, name, eviction or vacancy", settings::mod_table),
+    dump("get-frags SWITCH", "print how fragments are handled", settings::get_frags),
     writes("set-frags SWITCH MODE", "handle fragments as normal, drop or nx-match", settings::set_frags),
 
-    reads("dump-ports SWITCH [PORT]", "print port counters", |c, a| dumps::ports(c, a, Message::PortStatsRequest)),
-    reads("dump-ports-desc SWITCH [PORT]", "print port descriptions", |c, a| dumps::ports(c, a, Message::PortDescRequest)),
+    dump("dump-ports SWITCH [PORT]", "print port counters", |c, a| dumps::ports(c, a, Message::PortStatsRequest)),
+    dump("dump-ports-desc SWITCH [PORT]", "print port descriptions", |c, a| dumps::ports(c, a, Message::PortDescRequest)),
     writes("mod-port SWITCH PORT SETTING", "set up, down, or [no-]receive, forward, flood...", settings::mod_port),
-    reads("queue-stats SWITCH [PORT] [QUEUE]", "print queue counters", dumps::queue_stats),
-    reads("queue-get-config SWITCH [PORT] [QUEUE]", "print queue settings", dumps::queue_config),
+    dump("queue-stats SWITCH [PORT] [QUEUE]", "print queue counters", dumps::queue_stats),
+    dump("queue-get-config SWITCH [PORT] [QUEUE]", "print queue settings", dumps::queue_config),
 
-    reads("dump-flows SWITCH [FLOW]", "print rules", dumps::flows),
-    reads("dump-aggregate SWITCH [FLOW]", "print the total counters of rules", dumps::aggregate),
+    dump("dump-flows SWITCH [FLOW]", "print rules", dumps::flows),
+    dump("dump-aggregate SWITCH [FLOW]", "print the total counters of rules", dumps::aggregate),
     writes("add-flow SWITCH FLOW", "add a rule", |c, a| changes::flows(c, a, FlowCommand::Add)),
     writes("add-flows SWITCH FILE", "add, modify or delete the rules in FILE", changes::flow_file),
     writes("mod-flows SWITCH FLOW", "change the actions of rules", |c, a| changes::flows(c, a, FlowCommand::Modify)),
@@ -50,9 +65,9 @@ const COMMANDS: &[Command] = &[
     writes("bundle SWITCH FILE", "apply flow, group and packet-out lines at once", changes::bundle_file),
     writes("packet-out SWITCH PACKET-OUT...", "run actions on a packet", changes::packet_out),
 
-    reads("dump-groups SWITCH [GROUP]", "print groups", dumps::groups),
-    reads("dump-group-stats SWITCH [GROUP]", "print group counters", dumps::group_stats),
-    reads("dump-group-features SWITCH", "print what groups can do", |c, a| dumps::plain(c, a, Message::GroupFeaturesRequest)),
+    dump("dump-groups SWITCH [GROUP]", "print groups", dumps::groups),
+    dump("dump-group-stats SWITCH [GROUP]", "print group counters", dumps::group_stats),
+    dump("dump-group-features SWITCH", "print what groups can do", |c, a| dumps::plain(c, a, Message::GroupFeaturesRequest)),
     writes("add-group SWITCH GROUP", "add a group", |c, a| changes::groups(c, a, GroupCommand::Add)),
     writes("add-groups SWITCH FILE", "add, modify or delete the groups in FILE", changes::group_file),
     writes("mod-group SWITCH GROUP", "replace a group", |c, a| changes::groups(c, a, GroupCommand::Modify)),
@@ -60,28 +75,53 @@ const COMMANDS: &[Command] = &[
     writes("insert-buckets SWITCH [GROUP]", "add buckets to a group", |c, a| changes::groups(c, a, GroupCommand::InsertBucket)),
     writes("remove-buckets SWITCH [GROUP]", "remove buckets from a group", |c, a| changes::groups(c, a, GroupCommand::RemoveBucket)),
 
-    reads("dump-meters SWITCH [METER]", "print meters", |c, a| dumps::meters(c, a, Message::MeterConfigRequest)),
-    reads("dump-meter SWITCH [METER]", "the same", |c, a| dumps::meters(c, a, Message::MeterConfigRequest)),
-    reads("meter-stats SWITCH [METER]", "print meter counters", |c, a| dumps::meters(c, a, Message::MeterStatsRequest)),
-    reads("meter-features SWITCH", "print what meters can do", |c, a| dumps::meters(c, a, |_| Message::MeterFeaturesRequest)),
+    dump("dump-meters SWITCH [METER]", "print meters", |c, a| dumps::meters(c, a, Message::MeterConfigRequest)),
+    dump("dump-meter SWITCH [METER]", "the same", |c, a| dumps::meters(c, a, Message::MeterConfigRequest)),
+    dump("meter-stats SWITCH [METER]", "print meter counters", |c, a| dumps::meters(c, a, Message::MeterStatsRequest)),
+    dump("meter-features SWITCH", "print what meters can do", |c, a| dumps::meters(c, a, |_| Message::MeterFeaturesRequest)),
     writes("add-meter SWITCH METER", "add a meter", |c, a| changes::meter(c, a, MeterCommand::Add)),
+    writes("add-meters SWITCH FILE", "add the meters in FILE", changes::meter_file),
     writes("mod-meter SWITCH METER", "replace a meter", |c, a| changes::meter(c, a, MeterCommand::Modify)),
     writes("del-meters SWITCH [METER]", "delete meters", |c, a| changes::meter(c, a, MeterCommand::Delete)),
     writes("del-meter SWITCH [METER]", "the same", |c, a| changes::meter(c, a, MeterCommand::Delete)),
 
-    reads("monitor SWITCH [MISS-LEN] [invalid_ttl]", "print the switch's asynchronous messages", monitor::monitor),
+    dump("dump-tlv-map SWITCH", "print which Geneve options tun_metadata holds", |c, a| dumps::plain(c, a, Message::TlvRequest)),
+    writes("add-tlv-map SWITCH MAP", "map Geneve options to tun_metadata", |c, a| settings::map_tlvs(c, a, TlvCommand::Add)),
+    writes("del-tlv-map SWITCH [MAP]", "unmap some or all of them", |c, a| settings::map_tlvs(c, a, TlvCommand::Delete)),
+    writes("ct-flush SWITCH [zone=N] [TUPLE] [TUPLE]", "forget tracked connections", settings::ct_flush),
+    writes("ct-flush-zone SWITCH ZONE", "forget those of one zone", settings::ct_flush_zone),
+    dump("dump-ipfix-bridge SWITCH", "print the counters of the bridge's IPFIX", |c, a| dumps::plain(c, a, Message::IpfixBridgeRequest)),
+    dump("dump-ipfix-flow SWITCH", "print those of each collector set", |c, a| dumps::plain(c, a, Message::IpfixFlowRequest)),
+
+    reads("monitor SWITCH [SETTING]...", "print events; MISS-LEN, invalid_ttl, resume, watch:SPEC", monitor::monitor),
     reads("snoop SWITCH", "print what the switch and its controller say", monitor::snoop),
     reads("probe TARGET", "check that TARGET answers", dumps::probe),
     reads("ping TARGET [BYTES]", "time ten echo requests", dumps::ping),
+    reads("benchmark TARGET BYTES COUNT", "time COUNT echo requests", dumps::benchmark),
 
     reads("parse-flow FLOW", "print a rule as it would be sent", offline::parse_flow),
     reads("parse-flows FILE", "the same for each rule in FILE", offline::parse_flows),
     reads("parse-group GROUP", "print a group as it would be sent", offline::parse_group),
     reads("ofp-print HEX [VERBOSITY]", "print a message given in hexadecimal", offline::print_message),
     reads("ofp-parse FILE", "print the binary messages in FILE", offline::print_file),
+    reads("ofp-parse-pcap FILE [PORT]...", "print the messages in a capture of TCP", captures::print_messages),
+    reads("parse-pcap FILE [FILE]...", "print the headers of captured packets", captures::print_packets),
+    reads("parse-packet", "the same for one packet on standard input", captures::print_packet),
+    reads("compose-packet FLOW [PAYLOAD]", "print a packet with these headers", captures::compose),
+    reads("parse-key-value [TEXT]...", "print how TEXT splits into keys and values", offline::print_pairs),
+    reads("parse-actions VERSION", "decode and encode actions, from standard input", |_, a| encodings::actions(a, false)),
+    reads("parse-instructions VERSION", "the same for instructions", |_, a| encodings::actions(a, true)),
+    reads("parse-nxm", "the same for NXM matches", |c, _| encodings::entries(c, Version::V10)),
+    reads("parse-nx-match", "the same", |c, _| encodings::entries(c, Version::V10)),
+    reads("parse-oxm VERSION", "the same for OXM matches", encodings::oxm),
+    reads("parse-ofp10-match", "the same for OpenFlow 1.0 matches", |_, _| encodings::fixed(Version::V10)),
+    reads("parse-ofp11-match", "the same for OpenFlow 1.1 matches", |_, _| encodings::fixed(Version::V11)),
+    reads("check-vlan TCI MASK", "print what each format makes of a VLAN match", encodings::vlan),
     reads("print-error NAME", "print an error's number in each version", offline::print_error),
     reads("encode-error-reply NAME HEX", "print the error reply to a request", offline::encode_error),
     reads("encode-hello BITMAP", "print the hello that offers some versions", offline::encode_hello),
+    reads("help", "print this help", |_, _| print(&Options::help())),
+    reads("list-commands", "list the commands", |_, _| print(&list())),
 ];
 
 impl Command {
@@ -104,14 +144,30 @@ impl Command {
 }
 
 /// The command `name`, if it may run with `count` arguments.
-pub fn find(name: &str, count: usize, read_only: bool) -> Result<&'static Command> {
+pub fn find(name: &str, count: usize, options: &Options) -> Result<&'static Command> {
     let command = (COMMANDS.iter().find(|command| command.name() == name))
         .ok_or_else(|| format!("unknown command '{name}'; use --help for help"))?;
     command.check_count(count)?;
-    if command.writes && read_only {
+    if command.kind == Kind::Write && options.read_only {
         return Err(format!("'{name}' command does not work in read only mode").into());
     }
+    if command.kind != Kind::Dump && options.format == Format::Json {
+        return Err(format!("'{name}' command is not a dump, and has no JSON format").into());
+    }
     Ok(command)
+}
+
+fn print(text: &str) -> Result {
+    runtime::print(text);
+    Ok(())
+}
+
+fn list() -> String {
+    let line = |command: &Command| {
+        let (name, arguments) = command.usage.split_at(command.name().len());
+        format!("  {name:23}{}\n", arguments.to_lowercase())
+    };
+    format!("The available commands are:\n{}", COMMANDS.iter().map(line).collect::<String>())
 }
 
 pub fn help() -> String {

@@ -96,8 +96,9 @@ pub fn replace(context: &Context, arguments: &[String]) -> Result {
                 .get(key)
                 .is_none_or(|old| describe(&printer, old) != describe(&printer, rule))
     });
-    let requests = deletions.chain(additions.map(|(_, rule)| rule.clone())).map(Change::Flow);
-    changes::send(context, &mut session, requests.collect())
+    let mut requests: Vec<_> = deletions.chain(additions.map(|(_, rule)| rule.clone())).collect();
+    requests.sort_by_key(|request| request.selector.table);
+    changes::send(context, &mut session, requests.into_iter().map(Change::Flow).collect())
 }
 
 fn is_file(source: &str) -> bool {

@@ -5,17 +5,19 @@ use std::io::IsTerminal;
 
 use flow::text::{self, Names};
 use flow::{PortNo, Version, Versions};
+use openflow::Formats;
 use openflow::text::Printer;
-use openflow::{Formats, Message};
 
 use crate::Result;
-use crate::options::Options;
+use crate::colour::Palette;
+use crate::options::{Format, Options};
 use crate::session::Session;
 
 pub struct Context<'a> {
     pub options: &'a Options,
     /// What `-O` and `-F` allow.
     pub formats: Formats,
+    palette: Option<Palette>,
     last_xid: Cell<u32>,
     names: OnceCell<Names>,
 }
@@ -23,7 +25,13 @@ pub struct Context<'a> {
 impl<'a> Context<'a> {
     pub fn new(options: &'a Options) -> Result<Self> {
         let formats = allowed_formats(options)?;
-        Ok(Self { options, formats, last_xid: Cell::new(0), names: OnceCell::new() })
+        Ok(Self {
+            options,
+            formats,
+            palette: Palette::new(options.color),
+            last_xid: Cell::new(0),
+            names: OnceCell::new(),
+        })
     }
 
     pub fn versions(&self) -> Versions {
@@ -36,9 +44,22 @@ impl<'a> Context<'a> {
         self.last_xid.get()
     }
 
+    /// `text` with its rules in colour, if that is wanted.
+    pub fn paint(&self, text: String) -> String {
+        match &self.palette {
+            Some(palette) => palette.paint(&text),
+            None => text,
+        }
+    }
+
+    /// The names of the switch, if they have been needed.
+    pub fn known_names(&self) -> &Names {
+        self.names.get().unwrap_or(Names::NONE)
+    }
+
     /// Runs `parse`; only if it fails does it get the names of `switch`, which cost a dump.
     pub fn parse<T>(&self, switch: &str, parse: impl Fn(&Names) -> text::Result<T>) -> Result<T> {
-        match parse(self.names.get().unwrap_or(Names::NONE)) {
+        match parse(self.known_names()) {
             Err(_) if self.names.get().is_none() && !self.options.no_names => {
                 Ok(parse(self.names_of(switch)?)?)
             }
@@ -55,7 +76,8 @@ impl<'a> Context<'a> {
     }
 
     pub fn shows_names(&self) -> bool {
-        self.options.names || !self.options.no_names && std::io::stdout().is_terminal()
+        let is_for_reader = self.options.format == Format::Text && std::io::stdout().is_terminal();
+        self.options.names || !self.options.no_names && is_for_reader
     }
 
     /// The printer for messages from `switch`; `-m` adds to `verbosity`.
@@ -75,20 +97,7 @@ impl<'a> Context<'a> {
         }
         let mut session = Session::open(self, switch)?;
         let ports = session.ports()?.into_iter().map(|port| (port.number, port.name));
-        let mut names = Names { ports: ports.collect(), ..Names::default() };
-        let request = match session.protocol.version {
-            Version::V10 | Version::V11 | Version::V12 => Message::TableStatsRequest,
-            _ => Message::TableFeaturesRequest(Vec::new()),
-        };
-        // A switch that cannot describe its tables has no names for them.
-        for reply in session.request(request)? {
-            if let Ok(Message::TableStatsReply(tables) | Message::TableFeaturesReply(tables)) =
-                crate::session::decode(&reply)
-            {
-                let named = tables.into_iter().filter(|table| !table.stats.name.is_empty());
-                names.tables.extend(named.map(|table| (table.stats.table, table.stats.name)));
-            }
-        }
+        let names = Names { ports: ports.collect(), tables: session.table_names()? };
         Ok(self.names.get_or_init(|| names))
     }
 }

@@ -3,31 +3,57 @@
 use std::cmp::Ordering;
 use std::time::Instant;
 
-use flow::text::parse_integer;
-use flow::{Field, Match, PortNo, Version};
+use flow::text::{Names, parse_integer};
+use flow::{Field, Match, PortNo, Version, Wide};
 use openflow::text::{Parsed, Printer, parse_group_mod, parse_meter_mod, parse_selector};
 use openflow::*;
 
+use crate::options::Format;
 use crate::session::{Session, decode, xid_of};
-use crate::{Context, Result};
+use crate::{Context, Result, json};
 
-/// Prints the reply to `request`, be it an error.
-fn print_reply(printer: Printer, session: &mut Session, request: Message) -> Result {
-    session.request(request)?.iter().for_each(|reply| runtime::print(&printer.message(reply)));
+/// Prints the replies to `requests`. As text, an error is printed like any other reply.
+fn print_replies(
+    context: &Context,
+    printer: Printer,
+    session: &mut Session,
+    requests: Vec<Message>,
+) -> Result {
+    let mut replies = Vec::new();
+    for request in requests {
+        match context.options.format {
+            Format::Json => replies.extend(session.query(request)?),
+            Format::Text => {
+                session
+                    .request(request)?
+                    .iter()
+                    .for_each(|reply| runtime::print(&context.paint(printer.message(reply))));
+            }
+        }
+    }
+    if context.options.format == Format::Json {
+        json::print(replies, printer.names);
+    }
     Ok(())
 }
 
 pub fn plain(context: &Context, arguments: &[String], request: Message) -> Result {
-    print_reply(
-        context.printer(&arguments[0], 1)?,
-        &mut Session::open(context, &arguments[0])?,
-        request,
-    )
+    let printer = context.printer(&arguments[0], 1)?;
+    print_replies(context, printer, &mut Session::open(context, &arguments[0])?, vec![request])
 }
 
 pub fn show(context: &Context, arguments: &[String]) -> Result {
     let printer = context.offline_printer(1);
     let mut session = Session::open(context, &arguments[0])?;
+    if context.options.format == Format::Json {
+        let mut replies = session.query(Message::FeaturesRequest)?;
+        if let [Message::FeaturesReply(features)] = &mut replies[..] {
+            features.ports = session.ports()?;
+        }
+        replies.extend(session.query(Message::GetConfigRequest)?);
+        json::print(replies, Names::NONE);
+        return Ok(());
+    }
     let mut features = session.request(Message::FeaturesRequest)?.concat();
     let mut lists_ports = session.protocol.version < Version::V13;
     // A nearly full message may have had no room for some ports.
@@ -40,20 +66,25 @@ pub fn show(context: &Context, arguments: &[String]) -> Result {
     }
     runtime::print(&printer.message(&features));
     if !lists_ports {
-        print_reply(printer, &mut session, Message::PortDescRequest(PortNo::ANY))?;
+        print_replies(context, printer, &mut session, vec![Message::PortDescRequest(PortNo::ANY)])?;
     }
-    print_reply(printer, &mut Session::open(context, &arguments[0])?, Message::GetConfigRequest)
+    print_replies(
+        context,
+        printer,
+        &mut Session::open(context, &arguments[0])?,
+        vec![Message::GetConfigRequest],
+    )
 }
 
 pub fn table_features(context: &Context, arguments: &[String]) -> Result {
     let mut session = Session::open(context, &arguments[0])?;
-    let mut all = Vec::new();
-    for reply in session.query(Message::TableFeaturesRequest(Vec::new()))? {
-        if let Message::TableFeaturesReply(tables) = reply {
-            all.extend(tables);
+    let (tables, version) = (session.table_features()?, session.protocol.version);
+    match context.options.format {
+        Format::Text => {
+            runtime::print(&context.offline_printer(1).table_features(&tables, version))
         }
+        Format::Json => json::print([Message::TableFeaturesReply(tables)], Names::NONE),
     }
-    runtime::print(&context.offline_printer(1).table_features(&all, session.protocol.version));
     Ok(())
 }
 
@@ -95,10 +126,8 @@ pub fn queue_config(context: &Context, arguments: &[String]) -> Result {
         ports.retain(|port| !port.is_reserved());
         ports.sort();
     }
-    ports.into_iter().try_for_each(|port| {
-        let request = Message::QueueConfigRequest(QueueSelector { port, ..selector });
-        print_reply(printer, &mut session, request)
-    })
+    let request = |port| Message::QueueConfigRequest(QueueSelector { port, ..selector });
+    print_replies(context, printer, &mut session, ports.into_iter().map(request).collect())
 }
 
 pub fn groups(context: &Context, arguments: &[String]) -> Result {
@@ -113,7 +142,7 @@ pub fn groups(context: &Context, arguments: &[String]) -> Result {
 
 pub fn group_stats(context: &Context, arguments: &[String]) -> Result {
     let text = arguments.get(1).map_or("", String::as_str);
-    let parsed = parse_group_mod(text, Some(GroupCommand::Delete), flow::text::Names::NONE)?;
+    let parsed = parse_group_mod(text, Some(GroupCommand::Delete), Names::NONE)?;
     plain(context, arguments, Message::GroupStatsRequest(parsed.request.group.id))
 }
 
@@ -122,7 +151,7 @@ pub fn meters(context: &Context, arguments: &[String], request: fn(u32) -> Messa
         .meter
         .id;
     let mut session = Session::open_for(context, &arguments[0], Formats::since(Version::V13))?;
-    print_reply(context.printer(&arguments[0], 1)?, &mut session, request(id))
+    print_replies(context, context.printer(&arguments[0], 1)?, &mut session, vec![request(id)])
 }
 
 /// Opens a connection in the format that loses least of the rules that it dumps.
@@ -142,11 +171,8 @@ fn select<'a>(context: &'a Context, arguments: &'a [String]) -> Result<(Session<
 
 pub fn aggregate(context: &Context, arguments: &[String]) -> Result {
     let (mut session, selector) = select(context, arguments)?;
-    print_reply(
-        context.printer(&arguments[0], 1)?,
-        &mut session,
-        Message::AggregateRequest(selector),
-    )
+    let printer = context.printer(&arguments[0], 1)?;
+    print_replies(context, printer, &mut session, vec![Message::AggregateRequest(selector)])
 }
 
 pub fn fetch_rules(session: &mut Session, selector: Selector) -> Result<Vec<FlowStats>> {
@@ -162,19 +188,28 @@ pub fn flows(context: &Context, arguments: &[String]) -> Result {
     let (mut session, selector) = select(context, arguments)?;
     let printer = context.printer(&arguments[0], 1)?;
     if keys.is_empty() && !options.no_stats && !context.shows_names() {
-        return print_reply(printer, &mut session, Message::FlowStatsRequest(selector));
+        return print_replies(
+            context,
+            printer,
+            &mut session,
+            vec![Message::FlowStatsRequest(selector)],
+        );
     }
     let mut rules = fetch_rules(&mut session, selector)?;
     rules.sort_by(|a, b| {
         keys.iter().fold(Ordering::Equal, |order, key| order.then_with(|| key.compare(a, b)))
     });
+    if options.format == Format::Json {
+        json::print_rules(&rules, !options.no_stats, printer.names);
+        return Ok(());
+    }
     let lines = rules.into_iter().map(|mut rule| {
         if session.protocol.version == Version::V10 {
             (rule.idle_age, rule.hard_age) = (None, None);
         }
         format!(" {}\n", printer.rule(&rule, !options.no_stats))
     });
-    runtime::print(&lines.collect::<String>());
+    runtime::print(&context.paint(lines.collect()));
     Ok(())
 }
 
@@ -195,10 +230,14 @@ impl SortKey {
         Ok(Self { field, descends: *descends })
     }
 
-    fn value(&self, rule: &FlowStats) -> Option<u128> {
-        let Some(field) = self.field else { return Some(rule.priority.into()) };
-        let Match { value, mask, .. } = rule.matching.unpack();
-        (field.is_present(&value) && field.get_mask(&mask) != 0).then(|| field.get(&value))
+    fn value(&self, rule: &FlowStats) -> Option<[u8; Wide::BYTES]> {
+        let Some(field) = self.field else { return Some(Wide::from(u128::from(rule.priority)).0) };
+        let Match { value, mask, tlvs } = rule.matching.unpack();
+        match field.tlv_index() {
+            Some(index) => tlvs.get(index).map(|tlv| tlv.value.0),
+            None => (field.is_present(&value) && field.get_mask(&mask) != 0)
+                .then(|| Wide::from(field.get(&value)).0),
+        }
     }
 
     /// Rules that do not match the field come last in either direction.
@@ -223,11 +262,33 @@ fn echo(session: &mut Session, payload: Vec<u8>) -> Result<u32> {
     Ok(xid_of(&reply))
 }
 
-pub fn ping(context: &Context, arguments: &[String]) -> Result {
+fn payload_len(text: &str) -> Result<usize> {
     const MAX_PAYLOAD: usize = MAX_MESSAGE - HEADER_LEN;
-    let len = (arguments.get(1).map_or(Some(64), |len| len.parse().ok()))
-        .filter(|len| *len <= MAX_PAYLOAD)
-        .ok_or(format!("payload must be between 0 and {MAX_PAYLOAD} bytes"))?;
+    let len = text.parse().ok().filter(|len| *len <= MAX_PAYLOAD);
+    Ok(len.ok_or(format!("payload must be between 0 and {MAX_PAYLOAD} bytes"))?)
+}
+
+pub fn benchmark(context: &Context, arguments: &[String]) -> Result {
+    let (len, count) = (payload_len(&arguments[1])?, &arguments[2]);
+    let count: u32 = count.parse().map_err(|_| format!("{count}: invalid count"))?;
+    let (size, mut session) = (len + HEADER_LEN, Session::open(context, &arguments[0])?);
+    let total = size as u64 * u64::from(count);
+    runtime::print(&format!(
+        "Sending {count} packets * {size} bytes (with header) = {total} bytes total\n"
+    ));
+    let start = Instant::now();
+    (0..count).try_for_each(|_| echo(&mut session, vec![0; len]).map(drop))?;
+    let seconds = start.elapsed().as_secs_f64();
+    let (millis, packets, bytes) =
+        (1000.0 * seconds, f64::from(count) / seconds, total as f64 / seconds);
+    runtime::print(&format!(
+        "Finished in {millis:.1} ms ({packets:.0} packets/s) ({bytes:.0} bytes/s)\n"
+    ));
+    Ok(())
+}
+
+pub fn ping(context: &Context, arguments: &[String]) -> Result {
+    let len = payload_len(arguments.get(1).map_or("64", String::as_str))?;
     let mut session = Session::open(context, &arguments[0])?;
     for _ in 0..10 {
         let start = Instant::now();

@@ -1,9 +1,11 @@
 //! Files of rules and groups, as any editor may have saved them.
 
-use std::io::Read;
+use std::io::{IsTerminal, Read};
 
 use flow::text::{self, Names};
 
+use crate::diagnosis::Diagnosis;
+use crate::progress::Progress;
 use crate::{Context, Failure, Result};
 
 /// The bytes of `path`, or of standard input for `-`.
@@ -23,19 +25,83 @@ pub fn parse_lines<T>(
     path: &str,
     parse: impl Fn(&str, &Names) -> text::Result<T>,
 ) -> Result<Vec<T>> {
-    let text = tidy(&decode(&read(path)?));
-    let lines = text.lines().map(|line| line.split('#').next().unwrap_or_default().trim());
-    (lines.zip(1..).filter(|(line, _)| !line.is_empty()))
-        .map(|(line, number)| {
-            let parse = |names: &Names| {
-                parse(line, names).map_err(|error| flow::parse_error!("{path}:{number}: {error}"))
-            };
-            match switch {
-                Some(switch) => context.parse(switch, parse),
-                None => parse(Names::NONE).map_err(Failure::from),
+    let entries = entries(&read_text(path)?);
+    let mut progress = Progress::new("reading", entries.len());
+    let parse_entry = |(number, line): &(usize, String)| {
+        progress.advance(1);
+        let parse_here = |names: &Names| {
+            parse(line, names)
+                .or_else(|error| parse(&lowercase(line, names), names).map_err(|_| error))
+        };
+        let parsed = match switch {
+            Some(switch) => context.parse(switch, parse_here),
+            None => Ok(parse_here(Names::NONE)?),
+        };
+        parsed.map_err(|failure| match parse(line, context.known_names()) {
+            Err(error) if matches!(&failure, Failure::Message(message) if *message == error.0) => {
+                let error_of = |line: &str| Some(parse(line, context.known_names()).err()?.0);
+                format!("{path}:{number}: {}", explain(line, &error.0, error_of)).into()
             }
+            _ => failure,
         })
-        .collect()
+    };
+    entries.iter().map(parse_entry).collect()
+}
+
+pub fn read_text(path: &str) -> Result<String> {
+    Ok(tidy(&decode(&read(path)?)))
+}
+
+/// The lines that hold a request, each with its number. What a dump prints around them is left out.
+fn entries(text: &str) -> Vec<(usize, String)> {
+    let mut entries: Vec<(usize, String)> = Vec::new();
+    for (number, line) in (1..).zip(text.lines()) {
+        let line = line.split('#').next().unwrap_or_default().trim();
+        let is_title =
+            ["OFPST_", "NXST_"].iter().any(|it| line.starts_with(it)) && line.contains(" reply");
+        match entries.last_mut() {
+            _ if line.is_empty() || is_title => {}
+            // A dump puts each band of a meter on a line of its own.
+            Some((_, meter)) if line.starts_with("type=") && meter.contains("bands=") => {
+                *meter += &format!(" {line}")
+            }
+            _ => entries.push((number, line.into())),
+        }
+    }
+    entries
+}
+
+/// `line` in lower case, except for what is in quotes and for the names of ports and tables.
+fn lowercase(line: &str, names: &Names) -> String {
+    let is_separator = |c: char| matches!(c, ' ' | ',' | '=' | ':' | '(' | ')' | '"');
+    let mut is_quoted = false;
+    let convert = |piece: &str| {
+        let word = piece.trim_end_matches(is_separator);
+        let is_name =
+            is_quoted || names.ports.values().chain(names.tables.values()).any(|name| name == word);
+        is_quoted ^= piece.ends_with('"');
+        if is_name { piece.into() } else { piece.to_ascii_lowercase() }
+    };
+    line.split_inclusive(is_separator).map(convert).collect()
+}
+
+/// `message`, with the word that is at fault, which a terminal also gets underlined.
+fn explain(line: &str, message: &str, error_of: impl Fn(&str) -> Option<String>) -> String {
+    // Reading the line again and again must not repeat what it logged.
+    let diagnose = || Diagnosis::of(line, message, error_of);
+    let Some(diagnosis) =
+        tracing::subscriber::with_default(tracing::subscriber::NoSubscriber::new(), diagnose)
+    else {
+        return message.into();
+    };
+    let mut text = message.to_owned();
+    if !diagnosis.is_mentioned {
+        text += &format!(" (at `{}')", diagnosis.word());
+    }
+    if std::io::stderr().is_terminal() {
+        text += &format!("\n{}", diagnosis.underlined());
+    }
+    text
 }
 
 /// Reads UTF-8, UTF-16 or UTF-32. The syntax is ASCII, so bytes of another encoding are harmless in

@@ -2,15 +2,21 @@
 
 #![forbid(unsafe_code)]
 
+mod captures;
 mod changes;
+mod colour;
 mod commands;
 mod compare;
 mod context;
+mod diagnosis;
 mod dumps;
+mod encodings;
 mod input;
+mod json;
 mod monitor;
 mod offline;
 mod options;
+mod progress;
 mod session;
 mod settings;
 
@@ -41,12 +47,16 @@ fn run() -> Result {
         runtime::print(&format!("{}OpenFlow versions 0x1:0x6\n", runtime::version()));
         return Ok(());
     }
+    if options.option {
+        runtime::print(&Options::list());
+        return Ok(());
+    }
     runtime::log::init(&options.log, "ovs-ofctl")?;
     runtime::set_timeout(options.timeout);
     let context = Context::new(&options)?;
     let (name, arguments) =
         options.words.split_first().ok_or("missing command name; use --help for help")?;
-    let command = commands::find(name, arguments.len(), options.read_only)?;
+    let command = commands::find(name, arguments.len(), &options)?;
     (command.run)(&context, arguments)
 }
 

@@ -2,11 +2,11 @@
 
 use std::fs::File;
 use std::io::{self, Write};
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use flow::text::parse_hex_bytes;
-use openflow::text::{Printer, parse_packet_out};
-use openflow::{Header, Message, PacketInFormat, Protocol, Version};
+use openflow::text::{Parsed, Printer, parse_monitor_request, parse_packet_out};
+use openflow::{Formats, Header, Message, MonitorRequest, PacketInFormat, Protocol, Version};
 use runtime::daemon::{self, Daemon};
 use runtime::unixctl::{Commands, MANY};
 use tokio::sync::{mpsc, oneshot};
@@ -39,25 +39,76 @@ pub fn monitor(context: &Context, arguments: &[String]) -> Result {
     let daemon = Daemon::start(&context.options.daemon, "ovs-ofctl")?;
     let printer = context.printer(&arguments[0], 2)?;
     let mut session = Session::open(context, &arguments[0])?;
+    let (mut duties, mut watches) = (Duties { answers_echoes: true, resumes: false }, Vec::new());
     for argument in &arguments[1..] {
-        let mut config = settings::fetch_config(&mut session)?;
-        match (argument.as_str(), argument.parse()) {
-            (_, Ok(len)) => config.miss_send_len = len,
-            ("invalid_ttl", _) if session.protocol.version < Version::V13 => {
-                config.invalid_ttl_to_controller = true;
-            }
-            _ => return Err(format!("{argument}: unsupported \"monitor\" argument").into()),
+        match argument.strip_prefix("watch:") {
+            Some(text) => watches
+                .push(context.parse(&arguments[0], |names| parse_monitor_request(text, names))?),
+            None if argument == "resume" => duties.resumes = true,
+            None => configure(&mut session, argument)?,
         }
-        session.command(Message::SetConfig(config))?;
     }
     choose_packet_in_format(context, &mut session)?;
-    watch(context, daemon, session, printer, true)
+    for (id, Parsed { request, formats }) in (0..).zip(watches) {
+        let allowed = Formats::of_version(session.protocol.version);
+        if !formats.intersects(allowed) {
+            return Err(format!("none of the usable flow formats ({formats}) is among the allowed flow formats ({allowed})").into());
+        }
+        let request =
+            session.encode(Message::MonitorRequest(vec![MonitorRequest { id, ..request }]))?;
+        let received = session
+            .exchange(&request, |reply| reply.header.xid == xid_of(&request) && !reply.more)?;
+        received.iter().for_each(|message| runtime::print(&printer.message(message)));
+    }
+    watch(context, daemon, session, printer, duties)
+}
+
+fn configure(session: &mut Session, argument: &str) -> Result {
+    let mut config = settings::fetch_config(session)?;
+    match (argument, argument.parse()) {
+        (_, Ok(len)) => config.miss_send_len = len,
+        ("invalid_ttl", _) if session.protocol.version < Version::V13 => {
+            config.invalid_ttl_to_controller = true;
+        }
+        ("invalid_ttl", _) => return subscribe_to_invalid_ttl(session),
+        _ => return Err(format!("{argument}: unsupported \"monitor\" argument").into()),
+    }
+    session.command(Message::SetConfig(config))
+}
+
+fn subscribe_to_invalid_ttl(session: &mut Session) -> Result {
+    let [Message::GetAsyncReply(mut config)] = session.query(Message::GetAsyncRequest)?[..] else {
+        return Err(session.broken("bad reply to subscription request"));
+    };
+    *config.primary[openflow::AsyncKind::PacketIn as usize].get_or_insert(0) |=
+        1 << flow::PacketInReason::InvalidTtl as u8;
+    session.command(Message::SetAsync(config))
+}
+
+/// What is done for the switch, besides listening.
+#[derive(Clone, Copy, Default)]
+struct Duties {
+    answers_echoes: bool,
+    /// Paused packets are sent back to go on.
+    resumes: bool,
+}
+
+/// The date and time, in UTC.
+pub fn time_text(since_epoch: Duration) -> String {
+    let date = runtime::format_time("%Y-%m-%d %H:%M:%S", since_epoch.as_secs(), true);
+    format!("{date}.{:03}", since_epoch.subsec_millis())
 }
 
 pub fn snoop(context: &Context, arguments: &[String]) -> Result {
     let daemon = Daemon::start(&context.options.daemon, "ovs-ofctl")?;
     let printer = context.printer(&arguments[0], 2)?;
-    watch(context, daemon, Session::open_socket(context, &arguments[0], "snoop")?, printer, false)
+    watch(
+        context,
+        daemon,
+        Session::open_socket(context, &arguments[0], "snoop")?,
+        printer,
+        Duties::default(),
+    )
 }
 
 fn choose_packet_in_format(context: &Context, session: &mut Session) -> Result {
@@ -81,7 +132,7 @@ fn watch(
     mut daemon: Daemon,
     session: Session,
     printer: Printer,
-    answers_echoes: bool,
+    duties: Duties,
 ) -> Result {
     let Session { inbox, outbox, protocol, runtime, .. } = session;
     let output = Box::new(io::stderr());
@@ -91,7 +142,7 @@ fn watch(
         protocol,
         outbox,
         output,
-        answers_echoes,
+        duties,
         is_blocked: false,
         barrier: None,
     };
@@ -130,7 +181,7 @@ struct Watcher<'a> {
     protocol: Protocol,
     outbox: Outbox,
     output: Box<dyn Write>,
-    answers_echoes: bool,
+    duties: Duties,
     is_blocked: bool,
     /// Who waits for the next barrier reply.
     barrier: Option<oneshot::Sender<Answer>>,
@@ -149,7 +200,7 @@ impl Watcher<'_> {
                     if order.name == "exit" {
                         _ = order.answer.send(Ok(()));
                         // Lets the control socket's task write the answer.
-                        tokio::time::sleep(std::time::Duration::from_millis(10)).await;
+                        tokio::time::sleep(Duration::from_millis(10)).await;
                         return Ok(());
                     }
                     self.obey(order).await;
@@ -169,8 +220,7 @@ impl Watcher<'_> {
         let mut text = String::new();
         if self.context.options.timestamp {
             let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-            let date = runtime::format_time("%Y-%m-%d %H:%M:%S", now.as_secs(), true);
-            text = format!("{date}.{:03}: ", now.subsec_millis());
+            text = time_text(now) + ": ";
         }
         self.output.write_all(
             (text + label + &Printer { verbosity, ..self.printer }.message(message)).as_bytes(),
@@ -181,9 +231,17 @@ impl Watcher<'_> {
         self.print("", self.printer.verbosity, message)?;
         match decode(message) {
             Ok(Message::BarrierReply) => _ = self.barrier.take().map(|waiter| waiter.send(Ok(()))),
-            Ok(Message::EchoRequest(payload)) if self.answers_echoes => {
+            Ok(Message::EchoRequest(payload)) if self.duties.answers_echoes => {
                 let reply = Message::EchoReply(payload).to_bytes(self.protocol, xid_of(message))?;
                 self.outbox.send(&reply).await?;
+            }
+            Ok(Message::PacketIn(paused))
+                if self.duties.resumes && !paused.continuation.is_empty() =>
+            {
+                let bytes =
+                    Message::Resume(paused).to_bytes(self.protocol, self.context.next_xid())?;
+                self.print("send: ", self.printer.verbosity, &bytes)?;
+                self.outbox.send(&bytes).await?;
             }
             _ => {}
         }

@@ -28,10 +28,24 @@ fn print_requests(context: &Context, requests: Vec<Parsed<Message>>) -> Result {
     runtime::print(&format!("usable protocols: {usable}\n"));
     let chosen = (usable & context.formats).first();
     let protocol = chosen.protocol().ok_or("no usable protocol")?;
-    runtime::print(&format!("chosen protocol: {chosen}\n"));
+    let is_group = matches!(requests.first(), Some(Parsed { request: Message::GroupMod(_), .. }));
+    runtime::print(&match is_group {
+        true => format!("chosen version: {}\n", protocol.version),
+        false => format!("chosen protocol: {chosen}\n"),
+    });
     for Parsed { request, .. } in requests {
         let bytes = request.to_bytes(protocol, context.next_xid())?;
         runtime::print(&context.offline_printer(0).message(&bytes));
+    }
+    Ok(())
+}
+
+pub fn print_pairs(_: &Context, arguments: &[String]) -> Result {
+    let pair = |(key, value): (&str, &str)| {
+        if value.is_empty() { key.into() } else { format!("{key}={value}") }
+    };
+    for text in arguments {
+        runtime::print(&(flow::text::pairs(text).map(pair).collect::<Vec<_>>().join(", ") + "\n"));
     }
     Ok(())
 }
@@ -48,7 +62,8 @@ fn hex_argument(text: &str) -> Result<Vec<u8>> {
 pub fn print_message(context: &Context, arguments: &[String]) -> Result {
     let verbosity = arguments.get(1).map_or(Ok(2), |text| text.parse())?;
     let printer = Printer { verbosity, ..context.offline_printer(0) };
-    runtime::print(&printer.message(&hex_argument(&arguments[0])?));
+    let read = if context.options.raw { input::read } else { hex_argument };
+    runtime::print(&printer.message(&read(&arguments[0])?));
     Ok(())
 }
 
@@ -88,6 +103,9 @@ pub fn encode_error(_: &Context, arguments: &[String]) -> Result {
     let header = Header::parse(&request).filter(|header| header.len == request.len());
     let header = header.ok_or("Request size inconsistent")?;
     let version = Version::from_wire(header.version).ok_or("Request has an unknown version")?;
+    if error.number(version).is_none() {
+        tracing::error!(target: "ofp_errors", "cannot encode {error} for OpenFlow 1.{}", version.minor());
+    }
     let reply = Message::Error(ErrorMessage::new(error, version, &request));
     runtime::print(&hex_dump(&reply.to_bytes(Protocol::new(version), header.xid)?, false));
     Ok(())

@@ -2,9 +2,25 @@
 
 use std::path::PathBuf;
 
-use clap::{ArgAction, CommandFactory, FromArgMatches, Parser};
+use clap::{ArgAction, CommandFactory, FromArgMatches, Parser, ValueEnum};
 use runtime::daemon::DaemonOptions;
 use runtime::log::{self, LogOptions};
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Format {
+    Text,
+    Json,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum When {
+    #[value(alias = "no", alias = "none")]
+    Never,
+    #[value(alias = "yes", alias = "force")]
+    Always,
+    #[value(alias = "tty", alias = "if-tty")]
+    Auto,
+}
 
 /// Reads and changes the OpenFlow tables of a switch. SWITCH is the name of a local bridge, the
 /// path of a socket, or unix:PATH, tcp:HOST[:PORT] or ssl:HOST[:PORT].
@@ -56,6 +72,21 @@ pub struct Options {
     /// The sort keys in the order given, each with whether it descends.
     #[arg(skip)]
     pub sort_keys: Vec<(String, bool)>,
+    /// How dumps are printed
+    #[arg(long, default_value = "text", ignore_case = true)]
+    pub format: Format,
+    /// Colour the rules that are printed; OVS_COLORS changes the colours
+    #[arg(long, value_name = "WHEN", require_equals = true, num_args = 0..=1, default_value = "never", default_missing_value = "auto", ignore_case = true, hide_default_value = true)]
+    pub color: When,
+    /// Let compose-packet write a capture file
+    #[arg(long)]
+    pub pcap: bool,
+    /// Let ofp-print read a binary file
+    #[arg(long)]
+    pub raw: bool,
+    /// List the options, for shell completion
+    #[arg(short, long)]
+    pub option: bool,
     /// Print more about each message
     #[arg(short, long, action = ArgAction::Count)]
     pub more: u8,
@@ -95,6 +126,21 @@ impl Options {
             }
             runtime::fatal(error.to_string().trim_start_matches("error: ").trim_end())
         })
+    }
+
+    pub fn help() -> String {
+        Self::command().render_help().to_string()
+    }
+
+    pub fn list() -> String {
+        let command = Self::command();
+        let line = |option: &clap::Arg| {
+            let value = if option.get_action().takes_values() { "=ARG" } else { "" };
+            let short =
+                option.get_short().map(|short| format!(" -{short}{}", value.replace('=', " ")));
+            Some(format!("--{}{value}{}\n", option.get_long()?, short.unwrap_or_default()))
+        };
+        command.get_arguments().filter_map(line).collect()
     }
 
     fn try_read() -> Result<Self, clap::Error> {

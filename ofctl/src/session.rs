@@ -1,12 +1,14 @@
 //! A connection to a switch.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
 use flow::{PortNo, Version};
 use openflow::{
-    Envelope, Formats, Header, Hello, MAX_MESSAGE, Message, PortDesc, Protocol, first_message,
+    Envelope, Formats, Header, Hello, MAX_MESSAGE, Message, PortDesc, Protocol, TableReport,
+    first_message,
 };
 use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
 use tokio::runtime::Runtime;
@@ -22,6 +24,12 @@ pub fn decode(message: &[u8]) -> openflow::Result<Message> {
 
 pub fn xid_of(message: &[u8]) -> u32 {
     Header::parse(message).map_or(0, |header| header.xid)
+}
+
+/// The errors among `messages`.
+pub fn errors(mut messages: Vec<Vec<u8>>) -> Vec<Vec<u8>> {
+    messages.retain(|message| matches!(decode(message), Ok(Message::Error(_))));
+    messages
 }
 
 /// The receiving half of a connection.
@@ -237,10 +245,7 @@ impl<'a> Session<'a> {
     pub fn send_with_barrier(&mut self, mut requests: Vec<u8>) -> Result<Vec<Vec<u8>>> {
         let barrier = self.encode(Message::BarrierRequest)?;
         requests.extend(&barrier);
-        let mut received =
-            self.exchange(&requests, |reply| reply.header.xid == xid_of(&barrier))?;
-        received.retain(|message| matches!(decode(message), Ok(Message::Error(_))));
-        Ok(received)
+        self.exchange(&requests, |reply| reply.header.xid == xid_of(&barrier)).map(errors)
     }
 
     /// Sends a request that has no reply, and says whether the switch took it.
@@ -250,14 +255,69 @@ impl<'a> Session<'a> {
 
     /// Sends a request that has no reply. An error ends the command.
     pub fn command(&mut self, request: Message) -> Result {
-        let errors = self.send_with_barrier(self.encode(request)?)?;
-        errors.first().map_or(Ok(()), |error| Err(self.refusal(error)))
+        let error = self.error_for(request)?;
+        error.map_or(Ok(()), |error| Err(self.refusal(&error)))
+    }
+
+    /// Sends a request that has no reply, and returns the error if it causes one.
+    pub fn error_for(&mut self, request: Message) -> Result<Option<Vec<u8>>> {
+        let is_flow_mod = matches!(request, Message::FlowMod(_));
+        let bytes = self.encode(request)?;
+        match self.context.options.more {
+            5 if is_flow_mod => runtime::print(&openflow::text::hex_dump(&bytes, true)),
+            6.. if is_flow_mod => {
+                let digits: String = bytes.iter().map(|byte| format!("{byte:02x}")).collect();
+                runtime::print(&format!("0x{}\n", digits.trim_start_matches('0')));
+            }
+            _ => {}
+        }
+        Ok(self.send_with_barrier(bytes)?.into_iter().next())
+    }
+
+    /// Sends requests that have no replies, and returns the errors that arrive meanwhile.
+    pub fn stream(&mut self, requests: &[u8]) -> Result<Vec<Vec<u8>>> {
+        let (Self { inbox, outbox, runtime, .. }, mut received) = (&mut *self, Vec::new());
+        let receive = async {
+            loop {
+                received.push(inbox.next().await?);
+            }
+        };
+        let result = runtime.block_on(async {
+            tokio::select! {
+                result = outbox.send(requests) => result,
+                result = receive => result,
+            }
+        });
+        result.map(|()| errors(received)).map_err(|error| self.broken(&describe(&error)))
     }
 
     /// Prints the `reply` that ends the command.
     pub fn refusal(&self, reply: &[u8]) -> Failure {
         eprint!("{}", self.context.offline_printer(2).message(reply));
         Failure::Status(1)
+    }
+
+    /// A switch that cannot describe its tables has no names for them.
+    pub fn table_names(&mut self) -> Result<BTreeMap<u8, String>> {
+        let request = match self.protocol.version {
+            Version::V10 | Version::V11 | Version::V12 => Message::TableStatsRequest,
+            _ => Message::TableFeaturesRequest(Vec::new()),
+        };
+        let tables = self.request(request)?.into_iter().flat_map(|reply| match decode(&reply) {
+            Ok(Message::TableStatsReply(tables) | Message::TableFeaturesReply(tables)) => tables,
+            _ => Vec::new(),
+        });
+        let named = tables.filter(|table| !table.stats.name.is_empty());
+        Ok(named.map(|table| (table.stats.table, table.stats.name)).collect())
+    }
+
+    pub fn table_features(&mut self) -> Result<Vec<TableReport>> {
+        let parts = self.query(Message::TableFeaturesRequest(Vec::new()))?.into_iter();
+        Ok(parts
+            .flat_map(|part| {
+                if let Message::TableFeaturesReply(tables) = part { tables } else { Vec::new() }
+            })
+            .collect())
     }
 
     pub fn ports(&mut self) -> Result<Vec<PortDesc>> {

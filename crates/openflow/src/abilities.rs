@@ -62,7 +62,7 @@ fn action_bit(name: &str, version: Version) -> u32 {
 }
 
 /// The names of the actions in a bitmap of `version`.
-pub(crate) fn action_names(bitmap: u32, version: Version) -> impl Iterator<Item = &'static str> {
+pub fn action_names(bitmap: u32, version: Version) -> impl Iterator<Item = &'static str> {
     let names = STANDARD_ACTIONS.into_iter().map(|(name, _)| name);
     names.filter(move |name| bitmap & action_bit(name, version) != 0)
 }

@@ -9,8 +9,12 @@ mod model;
 mod protocol;
 pub mod text;
 
+pub use abilities::action_names;
 pub use check::check_actions;
-pub use codec::{Class, Envelope, Form, HEADER_LEN, Header, MAX_MESSAGE, Message, first_message};
+pub use codec::{
+    Class, Envelope, Form, HEADER_LEN, Header, MAX_MESSAGE, Message, first_message,
+    normalize_aloud, parts,
+};
 pub use error::{Error, ErrorNumber};
 pub use flow::{PacketInReason, Version, Versions};
 pub use model::*;

@@ -228,7 +228,8 @@ impl Field {
 
     /// Finds a field by its name, its alias, or the name of one of its codes.
     pub fn from_any_name(name: &str) -> Option<Self> {
-        Self::from_name(name).or_else(|| Self::find_code(|code| code.name == name))
+        Self::from_name(name)
+            .or_else(|| Self::find_code(|code| code.name.eq_ignore_ascii_case(name)))
     }
 
     #[inline]

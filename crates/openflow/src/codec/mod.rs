@@ -7,16 +7,18 @@ mod header;
 mod layout;
 mod matching;
 mod message;
+pub mod parts;
 
 use flow::Version;
 
 pub use header::{Class, Form, HEADER_LEN, Header, MAX_MESSAGE, first_message};
+pub use matching::normalize_aloud;
 pub use message::Message;
-pub(crate) use {action::standard, matching::fixed::FixedMatch, matching::normalize_aloud};
+pub(crate) use {action::standard, bytes::Reader, matching::fixed::FixedMatch, matching::oxm};
 
 use crate::check::ensure;
 use crate::{Error, Protocol, Result, vendor};
-use bytes::{Reader, set_length};
+use bytes::set_length;
 use coder::{Coder, Side, Writer};
 use header::Id;
 use message::Kind;
@@ -30,7 +32,8 @@ pub struct Envelope<'a> {
     /// Whether further parts of this multipart message follow.
     pub more: bool,
     kind: &'static Kind,
-    body: &'a [u8],
+    /// What follows the headers.
+    pub(crate) body: &'a [u8],
 }
 
 impl<'a> Envelope<'a> {

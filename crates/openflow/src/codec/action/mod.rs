@@ -5,8 +5,8 @@ mod extensions;
 mod fields;
 mod learn;
 mod lower;
-mod read;
-mod write;
+pub(super) mod read;
+pub(super) mod write;
 
 use flow::{Action, Key, Version};
 

@@ -9,7 +9,7 @@ use crate::codec::bytes::{Put, Reader};
 use crate::{Error, Result};
 
 /// Class and number of the pseudo-field by which Nicira messages filter on cookies.
-const COOKIE: (u16, u8) = (1, 30);
+pub const COOKIE: (u16, u8) = (1, 30);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Strictness {

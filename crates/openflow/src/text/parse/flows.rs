@@ -17,7 +17,15 @@ pub(in crate::text) const FLAGS: [(&str, FlowFlags, Version); 5] = [
 ];
 
 /// What `dump-flows` prints besides a rule, so that its output can be read back.
-const STATISTICS: [&str; 5] = ["duration", "n_packets", "n_bytes", "idle_age", "hard_age"];
+const STATISTICS: [&str; 7] = [
+    "duration",
+    "n_packets",
+    "n_bytes",
+    "n_offload_packets",
+    "n_offload_bytes",
+    "idle_age",
+    "hard_age",
+];
 
 pub fn parse_selector(text: &str, names: &Names) -> Result<Parsed<Selector>> {
     let mut parsed = parse_flow_mod(text, Some(FlowCommand::Delete), names)?;

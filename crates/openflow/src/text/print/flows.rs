@@ -70,7 +70,10 @@ impl Page<'_> {
             (self.names(), &fm.selector);
         write!(self, " {} ", fm.command.name())?;
         self.when(*table != 0, format_args!("table:{} ", names.table(*table)))?;
-        let matching = self.printer.rule_match(&fm.selector.matching, fm.priority);
+        let sent = (self.printer.verbosity >= 3).then(|| self.sent_match()).flatten();
+        let owes_priority = sent.is_some() && fm.priority != DEFAULT_PRIORITY;
+        let matching =
+            sent.unwrap_or_else(|| self.printer.rule_match(&fm.selector.matching, fm.priority));
         self.when(!matching.is_empty(), format_args!("{matching} "))?;
         let new_cookie = fm.new_cookie.unwrap_or(0);
         self.when(new_cookie != 0, format_args!("cookie:{new_cookie:#x} "))?;
@@ -80,6 +83,7 @@ impl Page<'_> {
         {
             write!(self, "{}", unless_zero(label, value, " "))?;
         }
+        self.when(owes_priority, format_args!("pri:{} ", fm.priority))?;
         self.when(fm.buffer_id != NO_BUFFER, format_args!("buf:{:#x} ", fm.buffer_id))?;
         self.when(*out_port != PortNo::ANY, format_args!("out_port:{} ", names.port(*out_port)))?;
         let implied =
@@ -166,6 +170,7 @@ impl Page<'_> {
         }
         let userdata: Vec<_> = pin.userdata.iter().map(|byte| format!("{byte:02x}")).collect();
         self.when(!userdata.is_empty(), format_args!("\n userdata={}", userdata.join(".")))?;
+        self.continuation(&pin.continuation)?;
         self.packet(&pin.packet, &pin.metadata)
     }
 

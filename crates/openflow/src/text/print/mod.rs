@@ -6,6 +6,7 @@ mod flows;
 mod groups;
 mod ports;
 mod tables;
+mod wire;
 
 use std::fmt::{self, Display, Write};
 use std::time::Duration;

@@ -81,31 +81,34 @@ impl Cookie {
 
     /// As datapath actions print it.
     pub fn describe(bytes: &[u8]) -> String {
-        let Some((Self { reason, rule_cookie, controller, max_len, .. }, _)) = Self::decode(bytes)
+        let Some((Self { reason, rule_cookie, controller, max_len, .. }, [_, continuation, _])) =
+            Self::decode(bytes)
         else {
             return String::new();
         };
-        let rule_cookie = flow::text::Hex(rule_cookie);
+        let (rule_cookie, pauses) =
+            (flow::text::Hex(rule_cookie), u8::from(!continuation.is_empty()));
         format!(
-            "controller(reason={reason},rule_cookie={rule_cookie},controller_id={controller},max_len={max_len})"
+            "controller(reason={reason},dont_send=0,continuation={pauses},recirc_id=0,\
+             rule_cookie={rule_cookie},controller_id={controller},max_len={max_len})"
         )
     }
 
-    fn decode(bytes: &[u8]) -> Option<(Self, &[u8])> {
-        Self::read_from_prefix(bytes).ok()
+    fn decode(bytes: &[u8]) -> Option<(Self, [&[u8]; 3])> {
+        let (cookie, mut rest) = Self::read_from_prefix(bytes).ok()?;
+        let mut part = || {
+            let (len, after) = usize::read_from_prefix(rest).ok()?;
+            rest = after;
+            rest.split_off(..len)
+        };
+        Some((cookie, [part()?, part()?, rest]))
     }
 }
 
 pub(crate) fn packet_in(mut upcall: Upcall) -> Option<(BridgeId, Event)> {
-    let (cookie, mut rest) = Cookie::decode(&upcall.cookie)?;
-    let mut part = || {
-        let (len, after) = usize::read_from_prefix(rest).ok()?;
-        rest = after;
-        rest.split_off(..len)
-    };
-    let (userdata, continuation) = (part()?, part()?);
+    let (cookie, [userdata, continuation, options]) = Cookie::decode(&upcall.cookie)?;
     let mut tlvs = Tlvs::NONE;
-    for option in rest.chunks_exact(1 + Wide::BYTES) {
+    for option in options.chunks_exact(1 + Wide::BYTES) {
         tlvs.write(&Tlv::exact(option[0], Wide::from_bytes(&option[1..])?));
     }
     let metadata = Key { words: cookie.metadata };

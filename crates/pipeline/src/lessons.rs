@@ -71,20 +71,29 @@ impl State {
 
 impl Lessons {
     /// Returns the lesson's number, or none if there is no room for it or its rule.
-    pub fn add(&self, bridge: BridgeId, lesson: Lesson) -> Option<u64> {
-        let mut state = self.state.lock();
-        let end = self.end.load(Ordering::Relaxed);
-        if let Lesson::Rule { rule, limit } = &lesson {
-            let waiting = || state.rules(state.applied, bridge).map(|(_, rule)| rule);
-            let class = (bridge, rule.table, rule.cookie);
-            let peers = waiting().filter(|other| (bridge, other.table, other.cookie) == class);
-            let size = state.sizes.get(&class).unwrap_or(&0) + peers.count();
-            match waiting().rfind(|other| other.has_place_of(rule)) {
-                Some(twin) if twin.does_the_same(rule) => return Some(end),
-                None if *limit != 0 && size >= *limit as usize => return None,
-                _ => {}
+    pub fn add_rule(&self, bridge: BridgeId, mut rule: Rule, limit: u32) -> Option<u64> {
+        let state = &mut *self.state.lock();
+        let waiting = || state.rules(state.applied, bridge).map(|(_, rule)| rule);
+        let class = (bridge, rule.table, rule.cookie);
+        let peers = waiting().filter(|other| (bridge, other.table, other.cookie) == class);
+        let size = state.sizes.get(&class).unwrap_or(&0) + peers.count();
+        match waiting().rfind(|other| other.has_place_of(&rule)) {
+            Some(twin) if twin.does_the_same(&rule) => {
+                return Some(self.end.load(Ordering::Relaxed));
             }
+            Some(twin) => rule.counters = Arc::clone(&twin.counters),
+            None if limit != 0 && size >= limit as usize => return None,
+            None => {}
         }
+        self.push(state, bridge, Lesson::Rule { rule: Arc::new(rule), limit })
+    }
+
+    pub fn add_closing(&self, bridge: BridgeId, rule: Arc<Rule>, idle: u16, hard: u16) {
+        self.push(&mut self.state.lock(), bridge, Lesson::Closing { rule, idle, hard });
+    }
+
+    fn push(&self, state: &mut State, bridge: BridgeId, lesson: Lesson) -> Option<u64> {
+        let end = self.end.load(Ordering::Relaxed);
         if end - state.applied >= MAX_WAITING {
             return None;
         }

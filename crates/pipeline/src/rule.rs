@@ -150,7 +150,7 @@ impl Rule {
             importance: self.importance,
             flags: self.flags,
             duration: age(self.created, now),
-            idle_age: seconds_since(self.last_use()),
+            idle_age: seconds_since(self.counters.used.load(Relaxed)),
             hard_age: seconds_since(self.modified.get()),
             counts: self.counts(),
             actions: self.actions.clone(),
@@ -175,6 +175,10 @@ impl Counters {
         self.packets.fetch_add(counts.packets, Relaxed);
         self.bytes.fetch_add(counts.bytes, Relaxed);
         self.used.store(now, Relaxed);
+    }
+
+    pub fn starting(now: Millis) -> Self {
+        Self { used: now.into(), ..Self::default() }
     }
 
     /// Counts that start from zero. The last use stays, since an idle timeout runs from it.

@@ -25,6 +25,7 @@ pub struct Switch {
     pub(crate) bridges: BTreeMap<BridgeId, Bridge>,
     pub(crate) common: Common,
     pub(crate) upcalls: mpsc::Receiver<Upcall>,
+    pub(crate) traced: crate::translate::Memory,
     last_bridge: u32,
     pub bundle_timeout: Millis,
 }
@@ -75,6 +76,7 @@ impl Switch {
             bridges: BTreeMap::new(),
             common,
             upcalls,
+            traced: Default::default(),
             last_bridge: 0,
             bundle_timeout: BUNDLE_TIMEOUT,
         })))

@@ -110,6 +110,11 @@ impl BridgeConfig {
 const NO_IN_BAND: &str = "there is no in-band control";
 
 fn read_datapath_id(reader: &mut Reader) -> Option<u64> {
+    let is_short = |text: &str| text.len() < 16 && text.bytes().all(|it| it.is_ascii_hexdigit());
+    if reader.text("datapath-id").is_some_and(is_short) {
+        reader.needless("datapath-id", "without 0x, an ID of fewer than 16 digits is not used");
+        return None;
+    }
     let expected = "16 hexadecimal digits, or fewer after 0x";
     let id = reader.parse("datapath-id", expected, parse_datapath_id)?;
     if id == 0 {

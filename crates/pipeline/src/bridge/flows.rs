@@ -112,8 +112,12 @@ impl Transaction<'_, '_> {
         let bridge = self.bridge();
         bridge.index.serial += 1;
         let now = bridge.clock.now();
-        let inherited =
-            old.as_ref().filter(|_| !request.resets_counts()).map(|old| Arc::clone(&old.counters));
+        let counters = match (&old, counters) {
+            (Some(old), _) if request.resets_counts() => Arc::new(old.counters.restarted()),
+            (Some(old), _) => Arc::clone(&old.counters),
+            (None, Some(counters)) => Arc::clone(counters),
+            (None, None) => Arc::new(Counters::starting(now)),
+        };
         let rule = Rule {
             matching: request.selector.matching,
             actions: request.actions,
@@ -121,7 +125,7 @@ impl Transaction<'_, '_> {
                 .as_ref()
                 .map_or(rule::rank(request.priority, bridge.index.serial), |old| old.rank),
             cookie: request.new_cookie.unwrap_or(0),
-            counters: inherited.or(counters.cloned()).unwrap_or_default(),
+            counters,
             created: now,
             modified: now.into(),
             idle_timeout: request.idle_timeout,

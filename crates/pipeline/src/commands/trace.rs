@@ -2,7 +2,6 @@
 
 use std::collections::VecDeque;
 
-use datapath::Counts;
 use flow::field::ct_state;
 use flow::text::{Hex, Names, ValueText, parse_actions, parse_flow, parse_hex_bytes, parse_value};
 use flow::{Block, Field, Key, slot};
@@ -65,6 +64,9 @@ fn names(bridge: &Bridge) -> Names {
 
 /// Takes the input port by name too, and hides what is behind more tags than the datapath parses.
 fn parse_datapath_flow(switch: &Switch, flow: &str) -> Result<Key, String> {
+    if !flow.split(',').next().is_some_and(|first| first.contains('(') && !first.contains("=(")) {
+        return Err(format!("syntax error at {flow}"));
+    }
     let numbered = port_names(switch).iter().fold(flow.to_owned(), |flow, (number, name)| {
         flow.replace(&format!("in_port({name})"), &format!("in_port({number})"))
     });
@@ -177,7 +179,7 @@ impl Request {
                 (Ok(key), _) if answers_to(switch, name) => {
                     self.described.key = key;
                 }
-                (Ok(_), _) if flow.contains('(') => {
+                (Ok(_), _) => {
                     return Err("Cannot find the datapath".to_owned());
                 }
                 (_, None) => return Err(format!("{name}: unknown bridge")),
@@ -195,7 +197,8 @@ impl Request {
     fn find_bridge<'a>(&self, switch: &'a Switch) -> Result<&'a Bridge, String> {
         let [port, id] = [slot::IN_PORT, slot::RECIRC_ID].map(|slot| self.described.key.get(slot));
         if id != 0 {
-            return Err(format!("no recirculation data for recirc_id {}", Hex(id)));
+            return (switch.traced.bridge_of(id as u32).and_then(|bridge| switch.bridge(bridge)))
+                .ok_or_else(|| format!("no recirculation data for recirc_id {}", Hex(id)));
         }
         let of_port = switch.common.snapshot.ports.get(&(port as u16)).map(|place| place.0);
         (self.bridge.or(of_port).and_then(|id| switch.bridge(id)))
@@ -212,8 +215,11 @@ impl Request {
             if !packet::extract(frame, port as u16, tags, &mut key) {
                 return Err("Packet data too short for Ethernet".to_owned());
             }
-            use slot::{CT_NW_PROTO, CT_STATE, CT_ZONE, DP_HASH, PKT_MARK, SKB_PRIORITY};
-            for slot in [PKT_MARK, SKB_PRIORITY, DP_HASH, CT_STATE, CT_ZONE, CT_NW_PROTO] {
+            use slot::{
+                CT_NW_PROTO, CT_STATE, CT_ZONE, DP_HASH, PKT_MARK, RECIRC_ID, SKB_PRIORITY,
+            };
+            for slot in [RECIRC_ID, PKT_MARK, SKB_PRIORITY, DP_HASH, CT_STATE, CT_ZONE, CT_NW_PROTO]
+            {
                 key.set(slot, self.described.key.get(slot));
             }
         }
@@ -230,14 +236,12 @@ impl Request {
             (_, Some(bridge)) => Entrance::Tables(bridge, &self.described),
             _ => Entrance::Datapath,
         };
-        let mut packet =
-            (self.frame.as_ref()).map(|it| Counts { packets: 1, bytes: it.len() as u64 });
         let (mut translator, mut key) = (switch.translator(), self.key(switch)?);
+        translator.recall(std::mem::take(&mut switch.traced));
         let (mut text, mut later) = (String::new(), VecDeque::new());
         for _ in 0..MAX_PASSES {
-            let mut trace = Trace::new(names.clone());
-            let translation =
-                translator.trace(&key, entrance, packet.take(), switch.clock().now(), &mut trace);
+            let mut trace = Trace::new(names.clone(), self.frame.is_some());
+            let translation = translator.trace(&key, entrance, switch.clock().now(), &mut trace);
             switch.datapath().invalidate(&translation.changes);
             text += &Report { trace: &trace, translation: &translation, ports: &ports }.to_string();
             later.extend(trace.passes);
@@ -245,6 +249,7 @@ impl Request {
             text += &announce(&mut pass, &mut self.ct_states);
             (key, entrance) = (pass.key, Entrance::Datapath);
         }
+        switch.traced = translator.into_memory();
         switch.take_lessons();
         Ok(text)
     }

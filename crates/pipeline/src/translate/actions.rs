@@ -247,7 +247,17 @@ impl Walk<'_> {
         if self.ttl(field).is_none_or(|ttl| ttl > 1) {
             return false;
         }
-        self.refuse(DropReason::TtlExpired, "the time to live ran out");
+        self.refuse(
+            DropReason::TtlExpired,
+            match field {
+                Field::NwTtl if Prerequisite::Ipv6.holds(&self.fields.now.key) => {
+                    "IPv6 decrement TTL exception"
+                }
+                Field::NwTtl => "IPv4 decrement TTL exception",
+                Field::MplsTtl => "MPLS decrement TTL exception",
+                _ => "NSH decrement TTL exception",
+            },
+        );
         if self.interest().invalid_ttl {
             for &id in controllers {
                 self.send_to_controller(

@@ -7,7 +7,6 @@ use flow::field::ip_proto;
 use flow::{Field, PortNo, Slot, slot};
 use packet::DropReason;
 
-use super::trace::Kind;
 use super::walk::{Flow, ITEMS_PER_WORK, Walk};
 
 /// With more links than this, `hrw` costs too much and `iter_hash` stands in.
@@ -104,10 +103,7 @@ impl Walk<'_> {
                 self.note_value(target);
             }
             (None, PortNo::NONE) => self.refuse(DropReason::LinkDown, "no live member"),
-            (None, port) => {
-                self.note(Kind::Detail, |names| format!("output port is {}", names.port(port)));
-                return self.output(port, 0);
-            }
+            (None, port) => return self.output(port, 0),
         }
         Ok(())
     }

@@ -171,6 +171,17 @@ impl Continuations {
         self.last_id
     }
 
+    pub fn get(&self, id: u32) -> Option<&Continuation> {
+        self.by_id.get(&id).map(|(continuation, _)| &**continuation)
+    }
+
+    /// Keeps only the latest few, and those only for whoever knows their ids.
+    pub fn archive(&mut self) {
+        const KEPT: u32 = 256;
+        self.ids.clear();
+        self.by_id.retain(|id, _| self.last_id.wrapping_sub(*id) < KEPT);
+    }
+
     /// Finds a continuation, and counts as acquiring it.
     pub fn resume(&mut self, id: u32) -> Option<Rc<Continuation>> {
         let (continuation, users) = self.by_id.get_mut(&id)?;

@@ -59,9 +59,12 @@ impl<'a> Walk<'a> {
         self.ledger.entries.push(Entry::Counters(group.counters.clone()));
         if chosen.is_empty() {
             self.reason = DropReason::NoLiveBucket;
-            self.note(Kind::Detail, |_| "no live bucket".into());
-        } else if let GroupType::Select | GroupType::FastFailover = group.kind {
-            self.note(Kind::Detail, |_| format!("using bucket {}", chosen[0].desc.id));
+        }
+        if let GroupType::Select | GroupType::FastFailover = group.kind {
+            self.note(Kind::Detail, |_| match chosen {
+                [bucket, ..] => format!("using bucket {}", bucket.desc.id),
+                [] => "no live bucket".into(),
+            });
         }
         self.nested(true, |walk| chosen.iter().try_for_each(|bucket| walk.bucket(bucket)))
     }
@@ -101,11 +104,22 @@ impl<'a> Walk<'a> {
             PortNo::CONTROLLER => self.interest().connected,
             _ => self.is_port_live(port),
         };
-        port_is_live
+        let is_live = port_is_live
             || (group != ANY_GROUP && depth < MAX_WATCH_DEPTH)
                 && self.find_group(group).is_some_and(|group| {
                     group.buckets.iter().any(|bucket| self.is_live(bucket, depth + 1))
-                })
+                });
+        if !is_live && depth == 0 {
+            self.note(Kind::Detail, |names| {
+                let watched = [
+                    (port != PortNo::ANY).then(|| format!("port {}", names.port(port))),
+                    (group != ANY_GROUP).then(|| format!("group {group}")),
+                ];
+                let watched: Vec<_> = watched.into_iter().flatten().collect();
+                format!("bucket {}: not live due to {}", bucket.desc.id, watched.join(" and "))
+            });
+        }
+        is_live
     }
 
     /// Runs a bucket on what amounts to a copy of the packet.

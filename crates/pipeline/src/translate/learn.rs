@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use datapath::Change;
 use flow::action::{Learn, LearnSource, LearnTarget};
-use flow::text::{ActionsText, MatchText};
+use flow::text::{ActionsText, MatchText, Names};
 use flow::{Action, Field, Match, PortNo, slot};
 use openflow::FlowFlags;
 
@@ -12,8 +12,8 @@ use super::ledger::Entry;
 use super::lookup::Query;
 use super::trace::Kind;
 use super::walk::Walk;
-use crate::lessons::{Lesson, MAX_LEARNED_RULES};
-use crate::rule::{self, Rule};
+use crate::lessons::MAX_LEARNED_RULES;
+use crate::rule::{self, Counters, Rule};
 use crate::tag::Subject;
 
 const FIN_OR_RST: u128 = 0b101;
@@ -25,12 +25,7 @@ impl Walk<'_> {
             let why = "suppressing side effects, so learn action ignored";
             return self.note(Kind::Warning, |_| why.into());
         }
-        self.note(Kind::Detail, |names| {
-            let matching = MatchText(&rule.matching.unpack(), names).to_string();
-            let (table, priority) = (names.table(rule.table), rule.priority());
-            let actions = ActionsText(&rule.actions, names);
-            format!("table={table} {matching} priority={priority} actions={actions}")
-        });
+        self.note(Kind::Detail, |_| describe(&rule));
         let is_in = self.keep_or_teach(rule, learn.limit);
         if let Some(bit) = learn.result {
             self.write_bits(bit, is_in.into());
@@ -67,7 +62,7 @@ impl Walk<'_> {
             actions: actions.into(),
             rank: rule::rank(learn.priority, 0),
             cookie: learn.cookie,
-            counters: Arc::default(),
+            counters: Arc::new(Counters::starting(self.now)),
             created: self.now,
             modified: self.now.into(),
             idle_timeout: learn.idle_timeout,
@@ -102,9 +97,11 @@ impl Walk<'_> {
             rank: rule.rank,
             matching: rule.matching.clone(),
         };
-        let limit = if present.is_some() { 0 } else { limit };
-        let lesson = Lesson::Rule { rule: Arc::new(rule), limit };
-        let Some(number) = lessons.add(self.bridge.id, lesson) else { return false };
+        let (rule, limit) = match present {
+            Some(old) => (Rule { counters: Arc::clone(&old.0.counters), ..rule }, 0),
+            None => (rule, limit),
+        };
+        let Some(number) = lessons.add_rule(self.bridge.id, rule, limit) else { return false };
         self.first_lesson = self.first_lesson.min(number);
         self.out.changes.push(change);
         true
@@ -142,9 +139,22 @@ impl Walk<'_> {
             && self.fields.read_masked(slot::TCP_FLAGS, FIN_OR_RST) != 0
             && self.has_effects()
         {
-            let lesson = Lesson::Closing { rule: Arc::clone(rule), idle, hard };
-            self.snapshot.lessons.add(self.bridge.id, lesson);
+            self.snapshot.lessons.add_closing(self.bridge.id, Arc::clone(rule), idle, hard);
             self.out.once = true;
         }
     }
+}
+
+fn describe(rule: &Rule) -> String {
+    let (matching, names) = (rule.matching.unpack(), Names::NONE);
+    let mut text = format!("table={} {}", rule.table, MatchText(&matching, names));
+    text = format!("{} priority={}", text.trim_end(), rule.priority());
+    let options = [
+        (rule.cookie != 0, format!("cookie={:#x}", rule.cookie)),
+        (rule.idle_timeout != 0, format!("idle={}", rule.idle_timeout)),
+        (rule.hard_timeout != 0, format!("hard={}", rule.hard_timeout)),
+        (rule.flags.contains(FlowFlags::SEND_FLOW_REM), "send_flow_rem".to_owned()),
+        (true, format!("actions={}", ActionsText(&rule.actions, names))),
+    ];
+    options.into_iter().filter(|option| option.0).fold(text, |text, option| text + " " + &option.1)
 }

@@ -47,10 +47,23 @@ impl Ledger {
                 }
                 Entry::Tables(next) => tables = Some(next),
                 Entry::Crossing(patch) => patch.add(counts.packets, counts.bytes),
-                Entry::Taught(rule) => rule.modified.advance(now),
-                Entry::Sender(station) => station.heard.store(now, Relaxed),
-                Entry::Lookup(_, None) | Entry::Continuation(_) => {}
+                _ => entry.keep_alive(now),
             }
+        }
+    }
+
+    /// What a packet does besides being counted.
+    pub(super) fn keep_alive(&self, now: Millis) {
+        self.entries.iter().for_each(|entry| entry.keep_alive(now));
+    }
+}
+
+impl Entry {
+    fn keep_alive(&self, now: Millis) {
+        match self {
+            Self::Taught(rule) => rule.modified.advance(now),
+            Self::Sender(station) => station.heard.store(now, Relaxed),
+            _ => {}
         }
     }
 }

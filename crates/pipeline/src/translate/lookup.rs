@@ -200,9 +200,10 @@ impl<'a> Walk<'a> {
     ) -> Option<&'a Arc<Rule>> {
         let [mut parts, ordinary] = self.matching_rules(rules);
         let best = ordinary.first().copied();
-        parts.retain(|part| best.is_none_or(|best| part.priority() > best.priority()));
-        // A change to any of them may complete a conjunction.
+        parts.retain(|part| best.is_none_or(|best| part.rank > best.rank));
+        // A change to any of them may complete a conjunction, or make it an ordinary rule.
         parts.iter().for_each(|part| self.depend(Subject::Rule(part.rank)));
+        parts.retain(|part| best.is_none_or(|best| part.priority() > best.priority()));
         for peers in parts.chunk_by(|a, b| a.priority() == b.priority()) {
             for id in complete_conjunctions(peers) {
                 if let Some(rule) = self.search_for_conjunction(table, rules, id) {

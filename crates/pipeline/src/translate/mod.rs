@@ -76,20 +76,39 @@ pub(crate) enum Entrance<'a> {
     Job(&'a Job),
 }
 
+/// The recirculation ids of earlier traces.
+#[derive(Default)]
+pub(crate) struct Memory(Continuations);
+
+impl Memory {
+    pub fn bridge_of(&self, id: u32) -> Option<BridgeId> {
+        self.0.get(id).map(|continuation| continuation.bridge)
+    }
+}
+
 impl Translator {
-    /// Translates aloud, and credits the packet if there is one. Its recirculation ids stay in use.
+    pub(crate) fn recall(&mut self, memory: Memory) {
+        self.continuations = memory.0;
+    }
+
+    pub(crate) fn into_memory(mut self) -> Memory {
+        self.continuations.archive();
+        Memory(self.continuations)
+    }
+
+    /// Translates aloud. Its recirculation ids stay in use, for later traces to start from.
     pub(crate) fn trace(
         &mut self,
         key: &Key,
         entrance: Entrance,
-        packet: Option<Counts>,
         now: Millis,
         trace: &mut Trace,
     ) -> Translation {
         let mut out = Translation::default();
-        trace.has_packet = packet.is_some();
         let ledger = self.walk(key, entrance, now, &mut out, Some(trace));
-        packet.into_iter().for_each(|counts| ledger.credit(counts, now));
+        if trace.has_packet {
+            ledger.keep_alive(now);
+        }
         out
     }
 

@@ -11,7 +11,7 @@ use crate::rule::Rule;
 pub(crate) struct Trace {
     /// The names to print.
     pub names: Names,
-    /// Whether there is a real packet, which counts and teaches.
+    /// Whether there is a real packet, which the switch learns from.
     pub has_packet: bool,
     /// In order, each after the one that it is under.
     pub steps: Vec<Step>,
@@ -24,7 +24,7 @@ pub(crate) struct Trace {
     pub last: Metadata,
     /// The later passes that are worth tracing too.
     pub passes: Vec<Pass>,
-    depth: usize,
+    pub(super) depth: usize,
 }
 
 pub(crate) struct Step {
@@ -58,8 +58,8 @@ pub(crate) struct Pass {
 }
 
 impl Trace {
-    pub fn new(names: Names) -> Self {
-        Self { names, ..Self::default() }
+    pub fn new(names: Names, has_packet: bool) -> Self {
+        Self { names, has_packet, ..Self::default() }
     }
 }
 

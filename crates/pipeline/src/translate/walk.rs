@@ -189,6 +189,8 @@ impl<'a> Walk<'a> {
     pub fn start(&mut self, body: impl FnOnce(&mut Self) -> Flow) {
         self.trace_start();
         let flow = body(self);
+        // The action set is shown under the first table.
+        self.trace.iter_mut().for_each(|trace| trace.depth += 1);
         if let Err(Stop::Abort(reason)) = self.conclude(flow) {
             self.out.actions.clear();
             self.reason = reason;
@@ -245,6 +247,9 @@ impl<'a> Walk<'a> {
         let actions = action_set::in_order(&std::mem::take(&mut self.progress.action_set));
         let rule = self.progress.first_rule.unwrap_or(self.origin);
         self.origin = Origin { reason: PacketInReason::ActionSet, ..rule };
+        if actions.is_empty() {
+            return Ok(());
+        }
         self.under(Kind::Table, |_| "--. Executing action set:".into(), |walk| walk.run(&actions))
     }
 

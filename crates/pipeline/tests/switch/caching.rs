@@ -58,7 +58,17 @@ fn random_match(rng: &mut Rng) -> String {
     header
         + pick(
             rng,
-            &["", "", "", ",in_port=1", ",dl_vlan=5", ",reg0=1/1", ",reg0=2/2", ",metadata=1"],
+            &[
+                "",
+                "",
+                "",
+                ",in_port=1",
+                ",dl_vlan=5",
+                ",reg0=1/1",
+                ",reg0=2/2",
+                ",metadata=1",
+                ",conj_id=1",
+            ],
         )
 }
 
@@ -66,7 +76,7 @@ fn random_actions(rng: &mut Rng, matching: &str, table: u8) -> String {
     let is_tcp = matching.starts_with("tcp");
     let mut actions = Vec::new();
     for _ in 0..rng.u8(..4) {
-        actions.push(match rng.u8(..14) {
+        actions.push(match rng.u8(..21) {
             0 => format!("mod_dl_dst:{}", mac(rng)),
             1 => format!("load:{}->reg0[0..1]", rng.u8(..4)),
             2 => format!("mod_vlan_vid:{}", rng.u8(5..7)),
@@ -80,6 +90,13 @@ fn random_actions(rng: &mut Rng, matching: &str, table: u8) -> String {
                 format!("resubmit({},{})", pick(rng, &["", "1"]), rng.u8(table + 1..TABLES))
             }
             10 => pick(rng, &["NORMAL", "FLOOD", "IN_PORT"]).to_owned(),
+            11 => format!("clone(mod_dl_src:{},output:{})", mac(rng), rng.u16(PORTS)),
+            12 if is_tcp => "push:ip_src,push:ip_dst,pop:ip_src,pop:ip_dst".to_owned(),
+            13 => "multipath(symmetric_l4,0,hrw,4,0,reg0[0..1])".to_owned(),
+            14 => "bundle(nw_dst,0,hrw,ofport,members:2,3,4)".to_owned(),
+            15 => "check_pkt_larger(110)->reg0[0]".to_owned(),
+            16 => "clone(push_pbb:0x88e7,output:2,pop_pbb,output:3)".to_owned(),
+            17 if is_tcp => "clone(push_mpls:0x8847,output:4)".to_owned(),
             _ => format!("output:{}", rng.u16(PORTS)),
         });
     }
@@ -96,7 +113,13 @@ fn random_actions(rng: &mut Rng, matching: &str, table: u8) -> String {
 
 fn random_change(rng: &mut Rng) -> String {
     let (table, matching) = (rng.u8(..TABLES), random_match(rng));
-    match rng.u8(..10) {
+    match rng.u8(..13) {
+        10.. => format!(
+            "add table={table},priority={},{matching},actions=conjunction({},{}/2)",
+            rng.u8(4..7),
+            rng.u8(1..3),
+            rng.u8(1..3)
+        ),
         0 => format!("delete table={table},{matching}"),
         1 => format!(
             "modify table={table},{matching},actions={}",
@@ -140,7 +163,7 @@ fn compare(seed: u64, flow_limit: usize) {
     let mut forwarded = 0;
     for round in 0..30 {
         let changes: Vec<_> =
-            (0..if round == 0 { 40 } else { rng.u8(..3) }).map(|_| random_change(rng)).collect();
+            (0..if round == 0 { 60 } else { rng.u8(..3) }).map(|_| random_change(rng)).collect();
         let (group, link, port) = (random_group(rng), (rng.u16(3..=4), rng.bool()), rng.u16(1..=2));
         let frames: Vec<_> =
             (0..100).map(|_| traffic[rng.usize(..traffic.len())].clone()).collect();

@@ -4,5 +4,8 @@ mod bench;
 mod caching;
 mod changes;
 mod forwarding;
+mod headers;
+mod learning;
 mod limits;
+mod patches;
 mod threads;

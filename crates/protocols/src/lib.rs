@@ -1,0 +1,9 @@
+//! Link protocols as state machines. Each takes frames and the time, and gives frames and its next
+//! deadline. None does I/O or reads a clock.
+#![forbid(unsafe_code)]
+
+pub mod bfd;
+
+/// Milliseconds from any fixed moment.
+pub type Millis = u64;
+pub type Mac = [u8; 6];

@@ -6,13 +6,14 @@ use std::sync::Arc;
 use packet::DropReason;
 use packet::rewrite::Edit;
 
-use crate::Meter;
 use crate::intern::Interner;
+use crate::{Hosted, Meter, Native, Track, Wait};
 
 /// A datapath port. Zero is where packets from the control plane come in.
 pub type Port = u16;
 
-/// A list of actions ends with the one that disposes of the packet: any but `Edit` and `Meter`.
+/// A list of actions ends with the one that disposes of the packet: any but `Edit`, `Meter`,
+/// `Encapsulate` and a `Track` that leads to no other pass.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Action {
     Output(Port),
@@ -41,6 +42,19 @@ pub enum Action {
     Truncate {
         port: Port,
         len: u32,
+    },
+    /// Passes the packet through the connection tracker, which may translate it.
+    Track(Box<Track>),
+    /// Segments the packet and puts tunnel headers on.
+    Encapsulate(Box<Native>),
+    /// Sends the packet into a tunnel that the host's stack carries.
+    Hosted(Box<Hosted>),
+    /// Keeps an encapsulated packet until its next hop is known.
+    Wait(Box<Wait>),
+    /// Takes tunnel headers off, and looks the rest up as a packet from `port`.
+    Decapsulate {
+        port: Port,
+        protocol: tunnel::Protocol,
     },
     /// Runs the actions on a copy.
     Clone(Box<[Action]>),

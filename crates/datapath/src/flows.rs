@@ -5,6 +5,7 @@ use flow::{Key, Match, PackedMatch};
 use crate::action::Programs;
 use crate::cache::{Cache, FlowId, Place};
 use crate::depend::Dependencies;
+use crate::geneve::LongOptions;
 use crate::{Action, Change, Counts, Millis, Translate, Translation};
 
 /// A megaflow's tally holds packets above this bit and bytes below it, so that a hit is one
@@ -47,6 +48,7 @@ pub(crate) struct Flows<T: Translate> {
     /// What translations have changed, for the other threads.
     pub outbox: Vec<Change>,
     pub now: Millis,
+    pub long_options: LongOptions,
     records: Vec<Option<Record<T::Ledger>>>,
     used: Vec<Millis>,
     free: Vec<FlowId>,
@@ -75,6 +77,7 @@ impl<T: Translate> Flows<T> {
             translator,
             outbox: Vec::new(),
             now: 0,
+            long_options: LongOptions::default(),
             records: vec![None],
             used: vec![Millis::MAX],
             free: Vec::new(),
@@ -150,6 +153,7 @@ impl<T: Translate> Flows<T> {
 
     fn consult(&mut self, key: &Key, job: Option<&T::Job>) -> T::Ledger {
         self.translation.clear();
+        self.translation.long_options.extend_from_slice(self.long_options.of(key));
         let ledger = self.translator.translate(key, job, self.now, &mut self.translation);
         for index in 0..self.translation.changes.len() {
             let change = self.translation.changes[index].clone();

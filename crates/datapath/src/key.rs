@@ -92,7 +92,9 @@ impl Hasher {
     pub fn hash_key(&self, key: &Key) -> u64 {
         let mut sum = mix(key.core(), &self.core);
         if key.is_extended() {
-            for block in Block::ALL.into_iter().filter(|block| key.has_block(*block)) {
+            // The rest of a key all but settles what is known of its connection.
+            let telling = [Block::Headers, Block::Tunnel];
+            for block in telling.into_iter().filter(|block| key.has_block(*block)) {
                 let words = block.words();
                 let seeds = &self.extension[words.start - Key::CORE_WORDS..];
                 sum ^= mix(&key.words[words], seeds);

@@ -13,6 +13,7 @@ mod counters;
 mod depend;
 mod extract;
 mod flows;
+mod geneve;
 mod hash;
 mod intern;
 mod key;
@@ -23,6 +24,7 @@ mod meter;
 pub mod qos;
 mod queue;
 mod settings;
+mod stateful;
 pub mod text;
 mod translate;
 mod worker;
@@ -43,6 +45,7 @@ pub use packet::extract;
 pub use settings::{
     Assignment, AutoBalance, Form, MAX_FLOWS_PER_THREAD, Pacing, PortSettings, Settings,
 };
+pub use stateful::{Hosted, Native, Track, Wait};
 pub use translate::{Translate, Translation};
 pub use worker::MAX_RECIRCULATIONS;
 

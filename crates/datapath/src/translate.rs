@@ -48,6 +48,8 @@ pub struct Translation {
     pub once: bool,
     /// The time that translating took and the memory that the outcome holds, in plain actions.
     pub work: usize,
+    /// Given, not filled: the packet's Geneve options, if the key has only a digest of them.
+    pub long_options: Vec<u8>,
 }
 
 impl Translation {
@@ -59,5 +61,6 @@ impl Translation {
         self.changes.clear();
         self.once = false;
         self.work = 0;
+        self.long_options.clear();
     }
 }

@@ -13,6 +13,7 @@ mod patch;
 mod pcap;
 mod system;
 mod tap;
+mod tunnels;
 mod types;
 mod vhost;
 mod vnet;
@@ -28,6 +29,7 @@ pub use dummy::Dummy;
 pub use error::Error;
 pub use linux::{LinkEvent, LinkWatcher, probe};
 pub use patch::{Crossings, Patch};
+pub use tunnels::{Carrier, HostRoute, RouteWatcher, Tunnel, host_addresses, host_route};
 pub use types::{Backing, Options, PortType, inherited};
 
 pub type Mac = [u8; 6];

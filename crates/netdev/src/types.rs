@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use crate::{Error, Netdev, afxdp, dpdk, dummy, null, pcap, system, tap, vhost};
+use tunnel::Kind;
+
+use crate::{Error, Netdev, afxdp, dpdk, dummy, null, pcap, system, tap, tunnels, vhost};
 
 /// Settings of the whole switch that some port types get among their options.
 pub mod inherited {
@@ -98,7 +100,19 @@ impl PortType {
         Self::new("pcap", Backing::Memory, pcap::OPTIONS, pcap::open),
         Self::new("system", Backing::OtherDevice, &[], system::open),
         Self::new("tap", Backing::OwnDevice, tap::OPTIONS, tap::open),
+        Self::tunnel(Kind::BareUdp),
+        Self::tunnel(Kind::Erspan),
+        Self::tunnel(Kind::Geneve),
+        Self::tunnel(Kind::Gre),
+        Self::tunnel(Kind::Gtpu),
+        Self::tunnel(Kind::Ip6Erspan),
+        Self::tunnel(Kind::Ip6Gre),
+        Self::tunnel(Kind::Vxlan),
     ];
+
+    const fn tunnel(kind: Kind) -> Self {
+        Self::new(kind.name(), Backing::Memory, kind.options(), tunnels::open)
+    }
 
     const fn new(
         name: &'static str,

@@ -104,7 +104,8 @@ impl Table {
     #[inline(always)]
     pub fn prefetch_connection(&self, hash: u64) -> Option<u32> {
         let slot = self.index(hash).find(hash as u32, Some)?;
-        packet::prefetch(self.slots.get(slot as usize)?);
+        let start = std::ptr::from_ref(self.slots.get(slot as usize)?).cast::<u8>();
+        [0, 64].into_iter().for_each(|line| packet::prefetch_address(start.wrapping_add(line)));
         Some(slot)
     }
 

@@ -10,6 +10,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
+use conntrack::Conntrack;
 use netdev::Netdev;
 use packet::DropReason;
 use tokio::sync::{mpsc, watch};
@@ -101,6 +102,7 @@ pub struct Datapath<T: Translate> {
     topology: Topology,
     clock: Clock,
     upcalls: mpsc::Sender<Upcall>,
+    conntrack: Arc<Conntrack>,
     /// The cycle counter at each sampling of the loads.
     time: History,
     sampled_at: Millis,
@@ -125,6 +127,7 @@ impl<T: Translate> Datapath<T> {
             topology,
             clock,
             upcalls,
+            conntrack: Arc::default(),
             time: History::starting_at(cycles()),
             sampled_at: 0,
             balanced_at: 0,
@@ -135,6 +138,20 @@ impl<T: Translate> Datapath<T> {
 
     pub fn settings(&self) -> &Settings {
         &self.settings
+    }
+
+    pub fn conntrack(&self) -> &Arc<Conntrack> {
+        &self.conntrack
+    }
+
+    /// Counts packets from a port that were dropped while they waited for something.
+    pub fn count_drops(&mut self, number: Port, reason: DropReason, packets: u64) {
+        let number = if self.ports.contains_key(&number) { number } else { 0 };
+        self.accounts.entry(number).or_default().open().count_drops(
+            Stage::Forward,
+            reason,
+            packets,
+        );
     }
 
     pub fn topology(&self) -> &Topology {
@@ -216,13 +233,14 @@ impl<T: Translate> Datapath<T> {
             (self.snapshot.clone(), self.upcalls.clone(), self.clock.clone());
         let (topology, nowhere) =
             (self.topology.clone(), self.accounts.entry(0).or_default().open());
-        let its_mailbox = Arc::clone(&mailbox);
+        let (its_mailbox, conntrack) = (Arc::clone(&mailbox), Arc::clone(&self.conntrack));
         let body = move || {
             // First, so that the caches are allocated on the core's own node.
             if let Err(error) = topology.pin(core) {
                 tracing::warn!(target: "dpif_netdev", "cannot pin a poll-mode thread to core {core}: {error}");
             }
-            let forwarder = Forwarder::new(T::new(snapshot), Ports::new(nowhere), upcalls);
+            let forwarder =
+                Forwarder::new(T::new(snapshot), Ports::new(nowhere), upcalls, conntrack);
             Worker::new(forwarder, its_mailbox, epoll, clock).run();
             drop(alive);
         };

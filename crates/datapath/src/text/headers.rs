@@ -10,6 +10,8 @@ pub(super) enum Style {
     Ipv4,
     Ipv6,
     Frag,
+    /// The names of the bits, lowest first.
+    Flags(&'static [&'static str]),
 }
 
 /// The values of `nw_frag`.
@@ -52,10 +54,55 @@ const ICMP: &[Part] =
 const PROTO: Part = whole("proto", slot::NW_PROTO, Decimal);
 const FRAG: Part = Part { name: "frag", slot: slot::NW_FRAG, bits: 3, style: Frag };
 
+const CT_STATES: &[&str] = &["new", "est", "rel", "rpl", "inv", "trk", "snat", "dnat"];
+
+const fn connection(source: Slot, destination: Slot, style: Style) -> [Part; 5] {
+    [
+        whole("src", source, style),
+        whole("dst", destination, style),
+        whole("proto", slot::CT_NW_PROTO, Decimal),
+        whole("tp_src", slot::CT_TP_SRC, Decimal),
+        whole("tp_dst", slot::CT_TP_DST, Decimal),
+    ]
+}
+
+const TUNNEL: &[Part] = &[
+    whole("tun_id", slot::TUN_ID, Hex),
+    whole("src", slot::TUN_SRC, Ipv4),
+    whole("dst", slot::TUN_DST, Ipv4),
+    whole("ipv6_src", slot::TUN_IPV6_SRC, Ipv6),
+    whole("ipv6_dst", slot::TUN_IPV6_DST, Ipv6),
+    whole("tos", slot::TUN_TOS, Hex),
+    whole("ttl", slot::TUN_TTL, Decimal),
+    whole("gbp_id", slot::TUN_GBP_ID, Decimal),
+    whole("gbp_flags", slot::TUN_GBP_FLAGS, Hex),
+    whole("erspan_ver", slot::TUN_ERSPAN_VERSION, Decimal),
+    whole("erspan_idx", slot::TUN_ERSPAN_INDEX, Hex),
+    whole("erspan_dir", slot::TUN_ERSPAN_DIRECTION, Decimal),
+    whole("erspan_hwid", slot::TUN_ERSPAN_HARDWARE, Hex),
+    whole("gtpu_flags", slot::TUN_GTPU_FLAGS, Hex),
+    whole("gtpu_msgtype", slot::TUN_GTPU_TYPE, Decimal),
+    whole("options", slot::TUN_OPTIONS[0], Hex),
+    whole("more_options", slot::TUN_OPTIONS[1], Hex),
+    Part {
+        name: "flags",
+        slot: slot::TUN_FLAGS,
+        bits: 0xf,
+        style: Flags(&["oam", "df", "csum", "key"]),
+    },
+];
+
 pub(super) const METADATA: &[Header] = &[
     header("dp_hash", When::None, &[whole("", slot::DP_HASH, Hex)]),
     header("skb_priority", When::None, &[whole("", slot::SKB_PRIORITY, Hex)]),
+    header("tunnel", When::None, TUNNEL),
     header("skb_mark", When::None, &[whole("", slot::PKT_MARK, Hex)]),
+    header("ct_state", When::None, &[whole("", slot::CT_STATE, Flags(CT_STATES))]),
+    header("ct_zone", When::None, &[whole("", slot::CT_ZONE, Hex)]),
+    header("ct_mark", When::None, &[whole("", slot::CT_MARK, Hex)]),
+    header("ct_label", When::None, &[whole("", slot::CT_LABEL, Hex)]),
+    header("ct_tuple4", When::Ipv4, &connection(slot::CT_NW_SRC, slot::CT_NW_DST, Ipv4)),
+    header("ct_tuple6", When::Ipv6, &connection(slot::CT_IPV6_SRC, slot::CT_IPV6_DST, Ipv6)),
 ];
 
 pub(super) const ETHERNET: Header = header(

@@ -32,9 +32,20 @@ mod tests {
             ]
             .into_iter()
             .for_each(|slot| mask.set(slot, 0u8));
+            mask.words[flow::Block::Conntrack.words().start..].fill(0);
+            [flow::slot::CT_STATE, flow::slot::CT_ZONE, flow::slot::CT_NW_PROTO]
+                .into_iter()
+                .for_each(|slot| mask.set(slot, 0u8));
             let matching = Match::new(&parse_key(&text).unwrap(), &mask);
             assert_eq!(MatchText(&matching, &PortNames::new()).to_string(), text);
         }
+    }
+
+    #[test]
+    fn flags_are_read_in_both_forms() {
+        let key = parse_key("tunnel(dst=1.1.1.1,flags(df|key)),ct_state(+new-est+trk)").unwrap();
+        let text = MatchText(&Match::new(&key, &key), &PortNames::new()).to_string();
+        assert!(text.contains("flags(+df+key)),ct_state(+new+trk)"), "{text}");
     }
 
     #[test]

@@ -1,7 +1,7 @@
 //! Reads a datapath key.
 
 use flow::text::{Names, pairs, parse_integer, parse_value};
-use flow::{Field, Key, slot};
+use flow::{Block, Field, Key, slot};
 
 use super::headers::{self, FRAGS, Part, Style};
 
@@ -9,7 +9,9 @@ use super::headers::{self, FRAGS, Part, Style};
 pub fn parse_key(text: &str) -> Result<Key, String> {
     let mut key = Key::ZERO;
     key.set(slot::ETH_TYPE, slot::ETH_TYPE_NONE);
-    read(text, 0, &mut key).map(|()| key)
+    read(text, 0, &mut key)?;
+    [Block::Conntrack, Block::Tunnel].into_iter().for_each(|block| key.note_block(block));
+    Ok(key)
 }
 
 /// `depth` is the number of VLAN tags that `text` is inside of.
@@ -45,6 +47,15 @@ fn read_parts(parts: &[Part], body: &str, key: &mut Key) -> Option<()> {
     })
 }
 
+/// Reads `a|b` or `+a-b`.
+fn read_flags(names: &[&str], text: &str) -> Option<u128> {
+    let spaced = text.replace(['|', '+'], " ").replace('-', " -");
+    spaced.split_whitespace().try_fold(0, |bits, word| {
+        let bit = names.iter().position(|name| *name == word.trim_start_matches('-'))?;
+        Some(bits | u128::from(!word.starts_with('-')) << bit)
+    })
+}
+
 fn read_part(part: &Part, text: &str, key: &mut Key) -> Option<()> {
     let like = |field| parse_value(field, text, Names::NONE).ok().map(|(value, _)| value);
     let value = match part.style {
@@ -52,6 +63,7 @@ fn read_part(part: &Part, text: &str, key: &mut Key) -> Option<()> {
         Style::Ipv4 => like(Field::IpSrc),
         Style::Ipv6 => like(Field::Ipv6Src),
         Style::Frag => FRAGS.iter().find(|(name, _)| *name == text).map(|(_, value)| *value),
+        Style::Flags(names) => parse_integer(text).or_else(|| read_flags(names, text)),
         _ if part.slot == slot::TCP_FLAGS => parse_integer(text).or_else(|| like(Field::TcpFlags)),
         Style::Decimal | Style::Hex => parse_integer(text),
     }?;

@@ -26,7 +26,7 @@ fn port(number: Port, names: &PortNames) -> impl Display {
 fn value(style: Style, value: u128) -> impl Display {
     fmt::from_fn(move |f| match style {
         Style::Decimal => value.fmt(f),
-        Style::Hex => Hex(value).fmt(f),
+        Style::Hex | Style::Flags(_) => Hex(value).fmt(f),
         Style::Mac => Mac(std::array::from_fn(|i| value.to_be_bytes()[10 + i])).fmt(f),
         Style::Ipv4 => Ipv4Addr::from_bits(value as u32).fmt(f),
         Style::Ipv6 => Ipv6Addr::from_bits(value).fmt(f),
@@ -42,6 +42,15 @@ fn parts(parts: &[Part], matching: &Match) -> String {
         let shift = part.bits.trailing_zeros();
         let [bits, mask] =
             [&matching.value, &matching.mask].map(|key| (key.get(part.slot) & part.bits) >> shift);
+        if let Style::Flags(names) = part.style {
+            let known = (0u32..).zip(names).filter(|(bit, _)| mask >> bit & 1 != 0);
+            let signed =
+                |(bit, name)| format!("{}{name}", if bits >> bit & 1u128 == 0 { '-' } else { '+' });
+            let text: String = known.map(signed).collect();
+            return (mask != 0).then(|| {
+                if part.name.is_empty() { text } else { format!("{}({text})", part.name) }
+            });
+        }
         let mut text = format!(
             "{}{}{}",
             part.name,
@@ -109,6 +118,13 @@ impl Display for ActionsText<'_> {
                 Action::Output(number) => port(*number, self.1).fmt(f),
                 Action::Enqueue { port: number, queue } => {
                     write!(f, "enqueue({},{queue})", port(*number, self.1))
+                }
+                Action::Track(track) => track.fmt(f),
+                Action::Encapsulate(native) => native.fmt(f),
+                Action::Hosted(hosted) => hosted.fmt(f),
+                Action::Wait(wait) => write!(f, "{wait:?}"),
+                Action::Decapsulate { port: number, .. } => {
+                    write!(f, "tnl_pop({})", port(*number, self.1))
                 }
                 Action::Edit(edit) => write_edit(f, edit),
                 Action::Meter(meter) => write!(f, "meter({})", meter.id),

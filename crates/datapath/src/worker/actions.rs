@@ -1,8 +1,10 @@
 //! Runs action lists, each on all the packets of a batch that share it.
 
 use arrayvec::ArrayVec;
+use packet::rewrite::Edit;
 use packet::{Batch, DropReason, GsoKind, Offload, Packet};
 
+use super::conntrack::Gathered;
 use super::forward::{Forwarder, Pass};
 use crate::action::Program;
 use crate::lanes::{LANES, Lanes};
@@ -38,21 +40,24 @@ impl<T: Translate> Forwarder<T> {
             }
             held.push(Some(packet));
         }
+        let mut gathered = Gathered::default();
         for (program, lanes) in groups {
             batch.extend(lanes.filter_map(|lane| held[lane].take()));
-            self.run_program(program, batch, pass);
+            self.run_or_gather(self.flows.programs.actions(program), batch, pass, &mut gathered);
         }
+        self.run_gathered(&mut gathered, pass);
     }
 
     /// Leaves `batch` empty.
-    fn run(&mut self, actions: &[Action], batch: &mut Batch, pass: Pass) {
+    pub(super) fn run(&mut self, actions: &[Action], batch: &mut Batch, pass: Pass) {
         for (index, action) in actions.iter().enumerate() {
             match action {
-                Action::Edit(edit) => {
-                    let counters = self.ports.counters(pass.in_port);
-                    let count =
-                        |&reason: &DropReason| counters.count_drops(Stage::Forward, reason, 1);
-                    batch.retain(|packet| edit.apply(packet).inspect_err(count).is_ok());
+                Action::Edit(edit) => self.edit(edit, batch, pass),
+                Action::Track(track) => {
+                    return self.track(track, &actions[index + 1..], batch, pass);
+                }
+                Action::Encapsulate(native) => {
+                    return self.encapsulate(&native.headers, &actions[index + 1..], batch, pass);
                 }
                 Action::Meter(meter) => {
                     let before = batch.len();
@@ -70,6 +75,12 @@ impl<T: Translate> Forwarder<T> {
             }
         }
         self.drop_all(batch, pass, DropReason::Rule);
+    }
+
+    #[inline]
+    pub(super) fn edit(&self, edit: &Edit, batch: &mut Batch, pass: Pass) {
+        let count = |&reason: &DropReason| self.count_drops(pass, reason, 1);
+        batch.retain(|packet| edit.apply(packet).inspect_err(count).is_ok());
     }
 
     fn dispose(&mut self, action: &Action, batch: &mut Batch, pass: Pass) {
@@ -97,7 +108,12 @@ impl<T: Translate> Forwarder<T> {
             Action::Upcall(cookie) => {
                 batch.drain().for_each(|packet| self.upcall(packet, cookie, pass))
             }
-            Action::Edit(_) | Action::Meter(_) => {
+            Action::Hosted(hosted) => self.send_hosted(hosted, batch, pass),
+            Action::Wait(wait) => self.wait(wait, batch, pass),
+            Action::Decapsulate { port, protocol } => {
+                self.decapsulate(*port, *protocol, batch, pass)
+            }
+            Action::Edit(_) | Action::Meter(_) | Action::Track(_) | Action::Encapsulate(_) => {
                 self.run(std::slice::from_ref(action), batch, pass)
             }
         }
@@ -138,7 +154,7 @@ impl<T: Translate> Forwarder<T> {
         batch.clear();
     }
 
-    fn count_drops(&self, pass: Pass, reason: DropReason, packets: usize) {
+    pub(super) fn count_drops(&self, pass: Pass, reason: DropReason, packets: usize) {
         self.ports.counters(pass.in_port).count_drops(Stage::Forward, reason, packets as u64);
     }
 }

@@ -1,7 +1,10 @@
 //! A batch's way through the caches: extract, look up, translate the misses, count.
 
+use std::sync::Arc;
+
 use arrayvec::ArrayVec;
-use flow::{Block, slot};
+use conntrack::Conntrack;
+use flow::{Block, Key, slot};
 use packet::{Batch, DropReason, Drops, Packet};
 use tokio::sync::mpsc;
 
@@ -29,25 +32,42 @@ pub(super) struct Pass {
     depth: u8,
 }
 
+impl Pass {
+    /// For packets that come out of a tunnel.
+    pub fn on(self, in_port: Port) -> Self {
+        Self { in_port, ..self }
+    }
+}
+
 pub(crate) struct Forwarder<T: Translate> {
     pub flows: Flows<T>,
     pub ports: Ports,
     pub settings: Settings,
     pub stats: ThreadStats,
     pub(super) upcalls: mpsc::Sender<Upcall>,
+    pub(super) conntrack: Arc<Conntrack>,
+    /// Numbers the outer IPv4 packets that may be fragmented.
+    pub(super) ip_id: u16,
     lookups: Box<Lookups>,
     /// The work that the current batch has caused.
     pub(super) work: usize,
 }
 
 impl<T: Translate> Forwarder<T> {
-    pub fn new(translator: T, ports: Ports, upcalls: mpsc::Sender<Upcall>) -> Self {
+    pub fn new(
+        translator: T,
+        ports: Ports,
+        upcalls: mpsc::Sender<Upcall>,
+        conntrack: Arc<Conntrack>,
+    ) -> Self {
         Self {
             flows: Flows::new(translator),
             ports,
             settings: Settings::default(),
             stats: ThreadStats::default(),
             upcalls,
+            conntrack,
+            ip_id: fastrand::u16(..),
             lookups: Box::default(),
             work: 0,
         }
@@ -95,6 +115,23 @@ impl<T: Translate> Forwarder<T> {
     }
 
     pub(super) fn recirculate(&mut self, batch: &mut Batch, pass: Pass, id: u32, hash: bool) {
+        self.go_round(batch, pass, |_, key| {
+            key.set(slot::RECIRC_ID, id);
+            if hash {
+                key.set(slot::DP_HASH, flow_hash(key));
+                key.use_block(Block::Headers);
+            }
+        });
+    }
+
+    /// Starts another pass, in which `complete` adds to each lane's key what its packet cannot tell.
+    #[inline]
+    pub(super) fn go_round(
+        &mut self,
+        batch: &mut Batch,
+        pass: Pass,
+        complete: impl Fn(usize, &mut Key),
+    ) {
         if pass.depth == MAX_RECIRCULATIONS {
             return self.drop_all(batch, pass, DropReason::TooDeep);
         }
@@ -105,12 +142,8 @@ impl<T: Translate> Forwarder<T> {
         self.stats.recirculated += batch.len() as u64;
         let (pass, mut hits) = (Pass { depth: pass.depth + 1, ..pass }, Hits::default());
         self.extract(batch, pass, &mut hits);
-        for key in &mut self.lookups.keys[..batch.len()] {
-            key.set(slot::RECIRC_ID, id);
-            if hash {
-                key.set(slot::DP_HASH, flow_hash(key));
-                key.use_block(Block::Headers);
-            }
+        for (lane, key) in self.lookups.keys[..batch.len()].iter_mut().enumerate() {
+            complete(lane, key);
         }
         self.classify(batch.len(), pass, &mut hits);
         self.record(hits);

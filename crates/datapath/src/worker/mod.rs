@@ -1,10 +1,12 @@
 //! A poll-mode thread.
 
 mod actions;
+mod conntrack;
 mod fairness;
 mod forward;
 mod poller;
 mod ports;
+mod tunnel;
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -3,7 +3,7 @@
 #[allow(unsafe_code)]
 pub mod ethtool;
 pub mod napi;
-mod netlink;
+pub mod netlink;
 #[allow(unsafe_code)]
 pub mod packet_socket;
 #[allow(unsafe_code)]

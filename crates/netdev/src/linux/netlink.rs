@@ -85,7 +85,7 @@ impl LinkInfo {
     }
 }
 
-pub(super) fn attributes(mut rest: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
+pub fn attributes(mut rest: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
     iter::from_fn(move || {
         let ([len, kind], _) = <[u16; 2]>::read_from_prefix(rest).ok()?;
         let value = rest.get(4..len.into())?;
@@ -104,7 +104,7 @@ fn messages(mut rest: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
 }
 
 /// Sends one request, and returns the bodies of the answers in the kernel's first datagram.
-pub(super) fn exchange(
+pub fn exchange(
     protocol: i32,
     kind: u16,
     flags: i32,

@@ -1,0 +1,80 @@
+//! Tunnel ports, and what the host's own stack does for them.
+
+mod carrier;
+mod routes;
+
+use std::any::Any;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tunnel::{Config, Kind};
+
+pub use carrier::Carrier;
+pub use routes::{HostRoute, RouteWatcher, host_addresses, host_route};
+
+use crate::null::Null;
+use crate::{Error, Link, Netdev, Options, Receiver, Setting, Transmitter, random_mac};
+
+/// No packet goes through this device: the tables put its headers on and take them off.
+pub struct Tunnel {
+    name: String,
+    pub config: Config,
+    link: Mutex<Link>,
+}
+
+pub(crate) fn open(
+    kind: &'static str,
+    name: &str,
+    options: &Options,
+) -> Result<Arc<dyn Netdev>, Error> {
+    let kind = Kind::from_name(kind).ok_or_else(|| Error::new("not a tunnel type"))?;
+    let config = Config::parse(kind, &options.0).map_err(Error::new)?;
+    Ok(Arc::new(Tunnel {
+        name: name.to_owned(),
+        config,
+        link: Mutex::new(Link::in_memory(random_mac())),
+    }))
+}
+
+impl Tunnel {
+    pub fn of(device: &dyn Netdev) -> Option<&Self> {
+        (device as &dyn Any).downcast_ref()
+    }
+}
+
+impl Netdev for Tunnel {
+    fn name(&self) -> &str {
+        &self.name
+    }
+
+    fn kind(&self) -> &'static str {
+        self.config.kind.name()
+    }
+
+    fn link(&self) -> Link {
+        *self.link.lock()
+    }
+
+    fn set(&self, setting: Setting) -> Result<(), Error> {
+        let mut link = self.link.lock();
+        match setting {
+            Setting::Mac(mac) => link.mac = mac,
+            Setting::AdminUp(up) => (link.admin_up, link.carrier) = (up, up),
+            Setting::Mtu(mtu) if mtu == link.mtu => {}
+            Setting::Mtu(_) => return Err(Error::new("a tunnel takes what its underlay takes")),
+        }
+        Ok(())
+    }
+
+    fn rx_queues(&self) -> usize {
+        0
+    }
+
+    fn receiver(&self, _: usize) -> Box<dyn Receiver> {
+        Box::new(Null)
+    }
+
+    fn transmitter(&self, _: usize) -> Box<dyn Transmitter> {
+        Box::new(Null)
+    }
+}

@@ -1,0 +1,108 @@
+//! Packets that wait for their next hop to answer.
+
+use std::net::IpAddr;
+use std::sync::OnceLock;
+use std::task::Waker;
+
+use ahash::AHashMap;
+use parking_lot::Mutex;
+
+use crate::{Mac, Millis, Neighbour};
+
+const MAX_NEIGHBOURS: usize = 1024;
+const MAX_FRAMES_EACH: usize = 64;
+const MAX_BYTES: usize = 4 << 20;
+const ASK_EVERY: Millis = 1000;
+const PATIENCE: Millis = 3000;
+
+/// A frame that lacks only its destination address, and the port that it came in on.
+pub type Waiting = (Vec<u8>, u16);
+
+struct Queue {
+    frames: Vec<Waiting>,
+    source: IpAddr,
+    since: Millis,
+    ask_at: Millis,
+}
+
+#[derive(Default)]
+struct State {
+    queues: AHashMap<Neighbour, Queue>,
+    bytes: usize,
+}
+
+#[derive(Default)]
+pub struct Lobby {
+    state: Mutex<State>,
+    waker: OnceLock<Waker>,
+}
+
+/// What the control plane is to do.
+#[derive(Default)]
+pub struct Errands {
+    /// The neighbours to solicit, each from this address.
+    pub ask: Vec<(Neighbour, IpAddr)>,
+    pub send: Vec<(Neighbour, Vec<Waiting>)>,
+    pub lost: Vec<Waiting>,
+}
+
+impl Lobby {
+    /// `waker` is woken when there may be new [`Errands`].
+    pub fn attend(&self, waker: Waker) {
+        self.waker.get_or_init(|| waker);
+    }
+
+    pub fn ring(&self) {
+        self.waker.get().into_iter().for_each(Waker::wake_by_ref);
+    }
+
+    /// Keeps a copy of the frame, if there is room.
+    pub fn hold(
+        &self,
+        neighbour: &Neighbour,
+        source: IpAddr,
+        frame: &[u8],
+        port: u16,
+        now: Millis,
+    ) -> bool {
+        let State { queues, bytes } = &mut *self.state.lock();
+        let waiting = queues.get(neighbour).map(|queue| queue.frames.len());
+        let has_room =
+            waiting.map_or(queues.len() < MAX_NEIGHBOURS, |waiting| waiting < MAX_FRAMES_EACH);
+        if !has_room || *bytes + frame.len() > MAX_BYTES {
+            return false;
+        }
+        let empty = Queue { frames: Vec::new(), source, since: now, ask_at: now };
+        queues.entry(neighbour.clone()).or_insert(empty).frames.push((frame.to_vec(), port));
+        *bytes += frame.len();
+        if waiting.is_none() {
+            self.ring();
+        }
+        true
+    }
+
+    pub fn errands(&self, now: Millis, resolve: impl Fn(&Neighbour) -> Option<Mac>) -> Errands {
+        let mut errands = Errands::default();
+        let State { queues, bytes } = &mut *self.state.lock();
+        queues.retain(|neighbour, queue| {
+            let mac = resolve(neighbour);
+            if mac.is_none() && now < queue.since + PATIENCE {
+                if now >= queue.ask_at {
+                    errands.ask.push((neighbour.clone(), queue.source));
+                    queue.ask_at = now + ASK_EVERY;
+                }
+                return true;
+            }
+            let mut frames = std::mem::take(&mut queue.frames);
+            *bytes -= frames.iter().map(|(frame, _)| frame.len()).sum::<usize>();
+            if let Some(mac) = mac {
+                frames.iter_mut().for_each(|(frame, _)| frame[..mac.len()].copy_from_slice(&mac));
+                errands.send.push((neighbour.clone(), frames));
+            } else {
+                errands.lost.extend(frames);
+            }
+            false
+        });
+        errands
+    }
+}

@@ -1,6 +1,7 @@
 //! Tests of the real programs and real devices. They share one binary, since linking is slow.
 
 mod appctl;
+mod conntrack;
 mod controller;
 mod daemon;
 mod database;
@@ -11,4 +12,5 @@ mod managers;
 mod mininet;
 mod ofctl;
 mod tls;
+mod tunnels;
 mod vsctl;

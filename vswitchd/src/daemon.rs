@@ -35,6 +35,7 @@ pub async fn run(options: &Options, process: &mut Daemon) -> Result<(), String> 
         nodes => Topology::imagined(nodes),
     };
     let switch = Switch::start(topology).map_err(|error| error.to_string())?;
+    switch.borrow_mut().configure_underlay(|it| it.follows_host = !options.disable_system_route);
     spawn_local(pipeline::run(switch.clone()));
 
     let (commands, (orders, ordered)) = (Commands::default(), Orders::new());

@@ -26,9 +26,9 @@ pub struct Options {
     /// Keep off the kernel's datapath, as Turnout always does
     #[arg(long)]
     disable_system: bool,
-    /// Keep off the kernel's routing table, as Turnout always does
+    /// Keep off the kernel's routing table when looking for a tunnel's underlay bridge
     #[arg(long)]
-    disable_system_route: bool,
+    pub disable_system_route: bool,
     /// Print the version
     #[arg(short = 'V', long)]
     version: bool,

@@ -7,8 +7,9 @@ use ovsdb::{Change, Changes, Database, Row};
 use crate::config::PortDefaults;
 
 /// Besides the ephemeral ones, the columns that are no settings: the daemon's own, and notes.
-const NOT_SETTINGS: [&str; 13] = [
+const NOT_SETTINGS: [&str; 14] = [
     "bond_active_slave",
+    "capabilities",
     "cfm_flap_count",
     "cur_cfg",
     "datapath_types",
@@ -40,7 +41,7 @@ impl Plan {
             let row = change.row();
             match row.table().name.as_str() {
                 "Open_vSwitch" => plan.touch_switch(change, database),
-                "SSL" => plan.switch = true,
+                "SSL" | "Datapath" | "CT_Zone" | "CT_Timeout_Policy" => plan.switch = true,
                 "QoS" => plan.touch_qos(row, database),
                 "Queue" => {
                     database.parents(row, "QoS").for_each(|qos| plan.touch_qos(qos, database))

@@ -64,14 +64,22 @@ impl Conntrack {
     }
 
     /// Removes the connections of a slice that have expired, or that `keep` refuses. Only the
-    /// connection being looked at is locked.
-    pub fn sweep(&self, slice: Range<u32>, now: Millis, mut keep: impl FnMut(&Connection) -> bool) {
+    /// connection being looked at is locked. Returns how many went.
+    pub fn sweep(
+        &self,
+        slice: Range<u32>,
+        now: Millis,
+        mut keep: impl FnMut(&Connection) -> bool,
+    ) -> u32 {
+        let mut removed = 0;
         for slot in slice {
             let doomed = |connection: &Connection| !connection.is_live(now) || !keep(connection);
             if let Some(connection) = self.table.remove_if(slot, doomed) {
                 self.forget(&connection);
+                removed += 1;
             }
         }
+        removed
     }
 
     /// How many index entries each shard holds.

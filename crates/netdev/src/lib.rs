@@ -110,6 +110,11 @@ pub trait Netdev: Any + Send + Sync {
         None
     }
 
+    /// What has come in and gone out, for a port that only translation sends packets through.
+    fn crossings(&self) -> Option<[&Crossings; 2]> {
+        self.patch().map(|patch| [&*patch.received, &*patch.sent])
+    }
+
     fn numa_node(&self) -> Option<u32> {
         None
     }

@@ -6,6 +6,7 @@
 
 mod bridge;
 pub mod commands;
+mod connections;
 mod event;
 mod group;
 mod lessons;
@@ -16,6 +17,7 @@ mod snapshot;
 mod switch;
 mod tag;
 mod translate;
+mod underlay;
 mod vlan;
 
 pub use bridge::{
@@ -29,4 +31,5 @@ pub use service::{barrier, run, settle, sync};
 pub use snapshot::{BridgeId, Interest};
 pub use switch::{BUNDLE_TIMEOUT, SharedSwitch, Switch};
 pub use translate::{Metadata, Translator};
+pub use underlay::{SharedPort, TunnelOptions, UnderlaySettings};
 pub use vlan::{PriorityTags, VlanMode, VlanSet, Vlans};

@@ -8,12 +8,25 @@ use crate::{BridgeMut, SharedSwitch};
 /// The longest that a timeout is noticed late.
 const TICK: Duration = Duration::from_millis(500);
 
-/// Delivers packet-ins, expires rules and MAC entries, and balances threads. Never ends.
+/// Delivers packet-ins, expires rules, MAC entries, connections and neighbours, and balances threads. Never ends.
 pub async fn run(switch: SharedSwitch) {
-    let removals = switch.borrow().common.removals.clone();
-    let lessons = switch.borrow().common.snapshot.lessons.clone();
+    tokio::join!(
+        serve(switch.clone()),
+        crate::connections::run(&switch),
+        crate::underlay::run(&switch)
+    );
+}
+
+pub(crate) fn ticks() -> tokio::time::Interval {
     let mut ticks = tokio::time::interval(TICK);
     ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+    ticks
+}
+
+async fn serve(switch: SharedSwitch) {
+    let removals = switch.borrow().common.removals.clone();
+    let lessons = switch.borrow().common.snapshot.lessons.clone();
+    let mut ticks = ticks();
     loop {
         tokio::select! {
             Some(upcall) = poll_fn(|context| switch.borrow_mut().upcalls.poll_recv(context)) => {

@@ -13,6 +13,7 @@ use crate::group::Group;
 use crate::lessons::Lessons;
 use crate::mac::MacTable;
 use crate::rule::Stored;
+use crate::underlay::{TunnelView, Underlay};
 use crate::{TABLES, VlanSet, Vlans};
 
 /// Never used twice. No bridge has the default.
@@ -25,6 +26,7 @@ pub struct Snapshot {
     pub(crate) ports: RedBlackTreeMapSync<datapath::Port, (BridgeId, PortNo)>,
     /// The patch ports, by name.
     pub(crate) patches: HashTrieMapSync<String, (BridgeId, PortNo)>,
+    pub(crate) underlay: Arc<Underlay>,
     pub(crate) lessons: Arc<Lessons>,
     /// The number of the first lesson that these tables lack.
     pub(crate) learned: u64,
@@ -92,6 +94,7 @@ pub(crate) struct PortView {
     pub vlans: Vlans,
     pub qos: Option<Arc<datapath::qos::Qos>>,
     pub patch: Option<Arc<netdev::Patch>>,
+    pub tunnel: Option<Arc<TunnelView>>,
 }
 
 impl BridgeView {

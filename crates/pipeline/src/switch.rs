@@ -13,6 +13,7 @@ use tokio::sync::{Notify, mpsc};
 use crate::rule::Rule;
 use crate::snapshot::Snapshot;
 use crate::tag::Subject;
+use crate::underlay::Registry;
 use crate::{Bridge, BridgeId, BridgeMut, Event, Translator, event};
 
 /// How long an unused bundle stays open, unless configured otherwise.
@@ -40,6 +41,7 @@ pub(crate) struct Common {
     /// Rules whose removal is to be reported once their last packets have been counted.
     pub removed: Vec<(BridgeId, Arc<Rule>, RemovalReason)>,
     pub removals: Rc<Notify>,
+    pub tunnels: Registry,
     /// The numbers of the packet-outs that the datapath may not have handled yet. A mere count
     /// would fall twice when two tasks wait for the same ones.
     pub packet_outs: Range<usize>,
@@ -70,6 +72,7 @@ impl Switch {
             in_use: Vec::new(),
             removed: Vec::new(),
             removals: Rc::default(),
+            tunnels: Registry::default(),
             packet_outs: 0..0,
         };
         Ok(Rc::new(RefCell::new(Self {
@@ -119,7 +122,9 @@ impl Switch {
 
     pub fn remove_bridge(&mut self, id: BridgeId) {
         let Some(bridge) = self.bridges.remove(&id) else { return };
+        let mut changes = vec![Subject::Bridge.change(id)];
         for port in bridge.ports() {
+            self.common.forget_port(&bridge, port, &mut changes);
             self.common.snapshot.ports.remove_mut(&port.datapath_port);
         }
         for patch in bridge.ports().filter_map(|port| port.device.patch()) {
@@ -129,7 +134,7 @@ impl Switch {
             self.common.snapshot.lessons.set_size((id, table, cookie), None);
         });
         self.common.snapshot.bridges.remove_mut(&id);
-        self.common.publish(&[Subject::Bridge.change(id)]);
+        self.common.publish(&changes);
         bridge.ports().for_each(|port| self.common.datapath.remove_port(port.datapath_port));
     }
 

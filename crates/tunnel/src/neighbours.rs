@@ -62,6 +62,10 @@ impl Neighbours {
         Some(entry.mac)
     }
 
+    pub fn contains(&self, neighbour: &Neighbour) -> bool {
+        self.0.read().entries.contains_key(neighbour)
+    }
+
     /// Whether the address is new or has changed.
     pub fn learn(&self, neighbour: &Neighbour, mac: Mac, now: Millis) -> bool {
         let entries = &mut self.0.write().entries;

@@ -19,6 +19,13 @@ pub fn register(commands: &Commands, switch: &SharedSwitch, orders: &Orders) {
     let usage = "name [--qid queue_id] packet|flow [--len packet_len]";
     commands
         .add_async("netdev-dummy/receive", usage, 2..=MANY, move |args| receive(own.clone(), args));
+    for (name, usage, ipv6) in [
+        ("netdev-dummy/ip4addr", "netdev ipaddr/mask-prefix-len", false),
+        ("netdev-dummy/ip6addr", "netdev ip6addr", true),
+    ] {
+        let own = switch.clone();
+        commands.add(name, usage, 2..=2, move |args| add_address(&own, args, ipv6));
+    }
     let (own, orders) = (switch.clone(), orders.clone());
     commands.add_async("netdev-dummy/set-admin-state", "[netdev] up|down", 1..=2, move |args| {
         set_admin_state(own.clone(), orders.clone(), args)
@@ -37,6 +44,14 @@ fn dummies(
         .filter(|(_, port)| Dummy::of(&*port.device).is_some())
         .map(|(bridge, port)| (bridge, port.desc.number, Arc::clone(&port.device)))
         .collect()
+}
+
+fn add_address(switch: &SharedSwitch, args: &[String], ipv6: bool) -> Result<&'static str, String> {
+    dummies(switch, args.first()).first().ok_or("Unknown Dummy Interface")?;
+    let prefix = args[1].parse::<tunnel::Prefix>().ok().filter(|it| it.address.is_ipv6() == ipv6);
+    let prefix = prefix.ok_or_else(|| format!("{}: invalid IP address", args[1]))?;
+    switch.borrow_mut().add_dummy_address(&args[0], prefix);
+    Ok("OK")
 }
 
 async fn receive(switch: SharedSwitch, args: Vec<String>) -> Result<(), String> {

@@ -106,6 +106,9 @@ impl InterfaceConfig {
         port_reader.flag("transient");
         let kind = if is_reserved(interface.str("name")) {
             Err(Error::new("name is reserved").remedy("choose another name"))
+        } else if let Some(key) = encryption_option(interface) {
+            Err(Error::new(format!("options:{key} asks for IPsec, which is not supported"))
+                .remedy("remove it only if the tunnel may run in the clear"))
         } else if port.get("interfaces").len() > 1 {
             Err(Error::new("bonds are not supported").remedy("give the port one interface"))
         } else {
@@ -125,12 +128,19 @@ impl InterfaceConfig {
             port: PortOptions {
                 vlans: read_vlans(port, &mut port_reader),
                 protected: port.bool("protected"),
+                tunnel: Default::default(),
                 datapath,
             },
             notes: reader.finish(),
             port_notes: port_reader.finish(),
         }
     }
+}
+
+fn encryption_option(interface: &Row) -> Option<&str> {
+    tunnel::Kind::from_name(interface.str("type"))?;
+    let mut keys = interface.pairs("options").map(|(key, _)| key);
+    keys.find(|key| tunnel::SECURITY_OPTIONS.contains(key) || key.starts_with("ipsec_"))
 }
 
 /// Whether OVS keeps the name for a datapath's own port, or for one that its tunnels share.

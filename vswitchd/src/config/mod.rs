@@ -1,6 +1,7 @@
 //! Reads rows into typed settings. Nothing here touches the switch or the system.
 
 mod bridge;
+mod datapaths;
 mod dpdk;
 #[cfg(test)]
 pub mod fixture;
@@ -12,6 +13,7 @@ mod switch;
 mod tests;
 
 pub use bridge::{BridgeConfig, datapath_types};
+pub use datapaths::{capabilities, timeout_policies};
 pub use dpdk::PortDefaults;
 pub use interface::{DeviceConfig, InterfaceConfig, port_types};
 pub use qos::QOS_TYPES;

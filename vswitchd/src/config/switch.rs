@@ -54,7 +54,6 @@ impl SwitchConfig {
         reader.needless("userspace-tso-enable", "offloads are always on");
         // Each interface reads these for itself; here they are only checked.
         PortDefaults::read(&mut reader);
-        reader.unsupported(&["datapaths"]);
         let idle = reader.number("bundle-idle-timeout", 0..=MOST).filter(|seconds| *seconds > 0);
         let interval = reader.number("stats-update-interval", STATISTICS_INTERVAL..=MOST);
         Self {

@@ -54,6 +54,7 @@ impl Vswitch {
 
     /// Brings the totals up to date. Otherwise they move with each round of statistics.
     pub fn count_drops(&mut self) {
+        self.count_shared_drops();
         let switch = self.switch.borrow();
         for place in self.interfaces.values_mut().filter_map(|it| it.place.as_mut()) {
             place.drops.catch_up(&switch.datapath().port_stats(place.datapath_port));

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use flow::PortNo;
 use netdev::{Backing, Error, Link, Netdev, Setting};
-use pipeline::{BridgeId, datapath};
+use pipeline::{BridgeId, PortOptions, TunnelOptions, datapath};
 
 use super::Vswitch;
 use super::counters::{CountedDrops, PORT_ADDED, PORT_REMOVED};
@@ -278,6 +278,11 @@ impl Vswitch {
 
     /// Makes the interface a port of its bridge, or brings that port up to date.
     fn join(&mut self, name: &str) -> Result<(), Error> {
+        let tunnel = self.tunnel_options(name)?;
+        self.join_as(name, tunnel).inspect(|()| self.note_carrier(name, tunnel))
+    }
+
+    fn join_as(&mut self, name: &str, tunnel: TunnelOptions) -> Result<(), Error> {
         let Some(interface) = self.interfaces.get_mut(name) else { return Ok(()) };
         let config = &interface.config;
         let (Some(bridge), Some(device)) =
@@ -289,7 +294,7 @@ impl Vswitch {
             Some(place) => place,
             None => {
                 let exhausted = || Error::new("no port number is free").remedy("remove some ports");
-                let datapath_port = match device.netdev.patch() {
+                let datapath_port = match device.netdev.crossings() {
                     Some(_) => self.datapath_numbers.take_unseen(bridge.config.is_dummy),
                     None => self.datapath_numbers.take(name, bridge.config.is_dummy),
                 };
@@ -337,7 +342,7 @@ impl Vswitch {
                 place.number,
                 place.datapath_port,
                 Arc::clone(&device.netdev),
-                config.port.clone(),
+                PortOptions { tunnel, ..config.port.clone() },
             );
         }
         Ok(())

@@ -6,6 +6,7 @@ mod interfaces;
 mod links;
 mod numbers;
 mod status;
+mod tunnels;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
@@ -17,7 +18,7 @@ use pipeline::SharedSwitch;
 use tokio::task::JoinSet;
 use transport::{Tls, TlsFiles};
 
-use crate::config::{Notes, SwitchConfig};
+use crate::config::{Notes, SwitchConfig, timeout_policies};
 use crate::inbox::Inbox;
 use crate::options::{Dummies, Options};
 use crate::plan::Plan;
@@ -49,6 +50,10 @@ pub struct Vswitch {
     awaiting_devices: BTreeSet<String>,
     statistics: Schedule,
     portless_drops: CountedDrops,
+    /// For each datapath port that tunnels share.
+    shared_drops: BTreeMap<pipeline::datapath::Port, CountedDrops>,
+    /// The tunnels that another one is in the way of.
+    blocked_tunnels: BTreeSet<String>,
     pending: Pending,
 }
 
@@ -84,6 +89,8 @@ impl Vswitch {
             awaiting_devices: BTreeSet::new(),
             statistics,
             portless_drops: CountedDrops::default(),
+            shared_drops: BTreeMap::new(),
+            blocked_tunnels: BTreeSet::new(),
             pending: Pending::default(),
         }
     }
@@ -115,6 +122,7 @@ impl Vswitch {
     }
 
     async fn close_retired(&mut self) {
+        self.close_unused_shared_ports();
         if mem::take(&mut self.pending.removed_ports) || !self.pending.retired.is_empty() {
             pipeline::settle(&self.switch).await;
             close_all(mem::take(&mut self.pending.retired)).await;
@@ -143,6 +151,7 @@ impl Vswitch {
             notes.invalid("ssl", error);
         }
         switch.bundle_timeout = bundle_timeout;
+        switch.datapath().conntrack().policies.set(timeout_policies(replica, &mut notes));
         self.statistics.set_interval(statistics_interval);
         notes.log_new(&self.notes, "Open_vSwitch");
         self.notes = notes;

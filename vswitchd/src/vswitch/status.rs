@@ -11,7 +11,7 @@ use pipeline::datapath::{Clock, Millis, PortStats, Stage};
 
 use super::Vswitch;
 use super::interfaces::Interface;
-use crate::config::{datapath_types, port_types};
+use crate::config::{capabilities, datapath_types, port_types};
 
 /// A round of statistics goes in slices of this many interfaces, with other work in between.
 const SLICE: usize = 256;
@@ -48,6 +48,10 @@ impl Vswitch {
         write("iface_types", Datum::set(port_types(self.dummies).map(|kind| kind.name)));
         write("dpdk_initialized", false.into());
         write("dpdk_version", "none".into());
+        let able = capabilities(self.switch.borrow().datapath().settings().vlan_limit);
+        for row in self.database.replica().rows("Datapath").cloned().collect::<Vec<_>>() {
+            self.database.write_row(&row, "capabilities", able.clone());
+        }
     }
 
     pub(super) fn report_interface(&mut self, name: &str) {

@@ -140,6 +140,11 @@ impl Session {
                     .try_for_each(|change| self.change(change, xid))?;
             }
             MeterMod(request) => self.change_meter(request, xid)?,
+            CtFlush(flush) => self.hub.switch.borrow().flush_connections(&flush),
+            CtFlushZone(zone) => {
+                let flush = openflow::CtFlush { zone: Some(zone), ..Default::default() };
+                self.hub.switch.borrow().flush_connections(&flush);
+            }
             TlvMod(request) => self.hub.change(|bridge| bridge.modify_tlvs(request))?,
             Resume(paused) => self.hub.change(|bridge| bridge.resume(*paused))?,
             MonitorRequest(_) | TableFeaturesRequest(_) => {

@@ -52,7 +52,7 @@ fn threads_that_race_agree_on_each_connection_and_never_lose_one() {
         let threads = [scope.spawn(open_all), scope.spawn(open_all)];
         while !threads.iter().all(|thread| thread.is_finished()) {
             let keep = |connection: &conntrack::Connection| connection.original.zone == 0;
-            lab.conntrack.slices().for_each(|slice| lab.conntrack.sweep(slice, 0, keep));
+            lab.conntrack.slices().for_each(|slice| _ = lab.conntrack.sweep(slice, 0, keep));
         }
         threads.map(|thread| thread.join().unwrap())
     });

@@ -330,10 +330,8 @@ impl<T: Translate> Datapath<T> {
         let Some(accounts) = self.accounts.get(&number) else { return PortStats::default() };
         let mut total = accounts.closed.clone();
         accounts.open.iter().for_each(|counters| counters.add_to(&mut total));
-        if let Some(patch) = self.ports.get(&number).and_then(|port| port.device.patch()) {
-            for (total, crossings) in
-                [(&mut total.rx, &patch.received), (&mut total.tx, &patch.sent)]
-            {
+        if let Some(crossings) = self.ports.get(&number).and_then(|port| port.device.crossings()) {
+            for (total, crossings) in [&mut total.rx, &mut total.tx].into_iter().zip(crossings) {
                 let [packets, bytes] = crossings.get();
                 *total += crate::Counts { packets, bytes };
             }

@@ -3,7 +3,6 @@
 //! To the datapath it is a port whose frames have their outer headers. The Ethernet header is a
 //! stand-in, and on the way out its first four bytes are the packet's mark.
 
-use std::collections::BTreeMap;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
@@ -101,13 +100,6 @@ impl Netdev for Carrier {
 
     fn set(&self, _: Setting) -> Result<(), Error> {
         Err(Error::new("the host's stack has no link"))
-    }
-
-    fn status(&self) -> BTreeMap<String, String> {
-        self.failure
-            .iter()
-            .map(|error| ("host_stack".to_owned(), format!("cannot listen: {error}")))
-            .collect()
     }
 
     fn rx_queues(&self) -> usize {

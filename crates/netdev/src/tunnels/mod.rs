@@ -7,18 +7,21 @@ use std::any::Any;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use tunnel::{Config, Kind};
+use tunnel::{Config, Kind, Sequence};
 
 pub use carrier::Carrier;
 pub use routes::{HostRoute, RouteWatcher, host_addresses, host_route};
 
 use crate::null::Null;
-use crate::{Error, Link, Netdev, Options, Receiver, Setting, Transmitter, random_mac};
+use crate::{Crossings, Error, Link, Netdev, Options, Receiver, Setting, Transmitter, random_mac};
 
 /// No packet goes through this device: the tables put its headers on and take them off.
 pub struct Tunnel {
     name: String,
-    pub config: Config,
+    config: Mutex<Config>,
+    pub sequence: Sequence,
+    /// What came out of it, and what went in.
+    pub crossings: [Arc<Crossings>; 2],
     link: Mutex<Link>,
 }
 
@@ -31,7 +34,9 @@ pub(crate) fn open(
     let config = Config::parse(kind, &options.0).map_err(Error::new)?;
     Ok(Arc::new(Tunnel {
         name: name.to_owned(),
-        config,
+        config: config.into(),
+        sequence: Sequence::default(),
+        crossings: Default::default(),
         link: Mutex::new(Link::in_memory(random_mac())),
     }))
 }
@@ -39,6 +44,10 @@ pub(crate) fn open(
 impl Tunnel {
     pub fn of(device: &dyn Netdev) -> Option<&Self> {
         (device as &dyn Any).downcast_ref()
+    }
+
+    pub fn config(&self) -> Config {
+        self.config.lock().clone()
     }
 }
 
@@ -48,7 +57,17 @@ impl Netdev for Tunnel {
     }
 
     fn kind(&self) -> &'static str {
-        self.config.kind.name()
+        self.config.lock().kind.name()
+    }
+
+    fn reconfigure(&self, options: &Options) -> Result<bool, Error> {
+        let mut config = self.config.lock();
+        *config = Config::parse(config.kind, &options.0).map_err(Error::new)?;
+        Ok(true)
+    }
+
+    fn crossings(&self) -> Option<[&Crossings; 2]> {
+        Some([&self.crossings[0], &self.crossings[1]])
     }
 
     fn link(&self) -> Link {

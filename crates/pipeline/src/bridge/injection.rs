@@ -1,5 +1,6 @@
 //! Packets that controllers put into the pipeline.
 
+use flow::{PortNo, slot};
 use openflow::{Error, PacketIn};
 
 use super::BridgeMut;
@@ -13,6 +14,13 @@ impl BridgeMut<'_> {
         rest.frames.iter().try_for_each(|(_, actions)| super::support::check(actions))?;
         self.inject(&paused.packet, Job::Resume(Box::new(rest)));
         Ok(())
+    }
+
+    /// Handles a frame of the switch's own as if it had come in on `port`.
+    pub(crate) fn receive(&mut self, port: PortNo, frame: &[u8]) {
+        let mut metadata = Box::<Metadata>::default();
+        metadata.key.set(slot::IN_PORT, port.0);
+        self.inject(frame, Job::Receive { bridge: self.id(), metadata });
     }
 
     pub(super) fn inject(&mut self, packet: &[u8], job: Job) {

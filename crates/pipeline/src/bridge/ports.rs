@@ -13,7 +13,8 @@ use super::transaction::Transaction;
 use super::{Bridge, BridgeMut};
 use crate::snapshot::{BridgeView, PortView};
 use crate::tag::Subject;
-use crate::{BridgeId, Event, Vlans};
+use crate::underlay::TunnelView;
+use crate::{BridgeId, Event, TunnelOptions, Vlans};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct PortOptions {
@@ -21,6 +22,8 @@ pub struct PortOptions {
     /// No packet goes from one protected port to another.
     pub protected: bool,
     pub datapath: PortSettings,
+    /// Only a tunnel heeds these.
+    pub tunnel: TunnelOptions,
 }
 
 pub struct Port {
@@ -87,8 +90,15 @@ impl BridgeMut<'_> {
             vlans: options.vlans,
             qos: options.datapath.qos.clone(),
             patch: device.patch().cloned(),
+            tunnel: TunnelView::of(&*device, options.tunnel),
         };
         let mut changes = vec![Subject::Stray(datapath_port).change(BridgeId::default())];
+        let tunnels = [old.and_then(|old| old.tunnel.clone()), view.tunnel.clone()];
+        self.common.replace_tunnel(
+            (self.bridge.id(), number),
+            tunnels.each_ref().map(Option::as_ref),
+            &mut changes,
+        );
         if let Some(patch) = device.patch() {
             self.common.snapshot.patches.insert_mut(patch.name.clone(), (self.id(), number));
             changes.push(Subject::patch(&patch.name).change(BridgeId::default()));
@@ -105,6 +115,7 @@ impl BridgeMut<'_> {
         let (desc, created) = (describe(number, &*device, config), self.clock.now());
         let port = Port { datapath_port, device: Arc::clone(&device), desc: desc.clone(), created };
         self.bridge.ports.entry(number).or_insert(port).device = device;
+        self.common.review_local(self.bridge, &self.bridge.ports[&number]);
         if is_new { self.announce_new(desc) } else { self.refresh_port(number) }
     }
 
@@ -112,6 +123,7 @@ impl BridgeMut<'_> {
     pub fn remove_port(&mut self, number: PortNo) {
         let Some(port) = self.bridge.ports.remove(&number) else { return };
         let mut changes = Vec::new();
+        self.common.forget_port(self.bridge, &port, &mut changes);
         self.bridge.view_mut().put_port(number, None, &mut changes);
         self.common.snapshot.ports.remove_mut(&port.datapath_port);
         if let Some(patch) = port.device.patch() {
@@ -138,6 +150,7 @@ impl BridgeMut<'_> {
             self.bridge.view_mut().put_port(number, Some(view), &mut changes);
             self.publish(&changes);
         }
+        self.common.review_local(self.bridge, &self.bridge.ports[&number]);
         // A port that is shut down is reported as such first, and its link after that.
         if old.state == PortState::LIVE && desc.config.contains(PortConfig::PORT_DOWN) {
             self.announce(

@@ -4,7 +4,6 @@ use flow::Action;
 use openflow::Error;
 
 pub(super) fn check(actions: &[Action]) -> Result<(), Error> {
-    let mut is_missing =
-        |action: &Action| matches!(action, Action::Conntrack(_) | Action::Sample(_));
+    let mut is_missing = |action: &Action| matches!(action, Action::Sample(_));
     if Action::any(actions, &mut is_missing) { Err(Error::OFPBAC_BAD_VENDOR_TYPE) } else { Ok(()) }
 }

@@ -1,10 +1,11 @@
 //! `dpctl/*`, `dpif/*` and `revalidator/*`: the datapath's ports, megaflows and drops.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 
 use datapath::text::{ActionsText, MatchText, PortNames};
 use datapath::{Megaflow, Millis, PortStats, Stage};
 use flow::slot;
+use netdev::{Netdev, Tunnel};
 use runtime::unixctl::MANY;
 
 use super::{Answer, Registry, bridge, bridges_by_name, check_datapath_name, datapath_name};
@@ -104,11 +105,25 @@ impl Listing {
     }
 }
 
+/// The ports that packets really pass through, with those that tunnels share.
+fn datapath_ports(switch: &Switch) -> BTreeMap<datapath::Port, &dyn Netdev> {
+    let own =
+        switch.bridges().flat_map(Bridge::ports).filter(|port| port.device.crossings().is_none());
+    let shared =
+        switch.shared_ports().map(|(number, shared)| (number, &*shared.carrier as &dyn Netdev));
+    own.map(|port| (port.datapath_port, &*port.device)).chain(shared).collect()
+}
+
+/// The datapath port that the packets of one of a bridge's ports come in on.
+fn entrance(bridge: &Bridge, port: &Port) -> datapath::Port {
+    let tunnel = bridge.view.ports.get(&port.desc.number).and_then(|view| view.tunnel.as_ref());
+    tunnel.map_or(port.datapath_port, |tunnel| tunnel.options.shared_port)
+}
+
 pub(super) fn port_names(switch: &Switch) -> PortNames {
-    switch
-        .bridges()
-        .flat_map(Bridge::ports)
-        .map(|port| (port.datapath_port, port.device.name().to_owned()))
+    datapath_ports(switch)
+        .into_iter()
+        .map(|(number, device)| (number, device.name().to_owned()))
         .collect()
 }
 
@@ -139,8 +154,8 @@ async fn dump_flows(switch: SharedSwitch, args: Vec<String>) -> Answer {
 async fn dump_bridge_flows(switch: SharedSwitch, args: Vec<String>) -> Answer {
     let (listing, rest) = Listing::parse(&switch.borrow(), args)?;
     let [name] = &rest[..] else { return Err("exactly one bridge is needed".to_owned()) };
-    let ports: HashSet<u128> =
-        bridge(&switch.borrow(), name)?.ports().map(|port| port.datapath_port.into()).collect();
+    let ports: HashSet<u128> = bridge(&switch.borrow(), name)
+        .map(|it| it.ports().map(|port| entrance(it, port).into()).collect())?;
     let (threads, now) = megaflows(&switch, &listing).await;
     let flows = threads.iter().flat_map(|(_, flows)| flows);
     let ours =
@@ -169,18 +184,27 @@ async fn show_bridges(switch: SharedSwitch, _: Vec<String>) -> Answer {
         text += &format!("  {}:\n", bridge.name());
         let mut ports: Vec<_> = bridge.ports().collect();
         ports.sort_by_key(|port| port.device.name());
-        text.extend(ports.iter().map(|Port { device, desc, datapath_port, .. }| {
+        text.extend(ports.iter().map(|port @ Port { device, desc, .. }| {
             if let Some(patch) = device.patch() {
                 return format!(
                     "    {} {}/none: (patch: peer={})\n",
                     patch.name, desc.number.0, patch.peer
                 );
             }
+            let options = Tunnel::of(&**device).map(|tunnel| {
+                let pair = |(key, value)| format!("{key}={value}");
+                format!(
+                    ": {}",
+                    tunnel.config().describe().into_iter().map(pair).collect::<Vec<_>>().join(", ")
+                )
+            });
             format!(
-                "    {} {}/{datapath_port}: ({})\n",
+                "    {} {}/{}: ({}{})\n",
                 device.name(),
                 desc.number.0,
-                device.kind()
+                entrance(bridge, port),
+                device.kind(),
+                options.unwrap_or_default(),
             )
         }));
     }
@@ -197,13 +221,10 @@ async fn show_datapath(switch: SharedSwitch, mut args: Vec<String>) -> Answer {
         "{}:\n  lookups: hit:{hit} missed:{missed} lost:0\n  flows: {flows}\n",
         datapath_name(&switch)
     );
-    let mut ports: Vec<_> = switch.bridges().flat_map(Bridge::ports).collect();
-    ports.retain(|port| port.device.patch().is_none());
-    ports.sort_by_key(|port| port.datapath_port);
-    for Port { device, datapath_port, .. } in ports {
+    for (datapath_port, device) in datapath_ports(&switch) {
         text += &format!("  port {datapath_port}: {} ({})\n", device.name(), device.kind());
         if with_counters {
-            let stats = switch.datapath().port_stats(*datapath_port);
+            let stats = switch.datapath().port_stats(datapath_port);
             let (rx, tx, lost) = (
                 stats.rx,
                 stats.tx,
@@ -233,7 +254,9 @@ fn show_drops(switch: &mut Switch, args: &[String]) -> Answer {
         .flat_map(Bridge::ports)
         .map(|port| (port.device.name(), port.datapath_port));
     let portless = args.is_empty().then_some(("(no port)", 0));
+    let shared = switch.shared_ports().map(|(number, shared)| (shared.carrier.name(), number));
     Ok(ports
+        .chain(shared.filter(|_| args.is_empty()))
         .chain(portless)
         .map(|(name, number)| describe_drops(name, &switch.datapath().port_stats(number)))
         .collect())

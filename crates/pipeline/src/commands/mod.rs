@@ -1,11 +1,13 @@
 //! The appctl commands that look into the tables and the datapath.
 
+mod conntrack;
 mod dpctl;
 mod fdb;
 mod forms;
 mod report;
 mod threads;
 mod trace;
+mod underlay;
 
 use std::ops::RangeInclusive;
 
@@ -51,9 +53,15 @@ impl Registry<'_> {
 
 pub fn register(commands: &Commands, switch: &SharedSwitch) {
     let registry = Registry { commands, switch };
-    for register in
-        [dpctl::register, fdb::register, forms::register, threads::register, trace::register]
-    {
+    for register in [
+        conntrack::register,
+        dpctl::register,
+        fdb::register,
+        forms::register,
+        threads::register,
+        trace::register,
+        underlay::register,
+    ] {
         register(&registry);
     }
 }

@@ -200,7 +200,16 @@ impl Request {
             return (switch.traced.bridge_of(id as u32).and_then(|bridge| switch.bridge(bridge)))
                 .ok_or_else(|| format!("no recirculation data for recirc_id {}", Hex(id)));
         }
-        let of_port = switch.common.snapshot.ports.get(&(port as u16)).map(|place| place.0);
+        let snapshot = &switch.common.snapshot;
+        let place = match snapshot
+            .underlay
+            .port_of(&self.described.key)
+            .filter(|_| self.bridge.is_none())
+        {
+            Some(tunnel) => Some(tunnel.ok_or("no OpenFlow tunnel port for this packet")?),
+            None => snapshot.ports.get(&(port as u16)).copied(),
+        };
+        let of_port = place.map(|place| place.0);
         (self.bridge.or(of_port).and_then(|id| switch.bridge(id)))
             .ok_or_else(|| format!("no OpenFlow port for datapath port {port}"))
     }

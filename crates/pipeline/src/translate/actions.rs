@@ -174,9 +174,10 @@ impl Walk<'_> {
                 self.note_action_set("was: ", "action set was empty");
                 self.edit_action_set(Vec::clear);
             }
-            Action::CtClear => self.fields.clear_block(flow::Block::Conntrack),
-            // A table refuses these, in `bridge::support`.
-            Action::Conntrack(_) | Action::Sample(_) => {}
+            Action::Conntrack(ref ct) => return self.conntrack(ct),
+            Action::CtClear => self.ct_clear(),
+            // A table refuses this, in `bridge::support`.
+            Action::Sample(_) => {}
             // `ct` runs the first, lookups heed the second, and `branch` has the others.
             Action::Nat(_)
             | Action::Conjunction(_)

@@ -23,6 +23,8 @@ pub(super) enum Entry {
     /// The bridge of the lookups that follow.
     Tables(Arc<TableCounters>),
     Crossing(Arc<netdev::Crossings>),
+    /// The packets get longer by this much for the entries that follow.
+    Growth(i16),
     /// A learned rule, which the packets would learn again.
     Taught(Arc<Rule>),
     /// A group or a bucket.
@@ -34,7 +36,7 @@ pub(super) enum Entry {
 }
 
 impl Ledger {
-    pub(super) fn credit(&self, counts: Counts, now: Millis) {
+    pub(super) fn credit(&self, mut counts: Counts, now: Millis) {
         let mut tables = self.tables.as_ref();
         for entry in &self.entries {
             if let (Entry::Lookup(table, rule), Some(tables)) = (entry, tables) {
@@ -47,6 +49,10 @@ impl Ledger {
                 }
                 Entry::Tables(next) => tables = Some(next),
                 Entry::Crossing(patch) => patch.add(counts.packets, counts.bytes),
+                Entry::Growth(each) => {
+                    counts.bytes =
+                        counts.bytes.wrapping_add_signed(i64::from(*each) * counts.packets as i64)
+                }
                 _ => entry.keep_alive(now),
             }
         }

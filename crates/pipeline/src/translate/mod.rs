@@ -5,6 +5,7 @@ mod actions;
 mod bits;
 mod choice;
 mod commit;
+mod conntrack;
 mod continuation;
 mod copies;
 mod encap;
@@ -18,6 +19,7 @@ mod output;
 mod pause;
 mod tags;
 mod trace;
+mod tunnel;
 mod walk;
 
 use std::sync::Arc;
@@ -37,24 +39,33 @@ use continuation::Continuations;
 use ledger::{Entry, Ledger};
 use walk::{Context, Walk};
 
-/// What to do with a packet from a controller.
+/// What to do with a packet from the control plane.
 #[expect(private_interfaces, reason = "only the datapath's trait makes the type public")]
 pub enum Job {
-    PacketOut { bridge: BridgeId, metadata: Box<Metadata>, actions: Box<[Action]> },
+    PacketOut {
+        bridge: BridgeId,
+        metadata: Box<Metadata>,
+        actions: Box<[Action]>,
+    },
     Resume(Box<Continuation>),
+    /// As if it had come in on the port that `metadata` names.
+    Receive {
+        bridge: BridgeId,
+        metadata: Box<Metadata>,
+    },
 }
 
 impl Job {
     fn bridge(&self) -> BridgeId {
         match self {
-            Self::PacketOut { bridge, .. } => *bridge,
+            Self::PacketOut { bridge, .. } | Self::Receive { bridge, .. } => *bridge,
             Self::Resume(rest) => rest.bridge,
         }
     }
 
     pub(crate) fn metadata(&self) -> &Metadata {
         match self {
-            Self::PacketOut { metadata, .. } => metadata,
+            Self::PacketOut { metadata, .. } | Self::Receive { metadata, .. } => metadata,
             Self::Resume(rest) => &rest.metadata,
         }
     }
@@ -132,15 +143,19 @@ impl Translator {
         };
         let mut ledger = Ledger::default();
         ledger.entries.extend(continuation.as_ref().map(|_| Entry::Continuation(recirc_id)));
-        let Some((bridge, in_port)) =
-            start.and_then(|(id, port)| Some((self.snapshot.bridges.get(&id)?, port)))
-        else {
-            out.tags.push(Subject::Stray(datapath_port).tag(BridgeId::default()));
-            out.actions.push(datapath::Action::Drop(DropReason::NoSuchPort));
-            return ledger;
-        };
         let (snapshot, continuations) = (&*self.snapshot, &mut self.continuations);
         let context = Context { snapshot, now, out, ledger: &mut ledger, trace, continuations };
+        if let (None, Some(listener)) = (start, snapshot.underlay.shared.get(&datapath_port)) {
+            tunnel::arrive(context, key, *listener);
+            return ledger;
+        }
+        let Some((bridge, in_port)) =
+            start.and_then(|(id, port)| Some((snapshot.bridges.get(&id)?, port)))
+        else {
+            context.out.tags.push(Subject::Stray(datapath_port).tag(BridgeId::default()));
+            context.out.actions.push(datapath::Action::Drop(DropReason::NoSuchPort));
+            return ledger;
+        };
         let mut walk = Walk::new(context, bridge, key, in_port);
         let rest = match entrance {
             Entrance::Job(Job::Resume(rest)) => Some(&**rest),

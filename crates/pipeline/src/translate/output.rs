@@ -72,7 +72,7 @@ impl<'a> Walk<'a> {
         let Some(port) = self.find_output(number).filter(|port| self.may_send(port)) else {
             return;
         };
-        if port.patch.is_some() {
+        if port.patch.is_some() || port.tunnel.is_some() {
             self.reason = DropReason::PortConfig;
             self.note(Kind::Error, |_| {
                 format!("output_trunc does not support patch port {number}")
@@ -103,7 +103,10 @@ impl<'a> Walk<'a> {
             && self.port(self.fields.in_port()).is_some_and(|from| from.protected)
         {
             (DropReason::PortConfig, "Flow between protected ports dropped.")
-        } else if !Prerequisite::Ethernet.holds(&self.fields.now.key) && port.patch.is_none() {
+        } else if !Prerequisite::Ethernet.holds(&self.fields.now.key)
+            && port.patch.is_none()
+            && port.tunnel.is_none()
+        {
             let why = "Trying to send non-Ethernet packet through legacy L2 port. Dropping packet.";
             (DropReason::PacketType, why)
         } else {
@@ -119,6 +122,12 @@ impl<'a> Walk<'a> {
         }
         if let Some(patch) = &port.patch {
             return self.send_to_patch(patch);
+        }
+        if let Some(tunnel) = &port.tunnel {
+            return self.send_to_tunnel(tunnel);
+        }
+        if self.terminates(port.datapath_port) {
+            return Ok(());
         }
         match port.qos.as_ref().and_then(|qos| qos.queues.get_key_value(&self.queue()?)) {
             Some((&queue, settings)) => self.enqueue(port.datapath_port, queue, settings.dscp),

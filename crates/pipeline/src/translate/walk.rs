@@ -78,6 +78,8 @@ pub(super) struct Progress {
     pub hidden_tags: usize,
     /// The datapath actions so far cannot be undone by more edits.
     pub irreversible: bool,
+    /// The zone in which a `ct` of this pass may have translated the packet.
+    pub translated_in: Option<u16>,
     pub undo: Option<Box<Undo>>,
 }
 

@@ -1,0 +1,376 @@
+//! The `dpctl/*` commands for connections, their limits, and fragments.
+
+use std::collections::BTreeMap;
+use std::fmt::Write;
+
+use conntrack::{
+    Connection, Conntrack, MAX_CONNECTIONS, MAX_FRAGMENTS, MIN_FRAGMENT_FLOOR, Phase, Tuple,
+};
+use datapath::Millis;
+use flow::field::ip_proto;
+use flow::text::{pairs, parse_integer};
+use runtime::unixctl::MANY;
+
+use super::{Answer, Registry, is_datapath_name};
+use crate::{SharedSwitch, connections};
+
+const PROTOCOLS: [(u8, &str); 6] = [
+    (ip_proto::TCP, "TCP"),
+    (ip_proto::UDP, "UDP"),
+    (ip_proto::SCTP, "SCTP"),
+    (ip_proto::ICMP, "ICMP"),
+    (ip_proto::ICMPV6, "ICMPV6"),
+    (2, "IGMP"),
+];
+
+pub(super) fn register(registry: &Registry) {
+    registry.add_async("dpctl/dump-conntrack", "[-m] [-s] [dp] [zone=N]", 0..=4, dump);
+    registry.add_async("dpctl/ct-stats-show", "[dp] [zone=N]", 0..=3, statistics);
+    registry.add_async("dpctl/ct-get-nconns", "[dp]", 0..=1, async |switch, args| {
+        Listing::parse(&args)?;
+        let mut count = 0;
+        connections::for_each(&switch, |_| count += 1).await;
+        Ok(format!("{count}\n"))
+    });
+    let usage = "[dp] [zone=N] [ct-orig-tuple] [ct-reply-tuple]";
+    registry.add("dpctl/flush-conntrack", usage, 0..=4, |switch, args| {
+        let flush = openflow::text::parse_ct_flush(after_datapath(args)).map_err(invalid)?;
+        switch.flush_connections(&flush);
+        Ok(String::new())
+    });
+    let add = |name, usage, most: usize, handler: fn(&Conntrack, &[String]) -> Answer| {
+        registry.add(name, usage, 0..=most.saturating_add(1), move |switch, args| {
+            match after_datapath(args) {
+                args if args.len() > most => {
+                    Err(invalid(format_args!("{}: no such datapath", args[0])))
+                }
+                args => handler(switch.datapath().conntrack(), args),
+            }
+        });
+    };
+    add("dpctl/ct-bkts", "[dp] [gt=N]", 1, buckets);
+    add("dpctl/ct-get-maxconns", "[dp]", 0, |ct, _| Ok(format!("{}\n", ct.limits.max())));
+    add("dpctl/ct-set-maxconns", "[dp] maxconns", 1, set_max);
+    add("dpctl/ct-enable-tcp-seq-chk", "[dp]", 0, |ct, _| check_sequences(ct, true));
+    add("dpctl/ct-disable-tcp-seq-chk", "[dp]", 0, |ct, _| check_sequences(ct, false));
+    add("dpctl/ct-get-tcp-seq-chk", "[dp]", 0, |ct, _| {
+        Ok(format!(
+            "TCP sequence checking: {}\n",
+            if ct.is_liberal() { "disabled" } else { "enabled" }
+        ))
+    });
+    add("dpctl/ct-set-limits", "[dp] [default=L] [zone=N,limit=L]...", MANY, set_limits);
+    add("dpctl/ct-get-limits", "[dp] [zone=N1[,N2]...]", 1, get_limits);
+    add("dpctl/ct-del-limits", "[dp] zone=N1[,N2]...", 1, |ct, args| {
+        zones(args.first())?.into_iter().for_each(|zone| ct.limits.set_zone_limit(zone, None));
+        Ok(String::new())
+    });
+    add("dpctl/ipf-set-enabled", "[dp] v4|v6", 1, |ct, args| reassemble(ct, args, true));
+    add("dpctl/ipf-set-disabled", "[dp] v4|v6", 1, |ct, args| reassemble(ct, args, false));
+    add("dpctl/ipf-set-min-frag", "[dp] v4|v6 minfragment", 2, set_min_fragment);
+    add("dpctl/ipf-set-max-nfrags", "[dp] maxfrags", 1, set_max_fragments);
+    registry.add("dpctl/ipf-get-status", "[dp] [-m]", 0..=2, |switch, args| {
+        Ok(fragment_status(switch.datapath().conntrack(), Listing::parse(args)?.verbose))
+    });
+}
+
+fn invalid(problem: impl std::fmt::Display) -> String {
+    format!("ovs-vswitchd: {problem} (Invalid argument)")
+}
+
+fn refused(problem: &str) -> String {
+    format!("ovs-vswitchd: {problem} (Operation not permitted)")
+}
+
+fn after_datapath(args: &[String]) -> &[String] {
+    &args[args.first().filter(|first| is_datapath_name(first)).iter().count()..]
+}
+
+fn enabling(on: bool) -> &'static str {
+    if on { "enabling" } else { "disabling" }
+}
+
+#[derive(Default)]
+struct Listing {
+    verbose: bool,
+    timeouts: bool,
+    zone: Option<u16>,
+}
+
+impl Listing {
+    fn parse(args: &[String]) -> Result<Self, String> {
+        let mut listing = Self::default();
+        for word in args.iter().filter(|word| !is_datapath_name(word)) {
+            match (word.as_str(), word.strip_prefix("zone=").and_then(parse_integer)) {
+                ("-m" | "--more" | "verbose", _) => listing.verbose = true,
+                ("-s" | "--statistics", _) => listing.timeouts = true,
+                (_, Some(zone)) => listing.zone = Some(zone),
+                _ => return Err(invalid(format_args!("{word}: no such datapath or option"))),
+            }
+        }
+        Ok(listing)
+    }
+
+    fn wants(&self, connection: &Connection) -> bool {
+        self.zone.is_none_or(|zone| zone == connection.original.zone)
+    }
+
+    fn line(&self, connection: &Connection, now: Millis) -> String {
+        let Tuple { protocol, zone, .. } = connection.original;
+        let name = PROTOCOLS.iter().find(|known| known.0 == protocol);
+        let [original, reply] = connection.phases().map(tcp_state);
+        let parts = [
+            Some(name.map_or(protocol.to_string(), |name| name.1.to_lowercase())),
+            Some(format!("orig=({}),reply=({})", tuple_text(&connection.original), tuple_text(&connection.reply()))),
+            self.verbose.then(|| "id=0".to_owned()),
+            (zone != 0).then(|| format!("zone={zone}")),
+            self.verbose.then(|| "status=0".to_owned()),
+            self.timeouts.then(|| format!("timeout={}", connection.time_left(now) / 1000)),
+            (connection.mark != 0).then(|| format!("mark={}", connection.mark)),
+            (connection.label() != 0).then(|| format!("labels={:#x}", connection.label())),
+            (protocol == ip_proto::TCP).then(|| match self.verbose {
+                true => format!("protoinfo=(state_orig={original},state_reply={reply},flags_orig=0,flags_reply=0)"),
+                false => format!("protoinfo=(state={})", overall_state(connection)),
+            }),
+            connection.helper.map(|helper| format!("helper={}", helper.name())),
+            connection.parent().filter(|_| self.verbose).map(|parent| format!("parent=({})", tuple_text(&parent))),
+        ];
+        parts.into_iter().flatten().collect::<Vec<_>>().join(",") + "\n"
+    }
+}
+
+fn tuple_text(tuple: &Tuple) -> String {
+    let hosts = format!("src={},dst={}", tuple.ip(tuple.source), tuple.ip(tuple.destination));
+    let [kind, code] = tuple.icmp();
+    match tuple.is_icmp() {
+        true => format!("{hosts},id={},type={kind},code={code}", tuple.source_port),
+        false => format!("{hosts},sport={},dport={}", tuple.source_port, tuple.destination_port),
+    }
+}
+
+fn tcp_state(phase: Phase) -> &'static str {
+    match phase {
+        Phase::Silent => "CLOSED",
+        Phase::Opening => "SYN_SENT",
+        Phase::Established => "ESTABLISHED",
+        Phase::Closing => "CLOSING",
+        Phase::Closed => "FIN_WAIT_2",
+        Phase::Reset => "TIME_WAIT",
+    }
+}
+
+fn overall_state(connection: &Connection) -> &'static str {
+    let [original, reply] = connection.phases();
+    match original.max(reply) {
+        Phase::Closed => tcp_state(Phase::Reset),
+        phase => tcp_state(phase),
+    }
+}
+
+async fn dump(switch: SharedSwitch, args: Vec<String>) -> Answer {
+    let (listing, now, mut text) =
+        (Listing::parse(&args)?, switch.borrow().clock().now(), String::new());
+    let visit = |connection: &Connection| {
+        text.extend(listing.wants(connection).then(|| listing.line(connection, now)))
+    };
+    connections::for_each(&switch, visit).await;
+    Ok(text)
+}
+
+async fn statistics(switch: SharedSwitch, args: Vec<String>) -> Answer {
+    let (listing, mut counts, mut states) =
+        (Listing::parse(&args)?, [0; PROTOCOLS.len() + 1], BTreeMap::new());
+    connections::for_each(&switch, |connection| {
+        if listing.wants(connection) {
+            let protocol = connection.original.protocol;
+            counts[PROTOCOLS.iter().take_while(|known| known.0 != protocol).count()] += 1;
+            if listing.verbose && protocol == ip_proto::TCP {
+                *states.entry(overall_state(connection)).or_insert(0) += 1;
+            }
+        }
+    })
+    .await;
+    let mut text = format!("Connections Stats:\n    Total: {}\n", counts.iter().sum::<usize>());
+    let names = PROTOCOLS.iter().map(|known| known.1).chain(["Other"]);
+    for (name, count) in names.zip(counts).filter(|(_, count)| *count > 0) {
+        _ = writeln!(text, "  {name}: {count}");
+        if name == "TCP" && listing.verbose {
+            let states: String =
+                states.iter().map(|(state, count)| format!("  [{state}]={count}")).collect();
+            _ = writeln!(text, "    Conn per TCP states:\n\t{states}");
+        }
+    }
+    Ok(text)
+}
+
+/// A bucket is a shard of the table.
+fn buckets(conntrack: &Conntrack, args: &[String]) -> Answer {
+    const RULE: &str = "+-----------+-----------------------------------------+\n";
+    let threshold = |word: &String| word.strip_prefix("gt=").and_then(parse_integer::<usize>);
+    let threshold =
+        args.first().map_or(Some(0), threshold).ok_or_else(|| invalid("malformed threshold"))?;
+    let sizes = conntrack.shard_sizes();
+    let mut text = format!(
+        "Total Buckets: {}\nCurrent Connections: {}\n\n",
+        sizes.len(),
+        conntrack.limits.count()
+    );
+    text.extend([RULE, "|  Buckets  |         Connections per Buckets         |\n", RULE]);
+    for (first, row) in (0..).step_by(8).zip(sizes.chunks(8)) {
+        let cell =
+            |size: &usize| if *size > threshold { format!("{size:5}") } else { "    .".to_owned() };
+        _ = writeln!(
+            text,
+            " {first:3}..{:3}   | {}",
+            first + 7,
+            row.iter().map(cell).collect::<String>()
+        );
+    }
+    Ok(text + "\n")
+}
+
+fn set_max(conntrack: &Conntrack, args: &[String]) -> Answer {
+    match args.first().and_then(|word| parse_integer(word)) {
+        None => return Err(invalid("maxconns missing or malformed")),
+        Some(max) if max > MAX_CONNECTIONS => {
+            return Err(invalid(format_args!("maxconns is over {MAX_CONNECTIONS}")));
+        }
+        Some(max) => conntrack.limits.set_max(max),
+    }
+    Ok("setting maxconns successful".to_owned())
+}
+
+fn check_sequences(conntrack: &Conntrack, on: bool) -> Answer {
+    conntrack.set_liberal(!on);
+    Ok(format!("{} TCP sequence checking successful", enabling(on)))
+}
+
+fn set_limits(conntrack: &Conntrack, args: &[String]) -> Answer {
+    let parse = |word: &String| match pairs(word).collect::<Vec<_>>()[..] {
+        [("default", limit)] => Some((None, parse_integer(limit)?)),
+        [("zone", zone), ("limit", limit)] | [("limit", limit), ("zone", zone)] => {
+            Some((Some(parse_integer(zone)?), parse_integer(limit)?))
+        }
+        _ => None,
+    };
+    let limits: Option<Vec<_>> = args.iter().map(parse).collect();
+    for (zone, limit) in limits
+        .filter(|limits| !limits.is_empty())
+        .ok_or_else(|| invalid("failed to parse zone limit"))?
+    {
+        match zone {
+            Some(zone) => conntrack.limits.set_zone_limit(zone, Some(limit)),
+            None => conntrack.limits.set_default_limit(limit),
+        }
+    }
+    Ok(String::new())
+}
+
+fn zones(word: Option<&String>) -> Result<Vec<u16>, String> {
+    let list = word.and_then(|word| word.strip_prefix("zone="));
+    list.and_then(|list| list.split(',').map(parse_integer).collect())
+        .ok_or_else(|| invalid("invalid zone"))
+}
+
+fn get_limits(conntrack: &Conntrack, args: &[String]) -> Answer {
+    let limits = &conntrack.limits;
+    let zones = match args.first() {
+        None => (0..=u16::MAX).filter(|zone| limits.zone_limit(*zone).is_some()).collect(),
+        word => zones(word)?,
+    };
+    let line = |zone| {
+        let limit = limits.zone_limit(zone).unwrap_or(limits.default_limit());
+        format!("zone={zone},limit={limit},count={}\n", limits.zone_count(zone))
+    };
+    Ok(format!("default limit={}\n", limits.default_limit())
+        + &zones.into_iter().map(line).collect::<String>())
+}
+
+fn family(args: &[String]) -> Result<usize, String> {
+    let family =
+        ["v4", "v6"].into_iter().position(|name| args.first().is_some_and(|word| word == name));
+    family.ok_or_else(|| invalid("parameter missing: 'v4' for IPv4 or 'v6' for IPv6"))
+}
+
+fn reassemble(conntrack: &Conntrack, args: &[String], on: bool) -> Answer {
+    let family = family(args)?;
+    conntrack.fragments.configure(|settings| settings.enabled[family] = on);
+    Ok(format!("{} fragmentation reassembly successful", enabling(on)))
+}
+
+fn set_min_fragment(conntrack: &Conntrack, args: &[String]) -> Answer {
+    let family = family(args)?;
+    match args.get(1).and_then(|word| parse_integer(word)) {
+        None => return Err(invalid("parameter missing for minimum fragment size")),
+        Some(..MIN_FRAGMENT_FLOOR) => {
+            return Err(refused("requested minimum fragment size too small; see documentation"));
+        }
+        Some(size) => conntrack.fragments.configure(|settings| settings.min_size[family] = size),
+    }
+    Ok("setting minimum fragment size successful".to_owned())
+}
+
+fn set_max_fragments(conntrack: &Conntrack, args: &[String]) -> Answer {
+    match args.first().and_then(|word| parse_integer(word)) {
+        None => return Err(invalid("parameter missing for maximum fragments")),
+        Some(max @ ..=MAX_FRAGMENTS) => {
+            conntrack.fragments.configure(|settings| settings.max_fragments = max)
+        }
+        Some(_) => return Err(refused("setting maximum fragments failed")),
+    }
+    Ok("setting maximum fragments successful".to_owned())
+}
+
+fn fragment_status(conntrack: &Conntrack, verbose: bool) -> String {
+    let (settings, datagrams) = (conntrack.fragments.settings(), conntrack.fragments.datagrams());
+    let mut lines = vec!["Fragmentation Module Status".to_owned(), "-".repeat(27)];
+    lines.extend(
+        [4, 6]
+            .into_iter()
+            .zip(settings.enabled)
+            .map(|(v, on)| format!("v{v} enabled: {}", u8::from(on))),
+    );
+    lines.push(format!("max num frags (v4/v6): {}", settings.max_fragments));
+    lines.push(format!(
+        "num frag: {}",
+        datagrams.iter().map(|datagram| datagram.fragments).sum::<usize>()
+    ));
+    for ((v, size), counts) in
+        [4, 6].into_iter().zip(settings.min_size).zip(conntrack.fragments.counts())
+    {
+        lines.push(format!("min v{v} frag size: {size}"));
+        let fates = [
+            ("accepted", counts.accepted),
+            ("completed", counts.completed),
+            ("expired", counts.expired),
+            ("too small", counts.too_small),
+            ("overlapped", counts.overlapped),
+            ("purged", counts.purged),
+        ];
+        lines.extend(fates.map(|(fate, count)| format!("v{v} frags {fate}: {count}")));
+    }
+    let mut text: String = lines.iter().map(|line| format!("        {line}\n")).collect();
+    if verbose {
+        text += "\n        Fragment Lists:\n\n";
+        text.extend(datagrams.iter().map(datagram_line));
+    }
+    text
+}
+
+fn datagram_line(datagram: &conntrack::Datagram) -> String {
+    let conntrack::Datagram { tuple, id, fragments, .. } = datagram;
+    let state = match (datagram.has_first, datagram.has_last) {
+        (true, true) => "first/last frag",
+        (true, false) => "first frag",
+        (false, true) => "last frag",
+        (false, false) => "other frag",
+    };
+    format!(
+        "(src={},dst={},recirc_id=0,ip_id={id},dl_type={:#x},zone={},nw_proto={},num_fragments={fragments},state={state})\n",
+        tuple.ip(tuple.source),
+        tuple.ip(tuple.destination),
+        if tuple.ipv6 { 0x86dd } else { 0x800 },
+        tuple.zone,
+        tuple.protocol,
+    )
+}

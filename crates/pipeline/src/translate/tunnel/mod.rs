@@ -1,0 +1,31 @@
+//! Tunnels: sending into one, ending one on the underlay, and receiving what comes out.
+
+mod receive;
+mod send;
+mod terminate;
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use flow::{Slot, slot};
+
+pub(super) use receive::arrive;
+
+use super::fields::Fields;
+
+const SOURCE: [Slot; 2] = [slot::TUN_SRC, slot::TUN_IPV6_SRC];
+const DESTINATION: [Slot; 2] = [slot::TUN_DST, slot::TUN_IPV6_DST];
+const ECN: u8 = 3;
+const ECN_CAPABLE: u8 = 2;
+const CONGESTED: u8 = 3;
+
+/// The address in the IPv4 or else the IPv6 slot. Zero stands for none.
+fn address([v4, v6]: [Slot; 2], mut get: impl FnMut(Slot) -> u128) -> Option<IpAddr> {
+    let v4 = Some(get(v4)).filter(|bits| *bits != 0).map(|bits| Ipv4Addr::from(bits as u32).into());
+    v4.or_else(|| Some(get(v6)).filter(|bits| *bits != 0).map(|bits| Ipv6Addr::from(bits).into()))
+}
+
+impl Fields {
+    fn address(&mut self, slots: [Slot; 2]) -> Option<IpAddr> {
+        address(slots, |slot| self.read(slot))
+    }
+}

@@ -1,0 +1,136 @@
+//! A packet from a port that tunnels share.
+
+use datapath::{Action, Translation};
+use flow::{Field, Key, PacketType, PortNo, Slot, Tlv, Wide, slot};
+use packet::DropReason;
+use tunnel::{Choice, Listener, PacketMode, Protocol, flags};
+
+use super::{CONGESTED, DESTINATION, ECN, SOURCE, address};
+use crate::BridgeId;
+use crate::translate::ledger::Entry;
+use crate::translate::walk::{Context, Flow, Walk};
+use crate::underlay::{Identity, Topic, TunnelView, Underlay};
+
+fn read(key: &Key, out: &mut Translation, slot: Slot, bits: u128) -> u128 {
+    out.mask.set_masked(slot, u128::MAX, bits);
+    key.get(slot) & bits
+}
+
+/// Translates a packet whose datapath port is that of `listener`.
+pub(in crate::translate) fn arrive(context: Context, key: &Key, listener: Listener) {
+    let (snapshot, out) = (context.snapshot, &mut *context.out);
+    out.tags.push(Topic::Listeners.tag());
+    let Some(identity) = identity(key, listener, out) else {
+        let port = key.get(slot::IN_PORT) as datapath::Port;
+        return out.actions.push(Action::Decapsulate { port, protocol: listener.protocol });
+    };
+    let is_hosted = read(key, out, slot::TUN_FLAGS, flags::HOSTED.into()) != 0;
+    let found = find(&snapshot.underlay, identity, out).and_then(|(bridge, number)| {
+        let bridge = snapshot.bridges.get(&bridge)?;
+        let tunnel = bridge.ports.get(&number)?.tunnel.as_ref()?;
+        (!is_hosted || !tunnel.options.on_dummy_bridge).then_some((bridge, number, tunnel))
+    });
+    let Some((bridge, number, tunnel)) = found else {
+        return out.actions.push(Action::Drop(DropReason::NoTunnelPort));
+    };
+    let mask = out.mask;
+    let mut walk = Walk::new(context, bridge, key, number);
+    walk.fields.mask |= mask;
+    walk.ledger.entries.push(Entry::Crossing(tunnel.received.clone()));
+    let unwrapped = walk.unwrap(tunnel);
+    walk.start(|walk| match unwrapped {
+        Ok(()) => walk.receive(),
+        Err(reason) => walk.dropped(reason),
+    });
+    walk.finish();
+}
+
+/// None if the packet still has its outer headers, as one from the host's stack does.
+fn identity(key: &Key, listener: Listener, out: &mut Translation) -> Option<Identity> {
+    let mut whole = |slot| read(key, out, slot, u128::MAX);
+    let local = address(DESTINATION, &mut whole)?;
+    let remote = address(SOURCE, &mut whole).map_or(Choice::Flow, Choice::Fixed);
+    let is_erspan = listener.protocol == Protocol::Gre && whole(slot::TUN_ERSPAN_VERSION) != 0;
+    let id = Choice::Fixed(whole(slot::TUN_ID) as u64);
+    let is_bare = read(key, out, slot::TUN_FLAGS, flags::BARE.into()) != 0;
+    let mode = if is_bare { PacketMode::Bare } else { PacketMode::Ethernet };
+    Some(Identity { listener, is_erspan, key: id, remote, local: Some(Choice::Fixed(local)), mode })
+}
+
+fn find(underlay: &Underlay, exact: Identity, out: &mut Translation) -> Option<(BridgeId, PortNo)> {
+    out.tags.extend([exact.remote, Choice::Flow].map(|remote| Topic::Remote(remote).tag()));
+    exact.and_looser().find_map(|identity| underlay.tunnels.get(&identity).copied())
+}
+
+impl Underlay {
+    /// The tunnel port of a packet that has come out of a tunnel. `None` if its port is not one
+    /// that tunnels share.
+    pub fn port_of(&self, key: &Key) -> Option<Option<(BridgeId, PortNo)>> {
+        let (listener, out) =
+            (self.shared.get(&(key.get(slot::IN_PORT) as u16))?, &mut Translation::default());
+        Some(identity(key, *listener, out).and_then(|identity| find(self, identity, out)))
+    }
+}
+
+impl Walk<'_> {
+    pub(super) fn dropped(&mut self, reason: DropReason) -> Flow {
+        self.refuse(reason, reason.description());
+        Ok(())
+    }
+
+    /// Turns what the datapath knows of the outer headers into what the tables may know.
+    fn unwrap(&mut self, tunnel: &TunnelView) -> Result<(), DropReason> {
+        let known = flags::OAM | flags::BARE | flags::LONG_OPTIONS;
+        let bits = self.fields.read_masked(slot::TUN_FLAGS, known.into()) as u16;
+        if tunnel.config.listener.protocol == Protocol::Geneve {
+            self.map_options(bits & flags::LONG_OPTIONS != 0)?;
+        }
+        if bits & flags::BARE != 0 && tunnel.config.mode == PacketMode::Any {
+            let eth_type = self.fields.read(slot::ETH_TYPE) as u16;
+            self.fields.write(slot::PACKET_TYPE, PacketType::bare(eth_type).0);
+        }
+        if self.fields.read_masked(slot::TUN_TOS, ECN.into()) == CONGESTED.into()
+            && self.fields.has(Field::NwEcn)
+        {
+            // Only a packet that can show congestion may survive it (RFC 6040).
+            match self.fields.read_masked(slot::NW_TOS, ECN.into()) {
+                0 => return Err(DropReason::TunnelEcn),
+                _ => self.set(Field::NwEcn, CONGESTED.into()),
+            }
+        }
+        // What no rule can match must not split the megaflows of later passes.
+        self.fields.write(slot::TUN_FLAGS, bits & flags::OAM);
+        let policy =
+            [slot::TUN_GBP_ID, slot::TUN_GBP_FLAGS].into_iter().filter(|_| !tunnel.config.gbp);
+        for unseen in policy.chain([slot::TUN_TOS, slot::TUN_TTL]).chain(slot::TUN_OPTIONS) {
+            self.fields.write(unseen, 0u8);
+        }
+        Ok(())
+    }
+
+    /// Fills the `tun_metadata` fields.
+    fn map_options(&mut self, are_long: bool) -> Result<(), DropReason> {
+        let short = slot::TUN_OPTIONS.map(|half| self.fields.read(half).to_be_bytes());
+        let raw = if are_long { &self.out.long_options } else { short.as_flattened() };
+        for option in tunnel::options(raw) {
+            let mapping = self
+                .bridge
+                .tlvs
+                .iter()
+                .find(|it| (it.class, it.kind) == (option.class, option.kind));
+            match mapping.zip(Wide::from_bytes(option.data)) {
+                // The zeros after the options look like options without data.
+                _ if (option.class, option.kind) == (0, 0) && option.data.is_empty() => {}
+                None if option.is_critical() => return Err(DropReason::CriticalOption),
+                None => {}
+                Some((mapping, _)) if usize::from(mapping.len) != option.data.len() => {
+                    return Err(DropReason::BadTunnel);
+                }
+                Some((mapping, value)) => {
+                    self.fields.now.tlvs.write(&Tlv::exact(mapping.index, value))
+                }
+            }
+        }
+        Ok(())
+    }
+}

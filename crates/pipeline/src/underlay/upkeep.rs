@@ -1,0 +1,130 @@
+//! Asks for neighbours, sends the packets that waited for them, and follows the host's routes.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::task::{Wake, Waker};
+use std::time::Duration;
+
+use netdev::RouteWatcher;
+use packet::DropReason;
+use tokio::sync::Notify;
+use tunnel::{Neighbour, solicitation};
+
+use super::{Local, Topic};
+use crate::service::ticks;
+use crate::{SharedSwitch, Switch};
+
+/// However often the host's routes change, they are read no more often than this.
+const CALM: Duration = Duration::from_millis(100);
+
+#[derive(Default)]
+struct Bell(Notify);
+
+impl Wake for Bell {
+    fn wake(self: Arc<Self>) {
+        self.0.notify_one();
+    }
+}
+
+/// Never ends.
+pub(crate) async fn run(switch: &SharedSwitch) {
+    tokio::join!(attend_neighbours(switch), follow_host(switch));
+}
+
+async fn attend_neighbours(switch: &SharedSwitch) {
+    let (bell, mut ticks) = (Arc::new(Bell::default()), ticks());
+    switch.borrow().common.snapshot.underlay.lobby.attend(Waker::from(Arc::clone(&bell)));
+    loop {
+        tokio::select! {
+            () = bell.0.notified() => {}
+            _ = ticks.tick() => switch.borrow_mut().age_neighbours(),
+        }
+        switch.borrow_mut().run_errands();
+        // This bounds what is on its way to the datapath.
+        crate::barrier(switch).await;
+    }
+}
+
+async fn follow_host(switch: &SharedSwitch) {
+    let (changed, mut watcher) = (switch.borrow().common.tunnels.changed.clone(), None);
+    loop {
+        if switch.borrow().common.tunnels.uses_host() {
+            let complain = |error: &_| tracing::warn!(target: "tunnel", "cannot watch the host's routes ({error})");
+            watcher = watcher.or_else(|| RouteWatcher::new().inspect_err(complain).ok());
+            switch.borrow_mut().review_host();
+            tokio::time::sleep(CALM).await;
+        } else {
+            watcher = None;
+        }
+        match &watcher {
+            Some(watcher) => tokio::select! {
+                () = watcher.changed() => {}
+                () = changed.notified() => {}
+            },
+            None => changed.notified().await,
+        }
+    }
+}
+
+impl Switch {
+    pub(crate) fn age_neighbours(&mut self) {
+        let (stale, wanted) = self.common.snapshot.underlay.neighbours.age(self.clock().now());
+        self.retire_neighbours(&stale);
+        wanted.iter().for_each(|neighbour| self.solicit(neighbour, None));
+    }
+
+    pub(crate) fn retire_neighbours(&self, neighbours: &[Neighbour]) {
+        if !neighbours.is_empty() {
+            let changes: Vec<_> =
+                neighbours.iter().map(|it| Topic::Neighbour(it).change()).collect();
+            self.datapath().invalidate(&changes);
+        }
+    }
+
+    fn run_errands(&mut self) {
+        let underlay = &self.common.snapshot.underlay;
+        let errands =
+            underlay.lobby.errands(self.clock().now(), |it| underlay.neighbours.resolve(it));
+        errands.ask.iter().for_each(|(neighbour, source)| self.solicit(neighbour, Some(*source)));
+        let mut lost = errands.lost;
+        for (neighbour, frames) in errands.send {
+            match self.local_facing(&neighbour) {
+                Some(local) => {
+                    frames.into_iter().for_each(|(frame, _)| self.originate(&local, frame))
+                }
+                None => lost.extend(frames),
+            }
+        }
+        for (_, port) in lost {
+            self.common.datapath.count_drops(port, DropReason::NoNeighbour, 1);
+        }
+    }
+
+    /// The port from which the neighbour is reached.
+    fn local_facing(&self, neighbour: &Neighbour) -> Option<Local> {
+        let locals = self.common.snapshot.underlay.locals.values();
+        let of_bridge = locals.filter(|local| local.bridge_name == neighbour.bridge);
+        of_bridge.min_by_key(|local| local.facing(neighbour.address).is_none()).cloned()
+    }
+
+    fn solicit(&mut self, neighbour: &Neighbour, source: Option<IpAddr>) {
+        let Some(local) = self.local_facing(neighbour) else { return };
+        let any = local
+            .addresses
+            .iter()
+            .map(|it| it.address)
+            .find(|it| it.is_ipv4() == neighbour.address.is_ipv4());
+        let source = local.facing(neighbour.address).or(source).or(any);
+        if let Some(frame) =
+            source.and_then(|source| solicitation(local.mac, source, neighbour.address))
+        {
+            self.originate(&local, frame);
+        }
+    }
+
+    fn originate(&mut self, local: &Local, frame: Vec<u8>) {
+        if let Some(mut bridge) = self.bridge_mut(local.bridge) {
+            bridge.receive(local.number, &frame);
+        }
+    }
+}

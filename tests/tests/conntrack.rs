@@ -190,3 +190,19 @@ fn endless_recirculation_ends() {
     open(&switch, 1..2);
     assert!(switch.appctl("dpif/show-drops").contains("p1: forward too_deep 1 "));
 }
+
+#[test]
+fn a_connection_follows_its_packet_round_without_a_megaflow_of_its_own() {
+    let switch = Switch::dummy(3);
+    for rule in [
+        "udp,actions=ct(commit,exec(set_field:5->ct_mark),table=1)",
+        "table=1,actions=clone(ct_clear,debug_recirc,resubmit(,2)),debug_recirc,resubmit(,2)",
+        "table=2,udp,ct_state=+new,ct_mark=5,ct_nw_proto=17,ct_tp_src=0/1,actions=2",
+        "table=2,ct_state=-trk,ct_mark=0,actions=3",
+    ] {
+        switch.ofctl(&format!("add-flow br0 {rule}"));
+    }
+    open(&switch, 1..41);
+    assert_eq!([switch.sent("p2").len(), switch.sent("p3").len()], [20, 40]);
+    assert!(switch.appctl("dpctl/dump-flows").lines().count() < 10);
+}

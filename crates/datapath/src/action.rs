@@ -69,11 +69,24 @@ pub(crate) enum Program {
 }
 
 const OUTPUT: u32 = 1 << 31;
+/// Marks a list that leads to a pass which must be told what this one knows of the connection.
+pub(crate) const RECIRCULATES: u32 = 1 << 30;
+
+fn recirculates(actions: &[Action]) -> bool {
+    actions.iter().any(|action| match action {
+        Action::Clone(actions) => recirculates(actions),
+        _ => matches!(action, Action::Recirculate { .. } | Action::CheckLength { .. }),
+    })
+}
 
 impl Program {
     #[inline(always)]
     pub fn decode(bits: u32) -> Self {
-        if bits & OUTPUT == 0 { Self::List(bits) } else { Self::Output(bits as Port) }
+        if bits & OUTPUT == 0 {
+            Self::List(bits & !RECIRCULATES)
+        } else {
+            Self::Output(bits as Port)
+        }
     }
 }
 
@@ -85,7 +98,10 @@ impl Programs {
     pub fn acquire(&mut self, actions: &[Action]) -> u32 {
         match actions {
             [Action::Output(port)] => OUTPUT | u32::from(*port),
-            _ => self.0.acquire(actions, |actions| actions.into()),
+            _ => {
+                let mark = if recirculates(actions) { RECIRCULATES } else { 0 };
+                mark | self.0.acquire(actions, |actions| actions.into())
+            }
         }
     }
 

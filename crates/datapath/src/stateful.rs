@@ -87,8 +87,13 @@ impl fmt::Display for Track {
     }
 }
 
+fn write_truncation(f: &mut fmt::Formatter, headers: &Encapsulation) -> fmt::Result {
+    headers.longest.map_or(Ok(()), |len| write!(f, "trunc({len}),"))
+}
+
 impl fmt::Display for Native {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write_truncation(f, &self.headers)?;
         let [tunnel, out] = self.ports;
         write!(f, "tnl_push(tnl_port({tunnel}),{},out_port({out}))", FramedText(&self.headers))
     }
@@ -96,6 +101,7 @@ impl fmt::Display for Native {
 
 impl fmt::Display for Hosted {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write_truncation(f, &self.headers)?;
         write!(f, "set({}),", MetadataText(&self.headers, self.has_source))?;
         if self.mark != 0 {
             write!(f, "set(skb_mark({:#x})),", self.mark)?;

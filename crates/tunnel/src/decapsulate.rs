@@ -12,6 +12,9 @@ use crate::{BarePayload, GRE, IpHeader, Metadata, Protocol, flags};
 /// link takes this much, and hardly any IPv4 link takes less.
 const SAFE_MTU: usize = 1280;
 
+/// A shortest Ethernet frame with two tags.
+const LONGEST_PADDED: usize = 68;
+
 /// Leaves the inner frame, and passes `keep` the Geneve options before they go. A packet without an
 /// Ethernet header gets one with zero addresses.
 #[inline]
@@ -38,7 +41,10 @@ pub fn decapsulate(
     keep(&covered[payload.options]);
     // Path management and the like are for the tables to deal with, whole.
     if protocol != Protocol::Gtpu || metadata.gtpu_type == gtpu::USER_DATA {
-        packet.truncate(end);
+        // As in OVS, what follows a GRE packet stays on an Ethernet frame, where it is padding too.
+        if protocol != Protocol::Gre || payload.kind != ETHERNET || packet.len() <= LONGEST_PADDED {
+            packet.truncate(end);
+        }
         strip(packet, inner, payload.kind)?;
         metadata.set(flags::BARE, payload.kind != ETHERNET);
     }

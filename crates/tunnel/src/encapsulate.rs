@@ -87,6 +87,8 @@ pub struct Encapsulation {
     pub(crate) header: Box<[u8]>,
     /// Where the outer IP header ends.
     pub(crate) transport: usize,
+    /// The inner packet is cut to this length.
+    pub longest: Option<u32>,
     bare: bool,
     sequence: Option<Sequence>,
     source_ports: SourcePorts,
@@ -112,10 +114,15 @@ impl Encapsulation {
             kind,
             header: header.into(),
             transport,
+            longest: None,
             bare: framing.bare.is_some(),
             sequence: (config.sequence || kind.is_erspan()).then(|| framing.sequence.clone()),
             source_ports: framing.source_ports,
         })
+    }
+
+    pub fn truncating(self, longest: Option<u32>) -> Self {
+        Self { longest, ..self }
     }
 
     /// The outer headers of a packet with no payload.
@@ -141,6 +148,9 @@ impl Encapsulation {
     #[inline]
     pub fn apply(&self, packet: &mut Packet, id: u16, now: Millis) -> Result<(), DropReason> {
         let source_port = self.kind.is_udp().then(|| self.source_ports.choose(packet.data()));
+        if let Some(longest) = self.longest {
+            packet.truncate(ETH_HEADER.max(longest as usize));
+        }
         packet.insert(0, self.growth())?;
         let frame = packet.data_mut();
         frame[..self.header.len()].copy_from_slice(&self.header);

@@ -91,7 +91,7 @@ fn headers_are_as_specified_and_come_off_again() {
             [metadata(&config, IPV4, flags::DONT_FRAGMENT), metadata(&config, IPV6, checksum)]
         {
             let (mut packet, mut options) = (wrap(&config, sent, &inner), Vec::new());
-            packet.pad_to(packet.len() + 3).unwrap();
+            packet.pad_to(packet.len() + if is_udp || is_bare { 3 } else { 0 }).unwrap();
             let received =
                 decapsulate(&mut packet, config.listener.protocol, |raw| options = raw.to_vec());
             sent.set(flags::BARE, is_bare);

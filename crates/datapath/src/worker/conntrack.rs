@@ -4,10 +4,11 @@ use std::rc::Rc;
 
 use arrayvec::ArrayVec;
 use conntrack::{Tracked, Verdict};
-use flow::{Block, Key, slot};
+use flow::{Block, Key, Slot, slot};
 use packet::{BATCH, Batch, DropReason, Packet};
 
 use super::forward::{Forwarder, Pass};
+use crate::action::RECIRCULATES;
 use crate::{Action, Track, Translate};
 
 type Results = ArrayVec<Tracked, BATCH>;
@@ -20,6 +21,28 @@ pub(super) struct Gathered {
     lists: ArrayVec<Rc<[Action]>, BATCH>,
     /// Each packet's place in `lists`.
     owners: ArrayVec<u8, BATCH>,
+}
+
+/// What a key says of its packet's connection.
+#[derive(Clone, Copy)]
+pub(super) struct Carried {
+    in_core: [u16; Self::IN_CORE.len()],
+    block: [u64; Block::Conntrack.words().end - Block::Conntrack.words().start],
+}
+
+impl Carried {
+    const IN_CORE: [Slot; 3] = [slot::CT_STATE, slot::CT_ZONE, slot::CT_NW_PROTO];
+
+    fn of(key: &Key) -> Self {
+        let block = std::array::from_fn(|index| key.words[Block::Conntrack.words()][index]);
+        Self { in_core: Self::IN_CORE.map(|slot| key.get(slot) as u16), block }
+    }
+
+    pub fn write(&self, key: &mut Key) {
+        Self::IN_CORE.into_iter().zip(self.in_core).for_each(|(slot, value)| key.set(slot, value));
+        key.words[Block::Conntrack.words()].copy_from_slice(&self.block);
+        key.use_block(Block::Conntrack);
+    }
 }
 
 /// The edits that a list starts with, if all else that it does is to track and go round again.
@@ -89,6 +112,29 @@ impl<T: Translate> Forwarder<T> {
         if !batch.is_empty() {
             self.track_each(owners.iter().filter_map(track_of).collect(), &[], batch, pass);
         }
+    }
+
+    /// Runs each packet's own program. A tracked packet that will go round again goes alone, so
+    /// that its connection can follow it through copies and drops.
+    #[inline(never)]
+    pub(super) fn run_carrying(&mut self, programs: &[u32; BATCH], batch: &mut Batch, pass: Pass) {
+        let (mut alone, mut together, mut shared) =
+            (ArrayVec::<_, BATCH>::new(), Batch::new(), [0; BATCH]);
+        for ((packet, &program), key) in batch.drain().zip(programs).zip(&self.lookups.keys) {
+            if program & RECIRCULATES != 0 && key.has_block(Block::Conntrack) {
+                alone.push((packet, program, Carried::of(key)));
+            } else {
+                shared[together.len()] = program;
+                together.push(packet);
+            }
+        }
+        self.run_programs(&shared, &mut together, pass);
+        for (packet, program, connection) in alone {
+            self.carried = Some(connection);
+            batch.push(packet);
+            self.run_program(program, batch, pass);
+        }
+        self.carried = None;
     }
 
     /// Runs `track` and then `rest`, and leaves `batch` empty.

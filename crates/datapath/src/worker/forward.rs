@@ -8,7 +8,9 @@ use flow::{Block, Key, slot};
 use packet::{Batch, DropReason, Drops, Packet};
 use tokio::sync::mpsc;
 
+use super::conntrack::Carried;
 use super::ports::Ports;
+use crate::action::RECIRCULATES;
 use crate::cache::{FlowId, Hits, Levels, Lookups, Policy, Scalar};
 use crate::clock::cycles;
 use crate::extract::Extractor;
@@ -48,7 +50,9 @@ pub(crate) struct Forwarder<T: Translate> {
     pub(super) conntrack: Arc<Conntrack>,
     /// Numbers the outer IPv4 packets that may be fragmented.
     pub(super) ip_id: u16,
-    lookups: Box<Lookups>,
+    /// The connection of the one packet whose actions are running, if a later pass needs it.
+    pub(super) carried: Option<Carried>,
+    pub(super) lookups: Box<Lookups>,
     /// The work that the current batch has caused.
     pub(super) work: usize,
 }
@@ -68,6 +72,7 @@ impl<T: Translate> Forwarder<T> {
             upcalls,
             conntrack,
             ip_id: fastrand::u16(..),
+            carried: None,
             lookups: Box::default(),
             work: 0,
         }
@@ -115,7 +120,9 @@ impl<T: Translate> Forwarder<T> {
     }
 
     pub(super) fn recirculate(&mut self, batch: &mut Batch, pass: Pass, id: u32, hash: bool) {
+        let carried = self.carried;
         self.go_round(batch, pass, |_, key| {
+            carried.iter().for_each(|connection| connection.write(key));
             key.set(slot::RECIRC_ID, id);
             if hash {
                 key.set(slot::DP_HASH, flow_hash(key));
@@ -147,7 +154,9 @@ impl<T: Translate> Forwarder<T> {
         }
         self.classify(batch.len(), pass, &mut hits);
         self.record(hits);
+        let carried = self.carried.take();
         self.dispatch(batch, pass);
+        self.carried = carried;
     }
 
     /// Forwards a packet from the control plane as `job` says.
@@ -270,7 +279,9 @@ impl<T: Translate> Forwarder<T> {
             *program = self.flows.count(id, packet.len());
             (any, all) = (any | *program, all & *program);
         }
-        if any == all {
+        if any & RECIRCULATES != 0 && pass.depth > 0 {
+            self.run_carrying(&programs, batch, pass)
+        } else if any == all {
             self.run_program(any, batch, pass)
         } else {
             self.run_programs(&programs, batch, pass)

@@ -155,7 +155,11 @@ impl Switch {
         };
         // As in OVS, a dummy port has no counters of losses; they appear with the first.
         let is_lossless = stats.dropped(Stage::Receive) + stats.dropped(Stage::Transmit) == 0;
-        let loss = |count| if is_lossless && is_dummy(port) { UNKNOWN_COUNT } else { count };
+        // Nor has a tunnel, whose losses count on the port that it shares.
+        let is_tunnel = netdev::Tunnel::of(&*port.device).is_some();
+        let loss = |count| {
+            if is_lossless && (is_dummy(port) || is_tunnel) { UNKNOWN_COUNT } else { count }
+        };
         Some(PortStats {
             port: number,
             rx: counts(stats.rx),

@@ -116,7 +116,9 @@ impl Walk<'_> {
     #[inline(never)]
     fn act(&mut self, action: &Action) -> Flow {
         match *action {
-            Action::OutputTruncated { port, max_len } => self.output_truncated(port, max_len),
+            Action::OutputTruncated { port, max_len } => {
+                return self.output_truncated(port, max_len);
+            }
             Action::Controller(ref options) if options.pause => {
                 return Err(Stop::Freeze(Freeze::Pause(options.clone())));
             }

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use ahash::AHashMap;
-use flow::{Action, Controller, Subfield};
+use flow::{Action, Controller, Subfield, slot};
 
 use super::bits::Stack;
 use super::fields::Metadata;
@@ -48,6 +48,8 @@ pub(crate) struct Continuation {
     pub bridge: BridgeId,
     pub between: Between,
     pub metadata: Metadata,
+    /// Otherwise the datapath brings the state of the packet's connection.
+    pub holds_connection: bool,
     /// Innermost first.
     pub frames: Vec<Frame>,
     pub action_set: Vec<Action>,
@@ -58,13 +60,20 @@ pub(crate) struct Continuation {
 impl Walk<'_> {
     /// Takes `frames`, and copies the rest of the packet's state.
     pub fn suspend(&mut self, between: Between) -> Continuation {
+        // Reading what the datapath knows anyway would take a megaflow for each connection.
+        let is_replaced = self.fields.now.written.get(slot::CT_LABEL) != 0;
+        self.suspend_holding(between, between != Between::Conntrack && is_replaced)
+    }
+
+    fn suspend_holding(&mut self, between: Between, holds_connection: bool) -> Continuation {
         let left: usize = self.frames.iter().map(|(_, actions)| actions.len()).sum();
         let copied = self.progress.action_set.len() + self.stack.len() / ITEMS_PER_WORK;
         self.out.work += CONTINUATION_WORK + left + copied;
         Continuation {
             bridge: self.bridge.id,
             between,
-            metadata: self.fields.metadata(between != Between::Conntrack),
+            metadata: self.fields.metadata(holds_connection),
+            holds_connection,
             frames: std::mem::take(&mut self.frames),
             action_set: self.progress.action_set.clone(),
             first_rule: self.progress.first_rule,
@@ -106,7 +115,7 @@ impl Walk<'_> {
                 self.follow(other, format!("resume for a packet of at most {len} bytes"));
             }
             Freeze::Pause(options) => {
-                let rest = self.suspend(Between::Nothing);
+                let rest = self.suspend_holding(Between::Nothing, true);
                 self.origin = rest.frames.first().map_or(self.origin, |frame| frame.0);
                 self.pause(&options, &rest);
             }
@@ -115,8 +124,9 @@ impl Walk<'_> {
 
     /// Takes on the state that `continuation` holds.
     pub fn restore(&mut self, continuation: &Continuation) {
-        let Continuation { between, metadata, action_set, first_rule, stack, .. } = continuation;
-        self.fields.set_metadata(metadata, *between != Between::Conntrack);
+        let Continuation { holds_connection, metadata, action_set, first_rule, stack, .. } =
+            continuation;
+        self.fields.set_metadata(metadata, *holds_connection);
         self.progress.action_set.clone_from(action_set);
         (self.progress.first_rule, self.stack) = (*first_rule, stack.clone());
     }

@@ -68,11 +68,14 @@ impl<'a> Walk<'a> {
         self.output(PortNo(port), max_len)
     }
 
-    pub fn output_truncated(&mut self, number: PortNo, len: u32) {
+    pub fn output_truncated(&mut self, number: PortNo, len: u32) -> Flow {
         let Some(port) = self.find_output(number).filter(|port| self.may_send(port)) else {
-            return;
+            return Ok(());
         };
-        if port.patch.is_some() || port.tunnel.is_some() {
+        if let Some(tunnel) = &port.tunnel {
+            return self.send_to_tunnel(tunnel, Some(len));
+        }
+        if port.patch.is_some() {
             self.reason = DropReason::PortConfig;
             self.note(Kind::Error, |_| {
                 format!("output_trunc does not support patch port {number}")
@@ -80,6 +83,7 @@ impl<'a> Walk<'a> {
         } else {
             self.emit(Action::Truncate { port: port.datapath_port, len });
         }
+        Ok(())
     }
 
     /// The one port that `number` stands for, unless the packet may not go back there.
@@ -124,7 +128,7 @@ impl<'a> Walk<'a> {
             return self.send_to_patch(patch);
         }
         if let Some(tunnel) = &port.tunnel {
-            return self.send_to_tunnel(tunnel);
+            return self.send_to_tunnel(tunnel, None);
         }
         if self.terminates(port.datapath_port) {
             return Ok(());
@@ -190,6 +194,10 @@ impl<'a> Walk<'a> {
     pub fn send_packet_in(&mut self, options: &Controller, miss: Miss, continuation: &[u8]) {
         let mut metadata = self.fields.metadata(true);
         metadata.key.set(slot::ACTSET_OUTPUT, 0u16);
+        if metadata.key.get(slot::CT_STATE) != 0 {
+            // The original direction's addresses have it as their prerequisite.
+            metadata.key.set(slot::ETH_TYPE, self.fields.read(slot::ETH_TYPE));
+        }
         let cookie = Cookie {
             metadata: metadata.key.words,
             rule_cookie: self.origin.cookie,

@@ -74,6 +74,7 @@ impl Continuation {
         let mut it = Self {
             bridge: BridgeId::default(),
             between: Between::Nothing,
+            holds_connection: true,
             metadata,
             frames: Vec::new(),
             action_set: Vec::new(),

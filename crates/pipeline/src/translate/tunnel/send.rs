@@ -27,12 +27,17 @@ enum Way<'a> {
 }
 
 impl<'a> Walk<'a> {
+    /// Sends the packet, or its first `longest` bytes.
     #[inline(never)]
-    pub fn send_to_tunnel(&mut self, tunnel: &TunnelView) -> Flow {
-        self.try_tunnel(tunnel).unwrap_or_else(|reason| self.dropped(reason))
+    pub fn send_to_tunnel(&mut self, tunnel: &TunnelView, longest: Option<u32>) -> Flow {
+        self.try_tunnel(tunnel, longest).unwrap_or_else(|reason| self.dropped(reason))
     }
 
-    fn try_tunnel(&mut self, tunnel: &TunnelView) -> Result<Flow, DropReason> {
+    fn try_tunnel(
+        &mut self,
+        tunnel: &TunnelView,
+        longest: Option<u32>,
+    ) -> Result<Flow, DropReason> {
         let config = &tunnel.config;
         let remote = self.endpoint(config.remote, DESTINATION).ok_or(DropReason::NoRoute)?;
         let wanted = config.local.and_then(|local| self.endpoint(local, SOURCE));
@@ -52,7 +57,8 @@ impl<'a> Walk<'a> {
                 };
                 let [a, b, c, d] = mark.to_be_bytes();
                 let ends = [source.or(wanted).unwrap_or(any), remote];
-                let headers = self.headers(tunnel, ends, [[a, b, c, d, 0, 0], [0; 6]])?;
+                let headers =
+                    self.headers(tunnel, ends, [[a, b, c, d, 0, 0], [0; 6]])?.truncating(longest);
                 let (port, is_routed, has_source) =
                     (tunnel.options.shared_port, source.is_some(), wanted.is_some());
                 self.ledger.entries.push(Entry::Crossing(tunnel.sent.clone()));
@@ -70,8 +76,9 @@ impl<'a> Walk<'a> {
                 let neighbour = local.neighbour(next_hop);
                 self.out.tags.push(Topic::Neighbour(&neighbour).tag());
                 let mac = self.snapshot.underlay.neighbours.resolve(&neighbour);
-                let headers =
-                    self.headers(tunnel, [source, remote], [mac.unwrap_or_default(), local.mac])?;
+                let headers = self
+                    .headers(tunnel, [source, remote], [mac.unwrap_or_default(), local.mac])?
+                    .truncating(longest);
                 let native =
                     Box::new(Native { headers, ports: [tunnel.options.shared_port, port] });
                 self.ledger.entries.push(Entry::Crossing(tunnel.sent.clone()));

@@ -151,16 +151,40 @@ def afxdp(switch: Switch, seed: int) -> Result:
         run("ip link del out")
 
 
-def tcp(port_type: str, switch: Switch, seed: int) -> Result:
-    """One iperf3 stream between two hosts whose offloads stay as Linux sets them."""
-    with two_hosts(switch, port_type), background(
-            "ip", "netns", "exec", "h2", "iperf3", "-s", stdout=subprocess.DEVNULL):
+def tcp_stream(seconds: int, warm_up: int) -> float:
+    """The bits a second of one iperf3 stream from h1 to h2."""
+    with background("ip", "netns", "exec", "h2", "iperf3", "-s", stdout=subprocess.DEVNULL):
         lab.wait_for("iperf3", lambda: run("ss -Hltn", netns="h2"))
-        report = run("iperf3 -c 198.18.0.2 -t 3 -O 1 -J --connect-timeout 3000", netns="h1")
-        outcome = json.loads(report)
-        if "error" in outcome:
-            raise Failed(f"TCP through {port_type} ports: {outcome['error']}")
-        return Result(outcome["end"]["sum_received"]["bits_per_second"] / 1e9)
+        outcome = json.loads(run(
+            f"iperf3 -c 198.18.0.2 -t {seconds} -O {warm_up} -J --connect-timeout 3000", netns="h1"))
+    if "error" in outcome:
+        raise Failed(f"iperf3: {outcome['error']}")
+    return float(outcome["end"]["sum_received"]["bits_per_second"])
+
+
+def tcp(port_type: str, switch: Switch, seed: int) -> Result:
+    """One stream between two hosts whose offloads stay as Linux sets them."""
+    with two_hosts(switch, port_type):
+        return Result(tcp_stream(3, 1) / 1e9)
+
+
+def vhost(switch: Switch, seed: int) -> Result:
+    """dpdk-testpmd on core 0 plays two guests that send each other 10,000 flows of small frames."""
+    switch.add_bridge("br0", "fail_mode=secure")
+    devices = []
+    for n in (1, 2):
+        switch.add_port("br0", f"vm{n}", "type=dpdkvhostuser", f"ofport_request={n}")
+        switch.ofctl(f"add-flow br0 in_port={n},actions=output:{3 - n}")
+        devices.append(f"--vdev=net_virtio_user{n},path={switch.dir}/vm{n},queue_size=1024")
+
+    def delivered() -> list[int]:
+        return [sum(map(int, re.findall(r"tx pkts=(\d+)", switch.ofctl("dump-ports br0"))))]
+
+    with background("dpdk-testpmd", "--lcores=0@0,1@0", "--no-pci", "--in-memory", "-m", 256,
+                    "--single-file-segments", *devices, "--", "--forward-mode=flowgen",
+                    "--flowgen-flows=10000", "--total-num-mbufs=16384", "--rxd=1024", "--txd=1024",
+                    "--stats-period=60", stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL):
+        return packet_rate(delivered)
 
 
 def idle(switch: Switch, seed: int) -> Result:
@@ -231,6 +255,7 @@ EVENTS = {
     "acl": Event(partial(steady, "acl"), "Mpps", SMC_ONLY, dpdk=True),
     "cold": Event(partial(replay, "acl", warm_up=0), "Mpps", SMC_ONLY, dpdk=True),
     "churn": Event(partial(steady, "acl", churn=True), "Mpps", SMC_ONLY, dpdk=True),
+    "vhost": Event(vhost, "Mpps", dpdk=True),
     "afxdp": Event(afxdp, "Mpps"),
     "tcp-tap": Event(partial(tcp, "tap"), "Gbit/s", TSO),
     "tcp-veth": Event(partial(tcp, "system"), "Gbit/s", TSO),

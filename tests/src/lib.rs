@@ -5,6 +5,7 @@
 #![forbid(unsafe_code)]
 
 mod command;
+pub mod guest;
 mod namespace;
 mod switch;
 

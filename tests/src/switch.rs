@@ -112,6 +112,15 @@ impl Switch {
         })
     }
 
+    pub fn await_idleness(&self) {
+        wait_for("a second with few wake-ups and little work", || {
+            let (time, turns) = self.usage();
+            thread::sleep(Duration::from_secs(1));
+            let (time_after, turns_after) = self.usage();
+            time_after < time + Duration::from_millis(10) && turns_after <= turns + 10
+        });
+    }
+
     pub fn dir(&self) -> &Path {
         self.dir.path()
     }
@@ -166,6 +175,20 @@ impl Switch {
     #[track_caller]
     pub fn get(&self, cell: &str) -> String {
         self.vsctl(&format!("get {cell}")).trim_end().trim_matches('"').to_owned()
+    }
+
+    #[track_caller]
+    pub fn await_value(&self, cell: &str, value: &str) {
+        wait_for(&format!("{cell} to be {value}"), || self.get(cell) == value);
+    }
+
+    /// The packets and bytes that a port of `br0` has received, and those that it has sent.
+    pub fn port_counters(&self, port: &str) -> [u64; 4] {
+        let text = self.ofctl(&format!("dump-ports br0 {port}"));
+        let values = text
+            .split([' ', ','])
+            .filter_map(|word| word.strip_prefix("pkts=").or(word.strip_prefix("bytes=")));
+        Vec::from_iter(values.map(|value| value.parse().unwrap())).try_into().unwrap()
     }
 
     /// Has a dummy port receive a frame. It has been forwarded when this returns.

@@ -15,18 +15,13 @@ const KINDS: [&str; 5] = [
     "type=afxdp options:xdp-mode=generic",
 ];
 
-fn attach(lab: &Namespace, switch: &Switch, number: u8, settings: &str) -> Host {
+pub fn attach(lab: &Namespace, switch: &Switch, number: u8, settings: &str) -> Host {
     let port = format!("p{number}");
     let is_own = settings.contains("type=tap") || settings.contains("type=internal");
     let cabled = (!is_own).then(|| lab.add_host(&port, number));
     switch.vsctl(&format!("add-port br0 {port} -- set Interface {port} {settings}"));
     assert_eq!(switch.get(&format!("Interface {port} error")), "[]");
     cabled.unwrap_or_else(|| lab.move_to_host(&port, number))
-}
-
-#[track_caller]
-fn await_value(switch: &Switch, cell: &str, value: &str) {
-    wait_for(&format!("{cell} to be {value}"), || switch.get(cell) == value);
 }
 
 /// One of the counters of a host's network stack.
@@ -111,11 +106,7 @@ fn tcp_in_a_hosts_own_tunnel_is_segmented_for_it() {
         hosts.iter().for_each(|host| _ = host.run("ip link del vx"));
     }
     // TCP would get through with small frames, even if the large ones were lost.
-    let packets = |port, label| -> u64 {
-        let counters = switch.ofctl(&format!("dump-ports br0 {port}"));
-        counters.split(label).nth(1).unwrap().split(',').next().unwrap().parse().unwrap()
-    };
-    assert!(packets("p2", "tx pkts=") > 2 * packets("p1", "rx pkts="));
+    assert!(switch.port_counters("p2")[2] > 2 * switch.port_counters("p1")[0]);
     assert_eq!(counter(&hosts[1], "UdpInCsumErrors") + counter(&hosts[1], "TcpInCsumErrors"), 0);
 }
 
@@ -142,12 +133,7 @@ fn an_idle_switch_hardly_wakes() {
     let Some(lab) = Namespace::new() else { return };
     let switch = Switch::inside(&lab);
     let _hosts: Vec<_> = (1..).zip(KINDS).map(|(n, kind)| attach(&lab, &switch, n, kind)).collect();
-    wait_for("a second with few wake-ups and little work", || {
-        let (time, turns) = switch.usage();
-        thread::sleep(Duration::from_secs(1));
-        let (time_after, turns_after) = switch.usage();
-        time_after < time + Duration::from_millis(10) && turns_after <= turns + 10
-    });
+    switch.await_idleness();
 }
 
 #[test]
@@ -162,7 +148,7 @@ fn jumbo_frames_follow_the_requested_mtu() {
     hosts[1].transfer(&hosts[0], hosts[0].ipv4(), 1 << 20);
 
     hosts[1].run("ip link set eth0 mtu 1400");
-    await_value(&switch, "Interface br0 mtu", "1400");
+    switch.await_value("Interface br0 mtu", "1400");
     switch.vsctl("set Interface p1 mtu_request=1");
     assert!(
         switch.get("Interface p1 status:mtu_request").starts_with("invalid: the device refuses")
@@ -179,15 +165,15 @@ fn devices_may_appear_lose_carrier_vanish_and_return() {
         switch.vsctl(&format!("add-port br0 {port} -- set Interface {port} type={kind}"));
         let mut numbers = Vec::new();
         for _ in 0..2 {
-            await_value(&switch, &cell("ofport"), "-1");
+            switch.await_value(&cell("ofport"), "-1");
             assert!(switch.get(&cell("error")).contains(&format!("{port} (No such device)")));
             let host = lab.add_host(&port, number);
             wait_for("the port to work", || host.reaches(&steady));
-            await_value(&switch, &cell("error"), "[]");
+            switch.await_value(&cell("error"), "[]");
             numbers.push(switch.get(&cell("ofport")));
 
             host.run("ip link set eth0 down");
-            await_value(&switch, &cell("link_state"), "down");
+            switch.await_value(&cell("link_state"), "down");
             assert!(
                 switch
                     .ofctl("show br0")
@@ -200,7 +186,7 @@ fn devices_may_appear_lose_carrier_vanish_and_return() {
                     .contains("LINK_DOWN")
             );
             host.run("ip link set eth0 up");
-            await_value(&switch, &cell("link_state"), "up");
+            switch.await_value(&cell("link_state"), "up");
             wait_for("the link to work again", || host.reaches(&steady));
             lab.run(&format!("ip link del {port}"));
         }
@@ -213,13 +199,13 @@ fn a_tap_that_dies_with_its_namespace_is_made_again() {
     let Some(lab) = Namespace::new() else { return };
     let switch = Switch::inside(&lab);
     let host = attach(&lab, &switch, 1, "type=tap");
-    await_value(&switch, "Interface p1 link_state", "up");
+    switch.await_value("Interface p1 link_state", "up");
     switch.ofctl("mod-port br0 p1 down");
     assert!(host.run("ip link show eth0").contains("state DOWN"));
-    await_value(&switch, "Interface p1 admin_state", "down");
+    switch.await_value("Interface p1 admin_state", "down");
     drop(host);
     wait_for("a new tap", || lab.succeeds("ip link show p1"));
-    await_value(&switch, "Interface p1 ofport", "1");
+    switch.await_value("Interface p1 ofport", "1");
 }
 
 #[test]

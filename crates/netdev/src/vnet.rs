@@ -7,6 +7,8 @@ use packet::{
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 pub const HEADER_LEN: usize = size_of::<Header>();
+/// A batch ends after this many bytes, so that it is still in the cache when it is sent.
+pub const BATCH_BYTES: usize = 192 << 10;
 const NEEDS_CHECKSUM: u8 = 1;
 const GSO_TCPV4: u8 = 1;
 const GSO_TCPV6: u8 = 4;
@@ -55,15 +57,13 @@ impl Header {
             return packet.reopen_tcp_checksum(gso);
         }
         let (start, offset) = (self.checksum_start, self.checksum_offset);
-        let covered = packet.data_mut().get_mut(start.into()..)?;
-        if offset == SCTP_CHECKSUM_OFFSET {
-            // No device could tell from the header that it is asked for a CRC.
-            let crc = checksum::sctp(covered);
-            covered.get_mut(8..12)?.copy_from_slice(&crc);
-        } else {
-            read16(covered, offset.into())?;
-            packet.set_offload(Some(Offload { start, offset, gso }));
+        if offset != SCTP_CHECKSUM_OFFSET {
+            return packet.accept_offload(Offload { start, offset, gso }).ok();
         }
+        // No device could tell from the header that it is asked for a CRC.
+        let covered = packet.data_mut().get_mut(start.into()..)?;
+        let crc = checksum::sctp(covered);
+        covered.get_mut(8..12)?.copy_from_slice(&crc);
         Some(())
     }
 

@@ -43,7 +43,7 @@ impl Packet {
         Buffers::SHARED.packet(len)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn allocate(pool: Pool, len: usize) -> Result<Self, DropReason> {
         if HEADROOM + len > pool.buffer_size() {
             return Err(DropReason::TooLong);
@@ -242,7 +242,7 @@ impl fmt::Debug for Packet {
 
 impl Buffers {
     /// A packet of `len` stale bytes, for the caller to overwrite.
-    #[inline]
+    #[inline(always)]
     pub fn packet(self, len: usize) -> Result<Packet, DropReason> {
         match len {
             0..=SMALL_ROOM => Packet::allocate(self.0, len),

@@ -1,5 +1,6 @@
 //! Work that a sender leaves to the device: checksums and segmentation.
 
+use crate::layers::IPV4_LEN;
 use crate::layout::{Layout, protocol, read16, write16};
 use crate::segment::TCP_CWR;
 use crate::{DropReason, Packet, checksum};
@@ -58,6 +59,25 @@ impl Packet {
         checksum::complete(&mut self.data_mut()[start..], offset);
         self.set_offload(None);
         Ok(())
+    }
+
+    /// Takes on a request from a sender that is not trusted. A checksum that would land on a header
+    /// which rules can match is finished now, so that it cannot change the packet behind their backs.
+    pub fn accept_offload(&mut self, offload: Offload) -> Result<(), DropReason> {
+        /// IPv4 in IP, UDP, IPv6 in IP and GRE, which an IP header must follow.
+        const TUNNELS: [u8; 4] = [4, protocol::UDP, 41, 47];
+        let (start, offset) = (usize::from(offload.start), usize::from(offload.offset));
+        read16(self.data(), start + offset).ok_or(DropReason::BadOffload)?;
+        let can_wait = Layout::of(self.data()).is_some_and(|layout| {
+            (layout.transport, layout.checksum_offset()) == (start, Some(offset))
+                || TUNNELS.contains(&layout.protocol) && start >= layout.transport + IPV4_LEN
+        });
+        self.set_offload(Some(offload));
+        match offload.gso {
+            _ if can_wait => Ok(()),
+            None => self.finish_checksum(),
+            Some(_) => Err(DropReason::BadOffload),
+        }
     }
 
     /// Replaces a TCP checksum that is known to be right by the partial one that `gso` needs.

@@ -141,3 +141,22 @@ fn only_sound_tcp_is_cut_to_fit() {
         !partial(&frame(GsoKind::Udp, 0, 0, true, &payload), Some(datagrams)).segment_to_fit(1514)
     );
 }
+
+#[test]
+fn a_checksum_that_would_rewrite_a_header_does_so_before_any_rule_looks() {
+    let whole = frame(GsoKind::TcpV4, 0, 0, true, &[1; 100]);
+    let honest = partial(&whole, None).offload().unwrap();
+    for (start, offset) in
+        [(honest.start, 16), (0, 6), (30, 0), (honest.start, 2), (honest.start, 12)]
+    {
+        let (mut packet, offload) =
+            (Packet::from_slice(&whole).unwrap(), Offload { start, offset, gso: None });
+        packet.accept_offload(offload).unwrap();
+        assert_eq!(
+            (packet.offload().is_some(), packet.data() == whole),
+            (offload == honest, offload == honest)
+        );
+        let gso = Some(Gso { kind: GsoKind::TcpV4, size: 10, ecn: false });
+        assert_eq!(packet.accept_offload(Offload { gso, ..offload }).is_ok(), offload == honest);
+    }
+}

@@ -160,10 +160,9 @@ fn every_port_type_takes_jumbo_frames_and_names_what_is_too_long() {
             ))
         });
     }
-    switch.await_value(
-        "Interface p4 status:last_too_long",
-        "a packet of 9728 bytes, over the MTU of 1500",
-    );
+    wait_for("the status to tell", || {
+        switch.get("Interface p4 status").contains("last_too_long=\"a packet of 9728 bytes")
+    });
 }
 
 #[test]

@@ -16,15 +16,13 @@ use parking_lot::Mutex;
 use crate::linux::sys::Tun;
 use crate::linux::{self, Interface};
 use crate::mtu::Mtu;
-use crate::vnet::{self, Abilities};
+use crate::vnet::{self, Abilities, BATCH_BYTES};
 use crate::{Error, Link, Netdev, Options, Receiver, Sent, Setting, Transmitter, guest_tap};
 
 pub const OPTIONS: &[&str] = &["n_rxq", "for-guest", "owner"];
 const OFFLOADS: u32 = libc::TUN_F_CSUM | libc::TUN_F_TSO4 | libc::TUN_F_TSO6 | libc::TUN_F_TSO_ECN;
 const UDP_OFFLOADS: u32 = libc::TUN_F_USO4 | libc::TUN_F_USO6;
 const MAX_QUEUES: u32 = 256;
-/// A batch ends after this many bytes, so that it is still in the cache when it is sent.
-const BATCH_BYTES: usize = 192 << 10;
 
 pub fn open(kind: &'static str, name: &str, options: &Options) -> Result<Arc<dyn Netdev>, Error> {
     linux::check_name(name)?;
@@ -39,7 +37,9 @@ pub fn open(kind: &'static str, name: &str, options: &Options) -> Result<Arc<dyn
     if linux::is_open_tap(name) {
         return Err(in_use());
     }
-    let tuns: Vec<_> = (0..count).map(|_| attach(name, count > 1)).collect::<Result<_, _>>()?;
+    let (first, multi_queue) = attach(name, count > 1)?;
+    let others = (1..count).filter(|_| multi_queue).map(|_| Ok(attach(name, true)?.0));
+    let tuns = [Ok(first)].into_iter().chain(others).collect::<Result<Vec<_>, Error>>()?;
     tuns[0].set_header_size(vnet::HEADER_LEN as i32)?;
     let udp = tuns[0].set_offloads(OFFLOADS | UDP_OFFLOADS).is_ok();
     if !udp {
@@ -52,33 +52,34 @@ pub fn open(kind: &'static str, name: &str, options: &Options) -> Result<Arc<dyn
     let mtu = &interface.mtu;
     let queue = |tun| Queue { tun, abilities, mtu: Arc::clone(mtu), on_loss: Arc::clone(&on_loss) };
     let queues = tuns.into_iter().map(queue).map(Arc::new).collect();
-    Ok(Arc::new(Tap { kind, interface, queues }))
+    Ok(Arc::new(Tap { kind, interface, queues, lacks_queues: count > 1 && !multi_queue }))
 }
 
 pub fn queue_count(options: &Options) -> Result<u32, Error> {
     Ok(options.number("n_rxq", 0..=MAX_QUEUES)?.unwrap_or(1).max(1))
 }
 
-/// Opens a queue of tap `name`, and creates the tap if need be.
-pub fn attach(name: &str, multi_queue: bool) -> Result<Tun, Error> {
+/// Opens a queue of tap `name`, and creates the tap if need be. Says whether it is multi-queue, which
+/// an existing tap has decided for itself.
+pub fn attach(name: &str, multi_queue: bool) -> Result<(Tun, bool), Error> {
     let file =
         File::options().read(true).write(true).custom_flags(libc::O_NONBLOCK).open("/dev/net/tun");
     let tun = Tun(file.map_err(|error| match error.kind() {
         io::ErrorKind::NotFound => Error::new("/dev/net/tun is missing").remedy("modprobe tun"),
         _ => Error::from(error).during("/dev/net/tun"),
     })?);
-    tun.attach(name, multi_queue).map_err(|error| match error.raw_os_error() {
-        Some(libc::EINVAL) if linux::is_tap(name) => {
-            let (is, remedy) = if multi_queue { ("single", "remove") } else { ("multi", "set") };
-            Error::new(format!("a {is}-queue tap has this name"))
-                .remedy(format!("delete it, or {remedy} options:n_rxq"))
-        }
+    let attach = |multi_queue| tun.attach(name, multi_queue).map(|()| multi_queue);
+    let attached = attach(multi_queue).or_else(|error| match error.raw_os_error() {
+        Some(libc::EINVAL) => attach(!multi_queue),
+        _ => Err(error),
+    });
+    let multi_queue = attached.map_err(|error| match error.raw_os_error() {
         Some(libc::EINVAL) => Error::new("a device of another kind has this name")
             .remedy("rename one of them, or use type=system to attach the existing device"),
         Some(libc::EBUSY) => in_use(),
         _ => error.into(),
     })?;
-    Ok(tun)
+    Ok((tun, multi_queue))
 }
 
 fn in_use() -> Error {
@@ -90,6 +91,8 @@ struct Tap {
     interface: Interface,
     /// Never empty.
     queues: Vec<Arc<Queue>>,
+    /// It was there already, and cannot have the queues that were asked for.
+    lacks_queues: bool,
 }
 
 struct Queue {
@@ -156,7 +159,8 @@ impl Netdev for Tap {
     }
 
     fn status(&self) -> BTreeMap<String, String> {
-        self.interface.status()
+        let note = ("options:n_rxq".into(), "no effect: the tap was made with one queue".into());
+        self.interface.status().into_iter().chain(self.lacks_queues.then_some(note)).collect()
     }
 
     fn rx_queues(&self) -> usize {

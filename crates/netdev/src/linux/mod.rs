@@ -105,10 +105,6 @@ pub fn probe(name: &str) -> Option<Link> {
     Some(netlink::get_link(name).ok()?.link(name))
 }
 
-pub fn is_tap(name: &str) -> bool {
-    netlink::get_link(name).is_ok_and(|info| info.is_tap)
-}
-
 /// Whether `name` is a tap that some program has open.
 pub fn is_open_tap(name: &str) -> bool {
     netlink::get_link(name).is_ok_and(|info| info.is_tap && info.has_carrier)

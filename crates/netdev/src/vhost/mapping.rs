@@ -3,17 +3,19 @@
 //! Touching a page past a file's end raises SIGBUS. The handler here puts zeroed private memory in
 //! the mapping's place and marks it, so the access carries on and its result can be thrown away.
 
+use std::collections::BTreeMap;
 use std::ffi::c_void;
 use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::ptr::{self, NonNull};
-use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicUsize, compiler_fence};
+use std::sync::{Arc, OnceLock, Weak};
 
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
+use parking_lot::Mutex;
 
 const MAX_MAPPINGS: usize = 1 << 15;
 const ACCESS: i32 = libc::PROT_READ | libc::PROT_WRITE;
@@ -91,6 +93,23 @@ unsafe impl Send for Mapping {}
 unsafe impl Sync for Mapping {}
 
 impl Mapping {
+    /// Ports of one guest get the same mapping. A buffer that the guest forwards from one to
+    /// another then has one address, and takes one entry of the TLB.
+    pub fn shared(file: &File, offset: u64, len: u64) -> io::Result<Arc<Self>> {
+        static MAPPINGS: Mutex<BTreeMap<[u64; 4], Weak<Mapping>>> = Mutex::new(BTreeMap::new());
+        // Mapping it anyway proves that this descriptor gives the access.
+        let (own, facts) = (Arc::new(Self::new(file, offset, len)?), file.metadata()?);
+        if !facts.is_file() {
+            return Ok(own);
+        }
+        let mut mappings = MAPPINGS.lock();
+        mappings.retain(|_, mapping| mapping.strong_count() > 0);
+        let known = mappings.entry([facts.dev(), facts.ino(), offset, len]).or_default();
+        let mapping = known.upgrade().filter(|mapping| !mapping.has_shrunk()).unwrap_or(own);
+        *known = Arc::downgrade(&mapping);
+        Ok(mapping)
+    }
+
     pub fn new(file: &File, offset: u64, len: u64) -> io::Result<Self> {
         let facts = file.metadata()?;
         let end = offset.checked_add(len).filter(|_| len > 0).ok_or(io::ErrorKind::InvalidInput)?;

@@ -252,10 +252,10 @@ fn map(regions: Vec<(RegionDescription, File)>) -> Result<Arc<Memory>, String> {
     if regions.is_empty() {
         return Err(NOT_SHARED.into());
     }
-    let map = |(RegionDescription { guest, len, user, offset }, file)| match Mapping::new(
+    let map = |(RegionDescription { guest, len, user, offset }, file)| match Mapping::shared(
         &file, offset, len,
     ) {
-        Ok(mapping) => Ok(Region { guest, user, mapping: Arc::new(mapping) }),
+        Ok(mapping) => Ok(Region { guest, user, mapping }),
         Err(error) => {
             let step = if error.kind() == io::ErrorKind::PermissionDenied {
                 "permissions"

@@ -17,10 +17,8 @@ use super::features::{Features, LONG_HEADER};
 use super::memory::{DirtyLog, Memory, Span};
 use super::ring::{Chain, Cursor, Fault, MAX_CHAIN, Ring, Spans, Walk};
 use crate::Sent;
-use crate::vnet::{self, Header};
+use crate::vnet::{self, BATCH_BYTES, Header};
 
-/// A batch ends after this many bytes, so that it is still in the cache when it is sent.
-const BATCH_BYTES: usize = 192 << 10;
 const CACHE_LINE: usize = 64;
 
 /// Each has at least one span, and none is taken once half the spans are in use.
@@ -188,12 +186,13 @@ impl<'m> Round<'m> {
     ) -> Result<Option<Shortage>, Fault> {
         let (first_span, first_chain, mut missing) =
             (self.spans.len(), self.chains.len(), len as u32);
+        let mut has_polled = false;
         let shortage = loop {
             let Some(walk) = Walk::new(&guest.memory, &mut self.spans, true) else {
                 break Shortage::Spans;
             };
             let Some(chain) = ring.take(walk)? else {
-                if ring.poll(1)? {
+                if !std::mem::replace(&mut has_polled, true) && ring.poll(1)? {
                     continue;
                 }
                 break Shortage::Buffers;

@@ -290,6 +290,17 @@ fn random_rings_never_do_more_than_stop_the_port() {
 }
 
 #[test]
+fn a_frame_may_take_a_whole_ring_but_no_more() {
+    let folder = TempDir::new().unwrap();
+    let (port, mut guest) = Port::start(&folder, PACKED | MERGEABLE);
+    (0..SIZE).for_each(|_| guest.offer(TO_GUEST, &[(BUFFERS, 12)], None));
+    assert_eq!(
+        [1000, 756].map(|len| port.send(&vec![1; len])),
+        [Some(DropReason::TxQueueFull), None]
+    );
+}
+
+#[test]
 fn every_page_that_is_written_is_logged() {
     let folder = TempDir::new().unwrap();
     for layout in LAYOUTS {

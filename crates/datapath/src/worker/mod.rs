@@ -103,10 +103,9 @@ impl<T: Translate> Worker<T> {
                 self.poller.get(slot).is_some_and(|queue| self.fairness.must_wait(&queue.share));
             let parked = !waits
                 && !self.poll(slot)
-                && self
-                    .poller
-                    .get(slot)
-                    .is_some_and(|queue| queue.announces || now > queue.busy_at + spin)
+                && self.poller.get(slot).is_some_and(|queue| {
+                    queue.announces || now > queue.busy_at + spin.max(queue.linger)
+                })
                 && self.poller.park(position);
             position += usize::from(!parked);
         }
@@ -140,7 +139,7 @@ impl<T: Translate> Worker<T> {
         let miss_cycles = self.forwarder.stats.miss_cycles - missed_before;
         let masks = self.forwarder.flows.cache.store.masks_of(port);
         self.fairness.charge(&mut queue.share, Expense { cycles: spent, miss_cycles, masks });
-        self.poller.note_batch(slot, self.now);
+        self.poller.note_batch(slot, self.now, self.micro * SPIN_MICROS.end());
         true
     }
 

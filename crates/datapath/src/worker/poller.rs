@@ -30,6 +30,8 @@ pub(super) struct Polled<T: Translate> {
     pub share: super::fairness::Share,
     /// When it last had packets, in cycles.
     pub busy_at: u64,
+    /// How long it is polled after that, even if the thread itself would give up sooner.
+    pub linger: u64,
     /// Batches since it was last parked.
     streak: u32,
     /// It has a waker, which it promises to use.
@@ -102,6 +104,7 @@ impl<T: Translate> Poller<T> {
                 policy,
                 share,
                 busy_at: 0,
+                linger: 0,
                 streak: 0,
                 announces,
                 in_epoll: false,
@@ -129,10 +132,15 @@ impl<T: Translate> Poller<T> {
         }
     }
 
+    /// A queue that was parked for less than `longest` cycles lingers past such a pause next time.
+    /// Parking is dear for a guest, which must leave its virtual machine to ring.
     #[inline]
-    pub fn note_batch(&mut self, slot: usize, now: u64) {
+    pub fn note_batch(&mut self, slot: usize, now: u64, longest: u64) {
         let Some(queue) = self.get(slot) else { return };
-        queue.busy_at = now;
+        let pause = now.saturating_sub(std::mem::replace(&mut queue.busy_at, now));
+        if queue.streak == 0 && !queue.receiver.polls_by_syscall() {
+            queue.linger = if pause < longest { longest.min(2 * pause) } else { queue.linger / 2 };
+        }
         queue.streak = queue.streak.saturating_add(1);
         if queue.streak == LEAVE_EPOLL_AFTER {
             self.unwatch(slot);

@@ -8,12 +8,15 @@ use openflow::{Selector, normalize_aloud, parts};
 use crate::{Context, Result, input};
 
 /// Prints what `show` makes of each line of standard input that holds more than a comment.
-fn for_each_line(show: impl Fn(&str) -> Result<String>) -> Result {
-    let text = input::read_text("-")?;
-    let lines = text.lines().map(|line| line.split('#').next().unwrap_or_default().trim());
-    lines
-        .filter(|line| !line.is_empty())
-        .try_for_each(|line| show(line).map(|text| runtime::print(&text)))
+fn for_each_line(echoes_comments: bool, show: impl Fn(&str) -> Result<String>) -> Result {
+    for line in input::read_text("-")?.lines() {
+        match line.split('#').next().unwrap_or_default().trim() {
+            "" if echoes_comments => runtime::print(&format!("{line}\n")),
+            "" => {}
+            line => runtime::print(&show(line)?),
+        }
+    }
+    Ok(())
 }
 
 fn version_named(name: &str) -> Result<Version> {
@@ -38,7 +41,7 @@ fn differences(label: &str, before: &[u8], after: &[u8]) -> String {
 /// A line of instructions may start with the number of their table and a comma.
 pub fn actions(arguments: &[String], as_instructions: bool) -> Result {
     let version = version_named(&arguments[0])?;
-    for_each_line(|line| {
+    for_each_line(false, |line| {
         let (table, line) = line.split_once(',').unwrap_or(("0", line));
         let (table, bytes) = (table.trim().parse()?, hex(line)?);
         let (what, decoded, encode): (_, _, fn(&[_], _) -> _) = match as_instructions {
@@ -69,7 +72,7 @@ pub fn oxm(context: &Context, arguments: &[String]) -> Result {
 }
 
 pub fn entries(context: &Context, version: Version) -> Result {
-    for_each_line(|line| {
+    for_each_line(true, |line| {
         let bytes = match parts::decode_entries(&parse_entries(line)?, context.options.strict) {
             Ok(selector) => parts::encode_entries(selector, version),
             Err(error) => return Ok(format!("nx_pull_match() returned error {error}\n")),
@@ -85,7 +88,7 @@ pub fn entries(context: &Context, version: Version) -> Result {
 
 /// An `x` is a digit that must not matter: it is read as `f` and expected back as `0`.
 pub fn fixed(version: Version) -> Result {
-    for_each_line(|line| {
+    for_each_line(false, |line| {
         let mut matching = match parts::decode_fixed(&hex(&line.replace('x', "f"))?, version) {
             Ok(matching) => matching,
             Err(error) => return Ok(format!("bad ofp1{}_match: {error}\n\n", version.minor())),

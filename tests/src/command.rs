@@ -1,6 +1,6 @@
 //! Running programs.
 
-use std::process::Command;
+use std::process::{Child, Command};
 
 /// Splits a line at white space. Single quotes keep words together, and are removed.
 pub fn words(line: &str) -> Vec<String> {
@@ -55,5 +55,26 @@ impl Run for Command {
         let outcome = self.outcome();
         assert!(matches!(outcome.code, Some(1..=99)), "{self:?}: {outcome:?}");
         outcome.stderr
+    }
+}
+
+/// A program that runs until this is dropped.
+pub struct Background(Child);
+
+impl Background {
+    #[track_caller]
+    pub fn start(command: &mut Command) -> Self {
+        Self(command.spawn().unwrap_or_else(|error| panic!("{command:?}: {error}")))
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.0.id()
+    }
+}
+
+impl Drop for Background {
+    fn drop(&mut self) {
+        self.0.kill().unwrap();
+        self.0.wait().unwrap();
     }
 }

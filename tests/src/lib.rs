@@ -13,7 +13,7 @@ use std::io::Write;
 use std::time::{Duration, Instant};
 use std::{env, io, thread};
 
-pub use command::{Outcome, Run, words};
+pub use command::{Background, Outcome, Run, words};
 pub use namespace::{Host, Namespace};
 pub use switch::{Switch, program};
 

@@ -13,6 +13,7 @@ mod limits;
 mod managers;
 mod mininet;
 mod ofctl;
+mod ofctl_files;
 mod tls;
 mod tunnels;
 mod vsctl;

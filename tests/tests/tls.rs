@@ -2,9 +2,9 @@
 
 use std::fs;
 use std::net::TcpListener;
-use std::process::{Child, Stdio};
+use std::process::Stdio;
 
-use system_tests::{Run, Switch, have, wait_for};
+use system_tests::{Background, Run, Switch, have, wait_for};
 
 const CONTROLLER_KEYS: &str = "-p ctl-privkey.pem -c ctl-cert.pem -C pki/switchca/cacert.pem";
 
@@ -32,15 +32,6 @@ fn listen(switch: &Switch) -> String {
     format!("ssl:127.0.0.1:{port}")
 }
 
-struct Controller(Child);
-
-impl Drop for Controller {
-    fn drop(&mut self) {
-        self.0.kill().unwrap();
-        self.0.wait().unwrap();
-    }
-}
-
 #[test]
 fn the_bridge_obeys_a_controller_only_once_it_trusts_its_authority() {
     if !have(&["ovs-pki", "ovs-testcontroller"]) {
@@ -51,7 +42,7 @@ fn the_bridge_obeys_a_controller_only_once_it_trusts_its_authority() {
     fs::write(switch.path("rules"), "cookie=0x715,actions=drop\n").unwrap();
     let line =
         format!("ovs-testcontroller {CONTROLLER_KEYS} --with-flows rules pssl:{port}:127.0.0.1");
-    let _controller = Controller(switch.command(&line).stderr(Stdio::null()).spawn().unwrap());
+    let _controller = Background::start(switch.command(&line).stderr(Stdio::null()));
     let has_rule = || switch.ofctl("dump-flows br0").contains("cookie=0x715");
 
     trust(&switch, "switchca");

@@ -5,11 +5,14 @@ use std::time::{Duration, Instant};
 
 use flow::text::Names;
 use openflow::text::Printer;
-use openflow::{FlowCommand, first_message};
+use openflow::{Envelope, FlowCommand, first_message};
 use tracing::Level;
 
 /// How often a connection that keeps changing rules is summed up.
 const SUMMARY_INTERVAL: Duration = Duration::from_secs(60);
+
+/// To print longer messages would hold up every other connection.
+const MAX_PRINTED: usize = 16 << 10;
 
 pub const RECEIVED: &str = "received";
 pub const SENT: &str = "sent (Success)";
@@ -22,7 +25,13 @@ pub fn log(name: &str, direction: &str, mut messages: &[u8]) {
     }
     let printer = Printer { names: Names::NONE, verbosity: 1, describe_packet: packet::describe };
     while let Ok(Some(message)) = first_message(messages) {
-        tracing::debug!(target: "vconn", "{name}: {direction}: {}", printer.message(message).trim_end());
+        let text = match Envelope::open(message) {
+            Ok(envelope) if message.len() > MAX_PRINTED => {
+                format!("{} of {} bytes", envelope.form, message.len())
+            }
+            _ => printer.message(message),
+        };
+        tracing::debug!(target: "vconn", "{name}: {direction}: {}", text.trim_end());
         messages = &messages[message.len()..];
     }
 }

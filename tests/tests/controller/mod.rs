@@ -2,8 +2,11 @@
 
 mod connections;
 mod events;
+mod monitors;
 mod peer;
+mod real;
 mod requests;
+mod tables;
 
 use flow::text::{Names, parse_key};
 

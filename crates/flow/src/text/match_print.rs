@@ -154,7 +154,7 @@ impl Terms<'_, '_> {
     fn network(&mut self, has_protocol: bool) -> fmt::Result {
         use Field::*;
         if Prerequisite::Arp.holds(&self.matching.value) {
-            return self.fields(&[ArpSpa, ArpTpa, ArpOp, ArpSha, ArpTha]);
+            return self.fields(&[ArpSpa, ArpTpa, ArpOp, ArpSha, ArpTha, NwTos]);
         }
         self.service_header()?;
         self.fields(&[PbbIsid, Ipv6Src, Ipv6Dst])?;

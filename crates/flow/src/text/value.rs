@@ -171,7 +171,8 @@ impl Flags {
 
 fn parse_packet_type(text: &str) -> Result<PacketType> {
     let parse = || {
-        let (namespace, kind) = text.strip_prefix('(')?.strip_suffix(')')?.split_once(',')?;
+        let inner = text.strip_prefix('(').map_or(Some(text), |rest| rest.strip_suffix(')'))?;
+        let (namespace, kind) = inner.split_once(',')?;
         Some(PacketType::new(parse_integer(namespace.trim())?, parse_integer(kind.trim())?))
     };
     parse().ok_or_else(|| parse_error!("{text}: invalid packet type"))

@@ -7,6 +7,7 @@ use super::bytes::{Put, Reader};
 use super::matching::fixed::FixedMatch;
 use super::matching::{CookieFilter, Strictness, oxm};
 use crate::check::{Known, ensure};
+use crate::text::hex_dump;
 use crate::{Error, Result, Selector, check_actions};
 
 /// Reads NXM or OXM entries. Unless `is_strict`, unknown ones are skipped.
@@ -64,7 +65,35 @@ pub fn encode_fixed(matching: &Match, version: Version) -> Vec<u8> {
 }
 
 pub fn decode_actions(bytes: &[u8], version: Version) -> Result<Box<[Action]>> {
-    read::actions(bytes, version)
+    read::actions(bytes, version).inspect_err(|error| log_bad_action(bytes, version, *error))
+}
+
+/// Says which of some actions causes `error`, if one does so by itself.
+fn log_bad_action(bytes: &[u8], version: Version, error: Error) {
+    let mut reader = Reader::new(bytes, Error::OFPBAC_BAD_LEN);
+    while !reader.rest.is_empty() {
+        let offset = bytes.len() - reader.rest.len();
+        let action = reader.element(false).map(|_| &bytes[offset..bytes.len() - reader.rest.len()]);
+        match action.and_then(|action| read::actions(action, version)) {
+            Ok(_) => {}
+            Err(Error::OFPBIC_UNSUP_INST) => {
+                return tracing::warn!(target: "ofp_actions", "write_metadata instruction not allowed here");
+            }
+            Err(_) => {
+                let line = |row: (usize, &[u8])| {
+                    let hex = hex_dump(row.1, false);
+                    format!(
+                        "\n{:08x}{}{}",
+                        16 * row.0,
+                        hex[8..].trim_end(),
+                        if row.1.len() == 8 { "-" } else { "" }
+                    )
+                };
+                let dump: String = bytes.chunks(16).enumerate().map(line).collect();
+                return tracing::warn!(target: "ofp_actions", "bad action at offset {offset} ({error}):{dump}");
+            }
+        }
+    }
 }
 
 pub fn encode_actions(actions: &[Action], version: Version) -> Vec<u8> {
@@ -75,6 +104,10 @@ pub fn encode_actions(actions: &[Action], version: Version) -> Vec<u8> {
 
 /// Reads and checks what a rule in `table` that matches every packet does.
 pub fn decode_instructions(bytes: &[u8], version: Version, table: u8) -> Result<Box<[Action]>> {
+    if !bytes.len().is_multiple_of(8) {
+        let len = bytes.len();
+        tracing::warn!(target: "ofp_actions", "OpenFlow message instructions length {len} is not a multiple of 8");
+    }
     let actions = read::instructions(bytes, version)?;
     let all_suit = check_actions(&actions, &Key::ZERO, table)?;
     ensure(all_suit || version == Version::V10, Error::OFPBAC_MATCH_INCONSISTENT).map(|()| actions)

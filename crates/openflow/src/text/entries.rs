@@ -42,6 +42,8 @@ fn entry_text(reader: &mut Reader) -> crate::Result<String> {
     let experimenter = if class == Code::EXPERIMENTER { body.get()? } else { 0 };
     let code = codes()
         .find(|it| (it.class, it.number, it.experimenter) == (class, number >> 1, experimenter));
+    // The cookie shares its number with a shorter field.
+    let code = if (class, number >> 1) == oxm::COOKIE && len >= 8 { Some(&COOKIE) } else { code };
     let name = code.map_or_else(|| hex(&header), |code| code.name.into());
     if number & 1 == 0 {
         return Ok(format!("{name}({})", hex(body.rest)));

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use flow::text::Names;
 use flow::{Key, PortNo, slot};
-use openflow::text::{parse_group_mod, parse_meter_mod, parse_packet_out};
+use openflow::text::*;
 use openflow::*;
 
 use crate::rule;
@@ -102,8 +102,60 @@ pub fn messages(version: Version) -> Vec<Message> {
         }]),
         Message::MeterFeaturesReply(MeterFeatures::default()),
     ];
+    messages.extend(rarer_messages());
     messages.extend(RULES.map(|text| Message::FlowMod(rule(text))));
     messages
+}
+
+fn rarer_messages() -> Vec<Message> {
+    let hashing = "group_id=1,type=select,selection_method=hash,fields(ip_src=255.0.0.0,reg1)";
+    let hashing = parse_group_mod(hashing, None, Names::NONE).unwrap().request;
+    let watch = parse_monitor_request("!own,table=1,out_port=2,tcp", Names::NONE).unwrap().request;
+    let update = RuleUpdate {
+        event: RuleEvent::Deleted,
+        reason: RemovalReason::HardTimeout,
+        rule: flow_stats(RULES[0]),
+    };
+    let mappings = parse_tlv_mappings("{class=0x102,type=3,len=8}->tun_metadata5").unwrap();
+    let flush = ["zone=1", "ct_nw_src=1.2.3.4,ct_nw_proto=6", "ct_tp_dst=80"].map(String::from);
+    let (config, vacancy) = (Some(TableConfig::all()), Vacancy { down: 10, up: 20, now: 5 });
+    let table = TableMod {
+        config,
+        vacancy,
+        eviction_flags: Some(EvictionFlags::all()),
+        ..TableMod::default()
+    };
+    let (rfc2819, custom) = (Some(Box::new([7; 21])), vec![("rx_q0_bytes".into(), 9)]);
+    let paused = PacketIn {
+        packet: vec![7; 20],
+        total_len: 20,
+        continuation: [1; 8].into(),
+        ..PacketIn::default()
+    };
+    vec![
+        Message::GroupMod(hashing.clone()),
+        Message::RequestForward(Box::new(RequestForward {
+            xid: 3,
+            request: Forwarded::Group(hashing),
+        })),
+        Message::MonitorRequest(vec![watch.clone(), watch]),
+        Message::MonitorReply(vec![FlowUpdate::Rule(update), FlowUpdate::Abbreviated(4)]),
+        Message::MonitorCancel(1),
+        Message::TlvMod(TlvMod { command: TlvCommand::Add, mappings: mappings.clone() }),
+        Message::TlvReply(TlvTable { max_space: 256, max_fields: 64, mappings }),
+        Message::CtFlush(Box::new(parse_ct_flush(&flush).unwrap())),
+        Message::CtFlushZone(2),
+        Message::IpfixFlowReply(vec![IpfixStats::default()]),
+        Message::TableStatus(TableStatus { table, ..TableStatus::default() }),
+        Message::PortStatsReply(vec![PortStats { rfc2819, custom, ..PortStats::default() }]),
+        Message::Resume(Box::new(paused)),
+        Message::FlowCountersReply(vec![flow_stats("ip,actions=")]),
+        Message::ControllersReply(vec![ControllerStatus {
+            uri: "tcp:[::1]".into(),
+            ..ControllerStatus::default()
+        }]),
+        Message::BundleFeaturesReply(BundleFlags::all()),
+    ]
 }
 
 /// Each sample in each dialect that has it.

@@ -51,7 +51,8 @@ pub(super) struct Transaction<'a, 'b> {
     steps: Vec<Step>,
     pub invalidations: Vec<Invalidation>,
     port_mods: Vec<PortMod>,
-    packet_outs: Vec<PacketOut>,
+    /// Each with the tables as they were when it came.
+    packet_outs: Vec<(PacketOut, Arc<BridgeView>)>,
 }
 
 impl<'b> BridgeMut<'b> {
@@ -106,7 +107,8 @@ impl Transaction<'_, '_> {
             Change::PacketOut(request) => {
                 self.owner.check_referents(&request.actions)?;
                 self.owner.check_tlvs(&request.tlvs)?;
-                self.packet_outs.push(*request);
+                self.compile();
+                self.packet_outs.push((*request, Arc::clone(&self.owner.view)));
             }
         }
         Ok(())
@@ -196,9 +198,10 @@ impl Transaction<'_, '_> {
             }
         }
         self.port_mods.iter().for_each(|request| owner.finish_port_mod(request));
-        for PacketOut { packet, metadata, tlvs, actions, .. } in self.packet_outs {
+        for (PacketOut { packet, metadata, tlvs, actions, .. }, tables) in self.packet_outs {
+            let tables = Some(tables).filter(|tables| !Arc::ptr_eq(tables, &owner.view));
             let metadata = Box::new(Metadata { key: metadata, tlvs });
-            owner.inject(&packet, Job::PacketOut { bridge: id, metadata, actions });
+            owner.inject(&packet, Job::PacketOut { bridge: id, tables, metadata, actions });
         }
     }
 

@@ -49,7 +49,7 @@ fn trace_packet_out(switch: &mut Switch, args: &[String]) -> Answer {
         let port = bridge.ports().find(|port| u128::from(port.datapath_port) == number);
         metadata.key.set(slot::IN_PORT, port.map_or(0, |port| port.desc.number.0));
     }
-    let job = Job::PacketOut { bridge: bridge.id(), metadata, actions };
+    let job = Job::PacketOut { bridge: bridge.id(), tables: None, metadata, actions };
     request.run(switch, Some(job))
 }
 

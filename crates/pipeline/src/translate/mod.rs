@@ -33,7 +33,7 @@ pub use fields::Metadata;
 pub(crate) use trace::{Kind, Pass, Step, Trace};
 
 use crate::BridgeId;
-use crate::snapshot::Snapshot;
+use crate::snapshot::{BridgeView, Snapshot};
 use crate::tag::Subject;
 use continuation::Continuations;
 use ledger::{Entry, Ledger};
@@ -44,6 +44,8 @@ use walk::{Context, Walk};
 pub enum Job {
     PacketOut {
         bridge: BridgeId,
+        /// For one in a bundle that later changes follow: the tables as they were at its place.
+        tables: Option<Arc<BridgeView>>,
         metadata: Box<Metadata>,
         actions: Box<[Action]>,
     },
@@ -155,6 +157,10 @@ impl Translator {
             context.out.tags.push(Subject::Stray(datapath_port).tag(BridgeId::default()));
             context.out.actions.push(datapath::Action::Drop(DropReason::NoSuchPort));
             return ledger;
+        };
+        let bridge = match (entrance, &continuation) {
+            (Entrance::Job(Job::PacketOut { tables: Some(tables), .. }), None) => tables,
+            _ => bridge,
         };
         let mut walk = Walk::new(context, bridge, key, in_port);
         let rest = match entrance {

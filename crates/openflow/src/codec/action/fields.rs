@@ -77,7 +77,9 @@ pub fn read_set_field(body: &mut Reader, version: Version) -> Result<Action> {
 pub fn read_write(body: &mut Reader, may_mask: bool) -> Result<Action> {
     body.short = Error::OFPBAC_BAD_SET_LEN;
     let header = EntryHeader::read(body)?;
-    let field = header.field().ok_or(Error::OFPBAC_BAD_SET_TYPE)?;
+    let unknown =
+        if header.is_known() { Error::OFPBAC_BAD_SET_LEN } else { Error::OFPBAC_BAD_SET_TYPE };
+    let field = header.field().ok_or(unknown)?;
     ensure(may_mask || !header.has_mask, Error::OFPBAC_BAD_SET_MASK)?;
     let action = if let Some(index) = field.tlv_index() {
         Action::SetTlv(Box::new(header.tlv(body, index)?))
@@ -127,8 +129,12 @@ pub fn read_move(body: &mut Reader, padding: usize) -> Result<Action> {
 pub fn write_move(source: Subfield, target: Subfield, version: Version, out: &mut Vec<u8>) {
     let body = |out: &mut Vec<u8>, padding, version| {
         out.put(source.width).put(source.offset).put(target.offset).zeros(padding);
-        for field in [source.field, target.field] {
-            oxm::write_header(field, version, false, out);
+        for run in [source, target] {
+            oxm::write_header(run.field, version, false, out);
+            // An option is said to be as long as the move needs.
+            if let (Some(_), Some(len)) = (run.field.tlv_index(), out.last_mut()) {
+                *len = 4 * (run.offset + run.width).div_ceil(32) as u8;
+            }
         }
     };
     if version >= V15 {

@@ -26,7 +26,9 @@ pub fn instructions(list: &[Action], version: Version, known: &mut Known, out: &
             actions(applied, version, known, out.zeros(4));
         });
     }
-    for action in others {
+    for action in
+        others.iter().filter(|it| !matches!(it, Action::WriteActions(set) if set.is_empty()))
+    {
         out.element(instruction(action).number(), false, |out| match action {
             Action::WriteActions(inner) => actions(inner, version, known, out.zeros(4)),
             Action::WriteMetadata { value, mask } => _ = out.zeros(4).put(*value).put(*mask),

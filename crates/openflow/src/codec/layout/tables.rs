@@ -190,24 +190,26 @@ fn feature_properties(c: &mut Coder, abilities: &mut TableAbilities) -> Result<(
     let has_twins = rule != miss;
     let is_written =
         |kind: &u16| kind.is_multiple_of(2) || has_twins && !matches!(kind & !1, MATCH | WILDCARDS);
-    let mut twins = 0u16;
+    let mut twins = Vec::new();
     c.properties((0..16).filter(is_written), |c, kind| match kind {
         MATCH => field_list(c, matchable, maskable),
         WILDCARDS => field_list(c, optional, &mut Vec::new()),
         16.. => Ok(()),
-        _ if kind % 2 == 1 => {
-            twins |= 1 << (kind - 1);
-            rule_property(c, kind - 1, miss)
+        _ if kind % 2 == 1 => rule_property(c, *twins.push_mut(kind - 1), miss),
+        _ => rule_property(c, kind, rule),
+    })?;
+    for kind in (0..16).step_by(2).filter(|kind| c.reads() && !twins.contains(kind)) {
+        match kind {
+            INSTRUCTIONS => miss.instructions = rule.instructions,
+            NEXT_TABLES => miss.next_tables.clone_from(&rule.next_tables),
+            WRITE_ACTIONS => miss.write.actions = rule.write.actions,
+            APPLY_ACTIONS => miss.apply.actions = rule.apply.actions,
+            WRITE_SET_FIELD => miss.write.settable.clone_from(&rule.write.settable),
+            APPLY_SET_FIELD => miss.apply.settable.clone_from(&rule.apply.settable),
+            _ => {}
         }
-        _ => {
-            if let Side::Read(reader) = c.side
-                && twins >> kind & 1 == 0
-            {
-                rule_property(&mut Coder { side: Side::Read(reader), ..*c }, kind, miss)?;
-            }
-            rule_property(c, kind, rule)
-        }
-    })
+    }
+    Ok(())
 }
 
 fn rule_property(c: &mut Coder, kind: u16, rule: &mut RuleAbilities) -> Result<()> {

@@ -104,10 +104,10 @@ impl FixedMatch {
             };
             if mask != 0 {
                 let value = number(at, len)?;
-                ensure(
-                    field != Field::InPortOxm || field.is_valid(value),
-                    Error::OFPBMC_BAD_VALUE,
-                )?;
+                // OpenFlow 1.0 has no error for a bad value.
+                let is_checked =
+                    self.has_any_vlan && matches!(field, Field::InPortOxm | Field::NwTos);
+                ensure(!is_checked || field.is_valid(value), Error::OFPBMC_BAD_VALUE)?;
                 field.require(matching, value, mask);
             }
         }

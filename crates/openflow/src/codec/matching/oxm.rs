@@ -1,5 +1,7 @@
 //! NXM and OXM: a field, its value and perhaps a mask, as one entry.
 
+use std::sync::LazyLock;
+
 use flow::field::Code;
 use flow::slot::{self, VLAN_PRESENT};
 use flow::{Field, Match, Prerequisite, Tlv, Version, Wide};
@@ -66,6 +68,11 @@ impl EntryHeader {
             let is_shortened = field.tlv_index().is_some() && bytes <= Wide::BYTES;
             self.holds(if is_shortened { bytes } else { field.info().bytes })
         })
+    }
+
+    /// Whether there is such a field, whatever the length.
+    pub fn is_known(&self) -> bool {
+        Field::from_code(self.id.0, self.id.1, self.experimenter).is_some()
     }
 
     fn holds(&self, bytes: usize) -> bool {
@@ -141,6 +148,8 @@ pub fn read_match(
                 let (value, mask) = header.payload(&mut payload, u128::MAX)?;
                 (*cookie.value, *cookie.mask) = (value as u64, mask as u64);
             }
+            // Some senders count a match's padding in its length.
+            _ if header.id == (0, 0) && header.len == 0 => {}
             _ => ensure(strictness == Strictness::Loose, Error::OFPBMC_BAD_FIELD)?,
         }
     }
@@ -172,11 +181,28 @@ fn add_term(
     Ok(())
 }
 
+/// The order in which OVS sends fields. Each comes after its prerequisites.
+static WIRE_ORDER: LazyLock<Vec<Field>> = LazyLock::new(|| {
+    use Field::*;
+    let mut fields: Vec<_> =
+        Field::ALL.iter().copied().filter(|it| it.tlv_index().is_none()).collect();
+    fields.sort_by_key(|field| match field {
+        PacketType => 0,
+        DpHash | RecircId | ConjId | InPort | InPortOxm | ActsetOutput => 1,
+        _ if !field.is_metadata() => 2,
+        _ if field.name().starts_with("tun_") => 3,
+        _ if (Reg0..=Xxreg3).contains(field) => 4,
+        Metadata => 6,
+        _ => 5,
+    });
+    fields
+});
+
 /// Appends the entries of a match: NXM for OpenFlow 1.0 and 1.1, and OXM after that.
 pub fn write_match(matching: &Match, version: Version, out: &mut Vec<u8>) {
     let is_oxm = version >= Version::V12;
     let splits_vlan = is_oxm && vlan_fits_oxm(matching);
-    for &field in Field::ALL.iter().filter(|field| field.tlv_index().is_none()) {
+    for &field in &*WIRE_ORDER {
         let mask = field.get_mask(&matching.mask);
         // Where several fields cover the same bits, one of them is chosen.
         let is_chosen = || match field {
@@ -184,7 +210,9 @@ pub fn write_match(matching: &Match, version: Version, out: &mut Vec<u8>) {
             Field::InPortOxm | Field::IpDscp => is_oxm,
             Field::VlanTci => !splits_vlan,
             Field::VlanVid | Field::VlanPcp => splits_vlan,
-            _ => !(Field::Xreg0..=Field::Xxreg3).contains(&field) && field.code(version).is_some(),
+            _ if (Field::Reg0..=Field::Reg15).contains(&field) => version < Version::V15,
+            _ if (Field::Xreg0..=Field::Xreg7).contains(&field) => version >= Version::V15,
+            _ => !(Field::Xxreg0..=Field::Xxreg3).contains(&field) && field.code(version).is_some(),
         };
         if mask != 0 && is_chosen() && field.is_present(&matching.value) {
             write_entry(field, field.get(&matching.value), mask, version, out);
@@ -198,7 +226,7 @@ fn vlan_fits_oxm(matching: &Match) -> bool {
     let tci = matching.value.get(slot::VLAN_TCI) as u16;
     match matching.mask.get(slot::VLAN_TCI) as u16 {
         0..0x2000 => true,
-        0xffff if tci == 0 => true,
+        mask if mask & VLAN_PRESENT != 0 && tci == 0 => true,
         mask => mask >> 13 == 7 && tci & VLAN_PRESENT != 0,
     }
 }

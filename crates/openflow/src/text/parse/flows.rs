@@ -1,7 +1,7 @@
 //! Reading flow-mods and the selectors of statistics requests.
 
 use flow::text::{Names, Result, pairs, parse_instructions, parse_match_term, parse_number};
-use flow::{Action, Match, Version, parse_error, slot};
+use flow::{Action, Field, Match, Version, parse_error, slot};
 
 use super::{Parsed, action_formats, first_word, split_actions};
 use crate::codec::{FixedMatch, normalize_aloud};
@@ -100,7 +100,8 @@ fn match_formats(matching: &Match) -> Formats {
     let mut formats = Formats::all();
     formats.set(Formats::OF10, FixedMatch::OF10.can_express(matching));
     formats.set(Formats::OF11, FixedMatch::OF11.can_express(matching));
-    if flow::Field::SkbPriority.get_mask(&matching.mask) != 0 {
+    let is_unsayable = |field: Field| field.get_mask(&matching.mask) != 0;
+    if [Field::SkbPriority, Field::TunTos, Field::TunTtl].into_iter().any(is_unsayable) {
         formats = Formats::empty();
     }
     formats
@@ -111,7 +112,10 @@ fn parse_option(parsed: &mut Parsed<FlowMod>, key: &str, value: &str, names: &Na
     let (command, makes_rule) = (fm.command, !fm.command.is_delete());
     if let Some((_, flag, since)) = FLAGS.iter().find(|(name, ..)| *name == key && makes_rule) {
         fm.flags |= *flag;
-        *formats &= Formats::since(*since);
+        // The earlier versions reset the counters of every rule that is added.
+        if (command, *flag) != (FlowCommand::Add, FlowFlags::RESET_COUNTS) {
+            *formats &= Formats::since(*since);
+        }
         return Ok(());
     }
     match key {

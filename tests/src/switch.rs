@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::symlink;
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
@@ -75,7 +76,9 @@ impl Switch {
             self.command(&format!("vswitchd --pidfile --log-file -vconsole:off {flags}"));
         let mut daemon = command.stdout(Stdio::null()).spawn().unwrap();
         let socket = self.path(&format!("ovs-vswitchd.{}.ctl", daemon.id()));
-        wait_for("the daemon to start", || socket.exists() || daemon.try_wait().unwrap().is_some());
+        wait_for("the daemon to start", || {
+            UnixStream::connect(&socket).is_ok() || daemon.try_wait().unwrap().is_some()
+        });
         self.daemon = Some(daemon);
         // The main loop answers this one, so it runs.
         self.appctl("memory/show");

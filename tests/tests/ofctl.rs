@@ -20,6 +20,8 @@ group_id=2,type=ff,bucket=watch_port:1,output:1
 /// Leaves out what differs from run to run.
 fn steady(output: &str) -> String {
     const CHANGING: [&str; 4] = ["(xid=", "duration", "idle_age", "hard_age"];
+    // The stock client has no names for the actions that its switch lacks.
+    let output = output.replace(" copy_ttl_out copy_ttl_in", "").replace(" push_pbb pop_pbb", "");
     let words = output.split_inclusive([' ', ',', '\n']);
     words.filter(|word| !CHANGING.iter().any(|start| word.starts_with(start))).collect()
 }

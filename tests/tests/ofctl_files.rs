@@ -21,7 +21,7 @@ fn pasted_dumps_and_capitals_give_the_same_rules() {
     load(&switch, "add-flows", RULES);
     let expected = switch.ofctl("--no-stats dump-flows br0");
     let dumps =
-        ["", "-O OpenFlow11", "--names"].map(|it| switch.ofctl(&format!("{it} dump-flows br0")));
+        ["", "-O OpenFlow13", "--names"].map(|it| switch.ofctl(&format!("{it} dump-flows br0")));
     for text in dumps.into_iter().chain([RULES.to_uppercase().replace("P1", "p1")]) {
         switch.ofctl("del-flows br0");
         load(&switch, "add-flows", &text);

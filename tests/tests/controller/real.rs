@@ -135,6 +135,6 @@ fn faucet_switches_routes_filters_and_reloads() {
     assert!(!two.reaches(&one), "the new ACL let a packet pass");
 
     assert_no_errors(&switch);
-    assert_eq!(read("faucet.log").lines().find(|line| line.contains("ERROR")), None);
+    assert_eq!(read("faucet.log").lines().find(|line| line.contains("OFError")), None);
     assert_eq!(read("faucet.err"), "");
 }

@@ -75,7 +75,6 @@ fn write_action(f: &mut fmt::Formatter, action: &Action, names: &Names) -> fmt::
             options.unless("idle_timeout", *idle, 0).unless("hard_timeout", *hard, 0);
             write!(f, "fin_timeout({options})")
         }
-        Action::Conntrack(ct) if **ct == Default::default() => f.write_str("ct"),
         Action::Conntrack(ct) => ct.write(f, names),
         Action::Nat(nat) => nat.fmt(f),
         Action::Sample(sample) => sample.write(f, names),

@@ -51,7 +51,10 @@ impl<'a> Envelope<'a> {
         let mut body = Reader::new(&message[HEADER_LEN..], Error::OFPBRC_BAD_LEN);
         let (id, more) = Id::read(header.kind, version, &mut body)?;
         let (kind, form) = Kind::find(id, version).ok_or(id.unknown())?;
-        form.check_length(header.len)?;
+        // The start of a message, as an error quotes it, still has a name.
+        if header.len == message.len() {
+            form.check_length(header.len)?;
+        }
         Ok(Self { header, version, form, more, kind, body: body.rest })
     }
 

@@ -12,7 +12,7 @@ use openflow::text::{Printer, parse_flow_mod};
 use openflow::{Envelope, FlowCommand, FlowMod, Message};
 
 const PRINTER: Printer =
-    Printer { names: Names::NONE, verbosity: 3, describe_packet: |_, _| "packet".into() };
+    Printer { names: Names::NONE, verbosity: 2, describe_packet: |_, _| "packet".into() };
 
 fn decode(bytes: &[u8]) -> openflow::Result<Message> {
     Envelope::open(bytes)?.decode(true)

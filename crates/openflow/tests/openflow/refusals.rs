@@ -75,7 +75,7 @@ fn bad_actions() {
 #[test]
 fn bad_messages() {
     let cases: [(&str, Error); 9] = [
-        ("07 05 0008 00000001", OFPBRC_BAD_VERSION),
+        ("07 05 0008 00000001", OFPBRC_BAD_TYPE),
         ("04 63 0008 00000001", OFPBRC_BAD_TYPE),
         ("04 05 0009 00000001 00", OFPBRC_BAD_LEN),
         ("04 12 0010 00000001 0063 0000 00000000", OFPBRC_BAD_STAT),

@@ -146,7 +146,10 @@ pub fn packet_out(c: &mut Coder, out: &mut PacketOut) -> Result<()> {
 
 /// A match on the ingress port and other metadata, but on no header.
 fn pipeline_match(c: &mut Coder, matching: &mut Match) -> Result<()> {
-    c.standard_match(matching, Strict)?;
+    c.standard_match(matching, Strict).map_err(|error| match error {
+        Error::OFPBMC_BAD_PREREQ => Error::OFPBRC_PIPELINE_FIELDS_ONLY,
+        other => other,
+    })?;
     let is_matched = |field: &Field| field.get_mask(&matching.mask) != 0;
     let mut matched = Field::ALL.iter().filter(|field| is_matched(field));
     c.expect(matched.all(|field| field.is_metadata()), Error::OFPBRC_PIPELINE_FIELDS_ONLY)?;

@@ -4,8 +4,9 @@ use flow::text::{Names, Result, pairs, parse_instructions, parse_match_term, par
 use flow::{Action, Field, Match, Version, parse_error, slot};
 
 use super::{Parsed, action_formats, first_word, split_actions};
+use crate::check::ensure;
 use crate::codec::{FixedMatch, normalize_aloud};
-use crate::{ALL_TABLES, FlowCommand, FlowFlags, FlowMod, Formats, Selector, check_actions};
+use crate::{ALL_TABLES, Error, FlowCommand, FlowFlags, FlowMod, Formats, Selector, check_actions};
 
 /// Each flag's name, and the first version that has it.
 pub(in crate::text) const FLAGS: [(&str, FlowFlags, Version); 5] = [
@@ -66,7 +67,9 @@ pub fn parse_flow_mod(
     if fm.actions.iter().skip(1).any(|action| matches!(action, Action::Meter(_))) {
         *formats &= Formats::OF15;
     }
-    let all_suit = check_actions(&fm.actions, &matching.value, fm.selector.table)
+    let is_sayable = command.is_delete() || !formats.is_empty();
+    let all_suit = ensure(is_sayable, Error::OFPBAC_MATCH_INCONSISTENT)
+        .and_then(|()| check_actions(&fm.actions, &matching.value, fm.selector.table))
         .map_err(|error| parse_error!("actions are invalid with specified match ({error})"))?;
     if !all_suit {
         *formats &= Formats::of_version(Version::V10);

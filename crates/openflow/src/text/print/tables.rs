@@ -22,7 +22,7 @@ impl Printer<'_> {
     pub fn table_features(&self, tables: &[TableReport], version: flow::Version) -> String {
         let mut text = String::new();
         _ = Page { out: &mut text, printer: self, version, bytes: &[] }.tables(tables, false);
-        text.trim_start_matches('\n').into()
+        format!("{}\n", text.trim_matches('\n'))
     }
 }
 
@@ -74,17 +74,21 @@ impl Page<'_> {
         let mut previous = None;
         for alike in tables.chunk_by(is_ditto) {
             self.table(&alike[0], previous, with_stats)?;
-            self.when(alike.len() > 1, "\n")?;
             for run in
                 alike[1..].chunk_by(|a, b| a.stats.name.is_empty() && b.stats.name.is_empty())
             {
                 match run {
-                    [first, .., last] => writeln!(
-                        self,
-                        "  tables {}...{}: ditto",
-                        first.stats.table, last.stats.table
-                    ),
-                    _ => writeln!(self, "  {}: ditto", title(&run[0].stats)),
+                    [first, .., last] => {
+                        writeln!(
+                            self,
+                            "\n  tables {}...{}: ditto",
+                            first.stats.table, last.stats.table
+                        )
+                    }
+                    [named] if !named.stats.name.is_empty() => {
+                        write!(self, "\n  {}: ditto", title(&named.stats))
+                    }
+                    _ => writeln!(self, "\n  {}: ditto", title(&run[0].stats)),
                 }?;
             }
             previous = alike.last();

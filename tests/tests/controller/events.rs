@@ -108,6 +108,7 @@ fn port_changes_are_reported() {
         controller.barrier().into_iter().map(summary).collect::<Vec<_>>(),
         [
             (PortReason::Add, 7, PortConfig::empty()),
+            (PortReason::Modify, 7, PortConfig::empty()),
             (PortReason::Modify, 7, PortConfig::NO_FWD),
             (PortReason::Delete, 7, PortConfig::NO_FWD)
         ]

@@ -128,6 +128,7 @@ impl Walk<'_> {
             }
             Action::DebugRecirculate => return Err(Stop::Freeze(Freeze::Reparse)),
             Action::DebugSlow => {
+                self.meter(openflow::SLOWPATH_METER);
                 self.out.once = true;
                 self.trace.iter_mut().for_each(|trace| trace.is_slow = true);
             }

@@ -13,7 +13,8 @@ use crate::{Mac, Millis};
 use wire::Addresses;
 
 const DEFAULT_DESTINATION_MAC: Mac = [0x00, 0x23, 0x20, 0x00, 0x00, 0x01];
-const DEFAULT_IPS: (Ipv4Addr, Ipv4Addr) = (Ipv4Addr::new(169, 254, 1, 1), Ipv4Addr::new(169, 254, 1, 0));
+const DEFAULT_IPS: (Ipv4Addr, Ipv4Addr) =
+    (Ipv4Addr::new(169, 254, 1, 1), Ipv4Addr::new(169, 254, 1, 0));
 /// A session that is not up sends no more often than this.
 const SLOW_INTERVAL: Millis = 1000;
 /// The shortest time over which other traffic is judged.
@@ -118,7 +119,10 @@ impl Session {
     pub fn new(settings: Settings, seed: u64, now: Millis) -> Self {
         let mut luck = fastrand::Rng::with_seed(seed);
         Self {
-            in_force: Intervals { min_tx: settings.min_tx.max(SLOW_INTERVAL), min_rx: settings.min_rx },
+            in_force: Intervals {
+                min_tx: settings.min_tx.max(SLOW_INTERVAL),
+                min_rx: settings.min_rx,
+            },
             settings,
             state: State::Down,
             diagnostic: Diagnostic::None,
@@ -148,9 +152,12 @@ impl Session {
             self.restart_decay(now);
         }
         if old.forwarding_if_rx != new.forwarding_if_rx {
-            self.traffic.proves_until = if self.state == State::Up { self.proof_from(now) } else { 0 };
+            self.traffic.proves_until =
+                if self.state == State::Up { self.proof_from(now) } else { 0 };
         }
-        if (old.concatenated_path_down, old.multiplier) != (new.concatenated_path_down, new.multiplier) {
+        if (old.concatenated_path_down, old.multiplier)
+            != (new.concatenated_path_down, new.multiplier)
+        {
             self.next_tx = now;
         }
     }
@@ -219,7 +226,12 @@ impl Session {
     /// When [`Self::run`] next has work.
     pub fn deadline(&self, now: Millis) -> Millis {
         let proof = Some(self.traffic.proves_until).filter(|until| *until > now);
-        let timers = [self.expiry(), self.next_periodic(), proof, self.may_decay().then_some(self.traffic.judged.0)];
+        let timers = [
+            self.expiry(),
+            self.next_periodic(),
+            proof,
+            self.may_decay().then_some(self.traffic.judged.0),
+        ];
         timers.into_iter().flatten().fold(now + SLOW_INTERVAL, Millis::min)
     }
 
@@ -252,10 +264,12 @@ impl Session {
     fn negotiate(&mut self, now: Millis) {
         let Settings { min_tx, min_rx, decay_min_rx, .. } = self.settings;
         if self.state != State::Up {
-            (self.in_force, self.proposed) = (Intervals { min_tx: min_tx.max(SLOW_INTERVAL), min_rx }, None);
+            (self.in_force, self.proposed) =
+                (Intervals { min_tx: min_tx.max(SLOW_INTERVAL), min_rx }, None);
             return;
         }
-        let wanted = Intervals { min_tx, min_rx: if self.traffic.is_idle { decay_min_rx } else { min_rx } };
+        let wanted =
+            Intervals { min_tx, min_rx: if self.traffic.is_idle { decay_min_rx } else { min_rx } };
         if self.proposed.is_none() && wanted != self.in_force {
             (self.proposed, self.next_tx) = (Some(wanted), now);
         }
@@ -279,7 +293,9 @@ impl Session {
     }
 
     fn watch_traffic(&mut self, now: Millis, received: u64) {
-        if std::mem::replace(&mut self.traffic.packets, received) != received && self.settings.forwarding_if_rx {
+        if std::mem::replace(&mut self.traffic.packets, received) != received
+            && self.settings.forwarding_if_rx
+        {
             self.traffic.proves_until = self.proof_from(now);
         }
         let (due, before) = self.traffic.judged;
@@ -322,7 +338,10 @@ impl Session {
     fn addresses(&self, port_mac: Mac) -> Addresses {
         let Settings { source_mac, destination_mac, source_ip, destination_ip, .. } = self.settings;
         Addresses {
-            macs: (source_mac.unwrap_or(port_mac), destination_mac.unwrap_or(DEFAULT_DESTINATION_MAC)),
+            macs: (
+                source_mac.unwrap_or(port_mac),
+                destination_mac.unwrap_or(DEFAULT_DESTINATION_MAC),
+            ),
             ips: (source_ip.unwrap_or(DEFAULT_IPS.0), destination_ip.unwrap_or(DEFAULT_IPS.1)),
             source_port: self.discriminator as u16 | 0xc000,
         }

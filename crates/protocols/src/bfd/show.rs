@@ -18,7 +18,11 @@ impl Session {
 
     pub fn show(&self, now: Millis) -> String {
         let ago = |then: Millis| format!("now {:+}ms", now as i64 - then as i64);
-        let ours = Control { min_tx: self.in_force.min_tx, min_rx: self.in_force.min_rx, ..self.packet(false) };
+        let ours = Control {
+            min_tx: self.in_force.min_tx,
+            min_rx: self.in_force.min_rx,
+            ..self.packet(false)
+        };
         format!(
             "  Forwarding: {}\n  Detect Multiplier: {}\n  Concatenated Path Down: {}\n  \
              TX Interval: Approx {}ms\n  RX Interval: Approx {}ms\n  Detect Time: {}\n  \

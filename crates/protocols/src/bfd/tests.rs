@@ -59,7 +59,8 @@ fn a_one_way_fault_takes_both_ends_down_within_the_detection_time() {
 fn intervals_change_and_decay_without_a_flap() {
     let mut pair = Pair::new([quick(), quick()]);
     pair.wait(1000);
-    for (min_tx, min_rx, decay_min_rx) in [(900, 50, 0), (10, 2000, 0), (10, 10, 0), (50, 50, 5000)] {
+    for (min_tx, min_rx, decay_min_rx) in [(900, 50, 0), (10, 2000, 0), (10, 10, 0), (50, 50, 5000)]
+    {
         pair.ends[0].configure(Settings { min_tx, min_rx, decay_min_rx, ..quick() }, pair.now);
         pair.wait(20_000);
         assert_eq!(pair.ends[1].tx_interval(), min_rx.max(decay_min_rx).max(50));
@@ -73,7 +74,9 @@ fn damaged_packets_are_refused() {
     assert!(Control::parse(&frame).is_some());
     assert!((0..frame.len()).all(|len| Control::parse(&frame[..len]).is_none()));
     // The time to live, the version, the state without a discriminator, flags, multiplier, length.
-    for (at, value) in [(22, 254), (42, 0x40), (43, 0xc0), (43, 0x44), (43, 0x41), (44, 0), (45, 25)] {
+    for (at, value) in
+        [(22, 254), (42, 0x40), (43, 0xc0), (43, 0x44), (43, 0x41), (44, 0), (45, 25)]
+    {
         let mut damaged = frame.clone();
         damaged[at] = value;
         assert_eq!(Control::parse(&damaged), None, "{at}");

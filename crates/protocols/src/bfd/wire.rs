@@ -2,7 +2,9 @@
 
 use std::net::Ipv4Addr;
 
-use etherparse::{IpDscp, IpHeaders, IpNumber, Ipv4Header, NetSlice, PacketBuilder, SlicedPacket, TransportSlice};
+use etherparse::{
+    IpDscp, IpHeaders, IpNumber, Ipv4Header, NetSlice, PacketBuilder, SlicedPacket, TransportSlice,
+};
 use flow::named_enum;
 
 use crate::{Mac, Millis};
@@ -65,7 +67,8 @@ impl Control {
     /// None for a frame that section 6.8.6 of RFC 5880 discards, whatever the session's state.
     pub fn parse(frame: &[u8]) -> Option<Self> {
         let packet = SlicedPacket::from_ethernet(frame).ok()?;
-        let (NetSlice::Ipv4(ip), TransportSlice::Udp(udp)) = (packet.net?, packet.transport?) else {
+        let (NetSlice::Ipv4(ip), TransportSlice::Udp(udp)) = (packet.net?, packet.transport?)
+        else {
             return None;
         };
         let bytes: &[u8; LEN] = udp.payload().first_chunk()?;
@@ -88,15 +91,25 @@ impl Control {
             && flags & (AUTHENTICATED | MULTIPOINT) == 0
             && multiplier != 0
             && control.my_discriminator != 0
-            && (control.your_discriminator != 0 || matches!(control.state, State::Down | State::AdminDown));
+            && (control.your_discriminator != 0
+                || matches!(control.state, State::Down | State::AdminDown));
         is_sound.then_some(control)
     }
 
     pub fn to_frame(self, to: &Addresses) -> Vec<u8> {
-        let flags = (self.state as u8) << 6 | (u8::from(self.poll) * POLL) | (u8::from(self.is_final) * FINAL);
+        let flags = (self.state as u8) << 6
+            | (u8::from(self.poll) * POLL)
+            | (u8::from(self.is_final) * FINAL);
         let micros = |time: Millis| u32::try_from(time * 1000).unwrap_or(u32::MAX);
-        let words = [self.my_discriminator, self.your_discriminator, micros(self.min_tx), micros(self.min_rx), 0];
-        let mut payload = vec![VERSION << 5 | self.diagnostic as u8, flags, self.multiplier, LEN as u8];
+        let words = [
+            self.my_discriminator,
+            self.your_discriminator,
+            micros(self.min_tx),
+            micros(self.min_rx),
+            0,
+        ];
+        let mut payload =
+            vec![VERSION << 5 | self.diagnostic as u8, flags, self.multiplier, LEN as u8];
         payload.extend(words.into_iter().flat_map(u32::to_be_bytes));
         let ip = Ipv4Header {
             dscp: IpDscp::CS6,

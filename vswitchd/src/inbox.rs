@@ -12,6 +12,8 @@ use tokio::sync::Notify;
 pub enum News {
     /// The link of this interface was changed through the switch.
     Link(String),
+    /// The protocols on this interface have something new to say of it.
+    Protocols(String),
     /// The device of this interface may be gone, or have another link, status or number of queues.
     Device(String),
     /// A controller of this bridge connected, disconnected or took a new role.

@@ -7,7 +7,7 @@ use packet::DropReason;
 use packet::rewrite::Edit;
 
 use crate::intern::Interner;
-use crate::{Hosted, Meter, Native, Track, Wait};
+use crate::{Hosted, Meter, Native, Sink, Track, Wait};
 
 /// A datapath port. Zero is where packets from the control plane come in.
 pub type Port = u16;
@@ -27,6 +27,8 @@ pub enum Action {
     Meter(Arc<Meter>),
     /// Hands the packet to the control plane, with these bytes.
     Upcall(Arc<[u8]>),
+    /// Hands the packet to one of the switch's own protocols.
+    Deliver(Sink),
     /// Extracts the key again and looks it up with this `recirc_id`, and a `dp_hash` if asked.
     Recirculate {
         id: u32,

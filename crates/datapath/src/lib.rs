@@ -24,6 +24,7 @@ mod meter;
 pub mod qos;
 mod queue;
 mod settings;
+mod sink;
 mod stateful;
 pub mod text;
 mod translate;
@@ -45,6 +46,7 @@ pub use packet::extract;
 pub use settings::{
     Assignment, AutoBalance, Form, MAX_FLOWS_PER_THREAD, Pacing, PortSettings, Settings,
 };
+pub use sink::{Consume, Sink};
 pub use stateful::{Hosted, Native, Track, Wait};
 pub use translate::{Translate, Translation};
 pub use worker::MAX_RECIRCULATIONS;

@@ -17,6 +17,8 @@ pub enum Event {
     PortStatus(PortStatus),
     /// A new port has begun to receive. Only its `LIVE` bit has changed.
     PortLive(PortStatus),
+    /// The protocols on the port of this name have something new to say of it.
+    LinkStatus(String),
     TableStatus(TableStatus),
     /// What one transaction did to the tables. Only while the bridge is watched.
     Rules(Vec<RuleChange>),

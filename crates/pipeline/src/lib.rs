@@ -10,6 +10,7 @@ mod connections;
 mod event;
 mod group;
 mod lessons;
+mod links;
 mod mac;
 mod rule;
 mod service;
@@ -27,6 +28,7 @@ pub use bridge::{
 pub use datapath;
 pub use datapath::text::parse_key as parse_datapath_flow;
 pub use event::{Event, Miss, PacketInEvent, RuleChange};
+pub use links::{LinkSettings, LinkStatus};
 pub use service::{barrier, run, settle, sync};
 pub use snapshot::{BridgeId, Interest};
 pub use switch::{BUNDLE_TIMEOUT, SharedSwitch, Switch};

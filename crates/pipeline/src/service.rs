@@ -7,12 +7,15 @@ use crate::{BridgeMut, SharedSwitch};
 
 /// The longest that a timeout is noticed late.
 const TICK: Duration = Duration::from_millis(500);
+/// How many rounds of frames between link protocols [`sync`] waits for.
+const MAX_EXCHANGES: usize = 8;
 
 /// Delivers packet-ins, expires rules, MAC entries, connections and neighbours, and balances threads. Never ends.
 pub async fn run(switch: SharedSwitch) {
     tokio::join!(
         serve(switch.clone()),
         crate::connections::run(&switch),
+        crate::links::run(&switch),
         crate::underlay::run(&switch)
     );
 }
@@ -93,6 +96,13 @@ pub async fn sync(switch: &SharedSwitch) {
         switch.tell_time();
     }
     settle(switch).await;
+    // Protocols at both ends of a link may be ours, and answer each other at once.
+    for _ in 0..MAX_EXCHANGES {
+        if !switch.borrow_mut().serve_links() {
+            break;
+        }
+        settle(switch).await;
+    }
     barrier(switch).await;
 }
 

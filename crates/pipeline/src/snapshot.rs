@@ -11,6 +11,7 @@ use rpds::{HashTrieMapSync, RedBlackTreeMapSync};
 
 use crate::group::Group;
 use crate::lessons::Lessons;
+use crate::links::Ears;
 use crate::mac::MacTable;
 use crate::rule::Stored;
 use crate::underlay::{TunnelView, Underlay};
@@ -95,6 +96,7 @@ pub(crate) struct PortView {
     pub qos: Option<Arc<datapath::qos::Qos>>,
     pub patch: Option<Arc<netdev::Patch>>,
     pub tunnel: Option<Arc<TunnelView>>,
+    pub ears: Option<Arc<Ears>>,
 }
 
 impl BridgeView {

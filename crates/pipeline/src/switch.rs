@@ -10,6 +10,7 @@ use datapath::{Change, Clock, Datapath, Millis, Settings, Topology, Translate, U
 use openflow::{FlowRemoved, RemovalReason};
 use tokio::sync::{Notify, mpsc};
 
+use crate::links::Links;
 use crate::rule::Rule;
 use crate::snapshot::Snapshot;
 use crate::tag::Subject;
@@ -42,6 +43,7 @@ pub(crate) struct Common {
     pub removed: Vec<(BridgeId, Arc<Rule>, RemovalReason)>,
     pub removals: Rc<Notify>,
     pub tunnels: Registry,
+    pub links: Links,
     /// The numbers of the packet-outs that the datapath may not have handled yet. A mere count
     /// would fall twice when two tasks wait for the same ones.
     pub packet_outs: Range<usize>,
@@ -73,6 +75,7 @@ impl Switch {
             removed: Vec::new(),
             removals: Rc::default(),
             tunnels: Registry::default(),
+            links: Links::default(),
             packet_outs: 0..0,
         };
         Ok(Rc::new(RefCell::new(Self {
@@ -125,6 +128,7 @@ impl Switch {
         let mut changes = vec![Subject::Bridge.change(id)];
         for port in bridge.ports() {
             self.common.forget_port(&bridge, port, &mut changes);
+            self.common.links.remove((id, port.desc.number));
             self.common.snapshot.ports.remove_mut(&port.datapath_port);
         }
         for patch in bridge.ports().filter_map(|port| port.device.patch()) {

@@ -7,7 +7,7 @@ use pipeline::datapath::PortSettings;
 use pipeline::{PortOptions, PriorityTags, VlanMode, Vlans};
 
 use super::reader::Reader;
-use super::{Notes, PortDefaults, bridge, dpdk, qos};
+use super::{Notes, PortDefaults, bridge, dpdk, links, qos};
 use crate::options::Dummies;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -94,7 +94,7 @@ impl InterfaceConfig {
             qos: qos::read_qos(port, database, &mut port_reader.notes),
             ..read_queues(&mut reader)
         };
-        reader.unsupported(&["bfd", "cfm_mpid", "lldp"]);
+        reader.unsupported(&["cfm_mpid", "lldp"]);
         port_reader.unsupported(&[
             "lacp",
             "bond_mode",
@@ -129,6 +129,7 @@ impl InterfaceConfig {
                 vlans: read_vlans(port, &mut port_reader),
                 protected: port.bool("protected"),
                 tunnel: Default::default(),
+                links: links::read_links(interface, &mut reader.notes),
                 datapath,
             },
             notes: reader.finish(),

@@ -6,6 +6,7 @@ mod dpdk;
 #[cfg(test)]
 pub mod fixture;
 mod interface;
+mod links;
 mod qos;
 mod reader;
 mod switch;

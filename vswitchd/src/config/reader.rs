@@ -38,6 +38,10 @@ impl Notes {
         self.0.extend(other.0.into_iter().map(|(key, note)| (format!("{setting}:{key}"), note)));
     }
 
+    pub fn merge(&mut self, other: Self) {
+        self.0.extend(other.0);
+    }
+
     /// Logs those that are not among the `earlier` ones.
     pub fn log_new(&self, earlier: &Self, subject: impl Display) {
         for (setting, note) in self.0.iter().filter(|(key, note)| earlier.0.get(*key) != Some(note))
@@ -65,21 +69,26 @@ impl Notes {
     }
 }
 
-/// Reads the `other_config` of a row, and notes the keys that nobody asked for.
+/// Reads a column of keys and values, and notes the keys that nobody asked for.
 pub struct Reader<'a> {
     row: &'a Row,
+    column: &'static str,
     asked: BTreeSet<&'static str>,
     pub notes: Notes,
 }
 
 impl<'a> Reader<'a> {
     pub fn new(row: &'a Row) -> Self {
-        Self { row, asked: BTreeSet::new(), notes: Notes::default() }
+        Self::of(row, "other_config")
+    }
+
+    pub fn of(row: &'a Row, column: &'static str) -> Self {
+        Self { row, column, asked: BTreeSet::new(), notes: Notes::default() }
     }
 
     pub fn text(&mut self, key: &'static str) -> Option<&'a str> {
         self.asked.insert(key);
-        self.row.map_str("other_config", key)
+        self.row.map_str(self.column, key)
     }
 
     /// `None` if the key is absent or invalid.
@@ -89,8 +98,8 @@ impl<'a> Reader<'a> {
         expected: impl Display,
         parse: impl FnOnce(&str) -> Option<T>,
     ) -> Option<T> {
-        let text = self.text(key)?;
-        self.check(format_args!("other_config:{key}"), text, expected, parse(text))
+        let (text, column) = (self.text(key)?, self.column);
+        self.check(format_args!("{column}:{key}"), text, expected, parse(text))
     }
 
     fn check<T>(
@@ -140,7 +149,7 @@ impl<'a> Reader<'a> {
     /// Notes a key that is set although the switch needs no such setting.
     pub fn needless(&mut self, key: &'static str, why: &str) {
         if self.text(key).is_some() {
-            self.notes.no_effect(format_args!("other_config:{key}"), why);
+            self.notes.no_effect(format_args!("{}:{key}", self.column), why);
         }
     }
 
@@ -153,9 +162,8 @@ impl<'a> Reader<'a> {
     }
 
     pub fn finish(mut self) -> Notes {
-        for (key, _) in self.row.pairs("other_config").filter(|(key, _)| !self.asked.contains(key))
-        {
-            self.notes.no_effect(format_args!("other_config:{key}"), UNSUPPORTED);
+        for (key, _) in self.row.pairs(self.column).filter(|(key, _)| !self.asked.contains(key)) {
+            self.notes.no_effect(format_args!("{}:{key}", self.column), UNSUPPORTED);
         }
         self.notes
     }
@@ -164,8 +172,12 @@ impl<'a> Reader<'a> {
 pub const UNSUPPORTED: &str = "not supported";
 const UNICAST: &str = "a unicast Ethernet address";
 
-fn parse_unicast(text: &str) -> Option<Mac> {
+pub fn parse_mac(text: &str) -> Option<Mac> {
     let bytes: Vec<_> =
         text.split(':').map(|part| u8::from_str_radix(part, 16).ok()).collect::<Option<_>>()?;
-    Mac::try_from(bytes).ok().filter(|mac| mac[0] & 1 == 0 && *mac != [0; 6])
+    Mac::try_from(bytes).ok()
+}
+
+fn parse_unicast(text: &str) -> Option<Mac> {
+    parse_mac(text).filter(|mac| mac[0] & 1 == 0 && *mac != [0; 6])
 }

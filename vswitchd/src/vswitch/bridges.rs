@@ -90,12 +90,12 @@ impl Vswitch {
         tasks.spawn_local(watch_controllers(Rc::downgrade(&agent), self.inbox(), name.clone()));
         let inbox = self.inbox();
         if let Some(mut bridge) = self.switch.borrow_mut().bridge_mut(id) {
-            bridge.listen(move |event| {
-                if let Event::PortStatus(status) = event
-                    && status.reason == openflow::PortReason::Modify
-                {
-                    inbox.post(News::Link(status.port.name.clone()));
+            bridge.listen(move |event| match event {
+                Event::PortStatus(status) if status.reason == openflow::PortReason::Modify => {
+                    inbox.post(News::Link(status.port.name.clone()))
                 }
+                Event::LinkStatus(name) => inbox.post(News::Protocols(name.clone())),
+                _ => {}
             });
         }
         // Its interfaces may have been waiting since an earlier attempt.

@@ -150,6 +150,7 @@ impl Vswitch {
             match news {
                 News::Link(name) if self.note_link(&name) => self.report_interface(&name),
                 News::Link(_) => {}
+                News::Protocols(name) => self.report_protocols(&name),
                 News::Device(name) => {
                     self.check_device(name.clone(), false);
                     self.pending.interfaces.insert(name);

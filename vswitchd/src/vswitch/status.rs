@@ -71,6 +71,17 @@ impl Vswitch {
             Some(_) => self.report_counters(name),
             None => self.database.write("Interface", row, "statistics", Datum::default()),
         }
+        self.report_protocols(name);
+    }
+
+    pub(super) fn report_protocols(&mut self, name: &str) {
+        let Some(Interface { config, place, .. }) = self.interfaces.get(name) else { return };
+        let Some((row, _)) = config.rows else { return };
+        let running = self.bridges.get(&config.bridge).zip(*place);
+        let status = running
+            .map(|(bridge, place)| self.switch.borrow().link_status(bridge.id, place.number))
+            .unwrap_or_default();
+        self.database.write("Interface", row, "bfd_status", Datum::map(status.bfd));
     }
 
     pub(super) fn report_controllers(&mut self, name: &str) {

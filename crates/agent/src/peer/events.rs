@@ -33,6 +33,7 @@ impl Peer {
                     self.notify(Message::TableStatus(*status));
                 }
             }
+            Event::LinkStatus(_) => {}
             Event::Rules(changes) => self.deliver_changes(changes),
             Event::Tick { now, bundle_timeout } => {
                 for bundle in self.bundles.borrow_mut().expire(*now, *bundle_timeout) {

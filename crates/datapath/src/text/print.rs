@@ -122,6 +122,7 @@ impl Display for ActionsText<'_> {
                 Action::Track(track) => track.fmt(f),
                 Action::Encapsulate(native) => native.fmt(f),
                 Action::Hosted(hosted) => hosted.fmt(f),
+                Action::Deliver(sink) => write!(f, "{sink:?}"),
                 Action::Wait(wait) => write!(f, "{wait:?}"),
                 Action::Decapsulate { port: number, .. } => {
                     write!(f, "tnl_pop({})", port(*number, self.1))

@@ -108,6 +108,10 @@ impl<T: Translate> Forwarder<T> {
             Action::Upcall(cookie) => {
                 batch.drain().for_each(|packet| self.upcall(packet, cookie, pass))
             }
+            Action::Deliver(sink) => {
+                let refusals = batch.drain().filter_map(|it| sink.0.consume(it.data()).err());
+                refusals.for_each(|reason| self.count_drops(pass, reason, 1));
+            }
             Action::Hosted(hosted) => self.send_hosted(hosted, batch, pass),
             Action::Wait(wait) => self.wait(wait, batch, pass),
             Action::Decapsulate { port, protocol } => {

@@ -23,7 +23,7 @@ impl BridgeMut<'_> {
         self.inject(frame, Job::Receive { bridge: self.id(), metadata });
     }
 
-    pub(super) fn inject(&mut self, packet: &[u8], job: Job) {
+    pub(crate) fn inject(&mut self, packet: &[u8], job: Job) {
         let frame = packet::framed(packet, job.metadata().key.packet_type());
         self.common.datapath.execute(frame.into_owned(), job);
         self.common.packet_outs.end += 1;

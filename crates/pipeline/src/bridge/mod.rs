@@ -151,8 +151,8 @@ impl Bridge {
 
 /// A bridge that can be changed. Every change is in force when its method returns.
 pub struct BridgeMut<'a> {
-    bridge: &'a mut Bridge,
-    common: &'a mut Common,
+    pub(crate) bridge: &'a mut Bridge,
+    pub(crate) common: &'a mut Common,
 }
 
 impl Deref for BridgeMut<'_> {

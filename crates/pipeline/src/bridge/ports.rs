@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use datapath::{Change, Millis, PortSettings};
 use flow::PortNo;
-use netdev::{Link, Netdev, Setting};
+use netdev::{Netdev, Setting};
 use openflow::{
     Error, PortConfig, PortDesc, PortFeatures, PortMod, PortReason, PortState, PortStatus,
 };
@@ -14,7 +14,7 @@ use super::{Bridge, BridgeMut};
 use crate::snapshot::{BridgeView, PortView};
 use crate::tag::Subject;
 use crate::underlay::TunnelView;
-use crate::{BridgeId, Event, TunnelOptions, Vlans};
+use crate::{BridgeId, Event, LinkSettings, TunnelOptions, Vlans};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct PortOptions {
@@ -22,6 +22,7 @@ pub struct PortOptions {
     /// No packet goes from one protected port to another.
     pub protected: bool,
     pub datapath: PortSettings,
+    pub links: LinkSettings,
     /// Only a tunnel heeds these.
     pub tunnel: TunnelOptions,
 }
@@ -79,32 +80,31 @@ impl BridgeMut<'_> {
         if self.port(number).is_some_and(|port| port.datapath_port != datapath_port) {
             self.remove_port(number);
         }
-        let old = self.view.ports.get(&number);
+        let old = self.bridge.view.ports.get(&number);
         let (is_new, relearn) = (old.is_none(), old.is_some_and(|old| old.vlans != options.vlans));
-        let (config, link) = (old.map(|old| old.config).unwrap_or_default(), device.link());
+        let (config, place) = (old.map(|old| old.config).unwrap_or_default(), (self.id(), number));
+        let ears = self.common.links.configure(place, options.links, self.bridge.clock.now());
+        let desc = describe(number, &*device, config, self.common.links.is_healthy(place));
         let view = PortView {
             datapath_port,
             config,
-            live: is_live(&link),
+            live: desc.state.contains(PortState::LIVE),
             protected: options.protected,
             vlans: options.vlans,
             qos: options.datapath.qos.clone(),
             patch: device.patch().cloned(),
             tunnel: TunnelView::of(&*device, options.tunnel),
+            ears,
         };
         let mut changes = vec![Subject::Stray(datapath_port).change(BridgeId::default())];
         let tunnels = [old.and_then(|old| old.tunnel.clone()), view.tunnel.clone()];
-        self.common.replace_tunnel(
-            (self.bridge.id(), number),
-            tunnels.each_ref().map(Option::as_ref),
-            &mut changes,
-        );
+        self.common.replace_tunnel(place, tunnels.each_ref().map(Option::as_ref), &mut changes);
         if let Some(patch) = device.patch() {
-            self.common.snapshot.patches.insert_mut(patch.name.clone(), (self.id(), number));
+            self.common.snapshot.patches.insert_mut(patch.name.clone(), place);
             changes.push(Subject::patch(&patch.name).change(BridgeId::default()));
         }
         self.bridge.view_mut().put_port(number, Some(view), &mut changes);
-        self.common.snapshot.ports.insert_mut(datapath_port, (self.bridge.id(), number));
+        self.common.snapshot.ports.insert_mut(datapath_port, place);
         // The way out must exist before a table leads there, and the tables before a packet comes in.
         self.common.datapath.set_port(datapath_port, Arc::clone(&device), options.datapath);
         self.publish(&changes);
@@ -112,7 +112,7 @@ impl BridgeMut<'_> {
         if relearn {
             self.edit_macs(|macs| macs.flush_port(number));
         }
-        let (desc, created) = (describe(number, &*device, config), self.clock.now());
+        let created = self.clock.now();
         let port = Port { datapath_port, device: Arc::clone(&device), desc: desc.clone(), created };
         self.bridge.ports.entry(number).or_insert(port).device = device;
         self.common.review_local(self.bridge, &self.bridge.ports[&number]);
@@ -124,6 +124,7 @@ impl BridgeMut<'_> {
         let Some(port) = self.bridge.ports.remove(&number) else { return };
         let mut changes = Vec::new();
         self.common.forget_port(self.bridge, &port, &mut changes);
+        self.common.links.remove((self.id(), number));
         self.bridge.view_mut().put_port(number, None, &mut changes);
         self.common.snapshot.ports.remove_mut(&port.datapath_port);
         if let Some(patch) = port.device.patch() {
@@ -135,14 +136,15 @@ impl BridgeMut<'_> {
         self.announce(PortReason::Delete, port.desc);
     }
 
-    /// Takes note of the device's present link state.
+    /// Takes note of the present state of the link, as the device and its protocols see it.
     pub fn refresh_port(&mut self, number: PortNo) {
         let (Some(port), Some(view)) =
             (self.bridge.ports.get_mut(&number), self.bridge.view.ports.get(&number))
         else {
             return;
         };
-        let desc = describe(number, &*port.device, view.config);
+        let is_healthy = self.common.links.is_healthy((self.bridge.view.id, number));
+        let desc = describe(number, &*port.device, view.config, is_healthy);
         let old = std::mem::replace(&mut port.desc, desc.clone());
         let live = desc.state.contains(PortState::LIVE);
         if live != view.live {
@@ -212,23 +214,29 @@ impl Transaction<'_, '_> {
     }
 }
 
-fn is_live(link: &Link) -> bool {
-    link.admin_up && link.carrier
-}
-
-fn describe(number: PortNo, device: &dyn Netdev, mut config: PortConfig) -> PortDesc {
+fn describe(
+    number: PortNo,
+    device: &dyn Netdev,
+    mut config: PortConfig,
+    is_healthy: bool,
+) -> PortDesc {
     let link = device.link();
     config.set(PortConfig::PORT_DOWN, !link.admin_up);
     let current = match (link.speed, link.full_duplex) {
         (None, _) => PortFeatures::empty(),
         (Some(speed), full_duplex) => link_mode(speed, full_duplex) | PortFeatures::COPPER,
     };
+    let state = match (link.admin_up && link.carrier, is_healthy) {
+        (false, _) => PortState::LINK_DOWN,
+        (true, false) => PortState::empty(),
+        (true, true) => PortState::LIVE,
+    };
     PortDesc {
         number,
         mac: link.mac,
         name: device.name().to_owned(),
         config,
-        state: if is_live(&link) { PortState::LIVE } else { PortState::LINK_DOWN },
+        state,
         current,
         current_speed: link.speed.unwrap_or(0).saturating_mul(1000),
         ..PortDesc::default()

@@ -1,5 +1,6 @@
 //! The appctl commands that look into the tables and the datapath.
 
+mod bfd;
 mod conntrack;
 mod dpctl;
 mod fdb;
@@ -54,6 +55,7 @@ impl Registry<'_> {
 pub fn register(commands: &Commands, switch: &SharedSwitch) {
     let registry = Registry { commands, switch };
     for register in [
+        bfd::register,
         conntrack::register,
         dpctl::register,
         fdb::register,

@@ -37,13 +37,15 @@ impl Display for Report<'_> {
         writeln!(f, "Megaflow: {}", MatchText(&Match::new(&first.key, &mask), names))?;
         let actions = ActionsText(&self.translation.actions, self.ports, Cookie::describe);
         writeln!(f, "Datapath actions: {actions}")?;
-        match failure {
-            Some(why) => writeln!(f, "Translation failed ({why}), packet is dropped."),
-            None if self.trace.is_slow => f.write_str(
-                "This flow is handled by the userspace slow path because it:\n  \
-                 - Uses action(s) not supported by datapath.\n",
-            ),
-            None => Ok(()),
+        match (failure, self.trace.slow_path) {
+            (Some(why), _) => writeln!(f, "Translation failed ({why}), packet is dropped."),
+            (None, Some(why)) => {
+                writeln!(
+                    f,
+                    "This flow is handled by the userspace slow path because it:\n  - {why}."
+                )
+            }
+            (None, None) => Ok(()),
         }
     }
 }

@@ -130,7 +130,8 @@ impl Walk<'_> {
             Action::DebugSlow => {
                 self.meter(openflow::SLOWPATH_METER);
                 self.out.once = true;
-                self.trace.iter_mut().for_each(|trace| trace.is_slow = true);
+                let why = Some("Uses action(s) not supported by datapath");
+                self.trace.iter_mut().for_each(|trace| trace.slow_path = why);
             }
             Action::Exit => return Err(Stop::Exit),
             Action::Meter(id) => self.meter(id),

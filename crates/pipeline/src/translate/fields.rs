@@ -64,6 +64,13 @@ impl Fields {
         self.read_masked(slot, u128::MAX)
     }
 
+    /// Reads no further than the first bit that differs.
+    pub fn equals(&mut self, slot: Slot, value: u128) -> bool {
+        let difference = self.now.key.get(slot) ^ value;
+        self.read_masked(slot, u128::MAX << difference.checked_ilog2().unwrap_or(0));
+        difference == 0
+    }
+
     #[inline]
     pub fn write(&mut self, slot: Slot, value: impl Into<u128>) {
         self.now.key.set(slot, value);

@@ -11,6 +11,7 @@ mod copies;
 mod encap;
 mod fields;
 mod groups;
+mod intercept;
 mod learn;
 mod ledger;
 mod lookup;

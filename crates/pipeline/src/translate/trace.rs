@@ -17,8 +17,8 @@ pub(crate) struct Trace {
     pub steps: Vec<Step>,
     /// Why the translation was given up.
     pub failure: Option<&'static str>,
-    /// An action has asked that the packet stay out of the caches.
-    pub is_slow: bool,
+    /// Why OVS would call this a slow-path flow.
+    pub slow_path: Option<&'static str>,
     /// The packet as the first table saw it, and as the last action left it.
     pub first: Metadata,
     pub last: Metadata,

@@ -204,15 +204,18 @@ impl<'a> Walk<'a> {
         if self.progress.parsed < Parsed::All {
             return Err(Stop::Freeze(Freeze::Entry));
         }
-        if !self.may_receive() {
+        let port = self.port(self.fields.in_port());
+        if port.and_then(|port| port.ears.as_ref()).is_some_and(|ears| self.intercept(ears)) {
+            return Ok(());
+        }
+        if !self.may_receive(port.map(|port| port.config).unwrap_or_default()) {
             self.refuse(DropReason::PortConfig, "input port is set not to receive, dropping");
             return Ok(());
         }
         if self.bridge.behaviour.fail_open { self.normal() } else { self.goto(0) }
     }
 
-    fn may_receive(&mut self) -> bool {
-        let config = self.port(self.fields.in_port()).map(|port| port.config).unwrap_or_default();
+    fn may_receive(&mut self, config: PortConfig) -> bool {
         if !config.intersects(PortConfig::NO_RECV | PortConfig::NO_RECV_STP) {
             return true;
         }

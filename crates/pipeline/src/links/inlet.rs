@@ -1,0 +1,105 @@
+//! Carries one port's frames of one protocol from the poll-mode threads to the control thread.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use datapath::{Consume, Sink};
+use packet::DropReason;
+use parking_lot::Mutex;
+use protocols::Mac;
+use tokio::sync::Notify;
+
+use super::Place;
+
+/// The most frames that wait from the trusted sender, and from all others.
+const MAX_WAITING: usize = 16;
+
+/// The ports that have something to do.
+#[derive(Default)]
+pub(super) struct Ready {
+    places: Mutex<BTreeSet<Place>>,
+    pub notify: Notify,
+}
+
+impl Ready {
+    pub fn insert(&self, place: Place) {
+        self.places.lock().insert(place);
+        self.notify.notify_one();
+    }
+
+    pub fn take(&self) -> BTreeSet<Place> {
+        std::mem::take(&mut self.places.lock())
+    }
+}
+
+/// Malformed frames go no further, and the present peer has a queue of its own. So no flood from
+/// another sender, port or protocol keeps its frames out.
+pub(super) struct Inlet {
+    protocol: &'static str,
+    is_sound: fn(&[u8]) -> bool,
+    place: Place,
+    ready: Arc<Ready>,
+    queues: Mutex<Queues>,
+}
+
+#[derive(Default)]
+struct Queues {
+    peer: Option<Mac>,
+    from_peer: Vec<Vec<u8>>,
+    from_others: Vec<Vec<u8>>,
+}
+
+fn sender(frame: &[u8]) -> Option<Mac> {
+    frame.get(6..)?.first_chunk().copied()
+}
+
+impl Inlet {
+    pub fn new(
+        protocol: &'static str,
+        is_sound: fn(&[u8]) -> bool,
+        place: Place,
+        ready: &Arc<Ready>,
+    ) -> Arc<Self> {
+        Arc::new(Self { protocol, is_sound, place, ready: ready.clone(), queues: Mutex::default() })
+    }
+
+    pub fn sink(self: &Arc<Self>) -> Sink {
+        Sink(self.clone())
+    }
+
+    /// Hands over what waits. The last sender for whom `receive` says true is the peer.
+    pub fn drain(&self, mut receive: impl FnMut(&[u8]) -> bool) {
+        let frames = {
+            let queues = &mut *self.queues.lock();
+            [&mut queues.from_others, &mut queues.from_peer].map(std::mem::take)
+        };
+        if let Some(frame) =
+            frames.iter().flatten().fold(None, |last, it| receive(it).then_some(it).or(last))
+        {
+            self.queues.lock().peer = sender(frame);
+        }
+    }
+}
+
+impl Consume for Inlet {
+    fn consume(&self, frame: &[u8]) -> Result<(), DropReason> {
+        if !(self.is_sound)(frame) {
+            return Err(DropReason::BadControlFrame);
+        }
+        let Queues { peer, from_peer, from_others } = &mut *self.queues.lock();
+        let was_empty = from_peer.is_empty() && from_others.is_empty();
+        let queue = if *peer == sender(frame) { from_peer } else { from_others };
+        if queue.len() >= MAX_WAITING {
+            return Err(DropReason::ControlFlood);
+        }
+        queue.push(frame.to_vec());
+        if was_empty {
+            self.ready.insert(self.place);
+        }
+        Ok(())
+    }
+
+    fn describe(&self) -> String {
+        format!("userspace(pid=0,slow_path({}))", self.protocol)
+    }
+}

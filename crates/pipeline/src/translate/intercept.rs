@@ -1,0 +1,45 @@
+//! Keeps the frames of a port's own protocols out of the tables.
+
+use datapath::{Action, Sink};
+use flow::{Field, slot};
+use protocols::{Mac, bfd};
+
+use super::walk::Walk;
+use crate::links::Ears;
+
+fn number(mac: Mac) -> u128 {
+    mac.into_iter().fold(0, |number, byte| number << 8 | u128::from(byte))
+}
+
+impl Walk<'_> {
+    /// Returns whether the packet was for one of the protocols.
+    #[cold]
+    pub fn intercept(&mut self, ears: &Ears) -> bool {
+        match &ears.bfd {
+            Some((settings, sink)) if self.is_bfd(settings) => {
+                self.deliver(sink, "Consists of BFD packets")
+            }
+            _ => return false,
+        }
+        true
+    }
+
+    fn deliver(&mut self, sink: &Sink, why: &'static str) {
+        self.emit(Action::Deliver(sink.clone()));
+        self.trace.iter_mut().for_each(|trace| trace.slow_path = Some(why));
+    }
+
+    /// Reads as little as it can, since all of the port's megaflows pay for it.
+    fn is_bfd(&mut self, settings: &bfd::Settings) -> bool {
+        let fields = &mut self.fields;
+        let mut equals = |slot, value: u128| fields.equals(slot, value);
+        settings.expected_mac.is_none_or(|mac| equals(slot::ETH_DST, number(mac)))
+            && fields.has(Field::IpDst)
+            && fields.has(Field::UdpDst)
+            && fields.equals(slot::TP_DST, bfd::UDP_PORT.into())
+            && settings
+                .source_ip
+                .is_none_or(|ours| fields.equals(slot::NW_DST, ours.to_bits().into()))
+            && (!settings.checks_tunnel_key || fields.equals(slot::TUN_ID, 0))
+    }
+}

@@ -142,7 +142,7 @@ impl BridgeMut<'_> {
         metadata.key.set(slot::IN_PORT, PortNo::NONE.0);
         metadata.key.set(slot::TUN_FLAGS, if is_oam { tunnel_flags::OAM } else { 0 });
         let actions = [Action::output(port)].into();
-        self.inject(frame, Job::PacketOut { bridge: self.id(), metadata, actions });
+        self.inject(frame, Job::PacketOut { bridge: self.id(), metadata, actions, tables: None });
     }
 }
 

@@ -15,6 +15,7 @@ mod system;
 mod tap;
 mod tunnels;
 mod types;
+mod unix;
 mod vhost;
 mod vnet;
 

@@ -133,7 +133,8 @@ impl Abilities {
             && (self.ecn || !gso.ecn)
             && packet.wire_len() < packet.len()
             && matches!(kind, Some(eth_type::IPV4 | eth_type::IPV6))
-            && Layout::of(packet.data()).is_some_and(|layout| layout.transport == start.into())
+            && Layout::of(packet.data())
+                .is_some_and(|layout| layout.transport == usize::from(start))
     }
 
     /// Empties `batch`, passing `emit` frames that ask for no more than the far side can do.

@@ -26,6 +26,10 @@ pub fn register(commands: &Commands, switch: &SharedSwitch, orders: &Orders) {
         let own = switch.clone();
         commands.add(name, usage, 2..=2, move |args| add_address(&own, args, ipv6));
     }
+    let own = switch.clone();
+    commands.add("netdev-dummy/conn-state", "[netdev]", 0..=1, move |args| {
+        Ok(connection_states(&own, args.first()))
+    });
     let (own, orders) = (switch.clone(), orders.clone());
     commands.add_async("netdev-dummy/set-admin-state", "[netdev] up|down", 1..=2, move |args| {
         set_admin_state(own.clone(), orders.clone(), args)
@@ -44,6 +48,18 @@ fn dummies(
         .filter(|(_, port)| Dummy::of(&*port.device).is_some())
         .map(|(bridge, port)| (bridge, port.desc.number, Arc::clone(&port.device)))
         .collect()
+}
+
+fn connection_states(switch: &SharedSwitch, name: Option<&String>) -> String {
+    let line = |device: &dyn Netdev| {
+        let state = match Dummy::of(device).and_then(Dummy::is_connected) {
+            Some(true) => "connected",
+            Some(false) => "disconnected",
+            None => "unknown",
+        };
+        format!("{}: {state}\n", device.name())
+    };
+    dummies(switch, name).iter().map(|(.., device)| line(&**device)).collect()
 }
 
 fn add_address(switch: &SharedSwitch, args: &[String], ipv6: bool) -> Result<&'static str, String> {

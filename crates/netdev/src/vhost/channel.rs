@@ -3,8 +3,8 @@
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
-use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
-use std::os::unix::net::{UnixListener, UnixStream};
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
@@ -12,7 +12,7 @@ use std::thread::{self, JoinHandle};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::eventfd::{EfdFlags, EventFd};
-use nix::sys::socket::{self, AddressFamily, Backlog, MsgFlags, SockFlag, SockType, UnixAddr};
+use nix::sys::socket::{self, MsgFlags};
 use zerocopy::IntoBytes;
 
 use super::device::Device;
@@ -20,10 +20,10 @@ use super::message::{Header, Request};
 use super::session::Session;
 use crate::Error;
 use crate::linux::sys;
+use crate::unix::{Listener, connect};
 
 /// The pause between attempts to connect starts at the first and doubles up to the second.
 const RETRY_MILLIS: (u16, u16) = (20, 1000);
-const MODE: u32 = 0o770;
 
 /// Where front ends come from.
 pub enum Endpoint {
@@ -32,38 +32,7 @@ pub enum Endpoint {
     Client(Option<PathBuf>),
 }
 
-pub struct Listener {
-    socket: UnixListener,
-    path: PathBuf,
-}
-
-fn new_socket() -> io::Result<std::os::fd::OwnedFd> {
-    let flags = SockFlag::SOCK_NONBLOCK | SockFlag::SOCK_CLOEXEC;
-    Ok(socket::socket(AddressFamily::Unix, SockType::Stream, flags, None)?)
-}
-
-fn connect(path: &Path) -> io::Result<UnixStream> {
-    let stream = new_socket()?;
-    socket::connect(stream.as_raw_fd(), &UnixAddr::new(path)?)?;
-    Ok(stream.into())
-}
-
 impl Listener {
-    /// Replaces a socket that nobody listens on.
-    pub fn bind(path: &Path) -> io::Result<Self> {
-        if fs::symlink_metadata(path).is_ok_and(|found| found.file_type().is_socket())
-            && connect(path).is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused)
-        {
-            fs::remove_file(path)?;
-        }
-        let socket = new_socket()?;
-        socket::bind(socket.as_raw_fd(), &UnixAddr::new(path)?)?;
-        let listener = Self { socket: socket.into(), path: path.to_owned() };
-        fs::set_permissions(path, fs::Permissions::from_mode(MODE))?;
-        socket::listen(&listener.socket, Backlog::new(1)?)?;
-        Ok(listener)
-    }
-
     fn waiting_for(&self) -> String {
         let access = fs::metadata(&self.path).map(|it| {
             format!("has mode {:o}, user {} and group {}", it.mode() & 0o777, it.uid(), it.gid())
@@ -72,12 +41,6 @@ impl Listener {
         format!(
             "socket: nobody has connected; QEMU needs write permission for the socket, which {access}"
         )
-    }
-}
-
-impl Drop for Listener {
-    fn drop(&mut self) {
-        fs::remove_file(&self.path).ok();
     }
 }
 

@@ -27,8 +27,9 @@ use parking_lot::Mutex;
 
 use crate::null::Null;
 use crate::types::inherited;
+use crate::unix::Listener;
 use crate::{Error, Link, Netdev, Options, Receiver, Setting, Transmitter, random_mac};
-use channel::{Channel, Endpoint, Listener};
+use channel::{Channel, Endpoint};
 use device::{Device, FROM_GUEST, RxQueue, TO_GUEST, TxQueue};
 
 pub const CLIENT_OPTIONS: &[&str] = &[SERVER_PATH];

@@ -133,3 +133,26 @@ fn a_dummy_holds_to_its_mtu() {
     assert_eq!(sent.bytes, 1514);
     assert!(sent.drops.iter().eq([(DropReason::TooLong, 1)]));
 }
+
+#[test]
+fn a_stream_carries_frames_both_ways_and_finds_a_late_listener() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("wire");
+    let near = open("dummy", &[("stream", &format!("unix:{}", path.display()))]).unwrap();
+    let is_connected = || Dummy::of(&*near).unwrap().is_connected();
+    assert_eq!(is_connected(), Some(false));
+    let far = open("dummy", &[("pstream", &format!("punix:{}", path.display()))]).unwrap();
+    assert_eq!(is_connected(), Some(true));
+
+    let lens = [60, 65_000, 61];
+    for (from, to) in [(&near, &far), (&far, &near)] {
+        assert_eq!(from.transmitter(0).send(&mut packets(&lens).collect()).packets, 3);
+        let mut batch = Batch::new();
+        to.receiver(0).receive(&mut batch);
+        let expected: Vec<_> = packets(&lens).collect();
+        assert!(batch.iter().map(Packet::data).eq(expected.iter().map(Packet::data)));
+    }
+    drop(far);
+    assert!(!path.exists());
+    assert!(open("dummy", &[("stream", "punix:wire")]).is_err());
+}

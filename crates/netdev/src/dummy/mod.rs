@@ -1,21 +1,24 @@
-//! Ports for tests: frames are injected by command, and can be recorded.
+//! Ports for tests: frames are injected by command or come from a socket, and can be recorded.
+
+mod stream;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::task::Waker;
 
-use packet::{Batch, Drops, Packet};
+use packet::{Batch, DropReason, Drops, Packet};
 use parking_lot::Mutex;
 
 use crate::capture::Recorder;
 use crate::mtu::Mtu;
 use crate::null::Null;
 use crate::{Error, Link, Netdev, Options, Receiver, Sent, Setting, Transmitter};
+use stream::{Stream, Target};
 
-pub const OPTIONS: &[&str] = &["pcap", "rxq_pcap", "tx_pcap", "ifindex"];
+pub const OPTIONS: &[&str] = &["pcap", "rxq_pcap", "tx_pcap", "ifindex", "stream", "pstream"];
 pub const PMD_OPTIONS: &[&str] =
-    &["pcap", "rxq_pcap", "tx_pcap", "ifindex", "n_rxq", "n_txq", "numa_id"];
+    &["pcap", "rxq_pcap", "tx_pcap", "ifindex", "stream", "pstream", "n_rxq", "n_txq", "numa_id"];
 const MAX_QUEUES: u32 = 1024;
 const MAX_WAITING_FRAMES: usize = 4096;
 
@@ -32,7 +35,13 @@ pub fn open(kind: &'static str, name: &str, options: &Options) -> Result<Arc<dyn
         received: None,
         sent: None,
     };
-    let dummy = Dummy { kind, name: name.to_owned(), shape, state: Arc::new(Mutex::new(state)) };
+    let dummy = Dummy {
+        kind,
+        name: name.to_owned(),
+        shape,
+        state: Arc::new(Mutex::new(state)),
+        stream: Arc::default(),
+    };
     dummy.reconfigure(options)?;
     Ok(Arc::new(dummy))
 }
@@ -42,6 +51,8 @@ pub struct Dummy {
     name: String,
     shape: Shape,
     state: Arc<Mutex<State>>,
+    /// It delivers into `state`, which must not be locked while it is used.
+    stream: Arc<Mutex<Option<Stream>>>,
 }
 
 #[derive(PartialEq)]
@@ -76,6 +87,7 @@ struct State {
 struct Queue {
     frames: VecDeque<Packet>,
     waker: Option<Waker>,
+    lost: Drops,
 }
 
 impl Queue {
@@ -94,7 +106,38 @@ impl Dummy {
 
     /// Queues `packets`, all or none, as if they had just arrived.
     pub fn inject(&self, queue: usize, packets: Vec<Packet>) -> Result<(), Error> {
-        let State { queues, received, .. } = &mut *self.state.lock();
+        self.state.lock().inject(queue, packets)
+    }
+
+    /// Whether `options:stream` has reached its peer; nothing for a port without that option.
+    pub fn is_connected(&self) -> Option<bool> {
+        self.stream.lock().as_ref()?.is_connected()
+    }
+
+    fn attach(&self, target: Option<Target>) -> Result<(), Error> {
+        let stream = &mut *self.stream.lock();
+        if stream.as_ref().map(|stream| &stream.target) != target.as_ref() {
+            let state = Arc::clone(&self.state);
+            let deliver = move |frame: &[u8]| state.lock().receive(frame);
+            *stream = target.map(|target| Stream::open(target, deliver)).transpose()?;
+        }
+        Ok(())
+    }
+
+    fn end(&self, queue: usize) -> Box<End> {
+        Box::new(End { state: Arc::clone(&self.state), stream: Arc::clone(&self.stream), queue })
+    }
+}
+
+impl State {
+    fn receive(&mut self, frame: &[u8]) {
+        let queued = Packet::from_slice(frame)
+            .and_then(|packet| self.inject(0, vec![packet]).or(Err(DropReason::RxQueueFull)));
+        queued.unwrap_or_else(|reason| self.queues[0].lost.add(reason, 1));
+    }
+
+    fn inject(&mut self, queue: usize, packets: Vec<Packet>) -> Result<(), Error> {
+        let Self { queues, received, .. } = self;
         let queue = queues.get_mut(queue).ok_or_else(|| Error::new("bad rx queue id."))?;
         if queue.frames.len() + packets.len() > MAX_WAITING_FRAMES {
             return Err(Error::new(format!("at most {MAX_WAITING_FRAMES} frames can be waiting")));
@@ -135,6 +178,7 @@ impl Netdev for Dummy {
         let open = |key| options.text("pcap").or(options.text(key)).map(Recorder::open).transpose();
         let ifindex = options.number("ifindex", 0..=i32::MAX as u32)?;
         let (received, sent) = (open("rxq_pcap")?, open("tx_pcap")?);
+        self.attach(Target::read(options)?)?;
         let state = &mut *self.state.lock();
         (state.link.ifindex, state.received, state.sent) = (ifindex, received, sent);
         Ok(true)
@@ -167,16 +211,17 @@ impl Netdev for Dummy {
     }
 
     fn receiver(&self, queue: usize) -> Box<dyn Receiver> {
-        Box::new(End { state: Arc::clone(&self.state), queue })
+        self.end(queue)
     }
 
     fn transmitter(&self, queue: usize) -> Box<dyn Transmitter> {
-        Box::new(End { state: Arc::clone(&self.state), queue: queue % self.tx_queues() })
+        self.end(queue % self.tx_queues())
     }
 }
 
 struct End {
     state: Arc<Mutex<State>>,
+    stream: Arc<Mutex<Option<Stream>>>,
     queue: usize,
 }
 
@@ -186,7 +231,7 @@ impl Receiver for End {
         let count = queue.frames.len().min(batch.room());
         batch.extend(queue.frames.drain(..count));
         queue.announce();
-        Drops::default()
+        std::mem::take(&mut queue.lost)
     }
 
     fn set_waker(&mut self, waker: &Waker) -> bool {
@@ -199,17 +244,27 @@ impl Receiver for End {
 
 impl Transmitter for End {
     fn send(&mut self, batch: &mut Batch) -> Sent {
+        let mut lost = Drops::default();
+        self.state.lock().mtu.enforce(batch, &mut lost);
+        if let Some(stream) = &*self.stream.lock() {
+            batch.retain(|it| stream_packet(stream, it).map_err(|why| lost.add(why, 1)).is_ok());
+        }
         let mut state = self.state.lock();
-        let mut too_long = Drops::default();
-        state.mtu.enforce(batch, &mut too_long);
         let mut sent = match &mut state.sent {
             Some(recorder) => recorder.send(batch),
             None => Null.send(batch),
         };
-        sent.drops.extend(too_long.iter());
+        sent.drops.extend(lost.iter());
         let [packets, bytes] = &mut state.tx_counts[self.queue];
         *packets += sent.packets;
         *bytes += sent.bytes;
         sent
     }
+}
+
+/// Sends a copy as a wire would carry it.
+fn stream_packet(stream: &Stream, packet: &Packet) -> Result<(), DropReason> {
+    let mut sent = Ok(());
+    packet.duplicate()?.finish(|frame| sent = sent.and(stream.send(frame.data())))?;
+    sent
 }

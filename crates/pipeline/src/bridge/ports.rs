@@ -11,6 +11,7 @@ use openflow::{
 
 use super::transaction::Transaction;
 use super::{Bridge, BridgeMut};
+use crate::links::Ears;
 use crate::snapshot::{BridgeView, PortView};
 use crate::tag::Subject;
 use crate::underlay::TunnelView;
@@ -83,7 +84,9 @@ impl BridgeMut<'_> {
         let old = self.bridge.view.ports.get(&number);
         let (is_new, relearn) = (old.is_none(), old.is_some_and(|old| old.vlans != options.vlans));
         let (config, place) = (old.map(|old| old.config).unwrap_or_default(), (self.id(), number));
-        let ears = self.common.links.configure(place, options.links, self.bridge.clock.now());
+        let ears = Ears::edited(old.and_then(|old| old.ears.as_ref()), |ears| {
+            self.common.links.configure(place, options.links, self.bridge.clock.now(), ears)
+        });
         let desc = describe(number, &*device, config, self.common.links.is_healthy(place));
         let view = PortView {
             datapath_port,
@@ -146,12 +149,7 @@ impl BridgeMut<'_> {
         let is_healthy = self.common.links.is_healthy((self.bridge.view.id, number));
         let desc = describe(number, &*port.device, view.config, is_healthy);
         let old = std::mem::replace(&mut port.desc, desc.clone());
-        let live = desc.state.contains(PortState::LIVE);
-        if live != view.live {
-            let (view, mut changes) = (PortView { live, ..view.clone() }, Vec::new());
-            self.bridge.view_mut().put_port(number, Some(view), &mut changes);
-            self.publish(&changes);
-        }
+        self.edit_port(number, |view| view.live = desc.state.contains(PortState::LIVE));
         self.common.review_local(self.bridge, &self.bridge.ports[&number]);
         // A port that is shut down is reported as such first, and its link after that.
         if old.state == PortState::LIVE && desc.config.contains(PortConfig::PORT_DOWN) {
@@ -162,6 +160,17 @@ impl BridgeMut<'_> {
         }
         if old != desc {
             self.announce(PortReason::Modify, desc);
+        }
+    }
+
+    /// Changes what translation knows of a port.
+    pub(crate) fn edit_port(&mut self, number: PortNo, edit: impl FnOnce(&mut PortView)) {
+        let Some(old) = self.view.ports.get(&number) else { return };
+        let (mut view, mut changes) = (old.clone(), Vec::new());
+        edit(&mut view);
+        if view != *old {
+            self.bridge.view_mut().put_port(number, Some(view), &mut changes);
+            self.publish(&changes);
         }
     }
 

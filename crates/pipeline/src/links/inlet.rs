@@ -1,44 +1,26 @@
 //! Carries one port's frames of one protocol from the poll-mode threads to the control thread.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use datapath::{Consume, Sink};
 use packet::DropReason;
 use parking_lot::Mutex;
 use protocols::Mac;
-use tokio::sync::Notify;
 
-use super::Place;
+use super::agenda::{Agenda, Ready, Task};
 
 /// The most frames that wait from the trusted sender, and from all others.
 const MAX_WAITING: usize = 16;
 
-/// The ports that have something to do.
-#[derive(Default)]
-pub(super) struct Ready {
-    places: Mutex<BTreeSet<Place>>,
-    pub notify: Notify,
-}
-
-impl Ready {
-    pub fn insert(&self, place: Place) {
-        self.places.lock().insert(place);
-        self.notify.notify_one();
-    }
-
-    pub fn take(&self) -> BTreeSet<Place> {
-        std::mem::take(&mut self.places.lock())
-    }
-}
-
 /// Malformed frames go no further, and the present peer has a queue of its own. So no flood from
 /// another sender, port or protocol keeps its frames out.
-pub(super) struct Inlet {
+pub(crate) struct Inlet {
     protocol: &'static str,
     is_sound: fn(&[u8]) -> bool,
-    place: Place,
+    task: Task,
     ready: Arc<Ready>,
+    malformed: AtomicU64,
     queues: Mutex<Queues>,
 }
 
@@ -54,17 +36,25 @@ fn sender(frame: &[u8]) -> Option<Mac> {
 }
 
 impl Inlet {
+    /// Frames that are sound wake `task`. That test runs on a poll-mode thread.
     pub fn new(
         protocol: &'static str,
         is_sound: fn(&[u8]) -> bool,
-        place: Place,
-        ready: &Arc<Ready>,
+        task: Task,
+        agenda: &Agenda,
     ) -> Arc<Self> {
-        Arc::new(Self { protocol, is_sound, place, ready: ready.clone(), queues: Mutex::default() })
+        let (ready, malformed, queues) = (agenda.ready.clone(), 0.into(), Mutex::default());
+        Arc::new(Self { protocol, is_sound, task, ready, malformed, queues })
     }
 
     pub fn sink(self: &Arc<Self>) -> Sink {
         Sink(self.clone())
+    }
+
+    /// How many frames were not sound.
+    #[allow(dead_code)]
+    pub fn malformed(&self) -> u64 {
+        self.malformed.load(Relaxed)
     }
 
     /// Hands over what waits. The last sender for whom `receive` says true is the peer.
@@ -84,6 +74,7 @@ impl Inlet {
 impl Consume for Inlet {
     fn consume(&self, frame: &[u8]) -> Result<(), DropReason> {
         if !(self.is_sound)(frame) {
+            self.malformed.fetch_add(1, Relaxed);
             return Err(DropReason::BadControlFrame);
         }
         let Queues { peer, from_peer, from_others } = &mut *self.queues.lock();
@@ -94,7 +85,7 @@ impl Consume for Inlet {
         }
         queue.push(frame.to_vec());
         if was_empty {
-            self.ready.insert(self.place);
+            self.ready.insert(self.task);
         }
         Ok(())
     }

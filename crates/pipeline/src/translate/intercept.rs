@@ -7,6 +7,8 @@ use protocols::{Mac, bfd};
 use super::walk::Walk;
 use crate::links::Ears;
 
+const SLOW_PROTOCOLS: u16 = 0x8809;
+
 fn number(mac: Mac) -> u128 {
     mac.into_iter().fold(0, |number, byte| number << 8 | u128::from(byte))
 }
@@ -15,9 +17,13 @@ impl Walk<'_> {
     /// Returns whether the packet was for one of the protocols.
     #[cold]
     pub fn intercept(&mut self, ears: &Ears) -> bool {
-        match &ears.bfd {
-            Some((settings, sink)) if self.is_bfd(settings) => {
+        let eth_type = self.fields.read(slot::ETH_TYPE) as u16;
+        match ears {
+            Ears { bfd: Some((settings, sink)), .. } if self.is_bfd(settings) => {
                 self.deliver(sink, "Consists of BFD packets")
+            }
+            Ears { lacp: Some(sink), .. } if eth_type == SLOW_PROTOCOLS => {
+                self.deliver(sink, "Consists of LACP packets")
             }
             _ => return false,
         }

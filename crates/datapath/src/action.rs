@@ -7,13 +7,13 @@ use packet::DropReason;
 use packet::rewrite::Edit;
 
 use crate::intern::Interner;
-use crate::{Hosted, Meter, Native, Sink, Track, Wait};
+use crate::{Hosted, Meter, Native, Sample, Sink, Track, Wait};
 
 /// A datapath port. Zero is where packets from the control plane come in.
 pub type Port = u16;
 
 /// A list of actions ends with the one that disposes of the packet: any but `Edit`, `Meter`,
-/// `Encapsulate` and a `Track` that leads to no other pass.
+/// `Sample`, `Encapsulate` and a `Track` that leads to no other pass.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Action {
     Output(Port),
@@ -25,6 +25,8 @@ pub enum Action {
     Edit(Edit),
     /// Ends the list for packets that exceed the meter.
     Meter(Arc<Meter>),
+    /// Shows some of the packets to an observer.
+    Sample(Sample),
     /// Hands the packet to the control plane, with these bytes.
     Upcall(Arc<[u8]>),
     /// Hands the packet to one of the switch's own protocols.
@@ -73,6 +75,16 @@ pub(crate) enum Program {
 const OUTPUT: u32 = 1 << 31;
 /// Marks a list that leads to a pass which must be told what this one knows of the connection.
 pub(crate) const RECIRCULATES: u32 = 1 << 30;
+/// The samples that a megaflow starts with are its preface. They are kept apart from its program, so
+/// that the packets which they pass over still take the short ways. These bits are zero without a
+/// preface, and otherwise hold the class of its best chance.
+pub(crate) const PREFACE: u32 = 0x3f << PREFACE_SHIFT;
+const PREFACE_SHIFT: u32 = 24;
+
+#[inline(always)]
+pub(crate) fn preface_class(program: u32) -> u32 {
+    ((program & PREFACE) >> PREFACE_SHIFT) - 1
+}
 
 fn recirculates(actions: &[Action]) -> bool {
     actions.iter().any(|action| match action {
@@ -85,7 +97,7 @@ impl Program {
     #[inline(always)]
     pub fn decode(bits: u32) -> Self {
         if bits & OUTPUT == 0 {
-            Self::List(bits & !RECIRCULATES)
+            Self::List(bits & !(RECIRCULATES | PREFACE))
         } else {
             Self::Output(bits as Port)
         }
@@ -97,7 +109,18 @@ impl Program {
 pub(crate) struct Programs(Interner<Rc<[Action]>>);
 
 impl Programs {
-    pub fn acquire(&mut self, actions: &[Action]) -> u32 {
+    /// A megaflow's program, and that of its preface.
+    pub fn compile(&mut self, actions: &[Action]) -> (u32, Option<u32>) {
+        let classes = actions.iter().map_while(|action| match action {
+            Action::Sample(sample) => Some(sample.chance.class()),
+            _ => None,
+        });
+        let Some(class) = classes.clone().min() else { return (self.acquire(actions), None) };
+        let (preface, rest) = actions.split_at(classes.count());
+        (self.acquire(rest) | (class + 1) << PREFACE_SHIFT, Some(self.acquire(preface)))
+    }
+
+    fn acquire(&mut self, actions: &[Action]) -> u32 {
         match actions {
             [Action::Output(port)] => OUTPUT | u32::from(*port),
             _ => {

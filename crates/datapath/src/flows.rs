@@ -35,6 +35,7 @@ struct Record<L> {
     ledger: L,
     counts: Counts,
     bulk: u32,
+    preface: Option<u32>,
     /// None once the megaflow is out of the cache.
     place: Option<Place>,
 }
@@ -132,9 +133,10 @@ impl<T: Translate> Flows<T> {
             && self.bulk + bulk <= BULK_PER_FLOW * self.limit
             && self.make_room();
         let place = cacheable.then(|| self.cache.insert(id, key, &self.translation.mask)).flatten();
-        self.cache.store.flow_mut(id).program = self.programs.acquire(&self.translation.actions);
+        let (program, preface) = self.programs.compile(&self.translation.actions);
+        self.cache.store.flow_mut(id).program = program;
         self.records[id.index()] =
-            Some(Record { ledger, counts: Counts::default(), bulk: bulk as u32, place });
+            Some(Record { ledger, counts: Counts::default(), bulk: bulk as u32, preface, place });
         if place.is_some() {
             self.dependencies.add(id, &mut self.translation);
             self.used[id.index()] = self.now;
@@ -197,6 +199,11 @@ impl<T: Translate> Flows<T> {
         program
     }
 
+    /// The program of the samples that a megaflow starts with.
+    pub fn preface(&self, id: FlowId) -> Option<u32> {
+        self.records[id.index()].as_ref()?.preface
+    }
+
     #[cold]
     fn note_tally(&mut self, id: FlowId, before: u64) {
         if before == 0 { self.tallied.push(id) } else { self.credit(id) }
@@ -247,6 +254,7 @@ impl<T: Translate> Flows<T> {
             self.credit(id);
             self.programs.release(self.cache.store.flow(id).program);
             if let Some(record) = self.records[id.index()].take() {
+                record.preface.into_iter().for_each(|preface| self.programs.release(preface));
                 self.translator.release(record.ledger);
             }
             self.free.push(id);
@@ -329,9 +337,12 @@ impl<T: Translate> Flows<T> {
             for word in 0..Key::PACKET_WORDS {
                 (matching.value.words[word], matching.mask.words[word]) = store.word(id, word);
             }
+            let programs = self.preface(id).into_iter().chain([store.flow(id).program]);
             Some(Megaflow {
                 matching: matching.pack(),
-                actions: self.programs.actions(store.flow(id).program).to_vec(),
+                actions: programs
+                    .flat_map(|program| self.programs.actions(program).to_vec())
+                    .collect(),
                 counts: record.as_ref()?.counts,
                 used: self.used[id.index()],
             })

@@ -23,6 +23,7 @@ mod memory;
 mod meter;
 pub mod qos;
 mod queue;
+mod sample;
 mod settings;
 mod sink;
 mod stateful;
@@ -43,6 +44,7 @@ pub use hash::flow_hash;
 pub use lanes::{LANES, Lanes};
 pub use meter::{Limit, Meter, Unit};
 pub use packet::extract;
+pub use sample::{Chance, Observe, Sample};
 pub use settings::{
     Assignment, AutoBalance, Form, MAX_FLOWS_PER_THREAD, Pacing, PortSettings, Settings,
 };

@@ -123,6 +123,7 @@ impl Display for ActionsText<'_> {
                 Action::Encapsulate(native) => native.fmt(f),
                 Action::Hosted(hosted) => hosted.fmt(f),
                 Action::Deliver(sink) => write!(f, "{sink:?}"),
+                Action::Sample(sample) => write!(f, "{sample:?}"),
                 Action::Wait(wait) => write!(f, "{wait:?}"),
                 Action::Decapsulate { port: number, .. } => {
                     write!(f, "tnl_pop({})", port(*number, self.1))

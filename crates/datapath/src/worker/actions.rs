@@ -64,6 +64,7 @@ impl<T: Translate> Forwarder<T> {
                     meter.police(batch, self.flows.now);
                     self.count_drops(pass, DropReason::Meter, before - batch.len());
                 }
+                Action::Sample(sample) => self.sample(sample, batch),
                 _ if index + 1 == actions.len() => self.dispose(action, batch, pass),
                 _ => {
                     let mut copies = self.duplicate(batch, pass);
@@ -117,9 +118,11 @@ impl<T: Translate> Forwarder<T> {
             Action::Decapsulate { port, protocol } => {
                 self.decapsulate(*port, *protocol, batch, pass)
             }
-            Action::Edit(_) | Action::Meter(_) | Action::Track(_) | Action::Encapsulate(_) => {
-                self.run(std::slice::from_ref(action), batch, pass)
-            }
+            Action::Edit(_)
+            | Action::Meter(_)
+            | Action::Sample(_)
+            | Action::Track(_)
+            | Action::Encapsulate(_) => self.run(std::slice::from_ref(action), batch, pass),
         }
     }
 

@@ -10,12 +10,13 @@ use tokio::sync::mpsc;
 
 use super::conntrack::Carried;
 use super::ports::Ports;
-use crate::action::RECIRCULATES;
+use crate::action::{PREFACE, RECIRCULATES};
 use crate::cache::{FlowId, Hits, Levels, Lookups, Policy, Scalar};
 use crate::clock::cycles;
 use crate::extract::Extractor;
 use crate::flows::Flows;
 use crate::lanes::{LANES, Lanes};
+use crate::sample::Lottery;
 use crate::{Form, Pacing, Port, Settings, Stage, ThreadStats, Translate, Upcall, flow_hash};
 
 /// How often one packet may go round.
@@ -53,6 +54,7 @@ pub(crate) struct Forwarder<T: Translate> {
     /// The connection of the one packet whose actions are running, if a later pass needs it.
     pub(super) carried: Option<Carried>,
     pub(super) lookups: Box<Lookups>,
+    pub(super) lottery: Lottery,
     /// The work that the current batch has caused.
     pub(super) work: usize,
 }
@@ -74,6 +76,7 @@ impl<T: Translate> Forwarder<T> {
             ip_id: fastrand::u16(..),
             carried: None,
             lookups: Box::default(),
+            lottery: Lottery::new(fastrand::Rng::new()),
             work: 0,
         }
     }
@@ -278,6 +281,12 @@ impl<T: Translate> Forwarder<T> {
         for ((packet, &id), program) in batch.iter().zip(&self.lookups.found).zip(&mut programs) {
             *program = self.flows.count(id, packet.len());
             (any, all) = (any | *program, all & *program);
+        }
+        if any & PREFACE != 0 {
+            match (any ^ all) & PREFACE {
+                0 => self.sample_alike(any, batch),
+                _ => self.sample_mixed(&programs, batch),
+            }
         }
         if any & RECIRCULATES != 0 && pass.depth > 0 {
             self.run_carrying(&programs, batch, pass)

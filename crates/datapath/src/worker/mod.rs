@@ -6,6 +6,7 @@ mod fairness;
 mod forward;
 mod poller;
 mod ports;
+mod sample;
 mod tunnel;
 
 use std::sync::Arc;

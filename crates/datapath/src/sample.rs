@@ -1,0 +1,163 @@
+//! Showing a random share of the packets to an observer.
+
+use std::any::Any;
+use std::fmt;
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
+
+use packet::Packet;
+
+use crate::{Lanes, Millis};
+
+/// Looks at packets on a poll-mode thread, so it must be quick and must not wait. It prints as a
+/// datapath action.
+pub trait Observe: Any + Send + Sync + fmt::Display {
+    fn observe(&self, packets: &[Packet], lanes: Lanes, now: Millis);
+
+    /// Whether one can stand in for the other, so that megaflows may share it.
+    fn equals(&self, other: &dyn Observe) -> bool;
+
+    /// The same for all that are equal.
+    fn digest(&self) -> u64;
+}
+
+/// A probability, out of `u32::MAX`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Chance(u32);
+
+impl Chance {
+    pub const CERTAIN: Self = Self(u32::MAX);
+
+    /// `part` out of `whole`, and never zero.
+    pub fn new(part: u32, whole: u32) -> Self {
+        let scaled = u64::from(u32::MAX) * u64::from(part) / u64::from(whole.max(1));
+        Self(scaled.clamp(1, u32::MAX.into()) as u32)
+    }
+
+    /// The largest `class` such that one in 2<sup>class</sup> is at least as likely.
+    pub(crate) fn class(self) -> u32 {
+        self.0.leading_zeros()
+    }
+}
+
+#[derive(Clone)]
+pub struct Sample {
+    pub chance: Chance,
+    pub observer: Arc<dyn Observe>,
+}
+
+impl PartialEq for Sample {
+    fn eq(&self, other: &Self) -> bool {
+        self.chance == other.chance && self.observer.equals(&*other.observer)
+    }
+}
+
+impl Eq for Sample {}
+
+impl Hash for Sample {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        (self.chance, self.observer.digest()).hash(state);
+    }
+}
+
+impl fmt::Debug for Sample {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        if self.chance == Chance::CERTAIN {
+            return self.observer.fmt(f);
+        }
+        let percent = 100.0 * f64::from(self.chance.0) / f64::from(u32::MAX);
+        write!(f, "sample(sample={percent:.1}%,actions({}))", self.observer)
+    }
+}
+
+/// One thread's source of luck.
+///
+/// For each class of chances it counts down to the next candidate, so a batch without one costs a
+/// subtraction. Each sample then takes at least half of its own class's candidates. The gaps are
+/// geometric, which makes this the same as a toss for each packet, whoever shares a countdown.
+pub(crate) struct Lottery {
+    gaps: [u64; Self::CLASSES],
+    luck: fastrand::Rng,
+}
+
+impl Lottery {
+    const CLASSES: usize = u32::BITS as usize;
+
+    pub fn new(luck: fastrand::Rng) -> Self {
+        let mut lottery = Self { gaps: [0; Self::CLASSES], luck };
+        lottery.gaps = std::array::from_fn(|class| lottery.gap(class as u32));
+        lottery
+    }
+
+    /// Of the first `count` lanes, each with a chance of one in 2<sup>class</sup>.
+    #[inline]
+    pub fn candidates(&mut self, class: u32, count: usize) -> Lanes {
+        let gap = &mut self.gaps[class as usize % Self::CLASSES];
+        match gap.checked_sub(count as u64) {
+            Some(left) => {
+                *gap = left;
+                Lanes::NONE
+            }
+            None if class == 0 => Lanes::first(count),
+            None => self.draw(class, count as u64),
+        }
+    }
+
+    #[inline(never)]
+    fn draw(&mut self, class: u32, count: u64) -> Lanes {
+        let (mut lanes, mut next) = (Lanes::NONE, self.gaps[class as usize]);
+        while next < count {
+            lanes.insert(next as usize);
+            next += 1 + self.gap(class);
+        }
+        self.gaps[class as usize] = next - count;
+        lanes
+    }
+
+    /// How many packets go by before the next candidate.
+    fn gap(&mut self, class: u32) -> u64 {
+        let chance = 1.0 / (1u64 << class) as f64;
+        ((1.0 - self.luck.f64()).ln() / (-chance).ln_1p()) as u64
+    }
+
+    /// Those of the `candidates` of a class that win `chance`, which must be of that class or above.
+    pub fn winners(&mut self, candidates: Lanes, class: u32, chance: Chance) -> Lanes {
+        if chance == Chance::CERTAIN {
+            return candidates;
+        }
+        candidates.those(|_| self.luck.u32(..) < chance.0 << class)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The share of the winners, and where in their batches they are, are those of a toss for each.
+    #[test]
+    fn countdowns_choose_as_tosses_would() {
+        const BATCHES: usize = 40_000;
+        for (seed, (part, whole, class)) in
+            (1..).zip([(1, 1, 0), (3, 4, 0), (1, 2, 1), (1, 10, 3), (1, 1000, 9), (1, 400, 2)])
+        {
+            let (mut lottery, chance) =
+                (Lottery::new(fastrand::Rng::with_seed(seed)), Chance::new(part, whole));
+            assert!(class <= chance.class());
+            let (mut offered, mut won) = ([0.0; 2], [0.0; 2]);
+            for count in (1..=64).cycle().take(BATCHES) {
+                let candidates = lottery.candidates(class, count);
+                let winners = lottery.winners(candidates, class, chance);
+                assert!(winners.without(Lanes::first(count)).is_empty());
+                for (half, (start, end)) in [(0, 16), (16, 64)].into_iter().enumerate() {
+                    offered[half] += Lanes::first(count).between(start, end).len() as f64;
+                    won[half] += winners.between(start, end).len() as f64;
+                }
+            }
+            let share = f64::from(part) / f64::from(whole);
+            for (offered, won) in offered.into_iter().zip(won) {
+                let deviation = (offered * share * (1.0 - share)).sqrt();
+                assert!((won - offered * share).abs() <= 4.0 * deviation, "{part}/{whole}: {won}");
+            }
+        }
+    }
+}

@@ -1,12 +1,14 @@
 //! Forwarding rates of a whole switch, from traces in memory to null ports.
 //!
 //! `cargo bench -p benchmarks --bench throughput -- [SCENARIO...]` runs `wire`, `scale`, `masks`,
-//! `threads` or `plot`; by default all but `plot`, which rewrites `docs/throughput.svg`.
+//! `threads`, `export` or `plot`; by default all but `plot`, which rewrites `docs/throughput.svg`.
 
+use std::net::UdpSocket;
 use std::process::ExitCode;
 
 use benchmarks::rig::Rig;
 use benchmarks::workload::{self, Workload};
+use pipeline::{AgentAddress, ExportSettings, NetFlowSettings, SFlowSettings};
 
 fn loaded(workload: &Workload) -> Rig {
     let rig = Rig::default();
@@ -90,6 +92,51 @@ fn threads() {
     }
 }
 
+/// The collector's socket is never read. sFlow's loss is the median of five pairs of measurements.
+fn export() {
+    let collector = UdpSocket::bind("127.0.0.1:0").expect("a loopback socket");
+    let targets = vec![collector.local_addr().expect("its address")];
+    let sflow = SFlowSettings {
+        agent: AgentAddress::Fixed(targets[0].ip()),
+        targets: targets.clone(),
+        sampling: 1000,
+        header: 128,
+        polling: None,
+    };
+    let netflow = NetFlowSettings {
+        targets,
+        engine_type: None,
+        engine_id: None,
+        active_timeout: None,
+        marks_interfaces: false,
+    };
+    let off = ExportSettings::default();
+    let exporters = [
+        ("sFlow at one in 1,000", ExportSettings { sflow: Some(sflow), ..off.clone() }, 5),
+        ("NetFlow", ExportSettings { netflow: Some(netflow), ..off.clone() }, 1),
+    ];
+    for (name, workload) in [
+        ("one rule, 1 flow", workload::wire(1)),
+        ("one rule, 100000 flows", workload::wire(100_000)),
+        ("firewall", workload::firewall(5000, 50_000)),
+    ] {
+        let rig = loaded(&workload);
+        let rate = |settings| {
+            rig.set_exports(settings);
+            rig.rate()
+        };
+        for (exporter, settings, pairs) in &exporters {
+            let mut rates: Vec<_> = (0..*pairs).map(|_| (rate(&off), rate(settings))).collect();
+            rates.sort_by(|a, b| (a.1 / a.0).total_cmp(&(b.1 / b.0)));
+            let (without, with) = rates[pairs / 2];
+            let loss = 100.0 * (1.0 - with / without);
+            println!(
+                "{name:<24}{without:7.2} Mpps; with {exporter:<22}{with:7.2} Mpps, a loss of {loss:.1}%"
+            );
+        }
+    }
+}
+
 fn plot() {
     let flows = [1, 100, 10_000, 100_000, 1_000_000];
     let series = [10, 1000, 10_000, 200_000]
@@ -99,8 +146,14 @@ fn plot() {
 }
 
 fn main() -> ExitCode {
-    let scenarios: [(&str, fn()); 5] =
-        [("wire", wire), ("scale", scale), ("masks", masks), ("threads", threads), ("plot", plot)];
+    let scenarios: [(&str, fn()); 6] = [
+        ("wire", wire),
+        ("scale", scale),
+        ("masks", masks),
+        ("threads", threads),
+        ("export", export),
+        ("plot", plot),
+    ];
     let mut names: Vec<String> =
         std::env::args().skip(1).filter(|word| word != "--bench").collect();
     if names.is_empty() {

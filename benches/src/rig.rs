@@ -10,7 +10,7 @@ use flow::PortNo;
 use netdev::{Options, PortType};
 use openflow::{Change, FlowMod};
 use pcap_file::pcap::{PcapPacket, PcapWriter};
-use pipeline::{BridgeId, PortOptions, SharedSwitch, Switch};
+use pipeline::{BridgeId, ExportSettings, PortOptions, SharedSwitch, Switch};
 
 use crate::workload::Workload;
 
@@ -57,6 +57,15 @@ impl Rig {
             .expect("the bridge")
             .apply(rules.into_iter().map(Change::Flow))
             .expect("valid rules");
+    }
+
+    pub fn set_exports(&self, settings: &ExportSettings) {
+        let mut switch = self.switch();
+        switch
+            .bridge_mut(self.bridge)
+            .expect("the bridge")
+            .set_exports(settings)
+            .expect("a thread");
     }
 
     /// Makes `port` receive the workload's traffic over and over.

@@ -43,12 +43,13 @@ pub async fn run(options: &Options, process: &mut Daemon) -> Result<(), String> 
     if let Some(path) = process.control_socket() {
         spawn_local(commands.listen(path).await?);
     }
-    let vswitch = Vswitch::new(options, switch, Client::new(remote), tls);
+    let vswitch = Vswitch::new(options, switch.clone(), Client::new(remote), tls);
     tokio::select! {
         () = serve(vswitch, links, ordered, process) => {}
         () = orders.exited() => {}
         () = terminated => {}
     }
+    switch.borrow_mut().finish_exports();
     Ok(())
 }
 

@@ -55,7 +55,13 @@ impl Plan {
                         .for_each(|port| plan.touch_port(port, database));
                 }
                 "Interface" => _ = plan.interfaces.insert(name(row)),
-                "Controller" | "Flow_Table" => {
+                "Flow_Sample_Collector_Set" => {
+                    let sets = change.old.iter().chain(&change.new);
+                    sets.for_each(|set| plan.touch_collector_set(set, database));
+                }
+                "Controller" | "Flow_Table" | "IPFIX" | "Mirror" | "NetFlow" | "sFlow" => {
+                    let sets = database.parents(row, "Flow_Sample_Collector_Set");
+                    sets.for_each(|set| plan.touch_collector_set(set, database));
                     plan.bridges.extend(database.parents(row, "Bridge").map(|bridge| name(bridge)));
                 }
                 _ => {}
@@ -76,6 +82,10 @@ impl Plan {
                 database.rows("Interface").chain(database.rows("Bridge")).map(|row| name(row)),
             );
         }
+    }
+
+    fn touch_collector_set(&mut self, set: &Row, database: &Database) {
+        self.bridges.extend(database.children(set, "bridge").map(|bridge| name(bridge)));
     }
 
     fn touch_qos(&mut self, qos: &Row, database: &Database) {

@@ -50,6 +50,7 @@ drop_reasons! {
     Meter, "meter", "the packet exceeds a meter's rate";
     Vlan, "vlan", "the port does not carry the packet's VLAN";
     ReservedAddress, "reserved_address", "bridges do not forward to this multicast address";
+    MirrorPort, "mirror_port", "the packet came in on a port that is kept for a mirror's output";
     NoOtherPort, "no_other_port", "there is no other port to flood to";
     TooDeep, "too_deep", "tables, groups, recirculations or the stack go too deep";
     TooManySteps, "too_many_steps", "the packet needs too many lookups or actions";

@@ -8,10 +8,12 @@ mod bridge;
 pub mod commands;
 mod connections;
 mod event;
+mod export;
 mod group;
 mod lessons;
 mod links;
 mod mac;
+mod mirror;
 mod rule;
 mod service;
 mod snapshot;
@@ -28,7 +30,11 @@ pub use bridge::{
 pub use datapath;
 pub use datapath::text::parse_key as parse_datapath_flow;
 pub use event::{Event, Miss, PacketInEvent, RuleChange};
+pub use export::{
+    AgentAddress, BridgeSampling, ExportSettings, IpfixSettings, NetFlowSettings, SFlowSettings,
+};
 pub use links::{LinkSettings, LinkStatus};
+pub use mirror::{MAX_MIRRORS, MirrorSettings, MirrorTarget};
 pub use service::{barrier, run, settle, sync};
 pub use snapshot::{BridgeId, Interest};
 pub use switch::{BUNDLE_TIMEOUT, SharedSwitch, Switch};

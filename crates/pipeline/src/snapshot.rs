@@ -9,10 +9,12 @@ use flow::PortNo;
 use openflow::{FragHandling, PortConfig, TableMiss, TlvMapping};
 use rpds::{HashTrieMapSync, RedBlackTreeMapSync};
 
+use crate::export::Exports;
 use crate::group::Group;
 use crate::lessons::Lessons;
 use crate::links::Ears;
 use crate::mac::MacTable;
+use crate::mirror::Mirrors;
 use crate::rule::Stored;
 use crate::underlay::{TunnelView, Underlay};
 use crate::{TABLES, VlanSet, Vlans};
@@ -58,6 +60,8 @@ pub(crate) struct BridgeView {
     pub tlvs: Arc<[TlvMapping]>,
     pub behaviour: Behaviour,
     pub interest: Interest,
+    pub mirrors: Option<Arc<Mirrors>>,
+    pub exports: Option<Arc<Exports>>,
 }
 
 /// The settings that every megaflow of a bridge depends on.

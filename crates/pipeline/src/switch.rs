@@ -42,6 +42,8 @@ pub(crate) struct Common {
     /// Rules whose removal is to be reported once their last packets have been counted.
     pub removed: Vec<(BridgeId, Arc<Rule>, RemovalReason)>,
     pub removals: Rc<Notify>,
+    /// None until a bridge first has an exporter.
+    pub export_service: Option<crate::export::Service>,
     pub tunnels: Registry,
     pub links: Links,
     /// The numbers of the packet-outs that the datapath may not have handled yet. A mere count
@@ -74,6 +76,7 @@ impl Switch {
             in_use: Vec::new(),
             removed: Vec::new(),
             removals: Rc::default(),
+            export_service: None,
             tunnels: Registry::default(),
             links: Links::default(),
             packet_outs: 0..0,
@@ -177,6 +180,7 @@ impl Switch {
     pub(crate) fn tell_time(&mut self) {
         let tick = Event::Tick { now: self.clock().now(), bundle_timeout: self.bundle_timeout };
         self.bridges.values_mut().for_each(|bridge| bridge.notify(&tick));
+        self.tend_exports();
     }
 
     fn notify(&mut self, bridge: BridgeId, event: Event) {

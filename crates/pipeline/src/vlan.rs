@@ -77,7 +77,7 @@ impl VlanTag {
         self.tci & VID
     }
 
-    fn with_vid(self, vid: u16) -> Self {
+    pub fn with_vid(self, vid: u16) -> Self {
         Self::new(self.tpid, self.tci & PCP | vid)
     }
 }

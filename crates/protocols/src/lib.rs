@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 pub mod bfd;
+pub mod export;
 
 /// Milliseconds from any fixed moment.
 pub type Millis = u64;

@@ -8,9 +8,11 @@ use flow::text::parse_subfield;
 use flow::{Version, Versions};
 use netdev::Mac;
 use ovsdb::{Database, Row, Uuid};
-use pipeline::{BridgeSettings, TableSettings};
+use pipeline::{BridgeSettings, ExportSettings, TableSettings};
 
 use super::Notes;
+use super::export::read_exports;
+use super::mirrors::{MirrorConfig, read_mirrors};
 use super::reader::Reader;
 use crate::options::Dummies;
 
@@ -24,6 +26,8 @@ pub struct BridgeConfig {
     pub pipeline: BridgeSettings,
     pub agent: agent::Settings,
     pub controllers: Vec<ControllerConfig>,
+    pub mirrors: Vec<MirrorConfig>,
+    pub exports: ExportSettings,
     pub notes: Notes,
 }
 
@@ -67,7 +71,6 @@ impl BridgeConfig {
         let is_dummy = classify(row, dummies)?;
         let mut reader = Reader::new(row);
         reader.unsupported(&["stp_enable", "rstp_enable", "mcast_snooping_enable", "auto_attach"]);
-        reader.unsupported(&["mirrors", "netflow", "sflow", "ipfix"]);
         if reader.flag("disable-in-band") == Some(false) {
             reader.needless("disable-in-band", NO_IN_BAND);
         }
@@ -95,6 +98,8 @@ impl BridgeConfig {
             pipeline: read_pipeline(row, database, &mut reader),
             agent,
             controllers,
+            mirrors: read_mirrors(row, database, &mut reader.notes),
+            exports: read_exports(row, database, &mut reader.notes),
             notes: reader.finish(),
         })
     }

@@ -3,10 +3,12 @@
 mod bridge;
 mod datapaths;
 mod dpdk;
+mod export;
 #[cfg(test)]
 pub mod fixture;
 mod interface;
 mod links;
+mod mirrors;
 mod qos;
 mod reader;
 mod switch;

@@ -122,6 +122,7 @@ impl Vswitch {
                 bridge.config.datapath_id.unwrap_or(u64::from_be_bytes([0, 0, a, b, c, d, e, f]));
             self.set_link(&name, Setting::Mac(mac));
             self.configure_bridge(&name, datapath_id);
+            self.configure_monitoring(&name);
         }
     }
 

@@ -308,6 +308,7 @@ impl Vswitch {
                 };
                 tracing::info!(target: "bridge", "bridge {}: added interface {name} on port {}", config.bridge, number.0);
                 PORT_ADDED.add(1);
+                self.pending.bridges.insert(config.bridge.clone());
                 Place {
                     bridge: bridge.id,
                     number,

@@ -4,6 +4,7 @@ mod bridges;
 mod counters;
 mod interfaces;
 mod links;
+mod monitoring;
 mod numbers;
 mod status;
 mod tunnels;

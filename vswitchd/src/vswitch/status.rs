@@ -119,6 +119,7 @@ impl Vswitch {
                 self.statistics.clock.now() + self.statistics.interval.unwrap_or(0);
             let bridges: Vec<_> = self.bridges.keys().cloned().collect();
             bridges.iter().for_each(|name| self.report_controllers(name));
+            bridges.iter().for_each(|name| self.report_mirrors(name));
         }
         let rest = self
             .interfaces

@@ -96,9 +96,8 @@ impl Session {
             BundleFeaturesRequest(0) => BundleFeaturesReply(BundleFlags::all()),
             BundleFeaturesRequest(_) => return Err(openflow::Error::OFPBRC_MULTIPART_BAD_SCHED),
             ControllersRequest => ControllersReply(self.hub.controllers()),
-            IpfixBridgeRequest | IpfixFlowRequest => {
-                return Err(openflow::Error::NXST_NOT_CONFIGURED);
-            }
+            IpfixBridgeRequest => IpfixBridgeReply(bridge.ipfix_stats()?),
+            IpfixFlowRequest => IpfixFlowReply(bridge.collector_set_stats()?),
             _ => return Err(openflow::Error::OFPBRC_BAD_TYPE),
         })
     }

@@ -48,7 +48,7 @@ impl Bridge {
 
     /// Checks that the groups, meters and `tun_metadata` fields that `actions` use exist.
     pub(crate) fn check_referents(&self, actions: &[Action]) -> Result<(), Error> {
-        let (mut result, mut has_tlvs) = (super::support::check(actions), false);
+        let (mut result, mut has_tlvs) = (Ok(()), false);
         for_each_referent(actions, |referent| match referent {
             Referent::Group(id) if !self.view.groups.contains_key(&id) => {
                 result = Err(Error::OFPBAC_BAD_OUT_GROUP)

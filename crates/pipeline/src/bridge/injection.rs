@@ -11,7 +11,6 @@ impl BridgeMut<'_> {
     pub fn resume(&mut self, paused: PacketIn) -> Result<(), Error> {
         let metadata = Metadata { key: paused.metadata, tlvs: paused.tlvs };
         let rest = Continuation::from_bytes(self.id(), metadata, &paused.continuation)?;
-        rest.frames.iter().try_for_each(|(_, actions)| super::support::check(actions))?;
         self.inject(&paused.packet, Job::Resume(Box::new(rest)));
         Ok(())
     }

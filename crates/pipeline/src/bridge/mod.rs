@@ -9,7 +9,6 @@ mod learning;
 mod meters;
 mod ports;
 mod stats;
-mod support;
 mod tables;
 mod tlvs;
 mod transaction;
@@ -79,7 +78,7 @@ pub struct Bridge {
     listeners: Vec<Listener>,
     /// Whether anyone wants [`Event::Rules`].
     is_watched: bool,
-    clock: Clock,
+    pub(crate) clock: Clock,
 }
 
 impl Bridge {
@@ -97,6 +96,8 @@ impl Bridge {
             tlvs: Arc::default(),
             behaviour: Behaviour::default(),
             interest: Interest::default(),
+            mirrors: None,
+            exports: None,
         };
         Self {
             name: name.to_owned(),
@@ -129,7 +130,7 @@ impl Bridge {
         self.view.behaviour.frags
     }
 
-    fn view_mut(&mut self) -> &mut BridgeView {
+    pub(crate) fn view_mut(&mut self) -> &mut BridgeView {
         Arc::make_mut(&mut self.view)
     }
 

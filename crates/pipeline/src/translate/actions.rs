@@ -63,7 +63,7 @@ impl Walk<'_> {
         }
         let origin = self.origin;
         for (index, action) in actions.iter().enumerate() {
-            if self.progress.parsed != Parsed::All && needs(action) > self.progress.parsed {
+            if self.progress.parsed != Parsed::All && self.must_reparse_for(action) {
                 self.frames.push((origin, actions[index..].into()));
                 return Err(Stop::Freeze(Freeze::Reparse));
             }
@@ -84,6 +84,12 @@ impl Walk<'_> {
             }
         }
         Ok(())
+    }
+
+    /// Any action may lead to an output, and mirrors must then know the VLAN.
+    fn must_reparse_for(&self, action: &Action) -> bool {
+        let least = if self.bridge.mirrors.is_some() { Parsed::Link } else { Parsed::Nothing };
+        needs(action).max(least) > self.progress.parsed
     }
 
     /// The actions that may lead to further lists. They are apart so that the others' needs of
@@ -180,8 +186,7 @@ impl Walk<'_> {
             }
             Action::Conntrack(ref ct) => return self.conntrack(ct),
             Action::CtClear => self.ct_clear(),
-            // A table refuses this, in `bridge::support`.
-            Action::Sample(_) => {}
+            Action::Sample(ref sample) => self.sample(sample),
             // `ct` runs the first, lookups heed the second, and `branch` has the others.
             Action::Nat(_)
             | Action::Conjunction(_)

@@ -8,6 +8,7 @@ use flow::{Action, Controller, Subfield, slot};
 use super::bits::Stack;
 use super::fields::Metadata;
 use super::ledger::Entry;
+use super::mirror::Mirroring;
 use super::trace::Kind;
 use super::walk::{Flow, ITEMS_PER_WORK, Origin, Stop, Walk};
 use crate::BridgeId;
@@ -55,6 +56,7 @@ pub(crate) struct Continuation {
     pub action_set: Vec<Action>,
     pub first_rule: Option<Origin>,
     pub stack: Stack,
+    pub mirroring: Mirroring,
 }
 
 impl Walk<'_> {
@@ -78,6 +80,7 @@ impl Walk<'_> {
             action_set: self.progress.action_set.clone(),
             first_rule: self.progress.first_rule,
             stack: self.stack.clone(),
+            mirroring: self.mirroring,
         }
     }
 
@@ -129,6 +132,7 @@ impl Walk<'_> {
         self.fields.set_metadata(metadata, *holds_connection);
         self.progress.action_set.clone_from(action_set);
         (self.progress.first_rule, self.stack) = (*first_rule, stack.clone());
+        self.mirroring = continuation.mirroring;
     }
 
     pub fn resume(&mut self, continuation: &Continuation) -> Flow {

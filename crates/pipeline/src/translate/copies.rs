@@ -104,6 +104,10 @@ impl<'a> Walk<'a> {
     ) -> Flow {
         const KEPT: [Slot; 3] = [slot::PKT_MARK, slot::SKB_PRIORITY, slot::PACKET_TYPE];
         let (outer, stack) = (self.bridge, std::mem::take(&mut self.stack));
+        let (mirrored, exits) = (self.mirroring.done, self.exits);
+        if bridge.id != outer.id {
+            self.mirroring.done = 0;
+        }
         self.switch_to(bridge);
         let body = |walk: &mut Self| {
             let kept = KEPT.map(|slot| walk.fields.now.key.get(slot));
@@ -125,7 +129,10 @@ impl<'a> Walk<'a> {
             walk.under(Kind::Bridge, title, |walk| walk.on_copy(body))
         });
         self.switch_to(outer);
-        self.stack = stack;
+        (self.stack, self.exits) = (stack, exits);
+        if bridge.id != outer.id {
+            self.mirroring.done = mirrored;
+        }
         without_exit(flow)
     }
 }

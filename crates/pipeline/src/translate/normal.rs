@@ -25,6 +25,10 @@ const RESERVED: [(u64, u64); 7] = [
     (0x0100_0ccc_ccc0, !0x7),
 ];
 
+pub(super) fn is_reserved(destination: u64) -> bool {
+    RESERVED.iter().any(|(address, mask)| destination & mask == *address)
+}
+
 impl Walk<'_> {
     #[inline(never)]
     pub fn normal(&mut self) -> Flow {
@@ -56,11 +60,11 @@ impl Walk<'_> {
             Some((_, port)) => {
                 self.note(Kind::Detail, |_| "forwarding to learned port".into());
                 self.reason = DropReason::Vlan;
-                self.send_tagged(port, tags, received)?;
+                self.offer(port, tags, received)?;
             }
             None => {
                 self.note(Kind::Detail, |_| "no learned MAC for destination, flooding".into());
-                self.flood(false, |walk, port| walk.send_tagged(port, tags, received))?;
+                self.flood(false, |walk, port| walk.offer(port, tags, received))?;
             }
         }
         self.fields.restore(*before);
@@ -78,8 +82,10 @@ impl Walk<'_> {
         {
             return Err((DropReason::Runt, "dropping packet with partial VLAN tag"));
         }
-        let is_reserved = RESERVED.iter().any(|(address, mask)| destination & mask == *address);
-        if is_reserved && !self.bridge.behaviour.forward_bpdu {
+        if self.is_mirror_target(in_port) {
+            return Err((DropReason::MirrorPort, "input port is mirror port, dropping"));
+        }
+        if is_reserved(destination) && !self.bridge.behaviour.forward_bpdu {
             return Err((
                 DropReason::ReservedAddress,
                 "packet has reserved destination MAC, dropping",
@@ -113,10 +119,14 @@ impl Walk<'_> {
         self.bridge.macs.get(station).map(|entry| entry.port)
     }
 
-    fn send_tagged(&mut self, port: &PortView, tags: VlanStack, received: VlanTag) -> Flow {
-        if !port.vlans.carries(tags) {
+    fn offer(&mut self, port: &PortView, tags: VlanStack, received: VlanTag) -> Flow {
+        if !port.vlans.carries(tags) || self.is_kept_for_mirrors(port) {
             return Ok(());
         }
+        self.send_tagged(port, tags, received)
+    }
+
+    pub fn send_tagged(&mut self, port: &PortView, tags: VlanStack, received: VlanTag) -> Flow {
         let tags = port.vlans.egress(tags, received);
         if tags != self.fields.vlans() {
             self.fields.set_vlans(tags);

@@ -72,17 +72,11 @@ impl<'a> Walk<'a> {
         let Some(port) = self.find_output(number).filter(|port| self.may_send(port)) else {
             return Ok(());
         };
-        if let Some(tunnel) = &port.tunnel {
-            return self.send_to_tunnel(tunnel, Some(len));
+        if port.patch.is_none() {
+            return self.send_at_most(port, Some(len));
         }
-        if port.patch.is_some() {
-            self.reason = DropReason::PortConfig;
-            self.note(Kind::Error, |_| {
-                format!("output_trunc does not support patch port {number}")
-            });
-        } else {
-            self.emit(Action::Truncate { port: port.datapath_port, len });
-        }
+        self.reason = DropReason::PortConfig;
+        self.note(Kind::Error, |_| format!("output_trunc does not support patch port {number}"));
         Ok(())
     }
 
@@ -121,14 +115,31 @@ impl<'a> Walk<'a> {
     }
 
     pub fn send(&mut self, port: &PortView) -> Flow {
-        if !self.may_send(port) {
-            return Ok(());
+        if self.may_send(port) { self.send_at_most(port, None) } else { Ok(()) }
+    }
+
+    fn send_at_most(&mut self, port: &PortView, longest: Option<u32>) -> Flow {
+        if self.bridge.mirrors.is_none() && self.bridge.exports.is_none() {
+            return self.transmit(port, longest);
         }
+        self.send_observed(port, |walk| walk.transmit(port, longest))
+    }
+
+    fn transmit(&mut self, port: &PortView, longest: Option<u32>) -> Flow {
         if let Some(patch) = &port.patch {
             return self.send_to_patch(patch);
         }
+        let longest = longest.into_iter().chain(self.mirroring.snaplen.map(u32::from)).min();
         if let Some(tunnel) = &port.tunnel {
-            return self.send_to_tunnel(tunnel, None);
+            // The outer packet is sent whole.
+            let snaplen = self.mirroring.snaplen.take();
+            let flow = self.send_to_tunnel(tunnel, longest);
+            self.mirroring.snaplen = snaplen;
+            return flow;
+        }
+        if let Some(len) = longest {
+            self.emit(Action::Truncate { port: port.datapath_port, len });
+            return Ok(());
         }
         if self.terminates(port.datapath_port) {
             return Ok(());
@@ -167,7 +178,7 @@ impl<'a> Walk<'a> {
         mut offer: impl FnMut(&mut Self, &PortView) -> Flow,
     ) -> Flow {
         self.depend(Subject::Flooding);
-        self.reason = DropReason::NoOtherPort;
+        (self.reason, self.exits.is_flood) = (DropReason::NoOtherPort, true);
         let (bridge, in_port) = (self.bridge, self.fields.in_port());
         for (_, port) in bridge.ports.iter().filter(|(number, _)| **number != in_port) {
             self.spend()?;

@@ -10,6 +10,7 @@ use openflow::Error;
 use super::action_set;
 use super::continuation::{Between, Continuation};
 use super::fields::Metadata;
+use super::mirror::Mirroring;
 use super::walk::{Origin, Walk};
 use crate::{BridgeId, Miss};
 
@@ -19,6 +20,7 @@ const BRIDGE: u16 = 0x8100;
 const PRIORITY: u16 = 0x8101;
 const FRAME: u16 = 0x8102;
 const ACTION_SET: u16 = 0x8103;
+const MIRRORS: u16 = 0x8104;
 
 fn put(out: &mut Vec<u8>, kind: u16, value: &[u8]) {
     // A value that is too long makes the message too long, and that is not sent.
@@ -56,6 +58,11 @@ impl Continuation {
         let mut out = Vec::new();
         put(&mut out, BRIDGE, &self.bridge.0.to_be_bytes());
         put(&mut out, PRIORITY, self.metadata.key.bytes(slot::SKB_PRIORITY));
+        if self.mirroring != Mirroring::default() {
+            let Mirroring { done, snaplen } = self.mirroring;
+            let snaplen = snaplen.unwrap_or(0).to_be_bytes();
+            put(&mut out, MIRRORS, &[&done.to_be_bytes()[..], &snaplen].concat());
+        }
         self.stack.entries().iter().for_each(|entry| put(&mut out, STACK, entry));
         for (origin, actions) in &self.frames {
             put(&mut out, FRAME, &write_list(*origin, actions));
@@ -80,6 +87,7 @@ impl Continuation {
             action_set: Vec::new(),
             first_rule: None,
             stack: Default::default(),
+            mirroring: Mirroring::default(),
         };
         let list = |value| read_list(value).ok_or(Error::OFPBPC_BAD_VALUE);
         while !bytes.is_empty() {
@@ -87,6 +95,10 @@ impl Continuation {
                 (BRIDGE, &[a, b, c, d]) => it.bridge = BridgeId(u32::from_be_bytes([a, b, c, d])),
                 (PRIORITY, value @ [_, _, _, _]) => {
                     it.metadata.key.bytes_mut(slot::SKB_PRIORITY).copy_from_slice(value);
+                }
+                (MIRRORS, &[a, b, c, d, e, f]) => {
+                    it.mirroring.done = u32::from_be_bytes([a, b, c, d]);
+                    it.mirroring.snaplen = Some(u16::from_be_bytes([e, f])).filter(|len| *len > 0);
                 }
                 (STACK, entry) => it.stack.push(entry),
                 (FRAME, value) => it.frames.push(list(value)?),

@@ -13,6 +13,8 @@ use super::continuation::{Continuations, Frame, Freeze};
 use super::copies::Undo;
 use super::fields::{Fields, Metadata};
 use super::ledger::{Entry, Ledger};
+use super::mirror::Mirroring;
+use super::sample::{Arrival, Exits};
 use super::trace::{Kind, Trace};
 use crate::rule::Rule;
 use crate::snapshot::{BridgeView, Snapshot};
@@ -102,6 +104,11 @@ pub(super) struct Walk<'a> {
     pub continuations: &'a mut Continuations,
     /// The first lesson that this packet taught. It does not itself meet that or later ones.
     pub first_lesson: u64,
+    pub mirroring: Mirroring,
+    /// How many of the first datapath actions only mirror the packet as it came in.
+    pub only_mirrored: usize,
+    pub arrival: Option<Arrival<'a>>,
+    pub exits: Exits,
     depth: usize,
     nesting: usize,
     steps: usize,
@@ -143,6 +150,10 @@ impl<'a> Walk<'a> {
             trace,
             continuations,
             first_lesson: u64::MAX,
+            mirroring: Mirroring::default(),
+            only_mirrored: 0,
+            arrival: None,
+            exits: Exits::default(),
             depth: 0,
             nesting: 0,
             steps: 0,
@@ -212,6 +223,10 @@ impl<'a> Walk<'a> {
             self.refuse(DropReason::PortConfig, "input port is set not to receive, dropping");
             return Ok(());
         }
+        if self.nesting == 0 {
+            self.note_arrival();
+        }
+        self.mirror_arrival()?;
         if self.bridge.behaviour.fail_open { self.normal() } else { self.goto(0) }
     }
 
@@ -225,6 +240,7 @@ impl<'a> Walk<'a> {
 
     pub fn packet_out(&mut self, actions: &[Action]) -> Flow {
         self.origin.reason = PacketInReason::PacketOut;
+        self.mirror_arrival()?;
         self.run(actions)
     }
 
@@ -265,7 +281,9 @@ impl<'a> Walk<'a> {
     }
 
     pub fn finish(mut self) {
+        self.drop_if_only_mirrored();
         self.end_actions(0);
+        self.arrival.into_iter().for_each(|arrival| self.sample_arrival(arrival));
         let mask = &mut self.fields.mask;
         // Ports mean nothing without their protocol.
         if mask.get(slot::TP_SRC) | mask.get(slot::TP_DST) | mask.get(slot::TCP_FLAGS) != 0 {
@@ -284,7 +302,7 @@ impl<'a> Walk<'a> {
             actions.pop();
         }
         match &actions[start..] {
-            [] | [.., datapath::Action::Meter(_)] => {
+            [] | [.., datapath::Action::Meter(_) | datapath::Action::Sample(_)] => {
                 actions.push(datapath::Action::Drop(self.reason));
             }
             // No one needs the packet after the last copy.

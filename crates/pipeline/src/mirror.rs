@@ -1,0 +1,123 @@
+//! A bridge's mirrors, as the control plane sets them and as translation reads them.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use ahash::AHashMap;
+
+use flow::PortNo;
+use openflow::Counts;
+
+use crate::rule::Counters;
+use crate::tag::Subject;
+use crate::{Bridge, BridgeMut, VlanSet};
+
+/// The most mirrors of one bridge.
+pub const MAX_MIRRORS: usize = MirrorSet::BITS as usize;
+
+/// A bit for each of a bridge's mirrors.
+pub(crate) type MirrorSet = u32;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum MirrorTarget {
+    /// The interfaces of one port, which NORMAL then leaves alone.
+    Port(BTreeSet<PortNo>),
+    Vlan(u16),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct MirrorSettings {
+    /// A mirror keeps its counters while this stays.
+    pub id: u128,
+    pub selects_all: bool,
+    pub sources: BTreeSet<PortNo>,
+    pub destinations: BTreeSet<PortNo>,
+    /// None stands for all.
+    pub vlans: VlanSet,
+    pub target: MirrorTarget,
+    pub snaplen: Option<u16>,
+}
+
+pub(crate) struct Mirror {
+    pub settings: MirrorSettings,
+    pub counters: Arc<Counters>,
+    /// The mirrors with the same target, this one among them.
+    pub twins: MirrorSet,
+}
+
+/// What the mirrors make of a port.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Roles {
+    pub arrivals: MirrorSet,
+    pub departures: MirrorSet,
+    pub is_target: bool,
+}
+
+pub(crate) struct Mirrors {
+    pub list: Vec<Mirror>,
+    ports: AHashMap<PortNo, Roles>,
+    /// For the ports that no mirror names.
+    others: Roles,
+}
+
+impl Mirrors {
+    fn new(list: Vec<Mirror>) -> Self {
+        let all = those(list.iter().map(|mirror| mirror.settings.selects_all));
+        let others = Roles { arrivals: all, departures: all, is_target: false };
+        let mut ports = AHashMap::new();
+        for (index, Mirror { settings, .. }) in list.iter().enumerate() {
+            for &port in &settings.sources {
+                ports.entry(port).or_insert(others).arrivals |= 1 << index;
+            }
+            for &port in &settings.destinations {
+                ports.entry(port).or_insert(others).departures |= 1 << index;
+            }
+            if let MirrorTarget::Port(members) = &settings.target {
+                for &port in members {
+                    ports.entry(port).or_insert(others).is_target = true;
+                }
+            }
+        }
+        Self { list, ports, others }
+    }
+
+    pub fn roles(&self, port: PortNo) -> Roles {
+        self.ports.get(&port).copied().unwrap_or(self.others)
+    }
+}
+
+fn those(flags: impl Iterator<Item = bool>) -> MirrorSet {
+    flags.enumerate().fold(0, |set, (index, flag)| set | MirrorSet::from(flag) << index)
+}
+
+impl Bridge {
+    fn mirrors(&self) -> &[Mirror] {
+        self.view.mirrors.as_ref().map_or(&[], |mirrors| &mirrors.list)
+    }
+
+    /// By ID, the packets that each mirror has copied, and their bytes before any truncation.
+    pub fn mirror_stats(&self) -> impl Iterator<Item = (u128, Counts)> {
+        self.mirrors().iter().map(|mirror| (mirror.settings.id, mirror.counters.get()))
+    }
+}
+
+impl BridgeMut<'_> {
+    /// Replaces the mirrors with the first [`MAX_MIRRORS`] of `wanted`.
+    pub fn set_mirrors(&mut self, wanted: &[MirrorSettings]) {
+        let (old, wanted) = (self.mirrors(), &wanted[..wanted.len().min(MAX_MIRRORS)]);
+        if old.iter().map(|mirror| &mirror.settings).eq(wanted) {
+            return;
+        }
+        let mirror = |settings: &MirrorSettings| {
+            let known = old.iter().find(|old| old.settings.id == settings.id);
+            Mirror {
+                settings: settings.clone(),
+                counters: known.map(|old| old.counters.clone()).unwrap_or_default(),
+                twins: those(wanted.iter().map(|other| other.target == settings.target)),
+            }
+        };
+        let list = wanted.iter().map(mirror).collect();
+        self.bridge.view_mut().mirrors = (!wanted.is_empty()).then(|| Arc::new(Mirrors::new(list)));
+        self.publish(&[Subject::Bridge.change(self.id())]);
+    }
+}

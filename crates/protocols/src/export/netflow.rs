@@ -1,0 +1,154 @@
+//! NetFlow version 5: exact counts of every IPv4 flow.
+
+use ahash::AHashMap;
+use flow::field::{eth_type, ip_proto};
+use flow::{Key, slot};
+
+use super::{MAX_DATAGRAM, Outlet, Time, Usage};
+use crate::Millis;
+
+/// The most flows that wait to end. What is seen of further ones is sent at once.
+pub const MAX_FLOWS: usize = 1 << 19;
+/// A flow has ended after this long without a packet.
+pub const IDLE_TIMEOUT: Millis = 10_000;
+/// What stands for the output port of packets that have not exactly one.
+pub const FLOODED: u16 = u16::MAX;
+pub const SEVERAL: u16 = u16::MAX - 1;
+pub const DROPPED: u16 = u16::MAX - 2;
+
+const SWEEP_INTERVAL: Millis = 1000;
+const HEADER: usize = 24;
+const RECORD: usize = 48;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Settings {
+    pub engine_type: u8,
+    pub engine_id: u8,
+    /// How often a flow that goes on is reported.
+    pub active_timeout: Option<Millis>,
+    /// The top 7 bits of interface numbers are the engine's ID.
+    pub marks_interfaces: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Flow {
+    addresses: [u32; 2],
+    ports: [u16; 2],
+    interfaces: [u16; 2],
+    protocol: u8,
+    tos: u8,
+}
+
+impl Flow {
+    /// None unless the packet is IPv4. `interfaces` are where it came in and where it left.
+    #[inline]
+    pub fn of(key: &Key, interfaces: [u16; 2]) -> Option<Self> {
+        let protocol = key.get(slot::NW_PROTO) as u8;
+        let [source, destination] = [slot::TP_SRC, slot::TP_DST].map(|slot| key.get(slot) as u16);
+        (key.get(slot::ETH_TYPE) == eth_type::IPV4.into()).then(|| Self {
+            addresses: [slot::NW_SRC, slot::NW_DST].map(|slot| key.get(slot) as u32),
+            // By custom, ICMP's type and code share the destination port.
+            ports: match protocol {
+                ip_proto::ICMP => [0, source << 8 | destination],
+                _ => [source, destination],
+            },
+            interfaces,
+            protocol,
+            // A congestion mark does not begin another flow.
+            tos: key.get(slot::NW_TOS) as u8 & !3,
+        })
+    }
+}
+
+pub struct Exporter {
+    flows: AHashMap<Flow, Usage>,
+    swept: Millis,
+    writer: Writer,
+}
+
+impl Exporter {
+    pub fn new(settings: Settings) -> Self {
+        let writer = Writer { settings, records: Vec::new(), sequence: 0 };
+        Self { flows: AHashMap::new(), swept: 0, writer }
+    }
+
+    pub fn add(&mut self, flow: Flow, usage: Usage, time: Time, out: Outlet) {
+        let is_full = self.flows.len() >= MAX_FLOWS;
+        match self.flows.get_mut(&flow) {
+            Some(known) => known.merge(usage),
+            None if is_full => self.writer.write(&flow, usage, time, out),
+            None => _ = self.flows.insert(flow, usage),
+        }
+    }
+
+    /// Reports the flows that are due, or with `is_last` all.
+    pub fn run(&mut self, time: Time, is_last: bool, out: Outlet) {
+        if is_last || time.now >= self.swept + SWEEP_INTERVAL {
+            self.swept = time.now;
+            let active_timeout = self.writer.settings.active_timeout;
+            let is_due = |_: &Flow, usage: &mut Usage| {
+                is_last
+                    || time.now >= usage.last + IDLE_TIMEOUT
+                    || active_timeout.is_some_and(|timeout| time.now >= usage.first + timeout)
+            };
+            for (flow, usage) in self.flows.extract_if(is_due) {
+                self.writer.write(&flow, usage, time, out);
+            }
+        }
+        self.writer.flush(time, out);
+    }
+}
+
+struct Writer {
+    settings: Settings,
+    records: Vec<u8>,
+    /// How many records have been sent.
+    sequence: u32,
+}
+
+impl Writer {
+    /// Counts that need more than 32 bits are spread over several records.
+    fn write(&mut self, flow: &Flow, mut usage: Usage, time: Time, out: Outlet) {
+        let parts = usage.bytes.max(usage.packets).div_ceil(u32::MAX.into());
+        for left in (1..=parts).rev() {
+            let (packets, bytes) = (usage.packets / left, usage.bytes / left);
+            (usage.packets, usage.bytes) = (usage.packets - packets, usage.bytes - bytes);
+            if HEADER + self.records.len() + RECORD > MAX_DATAGRAM {
+                self.flush(time, out);
+            }
+            self.append(flow, Usage { packets, bytes, ..usage });
+        }
+    }
+
+    fn append(&mut self, flow: &Flow, usage: Usage) {
+        let Settings { engine_id, marks_interfaces, .. } = self.settings;
+        let mark = |number: u16| match marks_interfaces {
+            true => u16::from(engine_id) << 9 | number & 0x1ff,
+            false => number,
+        };
+        let ([source, destination], next_hop) = (flow.addresses, 0);
+        let counts = [usage.packets, usage.bytes, usage.first, usage.last].map(|it| it as u32);
+        self.records.extend([source, destination, next_hop].into_iter().flat_map(u32::to_be_bytes));
+        self.records.extend(flow.interfaces.map(mark).into_iter().flat_map(u16::to_be_bytes));
+        self.records.extend(counts.into_iter().flat_map(u32::to_be_bytes));
+        self.records.extend(flow.ports.into_iter().flat_map(u16::to_be_bytes));
+        self.records.extend([0, usage.tcp_flags, flow.protocol, flow.tos]);
+        // A switch knows no autonomous systems or prefixes.
+        self.records.extend([0; 8]);
+    }
+
+    fn flush(&mut self, time: Time, out: Outlet) {
+        let count = self.records.len() / RECORD;
+        if count == 0 {
+            return;
+        }
+        let (seconds, nanoseconds) = (time.unix / 1000, time.unix % 1000 * 1_000_000);
+        let words = [5 << 16 | count as u64, time.now, seconds, nanoseconds, self.sequence.into()];
+        let mut datagram: Vec<u8> =
+            words.into_iter().flat_map(|word| (word as u32).to_be_bytes()).collect();
+        datagram.extend([self.settings.engine_type, self.settings.engine_id, 0, 0]);
+        datagram.append(&mut self.records);
+        self.sequence = self.sequence.wrapping_add(count as u32);
+        out(&datagram);
+    }
+}

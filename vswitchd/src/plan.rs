@@ -25,6 +25,9 @@ const NOT_SETTINGS: [&str; 14] = [
     "bridges",
 ];
 
+/// The columns of a bridge that the settings of all its ports depend on.
+const PORT_COLUMNS: [&str; 4] = ["auto_attach", "datapath_type", "rstp_enable", "stp_enable"];
+
 /// The things whose settings must be read again. They may have come or gone.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Plan {
@@ -39,6 +42,12 @@ impl Plan {
         let mut plan = Self::default();
         for change in changes.iter().filter(|change| changed_settings(change).next().is_some()) {
             let row = change.row();
+            if row.table().name == "Mirror" {
+                // A mirror's output takes no part in a spanning tree.
+                let rows = change.old.iter().chain(&change.new);
+                let outputs = rows.flat_map(|mirror| database.children(mirror, "output_port"));
+                outputs.for_each(|port| plan.touch_port(port, database));
+            }
             match row.table().name.as_str() {
                 "Open_vSwitch" => plan.touch_switch(change, database),
                 "SSL" | "Datapath" | "CT_Zone" | "CT_Timeout_Policy" => plan.switch = true,
@@ -53,6 +62,14 @@ impl Plan {
                         .iter()
                         .chain(&change.new)
                         .for_each(|port| plan.touch_port(port, database));
+                }
+                "AutoAttach" => {
+                    for bridge in database.parents(row, "Bridge") {
+                        plan.bridges.insert(name(bridge));
+                        database
+                            .children(bridge, "ports")
+                            .for_each(|it| plan.touch_port(it, database));
+                    }
                 }
                 "Interface" => _ = plan.interfaces.insert(name(row)),
                 "Flow_Sample_Collector_Set" => {
@@ -95,7 +112,7 @@ impl Plan {
     fn touch_bridge(&mut self, change: &Change, database: &Database) {
         let bridge = change.row();
         let mut ports = [change.added("ports"), change.removed("ports")].concat();
-        if change.changed("datapath_type") {
+        if PORT_COLUMNS.into_iter().any(|column| change.changed(column)) {
             ports.extend(bridge.uuids("ports"));
         }
         for port in ports.into_iter().filter_map(|uuid| database.row("Port", uuid)) {

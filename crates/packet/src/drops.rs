@@ -72,6 +72,7 @@ drop_reasons! {
     TunnelPayload, "tunnel_payload", "the tunnel cannot carry such a packet";
     NoRoute, "no_route", "there is no route to the tunnel's far end";
     NoNeighbour, "no_neighbour", "the next hop to the tunnel's far end has not answered";
+    SpanningTree, "spanning_tree", "the spanning tree has closed the port";
     BadControlFrame, "bad_control_frame", "the frame is for a link protocol, and is malformed";
     ControlFlood, "control_flood", "frames come faster than a link protocol can take them";
 }

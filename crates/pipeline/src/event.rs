@@ -17,7 +17,7 @@ pub enum Event {
     PortStatus(PortStatus),
     /// A new port has begun to receive. Only its `LIVE` bit has changed.
     PortLive(PortStatus),
-    /// The protocols on the port of this name have something new to say of it.
+    /// The protocols on the port or bridge of this name have something new to say of it.
     LinkStatus(String),
     TableStatus(TableStatus),
     /// What one transaction did to the tables. Only while the bridge is watched.

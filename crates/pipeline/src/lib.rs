@@ -33,7 +33,7 @@ pub use event::{Event, Miss, PacketInEvent, RuleChange};
 pub use export::{
     AgentAddress, BridgeSampling, ExportSettings, IpfixSettings, NetFlowSettings, SFlowSettings,
 };
-pub use links::{LinkSettings, LinkStatus};
+pub use links::{LinkSettings, LinkStatus, TreePort, TreeSettings, TreeStatus};
 pub use mirror::{MAX_MIRRORS, MirrorSettings, MirrorTarget};
 pub use service::{barrier, run, settle, sync};
 pub use snapshot::{BridgeId, Interest};

@@ -12,7 +12,7 @@ use rpds::{HashTrieMapSync, RedBlackTreeMapSync};
 use crate::export::Exports;
 use crate::group::Group;
 use crate::lessons::Lessons;
-use crate::links::Ears;
+use crate::links::{Ears, Gate};
 use crate::mac::MacTable;
 use crate::mirror::Mirrors;
 use crate::rule::Stored;
@@ -101,6 +101,8 @@ pub(crate) struct PortView {
     pub patch: Option<Arc<netdev::Patch>>,
     pub tunnel: Option<Arc<TunnelView>>,
     pub ears: Option<Arc<Ears>>,
+    /// If it takes part in a spanning tree.
+    pub tree: Option<Gate>,
 }
 
 impl BridgeView {

@@ -140,6 +140,7 @@ impl Switch {
         bridge.class_sizes.keys().for_each(|&(table, cookie)| {
             self.common.snapshot.lessons.set_size((id, table, cookie), None);
         });
+        self.common.links.remove_tree(id);
         self.common.snapshot.bridges.remove_mut(&id);
         self.common.publish(&changes);
         bridge.ports().for_each(|port| self.common.datapath.remove_port(port.datapath_port));

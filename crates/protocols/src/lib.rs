@@ -3,7 +3,11 @@
 #![forbid(unsafe_code)]
 
 pub mod bfd;
+pub mod cfm;
+mod ethernet;
 pub mod export;
+pub mod lldp;
+pub mod tree;
 
 /// Milliseconds from any fixed moment.
 pub type Millis = u64;

@@ -70,7 +70,7 @@ impl BridgeConfig {
     ) -> Result<Self, String> {
         let is_dummy = classify(row, dummies)?;
         let mut reader = Reader::new(row);
-        reader.unsupported(&["stp_enable", "rstp_enable", "mcast_snooping_enable", "auto_attach"]);
+        reader.unsupported(&["mcast_snooping_enable"]);
         if reader.flag("disable-in-band") == Some(false) {
             reader.needless("disable-in-band", NO_IN_BAND);
         }
@@ -145,6 +145,8 @@ fn read_pipeline(row: &Row, database: &Database, reader: &mut Reader) -> BridgeS
     if let Some(size) = reader.number("mac-table-size", 1..=u32::MAX) {
         settings.mac_limit = size.clamp(10, 1_000_000) as usize;
     }
+    super::tree::read_tree(row, reader, &mut settings);
+    super::links::check_auto_attach(row, database, &mut reader.notes);
     let tables = row.get("flow_tables").iter().filter_map(|entry| {
         let table = database.row("Flow_Table", entry.value.as_ref()?.as_uuid()?)?;
         Some((entry.key.as_int()? as u8, table))

@@ -4,10 +4,10 @@ use flow::PortNo;
 use netdev::{Backing, Error, FlowControl, Mac, Options, PortType};
 use ovsdb::{Database, Row, Uuid};
 use pipeline::datapath::PortSettings;
-use pipeline::{PortOptions, PriorityTags, VlanMode, Vlans};
+use pipeline::{LinkSettings, PortOptions, PriorityTags, VlanMode, Vlans};
 
 use super::reader::Reader;
-use super::{Notes, PortDefaults, bridge, dpdk, links, qos};
+use super::{Notes, PortDefaults, bridge, dpdk, links, qos, tree};
 use crate::options::Dummies;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -94,7 +94,10 @@ impl InterfaceConfig {
             qos: qos::read_qos(port, database, &mut port_reader.notes),
             ..read_queues(&mut reader)
         };
-        reader.unsupported(&["cfm_mpid", "lldp"]);
+        let links = LinkSettings {
+            tree: tree::read_tree_port([port, bridge], is_internal, database, &mut port_reader),
+            ..links::read_links([interface, bridge], database, &mut reader)
+        };
         port_reader.unsupported(&[
             "lacp",
             "bond_mode",
@@ -126,10 +129,14 @@ impl InterfaceConfig {
             mtu: interface.opt_int("mtu_request").map(|mtu| mtu.try_into().unwrap_or(u32::MAX)),
             flow_control: dpdk::read_flow_control(interface, &mut reader.notes),
             port: PortOptions {
-                vlans: read_vlans(port, &mut port_reader),
+                vlans: links::attach_vlans(
+                    read_vlans(port, &mut port_reader),
+                    &links,
+                    &mut port_reader.notes,
+                ),
                 protected: port.bool("protected"),
                 tunnel: Default::default(),
-                links: links::read_links(interface, &mut reader.notes),
+                links,
                 datapath,
             },
             notes: reader.finish(),

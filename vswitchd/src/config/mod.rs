@@ -14,6 +14,7 @@ mod reader;
 mod switch;
 #[cfg(test)]
 mod tests;
+mod tree;
 
 pub use bridge::{BridgeConfig, datapath_types};
 pub use datapaths::{capabilities, timeout_policies};

@@ -41,6 +41,7 @@ fn every_setting_is_used_or_noted() {
     let keys = [("mac-aging-time", "20"), ("hwaddr", "01:00:00:00:00:01"), ("colour", "red")];
     db.set("Bridge", "br0", "other_config", Datum::map(keys));
     db.set("Bridge", "br0", "stp_enable", true);
+    db.set("Bridge", "br0", "rstp_enable", true);
     let config = bridge(&db, &db.named("Bridge", "br0")).unwrap();
     assert_eq!((config.pipeline.mac_aging, config.mac), (20_000, None));
     assert_eq!(

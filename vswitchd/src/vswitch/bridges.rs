@@ -153,7 +153,7 @@ impl Vswitch {
             |column, value: Datum| self.database.write("Bridge", config.row, column, value);
         write("datapath_id", format!("{datapath_id:016x}").into());
         write("datapath_version", "<built-in>".into());
-        write("status", Datum::map(config.notes.pairs()));
+        self.report_protocols(name);
         self.report_controllers(name);
     }
 

@@ -6,6 +6,7 @@ mod interfaces;
 mod links;
 mod monitoring;
 mod numbers;
+mod protocols;
 mod status;
 mod tunnels;
 

@@ -56,13 +56,7 @@ impl Vswitch {
 
     pub(super) fn report_interface(&mut self, name: &str) {
         let Some(interface) = self.interfaces.get_mut(name) else { return };
-        let Some((row, port_row)) = interface.config.rows else { return };
-        self.database.write(
-            "Port",
-            port_row,
-            "status",
-            Datum::map(interface.config.port_notes.pairs()),
-        );
+        let Some((row, _)) = interface.config.rows else { return };
         for (column, value) in columns(interface) {
             self.database.write("Interface", row, column, value);
         }
@@ -72,16 +66,6 @@ impl Vswitch {
             None => self.database.write("Interface", row, "statistics", Datum::default()),
         }
         self.report_protocols(name);
-    }
-
-    pub(super) fn report_protocols(&mut self, name: &str) {
-        let Some(Interface { config, place, .. }) = self.interfaces.get(name) else { return };
-        let Some((row, _)) = config.rows else { return };
-        let running = self.bridges.get(&config.bridge).zip(*place);
-        let status = running
-            .map(|(bridge, place)| self.switch.borrow().link_status(bridge.id, place.number))
-            .unwrap_or_default();
-        self.database.write("Interface", row, "bfd_status", Datum::map(status.bfd));
     }
 
     pub(super) fn report_controllers(&mut self, name: &str) {
@@ -126,6 +110,7 @@ impl Vswitch {
             .range((after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded));
         let names: Vec<_> = rest.take(SLICE).map(|(name, _)| name.clone()).collect();
         names.iter().for_each(|name| self.report_counters(name));
+        names.iter().for_each(|name| self.report_tree_counters(name));
         self.statistics.resume = names.into_iter().nth(SLICE - 1);
     }
 

@@ -48,6 +48,7 @@ pub struct BridgeSettings {
     pub mac_aging: Millis,
     pub mac_limit: usize,
     pub tables: BTreeMap<u8, TableSettings>,
+    pub tree: Option<crate::TreeSettings>,
 }
 
 impl Default for BridgeSettings {
@@ -59,6 +60,7 @@ impl Default for BridgeSettings {
             mac_aging: 300_000,
             mac_limit: 8192,
             tables: BTreeMap::new(),
+            tree: None,
         }
     }
 }
@@ -190,6 +192,9 @@ impl<'a> BridgeMut<'a> {
             macs.shrink_to(if relearn { 0 } else { settings.mac_limit });
         });
         let old = std::mem::replace(&mut self.bridge.settings, settings);
+        if old.tree.or(self.settings.tree).is_some() {
+            self.common.links.start_tree(self.id());
+        }
         if old.tables != self.settings.tables {
             self.review_tables();
         }

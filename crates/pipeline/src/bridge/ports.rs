@@ -8,10 +8,11 @@ use netdev::{Netdev, Setting};
 use openflow::{
     Error, PortConfig, PortDesc, PortFeatures, PortMod, PortReason, PortState, PortStatus,
 };
+use protocols::tree::State;
 
 use super::transaction::Transaction;
 use super::{Bridge, BridgeMut};
-use crate::links::Ears;
+use crate::links::{Ears, Gate};
 use crate::snapshot::{BridgeView, PortView};
 use crate::tag::Subject;
 use crate::underlay::TunnelView;
@@ -84,10 +85,12 @@ impl BridgeMut<'_> {
         let old = self.bridge.view.ports.get(&number);
         let (is_new, relearn) = (old.is_none(), old.is_some_and(|old| old.vlans != options.vlans));
         let (config, place) = (old.map(|old| old.config).unwrap_or_default(), (self.id(), number));
+        let (links, now, mut tree) = (&mut self.common.links, self.bridge.clock.now(), None);
         let ears = Ears::edited(old.and_then(|old| old.ears.as_ref()), |ears| {
-            self.common.links.configure(place, options.links, self.bridge.clock.now(), ears)
+            tree = links.configure_tree(place, options.links.tree, now, ears);
+            links.configure(place, options.links, now, ears);
         });
-        let desc = describe(number, &*device, config, self.common.links.is_healthy(place));
+        let desc = describe(number, &*device, config, links.is_healthy(place), tree);
         let view = PortView {
             datapath_port,
             config,
@@ -98,6 +101,7 @@ impl BridgeMut<'_> {
             patch: device.patch().cloned(),
             tunnel: TunnelView::of(&*device, options.tunnel),
             ears,
+            tree,
         };
         let mut changes = vec![Subject::Stray(datapath_port).change(BridgeId::default())];
         let tunnels = [old.and_then(|old| old.tunnel.clone()), view.tunnel.clone()];
@@ -147,12 +151,13 @@ impl BridgeMut<'_> {
             return;
         };
         let is_healthy = self.common.links.is_healthy((self.bridge.view.id, number));
-        let desc = describe(number, &*port.device, view.config, is_healthy);
+        let desc = describe(number, &*port.device, view.config, is_healthy, view.tree);
+        self.common.links.review_tree(self.bridge.view.id);
         let old = std::mem::replace(&mut port.desc, desc.clone());
         self.edit_port(number, |view| view.live = desc.state.contains(PortState::LIVE));
         self.common.review_local(self.bridge, &self.bridge.ports[&number]);
         // A port that is shut down is reported as such first, and its link after that.
-        if old.state == PortState::LIVE && desc.config.contains(PortConfig::PORT_DOWN) {
+        if old.state.contains(PortState::LIVE) && desc.config.contains(PortConfig::PORT_DOWN) {
             self.announce(
                 PortReason::Modify,
                 PortDesc { state: PortState::empty(), ..desc.clone() },
@@ -228,6 +233,7 @@ fn describe(
     device: &dyn Netdev,
     mut config: PortConfig,
     is_healthy: bool,
+    tree: Option<Gate>,
 ) -> PortDesc {
     let link = device.link();
     config.set(PortConfig::PORT_DOWN, !link.admin_up);
@@ -240,12 +246,18 @@ fn describe(
         (true, false) => PortState::empty(),
         (true, true) => PortState::LIVE,
     };
+    let tree_state = match tree.map(|(_, state)| state) {
+        Some(State::Blocking) => PortState::STP_LEARN | PortState::STP_FORWARD,
+        Some(State::Learning) => PortState::STP_LEARN,
+        Some(State::Forwarding) => PortState::STP_FORWARD,
+        _ => PortState::empty(),
+    };
     PortDesc {
         number,
         mac: link.mac,
         name: device.name().to_owned(),
         config,
-        state,
+        state: state | tree_state,
         current,
         current_speed: link.speed.unwrap_or(0).saturating_mul(1000),
         ..PortDesc::default()

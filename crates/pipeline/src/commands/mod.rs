@@ -1,13 +1,14 @@
 //! The appctl commands that look into the tables and the datapath.
 
-mod bfd;
 mod conntrack;
 mod dpctl;
 mod fdb;
 mod forms;
+mod links;
 mod report;
 mod threads;
 mod trace;
+mod tree;
 mod underlay;
 
 use std::ops::RangeInclusive;
@@ -55,13 +56,14 @@ impl Registry<'_> {
 pub fn register(commands: &Commands, switch: &SharedSwitch) {
     let registry = Registry { commands, switch };
     for register in [
-        bfd::register,
         conntrack::register,
         dpctl::register,
         fdb::register,
         forms::register,
+        links::register,
         threads::register,
         trace::register,
+        tree::register,
         underlay::register,
     ] {
         register(&registry);

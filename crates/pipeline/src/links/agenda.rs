@@ -8,12 +8,14 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::Place;
+use crate::BridgeId;
 
 /// State machines that run together.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Task {
     /// The protocols that concern one port alone.
     Port(Place),
+    Tree(BridgeId),
 }
 
 /// The tasks that have something to do at once. Any thread may add to them.

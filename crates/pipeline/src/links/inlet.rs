@@ -52,7 +52,6 @@ impl Inlet {
     }
 
     /// How many frames were not sound.
-    #[allow(dead_code)]
     pub fn malformed(&self) -> u64 {
         self.malformed.load(Relaxed)
     }

@@ -2,6 +2,7 @@
 
 mod agenda;
 mod inlet;
+mod tree;
 mod watch;
 
 use std::collections::BTreeMap;
@@ -10,24 +11,48 @@ use std::time::Duration;
 
 use datapath::{Millis, Sink};
 use flow::field::tunnel_flags;
-use flow::{Action, PortNo, slot};
-use protocols::bfd;
+use flow::{PortNo, slot};
+use protocols::{Mac, bfd, cfm, lldp};
 
 pub(crate) use agenda::{Agenda, Task};
 pub(crate) use inlet::Inlet;
-pub use watch::{LinkSettings, LinkStatus};
+pub(crate) use tree::Gate;
+pub use tree::{TreePort, TreeSettings, TreeStatus};
+pub(crate) use watch::Watch;
 
 use crate::translate::{Job, Metadata};
 use crate::{BridgeId, BridgeMut, Event, SharedSwitch, Switch};
-use watch::Watch;
+use tree::Span;
 
 pub(crate) type Place = (BridgeId, PortNo);
+
+/// The protocols that are to run on a port.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct LinkSettings {
+    pub bfd: Option<bfd::Settings>,
+    pub cfm: Option<cfm::Settings>,
+    pub lldp: Option<lldp::Settings>,
+    /// The port is closed until the bridge runs this protocol, and that opens it.
+    pub tree: Option<TreePort>,
+}
+
+/// What the protocols say of a port, in the terms of the database.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct LinkStatus {
+    pub bfd: Vec<(&'static str, String)>,
+    pub cfm: Option<cfm::Status>,
+    pub tree: Option<TreeStatus>,
+}
 
 /// Which of a port's frames are for its protocols, and where they go.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Ears {
     pub bfd: Option<(bfd::Settings, Sink)>,
+    /// With the address of its frames.
+    pub cfm: Option<(Mac, Sink)>,
     pub lacp: Option<Sink>,
+    pub lldp: Option<Sink>,
+    pub bpdu: Option<Sink>,
 }
 
 impl Ears {
@@ -43,6 +68,14 @@ impl Ears {
 pub(crate) struct Links {
     pub agenda: Agenda,
     watches: BTreeMap<Place, Watch>,
+    trees: BTreeMap<BridgeId, Span>,
+}
+
+impl Links {
+    pub fn remove(&mut self, place: Place) {
+        self.watches.remove(&place);
+        self.leave_tree(place);
+    }
 }
 
 impl BridgeMut<'_> {
@@ -53,17 +86,27 @@ impl BridgeMut<'_> {
         }
     }
 
-    /// Sends a protocol's frame. `is_oam` marks it as such in a tunnel.
+    /// Sends a protocol's frame, even if a tree has closed the port. `is_oam` marks it as such in a tunnel.
     pub(crate) fn send_frame(&mut self, port: PortNo, frame: &[u8], is_oam: bool) {
         let mut metadata = Box::<Metadata>::default();
         metadata.key.set(slot::IN_PORT, PortNo::NONE.0);
         metadata.key.set(slot::TUN_FLAGS, if is_oam { tunnel_flags::OAM } else { 0 });
-        let actions = [Action::output(port)].into();
-        self.inject(frame, Job::PacketOut { bridge: self.id(), metadata, actions, tables: None });
+        self.inject(frame, Job::Send { bridge: self.id(), metadata, port });
     }
 }
 
 impl Switch {
+    pub fn link_status(&self, bridge: BridgeId, number: PortNo) -> LinkStatus {
+        let (links, place) = (&self.common.links, (bridge, number));
+        let (bfd, cfm) = links.watch(place).map(Watch::status).unwrap_or_default();
+        let tree = links.member_status(place, self.clock().now());
+        LinkStatus { bfd: bfd.into_iter().flatten().collect(), cfm, tree }
+    }
+
+    pub fn tree_status(&self, bridge: BridgeId) -> Option<TreeStatus> {
+        self.common.links.bridge_status(bridge)
+    }
+
     /// Runs the protocols that have frames or a deadline. Returns whether there were any.
     pub(crate) fn serve_links(&mut self) -> bool {
         let tasks = self.common.links.agenda.take_due(self.common.clock.now());
@@ -78,6 +121,7 @@ impl Switch {
     fn serve_task(&mut self, task: Task) -> Option<Millis> {
         match task {
             Task::Port((bridge, number)) => self.bridge_mut(bridge)?.serve_port(number),
+            Task::Tree(bridge) => self.bridge_mut(bridge)?.serve_tree(),
         }
     }
 }

@@ -1,30 +1,39 @@
 //! The protocols that concern one port alone.
 
+use std::mem;
 use std::sync::Arc;
 
 use datapath::Millis;
 use flow::PortNo;
-use protocols::bfd;
+use protocols::{bfd, cfm, lldp};
 
-use super::{Ears, Inlet, Links, Place, Task};
-use crate::{BridgeId, BridgeMut, Switch};
-
-/// The protocols that are to run on a port.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct LinkSettings {
-    pub bfd: Option<bfd::Settings>,
-}
-
-/// What the protocols say of a port, in the terms of the Interface table.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct LinkStatus {
-    pub bfd: Vec<(&'static str, String)>,
-}
+use super::{Ears, Inlet, LinkSettings, Links, Place, Task};
+use crate::BridgeMut;
 
 #[derive(Default)]
-pub(super) struct Watch {
-    bfd: Option<(bfd::Session, Arc<Inlet>)>,
-    status: LinkStatus,
+pub(crate) struct Watch {
+    pub bfd: Option<(bfd::Session, Arc<Inlet>)>,
+    pub cfm: Option<(cfm::Endpoint, Arc<Inlet>)>,
+    pub lldp: Option<(lldp::Agent, Arc<Inlet>)>,
+    /// An agent that has been stopped, and has yet to tell its neighbours.
+    leaving: Option<lldp::Agent>,
+    /// What was last reported.
+    status: WatchStatus,
+}
+
+type WatchStatus = (Option<[(&'static str, String); 6]>, Option<cfm::Status>);
+
+impl Watch {
+    fn is_empty(&self) -> bool {
+        self.bfd.is_none() && self.cfm.is_none() && self.lldp.is_none() && self.leaving.is_none()
+    }
+
+    pub(super) fn status(&self) -> WatchStatus {
+        (
+            self.bfd.as_ref().map(|(session, _)| session.status()),
+            self.cfm.as_ref().map(|(endpoint, _)| endpoint.status().clone()),
+        )
+    }
 }
 
 impl Links {
@@ -38,41 +47,59 @@ impl Links {
     ) {
         let (mut watch, task) =
             (self.watches.remove(&place).unwrap_or_default(), Task::Port(place));
-        watch.bfd = settings.bfd.map(|settings| match watch.bfd.take() {
-            Some((mut session, inlet)) => {
-                session.configure(settings, now);
-                (session, inlet)
-            }
-            None => {
-                let is_sound = |frame: &[u8]| bfd::Control::parse(frame).is_some();
-                let session = bfd::Session::new(settings, fastrand::u64(..), now);
-                (session, Inlet::new("bfd", is_sound, task, &self.agenda))
-            }
+        let inlet =
+            |name, is_sound: fn(&[u8]) -> bool| Inlet::new(name, is_sound, task, &self.agenda);
+        (ears.bfd, ears.cfm, ears.lldp) = (None, None, None);
+        watch.bfd = settings.bfd.map(|settings| {
+            let (mut session, inlet) = watch.bfd.take().unwrap_or_else(|| {
+                let session = bfd::Session::new(settings.clone(), fastrand::u64(..), now);
+                (session, inlet("bfd", |frame| bfd::Control::parse(frame).is_some()))
+            });
+            ears.bfd = Some((settings.clone(), inlet.sink()));
+            session.configure(settings, now);
+            (session, inlet)
         });
-        ears.bfd =
-            watch.bfd.as_ref().map(|(session, inlet)| (session.settings().clone(), inlet.sink()));
-        if watch.bfd.is_some() {
+        watch.cfm = settings.cfm.map(|settings| {
+            let (mut endpoint, inlet) = watch.cfm.take().unwrap_or_else(|| {
+                let endpoint = cfm::Endpoint::new(settings, fastrand::u64(..), now);
+                (endpoint, inlet("cfm", |frame| cfm::Ccm::parse(frame).is_some()))
+            });
+            ears.cfm = Some((cfm::destination(settings.is_extended), inlet.sink()));
+            endpoint.configure(settings, now);
+            (endpoint, inlet)
+        });
+        let mut old_lldp = watch.lldp.take();
+        watch.lldp = settings.lldp.map(|settings| {
+            let (mut agent, inlet) = old_lldp.take().unwrap_or_else(|| {
+                let agent = lldp::Agent::new(settings.clone());
+                (agent, inlet("lldp", |frame| lldp::Advertisement::parse(frame).is_some()))
+            });
+            ears.lldp = Some(inlet.sink());
+            agent.configure(settings);
+            (agent, inlet)
+        });
+        watch.leaving = old_lldp.map(|(agent, _)| agent).or(watch.leaving);
+        if !watch.is_empty() {
             self.watches.insert(place, watch);
             self.agenda.wake(task);
         }
     }
 
-    pub fn remove(&mut self, place: Place) {
-        self.watches.remove(&place);
-    }
-
-    /// Whether no protocol has found fault with the link.
+    /// Whether the link may carry traffic. Where both BFD and CFM run, either can vouch for it.
     pub fn is_healthy(&self, place: Place) -> bool {
-        self.bfd(place).is_none_or(bfd::Session::is_forwarding)
+        let Some(Watch { bfd, cfm, .. }) = self.watch(place) else { return true };
+        let bfd = bfd.as_ref().map(|(session, _)| session.is_forwarding());
+        let cfm = cfm.as_ref().map(|(endpoint, _)| endpoint.is_healthy());
+        bfd.max(cfm).unwrap_or(true)
     }
 
-    pub fn bfd(&self, place: Place) -> Option<&bfd::Session> {
-        Some(&self.watches.get(&place)?.bfd.as_ref()?.0)
+    pub fn watch(&self, place: Place) -> Option<&Watch> {
+        self.watches.get(&place)
     }
 
-    pub fn bfd_mut(&mut self, place: Place) -> Option<&mut bfd::Session> {
+    pub fn watch_mut(&mut self, place: Place) -> Option<&mut Watch> {
         self.agenda.wake(Task::Port(place));
-        Some(&mut self.watches.get_mut(&place)?.bfd.as_mut()?.0)
+        self.watches.get_mut(&place)
     }
 }
 
@@ -82,28 +109,38 @@ impl BridgeMut<'_> {
         let received = self.common.datapath.port_stats(port.datapath_port).rx.packets;
         let (place, mac, now) = ((self.id(), number), port.desc.mac, self.common.clock.now());
         let watch = self.common.links.watches.get_mut(&place)?;
-        let (mut frames, mut status, mut due) = (Vec::new(), LinkStatus::default(), Millis::MAX);
+        let (mut frames, mut due) = (Vec::new(), Millis::MAX);
+        let mut send = |frame: Option<_>, is_oam| frames.extend(frame.map(|it| (it, is_oam)));
         if let Some((session, inlet)) = &mut watch.bfd {
             inlet.drain(|frame| {
                 bfd::Control::parse(frame).is_some_and(|it| session.receive(it, now))
             });
-            frames.extend(
-                session.run(now, received, mac).map(|frame| (frame, session.settings().oam)),
-            );
-            (status.bfd, due) = (session.status().into(), session.deadline(now));
+            send(session.run(now, received, mac), session.settings().oam);
+            due = session.deadline(now);
         }
-        if std::mem::replace(&mut watch.status, status.clone()) != status {
+        if let Some((endpoint, inlet)) = &mut watch.cfm {
+            inlet.drain(|frame| cfm::Ccm::parse(frame).is_some_and(|it| endpoint.receive(it, now)));
+            send(endpoint.run(now, received, mac), false);
+            due = due.min(endpoint.deadline(now));
+        }
+        send(watch.leaving.take().map(|agent| agent.farewell(mac)), false);
+        if let Some((agent, inlet)) = &mut watch.lldp {
+            inlet.drain(|frame| {
+                lldp::Advertisement::parse(frame).is_some_and(|it| agent.receive(it, now))
+            });
+            send(agent.run(now, mac), false);
+            due = due.min(agent.deadline());
+        }
+        let status = watch.status();
+        let has_news = mem::replace(&mut watch.status, status) != watch.status;
+        if watch.is_empty() {
+            self.common.links.watches.remove(&place);
+        }
+        if has_news {
             self.refresh_port(number);
             self.report_link(number);
         }
         frames.into_iter().for_each(|(frame, is_oam)| self.send_frame(number, &frame, is_oam));
         Some(due)
-    }
-}
-
-impl Switch {
-    pub fn link_status(&self, bridge: BridgeId, number: PortNo) -> LinkStatus {
-        let watch = self.common.links.watches.get(&(bridge, number));
-        watch.map(|watch| watch.status.clone()).unwrap_or_default()
     }
 }

@@ -2,12 +2,15 @@
 
 use datapath::{Action, Sink};
 use flow::{Field, slot};
-use protocols::{Mac, bfd};
+use protocols::{Mac, bfd, cfm, lldp, tree};
+use tunnel::Choice;
 
 use super::walk::Walk;
 use crate::links::Ears;
 
 const SLOW_PROTOCOLS: u16 = 0x8809;
+/// Lower values stand for frames that have a length instead.
+const MIN_ETH_TYPE: u16 = 0x600;
 
 fn number(mac: Mac) -> u128 {
     mac.into_iter().fold(0, |number, byte| number << 8 | u128::from(byte))
@@ -25,6 +28,20 @@ impl Walk<'_> {
             Ears { lacp: Some(sink), .. } if eth_type == SLOW_PROTOCOLS => {
                 self.deliver(sink, "Consists of LACP packets")
             }
+            Ears { cfm: Some((address, sink)), .. }
+                if eth_type == cfm::ETH_TYPE && self.is_for(*address) && self.has_own_key() =>
+            {
+                self.deliver(sink, "Consists of CFM packets")
+            }
+            Ears { lldp: Some(sink), .. } if eth_type == lldp::ETH_TYPE => {
+                self.deliver(sink, "Consists of LLDP packets")
+            }
+            // Testing the type first keeps the address out of the masks of IP megaflows.
+            Ears { bpdu: Some(sink), .. }
+                if eth_type < MIN_ETH_TYPE && self.is_for(tree::DESTINATION) =>
+            {
+                self.deliver(sink, "Consists of STP packets")
+            }
             _ => return false,
         }
         true
@@ -33,6 +50,17 @@ impl Walk<'_> {
     fn deliver(&mut self, sink: &Sink, why: &'static str) {
         self.emit(Action::Deliver(sink.clone()));
         self.trace.iter_mut().for_each(|trace| trace.slow_path = Some(why));
+    }
+
+    fn is_for(&mut self, address: Mac) -> bool {
+        self.fields.equals(slot::ETH_DST, number(address))
+    }
+
+    /// A tunnel that takes any key carries its users' frames under all but zero.
+    fn has_own_key(&mut self) -> bool {
+        let tunnel = self.port(self.fields.in_port()).and_then(|port| port.tunnel.as_ref());
+        tunnel.is_none_or(|tunnel| tunnel.config.in_key != Some(Choice::Flow))
+            || self.fields.equals(slot::TUN_ID, 0)
     }
 
     /// Reads as little as it can, since all of the port's megaflows pay for it.

@@ -22,6 +22,7 @@ mod pause;
 mod sample;
 mod tags;
 mod trace;
+mod tree;
 mod tunnel;
 mod walk;
 
@@ -53,6 +54,12 @@ pub enum Job {
         actions: Box<[Action]>,
     },
     Resume(Box<Continuation>),
+    /// A link protocol's frame, which no spanning tree holds back.
+    Send {
+        bridge: BridgeId,
+        metadata: Box<Metadata>,
+        port: PortNo,
+    },
     /// As if it had come in on the port that `metadata` names.
     Receive {
         bridge: BridgeId,
@@ -63,14 +70,18 @@ pub enum Job {
 impl Job {
     fn bridge(&self) -> BridgeId {
         match self {
-            Self::PacketOut { bridge, .. } | Self::Receive { bridge, .. } => *bridge,
+            Self::PacketOut { bridge, .. }
+            | Self::Receive { bridge, .. }
+            | Self::Send { bridge, .. } => *bridge,
             Self::Resume(rest) => rest.bridge,
         }
     }
 
     pub(crate) fn metadata(&self) -> &Metadata {
         match self {
-            Self::PacketOut { metadata, .. } | Self::Receive { metadata, .. } => metadata,
+            Self::PacketOut { metadata, .. }
+            | Self::Receive { metadata, .. }
+            | Self::Send { metadata, .. } => metadata,
             Self::Resume(rest) => &rest.metadata,
         }
     }
@@ -185,6 +196,12 @@ impl Translator {
                 walk.fields.set_metadata(metadata, true);
                 walk.fields.write(slot::ACTSET_OUTPUT, PortNo::UNSET.0);
                 walk.start(|walk| walk.packet_out(actions));
+            }
+            (Entrance::Job(Job::Send { metadata, port, .. }), _) => {
+                walk.fields.set_metadata(metadata, true);
+                walk.start(|walk| {
+                    walk.port(*port).map_or(Ok(()), |port| walk.send_past_tree(port))
+                });
             }
             _ => walk.start(Walk::receive),
         }

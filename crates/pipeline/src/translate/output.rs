@@ -69,7 +69,9 @@ impl<'a> Walk<'a> {
     }
 
     pub fn output_truncated(&mut self, number: PortNo, len: u32) -> Flow {
-        let Some(port) = self.find_output(number).filter(|port| self.may_send(port)) else {
+        let Some(port) =
+            self.find_output(number).filter(|port| self.tree_lets_out(port) && self.may_send(port))
+        else {
             return Ok(());
         };
         if port.patch.is_none() {
@@ -115,6 +117,10 @@ impl<'a> Walk<'a> {
     }
 
     pub fn send(&mut self, port: &PortView) -> Flow {
+        if self.tree_lets_out(port) { self.send_past_tree(port) } else { Ok(()) }
+    }
+
+    pub fn send_past_tree(&mut self, port: &PortView) -> Flow {
         if self.may_send(port) { self.send_at_most(port, None) } else { Ok(()) }
     }
 

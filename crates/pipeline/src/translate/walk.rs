@@ -6,6 +6,7 @@ use datapath::{Millis, Translation};
 use flow::{Action, Key, PacketInReason, PortNo, Prerequisite, slot};
 use openflow::PortConfig;
 use packet::DropReason;
+use protocols::tree::State;
 
 use super::action_set;
 use super::bits::Stack;
@@ -83,6 +84,8 @@ pub(super) struct Progress {
     /// The zone in which a `ct` of this pass may have translated the packet.
     pub translated_in: Option<u16>,
     pub undo: Option<Box<Undo>>,
+    /// It came in on a port that a spanning tree lets learn, but not forward.
+    pub only_learns: bool,
 }
 
 pub(super) struct Walk<'a> {
@@ -223,10 +226,17 @@ impl<'a> Walk<'a> {
             self.refuse(DropReason::PortConfig, "input port is set not to receive, dropping");
             return Ok(());
         }
+        if let Some(gate) = port.and_then(|port| port.tree).filter(|it| it.1 != State::Forwarding) {
+            return self.receive_closed(gate, Self::first_table);
+        }
         if self.nesting == 0 {
             self.note_arrival();
         }
         self.mirror_arrival()?;
+        self.first_table()
+    }
+
+    fn first_table(&mut self) -> Flow {
         if self.bridge.behaviour.fail_open { self.normal() } else { self.goto(0) }
     }
 

@@ -1,0 +1,83 @@
+//! Topology changes (17.31): who hears of them, and which addresses are forgotten.
+
+use std::mem;
+
+use super::port::Port;
+use super::{Bridge, ticks};
+use crate::tree::{Role, State, Times};
+
+#[derive(Default)]
+pub struct Change {
+    /// The port may have learned addresses.
+    has_learned: bool,
+    /// It joins this bridge to another one.
+    is_active: bool,
+    /// These three came from the link.
+    pub is_notified: bool,
+    pub is_announced: bool,
+    pub is_acknowledged: bool,
+    /// Another port has had news.
+    pub must_propagate: bool,
+    pub owes_ack: bool,
+}
+
+impl Bridge {
+    /// Returns whether any port has news for the others.
+    pub(super) fn step_changes(&mut self) -> bool {
+        let mut sources = Vec::new();
+        for (handle, port) in &mut self.ports {
+            let (has_news, is_stale) = port.step_change(self.times);
+            sources.extend(has_news.then_some(*handle));
+            self.output.stale.extend(is_stale.then_some(*handle));
+        }
+        if !sources.is_empty() {
+            let others = self.ports.iter_mut().filter(|(handle, _)| sources != [**handle]);
+            others.for_each(|(_, port)| port.change.must_propagate = true);
+        }
+        !sources.is_empty()
+    }
+}
+
+impl Port {
+    /// Returns whether the other ports must hear of a change, and whether this one's addresses are stale.
+    fn step_change(&mut self, times: Times) -> (bool, bool) {
+        let old = mem::take(&mut self.change);
+        if !matches!(self.role, Role::Root | Role::Designated) {
+            self.timers.change = 0;
+            return (false, old.has_learned);
+        }
+        self.change = Change {
+            has_learned: old.has_learned || self.state >= State::Learning,
+            is_active: !self.oper_edge && (old.is_active || self.state == State::Forwarding),
+            owes_ack: old.owes_ack,
+            ..Change::default()
+        };
+        if !self.change.is_active {
+            return (false, false);
+        }
+        if !old.is_active {
+            self.announce(times);
+            self.new_info = true;
+            return (true, false);
+        }
+        if old.is_acknowledged {
+            self.timers.change = 0;
+        }
+        if old.is_notified || old.must_propagate {
+            self.announce(times);
+        }
+        let has_news = old.is_notified || old.is_announced;
+        self.change.owes_ack |= has_news && self.role == Role::Designated;
+        (has_news, old.must_propagate)
+    }
+
+    fn announce(&mut self, times: Times) {
+        if self.timers.change == 0 {
+            self.new_info = true;
+            self.timers.change = match self.send_rstp {
+                true => ticks(times.hello) + 1,
+                false => ticks(times.max_age + times.forward_delay),
+            };
+        }
+    }
+}

@@ -1,0 +1,214 @@
+//! What a port hears and says: the information, migration and transmit machines.
+
+use std::mem;
+
+use super::change::Change;
+use super::{Ticks, ticks};
+use crate::tree::wire::{Message, flag};
+use crate::tree::{Bpdu, BridgeId, PortSettings, Protocol, Role, State, Times, Vector};
+
+/// How long a port waits for its neighbour to show what kind of bridge it is, if any.
+pub const MIGRATE_TIME: Ticks = 3;
+
+/// Where a port's vector comes from.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Origin {
+    #[default]
+    Disabled,
+    Aged,
+    Mine,
+    Received,
+}
+
+/// Each counts down to zero.
+#[derive(Default)]
+pub struct Timers {
+    pub edge_delay: Ticks,
+    pub forward_delay: Ticks,
+    pub recent_backup: Ticks,
+    pub recent_root: Ticks,
+    pub change: Ticks,
+    hello: Ticks,
+    information: Ticks,
+    migration: Ticks,
+    /// The BPDUs sent lately.
+    sent: Ticks,
+}
+
+/// The flags have the names that 17.19 gives them.
+#[derive(Default)]
+pub struct Port {
+    pub settings: PortSettings,
+    pub role: Role,
+    pub state: State,
+    pub origin: Origin,
+    /// The best that is on offer on the link.
+    pub vector: Vector,
+    pub times: Times,
+    pub timers: Timers,
+    pub change: Change,
+    pub oper_edge: bool,
+    pub send_rstp: bool,
+    pub new_info: bool,
+    pub proposing: bool,
+    pub proposed: bool,
+    pub agree: bool,
+    pub agreed: bool,
+    pub disputed: bool,
+    pub sync: bool,
+    pub synced: bool,
+    pub re_root: bool,
+}
+
+impl Port {
+    pub fn configure(&mut self, new: PortSettings, is_rapid: bool, times: Times) {
+        let old = mem::replace(&mut self.settings, new);
+        if !(old.is_up && new.is_up) {
+            *self = Self {
+                settings: new,
+                origin: if new.is_up { Origin::Aged } else { Origin::Disabled },
+                timers: Timers { forward_delay: ticks(times.max_age), ..Timers::default() },
+                change: mem::take(&mut self.change),
+                oper_edge: new.edge.is_assumed,
+                ..Self::default()
+            };
+            return self.check_migration(is_rapid);
+        }
+        if old.edge.is_assumed != new.edge.is_assumed {
+            // A port that hears a bridge is no edge, whatever is assumed.
+            self.oper_edge = new.edge.is_assumed && self.role == Role::Designated && !self.agreed;
+        }
+        if new.edge.checks_migration && !old.edge.checks_migration {
+            self.check_migration(is_rapid);
+        }
+    }
+
+    pub fn check_migration(&mut self, is_rapid: bool) {
+        (self.send_rstp, self.timers.migration) = (is_rapid, MIGRATE_TIME);
+    }
+
+    pub fn tick(&mut self) {
+        let it = &mut self.timers;
+        let timers = [
+            &mut it.edge_delay,
+            &mut it.forward_delay,
+            &mut it.recent_backup,
+            &mut it.recent_root,
+            &mut it.change,
+            &mut it.hello,
+            &mut it.information,
+            &mut it.migration,
+            &mut it.sent,
+        ];
+        timers.into_iter().for_each(|timer| *timer = timer.saturating_sub(1));
+    }
+
+    pub fn age_information(&mut self) {
+        if self.origin == Origin::Received && self.timers.information == 0 {
+            self.origin = Origin::Aged;
+        }
+    }
+
+    /// Makes this bridge's offer the best of the link.
+    pub fn update(&mut self, offer: Vector, times: Times) {
+        if (self.origin, self.vector, self.times) == (Origin::Mine, offer, times) {
+            return;
+        }
+        (self.proposing, self.proposed, self.agree) = (false, false, false);
+        self.agreed &= self.origin == Origin::Mine && offer <= self.vector;
+        self.synced &= self.agreed;
+        (self.origin, self.vector, self.times, self.new_info) = (Origin::Mine, offer, times, true);
+    }
+
+    pub fn receive(&mut self, bpdu: Bpdu, bridge: BridgeId, is_rapid: bool) {
+        (self.oper_edge, self.timers.edge_delay) = (false, MIGRATE_TIME);
+        let is_rapid_bpdu = matches!(bpdu, Bpdu::Rapid(_));
+        if self.timers.migration == 0 && self.send_rstp != (is_rapid_bpdu && is_rapid) {
+            self.check_migration(is_rapid_bpdu && is_rapid);
+        }
+        let (message, role) = match bpdu {
+            Bpdu::Notification => return self.change.is_notified = true,
+            Bpdu::Configuration(message) => (message, flag::DESIGNATED),
+            Bpdu::Rapid(message) => (message, message.flags & flag::ROLE),
+        };
+        let (new, known) = (message.vector, self.vector);
+        let number = |vector: Vector| vector.port & Protocol::Rstp.max_port();
+        let sender = |vector: Vector| (vector.bridge.address(), number(vector));
+        match role {
+            // Our own BPDU has come back, so the link is a loop by itself.
+            flag::DESIGNATED if (new.bridge, new.port) == (bridge, self.settings.id) => {
+                (self.disputed, self.agreed) = (true, false);
+                self.timers.forward_delay =
+                    self.timers.forward_delay.max(2 * ticks(self.times.hello));
+                return;
+            }
+            flag::DESIGNATED if new <= known || sender(new) == sender(known) => {
+                self.record(message)
+            }
+            // A neighbour that opens its port against our better offer does not hear us.
+            flag::DESIGNATED if message.has(flag::LEARNING) && self.role == Role::Designated => {
+                return (self.disputed, self.agreed) = (true, false);
+            }
+            flag::ROOT | flag::ALTERNATE if new >= known => {
+                // An agreement to another root is one to an offer that we no longer make.
+                self.agreed = is_rapid
+                    && !self.settings.is_shared
+                    && message.has(flag::AGREEMENT)
+                    && new.root == known.root;
+                self.proposing &= !self.agreed;
+            }
+            _ => return,
+        }
+        self.change.is_announced |= message.has(flag::CHANGE);
+        self.change.is_acknowledged |= message.has(flag::CHANGE_ACK);
+    }
+
+    /// Takes in what the link's designated port says.
+    fn record(&mut self, message: Message) {
+        let Message { vector, times, .. } = message;
+        if (self.origin, self.vector, self.times) != (Origin::Received, vector, times) {
+            (self.agreed, self.proposing, self.disputed) = (false, false, false);
+            self.agree &= self.origin == Origin::Received && vector <= self.vector;
+            (self.origin, self.vector, self.times) = (Origin::Received, vector, times);
+        }
+        self.proposed |= message.has(flag::PROPOSAL);
+        let is_fresh = ticks(times.age) < ticks(times.max_age);
+        self.timers.information = if is_fresh { 3 * ticks(times.hello) } else { 0 };
+    }
+
+    pub fn transmit(&mut self, vector: Vector, times: Times, hold_count: u8) -> Option<Bpdu> {
+        let is_changing = self.timers.change != 0;
+        let has_say = self.role == Role::Designated || self.role == Role::Root && is_changing;
+        if self.timers.hello == 0 {
+            self.timers.hello = ticks(times.hello);
+            self.new_info |= has_say;
+        }
+        if self.timers.sent >= hold_count.into() || !mem::take(&mut self.new_info) {
+            return None;
+        }
+        let message = |flags: &[(bool, u8)]| {
+            let set = flags.iter().filter(|(is_set, _)| *is_set);
+            let change = if is_changing { flag::CHANGE } else { 0 };
+            Message { flags: set.fold(change, |flags, (_, flag)| flags | flag), vector, times }
+        };
+        let owes_ack = mem::take(&mut self.change.owes_ack);
+        let bpdu = match (self.role, self.send_rstp) {
+            (Role::Disabled, _) => return None,
+            (role, true) => Bpdu::Rapid(message(&[
+                (role == Role::Root, flag::ROOT),
+                (role == Role::Designated, flag::DESIGNATED),
+                (matches!(role, Role::Alternate | Role::Backup), flag::ALTERNATE),
+                (self.proposing, flag::PROPOSAL),
+                (self.agree, flag::AGREEMENT),
+                (self.state >= State::Learning, flag::LEARNING),
+                (self.state == State::Forwarding, flag::FORWARDING),
+            ])),
+            (Role::Designated, _) if times.age >= times.max_age => return None,
+            (Role::Designated, _) => Bpdu::Configuration(message(&[(owes_ack, flag::CHANGE_ACK)])),
+            _ if has_say => Bpdu::Notification,
+            _ => return None,
+        };
+        (self.timers.sent, self.timers.hello) = (self.timers.sent + 1, ticks(times.hello));
+        Some(bpdu)
+    }
+}

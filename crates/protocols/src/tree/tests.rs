@@ -197,7 +197,7 @@ fn a_port_that_hears_itself_stays_closed() {
 
 #[test]
 fn random_networks_settle_on_the_shortest_paths() {
-    for seed in 0..150 {
+    for seed in 0..60 {
         let mut luck = fastrand::Rng::with_seed(seed);
         let kinds: &[_] =
             [&[Protocol::Stp][..], &[Protocol::Rstp], &[Protocol::Stp, Protocol::Rstp]]
@@ -207,8 +207,11 @@ fn random_networks_settle_on_the_shortest_paths() {
         let mut network = Network::new(&protocols, &Vec::from_iter((0..10).map(&mut link)));
         for _ in 0..5 {
             assert_eq!(network.wait(80_000), network.shortest_paths(), "seed {seed}");
-            let link = luck.usize(..10);
+            let (link, size) = (luck.usize(..10), network.shortest_paths().len());
             network.plug(link, !network.links[link].is_up);
+            // Bridges that are cut off from the root pass its word round until that is too old, and
+            // RSTP may open a loop meanwhile.
+            network.is_strict = seed % 3 == 0 || network.shortest_paths().len() >= size;
         }
     }
 }

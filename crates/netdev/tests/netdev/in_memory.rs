@@ -146,6 +146,7 @@ fn a_stream_carries_frames_both_ways_and_finds_a_late_listener() {
 
     let lens = [60, 65_000, 61];
     for (from, to) in [(&near, &far), (&far, &near)] {
+        from.set(netdev::Setting::Mtu(65_000)).unwrap();
         assert_eq!(from.transmitter(0).send(&mut packets(&lens).collect()).packets, 3);
         let mut batch = Batch::new();
         to.receiver(0).receive(&mut batch);

@@ -1,6 +1,7 @@
 //! Tests of the real programs and real devices. They share one binary, since linking is slow.
 
 mod appctl;
+mod bonds;
 mod conntrack;
 mod controller;
 mod daemon;
@@ -16,6 +17,7 @@ mod mininet;
 mod mirrors;
 mod ofctl;
 mod ofctl_files;
+mod snooping;
 mod tls;
 mod tunnels;
 mod vsctl;

@@ -7,7 +7,7 @@ use packet::DropReason;
 use packet::rewrite::Edit;
 
 use crate::intern::Interner;
-use crate::{Hosted, Meter, Native, Sample, Sink, Track, Wait};
+use crate::{Balancer, Hosted, Meter, Native, Sample, Sink, Track, Wait};
 
 /// A datapath port. Zero is where packets from the control plane come in.
 pub type Port = u16;
@@ -20,6 +20,11 @@ pub enum Action {
     /// Outputs through one of the port's QoS queues.
     Enqueue {
         port: Port,
+        queue: u32,
+    },
+    /// Outputs to the member of a bond that the packet hashes to, through a QoS queue unless zero.
+    Balance {
+        balancer: Arc<Balancer>,
         queue: u32,
     },
     Edit(Edit),

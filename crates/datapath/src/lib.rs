@@ -6,6 +6,7 @@
 mod action;
 #[cfg_attr(not(target_arch = "x86_64"), path = "avx2_absent.rs")]
 mod avx2;
+mod balance;
 pub mod cache;
 mod clock;
 mod control;
@@ -32,6 +33,7 @@ mod translate;
 mod worker;
 
 pub use action::{Action, Port};
+pub use balance::{Balancer, key_bucket};
 pub use clock::{Clock, Millis, cycles_per_microsecond};
 pub use control::{
     Datapath, Error, LOAD_PERIOD, QueueView, ThreadReport, ThreadView, Topology, Upcall,

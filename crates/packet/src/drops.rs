@@ -52,6 +52,9 @@ drop_reasons! {
     ReservedAddress, "reserved_address", "bridges do not forward to this multicast address";
     MirrorPort, "mirror_port", "the packet came in on a port that is kept for a mirror's output";
     NoOtherPort, "no_other_port", "there is no other port to flood to";
+    BondDown, "bond_down", "the bond has no member that it may use";
+    BondIntake, "bond_intake", "the bond does not take such a packet from this member";
+    NoListener, "no_listener", "no other port has a listener or a router for the multicast group";
     TooDeep, "too_deep", "tables, groups, recirculations or the stack go too deep";
     TooManySteps, "too_many_steps", "the packet needs too many lookups or actions";
     ControllerBusy, "controller_busy", "packets go to controllers faster than they can be passed on";

@@ -4,6 +4,7 @@
 //! the poll-mode threads translate against, with a list of what the change can affect.
 #![forbid(unsafe_code)]
 
+mod bonds;
 mod bridge;
 pub mod commands;
 mod connections;
@@ -17,12 +18,14 @@ mod mirror;
 mod rule;
 mod service;
 mod snapshot;
+mod snooping;
 mod switch;
 mod tag;
 mod translate;
 mod underlay;
 mod vlan;
 
+pub use bonds::{BondStatus, Membership};
 pub use bridge::{
     Bridge, BridgeMut, BridgeSettings, MAX_BANDS, MAX_GROUPS, MAX_METERS, MAX_RULES, Port,
     PortOptions, TABLES, TableSettings,
@@ -37,6 +40,7 @@ pub use links::{LinkSettings, LinkStatus, TreePort, TreeSettings, TreeStatus};
 pub use mirror::{MAX_MIRRORS, MirrorSettings, MirrorTarget};
 pub use service::{barrier, run, settle, sync};
 pub use snapshot::{BridgeId, Interest};
+pub use snooping::SnoopingOptions;
 pub use switch::{BUNDLE_TIMEOUT, SharedSwitch, Switch};
 pub use translate::{Metadata, Translator};
 pub use underlay::{SharedPort, TunnelOptions, UnderlaySettings};

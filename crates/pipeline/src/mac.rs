@@ -13,6 +13,9 @@ use rpds::HashTrieMapSync;
 use crate::BridgeId;
 use crate::tag::Subject;
 
+/// How long the echo of a gratuitous ARP may take.
+const ECHO_TIME: Millis = 5000;
+
 /// A MAC address in a VLAN.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Station(u64);
@@ -45,6 +48,18 @@ pub(crate) struct Entry {
     pub heard: AtomicU64,
     /// Its time in [`Writer::queues`], which catches up with `heard` on reaching the front.
     queued: AtomicU64,
+    /// Until when a gratuitous ARP from a bond is taken for the echo of the station's last one.
+    echoes_until: AtomicU64,
+}
+
+impl Entry {
+    pub fn note_announcement(&self, now: Millis) {
+        self.echoes_until.store(now + ECHO_TIME, Relaxed);
+    }
+
+    pub fn has_just_announced(&self, now: Millis) -> bool {
+        now < self.echoes_until.load(Relaxed)
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -130,12 +145,23 @@ impl Writer {
             None if !self.shrink_to(self.limit.saturating_sub(1)) => return None,
             None => self.stats.learned += 1,
         }
+        Some(self.insert(station, port, is_static, now))
+    }
+
+    fn insert(
+        &mut self,
+        station: Station,
+        port: PortNo,
+        is_static: bool,
+        now: Millis,
+    ) -> Arc<Entry> {
         let entry = Arc::new(Entry {
             port,
             is_static,
             serial: self.stats.learned + self.stats.moved,
             heard: now.into(),
             queued: now.into(),
+            echoes_until: 0.into(),
         });
         if is_static {
             self.statics.entry(port).or_default().insert(station);
@@ -144,7 +170,14 @@ impl Writer {
         }
         self.entries.insert_mut(station, Arc::clone(&entry));
         self.changed.push(station);
-        Some(entry)
+        entry
+    }
+
+    /// Removes an entry unless it is static.
+    pub fn unlearn(&mut self, station: Station) {
+        if self.entries.get(&station).is_some_and(|entry| !entry.is_static) {
+            self.remove(station);
+        }
     }
 
     pub fn remove(&mut self, station: Station) {
@@ -219,11 +252,25 @@ impl Writer {
             .for_each(|(_, station)| self.remove(station));
     }
 
-    /// Forgets the static entries of `port` as well.
-    pub fn remove_port(&mut self, port: PortNo) {
-        self.flush_port(port);
-        for station in self.statics.remove(&port).into_iter().flatten() {
+    fn stations(&self, port: PortNo) -> Vec<Station> {
+        let learned = self.queues.get(&port).into_iter().flatten().map(|(_, station)| station);
+        learned.chain(self.statics.get(&port).into_iter().flatten()).copied().collect()
+    }
+
+    /// Forgets the static entries of `port` as well. Returns all that were there.
+    pub fn remove_port(&mut self, port: PortNo) -> Vec<Station> {
+        let stations = self.stations(port);
+        stations.iter().for_each(|station| self.remove(*station));
+        self.statics.remove(&port);
+        stations
+    }
+
+    /// Takes all that is behind `port` to be behind `heir`.
+    pub fn hand_over(&mut self, port: PortNo, heir: PortNo) {
+        for station in self.stations(port) {
+            let Some(old) = self.entries.get(&station).cloned() else { continue };
             self.remove(station);
+            self.insert(station, heir, old.is_static, old.heard.load(Relaxed));
         }
     }
 

@@ -9,6 +9,7 @@ use flow::PortNo;
 use openflow::{FragHandling, PortConfig, TableMiss, TlvMapping};
 use rpds::{HashTrieMapSync, RedBlackTreeMapSync};
 
+use crate::bonds::{BondId, BondView};
 use crate::export::Exports;
 use crate::group::Group;
 use crate::lessons::Lessons;
@@ -16,6 +17,7 @@ use crate::links::{Ears, Gate};
 use crate::mac::MacTable;
 use crate::mirror::Mirrors;
 use crate::rule::Stored;
+use crate::snooping::{SnoopingOptions, SnoopingView};
 use crate::underlay::{TunnelView, Underlay};
 use crate::{TABLES, VlanSet, Vlans};
 
@@ -55,7 +57,9 @@ pub(crate) struct BridgeView {
     pub groups: HashTrieMapSync<u32, Arc<Group>>,
     pub meters: HashTrieMapSync<u32, Arc<Meter>>,
     pub ports: RedBlackTreeMapSync<PortNo, PortView>,
+    pub bonds: RedBlackTreeMapSync<BondId, Arc<BondView>>,
     pub macs: Arc<MacTable>,
+    pub snooping: Option<SnoopingView>,
     /// Which Geneve option each `tun_metadata` field holds, by ascending index.
     pub tlvs: Arc<[TlvMapping]>,
     pub behaviour: Behaviour,
@@ -91,12 +95,15 @@ impl Default for TableCounters {
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct PortView {
+    pub number: PortNo,
     pub datapath_port: datapath::Port,
     /// Without `PORT_DOWN`, which is the device's.
     pub config: PortConfig,
     pub live: bool,
     pub protected: bool,
     pub vlans: Vlans,
+    pub bond: Option<BondId>,
+    pub snooping: SnoopingOptions,
     pub qos: Option<Arc<datapath::qos::Qos>>,
     pub patch: Option<Arc<netdev::Patch>>,
     pub tunnel: Option<Arc<TunnelView>>,

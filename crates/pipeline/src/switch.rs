@@ -10,7 +10,8 @@ use datapath::{Change, Clock, Datapath, Millis, Settings, Topology, Translate, U
 use openflow::{FlowRemoved, RemovalReason};
 use tokio::sync::{Notify, mpsc};
 
-use crate::links::Links;
+use crate::bonds::Bonds;
+use crate::links::{Links, Place};
 use crate::rule::Rule;
 use crate::snapshot::Snapshot;
 use crate::tag::Subject;
@@ -46,6 +47,7 @@ pub(crate) struct Common {
     pub export_service: Option<crate::export::Service>,
     pub tunnels: Registry,
     pub links: Links,
+    pub bonds: Bonds,
     /// The numbers of the packet-outs that the datapath may not have handled yet. A mere count
     /// would fall twice when two tasks wait for the same ones.
     pub packet_outs: Range<usize>,
@@ -57,6 +59,11 @@ impl Common {
         self.datapath.publish(Arc::clone(&snapshot), changes);
         self.in_use.push(snapshot);
         self.free_snapshots();
+    }
+
+    /// Whether no protocol keeps traffic off a link.
+    pub fn is_healthy(&self, place: Place) -> bool {
+        self.links.is_healthy(place) && self.bonds.permits(place)
     }
 
     pub fn free_snapshots(&mut self) {
@@ -79,6 +86,7 @@ impl Switch {
             export_service: None,
             tunnels: Registry::default(),
             links: Links::default(),
+            bonds: Bonds::default(),
             packet_outs: 0..0,
         };
         Ok(Rc::new(RefCell::new(Self {
@@ -141,6 +149,7 @@ impl Switch {
             self.common.snapshot.lessons.set_size((id, table, cookie), None);
         });
         self.common.links.remove_tree(id);
+        self.common.bonds.remove_bridge(id);
         self.common.snapshot.bridges.remove_mut(&id);
         self.common.publish(&changes);
         bridge.ports().for_each(|port| self.common.datapath.remove_port(port.datapath_port));

@@ -23,6 +23,14 @@ pub(crate) enum Subject {
     /// The existence and settings of all ports.
     Flooding,
     Mac(u64),
+    /// The ports of the multicast audience that has this hash.
+    Audience(u64),
+    /// The roles of a bond's members.
+    Bond(u32),
+    /// Which member of a bond owns a bucket.
+    Bucket(u32, u8),
+    /// Whether any bond hears its own floods again.
+    Echoes,
     /// What controllers want to hear of.
     Interest,
     /// A datapath port that belongs to no bridge.
@@ -34,6 +42,10 @@ pub(crate) enum Subject {
 impl Subject {
     pub fn patch(name: &str) -> Self {
         Self::Patch(BuildHasherDefault::<DefaultHasher>::new().hash_one(name))
+    }
+
+    pub fn audience(audience: protocols::snooping::Audience) -> Self {
+        Self::Audience(BuildHasherDefault::<DefaultHasher>::new().hash_one(audience))
     }
 
     pub fn tag(self, bridge: BridgeId) -> Tag {
@@ -50,6 +62,10 @@ impl Subject {
             Self::Stray(port) => (9, port.into()),
             Self::Meter(id) => (10, id.into()),
             Self::Patch(name) => (11, name),
+            Self::Audience(hash) => (12, hash),
+            Self::Bond(id) => (13, id.into()),
+            Self::Bucket(id, bucket) => (14, u64::from(id) << 8 | u64::from(bucket)),
+            Self::Echoes => (15, 0),
         };
         Tag(id ^ (u64::from(bridge.0) << 8 | kind).wrapping_mul(0x9e37_79b9_7f4a_7c15))
     }

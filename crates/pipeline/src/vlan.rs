@@ -101,6 +101,12 @@ impl Vlans {
         }
     }
 
+    /// The tags inside the bridge of a plain packet that came in here and is in `vlan`.
+    pub(crate) fn sample_tags(&self, vlan: u16) -> VlanStack {
+        let tpid = if self.mode == VlanMode::Dot1qTunnel { self.qinq_eth_type } else { 0 };
+        [if vlan == 0 { VlanTag::default() } else { VlanTag::new(tpid, vlan) }, VlanTag::default()]
+    }
+
     pub(crate) fn carries(&self, [outer, inner]: VlanStack) -> bool {
         let own = outer.vid() == self.tag;
         match self.mode {

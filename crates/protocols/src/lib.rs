@@ -3,10 +3,13 @@
 #![forbid(unsafe_code)]
 
 pub mod bfd;
+pub mod bond;
 pub mod cfm;
 mod ethernet;
 pub mod export;
+pub mod lacp;
 pub mod lldp;
+pub mod snooping;
 pub mod tree;
 
 /// Milliseconds from any fixed moment.

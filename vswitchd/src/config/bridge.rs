@@ -70,7 +70,6 @@ impl BridgeConfig {
     ) -> Result<Self, String> {
         let is_dummy = classify(row, dummies)?;
         let mut reader = Reader::new(row);
-        reader.unsupported(&["mcast_snooping_enable"]);
         if reader.flag("disable-in-band") == Some(false) {
             reader.needless("disable-in-band", NO_IN_BAND);
         }
@@ -137,6 +136,7 @@ fn read_pipeline(row: &Row, database: &Database, reader: &mut Reader) -> BridgeS
     let mut settings = BridgeSettings {
         forward_bpdu: reader.flag("forward-bpdu").unwrap_or(false),
         flood_vlans: row.ints("flood_vlans").map(|vlan| vlan as u16).collect(),
+        snooping: super::snooping::read_bridge(row, reader),
         ..BridgeSettings::default()
     };
     if let Some(seconds) = reader.number("mac-aging-time", 1..=u32::MAX) {

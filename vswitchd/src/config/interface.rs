@@ -7,7 +7,7 @@ use pipeline::datapath::PortSettings;
 use pipeline::{LinkSettings, PortOptions, PriorityTags, VlanMode, Vlans};
 
 use super::reader::Reader;
-use super::{Notes, PortDefaults, bridge, dpdk, links, qos, tree};
+use super::{Notes, PortDefaults, bonds, bridge, dpdk, links, qos, snooping, tree};
 use crate::options::Dummies;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -98,13 +98,6 @@ impl InterfaceConfig {
             tree: tree::read_tree_port([port, bridge], is_internal, database, &mut port_reader),
             ..links::read_links([interface, bridge], database, &mut reader)
         };
-        port_reader.unsupported(&[
-            "lacp",
-            "bond_mode",
-            "bond_updelay",
-            "bond_downdelay",
-            "bond_fake_iface",
-        ]);
         // This one is for start-up scripts.
         port_reader.flag("transient");
         let kind = if is_reserved(interface.str("name")) {
@@ -112,8 +105,6 @@ impl InterfaceConfig {
         } else if let Some(key) = encryption_option(interface) {
             Err(Error::new(format!("options:{key} asks for IPsec, which is not supported"))
                 .remedy("remove it only if the tunnel may run in the clear"))
-        } else if port.get("interfaces").len() > 1 {
-            Err(Error::new("bonds are not supported").remedy("give the port one interface"))
         } else {
             choose_type(kind, on_dummy_bridge, dummies)
         };
@@ -135,6 +126,8 @@ impl InterfaceConfig {
                     &mut port_reader.notes,
                 ),
                 protected: port.bool("protected"),
+                membership: bonds::read_membership(port, &mut port_reader, &mut reader),
+                snooping: snooping::read_port(&mut port_reader),
                 tunnel: Default::default(),
                 links,
                 datapath,

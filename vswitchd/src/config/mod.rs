@@ -1,5 +1,6 @@
 //! Reads rows into typed settings. Nothing here touches the switch or the system.
 
+mod bonds;
 mod bridge;
 mod datapaths;
 mod dpdk;
@@ -11,6 +12,7 @@ mod links;
 mod mirrors;
 mod qos;
 mod reader;
+mod snooping;
 mod switch;
 #[cfg(test)]
 mod tests;

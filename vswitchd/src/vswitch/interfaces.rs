@@ -90,7 +90,7 @@ impl Vswitch {
         let none = Notes::default();
         config.port_notes.log_new(
             old.as_ref().map_or(&none, |old| &old.config.port_notes),
-            format_args!("port {name}"),
+            format_args!("port {}", config.port.membership.as_ref().map_or(&name, |it| &it.port)),
         );
         let interface = match old {
             Some(old) if old.config.rows == config.rows => Interface { config, ..old },

@@ -1,7 +1,7 @@
 //! The columns that the link protocols and spanning trees fill.
 
 use ovsdb::Datum;
-use pipeline::{LinkStatus, TreeStatus};
+use pipeline::{BondStatus, LinkStatus, TreeStatus};
 use protocols::cfm;
 use protocols::tree::Protocol;
 
@@ -13,6 +13,7 @@ impl Vswitch {
     /// `name` is an interface's, and may also be a bridge's.
     pub(super) fn report_protocols(&mut self, name: &str) {
         self.report_bridge_status(name);
+        self.report_bond(name);
         let Some(Interface { config, place, .. }) = self.interfaces.get(name) else { return };
         let Some((row, port_row)) = config.rows else { return };
         let LinkStatus { bfd, cfm, tree } = place
@@ -34,6 +35,21 @@ impl Vswitch {
             status(tree.as_ref(), &config.port_notes).into_iter().chain(statistics)
         {
             self.database.write("Port", port_row, column, value);
+        }
+    }
+
+    fn report_bond(&mut self, name: &str) {
+        let Some(Interface { config, place, .. }) = self.interfaces.get(name) else { return };
+        let Some((row, port_row)) = config.rows else { return };
+        let status = place.map(|it| self.switch.borrow().bond_status(it.bridge, it.number));
+        let BondStatus { active_mac, lacp_current } = status.unwrap_or_default();
+        self.database.write("Interface", row, "lacp_current", lacp_current);
+        // A member that does not run yet knows nothing of its bond.
+        if active_mac.is_some()
+            || config.port.membership.as_ref().is_none_or(|it| it.bond.is_none())
+        {
+            let mac = active_mac.map(|mac| flow::text::Mac(mac).to_string());
+            self.database.write("Port", port_row, "bond_active_slave", mac);
         }
     }
 

@@ -119,6 +119,8 @@ impl Display for ActionsText<'_> {
                 Action::Enqueue { port: number, queue } => {
                     write!(f, "enqueue({},{queue})", port(*number, self.1))
                 }
+                Action::Balance { balancer, queue: 0 } => write!(f, "{balancer:?}"),
+                Action::Balance { balancer, queue } => write!(f, "enqueue({balancer:?},{queue})"),
                 Action::Track(track) => track.fmt(f),
                 Action::Encapsulate(native) => native.fmt(f),
                 Action::Hosted(hosted) => hosted.fmt(f),

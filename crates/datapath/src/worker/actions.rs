@@ -88,6 +88,7 @@ impl<T: Translate> Forwarder<T> {
         match action {
             Action::Output(port) => self.ports.push_all(*port, batch),
             Action::Enqueue { port, queue } => self.ports.enqueue(*port, *queue, batch),
+            Action::Balance { balancer, queue } => self.balance(balancer, *queue, batch, pass),
             Action::Recirculate { id, hash } => self.recirculate(batch, pass, *id, *hash),
             &Action::CheckLength { len, longer, other } => {
                 let (mut long, mut short) = (Batch::new(), Batch::new());

@@ -11,6 +11,7 @@ use tokio::sync::mpsc;
 use super::conntrack::Carried;
 use super::ports::Ports;
 use crate::action::{PREFACE, RECIRCULATES};
+use crate::balance::Tallies;
 use crate::cache::{FlowId, Hits, Levels, Lookups, Policy, Scalar};
 use crate::clock::cycles;
 use crate::extract::Extractor;
@@ -49,6 +50,7 @@ pub(crate) struct Forwarder<T: Translate> {
     pub stats: ThreadStats,
     pub(super) upcalls: mpsc::Sender<Upcall>,
     pub(super) conntrack: Arc<Conntrack>,
+    pub(super) tallies: Tallies,
     /// Numbers the outer IPv4 packets that may be fragmented.
     pub(super) ip_id: u16,
     /// The connection of the one packet whose actions are running, if a later pass needs it.
@@ -73,6 +75,7 @@ impl<T: Translate> Forwarder<T> {
             stats: ThreadStats::default(),
             upcalls,
             conntrack,
+            tallies: Tallies::default(),
             ip_id: fastrand::u16(..),
             carried: None,
             lookups: Box::default(),

@@ -1,6 +1,7 @@
 //! A poll-mode thread.
 
 mod actions;
+mod balance;
 mod conntrack;
 mod fairness;
 mod forward;

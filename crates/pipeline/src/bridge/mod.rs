@@ -20,6 +20,7 @@ use std::sync::Arc;
 use datapath::{Change, Clock, Millis};
 use flow::PortNo;
 use openflow::{ALL_TABLES, Error, FragHandling};
+use protocols::snooping;
 
 pub use groups::MAX_GROUPS;
 pub use meters::{MAX_BANDS, MAX_METERS};
@@ -47,6 +48,7 @@ pub struct BridgeSettings {
     pub flood_vlans: VlanSet,
     pub mac_aging: Millis,
     pub mac_limit: usize,
+    pub snooping: Option<snooping::Settings>,
     pub tables: BTreeMap<u8, TableSettings>,
     pub tree: Option<crate::TreeSettings>,
 }
@@ -59,6 +61,7 @@ impl Default for BridgeSettings {
             flood_vlans: VlanSet::new(),
             mac_aging: 300_000,
             mac_limit: 8192,
+            snooping: None,
             tables: BTreeMap::new(),
             tree: None,
         }
@@ -76,6 +79,7 @@ pub struct Bridge {
     pub(crate) class_sizes: BTreeMap<(u8, u64), usize>,
     meters: BTreeMap<u32, MeterEntry>,
     ports: BTreeMap<PortNo, Port>,
+    pub(crate) multicast: snooping::Table,
     table_requests: BTreeMap<u8, TableRequests>,
     listeners: Vec<Listener>,
     /// Whether anyone wants [`Event::Rules`].
@@ -94,7 +98,9 @@ impl Bridge {
             groups: Default::default(),
             meters: Default::default(),
             ports: Default::default(),
+            bonds: Default::default(),
             macs: Arc::new(MacTable::new(id, settings.mac_limit)),
+            snooping: None,
             tlvs: Arc::default(),
             behaviour: Behaviour::default(),
             interest: Interest::default(),
@@ -109,6 +115,7 @@ impl Bridge {
             class_sizes: BTreeMap::new(),
             meters: BTreeMap::new(),
             ports: BTreeMap::new(),
+            multicast: snooping::Table::default(),
             table_requests: BTreeMap::new(),
             listeners: Vec::new(),
             is_watched: false,
@@ -191,6 +198,7 @@ impl<'a> BridgeMut<'a> {
             macs.limit = settings.mac_limit;
             macs.shrink_to(if relearn { 0 } else { settings.mac_limit });
         });
+        self.configure_snooping(settings.snooping);
         let old = std::mem::replace(&mut self.bridge.settings, settings);
         if old.tree.or(self.settings.tree).is_some() {
             self.common.links.start_tree(self.id());
@@ -240,6 +248,18 @@ impl<'a> BridgeMut<'a> {
             self.common.datapath.invalidate(&changes);
         }
         result
+    }
+
+    /// Forgets the stations behind a port that has gone. Other bridges forget them too: those of a
+    /// guest that has moved were learned by a way that no longer leads to it.
+    fn forget_stations(&mut self, port: PortNo) {
+        let (gone, mut changes) = (self.edit_macs(|macs| macs.remove_port(port)), Vec::new());
+        for bridge in self.common.snapshot.bridges.values().filter(|_| !gone.is_empty()) {
+            bridge.macs.edit(&mut changes, |macs| gone.iter().for_each(|it| macs.unlearn(*it)));
+        }
+        if !changes.is_empty() {
+            self.common.datapath.invalidate(&changes);
+        }
     }
 
     pub(crate) fn expire(&mut self) {

@@ -16,13 +16,15 @@ use crate::links::{Ears, Gate};
 use crate::snapshot::{BridgeView, PortView};
 use crate::tag::Subject;
 use crate::underlay::TunnelView;
-use crate::{BridgeId, Event, LinkSettings, TunnelOptions, Vlans};
+use crate::{BridgeId, Event, LinkSettings, Membership, SnoopingOptions, TunnelOptions, Vlans};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct PortOptions {
     pub vlans: Vlans,
     /// No packet goes from one protected port to another.
     pub protected: bool,
+    pub membership: Option<Membership>,
+    pub snooping: SnoopingOptions,
     pub datapath: PortSettings,
     pub links: LinkSettings,
     /// Only a tunnel heeds these.
@@ -82,21 +84,26 @@ impl BridgeMut<'_> {
         if self.port(number).is_some_and(|port| port.datapath_port != datapath_port) {
             self.remove_port(number);
         }
+        let bond = self.enrol(number, options.membership);
         let old = self.bridge.view.ports.get(&number);
-        let (is_new, relearn) = (old.is_none(), old.is_some_and(|old| old.vlans != options.vlans));
+        let is_new = old.is_none();
+        let relearn = old.is_some_and(|old| old.vlans != options.vlans || old.bond != bond);
         let (config, place) = (old.map(|old| old.config).unwrap_or_default(), (self.id(), number));
         let (links, now, mut tree) = (&mut self.common.links, self.bridge.clock.now(), None);
         let ears = Ears::edited(old.and_then(|old| old.ears.as_ref()), |ears| {
             tree = links.configure_tree(place, options.links.tree, now, ears);
             links.configure(place, options.links, now, ears);
         });
-        let desc = describe(number, &*device, config, links.is_healthy(place), tree);
+        let desc = describe(number, &*device, config, self.common.is_healthy(place), tree);
         let view = PortView {
+            number,
             datapath_port,
             config,
             live: desc.state.contains(PortState::LIVE),
             protected: options.protected,
             vlans: options.vlans,
+            bond,
+            snooping: options.snooping,
             qos: options.datapath.qos.clone(),
             patch: device.patch().cloned(),
             tunnel: TunnelView::of(&*device, options.tunnel),
@@ -118,6 +125,7 @@ impl BridgeMut<'_> {
         self.common.datapath.start_receiving(datapath_port);
         if relearn {
             self.edit_macs(|macs| macs.flush_port(number));
+            self.edit_groups(|groups| groups.remove_port(number.0, None));
         }
         let created = self.clock.now();
         let port = Port { datapath_port, device: Arc::clone(&device), desc: desc.clone(), created };
@@ -128,6 +136,7 @@ impl BridgeMut<'_> {
 
     /// The datapath has let go of the device once it has [settled](crate::settle).
     pub fn remove_port(&mut self, number: PortNo) {
+        self.leave_bond(number);
         let Some(port) = self.bridge.ports.remove(&number) else { return };
         let mut changes = Vec::new();
         self.common.forget_port(self.bridge, &port, &mut changes);
@@ -139,7 +148,8 @@ impl BridgeMut<'_> {
         }
         self.publish(&changes);
         self.common.datapath.remove_port(port.datapath_port);
-        self.edit_macs(|macs| macs.remove_port(number));
+        self.forget_stations(number);
+        self.edit_groups(|groups| groups.remove_port(number.0, None));
         self.announce(PortReason::Delete, port.desc);
     }
 
@@ -150,7 +160,7 @@ impl BridgeMut<'_> {
         else {
             return;
         };
-        let is_healthy = self.common.links.is_healthy((self.bridge.view.id, number));
+        let is_healthy = self.common.is_healthy((self.bridge.view.id, number));
         let desc = describe(number, &*port.device, view.config, is_healthy, view.tree);
         self.common.links.review_tree(self.bridge.view.id);
         let old = std::mem::replace(&mut port.desc, desc.clone());
@@ -164,6 +174,7 @@ impl BridgeMut<'_> {
             );
         }
         if old != desc {
+            self.review_bonds(number);
             self.announce(PortReason::Modify, desc);
         }
     }

@@ -2,8 +2,8 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use flow::Field;
 use flow::text::{Mac, Names, parse_value};
-use flow::{Field, PortNo};
 
 use super::{Answer, Registry, bridge};
 use crate::mac::{MacStats, Station, Writer};
@@ -67,8 +67,8 @@ fn station(vlan: &str, mac: &str) -> Result<Station, String> {
 fn add(switch: &mut Switch, args: &[String]) -> Answer {
     let (station, now) = (station(&args[2], &args[3])?, switch.clock().now());
     let owner = bridge(switch, &args[0])?;
-    let port: PortNo =
-        owner.ports().find(|port| port.device.name() == args[1]).ok_or("no such port")?.desc.number;
+    let port = owner.ports().find(|port| port.device.name() == args[1]).ok_or("no such port")?;
+    let port = owner.view.lead(port.desc.number);
     let displaced = owner.view.macs.get(station).filter(|old| old.port != port);
     if edit(switch, args.first(), |macs| macs.learn(station, port, true, now).is_some())? != [true]
     {

@@ -1,10 +1,12 @@
 //! The appctl commands that look into the tables and the datapath.
 
+mod bonds;
 mod conntrack;
 mod dpctl;
 mod fdb;
 mod forms;
 mod links;
+mod mdb;
 mod report;
 mod threads;
 mod trace;
@@ -56,11 +58,13 @@ impl Registry<'_> {
 pub fn register(commands: &Commands, switch: &SharedSwitch) {
     let registry = Registry { commands, switch };
     for register in [
+        bonds::register,
         conntrack::register,
         dpctl::register,
         fdb::register,
         forms::register,
         links::register,
+        mdb::register,
         threads::register,
         trace::register,
         tree::register,

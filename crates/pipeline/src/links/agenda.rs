@@ -9,6 +9,7 @@ use tokio::sync::Notify;
 
 use super::Place;
 use crate::BridgeId;
+use crate::bonds::BondId;
 
 /// State machines that run together.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -16,11 +17,14 @@ pub(crate) enum Task {
     /// The protocols that concern one port alone.
     Port(Place),
     Tree(BridgeId),
+    /// A bond and its LACP.
+    Bond(BridgeId, BondId),
+    Snooping(BridgeId),
 }
 
 /// The tasks that have something to do at once. Any thread may add to them.
 #[derive(Default)]
-pub(super) struct Ready {
+pub(crate) struct Ready {
     tasks: Mutex<BTreeSet<Task>>,
     pub notify: Notify,
 }
@@ -36,7 +40,7 @@ impl Ready {
 pub(crate) struct Agenda {
     deadlines: BTreeMap<Task, Millis>,
     by_time: BTreeSet<(Millis, Task)>,
-    pub(super) ready: Arc<Ready>,
+    pub ready: Arc<Ready>,
 }
 
 impl Agenda {

@@ -14,7 +14,7 @@ use flow::field::tunnel_flags;
 use flow::{PortNo, slot};
 use protocols::{Mac, bfd, cfm, lldp};
 
-pub(crate) use agenda::{Agenda, Task};
+pub(crate) use agenda::{Agenda, Ready, Task};
 pub(crate) use inlet::Inlet;
 pub(crate) use tree::Gate;
 pub use tree::{TreePort, TreeSettings, TreeStatus};
@@ -122,6 +122,8 @@ impl Switch {
         match task {
             Task::Port((bridge, number)) => self.bridge_mut(bridge)?.serve_port(number),
             Task::Tree(bridge) => self.bridge_mut(bridge)?.serve_tree(),
+            Task::Bond(bridge, id) => self.bridge_mut(bridge)?.serve_bond(id),
+            Task::Snooping(bridge) => self.bridge_mut(bridge)?.serve_snooping(),
         }
     }
 }

@@ -309,6 +309,7 @@ impl BridgeMut<'_> {
                 Some(Protocol::Stp) => macs.flush(),
                 _ => stale.into_iter().for_each(|port| macs.flush_port(PortNo(port))),
             });
+            self.edit_groups(protocols::snooping::Table::flush);
         }
         for (port, bpdu) in bpdus {
             if let Some(mac) = self.port(PortNo(port)).map(|port| port.desc.mac) {

@@ -29,6 +29,8 @@ pub(super) enum Entry {
     Taught(Arc<Rule>),
     /// A group or a bucket.
     Counters(Arc<Counters>),
+    /// A bucket of a bond, whose load they add to.
+    Bucket(Arc<datapath::Balancer>, u8),
     /// The sender, whom the packets keep in the MAC table.
     Sender(Arc<mac::Entry>),
     /// A recirculation id that the megaflow keeps in use.
@@ -49,6 +51,7 @@ impl Ledger {
                 }
                 Entry::Tables(next) => tables = Some(next),
                 Entry::Crossing(patch) => patch.add(counts.packets, counts.bytes),
+                Entry::Bucket(balancer, bucket) => balancer.credit(*bucket, counts.bytes),
                 Entry::Growth(each) => {
                     counts.bytes =
                         counts.bytes.wrapping_add_signed(i64::from(*each) * counts.packets as i64)

@@ -31,16 +31,6 @@ impl Walk<'_> {
         self.roles(port).is_target
     }
 
-    /// The same, for a port whose number is not at hand.
-    pub fn is_kept_for_mirrors(&self, port: &PortView) -> bool {
-        self.bridge.mirrors.is_some()
-            && self
-                .snapshot
-                .ports
-                .get(&port.datapath_port)
-                .is_some_and(|it| self.is_mirror_target(it.1))
-    }
-
     #[inline]
     pub fn mirror_arrival(&mut self) -> Flow {
         let number = self.fields.in_port();
@@ -127,7 +117,10 @@ impl Walk<'_> {
         let bridge = self.bridge;
         for (&number, port) in &bridge.ports {
             self.spend()?;
-            if port.vlans.carries(tags) && !self.is_mirror_target(number) {
+            if bridge.lead(number) == number
+                && port.vlans.carries(tags)
+                && !self.is_mirror_target(number)
+            {
                 self.send_tagged(port, tags, received)?;
             }
         }

@@ -3,6 +3,7 @@
 pub(crate) mod action_set;
 mod actions;
 mod bits;
+mod bond;
 mod choice;
 mod commit;
 mod conntrack;
@@ -16,6 +17,7 @@ mod learn;
 mod ledger;
 mod lookup;
 mod mirror;
+mod multicast;
 mod normal;
 mod output;
 mod pause;

@@ -12,7 +12,8 @@ use crate::mac::Station;
 use crate::snapshot::PortView;
 use crate::vlan::{VlanStack, VlanTag};
 
-const MULTICAST: u64 = 1 << 40;
+pub(super) const MULTICAST: u64 = 1 << 40;
+pub(super) const BROADCAST: u64 = 0xffff_ffff_ffff;
 
 /// The addresses of link-local control protocols, each with the mask of its range.
 const RESERVED: [(u64, u64); 7] = [
@@ -29,6 +30,26 @@ pub(super) fn is_reserved(destination: u64) -> bool {
     RESERVED.iter().any(|(address, mask)| destination & mask == *address)
 }
 
+/// Why a packet is dropped, for its counter and for a trace.
+type Refusal = (DropReason, &'static str);
+
+/// A packet on its way through the bridge.
+#[derive(Clone, Copy)]
+pub(super) struct Transit {
+    /// The port that it came in on, or the lead of that bond.
+    pub from: PortNo,
+    /// Its tags inside the bridge.
+    tags: VlanStack,
+    /// The outer tag that it came with.
+    received: VlanTag,
+}
+
+impl Transit {
+    pub fn vlan(self) -> u16 {
+        self.tags[0].vid()
+    }
+}
+
 impl Walk<'_> {
     #[inline(never)]
     pub fn normal(&mut self) -> Flow {
@@ -38,41 +59,51 @@ impl Walk<'_> {
         }
         let [source, destination] =
             [slot::ETH_SRC, slot::ETH_DST].map(|slot| self.fields.read(slot) as u64);
-        let tags = match self.admit(destination) {
-            Ok(tags) => tags,
+        let transit = match self.admit(source, destination) {
+            Ok(transit) => transit,
             Err((reason, why)) => {
                 self.refuse(reason, why);
                 return Ok(());
             }
         };
-        let (vlan, in_port) = (tags[0].vid(), self.fields.in_port());
-        let learns = !self.bridge.behaviour.flood_vlans.contains(&vlan);
-        if learns && source & MULTICAST == 0 && self.bridge.ports.contains_key(&in_port) {
-            self.learn_station(Station::new(source, vlan), in_port);
+        let (bridge, vlan) = (self.bridge, transit.vlan());
+        let learns = !bridge.behaviour.flood_vlans.contains(&vlan);
+        if learns && source & MULTICAST == 0 && bridge.ports.contains_key(&transit.from) {
+            self.learn_station(Station::new(source, vlan), transit.from);
         }
-        let known = (learns && destination & MULTICAST == 0)
-            .then(|| self.locate(Station::new(destination, vlan)));
-        let (before, received) = (Box::new(self.fields.now.clone()), self.fields.vlans()[0]);
-        match known.flatten().and_then(|number| Some((number, self.port(number)?))) {
-            Some((number, _)) if number == in_port => {
+        let (before, is_unicast) =
+            (Box::new(self.fields.now.clone()), destination & MULTICAST == 0);
+        let known = (learns && is_unicast).then(|| self.locate(Station::new(destination, vlan)));
+        match (known.flatten().and_then(|number| self.port(number)), &bridge.snooping) {
+            (Some(port), _) if bridge.lead(port.number) == transit.from => {
                 self.refuse(DropReason::IngressPort, "learned port is input port, dropping");
             }
-            Some((_, port)) => {
+            (Some(port), _) => {
                 self.note(Kind::Detail, |_| "forwarding to learned port".into());
                 self.reason = DropReason::Vlan;
-                self.offer(port, tags, received)?;
+                self.offer(port, transit)?;
             }
-            None => {
-                self.note(Kind::Detail, |_| "no learned MAC for destination, flooding".into());
-                self.flood(false, |walk, port| walk.offer(port, tags, received))?;
+            (None, Some(view)) if !is_unicast && destination != BROADCAST => {
+                self.snoop(view, transit)?
             }
+            (None, _) => self.flood_vlan(transit, "no learned MAC for destination, flooding")?,
         }
         self.fields.restore(*before);
         Ok(())
     }
 
+    fn admit(&mut self, source: u64, destination: u64) -> Result<Transit, Refusal> {
+        let (in_port, tags) = (self.fields.in_port(), self.admit_to_vlan(destination)?);
+        let from = match self.bridge.ports.get(&in_port).and_then(|port| port.bond) {
+            Some(bond) => (self.admit_to_bond(bond, Station::new(source, tags[0].vid())))
+                .ok_or((DropReason::BondIntake, "bonding refused admissibility, dropping"))?,
+            None => in_port,
+        };
+        Ok(Transit { from, tags, received: self.fields.vlans()[0] })
+    }
+
     /// The packet's tags inside the bridge.
-    fn admit(&mut self, destination: u64) -> Result<VlanStack, (DropReason, &'static str)> {
+    fn admit_to_vlan(&mut self, destination: u64) -> Result<VlanStack, Refusal> {
         let (in_port, tags) = (self.fields.in_port(), self.fields.vlans());
         if !self.fields.has(flow::Field::EthType) {
             return Err((DropReason::PacketType, "dropping non-Ethernet packet"));
@@ -111,7 +142,11 @@ impl Walk<'_> {
         let entry = known.or_else(|| {
             macs.edit(&mut self.out.changes, |macs| macs.learn(station, port, false, self.now))
         });
-        self.ledger.entries.extend(entry.map(Entry::Sender));
+        let Some(entry) = entry else { return };
+        if self.may_echo_as_a_move(port) {
+            entry.note_announcement(self.now);
+        }
+        self.ledger.entries.push(Entry::Sender(entry));
     }
 
     fn locate(&mut self, station: Station) -> Option<PortNo> {
@@ -119,18 +154,34 @@ impl Walk<'_> {
         self.bridge.macs.get(station).map(|entry| entry.port)
     }
 
-    fn offer(&mut self, port: &PortView, tags: VlanStack, received: VlanTag) -> Flow {
-        if !port.vlans.carries(tags) || self.is_kept_for_mirrors(port) {
-            return Ok(());
-        }
-        self.send_tagged(port, tags, received)
+    pub(super) fn flood_vlan(&mut self, transit: Transit, why: &'static str) -> Flow {
+        self.note(Kind::Detail, |_| why.into());
+        self.flood(false, |walk, port| match walk.takes_floods(port) {
+            true => walk.offer(port, transit),
+            false => Ok(()),
+        })
     }
 
+    /// Sends the packet to `port`, or its bond, if it may go there.
+    pub(super) fn offer(&mut self, port: &PortView, transit: Transit) -> Flow {
+        if port.number == transit.from
+            || !port.vlans.carries(transit.tags)
+            || self.is_mirror_target(port.number)
+        {
+            return Ok(());
+        }
+        self.send_tagged(port, transit.tags, transit.received)
+    }
+
+    /// Sends the packet to `port`, or its bond, tagged as the port wants it.
     pub fn send_tagged(&mut self, port: &PortView, tags: VlanStack, received: VlanTag) -> Flow {
         let tags = port.vlans.egress(tags, received);
         if tags != self.fields.vlans() {
             self.fields.set_vlans(tags);
         }
-        self.send(port)
+        match port.bond {
+            Some(bond) => self.send_to_bond(bond),
+            None => self.send(port),
+        }
     }
 }

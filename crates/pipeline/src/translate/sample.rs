@@ -79,9 +79,7 @@ impl<'a> Walk<'a> {
         port: &PortView,
         transmit: impl FnOnce(&mut Self) -> Flow,
     ) -> Flow {
-        let Some(&(_, number)) = self.snapshot.ports.get(&port.datapath_port) else {
-            return transmit(self);
-        };
+        let number = port.number;
         if let Some(exports) = self.bridge.exports.as_deref() {
             self.sample_departure(exports, number, port);
         }

@@ -1,0 +1,44 @@
+//! The action that outputs to a bond.
+
+use std::sync::Arc;
+
+use arrayvec::ArrayVec;
+use packet::{BATCH, Batch, DropReason};
+
+use super::forward::{Forwarder, Pass};
+use crate::balance::frame_bucket;
+use crate::{Balancer, Translate};
+
+impl<T: Translate> Forwarder<T> {
+    /// Leaves `batch` empty.
+    #[inline(never)]
+    pub(super) fn balance(
+        &mut self,
+        to: &Arc<Balancer>,
+        queue: u32,
+        batch: &mut Batch,
+        pass: Pass,
+    ) {
+        let (tally, basis) = (self.tallies.of(to), to.basis());
+        let (mut queued, mut lost) = (ArrayVec::<_, BATCH>::new(), 0);
+        for packet in batch.drain() {
+            let bucket = frame_bucket(packet.data(), basis);
+            tally.0[usize::from(bucket)].add(packet.len() as u64);
+            match to.port(bucket) {
+                Some(port) if queue == 0 => self.ports.push(port, packet),
+                Some(port) => queued.push((port, packet)),
+                None => lost += 1,
+            }
+        }
+        // A queue is locked once for all of a member's packets.
+        while let Some(&(member, _)) = queued.first() {
+            for (port, packet) in queued.take() {
+                if port == member { batch.push(packet) } else { queued.push((port, packet)) }
+            }
+            self.ports.enqueue(member, queue, batch);
+        }
+        if lost > 0 {
+            self.count_drops(pass, DropReason::BondDown, lost);
+        }
+    }
+}

@@ -67,7 +67,7 @@ fn ports_like(port: u16) -> RangeInclusive<u16> {
 }
 
 /// Otherwise the packet keeps its address, and at most its port changes.
-pub(crate) fn has_addresses(nat: &Nat) -> bool {
+fn has_addresses(nat: &Nat) -> bool {
     nat.addresses.is_some_and(|(low, _)| !low.is_unspecified())
 }
 

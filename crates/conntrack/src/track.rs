@@ -113,11 +113,9 @@ impl<'a> Tracker<'a> {
         hash: u64,
         request: &Request,
     ) -> Result<Tracked, DropReason> {
-        // With new addresses to give, a translated packet starts a connection of its own.
-        let translated =
-            request.translated && !request.nat.as_ref().is_some_and(nat::has_addresses);
         loop {
-            let found = self.conntrack.table.find(hash, &headers.tuple, translated, self.now);
+            let found =
+                self.conntrack.table.find(hash, &headers.tuple, request.translated, self.now);
             let answer = (found.and_then(|found| self.follow(found, packet, headers, request)))
                 .or_else(|| self.open(packet, headers, request).transpose());
             if let Some(answer) = answer {

@@ -32,6 +32,8 @@ fn both_directions_and_related_errors_are_translated() {
                 lab.expect(&sent, &request, NEW | there, &seen);
                 let again = Request { translated: true, ..commit() };
                 lab.expect(&seen, &again, NEW | there, &seen);
+                let twice = Request { translated: true, ..translate(Source, server, None) };
+                lab.expect(&seen, &twice, NEW | there, &seen);
                 // The quotation of an SCTP packet keeps its CRC.
                 if index < 3 {
                     let errors = [unreachable(to, from, &seen), unreachable(server, client, &sent)];

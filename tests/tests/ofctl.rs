@@ -170,3 +170,15 @@ fn monitor_and_snoop_show_a_packet_in() {
         assert!(watcher.wait().unwrap().success());
     }
 }
+
+#[test]
+fn the_stock_clients_selection_methods_are_taken() {
+    if !have(&["ovs-ofctl"]) {
+        return;
+    }
+    let switch = Switch::dummy(1);
+    let group =
+        "group_id=1,type=select,selection_method=dp_hash,bucket=bucket_id:0,actions=output:1";
+    switch.command(&format!("ovs-ofctl -O OpenFlow15 add-group br0 {group}")).succeed();
+    assert!(switch.ofctl("-O OpenFlow15 dump-groups br0").contains(group));
+}

@@ -23,7 +23,9 @@ pub use protocol::{Formats, Protocol};
 /// Experimenter identifiers.
 pub mod vendor {
     pub const INTEL: u32 = 0xaa01;
-    pub const NETRONOME: u32 = 0x1540;
+    pub const NETRONOME: u32 = 0x154d;
+    /// A misprint that early releases of Open vSwitch sent, and so some controllers still do.
+    pub const NETRONOME_OLD: u32 = 0x1540;
     pub const NICIRA: u32 = 0x2320;
     pub const ONF: u32 = 0x4f4e_4600;
 }

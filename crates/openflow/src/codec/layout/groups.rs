@@ -143,10 +143,9 @@ fn properties(c: &mut Coder, GroupDesc { kind, selection, .. }: &mut GroupDesc) 
     let kinds = present([(EXPERIMENTER, selection.method != SelectionMethod::Default)]);
     c.properties(kinds, |c, property| {
         ensure(property == EXPERIMENTER, Error::OFPBPC_BAD_TYPE)?;
-        ensure(
-            c.exchange(vendor::NETRONOME)? == vendor::NETRONOME,
-            Error::OFPBPC_BAD_EXPERIMENTER,
-        )?;
+        let is_known =
+            matches!(c.exchange(vendor::NETRONOME)?, vendor::NETRONOME | vendor::NETRONOME_OLD);
+        ensure(is_known, Error::OFPBPC_BAD_EXPERIMENTER)?;
         ensure(c.exchange(SELECTION)? == SELECTION, Error::OFPBPC_BAD_EXP_TYPE)?;
         c.expect(*kind == GroupType::Select, Error::OFPBPC_BAD_VALUE)?;
         c.pad(4)?;

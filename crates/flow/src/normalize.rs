@@ -82,6 +82,10 @@ impl Match {
         for field in fields.filter(|field| field.get(key) != 0) {
             field.require(&mut matching, field.get(key), field.exact_mask());
         }
+        // It is the prerequisite of the original direction's addresses.
+        if key.get(CT_STATE) != 0 && key.get(ETH_TYPE) != 0 {
+            matching.require(ETH_TYPE, key.get(ETH_TYPE));
+        }
         if key.get(CT_NW_PROTO) != 0 {
             let is_ipv6 = key.get(CT_IPV6_SRC) | key.get(CT_IPV6_DST) != 0;
             let addresses =

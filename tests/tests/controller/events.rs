@@ -134,3 +134,18 @@ fn a_tool_that_stops_reading_loses_packets_and_holds_up_nobody() {
     });
     assert!(deaf.barrier().len() < 400, "the backlog is bounded");
 }
+
+#[test]
+fn a_paused_packet_keeps_its_connection() {
+    let switch = Switch::dummy(2);
+    let mut controller = Peer::controlling(&switch, Version::V13);
+    controller.add_flow("udp,actions=ct(zone=3,table=1)");
+    controller.add_flow("table=1,actions=controller(pause),resubmit(,2)");
+    controller.add_flow("table=2,udp,ct_state=+trk+new,ct_zone=3,ct_nw_proto=17,actions=2");
+    assert_eq!(controller.ask(Message::SetPacketInFormat(PacketInFormat::Nxt2)), []);
+    switch.inject("p1", &frame());
+    let paused = only_packet_in(&mut controller);
+    assert_eq!(paused.metadata.get(slot::ETH_TYPE), 0x0800);
+    assert_eq!(controller.ask(Message::Resume(Box::new(paused))), []);
+    assert_eq!(switch.sent("p2"), [frame()]);
+}

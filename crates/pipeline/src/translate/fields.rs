@@ -196,6 +196,7 @@ impl Fields {
         self.set_block(Block::Tunnel, key);
         self.now.tlvs.clone_from(tlvs);
         if with_connection {
+            CONNECTION.into_iter().for_each(|slot| self.write(slot, key.get(slot)));
             self.set_block(Block::Conntrack, key);
         }
     }

@@ -87,6 +87,18 @@ impl<'a> Walk<'a> {
         flow
     }
 
+    /// Counts the packet on the first rule that it would meet, and does not run that rule.
+    pub fn count_only(&mut self) {
+        let in_port = PortNo::IN_PORT;
+        let rule = self.search(Query {
+            table: 0,
+            in_port,
+            original_direction: false,
+            honours_miss: false,
+        });
+        self.ledger.entries.push(Entry::Lookup(0, rule.map(|rule| rule.counters.clone())));
+    }
+
     fn is_fragment(&self) -> bool {
         self.fields.now.key.get(slot::NW_FRAG) != 0
     }

@@ -1,7 +1,7 @@
 //! Sends packets to ports and controllers.
 
 use datapath::Action;
-use flow::{Controller, Field, PacketInReason, PortNo, Prerequisite, Subfield, slot};
+use flow::{Controller, Field, PortNo, Prerequisite, Subfield, slot};
 use openflow::{CONTROLLER_METER, PortConfig};
 use packet::DropReason;
 
@@ -50,11 +50,7 @@ impl<'a> Walk<'a> {
             self.frames.push((self.origin, Box::new([flow::Action::output(PortNo::TABLE)])));
             return Err(Stop::Freeze(Freeze::Reparse));
         }
-        let origin = self.origin;
-        self.origin.reason = PacketInReason::Action;
-        let flow = self.goto(0);
-        self.origin = origin;
-        flow
+        self.goto(0)
     }
 
     pub fn output_to_field(&mut self, source: Subfield, max_len: u16) -> Flow {

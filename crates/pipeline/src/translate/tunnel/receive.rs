@@ -40,7 +40,12 @@ pub(in crate::translate) fn arrive(context: Context, key: &Key, listener: Listen
     let unwrapped = walk.unwrap(tunnel);
     walk.start(|walk| match unwrapped {
         Ok(()) => walk.receive(),
-        Err(reason) => walk.dropped(reason),
+        Err(reason) => {
+            if reason == DropReason::TunnelEcn {
+                walk.count_only();
+            }
+            walk.dropped(reason)
+        }
     });
     walk.finish();
 }

@@ -44,7 +44,11 @@ pub fn monitor(context: &Context, arguments: &[String]) -> Result {
         match argument.strip_prefix("watch:") {
             Some(text) => watches
                 .push(context.parse(&arguments[0], |names| parse_monitor_request(text, names))?),
-            None if argument == "resume" => duties.resumes = true,
+            None if argument == "resume" => {
+                duties.resumes = true;
+                // Only a connection with a miss length hears of paused packets.
+                configure(&mut session, &u16::MAX.to_string())?;
+            }
             None => configure(&mut session, argument)?,
         }
     }
@@ -154,7 +158,7 @@ fn watch(
         let termination = daemon::termination()?;
         daemon.ready_keeping_output();
         tokio::select! {
-            result = watcher.run(inbox, orders) => result,
+            result = watcher.run(inbox, orders, daemon) => result,
             () = termination => Ok(()),
         }
     })
@@ -188,7 +192,12 @@ struct Watcher<'a> {
 }
 
 impl Watcher<'_> {
-    async fn run(mut self, mut inbox: Inbox, mut orders: mpsc::Receiver<Order>) -> Result {
+    async fn run(
+        mut self,
+        mut inbox: Inbox,
+        mut orders: mpsc::Receiver<Order>,
+        daemon: Daemon,
+    ) -> Result {
         loop {
             tokio::select! {
                 biased;
@@ -198,6 +207,8 @@ impl Watcher<'_> {
                 }
                 Some(order) = orders.recv() => {
                     if order.name == "exit" {
+                        // Whoever hears the answer may start the next monitor at once.
+                        drop(daemon);
                         _ = order.answer.send(Ok(()));
                         // Lets the control socket's task write the answer.
                         tokio::time::sleep(Duration::from_millis(10)).await;

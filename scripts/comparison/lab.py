@@ -119,7 +119,8 @@ def add_bin_option(parser: argparse.ArgumentParser) -> None:
 class Switch:
     """One switch daemon with private run, log and database folders.
 
-    `own_tools` picks Turnout's vsctl and ofctl over the stock ones.
+    `own_tools` picks Turnout's vsctl and ofctl over the stock ones, and `netns` is where the
+    daemon runs.
     """
 
     dpdk_flags = "--no-pci --in-memory"
@@ -128,6 +129,7 @@ class Switch:
         self.kind, self.bin_dir = kind, bin_dir
         self.dummy, self.dpdk = dummy, dpdk
         self.own_tools = False
+        self.netns: str | None = None
         self.dir = Path(tempfile.mkdtemp(prefix="sw"))
         self.env = {**os.environ, "OVS_RUNDIR": str(self.dir), "OVS_DBDIR": str(self.dir),
                     "OVS_LOGDIR": str(self.dir), "OVS_SYSCONFDIR": str(self.dir),
@@ -201,9 +203,12 @@ class Switch:
     def ofctl(self, args: str | Sequence[object], **how: Any) -> str:
         return self._tool("ofctl", args, **how)
 
+    def appctl(self, args: str | Sequence[object], **how: Any) -> str:
+        return self._tool("appctl", args, **how)
+
     def _tool(self, name: str, args: str | Sequence[object], **how: Any) -> str:
         words = shlex.split(args) if isinstance(args, str) else list(args)
         return run([self.tool(name), *words], env=self.env, **how)
 
     def _run(self, argv: Sequence[object]) -> str:
-        return run(argv, env=self.env)
+        return run(argv, env=self.env, netns=self.netns)

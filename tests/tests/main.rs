@@ -17,6 +17,7 @@ mod mininet;
 mod mirrors;
 mod ofctl;
 mod ofctl_files;
+mod ovn;
 mod snooping;
 mod tls;
 mod tunnels;

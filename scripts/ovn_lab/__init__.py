@@ -1,0 +1,1 @@
+"""OVN on Turnout, in private namespaces."""

@@ -1,0 +1,77 @@
+"""Traffic between hosts, each of which is a network namespace."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+import socket
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from ipaddress import ip_address
+
+from comparison.lab import Failed, run
+
+CLONE_NEWNET = 0x40000000
+BULK = 1 << 20
+LIBC = ctypes.CDLL(None, use_errno=True)
+
+
+def _enter(namespace: int) -> None:
+    if LIBC.setns(namespace, CLONE_NEWNET):
+        raise OSError(ctypes.get_errno(), "cannot enter a network namespace")
+
+
+@contextmanager
+def _inside(host: str) -> Iterator[None]:
+    with open("/proc/thread-self/ns/net") as home, open(f"/run/netns/{host}") as away:
+        _enter(away.fileno())
+        try:
+            yield
+        finally:
+            _enter(home.fileno())
+
+
+def ping(host: str, address: str, *flags: str) -> str:
+    return run(["ping", "-c", "1", "-W", "1", *flags, address], netns=host, check=False)
+
+
+def reaches(host: str, address: str) -> bool:
+    return " 1 received" in ping(host, address)
+
+
+def _carry(sender: socket.socket, receiver: socket.socket) -> None:
+    data = os.urandom(BULK)
+    with ThreadPoolExecutor(1) as pool, receiver.makefile("rb") as arriving:
+        sending = pool.submit(sender.sendall, data)
+        if arriving.read(BULK) != data:
+            raise Failed("TCP data was damaged on its way")
+        sending.result()
+
+
+def converse(client: str, target: tuple[str, int], server: str, port: int) -> str:
+    """Connects to `target`, which should lead to `port` of `server`, and moves a MiB each way.
+
+    Returns the client's address as the server saw it, or else "refused" or "no answer".
+    """
+    family = socket.AF_INET if ip_address(target[0]).version == 4 else socket.AF_INET6
+    with _inside(server):
+        listener = socket.create_server(("", port), family=family)
+    with _inside(client):
+        caller = socket.socket(family)
+    with listener, caller:
+        caller.settimeout(2.5)
+        try:
+            caller.connect(target)
+        except ConnectionRefusedError:
+            return "refused"
+        except TimeoutError:
+            return "no answer"
+        listener.settimeout(20)
+        callee, (seen_as, *_) = listener.accept()
+        with callee:
+            for end in (caller, callee):
+                end.settimeout(20)
+            _carry(caller, callee)
+            _carry(callee, caller)
+        return str(seen_as)

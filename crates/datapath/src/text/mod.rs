@@ -54,6 +54,10 @@ mod tests {
             parse_key("in_port(1),ipv4(colour=red)").unwrap_err(),
             "syntax error at ipv4(colour=red)"
         );
+        assert_eq!(
+            parse_key("ipv4(src=1.2.3.4/0.0.0.0,ttl=9/0)"),
+            parse_key("ipv4(src=1.2.3.4,ttl=9)")
+        );
         assert!(parse_key(&"encap(".repeat(10_000)).is_err());
     }
 }

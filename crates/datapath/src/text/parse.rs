@@ -43,7 +43,14 @@ fn read_parts(parts: &[Part], body: &str, key: &mut Key) -> Option<()> {
         return read_part(only, body, key);
     }
     pairs(body).try_for_each(|(name, text)| {
-        read_part(parts.iter().find(|part| part.name == name)?, text, key)
+        match parts.iter().find(|part| part.name == name) {
+            Some(part) => read_part(part, text, key),
+            // No rule can match the UDP ports of a tunnel, so the key has no place for them.
+            None if matches!(name, "tp_src" | "tp_dst") && parts[0].slot == slot::TUN_ID => {
+                parse_integer::<u16>(text.split('/').next()?).map(drop)
+            }
+            None => None,
+        }
     })
 }
 
@@ -57,6 +64,10 @@ fn read_flags(names: &[&str], text: &str) -> Option<u128> {
 }
 
 fn read_part(part: &Part, text: &str, key: &mut Key) -> Option<()> {
+    // A dumped megaflow stands for the packet that has its values, whatever their masks.
+    if let Some((value, mask)) = text.split_once('/').filter(|(_, mask)| !mask.contains('/')) {
+        return read_part(part, mask, &mut key.clone()).and(read_part(part, value, key));
+    }
     let like = |field| parse_value(field, text, Names::NONE).ok().map(|(value, _)| value);
     let value = match part.style {
         Style::Mac => like(Field::EthSrc),

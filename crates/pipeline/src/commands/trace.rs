@@ -231,6 +231,9 @@ impl Request {
             {
                 key.set(slot, self.described.key.get(slot));
             }
+            for words in [Block::Conntrack, Block::Tunnel].map(Block::words) {
+                key.words[words.clone()].copy_from_slice(&self.described.key.words[words]);
+            }
         }
         Block::ALL.into_iter().for_each(|block| key.note_block(block));
         Ok(key)

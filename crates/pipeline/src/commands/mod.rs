@@ -11,6 +11,7 @@ mod report;
 mod threads;
 mod trace;
 mod tree;
+mod tunnels;
 mod underlay;
 
 use std::ops::RangeInclusive;

@@ -34,6 +34,7 @@ pub(super) fn register(registry: &Registry) {
             done()
         });
     }
+    registry.add("ofproto/list-tunnels", "", 0..=0, super::tunnels::list);
     registry.add("tnl/ports/show", "[-v]", 0..=1, show_ports);
     registry.add("tnl/egress_port_range", "[min max]", 0..=2, set_source_ports);
     registry.add("dpif/set-dp-features", "bridge [tnl_push_pop [true|false]]", 1..=3, set_features);

@@ -7,6 +7,7 @@
 mod command;
 pub mod guest;
 mod namespace;
+mod stock;
 mod switch;
 
 use std::io::Write;
@@ -15,6 +16,7 @@ use std::{env, io, thread};
 
 pub use command::{Background, Outcome, Run, words};
 pub use namespace::{Host, Namespace};
+pub use stock::Stock;
 pub use switch::{Switch, program};
 
 /// Polls until `holds`, for at most 20 seconds.

@@ -1,9 +1,8 @@
 //! Tunnels between two switches, to the kernel's device, and to stock Open vSwitch.
 
 use std::net::{IpAddr, UdpSocket};
-use std::process::Child;
 
-use system_tests::{Host, Namespace, Run, Switch, have, wait_for};
+use system_tests::{Host, Namespace, Run, Stock, Switch, have, wait_for};
 
 const BULK: usize = 1 << 20;
 
@@ -187,37 +186,18 @@ fn vxlan_meets_the_kernels_device() {
     }
 }
 
-struct Daemon(Child);
-
-impl Drop for Daemon {
-    fn drop(&mut self) {
-        self.0.kill().unwrap();
-        self.0.wait().unwrap();
-    }
-}
-
 #[test]
 fn geneve_and_gre_meet_stock_open_vswitch() {
-    if !have(&["ovsdb-tool", "ovsdb-server", "ovs-vswitchd", "ovs-vsctl", "ethtool"]) {
+    if !have(&["ethtool"]) {
         return;
     }
     for native in [true, false] {
         let Some([ours, theirs]) = cabled() else { return };
-        let (chassis, stock) = (Chassis::new(&ours, 1, native), Switch::stopped());
+        let Some(stock) = Stock::inside(&theirs) else { return };
+        let chassis = Chassis::new(&ours, 1, native);
         // Its userspace datapath cannot take the unfinished checksums of our host's own packets.
         ours.run("ethtool -K wire tx off");
-        stock.command("ovsdb-tool create conf.db").succeed();
-        let _daemons =
-            ["ovsdb-server --remote=punix:db.sock conf.db", "ovs-vswitchd --disable-system"].map(
-                |line| {
-                    Daemon(
-                        theirs.enter(|| {
-                            stock.command(&format!("{line} -vconsole:off")).spawn().unwrap()
-                        }),
-                    )
-                },
-            );
-        let vsctl = |line: &str| stock.command(&format!("ovs-vsctl --retry {line}")).succeed();
+        let vsctl = |line: &str| stock.vsctl(line);
         vsctl("add-br under -- set Bridge under datapath_type=netdev -- add-port under wire");
         vsctl(
             "add-br br0 -- set Bridge br0 datapath_type=netdev -- add-port br0 far -- set Interface far type=internal",

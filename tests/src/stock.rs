@@ -1,0 +1,45 @@
+//! Stock Open vSwitch, as a peer.
+
+use crate::{Background, Namespace, Run, Switch, have};
+
+/// Its two daemons, which end when this is dropped. Bridges need `datapath_type=netdev`.
+pub struct Stock {
+    daemons: [Background; 2],
+    folder: Switch,
+}
+
+impl Stock {
+    /// If it is not installed, the test is [`skip`](crate::skip)ped.
+    pub fn inside(namespace: &Namespace) -> Option<Self> {
+        let programs = ["ovsdb-tool", "ovsdb-server", "ovs-vswitchd", "ovs-vsctl", "ovs-appctl"];
+        let folder = have(&programs).then(Switch::stopped)?;
+        folder.command("ovsdb-tool create conf.db").succeed();
+        let start = |line| {
+            let mut command = folder.command(&format!("{line} -vconsole:off"));
+            namespace.enter(|| Background::start(&mut command))
+        };
+        let database = start("ovsdb-server --remote=punix:db.sock conf.db");
+        // A daemon that finds no database waits a second before it looks again.
+        crate::wait_for("the database", || folder.path("db.sock").exists());
+        Some(Self { daemons: [start("ovs-vswitchd --disable-system"), database], folder })
+    }
+
+    #[track_caller]
+    pub fn vsctl(&self, arguments: &str) -> String {
+        self.folder.command(&format!("ovs-vsctl --retry {arguments}")).succeed()
+    }
+
+    #[track_caller]
+    pub fn appctl(&self, arguments: &str) -> String {
+        let socket = self.folder.path(&format!("ovs-vswitchd.{}.ctl", self.daemons[0].pid()));
+        self.folder.command(&format!("ovs-appctl -t {} {arguments}", socket.display())).succeed()
+    }
+
+    #[track_caller]
+    pub fn await_value(&self, cell: &str, value: &str) {
+        let get = || self.vsctl(&format!("get {cell}"));
+        crate::wait_for(&format!("their {cell} to be {value}"), || {
+            get().trim_end().trim_matches('"') == value
+        });
+    }
+}

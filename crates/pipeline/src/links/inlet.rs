@@ -93,3 +93,28 @@ impl Consume for Inlet {
         format!("userspace(pid=0,slow_path({}))", self.protocol)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use flow::PortNo;
+
+    use super::*;
+    use crate::BridgeId;
+
+    #[test]
+    fn a_flood_is_bounded_and_does_not_keep_the_peer_out() {
+        let (mut agenda, task) = (Agenda::default(), Task::Port((BridgeId(1), PortNo(1))));
+        let inlet = Inlet::new("test", |frame| frame.len() == 14, task, &agenda);
+        let from_peer = |frame: &[u8]| frame == [1; 14];
+        inlet.consume(&[1; 14]).unwrap();
+        inlet.drain(from_peer);
+        for _ in 0..2 {
+            let taken = (2..=255).filter(|sender| inlet.consume(&[*sender; 14]).is_ok()).count();
+            assert_eq!(inlet.consume(&[1; 15]), Err(DropReason::BadControlFrame));
+            assert_eq!((taken, inlet.consume(&[1; 14])), (MAX_WAITING, Ok(())));
+            assert_eq!(agenda.take_due(0), [task].into());
+            inlet.drain(from_peer);
+        }
+        assert_eq!(inlet.malformed(), 2);
+    }
+}

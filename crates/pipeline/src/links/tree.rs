@@ -156,10 +156,13 @@ impl Span {
         let Some(machine) = &mut self.machine else { return Default::default() };
         for (port, Member { inlet, received, foreign, .. }) in &mut self.members {
             inlet.drain(|frame| {
-                let is_known =
-                    Bpdu::parse(frame).is_some_and(|it| machine.receive(port.0, it, now));
-                *(if is_known { &mut *received } else { &mut *foreign }) += 1;
-                is_known && machine.port(port.0).is_some_and(|it| it.role != tree::Role::Designated)
+                let Some(bpdu) = Bpdu::parse(frame) else { return false };
+                *(if machine.receive(port.0, bpdu, now) {
+                    &mut *received
+                } else {
+                    &mut *foreign
+                }) += 1;
+                machine.port(port.0).is_some_and(|port| port.relies_on(bpdu))
             });
         }
         let (output, mut news) = (machine.run(now), Vec::new());

@@ -184,6 +184,13 @@ pub struct PortReport {
     designated: Vector,
 }
 
+impl PortReport {
+    /// Whether `bpdu` is from the link's designated port, whose silence would change the tree.
+    pub fn relies_on(&self, bpdu: Bpdu) -> bool {
+        matches!(bpdu, Bpdu::Configuration(it) | Bpdu::Rapid(it) if it.vector == self.designated)
+    }
+}
+
 /// What the caller must do, after it has given the ports their states.
 #[derive(Debug, Default)]
 pub struct Output {

@@ -225,6 +225,7 @@ fn a_flood_of_worse_offers_gets_few_answers_and_changes_nothing() {
         for sender in (10..250).cycle().take(10_000) {
             let message = wire::Message { flags: 0, vector: Vector::own(id(sender)), times };
             ring.bridges[0].receive(0, Bpdu::Configuration(message), ring.now);
+            assert!(!ring.port(0).relies_on(Bpdu::Configuration(message)));
             assert_eq!(ring.wait(1), [0, 1]);
         }
         assert!(ring.sent - before < 60, "{protocol:?}");

@@ -9,9 +9,13 @@ use datapath::{Change, Millis};
 use flow::PortNo;
 use parking_lot::Mutex;
 use rpds::HashTrieMapSync;
+use runtime::coverage::Counter;
 
 use crate::BridgeId;
 use crate::tag::Subject;
+
+/// Misses whose sender has a static entry on another port.
+pub(crate) static STATIC_NOT_MOVED: Counter = Counter::new("mac_learning_static_none_move");
 
 /// How long the echo of a gratuitous ARP may take.
 const ECHO_TIME: Millis = 5000;

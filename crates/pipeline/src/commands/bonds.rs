@@ -23,15 +23,23 @@ pub(super) fn register(registry: &Registry) {
             bond.migrate(args[1].parse().or(Err("bad hash"))?, &args[2]).map(|()| "migrated")
         })
     });
-    registry.add("bond/set-active-member", "port member", 2..=2, |switch, args| {
-        edit(switch, &args[0], |it| Ok(if it.activate(&args[1])? { "done" } else { "no change" }))
-    });
-    registry.add("bond/enable-member", "port member", 2..=2, |switch, args| {
-        edit(switch, &args[0], |bond| bond.force(&args[1], true).map(|()| "enabled"))
-    });
-    registry.add("bond/disable-member", "port member", 2..=2, |switch, args| {
-        edit(switch, &args[0], |bond| bond.force(&args[1], false).map(|()| "disabled"))
-    });
+    // Each has an older name too.
+    for name in ["bond/set-active-member", "bond/set-active-slave"] {
+        registry.add(name, "port member", 2..=2, |switch, args| {
+            let answer = |has_changed| if has_changed { "done" } else { "no change" };
+            edit(switch, &args[0], |bond| bond.activate(&args[1]).map(answer))
+        });
+    }
+    for (name, enables, answer) in [
+        ("bond/enable-member", true, "enabled"),
+        ("bond/enable-slave", true, "enabled"),
+        ("bond/disable-member", false, "disabled"),
+        ("bond/disable-slave", false, "disabled"),
+    ] {
+        registry.add(name, "port member", 2..=2, move |switch, args| {
+            edit(switch, &args[0], |bond| bond.force(&args[1], enables).map(|()| answer))
+        });
+    }
     registry.add("dpif-netdev/bond-show", "[dp]", 0..=1, show_buckets);
     registry.add("lacp/show", "[port]", 0..=1, |switch, args| {
         describe(switch, args, NO_LACP, |_, it| Some(it.lacp.as_ref()?.1.show(&it.name)))

@@ -10,6 +10,7 @@ use crate::mac::{MacStats, Station, Writer};
 use crate::{Bridge, SharedSwitch, Switch};
 
 pub(super) fn register(registry: &Registry) {
+    crate::mac::STATIC_NOT_MOVED.register();
     registry.add_async("fdb/show", "bridge", 1..=1, show);
     registry.add("fdb/add", "bridge port vlan mac", 4..=4, add);
     registry.add("fdb/del", "bridge vlan mac", 3..=3, delete);
@@ -69,7 +70,7 @@ fn add(switch: &mut Switch, args: &[String]) -> Answer {
     let owner = bridge(switch, &args[0])?;
     let port = owner.ports().find(|port| port.device.name() == args[1]).ok_or("no such port")?;
     let port = owner.view.lead(port.desc.number);
-    let displaced = owner.view.macs.get(station).filter(|old| old.port != port);
+    let displaced = owner.view.macs.get(station).filter(|old| old.port != port || !old.is_static);
     if edit(switch, args.first(), |macs| macs.learn(station, port, true, now).is_some())? != [true]
     {
         return Err("could not add static mac entry".to_owned());

@@ -8,7 +8,7 @@ use super::continuation::Freeze;
 use super::ledger::Entry;
 use super::trace::Kind;
 use super::walk::{Flow, Parsed, Stop, Walk};
-use crate::mac::Station;
+use crate::mac::{STATIC_NOT_MOVED, Station};
 use crate::snapshot::PortView;
 use crate::vlan::{VlanStack, VlanTag};
 
@@ -143,7 +143,9 @@ impl Walk<'_> {
             macs.edit(&mut self.out.changes, |macs| macs.learn(station, port, false, self.now))
         });
         let Some(entry) = entry else { return };
-        if self.may_echo_as_a_move(port) {
+        if entry.port != port {
+            STATIC_NOT_MOVED.add(1);
+        } else if self.may_echo_as_a_move(port) {
             entry.note_announcement(self.now);
         }
         self.ledger.entries.push(Entry::Sender(entry));

@@ -119,6 +119,31 @@ fn rebalancing_moves_cached_senders_to_a_member_that_has_returned() {
     assert!(round().iter().all(|share| (96..=144).contains(share)));
 }
 
+#[test]
+fn a_mirror_takes_a_bond_for_one_port() {
+    let switch = bonded("");
+    switch.vsctl(
+        "--id=@b get Port b0 -- --id=@m create Mirror name=m select_src_port=@b output_vlan=9 -- \
+         set Bridge br0 mirrors=@m",
+    );
+    set_link(&switch, "p2", "down");
+    receive(&switch, "p3", [udp(1, BROADCAST, 1)]);
+    assert_eq!(sent(&switch), [2, 0, 1]);
+}
+
+#[test]
+fn the_active_member_outlasts_a_restart() {
+    let mut switch = bonded("");
+    // Other dummies get a new address with each start.
+    switch.vsctl(r#"set Interface p3 type=internal mac="02:00:00:00:00:33""#);
+    switch.appctl("bond/set-active-member b0 p3");
+    switch.await_value("Port b0 bond_active_slave", "02:00:00:00:00:33");
+    switch.exit("");
+    switch.start("--enable-dummy");
+    wait_for("the bond", || !switch.appctl("bond/show").is_empty());
+    assert!(switch.appctl("bond/show").contains("member p3: enabled\n  active member"));
+}
+
 /// Joins the members of `b0` to those of a bond on a second bridge.
 fn add_partner(switch: &Switch, settings: &str) {
     let cable = |n| {
@@ -170,7 +195,16 @@ fn balance_tcp_spreads_one_megaflow_in_one_pass() {
     switch.inject("p2", &[&[1, 0x80, 0xc2, 0, 0, 2][..], &[2; 6], &[0x88, 9], &[1; 110]].concat());
     assert!(switch.appctl("lacp/show-stats b0").contains("RX Bad PDUs: 1\n"));
     assert_eq!(round(), shares);
-    switch.vsctl("clear Interface q2 options");
+    switch.vsctl(
+        "set Port b0 qos=@s -- --id=@s create QoS type=linux-htb queues:1=@q -- \
+         --id=@q create Queue other_config:max-rate=10000000000",
+    );
+    switch.ofctl("add-flow br0 actions=set_queue:1,normal");
+    let before = sent(&switch);
+    round();
+    wait_for("the queues", || [1, 2].map(|port| sent(&switch)[port] - before[port]) == shares);
+    assert!(switch.appctl("dpif/dump-flows br0").contains("enqueue(lb_output(1),1)"));
+    switch.vsctl("clear Port b0 qos -- clear Interface q2 options");
     switch.appctl("time/warp 3000 500");
     assert_eq!((live_members(&switch), round()), (1, [0, 200]));
 }

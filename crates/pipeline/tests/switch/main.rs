@@ -1,6 +1,7 @@
 //! The pipeline on the real datapath, between ports in memory.
 
 mod bench;
+mod bridging;
 mod caching;
 mod changes;
 mod forwarding;

@@ -2,7 +2,7 @@
 
 use std::thread;
 
-use system_tests::{Background, Namespace, Run, Switch, have, wait_for};
+use system_tests::{Namespace, Stock, Switch, have, wait_for};
 
 const BROADCAST: &str = "ff:ff:ff:ff:ff:ff";
 
@@ -236,8 +236,7 @@ fn bfd_takes_a_silent_member_out() {
 
 #[test]
 fn lacp_meets_stock_open_vswitch_under_a_tunnel_and_survives_a_cut() {
-    if !have(&["ovsdb-tool", "ovsdb-server", "ovs-vswitchd", "ovs-vsctl", "ovs-appctl", "ethtool"])
-    {
+    if !have(&["ethtool"]) {
         return;
     }
     let (Some(ours), Some(theirs)) = (Namespace::new(), Namespace::new()) else { return };
@@ -253,15 +252,8 @@ fn lacp_meets_stock_open_vswitch_under_a_tunnel_and_survives_a_cut() {
             lab.run(&format!("ip link set {wire} arp off"));
         }
     }
-    let (switch, near, stock) = (Switch::inside(&ours), ours.add_host("p1", 1), Switch::stopped());
-    stock.command("ovsdb-tool create conf.db").succeed();
-    let _daemons =
-        ["ovsdb-server --remote=punix:db.sock conf.db", "ovs-vswitchd --disable-system --pidfile"]
-            .map(|line| {
-                theirs.enter(|| {
-                    Background::start(&mut stock.command(&format!("{line} -vconsole:off")))
-                })
-            });
+    let Some(stock) = Stock::inside(&theirs) else { return };
+    let (switch, near) = (Switch::inside(&ours), ours.add_host("p1", 1));
     let setup = |remote: u8| {
         format!(
             "add-br under -- set Bridge under datapath_type=netdev -- \
@@ -272,7 +264,7 @@ fn lacp_meets_stock_open_vswitch_under_a_tunnel_and_survives_a_cut() {
     };
     switch.vsctl(&setup(2));
     let extras = "set Bridge br0 datapath_type=netdev -- set Interface p1 type=internal";
-    stock.command(&format!("ovs-vsctl --retry {} -- {extras}", setup(1))).succeed();
+    stock.vsctl(&format!("{} -- {extras}", setup(1)));
     let far = theirs.move_to_host("p1", 2);
     for (lab, host, number) in [(&ours, &near, 1), (&theirs, &far, 2)] {
         lab.run(&format!("ip address add 198.19.0.{number}/24 dev under"));
@@ -281,8 +273,7 @@ fn lacp_meets_stock_open_vswitch_under_a_tunnel_and_survives_a_cut() {
     }
     let await_members = |count: usize| {
         wait_for(&format!("{count} members at both ends"), || {
-            let texts =
-                [switch.appctl("bond/show"), stock.command("ovs-appctl bond/show").succeed()];
+            let texts = [switch.appctl("bond/show"), stock.appctl("bond/show")];
             texts.iter().all(|text| text.matches(": enabled\n").count() == count)
         })
     };
@@ -310,5 +301,5 @@ fn lacp_meets_stock_open_vswitch_under_a_tunnel_and_survives_a_cut() {
         ours.run(&format!("ip link set {wire} up"));
         await_members(2);
     }
-    assert!(!stock.command("ovs-appctl lacp/show-stats").succeed().contains("Bad PDUs: 1"));
+    assert_eq!(stock.appctl("lacp/show-stats").matches("Bad PDUs: 0\n").count(), 2);
 }

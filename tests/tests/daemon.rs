@@ -310,3 +310,17 @@ fn emptying_the_database_removes_the_devices() {
     switch.vsctl("--no-wait destroy Open_vSwitch .");
     wait_for("the device to go", || !has_device());
 }
+
+#[test]
+fn the_host_is_reported_while_that_is_asked_for() {
+    let switch = Switch::dummy(0);
+    switch.vsctl("set Open_vSwitch . other_config:enable-statistics=true");
+    assert!(switch.get("Open_vSwitch . statistics:cpu").parse::<u32>().unwrap() > 0);
+    let process = switch.get("Open_vSwitch . statistics:process_ovs-vswitchd");
+    let numbers: Vec<u64> = process.split(',').map(|number| number.parse().unwrap()).collect();
+    assert!(numbers.len() == 6 && numbers[0] > numbers[1] && numbers[1] > 1000, "{process}");
+    // `appctl` finds the daemon only while that still holds its pidfile's lock.
+    switch.appctl("time/warp 5000");
+    switch.vsctl("remove Open_vSwitch . other_config enable-statistics");
+    assert_eq!(switch.get("Open_vSwitch . statistics"), "{}");
+}

@@ -163,3 +163,25 @@ fn the_trace_sees_a_datapath_flow_as_the_datapath_would() {
     switch.ofctl("set-frags br0 drop");
     assert!(trace("eth_type(0x0800),ipv4(frag=later)").contains(" 0. Packets are IP fragments"));
 }
+
+#[test]
+fn megaflows_can_be_made_exact_limited_and_deleted() {
+    let switch = Switch::dummy(2);
+    switch.ofctl("add-flow br0 actions=2");
+    let flows_after = |command: &str| {
+        switch.appctl(command);
+        served(&switch, &[1, 2, 3]);
+        switch.appctl("dpctl/dump-flows").matches("packets:").count()
+    };
+    assert_eq!(flows_after("upcall/disable-megaflows"), 3);
+    assert_eq!(flows_after("upcall/set-flow-limit 2"), 2);
+    assert_eq!(flows_after("upcall/enable-megaflows"), 1);
+    assert!(switch.appctl("upcall/show").contains("(current 1) (limit 2)"));
+    switch.appctl("dpif/del-flows br0");
+    assert_eq!(switch.appctl("dpctl/dump-flows"), "");
+    switch.appctl("dpif-dummy/change-port-number ovs-dummy p2 7");
+    assert!(switch.appctl("ofproto/trace br0 in_port=1").ends_with("Datapath actions: 7\n"));
+    served(&switch, &[1]);
+    assert_eq!(switch.sent("p2").len(), 10);
+    assert!(switch.command("appctl dpctl/add-dp dp0").fail().contains("use vsctl add-br"));
+}

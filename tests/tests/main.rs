@@ -11,6 +11,7 @@ mod devices;
 mod export;
 mod guests;
 mod hosts;
+mod in_band;
 mod limits;
 mod links;
 mod managers;

@@ -56,10 +56,7 @@ fn a_manager_that_cannot_work_says_why() {
     wait_for("the status", || {
         switch.get("Manager tcp:127.0.0.1:x status").contains("bad port number")
     });
-    assert_eq!(
-        switch.get("Manager tcp:127.0.0.1:x status:no_effect"),
-        "connection_mode inactivity_probe"
-    );
+    assert_eq!(switch.get("Manager tcp:127.0.0.1:x status:no_effect"), "inactivity_probe");
 }
 
 /// Issues `NAME-cert.pem` for the key `ctl-privkey.pem`. Without extensions it is of version 1.

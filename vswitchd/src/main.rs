@@ -4,6 +4,7 @@
 mod commands;
 mod config;
 mod daemon;
+mod host;
 mod inbox;
 mod options;
 mod plan;

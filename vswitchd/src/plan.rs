@@ -50,7 +50,9 @@ impl Plan {
             }
             match row.table().name.as_str() {
                 "Open_vSwitch" => plan.touch_switch(change, database),
-                "SSL" | "Datapath" | "CT_Zone" | "CT_Timeout_Policy" => plan.switch = true,
+                "SSL" | "Manager" | "Datapath" | "CT_Zone" | "CT_Timeout_Policy" => {
+                    plan.switch = true
+                }
                 "QoS" => plan.touch_qos(row, database),
                 "Queue" => {
                     database.parents(row, "QoS").for_each(|qos| plan.touch_qos(qos, database))

@@ -16,7 +16,7 @@ use crate::peer::{Kind, Origin};
 use crate::task::Task;
 use crate::{ControllerSettings, ControllerStatus};
 
-const DEFAULT_PORT: u16 = 6653;
+pub const DEFAULT_PORT: u16 = 6653;
 /// The most connections through one listening socket. Others wait to be accepted.
 const MAX_CONNECTIONS: usize = 1024;
 /// The keys of the `status` column for the counts of both limiters.
@@ -53,6 +53,7 @@ pub struct Controller {
 struct State {
     hub: Rc<Hub>,
     origin: Rc<Origin>,
+    dscp: u8,
     /// Of the connection if the target is active, and of the listening socket if it is passive.
     reconnect: RefCell<Reconnect>,
 }
@@ -61,7 +62,7 @@ impl Controller {
     pub fn start(hub: &Rc<Hub>, settings: &ControllerSettings, tls: &Tls) -> Self {
         let origin = Rc::new(Origin::new(settings.target.clone(), settings.kind()));
         let reconnect = RefCell::new(Reconnect::new(Instant::now()));
-        let state = Rc::new(State { hub: Rc::clone(hub), origin, reconnect });
+        let state = Rc::new(State { hub: Rc::clone(hub), origin, dscp: settings.dscp, reconnect });
         let controller = Self { _task: Task::spawn(Rc::clone(&state).run(tls.clone())), state };
         controller.adopt(settings);
         controller
@@ -69,8 +70,9 @@ impl Controller {
 
     /// Takes on `settings` if they are for this controller, and says whether they were.
     pub fn adopt(&self, settings: &ControllerSettings) -> bool {
-        let State { origin, reconnect, .. } = &*self.state;
-        let is_ours = origin.target == settings.target && origin.kind == settings.kind();
+        let State { origin, dscp, reconnect, .. } = &*self.state;
+        let is_ours = origin.target == settings.target
+            && (origin.kind, *dscp) == (settings.kind(), settings.dscp);
         if is_ours {
             origin.async_messages.set(settings.async_messages);
             origin.probe_interval.set(settings.probe_interval());
@@ -85,7 +87,7 @@ impl Controller {
     }
 
     pub fn status(&self) -> ControllerStatus {
-        let State { hub, origin, reconnect } = &*self.state;
+        let State { hub, origin, reconnect, .. } = &*self.state;
         let peers = hub.peers();
         let peer = peers.iter().find(|peer| Rc::ptr_eq(&peer.origin, origin));
         let role = match peer.map(|peer| peer.preferences().role) {
@@ -129,6 +131,7 @@ impl State {
     /// Connects or listens. Fails if that fails, and otherwise returns why it came to an end.
     async fn attempt(&self, tls: &Tls) -> io::Result<io::Error> {
         let target = Target::parse(&self.origin.target, DEFAULT_PORT, &runtime::dirs::run())?;
+        let target = target.with_dscp(self.dscp);
         if target.passive {
             let listener = Listener::bind(&target, tls).await?;
             self.note_success("listening");

@@ -206,7 +206,7 @@ impl Hub {
     fn patience(&self) -> Option<Duration> {
         let settings = self.settings();
         let longest = primaries(&settings).map(ControllerSettings::probe_interval).max()?;
-        (settings.fail_mode == FailMode::Standalone && !longest.is_zero())
+        (settings.fail_mode == FailMode::Standalone && !longest.is_zero() && !settings.awaits_flows)
             .then(|| longest.saturating_mul(PATIENCE))
     }
 

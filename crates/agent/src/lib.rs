@@ -27,6 +27,7 @@ use pipeline::SharedSwitch;
 use transport::{Endpoint, Listener, Target, Tls};
 
 use controller::Controller;
+pub use controller::DEFAULT_PORT;
 use hub::Hub;
 pub use limiter::RateLimit;
 use peer::{Kind, Origin};
@@ -46,9 +47,12 @@ pub enum FailMode {
 pub struct Settings {
     pub datapath_id: u64,
     pub description: String,
+    pub serial_number: String,
     pub versions: Versions,
     pub fail_mode: FailMode,
     pub controllers: Vec<ControllerSettings>,
+    /// The controllers are not contacted yet, nor missed, because rules are being restored.
+    pub awaits_flows: bool,
 }
 
 impl Default for Settings {
@@ -56,9 +60,11 @@ impl Default for Settings {
         Self {
             datapath_id: 0,
             description: String::new(),
+            serial_number: String::new(),
             versions: Versions::ALL,
             fail_mode: FailMode::default(),
             controllers: Vec::new(),
+            awaits_flows: false,
         }
     }
 }
@@ -67,6 +73,7 @@ impl Default for Settings {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ControllerSettings {
     pub target: String,
+    pub dscp: u8,
     pub max_backoff: Option<Duration>,
     /// Zero turns probing off.
     pub probe_interval: Option<Duration>,
@@ -119,7 +126,7 @@ impl Agent {
         let mut controllers = self.controllers.borrow_mut();
         controllers
             .retain(|_, controller| settings.controllers.iter().any(|new| controller.adopt(new)));
-        for new in &settings.controllers {
+        for new in settings.controllers.iter().filter(|_| !settings.awaits_flows) {
             let start = || Controller::start(&self.hub, new, &self.tls);
             controllers.entry(new.target.clone()).or_insert_with(start);
         }

@@ -50,6 +50,8 @@ pub(crate) struct Flows<T: Translate> {
     pub outbox: Vec<Change>,
     pub now: Millis,
     pub long_options: LongOptions,
+    /// New megaflows match only their own key.
+    pub is_exact: bool,
     records: Vec<Option<Record<T::Ledger>>>,
     used: Vec<Millis>,
     free: Vec<FlowId>,
@@ -79,6 +81,7 @@ impl<T: Translate> Flows<T> {
             outbox: Vec::new(),
             now: 0,
             long_options: LongOptions::default(),
+            is_exact: false,
             records: vec![None],
             used: vec![Millis::MAX],
             free: Vec::new(),
@@ -132,6 +135,9 @@ impl<T: Translate> Flows<T> {
             && self.translation.changes.is_empty()
             && self.bulk + bulk <= BULK_PER_FLOW * self.limit
             && self.make_room();
+        if self.is_exact {
+            self.translation.mask.words[..Key::PACKET_WORDS].fill(u64::MAX);
+        }
         let place = cacheable.then(|| self.cache.insert(id, key, &self.translation.mask)).flatten();
         let (program, preface) = self.programs.compile(&self.translation.actions);
         self.cache.store.flow_mut(id).program = program;

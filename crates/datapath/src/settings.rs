@@ -79,6 +79,8 @@ pub struct Settings {
     /// The most megaflows, for all threads together.
     pub flow_limit: usize,
     pub max_idle: Millis,
+    /// Each megaflow matches only one key, which is for debugging.
+    pub exact_flows: bool,
     /// How many VLAN tags a key holds: 1 or 2.
     pub vlan_limit: usize,
     pub extraction: Form,
@@ -97,6 +99,7 @@ impl Default for Settings {
             caches: Overrides::default(),
             flow_limit: 200_000,
             max_idle: 10_000,
+            exact_flows: false,
             vlan_limit: 1,
             extraction: Form::default(),
             comparison: Form::default(),

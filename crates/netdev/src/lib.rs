@@ -28,6 +28,7 @@ use packet::{Batch, Drops};
 
 pub use dummy::Dummy;
 pub use error::Error;
+pub use linux::addresses::{add_host_gateway, set_host_address};
 pub use linux::{LinkEvent, LinkWatcher, probe};
 pub use patch::{Crossings, Patch};
 pub use tunnels::{Carrier, HostRoute, RouteWatcher, Tunnel, host_addresses, host_route};

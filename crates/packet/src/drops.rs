@@ -43,6 +43,7 @@ drop_reasons! {
     IngressPort, "ingress_port", "the only way out is the port that the packet came in on";
     NoSuchPort, "no_such_port", "the port does not exist";
     PortConfig, "port_config", "the port is set not to receive or not to forward";
+    FlowRestore, "flow_restore", "the switch waits for its rules to be restored";
     Fragment, "fragment", "the bridge is set to drop IP fragments";
     PacketType, "packet_type", "the port or the action does not suit the packet's type";
     TtlExpired, "ttl_expired", "the IP or MPLS time to live ran out";

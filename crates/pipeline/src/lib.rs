@@ -11,6 +11,7 @@ mod connections;
 mod event;
 mod export;
 mod group;
+mod in_band;
 mod lessons;
 mod links;
 mod mac;
@@ -36,6 +37,7 @@ pub use event::{Event, Miss, PacketInEvent, RuleChange};
 pub use export::{
     AgentAddress, BridgeSampling, ExportSettings, IpfixSettings, NetFlowSettings, SFlowSettings,
 };
+pub use in_band::InBandSettings;
 pub use links::{LinkSettings, LinkStatus, TreePort, TreeSettings, TreeStatus};
 pub use mirror::{MAX_MIRRORS, MirrorSettings, MirrorTarget};
 pub use service::{barrier, run, settle, sync};

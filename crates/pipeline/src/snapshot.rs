@@ -12,6 +12,7 @@ use rpds::{HashTrieMapSync, RedBlackTreeMapSync};
 use crate::bonds::{BondId, BondView};
 use crate::export::Exports;
 use crate::group::Group;
+use crate::in_band::InBand;
 use crate::lessons::Lessons;
 use crate::links::{Ears, Gate};
 use crate::mac::MacTable;
@@ -64,6 +65,7 @@ pub(crate) struct BridgeView {
     pub tlvs: Arc<[TlvMapping]>,
     pub behaviour: Behaviour,
     pub interest: Interest,
+    pub in_band: Option<Arc<InBand>>,
     pub mirrors: Option<Arc<Mirrors>>,
     pub exports: Option<Arc<Exports>>,
 }
@@ -74,6 +76,7 @@ pub(crate) struct Behaviour {
     pub frags: FragHandling,
     /// NORMAL handles every packet, whatever the tables say.
     pub fail_open: bool,
+    pub awaits_flows: bool,
     pub forward_bpdu: bool,
     pub flood_vlans: Arc<VlanSet>,
 }

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{self, PipeWriter, Read, Write};
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use nix::sys::signal::Signal;
@@ -134,6 +135,13 @@ fn detach() -> io::Result<PipeWriter> {
     }
 }
 
+static RESTARTS: AtomicU32 = AtomicU32::new(0);
+
+/// How often `--monitor`, which is the parent, has started this daemon anew.
+pub fn restarts() -> u32 {
+    RESTARTS.load(Relaxed)
+}
+
 /// Returns in a child, and again in a new one each time the last has crashed.
 fn supervise(starter: &mut Option<PipeWriter>) -> io::Result<()> {
     loop {
@@ -155,6 +163,7 @@ fn supervise(starter: &mut Option<PipeWriter>) -> io::Result<()> {
                 if starter.is_none() && CRASHES.contains(&signal) =>
             {
                 tracing::error!(target: "daemon_unix", "pid {child} died, killed by {signal}, restarting");
+                RESTARTS.fetch_add(1, Relaxed);
                 std::thread::sleep(RESTART_INTERVAL.saturating_sub(started.elapsed()));
             }
             WaitStatus::Exited(_, status) => std::process::exit(status),

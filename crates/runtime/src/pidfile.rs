@@ -6,6 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use nix::fcntl::{FcntlArg, fcntl};
+use parking_lot::Mutex;
 use transport::describe;
 
 /// This process's pidfile, which is removed when dropped.
@@ -25,8 +26,19 @@ fn whole_file_lock() -> libc::flock {
     }
 }
 
+/// The device and inode of this process's pidfile.
+static OWN: Mutex<Option<(u64, u64)>> = Mutex::new(None);
+
+fn identity(file: &fs::Metadata) -> (u64, u64) {
+    (file.dev(), file.ino())
+}
+
 /// The process that holds the pidfile at `path`.
 pub fn owner(path: &Path) -> io::Result<i32> {
+    // Closing any descriptor of its own file would cost this process its lock.
+    if *OWN.lock() == Some(identity(&fs::metadata(path)?)) {
+        return Ok(std::process::id().cast_signed());
+    }
     let mut lock = whole_file_lock();
     fcntl(File::open(path)?, FcntlArg::F_GETLK(&mut lock))?;
     if i32::from(lock.l_type) == libc::F_UNLCK {
@@ -54,12 +66,14 @@ impl Pidfile {
             .and_then(|()| writeln!(file, "{}", std::process::id()))
             .and_then(|()| fs::rename(&draft, path))
             .map_err(failed)?;
+        *OWN.lock() = Some(identity(&file.metadata().map_err(failed)?));
         Ok(Self { path: path.to_owned(), file })
     }
 }
 
 impl Drop for Pidfile {
     fn drop(&mut self) {
+        *OWN.lock() = None;
         // A successor may have overwritten the file.
         if let (Ok(ours), Ok(found)) = (self.file.metadata(), fs::metadata(&self.path))
             && ours.ino() == found.ino()

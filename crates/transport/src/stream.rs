@@ -52,8 +52,8 @@ impl Stream {
             Endpoint::Unix(path) => {
                 Ok(Self::new(unix::connect(path).await?, format!("unix:{}", path.display())))
             }
-            Endpoint::Inet { host, port, tls: secure } => {
-                let tcp = TcpStream::connect(&resolve(host, *port).await?[..]).await?;
+            Endpoint::Inet { host, port, tls: secure, dscp } => {
+                let tcp = connect(resolve(host, *port).await?, *dscp).await?;
                 tcp.set_nodelay(true)?;
                 let peer = tcp.peer_addr()?;
                 if *secure {
@@ -121,10 +121,13 @@ impl Listener {
                 let (listener, _file) = unix::bind(path).await?;
                 Socket::Unix { listener, _file }
             }
-            Endpoint::Inet { host, port, tls: secure } => {
+            Endpoint::Inet { host, port, tls: secure, dscp } => {
                 let addresses = resolve(host, *port).await?;
                 let address = addresses.first().ok_or(io::ErrorKind::AddrNotAvailable)?;
-                Socket::Inet { listener: listen(*address)?, tls: secure.then(|| tls.clone()) }
+                Socket::Inet {
+                    listener: listen(*address, *dscp)?,
+                    tls: secure.then(|| tls.clone()),
+                }
             }
         }))
     }
@@ -170,8 +173,27 @@ impl Listener {
     }
 }
 
-fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+fn socket_for(address: SocketAddr, dscp: u8) -> io::Result<TcpSocket> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    let class = u32::from(dscp) << 2;
+    if address.is_ipv4() { socket.set_tos_v4(class) } else { socket.set_tclass_v6(class) }?;
+    Ok(socket)
+}
+
+/// To the first of `addresses` that answers.
+async fn connect(addresses: Vec<SocketAddr>, dscp: u8) -> io::Result<TcpStream> {
+    let mut result = Err(io::ErrorKind::AddrNotAvailable.into());
+    for address in addresses {
+        result = async { socket_for(address, dscp)?.connect(address).await }.await;
+        if result.is_ok() {
+            break;
+        }
+    }
+    result
+}
+
+fn listen(address: SocketAddr, dscp: u8) -> io::Result<TcpListener> {
+    let socket = socket_for(address, dscp)?;
     socket.set_reuseaddr(true)?;
     socket.bind(address)?;
     socket.listen(BACKLOG)

@@ -15,10 +15,14 @@ pub struct Target {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Endpoint {
     Unix(PathBuf),
-    Inet { host: String, port: u16, tls: bool },
+    Inet { host: String, port: u16, tls: bool, dscp: u8 },
 }
 
 impl Target {
+    /// The code point of network control, which controllers and managers get unless set otherwise.
+    pub const DEFAULT_DSCP: u8 = 48;
+    pub const MAX_DSCP: u8 = 63;
+
     /// Parses `unix:PATH`, `tcp:HOST[:PORT]`, `ssl:HOST[:PORT]`, `punix:PATH`, `ptcp:[PORT][:HOST]`
     /// or `pssl:[PORT][:HOST]`. A relative path is taken to be in `run_dir`.
     pub fn parse(text: &str, default_port: u16, run_dir: &Path) -> io::Result<Self> {
@@ -41,7 +45,7 @@ impl Target {
                     "" => Ipv4Addr::UNSPECIFIED.to_string(),
                     host => host.to_owned(),
                 };
-                Endpoint::Inet { host, port, tls: method.ends_with("ssl") }
+                Endpoint::Inet { host, port, tls: method.ends_with("ssl"), dscp: 0 }
             }
             _ => {
                 return Err(io::Error::new(
@@ -51,6 +55,14 @@ impl Target {
             }
         };
         Ok(Self { passive, endpoint })
+    }
+
+    /// Marks the packets of its connections, if they are TCP.
+    pub fn with_dscp(mut self, wanted: u8) -> Self {
+        if let Endpoint::Inet { dscp, .. } = &mut self.endpoint {
+            *dscp = wanted;
+        }
+        self
     }
 
     pub fn is_unix(&self) -> bool {
@@ -95,7 +107,7 @@ mod tests {
             ("pssl:0:[::1]", true, "::1", 0, true),
             ("ptcp::127.0.0.1", true, "127.0.0.1", 6640, false),
         ] {
-            let endpoint = Endpoint::Inet { host: host.into(), port, tls };
+            let endpoint = Endpoint::Inet { host: host.into(), port, tls, dscp: 0 };
             assert_eq!(parse(text).unwrap(), Target { passive, endpoint });
         }
         assert_eq!(parse("punix:a").unwrap().endpoint, Endpoint::Unix("/run/a".into()));

@@ -30,6 +30,10 @@ pub fn register(commands: &Commands, switch: &SharedSwitch, orders: &Orders) {
     commands.add("netdev-dummy/conn-state", "[netdev]", 0..=1, move |args| {
         Ok(connection_states(&own, args.first()))
     });
+    let own = orders.clone();
+    commands.add_async("dpif-dummy/change-port-number", "dp port new-number", 3..=3, move |args| {
+        own.clone().call(move |vswitch| vswitch.renumber(&args[1], &args[2]))
+    });
     let (own, orders) = (switch.clone(), orders.clone());
     commands.add_async("netdev-dummy/set-admin-state", "[netdev] up|down", 1..=2, move |args| {
         set_admin_state(own.clone(), orders.clone(), args)

@@ -9,9 +9,11 @@ use flow::{Version, Versions};
 use netdev::Mac;
 use ovsdb::{Database, Row, Uuid};
 use pipeline::{BridgeSettings, ExportSettings, TableSettings};
+use transport::Target;
 
 use super::Notes;
 use super::export::read_exports;
+use super::in_band::InBandConfig;
 use super::mirrors::{MirrorConfig, read_mirrors};
 use super::reader::Reader;
 use crate::options::Dummies;
@@ -22,10 +24,11 @@ pub struct BridgeConfig {
     pub is_dummy: bool,
     pub mac: Option<Mac>,
     pub datapath_id: Option<u64>,
-    /// Neither of these two has the datapath ID, which may depend on the ports.
+    /// These two lack what the row does not settle: the datapath ID and `awaits_flows`.
     pub pipeline: BridgeSettings,
     pub agent: agent::Settings,
     pub controllers: Vec<ControllerConfig>,
+    pub in_band: InBandConfig,
     pub mirrors: Vec<MirrorConfig>,
     pub exports: ExportSettings,
     pub notes: Notes,
@@ -70,17 +73,18 @@ impl BridgeConfig {
     ) -> Result<Self, String> {
         let is_dummy = classify(row, dummies)?;
         let mut reader = Reader::new(row);
-        if reader.flag("disable-in-band") == Some(false) {
-            reader.needless("disable-in-band", NO_IN_BAND);
-        }
+        let mut in_band = InBandConfig::read(&mut reader);
         let queue_size = reader.number("controller-queue-size", 1..=512);
         let (controllers, usable): (_, Vec<_>) = (database.children(row, "controller"))
-            .map(|controller| read_controller(controller, row.str("name"), queue_size, run_dir))
+            .map(|controller| {
+                read_controller(controller, row.str("name"), queue_size, &mut in_band, run_dir)
+            })
             .unzip();
         let versions: Versions = row.strs("protocols").filter_map(Version::from_name).collect();
         let agent = agent::Settings {
             datapath_id: 0,
             description: reader.text("dp-desc").unwrap_or("None").to_owned(),
+            serial_number: reader.text("dp-sn").unwrap_or_default().to_owned(),
             versions: if versions.iter().next().is_some() { versions } else { Versions::ALL },
             fail_mode: if row.str("fail_mode") == "secure" {
                 FailMode::Secure
@@ -88,6 +92,7 @@ impl BridgeConfig {
                 FailMode::Standalone
             },
             controllers: usable.into_iter().flatten().collect(),
+            awaits_flows: false,
         };
         Ok(Self {
             row: row.uuid(),
@@ -97,6 +102,7 @@ impl BridgeConfig {
             pipeline: read_pipeline(row, database, &mut reader),
             agent,
             controllers,
+            in_band,
             mirrors: read_mirrors(row, database, &mut reader.notes),
             exports: read_exports(row, database, &mut reader.notes),
             notes: reader.finish(),
@@ -110,8 +116,6 @@ impl BridgeConfig {
         [d & !1 | 2, c, b, a, f, e]
     }
 }
-
-const NO_IN_BAND: &str = "there is no in-band control";
 
 fn read_datapath_id(reader: &mut Reader) -> Option<u64> {
     let is_short = |text: &str| text.len() < 16 && text.bytes().all(|it| it.is_ascii_hexdigit());
@@ -190,14 +194,13 @@ fn read_controller(
     row: &Row,
     bridge: &str,
     queue_size: Option<usize>,
+    in_band: &mut InBandConfig,
     run_dir: &Path,
 ) -> (ControllerConfig, Option<ControllerSettings>) {
     let (mut reader, target) = (Reader::new(row), row.str("target"));
     let rate_limit = read_rate_limit(row, &mut reader.notes);
-    reader.unsupported(&["local_ip", "local_netmask", "local_gateway"]);
-    if row.str("connection_mode") == "in-band" {
-        reader.notes.no_effect("connection_mode", NO_IN_BAND);
-    }
+    in_band.add_controller(row, &mut reader.notes);
+    let dscp = reader.number("dscp", 0..=Target::MAX_DSCP).unwrap_or(Target::DEFAULT_DSCP);
     let mut millis = |column| {
         let millis = u64::try_from(row.opt_int(column)?);
         millis
@@ -207,6 +210,7 @@ fn read_controller(
     };
     let settings = ControllerSettings {
         target: target.to_owned(),
+        dscp,
         max_backoff: millis("max_backoff"),
         probe_interval: millis("inactivity_probe"),
         async_messages: row.opt_bool("enable_async_messages").unwrap_or(true),

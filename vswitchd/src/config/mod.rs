@@ -7,6 +7,7 @@ mod dpdk;
 mod export;
 #[cfg(test)]
 pub mod fixture;
+mod in_band;
 mod interface;
 mod links;
 mod mirrors;
@@ -21,6 +22,7 @@ mod tree;
 pub use bridge::{BridgeConfig, datapath_types};
 pub use datapaths::{capabilities, timeout_policies};
 pub use dpdk::PortDefaults;
+pub use in_band::{LocalAddress, in_band_managers};
 pub use interface::{DeviceConfig, InterfaceConfig, port_types};
 pub use qos::QOS_TYPES;
 pub use reader::Notes;

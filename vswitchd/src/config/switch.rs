@@ -15,6 +15,8 @@ pub struct SwitchConfig {
     pub datapath: Settings,
     pub statistics_interval: Millis,
     pub bundle_timeout: Millis,
+    pub awaits_flows: bool,
+    pub reports_host: bool,
     pub notes: Notes,
 }
 
@@ -60,6 +62,8 @@ impl SwitchConfig {
             datapath,
             statistics_interval: interval.unwrap_or(STATISTICS_INTERVAL),
             bundle_timeout: idle.map_or(pipeline::BUNDLE_TIMEOUT, |seconds| 1000 * seconds),
+            awaits_flows: reader.flag("flow-restore-wait").unwrap_or(false),
+            reports_host: reader.flag("enable-statistics").unwrap_or(false),
             notes: reader.finish(),
         }
     }

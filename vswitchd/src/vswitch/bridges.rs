@@ -13,7 +13,7 @@ use tokio::task::JoinSet;
 
 use super::Vswitch;
 use super::numbers::OpenFlowNumbers;
-use crate::config::{BridgeConfig, Notes};
+use crate::config::{BridgeConfig, LocalAddress, Notes};
 use crate::inbox::{Inbox, News};
 use crate::plan::Plan;
 
@@ -26,7 +26,9 @@ pub struct Bridge {
     _tasks: JoinSet<()>,
     /// `None` until the configuration has been applied.
     datapath_id: Option<u64>,
-    is_reconfigured: bool,
+    pub is_reconfigured: bool,
+    /// What a controller's row has put on the device with this index.
+    pub local_address: Option<(u32, LocalAddress)>,
     pub numbers: OpenFlowNumbers,
     /// The interfaces that asked for a number which another one had asked for first.
     pub contenders: BTreeSet<String>,
@@ -121,6 +123,7 @@ impl Vswitch {
             let datapath_id =
                 bridge.config.datapath_id.unwrap_or(u64::from_be_bytes([0, 0, a, b, c, d, e, f]));
             self.set_link(&name, Setting::Mac(mac));
+            self.configure_in_band(&name);
             self.configure_bridge(&name, datapath_id);
             self.configure_monitoring(&name);
         }
@@ -144,11 +147,19 @@ impl Vswitch {
             return;
         }
         bridge.is_reconfigured = false;
-        let config = &bridge.config;
+        let (config, awaits_flows) = (&bridge.config, self.awaits_flows);
         if let Some(mut tables) = self.switch.borrow_mut().bridge_mut(bridge.id) {
-            tables.configure(BridgeSettings { datapath_id, ..config.pipeline.clone() });
+            tables.configure(BridgeSettings {
+                datapath_id,
+                awaits_flows,
+                ..config.pipeline.clone()
+            });
         }
-        bridge.agent.configure(agent::Settings { datapath_id, ..config.agent.clone() });
+        bridge.agent.configure(agent::Settings {
+            datapath_id,
+            awaits_flows,
+            ..config.agent.clone()
+        });
         let mut write =
             |column, value: Datum| self.database.write("Bridge", config.row, column, value);
         write("datapath_id", format!("{datapath_id:016x}").into());
@@ -176,6 +187,7 @@ impl Bridge {
             _tasks: tasks,
             datapath_id: None,
             is_reconfigured: true,
+            local_address: None,
             numbers: OpenFlowNumbers::default(),
             contenders: BTreeSet::new(),
             addresses: BTreeSet::new(),

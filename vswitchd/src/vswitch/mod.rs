@@ -2,6 +2,7 @@
 
 mod bridges;
 mod counters;
+mod in_band;
 mod interfaces;
 mod links;
 mod monitoring;
@@ -12,6 +13,7 @@ mod tunnels;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
+use std::net::SocketAddrV4;
 use std::sync::Arc;
 
 use netdev::Netdev;
@@ -20,7 +22,7 @@ use pipeline::SharedSwitch;
 use tokio::task::JoinSet;
 use transport::{Tls, TlsFiles};
 
-use crate::config::{Notes, SwitchConfig, timeout_policies};
+use crate::config::{Notes, SwitchConfig, in_band_managers, timeout_policies};
 use crate::inbox::Inbox;
 use crate::options::{Dummies, Options};
 use crate::plan::Plan;
@@ -41,6 +43,11 @@ pub struct Vswitch {
     tls_files: TlsFiles,
     inbox: Arc<Inbox>,
     notes: Notes,
+    /// Whether `flow-restore-wait` has been set ever since the start.
+    awaits_flows: bool,
+    reports_host: bool,
+    /// Those that in-band control lets through.
+    managers: BTreeSet<SocketAddrV4>,
     bridges: BTreeMap<String, Bridge>,
     /// Why each of the other bridges in the database does not run.
     refusals: BTreeMap<String, String>,
@@ -64,6 +71,8 @@ pub struct Vswitch {
 struct Pending {
     /// Whether a port has left the datapath.
     removed_ports: bool,
+    /// Whether the host's statistics have been turned on or off.
+    host: bool,
     /// Held until the datapath has let go, since closing a device can take many milliseconds.
     retired: Vec<Arc<dyn Netdev>>,
     interfaces: BTreeSet<String>,
@@ -83,6 +92,9 @@ impl Vswitch {
             tls_files: options.tls_files(),
             inbox: Arc::default(),
             notes: Notes::default(),
+            awaits_flows: true,
+            reports_host: false,
+            managers: BTreeSet::new(),
             bridges: BTreeMap::new(),
             refusals: BTreeMap::new(),
             interfaces: BTreeMap::new(),
@@ -120,6 +132,9 @@ impl Vswitch {
         }
         self.install_interfaces();
         self.finish_bridges();
+        if mem::take(&mut self.pending.host) {
+            self.report_host();
+        }
         self.close_retired().await;
     }
 
@@ -140,8 +155,14 @@ impl Vswitch {
         let Some(root) = replica.root() else { return };
         let switch = &mut *self.switch.borrow_mut();
         let running = switch.datapath().settings().clone();
-        let SwitchConfig { mut datapath, statistics_interval, bundle_timeout, mut notes } =
-            SwitchConfig::read(root, &running);
+        let SwitchConfig {
+            mut datapath,
+            statistics_interval,
+            bundle_timeout,
+            awaits_flows,
+            reports_host,
+            mut notes,
+        } = SwitchConfig::read(root, &running);
         if let Err(error) = switch.configure(|settings| settings.clone_from(&datapath)) {
             notes.invalid("other_config:pmd-cpu-mask", error);
             datapath.cores = running.cores;
@@ -155,6 +176,17 @@ impl Vswitch {
         switch.bundle_timeout = bundle_timeout;
         switch.datapath().conntrack().policies.set(timeout_policies(replica, &mut notes));
         self.statistics.set_interval(statistics_interval);
+        if awaits_flows && !self.awaits_flows {
+            notes.no_effect("other_config:flow-restore-wait", "it counts when the daemon starts");
+        }
+        let managers = in_band_managers(root, replica);
+        if self.awaits_flows && !awaits_flows || self.managers != managers {
+            self.bridges.values_mut().for_each(|bridge| bridge.is_reconfigured = true);
+            self.pending.bridges.extend(self.bridges.keys().cloned());
+        }
+        self.awaits_flows &= awaits_flows;
+        self.pending.host |= self.reports_host != reports_host;
+        (self.managers, self.reports_host) = (managers, reports_host);
         notes.log_new(&self.notes, "Open_vSwitch");
         self.notes = notes;
         // Whether a queue can be pinned depends on where the threads are.

@@ -78,6 +78,10 @@ impl DatapathNumbers {
         self.first_free(if on_dummy_bridge { 1000 } else { 0 }).map(|number| self.claim(number))
     }
 
+    pub fn take_exactly(&mut self, number: Port) -> Option<Port> {
+        (self.first_free(number) == Some(number)).then(|| self.claim(number))
+    }
+
     fn claim(&mut self, number: Port) -> Port {
         self.gaps.remove(&number);
         self.gaps.extend(self.untouched..number);

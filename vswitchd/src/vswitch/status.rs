@@ -54,6 +54,12 @@ impl Vswitch {
         }
     }
 
+    pub(super) fn report_host(&mut self) {
+        let Some(root) = self.database.replica().root().cloned() else { return };
+        let facts = self.reports_host.then(|| crate::host::statistics(&runtime::dirs::run()));
+        self.database.write_row(&root, "statistics", Datum::map(facts.unwrap_or_default()));
+    }
+
     pub(super) fn report_interface(&mut self, name: &str) {
         let Some(interface) = self.interfaces.get_mut(name) else { return };
         let Some((row, _)) = interface.config.rows else { return };
@@ -102,8 +108,15 @@ impl Vswitch {
             self.statistics.due =
                 self.statistics.clock.now() + self.statistics.interval.unwrap_or(0);
             let bridges: Vec<_> = self.bridges.keys().cloned().collect();
-            bridges.iter().for_each(|name| self.report_controllers(name));
-            bridges.iter().for_each(|name| self.report_mirrors(name));
+            for name in &bridges {
+                self.report_controllers(name);
+                self.report_mirrors(name);
+                // The way to a controller may lead through another router by now.
+                self.configure_in_band(name);
+            }
+            if self.reports_host {
+                self.report_host();
+            }
         }
         let rest = self
             .interfaces

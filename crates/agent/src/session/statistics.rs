@@ -60,7 +60,7 @@ impl Session {
             FeaturesRequest => {
                 FeaturesReply(features(bridge, self.hub.settings().datapath_id, version))
             }
-            DescRequest => DescReply(Box::new(description(&self.hub.settings().description))),
+            DescRequest => DescReply(Box::new(description(&self.hub.settings()))),
             AggregateRequest(selector) => AggregateReply(bridge.aggregate_stats(&selector)),
             TableStatsRequest => TableStatsReply(tables(bridge, version)),
             TableDescRequest => TableDescReply(
@@ -124,13 +124,14 @@ fn features(bridge: &Bridge, datapath_id: u64, version: Version) -> Features {
     }
 }
 
-fn description(datapath: &str) -> Description {
+fn description(settings: &crate::Settings) -> Description {
+    let or_none = |text: &str| if text.is_empty() { "None" } else { text }.into();
     Description {
         manufacturer: "Turnout".into(),
         hardware: "Turnout".into(),
         software: env!("CARGO_PKG_VERSION").into(),
-        serial: "None".into(),
-        datapath: if datapath.is_empty() { "None" } else { datapath }.into(),
+        serial: or_none(&settings.serial_number),
+        datapath: or_none(&settings.description),
     }
 }
 

@@ -23,7 +23,7 @@ pub(crate) use ports::{Outlet, Ports};
 
 use crate::clock::{cycles, cycles_per_microsecond};
 use crate::mailbox::{Mailbox, Request};
-use crate::{Change, Clock, ThreadStats, Translate};
+use crate::{Change, Clock, Settings, ThreadStats, Translate};
 use fairness::{Expense, Fairness};
 use poller::Poller;
 
@@ -204,9 +204,11 @@ impl<T: Translate> Worker<T> {
         let (news, start, forwarder) = (self.mailbox.take_news(), cycles(), &mut self.forwarder);
         forwarder.flows.now = self.clock.now();
         if let Some(settings) = news.settings {
-            if settings.vlan_limit != forwarder.settings.vlan_limit {
+            let shape = |it: &Settings| (it.vlan_limit, it.exact_flows);
+            if shape(&settings) != shape(&forwarder.settings) {
                 forwarder.flows.invalidate(&Change::Everything);
             }
+            forwarder.flows.is_exact = settings.exact_flows;
             forwarder.flows.set_limits(settings.flow_limit, settings.max_idle);
             forwarder.settings = settings;
         }

@@ -172,13 +172,15 @@ impl Netdev for Dummy {
     }
 
     fn reconfigure(&self, options: &Options) -> Result<bool, Error> {
-        if Shape::new(self.kind, options)? != self.shape {
-            return Ok(false);
-        }
         let open = |key| options.text("pcap").or(options.text(key)).map(Recorder::open).transpose();
         let ifindex = options.number("ifindex", 0..=i32::MAX as u32)?;
         let (received, sent) = (open("rxq_pcap")?, open("tx_pcap")?);
-        self.attach(Target::read(options)?)?;
+        let target = Target::read(options)?;
+        if Shape::new(self.kind, options)? != self.shape {
+            // The port that takes over needs the address.
+            return self.attach(None).map(|()| false);
+        }
+        self.attach(target)?;
         let state = &mut *self.state.lock();
         (state.link.ifindex, state.received, state.sent) = (ifindex, received, sent);
         Ok(true)

@@ -1,5 +1,6 @@
 //! What the kernel-facing port types have in common.
 
+pub mod addresses;
 #[allow(unsafe_code)]
 pub mod ethtool;
 pub mod napi;

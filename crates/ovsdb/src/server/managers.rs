@@ -24,7 +24,7 @@ const STATUS_INTERVAL: Duration = Duration::from_secs(5);
 /// The columns that the server reads, by table.
 const SETTINGS: [(&str, &[&str]); 3] = [
     (ROOT, &["manager_options", "ssl"]),
-    ("Manager", &["target", "max_backoff", "inactivity_probe", "connection_mode", "other_config"]),
+    ("Manager", &["target", "max_backoff", "inactivity_probe", "other_config"]),
     ("SSL", &["private_key", "certificate", "ca_cert", "bootstrap_ca_cert"]),
 ];
 
@@ -82,13 +82,17 @@ fn millis(row: &Row, column: &str, default: Duration) -> Duration {
     millis.map_or(default, Duration::from_millis)
 }
 
+fn dscp(row: &Row) -> Option<u8> {
+    row.map_str("other_config", "dscp")?.parse().ok().filter(|dscp| *dscp <= Target::MAX_DSCP)
+}
+
 /// The settings in a Manager row that the server does not act on.
 fn without_effect(row: &Row) -> Option<String> {
-    let in_band = (row.str("connection_mode") == "in-band").then(|| "connection_mode".to_owned());
     let negative = row.opt_int("inactivity_probe").filter(|millis| *millis < 0);
     let negative = negative.map(|_| "inactivity_probe".to_owned());
-    let keys = row.pairs("other_config").map(|(key, _)| format!("other_config:{key}"));
-    Some(in_band.into_iter().chain(negative).chain(keys).collect::<Vec<_>>().join(" "))
+    let keys = row.pairs("other_config").filter(|(key, _)| *key != "dscp" || dscp(row).is_none());
+    let keys = keys.map(|(key, _)| format!("other_config:{key}"));
+    Some(negative.into_iter().chain(keys).collect::<Vec<_>>().join(" "))
         .filter(|list| !list.is_empty())
 }
 
@@ -99,6 +103,7 @@ struct State {
     link: Link,
     bound_port: Cell<Option<u16>>,
     listening: Cell<bool>,
+    dscp: u8,
 }
 
 struct Manager {
@@ -147,7 +152,9 @@ impl Managers {
         let rows = manager_rows(&self.service.borrow());
         for row in rows {
             let target = row.str("target");
-            let manager = before.remove(target).unwrap_or_else(|| self.start(target));
+            let dscp = dscp(&row).unwrap_or(Target::DEFAULT_DSCP);
+            let kept = before.remove(target).filter(|manager| manager.state.dscp == dscp);
+            let manager = kept.unwrap_or_else(|| self.start(target, dscp));
             let State { peers, link, .. } = &*manager.state;
             link.borrow_mut().set_max_backoff(millis(
                 &row,
@@ -167,12 +174,13 @@ impl Managers {
         }
     }
 
-    fn start(&self, target: &str) -> Manager {
+    fn start(&self, target: &str, dscp: u8) -> Manager {
         let state = Rc::new(State {
             peers: Peers::new(self.peers_changed.clone()),
             link: Rc::new(RefCell::new(Reconnect::new(Instant::now()))),
             bound_port: Cell::default(),
             listening: Cell::default(),
+            dscp,
         });
         let (service, tls, run_dir, name) =
             (self.service.clone(), self.tls.clone(), self.run_dir.clone(), target.to_owned());
@@ -213,7 +221,9 @@ impl State {
             let deadline = self.link.borrow().deadline();
             sleep_until(deadline).await;
             self.link.borrow_mut().poll(Instant::now());
-            let error = match Target::parse(name, DEFAULT_PORT, run_dir) {
+            let error = match Target::parse(name, DEFAULT_PORT, run_dir)
+                .map(|it| it.with_dscp(self.dscp))
+            {
                 Ok(target) if target.passive => match Listener::bind(&target, tls).await {
                     Ok(listener) => return self.listen(service, listener).await,
                     Err(error) => error,

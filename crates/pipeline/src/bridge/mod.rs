@@ -43,6 +43,8 @@ pub const MAX_RULES: usize = 1 << 24;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct BridgeSettings {
     pub datapath_id: u64,
+    /// No packet meets the tables, because they are still being restored.
+    pub awaits_flows: bool,
     pub forward_bpdu: bool,
     /// The VLANs in which NORMAL learns nothing.
     pub flood_vlans: VlanSet,
@@ -57,6 +59,7 @@ impl Default for BridgeSettings {
     fn default() -> Self {
         Self {
             datapath_id: 0,
+            awaits_flows: false,
             forward_bpdu: false,
             flood_vlans: VlanSet::new(),
             mac_aging: 300_000,
@@ -104,6 +107,7 @@ impl Bridge {
             tlvs: Arc::default(),
             behaviour: Behaviour::default(),
             interest: Interest::default(),
+            in_band: None,
             mirrors: None,
             exports: None,
         };
@@ -191,6 +195,7 @@ impl<'a> BridgeMut<'a> {
     pub fn configure(&mut self, settings: BridgeSettings) {
         let relearn = settings.flood_vlans != self.settings.flood_vlans;
         self.behave(|behaviour| {
+            behaviour.awaits_flows = settings.awaits_flows;
             behaviour.forward_bpdu = settings.forward_bpdu;
             behaviour.flood_vlans = Arc::new(settings.flood_vlans.clone());
         });

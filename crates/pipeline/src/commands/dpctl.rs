@@ -191,13 +191,7 @@ async fn show_bridges(switch: SharedSwitch, _: Vec<String>) -> Answer {
                     patch.name, desc.number.0, patch.peer
                 );
             }
-            let options = Tunnel::of(&**device).map(|tunnel| {
-                let pair = |(key, value)| format!("{key}={value}");
-                format!(
-                    ": {}",
-                    tunnel.config().describe().into_iter().map(pair).collect::<Vec<_>>().join(", ")
-                )
-            });
+            let options = describe_options(&**device).map(|options| format!(": {options}"));
             format!(
                 "    {} {}/{}: ({}{})\n",
                 device.name(),
@@ -209,6 +203,17 @@ async fn show_bridges(switch: SharedSwitch, _: Vec<String>) -> Answer {
         }));
     }
     Ok(text)
+}
+
+fn describe_options(device: &dyn Netdev) -> Option<String> {
+    if let Some(tunnel) = Tunnel::of(device) {
+        let pair = |(key, value)| format!("{key}={value}");
+        return Some(Vec::from_iter(tunnel.config().describe().into_iter().map(pair)).join(", "));
+    }
+    // A dummy always has the queues that were asked for.
+    let (rx, tx) = (device.rx_queues(), device.tx_queues());
+    let queues = |state| format!("{state}_rx_queues={rx}, {state}_tx_queues={tx}");
+    (device.kind() == "dummy-pmd").then(|| ["configured", "requested"].map(queues).join(", "))
 }
 
 async fn show_datapath(switch: SharedSwitch, mut args: Vec<String>) -> Answer {

@@ -13,6 +13,7 @@ mod trace;
 mod tree;
 mod tunnels;
 mod underlay;
+mod upcall;
 
 use std::ops::RangeInclusive;
 
@@ -70,6 +71,7 @@ pub fn register(commands: &Commands, switch: &SharedSwitch) {
         trace::register,
         tree::register,
         underlay::register,
+        upcall::register,
     ] {
         register(&registry);
     }

@@ -12,6 +12,7 @@ mod copies;
 mod encap;
 mod fields;
 mod groups;
+mod in_band;
 mod intercept;
 mod learn;
 mod ledger;

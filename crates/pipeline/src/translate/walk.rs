@@ -226,6 +226,10 @@ impl<'a> Walk<'a> {
             self.refuse(DropReason::PortConfig, "input port is set not to receive, dropping");
             return Ok(());
         }
+        if self.bridge.behaviour.awaits_flows {
+            self.refuse(DropReason::FlowRestore, "flow-restore-wait is set, dropping");
+            return Ok(());
+        }
         if let Some(gate) = port.and_then(|port| port.tree).filter(|it| it.1 != State::Forwarding) {
             return self.receive_closed(gate, Self::first_table);
         }
@@ -237,7 +241,8 @@ impl<'a> Walk<'a> {
     }
 
     fn first_table(&mut self) -> Flow {
-        if self.bridge.behaviour.fail_open { self.normal() } else { self.goto(0) }
+        let is_in_band = self.bridge.in_band.as_ref().is_some_and(|it| self.is_in_band(it));
+        if is_in_band || self.bridge.behaviour.fail_open { self.normal() } else { self.goto(0) }
     }
 
     fn may_receive(&mut self, config: PortConfig) -> bool {

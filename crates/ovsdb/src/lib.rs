@@ -7,6 +7,7 @@
 #![forbid(unsafe_code)]
 
 mod atom;
+pub mod audit;
 mod change;
 mod client;
 mod condition;

@@ -49,6 +49,7 @@ impl Row {
     }
 
     pub(crate) fn column(&self, name: &str) -> &Column {
+        crate::audit::note(&self.table.name, name, None);
         self.table
             .column(name)
             .unwrap_or_else(|| panic!("table {} has no column {name}", self.table.name))
@@ -96,6 +97,7 @@ impl Row {
 
     /// One value of a string map such as `other_config`.
     pub fn map_str(&self, column: &str, key: &str) -> Option<&str> {
+        crate::audit::note(&self.table.name, column, Some(key));
         self.get(column).get(&key.into())?.value.as_ref()?.as_str()
     }
 

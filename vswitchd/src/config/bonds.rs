@@ -70,9 +70,7 @@ fn read_bond(port: &Row, reader: &mut Reader) -> bond::Settings {
         reader.needless("bond-detect-mode", why);
     }
     reader.needless("bond-miimon-interval", why);
-    if port.bool("bond_fake_iface") {
-        reader.notes.no_effect("bond_fake_iface", "no device stands for a bond");
-    }
+    reader.lacking_column("bond_fake_iface", "no device stands for a bond");
     let lb_output = reader.flag("lb-output-action");
     if lb_output == Some(false) {
         reader.needless("lb-output-action", "balance-tcp never recirculates");

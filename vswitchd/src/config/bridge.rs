@@ -162,10 +162,9 @@ fn read_pipeline(row: &Row, database: &Database, reader: &mut Reader) -> BridgeS
 }
 
 fn read_table(id: u8, row: &Row, notes: &mut Notes) -> TableSettings {
-    if !row.get("prefixes").is_empty() {
-        let why = "lookups track the prefixes of every field";
-        notes.no_effect(format_args!("flow_tables:{id}:prefixes"), why);
-    }
+    let mut own = Notes::default();
+    own.needless_column(row, "prefixes", "lookups track the prefixes of every field");
+    notes.adopt(&format!("flow_tables:{id}"), own);
     let group = |text| {
         let parsed = parse_subfield(text).and_then(|part| match part.field.tlv_index() {
             Some(_) => Err(flow::parse_error!("{text}: rules cannot be grouped by tun_metadata")),

@@ -19,6 +19,11 @@ const NOT_NEEDED: [&str; 9] = [
     "shared-mempool-config",
     "tx-flush-interval",
 ];
+pub const NEEDLESS_OPTIONS: [&str; 4] =
+    ["dpdk-lsc-interrupt", "n_rxq_desc", "n_txq_desc", "tx-retries-max"];
+pub const NO_DPDK: &str = "the switch needs no DPDK";
+pub const VF_OPTION: &str = "dpdk-vf-mac";
+pub const NO_VFS: &str = "the kernel keeps the NIC; use `ip link set DEVICE vf N mac ADDRESS`";
 pub const FLOW_CONTROL_OPTIONS: [&str; 3] = ["flow-ctrl-autoneg", "rx-flow-ctrl", "tx-flow-ctrl"];
 
 /// The settings of the whole switch that its ports depend on.
@@ -32,7 +37,9 @@ impl PortDefaults {
     pub const KEYS: [&str; 2] = [inherited::PER_PORT_MEMORY, inherited::SOCKET_FOLDER];
 
     pub fn read(root: &mut Reader) -> Self {
-        NOT_NEEDED.into_iter().for_each(|key| root.needless(key, "the switch needs no DPDK"));
+        NOT_NEEDED.into_iter().for_each(|key| root.needless(key, NO_DPDK));
+        root.lacking(&["vhost-iommu-support"], "guests must use physical addresses");
+        root.lacking(&["vhost-postcopy-support"], "there is no post-copy migration");
         // Whoever can write to the database must not thereby replace sockets elsewhere.
         let inside = |text: &str| {
             let parts = Path::new(text).components().filter(|part| *part != Component::RootDir);

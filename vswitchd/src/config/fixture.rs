@@ -14,12 +14,12 @@ pub struct Fixture {
 }
 
 impl Fixture {
+    pub fn empty() -> Self {
+        Self { database: Database::new(schema::vswitch()), changes: Changes::default(), rows: 0 }
+    }
+
     pub fn new(ports: &[&str]) -> Self {
-        let mut fixture = Self {
-            database: Database::new(schema::vswitch()),
-            changes: Changes::default(),
-            rows: 0,
-        };
+        let mut fixture = Self::empty();
         let bridge = fixture.row("Bridge").with("name", "br0");
         fixture.put(bridge);
         ports.iter().for_each(|name| fixture.add_port(name));

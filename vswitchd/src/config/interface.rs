@@ -187,10 +187,12 @@ fn read_device(
         interface.pairs("options").partition(|(key, _)| kind.options.contains(key));
     for (key, _) in unknown.into_iter().filter(|(key, _)| !dpdk::FLOW_CONTROL_OPTIONS.contains(key))
     {
-        notes.no_effect(
-            format_args!("options:{key}"),
-            format_args!("not an option of type {}", kind.name),
-        );
+        let why = match key {
+            dpdk::VF_OPTION => dpdk::NO_VFS.to_owned(),
+            _ if dpdk::NEEDLESS_OPTIONS.contains(&key) => dpdk::NO_DPDK.to_owned(),
+            _ => format!("not an option of type {}", kind.name),
+        };
+        notes.no_effect(format_args!("options:{key}"), why);
     }
     let inherited = defaults.options().into_iter().filter(|(key, _)| kind.inherits(key));
     let own = known.into_iter().map(|(key, value)| (key, value.to_owned()));

@@ -13,6 +13,8 @@ mod links;
 mod mirrors;
 mod qos;
 mod reader;
+#[cfg(test)]
+mod reference;
 mod snooping;
 mod switch;
 #[cfg(test)]

@@ -67,6 +67,8 @@ pub fn read_qos(port: &Row, database: &Database, notes: &mut Notes) -> Option<Ar
         NOOP => Discipline::Unlimited,
         _ => read_policer(&mut reader, kind == TRTCM),
     };
+    reader.lacking(&["perturb", "quantum"], "there is no type linux-sfq");
+    reader.lacking(&["latency", "limit", "loss"], "there is no type linux-netem");
     notes.adopt("qos", reader.finish());
     let mut queues = BTreeMap::new();
     let listed = row.get("queues").iter().filter_map(|entry| {

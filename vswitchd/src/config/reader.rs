@@ -8,6 +8,9 @@ use std::str::FromStr;
 use netdev::Mac;
 use ovsdb::{Atom, Row};
 
+#[cfg(test)]
+use super::reference::{State, declare};
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 enum Note {
     /// Obeying it would be unsafe.
@@ -31,6 +34,15 @@ impl Notes {
 
     pub fn no_effect(&mut self, setting: impl Display, why: impl Display) {
         self.0.insert(setting.to_string(), Note::NoEffect(format!("no effect: {why}")));
+    }
+
+    /// Notes a column that is in use although the switch needs no such setting.
+    pub fn needless_column(&mut self, row: &Row, column: &str, why: &str) {
+        #[cfg(test)]
+        declare(row, column, None, State::NotNeeded, why);
+        if is_on(row, column) {
+            self.no_effect(column, why);
+        }
     }
 
     /// Takes in the notes of a row that this one refers to by `setting`.
@@ -98,6 +110,8 @@ impl<'a> Reader<'a> {
         expected: impl Display,
         parse: impl FnOnce(&str) -> Option<T>,
     ) -> Option<T> {
+        #[cfg(test)]
+        declare(self.row, self.column, Some(key), State::Works, &expected);
         let (text, column) = (self.text(key)?, self.column);
         self.check(format_args!("{column}:{key}"), text, expected, parse(text))
     }
@@ -148,16 +162,33 @@ impl<'a> Reader<'a> {
 
     /// Notes a key that is set although the switch needs no such setting.
     pub fn needless(&mut self, key: &'static str, why: &str) {
-        if self.text(key).is_some() {
+        #[cfg(test)]
+        declare(self.row, self.column, Some(key), State::NotNeeded, why);
+        self.note_if_set(key, why);
+    }
+
+    /// Notes those of `keys` that are set although the switch lacks their feature.
+    pub fn lacking(&mut self, keys: &[&'static str], why: &str) {
+        for key in keys {
+            #[cfg(test)]
+            declare(self.row, self.column, Some(key), State::Refused, why);
+            self.note_if_set(key, format_args!("{UNSUPPORTED}: {why}"));
+        }
+    }
+
+    fn note_if_set(&mut self, key: &'static str, why: impl Display) {
+        self.asked.insert(key);
+        if self.row.pairs(self.column).any(|(other, _)| other == key) {
             self.notes.no_effect(format_args!("{}:{key}", self.column), why);
         }
     }
 
-    /// Notes those of `columns` that are in use.
-    pub fn unsupported(&mut self, columns: &[&str]) {
-        let is_on = |atom: &Atom| !matches!(atom, Atom::Integer(0) | Atom::Boolean(false));
-        for column in columns.iter().filter(|column| self.row.get(column).keys().any(is_on)) {
-            self.notes.no_effect(column, UNSUPPORTED);
+    /// Notes a column that is in use although the switch lacks its feature.
+    pub fn lacking_column(&mut self, column: &str, why: &str) {
+        #[cfg(test)]
+        declare(self.row, column, None, State::Refused, why);
+        if is_on(self.row, column) {
+            self.notes.no_effect(column, why);
         }
     }
 
@@ -167,6 +198,10 @@ impl<'a> Reader<'a> {
         }
         self.notes
     }
+}
+
+fn is_on(row: &Row, column: &str) -> bool {
+    row.get(column).keys().any(|atom| !matches!(atom, Atom::Integer(0) | Atom::Boolean(false)))
 }
 
 pub const UNSUPPORTED: &str = "not supported";

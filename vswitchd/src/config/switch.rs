@@ -53,7 +53,7 @@ impl SwitchConfig {
             None | Some(1) => 1,
             Some(_) => 2,
         };
-        reader.needless("userspace-tso-enable", "offloads are always on");
+        note_unused(&mut reader);
         // Each interface reads these for itself; here they are only checked.
         PortDefaults::read(&mut reader);
         let idle = reader.number("bundle-idle-timeout", 0..=MOST).filter(|seconds| *seconds > 0);
@@ -67,6 +67,22 @@ impl SwitchConfig {
             notes: reader.finish(),
         }
     }
+}
+
+fn note_unused(reader: &mut Reader) {
+    reader.needless("userspace-tso-enable", "offloads are always on");
+    reader.needless(
+        "pmd-perf-metrics",
+        "`dpif-netdev/pmd-perf-show` always works, and has no histograms",
+    );
+    reader.needless("n-handler-threads", "poll-mode threads handle their own misses");
+    for key in ["n-revalidator-threads", "max-revalidator", "min-revalidate-pps"] {
+        reader.needless(key, "a change retires its megaflows at once, without revalidators");
+    }
+    let offload = ["hw-offload", "n-offload-threads", "offload-rebalance", "tc-policy"];
+    reader.lacking(&offload, "megaflows are not offloaded to NICs");
+    reader
+        .lacking(&["ca_cert", "certificate", "private_key", "ipsec_skb_mark"], "there is no IPsec");
 }
 
 fn auto_balance(reader: &mut Reader) -> Option<AutoBalance> {

@@ -51,6 +51,7 @@ impl Vswitch {
         let able = capabilities(self.switch.borrow().datapath().settings().vlan_limit);
         for row in self.database.replica().rows("Datapath").cloned().collect::<Vec<_>>() {
             self.database.write_row(&row, "capabilities", able.clone());
+            self.database.write_row(&row, "datapath_version", "<built-in>");
         }
     }
 

@@ -183,5 +183,10 @@ fn megaflows_can_be_made_exact_limited_and_deleted() {
     assert!(switch.appctl("ofproto/trace br0 in_port=1").ends_with("Datapath actions: 7\n"));
     served(&switch, &[1]);
     assert_eq!(switch.sent("p2").len(), 10);
+    for (command, sent) in [("del-if", 10), ("add-if", 11)] {
+        switch.appctl(&format!("dpctl/{command} ovs-dummy p2"));
+        served(&switch, &[1]);
+        assert_eq!(switch.sent("p2").len(), sent);
+    }
     assert!(switch.command("appctl dpctl/add-dp dp0").fail().contains("use vsctl add-br"));
 }

@@ -9,7 +9,7 @@ use std::rc::Rc;
 use ovsdb::Server;
 use pipeline::SharedSwitch;
 use runtime::coverage;
-use runtime::unixctl::Commands;
+use runtime::unixctl::{Commands, MANY};
 use tokio::sync::{Notify, mpsc, oneshot};
 
 use crate::options::{Dummies, Options};
@@ -85,6 +85,16 @@ pub fn register(
     commands.add_async("bridge/reconnect", "[bridge]", 0..=1, move |args| {
         own.clone().call(move |vswitch| vswitch.reconnect(args.first()))
     });
+    for (name, adds) in [("dpctl/add-if", true), ("dpctl/del-if", false)] {
+        let change = if adds { Vswitch::reinstate } else { Vswitch::withdraw };
+        let own = orders.clone();
+        commands.add_async(name, "dp iface...", 2..=MANY, move |args| {
+            own.clone().call(move |vswitch| {
+                pipeline::commands::check_datapath_name(&args[0])?;
+                args[1..].iter().try_for_each(|name| change(vswitch, name))
+            })
+        });
+    }
     // These replace the plain forms, which would lag behind the ports.
     let own = orders.clone();
     commands.add_async("coverage/show", "", 0..=0, move |_| {

@@ -137,7 +137,7 @@ impl Vswitch {
     }
 
     /// Takes an interface out of its bridge. Returns the interfaces that were waiting for a number.
-    fn leave(&mut self, name: &str) -> Vec<String> {
+    pub(super) fn leave(&mut self, name: &str) -> Vec<String> {
         self.count_drops_of(name);
         let Some(interface) = self.interfaces.get_mut(name) else { return Vec::new() };
         let Some(place) = interface.place.take() else { return Vec::new() };
@@ -183,23 +183,6 @@ impl Vswitch {
         self.pending.retired.push(device.netdev);
     }
 
-    /// Moves an interface to another datapath port.
-    pub fn renumber(&mut self, name: &str, number: &str) -> Result<(), String> {
-        self.count_drops_of(name);
-        let interface = self.interfaces.get_mut(name).ok_or("unknown port")?;
-        let place = interface.place.as_mut().ok_or("unknown port")?;
-        let number = number.parse().ok().filter(|number| *number != 0).ok_or("bad port number")?;
-        let number =
-            self.datapath_numbers.take_exactly(number).ok_or("port number already in use")?;
-        self.datapath_numbers.release(mem::replace(&mut place.datapath_port, number));
-        (place.reported, place.drops) = (None, CountedDrops::default());
-        self.pending.removed_ports = true;
-        self.pending.bridges.insert(interface.config.bridge.clone());
-        self.install(name);
-        self.finish_bridges();
-        Ok(())
-    }
-
     /// Interfaces that ask for a number go first, then those that had one.
     pub(super) fn install_interfaces(&mut self) {
         let mut names = Vec::from_iter(mem::take(&mut self.pending.interfaces));
@@ -211,7 +194,7 @@ impl Vswitch {
         names.iter().for_each(|name| self.install(name));
     }
 
-    fn install(&mut self, name: &str) {
+    pub(super) fn install(&mut self, name: &str) {
         let Some(interface) = self.interfaces.get_mut(name) else { return };
         if let Some(refusal) = self.refusals.get(&interface.config.bridge) {
             // The local port has no error, so that a failed `add-br` prints just what OVS prints.

@@ -5,6 +5,7 @@ mod counters;
 mod in_band;
 mod interfaces;
 mod links;
+mod manual;
 mod monitoring;
 mod numbers;
 mod protocols;
@@ -57,6 +58,8 @@ pub struct Vswitch {
     indexes: BTreeSet<(u32, String)>,
     /// The interfaces that failed, and whose device has a name other than theirs.
     awaiting_devices: BTreeSet<String>,
+    /// The interfaces that `dpctl/del-if` has taken out, until a setting next changes.
+    withdrawn: BTreeSet<String>,
     statistics: Schedule,
     portless_drops: CountedDrops,
     /// For each datapath port that tunnels share.
@@ -101,6 +104,7 @@ impl Vswitch {
             datapath_numbers: DatapathNumbers::default(),
             indexes: BTreeSet::new(),
             awaiting_devices: BTreeSet::new(),
+            withdrawn: BTreeSet::new(),
             statistics,
             portless_drops: CountedDrops::default(),
             shared_drops: BTreeMap::new(),
@@ -117,6 +121,7 @@ impl Vswitch {
     pub async fn apply(&mut self, plan: Plan) {
         if plan != Plan::default() {
             counters::RECONFIGURED.add(1);
+            self.pending.interfaces.append(&mut self.withdrawn);
         }
         if plan.switch {
             self.configure_switch();

@@ -101,6 +101,6 @@ fn is_datapath_name(word: &str) -> bool {
         .any(|name| *name == word || name.split_once('@').is_some_and(|(_, short)| short == word))
 }
 
-fn check_datapath_name(word: &str) -> Result<(), String> {
+pub fn check_datapath_name(word: &str) -> Result<(), String> {
     if is_datapath_name(word) { Ok(()) } else { Err(format!("{word}: no such datapath or option")) }
 }

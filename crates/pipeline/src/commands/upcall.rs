@@ -16,14 +16,14 @@ const HIDDEN_PRIORITY: u32 = 180_000;
 const ONE_DATAPATH: &str =
     "there is one datapath, which all bridges share; use vsctl add-br and del-br";
 const PORTS_FOLLOW_DATABASE: &str =
-    "the datapath's ports are those of the bridges; use vsctl add-port, set Interface and del-port";
+    "the datapath's ports are those of the bridges; use vsctl set Interface";
 const FLOWS_FOLLOW_TABLES: &str = "megaflows only cache the OpenFlow tables; change those with ofctl, \
      or use dpctl/dump-flows and dpctl/del-flows";
 const NO_REVALIDATORS: &str = "there are no revalidators: a change retires its megaflows at once";
 
 const REFUSALS: [(&str, &[&str]); 5] = [
     (ONE_DATAPATH, &["dpctl/add-dp", "dpctl/del-dp"]),
-    (PORTS_FOLLOW_DATABASE, &["dpctl/add-if", "dpctl/set-if", "dpctl/del-if"]),
+    (PORTS_FOLLOW_DATABASE, &["dpctl/set-if"]),
     (
         FLOWS_FOLLOW_TABLES,
         &[

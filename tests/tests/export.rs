@@ -20,6 +20,16 @@ fn tcp(source_port: u16, payload: usize) -> Vec<u8> {
     frame
 }
 
+fn hex(frame: &[u8]) -> String {
+    frame.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+/// How many packets each exporter of an IPFIX statistics reply has sampled.
+fn sampled(reply: &str) -> Vec<u64> {
+    let counts = reply.split("sampled pkts=").skip(1);
+    counts.map(|rest| rest.split(',').next().unwrap().parse().unwrap()).collect()
+}
+
 /// A socket that stands in for a collector, and has Wireshark read what it gets.
 struct Collector(UdpSocket);
 
@@ -210,18 +220,36 @@ fn a_share_of_the_packets_is_sampled_and_bad_settings_are_reported() {
         "-- --id=@i {row} other_config:enable-output-sampling=false -- set Bridge br0 ipfix=@i"
     ));
     assert!(switch.get("Bridge br0 status").contains("'nowhere' is not IP:PORT"));
-    let hex: String = tcp(1, 0).iter().map(|byte| format!("{byte:02x}")).collect();
-    let frames = format!(" {hex}").repeat(100);
+    let frames = format!(" {}", hex(&tcp(1, 0))).repeat(100);
     (0..40).for_each(|_| _ = switch.appctl(&format!("netdev-dummy/receive p1{frames}")));
     assert_eq!(collector.receive()[..2], [0, 10]);
-    let statistics = switch.ofctl("dump-ipfix-bridge br0");
-    let sampled = statistics.split("sampled pkts=").nth(1).unwrap().split(',').next().unwrap();
+    let counts = sampled(&switch.ofctl("dump-ipfix-bridge br0"));
     // That is six standard deviations.
-    assert!((286..=514).contains(&sampled.parse().unwrap()), "{statistics}");
+    assert!(matches!(counts[..], [286..=514]), "{counts:?}");
 
     drop(collector);
     switch.appctl(&format!("netdev-dummy/receive p1{frames}"));
     assert_eq!(switch.port_counters("p2")[2], 4100);
+}
+
+#[test]
+fn each_flow_of_a_batch_is_sampled_at_its_own_rate() {
+    let (switch, collector) = (Switch::dummy(2), Collector::new());
+    switch.ofctl("add-flow br0 priority=0,actions=2");
+    for (id, probability) in [(1, 65535), (2, 6554)] {
+        switch.vsctl(&format!(
+            "-- --id=@b get Bridge br0 -- --id=@i create IPFIX {} \
+             -- create Flow_Sample_Collector_Set id={id} bridge=@b ipfix=@i",
+            collector.targets()
+        ));
+        let sample = format!("sample(probability={probability},collector_set_id={id})");
+        switch.ofctl(&format!("add-flow br0 tcp,tcp_src={id},actions={sample},2"));
+    }
+    let frames = [1, 2, 3, 2].map(|port| format!(" {}", hex(&tcp(port, 0)))).concat().repeat(50);
+    (0..10).for_each(|_| _ = switch.appctl(&format!("netdev-dummy/receive p1{frames}")));
+    let counts = sampled(&switch.ofctl("dump-ipfix-flow br0"));
+    assert!(matches!(counts[..], [500, 43..=157]), "{counts:?}");
+    assert_eq!(switch.port_counters("p2")[2], 2000);
 }
 
 #[test]

@@ -104,8 +104,35 @@ fn mirrors_work_across_patch_ports() {
     assert_eq!(switch.sent("p2"), [frame(None)]);
     assert_eq!([switch.sent("q1"), switch.sent("q2")], [[&frame(None)[..50]]; 2]);
 
+    // Work on a copy behind the patch port is not taken for a drop.
+    switch.vsctl("clear Bridge br0 mirrors");
+    switch.ofctl("add-flow br0 actions=a");
+    switch.ofctl("add-flow br1 ip,actions=ct(commit),q1");
+    switch.ofctl("--strict del-flows br1 priority=32768");
+    switch.inject("p1", &frame(None));
+    assert_eq!(counts(&switch, &["q1", "q2"]), [2, 2]);
+    assert_eq!(switch.appctl("dpif/show-drops"), "");
+
     add_mirror(&switch, "br0", "stray", "select_src_port=@q1");
     let status = switch.get("Bridge br0 status");
     assert!(status.contains("port q1 is on another bridge"), "{status}");
     assert!(status.contains(r#""mirrors:stray:output"="invalid"#), "{status}");
+}
+
+#[test]
+fn a_bond_is_one_port() {
+    let switch = Switch::dummy(2);
+    let mut line = "add-bond br0 bond b1 b2".to_owned();
+    for member in ["b1", "b2"] {
+        let capture = switch.path(&format!("{member}.pcap"));
+        line +=
+            &format!(" -- set Interface {member} type=dummy options:tx_pcap={}", capture.display());
+    }
+    switch.vsctl(&line);
+    add_mirror(&switch, "br0", "m", "select_src_port=@bond output_port=@p2");
+    ["b1", "b2", "p1"].iter().for_each(|port| switch.inject(port, &frame(None)));
+    assert_eq!(counts(&switch, &["p2"]), [2]);
+    add_mirror(&switch, "br0", "to_port", "select_src_port=@p1 output_port=@bond snaplen=60");
+    switch.inject("p1", &frame(None));
+    assert_eq!([switch.sent("b1"), switch.sent("b2")].concat(), [&frame(None)[..60]]);
 }

@@ -77,6 +77,8 @@ impl fmt::Debug for Sample {
 /// geometric, which makes this the same as a toss for each packet, whoever shares a countdown.
 pub(crate) struct Lottery {
     gaps: [u64; Self::CLASSES],
+    /// What turns the logarithm of a uniform number into a gap.
+    scales: [f64; Self::CLASSES],
     luck: fastrand::Rng,
 }
 
@@ -84,7 +86,8 @@ impl Lottery {
     const CLASSES: usize = u32::BITS as usize;
 
     pub fn new(luck: fastrand::Rng) -> Self {
-        let mut lottery = Self { gaps: [0; Self::CLASSES], luck };
+        let scales = std::array::from_fn(|class| 1.0 / (-1.0 / (1u64 << class) as f64).ln_1p());
+        let mut lottery = Self { gaps: [0; Self::CLASSES], scales, luck };
         lottery.gaps = std::array::from_fn(|class| lottery.gap(class as u32));
         lottery
     }
@@ -116,8 +119,7 @@ impl Lottery {
 
     /// How many packets go by before the next candidate.
     fn gap(&mut self, class: u32) -> u64 {
-        let chance = 1.0 / (1u64 << class) as f64;
-        ((1.0 - self.luck.f64()).ln() / (-chance).ln_1p()) as u64
+        ((1.0 - self.luck.f64()).ln() * self.scales[class as usize]) as u64
     }
 
     /// Those of the `candidates` of a class that win `chance`, which must be of that class or above.

@@ -36,9 +36,8 @@ impl Walk<'_> {
         let number = self.fields.in_port();
         let chosen = self.roles(number).arrivals;
         let Some(port) = (chosen != 0).then(|| self.port(number)).flatten() else { return Ok(()) };
-        let before = self.out.actions.len();
         self.mirror(port, chosen)?;
-        if before == 0 {
+        if self.is_outermost() {
             self.only_mirrored = self.out.actions.len();
         }
         Ok(())

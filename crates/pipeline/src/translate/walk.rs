@@ -233,7 +233,7 @@ impl<'a> Walk<'a> {
         if let Some(gate) = port.and_then(|port| port.tree).filter(|it| it.1 != State::Forwarding) {
             return self.receive_closed(gate, Self::first_table);
         }
-        if self.nesting == 0 {
+        if self.is_outermost() {
             self.note_arrival();
         }
         self.mirror_arrival()?;
@@ -338,6 +338,11 @@ impl<'a> Walk<'a> {
             return Ok(());
         }
         self.abort(DropReason::TooManySteps, "over 131072 actions", "Too many resubmits")
+    }
+
+    /// Whether no rule, group or copy has led here.
+    pub fn is_outermost(&self) -> bool {
+        self.nesting == 0
     }
 
     /// Whether a lookup in `table` counts towards the depth.

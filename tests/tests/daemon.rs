@@ -85,27 +85,30 @@ fn a_bridge_and_its_ports_can_be_replaced_or_moved_in_one_transaction() {
 #[test]
 fn no_setting_is_ignored_in_silence() {
     let switch = Switch::dummy(1);
-    switch.vsctl("set Bridge br0 stp_enable=true other_config:mac-table-size=many");
-    switch.vsctl("set Interface p1 ingress_policing_rate=10 other_config:pmd-rxq-affinity=0:999");
+    switch.vsctl("set Bridge br0 other_config:colour=red other_config:mac-table-size=many");
+    switch.vsctl("set Interface p1 ingress_policing_burst=10 other_config:pmd-rxq-affinity=0:999");
     switch.vsctl("set Open_vSwitch . other_config:pmd-cpu-mask=0x10000000000000000000000000000000000000000000000000000000000000000000000000000000");
     switch.vsctl("set Bridge br0 other_config:datapath-id=0x0 -- set-ssl /no/key /no/cert none");
     switch.vsctl("set-controller br0 punix:br0.more -- set Controller br0 inactivity_probe=-5");
-    switch.vsctl("add-bond br0 bond a b -- set Interface a type=dummy");
-    assert_eq!(switch.get("Bridge br0 status:stp_enable"), "no effect: not supported");
+    switch.vsctl(
+        "set Open_vSwitch . other_config:hw-offload=true -- set Port p1 bond_fake_iface=true",
+    );
+    assert_eq!(switch.get("Bridge br0 status:\"other_config:colour\""), "no effect: not supported");
     assert!(switch.get("Interface p1 status").contains("no PMD thread on core 999"));
-    assert!(switch.get("Interface a error").contains("bonds are not supported"));
+    assert!(switch.get("Port p1 status:bond_fake_iface").starts_with("no effect"));
     for line in [
-        "|INFO|bridge br0: stp_enable has no effect",
+        "|INFO|bridge br0: other_config:colour has no effect",
+        "|INFO|Open_vSwitch: other_config:hw-offload has no effect: not supported: megaflows",
         "|WARN|bridge br0: other_config:mac-table-size is invalid: 'many' is not a number",
         "|INFO|bridge br0: other_config:datapath-id has no effect",
         "|WARN|Open_vSwitch: ssl is invalid: /no/key: No such file or directory",
         "|WARN|bridge br0: controller punix:br0.more: inactivity_probe is invalid",
-        "|INFO|interface p1: ingress_policing_rate has no effect",
+        "|INFO|interface p1: ingress_policing_burst has no effect",
         "|WARN|Open_vSwitch: other_config:pmd-cpu-mask is invalid: core 316 does not exist",
     ] {
         assert_eq!(switch.log().matches(line).count(), 1, "{line}");
     }
-    switch.vsctl("set Bridge br0 stp_enable=false -- clear Bridge br0 other_config");
+    switch.vsctl("clear Bridge br0 other_config");
     assert_eq!(switch.get("Bridge br0 status"), "{}");
 }
 

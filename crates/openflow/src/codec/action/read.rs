@@ -246,7 +246,11 @@ fn read_nicira(subtype: u16, body: &mut Reader, version: Version, depth: usize) 
         }
         nx::CONJUNCTION => Action::Conjunction(extensions::read_clause(body)?),
         nx::ENCAP => Action::Encap(Box::new(extensions::read_encap(body)?)),
-        nx::DECAP => Action::Decap(PacketType(body.take(2).and_then(|_| body.get())?)),
+        nx::DECAP => {
+            let inner = PacketType(body.take(2).and_then(|_| body.get())?);
+            ensure(inner.0 >> 16 <= PacketType::LAST_NAMESPACE.into(), Error::OFPBAC_BAD_ARGUMENT)?;
+            Action::Decap(inner)
+        }
         nx::CLONE => {
             ensure(body.array()? == [0; 6], Error::NXBRC_MUST_BE_ZERO)?;
             Action::Clone(within(body.take_rest(), version, depth)?)

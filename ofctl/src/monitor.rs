@@ -159,7 +159,7 @@ fn watch(
         daemon.ready_keeping_output();
         tokio::select! {
             result = watcher.run(inbox, orders, daemon) => result,
-            () = termination => Ok(()),
+            _ = termination => Ok(()),
         }
     })
 }

@@ -1,5 +1,6 @@
 //! Start-up and the main loop.
 
+use std::convert::Infallible;
 use std::time::Duration;
 use std::{future, io};
 
@@ -15,11 +16,11 @@ use tokio::task::spawn_local;
 use tokio::time::{sleep, timeout};
 use transport::{Target, Tls};
 
-use crate::NAME;
 use crate::commands::{self, Order, Orders};
 use crate::options::Options;
 use crate::plan::Plan;
 use crate::vswitch::Vswitch;
+use crate::{NAME, last_stop};
 
 /// How long a database server that does not answer may hold up the loop.
 const FLUSH_PATIENCE: Duration = Duration::from_secs(2);
@@ -44,12 +45,14 @@ pub async fn run(options: &Options, process: &mut Daemon) -> Result<(), String> 
         spawn_local(commands.listen(path).await?);
     }
     let vswitch = Vswitch::new(options, switch.clone(), Client::new(remote), tls);
-    tokio::select! {
-        () = serve(vswitch, links, ordered, process) => {}
-        () = orders.exited() => {}
-        () = terminated => {}
-    }
+    let reason = tokio::select! {
+        never = serve(vswitch, links, ordered, process) => match never {},
+        () = orders.exited() => "appctl exit",
+        signal = terminated => signal,
+    };
     switch.borrow_mut().finish_exports();
+    last_stop::end(reason);
+    pipeline::close_journals(&switch).await;
     Ok(())
 }
 
@@ -74,7 +77,7 @@ async fn serve(
     links: LinkWatcher,
     mut orders: mpsc::Receiver<Order>,
     process: &mut Daemon,
-) {
+) -> Infallible {
     let (inbox, mut is_starting) = (vswitch.inbox(), true);
     loop {
         let until_statistics = vswitch.until_statistics();

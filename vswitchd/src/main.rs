@@ -6,6 +6,7 @@ mod config;
 mod daemon;
 mod host;
 mod inbox;
+mod last_stop;
 mod options;
 mod plan;
 mod vswitch;
@@ -29,6 +30,7 @@ fn main() {
 fn start(options: &Options) -> Result<(), String> {
     runtime::log::init(&options.log, NAME)?;
     let mut process = Daemon::start(&options.daemon, NAME)?;
+    last_stop::catch_panics();
     claim_resources(options);
     let tokio = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let tokio = tokio.map_err(|error| format!("cannot start the event loop ({error})"))?;

@@ -10,7 +10,7 @@ use pipeline::{BridgeId, BridgeMut, Interest, SharedSwitch};
 use tokio::sync::Notify;
 
 use crate::peer::{Kind, Peer};
-use crate::{ControllerSettings, FailMode, Settings};
+use crate::{ControllerSettings, FailMode, Regime, Settings};
 
 /// How many probe intervals a standalone bridge waits for a controller.
 const PATIENCE: u32 = 3;
@@ -20,6 +20,7 @@ pub struct Hub {
     pub bridge: BridgeId,
     pub name: String,
     settings: RefCell<Settings>,
+    pub regime: Cell<Regime>,
     peers: RefCell<Vec<Rc<Peer>>>,
     /// The latest generation of the primary role.
     generation: Cell<Option<u64>>,
@@ -39,6 +40,7 @@ impl Hub {
             bridge,
             name: name.into(),
             settings: RefCell::default(),
+            regime: Cell::default(),
             peers: RefCell::default(),
             generation: Cell::default(),
             orphaned: Cell::default(),
@@ -69,18 +71,14 @@ impl Hub {
     }
 
     pub fn configure(&self, new: Settings) {
-        let (versions, datapath_id, fail_mode) = (new.versions, new.datapath_id, new.fail_mode);
-        let is_controlled = primaries(&new).next().is_some();
+        let (versions, datapath_id, regime) = (new.versions, new.datapath_id, new.regime());
         let old = self.settings.replace(new);
         self.disconnect(|peer| {
             !versions.contains(peer.version())
                 || datapath_id != old.datapath_id && peer.origin.kind == Kind::Primary
         });
-        // Rules belong to whoever was in charge, so they go when that changes.
-        if is_controlled != primaries(&old).next().is_some()
-            || !is_controlled && fail_mode != old.fail_mode
-        {
-            self.flush(!is_controlled && fail_mode == FailMode::Standalone);
+        if self.regime.replace(regime) != regime {
+            self.flush(regime == Regime::Standalone);
         }
         self.review();
     }
@@ -254,6 +252,6 @@ impl Hub {
     }
 }
 
-fn primaries(settings: &Settings) -> impl Iterator<Item = &ControllerSettings> {
+pub fn primaries(settings: &Settings) -> impl Iterator<Item = &ControllerSettings> {
     settings.controllers.iter().filter(|controller| controller.kind() == Kind::Primary)
 }

@@ -43,6 +43,15 @@ pub enum FailMode {
     Secure,
 }
 
+/// Who is in charge of a bridge's tables. They are emptied when that changes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Regime {
+    Controlled,
+    Standalone,
+    #[default]
+    Secure,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
     pub datapath_id: u64,
@@ -53,6 +62,16 @@ pub struct Settings {
     pub controllers: Vec<ControllerSettings>,
     /// The controllers are not contacted yet, nor missed, because rules are being restored.
     pub awaits_flows: bool,
+}
+
+impl Settings {
+    pub fn regime(&self) -> Regime {
+        match (hub::primaries(self).next(), self.fail_mode) {
+            (Some(_), _) => Regime::Controlled,
+            (None, FailMode::Standalone) => Regime::Standalone,
+            (None, FailMode::Secure) => Regime::Secure,
+        }
+    }
 }
 
 impl Default for Settings {
@@ -119,6 +138,11 @@ impl Agent {
             tasks.push(Task::spawn(async { match accepting.await {} }));
         }
         Ok(Self { hub, tls, controllers: Default::default(), _tasks: tasks })
+    }
+
+    /// Says whose rules the tables already hold.
+    pub fn inherit(&self, regime: Regime) {
+        self.hub.regime.set(regime);
     }
 
     /// Controllers stay connected unless the change concerns them.

@@ -203,6 +203,9 @@ async fn write(
             peer.filled.notified().await;
             continue;
         }
+        if peer.acknowledges.take() {
+            pipeline::journalled(&hub.switch).await;
+        }
         pace.note_transfer(Instant::now());
         SENT.add(count_messages(&output));
         hub.snoop(peer, &output);

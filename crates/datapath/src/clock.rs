@@ -48,6 +48,11 @@ impl Clock {
         self.0.warped.fetch_add(by.as_millis().min(u32::MAX.into()) as u64, Relaxed);
     }
 
+    /// Moves on to `time`, unless that has passed.
+    pub fn skip_to(&self, time: Millis) {
+        self.0.warped.fetch_add(time.saturating_sub(self.now()), Relaxed);
+    }
+
     fn passed(&self) -> Millis {
         self.0.start.elapsed().as_millis() as u64
     }

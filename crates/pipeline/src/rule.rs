@@ -10,6 +10,7 @@ use flow::{Action, PackedMatch};
 use openflow::{Counts, FlowFlags, FlowStats, RemovalReason, UNKNOWN_COUNT};
 
 const AGE_BITS: u32 = 48;
+pub(crate) const MAX_SERIAL: u64 = (1 << AGE_BITS) - 1;
 
 /// Never changed once in a table: a modification puts another in its place, with the same rank.
 #[derive(Clone, Debug)]
@@ -72,12 +73,17 @@ impl classifier::Rule for Stored {
 
 /// Among equal priorities the older rule wins, so that the winner never depends on the tree's shape.
 pub(crate) fn rank(priority: u16, serial: u64) -> Rank {
-    Rank::from(priority) << AGE_BITS | ((1 << AGE_BITS) - 1 - serial)
+    Rank::from(priority) << AGE_BITS | (MAX_SERIAL - serial)
 }
 
 impl Rule {
     pub fn priority(&self) -> u16 {
         (self.rank >> AGE_BITS) as u16
+    }
+
+    /// Counts the rules that the bridge has been given.
+    pub fn serial(&self) -> u64 {
+        MAX_SERIAL - (self.rank & MAX_SERIAL)
     }
 
     /// The highest rank below all rules of this priority.
@@ -114,7 +120,7 @@ impl Rule {
     }
 
     fn last_use(&self) -> Millis {
-        self.counters.used.load(Relaxed).max(self.created)
+        self.counters.last_use().max(self.created)
     }
 
     /// When the rule expires unless it is used again.
@@ -150,7 +156,7 @@ impl Rule {
             importance: self.importance,
             flags: self.flags,
             duration: age(self.created, now),
-            idle_age: seconds_since(self.counters.used.load(Relaxed)),
+            idle_age: seconds_since(self.counters.last_use()),
             hard_age: seconds_since(self.modified.get()),
             counts: self.counts(),
             actions: self.actions.clone(),
@@ -184,6 +190,10 @@ impl Counters {
     /// Counts that start from zero. The last use stays, since an idle timeout runs from it.
     pub fn restarted(&self) -> Self {
         Self { used: self.used.load(Relaxed).into(), ..Self::default() }
+    }
+
+    pub fn last_use(&self) -> Millis {
+        self.used.load(Relaxed)
     }
 
     pub fn get(&self) -> Counts {

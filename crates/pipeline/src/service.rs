@@ -48,6 +48,7 @@ async fn tick(switch: &SharedSwitch) {
         switch.common.free_snapshots();
         switch.common.datapath.tick();
         switch.tell_time();
+        switch.tend_journals();
         switch.bridges.values_mut().any(|bridge| bridge.has_expiry_due())
     };
     if due {
@@ -94,6 +95,7 @@ pub async fn sync(switch: &SharedSwitch) {
             .values_mut()
             .for_each(|bridge| BridgeMut::new(bridge, &mut switch.common).expire());
         switch.tell_time();
+        switch.tend_journals();
     }
     settle(switch).await;
     // Protocols at both ends of a link may be ours, and answer each other at once.

@@ -11,6 +11,7 @@ use openflow::{FlowRemoved, RemovalReason};
 use tokio::sync::{Notify, mpsc};
 
 use crate::bonds::Bonds;
+use crate::journal::Journals;
 use crate::links::{Links, Place};
 use crate::rule::Rule;
 use crate::snapshot::Snapshot;
@@ -45,6 +46,8 @@ pub(crate) struct Common {
     pub removals: Rc<Notify>,
     /// None until a bridge first has an exporter.
     pub export_service: Option<crate::export::Service>,
+    /// None while the switch has no folder for them.
+    pub journals: Option<Journals>,
     pub tunnels: Registry,
     pub links: Links,
     pub bonds: Bonds,
@@ -84,6 +87,7 @@ impl Switch {
             removed: Vec::new(),
             removals: Rc::default(),
             export_service: None,
+            journals: None,
             tunnels: Registry::default(),
             links: Links::default(),
             bonds: Bonds::default(),

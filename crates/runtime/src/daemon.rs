@@ -179,16 +179,16 @@ fn close_standard_streams() {
     }
 }
 
-/// Starts catching SIGTERM, SIGINT and SIGHUP. The future ends when one arrives.
-pub fn termination() -> io::Result<impl Future<Output = ()>> {
+/// Starts catching SIGTERM, SIGINT and SIGHUP. The future ends with the name of the first.
+pub fn termination() -> io::Result<impl Future<Output = &'static str>> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut hangup = signal(SignalKind::hangup())?;
     Ok(async move {
         tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-            _ = hangup.recv() => {}
+            _ = terminate.recv() => "SIGTERM",
+            _ = interrupt.recv() => "SIGINT",
+            _ = hangup.recv() => "SIGHUP",
         }
     })
 }

@@ -17,6 +17,7 @@ pub struct SwitchConfig {
     pub bundle_timeout: Millis,
     pub awaits_flows: bool,
     pub reports_host: bool,
+    pub is_journalled: bool,
     pub notes: Notes,
 }
 
@@ -64,6 +65,7 @@ impl SwitchConfig {
             bundle_timeout: idle.map_or(pipeline::BUNDLE_TIMEOUT, |seconds| 1000 * seconds),
             awaits_flows: reader.flag("flow-restore-wait").unwrap_or(false),
             reports_host: reader.flag("enable-statistics").unwrap_or(false),
+            is_journalled: reader.flag("journal").unwrap_or(true),
             notes: reader.finish(),
         }
     }

@@ -5,13 +5,14 @@ use std::mem;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
 
-use agent::Agent;
+use agent::{Agent, Regime};
 use netdev::{Mac, Setting};
 use ovsdb::Datum;
-use pipeline::{BridgeId, BridgeSettings, Event};
+use pipeline::{BridgeId, BridgeMut, BridgeSettings, Event};
 use tokio::task::JoinSet;
 
 use super::Vswitch;
+use super::journals::owner;
 use super::numbers::OpenFlowNumbers;
 use crate::config::{BridgeConfig, LocalAddress, Notes};
 use crate::inbox::{Inbox, News};
@@ -62,7 +63,9 @@ impl Vswitch {
                 if let Some(bridge) = self.bridges.remove(&name) {
                     // The counters of its ports go with it.
                     bridge.numbers.holders().for_each(|name| self.count_drops_of(name));
-                    self.switch.borrow_mut().remove_bridge(bridge.id);
+                    let switch = &mut *self.switch.borrow_mut();
+                    switch.bridge_mut(bridge.id).iter_mut().for_each(BridgeMut::forget_journal);
+                    switch.remove_bridge(bridge.id);
                 }
                 Some((name, config?))
             }
@@ -92,6 +95,14 @@ impl Vswitch {
         tasks.spawn_local(watch_controllers(Rc::downgrade(&agent), self.inbox(), name.clone()));
         let inbox = self.inbox();
         if let Some(mut bridge) = self.switch.borrow_mut().bridge_mut(id) {
+            let regime = config.agent.regime();
+            // A script that restores the tables by itself expects them to be empty.
+            if !self.awaits_flows && bridge.restore(&owner(config.row, regime)) {
+                agent.inherit(regime);
+                bridge.set_owner(owner(config.row, regime));
+            } else {
+                bridge.set_owner(owner(config.row, Regime::default()));
+            }
             bridge.listen(move |event| match event {
                 Event::PortStatus(status) if status.reason == openflow::PortReason::Modify => {
                     inbox.post(News::Link(status.port.name.clone()))
@@ -160,6 +171,11 @@ impl Vswitch {
             awaits_flows,
             ..config.agent.clone()
         });
+        // Only now, since the agent may just have emptied the tables.
+        if let Some(mut tables) = self.switch.borrow_mut().bridge_mut(bridge.id) {
+            tables.set_owner(owner(config.row, config.agent.regime()));
+            tables.forget_absent_ports();
+        }
         let mut write =
             |column, value: Datum| self.database.write("Bridge", config.row, column, value);
         write("datapath_id", format!("{datapath_id:016x}").into());

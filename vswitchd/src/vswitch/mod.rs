@@ -4,6 +4,7 @@ mod bridges;
 mod counters;
 mod in_band;
 mod interfaces;
+mod journals;
 mod links;
 mod manual;
 mod monitoring;
@@ -123,6 +124,7 @@ impl Vswitch {
             counters::RECONFIGURED.add(1);
             self.pending.interfaces.append(&mut self.withdrawn);
         }
+        self.release_journals().await;
         if plan.switch {
             self.configure_switch();
         }
@@ -141,6 +143,8 @@ impl Vswitch {
             self.report_host();
         }
         self.close_retired().await;
+        self.switch.borrow_mut().forget_unclaimed_journals();
+        pipeline::journalled(&self.switch).await;
     }
 
     async fn close_retired(&mut self) {
@@ -166,8 +170,10 @@ impl Vswitch {
             bundle_timeout,
             awaits_flows,
             reports_host,
+            is_journalled,
             mut notes,
         } = SwitchConfig::read(root, &running);
+        journals::configure(switch, is_journalled, &mut notes);
         if let Err(error) = switch.configure(|settings| settings.clone_from(&datapath)) {
             notes.invalid("other_config:pmd-cpu-mask", error);
             datapath.cores = running.cores;
@@ -199,8 +205,9 @@ impl Vswitch {
         self.pending.interfaces.extend(pinned.map(|(name, _)| name.clone()));
     }
 
-    /// Removes every bridge, and the devices that were made for them.
+    /// Removes every bridge, with its journal and the devices that were made for it.
     pub async fn clean_up(mut self) {
+        self.switch.borrow_mut().set_journalling(false);
         let names: Vec<_> = self.interfaces.keys().cloned().collect();
         names.iter().for_each(|name| self.close(name, true));
         self.close_retired().await;

@@ -125,6 +125,8 @@ pub struct Peer {
     /// Signals that a limiter has held a packet back.
     pub limited: Notify,
     output: RefCell<Vec<u8>>,
+    /// Whether the output says that earlier changes are done.
+    pub acknowledges: Cell<bool>,
     /// How many packet-ins the output holds.
     packet_ins: Cell<usize>,
     /// Whether output that has been taken may not have been written yet.
@@ -150,6 +152,7 @@ impl Peer {
             limiters: RefCell::default(),
             limited: Notify::new(),
             output: RefCell::default(),
+            acknowledges: Cell::default(),
             packet_ins: Cell::default(),
             end: Cell::default(),
             is_sending: Cell::default(),

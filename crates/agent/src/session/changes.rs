@@ -107,6 +107,7 @@ impl Session {
             },
         )?;
         copies.iter().for_each(|copy| self.hub.forward(&self.peer, copy));
+        self.peer.acknowledges.set(true);
         Ok(())
     }
 }

@@ -164,7 +164,10 @@ impl Session {
                 }])?;
             }
             TableMod(request) => self.hub.change(|bridge| bridge.modify_table(request))?,
-            BarrierRequest => return Ok(Some(BarrierReply)),
+            BarrierRequest => {
+                self.peer.acknowledges.set(true);
+                return Ok(Some(BarrierReply));
+            }
             EchoRequest(payload) => return Ok(Some(EchoReply(payload))),
             RoleRequest(request) => {
                 return Ok(Some(RoleReply(self.hub.set_role(&self.peer, request)?)));

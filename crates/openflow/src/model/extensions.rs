@@ -4,7 +4,10 @@ use std::fmt;
 use std::net::{IpAddr, Ipv6Addr};
 
 use flow::field::ip_proto;
-use flow::named_enum;
+use flow::{TLV_FIELDS, Wide, named_enum};
+
+use crate::check::ensure;
+use crate::{Error, Result};
 
 /// The most bytes of all mapped Geneve options together.
 pub const MAX_TLV_SPACE: u32 = 256;
@@ -17,6 +20,14 @@ pub struct TlvMapping {
     /// In bytes.
     pub len: u8,
     pub index: u8,
+}
+
+impl TlvMapping {
+    pub fn check(&self) -> Result<()> {
+        let fits = self.len.is_multiple_of(4) && usize::from(self.len) <= Wide::BYTES;
+        ensure(fits, Error::NXTTMFC_BAD_OPT_LEN)?;
+        ensure(self.index < TLV_FIELDS, Error::NXTTMFC_BAD_FIELD_IDX)
+    }
 }
 
 named_enum! {

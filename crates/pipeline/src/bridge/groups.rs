@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use datapath::Millis;
 use openflow::{
     ALL_BUCKETS, ALL_GROUPS, Error, FIRST_BUCKET, GroupCommand, GroupDesc, GroupMod, GroupType,
     LAST_BUCKET, MAX_GROUP, RemovalReason,
@@ -19,6 +20,10 @@ const MAX_BUCKETS: usize = 1 << 14;
 
 impl Transaction<'_, '_> {
     pub(super) fn modify_group(&mut self, request: GroupMod) -> Result<(), Error> {
+        self.modify_group_at(request, self.owner.clock.now())
+    }
+
+    pub(super) fn modify_group_at(&mut self, request: GroupMod, now: Millis) -> Result<(), Error> {
         let (id, groups) = (request.group.id, &self.owner.view.groups);
         if request.command == GroupCommand::Delete {
             let ids = if id == ALL_GROUPS { groups.keys().copied().collect() } else { vec![id] };
@@ -50,9 +55,7 @@ impl Transaction<'_, '_> {
             {
                 return Err(Error::OFPGMFC_OUT_OF_GROUPS);
             }
-            (GroupCommand::Add | GroupCommand::AddOrModify, None) => {
-                fresh(buckets, self.owner.clock.now())
-            }
+            (GroupCommand::Add | GroupCommand::AddOrModify, None) => fresh(buckets, now),
             (_, None) => return Err(Error::OFPGMFC_UNKNOWN_GROUP),
             (GroupCommand::InsertBucket, Some(old)) => {
                 edited(old, inserted(&old.buckets, request.command_bucket, buckets)?)
@@ -69,14 +72,19 @@ impl Transaction<'_, '_> {
             return Err(Error::OFPGMFC_INVALID_GROUP);
         }
         self.bridge().view_mut().groups.insert_mut(id, Arc::new(group));
-        self.invalidations.push(Subject::Group(id).change(self.owner.id()));
+        self.touch_group(id);
         Ok(())
+    }
+
+    fn touch_group(&mut self, id: u32) {
+        self.invalidations.push(Subject::Group(id).change(self.owner.id()));
+        self.touched.push(Referent::Group(id));
     }
 
     fn delete_group(&mut self, id: u32) {
         if self.bridge().view_mut().groups.remove_mut(&id) {
             self.remove_referrers(Referent::Group(id), RemovalReason::GroupDelete);
-            self.invalidations.push(Subject::Group(id).change(self.owner.id()));
+            self.touch_group(id);
         }
     }
 }

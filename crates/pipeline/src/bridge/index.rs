@@ -79,6 +79,15 @@ impl RuleIndex {
         self.exact.find(widen(hash), same).map(|(_, rule)| rule)
     }
 
+    pub fn len(&self) -> usize {
+        self.exact.len()
+    }
+
+    /// The rules that have a timeout.
+    pub fn timed(&self) -> impl ExactSizeIterator<Item = &Arc<Rule>> {
+        self.timers.values()
+    }
+
     pub fn referrers(&self, referent: Referent) -> impl Iterator<Item = &Arc<Rule>> {
         self.referrers.range((referent, 0)..=(referent, Rank::MAX)).map(|(_, rule)| rule)
     }

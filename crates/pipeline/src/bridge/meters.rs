@@ -58,6 +58,7 @@ impl BridgeMut<'_> {
             self.publish(&[Subject::Meter(id).change(self.id())]);
         }
         self.bridge.meters.insert(id, MeterEntry { config: request.meter, meter, created });
+        self.record(vec![self.meter_entry(id)], 0);
         Ok(())
     }
 
@@ -67,6 +68,7 @@ impl BridgeMut<'_> {
             transaction.bridge().meters.remove(&id);
             transaction.bridge().view_mut().meters.remove_mut(&id);
             transaction.remove_referrers(Referent::Meter(id), RemovalReason::MeterDelete);
+            transaction.touched.push(Referent::Meter(id));
             transaction.invalidations.push(Subject::Meter(id).change(transaction.owner.id()));
         }
         transaction.commit();

@@ -5,9 +5,11 @@ mod flows;
 mod groups;
 mod index;
 mod injection;
+mod journalling;
 mod learning;
 mod meters;
 mod ports;
+mod restore;
 mod stats;
 mod tables;
 mod tlvs;
@@ -19,7 +21,7 @@ use std::sync::Arc;
 
 use datapath::{Change, Clock, Millis};
 use flow::PortNo;
-use openflow::{ALL_TABLES, Error, FragHandling};
+use openflow::{ALL_TABLES, Error, FragHandling, PortConfig};
 use protocols::snooping;
 
 pub use groups::MAX_GROUPS;
@@ -84,6 +86,9 @@ pub struct Bridge {
     ports: BTreeMap<PortNo, Port>,
     pub(crate) multicast: snooping::Table,
     table_requests: BTreeMap<u8, TableRequests>,
+    /// What port-mods have set, by the port's name.
+    port_configs: BTreeMap<String, PortConfig>,
+    tally: journalling::Tally,
     listeners: Vec<Listener>,
     /// Whether anyone wants [`Event::Rules`].
     is_watched: bool,
@@ -121,6 +126,8 @@ impl Bridge {
             ports: BTreeMap::new(),
             multicast: snooping::Table::default(),
             table_requests: BTreeMap::new(),
+            port_configs: BTreeMap::new(),
+            tally: Default::default(),
             listeners: Vec::new(),
             is_watched: false,
             clock,
@@ -221,7 +228,10 @@ impl<'a> BridgeMut<'a> {
         if frags == FragHandling::Reassemble {
             return Err(Error::OFPSCFC_BAD_FLAGS);
         }
-        self.behave(|behaviour| behaviour.frags = frags);
+        if frags != self.frags() {
+            self.behave(|behaviour| behaviour.frags = frags);
+            self.record_settings();
+        }
         Ok(())
     }
 

@@ -12,6 +12,7 @@ use protocols::tree::State;
 
 use super::transaction::Transaction;
 use super::{Bridge, BridgeMut};
+use crate::journal::Entry;
 use crate::links::{Ears, Gate};
 use crate::snapshot::{BridgeView, PortView};
 use crate::tag::Subject;
@@ -47,6 +48,22 @@ impl Bridge {
 
     pub fn port(&self, number: PortNo) -> Option<&Port> {
         self.ports.get(&number)
+    }
+
+    /// What controllers had set for a new port under the last process.
+    fn restore_port(&self, device: &dyn Netdev) -> PortConfig {
+        let config = self.port_configs.get(device.name()).copied().unwrap_or_default();
+        // A kernel device remembers for itself, and somebody may have brought it up since.
+        if config.contains(PortConfig::PORT_DOWN) && device.link().ifindex.is_none() {
+            _ = device.set(Setting::AdminUp(false));
+        }
+        config - PortConfig::PORT_DOWN
+    }
+
+    pub(super) fn note_port_mod(&mut self, request: &PortMod) -> Option<Entry> {
+        let name = self.port(request.port)?.desc.name.clone();
+        let old = self.port_configs.get(&name).copied().unwrap_or_default();
+        self.port_entry(&name, (old - request.mask) | (request.config & request.mask))
     }
 }
 
@@ -88,7 +105,8 @@ impl BridgeMut<'_> {
         let old = self.bridge.view.ports.get(&number);
         let is_new = old.is_none();
         let relearn = old.is_some_and(|old| old.vlans != options.vlans || old.bond != bond);
-        let (config, place) = (old.map(|old| old.config).unwrap_or_default(), (self.id(), number));
+        let config = old.map_or_else(|| self.restore_port(&*device), |old| old.config);
+        let place = (self.id(), number);
         let (links, now, mut tree) = (&mut self.common.links, self.bridge.clock.now(), None);
         let ears = Ears::edited(old.and_then(|old| old.ears.as_ref()), |ears| {
             tree = links.configure_tree(place, options.links.tree, now, ears);
@@ -150,6 +168,7 @@ impl BridgeMut<'_> {
         self.common.datapath.remove_port(port.datapath_port);
         self.forget_stations(number);
         self.edit_groups(|groups| groups.remove_port(number.0, None));
+        self.record_port(&port.desc.name, PortConfig::empty());
         self.announce(PortReason::Delete, port.desc);
     }
 
@@ -166,6 +185,9 @@ impl BridgeMut<'_> {
         let old = std::mem::replace(&mut port.desc, desc.clone());
         self.edit_port(number, |view| view.live = desc.state.contains(PortState::LIVE));
         self.common.review_local(self.bridge, &self.bridge.ports[&number]);
+        if let Some(&asked) = self.port_configs.get(&desc.name) {
+            self.record_port(&desc.name, asked & desc.config);
+        }
         // A port that is shut down is reported as such first, and its link after that.
         if old.state.contains(PortState::LIVE) && desc.config.contains(PortConfig::PORT_DOWN) {
             self.announce(

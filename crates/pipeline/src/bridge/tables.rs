@@ -10,6 +10,7 @@ use super::eviction::Evictor;
 use super::transaction::Transaction;
 use super::{Bridge, BridgeMut, MAX_RULES, tables};
 use crate::Event;
+use crate::journal::TableRecord;
 use crate::tag::Subject;
 
 /// A row of the Flow_Table table.
@@ -72,6 +73,24 @@ impl Bridge {
             eviction_flags: Some(EvictionFlags::all()),
             vacancy: Vacancy { now: self.vacancy(table), ..thresholds },
         }
+    }
+
+    /// The tables that a controller has set something for.
+    pub(super) fn table_records(&self) -> Vec<TableRecord> {
+        let untouched = TableRequests::default();
+        let record = |table| {
+            let miss = self.view.table(table).and_then(|it| it.miss);
+            let requests = self.table_requests.get(&table).or(miss.and(Some(&untouched)))?;
+            Some(TableRecord {
+                table,
+                name: requests.name.clone(),
+                miss: miss.map(u32::from),
+                config: requests.config.bits(),
+                vacancy_down: requests.thresholds.down,
+                vacancy_up: requests.thresholds.up,
+            })
+        };
+        tables(ALL_TABLES).filter_map(record).collect()
     }
 
     /// Tells of the tables whose vacancy has crossed a threshold.
@@ -138,6 +157,7 @@ impl BridgeMut<'_> {
         if request.miss.is_some() {
             self.publish(&[Subject::Bridge.change(self.id())]);
         }
+        self.record_settings();
         Ok(())
     }
 
@@ -156,6 +176,7 @@ impl BridgeMut<'_> {
                 self.bridge.table_requests.entry(table).or_default().name = name.into();
             }
         }
+        self.record_settings();
         Ok(())
     }
 

@@ -103,6 +103,7 @@ impl BridgeMut<'_> {
         table.sort_by_key(|mapping| mapping.index);
         self.bridge.view_mut().tlvs = table.into();
         self.publish(&[Subject::Bridge.change(self.id())]);
+        self.record_settings();
         Ok(())
     }
 }

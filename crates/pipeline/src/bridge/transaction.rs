@@ -9,7 +9,9 @@ use openflow::{
     Change, Error, FlowFlags, NO_BUFFER, PacketOut, PortMod, RemovalReason, RuleEvent, RuleUpdate,
 };
 
+use super::index::Referent;
 use super::{Bridge, BridgeMut, TABLES};
+use crate::journal::Entry;
 use crate::rule::{Rule, Stored};
 use crate::snapshot::BridgeView;
 use crate::tag::Subject;
@@ -50,6 +52,8 @@ pub(super) struct Transaction<'a, 'b> {
     before: Arc<BridgeView>,
     steps: Vec<Step>,
     pub invalidations: Vec<Invalidation>,
+    /// The groups and meters that have changed.
+    pub touched: Vec<Referent>,
     port_mods: Vec<PortMod>,
     /// Each with the tables as they were when it came.
     packet_outs: Vec<(PacketOut, Arc<BridgeView>)>,
@@ -62,6 +66,7 @@ impl<'b> BridgeMut<'b> {
             owner: self,
             steps: Vec::new(),
             invalidations: Vec::new(),
+            touched: Vec::new(),
             port_mods: Vec::new(),
             packet_outs: Vec::new(),
         }
@@ -178,6 +183,7 @@ impl Transaction<'_, '_> {
         self.follow_learn_actions();
         self.compile();
         self.list_affected();
+        self.record();
         let (owner, id) = (self.owner, self.before.id);
         if !Arc::ptr_eq(&self.before, &owner.view) {
             owner.publish(&self.invalidations);
@@ -203,6 +209,26 @@ impl Transaction<'_, '_> {
             let metadata = Box::new(Metadata { key: metadata, tlvs });
             owner.inject(&packet, Job::PacketOut { bridge: id, tables, metadata, actions });
         }
+    }
+
+    fn record(&mut self) {
+        let owner = &mut *self.owner;
+        let mut entries: Vec<_> =
+            self.port_mods.iter().filter_map(|it| owner.bridge.note_port_mod(it)).collect();
+        if owner.journal().is_none() {
+            return;
+        }
+        entries.extend(self.touched.iter().filter_map(|referent| match *referent {
+            Referent::Group(id) => Some(owner.group_entry(id)),
+            Referent::Meter(id) => Some(owner.meter_entry(id)),
+            _ => None,
+        }));
+        entries.extend(self.steps.iter().map(|step| match step {
+            Step::Added(new) | Step::Replaced { new, .. } => Entry::Rule(Arc::clone(new)),
+            Step::Removed(old, _) => Entry::RuleGone(old.serial()),
+        }));
+        let new_rules = self.steps.iter().filter(|step| matches!(step, Step::Added(_))).count();
+        owner.record(entries, new_rules);
     }
 
     fn list_affected(&mut self) {

@@ -59,6 +59,7 @@ impl Registry<'_> {
 
 pub fn register(commands: &Commands, switch: &SharedSwitch) {
     let registry = Registry { commands, switch };
+    registry.add("journal/show", "", 0..=0, |switch, _| Ok(switch.describe_journals()));
     for register in [
         bonds::register,
         conntrack::register,

@@ -2,8 +2,6 @@
 
 use std::net::{IpAddr, Ipv6Addr};
 
-use flow::{TLV_FIELDS, Wide};
-
 use crate::check::ensure;
 use crate::codec::coder::{Coder, present};
 use crate::model::*;
@@ -25,11 +23,10 @@ pub fn tlv_table(c: &mut Coder, table: &mut TlvTable) -> Result<()> {
 fn tlv_mapping(c: &mut Coder, mapping: &mut TlvMapping) -> Result<()> {
     c.number(&mut mapping.class)?;
     c.numbers([&mut mapping.kind, &mut mapping.len])?;
-    let fits = mapping.len.is_multiple_of(4) && usize::from(mapping.len) <= Wide::BYTES;
-    c.expect(fits, Error::NXTTMFC_BAD_OPT_LEN)?;
-    let index = c.exchange(u16::from(mapping.index))?;
-    c.expect(index < TLV_FIELDS.into(), Error::NXTTMFC_BAD_FIELD_IDX)?;
-    mapping.index = index as u8;
+    mapping.index = c.exchange(u16::from(mapping.index))?.try_into().unwrap_or(u8::MAX);
+    if c.reads() {
+        mapping.check()?;
+    }
     c.pad(2)
 }
 

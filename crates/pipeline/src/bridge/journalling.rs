@@ -1,0 +1,147 @@
+//! Tells the journal of a bridge's changes.
+
+use std::sync::Arc;
+
+use datapath::Millis;
+use openflow::PortConfig;
+
+use super::{Bridge, BridgeMut};
+use crate::journal::{Entry, MeterRecord, Record, SettingsRecord, Writer};
+
+/// How many more outdated records than present ones a journal holds before it is rewritten.
+const SLACK: usize = 1 << 14;
+/// How often the use of rules is noted, unless there are so many that it would take too long.
+const PULSE: Millis = 1000;
+const RULES_PER_MILLISECOND: Millis = 10;
+/// How long after a failure the journal is tried again.
+const RETRY: Millis = 5000;
+
+#[derive(Default)]
+pub(super) struct Tally {
+    /// Nothing is written until the bridge has one.
+    owner: Option<String>,
+    /// About how many records a rewritten journal would not need.
+    outdated: usize,
+    pulsed: Millis,
+}
+
+impl Bridge {
+    fn settings_record(&self) -> Record<'static> {
+        let tlvs = self.view.tlvs.iter().map(|it| (it.class, it.kind, it.len, it.index));
+        Record::Settings(SettingsRecord {
+            owner: self.tally.owner.clone().unwrap_or_default(),
+            frags: self.frags().into(),
+            tlvs: tlvs.collect(),
+            tables: self.table_records(),
+        })
+    }
+
+    pub(super) fn meter_entry(&self, id: u32) -> Entry {
+        let present = self.meters.get(&id).map(|it| MeterRecord::of(&it.config, it.created));
+        present.map_or(Record::MeterGone { id }, Record::Meter).into()
+    }
+
+    pub(super) fn group_entry(&self, id: u32) -> Entry {
+        let present = self.view.groups.get(&id).cloned();
+        present.map_or_else(|| Record::GroupGone { id }.into(), Entry::Group)
+    }
+
+    /// Notes what controllers have set for a port, and gives the entry if that is news.
+    pub(super) fn port_entry(&mut self, name: &str, config: PortConfig) -> Option<Entry> {
+        let old = match config.is_empty() {
+            true => self.port_configs.remove(name),
+            false => self.port_configs.insert(name.to_owned(), config),
+        };
+        let record = || Record::Port { name: name.to_owned(), config: config.bits() }.into();
+        (old.unwrap_or_default() != config).then(record)
+    }
+
+    /// All that a journal holds. It costs little, however many rules there are.
+    fn image(&self) -> Vec<Entry> {
+        let port = |(name, config): (&String, &PortConfig)| {
+            Record::Port { name: name.clone(), config: config.bits() }.into()
+        };
+        let mut entries = vec![self.settings_record().into()];
+        entries.extend(self.port_configs.iter().map(port));
+        entries.extend(self.meters.keys().map(|id| self.meter_entry(*id)));
+        entries.push(Entry::Tables(Arc::clone(&self.view)));
+        entries.push(Record::Commit { now: self.clock.now(), is_pulse: true }.into());
+        entries
+    }
+}
+
+impl BridgeMut<'_> {
+    pub(super) fn journal(&self) -> Option<&Writer> {
+        let journals = self.common.journals.as_ref()?;
+        (journals.is_on && self.tally.owner.is_some()).then_some(&journals.writer)
+    }
+
+    /// Starts the journal, or says that the tables have changed hands. See [`Self::restore`].
+    pub fn set_owner(&mut self, owner: String) {
+        if self.tally.owner.as_ref() != Some(&owner) {
+            self.bridge.tally.owner = Some(owner);
+            self.rewrite_journal();
+        }
+    }
+
+    pub fn forget_journal(&mut self) {
+        self.common.journals.iter().for_each(|it| it.writer.forget(&self.name));
+    }
+
+    pub(crate) fn rewrite_journal(&mut self) {
+        (self.bridge.tally.outdated, self.bridge.tally.pulsed) = (0, self.clock.now());
+        self.journal().into_iter().for_each(|it| it.replace(&self.name, self.image()));
+    }
+
+    /// Adds one change, of which `new_rules` entries add a rule that replaces none.
+    pub(super) fn record(&mut self, entries: Vec<Entry>, new_rules: usize) {
+        if !entries.is_empty() {
+            self.commit_entries(entries, new_rules, false);
+        }
+    }
+
+    pub(super) fn record_settings(&mut self) {
+        self.record(vec![self.settings_record().into()], 0);
+    }
+
+    pub(super) fn record_port(&mut self, name: &str, config: PortConfig) {
+        let entry = self.bridge.port_entry(name, config);
+        self.record(entry.into_iter().collect(), 0);
+    }
+
+    fn commit_entries(&mut self, mut entries: Vec<Entry>, new_rules: usize, is_pulse: bool) {
+        entries.push(Record::Commit { now: self.clock.now(), is_pulse }.into());
+        let weight = |entry: &Entry| match entry {
+            Entry::Group(group) => 1 + group.buckets.len(),
+            _ => 1,
+        };
+        self.bridge.tally.outdated += entries.iter().map(weight).sum::<usize>() - new_rules;
+        let present = self.index.len() + self.view.groups.size() + self.meters.len();
+        match self.journal() {
+            // This is also what bounds the queue, when the disk is slower than the changes.
+            Some(_) if self.tally.outdated > present + SLACK => self.rewrite_journal(),
+            Some(journal) => journal.append(&self.name, entries),
+            None => {}
+        }
+    }
+
+    /// Notes the time, and which of the rules that have timeouts were used since the last pulse.
+    pub(crate) fn pulse(&mut self) {
+        let since = std::mem::replace(&mut self.bridge.tally.pulsed, self.bridge.clock.now());
+        let used = (self.index.timed())
+            .filter(|rule| rule.counters.last_use().max(rule.modified.get()) >= since);
+        self.commit_entries(used.cloned().map(Entry::RuleUsed).collect(), 0, true);
+    }
+
+    pub(crate) fn tend_journal(&mut self) {
+        let Some(journal) = self.journal() else { return };
+        let (waited, timed) = (self.clock.now() - self.tally.pulsed, self.index.timed().len());
+        if journal.has_failed(&self.name) {
+            if waited >= RETRY {
+                self.rewrite_journal();
+            }
+        } else if timed > 0 && waited >= PULSE.max(timed as Millis / RULES_PER_MILLISECOND) {
+            self.pulse();
+        }
+    }
+}

@@ -1,0 +1,147 @@
+//! Keeps what controllers have set on disk, so that it outlives the process.
+//!
+//! The control thread only queues references to what changed. A thread of the journal's own turns
+//! them into records and writes them. `docs/journal.md` describes the files.
+
+mod file;
+mod records;
+mod saved;
+#[cfg(test)]
+mod tests;
+mod writer;
+
+use std::collections::BTreeMap;
+use std::fs::{self, DirBuilder, File};
+use std::io;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+pub(crate) use records::{MeterRecord, Record, SettingsRecord, TableRecord};
+pub use saved::Saved;
+pub(crate) use writer::{Entry, Writer};
+
+use crate::{BridgeMut, SharedSwitch, Switch};
+
+const EXTENSION: &str = "journal";
+/// How long a disk that hangs may hold up an acknowledgement.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+pub(crate) struct Journals {
+    pub writer: Writer,
+    /// What the last process left, until a bridge claims it.
+    pub saved: BTreeMap<String, Saved>,
+    pub is_on: bool,
+    _lock: File,
+}
+
+fn path_of(folder: &Path, bridge: &str) -> PathBuf {
+    folder.join(format!("{bridge}.{EXTENSION}"))
+}
+
+fn lock(folder: &Path) -> io::Result<File> {
+    folder.parent().map_or(Ok(()), fs::create_dir_all)?;
+    DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+    let lock = File::open(folder)?;
+    match lock.try_lock() {
+        Ok(()) => Ok(lock),
+        Err(fs::TryLockError::Error(error)) => Err(error),
+        Err(_) => Err(io::Error::other("another switch uses it; give each its own OVS_DBDIR")),
+    }
+}
+
+/// Reads one journal, and sets it aside if that fails.
+fn load(path: &Path) -> Option<Saved> {
+    let bytes = file::read(path).map_err(|error| error.to_string());
+    let problem = match bytes.and_then(|bytes| Saved::parse(&bytes)) {
+        Ok(saved) => return Some(saved),
+        Err(problem) => problem,
+    };
+    let aside = path.with_added_extension("damaged");
+    let fate = match fs::rename(path, &aside) {
+        Ok(()) => format!("it is now {}", aside.display()),
+        Err(error) => format!("it cannot be moved ({error})"),
+    };
+    tracing::warn!(target: "journal", "{}: {problem}; {fate}, and the bridge starts in its fail mode", path.display());
+    None
+}
+
+impl Switch {
+    pub fn has_journals(&self) -> bool {
+        self.common.journals.is_some()
+    }
+
+    /// Takes `folder` for this switch alone, and reads what is there. No bridge may exist yet,
+    /// since the clock jumps to where the last process left it.
+    pub fn open_journals(&mut self, folder: &Path) -> io::Result<()> {
+        let (lock, mut saved) = (lock(folder)?, BTreeMap::new());
+        for entry in fs::read_dir(folder)?.collect::<io::Result<Vec<_>>>()? {
+            let name = entry.file_name();
+            let bridge = name.to_str().and_then(|it| it.strip_suffix(EXTENSION)?.strip_suffix('.'));
+            saved.extend(bridge.and_then(|it| Some((it.to_owned(), load(&entry.path())?))));
+        }
+        saved.values().for_each(|saved| self.clock().skip_to(saved.now));
+        let writer = Writer::start(folder)?;
+        self.common.journals = Some(Journals { writer, saved, is_on: true, _lock: lock });
+        Ok(())
+    }
+
+    /// Turning it off deletes the files.
+    pub fn set_journalling(&mut self, is_on: bool) {
+        let Some(journals) = &mut self.common.journals else { return };
+        if std::mem::replace(&mut journals.is_on, is_on) == is_on {
+            return;
+        }
+        self.forget_unclaimed_journals();
+        for bridge in self.bridges.values_mut() {
+            let mut bridge = BridgeMut::new(bridge, &mut self.common);
+            if is_on { bridge.rewrite_journal() } else { bridge.forget_journal() }
+        }
+    }
+
+    /// Deletes the journals of bridges that no longer exist.
+    pub fn forget_unclaimed_journals(&mut self) {
+        if let Some(Journals { writer, saved, .. }) = &mut self.common.journals {
+            let is_gone = |name: &String| self.bridges.values().all(|it| it.name() != name);
+            std::mem::take(saved).into_keys().filter(is_gone).for_each(|it| writer.forget(&it));
+        }
+    }
+
+    pub(crate) fn tend_journals(&mut self) {
+        for bridge in self.bridges.values_mut() {
+            BridgeMut::new(bridge, &mut self.common).tend_journal();
+        }
+        self.common.journals.iter().for_each(|journals| journals.writer.wake());
+    }
+
+    /// The answer to `journal/show`.
+    pub fn describe_journals(&self) -> String {
+        let Some(journals) = self.common.journals.as_ref().filter(|it| it.is_on) else {
+            return "the journal is off\n".to_owned();
+        };
+        let line = |name| format!("{name}: {}\n", journals.writer.describe(name));
+        self.bridges().map(|bridge| line(bridge.name())).collect()
+    }
+}
+
+/// Ends once every change so far would survive the process, or the disk has refused it.
+pub async fn journalled(switch: &SharedSwitch) {
+    let written = switch.borrow().common.journals.as_ref().and_then(|it| it.writer.written());
+    if let Some(written) = written
+        && tokio::time::timeout(PATIENCE, written).await.is_err()
+    {
+        tracing::warn!(target: "journal", "the disk has not answered for {PATIENCE:?}; a crash would lose the latest changes");
+    }
+}
+
+/// Notes the time, writes what is left, and lets another process have the folder.
+pub async fn close_journals(switch: &SharedSwitch) {
+    {
+        let switch = &mut *switch.borrow_mut();
+        for bridge in switch.bridges.values_mut() {
+            BridgeMut::new(bridge, &mut switch.common).pulse();
+        }
+    }
+    journalled(switch).await;
+    switch.borrow_mut().common.journals = None;
+}

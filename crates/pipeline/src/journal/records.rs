@@ -1,0 +1,291 @@
+//! What a journal says, in `postcard`'s encoding.
+//!
+//! These declarations are the stored format: variants may be added at the end, and nothing else
+//! may change without a new version and a migration. They use only numbers and names that OpenFlow
+//! or the flow syntax fix, so the switch's own types stay free to change.
+
+use std::fmt::Write;
+use std::sync::{Arc, LazyLock};
+
+use datapath::Millis;
+use flow::text::{ActionsText, Names, parse_instructions};
+use flow::{Action, Field, Key, Match, PackedMatch, PortNo, Tlv, Wide};
+use openflow::{Band, Bucket, FlowFlags, GroupDesc, MeterConfig, MeterFlags, Selection};
+use serde::{Deserialize, Serialize};
+
+use crate::group::Group;
+use crate::rule::{self, Counters, Rule};
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Record<'a> {
+    /// The records since the last one take effect together. After a pulse, the use of every rule
+    /// that has a timeout is known up to `now`.
+    Commit {
+        now: Millis,
+        is_pulse: bool,
+    },
+    Settings(SettingsRecord),
+    Rule(#[serde(borrow)] RuleRecord<'a>),
+    RuleGone {
+        serial: u64,
+    },
+    RuleUsed {
+        serial: u64,
+        used: Millis,
+        modified: Millis,
+    },
+    Group(#[serde(borrow)] GroupRecord<'a>),
+    GroupGone {
+        id: u32,
+    },
+    Meter(MeterRecord),
+    MeterGone {
+        id: u32,
+    },
+    Port {
+        name: String,
+        config: u32,
+    },
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct SettingsRecord {
+    /// Only a bridge that has the same owner takes the tables back.
+    pub owner: String,
+    pub frags: u16,
+    /// Each option's class, type, length and field.
+    pub tlvs: Vec<(u16, u8, u8, u8)>,
+    pub tables: Vec<TableRecord>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct TableRecord {
+    pub table: u8,
+    pub name: String,
+    pub miss: Option<u32>,
+    pub config: u32,
+    pub vacancy_down: u8,
+    pub vacancy_up: u8,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct RuleRecord<'a> {
+    /// Names the rule, and orders those of one priority by age.
+    pub serial: u64,
+    table: u8,
+    priority: u16,
+    /// Each field's name, value and, unless that is whole, mask.
+    #[serde(borrow)]
+    fields: Vec<(&'a str, u128, Option<u128>)>,
+    /// Each `tun_metadata` field's index, value and mask.
+    options: Vec<(u8, Vec<u8>, Vec<u8>)>,
+    actions: String,
+    cookie: u64,
+    idle_timeout: u16,
+    hard_timeout: u16,
+    importance: u16,
+    flags: u8,
+    created: Millis,
+    pub modified: Millis,
+    pub used: Millis,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct GroupRecord<'a> {
+    pub id: u32,
+    kind: u8,
+    method: &'a str,
+    parameter: u64,
+    #[serde(borrow)]
+    fields: Vec<(&'a str, u128)>,
+    buckets: Vec<BucketRecord>,
+    pub created: Millis,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct BucketRecord {
+    id: u32,
+    weight: u16,
+    watch_port: u16,
+    watch_group: u32,
+    actions: String,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct MeterRecord {
+    pub id: u32,
+    flags: u16,
+    /// Each band's type, rate, burst and precedence.
+    bands: Vec<(u16, u32, u32, u8)>,
+    pub created: Millis,
+}
+
+/// Unlike any one version of OpenFlow, text can say every action exactly.
+fn write_actions(actions: &[Action]) -> String {
+    // Growing a short string costs more than printing into it.
+    let mut text = String::with_capacity(128);
+    _ = write!(text, "{}", ActionsText(actions, Names::NONE));
+    text
+}
+
+fn read_actions(text: &str) -> Result<Box<[Action]>, String> {
+    parse_instructions(text, Names::NONE).map_err(|error| format!("bad actions: {error}"))
+}
+
+fn read_field(name: &str) -> Result<Field, String> {
+    let field = Field::from_name(name).filter(|field| field.tlv_index().is_none());
+    field.ok_or_else(|| format!("unknown field {name:?}"))
+}
+
+/// For each word of a key, the fields that have bits in it.
+static FIELDS_BY_WORD: LazyLock<[Vec<Field>; Key::WORDS]> = LazyLock::new(|| {
+    std::array::from_fn(|word| {
+        let mut only = Key::ZERO;
+        only.words[word] = u64::MAX;
+        let is_in = |field: &Field| field.tlv_index().is_none() && field.get_mask(&only) != 0;
+        Field::ALL.iter().copied().filter(is_in).collect()
+    })
+});
+
+/// Where several fields cover the same bits, the first that the packet has is taken.
+fn write_fields(matching: Match) -> Vec<(&'static str, u128, Option<u128>)> {
+    let (Match { value: key, mask: mut left, .. }, mut fields) = (matching, Vec::with_capacity(16));
+    for must_be_present in [true, false] {
+        for (word, candidates) in FIELDS_BY_WORD.iter().enumerate() {
+            for &field in candidates {
+                if left.words[word] == 0 {
+                    break;
+                }
+                let mask = field.get_mask(&left);
+                if mask != 0 && (!must_be_present || field.is_present(&key)) {
+                    let partial = Some(mask).filter(|_| mask != field.exact_mask());
+                    fields.push((field.name(), field.get(&key) & mask, partial));
+                    let taken = field.slot_bits(0, mask);
+                    left.set_masked(taken.slot, 0, taken.mask);
+                }
+            }
+        }
+    }
+    fields
+}
+
+impl RuleRecord<'_> {
+    pub fn of(rule: &Rule) -> Self {
+        let matching = rule.matching.unpack();
+        let bytes = |wide: &Wide| wide.low_bytes(wide.significant()).to_vec();
+        let option = |tlv: &Tlv| (tlv.index, bytes(&tlv.value), bytes(&tlv.mask));
+        Self {
+            serial: rule.serial(),
+            table: rule.table,
+            priority: rule.priority(),
+            options: matching.tlvs.iter().map(option).collect(),
+            fields: write_fields(matching),
+            actions: write_actions(&rule.actions),
+            cookie: rule.cookie,
+            idle_timeout: rule.idle_timeout,
+            hard_timeout: rule.hard_timeout,
+            importance: rule.importance,
+            flags: rule.flags.bits(),
+            created: rule.created,
+            modified: rule.modified.get(),
+            used: rule.counters.last_use(),
+        }
+    }
+
+    fn matching(&self) -> Result<PackedMatch, String> {
+        let mut matching = Match::default();
+        for &(name, value, mask) in &self.fields {
+            let field = read_field(name)?;
+            let mask = mask.unwrap_or(u128::MAX) & field.exact_mask();
+            field.require(&mut matching, value & mask, mask);
+        }
+        for (index, value, mask) in &self.options {
+            let both = Wide::from_bytes(value).zip(Wide::from_bytes(mask));
+            let (value, mask) = both.filter(|_| *index < flow::TLV_FIELDS).ok_or("bad option")?;
+            matching.tlvs.merge(&Tlv::new(*index, &value, mask));
+        }
+        Ok(matching.pack())
+    }
+
+    /// Its times are still those of the journal's clock.
+    pub fn to_rule(&self) -> Result<Rule, String> {
+        if usize::from(self.table) >= crate::TABLES || self.serial >= rule::MAX_SERIAL / 2 {
+            return Err("a rule has no possible place".to_owned());
+        }
+        Ok(Rule {
+            matching: self.matching()?,
+            actions: read_actions(&self.actions)?,
+            rank: rule::rank(self.priority, self.serial),
+            cookie: self.cookie,
+            counters: Arc::new(Counters::starting(self.used)),
+            created: self.created,
+            modified: self.modified.into(),
+            idle_timeout: self.idle_timeout,
+            hard_timeout: self.hard_timeout,
+            importance: self.importance,
+            table: self.table,
+            flags: FlowFlags::from_bits_retain(self.flags),
+        })
+    }
+}
+
+impl GroupRecord<'_> {
+    pub fn of(group: &Group) -> Self {
+        let bucket = |Bucket { id, weight, watch_port, watch_group, actions }: &Bucket| {
+            let actions = write_actions(actions);
+            BucketRecord {
+                id: *id,
+                weight: *weight,
+                watch_port: watch_port.0,
+                watch_group: *watch_group,
+                actions,
+            }
+        };
+        let Selection { method, parameter, fields } = &group.selection;
+        Self {
+            id: group.id,
+            kind: group.kind.into(),
+            method: method.name(),
+            parameter: *parameter,
+            fields: fields.iter().map(|(field, mask)| (field.name(), *mask)).collect(),
+            buckets: group.buckets.iter().map(|it| bucket(&it.desc)).collect(),
+            created: group.created,
+        }
+    }
+
+    pub fn to_desc(&self) -> Result<GroupDesc, String> {
+        let bucket = |it: &BucketRecord| {
+            let BucketRecord { id, weight, watch_port, watch_group, .. } = *it;
+            let actions = read_actions(&it.actions)?;
+            Ok(Bucket { id, weight, watch_port: PortNo(watch_port), watch_group, actions })
+        };
+        let fields = self.fields.iter().map(|&(name, mask)| Ok((read_field(name)?, mask)));
+        let method = openflow::SelectionMethod::from_name(self.method);
+        Ok(GroupDesc {
+            id: self.id,
+            kind: self.kind.try_into().map_err(|_| "unknown group type")?,
+            selection: Selection {
+                method: method.ok_or("unknown selection method")?,
+                parameter: self.parameter,
+                fields: fields.collect::<Result<_, String>>()?,
+            },
+            buckets: self.buckets.iter().map(bucket).collect::<Result<_, String>>()?,
+        })
+    }
+}
+
+impl MeterRecord {
+    pub fn of(config: &MeterConfig, created: Millis) -> Self {
+        let band = |it: &Band| (it.kind.into(), it.rate, it.burst, it.precedence);
+        let bands = config.bands.iter().map(band).collect();
+        Self { id: config.id, flags: config.flags.bits(), bands, created }
+    }
+
+    pub fn to_config(&self) -> Result<MeterConfig, String> {
+        let band = |&(kind, rate, burst, precedence): &(u16, _, _, _)| {
+            Ok(Band { kind: kind.try_into().map_err(|_| "unknown band")?, rate, burst, precedence })
+        };
+        let bands = self.bands.iter().map(band).collect::<Result<_, String>>()?;
+        Ok(MeterConfig { id: self.id, flags: MeterFlags::from_bits_retain(self.flags), bands })
+    }
+}

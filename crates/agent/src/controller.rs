@@ -1,6 +1,7 @@
 //! Keeps up the connections of a controller or of a listening socket.
 
 use std::cell::RefCell;
+use std::convert::Infallible;
 use std::io;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
@@ -106,10 +107,21 @@ impl Controller {
 
 impl State {
     async fn run(self: Rc<Self>, tls: Tls) {
+        tokio::select! {
+            biased;
+            _ = follow_warps(&self.hub, &self.origin, &self.reconnect) => {}
+            _ = self.keep_up(tls) => {}
+        }
+    }
+
+    async fn keep_up(&self, tls: Tls) -> Infallible {
         let (bridge, target) = (&self.hub.name, &self.origin.target);
         loop {
             let deadline = self.reconnect.borrow().deadline();
-            sleep_until(deadline).await;
+            tokio::select! {
+                () = sleep_until(deadline) => {}
+                () = self.origin.retimed.notified() => {}
+            }
             if self.reconnect.borrow_mut().poll(Instant::now()).is_none() {
                 continue;
             }
@@ -154,12 +166,20 @@ impl State {
     }
 }
 
+/// Has a connection's timers move along when the clock is moved by hand.
+async fn follow_warps(hub: &Hub, origin: &Origin, timers: &RefCell<Reconnect>) -> Infallible {
+    let mut warped = hub.warped.subscribe();
+    let mut known = *warped.borrow();
+    while warped.changed().await.is_ok() {
+        let total = *warped.borrow_and_update();
+        timers.borrow_mut().skip(total - std::mem::replace(&mut known, total));
+        origin.retimed.notify_waiters();
+    }
+    std::future::pending().await
+}
+
 /// Serves whoever connects to `listener`.
-pub async fn accept(
-    hub: Rc<Hub>,
-    origin: Rc<Origin>,
-    listener: Listener,
-) -> std::convert::Infallible {
+pub async fn accept(hub: Rc<Hub>, origin: Rc<Origin>, listener: Listener) -> Infallible {
     let mut connections = JoinSet::new();
     loop {
         tokio::select! {
@@ -181,7 +201,12 @@ async fn serve(hub: Rc<Hub>, origin: Rc<Origin>, incoming: Incoming) {
         Ok(link) => {
             let mut liveness = Reconnect::new(Instant::now());
             liveness.connected(Instant::now());
-            link.serve(&hub, &origin, &RefCell::new(liveness)).await
+            let liveness = RefCell::new(liveness);
+            tokio::select! {
+                biased;
+                never = follow_warps(&hub, &origin, &liveness) => match never {},
+                error = link.serve(&hub, &origin, &liveness) => error,
+            }
         }
         Err(error) => error,
     };

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use flow::{Action, PacketInReason, PortNo};
 use openflow::*;
 use pipeline::{BridgeId, BridgeMut, Interest, SharedSwitch};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 
 use crate::peer::{Kind, Peer};
 use crate::{ControllerSettings, FailMode, Regime, Settings};
@@ -30,6 +30,8 @@ pub struct Hub {
     pub status_changed: Notify,
     /// Signals that [`Self::failure_deadline`] may have moved.
     pub deadline_moved: Notify,
+    /// How far the clock has been moved by hand.
+    pub warped: watch::Sender<Duration>,
 }
 
 impl Hub {
@@ -47,6 +49,7 @@ impl Hub {
             has_failed_open: Cell::default(),
             status_changed: Notify::new(),
             deadline_moved: Notify::new(),
+            warped: watch::Sender::default(),
         });
         let weak = Rc::downgrade(&hub);
         hub.switch.borrow_mut().bridge_mut(bridge)?.listen(move |event| {
@@ -206,6 +209,12 @@ impl Hub {
         let longest = primaries(&settings).map(ControllerSettings::probe_interval).max()?;
         (settings.fail_mode == FailMode::Standalone && !longest.is_zero() && !settings.awaits_flows)
             .then(|| longest.saturating_mul(PATIENCE))
+    }
+
+    pub fn warp(&self, by: Duration) {
+        self.warped.send_modify(|total| *total += by);
+        self.orphaned.set(self.orphaned.get().map(|since| since.checked_sub(by).unwrap_or(since)));
+        self.deadline_moved.notify_one();
     }
 
     pub fn failure_deadline(&self) -> Option<Instant> {

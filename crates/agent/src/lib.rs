@@ -33,6 +33,8 @@ pub use limiter::RateLimit;
 use peer::{Kind, Origin};
 use task::Task;
 
+const MANAGEMENT_PROBE_INTERVAL: Duration = Duration::from_secs(60);
+
 /// What a bridge does without a controller.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum FailMode {
@@ -132,6 +134,9 @@ impl Agent {
         for (suffix, kind) in [("mgmt", Kind::Service), ("snoop", Kind::Snoop)] {
             let path = runtime::dirs::run().join(format!("{bridge}.{suffix}"));
             let origin = Rc::new(Origin::new(format!("punix:{}", path.display()), kind));
+            if kind == Kind::Service {
+                origin.probe_interval.set(MANAGEMENT_PROBE_INTERVAL);
+            }
             let target = Target { passive: true, endpoint: Endpoint::Unix(path) };
             let listener = Listener::bind(&target, &tls).await?;
             let accepting = controller::accept(Rc::clone(&hub), origin, listener);
@@ -165,6 +170,11 @@ impl Agent {
     pub fn changed(&self) -> impl Future<Output = ()> + use<> {
         let hub = Rc::clone(&self.hub);
         async move { hub.status_changed.notified().await }
+    }
+
+    /// Brings probes, reconnections and the fail mode this much nearer.
+    pub fn warp(&self, by: Duration) {
+        self.hub.warp(by);
     }
 
     /// Drops the connections of one controller, or all connections.

@@ -101,6 +101,17 @@ impl Reconnect {
         }
     }
 
+    /// Acts as if this much time had passed, except that the peer keeps the time that it has to answer.
+    pub fn skip(&mut self, time: Duration) {
+        let is_waiting_for_peer = matches!(self.state, State::Connecting | State::Idle);
+        let since = (!is_waiting_for_peer).then_some(&mut self.since);
+        for then in
+            [since, self.last_connect.as_mut(), self.last_disconnect.as_mut()].into_iter().flatten()
+        {
+            *then = then.checked_sub(time).unwrap_or(*then);
+        }
+    }
+
     /// The attempt failed or the connection ended.
     pub fn disconnected(&mut self, now: Instant, error: impl Into<String>) {
         // A peer that accepts and hangs up at once must not reset the backoff.

@@ -36,6 +36,21 @@ fn a_silent_controller_is_probed_dropped_and_called_again() {
 }
 
 #[test]
+fn the_timers_of_connections_follow_a_warp() {
+    let switch = Switch::dummy(0);
+    let (mut controller, mut local) =
+        (Peer::controlling(&switch, Version::V13), Peer::service(&switch, Version::V13));
+    switch.vsctl("set Controller br0 inactivity_probe=100000");
+    switch.appctl("time/warp 1000000 50000");
+    for peer in [&mut controller, &mut local] {
+        assert_eq!(peer.receive(), Some(Message::EchoRequest(Vec::new())));
+        assert_eq!(peer.barrier(), [], "a warp takes none of the time to answer");
+    }
+    let age: u64 = switch.get("Controller br0 status:sec_since_connect").parse().unwrap();
+    assert!((990..1100).contains(&age), "{age}");
+}
+
+#[test]
 fn a_new_primary_demotes_the_old_one() {
     let switch = Switch::dummy(0);
     let (mut first, mut second) =

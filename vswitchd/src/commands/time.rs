@@ -36,7 +36,15 @@ async fn warp(
     }
     pipeline::sync(&switch).await;
     while left > 0 {
-        switch.borrow().clock().warp(Duration::from_millis(step.min(left).into()));
+        let by = Duration::from_millis(step.min(left).into());
+        switch.borrow().clock().warp(by);
+        orders
+            .clone()
+            .call(move |vswitch| {
+                vswitch.warp_connections(by);
+                Ok(())
+            })
+            .await?;
         left = left.saturating_sub(step);
         pipeline::sync(&switch).await;
         orders.give(Order::Report).await;

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::mem;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
+use std::time::Duration;
 
 use agent::{Agent, Regime};
 use netdev::{Mac, Setting};
@@ -182,6 +183,10 @@ impl Vswitch {
         write("datapath_version", "<built-in>".into());
         self.report_protocols(name);
         self.report_controllers(name);
+    }
+
+    pub fn warp_connections(&self, by: Duration) {
+        self.bridges.values().for_each(|bridge| bridge.agent.warp(by));
     }
 
     /// Has one bridge, or all, drop their controller connections and make new ones.

@@ -44,9 +44,9 @@ pub struct Origin {
     pub rate_limit: Cell<Option<RateLimit>>,
     pub queue_size: Cell<Option<usize>>,
     pub async_messages: Cell<bool>,
-    /// Zero for none, which suits a bridge's own sockets: a dead local peer shows without probing.
+    /// Zero for none.
     pub probe_interval: Cell<Duration>,
-    /// Signals a new probe interval or rate limit.
+    /// Signals a new probe interval or rate limit, or a jump of the clock.
     pub retimed: Notify,
 }
 

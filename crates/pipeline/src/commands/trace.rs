@@ -255,6 +255,12 @@ impl Request {
             let mut trace = Trace::new(names.clone(), self.frame.is_some());
             let translation = translator.trace(&key, entrance, switch.clock().now(), &mut trace);
             switch.datapath().invalidate(&translation.changes);
+            if text.is_empty() && key.get(slot::RECIRC_ID) != 0 {
+                // What the earlier pass left behind is a change to the flow that was asked about.
+                let mut asked = key | Key::BLANK;
+                asked.set(slot::IN_PORT, trace.first.key.get(slot::IN_PORT));
+                trace.first = Metadata { key: asked, tlvs: self.described.tlvs.clone() };
+            }
             text += &Report { trace: &trace, translation: &translation, ports: &ports }.to_string();
             later.extend(trace.passes);
             let Some(mut pass) = later.pop_front() else { break };

@@ -93,7 +93,9 @@ fn bulk_tcp_fragments_and_errors_cross_nat() {
     assert!(lab.client.reaches(&lab.server) && !lab.server.reaches(&lab.client));
     let dump = lab.switch.appctl("dpctl/dump-conntrack zone=7");
     assert!(dump.contains("reply=(src=198.18.0.2,dst=198.18.0.100,sport=5000,"), "{dump}");
-    assert!(lab.switch.appctl("dpctl/ipf-get-status").contains("v6 frags completed: 14"));
+    // Seven fragments each way, and those of the first datagram meet `ct` twice.
+    let status = lab.switch.appctl("dpctl/ipf-get-status");
+    assert!(status.contains("v6 frags completed: 21"), "{status}");
 }
 
 #[test]
@@ -125,6 +127,72 @@ fn the_helpers_let_data_connections_in() {
         near.send_to(b"\0\x04\0\x01", near.recv_from(&mut [0; 64]).unwrap().1).unwrap();
         assert_eq!(other.recv_from(&mut [0; 64]).unwrap().1.ip(), public);
     }
+}
+
+#[test]
+fn passive_ftp_reaches_a_server_behind_nat() {
+    let Some(lab) = Firewall::new() else { return };
+    let (own, public, server) = lab.families()[0];
+    lab.client.run(&format!("ip neighbour add {public} lladdr 02:00:00:00:00:02 dev eth0"));
+    lab.switch.ofctl(&format!(
+        "add-flow br0 table=1,priority=10,tcp,tp_dst=21,ct_state=+new,actions=ct(commit,zone=7,nat(dst={server}),alg=ftp),2"
+    ));
+    let door = lab.server.enter(|| TcpListener::bind((server, 21))).unwrap();
+    let mut control = BufReader::new(connect(&lab.client, (public, 21).into()));
+    let mut served = door.accept().unwrap().0;
+    served.set_read_timeout(Some(PATIENCE)).unwrap();
+    for _transfer in 0..3 {
+        let listener = lab.server.enter(|| TcpListener::bind((server, 0))).unwrap();
+        let port = listener.local_addr().unwrap().port();
+        let offer = |address: IpAddr| {
+            let address = address.to_string().replace('.', ",");
+            format!("227 Passive ({address},{},{})\r\n", port >> 8, port & 0xff)
+        };
+        control.get_mut().write_all(b"PASV\r\n").unwrap();
+        served.read_exact(&mut [0; 6]).unwrap();
+        served.write_all(offer(server).as_bytes()).unwrap();
+        let mut line = String::new();
+        control.read_line(&mut line).unwrap();
+        assert_eq!(line, offer(public));
+        let data = connect(&lab.client, (public, port).into());
+        let (mut sender, client) = listener.accept().unwrap();
+        assert_eq!(client.ip(), own);
+        std::thread::spawn(move || sender.write_all(&vec![b'x'; 1 << 19]));
+        assert_eq!(std::io::read_to_string(data).unwrap().len(), 1 << 19);
+    }
+}
+
+#[test]
+fn two_threads_share_a_range_of_addresses_and_ports() {
+    let Some(lab) = Firewall::new() else { return };
+    let (own, _, server) = lab.families()[0];
+    if std::thread::available_parallelism().unwrap().get() > 1 {
+        lab.switch.vsctl("set Open_vSwitch . other_config:pmd-cpu-mask=3");
+        for core in [0, 1] {
+            let port = core + 1;
+            lab.switch
+                .vsctl(&format!("set Interface p{port} other_config:pmd-rxq-affinity=0:{core}"));
+        }
+    }
+    lab.client.transfer(&lab.server, server, 4 << 20);
+    lab.server.run("ip neighbour add 198.18.0.101 lladdr 02:00:00:00:00:01 dev eth0");
+    lab.switch.ofctl(
+        "add-flow br0 table=1,priority=10,udp,ct_state=+new,actions=ct(commit,zone=7,nat(src=198.18.0.100-198.18.0.101:7000-7009)),2",
+    );
+    let (far, clients) =
+        (udp(&lab.server, server, 5000), [(); 21].map(|()| udp(&lab.client, own, 0)));
+    let mut senders = std::collections::BTreeSet::new();
+    for (number, near) in (0..20).zip(&clients) {
+        let mut data = [number];
+        near.send_to(&data, (server, 5000)).unwrap();
+        let (_, sender) = far.recv_from(&mut data).unwrap();
+        assert!(senders.insert(sender) && (7000..7010).contains(&sender.port()), "{sender}");
+        far.send_to(&data, sender).unwrap();
+        near.recv(&mut data).unwrap();
+        assert_eq!(data, [number]);
+    }
+    clients[20].send_to(b"?", (server, 5000)).unwrap();
+    wait_for("the drop", || lab.switch.appctl("dpif/show-drops").contains("nat_exhausted 1 "));
 }
 
 fn open(switch: &Switch, ports: std::ops::Range<u16>) {
@@ -205,4 +273,41 @@ fn a_connection_follows_its_packet_round_without_a_megaflow_of_its_own() {
     open(&switch, 1..41);
     assert_eq!([switch.sent("p2").len(), switch.sent("p3").len()], [20, 40]);
     assert!(switch.appctl("dpctl/dump-flows").lines().count() < 10);
+}
+
+#[test]
+fn what_only_a_commit_could_do_is_refused_without_one() {
+    let switch = Switch::dummy(0);
+    for arguments in ["exec(set_field:1->ct_mark)", "nat(src=10.0.0.1)", "nat(dst)"] {
+        let error =
+            switch.command(&format!("ofctl add-flow br0 ip,actions=ct({arguments})")).fail();
+        assert!(error.contains("OFPBAC_BAD_ARGUMENT"), "{error}");
+    }
+    assert_eq!(switch.ofctl("--no-stats dump-flows br0"), "");
+}
+
+#[test]
+fn no_port_is_translated_to_zero() {
+    let switch = Switch::dummy(2);
+    switch.ofctl("add-flow br0 udp,actions=ct(commit,nat(src=10.9.9.9:0)),2");
+    open(&switch, 4000..4001);
+    assert_eq!(switch.sent("p2")[0][34..36], 4000u16.to_be_bytes());
+    let line = "ofctl add-flow br0 udp,actions=ct(commit,nat(src=10.9.9.9:0-5))";
+    assert!(switch.command(line).fail().contains("invalid nat range"));
+}
+
+#[test]
+fn a_flush_spares_the_protocols_that_lack_its_fields() {
+    let switch = Switch::dummy(1);
+    switch.ofctl("add-flow br0 ip,actions=ct(commit)");
+    open(&switch, 1..3);
+    switch.appctl(
+        "netdev-dummy/receive p1 eth_type(0x0800),ipv4(src=10.0.0.1,dst=10.0.0.2,proto=1,ttl=9),icmp(type=8,code=0)",
+    );
+    assert!(switch.command("ofctl ct-flush br0 ct_tp_src=1").fail().contains("without protocol"));
+    switch.ofctl("ct-flush br0 ct_nw_proto=1,ct_tp_src=1");
+    switch.ofctl("ct-flush br0 icmp_id=77");
+    assert_eq!(count(&switch), 3);
+    switch.ofctl("ct-flush br0 icmp_type=8");
+    assert_eq!(count(&switch), 2);
 }

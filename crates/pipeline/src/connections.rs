@@ -62,14 +62,19 @@ fn covers(wanted: &CtTuple, tuple: &Tuple) -> bool {
     };
     let [kind, code] = tuple.icmp();
     let port = |wanted: Option<u16>, actual| is(wanted.filter(|port| *port != 0), actual);
+    // A connection without ports has none of those that are asked for, and likewise for ICMP.
+    let asks_for_ports = !(port(wanted.source_port, 0) && port(wanted.destination_port, 0));
+    let asks_for_icmp = !port(wanted.icmp_id, 0) || wanted.icmp_type.or(wanted.icmp_code).is_some();
     address(wanted.source, tuple.source)
         && address(wanted.destination, tuple.destination)
         && if tuple.is_icmp() {
-            port(wanted.icmp_id, tuple.source_port)
+            !asks_for_ports
+                && port(wanted.icmp_id, tuple.source_port)
                 && is(wanted.icmp_type, kind)
                 && is(wanted.icmp_code, code)
         } else {
-            port(wanted.source_port, tuple.source_port)
+            !asks_for_icmp
+                && port(wanted.source_port, tuple.source_port)
                 && port(wanted.destination_port, tuple.destination_port)
         }
 }

@@ -72,6 +72,13 @@ impl Conntrack {
         Ok(Self { actions: actions.into(), ..ct })
     }
 
+    /// Whether it sets marks or a translation up for a connection that it does not commit.
+    pub fn lacks_commit(&self) -> bool {
+        let is_plain =
+            |action: &Action| matches!(action, Action::Nat(nat) if **nat == Nat::default());
+        !self.commit && !self.actions.iter().all(is_plain)
+    }
+
     pub(crate) fn write(&self, f: &mut fmt::Formatter, names: &Names) -> fmt::Result {
         let mut options = Options::default();
         options.when(self.commit, "commit").when(self.force, "force");
@@ -111,6 +118,9 @@ pub enum NatSide {
 }
 
 impl Nat {
+    /// Means the same as no range of ports.
+    pub const ANY_PORT: (u16, u16) = (0, 0);
+
     pub(crate) fn parse(text: &str) -> Result<Self> {
         let mut nat = Self::default();
         for (key, value) in pairs(text) {
@@ -144,6 +154,7 @@ impl Nat {
         if let Some(mut ports) = rest.strip_prefix(':').filter(|_| self.addresses.is_some()) {
             self.ports = range(&mut ports, |rest| take(rest, |c| c.is_ascii_digit()));
             rest = if self.ports.is_some() { ports } else { rest };
+            self.ports = self.ports.filter(|ports| *ports != Self::ANY_PORT);
         }
         let is_sound = self.has_sound_ranges() && self.addresses.is_some() != text.is_empty();
         match rest {
@@ -158,7 +169,7 @@ impl Nat {
 
     pub fn has_sound_ranges(&self) -> bool {
         self.addresses.is_none_or(|(low, high)| low.is_ipv4() == high.is_ipv4() && low <= high)
-            && self.ports.is_none_or(|(low, high)| low <= high)
+            && self.ports.is_none_or(|(low, high)| (1..=high).contains(&low))
     }
 }
 

@@ -10,8 +10,8 @@ const RULES: &[&str] = &[
     "ct_state=-new+est+trk,ct_zone=5,ct_mark=0x1/0x3,ct_nw_src=10.0.0.0/8,ct_tp_dst=80,tcp actions=\
      resubmit(,3,ct),ct(commit,force,table=3,zone=NXM_NX_REG0[0..15],\
      nat(src=10.0.0.1-10.0.0.5:10-20,persistent,hash),exec(move:NXM_NX_REG1[]->NXM_NX_CT_MARK[]),\
-     alg=ftp),ct(zone=4,nat),ct,ct_clear",
-    "udp6 actions=ct(commit,nat(dst=[fd00::1]-[fd00::9]:53,random),alg=tftp),ct(nat(src=fd00::2))",
+     alg=ftp),ct(zone=4,nat),ct(),ct_clear",
+    "udp6 actions=ct(commit,nat(dst=[fd00::1]-[fd00::9]:53,random),alg=tftp),ct(commit,nat(src=fd00::2))",
     "tun_dst=192.0.2.0/24,tun_gbp_id=5,tun_flags=+oam,tun_metadata0=0x5,tun_metadata9=0x120/0xff0,\
      tun_metadata63 actions=set_field:0x112233445566778899aabbccddeeff00112233->tun_metadata3,\
      set_field:0x20/0x3e0->tun_metadata2,move:NXM_NX_TUN_METADATA0[900..931]->NXM_NX_REG0[],\

@@ -41,14 +41,15 @@ pub fn read_ct(body: &mut Reader, version: Version, depth: usize) -> Result<Conn
         },
     };
     let (table, _, alg) = (body.get()?, body.take(3)?, body.get()?);
-    Ok(Conntrack {
+    let ct = Conntrack {
         commit: flags & COMMIT != 0,
         force: flags & FORCE != 0,
         zone,
         table: (table != NO_TABLE).then_some(table),
         alg,
         actions: read::within(body.take_rest(), version, depth)?,
-    })
+    };
+    ensure(!ct.lacks_commit(), Error::OFPBAC_BAD_ARGUMENT).map(|()| ct)
 }
 
 pub fn write_ct(ct: &Conntrack, version: Version, out: &mut Vec<u8>) {
@@ -86,7 +87,7 @@ pub fn read_nat(body: &mut Reader) -> Result<Nat> {
             _ => return Err(Error::OFPBAC_BAD_ARGUMENT),
         },
         addresses: addresses.map(Into::into),
-        ports: ports.map(|(low, high)| (low as u16, high as u16)),
+        ports: ports.map(|(low, high)| (low as u16, high as u16)).filter(|it| *it != Nat::ANY_PORT),
         persistent: flags & PERSISTENT != 0,
         hash: flags & HASH != 0,
         random: flags & RANDOM != 0,

@@ -64,8 +64,12 @@ pub fn parse_ct_flush(arguments: &[String]) -> Result<CtFlush> {
     for (tuple, text) in [&mut flush.original, &mut flush.reply].into_iter().zip(&mut tuples) {
         parse_ct_tuple(tuple, &mut flush.protocol, text)?;
     }
+    let has_port = |tuple: &CtTuple| tuple.source_port.or(tuple.destination_port).is_some();
     match tuples.next() {
         Some(extra) => Err(parse_error!("{extra}: invalid argument")),
+        None if flush.protocol == 0 && (has_port(&flush.original) || has_port(&flush.reply)) => {
+            Err(parse_error!("port is set without protocol"))
+        }
         None if !flush.is_consistent() => {
             Err(parse_error!("IPv4 and IPv6 addresses cannot be mixed"))
         }

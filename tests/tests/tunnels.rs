@@ -154,6 +154,8 @@ fn a_changed_route_is_followed() {
     labs[1].run("ip address add 198.19.7.7/32 dev lo");
     sides[0].tunnel("198.19.7.7", "gre");
     sides[1].tunnel(&underlay(1)[0], "gre local_ip=198.19.7.7");
+    // A flooded packet would still have the local port, and so not count as dropped.
+    sides[0].switch.ofctl("add-flow br0 in_port=1,actions=2");
     let is_dropped_as = |reason| {
         !sides[0].host.succeeds("ping -c 1 -W 0.1 198.18.0.2") && sides[0].drops().contains(reason)
     };
@@ -247,7 +249,91 @@ fn a_dummy_bridge_keeps_off_the_hosts_stack() {
         "add-br br0 -- set Bridge br0 datapath_type=dummy -- {}",
         add_tunnel(&underlay(2)[0], "vxlan")
     ));
-    switch.inject("br0", &[2; 60]);
+    switch.inject("br0", &frame("udp,dl_src=02:00:00:00:00:01,dl_dst=02:00:00:00:00:02", &[]));
     assert!(switch.appctl("dpif/show-drops").contains("br0: forward no_route 1 "));
     lab.enter(|| UdpSocket::bind("0.0.0.0:4789")).unwrap();
+}
+
+#[test]
+fn the_hosts_stack_fragments_what_the_underlay_cannot_take() {
+    let Some(labs) = cabled() else { return };
+    let sides = [Chassis::new(&labs[0], 1, false), Chassis::new(&labs[1], 2, false)];
+    sides.iter().for_each(|side| _ = side.host.run("ip link set eth0 mtu 1500"));
+    for (settings, family) in [("vxlan", 0), ("geneve", 1), ("gre", 0), ("gre", 1)] {
+        sides[0].tunnel(&underlay(2)[family], settings);
+        sides[1].tunnel(&underlay(1)[family], settings);
+        exchange(&sides[0].host, &sides[1].host, [sides[0].host.ipv4(), sides[1].host.ipv4()]);
+    }
+}
+
+/// `t0` on `br0`, over an underlay bridge whose only port is `p2`.
+fn dummy_chassis(settings: &str) -> Switch {
+    let switch = Switch::dummy(2);
+    let capture = switch.path("p2.pcap");
+    switch.vsctl("del-port p2");
+    switch.vsctl(&format!(
+        "add-br under -- set Bridge under datapath_type=dummy other_config:hwaddr=02:00:00:00:00:01 \
+         -- add-port under p2 -- set Interface p2 type=dummy options:tx_pcap={} -- {}",
+        capture.display(),
+        add_tunnel("flow", settings)
+    ));
+    switch.appctl("netdev-dummy/ip4addr under 192.0.2.1/24");
+    switch.appctl("ovs/route/add 192.0.2.0/24 under");
+    switch
+}
+
+fn frame(text: &str, payload: &[u8]) -> Vec<u8> {
+    let key = flow::text::parse_key(text, flow::text::Names::NONE).unwrap();
+    packet::compose_with(&key, Some(payload))
+}
+
+/// UDP in VXLAN from 192.0.2.2, with these ECN bits.
+fn in_vxlan(outer: u8, inner: u8) -> Vec<u8> {
+    let inner = frame(&format!("udp,nw_ttl=9,nw_ecn={inner}"), b"data");
+    let ends = "dl_dst=02:00:00:00:00:01,nw_src=192.0.2.2,nw_dst=192.0.2.1";
+    let payload = [&[8, 0, 0, 0, 0, 0, 0, 0], &inner[..]].concat();
+    frame(&format!("udp,{ends},nw_ttl=9,nw_ecn={outer},udp_dst=4789"), &payload)
+}
+
+#[test]
+fn congestion_marks_reach_the_inner_packet_or_drop_it() {
+    let switch = dummy_chassis("vxlan");
+    switch.ofctl("add-flow br0 in_port=2,actions=1");
+    for (outer, inner) in [(0, 0), (2, 2), (3, 2), (3, 0), (3, 1), (0, 1), (1, 0)] {
+        switch.inject("p2", &in_vxlan(outer, inner));
+    }
+    let marks: Vec<_> = switch.sent("p1").iter().map(|frame| frame[15]).collect();
+    assert_eq!(marks, [0, 2, 3, 3, 1, 0]);
+    assert!(switch.appctl("dpif/show-drops").contains("forward tunnel_ecn 1 "));
+}
+
+#[test]
+fn packets_that_waited_for_a_neighbour_keep_their_mark() {
+    let switch = dummy_chassis("vxlan egress_pkt_mark=7");
+    switch.ofctl("add-flow br0 in_port=1,actions=set_field:192.0.2.2->tun_dst,2");
+    switch.appctl("ovs/route/add 192.0.2.0/24 under pkt_mark=7");
+    switch.ofctl("add-flow under udp,pkt_mark=0,actions=drop");
+    switch.inject("p1", &frame("udp", b"data"));
+    wait_for("the question", || !switch.sent("p2").is_empty());
+    let answer = "arp,dl_dst=02:00:00:00:00:01,arp_op=2,arp_spa=192.0.2.2,arp_tpa=192.0.2.1,arp_sha=02:00:00:00:00:02";
+    switch.inject("p2", &frame(answer, &[]));
+    wait_for("the packet", || switch.sent("p2").iter().any(|frame| frame.ends_with(b"data")));
+}
+
+#[test]
+fn a_packet_is_not_sent_back_to_the_address_that_it_came_to() {
+    let Some(labs) = cabled() else { return };
+    give_addresses(&labs[0], "wire", 1);
+    give_addresses(&labs[1], "wire", 2);
+    let switch = Switch::inside(&labs[0]);
+    switch.vsctl(&add_tunnel("flow", "vxlan"));
+    switch.ofctl("add-flow br0 table=1,actions=in_port");
+    let socket = labs[1].enter(|| UdpSocket::bind("0.0.0.0:0")).unwrap();
+    let datagram = [&[8, 0, 0, 0, 0, 0, 0, 0], &frame("udp", b"data")[..]].concat();
+    for (actions, drops) in ["in_port", "load:0->in_port,2", "ct(table=1)"].into_iter().zip(1..) {
+        switch.ofctl(&format!("add-flow br0 in_port=2,ip,actions={actions}"));
+        socket.send_to(&datagram, (underlay(1)[0].as_str(), 4789)).unwrap();
+        let counted = format!("vxlan_sys_4789: forward no_route {drops} ");
+        wait_for(actions, || switch.appctl("dpif/show-drops").contains(&counted));
+    }
 }

@@ -43,11 +43,13 @@ pub struct Wait {
     pub lobby: Arc<Lobby>,
     pub neighbour: Neighbour,
     pub source: IpAddr,
+    /// What they enter the underlay bridge with.
+    pub mark: u32,
 }
 
 impl PartialEq for Wait {
     fn eq(&self, other: &Self) -> bool {
-        (&self.neighbour, self.source) == (&other.neighbour, other.source)
+        (&self.neighbour, self.source, self.mark) == (&other.neighbour, other.source, other.mark)
     }
 }
 

@@ -15,8 +15,13 @@ const MAX_BYTES: usize = 4 << 20;
 const ASK_EVERY: Millis = 1000;
 const PATIENCE: Millis = 3000;
 
-/// A frame that lacks only its destination address, and the port that it came in on.
-pub type Waiting = (Vec<u8>, u16);
+pub struct Waiting {
+    /// It lacks only its destination address.
+    pub frame: Vec<u8>,
+    /// Where the inner packet came in.
+    pub port: u16,
+    pub mark: u32,
+}
 
 struct Queue {
     frames: Vec<Waiting>,
@@ -56,25 +61,24 @@ impl Lobby {
         self.waker.get().into_iter().for_each(Waker::wake_by_ref);
     }
 
-    /// Keeps a copy of the frame, if there is room.
+    /// Keeps the packet, if there is room.
     pub fn hold(
         &self,
         neighbour: &Neighbour,
         source: IpAddr,
-        frame: &[u8],
-        port: u16,
+        packet: Waiting,
         now: Millis,
     ) -> bool {
         let State { queues, bytes } = &mut *self.state.lock();
         let waiting = queues.get(neighbour).map(|queue| queue.frames.len());
         let has_room =
             waiting.map_or(queues.len() < MAX_NEIGHBOURS, |waiting| waiting < MAX_FRAMES_EACH);
-        if !has_room || *bytes + frame.len() > MAX_BYTES {
+        if !has_room || *bytes + packet.frame.len() > MAX_BYTES {
             return false;
         }
         let empty = Queue { frames: Vec::new(), source, since: now, ask_at: now };
-        queues.entry(neighbour.clone()).or_insert(empty).frames.push((frame.to_vec(), port));
-        *bytes += frame.len();
+        *bytes += packet.frame.len();
+        queues.entry(neighbour.clone()).or_insert(empty).frames.push(packet);
         if waiting.is_none() {
             self.ring();
         }
@@ -94,9 +98,9 @@ impl Lobby {
                 return true;
             }
             let mut frames = std::mem::take(&mut queue.frames);
-            *bytes -= frames.iter().map(|(frame, _)| frame.len()).sum::<usize>();
+            *bytes -= frames.iter().map(|it| it.frame.len()).sum::<usize>();
             if let Some(mac) = mac {
-                frames.iter_mut().for_each(|(frame, _)| frame[..mac.len()].copy_from_slice(&mac));
+                frames.iter_mut().for_each(|it| it.frame[..mac.len()].copy_from_slice(&mac));
                 errands.send.push((neighbour.clone(), frames));
             } else {
                 errands.lost.extend(frames);

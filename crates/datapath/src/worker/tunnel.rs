@@ -2,7 +2,7 @@
 
 use arrayvec::ArrayVec;
 use packet::{BATCH, Batch, DropReason, Packet};
-use tunnel::{Encapsulation, Metadata, Protocol, flags};
+use tunnel::{Encapsulation, Metadata, Protocol, Waiting, flags};
 
 use super::forward::{Forwarder, Pass};
 use crate::geneve::Stored;
@@ -61,13 +61,9 @@ impl<T: Translate> Forwarder<T> {
     #[cold]
     pub(super) fn wait(&mut self, wait: &Wait, batch: &mut Batch, pass: Pass) {
         let hold = |packet: &Packet| {
-            wait.lobby.hold(
-                &wait.neighbour,
-                wait.source,
-                packet.data(),
-                pass.in_port,
-                self.flows.now,
-            )
+            let waiting =
+                Waiting { frame: packet.data().to_vec(), port: pass.in_port, mark: wait.mark };
+            wait.lobby.hold(&wait.neighbour, wait.source, waiting, self.flows.now)
         };
         let refused = batch.iter().filter(|packet| !hold(packet)).count();
         self.count_drops(pass, DropReason::NoNeighbour, refused);

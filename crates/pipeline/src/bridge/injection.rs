@@ -16,9 +16,10 @@ impl BridgeMut<'_> {
     }
 
     /// Handles a frame of the switch's own as if it had come in on `port`.
-    pub(crate) fn receive(&mut self, port: PortNo, frame: &[u8]) {
+    pub(crate) fn receive(&mut self, port: PortNo, frame: &[u8], mark: u32) {
         let mut metadata = Box::<Metadata>::default();
         metadata.key.set(slot::IN_PORT, port.0);
+        metadata.key.set(slot::PKT_MARK, mark);
         self.inject(frame, Job::Receive { bridge: self.id(), metadata });
     }
 

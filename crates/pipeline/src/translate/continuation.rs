@@ -1,5 +1,6 @@
 //! What is left to do for a packet that must go round the datapath again, or wait for a controller.
 
+use std::net::IpAddr;
 use std::rc::Rc;
 
 use ahash::AHashMap;
@@ -57,6 +58,7 @@ pub(crate) struct Continuation {
     pub first_rule: Option<Origin>,
     pub stack: Stack,
     pub mirroring: Mirroring,
+    pub tunnel_end: Option<IpAddr>,
 }
 
 impl Walk<'_> {
@@ -81,6 +83,7 @@ impl Walk<'_> {
             first_rule: self.progress.first_rule,
             stack: self.stack.clone(),
             mirroring: self.mirroring,
+            tunnel_end: self.progress.tunnel_end,
         }
     }
 
@@ -133,6 +136,7 @@ impl Walk<'_> {
         self.progress.action_set.clone_from(action_set);
         (self.progress.first_rule, self.stack) = (*first_rule, stack.clone());
         self.mirroring = continuation.mirroring;
+        self.progress.tunnel_end = continuation.tunnel_end;
     }
 
     pub fn resume(&mut self, continuation: &Continuation) -> Flow {

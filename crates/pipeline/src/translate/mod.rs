@@ -206,6 +206,10 @@ impl Translator {
                     walk.port(*port).map_or(Ok(()), |port| walk.send_past_tree(port))
                 });
             }
+            (Entrance::Job(Job::Receive { metadata, .. }), _) => {
+                walk.fields.write(slot::PKT_MARK, metadata.key.get(slot::PKT_MARK));
+                walk.start(Walk::receive);
+            }
             _ => walk.start(Walk::receive),
         }
         walk.finish();

@@ -88,6 +88,7 @@ impl Continuation {
             first_rule: None,
             stack: Default::default(),
             mirroring: Mirroring::default(),
+            tunnel_end: None,
         };
         let list = |value| read_list(value).ok_or(Error::OFPBPC_BAD_VALUE);
         while !bytes.is_empty() {

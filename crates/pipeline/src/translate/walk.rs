@@ -1,5 +1,6 @@
 //! The course of one translation: its start, its limits and its end.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use datapath::{Millis, Translation};
@@ -83,6 +84,8 @@ pub(super) struct Progress {
     pub irreversible: bool,
     /// The zone in which a `ct` of this pass may have translated the packet.
     pub translated_in: Option<u16>,
+    /// The local address of the tunnel that the packet came out of.
+    pub tunnel_end: Option<IpAddr>,
     pub undo: Option<Box<Undo>>,
     /// It came in on a port that a spanning tree lets learn, but not forward.
     pub only_learns: bool,

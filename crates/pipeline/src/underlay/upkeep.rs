@@ -8,7 +8,7 @@ use std::time::Duration;
 use netdev::RouteWatcher;
 use packet::DropReason;
 use tokio::sync::Notify;
-use tunnel::{Neighbour, solicitation};
+use tunnel::{Neighbour, Waiting, solicitation};
 
 use super::{Local, Topic};
 use crate::service::ticks;
@@ -90,12 +90,12 @@ impl Switch {
         for (neighbour, frames) in errands.send {
             match self.local_facing(&neighbour) {
                 Some(local) => {
-                    frames.into_iter().for_each(|(frame, _)| self.originate(&local, frame))
+                    frames.into_iter().for_each(|it| self.originate(&local, &it.frame, it.mark))
                 }
                 None => lost.extend(frames),
             }
         }
-        for (_, port) in lost {
+        for Waiting { port, .. } in lost {
             self.common.datapath.count_drops(port, DropReason::NoNeighbour, 1);
         }
     }
@@ -118,13 +118,13 @@ impl Switch {
         if let Some(frame) =
             source.and_then(|source| solicitation(local.mac, source, neighbour.address))
         {
-            self.originate(&local, frame);
+            self.originate(&local, &frame, 0);
         }
     }
 
-    fn originate(&mut self, local: &Local, frame: Vec<u8>) {
+    fn originate(&mut self, local: &Local, frame: &[u8], mark: u32) {
         if let Some(mut bridge) = self.bridge_mut(local.bridge) {
-            bridge.receive(local.number, &frame);
+            bridge.receive(local.number, frame, mark);
         }
     }
 }

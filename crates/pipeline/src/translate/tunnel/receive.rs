@@ -36,6 +36,7 @@ pub(in crate::translate) fn arrive(context: Context, key: &Key, listener: Listen
     let mask = out.mask;
     let mut walk = Walk::new(context, bridge, key, number);
     walk.fields.mask |= mask;
+    walk.progress.tunnel_end = walk.fields.address(DESTINATION);
     walk.ledger.entries.push(Entry::Crossing(tunnel.received.clone()));
     let unwrapped = walk.unwrap(tunnel);
     walk.start(|walk| match unwrapped {

@@ -43,6 +43,8 @@ impl<'a> Walk<'a> {
         let wanted = config.local.and_then(|local| self.endpoint(local, SOURCE));
         let wanted = wanted.filter(|source| source.is_ipv4() == remote.is_ipv4());
         let mark = config.mark.unwrap_or_else(|| self.fields.read(slot::PKT_MARK) as u32);
+        // The routes' topic also covers the addresses of the local ports.
+        self.out.tags.push(Topic::Routes.tag());
         // A packet that came out of a tunnel has our own address as its destination.
         if config.remote == Choice::Flow && self.is_own(remote) {
             self.refuse(DropReason::NoRoute, "Not tunneling to our own address");
@@ -90,7 +92,8 @@ impl<'a> Walk<'a> {
                 self.note(Kind::Detail, |_| {
                     format!("waiting for neighbor {next_hop} on bridge {}", local.bridge_name)
                 });
-                let wait = Wait { lobby: self.snapshot.underlay.lobby.clone(), neighbour, source };
+                let wait =
+                    Wait { lobby: self.snapshot.underlay.lobby.clone(), neighbour, source, mark };
                 self.emit(Action::Clone(
                     [Action::Encapsulate(native), Action::Wait(Box::new(wait))].into(),
                 ));
@@ -107,12 +110,13 @@ impl<'a> Walk<'a> {
         }
     }
 
-    /// Whether `address` is what the tunnel that the packet came out of left in `tun_dst`.
+    /// Whether `address` is the local end of the tunnel that the packet came out of, or a port's.
     fn is_own(&self, address: IpAddr) -> bool {
         let from_tunnel =
             self.bridge.ports.get(&self.fields.in_port()).is_some_and(|port| port.tunnel.is_some());
         let place = DESTINATION[usize::from(address.is_ipv6())];
-        from_tunnel && self.fields.now.written.get(place) == 0
+        self.progress.tunnel_end == Some(address)
+            || from_tunnel && self.fields.now.written.get(place) == 0
             || self.snapshot.underlay.locals.values().any(|local| local.has(address))
     }
 
@@ -124,7 +128,6 @@ impl<'a> Walk<'a> {
         mark: u32,
     ) -> Result<Way<'a>, DropReason> {
         let underlay = &self.snapshot.underlay;
-        self.out.tags.push(Topic::Routes.tag());
         let native = |device: &str, gateway: Option<IpAddr>, source: IpAddr| {
             let (&port, local) =
                 underlay.locals.iter().find(|(_, local)| *local.name == *device)?;

@@ -1,14 +1,22 @@
 //! How anybody tells a poll-mode thread something without waiting for it.
+#![allow(unexpected_cfgs, reason = "models/ compiles this file for loom")]
 
+#[cfg(not(loom))]
 use std::os::fd::{AsFd, BorrowedFd};
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+#[cfg(not(loom))]
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
 
 use crossbeam_utils::CachePadded;
+#[cfg(not(loom))]
 use nix::sys::eventfd::{EfdFlags, EventFd};
+#[cfg(not(loom))]
 use parking_lot::Mutex;
 
 use crate::queue::RxQueue;
+#[cfg(loom)]
+use crate::sync::{AtomicBool, BorrowedFd, EfdFlags, EventFd, Mutex};
 use crate::worker::{Outlet, Worker};
 use crate::{Change, Port, Settings, Translate};
 

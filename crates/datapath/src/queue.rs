@@ -2,15 +2,19 @@
 //!
 //! Only the thread that holds the receiver can read the queue, and it lets go only between
 //! batches, with all its output sent. So a move loses and reorders nothing.
+#![allow(unexpected_cfgs, reason = "models/ compiles this file for loom")]
 
 use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
 use netdev::Receiver;
+#[cfg(not(loom))]
 use parking_lot::Mutex;
 
 use crate::counters::Counter;
 use crate::mailbox::{Mailbox, Request};
+#[cfg(loom)]
+use crate::sync::Mutex;
 use crate::{Port, Translate};
 
 pub(crate) struct RxQueue<T: Translate> {

@@ -2,10 +2,15 @@
 //!
 //! An entry never moves, so a reader cannot miss it. Growing copies the entries to a new level and
 //! leaves the old one for readers that are still in it, which at most doubles the memory.
+#![allow(unexpected_cfgs, reason = "models/ compiles this file for loom")]
 
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+#[cfg(not(loom))]
 use std::sync::atomic::{AtomicU64, AtomicUsize};
+
+#[cfg(loom)]
+use crate::sync::{AtomicU64, AtomicUsize};
 
 const WAYS: usize = 7;
 /// The average number of entries in a bucket at which the index grows.
@@ -121,7 +126,7 @@ impl Index {
     }
 }
 
-#[cfg(test)]
+#[cfg(all(test, not(loom)))]
 mod tests {
     use super::*;
 

@@ -1,0 +1,57 @@
+//! Checks the hand-offs between threads with loom, which tries every order of their steps.
+//!
+//! The switch's own source files are compiled here once more, under `cfg(loom)`, with the primitives
+//! of `sync`. What they only carry around is replaced by the stand-ins below.
+#![cfg(test)]
+#![allow(dead_code, reason = "the models use a part of each file")]
+
+#[path = "../../crates/conntrack/src/table/index.rs"]
+mod index;
+#[path = "../../crates/datapath/src/mailbox.rs"]
+mod mailbox;
+#[path = "../../crates/datapath/src/queue.rs"]
+mod queue;
+
+mod connections;
+mod sync;
+mod threads;
+
+extern crate self as netdev;
+extern crate self as nix;
+extern crate self as packet;
+
+type Result<T> = std::result::Result<T, ()>;
+
+fn prefetch<T>(_: &T) {}
+
+trait Receiver: Send {}
+
+trait Translate: 'static {
+    type Snapshot;
+    type Job;
+}
+
+#[derive(Clone)]
+enum Change {
+    Everything,
+}
+
+struct Port;
+struct Settings;
+
+mod counters {
+    pub type Counter = ();
+}
+
+mod worker {
+    pub struct Outlet;
+    pub struct Worker<T>(T);
+}
+
+/// Runs `model` in every order in which threads are interrupted at most three times.
+fn check(model: fn()) {
+    let mut builder = loom::model::Builder::new();
+    builder.preemption_bound.get_or_insert(3);
+    builder.max_branches = 100_000;
+    builder.check(model);
+}

@@ -1,5 +1,6 @@
 //! Transactions. One works on top of the database and yields changes, so failing needs no undo.
 
+mod bounds;
 mod integrity;
 mod mutation;
 mod operations;

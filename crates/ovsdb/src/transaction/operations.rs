@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 use uuid::Uuid;
 
 use super::Transaction;
+use super::bounds::{MAX_ITEMS, check_growth};
 use super::mutation::{Mutation, require_mutable};
 use crate::condition::Clause;
 use crate::error::refuse;
@@ -62,7 +63,12 @@ pub fn execute(database: &Database, operations: &[Value], context: &Context) -> 
             }
         }
     }
-    let changes = run.transaction.finish().inspect_err(|error| results.push(error.to_json()));
+    let bounded = |changes| check_growth(database, &changes, MAX_ITEMS).map(|()| changes);
+    let changes = run
+        .transaction
+        .finish()
+        .and_then(bounded)
+        .inspect_err(|error| results.push(error.to_json()));
     Outcome::Done(results, changes.ok().map(|changes| Prepared { changes, ..run.prepared }))
 }
 

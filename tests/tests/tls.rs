@@ -6,7 +6,7 @@ use std::process::Stdio;
 
 use system_tests::{Background, Run, Switch, have, wait_for};
 
-const CONTROLLER_KEYS: &str = "-p ctl-privkey.pem -c ctl-cert.pem -C pki/switchca/cacert.pem";
+pub const CONTROLLER_KEYS: &str = "-p ctl-privkey.pem -c ctl-cert.pem -C pki/switchca/cacert.pem";
 
 /// Makes the two authorities in `pki`, and the keys `sw` and `ctl` that they sign.
 pub fn make_keys(switch: &Switch) {
@@ -16,7 +16,7 @@ pub fn make_keys(switch: &Switch) {
     }
 }
 
-fn trust(switch: &Switch, authority: &str) {
+pub fn trust(switch: &Switch, authority: &str) {
     switch.vsctl(&format!("set-ssl sw-privkey.pem sw-cert.pem pki/{authority}/cacert.pem"));
 }
 
@@ -25,7 +25,7 @@ fn free_port() -> u16 {
 }
 
 /// Has `br0` listen, and returns the target that reaches it.
-fn listen(switch: &Switch) -> String {
+pub fn listen(switch: &Switch) -> String {
     let port = free_port();
     switch.vsctl(&format!("set-controller br0 pssl:{port}:127.0.0.1"));
     switch.vsctl("wait-until Controller br0 status:state=ACTIVE");
@@ -88,4 +88,53 @@ fn the_command_line_can_turn_verification_off() {
     switch.start("--enable-dummy -p sw-privkey.pem -c sw-cert.pem -C none");
     let target = listen(&switch);
     assert!(switch.ofctl(&format!("{CONTROLLER_KEYS} show {target}")).contains("1(p1)"));
+}
+
+/// Has `ca` sign a certificate for the key `NAME.key`. It lapsed long ago unless it `is_current`.
+fn issue(switch: &Switch, name: &str, ca: &str, is_current: bool, extensions: &str) {
+    let settings = "[ca]\ndefault_ca=it\n[it]\ndatabase=index\nserial=serial\nnew_certs_dir=.\n\
+        default_md=sha256\npolicy=names\n[names]\ncommonName=supplied\n\
+        [authority]\nbasicConstraints=critical,CA:true\n[leaf]\nbasicConstraints=CA:false\n";
+    for (file, text) in [("ca.cnf", settings), ("index", ""), ("serial", "01")] {
+        fs::write(switch.path(file), text).unwrap();
+    }
+    let key = format!("-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout {name}.key");
+    switch.command(&format!("openssl req -new {key} -subj /CN={name} -out request")).succeed();
+    let signer = if name == ca { "-selfsign".into() } else { format!("-cert {ca}.pem") };
+    let end = if is_current { 2099 } else { 2001 };
+    let dates = format!("-startdate 20000101000000Z -enddate {end}0101000000Z");
+    let line = format!("openssl ca -batch -config ca.cnf -keyfile {ca}.key {signer} {dates}");
+    switch.command(&format!("{line} {extensions} -in request -out {name}.pem")).succeed();
+}
+
+#[test]
+fn expired_and_unknown_certificates_and_authorities_are_refused() {
+    if !have(&["openssl"]) {
+        return;
+    }
+    let switch = Switch::dummy(1);
+    for (name, is_current) in [("good", true), ("lapsed", false), ("foreign", true)] {
+        issue(&switch, name, name, is_current, "-extensions authority");
+    }
+    let trusted = ["good.pem", "lapsed.pem"].map(|name| fs::read(switch.path(name)).unwrap());
+    fs::write(switch.path("trusted.pem"), trusted.concat()).unwrap();
+    issue(&switch, "own", "good", true, "");
+    switch.vsctl("set-ssl own.key own.pem trusted.pem");
+    let target = listen(&switch);
+    let show =
+        |ca: &str| switch.command(&format!("ofctl -p peer.key -c peer.pem -C {ca} show {target}"));
+    // Without extensions a certificate is of version 1, as those of ovs-pki are.
+    for extensions in ["", "-extensions leaf"] {
+        for (ca, is_current) in [("good", false), ("lapsed", true), ("foreign", true)] {
+            issue(&switch, "peer", ca, is_current, extensions);
+            show("good.pem").fail();
+        }
+        issue(&switch, "peer", "good", true, extensions);
+        assert!(show("good.pem").succeed().contains("1(p1)"));
+    }
+    // The end that connects checks too.
+    assert!(show("foreign.pem").fail().contains("UnknownIssuer"));
+    issue(&switch, "own", "good", false, "");
+    assert!(show("good.pem").fail().contains("Expired"));
+    assert!(show("/dev/zero").fail().contains("not a regular file"));
 }

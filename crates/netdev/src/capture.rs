@@ -1,6 +1,6 @@
 //! Reading and writing pcap files.
 
-use std::fs::{File, OpenOptions};
+use std::fs::{self, File, Metadata, OpenOptions};
 use std::io::{self, Read, Write};
 use std::ops::Range;
 use std::os::unix::fs::OpenOptionsExt;
@@ -14,10 +14,20 @@ use crate::{Error, Sent};
 
 const MAX_TRACE_BYTES: u64 = 1 << 30;
 
-/// Opens a regular file. Anything else, such as a pipe, could block the switch.
+/// Opens a regular file. A pipe could block the switch, and some devices act on being opened.
 fn open_regular(options: &mut OpenOptions, path: &str) -> io::Result<File> {
+    let check = |found: Metadata| {
+        if found.is_file() { Ok(()) } else { Err(io::Error::other("not a regular file")) }
+    };
+    check(fs::metadata(path)?)?;
     let file = options.custom_flags(libc::O_NONBLOCK).open(path)?;
-    if file.metadata()?.is_file() { Ok(file) } else { Err(io::Error::other("not a regular file")) }
+    check(file.metadata()?).map(|()| file)
+}
+
+/// Whether an empty file is meant for a capture, unlike a lock file or one of the kernel's.
+fn is_named_as_capture(path: &str) -> bool {
+    let real = fs::canonicalize(path).unwrap_or_default();
+    real.extension().is_some_and(|ending| ending == "pcap" || ending == "cap")
 }
 
 /// The frames of a capture, back to back.
@@ -30,7 +40,8 @@ pub struct Trace {
 impl Trace {
     pub fn load(path: &str) -> Result<Self, Error> {
         Self::read(path).map_err(|cause| {
-            Error::new(format!("cannot replay {path}: {cause}"))
+            Error::from(cause)
+                .during(format_args!("cannot replay {path}"))
                 .remedy("set options:rx_pcap to an Ethernet capture in pcap format")
         })
     }
@@ -81,12 +92,19 @@ pub struct Recorder {
 impl Recorder {
     pub fn open(path: &str) -> Result<Self, Error> {
         let open = || {
-            let mut file =
-                open_regular(File::options().read(true).append(true).create(true), path)?;
+            let mut options = File::options();
+            options.read(true).append(true).mode(0o640);
+            // This creates nothing at the far end of a link.
+            let (mut file, may_start) = match options.clone().create_new(true).open(path) {
+                Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
+                    (open_regular(&mut options, path)?, is_named_as_capture(path))
+                }
+                created => (created?, true),
+            };
             let endianness = pcap_file::Endianness::native();
             let header =
                 PcapHeader { snaplen: MAX_FRAME as u32, endianness, ..PcapHeader::default() };
-            if file.metadata()?.len() == 0 {
+            if may_start && file.metadata()?.len() == 0 {
                 header.write_to(&mut file).map_err(io::Error::other)?;
             } else if !starts_like(&mut file, header) {
                 return Err(io::Error::other("the file is not a capture in the switch's format"));
@@ -94,7 +112,8 @@ impl Recorder {
             io::Result::Ok(Self { file, pending: Vec::new() })
         };
         open().map_err(|cause| {
-            Error::new(format!("cannot record to {path}: {cause}"))
+            Error::from(cause)
+                .during(format_args!("cannot record to {path}"))
                 .remedy("name a new file in a folder that the switch may write to")
         })
     }

@@ -3,6 +3,8 @@
 use std::fmt::Display;
 use std::io;
 
+const MORE_FILES: &str = "raise the limit on open files";
+
 /// A failure, with what the operator can do about it where that is known.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{cause}{}", remedy.as_ref().map(|remedy| format!("; {remedy}")).unwrap_or_default())]
@@ -16,7 +18,11 @@ impl Error {
         Self { cause: cause.to_string(), remedy: None }
     }
 
+    /// A lack of descriptors keeps its own, whichever step it has struck.
     pub fn remedy(self, remedy: impl Display) -> Self {
+        if self.remedy.as_deref() == Some(MORE_FILES) {
+            return self;
+        }
         Self { remedy: Some(remedy.to_string()), ..self }
     }
 
@@ -31,7 +37,7 @@ impl From<io::Error> for Error {
         let remedy = match error.raw_os_error() {
             Some(libc::ENODEV) => Some("create the device, and the port will pick it up"),
             Some(libc::EPERM | libc::EACCES) => Some("run the switch as root"),
-            Some(libc::EMFILE | libc::ENFILE) => Some("raise the limit on open files"),
+            Some(libc::EMFILE | libc::ENFILE) => Some(MORE_FILES),
             _ => None,
         };
         let text = error.to_string();

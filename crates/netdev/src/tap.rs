@@ -103,17 +103,22 @@ struct Queue {
 }
 
 impl Tap {
-    /// Runs `act` in the device's present namespace, with its present name.
-    fn visit(&self, act: impl FnOnce(&str) -> Result<(), Error> + Send) -> Result<(), Error> {
+    /// Runs `act` in the device's present namespace, with its present name; or `from_outside` if
+    /// the switch may not enter that namespace.
+    fn visit(
+        &self,
+        act: impl FnOnce(&str) -> Result<(), Error> + Send,
+        from_outside: impl FnOnce(BorrowedFd, &str) -> Result<(), Error> + Send,
+    ) -> Result<(), Error> {
         let tun = &self.queues[0].tun;
         let name = tun.name().map_err(|_| Error::new("the device was deleted"))?;
         let namespace = tun.namespace()?;
         if namespace.metadata()?.ino() == fs::metadata("/proc/thread-self/ns/net")?.ino() {
             return act(&name);
         }
-        let visitor = || {
-            setns(&namespace, CloneFlags::CLONE_NEWNET).map_err(io::Error::from)?;
-            act(&name)
+        let visitor = || match setns(&namespace, CloneFlags::CLONE_NEWNET) {
+            Ok(()) => act(&name),
+            Err(_) => from_outside(namespace.as_fd(), &name),
         };
         thread::scope(|scope| {
             let visitor = thread::Builder::new().spawn_scoped(scope, visitor)?;
@@ -136,12 +141,17 @@ impl Netdev for Tap {
     }
 
     fn set(&self, setting: Setting) -> Result<(), Error> {
-        self.visit(|name| self.interface.set_as(name, setting))
+        let out_of_reach = Error::new("the device is in a namespace that the switch may not enter")
+            .remedy("change it there with `ip link set`");
+        self.visit(|name| self.interface.set_as(name, setting), |_, _| Err(out_of_reach))
     }
 
     fn refresh(&self) -> Result<(), Error> {
         // A device caught between two names or namespaces is not lost: another event follows.
-        let refreshed = self.visit(|name| self.interface.refresh_as(name));
+        let refreshed = self.visit(
+            |name| self.interface.refresh_as(name),
+            |namespace, name| self.interface.refresh_in(namespace, name),
+        );
         if self.queues[0].tun.name().is_ok() { Ok(()) } else { refreshed }
     }
 

@@ -3,15 +3,15 @@
 use std::fs;
 use std::io::{self, ErrorKind};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::fs::FileTypeExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 
 use nix::sys::socket::{self, AddressFamily, Backlog, SockFlag, SockType, UnixAddr};
-
-const MODE: u32 = 0o770;
+use transport::SocketFile;
 
 pub struct Listener {
+    _file: SocketFile,
     pub socket: UnixListener,
     pub path: PathBuf,
 }
@@ -37,15 +37,9 @@ impl Listener {
         }
         let socket = new_socket()?;
         socket::bind(socket.as_raw_fd(), &UnixAddr::new(path)?)?;
-        let listener = Self { socket: socket.into(), path: path.to_owned() };
-        fs::set_permissions(path, fs::Permissions::from_mode(MODE))?;
+        let _file = SocketFile::adopt(path)?;
+        let listener = Self { _file, socket: socket.into(), path: path.to_owned() };
         socket::listen(&listener.socket, Backlog::new(1)?)?;
         Ok(listener)
-    }
-}
-
-impl Drop for Listener {
-    fn drop(&mut self) {
-        fs::remove_file(&self.path).ok();
     }
 }

@@ -5,18 +5,25 @@
 mod certificate;
 pub mod jsonrpc;
 mod reconnect;
+mod socket_file;
 mod stream;
 mod target;
 mod tls;
 mod unix;
 
 pub use reconnect::{Action, Reconnect};
+pub use socket_file::SocketFile;
 pub use stream::{Incoming, Listener, Stream};
 pub use target::{Endpoint, Target};
 pub use tls::{Tls, TlsFiles};
 
-/// Words an error as `strerror` does, without Rust's "(os error N)".
+/// Words an error as `strerror` does, without Rust's "(os error N)". A lack of descriptors, which
+/// can strike anywhere, comes with its remedy.
 pub fn describe(error: &std::io::Error) -> String {
     let text = error.to_string();
-    text.split(" (os error ").next().unwrap_or(&text).to_owned()
+    let cause = text.split(" (os error ").next().unwrap_or(&text);
+    match error.raw_os_error() {
+        Some(libc::EMFILE | libc::ENFILE) => format!("{cause}; raise the limit on open files"),
+        _ => cause.to_owned(),
+    }
 }

@@ -103,7 +103,7 @@ impl AsyncWrite for Stream {
 pub struct Listener(Socket);
 
 enum Socket {
-    Unix { listener: UnixListener, _file: unix::SocketFile },
+    Unix { _file: crate::SocketFile, listener: UnixListener },
     Inet { listener: TcpListener, tls: Option<Tls> },
 }
 

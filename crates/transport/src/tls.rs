@@ -1,6 +1,7 @@
 //! TLS as Open vSwitch uses it: each side checks the other's chain, and nobody checks names.
 
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 
@@ -131,9 +132,23 @@ fn bad_file(path: &Path, cause: impl std::fmt::Display) -> io::Error {
     io::Error::other(format!("{}: {cause}", path.display()))
 }
 
+/// The path may come from the database, and a pipe or a device would hang the switch or fill it.
+fn read_small_file(path: &Path) -> io::Result<Vec<u8>> {
+    const MAX_BYTES: u64 = 4 << 20;
+    if !std::fs::metadata(path)?.is_file() {
+        return Err(io::Error::other("not a regular file"));
+    }
+    let file = std::fs::File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path)?;
+    let mut bytes = Vec::new();
+    if file.take(MAX_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_BYTES {
+        return Err(io::Error::other("the file is larger than 4 MiB"));
+    }
+    Ok(bytes)
+}
+
 /// Without the byte-order marks that some editors write, and that `cat` leaves within a chain.
 fn read_pem(path: &Path) -> io::Result<String> {
-    let bytes = std::fs::read(path).map_err(|error| bad_file(path, describe(&error)))?;
+    let bytes = read_small_file(path).map_err(|error| bad_file(path, describe(&error)))?;
     if bytes.contains(&0) {
         return Err(bad_file(path, "not PEM text; convert it from DER or UTF-16"));
     }
@@ -233,20 +248,29 @@ impl Verifier {
         if authorities.iter().any(|authority| **authority == **leaf) {
             return Ok(());
         }
+        // webpki does not look at the dates of an authority.
+        let current = authorities.iter().filter_map(|der| {
+            let authority = Certificate::parse(der).ok()?;
+            authority.check_validity(now).is_ok().then_some((der, authority))
+        });
+        let unknown = || {
+            let issuer = self.issuer_of(&parsed).and_then(|der| Certificate::parse(der).ok());
+            let lapse = issuer.and_then(|issuer| issuer.check_validity(now).err());
+            Error::from(lapse.unwrap_or(CertificateError::UnknownIssuer))
+        };
         if parsed.is_version_1 {
-            return self.issuer_of(&parsed).map(drop).ok_or(CertificateError::UnknownIssuer.into());
+            let mut issuers = current.filter(|(_, it)| it.issued(&parsed, self.algorithms.all));
+            return issuers.next().map(drop).ok_or_else(unknown);
         }
-        let anchors: Vec<_> = authorities
-            .iter()
-            .filter_map(|der| webpki::anchor_from_trusted_cert(der).ok())
-            .collect();
+        let anchors: Vec<_> =
+            current.filter_map(|(der, _)| webpki::anchor_from_trusted_cert(der).ok()).collect();
         webpki::EndEntityCert::try_from(leaf)
             .and_then(|leaf| {
                 leaf.verify_for_usage(self.algorithms.all, &anchors, rest, now, usage, None, None)
                     .map(drop)
             })
             .map_err(|error| match error {
-                webpki::Error::UnknownIssuer => CertificateError::UnknownIssuer.into(),
+                webpki::Error::UnknownIssuer => unknown(),
                 other => CertificateError::Other(rustls::OtherError(Arc::new(other))).into(),
             })
     }

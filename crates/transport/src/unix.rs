@@ -3,8 +3,10 @@
 use std::fs::{self, File};
 use std::io;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
+
+use crate::SocketFile;
 
 /// The longest name that fits `sun_path`.
 const MAX_PATH: usize = 107;
@@ -42,16 +44,6 @@ pub(crate) async fn connect(path: &Path) -> io::Result<tokio::net::UnixStream> {
     }
 }
 
-/// Removes a listener's socket file when dropped.
-#[derive(Debug)]
-pub(crate) struct SocketFile(PathBuf);
-
-impl Drop for SocketFile {
-    fn drop(&mut self) {
-        let _ = fs::remove_file(&self.0);
-    }
-}
-
 /// Listens at `path`, replacing a socket there that nobody listens on.
 pub(crate) async fn bind(path: &Path) -> io::Result<(tokio::net::UnixListener, SocketFile)> {
     let short = ShortPath::new(path)?;
@@ -77,8 +69,6 @@ pub(crate) async fn bind(path: &Path) -> io::Result<(tokio::net::UnixListener, S
     }
     let socket = tokio::net::UnixSocket::new_stream()?;
     socket.bind(&short.path)?;
-    let file = SocketFile(std::path::absolute(path)?);
-    // Nobody can connect before `listen`, so the wider mode that `bind` gave is never usable.
-    fs::set_permissions(path, fs::Permissions::from_mode(0o770))?;
+    let file = SocketFile::adopt(path)?;
     Ok((socket.listen(crate::stream::BACKLOG)?, file))
 }

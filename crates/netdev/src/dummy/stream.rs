@@ -170,6 +170,11 @@ fn watch(epoll: &Epoll, socket: impl AsFd) -> nix::Result<()> {
     epoll.add(socket, EpollEvent::new(EpollFlags::EPOLLIN, 0))
 }
 
+/// By its edges, since a peer that cannot be accepted for want of descriptors keeps it readable.
+fn watch_listener(epoll: &Epoll, socket: impl AsFd) -> nix::Result<()> {
+    epoll.add(socket, EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, 0))
+}
+
 type Deliver = dyn Fn(&[u8]) + Send;
 
 struct Wire {
@@ -191,13 +196,13 @@ impl Source {
             address if !target.listens => Self::Dialled(address.clone()),
             Address::Unix(path) => {
                 let listener = unix::Listener::bind(path)?;
-                watch(epoll, &listener.socket)?;
+                watch_listener(epoll, &listener.socket)?;
                 Self::Unix(listener)
             }
             Address::Tcp(address) => {
                 let listener = TcpListener::bind(address)?;
                 listener.set_nonblocking(true)?;
-                watch(epoll, &listener)?;
+                watch_listener(epoll, &listener)?;
                 Self::Tcp(listener)
             }
         })

@@ -11,6 +11,7 @@ pub mod packet_socket;
 pub mod sys;
 
 use std::collections::BTreeMap;
+use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 use std::{fs, io};
 
@@ -66,10 +67,21 @@ impl Interface {
 
     /// Reads the state of the device, which is called `name` in this thread's namespace.
     pub fn refresh_as(&self, name: &str) -> Result<(), Error> {
-        let link = netlink::get_link(name)?.link(name);
+        self.note(netlink::get_link(name)?.link(name));
+        Ok(())
+    }
+
+    /// The same from outside the device's `namespace`, where its speed cannot be read.
+    pub fn refresh_in(&self, namespace: BorrowedFd, name: &str) -> Result<(), Error> {
+        let Link { speed, full_duplex, .. } = self.link();
+        let info = netlink::get_foreign_link(namespace, name)?;
+        self.note(info.link_at(speed.map(|speed| (speed, full_duplex))));
+        Ok(())
+    }
+
+    fn note(&self, link: Link) {
         self.mtu.set(link.mtu);
         *self.link.lock() = link;
-        Ok(())
     }
 
     pub fn set(&self, setting: Setting) -> Result<(), Error> {

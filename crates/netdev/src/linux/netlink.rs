@@ -2,7 +2,7 @@
 
 use std::io::{self, IoSliceMut};
 use std::iter;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 
 use nix::errno::Errno;
 use nix::sys::socket::{self, MsgFlags, NetlinkAddr};
@@ -15,6 +15,8 @@ use crate::{Link, Mac, Setting};
 
 const MESSAGE_LIMIT: usize = 32 << 10;
 const EVENT_BURST: usize = 256;
+const NETNSA_NSID: u16 = 1;
+const NETNSA_FD: u16 = 3;
 
 #[derive(Default, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
@@ -72,7 +74,11 @@ impl LinkInfo {
     }
 
     pub fn link(&self, name: &str) -> Link {
-        let speed = ethtool::speed(name);
+        self.link_at(ethtool::speed(name))
+    }
+
+    /// With a speed and duplex that are known already.
+    pub fn link_at(&self, speed: Option<(u32, bool)>) -> Link {
         Link {
             mac: self.mac,
             mtu: self.mtu,
@@ -145,6 +151,22 @@ fn request(kind: u16, name: &str, link: LinkHeader, extra: &[(u16, &[u8])]) -> i
 
 pub fn get_link(name: &str) -> io::Result<LinkInfo> {
     let answer = request(libc::RTM_GETLINK, name, LinkHeader::default(), &[])?;
+    LinkInfo::parse(&answer).ok_or(io::ErrorKind::InvalidData.into())
+}
+
+/// Reads a link of another namespace without entering that.
+pub fn get_foreign_link(namespace: BorrowedFd, name: &str) -> io::Result<LinkInfo> {
+    let (fd, any) = (namespace.as_raw_fd(), -1_i32);
+    let ask = |kind| {
+        let attributes = [(NETNSA_FD, fd.as_bytes()), (NETNSA_NSID, any.as_bytes())];
+        exchange(libc::NETLINK_ROUTE, kind, libc::NLM_F_ACK, &[0; 4], &attributes)
+    };
+    // This fails if the namespace has a number already.
+    ask(libc::RTM_NEWNSID).ok();
+    let answer = ask(libc::RTM_GETNSID)?.pop().unwrap_or_default();
+    let number = attributes(answer.get(4..).unwrap_or_default()).find(|it| it.0 == NETNSA_NSID);
+    let target = (libc::IFLA_TARGET_NETNSID, number.ok_or(io::ErrorKind::InvalidData)?.1);
+    let answer = request(libc::RTM_GETLINK, name, LinkHeader::default(), &[target])?;
     LinkInfo::parse(&answer).ok_or(io::ErrorKind::InvalidData.into())
 }
 

@@ -77,7 +77,7 @@ fn odd_captures_are_replayed_or_refused_with_the_cause() {
 
 #[test]
 fn a_recording_is_appended_only_to_a_capture_like_it() {
-    let file = tempfile::NamedTempFile::new().unwrap();
+    let file = tempfile::NamedTempFile::with_suffix(".pcap").unwrap();
     let record = || open("pcap", &[("tx_pcap", file.path().to_str().unwrap())]);
     for _ in 0..2 {
         record().unwrap().transmitter(0).send(&mut packets(&[60]).collect());

@@ -19,7 +19,7 @@ fn lab() -> Option<(Namespace, Switch, Host)> {
 }
 
 /// Without KVM, QEMU cannot give a vhost device MSI-X vectors.
-fn nic(name: &str, properties: &str) -> String {
+pub fn nic(name: &str, properties: &str) -> String {
     format!(" -device virtio-net-pci,netdev={name},romfile=,vectors=0,{properties} ")
 }
 

@@ -2,6 +2,7 @@
 
 mod appctl;
 mod bonds;
+mod bounds;
 mod conntrack;
 mod controller;
 mod crashes;
@@ -22,6 +23,7 @@ mod mirrors;
 mod ofctl;
 mod ofctl_files;
 mod ovn;
+mod security;
 mod snooping;
 mod tls;
 mod trees;

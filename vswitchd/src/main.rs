@@ -3,6 +3,7 @@
 
 mod commands;
 mod config;
+mod confine;
 mod daemon;
 mod host;
 mod inbox;
@@ -11,8 +12,6 @@ mod options;
 mod plan;
 mod vswitch;
 
-use nix::sys::mman::{MlockAllFlags, mlockall};
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use runtime::daemon::Daemon;
 use tokio::task::LocalSet;
 
@@ -28,31 +27,15 @@ fn main() {
 }
 
 fn start(options: &Options) -> Result<(), String> {
+    confine::drop_privileges(options)?;
     runtime::log::init(&options.log, NAME)?;
     let mut process = Daemon::start(&options.daemon, NAME)?;
     last_stop::catch_panics();
-    claim_resources(options);
+    confine::claim_resources(options);
     let tokio = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let tokio = tokio.map_err(|error| format!("cannot start the event loop ({error})"))?;
     let result = LocalSet::new().block_on(&tokio, daemon::run(options, &mut process));
     // A name lookup that is under way must not delay the end.
     tokio.shutdown_background();
     result
-}
-
-fn claim_resources(options: &Options) {
-    // Each kernel-facing port takes a descriptor or more.
-    let raised = getrlimit(Resource::RLIMIT_NOFILE)
-        .and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most));
-    if let Err(error) = raised {
-        tracing::info!("cannot raise the limit on open files: {error}");
-    }
-    // Buffer pools reserve far more than they use, so pages are locked only once touched.
-    let on_fault = MlockAllFlags::from_bits_retain(libc::MCL_ONFAULT);
-    let flags = MlockAllFlags::MCL_CURRENT | MlockAllFlags::MCL_FUTURE | on_fault;
-    if options.mlockall
-        && let Err(error) = mlockall(flags)
-    {
-        tracing::error!("mlockall failed: {error}");
-    }
 }

@@ -16,6 +16,9 @@ pub struct Options {
     /// Keep the daemon's memory out of swap
     #[arg(long)]
     pub mlockall: bool,
+    /// Run as this user, with only the capabilities and system calls that a switch needs
+    #[arg(long, value_name = "USER[:GROUP]")]
+    pub user: Option<String>,
     /// Offer dummy ports and a clock that can be stopped, for tests
     #[arg(long, value_name = "SCOPE", require_equals = true, num_args = 0..=1)]
     #[arg(default_missing_value = "added", default_value = "off", hide_default_value = true)]

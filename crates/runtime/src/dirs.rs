@@ -2,6 +2,7 @@
 
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
 
 use nix::unistd::geteuid;
 
@@ -11,8 +12,10 @@ fn variable(name: &str) -> Option<PathBuf> {
 
 /// The result is absolute, so that it stays right when a daemon leaves its working folder.
 fn choose(name: &str, for_root: &str, for_user: impl FnOnce() -> PathBuf) -> PathBuf {
-    let path = variable(name)
-        .unwrap_or_else(|| if geteuid().is_root() { for_root.into() } else { for_user() });
+    // Settled at the first call, so that `--user` moves no folder.
+    static IS_ROOT: LazyLock<bool> = LazyLock::new(|| geteuid().is_root());
+    let is_root = *IS_ROOT;
+    let path = variable(name).unwrap_or_else(|| if is_root { for_root.into() } else { for_user() });
     std::path::absolute(&path).unwrap_or(path)
 }
 

@@ -5,6 +5,7 @@ pub mod daemon;
 pub mod dirs;
 pub mod log;
 pub mod pidfile;
+pub mod privileges;
 mod program;
 #[allow(unsafe_code)]
 mod sys;

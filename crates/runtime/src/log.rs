@@ -3,6 +3,7 @@
 //! A message's module is the first part of its target: the crate's name, or what `target:` says.
 //! Each call site above the debug level has a rate limit of its own.
 
+mod escape;
 mod levels;
 mod limit;
 mod pattern;
@@ -38,6 +39,15 @@ pub struct LogOptions {
     /// Also send system log messages to this UDP address
     #[arg(long, value_name = "IP:PORT")]
     pub syslog_target: Option<String>,
+}
+
+impl LogOptions {
+    /// The log file, if one is wanted; the default is called after `name`.
+    pub fn file(&self, name: &str) -> Option<PathBuf> {
+        let path =
+            self.log_file.clone()?.unwrap_or_else(|| dirs::log().join(format!("{name}.log")));
+        Some(std::path::absolute(&path).unwrap_or(path))
+    }
 }
 
 /// The command line, with `-vSPEC` spelled `--verbose=SPEC`: clap has no short options whose
@@ -80,9 +90,8 @@ pub fn init(options: &LogOptions, name: &str) -> Result<(), String> {
         set(spec).map_err(|error| format!("processing \"{spec}\": {error}"))
     })?;
     tracing::subscriber::set_global_default(Subscriber).map_err(|error| error.to_string())?;
-    if let Some(given) = &options.log_file {
-        let path = given.clone().unwrap_or_else(|| dirs::log().join(format!("{name}.log")));
-        logger().sinks.path = Some(std::path::absolute(&path).unwrap_or(path));
+    if let Some(path) = options.file(name) {
+        logger().sinks.path = Some(path);
         reopen()?;
     }
     Ok(())
@@ -155,6 +164,7 @@ impl Logger {
         text: &str,
     ) {
         self.serial += 1;
+        let text = &escape::escape(text, level);
         let line = Line { serial: self.serial, module, level, text };
         for &destination in destinations {
             if self.wants(destination, module, level) {

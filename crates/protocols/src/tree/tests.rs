@@ -216,6 +216,62 @@ fn random_networks_settle_on_the_shortest_paths() {
     }
 }
 
+fn random_ring(luck: &mut fastrand::Rng) -> Network {
+    let mut order = Vec::from_iter(0..luck.usize(2..9));
+    luck.shuffle(&mut order);
+    let size = order.len();
+    let link = |at: usize| ([order[at], order[(at + 1) % size]], luck.u32(1..9));
+    Network::new(&vec![Protocol::Rstp; size], &Vec::from_iter((0..size).map(link)))
+}
+
+/// Links fail and return at any moment, while BPDUs overtake those of other links.
+#[test]
+fn a_ring_never_loops() {
+    // With the last seeds, two agreements cross.
+    for seed in (0..40).chain([356, 721, 953, 2274, 2588, 2907]) {
+        let mut luck = fastrand::Rng::with_seed(seed);
+        let (mut ring, mut wire) = (random_ring(&mut luck), VecDeque::<(Handle, Vec<u8>)>::new());
+        let size = ring.links.len();
+        for step in 0.. {
+            if step < 400 && luck.u8(..30) == 0 {
+                let down = ring.links.iter().position(|link| !link.is_up);
+                let link = down.filter(|_| luck.u8(..4) > 0).unwrap_or(luck.usize(..size));
+                ring.plug(link, !ring.links[link].is_up);
+                wire.retain(|(to, _)| usize::from(to / 2) != link);
+            } else if let Some(&(to, _)) = luck.choice(&wire) {
+                let oldest = wire.iter().position(|(other, _)| *other == to).unwrap();
+                let (bpdu, bridge) = (Bpdu::parse(&wire.remove(oldest).unwrap().1), ring.owner(to));
+                ring.bridges[bridge].receive(to, bpdu.unwrap(), ring.now);
+            } else if step < 400 {
+                ring.now += 500;
+            } else {
+                break;
+            }
+            (0..size).for_each(|bridge| ring.run(bridge, &mut wire));
+        }
+        assert_eq!(ring.wait(20_000), ring.shortest_paths(), "seed {seed}");
+    }
+}
+
+#[test]
+fn a_ring_mends_at_once_and_lets_its_root_step_down() {
+    for seed in 0..41 {
+        let mut luck = fastrand::Rng::with_seed(seed);
+        let mut ring = random_ring(&mut luck);
+        let cut = luck.usize(..ring.links.len());
+        for is_up in [false, true] {
+            ring.wait(15_000);
+            ring.plug(cut, is_up);
+            assert_eq!(ring.wait(0), ring.shortest_paths(), "seed {seed}");
+        }
+        ring.wait(15_000);
+        let humble = BridgeId::new(0x9000, id(0).address());
+        ring.bridges[0].configure(humble, Settings::default(), ring.now);
+        assert_eq!(ring.wait(3000).len(), ring.links.len() - 1, "seed {seed}");
+        assert!(ring.bridges.iter().all(|it| it.report().root.root == id(1)), "seed {seed}");
+    }
+}
+
 #[test]
 fn a_flood_of_worse_offers_gets_few_answers_and_changes_nothing() {
     for protocol in [Protocol::Stp, Protocol::Rstp] {

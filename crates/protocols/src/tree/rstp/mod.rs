@@ -60,8 +60,11 @@ impl Bridge {
     fn select(&mut self) {
         let is_ours = |vector: Vector| vector.bridge.address() == self.id.address();
         self.ports.values_mut().for_each(Port::age_information);
+        // Word of this bridge as the root, under a priority that it has given up, must not go round.
+        let is_echo =
+            |vector: Vector| is_ours(vector) || vector.root.address() == self.id.address();
         let best = (self.ports.iter())
-            .filter(|(_, port)| port.origin == Origin::Received && !is_ours(port.vector))
+            .filter(|(_, port)| port.origin == Origin::Received && !is_echo(port.vector))
             .map(|(handle, port)| (port.vector.across(&port.settings), port.settings.id, *handle))
             .min()
             .filter(|best| best.0 < Vector::own(self.id));

@@ -10,6 +10,9 @@ use crate::tree::{Bpdu, BridgeId, PortSettings, Protocol, Role, State, Times, Ve
 /// How long a port waits for its neighbour to show what kind of bridge it is, if any.
 pub const MIGRATE_TIME: Ticks = 3;
 
+/// How long a BPDU may be under way: at least a second.
+const FLIGHT_TIME: Ticks = 2;
+
 /// Where a port's vector comes from.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum Origin {
@@ -35,6 +38,26 @@ pub struct Timers {
     sent: Ticks,
 }
 
+/// The best root that a port has offered lately.
+///
+/// An agreement does not say which offer it answers. If the ends of a link swap roles and swap back,
+/// each may take the other's old agreement, and both open. The standard lets that close a loop.
+#[derive(Clone, Copy)]
+struct Offers {
+    root: BridgeId,
+    ticks_left: Ticks,
+}
+
+impl Offers {
+    fn renewed(old: Option<Self>, root: BridgeId) -> Option<Self> {
+        Some(Self { root: old.map_or(root, |old| old.root.min(root)), ticks_left: FLIGHT_TIME })
+    }
+
+    fn aged(self) -> Option<Self> {
+        (self.ticks_left > 1).then_some(Self { ticks_left: self.ticks_left - 1, ..self })
+    }
+}
+
 /// The flags have the names that 17.19 gives them.
 #[derive(Default)]
 pub struct Port {
@@ -58,6 +81,9 @@ pub struct Port {
     pub sync: bool,
     pub synced: bool,
     pub re_root: bool,
+    offers: Option<Offers>,
+    /// Those that it has taken back by agreeing itself. An agreement to them does not count.
+    withdrawn: Option<Offers>,
 }
 
 impl Port {
@@ -101,6 +127,11 @@ impl Port {
             &mut it.sent,
         ];
         timers.into_iter().for_each(|timer| *timer = timer.saturating_sub(1));
+        self.offers = self.offers.and_then(Offers::aged);
+        if let Some(withdrawn) = self.withdrawn {
+            self.withdrawn = withdrawn.aged();
+            self.new_info |= self.proposing && self.withdrawn.is_none();
+        }
     }
 
     pub fn age_information(&mut self) {
@@ -154,7 +185,8 @@ impl Port {
                 self.agreed = is_rapid
                     && !self.settings.is_shared
                     && message.has(flag::AGREEMENT)
-                    && new.root == known.root;
+                    && new.root == known.root
+                    && self.withdrawn.is_none_or(|offers| new.root < offers.root);
                 self.proposing &= !self.agreed;
             }
             _ => return,
@@ -208,6 +240,11 @@ impl Port {
             _ if has_say => Bpdu::Notification,
             _ => return None,
         };
+        if self.role == Role::Designated {
+            self.offers = Offers::renewed(self.offers, vector.root);
+        } else if let Some(offers) = self.offers.take_if(|_| self.agree) {
+            self.withdrawn = Offers::renewed(self.withdrawn, offers.root);
+        }
         (self.timers.sent, self.timers.hello) = (self.timers.sent + 1, ticks(times.hello));
         Some(bpdu)
     }

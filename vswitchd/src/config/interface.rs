@@ -88,12 +88,15 @@ impl InterfaceConfig {
             .root()
             .map(|root| PortDefaults::read(&mut Reader::new(root)))
             .unwrap_or_default();
-        let datapath = PortSettings {
+        let mut datapath = PortSettings {
             private_memory: defaults.private_memory,
             policing: qos::read_policing(interface, &mut reader.notes),
             qos: qos::read_qos(port, database, &mut port_reader.notes),
             ..read_queues(&mut reader)
         };
+        if kind == "patch" || tunnel::Kind::from_name(kind).is_some() {
+            qos::withdraw(&mut datapath, &mut reader.notes);
+        }
         let links = LinkSettings {
             tree: tree::read_tree_port([port, bridge], is_internal, database, &mut port_reader),
             ..links::read_links([interface, bridge], database, &mut reader)

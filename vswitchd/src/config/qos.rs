@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use ovsdb::{Database, Row};
+use pipeline::datapath::PortSettings;
 use pipeline::datapath::qos::{Discipline, Policing, Qos, QueueSettings, Rate, Shape};
 
 use super::Notes;
@@ -45,6 +46,19 @@ pub fn read_policing(interface: &Row, notes: &mut Notes) -> Policing {
         (rate > 0).then_some(Rate { per_second: rate, burst })
     };
     Policing { bits: read("", POLICING_BURSTS[0]), packets: read("kpkts_", POLICING_BURSTS[1]) }
+}
+
+/// For a patch or tunnel port, whose packets pass through no queue of its own.
+pub fn withdraw(settings: &mut PortSettings, notes: &mut Notes) {
+    let Policing { bits, packets } = std::mem::take(&mut settings.policing);
+    let limits = [
+        ("ingress_policing_rate", bits.is_some()),
+        ("ingress_policing_kpkts_rate", packets.is_some()),
+        ("qos", settings.qos.take().is_some()),
+    ];
+    for (column, _) in limits.into_iter().filter(|(_, is_set)| *is_set) {
+        notes.no_effect(column, "patch and tunnel ports have no queues; use an OpenFlow meter");
+    }
 }
 
 /// What is wrong with the rows goes to the port's `notes`, since they have no `status` of their own.

@@ -190,3 +190,40 @@ fn megaflows_can_be_made_exact_limited_and_deleted() {
     }
     assert!(switch.command("appctl dpctl/add-dp dp0").fail().contains("use vsctl add-br"));
 }
+
+#[test]
+fn megaflows_are_filtered_found_and_deleted_one_by_one() {
+    let switch = Switch::dummy(2);
+    switch.ofctl("add-flow br0 udp,actions=2");
+    switch.appctl("upcall/disable-megaflows");
+    served(&switch, &[1, 2, 3]);
+    let count = |options: &str| {
+        switch.appctl(&format!("dpctl/dump-flows {options}")).matches("actions:").count()
+    };
+    let filters =
+        ["filter=udp,tp_src=2", "filter=in_port=p1,ip", "filter=in_port=p2", "filter=tcp"];
+    assert_eq!(filters.map(count), [1, 3, 0, 0]);
+    assert_eq!(["type=tc,ovs", "type=offloaded"].map(count), [3, 0]);
+
+    let line = |options: &str| {
+        switch.appctl(&format!("dpctl/dump-flows {options}")).lines().nth(1).unwrap().to_owned()
+    };
+    let first = line("-m filter=udp,tp_src=1");
+    let ufid = first.split(", ").next().unwrap();
+    assert!(switch.appctl(&format!("dpctl/get-flow {ufid}")).contains("udp(src=1,"));
+    switch.appctl(&format!("dpctl/del-flow {ufid}"));
+    let second = line("--names filter=udp,tp_src=2");
+    switch.appctl(&format!("dpctl/del-flow {}", second.split(", ").next().unwrap()));
+    assert_eq!(["", "filter=udp,tp_src=3"].map(count), [1, 1]);
+    switch.appctl(&format!("dpctl/del-flow in_port(p1),{}", udp(3)));
+    assert_eq!(count(""), 0);
+    assert!(switch.ofctl("dump-flows br0").contains("n_packets=3,"));
+    for (command, complaint) in [
+        (format!("get-flow {ufid}"), "no megaflow"),
+        ("dump-flows filter=colour=red".into(), "unknown field colour"),
+        ("dump-flows type=red".into(), "type (red)"),
+    ] {
+        let outcome = switch.command(&format!("appctl dpctl/{command}")).outcome();
+        assert!(outcome.stderr.contains(complaint), "{}", outcome.stderr);
+    }
+}

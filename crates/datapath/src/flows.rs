@@ -334,18 +334,32 @@ impl<T: Translate> Flows<T> {
         self.credit_due().into_iter().chain(self.expiry_due()).min()
     }
 
+    fn matching(&self, id: FlowId) -> PackedMatch {
+        let mut matching = Match::default();
+        for word in 0..Key::PACKET_WORDS {
+            (matching.value.words[word], matching.mask.words[word]) =
+                self.cache.store.word(id, word);
+        }
+        matching.pack()
+    }
+
+    pub fn retire_those(&mut self, matches: &[PackedMatch]) {
+        for id in (0..self.records.len() as u32).map(FlowId) {
+            if self.cache.store.holds(id) && matches.contains(&self.matching(id)) {
+                self.retire(id);
+            }
+        }
+        self.bury();
+    }
+
     pub fn dump(&mut self) -> Vec<Megaflow> {
         self.credit_all();
         let store = &self.cache.store;
         let cached = (0..).map(FlowId).zip(&self.records).filter(|(id, _)| store.holds(*id));
         let describe = |(id, record): (FlowId, &Option<Record<T::Ledger>>)| {
-            let mut matching = Match::default();
-            for word in 0..Key::PACKET_WORDS {
-                (matching.value.words[word], matching.mask.words[word]) = store.word(id, word);
-            }
             let programs = self.preface(id).into_iter().chain([store.flow(id).program]);
             Some(Megaflow {
-                matching: matching.pack(),
+                matching: self.matching(id),
                 actions: programs
                     .flat_map(|program| self.programs.actions(program).to_vec())
                     .collect(),

@@ -2,6 +2,7 @@
 //!
 //! Each is asked at once; the future only collects the answers, and borrows nothing.
 
+use flow::PackedMatch;
 use tokio::sync::oneshot;
 
 use super::Datapath;
@@ -76,6 +77,15 @@ impl<T: Translate> Datapath<T> {
     /// The megaflows of each core's thread.
     pub fn megaflows(&self) -> impl Future<Output = Vec<(usize, Vec<Megaflow>)>> + use<T> {
         self.ask(|worker| worker.forwarder.flows.dump())
+    }
+
+    /// Retires the megaflows with these matches, on one core's thread or on all.
+    pub fn retire(&self, core: Option<usize>, matches: &[PackedMatch]) {
+        for thread in self.threads.iter().filter(|thread| core.is_none_or(|it| it == thread.core)) {
+            let matches = matches.to_vec();
+            let work = move |worker: &mut Worker<T>| worker.forwarder.flows.retire_those(&matches);
+            thread.mailbox.request(Request::Call(Box::new(work)));
+        }
     }
 
     pub fn reports(&self) -> impl Future<Output = Vec<ThreadReport>> + use<T> {

@@ -63,7 +63,7 @@ fn names(bridge: &Bridge) -> Names {
 }
 
 /// Takes the input port by name too, and hides what is behind more tags than the datapath parses.
-fn parse_datapath_flow(switch: &Switch, flow: &str) -> Result<Key, String> {
+pub(super) fn parse_datapath_flow(switch: &Switch, flow: &str) -> Result<Key, String> {
     if !flow.split(',').next().is_some_and(|first| first.contains('(') && !first.contains("=(")) {
         return Err(format!("syntax error at {flow}"));
     }

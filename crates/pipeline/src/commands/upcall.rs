@@ -26,15 +26,9 @@ const REFUSALS: [(&str, &[&str]); 5] = [
     (PORTS_FOLLOW_DATABASE, &["dpctl/set-if"]),
     (
         FLOWS_FOLLOW_TABLES,
-        &[
-            "dpctl/add-flow",
-            "dpctl/add-flows",
-            "dpctl/mod-flow",
-            "dpctl/mod-flows",
-            "dpctl/del-flow",
-        ],
+        &["dpctl/add-flow", "dpctl/add-flows", "dpctl/mod-flow", "dpctl/mod-flows"],
     ),
-    ("megaflows have no UFIDs; use dpctl/dump-flows", &["dpctl/get-flow", "upcall/enable-ufid"]),
+    ("there are no terse dumps; dpctl/dump-flows -m shows UFIDs", &["upcall/enable-ufid"]),
     (NO_REVALIDATORS, &["revalidator/pause", "revalidator/resume"]),
 ];
 

@@ -1,25 +1,18 @@
 //! `dpctl/*`, `dpif/*` and `revalidator/*`: the datapath's ports, megaflows and drops.
 
-use std::collections::{BTreeMap, HashSet};
+mod megaflows;
 
-use datapath::text::{ActionsText, MatchText, PortNames};
-use datapath::{Megaflow, Millis, PortStats, Stage};
-use flow::slot;
+use std::collections::BTreeMap;
+
+use datapath::text::PortNames;
+use datapath::{PortStats, Stage};
 use netdev::{Netdev, Tunnel};
-use runtime::unixctl::MANY;
 
 use super::{Answer, Registry, bridge, bridges_by_name, check_datapath_name, datapath_name};
-use crate::event::Cookie;
 use crate::{Bridge, Port, SharedSwitch, Switch};
 
 pub(super) fn register(registry: &Registry) {
-    registry.add_async("dpctl/dump-flows", "[-m] [--names] [dp] [pmd=CORE]", 0..=MANY, dump_flows);
-    registry.add_async(
-        "dpif/dump-flows",
-        "[-m] [--names | --no-names] bridge",
-        1..=MANY,
-        dump_bridge_flows,
-    );
+    megaflows::register(registry);
     registry.add_async("dpctl/del-flows", "[dp]", 0..=1, purge);
     registry.add_async("revalidator/purge", "", 0..=0, purge);
     registry.add_async("revalidator/wait", "", 0..=0, async |switch, _| {
@@ -50,61 +43,6 @@ async fn purge(switch: SharedSwitch, args: Vec<String>) -> Answer {
     Ok(String::new())
 }
 
-/// How to print megaflows.
-#[derive(Default)]
-struct Listing {
-    names: PortNames,
-    /// Says why a megaflow drops its packets.
-    verbose: bool,
-    core: Option<usize>,
-}
-
-impl Listing {
-    /// Also returns the words that are not options.
-    fn parse(switch: &Switch, args: Vec<String>) -> Result<(Self, Vec<String>), String> {
-        let (mut listing, mut names, mut rest) = (Self::default(), None, Vec::new());
-        for word in args {
-            match word.as_str() {
-                "-m" | "--more" => listing.verbose = true,
-                "--names" | "--no-names" => names = Some(word == "--names"),
-                _ => match word.strip_prefix("pmd=") {
-                    Some(core) => {
-                        listing.core =
-                            Some(core.parse().map_err(|_| format!("{word}: invalid core"))?)
-                    }
-                    None => rest.push(word),
-                },
-            }
-        }
-        if names.unwrap_or(listing.verbose) {
-            listing.names = port_names(switch);
-        }
-        Ok((listing, rest))
-    }
-
-    fn line(&self, flow: &Megaflow, now: Millis) -> String {
-        let idle = now.saturating_sub(flow.used);
-        let used = if flow.counts.packets == 0 {
-            "never".to_owned()
-        } else {
-            format!("{}.{:03}s", idle / 1000, idle % 1000)
-        };
-        let reason = match flow.actions.last() {
-            Some(datapath::Action::Drop(reason)) if self.verbose => {
-                format!(", drop-reason:{}", reason.name())
-            }
-            _ => String::new(),
-        };
-        format!(
-            "{}, packets:{}, bytes:{}, used:{used}, actions:{}{reason}\n",
-            MatchText(&flow.matching.unpack(), &self.names),
-            flow.counts.packets,
-            flow.counts.bytes,
-            ActionsText(&flow.actions, &self.names, Cookie::describe),
-        )
-    }
-}
-
 /// The ports that packets really pass through, with those that tunnels share.
 fn datapath_ports(switch: &Switch) -> BTreeMap<datapath::Port, &dyn Netdev> {
     let own =
@@ -125,42 +63,6 @@ pub(super) fn port_names(switch: &Switch) -> PortNames {
         .into_iter()
         .map(|(number, device)| (number, device.name().to_owned()))
         .collect()
-}
-
-async fn megaflows(
-    switch: &SharedSwitch,
-    listing: &Listing,
-) -> (Vec<(usize, Vec<Megaflow>)>, Millis) {
-    let threads = switch.borrow().datapath().megaflows();
-    let mut threads = threads.await;
-    threads.retain(|(core, flows)| {
-        !flows.is_empty() && listing.core.is_none_or(|wanted| wanted == *core)
-    });
-    (threads, switch.borrow().clock().now())
-}
-
-async fn dump_flows(switch: SharedSwitch, args: Vec<String>) -> Answer {
-    let (listing, rest) = Listing::parse(&switch.borrow(), args)?;
-    rest.iter().try_for_each(|word| check_datapath_name(word))?;
-    let (threads, now) = megaflows(&switch, &listing).await;
-    let mut text = String::new();
-    for (core, flows) in threads {
-        text += &format!("flow-dump from pmd on cpu core: {core}\n");
-        text.extend(flows.iter().map(|flow| listing.line(flow, now)));
-    }
-    Ok(text)
-}
-
-async fn dump_bridge_flows(switch: SharedSwitch, args: Vec<String>) -> Answer {
-    let (listing, rest) = Listing::parse(&switch.borrow(), args)?;
-    let [name] = &rest[..] else { return Err("exactly one bridge is needed".to_owned()) };
-    let ports: HashSet<u128> = bridge(&switch.borrow(), name)
-        .map(|it| it.ports().map(|port| entrance(it, port).into()).collect())?;
-    let (threads, now) = megaflows(&switch, &listing).await;
-    let flows = threads.iter().flat_map(|(_, flows)| flows);
-    let ours =
-        flows.filter(|flow| ports.contains(&flow.matching.unpack().value.get(slot::IN_PORT)));
-    Ok(ours.map(|flow| listing.line(flow, now)).collect())
 }
 
 /// The hits, the misses and the megaflows of all threads.

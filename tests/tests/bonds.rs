@@ -1,5 +1,7 @@
 //! Bonds and LACP: on dummy ports, and against stock Open vSwitch.
 
+use std::collections::BTreeSet;
+use std::net::UdpSocket;
 use std::thread;
 
 use system_tests::{Namespace, Stock, Switch, have, wait_for};
@@ -209,6 +211,66 @@ fn balance_tcp_spreads_one_megaflow_in_one_pass() {
     assert_eq!((live_members(&switch), round()), (1, [0, 200]));
 }
 
+/// A bond that hashes, over both members. What its partner gets goes no further.
+fn balanced() -> Switch {
+    let settings = "bond_mode=balance-tcp lacp=active";
+    let switch = bonded(settings);
+    add_partner(&switch, settings);
+    switch.appctl("time/warp 2000 500");
+    assert_eq!(live_members(&switch), 2);
+    switch
+}
+
+/// The source port and length of each UDP frame that the bond has sent, with its member's number.
+fn carried(switch: &Switch) -> BTreeSet<(u16, u16, usize)> {
+    let frames = [2, 3].into_iter().flat_map(|member| {
+        let frames =
+            switch.sent(&format!("p{member}")).into_iter().filter(|it| it[12..14] == [8, 0]);
+        frames.map(move |it| (u16::from_be_bytes([it[34], it[35]]), member, it.len()))
+    });
+    frames.collect()
+}
+
+#[test]
+fn a_mirror_with_a_snaplen_spreads_over_a_bond() {
+    let switch = balanced();
+    switch.ofctl("del-flows br0");
+    switch.vsctl(
+        "--id=@b get Port b0 -- --id=@p get Port p1 -- set Bridge br0 mirrors=@m -- \
+         --id=@m create Mirror name=m select_src_port=@p output_port=@b snaplen=40",
+    );
+    receive(&switch, "p1", (0..50).map(|port| udp(1, &mac(2), port)));
+    let copies = carried(&switch);
+    let kinds = BTreeSet::from_iter(copies.iter().map(|&(_, member, len)| (member, len)));
+    assert_eq!((copies.len(), kinds), (50, [(2, 40), (3, 40)].into()));
+    assert_eq!(switch.appctl("dpif/dump-flows br0").matches("trunc(40),lb_output(1)").count(), 1);
+}
+
+#[test]
+fn flow_export_names_the_member_that_each_packet_takes() {
+    let (mut switch, collector) = (balanced(), UdpSocket::bind("127.0.0.1:0").unwrap());
+    let target = collector.local_addr().unwrap();
+    switch.vsctl(&format!(
+        "--id=@n create NetFlow targets=\"{target}\" -- set Bridge br0 netflow=@n"
+    ));
+    switch.appctl(&format!("fdb/add br0 p2 0 {}", mac(2)));
+    receive(&switch, "p1", (0..20).map(|port| udp(1, &mac(2), port)));
+    assert_eq!(switch.appctl("dpif/dump-flows br0").matches("lb_output").count(), 1);
+    switch.ofctl("add-flow br0 priority=40000,ip,actions=mod_nw_dst:10.9.9.9,normal");
+    receive(&switch, "p1", (20..40).map(|port| udp(1, &mac(2), port)));
+    switch.exit("");
+
+    collector.set_nonblocking(true).unwrap();
+    let (mut buffer, mut named) = ([0; 2000], BTreeSet::new());
+    while let Ok(len) = collector.recv(&mut buffer) {
+        for record in buffer[24..len].chunks(48) {
+            named.insert([32, 14].map(|at| u16::from_be_bytes([record[at], record[at + 1]])));
+        }
+    }
+    let taken = BTreeSet::from_iter(carried(&switch).iter().map(|it| [it.0, it.1]));
+    assert_eq!((named.len(), named), (40, taken));
+}
+
 #[test]
 fn a_bond_falls_back_without_a_partner() {
     let switch = bonded("bond_mode=balance-tcp lacp=passive");
@@ -221,17 +283,19 @@ fn a_bond_falls_back_without_a_partner() {
 }
 
 #[test]
-fn bfd_takes_a_silent_member_out() {
-    let switch = bonded("");
-    add_partner(&switch, "");
-    for port in ["p2", "p3", "q2", "q3"] {
-        switch.vsctl(&format!("set Interface {port} bfd:enable=true"));
+fn bfd_and_cfm_take_a_silent_member_out() {
+    for setting in ["bfd:enable=true", "other_config:cfm_interval=100 cfm_mpid=N"] {
+        let switch = bonded("");
+        add_partner(&switch, "");
+        for (number, port) in ["1", "2", "3", "4"].into_iter().zip(["p2", "p3", "q2", "q3"]) {
+            switch.vsctl(&format!("set Interface {port} {}", setting.replace('N', number)));
+        }
+        switch.appctl("time/warp 5000 100");
+        switch.appctl("bond/set-active-member b0 p2");
+        switch.vsctl("clear Interface q2 options");
+        switch.appctl("time/warp 5000 100");
+        assert!(switch.appctl("bond/show b0").contains("member p3: enabled\n  active member"));
     }
-    switch.appctl("time/warp 5000 100");
-    switch.appctl("bond/set-active-member b0 p2");
-    switch.vsctl("clear Interface q2 options");
-    switch.appctl("time/warp 5000 100");
-    assert!(switch.appctl("bond/show b0").contains("member p3: enabled\n  active member"));
 }
 
 #[test]

@@ -200,3 +200,28 @@ fn dpdk_devices_become_kernel_ones() {
     switch.vsctl("del-port b");
     assert!(!switch.appctl("netdev-dpdk/get-mempool-info").contains("v2: "));
 }
+
+#[test]
+fn a_truncated_packet_keeps_its_queue() {
+    let switch = Switch::dummy(2);
+    switch.vsctl("set Port p2 qos=@q -- --id=@q create QoS type=linux-htb queues:3=@a -- --id=@a create Queue dscp=46");
+    switch.ofctl("add-flow br0 in_port=p1,actions=set_queue:3,output(port=2,max_len=40)");
+    switch.appctl("netdev-dummy/receive p1 eth_type(0x0800),ipv4(proto=17),udp(src=1,dst=2)");
+    let [frame] = &switch.sent("p2")[..] else { panic!("not one frame") };
+    assert_eq!((frame.len(), frame[15]), (40, 46 << 2));
+    assert!(switch.ofctl("queue-stats br0 p2 3").contains("bytes=40, pkts=1,"));
+}
+
+#[test]
+fn patch_and_tunnel_ports_say_that_they_have_no_limits() {
+    let switch = Switch::dummy(0);
+    for (name, kind) in [("a", "patch options:peer=b"), ("t", "gre options:remote_ip=192.0.2.1")] {
+        switch.vsctl(&format!(
+            "add-port br0 {name} qos=@q -- set Interface {name} type={kind} ingress_policing_rate=10 \
+             -- --id=@q create QoS type=linux-htb"
+        ));
+        let status = switch.get(&format!("Interface {name} status"));
+        assert_eq!(status.matches("no effect: patch and tunnel ports").count(), 2, "{status}");
+        assert!(!status.contains("kbit/s"), "{status}");
+    }
+}

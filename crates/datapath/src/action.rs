@@ -26,6 +26,8 @@ pub enum Action {
     Balance {
         balancer: Arc<Balancer>,
         queue: u32,
+        /// As for `Truncate`.
+        len: Option<u32>,
     },
     Edit(Edit),
     /// Ends the list for packets that exceed the meter.
@@ -47,9 +49,10 @@ pub enum Action {
         longer: u32,
         other: u32,
     },
-    /// Outputs no more than the first `len` bytes.
+    /// Outputs no more than the first `len` bytes, through a QoS queue unless zero.
     Truncate {
         port: Port,
+        queue: u32,
         len: u32,
     },
     /// Passes the packet through the connection tracker, which may translate it.

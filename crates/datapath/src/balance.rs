@@ -59,6 +59,11 @@ impl Balancer {
         Some(self.ports[usize::from(bucket)].load(Relaxed)).filter(|port| *port != 0)
     }
 
+    /// The member that a frame would take now.
+    pub fn port_of(&self, frame: &[u8]) -> Option<Port> {
+        self.port(frame_bucket(frame, self.basis()))
+    }
+
     /// Counts packets whose member was chosen in translation.
     pub fn credit(&self, bucket: u8, bytes: u64) {
         self.credited[usize::from(bucket)].fetch_add(bytes, Relaxed);

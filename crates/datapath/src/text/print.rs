@@ -110,6 +110,11 @@ impl Display for MatchText<'_> {
 /// The third member describes the bytes of an upcall.
 pub struct ActionsText<'a>(pub &'a [Action], pub &'a PortNames, pub fn(&[u8]) -> String);
 
+fn write_output(f: &mut Formatter, to: impl Display, queue: u32, len: Option<u32>) -> fmt::Result {
+    len.map_or(Ok(()), |len| write!(f, "trunc({len}),"))?;
+    if queue == 0 { write!(f, "{to}") } else { write!(f, "enqueue({to},{queue})") }
+}
+
 impl Display for ActionsText<'_> {
     fn fmt(&self, f: &mut Formatter) -> fmt::Result {
         for (index, action) in self.0.iter().enumerate() {
@@ -119,8 +124,9 @@ impl Display for ActionsText<'_> {
                 Action::Enqueue { port: number, queue } => {
                     write!(f, "enqueue({},{queue})", port(*number, self.1))
                 }
-                Action::Balance { balancer, queue: 0 } => write!(f, "{balancer:?}"),
-                Action::Balance { balancer, queue } => write!(f, "enqueue({balancer:?},{queue})"),
+                Action::Balance { balancer, queue, len } => {
+                    write_output(f, format_args!("{balancer:?}"), *queue, *len)
+                }
                 Action::Track(track) => track.fmt(f),
                 Action::Encapsulate(native) => native.fmt(f),
                 Action::Hosted(hosted) => hosted.fmt(f),
@@ -140,8 +146,8 @@ impl Display for ActionsText<'_> {
                     let (longer, other) = (Hex(*longer), Hex(*other));
                     write!(f, "check_pkt_len(size={len},gt(recirc({longer})),le(recirc({other})))")
                 }
-                Action::Truncate { port: number, len } => {
-                    write!(f, "trunc({len}),{}", port(*number, self.1))
+                Action::Truncate { port: number, queue, len } => {
+                    write_output(f, port(*number, self.1), *queue, Some(*len))
                 }
                 Action::Clone(actions) => {
                     write!(f, "clone({})", ActionsText(actions, self.1, self.2))

@@ -8,7 +8,7 @@ use super::conntrack::Gathered;
 use super::forward::{Forwarder, Pass};
 use crate::action::Program;
 use crate::lanes::{LANES, Lanes};
-use crate::{Action, Stage, Translate, Upcall};
+use crate::{Action, Port, Stage, Translate, Upcall};
 
 impl<T: Translate> Forwarder<T> {
     #[inline]
@@ -88,7 +88,9 @@ impl<T: Translate> Forwarder<T> {
         match action {
             Action::Output(port) => self.ports.push_all(*port, batch),
             Action::Enqueue { port, queue } => self.ports.enqueue(*port, *queue, batch),
-            Action::Balance { balancer, queue } => self.balance(balancer, *queue, batch, pass),
+            Action::Balance { balancer, queue, len } => {
+                self.balance(balancer, *queue, *len, batch, pass)
+            }
             Action::Recirculate { id, hash } => self.recirculate(batch, pass, *id, *hash),
             &Action::CheckLength { len, longer, other } => {
                 let (mut long, mut short) = (Batch::new(), Batch::new());
@@ -102,9 +104,7 @@ impl<T: Translate> Forwarder<T> {
                     }
                 }
             }
-            &Action::Truncate { port, len } => {
-                batch.drain().for_each(|packet| self.truncate(packet, port, len, pass));
-            }
+            &Action::Truncate { port, queue, len } => self.truncate(port, queue, len, batch, pass),
             Action::Clone(actions) => self.run(actions, batch, pass),
             Action::Drop(reason) => self.drop_all(batch, pass, *reason),
             Action::Upcall(cookie) => {
@@ -141,13 +141,27 @@ impl<T: Translate> Forwarder<T> {
     }
 
     /// What is cut off could no longer be summed or segmented, so that comes first.
-    fn truncate(&mut self, packet: Packet, port: crate::Port, len: u32, pass: Pass) {
-        let finished = packet.finish(|mut packet| {
-            packet.truncate(len as usize);
-            self.ports.push(port, packet);
-        });
-        if let Err(reason) = finished {
-            self.count_drops(pass, reason, 1);
+    pub(super) fn truncate(
+        &mut self,
+        port: Port,
+        queue: u32,
+        len: u32,
+        batch: &mut Batch,
+        pass: Pass,
+    ) {
+        let mut cut = Batch::new();
+        for packet in batch.drain() {
+            let finished = packet.finish(|mut packet| {
+                if cut.is_full() {
+                    self.ports.enqueue(port, queue, &mut cut);
+                }
+                packet.truncate(len as usize);
+                cut.push(packet);
+            });
+            finished.unwrap_or_else(|reason| self.count_drops(pass, reason, 1));
+        }
+        if !cut.is_empty() {
+            self.ports.enqueue(port, queue, &mut cut);
         }
     }
 

@@ -16,6 +16,7 @@ impl<T: Translate> Forwarder<T> {
         &mut self,
         to: &Arc<Balancer>,
         queue: u32,
+        len: Option<u32>,
         batch: &mut Batch,
         pass: Pass,
     ) {
@@ -25,7 +26,7 @@ impl<T: Translate> Forwarder<T> {
             let bucket = frame_bucket(packet.data(), basis);
             tally.0[usize::from(bucket)].add(packet.len() as u64);
             match to.port(bucket) {
-                Some(port) if queue == 0 => self.ports.push(port, packet),
+                Some(port) if queue == 0 && len.is_none() => self.ports.push(port, packet),
                 Some(port) => queued.push((port, packet)),
                 None => lost += 1,
             }
@@ -35,7 +36,10 @@ impl<T: Translate> Forwarder<T> {
             for (port, packet) in queued.take() {
                 if port == member { batch.push(packet) } else { queued.push((port, packet)) }
             }
-            self.ports.enqueue(member, queue, batch);
+            match len {
+                Some(len) => self.truncate(member, queue, len, batch, pass),
+                None => self.ports.enqueue(member, queue, batch),
+            }
         }
         if lost > 0 {
             self.count_drops(pass, DropReason::BondDown, lost);

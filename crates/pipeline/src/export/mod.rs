@@ -22,7 +22,7 @@ use openflow::{Error, IpfixStats};
 
 pub use ipfix::{BridgeSampling, IpfixSettings};
 pub use netflow::NetFlowSettings;
-pub(crate) use probe::{Exit, Point, Role};
+pub(crate) use probe::{Exit, Point, Role, Spread};
 pub(crate) use service::Service;
 pub use sflow::{AgentAddress, SFlowSettings};
 
@@ -106,18 +106,26 @@ impl Exports {
     }
 
     /// The datapath actions of the bridge's own exporters, for a packet that comes in or leaves.
-    pub fn samples(&self, point: Point) -> impl Iterator<Item = Sample> + use<> {
-        fn sample(exporter: &Option<Arc<impl Exporter>>, point: Point) -> Option<Sample> {
-            let exporter = exporter.as_ref()?;
-            Some(Probe::sample(exporter.clone(), exporter.chance(point.role)?, point))
-        }
-        [sample(&self.sflow, point), sample(&self.netflow, point), sample(&self.ipfix, point)]
-            .into_iter()
-            .flatten()
+    pub fn samples(
+        &self,
+        point: Point,
+        spread: Option<Spread>,
+    ) -> impl Iterator<Item = Sample> + use<> {
+        let sample = |exporter: Option<Arc<dyn Exporter>>| {
+            let chance = exporter.as_ref()?.chance(point.role)?;
+            Some(Probe::sample(exporter?, chance, point, spread.clone()))
+        };
+        [
+            sample(self.sflow.clone().map(|it| it as _)),
+            sample(self.netflow.clone().map(|it| it as _)),
+            sample(self.ipfix.clone().map(|it| it as _)),
+        ]
+        .into_iter()
+        .flatten()
     }
 
     pub fn sample_for_set(&self, id: u32, chance: Chance, point: Point) -> Option<Sample> {
-        Some(Probe::sample(self.sets.get(&id)?.clone(), chance, point))
+        Some(Probe::sample(self.sets.get(&id)?.clone(), chance, point, None))
     }
 }
 

@@ -2,7 +2,7 @@
 
 use datapath::Action;
 use flow::field::eth_type;
-use flow::{PortNo, slot};
+use flow::{PortNo, Slot, slot};
 use openflow::PortConfig;
 use packet::DropReason;
 use protocols::bond::{Intake, Mode};
@@ -11,6 +11,7 @@ use super::ledger::Entry;
 use super::normal::{BROADCAST, MULTICAST};
 use super::walk::{Flow, Parsed, Walk};
 use crate::bonds::{BondId, BondView};
+use crate::export::Spread;
 use crate::mac::Station;
 use crate::snapshot::PortView;
 use crate::tag::Subject;
@@ -99,8 +100,8 @@ impl<'a> Walk<'a> {
         };
         let bucket = match bond.roles.mode {
             Mode::ActiveBackup => return self.send_to_member(Some(active)),
-            Mode::BalanceTcp if bond.members().all(|member| self.only_outputs(member)) => {
-                return self.balance(bond, active);
+            Mode::BalanceTcp if self.datapath_can_choose(bond) => {
+                return self.balance(id, bond, active);
             }
             Mode::BalanceTcp => datapath::key_bucket(|it| self.fields.read(it), bond.roles.basis),
             Mode::BalanceSlb => {
@@ -121,6 +122,29 @@ impl<'a> Walk<'a> {
         Ok(())
     }
 
+    /// A sample of the packet as it came in tells the member only if that packet hashes the same.
+    fn datapath_can_choose(&mut self, bond: &BondView) -> bool {
+        bond.members().all(|member| self.only_outputs(member))
+            && (self.arrival.is_none() || self.hashes_as_it_came())
+    }
+
+    fn hashes_as_it_came(&mut self) -> bool {
+        const OF_IP: [Slot; 7] = [
+            slot::NW_SRC,
+            slot::NW_DST,
+            slot::IPV6_SRC,
+            slot::IPV6_DST,
+            slot::NW_PROTO,
+            slot::TP_SRC,
+            slot::TP_DST,
+        ];
+        let is_ip =
+            matches!(self.fields.read(slot::ETH_TYPE) as u16, eth_type::IPV4 | eth_type::IPV6);
+        let hashed: &[Slot] = if is_ip { &OF_IP } else { &[slot::ETH_SRC, slot::ETH_DST] };
+        hashed.iter().chain(&[slot::ETH_TYPE]).all(|slot| self.fields.now.written.get(*slot) == 0)
+            && !self.out.actions.iter().any(|action| matches!(action, Action::Track(_)))
+    }
+
     /// Whether sending to a member takes no more than an output, so that any can stand for it.
     fn only_outputs(&mut self, member: PortNo) -> bool {
         self.port(member).is_some_and(|port| {
@@ -132,21 +156,33 @@ impl<'a> Walk<'a> {
     }
 
     /// Sends as if to the active member, and then leaves the choice of member to the datapath.
-    fn balance(&mut self, bond: &BondView, active: PortNo) -> Flow {
+    fn balance(&mut self, id: BondId, bond: &BondView, active: PortNo) -> Flow {
         let (Some(member), start) = (self.port(active), self.out.actions.len()) else {
             return self.send_to_member(None);
         };
+        self.exits.balancing = Some(id);
         let flow = self.send(member);
-        let output = self.out.actions[start..].iter_mut().find_map(|action| match *action {
-            Action::Output(port) if port == member.datapath_port => Some((action, 0)),
-            Action::Enqueue { port, queue } if port == member.datapath_port => {
-                Some((action, queue))
-            }
-            _ => None,
+        self.exits.balancing = None;
+        let output = self.out.actions[start..].iter_mut().find_map(|action| {
+            let (port, queue, len) = match *action {
+                Action::Output(port) => (port, 0, None),
+                Action::Enqueue { port, queue } => (port, queue, None),
+                Action::Truncate { port, queue, len } => (port, queue, Some(len)),
+                _ => return None,
+            };
+            (port == member.datapath_port).then_some((action, queue, len))
         });
-        if let Some((action, queue)) = output {
-            *action = Action::Balance { balancer: bond.balancer.clone(), queue };
+        if let Some((action, queue, len)) = output {
+            *action = Action::Balance { balancer: bond.balancer.clone(), queue, len };
         }
         flow
+    }
+
+    /// What lets a sample name the member that its packet takes.
+    pub fn spread(&self, id: BondId) -> Option<Spread> {
+        let bond = self.bridge.bonds.get(&id)?;
+        let member = |number| Some((number, self.bridge.ports.get(&number)?.datapath_port));
+        let members = bond.members().filter_map(member).collect();
+        Some(Spread { balancer: bond.balancer.clone(), members })
     }
 }

@@ -139,16 +139,19 @@ impl<'a> Walk<'a> {
             self.mirroring.snaplen = snaplen;
             return flow;
         }
-        if let Some(len) = longest {
-            self.emit(Action::Truncate { port: port.datapath_port, len });
+        if longest.is_none() && self.terminates(port.datapath_port) {
             return Ok(());
         }
-        if self.terminates(port.datapath_port) {
-            return Ok(());
-        }
-        match port.qos.as_ref().and_then(|qos| qos.queues.get_key_value(&self.queue()?)) {
-            Some((&queue, settings)) => self.enqueue(port.datapath_port, queue, settings.dscp),
-            None => self.emit(Action::Output(port.datapath_port)),
+        let chosen = port.qos.as_ref().and_then(|qos| qos.queues.get_key_value(&self.queue()?));
+        let port = port.datapath_port;
+        let action = match (longest, chosen) {
+            (Some(len), _) => Action::Truncate { port, queue: chosen.map_or(0, |it| *it.0), len },
+            (None, Some((&queue, _))) => Action::Enqueue { port, queue },
+            (None, None) => Action::Output(port),
+        };
+        match chosen.and_then(|(_, settings)| settings.dscp) {
+            Some(dscp) if self.progress.parsed == Parsed::All => self.emit_marked(action, dscp),
+            _ => self.emit(action),
         }
         Ok(())
     }
@@ -163,12 +166,10 @@ impl<'a> Walk<'a> {
     }
 
     #[inline(never)]
-    fn enqueue(&mut self, port: datapath::Port, queue: u32, dscp: Option<u8>) {
+    fn emit_marked(&mut self, output: Action, dscp: u8) {
         let before = self.fields.now.clone();
-        if let Some(dscp) = dscp.filter(|_| self.progress.parsed == Parsed::All) {
-            self.set(Field::IpDscp, dscp.into());
-        }
-        self.emit(Action::Enqueue { port, queue });
+        self.set(Field::IpDscp, dscp.into());
+        self.emit(output);
         self.fields.restore(before);
     }
 

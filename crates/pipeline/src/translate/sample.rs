@@ -10,6 +10,7 @@ use tunnel::{Choice, Config};
 
 use super::trace::Kind;
 use super::walk::{Flow, Parsed, Walk};
+use crate::bonds::BondId;
 use crate::export::{Exit, Exports, Point, Role};
 use crate::snapshot::PortView;
 
@@ -17,9 +18,12 @@ use crate::snapshot::PortView;
 #[derive(Clone, Copy, Default)]
 pub(super) struct Exits {
     pub is_flood: bool,
+    /// The bond that the datapath chooses a member of, for the output that is under way.
+    pub balancing: Option<BondId>,
     count: u16,
     /// These describe the last.
     exit: Exit,
+    bond: Option<BondId>,
     tci: u16,
     tunnel: Option<Tunnel>,
 }
@@ -58,7 +62,7 @@ impl<'a> Walk<'a> {
     /// Starts the finished list of actions with the samples of the packet as it came in.
     #[inline(never)]
     pub fn sample_arrival(&mut self, Arrival { exports, port, tunnel }: Arrival) {
-        let Exits { is_flood, count, exit, tci, tunnel: outbound } = self.exits;
+        let Exits { is_flood, count, exit, bond, tci, tunnel: outbound, .. } = self.exits;
         let exit = match count {
             0 if goes_round(&self.out.actions) => Exit::Unknown,
             0 => Exit::Dropped,
@@ -69,7 +73,8 @@ impl<'a> Walk<'a> {
         let (tci, outbound) = if count == 1 { (tci, outbound) } else { (0, None) };
         let point =
             Point { input: port, exit, tci, tunnels: [tunnel, outbound], role: Role::Arrival };
-        self.out.actions.splice(..0, exports.samples(point).map(Action::Sample));
+        let spread = bond.filter(|_| matches!(exit, Exit::Port(..))).and_then(|id| self.spread(id));
+        self.out.actions.splice(..0, exports.samples(point, spread).map(Action::Sample));
     }
 
     /// Sends the packet out of a bridge that has mirrors or exporters.
@@ -79,28 +84,31 @@ impl<'a> Walk<'a> {
         port: &PortView,
         transmit: impl FnOnce(&mut Self) -> Flow,
     ) -> Flow {
-        let number = port.number;
+        let (number, bond) = (port.number, self.exits.balancing.take());
         if let Some(exports) = self.bridge.exports.as_deref() {
-            self.sample_departure(exports, number, port);
+            self.sample_departure(exports, port, bond);
         }
         transmit(self)?;
         self.mirror_departure(number, port)
     }
 
-    fn sample_departure(&mut self, exports: &Exports, number: PortNo, port: &PortView) {
-        let point = self.point(Role::Departure, Some((number, port)));
+    fn sample_departure(&mut self, exports: &Exports, port: &PortView, bond: Option<BondId>) {
+        let point = self.point(Role::Departure, Some((port.number, port)));
         if self.arrival.is_some() {
             let has_tags = exports.wants_tags() && self.progress.parsed > Parsed::Nothing;
             self.exits = Exits {
                 is_flood: self.exits.is_flood,
                 count: self.exits.count.saturating_add(1),
+                balancing: None,
                 exit: point.exit,
+                bond,
                 tci: if has_tags { self.fields.vlans()[0].tci } else { 0 },
                 tunnel: point.tunnels[1],
             };
         }
         if port.patch.is_none() {
-            exports.samples(point).for_each(|sample| self.emit(Action::Sample(sample)));
+            let spread = bond.and_then(|id| self.spread(id));
+            exports.samples(point, spread).for_each(|sample| self.emit(Action::Sample(sample)));
         }
     }
 

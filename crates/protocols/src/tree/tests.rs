@@ -185,6 +185,17 @@ fn an_edge_port_forwards_without_a_topology_change() {
 }
 
 #[test]
+fn a_port_heeds_a_bpdu_that_waits_as_it_comes_up() {
+    let [mut root, mut other] = [0, 1].map(|number| {
+        let mut bridge = Protocol::Rstp.start(id(number), Settings::default(), 0);
+        bridge.set_port(1, PortSettings { id: 0x8001, is_up: true, ..Default::default() }, 0);
+        bridge
+    });
+    other.receive(1, root.run(0).bpdus[0].1, 0);
+    assert_eq!(other.port(1).unwrap().role, Role::Root);
+}
+
+#[test]
 fn a_port_that_hears_itself_stays_closed() {
     let mut bridge = Protocol::Rstp.start(id(0), Settings::default(), 0);
     let edge = Edge { is_detected: true, ..Edge::default() };

@@ -120,6 +120,10 @@ impl Tree for Bridge {
 
     fn receive(&mut self, handle: Handle, bpdu: Bpdu, _: Millis) -> bool {
         let (id, is_rapid) = (self.id, self.is_rapid());
+        // A port that has just come up has no offer yet to compare this one with.
+        if self.ports.get(&handle).is_some_and(|port| port.origin == Origin::Aged) {
+            self.select();
+        }
         if let Some(port) = self.ports.get_mut(&handle).filter(|port| port.settings.is_up) {
             port.receive(bpdu, id, is_rapid);
             self.settle();

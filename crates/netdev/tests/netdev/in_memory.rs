@@ -18,7 +18,7 @@ fn packets(lens: &[usize]) -> impl Iterator<Item = Packet> {
 
 #[test]
 fn a_recording_replays_once_or_for_ever() {
-    let file = tempfile::NamedTempFile::new().unwrap();
+    let file = tempfile::NamedTempFile::with_suffix(".pcap").unwrap();
     let (path, lens) = (file.path().to_str().unwrap(), [60, 61, 9000]);
     let recorder = open("pcap", &[("tx_pcap", path)]).unwrap();
     let sent = recorder.transmitter(0).send(&mut packets(&lens).collect());
@@ -51,7 +51,7 @@ fn foreign_capture(link_type: u32, lens: &[u32]) -> Vec<u8> {
 
 #[test]
 fn odd_captures_are_replayed_or_refused_with_the_cause() {
-    let file = tempfile::NamedTempFile::new().unwrap();
+    let file = tempfile::NamedTempFile::with_suffix(".pcap").unwrap();
     let replay = |contents: &[u8]| {
         fs::write(&file, contents).unwrap();
         open("pcap", &[("rx_pcap", file.path().to_str().unwrap()), ("loop", "true")])

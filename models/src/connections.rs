@@ -1,4 +1,6 @@
 //! Reading the index of connections while another thread changes it.
+//!
+//! The writer is the first thread. loom would not move its stores before the loads of an earlier one.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -26,11 +28,9 @@ fn whoever_finds_a_slot_sees_what_was_put_in_it() {
         let (index, mut writer) = filled(0..1, |_| 1);
         let contents = Arc::new(AtomicU64::new(0));
         let theirs = (index.clone(), contents.clone());
-        thread::spawn(move || {
-            theirs.1.store(7, Relaxed);
-            theirs.0.insert(&mut writer, 2, 1);
-        });
-        assert!(!has(&index, 2, 1) || contents.load(Relaxed) == 7);
+        thread::spawn(move || assert!(!has(&theirs.0, 2, 1) || theirs.1.load(Relaxed) == 7));
+        contents.store(7, Relaxed);
+        index.insert(&mut writer, 2, 1);
     });
 }
 
@@ -40,11 +40,9 @@ fn an_entry_past_a_full_bucket_is_found_while_others_come_and_go() {
         // All in one bucket, which holds seven.
         let (index, mut writer) = filled(0..9, |slot| slot << 16);
         let theirs = index.clone();
-        thread::spawn(move || {
-            [7, 0].into_iter().for_each(|slot| theirs.remove(&mut writer, slot << 16, slot));
-            theirs.insert(&mut writer, 9 << 16, 9);
-        });
-        assert!(has(&index, 8 << 16, 8));
+        thread::spawn(move || assert!(has(&theirs, 8 << 16, 8)));
+        [7, 0].into_iter().for_each(|slot| index.remove(&mut writer, slot << 16, slot));
+        index.insert(&mut writer, 9 << 16, 9);
     });
 }
 

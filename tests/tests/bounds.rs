@@ -194,3 +194,18 @@ fn without_locked_memory_only_af_xdp_fails_and_says_why() {
     switch.vsctl("set Interface p2 type=system");
     wait_for("the hosts to meet", || hosts[0].reaches(&hosts[1]));
 }
+
+#[test]
+fn a_bridge_has_so_many_mirrors() {
+    let switch = capped(1);
+    let add = |n| {
+        format!(
+            " -- --id=@m{n} create Mirror name=m{n} output_vlan={n} -- add Bridge br0 mirrors @m{n}"
+        )
+    };
+    let is_refused = || switch.get("Bridge br0 status").contains("at most 32 mirrors");
+    switch.vsctl(&String::from_iter((1..=32).map(add)));
+    assert!(!is_refused());
+    switch.vsctl(&add(33));
+    assert!(is_refused());
+}

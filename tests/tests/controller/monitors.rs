@@ -135,3 +135,16 @@ fn an_idle_bundle_is_discarded() {
     let errors = peer.errors_for(step(BundleStep::CommitRequest));
     assert_eq!(errors, [Error::OFPBFC_TIMEOUT, Error::OFPBFC_BAD_ID]);
 }
+
+#[test]
+fn a_connection_has_so_many_monitors() {
+    let switch = Switch::dummy(0);
+    let mut peer = Peer::service(&switch, Version::V14);
+    let mut errors = |id| {
+        let mut request = parse_monitor_request("ip", Names::NONE).unwrap().request;
+        request.id = id;
+        peer.errors_for(Message::MonitorRequest(vec![request]))
+    };
+    (0..1024).for_each(|id| assert_eq!(errors(id), []));
+    assert_eq!(errors(1024), [Error::OFPBRC_EPERM]);
+}

@@ -76,3 +76,13 @@ fn help_explains_a_command_or_a_family() {
     );
     assert!(switch.command("appctl fdb/sho --help").fail().contains("not a valid command"));
 }
+
+#[test]
+fn a_trace_from_a_recirculation_shows_what_is_restored_as_a_change() {
+    let switch = Switch::dummy(2);
+    switch.ofctl("add-flow br0 actions=set_tunnel:6,debug_recirc,2");
+    switch.appctl("ofproto/trace in_port(1),eth_type(0x1234)");
+    let trace = switch.appctl("ofproto/trace recirc_id(1),in_port(1),eth_type(0x1234)");
+    let has_id = |title| trace.lines().any(|it| it.starts_with(title) && it.contains("tun_id=0x6"));
+    assert!(!has_id("Flow:") && has_id("Final flow:"), "{trace}");
+}

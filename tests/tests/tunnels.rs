@@ -337,3 +337,17 @@ fn a_packet_is_not_sent_back_to_the_address_that_it_came_to() {
         wait_for(actions, || switch.appctl("dpif/show-drops").contains(&counted));
     }
 }
+
+#[test]
+fn an_address_that_is_no_longer_ours_can_be_tunnelled_to() {
+    let switch = dummy_chassis("vxlan");
+    switch.vsctl("add-port under spare -- set Interface spare type=dummy");
+    switch.appctl("netdev-dummy/ip4addr spare 192.0.2.2/32");
+    switch.appctl("tnl/neigh/set under 192.0.2.2 02:00:00:00:00:02");
+    switch.ofctl("add-flow br0 in_port=1,actions=set_field:192.0.2.2->tun_dst,2");
+    switch.inject("p1", &frame("udp", b"data"));
+    assert_eq!(switch.sent("p2").len(), 0);
+    switch.vsctl("del-port spare");
+    switch.inject("p1", &frame("udp", b"data"));
+    assert_eq!(switch.sent("p2").len(), 1);
+}

@@ -2,6 +2,8 @@
 
 mod searches;
 
+use std::sync::Arc;
+
 use ahash::AHashMap;
 use flow::{Key, PackedMatch, Term};
 use smallvec::SmallVec;
@@ -20,9 +22,12 @@ pub struct Search {
     pub table: Tag,
     /// The rank of the rule that was found; zero for none.
     pub rank: u64,
-    /// By word, the bits of the key that came from neither the packet nor [`Key::BLANK`].
-    pub rewritten: SmallVec<[(u8, Term); 1]>,
+    pub rewritten: Rewritten,
 }
+
+/// By word, the bits of a key that came from neither the packet nor [`Key::BLANK`]. Most lookups of
+/// a long pipeline see the same ones as the lookup before, and so share them.
+pub type Rewritten = Arc<[(u8, Term)]>;
 
 #[derive(Clone, Debug)]
 pub enum Change {

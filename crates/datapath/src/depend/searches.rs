@@ -5,7 +5,6 @@
 //! index thus costs nothing while rules stand still, and takes the shape of the changes.
 
 use flow::{PackedMatch, Term};
-use smallvec::SmallVec;
 
 use super::Dependant;
 
@@ -16,7 +15,7 @@ const MAX_DEPTH: usize = 48;
 pub(super) struct Entry {
     pub flow: Dependant,
     pub rank: u64,
-    pub rewritten: SmallVec<[(u8, Term); 1]>,
+    pub rewritten: super::Rewritten,
 }
 
 /// What is certain about one word of an entry's key; nothing if its megaflow has gone.
@@ -176,7 +175,7 @@ mod tests {
         let mut index = Index::default();
         for (id, &(_, rank)) in searches.iter().enumerate() {
             let flow = Dependant { id: FlowId(id as u32), serial: 0 };
-            index.add(Entry { flow, rank, rewritten: SmallVec::new() });
+            index.add(Entry { flow, rank, rewritten: [].into() });
         }
         let looks = Cell::new(0);
         let known = |entry: &Entry, word| {

@@ -1,7 +1,7 @@
 //! The packet as the tables see it, with a record of which bits of the original they looked at.
 
-use datapath::Search;
 use flow::{Block, Field, Key, PortNo, Slot, SlotBits, Subfield, Term, Tlvs, slot};
+use smallvec::SmallVec;
 
 use crate::vlan::{VlanStack, VlanTag};
 
@@ -210,14 +210,15 @@ impl Fields {
         found
     }
 
-    /// Records for invalidation how the key differs from the packet's.
-    pub fn describe(&self, search: &mut Search) {
-        let Version { key, written, .. } = &self.now;
+    /// How the key differs from the packet's, for invalidation.
+    pub fn rewritten(&self) -> SmallVec<[(u8, Term); Key::WORDS]> {
+        let (Version { key, written, .. }, mut terms) = (&self.now, SmallVec::new());
         for (word, (&value, &mask)) in key.words.iter().zip(&written.words).enumerate() {
             if if word < Key::PACKET_WORDS { mask != 0 } else { value != Key::BLANK.words[word] } {
-                search.rewritten.push((word as u8, Term { value: value & mask, mask }));
+                terms.push((word as u8, Term { value: value & mask, mask }));
             }
         }
+        terms
     }
 }
 

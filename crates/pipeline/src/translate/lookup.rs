@@ -189,9 +189,10 @@ impl<'a> Walk<'a> {
 
     fn record_search(&mut self, table: u8, rank: Rank) {
         let table = Subject::Table(table).tag(self.bridge.id);
-        let mut search = Search { table, rank, rewritten: Default::default() };
-        self.fields.describe(&mut search);
-        self.out.searches.push(search);
+        let terms = self.fields.rewritten();
+        let earlier = self.out.searches.last().map(|it| &it.rewritten).filter(|it| ***it == *terms);
+        let rewritten = earlier.cloned().unwrap_or_else(|| terms[..].into());
+        self.out.searches.push(Search { table, rank, rewritten });
     }
 
     /// The rules that the packet matches, the best first: clauses of conjunctions, and others.

@@ -255,6 +255,7 @@ EVENTS = {
     "acl": Event(partial(steady, "acl"), "Mpps", SMC_ONLY, dpdk=True),
     "cold": Event(partial(replay, "acl", warm_up=0), "Mpps", SMC_ONLY, dpdk=True),
     "churn": Event(partial(steady, "acl", churn=True), "Mpps", SMC_ONLY, dpdk=True),
+    "tenant": Event(partial(steady, "tenant"), "Mpps", SMC_ONLY, dpdk=True),
     "vhost": Event(vhost, "Mpps", dpdk=True),
     "afxdp": Event(afxdp, "Mpps"),
     "tcp-tap": Event(partial(tcp, "tap"), "Gbit/s", TSO),

@@ -39,7 +39,7 @@ def checksum(data: bytes) -> int:
     return ~total & 0xFFFF
 
 
-def frame(src: int, dst: int, sport: int, dport: int, proto: int = UDP) -> bytes:
+def frame(src: int, dst: int, sport: int, dport: int, proto: int = UDP, host: int = 1) -> bytes:
     """A 60-byte frame (64 on the wire) with valid checksums."""
     if proto == UDP:
         l4, at = struct.pack("!HHHH", sport, dport, 26, 0) + bytes(18), 6
@@ -49,7 +49,7 @@ def frame(src: int, dst: int, sport: int, dport: int, proto: int = UDP) -> bytes
     l4 = l4[:at] + struct.pack("!H", l4_sum) + l4[at + 2:]
     ip = struct.pack("!BBHHHBBHII", 0x45, 0, 46, 0, 0, 64, proto, 0, src, dst)
     ip = ip[:10] + struct.pack("!H", checksum(ip)) + ip[12:]
-    macs = bytes.fromhex(ROUTER_MAC.replace(":", "")) + struct.pack("!HI", 0x0200, 0x10001)
+    macs = bytes.fromhex(ROUTER_MAC.replace(":", "")) + struct.pack("!HI", 0x0200, 0x10000 + host)
     return macs + b"\x08\x00" + ip + l4
 
 
@@ -98,6 +98,38 @@ def acl(rng: random.Random, rules: int = 5000, flows: int = 50_000) -> Workload:
         for src, src_len, dst, dst_len, proto, port, free_bits in picks])
 
 
+def tenant(rng: random.Random, hosts: int = 200, connections: int = 20_000) -> Workload:
+    """A cloud pipeline: port security, stateful firewall, routing, rewrite."""
+    def mac(host: int) -> str:
+        return (struct.pack("!HI", 0x0200, 0x10000 + host)).hex(":")
+
+    def address(host: int) -> int:
+        return BASE + (host // 10 << 8) + host % 10 + 2
+
+    services = [53, 123, 443, 5060]
+    table = ["table=1,priority=1,ip,actions=ct(zone=5,table=2)",
+             "table=2,priority=9,ip,ct_state=+trk+est,actions=goto_table:3"]
+    table += [f"table=2,priority=5,udp,ct_state=+trk+new,tp_dst={port},"
+              "actions=ct(commit,zone=5),goto_table:3" for port in services]
+    for host in range(hosts):
+        ip = dotted(address(host))
+        table.append(f"table=0,priority=5,in_port=1,ip,dl_src={mac(host)},nw_src={ip},"
+                     f"actions=load:{host}->reg0,goto_table:1")
+        table.append(f"table=4,priority=5,ip,nw_dst={ip},"
+                     f"actions=set_field:{mac(host)}->eth_dst,output:{2 + host % 2}")
+        if host % 10 == 0:
+            table.append(f"table=3,priority=24,ip,nw_dst={dotted(network(address(host), 24))}/24,"
+                         f"actions=dec_ttl,set_field:{ROUTER_MAC}->eth_src,goto_table:4")
+    peers = [rng.sample(range(hosts), 2) for _ in range(2000)]
+    talks = [(*rng.choice(peers), 1024 + n, rng.choice(services)) for n in range(connections)]
+    requests = [frame(address(a), address(b), sport, dport, host=a) for a, b, sport, dport in talks]
+    rng.shuffle(talks)
+    replies = [frame(address(b), address(a), dport, sport, host=b) for a, b, sport, dport in talks]
+    return Workload(table, requests + replies)
+
+
 def build(name: str, seed: int) -> Workload:
     rng = random.Random(seed)
-    return acl(rng) if name == "acl" else wire(rng, {"1flow": 1, "100k": 100_000}[name])
+    if name in ("acl", "tenant"):
+        return acl(rng) if name == "acl" else tenant(rng)
+    return wire(rng, {"1flow": 1, "100k": 100_000}[name])

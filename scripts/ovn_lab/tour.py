@@ -8,6 +8,7 @@ from collections.abc import Callable
 from comparison.lab import Failed, run, wait_for
 
 from .cloud import DB1, DB2, OUTSIDE, ROUTER, WEB1, WEB2, Cloud, Machine
+from .deployment import Chassis
 from .hosts import converse, ping, reaches
 
 FLOATING = "203.0.113.11"
@@ -41,11 +42,15 @@ def expect_contact(client: Machine, server: Machine) -> None:
 
 def tunnels(cloud: Cloud) -> None:
     """The chassis find each other, and learn what the switch can do"""
-    for name, chassis in cloud.chassis.items():
-        eventually(f"BFD on {name}'s tunnel is up", lambda switch=chassis.switch: "state=up" in (
-            switch.vsctl("--bare --columns=bfd_status find Interface type=geneve")))
-        eventually(f"{name}'s controller has read the capabilities", lambda chassis=chassis: (
-            "OVS Feature: ct_zero_snat, state: supported" in chassis.controller_log()))
+    def check(chassis: Chassis) -> None:
+        find = "--bare --columns=bfd_status find Interface type=geneve"
+        eventually(f"BFD on {chassis.name}'s tunnel is up",
+                   lambda: "state=up" in chassis.switch.vsctl(find))
+        eventually(f"{chassis.name}'s controller has read the capabilities",
+                   lambda: "ct_zero_snat, state: supported" in chassis.controller_log())
+
+    for chassis in cloud.chassis.values():
+        check(chassis)
 
 
 def switching(_: Cloud) -> None:

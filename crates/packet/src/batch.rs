@@ -111,23 +111,25 @@ impl Batch {
         buffers.0.with_cache(room, |cache| {
             let (slots, mut len) = (self.0.as_mut_ptr(), self.len());
             let mut spare = &cache[..];
+            let mut push = |packet| {
+                // SAFETY: at most `room` packets are written.
+                unsafe { slots.add(len).write(packet) };
+                len += 1;
+            };
+            // The arms share no `Result`: built on the stack field by field and then copied whole,
+            // it would stall the processor for half of a small packet's time.
             for frame in frames.take(room) {
-                let packet = match spare.split_last() {
-                    _ if frame.len() > SMALL_ROOM => buffers.copy(frame),
+                match spare.split_last() {
+                    _ if frame.len() > SMALL_ROOM => match buffers.copy(frame) {
+                        Ok(packet) => push(packet),
+                        Err(reason) => drops.add(reason, 1),
+                    },
                     Some((&buffer, rest)) => {
                         spare = rest;
                         // SAFETY: the frame fits, and the buffer leaves the cache below.
-                        Ok(unsafe { Packet::copy_small(buffers.0, buffer, frame) })
+                        push(unsafe { Packet::copy_small(buffers.0, buffer, frame) });
                     }
-                    None => Err(DropReason::NoBuffer),
-                };
-                match packet {
-                    Ok(packet) => {
-                        // SAFETY: at most `room` packets are written.
-                        unsafe { slots.add(len).write(packet) };
-                        len += 1;
-                    }
-                    Err(reason) => drops.add(reason, 1),
+                    None => drops.add(DropReason::NoBuffer, 1),
                 }
             }
             cache.truncate(spare.len());

@@ -141,7 +141,7 @@ fn the_trace_follows_a_table_miss_and_stays_narrow() {
     let trace = || switch.appctl("ofproto/trace br0 in_port=1");
     switch.ofctl("-O OpenFlow11 mod-table br0 0 continue");
     switch.ofctl("-O OpenFlow11 mod-table br0 1 controller");
-    let expected = " 0. No match.\n 1. No match.\n     -> sending the packet to the controller\n";
+    let expected = " 0. No match.\n 1. No match.\n    controller(reason=no_match)\n";
     assert!(trace().contains(expected), "{}", trace());
     for table in 0..40 {
         switch.ofctl(&format!("add-flow br0 table={table},actions=resubmit(,{}),2", table + 1));

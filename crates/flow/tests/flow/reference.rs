@@ -24,7 +24,7 @@ const ACTIONS: &str = "\
 `BITS` is a [field](fields.md) or a run of its bits, as in `reg0[0..15]`, and `BIT` is a single one.
 `FIELDS` says what is hashed: `eth_src`, `nw_src`, `nw_dst`, `symmetric_l3`, `symmetric_l4`,
 `symmetric_l3l4` or `symmetric_l3l4+udp`. Options within parentheses may be left out.
-[The pipeline](pipeline.md) gives the limits, and the order of the action set.
+[The pipeline](pipeline.md) gives the order of the action set, and [Limits](limits.md#one-packet) how deep actions nest.
 
 This page is generated from the actions' declarations: `UPDATE_DOCS=1 cargo test -p flow` rewrites it.
 

@@ -177,14 +177,22 @@ def vhost(switch: Switch, seed: int) -> Result:
         switch.ofctl(f"add-flow br0 in_port={n},actions=output:{3 - n}")
         devices.append(f"--vdev=net_virtio_user{n},path={switch.dir}/vm{n},queue_size=1024")
 
-    def delivered() -> list[int]:
-        return [sum(map(int, re.findall(r"tx pkts=(\d+)", switch.ofctl("dump-ports br0"))))]
-
-    with background("dpdk-testpmd", "--lcores=0@0,1@0", "--no-pci", "--in-memory", "-m", 256,
-                    "--single-file-segments", *devices, "--", "--forward-mode=flowgen",
-                    "--flowgen-flows=10000", "--total-num-mbufs=16384", "--rxd=1024", "--txd=1024",
-                    "--stats-period=60", stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL):
-        return packet_rate(delivered)
+    # The guest counts, since the peer keeps no counters for these ports.
+    rates: list[int] = []
+    with background("timeout", 30, "stdbuf", "-oL", "dpdk-testpmd", "--lcores=0@0,1@0", "--no-pci",
+                    "--in-memory", "-m", 256, "--single-file-segments", *devices, "--",
+                    "--forward-mode=flowgen", "--flowgen-flows=10000", "--total-num-mbufs=16384",
+                    "--rxd=1024", "--txd=1024", "--stats-period=1",
+                    stdout=subprocess.PIPE, stderr=subprocess.STDOUT) as guest:
+        for line in guest.stdout or ():
+            rates += map(int, re.findall(r"Rx-pps: +(\d+)", line))
+            if len(rates) == len(devices) * (WARM_UP + WINDOW):
+                break
+        guest.terminate()
+        guest.communicate()
+    if not sum(rates):
+        raise Failed("the guest received nothing")
+    return Result(sum(rates[-len(devices) * int(WINDOW):]) / WINDOW / 1e6)
 
 
 def idle(switch: Switch, seed: int) -> Result:

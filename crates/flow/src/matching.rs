@@ -95,6 +95,11 @@ impl PackedMatch {
         self.terms[(self.present & ((1 << index) - 1)).count_ones() as usize]
     }
 
+    /// For prefetching.
+    pub fn stored_terms(&self) -> &[Term] {
+        &self.terms
+    }
+
     pub fn is_catch_all(&self) -> bool {
         self.terms.is_empty()
     }

@@ -147,19 +147,20 @@ static FIELDS_BY_WORD: LazyLock<[Vec<Field>; Key::WORDS]> = LazyLock::new(|| {
     })
 });
 
-/// Where several fields cover the same bits, the first that the packet has is taken.
-fn write_fields(matching: Match) -> Vec<(&'static str, u128, Option<u128>)> {
-    let (Match { value: key, mask: mut left, .. }, mut fields) = (matching, Vec::with_capacity(16));
+/// Uses up the mask `left`. Where several fields cover the same bits, the first that the packet
+/// has is taken.
+fn write_fields(key: &Key, left: &mut Key) -> Vec<(&'static str, u128, Option<u128>)> {
+    let mut fields = Vec::with_capacity(16);
     for must_be_present in [true, false] {
         for (word, candidates) in FIELDS_BY_WORD.iter().enumerate() {
             for &field in candidates {
                 if left.words[word] == 0 {
                     break;
                 }
-                let mask = field.get_mask(&left);
-                if mask != 0 && (!must_be_present || field.is_present(&key)) {
+                let mask = field.get_mask(left);
+                if mask != 0 && (!must_be_present || field.is_present(key)) {
                     let partial = Some(mask).filter(|_| mask != field.exact_mask());
-                    fields.push((field.name(), field.get(&key) & mask, partial));
+                    fields.push((field.name(), field.get(key) & mask, partial));
                     let taken = field.slot_bits(0, mask);
                     left.set_masked(taken.slot, 0, taken.mask);
                 }
@@ -171,7 +172,7 @@ fn write_fields(matching: Match) -> Vec<(&'static str, u128, Option<u128>)> {
 
 impl RuleRecord<'_> {
     pub fn of(rule: &Rule) -> Self {
-        let matching = rule.matching.unpack();
+        let mut matching = rule.matching.unpack();
         let bytes = |wide: &Wide| wide.low_bytes(wide.significant()).to_vec();
         let option = |tlv: &Tlv| (tlv.index, bytes(&tlv.value), bytes(&tlv.mask));
         Self {
@@ -179,7 +180,7 @@ impl RuleRecord<'_> {
             table: rule.table,
             priority: rule.priority(),
             options: matching.tlvs.iter().map(option).collect(),
-            fields: write_fields(matching),
+            fields: write_fields(&matching.value, &mut matching.mask),
             actions: write_actions(&rule.actions),
             cookie: rule.cookie,
             idle_timeout: rule.idle_timeout,

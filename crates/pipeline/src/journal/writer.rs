@@ -213,6 +213,20 @@ fn create(path: &Path, entries: Vec<Entry>) -> io::Result<File> {
     write(&mut file, entries).map(|()| file)
 }
 
+/// A bundle's rules have long left the processor's cache, and each is in four places.
+fn prefetch(coming: &[Entry]) {
+    if let Some(Entry::Rule(rule)) = coming.get(3) {
+        packet::prefetch(&rule.matching);
+        packet::prefetch(&rule.table);
+        packet::prefetch(&rule.counters);
+    }
+    if let Some(Entry::Rule(rule)) = coming.get(1) {
+        rule.matching.stored_terms().iter().step_by(3).for_each(packet::prefetch);
+        rule.actions.iter().take(2).for_each(packet::prefetch);
+        packet::prefetch(&*rule.counters);
+    }
+}
+
 pub(super) fn write(out: &mut impl Write, entries: Vec<Entry>) -> io::Result<()> {
     let mut frame = Vec::new();
     let mut put = |record: &Record| {
@@ -223,7 +237,9 @@ pub(super) fn write(out: &mut impl Write, entries: Vec<Entry>) -> io::Result<()>
         }
         io::Result::Ok(())
     };
-    for entry in entries {
+    let mut entries = entries.into_iter();
+    while let Some(entry) = entries.next() {
+        prefetch(entries.as_slice());
         match entry {
             Entry::Rule(rule) => put(&Record::Rule(RuleRecord::of(&rule))),
             Entry::RuleGone(serial) => put(&Record::RuleGone { serial }),

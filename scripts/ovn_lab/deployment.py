@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import shlex
 import tempfile
-from collections.abc import Sequence
 from pathlib import Path
 
 from comparison.lab import Switch, run
@@ -39,20 +38,14 @@ class Central:
         return f"unix:{self.dir}/{database}.sock"
 
     def nbctl(self, *commands: str) -> str:
-        return self._transact("nb", commands)
-
-    def sbctl(self, *commands: str) -> str:
-        return self._transact("sb", commands)
+        words = [word for command in commands for word in ("--", *shlex.split(command))]
+        return run(["ovn-nbctl", f"--db={self.socket('nb')}", *words],
+                   env=self.env, timeout=self.patience)
 
     def sync(self, up_to: str = "hv") -> None:
         """Waits until every chassis, or with `sb` only ovn-northd, has caught up."""
         run(["ovn-nbctl", f"--db={self.socket('nb')}", f"--wait={up_to}", "sync"],
             env=self.env, timeout=self.patience)
-
-    def _transact(self, database: str, commands: Sequence[str]) -> str:
-        words = [word for command in commands for word in ("--", *shlex.split(command))]
-        return run([f"ovn-{database}ctl", f"--db={self.socket(database)}", *words],
-                   env=self.env, timeout=self.patience)
 
 
 class Chassis:
@@ -68,8 +61,8 @@ class Chassis:
         run(["ovn-controller", *DAEMON], env=folders(switch.dir), netns=switch.netns)
         switch.vsctl("wait-until Bridge br-int")
 
-    def plug(self, device: str, logical_port: str, *settings: str) -> None:
-        self.switch.add_port("br-int", device, f"external_ids:iface-id={logical_port}", *settings)
+    def plug(self, device: str, logical_port: str) -> None:
+        self.switch.add_port("br-int", device, f"external_ids:iface-id={logical_port}")
 
     def controller_log(self) -> str:
         return (self.switch.dir / "ovn-controller.log").read_text()

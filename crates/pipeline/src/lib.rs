@@ -39,7 +39,7 @@ pub use export::{
     AgentAddress, BridgeSampling, ExportSettings, IpfixSettings, NetFlowSettings, SFlowSettings,
 };
 pub use in_band::InBandSettings;
-pub use journal::{Saved, close_journals, journalled};
+pub use journal::{close_journals, journalled};
 pub use links::{LinkSettings, LinkStatus, TreePort, TreeSettings, TreeStatus};
 pub use mirror::{MAX_MIRRORS, MirrorSettings, MirrorTarget};
 pub use service::{barrier, run, settle, sync};

@@ -8,7 +8,7 @@ use ovsdb::{Atom, Database, Datum, Row};
 use super::Notes;
 use super::reader::UNSUPPORTED;
 
-const ABLE: [&str; 20] = [
+const ABLE: [&str; 21] = [
     "add_mpls",
     "check_pkt_len",
     "clone",
@@ -24,13 +24,14 @@ const ABLE: [&str; 20] = [
     "ct_zero_snat",
     "ct_zone",
     "explicit_drop_action",
+    "lb_output_action",
     "masked_set_action",
     "nd_ext",
     "recirc",
     "tnl_push_pop",
     "trunc",
 ];
-const UNABLE: [&str; 4] = ["ct_eventmask", "lb_output_action", "sample_nesting", "ufid"];
+const UNABLE: [&str; 3] = ["ct_eventmask", "sample_nesting", "ufid"];
 
 /// The `capabilities` column.
 pub fn capabilities(vlan_limit: usize) -> Datum {

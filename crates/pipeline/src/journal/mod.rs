@@ -18,7 +18,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 pub(crate) use records::{MeterRecord, Record, SettingsRecord, TableRecord};
-pub use saved::Saved;
+pub(crate) use saved::Saved;
 pub(crate) use writer::{Entry, Writer};
 
 use crate::{BridgeMut, SharedSwitch, Switch};

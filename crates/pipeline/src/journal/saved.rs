@@ -13,7 +13,7 @@ use crate::rule::Rule;
 const LATEST: Millis = 100 * 365 * 86_400_000;
 
 /// A bridge as its journal leaves it. The times are those of the journal's clock.
-pub struct Saved {
+pub(crate) struct Saved {
     pub(crate) settings: SettingsRecord,
     /// Oldest first.
     pub(crate) rules: Vec<Rule>,

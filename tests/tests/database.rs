@@ -25,6 +25,9 @@ impl StockServer {
         let line = "ovsdb-server conf.db --remote=punix:db.sock --pidfile -vconsole:off";
         let server = Self(switch.command(line).spawn().unwrap());
         wait_for("ovsdb-server", || UnixStream::connect(switch.path("db.sock")).is_ok());
+        // It opens its control socket after the database's.
+        let control = switch.path(&format!("ovsdb-server.{}.ctl", server.0.id()));
+        wait_for("its control socket", || UnixStream::connect(&control).is_ok());
         server
     }
 }

@@ -8,7 +8,7 @@ use ovsdb::{Atom, Database, Datum, Row};
 use super::Notes;
 use super::reader::UNSUPPORTED;
 
-const ABLE: [&str; 21] = [
+const ABLE: [&str; 22] = [
     "add_mpls",
     "check_pkt_len",
     "clone",
@@ -30,8 +30,9 @@ const ABLE: [&str; 21] = [
     "recirc",
     "tnl_push_pop",
     "trunc",
+    "ufid",
 ];
-const UNABLE: [&str; 3] = ["ct_eventmask", "sample_nesting", "ufid"];
+const UNABLE: [&str; 2] = ["ct_eventmask", "sample_nesting"];
 
 /// The `capabilities` column.
 pub fn capabilities(vlan_limit: usize) -> Datum {

@@ -21,9 +21,10 @@ const AUTOVALIDATORS: [&str; 3] = [
     "dpif-netdev/dpif-impl-set autovalidator",
 ];
 
-/// The path of one of Turnout's programs.
+/// The path of one of Turnout's programs: beside the tests, or in the folder `TURNOUT_PROGRAMS`.
 pub fn program(name: &str) -> PathBuf {
-    let path = env::current_exe().unwrap().ancestors().nth(2).unwrap().join(name);
+    let beside = || env::current_exe().unwrap().ancestors().nth(2).unwrap().to_owned();
+    let path = env::var_os("TURNOUT_PROGRAMS").map_or_else(beside, PathBuf::from).join(name);
     assert!(path.exists(), "{} is missing: run `cargo build` first", path.display());
     path
 }

@@ -1,7 +1,7 @@
 //! The limits of docs/limits.md from both sides, and a daemon that runs short of resources.
 
 use std::fs;
-use std::io::{Read, Write};
+use std::io::{BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
@@ -16,11 +16,16 @@ fn restrict(switch: &Switch, limits: &str) {
 }
 
 /// A daemon that dies, and so fails the test, if it maps another GiB or computes for a minute.
-fn capped(ports: u16) -> Switch {
+pub fn capped(ports: u16) -> Switch {
+    capped_at(ports, 1, 1)
+}
+
+fn capped_at(ports: u16, gibibytes: u64, minutes: u64) -> Switch {
     let switch = Switch::dummy(ports);
     let statm = fs::read_to_string(format!("/proc/{}/statm", switch.pid())).unwrap();
     let pages: u64 = statm.split(' ').next().unwrap().parse().unwrap();
-    restrict(&switch, &format!("--as={} --cpu=60", pages * 4096 + (1 << 30)));
+    let (bytes, seconds) = (pages * 4096 + (gibibytes << 30), minutes * 60);
+    restrict(&switch, &format!("--as={bytes} --cpu={seconds}"));
     switch
 }
 
@@ -101,6 +106,67 @@ fn a_database_client_may_hold_so_many_locks_monitors_and_waits() {
     (0..256).for_each(|n| stream.write_all(wait(n).as_bytes()).unwrap());
     let reply = send(&stream, &wait(256)).unwrap();
     assert!(reply["id"] == 256 && reply.to_string().contains("exhausted"), "{reply}");
+}
+
+#[test]
+fn a_database_client_may_leave_so_many_messages_unread() {
+    let switch = capped(0);
+    let lock = "l".repeat(500);
+    let request = |method| json!({"method": method, "params": [lock], "id": 0}).to_string();
+    let (deaf, thief) = (database(&switch), database(&switch));
+    send(&deaf, &request("lock")).unwrap();
+    // Each theft makes two notifications.
+    let steal = |times| {
+        let requests = ["steal", "unlock"].map(request).concat().repeat(times);
+        std::thread::scope(|scope| {
+            scope.spawn(|| (&thief).write_all(requests.as_bytes()).unwrap());
+            assert_eq!(messages(&thief, 2 * times), 2 * times);
+        });
+    };
+    steal(2000);
+    assert_eq!(messages(&deaf, 4000), 4000);
+    steal(6000);
+    assert!(messages(&deaf, 12_000) < 12_000);
+    wait_for("the reason", || switch.log().contains("the client is not reading"));
+}
+
+/// Reads up to `most` messages, and says how many came.
+fn messages(stream: &UnixStream, most: usize) -> usize {
+    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    let all = Deserializer::from_reader(BufReader::new(stream)).into_iter::<Value>();
+    all.take(most).map_while(Result::ok).count()
+}
+
+/// Adds `limit` entries with `command`, and returns the error for one more.
+fn overfill(switch: &Switch, command: &str, limit: u32, entry: fn(u32) -> String) -> String {
+    const PART: u32 = 1 << 18;
+    let add = |numbers: std::ops::Range<u32>| {
+        fs::write(switch.path("entries"), String::from_iter(numbers.map(entry))).unwrap();
+        switch.command(&format!("ofctl -O OpenFlow14 --bundle {command} br0 entries"))
+    };
+    (0..limit).step_by(PART as usize).for_each(|at| _ = add(at..limit.min(at + PART)).succeed());
+    add(limit..limit + 1).fail()
+}
+
+fn numbered_rule(number: u32) -> String {
+    format!("reg0={number},actions=1\n")
+}
+
+#[test]
+fn a_table_takes_as_many_rules_as_it_is_set_to() {
+    let switch = capped(1);
+    switch.vsctl("-- --id=@t create Flow_Table flow_limit=5000 -- set Bridge br0 flow_tables:0=@t");
+    assert!(overfill(&switch, "add-flows", 5000, numbered_rule).contains("TABLE_FULL"));
+    assert!(switch.ofctl("dump-aggregate br0").contains("flow_count=5000"));
+}
+
+#[test]
+#[ignore = "needs 12 GiB, and minutes with a release build; see docs/limits.md"]
+fn at_full_size_rules_and_groups_end_where_they_should() {
+    let switch = capped_at(1, 12, 10);
+    let group = |number| format!("group_id={number},type=all,bucket=1\n");
+    assert!(overfill(&switch, "add-groups", 1 << 20, group).contains("OUT_OF_GROUPS"));
+    assert!(overfill(&switch, "add-flows", 1 << 24, numbered_rule).contains("TABLE_FULL"));
 }
 
 #[test]

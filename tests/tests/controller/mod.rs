@@ -1,5 +1,6 @@
 //! The daemon as a controller sees it.
 
+mod bounds;
 mod connections;
 mod events;
 mod monitors;

@@ -30,6 +30,7 @@ pub use datum::{Datum, Entry};
 pub use error::{Error, ErrorKind, Result};
 pub use row::Row;
 pub use server::{Handle, Server, ServerOptions, tls_files};
+pub use storage::{Loaded, load};
 pub use uuid::Uuid;
 
 /// The port of a `tcp:` or `ssl:` target that names none.

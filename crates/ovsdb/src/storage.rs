@@ -14,6 +14,7 @@ use nix::libc;
 use transport::describe;
 
 use self::log::Log;
+pub use self::records::{Loaded, load};
 use crate::error::refuse;
 use crate::schema::Schema;
 use crate::transaction::{Prepared, convert};
@@ -59,7 +60,7 @@ impl Storage {
         }
         let in_file =
             |error: Error| error.kind.because(format!("{}: {}", path.display(), error.details));
-        let loaded = records::load(&bytes).map_err(in_file)?;
+        let loaded = load(&bytes).map_err(in_file)?;
         let (mut database, size) = (loaded.database, loaded.size);
         if database.schema().name != schema.name {
             return refuse!(

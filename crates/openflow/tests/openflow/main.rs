@@ -8,19 +8,15 @@ mod rules;
 mod samples;
 
 use flow::text::Names;
-use openflow::text::{Printer, parse_flow_mod};
-use openflow::{Envelope, FlowCommand, FlowMod, Message};
+use openflow::text::Printer;
+use openflow::{Envelope, Message};
+use samples::rule;
 
 const PRINTER: Printer =
     Printer { names: Names::NONE, verbosity: 2, describe_packet: |_, _| "packet".into() };
 
 fn decode(bytes: &[u8]) -> openflow::Result<Message> {
     Envelope::open(bytes)?.decode(true)
-}
-
-#[track_caller]
-fn rule(text: &str) -> FlowMod {
-    parse_flow_mod(text, Some(FlowCommand::Add), Names::NONE).unwrap().request
 }
 
 #[track_caller]

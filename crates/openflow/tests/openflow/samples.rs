@@ -7,8 +7,6 @@ use flow::{Key, PortNo, slot};
 use openflow::text::*;
 use openflow::*;
 
-use crate::rule;
-
 pub const RULES: [&str; 5] = [
     "tcp6,ipv6_src=1::/64,tcp_flags=+syn,reg3=1/3,actions=set_field:::1->ipv6_dst,mod_tp_dst:9",
     "ip,dl_vlan=3,nw_dst=10.0.0.0/8,actions=meter:1,pop_vlan,dec_ttl(1,2),write_actions(group:1,3),\
@@ -22,6 +20,11 @@ pub const GROUP: &str =
     "group_id=1,type=select,bucket=weight:3,watch_port:2,output:1,bucket=group:2";
 pub const METER: &str = "meter=1,pktps,burst,bands=type=drop,rate=1,burst_size=2";
 pub const PACKET_OUT: &str = "in_port=3 packet=ffffffffffff0000000000011234 actions=output:2";
+
+#[track_caller]
+pub fn rule(text: &str) -> FlowMod {
+    parse_flow_mod(text, Some(FlowCommand::Add), Names::NONE).unwrap().request
+}
 
 /// Every dialect.
 pub fn protocols() -> impl Iterator<Item = Protocol> {

@@ -21,6 +21,7 @@ pub struct Loaded {
     pub base_size: u64,
 }
 
+/// Reads the contents of a database file.
 pub fn load(file: &[u8]) -> Result<Loaded> {
     let at = |offset| {
         move |error: Error| {

@@ -56,6 +56,7 @@ const COMMANDS: &[Command] = &[
 
     dump("dump-flows SWITCH [FLOW]", "print rules", dumps::flows),
     dump("dump-aggregate SWITCH [FLOW]", "print the total counters of rules", dumps::aggregate),
+    reads("graph SWITCH [FLOW]", "draw the pipeline and its packet counts for Graphviz", crate::graph::print),
     writes("add-flow SWITCH FLOW", "add a rule", |c, a| changes::flows(c, a, FlowCommand::Add)),
     writes("add-flows SWITCH FILE", "add, modify or delete the rules in FILE", changes::flow_file),
     writes("mod-flows SWITCH FLOW", "change the actions of rules", |c, a| changes::flows(c, a, FlowCommand::Modify)),

@@ -95,9 +95,7 @@ impl<'a> Context<'a> {
         if let Some(names) = self.names.get() {
             return Ok(names);
         }
-        let mut session = Session::open(self, switch)?;
-        let ports = session.ports()?.into_iter().map(|port| (port.number, port.name));
-        let names = Names { ports: ports.collect(), tables: session.table_names()? };
+        let names = Session::open(self, switch)?.names()?;
         Ok(self.names.get_or_init(|| names))
     }
 }

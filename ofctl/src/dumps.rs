@@ -163,7 +163,10 @@ pub fn open_for_dump<'a>(
     Session::open_preferring(context, switch, usable, !Formats::OF10)
 }
 
-fn select<'a>(context: &'a Context, arguments: &'a [String]) -> Result<(Session<'a>, Selector)> {
+pub fn select<'a>(
+    context: &'a Context,
+    arguments: &'a [String],
+) -> Result<(Session<'a>, Selector)> {
     let (switch, text) = (&arguments[0], arguments.get(1).map_or("", String::as_str));
     let Parsed { request, formats } = context.parse(switch, |names| parse_selector(text, names))?;
     Ok((open_for_dump(context, switch, formats)?, request))

@@ -11,6 +11,7 @@ mod context;
 mod diagnosis;
 mod dumps;
 mod encodings;
+mod graph;
 mod input;
 mod json;
 mod monitor;

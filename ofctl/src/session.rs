@@ -5,6 +5,7 @@ use std::io;
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
+use flow::text::Names;
 use flow::{PortNo, Version};
 use openflow::{
     Envelope, Formats, Header, Hello, MAX_MESSAGE, Message, PortDesc, Protocol, TableReport,
@@ -295,6 +296,11 @@ impl<'a> Session<'a> {
     pub fn refusal(&self, reply: &[u8]) -> Failure {
         eprint!("{}", self.context.offline_printer(2).message(reply));
         Failure::Status(1)
+    }
+
+    pub fn names(&mut self) -> Result<Names> {
+        let ports = self.ports()?.into_iter().map(|port| (port.number, port.name));
+        Ok(Names { ports: ports.collect(), tables: self.table_names()? })
     }
 
     /// A switch that cannot describe its tables has no names for them.

@@ -28,4 +28,5 @@ mod snooping;
 mod tls;
 mod trees;
 mod tunnels;
+mod views;
 mod vsctl;

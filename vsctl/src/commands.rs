@@ -3,6 +3,7 @@
 mod bridges;
 mod connections;
 mod datapaths;
+mod graph;
 mod ports;
 mod queries;
 mod records;

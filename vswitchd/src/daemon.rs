@@ -44,7 +44,7 @@ pub async fn run(options: &Options, process: &mut Daemon) -> Result<(), String> 
     if let Some(path) = process.control_socket() {
         spawn_local(commands.listen(path).await?);
     }
-    let vswitch = Vswitch::new(options, switch.clone(), Client::new(remote), tls);
+    let vswitch = Vswitch::new(options, switch.clone(), Client::new(remote), tls, orders.clone());
     let reason = tokio::select! {
         never = serve(vswitch, links, ordered, process) => match never {},
         () = orders.exited() => "appctl exit",

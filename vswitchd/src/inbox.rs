@@ -18,6 +18,8 @@ pub enum News {
     Device(String),
     /// A controller of this bridge connected, disconnected or took a new role.
     Controllers(String),
+    /// The metrics endpoint has begun to listen.
+    Metrics,
 }
 
 /// Repeats are merged, so it never holds more than a few items for each row.

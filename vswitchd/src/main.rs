@@ -5,6 +5,8 @@ mod commands;
 mod config;
 mod confine;
 mod daemon;
+mod doctor;
+mod figures;
 mod host;
 mod inbox;
 mod last_stop;
@@ -21,6 +23,7 @@ use options::Options;
 const NAME: &str = "ovs-vswitchd";
 
 fn main() {
+    doctor::run_if_asked();
     if let Err(error) = start(&Options::from_command_line()) {
         runtime::fatal(error);
     }

@@ -11,6 +11,7 @@ mod mtu;
 mod null;
 mod patch;
 mod pcap;
+pub mod survey;
 mod system;
 mod tap;
 mod tunnels;

@@ -6,6 +6,7 @@
 
 mod bonds;
 mod bridge;
+mod census;
 pub mod commands;
 mod connections;
 mod event;
@@ -32,6 +33,7 @@ pub use bridge::{
     Bridge, BridgeMut, BridgeSettings, MAX_BANDS, MAX_GROUPS, MAX_METERS, MAX_RULES, Port,
     PortOptions, TABLES, TableSettings,
 };
+pub use census::{BusyRule, Census};
 pub use datapath;
 pub use datapath::text::parse_key as parse_datapath_flow;
 pub use event::{Event, Miss, PacketInEvent, RuleChange};

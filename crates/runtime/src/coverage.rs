@@ -38,7 +38,7 @@ impl Counter {
         registry().entry(self.name).or_insert(Entry { counter: self, samples: VecDeque::new() });
     }
 
-    fn total(&self) -> u64 {
+    pub fn total(&self) -> u64 {
         self.total.load(Ordering::Relaxed)
     }
 

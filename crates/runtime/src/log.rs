@@ -9,6 +9,8 @@ mod limit;
 mod pattern;
 mod sink;
 
+pub use escape::steers_display;
+
 use std::fmt::{Debug, Write};
 use std::path::PathBuf;
 use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};

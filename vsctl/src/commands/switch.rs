@@ -11,6 +11,7 @@ use crate::syntax::format_datum;
 pub const COMMANDS: &[Spec] = &[
     Spec::new("init", "give an empty database its root row, as any command does", |_, _| Ok(())),
     Spec::new("show", "print an overview", show),
+    Spec::new("[--all] graph", "draw the topology for Graphviz", super::graph::print),
     Spec::new(
         "emer-reset",
         "remove controllers, managers, TLS, mirrors, monitoring and tuning",

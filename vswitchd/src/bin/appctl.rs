@@ -106,6 +106,9 @@ async fn ask(options: &Options) -> Result<Result<Value, Value>, String> {
             return Ok(Ok(usage.into()));
         }
     }
+    if options.format == Format::Text && views::top::is_live(command, arguments) {
+        return Ok(views::top::watch(connection, arguments).await?.map(|()| "".into()));
+    }
     if options.format == Format::Json {
         let answer = connection
             .call("set-options", vec!["--format".into(), "json".into()])

@@ -46,7 +46,7 @@ impl Orders {
         answer.await.ok()
     }
 
-    async fn call<T: 'static>(
+    pub async fn call<T: 'static>(
         self,
         call: impl FnOnce(&mut Vswitch) -> Result<T, String> + 'static,
     ) -> Result<T, String> {
@@ -75,6 +75,7 @@ pub fn register(
 ) {
     pipeline::commands::register(commands, switch);
     ports::register(commands, switch);
+    crate::figures::top::register(commands, switch, orders);
     let own = orders.clone();
     commands.add_async("exit", "[--cleanup]", 0..=1, move |args| own.clone().exit(args));
     let own = orders.clone();

@@ -28,4 +28,4 @@ pub use in_band::{LocalAddress, in_band_managers};
 pub use interface::{DeviceConfig, InterfaceConfig, port_types};
 pub use qos::QOS_TYPES;
 pub use reader::Notes;
-pub use switch::SwitchConfig;
+pub use switch::{METRICS_SETTING, SwitchConfig, parse_cores};

@@ -1,5 +1,6 @@
 //! The settings of the whole switch.
 
+use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use ovsdb::Row;
@@ -8,6 +9,7 @@ use pipeline::datapath::{Assignment, AutoBalance, Millis, Settings};
 use super::reader::Reader;
 use super::{Notes, PortDefaults};
 
+pub const METRICS_SETTING: &str = "metrics-listen";
 const STATISTICS_INTERVAL: Millis = 5000;
 const MOST: u64 = i32::MAX as u64;
 
@@ -18,6 +20,7 @@ pub struct SwitchConfig {
     pub awaits_flows: bool,
     pub reports_host: bool,
     pub is_journalled: bool,
+    pub metrics_address: Option<SocketAddr>,
     pub notes: Notes,
 }
 
@@ -66,6 +69,7 @@ impl SwitchConfig {
             awaits_flows: reader.flag("flow-restore-wait").unwrap_or(false),
             reports_host: reader.flag("enable-statistics").unwrap_or(false),
             is_journalled: reader.flag("journal").unwrap_or(true),
+            metrics_address: reader.parse(METRICS_SETTING, "PORT or IP:PORT", parse_address),
             notes: reader.finish(),
         }
     }
@@ -99,7 +103,11 @@ fn auto_balance(reader: &mut Reader) -> Option<AutoBalance> {
     reader.flag("pmd-auto-lb")?.then_some(balance)
 }
 
-fn parse_cores(mask: &str) -> Option<Vec<usize>> {
+fn parse_address(text: &str) -> Option<SocketAddr> {
+    text.parse().ok().or_else(|| Some((Ipv4Addr::LOCALHOST, text.parse().ok()?).into()))
+}
+
+pub fn parse_cores(mask: &str) -> Option<Vec<usize>> {
     let digits = mask.strip_prefix("0x").or(mask.strip_prefix("0X")).unwrap_or(mask);
     let digits: Vec<u32> =
         digits.chars().rev().map(|digit| digit.to_digit(16)).collect::<Option<_>>()?;

@@ -21,6 +21,11 @@ pub fn register() {
     events.into_iter().chain(&*DROPS).for_each(Counter::register);
 }
 
+/// As of the last [`Vswitch::count_drops`].
+pub fn dropped(reason: DropReason) -> u64 {
+    DROPS[reason as usize].total()
+}
+
 /// The drops of one port that the switch's totals include, by reason.
 #[derive(Clone, Copy)]
 pub struct CountedDrops([u64; DropReason::COUNT]);

@@ -156,6 +156,7 @@ impl Vswitch {
                     self.pending.interfaces.insert(name);
                 }
                 News::Controllers(bridge) => self.report_controllers(&bridge),
+                News::Metrics => self.report_host(),
             }
         }
         self.apply(Plan::default()).await;

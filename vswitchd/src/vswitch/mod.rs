@@ -2,6 +2,7 @@
 
 mod bridges;
 mod counters;
+mod figures;
 mod in_band;
 mod interfaces;
 mod journals;
@@ -15,7 +16,7 @@ mod tunnels;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
-use std::net::SocketAddrV4;
+use std::net::{SocketAddr, SocketAddrV4};
 use std::sync::Arc;
 
 use netdev::Netdev;
@@ -24,8 +25,10 @@ use pipeline::SharedSwitch;
 use tokio::task::JoinSet;
 use transport::{Tls, TlsFiles};
 
+use crate::commands::Orders;
 use crate::config::{Notes, SwitchConfig, in_band_managers, timeout_policies};
-use crate::inbox::Inbox;
+use crate::figures::metrics;
+use crate::inbox::{Inbox, News};
 use crate::options::{Dummies, Options};
 use crate::plan::Plan;
 use bridges::Bridge;
@@ -48,6 +51,7 @@ pub struct Vswitch {
     /// Whether `flow-restore-wait` has been set ever since the start.
     awaits_flows: bool,
     reports_host: bool,
+    metrics: metrics::Endpoint,
     /// Those that in-band control lets through.
     managers: BTreeSet<SocketAddrV4>,
     bridges: BTreeMap<String, Bridge>,
@@ -75,7 +79,7 @@ pub struct Vswitch {
 struct Pending {
     /// Whether a port has left the datapath.
     removed_ports: bool,
-    /// Whether the host's statistics have been turned on or off.
+    /// Whether the host's statistics have been turned on or off, or the metrics have moved.
     host: bool,
     /// Held until the datapath has let go, since closing a device can take many milliseconds.
     retired: Vec<Arc<dyn Netdev>>,
@@ -85,7 +89,13 @@ struct Pending {
 }
 
 impl Vswitch {
-    pub fn new(options: &Options, switch: SharedSwitch, database: Client, tls: Tls) -> Self {
+    pub fn new(
+        options: &Options,
+        switch: SharedSwitch,
+        database: Client,
+        tls: Tls,
+        orders: Orders,
+    ) -> Self {
         counters::register();
         let statistics = Schedule::new(switch.borrow().clock().clone());
         Self {
@@ -98,6 +108,7 @@ impl Vswitch {
             notes: Notes::default(),
             awaits_flows: true,
             reports_host: false,
+            metrics: metrics::Endpoint::new(orders),
             managers: BTreeSet::new(),
             bridges: BTreeMap::new(),
             refusals: BTreeMap::new(),
@@ -126,7 +137,10 @@ impl Vswitch {
         }
         self.release_journals().await;
         if plan.switch {
-            self.configure_switch();
+            let status = self.metrics_status();
+            let address = self.configure_switch();
+            self.metrics.listen(address, self.inbox.waker(News::Metrics)).await;
+            self.pending.host |= self.metrics_status() != status;
         }
         let reviewed = plan.bridges.into_iter().filter_map(|name| self.review_bridge(name));
         let new_bridges: Vec<_> = reviewed.collect();
@@ -155,13 +169,14 @@ impl Vswitch {
         }
     }
 
-    fn configure_switch(&mut self) {
+    /// Returns the address for the metrics, since listening takes waiting.
+    fn configure_switch(&mut self) -> Option<SocketAddr> {
         let replica = self.database.replica();
         let listed = Some(ovsdb::tls_files(replica)).filter(|files| *files != TlsFiles::default());
         let files = listed.unwrap_or_else(|| self.tls_files.clone());
         self.tls.set(TlsFiles { peer_ca_cert: self.tls_files.peer_ca_cert.clone(), ..files });
 
-        let Some(root) = replica.root() else { return };
+        let root = replica.root()?;
         let switch = &mut *self.switch.borrow_mut();
         let running = switch.datapath().settings().clone();
         let SwitchConfig {
@@ -171,6 +186,7 @@ impl Vswitch {
             awaits_flows,
             reports_host,
             is_journalled,
+            metrics_address,
             mut notes,
         } = SwitchConfig::read(root, &running);
         journals::configure(switch, is_journalled, &mut notes);
@@ -203,6 +219,7 @@ impl Vswitch {
         // Whether a queue can be pinned depends on where the threads are.
         let pinned = self.interfaces.iter().filter(|(_, interface)| interface.is_pinned());
         self.pending.interfaces.extend(pinned.map(|(name, _)| name.clone()));
+        metrics_address
     }
 
     /// Removes every bridge, with its journal and the devices that were made for it.

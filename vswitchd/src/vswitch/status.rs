@@ -58,7 +58,10 @@ impl Vswitch {
     pub(super) fn report_host(&mut self) {
         let Some(root) = self.database.replica().root().cloned() else { return };
         let facts = self.reports_host.then(|| crate::host::statistics(&runtime::dirs::run()));
-        self.database.write_row(&root, "statistics", Datum::map(facts.unwrap_or_default()));
+        // This table has no `status` column.
+        let metrics = self.metrics_status().map(|status| ("metrics-status".to_owned(), status));
+        let facts = facts.into_iter().flatten().chain(metrics);
+        self.database.write_row(&root, "statistics", Datum::map(facts));
     }
 
     pub(super) fn report_interface(&mut self, name: &str) {

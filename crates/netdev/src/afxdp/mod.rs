@@ -21,6 +21,7 @@ use bpf::Program;
 use coalesce::{Coalescer, Gauge};
 use queue::{LINK_HEADERS, LinkState, RxQueue, TxQueue};
 use socket::{FRAME_ROOM, Mode, Socket};
+pub use umem::LOCKED_PER_SOCKET;
 use umem::Sharing;
 
 use crate::linux::{Interface, ethtool, sys};
@@ -43,6 +44,16 @@ const MODES: [XdpMode; 3] = [
     XdpMode { name: "native", native: true, zero_copy: false },
     XdpMode { name: "generic", native: false, zero_copy: false },
 ];
+
+/// The name of the best mode that a driver with these abilities has.
+pub fn best_mode(native: bool, zero_copy: bool) -> &'static str {
+    let fits = |mode: &XdpMode| mode.native <= native && mode.zero_copy <= zero_copy;
+    MODES.into_iter().find(fits).map_or("generic", |mode| mode.name)
+}
+
+pub fn try_program() -> io::Result<()> {
+    Program::load(1).map(drop)
+}
 
 pub fn open(kind: &'static str, name: &str, options: &Options) -> Result<Arc<dyn Netdev>, Error> {
     let wanted = options.text("xdp-mode").filter(|mode| *mode != "best-effort");

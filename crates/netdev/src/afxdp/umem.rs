@@ -17,6 +17,8 @@ use super::socket::{RX_FRAMES, TX_FRAMES};
 const SLACK: usize = 4096;
 const FRAMES_PER_SOCKET: usize = (RX_FRAMES + TX_FRAMES) as usize;
 const SOCKETS_PER_REGION: usize = 9;
+/// The kernel counts a whole region against the limit for every socket that registers it.
+pub const LOCKED_PER_SOCKET: usize = (SOCKETS_PER_REGION * FRAMES_PER_SOCKET + SLACK) * FRAME_SIZE;
 /// The kernel takes a zero-copy queue from its driver only some time after the socket closes.
 const QUARANTINE: Duration = Duration::from_secs(5);
 

@@ -9,10 +9,12 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use super::netlink::{attributes, exchange};
 
+const DEVICE_GET: u8 = 1;
 const NAPI_GET: u8 = 11;
 const NAPI_SET: u8 = 14;
 const IFINDEX: u16 = 1;
 const ID: u16 = 2;
+const XDP_FEATURES: u16 = 3;
 const DEFER_HARD_IRQS: u16 = 5;
 const GRO_FLUSH_TIMEOUT: u16 = 6;
 
@@ -40,6 +42,12 @@ fn family() -> io::Result<u16> {
     let families =
         call(libc::GENL_ID_CTRL as u16, libc::CTRL_CMD_GETFAMILY as u8, libc::NLM_F_ACK, &name)?;
     number(families.first().ok_or(io::ErrorKind::Unsupported)?, libc::CTRL_ATTR_FAMILY_ID as u16)
+}
+
+/// What the device's driver can do with XDP, which the same family tells from Linux 6.3 on.
+pub fn xdp_features(ifindex: u32) -> io::Result<u64> {
+    let answers = call(family()?, DEVICE_GET, libc::NLM_F_ACK, &[(IFINDEX, ifindex.as_bytes())])?;
+    number(answers.first().ok_or(io::ErrorKind::Unsupported)?, XDP_FEATURES)
 }
 
 /// After a poll that finds frames, up to `polls` more follow on a timer instead of an interrupt.

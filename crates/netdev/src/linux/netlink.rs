@@ -17,6 +17,7 @@ const MESSAGE_LIMIT: usize = 32 << 10;
 const EVENT_BURST: usize = 256;
 const NETNSA_NSID: u16 = 1;
 const NETNSA_FD: u16 = 3;
+const IFLA_XDP_ATTACHED: u16 = 2;
 
 #[derive(Default, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
@@ -46,6 +47,7 @@ pub struct LinkInfo {
     pub is_tap: bool,
     /// Unlike that of [`Link`], this is also known while the device is down.
     pub has_carrier: bool,
+    pub has_xdp_program: bool,
     name: String,
     flags: u32,
     mac: Mac,
@@ -66,6 +68,8 @@ impl LinkInfo {
             is_virtual: kind.is_some(),
             is_tap: is_ethernet && kind == Some(b"tun\0"),
             has_carrier: find(libc::IFLA_CARRIER) == Some(&[1]),
+            has_xdp_program: attributes(find(libc::IFLA_XDP).unwrap_or_default())
+                .any(|(kind, mode)| kind == IFLA_XDP_ATTACHED && mode != [0]),
             name: sys::c_text(find(libc::IFLA_IFNAME)?),
             flags: header.flags,
             mac: find(libc::IFLA_ADDRESS).and_then(|mac| mac.try_into().ok()).unwrap_or_default(),

@@ -4,6 +4,12 @@ use super::levels::Level;
 
 const MAX_MESSAGE: usize = 256 << 10;
 
+/// Whether a terminal or viewer would obey `c` rather than show it.
+pub fn steers_display(c: char) -> bool {
+    // These end a line in some viewers, or turn the direction of the text.
+    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
 /// A message is one line. Only a debug message, such as a transcript, may go on for more, and there
 /// a line with the separator of a record's fields is indented.
 pub fn escape(text: &str, level: Level) -> String {
@@ -18,9 +24,7 @@ pub fn escape(text: &str, level: Level) -> String {
             _ => "\n",
         };
         for c in line.chars() {
-            // These end a line in some viewers, or turn the direction of the text.
-            let moves_text = matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-            if moves_text || (c.is_control() && c != '\t') {
+            if steers_display(c) && c != '\t' {
                 out.extend(c.escape_default());
             } else {
                 out.push(c);

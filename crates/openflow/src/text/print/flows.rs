@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Display};
 
-use flow::text::{ActionsText, MatchText};
+use flow::text::{ActionsText, MatchText, Names};
 use flow::{Key, Match, PackedMatch, PacketType, PortNo, Tlvs, Version, slot};
 
 use super::{Page, Printer, count, hex_dump, seconds};
@@ -38,20 +38,29 @@ impl Printer<'_> {
             for (name, age) in [("idle_age", rule.idle_age), ("hard_age", hard_age)] {
                 age.filter(|_| with_stats).map_or(Ok(()), |age| write!(f, "{name}={age}, "))?;
             }
-            let matching = self.rule_match(&rule.matching, rule.priority);
-            let space = if matching.is_empty() { "" } else { " " };
-            write!(f, "{matching}{space}actions={}", ActionsText(&rule.actions, self.names))
+            f.write_str(&rule_summary(rule, self.names))
         })
     }
 
     /// A match, after its priority unless that is the default.
     pub fn rule_match(&self, matching: &PackedMatch, priority: u16) -> String {
-        let terms = MatchText(&matching.unpack(), self.names).to_string();
-        match priority {
-            DEFAULT_PRIORITY => terms,
-            _ if terms.is_empty() => format!("priority={priority}"),
-            _ => format!("priority={priority},{terms}"),
-        }
+        rule_match(matching, priority, self.names)
+    }
+}
+
+/// A rule's priority, match and actions.
+pub fn rule_summary(rule: &FlowStats, names: &Names) -> String {
+    let matching = rule_match(&rule.matching, rule.priority, names);
+    let space = if matching.is_empty() { "" } else { " " };
+    format!("{matching}{space}actions={}", ActionsText(&rule.actions, names))
+}
+
+fn rule_match(matching: &PackedMatch, priority: u16, names: &Names) -> String {
+    let terms = MatchText(&matching.unpack(), names).to_string();
+    match priority {
+        DEFAULT_PRIORITY => terms,
+        _ if terms.is_empty() => format!("priority={priority}"),
+        _ => format!("priority={priority},{terms}"),
     }
 }
 

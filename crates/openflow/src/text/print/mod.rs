@@ -15,6 +15,7 @@ use flow::text::Names;
 use flow::{PacketType, Version};
 
 use crate::{Envelope, Error, HEADER_LEN, Header, Message, UNKNOWN_COUNT};
+pub use flows::rule_summary;
 
 /// How to print messages.
 #[derive(Clone, Copy)]

@@ -1,0 +1,71 @@
+//! What the kernel and its devices offer. Nothing here changes a device.
+
+use std::fs::File;
+use std::io;
+
+use crate::linux::{ethtool, napi, netlink, sys};
+use crate::{Error, afxdp};
+
+pub use afxdp::LOCKED_PER_SOCKET;
+
+const XDP_BASIC: u64 = 1;
+const XDP_REDIRECT: u64 = 1 << 1;
+const XDP_ZERO_COPY: u64 = 1 << 3;
+
+/// A kernel Ethernet device.
+#[derive(Clone, Debug, Default)]
+pub struct Device {
+    pub name: String,
+    pub driver: String,
+    pub is_virtual: bool,
+    pub is_tap: bool,
+    pub rx_queues: u32,
+    pub numa_node: Option<u32>,
+    /// Whether somebody's XDP program is on it.
+    pub has_xdp_program: bool,
+    /// As `options:xdp-mode` spells it. Drivers tell from Linux 6.3 on.
+    pub best_xdp_mode: Option<&'static str>,
+}
+
+pub fn device(name: &str) -> Result<Device, Error> {
+    let interface = crate::linux::Interface::find(name)?;
+    let link = netlink::get_link(name)?;
+    let best_mode = |features: u64| {
+        let has = |wanted| features & wanted == wanted;
+        afxdp::best_mode(has(XDP_BASIC | XDP_REDIRECT), has(XDP_ZERO_COPY))
+    };
+    Ok(Device {
+        name: name.to_owned(),
+        driver: ethtool::driver(name).remove("driver_name").unwrap_or_default(),
+        is_virtual: link.is_virtual,
+        is_tap: link.is_tap,
+        rx_queues: ethtool::queues(name).0,
+        numa_node: interface.numa_node(),
+        has_xdp_program: link.has_xdp_program,
+        best_xdp_mode: napi::xdp_features(link.index).ok().map(best_mode),
+    })
+}
+
+pub fn devices() -> io::Result<Vec<Device>> {
+    let all = nix::net::if_::if_nameindex()?;
+    Ok(all.iter().filter_map(|it| device(it.name().to_str().ok()?).ok()).collect())
+}
+
+/// The socket is bound to nothing, and receives nothing.
+pub fn try_packet_socket() -> io::Result<()> {
+    sys::raw_socket(libc::AF_PACKET, 0).map(drop)
+}
+
+pub fn try_xdp_socket() -> io::Result<()> {
+    sys::raw_socket(libc::AF_XDP, 0).map(drop)
+}
+
+/// Has the kernel verify the switch's program, which is attached to nothing.
+pub fn try_xdp_program() -> io::Result<()> {
+    afxdp::try_program()
+}
+
+/// Opening this makes no device yet.
+pub fn try_tap() -> io::Result<()> {
+    File::options().read(true).write(true).open("/dev/net/tun").map(drop)
+}

@@ -1,0 +1,112 @@
+//! `vswitchd doctor`: what on this host stands in the switch's way, and what to do about it.
+//!
+//! `facts` reads; the other modules judge what it has read.
+
+mod cores;
+mod devices;
+mod facts;
+mod kernel;
+mod process;
+#[cfg(test)]
+mod tests;
+
+use std::fmt::Display;
+
+use clap::Parser;
+use views::text::{counted, printable};
+
+use facts::Facts;
+
+const WARNED: i32 = 2;
+const FAILED: i32 = 3;
+
+/// Checks the kernel, capabilities, locked memory, devices and cores, and changes nothing.
+/// Exits with 2 after a warning, and with 3 after a failure.
+#[derive(Parser)]
+#[command(name = "doctor")]
+struct Options {
+    /// The database to take ports and cores from, instead of db.sock in the run folder
+    #[arg(long, value_name = "unix:FILE|tcp:HOST")]
+    db: Option<String>,
+    /// Check only these devices
+    devices: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Grade {
+    Ok,
+    /// Could be better, or may matter later.
+    Note,
+    /// Costs speed or a feature.
+    Warn,
+    /// Keeps ports or settings from working.
+    Fail,
+}
+
+#[derive(Debug)]
+struct Finding {
+    grade: Grade,
+    text: String,
+    remedy: Option<String>,
+}
+
+impl Finding {
+    fn ok(text: impl Display) -> Self {
+        Self { grade: Grade::Ok, text: text.to_string(), remedy: None }
+    }
+
+    fn new(grade: Grade, text: impl Display, remedy: impl Display) -> Self {
+        Self { grade, text: text.to_string(), remedy: Some(remedy.to_string()) }
+    }
+}
+
+/// Does not return if the command line asks for the doctor.
+pub fn run_if_asked() {
+    if std::env::args_os().nth(1).is_none_or(|word| word != "doctor") {
+        return;
+    }
+    let options = Options::try_parse_from(std::env::args_os().skip(1));
+    let options = options.unwrap_or_else(|error| match error.use_stderr() {
+        true => runtime::fatal(error.to_string().trim_start_matches("error: ").trim_end()),
+        false => error.exit(),
+    });
+    let facts = Facts::read(options.db.as_deref(), &options.devices);
+    let (text, status) = report(&facts.unwrap_or_else(|error| runtime::fatal(printable(&error))));
+    runtime::print(&text);
+    std::process::exit(status);
+}
+
+fn report(facts: &Facts) -> (String, i32) {
+    let whose =
+        facts.daemon.map_or("this process".to_owned(), |pid| format!("the daemon, pid {pid}"));
+    let sections = [
+        (format!("Kernel {}", facts.release), kernel::judge(facts)),
+        (format!("Capabilities of {whose}"), process::judge_capabilities(facts)),
+        ("Locked memory".to_owned(), vec![process::judge_locked_memory(facts)]),
+        ("Devices".to_owned(), devices::judge(facts)),
+        ("Cores".to_owned(), cores::judge(facts)),
+    ];
+    let mut text = String::new();
+    if let Some(why) = &facts.unconfigured {
+        text += &format!("Judging by the default settings: {}.\n\n", printable(why));
+    }
+    for (title, findings) in &sections {
+        text += &format!("{title}\n");
+        for Finding { grade, text: finding, remedy } in findings {
+            let grade = ["ok", "note", "WARN", "FAIL"][*grade as usize];
+            text += &format!("  {grade:4}  {}\n", printable(finding));
+            text.extend(remedy.iter().map(|it| format!("        remedy: {}\n", printable(it))));
+        }
+        text += "\n";
+    }
+    let [failures, warnings] = [Grade::Fail, Grade::Warn].map(|grade| {
+        sections.iter().flat_map(|it| &it.1).filter(|it| it.grade == grade).count() as u64
+    });
+    text += &format!("{}, {}\n", counted(failures, "failure"), counted(warnings, "warning"));
+    let status = match (failures, warnings) {
+        (0, 0) => 0,
+        (0, _) => WARNED,
+        _ => FAILED,
+    };
+    (text, status)
+}

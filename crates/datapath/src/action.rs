@@ -88,6 +88,15 @@ pub(crate) const RECIRCULATES: u32 = 1 << 30;
 /// preface, and otherwise hold the class of its best chance.
 pub(crate) const PREFACE: u32 = 0x3f << PREFACE_SHIFT;
 const PREFACE_SHIFT: u32 = 24;
+/// Marks a list that has a [`doom`].
+pub(crate) const DOOMED: u32 = 1 << 23;
+
+/// Why a list drops every packet that runs it, if nothing before its end may take some of them away.
+pub(crate) fn doom(actions: &[Action]) -> Option<DropReason> {
+    let [before @ .., Action::Drop(reason)] = actions else { return None };
+    let thins = |action: &Action| matches!(action, Action::Meter(_) | Action::Track(_));
+    (!before.iter().any(thins)).then_some(*reason)
+}
 
 #[inline(always)]
 pub(crate) fn preface_class(program: u32) -> u32 {
@@ -105,7 +114,7 @@ impl Program {
     #[inline(always)]
     pub fn decode(bits: u32) -> Self {
         if bits & OUTPUT == 0 {
-            Self::List(bits & !(RECIRCULATES | PREFACE))
+            Self::List(bits & !(RECIRCULATES | PREFACE | DOOMED))
         } else {
             Self::Output(bits as Port)
         }
@@ -133,6 +142,7 @@ impl Programs {
             [Action::Output(port)] => OUTPUT | u32::from(*port),
             _ => {
                 let mark = if recirculates(actions) { RECIRCULATES } else { 0 };
+                let mark = mark | doom(actions).map_or(0, |_| DOOMED);
                 mark | self.0.acquire(actions, |actions| actions.into())
             }
         }

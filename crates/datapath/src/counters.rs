@@ -48,6 +48,10 @@ pub enum Stage {
 
 impl Stage {
     pub const ALL: [Self; 3] = [Self::Receive, Self::Forward, Self::Transmit];
+
+    pub const fn name(self) -> &'static str {
+        ["receive", "forward", "transmit"][self as usize]
+    }
 }
 
 /// A number for each stage and reason.

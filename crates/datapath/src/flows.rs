@@ -1,12 +1,14 @@
 //! The life of one thread's megaflows: translation, counting, expiry and retirement.
 
-use flow::{Key, Match, PackedMatch};
+use flow::{Key, Match, PackedMatch, slot};
+use packet::DropReason;
 
-use crate::action::Programs;
+use crate::action::{DOOMED, Programs, doom};
 use crate::cache::{Cache, FlowId, Place};
 use crate::depend::Dependencies;
 use crate::geneve::LongOptions;
-use crate::{Action, Change, Counts, Millis, Translate, Translation};
+use crate::witness::Verdicts;
+use crate::{Action, Change, Counts, Decider, Millis, Port, Translate, Translation, Verdict};
 
 /// A megaflow's tally holds packets above this bit and bytes below it, so that a hit is one
 /// addition. It is credited when its top bit is set, long before either part can overflow.
@@ -36,6 +38,7 @@ struct Record<L> {
     counts: Counts,
     bulk: u32,
     preface: Option<u32>,
+    verdict: Option<Verdict>,
     /// None once the megaflow is out of the cache.
     place: Option<Place>,
 }
@@ -48,6 +51,7 @@ pub(crate) struct Flows<T: Translate> {
     pub translator: T,
     /// What translations have changed, for the other threads.
     pub outbox: Vec<Change>,
+    pub verdicts: Verdicts,
     pub now: Millis,
     pub long_options: LongOptions,
     /// New megaflows match only their own key.
@@ -79,6 +83,7 @@ impl<T: Translate> Flows<T> {
             programs: Programs::default(),
             translator,
             outbox: Vec::new(),
+            verdicts: Verdicts::default(),
             now: 0,
             long_options: LongOptions::default(),
             is_exact: false,
@@ -141,8 +146,12 @@ impl<T: Translate> Flows<T> {
         let place = cacheable.then(|| self.cache.insert(id, key, &self.translation.mask)).flatten();
         let (program, preface) = self.programs.compile(&self.translation.actions);
         self.cache.store.flow_mut(id).program = program;
+        let verdict = doom(&self.translation.actions).zip(self.translation.decider).map(
+            |(reason, decider)| Verdict { port: key.get(slot::IN_PORT) as Port, reason, decider },
+        );
+        let counts = Counts::default();
         self.records[id.index()] =
-            Some(Record { ledger, counts: Counts::default(), bulk: bulk as u32, preface, place });
+            Some(Record { ledger, counts, bulk: bulk as u32, preface, verdict, place });
         if place.is_some() {
             self.dependencies.add(id, &mut self.translation);
             self.used[id.index()] = self.now;
@@ -210,6 +219,13 @@ impl<T: Translate> Flows<T> {
         self.records[id.index()].as_ref()?.preface
     }
 
+    /// Why a megaflow drops all its packets, if it does.
+    pub fn doom(&self, id: FlowId) -> Option<(DropReason, Option<Decider>)> {
+        let program = Some(self.cache.store.flow(id).program).filter(|it| it & DOOMED != 0)?;
+        let verdict = self.records[id.index()].as_ref()?.verdict;
+        Some((doom(&self.programs.actions(program))?, verdict.map(|it| it.decider)))
+    }
+
     #[cold]
     fn note_tally(&mut self, id: FlowId, before: u64) {
         if before == 0 { self.tallied.push(id) } else { self.credit(id) }
@@ -220,6 +236,9 @@ impl<T: Translate> Flows<T> {
         if let Some(record) = self.records[id.index()].as_mut().filter(|_| tally != 0) {
             let counts = Counts { packets: tally / TALLY_PACKET, bytes: tally % TALLY_PACKET };
             record.counts += counts;
+            if let Some(verdict) = record.verdict {
+                self.verdicts.add(verdict, counts.packets);
+            }
             self.translator.credit(&record.ledger, counts, self.now);
             if record.place.is_some() {
                 self.used[id.index()] = self.now;

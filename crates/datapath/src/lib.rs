@@ -30,13 +30,14 @@ mod sink;
 mod stateful;
 pub mod text;
 mod translate;
+mod witness;
 mod worker;
 
 pub use action::{Action, Port};
 pub use balance::{Balancer, key_bucket};
 pub use clock::{Clock, Millis, cycles_per_microsecond};
 pub use control::{
-    Datapath, Error, LOAD_PERIOD, QueueView, ThreadReport, ThreadView, Topology, Upcall,
+    Datapath, DropReport, Error, LOAD_PERIOD, QueueView, ThreadReport, ThreadView, Topology, Upcall,
 };
 pub use counters::{Counts, PortStats, Stage, ThreadStats};
 pub use depend::{Change, Search, Tag};
@@ -53,6 +54,7 @@ pub use settings::{
 pub use sink::{Consume, Sink};
 pub use stateful::{Hosted, Native, Track, Wait};
 pub use translate::{Translate, Translation};
+pub use witness::{Capture, CaptureReader, Decider, Fate, Selection, Sighting, Verdict};
 pub use worker::MAX_RECIRCULATIONS;
 
 const _: () = assert!(LANES == packet::BATCH);

@@ -79,8 +79,8 @@ impl Meter {
         self.state.lock().bands.iter().any(|band| band.limit.remark.is_some())
     }
 
-    /// Removes or remarks the packets that exceed a band.
-    pub(crate) fn police(&self, batch: &mut Batch, now: Millis) {
+    /// Removes or remarks the packets that exceed a band. `lost` sees those that it removes.
+    pub(crate) fn police(&self, batch: &mut Batch, now: Millis, lost: impl Fn(&Packet)) {
         let state = &mut *self.state.lock();
         // Another thread's idea of now may be a little ahead.
         let passed = now.saturating_sub(state.refilled);
@@ -89,12 +89,18 @@ impl Meter {
             let earned = passed.saturating_mul(band.limit.rate.into());
             band.tokens = band.tokens.saturating_add(earned).min(band.capacity());
         }
-        batch.retain(|packet| match state.charge(packet.len()).map(|limit| limit.remark) {
-            None => true,
-            Some(None) => false,
-            Some(Some(levels)) => {
-                demotion(packet, levels).is_none_or(|edit| edit.apply(packet).is_ok())
+        batch.retain(|packet| {
+            let passes = match state.charge(packet.len()).map(|limit| limit.remark) {
+                None => true,
+                Some(None) => false,
+                Some(Some(levels)) => {
+                    demotion(packet, levels).is_none_or(|edit| edit.apply(packet).is_ok())
+                }
+            };
+            if !passes {
+                lost(packet);
             }
+            passes
         });
     }
 }
@@ -175,7 +181,7 @@ mod tests {
     fn passed(meter: &Meter, packets: usize, now: Millis) -> usize {
         let mut batch: Batch =
             (0..packets).map(|_| Packet::from_slice(&[0; 125]).unwrap()).collect();
-        meter.police(&mut batch, now);
+        meter.police(&mut batch, now, |_| ());
         batch.len()
     }
 
@@ -194,7 +200,7 @@ mod tests {
             let packets =
                 [18, 18, 20, 22, 0, 46].map(|dscp| Packet::from_slice(&frame(dscp)).unwrap());
             let mut batch: Batch = packets.into_iter().collect();
-            meter.police(&mut batch, 1);
+            meter.police(&mut batch, 1, |_| ());
             let frames: Vec<_> = batch.iter().map(|packet| packet.data().to_vec()).collect();
             assert_eq!(frames, [18, 20, 22, 22, 0, 46].map(frame));
         }

@@ -2,7 +2,7 @@
 
 use flow::Key;
 
-use crate::{Action, Change, Counts, Millis, Search, Tag};
+use crate::{Action, Change, Counts, Decider, Millis, Search, Tag};
 
 /// Decides what happens to packets that miss the caches. Each thread has its own.
 pub trait Translate: 'static {
@@ -38,6 +38,8 @@ pub struct Translation {
     /// The bits of the key that decided the outcome.
     pub mask: Key,
     pub actions: Vec<Action>,
+    /// If the actions drop the packet, the lookup that it is due to.
+    pub decider: Option<Decider>,
     /// The outcome holds until one of these changes...
     pub tags: Vec<Tag>,
     /// ...or a new rule would win one of these.
@@ -56,6 +58,7 @@ impl Translation {
     pub fn clear(&mut self) {
         self.mask = Key::ZERO;
         self.actions.clear();
+        self.decider = None;
         self.tags.clear();
         self.searches.clear();
         self.changes.clear();

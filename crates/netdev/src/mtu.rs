@@ -41,7 +41,14 @@ impl Mtu {
         let mtu = self.get();
         if mtu != UNLIMITED as usize && batch.iter().any(|packet| packet.len() > mtu + ETH_HEADER) {
             let offered = batch.len();
-            batch.retain(|packet| self.fit(packet, mtu));
+            batch.retain(|packet| {
+                let fits = self.fit(packet, mtu);
+                if !fits {
+                    drops.keep_frames();
+                    drops.keep(DropReason::TooLong, packet.data());
+                }
+                fits
+            });
             drops.add(DropReason::TooLong, (offered - batch.len()) as u32);
         }
     }

@@ -98,7 +98,7 @@ impl Transmitter for Sink {
             Some(recorder) => recorder.lock().send(batch),
             None => Null.send(batch),
         };
-        sent.drops.extend(too_long.iter());
+        sent.drops.follow(too_long);
         sent
     }
 }

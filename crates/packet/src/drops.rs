@@ -79,6 +79,7 @@ drop_reasons! {
     SpanningTree, "spanning_tree", "the spanning tree has closed the port";
     BadControlFrame, "bad_control_frame", "the frame is for a link protocol, and is malformed";
     ControlFlood, "control_flood", "frames come faster than a link protocol can take them";
+    NoController, "no_controller", "the packet is for a controller, and none wants it";
 }
 
 impl fmt::Display for DropReason {
@@ -91,25 +92,61 @@ impl std::error::Error for DropReason {}
 
 /// The packets that one operation dropped, by reason.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Drops(SmallVec<[(DropReason, u32); 2]>);
+pub struct Drops {
+    counts: SmallVec<[(DropReason, u32); 2]>,
+    keeps_frames: bool,
+    /// Boxed, since every batch returns one of these and hardly any has frames.
+    kept: Option<Box<Kept>>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+struct Kept(Vec<(DropReason, Vec<u8>)>);
 
 impl Drops {
     pub fn add(&mut self, reason: DropReason, count: u32) {
-        match self.0.iter_mut().find(|(known, _)| *known == reason) {
+        match self.counts.iter_mut().find(|(known, _)| *known == reason) {
             Some((_, total)) => *total = total.saturating_add(count),
-            None if count > 0 => self.0.push((reason, count)),
+            None if count > 0 => self.counts.push((reason, count)),
             None => {}
+        }
+    }
+
+    /// From now on [`Self::keep`] has an effect.
+    #[inline]
+    pub fn keep_frames(&mut self) {
+        self.keeps_frames = true;
+    }
+
+    /// Copies a frame that is counted separately, if frames are kept.
+    #[inline]
+    pub fn keep(&mut self, reason: DropReason, frame: &[u8]) {
+        if self.keeps_frames {
+            self.kept.get_or_insert_default().0.push((reason, frame.to_vec()));
+        }
+    }
+
+    #[inline]
+    pub fn frames(&self) -> &[(DropReason, Vec<u8>)] {
+        self.kept.as_ref().map_or(&[], |kept| &kept.0)
+    }
+
+    /// Adds what an earlier step of the same operation dropped.
+    #[inline]
+    pub fn follow(&mut self, earlier: Self) {
+        if !earlier.is_empty() {
+            let later = std::mem::replace(self, earlier);
+            self.extend(later.iter());
         }
     }
 
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.counts.is_empty()
     }
 
     #[inline]
     pub fn iter(&self) -> impl Iterator<Item = (DropReason, u32)> {
-        self.0.iter().copied()
+        self.counts.iter().copied()
     }
 }
 

@@ -1,10 +1,12 @@
 //! What a bridge tells its controllers.
 
+use std::cell::Cell;
 use std::sync::Arc;
 
 use datapath::{Millis, Upcall};
 use flow::{Action, Key, PacketInReason, PacketType, Tlv, Tlvs, Wide};
 use openflow::{FlowRemoved, NO_BUFFER, PacketIn, PortStatus, RuleUpdate, TableStatus};
+use packet::DropReason;
 use packet::layout::ETH_HEADER;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -44,6 +46,8 @@ pub struct PacketInEvent {
     pub controller: u16,
     pub max_len: u16,
     pub miss: Miss,
+    /// Why it has reached no connection so far. One that takes it clears this.
+    pub loss: Cell<Option<DropReason>>,
 }
 
 /// Whether a packet went to the controller for want of a better rule.
@@ -132,7 +136,8 @@ pub(crate) fn packet_in(mut upcall: Upcall) -> Option<(BridgeId, Event)> {
     let miss = [Miss::No, Miss::Explicit, Miss::Implicit]
         .into_iter()
         .find(|miss| *miss as u8 == cookie.miss)?;
-    let event =
-        PacketInEvent { message, controller: cookie.controller, max_len: cookie.max_len, miss };
+    let (Cookie { controller, max_len, .. }, loss) =
+        (cookie, Some(DropReason::NoController).into());
+    let event = PacketInEvent { message, controller, max_len, miss, loss };
     Some((BridgeId(cookie.bridge), Event::PacketIn(Box::new(event))))
 }

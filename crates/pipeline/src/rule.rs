@@ -78,7 +78,11 @@ pub(crate) fn rank(priority: u16, serial: u64) -> Rank {
 
 impl Rule {
     pub fn priority(&self) -> u16 {
-        (self.rank >> AGE_BITS) as u16
+        Self::priority_of(self.rank)
+    }
+
+    pub fn priority_of(rank: Rank) -> u16 {
+        (rank >> AGE_BITS) as u16
     }
 
     /// Counts the rules that the bridge has been given.

@@ -181,8 +181,13 @@ impl Switch {
     }
 
     pub(crate) fn deliver(&mut self, upcall: Upcall) {
-        if let Some((bridge, event)) = event::packet_in(upcall) {
-            self.notify(bridge, event);
+        let port = upcall.port;
+        let Some((bridge, event)) = event::packet_in(upcall) else { return };
+        self.bridges.get_mut(&bridge).into_iter().for_each(|bridge| bridge.notify(&event));
+        if let Event::PacketIn(packet) = event
+            && let Some(reason) = packet.loss.get()
+        {
+            self.common.datapath.count_drops(port, reason, 1);
         }
     }
 

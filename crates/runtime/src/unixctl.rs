@@ -46,7 +46,28 @@ impl From<()> for Reply {
     }
 }
 
-type Handler = Rc<dyn Fn(Vec<String>) -> Pin<Box<dyn Future<Output = Result<Reply, String>>>>>;
+/// What a command opens for its client alone, who asks it for more with `next`. It is dropped when
+/// the client goes.
+#[expect(async_fn_in_trait, reason = "commands never leave their thread")]
+pub trait Feed: 'static {
+    /// The answer to the command that opened it.
+    async fn greet(&mut self) -> Reply;
+
+    async fn next(&mut self, args: Vec<String>) -> Result<Reply, String>;
+}
+
+type Pending<'a, T> = Pin<Box<dyn Future<Output = Result<T, String>> + 'a>>;
+type Handler = Rc<dyn Fn(Vec<String>) -> Pending<'static, (Reply, Option<Box<dyn AnyFeed>>)>>;
+
+trait AnyFeed {
+    fn ask(&mut self, args: Vec<String>) -> Pending<'_, Reply>;
+}
+
+impl<F: Feed> AnyFeed for F {
+    fn ask(&mut self, args: Vec<String>) -> Pending<'_, Reply> {
+        Box::pin(self.next(args))
+    }
+}
 
 struct Command {
     usage: &'static str,
@@ -94,12 +115,43 @@ impl Commands {
     ) {
         let handler: Handler = Rc::new(move |args| {
             let answer = handler(args);
-            Box::pin(async move { answer.await.map(Into::into) })
+            Box::pin(async move { Ok((answer.await?.into(), None)) })
+        });
+        self.0.borrow_mut().insert(name, Command { usage, arguments, handler });
+    }
+
+    /// Adds a command that opens a [`Feed`].
+    pub fn add_feed<F: Feed>(
+        &self,
+        name: &'static str,
+        usage: &'static str,
+        arguments: RangeInclusive<usize>,
+        open: impl Fn(&[String]) -> Result<F, String> + 'static,
+    ) {
+        let handler: Handler = Rc::new(move |args| {
+            let feed = open(&args);
+            Box::pin(async move {
+                let mut feed = feed?;
+                Ok((feed.greet().await, Some(Box::new(feed) as Box<dyn AnyFeed>)))
+            })
         });
         self.0.borrow_mut().insert(name, Command { usage, arguments, handler });
     }
 
     pub async fn run(&self, name: &str, args: Vec<String>) -> Result<Reply, String> {
+        self.run_for(&mut None, name, args).await
+    }
+
+    /// For a client that may have a `feed`.
+    async fn run_for(
+        &self,
+        feed: &mut Option<Box<dyn AnyFeed>>,
+        name: &str,
+        args: Vec<String>,
+    ) -> Result<Reply, String> {
+        if let Some(feed) = feed.as_mut().filter(|_| name == "next") {
+            return feed.ask(args).await;
+        }
         if name == "list-commands" {
             return check_count(name, &(0..=0), args.len()).map(|()| self.list());
         }
@@ -111,7 +163,9 @@ impl Commands {
                 "\"{name}\" is not a valid command (use \"list-commands\" to see a list of valid commands)"
             )),
         };
-        handler?(args).await
+        let (reply, opened) = handler?(args).await?;
+        *feed = opened.or(feed.take());
+        Ok(reply)
     }
 
     fn list(&self) -> Reply {
@@ -155,7 +209,7 @@ impl Commands {
 
     async fn converse(self, incoming: Incoming) -> std::io::Result<()> {
         let mut connection = Connection::new(incoming.establish().await?);
-        let mut wants_json = false;
+        let (mut wants_json, mut feed) = (false, None);
         while let Message::Request { method, params, id } = connection.receive().await? {
             RECEIVED.add(1);
             tracing::debug!(target: "unixctl", "received request {method}{}, id={id}", json!(params));
@@ -164,7 +218,7 @@ impl Commands {
                 Ok(args) if method == "set-options" => {
                     parse_format(&args).map(|json| wants_json = json).map(Reply::from)
                 }
-                Ok(args) => self.run(&method, args).await,
+                Ok(args) => self.run_for(&mut feed, &method, args).await,
             };
             let result = match reply {
                 Ok(Reply { text, .. }) if !wants_json => Ok(text.into()),

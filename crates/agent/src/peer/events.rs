@@ -58,8 +58,10 @@ impl Peer {
             return;
         }
         if self.is_congested() {
+            event.loss.update(|loss| loss.map(|_| packet::DropReason::ControllerBusy));
             return PACKET_IN_OVERFLOW.add(1);
         }
+        event.loss.set(None);
         // Nothing is buffered, so the controller gets the whole packet whatever length it asked for.
         let mut message = PacketIn { reason, ..event.message.clone() };
         message.packet.truncate(

@@ -2,13 +2,16 @@
 //!
 //! Each is asked at once; the future only collects the answers, and borrows nothing.
 
-use flow::PackedMatch;
+use std::collections::BTreeMap;
+
+use flow::{Key, PackedMatch};
 use tokio::sync::oneshot;
 
 use super::Datapath;
 use crate::mailbox::Request;
+use crate::witness::RECENT_DROPS;
 use crate::worker::Worker;
-use crate::{Change, Megaflow, ThreadStats, Translate};
+use crate::{Change, Megaflow, Port, Sighting, ThreadStats, Translate, Verdict};
 
 #[derive(Default)]
 pub struct ThreadReport {
@@ -20,6 +23,14 @@ pub struct ThreadReport {
     pub subtables: usize,
     /// The ports that have megaflows.
     pub cached_ports: usize,
+}
+
+/// What the threads know of drops, besides the ports' counters.
+#[derive(Default)]
+pub struct DropReport {
+    pub verdicts: BTreeMap<Verdict, u64>,
+    /// Each port's last few, the oldest first.
+    pub recent: BTreeMap<Port, Vec<Sighting<Key>>>,
 }
 
 impl<T: Translate> Datapath<T> {
@@ -66,6 +77,31 @@ impl<T: Translate> Datapath<T> {
             worker.forwarder.flows.credit_all();
             worker.forwarder.flows.expire_all();
         })
+    }
+
+    pub fn drop_report(&self) -> impl Future<Output = DropReport> + use<T> {
+        let answers = self.ask(|worker| {
+            worker.drain();
+            let forwarder = &mut worker.forwarder;
+            forwarder.flows.credit_all();
+            (forwarder.flows.verdicts.list(), forwarder.ports.witness.recent())
+        });
+        async move {
+            let mut report = DropReport::default();
+            for (_, (verdicts, recent)) in answers.await {
+                for (verdict, packets) in verdicts {
+                    *report.verdicts.entry(verdict).or_default() += packets;
+                }
+                recent
+                    .into_iter()
+                    .for_each(|it| report.recent.entry(it.port).or_default().push(it));
+            }
+            for recent in report.recent.values_mut() {
+                recent.sort_by_key(|sighting| sighting.time);
+                recent.drain(..recent.len().saturating_sub(RECENT_DROPS));
+            }
+            report
+        }
     }
 
     /// Empties the caches.

@@ -4,6 +4,7 @@ mod assign;
 mod balance;
 mod inspect;
 mod resources;
+mod taps;
 mod topology;
 
 use std::collections::BTreeMap;
@@ -16,7 +17,7 @@ use packet::DropReason;
 use tokio::sync::{mpsc, watch};
 
 pub use balance::{LOAD_PERIOD, QueueView, ThreadView};
-pub use inspect::ThreadReport;
+pub use inspect::{DropReport, ThreadReport};
 pub(crate) use resources::Resources;
 pub use topology::Topology;
 
@@ -25,6 +26,7 @@ use crate::counters::PortCounters;
 use crate::mailbox::{Mailbox, Request};
 use crate::qos::{QosReport, nanoseconds};
 use crate::queue::RxQueue;
+use crate::witness::Tap;
 use crate::worker::{Forwarder, Outlet, Ports, Worker, new_epoll};
 use crate::{
     Change, Clock, MAX_FLOWS_PER_THREAD, Millis, Port, PortSettings, PortStats, Settings, Stage,
@@ -40,6 +42,8 @@ const MAX_UPCALLS: usize = 4096;
 pub struct Upcall {
     pub frame: Vec<u8>,
     pub cookie: Arc<[u8]>,
+    /// Where it came in.
+    pub port: Port,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -97,6 +101,7 @@ pub struct Datapath<T: Translate> {
     stopping: Vec<watch::Receiver<()>>,
     ports: BTreeMap<Port, OpenPort<T>>,
     accounts: BTreeMap<Port, Accounts>,
+    taps: Vec<Tap>,
     settings: Settings,
     snapshot: T::Snapshot,
     topology: Topology,
@@ -122,6 +127,7 @@ impl<T: Translate> Datapath<T> {
             stopping: Vec::new(),
             ports: BTreeMap::new(),
             accounts: BTreeMap::new(),
+            taps: Vec::new(),
             settings: Settings::default(),
             snapshot,
             topology,
@@ -190,6 +196,7 @@ impl<T: Translate> Datapath<T> {
         self.threads.sort_by_key(|thread| thread.core);
         self.settings = settings;
         self.brief_threads();
+        self.distribute_taps();
         // A thread that is leaving may yet learn something that its successor must hear of.
         for thread in self.threads.iter().chain(&leaving) {
             let others = self.threads.iter().filter(|other| other.core != thread.core);
@@ -302,7 +309,13 @@ impl<T: Translate> Datapath<T> {
 
     /// The threads have let go of the device once they have [settled](Self::settle).
     pub fn remove_port(&mut self, number: Port) {
+        let egress = self.ports.get(&number).and_then(|port| port.resources.egress.as_ref());
+        if let Some(waiting @ 1..) = egress.map(|egress| egress.lock().discard()) {
+            let counters = self.accounts.entry(0).or_default().open();
+            counters.count_drops(Stage::Transmit, DropReason::NoSuchPort, waiting as u64);
+        }
         self.close(number);
+        self.untap(number);
         self.accounts.remove(&number);
         for thread in &self.threads {
             thread.mailbox.tell(|news| news.ports.push((number, None)));
@@ -385,6 +398,7 @@ fn connect<T: Translate>(
     accounts: &mut Accounts,
 ) {
     let outlet = Box::new(Outlet::new(
+        number,
         &*port.device,
         &port.settings,
         port.resources.clone(),

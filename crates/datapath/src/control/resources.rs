@@ -42,7 +42,7 @@ impl Resources {
             self.ingress = Ingress::new(new.policing).map(|ingress| Arc::new(Mutex::new(ingress)));
         }
         let Some(qos) = &new.qos else {
-            return self.egress.take().map_or(0, |old| old.lock().waiting());
+            return self.egress.take().map_or(0, |old| old.lock().discard());
         };
         let link_rate = 1_000_000 * u64::from(device.link().speed.unwrap_or(DEFAULT_SPEED));
         self.egress.get_or_insert_default().lock().configure(qos, link_rate, nanoseconds())

@@ -172,6 +172,17 @@ impl Egress {
         self.queues.iter().map(|queue| queue.waiting.len()).sum()
     }
 
+    /// Empties the queues, and returns how many frames they held.
+    pub fn discard(&mut self) -> usize {
+        self.backlogged.clear();
+        self.bytes = 0;
+        let empty = |queue: &mut Queue| {
+            queue.bytes = 0;
+            mem::take(&mut queue.waiting).len()
+        };
+        self.queues.iter_mut().map(empty).sum()
+    }
+
     pub fn report(&self, now: u64) -> QosReport {
         let report = |queue: &Queue| QueueReport {
             id: queue.id,
@@ -223,6 +234,8 @@ impl Egress {
                 self.port.mark(queue.limiter.mark(Colour::Green, cost), cost) != Colour::Red;
             if passes {
                 queue.tx += Counts { packets: frames as u64, bytes: bytes as u64 };
+            } else {
+                drops.keep(DropReason::Policer, packet.data());
             }
             passes
         });
@@ -236,6 +249,7 @@ impl Egress {
         let most = if self.bytes < PORT_BYTES { QUEUE_BYTES.1 } else { QUEUE_BYTES.0 };
         if queue.bytes + size > wanted.clamp(QUEUE_BYTES.0, most) {
             self.queues[at].dropped += 1;
+            drops.keep(DropReason::ShaperFull, packet.data());
             return drops.add(DropReason::ShaperFull, 1);
         }
         if queue.waiting.is_empty() {

@@ -1,6 +1,6 @@
 //! Policing of what a port receives.
 
-use packet::Batch;
+use packet::{Batch, DropReason, Drops};
 
 use super::Policing;
 use super::bucket::Bucket;
@@ -18,7 +18,7 @@ impl Ingress {
     }
 
     /// Removes the packets that exceed a rate. One that is yet to be segmented counts as its segments.
-    pub fn police(&mut self, batch: &mut Batch, now: u64) {
+    pub fn police(&mut self, batch: &mut Batch, now: u64, drops: &mut Drops) {
         self.buckets.iter_mut().flatten().for_each(|bucket| bucket.refill(now));
         batch.retain(|packet| {
             let (frames, bytes) = packet.wire_totals();
@@ -30,6 +30,9 @@ impl Ingress {
                 .all(|(bucket, cost)| bucket.is_none_or(|it| it.affords(cost)));
             for (bucket, cost) in self.buckets.iter_mut().zip(costs).filter(|_| conforms) {
                 bucket.iter_mut().for_each(|bucket| bucket.spend(cost));
+            }
+            if !conforms {
+                drops.keep(DropReason::Policer, packet.data());
             }
             conforms
         });

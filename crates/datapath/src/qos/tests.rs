@@ -108,7 +108,7 @@ fn the_stricter_ingress_limit_holds_even_with_a_tiny_burst() {
         let mut ingress = Ingress::new(Policing { bits, packets }).unwrap();
         let passed = (0..1000).map(|step| {
             let mut batch = frames(10);
-            ingress.police(&mut batch, step * MILLISECOND);
+            ingress.police(&mut batch, step * MILLISECOND, &mut Drops::default());
             batch.len()
         });
         assert_eq!(passed.sum::<usize>(), expected, "{bits:?} {packets:?}");

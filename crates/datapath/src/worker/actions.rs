@@ -8,14 +8,16 @@ use super::conntrack::Gathered;
 use super::forward::{Forwarder, Pass};
 use crate::action::Program;
 use crate::lanes::{LANES, Lanes};
-use crate::{Action, Port, Stage, Translate, Upcall};
+use crate::{Action, Port, Translate, Upcall};
 
 impl<T: Translate> Forwarder<T> {
     #[inline]
     pub(super) fn run_program(&mut self, program: u32, batch: &mut Batch, pass: Pass) {
         match Program::decode(program) {
             Program::Output(port) => self.ports.push_all(port, batch),
-            Program::List(_) => self.run(&self.flows.programs.actions(program), batch, pass),
+            Program::List(_) => {
+                self.run(&self.flows.programs.actions(program), batch, pass.running(program))
+            }
         }
     }
 
@@ -43,7 +45,8 @@ impl<T: Translate> Forwarder<T> {
         let mut gathered = Gathered::default();
         for (program, lanes) in groups {
             batch.extend(lanes.filter_map(|lane| held[lane].take()));
-            self.run_or_gather(self.flows.programs.actions(program), batch, pass, &mut gathered);
+            let actions = self.flows.programs.actions(program);
+            self.run_or_gather(actions, batch, pass.running(program), &mut gathered);
         }
         self.run_gathered(&mut gathered, pass);
     }
@@ -61,7 +64,12 @@ impl<T: Translate> Forwarder<T> {
                 }
                 Action::Meter(meter) => {
                     let before = batch.len();
-                    meter.police(batch, self.flows.now);
+                    let is_watched = self.ports.witness.wants_drops(pass.in_port);
+                    meter.police(batch, self.flows.now, |packet| {
+                        if is_watched {
+                            self.show_drop(pass, DropReason::Meter, packet);
+                        }
+                    });
                     self.count_drops(pass, DropReason::Meter, before - batch.len());
                 }
                 Action::Sample(sample) => self.sample(sample, batch),
@@ -80,8 +88,7 @@ impl<T: Translate> Forwarder<T> {
 
     #[inline]
     pub(super) fn edit(&self, edit: &Edit, batch: &mut Batch, pass: Pass) {
-        let count = |&reason: &DropReason| self.count_drops(pass, reason, 1);
-        batch.retain(|packet| edit.apply(packet).inspect_err(count).is_ok());
+        batch.retain(|it| edit.apply(it).inspect_err(|why| self.lose(pass, *why, it)).is_ok());
     }
 
     fn dispose(&mut self, action: &Action, batch: &mut Batch, pass: Pass) {
@@ -105,14 +112,17 @@ impl<T: Translate> Forwarder<T> {
                 }
             }
             &Action::Truncate { port, queue, len } => self.truncate(port, queue, len, batch, pass),
-            Action::Clone(actions) => self.run(actions, batch, pass),
-            Action::Drop(reason) => self.drop_all(batch, pass, *reason),
+            Action::Clone(actions) => self.run(actions, batch, pass.running(0)),
+            Action::Drop(reason) => self.drop_as_told(batch, pass, *reason),
             Action::Upcall(cookie) => {
                 batch.drain().for_each(|packet| self.upcall(packet, cookie, pass))
             }
             Action::Deliver(sink) => {
-                let refusals = batch.drain().filter_map(|it| sink.0.consume(it.data()).err());
-                refusals.for_each(|reason| self.count_drops(pass, reason, 1));
+                for packet in batch.drain() {
+                    sink.0
+                        .consume(packet.data())
+                        .unwrap_or_else(|why| self.lose(pass, why, &packet));
+                }
             }
             Action::Hosted(hosted) => self.send_hosted(hosted, batch, pass),
             Action::Wait(wait) => self.wait(wait, batch, pass),
@@ -131,9 +141,10 @@ impl<T: Translate> Forwarder<T> {
     fn upcall(&self, packet: Packet, cookie: &std::sync::Arc<[u8]>, pass: Pass) {
         let finished = packet.finish(|packet| match self.upcalls.try_reserve() {
             Ok(permit) => {
-                permit.send(Upcall { frame: packet.data().to_vec(), cookie: cookie.clone() })
+                let (frame, cookie) = (packet.data().to_vec(), cookie.clone());
+                permit.send(Upcall { frame, cookie, port: pass.in_port })
             }
-            Err(_) => self.count_drops(pass, DropReason::ControllerBusy, 1),
+            Err(_) => self.lose(pass, DropReason::ControllerBusy, &packet),
         });
         if let Err(reason) = finished {
             self.count_drops(pass, reason, 1);
@@ -169,15 +180,6 @@ impl<T: Translate> Forwarder<T> {
         self.work += batch.len();
         let count = |&reason: &DropReason| self.count_drops(pass, reason, 1);
         batch.iter().filter_map(|packet| packet.duplicate().inspect_err(count).ok()).collect()
-    }
-
-    pub(super) fn drop_all(&self, batch: &mut Batch, pass: Pass, reason: DropReason) {
-        self.count_drops(pass, reason, batch.len());
-        batch.clear();
-    }
-
-    pub(super) fn count_drops(&self, pass: Pass, reason: DropReason, packets: usize) {
-        self.ports.counters(pass.in_port).count_drops(Stage::Forward, reason, packets as u64);
     }
 }
 

@@ -21,14 +21,14 @@ impl<T: Translate> Forwarder<T> {
         pass: Pass,
     ) {
         let (tally, basis) = (self.tallies.of(to), to.basis());
-        let (mut queued, mut lost) = (ArrayVec::<_, BATCH>::new(), 0);
+        let (mut queued, mut lost) = (ArrayVec::<_, BATCH>::new(), Batch::new());
         for packet in batch.drain() {
             let bucket = frame_bucket(packet.data(), basis);
             tally.0[usize::from(bucket)].add(packet.len() as u64);
             match to.port(bucket) {
                 Some(port) if queue == 0 && len.is_none() => self.ports.push(port, packet),
                 Some(port) => queued.push((port, packet)),
-                None => lost += 1,
+                None => lost.push(packet),
             }
         }
         // A queue is locked once for all of a member's packets.
@@ -41,8 +41,8 @@ impl<T: Translate> Forwarder<T> {
                 None => self.ports.enqueue(member, queue, batch),
             }
         }
-        if lost > 0 {
-            self.count_drops(pass, DropReason::BondDown, lost);
+        if !lost.is_empty() {
+            self.drop_all(&mut lost, pass, DropReason::BondDown);
         }
     }
 }

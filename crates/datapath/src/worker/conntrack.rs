@@ -169,7 +169,7 @@ impl<T: Translate> Forwarder<T> {
             let mut exceptions = exceptions.into_iter().peekable();
             for (lane, (packet, track)) in packets.into_iter().enumerate() {
                 match exceptions.next_if(|(exception, _)| *exception == lane) {
-                    Some((_, Some(reason))) => self.count_drops(pass, reason, 1),
+                    Some((_, Some(reason))) => self.lose(pass, reason, &packet),
                     Some((_, None)) => fragments.push((packet, track)),
                     None => {
                         batch.push(packet);

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use arrayvec::ArrayVec;
 use conntrack::Conntrack;
 use flow::{Block, Key, slot};
-use packet::{Batch, DropReason, Drops, Packet};
+use packet::{Batch, DropReason, Packet};
 use tokio::sync::mpsc;
 
 use super::conntrack::Carried;
 use super::ports::Ports;
-use crate::action::{PREFACE, RECIRCULATES};
+use crate::action::{DOOMED, PREFACE, RECIRCULATES};
 use crate::balance::Tallies;
 use crate::cache::{FlowId, Hits, Levels, Lookups, Policy, Scalar};
 use crate::clock::cycles;
@@ -18,7 +18,7 @@ use crate::extract::Extractor;
 use crate::flows::Flows;
 use crate::lanes::{LANES, Lanes};
 use crate::sample::Lottery;
-use crate::{Form, Pacing, Port, Settings, Stage, ThreadStats, Translate, Upcall, flow_hash};
+use crate::{Fate, Form, Pacing, Port, Settings, Stage, ThreadStats, Translate, Upcall, flow_hash};
 
 /// How often one packet may go round.
 pub const MAX_RECIRCULATIONS: u8 = 16;
@@ -34,12 +34,19 @@ pub(super) struct Pass {
     pub in_port: Port,
     levels: Levels,
     depth: u8,
+    /// The running list is [`DOOMED`], so the witness has already been offered its packets.
+    pub is_doomed: bool,
 }
 
 impl Pass {
     /// For packets that come out of a tunnel.
     pub fn on(self, in_port: Port) -> Self {
         Self { in_port, ..self }
+    }
+
+    #[inline(always)]
+    pub fn running(self, program: u32) -> Self {
+        Self { is_doomed: program & DOOMED != 0, ..self }
     }
 }
 
@@ -84,13 +91,6 @@ impl<T: Translate> Forwarder<T> {
         }
     }
 
-    #[cold]
-    pub fn count_losses(&self, port: Port, drops: &Drops) {
-        for (reason, count) in drops.iter() {
-            self.ports.counters(port).count_drops(Stage::Receive, reason, count.into());
-        }
-    }
-
     /// Forwards a received batch. Some output waits in `ports` until it is flushed.
     pub fn forward(&mut self, batch: &mut Batch, in_port: Port, policy: &mut Policy) {
         let packets = batch.len() as u64;
@@ -100,11 +100,13 @@ impl<T: Translate> Forwarder<T> {
         self.stats.received += packets;
         self.stats.rx_batches += 1;
         self.work = 0;
+        self.ports.witness.passing(in_port, Fate::Received, batch);
 
         let pass = Pass {
             in_port,
             levels: policy.levels(self.settings.caches, self.ports.emc(in_port)),
             depth: 0,
+            is_doomed: false,
         };
         let mut hits = Hits::default();
         if self.settings.pacing == Pacing::Single {
@@ -167,7 +169,7 @@ impl<T: Translate> Forwarder<T> {
 
     /// Forwards a packet from the control plane as `job` says.
     pub fn execute(&mut self, frame: &[u8], job: &T::Job) {
-        let pass = Pass { in_port: 0, levels: Levels::CLASSIFIER_ONLY, depth: 0 };
+        let pass = Pass { in_port: 0, levels: Levels::CLASSIFIER_ONLY, depth: 0, is_doomed: false };
         let mut batch = match Packet::from_slice(frame) {
             Ok(packet) => Batch::from_iter([packet]),
             Err(reason) => return self.ports.counters(0).count_drops(Stage::Receive, reason, 1),
@@ -189,6 +191,10 @@ impl<T: Translate> Forwarder<T> {
         let runts = batch.len() as u64 - extracted.valid.len();
         if runts > 0 {
             self.ports.counters(pass.in_port).count_drops(Stage::Receive, DropReason::Runt, runts);
+            for lane in Lanes::first(batch.len()).without(extracted.valid) {
+                let fate = Fate::dropped(Stage::Receive, DropReason::Runt);
+                self.ports.witness.dropped(pass.in_port, fate, batch[lane].data());
+            }
             let mut lanes = 0..;
             batch.retain(|_| lanes.next().is_some_and(|lane| extracted.valid.contains(lane)));
             extracted = extractor.extract(batch, pass.in_port, &mut self.lookups.keys);
@@ -290,6 +296,9 @@ impl<T: Translate> Forwarder<T> {
                 0 => self.sample_alike(any, batch),
                 _ => self.sample_mixed(&programs, batch),
             }
+        }
+        if any & DOOMED != 0 && self.ports.witness.wants_drops(pass.in_port) {
+            self.foretell_drops(batch, pass.in_port);
         }
         if any & RECIRCULATES != 0 && pass.depth > 0 {
             self.run_carrying(&programs, batch, pass)

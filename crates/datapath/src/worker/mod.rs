@@ -3,6 +3,7 @@
 mod actions;
 mod balance;
 mod conntrack;
+mod drops;
 mod fairness;
 mod forward;
 mod poller;
@@ -10,6 +11,7 @@ mod ports;
 mod sample;
 mod tunnel;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -164,6 +166,7 @@ impl<T: Translate> Worker<T> {
             self.poller.check();
         }
         self.now = cycles();
+        self.forwarder.ports.witness.tell_time(self.now);
         self.next_tick = self.now + TICK_MICROS * self.micro;
     }
 
@@ -178,6 +181,7 @@ impl<T: Translate> Worker<T> {
         let start = cycles();
         self.mailbox.sleep(|| self.poller.wait(limit));
         let slept = cycles().saturating_sub(start);
+        self.forwarder.ports.witness.tell_time(start + slept);
         if limit != Some(Duration::ZERO) {
             self.forwarder.stats.sleeps += 1;
             self.forwarder.stats.sleep_cycles += slept;
@@ -212,9 +216,15 @@ impl<T: Translate> Worker<T> {
             forwarder.flows.set_limits(settings.flow_limit, settings.max_idle);
             forwarder.settings = settings;
         }
+        let gone =
+            BTreeSet::from_iter(news.ports.iter().filter(|it| it.1.is_none()).map(|it| it.0));
         forwarder.ports.update(news.ports);
         news.changes.iter().for_each(|change| forwarder.flows.invalidate(change));
         forwarder.flows.bury();
+        if !gone.is_empty() {
+            // Only now, when their megaflows have been credited.
+            forwarder.flows.verdicts.forget(&gone);
+        }
         if let Some(snapshot) = news.snapshot {
             forwarder.flows.translator.update(snapshot);
         }

@@ -11,7 +11,8 @@ use packet::{Batch, Buffers, DropReason, Drops, Packet};
 use crate::control::Resources;
 use crate::counters::PortCounters;
 use crate::qos::nanoseconds;
-use crate::{Port, PortSettings, Stage, extract, flow_hash};
+use crate::witness::Witness;
+use crate::{Fate, Port, PortSettings, Stage, extract, flow_hash};
 
 /// A thread that has only a shaper to serve sleeps at least this long, and so sends in batches.
 const MIN_SHAPER_PAUSE: Duration = Duration::from_micros(500);
@@ -25,6 +26,7 @@ pub(crate) struct Outlet {
 }
 
 struct Exit {
+    port: Port,
     transmitters: Vec<Box<dyn Transmitter>>,
     counters: Arc<PortCounters>,
     resources: Resources,
@@ -32,6 +34,7 @@ struct Exit {
 
 impl Outlet {
     pub fn new(
+        port: Port,
         device: &dyn Netdev,
         settings: &PortSettings,
         resources: Resources,
@@ -45,7 +48,7 @@ impl Outlet {
         let (emc, buffers) = (settings.emc, resources.buffers());
         Self {
             waiting: Batch::new(),
-            exit: Exit { transmitters, counters, resources },
+            exit: Exit { port, transmitters, counters, resources },
             emc,
             buffers,
         }
@@ -69,6 +72,7 @@ pub(crate) struct Ports {
     limited: BTreeSet<Port>,
     backlog: Backlog,
     pub totals: Totals,
+    pub witness: Witness,
 }
 
 /// The shapers that this thread must come back to, and the time when the first is due.
@@ -87,6 +91,7 @@ impl Ports {
             limited: BTreeSet::new(),
             backlog: Backlog::default(),
             totals: Totals::default(),
+            witness: Witness::default(),
         }
     }
 
@@ -102,6 +107,9 @@ impl Ports {
     }
 
     fn set(&mut self, port: Port, outlet: Option<Box<Outlet>>) {
+        if outlet.is_none() {
+            self.witness.forget(port);
+        }
         self.limited.remove(&port);
         self.limited
             .extend(outlet.as_ref().and_then(|it| it.exit.resources.egress.as_ref()).map(|_| port));
@@ -135,7 +143,8 @@ impl Ports {
         if let Some(ingress) = outlet.and_then(|outlet| outlet.exit.resources.ingress.as_ref())
             && let received @ 1.. = batch.len()
         {
-            ingress.lock().police(batch, nanoseconds());
+            self.witness.prepare(port, &mut drops);
+            ingress.lock().police(batch, nanoseconds(), &mut drops);
             drops.add(DropReason::Policer, (received - batch.len()) as u32);
         }
         drops
@@ -145,14 +154,24 @@ impl Ports {
     #[inline(always)]
     pub fn push(&mut self, port: Port, packet: Packet) {
         let Some(Some(outlet)) = self.outlets.get_mut(usize::from(port)) else {
-            return self.nowhere.count_drops(Stage::Transmit, DropReason::NoSuchPort, 1);
+            return self.lose(packet);
         };
         if outlet.waiting.is_empty() {
             self.loaded.push(port);
         } else if outlet.waiting.is_full() {
-            self.backlog.note(port, outlet.exit.send(0, &mut outlet.waiting, &mut self.totals));
+            self.backlog.note(
+                port,
+                outlet.exit.send(0, &mut outlet.waiting, &mut self.totals, &self.witness),
+            );
         }
         outlet.waiting.push(packet);
+    }
+
+    #[cold]
+    fn lose(&self, packet: Packet) {
+        self.nowhere.count_drops(Stage::Transmit, DropReason::NoSuchPort, 1);
+        let fate = Fate::dropped(Stage::Transmit, DropReason::NoSuchPort);
+        self.witness.dropped(0, fate, packet.data());
     }
 
     /// Takes every packet of `batch`.
@@ -161,7 +180,8 @@ impl Ports {
         match self.outlets.get_mut(usize::from(port)) {
             // A big batch gains nothing by waiting for company.
             Some(Some(outlet)) if outlet.waiting.is_empty() && batch.len() > batch.room() => {
-                self.backlog.note(port, outlet.exit.send(0, batch, &mut self.totals));
+                self.backlog
+                    .note(port, outlet.exit.send(0, batch, &mut self.totals, &self.witness));
             }
             Some(Some(outlet)) if batch.len() <= outlet.waiting.room() => {
                 if outlet.waiting.is_empty() {
@@ -177,7 +197,8 @@ impl Ports {
     pub fn enqueue(&mut self, port: Port, queue: u32, batch: &mut Batch) {
         match self.outlets.get_mut(usize::from(port)) {
             Some(Some(outlet)) if queue != 0 && outlet.exit.resources.egress.is_some() => {
-                self.backlog.note(port, outlet.exit.send(queue, batch, &mut self.totals));
+                self.backlog
+                    .note(port, outlet.exit.send(queue, batch, &mut self.totals, &self.witness));
             }
             _ => self.push_all(port, batch),
         }
@@ -187,7 +208,10 @@ impl Ports {
     pub fn flush(&mut self) {
         for port in self.loaded.drain(..) {
             if let Some(Some(outlet)) = self.outlets.get_mut(usize::from(port)) {
-                self.backlog.note(port, outlet.exit.send(0, &mut outlet.waiting, &mut self.totals));
+                self.backlog.note(
+                    port,
+                    outlet.exit.send(0, &mut outlet.waiting, &mut self.totals, &self.witness),
+                );
             }
         }
     }
@@ -200,7 +224,12 @@ impl Ports {
                 if let Some(Some(outlet)) = self.outlets.get_mut(usize::from(port)) {
                     self.backlog.note(
                         port,
-                        outlet.exit.send_limited(0, &mut Batch::new(), &mut self.totals),
+                        outlet.exit.send_limited(
+                            0,
+                            &mut Batch::new(),
+                            &mut self.totals,
+                            &self.witness,
+                        ),
                     );
                 }
             }
@@ -231,47 +260,76 @@ impl Backlog {
 impl Exit {
     /// Empties `batch`. If frames stay in a shaper, says when the first is due.
     #[inline]
-    fn send(&mut self, queue: u32, batch: &mut Batch, totals: &mut Totals) -> Option<u64> {
+    fn send(
+        &mut self,
+        queue: u32,
+        batch: &mut Batch,
+        totals: &mut Totals,
+        witness: &Witness,
+    ) -> Option<u64> {
         if self.resources.egress.is_some() {
-            return self.send_limited(queue, batch, totals);
+            return self.send_limited(queue, batch, totals, witness);
         }
-        transmit(&mut self.transmitters, batch, &self.counters, totals);
+        let books = Books { port: self.port, counters: &self.counters, witness };
+        transmit(&mut self.transmitters, batch, books, totals);
         None
     }
 
     #[inline(never)]
-    fn send_limited(&mut self, queue: u32, batch: &mut Batch, totals: &mut Totals) -> Option<u64> {
+    fn send_limited(
+        &mut self,
+        queue: u32,
+        batch: &mut Batch,
+        totals: &mut Totals,
+        witness: &Witness,
+    ) -> Option<u64> {
         // The lock is held while sending, which keeps the order between threads.
         let (mut egress, now, mut drops) =
             (self.resources.egress.as_ref()?.lock(), nanoseconds(), Drops::default());
+        let books = Books { port: self.port, counters: &self.counters, witness };
+        witness.prepare(self.port, &mut drops);
         egress.offer(queue, batch, now, &mut drops);
         let due = egress.release(batch, now, &mut drops);
         if !batch.is_empty() {
-            transmit(&mut self.transmitters, batch, &self.counters, totals);
+            transmit(&mut self.transmitters, batch, books, totals);
         }
-        count_drops(&self.counters, &drops);
+        books.enter_drops(&drops);
         due
     }
 }
 
-#[inline]
-fn count_drops(counters: &PortCounters, drops: &Drops) {
-    drops
-        .iter()
-        .for_each(|(reason, count)| counters.count_drops(Stage::Transmit, reason, count.into()));
+/// Where what becomes of a port's output is entered.
+#[derive(Clone, Copy)]
+struct Books<'a> {
+    port: Port,
+    counters: &'a PortCounters,
+    witness: &'a Witness,
+}
+
+impl Books<'_> {
+    #[inline]
+    fn enter_drops(self, drops: &Drops) {
+        if !drops.is_empty() {
+            for (reason, count) in drops.iter() {
+                self.counters.count_drops(Stage::Transmit, reason, count.into());
+            }
+            self.witness.dropped_those(self.port, Stage::Transmit, drops);
+        }
+    }
 }
 
 fn transmit(
     queues: &mut [Box<dyn Transmitter>],
     batch: &mut Batch,
-    counters: &PortCounters,
+    books: Books,
     totals: &mut Totals,
 ) {
-    let [queue] = queues else { return steer(queues, batch, counters, totals) };
+    let [queue] = queues else { return steer(queues, batch, books, totals) };
+    books.witness.passing(books.port, Fate::Sent, batch);
     let sent = queue.send(batch);
-    counters.tx_packets.add(sent.packets);
-    counters.tx_bytes.add(sent.bytes);
-    count_drops(counters, &sent.drops);
+    books.counters.tx_packets.add(sent.packets);
+    books.counters.tx_bytes.add(sent.bytes);
+    books.enter_drops(&sent.drops);
     totals.packets += sent.packets;
     totals.batches += 1;
 }
@@ -281,7 +339,7 @@ fn transmit(
 fn steer(
     queues: &mut [Box<dyn Transmitter>],
     batch: &mut Batch,
-    counters: &PortCounters,
+    books: Books,
     totals: &mut Totals,
 ) {
     let mut key = Key::ZERO;
@@ -296,7 +354,7 @@ fn steer(
     while let Some((queue, packet)) = packets.next() {
         batch.push(packet);
         if packets.peek().is_none_or(|(next, _)| *next != queue) {
-            transmit(&mut queues[queue..=queue], batch, counters, totals);
+            transmit(&mut queues[queue..=queue], batch, books, totals);
         }
     }
 }

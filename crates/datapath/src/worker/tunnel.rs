@@ -6,7 +6,7 @@ use tunnel::{Encapsulation, Metadata, Protocol, Waiting, flags};
 
 use super::forward::{Forwarder, Pass};
 use crate::geneve::Stored;
-use crate::{Action, Hosted, Port, Translate, Wait};
+use crate::{Action, Fate, Hosted, Port, Translate, Wait};
 
 impl<T: Translate> Forwarder<T> {
     /// Encapsulates the packets, cut to size first, and passes `then` them in batches.
@@ -23,7 +23,7 @@ impl<T: Translate> Forwarder<T> {
                 self.ip_id = self.ip_id.wrapping_add(1);
                 match headers.apply(&mut segment, self.ip_id, self.flows.now) {
                     Ok(()) => wrapped.push(segment),
-                    Err(reason) => self.count_drops(pass, reason, 1),
+                    Err(reason) => self.lose(pass, reason, &segment),
                 }
                 if wrapped.is_full() {
                     then(self, &mut wrapped);
@@ -65,9 +65,8 @@ impl<T: Translate> Forwarder<T> {
                 Waiting { frame: packet.data().to_vec(), port: pass.in_port, mark: wait.mark };
             wait.lobby.hold(&wait.neighbour, wait.source, waiting, self.flows.now)
         };
-        let refused = batch.iter().filter(|packet| !hold(packet)).count();
-        self.count_drops(pass, DropReason::NoNeighbour, refused);
-        batch.clear();
+        batch.retain(|packet| !hold(packet));
+        self.drop_all(batch, pass, DropReason::NoNeighbour);
     }
 
     /// Starts the inner packets on their way, as if they had come in on `port`.
@@ -88,9 +87,12 @@ impl<T: Translate> Forwarder<T> {
             let outcome = tunnel::decapsulate(packet, protocol, keep);
             outcome
                 .map(|metadata| found.push((metadata, options)))
-                .inspect_err(|reason| self.count_drops(inside, *reason, 1))
+                .inspect_err(|reason| self.lose(inside, *reason, packet))
                 .is_ok()
         });
+        if !is_hosted {
+            self.ports.witness.passing(port, Fate::Received, batch);
+        }
         if !batch.is_empty() {
             self.go_round(batch, inside, |lane, key| {
                 let (mut metadata, options) = found[lane];

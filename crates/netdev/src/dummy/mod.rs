@@ -256,7 +256,7 @@ impl Transmitter for End {
             Some(recorder) => recorder.send(batch),
             None => Null.send(batch),
         };
-        sent.drops.extend(lost.iter());
+        sent.drops.follow(lost);
         let [packets, bytes] = &mut state.tx_counts[self.queue];
         *packets += sent.packets;
         *bytes += sent.bytes;

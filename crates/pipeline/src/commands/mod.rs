@@ -1,13 +1,16 @@
 //! The appctl commands that look into the tables and the datapath.
 
 mod bonds;
+mod capture;
 mod conntrack;
 mod dpctl;
+mod drops;
 mod fdb;
 mod forms;
 mod links;
 mod mdb;
 mod report;
+mod scope;
 mod threads;
 mod trace;
 mod tree;
@@ -62,8 +65,10 @@ pub fn register(commands: &Commands, switch: &SharedSwitch) {
     registry.add("journal/show", "", 0..=0, |switch, _| Ok(switch.describe_journals()));
     for register in [
         bonds::register,
+        capture::register,
         conntrack::register,
         dpctl::register,
+        drops::register,
         fdb::register,
         forms::register,
         links::register,

@@ -74,14 +74,17 @@ impl<'a> Walk<'a> {
             walk.origin = Origin { table, cookie, table_miss_rule, ..outer };
             walk.progress.first_rule.get_or_insert(walk.origin);
             let title = |names: &_| describe_rule(table, rule.map(|rule| &**rule), names);
-            walk.under(Kind::Table, title, |walk| match rule {
+            let running = walk.enter_lookup(table, rule.map(|rule| &**rule));
+            let flow = walk.under(Kind::Table, title, |walk| match rule {
                 Some(rule) => walk.run(&rule.actions),
                 None if honours_miss => walk.miss(table),
                 None => {
                     walk.reason = DropReason::TableMiss;
                     walk.run(&[])
                 }
-            })
+            });
+            walk.leave_lookup(running);
+            flow
         });
         (self.origin, self.rule) = (outer, outer_rule);
         flow

@@ -66,7 +66,7 @@ impl Walk<'_> {
         };
         let outside = self.fields.vlans();
         let Some(tags) = port.vlans.ingress(outside) else { return Ok(()) };
-        let (before, reason) = (Box::new(self.fields.now.clone()), self.reason);
+        let (before, why) = (Box::new(self.fields.now.clone()), (self.reason, self.blame));
         let (snaplen, exits) = (self.mirroring.snaplen, self.exits);
         // All are chosen first, so that none is left with a copy of another one's copy.
         let mut due = SmallVec::<[&Mirror; 4]>::new();
@@ -83,7 +83,7 @@ impl Walk<'_> {
             self.mirroring.snaplen = mirror.settings.snaplen.into_iter().chain(snaplen).min();
             self.copy_to(mirror, tags, outside[0])?;
         }
-        (self.mirroring.snaplen, self.exits, self.reason) = (snaplen, exits, reason);
+        (self.mirroring.snaplen, self.exits, (self.reason, self.blame)) = (snaplen, exits, why);
         self.fields.restore(*before);
         Ok(())
     }

@@ -3,6 +3,7 @@
 pub(crate) mod action_set;
 mod actions;
 mod bits;
+mod blame;
 mod bond;
 mod choice;
 mod commit;

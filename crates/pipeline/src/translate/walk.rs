@@ -11,6 +11,7 @@ use protocols::tree::State;
 
 use super::action_set;
 use super::bits::Stack;
+use super::blame::Blame;
 use super::continuation::{Continuations, Frame, Freeze};
 use super::copies::Undo;
 use super::fields::{Fields, Metadata};
@@ -103,6 +104,7 @@ pub(super) struct Walk<'a> {
     pub frames: Vec<Frame>,
     /// Why the packet is dropped, if nothing comes to send it anywhere.
     pub reason: DropReason,
+    pub blame: Blame,
     pub now: Millis,
     pub out: &'a mut Translation,
     pub ledger: &'a mut Ledger,
@@ -150,6 +152,7 @@ impl<'a> Walk<'a> {
             rule: None,
             frames: Vec::new(),
             reason: DropReason::Rule,
+            blame: Blame::default(),
             now,
             out,
             ledger,
@@ -308,6 +311,7 @@ impl<'a> Walk<'a> {
             mask.fill(slot::NW_PROTO);
         }
         self.out.mask = *mask;
+        self.out.decider = self.blame.decider();
         if let Some(trace) = self.trace {
             trace.last = Metadata { key: self.fields.now.key, tlvs: self.fields.now.tlvs };
         }

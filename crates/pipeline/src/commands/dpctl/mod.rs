@@ -53,7 +53,7 @@ fn datapath_ports(switch: &Switch) -> BTreeMap<datapath::Port, &dyn Netdev> {
 }
 
 /// The datapath port that the packets of one of a bridge's ports come in on.
-fn entrance(bridge: &Bridge, port: &Port) -> datapath::Port {
+pub(super) fn entrance(bridge: &Bridge, port: &Port) -> datapath::Port {
     let tunnel = bridge.view.ports.get(&port.desc.number).and_then(|view| view.tunnel.as_ref());
     tunnel.map_or(port.datapath_port, |tunnel| tunnel.options.shared_port)
 }
@@ -170,10 +170,9 @@ fn show_drops(switch: &mut Switch, args: &[String]) -> Answer {
 }
 
 fn describe_drops(port: &str, stats: &PortStats) -> String {
-    let stages = Stage::ALL.into_iter().zip(["receive", "forward", "transmit"]);
-    let lines = stages.flat_map(|(stage, when)| {
+    let lines = Stage::ALL.into_iter().flat_map(|stage| {
         stats.drops(stage).map(move |(reason, count)| {
-            format!("{port}: {when} {} {count} ({reason})\n", reason.name())
+            format!("{port}: {} {} {count} ({reason})\n", stage.name(), reason.name())
         })
     });
     lines.collect()

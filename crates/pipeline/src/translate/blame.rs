@@ -1,0 +1,60 @@
+//! Keeps track of the lookup that will have decided the packet's fate, should it be dropped.
+
+use std::num::NonZeroU64;
+
+use datapath::Decider;
+use packet::DropReason;
+
+use super::walk::Walk;
+use crate::rule::Rule;
+
+#[derive(Clone, Copy)]
+pub(super) struct Blame {
+    /// The lookup whose actions run.
+    running: Option<Decider>,
+    /// The one that `reason` goes back to.
+    decider: Option<Decider>,
+    reason: DropReason,
+}
+
+impl Default for Blame {
+    fn default() -> Self {
+        Self { running: None, decider: None, reason: DropReason::Rule }
+    }
+}
+
+impl Blame {
+    /// A new reason is the doing of the running actions. Those of the action set pass for the last rule's.
+    #[inline]
+    fn catch_up(&mut self, reason: DropReason) {
+        if self.reason != reason {
+            (self.decider, self.reason) = (self.running.or(self.decider), reason);
+        }
+    }
+
+    pub fn decider(&self) -> Option<Decider> {
+        self.decider
+    }
+}
+
+impl Walk<'_> {
+    /// Returns what [`Self::leave_lookup`] takes.
+    #[inline]
+    pub fn enter_lookup(&mut self, table: u8, rule: Option<&Rule>) -> Option<Decider> {
+        self.blame.catch_up(self.reason);
+        let rank = rule.and_then(|rule| NonZeroU64::new(rule.rank));
+        let here = Some(Decider { bridge: self.bridge.id.0, table, rule: rank });
+        // Pipelines often go on after a miss, and then end in another or in a rule that says `drop`.
+        let is_dead_end = rule.is_none_or(|rule| rule.actions.is_empty());
+        if self.reason == DropReason::Rule || self.reason == DropReason::TableMiss && is_dead_end {
+            self.blame.decider = here;
+        }
+        std::mem::replace(&mut self.blame.running, here)
+    }
+
+    #[inline]
+    pub fn leave_lookup(&mut self, outer: Option<Decider>) {
+        self.blame.catch_up(self.reason);
+        self.blame.running = outer;
+    }
+}

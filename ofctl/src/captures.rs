@@ -6,12 +6,13 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use flow::field::ip_proto;
-use flow::text::{KeyText, Names, parse_hex_bytes, parse_key, parse_number};
-use flow::{Key, PacketType, PortNo, slot};
+use flow::text::{
+    KeyText, Names, pairs, parse_hex_bytes, parse_key, parse_match_term, parse_number,
+};
+use flow::{Key, Match, PacketType, PortNo, slot};
 use openflow::first_message;
 use openflow::text::hex_dump;
-use packet::checksum;
-use packet::layout::{Layout, read16, write16};
+use packet::layout::{Layout, read16};
 use pcap_file::DataLink;
 use pcap_file::pcap::{PcapPacket, PcapReader, PcapWriter};
 
@@ -152,15 +153,16 @@ pub fn print_messages(context: &Context, arguments: &[String]) -> Result {
 
 pub fn compose(context: &Context, arguments: &[String]) -> Result {
     let key = parse_key(&arguments[0], Names::NONE)
+        .or_else(|error| key_of_match(&arguments[0]).ok_or(error))
         .map_err(|error| format!("{}: {error}", arguments[0]))?;
-    let frame = match arguments.get(1) {
-        Some(hex) => with_payload(
-            &key,
-            &parse_hex_bytes(hex).ok_or(format!("{hex}: trailing garbage in packet data"))?,
-        )
-        .ok_or("a payload needs TCP, UDP or ICMP, and must fit in a packet")?,
-        None => packet::compose(&key, None),
-    };
+    let parse = |hex| parse_hex_bytes(hex).ok_or(format!("{hex}: trailing garbage in packet data"));
+    let payload = arguments.get(1).map(|hex| parse(hex)).transpose()?;
+    let frame = packet::compose_for_wire(&key, payload.as_deref())
+        .ok_or("the payload does not fit in a packet")?;
+    if context.options.bare {
+        runtime::print(&format!("{}\n", dissect::Value::Bytes(frame)));
+        return Ok(());
+    }
     if !context.options.pcap {
         runtime::print(&hex_dump(&frame, false));
         return Ok(());
@@ -170,21 +172,10 @@ pub fn compose(context: &Context, arguments: &[String]) -> Result {
     Ok(writer.into_writer().flush()?)
 }
 
-fn with_payload(key: &Key, payload: &[u8]) -> Option<Vec<u8>> {
-    let layout = Layout::of(&packet::compose(key, None))?;
-    let (header, checksum_at) = match layout.protocol {
-        ip_proto::TCP => (20, 16),
-        ip_proto::UDP => (8, 6),
-        ip_proto::ICMP | ip_proto::ICMPV6 => (8, 2),
-        _ => return None,
-    };
-    let (start, checksum_at) = (layout.transport + header, layout.transport + checksum_at);
-    let len = u16::try_from(start + payload.len()).ok()?.into();
-    let mut frame = packet::compose(key, Some(len));
-    let place = frame.get_mut(start..).filter(|place| place.len() == payload.len())?;
-    let change = checksum::add(!checksum::sum(place), checksum::sum(payload));
-    place.copy_from_slice(payload);
-    let sum = !checksum::add(!read16(&frame, checksum_at)?, change);
-    write16(&mut frame, checksum_at, sum);
-    Some(frame)
+/// A rule's match is looser than a flow: in `udp,tp_dst=53` a name of TCP's serves for UDP.
+fn key_of_match(text: &str) -> Option<Key> {
+    let mut matching = Match::default();
+    let is_read = pairs(text)
+        .all(|(name, value)| parse_match_term(&mut matching, name, value, Names::NONE) == Ok(true));
+    (is_read && !matching.normalize() && matching.tlvs.is_empty()).then_some(matching.value)
 }

@@ -108,6 +108,7 @@ const COMMANDS: &[Command] = &[
     reads("ofp-parse-pcap FILE [PORT]...", "print the messages in a capture of TCP", captures::print_messages),
     reads("parse-pcap FILE [FILE]...", "print the headers of captured packets", captures::print_packets),
     reads("parse-packet", "the same for one packet on standard input", captures::print_packet),
+    dump("dissect [FILE|HEX]...", "print the layers of packets in pcap, pcapng or hexadecimal", crate::dissection::print),
     reads("compose-packet FLOW [PAYLOAD]", "print a packet with these headers", captures::compose),
     reads("parse-key-value [TEXT]...", "print how TEXT splits into keys and values", offline::print_pairs),
     reads("parse-actions VERSION", "decode and encode actions, from standard input", |_, a| encodings::actions(a, false)),

@@ -9,6 +9,7 @@ mod commands;
 mod compare;
 mod context;
 mod diagnosis;
+mod dissection;
 mod dumps;
 mod encodings;
 mod graph;

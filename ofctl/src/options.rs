@@ -81,6 +81,20 @@ pub struct Options {
     /// Let compose-packet write a capture file
     #[arg(long)]
     pub pcap: bool,
+    /// Let compose-packet print one word of hexadecimal, for packet-out and ofproto/trace
+    #[arg(long, conflicts_with = "pcap")]
+    pub bare: bool,
+    /// Let dissect print every field
+    #[arg(long)]
+    pub tree: bool,
+    /// What the packets start with that dissect reads in hexadecimal
+    #[arg(
+        long = "first-layer",
+        value_name = "LAYER",
+        default_value = "ethernet",
+        ignore_case = true
+    )]
+    pub link: crate::dissection::Link,
     /// Let ofp-print read a binary file
     #[arg(long)]
     pub raw: bool,

@@ -8,6 +8,8 @@ use std::time::Duration;
 use system_tests::guest::{self, Guest, SHARED_MEMORY};
 use system_tests::{Host, Namespace, Switch, wait_for};
 
+use crate::capture::{Capture, assert_pings_captured};
+
 const FILE: u64 = 2 << 20;
 
 fn lab() -> Option<(Namespace, Switch, Host)> {
@@ -95,7 +97,12 @@ fn a_guest_moves_files_over_every_kind_of_port() {
     switch.vsctl("set Interface split mtu_request=9728 -- set Interface host mtu_request=9728");
     host.run("ip link set eth0 mtu 9728");
     guest.run("ip link set eth3 mtu 9728");
+    let capture = Capture::start(&switch, "pings", "capture --write - split icmp");
     guest.ping(&host, "-s 9700");
+    capture.interrupt();
+    if system_tests::have(&["tshark"]) {
+        assert_pings_captured(&switch, "pings.out", "split");
+    }
     wait_for("the jumbo frame to be counted", || {
         switch.get("Interface split statistics:rx_q1_good_packets") != "0"
     });

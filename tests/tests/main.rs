@@ -3,6 +3,7 @@
 mod appctl;
 mod bonds;
 mod bounds;
+mod capture;
 mod conntrack;
 mod controller;
 mod crashes;
@@ -10,6 +11,8 @@ mod daemon;
 mod database;
 mod datapath;
 mod devices;
+mod dissect;
+mod drops;
 mod export;
 mod guests;
 mod hosts;

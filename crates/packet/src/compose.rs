@@ -1,5 +1,7 @@
 //! Builds a frame that has the fields of a key, for tests and traces.
 
+use std::ops::Range;
+
 use flow::Key;
 use flow::slot::{self, Slot};
 
@@ -7,6 +9,9 @@ use crate::checksum;
 use crate::layout::{eth_type, protocol, write16};
 
 const DEFAULT_PAYLOAD: u8 = 64;
+const MAX_802_3: usize = 1500;
+/// In units of eight bytes.
+const LATER_OFFSET: u8 = 100;
 const FIN_SYN_RST: u128 = 0b111;
 const NEIGHBOUR_SOLICITATION: u8 = 135;
 const NEIGHBOUR_ADVERTISEMENT: u8 = 136;
@@ -16,18 +21,32 @@ const NEIGHBOUR_ADVERTISEMENT: u8 = 136;
 /// UDP, ICMP and TCP without FIN, SYN or RST carry 64 counting bytes. With `len`, zeros fill the
 /// frame to that length instead; it is longer only if its headers are.
 pub fn compose(key: &Key, len: Option<usize>) -> Vec<u8> {
-    Composer { key, len, payload: None, frame: Vec::new() }.finish()
+    Composer { key, len, payload: None, for_wire: false, frame: Vec::new() }.finish()
 }
 
 /// As [`compose`], with this transport payload if there is one.
 pub fn compose_with(key: &Key, payload: Option<&[u8]>) -> Vec<u8> {
-    Composer { key, len: None, payload, frame: Vec::new() }.finish()
+    Composer { key, len: None, payload, for_wire: false, frame: Vec::new() }.finish()
+}
+
+/// As [`compose_with`], but right where Open vSwitch is not: SCTP has its checksum, an IPv6 fragment
+/// its header, and 802.3 the length of its contents. The payload follows whichever header is the last.
+/// `None` if it is too long for one of them.
+pub fn compose_for_wire(key: &Key, payload: Option<&[u8]>) -> Option<Vec<u8>> {
+    let frame = Composer { key, len: None, payload, for_wire: true, frame: Vec::new() }.finish();
+    let fits = match key.get(slot::ETH_TYPE) as u16 {
+        slot::ETH_TYPE_NONE => payload.is_none_or(|payload| payload.len() <= MAX_802_3),
+        _ => frame.len() <= u16::MAX.into(),
+    };
+    fits.then_some(frame)
 }
 
 struct Composer<'a> {
     key: &'a Key,
     len: Option<usize>,
+    /// Until it has been put.
     payload: Option<&'a [u8]>,
+    for_wire: bool,
     frame: Vec<u8>,
 }
 
@@ -49,7 +68,11 @@ impl Composer<'_> {
         self.key.get(slot) as u8
     }
 
+    /// Ends the frame.
     fn pad(&mut self) {
+        if let Some(payload) = self.payload.take().filter(|_| self.for_wire) {
+            self.put(payload);
+        }
         self.frame.resize(self.frame.len().max(self.len.unwrap_or(0)), 0);
     }
 
@@ -77,6 +100,10 @@ impl Composer<'_> {
             eth_type::MPLS | eth_type::MPLS_MULTICAST => self.mpls(),
             eth_type::NSH => self.service_header(),
             eth_type::PBB => self.backbone(),
+            slot::ETH_TYPE_NONE if self.for_wire => {
+                self.pad();
+                self.set_length(type_field, type_field + 2);
+            }
             slot::ETH_TYPE_NONE => self.set_length(type_field, 0),
             _ => {}
         }
@@ -115,11 +142,11 @@ impl Composer<'_> {
     fn ipv4(&mut self) {
         let (start, frag) = (self.frame.len(), self.byte(slot::NW_FRAG));
         let more = if frag & slot::FRAG_ANY != 0 { 0x20 } else { 0 };
-        let offset = if frag & slot::FRAG_LATER != 0 { 100 } else { 0 };
+        let offset = if frag & slot::FRAG_LATER != 0 { LATER_OFFSET } else { 0 };
         self.put(&[0x45, self.byte(slot::NW_TOS), 0, 0, 0, 0, more, offset]);
         self.put(&[self.byte(slot::NW_TTL), self.byte(slot::NW_PROTO), 0, 0]);
         self.copy(&[slot::NW_SRC, slot::NW_DST]);
-        self.transport(start + 12);
+        self.transport(start + 12..start + 20);
         self.set_length(start + 2, start);
         let sum = checksum::of(&self.frame[start..start + 20]);
         write16(&mut self.frame, start + 10, sum);
@@ -131,16 +158,26 @@ impl Composer<'_> {
         self.put(&(first as u32).to_be_bytes());
         self.put(&[0, 0]);
         self.copy(&[slot::NW_PROTO, slot::NW_TTL, slot::IPV6_SRC, slot::IPV6_DST]);
-        self.transport(start + 8);
+        let frag = self.byte(slot::NW_FRAG);
+        if self.for_wire && frag != 0 {
+            let offset = if frag & slot::FRAG_LATER != 0 { LATER_OFFSET } else { 0 };
+            let next = std::mem::replace(&mut self.frame[start + 6], protocol::FRAGMENT);
+            let [high, low] = (u16::from(offset) << 3 | 1).to_be_bytes();
+            self.put(&[next, 0, high, low, 0, 0, 0, 0]);
+        }
+        self.transport(start + 8..start + 40);
         self.set_length(start + 4, start + 40);
     }
 
-    /// The IP addresses run from `addresses` to the end of the frame so far.
-    fn transport(&mut self, addresses: usize) {
+    fn transport(&mut self, addresses: Range<usize>) {
         let (start, protocol) = (self.frame.len(), self.byte(slot::NW_PROTO));
         let is_later = self.byte(slot::NW_FRAG) & slot::FRAG_LATER != 0;
         let field = if is_later { None } else { self.transport_header(protocol) };
         self.pad();
+        if self.for_wire && protocol == protocol::SCTP && !is_later {
+            let sum = checksum::sctp(&self.frame[start..]);
+            self.frame[start + 8..start + 12].copy_from_slice(&sum);
+        }
         let Some(field) = field else { return };
         if protocol == protocol::UDP {
             self.set_length(start + 4, start);
@@ -148,7 +185,7 @@ impl Composer<'_> {
         let (before, segment) = self.frame.split_at_mut(start);
         let pseudo = match protocol {
             protocol::ICMP | protocol::IGMP => 0,
-            _ => checksum::pseudo_header(&before[addresses..], protocol, segment.len()),
+            _ => checksum::pseudo_header(&before[addresses], protocol, segment.len()),
         };
         let sum = !checksum::add(pseudo, checksum::sum(segment));
         write16(segment, field, if sum == 0 && protocol == protocol::UDP { 0xffff } else { sum });
@@ -208,7 +245,7 @@ impl Composer<'_> {
     }
 
     fn payload(&mut self) {
-        if let Some(payload) = self.payload {
+        if let Some(payload) = self.payload.take() {
             self.put(payload);
         } else if self.len.is_none() {
             self.frame.extend(0..DEFAULT_PAYLOAD);

@@ -24,7 +24,7 @@ mod shims;
 pub use batch::{BATCH, Batch};
 pub use buffer::{MAX_FRAME, Packet, prefetch, prefetch_address};
 pub use claim::{Buffers, Claim, PoolReport, pools};
-pub use compose::{compose, compose_with};
+pub use compose::{compose, compose_for_wire, compose_with};
 pub use describe::{describe, framed};
 pub use drops::{DropReason, Drops};
 pub use extract::extract;

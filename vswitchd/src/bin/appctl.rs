@@ -2,6 +2,9 @@
 
 #![forbid(unsafe_code)]
 
+#[path = "appctl/capture.rs"]
+mod capture;
+
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -98,6 +101,10 @@ async fn ask(options: &Options) -> Result<Result<Value, Value>, String> {
     })?;
     let mut connection = Connection::new(stream);
     let broken = |error| format!("{}: transaction error ({})", options.target, describe(&error));
+    if command == "capture" {
+        let outcome = capture::run(connection, arguments, options.format == Format::Json).await?;
+        return Ok(outcome.map(|()| "".into()));
+    }
     if arguments == ["--help"] {
         let list = connection.call("list-commands", Vec::new()).await.map_err(broken)?;
         let usage = list.ok().and_then(|list| usage(list.as_str()?, command));

@@ -1,0 +1,203 @@
+//! The reading end of `appctl capture`. Packets are dissected here, so the switch only copies them.
+
+use std::fs::File;
+use std::io::{self, IsTerminal, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::time::Duration;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use clap::Parser;
+use dissect::{DataLink, PcapngWriter, Printer, Record, Style};
+use runtime::program_name;
+use serde_json::Value;
+use transport::describe;
+use transport::jsonrpc::Connection;
+
+/// Shows the packets that a bridge's ports, one port or any port receive and send, until interrupted.
+#[derive(Parser)]
+#[command(name = "appctl capture", no_binary_name = true)]
+struct Options {
+    /// Only dropped packets, each with its reason
+    #[arg(short, long)]
+    drops: bool,
+    /// Write pcapng to this file, or to standard output for -
+    #[arg(short, long, value_name = "FILE")]
+    write: Option<String>,
+    /// Print every field
+    #[arg(long, conflicts_with = "write")]
+    tree: bool,
+    /// Stop after this many packets
+    #[arg(short, long, value_parser = clap::value_parser!(u64).range(1..))]
+    count: Option<u64>,
+    /// Keep only this much of each packet
+    #[arg(short, long, value_name = "BYTES")]
+    snaplen: Option<u32>,
+    /// Take a bridge's name for that of its local port
+    #[arg(long)]
+    port: bool,
+    /// A bridge, a port or `any`
+    target: String,
+    /// An OpenFlow match on headers and in_port, such as tcp,tp_dst=22
+    #[arg(value_name = "MATCH")]
+    terms: Vec<String>,
+}
+
+impl Options {
+    /// What the switch needs to know.
+    fn request(&self) -> Vec<Value> {
+        let flags = [("--drops", self.drops), ("--port", self.port)];
+        let mut words = Vec::from_iter(flags.iter().filter(|it| it.1).map(|it| it.0.into()));
+        words.extend(
+            self.snaplen.iter().flat_map(|len| ["--snaplen".into(), len.to_string().into()]),
+        );
+        words
+            .extend([&self.target].into_iter().chain(&self.terms).map(|word| word.as_str().into()));
+        words
+    }
+}
+
+enum Form {
+    Text(Printer),
+    Pcapng(PcapngWriter),
+}
+
+struct Output {
+    form: Form,
+    file: Box<dyn Write>,
+    captured: u64,
+    lost: u64,
+    /// How many of those lost the file knows of.
+    noted: u64,
+}
+
+impl Output {
+    fn open(options: &Options, is_json: bool) -> io::Result<Self> {
+        let file: Box<dyn Write> = match options.write.as_deref() {
+            Some("-") if io::stdout().is_terminal() => {
+                return Err(io::Error::other("pcapng is not for a terminal"));
+            }
+            None | Some("-") => Box::new(io::stdout()),
+            Some(path) => Box::new(
+                File::options().write(true).create(true).truncate(true).mode(0o640).open(path)?,
+            ),
+        };
+        let form = match options.write {
+            None if is_json => Form::Text(Printer::new(Style::Json)),
+            None => Form::Text(Printer::new(if options.tree { Style::Tree } else { Style::Line })),
+            Some(_) => {
+                let mut writer = PcapngWriter::new().map_err(io::Error::other)?;
+                let name = Some(options.target.clone());
+                writer.announce(DataLink::ETHERNET, &name).map_err(io::Error::other)?;
+                Form::Pcapng(writer)
+            }
+        };
+        let mut output = Self { form, file, captured: 0, lost: 0, noted: 0 };
+        output.write(&[]).map(|()| output)
+    }
+
+    fn write(&mut self, records: &[Record]) -> io::Result<()> {
+        let bytes = match &mut self.form {
+            Form::Text(printer) => {
+                String::from_iter(records.iter().map(|it| printer.print(it))).into()
+            }
+            Form::Pcapng(writer) => {
+                for record in records {
+                    let lost = self.lost - std::mem::replace(&mut self.noted, self.lost);
+                    writer.add(record, lost).map_err(io::Error::other)?;
+                }
+                writer.take_bytes()
+            }
+        };
+        self.captured += records.len() as u64;
+        self.file.write_all(&bytes).and_then(|()| self.file.flush())
+    }
+}
+
+struct Answer {
+    records: Vec<Record>,
+    lost: u64,
+    has_more: bool,
+}
+
+impl Answer {
+    fn parse(answer: &Value) -> Option<Self> {
+        let answer: Value = serde_json::from_str(answer.as_str()?).ok()?;
+        let record = |packet: &Value| {
+            let frame = BASE64_STANDARD.decode(packet["frame"].as_str()?).ok()?;
+            Some(Record {
+                len: packet["length"].as_u64()? as usize,
+                time: packet["time"].as_u64().map(Duration::from_nanos),
+                port: packet["port"].as_str().map(str::to_owned),
+                is_outbound: packet["outbound"].as_bool(),
+                comment: packet["dropped"].as_str().map(|why| format!("dropped: {why}")),
+                ..Record::new(DataLink::ETHERNET, frame)
+            })
+        };
+        Some(Self {
+            records: answer["packets"].as_array()?.iter().map(record).collect::<Option<_>>()?,
+            lost: answer["lost"].as_u64()?,
+            has_more: answer["more"].as_bool()?,
+        })
+    }
+}
+
+fn tell(news: std::fmt::Arguments) {
+    let _ = writeln!(io::stderr(), "{}: {news}", program_name());
+}
+
+/// The inner error is the switch's refusal.
+pub async fn run(
+    mut connection: Connection,
+    arguments: &[String],
+    is_json: bool,
+) -> Result<Result<(), Value>, String> {
+    let options = match Options::try_parse_from(arguments) {
+        Ok(options) => options,
+        Err(error) if !error.use_stderr() => error.exit(),
+        Err(error) => {
+            return Err(error.to_string().trim_start_matches("error: ").trim_end().into());
+        }
+    };
+    if is_json && (options.tree || options.write.is_some()) {
+        return Err("--format json goes with neither --tree nor --write".into());
+    }
+    let interruption = runtime::daemon::termination().map_err(|error| error.to_string())?;
+    let interruption = tokio::spawn(interruption);
+    let mut call = async |method, words| {
+        let answer = connection.call(method, words).await;
+        answer.map_err(|error| format!("the switch has ended the capture ({})", describe(&error)))
+    };
+    if let Err(refusal) = call("capture", options.request()).await? {
+        return Ok(Err(refusal));
+    }
+    let path = options.write.as_deref().unwrap_or("-");
+    let unwritable = |error: io::Error| format!("{path}: write failed ({})", describe(&error));
+    let mut output = Output::open(&options, is_json).map_err(unwritable)?;
+    tell(format_args!("capturing on {}", options.target));
+
+    let most = options.count.unwrap_or(u64::MAX);
+    let outcome = async {
+        while output.captured < most {
+            let is_stopping = interruption.is_finished();
+            let answer = call("next", Vec::from_iter(is_stopping.then(|| "stop".into()))).await?;
+            let answer = answer.ok().as_ref().and_then(Answer::parse);
+            let mut answer = answer.ok_or("the switch's answer is not one of a capture")?;
+            answer.records.truncate((most - output.captured).try_into().unwrap_or(usize::MAX));
+            if output.lost == 0 && answer.lost > 0 {
+                tell(format_args!(
+                    "the capture is losing packets; a match or --snaplen would help"
+                ));
+            }
+            output.lost = answer.lost.max(output.lost);
+            match output.write(&answer.records) {
+                Err(error) if error.kind() == io::ErrorKind::BrokenPipe => break,
+                Ok(()) if is_stopping && !answer.has_more => break,
+                written => written.map_err(unwritable)?,
+            }
+        }
+        Ok(Ok(()))
+    };
+    let outcome = outcome.await;
+    tell(format_args!("{} packets captured, {} lost", output.captured, output.lost));
+    outcome
+}

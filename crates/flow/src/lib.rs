@@ -18,6 +18,7 @@ pub use action::{Action, Controller, PacketInReason, SetField};
 pub use field::{Field, Prerequisite, SlotBits, Subfield};
 pub use key::{Block, Key};
 pub use matching::{Match, PackedMatch, Term};
+pub use normalize::NETWORK;
 pub use packet_type::PacketType;
 pub use port::PortNo;
 pub use slot::Slot;

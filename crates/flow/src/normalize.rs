@@ -7,7 +7,7 @@ use crate::{Field, Key, Match};
 /// Some slots, and the test for whether a key has them.
 type Layer = (&'static [Slot], fn(&Key) -> bool);
 
-/// Everything above the link layer.
+/// Everything above the link layer. The labels come first.
 const LAYERS: &[Layer] = &[
     (&MPLS, |key| Prerequisite::Mpls.holds(key)),
     (&[NW_SRC, NW_DST], |key| Prerequisite::Ipv4.holds(key) || Prerequisite::Arp.holds(key)),
@@ -22,6 +22,18 @@ const LAYERS: &[Layer] = &[
     (&NSH, |key| Prerequisite::Nsh.holds(key)),
     (&[PBB_TAG], |key| Prerequisite::Pbb.holds(key)),
 ];
+
+/// What a label hides: the slots of all the other layers.
+pub const NETWORK: [Slot; 25] = {
+    let (mut all, mut count, mut layer) = ([NW_SRC; 25], 0, 1);
+    while layer < LAYERS.len() {
+        let (slots, _) = LAYERS[layer];
+        all.split_at_mut(count).1.split_at_mut(slots.len()).0.copy_from_slice(slots);
+        (count, layer) = (count + slots.len(), layer + 1);
+    }
+    assert!(count == all.len());
+    all
+};
 
 const ETHERNET: [Slot; 4] = [ETH_SRC, ETH_DST, ETH_TYPE, VLAN_TCI];
 const NSH: [Slot; 6] = [NSH_FLAGS, NSH_TTL, NSH_MD_TYPE, NSH_NEXT, NSH_PATH, NSH_CONTEXT];

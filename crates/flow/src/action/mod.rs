@@ -187,12 +187,20 @@ impl Action {
             Self::SetField(set) => Some(set.field()),
             Self::SetTlv(tlv) => Some(Field::tlv(tlv.index)),
             Self::DeleteField(index) => Some(Field::tlv(*index)),
+            _ => self.written_run().map(|target| target.field),
+        }
+    }
+
+    /// The run of bits in which the action stores a result.
+    #[inline]
+    pub fn written_run(&self) -> Option<Subfield> {
+        match self {
             Self::Move { target, .. } | Self::Pop(target) | Self::CheckLarger { target, .. } => {
-                Some(target.field)
+                Some(*target)
             }
-            Self::Multipath(multipath) => Some(multipath.target.field),
-            Self::Bundle(bundle) => bundle.target.map(|target| target.field),
-            Self::Learn(learn) => learn.result.map(|bit| bit.field),
+            Self::Multipath(multipath) => Some(multipath.target),
+            Self::Bundle(bundle) => bundle.target,
+            Self::Learn(learn) => learn.result,
             _ => None,
         }
     }

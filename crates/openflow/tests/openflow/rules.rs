@@ -1,7 +1,7 @@
 //! How rules are spelled after a trip over the wire.
 
 use flow::Field;
-use flow::text::{Names, ValueText};
+use flow::text::{MatchText, Names, ValueText};
 use openflow::text::parse_flow_mod;
 use openflow::*;
 
@@ -106,6 +106,15 @@ fn a_match_survives_every_format_that_is_said_to_carry_it() {
             assert_ne!(
                 field.get_mask(&parsed.request.selector.matching.unpack().mask),
                 0,
+                "{text}"
+            );
+            // The printer lists the fields by hand, and must not leave one out.
+            let print = |rule: &FlowMod| {
+                MatchText(&rule.selector.matching.unpack(), Names::NONE).to_string()
+            };
+            assert_ne!(
+                print(&parsed.request),
+                print(&rule(&format!("{prerequisite},actions="))),
                 "{text}"
             );
             for protocol in parsed.formats.iter().filter_map(Formats::protocol) {

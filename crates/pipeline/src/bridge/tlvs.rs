@@ -27,21 +27,14 @@ pub(super) fn for_each_tlv(action: &Action, mut visit: impl FnMut(u8, u16)) {
         }
     };
     action.for_each_source(&mut run);
-    match action {
-        Action::Move { target, .. } | Action::Pop(target) | Action::CheckLarger { target, .. } => {
-            run(*target)
+    if let Action::Learn(learn) = action {
+        for spec in &learn.specs {
+            if let LearnTarget::Match(target) | LearnTarget::Load(target) = spec.target {
+                run(target);
+            }
         }
-        Action::Multipath(multipath) => run(multipath.target),
-        Action::Bundle(bundle) => bundle.target.into_iter().for_each(run),
-        Action::Learn(learn) => {
-            let targets = learn.specs.iter().filter_map(|spec| match spec.target {
-                LearnTarget::Match(target) | LearnTarget::Load(target) => Some(target),
-                LearnTarget::Output => None,
-            });
-            targets.chain(learn.result).for_each(run);
-        }
-        _ => {}
     }
+    action.written_run().into_iter().for_each(run);
 }
 
 impl Bridge {

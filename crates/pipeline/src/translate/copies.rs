@@ -3,14 +3,13 @@
 //! The datapath copies nothing where further edits can undo what was done.
 
 use datapath::Action;
-use flow::{Block, PortNo, Slot, slot};
+use flow::{Block, NETWORK, PortNo, Slot, slot};
 use netdev::Patch;
 use packet::DropReason;
 use packet::rewrite::Edit;
 
 use super::fields::Version;
 use super::ledger::Entry;
-use super::tags::NETWORK;
 use super::trace::Kind;
 use super::walk::{Flow, ITEMS_PER_WORK, Origin, Progress, Stop, Walk};
 use crate::BridgeId;

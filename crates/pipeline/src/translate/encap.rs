@@ -4,13 +4,13 @@
 
 use flow::action::{Encap, NshProperty};
 use flow::field::eth_type::{IPV4, IPV6, MPLS, MPLS_MULTICAST, NSH, PBB};
-use flow::{Field, Key, PacketType, slot};
+use flow::{Field, Key, NETWORK, PacketType, slot};
 use packet::DropReason;
 use packet::layers::{NSH_BASE_LEN, NSH_MAX_LEN};
 use packet::layout::ETH_HEADER;
 use packet::rewrite::Edit;
 
-use super::tags::{BOTTOM_OF_STACK, DEFAULT_TTL, NETWORK};
+use super::tags::{BOTTOM_OF_STACK, DEFAULT_TTL};
 use super::walk::{Flow, Parsed, Walk};
 use crate::vlan::VlanStack;
 

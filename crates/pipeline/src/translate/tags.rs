@@ -1,7 +1,7 @@
 //! Pushing and popping VLAN tags and MPLS labels.
 
 use flow::field::eth_type;
-use flow::{Field, Slot, slot};
+use flow::{Field, NETWORK, slot};
 use packet::rewrite::Edit;
 
 use super::continuation::Freeze;
@@ -12,38 +12,6 @@ use crate::vlan::VlanTag;
 pub(super) const BOTTOM_OF_STACK: u32 = 1 << 8;
 const IPV6_EXPLICIT_NULL: u32 = 2;
 pub(super) const DEFAULT_TTL: u32 = 64;
-
-/// What a label hides.
-pub(super) const NETWORK: [Slot; 25] = {
-    use slot::*;
-    [
-        NW_FRAG,
-        NW_TOS,
-        NW_TTL,
-        NW_PROTO,
-        TCP_FLAGS,
-        NW_SRC,
-        NW_DST,
-        TP_SRC,
-        TP_DST,
-        IPV6_LABEL,
-        IPV6_SRC,
-        IPV6_DST,
-        ND_TARGET,
-        ARP_SHA,
-        ARP_THA,
-        IPV6_EXTHDR,
-        ND_RESERVED,
-        ND_OPTION,
-        PBB_TAG,
-        NSH_FLAGS,
-        NSH_TTL,
-        NSH_MD_TYPE,
-        NSH_NEXT,
-        NSH_PATH,
-        NSH_CONTEXT,
-    ]
-};
 
 impl Walk<'_> {
     pub fn push_vlan(&mut self, tpid: u16) {

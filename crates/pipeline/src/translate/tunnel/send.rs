@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use datapath::{Action, Hosted, Native, Wait};
-use flow::{Field, Key, PacketType, Slot, slot};
+use flow::{Field, Key, NETWORK, PacketType, Slot, slot};
 use netdev::Mac;
 use packet::DropReason;
 use tunnel::{
@@ -13,7 +13,6 @@ use tunnel::{
 
 use super::{CONGESTED, DESTINATION, ECN, ECN_CAPABLE, SOURCE};
 use crate::translate::ledger::Entry;
-use crate::translate::tags::NETWORK;
 use crate::translate::trace::Kind;
 use crate::translate::walk::{Flow, Parsed, Walk};
 use crate::underlay::{Local, Topic, TunnelView};

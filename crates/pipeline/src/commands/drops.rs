@@ -140,6 +140,9 @@ fn seconds(time: SystemTime) -> f64 {
 fn headers(key: &Key) -> String {
     let mut headers = Match::of_packet(key);
     headers.mask.set(slot::IN_PORT, 0u16);
+    if key.get(slot::VLAN[1]) == 0 {
+        headers.mask.set(slot::VLAN[1], 0u16);
+    }
     headers.normalize();
     let text = MatchText(&headers, Names::NONE).to_string();
     // A trace takes the plain names for those of TCP and of ICMP for IPv4.

@@ -5,8 +5,10 @@
 #![forbid(unsafe_code)]
 
 mod command;
+pub mod front_end;
 pub mod guest;
 mod namespace;
+pub mod pulse;
 mod stock;
 mod switch;
 
@@ -15,7 +17,7 @@ use std::time::{Duration, Instant};
 use std::{env, io, thread};
 
 pub use command::{Background, Outcome, Run, words};
-pub use namespace::{Host, Namespace};
+pub use namespace::{Host, Namespace, attach};
 pub use stock::Stock;
 pub use switch::{Switch, program};
 

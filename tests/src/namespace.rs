@@ -11,7 +11,7 @@ use std::{panic, thread};
 
 use nix::sched::{CloneFlags, setns, unshare};
 
-use crate::{Run, have, skip, words};
+use crate::{Run, Switch, have, skip, words};
 
 pub struct Namespace(File);
 
@@ -122,4 +122,14 @@ impl Host {
         });
         assert!(arrived == data, "the data was damaged on the way to {address}");
     }
+}
+
+/// Adds port `pNUMBER` with these settings, and the host behind it.
+pub fn attach(lab: &Namespace, switch: &Switch, number: u8, settings: &str) -> Host {
+    let port = format!("p{number}");
+    let is_own = settings.contains("type=tap") || settings.contains("type=internal");
+    let cabled = (!is_own).then(|| lab.add_host(&port, number));
+    switch.vsctl(&format!("add-port br0 {port} -- set Interface {port} {settings}"));
+    assert_eq!(switch.get(&format!("Interface {port} error")), "[]");
+    cabled.unwrap_or_else(|| lab.move_to_host(&port, number))
 }

@@ -86,6 +86,22 @@ impl Switch {
         AUTOVALIDATORS.iter().for_each(|line| _ = self.appctl(line));
     }
 
+    /// Has a new daemon with these `flags`, in the calling thread's namespace, take over.
+    pub fn take_over(&mut self, flags: &str) {
+        let line = format!("vswitchd --takeover --pidfile --log-file -vconsole:off {flags}");
+        let mut new = self.command(&line).stdout(Stdio::null()).spawn().unwrap();
+        let (old, mut ends) = (self.daemon.as_mut().unwrap(), [None; 2]);
+        // Each daemon bounds its own waits.
+        while ends == [None; 2] {
+            thread::sleep(Duration::from_millis(10));
+            ends = [old.try_wait().unwrap(), new.try_wait().unwrap()];
+        }
+        assert!(ends[1].is_none(), "the takeover has failed");
+        self.daemon = Some(new);
+        assert!(ends[0].is_some_and(|end| end.success()), "{ends:?}");
+        self.appctl("memory/show");
+    }
+
     /// Ends the daemon with `appctl exit` and its `arguments`.
     pub fn exit(&mut self, arguments: &str) {
         self.appctl(&format!("exit {arguments}"));

@@ -84,6 +84,10 @@ fn a_guest_moves_files_over_every_kind_of_port() {
     let ports = ["ours", "theirs", "server", "split", "packed", "unmerged", "bare"];
     for (number, port) in ports.into_iter().enumerate() {
         guest.use_nic(number, &host);
+        // The guest has no part in this, and all its NICs go through it more than once.
+        if number % 3 == 0 {
+            lab.enter(|| switch.take_over(""));
+        }
         switch.await_value(&format!("Interface {port} link_state"), "up");
         exercise(&mut guest, &switch, &host, port, port != "bare");
     }

@@ -5,6 +5,7 @@ use std::thread;
 use std::time::Duration;
 
 use nix::sys::socket::{setsockopt, sockopt};
+pub use system_tests::attach;
 use system_tests::{Host, Namespace, Run, Switch, wait_for};
 
 const KINDS: [&str; 5] = [
@@ -14,15 +15,6 @@ const KINDS: [&str; 5] = [
     "type=afxdp",
     "type=afxdp options:xdp-mode=generic",
 ];
-
-pub fn attach(lab: &Namespace, switch: &Switch, number: u8, settings: &str) -> Host {
-    let port = format!("p{number}");
-    let is_own = settings.contains("type=tap") || settings.contains("type=internal");
-    let cabled = (!is_own).then(|| lab.add_host(&port, number));
-    switch.vsctl(&format!("add-port br0 {port} -- set Interface {port} {settings}"));
-    assert_eq!(switch.get(&format!("Interface {port} error")), "[]");
-    cabled.unwrap_or_else(|| lab.move_to_host(&port, number))
-}
 
 /// One of the counters of a host's network stack.
 fn counter(host: &Host, name: &str) -> u64 {

@@ -28,6 +28,7 @@ mod ofctl_files;
 mod ovn;
 mod security;
 mod snooping;
+mod takeover;
 mod tls;
 mod trees;
 mod tunnels;

@@ -19,7 +19,7 @@ fn hand_over(switch: &Switch) {
 }
 
 /// A daemon under `--user`, with a learning bridge `br0`.
-fn confined(lab: &Namespace) -> Switch {
+pub fn confined(lab: &Namespace) -> Switch {
     let mut switch = Switch::stopped();
     hand_over(&switch);
     lab.enter(|| switch.start("--user nobody:nogroup --mlockall"));

@@ -23,7 +23,7 @@ pub fn drop_privileges(options: &Options) -> Result<(), String> {
     account.assume()?;
     // A journal that is out of reach would cost the bridges their rules.
     let mut needed = vec![run, state.join("journal")];
-    if options.database.is_none() && runtime::program_name() != NAME {
+    if options.external_database().is_none() {
         needed.extend([state.join("conf.db"), state]);
     }
     needed.iter().try_for_each(|path| account.require_access(path))

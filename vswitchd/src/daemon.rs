@@ -5,11 +5,12 @@ use std::time::Duration;
 use std::{future, io};
 
 use netdev::LinkWatcher;
-use ovsdb::{Client, Remote, Server, ServerOptions};
-use pipeline::Switch;
+use ovsdb::{Changes, Client, Remote, Server, ServerOptions};
 use pipeline::datapath::Topology;
+use pipeline::{SharedSwitch, Switch};
 use runtime::daemon::{Daemon, termination};
 use runtime::dirs;
+use runtime::systemd::Supervisor;
 use runtime::unixctl::Commands;
 use tokio::sync::mpsc;
 use tokio::task::spawn_local;
@@ -17,39 +18,63 @@ use tokio::time::{sleep, timeout};
 use transport::{Target, Tls};
 
 use crate::commands::{self, Order, Orders};
+use crate::last_stop;
 use crate::options::Options;
 use crate::plan::Plan;
+use crate::takeover::{self, Door, Succession};
 use crate::vswitch::Vswitch;
-use crate::{NAME, last_stop};
 
 /// How long a database server that does not answer may hold up the loop.
 const FLUSH_PATIENCE: Duration = Duration::from_secs(2);
 
 pub async fn run(options: &Options, process: &mut Daemon) -> Result<(), String> {
     let failed = |what: &str, error: io::Error| format!("cannot watch {what} ({error})");
-    let terminated = termination().map_err(|error| failed("signals", error))?;
+    let catch_signals = || termination().map_err(|error| failed("signals", error));
+    // A signal must end a successor at once, while the other daemon can still carry on.
+    let terminated = (!options.takes_over()).then(catch_signals).transpose()?;
     let links = LinkWatcher::new().map_err(|error| failed("devices", error))?;
     let tls = Tls::new(options.tls_files());
-    let (server, remote) = open_database(options, &tls)?;
+    let succession = match options.takes_over() {
+        true => Some(Succession::begin(options, process).await?),
+        false => None,
+    };
+    let (mut server, remote) = open_database(options, &tls)?;
     let topology = match &options.dummy_numa[..] {
         [] => Topology::detect(),
         nodes => Topology::imagined(nodes),
     };
     let switch = Switch::start(topology).map_err(|error| error.to_string())?;
     switch.borrow_mut().configure_underlay(|it| it.follows_host = !options.disable_system_route);
-    spawn_local(pipeline::run(switch.clone()));
 
     let (commands, (orders, ordered)) = (Commands::default(), Orders::new());
     commands::register(&commands, options, &switch, &orders, server.as_ref());
     if let Some(path) = process.control_socket() {
         spawn_local(commands.listen(path).await?);
     }
-    let vswitch = Vswitch::new(options, switch.clone(), Client::new(remote), tls, orders.clone());
+    let mut vswitch =
+        Vswitch::new(options, switch.clone(), Client::new(remote), tls, orders.clone());
+    let (mut supervisor, mut door) = (Supervisor::from_environment(), Door::default());
+    if let Some(mut succession) = succession {
+        succession.take_over(&mut vswitch, process).await?;
+        spawn_local(pipeline::run(switch.clone()));
+        resume_database(&mut vswitch, server.as_mut()).await;
+        supervisor = succession.finish(&commands, process).await;
+        door.keep(true, &orders).await;
+    } else {
+        spawn_local(pipeline::run(switch.clone()));
+    }
+    let terminated = terminated.map_or_else(catch_signals, Ok)?;
+    if options.takes_over() {
+        process.ready();
+    }
+    spawn_local(reassure(supervisor.clone(), switch.clone()));
+    let context = Context { options, process, supervisor: &supervisor, orders: &orders, door };
     let reason = tokio::select! {
-        never = serve(vswitch, links, ordered, process) => match never {},
+        never = serve(vswitch, links, ordered, context) => match never {},
         () = orders.exited() => "appctl exit",
         signal = terminated => signal,
     };
+    supervisor.stopping();
     switch.borrow_mut().finish_exports();
     last_stop::end(reason);
     pipeline::close_journals(&switch).await;
@@ -57,43 +82,80 @@ pub async fn run(options: &Options, process: &mut Daemon) -> Result<(), String> 
 }
 
 fn open_database(options: &Options, tls: &Tls) -> Result<(Option<Server>, Remote), String> {
-    let socket = dirs::run().join("db.sock");
-    let implied = (runtime::program_name() == NAME).then(|| format!("unix:{}", socket.display()));
-    if let Some(name) = options.database.clone().or(implied) {
+    if let Some(name) = options.external_database() {
         let target = Target::parse(&name, ovsdb::DEFAULT_PORT, &dirs::run()).map_err(|error| {
             format!("{name}: not a database socket such as unix:FILE or tcp:HOST ({error})")
         })?;
         return Ok((None, Remote::External { name, target, tls: tls.clone() }));
     }
-    let server = Server::start(ServerOptions { file: dirs::db().join("conf.db"), socket });
+    let open = if options.takes_over() { Server::prepare } else { Server::start };
+    let server = open(ServerOptions {
+        file: dirs::db().join("conf.db"),
+        socket: dirs::run().join("db.sock"),
+    });
     let server = server.map_err(|error| error.to_string())?;
     let remote = Remote::Own(server.handle());
     Ok((Some(server), remote))
+}
+
+/// Connects a successor to its database. Without that, it forwards by the rows that it has inherited.
+async fn resume_database(vswitch: &mut Vswitch, server: Option<&mut Server>) {
+    if let Some(Err(error)) = server.map(Server::begin) {
+        tracing::error!(target: "takeover", "cannot serve the database: {error}");
+    }
+    if let Ok(changes) = timeout(FLUSH_PATIENCE, vswitch.database.changed()).await {
+        follow_database(vswitch, changes).await;
+        flush(vswitch).await;
+    }
+}
+
+async fn follow_database(vswitch: &mut Vswitch, changes: Changes) {
+    vswitch.apply(Plan::new(&changes, vswitch.database.replica())).await;
+    vswitch.acknowledge().await;
+}
+
+/// Tells systemd's watchdog that this thread and every poll-mode thread still answer.
+async fn reassure(supervisor: Supervisor, switch: SharedSwitch) {
+    while let Some(interval) = supervisor.heartbeat() {
+        pipeline::settle(&switch).await;
+        supervisor.alive();
+        sleep(interval).await;
+    }
+}
+
+/// What the main loop needs of the process.
+struct Context<'a> {
+    options: &'a Options,
+    process: &'a mut Daemon,
+    supervisor: &'a Supervisor,
+    orders: &'a Orders,
+    door: Door,
 }
 
 /// Never ends: after a clean-up it waits for the daemon to exit.
 async fn serve(
     mut vswitch: Vswitch,
     links: LinkWatcher,
-    mut orders: mpsc::Receiver<Order>,
-    process: &mut Daemon,
+    mut ordered: mpsc::Receiver<Order>,
+    Context { options, process, supervisor, orders, mut door }: Context<'_>,
 ) -> Infallible {
-    let (inbox, mut is_starting) = (vswitch.inbox(), true);
+    let (inbox, mut is_starting) = (vswitch.inbox(), !options.takes_over());
     loop {
         let until_statistics = vswitch.until_statistics();
         tokio::select! {
             changes = vswitch.database.changed() => {
-                vswitch.apply(Plan::new(&changes, vswitch.database.replica())).await;
-                vswitch.acknowledge().await;
+                follow_database(&mut vswitch, changes).await;
+                door.keep(!vswitch.database.is_standing_by(), orders).await;
                 if std::mem::take(&mut is_starting) {
                     flush(&mut vswitch).await;
                     process.ready();
+                    supervisor.ready();
                 }
             }
             events = links.next() => vswitch.follow_links(events).await,
             () = inbox.wait() => vswitch.read_inbox().await,
             () = sleep(until_statistics) => vswitch.report_statistics(),
-            Some(order) = orders.recv() => match order {
+            Some(order) = ordered.recv() => match order {
                 Order::Call(call) => call(&mut vswitch),
                 Order::Report(done) => {
                     vswitch.read_inbox().await;
@@ -101,6 +163,14 @@ async fn serve(
                         vswitch.report_statistics();
                     }
                     flush(&mut vswitch).await;
+                    drop(done);
+                }
+                Order::HandOver(caller, done) => {
+                    if let Some(changes) = vswitch.database.take_news() {
+                        follow_database(&mut vswitch, changes).await;
+                    }
+                    vswitch.read_inbox().await;
+                    takeover::hand_over(caller, &mut vswitch, options, process, supervisor).await;
                     drop(done);
                 }
                 Order::CleanUp(done) => {

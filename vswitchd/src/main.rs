@@ -12,6 +12,7 @@ mod inbox;
 mod last_stop;
 mod options;
 mod plan;
+mod takeover;
 mod vswitch;
 
 use runtime::daemon::Daemon;
@@ -32,7 +33,10 @@ fn main() {
 fn start(options: &Options) -> Result<(), String> {
     confine::drop_privileges(options)?;
     runtime::log::init(&options.log, NAME)?;
-    let mut process = Daemon::start(&options.daemon, NAME)?;
+    let mut process = Daemon::start_without_pidfile(&options.daemon, NAME)?;
+    if !options.takes_over() {
+        process.write_pidfile(options.daemon.overwrite_pidfile)?;
+    }
     last_stop::catch_panics();
     confine::claim_resources(options);
     let tokio = tokio::runtime::Builder::new_current_thread().enable_all().build();

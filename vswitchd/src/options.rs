@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use clap::{CommandFactory, FromArgMatches, Parser, ValueEnum};
 use runtime::daemon::DaemonOptions;
+use runtime::dirs;
 use runtime::log::LogOptions;
 use transport::TlsFiles;
 
@@ -14,6 +15,9 @@ use transport::TlsFiles;
 pub struct Options {
     /// Follow the ovsdb-server at this socket, such as unix:FILE, instead of serving conf.db
     pub database: Option<String>,
+    /// Take the ports, tables and connections over from the running daemon, which then exits
+    #[arg(long)]
+    takeover: bool,
     /// Keep the daemon's memory out of swap
     #[arg(long)]
     pub mlockall: bool,
@@ -94,6 +98,30 @@ impl Options {
             std::process::exit(0);
         }
         options
+    }
+
+    /// What `--monitor` starts after a crash has nobody to take over from.
+    pub fn takes_over(&self) -> bool {
+        self.takeover && runtime::daemon::restarts() == 0
+    }
+
+    /// The server to follow, unless the daemon is its own.
+    pub fn external_database(&self) -> Option<String> {
+        let socket = || format!("unix:{}", dirs::run().join("db.sock").display());
+        self.database.clone().or_else(|| (runtime::program_name() == crate::NAME).then(socket))
+    }
+
+    /// The same for all daemons that have one configuration.
+    pub fn database_name(&self) -> String {
+        let file = || dirs::db().join("conf.db");
+        let resolved = || file().canonicalize().unwrap_or_else(|_| file()).display().to_string();
+        match self.external_database() {
+            Some(name) => match name.strip_prefix("unix:") {
+                Some(path) => format!("unix:{}", dirs::run().join(path).display()),
+                None => name,
+            },
+            None => resolved(),
+        }
     }
 
     /// The paths are absolute, since the daemon may leave its working folder.

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use openflow::Role;
 use tokio::task::JoinSet;
-use transport::{Incoming, Listener, Reconnect, Stream, Target, Tls, describe};
+use transport::{Hold, Incoming, Listener, Reconnect, Stream, Target, Tls, describe};
 
 use crate::hub::Hub;
 use crate::limiter::Limiter;
@@ -107,6 +107,7 @@ impl Controller {
 
 impl State {
     async fn run(self: Rc<Self>, tls: Tls) {
+        Hold::over().await;
         tokio::select! {
             biased;
             _ = follow_warps(&self.hub, &self.origin, &self.reconnect) => {}
@@ -145,7 +146,8 @@ impl State {
         let target = Target::parse(&self.origin.target, DEFAULT_PORT, &runtime::dirs::run())?;
         let target = target.with_dscp(self.dscp);
         if target.passive {
-            let listener = Listener::bind(&target, tls).await?;
+            let owner = format!("{}/{}", self.hub.name, self.origin.target);
+            let listener = Listener::bind_for(&owner, &target, tls).await?;
             self.note_success("listening");
             match accept(Rc::clone(&self.hub), Rc::clone(&self.origin), listener).await {}
         }

@@ -23,10 +23,10 @@ pub struct Hub {
     pub regime: Cell<Regime>,
     peers: RefCell<Vec<Rc<Peer>>>,
     /// The latest generation of the primary role.
-    generation: Cell<Option<u64>>,
+    pub generation: Cell<Option<u64>>,
     /// Since when the bridge has had controllers but no connection to one.
     orphaned: Cell<Option<Instant>>,
-    has_failed_open: Cell<bool>,
+    pub has_failed_open: Cell<bool>,
     pub status_changed: Notify,
     /// Signals that [`Self::failure_deadline`] may have moved.
     pub deadline_moved: Notify,

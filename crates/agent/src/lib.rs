@@ -150,6 +150,17 @@ impl Agent {
         self.hub.regime.set(regime);
     }
 
+    /// Whether the bridge has failed open, and the latest generation of the primary role.
+    pub fn standing(&self) -> (bool, Option<u64>) {
+        (self.hub.has_failed_open.get(), self.hub.generation.get())
+    }
+
+    /// Takes on a predecessor's [standing](Self::standing), before it is configured.
+    pub fn inherit_standing(&self, has_failed_open: bool, generation: Option<u64>) {
+        self.hub.has_failed_open.set(has_failed_open);
+        self.hub.generation.set(generation);
+    }
+
     /// Controllers stay connected unless the change concerns them.
     pub fn configure(&self, settings: Settings) {
         let mut controllers = self.controllers.borrow_mut();

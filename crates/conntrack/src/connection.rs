@@ -1,6 +1,7 @@
 //! One connection, as plain data.
 
 use flow::action::NatSide;
+use serde::{Deserialize, Serialize};
 
 use crate::helper::Shift;
 use crate::protocol::Peer;
@@ -17,14 +18,14 @@ pub struct Connection {
     nat_ports: [u16; 2],
     label: [u64; 2],
     /// In seconds of the caller's clock.
-    expires: u32,
+    pub(crate) expires: u32,
     /// The originator and the responder.
     pub(crate) peers: [Peer; 2],
     pub(crate) extra: Option<Box<Extra>>,
 }
 
 /// What only connections with a helper, and those related to them, need.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Extra {
     pub parent: Option<Tuple>,
     /// The latest connection that the helper saw announced.

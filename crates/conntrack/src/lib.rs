@@ -4,6 +4,7 @@
 #![forbid(unsafe_code)]
 
 mod connection;
+mod copy;
 mod fragments;
 mod headers;
 mod helper;
@@ -20,6 +21,7 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 pub use connection::Connection;
+pub use copy::{Replica, SlotRecord};
 pub use fragments::{
     Datagram, FragmentCounts, FragmentSettings, Fragments, Loss, MAX_FRAGMENTS, MIN_FRAGMENT_FLOOR,
 };

@@ -69,6 +69,15 @@ impl Limits {
         self.zones.get(zone.into())?.limit.load(Relaxed).checked_sub(1).map(|limit| limit as u32)
     }
 
+    /// The zones that have their own.
+    pub fn zone_limits(&self) -> impl Iterator<Item = (u16, u32)> {
+        let chunks =
+            (0..=u16::MAX).step_by(256).filter(|it| self.zones.get((*it).into()).is_some());
+        chunks
+            .flat_map(|first| first..=first + 255)
+            .filter_map(|it| Some((it, self.zone_limit(it)?)))
+    }
+
     pub fn set_zone_limit(&self, zone: u16, limit: Option<u32>) {
         let stored = limit.map_or(0, |limit| u64::from(limit) + 1);
         self.zones.get_or_make(zone.into()).limit.store(stored, Relaxed);
@@ -92,6 +101,12 @@ impl Limits {
             return Err(DropReason::CtTableFull);
         }
         Ok(())
+    }
+
+    /// Counts one connection more, whatever the limits.
+    pub(crate) fn count_in(&self, zone: u16) {
+        self.zones.get_or_make(zone.into()).count.fetch_add(1, Relaxed);
+        self.count.fetch_add(1, Relaxed);
     }
 
     pub(crate) fn release(&self, zone: u16) {

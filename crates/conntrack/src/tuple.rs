@@ -4,9 +4,10 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use flow::action::NatSide;
 use packet::layout::protocol;
+use serde::{Deserialize, Serialize};
 
 /// An IPv4 or IPv6 address as a number. Two words need less alignment than a `u128`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Address(pub(crate) [u64; 2]);
 
 impl From<u128> for Address {
@@ -32,7 +33,7 @@ impl From<IpAddr> for Address {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Tuple {
     pub source: Address,
     pub destination: Address,

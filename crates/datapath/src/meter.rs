@@ -74,6 +74,13 @@ impl Meter {
         (state.seen, state.bands.iter().map(|band| band.exceeding).collect())
     }
 
+    /// Adds another daemon's [counts](Self::counts), one after the other.
+    pub fn inherit(&self, earlier: impl Iterator<Item = Counts>) {
+        let State { seen, bands, .. } = &mut *self.state.lock();
+        let own = [seen].into_iter().chain(bands.iter_mut().map(|band| &mut band.exceeding));
+        own.zip(earlier).for_each(|(own, earlier)| *own += earlier);
+    }
+
     /// Whether a packet may leave the meter with another DSCP.
     pub fn remarks(&self) -> bool {
         self.state.lock().bands.iter().any(|band| band.limit.remark.is_some())

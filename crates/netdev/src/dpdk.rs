@@ -6,6 +6,8 @@ use std::path::Path;
 use std::sync::Arc;
 use std::task::Waker;
 
+use handover::{Parcels, Stage};
+
 use crate::types::inherited;
 use crate::{Error, FlowControl, Link, Netdev, Options, PortType, Receiver, Setting, Transmitter};
 
@@ -141,7 +143,7 @@ pub fn open(_: &'static str, name: &str, options: &Options) -> Result<Arc<dyn Ne
         Some(device) => port_type.open(device, &options).map_err(|error| error.during(device))?,
         None => port_type.open(name, &options)?,
     };
-    if device.is_some() {
+    if device.is_some() && !handover::estate::is_pending() {
         // DPDK starts the devices that it takes, so no set-up for it does.
         inner.set(Setting::AdminUp(true))?;
     }
@@ -157,9 +159,9 @@ struct Dpdk {
 }
 
 macro_rules! delegate {
-    ($(fn $method:ident($($argument:ident: $type:ty)?) $(-> $result:ty)?;)*) => {
-        $(fn $method(&self, $($argument: $type)?) $(-> $result)? {
-            self.inner.$method($($argument)?)
+    ($(fn $method:ident($($argument:ident: $type:ty),*) $(-> $result:ty)?;)*) => {
+        $(fn $method(&self, $($argument: $type),*) $(-> $result)? {
+            self.inner.$method($($argument),*)
         })*
     };
 }
@@ -191,6 +193,10 @@ impl Netdev for Dpdk {
         fn on_change(waker: Waker);
         fn follows_device() -> bool;
         fn discard();
+        fn bequeath(stage: Stage, parcels: &mut Parcels) -> std::io::Result<()>;
+        fn inherit(stage: Stage, parcels: &mut Parcels) -> std::io::Result<()>;
+        fn take_possession();
+        fn reclaim() -> bool;
         fn numa_node() -> Option<u32>;
         fn statistics() -> BTreeMap<String, u64>;
         fn rx_queues() -> usize;

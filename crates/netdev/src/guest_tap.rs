@@ -12,6 +12,9 @@ use crate::{Error, Netdev, Options, Setting, system, tap};
 
 pub fn open(kind: &'static str, name: &str, options: &Options) -> Result<Arc<dyn Netdev>, Error> {
     let owner = options.number("owner", 0..=u32::MAX - 1)?.unwrap_or(geteuid().as_raw());
+    if let Some(port) = system::claim(kind, name)? {
+        return Ok(port);
+    }
     let multi_queue = tap::queue_count(options)? > 1;
     // After a restart of the switch, the guest has the tap open still.
     if !linux::is_open_tap(name) {

@@ -1,6 +1,7 @@
 //! One batch interface, and the port types behind it.
 
 mod afxdp;
+mod bequest;
 mod capture;
 mod dpdk;
 mod dummy;
@@ -22,11 +23,15 @@ mod vnet;
 
 use std::any::Any;
 use std::collections::BTreeMap;
+use std::io;
 use std::os::fd::BorrowedFd;
 use std::task::Waker;
 
+use handover::{Parcels, Stage};
 use packet::{Batch, Drops};
+use serde::{Deserialize, Serialize};
 
+pub use bequest::{take_possession, unclaimed_devices};
 pub use dummy::Dummy;
 pub use error::Error;
 pub use linux::addresses::{add_host_gateway, set_host_address};
@@ -34,11 +39,12 @@ pub use linux::{LinkEvent, LinkWatcher, probe};
 pub use patch::{Crossings, Patch};
 pub use tunnels::{Carrier, HostRoute, RouteWatcher, Tunnel, host_addresses, host_route};
 pub use types::{Backing, Options, PortType, inherited};
+pub use vhost::Standstill;
 
 pub type Mac = [u8; 6];
 
 /// The state of a device at one moment.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Link {
     pub mac: Mac,
     pub mtu: u32,
@@ -103,6 +109,26 @@ pub trait Netdev: Any + Send + Sync {
 
     /// Makes a device that the switch created go away on closing, rather than outlive the switch.
     fn discard(&self) {}
+
+    /// Packs what a successor needs in order to carry on with the device. Opening the port there
+    /// claims the parcels of [`Stage::Opening`].
+    fn bequeath(&self, _stage: Stage, _parcels: &mut Parcels) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Takes in the parcels of a later stage. It writes to nothing that the predecessor uses.
+    fn inherit(&self, _stage: Stage, _parcels: &mut Parcels) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// The predecessor has let go of the device for good.
+    fn take_possession(&self) {}
+
+    /// Carries on from wherever a dead successor has left the device; `false` if the port must be
+    /// reopened instead.
+    fn reclaim(&self) -> bool {
+        true
+    }
 
     /// Whether ports of this type are meant for heavy traffic: those that OVS polls with PMD threads.
     fn is_poll_mode(&self) -> bool {

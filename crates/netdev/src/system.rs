@@ -1,13 +1,15 @@
 //! Any existing device, through a packet socket.
 
 use std::collections::BTreeMap;
-use std::iter;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
+use std::{io, iter};
 
+use handover::{Parcels, Stage, estate};
 use packet::layout::VLAN_HEADER;
 use packet::{Batch, Buffers, DropReason, Drops, Packet};
 
+use crate::bequest::{malformed, parcel};
 use crate::linux::packet_socket::{BURST, PacketSocket, Received};
 use crate::linux::{self, Interface};
 use crate::mtu::Mtu;
@@ -15,14 +17,29 @@ use crate::vnet::{self, Abilities};
 use crate::{Error, FlowControl, Link, Netdev, Options, Receiver, Sent, Setting, Transmitter};
 
 pub fn open(kind: &'static str, name: &str, _: &Options) -> Result<Arc<dyn Netdev>, Error> {
-    attach(kind, Interface::find(name)?)
+    claim(kind, name)?.map_or_else(|| attach(kind, Interface::find(name)?), Ok)
+}
+
+/// The port that the last daemon had on this device, if any.
+pub fn claim(kind: &'static str, name: &str) -> Result<Option<Arc<dyn Netdev>>, Error> {
+    let Some((description, mut fds)) = estate::claim(&parcel("packet", name))? else {
+        return Ok(None);
+    };
+    let interface = Interface::described(name, description);
+    interface.refresh()?;
+    Ok(Some(assemble(kind, interface, PacketSocket(fds.pop().ok_or_else(malformed)?))))
 }
 
 /// A port of another `kind` than `system` has made its device, and deletes it when discarded.
 pub fn attach(kind: &'static str, interface: Interface) -> Result<Arc<dyn Netdev>, Error> {
-    let (socket, mtu) = (PacketSocket::open(interface.index)?, Arc::clone(&interface.mtu));
+    let socket = PacketSocket::open(interface.index)?;
+    Ok(assemble(kind, interface, socket))
+}
+
+fn assemble(kind: &'static str, interface: Interface, socket: PacketSocket) -> Arc<dyn Netdev> {
+    let mtu = Arc::clone(&interface.mtu);
     let queue = Arc::new(Queue { socket, mtu, abilities: Abilities::of_kernel() });
-    Ok(Arc::new(System { kind, interface, queue }))
+    Arc::new(System { kind, interface, queue })
 }
 
 struct System {
@@ -62,6 +79,14 @@ impl Netdev for System {
         if self.kind != "system" {
             self.interface.delete();
         }
+    }
+
+    fn bequeath(&self, stage: Stage, parcels: &mut Parcels) -> io::Result<()> {
+        if stage != Stage::Opening {
+            return Ok(());
+        }
+        let socket = self.queue.socket.as_fd();
+        parcels.put_with(parcel("packet", self.name()), &self.interface.describe(), [socket])
     }
 
     fn refresh(&self) -> Result<(), Error> {

@@ -9,12 +9,15 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::thread;
 
+use handover::{Parcels, Stage, estate};
 use nix::sched::{CloneFlags, setns};
 use packet::{Batch, Drops};
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
+use crate::bequest::{malformed, parcel};
 use crate::linux::sys::Tun;
-use crate::linux::{self, Interface};
+use crate::linux::{self, Description, Interface};
 use crate::mtu::Mtu;
 use crate::vnet::{self, Abilities, BATCH_BYTES};
 use crate::{Error, Link, Netdev, Options, Receiver, Sent, Setting, Transmitter, guest_tap};
@@ -33,6 +36,13 @@ pub fn open(kind: &'static str, name: &str, options: &Options) -> Result<Arc<dyn
         return Err(options.invalid("owner", "it together with options:for-guest=true"));
     }
     let count = queue_count(options)?;
+    if let Some((record, fds)) = estate::claim::<Record>(&parcel("tap", name))? {
+        let tuns = Vec::from_iter(fds.into_iter().map(|fd| Tun(fd.into())));
+        tuns.first().ok_or_else(malformed)?;
+        let interface = Interface::described(name, record.interface);
+        let tap = Tap::new(kind, interface, tuns, record.offloads_udp, record.lacks_queues);
+        return tap.refresh().map(|()| Arc::new(tap) as _);
+    }
     // The kernel would let us share the queues of a multi-queue tap with a guest.
     if linux::is_open_tap(name) {
         return Err(in_use());
@@ -48,11 +58,15 @@ pub fn open(kind: &'static str, name: &str, options: &Options) -> Result<Arc<dyn
     let interface = Interface::find(name)?;
     // Addresses and routes on the device then survive a restart of the switch.
     tuns[0].set_persistent(true)?;
-    let (abilities, on_loss) = (Abilities { udp, ..Abilities::of_kernel() }, Arc::default());
-    let mtu = &interface.mtu;
-    let queue = |tun| Queue { tun, abilities, mtu: Arc::clone(mtu), on_loss: Arc::clone(&on_loss) };
-    let queues = tuns.into_iter().map(queue).map(Arc::new).collect();
-    Ok(Arc::new(Tap { kind, interface, queues, lacks_queues: count > 1 && !multi_queue }))
+    Ok(Arc::new(Tap::new(kind, interface, tuns, udp, count > 1 && !multi_queue)))
+}
+
+/// For a successor, with a descriptor for each queue.
+#[derive(Serialize, Deserialize)]
+struct Record {
+    interface: Description,
+    offloads_udp: bool,
+    lacks_queues: bool,
 }
 
 pub fn queue_count(options: &Options) -> Result<u32, Error> {
@@ -103,6 +117,21 @@ struct Queue {
 }
 
 impl Tap {
+    fn new(
+        kind: &'static str,
+        interface: Interface,
+        tuns: Vec<Tun>,
+        udp: bool,
+        lacks_queues: bool,
+    ) -> Self {
+        let (abilities, on_loss) = (Abilities { udp, ..Abilities::of_kernel() }, Arc::default());
+        let mtu = &interface.mtu;
+        let queue =
+            |tun| Queue { tun, abilities, mtu: Arc::clone(mtu), on_loss: Arc::clone(&on_loss) };
+        let queues = tuns.into_iter().map(queue).map(Arc::new).collect();
+        Self { kind, interface, queues, lacks_queues }
+    }
+
     /// Runs `act` in the device's present namespace, with its present name; or `from_outside` if
     /// the switch may not enter that namespace.
     fn visit(
@@ -166,6 +195,19 @@ impl Netdev for Tap {
     fn discard(&self) {
         // This fails only if the device is gone already.
         self.queues[0].tun.set_persistent(false).ok();
+    }
+
+    fn bequeath(&self, stage: Stage, parcels: &mut Parcels) -> io::Result<()> {
+        if stage != Stage::Opening {
+            return Ok(());
+        }
+        let record = Record {
+            interface: self.interface.describe(),
+            offloads_udp: self.queues[0].abilities.udp,
+            lacks_queues: self.lacks_queues,
+        };
+        let fds = self.queues.iter().map(|queue| queue.tun.0.as_fd());
+        parcels.put_with(parcel("tap", self.name()), &record, fds)
     }
 
     fn status(&self) -> BTreeMap<String, String> {

@@ -30,6 +30,9 @@ pub fn connect(path: &Path) -> io::Result<UnixStream> {
 impl Listener {
     /// Replaces a socket that nobody listens on.
     pub fn bind(path: &Path) -> io::Result<Self> {
+        if let Some((socket, _file)) = SocketFile::inherit(path)? {
+            return Ok(Self { _file, socket, path: path.to_owned() });
+        }
         if fs::symlink_metadata(path).is_ok_and(|found| found.file_type().is_socket())
             && connect(path).is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused)
         {
@@ -37,7 +40,7 @@ impl Listener {
         }
         let socket = new_socket()?;
         socket::bind(socket.as_raw_fd(), &UnixAddr::new(path)?)?;
-        let _file = SocketFile::adopt(path)?;
+        let _file = SocketFile::adopt(path, &socket)?;
         let listener = Self { _file, socket: socket.into(), path: path.to_owned() };
         socket::listen(&listener.socket, Backlog::new(1)?)?;
         Ok(listener)

@@ -52,6 +52,8 @@ pub struct Client {
     /// What `changed` will return; `None` while there is nothing to report.
     news: Option<Changes>,
     retry_at: Option<Instant>,
+    /// The lock is this daemon's by inheritance, whoever the server thinks has it.
+    inherits_lock: bool,
 }
 
 impl Client {
@@ -65,11 +67,30 @@ impl Client {
             live: false,
             news: None,
             retry_at: None,
+            inherits_lock: false,
         }
     }
 
     pub fn replica(&self) -> &Database {
         &self.replica
+    }
+
+    /// Every row of the replica, as a monitor lists them.
+    pub fn snapshot(&self) -> Value {
+        replica::snapshot(&self.replica)
+    }
+
+    /// Starts from the [snapshot](Self::snapshot) of a daemon that is about to go, and will take
+    /// its lock. Returns every row.
+    pub fn inherit(&mut self, snapshot: &Value) -> Result<Changes, String> {
+        self.inherits_lock = true;
+        self.take_in(&replica::known_part(&self.replica, snapshot), true)?;
+        Ok(self.news.take().unwrap_or_default())
+    }
+
+    /// What [`Self::changed`] would return at once.
+    pub fn take_news(&mut self) -> Option<Changes> {
+        self.news.take()
     }
 
     /// Whether the replica is empty only because another daemon has the lock.
@@ -167,9 +188,11 @@ impl Client {
             (Some(Awaited::Schema), Ok(schema)) => {
                 self.server_schema =
                     Some(Schema::from_json(&schema).map_err(|error| error.to_string())?);
-                self.request(Awaited::Lock, "lock", vec![LOCK.into()]);
+                let method = if self.inherits_lock { "steal" } else { "lock" };
+                self.request(Awaited::Lock, method, vec![LOCK.into()]);
             }
             (Some(Awaited::Lock), Ok(answer)) if answer["locked"] == true => {
+                self.inherits_lock = false;
                 self.monitor(Awaited::MonitorCond)
             }
             (Some(Awaited::Lock), Ok(_)) => self.stand_by()?,

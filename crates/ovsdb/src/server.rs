@@ -65,12 +65,30 @@ fn stopped() -> Error {
 pub struct Server {
     handle: Handle,
     running: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
+    /// Until it is started.
+    waiting: Option<(ServerOptions, mpsc::Receiver<Request>)>,
 }
 
 impl Server {
     /// Returns once the file is read and the socket accepts.
     pub fn start(options: ServerOptions) -> Result<Self> {
+        let mut server = Self::idle(options);
+        server.begin().map(|()| server)
+    }
+
+    /// A server that is to [begin](Self::begin) when another daemon's has gone. Fails if it could
+    /// not use the file.
+    pub fn prepare(options: ServerOptions) -> Result<Self> {
+        Storage::check(&options.file, vswitch()).map(|()| Self::idle(options))
+    }
+
+    fn idle(options: ServerOptions) -> Self {
         let (handle, requests) = mpsc::channel(16);
+        Self { handle: Handle(handle), running: None, waiting: Some((options, requests)) }
+    }
+
+    pub fn begin(&mut self) -> Result<()> {
+        let Some((options, requests)) = self.waiting.take() else { return Ok(()) };
         let (stop, stopping) = oneshot::channel();
         let (report, started) = std::sync::mpsc::channel();
         let failed = |error| {
@@ -89,8 +107,8 @@ impl Server {
         };
         let thread =
             std::thread::Builder::new().name("ovsdb".into()).spawn(task).map_err(failed)?;
-        let server = Self { handle: Handle(handle), running: Some((stop, thread)) };
-        started.recv().map_err(|_| stopped())?.map(|()| server)
+        self.running = Some((stop, thread));
+        started.recv().map_err(|_| stopped())?
     }
 
     pub fn handle(&self) -> Handle {

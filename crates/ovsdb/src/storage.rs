@@ -9,6 +9,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use handover::estate::{self, Asset};
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::libc;
 use transport::describe;
@@ -29,7 +30,7 @@ pub struct Storage {
     log: Log,
     /// The size of the file when it was last compacted, or failed to be.
     base_size: u64,
-    _lock: File,
+    _lock: Asset,
 }
 
 fn io_error(path: &Path, action: &str) -> impl Fn(io::Error) -> Error + use<> {
@@ -84,6 +85,16 @@ impl Storage {
             database = storage.convert(&database, schema).map_err(in_file)?;
         }
         Ok((storage, database))
+    }
+
+    /// Whether [`Self::open`] will work once the server that has the file is gone. Changes nothing.
+    pub fn check(path: &Path, schema: &Arc<Schema>) -> Result<()> {
+        File::options().write(true).open(path).map_err(io_error(path, "open"))?;
+        let database = records::load(&fs::read(path).map_err(io_error(path, "read"))?)?.database;
+        if database.schema().version_numbers() < schema.version_numbers() {
+            convert(database.all_rows().map(Arc::as_ref), schema)?;
+        }
+        Ok(())
     }
 
     /// Returns once the transaction would survive the process, or if durable, the machine.
@@ -158,7 +169,12 @@ fn follow_links(path: &Path) -> io::Result<PathBuf> {
 }
 
 /// Takes the lock that OVS's programs take, so that neither opens a file that the other has.
-fn lock(path: &Path) -> Result<File> {
+fn lock(path: &Path) -> Result<Asset> {
+    const ASSET: &str = "lock/database";
+    // The lock belongs to the open file, so it never lapses between two daemons.
+    if let Some(inherited) = estate::claim_asset(ASSET) {
+        return Ok(Asset::shared(ASSET, inherited.into()));
+    }
     let lock_path =
         path.with_file_name(format!(".{}.~lock~", path.file_name().unwrap_or_default().display()));
     let file = File::options()
@@ -170,7 +186,7 @@ fn lock(path: &Path) -> Result<File> {
     let whole =
         libc::flock { l_type: libc::F_WRLCK as _, l_whence: 0, l_start: 0, l_len: 0, l_pid: 0 };
     match fcntl(&file, FcntlArg::F_OFD_SETLK(&whole)) {
-        Ok(_) => Ok(file),
+        Ok(_) => Ok(Asset::shared(ASSET, Arc::new(file.into()))),
         Err(nix::Error::EAGAIN | nix::Error::EACCES) => {
             refuse!(Io, "{}: in use by another switch or ovsdb-server", path.display())
         }

@@ -17,7 +17,7 @@ pub const FRAME_SIZE: usize = 2048;
 const LARGE_SIZE: usize = 65536 + 1024;
 /// An extra line between buffers spreads packet headers over all cache sets.
 const CACHE_LINE: usize = 64;
-const HUGE_PAGE: usize = 2 << 20;
+pub(crate) const HUGE_PAGE: usize = 2 << 20;
 const POOLS: usize = 256;
 /// A thread keeps at most this many free buffers of a pool.
 pub(crate) const CACHE_LIMIT: usize = 4 * BATCH;

@@ -1,5 +1,6 @@
 //! Buffers that are shared with a device.
 
+use std::os::fd::{AsRawFd, BorrowedFd};
 use std::ptr::NonNull;
 use std::{io, mem};
 
@@ -27,14 +28,47 @@ impl Region {
             pool.depot().open(owner, FRAME_SIZE, frames);
             let mapped = pool.depot().map();
             let Free(start) = mapped.inspect_err(|_| pool.leave(frames))?;
-            // SAFETY: the advice changes no contents, and may be refused.
-            unsafe {
-                libc::madvise(start.as_ptr().cast(), frames * FRAME_SIZE, libc::MADV_HUGEPAGE)
-            };
             Ok(Self { pool, start, frames })
         };
         Pool::open_pair(open)
             .unwrap_or_else(|| Err(io::Error::other("there are too many buffer pools")))
+    }
+
+    /// A region in a file of that size, which another process can map too. With `is_lent`, every
+    /// frame starts out as lent, and is not used before it is [released](Self::release).
+    pub fn in_file(
+        owner: &str,
+        frames: usize,
+        file: BorrowedFd,
+        is_lent: bool,
+    ) -> io::Result<Self> {
+        const MADV_COLLAPSE: i32 = 25;
+        let region = Self::new(owner, frames)?;
+        let (start, len) = (region.start.as_ptr().cast::<libc::c_void>(), frames * FRAME_SIZE);
+        let (access, flags) =
+            (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED | libc::MAP_FIXED);
+        // SAFETY: this replaces memory of the new pool, of which no frame has been used. The advice
+        // changes no contents, and may be refused.
+        unsafe {
+            if libc::mmap(start, len, access, flags, file.as_raw_fd(), 0) == libc::MAP_FAILED {
+                let error = io::Error::last_os_error();
+                region.close();
+                return Err(error);
+            }
+            // Few systems give files huge pages unasked. Collapsing does, wherever one page exists.
+            libc::madvise(start, len, libc::MADV_HUGEPAGE);
+            for offset in (0..len).step_by(pool::HUGE_PAGE) {
+                libc::madvise(start.byte_add(offset), 1, libc::MADV_POPULATE_WRITE);
+            }
+            libc::madvise(start, len, MADV_COLLAPSE);
+            libc::madvise(start, len, libc::MADV_POPULATE_WRITE);
+        }
+        if is_lent {
+            let mut depot = region.pool.depot();
+            depot.issued = frames;
+            depot.free.reserve(frames);
+        }
+        Ok(region)
     }
 
     /// Frees the memory, as soon as the last of its packets has been dropped.

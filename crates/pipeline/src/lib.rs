@@ -4,6 +4,7 @@
 //! the poll-mode threads translate against, with a list of what the change can affect.
 #![forbid(unsafe_code)]
 
+mod bequest;
 mod bonds;
 mod bridge;
 mod census;
@@ -28,6 +29,7 @@ mod translate;
 mod underlay;
 mod vlan;
 
+pub use bequest::{Bulk, Heir};
 pub use bonds::{BondStatus, Membership};
 pub use bridge::{
     Bridge, BridgeMut, BridgeSettings, MAX_BANDS, MAX_GROUPS, MAX_METERS, MAX_RULES, Port,

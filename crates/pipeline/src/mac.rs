@@ -10,6 +10,7 @@ use flow::PortNo;
 use parking_lot::Mutex;
 use rpds::HashTrieMapSync;
 use runtime::coverage::Counter;
+use serde::{Deserialize, Serialize};
 
 use crate::BridgeId;
 use crate::tag::Subject;
@@ -21,7 +22,7 @@ pub(crate) static STATIC_NOT_MOVED: Counter = Counter::new("mac_learning_static_
 const ECHO_TIME: Millis = 5000;
 
 /// A MAC address in a VLAN.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct Station(u64);
 
 impl Station {
@@ -66,7 +67,7 @@ impl Entry {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct MacStats {
     pub learned: u64,
     pub expired: u64,
@@ -88,6 +89,8 @@ pub(crate) struct Writer {
     queues: BTreeMap<PortNo, BTreeSet<(Millis, Station)>>,
     statics: BTreeMap<PortNo, BTreeSet<Station>>,
     changed: Vec<Station>,
+    /// During a hand-over, the stations that have changed since the last update.
+    unsent: Option<BTreeSet<Station>>,
     pub limit: usize,
     pub stats: MacStats,
 }
@@ -101,6 +104,7 @@ impl MacTable {
             queues: BTreeMap::new(),
             statics: BTreeMap::new(),
             changed: Vec::new(),
+            unsent: None,
             limit,
             stats: MacStats::default(),
         };
@@ -121,6 +125,8 @@ impl MacTable {
         let result = edit(&mut writer);
         if !writer.changed.is_empty() {
             self.published.store(Arc::new(writer.entries.clone()));
+            let Writer { unsent, changed, .. } = &mut *writer;
+            unsent.iter_mut().for_each(|unsent| unsent.extend(&*changed));
             changes.extend(
                 writer.changed.drain(..).map(|station| station.subject().change(self.bridge)),
             );
@@ -175,6 +181,19 @@ impl Writer {
         self.entries.insert_mut(station, Arc::clone(&entry));
         self.changed.push(station);
         entry
+    }
+
+    /// Every station counts as changed at first.
+    pub fn follow_changes(&mut self, is_on: bool) {
+        self.unsent = is_on.then(|| self.entries.keys().copied().collect());
+    }
+
+    /// The stations that have changed, each with its entry unless it is gone, the oldest first.
+    pub fn take_unsent(&mut self) -> Vec<(Station, Option<Arc<Entry>>)> {
+        let stations = self.unsent.as_mut().map(std::mem::take).into_iter().flatten();
+        let mut list = Vec::from_iter(stations.map(|it| (it, self.entries.get(&it).cloned())));
+        list.sort_by_key(|(_, entry)| entry.as_ref().map(|entry| entry.serial));
+        list
     }
 
     /// Removes an entry unless it is static.

@@ -187,6 +187,13 @@ impl Counters {
         self.used.store(now, Relaxed);
     }
 
+    /// Adds what another daemon has counted.
+    pub fn inherit(&self, counts: datapath::Counts, used: Millis) {
+        self.packets.fetch_add(counts.packets, Relaxed);
+        self.bytes.fetch_add(counts.bytes, Relaxed);
+        self.used.fetch_max(used, Relaxed);
+    }
+
     pub fn starting(now: Millis) -> Self {
         Self { used: now.into(), ..Self::default() }
     }

@@ -11,7 +11,7 @@ use openflow::{FlowRemoved, RemovalReason};
 use tokio::sync::{Notify, mpsc};
 
 use crate::bonds::Bonds;
-use crate::journal::Journals;
+use crate::journal::{Journals, Saved};
 use crate::links::{Links, Place};
 use crate::rule::Rule;
 use crate::snapshot::Snapshot;
@@ -48,6 +48,8 @@ pub(crate) struct Common {
     pub export_service: Option<crate::export::Service>,
     /// None while the switch has no folder for them.
     pub journals: Option<Journals>,
+    /// The predecessor's tables, for each bridge that has not taken them. None if it has failed to.
+    pub inherited: BTreeMap<String, Option<Saved>>,
     pub tunnels: Registry,
     pub links: Links,
     pub bonds: Bonds,
@@ -88,6 +90,7 @@ impl Switch {
             removals: Rc::default(),
             export_service: None,
             journals: None,
+            inherited: BTreeMap::new(),
             tunnels: Registry::default(),
             links: Links::default(),
             bonds: Bonds::default(),

@@ -1,5 +1,8 @@
 //! Link protocols as state machines. Each takes frames and the time, and gives frames and its next
 //! deadline. None does I/O or reads a clock.
+//!
+//! Those that derive `Serialize` pass to the next release in a takeover, by the names of their
+//! fields. A new field needs `#[serde(default)]`, and a renamed one an alias.
 #![forbid(unsafe_code)]
 
 pub mod bfd;

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, PipeWriter, Read, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
@@ -12,7 +12,7 @@ use nix::unistd;
 use tokio::signal::unix::{SignalKind, signal};
 use transport::describe;
 
-use crate::pidfile::Pidfile;
+use crate::pidfile::{self, Pidfile};
 use crate::{dirs, fatal, log, sys};
 
 const RESTART_INTERVAL: Duration = Duration::from_secs(10);
@@ -57,13 +57,19 @@ pub struct Daemon {
     detach: bool,
     chdir: bool,
     control_socket: Option<PathBuf>,
-    _pidfile: Option<Pidfile>,
+    pidfile_path: Option<PathBuf>,
+    pidfile: Option<Pidfile>,
 }
 
 impl Daemon {
     /// Forks if asked to and writes the pidfile; runtime files are called after `name`.
     /// Call it before any thread or tokio runtime starts.
     pub fn start(options: &DaemonOptions, name: &str) -> Result<Self, String> {
+        let mut daemon = Self::start_without_pidfile(options, name)?;
+        daemon.write_pidfile(options.overwrite_pidfile).map(|()| daemon)
+    }
+
+    pub fn start_without_pidfile(options: &DaemonOptions, name: &str) -> Result<Self, String> {
         let failed = |error: io::Error| format!("could not fork ({})", describe(&error));
         let mut starter = options.detach.then(detach).transpose().map_err(failed)?;
         if options.detach {
@@ -84,14 +90,41 @@ impl Daemon {
             control_socket: wants_socket.then(|| {
                 in_run_dir(&options.unixctl, format!("{name}.{}.ctl", std::process::id()).into())
             }),
-            _pidfile: pidfile
-                .map(|path| Pidfile::create(&path, options.overwrite_pidfile))
-                .transpose()?,
+            pidfile_path: pidfile,
+            pidfile: None,
         })
     }
 
+    pub fn write_pidfile(&mut self, overwrite: bool) -> Result<(), String> {
+        if self
+            .pidfile()
+            .is_some_and(|it| pidfile::owner(it).ok() == Some(unistd::getpid().as_raw()))
+        {
+            return Ok(());
+        }
+        self.pidfile = None;
+        self.pidfile = self.pidfile().map(|path| Pidfile::create(path, overwrite)).transpose()?;
+        Ok(())
+    }
+
+    /// Gets ready to replace a running daemon's pidfile: its own choice, or else that daemon's.
+    pub fn draft_pidfile(&mut self, theirs: Option<PathBuf>) -> Result<(), String> {
+        self.pidfile_path = self.pidfile_path.take().or(theirs);
+        self.pidfile = self.pidfile().map(Pidfile::draft).transpose()?;
+        Ok(())
+    }
+
+    pub fn publish_pidfile(&mut self) -> Result<(), String> {
+        let both = self.pidfile.as_mut().zip(self.pidfile_path.as_ref());
+        both.map_or(Ok(()), |(pidfile, path)| pidfile.publish(path))
+    }
+
+    pub fn pidfile(&self) -> Option<&Path> {
+        self.pidfile_path.as_deref()
+    }
+
     /// Where to serve appctl.
-    pub fn control_socket(&self) -> Option<&std::path::Path> {
+    pub fn control_socket(&self) -> Option<&Path> {
         self.control_socket.as_deref()
     }
 

@@ -9,6 +9,7 @@ pub mod privileges;
 mod program;
 #[allow(unsafe_code)]
 mod sys;
+pub mod systemd;
 pub mod unixctl;
 
 pub use program::{OVS_VERSION, fatal, parse_timeout, print, program_name, set_timeout, version};

@@ -50,25 +50,38 @@ pub fn owner(path: &Path) -> io::Result<i32> {
 impl Pidfile {
     /// Replaces a stale file, and a live one only if `overwrite` is set.
     pub fn create(path: &Path, overwrite: bool) -> Result<Self, String> {
-        let failed =
-            |error: io::Error| format!("{}: create failed ({})", path.display(), describe(&error));
-        crate::dirs::create_for(path).map_err(failed)?;
-        // The lock on the draft settles a race between two starting daemons.
-        let draft = path.with_added_extension("tmp");
-        let mut file = File::options().create(true).append(true).open(&draft).map_err(failed)?;
-        fcntl(&file, FcntlArg::F_SETLK(&whole_file_lock()))
-            .map_err(|error| failed(error.into()))?;
+        let mut pidfile = Self::draft(path)?;
         if !overwrite && let Ok(pid) = owner(path) {
-            let _ = fs::remove_file(&draft);
             return Err(format!("{}: already running as pid {pid}, aborting", path.display()));
         }
-        file.set_len(0)
-            .and_then(|()| writeln!(file, "{}", std::process::id()))
-            .and_then(|()| fs::rename(&draft, path))
-            .map_err(failed)?;
-        *OWN.lock() = Some(identity(&file.metadata().map_err(failed)?));
-        Ok(Self { path: path.to_owned(), file })
+        pidfile.publish(path).map(|()| pidfile)
     }
+
+    /// Writes the file under another name. Its lock settles a race between two starting daemons.
+    pub(crate) fn draft(path: &Path) -> Result<Self, String> {
+        let write = || {
+            crate::dirs::create_for(path)?;
+            let path = path.with_added_extension("tmp");
+            let file = File::options().create(true).append(true).open(&path)?;
+            fcntl(&file, FcntlArg::F_SETLK(&whole_file_lock()))?;
+            let mut draft = Self { path, file };
+            draft.file.set_len(0)?;
+            writeln!(draft.file, "{}", std::process::id())?;
+            *OWN.lock() = Some(identity(&draft.file.metadata()?));
+            Ok(draft)
+        };
+        write().map_err(|error| failure(path, &error))
+    }
+
+    pub(crate) fn publish(&mut self, path: &Path) -> Result<(), String> {
+        fs::rename(&self.path, path).map_err(|error| failure(path, &error))?;
+        self.path = path.to_owned();
+        Ok(())
+    }
+}
+
+fn failure(path: &Path, error: &io::Error) -> String {
+    format!("{}: create failed ({})", path.display(), describe(error))
 }
 
 impl Drop for Pidfile {

@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+mod admission;
 mod certificate;
 pub mod jsonrpc;
 mod reconnect;
@@ -11,11 +12,13 @@ mod target;
 mod tls;
 mod unix;
 
+pub use admission::Hold;
 pub use reconnect::{Action, Reconnect};
 pub use socket_file::SocketFile;
 pub use stream::{Incoming, Listener, Stream};
 pub use target::{Endpoint, Target};
 pub use tls::{Tls, TlsFiles};
+pub use unix::{bind as bind_unix, connect as connect_unix};
 
 /// Words an error as `strerror` does, without Rust's "(os error N)". A lack of descriptors, which
 /// can strike anywhere, comes with its remedy.

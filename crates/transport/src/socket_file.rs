@@ -2,18 +2,25 @@
 
 use std::fs::{self, File, Metadata, Permissions};
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
 
+use handover::estate::{self, Asset};
+
 const MODE: u32 = 0o770;
+/// What a socket's path follows in the name under which a successor gets it.
+const ASSET: &str = "listener/unix:";
 
 /// Removes the file when dropped, unless another has taken its place. Drop it before the socket,
 /// which keeps the inode's number from being used again.
 #[derive(Debug)]
 pub struct SocketFile {
     path: PathBuf,
-    identity: (u64, u64),
+    identity: Option<(u64, u64)>,
+    is_inherited: bool,
+    _asset: Asset,
 }
 
 fn identity(found: &Metadata) -> Option<(u64, u64)> {
@@ -21,12 +28,36 @@ fn identity(found: &Metadata) -> Option<(u64, u64)> {
 }
 
 impl SocketFile {
+    fn new(path: &Path, socket: impl AsFd, is_inherited: bool) -> io::Result<Self> {
+        let path = std::path::absolute(path)?;
+        let _asset = Asset::new(format!("{ASSET}{}", path.display()), socket)?;
+        let identity = fs::symlink_metadata(&path).ok().and_then(|found| identity(&found));
+        Ok(Self { path, identity, is_inherited, _asset })
+    }
+
+    /// The socket that the last daemon listened on at `path`, if it has passed one on.
+    pub fn inherit(path: &Path) -> io::Result<Option<(UnixListener, Self)>> {
+        let name = format!("{ASSET}{}", std::path::absolute(path)?.display());
+        let Some(socket) = estate::claim_asset(&name) else { return Ok(None) };
+        let file = Self::new(path, &socket, true)?;
+        Ok(Some((socket.into(), file)))
+    }
+
+    /// Removes the files of inherited sockets that nothing listens on any more.
+    pub fn remove_unclaimed() {
+        for path in estate::unclaimed(ASSET) {
+            if let Ok(Some((_socket, file))) = Self::inherit(Path::new(&path)) {
+                drop(file);
+            }
+        }
+    }
+
     /// Takes charge of the file that `bind` has made, and closes it to all but its owner and group.
     /// Nobody can connect before `listen`, so the mode that `bind` gave is never usable.
-    pub fn adopt(path: &Path) -> io::Result<Self> {
+    pub fn adopt(path: &Path, socket: impl AsFd) -> io::Result<Self> {
         let replaced = || io::Error::other("another file has taken the socket's place");
-        let found = identity(&fs::symlink_metadata(path)?).ok_or_else(replaced)?;
-        let own = Self { path: std::path::absolute(path)?, identity: found };
+        let own = Self::new(path, socket, false)?;
+        let found = own.identity.ok_or_else(replaced)?;
         // chmod follows links, so it is aimed at the very file that was checked.
         let flags = libc::O_PATH | libc::O_NOFOLLOW;
         let file = File::options().read(true).custom_flags(flags).open(path)?;
@@ -42,8 +73,9 @@ impl SocketFile {
 
 impl Drop for SocketFile {
     fn drop(&mut self) {
-        let found = fs::symlink_metadata(&self.path);
-        if found.is_ok_and(|found| identity(&found) == Some(self.identity)) {
+        let found = fs::symlink_metadata(&self.path).ok().and_then(|found| identity(&found));
+        let is_anothers = self.is_inherited && estate::is_pending();
+        if found.is_some() && found == self.identity && !is_anothers {
             _ = fs::remove_file(&self.path);
         }
     }

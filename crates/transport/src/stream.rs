@@ -6,9 +6,11 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use handover::estate::{self, Asset};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener};
 
+use crate::admission::{Visit, admit};
 use crate::target::resolve;
 use crate::{Endpoint, Target, Tls, describe, unix};
 
@@ -23,6 +25,7 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
 pub struct Stream {
     io: Box<dyn Io>,
     name: String,
+    _visit: Option<Visit>,
 }
 
 impl Stream {
@@ -31,7 +34,7 @@ impl Stream {
         io: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
         name: impl Into<String>,
     ) -> Self {
-        Self { io: Box::new(io), name: name.into() }
+        Self { io: Box::new(io), name: name.into(), _visit: None }
     }
 
     /// Two streams joined in memory, which may be used on different threads.
@@ -104,12 +107,17 @@ pub struct Listener(Socket);
 
 enum Socket {
     Unix { _file: crate::SocketFile, listener: UnixListener },
-    Inet { listener: TcpListener, tls: Option<Tls> },
+    Inet { listener: TcpListener, tls: Option<Tls>, _asset: Asset },
 }
 
 impl Listener {
     /// Listens on a passive target. A stale socket file is replaced and a live one refused.
     pub async fn bind(target: &Target, tls: &Tls) -> io::Result<Self> {
+        Self::bind_for("", target, tls).await
+    }
+
+    /// Several can ask for port 0. By `owner`, a successor tells whose socket is whose.
+    pub async fn bind_for(owner: &str, target: &Target, tls: &Tls) -> io::Result<Self> {
         if !target.passive {
             return Err(io::Error::new(
                 io::ErrorKind::InvalidInput,
@@ -118,16 +126,19 @@ impl Listener {
         }
         Ok(Self(match &target.endpoint {
             Endpoint::Unix(path) => {
-                let (listener, _file) = unix::bind(path).await?;
+                let (_file, listener) = unix::bind(path).await?;
                 Socket::Unix { listener, _file }
             }
             Endpoint::Inet { host, port, tls: secure, dscp } => {
                 let addresses = resolve(host, *port).await?;
                 let address = addresses.first().ok_or(io::ErrorKind::AddrNotAvailable)?;
-                Socket::Inet {
-                    listener: listen(*address, *dscp)?,
-                    tls: secure.then(|| tls.clone()),
-                }
+                let name = format!("listener/tcp:{address}/{owner}");
+                let listener = match estate::claim_asset(&name) {
+                    Some(inherited) => TcpListener::from_std(inherited.into())?,
+                    None => listen(*address, *dscp)?,
+                };
+                let _asset = Asset::new(name, &listener)?;
+                Socket::Inet { listener, tls: secure.then(|| tls.clone()), _asset }
             }
         }))
     }
@@ -157,19 +168,21 @@ impl Listener {
     }
 
     async fn try_accept(&self) -> io::Result<Incoming> {
-        Ok(Incoming(match &self.0 {
+        Ok(match &self.0 {
             Socket::Unix { listener, .. } => {
-                Handshake::Done(Stream::new(listener.accept().await?.0, "unix"))
+                let ((stream, _), visit) = admit(|context| listener.poll_accept(context)).await?;
+                Incoming(Handshake::Done(Stream::new(stream, "unix")), visit)
             }
-            Socket::Inet { listener, tls } => {
-                let (tcp, peer) = listener.accept().await?;
+            Socket::Inet { listener, tls, .. } => {
+                let ((tcp, peer), visit) = admit(|context| listener.poll_accept(context)).await?;
                 tcp.set_nodelay(true)?;
-                match tls {
+                let handshake = match tls {
                     Some(tls) => Handshake::Due(tcp, peer, tls.clone()),
                     None => Handshake::Done(Stream::new(tcp, format!("tcp:{peer}"))),
-                }
+                };
+                Incoming(handshake, visit)
             }
-        }))
+        })
     }
 }
 
@@ -200,7 +213,7 @@ fn listen(address: SocketAddr, dscp: u8) -> io::Result<TcpListener> {
 }
 
 /// An accepted peer. Establish it in its own task, so that a slow handshake delays no other.
-pub struct Incoming(Handshake);
+pub struct Incoming(Handshake, Visit);
 
 enum Handshake {
     Done(Stream),
@@ -209,12 +222,13 @@ enum Handshake {
 
 impl Incoming {
     pub async fn establish(self) -> io::Result<Stream> {
-        match self.0 {
-            Handshake::Done(stream) => Ok(stream),
+        let stream = match self.0 {
+            Handshake::Done(stream) => stream,
             Handshake::Due(tcp, peer, tls) => {
                 let stream = tokio::time::timeout(HANDSHAKE_LIMIT, tls.accept(tcp)).await??;
-                Ok(Stream::new(stream, format!("ssl:{peer}")))
+                Stream::new(stream, format!("ssl:{peer}"))
             }
-        }
+        };
+        Ok(Stream { _visit: Some(self.1), ..stream })
     }
 }

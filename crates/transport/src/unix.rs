@@ -31,7 +31,7 @@ impl ShortPath {
     }
 }
 
-pub(crate) async fn connect(path: &Path) -> io::Result<tokio::net::UnixStream> {
+pub async fn connect(path: &Path) -> io::Result<tokio::net::UnixStream> {
     let short = ShortPath::new(path)?;
     loop {
         match tokio::net::UnixStream::connect(&short.path).await {
@@ -45,7 +45,10 @@ pub(crate) async fn connect(path: &Path) -> io::Result<tokio::net::UnixStream> {
 }
 
 /// Listens at `path`, replacing a socket there that nobody listens on.
-pub(crate) async fn bind(path: &Path) -> io::Result<(tokio::net::UnixListener, SocketFile)> {
+pub async fn bind(path: &Path) -> io::Result<(SocketFile, tokio::net::UnixListener)> {
+    if let Some((listener, file)) = SocketFile::inherit(path)? {
+        return Ok((file, tokio::net::UnixListener::from_std(listener)?));
+    }
     let short = ShortPath::new(path)?;
     if let Ok(found) = fs::symlink_metadata(path) {
         if !found.file_type().is_socket() {
@@ -69,6 +72,6 @@ pub(crate) async fn bind(path: &Path) -> io::Result<(tokio::net::UnixListener, S
     }
     let socket = tokio::net::UnixSocket::new_stream()?;
     socket.bind(&short.path)?;
-    let file = SocketFile::adopt(path)?;
-    Ok((socket.listen(crate::stream::BACKLOG)?, file))
+    let file = SocketFile::adopt(path, &socket)?;
+    Ok((file, socket.listen(crate::stream::BACKLOG)?))
 }

@@ -17,6 +17,16 @@ pub(crate) const UDP_HEADER: usize = 8;
 #[derive(Clone, Debug, Default)]
 pub struct Sequence(Arc<AtomicU32>);
 
+impl Sequence {
+    pub fn get(&self) -> u32 {
+        self.0.load(Relaxed)
+    }
+
+    pub fn set(&self, next: u32) {
+        self.0.store(next, Relaxed);
+    }
+}
+
 impl PartialEq for Sequence {
     fn eq(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.0, &other.0)

@@ -13,6 +13,7 @@ use runtime::unixctl::{Commands, MANY};
 use tokio::sync::{Notify, mpsc, oneshot};
 
 use crate::options::{Dummies, Options};
+use crate::takeover::Caller;
 use crate::vswitch::Vswitch;
 
 /// What a command asks of the main loop. It drops the sender when it is done.
@@ -22,6 +23,8 @@ pub enum Order {
     Report(oneshot::Sender<()>),
     /// Remove every bridge and the devices made for it, and do nothing more.
     CleanUp(oneshot::Sender<()>),
+    /// If that succeeds, the daemon exits.
+    HandOver(Caller, oneshot::Sender<()>),
 }
 
 #[derive(Clone)]
@@ -38,6 +41,10 @@ impl Orders {
 
     pub async fn exited(&self) {
         self.exit.notified().await;
+    }
+
+    pub async fn hand_over(&self, caller: Caller) {
+        self.give(|done| Order::HandOver(caller, done)).await;
     }
 
     async fn give<T>(&self, order: impl FnOnce(oneshot::Sender<T>) -> Order) -> Option<T> {

@@ -97,8 +97,12 @@ impl Vswitch {
         let inbox = self.inbox();
         if let Some(mut bridge) = self.switch.borrow_mut().bridge_mut(id) {
             let regime = config.agent.regime();
+            let precedent = self.precedents.bridges.get(&name);
+            precedent.inspect(|it| agent.inherit_standing(it.has_failed_open, it.generation));
             // A script that restores the tables by itself expects them to be empty.
-            if !self.awaits_flows && bridge.restore(&owner(config.row, regime)) {
+            if (!self.awaits_flows || precedent.is_some())
+                && bridge.restore(&owner(config.row, regime))
+            {
                 agent.inherit(regime);
                 bridge.set_owner(owner(config.row, regime));
             } else {

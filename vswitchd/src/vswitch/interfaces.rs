@@ -100,7 +100,7 @@ impl Vswitch {
                 Interface { config, place, ..old }
             }
             _ => Interface {
-                last_number: config.recorded,
+                last_number: self.precedents.numbers.get(&name).copied().or(config.recorded),
                 config,
                 device: None,
                 place: None,
@@ -172,7 +172,7 @@ impl Vswitch {
         else {
             return;
         };
-        if discard {
+        if discard && !handover::estate::is_pending() {
             device.netdev.discard();
         }
         self.retire(name, device);

@@ -20,6 +20,9 @@ pub(super) fn owner(row: Uuid, regime: Regime) -> String {
 
 /// Takes the journals' folder if need be. Only the daemon that holds the database may.
 pub(super) fn configure(switch: &mut Switch, is_on: bool, notes: &mut Notes) {
+    if handover::estate::is_pending() {
+        return;
+    }
     let folder = runtime::dirs::db().join("journal");
     if !switch.has_journals() {
         match switch.open_journals(&folder) {

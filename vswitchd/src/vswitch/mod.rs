@@ -1,5 +1,6 @@
 //! The bridges and interfaces that the database asks for, and the steps that make them so.
 
+mod bequest;
 mod bridges;
 mod counters;
 mod figures;
@@ -31,6 +32,7 @@ use crate::figures::metrics;
 use crate::inbox::{Inbox, News};
 use crate::options::{Dummies, Options};
 use crate::plan::Plan;
+use bequest::Precedents;
 use bridges::Bridge;
 use counters::CountedDrops;
 use interfaces::Interface;
@@ -72,6 +74,7 @@ pub struct Vswitch {
     /// The tunnels that another one is in the way of.
     blocked_tunnels: BTreeSet<String>,
     pending: Pending,
+    precedents: Precedents,
 }
 
 /// The work that the first half of a change leaves for the second.
@@ -122,7 +125,12 @@ impl Vswitch {
             shared_drops: BTreeMap::new(),
             blocked_tunnels: BTreeSet::new(),
             pending: Pending::default(),
+            precedents: Precedents::default(),
         }
+    }
+
+    pub fn switch(&self) -> SharedSwitch {
+        self.switch.clone()
     }
 
     pub fn inbox(&self) -> Arc<Inbox> {

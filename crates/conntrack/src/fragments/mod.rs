@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use ahash::AHashMap;
 use packet::{DropReason, Packet};
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
 use crate::headers::Headers;
 use crate::track::Tracker;
@@ -23,7 +24,7 @@ const MAX_BYTES: usize = 16 << 20;
 const LIFETIME: Millis = 15_000;
 
 /// Each pair is for IPv4 and IPv6.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct FragmentSettings {
     /// If not, every fragment is invalid.
     pub enabled: [bool; 2],

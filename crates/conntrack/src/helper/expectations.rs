@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use ahash::AHashMap;
 use flow::action::NatSide;
 use parking_lot::{Mutex, MutexGuard};
+use serde::{Deserialize, Serialize};
 
 use crate::tuple::Hasher;
 use crate::{Connection, Millis, Tuple};
@@ -13,7 +14,7 @@ const SHARDS: usize = 32;
 const MAX_PER_SHARD: usize = 2048;
 const LIFETIME: Millis = 300_000;
 
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Expectation {
     pub parent: Tuple,
     pub mark: u32,

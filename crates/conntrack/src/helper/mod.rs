@@ -6,6 +6,7 @@ mod ftp;
 use packet::layers::IPV6_LEN;
 use packet::layout::{protocol, write16};
 use packet::{DropReason, Packet, checksum};
+use serde::{Deserialize, Serialize};
 
 pub(crate) use expectations::{Expectation, Expectations};
 
@@ -17,7 +18,7 @@ use crate::{Connection, Tuple};
 
 const TCP_CHECKSUM_AT: usize = 16;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Helper {
     Ftp,
     Tftp,
@@ -38,7 +39,7 @@ impl Helper {
 }
 
 /// How one peer's sequence numbers move because payloads were rewritten to another length.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Shift {
     /// The sequence number of the latest such segment.
     at: Option<u32>,

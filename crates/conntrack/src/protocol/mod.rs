@@ -4,11 +4,12 @@ mod sctp;
 pub(crate) mod tcp;
 
 use packet::layout::protocol;
+use serde::{Deserialize, Serialize};
 
 use crate::{Timeout, Tuple};
 
 /// How far one end of a connection has got.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Phase {
     /// It has sent nothing.
     #[default]
@@ -24,7 +25,7 @@ pub enum Phase {
 }
 
 /// What is known of one end.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Peer {
     pub phase: Phase,
     scale: tcp::Scale,

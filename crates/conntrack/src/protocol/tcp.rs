@@ -1,6 +1,8 @@
 //! TCP connections. A segment must lie within what its receiver has offered to take, and must not
 //! acknowledge far more or less than was sent.
 
+use serde::{Deserialize, Serialize};
+
 use super::{Arrival, Peer, Phase, Progress};
 use crate::Timeout;
 
@@ -16,7 +18,7 @@ const SLACK: u32 = 65_535 + 1500;
 const MAX_SHIFT: u8 = 14;
 
 /// What is known of a peer's window scale option.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Scale(u8);
 
 impl Scale {

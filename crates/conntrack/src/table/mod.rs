@@ -7,6 +7,7 @@
 
 mod chunks;
 mod index;
+mod watch;
 
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
@@ -19,12 +20,13 @@ use crate::connection::Role;
 use crate::tuple::Hasher;
 use crate::{Connection, MAX_CONNECTIONS, Millis, Tuple};
 use index::{Index, Writer};
+use watch::Watch;
 
 const SHARDS: usize = 64;
 /// How many unused slots a shard takes at a time.
 const RUN: u32 = 32;
 /// The slack is for slots that are free in one shard while another needs them.
-const MAX_SLOTS: u32 = MAX_CONNECTIONS.next_power_of_two();
+pub(crate) const MAX_SLOTS: u32 = MAX_CONNECTIONS.next_power_of_two();
 
 #[derive(Default)]
 #[repr(align(128))]
@@ -49,6 +51,7 @@ pub(crate) struct Table {
     slots: Chunks<Slot, 4096>,
     hasher: Hasher,
     issued: CachePadded<AtomicU32>,
+    pub watch: Watch,
 }
 
 /// A connection that stays locked while this is held.
@@ -75,6 +78,7 @@ impl Default for Table {
             slots: Chunks::new(MAX_SLOTS as usize),
             hasher: Hasher::default(),
             issued: CachePadded::default(),
+            watch: Watch::default(),
         }
     }
 }
@@ -125,6 +129,7 @@ impl Table {
             return None;
         }
         let role = connection.role(tuple, translated)?;
+        self.watch.note(slot);
         Some(Found { connection, role, slot })
     }
 
@@ -168,6 +173,7 @@ impl Table {
         let slot = self.take_slot(&mut owner).ok_or(Refusal::Full)?;
         // Whoever removes the connection waits for the shards, and so finds both entries.
         *self.slots.get_or_make(slot as usize).0.lock() = Some(connection.clone());
+        self.watch.note(slot);
         self.index(hash).insert(&mut owner.writer, hash as u32, slot);
         if let Some(hash) = reply_hash {
             let owner = other.as_mut().unwrap_or(&mut owner);
@@ -191,6 +197,7 @@ impl Table {
         doomed: impl FnOnce(&Connection) -> bool,
     ) -> Option<Connection> {
         let connection = self.slots.get(slot as usize)?.0.lock().take_if(|found| doomed(found))?;
+        self.watch.note(slot);
         let (hash, reply_hash) = self.hashes(&connection);
         let unlist = |hash: u64| {
             let mut owner = self.shards[shard_of(hash)].owner.lock();
@@ -200,6 +207,10 @@ impl Table {
         drop(reply_hash.map(unlist));
         unlist(hash).free.push(slot);
         Some(connection)
+    }
+
+    pub fn get(&self, slot: u32) -> Option<Connection> {
+        self.slots.get(slot as usize)?.0.lock().clone()
     }
 
     /// No connection has a slot of this number or higher.

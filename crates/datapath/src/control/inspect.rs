@@ -60,7 +60,7 @@ impl<T: Translate> Datapath<T> {
         }
     }
 
-    fn order(&self, work: fn(&mut Worker<T>)) -> impl Future<Output = ()> + use<T> {
+    pub(super) fn order(&self, work: fn(&mut Worker<T>)) -> impl Future<Output = ()> + use<T> {
         let done = self.ask(work);
         async move { _ = done.await }
     }

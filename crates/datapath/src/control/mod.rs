@@ -2,6 +2,7 @@
 
 mod assign;
 mod balance;
+mod hold;
 mod inspect;
 mod resources;
 mod taps;
@@ -112,6 +113,7 @@ pub struct Datapath<T: Translate> {
     time: History,
     sampled_at: Millis,
     balanced_at: Millis,
+    is_held: bool,
 }
 
 impl<T: Translate> Datapath<T> {
@@ -137,6 +139,7 @@ impl<T: Translate> Datapath<T> {
             time: History::starting_at(cycles()),
             sampled_at: 0,
             balanced_at: 0,
+            is_held: false,
         };
         datapath.configure(Settings::default())?;
         Ok((datapath, receiver))
@@ -235,6 +238,9 @@ impl<T: Translate> Datapath<T> {
         let failed = |errno: nix::Error| Error::Thread(core, errno.into());
         let mailbox = Arc::new(Mailbox::new().map_err(failed)?);
         let epoll = new_epoll(&mailbox).map_err(failed)?;
+        if self.is_held {
+            mailbox.request(Request::Call(Box::new(|worker| worker.is_held = true)));
+        }
         let (alive, running) = watch::channel(());
         let (snapshot, upcalls, clock) =
             (self.snapshot.clone(), self.upcalls.clone(), self.clock.clone());

@@ -39,6 +39,8 @@ const SETTLE_BATCHES: usize = 128;
 
 pub(crate) struct Worker<T: Translate> {
     pub forwarder: Forwarder<T>,
+    /// It keeps off the ports, which may be another daemon's.
+    pub is_held: bool,
     poller: Poller<T>,
     fairness: Fairness,
     batch: Batch,
@@ -62,6 +64,7 @@ impl<T: Translate> Worker<T> {
         let (micro, now) = (cycles_per_microsecond(), cycles());
         Self {
             forwarder,
+            is_held: false,
             poller: Poller::new(epoll),
             fairness: Fairness::default(),
             batch: Batch::new(),
@@ -235,6 +238,16 @@ impl<T: Translate> Worker<T> {
     /// Returns false when told to stop.
     #[cold]
     fn serve_requests(&mut self) -> bool {
+        while self.serve_waiting_requests() {
+            if !self.is_held {
+                return true;
+            }
+            self.mailbox.sleep(|| self.poller.wait(None));
+        }
+        false
+    }
+
+    fn serve_waiting_requests(&mut self) -> bool {
         let requests = self.mailbox.take_requests();
         self.read_news();
         self.forwarder.flows.now = self.clock.now();
@@ -242,6 +255,8 @@ impl<T: Translate> Worker<T> {
             match request {
                 Request::Reconsider(queue) => self.poller.reconsider(queue, &self.mailbox),
                 Request::Wake(slot) => self.poller.heat(slot),
+                // Only a link protocol sends at such a time, and it will again.
+                Request::Execute(..) if self.is_held => {}
                 Request::Execute(frame, job) => {
                     self.forwarder.execute(&frame, &job);
                     Self::finish_batch(&mut self.forwarder, &self.mailbox);
@@ -267,7 +282,7 @@ impl<T: Translate> Worker<T> {
     /// Forwards the frames that queues have announced.
     pub fn drain(&mut self) {
         for slot in self.poller.hot.clone() {
-            if self.poller.get(slot).is_some_and(|queue| queue.announces) {
+            if !self.is_held && self.poller.get(slot).is_some_and(|queue| queue.announces) {
                 self.now = cycles();
                 (0..SETTLE_BATCHES).all(|_| self.poll(slot));
             }

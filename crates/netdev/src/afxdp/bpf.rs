@@ -86,8 +86,8 @@ fn address<T>(value: &T) -> u64 {
 }
 
 pub struct Program {
-    sockets: OwnedFd,
-    program: OwnedFd,
+    pub sockets: OwnedFd,
+    pub program: OwnedFd,
 }
 
 impl Program {

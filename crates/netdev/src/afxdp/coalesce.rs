@@ -36,6 +36,22 @@ impl Coalescer {
         Arc::new(Self { ifindex, state: Mutex::default() })
     }
 
+    pub fn deferred(&self) -> Vec<u32> {
+        self.state.lock().deferred.clone()
+    }
+
+    /// Takes the instances that the last daemon has changed as its own.
+    pub fn inherit(&self, deferred: Vec<u32>) {
+        self.state.lock().deferred = deferred;
+    }
+
+    pub fn stop_if_quiet(&self) {
+        let State { busy_queues, deferred } = &mut *self.state.lock();
+        if *busy_queues == 0 && !deferred.is_empty() {
+            self.stop(&mem::take(deferred)).ok();
+        }
+    }
+
     #[cold]
     fn count(&self, busy: bool) {
         let State { busy_queues, deferred } = &mut *self.state.lock();

@@ -1,5 +1,6 @@
 //! AF_XDP ports: one socket on every queue of a device.
 
+mod bequest;
 #[allow(unsafe_code)]
 mod bpf;
 mod coalesce;
@@ -19,10 +20,12 @@ use std::{io, thread};
 
 use bpf::Program;
 use coalesce::{Coalescer, Gauge};
+use handover::{Parcels, Stage, estate};
 use queue::{LINK_HEADERS, LinkState, RxQueue, TxQueue};
 use socket::{FRAME_ROOM, Mode, Socket};
 pub use umem::LOCKED_PER_SOCKET;
 use umem::Sharing;
+pub use umem::free_inherited_frames;
 
 use crate::linux::{Interface, ethtool, sys};
 use crate::types::inherited;
@@ -56,6 +59,9 @@ pub fn try_program() -> io::Result<()> {
 }
 
 pub fn open(kind: &'static str, name: &str, options: &Options) -> Result<Arc<dyn Netdev>, Error> {
+    if let Some(port) = bequest::claim(kind, name)? {
+        return Ok(Arc::new(port));
+    }
     let wanted = options.text("xdp-mode").filter(|mode| *mode != "best-effort");
     let need_wakeup = options.flag("use-need-wakeup")?.unwrap_or(true);
     let interface = Interface::find(name)?;
@@ -94,8 +100,8 @@ pub fn open(kind: &'static str, name: &str, options: &Options) -> Result<Arc<dyn
             && ethtool::set_vlan_stripping(name, false).unwrap_or(false),
         coalescer: (interface.is_virtual && mode.native).then(|| Coalescer::new(interface.index)),
         interface,
-        _held: attached.into_iter().chain([promiscuous]).collect(),
-        _program: program,
+        held: attached.into_iter().chain([promiscuous]).collect(),
+        program,
         sockets,
     };
     port.link.update(port.link());
@@ -169,14 +175,14 @@ struct AfXdp {
     stripped_vlans: bool,
     coalescer: Option<Arc<Coalescer>>,
     /// Keep the program attached and the device promiscuous.
-    _held: Vec<OwnedFd>,
-    _program: Program,
+    held: Vec<OwnedFd>,
+    program: Program,
     sockets: Vec<Arc<Socket>>,
 }
 
 impl Drop for AfXdp {
     fn drop(&mut self) {
-        if self.stripped_vlans {
+        if self.stripped_vlans && !estate::is_pending() {
             ethtool::set_vlan_stripping(&self.interface.name, true).ok();
         }
     }
@@ -215,6 +221,23 @@ impl Netdev for AfXdp {
 
     fn set_flow_control(&self, wanted: FlowControl) -> Result<(), Error> {
         self.interface.set_flow_control(wanted)
+    }
+
+    fn bequeath(&self, stage: Stage, parcels: &mut Parcels) -> io::Result<()> {
+        self.pack(stage, parcels)
+    }
+
+    fn inherit(&self, stage: Stage, parcels: &mut Parcels) -> io::Result<()> {
+        self.unpack(stage, parcels)
+    }
+
+    fn take_possession(&self) {
+        self.sockets.iter().for_each(|socket| socket.declare_loans());
+    }
+
+    /// Only the successor knew which frames the kernel has.
+    fn reclaim(&self) -> bool {
+        false
     }
 
     fn numa_node(&self) -> Option<u32> {

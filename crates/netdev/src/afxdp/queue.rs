@@ -39,7 +39,7 @@ pub struct RxQueue {
     link: Arc<LinkState>,
     /// Senders leave a virtual device their offloads, and descriptors do not say so.
     infers_offloads: bool,
-    /// The first frames of a packet, whose rest may come in a later batch.
+    /// The first frames of a packet.
     partial: Option<Result<Packet, DropReason>>,
     reported_overruns: u64,
     gauge: Option<Gauge>,
@@ -52,7 +52,8 @@ impl RxQueue {
         infers_offloads: bool,
         gauge: Option<Gauge>,
     ) -> Self {
-        Self { socket, link, infers_offloads, partial: None, reported_overruns: 0, gauge }
+        let reported_overruns = socket.overruns();
+        Self { socket, link, infers_offloads, partial: None, reported_overruns, gauge }
     }
 }
 

@@ -43,6 +43,16 @@ impl<T: FromBytes + Copy, const SIZE: u32> Ring<T, SIZE> {
         Ok(Self { mapping, offsets, next: 0, entry: PhantomData })
     }
 
+    /// Carries on where another process has stopped, which published all that it pushed.
+    pub fn resume_pushing(&mut self) {
+        self.next = self.word(self.offsets.producer).load(Ordering::Acquire);
+    }
+
+    /// Likewise for one that released all that it popped.
+    pub fn resume_popping(&mut self) {
+        self.next = self.word(self.offsets.consumer).load(Ordering::Acquire);
+    }
+
     #[inline]
     fn word(&self, offset: u64) -> &AtomicU32 {
         // SAFETY: the kernel's offsets are of aligned words in the mapping.

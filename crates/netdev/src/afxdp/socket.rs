@@ -8,6 +8,7 @@ use crossbeam_utils::CachePadded;
 use nix::sys::socket::{MsgFlags, recv, send};
 use packet::{BATCH, DropReason, FRAME_SIZE, Packet, Region};
 use parking_lot::{Mutex, MutexGuard};
+use serde::{Deserialize, Serialize};
 use zerocopy::FromBytes;
 
 use super::ring::{Offsets, Ring};
@@ -29,7 +30,7 @@ struct Descriptor {
     options: u32,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Mode {
     pub zero_copy: bool,
     /// A packet may span several frames.
@@ -47,6 +48,7 @@ struct Shared {
 pub struct Socket {
     shared: ManuallyDrop<Shared>,
     pub mode: Mode,
+    pub is_inherited: bool,
 }
 
 impl Socket {
@@ -55,9 +57,41 @@ impl Socket {
         // SAFETY: no frame has been lent.
         let leave = |_: &io::Error| unsafe { umem::leave(region, &[], false) };
         let shared = Shared::open(region, ifindex, queue, mode).inspect_err(leave)?;
-        let socket = Self { shared: ManuallyDrop::new(shared), mode };
+        let socket = Self { shared: ManuallyDrop::new(shared), mode, is_inherited: false };
         socket.rx().refill();
         Ok(socket)
+    }
+
+    /// Maps the rings of another daemon's socket. They are not to be used before [`Self::catch_up`].
+    pub fn adopt(fd: OwnedFd, mode: Mode, umem: u64) -> io::Result<Self> {
+        let region = umem::join_inherited(umem)?;
+        // SAFETY: no frame has been lent.
+        let leave = |_: &io::Error| unsafe { umem::leave(region, &[], false) };
+        let shared = Shared::map(fd, region).inspect_err(leave)?;
+        Ok(Self { shared: ManuallyDrop::new(shared), mode, is_inherited: true })
+    }
+
+    /// The frames that the kernel has for receiving, and then those for sending: a bit for each.
+    pub fn loans(&self) -> Vec<u8> {
+        [self.rx().loans.as_bytes(), self.tx().loans.as_bytes()].concat()
+    }
+
+    /// Goes to where the other daemon has stopped, given its [`Self::loans`].
+    pub fn catch_up(&self, loans: &[u8]) -> Option<()> {
+        let (filled, sent) = loans.split_at(loans.len() / 2);
+        let (mut rx, mut tx) = (self.rx(), self.tx());
+        rx.loans.replace(filled, RX_FRAMES)?;
+        tx.loans.replace(sent, TX_FRAMES)?;
+        rx.received.resume_popping();
+        rx.fill.resume_pushing();
+        tx.queued.resume_pushing();
+        tx.completed.resume_popping();
+        Some(())
+    }
+
+    pub fn declare_loans(&self) {
+        umem::declare(&self.rx().loans);
+        umem::declare(&self.tx().loans);
     }
 
     #[inline]
@@ -127,6 +161,21 @@ impl Shared {
         sys::set_option(&fd, libc::SOL_XDP, MAX_TX_BUDGET, &TX_FRAMES).ok();
         sys::grow_buffer(&fd, libc::SO_SNDBUFFORCE, libc::SO_SNDBUF, 4 << 20)?;
 
+        let shared = Self::map(fd, region)?;
+        let flag = |wanted: bool, flag: u16| if wanted { flag } else { 0 };
+        let address = libc::sockaddr_xdp {
+            sxdp_family: libc::AF_XDP as u16,
+            sxdp_flags: if mode.zero_copy { libc::XDP_ZEROCOPY } else { libc::XDP_COPY }
+                | flag(mode.multi_buffer, libc::XDP_USE_SG)
+                | flag(mode.need_wakeup, libc::XDP_USE_NEED_WAKEUP),
+            sxdp_ifindex: ifindex,
+            sxdp_queue_id: queue,
+            sxdp_shared_umem_fd: 0,
+        };
+        sys::bind(&shared.fd, &address).map(|()| shared)
+    }
+
+    fn map(fd: OwnedFd, region: Region) -> io::Result<Self> {
         let [received, queued, fill, completed]: [Offsets; 4] =
             sys::get_option(&fd, libc::SOL_XDP, libc::XDP_MMAP_OFFSETS)?;
         let rx = RxRings {
@@ -140,17 +189,6 @@ impl Shared {
             completed: Ring::map(fd.as_fd(), completion_page, completed)?,
             loans: Loans::new(region),
         };
-        let flag = |wanted: bool, flag: u16| if wanted { flag } else { 0 };
-        let address = libc::sockaddr_xdp {
-            sxdp_family: libc::AF_XDP as u16,
-            sxdp_flags: if mode.zero_copy { libc::XDP_ZEROCOPY } else { libc::XDP_COPY }
-                | flag(mode.multi_buffer, libc::XDP_USE_SG)
-                | flag(mode.need_wakeup, libc::XDP_USE_NEED_WAKEUP),
-            sxdp_ifindex: ifindex,
-            sxdp_queue_id: queue,
-            sxdp_shared_umem_fd: 0,
-        };
-        sys::bind(&fd, &address)?;
         Ok(Self { rx: Mutex::new(rx).into(), tx: Mutex::new(tx).into(), fd })
     }
 }
@@ -167,13 +205,17 @@ impl RxRings {
         self.received.available()
     }
 
-    /// Passes `take` up to `limit` frames, each with whether its packet goes on in the next.
+    /// Passes `take` up to `limit` frames, each with whether its packet goes on in the next. The
+    /// last packet is finished beyond that, so that no successor finds half of one in the ring.
     #[inline]
     pub fn receive(&mut self, limit: usize, mut take: impl FnMut(Option<Packet>, bool)) {
-        for _ in 0..self.waiting().min(limit as u32) {
+        let mut left = self.waiting().min(limit as u32);
+        while left > 0 {
             let Descriptor { offset, len, options } = self.received.pop();
+            let continued = options & CONTINUED != 0;
             // SAFETY: the kernel has put the frame on the receive ring.
-            take(unsafe { self.loans.take_packet(offset, len as usize) }, options & CONTINUED != 0);
+            take(unsafe { self.loans.take_packet(offset, len as usize) }, continued);
+            left -= u32::from(!continued || left > 1 || self.waiting() == 0);
         }
         self.received.release();
     }

@@ -17,6 +17,7 @@ use std::{fs, io};
 
 use packet::DropReason;
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
 pub use netlink::{LinkEvent, LinkWatcher};
 
@@ -34,22 +35,38 @@ pub struct Interface {
     driver: BTreeMap<String, String>,
 }
 
+/// An [`Interface`] for another daemon, which may be unable to find the device by its name.
+#[derive(Serialize, Deserialize)]
+pub struct Description {
+    index: u32,
+    is_virtual: bool,
+    link: Link,
+    driver: BTreeMap<String, String>,
+}
+
 impl Interface {
+    pub fn describe(&self) -> Description {
+        let (link, driver) = (self.link(), self.driver.clone());
+        Description { index: self.index, is_virtual: self.is_virtual, link, driver }
+    }
+
+    pub fn described(
+        name: &str,
+        Description { index, is_virtual, link, driver }: Description,
+    ) -> Self {
+        let mtu = Arc::new(Mtu::new(name, link.mtu));
+        Self { name: name.to_owned(), index, is_virtual, mtu, link: Mutex::new(link), driver }
+    }
+
     pub fn find(name: &str) -> Result<Self, Error> {
         check_name(name)?;
         let info = netlink::get_link(name).map_err(Error::from)?;
         if !info.is_ethernet {
             return Err(Error::new("not an Ethernet device").remedy("use an Ethernet device"));
         }
-        let link = info.link(name);
-        Ok(Self {
-            name: name.to_owned(),
-            index: info.index,
-            is_virtual: info.is_virtual,
-            mtu: Arc::new(Mtu::new(name, link.mtu)),
-            link: Mutex::new(link),
-            driver: ethtool::driver(name),
-        })
+        let (link, driver) = (info.link(name), ethtool::driver(name));
+        let (index, is_virtual) = (info.index, info.is_virtual);
+        Ok(Self::described(name, Description { index, is_virtual, link, driver }))
     }
 
     pub fn link(&self) -> Link {

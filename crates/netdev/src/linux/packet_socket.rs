@@ -15,7 +15,7 @@ const BUFFER_SIZE: i32 = 4 << 20;
 const PACKET_VNET_HDR: i32 = 15;
 const PACKET_IGNORE_OUTGOING: i32 = 23;
 
-pub struct PacketSocket(OwnedFd);
+pub struct PacketSocket(pub OwnedFd);
 
 pub struct Received {
     pub len: usize,

@@ -6,7 +6,6 @@ use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
 use std::{mem, ptr};
 
 use libc::c_int;
-use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg};
 use tokio::io::unix::AsyncFd;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -63,22 +62,6 @@ pub fn hold_promiscuous(socket: impl AsFd, ifindex: u32) -> io::Result<()> {
         mr_address: [0; 8],
     };
     set_option(socket, libc::SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, &membership)
-}
-
-/// Reads from a Unix socket without blocking, and takes the files that come with the bytes.
-pub fn receive_with_files(socket: impl AsFd, buffer: &mut [u8]) -> io::Result<(usize, Vec<File>)> {
-    /// The kernel's limit for one message.
-    const MAX_FILES: usize = 253;
-    let (mut control, parts) =
-        (nix::cmsg_space!([c_int; MAX_FILES]), &mut [io::IoSliceMut::new(buffer)]);
-    let flags = MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_CMSG_CLOEXEC;
-    let message = recvmsg::<()>(socket.as_fd().as_raw_fd(), parts, Some(&mut control), flags)?;
-    let passed = message.cmsgs()?.flat_map(|control| match control {
-        ControlMessageOwned::ScmRights(descriptors) => descriptors,
-        _ => Vec::new(),
-    });
-    // SAFETY: the descriptors are new, and nothing else owns them.
-    Ok((message.bytes, passed.map(|fd| unsafe { File::from_raw_fd(fd) }).collect()))
 }
 
 pub fn interface_request(name: &str) -> libc::ifreq {

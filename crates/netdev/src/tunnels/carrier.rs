@@ -8,6 +8,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 
+use handover::estate::{self, Asset};
 use nix::sys::socket::{
     self, AddressFamily, ControlMessage, ControlMessageOwned, MsgFlags, SockFlag, SockType,
     SockaddrStorage,
@@ -31,6 +32,8 @@ pub struct Carrier {
     sockets: Vec<(Arc<OwnedFd>, bool)>,
     /// Why one cannot.
     pub failure: Option<Error>,
+    assets: Vec<Asset>,
+    is_inherited: bool,
 }
 
 fn family(ipv6: bool) -> AddressFamily {
@@ -73,10 +76,18 @@ fn listen(listener: Listener, ipv6: bool) -> io::Result<OwnedFd> {
 impl Carrier {
     /// Unless it `listens` it opens no socket until it is given something to send.
     pub fn new(name: String, kind: &'static str, listener: Listener, listens: bool) -> Self {
-        let mut carrier = Self { name, kind, listener, sockets: Vec::new(), failure: None };
+        let (sockets, assets) = Default::default();
+        let mut carrier =
+            Self { name, kind, listener, sockets, failure: None, assets, is_inherited: false };
         for ipv6 in [false, true].into_iter().filter(|_| listens) {
-            match listen(listener, ipv6) {
-                Ok(fd) => carrier.sockets.push((Arc::new(fd), ipv6)),
+            let asset = format!("carrier/{}/ipv{}", listener.port, if ipv6 { 6 } else { 4 });
+            let inherited = estate::claim_asset(&asset);
+            carrier.is_inherited |= inherited.is_some();
+            match inherited.map_or_else(|| listen(listener, ipv6), Ok).map(Arc::new) {
+                Ok(fd) => {
+                    carrier.assets.push(Asset::shared(asset, Arc::clone(&fd)));
+                    carrier.sockets.push((fd, ipv6));
+                }
                 Err(error) if error.raw_os_error() == Some(libc::EAFNOSUPPORT) => {}
                 Err(error) => carrier.failure = Some(error.into()),
             }
@@ -117,7 +128,7 @@ impl Netdev for Carrier {
             datagram,
             control,
             headers: Vec::new(),
-            overruns: 0,
+            overruns: (!self.is_inherited).then_some(0),
         })
     }
 
@@ -133,8 +144,9 @@ struct Reader {
     datagram: Vec<u8>,
     control: Vec<u8>,
     headers: Vec<u8>,
-    /// How many datagrams the kernel has dropped for want of room.
-    overruns: u32,
+    /// How many datagrams the kernel has dropped for want of room. At first, that is unknown of
+    /// an inherited socket.
+    overruns: Option<u32>,
 }
 
 impl Reader {
@@ -174,12 +186,13 @@ impl Reader {
                     ip.ttl = ttl as u8
                 }
                 ControlMessageOwned::RxqOvfl(total) => {
-                    drops.add(DropReason::RxQueueFull, total.wrapping_sub(self.overruns));
-                    self.overruns = total;
+                    let known = self.overruns.replace(total).unwrap_or(total);
+                    drops.add(DropReason::RxQueueFull, total.wrapping_sub(known));
                 }
                 _ => {}
             }
         }
+        self.overruns.get_or_insert(0);
         let end = message.bytes;
         // Only a raw IPv4 socket leaves the IP header on.
         let start =

@@ -4,14 +4,17 @@ mod carrier;
 mod routes;
 
 use std::any::Any;
+use std::io;
 use std::sync::Arc;
 
+use handover::{Parcels, Stage};
 use parking_lot::Mutex;
 use tunnel::{Config, Kind, Sequence};
 
 pub use carrier::Carrier;
 pub use routes::{HostRoute, RouteWatcher, host_addresses, host_route};
 
+use crate::bequest::parcel;
 use crate::null::Null;
 use crate::{Crossings, Error, Link, Netdev, Options, Receiver, Setting, Transmitter, random_mac};
 
@@ -64,6 +67,21 @@ impl Netdev for Tunnel {
         let mut config = self.config.lock();
         *config = Config::parse(config.kind, &options.0).map_err(Error::new)?;
         Ok(true)
+    }
+
+    /// A far end that checks sequence numbers drops those that go back.
+    fn bequeath(&self, stage: Stage, parcels: &mut Parcels) -> io::Result<()> {
+        match (stage, self.sequence.get()) {
+            (Stage::Pause, next @ 1..) => parcels.put(parcel("tunnel", &self.name), &next),
+            _ => Ok(()),
+        }
+    }
+
+    fn inherit(&self, _: Stage, parcels: &mut Parcels) -> io::Result<()> {
+        if let Some(next) = parcels.take(&parcel("tunnel", &self.name))? {
+            self.sequence.set(next);
+        }
+        Ok(())
     }
 
     fn crossings(&self) -> Option<[&Crossings; 2]> {

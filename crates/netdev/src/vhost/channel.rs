@@ -8,22 +8,44 @@ use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
+use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::socket::{self, MsgFlags};
+use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use zerocopy::IntoBytes;
 
+use super::bequest;
 use super::device::Device;
 use super::message::{Header, Request};
 use super::session::Session;
 use crate::Error;
-use crate::linux::sys;
 use crate::unix::{Listener, connect};
 
 /// The pause between attempts to connect starts at the first and doubles up to the second.
 const RETRY_MILLIS: (u16, u16) = (20, 1000);
+
+/// A thread shares this while it takes a connection or handles a request.
+static TURN: RwLock<()> = RwLock::new(());
+
+/// While this lives, no port takes a connection or a request: they wait in their sockets.
+pub struct Standstill {
+    _all_turns: RwLockWriteGuard<'static, ()>,
+}
+
+impl Standstill {
+    pub fn begin() -> io::Result<Self> {
+        let stalled = || io::Error::other("a vhost-user front end has stalled in mid-request");
+        Ok(Self { _all_turns: TURN.try_write_for(Duration::from_secs(2)).ok_or_else(stalled)? })
+    }
+}
+
+pub struct Connection {
+    pub stream: Arc<UnixStream>,
+    pub session: Session,
+}
 
 /// Where front ends come from.
 pub enum Endpoint {
@@ -46,6 +68,7 @@ impl Listener {
 
 /// Serves a socket until it is dropped.
 pub struct Channel {
+    pub connection: Arc<Mutex<Option<Connection>>>,
     stop: Arc<EventFd>,
     thread: Option<JoinHandle<()>>,
 }
@@ -59,14 +82,16 @@ impl Channel {
         };
         device.report(|progress| progress.disconnect(waiting_for));
         let stop = Arc::new(EventFd::from_flags(EfdFlags::EFD_CLOEXEC)?);
-        let worker = Worker { device, stop: Arc::clone(&stop) };
+        let connection = Arc::new(Mutex::new(bequest::claim(&device)?));
+        let worker =
+            Worker { device, connection: Arc::clone(&connection), stop: Arc::clone(&stop) };
         let run = move || match endpoint {
             Endpoint::Server(listener) => worker.accept(&listener),
             Endpoint::Client(path) => path.iter().for_each(|path| worker.dial(path)),
         };
         let thread =
             thread::Builder::new().name("vhost".into()).stack_size(256 << 10).spawn(run)?;
-        Ok(Self { stop, thread: Some(thread) })
+        Ok(Self { connection, stop, thread: Some(thread) })
     }
 }
 
@@ -80,6 +105,7 @@ impl Drop for Channel {
 
 struct Worker {
     device: Arc<Device>,
+    connection: Arc<Mutex<Option<Connection>>>,
     stop: Arc<EventFd>,
 }
 
@@ -92,13 +118,46 @@ impl Worker {
         watched[0].any() != Some(true)
     }
 
+    /// Waits out any [`Standstill`]. An error when the port closes.
+    fn turn(&self) -> io::Result<RwLockReadGuard<'static, ()>> {
+        loop {
+            if let Some(turn) = TURN.try_read_for(Duration::from_millis(50)) {
+                return Ok(turn);
+            }
+            if !self.wait(None, PollTimeout::ZERO) {
+                return Err(ErrorKind::UnexpectedEof.into());
+            }
+        }
+    }
+
+    fn is_connected(&self) -> bool {
+        self.connection.lock().is_some()
+    }
+
+    /// Serves the inherited connection, or else one from `open`. Says whether the link came up.
+    fn connect(&self, open: impl FnOnce() -> io::Result<UnixStream>) -> io::Result<bool> {
+        let turn = self.turn()?;
+        let inherited = self.connection.lock().as_ref().map(|it| Arc::clone(&it.stream));
+        let stream = match inherited {
+            Some(stream) => stream,
+            None => {
+                let (stream, session) = (Arc::new(open()?), Session::new(Arc::clone(&self.device)));
+                *self.connection.lock() = Some(Connection { stream: Arc::clone(&stream), session });
+                tracing::info!(target: "netdev_vhost", "{}: connected", self.device.name);
+                stream
+            }
+        };
+        drop(turn);
+        Ok(self.serve(&stream))
+    }
+
     fn accept(&self, listener: &Listener) {
-        while self.wait(Some(listener.socket.as_fd()), PollTimeout::NONE) {
-            let waiting_for = match listener.socket.accept() {
-                Ok((stream, _)) => {
-                    self.serve(&stream);
-                    listener.waiting_for()
-                }
+        let mut is_inherited = self.is_connected();
+        while std::mem::take(&mut is_inherited)
+            || self.wait(Some(listener.socket.as_fd()), PollTimeout::NONE)
+        {
+            let waiting_for = match self.connect(|| Ok(listener.socket.accept()?.0)) {
+                Ok(_) => listener.waiting_for(),
                 Err(error) => format!("socket: cannot accept a connection: {}", Error::from(error)),
             };
             self.device.report(|progress| progress.disconnect(waiting_for));
@@ -109,7 +168,7 @@ impl Worker {
     fn dial(&self, path: &Path) {
         let mut pause = 0;
         while self.wait(None, PollTimeout::from(pause)) {
-            let waiting_for = match connect(path).map(|stream| self.serve(&stream)) {
+            let waiting_for = match self.connect(|| connect(path)) {
                 Ok(has_run) => {
                     pause = if has_run { 0 } else { pause };
                     "socket: the front end has gone".into()
@@ -130,16 +189,21 @@ impl Worker {
         }
     }
 
-    /// Says whether the link came up.
     fn serve(&self, stream: &UnixStream) -> bool {
-        let (name, mut session, mut has_run) =
-            (&self.device.name, Session::new(&self.device), false);
-        tracing::info!(target: "netdev_vhost", "{name}: connected");
+        let (name, mut has_run) = (&self.device.name, self.device.progress().is_up());
         let error = loop {
-            match self.answer(stream, &mut session) {
-                Ok(()) => has_run |= self.device.progress().is_up(),
-                Err(error) => break error,
+            self.wait(Some(stream.as_fd()), PollTimeout::NONE);
+            // A session ends within the turn too, so a standstill finds it either whole or gone.
+            let (turn, mut connection) = (self.turn(), self.connection.lock());
+            let answered = match (&turn, connection.as_mut()) {
+                (Ok(_), Some(connection)) => self.answer(stream, &mut connection.session),
+                _ => Err(ErrorKind::UnexpectedEof.into()),
+            };
+            if let Err(error) = answered {
+                *connection = None;
+                break error;
             }
+            has_run |= self.device.progress().is_up();
         };
         if matches!(
             error.kind(),
@@ -184,7 +248,7 @@ impl Worker {
             if !self.wait(Some(stream.as_fd()), PollTimeout::NONE) {
                 return Err(ErrorKind::UnexpectedEof.into());
             }
-            let (count, passed) = sys::receive_with_files(stream, buffer)?;
+            let (count, passed) = handover::receive_with_files(stream, buffer)?;
             if count == 0 {
                 return Err(ErrorKind::UnexpectedEof.into());
             }

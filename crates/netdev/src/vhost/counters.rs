@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use packet::Packet;
+use serde::{Deserialize, Serialize};
 
 const SIZES: [&str; 7] = [
     "1_to_64",
@@ -14,7 +15,7 @@ const SIZES: [&str; 7] = [
     "1523_to_max",
 ];
 
-#[derive(Clone, Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Counters {
     sizes: [u64; SIZES.len()],
     bytes: u64,
@@ -37,6 +38,13 @@ impl Counters {
             [first, ..] if first & 1 != 0 => self.multicast += 1,
             _ => {}
         }
+    }
+
+    pub fn add(&mut self, other: &Self) {
+        self.sizes.iter_mut().zip(other.sizes).for_each(|(own, other)| *own += other);
+        self.bytes += other.bytes;
+        self.multicast += other.multicast;
+        self.broadcast += other.broadcast;
     }
 
     pub fn packets(&self) -> u64 {

@@ -2,6 +2,7 @@
 
 use std::fs::File;
 
+use serde::{Deserialize, Serialize};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::device::MAX_PAIRS;
@@ -41,7 +42,7 @@ impl Header {
     }
 }
 
-#[derive(Clone, Copy, FromBytes)]
+#[derive(Clone, Copy, FromBytes, Serialize, Deserialize)]
 #[repr(C)]
 pub struct RegionDescription {
     pub guest: u64,

@@ -1,5 +1,6 @@
 //! vhost-user ports: the switch is the back end of a guest's virtio-net device.
 
+mod bequest;
 mod channel;
 mod counters;
 mod device;
@@ -23,12 +24,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::Waker;
 
+use handover::{Parcels, Stage};
 use parking_lot::Mutex;
 
 use crate::null::Null;
 use crate::types::inherited;
 use crate::unix::Listener;
 use crate::{Error, Link, Netdev, Options, Receiver, Setting, Transmitter, random_mac};
+pub use channel::Standstill;
 use channel::{Channel, Endpoint};
 use device::{Device, FROM_GUEST, RxQueue, TO_GUEST, TxQueue};
 
@@ -79,7 +82,7 @@ fn open(
     device.open_pair(0)?;
     let mode = if matches!(endpoint, Endpoint::Server(_)) { "server" } else { "client" };
     let channel = Channel::start(Arc::clone(&device), endpoint)?;
-    Ok(Arc::new(Vhost { kind, mode, socket, link: Mutex::new(link), device, _channel: channel }))
+    Ok(Arc::new(Vhost { kind, mode, socket, link: Mutex::new(link), device, channel }))
 }
 
 struct Vhost {
@@ -88,7 +91,7 @@ struct Vhost {
     socket: Option<PathBuf>,
     link: Mutex<Link>,
     device: Arc<Device>,
-    _channel: Channel,
+    channel: Channel,
 }
 
 impl Vhost {
@@ -126,6 +129,23 @@ impl Netdev for Vhost {
 
     fn on_change(&self, waker: Waker) {
         self.device.on_change(waker);
+    }
+
+    fn bequeath(&self, stage: Stage, parcels: &mut Parcels) -> io::Result<()> {
+        bequest::pack(&self.device, self.channel.connection.lock().as_ref(), stage, parcels)
+    }
+
+    fn inherit(&self, stage: Stage, parcels: &mut Parcels) -> io::Result<()> {
+        bequest::unpack(&self.device, self.channel.connection.lock().as_mut(), stage, parcels)
+    }
+
+    fn take_possession(&self) {
+        self.channel.connection.lock().iter_mut().for_each(|it| it.session.wake());
+    }
+
+    fn reclaim(&self) -> bool {
+        self.channel.connection.lock().iter_mut().for_each(|it| it.session.reclaim());
+        true
     }
 
     fn status(&self) -> BTreeMap<String, String> {

@@ -1,6 +1,7 @@
 //! What the two layouts of a virtqueue have in common.
 
 use arrayvec::ArrayVec;
+use serde::{Deserialize, Serialize};
 
 use super::memory::{Memory, Span};
 
@@ -42,7 +43,7 @@ pub enum Fault {
 }
 
 /// Where the parts of a ring are, in the front end's process.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Placement {
     pub size: u32,
     pub descriptors: u64,

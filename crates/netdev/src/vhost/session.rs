@@ -24,34 +24,43 @@ const NOT_SHARED: &str = "shared memory: the front end has shared none; start QE
 
 /// What the front end has said of a ring.
 #[derive(Default)]
-struct RingState {
-    placement: Placement,
-    base: u16,
+pub struct RingState {
+    pub placement: Placement,
+    pub base: u16,
     /// Where its queue last was, since it started.
-    position: Option<u16>,
-    kick: Option<File>,
-    call: Option<Arc<File>>,
-    is_started: bool,
-    is_enabled: bool,
-    is_running: bool,
+    pub position: Option<u16>,
+    pub kick: Option<File>,
+    pub call: Option<Arc<File>>,
+    pub is_started: bool,
+    pub is_enabled: bool,
+    pub is_running: bool,
 }
 
-pub struct Session<'a> {
-    device: &'a Device,
-    features: Option<Features>,
-    protocol: ProtocolFeatures,
+pub struct Session {
+    pub device: Arc<Device>,
+    pub features: Option<Features>,
+    pub protocol: ProtocolFeatures,
     /// Or why there is none.
-    memory: Result<Arc<Memory>, String>,
+    pub memory: Result<Arc<Memory>, String>,
     log: Option<Arc<DirtyLog>>,
-    rings: BTreeMap<usize, RingState>,
+    /// What those two were mapped from, for a successor. The log has a length and an offset.
+    pub regions: Vec<(RegionDescription, File)>,
+    pub log_file: Option<(File, u64, u64)>,
+    pub rings: BTreeMap<usize, RingState>,
 }
 
-impl<'a> Session<'a> {
-    pub fn new(device: &'a Device) -> Self {
-        let memory = Err(NOT_SHARED.into());
-        let protocol = ProtocolFeatures::empty();
-        let session =
-            Self { device, features: None, protocol, memory, log: None, rings: BTreeMap::new() };
+impl Session {
+    pub fn new(device: Arc<Device>) -> Self {
+        let session = Self {
+            device,
+            features: None,
+            protocol: ProtocolFeatures::empty(),
+            memory: Err(NOT_SHARED.into()),
+            log: None,
+            regions: Vec::new(),
+            log_file: None,
+            rings: BTreeMap::new(),
+        };
         session.report();
         session
     }
@@ -72,10 +81,14 @@ impl<'a> Session<'a> {
             Request::SetFeatures(features) => {
                 self.change(|session| session.features = Some(features))?
             }
-            Request::SetMemory(regions) => self.change(|session| session.memory = map(regions))?,
+            Request::SetMemory(regions) => {
+                self.change(|session| (session.memory, session.regions) = (map(&regions), regions))?
+            }
             Request::SetLog { file, len, offset } => {
-                let mapping = file.filter(|_| len > 0).map(|file| Mapping::new(&file, offset, len));
+                let file = file.filter(|_| len > 0);
+                let mapping = file.as_ref().map(|file| Mapping::new(file, offset, len));
                 let log = mapping.transpose()?.and_then(DirtyLog::new).map(Arc::new);
+                self.log_file = file.map(|file| (file, len, offset));
                 self.change(|session| session.log = log)?;
                 reply = self.protocol.contains(ProtocolFeatures::LOG_SHMFD).then_some(0);
             }
@@ -93,7 +106,7 @@ impl<'a> Session<'a> {
     }
 
     /// Makes a change that concerns all rings.
-    fn change(&mut self, change: impl FnOnce(&mut Self)) -> io::Result<()> {
+    pub fn change(&mut self, change: impl FnOnce(&mut Self)) -> io::Result<()> {
         change(self);
         Vec::from_iter(self.rings.keys().copied())
             .into_iter()
@@ -159,7 +172,7 @@ impl<'a> Session<'a> {
         zerocopy::transmute!([number as u32, base])
     }
 
-    fn set_kick(&mut self, number: usize, kick: Option<File>) -> io::Result<()> {
+    pub fn set_kick(&mut self, number: usize, kick: Option<File>) -> io::Result<()> {
         let doorbell = &self.device.open_pair(number / 2)?.doorbell;
         let place = &mut self.rings.entry(number).or_default().kick;
         // The switch never waits for the guest's receive buffers.
@@ -206,7 +219,7 @@ impl<'a> Session<'a> {
         Some(Guest { memory, log, features, call: None })
     }
 
-    fn report(&self) {
+    pub fn report(&self) {
         let runs = |way: usize| self.device.running[way].load(Relaxed) != 0;
         let waiting_for = match &self.memory {
             Err(problem) if self.features.is_some() => Some(problem.clone()),
@@ -225,7 +238,7 @@ impl<'a> Session<'a> {
     }
 }
 
-impl Drop for Session<'_> {
+impl Drop for Session {
     fn drop(&mut self) {
         // This can fail only for a ring whose pair was never made, and so never ran.
         self.stop_all().ok();
@@ -248,27 +261,27 @@ fn start(ring: &RingState, guest: Guest) -> Result<Box<dyn Transfer>, Fault> {
     }
 }
 
-fn map(regions: Vec<(RegionDescription, File)>) -> Result<Arc<Memory>, String> {
+fn map(regions: &[(RegionDescription, File)]) -> Result<Arc<Memory>, String> {
     if regions.is_empty() {
         return Err(NOT_SHARED.into());
     }
-    let map = |(RegionDescription { guest, len, user, offset }, file)| match Mapping::shared(
-        &file, offset, len,
-    ) {
-        Ok(mapping) => Ok(Region { guest, user, mapping }),
-        Err(error) => {
-            let step = if error.kind() == io::ErrorKind::PermissionDenied {
-                "permissions"
-            } else {
-                "shared memory"
-            };
-            Err(format!(
-                "{step}: cannot map the guest's memory at {guest:#x} ({})",
-                Error::from(error).cause
-            ))
+    let map = |&(RegionDescription { guest, len, user, offset }, ref file): &(_, File)| {
+        match Mapping::shared(file, offset, len) {
+            Ok(mapping) => Ok(Region { guest, user, mapping }),
+            Err(error) => {
+                let step = if error.kind() == io::ErrorKind::PermissionDenied {
+                    "permissions"
+                } else {
+                    "shared memory"
+                };
+                Err(format!(
+                    "{step}: cannot map the guest's memory at {guest:#x} ({})",
+                    Error::from(error).cause
+                ))
+            }
         }
     };
-    let mut regions: Vec<_> = regions.into_iter().map(map).collect::<Result<_, _>>()?;
+    let mut regions: Vec<_> = regions.iter().map(map).collect::<Result<_, _>>()?;
     // Most buffers are in the largest region, so it is searched first.
     regions.sort_by_key(|region| std::cmp::Reverse(region.mapping.len()));
     Ok(Arc::new(Memory(regions)))

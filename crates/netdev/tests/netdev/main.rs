@@ -1,5 +1,4 @@
 //! The tests that need no kernel device. They share one binary, since linking is slow.
 
-mod front_end;
 mod in_memory;
 mod vhost;

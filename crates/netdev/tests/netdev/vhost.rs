@@ -8,10 +8,9 @@ use std::sync::Arc;
 use netdev::{Netdev, PortType, Receiver, Setting, inherited};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use packet::{Batch, DropReason, Packet};
+use system_tests::front_end::*;
 use system_tests::wait_for;
 use tempfile::TempDir;
-
-use crate::front_end::*;
 
 const HEADER: usize = 12;
 const LAYOUTS: [u64; 2] = [0, PACKED];

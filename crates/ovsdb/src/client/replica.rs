@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use serde_json::Value;
+use serde_json::{Map, Value, json};
 
 use crate::error::refuse;
 use crate::{Change, Changes, Database, Result, Row, json, parse_uuid};
@@ -37,4 +37,29 @@ pub fn changes(replica: &Database, updates: &Value, is_snapshot: bool) -> Result
         }
     }
     Ok(changes)
+}
+
+pub fn snapshot(replica: &Database) -> Value {
+    let mut tables = json!({});
+    for row in replica.all_rows() {
+        let columns = row.table().own_columns().iter();
+        let values = columns.map(|it| (it.name.clone(), it.ty.encode(&row.values[it.index])));
+        tables[&row.table().name][row.uuid().to_string()]["initial"] =
+            Map::from_iter(values).into();
+    }
+    tables
+}
+
+/// A [`snapshot`] without the tables and columns that only another release has.
+pub fn known_part(replica: &Database, snapshot: &Value) -> Value {
+    let mut tables = snapshot.as_object().cloned().unwrap_or_default();
+    tables.retain(|name, rows| {
+        let Some(table) = replica.schema().table(name) else { return false };
+        let rows = rows.as_object_mut().into_iter().flat_map(Map::values_mut);
+        for columns in rows.filter_map(|row| row.get_mut("initial")?.as_object_mut()) {
+            columns.retain(|name, _| table.column(name).is_some());
+        }
+        true
+    });
+    tables.into()
 }

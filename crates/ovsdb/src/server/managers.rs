@@ -224,10 +224,12 @@ impl State {
             let error = match Target::parse(name, DEFAULT_PORT, run_dir)
                 .map(|it| it.with_dscp(self.dscp))
             {
-                Ok(target) if target.passive => match Listener::bind(&target, tls).await {
-                    Ok(listener) => return self.listen(service, listener).await,
-                    Err(error) => error,
-                },
+                Ok(target) if target.passive => {
+                    match Listener::bind_for(name, &target, tls).await {
+                        Ok(listener) => return self.listen(service, listener).await,
+                        Err(error) => error,
+                    }
+                }
                 Ok(target) => {
                     connection::dial(service, &target, tls, &self.peers, &self.link).await
                 }

@@ -1,5 +1,6 @@
 //! Ports that have several interfaces or speak LACP: who belongs to which.
 
+mod bequest;
 mod serve;
 mod view;
 

@@ -22,13 +22,8 @@ impl BridgeMut<'_> {
             let mac = self.port(PortNo(number)).map_or([0; 6], |port| port.desc.mac);
             self.send_frame(PortNo(number), &pdu.to_frame(mac), false);
         }
-        let aggregate = self.common.bonds.all.get(&id)?;
-        let sinks = (aggregate.members.iter())
-            .map(|(number, it)| (*number, aggregate.lacp.as_ref().map(|_| it.inlet.sink())));
-        for (number, sink) in Vec::from_iter(sinks) {
-            self.listen_for_lacp(number, sink);
-            self.refresh_port(number);
-        }
+        self.common.bonds.all.get(&id)?;
+        self.attend_members(id);
         self.steer_bond(id);
         self.announce_stations(id);
         self.report_bond(id);
@@ -40,6 +35,17 @@ impl BridgeMut<'_> {
             aggregate.unannounced.first().map(|_| self.common.clock.now() + 1),
         ];
         deadlines.into_iter().flatten().min()
+    }
+
+    /// Has the members' ports listen for LACP, and show what it has decided.
+    pub(super) fn attend_members(&mut self, id: BondId) {
+        let Some(aggregate) = self.common.bonds.all.get(&id) else { return };
+        let sinks = (aggregate.members.iter())
+            .map(|(number, it)| (*number, aggregate.lacp.as_ref().map(|_| it.inlet.sink())));
+        for (number, sink) in Vec::from_iter(sinks) {
+            self.listen_for_lacp(number, sink);
+            self.refresh_port(number);
+        }
     }
 
     pub(super) fn listen_for_lacp(&mut self, number: PortNo, sink: Option<Sink>) {

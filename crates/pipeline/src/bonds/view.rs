@@ -66,8 +66,13 @@ fn differences(id: BondId, views: [Option<&BondView>; 2]) -> Vec<Subject> {
 
 impl BridgeMut<'_> {
     pub(super) fn publish_bond(&mut self, id: BondId) {
+        self.publish_bond_under(id, self.view.bonds.get(&id).map(|old| old.lead));
+    }
+
+    /// `lead` stays the lead, or becomes it, if it is a member.
+    pub(super) fn publish_bond_under(&mut self, id: BondId, lead: Option<PortNo>) {
         let old = self.view.bonds.get(&id).cloned();
-        let new = self.describe_bond(id, old.as_ref().map(|old| old.lead)).map(Arc::new);
+        let new = self.describe_bond(id, lead).map(Arc::new);
         if let Some(new) = &new {
             let port = |owner: Option<_>| Some(self.port(PortNo(owner?))?.datapath_port);
             new.balancer.set(new.roles.basis, new.owners.map(port));

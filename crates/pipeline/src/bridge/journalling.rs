@@ -57,7 +57,7 @@ impl Bridge {
     }
 
     /// All that a journal holds. It costs little, however many rules there are.
-    fn image(&self) -> Vec<Entry> {
+    pub(crate) fn image(&self) -> Vec<Entry> {
         let port = |(name, config): (&String, &PortConfig)| {
             Record::Port { name: name.clone(), config: config.bits() }.into()
         };

@@ -1,5 +1,6 @@
 //! One bridge, as the control plane reads and changes it.
 
+mod bequest;
 mod eviction;
 mod flows;
 mod groups;
@@ -30,6 +31,7 @@ pub use ports::{Port, PortOptions};
 pub use tables::TableSettings;
 
 use crate::mac::{MacTable, Writer};
+use crate::rule::Rule;
 use crate::snapshot::{Behaviour, BridgeView};
 use crate::switch::Common;
 use crate::tag::Subject;
@@ -89,6 +91,8 @@ pub struct Bridge {
     /// What port-mods have set, by the port's name.
     port_configs: BTreeMap<String, PortConfig>,
     tally: journalling::Tally,
+    /// During a hand-over, the rules that have come, with `true`, and gone since the last update.
+    unsent_rules: Option<Vec<(bool, Arc<Rule>)>>,
     listeners: Vec<Listener>,
     /// Whether anyone wants [`Event::Rules`].
     is_watched: bool,
@@ -128,6 +132,7 @@ impl Bridge {
             table_requests: BTreeMap::new(),
             port_configs: BTreeMap::new(),
             tally: Default::default(),
+            unsent_rules: None,
             listeners: Vec::new(),
             is_watched: false,
             clock,

@@ -13,11 +13,12 @@ impl BridgeMut<'_> {
     /// Fills a new bridge, before it has ports, with what the last process had in its tables.
     /// Returns whether it did: `owner` must be what that process gave to [`Self::set_owner`].
     pub fn restore(&mut self, owner: &str) -> bool {
-        let journals = self.common.journals.as_mut();
-        let Some(saved) = journals.and_then(|it| it.saved.remove(&self.bridge.name)) else {
-            return false;
-        };
-        let name = self.name.clone();
+        let (name, now) = (self.name.clone(), self.clock.now());
+        // A predecessor's tables have been in use all along, on this same clock.
+        let inherited = self.common.inherited.get_mut(&name).and_then(Option::take);
+        let inherited = inherited.map(|saved| Saved { now, pulsed: now, ..saved });
+        let journalled = || self.common.journals.as_mut()?.saved.remove(&name);
+        let Some(saved) = inherited.or_else(journalled) else { return false };
         if saved.settings.owner != owner {
             tracing::info!(target: "journal", "{name}: not restoring the tables, since the bridge, its fail mode or its having a controller has changed");
             return false;
@@ -26,6 +27,7 @@ impl BridgeMut<'_> {
         let result = self.adopt(saved);
         match result {
             Ok(()) => {
+                self.common.inherited.remove(&name);
                 tracing::info!(target: "journal", "{name}: restored {rules} rules, {groups} groups and {meters} meters")
             }
             Err(error) => {

@@ -213,6 +213,12 @@ impl Transaction<'_, '_> {
 
     fn record(&mut self) {
         let owner = &mut *self.owner;
+        if let Some(unsent) = &mut owner.bridge.unsent_rules {
+            unsent.extend(self.steps.iter().map(|step| match step {
+                Step::Added(new) | Step::Replaced { new, .. } => (true, Arc::clone(new)),
+                Step::Removed(old, _) => (false, Arc::clone(old)),
+            }));
+        }
         let mut entries: Vec<_> =
             self.port_mods.iter().filter_map(|it| owner.bridge.note_port_mod(it)).collect();
         if owner.journal().is_none() {

@@ -17,13 +17,15 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-pub(crate) use records::{MeterRecord, Record, SettingsRecord, TableRecord};
+use handover::estate::{self, Asset};
+pub(crate) use records::{MeterRecord, Record, RuleRecord, SettingsRecord, TableRecord};
 pub(crate) use saved::Saved;
 pub(crate) use writer::{Entry, Writer};
 
 use crate::{BridgeMut, SharedSwitch, Switch};
 
 const EXTENSION: &str = "journal";
+const LOCK: &str = "lock/journal";
 /// How long a disk that hangs may hold up an acknowledgement.
 const PATIENCE: Duration = Duration::from_secs(5);
 
@@ -32,7 +34,7 @@ pub(crate) struct Journals {
     /// What the last process left, until a bridge claims it.
     pub saved: BTreeMap<String, Saved>,
     pub is_on: bool,
-    _lock: File,
+    _lock: Asset,
 }
 
 fn path_of(folder: &Path, bridge: &str) -> PathBuf {
@@ -48,6 +50,12 @@ fn lock(folder: &Path) -> io::Result<File> {
         Err(fs::TryLockError::Error(error)) => Err(error),
         Err(_) => Err(io::Error::other("another switch uses it; give each its own OVS_DBDIR")),
     }
+}
+
+/// The bytes of a journal that has just these entries.
+pub(crate) fn encode(entries: Vec<Entry>) -> io::Result<Vec<u8>> {
+    let mut bytes = file::header();
+    writer::write(&mut bytes, entries).map(|()| bytes)
 }
 
 /// Reads one journal, and sets it aside if that fails.
@@ -66,23 +74,35 @@ fn load(path: &Path) -> Option<Saved> {
     None
 }
 
+fn load_all(folder: &Path) -> io::Result<BTreeMap<String, Saved>> {
+    let mut saved = BTreeMap::new();
+    for entry in fs::read_dir(folder)?.collect::<io::Result<Vec<_>>>()? {
+        let name = entry.file_name();
+        let bridge = name.to_str().and_then(|it| it.strip_suffix(EXTENSION)?.strip_suffix('.'));
+        saved.extend(bridge.and_then(|it| Some((it.to_owned(), load(&entry.path())?))));
+    }
+    Ok(saved)
+}
+
 impl Switch {
     pub fn has_journals(&self) -> bool {
         self.common.journals.is_some()
     }
 
     /// Takes `folder` for this switch alone, and reads what is there. No bridge may exist yet,
-    /// since the clock jumps to where the last process left it.
+    /// since the clock jumps to where the last process left it. With the lock of a predecessor, the
+    /// bridges are here already, and their journals are written afresh instead.
     pub fn open_journals(&mut self, folder: &Path) -> io::Result<()> {
-        let (lock, mut saved) = (lock(folder)?, BTreeMap::new());
-        for entry in fs::read_dir(folder)?.collect::<io::Result<Vec<_>>>()? {
-            let name = entry.file_name();
-            let bridge = name.to_str().and_then(|it| it.strip_suffix(EXTENSION)?.strip_suffix('.'));
-            saved.extend(bridge.and_then(|it| Some((it.to_owned(), load(&entry.path())?))));
-        }
+        let inherited = estate::claim_asset(LOCK);
+        let is_inherited = inherited.is_some();
+        let lock = inherited.map_or_else(|| lock(folder).map(Into::into), Ok)?;
+        let saved = if is_inherited { BTreeMap::new() } else { load_all(folder)? };
         saved.values().for_each(|saved| self.clock().skip_to(saved.now));
-        let writer = Writer::start(folder)?;
-        self.common.journals = Some(Journals { writer, saved, is_on: true, _lock: lock });
+        let (writer, _lock) = (Writer::start(folder)?, Asset::shared(LOCK, lock.into()));
+        self.common.journals = Some(Journals { writer, saved, is_on: true, _lock });
+        for bridge in self.bridges.values_mut().filter(|_| is_inherited) {
+            BridgeMut::new(bridge, &mut self.common).rewrite_journal();
+        }
         Ok(())
     }
 

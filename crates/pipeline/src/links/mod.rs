@@ -1,6 +1,7 @@
 //! Drives the link protocols: gives them their frames and the time, and acts on what they decide.
 
 mod agenda;
+mod bequest;
 mod inlet;
 mod tree;
 mod watch;

@@ -1,5 +1,7 @@
 //! A bridge's part in a spanning tree.
 
+mod bequest;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
 use std::sync::Arc;
@@ -8,6 +10,8 @@ use datapath::Millis;
 use flow::PortNo;
 use protocols::Mac;
 use protocols::tree::{self, Bpdu, BridgeReport, Output, PortReport, Protocol, State, Tree};
+
+pub(super) use bequest::TreeRecord;
 
 use super::{Ears, Inlet, Links, Place, Task};
 use crate::{Bridge, BridgeId, BridgeMut, Event};

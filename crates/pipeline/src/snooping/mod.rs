@@ -2,14 +2,18 @@
 
 mod inbox;
 
+use std::io;
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use datapath::Millis;
 use flow::PortNo;
-use protocols::snooping::{Audience, Settings, Table};
+use handover::Parcels;
+use protocols::snooping::{Audience, News, Settings, Table};
 use rpds::HashTrieMapSync;
 
 use crate::BridgeMut;
+use crate::bequest::parcel;
 use crate::links::Task;
 use crate::tag::Subject;
 use inbox::Inbox;
@@ -21,6 +25,9 @@ pub struct SnoopingOptions {
     pub flood: bool,
     pub flood_reports: bool,
 }
+
+/// For a successor: when a port was heard, in which VLAN, of which group if any, and the port.
+type ListenerRecord = (Millis, u16, Option<IpAddr>, u16);
 
 #[derive(Clone)]
 pub(crate) struct SnoopingView {
@@ -76,6 +83,31 @@ impl BridgeMut<'_> {
         if !changes.is_empty() {
             self.publish(&changes);
         }
+    }
+
+    pub(crate) fn pack_listeners(&self, parcels: &mut Parcels) -> io::Result<()> {
+        let list = self.multicast.list().map(|(heard, it, port)| (heard, it.vlan, it.group, port));
+        parcels.put(parcel("multicast", self.name()), &Vec::from_iter(list))
+    }
+
+    /// With `replaces`, they are all that the table is to have.
+    pub(crate) fn unpack_listeners(
+        &mut self,
+        parcels: &mut Parcels,
+        replaces: bool,
+    ) -> io::Result<()> {
+        let list: Option<Vec<ListenerRecord>> = parcels.take(&parcel("multicast", self.name()))?;
+        let Some(list) = list.filter(|_| self.view.snooping.is_some()) else { return Ok(()) };
+        self.edit_groups(|groups| {
+            if replaces {
+                groups.flush();
+            }
+            for (heard, vlan, group, port) in list {
+                groups.hear(port, vlan, group.map_or(News::Router, News::Join), heard);
+            }
+        });
+        self.common.links.agenda.wake(Task::Snooping(self.id()));
+        Ok(())
     }
 
     /// Returns the next deadline, unless snooping is off.

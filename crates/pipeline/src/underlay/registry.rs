@@ -225,6 +225,13 @@ impl Switch {
         self.review_locals();
     }
 
+    /// Reads the host's addresses now, if tunnels need them, rather than once the switch [runs](crate::run).
+    pub fn follow_host(&mut self) {
+        if self.common.tunnels.uses_host() {
+            self.review_host();
+        }
+    }
+
     /// Reads the host's addresses, and its routes to the endpoints in use.
     pub(crate) fn review_host(&mut self) {
         self.common.tunnels.host_addresses = netdev::host_addresses();

@@ -81,7 +81,7 @@ impl Switch {
         }
     }
 
-    fn run_errands(&mut self) {
+    pub(crate) fn run_errands(&mut self) {
         let underlay = &self.common.snapshot.underlay;
         let errands =
             underlay.lobby.errands(self.clock().now(), |it| underlay.neighbours.resolve(it));

@@ -7,6 +7,8 @@ mod wire;
 
 use std::net::Ipv4Addr;
 
+use serde::{Deserialize, Serialize};
+
 pub use wire::{Control, Diagnostic, State, UDP_PORT};
 
 use crate::{Mac, Millis};
@@ -22,7 +24,7 @@ const TRAFFIC_WINDOW: Millis = 2000;
 /// Traffic stands in for control packets for this many of their intervals.
 const MAX_SILENT_INTERVALS: Millis = 100;
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Settings {
     pub min_rx: Millis,
     pub min_tx: Millis,
@@ -64,14 +66,14 @@ impl Default for Settings {
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 struct Intervals {
     min_tx: Millis,
     min_rx: Millis,
 }
 
 /// What the port's count of received packets has shown.
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 struct Traffic {
     packets: u64,
     /// Until when it proves that the link works.
@@ -81,6 +83,7 @@ struct Traffic {
     is_idle: bool,
 }
 
+#[derive(Serialize, Deserialize)]
 pub struct Session {
     settings: Settings,
     state: State,
@@ -100,6 +103,7 @@ pub struct Session {
     forced: Option<bool>,
     is_forwarding: bool,
     flaps: u64,
+    #[serde(skip)]
     luck: fastrand::Rng,
 }
 

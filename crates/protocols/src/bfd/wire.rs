@@ -6,6 +6,7 @@ use etherparse::{
     IpDscp, IpHeaders, IpNumber, Ipv4Header, NetSlice, PacketBuilder, SlicedPacket, TransportSlice,
 };
 use flow::named_enum;
+use serde::{Deserialize, Serialize};
 
 use crate::{Mac, Millis};
 
@@ -20,6 +21,7 @@ const AUTHENTICATED: u8 = 0x04;
 const MULTIPOINT: u8 = 0x01;
 
 named_enum! {
+    #[derive(Serialize, Deserialize)]
     pub enum State: u8 {
         Down = 1 => "down",
         AdminDown = 0 => "admin_down",
@@ -30,6 +32,7 @@ named_enum! {
 
 named_enum! {
     /// Why a session last changed its state.
+    #[derive(Serialize, Deserialize)]
     pub enum Diagnostic: u8 {
         None = 0 => "No Diagnostic",
         Expired = 1 => "Control Detection Time Expired",
@@ -43,7 +46,7 @@ named_enum! {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Control {
     pub diagnostic: Diagnostic,
     pub state: State,

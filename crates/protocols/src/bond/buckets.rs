@@ -1,5 +1,7 @@
 //! Traffic is hashed into buckets, and each bucket belongs to a member.
 
+use serde::{Deserialize, Serialize};
+
 use super::MemberId;
 use crate::Mac;
 
@@ -18,18 +20,41 @@ pub fn source_bucket(mac: Mac, vlan: u16, basis: u32) -> u8 {
     (stir(stir(station) ^ u64::from(basis)) >> 56) as u8
 }
 
+#[derive(Serialize, Deserialize)]
 pub(super) struct Buckets {
     members: Vec<MemberId>,
+    #[serde(with = "listed")]
     owners: Owners,
     /// In bytes, which count half after each rebalancing.
+    #[serde(skip, default = "idle")]
     loads: [u64; BUCKETS],
+    #[serde(skip, default = "idle")]
     totals: [u64; BUCKETS],
+}
+
+fn idle() -> [u64; BUCKETS] {
+    [0; BUCKETS]
+}
+
+/// serde knows no array as long as this.
+mod listed {
+    use serde::de::Error;
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    use super::Owners;
+
+    pub fn serialize<S: Serializer>(owners: &Owners, to: S) -> Result<S::Ok, S::Error> {
+        to.collect_seq(owners)
+    }
+
+    pub fn deserialize<'a, D: Deserializer<'a>>(from: D) -> Result<Owners, D::Error> {
+        Vec::deserialize(from)?.try_into().map_err(|_| Error::custom("wrong number of buckets"))
+    }
 }
 
 impl Default for Buckets {
     fn default() -> Self {
-        let (loads, totals) = ([0; BUCKETS], [0; BUCKETS]);
-        Self { members: Vec::new(), owners: [None; BUCKETS], loads, totals }
+        Self { members: Vec::new(), owners: [None; BUCKETS], loads: idle(), totals: idle() }
     }
 }
 

@@ -8,6 +8,7 @@ mod tests;
 use std::collections::BTreeMap;
 
 use flow::named_enum;
+use serde::{Deserialize, Serialize};
 
 pub use buckets::{BUCKETS, Owners, source_bucket};
 
@@ -17,6 +18,7 @@ use buckets::Buckets;
 pub type MemberId = u16;
 
 named_enum! {
+    #[derive(Serialize, Deserialize)]
     pub enum Mode: u8 {
         ActiveBackup = 0 => "active-backup",
         BalanceSlb = 1 => "balance-slb",
@@ -25,7 +27,7 @@ named_enum! {
 }
 
 /// How far LACP has come.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Negotiation {
     #[default]
     Off,
@@ -35,7 +37,7 @@ pub enum Negotiation {
     Negotiated,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Settings {
     pub mode: Mode,
     pub basis: u32,
@@ -83,6 +85,7 @@ pub struct Roles {
     pub hears_echoes: bool,
 }
 
+#[derive(Serialize, Deserialize)]
 struct Member {
     name: String,
     mac: Mac,
@@ -92,7 +95,7 @@ struct Member {
     follows_at: Option<Millis>,
 }
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Bond {
     settings: Settings,
     negotiation: Negotiation,

@@ -8,6 +8,7 @@ mod wire;
 use std::collections::BTreeMap;
 
 use flow::named_enum;
+use serde::{Deserialize, Serialize};
 pub use wire::{Ccm, ETH_TYPE, INTERVALS, MAX_MPID, destination};
 
 use crate::{Mac, Millis};
@@ -21,7 +22,7 @@ const MIN_DEMAND_INTERVAL: Millis = 500;
 /// Traffic stands in for messages for this many intervals.
 const MAX_SILENT_INTERVALS: Millis = 100;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Settings {
     pub mpid: u64,
     /// One of [`INTERVALS`], or in extended mode anything from 1 to 65,535.
@@ -35,14 +36,14 @@ pub struct Settings {
     pub pcp: u8,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Vlan {
     Fixed(u16),
     Random,
 }
 
 named_enum! {
-    #[derive(PartialOrd, Ord)]
+    #[derive(PartialOrd, Ord, Serialize, Deserialize)]
     pub enum Fault: u8 {
         Silence = 0 => "recv",
         RemoteDefect = 1 => "rdi",
@@ -55,7 +56,7 @@ named_enum! {
 }
 
 /// The `cfm_*` columns.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Status {
     pub faults: Vec<Fault>,
     pub flaps: u64,
@@ -65,19 +66,21 @@ pub struct Status {
     pub is_remote_up: Option<bool>,
 }
 
+#[derive(Serialize, Deserialize)]
 struct Remote {
     last: Ccm,
     heard: Millis,
 }
 
 /// The messages since `start`.
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 struct Tally {
     start: Millis,
     healthy: u64,
     unhealthy: u64,
 }
 
+#[derive(Serialize, Deserialize)]
 pub struct Endpoint {
     settings: Settings,
     remotes: BTreeMap<u64, Remote>,
@@ -93,6 +96,7 @@ pub struct Endpoint {
     forced: Option<bool>,
     is_deaf: bool,
     status: Status,
+    #[serde(skip)]
     luck: fastrand::Rng,
 }
 

@@ -1,6 +1,7 @@
 //! The continuity check message, with Open vSwitch's extensions in the bytes left to Y.1731.
 
 use flow::field::eth_type;
+use serde::{Deserialize, Serialize};
 
 use crate::ethernet::{self, Bytes};
 use crate::{Mac, Millis};
@@ -16,7 +17,7 @@ const RDI: u8 = 0x80;
 const MAID: &[u8] = b"\x04\x03ovs\x02\x03ovs";
 const MAID_LEN: usize = 48;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Ccm {
     /// The sender hears nobody.
     pub rdi: bool,

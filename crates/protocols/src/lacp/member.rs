@@ -1,5 +1,7 @@
 //! One link's receive and transmit machines.
 
+use serde::{Deserialize, Serialize};
+
 use super::Link;
 use super::wire::{End, Marker, Pdu, State};
 use crate::Millis;
@@ -15,14 +17,14 @@ const MARKER_PAUSE: Millis = 100;
 const TOLD: State =
     State::ACTIVITY.union(State::TIMEOUT).union(State::AGGREGATION).union(State::SYNCHRONIZED);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Status {
     Current,
     Expired,
     Defaulted,
 }
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub(super) struct Counters {
     pub sent: u64,
     pub received: u64,
@@ -32,6 +34,7 @@ pub(super) struct Counters {
     pub carrier_changes: u64,
 }
 
+#[derive(Serialize, Deserialize)]
 pub(super) struct Member {
     pub name: String,
     pub port: u16,

@@ -10,13 +10,15 @@ mod wire;
 
 use std::collections::BTreeMap;
 
+use serde::{Deserialize, Serialize};
+
 pub use wire::{End, Pdu, State};
 
 use crate::bond::{MemberId, Negotiation};
 use crate::{Mac, Millis};
 use member::{Member, Status};
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Settings {
     /// Speaks without having been spoken to.
     pub is_active: bool,
@@ -48,7 +50,7 @@ pub struct Link<'a> {
     pub has_carrier: bool,
 }
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Lacp {
     settings: Settings,
     system: Mac,

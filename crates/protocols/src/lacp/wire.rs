@@ -1,6 +1,7 @@
 //! The LACP and Marker frames of IEEE 802.1AX.
 
 use bitflags::bitflags;
+use serde::{Deserialize, Serialize};
 
 use crate::Mac;
 
@@ -34,13 +35,14 @@ bitflags! {
 }
 
 /// One end of a link.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct End {
     pub system_priority: u16,
     pub system: Mac,
     pub key: u16,
     pub port_priority: u16,
     pub port: u16,
+    #[serde(with = "bits")]
     pub state: State,
 }
 
@@ -113,5 +115,19 @@ impl Pdu {
         }
         frame.resize(HEADER_LEN + BODY_LEN, 0);
         frame
+    }
+}
+
+mod bits {
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    use super::State;
+
+    pub fn serialize<S: Serializer>(state: &State, to: S) -> Result<S::Ok, S::Error> {
+        to.serialize_u8(state.bits())
+    }
+
+    pub fn deserialize<'a, D: Deserializer<'a>>(from: D) -> Result<State, D::Error> {
+        u8::deserialize(from).map(State::from_bits_retain)
     }
 }

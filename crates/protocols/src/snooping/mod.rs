@@ -163,6 +163,11 @@ impl Table {
         self.entries.get(&audience).into_iter().flat_map(|entry| entry.ports.keys().copied())
     }
 
+    /// Each port of each audience, with when it was last heard.
+    pub fn list(&self) -> impl Iterator<Item = (Millis, Audience, Port)> {
+        self.by_age.iter().copied()
+    }
+
     /// The audiences whose ports have changed since the last call.
     pub fn take_changes(&mut self) -> BTreeSet<Audience> {
         std::mem::take(&mut self.changed)

@@ -7,6 +7,8 @@ mod stp;
 mod tests;
 mod wire;
 
+use serde::{Deserialize, Serialize};
+
 pub use show::show;
 pub use wire::{Bpdu, DESTINATION};
 
@@ -15,7 +17,7 @@ use crate::{Mac, Millis};
 /// The caller's name for a port.
 pub type Handle = u16;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Protocol {
     Stp,
     Rstp,
@@ -27,6 +29,13 @@ impl Protocol {
             Self::Stp => Box::new(stp::Bridge::new(id, settings, now)),
             Self::Rstp => Box::new(rstp::Bridge::new(id, settings, now)),
         }
+    }
+
+    pub fn resume(self, saved: serde_json::Value) -> serde_json::Result<Box<dyn Tree>> {
+        Ok(match self {
+            Self::Stp => Box::new(stp::Bridge::deserialize(saved)?),
+            Self::Rstp => Box::new(rstp::Bridge::deserialize(saved)?),
+        })
     }
 
     /// The highest port number. The priority has the other bits of a port's identifier.
@@ -56,7 +65,7 @@ impl Protocol {
 }
 
 /// A priority and an address. The lowest becomes the root.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct BridgeId(u64);
 
 impl BridgeId {
@@ -75,7 +84,7 @@ impl BridgeId {
 }
 
 /// A way to the root, as the port `port` of `bridge` offers it. Lower is better.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 struct Vector {
     root: BridgeId,
     cost: u32,
@@ -94,7 +103,7 @@ impl Vector {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Times {
     /// Of the information since it left the root.
     pub age: Millis,
@@ -103,7 +112,7 @@ pub struct Times {
     pub forward_delay: Millis,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Settings {
     /// For the whole tree, while this bridge is its root.
     pub times: Times,
@@ -120,7 +129,7 @@ impl Default for Settings {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PortSettings {
     /// Unique in the bridge.
     pub id: u16,
@@ -132,7 +141,7 @@ pub struct PortSettings {
 }
 
 /// RSTP's knowledge of what is behind a port.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Edge {
     /// No bridge is expected, so the port forwards at once.
     pub is_assumed: bool,
@@ -142,7 +151,7 @@ pub struct Edge {
     pub checks_migration: bool,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Role {
     #[default]
     Disabled,
@@ -152,7 +161,7 @@ pub enum Role {
     Backup,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum State {
     #[default]
     Disabled,
@@ -201,6 +210,8 @@ pub struct Output {
 
 /// One bridge's part in a tree. Changes and BPDUs have all their effects by the next `run`.
 pub trait Tree {
+    /// What another daemon can [resume](Protocol::resume).
+    fn save(&self) -> serde_json::Result<serde_json::Value>;
     fn configure(&mut self, id: BridgeId, settings: Settings, now: Millis);
     /// Adds a port or changes it.
     fn set_port(&mut self, port: Handle, settings: PortSettings, now: Millis);

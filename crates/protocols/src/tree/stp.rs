@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::mem;
 
+use serde::{Deserialize, Serialize};
+
 use super::wire::{Message, flag};
 use super::{
     Bpdu, BridgeId, BridgeReport, Handle, Output, PortReport, PortSettings, Protocol, Role,
@@ -15,7 +17,7 @@ const HOLD_TIME: Millis = 1000;
 /// What each bridge adds to the age of the root's information.
 const AGE_INCREMENT: Millis = 1000;
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 struct Port {
     settings: PortSettings,
     role: Role,
@@ -29,7 +31,7 @@ struct Port {
     held_until: Millis,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 struct Heard {
     message: Message,
     at: Millis,
@@ -41,6 +43,7 @@ impl Heard {
     }
 }
 
+#[derive(Serialize, Deserialize)]
 pub struct Bridge {
     id: BridgeId,
     own_times: Times,
@@ -54,6 +57,7 @@ pub struct Bridge {
     changing_until: Option<Millis>,
     /// While the root announces a change, addresses last no longer than the forward delay.
     next_flush: Option<Millis>,
+    #[serde(skip)]
     output: Output,
 }
 
@@ -228,6 +232,10 @@ impl Port {
 }
 
 impl Tree for Bridge {
+    fn save(&self) -> serde_json::Result<serde_json::Value> {
+        serde_json::to_value(self)
+    }
+
     fn configure(&mut self, id: BridgeId, settings: Settings, now: Millis) {
         if (id, settings.times) != (self.id, self.own_times) {
             (self.id, self.own_times, self.next_hello) = (id, settings.times, now);

@@ -1,5 +1,7 @@
 //! Bridge protocol data units (clause 9 of IEEE 802.1D-2004).
 
+use serde::{Deserialize, Serialize};
+
 use super::{BridgeId, Times, Vector};
 use crate::ethernet::{self, Bytes};
 use crate::{Mac, Millis};
@@ -34,7 +36,7 @@ pub enum Bpdu {
     Rapid(Message),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Message {
     pub(super) flags: u8,
     pub(super) vector: Vector,

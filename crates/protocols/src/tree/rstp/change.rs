@@ -2,11 +2,13 @@
 
 use std::mem;
 
+use serde::{Deserialize, Serialize};
+
 use super::port::Port;
 use super::{Bridge, ticks};
 use crate::tree::{Role, State, Times};
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Change {
     /// The port may have learned addresses.
     has_learned: bool,

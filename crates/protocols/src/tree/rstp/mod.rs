@@ -10,6 +10,8 @@ mod transitions;
 use std::collections::BTreeMap;
 use std::mem;
 
+use serde::{Deserialize, Serialize};
+
 use super::{
     Bpdu, BridgeId, BridgeReport, Handle, Output, PortReport, PortSettings, Protocol, Role,
     Settings, State, Times, Tree, Vector,
@@ -26,6 +28,7 @@ fn ticks(time: Millis) -> Ticks {
     ((time + TICK / 2) / TICK) as Ticks
 }
 
+#[derive(Serialize, Deserialize)]
 pub struct Bridge {
     id: BridgeId,
     settings: Settings,
@@ -35,6 +38,7 @@ pub struct Bridge {
     times: Times,
     root_port: Option<Handle>,
     next_tick: Millis,
+    #[serde(skip)]
     output: Output,
 }
 
@@ -97,6 +101,10 @@ impl Bridge {
 }
 
 impl Tree for Bridge {
+    fn save(&self) -> serde_json::Result<serde_json::Value> {
+        serde_json::to_value(self)
+    }
+
     fn configure(&mut self, id: BridgeId, settings: Settings, _: Millis) {
         let old = mem::replace(&mut self.settings, settings);
         self.id = id;

@@ -2,6 +2,8 @@
 
 use std::mem;
 
+use serde::{Deserialize, Serialize};
+
 use super::change::Change;
 use super::{Ticks, ticks};
 use crate::tree::wire::{Message, flag};
@@ -14,7 +16,7 @@ pub const MIGRATE_TIME: Ticks = 3;
 const FLIGHT_TIME: Ticks = 2;
 
 /// Where a port's vector comes from.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Origin {
     #[default]
     Disabled,
@@ -24,7 +26,7 @@ pub enum Origin {
 }
 
 /// Each counts down to zero.
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Timers {
     pub edge_delay: Ticks,
     pub forward_delay: Ticks,
@@ -42,7 +44,7 @@ pub struct Timers {
 ///
 /// An agreement does not say which offer it answers. If the ends of a link swap roles and swap back,
 /// each may take the other's old agreement, and both open. The standard lets that close a loop.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 struct Offers {
     root: BridgeId,
     ticks_left: Ticks,
@@ -59,7 +61,7 @@ impl Offers {
 }
 
 /// The flags have the names that 17.19 gives them.
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Port {
     pub settings: PortSettings,
     pub role: Role,

@@ -63,10 +63,13 @@ fn words(values: &[u64]) -> Vec<u8> {
 
 impl FrontEnd {
     pub fn new(path: &Path, features: u64) -> Self {
+        Self::on(UnixStream::connect(path).unwrap(), features)
+    }
+
+    pub fn on(socket: UnixStream, features: u64) -> Self {
         let memory = tempfile::tempfile().unwrap();
         memory.set_len(2 * SEAM).unwrap();
         let [kick, call] = [(); 2].map(|()| EventFd::from_flags(EfdFlags::EFD_NONBLOCK).unwrap());
-        let socket = UnixStream::connect(path).unwrap();
         Self { socket, memory, features: features | ALWAYS, rings: BTreeMap::new(), kick, call }
     }
 

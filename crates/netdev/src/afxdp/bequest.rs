@@ -1,0 +1,123 @@
+//! Passes a port to another daemon. Its sockets stay bound and its program attached throughout.
+
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
+
+use handover::{Parcels, Stage, estate};
+use serde::{Deserialize, Serialize};
+
+use super::bpf::Program;
+use super::coalesce::Coalescer;
+use super::queue::LinkState;
+use super::socket::{Mode, RX_FRAMES, Socket, TX_FRAMES};
+use super::{AfXdp, MODES, umem};
+use crate::Error;
+use crate::bequest::{malformed, parcel};
+use crate::linux::Interface;
+
+const KIND: &str = "afxdp";
+const GEOMETRY: [u32; 3] = [RX_FRAMES, TX_FRAMES, packet::FRAME_SIZE as u32];
+
+/// Its descriptors are the map, the program, the link, the socket that keeps the device
+/// promiscuous, and then those of `sockets`.
+#[derive(Serialize, Deserialize)]
+struct Record {
+    mode: String,
+    queues: (u32, u32),
+    stripped_vlans: bool,
+    /// The entries of the receive and transmit rings, and the size of a frame.
+    geometry: [u32; 3],
+    /// Each with the number of its UMEM.
+    sockets: Vec<(Mode, u64)>,
+}
+
+/// The port that the last daemon had on this device, if any.
+pub(super) fn claim(kind: &'static str, name: &str) -> Result<Option<AfXdp>, Error> {
+    let Some((record, mut fds)) = estate::claim::<Record>(&parcel(KIND, name))? else {
+        return Ok(None);
+    };
+    if record.geometry != GEOMETRY {
+        return Err(Error::new("its rings have other sizes than this release's"));
+    }
+    let sockets = fds.split_off(fds.len().saturating_sub(record.sockets.len()));
+    let [map, program, link, promiscuous]: [OwnedFd; 4] =
+        fds.try_into().map_err(|_| malformed())?;
+    let mode = MODES.into_iter().find(|mode| mode.name == record.mode);
+    let mode = mode.filter(|_| !sockets.is_empty()).ok_or_else(malformed)?;
+    let adopt = |(fd, (mode, umem))| Socket::adopt(fd, mode, umem).map(Arc::new);
+    let sockets = sockets.into_iter().zip(record.sockets).map(adopt).collect::<io::Result<_>>();
+    let sockets = sockets.map_err(|error| match error.raw_os_error() {
+        Some(libc::EBUSY) => Error::new("only Linux 6.4 and later can pass AF_XDP rings on"),
+        _ => error.into(),
+    })?;
+    let interface = Interface::find(name)?;
+    let port = AfXdp {
+        kind,
+        mode,
+        queues: record.queues,
+        link: Arc::new(LinkState::new(&interface)),
+        stripped_vlans: record.stripped_vlans,
+        coalescer: (interface.is_virtual && mode.native).then(|| Coalescer::new(interface.index)),
+        interface,
+        held: vec![link, promiscuous],
+        program: Program { sockets: map, program },
+        sockets,
+    };
+    port.link.update(port.interface.link());
+    Ok(Some(port))
+}
+
+impl AfXdp {
+    fn parcel(&self, part: impl std::fmt::Display) -> String {
+        format!("{}/{part}", parcel(KIND, &self.interface.name))
+    }
+
+    pub(super) fn pack(&self, stage: Stage, parcels: &mut Parcels) -> io::Result<()> {
+        match stage {
+            Stage::Opening => {
+                let describe = |socket: &Arc<Socket>| {
+                    Ok((socket.mode, umem::pack(socket.tx().region(), parcels)?))
+                };
+                let record = Record {
+                    mode: self.mode.name.into(),
+                    queues: self.queues,
+                    stripped_vlans: self.stripped_vlans,
+                    geometry: GEOMETRY,
+                    sockets: self.sockets.iter().map(describe).collect::<io::Result<_>>()?,
+                };
+                let own = [&self.program.sockets, &self.program.program].into_iter();
+                let own = own.chain(&self.held).map(AsFd::as_fd);
+                let fds = own.chain(self.sockets.iter().map(|socket| socket.as_fd()));
+                parcels.put_with(parcel(KIND, &self.interface.name), &record, fds)
+            }
+            Stage::Pause => {
+                for (queue, socket) in self.sockets.iter().enumerate() {
+                    parcels.put_bytes(self.parcel(queue), socket.loans());
+                }
+                let mut deferred = self.coalescer.iter().map(|it| it.deferred());
+                deferred.try_for_each(|ids| parcels.put(self.parcel("deferred"), &ids))
+            }
+            Stage::Closing => Ok(()),
+        }
+    }
+
+    pub(super) fn unpack(&self, stage: Stage, parcels: &mut Parcels) -> io::Result<()> {
+        match (stage, &self.coalescer) {
+            (Stage::Pause, coalescer) => {
+                for (queue, socket) in self.sockets.iter().enumerate() {
+                    if socket.is_inherited {
+                        let loans = parcels.take_bytes(&self.parcel(queue));
+                        socket.catch_up(&loans.ok_or_else(malformed)?).ok_or_else(malformed)?;
+                    }
+                }
+                if let Some(coalescer) = coalescer {
+                    coalescer.inherit(parcels.take(&self.parcel("deferred"))?.unwrap_or_default());
+                }
+            }
+            (Stage::Closing, Some(coalescer)) => coalescer.stop_if_quiet(),
+            _ => {}
+        }
+        Ok(())
+    }
+}

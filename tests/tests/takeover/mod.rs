@@ -1,0 +1,9 @@
+//! `vswitchd --takeover`.
+
+mod failures;
+mod format;
+mod state;
+mod surroundings;
+mod traffic;
+
+pub use surroundings::Detached;

@@ -1,0 +1,162 @@
+//! The daemon's own part of a hand-over: its configuration, and the devices of its interfaces.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::time::Duration;
+
+use flow::PortNo;
+use handover::{Parcels, Stage};
+use netdev::{Mac, Netdev, Setting};
+use serde::{Deserialize, Serialize};
+
+use super::Vswitch;
+use crate::plan::Plan;
+
+const CONFIGURATION: &str = "configuration";
+const RUNNING: &str = "running";
+/// How often, and at what interval, a device that a dead successor had is opened again.
+const REOPENING: (usize, Duration) = (20, Duration::from_millis(50));
+
+/// What the daemon has made of its configuration.
+#[derive(Serialize, Deserialize)]
+struct Running {
+    awaits_flows: bool,
+    bridges: BTreeMap<String, BridgeRecord>,
+    /// Those that have a device.
+    interfaces: BTreeMap<String, InterfaceRecord>,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) struct BridgeRecord {
+    pub has_failed_open: bool,
+    pub generation: Option<u64>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct InterfaceRecord {
+    /// None while `dpctl/del-if` has it out of its bridge.
+    number: Option<u16>,
+    mac: Mac,
+    admin_up: bool,
+    link_resets: u64,
+}
+
+/// What setting up must know of the last daemon. It is empty at other times.
+#[derive(Default)]
+pub(super) struct Precedents {
+    pub bridges: BTreeMap<String, BridgeRecord>,
+    pub numbers: BTreeMap<String, PortNo>,
+}
+
+impl Vswitch {
+    fn devices(&self) -> impl Iterator<Item = (&String, &dyn Netdev)> {
+        self.interfaces.iter().filter_map(|(name, it)| Some((name, &*it.device.as_ref()?.netdev)))
+    }
+
+    /// The replica must have no changes that are yet to be applied.
+    pub fn pack_configuration(&self, parcels: &mut Parcels) -> io::Result<()> {
+        let bridges = self.bridges.iter().map(|(name, bridge)| {
+            let (has_failed_open, generation) = bridge.agent.standing();
+            (name.clone(), BridgeRecord { has_failed_open, generation })
+        });
+        let interfaces = self.devices().map(|(name, device)| {
+            let (interface, link) = (&self.interfaces[name], device.link());
+            let record = InterfaceRecord {
+                number: interface.place.map(|place| place.number.0),
+                mac: link.mac,
+                admin_up: link.admin_up,
+                link_resets: interface.link_resets,
+            };
+            (name.clone(), record)
+        });
+        let running = Running {
+            awaits_flows: self.awaits_flows,
+            bridges: bridges.collect(),
+            interfaces: interfaces.collect(),
+        };
+        parcels.put(CONFIGURATION, &self.database.snapshot())?;
+        parcels.put(RUNNING, &running)
+    }
+
+    pub fn pack_devices(&self, stage: Stage, parcels: &mut Parcels) -> io::Result<()> {
+        self.devices().try_for_each(|(_, device)| device.bequeath(stage, parcels))
+    }
+
+    /// Sets up the predecessor's bridges and ports, and fails unless all of them run here too.
+    pub async fn inherit_configuration(&mut self, parcels: &mut Parcels) -> io::Result<()> {
+        let Running { awaits_flows, bridges, interfaces } = parcels.require(RUNNING)?;
+        let rows = self.database.inherit(&parcels.require(CONFIGURATION)?);
+        let plan = Plan::new(&rows.map_err(io::Error::other)?, self.database.replica());
+        let numbers = interfaces.iter().filter_map(|(name, it)| Some((name.clone(), it.number?)));
+        let numbers = numbers.map(|(name, number)| (name, PortNo(number))).collect();
+        (self.awaits_flows, self.precedents) = (awaits_flows, Precedents { bridges, numbers });
+        self.apply(plan).await;
+        let Precedents { bridges, .. } = std::mem::take(&mut self.precedents);
+        if let Some(refusal) = bridges.keys().find_map(|name| self.refusals.get(name)) {
+            return Err(io::Error::other(refusal.clone()));
+        }
+        for (name, record) in interfaces {
+            self.inherit_interface(&name, record).map_err(io::Error::other)?;
+        }
+        if let Some(device) = netdev::unclaimed_devices().first() {
+            return Err(io::Error::other(format!("this release has no use for port {device}")));
+        }
+        self.finish_bridges();
+        self.switch.borrow_mut().follow_host();
+        Ok(())
+    }
+
+    fn inherit_interface(&mut self, name: &str, record: InterfaceRecord) -> Result<(), String> {
+        let interface = self.interfaces.get_mut(name).ok_or(format!("{name} is not configured"))?;
+        if let Some(failure) = &interface.failure {
+            return Err(failure.message.clone());
+        }
+        let number = interface.place.map(|place| place.number.0);
+        if record.number.is_some() && number != record.number {
+            return Err(format!("{name} would get another port number"));
+        }
+        // A kernel device remembers these for itself.
+        if let Some(link) = interface.device.as_ref().map(|device| device.seen)
+            && link.ifindex.is_none()
+            && (link.mac, link.admin_up) != (record.mac, record.admin_up)
+        {
+            self.set_link(name, Setting::Mac(record.mac));
+            self.set_link(name, Setting::AdminUp(record.admin_up));
+        }
+        self.interfaces.entry(name.into()).and_modify(|it| it.link_resets = record.link_resets);
+        self.report_interface(name);
+        if record.number.is_none() { self.withdraw(name) } else { Ok(()) }
+    }
+
+    pub fn inherit_devices(&self, stage: Stage, parcels: &mut Parcels) -> io::Result<()> {
+        self.devices().try_for_each(|(_, device)| device.inherit(stage, parcels))
+    }
+
+    pub fn take_possession(&self) {
+        netdev::take_possession(self.devices().map(|(_, device)| device));
+        self.switch.borrow_mut().release();
+    }
+
+    /// Takes the journals, now that the predecessor has gone.
+    pub fn finish_inheriting(&mut self) {
+        self.configure_switch();
+    }
+
+    /// Forwards again after a successor has had the ports, and has died.
+    pub async fn reclaim_devices(&mut self) {
+        let lost = self.devices().filter(|(_, device)| !device.reclaim());
+        let mut lost = Vec::from_iter(lost.map(|(name, _)| name.clone()));
+        lost.iter().for_each(|name| self.close(name, false));
+        self.switch.borrow_mut().release();
+        // The kernel may not yet have closed all that the successor had open.
+        for _ in 0..REOPENING.0 {
+            self.pending.interfaces.extend(lost.iter().cloned());
+            self.apply(Plan::default()).await;
+            lost.retain(|name| self.interfaces.get(name).is_some_and(|it| it.device.is_none()));
+            if lost.is_empty() {
+                break;
+            }
+            tokio::time::sleep(REOPENING.1).await;
+        }
+    }
+}

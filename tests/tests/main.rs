@@ -17,6 +17,7 @@ mod export;
 mod guests;
 mod hosts;
 mod in_band;
+mod install;
 mod journal;
 mod limits;
 mod links;

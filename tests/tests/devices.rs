@@ -78,7 +78,15 @@ fn afxdp_frames_circle_and_survive_reopening_without_a_leak() {
     cable(&lab, "");
     // Each round lends the kernel an eighth of all frames, so a leak would starve the last ones.
     for _ in 0..12 {
-        let [a, b] = ["a", "b"].map(|name| open(&lab, ("afxdp", "native"), name).unwrap());
+        let [a, b] = ["a", "b"].map(|name| {
+            // A program that another test is starting has the last round's descriptors until it runs.
+            let mut port = None;
+            wait_for("the device to be free", || {
+                port = open(&lab, ("afxdp", "native"), name).ok();
+                port.is_some()
+            });
+            port.unwrap()
+        });
         let (mut out, mut back) = (a.transmitter(0), b.receiver(0));
         let mut batch: Batch = (0..64).map(|_| frame(&[], 60)).collect();
         for _ in 0..100 {

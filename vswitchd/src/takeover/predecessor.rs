@@ -142,7 +142,9 @@ impl Predecessor<'_> {
     /// Sends `parcels`, and gives the successor the time that they deserve.
     fn exchange(&self, step: Step, parcels: Parcels) -> io::Result<()> {
         let (bytes, fds) = parcels.size();
-        let limit = PATIENCE + Duration::from_micros(2 * bytes as u64 + 20_000 * fds as u64);
+        // Setting up asks the kernel about devices, and that can be busy with others for seconds.
+        let least = if step == Step::Opening { 2 * PATIENCE } else { PATIENCE };
+        let limit = least + Duration::from_micros(2 * bytes as u64 + 20_000 * fds as u64);
         let mut idle = self.idle(limit);
         self.channel.send(step, &parcels, &mut idle)?;
         drop(parcels);

@@ -1,7 +1,8 @@
-//! A successor that is refused, dies or hangs.
+//! A successor that is refused, is slow, dies or hangs.
 
 use std::fs;
 use std::io::{Read, Write};
+use std::net::UdpSocket;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::time::{Duration, Instant};
@@ -10,7 +11,7 @@ use handover::{Channel, Parcels, Step};
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, socket};
 use system_tests::front_end::PACKED;
 use system_tests::pulse::{Path, Pulse, SAFE_WINDOW};
-use system_tests::{Background, Namespace, Run, Switch, have, wait_for};
+use system_tests::{Background, Namespace, Run, Switch, attach, have, wait_for};
 
 use super::traffic::assert_whole;
 
@@ -163,6 +164,44 @@ fn the_ports_come_back_from_a_successor_that_dies_or_hangs_with_them() {
     }
     lab.enter(|| switch.take_over(""));
     assert_runs(&switch, &pulses, 2);
+}
+
+#[test]
+fn what_packets_teach_during_a_takeover_is_passed_on() {
+    let Some(lab) = Namespace::new().filter(|_| have(&["python3"])) else { return };
+    let mut switch = Switch::inside(&lab);
+    let [a, b] = [1, 2].map(|number| attach(&lab, &switch, number, "type=system"));
+    let learn = "learn(table=5,eth_type=0x800,nw_proto=17,udp_src)";
+    switch.ofctl(&format!("add-flow br0 udp,udp_dst=9,actions={learn},ct(commit),normal"));
+    let sink = b.enter(|| UdpSocket::bind((b.ipv4(), 9))).unwrap();
+    sink.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
+    let send = |round: u16| {
+        a.run(&format!("ip link set eth0 address 02:00:00:00:0a:0{round}"));
+        let source = a.enter(|| UdpSocket::bind((a.ipv4(), 5000 + round))).unwrap();
+        source.send_to(&[0], sink.local_addr().unwrap()).unwrap();
+        sink.recv(&mut [0]).unwrap();
+    };
+    let relay = Relay::new(&lab, &switch);
+    for (round, step) in (0..).zip([Step::Opening, Step::Update, Step::Pause, Step::Closing]) {
+        let kept_back = relay.until(step);
+        send(round);
+        relay.to_successor.send(step, &kept_back, &mut patiently()).unwrap();
+        relay.to_successor.receive(&[Step::Ready], &mut patiently()).unwrap();
+        relay.to_daemon.send(Step::Ready, &Parcels::new(), &mut patiently()).unwrap();
+    }
+    relay.to_daemon.await_end(&mut patiently()).unwrap();
+    switch.kill();
+    drop(relay.to_successor);
+
+    let rules = switch.ofctl("dump-flows br0");
+    let [connections, stations] =
+        ["dpctl/dump-conntrack", "fdb/show br0"].map(|command| switch.appctl(command));
+    assert!(rules.contains("n_packets=4,"), "{rules}");
+    for round in 0..4 {
+        assert!(rules.contains(&format!("tp_src=500{round}")), "{rules}");
+        assert!(connections.contains(&format!("sport=500{round}")), "{connections}");
+        assert!(stations.contains(&format!("02:00:00:00:0a:0{round}")), "{stations}");
+    }
 }
 
 #[test]

@@ -79,6 +79,7 @@ fn tables_counters_and_what_packets_taught_are_carried_over() {
         switch.take_over(FLAGS);
         assert_eq!((answers(&switch, &questions), stations(&switch)), before);
     }
+    assert_eq!(switch.get("Interface p1 statistics:rx_packets"), "1");
     assert!(switch.appctl("ovs/route/show").contains("203.0.113.0/24"));
     assert!(switch.log().contains("took over"));
 

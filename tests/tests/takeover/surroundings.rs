@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::os::unix::net::UnixDatagram;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::thread;
 use std::time::Duration;
 
@@ -43,7 +43,7 @@ fn no_client_is_refused() {
     };
     wait_for("the listeners", || port().is_some() && switch.path("br0.extra").exists());
     let remote = format!("--db=tcp:127.0.0.1:{}", port().unwrap());
-    let is_over = AtomicBool::new(false);
+    let (is_over, turn) = (AtomicBool::new(false), AtomicUsize::new(0));
     let repeat = |line: &dyn Fn(usize) -> String| {
         let rounds = (0..).take_while(|round| *round == 0 || !is_over.load(Relaxed));
         rounds.inspect(|round| _ = switch.command(&line(*round)).succeed()).count()
@@ -56,7 +56,7 @@ fn no_client_is_refused() {
         scope.spawn(|| {
             let lines =
                 [&format!("vsctl {remote} show"), "ofctl show unix:br0.extra", "appctl version"];
-            repeat(&|n| lines[n % 3].into())
+            repeat(&|_| lines[turn.fetch_add(1, Relaxed) % 3].into())
         });
         let upgrades = scope.spawn(|| {
             for _ in 0..3 {
@@ -64,6 +64,9 @@ fn no_client_is_refused() {
                 let before = daemon.pid();
                 switch.command("vswitchd --takeover --enable-dummy --detach --log-file").succeed();
                 assert_ne!(daemon.pid(), before);
+                // A daemon's control socket is served by the next one, but not by the one after.
+                let present = turn.load(Relaxed);
+                wait_for("the client's next command", || turn.load(Relaxed) > present);
             }
         });
         let upgraded = upgrades.join();

@@ -124,7 +124,6 @@ impl Vswitch {
             self.set_link(name, Setting::AdminUp(record.admin_up));
         }
         self.interfaces.entry(name.into()).and_modify(|it| it.link_resets = record.link_resets);
-        self.report_interface(name);
         if record.number.is_none() { self.withdraw(name) } else { Ok(()) }
     }
 
@@ -137,9 +136,17 @@ impl Vswitch {
         self.switch.borrow_mut().release();
     }
 
-    /// Takes the journals, now that the predecessor has gone.
+    /// Takes the journals, now that the predecessor has gone. The status that setting up has noted
+    /// must not reach the database, where a link that is down for a moment would start a failover.
     pub fn finish_inheriting(&mut self) {
         self.configure_switch();
+        self.switch.borrow_mut().keep_alive();
+        for place in self.interfaces.values_mut().filter_map(|it| it.place.as_mut()) {
+            place.reported = None;
+        }
+        for name in Vec::from_iter(self.interfaces.keys().cloned()) {
+            self.report_interface(&name);
+        }
     }
 
     /// Forwards again after a successor has had the ports, and has died.

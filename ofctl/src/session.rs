@@ -5,7 +5,7 @@ use std::io;
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
-use flow::text::Names;
+use flow::text::{HexBytes, Names};
 use flow::{PortNo, Version};
 use openflow::{
     Envelope, Formats, Header, Hello, MAX_MESSAGE, Message, PortDesc, Protocol, TableReport,
@@ -267,7 +267,7 @@ impl<'a> Session<'a> {
         match self.context.options.more {
             5 if is_flow_mod => runtime::print(&openflow::text::hex_dump(&bytes, true)),
             6.. if is_flow_mod => {
-                let digits: String = bytes.iter().map(|byte| format!("{byte:02x}")).collect();
+                let digits = HexBytes(&bytes).to_string();
                 runtime::print(&format!("0x{}\n", digits.trim_start_matches('0')));
             }
             _ => {}

@@ -3,6 +3,8 @@
 use std::fmt::{self, Display, Formatter};
 use std::net::IpAddr;
 
+use flow::text::{HexBytes, Mac};
+
 use crate::reader::Protocol;
 
 pub struct Layer {
@@ -52,11 +54,9 @@ impl Display for Value {
             Self::Real(number) => number.fmt(f),
             Self::Hex(number, digits) => write!(f, "0x{number:0digits$x}"),
             Self::Named(_, name) => f.write_str(name),
-            Self::Mac([a, b, c, d, e, g]) => {
-                write!(f, "{a:02x}:{b:02x}:{c:02x}:{d:02x}:{e:02x}:{g:02x}")
-            }
+            Self::Mac(address) => Mac(*address).fmt(f),
             Self::Ip(address) => address.fmt(f),
-            Self::Bytes(bytes) => bytes.iter().try_for_each(|byte| write!(f, "{byte:02x}")),
+            Self::Bytes(bytes) => HexBytes(bytes).fmt(f),
             Self::Text(bytes) => bytes.escape_ascii().fmt(f),
         }
     }

@@ -7,7 +7,7 @@ use std::fmt;
 
 use crate::Term;
 use crate::field::low_bits;
-use crate::text::parse_integer;
+use crate::text::{HexBytes, parse_integer};
 
 /// How many `tun_metadata` fields there are.
 pub const TLV_FIELDS: u8 = 64;
@@ -105,8 +105,7 @@ impl fmt::Display for Wide {
         let [first, rest @ ..] = self.low_bytes(self.significant()) else {
             return f.write_str("0");
         };
-        write!(f, "{first:#x}")?;
-        rest.iter().try_for_each(|byte| write!(f, "{byte:02x}"))
+        write!(f, "{first:#x}{}", HexBytes(rest))
     }
 }
 

@@ -3,7 +3,7 @@
 use std::fmt::{self, Display, Formatter};
 use std::net::IpAddr;
 
-use flow::text::{Hex, Mac};
+use flow::text::{Hex, HexBytes, Mac};
 use packet::layout::read16;
 
 use crate::encapsulate::UDP_HEADER;
@@ -33,7 +33,7 @@ impl Encapsulation {
             .get(8..)
             .filter(|raw| self.kind == Kind::Geneve && !raw.is_empty())?;
         let describe = |option: crate::GeneveOption| {
-            let digits: String = option.data.iter().map(|byte| format!("{byte:02x}")).collect();
+            let digits = HexBytes(option.data).to_string();
             let value = match digits.trim_start_matches('0') {
                 _ if digits.is_empty() => String::new(),
                 "" => ",0".to_owned(),

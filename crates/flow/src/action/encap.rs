@@ -3,7 +3,9 @@
 use std::fmt;
 
 use crate::field::eth_type::{MPLS, MPLS_MULTICAST, NSH};
-use crate::text::{Hex, Options, Result, pairs, parse_hex_bytes, parse_integer, parse_number};
+use crate::text::{
+    Hex, HexBytes, Options, Result, pairs, parse_hex_bytes, parse_integer, parse_number,
+};
 use crate::{PacketType, parse_error};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -72,7 +74,7 @@ impl fmt::Display for Encap {
             match property {
                 NshProperty::MdType(md_type) => options.some("md_type", Some(md_type)),
                 NshProperty::Tlv { class, kind, value } => {
-                    let digits: String = value.iter().map(|byte| format!("{byte:02x}")).collect();
+                    let digits = HexBytes(value);
                     options.when(true, format_args!("tlv({class:#06x},{kind},0x{digits})"))
                 }
             };

@@ -17,7 +17,7 @@ pub use match_print::{KeyText, MatchText};
 pub use names::Names;
 pub(crate) use options::Options;
 pub use tokens::{pairs, parse_hex_bytes, parse_integer, parse_number};
-pub use value::{Hex, Mac, ValueText, parse_subfield, parse_value};
+pub use value::{Hex, HexBytes, Mac, ValueText, parse_subfield, parse_value};
 
 /// Why some text could not be read.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

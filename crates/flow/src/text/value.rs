@@ -245,6 +245,15 @@ impl<T: Copy + Into<u128>> Display for Hex<T> {
     }
 }
 
+/// Two digits for each byte, with nothing between them.
+pub struct HexBytes<'a>(pub &'a [u8]);
+
+impl Display for HexBytes<'_> {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        self.0.iter().try_for_each(|byte| write!(out, "{byte:02x}"))
+    }
+}
+
 pub struct Mac(pub [u8; 6]);
 
 impl Display for Mac {

@@ -1,7 +1,7 @@
 //! NXM and OXM entries as they are on the wire, as in `NXM_OF_ETH_TYPE(0800), NXM_NX_REG0_W(01/03)`.
 
 use flow::field::Code;
-use flow::text::{Result, parse_hex_bytes};
+use flow::text::{HexBytes, Result, parse_hex_bytes};
 use flow::{Field, Version, parse_error};
 
 use crate::codec::{Reader, oxm};
@@ -16,10 +16,6 @@ const COOKIE: Code = Code {
 
 fn codes() -> impl Iterator<Item = &'static Code> {
     Field::ALL.iter().flat_map(|field| field.info().codes).chain([&COOKIE])
-}
-
-fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 pub fn entries_text(bytes: &[u8]) -> String {
@@ -44,12 +40,17 @@ fn entry_text(reader: &mut Reader) -> crate::Result<String> {
         .find(|it| (it.class, it.number, it.experimenter) == (class, number >> 1, experimenter));
     // The cookie shares its number with a shorter field.
     let code = if (class, number >> 1) == oxm::COOKIE && len >= 8 { Some(&COOKIE) } else { code };
-    let name = code.map_or_else(|| hex(&header), |code| code.name.into());
+    let name = code.map_or_else(|| HexBytes(&header).to_string(), |code| code.name.into());
     if number & 1 == 0 {
-        return Ok(format!("{name}({})", hex(body.rest)));
+        return Ok(format!("{name}({})", HexBytes(body.rest)));
     }
     let (value, mask) = body.rest.split_at(body.rest.len() / 2);
-    Ok(format!("{name}{}({}/{})", if code.is_some() { "_W" } else { "" }, hex(value), hex(mask)))
+    Ok(format!(
+        "{name}{}({}/{})",
+        if code.is_some() { "_W" } else { "" },
+        HexBytes(value),
+        HexBytes(mask)
+    ))
 }
 
 /// Reads what [`entries_text`] prints. A header may also be given in hexadecimal.

@@ -1,13 +1,14 @@
 //! `dissect`: prints packets from capture files and from hexadecimal.
 
 use std::fs::File;
+use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
 
 use clap::ValueEnum;
-use dissect::{DataLink, Printer, Style, read_packets};
+use dissect::{DataLink, Printer, Record, Style, read_packets};
 
 use crate::options::Format;
-use crate::{Context, Result};
+use crate::{Context, Result, input};
 
 /// What a packet in hexadecimal starts with.
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -35,15 +36,33 @@ pub fn print(context: &Context, sources: &[String]) -> Result {
         let print = |record| runtime::print(&printer.print(&record));
         let is_hex = source.bytes().all(|it| it.is_ascii_hexdigit() || b" \n:.-".contains(&it));
         let outcome = match source {
-            "-" => read_packets(std::io::stdin(), link, print),
+            "-" => read(std::io::stdin(), link, print),
             _ if is_hex && !Path::new(source).exists() => {
                 read_packets(source.as_bytes(), link, print)
             }
             _ => File::open(source)
                 .map_err(|error| format!("open failed ({})", transport::describe(&error)))
-                .and_then(|file| read_packets(file, link, print)),
+                .and_then(|file| read(file, link, print)),
         };
         outcome.map_err(|error| format!("{source}: {error}"))?;
     }
     Ok(())
+}
+
+/// Text that starts with a byte-order mark is decoded first. All else is read as it arrives.
+fn read(
+    source: impl Read,
+    link: DataLink,
+    visit: impl FnMut(Record),
+) -> std::result::Result<(), String> {
+    let explain = |error| transport::describe(&error);
+    let mut source = BufReader::new(source);
+    match source.fill_buf().map_err(explain)? {
+        [0xef, 0xbb, 0xbf, ..] | [0xff, 0xfe, ..] | [0xfe, 0xff, ..] => {
+            let mut bytes = Vec::new();
+            source.read_to_end(&mut bytes).map_err(explain)?;
+            read_packets(input::plain_text(&bytes).as_bytes(), link, visit)
+        }
+        _ => read_packets(source, link, visit),
+    }
 }

@@ -49,7 +49,11 @@ pub fn parse_lines<T>(
 }
 
 pub fn read_text(path: &str) -> Result<String> {
-    Ok(tidy(&decode(&read(path)?)))
+    Ok(plain_text(&read(path)?))
+}
+
+pub fn plain_text(bytes: &[u8]) -> String {
+    tidy(&decode(bytes))
 }
 
 /// The lines that hold a request, each with its number. What a dump prints around them is left out.
@@ -152,7 +156,7 @@ mod tests {
             typed.chars().flat_map(|c| u32::from(c).to_le_bytes()).collect(),
         ];
         for bytes in encodings {
-            assert_eq!(tidy(&decode(&bytes)), "# caf\u{e9}\nip, actions=1\narp actions=2\n");
+            assert_eq!(plain_text(&bytes), "# caf\u{e9}\nip, actions=1\narp actions=2\n");
         }
     }
 }

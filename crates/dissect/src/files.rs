@@ -1,10 +1,9 @@
 //! Packets from pcap, pcapng and hexadecimal text, and to pcapng.
 
 use std::collections::HashMap;
-use std::io::{BufRead, BufReader, Read};
+use std::io::{BufReader, Read};
 use std::time::Duration;
 
-use flow::text::parse_hex_bytes;
 use pcap_file::pcap::PcapReader;
 use pcap_file::pcapng::blocks::enhanced_packet::{EnhancedPacketBlock, EnhancedPacketOption};
 use pcap_file::pcapng::blocks::interface_description::{
@@ -13,8 +12,8 @@ use pcap_file::pcapng::blocks::interface_description::{
 use pcap_file::pcapng::{Block, PcapNgReader, PcapNgWriter};
 use pcap_file::{DataLink, PcapError, TsResolution};
 
-/// The longest line of text, and the longest packet of a dump.
-const MAX_TEXT: usize = 1 << 20;
+use crate::text::read_text;
+
 const MAX_INTERFACES: usize = 1 << 17;
 /// The direction, in the flags of a pcapng packet.
 const INBOUND: u32 = 1;
@@ -44,7 +43,7 @@ impl Record {
 pub fn read_packets(
     mut input: impl Read,
     link: DataLink,
-    visit: impl FnMut(Record),
+    mut visit: impl FnMut(Record),
 ) -> Result<(), String> {
     let mut magic = Vec::new();
     input.by_ref().take(4).read_to_end(&mut magic).map_err(|error| error.to_string())?;
@@ -52,7 +51,8 @@ pub fn read_packets(
     match magic[..] {
         [0x0a, 0x0d, 0x0d, 0x0a] => read_pcapng(input, visit).map_err(explain),
         [0xa1, 0xb2, _, _] | [_, _, 0xb2, 0xa1] => read_pcap(input, visit).map_err(explain),
-        _ => read_text(BufReader::new(input), link, visit),
+        [0x1f, 0x8b, ..] => Err("this is compressed; pipe it through zcat".to_owned()),
+        _ => read_text(BufReader::new(input), |frame| visit(Record::new(link, frame))),
     }
 }
 
@@ -143,44 +143,6 @@ fn read_pcapng(input: impl Read, mut visit: impl FnMut(Record)) -> Result<(), Pc
                 visit(record);
             }
             _ => {}
-        }
-    }
-    Ok(())
-}
-
-/// A line is a whole packet, or a row of a dump: an offset of eight digits, two spaces and bytes.
-fn read_text(
-    mut input: impl BufRead,
-    link: DataLink,
-    mut visit: impl FnMut(Record),
-) -> Result<(), String> {
-    let mut dumped = Vec::new();
-    for number in 1_u64.. {
-        let mut line = Vec::new();
-        let read = input.by_ref().take(MAX_TEXT as u64).read_until(b'\n', &mut line);
-        let len = read.map_err(|error| error.to_string())?;
-        let bad = || format!("line {number} is not hexadecimal, nor is this a pcap or pcapng file");
-        let line = String::from_utf8_lossy(&line);
-        let line = line.split('#').next().unwrap_or_default().trim();
-        let row = line.split_once("  ").filter(|(offset, _)| offset.len() == 8);
-        let row =
-            row.and_then(|(offset, row)| Some((usize::from_str_radix(offset, 16).ok()?, row)));
-        if row.is_none_or(|(offset, _)| offset == 0) && !dumped.is_empty() {
-            visit(Record::new(link, std::mem::take(&mut dumped)));
-        }
-        let digits = row.map_or(line, |(_, row)| row).replace(['-', ':'], " ");
-        let bytes = parse_hex_bytes(&digits).ok_or_else(bad)?;
-        match row {
-            _ if len == 0 => break,
-            _ if len.max(dumped.len()) >= MAX_TEXT => {
-                return Err(format!("line {number} is too long"));
-            }
-            Some((offset, _)) if offset == dumped.len() => dumped.extend(bytes),
-            Some(_) => {
-                return Err(format!("line {number} does not go on where the last one ended"));
-            }
-            None if bytes.is_empty() => {}
-            None => visit(Record::new(link, bytes)),
         }
     }
     Ok(())

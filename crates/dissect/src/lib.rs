@@ -9,6 +9,7 @@ mod layer;
 mod print;
 mod protocols;
 mod reader;
+mod text;
 
 pub use files::{PcapngWriter, Record, read_packets};
 pub use layer::{Fault, Field, Layer, Value};

@@ -129,6 +129,13 @@ fn pcap_pcapng_and_hexadecimal_are_dissected_alike() {
     let odd = switch.ofctl(&format!("dissect {}", word.replacen("0800", "88b5", 1)));
     assert!(odd.ends_with("pcp=0 | data 48 bytes [unknown EtherType 0x88b5]\n"), "{odd}");
 
+    let marked = format!("\u{feff}{}", String::from_utf8(compose("")).unwrap());
+    let utf16 = Vec::from_iter(marked.encode_utf16().flat_map(u16::to_le_bytes));
+    for saved in [marked.into_bytes(), utf16] {
+        fs::write(switch.path("saved"), saved).unwrap();
+        assert_eq!(switch.ofctl("dissect saved"), format!("1 {expected}"));
+    }
+
     let refusal = |source| switch.command(&format!("ofctl dissect {source}")).fail();
     assert!(refusal("absent.pcap").contains("absent.pcap: open failed"));
     assert!(refusal("abc").contains("line 1 is not hexadecimal"));

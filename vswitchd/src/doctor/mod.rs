@@ -23,7 +23,7 @@ const FAILED: i32 = 3;
 /// Checks the kernel, capabilities, locked memory, devices and cores, and changes nothing.
 /// Exits with 2 after a warning, and with 3 after a failure.
 #[derive(Parser)]
-#[command(name = "doctor")]
+#[command(name = "doctor", bin_name = "vswitchd doctor")]
 struct Options {
     /// The database to take ports and cores from, instead of db.sock in the run folder
     #[arg(long, value_name = "unix:FILE|tcp:HOST")]

@@ -9,6 +9,7 @@ use system_tests::{Namespace, Run, Switch, have, wait_for};
 
 use crate::drops::{frame, inject_all};
 use crate::hosts::attach;
+use crate::manual;
 
 /// A running capture, whose output goes to files.
 pub struct Capture<'a> {
@@ -196,15 +197,12 @@ fn the_commands_on_the_troubleshooting_page_work() {
         frame(&format!("tcp,{addresses},tcp_src=40000,tcp_dst={port},tcp_flags=2"), 54)
     });
     inject_all(&switch, "p1", &traffic);
-    let folder = system_tests::program("appctl").parent().unwrap().to_owned();
-    let path = format!("{}:{}", folder.display(), std::env::var("PATH").unwrap());
+    let path = manual::search_path();
 
-    let page = include_str!("../../docs/troubleshooting.md");
-    let blocks = page.split("```console\n").skip(1).map(|it| it.split("```").next().unwrap());
-    let steps = Vec::from_iter(blocks.flat_map(|block| block.split("$ ").skip(1)));
-    assert!(steps.len() >= 8, "{steps:?}");
+    let steps = manual::steps(include_str!("../../docs/troubleshooting.md"));
+    assert!(steps.len() >= 8);
     for step in steps {
-        let (line, shown) = step.split_once('\n').unwrap();
+        let line = &step.command;
         let printed = match line.strip_prefix("appctl capture ") {
             Some(arguments) => {
                 let capture = Capture::start(&switch, "page", &format!("capture {arguments}"));
@@ -213,15 +211,6 @@ fn the_commands_on_the_troubleshooting_page_work() {
             }
             None => switch.command("sh -c").arg(line).env("PATH", &path).succeed(),
         };
-        // Times differ, and the page cuts long output short.
-        let is_time =
-            |word: &&str| word.len() >= 10 && word.bytes().all(|it| b"0123456789:.-".contains(&it));
-        let words = |text: &str| {
-            Vec::from_iter(text.split_whitespace().filter(|it| !is_time(it))).join(" ")
-        };
-        let printed = words(&printed);
-        for part in shown.split("...") {
-            assert!(printed.contains(&words(part)), "{line}: no {part:?} in {printed}");
-        }
+        assert!(step.agrees_with(&printed), "{line}: {printed}");
     }
 }

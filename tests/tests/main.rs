@@ -22,6 +22,7 @@ mod journal;
 mod limits;
 mod links;
 mod managers;
+mod manual;
 mod mininet;
 mod mirrors;
 mod ofctl;

@@ -5,6 +5,7 @@
 #![forbid(unsafe_code)]
 
 pub mod database_file;
+pub mod dissection;
 pub mod flow_syntax;
 pub mod forwarding;
 pub mod frames;
@@ -18,6 +19,9 @@ pub mod vhost;
 #[allow(dead_code)]
 #[path = "../../crates/pipeline/tests/switch/bench.rs"]
 mod bench;
+#[allow(dead_code)]
+#[path = "../../tests/tests/dissect/samples.rs"]
+mod dissector_samples;
 #[allow(dead_code)]
 #[path = "../../crates/openflow/tests/openflow/samples.rs"]
 mod samples;
@@ -77,6 +81,7 @@ mod replays {
 
     replays! {
         database_file: database_file::run, database_file::seeds;
+        dissection: dissection::run, dissection::seeds;
         flow_syntax: flow_syntax::run, flow_syntax::seeds;
         forwarding: forwarding::run, forwarding::seeds;
         frames: frames::run, frames::seeds;

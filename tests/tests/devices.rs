@@ -118,6 +118,21 @@ fn overruns_are_reported() {
 }
 
 #[test]
+fn a_frame_that_the_device_refuses_does_not_count_as_sent() {
+    let Some(lab) = Namespace::new() else { return };
+    cable(&lab, "");
+    lab.run("ip link set dev b mtu 1000");
+    for kind in ATTACHED {
+        let device = open(&lab, kind, "a").unwrap();
+        let frames = [100, 1400, 200].map(|len| frame(&[], len));
+        let bytes = (frames[0].len() + frames[2].len()) as u64;
+        let sent = device.transmitter(0).send(&mut frames.into_iter().collect());
+        let dropped: u32 = sent.drops.iter().map(|drop| drop.1).sum();
+        assert_eq!((sent.packets, sent.bytes, dropped), (2, bytes, 1), "{kind:?}");
+    }
+}
+
+#[test]
 fn a_tap_is_followed_into_another_namespace() {
     let Some(lab) = Namespace::new() else { return };
     let tap = open(&lab, ("tap", ""), "t").unwrap();

@@ -164,7 +164,7 @@ impl TxQueue {
     }
 
     /// Hands the queued frames to the kernel. In copy mode it sends them during the call.
-    fn flush(&self, rings: &mut TxRings, drops: &mut Drops) {
+    fn flush(&self, rings: &mut TxRings, sent: &mut Sent) {
         rings.publish();
         if self.socket.mode.zero_copy {
             if !self.socket.mode.need_wakeup || rings.needs_wakeup() {
@@ -173,7 +173,12 @@ impl TxQueue {
         } else {
             for _ in 0..2 * BATCH {
                 match self.socket.wake_tx() {
-                    Err(Errno::EBUSY) => drops.add(DropReason::TxQueueFull, 1),
+                    // The device has dropped a frame that was counted as sent.
+                    Err(Errno::EBUSY) => {
+                        sent.packets = sent.packets.saturating_sub(1);
+                        sent.bytes = sent.bytes.saturating_sub(rings.last_len());
+                        sent.drops.add(DropReason::TxQueueFull, 1);
+                    }
                     Err(Errno::EAGAIN) if rings.backlog() > 0 => {}
                     _ => break,
                 }
@@ -197,7 +202,7 @@ impl Transmitter for TxQueue {
         rings.reclaim();
         for packet in batch.drain() {
             if packet.gso().is_some() && rings.room() < BATCH {
-                self.flush(rings, &mut sent.drops);
+                self.flush(rings, &mut sent);
             }
             let finished = packet.finish(|frame| {
                 let len = frame.len();
@@ -208,7 +213,7 @@ impl Transmitter for TxQueue {
             });
             finished.unwrap_or_else(|reason| sent.drops.add(reason, 1));
         }
-        self.flush(rings, &mut sent.drops);
+        self.flush(rings, &mut sent);
         sent
     }
 }

@@ -60,11 +60,17 @@ impl<T: FromBytes + Copy, const SIZE: u32> Ring<T, SIZE> {
     }
 
     #[inline]
-    fn advance(&mut self) -> NonNull<T> {
-        let index = (self.next % SIZE) as usize;
-        self.next = self.next.wrapping_add(1);
+    fn slot(&self, position: u32) -> NonNull<T> {
+        let index = (position % SIZE) as usize;
         // SAFETY: the mapping holds `SIZE` entries.
         unsafe { self.mapping.add(self.offsets.entries as usize).cast::<T>().add(index) }
+    }
+
+    #[inline]
+    fn advance(&mut self) -> NonNull<T> {
+        let slot = self.slot(self.next);
+        self.next = self.next.wrapping_add(1);
+        slot
     }
 
     #[inline]
@@ -76,6 +82,13 @@ impl<T: FromBytes + Copy, const SIZE: u32> Ring<T, SIZE> {
     #[inline]
     pub fn backlog(&self) -> u32 {
         self.next.wrapping_sub(self.word(self.offsets.consumer).load(Ordering::Acquire))
+    }
+
+    /// The entries that the kernel has taken and we have not overwritten, latest first.
+    pub fn taken(&self) -> impl Iterator<Item = T> {
+        // SAFETY: the slot is in the mapping, and any bytes are a valid `T`.
+        let read = |back| unsafe { self.slot(self.next.wrapping_sub(back)).read() };
+        (self.backlog() + 1..=SIZE).map(read)
     }
 
     #[inline]

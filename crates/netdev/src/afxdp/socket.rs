@@ -288,6 +288,13 @@ impl TxRings {
         self.queued.needs_wakeup()
     }
 
+    /// The length of the frame that the kernel took last.
+    pub fn last_len(&self) -> u64 {
+        let pieces = self.queued.taken().enumerate();
+        let frame = pieces.take_while(|(back, it)| *back == 0 || it.options & CONTINUED != 0);
+        frame.map(|(_, piece)| u64::from(piece.len)).sum()
+    }
+
     /// Frees the frames that have been sent.
     #[inline]
     pub fn reclaim(&mut self) {

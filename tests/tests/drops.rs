@@ -38,7 +38,7 @@ fn drops_are_listed_with_the_rule_that_decided_and_the_last_headers() {
     add_flows(
         &switch,
         "priority=9,udp,tp_dst=1,cookie=0xa,actions=drop
-         priority=8,udp,tp_dst=2,actions=goto_table:3
+         priority=8,udp,tp_dst=2,actions=resubmit(,4),goto_table:3
          table=3,priority=7,ip,actions=drop
          priority=6,udp,tp_dst=3,actions=goto_table:4
          priority=5,udp,tp_dst=4,actions=output:9,resubmit(,3)

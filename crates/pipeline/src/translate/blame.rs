@@ -45,8 +45,10 @@ impl Walk<'_> {
         let rank = rule.and_then(|rule| NonZeroU64::new(rule.rank));
         let here = Some(Decider { bridge: self.bridge.id.0, table, rule: rank });
         // Pipelines often go on after a miss, and then end in another or in a rule that says `drop`.
-        let is_dead_end = rule.is_none_or(|rule| rule.actions.is_empty());
-        if self.reason == DropReason::Rule || self.reason == DropReason::TableMiss && is_dead_end {
+        if self.reason == DropReason::TableMiss && rule.is_none_or(|it| it.actions.is_empty()) {
+            (self.reason, self.blame.reason) = (DropReason::Rule, DropReason::Rule);
+        }
+        if self.reason == DropReason::Rule {
             self.blame.decider = here;
         }
         std::mem::replace(&mut self.blame.running, here)

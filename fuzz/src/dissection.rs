@@ -5,12 +5,13 @@ use dissect::{DataLink, PcapngWriter, Printer, Record, Style};
 
 use crate::{Input, dissector_samples, pieces};
 
-const LINKS: [DataLink; 5] = [
+const LINKS: [DataLink; 6] = [
     DataLink::ETHERNET,
     DataLink::RAW,
     DataLink::IEEE802_11_RADIOTAP,
     DataLink::IEEE802_11,
     DataLink::LINUX_SLL,
+    DataLink::LINUX_SLL2,
 ];
 
 pub fn run(input: &[u8]) {

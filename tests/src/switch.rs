@@ -1,10 +1,12 @@
 //! A daemon of its own for each test.
 
 use std::fs::{self, File};
+use std::os::linux::net::SocketAddrExt;
 use std::os::unix::fs::symlink;
-use std::os::unix::net::UnixStream;
+use std::os::unix::net::{SocketAddr, UnixDatagram, UnixStream};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 use std::{env, thread};
 
@@ -36,12 +38,13 @@ pub fn program(name: &str) -> PathBuf {
 pub struct Switch {
     dir: TempDir,
     daemon: Option<Child>,
+    notices: Option<UnixDatagram>,
 }
 
 impl Switch {
     /// Only the folder: nothing runs yet.
     pub fn stopped() -> Self {
-        Self { dir: tempfile::tempdir().unwrap(), daemon: None }
+        Self { dir: tempfile::tempdir().unwrap(), daemon: None, notices: None }
     }
 
     /// A daemon with dummy ports, which needs no root. It has a bridge `br0` in secure mode, with
@@ -75,19 +78,36 @@ impl Switch {
         assert!(self.daemon.is_none(), "the daemon is running");
         let mut command =
             self.command(&format!("vswitchd --pidfile --log-file -vconsole:off {flags}"));
+        let notices = self.listen_for_notices(&mut command);
         let mut daemon = command.stdout(Stdio::null()).spawn().unwrap();
         let socket = self.path(&format!("ovs-vswitchd.{}.ctl", daemon.id()));
-        wait_for("the daemon to start", || {
-            UnixStream::connect(&socket).is_ok() || daemon.try_wait().unwrap().is_some()
-        });
-        self.daemon = Some(daemon);
+        // It answers `appctl` before it has its bridges. An external database may never bring them.
+        let is_up = || match flags.contains("unix:") {
+            true => UnixStream::connect(&socket).is_ok(),
+            false => notices.recv(&mut [0]).is_ok(),
+        };
+        wait_for("the daemon to start", || is_up() || daemon.try_wait().unwrap().is_some());
+        (self.daemon, self.notices) = (Some(daemon), Some(notices));
         // The main loop answers this one, so it runs.
         self.appctl("memory/show");
         AUTOVALIDATORS.iter().for_each(|line| _ = self.appctl(line));
     }
 
+    /// Stands in for systemd. The daemon's first notice says that its configuration is in force.
+    fn listen_for_notices(&self, daemon: &mut Command) -> UnixDatagram {
+        static STARTS: AtomicUsize = AtomicUsize::new(0);
+        let name = format!("{}-{}", self.dir().display(), STARTS.fetch_add(1, Relaxed));
+        let socket =
+            UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(&name).unwrap()).unwrap();
+        socket.set_nonblocking(true).unwrap();
+        daemon.env("NOTIFY_SOCKET", format!("@{name}"));
+        socket
+    }
+
     /// Has a new daemon with these `flags`, in the calling thread's namespace, take over.
     pub fn take_over(&mut self, flags: &str) {
+        // Each takeover leaves a notice, and the socket holds few.
+        while self.notices.as_ref().is_some_and(|socket| socket.recv(&mut [0]).is_ok()) {}
         let line = format!("vswitchd --takeover --pidfile --log-file -vconsole:off {flags}");
         let mut new = self.command(&line).stdout(Stdio::null()).spawn().unwrap();
         let (old, mut ends) = (self.daemon.as_mut().unwrap(), [None; 2]);

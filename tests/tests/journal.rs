@@ -33,7 +33,10 @@ fn fill(switch: &Switch) {
         "-O OpenFlow14 mod-table br0 5 vacancy:20,80",
         "-O OpenFlow13 mod-table br0 6 name:acl",
     ] {
+        let written = || fs::read(switch.path("journal/br0.journal")).unwrap();
+        let before = written();
         switch.ofctl(line);
+        assert!(written() != before, "`{line}` has returned, and the journal lacks it");
     }
 }
 

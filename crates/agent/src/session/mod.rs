@@ -151,7 +151,10 @@ impl Session {
                 return Ok(match self.assemble(envelope, message)? {
                     Some(MonitorRequest(requests)) => Some(MonitorReply(self.monitor(&requests)?)),
                     Some(TableFeaturesRequest(wanted)) => {
-                        Some(TableFeaturesReply(self.table_features(&wanted)?))
+                        let tables = self.table_features(&wanted)?;
+                        // Clients take the reply to a renaming as its acknowledgement.
+                        self.peer.acknowledges.update(|already| already || !wanted.is_empty());
+                        Some(TableFeaturesReply(tables))
                     }
                     _ => None,
                 });

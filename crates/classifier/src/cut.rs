@@ -72,7 +72,7 @@ fn best_cut(rules: &[&PackedMatch], max_width: u32) -> Option<Cut> {
         zeros.words[index] |= term.mask & !term.value;
         ones.words[index] |= term.value;
     }
-    let mut best: Option<(usize, Cut)> = None;
+    let (mut best, mut least) = (None, usize::MAX);
     let (mut terms, mut sizes) = (Vec::with_capacity(rules.len()), [0; 1 << MAX_WIDTH]);
     for (word, disputed) in
         (zeros & ones).words.into_iter().enumerate().filter(|(_, bits)| *bits != 0)
@@ -80,14 +80,12 @@ fn best_cut(rules: &[&PackedMatch], max_width: u32) -> Option<Cut> {
         terms.clear();
         terms.extend(rules.iter().map(|rule| rule.term(word)));
         for cut in candidates(word, disputed.to_be(), max_width) {
-            if let Some(cost) = cost(cut, &terms, &mut sizes[..cut.fanout()])
-                && best.is_none_or(|(least, _)| cost < least)
-            {
-                best = Some((cost, cut));
+            if let Some(cost) = cost(cut, &terms, least, &mut sizes[..cut.fanout()]) {
+                (best, least) = (Some(cut), cost);
             }
         }
     }
-    best.map(|(_, cut)| cut)
+    best
 }
 
 /// Runs that start and end at disputed bits. Leading bits come first, so that they win ties and
@@ -105,20 +103,28 @@ fn candidates(word: usize, disputed: u64, max_width: u32) -> impl Iterator<Item 
 }
 
 /// Proportional to the rules that a lookup still faces after `cut`, if packets resemble the rules.
-/// A cut that separates no two rules has no cost, since it makes no progress.
-fn cost(cut: Cut, terms: &[Term], sizes: &mut [u32]) -> Option<usize> {
+/// `None` if it is not below `limit`, or if the cut separates no two rules and so makes no progress.
+fn cost(cut: Cut, terms: &[Term], limit: usize, sizes: &mut [u32]) -> Option<usize> {
+    // No cut does better than to spread all rules evenly.
+    let (even, extra) = (terms.len() >> cut.width, terms.len() % cut.fanout());
+    if 2 * even * (cut.fanout() * even.saturating_sub(1) + 2 * extra) >= limit {
+        return None;
+    }
     sizes.fill(0);
-    let (mut pairs, mut rest, mut children) = (0, 0, 0);
+    let (mut cost, mut children) = (0, 0);
     for &term in terms {
         match cut.child_for_term(term) {
             Some(child) => {
                 children += usize::from(sizes[child] == 0);
-                pairs += 2 * sizes[child] as usize;
+                cost += 4 * sizes[child] as usize;
                 sizes[child] += 1;
             }
-            None => rest += 1,
+            // Every lookup searches the rest as a second subtree, hence its extra weight.
+            None => cost += 3 * terms.len(),
+        }
+        if cost >= limit {
+            return None;
         }
     }
-    // Every lookup searches the rest as a second subtree, hence its extra weight.
-    (children > 1).then_some(2 * pairs + 3 * rest * terms.len())
+    (children > 1).then_some(cost)
 }

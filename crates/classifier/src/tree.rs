@@ -215,21 +215,25 @@ impl<R: Rule> Branch<R> {
     fn build(cut: Cut, entries: Vec<Entry<R>>, depth: usize) -> Self {
         let len = entries.len();
         let mut guard = entries[0].rule.matcher().clone();
-        let mut groups: Vec<Vec<_>> = (0..cut.fanout()).map(|_| Vec::new()).collect();
-        let mut rest = Vec::new();
-        for entry in entries {
-            let matcher = entry.rule.matcher();
-            guard.widen(matcher);
-            cut.child_for(matcher).map_or(&mut rest, |child| &mut groups[child]).push(entry);
-        }
-        Self {
-            cut,
-            children: groups.into_iter().map(|group| Tree::build(group, depth + 1)).collect(),
-            rest: Tree::build(rest, depth + 1),
-            guard,
-            len,
-            credit: 2 * len,
-        }
+        // In a loop this short, the cache misses for several rules overlap.
+        let home = |entry: &Entry<R>| cut.child_for(entry.rule.matcher()).unwrap_or(cut.fanout());
+        let homes: Vec<_> = entries.iter().map(home).collect();
+        let mut sizes = vec![0; cut.fanout() + 1];
+        homes.iter().for_each(|&home| sizes[home] += 1);
+        let mut groups: Vec<_> = sizes.into_iter().map(Vec::with_capacity).collect();
+        entries.into_iter().zip(homes).for_each(|(entry, home)| groups[home].push(entry));
+        let mut subtrees = groups.into_iter().map(|group| {
+            let subtree = Tree::build(group, depth + 1);
+            match &subtree.node {
+                Node::Empty => {}
+                Node::Leaf(entries) => entries.iter().for_each(|it| guard.widen(it.rule.matcher())),
+                Node::Branch(branch) => guard.widen(&branch.guard),
+            }
+            subtree
+        });
+        let children = subtrees.by_ref().take(cut.fanout()).collect();
+        let rest = subtrees.next().unwrap_or_default();
+        Self { cut, children, rest, guard, len, credit: 2 * len }
     }
 
     fn home(&mut self, matcher: &PackedMatch) -> &mut Tree<R> {

@@ -137,28 +137,31 @@ fn read_field(name: &str) -> Result<Field, String> {
     field.ok_or_else(|| format!("unknown field {name:?}"))
 }
 
-/// For each word of a key, the fields that have bits in it.
-static FIELDS_BY_WORD: LazyLock<[Vec<Field>; Key::WORDS]> = LazyLock::new(|| {
-    std::array::from_fn(|word| {
-        let mut only = Key::ZERO;
-        only.words[word] = u64::MAX;
-        let is_in = |field: &Field| field.tlv_index().is_none() && field.get_mask(&only) != 0;
-        Field::ALL.iter().copied().filter(is_in).collect()
-    })
+/// For each word of a key, the fields that have bits in it, and those bits.
+static FIELDS_BY_WORD: LazyLock<[Vec<(Field, u64)>; Key::WORDS]> = LazyLock::new(|| {
+    let mut words = [const { Vec::new() }; Key::WORDS];
+    for &field in Field::ALL.iter().filter(|field| field.tlv_index().is_none()) {
+        let mut bits = Key::ZERO;
+        bits.set(field.info().slot, field.slot_mask(u128::MAX));
+        for (fields, bits) in words.iter_mut().zip(bits.words).filter(|(_, bits)| *bits != 0) {
+            fields.push((field, bits));
+        }
+    }
+    words
 });
 
-/// Uses up the mask `left`. Where several fields cover the same bits, the first that the packet
-/// has is taken.
-fn write_fields(key: &Key, left: &mut Key) -> Vec<(&'static str, u128, Option<u128>)> {
+/// Where several fields cover the same bits, the first that the packet has is taken.
+fn write_fields(matching: &PackedMatch) -> Vec<(&'static str, u128, Option<u128>)> {
+    let Match { value: key, mask: left, .. } = &mut matching.unpack();
     let mut fields = Vec::with_capacity(16);
     for must_be_present in [true, false] {
-        for (word, candidates) in FIELDS_BY_WORD.iter().enumerate() {
-            for &field in candidates {
+        for (word, _) in matching.terms() {
+            for &(field, bits) in &FIELDS_BY_WORD[word] {
                 if left.words[word] == 0 {
                     break;
                 }
-                let mask = field.get_mask(left);
-                if mask != 0 && (!must_be_present || field.is_present(key)) {
+                if left.words[word] & bits != 0 && (!must_be_present || field.is_present(key)) {
+                    let mask = field.get_mask(left);
                     let partial = Some(mask).filter(|_| mask != field.exact_mask());
                     fields.push((field.name(), field.get(key) & mask, partial));
                     let taken = field.slot_bits(0, mask);
@@ -172,15 +175,14 @@ fn write_fields(key: &Key, left: &mut Key) -> Vec<(&'static str, u128, Option<u1
 
 impl RuleRecord<'_> {
     pub fn of(rule: &Rule) -> Self {
-        let mut matching = rule.matching.unpack();
         let bytes = |wide: &Wide| wide.low_bytes(wide.significant()).to_vec();
         let option = |tlv: &Tlv| (tlv.index, bytes(&tlv.value), bytes(&tlv.mask));
         Self {
             serial: rule.serial(),
             table: rule.table,
             priority: rule.priority(),
-            options: matching.tlvs.iter().map(option).collect(),
-            fields: write_fields(&matching.value, &mut matching.mask),
+            options: rule.matching.tlvs().iter().map(option).collect(),
+            fields: write_fields(&rule.matching),
             actions: write_actions(&rule.actions),
             cookie: rule.cookie,
             idle_timeout: rule.idle_timeout,

@@ -24,3 +24,11 @@ install_missing() {
     [ -z "$policy" ] || as_root rm "$policy"
     return $status
 }
+
+# Leaves the package of Debian's cloud kernel in the current folder.
+download_kernel() {
+    download() {
+        apt-get download -qq "$(apt-cache depends linux-image-cloud-amd64 | awk '/Depends:/ { print $2; exit }')"
+    }
+    download || { as_root apt-get update -q && download; }
+}

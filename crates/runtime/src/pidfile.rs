@@ -39,12 +39,16 @@ pub fn owner(path: &Path) -> io::Result<i32> {
     if *OWN.lock() == Some(identity(&fs::metadata(path)?)) {
         return Ok(std::process::id().cast_signed());
     }
-    let mut lock = whole_file_lock();
-    fcntl(File::open(path)?, FcntlArg::F_GETLK(&mut lock))?;
-    if i32::from(lock.l_type) == libc::F_UNLCK {
-        return Err(io::Error::from_raw_os_error(libc::ESRCH));
+    let (file, mut lock) = (File::open(path)?, whole_file_lock());
+    fcntl(&file, FcntlArg::F_GETLK(&mut lock))?;
+    if i32::from(lock.l_type) != libc::F_UNLCK {
+        Ok(lock.l_pid)
+    } else if identity(&file.metadata()?) != identity(&fs::metadata(path)?) {
+        // A successor has replaced the file since it was opened.
+        owner(path)
+    } else {
+        Err(io::Error::from_raw_os_error(libc::ESRCH))
     }
-    Ok(lock.l_pid)
 }
 
 impl Pidfile {

@@ -15,7 +15,7 @@ use crate::plan::Plan;
 const CONFIGURATION: &str = "configuration";
 const RUNNING: &str = "running";
 /// How often, and at what interval, a device that a dead successor had is opened again.
-const REOPENING: (usize, Duration) = (20, Duration::from_millis(50));
+const REOPENING: (usize, Duration) = (60, Duration::from_millis(50));
 
 /// What the daemon has made of its configuration.
 #[derive(Serialize, Deserialize)]

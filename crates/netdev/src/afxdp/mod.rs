@@ -134,7 +134,7 @@ fn bind_all(
 
 /// The kernel frees a queue a little after its last socket has closed.
 fn patiently(open: impl Fn() -> io::Result<Socket>) -> io::Result<Socket> {
-    for pause in [5, 10, 20, 50, 100, 300] {
+    for pause in [5, 10, 20, 50, 100, 300, 500, 1000] {
         match open() {
             Err(error) if error.raw_os_error() == Some(libc::EBUSY) => {
                 thread::sleep(Duration::from_millis(pause));

@@ -27,6 +27,7 @@ pub struct Succession {
     predecessor: Process,
     /// All of the opening that holds no descriptor.
     state: Parcels,
+    is_predecessor_stuck: bool,
     _clients: Hold,
 }
 
@@ -58,7 +59,13 @@ impl Succession {
         }
         process.draft_pidfile(predecessor.pidfile.clone())?;
         estate::inherit(state.split_off_descriptors());
-        Ok(Self { channel, predecessor, state, _clients: Hold::begin() })
+        Ok(Self {
+            channel,
+            predecessor,
+            state,
+            is_predecessor_stuck: false,
+            _clients: Hold::begin(),
+        })
     }
 
     /// Returns once the predecessor has exited. Clients wait until this is [finished](Self::finish).
@@ -85,6 +92,7 @@ impl Succession {
         _ = self.channel.send(Step::Ready, &Parcels::new(), &mut idle);
         if let Err(error) = self.channel.await_end(&mut idle) {
             complain("the last daemon has not exited", describe(&error));
+            self.is_predecessor_stuck = true;
         }
         estate::confirm();
         vswitch.finish_inheriting();
@@ -135,6 +143,10 @@ impl Succession {
     /// Lets the clients in. Returns who supervises the daemon.
     pub async fn finish(self, commands: &Commands, process: &Daemon) -> Supervisor {
         let Process { control_socket, supervisor, .. } = self.predecessor;
+        if self.is_predecessor_stuck {
+            // If it woke to a closed channel, it would take this daemon for dead and the ports back.
+            std::mem::forget(self.channel);
+        }
         let theirs = control_socket.filter(|path| process.control_socket() != Some(path));
         if let Some(path) = theirs
             && let Ok(serving) = commands.listen(&path).await

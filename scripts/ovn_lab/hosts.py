@@ -14,6 +14,7 @@ from comparison.lab import Failed, run
 
 CLONE_NEWNET = 0x40000000
 BULK = 1 << 20
+PATIENCE = 30  # Seconds, for what must happen. A router loses packets while it finds a neighbour.
 LIBC = ctypes.CDLL(None, use_errno=True)
 
 
@@ -32,12 +33,13 @@ def _inside(host: str) -> Iterator[None]:
             _enter(home.fileno())
 
 
-def ping(host: str, address: str, *flags: str) -> str:
-    return run(["ping", "-c", "1", "-W", "1", *flags, address], netns=host, check=False)
+def ping(host: str, address: str, *flags: str, seconds: int = PATIENCE) -> str:
+    """Pings until an answer or an error comes, or the time is up."""
+    return run(["ping", "-c", "1", "-w", str(seconds), *flags, address], netns=host, check=False)
 
 
-def reaches(host: str, address: str) -> bool:
-    return " 1 received" in ping(host, address)
+def reaches(host: str, address: str, *flags: str, seconds: int = PATIENCE) -> bool:
+    return f" bytes from {address}: " in ping(host, address, *flags, seconds=seconds)
 
 
 def _carry(sender: socket.socket, receiver: socket.socket) -> None:
@@ -49,10 +51,12 @@ def _carry(sender: socket.socket, receiver: socket.socket) -> None:
         sending.result()
 
 
-def converse(client: str, target: tuple[str, int], server: str, port: int) -> str:
+def converse(client: str, target: tuple[str, int], server: str, port: int,
+             seconds: float) -> str:
     """Connects to `target`, which should lead to `port` of `server`, and moves a MiB each way.
 
-    Returns the client's address as the server saw it, or else "refused" or "no answer".
+    Returns the client's address as the server saw it, or else "refused", or after `seconds`
+    "no answer".
     """
     family = socket.AF_INET if ip_address(target[0]).version == 4 else socket.AF_INET6
     with _inside(server):
@@ -60,18 +64,18 @@ def converse(client: str, target: tuple[str, int], server: str, port: int) -> st
     with _inside(client):
         caller = socket.socket(family)
     with listener, caller:
-        caller.settimeout(2.5)
+        caller.settimeout(seconds)
         try:
             caller.connect(target)
         except ConnectionRefusedError:
             return "refused"
         except TimeoutError:
             return "no answer"
-        listener.settimeout(20)
+        listener.settimeout(PATIENCE)
         callee, (seen_as, *_) = listener.accept()
         with callee:
             for end in (caller, callee):
-                end.settimeout(20)
+                end.settimeout(PATIENCE)
             _carry(caller, callee)
             _carry(callee, caller)
         return str(seen_as)

@@ -9,7 +9,7 @@ from comparison.lab import Failed, run, wait_for
 
 from .cloud import DB1, DB2, OUTSIDE, ROUTER, WEB1, WEB2, Cloud, Machine
 from .deployment import Chassis
-from .hosts import converse, ping, reaches
+from .hosts import PATIENCE, converse, ping, reaches
 
 FLOATING = "203.0.113.11"
 # An address of each family that stands for port 8080 of web1.
@@ -23,13 +23,14 @@ def expect(what: str, got: object, wanted: object = True) -> None:
 
 
 def eventually(what: str, holds: Callable[[], object]) -> None:
-    wait_for(f"this: {what}", holds, seconds=30)
+    wait_for(f"this: {what}", holds, seconds=PATIENCE)
     print(f"  {what}")
 
 
 def expect_tcp(client: str, target: tuple[str, int], server: str, outcome: str,
                port: int | None = None) -> None:
-    got = converse(client, target, server, port or target[1])
+    seconds = 2.5 if outcome == "no answer" else PATIENCE
+    got = converse(client, target, server, port or target[1], seconds)
     seen = "" if outcome in ("refused", "no answer") else f", as {server} sees its source"
     expect(f"TCP from {client} to port {target[1]} of {target[0]}{seen}", got, outcome)
 
@@ -74,7 +75,7 @@ def dhcp(cloud: Cloud) -> None:
     script = cloud.central.dir / "show-lease"
     script.write_text('#!/bin/sh\n[ "$1" != bound ] || echo "$ip via $router"\n')
     script.chmod(0o755)
-    lease = run(f"busybox udhcpc -i eth0 -f -q -n -t 3 -T 2 -s {script}", netns=WEB1.name)
+    lease = run(f"busybox udhcpc -i eth0 -f -q -n -t 15 -T 2 -s {script}", netns=WEB1.name)
     expect("web1's lease", lease.strip(), f"{WEB1.ipv4} via 10.0.1.1")
 
 
@@ -85,11 +86,11 @@ def port_security(cloud: Cloud) -> None:
             return run("nstat -asz IcmpInEchos", netns=WEB1.name).split()[-2]
 
         before = count()
-        ping(WEB2.name, WEB1.ipv4, "-I", "10.0.1.99", "-W", "0.3")
+        ping(WEB2.name, WEB1.ipv4, "-I", "10.0.1.99", seconds=1)
         return count() != before
 
     run("ip address add 10.0.1.99/32 dev eth0", netns=WEB2.name)
-    expect("web2 can forge its address", forged_pings_arrive())
+    eventually("web2 can forge its address", forged_pings_arrive)
     cloud.apply(f"lsp-set-port-security web2 '{WEB2.mac} {WEB2.ipv4} {WEB2.ipv6}'")
     expect("now it cannot", not forged_pings_arrive())
     run("ip address del 10.0.1.99/32 dev eth0", netns=WEB2.name)
@@ -106,7 +107,7 @@ def acls(cloud: Cloud) -> None:
                 "--log --name=telnet --meter=logs "
                 + inbound.format(300, "tcp.dst == 23", "reject"))
     expect_contact(WEB1, DB2)
-    expect("a ping in fragments is answered", " 1 received" in ping(WEB1.name, DB2.ipv4, "-s3000"))
+    expect("a ping in fragments is answered", reaches(WEB1.name, DB2.ipv4, "-s3000"))
     expect_tcp(WEB1.name, (DB2.ipv4, 22), DB2.name, "no answer")
     expect_tcp(DB2.name, (WEB1.ipv4, 22), WEB1.name, DB2.ipv4)
     for address in (DB2.ipv4, DB2.ipv6):
@@ -149,9 +150,9 @@ def restart(cloud: Cloud) -> None:
     """A switch is killed and started again"""
     switch = cloud.chassis["left"].switch
     switch.kill()
-    expect("web1 is cut off", not reaches(WEB1.name, WEB2.ipv4))
+    expect("web1 is cut off", not reaches(WEB1.name, WEB2.ipv4, seconds=1))
     switch.start()
-    eventually("web1 is back", lambda: reaches(WEB1.name, OUTSIDE))
+    eventually("web1 is back", lambda: reaches(WEB1.name, OUTSIDE, seconds=1))
     expect_contact(WEB1, DB2)
     expect_tcp(DB1.name, ("10.0.9.9", 80), WEB1.name, DB1.ipv4, 8080)
 

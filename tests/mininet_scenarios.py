@@ -64,7 +64,8 @@ def standalone_bridges_with_flaps() -> None:
         assert net.pingAll(timeout="5") == 0
         net.configLinkStatus("s1", "s2", "down")
         assert not reaches(net, "h1", "h3")
-        assert "LINK_DOWN" in net["s1"].dpctl("show").split("(s1-eth2)")[1].split("LOCAL")[0]
+        eventually("the port to be down", lambda: (
+            "LINK_DOWN" in net["s1"].dpctl("show").split("(s1-eth2)")[1].split("LOCAL")[0]))
         net.configLinkStatus("s1", "s2", "up")
         eventually("the link to return", lambda: reaches(net, "h1", "h3"))
 

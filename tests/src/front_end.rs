@@ -205,7 +205,10 @@ impl FrontEnd {
         if !self.is_packed() {
             self.write(driver + 4 + 2 * u64::from(ring.offered as u16 % SIZE), &head.to_le_bytes());
             ring.offered += 1;
-            self.write(driver + 2, &(ring.offered as u16).to_le_bytes());
+            // As one word: the kernel may copy less byte by byte, and the switch would see half an index.
+            let mut word = self.read(driver, 8);
+            word[2..4].copy_from_slice(&(ring.offered as u16).to_le_bytes());
+            self.write(driver, &word);
         }
         ring.pending.push_back((head, chain.len() as u32));
         self.rings.insert(number, ring);

@@ -47,7 +47,7 @@ impl Guest {
         let mut command = switch.command(&format!(
             "{QEMU} -accel tcg -m 192M -nodefaults -display none -no-reboot -serial stdio \
              -monitor unix:monitor,server=on,wait=off -kernel {} -initrd {} \
-             -append 'console=ttyS0 loglevel=0 panic=-1 no_timer_check cryptomgr.notests' {flags}",
+             -append 'console=ttyS0 loglevel=1 panic=-1 no_timer_check cryptomgr.notests' {flags}",
             image("vmlinuz").display(),
             image("initramfs").display(),
         ));
@@ -57,7 +57,8 @@ impl Guest {
         let (output, (sender, lines)) =
             (BufReader::new(qemu.stdout.take().unwrap()), mpsc::channel());
         thread::spawn(move || {
-            output.lines().map_while(Result::ok).try_for_each(|line| sender.send(line))
+            let mut lines = output.split(b'\n').map_while(Result::ok);
+            lines.try_for_each(|line| sender.send(String::from_utf8_lossy(&line).into_owned()))
         });
         Self { qemu, lines, monitor }
     }
@@ -84,7 +85,8 @@ impl Guest {
                 self.lines.recv_timeout(deadline.saturating_duration_since(Instant::now()))
             else {
                 let log = fs::read_to_string(self.monitor.with_file_name("qemu.log")).unwrap();
-                panic!("the guest has not finished after:\n{output}\nQEMU said:\n{log}");
+                let end = self.qemu.try_wait();
+                panic!("the guest has not finished after:\n{output}\nQEMU ({end:?}) said:\n{log}");
             };
             if let Some((_, status)) = line.split_once("<done ") {
                 assert_eq!(status.trim(), "0>", "{output}");
@@ -102,8 +104,11 @@ impl Guest {
 
     /// Gives QEMU's monitor a command, and returns what that prints.
     pub fn order(&self, line: &str) -> String {
-        wait_for("QEMU's monitor", || self.monitor.exists());
-        let mut stream = UnixStream::connect(&self.monitor).unwrap();
+        let mut stream = None;
+        wait_for("QEMU's monitor", || {
+            UnixStream::connect(&self.monitor).map(|it| stream = Some(it)).is_ok()
+        });
+        let mut stream = stream.unwrap();
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
         writeln!(stream, "{line}").unwrap();
         let (mut text, mut buffer) = (String::new(), [0; 4096]);

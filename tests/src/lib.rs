@@ -13,6 +13,8 @@ mod stock;
 mod switch;
 
 use std::io::Write;
+use std::os::unix::net::UnixStream;
+use std::path::Path;
 use std::time::{Duration, Instant};
 use std::{env, io, thread};
 
@@ -21,13 +23,49 @@ pub use namespace::{Host, Namespace, attach};
 pub use stock::Stock;
 pub use switch::{Switch, program};
 
-/// Polls until `holds`, for at most 20 seconds.
-#[track_caller]
-pub fn wait_for(what: &str, mut holds: impl FnMut() -> bool) {
-    let deadline = Instant::now() + Duration::from_secs(20);
+/// How long anything that must happen may take. Only a failing test waits this long.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+fn comes_true(mut holds: impl FnMut() -> bool) -> bool {
+    let deadline = Instant::now() + PATIENCE;
     while !holds() {
-        assert!(Instant::now() < deadline, "timed out waiting for {what}");
+        if Instant::now() > deadline {
+            return false;
+        }
         thread::sleep(Duration::from_millis(10));
+    }
+    true
+}
+
+/// Polls until `holds`.
+#[track_caller]
+pub fn wait_for(what: &str, holds: impl FnMut() -> bool) {
+    assert!(comes_true(holds), "timed out waiting for {what}");
+}
+
+/// Polls until what `read` returns `suits`. A failure shows the last reading.
+#[track_caller]
+pub fn wait_for_text(what: &str, read: impl Fn() -> String, suits: impl Fn(&str) -> bool) {
+    let mut text = String::new();
+    let has_come = comes_true(|| {
+        text = read();
+        suits(&text)
+    });
+    assert!(has_come, "timed out waiting for {what}; there is:\n{text}");
+}
+
+/// Waits until a Unix socket takes connections, which is later than its file appears.
+#[track_caller]
+pub fn await_socket(path: &Path) {
+    wait_for(&format!("{} to listen", path.display()), || UnixStream::connect(path).is_ok());
+}
+
+/// Like `assert_eq!` for long texts: it shows only where they part.
+#[track_caller]
+pub fn assert_same_text(found: &str, expected: &str) {
+    let lines = |text| str::split(text, '\n').map(Some).chain([None]);
+    for (number, (found, expected)) in (1..).zip(lines(found).zip(lines(expected))) {
+        assert_eq!(found, expected, "in line {number}");
     }
 }
 

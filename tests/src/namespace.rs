@@ -6,12 +6,11 @@ use std::net::{IpAddr, TcpListener, TcpStream};
 use std::ops::Deref;
 use std::os::fd::AsRawFd;
 use std::process::{self, Command};
-use std::time::Duration;
 use std::{panic, thread};
 
 use nix::sched::{CloneFlags, setns, unshare};
 
-use crate::{Run, Switch, have, skip, words};
+use crate::{PATIENCE, Run, Switch, have, skip, wait_for_text, words};
 
 pub struct Namespace(File);
 
@@ -52,10 +51,27 @@ impl Namespace {
         self.enter(|| command(line).outcome().code == Some(0))
     }
 
+    /// Waits until a veth device sends. Linux drops its frames for a while after its peer has come up.
+    #[track_caller]
+    pub fn await_link(&self, device: &str) {
+        let show = || self.run(&format!("ip link show dev {device}"));
+        wait_for_text(&format!("{device} to be up"), show, |it| it.contains("state UP"));
+    }
+
+    /// Joins this namespace to `other` by a working veth pair, which has the same name at both ends.
+    pub fn cable(&self, name: &str, other: &Self) {
+        let far = other.path();
+        self.run(&format!("ip link add name {name} up type veth peer name {name} netns {far}"));
+        other.run(&format!("ip link set dev {name} up"));
+        [self, other].iter().for_each(|end| end.await_link(name));
+    }
+
     /// Makes host `number` behind a new veth pair, whose near end is `device` and is up.
     pub fn add_host(&self, device: &str, number: u8) -> Host {
         self.run(&format!("ip link add name {device} up type veth peer name far"));
-        self.move_to_host("far", number)
+        let host = self.move_to_host("far", number);
+        self.await_link(device);
+        host
     }
 
     /// Makes host `number`, and moves `device` there as its `eth0`.
@@ -99,22 +115,27 @@ impl Host {
         [0x2001, 2, 0, 0, 0, 0, 0, u16::from(self.number)].into()
     }
 
-    /// Whether `other` answers a ping within a second.
+    /// Sends `other` one ping, which must be answered.
+    #[track_caller]
+    pub fn ping(&self, other: &Host) {
+        self.run(&format!("ping -c 1 -W {} {}", PATIENCE.as_secs(), other.ipv4()));
+    }
+
+    /// Whether `other` answers a ping within a second. A busy machine may take longer.
     pub fn reaches(&self, other: &Host) -> bool {
         self.succeeds(&format!("ping -c 1 -W 1 {}", other.ipv4()))
     }
 
     /// Sends `len` bytes over TCP to `other`, at its `address`, and checks what arrives.
     pub fn transfer(&self, other: &Host, address: IpAddr, len: usize) {
-        let patience = Duration::from_secs(20);
         let pattern: Vec<u8> = (0..=250).collect();
         let data = &pattern.repeat(len.div_ceil(pattern.len()))[..len];
         let listener = other.enter(|| TcpListener::bind((address, 0))).unwrap();
         let target = listener.local_addr().unwrap();
-        let mut sender = self.enter(|| TcpStream::connect_timeout(&target, patience)).unwrap();
+        let mut sender = self.enter(|| TcpStream::connect_timeout(&target, PATIENCE)).unwrap();
         let (mut receiver, _) = listener.accept().unwrap();
-        sender.set_write_timeout(Some(patience)).unwrap();
-        receiver.set_read_timeout(Some(patience)).unwrap();
+        sender.set_write_timeout(Some(PATIENCE)).unwrap();
+        receiver.set_read_timeout(Some(PATIENCE)).unwrap();
         let mut arrived = Vec::new();
         thread::scope(|scope| {
             scope.spawn(move || sender.write_all(data).unwrap());

@@ -36,6 +36,7 @@ struct State {
     sent: AtomicU32,
     /// The number after the highest that has arrived.
     arrived: AtomicU32,
+    received: AtomicU32,
     stops_sending: AtomicBool,
     has_stopped: AtomicBool,
     stops_receiving: AtomicBool,
@@ -171,17 +172,17 @@ impl Path {
         });
         let shared = Arc::clone(&state);
         let receiver = thread::spawn(move || {
-            let (mut report, mut last, mut count) = (Report::default(), None, 0);
+            let (mut report, mut last) = (Report::default(), None);
             while !shared.stops_receiving.load(SeqCst) {
                 let Some(number) = receive() else { continue };
                 let now = Instant::now();
                 report.longest_gap = report.longest_gap.max(now - last.replace(now).unwrap_or(now));
                 report.disordered +=
                     u32::from(shared.arrived.fetch_max(number + 1, SeqCst) > number);
-                count += 1;
+                shared.received.fetch_add(1, SeqCst);
             }
             let sent = shared.sent.load(SeqCst);
-            Report { sent, lost: sent.saturating_sub(count), ..report }
+            Report { sent, lost: sent.saturating_sub(shared.received.load(SeqCst)), ..report }
         });
         Pulse { state, threads: Some((sender, receiver)) }
     }
@@ -202,6 +203,11 @@ impl Pulse {
         state.stops_sending.store(true, SeqCst);
         wait_for("the sender", || state.has_stopped.load(SeqCst));
         wait_for("the last packet", || state.arrived.load(SeqCst) == state.sent.load(SeqCst));
+        // On a port with several queues it may have overtaken others.
+        let start = Instant::now();
+        wait_for("stragglers", || {
+            state.received.load(SeqCst) >= state.sent.load(SeqCst) || start.elapsed() > PROBE
+        });
         state.stops_receiving.store(true, SeqCst);
         sender.join().unwrap();
         receiver.join().unwrap()

@@ -1,6 +1,6 @@
 //! Stock Open vSwitch, as a peer.
 
-use crate::{Background, Namespace, Run, Switch, have};
+use crate::{Background, Namespace, Run, Switch, await_socket, have, wait_for_text};
 
 /// Its two daemons, which end when this is dropped. Bridges need `datapath_type=netdev`.
 pub struct Stock {
@@ -20,7 +20,7 @@ impl Stock {
         };
         let database = start("ovsdb-server --remote=punix:db.sock conf.db");
         // A daemon that finds no database waits a second before it looks again.
-        crate::wait_for("the database", || folder.path("db.sock").exists());
+        await_socket(&folder.path("db.sock"));
         Some(Self { daemons: [start("ovs-vswitchd --disable-system"), database], folder })
     }
 
@@ -37,9 +37,9 @@ impl Stock {
 
     #[track_caller]
     pub fn await_value(&self, cell: &str, value: &str) {
-        let get = || self.vsctl(&format!("get {cell}"));
-        crate::wait_for(&format!("their {cell} to be {value}"), || {
-            get().trim_end().trim_matches('"') == value
+        let get = || self.vsctl(&format!("--if-exists get {cell}"));
+        wait_for_text(&format!("their {cell} to be {value}"), get, |text| {
+            text.trim_end().trim_matches('"') == value
         });
     }
 }

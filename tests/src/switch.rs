@@ -13,7 +13,7 @@ use std::{env, thread};
 use pcap_file::pcap::PcapReader;
 use tempfile::TempDir;
 
-use crate::{Namespace, Run, wait_for, words};
+use crate::{Namespace, Run, wait_for, wait_for_text, words};
 
 const PROGRAMS: [&str; 4] = ["vswitchd", "vsctl", "ofctl", "appctl"];
 /// These make the datapath run all its implementations and log any disagreement as an error.
@@ -140,16 +140,29 @@ impl Switch {
         self.daemon.as_ref().unwrap().id()
     }
 
+    /// Sums over the threads whose names start so: the nanoseconds that they have run and have
+    /// waited for a processor, and how often they have been given one.
+    fn scheduling(&self, name: &str) -> [u64; 3] {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.pid())).unwrap().flatten();
+        let lines = threads.filter_map(|thread| {
+            let read = |file| fs::read_to_string(thread.path().join(file)).ok();
+            read("schedstat").filter(|_| read("comm").is_some_and(|it| it.starts_with(name)))
+        });
+        lines.fold([0; 3], |sums, line| {
+            let mut numbers = line.split_whitespace().map(|word| word.parse::<u64>().unwrap());
+            sums.map(|sum| sum + numbers.next().unwrap())
+        })
+    }
+
     /// The processor time of the daemon's threads, and how often they have been given a processor.
     pub fn usage(&self) -> (Duration, u64) {
-        let threads = fs::read_dir(format!("/proc/{}/task", self.pid())).unwrap();
-        let lines = threads
-            .filter_map(|thread| fs::read_to_string(thread.ok()?.path().join("schedstat")).ok());
-        lines.fold((Duration::ZERO, 0), |(time, turns), line| {
-            let numbers: Vec<u64> =
-                line.split_whitespace().map(|word| word.parse().unwrap()).collect();
-            (time + Duration::from_nanos(numbers[0]), turns + numbers[2])
-        })
+        let [time, _, turns] = self.scheduling("");
+        (Duration::from_nanos(time), turns)
+    }
+
+    /// How long other programs have kept the poll-mode threads from running.
+    pub fn starvation(&self) -> Duration {
+        Duration::from_nanos(self.scheduling("pmd")[1])
     }
 
     pub fn await_idleness(&self) {
@@ -217,9 +230,20 @@ impl Switch {
         self.vsctl(&format!("get {cell}")).trim_end().trim_matches('"').to_owned()
     }
 
+    /// As [`Self::get`], but a row or key that is not there yet is empty.
+    #[track_caller]
+    pub fn peek(&self, cell: &str) -> String {
+        self.vsctl(&format!("--if-exists get {cell}")).trim_end().trim_matches('"').to_owned()
+    }
+
     #[track_caller]
     pub fn await_value(&self, cell: &str, value: &str) {
-        wait_for(&format!("{cell} to be {value}"), || self.get(cell) == value);
+        wait_for_text(&format!("{cell} to be {value}"), || self.peek(cell), |it| it == value);
+    }
+
+    #[track_caller]
+    pub fn await_part(&self, cell: &str, part: &str) {
+        wait_for_text(&format!("{part} in {cell}"), || self.peek(cell), |it| it.contains(part));
     }
 
     /// The packets and bytes that a port of `br0` has received, and those that it has sent.

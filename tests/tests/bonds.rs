@@ -171,10 +171,8 @@ fn live_members(switch: &Switch) -> usize {
 fn balance_tcp_spreads_one_megaflow_in_one_pass() {
     let settings = "bond_mode=balance-tcp lacp=active other_config:lacp-time=fast";
     let switch = bonded(settings);
-    assert_eq!(
-        (live_members(&switch), switch.get("Interface p2 lacp_current").as_str()),
-        (0, "false")
-    );
+    assert_eq!(live_members(&switch), 0);
+    switch.await_value("Interface p2 lacp_current", "false");
     add_partner(&switch, settings);
     switch.appctl("time/warp 2000 500");
     assert_eq!(live_members(&switch), 2);
@@ -305,11 +303,7 @@ fn lacp_meets_stock_open_vswitch_under_a_tunnel_and_survives_a_cut() {
     }
     let (Some(ours), Some(theirs)) = (Namespace::new(), Namespace::new()) else { return };
     for wire in ["w1", "w2"] {
-        ours.run(&format!(
-            "ip link add name {wire} up type veth peer name {wire} netns {}",
-            theirs.path()
-        ));
-        theirs.run(&format!("ip link set {wire} up"));
+        ours.cable(wire, &theirs);
         for lab in [&ours, &theirs] {
             // Its userspace datapath takes no unfinished checksums, and the kernel must keep out.
             lab.run(&format!("ethtool -K {wire} tx off"));

@@ -7,9 +7,7 @@ use std::time::Duration;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use serde_json::{Deserializer, Value, json};
-use system_tests::{Background, Namespace, Run, Switch, program, wait_for};
-
-const PATIENCE: Duration = Duration::from_secs(60);
+use system_tests::{Background, Namespace, PATIENCE, Run, Switch, program, wait_for};
 
 fn restrict(switch: &Switch, limits: &str) {
     switch.command(&format!("prlimit --pid {} {limits}", switch.pid())).succeed();

@@ -2,11 +2,9 @@
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream, UdpSocket};
-use std::time::Duration;
 
-use system_tests::{Host, Namespace, Run, Switch, wait_for};
+use system_tests::{Host, Namespace, PATIENCE, Run, Switch, wait_for};
 
-const PATIENCE: Duration = Duration::from_secs(10);
 /// Longer than the client's own, so that rewritten FTP commands grow.
 const PUBLIC: [&str; 2] = ["198.18.0.100", "2001:2::100:100"];
 
@@ -90,7 +88,8 @@ fn bulk_tcp_fragments_and_errors_cross_nat() {
             std::io::ErrorKind::ConnectionRefused
         );
     }
-    assert!(lab.client.reaches(&lab.server) && !lab.server.reaches(&lab.client));
+    lab.client.ping(&lab.server);
+    assert!(!lab.server.reaches(&lab.client));
     let dump = lab.switch.appctl("dpctl/dump-conntrack zone=7");
     assert!(dump.contains("reply=(src=198.18.0.2,dst=198.18.0.100,sport=5000,"), "{dump}");
     // Seven fragments each way, and those of the first datagram meet `ct` twice.

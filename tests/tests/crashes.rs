@@ -5,10 +5,11 @@
 use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 use std::process::Command;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 use std::{env, fs, thread};
 
-use system_tests::{Background, Run, Switch};
+use system_tests::{Background, Run, Switch, wait_for};
 
 const RULES: usize = 3000;
 
@@ -47,10 +48,10 @@ impl Stream {
                 switch.command(&format!("ofctl add-flow br0 table=2,actions=set_queue:{number}"))
             }
             Self::Transactions if number % 4 == 3 => switch.command(&format!(
-                "sh -c '$0/appctl ovsdb-server/compact && $0/vsctl --no-wait --timeout=2 br-set-external-id br0 n {number}' {}",
+                "sh -c '$0/appctl ovsdb-server/compact && $0/vsctl --no-wait br-set-external-id br0 n {number}' {}",
                 system_tests::program("vsctl").parent().unwrap().display()
             )),
-            Self::Transactions => switch.command(&format!("vsctl --no-wait --timeout=2 br-set-external-id br0 n {number}")),
+            Self::Transactions => switch.command(&format!("vsctl --no-wait br-set-external-id br0 n {number}")),
         }
     }
 
@@ -71,9 +72,10 @@ impl Stream {
     }
 
     /// Makes changes until one fails. Returns the states that the switch may then have.
-    fn run(self, switch: &Switch, start: u64) -> RangeInclusive<u64> {
+    fn run(self, switch: &Switch, start: u64, done: &AtomicU64) -> RangeInclusive<u64> {
         let fails = |number: &u64| self.change(switch, *number).outcome().code != Some(0);
-        let failed = (start + 1..).find(fails).unwrap();
+        let failed =
+            (start + 1..).inspect(|next| done.store(next - 1, Relaxed)).find(fails).unwrap();
         failed - 1..=failed
     }
 }
@@ -90,10 +92,15 @@ fn nothing_that_was_acknowledged_is_lost() {
 
     let mut states = [0; 3];
     for crash in 0..setting("TURNOUT_CRASHES", 8) {
+        let done = &states.map(AtomicU64::new);
         let possible = thread::scope(|scope| {
             let switch = &switch;
-            let streams =
-                [0, 1, 2].map(|it| scope.spawn(move || Stream::ALL[it].run(switch, states[it])));
+            let streams = [0, 1, 2]
+                .map(|it| scope.spawn(move || Stream::ALL[it].run(switch, states[it], &done[it])));
+            // However slow the machine, each stream has something to lose.
+            wait_for("a change of each kind", || {
+                (0..3).all(|it| done[it].load(Relaxed) > 0 || streams[it].is_finished())
+            });
             thread::sleep(Duration::from_micros(random.u64(..600_000)));
             switch.command(&format!("kill -KILL {}", switch.pid())).succeed();
             streams.map(|stream| stream.join().unwrap())

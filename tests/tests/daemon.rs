@@ -1,10 +1,11 @@
 //! The daemon's life and its following of the database, on dummy ports.
 
 use std::fs;
-use std::process::Child;
 use std::time::Duration;
 
 use system_tests::{Namespace, Run, Switch, have, wait_for};
+
+use crate::database::StockServer;
 
 const FRAME: [u8; 60] = [2; 60];
 
@@ -149,25 +150,24 @@ fn statistics_reach_every_port_of_a_large_bridge() {
 
 #[test]
 fn the_five_thousandth_port_costs_about_what_the_fifth_does() {
-    let switch = Switch::dummy(4);
-    switch.appctl("time/stop");
-    let median_cost = |prefix: &str| {
-        let mut costs = [Duration::ZERO; 21];
-        for (n, cost) in costs.iter_mut().enumerate() {
-            let before = switch.usage().0;
-            add(&switch, &format!("{prefix}{n}"), "");
-            *cost = switch.usage().0.saturating_sub(before);
-        }
-        *costs.select_nth_unstable(10).1
-    };
-    let early = median_cost("early");
+    let [small, large] = [(); 2].map(|()| Switch::dummy(4));
+    [&small, &large].iter().for_each(|switch| _ = switch.appctl("time/stop"));
     for thousand in 0..5 {
         let port = |n| {
             format!(" -- add-port br0 x{thousand}-{n} -- set Interface x{thousand}-{n} type=dummy")
         };
-        switch.vsctl(&(0..1000).map(port).collect::<String>());
+        large.vsctl(&(0..1000).map(port).collect::<String>());
     }
-    let late = median_cost("late");
+    // In turns, so that whatever else slows the processor slows both.
+    let mut costs = [[Duration::ZERO; 21]; 2];
+    for n in 0..21 {
+        for (switch, costs) in [&small, &large].into_iter().zip(&mut costs) {
+            let before = switch.usage().0;
+            add(switch, &format!("probe{n}"), "");
+            costs[n] = switch.usage().0.saturating_sub(before);
+        }
+    }
+    let [early, late] = costs.map(|mut costs| *costs.select_nth_unstable(10).1);
     println!("daemon time for a port: {early:?} at first, {late:?} among 5,000");
     assert!(late < 3 * early, "{early:?}, then {late:?}");
 }
@@ -202,27 +202,6 @@ fn a_second_daemon_leaves_the_first_alone_and_exit_leaves_no_socket() {
         .filter(|file| file.extension().is_some_and(|it| is_runtime(it.to_str().unwrap())))
         .collect();
     assert!(left.is_empty(), "{left:?}");
-}
-
-/// Open vSwitch's own database server; killed when dropped.
-struct StockServer(Child);
-
-impl StockServer {
-    fn start(switch: &Switch) -> Self {
-        Self(
-            switch
-                .command("ovsdb-server --remote=punix:db.sock -vconsole:off conf.db")
-                .spawn()
-                .unwrap(),
-        )
-    }
-}
-
-impl Drop for StockServer {
-    fn drop(&mut self) {
-        self.0.kill().unwrap();
-        self.0.wait().unwrap();
-    }
 }
 
 #[test]

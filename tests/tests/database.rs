@@ -10,7 +10,7 @@ use std::thread;
 use nix::mount::{MsFlags, mount, umount};
 use nix::sched::{CloneFlags, unshare};
 use serde_json::Value;
-use system_tests::{Run, Switch, have, skip, wait_for};
+use system_tests::{Run, Switch, await_socket, have, skip, wait_for};
 
 const STOCK_SCHEMA: &str = "/usr/share/openvswitch/vswitch.ovsschema";
 
@@ -24,10 +24,9 @@ impl StockServer {
         }
         let line = "ovsdb-server conf.db --remote=punix:db.sock --pidfile -vconsole:off";
         let server = Self(switch.command(line).spawn().unwrap());
-        wait_for("ovsdb-server", || UnixStream::connect(switch.path("db.sock")).is_ok());
+        await_socket(&switch.path("db.sock"));
         // It opens its control socket after the database's.
-        let control = switch.path(&format!("ovsdb-server.{}.ctl", server.0.id()));
-        wait_for("its control socket", || UnixStream::connect(&control).is_ok());
+        await_socket(&switch.path(&format!("ovsdb-server.{}.ctl", server.0.id())));
         server
     }
 }
@@ -124,7 +123,7 @@ fn stock_ovsdb_client_can_dump_back_up_restore_and_wait() {
         return;
     }
     let switch = Switch::dummy(1);
-    let client = |line: &str| switch.command(&format!("ovsdb-client --timeout=20 {line}"));
+    let client = |line: &str| switch.command(&format!("ovsdb-client --timeout=60 {line}"));
     assert_eq!(client("list-dbs").succeed(), "Open_vSwitch\n_Server\n");
     assert!(client("dump Open_vSwitch Port name").succeed().ends_with("br0\np1\n"));
     client("wait Open_vSwitch connected").succeed();

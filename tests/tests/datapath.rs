@@ -2,6 +2,13 @@
 
 use system_tests::{Run, Switch};
 
+/// No megaflow expires in it, however long a test takes.
+fn timeless() -> Switch {
+    let switch = Switch::dummy(2);
+    switch.appctl("time/stop");
+    switch
+}
+
 fn udp(source_port: u16) -> String {
     format!(
         "'eth(src=02:00:00:00:00:01,dst=02:00:00:00:00:02),eth_type(0x0800),\
@@ -27,7 +34,7 @@ fn served(switch: &Switch, source_ports: &[u16]) -> [u64; 4] {
 
 #[test]
 fn each_cache_level_serves_packets() {
-    let switch = Switch::dummy(2);
+    let switch = timeless();
     switch.ofctl("add-flow br0 udp,actions=2");
     assert_eq!(served(&switch, &[1, 1, 1, 2]), [2, 0, 1, 1]);
     switch.vsctl("set Interface p1 other_config:emc-enable=false");
@@ -47,7 +54,7 @@ fn each_cache_level_serves_packets() {
 
 #[test]
 fn every_implementation_forwards_and_a_bad_name_changes_nothing() {
-    let switch = Switch::dummy(2);
+    let switch = timeless();
     switch.ofctl("add-flow br0 actions=2");
     let choices = [
         "miniflow-parser-set scalar",
@@ -112,7 +119,7 @@ fn queues_follow_the_mask_and_a_bad_mask_leaves_them() {
 
 #[test]
 fn the_trace_and_the_drop_counters_explain_a_packet() {
-    let switch = Switch::dummy(2);
+    let switch = timeless();
     switch.ofctl("add-flow br0 udp,nw_dst=10.0.0.0/8,actions=mod_tp_dst:53,resubmit(,1)");
     switch.ofctl("add-flow br0 table=1,priority=5,actions=1,2");
     let trace = switch.appctl("ofproto/trace br0 in_port=1,udp,nw_dst=10.0.0.2");
@@ -137,7 +144,7 @@ fn the_trace_and_the_drop_counters_explain_a_packet() {
 
 #[test]
 fn the_trace_follows_a_table_miss_and_stays_narrow() {
-    let switch = Switch::dummy(2);
+    let switch = timeless();
     let trace = || switch.appctl("ofproto/trace br0 in_port=1");
     switch.ofctl("-O OpenFlow11 mod-table br0 0 continue");
     switch.ofctl("-O OpenFlow11 mod-table br0 1 controller");
@@ -151,7 +158,7 @@ fn the_trace_follows_a_table_miss_and_stays_narrow() {
 
 #[test]
 fn the_trace_sees_a_datapath_flow_as_the_datapath_would() {
-    let switch = Switch::dummy(2);
+    let switch = timeless();
     switch.ofctl("add-flow br0 dl_vlan=5,eth_type=0x8100,actions=2");
     switch.ofctl("add-flow br0 ip,actions=resubmit(,0)");
     let trace = |rest: &str| switch.appctl(&format!("ofproto/trace 'in_port(p1),{rest}'"));
@@ -166,7 +173,7 @@ fn the_trace_sees_a_datapath_flow_as_the_datapath_would() {
 
 #[test]
 fn megaflows_can_be_made_exact_limited_and_deleted() {
-    let switch = Switch::dummy(2);
+    let switch = timeless();
     switch.ofctl("add-flow br0 actions=2");
     let flows_after = |command: &str| {
         switch.appctl(command);
@@ -193,7 +200,7 @@ fn megaflows_can_be_made_exact_limited_and_deleted() {
 
 #[test]
 fn megaflows_are_filtered_found_and_deleted_one_by_one() {
-    let switch = Switch::dummy(2);
+    let switch = timeless();
     switch.ofctl("add-flow br0 udp,actions=2");
     switch.appctl("upcall/disable-megaflows");
     served(&switch, &[1, 2, 3]);

@@ -19,6 +19,18 @@ fn cable(lab: &Namespace, settings: &str) {
     lab.run(&format!("ip link add name a {settings} type veth peer name b {settings}"));
     lab.run("ip link set dev a addrgenmode none up");
     lab.run("ip link set dev b addrgenmode none up");
+    ["a", "b"].iter().for_each(|end| lab.await_link(end));
+}
+
+/// A program that another test is starting holds the last port's descriptors until it runs.
+#[track_caller]
+fn reopen(lab: &Namespace, kind: (&str, &str), name: &str) -> Arc<dyn Netdev> {
+    let mut port = None;
+    wait_for("the device to be free", || {
+        port = open(lab, kind, name).inspect_err(|error| println!("{error}")).ok();
+        port.is_some()
+    });
+    port.unwrap()
 }
 
 fn frame(tag: &[u8], len: usize) -> Packet {
@@ -45,7 +57,7 @@ fn frames_arrive_whole_with_their_tags_up_to_the_mtu() {
     let lens = [60, 1514, 1792, 1793, 4000, 9014];
     let frames = || tags.iter().flat_map(|tag| lens.map(|len| frame(tag, len))).collect::<Batch>();
     for kind in ATTACHED {
-        let [a, b] = ["a", "b"].map(|name| open(&lab, kind, name).unwrap());
+        let [a, b] = ["a", "b"].map(|name| reopen(&lab, kind, name));
         let sent = a.transmitter(0).send(&mut frames());
         assert_eq!((sent.packets, sent.bytes), (18, frames().bytes()), "{kind:?} {sent:?}");
         let arrived = receive(&mut *b.receiver(0), 18);
@@ -57,6 +69,7 @@ fn frames_arrive_whole_with_their_tags_up_to_the_mtu() {
         let sent = a.transmitter(0).send(&mut frames());
         assert!(sent.drops.iter().eq([(DropReason::LinkDown, 18)]), "{kind:?} {sent:?}");
         lab.run("ip link set dev a up");
+        ["a", "b"].iter().for_each(|end| lab.await_link(end));
     }
 }
 
@@ -78,15 +91,7 @@ fn afxdp_frames_circle_and_survive_reopening_without_a_leak() {
     cable(&lab, "");
     // Each round lends the kernel an eighth of all frames, so a leak would starve the last ones.
     for _ in 0..12 {
-        let [a, b] = ["a", "b"].map(|name| {
-            // A program that another test is starting has the last round's descriptors until it runs.
-            let mut port = None;
-            wait_for("the device to be free", || {
-                port = open(&lab, ("afxdp", "native"), name).ok();
-                port.is_some()
-            });
-            port.unwrap()
-        });
+        let [a, b] = ["a", "b"].map(|name| reopen(&lab, ("afxdp", "native"), name));
         let (mut out, mut back) = (a.transmitter(0), b.receiver(0));
         let mut batch: Batch = (0..64).map(|_| frame(&[], 60)).collect();
         for _ in 0..100 {
@@ -101,7 +106,7 @@ fn overruns_are_reported() {
     let Some(lab) = Namespace::new() else { return };
     cable(&lab, "");
     for kind in ATTACHED {
-        let [a, b] = ["a", "b"].map(|name| open(&lab, kind, name).unwrap());
+        let [a, b] = ["a", "b"].map(|name| reopen(&lab, kind, name));
         let (mut out, mut back) = (a.transmitter(0), b.receiver(0));
         let flood = (0..200).map(|_| out.send(&mut (0..64).map(|_| frame(&[], 1500)).collect()));
         let (sent, mut seen, mut lost) = (flood.map(|sent| sent.packets).sum::<u64>(), 0, 0);
@@ -123,7 +128,7 @@ fn a_frame_that_the_device_refuses_does_not_count_as_sent() {
     cable(&lab, "");
     lab.run("ip link set dev b mtu 1000");
     for kind in ATTACHED {
-        let device = open(&lab, kind, "a").unwrap();
+        let device = reopen(&lab, kind, "a");
         let frames = [100, 1400, 200].map(|len| frame(&[], len));
         let bytes = (frames[0].len() + frames[2].len()) as u64;
         let sent = device.transmitter(0).send(&mut frames.into_iter().collect());

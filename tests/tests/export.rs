@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use etherparse::PacketBuilder;
 use pcap_file::pcap::{PcapPacket, PcapWriter};
-use system_tests::{Background, Namespace, Run, Switch, have, wait_for};
+use system_tests::{Background, Namespace, PATIENCE, Run, Switch, have, wait_for};
 
 fn tcp(source_port: u16, payload: usize) -> Vec<u8> {
     let mut frame = Vec::new();
@@ -36,7 +36,7 @@ struct Collector(UdpSocket);
 impl Collector {
     fn new() -> Self {
         let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
-        socket.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
         Self(socket)
     }
 
@@ -275,7 +275,7 @@ fn nfdump_collects_all_three_from_real_traffic() {
     });
     let sender = a.enter(|| UdpSocket::bind((a.ipv4(), 5000))).unwrap();
     let receiver = b.enter(|| UdpSocket::bind((b.ipv4(), 6000))).unwrap();
-    receiver.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
+    receiver.set_read_timeout(Some(PATIENCE)).unwrap();
     for _ in 0..25 {
         sender.send_to(&[0; 172], receiver.local_addr().unwrap()).unwrap();
         receiver.recv(&mut [0]).unwrap();
@@ -284,6 +284,10 @@ fn nfdump_collects_all_three_from_real_traffic() {
     wait_for("the collectors to read", || {
         namespace.run("ss -Huln").lines().all(|line| line.split_whitespace().nth(1) == Some("0"))
     });
+    // A signal would make one forget the datagram that it has just read.
+    for stat in collectors.iter().map(|it| format!("/proc/{}/stat", it.pid())) {
+        wait_for("a collector to sleep", || fs::read_to_string(&stat).unwrap().contains(") S "));
+    }
 
     // sFlow counts whole frames, and the others IP packets.
     for ((collector, (column, ..)), each) in collectors.iter().zip(exporters).zip([200, 200, 218]) {

@@ -43,6 +43,7 @@ fn exercise(guest: &mut Guest, switch: &Switch, host: &Host, port: &str, offload
     let moved: Vec<_> =
         switch.port_counters(port).iter().zip(before).map(|(now, before)| now - before).collect();
     let [rx_packets, rx_bytes, tx_packets, tx_bytes] = moved[..] else { unreachable!() };
+    println!("{port}: {moved:?}");
     assert!(rx_bytes > FILE && tx_bytes > FILE, "{port}: {moved:?}");
     assert_eq!(
         [rx_packets, tx_packets].map(|packets| packets < FILE / 1500),
@@ -94,7 +95,7 @@ fn a_guest_moves_files_over_every_kind_of_port() {
 
     // Each of the guest's processors sends on a queue of its own.
     guest.use_nic(3, &host);
-    assert_eq!(switch.get("Interface split status:num_of_vrings"), "4");
+    switch.await_value("Interface split status:num_of_vrings", "4");
     (1..=2)
         .for_each(|mask| _ = guest.run(&format!("taskset {mask} ping -c 1 -w 10 {}", host.ipv4())));
 
@@ -108,13 +109,13 @@ fn a_guest_moves_files_over_every_kind_of_port() {
         assert_pings_captured(&switch, "pings.out", "split");
     }
     wait_for("the jumbo frame to be counted", || {
-        switch.get("Interface split statistics:rx_q1_good_packets") != "0"
+        !matches!(&*switch.peek("Interface split statistics:rx_q1_good_packets"), "" | "0")
     });
 
     // Unloading the driver resets every device.
     guest.run("rmmod virtio_net");
     switch.await_value("Interface packed link_state", "down");
-    assert!(switch.get("Interface packed status:waiting_for").starts_with("queues: "));
+    switch.await_part("Interface packed status:waiting_for", "queues: ");
     guest.run("modprobe virtio_net");
     for (number, port) in ports.into_iter().enumerate().take(6) {
         guest.use_nic(number, &host);
@@ -177,8 +178,11 @@ fn a_guest_migrates_in_the_middle_of_two_downloads() {
         has_moved.store(true, Relaxed);
         drop(guest);
         switch.await_value("Interface split status:status", "disconnected");
-        assert!(switch.get("Interface split status:waiting_for").starts_with("socket: "));
+        switch.await_value("Interface packed link_state", "down");
+        switch.await_part("Interface split status:waiting_for", "socket: ");
         let mut guest = Guest::start(&lab, &switch, &format!("{flags} -incoming 'exec:cat state'"));
+        // Loading the serial port's state would garble what has been typed by then.
+        wait_for("the guest to run", || guest.order("info status").contains("running"));
         switch.await_value("Interface packed link_state", "up");
         assert_eq!(guest.run("wait; cat /tmp/digests").matches(&digest).count(), 2);
     });
@@ -189,7 +193,7 @@ fn a_guest_without_shared_memory_is_told_so() {
     let Some((lab, switch, _host)) = lab() else { return };
     let _guest = Guest::boot(&lab, &switch, &client(&switch, "vm", 1, "mq=off"));
     wait_for("the reason", || {
-        switch.get("Interface vm status:waiting_for").starts_with("shared memory: ")
+        switch.peek("Interface vm status:waiting_for").starts_with("shared memory: ")
     });
     assert_eq!(
         [switch.get("Interface vm status:status"), switch.get("Interface vm link_state")],

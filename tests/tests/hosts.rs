@@ -2,11 +2,10 @@
 
 use std::net::UdpSocket;
 use std::thread;
-use std::time::Duration;
 
 use nix::sys::socket::{setsockopt, sockopt};
 pub use system_tests::attach;
-use system_tests::{Host, Namespace, Run, Switch, wait_for};
+use system_tests::{Host, Namespace, PATIENCE, Run, Switch, wait_for};
 
 const KINDS: [&str; 5] = [
     "type=system",
@@ -24,7 +23,7 @@ fn counter(host: &Host, name: &str) -> u64 {
 /// Sends one large write that the kernel leaves to the device to cut into datagrams.
 fn segmented_udp(from: &Host, to: &Host, must_arrive: bool) {
     let receiver = to.enter(|| UdpSocket::bind((to.ipv4(), 0))).unwrap();
-    receiver.set_read_timeout(Some(Duration::from_secs(10))).unwrap();
+    receiver.set_read_timeout(Some(PATIENCE)).unwrap();
     let sender = from.enter(|| UdpSocket::bind((from.ipv4(), 0))).unwrap();
     setsockopt(&sender, sockopt::UdpGsoSegment, &1000).unwrap();
     let data: Vec<u8> = (0..=250).cycle().take(9500).collect();
@@ -107,7 +106,7 @@ fn untouched_ports_lose_nothing_while_others_come_and_go() {
     let Some(lab) = Namespace::new() else { return };
     let switch = Switch::inside(&lab);
     let (a, b) = (attach(&lab, &switch, 1, "type=afxdp"), attach(&lab, &switch, 2, "type=system"));
-    wait_for("the hosts to meet", || a.reaches(&b));
+    a.ping(&b);
     lab.run("ip link add name spare up type veth peer name spare-peer");
     thread::scope(|scope| {
         let pings = scope.spawn(|| a.run(&format!("ping -q -c 1000 -i 0.002 {}", b.ipv4())));
@@ -117,7 +116,8 @@ fn untouched_ports_lose_nothing_while_others_come_and_go() {
             switch.vsctl("del-port spare");
         }
     });
-    assert_eq!(counter(&b, "IcmpInEchos"), counter(&a, "IcmpOutEchos"));
+    // ping hardly waits for the last ones.
+    wait_for("every request", || counter(&b, "IcmpInEchos") == counter(&a, "IcmpOutEchos"));
 }
 
 #[test]
@@ -158,7 +158,7 @@ fn devices_may_appear_lose_carrier_vanish_and_return() {
         let mut numbers = Vec::new();
         for _ in 0..2 {
             switch.await_value(&cell("ofport"), "-1");
-            assert!(switch.get(&cell("error")).contains(&format!("{port} (No such device)")));
+            switch.await_part(&cell("error"), &format!("{port} (No such device)"));
             let host = lab.add_host(&port, number);
             wait_for("the port to work", || host.reaches(&steady));
             switch.await_value(&cell("error"), "[]");
@@ -222,7 +222,7 @@ fn a_bad_port_says_why_and_the_others_carry_on() {
         );
         assert!(complaint.contains(expected), "{complaint}");
     }
-    assert!(a.reaches(&b));
+    a.ping(&b);
     assert_eq!(switch.log().matches("|WARN|").count(), 6, "{}", switch.log());
     switch.vsctl("remove Interface p3 options xdp-mode");
     assert_eq!(switch.get("Interface p3 status:xdp-mode"), "native");

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use system_tests::{Namespace, Run, Switch, wait_for};
+use system_tests::{Namespace, Run, Switch, assert_same_text, wait_for};
 
 const PACKET: &str = "in_port(1),eth(src=02:00:00:00:00:01,dst=02:00:00:00:00:02),eth_type(0x0900)";
 
@@ -50,7 +50,8 @@ fn everything(switch: &Switch) -> String {
     ];
     let kept = |dump: &str, words: &[&str]| {
         let text = switch.ofctl(dump);
-        let lines = text.lines().filter(|line| words.iter().any(|word| line.contains(word)));
+        let lines =
+            text.split_inclusive('\n').filter(|line| words.iter().any(|word| line.contains(word)));
         lines.collect::<String>()
     };
     dumps.map(|line| switch.ofctl(line)).concat()
@@ -62,7 +63,7 @@ fn everything(switch: &Switch) -> String {
 fn assert_is_filled(switch: &Switch) {
     let fresh = Switch::dummy(3);
     fill(&fresh);
-    assert_eq!(everything(switch), everything(&fresh));
+    assert_same_text(&everything(switch), &everything(&fresh));
     switch.appctl(&format!("netdev-dummy/receive p1 {PACKET}"));
     assert_eq!(switch.sent("p2").len(), 1, "of two rules of one priority, the older still wins");
 }

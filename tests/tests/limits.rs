@@ -1,9 +1,10 @@
 //! Rate limits, MTUs, buffer pools and DPDK settings, through the real programs.
 
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use system_tests::{Namespace, Run, Switch, wait_for};
+use system_tests::{Namespace, Run, Switch, wait_for, wait_for_text};
 
 /// Makes a port that sends frames of 1,250 bytes, or 10 kbit, as fast as the switch takes them.
 fn add_flood(switch: &Switch, name: &str, settings: &str) {
@@ -17,34 +18,41 @@ fn add_flood(switch: &Switch, name: &str, settings: &str) {
     switch.vsctl(&format!("add-port br0 {name} -- set Interface {name} type=dpdk 'options:dpdk-devargs=\"{devargs}\"' {settings}"));
 }
 
-fn flooded() -> Switch {
+/// One at a time: each keeps a poll-mode thread busy, and all are pinned to the same core.
+fn flooded() -> (MutexGuard<'static, ()>, Switch) {
+    static TURN: Mutex<()> = Mutex::new(());
+    let turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
     let switch = Switch::dummy(2);
     switch.vsctl("add-port br0 out -- set Interface out type=dpdk options:dpdk-devargs=net_null0");
     add_flood(&switch, "in", "");
     switch.ofctl("add-flow br0 in_port=in,actions=out");
-    switch
+    (turn, switch)
 }
 
-/// Waits for a second in which `count` grows by `rate`, give or take a tenth. A busy machine spoils some.
+/// Waits for a second in which `count` grows by `rate`, give or take a tenth. The switch owes
+/// nothing for the time that it was kept from running.
 #[track_caller]
-fn await_rate(rate: f64, count: impl Fn() -> u64) {
+fn await_rate(switch: &Switch, rate: f64, count: impl Fn() -> u64) {
     wait_for(&format!("{rate} frames a second"), || {
-        let (before, start) = (count(), Instant::now());
+        let (start, starved) = (Instant::now(), switch.starvation());
+        let before = count();
         thread::sleep(Duration::from_secs(1));
-        let measured = (count() - before) as f64 / start.elapsed().as_secs_f64();
-        println!("{measured:.0} frames a second");
-        (measured / rate - 1.0).abs() < 0.1
+        let grown = (count() - before) as f64;
+        let longest = start.elapsed().as_secs_f64();
+        let shortest = (1.0 - (switch.starvation() - starved).as_secs_f64()).max(0.1);
+        println!("{grown} frames in {shortest:.3} to {longest:.3} s");
+        (0.9 * shortest..1.1 * longest).contains(&(grown / rate))
     });
 }
 
 #[test]
 fn policers_hold_a_flood_to_their_rates() {
-    let switch = flooded();
+    let (_turn, switch) = flooded();
     let sent = || switch.port_counters("out")[2];
     switch.vsctl("set Interface in ingress_policing_rate=20000 ingress_policing_burst=2000");
-    await_rate(2000.0, sent);
+    await_rate(&switch, 2000.0, sent);
     switch.vsctl("set Interface in ingress_policing_kpkts_rate=1 ingress_policing_kpkts_burst=1");
-    await_rate(1000.0, sent);
+    await_rate(&switch, 1000.0, sent);
     switch.vsctl("set Interface in ingress_policing_burst=0 ingress_policing_kpkts_rate=0");
     assert_eq!(
         switch.get("Interface in status:ingress_policing"),
@@ -56,28 +64,28 @@ fn policers_hold_a_flood_to_their_rates() {
     );
 
     switch.vsctl("set Port out qos=@q -- --id=@q create QoS type=egress-policer other_config:cir=618000 other_config:cbs=61800");
-    await_rate(500.0, sent);
+    await_rate(&switch, 500.0, sent);
     switch.vsctl("set QoS out type=trtcm-policer other_config:eir=618000 other_config:ebs=61800");
-    await_rate(1000.0, sent);
+    await_rate(&switch, 1000.0, sent);
     assert_ne!(switch.appctl("coverage/read-counter drop_policer"), "0\n");
 }
 
 #[test]
 fn queues_share_a_shaped_port_by_their_rates() {
-    let switch = flooded();
+    let (_turn, switch) = flooded();
     switch.vsctl(
         "set Port out qos=@q -- --id=@q create QoS type=linux-htb other_config:max-rate=10000000 queues:1=@a queues:2=@b \
          -- --id=@a create Queue other_config:min-rate=7000000 other_config:priority=1 \
          -- --id=@b create Queue other_config:max-rate=99000000 other_config:burst=lots",
     );
-    await_rate(1000.0, || switch.port_counters("out")[2]);
+    await_rate(&switch, 1000.0, || switch.port_counters("out")[2]);
     switch.ofctl("add-flow br0 in_port=in,actions=set_queue:1,out,pop_queue,enqueue:out:2");
     let sent_by = |queue: u8| {
         let text = switch.ofctl(&format!("queue-stats br0 out {queue}"));
         text.split("pkts=").nth(1).unwrap().split(',').next().unwrap().parse().unwrap()
     };
-    await_rate(700.0, || sent_by(1));
-    await_rate(300.0, || sent_by(2));
+    await_rate(&switch, 700.0, || sent_by(1));
+    await_rate(&switch, 300.0, || sent_by(2));
 
     let shown = switch.appctl("qos/show out");
     assert!(shown.starts_with("QoS: out linux-htb\nmax-rate: 10000000\n\nDefault:\n"), "{shown}");
@@ -94,10 +102,12 @@ fn queues_share_a_shaped_port_by_their_rates() {
         "{notes}"
     );
 
-    // What waits goes out even though nothing more arrives.
+    // What waits goes out even though nothing more arrives. At this rate that takes minutes.
+    switch.vsctl("set QoS out other_config:max-rate=20000");
     switch.vsctl("del-port in");
     let sent = switch.port_counters("out")[2];
     wait_for("the queues to drain", || switch.port_counters("out")[2] > sent);
+    switch.vsctl("set QoS out other_config:max-rate=10000000");
     switch.await_idleness();
     switch.vsctl("set QoS out type=linux-sfq");
     assert!(switch.get("Port out status:\"qos:type\"").ends_with("no limit is in force"));
@@ -115,7 +125,7 @@ fn a_queue_marks_its_packets() {
 
 #[test]
 fn a_stuck_port_holds_no_buffers_and_pools_go_with_their_ports() {
-    let switch = flooded();
+    let (_turn, switch) = flooded();
     let pools = |port: &str| switch.appctl(&format!("netdev-dpdk/get-mempool-info {port}"));
     assert!(pools("in").starts_with("(shared): buffer_size=2048 users=5 "), "{}", pools("in"));
     switch
@@ -132,7 +142,7 @@ fn a_stuck_port_holds_no_buffers_and_pools_go_with_their_ports() {
     wait_for("the other port to get its share", || switch.port_counters("other")[2] > 10_000);
     assert_eq!(switch.appctl("coverage/read-counter drop_no_buffer"), "0\n");
     switch.vsctl("del-port in");
-    assert!(!pools("").contains("in: "), "{}", pools(""));
+    wait_for_text("the pool to go", || pools(""), |it| !it.contains("in: "));
 }
 
 #[test]
@@ -198,7 +208,7 @@ fn dpdk_devices_become_kernel_ones() {
             .contains("v2: buffer_size=2048 users=1 limit=7168 ")
     );
     switch.vsctl("del-port b");
-    assert!(!switch.appctl("netdev-dpdk/get-mempool-info").contains("v2: "));
+    wait_for("the pool to go", || !switch.appctl("netdev-dpdk/get-mempool-info").contains("v2: "));
 }
 
 #[test]

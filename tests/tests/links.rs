@@ -6,16 +6,16 @@ use std::os::unix::fs::PermissionsExt;
 use std::process::Stdio;
 use std::time::{Duration, Instant};
 
-use nix::sys::socket::{AddressFamily, MsgFlags, SockFlag, SockType, sendto, socket};
+use nix::sys::socket::{AddressFamily, MsgFlags, SockFlag, SockType, sendto, setsockopt, socket};
+use nix::{libc, setsockopt_impl, sockopt_impl};
 use system_tests::{Background, Namespace, Run, Stock, Switch, have, wait_for};
 
-const BFD: &str = "bfd:enable=true bfd:min_tx=100 bfd:min_rx=100 bfd:mult=10";
+const BFD: &str = "bfd:enable=true bfd:min_tx=100 bfd:min_rx=100 bfd:mult=20";
 
 /// Our switch and its namespace, and the namespace at the other end of `wire`.
 fn cabled() -> Option<(Switch, Namespace, Namespace)> {
     let (ours, theirs) = (Namespace::new()?, Namespace::new()?);
-    ours.run(&format!("ip link add name wire up type veth peer name wire netns {}", theirs.path()));
-    theirs.run("ip link set wire up");
+    ours.cable("wire", &theirs);
     Some((Switch::inside(&ours), ours, theirs))
 }
 
@@ -38,25 +38,40 @@ fn add_failover(switch: &Switch) {
 fn await_choice(switch: &Switch, port: u16) {
     wait_for(&format!("port {port} to be chosen"), || {
         let trace = switch.appctl("ofproto/trace br0 in_port=LOCAL");
+        let state = switch.ofctl("-O OpenFlow15 dump-ports-desc br0 1");
         trace.contains(&format!("using bucket {}", port - 1))
             && trace.contains(&format!("reg1=0x{port}"))
+            && state.contains("LIVE") == (port == 1)
     });
-    let state = switch.ofctl("-O OpenFlow15 dump-ports-desc br0 1");
-    assert_eq!(state.contains("LIVE"), port == 1, "{state}");
 }
 
-/// Sends `frames` out of `wire`, over and over, for a second and a half.
-fn flood(lab: &Namespace, frames: &[Vec<u8>]) {
+sockopt_impl!(
+    /// Keeps what a packet socket sends from the other sockets on its device.
+    QdiscBypass,
+    SetOnly,
+    libc::SOL_PACKET,
+    libc::PACKET_QDISC_BYPASS,
+    bool
+);
+
+/// Sends `frames` out of `wire` for longer than a session lasts without its own. The switch sets the
+/// pace and the far end sees nothing, since a socket that overflowed would lose the good frames too.
+fn flood(switch: &Switch, lab: &Namespace, frames: &[Vec<u8>]) {
+    const BURST: u64 = 900;
     lab.enter(|| {
         let wires = nix::ifaddrs::getifaddrs().unwrap().filter(|it| it.interface_name == "wire");
         let wire = wires.filter_map(|it| it.address?.as_link_addr().copied()).next().unwrap();
-        let raw = socket(AddressFamily::Packet, SockType::Raw, SockFlag::empty(), None).unwrap();
-        let end = Instant::now() + Duration::from_millis(1500);
+        let raw =
+            socket(AddressFamily::Packet, SockType::Raw, SockFlag::SOCK_CLOEXEC, None).unwrap();
+        setsockopt(&raw, QdiscBypass, &true).unwrap();
+        let (end, received) =
+            (Instant::now() + Duration::from_secs(3), || switch.port_counters("1")[0]);
         while Instant::now() < end {
-            for frame in frames.iter().cycle().take(20) {
+            let before = received();
+            for frame in frames.iter().cycle().take(BURST as usize) {
                 sendto(raw.as_raw_fd(), frame, &wire, MsgFlags::empty()).unwrap();
             }
-            std::thread::sleep(Duration::from_millis(1));
+            wait_for("the burst to be read", || received() >= before + BURST);
         }
     });
 }
@@ -65,7 +80,7 @@ fn flood(lab: &Namespace, frames: &[Vec<u8>]) {
 fn bfd_and_cfm_with_stock_open_vswitch_drive_failover_and_ignore_a_flood() {
     let Some((switch, _ours, theirs)) = cabled() else { return };
     let Some(stock) = Stock::inside(&theirs) else { return };
-    let cfm = "other_config:cfm_extended=true other_config:cfm_interval=300";
+    let cfm = "other_config:cfm_extended=true other_config:cfm_interval=600";
     stock.vsctl(&format!(
         "add-br br0 -- set Bridge br0 datapath_type=netdev -- add-port br0 wire \
          -- set Interface wire {BFD} {cfm} cfm_mpid=100000"
@@ -89,6 +104,7 @@ fn bfd_and_cfm_with_stock_open_vswitch_drive_failover_and_ignore_a_flood() {
     let udp = flow::text::parse_key("udp,udp_dst=3784", flow::text::Names::NONE).unwrap();
     let cfm_junk = junk([1, 0x23, 0x20, 0, 0, 0x30], 0x8902);
     flood(
+        &switch,
         &theirs,
         &[packet::compose(&udp, None), cfm_junk, junk([1, 0x80, 0xc2, 0, 0, 14], 0x88cc)],
     );
@@ -121,7 +137,7 @@ fn bfd_in_a_tunnel_to_stock_open_vswitch_drives_failover() {
     let tunnel = |remote| {
         format!(
             "add-port br0 t0 -- set Interface t0 type=geneve ofport_request=1 options:key=flow \
-             options:remote_ip=198.19.0.{remote} {BFD} bfd:mult=5"
+             options:remote_ip=198.19.0.{remote} {BFD} bfd:mult=10"
         )
     };
     // Its userspace datapath cannot take unfinished checksums.

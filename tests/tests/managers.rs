@@ -2,10 +2,9 @@
 
 use std::io::{BufReader, Read};
 use std::net::{TcpListener, TcpStream};
-use std::time::Duration;
 
 use serde_json::{Deserializer, Value};
-use system_tests::{Run, Switch, have, wait_for};
+use system_tests::{PATIENCE, Run, Switch, have};
 
 use crate::tls::make_keys;
 
@@ -25,7 +24,7 @@ fn a_passive_manager_counts_its_clients_and_drops_them_when_removed() {
     let mut clients = [(); 2].map(|()| TcpStream::connect(&target["tcp:".len()..]).unwrap());
     switch.vsctl("wait-until Manager ptcp:0:127.0.0.1 is_connected=true status:n_connections=2");
     switch.vsctl("del-manager");
-    clients[0].set_read_timeout(Some(Duration::from_secs(20))).unwrap();
+    clients[0].set_read_timeout(Some(PATIENCE)).unwrap();
     assert_eq!(clients[0].read(&mut [0]).unwrap(), 0);
 }
 
@@ -41,9 +40,9 @@ fn an_active_manager_is_probed_dropped_and_called_again() {
     assert_eq!(heard.iter().map(|message| &message["method"]).collect::<Vec<_>>(), ["echo"]);
     let _again = listener.accept().unwrap();
     switch.vsctl(&format!("wait-until Manager {target} is_connected=true"));
-    assert_eq!(
-        switch.get(&format!("Manager {target} status:last_error")),
-        "no response to inactivity probe"
+    switch.await_value(
+        &format!("Manager {target} status:last_error"),
+        "no response to inactivity probe",
     );
 }
 
@@ -53,9 +52,7 @@ fn a_manager_that_cannot_work_says_why() {
     switch.vsctl(
         "set-manager tcp:127.0.0.1:x -- set Manager tcp:127.0.0.1:x connection_mode=in-band inactivity_probe=-1",
     );
-    wait_for("the status", || {
-        switch.get("Manager tcp:127.0.0.1:x status").contains("bad port number")
-    });
+    switch.await_part("Manager tcp:127.0.0.1:x status", "bad port number");
     assert_eq!(switch.get("Manager tcp:127.0.0.1:x status:no_effect"), "inactivity_probe");
 }
 

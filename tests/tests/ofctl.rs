@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use system_tests::{Run, Switch, have, wait_for};
+use system_tests::{Run, Switch, await_socket, have, wait_for};
 
 use crate::controller::frame;
 
@@ -32,6 +32,7 @@ fn it_prints_what_the_stock_client_prints() {
         return;
     }
     let switch = Switch::dummy(2);
+    switch.appctl("time/stop");
     fs::write(switch.path("rules"), RULES).unwrap();
     fs::write(switch.path("groups"), GROUPS).unwrap();
     let transcript = |program: &str, version: &str| {
@@ -151,14 +152,14 @@ fn a_bad_line_is_named_and_nothing_is_sent() {
 fn monitor_and_snoop_show_a_packet_in() {
     let switch = Switch::dummy(1);
     switch.vsctl("set-controller br0 punix:br0.controller -- set Controller br0 type=primary");
-    wait_for("the socket", || switch.path("br0.controller").exists());
+    await_socket(&switch.path("br0.controller"));
     let watchers =
         [("snoop", "br0"), ("monitor", "unix:br0.controller")].map(|(command, target)| {
             let (output, socket) = (switch.path(command), switch.path(&format!("{command}.ctl")));
             let mut watcher =
                 switch.command(&format!("ofctl --unixctl={} {command} {target}", socket.display()));
             let watcher = watcher.stderr(fs::File::create(&output).unwrap()).spawn().unwrap();
-            wait_for("the control socket", || socket.exists());
+            await_socket(&socket);
             (watcher, output, socket)
         });
     switch.inject("p1", &frame());

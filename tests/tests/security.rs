@@ -3,10 +3,10 @@
 use std::fs;
 use std::io::{Read, Write};
 use std::os::unix::fs::{MetadataExt, symlink};
-use std::os::unix::net::{UnixListener, UnixStream};
+use std::os::unix::net::UnixListener;
 
 use system_tests::guest::{Guest, SHARED_MEMORY};
-use system_tests::{Namespace, Run, Switch, have, wait_for};
+use system_tests::{Namespace, Run, Switch, await_socket, have, wait_for};
 
 use crate::guests::nic;
 use crate::hosts::attach;
@@ -48,7 +48,7 @@ fn under_another_user_every_thread_is_confined_and_devices_still_forward() {
     switch.await_value("Interface p3 mtu", "1400");
     switch.vsctl("set Interface p4 mtu_request=1300");
     wait_for("the remedy", || switch.log().contains("change it there with `ip link set`"));
-    assert!(hosts[0].reaches(&hosts[3]));
+    hosts[0].ping(&hosts[3]);
 
     let threads = fs::read_dir(format!("/proc/{}/task", switch.pid())).unwrap();
     for status in threads.filter_map(|it| fs::read_to_string(it.ok()?.path().join("status")).ok()) {
@@ -65,10 +65,9 @@ fn under_another_user_every_thread_is_confined_and_devices_still_forward() {
 #[test]
 fn under_another_user_tunnels_cross_the_hosts_stack() {
     let (Some(left), Some(right)) = (Namespace::new(), Namespace::new()) else { return };
-    left.run(&format!("ip link add name wire type veth peer name wire netns {}", right.path()));
+    left.cable("wire", &right);
     let ends = [(1, &left), (2, &right)].map(|(number, lab)| {
         lab.run(&format!("ip address add 198.19.0.{number}/24 dev wire"));
-        lab.run("ip link set wire up");
         let switch = confined(lab);
         let host = attach(lab, &switch, number, "type=system");
         host.run("ip link set eth0 mtu 1300");
@@ -107,7 +106,7 @@ fn under_another_user_guests_attach() {
     let front_end = UnixListener::bind(switch.path("client")).unwrap();
     let path = switch.path("client").display().to_string();
     add_port(&switch, "c", &format!("type=dpdkvhostuserclient options:vhost-server-path={path}"));
-    wait_for("the remedy", || switch.get("Interface c status").contains("permissions: "));
+    switch.await_part("Interface c status", "permissions: ");
     hand_over(&switch);
     let (mut stream, _) = front_end.accept().unwrap();
     let get_features = [1_u32, 1, 0].map(u32::to_ne_bytes).concat();
@@ -196,7 +195,7 @@ fn paths_from_the_database_spare_unrelated_files() {
     // A file that has taken a socket's place outlasts the socket.
     add_port(&switch, "vm", "type=dpdkvhostuser");
     switch.vsctl("set-manager punix:manager");
-    wait_for("the manager's socket", || UnixStream::connect(switch.path("manager")).is_ok());
+    await_socket(&switch.path("manager"));
     let successors = [("vm", "new"), ("manager", "new")];
     for (name, text) in successors {
         fs::remove_file(switch.path(name)).unwrap();

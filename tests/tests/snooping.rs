@@ -2,10 +2,9 @@
 
 use std::fs;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
-use std::time::Duration;
 
 use etherparse::{IpNumber, PacketBuilder};
-use system_tests::{Host, Namespace, Switch, wait_for};
+use system_tests::{Host, Namespace, PATIENCE, Switch, wait_for};
 
 const QUERY: u8 = 0x11;
 const REPORT: u8 = 0x16;
@@ -134,7 +133,7 @@ fn every_version_of_the_kernels_joins_is_understood() {
         let sender = hosts[0].enter(|| UdpSocket::bind((own, 0))).unwrap();
         let bystander_bytes = || switch.port_counters("p3")[3];
         let before = bystander_bytes();
-        listener.set_read_timeout(Some(Duration::from_secs(10))).unwrap();
+        listener.set_read_timeout(Some(PATIENCE)).unwrap();
         for _ in 0..20 {
             sender.send_to(&[0; 1000], (address, 5000)).unwrap();
             assert_eq!(listener.recv(&mut [0; 2000]).unwrap(), 1000);

@@ -1,10 +1,10 @@
 //! OpenFlow over TLS, with OVS's own controller and client at the far end.
 
 use std::fs;
-use std::net::TcpListener;
 use std::process::Stdio;
 
 use system_tests::{Background, Run, Switch, have, wait_for};
+use tokio::net::TcpSocket;
 
 pub const CONTROLLER_KEYS: &str = "-p ctl-privkey.pem -c ctl-cert.pem -C pki/switchca/cacert.pem";
 
@@ -20,15 +20,20 @@ pub fn trust(switch: &Switch, authority: &str) {
     switch.vsctl(&format!("set-ssl sw-privkey.pem sw-cert.pem pki/{authority}/cacert.pem"));
 }
 
-fn free_port() -> u16 {
-    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+/// While the socket lives, a program can listen on the port but the kernel gives it to no other test.
+fn reserve_port() -> (TcpSocket, u16) {
+    let socket = TcpSocket::new_v4().unwrap();
+    socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
+    socket.set_reuseaddr(true).unwrap();
+    let port = socket.local_addr().unwrap().port();
+    (socket, port)
 }
 
 /// Has `br0` listen, and returns the target that reaches it.
 pub fn listen(switch: &Switch) -> String {
-    let port = free_port();
+    let (_reservation, port) = reserve_port();
     switch.vsctl(&format!("set-controller br0 pssl:{port}:127.0.0.1"));
-    switch.vsctl("wait-until Controller br0 status:state=ACTIVE");
+    switch.await_value("Controller br0 status:state", "ACTIVE");
     format!("ssl:127.0.0.1:{port}")
 }
 
@@ -37,7 +42,7 @@ fn the_bridge_obeys_a_controller_only_once_it_trusts_its_authority() {
     if !have(&["ovs-pki", "ovs-testcontroller"]) {
         return;
     }
-    let (switch, port) = (Switch::dummy(0), free_port());
+    let (switch, (_reservation, port)) = (Switch::dummy(0), reserve_port());
     make_keys(&switch);
     fs::write(switch.path("rules"), "cookie=0x715,actions=drop\n").unwrap();
     let line =
@@ -49,7 +54,7 @@ fn the_bridge_obeys_a_controller_only_once_it_trusts_its_authority() {
     switch.vsctl(&format!(
         "set-controller br0 ssl:127.0.0.1:{port} -- set Controller br0 max_backoff=1000"
     ));
-    wait_for("the refusal", || switch.get("Controller br0 status").contains("UnknownIssuer"));
+    switch.await_part("Controller br0 status", "UnknownIssuer");
     assert!(!has_rule());
     trust(&switch, "controllerca");
     switch.vsctl("wait-until Controller br0 is_connected=true");

@@ -77,7 +77,7 @@ fn stp_listens_learns_forwards_and_mends_a_ring() {
 
     switch.vsctl("set Bridge r3 stp_enable=false");
     switch.await_value("Bridge r3 status", "{}");
-    assert_eq!(switch.get("Port l32 status statistics"), "{}\n{}");
+    switch.await_value("Port l32 status statistics", "{}\n{}");
 }
 
 #[test]
@@ -129,14 +129,11 @@ fn bad_settings_and_bpdus_are_reported_and_the_tree_carries_on() {
     switch.await_value("Port p3 status:stp_state", "listening");
 }
 
-/// Joins two namespaces by a cable that has the same name at both ends.
 fn cable(name: &str, ends: [&Namespace; 2]) {
-    let far = ends[1].path();
-    ends[0].run(&format!("ip link add name {name} type veth peer name {name} netns {far}"));
+    ends[0].cable(name, ends[1]);
     for end in ends {
         // Stock Open vSwitch's userspace datapath cannot take unfinished checksums.
         end.run(&format!("ethtool -K {name} tx off"));
-        end.run(&format!("ip link set dev {name} up"));
     }
 }
 
@@ -147,13 +144,21 @@ fn assert_tree(from: &Host, others: &[&Host]) {
     let bind = |host: &Host| host.enter(|| UdpSocket::bind("0.0.0.0:9")).unwrap();
     let (sender, listeners) = (bind(from), Vec::from_iter(others.iter().map(|host| bind(host))));
     sender.set_broadcast(true).unwrap();
-    sender.send_to(b"once", "198.18.0.255:9").unwrap();
-    for listener in listeners {
-        for (patience, comes) in [(5000, true), (100, false)] {
-            listener.set_read_timeout(Some(Duration::from_millis(patience))).unwrap();
-            assert_eq!(listener.recv(&mut [0; 8]).is_ok(), comes);
-        }
-    }
+    let copies = |listener: &UdpSocket, number: u32| {
+        listener.set_read_timeout(Some(Duration::from_millis(200))).unwrap();
+        let mut data = [0; 4];
+        let heard = std::iter::from_fn(|| listener.recv(&mut data).ok().map(|_| data));
+        heard.filter(|data| *data == number.to_be_bytes()).take(2).count()
+    };
+    // A switch may go by the last tree for a moment, in flows that the pings did not use.
+    let mut number = 0_u32;
+    wait_for("a broadcast to reach all", || {
+        number += 1;
+        sender.send_to(&number.to_be_bytes(), "198.18.0.255:9").unwrap();
+        let counts = Vec::from_iter(listeners.iter().map(|it| copies(it, number)));
+        assert!(!counts.contains(&2), "a broadcast came twice");
+        !counts.contains(&0)
+    });
 }
 
 #[test]

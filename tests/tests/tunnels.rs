@@ -21,11 +21,7 @@ fn give_addresses(lab: &Namespace, device: &str, number: u8) {
 /// Two namespaces, each with one end of a cable called `wire`.
 fn cabled() -> Option<[Namespace; 2]> {
     let labs = [Namespace::new()?, Namespace::new()?];
-    labs[0].run(&format!(
-        "ip link add name wire up type veth peer name wire netns {}",
-        labs[1].path()
-    ));
-    labs[1].run("ip link set wire up");
+    labs[0].cable("wire", &labs[1]);
     Some(labs)
 }
 
@@ -97,10 +93,11 @@ fn bulk_tcp_crosses_every_tunnel_natively_and_through_the_host() {
         for family in [0, 1] {
             sides[0].tunnel(&underlay(2)[family], settings);
             sides[1].tunnel(&underlay(1)[family], settings);
-            assert!(
-                sides[0].host.reaches(&sides[1].host),
-                "{settings} {family}: the first packet is lost"
+            println!(
+                "{settings} over {}: not even the first packet may be lost",
+                underlay(2)[family]
             );
+            sides[0].host.ping(&sides[1].host);
             exchange(&sides[0].host, &sides[1].host, [sides[0].host.ipv4(), sides[1].host.ipv4()]);
         }
     }

@@ -3,14 +3,11 @@
 use std::io::{Read, Write};
 use std::net::TcpListener;
 use std::os::unix::net::UnixStream;
-use std::time::Duration;
 
 use flow::text::Names;
 use openflow::text::parse_flow_mod;
 use openflow::*;
-use system_tests::{Switch, wait_for};
-
-const PATIENCE: Option<Duration> = Some(Duration::from_secs(20));
+use system_tests::{PATIENCE, Switch, wait_for};
 
 trait Socket: Read + Write {}
 
@@ -48,14 +45,14 @@ impl Peer {
             accepted.is_some()
         });
         let (socket, _) = accepted.unwrap();
-        socket.set_read_timeout(PATIENCE).unwrap();
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
         Self { socket: Box::new(socket), version }.greeted()
     }
 
     /// Connects to the management socket, and says nothing yet.
     pub fn silent(switch: &Switch, version: Version) -> Self {
         let socket = UnixStream::connect(switch.path("br0.mgmt")).unwrap();
-        socket.set_read_timeout(PATIENCE).unwrap();
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
         Self { socket: Box::new(socket), version }
     }
 

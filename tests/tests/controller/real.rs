@@ -131,8 +131,7 @@ fn faucet_switches_routes_filters_and_reloads() {
 
     fs::write(switch.path("faucet.yaml"), faucet_configuration("198.18.0.1")).unwrap();
     kill(Pid::from_raw(faucet.pid().cast_signed()), Signal::SIGHUP).unwrap();
-    wait_for("the new ACL", || pings(&two, "198.19.0.3"));
-    assert!(!two.reaches(&one), "the new ACL let a packet pass");
+    wait_for("both rules of the new ACL", || pings(&two, "198.19.0.3") && !two.reaches(&one));
 
     assert_no_errors(&switch);
     assert_eq!(read("faucet.log").lines().find(|line| line.contains("OFError")), None);

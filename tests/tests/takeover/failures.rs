@@ -5,13 +5,13 @@ use std::io::{Read, Write};
 use std::net::UdpSocket;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::{UnixListener, UnixStream};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use handover::{Channel, Parcels, Step};
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, socket};
 use system_tests::front_end::PACKED;
 use system_tests::pulse::{Path, Pulse, SAFE_WINDOW};
-use system_tests::{Background, Namespace, Run, Switch, attach, have, wait_for};
+use system_tests::{Background, Namespace, PATIENCE, Run, Switch, attach, have, wait_for};
 
 use super::traffic::assert_whole;
 
@@ -20,7 +20,7 @@ pub const DOOR: &str = "ovs-vswitchd.takeover";
 pub fn patiently() -> impl FnMut() -> std::io::Result<()> {
     let start = Instant::now();
     move || {
-        assert!(start.elapsed() < Duration::from_secs(30), "no answer");
+        assert!(start.elapsed() < PATIENCE, "no answer");
         Ok(())
     }
 }
@@ -174,7 +174,7 @@ fn what_packets_teach_during_a_takeover_is_passed_on() {
     let learn = "learn(table=5,eth_type=0x800,nw_proto=17,udp_src)";
     switch.ofctl(&format!("add-flow br0 udp,udp_dst=9,actions={learn},ct(commit),normal"));
     let sink = b.enter(|| UdpSocket::bind((b.ipv4(), 9))).unwrap();
-    sink.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
+    sink.set_read_timeout(Some(PATIENCE)).unwrap();
     let send = |round: u16| {
         a.run(&format!("ip link set eth0 address 02:00:00:00:0a:0{round}"));
         let source = a.enter(|| UdpSocket::bind((a.ipv4(), 5000 + round))).unwrap();
@@ -256,4 +256,20 @@ fn another_user_is_refused_even_with_access_to_the_socket() {
     let error = lab.enter(|| switch.command("vswitchd --takeover --user nobody").fail());
     assert!(error.contains("may not take over a daemon of user 0"), "{error}");
     switch.vsctl("add-br br1");
+}
+
+#[test]
+fn a_daemon_that_stalls_without_the_ports_leaves_them_when_it_wakes() {
+    let Some(lab) = Namespace::new().filter(|_| have(&["python3"])) else { return };
+    let mut switch = Switch::inside(&lab);
+    let relay = Relay::new(&lab, &switch);
+    let counters = relay.until(Step::Closing);
+    // To the successor, the relay is the daemon.
+    switch.kill();
+    relay.to_successor.send(Step::Closing, &counters, &mut patiently()).unwrap();
+    switch.vsctl("add-br br1");
+    assert!(fs::read_to_string(switch.path("new.log")).unwrap().contains("has not exited"));
+    // A daemon takes the ports back if it cannot send this, and exits if it has the answer.
+    relay.to_successor.send(Step::Closing, &counters, &mut patiently()).unwrap();
+    relay.to_successor.receive(&[Step::Ready], &mut patiently()).unwrap();
 }

@@ -1,6 +1,6 @@
 //! What a successor knows.
 
-use system_tests::{Run, Switch, wait_for};
+use system_tests::{Run, Switch, assert_same_text, wait_for};
 
 const FLAGS: &str = "--enable-dummy";
 
@@ -12,7 +12,7 @@ fn udp(port: u16, source: u8) -> String {
 }
 
 /// The answers to some commands, as sorted lines without what follows the clock.
-fn answers(switch: &Switch, lines: &[&str]) -> Vec<String> {
+fn answers(switch: &Switch, lines: &[&str]) -> String {
     let text = String::from_iter(lines.iter().map(|line| switch.command(line).succeed()));
     let timeless = |line: &str| {
         let is_timed = |word: &&str| ["duration", "_age="].iter().any(|it| word.contains(it));
@@ -20,7 +20,7 @@ fn answers(switch: &Switch, lines: &[&str]) -> Vec<String> {
     };
     let mut lines = Vec::from_iter(text.lines().map(timeless));
     lines.sort();
-    lines
+    lines.join("\n")
 }
 
 #[test]
@@ -74,12 +74,13 @@ fn tables_counters_and_what_packets_taught_are_carried_over() {
     };
     switch.await_value("Interface p3 link_state", "down");
     let before = (answers(&switch, &questions), stations(&switch));
-    assert!(before.0.iter().any(|line| line.contains("n_packets=2")) && before.1.len() == 4);
+    assert!(before.0.contains("n_packets=2") && before.1.len() == 4);
     for _ in 0..2 {
         switch.take_over(FLAGS);
-        assert_eq!((answers(&switch, &questions), stations(&switch)), before);
+        assert_same_text(&answers(&switch, &questions), &before.0);
+        assert_eq!(stations(&switch), before.1);
     }
-    assert_eq!(switch.get("Interface p1 statistics:rx_packets"), "1");
+    switch.await_value("Interface p1 statistics:rx_packets", "1");
     assert!(switch.appctl("ovs/route/show").contains("203.0.113.0/24"));
     assert!(switch.log().contains("took over"));
 
@@ -176,7 +177,7 @@ fn link_protocols_and_multicast_listeners_do_not_start_afresh() {
     switch.await_value("Port astp1 status:stp_state", "forwarding");
     let before = answers(&switch, &questions);
     switch.take_over(FLAGS);
-    assert_eq!(answers(&switch, &questions), before);
+    assert_same_text(&answers(&switch, &questions), &before);
     assert!(switch.appctl("mdb/show a").contains("239.1.1.1"));
     assert!(!switch.log().split("handing over").nth(1).unwrap().contains("members: none"));
     switch.appctl("time/stop");

@@ -4,11 +4,10 @@ use std::fs;
 use std::os::unix::net::UnixDatagram;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::thread;
-use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
-use system_tests::{Background, Run, Switch, have, wait_for};
+use system_tests::{Background, PATIENCE, Run, Switch, await_socket, have, wait_for};
 
 /// Ends whichever detached daemon has the pidfile.
 pub struct Detached<'a>(pub &'a Switch);
@@ -41,7 +40,8 @@ fn no_client_is_refused() {
             .split_whitespace()
             .find_map(|it| Some(it.strip_prefix("bound_port=")?.to_owned()))
     };
-    wait_for("the listeners", || port().is_some() && switch.path("br0.extra").exists());
+    wait_for("the manager's port", || port().is_some());
+    await_socket(&switch.path("br0.extra"));
     let remote = format!("--db=tcp:127.0.0.1:{}", port().unwrap());
     let (is_over, turn) = (AtomicBool::new(false), AtomicUsize::new(0));
     let repeat = |line: &dyn Fn(usize) -> String| {
@@ -95,7 +95,7 @@ fn an_external_databases_lock_passes_on() {
     switch.exit("");
     let server = "ovsdb-server --remote=punix:db.sock -vconsole:off conf.db";
     let server = Background::start(&mut switch.command(server));
-    wait_for("the database", || switch.path("db.sock").exists());
+    await_socket(&switch.path("db.sock"));
     let flags = "--enable-dummy unix:db.sock";
     switch.start(flags);
     for size in [100, 101] {
@@ -116,7 +116,7 @@ fn an_external_databases_lock_passes_on() {
 fn systemd_hears_of_readiness_life_and_a_new_main_process() {
     let switch = Switch::stopped();
     let systemd = UnixDatagram::bind(switch.path("notify")).unwrap();
-    systemd.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
+    systemd.set_read_timeout(Some(PATIENCE)).unwrap();
     let next = || {
         let mut message = [0; 100];
         let len = systemd.recv(&mut message).unwrap();

@@ -5,11 +5,10 @@ use std::net::{TcpListener, TcpStream};
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
-use std::time::Duration;
 
 use system_tests::front_end::{EVENT_INDEX, FrontEnd, PACKED};
 use system_tests::pulse::{Path, Pulse, SAFE_WINDOW};
-use system_tests::{Namespace, Switch, attach, wait_for};
+use system_tests::{Namespace, PATIENCE, Switch, attach, wait_for};
 
 #[track_caller]
 pub fn assert_whole(pulses: impl IntoIterator<Item = Pulse>) {
@@ -101,11 +100,11 @@ fn tcp_through_nat_carries_on_whenever_it_began() {
         let mut connections = Vec::new();
         while !is_over.load(Relaxed) || connections.is_empty() {
             if connections.len() < 100 {
-                let (target, patience) = (listener.local_addr().unwrap(), Duration::from_secs(20));
-                let stream = TcpStream::connect_timeout(&target, patience).unwrap();
+                let target = listener.local_addr().unwrap();
+                let stream = TcpStream::connect_timeout(&target, PATIENCE).unwrap();
                 let (peer, from) = listener.accept().unwrap();
                 assert_eq!(from.ip().to_string(), "198.18.0.100");
-                [&stream, &peer].iter().for_each(|it| it.set_read_timeout(Some(patience)).unwrap());
+                [&stream, &peer].iter().for_each(|it| it.set_read_timeout(Some(PATIENCE)).unwrap());
                 connections.push((stream, peer));
             }
             let (stream, peer) = &mut connections[0];
@@ -128,10 +127,9 @@ fn tcp_through_nat_carries_on_whenever_it_began() {
 #[test]
 fn under_another_user_moved_taps_and_tunnels_carry_on() {
     let (Some(left), Some(right)) = (Namespace::new(), Namespace::new()) else { return };
-    left.run(&format!("ip link add name wire type veth peer name wire netns {}", right.path()));
+    left.cable("wire", &right);
     let ends = [(1, &left, "type=tap"), (2, &right, "type=afxdp")].map(|(number, lab, kind)| {
         lab.run(&format!("ip address add 198.19.0.{number}/24 dev wire"));
-        lab.run("ip link set wire up");
         let switch = crate::security::confined(lab);
         let far = format!("options:remote_ip=198.19.0.{}", 3 - number);
         switch.vsctl(&format!("add-port br0 t0 -- set Interface t0 type=vxlan {far}"));

@@ -1,9 +1,8 @@
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
-use std::time::Duration;
 
-use system_tests::{Namespace, Run, Switch, have, wait_for};
+use system_tests::{Namespace, PATIENCE, Run, Switch, have, wait_for};
 
 use super::{add_odd_port, add_rules, assert_has, send};
 
@@ -25,7 +24,7 @@ fn listen(switch: &Switch) -> String {
 
 fn answer(mut stream: TcpStream) -> String {
     let mut text = String::new();
-    stream.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
+    stream.set_read_timeout(Some(PATIENCE)).unwrap();
     stream.read_to_string(&mut text).unwrap();
     text
 }

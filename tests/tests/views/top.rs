@@ -67,7 +67,7 @@ impl Window {
     fn open(switch: &Switch, name: &str, arguments: &str) -> Self {
         let script = format!(
             "before=$(stty -g); sh -c 'echo $$ >{name}.pid; exec {} {arguments}'; status=$?
-             [ $before = $(stty -g) ] && echo restored after $status; exec sleep 60",
+             [ $before = $(stty -g) ] && echo restored after $status; exec sleep 600",
             program("appctl").display()
         );
         let socket = switch.path(name).display().to_string();

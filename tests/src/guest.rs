@@ -15,9 +15,10 @@ const QEMU: &str = "qemu-system-x86_64";
 const PATIENCE: Duration = Duration::from_secs(90);
 /// The address that [`Guest::use_nic`] gives.
 pub const GUEST_ADDRESS: &str = "198.18.0.99";
-/// The flags for memory that a vhost-user back end can map.
+/// The flags for memory that a vhost-user back end can map. If its size were a multiple of 256 KiB,
+/// QEMU before 9.0 would lose some of an emulated processor's writes in a migration.
 pub const SHARED_MEMORY: &str =
-    "-object memory-backend-memfd,id=mem,size=192M,share=on -machine memory-backend=mem";
+    "-object memory-backend-memfd,id=mem,size=196616K,share=on -machine memory-backend=mem";
 
 /// Dropping it kills QEMU.
 pub struct Guest {
@@ -45,7 +46,7 @@ impl Guest {
         let monitor = switch.path("monitor");
         fs::remove_file(&monitor).ok();
         let mut command = switch.command(&format!(
-            "{QEMU} -accel tcg -m 192M -nodefaults -display none -no-reboot -serial stdio \
+            "{QEMU} -accel tcg -m 196616K -nodefaults -display none -no-reboot -serial stdio \
              -monitor unix:monitor,server=on,wait=off -kernel {} -initrd {} \
              -append 'console=ttyS0 loglevel=1 panic=-1 no_timer_check cryptomgr.notests' {flags}",
             image("vmlinuz").display(),

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use flow::Field;
-use flow::action::{SimpleAction, Spelling};
+use flow::action::Form;
 
 /// The words of rules, groups and meters that are neither fields nor actions.
 const KEYWORDS: &str = "table priority cookie idle_timeout hard_timeout importance out_port out_group \
@@ -64,8 +64,7 @@ fn known_words() -> impl Iterator<Item = &'static str> {
     let fields = fields.flat_map(|info| {
         info.alias.into_iter().chain([info.name]).chain(info.codes.iter().map(|code| code.name))
     });
-    let actions =
-        Spelling::ALL.iter().map(|it| it.name).chain(SimpleAction::ALL.iter().map(|it| it.name));
+    let actions = Form::ALL.iter().map(|form| form.name);
     fields.chain(actions).chain(KEYWORDS.split_whitespace())
 }
 

@@ -1,6 +1,6 @@
 //! What this implementation can do, in the terms in which OpenFlow advertises it.
 
-use flow::action::{Instruction, SimpleAction};
+use flow::action::{Form, Instruction, Numbering};
 use flow::{Field, Version};
 
 use crate::codec::standard;
@@ -43,20 +43,17 @@ const STANDARD_ACTIONS: [(&str, bool); 29] = [
 /// The bit that stands for the action `name` in `version`; zero if there is none.
 fn action_bit(name: &str, version: Version) -> u32 {
     let is_10 = version == Version::V10;
-    let simple = |name| {
-        let simple = SimpleAction::ALL.iter().find(|simple| simple.name == name)?;
-        if is_10 { simple.of10 } else { simple.of11 }
-    };
+    let numbering = if is_10 { Numbering::Of10 } else { Numbering::Of11 };
+    let declared = |name| Form::named(name)?.layout.as_ref()?.number(numbering);
     let number = match (name, is_10) {
         ("output", _) => Some(standard::OUTPUT),
-        ("enqueue", true) => Some(standard::ENQUEUE),
-        ("set_vlan_vid", true) => simple("mod_vlan_vid"),
-        ("set_vlan_pcp", true) => simple("mod_vlan_pcp"),
-        ("strip_vlan", false) => simple("pop_vlan"),
+        ("set_vlan_vid", true) => declared("mod_vlan_vid"),
+        ("set_vlan_pcp", true) => declared("mod_vlan_pcp"),
+        ("strip_vlan", false) => declared("pop_vlan"),
         ("dec_ttl", false) => Some(standard::DEC_TTL),
         ("set_field", _) if version >= Version::V12 => Some(standard::SET_FIELD),
         ("push_pbb" | "pop_pbb", _) if version < Version::V13 => None,
-        _ => simple(name),
+        _ => declared(name),
     };
     number.map_or(0, |number| 1 << number)
 }

@@ -92,17 +92,8 @@ impl Known {
     /// Whether the packet has the header that `action` works on. OpenFlow 1.0 does not insist.
     fn suits(&self, action: &Action) -> bool {
         match action {
-            Action::Modify { field, .. } => self.has(*field),
             Action::ModTpSrc(_) | Action::ModTpDst(_) => self.transport_fields().is_some(),
-            Action::SetVlanVid { push, .. } | Action::SetVlanPcp { push, .. } => {
-                *push || self.has_vlan()
-            }
-            Action::PopVlan { .. } => self.has_vlan(),
-            Action::PopMpls(_) | Action::DecMplsTtl => self.has(Field::MplsTtl),
-            Action::PopPbb => self.has(Field::PbbIsid),
-            Action::FinTimeout { .. } => self.has(Field::TcpFlags),
-            Action::DecTtl { .. } => self.has(Field::NwTtl),
-            _ => true,
+            _ => action.expected_field().is_none_or(|field| self.has(field)),
         }
     }
 
@@ -116,13 +107,10 @@ impl Known {
             need(field)?;
             ensure(field.info().writable, Error::OFPBAC_BAD_SET_ARGUMENT)?;
         }
+        action.required_field().map_or(Ok(()), need)?;
         match action {
-            Action::SetField(set) if set.field() == Field::VlanVid => need(Field::VlanPcp),
             Action::Learn(learn) => check_learned_rule(learn),
             Action::Conntrack(ct) => self.check_conntrack(ct),
-            Action::Resubmit { original: true, .. } => need(Field::CtNwProto),
-            Action::DecNshTtl => need(Field::NshTtl),
-            Action::PushMpls(_) | Action::PopMpls(_) | Action::PushPbb(_) => need(Field::EthType),
             Action::PushVlan(_) => ensure(self.vlan_tags < MAX_VLAN_TAGS, Error::OFPBAC_BAD_TAG),
             Action::Meter(id) => ensure((1..=MAX_METER).contains(id), Error::OFPMMFC_INVALID_METER),
             Action::GotoTable(next) => ensure(
@@ -160,7 +148,7 @@ impl Known {
             match action {
                 // What the packet will be when the action set runs is not known.
                 Action::WriteActions(inner) => _ = self.walk(inner, table)?,
-                Action::Clone(_) | Action::Conntrack(_) => {
+                _ if !action.inner().is_empty() => {
                     all_suit &= self.clone().walk(action.inner(), table)?;
                 }
                 _ => {}

@@ -29,6 +29,12 @@ pub enum Zone {
     Field(Subfield),
 }
 
+impl Zone {
+    pub(super) fn source(&self) -> Option<Subfield> {
+        if let Self::Field(source) = self { Some(*source) } else { None }
+    }
+}
+
 impl Default for Zone {
     fn default() -> Self {
         Self::Number(0)

@@ -29,7 +29,6 @@ pub fn check_places(actions: &[Action]) -> Result<(), PlaceError> {
         match action {
             Action::Nat(_) => return Err(PlaceError::Nat),
             Action::Conntrack(ct) => ct.actions.iter().try_for_each(check_in_conntrack)?,
-            Action::Clone(inner) | Action::WriteActions(inner) => check_places(inner)?,
             Action::Conjunction(_) => {
                 let fits =
                     |other: &&Action| matches!(other, Action::Conjunction(_) | Action::Note(_));
@@ -39,6 +38,7 @@ pub fn check_places(actions: &[Action]) -> Result<(), PlaceError> {
             _ if action.written_field().is_some_and(belongs_to_connection) => {
                 return Err(PlaceError::ConntrackField);
             }
+            _ if !action.inner().is_empty() => check_places(action.inner())?,
             _ => {}
         }
     }

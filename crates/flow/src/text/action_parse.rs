@@ -1,22 +1,27 @@
-//! Reading actions.
+//! Reading lists of actions, and the actions whose text is irregular.
 
 use super::value::parse_tlv;
 use super::{
     Names, Result, ValueText, pairs, parse_hex_bytes, parse_integer, parse_number, parse_subfield,
     parse_value,
 };
-use crate::action::encap::parse_decap;
-use crate::action::{
-    Argument, Bundle, Clause, Conntrack, Encap, Instruction, Learn, MAX_ACTION_DEPTH, Multipath,
-    Nat, Sample, SimpleAction, check_places,
-};
+use crate::action::{Clause, Form, Instruction, MAX_ACTION_DEPTH, check_places};
 use crate::{
     Action, Controller, Field, PacketInReason, PortNo, SetField, Subfield, Tlv, Version, Wide,
     parse_error,
 };
 
 /// The shortest that an output may be cut to: an Ethernet header.
-const MIN_TRUNCATED: u32 = 14;
+pub(crate) const MIN_TRUNCATED: u32 = 14;
+
+/// What follows an action's name.
+#[derive(Clone, Copy)]
+pub(crate) struct Input<'a> {
+    pub text: &'a str,
+    pub names: &'a Names,
+    /// How many actions this one is inside of.
+    pub depth: usize,
+}
 
 /// Reads the actions and instructions of a rule.
 pub fn parse_instructions(text: &str, names: &Names) -> Result<Box<[Action]>> {
@@ -50,15 +55,11 @@ pub(crate) fn parse_within(text: &str, names: &Names, depth: usize) -> Result<Bo
 fn parse_list(text: &str, names: &Names, depth: usize) -> Result<Box<[Action]>> {
     let mut actions = Vec::new();
     let mut says_drop = false;
-    for (name, argument) in pairs(text) {
-        match name.to_ascii_lowercase().as_str() {
-            "drop" => says_drop = true,
-            lower => match parse_action(lower, argument, names, depth)? {
-                Some(action) => actions.push(action),
-                None => actions.push(Action::output(
-                    names.parse_port(name).ok_or_else(|| parse_error!("unknown action {name}"))?,
-                )),
-            },
+    for (name, text) in pairs(text) {
+        match Form::named(name) {
+            Some(form) => actions.push(form.read(Input { text, names, depth })?),
+            None if name.eq_ignore_ascii_case("drop") => says_drop = true,
+            None => actions.push(parse_bare_port(name, names)?),
         }
     }
     if says_drop && !actions.is_empty() {
@@ -71,95 +72,42 @@ fn parse_list(text: &str, names: &Names, depth: usize) -> Result<Box<[Action]>> 
     Ok(actions.into())
 }
 
-fn parse_action(name: &str, text: &str, names: &Names, depth: usize) -> Result<Option<Action>> {
-    Ok(Some(match name {
-        "output" => parse_output(text, names)?,
-        "enqueue" => parse_enqueue(text, names)?,
-        "controller" => parse_controller(text)?,
-        "set_field" => parse_set_field(text, names)?,
-        "load" => parse_load(text)?,
-        "move" => parse_move(text).map(|(source, target)| Action::Move { source, target })?,
-        "push" => Action::Push(parse_stacked(text)?),
-        "pop" => Action::Pop(parse_stacked(text)?),
-        "delete_field" => Action::DeleteField(
-            (Field::from_any_name(text).and_then(Field::tlv_index))
-                .ok_or_else(|| parse_error!("{text}: only tun_metadata fields can be deleted"))?,
-        ),
-        "dec_ttl" => parse_dec_ttl(text)?,
-        "bundle" | "bundle_load" => {
-            Action::Bundle(Box::new(Bundle::parse(text, name == "bundle_load", names)?))
-        }
-        "multipath" => Action::Multipath(Box::new(Multipath::parse(text)?)),
-        "encap" => Action::Encap(Box::new(Encap::parse(text)?)),
-        "decap" => Action::Decap(parse_decap(text)?),
-        "check_pkt_larger" => parse_check_larger(text)?,
-        "clone" => Action::Clone(parse_within(text, names, depth)?),
-        "conjunction" => Action::Conjunction(parse_clause(text)?),
-        "learn" => Action::Learn(Box::new(Learn::parse(text, names)?)),
-        "fin_timeout" => parse_fin_timeout(text)?,
-        "ct" => Action::Conntrack(Box::new(Conntrack::parse(text, names, depth)?)),
-        "nat" => Action::Nat(Box::new(Nat::parse(text)?)),
-        "sample" => Action::Sample(Box::new(Sample::parse(text, names)?)),
-        "unroll_xlate" => {
-            return Err(parse_error!(
-                "UNROLL is an internal action that shouldn't be used via OpenFlow"
-            ));
-        }
-        "resubmit" => parse_resubmit(text, names)?,
-        "note" => Action::Note(parse_bytes(text, "`note' argument")?),
-        "set_tunnel" => {
-            let id: u64 = parse_number(text, name)?;
-            Action::SetTunnel { id, wide: id > u32::MAX.into() }
-        }
-        "apply_actions" => return Err(parse_error!("apply_actions is the default instruction")),
-        "write_actions" => Action::WriteActions(parse_within(text, names, depth)?),
-        "write_metadata" => match text.split_once('/') {
-            Some((value, mask)) => Action::WriteMetadata {
-                value: parse_number(value, name)?,
-                mask: parse_number(mask, name)?,
-            },
-            None => Action::WriteMetadata { value: parse_number(text, name)?, mask: u64::MAX },
-        },
-        "goto_table" => Action::GotoTable(
-            names.parse_table(text).ok_or_else(|| parse_error!("unknown table \"{text}\""))?,
-        ),
-        _ => {
-            let simple = SimpleAction::ALL.iter().find(|simple| simple.name == name);
-            return simple.map(|simple| parse_simple(simple, text, names)).transpose();
-        }
-    }))
+fn parse_bare_port(name: &str, names: &Names) -> Result<Action> {
+    if name.eq_ignore_ascii_case("unroll_xlate") {
+        Err(parse_error!("UNROLL is an internal action that shouldn't be used via OpenFlow"))
+    } else if name.eq_ignore_ascii_case("apply_actions") {
+        Err(parse_error!("apply_actions is the default instruction"))
+    } else {
+        names
+            .parse_port(name)
+            .map(Action::output)
+            .ok_or_else(|| parse_error!("unknown action {name}"))
+    }
 }
 
-fn parse_simple(simple: &SimpleAction, text: &str, names: &Names) -> Result<Action> {
-    let name = simple.name;
-    let argument = match (simple.argument, simple.bytes) {
-        (Argument::None, _) if text.is_empty() => 0,
-        (Argument::None, _) => return Err(parse_error!("{name} takes no argument")),
-        (Argument::Like(field), _) => match parse_value(field, text, names)? {
-            (value, mask) if mask == field.exact_mask() => value as u64,
-            _ => return Err(parse_error!("{text}: {name} takes no mask")),
-        },
-        (Argument::Parenthesized, _) if text.is_empty() => {
-            return Err(parse_error!(
-                "{name}: expected {}.",
-                name.rsplit('_').next().unwrap_or(name)
-            ));
-        }
-        (_, 1) if name == "set_mpls_ttl" => parse_number::<u8>(text, "MPLS TTL")?.into(),
-        (_, 1) => parse_number::<u8>(text, name)?.into(),
-        (_, 2) => parse_number::<u16>(text, name)?.into(),
-        (_, 4) => parse_number::<u32>(text, name)?.into(),
-        _ => parse_number(text, name)?,
-    };
-    simple.check(argument).map_err(|reason| parse_error!("{text}: {reason}"))?;
-    Ok((simple.build)(argument))
+pub(crate) fn parse_delete_field(Input { text, .. }: Input) -> Result<Action> {
+    (Field::from_any_name(text).and_then(Field::tlv_index).map(Action::DeleteField))
+        .ok_or_else(|| parse_error!("{text}: only tun_metadata fields can be deleted"))
 }
 
-fn parse_bytes(text: &str, place: &str) -> Result<Box<[u8]>> {
+pub(crate) fn parse_set_tunnel(Input { text, .. }: Input) -> Result<Action> {
+    let id: u64 = parse_number(text, "set_tunnel")?;
+    Ok(Action::SetTunnel { id, wide: id > u32::MAX.into() })
+}
+
+pub(crate) fn parse_write_metadata(Input { text, .. }: Input) -> Result<Action> {
+    let number = |text| parse_number(text, "write_metadata");
+    Ok(match text.split_once('/') {
+        Some((value, mask)) => Action::WriteMetadata { value: number(value)?, mask: number(mask)? },
+        None => Action::WriteMetadata { value: number(text)?, mask: u64::MAX },
+    })
+}
+
+pub(crate) fn parse_bytes(text: &str, place: &str) -> Result<Box<[u8]>> {
     parse_hex_bytes(text).map(Vec::into).ok_or_else(|| parse_error!("bad hex digit in {place}"))
 }
 
-fn parse_dec_ttl(text: &str) -> Result<Action> {
+pub(crate) fn parse_dec_ttl(Input { text, .. }: Input) -> Result<Action> {
     let ids = pairs(text).map(|(id, _)| parse_number(id, "controller id"));
     let controllers: Box<[u16]> = ids.collect::<Result<_>>()?;
     if controllers.is_empty() && !text.is_empty() {
@@ -168,16 +116,7 @@ fn parse_dec_ttl(text: &str) -> Result<Action> {
     Ok(Action::DecTtl { controllers })
 }
 
-fn parse_stacked(text: &str) -> Result<Subfield> {
-    match text.split_once(']') {
-        Some((_, rest)) if !rest.is_empty() => {
-            Err(parse_error!("{rest}: trailing garbage following push or pop"))
-        }
-        _ => parse_subfield(text),
-    }
-}
-
-fn parse_check_larger(text: &str) -> Result<Action> {
+pub(crate) fn parse_check_larger(Input { text, .. }: Input) -> Result<Action> {
     let (len, target) = split_arrow(text)?;
     let len = parse_number(len.trim_end_matches(')'), "check_pkt_larger")?;
     match parse_subfield(target)? {
@@ -186,7 +125,7 @@ fn parse_check_larger(text: &str) -> Result<Action> {
     }
 }
 
-fn parse_clause(text: &str) -> Result<Clause> {
+pub(crate) fn parse_clause(text: &str) -> Result<Clause> {
     let numbers: Option<Vec<u32>> =
         text.split([',', '/']).map(|number| parse_integer(number.trim())).collect();
     let problem = match numbers.as_deref() {
@@ -200,18 +139,6 @@ fn parse_clause(text: &str) -> Result<Clause> {
         _ => "\"conjunction\" syntax is \"conjunction(id,i/n)\"",
     };
     Err(parse_error!("{problem}"))
-}
-
-fn parse_fin_timeout(text: &str) -> Result<Action> {
-    let (mut idle, mut hard) = (0, 0);
-    for (key, value) in pairs(text) {
-        match key {
-            "idle_timeout" => idle = parse_number(value, key)?,
-            "hard_timeout" => hard = parse_number(value, key)?,
-            _ => return Err(parse_error!("invalid key '{key}' in 'fin_timeout' argument")),
-        }
-    }
-    Ok(Action::FinTimeout { idle, hard })
 }
 
 fn parse_truncated(text: &str, names: &Names) -> Result<Action> {
@@ -235,7 +162,7 @@ fn parse_truncated(text: &str, names: &Names) -> Result<Action> {
     Ok(Action::OutputTruncated { port, max_len })
 }
 
-fn parse_output(text: &str, names: &Names) -> Result<Action> {
+pub(crate) fn parse_output(Input { text, names, .. }: Input) -> Result<Action> {
     if text.contains("port") && text.contains("max_len") {
         return parse_truncated(text, names);
     }
@@ -247,7 +174,7 @@ fn parse_output(text: &str, names: &Names) -> Result<Action> {
     Ok(Action::OutputField { source, max_len: u16::MAX })
 }
 
-fn parse_enqueue(text: &str, names: &Names) -> Result<Action> {
+pub(crate) fn parse_enqueue(Input { text, names, .. }: Input) -> Result<Action> {
     let (port, queue) = text.rsplit_once([':', 'q', ',']).ok_or_else(|| {
         parse_error!("\"enqueue\" syntax is \"enqueue:PORT:QUEUE\" or \"enqueue(PORT,QUEUE)\"")
     })?;
@@ -259,7 +186,7 @@ fn parse_enqueue(text: &str, names: &Names) -> Result<Action> {
     })
 }
 
-fn parse_controller(text: &str) -> Result<Action> {
+pub(crate) fn parse_controller(Input { text, .. }: Input) -> Result<Action> {
     let mut controller = Controller::default();
     for (key, value) in pairs(text) {
         match key {
@@ -307,7 +234,7 @@ fn check_writable(field: Field) -> Result<()> {
     }
 }
 
-fn parse_set_field(text: &str, names: &Names) -> Result<Action> {
+pub(crate) fn parse_set_field(Input { text, names, .. }: Input) -> Result<Action> {
     let (written, name) = split_arrow(text)?;
     let field = Field::from_name(name)
         .ok_or_else(|| parse_error!("{name} is not a valid OXM field name"))?;
@@ -322,7 +249,7 @@ fn parse_set_field(text: &str, names: &Names) -> Result<Action> {
     Ok(Action::SetField(SetField::new(field, value, mask, false)))
 }
 
-fn parse_load(text: &str) -> Result<Action> {
+pub(crate) fn parse_load(Input { text, .. }: Input) -> Result<Action> {
     let (value, target) = split_arrow(text)?;
     let target = parse_subfield(target)?;
     check_writable(target.field)?;
@@ -358,7 +285,7 @@ pub(crate) fn parse_move(text: &str) -> Result<(Subfield, Subfield)> {
     Ok((source, target))
 }
 
-fn parse_resubmit(text: &str, names: &Names) -> Result<Action> {
+pub(crate) fn parse_resubmit(Input { text, names, .. }: Input) -> Result<Action> {
     let (port, table) = text.split_once(',').unwrap_or((text, ""));
     let (table, flag) = table.split_once(',').unwrap_or((table, ""));
     let (port, table, original) = match flag.trim() {

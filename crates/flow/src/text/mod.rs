@@ -1,7 +1,8 @@
 //! The text syntax of fields, matches and actions, as `ofctl` reads and prints it.
 
-mod action_parse;
-mod action_print;
+pub(crate) mod action_parse;
+pub(crate) mod action_print;
+mod arguments;
 mod match_parse;
 mod match_print;
 mod names;
@@ -9,8 +10,8 @@ mod options;
 mod tokens;
 mod value;
 
+pub(crate) use action_parse::{Input, parse_move, parse_within};
 pub use action_parse::{parse_actions, parse_instructions};
-pub(crate) use action_parse::{parse_move, parse_within};
 pub use action_print::ActionsText;
 pub use match_parse::{parse_flow, parse_key, parse_match_term};
 pub use match_print::{KeyText, MatchText};

@@ -1,7 +1,7 @@
 //! Keeps `docs/fields.md` and `docs/actions.md` equal to the declarations. Run with `UPDATE_DOCS=1`
 //! to rewrite them.
 
-use flow::action::{Argument, SimpleAction, Spelling};
+use flow::action::Form;
 use flow::{Field, Prerequisite};
 
 const FIELDS: &str = "\
@@ -74,17 +74,6 @@ fn row(field: &Field) -> String {
     )
 }
 
-fn syntax(simple: &SimpleAction) -> String {
-    let argument = match simple.argument {
-        Argument::None => "",
-        Argument::Decimal | Argument::Hex => ":N",
-        Argument::Parenthesized => "(N)",
-        Argument::EthType => ":TYPE",
-        Argument::Like(_) => ":ADDRESS",
-    };
-    format!("{}{argument}", simple.name)
-}
-
 fn check(name: &str, page: String) {
     let path = format!("{}/../../docs/{name}", env!("CARGO_MANIFEST_DIR"));
     if std::env::var_os("UPDATE_DOCS").is_some() {
@@ -101,11 +90,9 @@ fn the_page_of_fields_is_current() {
 
 #[test]
 fn the_page_of_actions_is_current() {
-    let others = Spelling::ALL.iter().map(|it| (it.syntax.to_owned(), it.summary));
-    let mut rows: Vec<_> = (SimpleAction::ALL.iter().map(|it| (syntax(it), it.summary)))
-        .chain(others)
-        .map(|(syntax, summary)| format!("| `{syntax}` | {summary} |\n"))
-        .collect();
+    let row = |form: &&Form| format!("| `{}` | {} |\n", form.syntax, form.summary);
+    let mut rows: Vec<_> = Form::ALL.iter().map(row).collect();
     rows.sort();
+    rows.dedup();
     check("actions.md", ACTIONS.to_owned() + &rows.concat());
 }

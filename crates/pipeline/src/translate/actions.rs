@@ -1,60 +1,18 @@
 //! What each OpenFlow action does to a translation.
 
+use flow::action::Parsed;
 use flow::field::ip_proto;
 use flow::text::ActionsText;
-use flow::{Action, Controller, Field, PacketInReason, PortNo, Prerequisite, slot};
+use flow::{Action, Controller, Field, PacketInReason, Prerequisite, slot};
 use packet::DropReason;
 
 use super::action_set;
 use super::continuation::Freeze;
 use super::lookup::Query;
 use super::trace::Kind;
-use super::walk::{Flow, ITEMS_PER_WORK, Parsed, Stop, Walk};
+use super::walk::{Flow, ITEMS_PER_WORK, Stop, Walk};
 use crate::Miss;
 use crate::tag::Subject;
-
-/// How much of the packet the key must describe before `action` can run.
-fn needs(action: &Action) -> Parsed {
-    let of_field = |field: Field| match field.info().prerequisite {
-        Prerequisite::None | Prerequisite::Connection => Parsed::Nothing,
-        Prerequisite::Ethernet | Prerequisite::Vlan => Parsed::Link,
-        _ => Parsed::All,
-    };
-    let mut most = action.written_field().map_or(Parsed::Nothing, of_field);
-    action.for_each_source(|source| most = most.max(of_field(source.field)));
-    most.max(match *action {
-        Action::Modify { field, .. } => of_field(field),
-        Action::Output { port: PortNo::TABLE, .. } => Parsed::All,
-        Action::Output { port: PortNo::NORMAL, .. }
-        | Action::SetVlanVid { .. }
-        | Action::SetVlanPcp { .. }
-        | Action::PushVlan(_)
-        | Action::PopVlan { .. } => Parsed::Link,
-        Action::Output { .. }
-        | Action::OutputTruncated { .. }
-        | Action::Enqueue { .. }
-        | Action::Controller(_)
-        | Action::SetField(_)
-        | Action::SetTlv(_)
-        | Action::DeleteField(_)
-        | Action::Move { .. }
-        | Action::Push(_)
-        | Action::Pop(_)
-        | Action::SetTunnel { .. }
-        | Action::SetQueue(_)
-        | Action::PopQueue
-        | Action::Clone(_)
-        | Action::CheckLarger { .. }
-        | Action::Group(_)
-        | Action::Note(_)
-        | Action::Exit
-        | Action::Meter(_)
-        | Action::ClearActions
-        | Action::WriteActions(_)
-        | Action::WriteMetadata { .. } => Parsed::Nothing,
-        _ => Parsed::All,
-    })
-}
 
 impl Walk<'_> {
     pub fn run(&mut self, actions: &[Action]) -> Flow {
@@ -89,7 +47,7 @@ impl Walk<'_> {
     /// Any action may lead to an output, and mirrors must then know the VLAN.
     fn must_reparse_for(&self, action: &Action) -> bool {
         let least = if self.bridge.mirrors.is_some() { Parsed::Link } else { Parsed::Nothing };
-        needs(action).max(least) > self.progress.parsed
+        action.headers().max(least) > self.progress.parsed
     }
 
     /// The actions that may lead to further lists. They are apart so that the others' needs of

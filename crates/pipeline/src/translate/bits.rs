@@ -1,12 +1,13 @@
 //! Reading and writing runs of bits: `set_field`, `move`, `push` and `pop`.
 
+use flow::action::Parsed;
 use flow::text::ValueText;
 use flow::{Field, SlotBits, Subfield, Tlv, Wide, slot};
 use packet::DropReason;
 use packet::rewrite::Edit;
 
 use super::trace::Kind;
-use super::walk::{Flow, Parsed, Walk};
+use super::walk::{Flow, Walk};
 
 const MAX_STACK_BYTES: usize = 1 << 16;
 

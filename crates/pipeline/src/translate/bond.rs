@@ -1,6 +1,7 @@
 //! NORMAL's dealings with bonds: what it takes from a member, and which member it sends to.
 
 use datapath::Action;
+use flow::action::Parsed;
 use flow::field::eth_type;
 use flow::{PortNo, Slot, slot};
 use openflow::PortConfig;
@@ -9,7 +10,7 @@ use protocols::bond::{Intake, Mode};
 
 use super::ledger::Entry;
 use super::normal::{BROADCAST, MULTICAST};
-use super::walk::{Flow, Parsed, Walk};
+use super::walk::{Flow, Walk};
 use crate::bonds::{BondId, BondView};
 use crate::export::Spread;
 use crate::mac::Station;

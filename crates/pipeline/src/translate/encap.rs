@@ -2,7 +2,7 @@
 //!
 //! A packet that is not Ethernet keeps a stand-in Ethernet header in the datapath.
 
-use flow::action::{Encap, NshProperty};
+use flow::action::{Encap, NshProperty, Parsed};
 use flow::field::eth_type::{IPV4, IPV6, MPLS, MPLS_MULTICAST, NSH, PBB};
 use flow::{Field, Key, NETWORK, PacketType, slot};
 use packet::DropReason;
@@ -11,7 +11,7 @@ use packet::layout::ETH_HEADER;
 use packet::rewrite::Edit;
 
 use super::tags::{BOTTOM_OF_STACK, DEFAULT_TTL};
-use super::walk::{Flow, Parsed, Walk};
+use super::walk::{Flow, Walk};
 use crate::vlan::VlanStack;
 
 /// NSH's numbers for what follows it.

@@ -1,6 +1,6 @@
 //! Runs a group's buckets.
 
-use flow::action::HashFields;
+use flow::action::{HashFields, Parsed};
 use flow::{Action, PacketInReason, PortNo, Subfield, slot};
 use openflow::{ANY_GROUP, GroupType, Selection, SelectionMethod};
 use packet::DropReason;
@@ -10,7 +10,7 @@ use super::continuation::{Between, Freeze};
 use super::copies::without_exit;
 use super::ledger::Entry;
 use super::trace::Kind;
-use super::walk::{Flow, ITEMS_PER_WORK, Parsed, Stop, Walk};
+use super::walk::{Flow, ITEMS_PER_WORK, Stop, Walk};
 use crate::group::{Bucket, Group};
 use crate::tag::Subject;
 

@@ -3,6 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use datapath::Action;
+use flow::action::Parsed;
 use flow::{PortNo, slot};
 use packet::DropReason;
 use packet::layout::{eth_type, protocol};
@@ -10,7 +11,7 @@ use protocols::snooping::{Audience, Kind as Message};
 
 use super::normal::Transit;
 use super::trace::Kind;
-use super::walk::{Flow, Parsed, Walk};
+use super::walk::{Flow, Walk};
 use crate::snapshot::PortView;
 use crate::snooping::SnoopingView;
 use crate::tag::Subject;

@@ -1,5 +1,6 @@
 //! NORMAL: a learning Ethernet bridge with VLANs.
 
+use flow::action::Parsed;
 use flow::field::eth_type;
 use flow::{PortNo, slot};
 use packet::DropReason;
@@ -7,7 +8,7 @@ use packet::DropReason;
 use super::continuation::Freeze;
 use super::ledger::Entry;
 use super::trace::Kind;
-use super::walk::{Flow, Parsed, Stop, Walk};
+use super::walk::{Flow, Stop, Walk};
 use crate::mac::{STATIC_NOT_MOVED, Station};
 use crate::snapshot::PortView;
 use crate::vlan::{VlanStack, VlanTag};

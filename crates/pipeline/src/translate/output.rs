@@ -1,13 +1,14 @@
 //! Sends packets to ports and controllers.
 
 use datapath::Action;
+use flow::action::Parsed;
 use flow::{Controller, Field, PortNo, Prerequisite, Subfield, slot};
 use openflow::{CONTROLLER_METER, PortConfig};
 use packet::DropReason;
 
 use super::continuation::Freeze;
 use super::trace::Kind;
-use super::walk::{Flow, ITEMS_PER_WORK, Parsed, Stop, Walk};
+use super::walk::{Flow, ITEMS_PER_WORK, Stop, Walk};
 use crate::event::Cookie;
 use crate::snapshot::PortView;
 use crate::tag::Subject;

@@ -3,13 +3,13 @@
 use std::net::{IpAddr, Ipv4Addr};
 
 use datapath::{Action, Chance};
-use flow::action::{Sample, SampleDirection};
+use flow::action::{Parsed, Sample, SampleDirection};
 use flow::{PortNo, Slot, slot};
 use protocols::export::{Tunnel, TunnelKind};
 use tunnel::{Choice, Config};
 
 use super::trace::Kind;
-use super::walk::{Flow, Parsed, Walk};
+use super::walk::{Flow, Walk};
 use crate::bonds::BondId;
 use crate::export::{Exit, Exports, Point, Role};
 use crate::snapshot::PortView;

@@ -1,12 +1,13 @@
 //! Pushing and popping VLAN tags and MPLS labels.
 
+use flow::action::Parsed;
 use flow::field::eth_type;
 use flow::{Field, NETWORK, slot};
 use packet::rewrite::Edit;
 
 use super::continuation::Freeze;
 use super::copies::Undo;
-use super::walk::{Flow, Parsed, Stop, Walk};
+use super::walk::{Flow, Stop, Walk};
 use crate::vlan::VlanTag;
 
 pub(super) const BOTTOM_OF_STACK: u32 = 1 << 8;

@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use datapath::{Millis, Translation};
+use flow::action::Parsed;
 use flow::{Action, Key, PacketInReason, PortNo, Prerequisite, slot};
 use openflow::PortConfig;
 use packet::DropReason;
@@ -61,16 +62,6 @@ pub(super) enum Stop {
 }
 
 pub(super) type Flow = Result<(), Stop>;
-
-/// How much of the packet the key describes.
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Parsed {
-    Nothing,
-    /// The Ethernet header and its tags.
-    Link,
-    #[default]
-    All,
-}
 
 /// What belongs to one copy of the packet, besides its fields.
 #[derive(Clone, Default)]

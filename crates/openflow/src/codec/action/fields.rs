@@ -145,13 +145,3 @@ pub fn write_move(source: Subfield, target: Subfield, version: Version, out: &mu
         out
     });
 }
-
-/// The body of `push` and `pop`.
-pub fn read_stacked(body: &mut Reader) -> Result<Subfield> {
-    let (offset, field, width) = (body.get()?, read_field(body)?, body.get()?);
-    read_zeros(body).and(subfield(field, offset, width))
-}
-
-pub fn write_stacked(subtype: u16, run: Subfield, out: &mut Vec<u8>) {
-    nicira(out, subtype, |out| with_header(out.put(run.offset), run.field).put(run.width));
-}

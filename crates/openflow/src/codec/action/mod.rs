@@ -1,11 +1,14 @@
 //! Actions and instructions.
 
+mod arguments;
 mod conntrack;
 mod extensions;
 mod fields;
 mod learn;
 mod lower;
 pub(super) mod read;
+#[cfg(test)]
+mod tests;
 pub(super) mod write;
 
 use flow::{Action, Key, Version};
@@ -15,18 +18,16 @@ use super::coder::{Coder, Side};
 use crate::check::Known;
 use crate::{Result, vendor};
 
-/// The standard types of the actions that are not simple.
+/// The standard types of the actions whose bytes are irregular.
 pub mod standard {
     pub const OUTPUT: u16 = 0;
-    /// OpenFlow 1.0 only.
-    pub const ENQUEUE: u16 = 11;
     pub const DEC_TTL: u16 = 24;
     pub const SET_FIELD: u16 = 25;
     pub const COPY_FIELD: u16 = 28;
     pub const VENDOR: u16 = 0xffff;
 }
 
-/// The Nicira subtypes of the actions that are not simple.
+/// The Nicira subtypes of the actions whose bytes are irregular.
 mod nx {
     pub const RESUBMIT: u16 = 1;
     pub const MOVE: u16 = 6;
@@ -39,12 +40,8 @@ mod nx {
     pub const OUTPUT_FIELD: u16 = 15;
     pub const LEARN: u16 = 16;
     pub const DEC_TTL: u16 = 18;
-    pub const FIN_TIMEOUT: u16 = 19;
     pub const CONTROLLER: u16 = 20;
     pub const DEC_TTL_IDS: u16 = 21;
-    pub const WRITE_METADATA: u16 = 22;
-    pub const PUSH: u16 = 27;
-    pub const POP: u16 = 28;
     pub const SAMPLE: u16 = 29;
     pub const OUTPUT_FIELD2: u16 = 32;
     pub const LOAD2: u16 = 33;
@@ -53,23 +50,16 @@ mod nx {
     pub const NAT: u16 = 36;
     pub const CONTROLLER2: u16 = 37;
     pub const SAMPLE2: u16 = 38;
-    pub const OUTPUT_TRUNCATED: u16 = 39;
     pub const SAMPLE3: u16 = 41;
     pub const CLONE: u16 = 42;
     pub const RESUBMIT_ORIGINAL: u16 = 44;
     pub const LEARN2: u16 = 45;
     pub const ENCAP: u16 = 46;
-    pub const DECAP: u16 = 47;
     pub const CHECK_LARGER: u16 = 49;
     pub const DELETE_FIELD: u16 = 50;
 }
 
 const ONF_COPY_FIELD: u16 = 3200;
-
-/// The padding between a Nicira subtype and an argument of `bytes` bytes, which is aligned.
-fn nx_argument_padding(bytes: usize) -> usize {
-    bytes.saturating_sub(2)
-}
 
 fn standard(out: &mut Vec<u8>, kind: u16, body: impl FnOnce(&mut Vec<u8>) -> &mut Vec<u8>) {
     out.element(kind, false, |out| _ = body(out));

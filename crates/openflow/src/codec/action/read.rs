@@ -1,15 +1,14 @@
 //! Decoding actions and instructions.
 
 use flow::Version::{self, V10, V12, V13, V15};
-use flow::action::{Instruction, MAX_ACTION_DEPTH, PlaceError, SimpleAction, check_places};
-use flow::field::eth_type;
-use flow::{Action, PacketType, PortNo};
+use flow::action::{Instruction, MAX_ACTION_DEPTH, Numbering, PlaceError, check_places};
+use flow::{Action, PortNo};
 use smallvec::SmallVec;
 
 use super::fields::{
     self, read_field, read_move, read_short_field, read_zeros, subfield, unpack, writable,
 };
-use super::{ONF_COPY_FIELD, conntrack, extensions, learn, nx, nx_argument_padding, standard};
+use super::{ONF_COPY_FIELD, arguments, conntrack, extensions, learn, nx, standard};
 use crate::check::{check_port, ensure};
 use crate::codec::bytes::Reader;
 use crate::{Error, Result, vendor};
@@ -90,7 +89,7 @@ fn read_instruction(
         Instruction::ClearActions => Action::ClearActions,
         Instruction::WriteActions => {
             let set = within(body.take_rest(), version, 0)?;
-            ensure(set.iter().all(fits_action_set), Error::OFPBAC_BAD_TYPE)?;
+            ensure(set.iter().all(Action::fits_action_set), Error::OFPBAC_BAD_TYPE)?;
             Action::WriteActions(set)
         }
         Instruction::WriteMetadata => {
@@ -100,32 +99,6 @@ fn read_instruction(
     };
     list.push(action);
     ensure(body.rest.is_empty(), Error::OFPBIC_BAD_LEN)
-}
-
-fn fits_action_set(action: &Action) -> bool {
-    !matches!(
-        action,
-        Action::Bundle(_)
-            | Action::CheckLarger { .. }
-            | Action::Clone(_)
-            | Action::Conjunction(_)
-            | Action::Controller(_)
-            | Action::DebugRecirculate
-            | Action::DebugSlow
-            | Action::DeleteField(_)
-            | Action::Enqueue { .. }
-            | Action::FinTimeout { .. }
-            | Action::Learn(_)
-            | Action::Multipath(_)
-            | Action::OutputTruncated { .. }
-            | Action::Pop(_)
-            | Action::Push(_)
-            | Action::Sample(_)
-            | Action::Exit
-            | Action::Note(_)
-            | Action::OutputField { .. }
-            | Action::PopQueue
-    )
 }
 
 fn read_actions(bytes: &[u8], version: Version, depth: usize, list: &mut List) -> Result<()> {
@@ -152,36 +125,15 @@ fn read_standard(kind: u16, body: &mut Reader, version: Version) -> Result<Actio
             port: PortNo::from_wide(body.get()?).ok_or(Error::OFPBAC_BAD_OUT_PORT)?,
             max_len: body.get()?,
         },
-        (standard::ENQUEUE, V10) => {
-            let (port, _, queue) = (PortNo(body.get()?), body.take(6)?, body.get()?);
-            Action::Enqueue { port, queue }
-        }
-        (_, V10) => read_simple(|simple| simple.of10 == Some(kind), |_| 0, body)?,
+        (_, V10) => arguments::read(Numbering::Of10, kind, body)?,
         (standard::DEC_TTL, _) => Action::DecTtl { controllers: Box::default() },
         (standard::SET_FIELD, _) if version >= V12 => fields::read_set_field(body, version)?,
         (standard::COPY_FIELD, V15) => read_move(body, 2)?,
-        _ => match read_simple(|simple| simple.of11 == Some(kind), |_| 0, body)? {
+        _ => match arguments::read(Numbering::Of11, kind, body)? {
             Action::Meter(_) if version < V15 => return Err(Error::OFPBAC_BAD_TYPE),
             action => action,
         },
     })
-}
-
-fn read_simple(
-    wanted: impl Fn(&&SimpleAction) -> bool,
-    padding: fn(usize) -> usize,
-    body: &mut Reader,
-) -> Result<Action> {
-    let simple = SimpleAction::ALL.iter().find(wanted).ok_or(Error::OFPBAC_BAD_TYPE)?;
-    body.take(padding(simple.bytes))?;
-    let argument = body.wide(simple.bytes)? as u64;
-    simple.check(argument).map_err(|_| Error::OFPBAC_BAD_ARGUMENT)?;
-    match (simple.build)(argument) {
-        Action::PushMpls(kind) if kind != eth_type::MPLS && kind != eth_type::MPLS_MULTICAST => {
-            Err(Error::OFPBAC_BAD_ARGUMENT)
-        }
-        action => Ok(action),
-    }
 }
 
 fn read_vendor(body: &mut Reader, version: Version, depth: usize) -> Result<Action> {
@@ -210,8 +162,6 @@ fn read_nicira(subtype: u16, body: &mut Reader, version: Version, depth: usize) 
         nx::LOAD => fields::read_load(body)?,
         nx::LOAD2 => fields::read_write(body, true)?,
         nx::MOVE => read_move(body, 0)?,
-        nx::PUSH => Action::Push(fields::read_stacked(body)?),
-        nx::POP => Action::Pop(writable(fields::read_stacked(body)?)?),
         nx::DELETE_FIELD => {
             let index = read_field(body)?.tlv_index().ok_or(Error::OFPBAC_BAD_ARGUMENT)?;
             read_zeros(body).map(|()| Action::DeleteField(index))?
@@ -233,10 +183,6 @@ fn read_nicira(subtype: u16, body: &mut Reader, version: Version, depth: usize) 
             let source = unpack(packed, read_field(body)?)?;
             read_zeros(body).map(|()| Action::OutputField { source, max_len })?
         }
-        nx::OUTPUT_TRUNCATED => match (PortNo(body.get()?), body.get()?) {
-            (port, max_len @ 14..) => Action::OutputTruncated { port, max_len },
-            _ => return Err(Error::OFPBAC_BAD_ARGUMENT),
-        },
         nx::BUNDLE | nx::BUNDLE_LOAD => {
             Action::Bundle(Box::new(extensions::read_bundle(body, subtype == nx::BUNDLE_LOAD)?))
         }
@@ -246,11 +192,6 @@ fn read_nicira(subtype: u16, body: &mut Reader, version: Version, depth: usize) 
         }
         nx::CONJUNCTION => Action::Conjunction(extensions::read_clause(body)?),
         nx::ENCAP => Action::Encap(Box::new(extensions::read_encap(body)?)),
-        nx::DECAP => {
-            let inner = PacketType(body.take(2).and_then(|_| body.get())?);
-            ensure(inner.0 >> 16 <= PacketType::LAST_NAMESPACE.into(), Error::OFPBAC_BAD_ARGUMENT)?;
-            Action::Decap(inner)
-        }
         nx::CLONE => {
             ensure(body.array()? == [0; 6], Error::NXBRC_MUST_BE_ZERO)?;
             Action::Clone(within(body.take_rest(), version, depth)?)
@@ -258,7 +199,6 @@ fn read_nicira(subtype: u16, body: &mut Reader, version: Version, depth: usize) 
         nx::LEARN | nx::LEARN2 => {
             Action::Learn(Box::new(learn::read(body, subtype == nx::LEARN2)?))
         }
-        nx::FIN_TIMEOUT => Action::FinTimeout { idle: body.get()?, hard: body.get()? },
         nx::CT => Action::Conntrack(Box::new(conntrack::read_ct(body, version, depth)?)),
         nx::NAT => Action::Nat(Box::new(conntrack::read_nat(body)?)),
         nx::DEC_TTL => Action::DecTtl { controllers: Box::default() },
@@ -269,14 +209,6 @@ fn read_nicira(subtype: u16, body: &mut Reader, version: Version, depth: usize) 
         }
         nx::CONTROLLER => Action::Controller(Box::new(extensions::read_controller(body)?)),
         nx::CONTROLLER2 => Action::Controller(Box::new(extensions::read_controller2(body)?)),
-        nx::WRITE_METADATA => {
-            ensure(body.array()? == [0; 6], Error::NXBRC_MUST_BE_ZERO)?;
-            Action::WriteMetadata { value: body.get()?, mask: body.get()? }
-        }
-        _ => read_simple(|simple| simple.nx == Some(subtype), nx_argument_padding, body).map_err(
-            |error| {
-                if error == Error::OFPBAC_BAD_TYPE { Error::OFPBAC_BAD_VENDOR_TYPE } else { error }
-            },
-        )?,
+        _ => arguments::read(Numbering::Nicira, subtype, body)?,
     })
 }

@@ -1,12 +1,12 @@
 //! Encoding actions and instructions.
 
 use flow::Version::{self, V10, V13};
-use flow::action::{Instruction, SimpleAction};
+use flow::action::Instruction;
 use flow::{Action, Field};
 
 use super::fields::{self, pack, with_header};
 use super::lower::lower;
-use super::{conntrack, extensions, learn, nicira, nx, nx_argument_padding, standard, with_bytes};
+use super::{arguments, conntrack, extensions, learn, nicira, nx, standard, with_bytes};
 use crate::check::Known;
 use crate::codec::bytes::Put;
 
@@ -56,9 +56,6 @@ fn write_action(action: &Action, version: Version, known: &Known, out: &mut Vec<
             V10 => out.put(port.0).put(max_len),
             _ => out.put(port.wide()).put(max_len),
         }),
-        Action::Enqueue { port, queue } => {
-            standard(out, standard::ENQUEUE, |out| out.put(port.0).zeros(6).put(queue));
-        }
         Action::OutputField { source, max_len } if source.field.has_long_header() => {
             nicira(out, nx::OUTPUT_FIELD2, |out| {
                 with_header(out.put(pack(source)).put(max_len), source.field)
@@ -67,20 +64,14 @@ fn write_action(action: &Action, version: Version, known: &Known, out: &mut Vec<
         Action::OutputField { source, max_len } => nicira(out, nx::OUTPUT_FIELD, |out| {
             with_header(out.put(pack(source)), source.field).put(max_len)
         }),
-        Action::OutputTruncated { port, max_len } => {
-            nicira(out, nx::OUTPUT_TRUNCATED, |out| out.put(port.0).put(max_len));
-        }
         Action::Controller(ref controller) => extensions::write_controller(controller, out),
         Action::Bundle(ref bundle) => extensions::write_bundle(bundle, out),
         Action::Multipath(ref multipath) => extensions::write_multipath(multipath, out),
         Action::Sample(ref sample) => extensions::write_sample(sample, out),
         Action::Encap(ref encap) => extensions::write_encap(encap, out),
-        Action::Decap(inner) => nicira(out, nx::DECAP, |out| out.zeros(2).put(inner.0)),
         Action::SetField(ref set) => fields::write_set_field(set, version, out),
         Action::SetTlv(ref tlv) => fields::write_set_tlv(tlv, version, out),
         Action::Move { source, target } => fields::write_move(source, target, version, out),
-        Action::Push(source) => fields::write_stacked(nx::PUSH, source, out),
-        Action::Pop(target) => fields::write_stacked(nx::POP, target, out),
         Action::DeleteField(index) => {
             nicira(out, nx::DELETE_FIELD, |out| with_header(out, Field::tlv(index)).zeros(10));
         }
@@ -95,9 +86,6 @@ fn write_action(action: &Action, version: Version, known: &Known, out: &mut Vec<
             nicira(out, nx::CONJUNCTION, |out| out.put(it.index).put(it.count).put(it.id));
         }
         Action::Learn(ref learn) => learn::write(learn, out),
-        Action::FinTimeout { idle, hard } => {
-            nicira(out, nx::FIN_TIMEOUT, |out| out.put(idle).put(hard));
-        }
         Action::Conntrack(ref ct) => conntrack::write_ct(ct, version, out),
         Action::Nat(ref nat) => conntrack::write_nat(nat, out),
         Action::DecTtl { ref controllers } => match (controllers.len() as u16, version) {
@@ -115,19 +103,6 @@ fn write_action(action: &Action, version: Version, known: &Known, out: &mut Vec<
             nicira(out, subtype, |out| out.put(port.0).put(table.unwrap_or(u8::MAX)));
         }
         Action::Note(ref bytes) => nicira(out, nx::NOTE, |out| with_bytes(out, bytes)),
-        Action::WriteMetadata { value, mask } => {
-            nicira(out, nx::WRITE_METADATA, |out| out.zeros(6).put(value).put(mask));
-        }
-        _ => write_simple(action, version, out),
-    }
-}
-
-fn write_simple(action: &Action, version: Version, out: &mut Vec<u8>) {
-    let Some((simple, argument)) = SimpleAction::of(action) else { return };
-    let (argument, bytes) = (argument.into(), simple.bytes);
-    if let Some(kind) = if version == V10 { simple.of10 } else { simple.of11 } {
-        standard(out, kind, |out| out.wide(argument, bytes));
-    } else if let Some(subtype) = simple.nx {
-        nicira(out, subtype, |out| out.zeros(nx_argument_padding(bytes)).wide(argument, bytes));
+        _ => arguments::write(action, version, out),
     }
 }

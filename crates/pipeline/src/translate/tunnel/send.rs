@@ -3,6 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use datapath::{Action, Hosted, Native, Wait};
+use flow::action::Parsed;
 use flow::{Field, Key, NETWORK, PacketType, Slot, slot};
 use netdev::Mac;
 use packet::DropReason;
@@ -14,7 +15,7 @@ use tunnel::{
 use super::{CONGESTED, DESTINATION, ECN, ECN_CAPABLE, SOURCE};
 use crate::translate::ledger::Entry;
 use crate::translate::trace::Kind;
-use crate::translate::walk::{Flow, Parsed, Walk};
+use crate::translate::walk::{Flow, Walk};
 use crate::underlay::{Local, Topic, TunnelView};
 
 /// How packets get to a tunnel's far end.

@@ -3,12 +3,13 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use datapath::Action;
+use flow::action::Parsed;
 use flow::field::{eth_type, ip_proto};
 use flow::slot;
 use netdev::Mac;
 use tunnel::{GRE, Protocol};
 
-use crate::translate::walk::{Parsed, Walk};
+use crate::translate::walk::Walk;
 use crate::underlay::{Local, Topic};
 
 const ARP_REPLY: u128 = 2;

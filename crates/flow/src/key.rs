@@ -14,6 +14,8 @@ pub struct Key {
     pub words: [u64; Key::WORDS],
 }
 
+const _: () = assert!(Key::WORDS <= 64, "sets of words are kept in a u64");
+
 /// A part of a key's extension. One that [`slot::EXTENDED`] does not name is all zeros.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Block {
@@ -36,11 +38,11 @@ impl Block {
 }
 
 impl Key {
-    pub const WORDS: usize = 54;
+    pub const WORDS: usize = slot::PACKET_TYPE.range().end.next_multiple_of(16) / 8;
     /// The words that describe a common packet.
     pub const CORE_WORDS: usize = 6;
     /// The words that the datapath extracts: the core and the extension.
-    pub const PACKET_WORDS: usize = 42;
+    pub const PACKET_WORDS: usize = slot::METADATA.offset / 8;
     pub const ZERO: Self = Self { words: [0; Self::WORDS] };
     /// What the words after the packet's hold when it enters the first table.
     pub const BLANK: Self = {

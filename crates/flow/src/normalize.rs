@@ -7,7 +7,7 @@ use crate::{Field, Key, Match};
 /// Some slots, and the test for whether a key has them.
 type Layer = (&'static [Slot], fn(&Key) -> bool);
 
-/// Everything above the link layer. The labels come first.
+/// Everything above the link layer, but for [`Field::ADDED`]. The labels come first.
 const LAYERS: &[Layer] = &[
     (&MPLS, |key| Prerequisite::Mpls.holds(key)),
     (&[NW_SRC, NW_DST], |key| Prerequisite::Ipv4.holds(key) || Prerequisite::Arp.holds(key)),
@@ -24,15 +24,27 @@ const LAYERS: &[Layer] = &[
 ];
 
 /// What a label hides: the slots of all the other layers.
-pub const NETWORK: [Slot; 25] = {
-    let (mut all, mut count, mut layer) = ([NW_SRC; 25], 0, 1);
+pub const NETWORK: [Slot; NETWORK_LEN] = {
+    let (mut all, mut count, mut layer) = ([NW_SRC; NETWORK_LEN], 0, 1);
     while layer < LAYERS.len() {
         let (slots, _) = LAYERS[layer];
         all.split_at_mut(count).1.split_at_mut(slots.len()).0.copy_from_slice(slots);
         (count, layer) = (count + slots.len(), layer + 1);
     }
-    assert!(count == all.len());
+    let mut added = Field::ADDED.as_slice();
+    while let [field, rest @ ..] = added {
+        all[count] = field.info().slot;
+        (count, added) = (count + 1, rest);
+    }
     all
+};
+
+const NETWORK_LEN: usize = {
+    let (mut count, mut layer) = (Field::ADDED.len(), 1);
+    while layer < LAYERS.len() {
+        (count, layer) = (count + LAYERS[layer].0.len(), layer + 1);
+    }
+    count
 };
 
 const ETHERNET: [Slot; 4] = [ETH_SRC, ETH_DST, ETH_TYPE, VLAN_TCI];
@@ -55,6 +67,12 @@ impl Match {
             if slots.iter().any(|slot| self.mask.get(*slot) != 0) && !is_present(&self.value) {
                 changed = true;
                 slots.iter().for_each(|slot| self.ignore(*slot));
+            }
+        }
+        for field in Field::ADDED {
+            if field.get_mask(&self.mask) != 0 && !field.is_present(&self.value) {
+                changed = true;
+                self.ignore(field.info().slot);
             }
         }
         if !Prerequisite::Ethernet.holds(&self.value) {
@@ -115,6 +133,9 @@ impl Match {
         let mut matching = Self::of_metadata(key);
         for slot in [RECIRC_ID, DP_HASH, SKB_PRIORITY] {
             matching.require_unless_zero(key, slot);
+        }
+        for field in Field::ADDED.into_iter().filter(|field| field.is_present(key)) {
+            matching.require_unless_zero(key, field.info().slot);
         }
         let mut mask = matching.mask;
         let layers = LAYERS.iter().filter(|(_, is_present)| is_present(key));

@@ -93,48 +93,55 @@ pub const IPV6_EXTHDR: Slot = Slot::new(172, 2);
 /// The type of the first link-layer option of a neighbour discovery message.
 pub const ND_OPTION: Slot = Slot::new(174, 1);
 
+/// Where the slots of [`Field::ADDED`](crate::Field::ADDED) begin.
+pub(crate) const ADDED: usize = 176;
+
+/// A slot that comes after those; `offset` does not count them.
+const fn later(offset: usize, len: usize) -> Slot {
+    Slot::new(offset + crate::field::added::ROOM, len)
+}
+
 // Then the connection: its mark, its label and its original direction.
-pub const CT_MARK: Slot = Slot::new(176, 4);
-pub const CT_TP_SRC: Slot = Slot::new(180, 2);
-pub const CT_TP_DST: Slot = Slot::new(182, 2);
-pub const CT_LABEL: Slot = Slot::new(184, 16);
-pub const CT_NW_SRC: Slot = Slot::new(200, 4);
-pub const CT_NW_DST: Slot = Slot::new(204, 4);
-pub const CT_IPV6_SRC: Slot = Slot::new(208, 16);
-pub const CT_IPV6_DST: Slot = Slot::new(224, 16);
+pub const CT_MARK: Slot = later(176, 4);
+pub const CT_TP_SRC: Slot = later(180, 2);
+pub const CT_TP_DST: Slot = later(182, 2);
+pub const CT_LABEL: Slot = later(184, 16);
+pub const CT_NW_SRC: Slot = later(200, 4);
+pub const CT_NW_DST: Slot = later(204, 4);
+pub const CT_IPV6_SRC: Slot = later(208, 16);
+pub const CT_IPV6_DST: Slot = later(224, 16);
 
 // Then the tunnel that the packet came out of, or is to go into.
-pub const TUN_ID: Slot = Slot::new(240, 8);
-pub const TUN_SRC: Slot = Slot::new(248, 4);
-pub const TUN_DST: Slot = Slot::new(252, 4);
-pub const TUN_IPV6_SRC: Slot = Slot::new(256, 16);
-pub const TUN_IPV6_DST: Slot = Slot::new(272, 16);
+pub const TUN_ID: Slot = later(240, 8);
+pub const TUN_SRC: Slot = later(248, 4);
+pub const TUN_DST: Slot = later(252, 4);
+pub const TUN_IPV6_SRC: Slot = later(256, 16);
+pub const TUN_IPV6_DST: Slot = later(272, 16);
 /// Bits of [`tunnel_flags`](crate::field::tunnel_flags).
-pub const TUN_FLAGS: Slot = Slot::new(288, 2);
-pub const TUN_TOS: Slot = Slot::new(290, 1);
-pub const TUN_TTL: Slot = Slot::new(291, 1);
-pub const TUN_GBP_ID: Slot = Slot::new(292, 2);
-pub const TUN_GBP_FLAGS: Slot = Slot::new(294, 1);
-pub const TUN_ERSPAN_VERSION: Slot = Slot::new(295, 1);
-pub const TUN_ERSPAN_INDEX: Slot = Slot::new(296, 4);
-pub const TUN_ERSPAN_DIRECTION: Slot = Slot::new(300, 1);
-pub const TUN_ERSPAN_HARDWARE: Slot = Slot::new(301, 1);
-pub const TUN_GTPU_FLAGS: Slot = Slot::new(302, 1);
-pub const TUN_GTPU_TYPE: Slot = Slot::new(303, 1);
+pub const TUN_FLAGS: Slot = later(288, 2);
+pub const TUN_TOS: Slot = later(290, 1);
+pub const TUN_TTL: Slot = later(291, 1);
+pub const TUN_GBP_ID: Slot = later(292, 2);
+pub const TUN_GBP_FLAGS: Slot = later(294, 1);
+pub const TUN_ERSPAN_VERSION: Slot = later(295, 1);
+pub const TUN_ERSPAN_INDEX: Slot = later(296, 4);
+pub const TUN_ERSPAN_DIRECTION: Slot = later(300, 1);
+pub const TUN_ERSPAN_HARDWARE: Slot = later(301, 1);
+pub const TUN_GTPU_FLAGS: Slot = later(302, 1);
+pub const TUN_GTPU_TYPE: Slot = later(303, 1);
 /// The Geneve options that the packet arrived with, in the datapath's own form.
-pub const TUN_OPTIONS: [Slot; 2] = [Slot::new(304, 16), Slot::new(320, 16)];
+pub const TUN_OPTIONS: [Slot; 2] = [later(304, 16), later(320, 16)];
 
 // Values that exist only while a packet walks the tables.
-pub const METADATA: Slot = Slot::new(336, 8);
-/// The first of [`REGISTERS`] consecutive 32-bit registers.
-pub const REG0: Slot = Slot::new(344, 4);
-pub const ACTSET_OUTPUT: Slot = Slot::new(408, 2);
-pub const CONJ_ID: Slot = Slot::new(412, 4);
+pub const METADATA: Slot = later(336, 8);
+/// The first of 16 consecutive 32-bit registers.
+pub const REG0: Slot = later(344, 4);
+pub const ACTSET_OUTPUT: Slot = later(408, 2);
+pub const CONJ_ID: Slot = later(412, 4);
 /// A [`PacketType`](crate::PacketType). In the datapath every packet has an Ethernet header: one
 /// of another type has a stand-in, with zero addresses.
-pub const PACKET_TYPE: Slot = Slot::new(416, 4);
+pub const PACKET_TYPE: Slot = later(416, 4);
 
-pub const REGISTERS: usize = 16;
 pub const ETH_TYPE_NONE: u16 = 0x05ff;
 pub const FRAG_ANY: u8 = 1;
 pub const FRAG_LATER: u8 = 2;

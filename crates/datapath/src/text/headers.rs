@@ -1,5 +1,8 @@
 //! The headers that datapath text names, in order, and the fields of each.
 
+use std::sync::LazyLock;
+
+use flow::field::Format;
 use flow::{Field, Prerequisite, Slot, slot};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -207,6 +210,38 @@ pub(super) const NETWORK: &[Header] = &[
     ),
 ];
 
+/// Each of [`Field::ADDED`] is a header of its own.
+pub(super) static ADDED: LazyLock<[Header; Field::ADDED.len()]> = LazyLock::new(|| {
+    Field::ADDED.map(|added| {
+        let style = match added.info().format {
+            Format::Decimal => Decimal,
+            Format::Mac => Mac,
+            Format::Ipv4 => Ipv4,
+            Format::Ipv6 => Ipv6,
+            _ => Hex,
+        };
+        header(added.name(), added.info().prerequisite, vec![field("", added, style)].leak())
+    })
+});
+
+fn all() -> impl Iterator<Item = &'static Header> {
+    METADATA.iter().chain([&ETHERNET]).chain(NETWORK).chain(&*ADDED)
+}
+
 pub(super) fn find(name: &str) -> Option<&'static Header> {
-    METADATA.iter().chain([&ETHERNET]).chain(NETWORK).find(|header| header.name == name)
+    all().find(|header| header.name == name)
+}
+
+#[test]
+fn every_field_that_a_megaflow_holds_has_a_spelling() {
+    let mut spelled = flow::Key::ZERO;
+    let framing = [slot::RECIRC_ID, slot::IN_PORT, slot::ETH_TYPE, slot::VLAN_TCI];
+    framing.into_iter().for_each(|slot| spelled.fill(slot));
+    for part in all().flat_map(|header| header.parts) {
+        spelled.set_masked(part.slot, u128::MAX, part.bits);
+    }
+    for field in Field::ALL.iter().filter(|field| field.tlv_index().is_none()) {
+        let is_held = field.info().slot.offset < 8 * flow::Key::PACKET_WORDS;
+        assert!(!is_held || field.get_mask(&spelled) != 0, "{field:?}");
+    }
 }

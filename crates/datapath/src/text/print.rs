@@ -103,6 +103,7 @@ impl Display for MatchText<'_> {
         }
         write!(f, "eth_type({:#06x})", key.get(slot::ETH_TYPE))?;
         self.headers(f, headers::NETWORK)?;
+        self.headers(f, &*headers::ADDED)?;
         f.write_str(&")".repeat(tags.count()))
     }
 }

@@ -1,5 +1,6 @@
 //! The fields that rules match and actions write.
 
+pub(crate) mod added;
 mod prerequisite;
 mod table;
 

@@ -84,7 +84,8 @@ macro_rules! fields {
         $field:ident(
             $name:tt $(| $alias:literal)?,
             $bytes:literal, $bits:literal, $format:ident, $prerequisite:ident, $access:expr
-        ) at ($slot:expr $(, shift $shift:literal)? $(, stored $stored:literal)?) $codes:expr;
+        ) $(at ($slot:expr $(, shift $shift:literal)? $(, stored $stored:literal)?))?
+        [$($code:expr),*];
     )*) => {
         #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
         pub enum Field {
@@ -95,6 +96,9 @@ macro_rules! fields {
             pub const ALL: &[Self] = &[$(Self::$field),*];
         }
 
+        /// For each field, the bytes that it adds to the key.
+        pub(super) const ADDED_BYTES: &[usize] = &[$(first!($(first!(0, $slot),)? $bytes)),*];
+
         #[allow(unused_parens)]
         static INFO: [FieldInfo; Field::ALL.len()] = [$(FieldInfo {
             name: $name,
@@ -102,14 +106,14 @@ macro_rules! fields {
             summary: $summary.trim_ascii(),
             bytes: $bytes,
             bits: $bits,
-            slot: $slot,
-            shift: first!($($shift,)? 0),
-            stored: first!($($stored,)? low_bits($bits)),
+            slot: first!($($slot,)? super::added::slot(Field::$field)),
+            shift: first!($($($shift,)?)? 0),
+            stored: first!($($($stored,)?)? low_bits($bits)),
             format: Format::$format,
             prerequisite: Prerequisite::$prerequisite,
             maskable: $access & MASK != READ,
             writable: $access & WRITE != READ,
-            codes: &$codes,
+            codes: &[$($code),*],
         }),*];
 
         #[allow(unused_parens)]
@@ -163,7 +167,8 @@ pub(super) fn by_code(class: u16, number: u8) -> Option<Field> {
 }
 
 // Name, bytes on the wire, bits, format, prerequisite, access; place in the key; codes.
-// Metadata comes first, and a field comes after its prerequisites.
+// Metadata comes first, and a field comes after its prerequisites. A field of a header above
+// Ethernet needs no place: see `added`.
 fields! {
     {
     /// Hash computed by the datapath.

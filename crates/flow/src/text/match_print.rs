@@ -65,7 +65,8 @@ impl Terms<'_, '_> {
             self.term(format_args!("dl_type={eth_type:#06x}"))?;
         }
         self.network(protocol.is_some_and(|(.., proto)| proto.is_some()))?;
-        self.transport()
+        self.transport()?;
+        self.fields(&Field::ADDED)
     }
 
     fn connection(&mut self) -> fmt::Result {

@@ -55,3 +55,12 @@ fn a_wide_write_splits_into_loads() {
         [(run(0, 1), 1), (run(2, 64), 1), (run(66, 62), 1 << 61)]
     );
 }
+
+#[test]
+fn every_field_above_ethernet_has_a_layer() {
+    for &field in Field::ALL.iter().filter(|field| **field > Field::VlanPcp) {
+        let mut matching = flow::Match::default();
+        field.require(&mut matching, 0, field.exact_mask());
+        assert!(matching.normalize() && matching.mask.is_zero(), "{field:?}");
+    }
+}

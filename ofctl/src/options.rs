@@ -134,12 +134,7 @@ pub struct Options {
 impl Options {
     /// Parses the command line, or exits.
     pub fn read() -> Self {
-        Self::try_read().unwrap_or_else(|error| {
-            if !error.use_stderr() {
-                error.exit();
-            }
-            runtime::fatal(error.to_string().trim_start_matches("error: ").trim_end())
-        })
+        Self::try_read().unwrap_or_else(|error| runtime::exit_with_usage(error))
     }
 
     pub fn help() -> String {

@@ -86,3 +86,17 @@ fn a_trace_from_a_recirculation_shows_what_is_restored_as_a_change() {
     let has_id = |title| trace.lines().any(|it| it.starts_with(title) && it.contains("tun_id=0x6"));
     assert!(!has_id("Flow:") && has_id("Final flow:"), "{trace}");
 }
+
+#[test]
+fn the_value_of_an_option_follows_a_space_or_an_equals_sign() {
+    let switch = Switch::dummy(2);
+    let refusal = |line: String| switch.command(&line).fail();
+    for gap in [' ', '='] {
+        let top = switch.appctl(&format!("top --interval{gap}0.1 --rows{gap}1 --once"));
+        assert!(top.contains("3 ports") && !top.contains("p2"), "{top}");
+        assert!(refusal(format!("appctl top --rows{gap}0")).contains("not a number from 1"));
+        assert!(refusal(format!("appctl capture --snaplen{gap}0 br0")).contains("positive number"));
+        assert!(refusal(format!("vswitchd doctor --db{gap}unix:absent")).contains("absent"));
+    }
+    assert!(refusal("appctl top --interval".into()).contains("--interval needs a value"));
+}

@@ -86,13 +86,8 @@ impl Options {
     pub fn from_command_line() -> Self {
         let command = Self::command().name(runtime::program_name());
         let parsed = command.try_get_matches_from(runtime::log::arguments());
-        let options = match parsed.and_then(|matches| Self::from_arg_matches(&matches)) {
-            Ok(options) => options,
-            Err(help) if !help.use_stderr() => help.exit(),
-            Err(error) => {
-                runtime::fatal(error.to_string().trim_start_matches("error: ").trim_end())
-            }
-        };
+        let options = parsed.and_then(|matches| Self::from_arg_matches(&matches));
+        let options = options.unwrap_or_else(|error| runtime::exit_with_usage(error));
         if options.version {
             runtime::print(&runtime::version());
             std::process::exit(0);

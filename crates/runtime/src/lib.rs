@@ -12,5 +12,7 @@ mod sys;
 pub mod systemd;
 pub mod unixctl;
 
-pub use program::{OVS_VERSION, fatal, parse_timeout, print, program_name, set_timeout, version};
+pub use program::{
+    OVS_VERSION, exit_with_usage, fatal, parse_timeout, print, program_name, set_timeout, version,
+};
 pub use sys::format_time;

@@ -32,6 +32,15 @@ pub fn fatal(message: impl Display) -> ! {
     std::process::exit(1)
 }
 
+/// Ends the program where clap has stopped parsing: with the help that was asked for, or as
+/// [`fatal`] does after a mistake.
+pub fn exit_with_usage(error: clap::Error) -> ! {
+    if !error.use_stderr() {
+        error.exit();
+    }
+    fatal(error.to_string().trim_start_matches("error: ").trim_end())
+}
+
 /// Writes to standard output. Unlike `print!`, it ends the program quietly if the reader is gone.
 pub fn print(text: &str) {
     let mut out = std::io::stdout().lock();

@@ -255,3 +255,17 @@ fn parse_format(args: &[String]) -> Result<bool, String> {
         _ => Err("usage: set-options --format text|json".into()),
     }
 }
+
+/// A command's arguments, with `--option VALUE` spelt `--option=VALUE` for each of `options`.
+pub fn attach_values(args: &[String], options: &[&str]) -> Result<Vec<String>, String> {
+    let (mut args, mut words) = (args.iter(), Vec::new());
+    while let Some(word) = args.next() {
+        if options.contains(&word.as_str()) {
+            let value = args.next().ok_or_else(|| format!("{word} needs a value"))?;
+            words.push(format!("{word}={value}"));
+        } else {
+            words.push(word.clone());
+        }
+    }
+    Ok(words)
+}

@@ -53,12 +53,8 @@ enum Format {
 }
 
 fn parse_options() -> Options {
-    let mut options = Options::try_parse_from(log::arguments()).unwrap_or_else(|error| {
-        if !error.use_stderr() {
-            error.exit();
-        }
-        fatal(error.to_string().trim_start_matches("error: ").trim_end())
-    });
+    let parsed = Options::try_parse_from(log::arguments());
+    let mut options = parsed.unwrap_or_else(|error| runtime::exit_with_usage(error));
     // The command's own words go to the daemon as they were typed.
     let words: Vec<_> = std::env::args_os().collect();
     let typed = &words[words.len() - options.command.len()..];

@@ -66,10 +66,7 @@ pub fn run_if_asked() {
         return;
     }
     let options = Options::try_parse_from(std::env::args_os().skip(1));
-    let options = options.unwrap_or_else(|error| match error.use_stderr() {
-        true => runtime::fatal(error.to_string().trim_start_matches("error: ").trim_end()),
-        false => error.exit(),
-    });
+    let options = options.unwrap_or_else(|error| runtime::exit_with_usage(error));
     let facts = Facts::read(options.db.as_deref(), &options.devices);
     let (text, status) = report(&facts.unwrap_or_else(|error| runtime::fatal(printable(&error))));
     runtime::print(&text);

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use flow::text::Names;
 use openflow::text::rule_summary;
 use pipeline::{BusyRule, Census, SharedSwitch};
-use runtime::unixctl::{Commands, MANY, Reply};
+use runtime::unixctl::{Commands, MANY, Reply, attach_values};
 use tokio::sync::Semaphore;
 use tokio::time::sleep;
 use views::figures::{Figures, Traffic};
@@ -96,7 +96,7 @@ impl Top {
 
 fn parse(args: &[String]) -> Result<(Duration, usize), String> {
     let (mut seconds, mut rows) = (1.0, 10);
-    for word in args {
+    for word in &attach_values(args, &["--interval", "--rows"])? {
         match word.split_once('=') {
             // It is for appctl, which would otherwise ask again and again.
             None if word == "--once" => {}

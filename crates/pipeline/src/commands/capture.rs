@@ -10,7 +10,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use datapath::{CaptureReader, Decider, Port, Selection, Sighting};
 use flow::text::{Names, pairs, parse_match_term};
 use flow::{Block, Key, Match, PackedMatch, slot};
-use runtime::unixctl::{Feed, MANY, Reply};
+use runtime::unixctl::{Feed, MANY, Reply, attach_values};
 use serde_json::{Value, json};
 
 use super::Registry;
@@ -51,13 +51,13 @@ struct Session {
 impl Session {
     fn open(shared: &SharedSwitch, args: &[String]) -> Result<Self, String> {
         let (mut drops, mut is_port, mut snap_len) = (false, false, packet::MAX_FRAME);
-        let (mut words, mut args) = (Vec::new(), args.iter().map(String::as_str));
-        while let Some(word) = args.next() {
-            match word {
-                "--drops" => drops = true,
-                "--port" => is_port = true,
-                "--snaplen" => {
-                    let len = args.next().and_then(|len| len.parse().ok()).filter(|len| *len > 0);
+        let mut words = Vec::new();
+        for word in attach_values(args, &["--snaplen"])? {
+            match word.split_once('=') {
+                None if word == "--drops" => drops = true,
+                None if word == "--port" => is_port = true,
+                Some(("--snaplen", len)) => {
+                    let len = len.parse().ok().filter(|len| *len > 0);
                     snap_len = len.ok_or("--snaplen needs a positive number of bytes")?;
                 }
                 _ if word.starts_with("--") => return Err(format!("{word}: unknown option")),

@@ -151,13 +151,8 @@ pub async fn run(
     arguments: &[String],
     is_json: bool,
 ) -> Result<Result<(), Value>, String> {
-    let options = match Options::try_parse_from(arguments) {
-        Ok(options) => options,
-        Err(error) if !error.use_stderr() => error.exit(),
-        Err(error) => {
-            return Err(error.to_string().trim_start_matches("error: ").trim_end().into());
-        }
-    };
+    let options =
+        Options::try_parse_from(arguments).unwrap_or_else(|error| runtime::exit_with_usage(error));
     if is_json && (options.tree || options.write.is_some()) {
         return Err("--format json goes with neither --tree nor --write".into());
     }

@@ -4,6 +4,7 @@ mod actions;
 mod balance;
 mod conntrack;
 mod drops;
+mod exit;
 mod fairness;
 mod forward;
 mod poller;

@@ -1,0 +1,160 @@
+//! Adding, changing and removing ports, and their counters.
+
+use std::sync::Arc;
+
+use netdev::Netdev;
+use packet::DropReason;
+
+use super::balance::Queue;
+use super::{Datapath, Resources, Thread};
+use crate::counters::PortCounters;
+use crate::qos::{QosReport, nanoseconds};
+use crate::queue::RxQueue;
+use crate::worker::Outlet;
+use crate::{Port, PortSettings, PortStats, Stage, Translate};
+
+pub(super) struct OpenPort<T: Translate> {
+    pub device: Arc<dyn Netdev>,
+    pub settings: PortSettings,
+    pub resources: Resources,
+    pub queues: Vec<Queue<T>>,
+}
+
+impl<T: Translate> OpenPort<T> {
+    /// Gives `thread` a way out to this port, with counters of its own.
+    pub fn connect(&self, thread: &Thread<T>, number: Port, accounts: &mut Accounts) {
+        let outlet = Box::new(Outlet::new(
+            number,
+            &*self.device,
+            &self.settings,
+            self.resources.clone(),
+            thread.number,
+            accounts.open(),
+        ));
+        thread.mailbox.tell(|news| news.ports.push((number, Some(outlet))));
+    }
+}
+
+/// Every thread's counters for a port.
+#[derive(Default)]
+pub(super) struct Accounts {
+    open: Vec<Arc<PortCounters>>,
+    pub closed: PortStats,
+}
+
+impl Accounts {
+    pub fn open(&mut self) -> Arc<PortCounters> {
+        for counters in self.open.extract_if(.., |counters| Arc::get_mut(counters).is_some()) {
+            counters.add_to(&mut self.closed);
+        }
+        let counters = Arc::default();
+        self.open.push(Arc::clone(&counters));
+        counters
+    }
+}
+
+impl<T: Translate> Datapath<T> {
+    /// Adds a port, or changes its device, queues or settings. Its counters carry on. A new device can be
+    /// sent to at once, and is read from [`Self::start_receiving`] on.
+    pub fn set_port(&mut self, number: Port, device: Arc<dyn Netdev>, settings: PortSettings) {
+        let is_same = |port: &OpenPort<T>| {
+            Arc::ptr_eq(&port.device, &device) && port.queues.len() == device.rx_queues()
+        };
+        let repinned = match self.ports.get(&number).filter(|port| is_same(port)) {
+            Some(port) if port.settings == settings => return,
+            Some(port) => Some(port.settings.affinity != settings.affinity),
+            None => None,
+        };
+        let (mut resources, old) = self
+            .ports
+            .get(&number)
+            .map(|port| (port.resources.clone(), port.settings.clone()))
+            .unwrap_or_default();
+        if repinned.is_none() || old.private_memory != settings.private_memory {
+            resources.claim_buffers(&*device, &settings);
+        }
+        let lost = resources.limit(&*device, &old, &settings);
+        if lost > 0 {
+            let counters = self.accounts.entry(number).or_default().open();
+            counters.count_drops(Stage::Transmit, DropReason::ShaperFull, lost as u64);
+        }
+        match self.ports.get_mut(&number).filter(|_| repinned.is_some()) {
+            Some(port) => (port.settings, port.resources) = (settings, resources),
+            None => {
+                self.close(number);
+                let queues = (0..device.rx_queues())
+                    .map(|index| Queue::new(RxQueue::new(number, device.receiver(index))));
+                self.ports.insert(
+                    number,
+                    OpenPort { queues: queues.collect(), device, settings, resources },
+                );
+            }
+        }
+        for thread in &self.threads {
+            self.ports[&number].connect(thread, number, self.accounts.entry(number).or_default());
+        }
+        if repinned == Some(true) {
+            self.rebalance();
+        }
+    }
+
+    /// The threads have let go of the device once they have [settled](Self::settle).
+    pub fn remove_port(&mut self, number: Port) {
+        let egress = self.ports.get(&number).and_then(|port| port.resources.egress.as_ref());
+        if let Some(waiting @ 1..) = egress.map(|egress| egress.lock().discard()) {
+            let counters = self.accounts.entry(0).or_default().open();
+            counters.count_drops(Stage::Transmit, DropReason::NoSuchPort, waiting as u64);
+        }
+        self.close(number);
+        self.untap(number);
+        self.accounts.remove(&number);
+        for thread in &self.threads {
+            thread.mailbox.tell(|news| news.ports.push((number, None)));
+        }
+    }
+
+    fn close(&mut self, number: Port) {
+        let Some(port) = self.ports.remove(&number) else { return };
+        for queue in &port.queues {
+            queue.shared.assign(None);
+            if let Some(thread) =
+                self.threads.iter_mut().find(|thread| Some(thread.core) == queue.core)
+            {
+                thread.supply.queues -= 1;
+                thread.supply.majors -= usize::from(port.device.is_poll_mode());
+            }
+        }
+        if !port.settings.affinity.is_empty() {
+            self.rebalance();
+        }
+    }
+
+    /// Port zero has the packets of the control plane, and of ports that have gone.
+    pub fn port_stats(&self, number: Port) -> PortStats {
+        let Some(accounts) = self.accounts.get(&number) else { return PortStats::default() };
+        let mut total = accounts.closed.clone();
+        accounts.open.iter().for_each(|counters| counters.add_to(&mut total));
+        if let Some(crossings) = self.ports.get(&number).and_then(|port| port.device.crossings()) {
+            for (total, crossings) in [&mut total.rx, &mut total.tx].into_iter().zip(crossings) {
+                let [packets, bytes] = crossings.get();
+                *total += crate::Counts { packets, bytes };
+            }
+        }
+        total
+    }
+
+    /// The limits and queues of a port that has QoS.
+    pub fn qos(&self, number: Port) -> Option<QosReport> {
+        Some(self.ports.get(&number)?.resources.egress.as_ref()?.lock().report(nanoseconds()))
+    }
+
+    /// Counts packets from a port that were dropped while they waited for something.
+    pub fn count_drops(&mut self, number: Port, reason: DropReason, packets: u64) {
+        let number = if self.ports.contains_key(&number) { number } else { 0 };
+        self.accounts.entry(number).or_default().open().count_drops(
+            Stage::Forward,
+            reason,
+            packets,
+        );
+    }
+}

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 pub use link::Remote;
 use serde_json::{Map, Value, json};
 use transport::jsonrpc::Message;
+use transport::sleep_until;
 
 use self::link::{Event, Link};
 use self::status::Status;
@@ -18,14 +19,6 @@ use crate::{Changes, Database, Datum, ErrorKind, Row, Uuid};
 /// Only the holder of this lock may act on the database.
 const LOCK: &str = "ovs_vswitchd";
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
-
-/// Waits for ever if there is no deadline.
-pub(crate) async fn sleep_until(deadline: Option<Instant>) {
-    match deadline {
-        Some(deadline) => tokio::time::sleep_until(deadline.into()).await,
-        None => std::future::pending().await,
-    }
-}
 
 /// The request whose answer is awaited. There is at most one.
 #[derive(Clone, Copy, PartialEq)]

@@ -30,3 +30,11 @@ pub fn describe(error: &std::io::Error) -> String {
         _ => cause.to_owned(),
     }
 }
+
+/// Waits for ever if there is no deadline.
+pub async fn sleep_until(deadline: Option<std::time::Instant>) {
+    match deadline {
+        Some(deadline) => tokio::time::sleep_until(deadline.into()).await,
+        None => std::future::pending().await,
+    }
+}

@@ -6,9 +6,8 @@ use std::time::{Duration, Instant};
 
 use serde_json::Value;
 use transport::jsonrpc::{Connection, Message};
-use transport::{Action, Listener, Reconnect, Stream, Target, Tls, describe};
+use transport::{Action, Listener, Reconnect, Stream, Target, Tls, describe, sleep_until};
 
-use super::sleep_until;
 use crate::Handle;
 
 /// The server that a client follows.

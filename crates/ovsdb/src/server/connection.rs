@@ -9,11 +9,10 @@ use std::time::{Duration, Instant};
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use transport::jsonrpc::{Connection, Message};
-use transport::{Action, Listener, Reconnect, Stream, Target, Tls, describe};
+use transport::{Action, Listener, Reconnect, Stream, Target, Tls, describe, sleep_until};
 
 use super::Shared;
 use super::service::{Service, SessionId};
-use crate::client::sleep_until;
 
 const MAX_PER_LISTENER: usize = 1024;
 

@@ -9,12 +9,11 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::Notify;
 use tokio::task::{JoinHandle, spawn_local};
-use transport::{Listener, Reconnect, Target, Tls, TlsFiles, describe};
+use transport::{Listener, Reconnect, Target, Tls, TlsFiles, describe, sleep_until};
 
 use super::Shared;
 use super::connection::{self, Link, Peers};
 use super::service::{Db, Service};
-use crate::client::sleep_until;
 use crate::error::refuse;
 use crate::schema::{ROOT, Schema, vswitch};
 use crate::{Change, DEFAULT_PORT, Database, Datum, Result, Row};

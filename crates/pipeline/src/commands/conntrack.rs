@@ -1,11 +1,9 @@
-//! The `dpctl/*` commands for connections, their limits, and fragments.
+//! The `dpctl/*` commands for connections and their limits.
 
 use std::collections::BTreeMap;
 use std::fmt::Write;
 
-use conntrack::{
-    Connection, Conntrack, MAX_CONNECTIONS, MAX_FRAGMENTS, MIN_FRAGMENT_FLOOR, Phase, Tuple,
-};
+use conntrack::{Connection, Conntrack, MAX_CONNECTIONS, Phase, Tuple};
 use datapath::Millis;
 use flow::field::ip_proto;
 use flow::text::{pairs, parse_integer};
@@ -38,16 +36,8 @@ pub(super) fn register(registry: &Registry) {
         switch.flush_connections(&flush);
         Ok(String::new())
     });
-    let add = |name, usage, most: usize, handler: fn(&Conntrack, &[String]) -> Answer| {
-        registry.add(name, usage, 0..=most.saturating_add(1), move |switch, args| {
-            match after_datapath(args) {
-                args if args.len() > most => {
-                    Err(invalid(format_args!("{}: no such datapath", args[0])))
-                }
-                args => handler(switch.datapath().conntrack(), args),
-            }
-        });
-    };
+    let add =
+        |name, usage, most, handler: Handler| add_setting(registry, name, usage, most, handler);
     add("dpctl/ct-bkts", "[dp] [gt=N]", 1, buckets);
     add("dpctl/ct-get-maxconns", "[dp]", 0, |ct, _| Ok(format!("{}\n", ct.limits.max())));
     add("dpctl/ct-set-maxconns", "[dp] maxconns", 1, set_max);
@@ -65,40 +55,52 @@ pub(super) fn register(registry: &Registry) {
         zones(args.first())?.into_iter().for_each(|zone| ct.limits.set_zone_limit(zone, None));
         Ok(String::new())
     });
-    add("dpctl/ipf-set-enabled", "[dp] v4|v6", 1, |ct, args| reassemble(ct, args, true));
-    add("dpctl/ipf-set-disabled", "[dp] v4|v6", 1, |ct, args| reassemble(ct, args, false));
-    add("dpctl/ipf-set-min-frag", "[dp] v4|v6 minfragment", 2, set_min_fragment);
-    add("dpctl/ipf-set-max-nfrags", "[dp] maxfrags", 1, set_max_fragments);
-    registry.add("dpctl/ipf-get-status", "[dp] [-m]", 0..=2, |switch, args| {
-        Ok(fragment_status(switch.datapath().conntrack(), Listing::parse(args)?.verbose))
-    });
 }
 
-fn invalid(problem: impl std::fmt::Display) -> String {
+pub(super) type Handler = fn(&Conntrack, &[String]) -> Answer;
+
+/// Adds a command that takes the datapath's name, if any, and at `most` so many more arguments.
+pub(super) fn add_setting(
+    registry: &Registry,
+    name: &'static str,
+    usage: &'static str,
+    most: usize,
+    handler: Handler,
+) {
+    registry.add(
+        name,
+        usage,
+        0..=most.saturating_add(1),
+        move |switch, args| match after_datapath(args) {
+            args if args.len() > most => {
+                Err(invalid(format_args!("{}: no such datapath", args[0])))
+            }
+            args => handler(switch.datapath().conntrack(), args),
+        },
+    );
+}
+
+pub(super) fn invalid(problem: impl std::fmt::Display) -> String {
     format!("ovs-vswitchd: {problem} (Invalid argument)")
-}
-
-fn refused(problem: &str) -> String {
-    format!("ovs-vswitchd: {problem} (Operation not permitted)")
 }
 
 fn after_datapath(args: &[String]) -> &[String] {
     &args[args.first().filter(|first| is_datapath_name(first)).iter().count()..]
 }
 
-fn enabling(on: bool) -> &'static str {
+pub(super) fn enabling(on: bool) -> &'static str {
     if on { "enabling" } else { "disabling" }
 }
 
 #[derive(Default)]
-struct Listing {
-    verbose: bool,
+pub(super) struct Listing {
+    pub verbose: bool,
     timeouts: bool,
     zone: Option<u16>,
 }
 
 impl Listing {
-    fn parse(args: &[String]) -> Result<Self, String> {
+    pub fn parse(args: &[String]) -> Result<Self, String> {
         let mut listing = Self::default();
         for word in args.iter().filter(|word| !is_datapath_name(word)) {
             match (word.as_str(), word.strip_prefix("zone=").and_then(parse_integer)) {
@@ -284,93 +286,4 @@ fn get_limits(conntrack: &Conntrack, args: &[String]) -> Answer {
     };
     Ok(format!("default limit={}\n", limits.default_limit())
         + &zones.into_iter().map(line).collect::<String>())
-}
-
-fn family(args: &[String]) -> Result<usize, String> {
-    let family =
-        ["v4", "v6"].into_iter().position(|name| args.first().is_some_and(|word| word == name));
-    family.ok_or_else(|| invalid("parameter missing: 'v4' for IPv4 or 'v6' for IPv6"))
-}
-
-fn reassemble(conntrack: &Conntrack, args: &[String], on: bool) -> Answer {
-    let family = family(args)?;
-    conntrack.fragments.configure(|settings| settings.enabled[family] = on);
-    Ok(format!("{} fragmentation reassembly successful", enabling(on)))
-}
-
-fn set_min_fragment(conntrack: &Conntrack, args: &[String]) -> Answer {
-    let family = family(args)?;
-    match args.get(1).and_then(|word| parse_integer(word)) {
-        None => return Err(invalid("parameter missing for minimum fragment size")),
-        Some(..MIN_FRAGMENT_FLOOR) => {
-            return Err(refused("requested minimum fragment size too small; see documentation"));
-        }
-        Some(size) => conntrack.fragments.configure(|settings| settings.min_size[family] = size),
-    }
-    Ok("setting minimum fragment size successful".to_owned())
-}
-
-fn set_max_fragments(conntrack: &Conntrack, args: &[String]) -> Answer {
-    match args.first().and_then(|word| parse_integer(word)) {
-        None => return Err(invalid("parameter missing for maximum fragments")),
-        Some(max @ ..=MAX_FRAGMENTS) => {
-            conntrack.fragments.configure(|settings| settings.max_fragments = max)
-        }
-        Some(_) => return Err(refused("setting maximum fragments failed")),
-    }
-    Ok("setting maximum fragments successful".to_owned())
-}
-
-fn fragment_status(conntrack: &Conntrack, verbose: bool) -> String {
-    let (settings, datagrams) = (conntrack.fragments.settings(), conntrack.fragments.datagrams());
-    let mut lines = vec!["Fragmentation Module Status".to_owned(), "-".repeat(27)];
-    lines.extend(
-        [4, 6]
-            .into_iter()
-            .zip(settings.enabled)
-            .map(|(v, on)| format!("v{v} enabled: {}", u8::from(on))),
-    );
-    lines.push(format!("max num frags (v4/v6): {}", settings.max_fragments));
-    lines.push(format!(
-        "num frag: {}",
-        datagrams.iter().map(|datagram| datagram.fragments).sum::<usize>()
-    ));
-    for ((v, size), counts) in
-        [4, 6].into_iter().zip(settings.min_size).zip(conntrack.fragments.counts())
-    {
-        lines.push(format!("min v{v} frag size: {size}"));
-        let fates = [
-            ("accepted", counts.accepted),
-            ("completed", counts.completed),
-            ("expired", counts.expired),
-            ("too small", counts.too_small),
-            ("overlapped", counts.overlapped),
-            ("purged", counts.purged),
-        ];
-        lines.extend(fates.map(|(fate, count)| format!("v{v} frags {fate}: {count}")));
-    }
-    let mut text: String = lines.iter().map(|line| format!("        {line}\n")).collect();
-    if verbose {
-        text += "\n        Fragment Lists:\n\n";
-        text.extend(datagrams.iter().map(datagram_line));
-    }
-    text
-}
-
-fn datagram_line(datagram: &conntrack::Datagram) -> String {
-    let conntrack::Datagram { tuple, id, fragments, .. } = datagram;
-    let state = match (datagram.has_first, datagram.has_last) {
-        (true, true) => "first/last frag",
-        (true, false) => "first frag",
-        (false, true) => "last frag",
-        (false, false) => "other frag",
-    };
-    format!(
-        "(src={},dst={},recirc_id=0,ip_id={id},dl_type={:#x},zone={},nw_proto={},num_fragments={fragments},state={state})\n",
-        tuple.ip(tuple.source),
-        tuple.ip(tuple.destination),
-        if tuple.ipv6 { 0x86dd } else { 0x800 },
-        tuple.zone,
-        tuple.protocol,
-    )
 }

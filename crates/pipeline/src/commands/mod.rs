@@ -7,12 +7,15 @@ mod dpctl;
 mod drops;
 mod fdb;
 mod forms;
+mod fragments;
 mod links;
 mod mdb;
 mod report;
 mod scope;
+mod thread_stats;
 mod threads;
 mod trace;
+mod trace_request;
 mod tree;
 mod tunnels;
 mod underlay;
@@ -71,6 +74,7 @@ pub fn register(commands: &Commands, switch: &SharedSwitch) {
         drops::register,
         fdb::register,
         forms::register,
+        fragments::register,
         links::register,
         mdb::register,
         threads::register,

@@ -10,7 +10,7 @@ use flow::{Match, PackedMatch, PortNo, slot};
 use runtime::unixctl::MANY;
 
 use super::{entrance, port_names};
-use crate::commands::trace::parse_datapath_flow;
+use crate::commands::trace_request::parse_datapath_flow;
 use crate::commands::{Answer, Registry, bridge, check_datapath_name};
 use crate::event::Cookie;
 use crate::{SharedSwitch, Switch};

@@ -4,9 +4,10 @@ use flow::PortNo;
 use netdev::{Backing, Error, FlowControl, Mac, Options, PortType};
 use ovsdb::{Database, Row, Uuid};
 use pipeline::datapath::PortSettings;
-use pipeline::{LinkSettings, PortOptions, PriorityTags, VlanMode, Vlans};
+use pipeline::{LinkSettings, PortOptions};
 
 use super::reader::Reader;
+use super::vlans::read_vlans;
 use super::{Notes, PortDefaults, bonds, bridge, dpdk, links, qos, snooping, tree};
 use crate::options::Dummies;
 
@@ -69,16 +70,7 @@ impl InterfaceConfig {
     ) -> Self {
         let on_dummy_bridge = bridge::classify(bridge, dummies) == Ok(true);
         let (mut reader, mut port_reader) = (Reader::new(interface), Reader::new(port));
-        let number = |column| port_number(interface, column);
-        let (mut kind, mut request) = (interface.str("type"), number("ofport_request"));
-        if interface.str("name") == bridge.str("name") {
-            let overruled =
-                [("type", !matches!(kind, "" | "internal")), ("ofport_request", request.is_some())];
-            for (column, _) in overruled.into_iter().filter(|(_, is_set)| *is_set) {
-                reader.notes.no_effect(column, "this is the bridge's local port");
-            }
-            (kind, request) = ("internal", Some(PortNo::LOCAL));
-        }
+        let (kind, request) = read_type_and_request(interface, bridge, &mut reader.notes);
         let is_internal = kind == "internal";
         let mac = reader.mac_column();
         if mac.is_some() && !is_internal {
@@ -103,21 +95,15 @@ impl InterfaceConfig {
         };
         // This one is for start-up scripts.
         port_reader.flag("transient");
-        let kind = if is_reserved(interface.str("name")) {
-            Err(Error::new("name is reserved").remedy("choose another name"))
-        } else if let Some(key) = encryption_option(interface) {
-            Err(Error::new(format!("options:{key} asks for IPsec, which is not supported"))
-                .remedy("remove it only if the tunnel may run in the clear"))
-        } else {
-            choose_type(kind, on_dummy_bridge, dummies)
-        };
+        let kind =
+            check_allowed(interface).and_then(|()| choose_type(kind, on_dummy_bridge, dummies));
         Self {
             bridge: bridge.str("name").to_owned(),
             rows: Some((interface.uuid(), port.uuid())),
             device: kind.map(|kind| read_device(interface, kind, &defaults, &mut reader.notes)),
             is_internal,
             request,
-            recorded: number("ofport"),
+            recorded: port_number(interface, "ofport"),
             mac: mac.filter(|_| is_internal),
             port_mac: port_reader.mac_column(),
             mtu: interface.opt_int("mtu_request").map(|mtu| mtu.try_into().unwrap_or(u32::MAX)),
@@ -139,6 +125,35 @@ impl InterfaceConfig {
             port_notes: port_reader.finish(),
         }
     }
+}
+
+/// The interface's type and the number that it asks for. A bridge's local port has no say in either.
+fn read_type_and_request<'a>(
+    interface: &'a Row,
+    bridge: &Row,
+    notes: &mut Notes,
+) -> (&'a str, Option<PortNo>) {
+    let (kind, request) = (interface.str("type"), port_number(interface, "ofport_request"));
+    if interface.str("name") != bridge.str("name") {
+        return (kind, request);
+    }
+    let overruled =
+        [("type", !matches!(kind, "" | "internal")), ("ofport_request", request.is_some())];
+    for (column, _) in overruled.into_iter().filter(|(_, is_set)| *is_set) {
+        notes.no_effect(column, "this is the bridge's local port");
+    }
+    ("internal", Some(PortNo::LOCAL))
+}
+
+fn check_allowed(interface: &Row) -> Result<(), Error> {
+    if is_reserved(interface.str("name")) {
+        return Err(Error::new("name is reserved").remedy("choose another name"));
+    }
+    if let Some(key) = encryption_option(interface) {
+        return Err(Error::new(format!("options:{key} asks for IPsec, which is not supported"))
+            .remedy("remove it only if the tunnel may run in the clear"));
+    }
+    Ok(())
 }
 
 fn encryption_option(interface: &Row) -> Option<&str> {
@@ -218,41 +233,5 @@ fn read_queues(reader: &mut Reader) -> PortSettings {
             .choice("tx-steering", &[("thread", false), ("hash", true)])
             .unwrap_or(false),
         ..PortSettings::default()
-    }
-}
-
-fn read_vlans(port: &Row, reader: &mut Reader) -> Vlans {
-    let tag = port.opt_int("tag");
-    let mode = match port.str("vlan_mode") {
-        "access" => VlanMode::Access,
-        "native-tagged" => VlanMode::NativeTagged,
-        "native-untagged" => VlanMode::NativeUntagged,
-        "dot1q-tunnel" => VlanMode::Dot1qTunnel,
-        "" if tag.is_some() => VlanMode::Access,
-        _ => VlanMode::Trunk,
-    };
-    let mut vlans = |column, applies: bool| {
-        if !applies && !port.get(column).is_empty() {
-            reader.notes.no_effect(column, "the port's vlan_mode does not use it");
-        }
-        port.ints(column).filter(move |_| applies).map(|vlan| vlan as u16)
-    };
-    let (never, always) = (PriorityTags::Never, PriorityTags::Always);
-    let priority_tags = [
-        ("never", never),
-        ("false", never),
-        ("if-nonzero", PriorityTags::IfNonzero),
-        ("true", PriorityTags::IfNonzero),
-        ("always", always),
-    ];
-    Vlans {
-        mode,
-        tag: vlans("tag", mode != VlanMode::Trunk).next().unwrap_or(0),
-        trunks: vlans("trunks", !matches!(mode, VlanMode::Access | VlanMode::Dot1qTunnel))
-            .collect(),
-        cvlans: vlans("cvlans", mode == VlanMode::Dot1qTunnel).collect(),
-        qinq_eth_type: (reader.choice("qinq-ethtype", &[("802.1ad", 0x88a8), ("802.1q", 0x8100)]))
-            .unwrap_or(Vlans::default().qinq_eth_type),
-        priority_tags: reader.choice("priority-tags", &priority_tags).unwrap_or(never),
     }
 }

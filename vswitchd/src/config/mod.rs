@@ -20,6 +20,7 @@ mod switch;
 #[cfg(test)]
 mod tests;
 mod tree;
+mod vlans;
 
 pub use bridge::{BridgeConfig, datapath_types};
 pub use datapaths::{capabilities, timeout_policies};

@@ -11,6 +11,7 @@ mod links;
 mod manual;
 mod monitoring;
 mod numbers;
+mod places;
 mod protocols;
 mod status;
 mod tunnels;

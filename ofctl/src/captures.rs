@@ -16,7 +16,7 @@ use packet::layout::{Layout, read16};
 use pcap_file::DataLink;
 use pcap_file::pcap::{PcapPacket, PcapReader, PcapWriter};
 
-use crate::{Context, Result, input, monitor};
+use crate::{Context, Result, input, watcher};
 
 const OPENFLOW_PORTS: [u16; 2] = [6633, 6653];
 
@@ -141,7 +141,7 @@ pub fn print_messages(context: &Context, arguments: &[String]) -> Result {
         let [(source, from), (destination, to)] = segment.endpoints;
         while let Some(message) = stream.take_message() {
             let stamp = if context.options.timestamp {
-                monitor::time_text(time)[11..].to_owned() + " "
+                watcher::time_text(time)[11..].to_owned() + " "
             } else {
                 String::new()
             };

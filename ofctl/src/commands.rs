@@ -4,7 +4,8 @@ use openflow::{FlowCommand, GroupCommand, Message, MeterCommand, TlvCommand, Ver
 
 use crate::options::{Format, Options};
 use crate::{
-    Context, Result, captures, changes, compare, dumps, encodings, monitor, offline, settings,
+    Context, Result, captures, changes, compare, dumps, echoes, encodings, monitor, offline,
+    settings,
 };
 
 #[derive(PartialEq, Eq)]
@@ -96,9 +97,9 @@ const COMMANDS: &[Command] = &[
 
     reads("monitor SWITCH [SETTING]...", "print events; MISS-LEN, invalid_ttl, resume, watch:SPEC", monitor::monitor),
     reads("snoop SWITCH", "print what the switch and its controller say", monitor::snoop),
-    reads("probe TARGET", "check that TARGET answers", dumps::probe),
-    reads("ping TARGET [BYTES]", "time ten echo requests", dumps::ping),
-    reads("benchmark TARGET BYTES COUNT", "time COUNT echo requests", dumps::benchmark),
+    reads("probe TARGET", "check that TARGET answers", echoes::probe),
+    reads("ping TARGET [BYTES]", "time ten echo requests", echoes::ping),
+    reads("benchmark TARGET BYTES COUNT", "time COUNT echo requests", echoes::benchmark),
 
     reads("parse-flow FLOW", "print a rule as it would be sent", offline::parse_flow),
     reads("parse-flows FILE", "the same for each rule in FILE", offline::parse_flows),

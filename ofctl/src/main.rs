@@ -11,6 +11,7 @@ mod context;
 mod diagnosis;
 mod dissection;
 mod dumps;
+mod echoes;
 mod encodings;
 mod graph;
 mod input;
@@ -21,6 +22,7 @@ mod options;
 mod progress;
 mod session;
 mod settings;
+mod watcher;
 
 use std::process::ExitCode;
 

@@ -1,0 +1,227 @@
+//! Printing messages as they come, under the control of `appctl`.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use flow::text::parse_hex_bytes;
+use openflow::text::{Printer, parse_packet_out};
+use openflow::{Header, Message, Protocol};
+use runtime::daemon::{self, Daemon};
+use runtime::unixctl::{Commands, MANY};
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::LocalSet;
+
+use crate::session::{Inbox, Outbox, Session, decode, xid_of};
+use crate::{Context, Failure, Result};
+
+type Answer = std::result::Result<(), String>;
+
+/// An appctl command, with where its answer goes.
+struct Order {
+    name: &'static str,
+    arguments: Vec<String>,
+    answer: oneshot::Sender<Answer>,
+}
+
+/// Name, usage, and the least and most arguments.
+const ORDERS: [(&str, &str, usize, usize); 7] = [
+    ("exit", "", 0, 0),
+    ("ofctl/barrier", "", 0, 0),
+    ("ofctl/block", "", 0, 0),
+    ("ofctl/unblock", "", 0, 0),
+    ("ofctl/send", "OFMSG...", 1, MANY),
+    ("ofctl/packet-out", "\"in_port=<port> packet=<hex data> actions=...\"", 1, 1),
+    ("ofctl/set-output-file", "FILE", 1, 1),
+];
+
+/// What is done for the switch, besides listening.
+#[derive(Clone, Copy, Default)]
+pub struct Duties {
+    pub answers_echoes: bool,
+    /// Paused packets are sent back to go on.
+    pub resumes: bool,
+}
+
+/// The date and time, in UTC.
+pub fn time_text(since_epoch: Duration) -> String {
+    let date = runtime::format_time("%Y-%m-%d %H:%M:%S", since_epoch.as_secs(), true);
+    format!("{date}.{:03}", since_epoch.subsec_millis())
+}
+
+pub fn watch(
+    context: &Context,
+    mut daemon: Daemon,
+    session: Session,
+    printer: Printer,
+    duties: Duties,
+) -> Result {
+    let Session { inbox, outbox, protocol, runtime, .. } = session;
+    let output = Box::new(io::stderr());
+    let watcher = Watcher {
+        context,
+        printer,
+        protocol,
+        outbox,
+        output,
+        duties,
+        is_blocked: false,
+        barrier: None,
+    };
+    LocalSet::new().block_on(&runtime, async {
+        let (commands, orders) = commands();
+        if let Some(path) = daemon.control_socket() {
+            tokio::task::spawn_local(commands.listen(path).await?);
+        }
+        let termination = daemon::termination()?;
+        daemon.ready_keeping_output();
+        tokio::select! {
+            result = watcher.run(inbox, orders, daemon) => result,
+            _ = termination => Ok(()),
+        }
+    })
+}
+
+fn commands() -> (Commands, mpsc::Receiver<Order>) {
+    let (commands, (sender, orders)) = (Commands::default(), mpsc::channel(1));
+    for (name, usage, least, most) in ORDERS {
+        let sender = sender.clone();
+        commands.add_async(name, usage, least..=most, move |arguments| {
+            let (sender, (answer, answered)) = (sender.clone(), oneshot::channel());
+            async move {
+                _ = sender.send(Order { name, arguments, answer }).await;
+                answered.await.unwrap_or(Err("the connection has ended".into()))
+            }
+        });
+    }
+    (commands, orders)
+}
+
+struct Watcher<'a> {
+    context: &'a Context<'a>,
+    printer: Printer<'a>,
+    protocol: Protocol,
+    outbox: Outbox,
+    output: Box<dyn Write>,
+    duties: Duties,
+    is_blocked: bool,
+    /// Who waits for the next barrier reply.
+    barrier: Option<oneshot::Sender<Answer>>,
+}
+
+impl Watcher<'_> {
+    async fn run(
+        mut self,
+        mut inbox: Inbox,
+        mut orders: mpsc::Receiver<Order>,
+        daemon: Daemon,
+    ) -> Result {
+        loop {
+            tokio::select! {
+                biased;
+                message = inbox.next(), if !self.is_blocked => {
+                    let message = message.map_err(|error| self.report_end(&error))?;
+                    self.receive(&message).await?;
+                }
+                Some(order) = orders.recv() => {
+                    if order.name == "exit" {
+                        // Whoever hears the answer may start the next monitor at once.
+                        drop(daemon);
+                        _ = order.answer.send(Ok(()));
+                        // Lets the control socket's task write the answer.
+                        tokio::time::sleep(Duration::from_millis(10)).await;
+                        return Ok(());
+                    }
+                    self.obey(order).await;
+                }
+            }
+        }
+    }
+
+    /// The reason goes where the messages went, since nobody may watch a daemon's standard error.
+    fn report_end(&mut self, error: &io::Error) -> Failure {
+        let (program, reason) = (runtime::program_name(), transport::describe(error));
+        _ = writeln!(self.output, "{program}: vconn_recv ({reason})");
+        Failure::Status(1)
+    }
+
+    fn print(&mut self, label: &str, verbosity: u8, message: &[u8]) -> io::Result<()> {
+        let mut text = String::new();
+        if self.context.options.timestamp {
+            let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+            text = time_text(now) + ": ";
+        }
+        self.output.write_all(
+            (text + label + &Printer { verbosity, ..self.printer }.message(message)).as_bytes(),
+        )
+    }
+
+    async fn receive(&mut self, message: &[u8]) -> Result {
+        self.print("", self.printer.verbosity, message)?;
+        match decode(message) {
+            Ok(Message::BarrierReply) => _ = self.barrier.take().map(|waiter| waiter.send(Ok(()))),
+            Ok(Message::EchoRequest(payload)) if self.duties.answers_echoes => {
+                let reply = Message::EchoReply(payload).to_bytes(self.protocol, xid_of(message))?;
+                self.outbox.send(&reply).await?;
+            }
+            Ok(Message::PacketIn(paused))
+                if self.duties.resumes && !paused.continuation.is_empty() =>
+            {
+                let bytes =
+                    Message::Resume(paused).to_bytes(self.protocol, self.context.next_xid())?;
+                self.print("send: ", self.printer.verbosity, &bytes)?;
+                self.outbox.send(&bytes).await?;
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    async fn obey(&mut self, Order { name, arguments, answer }: Order) {
+        let result = match name {
+            "ofctl/barrier" if self.barrier.is_some() => {
+                Err("already waiting for barrier reply".into())
+            }
+            "ofctl/barrier" => match self.send(Message::BarrierRequest, false).await {
+                Ok(()) => return self.barrier = Some(answer),
+                failure => failure,
+            },
+            "ofctl/send" => self.send_hex(&arguments).await,
+            "ofctl/packet-out" => match parse_packet_out(&arguments[0], self.printer.names) {
+                Ok(parsed) => self.send(Message::PacketOut(Box::new(parsed.request)), true).await,
+                Err(error) => Err(error.to_string()),
+            },
+            "ofctl/set-output-file" => File::create(&arguments[0])
+                .map(|file| self.output = Box::new(file))
+                .map_err(|error| transport::describe(&error)),
+            _ => {
+                self.is_blocked = name == "ofctl/block";
+                Ok(())
+            }
+        };
+        _ = answer.send(result);
+    }
+
+    async fn send(&mut self, message: Message, is_shown: bool) -> Answer {
+        let bytes = message.to_bytes(self.protocol, self.context.next_xid());
+        self.send_bytes(&bytes.map_err(|error| error.to_string())?, is_shown).await
+    }
+
+    async fn send_hex(&mut self, messages: &[String]) -> Answer {
+        for hex in messages {
+            let bytes = parse_hex_bytes(hex).ok_or("Trailing garbage in hex data")?;
+            let header = Header::parse(&bytes).ok_or("Message too short for OpenFlow")?;
+            if header.len != bytes.len() {
+                return Err("Message size does not match length in OpenFlow header".into());
+            }
+            self.send_bytes(&bytes, true).await?;
+        }
+        Ok(())
+    }
+
+    async fn send_bytes(&mut self, bytes: &[u8], is_shown: bool) -> Answer {
+        let shown =
+            if is_shown { self.print("send: ", self.context.options.more, bytes) } else { Ok(()) };
+        shown.and(self.outbox.send(bytes).await).map_err(|error| transport::describe(&error))
+    }
+}

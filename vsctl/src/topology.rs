@@ -71,7 +71,7 @@ impl Store<'_> {
         Ok(self.get(port, "tag")?.first().and_then(Atom::as_int))
     }
 
-    pub fn real_bridge(&mut self, row: Id) -> Result<Bridge> {
+    fn real_bridge(&mut self, row: Id) -> Result<Bridge> {
         Ok(Bridge { name: self.string(row, "name")?, row, fake: None })
     }
 

@@ -297,11 +297,11 @@ impl Config {
         Err(problem.to_owned())
     }
 
-    pub fn carries_ethernet(&self) -> bool {
+    fn carries_ethernet(&self) -> bool {
         !matches!(self.kind, Kind::Gtpu | Kind::BareUdp)
     }
 
-    pub fn carries_bare(&self) -> bool {
+    fn carries_bare(&self) -> bool {
         self.gpe || matches!(self.kind, Kind::Gre | Kind::Ip6Gre | Kind::Gtpu | Kind::BareUdp)
     }
 

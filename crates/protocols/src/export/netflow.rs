@@ -10,7 +10,7 @@ use crate::Millis;
 /// The most flows that wait to end. What is seen of further ones is sent at once.
 pub const MAX_FLOWS: usize = 1 << 19;
 /// A flow has ended after this long without a packet.
-pub const IDLE_TIMEOUT: Millis = 10_000;
+const IDLE_TIMEOUT: Millis = 10_000;
 /// What stands for the output port of packets that have not exactly one.
 pub const FLOODED: u16 = u16::MAX;
 pub const SEVERAL: u16 = u16::MAX - 1;

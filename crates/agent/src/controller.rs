@@ -8,11 +8,11 @@ use std::time::{Duration, Instant};
 
 use openflow::Role;
 use tokio::task::JoinSet;
-use transport::{Hold, Incoming, Listener, Reconnect, Stream, Target, Tls, describe};
+use transport::{Hold, Incoming, Listener, Reconnect, Stream, Target, Tls, describe, sleep_until};
 
 use crate::hub::Hub;
 use crate::limiter::Limiter;
-use crate::link::{Link, sleep_until};
+use crate::link::Link;
 use crate::peer::{Kind, Origin};
 use crate::task::Task;
 use crate::{ControllerSettings, ControllerStatus};

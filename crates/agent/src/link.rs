@@ -11,7 +11,7 @@ use openflow::{
 };
 use runtime::coverage::Counter;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
-use transport::{Action, Reconnect, Stream};
+use transport::{Action, Reconnect, Stream, sleep_until};
 
 use crate::hub::Hub;
 use crate::pace::Pace;
@@ -245,13 +245,5 @@ async fn release_packets(peer: &Peer) -> io::Result<Infallible> {
             () = peer.limited.notified() => {}
             () = peer.origin.retimed.notified() => {}
         }
-    }
-}
-
-/// Sleeps for ever if there is no deadline.
-pub async fn sleep_until(deadline: Option<Instant>) {
-    match deadline {
-        Some(deadline) => tokio::time::sleep_until(deadline.into()).await,
-        None => std::future::pending().await,
     }
 }

@@ -173,7 +173,7 @@ impl Session {
     fn positions(&self) -> Positions {
         let rings = self.rings.iter().map(|(&number, ring)| {
             let lane = self.device.pairs().nth(number / 2).map(|it| it.lanes[number % 2].lock());
-            let running = lane.and_then(|lane| Some(lane.queue.as_ref()?.position()));
+            let running = lane.and_then(|mut lane| Some(lane.queue.as_mut()?.settle()));
             (number, running.or(ring.position))
         });
         Positions { rings: rings.collect(), fault: self.device.progress().fault }

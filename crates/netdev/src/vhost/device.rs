@@ -171,8 +171,12 @@ impl Receiver for RxQueue {
         else {
             return true;
         };
+        if lane.must_poll {
+            queue.settle();
+            return false;
+        }
         let fail = |fault| self.device.fail(2 * self.index + FROM_GUEST, fault);
-        !lane.must_poll && queue.prepare_to_sleep().map_err(fail).unwrap_or(true)
+        queue.prepare_to_sleep().map_err(fail).unwrap_or(true)
     }
 }
 

@@ -82,6 +82,16 @@ pub trait Ring {
     /// Publishes all buffers that have been taken, and says whether the guest wants an interrupt.
     fn give_back(&mut self, chains: &[Chain]) -> bool;
 
+    /// As [`Self::give_back`], but a guest that polls may be kept waiting for the last few buffers.
+    fn give_back_most(&mut self, chains: &[Chain]) -> bool {
+        self.give_back(chains)
+    }
+
+    /// Publishes what that has kept, and says whether the guest wants an interrupt.
+    fn give_back_rest(&mut self) -> bool {
+        false
+    }
+
     /// Says whether the guest should ring for the next buffer.
     fn want_kick(&mut self, wanted: bool);
 

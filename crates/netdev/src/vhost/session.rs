@@ -193,8 +193,8 @@ impl Session {
         let mut lane = self.device.open_pair(pair)?.lanes[way].lock();
         let guest = self.guest();
         let ring = self.rings.entry(number).or_default();
-        let old = lane.queue.take();
-        ring.position = old.as_ref().map(|queue| queue.position()).or(ring.position);
+        let mut old = lane.queue.take();
+        ring.position = old.as_mut().map(|queue| queue.settle()).or(ring.position);
         let is_wanted = |guest: &Guest| {
             ring.is_started
                 && (ring.is_enabled || !guest.features.contains(Features::PROTOCOL_FEATURES))

@@ -12,6 +12,9 @@ const INDEX: usize = 1;
 const ENTRIES: usize = 2;
 /// The one flag of either half: do not notify.
 const QUIET: u16 = 1;
+/// DPDK's driver frees its sent buffers as it needs room, unless all but 32 have come back. Then it
+/// frees them all, and so goes round its whole pool, which no cache holds.
+const KEPT: u16 = 64;
 
 pub struct Split {
     descriptors: Array<RawDescriptor>,
@@ -25,6 +28,8 @@ pub struct Split {
     /// The next buffer to take, and the guest's index as last read.
     next: u16,
     offered: u16,
+    /// The index of the used half.
+    published: u16,
 }
 
 impl Split {
@@ -53,6 +58,7 @@ impl Split {
                 mask: (size - 1) as u16,
                 next,
                 offered: next,
+                published: next,
             })
         };
         place().ok_or(Fault::Placement)
@@ -76,6 +82,39 @@ impl Split {
         }
         self.offered = offered;
         Ok(())
+    }
+
+    #[inline]
+    fn fill_used(&self, chains: &[Chain]) {
+        let first = self.next.wrapping_sub(chains.len() as u16);
+        for (step, chain) in (0..).zip(chains) {
+            let [id, len] = &self.used[usize::from(first.wrapping_add(step) & self.mask)];
+            // In steady traffic an entry is often as it was a lap ago, and its line can stay shared.
+            if (id.load(Relaxed), len.load(Relaxed)) != (chain.id.into(), chain.len) {
+                id.store(chain.id.into(), Relaxed);
+                len.store(chain.len, Relaxed);
+            }
+        }
+    }
+
+    /// Says whether the guest wants an interrupt.
+    #[inline]
+    fn publish(&mut self, index: u16) -> bool {
+        let first = std::mem::replace(&mut self.published, index);
+        self.used_words[INDEX].store(index, Release);
+        // The guest must see the index, or we its wish.
+        fence(SeqCst);
+        if self.has_event_index {
+            let event = self.available[self.available.len() - 1].load(Relaxed);
+            event.wrapping_sub(first) < index.wrapping_sub(first)
+        } else {
+            !self.is_quiet()
+        }
+    }
+
+    #[inline]
+    fn is_quiet(&self) -> bool {
+        self.available[FLAGS].load(Relaxed) & QUIET != 0
     }
 }
 
@@ -139,24 +178,22 @@ impl Ring for Split {
 
     #[inline]
     fn give_back(&mut self, chains: &[Chain]) -> bool {
-        let count = chains.len() as u16;
-        let first = self.next.wrapping_sub(count);
-        for (step, chain) in (0..).zip(chains) {
-            let [id, len] = &self.used[usize::from(first.wrapping_add(step) & self.mask)];
-            // In steady traffic an entry is often as it was a lap ago, and its line can stay shared.
-            if (id.load(Relaxed), len.load(Relaxed)) != (chain.id.into(), chain.len) {
-                id.store(chain.id.into(), Relaxed);
-                len.store(chain.len, Relaxed);
-            }
+        self.fill_used(chains);
+        self.publish(self.next)
+    }
+
+    #[inline]
+    fn give_back_most(&mut self, chains: &[Chain]) -> bool {
+        if self.has_event_index || !self.is_quiet() {
+            return self.give_back(chains);
         }
-        self.used_words[INDEX].store(self.next, Release);
-        // The guest must see the index, or we its wish.
-        fence(SeqCst);
-        if self.has_event_index {
-            self.available[self.available.len() - 1].load(Relaxed).wrapping_sub(first) < count
-        } else {
-            self.available[FLAGS].load(Relaxed) & QUIET == 0
-        }
+        self.fill_used(chains);
+        let kept = KEPT.min((self.descriptors.len() / 4) as u16);
+        self.next.wrapping_sub(self.published) > kept && self.publish(self.next.wrapping_sub(kept))
+    }
+
+    fn give_back_rest(&mut self) -> bool {
+        self.published != self.next && self.publish(self.next)
     }
 
     fn want_kick(&mut self, wanted: bool) {

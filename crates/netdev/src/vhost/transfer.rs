@@ -45,7 +45,8 @@ pub trait Transfer: Send {
     /// Has the guest ring for its next frame. `false` if there is one already.
     fn prepare_to_sleep(&mut self) -> Result<bool, Fault>;
 
-    fn position(&self) -> u16;
+    /// Leaves the guest with every buffer that has been used, and says where the ring then stands.
+    fn settle(&mut self) -> u16;
 
     fn features(&self) -> Features;
 }
@@ -249,7 +250,10 @@ impl<R: Ring> Queue<R> {
                 Err(reason) => drops.add(reason, 1),
             }
         }
-        if ring.give_back(&chains) {
+        // To keep buffers of several pieces could leave the guest without descriptors.
+        let is_plain = spans.len() == chains.len();
+        let give_back = if is_plain { R::give_back_most } else { R::give_back };
+        if give_back(ring, &chains) {
             guest.interrupt();
         }
         guest.log_ring(&self.written_parts)
@@ -338,6 +342,7 @@ impl<R: Ring + Send> Transfer for Queue<R> {
     }
 
     fn prepare_to_sleep(&mut self) -> Result<bool, Fault> {
+        self.settle();
         self.set_kick(true)?;
         // The guest must see the wish, or we its frame.
         fence(SeqCst);
@@ -345,7 +350,12 @@ impl<R: Ring + Send> Transfer for Queue<R> {
         self.guest.check(has_frames.map(|has_frames| !has_frames))
     }
 
-    fn position(&self) -> u16 {
+    fn settle(&mut self) -> u16 {
+        if self.ring.give_back_rest() {
+            self.guest.interrupt();
+        }
+        // A log that is too short has stopped the queue before.
+        self.guest.log_ring(&self.written_parts).ok();
         self.ring.position()
     }
 

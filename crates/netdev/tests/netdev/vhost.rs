@@ -203,6 +203,48 @@ fn each_side_is_notified_only_when_it_has_asked() {
 }
 
 #[test]
+fn a_guest_that_polls_gets_its_last_buffers_back_whenever_the_ring_rests() {
+    fn set_quiet(guest: &FrontEnd, is_quiet: bool) {
+        guest.write(parts(FROM_GUEST)[1], &[is_quiet.into(), 0]);
+    }
+    type Rest = fn(&mut Port, &mut FrontEnd);
+    // Each comes with the number of frames that it adds.
+    let rests: [(usize, Rest); 5] = [
+        (0, |port, _| assert!(port.receiver.prepare_to_sleep())),
+        (0, |port, guest| {
+            set_quiet(guest, false);
+            guest.call.read().ok();
+            assert!(port.receiver.prepare_to_sleep() && guest.call.read().is_ok());
+        }),
+        (0, |_, guest| {
+            guest.send(11, &(FROM_GUEST as u64).to_le_bytes(), &[]);
+            assert_eq!(guest.reply().unwrap() >> 32, 40);
+        }),
+        (0, |_, guest| {
+            guest.share_memory();
+            guest.sync();
+        }),
+        (1, |port, guest| {
+            guest.offer(FROM_GUEST, &[(BUFFERS, 20), (BUFFERS + 20, 52)], None);
+            assert_eq!(port.receive().len(), 1);
+        }),
+    ];
+    let returned = |guest: &mut FrontEnd| std::iter::from_fn(|| guest.collect(FROM_GUEST)).count();
+    for (more, rest) in rests {
+        let folder = TempDir::new().unwrap();
+        let (mut port, mut guest) = Port::start(&folder, 0);
+        set_quiet(&guest, true);
+        // A quarter of this small ring is kept.
+        for (frames, back) in [(10, 0), (10, 4), (20, 20)] {
+            (0..frames).for_each(|_| guest.offer(FROM_GUEST, &[(BUFFERS, 72)], None));
+            assert_eq!((port.receive().len(), returned(&mut guest)), (frames, back));
+        }
+        rest(&mut port, &mut guest);
+        assert_eq!((returned(&mut guest), port.receive().len()), (16 + more, 0));
+    }
+}
+
+#[test]
 fn a_broken_ring_stops_its_own_port_until_the_guest_resets_it() {
     const TABLE: u64 = BUFFERS + 0x1000;
     type Break = fn(&mut FrontEnd);

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io;
 
-use crate::linux::{ethtool, napi, netlink, sys};
+use crate::linux::{ethtool, links, napi, sys};
 use crate::{Error, afxdp};
 
 pub use afxdp::LOCKED_PER_SOCKET;
@@ -29,7 +29,7 @@ pub struct Device {
 
 pub fn device(name: &str) -> Result<Device, Error> {
     let interface = crate::linux::Interface::find(name)?;
-    let link = netlink::get_link(name)?;
+    let link = links::get_link(name)?;
     let best_mode = |features: u64| {
         let has = |wanted| features & wanted == wanted;
         afxdp::best_mode(has(XDP_BASIC | XDP_REDIRECT), has(XDP_ZERO_COPY))

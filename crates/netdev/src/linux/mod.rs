@@ -3,6 +3,7 @@
 pub mod addresses;
 #[allow(unsafe_code)]
 pub mod ethtool;
+pub mod links;
 pub mod napi;
 pub mod netlink;
 #[allow(unsafe_code)]
@@ -19,7 +20,7 @@ use packet::DropReason;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-pub use netlink::{LinkEvent, LinkWatcher};
+pub use links::{LinkEvent, LinkWatcher};
 
 use crate::mtu::Mtu;
 use crate::{Error, FlowControl, Link, Setting};
@@ -60,7 +61,7 @@ impl Interface {
 
     pub fn find(name: &str) -> Result<Self, Error> {
         check_name(name)?;
-        let info = netlink::get_link(name).map_err(Error::from)?;
+        let info = links::get_link(name).map_err(Error::from)?;
         if !info.is_ethernet {
             return Err(Error::new("not an Ethernet device").remedy("use an Ethernet device"));
         }
@@ -84,14 +85,14 @@ impl Interface {
 
     /// Reads the state of the device, which is called `name` in this thread's namespace.
     pub fn refresh_as(&self, name: &str) -> Result<(), Error> {
-        self.note(netlink::get_link(name)?.link(name));
+        self.note(links::get_link(name)?.link(name));
         Ok(())
     }
 
     /// The same from outside the device's `namespace`, where its speed cannot be read.
     pub fn refresh_in(&self, namespace: BorrowedFd, name: &str) -> Result<(), Error> {
         let Link { speed, full_duplex, .. } = self.link();
-        let info = netlink::get_foreign_link(namespace, name)?;
+        let info = links::get_foreign_link(namespace, name)?;
         self.note(info.link_at(speed.map(|speed| (speed, full_duplex))));
         Ok(())
     }
@@ -106,7 +107,7 @@ impl Interface {
     }
 
     pub fn set_as(&self, name: &str, setting: Setting) -> Result<(), Error> {
-        netlink::set_link(name, setting)?;
+        links::set_link(name, setting)?;
         self.refresh_as(name)
     }
 
@@ -116,7 +117,7 @@ impl Interface {
 
     pub fn delete(&self) {
         // This fails only if the device is gone already.
-        netlink::delete_link(self.index).ok();
+        links::delete_link(self.index).ok();
     }
 
     pub fn numa_node(&self) -> Option<u32> {
@@ -132,12 +133,12 @@ impl Interface {
 /// The state of the kernel device `name`, if there is one.
 pub fn probe(name: &str) -> Option<Link> {
     check_name(name).ok()?;
-    Some(netlink::get_link(name).ok()?.link(name))
+    Some(links::get_link(name).ok()?.link(name))
 }
 
 /// Whether `name` is a tap that some program has open.
 pub fn is_open_tap(name: &str) -> bool {
-    netlink::get_link(name).is_ok_and(|info| info.is_tap && info.has_carrier)
+    links::get_link(name).is_ok_and(|info| info.is_tap && info.has_carrier)
 }
 
 /// Refuses what the kernel would refuse, shorten or expand.

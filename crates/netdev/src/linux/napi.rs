@@ -7,7 +7,7 @@ use std::io;
 
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::netlink::{attributes, exchange};
+use super::netlink::{attribute, exchange};
 
 const DEVICE_GET: u8 = 1;
 const NAPI_GET: u8 = 11;
@@ -31,9 +31,7 @@ fn call(
 }
 
 fn number<T: FromBytes>(answer: &[u8], wanted: u16) -> io::Result<T> {
-    let value = attributes(answer)
-        .find(|(kind, _)| *kind == wanted)
-        .and_then(|(_, value)| T::read_from_bytes(value).ok());
+    let value = attribute(answer, wanted).and_then(|value| T::read_from_bytes(value).ok());
     value.ok_or(io::ErrorKind::Unsupported.into())
 }
 

@@ -7,7 +7,7 @@ use std::net::IpAddr;
 use std::os::fd::{AsRawFd, OwnedFd};
 
 use nix::errno::Errno;
-use nix::sys::socket::{self, MsgFlags, NetlinkAddr, SockaddrStorage};
+use nix::sys::socket::{self, MsgFlags, SockaddrStorage};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tunnel::Prefix;
@@ -50,8 +50,7 @@ pub fn host_route(destination: IpAddr, source: Option<IpAddr>, mark: u32) -> Opt
         .ok()?
         .pop()?;
     let (header, rest) = answer.split_first_chunk::<ROUTE_HEADER>()?;
-    let find =
-        |wanted| netlink::attributes(rest).find(|(kind, _)| *kind == wanted).map(|found| found.1);
+    let find = |wanted| netlink::attribute(rest, wanted);
     let index = u32::from_ne_bytes(*find(libc::RTA_OIF)?.first_chunk()?);
     matches!(header[7], libc::RTN_UNICAST | libc::RTN_LOCAL).then_some(HostRoute {
         device: nix::net::if_::if_indextoname(index).ok()?.into_string().ok()?,
@@ -87,9 +86,7 @@ impl RouteWatcher {
         let groups = libc::RTMGRP_LINK
             | (libc::RTMGRP_IPV4_IFADDR | libc::RTMGRP_IPV4_ROUTE | libc::RTMGRP_IPV4_RULE)
             | (libc::RTMGRP_IPV6_IFADDR | libc::RTMGRP_IPV6_ROUTE | IPV6_RULE);
-        let channel = sys::raw_socket(libc::AF_NETLINK, libc::NETLINK_ROUTE)?;
-        socket::bind(channel.as_raw_fd(), &NetlinkAddr::new(0, groups as u32))?;
-        Ok(Self(sys::register(channel)?))
+        Ok(Self(sys::register(netlink::subscribe(groups)?)?))
     }
 
     /// The messages are not read, so it does not matter how many are lost. Cancel-safe.

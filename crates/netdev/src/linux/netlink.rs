@@ -42,7 +42,7 @@ pub fn messages(mut rest: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
     })
 }
 
-/// Sends one request, and returns the bodies of the answers in the kernel's first datagram.
+/// Sends one request, and returns the bodies of the answers.
 pub fn exchange(
     protocol: i32,
     kind: u16,
@@ -59,18 +59,29 @@ pub fn exchange(
     let (len, flags) = (size_of::<Header>() + body.len(), libc::NLM_F_REQUEST | flags);
     let header = Header { len: len as u32, kind, flags: flags as u16, ..Header::default() };
     let channel = sys::raw_socket(libc::AF_NETLINK, protocol)?;
-    // The kernel has answered by the time the call returns.
     socket::send(channel.as_raw_fd(), &[header.as_bytes(), &body].concat(), MsgFlags::empty())?;
-    let mut datagram = vec![0; MESSAGE_LIMIT];
-    let len = socket::recv(channel.as_raw_fd(), &mut datagram, MsgFlags::empty())?;
-    let answer = |(kind, body): (u16, &[u8])| match (i32::from(kind), i32::read_from_prefix(body)) {
-        (libc::NLMSG_ERROR | libc::NLMSG_DONE, Ok((code @ ..0, _))) => {
-            Some(Err(io::Error::from_raw_os_error(-code)))
+    receive(&channel, flags & libc::NLM_F_DUMP == libc::NLM_F_DUMP)
+}
+
+/// Never has to wait: the kernel queues a datagram while it takes the request, and each further one
+/// of a dump while the one before is read.
+fn receive(channel: &OwnedFd, is_dump: bool) -> io::Result<Vec<Vec<u8>>> {
+    let (mut datagram, mut answers) = (vec![0; MESSAGE_LIMIT], Vec::new());
+    loop {
+        let len = socket::recv(channel.as_raw_fd(), &mut datagram, MsgFlags::empty())?;
+        for (kind, body) in messages(&datagram[..len]) {
+            if matches!(kind.into(), libc::NLMSG_ERROR | libc::NLMSG_DONE) {
+                return match i32::read_from_prefix(body) {
+                    Ok((code @ ..0, _)) => Err(io::Error::from_raw_os_error(-code)),
+                    _ => Ok(answers),
+                };
+            }
+            answers.push(body.to_vec());
         }
-        (libc::NLMSG_ERROR | libc::NLMSG_DONE, _) => None,
-        _ => Some(Ok(body.to_vec())),
-    };
-    messages(&datagram[..len]).map_while(answer).collect()
+        if !is_dump {
+            return Ok(answers);
+        }
+    }
 }
 
 /// A socket that gets rtnetlink's news of these multicast `groups`.
@@ -78,4 +89,23 @@ pub fn subscribe(groups: i32) -> io::Result<OwnedFd> {
     let channel = sys::raw_socket(libc::AF_NETLINK, libc::NETLINK_ROUTE)?;
     socket::bind(channel.as_raw_fd(), &NetlinkAddr::new(0, groups as u32))?;
     Ok(channel)
+}
+
+#[cfg(test)]
+mod tests {
+    use system_tests::Namespace;
+
+    use super::*;
+
+    #[test]
+    fn a_dump_of_several_datagrams_is_read_to_its_end() {
+        let Some(lab) = Namespace::new() else { return };
+        (0..4).for_each(|_| _ = lab.run("ip link add type veth"));
+        lab.enter(|| {
+            let links =
+                exchange(libc::NETLINK_ROUTE, libc::RTM_GETLINK, libc::NLM_F_DUMP, &[0; 16], &[]);
+            let expected = nix::net::if_::if_nameindex().unwrap().iter().count();
+            assert_eq!(links.unwrap().len(), expected);
+        });
+    }
 }

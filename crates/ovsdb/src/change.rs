@@ -17,6 +17,14 @@ pub struct Change {
 }
 
 impl Change {
+    pub(crate) fn insertion(row: &Arc<Row>) -> Self {
+        Self { old: None, new: Some(row.clone()) }
+    }
+
+    pub(crate) fn deletion(row: &Arc<Row>) -> Self {
+        Self { old: Some(row.clone()), new: None }
+    }
+
     /// The new row, or the old one if it was deleted.
     pub fn row(&self) -> &Arc<Row> {
         self.new.as_ref().or(self.old.as_ref()).expect("a change has a row on at least one side")

@@ -1,5 +1,7 @@
 //! Errors, as the protocol reports them.
 
+use std::fmt::Display;
+
 use serde_json::{Value, json};
 
 pub type Result<T> = std::result::Result<T, Error>;
@@ -58,6 +60,11 @@ pub struct Error {
 }
 
 impl Error {
+    /// The same error, with where it arose before its details.
+    pub(crate) fn within(self, context: impl Display) -> Self {
+        self.kind.because(format!("{context}: {}", self.details))
+    }
+
     pub(crate) fn to_json(&self) -> Value {
         json!({"error": self.kind.to_string(), "details": self.details})
     }

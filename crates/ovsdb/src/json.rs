@@ -3,7 +3,7 @@
 use serde_json::{Map, Value};
 
 use crate::error::refuse;
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Result, Uuid, parse_uuid};
 
 pub fn expected(what: &str, found: &Value) -> Error {
     let excerpt: String = found.to_string().chars().take(100).collect();
@@ -50,6 +50,11 @@ pub fn is_id(text: &str) -> bool {
 
 pub fn id(json: &Value) -> Result<&str> {
     json.as_str().filter(|text| is_id(text)).ok_or_else(|| expected("identifier", json))
+}
+
+/// The name of a member that stands for a row.
+pub fn row_key(name: &str) -> Result<Uuid> {
+    parse_uuid(name).map_or_else(|| refuse!(Syntax, "\"{name}\" is not a valid UUID"), Ok)
 }
 
 /// The second element of `[tag, x]`.

@@ -67,12 +67,7 @@ impl Monitor {
             self.watches.iter().filter(|(_, watch)| watch.events[Event::Initial as usize].is_some())
         {
             for row in watch.visible_rows(database, table) {
-                self.add(
-                    &mut updates,
-                    watch,
-                    Event::Initial,
-                    &Change { old: None, new: Some(row.clone()) },
-                );
+                self.add(&mut updates, watch, Event::Initial, &Change::insertion(row));
             }
         }
         // A standalone database keeps no history, so there is never a transaction to resume from.
@@ -139,11 +134,8 @@ impl Monitor {
             let before = self.watches[&table].visible_rows(database, table);
             self.watches.entry(table).or_default().set_condition(condition);
             let watch = &self.watches[&table];
-            let gone = before.into_iter().map(|row| Change { old: Some(row.clone()), new: None });
-            let come = watch
-                .visible_rows(database, table)
-                .into_iter()
-                .map(|row| Change { old: None, new: Some(row.clone()) });
+            let gone = before.into_iter().map(Change::deletion);
+            let come = watch.visible_rows(database, table).into_iter().map(Change::insertion);
             for change in gone.chain(come).collect::<Changes>().iter() {
                 self.add_change(&mut updates, watch, change.clone());
             }

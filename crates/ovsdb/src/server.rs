@@ -5,6 +5,7 @@ mod locks;
 mod managers;
 mod methods;
 mod service;
+mod settings;
 
 use std::cell::RefCell;
 use std::io;
@@ -12,7 +13,7 @@ use std::path::PathBuf;
 use std::rc::Rc;
 use std::thread::JoinHandle;
 
-pub use managers::tls_files;
+pub use settings::tls_files;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::{LocalSet, spawn_local};
 use transport::{Endpoint, Listener, Stream, Target, Tls, describe};

@@ -59,8 +59,7 @@ impl Storage {
                 Database::new(schema),
             ));
         }
-        let in_file =
-            |error: Error| error.kind.because(format!("{}: {}", path.display(), error.details));
+        let in_file = |error: Error| error.within(path.display());
         let loaded = load(&bytes).map_err(in_file)?;
         let (mut database, size) = (loaded.database, loaded.size);
         if database.schema().name != schema.name {
@@ -116,8 +115,7 @@ impl Storage {
 
     /// Atomically replaces the file by one with just the present contents.
     pub fn compact(&mut self, database: &Database) -> Result<()> {
-        let rows: Vec<_> =
-            database.all_rows().map(|row| Change { old: None, new: Some(row.clone()) }).collect();
+        let rows: Vec<_> = database.all_rows().map(Change::insertion).collect();
         let mut records = vec![database.schema().to_json()];
         records.extend(records::encode(rows.iter(), "compacting database online"));
         self.log =

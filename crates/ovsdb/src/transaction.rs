@@ -83,12 +83,11 @@ pub fn convert<'a>(rows: impl Iterator<Item = &'a Row>, schema: &Arc<Schema>) ->
             row.values[column.index] = value
                 .and_then(|value| column.ty.check(&value).map(|()| value))
                 .map_err(|error| {
-                    error.kind.because(format!(
-                        "column {} of {} row {}: {}",
+                    error.within(format!(
+                        "column {} of {} row {}",
                         column.name,
                         table.name,
-                        old.uuid(),
-                        error.details
+                        old.uuid()
                     ))
                 })?;
         }

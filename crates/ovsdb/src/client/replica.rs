@@ -5,21 +5,18 @@ use std::sync::Arc;
 use serde_json::{Map, Value, json};
 
 use crate::error::refuse;
-use crate::{Change, Changes, Database, Result, Row, json, parse_uuid};
+use crate::{Change, Changes, Database, Result, Row, json};
 
 /// A snapshot lists every row, so the rows that it leaves out are gone.
 pub fn changes(replica: &Database, updates: &Value, is_snapshot: bool) -> Result<Changes> {
     let mut changes = Changes::default();
     if is_snapshot {
-        changes =
-            replica.all_rows().map(|row| Change { old: Some(row.clone()), new: None }).collect();
+        changes = replica.all_rows().map(Change::deletion).collect();
     }
     for (name, rows) in json::object(updates)? {
         let table = replica.schema().require(name)?;
         for (uuid, update) in json::object(rows)? {
-            let Some(uuid) = parse_uuid(uuid) else {
-                return refuse!(Syntax, "\"{uuid}\" is not a valid UUID");
-            };
+            let uuid = json::row_key(uuid)?;
             let old = replica.by_id((table.index, uuid));
             let whole = ["initial", "insert", "new"].iter().find_map(|key| update.get(key));
             let new = match (whole, update.get("modify"), old) {

@@ -66,7 +66,7 @@ impl Conversation<'_> {
         let deadline = {
             let mut service = self.service.borrow_mut();
             let session = service.session(self.id);
-            if let Some(reason) = session.doom {
+            if let Some(reason) = session.end_reason {
                 return Err(io::Error::other(reason));
             }
             if self.connection.backlog() == 0 {

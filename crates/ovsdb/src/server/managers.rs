@@ -4,96 +4,19 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::sync::Notify;
 use tokio::task::{JoinHandle, spawn_local};
-use transport::{Listener, Reconnect, Target, Tls, TlsFiles, describe, sleep_until};
+use transport::{Listener, Reconnect, Target, Tls, describe, sleep_until};
 
 use super::Shared;
 use super::connection::{self, Link, Peers};
 use super::service::{Db, Service};
-use crate::error::refuse;
-use crate::schema::{ROOT, Schema, vswitch};
-use crate::{Change, DEFAULT_PORT, Database, Datum, Result, Row};
+use super::settings::{dscp, manager_rows, millis, tls_files, without_effect};
+use crate::{DEFAULT_PORT, Datum, Row};
 
 const STATUS_INTERVAL: Duration = Duration::from_secs(5);
-
-/// The columns that the server reads, by table.
-const SETTINGS: [(&str, &[&str]); 3] = [
-    (ROOT, &["manager_options", "ssl"]),
-    ("Manager", &["target", "max_backoff", "inactivity_probe", "other_config"]),
-    ("SSL", &["private_key", "certificate", "ca_cert", "bootstrap_ca_cert"]),
-];
-
-pub fn is_affected_by(change: &Change) -> bool {
-    let table = &change.row().table().name;
-    SETTINGS
-        .iter()
-        .any(|(name, columns)| name == table && columns.iter().any(|column| change.changed(column)))
-}
-
-/// Refuses a schema in which the columns that the server uses are missing or different.
-pub fn check_schema(schema: &Schema) -> Result<()> {
-    for (table, columns) in
-        SETTINGS.into_iter().chain([("Manager", &["is_connected", "status"][..])])
-    {
-        for name in columns {
-            let [theirs, ours] =
-                [schema, vswitch()].map(|schema| Some(&schema.table(table)?.column(name)?.ty));
-            if theirs != ours {
-                return refuse!(
-                    Constraint,
-                    "the schema lacks the standard column {name} of table {table}"
-                );
-            }
-        }
-    }
-    Ok(())
-}
-
-/// What the `SSL` table says.
-pub fn tls_files(database: &Database) -> TlsFiles {
-    let Some(ssl) = database.rows("SSL").next() else { return TlsFiles::default() };
-    let path = |column| Some(ssl.str(column)).filter(|path| !path.is_empty()).map(PathBuf::from);
-    TlsFiles {
-        private_key: path("private_key"),
-        certificate: path("certificate"),
-        ca_cert: path("ca_cert"),
-        bootstrap_ca_cert: ssl.bool("bootstrap_ca_cert"),
-        peer_ca_cert: None,
-    }
-}
-
-fn manager_rows(service: &Service) -> Vec<Arc<Row>> {
-    let database = service.database(Db::Switch);
-    database
-        .root()
-        .into_iter()
-        .flat_map(|root| database.children(root, "manager_options"))
-        .cloned()
-        .collect()
-}
-
-fn millis(row: &Row, column: &str, default: Duration) -> Duration {
-    let millis = row.opt_int(column).and_then(|millis| millis.try_into().ok());
-    millis.map_or(default, Duration::from_millis)
-}
-
-fn dscp(row: &Row) -> Option<u8> {
-    row.map_str("other_config", "dscp")?.parse().ok().filter(|dscp| *dscp <= Target::MAX_DSCP)
-}
-
-/// The settings in a Manager row that the server does not act on.
-fn without_effect(row: &Row) -> Option<String> {
-    let negative = row.opt_int("inactivity_probe").filter(|millis| *millis < 0);
-    let negative = negative.map(|_| "inactivity_probe".to_owned());
-    let keys = row.pairs("other_config").filter(|(key, _)| *key != "dscp" || dscp(row).is_none());
-    let keys = keys.map(|(key, _)| format!("other_config:{key}"));
-    Some(negative.into_iter().chain(keys).collect::<Vec<_>>().join(" "))
-        .filter(|list| !list.is_empty())
-}
 
 /// What a manager's task and the status report share.
 struct State {
@@ -148,7 +71,7 @@ impl Managers {
     fn reconfigure(&mut self) {
         self.tls.set(tls_files(self.service.borrow().database(Db::Switch)));
         let mut before = std::mem::take(&mut self.by_target);
-        let rows = manager_rows(&self.service.borrow());
+        let rows = manager_rows(self.service.borrow().database(Db::Switch));
         for row in rows {
             let target = row.str("target");
             let dscp = dscp(&row).unwrap_or(Target::DEFAULT_DSCP);
@@ -192,7 +115,7 @@ impl Managers {
 
     fn report(&self) {
         let (mut service, now) = (self.service.borrow_mut(), Instant::now());
-        let rows = manager_rows(&service).into_iter().filter_map(|row| {
+        let rows = manager_rows(service.database(Db::Switch)).into_iter().filter_map(|row| {
             let state = &self.by_target.get(row.str("target"))?.state;
             let mut status = state.status(&service, now);
             if let Some(settings) = without_effect(&row) {

@@ -73,7 +73,7 @@ impl Service {
             "list_dbs" => {
                 self.databases.iter().map(|database| database.schema().name.as_str()).collect()
             }
-            "get_schema" => self.database(self.find(argument(0))?).schema().to_json(),
+            "get_schema" => self.database(self.find_database(argument(0))?).schema().to_json(),
             "get_server_id" => self.id.to_string().into(),
             "set_db_change_aware" => {
                 self.session(session).change_aware =
@@ -111,7 +111,7 @@ impl Service {
         })
     }
 
-    fn find(&self, name: &Value) -> Result<Db> {
+    fn find_database(&self, name: &Value) -> Result<Db> {
         let name = json::string(name)?;
         let found = [Db::Switch, Db::Server]
             .into_iter()
@@ -129,7 +129,7 @@ impl Service {
         id: Value,
         now: Instant,
     ) -> Result<()> {
-        let db = self.find(params.first().unwrap_or(&Value::Null))?;
+        let db = self.find_database(params.first().unwrap_or(&Value::Null))?;
         if self.blocked.iter().filter(|pending| pending.session == session).count() == MAX_BLOCKED {
             return refuse!(
                 Resources,
@@ -157,7 +157,7 @@ impl Service {
     }
 
     fn monitor(&mut self, session: SessionId, format: Format, params: &[Value]) -> Result<Value> {
-        let db = self.find(&params[0])?;
+        let db = self.find_database(&params[0])?;
         if self.find_monitor(session, &params[1]).is_some() {
             return refuse!(Syntax, "duplicate monitor ID");
         }
@@ -207,7 +207,7 @@ impl Service {
     }
 
     fn convert(&mut self, requester: SessionId, name: &Value, schema: &Value) -> Result<Value> {
-        let (db, schema) = (self.find(name)?, Arc::new(Schema::from_json(schema)?));
+        let (db, schema) = (self.find_database(name)?, Arc::new(Schema::from_json(schema)?));
         if db == Db::Server {
             return refuse!(NotAllowed, "_Server is read-only");
         }
@@ -218,7 +218,7 @@ impl Service {
                 schema.name
             );
         }
-        super::managers::check_schema(&schema)?;
+        super::settings::check_schema(&schema)?;
         self.sessions.values_mut().for_each(|session| session.queue_updates());
         self.databases[db as usize] =
             self.storage.convert(&self.databases[db as usize], &schema)?;

@@ -11,6 +11,7 @@ use transport::jsonrpc::Message;
 use uuid::Uuid;
 
 use super::locks::Locks;
+use super::settings;
 use crate::monitor::Monitor;
 use crate::schema::{self, ROOT};
 use crate::storage::Storage;
@@ -40,7 +41,7 @@ pub struct Session {
     pub monitors: Vec<(Db, Monitor)>,
     pub change_aware: bool,
     /// Why the connection must end.
-    pub doom: Option<&'static str>,
+    pub end_reason: Option<&'static str>,
 }
 
 impl Session {
@@ -51,12 +52,11 @@ impl Session {
     }
 
     pub fn send(&mut self, message: Message) {
-        if self.outbox.len() < MAX_OUTBOX {
-            self.queue_updates();
-            self.outbox.push(message);
-        } else {
-            self.doom = Some("the client is not reading");
+        if self.outbox.len() >= MAX_OUTBOX {
+            return self.end("the client is not reading");
         }
+        self.queue_updates();
+        self.outbox.push(message);
         self.wake.notify_one();
     }
 
@@ -65,7 +65,7 @@ impl Session {
     }
 
     pub fn end(&mut self, reason: &'static str) {
-        self.doom = Some(reason);
+        self.end_reason = Some(reason);
         self.wake.notify_one();
     }
 
@@ -99,7 +99,7 @@ pub struct Service {
 
 impl Service {
     pub fn new(storage: Storage, database: Database) -> Result<Self> {
-        super::managers::check_schema(database.schema())?;
+        settings::check_schema(database.schema())?;
         [&CHANGED, &UNCHANGED, &FAILED].into_iter().for_each(Counter::register);
         let mut service = Self {
             id: Uuid::new_v4(),
@@ -196,7 +196,7 @@ impl Service {
                 }
             }
         }
-        if changes.iter().any(super::managers::is_affected_by) {
+        if changes.iter().any(settings::are_affected_by) {
             self.managers_changed.notify_one();
         }
         Ok(())

@@ -11,7 +11,7 @@ use crate::error::refuse;
 use crate::row::RowId;
 use crate::schema::Schema;
 use crate::transaction::convert;
-use crate::{Change, Database, Error, ErrorKind, Result, Row, json, parse_uuid};
+use crate::{Change, Database, Error, ErrorKind, Result, Row, json};
 
 pub struct Loaded {
     pub database: Database,
@@ -24,11 +24,7 @@ pub struct Loaded {
 /// Reads the contents of a database file.
 pub fn load(file: &[u8]) -> Result<Loaded> {
     let at = |offset| {
-        move |error: Error| {
-            error
-                .kind
-                .because(format!("the record at offset {offset} is invalid: {}", error.details))
-        }
+        move |error: Error| error.within(format!("the record at offset {offset} is invalid"))
     };
     let (schema, mut offset) =
         log::read(file, 0)?.ok_or_else(|| ErrorKind::Io.because("there is no schema"))?;
@@ -51,9 +47,7 @@ fn replay(schema: &Schema, rows: &mut HashMap<RowId, Row>, record: &Value) -> Re
     for (name, changes) in json::object(record)?.iter().filter(|(name, _)| !name.starts_with('_')) {
         let table = schema.require(name)?;
         for (uuid, columns) in json::object(changes)? {
-            let Some(uuid) = parse_uuid(uuid) else {
-                return refuse!(Syntax, "\"{uuid}\" is not a valid UUID");
-            };
+            let uuid = json::row_key(uuid)?;
             let id = (table.index, uuid);
             let existed = rows.contains_key(&id);
             if !columns.is_null() {

@@ -163,10 +163,7 @@ impl<'a> Run<'a> {
         assign(&mut row, given.iter().filter(|(at, _)| *at > Table::VERSION));
         for column in table.own_columns().iter().filter(|column| row.is_default(column.index)) {
             column.ty.check(&column.default).map_err(|error| {
-                error.kind.because(format!(
-                    "applying default value to column {}: {}",
-                    column.name, error.details
-                ))
+                error.within(format!("applying default value to column {}", column.name))
             })?;
         }
         let result = json!({"uuid": Atom::from(row.uuid()).to_json()});

@@ -5,10 +5,10 @@ use std::fmt::{Display, Write};
 
 use ovsdb::Uuid;
 
+use crate::listing::Listing;
 use crate::options::name_of;
 use crate::store::{Id, Store};
-use crate::syntax::Symbols;
-use crate::table::Listing;
+use crate::symbols::Symbols;
 use crate::{Result, bail, commands, names};
 
 type Run = fn(&mut Context, &Command) -> Result<()>;

@@ -9,13 +9,14 @@
 mod command;
 mod commands;
 mod help;
+mod listing;
 mod names;
 mod options;
 mod run;
 mod session;
 mod store;
+mod symbols;
 mod syntax;
-mod table;
 mod topology;
 
 use std::process::ExitCode;

@@ -4,7 +4,7 @@
 use runtime::log::LogOptions;
 use transport::TlsFiles;
 
-use crate::table::{Cells, Layout, Style};
+use crate::listing::{Cells, Layout, Style};
 use crate::{Result, bail, commands};
 
 #[derive(Default)]

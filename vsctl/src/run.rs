@@ -11,7 +11,7 @@ use crate::command::{Command, Context, Output};
 use crate::options::Options;
 use crate::session::{Session, first_error};
 use crate::store::{self, Commit, Committed, Store};
-use crate::syntax::Symbols;
+use crate::symbols::Symbols;
 use crate::{Result, Stop, bail};
 
 /// After this many conflicts, a chain that only reads settles for reads made one after another.
@@ -80,27 +80,10 @@ fn attempt(
             Err(stop) => return Err(stop),
         }
     }
-    check_symbols(&context.symbols)?;
+    context.symbols.check()?;
     let committed = context.store.commit(commit)?;
     let new_interfaces = context.new_interfaces.iter().map(|id| committed.real(id.uuid)).collect();
     Ok(Some(Outcome { outputs, committed, new_interfaces }))
-}
-
-fn check_symbols(symbols: &Symbols) -> Result<()> {
-    for (name, symbol) in &symbols.0 {
-        if !symbol.defined {
-            bail!(
-                "row id \"{name}\" is referenced but never created (e.g. with \"-- --id={name} create ...\")"
-            );
-        }
-        if !symbol.held_strongly {
-            let what = if symbol.held_weakly { "only a weak" } else { "no" };
-            tracing::warn!(
-                "row id \"{name}\" was created but {what} reference to it was inserted, so it will not actually appear in the database"
-            );
-        }
-    }
-    Ok(())
 }
 
 /// What `ovsdb-tool show-log` will say about the transaction.

@@ -151,6 +151,13 @@ impl<'a> Store<'a> {
         self.all_children(&[id], column, columns)
     }
 
+    /// Without those that an earlier command has destroyed.
+    pub fn listed_children(&mut self, id: Id, column: &str) -> Result<Vec<Id>> {
+        let mut children = self.children(id, column, &[])?;
+        children.retain(|&child| self.is_listed(child));
+        Ok(children)
+    }
+
     pub fn all_children(
         &mut self,
         parents: &[Id],

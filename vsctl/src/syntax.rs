@@ -1,47 +1,18 @@
 //! Database values on the command line and in output.
 
-use std::collections::BTreeMap;
+mod field;
+
 use std::str::FromStr;
 
-use ovsdb::schema::{AtomType, BaseType, Column, Table, Type, UNLIMITED};
-use ovsdb::{Atom, Datum, Entry, Uuid, parse_uuid};
+pub use field::Field;
+use ovsdb::schema::{AtomType, BaseType, Type, UNLIMITED};
+use ovsdb::{Atom, Datum, Entry, parse_uuid};
 
-use crate::{Result, bail, names};
+use crate::symbols::Symbols;
+use crate::{Result, bail};
 
 const DELIMITERS: &str = ":=,[]{}!<> ";
 const MAX_RANGE: u64 = 4096;
-
-/// An `@name`, which may be used before the `create` that defines it.
-#[derive(Default)]
-pub struct Symbol {
-    pub uuid: Uuid,
-    pub defined: bool,
-    pub held_strongly: bool,
-    pub held_weakly: bool,
-}
-
-#[derive(Default)]
-pub struct Symbols(pub BTreeMap<String, Symbol>);
-
-impl Symbols {
-    fn entry(&mut self, name: &str) -> &mut Symbol {
-        self.0
-            .entry(name.to_owned())
-            .or_insert_with(|| Symbol { uuid: Uuid::new_v4(), ..Symbol::default() })
-    }
-
-    /// Takes the value of an `--id` option.
-    pub fn define(&mut self, name: &str) -> Result<&mut Symbol> {
-        if !name.starts_with('@') {
-            bail!("row id \"{name}\" does not begin with \"@\"");
-        }
-        let symbol = self.entry(name);
-        if std::mem::replace(&mut symbol.defined, true) {
-            bail!("row id \"{name}\" may only be specified on one --id option");
-        }
-        Ok(symbol)
-    }
-}
 
 pub fn number<T: FromStr>(text: &str) -> Result<T> {
     text.parse().map_err(|_| format!("Invalid argument {text}").into())
@@ -115,11 +86,7 @@ pub fn parse_atom(text: &str, base: &BaseType, symbols: &mut Symbols) -> Result<
             _ => bail!("\"{text}\" is not a valid boolean (use \"true\" or \"false\")"),
         },
         AtomType::Uuid if text.starts_with('@') => {
-            let symbol = symbols.entry(text);
-            symbol.held_strongly |=
-                base.reference.as_ref().is_some_and(|reference| !reference.weak);
-            symbol.held_weakly |= base.reference.as_ref().is_some_and(|reference| reference.weak);
-            symbol.uuid.into()
+            symbols.refer_to(text, base.reference.as_ref()).into()
         }
         AtomType::Uuid => {
             parse_uuid(text).ok_or_else(|| format!("\"{text}\" is not a valid UUID"))?.into()
@@ -222,79 +189,6 @@ fn describe_type(ty: &Type) -> String {
     match &ty.value {
         Some(value) => format!("map of {size}({key}, {}) pairs", value.atom.name()),
         None => format!("set of {size}{key}s"),
-    }
-}
-
-/// The start of an argument of the form `COLUMN[:KEY][OPERATOR VALUE]`.
-pub struct Field<'a> {
-    pub column: &'static Column,
-    pub key: Option<&'a str>,
-    rest: &'a str,
-    whole: &'a str,
-}
-
-impl<'a> Field<'a> {
-    pub fn parse(table: &'static Table, whole: &'a str) -> Result<Self> {
-        let mut rest = whole;
-        let column = match token(&mut rest)? {
-            "" => bail!("{whole}: missing column name"),
-            name => names::column(table, name)?,
-        };
-        let key = rest
-            .strip_prefix(':')
-            .map(|after| rest = after)
-            .map(|()| token(&mut rest))
-            .transpose()?;
-        Ok(Self { column, key, rest, whole })
-    }
-
-    /// Checks that nothing follows.
-    pub fn alone(self) -> Result<Self> {
-        if self.rest.is_empty() {
-            Ok(self)
-        } else {
-            bail!("{}: trailing garbage \"{}\" in argument", self.whole, self.rest)
-        }
-    }
-
-    /// The longest of `operators` that follows, and the value after it.
-    pub fn operation(&self, operators: &[&'static str]) -> Result<(&'static str, &'a str)> {
-        let splits = operators
-            .iter()
-            .filter_map(|&operator| Some((operator, self.rest.strip_prefix(operator)?)));
-        splits
-            .filter(|(_, value)| !value.is_empty())
-            .max_by_key(|(operator, _)| operator.len())
-            .ok_or_else(|| {
-                let mut names: Vec<_> =
-                    operators.iter().map(|operator| format!("\"{operator}\"")).collect();
-                if let [_, .., last] = &mut names[..] {
-                    last.insert_str(0, "or ");
-                }
-                format!(
-                    "{}: argument does not end in {} followed by a value.",
-                    self.whole,
-                    names.join(", ")
-                )
-                .into()
-            })
-    }
-
-    /// The key, if there is one, and the type of the values under it.
-    pub fn parse_key(
-        &self,
-        purpose: &str,
-        symbols: &mut Symbols,
-    ) -> Result<Option<(Atom, &'static BaseType)>> {
-        match (self.key, &self.column.ty.value) {
-            (None, _) => Ok(None),
-            (Some(key), Some(value_type)) => {
-                Ok(Some((parse_atom(key, &self.column.ty.key, symbols)?, value_type)))
-            }
-            (Some(_), None) => {
-                bail!("cannot specify key to {purpose} for non-map column {}", self.column.name)
-            }
-        }
     }
 }
 

@@ -50,7 +50,7 @@ pub fn print(context: &mut Context, command: &Command) -> Result<()> {
     let store = &mut context.store;
     store.scan(&COLUMNS.map(|(name, columns)| (table(name), columns)))?;
     let mut bridges = Vec::new();
-    for row in children(store, context.root, "bridges")? {
+    for row in store.listed_children(context.root, "bridges")? {
         bridges.push((store.string(row, "name")?, row));
     }
     bridges.sort_by(|a, b| a.0.cmp(&b.0));
@@ -65,13 +65,6 @@ pub fn print(context: &mut Context, command: &Command) -> Result<()> {
     Ok(())
 }
 
-/// Without those that an earlier command has deleted.
-fn children(store: &mut Store, row: Id, column: &str) -> Result<Vec<Id>> {
-    let mut children = store.children(row, column, &[])?;
-    children.retain(|&child| store.is_listed(child));
-    Ok(children)
-}
-
 fn text(store: &mut Store, row: Id, column: &str) -> Result<Option<String>> {
     let value = store.get(row, column)?;
     Ok(value.first().and_then(Atom::as_str).filter(|text| !text.is_empty()).map(String::from))
@@ -79,7 +72,7 @@ fn text(store: &mut Store, row: Id, column: &str) -> Result<Option<String>> {
 
 impl Port {
     fn read(store: &mut Store, row: Id) -> Result<Self> {
-        let rows = children(store, row, "interfaces")?.into_iter();
+        let rows = store.listed_children(row, "interfaces")?.into_iter();
         let mut interfaces: Vec<_> =
             rows.map(|it| Interface::read(store, it)).collect::<Result<_>>()?;
         interfaces.sort_by(|a, b| a.name.cmp(&b.name));
@@ -140,7 +133,7 @@ impl Drawing {
     fn bridge(&mut self, store: &mut Store, name: String, row: Id, shows_all: bool) -> Result<()> {
         let mode = text(store, row, "fail_mode")?.map(|mode| format!("fail mode {mode}"));
         let bridge = self.node(&Vec::from_iter([name.clone()].into_iter().chain(mode)), look::MAIN);
-        for controller in children(store, row, "controller")? {
+        for controller in store.listed_children(row, "controller")? {
             let (state, look) = match store.get(controller, "is_connected")? == true.into() {
                 true => ("controller, connected", look::OUTSIDE),
                 false => ("controller, not connected", look::IDLE),
@@ -148,7 +141,7 @@ impl Drawing {
             let node = self.node(&[store.string(controller, "target")?, state.to_owned()], look);
             self.graph.edge(node, bridge, &[], "style=dashed");
         }
-        let rows = children(store, row, "ports")?.into_iter();
+        let rows = store.listed_children(row, "ports")?.into_iter();
         let mut ports: Vec<_> = rows.map(|it| Port::read(store, it)).collect::<Result<_>>()?;
         // Shorter names first, so that p2 comes before p10.
         ports.sort_by(|a, b| (a.name.len(), &a.name).cmp(&(b.name.len(), &b.name)));

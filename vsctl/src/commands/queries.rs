@@ -5,9 +5,9 @@ use ovsdb::schema::{Column, Table, Type, UNLIMITED};
 
 use super::records::{check_fields, record, subject};
 use crate::command::{Command, Context, Output, Spec};
+use crate::listing::Listing;
 use crate::store::Id;
 use crate::syntax::{Field, format_datum, parse_datum};
-use crate::table::Listing;
 use crate::{Result, Stop, bail, names};
 
 pub const COMMANDS: &[Spec] = &[
@@ -160,7 +160,7 @@ fn check_get(command: &Command) -> Result<()> {
 fn get(context: &mut Context, command: &Command) -> Result<()> {
     let Some(row) = subject(&mut context.store, command)? else { return Ok(()) };
     if let Some(name) = command.value("--id") {
-        let was_used = context.symbols.0.contains_key(name);
+        let was_used = context.symbols.contains(name);
         let symbol = context.symbols.define(name)?;
         if was_used {
             bail!("row id \"{name}\" specified on \"get\" command was used before it was defined");

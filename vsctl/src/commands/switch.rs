@@ -44,9 +44,7 @@ fn show_columns(context: &mut Context, row: Id, names: &[&str], indent: &str) ->
             .references()
             .find_map(|to| OVERVIEW.iter().find(|(name, _)| *name == to.table));
         if let Some((kind, [title, rest @ ..])) = child_table {
-            let mut children = context.store.children(row, name, &[])?;
-            children.retain(|&child| context.store.is_listed(child));
-            for child in children {
+            for child in context.store.listed_children(row, name)? {
                 let title =
                     format_datum(&context.store.get(child, title)?, &child.column(title).ty);
                 context.print(format_args!("{indent}{kind} {title}"));

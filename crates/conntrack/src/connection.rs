@@ -110,6 +110,11 @@ impl Connection {
         self.extra.as_ref()?.parent
     }
 
+    /// The latest connection that its helper saw announced.
+    pub(crate) fn expected(&self) -> Option<Tuple> {
+        self.extra.as_ref()?.expected
+    }
+
     pub fn phases(&self) -> [Phase; 2] {
         self.peers.map(|peer| peer.phase)
     }

@@ -51,8 +51,8 @@ impl Conntrack {
 
     fn copy(&self, slot: u32) -> SlotRecord {
         let describe = |connection: Connection| {
-            let expected = connection.extra.as_ref().and_then(|extra| extra.expected);
-            let expectation = expected.and_then(|tuple| self.expectations.find(&tuple, 0));
+            let expectation =
+                connection.expected().and_then(|tuple| self.expectations.find(&tuple, 0));
             ConnectionRecord {
                 original: connection.original,
                 nat: connection.nat.map(|side| (side == NatSide::Source, connection.translated())),
@@ -90,18 +90,17 @@ impl Conntrack {
         if !connection.is_live(now) {
             return Some(());
         }
-        let find = |tuple: &Tuple| self.table.find(self.table.hash(tuple), tuple, false, now);
         if self.table.insert(&connection, now).is_err() {
             // What is in the way has gone from the source, and a later record will say so.
             for tuple in [connection.original, connection.reply()] {
-                find(&tuple).iter_mut().for_each(|found| found.connection.end());
+                self.table.lookup(&tuple, now).iter_mut().for_each(|found| found.connection.end());
             }
             self.table.insert(&connection, now).ok()?;
         }
         self.limits.count_in(connection.original.zone);
-        replica.0[theirs] = find(&connection.original).map(|found| found.slot);
-        let expected = connection.extra.as_ref().and_then(|extra| extra.expected);
-        if let Some((tuple, expectation)) = expected.zip(record.expectation) {
+        replica.0[theirs] = self.table.lookup(&connection.original, now).map(|found| found.slot);
+
+        if let Some((tuple, expectation)) = connection.expected().zip(record.expectation) {
             self.expectations.add(&tuple, &expectation, now);
         }
         Some(())

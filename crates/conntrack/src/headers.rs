@@ -152,13 +152,12 @@ fn checksum_holds(protocol: u8, addresses: &[u8], segment: &[u8]) -> bool {
 /// quotation is mostly cut short, so the lengths that it states mean nothing.
 #[cold]
 pub(crate) fn quoted(quote: &[u8], ipv6: bool, zone: u16) -> Option<(Tuple, usize)> {
+    let mut whole = quote.to_vec();
     let ip = if ipv6 {
-        let mut whole = quote.to_vec();
         let len = u16::try_from(quote.len().checked_sub(IPV6_LEN)?).ok()?;
         whole[4..6].copy_from_slice(&len.to_be_bytes());
         Ip::parse_v6(&whole)?
     } else {
-        let mut whole = quote.to_vec();
         whole.get_mut(2..4)?.copy_from_slice(&u16::try_from(quote.len()).ok()?.to_be_bytes());
         Ip::parse_v4(&whole)?
     };

@@ -91,7 +91,7 @@ impl Conntrack {
 
     fn forget(&self, connection: &Connection) {
         self.limits.release(connection.original.zone);
-        if let Some(expected) = connection.extra.as_ref().and_then(|extra| extra.expected) {
+        if let Some(expected) = connection.expected() {
             self.expectations.withdraw(&expected, &connection.original);
         }
     }

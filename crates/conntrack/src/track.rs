@@ -259,9 +259,8 @@ impl<'a> Tracker<'a> {
             self.conntrack.expectations.withdraw(&headers.tuple, &expectation.parent);
         }
         // What a helper learns must go to the connection in the table, not to this copy.
-        let table = &self.conntrack.table;
-        let mut stored = (connection.helper)
-            .and_then(|_| table.find(table.hash(&headers.tuple), &headers.tuple, false, self.now));
+        let mut stored =
+            connection.helper.and_then(|_| self.conntrack.table.lookup(&headers.tuple, self.now));
         let connection = stored.as_mut().map_or(&mut connection, |found| &mut found.connection);
         let role = Role { reply: false, translated: false };
         let nat_state = self.deliver(connection, role, state, packet, headers, request)?;

@@ -143,8 +143,9 @@ impl Table {
         self.index(hash).find(hash as u32, |slot| self.check(slot, tuple, translated, now))
     }
 
-    pub fn contains(&self, tuple: &Tuple, now: Millis) -> bool {
-        self.find(self.hash(tuple), tuple, false, now).is_some()
+    /// The live connection that has `tuple` as its original or its reply.
+    pub fn lookup(&self, tuple: &Tuple, now: Millis) -> Option<Found<'_>> {
+        self.find(self.hash(tuple), tuple, false, now)
     }
 
     /// The hash of the original direction, and that of the reply if it is another.
@@ -167,7 +168,7 @@ impl Table {
         if self.find(hash, &connection.original, false, now).is_some() {
             return Err(Refusal::Exists);
         }
-        if self.contains(&connection.reply(), now) {
+        if self.lookup(&connection.reply(), now).is_some() {
             return Err(Refusal::ReplyTaken);
         }
         let slot = self.take_slot(&mut owner).ok_or(Refusal::Full)?;

@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use flow::field::eth_type;
+use packet::layout::read16;
 
 use super::{MAX_DATAGRAM, Outlet, Time, Tunnel};
 
@@ -206,7 +207,7 @@ fn write_packet(xdr: &mut Xdr, sample: &PacketSample) {
         xdr.words([ETHERNET, sample.len + FCS, FCS]);
         xdr.opaque(&sample.header[..sample.header.len().min(MAX_HEADER)]);
     });
-    let word = |at: usize| Some(u16::from_be_bytes(*sample.header.get(at..)?.first_chunk()?));
+    let word = |at| read16(sample.header, at);
     let is_tagged = matches!(word(12), Some(eth_type::VLAN | eth_type::QINQ));
     let tcis = [word(14).filter(|_| is_tagged).unwrap_or(0), sample.output_tci].map(u32::from);
     xdr.tagged(format::SWITCH, |xdr| {

@@ -4,6 +4,7 @@ use bitflags::bitflags;
 use serde::{Deserialize, Serialize};
 
 use crate::Mac;
+use crate::ethernet::Bytes;
 
 const SLOW_PROTOCOLS_ADDRESS: Mac = [0x01, 0x80, 0xc2, 0, 0, 0x02];
 const SLOW_PROTOCOLS_TYPE: [u8; 2] = [0x88, 0x09];
@@ -48,15 +49,14 @@ pub struct End {
 
 impl End {
     fn parse(bytes: &[u8], start: [u8; 2]) -> Option<Self> {
-        let bytes: &[u8; 15] = bytes.strip_prefix(&start)?.first_chunk()?;
-        let word = |at: usize| u16::from_be_bytes([bytes[at], bytes[at + 1]]);
+        let mut bytes = Bytes(bytes.strip_prefix(&start)?);
         Some(Self {
-            system_priority: word(0),
-            system: *bytes[2..].first_chunk()?,
-            key: word(8),
-            port_priority: word(10),
-            port: word(12),
-            state: State::from_bits_retain(bytes[14]),
+            system_priority: bytes.u16()?,
+            system: bytes.array()?,
+            key: bytes.u16()?,
+            port_priority: bytes.u16()?,
+            port: bytes.u16()?,
+            state: State::from_bits_retain(*bytes.0.first()?),
         })
     }
 

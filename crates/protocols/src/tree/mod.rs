@@ -98,6 +98,11 @@ impl Vector {
         Self { root: id, cost: 0, bridge: id, port: 0 }
     }
 
+    /// The same way, as `bridge` offers it on `link`.
+    fn offered_by(self, bridge: BridgeId, link: &PortSettings) -> Self {
+        Self { bridge, port: link.id, ..self }
+    }
+
     fn across(self, link: &PortSettings) -> Self {
         Self { cost: self.cost.saturating_add(link.cost), ..self }
     }

@@ -90,7 +90,7 @@ impl Bridge {
     }
 
     fn offer(&self, port: &Port) -> Vector {
-        Vector { bridge: self.id, port: port.settings.id, ..self.root }
+        self.root.offered_by(self.id, &port.settings)
     }
 
     /// Chooses the root port, the designated ports, and every port's state.
@@ -105,7 +105,7 @@ impl Bridge {
         self.root_port = best.map(|best| best.2);
         let (forward_delay, mut has_closed) = (self.times().forward_delay, false);
         for (handle, port) in &mut self.ports {
-            let offer = Vector { bridge: self.id, port: port.settings.id, ..self.root };
+            let offer = self.root.offered_by(self.id, &port.settings);
             port.heard.take_if(|it| offer <= it.message.vector && Some(*handle) != self.root_port);
             let role = match port.heard {
                 _ if !port.settings.is_up => Role::Disabled,
@@ -204,7 +204,7 @@ impl Bridge {
             if mem::take(&mut port.is_due) && age < times.max_age {
                 let ack = u8::from(mem::take(&mut port.owes_ack));
                 let flags = (change * flag::CHANGE) | (ack * flag::CHANGE_ACK);
-                let vector = Vector { bridge: self.id, port: port.settings.id, ..self.root };
+                let vector = self.root.offered_by(self.id, &port.settings);
                 port.held_until = now + HOLD_TIME;
                 let message = Message { flags, vector, times };
                 self.output.bpdus.push((*handle, Bpdu::Configuration(message)));

@@ -80,7 +80,7 @@ impl Bridge {
             Times { age, hello: self.settings.times.hello, ..times }
         });
         for (handle, port) in &mut self.ports {
-            let offer = Vector { bridge: self.id, port: port.settings.id, ..self.root };
+            let offer = self.root.offered_by(self.id, &port.settings);
             port.role = match port.origin {
                 Origin::Disabled => Role::Disabled,
                 Origin::Received if Some(*handle) == self.root_port => Role::Root,
@@ -153,7 +153,7 @@ impl Tree for Bridge {
             self.settle();
         }
         for (handle, port) in &mut self.ports {
-            let offer = Vector { bridge: self.id, port: port.settings.id, ..self.root };
+            let offer = self.root.offered_by(self.id, &port.settings);
             let bpdu = port.transmit(offer, self.times, self.settings.hold_count);
             self.output.bpdus.extend(bpdu.map(|bpdu| (*handle, bpdu)));
         }

@@ -110,6 +110,7 @@ impl Port {
             (self.state >= State::Learning, self.state == State::Forwarding);
         let is_retiring = self.re_root && self.timers.recent_root != 0;
         let is_safe = self.agreed || self.oper_edge;
+        let may_report_synced = if self.synced { self.sync } else { is_safe || !is_open };
         let is_unanswered = self.proposing && self.send_rstp && self.timers.edge_delay == 0;
         if !is_forwarding && !is_safe && !self.proposing {
             (self.proposing, self.new_info) = (true, true);
@@ -117,7 +118,7 @@ impl Port {
                 if self.settings.is_shared { ticks(times.max_age) } else { MIGRATE_TIME };
         } else if is_unanswered && self.settings.edge.is_detected && !self.oper_edge {
             self.oper_edge = true;
-        } else if if self.synced { self.sync } else { is_safe || !is_open } {
+        } else if may_report_synced {
             (self.timers.recent_root, self.synced, self.sync) = (0, true, false);
         } else if self.re_root && !is_retiring {
             self.re_root = false;

@@ -5,8 +5,9 @@ mod verifier;
 
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
+use parking_lot::Mutex;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
@@ -55,11 +56,11 @@ impl Tls {
 
     /// Applies to later handshakes of every clone.
     pub fn set(&self, files: TlsFiles) {
-        *self.0.lock().unwrap_or_else(PoisonError::into_inner) = files;
+        *self.0.lock() = files;
     }
 
     fn files(&self) -> TlsFiles {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).clone()
+        self.0.lock().clone()
     }
 
     /// Reads the files as a handshake would, to tell of a mistake before a peer is turned away.

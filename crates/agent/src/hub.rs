@@ -105,7 +105,7 @@ impl Hub {
         ];
         let result = self.change(|bridge| {
             let normal = adds_normal.then_some(Change::Flow(normal));
-            bridge.apply(changes.into_iter().chain(normal)).map_err(|(_, error)| error)?;
+            bridge.apply(changes.into_iter().chain(normal))?;
             bridge.modify_meter(MeterMod { command: MeterCommand::Delete, meter: all_meters })
         });
         if let Err(error) = result {

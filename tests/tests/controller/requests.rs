@@ -30,8 +30,12 @@ fn a_bundle_takes_effect_whole_or_not_at_all() {
             peer.send(add(id, "actions=3"));
         }
         assert_eq!(peer.ask(add(1, "ip,actions=group:5")), []);
-        let errors = peer.errors_for(control(1, BundleStep::CommitRequest));
-        assert_eq!(errors, [Error::OFPBAC_BAD_OUT_GROUP, Error::OFPBFC_MSG_FAILED]);
+        peer.send(add(1, "arp,actions=3"));
+        let answers = peer.ask(control(1, BundleStep::CommitRequest));
+        assert_eq!(peer.errors(&answers), [Error::OFPBAC_BAD_OUT_GROUP, Error::OFPBFC_MSG_FAILED]);
+        let at_fault = Message::FlowMod(flow_mod("ip,actions=group:5"));
+        let quote = &at_fault.to_bytes(Protocol::new(version), 1).unwrap()[..64];
+        assert!(matches!(&answers[0], Message::Error(error) if error.data == quote));
         switch.inject("p1", &frame());
         assert_eq!([switch.sent("p2").len(), switch.sent("p3").len()], [1, 0]);
 

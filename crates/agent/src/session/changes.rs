@@ -90,22 +90,16 @@ impl Session {
         if bundle.flags != flags {
             return Err(Error::OFPBFC_BAD_FLAGS);
         }
-        let groups = bundle
-            .changes
-            .iter()
-            .zip(&bundle.quotes)
-            .filter(|(change, _)| matches!(change, Change::Group(_)));
-        let copies: Vec<_> = groups
-            .filter_map(|(change, quote)| {
-                self.copy_to_forward(change, Header::parse(quote.bytes())?.xid)
-            })
-            .collect();
-        self.hub.change(|bridge| Ok(bridge.apply(bundle.changes)))?.map_err(
-            |(position, error)| {
-                self.peer.refuse(&self.hub.name, bundle.quotes[position].bytes(), error);
-                Error::OFPBFC_MSG_FAILED
-            },
-        )?;
+        let (mut copies, mut latest) = (Vec::new(), None);
+        let changes = bundle.into_changes().map(|(change, quote)| {
+            copies.extend(self.copy_to_forward(&change, quote.xid()));
+            latest = Some(quote);
+            change
+        });
+        if let Err(error) = self.hub.change(|bridge| Ok(bridge.apply(changes)))? {
+            latest.iter().for_each(|quote| self.peer.refuse(&self.hub.name, quote.bytes(), error));
+            return Err(Error::OFPBFC_MSG_FAILED);
+        }
         copies.iter().for_each(|copy| self.hub.forward(&self.peer, copy));
         self.peer.acknowledges.set(true);
         Ok(())

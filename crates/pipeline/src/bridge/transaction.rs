@@ -72,16 +72,13 @@ impl<'b> BridgeMut<'b> {
         }
     }
 
-    /// Makes all of `changes`, or none. An error comes with the position of the change at fault.
-    pub fn apply(
-        &mut self,
-        changes: impl IntoIterator<Item = Change>,
-    ) -> Result<(), (usize, Error)> {
+    /// Makes all of `changes`, or none. It takes no more of them after the one at fault.
+    pub fn apply(&mut self, changes: impl IntoIterator<Item = Change>) -> Result<(), Error> {
         let mut transaction = self.begin();
-        for (position, change) in changes.into_iter().enumerate() {
+        for change in changes {
             if let Err(error) = transaction.apply(change) {
                 transaction.roll_back();
-                return Err((position, error));
+                return Err(error);
             }
         }
         transaction.commit();
@@ -89,7 +86,7 @@ impl<'b> BridgeMut<'b> {
     }
 
     pub fn apply_one(&mut self, change: Change) -> Result<(), Error> {
-        self.apply([change]).map_err(|(_, error)| error)
+        self.apply([change])
     }
 }
 

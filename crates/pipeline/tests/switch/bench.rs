@@ -144,7 +144,7 @@ impl Bench {
         self.edit(|bridge| bridge.refresh_port(PortNo(port)));
     }
 
-    pub fn bundle(&self, flow_mods: &[&str]) -> Result<(), (usize, Error)> {
+    pub fn bundle(&self, flow_mods: &[&str]) -> Result<(), Error> {
         self.edit(|bridge| bridge.apply(flow_mods.iter().map(|text| flow_mod(text))))
     }
 

@@ -63,7 +63,7 @@ fn a_failed_bundle_changes_nothing() {
     let bench = Bench::new(&["tcp,actions=2"]);
     let bundle =
         ["add udp,actions=3", "delete tcp", "add tcp,actions=4", "add arp,actions=group:9"];
-    assert_eq!(bench.bundle(&bundle), Err((3, Error::OFPBAC_BAD_OUT_GROUP)));
+    assert_eq!(bench.bundle(&bundle), Err(Error::OFPBAC_BAD_OUT_GROUP));
     assert_eq!((bench.ports_for(1, "tcp"), bench.ports_for(1, "udp")), (vec![2], vec![]));
     bench.bundle(&["delete_strict tcp"]).unwrap();
     assert_eq!(bench.counters(), []);

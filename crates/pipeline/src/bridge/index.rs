@@ -92,6 +92,12 @@ impl RuleIndex {
         self.referrers.range((referent, 0)..=(referent, Rank::MAX)).map(|(_, rule)| rule)
     }
 
+    /// Whether any rule has a `learn` action with a limit.
+    pub fn has_limits(&self) -> bool {
+        let (first, last) = (Referent::Limits(0, 0), Referent::Limits(u8::MAX, u64::MAX));
+        self.referrers.range((first, 0)..=(last, Rank::MAX)).next().is_some()
+    }
+
     pub fn insert(&mut self, rule: &Arc<Rule>) {
         let hash = self.hash(rule.table, rule.priority(), &rule.matching);
         self.exact.insert_unique(widen(hash), (hash, Arc::clone(rule)), |(hash, _)| widen(*hash));

@@ -101,10 +101,12 @@ impl Transaction<'_, '_> {
     pub(super) fn follow_learn_actions(&mut self) {
         let (mut step, mut touched) = (0, BTreeSet::new());
         let mut sizes = std::mem::take(&mut self.bridge().class_sizes);
+        // Without limits a new rule cannot matter, and to look at it would be a cache miss.
+        let has_limits = !sizes.is_empty() || self.owner.index.has_limits();
         while let Some([old, new]) = self.step(step) {
             step += 1;
             let mut orphans = Vec::new();
-            for (rule, change) in [(old, -1), (new, 1)] {
+            for (rule, change) in [(old, -1), (new.filter(|_| has_limits), 1)] {
                 let Some(rule) = rule else { continue };
                 if let Some(size) = sizes.get_mut(&(rule.table, rule.cookie)) {
                     *size = size.saturating_add_signed(change);

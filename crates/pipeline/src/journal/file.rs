@@ -19,7 +19,8 @@ pub fn header() -> Vec<u8> {
 pub fn write_frame(out: &mut impl Write, contents: &[u8]) -> io::Result<()> {
     let len = contents.len() as u32;
     let header = [len, crc32c::crc32c(&len.to_le_bytes()), crc32c::crc32c(contents)];
-    out.write_all(&[header.map(u32::to_le_bytes).as_flattened(), contents].concat())
+    out.write_all(header.map(u32::to_le_bytes).as_flattened())?;
+    out.write_all(contents)
 }
 
 pub fn read(path: &Path) -> io::Result<Vec<u8>> {

@@ -59,12 +59,12 @@ macro_rules! actions {
         }
 
         /// The forms of each variant.
-        #[allow(unused_parens, unused_variables)]
+        #[allow(unused_parens, unused_variables, reason = "only some forms need them")]
         pub(super) const FORMS: &[&[Form]] = &[$(&[$(form!($summary, $syntax, $($form)*)),+]),*];
 
         impl Action {
             #[inline(always)]
-            #[allow(unused_variables)]
+            #[allow(unused_variables, reason = "only some facts depend on a member")]
             pub(super) fn facts(&self) -> Facts<'_> {
                 match self {
                     $(Self::$variant $(($only))? $({ $($member),* })? => $facts,)*

@@ -21,16 +21,22 @@ const COUNT: usize = {
     count
 };
 
+/// Where a slot of `len` bytes starts if `used` are taken. A long one must start with a word.
+const fn start(used: usize, len: usize) -> usize {
+    if len > 8 { used.next_multiple_of(8) } else { used }
+}
+
 const fn bytes_before(position: usize) -> usize {
-    let (mut sum, mut sizes) = (0, ADDED_BYTES.split_at(position).0);
+    let (mut used, mut sizes) = (0, ADDED_BYTES.split_at(position).0);
     while let [bytes, rest @ ..] = sizes {
-        (sum, sizes) = (sum + *bytes, rest);
+        (used, sizes) = (start(used, *bytes) + *bytes, rest);
     }
-    sum
+    used
 }
 
 pub const fn slot(field: Field) -> Slot {
-    Slot::new(ADDED + bytes_before(field as usize), ADDED_BYTES[field as usize])
+    let len = ADDED_BYTES[field as usize];
+    Slot::new(ADDED + start(bytes_before(field as usize), len), len)
 }
 
 impl Field {

@@ -7,10 +7,6 @@ mod table;
 pub use prerequisite::{Prerequisite, ct_state, eth_type, ip_proto, tunnel_flags};
 pub use table::Field;
 
-use std::ops::Range;
-
-use zerocopy::IntoBytes;
-
 use crate::slot::{self, VLAN_PRESENT};
 use crate::{Key, Match, PortNo, Slot, TLV_FIELDS, Version};
 
@@ -80,23 +76,35 @@ pub struct SlotBits {
 impl SlotBits {
     #[inline]
     fn store(self, key: &mut Key) {
-        let (bytes, shift) = window(self.slot);
-        let merged = load(key, bytes.clone()) & !(self.mask << shift) | self.value << shift;
-        key.as_mut_bytes()[bytes].copy_from_slice(&merged.to_be_bytes());
+        let (word, shift) = window(self.slot);
+        let merged = load(key, word) & !(self.mask << shift) | self.value << shift;
+        key.words[word] = ((merged >> 64) as u64).to_be();
+        key.words[word + 1] = (merged as u64).to_be();
     }
 }
 
-/// Sixteen bytes of a key that hold `slot`, and the slot's shift within them. For a slot that is
-/// only known at run time, a fixed size saves a call to `memcpy`.
+/// The first of two words of a key that hold `slot`, and the slot's shift within them. A slot that
+/// is only known at run time is reached by whole words, since a load that straddles two recent
+/// stores stalls.
 #[inline]
-fn window(slot: Slot) -> (Range<usize>, usize) {
-    let end = slot.range().end.max(16);
-    (end - 16..end, 8 * (end - slot.range().end))
+const fn window(slot: Slot) -> (usize, usize) {
+    let end = slot.range().end;
+    let word = end.div_ceil(8).saturating_sub(2);
+    (word, 8 * (8 * (word + 2) - end))
 }
 
+const _: () = {
+    let mut fields = Field::ALL;
+    while let [field, rest @ ..] = fields {
+        let slot = field.info().slot;
+        assert!(8 * window(slot).0 <= slot.offset, "a slot must lie within two words");
+        fields = rest;
+    }
+};
+
 #[inline]
-fn load(key: &Key, window: Range<usize>) -> u128 {
-    key.as_bytes()[window].try_into().map_or(0, u128::from_be_bytes)
+fn load(key: &Key, word: usize) -> u128 {
+    u128::from(u64::from_be(key.words[word])) << 64 | u128::from(u64::from_be(key.words[word + 1]))
 }
 
 /// A value with its low `bits` bits set, for 1 to 128 bits.
@@ -151,8 +159,8 @@ impl Field {
     #[inline]
     fn stored_bits(self, key: &Key) -> u128 {
         let info = self.info();
-        let (bytes, shift) = window(info.slot);
-        load(key, bytes) >> shift >> info.shift & info.stored
+        let (word, shift) = window(info.slot);
+        load(key, word) >> shift >> info.shift & info.stored
     }
 
     /// The bits of a key that the bits `mask` of this field occupy.

@@ -99,7 +99,7 @@ macro_rules! fields {
         /// For each field, the bytes that it adds to the key.
         pub(super) const ADDED_BYTES: &[usize] = &[$(first!($(first!(0, $slot),)? $bytes)),*];
 
-        #[allow(unused_parens)]
+        #[allow(unused_parens, reason = "they keep a computed name in one piece")]
         static INFO: [FieldInfo; Field::ALL.len()] = [$(FieldInfo {
             name: $name,
             alias: first!($(Some($alias),)? None),
@@ -116,7 +116,7 @@ macro_rules! fields {
             codes: &[$($code),*],
         }),*];
 
-        #[allow(unused_parens)]
+        #[allow(unused_parens, reason = "they keep a computed name in one piece")]
         pub(super) fn by_name(name: &str) -> Option<Field> {
             match name {
                 $($name $(| $alias)? => Some(Field::$field),)*

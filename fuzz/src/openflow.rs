@@ -1,6 +1,7 @@
 //! One message: printed, decoded, and encoded in every version.
 
-use flow::text::Names;
+use flow::Action;
+use flow::text::{ActionsText, Names, parse_instructions};
 use openflow::text::Printer;
 use openflow::{Envelope, Message, Protocol, Version};
 
@@ -19,8 +20,23 @@ pub fn run(input: &[u8]) {
     for is_strict in [false, true] {
         if let Ok(message) = Envelope::open(&bytes).and_then(|it| it.decode(is_strict)) {
             encode(&message);
+            match &message {
+                Message::FlowMod(request) => reread(&request.actions),
+                Message::GroupMod(request) => {
+                    request.group.buckets.iter().for_each(|bucket| reread(&bucket.actions));
+                }
+                _ => {}
+            }
         }
     }
+}
+
+/// The journal keeps actions as text, so a list that cannot be read back would cost all tables.
+fn reread(actions: &[Action]) {
+    let print = |actions: &[Action]| ActionsText(actions, Names::NONE).to_string();
+    let text = print(actions);
+    let back = parse_instructions(&text, Names::NONE).map_err(|error| error.to_string());
+    assert_eq!(back.map(|actions| print(&actions)), Ok(text));
 }
 
 /// Whatever one controller adds, another may dump in any version.

@@ -5,6 +5,7 @@
 
 use std::net::UdpSocket;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use benchmarks::rig::Rig;
 use benchmarks::workload::{self, Workload};
@@ -92,7 +93,8 @@ fn threads() {
     }
 }
 
-/// The collector's socket is never read. sFlow's loss is the median of five pairs of measurements.
+/// The collector's socket is never read. A loss is the median of many short pairs of measurements,
+/// since the machine's speed drifts by more than sFlow costs.
 fn export() {
     let collector = UdpSocket::bind("127.0.0.1:0").expect("a loopback socket");
     let targets = vec![collector.local_addr().expect("its address")];
@@ -112,8 +114,8 @@ fn export() {
     };
     let off = ExportSettings::default();
     let exporters = [
-        ("sFlow at one in 1,000", ExportSettings { sflow: Some(sflow), ..off.clone() }, 5),
-        ("NetFlow", ExportSettings { netflow: Some(netflow), ..off.clone() }, 1),
+        ("sFlow at one in 1,000", ExportSettings { sflow: Some(sflow), ..off.clone() }, 51),
+        ("NetFlow", ExportSettings { netflow: Some(netflow), ..off.clone() }, 5),
     ];
     for (name, workload) in [
         ("one rule, 1 flow", workload::wire(1)),
@@ -123,7 +125,7 @@ fn export() {
         let rig = loaded(&workload);
         let rate = |settings| {
             rig.set_exports(settings);
-            rig.rate()
+            rig.rate_after(Duration::from_millis(150), Duration::from_millis(100))
         };
         for (exporter, settings, pairs) in &exporters {
             let mut rates: Vec<_> = (0..*pairs).map(|_| (rate(&off), rate(settings))).collect();

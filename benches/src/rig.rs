@@ -88,16 +88,20 @@ impl Rig {
 
     /// Millions of packets a second on ports 2 and 3 together, once the caches have settled.
     pub fn rate(&self) -> f64 {
+        self.rate_after(Duration::from_millis(1500), Duration::from_secs(2))
+    }
+
+    pub fn rate_after(&self, pause: Duration, span: Duration) -> f64 {
         let sent = || {
             [2, 3]
                 .iter()
                 .map(|&port| self.switch().datapath().port_stats(port).tx.packets)
                 .sum::<u64>()
         };
-        std::thread::sleep(Duration::from_millis(1500));
+        std::thread::sleep(pause);
         self.switch().datapath().clear_stats(None);
         let (before, start) = (sent(), Instant::now());
-        std::thread::sleep(Duration::from_secs(2));
+        std::thread::sleep(span);
         (sent() - before) as f64 / start.elapsed().as_secs_f64() / 1e6
     }
 

@@ -135,7 +135,7 @@ impl LearnSpec {
             From::Immediate(value) => value,
         };
         match (&self.source, self.target) {
-            (From::Immediate(value), To::Match(target)) if is_whole(target) => {
+            (From::Immediate(value), To::Match(target)) if has_spelling(target, value) => {
                 let (field, value) = (target.field, value.get(0, 128));
                 let text = ValueText { field, value, mask: field.exact_mask(), names };
                 write!(f, "{}={text}", field.name())
@@ -151,6 +151,13 @@ impl LearnSpec {
 /// Whether an immediate value for `target` is written in its field's own way.
 fn is_whole(target: Subfield) -> bool {
     target == Subfield::whole(target.field) && target.field.tlv_index().is_none()
+}
+
+/// Whether that way can say `value`, which a controller may have set to any number.
+fn has_spelling(target: Subfield, value: &Wide) -> bool {
+    let (field, names) = (target.field, Names::NONE);
+    let text = ValueText { field, value: value.get(0, 128), mask: field.exact_mask(), names };
+    is_whole(target) && parse_whole(field, &text.to_string(), names).is_ok_and(|it| it == *value)
 }
 
 fn parse_result(text: &str) -> Result<Subfield> {
@@ -218,8 +225,16 @@ fn parse_immediate(target: Subfield, value: &str, text: &str, names: &Names) -> 
         return Wide::parse(value)
             .ok_or_else(|| parse_error!("{text}: cannot parse integer value"));
     }
-    match parse_value(target.field, value, names)? {
-        (value, mask) if mask == target.field.exact_mask() => Ok(value.into()),
-        _ => Err(parse_error!("{value}: wildcards not allowed here")),
+    // What the field's own way cannot say is printed in hexadecimal.
+    let odd = Wide::parse(value).filter(|odd| odd.fits(target.width) && !has_spelling(target, odd));
+    odd.filter(|_| value.starts_with("0x"))
+        .map_or_else(|| parse_whole(target.field, value, names), Ok)
+}
+
+fn parse_whole(field: Field, text: &str, names: &Names) -> Result<Wide> {
+    let stored = field.info().stored;
+    match parse_value(field, text, names)? {
+        (value, mask) if mask & stored == stored => Ok(value.into()),
+        _ => Err(parse_error!("{text}: wildcards not allowed here")),
     }
 }

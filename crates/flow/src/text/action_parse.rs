@@ -1,9 +1,8 @@
 //! Reading lists of actions, and the actions whose text is irregular.
 
-use super::value::parse_tlv;
+use super::value::{parse_any_bits, parse_tlv};
 use super::{
     Names, Result, ValueText, pairs, parse_hex_bytes, parse_integer, parse_number, parse_subfield,
-    parse_value,
 };
 use crate::action::{Clause, Form, Instruction, MAX_ACTION_DEPTH, check_places};
 use crate::{
@@ -242,7 +241,7 @@ pub(crate) fn parse_set_field(Input { text, names, .. }: Input) -> Result<Action
     if let Some(index) = field.tlv_index() {
         return Ok(Action::SetTlv(Box::new(parse_tlv(index, written)?)));
     }
-    let (value, mask) = parse_value(field, written, names)?;
+    let (value, mask) = parse_any_bits(field, written, names)?;
     if !field.is_valid(value) {
         return Err(parse_error!("{written} is not a valid value for field {name}"));
     }
@@ -292,6 +291,7 @@ pub(crate) fn parse_resubmit(Input { text, names, .. }: Input) -> Result<Action>
         flag @ ("" | "ct") => (port.trim(), table.trim(), flag == "ct"),
         _ => return Err(parse_error!("{flag}: unknown parameter")),
     };
+    let has_port = !port.is_empty();
     let port = match port {
         "" => PortNo::IN_PORT,
         _ => names
@@ -303,7 +303,7 @@ pub(crate) fn parse_resubmit(Input { text, names, .. }: Input) -> Result<Action>
         _ => (names.parse_table(table))
             .ok_or_else(|| parse_error!("{table}: resubmit to unknown table"))?,
     };
-    if port == PortNo::IN_PORT && table == u8::MAX {
+    if !has_port && table == u8::MAX {
         return Err(parse_error!(
             "at least one \"in_port\" or \"table\" must be specified on resubmit"
         ));

@@ -62,7 +62,7 @@ pub(crate) fn write_resubmit(
     original: bool,
     names: &Names,
 ) -> fmt::Result {
-    let has_port = port != PortNo::IN_PORT;
+    let has_port = port != PortNo::IN_PORT || table.is_none();
     if has_port && table.is_none() && !original {
         return write!(f, "resubmit:{}", names.port(port));
     }

@@ -26,6 +26,15 @@ pub(super) const ALL_TUNNEL_FLAGS: Flags = Flags("tunnel", &["oam", "df", "csum"
 
 /// Reads `VALUE`, `VALUE/MASK` or `*` as a value and a mask.
 pub fn parse_value(field: Field, text: &str, names: &Names) -> Result<(u128, u128)> {
+    let (value, mask) = parse_any_bits(field, text, names)?;
+    if !field.info().maskable && mask != 0 && mask != field.exact_mask() {
+        return Err(parse_error!("{text}: invalid mask for field {}", field.name()));
+    }
+    Ok((value, mask))
+}
+
+/// As [`parse_value`], but any field takes a mask: OpenFlow 1.5 has no other way to say `load`.
+pub(super) fn parse_any_bits(field: Field, text: &str, names: &Names) -> Result<(u128, u128)> {
     if text == "*" {
         return Ok((0, 0));
     }
@@ -36,20 +45,15 @@ pub fn parse_value(field: Field, text: &str, names: &Names) -> Result<(u128, u12
             .ok_or_else(|| parse_error!("{text}: invalid Ethernet address"))?,
         Format::Ipv4 => parse_address(text, 32, |text| Some(parse_ipv4(text)?.into()))?,
         Format::Ipv6 => parse_address(text, 128, |text| text.parse().ok().map(Ipv6Addr::to_bits))?,
-        Format::Port => {
-            let port = (names.parse_port(text))
-                .ok_or_else(|| parse_error!("{text}: invalid or unknown port for {name}"))?;
-            (u128::from(port.wide()) & exact, exact)
-        }
+        Format::Port => (names.parse_port(text).map(|it| (u128::from(it.wide()) & exact, exact)))
+            .or_else(|| parse_masked_integer(field, text).ok().filter(|(_, mask)| *mask != exact))
+            .ok_or_else(|| parse_error!("{text}: invalid or unknown port for {name}"))?,
         Format::Frag => parse_fragment(text)?,
         Format::TcpFlags => TCP_FLAGS.parse(text, exact)?,
         Format::CtState => CT_STATE.parse(text, exact)?,
         Format::TunnelFlags => TUNNEL_FLAGS.parse(text, exact)?,
         Format::PacketType => (parse_packet_type(text)?.0.into(), exact),
     };
-    if !field.info().maskable && mask != 0 && mask != exact {
-        return Err(parse_error!("{text}: invalid mask for field {name}"));
-    }
     Ok((value & mask, mask))
 }
 
@@ -159,6 +163,9 @@ impl Flags {
 
     pub(super) fn write(&self, f: &mut fmt::Formatter, value: u128, mask: u128) -> fmt::Result {
         let names = |bits: u128| (0..).zip(self.1).filter(move |(bit, _)| bits >> bit & 1 != 0);
+        if mask & self.all() == 0 {
+            return f.write_str("0/0");
+        }
         if mask & self.all() != self.all() {
             return names(mask).try_for_each(|(bit, name)| {
                 write!(f, "{}{name}", if value >> bit & 1 != 0 { '+' } else { '-' })

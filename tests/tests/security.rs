@@ -159,6 +159,11 @@ fn new_folders_go_to_the_user_and_those_of_others_do_not() {
     lab.enter(|| daemon("65534").envs(folders.clone()).succeed());
     switch.command("appctl exit").envs(folders.clone()).succeed();
     folders.iter().for_each(|(_, path)| assert_eq!(fs::metadata(path).unwrap().uid(), NOBODY));
+
+    let journal = switch.path("OVS_DBDIR/journal/br0.journal");
+    fs::write(&journal, "root's").unwrap();
+    let refusal = lab.enter(|| daemon("65534").envs(folders.clone()).fail());
+    assert!(refusal.contains("br0.journal: user nobody cannot use it"), "{refusal}");
 }
 
 #[test]

@@ -1,5 +1,7 @@
 //! What the daemon takes, and what it gives up, before it does anything else.
 
+use std::path::PathBuf;
+
 use nix::sys::mman::{MlockAllFlags, mlockall};
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, setrlimit};
 use runtime::dirs;
@@ -23,6 +25,9 @@ pub fn drop_privileges(options: &Options) -> Result<(), String> {
     account.assume()?;
     // A journal that is out of reach would cost the bridges their rules.
     let mut needed = vec![run, state.join("journal")];
+    let journals = state.join("journal").read_dir().into_iter().flatten().flatten();
+    let is_journal = |path: &PathBuf| path.extension().is_some_and(|it| it == "journal");
+    needed.extend(journals.map(|entry| entry.path()).filter(is_journal));
     if options.external_database().is_none() {
         needed.extend([state.join("conf.db"), state]);
     }

@@ -67,5 +67,8 @@ async fn greet(stream: UnixStream) -> io::Result<Caller> {
         channel.refuse(&reason);
         return Err(io::Error::other(reason));
     }
+    if theirs != ours {
+        tracing::warn!(target: "takeover", "the new daemon runs as root; give it --user to keep user {ours}");
+    }
     Ok(Caller { channel, pid: peer.pid().filter(|pid| *pid > 0).map(Pid::from_raw) })
 }

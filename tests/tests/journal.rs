@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use system_tests::pulse::Path;
 use system_tests::{Namespace, Run, Switch, assert_same_text, wait_for};
 
 const PACKET: &str = "in_port(1),eth(src=02:00:00:00:00:01,dst=02:00:00:00:00:02),eth_type(0x0900)";
@@ -153,6 +154,104 @@ fn tables_that_were_given_up_stay_gone() {
 }
 
 #[test]
+fn learned_and_odd_rules_survive() {
+    let mut switch = Switch::dummy(2);
+    for actions in [
+        "set_field:0/0->tun_flags",
+        "load:1->NXM_OF_IN_PORT[0..3]",
+        "learn(table=2,dl_type=0x800,nw_frag=later)",
+    ] {
+        switch.ofctl(&format!("-O OpenFlow15 add-flow br0 in_port=1,actions={actions}"));
+        switch.appctl(&format!("netdev-dummy/receive p1 {PACKET}"));
+        switch.appctl("revalidator/wait");
+        switch.ofctl("add-flow br0 in_port=2,actions=resubmit:in_port");
+        let before = rules(&switch);
+        restart(&mut switch);
+        assert_same_text(&rules(&switch), &before);
+    }
+    assert!(rules(&switch).contains("table=2, ip,nw_frag=later"));
+}
+
+#[test]
+fn rules_and_port_mods_wait_for_their_own_devices() {
+    let Some(lab) = Namespace::new() else { return };
+    let mut switch = Switch::inside(&lab);
+    let plug = |name: &str| lab.run(&format!("ip link add {name} type veth peer name {name}p"));
+    let number = |switch: &Switch, name| switch.get(&format!("Interface {name} ofport"));
+    for name in ["w1", "w2", "w3"] {
+        plug(name);
+        switch.vsctl(&format!("add-port br0 {name}"));
+    }
+    switch.ofctl("mod-port br0 w1 no-forward");
+    switch.vsctl("del-port w3");
+    switch.kill();
+    lab.run("ip link del w1");
+    lab.run("ip link del w2");
+    // The first run leaves no numbers in the database.
+    lab.enter(|| switch.start(""));
+    switch.await_value("Interface w2 ofport", "-1");
+    switch.kill();
+    lab.enter(|| switch.start(""));
+
+    plug("w4");
+    switch.vsctl("add-port br0 w4");
+    assert_eq!(number(&switch, "w4"), "4", "rules for the others must not apply to it");
+    for (name, old) in [("w2", "2"), ("w1", "1")] {
+        plug(name);
+        switch.await_value(&format!("Interface {name} ofport"), old);
+    }
+    assert!(switch.ofctl("dump-ports-desc br0").contains("NO_FWD"));
+}
+
+#[test]
+fn a_bridge_that_cannot_start_keeps_its_journal() {
+    let mut switch = Switch::dummy(1);
+    switch.ofctl("add-flow br0 in_port=1,actions=drop");
+    switch.kill();
+    fs::remove_file(switch.path("br0.mgmt")).unwrap();
+    fs::create_dir(switch.path("br0.mgmt")).unwrap();
+    switch.start("--enable-dummy");
+    switch.await_part("Bridge br0 status", "failed to create bridge");
+    fs::remove_dir(switch.path("br0.mgmt")).unwrap();
+    restart(&mut switch);
+    assert_eq!(rules(&switch), " reset_counts in_port=1 actions=drop\n");
+}
+
+#[test]
+fn a_bridge_that_has_failed_open_stays_so() {
+    let mut switch = Switch::dummy(2);
+    switch.vsctl("set-fail-mode br0 standalone -- set-controller br0 unix:absent.sock");
+    switch.appctl("time/warp 20000");
+    wait_for("the bridge to fail open", || switch.log().contains("failing open"));
+    switch.ofctl("add-flow br0 table=1,actions=drop");
+    restart(&mut switch);
+    switch.appctl(&format!("netdev-dummy/receive p1 {PACKET}"));
+    assert_eq!(switch.sent("p2").len(), 1);
+    switch.appctl("time/warp 20000");
+    assert_eq!(rules(&switch).lines().count(), 1, "failing open again would empty the tables");
+}
+
+#[test]
+fn no_packet_meets_a_part_of_the_tables() {
+    let Some(lab) = Namespace::new() else { return };
+    let mut switch = Switch::inside(&lab);
+    switch.vsctl("set-fail-mode br0 secure");
+    let path = Path::between_hosts(&lab, &switch, 1, "type=system");
+    // Whichever end the tables were filled from, a part of them would lead to table 1.
+    let filler: String = (0..5000).map(|n| format!("table=2,reg0={n},actions=drop\n")).collect();
+    let [first, last] = [1, 2].map(|it| format!("priority={it},actions=goto_table:1\n"));
+    let all = [&first, &filler, "priority=3,actions=normal\n", &last];
+    fs::write(switch.path("rules"), all.concat()).unwrap();
+    switch.ofctl("--bundle replace-flows br0 rules");
+    let pulse = path.start(u32::MAX);
+    switch.kill();
+    lab.enter(|| switch.start(""));
+    pulse.await_traffic();
+    let drops = switch.appctl("drops/show");
+    assert!(!drops.contains("table"), "{drops}");
+}
+
+#[test]
 fn a_damaged_journal_is_set_aside() {
     let mut switch = Switch::dummy(1);
     switch.vsctl("set-fail-mode br0 standalone");
@@ -168,18 +267,54 @@ fn a_damaged_journal_is_set_aside() {
     assert!(switch.log().contains("|journal|WARN|"));
 }
 
-#[test]
-fn a_full_disk_is_reported_and_forwarding_goes_on() {
-    if Namespace::new().is_none() {
-        return;
-    }
-    // The mount is this thread's and its daemon's alone.
+/// A switch whose journals have 64 KiB. The mount is this thread's and its daemon's alone.
+fn on_a_small_disk() -> Option<Switch> {
+    Namespace::new()?;
     nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWNS).unwrap();
     let mut switch = Switch::dummy(2);
     switch.kill();
     switch.command("mount --make-rprivate /").succeed();
     switch.command("mount -t tmpfs -o size=64k tmpfs journal").succeed();
     switch.start("--enable-dummy");
+    Some(switch)
+}
+
+fn unmount(mut switch: Switch) {
+    switch.kill();
+    switch.command("umount journal").succeed();
+}
+
+#[test]
+fn a_full_disk_costs_no_journal_until_the_tables_change() {
+    let Some(mut switch) = on_a_small_disk() else { return };
+    switch.ofctl("add-flow br0 in_port=1,actions=2");
+    assert!(fs::write(switch.path("journal/ballast"), [0; 1 << 17]).is_err());
+    for _ in 0..2 {
+        restart(&mut switch);
+        assert_eq!(rules(&switch), " reset_counts in_port=1 actions=output:2\n");
+        assert!(switch.appctl("journal/show").contains("No space left on device"));
+    }
+    switch.ofctl("del-flows br0");
+    restart(&mut switch);
+    assert_eq!(rules(&switch), "");
+    unmount(switch);
+}
+
+#[test]
+fn an_outdated_journal_that_cannot_be_deleted_is_reported() {
+    let Some(mut switch) = on_a_small_disk() else { return };
+    switch.ofctl("add-flow br0 in_port=1,actions=2");
+    switch.kill();
+    switch.command("mount -o remount,ro journal").succeed();
+    switch.start("--enable-dummy");
+    switch.ofctl("del-flows br0");
+    assert!(switch.log().contains("a restart would bring back outdated tables"));
+    unmount(switch);
+}
+
+#[test]
+fn a_full_disk_is_reported_and_forwarding_goes_on() {
+    let Some(mut switch) = on_a_small_disk() else { return };
     assert!(fs::write(switch.path("journal/ballast"), [0; 1 << 17]).is_err());
     let many: String = (0..500).map(|n| format!("table=1,reg0={n},actions=drop\n")).collect();
     fs::write(switch.path("rules"), many + "in_port=1,actions=2").unwrap();
@@ -195,8 +330,7 @@ fn a_full_disk_is_reported_and_forwarding_goes_on() {
     wait_for("another try", || switch.log().contains("the tables are on disk again"));
     restart(&mut switch);
     assert_eq!(rules(&switch).lines().count(), 501);
-    switch.kill();
-    switch.command("umount journal").succeed();
+    unmount(switch);
 }
 
 #[test]

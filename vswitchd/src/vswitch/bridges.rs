@@ -6,7 +6,7 @@ use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::time::Duration;
 
-use agent::{Agent, Regime};
+use agent::Agent;
 use netdev::{Mac, Setting};
 use ovsdb::Datum;
 use pipeline::{BridgeId, BridgeMut, BridgeSettings, Event};
@@ -88,26 +88,15 @@ impl Vswitch {
             Ok(agent) => agent,
             Err(error) => {
                 self.switch.borrow_mut().remove_bridge(id);
+                let error = transport::describe(&error);
                 return self
                     .refuse_bridge(&name, &format!("failed to create bridge {name}: {error}"));
             }
         };
         let (agent, mut tasks) = (Rc::new(agent), JoinSet::new());
         tasks.spawn_local(watch_controllers(Rc::downgrade(&agent), self.inbox(), name.clone()));
-        let inbox = self.inbox();
+        let (inbox, numbers) = (self.inbox(), self.restore_bridge(id, &config, &agent));
         if let Some(mut bridge) = self.switch.borrow_mut().bridge_mut(id) {
-            let regime = config.agent.regime();
-            let precedent = self.precedents.bridges.get(&name);
-            precedent.inspect(|it| agent.inherit_standing(it.has_failed_open, it.generation));
-            // A script that restores the tables by itself expects them to be empty.
-            if (!self.awaits_flows || precedent.is_some())
-                && bridge.restore(&owner(config.row, regime))
-            {
-                agent.inherit(regime);
-                bridge.set_owner(owner(config.row, regime));
-            } else {
-                bridge.set_owner(owner(config.row, Regime::default()));
-            }
             bridge.listen(move |event| match event {
                 Event::PortStatus(status) if status.reason == openflow::PortReason::Modify => {
                     inbox.post(News::Link(status.port.name.clone()))
@@ -124,7 +113,7 @@ impl Vswitch {
         self.pending.interfaces.extend(members.interfaces);
         self.pending.bridges.insert(name.clone());
         log_notes(&name, &config, None);
-        self.bridges.insert(name, Bridge::new(id, config, agent, tasks));
+        self.bridges.insert(name, Bridge::new(id, config, agent, numbers, tasks));
     }
 
     /// Applies what depends on all of a bridge's ports together.
@@ -179,7 +168,6 @@ impl Vswitch {
         // Only now, since the agent may just have emptied the tables.
         if let Some(mut tables) = self.switch.borrow_mut().bridge_mut(bridge.id) {
             tables.set_owner(owner(config.row, config.agent.regime()));
-            tables.forget_absent_ports();
         }
         let mut write =
             |column, value: Datum| self.database.write("Bridge", config.row, column, value);
@@ -204,7 +192,13 @@ impl Vswitch {
 }
 
 impl Bridge {
-    fn new(id: BridgeId, config: BridgeConfig, agent: Rc<Agent>, tasks: JoinSet<()>) -> Self {
+    fn new(
+        id: BridgeId,
+        config: BridgeConfig,
+        agent: Rc<Agent>,
+        numbers: OpenFlowNumbers,
+        tasks: JoinSet<()>,
+    ) -> Self {
         Self {
             id,
             config,
@@ -213,7 +207,7 @@ impl Bridge {
             datapath_id: None,
             is_reconfigured: true,
             local_address: None,
-            numbers: OpenFlowNumbers::default(),
+            numbers,
             contenders: BTreeSet::new(),
             addresses: BTreeSet::new(),
             mtus: BTreeSet::new(),

@@ -72,6 +72,11 @@ impl Vswitch {
             self.close(&name, discard);
         }
         let old = self.interfaces.remove(&name);
+        if let Some(Interface { config: old, .. }) = &old
+            && config.as_ref().is_none_or(|new| new.bridge != old.bridge)
+        {
+            self.forget_place(&name, &old.bridge);
+        }
         let Some(config) = config else { return };
         let none = Notes::default();
         config.port_notes.log_new(

@@ -1,11 +1,12 @@
 //! When the journals are read, whose tables they hold, and when they go.
 
-use agent::Regime;
+use agent::{Agent, Regime};
 use ovsdb::Uuid;
-use pipeline::Switch;
+use pipeline::{BridgeId, Switch};
 
 use super::Vswitch;
-use crate::config::Notes;
+use super::numbers::OpenFlowNumbers;
+use crate::config::{BridgeConfig, Notes};
 use crate::last_stop;
 
 /// A bridge that was made again, or whose tables have changed hands, has another.
@@ -42,6 +43,38 @@ pub(super) fn configure(switch: &mut Switch, is_on: bool, notes: &mut Notes) {
 }
 
 impl Vswitch {
+    /// Gives a new bridge what the last daemon had, and its interfaces the numbers that the rules
+    /// know them by.
+    pub(super) fn restore_bridge(
+        &mut self,
+        id: BridgeId,
+        config: &BridgeConfig,
+        agent: &Agent,
+    ) -> OpenFlowNumbers {
+        let switch = &mut *self.switch.borrow_mut();
+        let Some(mut bridge) = switch.bridge_mut(id) else { return OpenFlowNumbers::after(0) };
+        let (regime, precedent) =
+            (config.agent.regime(), self.precedents.bridges.get(bridge.name()));
+        // A script that restores the tables by itself expects them to be empty.
+        if (!self.awaits_flows || precedent.is_some()) && bridge.restore(&owner(config.row, regime))
+        {
+            agent.inherit(regime);
+        } else {
+            bridge.set_owner(owner(config.row, Regime::default()));
+        }
+        match precedent {
+            Some(known) => agent.inherit_standing(known.has_failed_open, known.generation),
+            None => agent.inherit_standing(bridge.has_failed_open(), None),
+        }
+        for (name, number) in bridge.remembered_ports() {
+            match self.interfaces.get_mut(&name).filter(|it| it.config.bridge == bridge.name()) {
+                Some(interface) => interface.last_number = number.or(interface.last_number),
+                None => bridge.forget_port(&name),
+            }
+        }
+        OpenFlowNumbers::after(bridge.last_chosen_number())
+    }
+
     /// Leaves the journals, as they are, to the daemon that has taken the database.
     pub(super) async fn release_journals(&mut self) {
         if self.database.is_standing_by() && self.switch.borrow().has_journals() {

@@ -166,7 +166,7 @@ impl Vswitch {
             self.report_host();
         }
         self.close_retired().await;
-        self.switch.borrow_mut().forget_unclaimed_journals();
+        self.switch.borrow_mut().forget_unclaimed_journals(|it| self.refusals.contains_key(it));
         pipeline::journalled(&self.switch).await;
     }
 

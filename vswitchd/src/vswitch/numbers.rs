@@ -9,13 +9,20 @@ use pipeline::datapath::Port;
 const LAST_AUTOMATIC: u16 = 32767;
 
 /// The OpenFlow numbers of one bridge.
-#[derive(Default)]
 pub struct OpenFlowNumbers {
     holders: BTreeMap<PortNo, String>,
     last_chosen: u16,
 }
 
 impl OpenFlowNumbers {
+    pub fn after(last_chosen: u16) -> Self {
+        Self { holders: BTreeMap::new(), last_chosen }
+    }
+
+    pub fn last_chosen(&self) -> u16 {
+        self.last_chosen
+    }
+
     pub fn holder(&self, number: PortNo) -> Option<&str> {
         self.holders.get(&number).map(String::as_str)
     }
@@ -24,12 +31,19 @@ impl OpenFlowNumbers {
         self.holders.values().map(String::as_str)
     }
 
+    /// Counts on from a number that an earlier run chose, since rules may still name it.
+    pub fn pass(&mut self, number: PortNo) {
+        if number.0 <= LAST_AUTOMATIC {
+            self.last_chosen = self.last_chosen.max(number.0);
+        }
+    }
+
     /// Takes the first free number of `wishes`, or else counts on from the last one chosen, so that
     /// rules for a port that has gone do not soon apply to a new one.
     pub fn take(&mut self, name: &str, wishes: impl IntoIterator<Item = PortNo>) -> Option<PortNo> {
         let is_free = |number: &PortNo| !self.holders.contains_key(number);
         let number = wishes.into_iter().find(is_free).or_else(|| {
-            let number = (self.last_chosen + 1..=LAST_AUTOMATIC)
+            let number = (self.last_chosen.saturating_add(1)..=LAST_AUTOMATIC)
                 .chain(1..PortNo::MAX.0)
                 .map(PortNo)
                 .find(is_free)?;
@@ -105,7 +119,7 @@ mod tests {
 
     #[test]
     fn openflow_numbers_are_not_reused_until_they_wrap() {
-        let mut numbers = OpenFlowNumbers::default();
+        let mut numbers = OpenFlowNumbers::after(0);
         assert_eq!(numbers.take("a", [PortNo(2)]), Some(PortNo(2)));
         assert_eq!(numbers.take("b", [PortNo(2)]), Some(PortNo(1)));
         numbers.release(PortNo(1));

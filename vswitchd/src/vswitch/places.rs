@@ -48,6 +48,9 @@ impl Vswitch {
                     None => self.datapath_numbers.take(name, bridge.config.is_dummy),
                 };
                 let datapath_port = datapath_port.ok_or_else(exhausted)?;
+                if config.request.is_none() {
+                    interface.last_number.into_iter().for_each(|last| bridge.numbers.pass(last));
+                }
                 let Some(number) = bridge
                     .numbers
                     .take(name, config.request.into_iter().chain(interface.last_number))
@@ -79,6 +82,7 @@ impl Vswitch {
         let switch = &mut *self.switch.borrow_mut();
         note_bad_pins(name, &config.port, &*device.netdev, switch, &mut interface.notes);
         if let Some(mut ports) = switch.bridge_mut(bridge.id) {
+            ports.remember_number(name, place.number, bridge.numbers.last_chosen());
             ports.set_port(
                 place.number,
                 place.datapath_port,
@@ -109,6 +113,14 @@ impl Vswitch {
                     self.pending.interfaces.insert(name);
                 }
             }
+        }
+    }
+
+    /// Tells `bridge` that it no longer has such an interface, even without a device.
+    pub(super) fn forget_place(&self, name: &str, bridge: &str) {
+        let switch = &mut *self.switch.borrow_mut();
+        if let Some(mut ports) = self.bridges.get(bridge).and_then(|it| switch.bridge_mut(it.id)) {
+            ports.forget_port(name);
         }
     }
 

@@ -3,10 +3,9 @@
 use std::sync::Arc;
 
 use datapath::Millis;
-use openflow::PortConfig;
 
 use super::{Bridge, BridgeMut};
-use crate::journal::{Entry, MeterRecord, Record, SettingsRecord, Writer};
+use crate::journal::{Entry, MeterRecord, News, Record, SettingsRecord, Writer};
 
 /// How many more outdated records than present ones a journal holds before it is rewritten.
 const SLACK: usize = 1 << 14;
@@ -46,23 +45,11 @@ impl Bridge {
         present.map_or_else(|| Record::GroupGone { id }.into(), Entry::Group)
     }
 
-    /// Notes what controllers have set for a port, and gives the entry if that is news.
-    pub(super) fn port_entry(&mut self, name: &str, config: PortConfig) -> Option<Entry> {
-        let old = match config.is_empty() {
-            true => self.port_configs.remove(name),
-            false => self.port_configs.insert(name.to_owned(), config),
-        };
-        let record = || Record::Port { name: name.to_owned(), config: config.bits() }.into();
-        (old.unwrap_or_default() != config).then(record)
-    }
-
     /// All that a journal holds. It costs little, however many rules there are.
     pub(crate) fn image(&self) -> Vec<Entry> {
-        let port = |(name, config): (&String, &PortConfig)| {
-            Record::Port { name: name.clone(), config: config.bits() }.into()
-        };
         let mut entries = vec![self.settings_record().into()];
-        entries.extend(self.port_configs.iter().map(port));
+        entries.push(Record::FailOpen { on: self.has_failed_open() }.into());
+        entries.extend(self.port_memory.entries());
         entries.extend(self.meters.keys().map(|id| self.meter_entry(*id)));
         entries.push(Entry::Tables(Arc::clone(&self.view)));
         entries.push(Record::Commit { now: self.clock.now(), is_pulse: true }.into());
@@ -80,7 +67,7 @@ impl BridgeMut<'_> {
     pub fn set_owner(&mut self, owner: String) {
         if self.tally.owner.as_ref() != Some(&owner) {
             self.bridge.tally.owner = Some(owner);
-            self.rewrite_journal();
+            self.rewrite_journal(News::Changes);
         }
     }
 
@@ -88,9 +75,15 @@ impl BridgeMut<'_> {
         self.common.journals.iter().for_each(|it| it.writer.forget(&self.name));
     }
 
-    pub(crate) fn rewrite_journal(&mut self) {
+    /// Goes on from the journal that the bridge has just been filled from.
+    pub(super) fn resume_journal(&mut self, owner: &str) {
+        self.bridge.tally.owner = Some(owner.to_owned());
+        self.rewrite_journal(News::None);
+    }
+
+    pub(crate) fn rewrite_journal(&mut self, news: News) {
         (self.bridge.tally.outdated, self.bridge.tally.pulsed) = (0, self.clock.now());
-        self.journal().into_iter().for_each(|it| it.replace(&self.name, self.image()));
+        self.journal().into_iter().for_each(|it| it.replace(&self.name, self.image(), news));
     }
 
     /// Adds one change, of which `new_rules` entries add a rule that replaces none.
@@ -104,11 +97,6 @@ impl BridgeMut<'_> {
         self.record(vec![self.settings_record().into()], 0);
     }
 
-    pub(super) fn record_port(&mut self, name: &str, config: PortConfig) {
-        let entry = self.bridge.port_entry(name, config);
-        self.record(entry.into_iter().collect(), 0);
-    }
-
     fn commit_entries(&mut self, mut entries: Vec<Entry>, new_rules: usize, is_pulse: bool) {
         entries.push(Record::Commit { now: self.clock.now(), is_pulse }.into());
         let weight = |entry: &Entry| match entry {
@@ -117,10 +105,11 @@ impl BridgeMut<'_> {
         };
         self.bridge.tally.outdated += entries.iter().map(weight).sum::<usize>() - new_rules;
         let present = self.index.len() + self.view.groups.size() + self.meters.len();
+        let news = if is_pulse { News::None } else { News::Changes };
         match self.journal() {
             // This is also what bounds the queue, when the disk is slower than the changes.
-            Some(_) if self.tally.outdated > present + SLACK => self.rewrite_journal(),
-            Some(journal) => journal.append(&self.name, entries),
+            Some(_) if self.tally.outdated > present + SLACK => self.rewrite_journal(news),
+            Some(journal) => journal.append(&self.name, entries, news),
             None => {}
         }
     }
@@ -138,7 +127,7 @@ impl BridgeMut<'_> {
         let (waited, timed) = (self.clock.now() - self.tally.pulsed, self.index.timed().len());
         if journal.has_failed(&self.name) {
             if waited >= RETRY {
-                self.rewrite_journal();
+                self.rewrite_journal(News::None);
             }
         } else if timed > 0 && waited >= PULSE.max(timed as Millis / RULES_PER_MILLISECOND) {
             self.pulse();

@@ -9,6 +9,7 @@ mod injection;
 mod journalling;
 mod learning;
 mod meters;
+mod port_memory;
 mod ports;
 mod restore;
 mod stats;
@@ -22,14 +23,16 @@ use std::sync::Arc;
 
 use datapath::{Change, Clock, Millis};
 use flow::PortNo;
-use openflow::{ALL_TABLES, Error, FragHandling, PortConfig};
+use openflow::{ALL_TABLES, Error, FragHandling};
 use protocols::snooping;
 
 pub use groups::MAX_GROUPS;
 pub use meters::{MAX_BANDS, MAX_METERS};
+pub(crate) use port_memory::PortMemory;
 pub use ports::{Port, PortOptions};
 pub use tables::TableSettings;
 
+use crate::journal::Record;
 use crate::mac::{MacTable, Writer};
 use crate::rule::Rule;
 use crate::snapshot::{Behaviour, BridgeView};
@@ -88,8 +91,7 @@ pub struct Bridge {
     ports: BTreeMap<PortNo, Port>,
     pub(crate) multicast: snooping::Table,
     table_requests: BTreeMap<u8, TableRequests>,
-    /// What port-mods have set, by the port's name.
-    port_configs: BTreeMap<String, PortConfig>,
+    port_memory: PortMemory,
     tally: journalling::Tally,
     /// During a hand-over, the rules that have come, with `true`, and gone since the last update.
     unsent_rules: Option<Vec<(bool, Arc<Rule>)>>,
@@ -130,7 +132,7 @@ impl Bridge {
             ports: BTreeMap::new(),
             multicast: snooping::Table::default(),
             table_requests: BTreeMap::new(),
-            port_configs: BTreeMap::new(),
+            port_memory: PortMemory::default(),
             tally: Default::default(),
             unsent_rules: None,
             listeners: Vec::new(),
@@ -145,6 +147,10 @@ impl Bridge {
 
     pub fn name(&self) -> &str {
         &self.name
+    }
+
+    pub fn has_failed_open(&self) -> bool {
+        self.view.behaviour.fail_open
     }
 
     pub fn settings(&self) -> &BridgeSettings {
@@ -242,7 +248,10 @@ impl<'a> BridgeMut<'a> {
 
     /// While this is on, NORMAL handles every packet, whatever the tables say.
     pub fn set_fail_open(&mut self, on: bool) {
-        self.behave(|behaviour| behaviour.fail_open = on);
+        if on != self.has_failed_open() {
+            self.behave(|behaviour| behaviour.fail_open = on);
+            self.record(vec![Record::FailOpen { on }.into()], 0);
+        }
     }
 
     fn behave(&mut self, edit: impl FnOnce(&mut Behaviour)) {

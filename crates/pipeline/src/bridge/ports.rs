@@ -52,7 +52,7 @@ impl Bridge {
 
     /// What controllers had set for a new port under the last process.
     fn restore_port(&self, device: &dyn Netdev) -> PortConfig {
-        let config = self.port_configs.get(device.name()).copied().unwrap_or_default();
+        let config = self.port_memory.configs.get(device.name()).copied().unwrap_or_default();
         // A kernel device remembers for itself, and somebody may have brought it up since.
         if config.contains(PortConfig::PORT_DOWN) && device.link().ifindex.is_none() {
             _ = device.set(Setting::AdminUp(false));
@@ -62,8 +62,8 @@ impl Bridge {
 
     pub(super) fn note_port_mod(&mut self, request: &PortMod) -> Option<Entry> {
         let name = self.port(request.port)?.desc.name.clone();
-        let old = self.port_configs.get(&name).copied().unwrap_or_default();
-        self.port_entry(&name, (old - request.mask) | (request.config & request.mask))
+        let old = self.port_memory.configs.get(&name).copied().unwrap_or_default();
+        self.port_memory.set_config(&name, (old - request.mask) | (request.config & request.mask))
     }
 }
 
@@ -168,7 +168,7 @@ impl BridgeMut<'_> {
         self.common.datapath.remove_port(port.datapath_port);
         self.forget_stations(number);
         self.edit_groups(|groups| groups.remove_port(number.0, None));
-        self.record_port(&port.desc.name, PortConfig::empty());
+        self.remember_config(&port.desc.name, PortConfig::empty());
         self.announce(PortReason::Delete, port.desc);
     }
 
@@ -185,8 +185,8 @@ impl BridgeMut<'_> {
         let old = std::mem::replace(&mut port.desc, desc.clone());
         self.edit_port(number, |view| view.live = desc.state.contains(PortState::LIVE));
         self.common.review_local(self.bridge, &self.bridge.ports[&number]);
-        if let Some(&asked) = self.port_configs.get(&desc.name) {
-            self.record_port(&desc.name, asked & desc.config);
+        if let Some(&asked) = self.port_memory.configs.get(&desc.name) {
+            self.remember_config(&desc.name, asked & desc.config);
         }
         // A port that is shut down is reported as such first, and its link after that.
         if old.state.contains(PortState::LIVE) && desc.config.contains(PortConfig::PORT_DOWN) {

@@ -11,7 +11,7 @@ use crate::rule::{Counters, Rule};
 
 impl BridgeMut<'_> {
     /// Fills a new bridge, before it has ports, with what the last process had in its tables.
-    /// Returns whether it did: `owner` must be what that process gave to [`Self::set_owner`].
+    /// Returns whether it did, and so has an owner: `owner` must be what that process gave to [`Self::set_owner`].
     pub fn restore(&mut self, owner: &str) -> bool {
         let (name, now) = (self.name.clone(), self.clock.now());
         // A predecessor's tables have been in use all along, on this same clock.
@@ -28,6 +28,7 @@ impl BridgeMut<'_> {
         match result {
             Ok(()) => {
                 self.common.inherited.remove(&name);
+                self.resume_journal(owner);
                 tracing::info!(target: "journal", "{name}: restored {rules} rules, {groups} groups and {meters} meters")
             }
             Err(error) => {
@@ -39,24 +40,26 @@ impl BridgeMut<'_> {
         result.is_ok()
     }
 
-    /// Drops the restored settings of ports that have not come back.
-    pub fn forget_absent_ports(&mut self) {
-        let mut absent = self.port_configs.clone();
-        if !absent.is_empty() {
-            self.ports().for_each(|port| _ = absent.remove(&port.desc.name));
-            absent.keys().for_each(|name| self.record_port(name, PortConfig::empty()));
-        }
-    }
-
     fn adopt(&mut self, saved: Saved) -> Result<()> {
-        let Saved { settings, rules, groups, meters, ports, now: then, pulsed } = saved;
+        let Saved {
+            settings,
+            rules,
+            groups,
+            meters,
+            ports,
+            has_failed_open,
+            now: then,
+            pulsed,
+            ..
+        } = saved;
         // No time passes for the tables while no process has them.
         let now = self.clock.now();
         let moved = |time: Millis, unseen: Millis| {
             now.saturating_sub(then.saturating_sub(time).saturating_sub(unseen)).max(1)
         };
         self.adopt_settings(settings)?;
-        self.bridge.port_configs = ports;
+        self.bridge.port_memory = ports;
+        self.set_fail_open(has_failed_open);
         for (meter, created) in meters {
             let id = meter.id;
             self.modify_meter(MeterMod { command: MeterCommand::Add, meter })?;

@@ -33,9 +33,8 @@ pub fn read(path: &Path) -> io::Result<Vec<u8>> {
     File::open(path)?.read_to_end(&mut bytes).map(|_| bytes)
 }
 
-/// The contents of each frame. One that the end of the file cuts short was still being written
-/// when the process died, and is left out.
-pub fn frames(file: &[u8]) -> Result<Vec<&[u8]>, String> {
+/// The contents of each whole frame, and what there is of one that the end of the file cuts short.
+pub fn frames(file: &[u8]) -> Result<(Vec<&[u8]>, &[u8]), String> {
     let (version, mut rest) = (file.strip_prefix(MAGIC).and_then(<[u8]>::split_first_chunk))
         .ok_or("it does not start like a journal")?;
     let version = u32::from_le_bytes(*version);
@@ -56,5 +55,5 @@ pub fn frames(file: &[u8]) -> Result<Vec<&[u8]>, String> {
         frames.push(contents);
         rest = after;
     }
-    Ok(frames)
+    Ok((frames, rest))
 }

@@ -20,7 +20,7 @@ use std::time::Duration;
 use handover::estate::{self, Asset};
 pub(crate) use records::{MeterRecord, Record, RuleRecord, SettingsRecord, TableRecord};
 pub(crate) use saved::Saved;
-pub(crate) use writer::{Entry, Writer};
+pub(crate) use writer::{Entry, News, Writer};
 
 use crate::{BridgeMut, SharedSwitch, Switch};
 
@@ -62,7 +62,12 @@ pub(crate) fn encode(entries: Vec<Entry>) -> io::Result<Vec<u8>> {
 fn load(path: &Path) -> Option<Saved> {
     let bytes = file::read(path).map_err(|error| error.to_string());
     let problem = match bytes.and_then(|bytes| Saved::parse(&bytes)) {
-        Ok(saved) => return Some(saved),
+        Ok(saved) => {
+            if saved.is_cut_short {
+                tracing::warn!(target: "journal", "{}: its last change is cut short, and is left out; unless the daemon died while writing that, later ones are lost", path.display());
+            }
+            return Some(saved);
+        }
         Err(problem) => problem,
     };
     let aside = path.with_added_extension("damaged");
@@ -101,7 +106,7 @@ impl Switch {
         let (writer, _lock) = (Writer::start(folder)?, Asset::shared(LOCK, lock.into()));
         self.common.journals = Some(Journals { writer, saved, is_on: true, _lock });
         for bridge in self.bridges.values_mut().filter(|_| is_inherited) {
-            BridgeMut::new(bridge, &mut self.common).rewrite_journal();
+            BridgeMut::new(bridge, &mut self.common).rewrite_journal(News::Changes);
         }
         Ok(())
     }
@@ -112,18 +117,19 @@ impl Switch {
         if std::mem::replace(&mut journals.is_on, is_on) == is_on {
             return;
         }
-        self.forget_unclaimed_journals();
+        self.forget_unclaimed_journals(|_| false);
         for bridge in self.bridges.values_mut() {
             let mut bridge = BridgeMut::new(bridge, &mut self.common);
-            if is_on { bridge.rewrite_journal() } else { bridge.forget_journal() }
+            if is_on { bridge.rewrite_journal(News::Changes) } else { bridge.forget_journal() }
         }
     }
 
-    /// Deletes the journals of bridges that no longer exist.
-    pub fn forget_unclaimed_journals(&mut self) {
+    /// Deletes the journals of the bridges that do not run, unless they are still `awaited`.
+    pub fn forget_unclaimed_journals(&mut self, awaited: impl Fn(&str) -> bool) {
         if let Some(Journals { writer, saved, .. }) = &mut self.common.journals {
             let is_gone = |name: &String| self.bridges.values().all(|it| it.name() != name);
-            std::mem::take(saved).into_keys().filter(is_gone).for_each(|it| writer.forget(&it));
+            let unclaimed = saved.extract_if(.., |name, _| !awaited(name)).map(|(name, _)| name);
+            unclaimed.filter(is_gone).for_each(|name| writer.forget(&name));
         }
     }
 

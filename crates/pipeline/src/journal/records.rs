@@ -46,6 +46,17 @@ pub(crate) enum Record<'a> {
         name: String,
         config: u32,
     },
+    /// Zero is for a port that has been deleted.
+    PortNumber {
+        name: String,
+        number: u16,
+    },
+    LastChosen {
+        number: u16,
+    },
+    FailOpen {
+        on: bool,
+    },
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]

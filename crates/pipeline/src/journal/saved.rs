@@ -3,10 +3,12 @@
 use std::collections::BTreeMap;
 
 use datapath::Millis;
+use flow::PortNo;
 use openflow::{GroupDesc, MeterConfig, PortConfig};
 
 use super::file;
 use super::records::{GroupRecord, MeterRecord, Record, RuleRecord, SettingsRecord};
+use crate::bridge::PortMemory;
 use crate::rule::Rule;
 
 /// A century: no process has run for so long, and times up to it cannot overflow.
@@ -19,9 +21,12 @@ pub(crate) struct Saved {
     pub(crate) rules: Vec<Rule>,
     pub(crate) groups: Vec<(GroupDesc, Millis)>,
     pub(crate) meters: Vec<(MeterConfig, Millis)>,
-    pub(crate) ports: BTreeMap<String, PortConfig>,
+    pub(crate) ports: PortMemory,
+    pub(crate) has_failed_open: bool,
     pub(crate) now: Millis,
     pub(crate) pulsed: Millis,
+    /// The file ends in the middle of a change.
+    pub(crate) is_cut_short: bool,
 }
 
 /// Only what is left at the end is worth decoding further.
@@ -31,7 +36,8 @@ struct Latest<'a> {
     rules: BTreeMap<u64, Box<RuleRecord<'a>>>,
     groups: BTreeMap<u32, GroupRecord<'a>>,
     meters: BTreeMap<u32, MeterRecord>,
-    ports: BTreeMap<String, PortConfig>,
+    ports: PortMemory,
+    has_failed_open: bool,
     now: Millis,
     pulsed: Millis,
 }
@@ -53,10 +59,12 @@ impl<'a> Latest<'a> {
             Record::GroupGone { id } => _ = self.groups.remove(&id),
             Record::Meter(meter) => _ = self.meters.insert(meter.id, meter),
             Record::MeterGone { id } => _ = self.meters.remove(&id),
-            Record::Port { name, config: 0 } => _ = self.ports.remove(&name),
             Record::Port { name, config } => {
-                self.ports.insert(name, PortConfig::from_bits_truncate(config));
+                self.ports.set_config(&name, PortConfig::from_bits_truncate(config));
             }
+            Record::PortNumber { name, number } => _ = self.ports.set_number(&name, PortNo(number)),
+            Record::LastChosen { number } => self.ports.last_chosen = number,
+            Record::FailOpen { on } => self.has_failed_open = on,
         }
     }
 }
@@ -65,7 +73,8 @@ impl Saved {
     /// A change that has no commit was never acknowledged, and is left out.
     pub fn parse(bytes: &[u8]) -> Result<Self, String> {
         let (mut latest, mut open) = (Latest::default(), Vec::new());
-        for mut rest in file::frames(bytes)? {
+        let (frames, tail) = file::frames(bytes)?;
+        for mut rest in frames {
             while !rest.is_empty() {
                 let (record, after) = postcard::take_from_bytes(rest)
                     .map_err(|error| format!("a record cannot be read ({error})"))?;
@@ -77,8 +86,10 @@ impl Saved {
                 rest = after;
             }
         }
+        let is_cut_short = !open.is_empty() || !tail.is_empty();
         drop(open);
-        let Latest { settings, rules, groups, meters, ports, now, pulsed } = latest;
+        let Latest { settings, rules, groups, meters, ports, has_failed_open, now, pulsed } =
+            latest;
         if now > LATEST {
             return Err("its clock is a century old".to_owned());
         }
@@ -91,6 +102,8 @@ impl Saved {
             groups: groups.collect::<Result<_, String>>()?,
             meters: meters.collect::<Result<_, String>>()?,
             ports,
+            has_failed_open,
+            is_cut_short,
             now,
             pulsed,
         })

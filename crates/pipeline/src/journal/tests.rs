@@ -1,7 +1,9 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use flow::text::{ActionsText, MatchText, Names};
+use flow::action::{Learn, LearnSource, LearnSpec, LearnTarget, check_places};
+use flow::text::{ActionsText, MatchText, Names, parse_instructions};
+use flow::{Action, Field, SetField, Subfield};
 use openflow::text::parse_flow_mod;
 use openflow::{Envelope, FlowMod, Formats, Message};
 
@@ -56,25 +58,70 @@ fn text_of(rule: &Rule) -> String {
     format!("{} {}", MatchText(&matching, names), ActionsText(&rule.actions, names))
 }
 
+/// Adds to `faults` if `bytes` bring a rule that a journal would not give back.
+fn check(bytes: &[u8], faults: &mut BTreeSet<String>) {
+    let message = Envelope::open(bytes).and_then(|it| it.decode(false));
+    let Ok(Message::FlowMod(request)) = message else { return };
+    let rule = rule_of(request, 1);
+    let back = RuleRecord::of(&rule).to_rule().map(|it| (text_of(&it), it.matching));
+    if back != Ok((text_of(&rule), rule.matching.clone())) {
+        faults.insert(format!("{} became {:?}", text_of(&rule), back.map(|it| it.0)));
+    }
+}
+
 /// Damage makes the odd rules that no flow file can say.
 #[test]
 fn every_rule_that_the_wire_can_bring_comes_back() {
+    const DAMAGE: [&[u8]; 6] = [&[0], &[1], &[0x80], &[0xff], &[0xff, 0xff], &[0xff, 0xf8]];
     let mut faults = BTreeSet::new();
     for text in RULES {
         let parsed = parse_flow_mod(text, None, Names::NONE).unwrap();
         for protocol in parsed.formats.iter().filter_map(Formats::protocol) {
             let bytes = Message::FlowMod(parsed.request.clone()).to_bytes(protocol, 1).unwrap();
-            for (at, value) in (8..bytes.len()).flat_map(|at| [0, 1, 0x80, 0xff].map(|it| (at, it)))
-            {
+            for (at, damage) in (8..bytes.len()).flat_map(|at| DAMAGE.map(|it| (at, it))) {
                 let mut odd = bytes.clone();
-                odd[at] = value;
-                let message = Envelope::open(&odd).and_then(|it| it.decode(false));
-                let Ok(Message::FlowMod(request)) = message else { continue };
-                let rule = rule_of(request, 1);
-                let back = RuleRecord::of(&rule).to_rule().map(|it| (text_of(&it), it.matching));
-                if back != Ok((text_of(&rule), rule.matching.clone())) {
-                    faults.insert(format!("{} became {:?}", text_of(&rule), back.map(|it| it.0)));
+                odd[at..].iter_mut().zip(damage).for_each(|(byte, new)| *byte = *new);
+                check(&odd, &mut faults);
+            }
+        }
+    }
+    assert!(faults.is_empty(), "{faults:#?}");
+}
+
+/// A field's text, such as the names of flags or ports, may not be able to say all its values.
+#[test]
+fn actions_with_odd_values_of_any_field_come_back() {
+    let mut faults = BTreeSet::new();
+    let is_plain = |it: &&Field| it.tlv_index().is_none() && !it.info().codes.is_empty();
+    for &field in Field::ALL.iter().filter(is_plain) {
+        let whole = Subfield::whole(field);
+        let numbers = [0, 1, 2, 3, 0x121, 0xfff8, 0x12345, field.info().stored, u128::MAX];
+        let writes = numbers.into_iter().flat_map(|value| {
+            numbers.map(|mask| Action::SetField(SetField::new(field, value, mask, false)))
+        });
+        let lessons = numbers.map(|value| {
+            let source = LearnSource::Immediate(Box::new((value & whole.mask()).into()));
+            let spec = LearnSpec { source, target: LearnTarget::Match(whole), width: whole.width };
+            Action::Learn(Box::new(Learn { specs: [spec].into(), ..Learn::default() }))
+        });
+        for action in writes.chain(lessons) {
+            let text = ActionsText(std::slice::from_ref(&action), Names::NONE).to_string();
+            let is_accepted = match &action {
+                Action::SetField(set) => {
+                    let is_valid = field.info().writable && field.is_valid(set.value_and_mask().0);
+                    is_valid && check_places(std::slice::from_ref(&action)).is_ok()
                 }
+                _ => !field.has_long_header(),
+            };
+            let back = parse_instructions(&text, Names::NONE).map_err(|it| it.to_string());
+            let is_same = |back: &[Action]| match (&action, back) {
+                (Action::SetField(ours), [Action::SetField(back)]) => {
+                    ours.slot_bits() == back.slot_bits()
+                }
+                (_, back) => back == std::slice::from_ref(&action),
+            };
+            if is_accepted && !back.as_deref().is_ok_and(is_same) {
+                faults.insert(format!("{text} became {back:?}"));
             }
         }
     }
@@ -102,7 +149,8 @@ fn a_journal_that_ends_anywhere_gives_the_changes_that_are_whole() {
     let (bytes, ends) = journal();
     for len in 0..=bytes.len() {
         let whole = ends.iter().rposition(|end| *end <= len);
-        assert_eq!(Saved::parse(&bytes[..len]).ok().map(|it| it.rules.len()), whole, "{len}");
+        let found = Saved::parse(&bytes[..len]).ok().map(|it| (it.rules.len(), it.is_cut_short));
+        assert_eq!(found, whole.map(|rules| (rules, !ends.contains(&len))), "{len}");
     }
 }
 

@@ -1,6 +1,6 @@
 //! The thread that writes the journals.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::mem;
@@ -42,9 +42,18 @@ enum Work {
     Delete,
 }
 
+/// What a file lacks if some work fails. One that lacks changes must go: to restore old rules
+/// would be worse than to restore none.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum News {
+    /// At most the passing of time.
+    None,
+    Changes,
+}
+
 #[derive(Default)]
 struct State {
-    work: BTreeMap<String, Work>,
+    work: BTreeMap<String, (Work, News)>,
     /// How many times work has been added.
     queued: u64,
     /// The bridges that have no file because writing it failed, each with the reason.
@@ -68,37 +77,41 @@ pub(crate) struct Writer {
 impl Writer {
     pub fn start(folder: &Path) -> io::Result<Self> {
         let (shared, (finished, done)) = (Arc::<Shared>::default(), watch::channel(0));
-        let files = Files { folder: folder.into(), open: BTreeMap::new() };
+        let files = Files { folder: folder.into(), open: BTreeMap::new(), spared: BTreeSet::new() };
         let its_own = Arc::clone(&shared);
         let thread = std::thread::Builder::new().name("journal".into());
         thread.spawn(move || files.serve(&its_own, &finished))?;
         Ok(Self { folder: folder.into(), shared, done })
     }
 
-    pub fn append(&self, bridge: &str, mut entries: Vec<Entry>) {
+    pub fn append(&self, bridge: &str, mut entries: Vec<Entry>, news: News) {
         let state = &mut *self.shared.state.lock();
         state.queued += 1;
         match state.work.get_mut(bridge) {
-            Some(Work::Append(waiting) | Work::Replace(waiting)) => waiting.append(&mut entries),
-            Some(Work::Delete) => {}
-            None => _ = state.work.insert(bridge.to_owned(), Work::Append(entries)),
+            Some((Work::Append(waiting) | Work::Replace(waiting), earlier)) => {
+                waiting.append(&mut entries);
+                *earlier = news.max(*earlier);
+            }
+            Some((Work::Delete, _)) => {}
+            None => _ = state.work.insert(bridge.to_owned(), (Work::Append(entries), news)),
         }
     }
 
     /// `entries` must say everything. They take the place of those that still wait.
-    pub fn replace(&self, bridge: &str, entries: Vec<Entry>) {
-        self.set(bridge, Work::Replace(entries));
+    pub fn replace(&self, bridge: &str, entries: Vec<Entry>, news: News) {
+        self.set(bridge, Work::Replace(entries), news);
     }
 
     pub fn forget(&self, bridge: &str) {
-        self.set(bridge, Work::Delete);
+        self.set(bridge, Work::Delete, News::Changes);
         self.wake();
     }
 
-    fn set(&self, bridge: &str, work: Work) {
+    fn set(&self, bridge: &str, work: Work, news: News) {
         let state = &mut *self.shared.state.lock();
         state.queued += 1;
-        state.work.insert(bridge.to_owned(), work);
+        let news = state.work.get(bridge).map_or(news, |(_, earlier)| news.max(*earlier));
+        state.work.insert(bridge.to_owned(), (work, news));
     }
 
     pub fn wake(&self) {
@@ -141,6 +154,8 @@ impl Drop for Writer {
 struct Files {
     folder: PathBuf,
     open: BTreeMap<String, File>,
+    /// The bridges whose files take no more, but lack no change yet.
+    spared: BTreeSet<String>,
 }
 
 impl Files {
@@ -154,37 +169,52 @@ impl Files {
             }
             let (work, queued) = (mem::take(&mut state.work), state.queued);
             drop(state);
-            for (bridge, work) in work {
-                if !matches!(work, Work::Append(_)) || self.open.contains_key(&bridge) {
-                    let result = self.carry_out(&bridge, work);
-                    self.report(shared, bridge, result);
-                }
+            for (bridge, (work, news)) in work {
+                self.carry_out(shared, &bridge, work, news);
             }
             finished.send_replace(queued);
         }
     }
 
-    fn carry_out(&mut self, bridge: &str, work: Work) -> io::Result<()> {
+    fn carry_out(&mut self, shared: &Shared, bridge: &str, work: Work, news: News) {
         let path = path_of(&self.folder, bridge);
-        let draft = path.with_added_extension("new");
-        let result = match work {
-            Work::Append(entries) => {
-                self.open.get_mut(bridge).map_or(Ok(()), |file| write(file, entries))
+        let result = match (work, self.open.get_mut(bridge)) {
+            (Work::Append(entries), Some(file)) => write(file, entries),
+            (Work::Append(_), None) => {
+                if news == News::Changes && self.spared.contains(bridge) {
+                    self.delete(bridge);
+                }
+                return;
             }
-            Work::Replace(entries) => create(&draft, entries).and_then(|file| {
-                self.open.insert(bridge.to_owned(), file);
-                fs::rename(&draft, &path)
-            }),
-            Work::Delete => return self.delete(bridge, &[&path, &draft]),
+            (Work::Replace(entries), _) => {
+                replace(&path, entries).map(|file| _ = self.open.insert(bridge.to_owned(), file))
+            }
+            (Work::Delete, _) => {
+                self.delete(bridge);
+                Ok(())
+            }
         };
-        // To restore old rules would be worse than to restore none.
-        result.inspect_err(|_| _ = self.delete(bridge, &[&path, &draft]))
+        match (&result, news) {
+            (Ok(()), _) => _ = self.spared.remove(bridge),
+            (Err(_), News::Changes) => self.delete(bridge),
+            (Err(_), News::None) => {
+                self.open.remove(bridge);
+                self.spared.insert(bridge.to_owned());
+            }
+        }
+        self.report(shared, bridge.to_owned(), result);
     }
 
-    fn delete(&mut self, bridge: &str, paths: &[&Path]) -> io::Result<()> {
+    fn delete(&mut self, bridge: &str) {
         self.open.remove(bridge);
-        let mut errors = paths.iter().filter_map(|path| fs::remove_file(path).err());
-        errors.find(|error| error.kind() != io::ErrorKind::NotFound).map_or(Ok(()), Err)
+        self.spared.remove(bridge);
+        let path = path_of(&self.folder, bridge);
+        _ = fs::remove_file(draft_of(&path));
+        if let Err(error) = fs::remove_file(&path)
+            && path.exists()
+        {
+            tracing::error!(target: "journal", "{bridge}: cannot delete {}: {error}; a restart would bring back outdated tables", path.display());
+        }
     }
 
     fn report(&self, shared: &Shared, bridge: String, result: io::Result<()>) {
@@ -196,7 +226,7 @@ impl Files {
         match failure {
             Some(why) if earlier.as_ref() != Some(&why) => {
                 let folder = self.folder.display();
-                tracing::error!(target: "journal", "{bridge}: cannot write to {folder}: {why}; forwarding goes on, but a restart would lose the tables");
+                tracing::error!(target: "journal", "{bridge}: cannot write to {folder}: {why}; forwarding goes on, but the tables may not survive a restart");
             }
             None if earlier.is_some() && self.open.contains_key(&bridge) => {
                 tracing::info!(target: "journal", "{bridge}: the tables are on disk again");
@@ -204,6 +234,16 @@ impl Files {
             _ => {}
         }
     }
+}
+
+fn draft_of(path: &Path) -> PathBuf {
+    path.with_added_extension("new")
+}
+
+fn replace(path: &Path, entries: Vec<Entry>) -> io::Result<File> {
+    let draft = draft_of(path);
+    let file = create(&draft, entries).and_then(|file| fs::rename(&draft, path).map(|()| file));
+    file.inspect_err(|_| _ = fs::remove_file(&draft))
 }
 
 fn create(path: &Path, entries: Vec<Entry>) -> io::Result<File> {

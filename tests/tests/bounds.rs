@@ -3,6 +3,7 @@
 use std::fs;
 use std::io::{BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
+use std::process::Command;
 use std::time::Duration;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -135,15 +136,15 @@ fn messages(stream: &UnixStream, most: usize) -> usize {
     all.take(most).map_while(Result::ok).count()
 }
 
-/// Adds `limit` entries with `command`, and returns the error for one more.
-fn overfill(switch: &Switch, command: &str, limit: u32, entry: fn(u32) -> String) -> String {
+/// Adds `limit` entries with `command`, and returns the command that adds one more.
+fn fill(switch: &Switch, command: &str, limit: u32, entry: fn(u32) -> String) -> Command {
     const PART: u32 = 1 << 18;
     let add = |numbers: std::ops::Range<u32>| {
         fs::write(switch.path("entries"), String::from_iter(numbers.map(entry))).unwrap();
         switch.command(&format!("ofctl -O OpenFlow14 --bundle {command} br0 entries"))
     };
     (0..limit).step_by(PART as usize).for_each(|at| _ = add(at..limit.min(at + PART)).succeed());
-    add(limit..limit + 1).fail()
+    add(limit..limit + 1)
 }
 
 fn numbered_rule(number: u32) -> String {
@@ -154,7 +155,7 @@ fn numbered_rule(number: u32) -> String {
 fn a_table_takes_as_many_rules_as_it_is_set_to() {
     let switch = capped(1);
     switch.vsctl("-- --id=@t create Flow_Table flow_limit=5000 -- set Bridge br0 flow_tables:0=@t");
-    assert!(overfill(&switch, "add-flows", 5000, numbered_rule).contains("TABLE_FULL"));
+    assert!(fill(&switch, "add-flows", 5000, numbered_rule).fail().contains("TABLE_FULL"));
     assert!(switch.ofctl("dump-aggregate br0").contains("flow_count=5000"));
 }
 
@@ -163,8 +164,26 @@ fn a_table_takes_as_many_rules_as_it_is_set_to() {
 fn at_full_size_rules_and_groups_end_where_they_should() {
     let switch = capped_at(1, 12, 10);
     let group = |number| format!("group_id={number},type=all,bucket=1\n");
-    assert!(overfill(&switch, "add-groups", 1 << 20, group).contains("OUT_OF_GROUPS"));
-    assert!(overfill(&switch, "add-flows", 1 << 24, numbered_rule).contains("TABLE_FULL"));
+    assert!(fill(&switch, "add-groups", 1 << 20, group).fail().contains("OUT_OF_GROUPS"));
+    assert!(fill(&switch, "add-flows", 1 << 24, numbered_rule).fail().contains("TABLE_FULL"));
+}
+
+#[test]
+#[ignore = "needs a million rules; see docs/limits.md"]
+fn at_full_size_learning_ends_where_it_should() {
+    let switch = capped_at(2, 2, 10);
+    fill(&switch, "add-flows", 999_999, |number| format!("table=2,reg1={number},actions=1\n"));
+    switch.ofctl("add-flow br0 actions=learn(table=2,eth_src,result_dst=reg0[0]),resubmit(,1)");
+    switch.ofctl("add-flow br0 table=1,reg0=1,actions=2");
+    let sent_after = |station: u8| {
+        let mut frame = crate::controller::frame();
+        frame[11] = station;
+        switch.inject("p1", &frame);
+        switch.sent("p2").len()
+    };
+    // The last rule is learned, the next is not, and the last is still known.
+    assert_eq!([1, 2, 1].map(sent_after), [1, 1, 2]);
+    assert!(switch.ofctl("dump-aggregate br0 table=2").contains("flow_count=1000000"));
 }
 
 #[test]
@@ -272,4 +291,39 @@ fn a_bridge_has_so_many_mirrors() {
     assert!(!is_refused());
     switch.vsctl(&add(33));
     assert!(is_refused());
+}
+
+#[test]
+fn so_many_tops_run_and_list_so_many_rows() {
+    let switch = capped(0);
+    let top = |rows: u32| switch.command(&format!("appctl top --interval=0.1 --rows={rows}"));
+    top(10_000).succeed();
+    assert!(top(10_001).fail().contains("--rows=10001"));
+
+    let viewers = [(); 17].map(|()| {
+        let mut stream = UnixStream::connect(switch.path(&control_socket(&switch))).unwrap();
+        stream.write_all(br#"{"method":"top","params":["--interval=60"],"id":0}"#).unwrap();
+        stream.set_nonblocking(true).unwrap();
+        stream
+    });
+    let mut answers = Vec::new();
+    let mut refusals = || {
+        viewers.iter().for_each(|mut stream| _ = stream.read_to_end(&mut answers));
+        String::from_utf8_lossy(&answers).matches("16 others are running top").count()
+    };
+    wait_for("a refusal", || refusals() > 0);
+    assert_eq!(refusals(), 1);
+}
+
+#[test]
+fn a_journal_that_is_too_large_is_set_aside_unread() {
+    let mut switch = Switch::dummy(0);
+    switch.ofctl("add-flow br0 cookie=7,actions=drop");
+    switch.kill();
+    let journal = fs::File::options().write(true).open(switch.path("journal/br0.journal"));
+    journal.unwrap().set_len((8 << 30) + 1).unwrap();
+    switch.start("--enable-dummy");
+    assert!(!switch.ofctl("dump-flows br0").contains("cookie=0x7"));
+    assert!(switch.path("journal/br0.journal.damaged").exists());
+    wait_for("the reason", || switch.log().contains("at most 8 GiB"));
 }

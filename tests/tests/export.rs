@@ -302,3 +302,15 @@ fn nfdump_collects_all_three_from_real_traffic() {
         });
     }
 }
+
+#[test]
+fn an_exporter_has_so_many_collectors() {
+    let (switch, collectors) = (Switch::dummy(0), [(); 65].map(|()| Collector::new()));
+    let targets = collectors.each_ref().map(|it| format!("\"{}\"", it.0.local_addr().unwrap()));
+    let is_refused = |count: usize| {
+        let row = format!("create NetFlow 'targets={}'", targets[..count].join(","));
+        switch.vsctl(&format!("-- --id=@n {row} -- set Bridge br0 netflow=@n"));
+        switch.get("Bridge br0 status").contains("only the first 64 are used")
+    };
+    assert_eq!([64, 65].map(is_refused), [false, true]);
+}

@@ -124,4 +124,18 @@ mod tests {
         }
         assert_eq!(released, [(10, 1), (20, 2), (30, 1), (40, 1)]);
     }
+
+    #[test]
+    fn so_many_bytes_wait_whatever_the_burst() {
+        let (limit, now) = (RateLimit { rate: 1, burst: 1000 }, Instant::now());
+        let mut limiter = Limiter::default();
+        let mut offer = |count, len| {
+            (0..count).for_each(|_| _ = limiter.offer(limit, now, PortNo(1), vec![0; len]));
+            let [waiting, .., dropped] = limiter.counts();
+            (waiting, dropped)
+        };
+        assert_eq!(offer(1000, 1), (0, 0));
+        assert_eq!(offer(512, 32 << 10), (512, 0));
+        assert_eq!(offer(1, 1), (512, 1));
+    }
 }

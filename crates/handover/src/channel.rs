@@ -266,4 +266,18 @@ mod tests {
             assert_eq!(error.kind(), ErrorKind::InvalidData, "{case:?}");
         }
     }
+
+    #[test]
+    fn a_message_may_announce_so_many_parcels_and_descriptors() {
+        let error = |start: &[u32]| {
+            let (near, mut far) = UnixStream::pair().unwrap();
+            far.write_all(&words(start)).unwrap();
+            far.shutdown(std::net::Shutdown::Write).unwrap();
+            Channel(near).receive(&[Step::Ready], &mut || Ok(())).unwrap_err().kind()
+        };
+        // Within the limit, the reader goes on to look for what was announced.
+        let errors = [ErrorKind::UnexpectedEof, ErrorKind::InvalidData];
+        assert_eq!([1 << 20, (1 << 20) + 1].map(|parcels| error(&[4, parcels])), errors);
+        assert_eq!([4096, 4097].map(|files| error(&[4, 1, 0, 0, files])), errors);
+    }
 }

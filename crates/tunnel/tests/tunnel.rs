@@ -208,3 +208,56 @@ fn only_a_neighbour_in_use_is_renewed() {
     table.age(900_000);
     assert_eq!(table.list(), [(busy, [2; 6])]);
 }
+
+#[test]
+fn a_geneve_header_holds_so_many_bytes_of_options() {
+    let config = config("geneve").unwrap();
+    let refusal = |last: usize| {
+        let mut options = Vec::new();
+        for (kind, len) in [(1, 124), (2, last)] {
+            GeneveOption { class: 1, kind, data: &vec![0; len] }.write(&mut options);
+        }
+        let framing = Framing {
+            macs: [[2; 6], [4; 6]],
+            bare: None,
+            options: &options,
+            sequence: &Sequence::default(),
+            source_ports: SourcePorts::default(),
+        };
+        Encapsulation::new(&config, metadata(&config, IPV6, 0), framing).err()
+    };
+    // With a header of 4 bytes for each option, these make 252 and 256.
+    assert_eq!([120, 124].map(refusal), [None, Some(DropReason::TunnelPayload)]);
+}
+
+fn neighbour(number: u32) -> Neighbour {
+    Neighbour { address: number.to_be_bytes().into(), bridge: "br0".into() }
+}
+
+#[test]
+fn there_are_so_many_routes_and_neighbours() {
+    let (mut routes, source) = (Routes::default(), IpAddr::from([1; 4]));
+    let prefix = "10.0.0.0/8".parse().unwrap();
+    let mut insert =
+        |mark| routes.insert(Route { prefix, mark, device: "a".into(), gateway: None, source });
+    assert_eq!((0..5000).find(|mark| !insert(*mark)), Some(4096));
+    assert!(insert(0), "a full table still takes a replacement");
+
+    let table = Neighbours::default();
+    assert_eq!((0..70_000).find(|n| !table.learn(&neighbour(*n), [2; 6], 0)), Some(65_536));
+    assert!(table.learn(&neighbour(0), [4; 6], 0), "a full table still takes a change");
+}
+
+#[test]
+fn so_many_packets_wait_for_their_next_hops() {
+    let room = |len: usize, next_hop: fn(u32) -> u32| {
+        let lobby = Lobby::default();
+        (0..2000).find(|number| {
+            let packet = Waiting { frame: vec![0; len], port: 1, mark: 0 };
+            !lobby.hold(&neighbour(next_hop(*number)), IpAddr::from([1; 4]), packet, 0)
+        })
+    };
+    assert_eq!(room(60, |_| 1), Some(64));
+    assert_eq!(room(60, |number| number), Some(1024));
+    assert_eq!(room(8192, |number| number), Some((4 << 20) / 8192));
+}

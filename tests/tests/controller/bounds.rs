@@ -4,9 +4,10 @@ use flow::text::Names;
 use flow::{Action, PortNo, slot};
 use openflow::text::{parse_group_mod, parse_monitor_request};
 use openflow::*;
+use system_tests::Run;
 
 use super::frame;
-use super::peer::Peer;
+use super::peer::{Peer, flow_mod};
 use crate::bounds::capped;
 
 #[test]
@@ -68,4 +69,38 @@ fn a_request_may_have_so_many_parts() {
     };
     let most = (4 << 20) / last.len();
     assert_eq!([most, most + 1].map(overflows), [false, true]);
+}
+
+#[test]
+fn so_many_geneve_options_of_so_many_bytes_are_mapped() {
+    let switch = capped(0);
+    let mut peer = Peer::service(&switch, Version::V13);
+    let mut map = |lens: &[u8]| {
+        peer.ask(Message::TlvMod(TlvMod { command: TlvCommand::Clear, mappings: Vec::new() }));
+        let mapping = |(index, &len)| TlvMapping { class: 1, kind: index, len, index };
+        let mappings = (0..).zip(lens).map(mapping).collect();
+        peer.errors_for(Message::TlvMod(TlvMod { command: TlvCommand::Add, mappings }))
+    };
+    assert_eq!(map(&[4; 64]), []);
+    assert_eq!(map(&[4; 65]), [Error::NXTTMFC_BAD_FIELD_IDX]);
+    assert_eq!(map(&[124, 124, 8]), []);
+    assert_eq!(map(&[124, 124, 12]), [Error::NXTTMFC_TABLE_FULL]);
+}
+
+#[test]
+fn a_bundle_action_has_so_many_members() {
+    let switch = capped(0);
+    let rule = |members: usize| {
+        format!("actions=bundle(eth_src,0,hrw,ofport,members:{})", vec!["1"; members].join(","))
+    };
+    switch.ofctl(&format!("add-flow br0 {}", rule(2048)));
+    let refusal = switch.command(&format!("ofctl add-flow br0 {}", rule(2049))).fail();
+    assert!(refusal.contains("at most 2048 members"), "{refusal}");
+
+    let mut request = flow_mod(&rule(1));
+    let Action::Bundle(mut bundle) = request.actions[0].clone() else { panic!("no bundle") };
+    bundle.members = [PortNo(1); 2049].into();
+    request.actions = [Action::Bundle(bundle)].into();
+    let errors = Peer::service(&switch, Version::V13).errors_for(Message::FlowMod(request));
+    assert_eq!(errors, [Error::OFPBAC_BAD_ARGUMENT]);
 }

@@ -78,6 +78,18 @@ fn promtool_accepts_the_figures_and_they_are_right() {
 }
 
 #[test]
+fn a_request_may_have_so_many_bytes_and_headers() {
+    let switch = Switch::dummy(0);
+    let address = listen(&switch);
+    let request = |headers: String| format!("GET /metrics HTTP/1.1\r\n{headers}\r\n");
+    let status = |request: String| ask(&address, &request)[9..12].to_owned();
+    let many = |count| request("A: b\r\n".repeat(count));
+    assert_eq!([64, 65].map(many).map(status), ["200", "431"]);
+    let long = |len: usize| request(format!("A: b{}\r\n", "b".repeat(len - many(1).len())));
+    assert_eq!([8192, 8193].map(long).map(status), ["200", "431"]);
+}
+
+#[test]
 fn bad_and_silent_clients_are_turned_away() {
     let switch = Switch::dummy(0);
     let address = listen(&switch);

@@ -103,6 +103,24 @@ fn masks_without_end_share_a_bounded_number_of_subtables() {
 }
 
 #[test]
+fn past_the_masks_of_a_port_or_of_all_megaflows_are_made_exact() {
+    let (mut store, mut ids) = (Store::new(), 1..);
+    // Offers new masks, and says how many are kept before the first that is not.
+    let kept_for = |port: u16| {
+        let (mut key, mut mask) = (Key::ZERO, Key::ZERO);
+        key.set(slot::IN_PORT, port);
+        let is_kept = |&id: &u32| {
+            mask.words[1] = id.into();
+            store.fill(FlowId(id), &key, &mask);
+            store.word(FlowId(id), 1).1 == mask.words[1]
+        };
+        ids.by_ref().take(20_000).take_while(is_kept).count()
+    };
+    assert_eq!([1, 2, 3, 4, 5].map(kept_for), [16_384, 16_384, 16_384, 16_382, 0]);
+    assert_eq!(store.mask_count(), 65_534);
+}
+
+#[test]
 fn the_emc_forgets_a_slot_however_often_it_is_used_again() {
     let (mut cache, mut lookups, id) = (Cache::new(10), Lookups::default(), FlowId(1));
     let levels = Levels { emc: true, emc_inv_prob: 1, ..Levels::CLASSIFIER_ONLY };

@@ -47,3 +47,21 @@ impl Verdicts {
         self.0.iter().map(|(verdict, packets)| (*verdict, *packets)).collect()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn counts_start_afresh_past_the_limit() {
+        let mut verdicts = Verdicts::default();
+        let mut add = |rules: std::ops::Range<u64>| {
+            for rule in rules {
+                let decider = Decider { bridge: 1, table: 0, rule: NonZeroU64::new(rule) };
+                verdicts.add(Verdict { port: 1, reason: DropReason::Rule, decider }, 1);
+            }
+            verdicts.list().len()
+        };
+        assert_eq!([0..32_768, 0..1, 32_768..32_769].map(&mut add), [32_768, 32_768, 1]);
+    }
+}

@@ -76,6 +76,23 @@ fn odd_captures_are_replayed_or_refused_with_the_cause() {
 }
 
 #[test]
+fn a_capture_that_is_too_large_is_refused() {
+    let file = tempfile::NamedTempFile::with_suffix(".pcap").unwrap();
+    file.as_file().set_len((1 << 30) + 1).unwrap();
+    let error = open("pcap", &[("rx_pcap", file.path().to_str().unwrap())]).err().unwrap();
+    assert!(error.cause.ends_with("larger than 1 GiB"), "{}", error.cause);
+}
+
+#[test]
+fn so_many_frames_wait_in_a_dummy() {
+    let device = open("dummy", &[]).unwrap();
+    let inject =
+        |count| Dummy::of(&*device).unwrap().inject(0, packets(&vec![60; count]).collect());
+    inject(4096).unwrap();
+    assert_eq!(inject(1).unwrap_err().cause, "at most 4096 frames can be waiting");
+}
+
+#[test]
 fn a_recording_is_appended_only_to_a_capture_like_it() {
     let file = tempfile::NamedTempFile::with_suffix(".pcap").unwrap();
     let record = || open("pcap", &[("tx_pcap", file.path().to_str().unwrap())]);

@@ -342,6 +342,20 @@ fn a_frame_may_take_a_whole_ring_but_no_more() {
 }
 
 #[test]
+fn a_frame_may_lie_in_so_many_pieces() {
+    for layout in LAYOUTS {
+        let folder = TempDir::new().unwrap();
+        let (mut port, mut guest) = Port::start(&folder, layout);
+        let frames = [1024, 1025].map(|pieces| {
+            guest.offer(FROM_GUEST, &vec![(BUFFERS, 1); pieces], Some(BUFFERS + 0x1000));
+            port.receive()
+        });
+        assert_eq!(frames, [vec![vec![0; 1024 - HEADER]], vec![]]);
+        assert!(port.status("fault").contains("more than 1024 pieces"));
+    }
+}
+
+#[test]
 fn every_page_that_is_written_is_logged() {
     let folder = TempDir::new().unwrap();
     for layout in LAYOUTS {

@@ -298,3 +298,32 @@ fn columns_or_all(table: &Table, members: Members) -> Result<Vec<usize>> {
         .optional("columns", |json| table.parse_columns(json))?
         .unwrap_or_else(|| (0..table.columns.len()).collect()))
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::schema::Schema;
+
+    #[test]
+    fn a_transaction_selects_so_many_values() {
+        let set = json!({"type": {"key": "integer", "min": 0, "max": "unlimited"}});
+        let schema =
+            json!({"name": "d", "version": "1.0.0", "tables": {"t": {"columns": {"s": set}}}});
+        let database = Database::new(&Arc::new(Schema::from_json(&schema).unwrap()));
+        // With the row itself and its UUID, that makes 4,096 values.
+        let row = json!({"s": ["set", Vec::from_iter(0..4094)]});
+        let select =
+            |columns| json!({"op": "select", "table": "t", "where": [], "columns": columns});
+        let mut operations = vec![json!({"op": "insert", "table": "t", "row": row})];
+        operations.extend(vec![select(json!(["_uuid", "s"])); 1024]);
+        operations.push(select(json!([])));
+        let context = Context { read_only: false, waited: Duration::ZERO, holds_lock: &|_| false };
+        let Outcome::Done(results, None) = execute(&database, &operations, &context) else {
+            panic!("the transaction did not fail");
+        };
+        assert_eq!(results[1024]["rows"][0]["s"], row["s"]);
+        assert_eq!(results[1025]["error"], "resources exhausted");
+    }
+}

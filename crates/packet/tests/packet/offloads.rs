@@ -73,6 +73,18 @@ fn segments_equal_frames_built_one_by_one() {
 }
 
 #[test]
+fn a_frame_is_cut_into_so_many_segments() {
+    for kind in [GsoKind::TcpV4, GsoKind::TcpV6, GsoKind::Udp] {
+        let segments = |len: usize| {
+            let gso = Gso { kind, size: 8, ecn: false };
+            let packet = partial(&frame(kind, 0, 0, true, &vec![0; len]), Some(gso));
+            finished(packet).map(|frames| frames.len())
+        };
+        assert_eq!([8 * 2048, 8 * 2048 + 1].map(segments), [Ok(2048), Err(DropReason::BadOffload)]);
+    }
+}
+
+#[test]
 fn tags_move_the_checksum_along() {
     let whole = frame(GsoKind::Udp, 0, 0, true, b"payload");
     let mut packet = partial(&whole, None);

@@ -9,6 +9,8 @@ mod netflow;
 mod probe;
 mod service;
 mod sflow;
+#[cfg(test)]
+mod tests;
 mod tray;
 
 use std::collections::BTreeMap;

@@ -64,3 +64,28 @@ impl Consume for Tap {
         "userspace(pid=0,slow_path(snooping))".to_owned()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::BridgeId;
+
+    #[test]
+    fn so_many_joins_wait_from_each_port() {
+        let mut ip = [0x45, 0, 0, 28, 0, 0, 0, 0, 1, 2, 0, 0, 10, 0, 0, 1, 239, 0, 0, 1];
+        let mut report = [0x16, 0, 0, 0, 239, 0, 0, 1];
+        for (header, at) in [(&mut ip[..], 10), (&mut report[..], 2)] {
+            let sum = packet::checksum::of(header);
+            header[at..at + 2].copy_from_slice(&sum.to_be_bytes());
+        }
+        let join = [&[1, 0, 0x5e, 0, 0, 1][..], &[2; 6], &[8, 0], &ip, &report].concat();
+
+        let inbox = Inbox::new(Task::Port((BridgeId(1), PortNo(1))), &Agenda::default());
+        for port in [1, 2] {
+            let tap = inbox.sink(PortNo(port), 0).0;
+            (0..4096).for_each(|_| tap.consume(&join).unwrap());
+            assert_eq!(tap.consume(&join), Err(DropReason::ControlFlood));
+        }
+        assert!(inbox.take().values().map(Vec::len).eq([4096; 2]));
+    }
+}

@@ -183,3 +183,35 @@ fn sflow_fills_datagrams_and_counts_their_samples() {
     }
     assert_eq!(seen, 100);
 }
+
+#[test]
+fn so_many_netflow_flows_wait_to_end() {
+    let (mut exporter, key) = (netflow(None), key(UDP));
+    let mut reported_of = |flows: std::ops::Range<u32>| {
+        netflow_counts(&collect(|out| {
+            for number in flows {
+                let flow = netflow::Flow::of(&key, [(number >> 16) as u16, number as u16]).unwrap();
+                exporter.add(flow, usage(1, number.into(), 1), at(1), out);
+            }
+            exporter.run(at(1), false, out);
+        }))
+    };
+    assert_eq!(reported_of(0..524_288), []);
+    assert_eq!(reported_of(524_287..524_289), [(1, 524_288)]);
+}
+
+#[test]
+fn the_ipfix_cache_holds_so_many_flows_whatever_its_settings_say() {
+    let settings = ipfix::Settings { active_timeout: 5000, max_flows: usize::MAX, label: None };
+    let (mut exporter, flow) = (ipfix::Exporter::new(settings), ipfix_flow(UDP, 0));
+    let mut add = |points: std::ops::Range<u32>| {
+        let datagrams = collect(|out| {
+            for point in points {
+                exporter.add(ipfix::Flow { point, ..flow.clone() }, usage(1, 50, 1), at(1), out);
+            }
+            exporter.run(at(1), false, out);
+        });
+        (exporter.statistics().cached, !datagrams.is_empty())
+    };
+    assert_eq!([0..262_144, 262_144..262_145].map(&mut add), [(262_144, false), (262_144, true)]);
+}

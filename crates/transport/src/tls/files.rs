@@ -63,3 +63,19 @@ pub(super) fn create_certificate(path: &Path, certificate: &CertificateDer) -> i
         .and_then(|mut file| file.write_all(&pem))
         .map_err(|error| bad_file(path, error))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_may_be_so_long() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let read = |len| {
+            file.as_file().set_len(len).unwrap();
+            read_small_file(file.path()).map(|bytes| bytes.len()).map_err(|error| error.to_string())
+        };
+        assert_eq!(read(4 << 20), Ok(4 << 20));
+        assert_eq!(read((4 << 20) + 1), Err("the file is larger than 4 MiB".into()));
+    }
+}

@@ -139,4 +139,13 @@ mod tests {
         numbers.release(2);
         assert_eq!([numbers.take("p9", false), numbers.take("br9", false)], [Some(2), Some(5)]);
     }
+
+    #[test]
+    fn there_are_so_many_numbers() {
+        let (mut openflow, mut datapath) = (OpenFlowNumbers::after(0), DatapathNumbers::default());
+        // Choosing among the upper numbers searches them all, so only the last is left to choice.
+        (1..65_279).for_each(|number| _ = openflow.take("p", [PortNo(number)]));
+        assert_eq!([(); 2].map(|()| openflow.take("p", [])), [Some(PortNo(65_279)), None]);
+        assert_eq!((0..70_000).map_while(|_| datapath.take("p", false)).count(), 65_279);
+    }
 }

@@ -7,6 +7,7 @@ use flow::text::{self, Names};
 use flow::{PortNo, Version, Versions};
 use openflow::Formats;
 use openflow::text::Printer;
+use runtime::terminal::fit_for;
 
 use crate::Result;
 use crate::colour::Palette;
@@ -44,11 +45,13 @@ impl<'a> Context<'a> {
         self.last_xid.get()
     }
 
-    /// `text` with its rules in colour, if that is wanted.
-    pub fn paint(&self, text: String) -> String {
+    /// Prints `text` with its rules in colour, if that is wanted.
+    pub fn print_rules(&self, text: &str) {
         match &self.palette {
-            Some(palette) => palette.paint(&text),
-            None => text,
+            Some(palette) => {
+                runtime::print_styled(&palette.paint(&fit_for(&std::io::stdout(), text)))
+            }
+            None => runtime::print(text),
         }
     }
 

@@ -26,7 +26,7 @@ fn print_replies(
                 session
                     .request(request)?
                     .iter()
-                    .for_each(|reply| runtime::print(&context.paint(printer.message(reply))));
+                    .for_each(|reply| context.print_rules(&printer.message(reply)));
             }
         }
     }
@@ -211,7 +211,7 @@ pub fn flows(context: &Context, arguments: &[String]) -> Result {
         }
         format!(" {}\n", printer.rule(&rule, !options.no_stats))
     });
-    runtime::print(&context.paint(lines.collect()));
+    context.print_rules(&String::from_iter(lines));
     Ok(())
 }
 

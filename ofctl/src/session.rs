@@ -294,7 +294,7 @@ impl<'a> Session<'a> {
 
     /// Prints the `reply` that ends the command.
     pub fn refusal(&self, reply: &[u8]) -> Failure {
-        eprint!("{}", self.context.offline_printer(2).message(reply));
+        runtime::print_error(&self.context.offline_printer(2).message(reply));
         Failure::Status(1)
     }
 

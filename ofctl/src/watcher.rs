@@ -1,13 +1,14 @@
 //! Printing messages as they come, under the control of `appctl`.
 
 use std::fs::File;
-use std::io::{self, Write};
+use std::io;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use flow::text::parse_hex_bytes;
 use openflow::text::{Printer, parse_packet_out};
 use openflow::{Header, Message, Protocol};
 use runtime::daemon::{self, Daemon};
+use runtime::terminal::write_text;
 use runtime::unixctl::{Commands, MANY};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::LocalSet;
@@ -57,13 +58,12 @@ pub fn watch(
     duties: Duties,
 ) -> Result {
     let Session { inbox, outbox, protocol, runtime, .. } = session;
-    let output = Box::new(io::stderr());
     let watcher = Watcher {
         context,
         printer,
         protocol,
         outbox,
-        output,
+        output: None,
         duties,
         is_blocked: false,
         barrier: None,
@@ -102,7 +102,8 @@ struct Watcher<'a> {
     printer: Printer<'a>,
     protocol: Protocol,
     outbox: Outbox,
-    output: Box<dyn Write>,
+    /// In place of standard error.
+    output: Option<File>,
     duties: Duties,
     is_blocked: bool,
     /// Who waits for the next barrier reply.
@@ -141,7 +142,7 @@ impl Watcher<'_> {
     /// The reason goes where the messages went, since nobody may watch a daemon's standard error.
     fn report_end(&mut self, error: &io::Error) -> Failure {
         let (program, reason) = (runtime::program_name(), transport::describe(error));
-        _ = writeln!(self.output, "{program}: vconn_recv ({reason})");
+        _ = self.write(&format!("{program}: vconn_recv ({reason})\n"));
         Failure::Status(1)
     }
 
@@ -151,9 +152,14 @@ impl Watcher<'_> {
             let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
             text = time_text(now) + ": ";
         }
-        self.output.write_all(
-            (text + label + &Printer { verbosity, ..self.printer }.message(message)).as_bytes(),
-        )
+        self.write(&(text + label + &Printer { verbosity, ..self.printer }.message(message)))
+    }
+
+    fn write(&mut self, text: &str) -> io::Result<()> {
+        match &mut self.output {
+            Some(file) => write_text(file, text),
+            None => write_text(&mut io::stderr(), text),
+        }
     }
 
     async fn receive(&mut self, message: &[u8]) -> Result {
@@ -192,7 +198,7 @@ impl Watcher<'_> {
                 Err(error) => Err(error.to_string()),
             },
             "ofctl/set-output-file" => File::create(&arguments[0])
-                .map(|file| self.output = Box::new(file))
+                .map(|file| self.output = Some(file))
                 .map_err(|error| transport::describe(&error)),
             _ => {
                 self.is_blocked = name == "ofctl/block";

@@ -1,7 +1,5 @@
 //! Runs the commands until they commit, then waits for the switch.
 
-use std::io::Write;
-
 use ovsdb::schema::ROOT;
 use ovsdb::{Atom, Uuid};
 use runtime::program_name;
@@ -168,7 +166,5 @@ fn report_failures(results: &[Value]) {
     if !lines.is_empty() {
         lines.push(format!("The default log directory is \"{}\".", runtime::dirs::log().display()));
     }
-    for line in lines {
-        let _ = writeln!(std::io::stderr(), "{}: {line}", program_name());
-    }
+    lines.into_iter().for_each(runtime::tell);
 }

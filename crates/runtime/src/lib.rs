@@ -10,9 +10,11 @@ mod program;
 #[allow(unsafe_code)]
 mod sys;
 pub mod systemd;
+pub mod terminal;
 pub mod unixctl;
 
 pub use program::{
-    OVS_VERSION, exit_with_usage, fatal, parse_timeout, print, program_name, set_timeout, version,
+    OVS_VERSION, exit_with_usage, fatal, parse_timeout, print, print_error, print_styled,
+    program_name, set_timeout, tell, version,
 };
 pub use sys::format_time;

@@ -5,6 +5,8 @@ use std::io::{ErrorKind, Write};
 use std::path::Path;
 use std::sync::OnceLock;
 
+use crate::terminal::{fit_for, write_text};
+
 /// The release of Open vSwitch whose interfaces Turnout has.
 pub const OVS_VERSION: &str = "3.1.0";
 
@@ -26,9 +28,19 @@ pub fn version() -> String {
     )
 }
 
+/// Writes to standard error. Failures are ignored, as there is nowhere to report them.
+pub fn print_error(text: &str) {
+    let _ = write_text(&mut std::io::stderr(), text);
+}
+
+/// Prints `NAME: message` on standard error.
+pub fn tell(message: impl Display) {
+    print_error(&format!("{}: {message}\n", program_name()));
+}
+
 /// Prints `NAME: message` and exits with status 1.
 pub fn fatal(message: impl Display) -> ! {
-    let _ = writeln!(std::io::stderr(), "{}: {message}", program_name());
+    tell(message);
     std::process::exit(1)
 }
 
@@ -43,6 +55,11 @@ pub fn exit_with_usage(error: clap::Error) -> ! {
 
 /// Writes to standard output. Unlike `print!`, it ends the program quietly if the reader is gone.
 pub fn print(text: &str) {
+    print_styled(&fit_for(&std::io::stdout(), text));
+}
+
+/// As [`print`], for text that was made [fit](fit_for) and then given the program's own colours.
+pub fn print_styled(text: &str) {
     let mut out = std::io::stdout().lock();
     match out.write_all(text.as_bytes()).and_then(|()| out.flush()) {
         Ok(()) => {}

@@ -1,0 +1,26 @@
+//! Keeps what a program prints, such as a port's name, from steering the user's terminal.
+
+use std::borrow::Cow;
+use std::io::{self, IsTerminal, Write};
+
+use crate::log::steers_display;
+
+/// `text` as it may go to `stream`. For a terminal, control characters other than newline and tab
+/// become escapes such as `\u{1b}`. A pipe or a file gets every byte.
+pub fn fit_for<'a>(stream: &impl IsTerminal, text: &'a str) -> Cow<'a, str> {
+    let is_unfit = |c: char| steers_display(c) && !matches!(c, '\n' | '\t');
+    if !text.contains(is_unfit) || !stream.is_terminal() {
+        return text.into();
+    }
+    let mut shown = String::with_capacity(text.len());
+    for c in text.chars() {
+        if is_unfit(c) { shown.extend(c.escape_default()) } else { shown.push(c) }
+    }
+    shown.into()
+}
+
+/// Writes `text` as is [fit for](fit_for) `stream`.
+pub fn write_text(stream: &mut (impl Write + IsTerminal), text: &str) -> io::Result<()> {
+    let text = fit_for(stream, text);
+    stream.write_all(text.as_bytes())
+}

@@ -1,7 +1,7 @@
 //! Commands that read and write packets.
 
 use std::collections::HashMap;
-use std::io::Write;
+use std::io::{IsTerminal, Write};
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -155,7 +155,11 @@ pub fn compose(context: &Context, arguments: &[String]) -> Result {
     let key = parse_key(&arguments[0], Names::NONE)
         .or_else(|error| key_of_match(&arguments[0]).ok_or(error))
         .map_err(|error| format!("{}: {error}", arguments[0]))?;
-    let parse = |hex| parse_hex_bytes(hex).ok_or(format!("{hex}: trailing garbage in packet data"));
+    let parse = |hex| {
+        parse_hex_bytes(hex).ok_or(format!(
+            "{hex}: trailing garbage in packet data (the payload is hexadecimal, such as c0ffee)"
+        ))
+    };
     let payload = arguments.get(1).map(|hex| parse(hex)).transpose()?;
     let frame = packet::compose_for_wire(&key, payload.as_deref())
         .ok_or("the payload does not fit in a packet")?;
@@ -166,6 +170,9 @@ pub fn compose(context: &Context, arguments: &[String]) -> Result {
     if !context.options.pcap {
         runtime::print(&hex_dump(&frame, false));
         return Ok(());
+    }
+    if std::io::stdout().is_terminal() {
+        return Err("pcap is not for a terminal; redirect it to a file or a pipe".into());
     }
     let mut writer = PcapWriter::new(std::io::stdout())?;
     writer.write_packet(&PcapPacket::new(Duration::ZERO, frame.len() as u32, &frame))?;

@@ -67,8 +67,11 @@ pub fn packet_out(context: &Context, arguments: &[String]) -> Result {
     let texts = match &arguments[1..] {
         [text] => vec![text.clone()],
         [port, actions, packets @ ..] if !packets.is_empty() => {
-            let without_spaces = packets.iter().map(|packet| packet.replace(' ', ""));
-            without_spaces
+            let as_word = |packet: &String| match text::parse_hex_dump(packet) {
+                Some(bytes) => text::HexBytes(&bytes).to_string(),
+                None => packet.replace(' ', ""),
+            };
+            (packets.iter().map(as_word))
                 .map(|packet| format!("in_port={port} packet={packet} actions={actions}"))
                 .collect()
         }
@@ -193,5 +196,6 @@ fn report(context: &Context, version: Version, error: &[u8], adds: &[Vec<u8>]) {
     let found = adds.binary_search_by_key(&xid_of(error), |add| xid_of(add));
     let request =
         found.ok().and_then(|index| Envelope::open(&adds[index]).ok()?.bundled()).unwrap_or(&data);
-    eprint!("Error {name} for: {}", context.offline_printer(1).message(request));
+    let request = context.offline_printer(1).message(request);
+    runtime::print_error(&format!("Error {name} for: {request}"));
 }

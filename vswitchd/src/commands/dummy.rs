@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use flow::PortNo;
-use flow::text::parse_hex_bytes;
+use flow::text::{parse_hex_bytes, parse_hex_dump};
 use netdev::{Dummy, Netdev, Setting};
 use packet::Packet;
 use packet::layout::ETH_HEADER;
@@ -96,7 +96,8 @@ fn parse_packets(mut args: &[String]) -> Result<Vec<Packet>, String> {
     let mut packets = Vec::new();
     while let Some((text, rest)) = args.split_first() {
         args = rest;
-        let frame = match parse_hex_bytes(text).filter(|frame| frame.len() >= ETH_HEADER) {
+        let bytes = parse_hex_bytes(text).or_else(|| parse_hex_dump(text));
+        let frame = match bytes.filter(|frame| frame.len() >= ETH_HEADER) {
             Some(frame) => frame,
             None => packet::compose(&pipeline::parse_datapath_flow(text)?, take_len(&mut args)?),
         };

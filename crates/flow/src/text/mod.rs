@@ -17,7 +17,9 @@ pub use match_parse::{parse_flow, parse_key, parse_match_term};
 pub use match_print::{KeyText, MatchText};
 pub use names::Names;
 pub(crate) use options::Options;
-pub use tokens::{pairs, parse_hex_bytes, parse_integer, parse_number};
+pub use tokens::{
+    pairs, parse_hex_bytes, parse_hex_dump, parse_integer, parse_number, split_hex_dump,
+};
 pub use value::{Hex, HexBytes, Mac, ValueText, parse_subfield, parse_value};
 
 /// Why some text could not be read.

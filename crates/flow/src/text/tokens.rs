@@ -77,3 +77,36 @@ pub fn parse_hex_bytes(text: &str) -> Option<Vec<u8>> {
         .map(|pair| Some(digit(pair[0])? << 4 | digit(*pair.get(1)?)?))
         .collect()
 }
+
+/// Reads the dump of `compose-packet` that `text` starts with, and returns what follows it too. A
+/// shell may have joined its rows. The dash after its eighth byte tells it from plain hexadecimal.
+pub fn split_hex_dump(mut text: &str) -> Option<(Vec<u8>, &str)> {
+    let (mut bytes, mut row) = (Vec::new(), None);
+    loop {
+        let start = text.trim_start();
+        let (word, rest) = start.split_at(start.find(is_separator).unwrap_or(start.len()));
+        let (number, column) = (bytes.len() / 16, bytes.len() % 16);
+        let (digits, count) = match word.split_once('-') {
+            None if row != Some(number) && word == format!("{:08x}", bytes.len()) => {
+                (row, text) = (Some(number), rest);
+                continue;
+            }
+            _ if row != Some(number) => break,
+            Some((left, right)) if column == 7 => (format!("{left} {right}"), 2),
+            _ => (word.to_owned(), 1),
+        };
+        let Some(more) = parse_hex_bytes(&digits).filter(|it| it.len() == count) else { break };
+        bytes.extend(more);
+        text = rest;
+        // Without a dash, the eighth byte is the last.
+        if (column, count) == (7, 1) {
+            break;
+        }
+    }
+    (bytes.len() > 8).then_some((bytes, text))
+}
+
+/// Reads a dump of `compose-packet`, and nothing else.
+pub fn parse_hex_dump(text: &str) -> Option<Vec<u8>> {
+    split_hex_dump(text).filter(|(_, rest)| rest.trim().is_empty()).map(|(bytes, _)| bytes)
+}

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use flow::field::ct_state;
-use flow::text::{Names, parse_flow, parse_hex_bytes, parse_value};
+use flow::text::{Names, parse_flow, parse_hex_bytes, parse_hex_dump, parse_value};
 use flow::{Field, Key, slot};
 
 use super::dpctl::port_names;
@@ -52,13 +52,8 @@ impl Request {
                 Some(_) => return Err(format!("{word}: unknown option")),
             }
         }
-        if let [_, .., last] = words[..] {
-            request.frame = parse_hex_bytes(last).filter(|bytes| !bytes.is_empty());
-            if request.frame.is_none() && words.len() > 2 {
-                return Err("Trailing garbage in packet data".to_owned());
-            }
-        }
-        request.describe(switch, &words[..words.len() - usize::from(request.frame.is_some())])?;
+        request.frame = take_frame(&mut words)?;
+        request.describe(switch, &words)?;
         match (&request.frame, generates, payload) {
             (Some(_), true, _) => return Err("Cannot use both a packet and --generate".to_owned()),
             (_, false, Some(_)) => return Err("--l7 and --l7-len need --generate".to_owned()),
@@ -96,6 +91,23 @@ impl Request {
         }
         Ok(())
     }
+}
+
+/// Takes the packet off the end of `words`, if there is one. A shell may have split a dump.
+fn take_frame(words: &mut Vec<&str>) -> Result<Option<Vec<u8>>, String> {
+    let dump = |at: usize| Some((at, parse_hex_dump(&words.get(at..)?.join(" "))?));
+    if let Some((at, frame)) = (1..=2).find_map(dump) {
+        words.truncate(at);
+        return Ok(Some(frame));
+    }
+    let [_, .., last] = words[..] else { return Ok(None) };
+    let frame = parse_hex_bytes(last).filter(|bytes| !bytes.is_empty());
+    match frame {
+        Some(_) => _ = words.pop(),
+        None if words.len() > 2 => return Err("Trailing garbage in packet data".to_owned()),
+        None => {}
+    }
+    Ok(frame)
 }
 
 pub(super) fn names(bridge: &Bridge) -> Names {

@@ -5,7 +5,10 @@ pub(super) mod flows;
 mod groups;
 pub(super) mod meters;
 
-use flow::text::{Names, Result, pairs, parse_actions, parse_hex_bytes, parse_match_term};
+use flow::text::{
+    HexBytes, Names, Result, pairs, parse_actions, parse_hex_bytes, parse_match_term,
+    split_hex_dump,
+};
 use flow::{Action, Field, Match, PortNo, Version, parse_error, slot};
 
 pub use extensions::{parse_ct_flush, parse_monitor_request, parse_tlv_mappings};
@@ -61,6 +64,11 @@ fn action_formats(actions: &[Action]) -> Formats {
 /// Reads `in_port=PORT packet=HEX actions=...`, perhaps with other metadata.
 pub fn parse_packet_out(text: &str, names: &Names) -> Result<Parsed<PacketOut>> {
     let (text, actions) = split_actions(text).unwrap_or((text, ""));
+    let undumped = text.split_once("packet=").and_then(|(before, after)| {
+        let (packet, rest) = split_hex_dump(after)?;
+        Some(format!("{before}packet={}{rest}", HexBytes(&packet)))
+    });
+    let text = undumped.as_deref().unwrap_or(text);
     let (mut metadata, mut packet) = (Match::default(), None);
     metadata.require(slot::IN_PORT, PortNo::CONTROLLER.0);
     let mut formats = Formats::all();

@@ -18,7 +18,7 @@ enum Kind {
 
 pub struct Command {
     /// The name and the arguments. Optional ones are in brackets, and `...` allows more.
-    usage: &'static str,
+    pub usage: &'static str,
     summary: &'static str,
     kind: Kind,
     pub run: Run,
@@ -91,9 +91,9 @@ const COMMANDS: &[Command] = &[
     writes("add-tlv-map SWITCH MAP", "map Geneve options to tun_metadata", |c, a| settings::map_tlvs(c, a, TlvCommand::Add)),
     writes("del-tlv-map SWITCH [MAP]", "unmap some or all of them", |c, a| settings::map_tlvs(c, a, TlvCommand::Delete)),
     writes("ct-flush SWITCH [zone=N] [TUPLE] [TUPLE]", "forget tracked connections", settings::ct_flush),
-    writes("ct-flush-zone SWITCH ZONE", "forget those of one zone", settings::ct_flush_zone),
+    writes("ct-flush-zone SWITCH ZONE", "forget the tracked connections of one zone", settings::ct_flush_zone),
     dump("dump-ipfix-bridge SWITCH", "print the counters of the bridge's IPFIX", |c, a| dumps::plain(c, a, Message::IpfixBridgeRequest)),
-    dump("dump-ipfix-flow SWITCH", "print those of each collector set", |c, a| dumps::plain(c, a, Message::IpfixFlowRequest)),
+    dump("dump-ipfix-flow SWITCH", "print the IPFIX counters of each collector set", |c, a| dumps::plain(c, a, Message::IpfixFlowRequest)),
 
     reads("monitor SWITCH [SETTING]...", "print events; MISS-LEN, invalid_ttl, resume, watch:SPEC", monitor::monitor),
     reads("snoop SWITCH", "print what the switch and its controller say", monitor::snoop),
@@ -110,7 +110,7 @@ const COMMANDS: &[Command] = &[
     reads("parse-pcap FILE [FILE]...", "print the headers of captured packets", captures::print_packets),
     reads("parse-packet", "the same for one packet on standard input", captures::print_packet),
     dump("dissect [FILE|HEX]...", "print the layers of packets in pcap, pcapng or hexadecimal", crate::dissection::print),
-    reads("compose-packet FLOW [PAYLOAD]", "print a packet with these headers", captures::compose),
+    reads("compose-packet FLOW [PAYLOAD]", "print a packet with these headers and a hexadecimal payload", captures::compose),
     reads("parse-key-value [TEXT]...", "print how TEXT splits into keys and values", offline::print_pairs),
     reads("parse-actions VERSION", "decode and encode actions, from standard input", |_, a| encodings::actions(a, false)),
     reads("parse-instructions VERSION", "the same for instructions", |_, a| encodings::actions(a, true)),
@@ -123,12 +123,16 @@ const COMMANDS: &[Command] = &[
     reads("print-error NAME", "print an error's number in each version", offline::print_error),
     reads("encode-error-reply NAME HEX", "print the error reply to a request", offline::encode_error),
     reads("encode-hello BITMAP", "print the hello that offers some versions", offline::encode_hello),
-    reads("help", "print this help", |_, _| print(&Options::help())),
+    reads("help [COMMAND]", "print this help, or that of one command", crate::help::print),
     reads("list-commands", "list the commands", |_, _| print(&list())),
 ];
 
 impl Command {
-    fn name(&self) -> &'static str {
+    pub fn has_json(&self) -> bool {
+        self.kind == Kind::Dump
+    }
+
+    pub fn name(&self) -> &'static str {
         self.usage.split(' ').next().unwrap_or_default()
     }
 
@@ -146,15 +150,30 @@ impl Command {
     }
 }
 
+/// What `command` does. One that is "the same" as the one before it comes with that.
+pub fn describe(command: &Command) -> String {
+    let before = COMMANDS.iter().take_while(|it| it.usage != command.usage);
+    match before.filter(|it| !it.summary.starts_with("the same")).last() {
+        Some(model) if command.summary.starts_with("the same") => {
+            format!("{} ({}: {})", command.summary, model.name(), model.summary)
+        }
+        _ => command.summary.to_owned(),
+    }
+}
+
+pub fn named(name: &str) -> Result<&'static Command> {
+    let command = COMMANDS.iter().find(|command| command.name() == name);
+    Ok(command.ok_or_else(|| format!("unknown command '{name}'; use --help for help"))?)
+}
+
 /// The command `name`, if it may run with `count` arguments.
 pub fn find(name: &str, count: usize, options: &Options) -> Result<&'static Command> {
-    let command = (COMMANDS.iter().find(|command| command.name() == name))
-        .ok_or_else(|| format!("unknown command '{name}'; use --help for help"))?;
+    let command = named(name)?;
     command.check_count(count)?;
     if command.kind == Kind::Write && options.read_only {
         return Err(format!("'{name}' command does not work in read only mode").into());
     }
-    if command.kind != Kind::Dump && options.format == Format::Json {
+    if !command.has_json() && options.format == Format::Json {
         return Err(format!("'{name}' command is not a dump, and has no JSON format").into());
     }
     Ok(command)

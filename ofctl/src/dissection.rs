@@ -6,6 +6,7 @@ use std::path::Path;
 
 use clap::ValueEnum;
 use dissect::{DataLink, Printer, Record, Style, read_packets};
+use flow::text::{parse_hex_bytes, parse_hex_dump};
 
 use crate::options::Format;
 use crate::{Context, Result, input};
@@ -32,6 +33,10 @@ pub fn print(context: &Context, sources: &[String]) -> Result {
         Link::Radiotap => DataLink::IEEE802_11_RADIOTAP,
         Link::Wlan => DataLink::IEEE802_11,
     };
+    if let Some(frame) = scattered_packet(sources) {
+        runtime::print(&printer.print(&Record::new(link, frame)));
+        return Ok(());
+    }
     for source in sources.iter().map(String::as_str).chain(sources.is_empty().then_some("-")) {
         let print = |record| runtime::print(&printer.print(&record));
         let is_hex = source.bytes().all(|it| it.is_ascii_hexdigit() || b" \n:.-".contains(&it));
@@ -47,6 +52,15 @@ pub fn print(context: &Context, sources: &[String]) -> Result {
         outcome.map_err(|error| format!("{source}: {error}"))?;
     }
     Ok(())
+}
+
+/// One packet that the shell has split: into words of one or two bytes, or those of a dump.
+fn scattered_packet(words: &[String]) -> Option<Vec<u8>> {
+    if words.len() < 2 || words.iter().any(|word| Path::new(word).exists()) {
+        return None;
+    }
+    let (text, are_short) = (words.join(" "), words.iter().all(|word| matches!(word.len(), 2 | 4)));
+    if are_short { parse_hex_bytes(&text) } else { parse_hex_dump(&text) }
 }
 
 /// Text that starts with a byte-order mark is decoded first. All else is read as it arrives.

@@ -14,6 +14,7 @@ mod dumps;
 mod echoes;
 mod encodings;
 mod graph;
+mod help;
 mod input;
 mod json;
 mod monitor;

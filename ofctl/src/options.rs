@@ -1,5 +1,6 @@
 //! The command line.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::{ArgAction, CommandFactory, FromArgMatches, Parser, ValueEnum};
@@ -75,13 +76,16 @@ pub struct Options {
     /// How dumps are printed
     #[arg(long, default_value = "text", ignore_case = true)]
     pub format: Format,
+    /// The same as --format json
+    #[arg(long, overrides_with = "format")]
+    json: bool,
     /// Colour the rules that are printed; OVS_COLORS changes the colours
     #[arg(long, value_name = "WHEN", require_equals = true, num_args = 0..=1, default_value = "never", default_missing_value = "auto", ignore_case = true, hide_default_value = true)]
     pub color: When,
     /// Let compose-packet write a capture file
     #[arg(long)]
     pub pcap: bool,
-    /// Let compose-packet print one word of hexadecimal, for packet-out and ofproto/trace
+    /// Let compose-packet print one word of hexadecimal
     #[arg(long, conflicts_with = "pcap")]
     pub bare: bool,
     /// Let dissect print every field
@@ -101,7 +105,7 @@ pub struct Options {
     /// List the options, for shell completion
     #[arg(short, long)]
     pub option: bool,
-    /// Print more about each message
+    /// Print more about each message; let graph list the busiest rules
     #[arg(short, long, action = ArgAction::Count)]
     pub more: u8,
     /// Print the time of each message in monitor and snoop
@@ -134,7 +138,21 @@ pub struct Options {
 impl Options {
     /// Parses the command line, or exits.
     pub fn read() -> Self {
-        Self::try_read().unwrap_or_else(|error| runtime::exit_with_usage(error))
+        Self::try_read(log::arguments()).unwrap_or_else(|error| {
+            let is_help = error.kind() == clap::error::ErrorKind::DisplayHelp;
+            is_help
+                .then(Self::for_help)
+                .flatten()
+                .unwrap_or_else(|| runtime::exit_with_usage(error))
+        })
+    }
+
+    /// `COMMAND --help` stands for `help COMMAND`.
+    fn for_help() -> Option<Self> {
+        let others = log::arguments().filter(|word| word != "--help" && word != "-h");
+        let name = Self::try_read(others).ok()?.words.into_iter().next()?;
+        crate::commands::named(&name).ok()?;
+        Self::try_read(["ofctl", "help", &name].into_iter().map(OsString::from)).ok()
     }
 
     pub fn help() -> String {
@@ -152,8 +170,8 @@ impl Options {
         command.get_arguments().filter_map(line).collect()
     }
 
-    fn try_read() -> Result<Self, clap::Error> {
-        let matches = Self::command().try_get_matches_from(log::arguments())?;
+    fn try_read(arguments: impl Iterator<Item = OsString>) -> Result<Self, clap::Error> {
+        let matches = Self::command().try_get_matches_from(arguments)?;
         let mut options = Self::from_arg_matches(&matches)?;
         let mut keys = Vec::new();
         for (id, fields) in [("sort", &options.sort), ("rsort", &options.rsort)] {
@@ -161,6 +179,9 @@ impl Options {
             keys.extend(positions.zip(fields.iter().map(|field| (field.clone(), id == "rsort"))));
         }
         keys.sort();
+        if options.json {
+            options.format = Format::Json;
+        }
         options.bundle |= options.words.first().is_some_and(|command| command == "bundle");
         options.sort_keys = keys.into_iter().map(|(_, key)| key).collect();
         Ok(options)

@@ -26,16 +26,16 @@ const MAX_LAYERS: usize = 32;
 pub struct Dissector(Conversations);
 
 impl Dissector {
-    pub fn dissect(&mut self, link: DataLink, frame: &[u8]) -> Vec<Layer> {
-        let (mut layers, mut next) = (Vec::new(), protocols::by_link_type(link, frame));
-        let mut reader = Reader::new(frame, &mut self.0);
+    pub fn dissect(&mut self, Record { link, frame, len, .. }: &Record) -> Vec<Layer> {
+        let (mut layers, mut next) = (Vec::new(), protocols::by_link_type(*link, frame));
+        let mut reader = Reader::new(frame, *len, &mut self.0);
         loop {
             let offset = reader.offset();
             let mut why = None;
             let protocol: &Protocol = match next {
                 Next::Layer(protocol) if layers.len() < MAX_LAYERS => protocol,
                 Next::Payload if !reader.is_empty() => &protocols::DATA,
-                Next::Unknown(kind, number) if !reader.is_empty() => {
+                Next::Unknown(kind, number) => {
                     why = Some(Fault::Unknown(kind, number));
                     &protocols::DATA
                 }
@@ -43,7 +43,11 @@ impl Dissector {
                     why = Some(Fault::Unknown("layer", MAX_LAYERS as u64 + 1));
                     &protocols::DATA
                 }
-                _ => return layers,
+                Next::Payload | Next::End => {
+                    let Some(sibling) = reader.enter_sibling() else { return layers };
+                    next = Next::Layer(sibling);
+                    continue;
+                }
             };
             let outcome = (protocol.parse)(&mut reader);
             let (fields, is_cut) = reader.end_layer();

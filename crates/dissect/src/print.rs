@@ -32,7 +32,7 @@ impl Printer {
     /// Whole lines.
     pub fn print(&mut self, record: &Record) -> String {
         self.count += 1;
-        let layers = self.dissector.dissect(record.link, &record.frame);
+        let layers = self.dissector.dissect(record);
         let comment = record.comment.as_deref().map(|text| format!(" # {}", printable(text)));
         let (heading, comment) = (self.heading(record), comment.unwrap_or_default());
         match self.style {

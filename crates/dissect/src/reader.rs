@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr};
+use std::ops::Range;
 
 use crate::{Fault, Field, Value};
 
@@ -32,8 +33,16 @@ pub(crate) enum Next {
 /// What earlier packets have told.
 #[derive(Default)]
 pub(crate) struct Conversations {
-    /// The latest to have made a request. Servers answer them from any port.
-    pub tftp_clients: VecDeque<SocketAddr>,
+    /// The client and the server of the latest requests. A server answers from any port.
+    pub tftp_requests: VecDeque<(SocketAddr, IpAddr)>,
+}
+
+/// A layer that follows the present one and all that this carries.
+struct Sibling {
+    protocol: &'static Protocol,
+    bytes: Range<usize>,
+    missing: usize,
+    is_excerpt: bool,
 }
 
 pub(crate) struct Reader<'a> {
@@ -41,6 +50,9 @@ pub(crate) struct Reader<'a> {
     /// In bits. It never passes `end`.
     at: usize,
     end: usize,
+    /// How many bytes should follow `end`, by the innermost length so far.
+    missing: usize,
+    sibling: Option<Sibling>,
     fields: Vec<Field>,
     /// The layer claims more bytes than there are.
     is_cut: bool,
@@ -54,11 +66,14 @@ pub(crate) struct Reader<'a> {
 }
 
 impl<'a> Reader<'a> {
-    pub fn new(frame: &'a [u8], conversations: &'a mut Conversations) -> Self {
+    /// `len` is that of the frame before the capture cut it.
+    pub fn new(frame: &'a [u8], len: usize, conversations: &'a mut Conversations) -> Self {
         Self {
             frame,
             at: 0,
             end: frame.len(),
+            missing: len.saturating_sub(frame.len()),
+            sibling: None,
             fields: Vec::new(),
             is_cut: false,
             addresses: None,
@@ -88,6 +103,35 @@ impl<'a> Reader<'a> {
         self.rest().is_empty()
     }
 
+    pub fn missing(&self) -> usize {
+        self.missing
+    }
+
+    /// For a layer without a length of its own: marks it if it has run into the cut.
+    pub fn note_cut(&mut self) {
+        self.is_cut |= self.is_empty() && self.missing > 0;
+    }
+
+    /// Leaves out the last `len` bytes of the whole packet, as far as they were captured.
+    pub fn drop_trailer(&mut self, len: usize) {
+        self.end -= len.saturating_sub(self.missing).min(self.rest().len());
+        self.missing = self.missing.saturating_sub(len);
+    }
+
+    /// Has `protocol` read on from the offset `start`, once this layer's contents are done.
+    pub fn add_sibling(&mut self, protocol: &'static Protocol, start: usize) {
+        let (bytes, missing, is_excerpt) = (start..self.end, self.missing, self.is_excerpt);
+        self.sibling =
+            (!bytes.is_empty()).then_some(Sibling { protocol, bytes, missing, is_excerpt });
+    }
+
+    pub fn enter_sibling(&mut self) -> Option<&'static Protocol> {
+        let Sibling { protocol, bytes, missing, is_excerpt } = self.sibling.take()?;
+        (self.at, self.end) = (8 * bytes.start, bytes.end);
+        (self.missing, self.is_excerpt) = (missing, is_excerpt);
+        Some(protocol)
+    }
+
     /// Ends this layer and all later ones `len` bytes after the offset `start`.
     pub fn limit(&mut self, start: usize, len: u64) -> Result {
         let end = start.saturating_add(len as usize);
@@ -95,6 +139,7 @@ impl<'a> Reader<'a> {
             return Err(Fault::Malformed("its length is less than its header"));
         }
         self.is_cut |= end > self.end && !self.is_excerpt;
+        self.missing = end.saturating_sub(self.end);
         self.end = self.end.min(end);
         Ok(())
     }
@@ -103,13 +148,29 @@ impl<'a> Reader<'a> {
     pub fn within<T>(&mut self, len: u64, body: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         let (outer, end) = (self.end, self.offset().saturating_add(len as usize));
         self.end = outer.min(end);
+        let missing = std::mem::take(&mut self.missing);
         let outcome = body(self);
-        (self.at, self.end) = (8 * self.end, outer);
+        (self.at, self.end, self.missing) = (8 * self.end, outer, missing);
         match outcome {
             _ if end > outer => Err(Fault::Truncated),
             Err(Fault::Truncated) => Err(Fault::Malformed("a part is too short for its kind")),
             outcome => outcome,
         }
+    }
+
+    /// Has `body` read anew the `len` bytes at the offset `start`, which were noted as `name`.
+    pub fn reread(
+        &mut self,
+        name: &str,
+        (start, len): (usize, u64),
+        body: impl FnOnce(&mut Self) -> Result,
+    ) -> Result {
+        self.fields.retain(|field| field.name != name);
+        let at = self.at;
+        self.at = at.min(8 * start);
+        let outcome = self.within(len, body);
+        self.at = at;
+        outcome
     }
 
     pub fn add(&mut self, name: &'static str, value: Value) {
@@ -231,6 +292,7 @@ impl<'a> Reader<'a> {
         while !self.is_empty() {
             item(self)?;
         }
+        self.note_cut();
         Ok(())
     }
 }

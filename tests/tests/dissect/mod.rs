@@ -143,6 +143,75 @@ fn pcap_pcapng_and_hexadecimal_are_dissected_alike() {
     assert!(refusal("cut.pcap").contains("ends in the middle of a record"));
 }
 
+/// The line for the first sample with these layers, of which the capture has lost `lost` bytes.
+fn snapped(layers: &str, lost: usize) -> String {
+    let sample = samples::all().into_iter().find(|it| it.layers == layers).unwrap();
+    let mut record = Record::new(sample.link, sample.frame);
+    record.frame.truncate(record.len - lost);
+    Printer::new(Style::Line).print(&record)
+}
+
+#[test]
+fn a_snapped_frame_loses_only_what_was_cut_and_says_so() {
+    // This one ends with three bytes of data and a frame check sequence.
+    let wireless = |lost| snapped("radiotap wlan llc ip udp data", lost);
+    for lost in 0..=4 {
+        assert!(wireless(lost).ends_with("> 40001 | data 3 bytes\n"), "{}", wireless(lost));
+    }
+    assert!(wireless(5).ends_with("> 40001 [truncated] | data 2 bytes\n"), "{}", wireless(5));
+    for (layers, len) in [
+        ("eth ip udp dhcp", 260),
+        ("eth ip udp tftp", 28),
+        ("eth ip tcp dns", 33),
+        ("eth ip tcp ftp", 19),
+        ("eth ip sctp", 8),
+        ("eth lldp", 40),
+    ] {
+        for line in (1..=len).map(|lost| snapped(layers, lost)) {
+            let (_, last) = line.rsplit_once(" | ").unwrap();
+            let name = layers.rsplit(' ').next().unwrap();
+            assert!(last.starts_with(name) && last.ends_with("[truncated]\n"), "{line}");
+        }
+    }
+}
+
+#[test]
+fn an_unknown_kind_is_marked_even_if_nothing_follows() {
+    let switch = Switch::stopped();
+    for (rest, mark) in [
+        ("888e03050000", "EAPOL type 5"),
+        ("888e010000050101000517", "EAP method 23"),
+        ("88b5", "EtherType 0x88b5"),
+    ] {
+        let line = switch.ofctl(&format!("dissect 020000000002020000000001{rest}"));
+        assert!(line.ends_with(&format!("| data 0 bytes [unknown {mark}]\n")), "{line}");
+    }
+}
+
+#[test]
+fn a_known_port_wins_over_an_earlier_tftp_request() {
+    let switch = Switch::stopped();
+    let [request, query] =
+        [(69, "0001 6100 6200"), (53, "1234 0100 0000 0000 0000 0000")].map(|(port, body)| {
+            switch.ofctl(&format!("--bare compose-packet udp,udp_src=3000,udp_dst={port} '{body}'"))
+        });
+    let lines = switch.ofctl(&format!("dissect {request} {query}"));
+    assert!(lines.contains("| tftp read") && lines.ends_with("| dns query id=0x1234\n"), "{lines}");
+}
+
+#[test]
+fn a_packet_in_many_arguments_is_one_packet() {
+    let switch = Switch::stopped();
+    let whole = switch.ofctl("--format json dissect 0200000000020200000000010806");
+    for words in ["02 00 00 00 00 02 02 00 00 00 00 01 08 06", "0200 0000 0002 0200 0000 0001 0806"]
+    {
+        assert_eq!(switch.ofctl(&format!("dissect --json {words}")), whole);
+    }
+    let [dump, word] =
+        ["", "--bare"].map(|flag| switch.ofctl(&format!("{flag} compose-packet arp")));
+    assert_eq!(switch.ofctl(&format!("dissect {dump}")), switch.ofctl(&format!("dissect {word}")));
+}
+
 #[test]
 fn times_are_read_as_other_programs_write_them() {
     if !have(&["tshark"]) {
@@ -183,7 +252,8 @@ fn damaged_packets_and_files_are_dissected_to_printable_text() {
     };
     for sample in samples::all() {
         let is_cut = |len| {
-            let layers = Dissector::default().dissect(sample.link, &sample.frame[..len]);
+            let layers =
+                Dissector::default().dissect(&Record::new(sample.link, sample.frame[..len].into()));
             layers.iter().any(|layer| layer.fault == Some(Fault::Truncated))
         };
         let noticed = (1..sample.frame.len()).filter(|len| is_cut(*len)).count();
@@ -212,7 +282,7 @@ fn damaged_packets_and_files_are_dissected_to_printable_text() {
     assert!((1..200).contains(&read), "{read}");
 
     let nested = [vec![0; 12], [0x81, 0, 0, 1].repeat(100)].concat();
-    let layers = Dissector::default().dissect(DataLink::ETHERNET, &nested);
+    let layers = Dissector::default().dissect(&Record::new(DataLink::ETHERNET, nested));
     assert_eq!((layers.len(), layers[32].fault), (33, Some(Fault::Unknown("layer", 33))));
 }
 
@@ -274,6 +344,8 @@ fn composed_packets_have_the_lengths_and_checksums_that_tshark_expects() {
         }
     }
     assert!(switch.command("ofctl compose-packet tp_dst=1").fail().contains("prerequisites"));
+    let not_hex = switch.command("ofctl compose-packet udp hello").fail();
+    assert!(not_hex.contains("hello: trailing garbage in packet data (the payload is hexadecimal"));
     let too_long = format!("ofctl compose-packet udp {}", "00".repeat(65_500));
     assert!(switch.command(&too_long).fail().contains("does not fit"));
 }
@@ -287,4 +359,27 @@ fn a_composed_packet_is_ready_for_packet_out_and_for_a_trace() {
     assert!(trace.contains("udp,tp_dst=53, priority 32768"), "{trace}");
     switch.ofctl(&format!("packet-out br0 'in_port=1 packet={} actions=table'", word.trim()));
     assert_eq!(Vec::from_iter(switch.sent("p2").iter().map(hex)), [word.trim()]);
+}
+
+#[test]
+fn so_is_its_dump_whether_or_not_the_shell_splits_it() {
+    let switch = Switch::dummy(2);
+    switch.ofctl("add-flow br0 udp,actions=2");
+    // These end within a row, before and after its dash, and with it.
+    let mut expected = Vec::new();
+    for len in [0, 6, 14, 15] {
+        let compose = format!("compose-packet udp,nw_dst=192.0.2.2 '{}'", "ab".repeat(len));
+        let [dump, word] = ["", "--bare"].map(|flag| switch.ofctl(&format!("{flag} {compose}")));
+        let trace = |packet: &str| switch.appctl(&format!("ofproto/trace br0 in_port=1 {packet}"));
+        assert_eq!([trace(&dump), trace(&format!("'{dump}'"))], [trace(&word), trace(&word)]);
+        switch.ofctl(&format!("packet-out br0 'packet={dump} in_port=1 actions=table'"));
+        switch.ofctl(&format!("packet-out br0 1 table '{dump}'"));
+        switch.appctl(&format!("netdev-dummy/receive p1 '{dump}'"));
+        expected.extend(vec![word.trim().to_owned(); 3]);
+
+        let gap = dump.replace("00000020", "00000030");
+        switch.command(&format!("ofctl packet-out br0 'packet={gap} actions=table'")).fail();
+        switch.command(&format!("appctl ofproto/trace br0 in_port=1 '{gap}'")).fail();
+    }
+    assert_eq!(Vec::from_iter(switch.sent("p2").iter().map(hex)), expected);
 }

@@ -78,6 +78,7 @@ fn switched() -> Vec<(&'static str, String)> {
         ("eth ip udp data", frame("dl_type=0x1234", "46000023 12344000 40110000 c0000201 c0000202 94040000 9c409c41000b0000 c0ffee").replacen("1234", "0800", 1)),
         ("eth ip fragment", frame("udp,V4,nw_frag=later", "c0ffee")),
         ("eth ip tcp", raw(6, "9c42 9c43 00000064 00000000 a002 faf0 0000 0000 020405b4 0402 080a0000000100000000 01 030307")),
+        ("eth ip tcp data", raw(6, "9c44 9c45 00000064 00000000 7002 faf0 0000 0000 020405b4 00ffffff c0ffee")),
         ("eth ip sctp", frame("sctp,V4,sctp_src=5000,sctp_dst=5001", "0b000004 08000004")),
         ("eth ip icmp data", raw(1, "0800 0000 0102 0007 c0ffee")),
         ("eth ip icmp ip udp", raw(1, &format!("0304 0000 0000 0578 {}", &ip[..56]))),
@@ -119,9 +120,10 @@ fn switched() -> Vec<(&'static str, String)> {
 
 #[rustfmt::skip]
 fn applications() -> Vec<(&'static str, String)> {
-    let dhcp = |start: &str, options: &str| {
-        format!("{start} 12345678 0003 8000 00000000 c0000264 c0000201 00000000 020000000001 {} {}{} 63825363 {options} ff", zeros(10 + 64), hex("boot"), zeros(124))
+    let named_dhcp = |start: &str, server: &str, file: &str, options: &str| {
+        format!("{start} 12345678 0003 8000 00000000 c0000264 c0000201 00000000 020000000001 {} {server:0<128} {file:0<256} 63825363 {options} ff", zeros(10))
     };
+    let dhcp = |start, options: &str| named_dhcp(start, "", &hex("boot"), options);
     let record = |kind: u16, data: &str| format!("c00c {kind:04x} 0001 0000012c {:04x} {data} ", parse_hex_bytes(data).unwrap().len());
     let records = [
         record(5, "0161 c010"), record(1, "c0000209"), record(28, TARGET), record(15, "000a 026d78 c010"),
@@ -138,10 +140,17 @@ fn applications() -> Vec<(&'static str, String)> {
         ("eth ip tcp dns", frame("tcp,V4,tcp_src=40004,tcp_dst=53,tcp_flags=0x18", &format!("0021 {query}"))),
         ("eth ip udp dhcp", udp(68, 67, &dhcp("01010600", &format!("350103 3204c0000264 0c02{} 3703010306 3c03{}", hex("vm"), hex("pxe"))))),
         ("eth ip udp dhcp", udp(67, 68, &dhcp("02010600", &format!("350105 3604c0000201 330400000e10 0104ffffff00 0308c0000201c0000202 0604c0000235 1a0205dc 0f03{}", hex("lab"))))),
+        ("eth ip udp dhcp", udp(67, 68, &dhcp("02010600", &format!("350105 0c03{} 4305{}", hex("vm\0"), hex("pxe\0\0"))))),
+        ("eth ip udp dhcp", udp(67, 68, &named_dhcp("02010600", &hex("srv"), "350102ff", "340101"))),
+        ("eth ip udp dhcp", udp(67, 68, &named_dhcp("02010600", "1a0205dcff", "350102ff", "340103 330400000e10"))),
+        ("eth ip udp dns", udp(5353, 5353, &format!("0000 8400 0001 0001 0000 0000 {NAME} 0001 8001 c00c 0001 8001 00000078 0004 c0000209"))),
+        ("eth ip udp dns", udp_back(53, 4789, &format!("4321 8180 0001 0000 0000 0000 {NAME} 0001 8001"))),
         ("eth ip udp tftp", udp(40005, 69, &hex("\0\x01boot.img\0octet\0blksize\x001024\0"))),
         ("eth ip udp tftp", udp_back(40006, 40005, &hex("\0\x06blksize\x001024\0"))),
         ("eth ip udp tftp data", udp_back(40006, 40005, "0003 0001 c0ffee")),
         ("eth ip udp tftp", udp(40005, 40006, "0004 0001")),
+        ("eth ip udp data", frame("udp,nw_src=192.0.2.1,nw_dst=192.0.2.8,udp_src=40005,udp_dst=40006", "0004 0001")),
+        ("eth ip udp dns", frame("udp,nw_src=192.0.2.1,nw_dst=192.0.2.8,udp_src=40005,udp_dst=53", &query)),
         ("eth ip udp tftp", udp(40007, 69, &hex("\0\x02log\0netascii\0"))),
         ("eth ip udp tftp", udp_back(40008, 40007, &hex("\0\x05\0\x02denied\0"))),
         ("eth ip tcp ftp", frame("tcp,V4,tcp_src=40009,tcp_dst=21,tcp_flags=0x18", &hex("PORT 192,0,2,1,4,1\r\n"))),
@@ -167,7 +176,12 @@ fn wireless() -> Vec<(&'static str, String)> {
     let (station, base, host) = ("020000000001", "02000000000a", "020000000002");
     let managed = |kind: &str, body: &str| format!("{radio} {kind}00 3a01 {station} {base} {base} 3012 {body}");
     let ip = &udp(40000, 40001, "c0ffee")[28..];
+    let subframe = format!("{host} 020000000003 0027 aaaa030000000800 {ip}");
     vec![
+        ("radiotap wlan", format!("{radio} a410 05c0 {base} {station}")),
+        ("radiotap wlan wlan_aggregate llc ip udp data", format!("{radio} 8802 2c00 {station} {base} {base} 8000 8000 {subframe}")),
+        ("radiotap wlan wlan_aggregate llc ip udp data", format!("{radio} 8803 2c00 {station} {base} {base} 9000 02000000000b 8000 {subframe}")),
+        ("radiotap wlan wlan_aggregate llc ip udp data wlan_aggregate llc ip udp data", format!("{with_fcs} 8801 2c00 {base} {station} {base} a000 8000 {subframe} 000000 {subframe} 01020304")),
         ("radiotap wlan", managed("80", &format!("0100000000000000 6400 1104 0003{} 01028284 030106 {RSN}", hex("lab")))),
         ("radiotap wlan", managed("40", &format!("0003{}", hex("lab")))),
         ("radiotap wlan", managed("b0", "0000 0200 0000")),

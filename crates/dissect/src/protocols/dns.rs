@@ -32,23 +32,35 @@ const CODES: Names = &[
 const SUMMARY: &str = "{dns.flags.response} id={dns.id} {dns.qry.type} {dns.qry.name} \
     {dns.flags.rcode} cname={dns.cname} a={dns.a} aaaa={dns.aaaa} ptr={dns.ptr.domain_name}";
 
-pub static DNS: Protocol = Protocol { name: "dns", title: "DNS", summary: SUMMARY, parse: message };
+pub static DNS: Protocol =
+    Protocol { name: "dns", title: "DNS", summary: SUMMARY, parse: |r| message(r, false) };
+
+pub static MULTICAST_DNS: Protocol =
+    Protocol { name: "dns", title: "DNS", summary: SUMMARY, parse: |r| message(r, true) };
 
 pub static DNS_OVER_TCP: Protocol = Protocol {
     name: "dns",
     title: "DNS",
     summary: SUMMARY,
-    parse: |r| r.number("dns.length", 16).and_then(|_| message(r)),
+    parse: |r| r.number("dns.length", 16).and_then(|_| message(r, false)),
 };
 
 /// Streams are not put together, so only such a segment can be read.
-pub fn is_whole_message(segment: &[u8]) -> bool {
-    segment
-        .split_first_chunk()
-        .is_some_and(|(len, rest)| usize::from(u16::from_be_bytes(*len)) == rest.len())
+pub fn is_one_message(r: &Reader) -> bool {
+    r.rest().split_first_chunk().is_some_and(|(len, rest)| {
+        usize::from(u16::from_be_bytes(*len)) == rest.len() + r.missing()
+    })
 }
 
-fn message(r: &mut Reader) -> Result<Next> {
+/// Multicast DNS takes the top bit of a class for a flag.
+fn class(r: &mut Reader, name: &'static str, flag: Option<&'static str>) -> Result {
+    match flag {
+        Some(flag) => r.numbers(&[(flag, 1), (name, 15)]),
+        None => r.numbers(&[(name, 16)]),
+    }
+}
+
+fn message(r: &mut Reader, is_multicast: bool) -> Result<Next> {
     let start = r.offset();
     r.hex("dns.id", 16)?;
     let is_response = r.named("dns.flags.response", 1, &[(0, "query"), (1, "response")])? == 1;
@@ -68,18 +80,20 @@ fn message(r: &mut Reader) -> Result<Next> {
     for _ in 0..questions {
         name(r, "dns.qry.name", start)?;
         r.named("dns.qry.type", 16, TYPES)?;
-        r.number("dns.qry.class", 16)?;
+        class(r, "dns.qry.class", is_multicast.then_some("dns.qry.qu"))?;
     }
-    (0..records).try_for_each(|_| record(r, start)).map(|()| Next::Payload)
+    (0..records).try_for_each(|_| record(r, start, is_multicast)).map(|()| Next::Payload)
 }
 
-fn record(r: &mut Reader, start: usize) -> Result {
+fn record(r: &mut Reader, start: usize, is_multicast: bool) -> Result {
     name(r, "dns.resp.name", start)?;
     let kind = r.named("dns.resp.type", 16, TYPES)?;
-    r.numbers(&match kind {
-        OPT => [("dns.rr.udp_payload_size", 16), ("", 32)],
-        _ => [("dns.resp.class", 16), ("dns.resp.ttl", 32)],
-    })?;
+    let (class_name, ttl_name) = match kind {
+        OPT => ("dns.rr.udp_payload_size", ""),
+        _ => ("dns.resp.class", "dns.resp.ttl"),
+    };
+    class(r, class_name, is_multicast.then_some("dns.resp.cache_flush"))?;
+    r.numbers(&[(ttl_name, 32)])?;
     let len = r.number("dns.resp.len", 16)?;
     r.within(len, |r| match kind {
         // An update that deletes has no data.

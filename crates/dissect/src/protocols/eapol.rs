@@ -109,7 +109,7 @@ static EAP: Protocol = Protocol {
             return Ok(Next::Payload);
         }
         match r.named("eap.type", 8, METHODS)? {
-            _ if r.is_empty() => {}
+            1..=4 | 13 | 21 | 25 | 43 if r.is_empty() => {}
             1 => r.rest_as_text("eap.identity")?,
             2 => r.rest_as_text("eap.notification")?,
             3 => r.each(|r| r.named("eap.desired_type", 8, METHODS))?,

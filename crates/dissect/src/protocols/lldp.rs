@@ -11,10 +11,11 @@ pub static LLDP: Protocol = Protocol {
         while !r.is_empty() {
             let (kind, len) = (r.number("lldp.tlv.type", 7)?, r.number("lldp.tlv.len", 9)?);
             if kind == 0 {
-                break;
+                return Ok(Next::End);
             }
             r.within(len, |r| value(r, kind))?;
         }
+        r.note_cut();
         Ok(Next::End)
     },
 };

@@ -94,25 +94,31 @@ fn by_ip_protocol(number: u64) -> Next {
 fn by_udp_ports(r: &mut Reader, ports: [u16; 2]) -> Next {
     let by_port = |port| {
         Some(match port {
-            53 | 5353 => &dns::DNS,
+            53 => &dns::DNS,
             67 | 68 => &dhcp::DHCP,
+            transfer::TFTP_PORT => &transfer::TFTP,
             2152 => &tunnels::GTPU,
             3784 | 4784 => &control::BFD,
             4789 => &tunnels::VXLAN,
             4790 => &tunnels::VXLAN_GPE,
+            5353 => &dns::MULTICAST_DNS,
             6081 => &tunnels::GENEVE,
             6635 => &link::MPLS,
             _ => return None,
         })
     };
-    // A source port may be a known one by chance, and a server's is the lower as a rule.
+    // Either port may be a known one by chance. A server's is the lower as a rule, and tunnels and
+    // BFD do not answer from theirs.
     let [source, destination] = ports;
-    let known =
-        by_port(destination).or(by_port(source).filter(|_| source < 1024 || source == 5353));
-    match known {
+    let servers = [Some(source).filter(|it| *it < 1024 || *it == 5353), Some(destination)];
+    let server = servers.into_iter().flatten().filter(|port| by_port(*port).is_some()).min();
+    if server == Some(destination) && destination == transfer::TFTP_PORT {
+        transfer::note_request(r, source);
+    }
+    match server.and_then(by_port) {
         _ if r.is_empty() => Next::End,
-        _ if transfer::is_tftp(r, ports) => Next::Layer(&transfer::TFTP),
         Some(protocol) => Next::Layer(protocol),
+        None if transfer::is_requested(r, ports) => Next::Layer(&transfer::TFTP),
         None => Next::Payload,
     }
 }
@@ -122,7 +128,7 @@ fn by_tcp_ports(r: &Reader, ports: [u16; 2]) -> Next {
         _ if r.is_empty() => Next::End,
         [_, 21] => Next::Layer(&transfer::FTP_REQUEST),
         [21, _] => Next::Layer(&transfer::FTP_RESPONSE),
-        [53, _] | [_, 53] if dns::is_whole_message(r.rest()) => Next::Layer(&dns::DNS_OVER_TCP),
+        [53, _] | [_, 53] if dns::is_one_message(r) => Next::Layer(&dns::DNS_OVER_TCP),
         _ => Next::Payload,
     }
 }

@@ -1,23 +1,34 @@
 //! TFTP, and the control connection of FTP.
 
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 
 use crate::Value;
 use crate::reader::{Next, Protocol, Reader, Result};
 
-const TFTP_PORT: u16 = 69;
-const MAX_CLIENTS: usize = 256;
+pub const TFTP_PORT: u16 = 69;
+const MAX_REQUESTS: usize = 256;
 
-/// Whether a datagram is a request, or passes between a server and a client that has made one.
-pub fn is_tftp(r: &mut Reader, ports: [u16; 2]) -> bool {
-    let Some(addresses) = r.addresses else { return false };
-    let ends = [0, 1].map(|side| SocketAddr::new(addresses[side], ports[side]));
-    let clients = &mut r.conversations.tftp_clients;
-    if ports[1] == TFTP_PORT && !clients.contains(&ends[0]) {
-        clients.truncate(MAX_CLIENTS - 1);
-        clients.push_front(ends[0]);
+/// Remembers a datagram from `port` to a TFTP server.
+pub fn note_request(r: &mut Reader, port: u16) {
+    let Some([client, server]) = r.addresses else { return };
+    let (request, requests) =
+        ((SocketAddr::new(client, port), server), &mut r.conversations.tftp_requests);
+    if !requests.contains(&request) {
+        requests.truncate(MAX_REQUESTS - 1);
+        requests.push_front(request);
     }
-    ports[0] == TFTP_PORT || ends.iter().any(|end| clients.contains(end))
+}
+
+/// Whether a datagram passes between a client and a server that it has asked.
+pub fn is_requested(r: &Reader, ports: [u16; 2]) -> bool {
+    let Some(addresses) = r.addresses else { return false };
+    r.conversations.tftp_requests.iter().any(|&(client, server)| {
+        let is_anyone = server.is_multicast() || server == Ipv4Addr::BROADCAST;
+        [0, 1].into_iter().any(|side| {
+            client == SocketAddr::new(addresses[side], ports[side])
+                && (is_anyone || server == addresses[1 - side])
+        })
+    })
 }
 
 pub static TFTP: Protocol = Protocol {
@@ -51,6 +62,7 @@ fn line(r: &mut Reader, names: [&'static str; 2]) -> Result<Next> {
     let line = r.rest().split_inclusive(|byte| *byte == b'\n').next().unwrap_or_default();
     let words = r.take(line.len() as u64)?.trim_ascii_end().splitn(2, |byte| *byte == b' ');
     names.into_iter().zip(words).for_each(|(name, word)| r.add(name, Value::Text(word.into())));
+    r.note_cut();
     Ok(Next::Payload)
 }
 

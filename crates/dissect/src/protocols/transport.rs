@@ -40,7 +40,14 @@ pub static TCP: Protocol = Protocol {
 };
 
 fn tcp_option(r: &mut Reader) -> Result {
-    let kind @ 2.. = r.number("tcp.option_kind", 8)? else { return Ok(()) };
+    let kind = r.number("tcp.option_kind", 8)?;
+    // What follows the end of the options is padding.
+    if kind == 0 {
+        r.take_rest();
+    }
+    if kind < 2 {
+        return Ok(());
+    }
     let len = after(r.number("tcp.option_len", 8)?, 2)?;
     r.within(len, |r| match kind {
         2 => r.numbers(&[("tcp.options.mss_val", 16)]),

@@ -32,7 +32,7 @@ pub static RADIOTAP: Protocol = Protocol {
         let flags = r.within(len, |r| radio_fields(r, start))?;
         r.is_padded = flags & IS_PADDED != 0;
         if flags & HAS_FCS != 0 {
-            r.limit(r.offset(), r.rest().len().saturating_sub(4) as u64)?;
+            r.drop_trailer(4);
         }
         Ok(Next::Layer(&WLAN))
     },
@@ -121,16 +121,25 @@ pub static WLAN: Protocol = Protocol {
         }
         r.add_named("wlan.fc.type_subtype", kind << 4 | subtype, FRAMES);
         let flags = r.flags("wlan.flags", 8, FLAGS)?;
-        number(r, if (kind, subtype) == (1, 0xa) { "wlan.aid" } else { "wlan.duration" }, 2)?;
+        match (kind, subtype) {
+            (1, 0xa) => association_id(r, "wlan.aid")?,
+            _ => _ = number(r, "wlan.duration", 2)?,
+        }
         match (kind, subtype) {
             (0 | 2, _) => {}
             (1, 0xc | 0xd) => return r.mac("wlan.ra").map(|()| Next::End),
             (1, _) => return r.mac("wlan.ra").and(r.mac("wlan.ta")).map(|()| Next::Payload),
             _ => return Ok(Next::Unknown("802.11 frame type", kind)),
         }
-        let fragment = addresses(r, if kind == 0 { 0 } else { flags & 3 })?;
-        let has_qos = kind == 2 && subtype & 8 != 0;
-        let is_aggregate = has_qos && hex(r, "wlan.qos", 2)? & 0x80 != 0;
+        let direction = if kind == 0 { 0 } else { flags & 3 };
+        let (has_qos, has_body) = (kind == 2 && subtype & 8 != 0, subtype & 4 == 0);
+        // This flag follows the addresses, and changes their meaning.
+        let qos = r.rest().get(if direction == 3 { 26 } else { 20 });
+        let is_aggregate = has_qos && has_body && qos.is_some_and(|qos| qos & 0x80 != 0);
+        let fragment = addresses(r, direction, is_aggregate)?;
+        if has_qos {
+            hex(r, "wlan.qos", 2)?;
+        }
         if flags & ORDERED != 0 && (has_qos || kind == 0) {
             hex(r, "wlan.htc", 4)?;
         }
@@ -139,22 +148,48 @@ pub static WLAN: Protocol = Protocol {
         }
         r.is_excerpt |= flags & MORE_FRAGMENTS != 0;
         match kind {
-            _ if flags & PROTECTED != 0 || fragment != 0 || is_aggregate => Ok(Next::Payload),
+            _ if flags & PROTECTED != 0 || fragment != 0 => Ok(Next::Payload),
             0 => management(r, subtype),
-            _ if subtype & 4 != 0 => Ok(Next::End),
+            _ if !has_body => Ok(Next::End),
+            _ if is_aggregate => Ok(Next::Layer(&SUBFRAME)),
             _ => Ok(Next::Layer(&link::LLC)),
         }
     },
 };
 
+/// One of the packets of an A-MSDU.
+static SUBFRAME: Protocol = Protocol {
+    name: "wlan_aggregate",
+    title: "802.11 A-MSDU subframe",
+    summary: "{wlan.sa}~>~{wlan.da}",
+    parse: |r| {
+        let start = r.offset();
+        r.mac("wlan.da")?;
+        r.mac("wlan.sa")?;
+        let len = r.number("wlan_aggregate.a_mdsu.length", 16)?;
+        r.add_sibling(&SUBFRAME, start + (r.offset() - start + len as usize).next_multiple_of(4));
+        r.limit(r.offset(), len)?;
+        Ok(if len == 0 { Next::End } else { Next::Layer(&link::LLC) })
+    },
+};
+
+/// The two top bits are set, and not part of the number.
+fn association_id(r: &mut Reader, name: &'static str) -> Result {
+    r.little_endian(2).map(|id| r.add(name, Value::Number(id & 0x3fff)))
+}
+
 /// Reads the addresses and the sequence number among them, and returns the fragment's number.
-fn addresses(r: &mut Reader, direction: u64) -> Result<u64> {
-    let roles: [&[&'static str]; 3] = match direction {
+fn addresses(r: &mut Reader, direction: u64, is_aggregate: bool) -> Result<u64> {
+    let mut roles: [&[&'static str]; 3] = match direction {
         0 => [&["wlan.ra", "wlan.da"], &["wlan.ta", "wlan.sa"], &["wlan.bssid"]],
         1 => [&["wlan.ra", "wlan.bssid"], &["wlan.ta", "wlan.sa"], &["wlan.da"]],
         2 => [&["wlan.ra", "wlan.da"], &["wlan.ta", "wlan.bssid"], &["wlan.sa"]],
         _ => [&["wlan.ra"], &["wlan.ta"], &["wlan.da"]],
     };
+    // The subframes name the far ends, and the addresses for those repeat the BSSID.
+    if is_aggregate && direction != 0 {
+        roles[2] = if direction == 3 { &["wlan.bssid"] } else { &[] };
+    }
     for names in roles {
         let address = r.array()?;
         names.iter().for_each(|name| r.add(name, Value::Mac(address)));
@@ -163,7 +198,7 @@ fn addresses(r: &mut Reader, direction: u64) -> Result<u64> {
     r.add("wlan.frag", Value::Number(sequence & 0xf));
     r.add("wlan.seq", Value::Number(sequence >> 4));
     if direction == 3 {
-        r.mac("wlan.sa")?;
+        r.mac(if is_aggregate { "wlan.bssid" } else { "wlan.sa" })?;
     }
     Ok(sequence & 0xf)
 }
@@ -183,9 +218,7 @@ fn management(r: &mut Reader, subtype: u64) -> Result<Next> {
     };
     fixed.iter().try_for_each(|(name, bytes)| number(r, name, *bytes).map(drop))?;
     match subtype {
-        1 | 3 => {
-            r.little_endian(2).map(|id| r.add("wlan.fixed.aid", Value::Number(id & 0x3fff)))?
-        }
+        1 | 3 => association_id(r, "wlan.fixed.aid")?,
         2 => r.mac("wlan.fixed.current_ap")?,
         // What follows depends on the algorithm or the category.
         0xb | 0xd | 0xe => return Ok(Next::Payload),

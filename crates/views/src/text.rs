@@ -30,6 +30,26 @@ pub fn clip(text: &str, cells: usize) -> String {
     if cells > 0 { kept + "~" } else { kept }
 }
 
+/// Printable `text` in lines of at most `cells`, broken between words where that is possible.
+pub fn wrap(text: &str, cells: usize) -> Vec<String> {
+    let (mut lines, mut line) = (Vec::new(), String::new());
+    for word in text.split_whitespace() {
+        match width(&line) {
+            0 => {}
+            taken if taken + 1 + width(word) > cells => lines.push(std::mem::take(&mut line)),
+            _ => line.push(' '),
+        }
+        for c in word.chars() {
+            if width(&line) + c.width().unwrap_or(0) > cells {
+                lines.push(std::mem::take(&mut line));
+            }
+            line.push(c);
+        }
+    }
+    lines.extend((!line.is_empty()).then_some(line));
+    lines
+}
+
 /// `1,234,567`
 pub fn grouped(number: u64) -> String {
     match number {
@@ -67,6 +87,12 @@ mod tests {
         let values = [0.0, 0.25, 7.4, 999.4, 999.5, 9_996.0, 14_880_952.0, 99.96e9];
         assert_eq!(values.map(scaled), ["0", "0.2", "7", "999", "1.00k", "10.0k", "14.9M", "100G"]);
         assert_eq!([999, 1000, 12_003_040].map(grouped), ["999", "1,000", "12,003,040"]);
+    }
+
+    #[test]
+    fn wrapping_loses_no_word() {
+        assert_eq!(wrap("a bc  def /a/long/path", 5), ["a bc", "def", "/a/lo", "ng/pa", "th"]);
+        assert_eq!(wrap("交换机", 5), ["交换", "机"]);
     }
 
     #[test]

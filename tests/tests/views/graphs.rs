@@ -52,6 +52,10 @@ fn the_topology_has_bonds_patches_tunnels_and_faults() {
     assert_drawn(&picture, &["br0 > p1", r#"br0 > a"]}\\n\u{1b}[2J&lt;"#, "unix:nobody > br1"]);
     assert_drawn(&picture, &["bond > b1", "bond > b2", "to0 > to1", "vx > remote 198.18.0.9"]);
     assert_drawn(&picture, &["half > to1 does not lead back", "br1 > 20 dummy ports"]);
+    let faulty = picture.iter().find_map(|node| node.strip_prefix("b2 | bogus | ")).unwrap();
+    let lines = Vec::from_iter(faulty.split(" | "));
+    assert!(lines.len() > 1 && lines.iter().all(|line| line.len() <= 48), "{faulty}");
+    assert_eq!(lines.join(" "), switch.get("Interface b2 error").replace("\\\"", "\""));
     assert_has(
         &Vec::from_iter(picture).join("\n"),
         &["p1 | dummy, tag 7", "b2 | bogus | could not"],

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use ovsdb::Atom;
 use views::dot::{Graph, look};
-use views::text::counted;
+use views::text::{counted, printable, wrap};
 
 use crate::Result;
 use crate::command::{Command, Context};
@@ -12,6 +12,8 @@ use crate::store::{Id, Store, table};
 
 /// With more ports of one type on a bridge, those that only end there are drawn as one.
 const MAX_ALIKE: usize = 16;
+/// An error is wrapped at this many columns.
+const ERROR_WIDTH: usize = 48;
 
 const COLUMNS: [(&str, &[&str]); 4] = [
     ("Bridge", &["name", "controller", "fail_mode", "ports"]),
@@ -186,7 +188,7 @@ impl Drawing {
         facts.extend(key.iter().map(|key| format!("key {key}")));
         facts.extend(is_down.then(|| "down".to_owned()));
         let mut lines = vec![name.clone(), facts.join(", ")];
-        lines.extend(error.clone());
+        lines.extend(error.iter().flat_map(|error| wrap(&printable(error), ERROR_WIDTH)));
         let look = match error {
             Some(_) => look::FAULTY,
             None if *is_down => look::IDLE,

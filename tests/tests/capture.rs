@@ -119,6 +119,33 @@ fn captures_select_by_port_bridge_match_and_fate() {
 }
 
 #[test]
+fn a_capture_takes_the_spellings_that_people_guess() {
+    let switch = Switch::dummy(1);
+    switch.ofctl("add-flow br0 udp,actions=drop");
+    let dropped = Capture::start(&switch, "dropped", "capture --drops");
+    let json = Capture::start(&switch, "json", "capture p1 --filter udp,tp_dst=2 --format json");
+    inject_all(&switch, "p1", &[1, 2].map(udp));
+    assert_eq!(dropped.interrupt().0.matches("# dropped: rule").count(), 2);
+    let only: serde_json::Value = serde_json::from_str(&json.interrupt().0).unwrap();
+    assert_eq!(only["layers"][2]["fields"]["udp.dstport"], 2);
+}
+
+#[test]
+fn a_capture_tells_when_its_port_goes_and_comes_back() {
+    let switch = Switch::dummy(1);
+    let capture = Capture::start(&switch, "port", "capture p1");
+    switch.vsctl("del-port p1");
+    wait_for("news of the loss", || capture.read("err").contains("p1 is gone"));
+    switch.vsctl("add-port br0 p1 -- set Interface p1 type=dummy");
+    wait_for("news of the return", || capture.read("err").contains("p1 is back"));
+    wait_for("the port to be captured", || {
+        switch.inject("p1", &udp(1));
+        capture.read("out").contains(" p1 in ")
+    });
+    assert_eq!(capture.read("err").lines().count(), 3);
+}
+
+#[test]
 fn a_slow_reader_loses_captured_packets_and_a_dead_one_its_capture() {
     const FRAMES: u64 = 30_000;
     let switch = Switch::dummy(1);

@@ -5,7 +5,6 @@
 #[path = "appctl/capture.rs"]
 mod capture;
 
-use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -18,11 +17,19 @@ use transport::{Endpoint, Stream, Target, Tls, describe};
 
 /// The exit status when the daemon refuses the command.
 const REFUSED: u8 = 2;
+/// These take the options for the answer's form after their name too.
+const VIEWS: [&str; 3] = ["top", "drops/show", "capture"];
+const VIEWS_HELP: &str = "\
+Seeing inside the switch:
+  top            A live view of ports, threads, caches, rules and drops
+  drops/show     Which packets were dropped, where and why
+  capture        The packets of a port or a bridge, as lines or pcapng
+  ofproto/trace  What the tables would do with a packet";
 
 /// Queries and controls a running daemon. `list-commands` shows what it offers, and
 /// `COMMAND --help` the arguments of a command or of a family such as `fdb`.
 #[derive(Parser)]
-#[command(infer_long_args = true, args_override_self = true)]
+#[command(infer_long_args = true, args_override_self = true, after_help = VIEWS_HELP)]
 struct Options {
     /// The daemon: the name of its pidfile in the run folder, or the absolute path of its socket
     #[arg(short, long, default_value = "ovs-vswitchd")]
@@ -59,7 +66,35 @@ fn parse_options() -> Options {
     let words: Vec<_> = std::env::args_os().collect();
     let typed = &words[words.len() - options.command.len()..];
     options.command = typed.iter().map(|word| word.to_string_lossy().into_owned()).collect();
+    if options.command.first().is_some_and(|name| VIEWS.contains(&name.as_str())) {
+        options.take_form().unwrap_or_else(|error| fatal(error));
+    }
     options
+}
+
+impl Options {
+    /// Takes `--format`, `--json` and `--pretty` from among the command's arguments.
+    fn take_form(&mut self) -> Result<(), String> {
+        let mut words = std::mem::take(&mut self.command).into_iter();
+        let format = |name: &str| Format::from_str(name, true).or(Err("--format is text or json"));
+        while let Some(word) = words.next() {
+            match (word.as_str(), word.strip_prefix("--format=")) {
+                (_, Some(name)) => self.format = format(name)?,
+                ("--format", _) => self.format = format(&words.next().unwrap_or_default())?,
+                ("--json", _) => self.format = Format::Json,
+                ("--pretty", _) => self.pretty = true,
+                ("--", _) => self.command.extend([word].into_iter().chain(&mut words)),
+                _ => self.command.push(word),
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether `--format` was left to a command that may not know it.
+    fn has_late_format(&self) -> bool {
+        let is_format = |word: &String| word.split('=').next() == Some("--format");
+        self.command.iter().any(is_format) && self.command[0] != "set-options"
+    }
 }
 
 fn socket_of(target: &str) -> Result<PathBuf, String> {
@@ -90,6 +125,12 @@ async fn ask(options: &Options) -> Result<Result<Value, Value>, String> {
         .command
         .split_first()
         .ok_or("at least one non-option argument is required (use --help for help)")?;
+    // Help with these two needs no daemon.
+    if command == "top" && arguments.iter().any(|word| word == "--help" || word == "-h") {
+        let (program, usage, help) = (program_name(), views::top::USAGE, views::top::HELP);
+        return Ok(Ok(format!("usage: {program} top {usage}\n{help}").into()));
+    }
+    let capture = (command == "capture").then(|| capture::Options::read(arguments));
     let path = socket_of(&options.target)?;
     let target = Target { passive: false, endpoint: Endpoint::Unix(path.clone()) };
     let stream = Stream::connect(&target, &Tls::default()).await.map_err(|error| {
@@ -97,8 +138,8 @@ async fn ask(options: &Options) -> Result<Result<Value, Value>, String> {
     })?;
     let mut connection = Connection::new(stream);
     let broken = |error| format!("{}: transaction error ({})", options.target, describe(&error));
-    if command == "capture" {
-        let outcome = capture::run(connection, arguments, options.format == Format::Json).await?;
+    if let Some(capture) = capture {
+        let outcome = capture::run(connection, capture, options.format == Format::Json).await?;
         return Ok(outcome.map(|()| "".into()));
     }
     if arguments == ["--help"] {
@@ -155,13 +196,11 @@ async fn main() -> ExitCode {
             ExitCode::SUCCESS
         }
         Err(error) => {
-            let error = render(error, options.pretty);
-            let _ = writeln!(
-                io::stderr(),
-                "{error}{}: {}: server returned an error",
-                program_name(),
-                options.target
-            );
+            runtime::print_error(&render(error, options.pretty));
+            runtime::tell(format_args!("{}: server returned an error", options.target));
+            if options.has_late_format() {
+                runtime::tell("appctl's own --format goes before the command");
+            }
             ExitCode::from(REFUSED)
         }
     }

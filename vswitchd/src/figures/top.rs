@@ -13,12 +13,11 @@ use runtime::unixctl::{Commands, MANY, Reply, attach_values};
 use tokio::sync::Semaphore;
 use tokio::time::sleep;
 use views::figures::{Figures, Traffic};
-use views::top::{Activity, MAX_ROWS, Rate, RuleRate};
+use views::top::{Activity, MAX_ROWS, Rate, RuleRate, USAGE};
 
 use super::{aside, gather};
 use crate::commands::Orders;
 
-const USAGE: &str = "[--once] [--interval=SECS] [--rows=N]";
 const INTERVALS: RangeInclusive<f64> = 0.1..=60.0;
 const MAX_VIEWERS: usize = 16;
 /// For so long the end of an interval can begin the next, which halves the work of a live view.

@@ -1,7 +1,8 @@
 //! The switch's end of `appctl capture`: a feed of packets that lasts as long as its connection.
 //!
-//! Each answer is a JSON object with the `packets` since the last one, the number `lost` so far, and
-//! whether `more` are waiting. The argument `stop` ends the capture, and leaves its queue to be read.
+//! Each answer is a JSON object with the `packets` since the last one, the number `lost` so far,
+//! whether `more` are waiting, and whether the port or bridge is `gone`. The argument `stop` ends the
+//! capture, and leaves its queue to be read.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant, UNIX_EPOCH};
@@ -46,6 +47,7 @@ struct Session {
     followed: Instant,
     is_running: bool,
     has_more: bool,
+    is_gone: bool,
 }
 
 impl Session {
@@ -82,6 +84,7 @@ impl Session {
             followed: Instant::now(),
             is_running: true,
             has_more: true,
+            is_gone: false,
         };
         session.follow_ports();
         Ok(session)
@@ -90,6 +93,7 @@ impl Session {
     fn follow_ports(&mut self) {
         let switch = &mut *self.switch.borrow_mut();
         let stations = self.scope.stations(switch);
+        self.is_gone = stations.is_empty();
         let ports = stations.iter().map(|it| (it.port, it.number)).collect();
         switch.common.datapath.listen(self.reader.capture(), ports);
         self.names.extend(stations.into_iter().map(|it| (it.port, it.name)));
@@ -159,7 +163,8 @@ impl Feed for Session {
             self.followed = Instant::now();
             self.follow_ports();
         }
-        let mut json = json!({"lost": self.reader.lost(), "more": self.has_more});
+        let mut json =
+            json!({"lost": self.reader.lost(), "more": self.has_more, "gone": self.is_gone});
         json["packets"] = packets.into();
         Ok(Reply { text: json.to_string(), json: None })
     }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use clap::Parser;
 use dissect::{DataLink, PcapngWriter, Printer, Record, Style};
-use runtime::program_name;
+use runtime::tell;
 use serde_json::Value;
 use transport::describe;
 use transport::jsonrpc::Connection;
@@ -16,7 +16,8 @@ use transport::jsonrpc::Connection;
 /// Shows the packets that a bridge's ports, one port or any port receive and send, until interrupted.
 #[derive(Parser)]
 #[command(name = "appctl capture", no_binary_name = true)]
-struct Options {
+#[command(after_help = "With --format json, each packet is one JSON object on a line.")]
+pub struct Options {
     /// Only dropped packets, each with its reason
     #[arg(short, long)]
     drops: bool,
@@ -35,14 +36,27 @@ struct Options {
     /// Take a bridge's name for that of its local port
     #[arg(long)]
     port: bool,
-    /// A bridge, a port or `any`
-    target: String,
+    /// The same as MATCH
+    #[arg(long, value_name = "MATCH")]
+    filter: Vec<String>,
+    /// A bridge, a port or `any`, which is the default with --drops or --filter
+    #[arg(required_unless_present_any = ["drops", "filter"])]
+    target: Option<String>,
     /// An OpenFlow match on headers and in_port, such as tcp,tp_dst=22
     #[arg(value_name = "MATCH")]
     terms: Vec<String>,
 }
 
 impl Options {
+    /// Parses the command's arguments, or exits.
+    pub fn read(arguments: &[String]) -> Self {
+        Self::try_parse_from(arguments).unwrap_or_else(|error| runtime::exit_with_usage(error))
+    }
+
+    fn target(&self) -> &str {
+        self.target.as_deref().unwrap_or("any")
+    }
+
     /// What the switch needs to know.
     fn request(&self) -> Vec<Value> {
         let flags = [("--drops", self.drops), ("--port", self.port)];
@@ -50,8 +64,8 @@ impl Options {
         words.extend(
             self.snaplen.iter().flat_map(|len| ["--snaplen".into(), len.to_string().into()]),
         );
-        words
-            .extend([&self.target].into_iter().chain(&self.terms).map(|word| word.as_str().into()));
+        words.push(self.target().into());
+        words.extend(self.filter.iter().chain(&self.terms).map(|word| word.as_str().into()));
         words
     }
 }
@@ -86,7 +100,7 @@ impl Output {
             None => Form::Text(Printer::new(if options.tree { Style::Tree } else { Style::Line })),
             Some(_) => {
                 let mut writer = PcapngWriter::new().map_err(io::Error::other)?;
-                let name = Some(options.target.clone());
+                let name = Some(options.target().to_owned());
                 writer.announce(DataLink::ETHERNET, &name).map_err(io::Error::other)?;
                 Form::Pcapng(writer)
             }
@@ -117,6 +131,8 @@ struct Answer {
     records: Vec<Record>,
     lost: u64,
     has_more: bool,
+    /// The port or bridge does not exist at present.
+    is_gone: bool,
 }
 
 impl Answer {
@@ -137,22 +153,17 @@ impl Answer {
             records: answer["packets"].as_array()?.iter().map(record).collect::<Option<_>>()?,
             lost: answer["lost"].as_u64()?,
             has_more: answer["more"].as_bool()?,
+            is_gone: answer["gone"] == true,
         })
     }
-}
-
-fn tell(news: std::fmt::Arguments) {
-    let _ = writeln!(io::stderr(), "{}: {news}", program_name());
 }
 
 /// The inner error is the switch's refusal.
 pub async fn run(
     mut connection: Connection,
-    arguments: &[String],
+    options: Options,
     is_json: bool,
 ) -> Result<Result<(), Value>, String> {
-    let options =
-        Options::try_parse_from(arguments).unwrap_or_else(|error| runtime::exit_with_usage(error));
     if is_json && (options.tree || options.write.is_some()) {
         return Err("--format json goes with neither --tree nor --write".into());
     }
@@ -168,10 +179,11 @@ pub async fn run(
     let path = options.write.as_deref().unwrap_or("-");
     let unwritable = |error: io::Error| format!("{path}: write failed ({})", describe(&error));
     let mut output = Output::open(&options, is_json).map_err(unwritable)?;
-    tell(format_args!("capturing on {}", options.target));
+    tell(format_args!("capturing on {}", options.target()));
 
     let most = options.count.unwrap_or(u64::MAX);
     let outcome = async {
+        let mut was_gone = false;
         while output.captured < most {
             let is_stopping = interruption.is_finished();
             let answer = call("next", Vec::from_iter(is_stopping.then(|| "stop".into()))).await?;
@@ -188,6 +200,11 @@ pub async fn run(
                 Err(error) if error.kind() == io::ErrorKind::BrokenPipe => break,
                 Ok(()) if is_stopping && !answer.has_more => break,
                 written => written.map_err(unwritable)?,
+            }
+            if std::mem::replace(&mut was_gone, answer.is_gone) != answer.is_gone {
+                let news =
+                    if was_gone { "is gone; waiting for it to come back" } else { "is back" };
+                tell(format_args!("{} {news}", options.target()));
             }
         }
         Ok(Ok(()))

@@ -185,3 +185,27 @@ fn every_packet_that_comes_in_goes_out_or_is_dropped_for_a_reason() {
         assert_eq!(port["recent"][0]["reason"], reason, "{port}");
     }
 }
+
+#[test]
+fn deleted_rules_that_read_the_same_share_a_line() {
+    let switch = Switch::dummy(1);
+    // More rounds than there are lines.
+    for _ in 0..12 {
+        switch.ofctl("del-flows br0");
+        switch.ofctl("add-flow br0 priority=9,udp,actions=drop");
+        switch.appctl("revalidator/purge");
+        switch.inject("p1", &udp(1));
+    }
+    let text = switch.appctl("drops/show");
+    let lines = Vec::from_iter(text.lines().skip(2).take(3).map(str::trim));
+    let shares = ["11 br0 table 0: priority=9 (deleted)", "1 br0 table 0: priority=9,udp"];
+    assert_eq!(lines, [shares[0], shares[1], "last dropped:"]);
+
+    let json = switch.appctl("--format json drops/show p1");
+    for words in ["--format json p1", "p1 --format=json", "--json p1"] {
+        assert_eq!(switch.appctl(&format!("drops/show {words}")), json);
+    }
+    assert!(switch.command("appctl drops/show --format xml").fail().contains("text or json"));
+    let late = switch.command("appctl fdb/show br0 --format json").fail();
+    assert!(late.contains("--format goes before the command"), "{late}");
+}

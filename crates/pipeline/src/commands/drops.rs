@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use datapath::{Decider, DropReport, Fate, Sighting, Stage, Verdict};
@@ -38,6 +39,7 @@ async fn show(switch: SharedSwitch, args: Vec<String>) -> Result<Reply, String> 
         .collect();
     ports.retain(|port| !port.counts.is_empty());
     let deciders = Deciders::find(&switch, ports.iter().flat_map(PortDrops::deciders));
+    ports.iter_mut().flat_map(|port| &mut port.counts).for_each(|count| count.condense(&deciders));
     Ok(Reply {
         text: ports.iter().map(|port| port.text(&deciders)).collect(),
         json: Some(ports.iter().map(|port| port.json(&deciders)).collect()),
@@ -48,8 +50,21 @@ struct Count {
     stage: Stage,
     reason: DropReason,
     packets: u64,
-    /// The lookups that decided on the most of them.
+    /// The lookups that decided on them.
     shares: Vec<(Decider, u64)>,
+}
+
+impl Count {
+    /// Adds up the shares that would read the same, and keeps the largest.
+    fn condense(&mut self, deciders: &Deciders) {
+        let mut sums = BTreeMap::new();
+        for &(decider, packets) in &self.shares {
+            sums.entry(deciders.likeness(decider)).or_insert((decider, 0)).1 += packets;
+        }
+        self.shares = sums.into_values().collect();
+        self.shares.sort_by_key(|&(decider, packets)| (Reverse(packets), decider));
+        self.shares.truncate(MAX_RULES);
+    }
 }
 
 struct PortDrops<'a> {
@@ -66,9 +81,7 @@ impl<'a> PortDrops<'a> {
             let verdicts = report.verdicts.range(first..).take_while(|(verdict, _)| {
                 (verdict.port, verdict.reason, stage) == (port, reason, Stage::Forward)
             });
-            let mut shares = Vec::from_iter(verdicts.map(|(it, packets)| (it.decider, *packets)));
-            shares.sort_by_key(|(_, packets)| Reverse(*packets));
-            shares.truncate(MAX_RULES);
+            let shares = verdicts.map(|(it, packets)| (it.decider, *packets)).collect();
             Count { stage, reason, packets, shares }
         };
         let stats = &switch.datapath().port_stats(port);
@@ -152,10 +165,10 @@ fn headers(key: &Key) -> String {
     renaming.map(|(_, plain, own)| text.replace(plain, own)).unwrap_or(text)
 }
 
-/// The text of some lookups' rules, as far as those still exist.
+/// The rules of some lookups, as far as those still exist.
 pub(super) struct Deciders<'a> {
     switch: &'a Switch,
-    rules: BTreeMap<Decider, String>,
+    rules: BTreeMap<Decider, Arc<Rule>>,
 }
 
 impl<'a> Deciders<'a> {
@@ -169,7 +182,7 @@ impl<'a> Deciders<'a> {
             found.rules.for_each_overlapping(&Default::default(), |rule| {
                 let decider = Decider { bridge, table, rule: rule.0.rank.try_into().ok() };
                 if wanted.contains(&decider) {
-                    rules.insert(decider, describe(&rule.0));
+                    rules.insert(decider, Arc::clone(&rule.0));
                 }
             });
         }
@@ -182,7 +195,15 @@ impl<'a> Deciders<'a> {
 
     fn rule(&self, decider: Decider) -> Option<String> {
         let priority = Rule::priority_of(decider.rule?.get());
-        Some(self.rules.get(&decider).cloned().unwrap_or(format!("priority={priority} (deleted)")))
+        let known = self.rules.get(&decider).map(|rule| describe(rule));
+        Some(known.unwrap_or(format!("priority={priority} (deleted)")))
+    }
+
+    /// Equal for lookups with the same text. Of a deleted rule only the priority is known.
+    fn likeness(&self, decider: Decider) -> impl Ord {
+        let priority = decider.rule.map(|rank| Rule::priority_of(rank.get()));
+        let existing = decider.rule.filter(|_| self.rules.contains_key(&decider));
+        (self.bridge(decider), decider.table, priority, existing)
     }
 
     pub fn text(&self, decider: Decider) -> String {

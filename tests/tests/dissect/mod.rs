@@ -176,6 +176,15 @@ fn a_snapped_frame_loses_only_what_was_cut_and_says_so() {
 }
 
 #[test]
+fn a_mesh_header_is_not_taken_for_llc() {
+    let (switch, station) = (Switch::stopped(), "020000000001");
+    let header = format!("88032c00{station}{station}{station}0000{station}0001");
+    let line = |body| switch.ofctl(&format!("dissect --first-layer wlan {header}{body}"));
+    assert!(line("001f01000000").ends_with("| data 6 bytes [unknown mesh flags 0]\n"));
+    assert!(line("aaaa0300000088b5").contains("| llc "));
+}
+
+#[test]
 fn an_unknown_kind_is_marked_even_if_nothing_follows() {
     let switch = Switch::stopped();
     for (rest, mark) in [

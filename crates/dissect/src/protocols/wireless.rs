@@ -137,6 +137,9 @@ pub static WLAN: Protocol = Protocol {
         let qos = r.rest().get(if direction == 3 { 26 } else { 20 });
         let is_aggregate = has_qos && has_body && qos.is_some_and(|qos| qos & 0x80 != 0);
         let fragment = addresses(r, direction, is_aggregate)?;
+        // Outside a mesh this bit means something else, and LLC follows.
+        let may_be_mesh =
+            has_qos && direction & 2 != 0 && r.rest().get(1).is_some_and(|it| it & 1 != 0);
         if has_qos {
             hex(r, "wlan.qos", 2)?;
         }
@@ -152,7 +155,10 @@ pub static WLAN: Protocol = Protocol {
             0 => management(r, subtype),
             _ if !has_body => Ok(Next::End),
             _ if is_aggregate => Ok(Next::Layer(&SUBFRAME)),
-            _ => Ok(Next::Layer(&link::LLC)),
+            _ => Ok(match r.rest().first() {
+                Some(&flags @ ..4) if may_be_mesh => Next::Unknown("mesh flags", flags.into()),
+                _ => Next::Layer(&link::LLC),
+            }),
         }
     },
 };

@@ -119,5 +119,9 @@ fn nothing_that_was_acknowledged_is_lost() {
         }
     }
     assert!(states.iter().all(|state| *state > 0), "some stream made no change: {states:?}");
-    assert!(!switch.log().contains("|journal|WARN|"));
+    // A kill may strike in the middle of a write. Nothing else may be wrong with a journal.
+    let log = switch.log();
+    let warnings = log.lines().filter(|line| line.contains("|journal|WARN|"));
+    let others = Vec::from_iter(warnings.filter(|line| !line.contains("last change is cut short")));
+    assert!(others.is_empty(), "{others:#?}");
 }

@@ -5,6 +5,7 @@ use std::io::{Read, Write};
 use std::os::unix::fs::{MetadataExt, symlink};
 use std::os::unix::net::UnixListener;
 
+use nix::sched::{CloneFlags, unshare};
 use system_tests::guest::{Guest, SHARED_MEMORY};
 use system_tests::{Namespace, Run, Switch, await_socket, have, wait_for};
 
@@ -60,6 +61,33 @@ fn under_another_user_every_thread_is_confined_and_devices_still_forward() {
         }
     }
     assert!(!switch.log().contains("|ERR|"), "{}", switch.log());
+}
+
+/// Starts a daemon under `--user` that sees a `/dev/net` of its own, where `tun` is for root alone.
+/// Returns it, and what that folder then holds.
+fn confined_without_udev(lab: &Namespace, mount_options: &str) -> (Switch, String) {
+    lab.enter(|| {
+        unshare(CloneFlags::CLONE_NEWNS).unwrap();
+        lab.run("mount --make-rprivate /");
+        lab.run("mount -t tmpfs -o mode=755 none /dev/net");
+        lab.run("mknod -m 600 /dev/net/tun c 10 200");
+        lab.run(&format!("mount -o remount,{mount_options} /dev/net"));
+        (confined(lab), lab.run("find /dev/net -mindepth 1 -printf '%f %u %m;'"))
+    })
+}
+
+#[test]
+fn under_another_user_taps_need_no_udev() {
+    let Some(lab) = Namespace::new() else { return };
+    let (switch, nodes) = confined_without_udev(&lab, "rw");
+    assert_eq!(nodes, "tun root 600;");
+    let [a, b] = [1, 2].map(|number| attach(&lab, &switch, number, "type=tap"));
+    a.ping(&b);
+
+    let Some(lab) = Namespace::new() else { return };
+    let (switch, _) = confined_without_udev(&lab, "ro");
+    let error = add_port(&switch, "p1", "type=tap");
+    assert!(error.contains("Permission denied); let the switch's user read and write"), "{error}");
 }
 
 #[test]

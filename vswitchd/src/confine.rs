@@ -22,6 +22,7 @@ pub fn drop_privileges(options: &Options) -> Result<(), String> {
         log.parent().map_or(Ok(()), |folder| account.provide_folder(folder))?;
         account.provide_log(&log);
     }
+    netdev::reserve_tun_device(account.uid());
     account.assume()?;
     // A journal that is out of reach would cost the bridges their rules.
     let mut needed = vec![run, state.join("journal")];

@@ -35,6 +35,7 @@ pub use bequest::{take_possession, unclaimed_devices};
 pub use dummy::Dummy;
 pub use error::Error;
 pub use linux::addresses::{add_host_gateway, set_host_address};
+pub use linux::tun_device::reserve_tun_device;
 pub use linux::{LinkEvent, LinkWatcher, probe};
 pub use patch::{Crossings, Patch};
 pub use tunnels::{Carrier, HostRoute, RouteWatcher, Tunnel, host_addresses, host_route};

@@ -1,9 +1,8 @@
 //! What the kernel and its devices offer. Nothing here changes a device.
 
-use std::fs::File;
 use std::io;
 
-use crate::linux::{ethtool, links, napi, sys};
+use crate::linux::{ethtool, links, napi, sys, tun_device};
 use crate::{Error, afxdp};
 
 pub use afxdp::LOCKED_PER_SOCKET;
@@ -67,5 +66,5 @@ pub fn try_xdp_program() -> io::Result<()> {
 
 /// Opening this makes no device yet.
 pub fn try_tap() -> io::Result<()> {
-    File::options().read(true).write(true).open("/dev/net/tun").map(drop)
+    tun_device::open().map(drop)
 }

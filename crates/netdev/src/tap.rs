@@ -1,10 +1,10 @@
 //! Tap devices that the switch creates: the `tap` and `internal` ports.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File};
+use std::fs;
 use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, BorrowedFd};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::task::Waker;
 use std::thread;
@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::bequest::{malformed, parcel};
 use crate::linux::sys::Tun;
-use crate::linux::{self, Description, Interface};
+use crate::linux::{self, Description, Interface, tun_device};
 use crate::mtu::Mtu;
 use crate::vnet::{self, Abilities, BATCH_BYTES};
 use crate::{Error, Link, Netdev, Options, Receiver, Sent, Setting, Transmitter, guest_tap};
@@ -76,12 +76,7 @@ pub fn queue_count(options: &Options) -> Result<u32, Error> {
 /// Opens a queue of tap `name`, and creates the tap if need be. Says whether it is multi-queue, which
 /// an existing tap has decided for itself.
 pub fn attach(name: &str, multi_queue: bool) -> Result<(Tun, bool), Error> {
-    let file =
-        File::options().read(true).write(true).custom_flags(libc::O_NONBLOCK).open("/dev/net/tun");
-    let tun = Tun(file.map_err(|error| match error.kind() {
-        io::ErrorKind::NotFound => Error::new("/dev/net/tun is missing").remedy("modprobe tun"),
-        _ => Error::from(error).during("/dev/net/tun"),
-    })?);
+    let tun = Tun(tun_device::open().map_err(tun_device::explain)?);
     let attach = |multi_queue| tun.attach(name, multi_queue).map(|()| multi_queue);
     let attached = attach(multi_queue).or_else(|error| match error.raw_os_error() {
         Some(libc::EINVAL) => attach(!multi_queue),

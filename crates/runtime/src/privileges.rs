@@ -62,8 +62,12 @@ impl Account {
         Ok(Self { user, group })
     }
 
+    pub fn uid(&self) -> u32 {
+        self.user.uid.as_raw()
+    }
+
     fn ids(&self) -> (Option<u32>, Option<u32>) {
-        (Some(self.user.uid.as_raw()), Some(self.group.as_raw()))
+        (Some(self.uid()), Some(self.group.as_raw()))
     }
 
     /// Creates `folder` for this account. One that exists keeps its owner, as others may share it.

@@ -10,6 +10,7 @@ pub mod netlink;
 pub mod packet_socket;
 #[allow(unsafe_code)]
 pub mod sys;
+pub mod tun_device;
 
 use std::collections::BTreeMap;
 use std::os::fd::BorrowedFd;

@@ -11,8 +11,9 @@ use parking_lot::Mutex;
 
 use crate::linux::napi::{self, Deferral};
 
-/// A frame waits for at most 50 µs. A veth's ring of 256 frames cannot fill in this time.
-const GATHER: Deferral = Deferral { polls: 1, nanoseconds: 50_000 };
+/// A frame waits for at most 80 µs. Filling a veth's ring of 256 frames in this time takes 3 Mpps,
+/// far more than copy mode receives. A shorter wait loses its gain to the timer in a virtual machine.
+const GATHER: Deferral = Deferral { polls: 1, nanoseconds: 80_000 };
 const WINDOW: Duration = Duration::from_millis(20);
 /// Frames a second above which coalescing starts, and below which it stops.
 const START_RATE: f64 = 200_000.0;

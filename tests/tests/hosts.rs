@@ -1,7 +1,7 @@
 //! Hosts that talk through the daemon, on real devices with Linux's default offloads.
 
 use std::net::UdpSocket;
-use std::thread;
+use std::{fs, thread};
 
 use nix::sys::socket::{setsockopt, sockopt};
 pub use system_tests::attach;
@@ -126,6 +126,46 @@ fn an_idle_switch_hardly_wakes() {
     let switch = Switch::inside(&lab);
     let _hosts: Vec<_> = (1..).zip(KINDS).map(|(n, kind)| attach(&lab, &switch, n, kind)).collect();
     switch.await_idleness();
+}
+
+/// How many descriptors wait in epoll for input alone, as those of parked queues do.
+fn parked(switch: &Switch) -> usize {
+    let files = fs::read_dir(format!("/proc/{}/fdinfo", switch.pid())).unwrap().flatten();
+    let texts = files.filter_map(|file| fs::read_to_string(file.path()).ok());
+    texts.map(|text| text.matches("events: 80000019").count()).sum()
+}
+
+#[test]
+fn a_port_that_only_sends_leaves_epoll_until_the_flood_ends() {
+    let Some(lab) = Namespace::new() else { return };
+    let switch = Switch::inside(&lab);
+    lab.run("ip link add name out type veth peer name back");
+    switch.vsctl("set-fail-mode br0 secure -- set Open_vSwitch . other_config:pmd-cpu-mask=1");
+    for device in ["out", "back"] {
+        lab.run(&format!("ip link set {device} addrgenmode none up"));
+        switch.vsctl(&format!("add-port br0 {device} -- set Interface {device} type=afxdp"));
+    }
+    lab.await_link("out");
+    switch.await_idleness();
+    let at_rest = parked(&switch);
+
+    // These frames circle the cable for as long as the rule is there.
+    let send = |port: &str, copies: usize| {
+        let (frame, actions) = ("02".repeat(60), vec![port; copies].join(","));
+        switch
+            .ofctl(&format!("packet-out br0 in_port=controller,packet={frame},actions={actions}"));
+    };
+    switch.ofctl("add-flow br0 in_port=back,actions=out");
+    send("out", 128);
+    wait_for("both queues to leave epoll", || parked(&switch) == at_rest - 2);
+    send("back", 1);
+    wait_for("a frame the other way", || switch.port_counters("out")[0] == 1);
+
+    switch.ofctl("del-flows br0");
+    switch.await_idleness();
+    assert_eq!(parked(&switch), at_rest);
+    send("back", 1);
+    wait_for("another", || switch.port_counters("out")[0] == 2);
 }
 
 #[test]

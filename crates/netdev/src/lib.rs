@@ -193,6 +193,11 @@ pub trait Receiver: Send {
         false
     }
 
+    /// Whether each frame that the port sends also costs the kernel work while `fd` is in epoll.
+    fn hears_sends(&self) -> bool {
+        false
+    }
+
     /// Replaces the waker. `true` promises a wake-up whenever frames arrive, and also after each
     /// `receive` that leaves some behind, so the queue needs no polling in between.
     /// Any queue may use the waker to have itself polled.

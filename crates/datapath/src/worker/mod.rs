@@ -32,6 +32,8 @@ use poller::Poller;
 
 /// How often a busy thread reads the clock, does upkeep and looks at its parked queues.
 const TICK_MICROS: u64 = 100;
+/// How often it looks at how much it sends on the ports of its queues.
+const REVIEW_TICKS: u32 = 128;
 /// How long a queue is polled after its last packet. It is the longer time while sleeps keep
 /// being cut short, since waking then costs more than spinning would.
 const SPIN_MICROS: std::ops::RangeInclusive<u64> = 4..=256;
@@ -47,9 +49,11 @@ pub(crate) struct Worker<T: Translate> {
     batch: Batch,
     mailbox: Arc<Mailbox<T>>,
     clock: Clock,
+    ticks: u32,
     /// Cycles in a microsecond. The times below are in cycles.
     micro: u64,
     now: u64,
+    busy_at: u64,
     next_tick: u64,
     spin: u64,
     stats_since: u64,
@@ -71,8 +75,10 @@ impl<T: Translate> Worker<T> {
             batch: Batch::new(),
             mailbox,
             clock,
+            ticks: 0,
             micro,
             now,
+            busy_at: 0,
             next_tick: 0,
             spin: micro * SPIN_MICROS.start(),
             stats_since: now,
@@ -112,7 +118,8 @@ impl<T: Translate> Worker<T> {
             let parked = !waits
                 && !self.poll(slot)
                 && self.poller.get(slot).is_some_and(|queue| {
-                    queue.announces || now > queue.busy_at + spin.max(queue.linger)
+                    let busy_at = if queue.is_sent_on { self.busy_at } else { queue.busy_at };
+                    queue.announces || now > busy_at + spin.max(queue.linger)
                 })
                 && self.poller.park(position);
             position += usize::from(!parked);
@@ -142,6 +149,7 @@ impl<T: Translate> Worker<T> {
 
         let before = std::mem::replace(&mut self.now, cycles());
         let spent = self.now.saturating_sub(before);
+        self.busy_at = self.now;
         queue.shared.cycles.add(spent);
         self.forwarder.stats.busy_cycles += spent;
         let miss_cycles = self.forwarder.stats.miss_cycles - missed_before;
@@ -168,6 +176,10 @@ impl<T: Translate> Worker<T> {
         self.forwarder.ports.release();
         if !self.poller.hot.is_empty() {
             self.poller.check();
+        }
+        self.ticks = (self.ticks + 1) % REVIEW_TICKS;
+        if self.ticks == 0 {
+            self.poller.review(|port| self.forwarder.ports.counters(port).tx_packets.get());
         }
         self.now = cycles();
         self.forwarder.ports.witness.tell_time(self.now);

@@ -13,14 +13,16 @@ use netdev::Receiver;
 use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 
-use crate::Translate;
 use crate::cache::Policy;
 use crate::mailbox::{Mailbox, Request};
 use crate::queue::RxQueue;
+use crate::{Port, Translate};
 
 const BELL: u64 = u64::MAX;
 /// After this many batches in a row a queue leaves epoll, which costs the kernel work per frame.
 const LEAVE_EPOLL_AFTER: u32 = 16;
+/// So does one that hears its port's sends, after this many between two reviews.
+const MANY_SENDS: u64 = 512;
 
 pub(super) struct Polled<T: Translate> {
     pub shared: Arc<RxQueue<T>>,
@@ -32,6 +34,8 @@ pub(super) struct Polled<T: Translate> {
     pub busy_at: u64,
     /// How long it is polled after that, even if the thread itself would give up sooner.
     pub linger: u64,
+    /// The thread sends much on its port, and so polls it for as long as there is any traffic.
+    pub is_sent_on: bool,
     /// Batches since it was last parked.
     streak: u32,
     /// It has a waker, which it promises to use.
@@ -48,6 +52,8 @@ pub(super) struct Poller<T: Translate> {
     epoll: Epoll,
     /// How many queues are in epoll.
     watched: usize,
+    /// The queues that hear their ports' sends, and how many those were at the last review.
+    hearing: Vec<(usize, u64)>,
 }
 
 struct QueueWaker<T: Translate>(Weak<Mailbox<T>>, usize);
@@ -75,6 +81,7 @@ impl<T: Translate> Poller<T> {
             hot: Vec::new(),
             epoll,
             watched: 0,
+            hearing: Vec::new(),
         }
     }
 
@@ -97,6 +104,7 @@ impl<T: Translate> Poller<T> {
             self.slots.insert(Arc::as_ptr(&shared), slot);
             let announces =
                 receiver.set_waker(&Waker::from(Arc::new(QueueWaker(Arc::downgrade(us), slot))));
+            self.hearing.extend(receiver.hears_sends().then_some((slot, 0)));
             let (policy, share) = Default::default();
             self.queues[slot] = Some(Polled {
                 shared,
@@ -105,6 +113,7 @@ impl<T: Translate> Poller<T> {
                 share,
                 busy_at: 0,
                 linger: 0,
+                is_sent_on: false,
                 streak: 0,
                 announces,
                 in_epoll: false,
@@ -117,6 +126,7 @@ impl<T: Translate> Poller<T> {
     fn release(&mut self, slot: usize) {
         self.unwatch(slot);
         self.hot.retain(|&hot| hot != slot);
+        self.hearing.retain(|hearing| hearing.0 != slot);
         if let Some(queue) = self.queues[slot].take() {
             self.vacant.push(slot);
             queue.shared.give_back(queue.receiver);
@@ -147,6 +157,22 @@ impl<T: Translate> Poller<T> {
         }
     }
 
+    /// Takes queues out of epoll that would make sending dearer there. `sent_on` says how many
+    /// frames this thread has sent on a port so far.
+    pub fn review(&mut self, sent_on: impl Fn(Port) -> u64) {
+        for index in 0..self.hearing.len() {
+            let (slot, before) = self.hearing[index];
+            let Some(queue) = self.get(slot) else { continue };
+            let sent = sent_on(queue.shared.port);
+            queue.is_sent_on = sent.saturating_sub(before) >= MANY_SENDS;
+            if queue.is_sent_on {
+                self.heat(slot);
+                self.unwatch(slot);
+            }
+            self.hearing[index].1 = sent;
+        }
+    }
+
     /// Stops polling the queue at `position` of the hot list, if something will tell of its frames.
     pub fn park(&mut self, position: usize) -> bool {
         let slot = self.hot[position];
@@ -164,7 +190,7 @@ impl<T: Translate> Poller<T> {
             queue.in_epoll = true;
             self.watched += 1;
         }
-        queue.hot = false;
+        (queue.hot, queue.is_sent_on) = (false, false);
         self.hot.swap_remove(position);
         true
     }

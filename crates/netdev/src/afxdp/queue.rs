@@ -126,6 +126,10 @@ impl Receiver for RxQueue {
         Some(self.socket.as_fd())
     }
 
+    fn hears_sends(&self) -> bool {
+        !self.socket.mode.zero_copy
+    }
+
     fn prepare_to_sleep(&mut self) -> bool {
         !self.socket.rx().is_starved()
     }

@@ -96,29 +96,40 @@ impl Transaction<'_, '_> {
         }
     }
 
-    /// Deletes the rules whose last `learn(delete_learned)` has gone, and counts the classes that
-    /// have a limit.
-    pub(super) fn follow_learn_actions(&mut self) {
-        let (mut step, mut touched) = (0, BTreeSet::new());
+    /// Deletes the learned rules whose last `learn(delete_learned)` has gone since the last call.
+    #[inline]
+    pub(super) fn delete_orphans(&mut self) {
+        let mut classes = Vec::new();
+        while let Some([old, _]) = self.step(self.orphans_deleted) {
+            if let Some(old) = old {
+                for_each_learn(old, |learn| {
+                    classes.extend(learn.delete_learned.then_some((learn.table, learn.cookie)))
+                });
+            }
+            self.orphans_deleted += 1;
+            classes.drain(..).for_each(|(table, cookie)| self.delete_learned(table, cookie));
+        }
+    }
+
+    /// Brings the sizes of the classes that have a limit up to date.
+    pub(super) fn count_limited_classes(&mut self) {
+        // Without limits no rule can matter, and to look at it would be a cache miss.
+        if self.owner.class_sizes.is_empty() && !self.owner.index.has_limits() {
+            return;
+        }
+        let mut touched = BTreeSet::new();
         let mut sizes = std::mem::take(&mut self.bridge().class_sizes);
-        // Without limits a new rule cannot matter, and to look at it would be a cache miss.
-        let has_limits = !sizes.is_empty() || self.owner.index.has_limits();
-        while let Some([old, new]) = self.step(step) {
-            step += 1;
-            let mut orphans = Vec::new();
-            for (rule, change) in [(old, -1), (new.filter(|_| has_limits), 1)] {
+        for [old, new] in (0..).map_while(|step| self.step(step)) {
+            for (rule, change) in [(old, -1), (new, 1)] {
                 let Some(rule) = rule else { continue };
                 if let Some(size) = sizes.get_mut(&(rule.table, rule.cookie)) {
                     *size = size.saturating_add_signed(change);
                     touched.insert((rule.table, rule.cookie));
                 }
                 for_each_learn(rule, |learn| {
-                    let class = (learn.table, learn.cookie);
-                    touched.extend((learn.limit != 0).then_some(class));
-                    orphans.extend((learn.delete_learned && change < 0).then_some(class));
+                    touched.extend((learn.limit != 0).then_some((learn.table, learn.cookie)))
                 });
             }
-            orphans.into_iter().for_each(|(table, cookie)| self.delete_learned(table, cookie));
         }
         self.bridge().class_sizes = sizes;
         touched.into_iter().for_each(|(table, cookie)| self.publish_size(table, cookie));

@@ -51,6 +51,8 @@ pub(super) struct Transaction<'a, 'b> {
     pub owner: &'a mut BridgeMut<'b>,
     before: Arc<BridgeView>,
     steps: Vec<Step>,
+    /// How many of the steps have had the learned rules that they orphan deleted.
+    pub orphans_deleted: usize,
     pub invalidations: Vec<Invalidation>,
     /// The groups and meters that have changed.
     pub touched: Vec<Referent>,
@@ -65,6 +67,7 @@ impl<'b> BridgeMut<'b> {
             before: Arc::clone(&self.view),
             owner: self,
             steps: Vec::new(),
+            orphans_deleted: 0,
             invalidations: Vec::new(),
             touched: Vec::new(),
             port_mods: Vec::new(),
@@ -113,6 +116,8 @@ impl Transaction<'_, '_> {
                 self.packet_outs.push((*request, Arc::clone(&self.owner.view)));
             }
         }
+        // Not only at the commit: a later change may bring a `learn` action with the same cookie.
+        self.delete_orphans();
         Ok(())
     }
 
@@ -177,7 +182,8 @@ impl Transaction<'_, '_> {
     }
 
     pub fn commit(mut self) {
-        self.follow_learn_actions();
+        self.delete_orphans();
+        self.count_limited_classes();
         self.compile();
         self.list_affected();
         self.record();

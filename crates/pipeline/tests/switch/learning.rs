@@ -68,3 +68,20 @@ fn the_end_of_a_connection_shortens_its_rule() {
         assert_eq!(bench.counters().len(), rules_left);
     }
 }
+
+#[test]
+fn a_bundle_deletes_learned_rules_at_the_moment_when_their_last_teacher_goes() {
+    let teacher = |priority: u16| {
+        format!(
+            "priority={priority},actions=learn(table=1,cookie=7,delete_learned,eth_dst=eth_src)"
+        )
+    };
+    let bench = Bench::new(&[&teacher(1)]);
+    bench.ports_for(1, &from(1));
+    bench.bundle(&[&teacher(2), "delete_strict priority=1"]).unwrap();
+    assert_eq!(bench.counters().len(), 2);
+    bench.bundle(&["delete table=0", &teacher(3), "actions=group:9"]).unwrap_err();
+    assert_eq!(bench.counters().len(), 2);
+    bench.bundle(&["delete table=0", &teacher(3)]).unwrap();
+    assert_eq!(bench.counters().len(), 1);
+}

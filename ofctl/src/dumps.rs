@@ -31,9 +31,37 @@ fn print_replies(
         }
     }
     if context.options.format == Format::Json {
-        json::print(replies, printer.names);
+        json::print(join_groups(replies), printer.names);
     }
     Ok(())
+}
+
+/// Puts together the groups that were too large for one message, and so are listed several times.
+fn join_groups(mut replies: Vec<Message>) -> Vec<Message> {
+    use Message::{GroupDescReply, GroupStatsReply};
+    replies.dedup_by(|later, earlier| match (later, earlier) {
+        (GroupDescReply(later), GroupDescReply(earlier)) => move_all(later, earlier),
+        (GroupStatsReply(later), GroupStatsReply(earlier)) => move_all(later, earlier),
+        _ => false,
+    });
+    for reply in &mut replies {
+        match reply {
+            GroupDescReply(groups) => {
+                groups.dedup_by(|b, a| a.id == b.id && move_all(&mut b.buckets, &mut a.buckets))
+            }
+            GroupStatsReply(groups) => {
+                groups.dedup_by(|b, a| a.id == b.id && move_all(&mut b.buckets, &mut a.buckets))
+            }
+            _ => {}
+        }
+    }
+    replies
+}
+
+/// Always true, which has `dedup_by` drop the emptied list.
+fn move_all<T>(from: &mut Vec<T>, to: &mut Vec<T>) -> bool {
+    to.append(from);
+    true
 }
 
 pub fn plain(context: &Context, arguments: &[String], request: Message) -> Result {

@@ -275,6 +275,17 @@ impl Coder<'_> {
     pub fn entries<T: Default>(
         &mut self,
         entries: &mut Vec<T>,
+        layout: impl FnMut(&mut Self, &mut T) -> Result<()>,
+    ) -> Result<()> {
+        self.divisible_entries(entries, |_| None, layout)
+    }
+
+    /// As [`Self::entries`], but one that fits in no message is sent as several. `halve` takes the
+    /// second half off an entry, unless it cannot be divided.
+    pub fn divisible_entries<T: Default>(
+        &mut self,
+        entries: &mut Vec<T>,
+        halve: impl Fn(&mut T) -> Option<T>,
         mut layout: impl FnMut(&mut Self, &mut T) -> Result<()>,
     ) -> Result<()> {
         let body = self.mark().0;
@@ -282,13 +293,23 @@ impl Coder<'_> {
             Side::Read(_) => return self.list(entries, layout),
             Side::Write(writer) => body - writer.start,
         };
+        let mut halves = Vec::new();
         self.list(entries, |coder, entry| {
-            let entry_start = coder.mark().0;
-            layout(coder, entry)?;
-            if let Side::Write(writer) = &mut coder.side {
+            loop {
+                let entry_start = coder.mark().0;
+                layout(coder, entry)?;
+                let Side::Write(writer) = &mut coder.side else { return Ok(()) };
+                if header_len + writer.out.len() - entry_start > MAX_MESSAGE
+                    && let Some(second) = halve(entry)
+                {
+                    writer.out.truncate(entry_start);
+                    halves.push(second);
+                    continue;
+                }
                 writer.split_if_full(header_len, entry_start);
+                let Some(next) = halves.pop() else { return Ok(()) };
+                *entry = next;
             }
-            Ok(())
         })
     }
 

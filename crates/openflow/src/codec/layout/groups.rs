@@ -185,8 +185,17 @@ fn hashed_fields(c: &mut Coder, fields: &mut Vec<(Field, u128)>) -> Result<()> {
     Ok(())
 }
 
+/// A group that fits in no message is listed several times, each with some of its buckets.
+fn second_half<T>(buckets: &mut Vec<T>) -> Option<Vec<T>> {
+    (buckets.len() > 1).then(|| buckets.split_off(buckets.len() / 2))
+}
+
 pub fn descriptions(c: &mut Coder, groups: &mut Vec<GroupDesc>) -> Result<()> {
-    c.entries(groups, |c, group| {
+    let halve = |group: &mut GroupDesc| {
+        let buckets = second_half(&mut group.buckets)?;
+        Some(GroupDesc { buckets, selection: group.selection.clone(), ..*group })
+    };
+    c.divisible_entries(groups, halve, |c, group| {
         c.record(|c| {
             type_and_id(c, group)?;
             if !has_bucket_ids(c) {
@@ -201,7 +210,10 @@ pub fn descriptions(c: &mut Coder, groups: &mut Vec<GroupDesc>) -> Result<()> {
 }
 
 pub fn stats(c: &mut Coder, groups: &mut Vec<GroupStats>) -> Result<()> {
-    c.entries(groups, |c, group| {
+    let halve = |group: &mut GroupStats| {
+        Some(GroupStats { buckets: second_half(&mut group.buckets)?, ..*group })
+    };
+    c.divisible_entries(groups, halve, |c, group| {
         c.record(|c| {
             c.pad(2)?;
             c.numbers([&mut group.id, &mut group.references])?;

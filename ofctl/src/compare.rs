@@ -15,16 +15,20 @@ use crate::{Context, Failure, Result, changes, dumps, input};
 /// The exit status of `diff-flows` when the rules differ.
 const DIFFERENT: u8 = 2;
 
-/// Additions, by table, priority and match.
-type Rules = BTreeMap<(u8, Reverse<u16>, String), FlowMod>;
+/// Additions, by table, priority, match, and whether that names Ethernet, which its text leaves out.
+type Rules = BTreeMap<(u8, Reverse<u16>, String, bool), FlowMod>;
 
 fn index(rules: impl IntoIterator<Item = FlowMod>) -> Rules {
     let entry = |mut rule: FlowMod| {
         if rule.selector.table == ALL_TABLES {
             rule.selector.table = 0;
         }
-        let matching = MatchText(&rule.selector.matching.unpack(), Names::NONE).to_string();
-        ((rule.selector.table, Reverse(rule.priority), matching), rule)
+        let mut matching = rule.selector.matching.unpack();
+        if matching.normalize() {
+            rule.selector.matching = matching.pack();
+        }
+        let text = MatchText(&matching, Names::NONE).to_string();
+        ((rule.selector.table, Reverse(rule.priority), text, matching.names_ethernet()), rule)
     };
     rules.into_iter().map(entry).collect()
 }

@@ -30,6 +30,7 @@ mod ofctl;
 mod ofctl_files;
 mod ovn;
 mod security;
+mod selection;
 mod snooping;
 mod takeover;
 mod terminal;

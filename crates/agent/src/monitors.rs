@@ -109,7 +109,7 @@ impl Monitors {
             let filter = Selector { out_group: selector.out_group, ..Selector::default() };
             flags.contains(update.event.flag())
                 && (selector.table == ALL_TABLES || selector.table == rule.table)
-                && selector.matching.covers(&rule.matching)
+                && selector.matching.selects(&rule.matching)
                 && filter.admits(0, &rule.actions)
                 && (selector.out_port == PortNo::ANY
                     || outputs(&rule.actions)

@@ -2,7 +2,7 @@
 
 use crate::field::{Prerequisite, ip_proto};
 use crate::slot::*;
-use crate::{Field, Key, Match};
+use crate::{Field, Key, Match, PackedMatch, PacketType};
 
 /// Some slots, and the test for whether a key has them.
 type Layer = (&'static [Slot], fn(&Key) -> bool);
@@ -61,6 +61,7 @@ fn has_ports(key: &Key) -> bool {
 
 impl Match {
     /// Drops the terms whose prerequisites the match lacks, and says whether there were any.
+    /// Unless the match names another packet type, such a term still stands for Ethernet.
     pub fn normalize(&mut self) -> bool {
         let mut changed = false;
         for (slots, is_present) in LAYERS {
@@ -75,6 +76,9 @@ impl Match {
                 self.ignore(field.info().slot);
             }
         }
+        if changed && self.mask.get(PACKET_TYPE) == 0 {
+            self.require(PACKET_TYPE, PacketType::ETHERNET.0);
+        }
         if !Prerequisite::Ethernet.holds(&self.value) {
             changed |= self.has_ethernet_terms();
             ETHERNET.into_iter().for_each(|slot| self.ignore(slot));
@@ -88,13 +92,16 @@ impl Match {
         ETHERNET.iter().any(|slot| self.mask.get(*slot) != 0)
     }
 
+    /// Whether the match has a term for the Ethernet packet type.
+    #[inline]
+    pub fn names_ethernet(&self) -> bool {
+        self.mask.get(PACKET_TYPE) != 0 && Prerequisite::Ethernet.holds(&self.value)
+    }
+
     /// Drops a term for the Ethernet packet type that other terms imply, so that a match has one form.
     #[inline]
     pub fn imply_ethernet(&mut self) {
-        if self.mask.get(PACKET_TYPE) != 0
-            && Prerequisite::Ethernet.holds(&self.value)
-            && self.has_ethernet_terms()
-        {
+        if self.names_ethernet() && self.has_ethernet_terms() {
             self.mask.set(PACKET_TYPE, 0u8);
         }
     }
@@ -169,5 +176,26 @@ impl Match {
         if key.get(slot) != 0 {
             self.require(slot, key.get(slot));
         }
+    }
+}
+
+impl PackedMatch {
+    /// Whether a request with this filter is about `rule`: the filter must cover it. A rule that
+    /// looks at an Ethernet header counts as having a term for that packet type.
+    pub fn selects(&self, rule: &Self) -> bool {
+        self.covers(rule) || self.has_terms_in(PACKET_TYPE) && self.covers_as_ethernet(rule)
+    }
+
+    fn covers_as_ethernet(&self, rule: &Self) -> bool {
+        ETHERNET.into_iter().any(|slot| rule.has_terms_in(slot)) && {
+            let mut spelt_out = rule.unpack();
+            spelt_out.require(PACKET_TYPE, PacketType::ETHERNET.0);
+            self.covers(&spelt_out.pack())
+        }
+    }
+
+    fn has_terms_in(&self, slot: Slot) -> bool {
+        let byte = |at: usize| self.term(at / 8).mask.to_ne_bytes()[at % 8];
+        (slot.offset..slot.offset + slot.len).any(|at| byte(at) != 0)
     }
 }

@@ -47,7 +47,7 @@ impl Terms<'_, '_> {
         self.connection()?;
         match self.get(Field::PacketType).map(|(kind, _)| crate::PacketType(kind as u32)) {
             Some(kind) if kind.0 != 0 => self.term(format_args!("packet_type={kind}"))?,
-            kind if kind.is_some() || says_ethernet => self.term("eth")?,
+            _ if says_ethernet => self.term("eth")?,
             _ => {}
         }
         let protocol = self.protocol();

@@ -61,6 +61,8 @@ fn every_field_above_ethernet_has_a_layer() {
     for &field in Field::ALL.iter().filter(|field| **field > Field::VlanPcp) {
         let mut matching = flow::Match::default();
         field.require(&mut matching, 0, field.exact_mask());
-        assert!(matching.normalize() && matching.mask.is_zero(), "{field:?}");
+        let mut ethernet = flow::Match::default();
+        Field::PacketType.require(&mut ethernet, 0, u128::MAX);
+        assert!(matching.normalize() && matching == ethernet, "{field:?}");
     }
 }

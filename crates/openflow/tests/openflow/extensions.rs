@@ -16,7 +16,7 @@ const RULES: &[&str] = &[
      tun_metadata63 actions=set_field:0x112233445566778899aabbccddeeff00112233->tun_metadata3,\
      set_field:0x20/0x3e0->tun_metadata2,move:NXM_NX_TUN_METADATA0[900..931]->NXM_NX_REG0[],\
      delete_field:tun_metadata3,set_field:2->tun_erspan_ver",
-    "eth actions=bundle(eth_src,3,hrw,ofport,members:1,2),\
+    "in_port=1 actions=bundle(eth_src,3,hrw,ofport,members:1,2),\
      bundle_load(symmetric_l3l4+udp,0,active_backup,ofport,NXM_NX_REG0[0..15],members:),\
      multipath(nw_src,50,iter_hash,4,8,NXM_NX_REG1[0..3]),push:NXM_NX_XXREG0[],pop:NXM_NX_REG1[0..3],\
      clone(clone(output:1)),check_pkt_larger(100)->NXM_NX_REG0[1],output(port=LOCAL,max_len=100),\

@@ -18,7 +18,7 @@ impl Bridge {
     pub(super) fn select(&self, selector: &Selector) -> Vec<&Arc<Rule>> {
         let wanted = |rule: &Rule| {
             tables(selector.table).contains(&rule.table)
-                && selector.matching.covers(&rule.matching)
+                && selector.matching.selects(&rule.matching)
                 && selector.admits(rule.cookie, &rule.actions)
         };
         let referent = match selector {

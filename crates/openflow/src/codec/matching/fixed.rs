@@ -80,13 +80,13 @@ impl FixedMatch {
         has_any_vlan: true,
     };
 
-    /// Whether this format can say exactly what `matching` says.
-    pub fn can_express(&self, matching: &Match) -> bool {
+    /// Whether a switch that is sent `sent` in this format takes it to mean exactly `meant`.
+    pub fn conveys(&self, sent: &Match, meant: &Match) -> bool {
         let (mut bytes, mut copy) = (Vec::new(), Match::default());
-        self.write(matching, &mut bytes);
+        self.write(sent, &mut bytes);
         self.read(&mut Reader::new(&bytes, Error::OFPBMC_BAD_LEN), &mut copy).is_ok() && {
             copy.normalize();
-            copy == *matching
+            copy == *meant
         }
     }
 

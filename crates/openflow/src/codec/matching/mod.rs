@@ -15,15 +15,17 @@ pub use oxm::{CookieFilter, Strictness};
 const STANDARD: u16 = 0;
 const OXM: u16 = 1;
 
-/// Drops the terms that lack their prerequisites, and logs that.
+/// Drops the terms that lack their prerequisites, and logs that. If there were any, returns the
+/// match as it was.
 #[inline]
-pub fn normalize_aloud(matching: &mut Match) {
+pub fn normalize_aloud(matching: &mut Match) -> Option<Box<Match>> {
     let before = matching.clone();
-    if matching.normalize() {
+    matching.normalize().then(|| {
         tracing::info!(target: "ofp_match", "normalization changed ofp_match, details:");
         tracing::info!(target: "ofp_match", " pre: {}", MatchText(&before, Names::NONE));
         tracing::info!(target: "ofp_match", "post: {}", MatchText(matching, Names::NONE));
-    }
+        Box::new(before)
+    })
 }
 
 impl Coder<'_> {

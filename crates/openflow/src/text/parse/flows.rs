@@ -1,7 +1,7 @@
 //! Reading flow-mods and the selectors of statistics requests.
 
 use flow::text::{Names, Result, pairs, parse_instructions, parse_match_term, parse_number};
-use flow::{Action, Field, Match, Version, parse_error, slot};
+use flow::{Action, Field, Match, PacketType, Version, parse_error, slot};
 
 use super::{Parsed, action_formats, first_word, split_actions};
 use crate::check::ensure;
@@ -60,10 +60,15 @@ pub fn parse_flow_mod(
         fm.new_cookie.get_or_insert(0);
     }
     check_fragment(&matching)?;
-    normalize_aloud(&mut matching);
-    fm.selector.matching = matching.pack();
+    // A fixed-size match can say "Ethernet" only with terms that the switch drops in its turn.
+    let mut written = normalize_aloud(&mut matching).filter(|_| matching.names_ethernet());
+    if let Some(written) = &mut written {
+        written.require(slot::PACKET_TYPE, PacketType::ETHERNET.0);
+    }
+    let sent = written.as_deref().unwrap_or(&matching);
+    fm.selector.matching = sent.pack();
     fm.actions = parse_instructions(actions, names)?;
-    *formats &= match_formats(&matching) & action_formats(&fm.actions);
+    *formats &= match_formats(sent, &matching) & action_formats(&fm.actions);
     if fm.actions.iter().skip(1).any(|action| matches!(action, Action::Meter(_))) {
         *formats &= Formats::OF15;
     }
@@ -99,10 +104,10 @@ fn split_command(text: &str) -> (FlowCommand, &str) {
     }
 }
 
-fn match_formats(matching: &Match) -> Formats {
+fn match_formats(sent: &Match, matching: &Match) -> Formats {
     let mut formats = Formats::all();
-    formats.set(Formats::OF10, FixedMatch::OF10.can_express(matching));
-    formats.set(Formats::OF11, FixedMatch::OF11.can_express(matching));
+    formats.set(Formats::OF10, FixedMatch::OF10.conveys(sent, matching));
+    formats.set(Formats::OF11, FixedMatch::OF11.conveys(sent, matching));
     let is_unsayable = |field: Field| field.get_mask(&matching.mask) != 0;
     if [Field::SkbPriority, Field::TunTos, Field::TunTtl].into_iter().any(is_unsayable) {
         formats = Formats::empty();

@@ -9,6 +9,8 @@ use crate::layers::{Fragment, IPV6_LEN, Ip, Nsh, PBB_TAG_LEN};
 pub const ETH_HEADER: usize = 14;
 pub const VLAN_HEADER: usize = 4;
 pub(crate) const UDP_HEADER: usize = 8;
+/// In the first byte of a GRE header.
+pub(crate) const GRE_HAS_CHECKSUM: u8 = 0x80;
 
 pub mod protocol {
     pub use flow::field::ip_proto::*;
@@ -18,6 +20,7 @@ pub mod protocol {
     pub const IPV6: u8 = 41;
     pub const ROUTING: u8 = 43;
     pub const FRAGMENT: u8 = 44;
+    pub const GRE: u8 = 47;
     pub const ENCRYPTED: u8 = 50;
     pub const AUTHENTICATION: u8 = 51;
     pub const NO_NEXT_HEADER: u8 = 59;
@@ -93,11 +96,17 @@ impl Layout {
     }
 
     /// The tunnelled IP packet whose transport header is at `transport`. It is found from behind,
-    /// so the kind of tunnel does not matter.
+    /// so what a UDP or GRE tunnel puts in between does not matter.
     pub fn inner(&self, frame: &[u8], transport: usize) -> Option<Self> {
+        let tunnel_header = match self.protocol {
+            protocol::IPV4 | protocol::IPV6 => 0,
+            protocol::GRE if *frame.get(self.transport)? & GRE_HAS_CHECKSUM == 0 => 4,
+            protocol::GRE | protocol::UDP => 8,
+            _ => return None,
+        };
         let starts = (20..=60).step_by(4).filter_map(|len| transport.checked_sub(len));
         let mut candidates = starts
-            .filter(|network| *network >= self.transport + UDP_HEADER)
+            .filter(|network| *network >= self.transport + tunnel_header)
             .filter_map(|network| Self::at(frame, network));
         candidates.find(|inner| (inner.transport, inner.end) == (transport, self.end))
     }

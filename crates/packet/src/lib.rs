@@ -10,6 +10,7 @@ mod compose;
 mod describe;
 mod drops;
 mod extract;
+mod fragment;
 pub mod layers;
 pub mod layout;
 mod offload;

@@ -1,6 +1,6 @@
 //! TCP and UDP segmentation in software.
 
-use crate::layout::{Layout, UDP_HEADER, protocol, read16, write16};
+use crate::layout::{GRE_HAS_CHECKSUM, Layout, UDP_HEADER, protocol, read16, write16};
 use crate::{DropReason, Gso, GsoKind, Offload, Packet, checksum};
 
 /// Bounds the work and the buffers that one frame can ask for.
@@ -78,7 +78,7 @@ struct Segmenter<'a> {
     payload: &'a [u8],
     size: usize,
     layout: Layout,
-    /// The outer headers, if the sender has wrapped the packet in a UDP tunnel.
+    /// The outer headers, if the packet is inside UDP, GRE or IP.
     tunnel: Option<Layout>,
     offload: Offload,
 }
@@ -88,8 +88,7 @@ impl<'a> Segmenter<'a> {
         let offload = packet.offload()?;
         let gso = offload.gso?;
         let (outer, start) = (Layout::of(packet.data())?, usize::from(offload.start));
-        let tunnel =
-            Some(outer).filter(|outer| outer.transport != start && outer.protocol == protocol::UDP);
+        let tunnel = Some(outer).filter(|outer| outer.transport != start);
         let layout = tunnel.map_or(Some(outer), |outer| outer.inner(packet.data(), start))?;
         let frame = &packet.data()[..layout.end];
         let header_len = match (gso.kind, layout.protocol) {
@@ -161,14 +160,20 @@ fn fix_network(frame: &mut [u8], layout: Layout, index: usize) {
 }
 
 fn fix_tunnel(frame: &mut [u8], outer: Layout) {
-    let (before, udp) = frame.split_at_mut(outer.transport);
-    write16(udp, 4, udp.len() as u16);
-    if read16(udp, 6) != Some(0) {
-        write16(
-            udp,
-            6,
-            checksum::pseudo_header(&before[outer.addresses()], protocol::UDP, udp.len()),
-        );
-        checksum::complete(udp, 6);
+    let (before, tunnel) = frame.split_at_mut(outer.transport);
+    match outer.protocol {
+        protocol::UDP => {
+            write16(tunnel, 4, tunnel.len() as u16);
+            if read16(tunnel, 6) != Some(0) {
+                let addresses = &before[outer.addresses()];
+                write16(tunnel, 6, checksum::pseudo_header(addresses, protocol::UDP, tunnel.len()));
+                checksum::complete(tunnel, 6);
+            }
+        }
+        protocol::GRE if tunnel[0] & GRE_HAS_CHECKSUM != 0 => {
+            write16(tunnel, 4, 0);
+            write16(tunnel, 4, checksum::of(tunnel));
+        }
+        _ => {}
     }
 }

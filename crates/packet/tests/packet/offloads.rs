@@ -1,5 +1,5 @@
 use etherparse::{IpHeaders, PacketBuilder, PacketBuilderStep};
-use packet::layout::Layout;
+use packet::layout::{Layout, read16};
 use packet::{DropReason, Gso, GsoKind, Offload, Packet, checksum};
 
 use crate::random_bytes;
@@ -171,4 +171,90 @@ fn a_checksum_that_would_rewrite_a_header_does_so_before_any_rule_looks() {
         let gso = Some(Gso { kind: GsoKind::TcpV4, size: 10, ecn: false });
         assert_eq!(packet.accept_offload(Offload { gso, ..offload }).is_ok(), offload == honest);
     }
+}
+
+/// `inner` as the `index`th packet of a tunnel. `header` is GRE's, or empty for IP in IP.
+fn tunnelled(inner: &[u8], outer_is_ipv6: bool, header: &[u8], index: u16) -> Vec<u8> {
+    let layout = Layout::of(inner).unwrap();
+    let (protocol, inner) = match header {
+        [] => (if layout.ipv6 { 41 } else { 4 }, &inner[layout.network..]),
+        _ => (47, inner),
+    };
+    let (mut body, mut frame) = ([header, inner].concat(), Vec::new());
+    if header.first().is_some_and(|bits| bits & 0x80 != 0) {
+        let sum = checksum::of(&body);
+        body[4..6].copy_from_slice(&sum.to_be_bytes());
+    }
+    ip(outer_is_ipv6, index).write(&mut frame, protocol.into(), &body).unwrap();
+    frame
+}
+
+#[test]
+fn tcp_inside_gre_or_ip_is_segmented_with_its_outer_headers() {
+    let payload = random_bytes(&mut fastrand::Rng::with_seed(7), 3500);
+    let summed = [0xa0, 0, 0x65, 0x58, 0, 0, 0, 0, 0, 0, 0, 7];
+    for header in [&[][..], &[0, 0, 0x65, 0x58], &summed] {
+        for (kind, ipv6) in
+            [GsoKind::TcpV4, GsoKind::TcpV6].map(|it| [(it, false), (it, true)]).concat()
+        {
+            let inner = partial(&frame(kind, 0, 0, true, &payload), None);
+            let mut merged = Packet::from_slice(&tunnelled(inner.data(), ipv6, header, 0)).unwrap();
+            let start = inner.offload().unwrap().start + (merged.len() - inner.len()) as u16;
+            let gso = Some(Gso { kind, size: 1000, ecn: true });
+            merged.accept_offload(Offload { start, offset: 16, gso }).unwrap();
+            let expected: Vec<_> = (payload.chunks(1000).zip(0..))
+                .map(|(part, n)| (frame(kind, n, usize::from(n) * 1000, n == 3, part), n))
+                .map(|(segment, n)| tunnelled(&segment, ipv6, header, n))
+                .collect();
+            assert!(finished(merged).unwrap() == expected, "{kind:?} behind {header:?}");
+        }
+    }
+}
+
+fn fragments(frame: &[u8], longest: usize) -> Vec<Vec<u8>> {
+    let mut frames = Vec::new();
+    let packet = Packet::from_slice(frame).unwrap();
+    packet.fragment(longest, 9, |fragment| frames.push(fragment.data().to_vec())).unwrap();
+    assert!(frames.iter().all(|frame| frame.len() <= longest));
+    frames
+}
+
+#[test]
+fn fragments_make_up_the_packet_again() {
+    let rng = &mut fastrand::Rng::with_seed(8);
+    for kind in [GsoKind::Udp, GsoKind::TcpV6].repeat(50) {
+        let len = rng.usize(3000..9000);
+        let whole = frame(kind, 5, 0, true, &random_bytes(rng, len));
+        let mut frames = fragments(&whole, rng.usize(600..3000));
+        if kind == GsoKind::Udp {
+            frames = frames.iter().flat_map(|frame| fragments(frame, 500)).collect();
+        }
+        let mut joined = Vec::<u8>::new();
+        for (index, frame) in frames.iter().enumerate() {
+            let word = |at: usize| usize::from(read16(&frame[18..], at).unwrap());
+            let (start, has_more, payload) = if kind == GsoKind::Udp {
+                assert_eq!(
+                    (checksum::of(&frame[18..38]), word(2), word(4)),
+                    (0, frame.len() - 18, 5)
+                );
+                (8 * (word(6) & 0x1fff), word(6) >> 13, &frame[38..])
+            } else {
+                assert_eq!((word(4), frame[24], frame[58], word(46)), (frame.len() - 58, 44, 6, 9));
+                (word(42) & !7, word(42) & 7, &frame[66..])
+            };
+            assert_eq!((start, has_more), (joined.len(), usize::from(index + 1 < frames.len())));
+            joined.extend(payload);
+        }
+        assert!(joined == whole[Layout::of(&whole).unwrap().transport..]);
+    }
+}
+
+#[test]
+fn later_fragments_repeat_only_the_options_that_ask_for_it() {
+    let (mut whole, options) =
+        (frame(GsoKind::Udp, 0, 0, true, &[0; 100]), [7, 3, 4, 1, 0x94, 4, 0, 0]);
+    whole.splice(38..38, options);
+    (whole[18], whole[21]) = (0x47, whole[21] + 8);
+    let frames = fragments(&whole, 110);
+    assert_eq!([&frames[0][38..46], &frames[1][38..46]], [options, [1, 1, 1, 1, 0x94, 4, 0, 0]]);
 }

@@ -6,10 +6,10 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use packet::layers::{IPV4_LEN, IPV6_LEN};
 use packet::layout::{ETH_HEADER, Layout, eth_type, protocol, write16};
-use packet::{DropReason, Packet, checksum};
+use packet::{DropReason, Offload, Packet, checksum};
 
 use crate::format::{ETHERNET, erspan, geneve, gre, gtpu, ip, vxlan};
-use crate::{BarePayload, Config, GRE, Kind, Mac, Metadata, Millis, Protocol, flags};
+use crate::{BarePayload, Config, GRE, Kind, Mac, Metadata, Millis, PathLimit, Protocol, flags};
 
 pub(crate) const UDP_HEADER: usize = 8;
 
@@ -55,27 +55,32 @@ impl Default for SourcePorts {
 }
 
 impl SourcePorts {
-    /// The same for all packets of a flow.
     #[inline]
-    fn choose(self, frame: &[u8]) -> u16 {
-        let mix = |hash: u64, word: &[u8; 4]| {
-            (hash.rotate_left(29) ^ u64::from(u32::from_ne_bytes(*word)))
-                .wrapping_mul(0x9e37_79b9_7f4a_7c15)
-        };
-        let absorb = |hash: u64, bytes: Option<&[u8]>| {
-            bytes.unwrap_or_default().as_chunks().0.iter().fold(hash, mix)
-        };
-        let hash = match Layout::of(frame) {
-            Some(layout) => {
-                let ports = layout
-                    .checksum_offset()
-                    .and_then(|_| frame.get(layout.transport..layout.transport + 4));
-                absorb(absorb(layout.protocol.into(), frame.get(layout.addresses())), ports)
-            }
-            None => absorb(0, frame.get(..12)),
-        };
-        self.min + (((hash >> 32) * (u64::from(self.max - self.min) + 1)) >> 32) as u16
+    fn choose(self, flow_hash: u32) -> u16 {
+        self.min + ((u64::from(flow_hash) * (u64::from(self.max - self.min) + 1)) >> 32) as u16
     }
+}
+
+/// The same for all packets of a flow.
+#[inline]
+fn flow_hash(frame: &[u8]) -> u32 {
+    let mix = |hash: u64, word: &[u8; 4]| {
+        (hash.rotate_left(29) ^ u64::from(u32::from_ne_bytes(*word)))
+            .wrapping_mul(0x9e37_79b9_7f4a_7c15)
+    };
+    let absorb = |hash: u64, bytes: Option<&[u8]>| {
+        bytes.unwrap_or_default().as_chunks().0.iter().fold(hash, mix)
+    };
+    let hash = match Layout::of(frame) {
+        Some(layout) => {
+            let ports = layout
+                .checksum_offset()
+                .and_then(|_| frame.get(layout.transport..layout.transport + 4));
+            absorb(absorb(layout.protocol.into(), frame.get(layout.addresses())), ports)
+        }
+        None => absorb(0, frame.get(..12)),
+    };
+    (hash >> 32) as u32
 }
 
 /// What a header needs besides its port's options and the packet's metadata.
@@ -99,7 +104,11 @@ pub struct Encapsulation {
     pub(crate) transport: usize,
     /// The inner packet is cut to this length.
     pub longest: Option<u32>,
-    bare: bool,
+    /// None if the path's MTU is unknown.
+    pub(crate) limit: Option<PathLimit>,
+    /// The host's stack sends the packet, and so sums and fragments it.
+    pub(crate) is_for_host: bool,
+    pub(crate) bare: bool,
     sequence: Option<Sequence>,
     source_ports: SourcePorts,
 }
@@ -125,6 +134,8 @@ impl Encapsulation {
             header: header.into(),
             transport,
             longest: None,
+            limit: None,
+            is_for_host: false,
             bare: framing.bare.is_some(),
             sequence: (config.sequence || kind.is_erspan()).then(|| framing.sequence.clone()),
             source_ports: framing.source_ports,
@@ -133,6 +144,14 @@ impl Encapsulation {
 
     pub fn truncating(self, longest: Option<u32>) -> Self {
         Self { longest, ..self }
+    }
+
+    pub fn limited(self, limit: Option<PathLimit>) -> Self {
+        Self { limit, ..self }
+    }
+
+    pub fn for_host(self) -> Self {
+        Self { is_for_host: true, ..self }
     }
 
     /// The outer headers of a packet with no payload.
@@ -157,7 +176,8 @@ impl Encapsulation {
     /// The packet must be [finished](Packet::finish). `id` numbers packets that may be fragmented.
     #[inline]
     pub fn apply(&self, packet: &mut Packet, id: u16, now: Millis) -> Result<(), DropReason> {
-        let source_port = self.kind.is_udp().then(|| self.source_ports.choose(packet.data()));
+        let (is_udp, ipv6) = (self.kind.is_udp(), self.metadata.destination.is_ipv6());
+        let hash = if is_udp || ipv6 { flow_hash(packet.data()) } else { 0 };
         if let Some(longest) = self.longest {
             packet.truncate(ETH_HEADER.max(longest as usize));
         }
@@ -169,12 +189,15 @@ impl Encapsulation {
         u16::try_from(body.len() + IPV4_LEN).map_err(|_| DropReason::TooLong)?;
         let len = body.len() as u16;
         ip::set_length(outer, len, if self.metadata.has(flags::DONT_FRAGMENT) { 0 } else { id });
+        if ipv6 {
+            ip::set_flow_label(outer, hash);
+        }
         let number = self.sequence.as_ref().map(|sequence| sequence.0.fetch_add(1, Relaxed));
-        let Some(source_port) = source_port else {
+        if !is_udp {
             self.complete_gre(body, number, now);
             return Ok(());
-        };
-        write16(body, 0, source_port);
+        }
+        write16(body, 0, self.source_ports.choose(hash));
         write16(body, 4, len);
         if self.kind == Kind::Gtpu {
             let message = &mut body[UDP_HEADER..];
@@ -184,7 +207,15 @@ impl Encapsulation {
         if self.has_checksum() {
             let addresses = &outer[if outer.len() == IPV6_LEN { 8 } else { 12 }..];
             write16(body, 6, checksum::pseudo_header(addresses, protocol::UDP, body.len()));
-            checksum::complete(body, 6);
+            if self.is_for_host {
+                packet.set_offload(Some(Offload {
+                    start: self.transport as u16,
+                    offset: 6,
+                    gso: None,
+                }));
+            } else {
+                checksum::complete(body, 6);
+            }
         }
         Ok(())
     }

@@ -1,7 +1,7 @@
 //! The port types, and the protocols that they speak.
 
 /// GRE's IP protocol number.
-pub const GRE: u8 = 47;
+pub const GRE: u8 = packet::layout::protocol::GRE;
 
 macro_rules! kinds {
     ($($variant:ident $name:literal $shared:literal $port:literal $number:literal,)*) => {

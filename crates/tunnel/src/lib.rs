@@ -9,8 +9,11 @@ mod kind;
 mod lobby;
 mod metadata;
 mod neighbours;
+mod oversize;
+mod policy;
 mod routes;
 mod text;
+mod too_big;
 
 pub use config::{Choice, Config, ErspanConfig, Inherited, PacketMode, SECURITY_OPTIONS};
 pub use decapsulate::decapsulate;
@@ -21,8 +24,11 @@ pub use kind::{BarePayload, GRE, Kind, Listener, Protocol};
 pub use lobby::{Errands, Lobby, Waiting};
 pub use metadata::{Erspan, Metadata, flags};
 pub use neighbours::{MAX_AGING, Neighbour, Neighbours, solicitation};
+pub use oversize::{Outcome, PathLimit, ReturnPath};
+pub use policy::{IpsecPolicies, Masked, OuterFlow, RoutingRule, Selector, Selectors};
 pub use routes::{Prefix, Route, Routes};
 pub use text::{FramedText, MetadataText};
+pub use too_big::reported_mtu;
 
 pub type Mac = [u8; 6];
 /// Milliseconds on any clock that does not go back.

@@ -9,9 +9,10 @@ use parking_lot::Mutex;
 
 use crate::{Mac, Millis, Neighbour};
 
-const MAX_NEIGHBOURS: usize = 1024;
-const MAX_FRAMES_EACH: usize = 64;
-const MAX_BYTES: usize = 4 << 20;
+/// One broadcast to thousands of tunnels may wait for as many next hops, or all for one router.
+const MAX_NEIGHBOURS: usize = 16_384;
+const MAX_BYTES_EACH: usize = 4 << 20;
+const MAX_BYTES: usize = 16 << 20;
 const ASK_EVERY: Millis = 1000;
 const PATIENCE: Millis = 3000;
 
@@ -25,6 +26,7 @@ pub struct Waiting {
 
 struct Queue {
     frames: Vec<Waiting>,
+    bytes: usize,
     source: IpAddr,
     since: Millis,
     ask_at: Millis,
@@ -70,15 +72,17 @@ impl Lobby {
         now: Millis,
     ) -> bool {
         let State { queues, bytes } = &mut *self.state.lock();
-        let waiting = queues.get(neighbour).map(|queue| queue.frames.len());
+        let (waiting, len) = (queues.get(neighbour).map(|queue| queue.bytes), packet.frame.len());
         let has_room =
-            waiting.map_or(queues.len() < MAX_NEIGHBOURS, |waiting| waiting < MAX_FRAMES_EACH);
-        if !has_room || *bytes + packet.frame.len() > MAX_BYTES {
+            waiting.map_or(queues.len() < MAX_NEIGHBOURS, |held| held + len <= MAX_BYTES_EACH);
+        if !has_room || *bytes + len > MAX_BYTES {
             return false;
         }
-        let empty = Queue { frames: Vec::new(), source, since: now, ask_at: now };
-        *bytes += packet.frame.len();
-        queues.entry(neighbour.clone()).or_insert(empty).frames.push(packet);
+        let empty = Queue { frames: Vec::new(), bytes: 0, source, since: now, ask_at: now };
+        let queue = queues.entry(neighbour.clone()).or_insert(empty);
+        queue.frames.push(packet);
+        queue.bytes += len;
+        *bytes += len;
         if waiting.is_none() {
             self.ring();
         }
@@ -98,7 +102,7 @@ impl Lobby {
                 return true;
             }
             let mut frames = std::mem::take(&mut queue.frames);
-            *bytes -= frames.iter().map(|it| it.frame.len()).sum::<usize>();
+            *bytes -= queue.bytes;
             if let Some(mac) = mac {
                 frames.iter_mut().for_each(|it| it.frame[..mac.len()].copy_from_slice(&mac));
                 errands.send.push((neighbour.clone(), frames));

@@ -27,11 +27,13 @@ impl Encapsulation {
         read16(&self.header, at).unwrap_or(0)
     }
 
+    /// The Geneve options as on the wire.
+    pub(crate) fn raw_options(&self) -> &[u8] {
+        self.own_header().get(8..).filter(|_| self.kind == Kind::Geneve).unwrap_or_default()
+    }
+
     fn geneve_options(&self) -> Option<String> {
-        let raw = self
-            .own_header()
-            .get(8..)
-            .filter(|raw| self.kind == Kind::Geneve && !raw.is_empty())?;
+        let raw = Some(self.raw_options()).filter(|raw| !raw.is_empty())?;
         let describe = |option: crate::GeneveOption| {
             let digits = HexBytes(option.data).to_string();
             let value = match digits.trim_start_matches('0') {

@@ -252,12 +252,152 @@ fn there_are_so_many_routes_and_neighbours() {
 fn so_many_packets_wait_for_their_next_hops() {
     let room = |len: usize, next_hop: fn(u32) -> u32| {
         let lobby = Lobby::default();
-        (0..2000).find(|number| {
+        (0..100_000).find(|number| {
             let packet = Waiting { frame: vec![0; len], port: 1, mark: 0 };
             !lobby.hold(&neighbour(next_hop(*number)), IpAddr::from([1; 4]), packet, 0)
         })
     };
-    assert_eq!(room(60, |_| 1), Some(64));
-    assert_eq!(room(60, |number| number), Some(1024));
-    assert_eq!(room(8192, |number| number), Some((4 << 20) / 8192));
+    assert_eq!(room(60, |_| 1), Some((4 << 20) / 60));
+    assert_eq!(room(60, |number| number), Some(16_384));
+    assert_eq!(room(8192, |number| number), Some((16 << 20) / 8192));
+}
+
+#[test]
+fn a_key_of_zero_is_still_a_key() {
+    let keys = |text| config(text).map(|config| (config.in_key, config.out_key)).unwrap();
+    assert_eq!(keys("gre key=0"), (Some(Choice::Fixed(0)), Some(Choice::Fixed(0))));
+    assert_eq!(keys("gre"), (None, None));
+}
+
+#[test]
+fn each_flow_has_its_own_ipv6_flow_label() {
+    for text in ["gre", "geneve"] {
+        let (config, mut inner) = (config(text).unwrap(), bytes(INNER));
+        let mut first_word = |flow: u8, payload: u8| {
+            (inner[35], inner[42]) = (flow, payload);
+            let outer = wrap(&config, metadata(&config, IPV6, 0), &inner);
+            u32::from_be_bytes(*outer.data()[14..].first_chunk().unwrap())
+        };
+        assert_eq!(first_word(1, 1), first_word(1, 2));
+        let words: BTreeSet<_> = (0..100).map(|flow| first_word(flow, 0)).collect();
+        assert!(words.len() > 95 && words.iter().all(|it| it >> 20 == 0x612 && it << 12 != 0));
+    }
+}
+
+fn frame(text: &str, payload: usize) -> Vec<u8> {
+    let text = format!("dl_src=02:00:00:00:00:01,dl_dst=02:00:00:00:00:02,{text}");
+    let key = flow::text::parse_key(&text, flow::text::Names::NONE).unwrap();
+    packet::compose_with(&key, Some(&vec![7; payload]))
+}
+
+const LIMIT: PathLimit =
+    PathLimit { mtu: 1500, keeps_frames: false, errors: Some(ReturnPath { port: 3, key: 4 }) };
+
+/// The outer packets and the ICMP errors that come of a frame, in VXLAN over IPv4.
+fn fitted(inner: &[u8], flags: u16, limit: PathLimit) -> [Vec<Vec<u8>>; 2] {
+    let config = config("vxlan").unwrap();
+    let framing = Framing {
+        macs: [[2; 6], [4; 6]],
+        bare: None,
+        options: &[],
+        sequence: &Sequence::default(),
+        source_ports: SourcePorts::default(),
+    };
+    let headers = Encapsulation::new(&config, metadata(&config, IPV4, flags), framing).unwrap();
+    let [mut sent, mut errors] = [Vec::new(), Vec::new()];
+    let packet = Packet::from_slice(inner).unwrap();
+    headers.limited(Some(limit)).encapsulate(packet, &mut 0, 0, |outcome| match outcome {
+        Outcome::Send(outer) => sent.push(outer.data().to_vec()),
+        Outcome::TooBig { error, .. } => errors.push(error.data().to_vec()),
+        Outcome::Drop(reason, _) => panic!("{reason}"),
+    });
+    assert!(sent.iter().all(|outer| outer.len() <= usize::from(limit.mtu) + 14));
+    [sent, errors]
+}
+
+#[test]
+fn a_packet_that_is_too_long_is_cut_fragmented_or_answered() {
+    const V4: &str = "nw_src=10.0.0.1,nw_dst=10.0.0.2";
+    const V6: &str = "ipv6_src=fd00::1,ipv6_dst=fd00::2";
+    let with_df = |mut frame: Vec<u8>| {
+        frame[20] |= 0x40;
+        frame
+    };
+    let remedy = |inner: &[u8], flags, limit| match fitted(inner, flags, limit) {
+        [_, errors] if !errors.is_empty() => "error",
+        [sent, _] if sent.len() == 1 => "whole",
+        [sent, _] if sent[0][20] & 0x20 != 0 => "outer fragments",
+        [sent, _] if sent[0][50 + 20] & 0x20 != 0 => "inner fragments",
+        _ => "segments",
+    };
+    let (udp, udp6) = (frame(&format!("udp,{V4}"), 1472), frame(&format!("udp6,{V6}"), 1452));
+    let (tcp, df) =
+        (with_df(frame(&format!("tcp,{V4},tcp_flags=ack"), 1460)), flags::DONT_FRAGMENT);
+    for (inner, flags, limit, expected) in [
+        (with_df(frame(&format!("udp,{V4}"), 1422)), df, LIMIT, "whole"),
+        (with_df(frame(&format!("udp,{V4}"), 1423)), df, LIMIT, "error"),
+        (tcp.clone(), df, LIMIT, "segments"),
+        (tcp, df, PathLimit { keeps_frames: true, ..LIMIT }, "outer fragments"),
+        (udp.clone(), df, LIMIT, "inner fragments"),
+        (with_df(udp), 0, LIMIT, "outer fragments"),
+        (udp6.clone(), df, LIMIT, "error"),
+        (udp6.clone(), df, PathLimit { errors: None, ..LIMIT }, "outer fragments"),
+        (udp6, df, PathLimit { mtu: 1300, ..LIMIT }, "outer fragments"),
+        (frame("udp6,ipv6_src=fd00::1,ipv6_dst=ff02::1", 1452), df, LIMIT, "outer fragments"),
+        (with_df(frame(&format!("icmp,{V4},icmp_type=3"), 1472)), df, LIMIT, "outer fragments"),
+        ([&[2; 12][..], &[0x88, 0xb5], &[0; 1500]].concat(), df, LIMIT, "outer fragments"),
+    ] {
+        assert_eq!(remedy(&inner, flags, limit), expected, "{:02x?}", &inner[12..60]);
+    }
+}
+
+#[test]
+fn the_icmp_error_keeps_the_tag_and_allows_for_it() {
+    let inner = frame("udp6,dl_vlan=5,ipv6_src=fd00::1,ipv6_dst=fd00::2", 1452);
+    let [_, errors] = fitted(&inner, flags::DONT_FRAGMENT, LIMIT);
+    let error = &errors[0];
+    assert_eq!(error[..18], [&inner[6..12], &inner[..6], &inner[12..18]].concat());
+    assert_eq!(error[26..58], [&inner[42..58], &inner[26..42]].concat());
+    assert_eq!((error.len(), &error[66..]), (18 + 1280, &inner[18..18 + 1232]));
+    assert_eq!(reported_mtu(&error[58..], true), Some((IPV6[1].parse().unwrap(), 1446)));
+}
+
+#[test]
+fn a_policy_concerns_the_flows_that_it_may_match() {
+    let exactly = |value| Masked { value, mask: 0xffff };
+    let [local, remote] = IPV4.map(|end| end.parse().unwrap());
+    let vxlan = OuterFlow {
+        local: Some(local),
+        remote,
+        protocol: 17,
+        ports: [None, Some(4789)],
+        mark: Some(0),
+    };
+    let any = Selector {
+        local: "0.0.0.0/0".parse().unwrap(),
+        remote: Prefix::host(remote),
+        protocol: 0,
+        ports: Default::default(),
+        mark: Masked::default(),
+    };
+    let only = |selector| {
+        let mut selectors = Selectors::default();
+        selectors.insert(selector);
+        selectors
+    };
+    for (selector, expected) in [
+        (any, true),
+        (Selector { remote: "192.0.2.0/24".parse().unwrap(), ..any }, true),
+        (Selector { remote: "::/0".parse().unwrap(), ..any }, false),
+        (Selector { local: "10.0.0.0/8".parse().unwrap(), ..any }, false),
+        (Selector { protocol: 6, ..any }, false),
+        (Selector { ports: [exactly(40_000), exactly(4789)], ..any }, true),
+        (Selector { ports: [Masked::default(), exactly(6081)], ..any }, false),
+        (Selector { mark: exactly(1), ..any }, false),
+    ] {
+        assert_eq!(only(selector).may_match(&vxlan), expected, "{selector:?}");
+    }
+    let gre = OuterFlow { protocol: GRE, ports: [Some(0), Some(5)], ..vxlan };
+    assert!(only(Selector { ports: [exactly(0), exactly(5)], ..any }).match_only_by_gre_key(&gre));
+    assert!(!only(any).match_only_by_gre_key(&gre));
 }

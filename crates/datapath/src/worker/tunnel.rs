@@ -2,7 +2,7 @@
 
 use arrayvec::ArrayVec;
 use packet::{BATCH, Batch, DropReason, Packet};
-use tunnel::{Encapsulation, Metadata, Protocol, Waiting, flags};
+use tunnel::{Encapsulation, Metadata, Outcome, Protocol, Waiting, flags};
 
 use super::forward::{Forwarder, Pass};
 use crate::geneve::Stored;
@@ -17,23 +17,44 @@ impl<T: Translate> Forwarder<T> {
         pass: Pass,
         then: impl Fn(&mut Self, &mut Batch),
     ) {
-        let mut wrapped = Batch::new();
+        let (mut wrapped, mut errors) = (Batch::new(), Batch::new());
         for packet in batch.drain() {
-            let finished = packet.finish(|mut segment: Packet| {
-                self.ip_id = self.ip_id.wrapping_add(1);
-                match headers.apply(&mut segment, self.ip_id, self.flows.now) {
-                    Ok(()) => wrapped.push(segment),
-                    Err(reason) => self.lose(pass, reason, &segment),
+            let mut id = self.ip_id;
+            headers.encapsulate(packet, &mut id, self.flows.now, |outcome| match outcome {
+                Outcome::Send(outer) => {
+                    if wrapped.is_full() {
+                        then(self, &mut wrapped);
+                    }
+                    wrapped.push(outer);
                 }
-                if wrapped.is_full() {
-                    then(self, &mut wrapped);
+                Outcome::TooBig { packet, error } => {
+                    self.lose(pass, DropReason::TooLong, &packet);
+                    errors.push(error);
                 }
+                Outcome::Drop(reason, Some(packet)) => self.lose(pass, reason, &packet),
+                Outcome::Drop(reason, None) => self.count_drops(pass, reason, 1),
             });
-            finished.unwrap_or_else(|reason| self.count_drops(pass, reason, 1));
+            self.ip_id = id;
         }
         if !wrapped.is_empty() {
             then(self, &mut wrapped);
         }
+        if !errors.is_empty() {
+            self.return_errors(headers, &mut errors, pass);
+        }
+    }
+
+    /// Starts ICMP errors on their way, as if the tunnel's far end had sent them.
+    #[cold]
+    fn return_errors(&mut self, headers: &Encapsulation, errors: &mut Batch, pass: Pass) {
+        let Some((port, mut metadata, options)) = headers.return_path() else { return };
+        self.flows.long_options.clear();
+        let options = self.flows.long_options.store(options);
+        metadata.set(flags::LONG_OPTIONS, options.is_digest);
+        self.go_round(errors, pass.on(port), |_, key| {
+            metadata.store(key);
+            options.write(key);
+        });
     }
 
     /// Runs `rest` on the outer packets, and leaves `batch` empty.

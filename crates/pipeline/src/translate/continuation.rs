@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::rc::Rc;
 
 use ahash::AHashMap;
-use flow::{Action, Controller, Subfield, slot};
+use flow::{Action, Controller, PacketType, Subfield, slot};
 
 use super::bits::Stack;
 use super::fields::Metadata;
@@ -137,6 +137,9 @@ impl Walk<'_> {
         (self.progress.first_rule, self.stack) = (*first_rule, stack.clone());
         self.mirroring = continuation.mirroring;
         self.progress.tunnel_end = continuation.tunnel_end;
+        if self.fields.now.key.packet_type() != PacketType::ETHERNET {
+            self.ledger.entries.push(Entry::Bare);
+        }
     }
 
     pub fn resume(&mut self, continuation: &Continuation) -> Flow {

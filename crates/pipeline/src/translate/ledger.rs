@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use datapath::{Counts, Millis};
+use packet::layout::ETH_HEADER;
 use smallvec::SmallVec;
 
 use crate::mac;
@@ -25,6 +26,8 @@ pub(super) enum Entry {
     Crossing(Arc<netdev::Crossings>),
     /// The packets get longer by this much for the entries that follow.
     Growth(i16),
+    /// The packets came without an Ethernet header, so the one that stands in does not count.
+    Bare,
     /// A learned rule, which the packets would learn again.
     Taught(Arc<Rule>),
     /// A group or a bucket.
@@ -38,8 +41,15 @@ pub(super) enum Entry {
 }
 
 impl Ledger {
-    pub(super) fn credit(&self, mut counts: Counts, now: Millis) {
+    pub(super) fn credit(&self, as_received: Counts, now: Millis) {
         let mut tables = self.tables.as_ref();
+        let (mut counts, mut growth, mut is_bare) = (as_received, 0, false);
+        // Outer headers take the place of the stand-in, and their growth allows for that.
+        let resized = |growth: i64, is_bare: bool| {
+            let each = if growth == 0 && is_bare { -(ETH_HEADER as i64) } else { growth };
+            let bytes = as_received.bytes.saturating_add_signed(each * as_received.packets as i64);
+            Counts { bytes, ..as_received }
+        };
         for entry in &self.entries {
             if let (Entry::Lookup(table, rule), Some(tables)) = (entry, tables) {
                 tables.0[usize::from(*table)][usize::from(rule.is_some())]
@@ -53,8 +63,12 @@ impl Ledger {
                 Entry::Crossing(patch) => patch.add(counts.packets, counts.bytes),
                 Entry::Bucket(balancer, bucket) => balancer.credit(*bucket, counts.bytes),
                 Entry::Growth(each) => {
-                    counts.bytes =
-                        counts.bytes.wrapping_add_signed(i64::from(*each) * counts.packets as i64)
+                    growth += i64::from(*each);
+                    counts = resized(growth, is_bare);
+                }
+                Entry::Bare => {
+                    is_bare = true;
+                    counts = resized(growth, is_bare);
                 }
                 _ => entry.keep_alive(now),
             }

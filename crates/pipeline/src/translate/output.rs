@@ -136,7 +136,7 @@ impl<'a> Walk<'a> {
         if let Some(tunnel) = &port.tunnel {
             // The outer packet is sent whole.
             let snaplen = self.mirroring.snaplen.take();
-            let flow = self.send_to_tunnel(tunnel, longest);
+            let flow = self.send_to_tunnel(port.number, tunnel, longest);
             self.mirroring.snaplen = snaplen;
             return flow;
         }

@@ -348,6 +348,15 @@ impl<'a> Walk<'a> {
         table <= self.origin.table && self.steps > 0
     }
 
+    /// Runs `body` without charging its lookups to what follows, so that one packet may be flooded to
+    /// thousands of tunnels. The limit on work still holds for all of them together.
+    pub fn with_own_steps(&mut self, body: impl FnOnce(&mut Self) -> Flow) -> Flow {
+        let steps = self.steps;
+        let flow = body(self);
+        self.steps = steps;
+        flow
+    }
+
     /// Runs a rule's, a group's or a copy's actions, within the limits.
     pub fn nested(&mut self, deepens: bool, body: impl FnOnce(&mut Self) -> Flow) -> Flow {
         if self.depth >= MAX_DEPTH || self.nesting >= MAX_NESTING {

@@ -61,6 +61,8 @@ pub(crate) struct Local {
     pub bridge_name: Arc<str>,
     pub number: PortNo,
     pub mac: Mac,
+    /// None for a dummy port, which takes packets of any length.
+    pub mtu: Option<u16>,
     pub addresses: Vec<Prefix>,
 }
 

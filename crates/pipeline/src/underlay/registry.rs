@@ -57,6 +57,7 @@ impl Registry {
             bridge_name: bridge.name().into(),
             number: port.desc.number,
             mac: port.desc.mac,
+            mtu: is_internal.then(|| port.device.link().mtu.try_into().unwrap_or(u16::MAX)),
             addresses,
         })
     }

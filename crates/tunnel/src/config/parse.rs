@@ -133,9 +133,7 @@ impl Reader<'_> {
             _ => 32,
         };
         let key = if self.0.contains_key(key) { key } else { "key" };
-        let key =
-            self.choice(key, format_args!("a {bits}-bit number"), number_up_to((1 << bits) - 1))?;
-        Ok(key.filter(|key| *key != Choice::Fixed(0)))
+        self.choice(key, format_args!("a {bits}-bit number"), number_up_to((1 << bits) - 1))
     }
 
     fn inherited(

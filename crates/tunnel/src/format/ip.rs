@@ -101,6 +101,13 @@ pub(crate) fn set_length(header: &mut [u8], payload: u16, id: u16) {
     write16(header, 10, checksum::of(header));
 }
 
+/// Labels an IPv6 packet with the hash of its inner flow (RFC 6438). Zero would mean no label.
+#[inline]
+pub(crate) fn set_flow_label(header: &mut [u8], flow_hash: u32) {
+    let [_, high, middle, low] = (flow_hash >> 12).max(1).to_be_bytes();
+    (header[1], header[2], header[3]) = (header[1] & 0xf0 | high, middle, low);
+}
+
 /// Appends a UDP header without a checksum. `len` includes the header.
 pub fn write_udp(out: &mut Vec<u8>, source: u16, destination: u16, len: u16) {
     out.extend([source, destination, len, 0].into_iter().flat_map(u16::to_be_bytes));

@@ -15,7 +15,9 @@ use super::fields::Fields;
 const SOURCE: [Slot; 2] = [slot::TUN_SRC, slot::TUN_IPV6_SRC];
 const DESTINATION: [Slot; 2] = [slot::TUN_DST, slot::TUN_IPV6_DST];
 const ECN: u8 = 3;
-const ECN_CAPABLE: u8 = 2;
+const NOT_ECT: u8 = 0;
+const ECT_1: u8 = 1;
+const ECT_0: u8 = 2;
 const CONGESTED: u8 = 3;
 
 /// The address in the IPv4 or else the IPv6 slot. Zero stands for none.

@@ -5,7 +5,7 @@ use flow::{Field, Key, PacketType, PortNo, Slot, Tlv, Wide, slot};
 use packet::DropReason;
 use tunnel::{Choice, Listener, PacketMode, Protocol, flags};
 
-use super::{CONGESTED, DESTINATION, ECN, SOURCE, address};
+use super::{CONGESTED, DESTINATION, ECN, ECT_0, ECT_1, NOT_ECT, SOURCE, address};
 use crate::BridgeId;
 use crate::translate::ledger::Entry;
 use crate::translate::walk::{Context, Flow, Walk};
@@ -37,6 +37,7 @@ pub(in crate::translate) fn arrive(context: Context, key: &Key, listener: Listen
     let mut walk = Walk::new(context, bridge, key, number);
     walk.fields.mask |= mask;
     walk.progress.tunnel_end = walk.fields.address(DESTINATION);
+    walk.ledger.entries.extend((identity.mode == PacketMode::Bare).then_some(Entry::Bare));
     walk.ledger.entries.push(Entry::Crossing(tunnel.received.clone()));
     let unwrapped = walk.unwrap(tunnel);
     walk.start(|walk| match unwrapped {
@@ -95,21 +96,27 @@ impl Walk<'_> {
             let eth_type = self.fields.read(slot::ETH_TYPE) as u16;
             self.fields.write(slot::PACKET_TYPE, PacketType::bare(eth_type).0);
         }
-        if self.fields.read_masked(slot::TUN_TOS, ECN.into()) == CONGESTED.into()
-            && self.fields.has(Field::NwEcn)
-        {
-            // Only a packet that can show congestion may survive it (RFC 6040).
-            match self.fields.read_masked(slot::NW_TOS, ECN.into()) {
-                0 => return Err(DropReason::TunnelEcn),
-                _ => self.set(Field::NwEcn, CONGESTED.into()),
-            }
-        }
+        self.combine_ecn()?;
         // What no rule can match must not split the megaflows of later passes.
         self.fields.write(slot::TUN_FLAGS, bits & flags::OAM);
         let policy =
             [slot::TUN_GBP_ID, slot::TUN_GBP_FLAGS].into_iter().filter(|_| !tunnel.config.gbp);
         for unseen in policy.chain([slot::TUN_TOS, slot::TUN_TTL]).chain(slot::TUN_OPTIONS) {
             self.fields.write(unseen, 0u8);
+        }
+        Ok(())
+    }
+
+    /// Passes the outer header's ECN mark on to the inner one (RFC 6040, section 4.2).
+    fn combine_ecn(&mut self) -> Result<(), DropReason> {
+        let outer = self.fields.read_masked(slot::TUN_TOS, ECN.into()) as u8;
+        if matches!(outer, ECT_1 | CONGESTED) && self.fields.has(Field::NwEcn) {
+            match (self.fields.read_masked(slot::NW_TOS, ECN.into()) as u8, outer) {
+                // Only a packet that can show congestion may survive it.
+                (NOT_ECT, CONGESTED) => return Err(DropReason::TunnelEcn),
+                (_, CONGESTED) | (ECT_0, ECT_1) => self.set(Field::NwEcn, outer.into()),
+                _ => {}
+            }
         }
         Ok(())
     }

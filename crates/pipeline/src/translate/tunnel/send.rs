@@ -4,15 +4,15 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use datapath::{Action, Hosted, Native, Wait};
 use flow::action::Parsed;
-use flow::{Field, Key, NETWORK, PacketType, Slot, slot};
+use flow::{Field, Key, NETWORK, PacketType, PortNo, Slot, slot};
 use netdev::Mac;
 use packet::DropReason;
 use tunnel::{
     Choice, Config, Encapsulation, Erspan, Framing, GeneveOption, Inherited, Kind as TunnelKind,
-    Metadata, PacketMode, flags,
+    Metadata, PacketMode, PathLimit, ReturnPath, flags,
 };
 
-use super::{CONGESTED, DESTINATION, ECN, ECN_CAPABLE, SOURCE};
+use super::{CONGESTED, DESTINATION, ECN, ECT_0, SOURCE};
 use crate::translate::ledger::Entry;
 use crate::translate::trace::Kind;
 use crate::translate::walk::{Flow, Walk};
@@ -29,12 +29,18 @@ enum Way<'a> {
 impl<'a> Walk<'a> {
     /// Sends the packet, or its first `longest` bytes.
     #[inline(never)]
-    pub fn send_to_tunnel(&mut self, tunnel: &TunnelView, longest: Option<u32>) -> Flow {
-        self.try_tunnel(tunnel, longest).unwrap_or_else(|reason| self.dropped(reason))
+    pub fn send_to_tunnel(
+        &mut self,
+        number: PortNo,
+        tunnel: &TunnelView,
+        longest: Option<u32>,
+    ) -> Flow {
+        self.try_tunnel(number, tunnel, longest).unwrap_or_else(|reason| self.dropped(reason))
     }
 
     fn try_tunnel(
         &mut self,
+        number: PortNo,
         tunnel: &TunnelView,
         longest: Option<u32>,
     ) -> Result<Flow, DropReason> {
@@ -81,6 +87,9 @@ impl<'a> Walk<'a> {
                 let headers = self
                     .headers(tunnel, [source, remote], [mac.unwrap_or_default(), local.mac])?
                     .truncating(longest);
+                let limit =
+                    local.mtu.map(|mtu| self.path_limit(number, tunnel, &headers.metadata, mtu));
+                let headers = headers.limited(limit);
                 let native =
                     Box::new(Native { headers, ports: [tunnel.options.shared_port, port] });
                 self.ledger.entries.push(Entry::Crossing(tunnel.sent.clone()));
@@ -101,6 +110,21 @@ impl<'a> Walk<'a> {
             }
         };
         Ok(flow)
+    }
+
+    fn path_limit(
+        &self,
+        number: PortNo,
+        tunnel: &TunnelView,
+        outer: &Metadata,
+        mtu: u16,
+    ) -> PathLimit {
+        let key = tunnel.config.in_key.map_or(0, |key| key.or_else(|| outer.id));
+        // An error from each tunnel of a flood would teach the bridge that the receiver is there.
+        let errors =
+            (!self.exits.is_flood).then_some(ReturnPath { port: tunnel.options.shared_port, key });
+        let keeps_frames = tunnel.config.kind.is_erspan() || self.is_mirror_target(number);
+        PathLimit { mtu, keeps_frames, errors }
     }
 
     fn endpoint(&mut self, choice: Choice<IpAddr>, slots: [Slot; 2]) -> Option<IpAddr> {
@@ -207,7 +231,7 @@ impl<'a> Walk<'a> {
             Inherited::Yes => default,
         };
         let ecn = match inherit(Inherited::Yes, slot::NW_TOS, ECN, 0) {
-            CONGESTED => ECN_CAPABLE,
+            CONGESTED => ECT_0,
             ecn => ecn,
         };
         let tos = inherit(config.tos, slot::NW_TOS, !ECN, 0) | ecn;
@@ -241,7 +265,9 @@ impl<'a> Walk<'a> {
         };
         let growth = native.headers.growth() as i16;
         self.ledger.entries.push(Entry::Growth(growth));
-        let flow = self.enter(bridge, local.number, |walk| walk.become_outer(native, mark));
+        let flow = self.with_own_steps(|walk| {
+            walk.enter(bridge, local.number, |walk| walk.become_outer(native, mark))
+        });
         self.ledger.entries.push(Entry::Growth(-growth));
         flow
     }
@@ -250,6 +276,8 @@ impl<'a> Walk<'a> {
     fn become_outer(&mut self, native: Box<Native>, mark: u32) {
         let mut outer = Key::ZERO;
         packet::extract(&native.headers.sample(), 0, 0, &mut outer);
+        // The underlay's rules can count the bytes of a truncated packet only in a pass of its own.
+        let parsed = if native.headers.longest.is_some() { Parsed::Nothing } else { Parsed::All };
         self.emit(Action::Encapsulate(native));
         let link = [slot::ETH_DST, slot::ETH_SRC, slot::ETH_TYPE, slot::PACKET_TYPE]
             .into_iter()
@@ -260,6 +288,6 @@ impl<'a> Walk<'a> {
         self.fields.write(slot::PKT_MARK, mark);
         self.fields.sent = self.fields.now.clone();
         (self.progress.parsed, self.progress.hidden_tags, self.progress.irreversible) =
-            (Parsed::All, 0, true);
+            (parsed, 0, true);
     }
 }

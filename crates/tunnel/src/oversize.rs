@@ -1,0 +1,148 @@
+//! Fits packets to the MTU of a tunnel's path.
+//!
+//! TCP is cut into shorter segments. Where the outer packet must stay whole, an IPv4 packet without
+//! DF is fragmented inside the tunnel, and the sender of any other gets an ICMP error. In all other
+//! cases the outer packet is fragmented.
+
+use packet::layout::{ETH_HEADER, write16};
+use packet::{DropReason, Packet};
+
+use crate::{Encapsulation, Metadata, Millis, flags, too_big};
+
+/// What a tunnel's path takes, and what may be done to a packet that is longer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct PathLimit {
+    pub mtu: u16,
+    /// The far end must see the very frame, as that of a mirror must.
+    pub keeps_frames: bool,
+    /// None if the packet's sender must not get an error.
+    pub errors: Option<ReturnPath>,
+}
+
+/// How an ICMP error enters the switch, as if it had come out of the tunnel.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ReturnPath {
+    /// The datapath port that the tunnel shares.
+    pub port: u16,
+    /// The key that the tunnel receives.
+    pub key: u64,
+}
+
+/// What comes of a packet that is sent into a tunnel.
+pub enum Outcome {
+    /// An outer packet; there may be several.
+    Send(Packet),
+    /// The packet is too long, and this ICMP error is for its sender.
+    TooBig {
+        packet: Packet,
+        error: Packet,
+    },
+    Drop(DropReason, Option<Packet>),
+}
+
+impl Encapsulation {
+    /// Finishes the packet's offloads, and puts the headers on. `id` is the last number that was
+    /// given to an outer packet.
+    #[inline]
+    pub fn encapsulate(
+        &self,
+        mut packet: Packet,
+        id: &mut u16,
+        now: Millis,
+        mut emit: impl FnMut(Outcome),
+    ) {
+        let room = self.room();
+        let fits = packet.len() <= room
+            || packet.wire_len() <= room
+            || self.may_cut() && packet.segment_to_fit(room);
+        if !fits {
+            return self.encapsulate_oversized(packet, id, now, &mut emit);
+        }
+        let finished = packet.finish(|segment| emit(self.wrap(segment, id, now)));
+        finished.unwrap_or_else(|reason| emit(Outcome::Drop(reason, None)));
+    }
+
+    /// The datapath port, the metadata and the Geneve options with which ICMP errors arrive.
+    pub fn return_path(&self) -> Option<(u16, Metadata, &[u8])> {
+        let ReturnPath { port, key } = self.limit?.errors?;
+        let Metadata { source, destination, .. } = self.metadata;
+        let mut metadata =
+            Metadata { source: destination, destination: source, id: key, tos: 0, ..self.metadata };
+        metadata.set(flags::BARE, self.bare);
+        Some((port, metadata, self.raw_options()))
+    }
+
+    /// The longest inner frame that fits the path.
+    #[inline]
+    fn room(&self) -> usize {
+        let room = |mtu| (usize::from(mtu) + ETH_HEADER).saturating_sub(self.growth());
+        self.limit.map_or(usize::MAX, |limit| room(limit.mtu))
+    }
+
+    fn may_cut(&self) -> bool {
+        self.longest.is_none() && self.limit.is_some_and(|limit| !limit.keeps_frames)
+    }
+
+    #[inline]
+    fn wrap(&self, mut packet: Packet, id: &mut u16, now: Millis) -> Outcome {
+        *id = id.wrapping_add(1);
+        match self.apply(&mut packet, *id, now) {
+            Ok(()) => Outcome::Send(packet),
+            Err(reason) => Outcome::Drop(reason, Some(packet)),
+        }
+    }
+
+    #[cold]
+    fn encapsulate_oversized(
+        &self,
+        packet: Packet,
+        id: &mut u16,
+        now: Millis,
+        emit: &mut dyn FnMut(Outcome),
+    ) {
+        let room = self.room();
+        let stays_whole = self.may_cut() && self.metadata.has(flags::DONT_FRAGMENT);
+        let fragments_inside = stays_whole && too_big::may_fragment(packet.data());
+        if stays_whole
+            && !fragments_inside
+            && self.return_path().is_some()
+            && let Some(error) = too_big::answer(packet.data(), room)
+        {
+            return emit(match Packet::from_slice(&error) {
+                Ok(error) => Outcome::TooBig { packet, error },
+                Err(reason) => Outcome::Drop(reason, Some(packet)),
+            });
+        }
+        let finished = packet.finish(|segment| {
+            let fragmented = if fragments_inside {
+                segment.fragment(room, 0, |fragment| emit(self.wrap(fragment, id, now)))
+            } else {
+                self.fragment_outside(segment, id, now, emit)
+            };
+            fragmented.unwrap_or_else(|reason| emit(Outcome::Drop(reason, None)));
+        });
+        finished.unwrap_or_else(|reason| emit(Outcome::Drop(reason, None)));
+    }
+
+    fn fragment_outside(
+        &self,
+        mut packet: Packet,
+        id: &mut u16,
+        now: Millis,
+        emit: &mut dyn FnMut(Outcome),
+    ) -> Result<(), DropReason> {
+        *id = id.wrapping_add(1);
+        self.apply(&mut packet, *id, now)?;
+        let longest = self.room() + self.growth();
+        // The host's stack does its own fragmenting.
+        if self.is_for_host || packet.len() <= longest {
+            emit(Outcome::Send(packet));
+            return Ok(());
+        }
+        if self.metadata.destination.is_ipv4() {
+            // A packet with DF has had no need of a number.
+            write16(packet.data_mut(), ETH_HEADER + 4, *id);
+        }
+        packet.fragment(longest, (*id).into(), |fragment| emit(Outcome::Send(fragment)))
+    }
+}

@@ -39,7 +39,7 @@ set Port bond qos=@nobody
 get Port bond external_ids:none
 --if-exists get Port bond external_ids:none -- --if-exists get Port none tag
 add Port bond tag 1 2 -- init
-add Interface y options a=kept -- get Interface y options:a -- add Interface y options a=replaced
+add Interface y options a=kept -- get Interface y options:a -- add Interface y options d=new
 remove Interface y options b c=wrong -- get Interface y options
 --dry-run del-br b
 destroy Port bond -- list-ports b -- --if-exists list Port bond
@@ -80,6 +80,18 @@ fn works_with_a_server_whose_schema_is_older() {
     let _server = StockServer::start(&switch);
     switch.vsctl("--no-wait add-br br0 -- add-port br0 p1");
     assert_eq!(switch.vsctl("--no-wait get Port p1 protected -- del-br br0"), "false\n");
+}
+
+#[test]
+fn the_last_command_treats_maps_like_any_other() {
+    let switch = Switch::dummy(0);
+    let after = |line: &str| {
+        switch.vsctl(line);
+        switch.get("Bridge br0 external_ids")
+    };
+    assert_eq!(after("set Bridge br0 external_ids:a=old"), "{a=old}");
+    assert_eq!(after("add Bridge br0 external_ids a=new b=new"), "{a=old, b=new}");
+    assert_eq!(after("set Bridge br0 external_ids:a=new external_ids={c=x}"), "{c=x}");
 }
 
 #[test]

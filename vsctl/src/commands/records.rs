@@ -75,53 +75,25 @@ fn subject_column(store: &mut Store, command: &Command) -> Result<Option<(Id, &'
     Ok(Some((row, writable(store, row, names::column(row.table(), &command.args[2])?)?)))
 }
 
-/// A setting of one key of a map.
-struct Keyed {
-    column: &'static Column,
-    entry: Entry,
-    /// Whether the map had the key before.
-    replaces: bool,
-}
-
 /// Applies an argument of the form `COLUMN[:KEY]=VALUE`.
-fn assign_one(
-    Context { store, symbols, .. }: &mut Context,
-    row: Id,
-    setting: &str,
-) -> Result<Option<Keyed>> {
+fn assign_one(Context { store, symbols, .. }: &mut Context, row: Id, setting: &str) -> Result<()> {
     let field = Field::parse(row.table(), setting)?;
     let (_, text) = field.operation(&["="])?;
     let column = writable(store, row, field.column)?;
     let Some((key, value_type)) = field.parse_key("set", symbols)? else {
-        return store
-            .set(row, &column.name, parse_datum(text, &column.ty, symbols)?)
-            .map(|()| None);
+        return store.set(row, &column.name, parse_datum(text, &column.ty, symbols)?);
     };
-    let replaces = store.get(row, &column.name)?.get(&key).is_some();
     let entry = Entry { key, value: Some(parse_atom(text, value_type, symbols)?) };
-    store.edit(row, &column.name, |map| map.put(entry.clone()))?;
-    Ok(Some(Keyed { column, entry, replaces }))
+    store.edit(row, &column.name, |map| map.put(entry))
 }
 
 pub fn assign(context: &mut Context, row: Id, settings: &[String]) -> Result<()> {
-    settings.iter().try_for_each(|setting| assign_one(context, row, setting).map(drop))
+    settings.iter().try_for_each(|setting| assign_one(context, row, setting))
 }
 
 fn set(context: &mut Context, command: &Command) -> Result<()> {
     let Some(row) = subject(&mut context.store, command)? else { return Ok(()) };
-    let keyed = command.args[2..]
-        .iter()
-        .filter_map(|setting| assign_one(context, row, setting).transpose());
-    let keyed: Vec<_> = keyed.collect::<Result<_>>()?;
-    // OVS sends the keys that the last command sets as mutations, which outlast `COLUMN={...}`.
-    for Keyed { column, entry, replaces } in keyed.into_iter().filter(|_| command.is_last) {
-        context.store.edit(row, &column.name, |map| {
-            if replaces || map.get(&entry.key).is_none() {
-                map.put(entry)
-            }
-        })?;
-    }
-    Ok(())
+    assign(context, row, &command.args[2..])
 }
 
 /// Writes the result of `add` or `remove`, if the column can hold that many entries.
@@ -152,11 +124,6 @@ fn add(Context { store, symbols, .. }: &mut Context, command: &Command) -> Resul
     let mut added = Datum::default();
     for text in &command.args[3..] {
         added.union(&parse_datum(text, &column.ty.sized(1..=UNLIMITED), symbols)?);
-    }
-    // In OVS the last command replaces the value of a key that is present, and others keep it.
-    if command.is_last && column.ty.is_map() {
-        return store
-            .edit(row, &column.name, |map| added.iter().for_each(|entry| map.put(entry.clone())));
     }
     // If no later command could trip over too large a value, the server can check it unfetched.
     if command.is_last || column.ty.max == UNLIMITED {

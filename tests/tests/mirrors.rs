@@ -136,3 +136,21 @@ fn a_bond_is_one_port() {
     switch.inject("p1", &frame(None));
     assert_eq!([switch.sent("b1"), switch.sent("b2")].concat(), [&frame(None)[..60]]);
 }
+
+#[test]
+fn a_reply_that_rules_make_from_a_request_is_copied_too() {
+    let switch = Switch::dummy(2);
+    add_mirror(&switch, "br0", "m", "select_all=true output_port=@p2");
+    for (actions, copies) in [
+        ("mod_nw_src:10.0.0.2,mod_nw_dst:10.0.0.1", 2),
+        ("move:eth_src->eth_dst,debug_recirc", 2),
+        ("load:1->reg0,set_tunnel:5", 1),
+        ("mod_vlan_vid:5", 1),
+    ] {
+        let before = switch.sent("p2").len();
+        switch.ofctl(&format!("add-flow br0 ip,actions={actions},in_port"));
+        switch.inject("p1", &frame(None));
+        let expected = [frame(None), switch.sent("p1").pop().unwrap()];
+        assert_eq!(switch.sent("p2")[before..], expected[..copies], "{actions}");
+    }
+}

@@ -32,6 +32,9 @@ impl Walk<'_> {
             if self.ttl_runs_out(action) {
                 break;
             }
+            if self.mirroring.done != 0 {
+                self.mirror_again_after(action);
+            }
             if let Err(stop) = self.branch(action) {
                 if matches!(stop, Stop::Freeze(_))
                     && (index + 1 < actions.len() || self.frames.is_empty())

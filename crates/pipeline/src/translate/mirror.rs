@@ -1,7 +1,7 @@
 //! Copies for mirrors, made as a packet comes in and each time that it leaves.
 
 use datapath::Action;
-use flow::{PortNo, slot};
+use flow::{Field, PortNo, slot};
 use smallvec::SmallVec;
 
 use super::ledger::Entry;
@@ -15,7 +15,7 @@ use crate::vlan::{VlanStack, VlanTag};
 /// What goes with a packet through clones, recirculations and pauses.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Mirroring {
-    /// The mirrors of the present bridge whose target has had its copy.
+    /// The mirrors of the present bridge whose target has had a copy since the last rewrite.
     pub done: MirrorSet,
     /// For a copy: how much of it leaves, in whichever bridge that happens.
     pub snaplen: Option<u16>,
@@ -50,6 +50,29 @@ impl Walk<'_> {
         let (actions, start) = (&mut self.out.actions, self.only_mirrored);
         if start > 0 && actions.get(start..).is_some_and(|rest| rest.iter().all(is_edit)) {
             actions.splice(start.., [Action::Drop(self.reason)]);
+        }
+    }
+
+    /// A rewritten packet may be another one, such as a reply, which no mirror has seen yet. Like
+    /// NORMAL, rules that only change VLAN tags carry the same packet on.
+    #[inline(never)]
+    pub fn mirror_again_after(&mut self, action: &flow::Action) {
+        use flow::Action::*;
+        let field = match action {
+            SetField(set) => Some(set.field()),
+            Modify { field, .. } => Some(*field),
+            ModTpSrc(_) | ModTpDst(_) | DecTtl { .. } => Some(Field::NwTtl),
+            DecMplsTtl | PopMpls(_) | CopyTtlIn | CopyTtlOut => Some(Field::MplsTtl),
+            DecNshTtl => Some(Field::NshTtl),
+            Conntrack(ct) if ct.actions.iter().any(|it| matches!(it, Nat(_))) => Some(Field::NwTtl),
+            PushMpls(_) | PushPbb(_) | PopPbb | Encap(_) | Decap(_) => {
+                return self.mirroring.done = 0;
+            }
+            _ => action.written_run().map(|run| run.field),
+        };
+        let is_header = |field: &Field| !field.is_metadata() && field.info().slot != slot::VLAN_TCI;
+        if field.filter(is_header).is_some_and(|field| self.fields.has(field)) {
+            self.mirroring.done = 0;
         }
     }
 

@@ -123,18 +123,9 @@ impl Fields {
             needed: (now.key ^ sent.key) | unseen,
             touched: now.written | sent.written,
         };
-        let mut network = pending.network();
-        let mut left_out = None;
-        if let Some(Edit::Ipv4(_) | Edit::Ipv6(_) | Edit::Arp(_)) = network {
-            // Like OVS, take a protocol or opcode of zero to mean that the header is not there.
-            self.mask.set_masked(slot::NW_PROTO, u128::MAX, !now.written.get(slot::NW_PROTO));
-            if now.key.get(slot::NW_PROTO) == 0 {
-                (network, left_out) = (None, Some(sent.clone()));
-            }
-        }
         let edits = [
             pending.ethernet(),
-            network,
+            pending.network(),
             pending.neighbour_extras(),
             pending.neighbour_discovery(),
             pending.transport(),
@@ -142,12 +133,6 @@ impl Fields {
         actions.extend(edits.into_iter().flatten().map(Action::Edit));
         retag(&sent.key, &now.key, actions);
         self.sent = self.now.clone();
-        if let Some(mut unedited) = left_out {
-            for slot in [slot::ETH_DST, slot::ETH_SRC, slot::VLAN[0], slot::VLAN[1]] {
-                unedited.take(&self.now, slot);
-            }
-            self.sent = unedited;
-        }
     }
 }
 

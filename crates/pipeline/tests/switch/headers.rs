@@ -146,3 +146,14 @@ fn each_packet_of_a_megaflow_is_measured_for_itself() {
     assert_eq!((lengths(2), lengths(3), lengths(4).len()), (vec![101, 1500], vec![100, 60], 4));
     assert_eq!(bench.counters(), [(4, 1761), (2, 1601), (2, 160)]);
 }
+
+#[test]
+fn a_protocol_or_opcode_of_zero_does_not_escape_rewriting() {
+    for (kind, action, result) in [
+        ("ip", "mod_nw_src:10.0.0.1", "nw_src=10.0.0.1"),
+        ("arp", "set_field:10.0.0.1->arp_spa", "arp_spa=10.0.0.1"),
+    ] {
+        let rule = format!("{kind},actions={action},2");
+        assert_eq!(through(&[&rule], &frame(kind)), (2, frame(&format!("{kind},{result}"))));
+    }
+}

@@ -149,3 +149,21 @@ fn a_paused_packet_keeps_its_connection() {
     assert_eq!(controller.ask(Message::Resume(Box::new(paused))), []);
     assert_eq!(switch.sent("p2"), [frame()]);
 }
+
+#[test]
+fn a_trace_with_a_packet_causes_its_packet_ins_and_no_output() {
+    let switch = Switch::dummy(2);
+    let mut controller = Peer::controlling(&switch, Version::V13);
+    controller.add_flow("udp,actions=2,clone(mod_tp_dst:7,controller),mod_tp_src:8,ct(table=1)");
+    controller.add_flow("table=1,actions=controller");
+    switch.appctl("ofproto/trace br0 in_port=1,udp");
+    assert_eq!(controller.barrier(), []);
+    switch.appctl("ofproto/trace br0 in_port=1,udp,udp_src=1,udp_dst=2 --generate");
+    let summary = |message: Message| match message {
+        Message::PacketIn(it) => (it.table, it.packet[34..38].to_vec()),
+        other => panic!("{other:?}"),
+    };
+    let heard = Vec::from_iter(controller.barrier().into_iter().map(summary));
+    assert_eq!(heard, [(0, vec![0, 1, 0, 7]), (1, vec![0, 8, 0, 2])]);
+    assert!(switch.sent("p2").is_empty());
+}

@@ -15,6 +15,7 @@ mod scope;
 mod thread_stats;
 mod threads;
 mod trace;
+mod trace_packet;
 mod trace_request;
 mod tree;
 mod tunnels;

@@ -4,11 +4,12 @@ use std::collections::VecDeque;
 
 use flow::field::ct_state;
 use flow::text::{Hex, Names, ValueText, parse_actions};
-use flow::{Block, Field, Key, slot};
+use flow::{Block, Field, Key, PortNo, slot};
 use runtime::unixctl::MANY;
 
 use super::dpctl::port_names;
 use super::report::Report;
+use super::trace_packet::TracedPacket;
 use super::trace_request::{Request, names};
 use super::{Answer, Registry};
 use crate::translate::{Entrance, Job, Metadata, Pass, Trace};
@@ -104,19 +105,28 @@ impl Request {
         let bridge = self.find_bridge(switch)?;
         let (names, ports) =
             if self.shows_names { (names(bridge), port_names(switch)) } else { Default::default() };
+        let mut key = self.key(switch)?;
+        let recirc_id = |key: &Key| key.get(slot::RECIRC_ID) as u32;
+        let in_port = match (self.bridge, key.get(slot::IN_PORT) as u16) {
+            (Some(_), number) => bridge.port(PortNo(number)).map_or(0, |port| port.datapath_port),
+            (None, number) => number,
+        };
+        let mut packet =
+            self.frame.clone().map(|frame| TracedPacket::new(frame, in_port, recirc_id(&key)));
         let mut entrance = match (&job, self.bridge) {
             (Some(job), _) => Entrance::Job(job),
             (_, Some(bridge)) => Entrance::Tables(bridge, &self.described),
             _ => Entrance::Datapath,
         };
-        let (mut translator, mut key) = (switch.translator(), self.key(switch)?);
+        let mut translator = switch.translator();
         translator.recall(std::mem::take(&mut switch.traced));
         let (mut text, mut later) = (String::new(), VecDeque::new());
         for _ in 0..MAX_PASSES {
             let mut trace = Trace::new(names.clone(), self.frame.is_some());
             let translation = translator.trace(&key, entrance, switch.clock().now(), &mut trace);
             switch.datapath().invalidate(&translation.changes);
-            if text.is_empty() && key.get(slot::RECIRC_ID) != 0 {
+            packet.iter_mut().for_each(|it| it.pass(recirc_id(&key), &translation.actions));
+            if text.is_empty() && recirc_id(&key) != 0 {
                 // What the earlier pass left behind is a change to the flow that was asked about.
                 let mut asked = key | Key::BLANK;
                 asked.set(slot::IN_PORT, trace.first.key.get(slot::IN_PORT));
@@ -130,6 +140,7 @@ impl Request {
         }
         switch.traced = translator.into_memory();
         switch.take_lessons();
+        packet.into_iter().flat_map(|it| it.upcalls).for_each(|upcall| switch.deliver(upcall));
         Ok(text)
     }
 }

@@ -13,7 +13,9 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
 
 pub const CSUM: u64 = 1 << 0;
+pub const GUEST_UFO: u64 = 1 << 10;
 pub const MERGEABLE: u64 = 1 << 15;
+pub const CONTROL_QUEUE: u64 = 1 << 17;
 pub const LOG_ALL: u64 = 1 << 26;
 pub const EVENT_INDEX: u64 = 1 << 29;
 pub const PACKED: u64 = 1 << 34;

@@ -20,6 +20,7 @@ use super::session::Session;
 use crate::bequest::{malformed, parcel};
 
 const KIND: &str = "vhost";
+const PAIRS: &str = "vhost-pairs";
 
 /// Its descriptors are the connection, the regions, the log, and each ring's kick and call.
 #[derive(Serialize, Deserialize)]
@@ -85,8 +86,8 @@ pub(super) fn claim(device: &Arc<Device>) -> io::Result<Option<Connection>> {
         (ring.placement, ring.base) = (saved.placement, saved.base);
         (ring.is_started, ring.is_enabled) = (saved.is_started, saved.is_enabled);
         ring.is_running = saved.is_running;
-        device.running[number % 2].fetch_or(u64::from(saved.is_running) << (number / 2), Relaxed);
     }
+    session.publish_running();
     device.report(|progress| progress.guest_mtu = record.guest_mtu);
     session.report();
     Ok(Some(Connection { stream, session }))
@@ -101,7 +102,12 @@ pub(super) fn pack(
     let name = parcel(KIND, &device.name);
     match (stage, connection) {
         (Stage::Opening, Some(connection)) => connection.pack(name, parcels),
-        (Stage::Pause, Some(connection)) => parcels.put(name, &connection.session.positions()),
+        (Stage::Pause, Some(Connection { session, .. })) => {
+            if session.pairs_in_use > 1 {
+                parcels.put(parcel(PAIRS, &device.name), &session.pairs_in_use)?;
+            }
+            parcels.put(name, &session.positions())
+        }
         (Stage::Closing, _) => {
             let lanes = device.pairs().flat_map(|pair| &pair.lanes);
             parcels.put(name, &Vec::from_iter(lanes.map(|lane| lane.lock().counters.clone())))
@@ -123,6 +129,7 @@ pub(super) fn unpack(
             for (number, position) in rings {
                 session.rings.get_mut(&number).ok_or_else(malformed)?.position = position;
             }
+            session.pairs_in_use = parcels.take(&parcel(PAIRS, &device.name))?.unwrap_or(1);
             device.is_broken.store(fault.is_some(), Relaxed);
             device.report(|progress| progress.fault = fault);
         }
@@ -144,7 +151,7 @@ impl Connection {
         fds.extend(regions.iter().map(|(_, file)| file.as_fd()));
         fds.extend(log_file.iter().map(|(file, ..)| file.as_fd()));
         let rings = rings.iter().map(|(&number, ring)| {
-            fds.extend(ring.kick.iter().chain(ring.call.as_deref()).map(AsFd::as_fd));
+            fds.extend(ring.kick.iter().chain(&ring.call).map(AsFd::as_fd));
             RingRecord {
                 number,
                 placement: ring.placement,

@@ -112,10 +112,15 @@ struct Worker {
 impl Worker {
     /// Waits for `fd` or the timeout. `false` when the port closes.
     fn wait(&self, fd: Option<BorrowedFd>, timeout: PollTimeout) -> bool {
-        let watched = [self.stop.as_fd()].into_iter().chain(fd);
+        !self.poll(fd.as_slice(), timeout)[0]
+    }
+
+    /// Says whether the port closes, and then which of `fds` are ready.
+    fn poll(&self, fds: &[BorrowedFd], timeout: PollTimeout) -> Vec<bool> {
+        let watched = [self.stop.as_fd()].into_iter().chain(fds.iter().copied());
         let mut watched: Vec<_> = watched.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
         while poll(&mut watched, timeout) == Err(Errno::EINTR) {}
-        watched[0].any() != Some(true)
+        watched.iter().map(|fd| fd.any() == Some(true)).collect()
     }
 
     /// Waits out any [`Standstill`]. An error when the port closes.
@@ -192,10 +197,17 @@ impl Worker {
     fn serve(&self, stream: &UnixStream) -> bool {
         let (name, mut has_run) = (&self.device.name, self.device.progress().is_up());
         let error = loop {
-            self.wait(Some(stream.as_fd()), PollTimeout::NONE);
+            let kick = self.connection.lock().as_ref().and_then(|it| it.session.control_kick());
+            let fds = [stream.as_fd()].into_iter().chain(kick.as_ref().map(AsFd::as_fd));
+            let is_command =
+                self.poll(&Vec::from_iter(fds), PollTimeout::NONE) == [false, false, true];
             // A session ends within the turn too, so a standstill finds it either whole or gone.
             let (turn, mut connection) = (self.turn(), self.connection.lock());
             let answered = match (&turn, connection.as_mut()) {
+                (Ok(_), Some(connection)) if is_command => {
+                    connection.session.serve_control();
+                    Ok(())
+                }
                 (Ok(_), Some(connection)) => self.answer(stream, &mut connection.session),
                 _ => Err(ErrorKind::UnexpectedEof.into()),
             };

@@ -11,10 +11,13 @@ bitflags::bitflags! {
         const GUEST_TSO4 = 1 << 7;
         const GUEST_TSO6 = 1 << 8;
         const GUEST_ECN = 1 << 9;
+        /// It only permits such frames, and the switch has none to send.
+        const GUEST_UFO = 1 << 10;
         const HOST_TSO4 = 1 << 11;
         const HOST_TSO6 = 1 << 12;
         const HOST_ECN = 1 << 13;
         const MRG_RXBUF = 1 << 15;
+        const CTRL_VQ = 1 << 17;
         const GUEST_ANNOUNCE = 1 << 21;
         const MQ = 1 << 22;
         const LOG_ALL = 1 << 26;

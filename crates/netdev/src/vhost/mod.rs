@@ -2,6 +2,7 @@
 
 mod bequest;
 mod channel;
+mod control;
 mod counters;
 mod device;
 mod features;

@@ -116,6 +116,8 @@ pub struct Walk<'a, 'm> {
     spans: &'a mut Spans<'m>,
     limit: usize,
     write_flag: u16,
+    /// For a command: gets the number of the first piece that is for the answer.
+    answer: Option<&'a mut Option<usize>>,
     len: u32,
 }
 
@@ -124,13 +126,30 @@ impl<'a, 'm> Walk<'a, 'm> {
     #[inline]
     pub fn new(memory: &'m Memory, spans: &'a mut Spans<'m>, writes: bool) -> Option<Self> {
         let (limit, write_flag) = (spans.len() + MAX_CHAIN, if writes { WRITE } else { 0 });
-        (limit <= spans.capacity()).then_some(Self { memory, spans, limit, write_flag, len: 0 })
+        let has_room = limit <= spans.capacity();
+        has_room.then_some(Self { memory, spans, limit, write_flag, answer: None, len: 0 })
+    }
+
+    /// For a buffer whose pieces to read are followed by pieces to write, from `answer` on.
+    pub fn with_answer(self, answer: &'a mut Option<usize>) -> Self {
+        Self { answer: Some(answer), ..self }
+    }
+
+    /// Deals with a descriptor that is not of the expected kind.
+    #[cold]
+    fn turn(&mut self, flags: u16) -> Result<(), Fault> {
+        if flags & INDIRECT != 0 {
+            return Err(Fault::Indirect);
+        }
+        *self.answer.take().ok_or(Fault::Direction)? = Some(self.spans.len());
+        self.write_flag = WRITE;
+        Ok(())
     }
 
     #[inline(always)]
     pub fn add(&mut self, descriptor: Descriptor, flags: u16) -> Result<(), Fault> {
         if flags & (WRITE | INDIRECT) != self.write_flag {
-            return Err(if flags & INDIRECT != 0 { Fault::Indirect } else { Fault::Direction });
+            self.turn(flags)?;
         }
         let Descriptor { mut address, mut len, .. } = descriptor;
         self.len = self.len.saturating_add(len);

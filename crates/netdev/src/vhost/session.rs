@@ -29,7 +29,7 @@ pub struct RingState {
     pub base: u16,
     /// Where its queue last was, since it started.
     pub position: Option<u16>,
-    pub kick: Option<File>,
+    pub kick: Option<Arc<File>>,
     pub call: Option<Arc<File>>,
     pub is_started: bool,
     pub is_enabled: bool,
@@ -47,6 +47,8 @@ pub struct Session {
     pub regions: Vec<(RegionDescription, File)>,
     pub log_file: Option<(File, u64, u64)>,
     pub rings: BTreeMap<usize, RingState>,
+    /// What the guest has asked for through a control queue.
+    pub pairs_in_use: usize,
 }
 
 impl Session {
@@ -60,6 +62,7 @@ impl Session {
             regions: Vec::new(),
             log_file: None,
             rings: BTreeMap::new(),
+            pairs_in_use: 1,
         };
         session.report();
         session
@@ -111,6 +114,7 @@ impl Session {
         Vec::from_iter(self.rings.keys().copied())
             .into_iter()
             .try_for_each(|number| self.rebuild(number))
+            .map(|()| self.serve_control())
     }
 
     fn stop_all(&mut self) -> io::Result<()> {
@@ -146,6 +150,7 @@ impl Session {
                 ring.is_started = true;
                 self.set_kick(number, kick)?;
                 if is_fresh {
+                    self.pairs_in_use = 1;
                     self.device.report(|progress| progress.clear_fault());
                     self.device.is_broken.store(false, Relaxed);
                     self.device.has_overflowed.store(false, Relaxed);
@@ -158,6 +163,7 @@ impl Session {
             }
         }
         self.rebuild(number)?;
+        self.serve_control();
         Ok(is_stop.then(|| self.take_base(number)))
     }
 
@@ -174,8 +180,8 @@ impl Session {
 
     pub fn set_kick(&mut self, number: usize, kick: Option<File>) -> io::Result<()> {
         let doorbell = &self.device.open_pair(number / 2)?.doorbell;
-        let place = &mut self.rings.entry(number).or_default().kick;
-        // The switch never waits for the guest's receive buffers.
+        let has_control = self.features.is_some_and(|it| it.contains(Features::CTRL_VQ));
+        let (place, kick) = (&mut self.rings.entry(number).or_default().kick, kick.map(Arc::new));
         if number % 2 == FROM_GUEST {
             // Closing would not do, since the front end has the file open too.
             place.take().map(|old| doorbell.delete(old)).transpose()?;
@@ -183,6 +189,10 @@ impl Session {
             let event = EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, 0);
             kick.as_ref().map(|new| doorbell.add(new, event)).transpose()?;
             *place = kick;
+        } else {
+            // The switch never waits for receive buffers, but this may be the control queue.
+            *place = kick.filter(|_| has_control && number > 0);
+            place.as_ref().map(|it| fcntl(it, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))).transpose()?;
         }
         Ok(())
     }
@@ -203,13 +213,22 @@ impl Session {
         lane.queue =
             started.and_then(|queue| queue.map_err(|fault| self.device.fail(number, fault)).ok());
         (lane.must_poll, ring.is_running) = (ring.kick.is_none(), lane.queue.is_some());
-        let others = self.device.running[way].load(Relaxed) & !(1 << pair);
-        self.device.running[way].store(others | u64::from(ring.is_running) << pair, Relaxed);
+        self.publish_running();
         lane.wake();
         // Unmapping a guest can take long, and no thread should wait for that.
         drop(lane);
         drop(old);
         Ok(())
+    }
+
+    /// Tells the poll-mode threads which rings carry frames.
+    pub fn publish_running(&self) {
+        let mut running = [0; 2];
+        for (number, _) in self.rings.iter().filter(|(_, ring)| ring.is_running) {
+            let (pair, way) = (number / 2, number % 2);
+            running[way] |= u64::from(way == FROM_GUEST || self.steers_to(pair)) << pair;
+        }
+        self.device.running.iter().zip(running).for_each(|(word, bits)| word.store(bits, Relaxed));
     }
 
     /// `None` while something that every ring needs is missing.

@@ -15,11 +15,13 @@ use zerocopy::{FromBytes, IntoBytes};
 use super::counters::Counters;
 use super::features::{Features, LONG_HEADER};
 use super::memory::{DirtyLog, Memory, Span};
-use super::ring::{Chain, Cursor, Fault, MAX_CHAIN, Ring, Spans, Walk};
+use super::ring::{Chain, Cursor, Fault, MAX_CHAIN, MAX_SIZE, Ring, Spans, Walk};
 use crate::Sent;
 use crate::vnet::{self, BATCH_BYTES, Header};
 
 const CACHE_LINE: usize = 64;
+/// Longer than any command of the control queue that the switch knows.
+const MAX_COMMAND: usize = 8;
 
 /// Each has at least one span, and none is taken once half the spans are in use.
 type Chains = ArrayVec<Chain, { MAX_CHAIN + 1 }>;
@@ -41,6 +43,10 @@ pub trait Transfer: Send {
         sent: &mut Sent,
         counters: &mut Counters,
     ) -> Result<(), Fault>;
+
+    /// For the control queue: answers each command with whether `execute` succeeds, and has the
+    /// guest ring for the next.
+    fn answer(&mut self, execute: &mut dyn FnMut(&[u8]) -> bool) -> Result<(), Fault>;
 
     /// Has the guest ring for its next frame. `false` if there is one already.
     fn prepare_to_sleep(&mut self) -> Result<bool, Fault>;
@@ -302,6 +308,29 @@ impl<R: Ring> Queue<R> {
         Ok(taken + lost)
     }
 
+    /// `false` if the buffer is for a frame: the ring's partner has not been set up yet.
+    fn answer_one(&mut self, execute: &mut dyn FnMut(&[u8]) -> bool) -> Result<bool, Fault> {
+        let Self { ring, guest, .. } = self;
+        let (mut spans, mut answer) = (Spans::new(), None);
+        let walk = Walk::new(&guest.memory, &mut spans, false).ok_or(Fault::Chain)?;
+        let Some(chain) = ring.take(walk.with_answer(&mut answer))? else { return Ok(true) };
+        let (command, answer) = spans.split_at(answer.ok_or(Fault::Direction)?);
+        if command.is_empty() {
+            ring.put_back(&[chain]);
+            return Ok(false);
+        }
+        let mut bytes = vec![0; command.iter().map(|it| it.len()).sum::<usize>().min(MAX_COMMAND)];
+        Cursor::new(command).read(&mut bytes);
+        Cursor::new(answer).write(&[u8::from(!execute(&bytes))]);
+        if let Some(log) = &guest.log {
+            guest.log_frame(log, answer, 1)?;
+        }
+        if ring.give_back(&[Chain { len: 1, ..chain }]) {
+            guest.interrupt();
+        }
+        guest.log_ring(&self.written_parts).map(|()| true)
+    }
+
     fn set_kick(&mut self, wanted: bool) -> Result<(), Fault> {
         self.wants_kick = wanted;
         self.ring.want_kick(wanted);
@@ -339,6 +368,15 @@ impl<R: Ring + Send> Transfer for Queue<R> {
             frames = &frames[done.or_else(|fault| self.guest.check(Err(fault)))?..];
         }
         Ok(())
+    }
+
+    fn answer(&mut self, execute: &mut dyn FnMut(&[u8]) -> bool) -> Result<(), Fault> {
+        for _ in 0..MAX_SIZE {
+            if self.prepare_to_sleep()? || !self.answer_one(execute)? {
+                break;
+            }
+        }
+        self.guest.check(Ok(()))
     }
 
     fn prepare_to_sleep(&mut self) -> Result<bool, Fault> {

@@ -422,3 +422,56 @@ fn the_status_names_the_missing_step() {
     wait_for("the port to listen again", || step(&port) == "socket");
     assert_eq!(port.status("last_error"), "request 8 is unknown, malformed or beyond a limit");
 }
+
+#[test]
+fn a_front_end_may_keep_the_control_queue_to_itself() {
+    let (folder, wanted) = (TempDir::new().unwrap(), GUEST_UFO | CONTROL_QUEUE);
+    let port = Port::open(&folder);
+    let mut guest = FrontEnd::new(&port.socket, wanted);
+    guest.send(1, &[], &[]);
+    assert_eq!(guest.reply().unwrap() & wanted, wanted);
+    // These wait while their ring has no partner yet, and so might be the control queue.
+    guest.start(3);
+    guest.offer(2, &[(BUFFERS, 100)], None);
+    guest.start_ring(3, SIZE.into(), parts(3));
+    guest.sync();
+    let mut batch = Batch::from_iter([Packet::from_slice(&[8; 60]).unwrap()]);
+    port.device.transmitter(1).send(&mut batch);
+    assert_eq!(guest.collect(2), Some(72));
+}
+
+#[test]
+fn commands_on_the_control_queue_are_answered() {
+    const CONTROL: usize = 4;
+    let folder = TempDir::new().unwrap();
+    for layout in [0, EVENT_INDEX, PACKED] {
+        let port = Port::open(&folder);
+        let mut guest = FrontEnd::new(&port.socket, layout | CONTROL_QUEUE);
+        guest.start(CONTROL + 1);
+        // Each command, its answer, and the ring through which the second queue then sends.
+        for (command, answer, ring) in [
+            (&[3, 0][..], 0, 0),
+            (&[4, 0, 2, 0], 0, 2),
+            (&[4, 0, 3, 0], 1, 2),
+            (&[0, 0, 1], 1, 2),
+            (&[4, 0, 1, 0], 0, 0),
+        ] {
+            guest.write(BUFFERS, &[command, &[0xff]].concat());
+            let (len, end) = (command.len() as u32, BUFFERS + command.len() as u64);
+            assert!(guest.must_kick(CONTROL));
+            let table = BUFFERS + 0x100;
+            guest.put(table, (BUFFERS, len, NEXT, 1));
+            guest.put(table + 16, (end, 1, WRITE, 0));
+            guest.offer_raw(CONTROL, &[(table, 32, INDIRECT)]);
+            guest.kick.write(1).unwrap();
+            wait_for("the answer", || guest.collect(CONTROL) == Some(1));
+            guest.sync();
+            assert_eq!(guest.read(end, 1), [answer], "{command:?}");
+
+            guest.offer(ring, &[(BUFFERS + 0x1000, 100)], None);
+            let mut batch = Batch::from_iter([Packet::from_slice(&[8; 60]).unwrap()]);
+            port.device.transmitter(1).send(&mut batch);
+            assert_eq!(guest.collect(ring), Some(72), "{command:?}");
+        }
+    }
+}

@@ -235,3 +235,23 @@ fn patch_and_tunnel_ports_say_that_they_have_no_limits() {
         assert!(!status.contains("kbit/s"), "{status}");
     }
 }
+
+#[test]
+fn a_burst_that_is_too_small_for_tcp_gets_a_warning() {
+    let switch = Switch::dummy(1);
+    switch.vsctl("set Interface p1 ingress_policing_rate=10000 ingress_policing_burst=8000");
+    switch.vsctl(
+        "set Port p1 qos=@q -- --id=@q create QoS type=egress-policer other_config:cir=1000000",
+    );
+    switch.ofctl("-O OpenFlow13 add-meter br0 meter=1,kbps,band=type=drop,rate=5000");
+    assert!(!switch.log().contains("so small a burst"));
+
+    switch
+        .vsctl("set Interface p1 ingress_policing_burst=1000 -- set QoS p1 other_config:cbs=2048");
+    switch.await_part("Interface p1 status:ingress_policing_burst", "use 8000 or more");
+    switch.await_part("Port p1 status", "use 800000 or more");
+    switch.ofctl(
+        "-O OpenFlow13 mod-meter br0 meter=1,kbps,burst,band=type=drop,rate=5000,burst_size=50",
+    );
+    assert!(switch.log().contains("br0: meter 1: with so small a burst"));
+}

@@ -33,7 +33,7 @@ pub use bequest::{Bulk, Heir};
 pub use bonds::{BondStatus, Membership};
 pub use bridge::{
     Bridge, BridgeMut, BridgeSettings, MAX_BANDS, MAX_GROUPS, MAX_METERS, MAX_RULES, Port,
-    PortOptions, TABLES, TableSettings,
+    PortOptions, TABLES, TableSettings, burst_for_tcp,
 };
 pub use census::{BusyRule, Census};
 pub use datapath;

@@ -1,9 +1,11 @@
 //! Rate limits: an interface's policing columns, and a port's QoS and Queue rows.
 
 use std::collections::BTreeMap;
+use std::fmt::Display;
 use std::sync::Arc;
 
 use ovsdb::{Database, Row};
+use pipeline::burst_for_tcp;
 use pipeline::datapath::PortSettings;
 use pipeline::datapath::qos::{Discipline, Policing, Qos, QueueSettings, Rate, Shape};
 
@@ -24,9 +26,20 @@ const POLICING_BURSTS: [u64; 2] = [8_000_000, 16_000];
 /// In bytes.
 const POLICER_BURST: u64 = 1 << 20;
 
-/// TCP answers a policer's drops by pausing, and needs the tokens of that pause to catch up.
 fn default_burst(per_second: u64, least: u64) -> u64 {
-    least.max(per_second / 5 * 4)
+    least.max(burst_for_tcp(per_second))
+}
+
+/// The setting counts in multiples of `unit`.
+fn check_burst(rate: Rate, unit: u64, setting: impl Display, notes: &mut Notes) {
+    let enough = burst_for_tcp(rate.per_second);
+    if rate.burst < enough {
+        let enough = enough.div_ceil(unit);
+        let why = format_args!(
+            "so small a burst that TCP may fall far short of the rate; use {enough} or more"
+        );
+        notes.invalid(setting, why);
+    }
 }
 
 pub fn read_policing(interface: &Row, notes: &mut Notes) -> Policing {
@@ -43,7 +56,9 @@ pub fn read_policing(interface: &Row, notes: &mut Notes) -> Policing {
             notes.no_effect(format_args!("ingress_policing_{prefix}burst"), "there is no rate");
         }
         let burst = if burst > 0 { burst } else { default_burst(rate, least) };
-        (rate > 0).then_some(Rate { per_second: rate, burst })
+        let limit = Rate { per_second: rate, burst };
+        check_burst(limit, 1000, format_args!("ingress_policing_{prefix}burst"), notes);
+        (rate > 0).then_some(limit)
     };
     Policing { bits: read("", POLICING_BURSTS[0]), packets: read("kpkts_", POLICING_BURSTS[1]) }
 }
@@ -139,11 +154,13 @@ fn read_shape(reader: &mut Reader, port: Shape) -> Discipline {
 }
 
 fn read_policer(reader: &mut Reader, has_excess: bool) -> Discipline {
-    let mut read = |rate, burst| {
+    let mut read = |rate, key| {
         let per_second = number(reader, rate, 0, "0").unwrap_or(0);
-        let burst = number(reader, burst, 1, "the default")
+        let burst = number(reader, key, 1, "the default")
             .unwrap_or(default_burst(per_second, POLICER_BURST));
-        if per_second == 0 { Rate::default() } else { Rate { per_second, burst } }
+        let rate = if per_second == 0 { Rate::default() } else { Rate { per_second, burst } };
+        check_burst(rate, 1, format_args!("other_config:{key}"), &mut reader.notes);
+        rate
     };
     let committed = read("cir", "cbs");
     let excess = if has_excess { read("eir", "ebs") } else { Rate::default() };

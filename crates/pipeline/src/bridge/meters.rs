@@ -16,6 +16,15 @@ use crate::tag::Subject;
 pub const MAX_METERS: u32 = 1 << 18;
 pub const MAX_BANDS: u8 = 8;
 
+/// Slower meters, in kilobits or packets a second, guard controllers and logs rather than TCP.
+const SLOWEST_FOR_TCP: [u32; 2] = [100, 1000];
+
+/// The least burst with which TCP reaches the rate of a policer or meter. TCP answers drops by
+/// pausing, and needs the tokens of that pause to catch up.
+pub fn burst_for_tcp(per_second: u64) -> u64 {
+    per_second / 5 * 4
+}
+
 pub(super) struct MeterEntry {
     pub config: MeterConfig,
     pub meter: Arc<Meter>,
@@ -43,6 +52,9 @@ impl BridgeMut<'_> {
             (MeterCommand::Modify, None) => return Err(Error::OFPMMFC_UNKNOWN_METER),
         };
         check_bands(config)?;
+        if let Some(enough) = lacking_burst(config) {
+            tracing::warn!(target: "ofproto", "{}: meter {id}: with so small a burst TCP may fall far short of the rate; use burst_size={enough} or more", self.name);
+        }
         let unit =
             if config.flags.contains(MeterFlags::PKTPS) { Unit::Packets } else { Unit::Kilobits };
         let limits = config.bands.iter().map(|band| {
@@ -73,6 +85,15 @@ impl BridgeMut<'_> {
         }
         transaction.commit();
     }
+}
+
+/// The burst that a band which drops would need for TCP, if it has less.
+fn lacking_burst(MeterConfig { flags, bands, .. }: &MeterConfig) -> Option<u64> {
+    let slowest = SLOWEST_FOR_TCP[usize::from(flags.contains(MeterFlags::PKTPS))];
+    let bands = bands.iter().filter(|band| band.kind == BandType::Drop && band.rate >= slowest);
+    let needs = bands.map(|band| (u64::from(band.burst), burst_for_tcp(band.rate.into())));
+    let lacking = needs.filter(|(burst, enough)| (1..*enough).contains(burst));
+    lacking.map(|(_, enough)| enough).max().filter(|_| flags.contains(MeterFlags::BURST))
 }
 
 fn check_bands(config: &MeterConfig) -> Result<(), Error> {

@@ -27,7 +27,7 @@ use openflow::{ALL_TABLES, Error, FragHandling};
 use protocols::snooping;
 
 pub use groups::MAX_GROUPS;
-pub use meters::{MAX_BANDS, MAX_METERS};
+pub use meters::{MAX_BANDS, MAX_METERS, burst_for_tcp};
 pub(crate) use port_memory::PortMemory;
 pub use ports::{Port, PortOptions};
 pub use tables::TableSettings;

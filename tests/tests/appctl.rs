@@ -100,3 +100,14 @@ fn the_value_of_an_option_follows_a_space_or_an_equals_sign() {
     }
     assert!(refusal("appctl top --interval".into()).contains("--interval needs a value"));
 }
+
+#[test]
+fn the_datapath_lists_the_features_that_network_plugins_ask_for() {
+    let switch = Switch::dummy(0);
+    switch.vsctl("set Open_vSwitch . other_config:vlan-limit=2");
+    let features = switch.appctl("dpif/show-dp-features br0");
+    for line in ["CT state NAT: Yes", "Check pkt length action: Yes", "Max VLAN headers: 2"] {
+        assert!(features.lines().any(|it| it == line), "{features}");
+    }
+    assert!(switch.command("appctl dpif/show-dp-features br1").fail().contains("no such bridge"));
+}

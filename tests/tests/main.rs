@@ -13,6 +13,7 @@ mod datapath;
 mod devices;
 mod dissect;
 mod drops;
+mod dummies;
 mod export;
 mod guests;
 mod help;

@@ -3,7 +3,7 @@
 use std::fs::{self, File, Metadata, OpenOptions};
 use std::io::{self, Read, Write};
 use std::ops::Range;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::time::SystemTime;
 
 use packet::{Batch, DropReason, MAX_FRAME};
@@ -85,6 +85,7 @@ fn starts_like(file: &mut File, ours: PcapHeader) -> bool {
 
 /// Appends frames to a capture.
 pub struct Recorder {
+    path: String,
     file: File,
     pending: Vec<u8>,
 }
@@ -109,13 +110,25 @@ impl Recorder {
             } else if !starts_like(&mut file, header) {
                 return Err(io::Error::other("the file is not a capture in the switch's format"));
             }
-            io::Result::Ok(Self { file, pending: Vec::new() })
+            io::Result::Ok(Self { path: path.to_owned(), file, pending: Vec::new() })
         };
         open().map_err(|cause| {
             Error::from(cause)
                 .during(format_args!("cannot record to {path}"))
                 .remedy("name a new file in a folder that the switch may write to")
         })
+    }
+
+    /// Starts the capture again if its file has been deleted, moved away or emptied. If that
+    /// fails, the recording goes on where it was.
+    pub fn renew(&mut self) {
+        let identity = |file: Metadata| (file.dev(), file.ino());
+        let named = fs::metadata(&self.path).ok().filter(|file| file.len() > 0);
+        if named.map(identity) != self.file.metadata().ok().map(identity)
+            && let Ok(renewed) = Self::open(&self.path)
+        {
+            *self = renewed;
+        }
     }
 
     /// Writes the frames with one system call, so that ports can share a file.

@@ -16,24 +16,24 @@ const FIN_SYN_RST: u128 = 0b111;
 const NEIGHBOUR_SOLICITATION: u8 = 135;
 const NEIGHBOUR_ADVERTISEMENT: u8 = 136;
 
-/// A frame with valid lengths and checksums, byte for byte as Open vSwitch composes it.
+/// A frame with valid lengths and checksums, and the contents that Open vSwitch gives it.
 ///
 /// UDP, ICMP and TCP without FIN, SYN or RST carry 64 counting bytes. With `len`, zeros fill the
 /// frame to that length instead; it is longer only if its headers are.
 pub fn compose(key: &Key, len: Option<usize>) -> Vec<u8> {
-    Composer { key, len, payload: None, for_wire: false, frame: Vec::new() }.finish()
+    Composer { key, len, payload: None, takes_any_payload: false, frame: Vec::new() }.finish()
 }
 
 /// As [`compose`], with this transport payload if there is one.
 pub fn compose_with(key: &Key, payload: Option<&[u8]>) -> Vec<u8> {
-    Composer { key, len: None, payload, for_wire: false, frame: Vec::new() }.finish()
+    Composer { key, len: None, payload, takes_any_payload: false, frame: Vec::new() }.finish()
 }
 
-/// As [`compose_with`], but right where Open vSwitch is not: SCTP has its checksum, an IPv6 fragment
-/// its header, and 802.3 the length of its contents. The payload follows whichever header is the last.
-/// `None` if it is too long for one of them.
+/// As [`compose_with`], but the payload follows whichever header is the last. `None` if it is too
+/// long for one of them.
 pub fn compose_for_wire(key: &Key, payload: Option<&[u8]>) -> Option<Vec<u8>> {
-    let frame = Composer { key, len: None, payload, for_wire: true, frame: Vec::new() }.finish();
+    let frame =
+        Composer { key, len: None, payload, takes_any_payload: true, frame: Vec::new() }.finish();
     let fits = match key.get(slot::ETH_TYPE) as u16 {
         slot::ETH_TYPE_NONE => payload.is_none_or(|payload| payload.len() <= MAX_802_3),
         _ => frame.len() <= u16::MAX.into(),
@@ -46,7 +46,8 @@ struct Composer<'a> {
     len: Option<usize>,
     /// Until it has been put.
     payload: Option<&'a [u8]>,
-    for_wire: bool,
+    /// Whether the payload also follows headers that have none by default.
+    takes_any_payload: bool,
     frame: Vec<u8>,
 }
 
@@ -70,7 +71,7 @@ impl Composer<'_> {
 
     /// Ends the frame.
     fn pad(&mut self) {
-        if let Some(payload) = self.payload.take().filter(|_| self.for_wire) {
+        if let Some(payload) = self.payload.take().filter(|_| self.takes_any_payload) {
             self.put(payload);
         }
         self.frame.resize(self.frame.len().max(self.len.unwrap_or(0)), 0);
@@ -100,11 +101,10 @@ impl Composer<'_> {
             eth_type::MPLS | eth_type::MPLS_MULTICAST => self.mpls(),
             eth_type::NSH => self.service_header(),
             eth_type::PBB => self.backbone(),
-            slot::ETH_TYPE_NONE if self.for_wire => {
+            slot::ETH_TYPE_NONE => {
                 self.pad();
                 self.set_length(type_field, type_field + 2);
             }
-            slot::ETH_TYPE_NONE => self.set_length(type_field, 0),
             _ => {}
         }
         self.pad();
@@ -159,7 +159,7 @@ impl Composer<'_> {
         self.put(&[0, 0]);
         self.copy(&[slot::NW_PROTO, slot::NW_TTL, slot::IPV6_SRC, slot::IPV6_DST]);
         let frag = self.byte(slot::NW_FRAG);
-        if self.for_wire && frag != 0 {
+        if frag != 0 {
             let offset = if frag & slot::FRAG_LATER != 0 { LATER_OFFSET } else { 0 };
             let next = std::mem::replace(&mut self.frame[start + 6], protocol::FRAGMENT);
             let [high, low] = (u16::from(offset) << 3 | 1).to_be_bytes();
@@ -174,7 +174,7 @@ impl Composer<'_> {
         let is_later = self.byte(slot::NW_FRAG) & slot::FRAG_LATER != 0;
         let field = if is_later { None } else { self.transport_header(protocol) };
         self.pad();
-        if self.for_wire && protocol == protocol::SCTP && !is_later {
+        if protocol == protocol::SCTP && !is_later {
             let sum = checksum::sctp(&self.frame[start..]);
             self.frame[start + 8..start + 12].copy_from_slice(&sum);
         }

@@ -1,5 +1,6 @@
 //! `netdev-dummy/*`: injecting frames and changing links.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use flow::PortNo;
@@ -67,9 +68,12 @@ fn connection_states(switch: &SharedSwitch, name: Option<&String>) -> String {
 }
 
 fn add_address(switch: &SharedSwitch, args: &[String], ipv6: bool) -> Result<&'static str, String> {
-    dummies(switch, args.first()).first().ok_or("Unknown Dummy Interface")?;
+    let (.., device) = dummies(switch, args.first()).pop().ok_or("Unknown Dummy Interface")?;
     let prefix = args[1].parse::<tunnel::Prefix>().ok().filter(|it| it.address.is_ipv6() == ipv6);
     let prefix = prefix.ok_or_else(|| format!("{}: invalid IP address", args[1]))?;
+    if let (Some(dummy), IpAddr::V4(address)) = (Dummy::of(&*device), prefix.address) {
+        dummy.add_address(address);
+    }
     switch.borrow_mut().add_dummy_address(&args[0], prefix);
     Ok("OK")
 }

@@ -1,6 +1,7 @@
 //! The daemon's own appctl commands.
 
 mod dummy;
+pub mod features;
 mod ports;
 mod time;
 
@@ -83,6 +84,10 @@ pub fn register(
     pipeline::commands::register(commands, switch);
     ports::register(commands, switch);
     crate::figures::top::register(commands, switch, orders);
+    let own = switch.clone();
+    commands.add("dpif/show-dp-features", "bridge", 1..=1, move |args| {
+        features::show(&own.borrow(), &args[0])
+    });
     let own = orders.clone();
     commands.add_async("exit", "[--cleanup]", 0..=1, move |args| own.clone().exit(args));
     let own = orders.clone();

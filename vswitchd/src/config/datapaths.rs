@@ -3,49 +3,10 @@
 use std::collections::BTreeMap;
 
 use conntrack::{Timeout, Timeouts};
-use ovsdb::{Atom, Database, Datum, Row};
+use ovsdb::{Atom, Database, Row};
 
 use super::Notes;
 use super::reader::UNSUPPORTED;
-
-const ABLE: [&str; 22] = [
-    "add_mpls",
-    "check_pkt_len",
-    "clone",
-    "ct_clear",
-    "ct_flush",
-    "ct_label",
-    "ct_mark",
-    "ct_orig_tuple",
-    "ct_orig_tuple6",
-    "ct_state",
-    "ct_state_nat",
-    "ct_timeout",
-    "ct_zero_snat",
-    "ct_zone",
-    "explicit_drop_action",
-    "lb_output_action",
-    "masked_set_action",
-    "nd_ext",
-    "recirc",
-    "tnl_push_pop",
-    "trunc",
-    "ufid",
-];
-const UNABLE: [&str; 2] = ["ct_eventmask", "sample_nesting"];
-
-/// The `capabilities` column.
-pub fn capabilities(vlan_limit: usize) -> Datum {
-    let flags = ABLE.map(|key| (key, true)).into_iter().chain(UNABLE.map(|key| (key, false)));
-    // Algorithm 1 is the hash that is the same for both directions.
-    let numbers = [
-        ("max_hash_alg", 1),
-        ("max_mpls_depth", flow::slot::MPLS.len()),
-        ("max_vlan_headers", vlan_limit),
-    ];
-    let numbers = numbers.map(|(key, number)| (key, number.to_string()));
-    Datum::map(flags.map(|(key, is_able)| (key, is_able.to_string())).chain(numbers))
-}
 
 fn entries<'a>(row: &'a Row, column: &str) -> impl Iterator<Item = (&'a Atom, &'a Atom)> + use<'a> {
     row.get(column).iter().filter_map(|entry| Some((&entry.key, entry.value.as_ref()?)))

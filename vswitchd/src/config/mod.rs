@@ -23,7 +23,7 @@ mod tree;
 mod vlans;
 
 pub use bridge::{BridgeConfig, datapath_types};
-pub use datapaths::{capabilities, timeout_policies};
+pub use datapaths::timeout_policies;
 pub use dpdk::PortDefaults;
 pub use in_band::{LocalAddress, in_band_managers};
 pub use interface::{DeviceConfig, InterfaceConfig, port_types};

@@ -4,14 +4,16 @@ use std::collections::BTreeMap;
 use std::ops::Bound;
 use std::time::Duration;
 
-use netdev::Netdev;
+use netdev::{Dummy, Netdev};
 use ovsdb::Datum;
 use pipeline::datapath::qos::{Policing, Rate};
 use pipeline::datapath::{Clock, Millis, PortStats, Stage};
 
 use super::Vswitch;
 use super::interfaces::Interface;
-use crate::config::{capabilities, datapath_types, port_types};
+use crate::commands::features::capabilities;
+use crate::config::{datapath_types, port_types};
+use crate::options::Dummies;
 
 /// A round of statistics goes in slices of this many interfaces, with other work in between.
 const SLICE: usize = 256;
@@ -41,6 +43,11 @@ impl Vswitch {
     /// Tells the clients that wait for it that their changes are in force.
     pub async fn acknowledge(&mut self) {
         pipeline::settle(&self.switch).await;
+        // Scripts delete a dummy's capture, and expect a new one after any change.
+        if self.dummies != Dummies::Off {
+            let devices = self.interfaces.values().filter_map(|it| it.device.as_ref());
+            devices.filter_map(|it| Dummy::of(&*it.netdev)).for_each(Dummy::renew_captures);
+        }
         let Some(root) = self.database.replica().root().cloned() else { return };
         let mut write = |column, value: Datum| self.database.write_row(&root, column, value);
         write("cur_cfg", root.int("next_cfg").into());
@@ -48,7 +55,7 @@ impl Vswitch {
         write("iface_types", Datum::set(port_types(self.dummies).map(|kind| kind.name)));
         write("dpdk_initialized", false.into());
         write("dpdk_version", "none".into());
-        let able = capabilities(self.switch.borrow().datapath().settings().vlan_limit);
+        let able = capabilities(&self.switch.borrow());
         for row in self.database.replica().rows("Datapath").cloned().collect::<Vec<_>>() {
             self.database.write_row(&row, "capabilities", able.clone());
             self.database.write_row(&row, "datapath_version", "<built-in>");

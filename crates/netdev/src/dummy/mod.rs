@@ -1,8 +1,10 @@
 //! Ports for tests: frames are injected by command or come from a socket, and can be recorded.
 
+mod arp;
 mod stream;
 
 use std::collections::{BTreeMap, VecDeque};
+use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::task::Waker;
@@ -32,6 +34,7 @@ pub fn open(kind: &'static str, name: &str, options: &Options) -> Result<Arc<dyn
         mtu: Mtu::new(name, link.mtu),
         queues: (0..shape.rx_queues).map(|_| Queue::default()).collect(),
         tx_counts: vec![[0; 2]; shape.tx_queues as usize],
+        addresses: Vec::new(),
         received: None,
         sent: None,
     };
@@ -79,6 +82,8 @@ struct State {
     queues: Vec<Queue>,
     /// The packets and bytes that each transmit queue has sent.
     tx_counts: Vec<[u64; 2]>,
+    /// Those that it answers ARP requests for.
+    addresses: Vec<Ipv4Addr>,
     received: Option<Recorder>,
     sent: Option<Recorder>,
 }
@@ -109,6 +114,19 @@ impl Dummy {
         self.state.lock().inject(queue, packets)
     }
 
+    pub fn add_address(&self, address: Ipv4Addr) {
+        let addresses = &mut self.state.lock().addresses;
+        if !addresses.contains(&address) {
+            addresses.push(address);
+        }
+    }
+
+    /// Makes the capture files again that have been deleted. The next frame would do so too.
+    pub fn renew_captures(&self) {
+        let State { received, sent, .. } = &mut *self.state.lock();
+        received.iter_mut().chain(sent).for_each(Recorder::renew);
+    }
+
     /// Whether `options:stream` has reached its peer; nothing for a port without that option.
     pub fn is_connected(&self) -> Option<bool> {
         self.stream.lock().as_ref()?.is_connected()
@@ -136,6 +154,11 @@ impl State {
         queued.unwrap_or_else(|reason| self.queues[0].lost.add(reason, 1));
     }
 
+    fn arp_replies(&self, batch: &Batch) -> Vec<Vec<u8>> {
+        let asked = batch.iter().filter(|_| !self.addresses.is_empty());
+        asked.filter_map(|it| arp::answer(it.data(), self.link.mac, &self.addresses)).collect()
+    }
+
     fn inject(&mut self, queue: usize, packets: Vec<Packet>) -> Result<(), Error> {
         let Self { queues, received, .. } = self;
         let queue = queues.get_mut(queue).ok_or_else(|| Error::new("bad rx queue id."))?;
@@ -143,6 +166,7 @@ impl State {
             return Err(Error::new(format!("at most {MAX_WAITING_FRAMES} frames can be waiting")));
         }
         if let Some(recorder) = received {
+            recorder.renew();
             let recorded = recorder.record(packets.iter().map(Packet::data));
             recorded.map_err(|cause| Error::new(format!("cannot write rxq_pcap: {cause}")))?;
         }
@@ -252,10 +276,13 @@ impl Transmitter for End {
             batch.retain(|it| stream_packet(stream, it).map_err(|why| lost.add(why, 1)).is_ok());
         }
         let mut state = self.state.lock();
+        let replies = state.arp_replies(batch);
+        state.sent.iter_mut().for_each(Recorder::renew);
         let mut sent = match &mut state.sent {
             Some(recorder) => recorder.send(batch),
             None => Null.send(batch),
         };
+        replies.iter().for_each(|reply| state.receive(reply));
         sent.drops.follow(lost);
         let [packets, bytes] = &mut state.tx_counts[self.queue];
         *packets += sent.packets;

@@ -1,0 +1,24 @@
+//! A dummy's answers to ARP requests.
+
+use std::net::Ipv4Addr;
+
+use packet::layout::{ETH_HEADER, VLAN_HEADER, eth_type, read16};
+
+use crate::Mac;
+
+/// The start of an ARP message for Ethernet and IPv4, up to its operation.
+const REQUEST: [u8; 8] = [0, 1, 8, 0, 6, 4, 0, 1];
+const REPLY: [u8; 8] = [0, 1, 8, 0, 6, 4, 0, 2];
+
+/// The reply of the station `mac`, if `frame` asks for one of its `addresses`.
+pub fn answer(frame: &[u8], mac: Mac, addresses: &[Ipv4Addr]) -> Option<Vec<u8>> {
+    let mut start = ETH_HEADER;
+    while matches!(read16(frame, start - 2)?, eth_type::VLAN | eth_type::QINQ) {
+        start += VLAN_HEADER;
+    }
+    let kind = eth_type::ARP.to_be_bytes();
+    let request = frame[start - 2..].strip_prefix(&kind)?.strip_prefix(&REQUEST)?;
+    let (asker, asker_ip, wanted) = (&frame[6..12], request.get(6..10)?, request.get(16..20)?);
+    let is_ours = addresses.iter().any(|address| address.octets() == wanted);
+    is_ours.then(|| [asker, &mac, &kind, &REPLY, &mac, wanted, asker, asker_ip].concat())
+}

@@ -287,7 +287,7 @@ fn a_wrong_database_argument_and_an_empty_file_are_pointed_out() {
 fn emptying_the_database_removes_the_devices() {
     let Some(namespace) = Namespace::new() else { return };
     let switch = Switch::inside(&namespace);
-    let has_device = || namespace.enter(|| netdev::probe("br0").is_some());
+    let has_device = || namespace.enter(|| netdev::probe("br0").unwrap().is_some());
     assert!(has_device());
     switch.vsctl("--no-wait destroy Open_vSwitch .");
     wait_for("the device to go", || !has_device());

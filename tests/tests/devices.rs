@@ -146,8 +146,8 @@ fn a_tap_is_followed_into_another_namespace() {
     let host = lab.move_to_host("t", 1);
     let events = runtime.block_on(watcher.next());
     let index = tap.link().ifindex.unwrap();
-    assert!(events.contains(&LinkEvent::Changed { name: "t".into(), index, left: true }));
-    assert!(events.contains(&LinkEvent::Changed { name: "eth0".into(), index, left: false }));
+    assert!(events.contains(&LinkEvent::Changed { name: "t".into(), index, is_vlan: false }));
+    assert!(events.contains(&LinkEvent::Changed { name: "eth0".into(), index, is_vlan: false }));
 
     lab.enter(|| tap.set(Setting::Mtu(1400))).unwrap();
     assert!(tap.link().carrier && host.run("ip link show eth0").contains("mtu 1400"));

@@ -1,7 +1,7 @@
 //! Start-up and the main loop.
 
 use std::convert::Infallible;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{future, io};
 
 use netdev::LinkWatcher;
@@ -75,6 +75,7 @@ pub async fn run(options: &Options, process: &mut Daemon) -> Result<(), String> 
         signal = terminated => signal,
     };
     supervisor.stopping();
+    netdev::closer::leave_sockets();
     switch.borrow_mut().finish_exports();
     last_stop::end(reason);
     pipeline::close_journals(&switch).await;
@@ -141,7 +142,7 @@ async fn serve(
 ) -> Infallible {
     let (inbox, mut is_starting) = (vswitch.inbox(), !options.takes_over());
     loop {
-        let until_statistics = vswitch.until_statistics();
+        let (until_statistics, next_retry) = (vswitch.until_statistics(), vswitch.next_retry());
         tokio::select! {
             changes = vswitch.database.changed() => {
                 follow_database(&mut vswitch, changes).await;
@@ -155,8 +156,12 @@ async fn serve(
             events = links.next() => vswitch.follow_links(events).await,
             () = inbox.wait() => vswitch.read_inbox().await,
             () = sleep(until_statistics) => vswitch.report_statistics(),
+            () = sleep_until(next_retry) => vswitch.retry().await,
             Some(order) = ordered.recv() => match order {
-                Order::Call(call) => call(&mut vswitch),
+                Order::Call(call) => {
+                    call(&mut vswitch);
+                    vswitch.adjust_devices().await;
+                }
                 Order::Report(done) => {
                     vswitch.read_inbox().await;
                     while vswitch.until_statistics().is_zero() {
@@ -180,6 +185,13 @@ async fn serve(
                 }
             },
         }
+    }
+}
+
+async fn sleep_until(deadline: Option<Instant>) {
+    match deadline {
+        Some(deadline) => tokio::time::sleep_until(deadline.into()).await,
+        None => future::pending().await,
     }
 }
 

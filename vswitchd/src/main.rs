@@ -13,6 +13,7 @@ mod last_stop;
 mod options;
 mod plan;
 mod takeover;
+mod unshield;
 mod vswitch;
 
 use runtime::daemon::Daemon;
@@ -25,6 +26,7 @@ const NAME: &str = "ovs-vswitchd";
 
 fn main() {
     doctor::run_if_asked();
+    unshield::run_if_asked();
     if let Err(error) = start(&Options::from_command_line()) {
         runtime::fatal(error);
     }
@@ -39,6 +41,11 @@ fn start(options: &Options) -> Result<(), String> {
     }
     last_stop::catch_panics();
     confine::claim_resources(options);
+    if let Err(error) = netdev::closer::start() {
+        tracing::warn!(
+            "cannot start the closer process, so this daemon may be slow to end: {error}"
+        );
+    }
     let tokio = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let tokio = tokio.map_err(|error| format!("cannot start the event loop ({error})"))?;
     let result = LocalSet::new().block_on(&tokio, daemon::run(options, &mut process));

@@ -11,7 +11,9 @@ use transport::TlsFiles;
 /// The Turnout switch daemon
 #[derive(Parser)]
 #[command(disable_version_flag = true, infer_long_args = true, args_override_self = true)]
-#[command(after_help = "`vswitchd doctor` checks this host instead, and has its own --help.")]
+#[command(
+    after_help = "`vswitchd doctor` checks this host instead, and `vswitchd unshield` gives it back the\ndevices of a stopped switch. Each has its own --help."
+)]
 pub struct Options {
     /// Follow the ovsdb-server at this socket, such as unix:FILE, instead of serving conf.db
     pub database: Option<String>,

@@ -135,6 +135,11 @@ pub fn device_name(options: &Options) -> Option<String> {
     Mapping::new(options, Path::new(PCI_DEVICES)).ok()?.device
 }
 
+/// The device, unless the switch creates it.
+pub fn attached_device(options: &Options) -> Option<String> {
+    Mapping::new(options, Path::new(PCI_DEVICES)).ok().filter(|it| it.kind != "tap")?.device
+}
+
 pub fn open(_: &'static str, name: &str, options: &Options) -> Result<Arc<dyn Netdev>, Error> {
     let Mapping { kind, device, options, unused } = Mapping::new(options, Path::new(PCI_DEVICES))?;
     let port_type =
@@ -191,7 +196,6 @@ impl Netdev for Dpdk {
         fn set_flow_control(wanted: FlowControl) -> Result<(), Error>;
         fn refresh() -> Result<(), Error>;
         fn on_change(waker: Waker);
-        fn follows_device() -> bool;
         fn discard();
         fn bequeath(stage: Stage, parcels: &mut Parcels) -> std::io::Result<()>;
         fn inherit(stage: Stage, parcels: &mut Parcels) -> std::io::Result<()>;

@@ -4,6 +4,11 @@ use std::fmt::Display;
 use std::io;
 
 const MORE_FILES: &str = "raise the limit on open files";
+/// Shortages, and things that another process still holds.
+const TRANSIENT: [i32; 8] = {
+    use libc::*;
+    [EMFILE, ENFILE, ENOMEM, ENOBUFS, ENOSPC, EAGAIN, EBUSY, EINTR]
+};
 
 /// A failure, with what the operator can do about it where that is known.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -11,19 +16,29 @@ const MORE_FILES: &str = "raise the limit on open files";
 pub struct Error {
     pub cause: String,
     pub remedy: Option<String>,
+    /// Whether the same attempt may succeed later, with no event to say when.
+    pub is_transient: bool,
 }
 
 impl Error {
     pub fn new(cause: impl Display) -> Self {
-        Self { cause: cause.to_string(), remedy: None }
+        Self { cause: cause.to_string(), remedy: None, is_transient: false }
+    }
+
+    pub fn transient(self) -> Self {
+        Self { is_transient: true, ..self }
     }
 
     /// A lack of descriptors keeps its own, whichever step it has struck.
     pub fn remedy(self, remedy: impl Display) -> Self {
-        if self.remedy.as_deref() == Some(MORE_FILES) {
+        if self.is_lack_of_descriptors() {
             return self;
         }
         Self { remedy: Some(remedy.to_string()), ..self }
+    }
+
+    pub(crate) fn is_lack_of_descriptors(&self) -> bool {
+        self.remedy.as_deref() == Some(MORE_FILES)
     }
 
     /// Names the step that failed.
@@ -40,8 +55,10 @@ impl From<io::Error> for Error {
             Some(libc::EMFILE | libc::ENFILE) => Some(MORE_FILES),
             _ => None,
         };
+        let is_transient = error.kind() == io::ErrorKind::AddrInUse
+            || error.raw_os_error().is_some_and(|code| TRANSIENT.contains(&code));
         let text = error.to_string();
         let cause = text.split(" (os error").next().unwrap_or_default();
-        Self { cause: cause.to_owned(), remedy: remedy.map(String::from) }
+        Self { cause: cause.to_owned(), remedy: remedy.map(String::from), is_transient }
     }
 }

@@ -17,7 +17,7 @@ pub fn open(kind: &'static str, name: &str, options: &Options) -> Result<Arc<dyn
     }
     let multi_queue = tap::queue_count(options)? > 1;
     // After a restart of the switch, the guest has the tap open still.
-    if !linux::is_open_tap(name) {
+    if !linux::is_open_tap(name)? {
         let (tun, _) = tap::attach(name, multi_queue)?;
         tun.set_owner(owner)?;
         tun.set_persistent(true)?;

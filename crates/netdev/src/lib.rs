@@ -12,6 +12,7 @@ mod mtu;
 mod null;
 mod patch;
 mod pcap;
+mod shield;
 pub mod survey;
 mod system;
 mod tap;
@@ -34,10 +35,11 @@ use serde::{Deserialize, Serialize};
 pub use bequest::{take_possession, unclaimed_devices};
 pub use dummy::Dummy;
 pub use error::Error;
-pub use linux::addresses::{add_host_gateway, set_host_address};
+pub use linux::addresses::{add_host_gateway, device_address, set_host_address};
 pub use linux::tun_device::reserve_tun_device;
-pub use linux::{LinkEvent, LinkWatcher, probe};
+pub use linux::{LinkEvent, LinkWatcher, closer, probe};
 pub use patch::{Crossings, Patch};
+pub use shield::Shield;
 pub use tunnels::{Carrier, HostRoute, RouteWatcher, Tunnel, host_addresses, host_route};
 pub use types::{Backing, Options, PortType, inherited};
 pub use vhost::Standstill;
@@ -89,7 +91,8 @@ pub trait Netdev: Any + Send + Sync {
         Err(Error::new("the port has no NIC"))
     }
 
-    /// Reads the device's state again. An error means that the port must be reopened.
+    /// Reads the device's state again. An error that is not transient means that the port must be
+    /// reopened.
     fn refresh(&self) -> Result<(), Error> {
         Ok(())
     }
@@ -102,11 +105,6 @@ pub trait Netdev: Any + Send + Sync {
     /// Sets the waker to wake when the device goes, or its link, status or queues change, and no
     /// [`LinkEvent`] may say so.
     fn on_change(&self, _waker: Waker) {}
-
-    /// Whether the port keeps working when its device moves to another network namespace.
-    fn follows_device(&self) -> bool {
-        false
-    }
 
     /// Makes a device that the switch created go away on closing, rather than outlive the switch.
     fn discard(&self) {}

@@ -2,14 +2,11 @@
 
 use std::io;
 
-use crate::linux::{ethtool, links, napi, sys, tun_device};
+use crate::linux::{ethtool, links, sys, tun_device};
 use crate::{Error, afxdp};
 
+pub use crate::shield::try_nftables;
 pub use afxdp::LOCKED_PER_SOCKET;
-
-const XDP_BASIC: u64 = 1;
-const XDP_REDIRECT: u64 = 1 << 1;
-const XDP_ZERO_COPY: u64 = 1 << 3;
 
 /// A kernel Ethernet device.
 #[derive(Clone, Debug, Default)]
@@ -29,19 +26,15 @@ pub struct Device {
 pub fn device(name: &str) -> Result<Device, Error> {
     let interface = crate::linux::Interface::find(name)?;
     let link = links::get_link(name)?;
-    let best_mode = |features: u64| {
-        let has = |wanted| features & wanted == wanted;
-        afxdp::best_mode(has(XDP_BASIC | XDP_REDIRECT), has(XDP_ZERO_COPY))
-    };
     Ok(Device {
         name: name.to_owned(),
         driver: ethtool::driver(name).remove("driver_name").unwrap_or_default(),
         is_virtual: link.is_virtual,
         is_tap: link.is_tap,
-        rx_queues: ethtool::queues(name).0,
+        rx_queues: ethtool::queues(name)?.0,
         numa_node: interface.numa_node(),
         has_xdp_program: link.has_xdp_program,
-        best_xdp_mode: napi::xdp_features(link.index).ok().map(best_mode),
+        best_xdp_mode: afxdp::best_mode(link.index),
     })
 }
 

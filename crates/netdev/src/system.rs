@@ -27,7 +27,7 @@ pub fn claim(kind: &'static str, name: &str) -> Result<Option<Arc<dyn Netdev>>, 
     };
     let interface = Interface::described(name, description);
     interface.refresh()?;
-    Ok(Some(assemble(kind, interface, PacketSocket(fds.pop().ok_or_else(malformed)?))))
+    Ok(Some(assemble(kind, interface, fds.pop().ok_or_else(malformed)?.into())))
 }
 
 /// A port of another `kind` than `system` has made its device, and deletes it when discarded.
@@ -90,6 +90,9 @@ impl Netdev for System {
     }
 
     fn refresh(&self) -> Result<(), Error> {
+        if !self.queue.socket.is_bound_to(self.interface.index) {
+            return Err(Error::new("the device has left"));
+        }
         self.interface.refresh()
     }
 

@@ -44,7 +44,7 @@ pub fn open(kind: &'static str, name: &str, options: &Options) -> Result<Arc<dyn
         return tap.refresh().map(|()| Arc::new(tap) as _);
     }
     // The kernel would let us share the queues of a multi-queue tap with a guest.
-    if linux::is_open_tap(name) {
+    if linux::is_open_tap(name)? {
         return Err(in_use());
     }
     let (first, multi_queue) = attach(name, count > 1)?;
@@ -92,7 +92,10 @@ pub fn attach(name: &str, multi_queue: bool) -> Result<(Tun, bool), Error> {
 }
 
 fn in_use() -> Error {
-    Error::new("another program has this tap open").remedy("use type=system to attach it")
+    // It may be a daemon that is dying.
+    Error::new("another program has this tap open")
+        .remedy("use type=system to attach it")
+        .transient()
 }
 
 struct Tap {
@@ -176,15 +179,12 @@ impl Netdev for Tap {
             |name| self.interface.refresh_as(name),
             |namespace, name| self.interface.refresh_in(namespace, name),
         );
-        if self.queues[0].tun.name().is_ok() { Ok(()) } else { refreshed }
+        let is_there = self.queues[0].tun.name().is_ok();
+        refreshed.or_else(|error| if is_there && !error.is_transient { Ok(()) } else { Err(error) })
     }
 
     fn on_change(&self, waker: Waker) {
         *self.queues[0].on_loss.lock() = Some(waker);
-    }
-
-    fn follows_device(&self) -> bool {
-        true
     }
 
     fn discard(&self) {

@@ -148,6 +148,20 @@ impl PortType {
         self.names_device().then(|| dpdk::device_name(options)).flatten()
     }
 
+    /// The kernel device whose frames the host would get too, were it not for a [`crate::Shield`].
+    pub fn attached_device(&self, name: &str, options: &Options) -> Option<String> {
+        if self.names_device() {
+            return dpdk::attached_device(options);
+        }
+        let is_for_guest = options.flag("for-guest") == Ok(Some(true));
+        (self.backing == Backing::OtherDevice || is_for_guest).then(|| name.to_owned())
+    }
+
+    /// Whether opening a port may have to wait for the kernel, a device or a disk.
+    pub fn opens_slowly(&self) -> bool {
+        self.backing != Backing::Memory || self.name == "pcap"
+    }
+
     pub fn open(&self, name: &str, options: &Options) -> Result<Arc<dyn Netdev>, Error> {
         (self.open)(self.name, name, options)
     }

@@ -9,7 +9,7 @@ use crate::{Buffers, DropReason, FRAME_SIZE, Offload};
 /// The longest frame: the largest IP packet with room for link headers and tags.
 pub const MAX_FRAME: usize = 65536 + 256;
 /// Where a new packet starts in its buffer: on a cache line, with room to add headers.
-const HEADROOM: usize = 128;
+pub(crate) const HEADROOM: usize = 128;
 /// The start of each buffer is kept for the offload request.
 const RESERVED: usize = size_of::<Offload>();
 const HEAD: usize = 64;
@@ -17,7 +17,8 @@ pub(crate) const SMALL_ROOM: usize = FRAME_SIZE - HEADROOM;
 
 /// An Ethernet frame in a pooled buffer, which dropping the packet frees.
 // Invariants: the packet owns its whole buffer, which is initialised past `RESERVED`;
-// `RESERVED <= offset`; `offset + max(len, HEAD) <= pool.buffer_size()`.
+// `RESERVED <= offset`; `offset + HEAD <= pool.buffer_size()`; the data ends inside the buffer, which
+// in a region may be longer than that size.
 pub struct Packet {
     data: NonNull<u8>,
     len: u32,
@@ -57,7 +58,7 @@ impl Packet {
     /// The arguments must meet the invariants of the type.
     #[inline]
     pub(crate) unsafe fn new(pool: Pool, buffer: Free, offset: usize, len: usize) -> Self {
-        debug_assert!(offset >= RESERVED && offset + len.max(HEAD) <= pool.buffer_size());
+        debug_assert!(offset >= RESERVED && offset + HEAD <= pool.buffer_size());
         // SAFETY: the offset is inside the buffer.
         let data = unsafe { buffer.0.add(offset) };
         Self { data, len: len as u32, offset: offset as u16, pool, offloaded: false }

@@ -76,7 +76,12 @@ pub fn pools() -> Vec<PoolReport> {
         let depot = pool.depot();
         (!depot.is_vacant()).then(|| PoolReport {
             owner: (pool.large() != Pool::SHARED.large()).then(|| depot.name.clone()),
-            buffer_size: pool.buffer_size(),
+            // The frames of a region lie edge to edge.
+            buffer_size: if depot.stride == pool::stride(pool) {
+                pool.buffer_size()
+            } else {
+                depot.stride
+            },
             users: depot.users,
             limit: depot.limit(),
             touched: depot.issued,

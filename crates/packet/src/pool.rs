@@ -12,7 +12,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use crate::BATCH;
 
-/// The size of a small buffer, which is also that of an AF_XDP frame.
+/// The size of a small buffer, and the least size of a frame in a region.
 pub const FRAME_SIZE: usize = 2048;
 const LARGE_SIZE: usize = 65536 + 1024;
 /// An extra line between buffers spreads packet headers over all cache sets.
@@ -141,7 +141,7 @@ pub(crate) struct Depot {
     wanted: usize,
     /// How many buffers the mapping has room for, and the distance between them.
     capacity: usize,
-    stride: usize,
+    pub stride: usize,
     mapping: Option<Mapping>,
     /// How many buffers have ever left the mapping.
     pub issued: usize,

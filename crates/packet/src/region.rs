@@ -4,6 +4,7 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 use std::ptr::NonNull;
 use std::{io, mem};
 
+use crate::buffer::HEADROOM;
 use crate::pool::{self, Free, Pool};
 use crate::{DropReason, FRAME_SIZE, Packet};
 
@@ -15,6 +16,7 @@ pub struct Region {
     pool: Pool,
     start: NonNull<u8>,
     frames: usize,
+    frame_size: usize,
 }
 
 // SAFETY: the address never changes, and a region gives no access to the memory by itself.
@@ -23,12 +25,16 @@ unsafe impl Send for Region {}
 unsafe impl Sync for Region {}
 
 impl Region {
-    pub fn new(owner: &str, frames: usize) -> io::Result<Self> {
+    /// `frame_size` must be a power of two from [`FRAME_SIZE`] to 32 KiB.
+    pub fn new(owner: &str, frames: usize, frame_size: usize) -> io::Result<Self> {
+        if !frame_size.is_power_of_two() || !(FRAME_SIZE..=1 << 15).contains(&frame_size) {
+            return Err(io::ErrorKind::InvalidInput.into());
+        }
         let open = |pool: Pool| {
-            pool.depot().open(owner, FRAME_SIZE, frames);
+            pool.depot().open(owner, frame_size, frames);
             let mapped = pool.depot().map();
             let Free(start) = mapped.inspect_err(|_| pool.leave(frames))?;
-            Ok(Self { pool, start, frames })
+            Ok(Self { pool, start, frames, frame_size })
         };
         Pool::open_pair(open)
             .unwrap_or_else(|| Err(io::Error::other("there are too many buffer pools")))
@@ -39,12 +45,13 @@ impl Region {
     pub fn in_file(
         owner: &str,
         frames: usize,
+        frame_size: usize,
         file: BorrowedFd,
         is_lent: bool,
     ) -> io::Result<Self> {
         const MADV_COLLAPSE: i32 = 25;
-        let region = Self::new(owner, frames)?;
-        let (start, len) = (region.start.as_ptr().cast::<libc::c_void>(), frames * FRAME_SIZE);
+        let region = Self::new(owner, frames, frame_size)?;
+        let (start, len) = (region.start.as_ptr().cast::<libc::c_void>(), frames * frame_size);
         let (access, flags) =
             (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED | libc::MAP_FIXED);
         // SAFETY: this replaces memory of the new pool, of which no frame has been used. The advice
@@ -84,6 +91,18 @@ impl Region {
         self.frames
     }
 
+    #[inline]
+    pub fn frame_size(self) -> usize {
+        self.frame_size
+    }
+
+    /// The number of the frame that holds `offset`, and the offset within that.
+    #[inline]
+    pub fn locate(self, offset: u64) -> (usize, usize) {
+        let offset = offset as usize;
+        (offset >> self.frame_size.trailing_zeros(), offset & (self.frame_size - 1))
+    }
+
     pub fn address(self) -> usize {
         self.start.as_ptr().expose_provenance()
     }
@@ -109,7 +128,8 @@ impl Region {
     pub unsafe fn release(self, offsets: impl Iterator<Item = u64> + Clone) {
         // SAFETY: the caller vouches that the offsets are of unused frames in the mapping.
         unsafe {
-            let frame = move |offset| Free(self.start.add(offset as usize & !(FRAME_SIZE - 1)));
+            let frame =
+                move |offset| Free(self.start.add(offset as usize & !(self.frame_size - 1)));
             self.pool.give(offsets.map(frame));
         }
     }
@@ -117,7 +137,12 @@ impl Region {
     /// A copy of `frame` in this region.
     #[inline]
     pub fn copy(self, frame: &[u8]) -> Result<Packet, DropReason> {
-        let mut packet = Packet::allocate(self.pool, frame.len())?;
+        if HEADROOM + frame.len() > self.frame_size {
+            return Err(DropReason::TooLong);
+        }
+        let buffer = self.pool.take().ok_or(DropReason::NoBuffer)?;
+        // SAFETY: the buffer is ours, and the length fits.
+        let mut packet = unsafe { Packet::new(self.pool, buffer, HEADROOM, frame.len()) };
         packet.data_mut().copy_from_slice(frame);
         Ok(packet)
     }
@@ -136,10 +161,11 @@ impl Region {
     ///
     /// # Safety
     /// The frame must have been lent from this region and the device must be done with it. The
-    /// data must lie inside the frame, and start at least 64 bytes from either end of it.
+    /// data must lie inside the frame, and start at least 64 bytes from either end of its first
+    /// [`FRAME_SIZE`] bytes.
     #[inline]
     pub unsafe fn packet(self, offset: u64, len: usize) -> Packet {
-        let within = offset as usize % FRAME_SIZE;
+        let (_, within) = self.locate(offset);
         // SAFETY: the caller vouches for the invariants.
         unsafe {
             Packet::new(self.pool, Free(self.start.add(offset as usize - within)), within, len)

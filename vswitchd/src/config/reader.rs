@@ -32,6 +32,11 @@ impl Notes {
         self.0.insert(setting.to_string(), Note::Invalid(format!("invalid: {why}")));
     }
 
+    /// For what is wrong outside the database. `state` must fit after "`subject` is".
+    pub fn warn(&mut self, subject: impl Display, state: impl Display) {
+        self.0.insert(subject.to_string(), Note::Invalid(state.to_string()));
+    }
+
     pub fn no_effect(&mut self, setting: impl Display, why: impl Display) {
         self.0.insert(setting.to_string(), Note::NoEffect(format!("no effect: {why}")));
     }

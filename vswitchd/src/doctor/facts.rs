@@ -24,6 +24,7 @@ pub struct Facts {
     pub release: String,
     /// The error number of each feature that could not be had.
     pub packet_socket: Option<i32>,
+    pub nftables: Option<i32>,
     pub xdp_socket: Option<i32>,
     pub xdp_program: Option<i32>,
     pub tap: Option<i32>,
@@ -69,6 +70,7 @@ impl Facts {
         let mut facts = Self {
             release: line("/proc/sys/kernel/osrelease").ok_or("cannot read /proc")?,
             packet_socket: failure(survey::try_packet_socket()),
+            nftables: failure(survey::try_nftables()),
             xdp_socket: failure(survey::try_xdp_socket()),
             xdp_program: failure(survey::try_xdp_program()),
             tap: failure(survey::try_tap()),

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::mem;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use agent::Agent;
 use netdev::{Mac, Setting};
@@ -15,6 +15,7 @@ use tokio::task::JoinSet;
 use super::Vswitch;
 use super::journals::owner;
 use super::numbers::OpenFlowNumbers;
+use super::retries::Retry;
 use crate::config::{BridgeConfig, LocalAddress, Notes};
 use crate::inbox::{Inbox, News};
 use crate::plan::Plan;
@@ -68,7 +69,16 @@ impl Vswitch {
                     switch.bridge_mut(bridge.id).iter_mut().for_each(BridgeMut::forget_journal);
                     switch.remove_bridge(bridge.id);
                 }
-                Some((name, config?))
+                let config = config?;
+                // Its interfaces may have been waiting since an earlier attempt.
+                let (replica, mut members) = (self.database.replica(), Plan::default());
+                if let Some(row) = replica.row("Bridge", config.row) {
+                    replica
+                        .children(row, "ports")
+                        .for_each(|port| members.touch_port(port, replica));
+                }
+                self.pending.interfaces.extend(members.interfaces);
+                Some((name, config))
             }
         }
     }
@@ -88,9 +98,12 @@ impl Vswitch {
             Ok(agent) => agent,
             Err(error) => {
                 self.switch.borrow_mut().remove_bridge(id);
-                let error = transport::describe(&error);
+                let (cause, error) = (transport::describe(&error), netdev::Error::from(error));
+                if error.is_transient {
+                    self.retries.schedule(Retry::Bridge(name.clone()), Instant::now());
+                }
                 return self
-                    .refuse_bridge(&name, &format!("failed to create bridge {name}: {error}"));
+                    .refuse_bridge(&name, &format!("failed to create bridge {name}: {cause}"));
             }
         };
         let (agent, mut tasks) = (Rc::new(agent), JoinSet::new());
@@ -105,12 +118,6 @@ impl Vswitch {
                 _ => {}
             });
         }
-        // Its interfaces may have been waiting since an earlier attempt.
-        let (replica, mut members) = (self.database.replica(), Plan::default());
-        if let Some(row) = replica.row("Bridge", config.row) {
-            replica.children(row, "ports").for_each(|port| members.touch_port(port, replica));
-        }
-        self.pending.interfaces.extend(members.interfaces);
         self.pending.bridges.insert(name.clone());
         log_notes(&name, &config, None);
         self.bridges.insert(name, Bridge::new(id, config, agent, numbers, tasks));

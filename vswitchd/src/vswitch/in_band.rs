@@ -1,12 +1,12 @@
 //! In-band control, which follows the host's routes and the local port.
 
-use std::io;
 use std::net::IpAddr;
 
-use netdev::{Backing, Netdev, Setting};
+use netdev::{Backing, Error, Netdev, Setting};
 use pipeline::InBandSettings;
 
 use super::Vswitch;
+use super::devices::Request;
 use crate::config::LocalAddress;
 
 impl Vswitch {
@@ -17,10 +17,9 @@ impl Vswitch {
         let index = local.seen.ifindex.filter(|_| local.opened_as.kind.backing != Backing::Memory);
         let wanted = index.zip(config.local);
         let old = std::mem::replace(&mut bridge.local_address, wanted);
-        if let Some(index) = index.filter(|_| old != wanted)
-            && let Err(error) = readdress(&*local.netdev, index, old.map(|it| it.1), config.local)
-        {
-            tracing::warn!(target: "bridge", "bridge {name}: cannot give the local port its address ({error})");
+        if index.is_some() && old != wanted {
+            let request = Request::Address { old: old.map(|it| it.1), new: config.local };
+            self.pending.requests.insert((name.to_owned(), request.setting()), request);
         }
 
         let mut settings = InBandSettings {
@@ -43,17 +42,17 @@ impl Vswitch {
     }
 }
 
-fn readdress(
+pub fn readdress(
     device: &dyn Netdev,
-    index: u32,
     old: Option<LocalAddress>,
     new: Option<LocalAddress>,
-) -> io::Result<()> {
+) -> Result<(), Error> {
+    let Some(index) = device.link().ifindex else { return Ok(()) };
     if let Some(LocalAddress { address, prefix_len, .. }) = old {
         netdev::set_host_address(index, address, prefix_len, false)?;
     }
     let Some(LocalAddress { address, prefix_len, gateway }) = new else { return Ok(()) };
-    device.set(Setting::AdminUp(true)).map_err(|error| io::Error::other(error.to_string()))?;
+    device.set(Setting::AdminUp(true))?;
     netdev::set_host_address(index, address, prefix_len, true)?;
-    gateway.map_or(Ok(()), |gateway| netdev::add_host_gateway(index, gateway))
+    Ok(gateway.map_or(Ok(()), |gateway| netdev::add_host_gateway(index, gateway))?)
 }

@@ -1,13 +1,16 @@
 //! Keeping up with devices: their addresses, MTUs and carriers, and their coming and going.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 use std::mem;
+use std::time::Instant;
 
-use netdev::{Backing, Link, LinkEvent, Mac, Setting};
+use netdev::{Backing, Error, Link, LinkEvent, Mac, Setting};
 
 use super::Vswitch;
 use super::bridges::Bridge;
-use super::interfaces::{Interface, circumstances};
+use super::devices::Request;
+use super::interfaces::Interface;
+use super::retries::Retry;
 use crate::config::InterfaceConfig;
 use crate::inbox::News;
 use crate::plan::Plan;
@@ -34,27 +37,6 @@ impl Bridge {
     }
 }
 
-impl Interface {
-    /// Says whether the link has changed. A refusal becomes a note.
-    fn set(&mut self, setting: Setting) -> bool {
-        let Some(device) = &self.device else { return false };
-        let link = device.netdev.link();
-        let (column, is_so) = match setting {
-            Setting::Mac(mac) => ("mac", link.mac == mac),
-            Setting::Mtu(mtu) => ("mtu_request", link.mtu == mtu),
-            Setting::AdminUp(up) => ("admin_state", link.admin_up == up),
-        };
-        // A port without a device holds to an MTU only once it has been given one.
-        let is_memory = device.opened_as.kind.backing == Backing::Memory;
-        if (!is_so || is_memory)
-            && let Err(error) = device.netdev.set(setting)
-        {
-            self.notes.invalid(column, format_args!("the device refuses it ({error})"));
-        }
-        !is_so
-    }
-}
-
 impl Vswitch {
     /// Gives a device the address, MTU and flow control that its rows ask for.
     pub(super) fn adjust_link(&mut self, name: &str) {
@@ -74,24 +56,63 @@ impl Vswitch {
             self.pending.bridges.insert(name.to_owned());
         }
         let mac = interface.config.mac.filter(|_| !is_local);
-        for setting in mac.map(Setting::Mac).into_iter().chain(mtu.map(Setting::Mtu)) {
-            interface.set(setting);
-        }
-        if let (Some(wanted), Some(device)) = (interface.config.flow_control, &interface.device)
-            && let Err(error) = device.netdev.set_flow_control(wanted)
-        {
-            interface
-                .notes
-                .invalid("options:flow-ctrl", format_args!("the device refuses it ({error})"));
+        let flow_control = interface.config.flow_control.map(Request::FlowControl);
+        let settings = mac.map(Setting::Mac).into_iter().chain(mtu.map(Setting::Mtu));
+        for request in settings.map(Request::Link).chain(flow_control) {
+            if let Some(Err(error)) = self.request(name, request) {
+                self.note_refusal(name, request, error);
+            }
         }
     }
 
     pub(super) fn set_link(&mut self, name: &str, setting: Setting) {
+        if let Some(result) = self.request(name, Request::Link(setting)) {
+            self.note_request(name, Request::Link(setting), result);
+        }
+    }
+
+    /// Changes a port without a kernel device at once, and returns the result. For another, the
+    /// request waits for [`Self::adjust_devices`].
+    fn request(&mut self, name: &str, request: Request) -> Option<Result<(), Error>> {
+        let device = self.interfaces.get(name)?.device.as_ref()?;
+        let (link, key) = (device.netdev.link(), (name.to_owned(), request.setting()));
+        let is_memory = device.opened_as.kind.backing == Backing::Memory;
+        let is_so = match request {
+            Request::Link(Setting::Mac(mac)) => link.mac == mac,
+            // A port without a device holds to an MTU only once it has been given one.
+            Request::Link(Setting::Mtu(mtu)) => link.mtu == mtu && !is_memory,
+            Request::Link(Setting::AdminUp(up)) => link.admin_up == up,
+            _ => false,
+        };
+        if is_so {
+            self.pending.requests.remove(&key);
+        } else if is_memory {
+            return Some(request.apply(&*device.netdev));
+        } else {
+            self.pending.requests.insert(key, request);
+        }
+        None
+    }
+
+    fn note_refusal(&mut self, name: &str, request: Request, error: Error) {
         let Some(interface) = self.interfaces.get_mut(name) else { return };
-        let earlier = interface.notes.clone();
-        if interface.set(setting) {
-            interface.notes.log_new(&earlier, format_args!("interface {name}"));
-            self.note_link(name);
+        interface.notes.invalid(request.setting(), format_args!("the device refuses it ({error})"));
+        if error.is_transient {
+            self.retries.schedule(Retry::Interface(name.to_owned()), Instant::now());
+        }
+    }
+
+    /// Takes note of what a device has made of a request.
+    pub(super) fn note_request(&mut self, name: &str, request: Request, result: Result<(), Error>) {
+        let Some(earlier) = self.interfaces.get(name).map(|it| it.notes.clone()) else { return };
+        let is_refused = result.map_err(|error| self.note_refusal(name, request, error)).is_err();
+        self.interfaces[name].notes.log_new(&earlier, format_args!("interface {name}"));
+        let has_changed = self.note_link(name);
+        // In-band control needs the address of the bridge's own port.
+        if has_changed && self.bridges.contains_key(name) {
+            self.pending.bridges.insert(name.to_owned());
+        }
+        if has_changed || is_refused {
             self.report_interface(name);
         }
     }
@@ -124,64 +145,47 @@ impl Vswitch {
     }
 
     pub async fn follow_links(&mut self, events: Vec<LinkEvent>) {
-        // Each interface that may be concerned, and whether its device has left at some point.
-        let mut concerned: BTreeMap<_, _> =
-            self.awaiting_devices.iter().map(|name| (name.clone(), false)).collect();
+        let mut concerned = self.awaiting_devices.clone();
         for event in events {
-            let LinkEvent::Changed { name, index, left } = event else {
-                self.interfaces
-                    .keys()
-                    .for_each(|name| _ = concerned.entry(name.clone()).or_default());
-                continue;
+            let index = match event {
+                LinkEvent::Changed { name, index, is_vlan } => {
+                    if is_vlan {
+                        self.shields.note_vlan_change();
+                    }
+                    concerned.insert(name);
+                    index
+                }
+                LinkEvent::Address { index } => index,
+                LinkEvent::Overflow => {
+                    self.shields.note_vlan_change();
+                    concerned.extend(self.interfaces.keys().cloned());
+                    continue;
+                }
             };
             let holders =
                 self.indexes.range((index, String::new())..).take_while(|(at, _)| *at == index);
-            for (_, holder) in holders {
-                *concerned.entry(holder.clone()).or_default() |= left;
-            }
-            concerned.entry(name).or_default();
+            concerned.extend(holders.map(|(_, holder)| holder.clone()));
         }
-        concerned.into_iter().for_each(|(name, left)| self.check_device(name, left));
+        self.check_devices(concerned).await;
         self.apply(Plan::default()).await;
     }
 
     pub async fn read_inbox(&mut self) {
+        let mut concerned = BTreeSet::new();
         for news in self.inbox.take() {
             match news {
                 News::Link(name) if self.note_link(&name) => self.report_interface(&name),
                 News::Link(_) => {}
                 News::Protocols(name) => self.report_protocols(&name),
                 News::Device(name) => {
-                    self.check_device(name.clone(), false);
+                    concerned.insert(name.clone());
                     self.pending.interfaces.insert(name);
                 }
                 News::Controllers(bridge) => self.report_controllers(&bridge),
                 News::Metrics => self.report_host(),
             }
         }
+        self.check_devices(concerned).await;
         self.apply(Plan::default()).await;
-    }
-
-    /// Looks at a device again, and arranges to reopen it if it was lost or may now be there.
-    fn check_device(&mut self, name: String, has_left: bool) {
-        let Some(interface) = self.interfaces.get(&name) else { return };
-        let must_reopen = match (&interface.device, &interface.failure) {
-            // Sockets do not follow a device that leaves, even if it comes back.
-            (Some(device), _) => {
-                has_left
-                    && device.opened_as.kind.backing != Backing::Memory
-                    && !device.netdev.follows_device()
-                    || device.netdev.refresh().is_err()
-            }
-            (None, failure) => failure.as_ref().is_some_and(|failure| {
-                failure.circumstances != circumstances(&name, &interface.config)
-            }),
-        };
-        if must_reopen {
-            self.close(&name, false);
-            self.pending.interfaces.insert(name);
-        } else if self.note_link(&name) {
-            self.report_interface(&name);
-        }
     }
 }

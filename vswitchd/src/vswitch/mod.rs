@@ -3,6 +3,7 @@
 mod bequest;
 mod bridges;
 mod counters;
+mod devices;
 mod figures;
 mod in_band;
 mod interfaces;
@@ -13,6 +14,8 @@ mod monitoring;
 mod numbers;
 mod places;
 mod protocols;
+mod retries;
+mod shields;
 mod status;
 mod tunnels;
 
@@ -20,11 +23,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
 use std::net::{SocketAddr, SocketAddrV4};
 use std::sync::Arc;
+use std::time::Instant;
 
 use netdev::Netdev;
 use ovsdb::Client;
 use pipeline::SharedSwitch;
-use tokio::task::JoinSet;
 use transport::{Tls, TlsFiles};
 
 use crate::commands::Orders;
@@ -36,11 +39,13 @@ use crate::plan::Plan;
 use bequest::Precedents;
 use bridges::Bridge;
 use counters::CountedDrops;
-use interfaces::Interface;
+use devices::{Request, close_all};
+use interfaces::{Device, Failure, Interface};
 use numbers::DatapathNumbers;
+use retries::{Retries, Retry};
+use shields::Shields;
+pub use shields::shield_table;
 use status::Schedule;
-
-const MAX_CLOSING_THREADS: usize = 16;
 
 pub struct Vswitch {
     pub database: Client,
@@ -68,6 +73,10 @@ pub struct Vswitch {
     awaiting_devices: BTreeSet<String>,
     /// The interfaces that `dpctl/del-if` has taken out, until a setting next changes.
     withdrawn: BTreeSet<String>,
+    shields: Shields,
+    /// The interfaces whose devices are open, and have yet to be shielded.
+    unshielded: BTreeSet<String>,
+    retries: Retries,
     statistics: Schedule,
     portless_drops: CountedDrops,
     /// For each datapath port that tunnels share.
@@ -86,7 +95,12 @@ struct Pending {
     /// Whether the host's statistics have been turned on or off, or the metrics have moved.
     host: bool,
     /// Held until the datapath has let go, since closing a device can take many milliseconds.
-    retired: Vec<Arc<dyn Netdev>>,
+    /// Each with whether a device that the switch made is to go away.
+    retired: Vec<(Arc<dyn Netdev>, bool)>,
+    /// The devices that have been opened for interfaces, until those are installed.
+    opened: BTreeMap<String, Result<Device, Failure>>,
+    /// By interface and setting.
+    requests: BTreeMap<(String, &'static str), Request>,
     interfaces: BTreeSet<String>,
     /// The bridges whose ports have changed.
     bridges: BTreeSet<String>,
@@ -121,6 +135,9 @@ impl Vswitch {
             indexes: BTreeSet::new(),
             awaiting_devices: BTreeSet::new(),
             withdrawn: BTreeSet::new(),
+            shields: Shields::new(),
+            unshielded: BTreeSet::new(),
+            retries: Retries::default(),
             statistics,
             portless_drops: CountedDrops::default(),
             shared_drops: BTreeMap::new(),
@@ -157,17 +174,56 @@ impl Vswitch {
         self.clear_requested_numbers();
         self.close_retired().await;
 
+        self.open_devices(new_bridges.iter().map(|(name, _)| name).collect()).await;
+        self.shield_devices().await;
         for (name, config) in new_bridges {
             self.add_bridge(name, config).await;
         }
         self.install_interfaces();
         self.finish_bridges();
+        self.adjust_devices().await;
         if mem::take(&mut self.pending.host) {
             self.report_host();
         }
         self.close_retired().await;
+        self.tidy_shields().await;
         self.switch.borrow_mut().forget_unclaimed_journals(|it| self.refusals.contains_key(it));
         pipeline::journalled(&self.switch).await;
+    }
+
+    /// The shields are left alone while they may be another daemon's.
+    async fn tidy_shields(&mut self) {
+        let is_in_charge = !handover::estate::is_pending()
+            && !self.database.is_standing_by()
+            && self.database.replica().root().is_some();
+        if is_in_charge && let Err(error) = self.shields.tidy().await {
+            tracing::warn!(target: "bridge", "cannot update the host's shield: {error}");
+            self.retries.schedule(Retry::Shield, Instant::now());
+        }
+    }
+
+    pub fn next_retry(&self) -> Option<Instant> {
+        self.retries.next()
+    }
+
+    /// Tries again what has failed for a passing reason, and is due.
+    pub async fn retry(&mut self) {
+        let (mut plan, mut interfaces) = (Plan::default(), BTreeSet::new());
+        for retry in self.retries.take_due(Instant::now()) {
+            match retry {
+                Retry::Bridge(name) if self.refusals.contains_key(&name) => {
+                    _ = plan.bridges.insert(name)
+                }
+                Retry::Interface(name) if !self.withdrawn.contains(&name) => {
+                    _ = interfaces.insert(name)
+                }
+                _ => {}
+            }
+        }
+        self.pending.interfaces.extend(interfaces.iter().cloned());
+        self.check_devices(interfaces).await;
+        self.apply(plan).await;
+        self.retries.forget_tried();
     }
 
     async fn close_retired(&mut self) {
@@ -237,6 +293,8 @@ impl Vswitch {
         let names: Vec<_> = self.interfaces.keys().cloned().collect();
         names.iter().for_each(|name| self.close(name, true));
         self.close_retired().await;
+        self.shields.release_all();
+        self.tidy_shields().await;
     }
 
     /// The answer to `memory/show`.
@@ -251,14 +309,4 @@ impl Vswitch {
         let rules: usize = switch.bridges().map(pipeline::Bridge::rule_count).sum();
         format!("idl-cells-Open_vSwitch:{cells} ports:{ports} rules:{rules}")
     }
-}
-
-/// The kernel sleeps while it closes a device, and devices that close together share the wait.
-async fn close_all(mut devices: Vec<Arc<dyn Netdev>>) {
-    let (share, mut closing) = (devices.len().div_ceil(MAX_CLOSING_THREADS), JoinSet::new());
-    while !devices.is_empty() {
-        let some = devices.split_off(devices.len().saturating_sub(share));
-        closing.spawn_blocking(|| drop(some));
-    }
-    closing.join_all().await;
 }

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::bpf::Program;
 use super::coalesce::Coalescer;
+use super::frames::Frames;
 use super::queue::LinkState;
 use super::socket::{Mode, RX_FRAMES, Socket, TX_FRAMES};
 use super::{AfXdp, MODES, umem};
@@ -17,7 +18,6 @@ use crate::bequest::{malformed, parcel};
 use crate::linux::Interface;
 
 const KIND: &str = "afxdp";
-const GEOMETRY: [u32; 3] = [RX_FRAMES, TX_FRAMES, packet::FRAME_SIZE as u32];
 
 /// Its descriptors are the map, the program, the link, the socket that keeps the device
 /// promiscuous, and then those of `sockets`.
@@ -37,15 +37,16 @@ pub(super) fn claim(kind: &'static str, name: &str) -> Result<Option<AfXdp>, Err
     let Some((record, mut fds)) = estate::claim::<Record>(&parcel(KIND, name))? else {
         return Ok(None);
     };
-    if record.geometry != GEOMETRY {
+    let [RX_FRAMES, TX_FRAMES, frame_size] = record.geometry else {
         return Err(Error::new("its rings have other sizes than this release's"));
-    }
+    };
     let sockets = fds.split_off(fds.len().saturating_sub(record.sockets.len()));
     let [map, program, link, promiscuous]: [OwnedFd; 4] =
         fds.try_into().map_err(|_| malformed())?;
     let mode = MODES.into_iter().find(|mode| mode.name == record.mode);
     let mode = mode.filter(|_| !sockets.is_empty()).ok_or_else(malformed)?;
-    let adopt = |(fd, (mode, umem))| Socket::adopt(fd, mode, umem).map(Arc::new);
+    let frames = Frames { size: frame_size as usize, zero_copy: mode.zero_copy };
+    let adopt = |(fd, (mode, umem))| Socket::adopt(fd, mode, frames, umem).map(Arc::new);
     let sockets = sockets.into_iter().zip(record.sockets).map(adopt).collect::<io::Result<_>>();
     let sockets = sockets.map_err(|error| match error.raw_os_error() {
         Some(libc::EBUSY) => Error::new("only Linux 6.4 and later can pass AF_XDP rings on"),
@@ -83,7 +84,7 @@ impl AfXdp {
                     mode: self.mode.name.into(),
                     queues: self.queues,
                     stripped_vlans: self.stripped_vlans,
-                    geometry: GEOMETRY,
+                    geometry: [RX_FRAMES, TX_FRAMES, self.sockets[0].frames.size as u32],
                     sockets: self.sockets.iter().map(describe).collect::<io::Result<_>>()?,
                 };
                 let own = [&self.program.sockets, &self.program.program].into_iter();

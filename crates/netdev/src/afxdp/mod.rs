@@ -4,6 +4,7 @@ mod bequest;
 #[allow(unsafe_code)]
 mod bpf;
 mod coalesce;
+mod frames;
 mod queue;
 #[allow(unsafe_code)]
 mod ring;
@@ -15,24 +16,28 @@ mod umem;
 use std::collections::BTreeMap;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
+use std::task::Waker;
 use std::time::Duration;
 use std::{io, thread};
 
 use bpf::Program;
 use coalesce::{Coalescer, Gauge};
+use frames::Frames;
 use handover::{Parcels, Stage, estate};
-use queue::{LINK_HEADERS, LinkState, RxQueue, TxQueue};
-use socket::{FRAME_ROOM, Mode, Socket};
+use queue::{LinkState, RxQueue, TxQueue};
+use socket::{Mode, Socket};
 pub use umem::LOCKED_PER_SOCKET;
 use umem::Sharing;
 pub use umem::free_inherited_frames;
 
-use crate::linux::{Interface, ethtool, sys};
+use crate::linux::{Interface, ethtool, links, napi, sys};
 use crate::types::inherited;
 use crate::{Error, FlowControl, Link, Netdev, Options, Receiver, Setting, Transmitter};
 
 pub const OPTIONS: &[&str] = &["xdp-mode", "use-need-wakeup"];
-const MAX_SINGLE_BUFFER_MTU: u32 = (FRAME_ROOM - LINK_HEADERS) as u32;
+const XDP_BASIC: u64 = 1;
+const XDP_REDIRECT: u64 = 1 << 1;
+const XDP_ZERO_COPY: u64 = 1 << 3;
 
 #[derive(Clone, Copy)]
 struct XdpMode {
@@ -48,10 +53,14 @@ const MODES: [XdpMode; 3] = [
     XdpMode { name: "generic", native: false, zero_copy: false },
 ];
 
-/// The name of the best mode that a driver with these abilities has.
-pub fn best_mode(native: bool, zero_copy: bool) -> &'static str {
-    let fits = |mode: &XdpMode| mode.native <= native && mode.zero_copy <= zero_copy;
-    MODES.into_iter().find(fits).map_or("generic", |mode| mode.name)
+/// The name of the best mode that a device's driver has. Drivers tell from Linux 6.3 on.
+pub fn best_mode(ifindex: u32) -> Option<&'static str> {
+    let features = napi::xdp_features(ifindex).ok()?;
+    let has = |wanted| features & wanted == wanted;
+    let fits = |mode: &XdpMode| {
+        mode.native <= has(XDP_BASIC | XDP_REDIRECT) && mode.zero_copy <= has(XDP_ZERO_COPY)
+    };
+    MODES.into_iter().find(fits).map(|mode| mode.name)
 }
 
 pub fn try_program() -> io::Result<()> {
@@ -65,7 +74,7 @@ pub fn open(kind: &'static str, name: &str, options: &Options) -> Result<Arc<dyn
     let wanted = options.text("xdp-mode").filter(|mode| *mode != "best-effort");
     let need_wakeup = options.flag("use-need-wakeup")?.unwrap_or(true);
     let interface = Interface::find(name)?;
-    let queues = ethtool::queues(name);
+    let queues = ethtool::queues(name)?;
     let sharing = match options.flag(inherited::PER_PORT_MEMORY)? {
         Some(true) => Sharing::Port(name.to_owned(), queues.0 as usize),
         _ => Sharing::All,
@@ -75,7 +84,11 @@ pub fn open(kind: &'static str, name: &str, options: &Options) -> Result<Arc<dyn
     let mut result =
         Err(options.invalid("xdp-mode", "best-effort, native-with-zerocopy, native or generic"));
     let mut attached = None;
-    for mode in MODES.into_iter().filter(|mode| wanted.is_none_or(|name| name == mode.name)) {
+    // Trying zero-copy takes a region of its own, which a veth and its like would have no use for.
+    let may_zero_copy = !interface.is_virtual || best_mode(interface.index) == Some(MODES[0].name);
+    let is_wanted =
+        |mode: &XdpMode| wanted.map_or(may_zero_copy || !mode.zero_copy, |name| name == mode.name);
+    for mode in MODES.into_iter().filter(is_wanted) {
         // Attaching can reset a NIC, so both native modes are tried on one attachment.
         let kept = attached.take().filter(|_| mode.native);
         let link = kept.map_or_else(|| program.attach(interface.index, mode.native), Ok);
@@ -83,7 +96,8 @@ pub fn open(kind: &'static str, name: &str, options: &Options) -> Result<Arc<dyn
             attached = Some(link);
             Ok((mode, bind_all(&interface, &program, queues.0, mode, need_wakeup, &sharing)?))
         });
-        if result.is_ok() {
+        // A passing lack of descriptors must not leave the port in a slower mode for good.
+        if result.as_ref().err().is_none_or(Error::is_lack_of_descriptors) {
             break;
         }
     }
@@ -146,11 +160,12 @@ fn patiently(open: impl Fn() -> io::Result<Socket>) -> io::Result<Socket> {
 }
 
 fn check_mtu(socket: &Socket, mtu: u32) -> Result<(), Error> {
-    if socket.mode.multi_buffer || mtu <= MAX_SINGLE_BUFFER_MTU {
+    let limit = socket.frames.single_buffer_mtu();
+    if socket.mode.multi_buffer || mtu <= limit {
         return Ok(());
     }
     Err(Error::new(format!("an MTU of {mtu} needs multi-buffer AF_XDP, which is not available"))
-        .remedy(format!("lower the MTU to {MAX_SINGLE_BUFFER_MTU}, or use type=system")))
+        .remedy(format!("lower the MTU to {limit}, or use type=system")))
 }
 
 fn explain(error: io::Error, mode: XdpMode) -> Error {
@@ -178,6 +193,13 @@ struct AfXdp {
     held: Vec<OwnedFd>,
     program: Program,
     sockets: Vec<Arc<Socket>>,
+}
+
+impl AfXdp {
+    /// Only sockets from a takeover can. The port is then reopened.
+    fn has_unsuited_frames(&self) -> bool {
+        self.sockets[0].frames != Frames::suited_to(self.mode.zero_copy)
+    }
 }
 
 impl Drop for AfXdp {
@@ -211,12 +233,24 @@ impl Netdev for AfXdp {
     }
 
     fn refresh(&self) -> Result<(), Error> {
+        if !self.sockets[0].is_bound() || !links::get_link(self.name())?.has_xdp_program {
+            return Err(Error::new("the device has left, or has lost its XDP program"));
+        }
         self.interface.refresh()?;
         self.link.update(self.link());
-        if ethtool::queues(self.name()) != self.queues {
+        if self.has_unsuited_frames() {
+            return Err(Error::new("its frames are too small for the NIC"));
+        }
+        if ethtool::queues(self.name())? != self.queues {
             return Err(Error::new("the number of queues changed"));
         }
         check_mtu(&self.sockets[0], self.link().mtu)
+    }
+
+    fn on_change(&self, waker: Waker) {
+        if self.has_unsuited_frames() {
+            waker.wake();
+        }
     }
 
     fn set_flow_control(&self, wanted: FlowControl) -> Result<(), Error> {

@@ -9,14 +9,14 @@ use packet::layout::{ETH_HEADER, VLAN_HEADER};
 use packet::{BATCH, Batch, DropReason, Drops, Packet};
 
 use super::coalesce::Gauge;
-use super::socket::{FRAME_ROOM, RX_FRAMES, Socket, TxRings};
+use super::frames::{CutDetector, LINK_HEADERS};
+use super::socket::{RX_FRAMES, Socket, TxRings};
 use crate::linux::Interface;
 use crate::mtu::Mtu;
 use crate::{Link, Receiver, Sent, Transmitter};
 
 /// The kernel builds one packet from at most this many frames.
 const MAX_FRAGMENTS: usize = 17;
-pub const LINK_HEADERS: usize = ETH_HEADER + VLAN_HEADER;
 
 /// What the queues need to know of the link.
 pub struct LinkState {
@@ -41,6 +41,7 @@ pub struct RxQueue {
     infers_offloads: bool,
     /// The first frames of a packet.
     partial: Option<Result<Packet, DropReason>>,
+    cuts: CutDetector,
     reported_overruns: u64,
     gauge: Option<Gauge>,
 }
@@ -53,7 +54,8 @@ impl RxQueue {
         gauge: Option<Gauge>,
     ) -> Self {
         let reported_overruns = socket.overruns();
-        Self { socket, link, infers_offloads, partial: None, reported_overruns, gauge }
+        let cuts = CutDetector::new(socket.frames, socket.mode.multi_buffer);
+        Self { socket, link, infers_offloads, partial: None, cuts, reported_overruns, gauge }
     }
 }
 
@@ -102,6 +104,7 @@ impl Receiver for RxQueue {
             }
             match packet {
                 _ if continued => self.partial = Some(packet),
+                Ok(packet) if self.cuts.is_piece(packet.len()) => drops.add(DropReason::TooLong, 1),
                 Ok(packet) => {
                     packet.prefetch();
                     batch.push(packet);
@@ -146,14 +149,14 @@ impl TxQueue {
         match frame.len() {
             len if len < ETH_HEADER => Err(DropReason::Runt),
             _ if rings.room() == 0 => Err(DropReason::TxQueueFull),
-            ..=FRAME_ROOM => rings.push(frame, false),
+            len if len <= self.socket.frames.room() => rings.push(frame, false),
             _ => self.enqueue_fragments(rings, &frame),
         }
     }
 
     #[cold]
     fn enqueue_fragments(&self, rings: &mut TxRings, frame: &Packet) -> Result<(), DropReason> {
-        let pieces = frame.data().chunks(FRAME_ROOM);
+        let pieces = frame.data().chunks(self.socket.frames.room());
         let count = pieces.len();
         if !self.socket.mode.multi_buffer || count > MAX_FRAGMENTS {
             return Err(DropReason::TooLong);

@@ -6,19 +6,18 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use crossbeam_utils::CachePadded;
 use nix::sys::socket::{MsgFlags, recv, send};
-use packet::{BATCH, DropReason, FRAME_SIZE, Packet, Region};
+use packet::{BATCH, DropReason, Packet, Region};
 use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 use zerocopy::FromBytes;
 
+use super::frames::Frames;
 use super::ring::{Offsets, Ring};
 use super::umem::{self, Loans, Sharing};
 use crate::linux::sys;
 
 pub const RX_FRAMES: u32 = 2048;
 pub const TX_FRAMES: u32 = 1024;
-/// What fits in a frame behind the kernel's headroom.
-pub const FRAME_ROOM: usize = FRAME_SIZE - 256;
 const MAX_TX_BUDGET: i32 = 9;
 const CONTINUED: u32 = 1;
 
@@ -48,27 +47,29 @@ struct Shared {
 pub struct Socket {
     shared: ManuallyDrop<Shared>,
     pub mode: Mode,
+    pub frames: Frames,
     pub is_inherited: bool,
 }
 
 impl Socket {
     pub fn open(ifindex: u32, queue: u32, mode: Mode, sharing: &Sharing) -> io::Result<Self> {
-        let region = umem::join(sharing)?;
+        let frames = Frames::suited_to(mode.zero_copy);
+        let region = umem::join(sharing, frames.size)?;
         // SAFETY: no frame has been lent.
         let leave = |_: &io::Error| unsafe { umem::leave(region, &[], false) };
         let shared = Shared::open(region, ifindex, queue, mode).inspect_err(leave)?;
-        let socket = Self { shared: ManuallyDrop::new(shared), mode, is_inherited: false };
+        let socket = Self { shared: ManuallyDrop::new(shared), mode, frames, is_inherited: false };
         socket.rx().refill();
         Ok(socket)
     }
 
     /// Maps the rings of another daemon's socket. They are not to be used before [`Self::catch_up`].
-    pub fn adopt(fd: OwnedFd, mode: Mode, umem: u64) -> io::Result<Self> {
-        let region = umem::join_inherited(umem)?;
+    pub fn adopt(fd: OwnedFd, mode: Mode, frames: Frames, umem: u64) -> io::Result<Self> {
+        let region = umem::join_inherited(umem, frames.size)?;
         // SAFETY: no frame has been lent.
         let leave = |_: &io::Error| unsafe { umem::leave(region, &[], false) };
         let shared = Shared::map(fd, region).inspect_err(leave)?;
-        Ok(Self { shared: ManuallyDrop::new(shared), mode, is_inherited: true })
+        Ok(Self { shared: ManuallyDrop::new(shared), mode, frames, is_inherited: true })
     }
 
     /// The frames that the kernel has for receiving, and then those for sending: a bit for each.
@@ -109,6 +110,11 @@ impl Socket {
         recv(self.shared.fd.as_raw_fd(), &mut [], MsgFlags::MSG_DONTWAIT).ok();
     }
 
+    /// The kernel unbinds the socket for good when its device leaves the namespace.
+    pub fn is_bound(&self) -> bool {
+        recv(self.shared.fd.as_raw_fd(), &mut [], MsgFlags::MSG_DONTWAIT) != Err(nix::Error::ENXIO)
+    }
+
     /// Has the kernel send what is in the transmit ring.
     #[inline]
     pub fn wake_tx(&self) -> nix::Result<()> {
@@ -145,9 +151,9 @@ impl Shared {
         #[repr(C)]
         struct Registration([u64; 2], [u32; 4]);
         let fd = sys::raw_socket(libc::AF_XDP, 0)?;
-        let memory = [region.address() as u64, (region.frames() * FRAME_SIZE) as u64];
+        let memory = [region.address() as u64, (region.frames() * region.frame_size()) as u64];
         // The kernel keeps this address, which is sound because a region outlives its sockets.
-        let umem = Registration(memory, [FRAME_SIZE as u32, 0, 0, 0]);
+        let umem = Registration(memory, [region.frame_size() as u32, 0, 0, 0]);
         sys::set_option(&fd, libc::SOL_XDP, libc::XDP_UMEM_REG, &umem)?;
         for (ring, size) in [
             (libc::XDP_RX_RING, RX_FRAMES),

@@ -24,7 +24,8 @@ use crate::bequest::malformed;
 const SLACK: usize = 4096;
 const FRAMES_PER_SOCKET: usize = (RX_FRAMES + TX_FRAMES) as usize;
 const SOCKETS_PER_REGION: usize = 9;
-/// The kernel counts a whole region against the limit for every socket that registers it.
+/// The kernel counts a whole region against the limit for every socket that registers it. In
+/// zero-copy mode it is twice this.
 pub const LOCKED_PER_SOCKET: usize = (SOCKETS_PER_REGION * FRAMES_PER_SOCKET + SLACK) * FRAME_SIZE;
 /// The kernel takes a zero-copy queue from its driver only some time after the socket closes.
 const QUARANTINE: Duration = Duration::from_secs(5);
@@ -62,20 +63,23 @@ struct Umem {
 static UMEMS: Mutex<Vec<Umem>> = Mutex::new(Vec::new());
 
 /// Makes room for one socket, in the fullest region that has some.
-pub fn join(sharing: &Sharing) -> io::Result<Region> {
+pub fn join(sharing: &Sharing, frame_size: usize) -> io::Result<Region> {
     let (owner, room) = sharing.terms();
     let mut umems = UMEMS.lock();
     let has_room =
         |umem: &&mut Umem| umem.sockets < room && umem.closing == 0 && umem.inherited.is_none();
-    let open = umems.iter_mut().filter(|umem| umem.sharing == *sharing).filter(has_room);
+    let fits =
+        |umem: &&mut Umem| umem.sharing == *sharing && umem.region.frame_size() == frame_size;
+    let open = umems.iter_mut().filter(fits).filter(has_room);
     if let Some(umem) = open.max_by_key(|umem| umem.sockets) {
         umem.sockets += 1;
         return Ok(umem.region);
     }
     let frames = room * FRAMES_PER_SOCKET + SLACK;
     let file = File::from(memfd_create("turnout-umem", MFdFlags::MFD_CLOEXEC)?);
-    file.set_len((frames * FRAME_SIZE) as u64)?;
-    let (region, sharing) = (Region::in_file(owner, frames, file.as_fd(), false)?, sharing.clone());
+    file.set_len((frames * frame_size) as u64)?;
+    let region = Region::in_file(owner, frames, frame_size, file.as_fd(), false)?;
+    let sharing = sharing.clone();
     umems.push(Umem { region, file, inherited: None, closing: 0, sharing, sockets: 1 });
     Ok(region)
 }
@@ -97,7 +101,7 @@ pub fn pack(region: Region, parcels: &mut Parcels) -> io::Result<u64> {
 }
 
 /// As [`join`], for an inherited socket. No frame is free until [`free_inherited_frames`].
-pub fn join_inherited(number: u64) -> io::Result<Region> {
+pub fn join_inherited(number: u64, frame_size: usize) -> io::Result<Region> {
     let mut umems = UMEMS.lock();
     let is_meant = |umem: &&mut Umem| umem.inherited.as_ref().is_some_and(|it| it.0 == number);
     if let Some(umem) = umems.iter_mut().find(is_meant) {
@@ -107,8 +111,8 @@ pub fn join_inherited(number: u64) -> io::Result<Region> {
     let claimed = estate::claim::<Sharing>(&format!("umem/{number}"))?;
     let (sharing, mut fds) = claimed.ok_or_else(malformed)?;
     let file = File::from(fds.pop().ok_or_else(malformed)?);
-    let frames = file.metadata()?.len() as usize / FRAME_SIZE;
-    let region = Region::in_file(sharing.terms().0, frames, file.as_fd(), true)?;
+    let frames = file.metadata()?.len() as usize / frame_size;
+    let region = Region::in_file(sharing.terms().0, frames, frame_size, file.as_fd(), true)?;
     let inherited = Some((number, Loans::new(region)));
     umems.push(Umem { region, file, inherited, closing: 0, sharing, sockets: 1 });
     Ok(region)
@@ -129,7 +133,7 @@ pub fn free_inherited_frames() {
         let free = (0..all.region.frames()).rev().filter(|frame| !all.has(*frame));
         // SAFETY: the region began with all frames lent. These are on no ring, and the last daemon
         // has stopped for good.
-        unsafe { all.region.release(free.map(|frame| (frame * FRAME_SIZE) as u64)) };
+        unsafe { all.region.release(free.map(|frame| (frame * all.region.frame_size()) as u64)) };
     }
     packet::return_spare_buffers();
 }
@@ -186,14 +190,14 @@ impl Loans {
 
     #[inline]
     fn note(&mut self, offset: u64) {
-        let frame = offset as usize / FRAME_SIZE;
+        let (frame, _) = self.region.locate(offset);
         self.lent[frame / 64] |= 1 << (frame % 64);
         self.count += 1;
     }
 
     #[inline]
     fn settle(&mut self, offset: u64) -> bool {
-        let frame = offset as usize / FRAME_SIZE;
+        let (frame, _) = self.region.locate(offset);
         let bit = 1 << (frame % 64);
         let Some(word) = self.lent.get_mut(frame / 64).filter(|word| **word & bit != 0) else {
             return false;
@@ -221,7 +225,7 @@ impl Loans {
 
     fn outstanding(&self) -> impl Iterator<Item = u64> {
         let frames = (0..self.region.frames()).filter(|frame| self.has(*frame));
-        frames.map(|frame| (frame * FRAME_SIZE) as u64)
+        frames.map(|frame| (frame * self.region.frame_size()) as u64)
     }
 
     /// Lends up to `count` empty frames, and says how many.
@@ -246,8 +250,9 @@ impl Loans {
     /// The kernel must have returned the frame.
     #[inline]
     pub unsafe fn take_packet(&mut self, offset: u64, len: usize) -> Option<Packet> {
-        let within = offset as usize % FRAME_SIZE;
-        let fits = (64..=FRAME_SIZE - 64).contains(&within) && within + len <= FRAME_SIZE;
+        let (_, within) = self.region.locate(offset);
+        let fits =
+            (64..=FRAME_SIZE - 64).contains(&within) && within + len <= self.region.frame_size();
         // SAFETY: the frame was lent from here, is back, and holds the data.
         (fits && self.settle(offset)).then(|| unsafe { self.region.packet(offset, len) })
     }

@@ -1,9 +1,27 @@
-//! Giving a device an IPv4 address, and the host a gateway through it.
+//! Reading and setting a device's addresses, and giving the host a gateway through it.
 
 use std::io;
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 
-use super::netlink::exchange;
+use super::netlink::{attribute, dump_matching, exchange};
+
+/// The device and the address in a message about one. IPv6 link-local addresses are left out, since
+/// every device gets one unasked.
+pub(super) fn parse(body: &[u8]) -> Option<(u32, IpAddr)> {
+    let ([_, _, _, _, index @ ..], rest) = body.split_first_chunk::<8>()?;
+    let bytes = attribute(rest, libc::IFA_LOCAL).or(attribute(rest, libc::IFA_ADDRESS))?;
+    let address = <[u8; 4]>::try_from(bytes).map(IpAddr::from);
+    let address = address.or(<[u8; 16]>::try_from(bytes).map(IpAddr::from)).ok()?;
+    let is_automatic = matches!(address, IpAddr::V6(it) if it.is_unicast_link_local());
+    (!is_automatic).then_some((u32::from_ne_bytes(*index), address))
+}
+
+/// The first address that somebody has given the device with this index.
+pub fn device_address(index: u32) -> io::Result<Option<IpAddr>> {
+    let answers = dump_matching(libc::RTM_GETADDR, [[0; 4], index.to_ne_bytes()].as_flattened())?;
+    let mut all = answers.iter().filter_map(|answer| parse(answer));
+    Ok(all.find(|(device, _)| *device == index).map(|(_, address)| address))
+}
 
 /// Succeeds also if the error is `harmless`, which says that there is nothing to do.
 fn order(kind: u16, head: &[u8], attributes: &[(u16, &[u8])], harmless: i32) -> io::Result<()> {

@@ -46,9 +46,15 @@ pub fn driver(name: &str) -> BTreeMap<String, String> {
 }
 
 /// The numbers of receive and transmit queues in use.
-pub fn queues(name: &str) -> (u32, u32) {
-    let [rx, tx, combined] = call(name, GET_CHANNELS, &[]).map_or([0; 3], |w| [w[5], w[6], w[8]]);
-    ((rx + combined).max(1), (tx + combined).max(1))
+pub fn queues(name: &str) -> io::Result<(u32, u32)> {
+    let [rx, tx, combined] = match call(name, GET_CHANNELS, &[]) {
+        Ok(words) => [words[5], words[6], words[8]],
+        Err(error) if matches!(error.raw_os_error(), Some(libc::EOPNOTSUPP | libc::EINVAL)) => {
+            [0; 3]
+        }
+        Err(error) => return Err(error),
+    };
+    Ok(((rx + combined).max(1), (tx + combined).max(1)))
 }
 
 /// Says whether the device takes VLAN tags out of frames, and returns whether it did before.

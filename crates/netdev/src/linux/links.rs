@@ -11,13 +11,15 @@ use tokio::io::unix::AsyncFd;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::netlink::{self, MESSAGE_LIMIT, attribute, exchange, messages};
-use super::{ethtool, sys};
+use super::{addresses, ethtool, sys};
 use crate::{Link, Mac, Setting};
 
 const EVENT_BURST: usize = 256;
 const NETNSA_NSID: u16 = 1;
 const NETNSA_FD: u16 = 3;
 const IFLA_XDP_ATTACHED: u16 = 2;
+const IFLA_VLAN_ID: u16 = 1;
+const IFLA_VLAN_PROTOCOL: u16 = 5;
 
 #[derive(Default, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
@@ -30,6 +32,27 @@ struct LinkHeader {
     change: u32,
 }
 
+/// A VLAN device.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Vlan {
+    /// The index of the device that it sits on.
+    pub lower: u32,
+    /// As in a frame, with priority 0.
+    pub tag: [u8; 4],
+}
+
+impl Vlan {
+    /// From the attributes of a link of that kind. `None` if the device below is in another namespace.
+    fn parse(link: &[u8]) -> Option<Self> {
+        let data = attribute(attribute(link, libc::IFLA_LINKINFO)?, libc::IFLA_INFO_DATA)?;
+        let [a, b] = attribute(data, IFLA_VLAN_PROTOCOL)?.try_into().ok()?;
+        let [c, d] = u16::read_from_bytes(attribute(data, IFLA_VLAN_ID)?).ok()?.to_be_bytes();
+        let lower = u32::read_from_bytes(attribute(link, libc::IFLA_LINK)?).ok()?;
+        let is_local = attribute(link, libc::IFLA_LINK_NETNSID).is_none();
+        is_local.then_some(Self { lower, tag: [a, b, c, d] })
+    }
+}
+
 pub struct LinkInfo {
     pub index: u32,
     pub is_ethernet: bool,
@@ -38,7 +61,8 @@ pub struct LinkInfo {
     /// Unlike that of [`Link`], this is also known while the device is down.
     pub has_carrier: bool,
     pub has_xdp_program: bool,
-    name: String,
+    pub name: String,
+    vlan: Option<Vlan>,
     flags: u32,
     mac: Mac,
     mtu: u32,
@@ -61,6 +85,7 @@ impl LinkInfo {
             has_xdp_program: nested(libc::IFLA_XDP, IFLA_XDP_ATTACHED)
                 .is_some_and(|mode| mode != [0]),
             name: sys::c_text(find(libc::IFLA_IFNAME)?),
+            vlan: Vlan::parse(rest).filter(|_| kind == Some(b"vlan\0")),
             flags: header.flags,
             mac: find(libc::IFLA_ADDRESS).and_then(|mac| mac.try_into().ok()).unwrap_or_default(),
             mtu: u32::read_from_bytes(find(libc::IFLA_MTU)?).ok()?,
@@ -97,6 +122,20 @@ fn request(kind: u16, name: &str, link: LinkHeader, extra: &[(u16, &[u8])]) -> i
 pub fn get_link(name: &str) -> io::Result<LinkInfo> {
     let answer = request(libc::RTM_GETLINK, name, LinkHeader::default(), &[])?;
     LinkInfo::parse(&answer).ok_or(io::ErrorKind::InvalidData.into())
+}
+
+pub fn vlans() -> io::Result<Vec<Vlan>> {
+    let (head, kind) =
+        (LinkHeader::default(), netlink::attributes(&[(libc::IFLA_INFO_KIND, b"vlan\0")]));
+    let filter = [(libc::IFLA_LINKINFO, &kind[..])];
+    let links = exchange(
+        libc::NETLINK_ROUTE,
+        libc::RTM_GETLINK,
+        libc::NLM_F_DUMP,
+        head.as_bytes(),
+        &filter,
+    )?;
+    Ok(links.iter().filter_map(|link| LinkInfo::parse(link)?.vlan).collect())
 }
 
 /// Reads a link of another namespace without entering that.
@@ -136,8 +175,9 @@ pub fn delete_link(index: u32) -> io::Result<()> {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum LinkEvent {
     /// A device appeared, changed or went away, here or in a namespace that devices have moved to.
-    /// `left` says that it was deleted from the switch's namespace, or moved out of it.
-    Changed { name: String, index: u32, left: bool },
+    Changed { name: String, index: u32, is_vlan: bool },
+    /// The device with this index got or lost an address.
+    Address { index: u32 },
     /// Events were lost: any device may have changed.
     Overflow,
 }
@@ -147,7 +187,9 @@ pub struct LinkWatcher(AsyncFd<OwnedFd>);
 
 impl LinkWatcher {
     pub fn new() -> io::Result<Self> {
-        let channel = netlink::subscribe(libc::RTMGRP_LINK)?;
+        let channel = netlink::subscribe(
+            libc::RTMGRP_LINK | libc::RTMGRP_IPV4_IFADDR | libc::RTMGRP_IPV6_IFADDR,
+        )?;
         sys::grow_buffer(&channel, libc::SO_RCVBUFFORCE, libc::SO_RCVBUF, 4 << 20)?;
         // This needs privilege, but so does having a device in another namespace.
         sys::set_option(&channel, libc::SOL_NETLINK, libc::NETLINK_LISTEN_ALL_NSID, &1).ok();
@@ -174,8 +216,12 @@ impl LinkWatcher {
             Err(error) => return Err(error.into()),
         };
         let events = messages(&datagram[..len]).filter_map(|(kind, body)| {
-            let LinkInfo { name, index, .. } = LinkInfo::parse(body)?;
-            Some(LinkEvent::Changed { name, index, left: kind == libc::RTM_DELLINK && !is_foreign })
+            if matches!(kind, libc::RTM_NEWADDR | libc::RTM_DELADDR) {
+                let (index, _) = addresses::parse(body).filter(|_| !is_foreign)?;
+                return Some(LinkEvent::Address { index });
+            }
+            let LinkInfo { name, index, vlan, .. } = LinkInfo::parse(body)?;
+            Some(LinkEvent::Changed { name, index, is_vlan: vlan.is_some() })
         });
         Ok(events.collect())
     }

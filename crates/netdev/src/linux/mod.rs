@@ -1,6 +1,7 @@
 //! What the kernel-facing port types have in common.
 
 pub mod addresses;
+pub mod closer;
 #[allow(unsafe_code)]
 pub mod ethtool;
 pub mod links;
@@ -132,14 +133,20 @@ impl Interface {
 }
 
 /// The state of the kernel device `name`, if there is one.
-pub fn probe(name: &str) -> Option<Link> {
-    check_name(name).ok()?;
-    Some(links::get_link(name).ok()?.link(name))
+pub fn probe(name: &str) -> Result<Option<Link>, Error> {
+    Ok(find_link(name)?.map(|info| info.link(name)))
 }
 
 /// Whether `name` is a tap that some program has open.
-pub fn is_open_tap(name: &str) -> bool {
-    links::get_link(name).is_ok_and(|info| info.is_tap && info.has_carrier)
+pub fn is_open_tap(name: &str) -> Result<bool, Error> {
+    Ok(find_link(name)?.is_some_and(|info| info.is_tap && info.has_carrier))
+}
+
+fn find_link(name: &str) -> io::Result<Option<links::LinkInfo>> {
+    match check_name(name).ok().map(|()| links::get_link(name)).transpose() {
+        Err(error) if error.raw_os_error() == Some(libc::ENODEV) => Ok(None),
+        found => found,
+    }
 }
 
 /// Refuses what the kernel would refuse, shorten or expand.

@@ -42,6 +42,30 @@ pub fn messages(mut rest: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
     })
 }
 
+/// The port of the socket whose request a datagram's first message answers or reports.
+pub fn sender(datagram: &[u8]) -> Option<u32> {
+    Some(Header::read_from_prefix(datagram).ok()?.0.sender)
+}
+
+/// Encodes attributes, for a message or for the value of a nested one.
+pub fn attributes(all: &[(u16, &[u8])]) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    for (kind, value) in all {
+        bytes.extend([4 + value.len() as u16, *kind].as_bytes());
+        bytes.extend(*value);
+        bytes.resize(bytes.len().next_multiple_of(4), 0);
+    }
+    bytes
+}
+
+/// Encodes a request.
+pub fn message(kind: u16, flags: i32, head: &[u8], rest: &[(u16, &[u8])]) -> Vec<u8> {
+    let body = [head, &attributes(rest)].concat();
+    let (len, flags) = (size_of::<Header>() + body.len(), libc::NLM_F_REQUEST | flags);
+    let header = Header { len: len as u32, kind, flags: flags as u16, ..Header::default() };
+    [header.as_bytes(), &body].concat()
+}
+
 /// Sends one request, and returns the bodies of the answers.
 pub fn exchange(
     protocol: i32,
@@ -50,22 +74,23 @@ pub fn exchange(
     head: &[u8],
     attributes: &[(u16, &[u8])],
 ) -> io::Result<Vec<Vec<u8>>> {
-    let mut body = head.to_vec();
-    for (kind, value) in attributes {
-        body.extend([4 + value.len() as u16, *kind].as_bytes());
-        body.extend(*value);
-        body.resize(body.len().next_multiple_of(4), 0);
-    }
-    let (len, flags) = (size_of::<Header>() + body.len(), libc::NLM_F_REQUEST | flags);
-    let header = Header { len: len as u32, kind, flags: flags as u16, ..Header::default() };
     let channel = sys::raw_socket(libc::AF_NETLINK, protocol)?;
-    socket::send(channel.as_raw_fd(), &[header.as_bytes(), &body].concat(), MsgFlags::empty())?;
+    socket::send(channel.as_raw_fd(), &message(kind, flags, head, attributes), MsgFlags::empty())?;
     receive(&channel, flags & libc::NLM_F_DUMP == libc::NLM_F_DUMP)
+}
+
+/// Dumps only those of rtnetlink's objects that fit the request's `head`.
+pub fn dump_matching(kind: u16, head: &[u8]) -> io::Result<Vec<Vec<u8>>> {
+    let channel = sys::raw_socket(libc::AF_NETLINK, libc::NETLINK_ROUTE)?;
+    sys::set_option(&channel, libc::SOL_NETLINK, libc::NETLINK_GET_STRICT_CHK, &1)?;
+    let request = message(kind, libc::NLM_F_DUMP, head, &[]);
+    socket::send(channel.as_raw_fd(), &request, MsgFlags::empty())?;
+    receive(&channel, true)
 }
 
 /// Never has to wait: the kernel queues a datagram while it takes the request, and each further one
 /// of a dump while the one before is read.
-fn receive(channel: &OwnedFd, is_dump: bool) -> io::Result<Vec<Vec<u8>>> {
+pub fn receive(channel: &OwnedFd, is_dump: bool) -> io::Result<Vec<Vec<u8>>> {
     let (mut datagram, mut answers) = (vec![0; MESSAGE_LIMIT], Vec::new());
     loop {
         let len = socket::recv(channel.as_raw_fd(), &mut datagram, MsgFlags::empty())?;

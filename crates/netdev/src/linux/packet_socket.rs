@@ -7,7 +7,7 @@ use arrayvec::ArrayVec;
 use packet::layout::eth_type;
 use packet::{BATCH, Packet};
 
-use super::sys;
+use super::{closer, sys};
 
 /// The most frames that one call reads. Each needs a large buffer in advance.
 pub const BURST: usize = 16;
@@ -15,7 +15,7 @@ const BUFFER_SIZE: i32 = 4 << 20;
 const PACKET_VNET_HDR: i32 = 15;
 const PACKET_IGNORE_OUTGOING: i32 = 23;
 
-pub struct PacketSocket(pub OwnedFd);
+pub struct PacketSocket(OwnedFd);
 
 pub struct Received {
     pub len: usize,
@@ -67,7 +67,16 @@ impl PacketSocket {
             sll_addr: [0; 8],
         };
         sys::bind(&socket, &address)?;
-        Ok(Self(socket))
+        Ok(socket.into())
+    }
+
+    /// The kernel unbinds the socket for good when its device leaves the namespace.
+    pub fn is_bound_to(&self, ifindex: u32) -> bool {
+        // The start of a `sockaddr_ll`: the family and protocol, and the index.
+        let (mut address, mut len) = ([0_u32; 2], 8);
+        // SAFETY: the kernel writes at most `len` bytes.
+        unsafe { libc::getsockname(self.0.as_raw_fd(), address.as_mut_ptr().cast(), &mut len) };
+        address[1] == ifindex
     }
 
     /// Reads a frame into each of the first buffers.
@@ -118,5 +127,18 @@ impl PacketSocket {
 impl AsFd for PacketSocket {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
+    }
+}
+
+impl From<OwnedFd> for PacketSocket {
+    fn from(socket: OwnedFd) -> Self {
+        closer::hold(&socket);
+        Self(socket)
+    }
+}
+
+impl Drop for PacketSocket {
+    fn drop(&mut self) {
+        closer::release(&self.0);
     }
 }

@@ -66,7 +66,7 @@ fn batch_copies_match_single_ones() {
 #[test]
 fn a_pool_is_bounded_and_gets_all_buffers_back_from_other_threads() {
     const FRAMES: usize = 5000;
-    let region = Region::new("bounded", FRAMES).unwrap();
+    let region = Region::new("bounded", FRAMES, packet::FRAME_SIZE).unwrap();
     for _ in 0..2 {
         let packets: Vec<_> = std::iter::from_fn(|| region.copy(&[]).ok()).collect();
         let distinct: HashSet<_> = packets.iter().map(|packet| packet.data().as_ptr()).collect();
@@ -81,7 +81,7 @@ fn a_pool_is_bounded_and_gets_all_buffers_back_from_other_threads() {
 
 #[test]
 fn a_region_lends_its_own_packets_without_a_copy() {
-    let region = Region::new("lender", 64).unwrap();
+    let region = Region::new("lender", 64, packet::FRAME_SIZE).unwrap();
     let packet = region.copy(b"frame").unwrap();
     let address = packet.data().as_ptr().addr();
     assert_eq!(region.address() + region.lend(packet).unwrap() as usize, address);

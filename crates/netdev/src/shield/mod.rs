@@ -1,0 +1,271 @@
+//! Keeps the frames that arrive on a port's device out of the host's own stack.
+//!
+//! A packet socket gets only a copy of each frame, and an XDP program goes with the daemon. So each
+//! device also gets an nftables chain that drops everything, last at its ingress hook. That is where
+//! Open vSwitch's module takes frames: after tc and other programs' chains, none of which can send
+//! a frame past it, and it leaves the device's qdiscs to them. The chains outlive the daemon, and a
+//! thread puts back what another program removes.
+//!
+//! Linux gives a VLAN device its frames before a switch on the device below sees them. The chain
+//! lets those through likewise.
+
+mod nftables;
+
+use std::collections::BTreeMap;
+use std::os::fd::AsFd;
+use std::sync::{Arc, Weak};
+use std::{io, thread};
+
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use parking_lot::Mutex;
+
+use crate::Error;
+use crate::linux::links::{self, Vlan};
+use nftables::{Chain, Monitor, Table};
+
+/// A transaction must fit the socket's buffer.
+const CHAINS_PER_TRANSACTION: usize = 128;
+const RETRY_MILLIS: u16 = 1000;
+
+/// One switch's chains. Every method may wait for the kernel.
+pub struct Shield {
+    table_name: String,
+    /// `None` until it is first needed.
+    state: Mutex<Option<State>>,
+}
+
+struct State {
+    table: Table,
+    /// By the name under which the switch knows the device, which may be an alternative one.
+    chains: BTreeMap<String, Chain>,
+    vlans: Vec<Vlan>,
+    is_monitored: bool,
+}
+
+impl Shield {
+    /// Switches that share a network namespace need tables of different names.
+    pub fn new(table_name: String) -> Arc<Self> {
+        Arc::new(Self { table_name, state: Mutex::new(None) })
+    }
+
+    fn with_state<T>(&self, work: impl FnOnce(&mut State) -> io::Result<T>) -> io::Result<T> {
+        let state = &mut *self.state.lock();
+        match state {
+            Some(state) => work(state),
+            None => work(state.insert(State::load(&self.table_name)?)),
+        }
+    }
+
+    /// Shields these devices, and returns those for which that has failed.
+    pub fn raise(self: &Arc<Self>, devices: &[String]) -> BTreeMap<String, Error> {
+        let failures = self.with_state(|state| {
+            self.start_monitor(state)?;
+            Ok(state.raise(devices))
+        });
+        let failures = failures.unwrap_or_else(|error| {
+            let error = Error::from(error);
+            devices.iter().map(|device| (device.clone(), error.clone())).collect()
+        });
+        failures.into_iter().map(|(device, error)| (device, explain(error))).collect()
+    }
+
+    /// Gives these devices back to the host.
+    pub fn lower(&self, devices: &[String]) -> Result<(), Error> {
+        Ok(self.with_state(|state| state.lower(devices))?)
+    }
+
+    /// Gives all devices back to the host.
+    pub fn remove(self: Arc<Self>) -> Result<(), Error> {
+        Ok(Table::open(&self.table_name)?.delete()?)
+    }
+
+    /// Those that are shielded, by this daemon or by an earlier one. A switch that may not use
+    /// nftables has none.
+    pub fn devices(self: &Arc<Self>) -> Result<Vec<String>, Error> {
+        let devices = self.with_state(|state| {
+            if !state.chains.is_empty() {
+                self.start_monitor(state)?;
+            }
+            Ok(state.chains.keys().cloned().collect())
+        });
+        devices
+            .map_err(Error::from)
+            .or_else(|it| if it.is_transient { Err(it) } else { Ok(vec![]) })
+    }
+
+    /// Follows the VLAN devices that have come or gone.
+    pub fn follow_vlans(&self) -> Result<(), Error> {
+        let Some(state) = &mut *self.state.lock() else { return Ok(()) };
+        let vlans = links::vlans()?;
+        if vlans == state.vlans {
+            return Ok(());
+        }
+        let mut changed = Vec::new();
+        for (name, chain) in &state.chains {
+            match describe(name, &vlans) {
+                Ok(new) if new != *chain => changed.push((name.clone(), new)),
+                Err(error) if !is_absent(&error) => return Err(error.into()),
+                _ => {}
+            }
+        }
+        state.install_present(changed)?;
+        state.vlans = vlans;
+        Ok(())
+    }
+
+    fn start_monitor(self: &Arc<Self>, state: &mut State) -> io::Result<()> {
+        if !state.is_monitored {
+            let (shield, monitor) = (Arc::downgrade(self), state.table.monitor()?);
+            thread::Builder::new().name("shield".into()).spawn(move || guard(&shield, &monitor))?;
+            state.is_monitored = true;
+        }
+        Ok(())
+    }
+}
+
+/// Repairs the table whenever another program has touched it. This has a thread of its own, so that
+/// nothing else that the daemon does can delay it.
+fn guard(shield: &Weak<Shield>, monitor: &Monitor) {
+    let mut is_broken = false;
+    loop {
+        let timeout = if is_broken { RETRY_MILLIS.into() } else { PollTimeout::NONE };
+        _ = poll(&mut [PollFd::new(monitor.channel.as_fd(), PollFlags::POLLIN)], timeout);
+        let Some(shield) = shield.upgrade() else { return };
+        if !monitor.read() && !is_broken {
+            continue;
+        }
+        let repaired = shield.with_state(State::repair);
+        match &repaired {
+            Ok(0) => {}
+            Ok(count) => {
+                tracing::warn!(
+                    "another program damaged the host's shield; chains put back: {count}"
+                )
+            }
+            Err(_) if is_broken => {}
+            Err(error) => tracing::error!("cannot shield the host from the ports again: {error}"),
+        }
+        is_broken = repaired.is_err();
+    }
+}
+
+impl State {
+    /// Adopts the chains that an earlier daemon has left.
+    fn load(table_name: &str) -> io::Result<Self> {
+        let table = Table::open(table_name)?;
+        let adopt = |(name, found): (String, nftables::Installed)| {
+            (name, Chain { device: found.device, passed_tags: Vec::new() })
+        };
+        let chains = table.chains()?.into_iter().map(adopt).collect();
+        Ok(Self { table, chains, vlans: links::vlans()?, is_monitored: false })
+    }
+
+    /// Writes the chains even if they are known, since the device may be a new one of that name.
+    fn raise(&mut self, devices: &[String]) -> Vec<(String, Error)> {
+        let (mut chains, mut failures) = (Vec::new(), Vec::new());
+        for name in devices {
+            match describe(name, &self.vlans) {
+                Ok(chain) => chains.push((name.clone(), chain)),
+                Err(error) => failures.push((name.clone(), error)),
+            }
+        }
+        failures.extend(self.install(&chains));
+        failures.into_iter().map(|(name, error)| (name, error.into())).collect()
+    }
+
+    /// Returns the failures. One chain's does not cost the others of its transaction.
+    fn install(&mut self, chains: &[(String, Chain)]) -> Vec<(String, io::Error)> {
+        let mut failures = Vec::new();
+        for some in chains.chunks(CHAINS_PER_TRANSACTION) {
+            match (self.table.replace(some.iter().map(|(name, chain)| (name, chain))), some) {
+                (Ok(()), _) => self.chains.extend(some.iter().cloned()),
+                (Err(error), [(name, _)]) => failures.push((name.clone(), error)),
+                (Err(_), _) => failures.extend(some.chunks(1).flat_map(|one| self.install(one))),
+            }
+        }
+        failures
+    }
+
+    /// Passes over the devices that are gone. One that returns is opened, and shielded, anew.
+    fn install_present(&mut self, chains: Vec<(String, Chain)>) -> io::Result<usize> {
+        let failures = self.install(&chains);
+        let installed = chains.len() - failures.len();
+        let mut errors = failures.into_iter().map(|(_, error)| error);
+        errors.find(|error| !is_absent(error)).map_or(Ok(installed), Err)
+    }
+
+    fn lower(&mut self, devices: &[String]) -> io::Result<()> {
+        let mut known = devices.to_vec();
+        known.retain(|name| self.chains.contains_key(name));
+        for some in known.chunks(CHAINS_PER_TRANSACTION) {
+            match some.len() == self.chains.len() {
+                true => self.table.delete()?,
+                false => self.table.remove(some)?,
+            }
+            some.iter().for_each(|name| _ = self.chains.remove(name));
+        }
+        Ok(())
+    }
+
+    /// Returns the number of chains that it had to write again.
+    fn repair(&mut self) -> io::Result<usize> {
+        if self.table.is_dormant()? {
+            self.table.delete()?;
+        }
+        let found = self.table.chains()?;
+        let is_damaged = |(name, chain): &(&String, &Chain)| {
+            !chain.device.is_empty() && found.get(*name).is_none_or(|it| !it.matches(chain))
+        };
+        let damaged = self.chains.iter().filter(is_damaged);
+        self.install_present(damaged.map(|(name, chain)| (name.clone(), chain.clone())).collect())
+    }
+}
+
+/// The chain that a device needs.
+fn describe(name: &str, vlans: &[Vlan]) -> io::Result<Chain> {
+    let link = links::get_link(name)?;
+    let above = vlans.iter().filter(|vlan| vlan.lower == link.index);
+    Ok(Chain { passed_tags: above.map(|vlan| vlan.tag).collect(), device: link.name })
+}
+
+fn is_absent(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::ENODEV | libc::ENOENT))
+}
+
+fn explain(error: Error) -> Error {
+    let error = error.during("cannot shield the host from its frames");
+    match error.remedy.is_some() || error.is_transient {
+        true => error,
+        false => {
+            error.remedy("use a kernel with nftables' netdev family (CONFIG_NF_TABLES_NETDEV)")
+        }
+    }
+}
+
+/// Reads the ruleset, which changes nothing.
+pub fn try_nftables() -> io::Result<()> {
+    Table::open("")?.is_dormant().map(drop)
+}
+
+#[cfg(test)]
+mod tests {
+    use system_tests::{Namespace, have};
+
+    use super::*;
+
+    #[test]
+    fn a_chain_passes_the_tags_of_the_vlan_devices_on_its_own_device() {
+        let Some(lab) = Namespace::new().filter(|_| have(&["nft"])) else { return };
+        lab.run("ip link add name a type veth peer name b");
+        lab.enter(|| {
+            let vlan = |lower, tag| Vlan { lower: links::get_link(lower).unwrap().index, tag };
+            let vlans = vec![vlan("a", [0x81, 0, 0, 100]), vlan("b", [0x88, 0xa8, 0, 7])];
+            let mut state = State { vlans, ..State::load("t").unwrap() };
+            assert!(state.raise(&["a".into()]).is_empty());
+            assert_eq!(state.repair().unwrap(), 0);
+        });
+        let listing = lab.run("nft list chain netdev t a");
+        let rules = Vec::from_iter(listing.lines().map(str::trim).skip(3).take(2));
+        assert_eq!(rules, ["@ll,96,32 & 0xffff0fff == 0x81000064 accept", "drop"], "{listing}");
+    }
+}

@@ -1,0 +1,26 @@
+//! `vswitchd unshield`: gives the host back the devices of a switch that will not run again.
+
+use clap::Parser;
+use netdev::{Error, Shield};
+
+/// Removes the nftables table that keeps the ports' frames from the host. The switch is the one of
+/// the run folder, and must not be running: it would put the table back.
+#[derive(Parser)]
+#[command(name = "unshield", bin_name = "vswitchd unshield")]
+struct Options {}
+
+pub fn run_if_asked() {
+    let words = Vec::from_iter(std::env::args_os().skip(1));
+    if words.first().is_none_or(|word| word != "unshield") {
+        return;
+    }
+    Options::try_parse_from(words).unwrap_or_else(|error| runtime::exit_with_usage(error));
+    if let Err(error) = run() {
+        runtime::fatal(format_args!("cannot remove the shield ({error})"));
+    }
+    std::process::exit(0);
+}
+
+fn run() -> Result<(), Error> {
+    Shield::new(crate::vswitch::shield_table()).remove()
+}

@@ -123,9 +123,18 @@ impl Fields {
             needed: (now.key ^ sent.key) | unseen,
             touched: now.written | sent.written,
         };
+        let mut network = pending.network();
+        let mut left_out = None;
+        if let Some(Edit::Arp(_)) = network {
+            // Opcode 0 is reserved, so no host takes such a packet for ARP.
+            self.mask.set_masked(slot::NW_PROTO, u128::MAX, !now.written.get(slot::NW_PROTO));
+            if now.key.get(slot::NW_PROTO) == 0 {
+                (network, left_out) = (None, Some(sent.clone()));
+            }
+        }
         let edits = [
             pending.ethernet(),
-            pending.network(),
+            network,
             pending.neighbour_extras(),
             pending.neighbour_discovery(),
             pending.transport(),
@@ -133,6 +142,12 @@ impl Fields {
         actions.extend(edits.into_iter().flatten().map(Action::Edit));
         retag(&sent.key, &now.key, actions);
         self.sent = self.now.clone();
+        if let Some(mut unedited) = left_out {
+            for slot in [slot::ETH_DST, slot::ETH_SRC, slot::VLAN[0], slot::VLAN[1]] {
+                unedited.take(&self.now, slot);
+            }
+            self.sent = unedited;
+        }
     }
 }
 

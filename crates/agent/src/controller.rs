@@ -218,11 +218,21 @@ async fn serve(hub: Rc<Hub>, origin: Rc<Origin>, incoming: Incoming) {
 }
 
 /// Has a standalone bridge take over when its controllers have been away for too long.
+///
+/// That empties the tables, so only the time counts in which the daemon could have connected. It is
+/// added up in steps: a takeover counts for nothing, and a stall of any length for one step.
 pub async fn watch_for_failure(hub: Rc<Hub>) {
+    const STEP: Duration = Duration::from_secs(1);
     loop {
+        Hold::over().await;
+        hub.fail_open_if_due();
+        let (start, step) = (Instant::now(), hub.patience_left().map(|left| left.min(STEP)));
         tokio::select! {
-            () = sleep_until(hub.failure_deadline()) => hub.fail_open_if_due(Instant::now()),
+            () = sleep_until(step.map(|step| start + step)) => {}
             () = hub.deadline_moved.notified() => {}
+        }
+        if let Some(step) = step.filter(|_| !Hold::is_on()) {
+            hub.note_waiting(start.elapsed().min(step));
         }
     }
 }

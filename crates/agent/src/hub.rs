@@ -2,7 +2,7 @@
 
 use std::cell::{Cell, Ref, RefCell};
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use flow::{Action, PacketInReason, PortNo};
 use openflow::*;
@@ -24,11 +24,11 @@ pub struct Hub {
     peers: RefCell<Vec<Rc<Peer>>>,
     /// The latest generation of the primary role.
     pub generation: Cell<Option<u64>>,
-    /// Since when the bridge has had controllers but no connection to one.
-    orphaned: Cell<Option<Instant>>,
+    /// While the bridge has controllers but no connection to one: how long it has tried.
+    orphaned: Cell<Option<Duration>>,
     pub has_failed_open: Cell<bool>,
     pub status_changed: Notify,
-    /// Signals that [`Self::failure_deadline`] may have moved.
+    /// Signals that [`Self::patience_left`] may have changed.
     pub deadline_moved: Notify,
     /// How far the clock has been moved by hand.
     pub warped: watch::Sender<Duration>,
@@ -187,7 +187,7 @@ impl Hub {
             }),
         };
         let is_orphan = self.patience().is_some() && !interest.connected;
-        self.orphaned.set(is_orphan.then(|| self.orphaned.get().unwrap_or_else(Instant::now)));
+        self.orphaned.set(is_orphan.then(|| self.orphaned.get().unwrap_or_default()));
         if !is_orphan && self.has_failed_open.take() {
             tracing::info!(target: "fail_open", "{}: no longer in fail-open mode", self.name);
         }
@@ -213,16 +213,22 @@ impl Hub {
 
     pub fn warp(&self, by: Duration) {
         self.warped.send_modify(|total| *total += by);
-        self.orphaned.set(self.orphaned.get().map(|since| since.checked_sub(by).unwrap_or(since)));
+        self.note_waiting(by);
         self.deadline_moved.notify_one();
     }
 
-    pub fn failure_deadline(&self) -> Option<Instant> {
-        self.orphaned.get().filter(|_| !self.has_failed_open.get())?.checked_add(self.patience()?)
+    pub fn note_waiting(&self, time: Duration) {
+        self.orphaned.set(self.orphaned.get().map(|waited| waited.saturating_add(time)));
     }
 
-    pub fn fail_open_if_due(&self, now: Instant) {
-        if self.failure_deadline().is_some_and(|deadline| deadline <= now) {
+    /// How much longer the bridge tries to reach a controller, if it is to fail open then.
+    pub fn patience_left(&self) -> Option<Duration> {
+        let waited = self.orphaned.get().filter(|_| !self.has_failed_open.get())?;
+        Some(self.patience()?.saturating_sub(waited))
+    }
+
+    pub fn fail_open_if_due(&self) {
+        if self.patience_left().is_some_and(|left| left.is_zero()) {
             tracing::warn!(target: "fail_open", "{}: could not connect to a controller, failing open", self.name);
             self.has_failed_open.set(true);
             self.review();

@@ -28,6 +28,10 @@ impl Hold {
         Self(())
     }
 
+    pub fn is_on() -> bool {
+        *IS_HELD.borrow()
+    }
+
     /// Ends once there is none.
     pub async fn over() {
         _ = IS_HELD.subscribe().wait_for(|is_held| !is_held).await;
@@ -66,7 +70,7 @@ pub(crate) async fn admit<T>(
         let attempt = poll_fn(|context| {
             // Locked throughout, so that draining misses no client that another thread accepts.
             let mut visits = VISITS.lock();
-            if *IS_HELD.borrow() {
+            if Hold::is_on() {
                 return Poll::Ready(Ok(None));
             }
             accept(context).map_ok(|accepted| {

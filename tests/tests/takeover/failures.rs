@@ -5,7 +5,8 @@ use std::io::{Read, Write};
 use std::net::UdpSocket;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::{UnixListener, UnixStream};
-use std::time::Instant;
+use std::thread;
+use std::time::{Duration, Instant};
 
 use handover::{Channel, Parcels, Step};
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, socket};
@@ -164,6 +165,48 @@ fn the_ports_come_back_from_a_successor_that_dies_or_hangs_with_them() {
     }
     lab.enter(|| switch.take_over(""));
     assert_runs(&switch, &pulses, 2);
+}
+
+/// Says hello to whoever connects, and answers echo requests.
+fn control(listener: UnixListener) {
+    for mut stream in listener.incoming().flatten() {
+        let mut message = [4, 0, 0, 8, 0, 0, 0, 0];
+        _ = stream.write_all(&message);
+        while stream.read_exact(&mut message).is_ok() {
+            let mut body = vec![0; usize::from(u16::from_be_bytes([message[2], message[3]])) - 8];
+            if stream.read_exact(&mut body).is_ok() && message[1] == 2 {
+                message[1] = 3;
+                _ = stream.write_all(&[&message[..], &body].concat());
+            }
+        }
+    }
+}
+
+#[test]
+fn a_takeover_that_outlasts_the_wait_for_a_controller_keeps_the_rules() {
+    let Some(lab) = Namespace::new().filter(|_| have(&["python3"])) else { return };
+    let mut switch = Switch::inside(&lab);
+    let listener = UnixListener::bind(switch.path("controller")).unwrap();
+    thread::spawn(|| control(listener));
+    switch.vsctl("--inactivity-probe=2000 set-controller br0 unix:controller");
+    switch.await_value("Controller br0 is_connected", "true");
+    switch.ofctl("add-flow br0 in_port=1,actions=drop");
+
+    let relay = Relay::new(&lab, &switch);
+    relay.until(Step::Ready);
+    thread::sleep(Duration::from_secs(7));
+    relay.to_daemon.send(Step::Ready, &Parcels::new(), &mut patiently()).unwrap();
+    let counters = relay.until(Step::Closing);
+    relay.to_successor.send(Step::Closing, &counters, &mut patiently()).unwrap();
+    relay.to_successor.receive(&[Step::Ready], &mut patiently()).unwrap();
+    relay.to_daemon.send(Step::Ready, &Parcels::new(), &mut patiently()).unwrap();
+    relay.to_daemon.await_end(&mut patiently()).unwrap();
+    switch.kill();
+    drop(relay.to_successor);
+
+    let log = || fs::read_to_string(switch.path("new.log")).unwrap();
+    wait_for("the controller", || log().contains("unix:controller: connected"));
+    assert!(switch.ofctl("dump-flows br0").contains("in_port=1"), "{}", log());
 }
 
 #[test]

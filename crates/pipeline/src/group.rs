@@ -16,6 +16,8 @@ pub(crate) struct Group {
     pub buckets: Vec<Bucket>,
     pub counters: Arc<Counters>,
     pub created: Millis,
+    /// It is from the journal and has not been changed since, so adding it once more is no error.
+    pub is_restored: bool,
 }
 
 #[derive(Clone)]
@@ -103,6 +105,7 @@ mod tests {
             buckets,
             counters: Arc::default(),
             created: 0,
+            is_restored: false,
         };
         let choices = |dead| -> Vec<u32> {
             (0..256)

@@ -20,10 +20,15 @@ const MAX_BUCKETS: usize = 1 << 14;
 
 impl Transaction<'_, '_> {
     pub(super) fn modify_group(&mut self, request: GroupMod) -> Result<(), Error> {
-        self.modify_group_at(request, self.owner.clock.now())
+        self.modify_group_at(request, self.owner.clock.now(), false)
     }
 
-    pub(super) fn modify_group_at(&mut self, request: GroupMod, now: Millis) -> Result<(), Error> {
+    pub(super) fn modify_group_at(
+        &mut self,
+        request: GroupMod,
+        now: Millis,
+        is_restored: bool,
+    ) -> Result<(), Error> {
         let (id, groups) = (request.group.id, &self.owner.view.groups);
         if request.command == GroupCommand::Delete {
             let ids = if id == ALL_GROUPS { groups.keys().copied().collect() } else { vec![id] };
@@ -43,12 +48,14 @@ impl Transaction<'_, '_> {
             buckets,
             counters: Arc::default(),
             created,
+            is_restored,
         };
         let edited = |old: &Group, buckets| {
             let (selection, counters) = (old.selection.clone(), Arc::clone(&old.counters));
-            Group { buckets, selection, counters, ..*old }
+            Group { buckets, selection, counters, is_restored, ..*old }
         };
         let group = match (request.command, groups.get(&id)) {
+            (GroupCommand::Add, Some(old)) if old.is_restored => fresh(buckets, now),
             (GroupCommand::Add, Some(_)) => return Err(Error::OFPGMFC_GROUP_EXISTS),
             (GroupCommand::Add | GroupCommand::AddOrModify, None)
                 if groups.size() >= MAX_GROUPS =>

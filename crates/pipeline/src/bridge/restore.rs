@@ -68,7 +68,7 @@ impl BridgeMut<'_> {
         let mut transaction = self.begin();
         for (group, created) in groups {
             let request = GroupMod { command: GroupCommand::Add, group, ..GroupMod::default() };
-            transaction.modify_group_at(request, moved(created, 0))?;
+            transaction.modify_group_at(request, moved(created, 0), false)?;
         }
         for rule in rules {
             let bridge = transaction.bridge();

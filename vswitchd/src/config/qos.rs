@@ -38,7 +38,7 @@ fn check_burst(rate: Rate, unit: u64, setting: impl Display, notes: &mut Notes) 
         let why = format_args!(
             "so small a burst that TCP may fall far short of the rate; use {enough} or more"
         );
-        notes.invalid(setting, why);
+        notes.warn(setting, why);
     }
 }
 

@@ -40,7 +40,8 @@ pub use linux::tun_device::reserve_tun_device;
 pub use linux::{LinkEvent, LinkWatcher, closer, probe};
 pub use patch::{Crossings, Patch};
 pub use shield::Shield;
-pub use tunnels::{Carrier, HostRoute, RouteWatcher, Tunnel, host_addresses, host_route};
+pub use tunnels::host::{self, host_route};
+pub use tunnels::{Carrier, SendOptions, Senders, Tunnel};
 pub use types::{Backing, Options, PortType, inherited};
 pub use vhost::Standstill;
 

@@ -80,6 +80,7 @@ drop_reasons! {
     BadControlFrame, "bad_control_frame", "the frame is for a link protocol, and is malformed";
     ControlFlood, "control_flood", "frames come faster than a link protocol can take them";
     NoController, "no_controller", "the packet is for a controller, and none wants it";
+    HostPolicy, "host_policy", "the host's IPsec policy or firewall forbids the tunnel's packet";
 }
 
 impl fmt::Display for DropReason {

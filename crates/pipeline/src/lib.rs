@@ -51,5 +51,5 @@ pub use snapshot::{BridgeId, Interest};
 pub use snooping::SnoopingOptions;
 pub use switch::{BUNDLE_TIMEOUT, SharedSwitch, Switch};
 pub use translate::{Metadata, Translator};
-pub use underlay::{SharedPort, TunnelOptions, UnderlaySettings};
+pub use underlay::{SharedPort, TunnelOptions, UnderlaySettings, follow_host};
 pub use vlan::{PriorityTags, VlanMode, VlanSet, Vlans};

@@ -92,3 +92,9 @@ pub struct Listener {
     /// The UDP port; zero for GRE.
     pub port: u16,
 }
+
+impl Listener {
+    pub fn ip_protocol(self) -> u8 {
+        if self.protocol == Protocol::Gre { GRE } else { packet::layout::protocol::UDP }
+    }
+}

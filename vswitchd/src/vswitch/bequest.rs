@@ -102,7 +102,7 @@ impl Vswitch {
             return Err(io::Error::other(format!("this release has no use for port {device}")));
         }
         self.finish_bridges();
-        self.switch.borrow_mut().follow_host();
+        pipeline::follow_host(&self.switch).await;
         Ok(())
     }
 

@@ -24,6 +24,8 @@ pub struct Interface {
     /// The number to return to after a time without a device.
     pub last_number: Option<PortNo>,
     pub failure: Option<Failure>,
+    /// Why it does not work in full, although it has a place.
+    pub fault: Option<String>,
     /// The notes of the configuration, and those made while applying it.
     pub notes: Notes,
     pub link_resets: u64,
@@ -131,6 +133,7 @@ impl Vswitch {
                 device: None,
                 place: None,
                 failure: None,
+                fault: None,
                 notes: none,
                 link_resets: 0,
             },

@@ -42,6 +42,7 @@ impl Schedule {
 impl Vswitch {
     /// Tells the clients that wait for it that their changes are in force.
     pub async fn acknowledge(&mut self) {
+        pipeline::follow_host(&self.switch).await;
         pipeline::settle(&self.switch).await;
         // Scripts delete a dummy's capture, and expect a new one after any change.
         if self.dummies != Dummies::Off {
@@ -182,11 +183,13 @@ fn status(interface: &Interface) -> Datum {
 fn columns(interface: &Interface) -> [(&'static str, Datum); 11] {
     let device = interface.device.as_ref();
     let link = device.map(|device| device.seen);
+    let failure = interface.failure.as_ref().map(|failure| failure.message.as_str());
+    let fault = interface.place.and(interface.fault.as_deref());
     let state = |is_up| if is_up { "up" } else { "down" };
     let duplex = |is_full| if is_full { "full" } else { "half" };
     [
         ("ofport", interface.place.map_or(-1, |place| i64::from(place.number.0)).into()),
-        ("error", interface.failure.as_ref().map(|failure| failure.message.as_str()).into()),
+        ("error", failure.or(fault).into()),
         ("status", status(interface)),
         ("admin_state", link.map(|link| state(link.admin_up)).into()),
         ("link_state", link.map(|link| state(link.carrier)).into()),

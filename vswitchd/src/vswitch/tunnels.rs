@@ -1,9 +1,12 @@
 //! The datapath ports that tunnels share.
 
+use std::time::Instant;
+
 use netdev::{Error, Tunnel};
 use pipeline::TunnelOptions;
 
 use super::Vswitch;
+use super::retries::Retry;
 
 impl Vswitch {
     /// Finds the shared port for an interface that is a tunnel, or a number for a new one.
@@ -28,19 +31,22 @@ impl Vswitch {
             existing.or_else(|| self.datapath_numbers.take(&shared_name, on_dummy_bridge));
         let shared_port = shared_port.ok_or_else(|| Error::new("no port number is free"))?;
         self.shared_drops.entry(shared_port).or_default();
-        Ok(TunnelOptions { shared_port, on_dummy_bridge })
+        let row = self.database.replica().row("Bridge", bridge.config.row);
+        let is_netdev = row.is_some_and(|row| row.str("datapath_type") == "netdev");
+        let obeys_firewall = !on_dummy_bridge && !is_netdev;
+        Ok(TunnelOptions { shared_port, on_dummy_bridge, obeys_firewall })
     }
 
-    /// Notes on a tunnel why the host's stack cannot deliver its packets.
+    /// Notes on a tunnel that the host's stack cannot carry its packets, and arranges to try again.
     pub(super) fn note_carrier(&mut self, name: &str, options: TunnelOptions) {
-        let switch = self.switch.borrow();
-        let shared = switch.shared_ports().find(|(number, _)| *number == options.shared_port);
-        let failure = shared.and_then(|(_, shared)| shared.carrier.failure.as_ref());
-        if let Some((error, interface)) = failure.zip(self.interfaces.get_mut(name)) {
-            let why = format_args!(
-                "only an underlay bridge can deliver its packets, not the host's stack ({error})"
-            );
-            interface.notes.invalid("type", why);
+        let checked = self.switch.borrow_mut().check_shared_port(options.shared_port);
+        let Some(interface) = self.interfaces.get_mut(name) else { return };
+        interface.fault = checked.err().filter(|_| !options.on_dummy_bridge).map(|error| {
+            format!("only an underlay bridge can carry its packets, not the host's stack ({error})")
+        });
+        if let Some(fault) = &interface.fault {
+            interface.notes.invalid("type", fault);
+            self.retries.schedule(Retry::Interface(name.to_owned()), Instant::now());
         }
     }
 

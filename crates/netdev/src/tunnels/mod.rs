@@ -1,20 +1,24 @@
 //! Tunnel ports, and what the host's own stack does for them.
 
 mod carrier;
-mod routes;
+pub mod host;
 
 use std::any::Any;
 use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use handover::{Parcels, Stage};
+use nix::sys::socket::{self, AddressFamily, SockFlag, SockType};
+use packet::layout::protocol;
 use parking_lot::Mutex;
 use tunnel::{Config, Kind, Sequence};
 
-pub use carrier::Carrier;
-pub use routes::{HostRoute, RouteWatcher, host_addresses, host_route};
+pub use carrier::{Carrier, SendOptions, Senders};
 
 use crate::bequest::parcel;
+use crate::linux::sys;
 use crate::null::Null;
 use crate::{Crossings, Error, Link, Netdev, Options, Receiver, Setting, Transmitter, random_mac};
 
@@ -42,6 +46,24 @@ pub(crate) fn open(
         crossings: Default::default(),
         link: Mutex::new(Link::in_memory(random_mac())),
     }))
+}
+
+/// A non-blocking socket for one address family: a UDP one, or a raw one for another protocol.
+fn open_socket(ipv6: bool, protocol: u8) -> io::Result<OwnedFd> {
+    let family = if ipv6 { AddressFamily::Inet6 } else { AddressFamily::Inet };
+    if protocol != protocol::UDP {
+        return sys::raw_socket(family as i32, protocol.into());
+    }
+    let flags = SockFlag::SOCK_NONBLOCK | SockFlag::SOCK_CLOEXEC;
+    let fd = socket::socket(family, SockType::Datagram, flags, None)?;
+    if ipv6 {
+        sys::set_option(&fd, libc::SOL_IPV6, libc::IPV6_V6ONLY, &1)?;
+    }
+    Ok(fd)
+}
+
+fn unspecified(ipv6: bool) -> IpAddr {
+    if ipv6 { Ipv6Addr::UNSPECIFIED.into() } else { Ipv4Addr::UNSPECIFIED.into() }
 }
 
 impl Tunnel {

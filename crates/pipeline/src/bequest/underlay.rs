@@ -70,8 +70,6 @@ pub fn unpack(switch: &mut Switch, parcels: &mut Parcels) -> io::Result<()> {
     }
     underlay.routes = Arc::new(routes);
     let [min, max] = record.source_ports;
-    switch.configure_underlay(|settings| {
-        (settings.native, settings.source_ports) = (record.is_native, SourcePorts { min, max });
-    });
-    Ok(())
+    switch.configure_underlay(|settings| settings.native = record.is_native);
+    switch.set_source_ports(SourcePorts { min, max }).map_err(io::Error::other)
 }

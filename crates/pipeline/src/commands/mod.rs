@@ -11,6 +11,7 @@ mod fragments;
 mod links;
 mod mdb;
 mod report;
+mod routes;
 mod scope;
 mod thread_stats;
 mod threads;
@@ -78,6 +79,7 @@ pub fn register(commands: &Commands, switch: &SharedSwitch) {
         fragments::register,
         links::register,
         mdb::register,
+        routes::register,
         threads::register,
         trace::register,
         tree::register,

@@ -1,26 +1,13 @@
-//! `ovs/route/*` and `tnl/*`: the routes, neighbours and ports of tunnels.
-
-use std::net::IpAddr;
-use std::sync::Arc;
+//! `tnl/*`: the neighbours and ports of tunnels.
 
 use flow::Field;
 use flow::text::{Mac, Names, parse_integer, parse_value};
-use tunnel::{MAX_AGING, Neighbour, Prefix, Route, SourcePorts};
+use tunnel::{MAX_AGING, Neighbour, SourcePorts};
 
 use super::{Answer, Registry, bridge};
 use crate::Switch;
-use crate::underlay::Topic;
 
 pub(super) fn register(registry: &Registry) {
-    registry.add(
-        "ovs/route/add",
-        "ip_addr/prefix_len out_br_name [gw] [pkt_mark=mark]",
-        2..=4,
-        add_route,
-    );
-    registry.add("ovs/route/del", "ip_addr/prefix_len [pkt_mark=mark]", 1..=2, delete_route);
-    registry.add("ovs/route/lookup", "ip_addr [pkt_mark=mark]", 1..=2, look_up);
-    registry.add("ovs/route/show", "", 0..=0, show_routes);
     for [set, show, flush, aging] in [
         ["tnl/neigh/set", "tnl/neigh/show", "tnl/neigh/flush", "tnl/neigh/aging"],
         ["tnl/arp/set", "tnl/arp/show", "tnl/arp/flush", "tnl/arp/aging"],
@@ -42,99 +29,6 @@ pub(super) fn register(registry: &Registry) {
 
 fn done() -> Answer {
     Ok("OK".to_owned())
-}
-
-/// Splits off a last word of the form `pkt_mark=N`.
-fn take_mark(args: &[String]) -> Result<(&[String], u32), String> {
-    match args.split_last().and_then(|(last, rest)| Some((last.strip_prefix("pkt_mark=")?, rest))) {
-        Some((mark, rest)) => Ok((rest, parse_integer(mark).ok_or("Invalid pkt_mark")?)),
-        None => Ok((args, 0)),
-    }
-}
-
-fn prefix(word: &str) -> Result<Prefix, String> {
-    word.parse().map_err(|()| "Invalid parameters".to_owned())
-}
-
-fn add_route(switch: &mut Switch, args: &[String]) -> Answer {
-    let ([network, device, gateway @ ..], mark) = take_mark(args)? else {
-        return Err("Invalid parameters".into());
-    };
-    let prefix = prefix(network)?;
-    let gateway = match gateway {
-        [] => None,
-        [word] => Some(
-            word.parse::<IpAddr>()
-                .ok()
-                .filter(|ip| ip.is_ipv4() == prefix.address.is_ipv4())
-                .ok_or("Invalid pkt_mark or gateway")?,
-        ),
-        _ => return Err("Invalid pkt_mark or gateway".into()),
-    };
-    switch.review_host();
-    let underlay = switch.common.underlay();
-    let local = underlay.locals.values().find(|local| *local.name == *device);
-    let source = local.and_then(|local| local.facing(gateway.unwrap_or(prefix.address)));
-    let route = source.map(|source| Route {
-        prefix,
-        mark,
-        device: device.as_str().into(),
-        gateway,
-        source,
-    });
-    if !route.is_some_and(|route| Arc::make_mut(&mut underlay.routes).insert(route)) {
-        return Err("Error while inserting route.".into());
-    }
-    switch.common.publish(&[Topic::Routes.change()]);
-    done()
-}
-
-fn delete_route(switch: &mut Switch, args: &[String]) -> Answer {
-    let ([network], mark) = take_mark(args)? else { return Err("Invalid pkt_mark".into()) };
-    if !Arc::make_mut(&mut switch.common.underlay().routes).remove(prefix(network)?, mark) {
-        return Err("Not found".into());
-    }
-    switch.common.publish(&[Topic::Routes.change()]);
-    done()
-}
-
-fn look_up(switch: &mut Switch, args: &[String]) -> Answer {
-    let ([address], mark) = take_mark(args)? else { return Err("Invalid pkt_mark".into()) };
-    let (address, underlay) = (prefix(address)?.address, &switch.common.snapshot.underlay);
-    let own = underlay
-        .routes
-        .lookup(address, mark)
-        .map(|route| (route.source, route.gateway, route.device.to_string()));
-    let host = || {
-        netdev::host_route(address, None, mark)
-            .map(|route| (route.source, route.gateway, route.device))
-    };
-    let (source, gateway, device) =
-        own.or_else(|| underlay.settings.follows_host.then(host)?).ok_or("Not found")?;
-    Ok(format!(
-        "src {source}\ngateway {}\ndev {device}\n",
-        gateway.map_or("::".to_owned(), |ip| ip.to_string())
-    ))
-}
-
-fn show_routes(switch: &mut Switch, _: &[String]) -> Answer {
-    let line = |origin: &str, Route { prefix, mark, device, gateway, source }: &Route| {
-        let mark = if *mark == 0 { String::new() } else { format!(" MARK {mark}") };
-        let gateway = gateway.map(|gateway| format!(" GW {gateway}")).unwrap_or_default();
-        format!("{origin}: {prefix}{mark} dev {device}{gateway} SRC {source}\n")
-    };
-    let underlay = &switch.common.snapshot.underlay;
-    let cached = underlay.host_routes.list().into_iter().map(|(to, mark, host)| {
-        let (device, prefix) = (host.device.into(), Prefix::host(to));
-        line("Cached", &Route { prefix, mark, device, gateway: host.gateway, source: host.source })
-    });
-    let mut cached: Vec<_> = cached.collect();
-    cached.sort();
-    Ok(["Route Table:\n".to_owned()]
-        .into_iter()
-        .chain(underlay.routes.iter().map(|route| line("User", route)))
-        .chain(cached)
-        .collect())
 }
 
 fn set_neighbour(switch: &mut Switch, args: &[String]) -> Answer {
@@ -198,9 +92,8 @@ fn set_source_ports(switch: &mut Switch, args: &[String]) -> Answer {
     match args.iter().map(|word| parse_integer::<u16>(word)).collect::<Vec<_>>()[..] {
         [] => return Ok(format!("Tunnel UDP source port range: {min}-{max}\n")),
         [Some(a @ 1..), Some(b @ 1..)] => {
-            switch.configure_underlay(|settings| {
-                settings.source_ports = SourcePorts { min: a.min(b), max: a.max(b) }
-            });
+            let range = SourcePorts { min: a.min(b), max: a.max(b) };
+            switch.set_source_ports(range).map_err(|error| error.to_string())?;
         }
         _ => return Err("Invalid port number".into()),
     }

@@ -46,7 +46,7 @@ impl SFlowSettings {
         match &self.agent {
             AgentAddress::Fixed(address) => Some(*address),
             AgentAddress::OfDevice(name) => {
-                let prefixes = netdev::host_addresses().remove(name)?;
+                let prefixes = netdev::host::addresses().ok()?.remove(name)?;
                 prefixes.into_iter().map(|prefix| prefix.address).min_by_key(IpAddr::is_ipv6)
             }
             AgentAddress::Routed(fallback) => {

@@ -4,13 +4,15 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use datapath::{Change, PortSettings};
+use datapath::Change;
 use flow::PortNo;
-use netdev::{Carrier, Netdev, Tunnel};
+use netdev::{Netdev, Tunnel};
 use tokio::sync::Notify;
-use tunnel::{Config, Kind, Listener, Prefix};
+use tunnel::Prefix;
 
-use super::{Identity, Local, Topic, TunnelView, Underlay, UnderlaySettings};
+use super::monitor::Monitor;
+use super::survey::Addresses;
+use super::{Identity, Local, SharedPort, Topic, TunnelView, Underlay, UnderlaySettings};
 use crate::switch::Common;
 use crate::tag::Subject;
 use crate::{Bridge, BridgeId, Port, Switch};
@@ -21,43 +23,34 @@ pub struct TunnelOptions {
     pub shared_port: datapath::Port,
     /// Then the host neither routes nor carries it.
     pub on_dummy_bridge: bool,
-}
-
-/// The datapath port of all tunnels with one protocol and UDP port.
-pub struct SharedPort {
-    pub listener: Listener,
-    pub carrier: Arc<Carrier>,
-    /// How many tunnels of each type use it.
-    pub users: BTreeMap<Kind, usize>,
-    uses_host: bool,
+    /// Its outer packets must meet the host's firewall, as those of the kernel datapath do.
+    pub obeys_firewall: bool,
 }
 
 #[derive(Default)]
 pub(crate) struct Registry {
-    shared: BTreeMap<datapath::Port, SharedPort>,
-    dummy_addresses: BTreeMap<String, Vec<Prefix>>,
-    host_addresses: BTreeMap<String, Vec<Prefix>>,
-    /// Notified when [`Self::uses_host`] may have changed.
+    pub(super) shared: BTreeMap<datapath::Port, SharedPort>,
+    dummy_addresses: Addresses,
+    host_addresses: Addresses,
+    pub(super) monitor: Monitor,
+    /// Notified when [`Common::needs_host`] may have changed.
     pub(super) changed: Rc<Notify>,
 }
 
 impl Registry {
-    pub fn uses_host(&self) -> bool {
-        self.shared.values().any(|port| port.uses_host)
-    }
-
     fn local(&self, bridge: &Bridge, port: &Port) -> Option<Local> {
         // The host's stack stands behind an internal port, but beside any other device.
         let is_internal = port.device.kind() == "internal";
         let known = if is_internal { &self.host_addresses } else { &self.dummy_addresses };
-        let addresses = known.get(port.device.name())?.clone();
+        let (addresses, link) = (known.get(port.device.name())?.clone(), port.device.link());
         Some(Local {
             name: port.device.name().into(),
             bridge: bridge.id(),
             bridge_name: bridge.name().into(),
             number: port.desc.number,
             mac: port.desc.mac,
-            mtu: is_internal.then(|| port.device.link().mtu.try_into().unwrap_or(u16::MAX)),
+            ifindex: link.ifindex.filter(|_| is_internal),
+            mtu: is_internal.then(|| link.mtu.try_into().unwrap_or(u16::MAX)),
             addresses,
         })
     }
@@ -82,6 +75,12 @@ impl Common {
         Arc::make_mut(&mut self.snapshot.underlay)
     }
 
+    /// Whether any tunnel's packets may be the host's concern.
+    pub(super) fn needs_host(&self) -> bool {
+        let mut shared = self.tunnels.shared.values();
+        shared.any(|port| port.uses_host || self.snapshot.underlay.has_host_port())
+    }
+
     /// Takes note of a port that was the tunnel `old` and is the tunnel `new`.
     pub fn replace_tunnel(
         &mut self,
@@ -95,6 +94,17 @@ impl Common {
         changes.extend(
             [old, new].into_iter().flatten().map(|it| Topic::Remote(it.config.remote).change()),
         );
+        let obeys =
+            |it: Option<&Arc<TunnelView>>| it.is_some_and(|it| it.options.obeys_firewall).into();
+        let (count, [less, more]) =
+            (self.snapshot.underlay.firewalled_tunnels, [old, new].map::<_, usize>(obeys));
+        self.underlay().firewalled_tunnels = count + more - less;
+        if (count == 0) != (count + more == less) {
+            changes.push(Topic::Listeners.change());
+        }
+        let routes = &self.snapshot.underlay.host_routes;
+        new.and_then(|new| new.usual_query()).into_iter().for_each(|query| routes.pin(query));
+        old.and_then(|old| old.usual_query()).into_iter().for_each(|query| routes.unpin(query));
         if let Some(old) = old {
             self.underlay().tunnels.remove_mut(&Identity::of(&old.config));
             if let Some(shared) = self.tunnels.shared.get_mut(&old.options.shared_port) {
@@ -105,34 +115,7 @@ impl Common {
         if let Some(new) = new {
             self.underlay().tunnels.insert_mut(Identity::of(&new.config), place);
             self.share_port(new, changes);
-        }
-    }
-
-    fn share_port(&mut self, tunnel: &TunnelView, changes: &mut Vec<Change>) {
-        let (Config { kind, listener, .. }, number) = (&tunnel.config, tunnel.options.shared_port);
-        let uses_host = !tunnel.options.on_dummy_bridge;
-        if self.tunnels.shared.get(&number).is_none_or(|shared| uses_host && !shared.uses_host) {
-            let name = kind.shared_name(listener.port);
-            let carrier = Arc::new(Carrier::new(name.clone(), kind.name(), *listener, uses_host));
-            if let Some(error) = &carrier.failure {
-                tracing::warn!(target: "tunnel", "{name}: cannot receive through the host's stack ({error})");
-            }
-            self.datapath.set_port(number, carrier.clone(), PortSettings::default());
-            self.datapath.start_receiving(number);
-            self.underlay().shared.insert(number, *listener);
-            changes.extend([
-                Topic::Listeners.change(),
-                Subject::Stray(number).change(BridgeId::default()),
-            ]);
-            let users =
-                self.tunnels.shared.remove(&number).map(|old| old.users).unwrap_or_default();
-            self.tunnels
-                .shared
-                .insert(number, SharedPort { listener: *listener, carrier, users, uses_host });
-            self.tunnels.changed.notify_one();
-        }
-        if let Some(shared) = self.tunnels.shared.get_mut(&number) {
-            *shared.users.entry(*kind).or_default() += 1;
+            self.tunnels.monitor.has_new_tunnels = true;
         }
     }
 
@@ -146,6 +129,7 @@ impl Common {
             let of_port = [Subject::Port(port.desc.number), Subject::Flooding]
                 .map(|it| it.change(bridge.id()));
             self.publish(&[&of_port[..], &[Topic::Routes.change()]].concat());
+            self.tunnels.changed.notify_one();
         }
     }
 
@@ -168,47 +152,6 @@ impl Common {
 }
 
 impl Switch {
-    pub fn shared_ports(&self) -> impl Iterator<Item = (datapath::Port, &SharedPort)> {
-        self.common.tunnels.shared.iter().map(|(number, port)| (*number, port))
-    }
-
-    /// The datapath port that the tunnel at `place` is to share, if it exists yet. Fails if another
-    /// tunnel would take its packets.
-    pub fn shared_port(
-        &self,
-        config: &Config,
-        place: Option<(BridgeId, PortNo)>,
-    ) -> Result<Option<datapath::Port>, String> {
-        let twin = self.common.snapshot.underlay.tunnels.get(&Identity::of(config));
-        if let Some(&(bridge, number)) = twin.filter(|twin| Some(**twin) != place) {
-            let twin = self.bridge(bridge).and_then(|bridge| bridge.port(number));
-            let name = twin.map_or("another port", |port| port.device.name());
-            return Err(format!("File exists: {name} has the same type, addresses and key"));
-        }
-        match self.shared_ports().find(|(_, shared)| shared.listener.port == config.listener.port) {
-            Some((_, shared)) if shared.listener != config.listener => Err(format!(
-                "UDP port {} is taken by {}",
-                config.listener.port,
-                shared.carrier.name()
-            )),
-            found => Ok(found.map(|(number, _)| number)),
-        }
-    }
-
-    /// Closes the shared ports that no tunnel uses, and says whether there were any.
-    pub fn close_unused_shared_ports(&mut self) -> bool {
-        let common = &mut self.common;
-        let unused = common.tunnels.shared.extract_if(.., |_, shared| shared.users.is_empty());
-        let numbers: Vec<_> = unused.map(|(number, _)| number).collect();
-        for number in &numbers {
-            common.underlay().shared.remove(number);
-            common.publish(&[Topic::Listeners.change()]);
-            common.datapath.remove_port(*number);
-            common.tunnels.changed.notify_one();
-        }
-        !numbers.is_empty()
-    }
-
     pub fn underlay_settings(&self) -> UnderlaySettings {
         self.common.snapshot.underlay.settings
     }
@@ -226,20 +169,10 @@ impl Switch {
         self.review_locals();
     }
 
-    /// Reads the host's addresses now, if tunnels need them, rather than once the switch [runs](crate::run).
-    pub fn follow_host(&mut self) {
-        if self.common.tunnels.uses_host() {
-            self.review_host();
-        }
-    }
-
-    /// Reads the host's addresses, and its routes to the endpoints in use.
-    pub(crate) fn review_host(&mut self) {
-        self.common.tunnels.host_addresses = netdev::host_addresses();
-        self.review_locals();
-        let changes = self.common.snapshot.underlay.host_routes.review(self.clock().now());
-        if !changes.is_empty() {
-            self.datapath().invalidate(&changes);
+    pub(super) fn set_host_addresses(&mut self, addresses: Addresses) {
+        if self.common.tunnels.host_addresses != addresses {
+            self.common.tunnels.host_addresses = addresses;
+            self.review_locals();
         }
     }
 

@@ -1,11 +1,9 @@
-//! Asks for neighbours, sends the packets that waited for them, and follows the host's routes.
+//! Asks for neighbours, and sends the packets that waited for them.
 
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::task::{Wake, Waker};
-use std::time::Duration;
 
-use netdev::RouteWatcher;
 use packet::DropReason;
 use tokio::sync::Notify;
 use tunnel::{Neighbour, Waiting, solicitation};
@@ -13,9 +11,6 @@ use tunnel::{Neighbour, Waiting, solicitation};
 use super::{Local, Topic};
 use crate::service::ticks;
 use crate::{SharedSwitch, Switch};
-
-/// However often the host's routes change, they are read no more often than this.
-const CALM: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 struct Bell(Notify);
@@ -28,7 +23,7 @@ impl Wake for Bell {
 
 /// Never ends.
 pub(crate) async fn run(switch: &SharedSwitch) {
-    tokio::join!(attend_neighbours(switch), follow_host(switch));
+    tokio::join!(attend_neighbours(switch), super::monitor::run(switch));
 }
 
 async fn attend_neighbours(switch: &SharedSwitch) {
@@ -42,27 +37,6 @@ async fn attend_neighbours(switch: &SharedSwitch) {
         switch.borrow_mut().run_errands();
         // This bounds what is on its way to the datapath.
         crate::barrier(switch).await;
-    }
-}
-
-async fn follow_host(switch: &SharedSwitch) {
-    let (changed, mut watcher) = (switch.borrow().common.tunnels.changed.clone(), None);
-    loop {
-        if switch.borrow().common.tunnels.uses_host() {
-            let complain = |error: &_| tracing::warn!(target: "tunnel", "cannot watch the host's routes ({error})");
-            watcher = watcher.or_else(|| RouteWatcher::new().inspect_err(complain).ok());
-            switch.borrow_mut().review_host();
-            tokio::time::sleep(CALM).await;
-        } else {
-            watcher = None;
-        }
-        match &watcher {
-            Some(watcher) => tokio::select! {
-                () = watcher.changed() => {}
-                () = changed.notified() => {}
-            },
-            None => changed.notified().await,
-        }
     }
 }
 
@@ -83,8 +57,8 @@ impl Switch {
 
     pub(crate) fn run_errands(&mut self) {
         let underlay = &self.common.snapshot.underlay;
-        let errands =
-            underlay.lobby.errands(self.clock().now(), |it| underlay.neighbours.resolve(it));
+        let resolve = |it: &Neighbour| underlay.resolve(&self.local_facing(it)?, it);
+        let errands = underlay.lobby.errands(self.clock().now(), resolve);
         errands.ask.iter().for_each(|(neighbour, source)| self.solicit(neighbour, Some(*source)));
         let mut lost = errands.lost;
         for (neighbour, frames) in errands.send {

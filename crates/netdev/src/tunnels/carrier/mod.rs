@@ -1,55 +1,77 @@
 //! Carries tunnelled packets over the host's own stack.
 //!
 //! To the datapath it is a port whose frames have their outer headers. The Ethernet header is a
-//! stand-in, and on the way out its first four bytes are the packet's mark.
+//! stand-in, and on the way out its destination holds the [`SendOptions`].
 
 mod reader;
+mod senders;
 mod writer;
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::Arc;
 
 use handover::estate::{self, Asset};
-use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, SockaddrStorage};
-use tunnel::{GRE, Listener, Protocol};
+use nix::sys::socket::{self, SockaddrStorage};
+use parking_lot::Mutex;
+use tunnel::{Listener, Protocol, SourcePorts};
 
+use super::{open_socket, unspecified};
 use crate::linux::sys;
-use crate::{Error, Link, Netdev, Receiver, Setting, Transmitter};
+use crate::{Error, Link, Mac, Netdev, Receiver, Setting, Transmitter};
 use reader::Reader;
+pub use senders::Senders;
 use writer::Writer;
 
 const BUFFER_SIZE: i32 = 4 << 20;
+const UDP_HEADER: usize = 8;
 const UDP_NO_CHECK6_RX: i32 = 102;
+
+/// What the host's stack must know of a packet besides its headers.
+#[derive(Clone, Copy)]
+pub struct SendOptions {
+    pub mark: u32,
+    /// The source address was asked for. Otherwise routing rules must not see it, and the route
+    /// chooses it anew.
+    pub has_source: bool,
+}
+
+impl SendOptions {
+    pub fn encode(self) -> Mac {
+        let [a, b, c, d] = self.mark.to_be_bytes();
+        [a, b, c, d, self.has_source.into(), 0]
+    }
+
+    fn decode([a, b, c, d, has_source, _]: Mac) -> Self {
+        Self { mark: u32::from_be_bytes([a, b, c, d]), has_source: has_source != 0 }
+    }
+}
 
 pub struct Carrier {
     name: String,
     kind: &'static str,
     listener: Listener,
-    /// One for each address family that can be heard, with whether that is IPv6.
-    sockets: Vec<(Arc<OwnedFd>, bool)>,
-    /// Why one cannot.
-    pub failure: Option<Error>,
-    assets: Vec<Asset>,
-    is_inherited: bool,
+    /// One for each address family that can be heard.
+    sockets: Mutex<Vec<Listening>>,
+    senders: Arc<Senders>,
 }
 
-fn family(ipv6: bool) -> AddressFamily {
-    if ipv6 { AddressFamily::Inet6 } else { AddressFamily::Inet }
+struct Listening {
+    fd: Arc<OwnedFd>,
+    ipv6: bool,
+    /// Another daemon or an earlier receiver has read from it.
+    was_read: bool,
+    _asset: Asset,
+}
+
+fn socket_address(address: &SockaddrStorage) -> Option<SocketAddr> {
+    let v4 = address.as_sockaddr_in().map(|address| SocketAddr::from(*address));
+    v4.or(address.as_sockaddr_in6().map(|address| SocketAddr::from(*address)))
 }
 
 fn listen(listener: Listener, ipv6: bool) -> io::Result<OwnedFd> {
-    let is_gre = listener.protocol == Protocol::Gre;
-    let fd = match is_gre {
-        true => sys::raw_socket(family(ipv6) as i32, GRE.into())?,
-        false => socket::socket(
-            family(ipv6),
-            SockType::Datagram,
-            SockFlag::SOCK_NONBLOCK | SockFlag::SOCK_CLOEXEC,
-            None,
-        )?,
-    };
+    let fd = open_socket(ipv6, listener.ip_protocol())?;
     let (level, wanted) = match ipv6 {
         true => (
             libc::SOL_IPV6,
@@ -60,38 +82,61 @@ fn listen(listener: Listener, ipv6: bool) -> io::Result<OwnedFd> {
     wanted.into_iter().try_for_each(|option| sys::set_option(&fd, level, option, &1))?;
     sys::set_option(&fd, libc::SOL_SOCKET, libc::SO_RXQ_OVFL, &1)?;
     sys::grow_buffer(&fd, libc::SO_RCVBUFFORCE, libc::SO_RCVBUF, BUFFER_SIZE)?;
-    if !is_gre {
+    if listener.protocol != Protocol::Gre {
         if ipv6 {
-            sys::set_option(&fd, libc::SOL_IPV6, libc::IPV6_V6ONLY, &1)?;
             sys::set_option(&fd, libc::SOL_UDP, UDP_NO_CHECK6_RX, &1)?;
         }
-        let any: IpAddr =
-            if ipv6 { Ipv6Addr::UNSPECIFIED.into() } else { Ipv4Addr::UNSPECIFIED.into() };
-        socket::bind(fd.as_raw_fd(), &SockaddrStorage::from(SocketAddr::new(any, listener.port)))?;
+        let place = SocketAddr::new(unspecified(ipv6), listener.port);
+        socket::bind(fd.as_raw_fd(), &SockaddrStorage::from(place))?;
     }
     Ok(fd)
 }
 
 impl Carrier {
-    /// Unless it `listens` it opens no socket until it is given something to send.
-    pub fn new(name: String, kind: &'static str, listener: Listener, listens: bool) -> Self {
-        let (sockets, assets) = Default::default();
-        let mut carrier =
-            Self { name, kind, listener, sockets, failure: None, assets, is_inherited: false };
-        for ipv6 in [false, true].into_iter().filter(|_| listens) {
-            let asset = format!("carrier/{}/ipv{}", listener.port, if ipv6 { 6 } else { 4 });
-            let inherited = estate::claim_asset(&asset);
-            carrier.is_inherited |= inherited.is_some();
-            match inherited.map_or_else(|| listen(listener, ipv6), Ok).map(Arc::new) {
-                Ok(fd) => {
-                    carrier.assets.push(Asset::shared(asset, Arc::clone(&fd)));
-                    carrier.sockets.push((fd, ipv6));
-                }
-                Err(error) if error.raw_os_error() == Some(libc::EAFNOSUPPORT) => {}
-                Err(error) => carrier.failure = Some(error.into()),
-            }
+    /// It neither receives nor sends until it is [opened](Self::open).
+    pub fn new(
+        name: String,
+        kind: &'static str,
+        listener: Listener,
+        senders: Arc<Senders>,
+    ) -> Self {
+        Self { name, kind, listener, sockets: Mutex::default(), senders }
+    }
+
+    pub fn senders(&self) -> &Arc<Senders> {
+        &self.senders
+    }
+
+    /// Opens the sockets that are missing, as far as it can. That may add receive queues.
+    pub fn open(&self, source_ports: SourcePorts) -> Result<(), Error> {
+        let [v4, v6] = [false, true].map(|ipv6| self.listen(ipv6));
+        let senders = self.senders.open(source_ports);
+        v4.and(v6).map_err(|error| Error::from(error).during("cannot receive"))?;
+        senders.map_err(|error| Error::from(error).during("cannot send"))
+    }
+
+    fn listen(&self, ipv6: bool) -> io::Result<()> {
+        let (sockets, port) = (&mut *self.sockets.lock(), self.listener.port);
+        if sockets.iter().any(|socket| socket.ipv6 == ipv6) {
+            return Ok(());
         }
-        carrier
+        if port != 0 {
+            self.senders.vacate(port);
+        }
+        let name = format!("carrier/{port}/ipv{}", if ipv6 { 6 } else { 4 });
+        let inherited = estate::claim_asset(&name);
+        let was_read = inherited.is_some();
+        let fd = match inherited.map_or_else(|| listen(self.listener, ipv6), Ok) {
+            Err(error) if error.raw_os_error() == Some(libc::EAFNOSUPPORT) => return Ok(()),
+            result => Arc::new(result?),
+        };
+        sockets.push(Listening {
+            _asset: Asset::shared(name, Arc::clone(&fd)),
+            fd,
+            ipv6,
+            was_read,
+        });
+        Ok(())
     }
 }
 
@@ -113,15 +158,20 @@ impl Netdev for Carrier {
     }
 
     fn rx_queues(&self) -> usize {
-        self.sockets.len()
+        self.sockets.lock().len()
     }
 
     fn receiver(&self, queue: usize) -> Box<dyn Receiver> {
-        let (socket, ipv6) = self.sockets[queue].clone();
-        Box::new(Reader::new(socket, ipv6, self.listener, self.is_inherited))
+        let Listening { fd, ipv6, was_read, .. } = &mut self.sockets.lock()[queue];
+        Box::new(Reader::new(
+            Arc::clone(fd),
+            *ipv6,
+            self.listener,
+            std::mem::replace(was_read, true),
+        ))
     }
 
-    fn transmitter(&self, _: usize) -> Box<dyn Transmitter> {
-        Box::new(Writer::default())
+    fn transmitter(&self, queue: usize) -> Box<dyn Transmitter> {
+        Box::new(Writer { senders: Arc::clone(&self.senders), queue })
     }
 }

@@ -1,18 +1,15 @@
 //! Takes tunnelled packets from the host's stack.
 
 use std::io::IoSliceMut;
-use std::net::SocketAddr;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 
 use nix::sys::socket::{self, ControlMessageOwned, MsgFlags, SockaddrStorage};
-use packet::layout::protocol;
 use packet::{Batch, DropReason, Drops, Packet};
-use tunnel::{GRE, IpHeader, Listener, Protocol};
+use tunnel::{IpHeader, Listener, Protocol};
 
+use super::{UDP_HEADER, socket_address};
 use crate::Receiver;
-
-const UDP_HEADER: usize = 8;
 
 pub(super) struct Reader {
     socket: Arc<OwnedFd>,
@@ -22,12 +19,12 @@ pub(super) struct Reader {
     control: Vec<u8>,
     headers: Vec<u8>,
     /// How many datagrams the kernel has dropped for want of room. At first, that is unknown of
-    /// an inherited socket.
+    /// a socket that has been read before.
     overruns: Option<u32>,
 }
 
 impl Reader {
-    pub fn new(socket: Arc<OwnedFd>, ipv6: bool, listener: Listener, is_inherited: bool) -> Self {
+    pub fn new(socket: Arc<OwnedFd>, ipv6: bool, listener: Listener, was_read: bool) -> Self {
         Self {
             socket,
             ipv6,
@@ -35,7 +32,7 @@ impl Reader {
             datagram: vec![0; u16::MAX.into()],
             control: nix::cmsg_space!(libc::in6_pktinfo, i32, i32, u32),
             headers: Vec::new(),
-            overruns: (!is_inherited).then_some(0),
+            overruns: (!was_read).then_some(0),
         }
     }
 
@@ -49,10 +46,8 @@ impl Reader {
             MsgFlags::empty(),
         );
         let (message, is_gre) = (message.ok()?, self.listener.protocol == Protocol::Gre);
-        let from = message.address?;
-        let from = (from.as_sockaddr_in().map(|from| SocketAddr::from(*from)))
-            .or(from.as_sockaddr_in6().map(|from| SocketAddr::from(*from)))?;
-        let (source, protocol) = (from.ip(), if is_gre { GRE } else { protocol::UDP });
+        let from = socket_address(&message.address?)?;
+        let (source, protocol) = (from.ip(), self.listener.ip_protocol());
         let mut ip = IpHeader {
             source,
             destination: source,

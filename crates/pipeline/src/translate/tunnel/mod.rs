@@ -1,6 +1,7 @@
 //! Tunnels: sending into one, ending one on the underlay, and receiving what comes out.
 
 mod receive;
+mod route;
 mod send;
 mod terminate;
 

@@ -5,26 +5,20 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use datapath::{Action, Hosted, Native, Wait};
 use flow::action::Parsed;
 use flow::{Field, Key, NETWORK, PacketType, PortNo, Slot, slot};
-use netdev::Mac;
+use netdev::host::RouteQuery;
+use netdev::{Mac, SendOptions};
 use packet::DropReason;
 use tunnel::{
     Choice, Config, Encapsulation, Erspan, Framing, GeneveOption, Inherited, Kind as TunnelKind,
     Metadata, PacketMode, PathLimit, ReturnPath, flags,
 };
 
+use super::route::{NextHop, Way};
 use super::{CONGESTED, DESTINATION, ECN, ECT_0, SOURCE};
 use crate::translate::ledger::Entry;
 use crate::translate::trace::Kind;
 use crate::translate::walk::{Flow, Walk};
 use crate::underlay::{Local, Topic, TunnelView};
-
-/// How packets get to a tunnel's far end.
-enum Way<'a> {
-    /// Through the bridge of this port.
-    Native { port: datapath::Port, local: &'a Local, next_hop: IpAddr, source: IpAddr },
-    /// Through the host's stack, from this address if that has a route.
-    Hosted(Option<IpAddr>),
-}
 
 impl<'a> Walk<'a> {
     /// Sends the packet, or its first `longest` bytes.
@@ -56,60 +50,50 @@ impl<'a> Walk<'a> {
             self.refuse(DropReason::NoRoute, "Not tunneling to our own address");
             return Ok(Ok(()));
         }
-        let flow = match self.way(tunnel, remote, wanted, mark)? {
-            Way::Hosted(source) => {
-                let any = if remote.is_ipv4() {
-                    Ipv4Addr::UNSPECIFIED.into()
-                } else {
-                    Ipv6Addr::UNSPECIFIED.into()
-                };
-                let [a, b, c, d] = mark.to_be_bytes();
-                let ends = [source.or(wanted).unwrap_or(any), remote];
-                let headers =
-                    self.headers(tunnel, ends, [[a, b, c, d, 0, 0], [0; 6]])?.truncating(longest);
-                let (port, is_routed, has_source) =
-                    (tunnel.options.shared_port, source.is_some(), wanted.is_some());
-                self.ledger.entries.push(Entry::Crossing(tunnel.sent.clone()));
-                self.note(Kind::Detail, |_| "output to kernel tunnel".into());
-                self.emit(Action::Hosted(Box::new(Hosted {
-                    headers,
-                    port,
-                    is_routed,
-                    has_source,
-                    mark,
-                })));
-                Ok(())
-            }
-            Way::Native { port, local, next_hop, source } => {
-                let neighbour = local.neighbour(next_hop);
-                self.out.tags.push(Topic::Neighbour(&neighbour).tag());
-                let mac = self.snapshot.underlay.neighbours.resolve(&neighbour);
-                let headers = self
-                    .headers(tunnel, [source, remote], [mac.unwrap_or_default(), local.mac])?
-                    .truncating(longest);
-                let limit =
-                    local.mtu.map(|mtu| self.path_limit(number, tunnel, &headers.metadata, mtu));
-                let headers = headers.limited(limit);
-                let native =
-                    Box::new(Native { headers, ports: [tunnel.options.shared_port, port] });
-                self.ledger.entries.push(Entry::Crossing(tunnel.sent.clone()));
-                self.note(Kind::Detail, |_| "output to native tunnel".into());
-                self.note(Kind::Detail, |_| format!("tunneling to {remote} via {}", local.name));
-                if mac.is_some() {
-                    return Ok(self.cross(local, native, mark));
-                }
-                self.note(Kind::Detail, |_| {
-                    format!("waiting for neighbor {next_hop} on bridge {}", local.bridge_name)
-                });
-                let wait =
-                    Wait { lobby: self.snapshot.underlay.lobby.clone(), neighbour, source, mark };
-                self.emit(Action::Clone(
-                    [Action::Encapsulate(native), Action::Wait(Box::new(wait))].into(),
-                ));
-                Ok(())
-            }
+        let mut outer = self.outer_metadata(config, remote);
+        let (protocol, port) = (config.listener.ip_protocol(), config.listener.port);
+        let query =
+            RouteQuery { remote, local: wanted, protocol, port, mark, tos: outer.tos & !ECN };
+        let Way { native, source, mtu } = self.choose_way(tunnel, query, &outer)?;
+        outer.source = source.unwrap_or(outer.source);
+        let limit = mtu.map(|mtu| self.path_limit(number, tunnel, &outer, mtu));
+        let headers = |walk: &mut Self, macs| {
+            let headers = walk.headers(tunnel, outer, macs)?.truncating(longest).limited(limit);
+            walk.ledger.entries.push(Entry::Crossing(tunnel.sent.clone()));
+            Ok(headers)
         };
-        Ok(flow)
+        let Some(NextHop { port, local, address }) = native else {
+            let has_source = wanted.is_some();
+            let headers =
+                headers(self, [SendOptions { mark, has_source }.encode(), [0; 6]])?.for_host();
+            let (port, is_routed) = (tunnel.options.shared_port, !tunnel.options.on_dummy_bridge);
+            self.note(Kind::Detail, |_| "output to kernel tunnel".into());
+            self.emit(Action::Hosted(Box::new(Hosted {
+                headers,
+                port,
+                is_routed,
+                has_source,
+                mark,
+            })));
+            return Ok(Ok(()));
+        };
+        let neighbour = local.neighbour(address);
+        self.out.tags.push(Topic::Neighbour(&neighbour).tag());
+        let mac = self.snapshot.underlay.resolve(local, &neighbour);
+        let headers = headers(self, [mac.unwrap_or_default(), local.mac])?;
+        let native = Box::new(Native { headers, ports: [tunnel.options.shared_port, port] });
+        self.note(Kind::Detail, |_| "output to native tunnel".into());
+        self.note(Kind::Detail, |_| format!("tunneling to {remote} via {}", local.name));
+        if mac.is_some() {
+            return Ok(self.cross(local, native, mark));
+        }
+        self.note(Kind::Detail, |_| {
+            format!("waiting for neighbor {address} on bridge {}", local.bridge_name)
+        });
+        let lobby = self.snapshot.underlay.lobby.clone();
+        let wait = Box::new(Wait { lobby, neighbour, source: outer.source, mark });
+        self.emit(Action::Clone([Action::Encapsulate(native), Action::Wait(wait)].into()));
+        Ok(Ok(()))
     }
 
     fn path_limit(
@@ -144,50 +128,14 @@ impl<'a> Walk<'a> {
             || self.snapshot.underlay.locals.values().any(|local| local.has(address))
     }
 
-    fn way(
-        &mut self,
-        tunnel: &TunnelView,
-        remote: IpAddr,
-        wanted: Option<IpAddr>,
-        mark: u32,
-    ) -> Result<Way<'a>, DropReason> {
-        let underlay = &self.snapshot.underlay;
-        let native = |device: &str, gateway: Option<IpAddr>, source: IpAddr| {
-            let (&port, local) =
-                underlay.locals.iter().find(|(_, local)| *local.name == *device)?;
-            let way = Way::Native { port, local, next_hop: gateway.unwrap_or(remote), source };
-            underlay.settings.native.then_some(way)
-        };
-        let own = underlay.routes.lookup(remote, mark);
-        if let Some(way) = own
-            .and_then(|route| native(&route.device, route.gateway, wanted.unwrap_or(route.source)))
-        {
-            return Ok(way);
-        }
-        if tunnel.options.on_dummy_bridge {
-            return if underlay.settings.native {
-                Err(DropReason::NoRoute)
-            } else {
-                Ok(Way::Hosted(None))
-            };
-        }
-        self.out.tags.push(Topic::HostRoute(remote).tag());
-        let route =
-            underlay.host_routes.get((remote, wanted, mark), self.now, &mut self.out.changes);
-        let route = route.ok_or(DropReason::NoRoute)?;
-        let way = native(&route.device, route.gateway, route.source)
-            .filter(|_| underlay.settings.follows_host);
-        Ok(way.unwrap_or(Way::Hosted(Some(route.source))))
-    }
-
     fn headers(
         &mut self,
         tunnel: &TunnelView,
-        ends: [IpAddr; 2],
+        metadata: Metadata,
         macs: [Mac; 2],
     ) -> Result<Encapsulation, DropReason> {
         let config = &tunnel.config;
-        let (bare, metadata) = (self.payload(config)?, self.outer_metadata(config, ends));
+        let bare = self.payload(config)?;
         let mut options = Vec::new();
         for tlv in self.fields.now.tlvs.iter().filter(|_| config.kind == TunnelKind::Geneve) {
             if let Some(mapping) =
@@ -222,7 +170,12 @@ impl<'a> Walk<'a> {
         .ok_or(DropReason::TunnelPayload)
     }
 
-    fn outer_metadata(&mut self, config: &Config, [source, destination]: [IpAddr; 2]) -> Metadata {
+    /// The source is left unspecified.
+    fn outer_metadata(&mut self, config: &Config, destination: IpAddr) -> Metadata {
+        let source = match destination {
+            IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+            IpAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
+        };
         let is_ip = self.progress.parsed == Parsed::All && self.fields.has(Field::NwTtl);
         let mut read = |slot, bits: u128| self.fields.read_masked(slot, bits);
         let mut inherit = |setting, slot, bits: u8, default| match setting {

@@ -7,7 +7,7 @@ use flow::action::Parsed;
 use flow::field::{eth_type, ip_proto};
 use flow::slot;
 use netdev::Mac;
-use tunnel::{GRE, Protocol};
+use tunnel::{GRE, Listener, OuterFlow, Protocol};
 
 use crate::translate::walk::Walk;
 use crate::underlay::{Local, Topic};
@@ -67,7 +67,30 @@ impl Walk<'_> {
         let is_ours = mac(self.fields.read(slot::ETH_DST)) == local.mac
             && !self.fields.vlans()[0].is_present()
             && local.has(self.destination()?);
-        is_ours.then_some((*port, listener.protocol))
+        (is_ours && (local.is_dummy() || !self.host_must_see(*listener)))
+            .then_some((*port, listener.protocol))
+    }
+
+    /// Whether an IPsec policy or the firewall may refuse the packet. If they let it pass, the
+    /// host's stack hands it back.
+    fn host_must_see(&mut self, listener: Listener) -> bool {
+        let underlay = &self.snapshot.underlay;
+        let policy = &underlay.policy;
+        let Some(ipsec) = policy.ipsec.as_ref().filter(|_| policy.is_current) else { return true };
+        if policy.has_firewall && underlay.firewalled_tunnels > 0 {
+            return true;
+        }
+        if ipsec.inbound.is_empty() {
+            return false;
+        }
+        let local = self.destination();
+        let remote = match local {
+            Some(IpAddr::V6(_)) => Ipv6Addr::from(self.fields.read(slot::IPV6_SRC)).into(),
+            _ => Ipv4Addr::from(self.fields.read(slot::NW_SRC) as u32).into(),
+        };
+        let ports = [None, Some(listener.port).filter(|port| *port != 0)];
+        let protocol = listener.ip_protocol();
+        ipsec.inbound.may_match(&OuterFlow { local, remote, protocol, ports, mark: None })
     }
 
     /// Learns from an answer to this port, and from an announcement of a neighbour that is known.

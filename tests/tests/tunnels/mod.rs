@@ -1,5 +1,10 @@
 //! Tunnels between two switches, to the kernel's device, and to stock Open vSwitch.
 
+mod counters;
+mod host_policy;
+mod oversize;
+mod recovery;
+
 use std::net::{IpAddr, UdpSocket};
 
 use system_tests::{Host, Namespace, Run, Stock, Switch, have, wait_for};
@@ -46,6 +51,11 @@ impl Chassis {
     fn tunnel(&self, remote: &str, settings: &str) {
         self.switch.vsctl(&format!("--if-exists del-port t0 -- {}", add_tunnel(remote, settings)));
         assert_eq!(self.switch.get("Interface t0 error"), "[]");
+    }
+
+    /// Whether the switch would send its host's packet into the tunnel natively.
+    fn is_native(&self) -> bool {
+        self.switch.appctl("ofproto/trace br0 in_port=1,udp,udp_dst=9").contains("native tunnel")
     }
 
     fn drops(&self) -> String {
@@ -161,8 +171,26 @@ fn a_changed_route_is_followed() {
     wait_for("the wait to end", || is_dropped_as("p1: forward no_neighbour"));
     labs[0].run("ip route replace 198.19.7.0/24 via 198.19.0.2");
     wait_for("the new route", || sides[0].host.reaches(&sides[1].host));
-    let routes = "Route Table:\nCached: 198.19.7.7/32 dev under GW 198.19.0.2 SRC 198.19.0.1\n";
-    assert_eq!(sides[0].switch.appctl("ovs/route/show"), routes);
+}
+
+#[test]
+fn the_routes_of_the_bridges_own_ports_are_shown() {
+    let Some([lab, _peer]) = cabled() else { return };
+    let chassis = Chassis::new(&lab, 1, true);
+    lab.run("ip route add 198.19.7.0/24 via 198.19.0.2");
+    let routes = chassis.switch.appctl("ovs/route/show");
+    for line in [
+        "198.19.0.1/32 dev under SRC 198.19.0.1 local",
+        "198.19.0.0/24 dev under SRC 198.19.0.1",
+        "198.19.7.0/24 dev under GW 198.19.0.2 SRC 198.19.0.1",
+        "2001:2:1::/64 dev under SRC 2001:2:1::1",
+    ] {
+        assert!(routes.contains(&format!("\nCached: {line}\n")), "{routes}");
+    }
+    let route = "src 198.19.0.1\ngateway 198.19.0.2\ndev under\n";
+    assert_eq!(chassis.switch.appctl("ovs/route/lookup 198.19.7.7"), route);
+    let routes = dummy_chassis("gre").appctl("ovs/route/show");
+    assert!(routes.contains("\nCached: 192.0.2.0/24 dev under SRC 192.0.2.1 local\n"), "{routes}");
 }
 
 #[test]
@@ -251,18 +279,6 @@ fn a_dummy_bridge_keeps_off_the_hosts_stack() {
     lab.enter(|| UdpSocket::bind("0.0.0.0:4789")).unwrap();
 }
 
-#[test]
-fn the_hosts_stack_fragments_what_the_underlay_cannot_take() {
-    let Some(labs) = cabled() else { return };
-    let sides = [Chassis::new(&labs[0], 1, false), Chassis::new(&labs[1], 2, false)];
-    sides.iter().for_each(|side| _ = side.host.run("ip link set eth0 mtu 1500"));
-    for (settings, family) in [("vxlan", 0), ("geneve", 1), ("gre", 0), ("gre", 1)] {
-        sides[0].tunnel(&underlay(2)[family], settings);
-        sides[1].tunnel(&underlay(1)[family], settings);
-        exchange(&sides[0].host, &sides[1].host, [sides[0].host.ipv4(), sides[1].host.ipv4()]);
-    }
-}
-
 /// `t0` on `br0`, over an underlay bridge whose only port is `p2`.
 fn dummy_chassis(settings: &str) -> Switch {
     let switch = Switch::dummy(2);
@@ -296,11 +312,11 @@ fn in_vxlan(outer: u8, inner: u8) -> Vec<u8> {
 fn congestion_marks_reach_the_inner_packet_or_drop_it() {
     let switch = dummy_chassis("vxlan");
     switch.ofctl("add-flow br0 in_port=2,actions=1");
-    for (outer, inner) in [(0, 0), (2, 2), (3, 2), (3, 0), (3, 1), (0, 1), (1, 0)] {
+    for (outer, inner) in [(0, 0), (2, 2), (3, 2), (3, 0), (3, 1), (0, 1), (1, 0), (1, 2), (2, 1)] {
         switch.inject("p2", &in_vxlan(outer, inner));
     }
     let marks: Vec<_> = switch.sent("p1").iter().map(|frame| frame[15]).collect();
-    assert_eq!(marks, [0, 2, 3, 3, 1, 0]);
+    assert_eq!(marks, [0, 2, 3, 3, 1, 0, 1, 1]);
     assert!(switch.appctl("dpif/show-drops").contains("forward tunnel_ecn 1 "));
 }
 
@@ -347,4 +363,17 @@ fn an_address_that_is_no_longer_ours_can_be_tunnelled_to() {
     switch.vsctl("del-port spare");
     switch.inject("p1", &frame("udp", b"data"));
     assert_eq!(switch.sent("p2").len(), 1);
+}
+
+#[test]
+fn gre_sends_a_key_of_zero() {
+    for (settings, header) in
+        [("gre", &[0, 0, 0x65, 0x58][..]), ("gre key=0", &[0x20, 0, 0x65, 0x58, 0, 0, 0, 0])]
+    {
+        let (switch, inner) = (dummy_chassis(settings), frame("udp", b"data"));
+        switch.appctl("tnl/neigh/set under 192.0.2.2 02:00:00:00:00:02");
+        switch.ofctl("add-flow br0 in_port=1,actions=set_field:192.0.2.2->tun_dst,2");
+        switch.inject("p1", &inner);
+        assert_eq!(switch.sent("p2")[0][34..], [header, &inner].concat());
+    }
 }

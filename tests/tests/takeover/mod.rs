@@ -2,6 +2,7 @@
 
 mod failures;
 mod format;
+mod options;
 mod state;
 mod surroundings;
 mod traffic;

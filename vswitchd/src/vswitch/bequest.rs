@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use flow::PortNo;
 use handover::{Parcels, Stage};
-use netdev::{Mac, Netdev, Setting};
+use netdev::{Mac, Netdev, Options, Setting};
 use serde::{Deserialize, Serialize};
 
 use super::Vswitch;
@@ -14,6 +14,8 @@ use crate::plan::Plan;
 
 const CONFIGURATION: &str = "configuration";
 const RUNNING: &str = "running";
+/// The options that ports run with, where those of their rows are invalid.
+const EARLIER_OPTIONS: &str = "earlier-options";
 /// How often, and at what interval, a device that a dead successor had is opened again.
 const REOPENING: (usize, Duration) = (60, Duration::from_millis(50));
 
@@ -46,6 +48,8 @@ struct InterfaceRecord {
 pub(super) struct Precedents {
     pub bridges: BTreeMap<String, BridgeRecord>,
     pub numbers: BTreeMap<String, PortNo>,
+    /// What to open ports with, in place of their rows' options.
+    pub options: BTreeMap<String, Options>,
 }
 
 impl Vswitch {
@@ -74,6 +78,14 @@ impl Vswitch {
             bridges: bridges.collect(),
             interfaces: interfaces.collect(),
         };
+        let earlier = self.interfaces.iter().filter_map(|(name, interface)| {
+            let running = &interface.device.as_ref()?.opened_as;
+            (interface.config.device.as_ref() != Ok(running)).then_some((name, &running.options.0))
+        });
+        let earlier = BTreeMap::from_iter(earlier);
+        if !earlier.is_empty() {
+            parcels.put(EARLIER_OPTIONS, &earlier)?;
+        }
         parcels.put(CONFIGURATION, &self.database.snapshot())?;
         parcels.put(RUNNING, &running)
     }
@@ -89,9 +101,16 @@ impl Vswitch {
         let plan = Plan::new(&rows.map_err(io::Error::other)?, self.database.replica());
         let numbers = interfaces.iter().filter_map(|(name, it)| Some((name.clone(), it.number?)));
         let numbers = numbers.map(|(name, number)| (name, PortNo(number))).collect();
-        (self.awaits_flows, self.precedents) = (awaits_flows, Precedents { bridges, numbers });
+        let earlier: BTreeMap<String, _> = parcels.take(EARLIER_OPTIONS)?.unwrap_or_default();
+        let options = earlier.into_iter().map(|(name, options)| (name, Options(options))).collect();
+        (self.awaits_flows, self.precedents) =
+            (awaits_flows, Precedents { bridges, numbers, options });
         self.apply(plan).await;
-        let Precedents { bridges, .. } = std::mem::take(&mut self.precedents);
+        let Precedents { bridges, options, .. } = std::mem::take(&mut self.precedents);
+        if !options.is_empty() {
+            // These ports now meet the options of their rows, and refuse them as they did before.
+            self.apply(Plan { interfaces: options.into_keys().collect(), ..Plan::default() }).await;
+        }
         if let Some(refusal) = bridges.keys().find_map(|name| self.refusals.get(name)) {
             return Err(io::Error::other(refusal.clone()));
         }

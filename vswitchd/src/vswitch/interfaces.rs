@@ -90,7 +90,12 @@ impl Vswitch {
     /// Takes in an interface's rows, and gives up what no longer fits them.
     pub(super) fn review_interface(&mut self, name: String) {
         let replica = self.database.replica();
-        let config = InterfaceConfig::read(&name, replica, self.dummies);
+        let mut config = InterfaceConfig::read(&name, replica, self.dummies);
+        if let Some(Ok(device)) = config.as_mut().map(|config| &mut config.device)
+            && let Some(options) = self.precedents.options.get(&name)
+        {
+            device.options.clone_from(options);
+        }
         // A daemon that has taken over will want the devices.
         let discard = !self.database.is_standing_by();
         let bridge = config.as_ref().and_then(|config| self.bridges.get(&config.bridge));

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use packet::checksum;
 use packet::layers::{ETH_TYPE_AT, Fragment, IPV4_LEN, IPV6_LEN, Ip, Link};
-use packet::layout::{ETH_HEADER, eth_type, protocol, read16, write16};
+use packet::layout::{ETH_HEADER, VLAN_HEADER, eth_type, protocol, read16, write16};
 
 use crate::{Config, IpHeader};
 
@@ -19,6 +19,8 @@ const PACKET_TOO_BIG: [u8; 2] = [2, 0];
 /// Whether the frame holds an IPv4 packet that a router may fragment.
 pub(crate) fn may_fragment(frame: &[u8]) -> bool {
     let link = Link::parse(frame, usize::MAX).filter(|link| link.eth_type == Some(eth_type::IPV4));
+    // The length field of an 802.3 frame would no longer be right.
+    let link = link.filter(|link| link.end == ETH_HEADER + VLAN_HEADER * link.tags);
     let packet = link.map(|link| &frame[link.end..]);
     packet.is_some_and(|packet| Ip::parse_v4(packet).is_some() && packet[6] & 0x40 == 0)
 }
@@ -66,7 +68,7 @@ pub(crate) fn answer(frame: &[u8], longest: usize) -> Option<Vec<u8>> {
     let pseudo = || checksum::pseudo_header(&reply[ETH_HEADER + 8..], protocol, message.len());
     let sum = !checksum::add(if ipv6 { pseudo() } else { 0 }, checksum::sum(&message));
     write16(&mut message, 2, sum);
-    let tags = &frame[ETH_TYPE_AT..][..4 * link.tags];
+    let tags = &frame[ETH_TYPE_AT..][..VLAN_HEADER * link.tags];
     Some([&reply[..ETH_TYPE_AT], tags, &reply[ETH_TYPE_AT..], &message].concat())
 }
 

@@ -352,6 +352,20 @@ fn a_packet_that_is_too_long_is_cut_fragmented_or_answered() {
 }
 
 #[test]
+fn whatever_a_long_frame_holds_it_leaves_within_the_mtu_or_is_answered() {
+    let mut rng = fastrand::Rng::with_seed(6);
+    let kinds =
+        ["tcp,nw_src=1.1.1.1,nw_dst=1.1.1.2", "udp,dl_vlan=3", "icmp6,ipv6_src=::2,ipv6_dst=::3"];
+    for kind in kinds.repeat(2000) {
+        let mut inner = frame(kind, rng.usize(500..3000));
+        (0..rng.u8(..4)).for_each(|_| inner[rng.usize(12..70)] = rng.u8(..) >> rng.u8(..8));
+        let limit = PathLimit { mtu: rng.u16(576..2000), ..LIMIT };
+        let [sent, errors] = fitted(&inner, flags::DONT_FRAGMENT * rng.u16(..2), limit);
+        assert_ne!(sent.is_empty(), errors.is_empty());
+    }
+}
+
+#[test]
 fn the_icmp_error_keeps_the_tag_and_allows_for_it() {
     let inner = frame("udp6,dl_vlan=5,ipv6_src=fd00::1,ipv6_dst=fd00::2", 1452);
     let [_, errors] = fitted(&inner, flags::DONT_FRAGMENT, LIMIT);

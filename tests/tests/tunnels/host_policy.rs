@@ -134,6 +134,15 @@ fn a_rule_for_a_source_address_concerns_only_a_tunnel_that_has_one() {
 }
 
 #[test]
+fn ipv6_finds_a_route_that_only_its_source_address_leads_to() {
+    let Some(overlay) = Overlay::new([true, false]) else { return };
+    overlay.labs[0].run("ip route del 2001:2:1::/64 dev under");
+    overlay.labs[0].run("ip route add 2001:2:1::/64 dev under table 7");
+    overlay.labs[0].run("ip -6 rule add from 2001:2:1::1 lookup 7");
+    overlay.connect(1, "vxlan");
+}
+
+#[test]
 fn policies_for_other_traffic_leave_a_tunnel_native() {
     let Some(overlay) = Overlay::new([true, false]) else { return };
     for line in [

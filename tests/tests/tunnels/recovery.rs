@@ -72,3 +72,17 @@ fn a_policy_is_noticed_in_a_flood_of_other_changes() {
         wait_for(change, || chassis.is_native() == is_native);
     }
 }
+
+#[test]
+fn the_sockets_go_with_the_last_tunnel() {
+    let Some([lab, _peer]) = cabled() else { return };
+    let chassis = Chassis::new(&lab, 1, true);
+    let open = || std::fs::read_dir(format!("/proc/{}/fd", chassis.switch.pid())).unwrap().count();
+    let before = open();
+    for kind in ["vxlan", "gre", "geneve"] {
+        chassis.tunnel(&underlay(2)[0], kind);
+        wait_for("the native way", || chassis.is_native());
+        chassis.switch.vsctl("del-port t0");
+        wait_for("the sockets to close", || open() <= before);
+    }
+}

@@ -57,12 +57,12 @@ impl Switch {
 
     pub(crate) fn run_errands(&mut self) {
         let underlay = &self.common.snapshot.underlay;
-        let resolve = |it: &Neighbour| underlay.resolve(&self.local_facing(it)?, it);
+        let resolve = |it: &Neighbour| underlay.resolve(self.local_facing(it)?, it);
         let errands = underlay.lobby.errands(self.clock().now(), resolve);
         errands.ask.iter().for_each(|(neighbour, source)| self.solicit(neighbour, Some(*source)));
         let mut lost = errands.lost;
         for (neighbour, frames) in errands.send {
-            match self.local_facing(&neighbour) {
+            match self.local_facing(&neighbour).cloned() {
                 Some(local) => {
                     frames.into_iter().for_each(|it| self.originate(&local, &it.frame, it.mark))
                 }
@@ -75,14 +75,14 @@ impl Switch {
     }
 
     /// The port from which the neighbour is reached.
-    fn local_facing(&self, neighbour: &Neighbour) -> Option<Local> {
+    fn local_facing(&self, neighbour: &Neighbour) -> Option<&Local> {
         let locals = self.common.snapshot.underlay.locals.values();
         let of_bridge = locals.filter(|local| local.bridge_name == neighbour.bridge);
-        of_bridge.min_by_key(|local| local.facing(neighbour.address).is_none()).cloned()
+        of_bridge.min_by_key(|local| local.facing(neighbour.address).is_none())
     }
 
     fn solicit(&mut self, neighbour: &Neighbour, source: Option<IpAddr>) {
-        let Some(local) = self.local_facing(neighbour) else { return };
+        let Some(local) = self.local_facing(neighbour).cloned() else { return };
         let any = local
             .addresses
             .iter()

@@ -71,7 +71,10 @@ impl<'a> Walk<'a> {
             _ if tunnel.options.on_dummy_bridge && underlay.settings.native => {
                 return Err(DropReason::NoRoute);
             }
-            Some(Routing::Unreachable) if is_exact => return Err(DropReason::NoRoute),
+            // When IPv6 finds no route without a source address, it picks one and tries again.
+            Some(Routing::Unreachable) if is_exact && (remote.is_ipv4() || local.is_some()) => {
+                return Err(DropReason::NoRoute);
+            }
             Some(Routing::Via(route)) => {
                 let may_be_native = is_exact && route.is_plain && underlay.settings.follows_host;
                 let mut locals = underlay.locals.iter().filter(|_| may_be_native);

@@ -1,5 +1,8 @@
 //! Rules and frames through the real datapath and the connection tracker. The datapath runs all its
 //! implementations side by side, and they must agree.
+//!
+//! Mutation alone would never write a list of thousands of actions, so a rule may abbreviate:
+//! `{500*ACTIONS}` repeats, and `{90^ACTIONS}` puts them inside each other at their `_`.
 
 use std::mem::ManuallyDrop;
 
@@ -26,15 +29,35 @@ pub fn run(input: &[u8]) {
         bench.output();
         bench.group("delete");
         bench.bundle(&["delete"]).unwrap();
-        bench.switch.borrow().flush_connections(&CtFlush::default());
+        bench.flush_connections(&CtFlush::default());
         bench.warp(100);
         bench.events.borrow_mut().clear();
         assert!(bench.reports().iter().all(|report| report.stats.hits.disagreed == 0));
     });
 }
 
+/// Writes out the abbreviations of a rule, the innermost first.
+fn expand(line: &str) -> Option<String> {
+    const MAX_LEN: usize = 1 << 16;
+    let mut line = line.to_owned();
+    while let Some(start) = line.rfind('{') {
+        let end = start + line[start..].find('}')?;
+        let abbreviation = &line[start + 1..end];
+        let (count, rest) = abbreviation.split_at(abbreviation.find(['*', '^'])?);
+        let (count, actions) = (usize::from(count.parse::<u16>().ok()?), &rest[1..]);
+        (line.len() + count * rest.len() <= MAX_LEN).then_some(())?;
+        let text = match actions.rsplit_once('_').filter(|_| rest.starts_with('^')) {
+            Some((before, after)) => before.repeat(count) + "resubmit(,3)" + &after.repeat(count),
+            None => vec![actions; count].join(","),
+        };
+        line.replace_range(start..=end, &text);
+    }
+    Some(line)
+}
+
 fn change(bench: &Bench, line: &[u8]) {
-    let parsed = str::from_utf8(line).ok().and_then(|it| parse_bundle_entry(it, Names::NONE).ok());
+    let line = str::from_utf8(line).ok().and_then(expand);
+    let parsed = line.and_then(|it| parse_bundle_entry(&it, Names::NONE).ok());
     let Some(change @ (Change::Flow(_) | Change::Group(_))) = parsed.map(|it| it.request) else {
         return;
     };
@@ -55,6 +78,10 @@ pub fn seeds() -> Vec<Input> {
         "ipv6,actions=ct(table=3,commit,nat(src=[::9]:5-6))",
         "actions=push_vlan:0x8100,push_mpls:0x8847,2,pop_mpls:0x800,group:1,resubmit(,3)",
         "actions=encap(nsh),encap(ethernet),2,decap(),decap(),3",
+        "ip,actions={1500*ct(table=3)}",
+        "ip,actions={40*clone({40*ct(commit)},group:1)}",
+        "ip,actions={98^clone(ct(commit),_,4)},ct(table=0)",
+        "actions={300*clone(check_pkt_larger(99)->reg0[0],2)}",
     ]);
     let mut seeds = Vec::from_iter(rules.map(with_traffic));
 
@@ -70,4 +97,14 @@ pub fn seeds() -> Vec<Input> {
         from(1, carrying(error, &carrying(quoted, b"")[14..])),
     ]));
     seeds
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn abbreviations_repeat_and_nest() {
+        let expanded = super::expand("{2^clone({2*1},_,2)}").unwrap();
+        assert_eq!(expanded, "clone(1,1,clone(1,1,resubmit(,3),2),2)");
+        assert_eq!(super::expand("{60000*{60000*1}}"), None);
+    }
 }

@@ -92,9 +92,9 @@ fn bulk_tcp_fragments_and_errors_cross_nat() {
     assert!(!lab.server.reaches(&lab.client));
     let dump = lab.switch.appctl("dpctl/dump-conntrack zone=7");
     assert!(dump.contains("reply=(src=198.18.0.2,dst=198.18.0.100,sport=5000,"), "{dump}");
-    // Seven fragments each way, and those of the first datagram meet `ct` twice.
+    // Seven fragments each way.
     let status = lab.switch.appctl("dpctl/ipf-get-status");
-    assert!(status.contains("v6 frags completed: 21"), "{status}");
+    assert!(status.contains("v6 frags completed: 14"), "{status}");
 }
 
 #[test]
@@ -251,6 +251,23 @@ fn the_database_gives_policies_and_takes_capabilities() {
 }
 
 #[test]
+fn one_setting_gives_the_timeouts_of_all_zones() {
+    let switch = Switch::dummy(1);
+    switch.ofctl("add-flow br0 ip,actions=ct(commit,zone=3),ct(commit,zone=4)");
+    switch.vsctl(r#"set Open_vSwitch . 'other_config:ct-timeouts="generic=5,udp_first=500"'"#);
+    switch.appctl("time/stop");
+    open(&switch, 1..2);
+    switch.appctl(
+        "netdev-dummy/receive p1 eth_type(0x0800),ipv4(src=10.0.0.1,dst=10.0.0.2,proto=50,ttl=9)",
+    );
+    let left = [0, 7, 400, 100].map(|seconds| {
+        switch.appctl(&format!("time/warp {}", 1000 * seconds + 1));
+        count(&switch)
+    });
+    assert_eq!(left, [4, 2, 2, 0]);
+}
+
+#[test]
 fn endless_recirculation_ends() {
     let switch = Switch::dummy(1);
     switch.ofctl("add-flow br0 udp,actions=ct(table=0)");
@@ -309,4 +326,58 @@ fn a_flush_spares_the_protocols_that_lack_its_fields() {
     assert_eq!(count(&switch), 3);
     switch.ofctl("ct-flush br0 icmp_type=8");
     assert_eq!(count(&switch), 2);
+}
+
+#[test]
+fn a_flush_finds_a_connection_by_either_tuple() {
+    let switch = Switch::dummy(1);
+    switch.ofctl("add-flow br0 udp,actions=clone(ct(commit,zone=3)),ct(commit,nat(src=10.9.9.9))");
+    open(&switch, 1..5);
+    let reply = |to, port| {
+        format!("ct_nw_src=10.0.0.2,ct_nw_dst={to},ct_nw_proto=17,ct_tp_src=53,ct_tp_dst={port}")
+    };
+    for (arguments, left) in [
+        (reply("10.0.0.1", 1), 8),
+        (reply("10.9.9.9", 1), 7),
+        (format!("zone=3 {}", reply("10.0.0.1", 1)), 6),
+        (format!("'' {}", reply("10.0.0.1", 2)), 5),
+        (format!("ct_nw_src=10.0.0.7 {}", reply("10.9.9.9", 2)), 5),
+        (format!("ct_nw_src=10.0.0.1 {}", reply("10.9.9.9", 2)), 4),
+    ] {
+        switch.appctl(&format!("dpctl/flush-conntrack {arguments}"));
+        assert_eq!(count(&switch), left, "{arguments}");
+    }
+    switch.ofctl(&format!("ct-flush br0 {}", reply("10.9.9.9", 3)));
+    assert_eq!(count(&switch), 3);
+}
+
+#[test]
+fn a_large_flush_is_over_when_it_is_answered() {
+    let switch = Switch::dummy(1);
+    let zones = Vec::from_iter((0..100).map(|zone| format!("ct(commit,zone={zone})")));
+    switch.ofctl(&format!("add-flow br0 udp,actions={}", zones.join(",")));
+    for flush in ["appctl dpctl/flush-conntrack", "ofctl ct-flush br0"] {
+        open(&switch, 1..301);
+        assert_eq!(count(&switch), 30_000);
+        switch.command(flush).succeed();
+        assert!(switch.appctl("dpctl/ct-bkts").contains("Current Connections: 0\n"));
+    }
+}
+
+#[test]
+fn the_type_of_a_bridge_says_which_tracker_it_follows() {
+    let Some(lab) = Namespace::new() else { return };
+    let mut switch = Switch::stopped();
+    lab.enter(|| switch.start("--enable-dummy"));
+    for (bridge, kind, expected) in [("k", "system", 0), ("u", "netdev", 1)] {
+        switch.vsctl(&format!(
+            "add-br {bridge} -- set Bridge {bridge} datapath_type={kind} \
+             -- add-port {bridge} {bridge}1 -- set Interface {bridge}1 type=dummy"
+        ));
+        // Only the userspace datapath picks a connection up at its FIN.
+        let fin = "eth_type(0x0800),ipv4(src=10.0.0.1,dst=10.0.0.2,proto=6,ttl=9),tcp(src=1,dst=2),tcp_flags(fin|ack)";
+        switch.ofctl(&format!("add-flow {bridge} tcp,actions=ct(commit)"));
+        switch.appctl(&format!("netdev-dummy/receive {bridge}1 {fin}"));
+        assert_eq!(count(&switch), expected, "{kind}");
+    }
 }

@@ -189,6 +189,9 @@ async fn handle(hub: &Hub, session: &mut Session, message: &[u8]) {
         _ => pipeline::barrier(&hub.switch).await,
     }
     session.execute(request);
+    if let Some(flush) = session.flush.take() {
+        flush.await;
+    }
 }
 
 async fn write(

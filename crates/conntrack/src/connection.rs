@@ -4,8 +4,8 @@ use flow::action::NatSide;
 use serde::{Deserialize, Serialize};
 
 use crate::helper::Shift;
-use crate::protocol::Peer;
-use crate::{Address, Helper, Millis, Phase, Tuple};
+use crate::protocol::{PendingSyn, State};
+use crate::{Address, Helper, Millis, Tuple};
 
 #[derive(Clone, Debug)]
 pub struct Connection {
@@ -19,12 +19,11 @@ pub struct Connection {
     label: [u64; 2],
     /// In seconds of the caller's clock.
     pub(crate) expires: u32,
-    /// The originator and the responder.
-    pub(crate) peers: [Peer; 2],
+    pub(crate) state: State,
     pub(crate) extra: Option<Box<Extra>>,
 }
 
-/// What only connections with a helper, and those related to them, need.
+/// What few connections need.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Extra {
     pub parent: Option<Tuple>,
@@ -32,6 +31,9 @@ pub(crate) struct Extra {
     pub expected: Option<Tuple>,
     /// How rewritten payloads have moved each peer's sequence numbers.
     pub shifts: [Shift; 2],
+    /// A takeover may lose this, since a SYN that gets no answer is sent again.
+    #[serde(skip)]
+    pub pending_syn: Option<PendingSyn>,
 }
 
 /// How a packet belongs to a connection.
@@ -43,7 +45,7 @@ pub(crate) struct Role {
 }
 
 impl Connection {
-    pub(crate) fn new(original: Tuple, peers: [Peer; 2]) -> Self {
+    pub(crate) fn new(original: Tuple, state: State) -> Self {
         Self {
             original,
             mark: 0,
@@ -53,7 +55,7 @@ impl Connection {
             nat_ports: [0; 2],
             label: [0; 2],
             expires: 0,
-            peers,
+            state,
             extra: None,
         }
     }
@@ -115,8 +117,14 @@ impl Connection {
         self.extra.as_ref()?.expected
     }
 
-    pub fn phases(&self) -> [Phase; 2] {
-        self.peers.map(|peer| peer.phase)
+    /// For TCP, the names of the originator's state, the responder's, and that of the whole.
+    pub fn tcp_states(&self) -> Option<[&'static str; 3]> {
+        self.state.tcp_names()
+    }
+
+    /// It is over, and in the table only because its last packet may still be under way.
+    pub fn is_over(&self) -> bool {
+        self.state.is_refused()
     }
 
     pub fn time_left(&self, now: Millis) -> Millis {

@@ -8,13 +8,18 @@ use serde::{Deserialize, Serialize};
 
 use crate::connection::Extra;
 use crate::helper::Expectation;
-use crate::protocol::Peer;
+use crate::protocol::{Peer, State};
 use crate::{Connection, Conntrack, Helper, Millis, Tuple};
 
 /// What one of the source's slots holds now. Other releases read this and the types in it, so they
 /// keep their fields and the order of those.
 #[derive(Serialize, Deserialize)]
 pub struct SlotRecord(u32, Option<ConnectionRecord>);
+
+/// What a record leaves out of its connection's state. It travels apart, so that releases which do
+/// not know it can still read the records.
+#[derive(Default, Serialize, Deserialize)]
+pub struct ExactState(Option<State>);
 
 #[derive(Serialize, Deserialize)]
 struct ConnectionRecord {
@@ -38,18 +43,19 @@ pub struct Replica(Vec<Option<u32>>);
 impl Conntrack {
     /// Starts or stops noting changes. Threads do so from their next batch on.
     pub fn watch(&self, is_on: bool) {
-        self.table.watch.set(is_on);
+        self.table().watch.set(is_on);
     }
 
-    pub fn copy_all(&self) -> impl Iterator<Item = SlotRecord> {
-        (0..self.table.slots()).map(|slot| self.copy(slot)).filter(|record| record.1.is_some())
+    pub fn copy_all(&self) -> impl Iterator<Item = (SlotRecord, ExactState)> {
+        (0..self.slots()).map(|slot| self.copy(slot)).filter(|(record, _)| record.1.is_some())
     }
 
-    pub fn copy_changes(&self) -> impl Iterator<Item = SlotRecord> {
-        self.table.watch.take(self.table.slots()).into_iter().map(|slot| self.copy(slot))
+    pub fn copy_changes(&self) -> impl Iterator<Item = (SlotRecord, ExactState)> {
+        let changed = self.table().take_changes();
+        changed.into_iter().map(|slot| self.copy(slot))
     }
 
-    fn copy(&self, slot: u32) -> SlotRecord {
+    fn copy(&self, slot: u32) -> (SlotRecord, ExactState) {
         let describe = |connection: Connection| {
             let expectation =
                 connection.expected().and_then(|tuple| self.expectations.find(&tuple, 0));
@@ -60,26 +66,34 @@ impl Conntrack {
                 label: connection.label(),
                 helper: connection.helper,
                 expires: connection.expires,
-                peers: connection.peers,
+                peers: connection.state.to_peers(),
                 expectation: expectation
                     .filter(|it| it.parent == connection.original)
                     .map(Box::new),
                 extra: connection.extra,
             }
         };
-        SlotRecord(slot, self.table.get(slot).map(describe))
+        let connection = self.table().get(slot);
+        let state = ExactState(connection.as_ref().map(|connection| connection.state));
+        (SlotRecord(slot, connection.map(describe)), state)
     }
 
     /// Takes in a record of the source. Fails if no table could have it.
-    pub fn replicate(&self, replica: &mut Replica, record: SlotRecord, now: Millis) -> Option<()> {
-        let SlotRecord(theirs, record) = record;
+    pub fn replicate(
+        &self,
+        replica: &mut Replica,
+        (SlotRecord(theirs, record), ExactState(state)): (SlotRecord, ExactState),
+        now: Millis,
+    ) -> Option<()> {
+        let table = self.table();
         let theirs = Some(theirs).filter(|slot| *slot < crate::table::MAX_SLOTS)? as usize;
         replica.0.resize(replica.0.len().max(theirs + 1), None);
         if let Some(slot) = replica.0[theirs].take() {
-            self.sweep(slot..slot + 1, now, |_| false);
+            self.remove_if(&table, slot, |_| true);
         }
         let Some(record) = record else { return Some(()) };
-        let mut connection = Connection::new(record.original, record.peers);
+        let state = state.unwrap_or_else(|| State::from_peers(&record.original, record.peers));
+        let mut connection = Connection::new(record.original, state);
         if let Some((is_source, to)) = &record.nat {
             connection
                 .translate(if *is_source { NatSide::Source } else { NatSide::Destination }, to);
@@ -90,15 +104,15 @@ impl Conntrack {
         if !connection.is_live(now) {
             return Some(());
         }
-        if self.table.insert(&connection, now).is_err() {
+        if table.insert(&connection, now).is_err() {
             // What is in the way has gone from the source, and a later record will say so.
             for tuple in [connection.original, connection.reply()] {
-                self.table.lookup(&tuple, now).iter_mut().for_each(|found| found.connection.end());
+                table.lookup(&tuple, now).iter_mut().for_each(|found| found.connection.end());
             }
-            self.table.insert(&connection, now).ok()?;
+            table.insert(&connection, now).ok()?;
         }
         self.limits.count_in(connection.original.zone);
-        replica.0[theirs] = self.table.lookup(&connection.original, now).map(|found| found.slot);
+        replica.0[theirs] = table.lookup(&connection.original, now).map(|found| found.slot);
 
         if let Some((tuple, expectation)) = connection.expected().zip(record.expectation) {
             self.expectations.add(&tuple, &expectation, now);

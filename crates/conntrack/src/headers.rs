@@ -4,6 +4,7 @@ use packet::layers::{Fragment, IPV4_LEN, IPV6_LEN, Ip, Link};
 use packet::layout::{eth_type, protocol, read16};
 use packet::{Packet, checksum};
 
+use crate::protocol::UDP_LITE;
 use crate::{Address, Tuple};
 
 pub(crate) const ICMP_HEADER: usize = 8;
@@ -79,7 +80,7 @@ fn with_ports(tuple: Tuple, segment: &[u8]) -> Option<Tuple> {
     } else if tuple.is_icmp() {
         let (source_port, destination_port) = (read16(segment, 4)?, read16(segment, 0)?);
         Some(Tuple { source_port, destination_port, ..tuple })
-            .filter(|tuple| tuple.icmp()[1] == 0 && tuple.icmp_counterpart().is_some())
+            .filter(|tuple| tuple.icmp_counterpart().is_some())
     } else {
         Some(tuple)
     }
@@ -106,7 +107,10 @@ impl Headers {
         let datagram = &packet.data()[network..];
         let outer = endpoints(datagram, ip.proto, ipv6, zone)?;
         let segment = &datagram[ip.payload.clone()];
-        if outer.has_ports() || outer.is_icmp() {
+        if ip.proto == UDP_LITE {
+            // Its checksum may cover only a part, and is left to the receiver.
+            (segment.len() >= 8).then_some(())?;
+        } else if outer.has_ports() || outer.is_icmp() {
             // A checksum that the sender left to the device is not there to be checked, and one
             // under a routing header covers another destination.
             let trusted = packet.offload().is_some() || ip.source_routed;

@@ -16,21 +16,25 @@ mod table;
 mod timeouts;
 mod track;
 mod tuple;
+mod upkeep;
 
-use std::ops::Range;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::PoisonError;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+
+use crossbeam_utils::sync::{ShardedLock, ShardedLockReadGuard};
 
 pub use connection::Connection;
-pub use copy::{Replica, SlotRecord};
+pub use copy::{ExactState, Replica, SlotRecord};
 pub use fragments::{
     Datagram, FragmentCounts, FragmentSettings, Fragments, Loss, MAX_FRAGMENTS, MIN_FRAGMENT_FLOOR,
+    Reassembly,
 };
 pub use helper::Helper;
 pub use limits::{Limits, MAX_CONNECTIONS};
-pub use protocol::Phase;
-pub use request::{Masked, Request, Tracked, Verdict};
+pub use request::{Dialect, Masked, Request, Tracked, Verdict};
 pub use timeouts::{Policies, Timeout, Timeouts};
 pub use tuple::{Address, Tuple};
+pub use upkeep::Scope;
 
 use helper::Expectations;
 use table::Table;
@@ -43,7 +47,10 @@ pub struct Conntrack {
     pub limits: Limits,
     pub policies: Policies,
     pub fragments: Fragments,
-    table: Table,
+    /// Read-locked once for a batch. Only [`Self::shrink`] has it to itself.
+    table: ShardedLock<Table>,
+    /// How many scans are under way.
+    pins: AtomicUsize,
     expectations: Expectations,
     liberal: AtomicBool,
 }
@@ -58,41 +65,9 @@ impl Conntrack {
         self.liberal.store(liberal, Relaxed);
     }
 
-    /// The table in pieces that each take well under a millisecond to [`sweep`](Self::sweep).
-    pub fn slices(&self) -> impl ExactSizeIterator<Item = Range<u32>> + use<> {
-        const SLICE: u32 = 2048;
-        let end = self.table.slots();
-        (0..end).step_by(SLICE as usize).map(move |start| start..end.min(start + SLICE))
-    }
-
-    /// Removes the connections of a slice that have expired, or that `keep` refuses. Only the
-    /// connection being looked at is locked. Returns how many went.
-    pub fn sweep(
-        &self,
-        slice: Range<u32>,
-        now: Millis,
-        mut keep: impl FnMut(&Connection) -> bool,
-    ) -> u32 {
-        let mut removed = 0;
-        for slot in slice {
-            let doomed = |connection: &Connection| !connection.is_live(now) || !keep(connection);
-            if let Some(connection) = self.table.remove_if(slot, doomed) {
-                self.forget(&connection);
-                removed += 1;
-            }
-        }
-        removed
-    }
-
-    /// How many index entries each shard holds.
-    pub fn shard_sizes(&self) -> Vec<usize> {
-        self.table.shard_sizes()
-    }
-
-    fn forget(&self, connection: &Connection) {
-        self.limits.release(connection.original.zone);
-        if let Some(expected) = connection.expected() {
-            self.expectations.withdraw(&expected, &connection.original);
-        }
+    /// A thread must not hold two of these at once.
+    #[inline]
+    fn table(&self) -> ShardedLockReadGuard<'_, Table> {
+        self.table.read().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -71,11 +71,18 @@ impl Limits {
 
     /// The zones that have their own.
     pub fn zone_limits(&self) -> impl Iterator<Item = (u16, u32)> {
+        self.known_zones().filter_map(|zone| Some((zone, self.zone_limit(zone)?)))
+    }
+
+    /// The zones that have connections.
+    pub fn zones_in_use(&self) -> impl Iterator<Item = u16> {
+        self.known_zones().filter(|zone| self.zone_count(*zone) > 0)
+    }
+
+    fn known_zones(&self) -> impl Iterator<Item = u16> {
         let chunks =
             (0..=u16::MAX).step_by(256).filter(|it| self.zones.get((*it).into()).is_some());
-        chunks
-            .flat_map(|first| first..=first + 255)
-            .filter_map(|it| Some((it, self.zone_limit(it)?)))
+        chunks.flat_map(|first| first..=first + 255)
     }
 
     pub fn set_zone_limit(&self, zone: u16, limit: Option<u32>) {

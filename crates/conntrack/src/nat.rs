@@ -9,13 +9,14 @@ use packet::layout::{protocol, read16, write16};
 use packet::{Packet, checksum};
 
 use crate::headers::{self, Headers, ICMP_HEADER};
+use crate::protocol::UDP_LITE;
 use crate::tuple::Hasher;
 use crate::{Address, Tuple};
 
-/// The most tuples that one packet tries. A range of up to [`NEIGHBOURS`] is searched in full.
+/// The most tuples that one packet tries. A range of that many ports is searched in full.
 const MAX_ATTEMPTS: usize = 1024;
-/// How many ports in a row are tried before the search jumps elsewhere.
-const NEIGHBOURS: u32 = 128;
+/// How many ports are tried before the search moves on to the next address.
+const PORTS_PER_ADDRESS: u32 = 128;
 
 /// The end that changes in a packet of a connection that translates `side`.
 #[inline]
@@ -82,7 +83,21 @@ fn address_ring(nat: &Nat, side: NatSide, original: &Tuple) -> Ring {
     Ring::new(range, Hasher::STABLE.hash(&hosts).into())
 }
 
+/// A step that comes to each of `len` places once before it repeats.
+fn stride(len: u64, luck: u64) -> u64 {
+    let gcd = |mut a: u64, mut b: u64| {
+        while b != 0 {
+            (a, b) = (b, a % b);
+        }
+        a
+    };
+    (luck % len..).find(|step| gcd(*step, len) == 1).unwrap_or(1)
+}
+
 /// The tuples that a new connection could be translated to, best first.
+///
+/// After the preferred ports, each connection goes through the others in an order of its own. Hosts
+/// that all use the same port would otherwise all search the same crowded neighbourhood.
 pub(crate) fn candidates(
     nat: &Nat,
     side: NatSide,
@@ -112,23 +127,29 @@ pub(crate) fn candidates(
         }
         _ => (only(0), only(0)),
     };
-    // The packet's own source port comes first even where a replacement could not be like it.
-    let keeps_source = side == NatSide::Destination || given.is_none() && keep(0).is_some();
+    let keeps_port = keep(0).is_some();
     let pairs = sources.len * destinations.len;
     let all = pairs.saturating_mul(addresses.len).saturating_add(1);
-    let turn = pairs.min(NEIGHBOURS.into());
+    let turn = pairs.min(PORTS_PER_ADDRESS.into());
     (0..all).take(MAX_ATTEMPTS).map(move |attempt| {
         let step = attempt.saturating_sub(1);
-        let (round, mut pair) = (step / turn, step % turn);
-        if round > 0 && pairs > turn {
-            pair += u128::from(fastrand::u32(..));
-        }
-        let source_port = match attempt {
-            0 if keeps_source => own_source,
-            _ => sources.at(pair / destinations.len) as u16,
+        let round = step / turn;
+        // With a range of destination ports, another of those comes before another source port.
+        let (nth_source, nth_destination) = (step / destinations.len, step % destinations.len);
+        let scatter = |ring: &Ring, nth: u128| match attempt {
+            0 => ring.at(0) as u16,
+            _ => ring
+                .at(u128::from(luck >> 8) + nth * u128::from(stride(ring.len as u64, luck >> 32)))
+                as u16,
         };
-        let ports =
-            Tuple { source_port, destination_port: destinations.at(pair) as u16, ..original };
+        // The packet's own source port comes first even where a replacement could not be like it.
+        let keeps_source = match side {
+            NatSide::Source => attempt == 0 && given.is_none() && keeps_port,
+            NatSide::Destination => attempt == 0 || nth_source == 0,
+        };
+        let source_port = if keeps_source { own_source } else { scatter(&sources, nth_source) };
+        let destination_port = scatter(&destinations, nth_destination);
+        let ports = Tuple { source_port, destination_port, ..original };
         ports.with_address(side, addresses.at(round).into())
     })
 }
@@ -182,7 +203,7 @@ pub(crate) fn amend(bytes: &mut [u8], at: usize, change: u16) {
 }
 
 #[inline(always)]
-pub(crate) fn set_addresses(header: &mut [u8], to: &Tuple) -> u16 {
+fn set_addresses(header: &mut [u8], to: &Tuple) -> u16 {
     let [source, destination] = [to.source, to.destination].map(u128::from);
     if to.ipv6 {
         let first = replace(&mut header[8..24], &source.to_be_bytes());
@@ -207,14 +228,13 @@ fn set_tuple(header: &mut [u8], segment: &mut [u8], to: &Tuple, partial: bool) {
     };
     let (at, pseudo) = match to.protocol {
         protocol::TCP => (16, pseudo),
-        protocol::UDP => (6, pseudo),
+        protocol::UDP | UDP_LITE => (6, pseudo),
         protocol::ICMPV6 => (2, pseudo),
         protocol::ICMP => (2, 0),
         _ => return,
     };
     // To UDP a zero means that there is no checksum.
-    let is_udp_zero =
-        |segment: &[u8]| to.protocol == protocol::UDP && read16(segment, at) == Some(0);
+    let is_udp_zero = |segment: &[u8]| at == 6 && read16(segment, at) == Some(0);
     if let Some(sum) = read16(segment, at).filter(|_| partial) {
         write16(segment, at, checksum::add(sum, pseudo));
     } else if !is_udp_zero(segment) {
@@ -222,5 +242,30 @@ fn set_tuple(header: &mut [u8], segment: &mut [u8], to: &Tuple, partial: bool) {
         if is_udp_zero(segment) {
             write16(segment, at, 0xffff);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashSet;
+
+    use super::*;
+
+    #[test]
+    fn hosts_with_the_same_port_find_another_in_few_attempts() {
+        let public = IpAddr::from([192, 0, 2, 1]);
+        let nat = Nat { addresses: Some((public, public)), ..Nat::default() };
+        let (mut taken, mut attempts) = (HashSet::new(), 0);
+        for host in 0..30_000u128 {
+            let original = Tuple {
+                source: host.into(),
+                source_port: 4500,
+                protocol: protocol::UDP,
+                ..Tuple::default()
+            };
+            let mut search = candidates(&nat, NatSide::Source, original).inspect(|_| attempts += 1);
+            assert!(search.any(|to| taken.insert(to.source_port)));
+        }
+        assert!(attempts < 4 * taken.len(), "{attempts}");
     }
 }

@@ -22,8 +22,18 @@ impl<T: Copy + BitAnd<Output = T> + BitOr<Output = T> + Not<Output = T>> Masked<
     }
 }
 
+/// Which of Open vSwitch's two trackers to follow where they differ.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub enum Dialect {
+    /// Linux's, which the kernel datapath uses.
+    #[default]
+    Kernel,
+    Userspace,
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Request {
+    pub dialect: Dialect,
     pub zone: u16,
     /// Remember the connection if it is new, and store the mark and the label.
     pub commit: bool,
@@ -35,6 +45,8 @@ pub struct Request {
     pub helper: Option<Helper>,
     /// An earlier request in this zone may have translated the packet.
     pub translated: bool,
+    /// The packet has been through this zone already, and so is no retransmission of itself.
+    pub is_repeat: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -48,7 +60,7 @@ pub struct Tracked {
 }
 
 impl Tracked {
-    pub(crate) const INVALID: Self =
+    pub const INVALID: Self =
         Self { state: ct_state::TRACKED | ct_state::INVALID, mark: 0, label: 0, original: None };
 }
 
@@ -56,6 +68,4 @@ impl Tracked {
 pub enum Verdict {
     Pass(Tracked),
     Drop(DropReason),
-    /// For [`Conntrack::track_fragment`](crate::Conntrack::track_fragment).
-    Fragment,
 }

@@ -8,23 +8,24 @@ use packet::{BATCH, DropReason, Packet};
 use crate::connection::{Extra, Role};
 use crate::headers::{Headers, Unfit};
 use crate::helper::Expectation;
-use crate::protocol::{self, Arrival, Progress};
-use crate::table::{Found, Refusal};
+use crate::protocol::{Arrival, Lifetime, Progress, State};
+use crate::table::{Found, Refusal, Table};
 use crate::timeouts::InForce;
-use crate::{Connection, Conntrack, Millis, Request, Tracked, Verdict, nat};
+use crate::{Connection, Conntrack, Dialect, Millis, Request, Tracked, Verdict, nat};
 
 /// What holds for all packets of a batch.
 pub(crate) struct Tracker<'a> {
     pub conntrack: &'a Conntrack,
     pub now: Millis,
-    /// The packets are datagrams whose fragments will be sent on, so their length must stay.
-    pub reassembled: bool,
+    table: &'a Table,
     policies: InForce,
     liberal: bool,
 }
 
 impl Conntrack {
     /// Tracks up to a batch of packets, in order, each as the request of its position says.
+    /// Stops before the first fragment, which needs [reassembly](crate::Fragments::reassemble), and
+    /// returns how many packets it has answered for.
     ///
     /// One round over the batch starts loading the index buckets, the next one the connections, and
     /// the last one finds both in the processor's cache.
@@ -35,29 +36,34 @@ impl Conntrack {
         request: impl Fn(usize) -> &'r Request,
         now: Millis,
         mut answer: impl FnMut(usize, Verdict),
-    ) {
+    ) -> usize {
+        let table = self.table();
         let mut parsed = ArrayVec::<_, BATCH>::new();
         for (lane, packet) in packets.iter().enumerate() {
-            parsed.push(Headers::parse(packet, request(lane).zone).map(|headers| {
-                let hash = self.table.hash(&headers.tuple);
-                self.table.prefetch_bucket(hash);
+            let headers = match Headers::parse(packet, request(lane).zone) {
+                Err(Unfit::Fragment) => break,
+                other => other.ok(),
+            };
+            parsed.push(headers.map(|headers| {
+                let hash = table.hash(&headers.tuple);
+                table.prefetch_bucket(hash);
                 (headers, hash, None)
             }));
         }
         for (_, hash, guess) in parsed.iter_mut().flatten() {
-            *guess = self.table.prefetch_connection(*hash);
+            *guess = table.prefetch_connection(*hash);
         }
-        let tracker = Tracker::new(self, now);
+        let tracker = Tracker::new(self, &table, now);
         for (lane, (packet, parsed)) in packets.iter_mut().zip(&parsed).enumerate() {
             let verdict = match parsed {
-                Ok((headers, hash, guess)) => tracker
+                Some((headers, hash, guess)) => tracker
                     .track(packet, headers, *hash, *guess, request(lane))
                     .map_or_else(Verdict::Drop, Verdict::Pass),
-                Err(Unfit::Invalid) => Verdict::Pass(Tracked::INVALID),
-                Err(Unfit::Fragment) => Verdict::Fragment,
+                None => Verdict::Pass(Tracked::INVALID),
             };
             answer(lane, verdict);
         }
+        parsed.len()
     }
 }
 
@@ -83,13 +89,13 @@ fn store_marks(connection: &mut Connection, request: &Request) {
 
 impl<'a> Tracker<'a> {
     #[inline]
-    pub fn new(conntrack: &'a Conntrack, now: Millis) -> Self {
+    fn new(conntrack: &'a Conntrack, table: &'a Table, now: Millis) -> Self {
         let (policies, liberal) = (conntrack.policies.load(), conntrack.is_liberal());
-        Self { conntrack, now, reassembled: false, policies, liberal }
+        Self { conntrack, now, table, policies, liberal }
     }
 
     #[inline(always)]
-    pub fn track(
+    fn track(
         &self,
         packet: &mut Packet,
         headers: &Headers,
@@ -97,8 +103,7 @@ impl<'a> Tracker<'a> {
         guess: Option<u32>,
         request: &Request,
     ) -> Result<Tracked, DropReason> {
-        let found = guess
-            .and_then(|slot| self.conntrack.table.check(slot, &headers.tuple, false, self.now));
+        let found = guess.and_then(|slot| self.table.check(slot, &headers.tuple, false, self.now));
         match found.and_then(|found| self.follow(found, packet, headers, request)) {
             Some(answer) => answer,
             None => self.search_or_open(packet, headers, hash, request),
@@ -114,8 +119,7 @@ impl<'a> Tracker<'a> {
         request: &Request,
     ) -> Result<Tracked, DropReason> {
         loop {
-            let found =
-                self.conntrack.table.find(hash, &headers.tuple, request.translated, self.now);
+            let found = self.table.find(hash, &headers.tuple, request.translated, self.now);
             let answer = (found.and_then(|found| self.follow(found, packet, headers, request)))
                 .or_else(|| self.open(packet, headers, request).transpose());
             if let Some(answer) = answer {
@@ -136,14 +140,18 @@ impl<'a> Tracker<'a> {
         let Found { mut connection, role, slot } = found;
         let state = match request.force && role.reply && !headers.is_error {
             true => None,
-            false => self.advance(&mut connection, role, packet, headers),
+            false => self.advance(&mut connection, role, packet, headers, request),
         };
         let Some(state) = state else {
             connection.end();
             drop(connection);
-            self.conntrack.sweep(slot..slot + 1, self.now, |_| true);
+            self.conntrack.remove_if(self.table, slot, |found| !found.is_live(self.now));
             return None;
         };
+        // To Linux, an invalid packet belongs to no connection.
+        if state == ct_state::INVALID && request.dialect == Dialect::Kernel {
+            return Some(Ok(Tracked::INVALID));
+        }
         if request.commit {
             store_marks(&mut connection, request);
         }
@@ -159,34 +167,49 @@ impl<'a> Tracker<'a> {
         role: Role,
         packet: &Packet,
         headers: &Headers,
+        request: &Request,
     ) -> Option<u8> {
         let direction = if role.reply { ct_state::REPLY } else { 0 };
         if headers.is_error {
             return Some(ct_state::RELATED | direction);
         }
         let segment = headers.segment(packet);
-        let mut arrival =
-            Arrival { segment, reply: role.reply, liberal: self.liberal, ack_shift: 0 };
-        let mut related = 0;
-        if let Some(extra) = &connection.extra {
+        let mut arrival = Arrival { reply: role.reply, ..self.arrival(segment, request) };
+        let (mut related, mut pending) = (0, None);
+        if let Some(extra) = &mut connection.extra {
             related = if extra.parent.is_some() { ct_state::RELATED } else { 0 };
             arrival.ack_shift = extra.shifts[usize::from(!role.reply)].of_acknowledgement(segment);
             if role.translated && extra.shifts.iter().any(|shift| shift.exists()) {
                 // Its numbers have been moved, and it was judged before that.
                 return Some(ct_state::ESTABLISHED | direction | related);
             }
+            pending = extra.pending_syn.take();
         }
-        let (state, timeout) =
-            match protocol::advance(&headers.tuple, &mut connection.peers, &arrival) {
-                Progress::Established(timeout) => (ct_state::ESTABLISHED | direction, timeout),
-                Progress::New(timeout) => (ct_state::NEW, timeout),
-                Progress::Tolerated => return Some(ct_state::ESTABLISHED | direction | related),
-                Progress::Knock => return Some(ct_state::NEW | related),
-                Progress::Invalid => return Some(ct_state::INVALID),
-                Progress::Reopens => return None,
-            };
-        connection.live_for(self.policies.seconds(headers.tuple.zone, timeout), self.now);
+        let progress = connection.state.advance(&headers.tuple, &arrival, &mut pending);
+        if pending.is_some() {
+            connection.extra.get_or_insert_default().pending_syn = pending;
+        }
+        let (state, lifetime) = match progress {
+            Progress::Established(lifetime) => (ct_state::ESTABLISHED | direction, lifetime),
+            Progress::New(lifetime) => (ct_state::NEW, lifetime),
+            Progress::Invalid => return Some(ct_state::INVALID),
+            Progress::Reopens => return None,
+        };
+        self.renew(connection, request, lifetime);
         Some(state | related)
+    }
+
+    #[inline(always)]
+    fn arrival<'p>(&self, segment: &'p [u8], request: &Request) -> Arrival<'p> {
+        let (&Request { dialect, is_repeat, .. }, &Self { now, liberal, .. }) = (request, self);
+        Arrival { segment, now, dialect, reply: false, liberal, is_repeat, ack_shift: 0 }
+    }
+
+    #[inline(always)]
+    fn renew(&self, connection: &mut Connection, request: &Request, lifetime: Lifetime) {
+        if let Some(seconds) = self.policies.seconds(request.zone, request.dialect, lifetime) {
+            connection.live_for(seconds, self.now);
+        }
     }
 
     /// Translates the packet and runs the helper. Returns the state bit of the translation.
@@ -227,10 +250,10 @@ impl<'a> Tracker<'a> {
         headers: &Headers,
         request: &Request,
     ) -> Result<Option<Tracked>, DropReason> {
-        let opening =
-            (!headers.is_error).then(|| protocol::open(&headers.tuple, headers.segment(packet)));
-        let Some((peers, timeout)) = opening.flatten() else { return Ok(Some(Tracked::INVALID)) };
-        let mut connection = Connection::new(headers.tuple, peers);
+        let arrival = self.arrival(headers.segment(packet), request);
+        let opening = (!headers.is_error).then(|| State::open(&headers.tuple, &arrival));
+        let Some((opened, lifetime)) = opening.flatten() else { return Ok(Some(Tracked::INVALID)) };
+        let mut connection = Connection::new(headers.tuple, opened);
         let expectation = self.conntrack.expectations.find(&headers.tuple, self.now);
         let mut state = ct_state::NEW;
         if let Some(expectation) = &expectation {
@@ -244,7 +267,7 @@ impl<'a> Tracker<'a> {
             return Ok(Some(describe(&connection, state)));
         }
         store_marks(&mut connection, request);
-        connection.live_for(self.policies.seconds(request.zone, timeout), self.now);
+        self.renew(&mut connection, request, lifetime);
         self.conntrack.limits.reserve(request.zone)?;
         if let Err(refusal) = self.insert(&mut connection, request, expectation.as_ref()) {
             self.conntrack.limits.release(request.zone);
@@ -260,7 +283,7 @@ impl<'a> Tracker<'a> {
         }
         // What a helper learns must go to the connection in the table, not to this copy.
         let mut stored =
-            connection.helper.and_then(|_| self.conntrack.table.lookup(&headers.tuple, self.now));
+            connection.helper.and_then(|_| self.table.lookup(&headers.tuple, self.now));
         let connection = stored.as_mut().map_or(&mut connection, |found| &mut found.connection);
         let role = Role { reply: false, translated: false };
         let nat_state = self.deliver(connection, role, state, packet, headers, request)?;
@@ -274,7 +297,7 @@ impl<'a> Tracker<'a> {
         request: &Request,
         expectation: Option<&Expectation>,
     ) -> Result<(), Refusal> {
-        let (table, original) = (&self.conntrack.table, connection.original);
+        let (table, original) = (self.table, connection.original);
         let Some(nat) = &request.nat else { return table.insert(connection, self.now) };
         if let Some((side, to)) = expectation.and_then(|expected| expected.translation(&original)) {
             connection.translate(side, &to);

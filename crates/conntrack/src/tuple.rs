@@ -6,6 +6,9 @@ use flow::action::NatSide;
 use packet::layout::protocol;
 use serde::{Deserialize, Serialize};
 
+use crate::Dialect;
+use crate::protocol::UDP_LITE;
+
 /// An IPv4 or IPv6 address as a number. Two words need less alignment than a `u128`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Address(pub(crate) [u64; 2]);
@@ -47,8 +50,10 @@ pub struct Tuple {
 }
 
 /// The ICMP and ICMPv6 types that ask, each with the type that answers it.
-const QUERIES: [(u8, u8); 3] = [(8, 0), (13, 14), (15, 16)];
-const QUERIES_V6: [(u8, u8); 1] = [(128, 129)];
+const QUERIES: [(u8, u8); 4] = [(8, 0), (13, 14), (15, 16), (17, 18)];
+const QUERIES_V6: [(u8, u8); 2] = [(128, 129), (139, 140)];
+/// The queries for an address mask and for node information, which only Linux tracks.
+const KERNEL_ONLY: [u8; 2] = [17, 139];
 
 impl Tuple {
     #[inline(always)]
@@ -58,7 +63,7 @@ impl Tuple {
 
     #[inline(always)]
     pub fn has_ports(&self) -> bool {
-        matches!(self.protocol, protocol::TCP | protocol::UDP | protocol::SCTP)
+        matches!(self.protocol, protocol::TCP | protocol::UDP | protocol::SCTP | UDP_LITE)
     }
 
     /// The type and the code.
@@ -92,8 +97,15 @@ impl Tuple {
         if self.ipv6 { &QUERIES_V6 } else { &QUERIES }
     }
 
-    pub(crate) fn is_icmp_request(&self) -> bool {
-        self.queries().iter().any(|(request, _)| *request == self.icmp()[0])
+    /// Every type that a tracked ICMP packet of this family can have.
+    pub fn icmp_types(&self) -> impl Iterator<Item = u8> + use<> {
+        self.queries().iter().flat_map(|&(request, answer)| [request, answer])
+    }
+
+    pub(crate) fn is_icmp_request(&self, dialect: Dialect) -> bool {
+        let [kind, code] = self.icmp();
+        self.queries().iter().any(|(request, _)| *request == kind)
+            && (dialect == Dialect::Kernel || code == 0 && !KERNEL_ONLY.contains(&kind))
     }
 
     /// The type of the other half of an ICMP query, if this is one.
@@ -106,7 +118,10 @@ impl Tuple {
     #[inline(always)]
     pub fn reversed(&self) -> Self {
         let (source_port, destination_port) = if self.is_icmp() {
-            (self.source_port, u16::from(self.icmp_counterpart().unwrap_or(0)) << 8)
+            (
+                self.source_port,
+                u16::from_be_bytes([self.icmp_counterpart().unwrap_or(0), self.icmp()[1]]),
+            )
         } else {
             (self.destination_port, self.source_port)
         };

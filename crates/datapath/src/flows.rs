@@ -3,10 +3,11 @@
 use flow::{Key, Match, PackedMatch, slot};
 use packet::DropReason;
 
-use crate::action::{DOOMED, Programs, doom};
+use crate::action::doom;
 use crate::cache::{Cache, FlowId, Place};
 use crate::depend::Dependencies;
 use crate::geneve::LongOptions;
+use crate::program::{DOOMED, Programs};
 use crate::witness::Verdicts;
 use crate::{Action, Change, Counts, Decider, Millis, Port, Translate, Translation, Verdict};
 
@@ -32,6 +33,10 @@ pub struct Megaflow {
     pub counts: Counts,
     pub used: Millis,
 }
+
+/// A round of crediting or of expiry. All who ask before one starts share it.
+#[derive(Clone, Copy)]
+pub(crate) struct Round(u64);
 
 struct Record<L> {
     ledger: L,
@@ -70,9 +75,11 @@ pub(crate) struct Flows<T: Translate> {
     tallied: Vec<FlowId>,
     crediting: Vec<FlowId>,
     credited_at: Millis,
+    credit_rounds: u64,
     /// The slots that the current pass of expiry has yet to look at.
     expiring: std::ops::Range<u32>,
     expired_at: Millis,
+    expiry_rounds: u64,
     luck: fastrand::Rng,
 }
 
@@ -100,8 +107,10 @@ impl<T: Translate> Flows<T> {
             tallied: Vec::new(),
             crediting: Vec::new(),
             credited_at: 0,
+            credit_rounds: 0,
             expiring: 0..0,
             expired_at: 0,
+            expiry_rounds: 0,
             luck: fastrand::Rng::new(),
         }
     }
@@ -246,7 +255,7 @@ impl<T: Translate> Flows<T> {
         }
     }
 
-    pub fn credit_all(&mut self) {
+    fn credit_all(&mut self) {
         while let Some(id) = self.crediting.pop().or_else(|| self.tallied.pop()) {
             self.credit(id);
         }
@@ -300,9 +309,23 @@ impl<T: Translate> Flows<T> {
     /// Does a bounded slice of the crediting and expiry that is due.
     pub fn maintain(&mut self) {
         if self.crediting.is_empty() && self.credit_due().is_some_and(|due| due <= self.now) {
-            std::mem::swap(&mut self.tallied, &mut self.crediting);
-            self.credited_at = self.now;
+            self.start_crediting();
         }
+        self.credit_slice();
+        if self.expiring.is_empty() && self.expiry_due().is_some_and(|due| due <= self.now) {
+            self.start_expiry();
+        }
+        self.expire_slice();
+        self.dependencies.tidy();
+    }
+
+    fn start_crediting(&mut self) {
+        std::mem::swap(&mut self.tallied, &mut self.crediting);
+        self.credited_at = self.now;
+        self.credit_rounds += 1;
+    }
+
+    fn credit_slice(&mut self) {
         let slice = self.crediting.len().saturating_sub(SLICE);
         for id in &self.crediting[slice..] {
             packet::prefetch(self.cache.store.flow(*id));
@@ -312,20 +335,16 @@ impl<T: Translate> Flows<T> {
         {
             self.credit(id);
         }
-        if self.expiring.is_empty() && self.expiry_due().is_some_and(|due| due <= self.now) {
-            self.start_expiry();
-        }
-        self.expire(16 * SLICE);
-        self.dependencies.tidy();
     }
 
     fn start_expiry(&mut self) {
         self.expiring = 0..self.records.len() as u32;
         self.expired_at = self.now;
+        self.expiry_rounds += 1;
     }
 
-    fn expire(&mut self, slots: usize) {
-        for _ in 0..slots {
+    fn expire_slice(&mut self) {
+        for _ in 0..16 * SLICE {
             let Some(id) = self.expiring.next().map(FlowId) else { break };
             if self.now.saturating_sub(self.used[id.index()]) > self.max_idle
                 && self.cache.store.flow(id).tally == 0
@@ -336,10 +355,32 @@ impl<T: Translate> Flows<T> {
         self.bury();
     }
 
-    /// Retires every megaflow that has been idle for too long.
-    pub fn expire_all(&mut self) {
-        self.start_expiry();
-        self.expire(usize::MAX);
+    /// The round that will credit every packet so far.
+    pub fn next_credit(&self) -> Round {
+        Round(self.credit_rounds + 1)
+    }
+
+    /// Does a slice of the crediting up to the end of `round`, and says whether that is reached.
+    pub fn credit_until(&mut self, Round(round): Round) -> bool {
+        if self.credit_rounds < round && self.crediting.is_empty() {
+            self.start_crediting();
+        }
+        self.credit_slice();
+        self.credit_rounds > round || self.credit_rounds == round && self.crediting.is_empty()
+    }
+
+    /// The round that will retire every megaflow that has been idle for too long by now.
+    pub fn next_expiry(&self) -> Round {
+        Round(self.expiry_rounds + 1)
+    }
+
+    /// Like [`Self::credit_until`].
+    pub fn expire_until(&mut self, Round(round): Round) -> bool {
+        if self.expiry_rounds < round && self.expiring.is_empty() {
+            self.start_expiry();
+        }
+        self.expire_slice();
+        self.expiry_rounds > round || self.expiry_rounds == round && self.expiring.is_empty()
     }
 
     /// When [`Self::maintain`] next has work. A little crediting is done now, to save a wake-up.
@@ -371,21 +412,27 @@ impl<T: Translate> Flows<T> {
         self.bury();
     }
 
-    pub fn dump(&mut self) -> Vec<Megaflow> {
-        self.credit_all();
-        let store = &self.cache.store;
-        let cached = (0..).map(FlowId).zip(&self.records).filter(|(id, _)| store.holds(*id));
-        let describe = |(id, record): (FlowId, &Option<Record<T::Ledger>>)| {
-            let programs = self.preface(id).into_iter().chain([store.flow(id).program]);
-            Some(Megaflow {
-                matching: self.matching(id),
-                actions: programs
-                    .flat_map(|program| self.programs.actions(program).to_vec())
-                    .collect(),
-                counts: record.as_ref()?.counts,
-                used: self.used[id.index()],
-            })
-        };
-        cached.filter_map(describe).collect()
+    /// Adds a slice of the megaflows to `dump`, from slot `next` on. Returns true after the last.
+    pub fn dump_slice(&mut self, next: &mut u32, dump: &mut Vec<Megaflow>) -> bool {
+        let end = self.records.len() as u32;
+        let slice = *next..end.min(*next + SLICE as u32);
+        *next = slice.end;
+        for id in slice.map(FlowId) {
+            if self.cache.store.holds(id) {
+                self.credit(id);
+                dump.extend(self.describe(id));
+            }
+        }
+        *next == end
+    }
+
+    fn describe(&self, id: FlowId) -> Option<Megaflow> {
+        let programs = self.preface(id).into_iter().chain([self.cache.store.flow(id).program]);
+        Some(Megaflow {
+            matching: self.matching(id),
+            actions: programs.flat_map(|program| self.programs.actions(program).to_vec()).collect(),
+            counts: self.records[id.index()].as_ref()?.counts,
+            used: self.used[id.index()],
+        })
     }
 }

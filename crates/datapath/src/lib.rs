@@ -22,6 +22,7 @@ mod lanes;
 mod mailbox;
 mod memory;
 mod meter;
+mod program;
 pub mod qos;
 mod queue;
 mod sample;

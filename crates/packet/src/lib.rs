@@ -29,6 +29,7 @@ pub use compose::{compose, compose_for_wire, compose_with};
 pub use describe::{describe, framed};
 pub use drops::{DropReason, Drops};
 pub use extract::extract;
+pub use fragment::Reassembled;
 pub use offload::{Gso, GsoKind, Offload};
 pub use pool::{FRAME_SIZE, return_spare_buffers};
 pub use region::Region;

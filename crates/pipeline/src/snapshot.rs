@@ -79,6 +79,7 @@ pub(crate) struct Behaviour {
     pub awaits_flows: bool,
     pub forward_bpdu: bool,
     pub flood_vlans: Arc<VlanSet>,
+    pub ct_dialect: conntrack::Dialect,
 }
 
 #[derive(Clone, Default)]

@@ -4,6 +4,7 @@ use std::path::{Component, Path};
 use std::time::Duration;
 
 use agent::{ControllerSettings, FailMode, RateLimit};
+use conntrack::Dialect;
 use flow::text::parse_subfield;
 use flow::{Version, Versions};
 use netdev::Mac;
@@ -99,7 +100,10 @@ impl BridgeConfig {
             is_dummy,
             mac: reader.mac("hwaddr"),
             datapath_id: read_datapath_id(&mut reader),
-            pipeline: read_pipeline(row, database, &mut reader),
+            pipeline: BridgeSettings {
+                ct_dialect: ct_dialect(row, is_dummy),
+                ..read_pipeline(row, database, &mut reader)
+            },
             agent,
             controllers,
             in_band,
@@ -114,6 +118,14 @@ impl BridgeConfig {
     pub fn fallback_mac(&self) -> Mac {
         let [a, b, c, d, _, _, e, f, ..] = *self.row.as_bytes();
         [d & !1 | 2, c, b, a, f, e]
+    }
+}
+
+/// A bridge tracks connections as the datapath of its type does in Open vSwitch.
+fn ct_dialect(row: &Row, is_dummy: bool) -> Dialect {
+    match row.str("datapath_type") {
+        "" | "system" if !is_dummy => Dialect::Kernel,
+        _ => Dialect::Userspace,
     }
 }
 

@@ -6,13 +6,24 @@ use conntrack::{Timeout, Timeouts};
 use ovsdb::{Atom, Database, Row};
 
 use super::Notes;
-use super::reader::UNSUPPORTED;
+use super::reader::{Reader, UNSUPPORTED};
 
 fn entries<'a>(row: &'a Row, column: &str) -> impl Iterator<Item = (&'a Atom, &'a Atom)> + use<'a> {
     row.get(column).iter().filter_map(|entry| Some((&entry.key, entry.value.as_ref()?)))
 }
 
-/// Each zone's timeout policy.
+/// The timeouts that the root row gives all zones.
+pub(super) fn default_timeouts(root: &mut Reader) -> Option<Timeouts> {
+    root.parse("ct-timeouts", "KEY=SECONDS,...", |text| {
+        let mut timeouts = Timeouts::default();
+        for (name, seconds) in flow::text::pairs(text) {
+            timeouts.set(Timeout::from_name(name)?, seconds.parse().ok()?);
+        }
+        Some(timeouts)
+    })
+}
+
+/// Each zone's timeout policy. Zone 0's is the default of all, and takes in the root row's.
 pub fn timeout_policies(database: &Database, notes: &mut Notes) -> BTreeMap<u16, Timeouts> {
     let mut policies = BTreeMap::new();
     for (zone, row) in database.rows("Datapath").flat_map(|datapath| entries(datapath, "ct_zones"))
@@ -39,6 +50,11 @@ pub fn timeout_policies(database: &Database, notes: &mut Notes) -> BTreeMap<u16,
                 "datapaths share their zones, but have different policies for it",
             );
         }
+    }
+    let mut roots = database.rows("Open_vSwitch");
+    if let Some(defaults) = roots.find_map(|root| default_timeouts(&mut Reader::new(root))) {
+        let first = policies.entry(0).or_default();
+        *first = first.or(&defaults);
     }
     policies
 }

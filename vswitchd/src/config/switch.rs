@@ -60,6 +60,8 @@ impl SwitchConfig {
         note_unused(&mut reader);
         // Each interface reads these for itself; here they are only checked.
         PortDefaults::read(&mut reader);
+        // Likewise, these are read with the zones' policies.
+        super::datapaths::default_timeouts(&mut reader);
         let idle = reader.number("bundle-idle-timeout", 0..=MOST).filter(|seconds| *seconds > 0);
         let interval = reader.number("stats-update-interval", STATISTICS_INTERVAL..=MOST);
         Self {

@@ -4,6 +4,7 @@ mod changes;
 mod lists;
 mod statistics;
 
+use std::pin::Pin;
 use std::rc::Rc;
 
 use flow::PacketInReason;
@@ -55,6 +56,8 @@ pub struct Session {
     pub peer: Rc<Peer>,
     partial: Option<Partial>,
     dump: Option<FlowDump>,
+    /// A flush of connections, which the next request must wait for.
+    pub flush: Option<Pin<Box<dyn Future<Output = ()>>>>,
     /// How many of the latest requests were additions to a bundle.
     additions: usize,
 }
@@ -70,12 +73,16 @@ impl Session {
     pub fn new(hub: Rc<Hub>, peer: Peer) -> Self {
         let peer = Rc::new(peer);
         hub.join(Rc::clone(&peer));
-        Self { hub, peer, partial: None, dump: None, additions: 0 }
+        Self { hub, peer, partial: None, dump: None, flush: None, additions: 0 }
     }
 
     /// Whether the peer is in the middle of a large bundle, and so waits for no reply.
     pub fn is_loading(&self) -> bool {
         self.additions >= 256
+    }
+
+    fn flush_connections(&mut self, flush: &CtFlush) {
+        self.flush = Some(Box::pin(self.hub.switch.borrow().flush_connections(flush)));
     }
 
     /// Decodes one message. If it is bad, the peer is told why.
@@ -140,10 +147,12 @@ impl Session {
                     .try_for_each(|change| self.change(change, xid))?;
             }
             MeterMod(request) => self.change_meter(request, xid)?,
-            CtFlush(flush) => self.hub.switch.borrow().flush_connections(&flush),
+            CtFlush(flush) => self.flush_connections(&flush),
             CtFlushZone(zone) => {
-                let flush = openflow::CtFlush { zone: Some(zone), ..Default::default() };
-                self.hub.switch.borrow().flush_connections(&flush);
+                self.flush_connections(&openflow::CtFlush {
+                    zone: Some(zone),
+                    ..Default::default()
+                });
             }
             TlvMod(request) => self.hub.change(|bridge| bridge.modify_tlvs(request))?,
             Resume(paused) => self.hub.change(|bridge| bridge.resume(*paused))?,

@@ -1,27 +1,25 @@
-//! Fragments wait until their datagram is whole. It is tracked as one packet, and then the
-//! fragments go on as they came, with any translation applied.
+//! Fragments wait until their datagram is whole. From then on it is one packet, until it leaves.
 
 mod piece;
 
 use std::collections::BTreeMap;
 
 use ahash::AHashMap;
-use packet::{DropReason, Packet};
+use packet::{DropReason, Packet, Reassembled};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::headers::Headers;
-use crate::track::Tracker;
-use crate::{Conntrack, Millis, Request, Tracked, Tuple};
-use piece::Piece;
+use crate::{Millis, Tuple};
+use piece::{Piece, Pieces};
 
-/// The most that the limit on waiting fragments can be raised to.
-pub const MAX_FRAGMENTS: usize = 5000;
+/// The most fragments that wait: enough for two of the longest datagrams in the shortest pieces.
+pub const MAX_FRAGMENTS: usize = 16_384;
 /// The least that the size of fragments can be limited to.
 pub const MIN_FRAGMENT_FLOOR: usize = 400;
 /// The most memory that waiting fragments hold.
 const MAX_BYTES: usize = 16 << 20;
-const LIFETIME: Millis = 15_000;
+/// How long they wait, for IPv4 and IPv6, as in Linux.
+const LIFETIMES: [Millis; 2] = [30_000, 60_000];
 
 /// Each pair is for IPv4 and IPv6.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -35,7 +33,7 @@ pub struct FragmentSettings {
 
 impl Default for FragmentSettings {
     fn default() -> Self {
-        Self { enabled: [true; 2], min_size: [1200, 1280], max_fragments: 1000 }
+        Self { enabled: [true; 2], min_size: [0; 2], max_fragments: MAX_FRAGMENTS }
     }
 }
 
@@ -63,14 +61,24 @@ pub struct Datagram {
 /// Waiting fragments that were dropped: the port that they came in on, why, and how many.
 pub type Loss = (u16, DropReason, u64);
 
+/// What has become of a fragment.
+pub enum Reassembly {
+    /// The settings exclude it. It goes on, as an invalid packet.
+    Declined,
+    /// A copy waits for the rest of its datagram.
+    Waiting,
+    Complete(Packet, Reassembled),
+}
+
 type Identity = (Tuple, u32);
+/// When a datagram is given up, and a serial number to tell those of one moment apart.
+type Deadline = (Millis, u64);
 
 struct Assembly {
-    /// In order of arrival.
-    pieces: Vec<Piece>,
-    /// Its place in the order of age.
-    serial: u64,
-    expires: Millis,
+    pieces: Pieces,
+    /// How many bytes of the payload they have.
+    received: usize,
+    deadline: Deadline,
 }
 
 #[derive(Default)]
@@ -78,7 +86,8 @@ struct State {
     settings: FragmentSettings,
     counts: [FragmentCounts; 2],
     assemblies: AHashMap<Identity, Assembly>,
-    by_age: BTreeMap<u64, Identity>,
+    /// For IPv4 and IPv6.
+    by_deadline: [BTreeMap<Deadline, Identity>; 2],
     serial: u64,
     held: usize,
     bytes: usize,
@@ -101,7 +110,7 @@ impl Fragments {
         self.0.lock().counts
     }
 
-    /// Oldest first.
+    /// Those of IPv4 first, and then the oldest.
     pub fn datagrams(&self) -> Vec<Datagram> {
         let state = self.0.lock();
         let describe = |identity: &Identity| {
@@ -110,11 +119,34 @@ impl Fragments {
                 tuple: identity.0,
                 id: identity.1,
                 fragments: pieces.len(),
-                has_first: pieces.iter().any(|piece| piece.range.start == 0),
-                has_last: pieces.iter().any(|piece| piece.is_last),
+                has_first: pieces.contains_key(&0),
+                has_last: pieces.values().next_back().is_some_and(|piece| piece.is_last),
             }
         };
-        state.by_age.values().map(describe).collect()
+        state.by_deadline.iter().flat_map(BTreeMap::values).map(describe).collect()
+    }
+
+    /// Takes a copy of a fragment that came in on `port`. An error is about that fragment alone;
+    /// others that go with it are told of by [`Self::expire`].
+    pub fn reassemble(
+        &self,
+        fragment: &Packet,
+        port: u16,
+        zone: u16,
+        now: Millis,
+    ) -> Result<Reassembly, DropReason> {
+        let piece = Piece::parse(fragment.data(), port, zone).ok_or(DropReason::BadFragment)?;
+        let (mut state, start) = (self.0.lock(), piece.range.start);
+        if !state.admits(&piece) {
+            return Ok(Reassembly::Declined);
+        }
+        let Some(mut pieces) = state.add(piece, now)? else { return Ok(Reassembly::Waiting) };
+        drop(state);
+        let joined = piece::join(&pieces).inspect_err(|reason| {
+            pieces.remove(&start);
+            self.0.lock().lose(&pieces, *reason);
+        });
+        joined.map(|(whole, datagram)| Reassembly::Complete(whole, datagram))
     }
 
     /// Drops what has waited too long, and tells of all losses since the last call.
@@ -127,16 +159,18 @@ impl Fragments {
 }
 
 impl State {
-    fn take(&mut self, identity: &Identity) -> Vec<Piece> {
-        let Some(assembly) = self.assemblies.remove(identity) else { return Vec::new() };
-        self.by_age.remove(&assembly.serial);
+    fn take(&mut self, identity: &Identity) -> Pieces {
+        let Some(assembly) = self.assemblies.remove(identity) else { return Pieces::new() };
+        self.by_deadline[usize::from(identity.0.ipv6)].remove(&assembly.deadline);
         self.held -= assembly.pieces.len();
-        self.bytes -= assembly.pieces.iter().map(|piece| piece.frame.len()).sum::<usize>();
+        self.bytes -= assembly.pieces.values().map(|piece| piece.frame.len()).sum::<usize>();
         assembly.pieces
     }
 
-    fn lose(&mut self, pieces: &[Piece], reason: DropReason) {
-        pieces.iter().for_each(|piece| *self.losses.entry((piece.port, reason)).or_default() += 1);
+    fn lose(&mut self, pieces: &Pieces, reason: DropReason) {
+        pieces
+            .values()
+            .for_each(|piece| *self.losses.entry((piece.port, reason)).or_default() += 1);
     }
 
     fn discard(&mut self, identity: &Identity, reason: DropReason) {
@@ -151,12 +185,17 @@ impl State {
     }
 
     fn oldest(&self) -> Option<Identity> {
-        self.by_age.values().next().copied()
+        let firsts = self.by_deadline.iter().filter_map(BTreeMap::first_key_value);
+        firsts.min_by_key(|((_, serial), _)| *serial).map(|(_, identity)| *identity)
     }
 
     fn expire(&mut self, now: Millis) {
-        while let Some(oldest) = self.oldest().filter(|id| self.assemblies[id].expires <= now) {
-            self.discard(&oldest, DropReason::FragmentTimeout);
+        for family in 0..self.by_deadline.len() {
+            while let Some((&(deadline, _), &oldest)) = self.by_deadline[family].first_key_value()
+                && deadline <= now
+            {
+                self.discard(&oldest, DropReason::FragmentTimeout);
+            }
         }
     }
 
@@ -169,13 +208,13 @@ impl State {
     }
 
     /// Returns all pieces of the datagram if this one completes it.
-    fn add(&mut self, piece: Piece, now: Millis) -> Result<Option<Vec<Piece>>, DropReason> {
+    fn add(&mut self, piece: Piece, now: Millis) -> Result<Option<Pieces>, DropReason> {
         self.expire(now);
         let (identity, family) = (piece.identity, usize::from(piece.identity.0.ipv6));
-        let others = self.assemblies.get(&identity).map_or(&[][..], |assembly| &assembly.pieces);
-        if let Some(other) = others.iter().find(|other| other.conflicts_with(&piece)) {
+        let others = self.assemblies.get(&identity).map(|assembly| &assembly.pieces);
+        if let Some(others) = others.filter(|others| piece.conflicts_with(others)) {
             // A mere copy is harmless. Otherwise hosts could disagree on the contents (RFC 5722).
-            if !other.is_copy_of(&piece) {
+            if !piece.repeats(others) {
                 self.discard(&identity, DropReason::FragmentOverlap);
             }
             self.counts[family].overlapped += 1;
@@ -191,63 +230,17 @@ impl State {
         (self.held, self.bytes) = (self.held + 1, self.bytes + piece.frame.len());
         let assembly = self.assemblies.entry(identity).or_insert_with(|| {
             self.serial += 1;
-            self.by_age.insert(self.serial, identity);
-            Assembly { pieces: Vec::new(), serial: self.serial, expires: now + LIFETIME }
+            let deadline = (now + LIFETIMES[family], self.serial);
+            self.by_deadline[family].insert(deadline, identity);
+            Assembly { pieces: Pieces::new(), received: 0, deadline }
         });
-        assembly.pieces.push(piece);
-        let len = assembly.pieces.iter().find(|piece| piece.is_last).map(|last| last.range.end);
-        if len != Some(assembly.pieces.iter().map(|piece| piece.range.len()).sum()) {
+        assembly.received += piece.range.len();
+        assembly.pieces.insert(piece.range.start, piece);
+        let last = assembly.pieces.values().next_back().filter(|piece| piece.is_last);
+        if last.is_none_or(|last| last.range.end != assembly.received) {
             return Ok(None);
         }
         self.counts[family].completed += assembly.pieces.len() as u64;
         Ok(Some(self.take(&identity)))
-    }
-}
-
-impl Conntrack {
-    /// Takes a fragment that came in on `port`. Returns the packets that can now go on, if any,
-    /// and what holds for all of them.
-    pub fn track_fragment(
-        &self,
-        packet: Packet,
-        port: u16,
-        request: &Request,
-        now: Millis,
-    ) -> Result<Option<(Vec<Packet>, Tracked)>, DropReason> {
-        let piece =
-            Piece::parse(packet.data(), port, request.zone).ok_or(DropReason::BadFragment)?;
-        let mut state = self.fragments.0.lock();
-        if !state.admits(&piece) {
-            return Ok(Some((vec![packet], Tracked::INVALID)));
-        }
-        let Some(pieces) = state.add(piece, now)? else { return Ok(None) };
-        drop(state);
-        let answer = self.track_datagram(&pieces, request, now);
-        if let Err(reason) = answer {
-            self.fragments.0.lock().lose(&pieces[..pieces.len() - 1], reason);
-        }
-        answer.map(Some)
-    }
-
-    fn track_datagram(
-        &self,
-        pieces: &[Piece],
-        request: &Request,
-        now: Millis,
-    ) -> Result<(Vec<Packet>, Tracked), DropReason> {
-        let (mut whole, payload_at) = piece::join(pieces)?;
-        let mut tracker = Tracker::new(self, now);
-        tracker.reassembled = true;
-        let tracked = match Headers::parse(&whole, request.zone) {
-            Ok(headers) => tracker.track(
-                &mut whole,
-                &headers,
-                self.table.hash(&headers.tuple),
-                None,
-                request,
-            )?,
-            Err(_) => Tracked::INVALID,
-        };
-        Ok((piece::split(pieces, whole.data(), payload_at)?, tracked))
     }
 }

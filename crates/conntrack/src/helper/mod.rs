@@ -136,7 +136,7 @@ impl Tracker<'_> {
             let port =
                 self.expect(connection, &listener, to, (offer.port..=u16::MAX).take(choices))?;
             if from.source != to.source {
-                if self.reassembled || packet.gso().is_some() {
+                if packet.gso().is_some() {
                     return Err(DropReason::CtHelper);
                 }
                 let text = offer.text(to.ip(to.source), port);

@@ -1,12 +1,29 @@
 //! What each protocol's packets do to the state of their connection.
 
+mod datagrams;
 mod sctp;
 pub(crate) mod tcp;
 
 use packet::layout::protocol;
 use serde::{Deserialize, Serialize};
 
-use crate::{Timeout, Tuple};
+use crate::{Dialect, Millis, Timeout, Tuple};
+use datagrams::Exchange;
+use tcp::kernel::{Stage, Tcp};
+
+pub(crate) use tcp::kernel::PendingSyn;
+
+pub(crate) const UDP_LITE: u8 = 136;
+
+/// What a connection remembers of its packets. Its types are packed, to fit it into its slot.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) enum State {
+    Tcp(Tcp),
+    /// These two have the originator and the responder.
+    UserspaceTcp([Peer; 2]),
+    Sctp([Peer; 2]),
+    Datagrams(Exchange),
+}
 
 /// How far one end of a connection has got.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -26,6 +43,7 @@ pub enum Phase {
 
 /// What is known of one end.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[repr(C, packed)]
 pub(crate) struct Peer {
     pub phase: Phase,
     scale: tcp::Scale,
@@ -40,54 +58,139 @@ pub(crate) struct Peer {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Progress {
     /// The packet repeats or continues an opening that has had no answer.
-    New(Timeout),
-    Established(Timeout),
-    /// The packet is plausible, but not enough so to keep the connection alive.
-    Tolerated,
-    /// The packet asks to open a connection that is open. It is new, and changes nothing.
-    Knock,
-    /// The packet opens a new connection with the tuple of one that has ended.
+    New(Lifetime),
+    Established(Lifetime),
+    /// The connection is over, and the packet may open another with its tuple.
     Reopens,
     Invalid,
+}
+
+/// How long a connection lasts after a packet, if no other follows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Lifetime {
+    Of(Timeout),
+    Shorter(Timeout, Timeout),
+    /// The first of these that the zone's policy sets, or else the default of the first.
+    FirstSet(Timeout, Timeout),
+    /// The packet is plausible, but not enough so to keep the connection alive.
+    Unchanged,
+    /// Only for as long as this packet is under way.
+    Ending,
 }
 
 /// A packet's transport header and payload, with what else decides its effect.
 pub(crate) struct Arrival<'a> {
     pub segment: &'a [u8],
+    pub now: Millis,
+    pub dialect: Dialect,
     pub reply: bool,
     pub liberal: bool,
+    /// The packet has been looked up in this zone before.
+    pub is_repeat: bool,
     /// What to subtract from a TCP acknowledgement to get the number that the other end sent.
     pub ack_shift: u32,
 }
 
-/// The state after a connection's first packet, if the packet can be one.
-#[inline]
-pub(crate) fn open(tuple: &Tuple, segment: &[u8]) -> Option<([Peer; 2], Timeout)> {
-    let peers = [Peer { phase: Phase::Opening, ..Peer::default() }, Peer::default()];
-    match tuple.protocol {
-        protocol::TCP => Some((tcp::open(segment)?, Timeout::TcpSynSent)),
-        protocol::SCTP => Some((sctp::open(segment)?, Timeout::SctpOpening)),
-        _ if tuple.is_icmp() => tuple.is_icmp_request().then_some((peers, Timeout::IcmpFirst)),
-        _ => Some((peers, Timeout::UdpFirst)),
+impl State {
+    /// The state after a connection's first packet, if the packet can be one.
+    #[inline]
+    pub fn open(tuple: &Tuple, arrival: &Arrival) -> Option<(Self, Lifetime)> {
+        let segment = arrival.segment;
+        match (tuple.protocol, arrival.dialect) {
+            (protocol::TCP, Dialect::Kernel) => {
+                Tcp::open(segment).map(|(tcp, lifetime)| (Self::Tcp(tcp), lifetime))
+            }
+            (protocol::TCP, Dialect::Userspace) => tcp::userspace::open(segment)
+                .map(|peers| (Self::UserspaceTcp(peers), Lifetime::Of(Timeout::TcpSynSent))),
+            (protocol::SCTP, _) => sctp::open(segment)
+                .map(|(peers, timeout)| (Self::Sctp(peers), Lifetime::Of(timeout))),
+            _ => {
+                Exchange::open(tuple, arrival).map(|(it, lifetime)| (Self::Datagrams(it), lifetime))
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub fn advance(
+        &mut self,
+        tuple: &Tuple,
+        arrival: &Arrival,
+        pending: &mut Option<PendingSyn>,
+    ) -> Progress {
+        if let (Self::UserspaceTcp(peers), Dialect::Kernel) = (&*self, arrival.dialect)
+            && let Some(tcp) = Tcp::adopt(peers)
+        {
+            *self = Self::Tcp(tcp);
+        }
+        match self {
+            Self::Tcp(tcp) => tcp.advance(arrival, pending),
+            Self::UserspaceTcp(peers) => {
+                let (sender, receiver) = sender_first(peers, arrival);
+                tcp::userspace::advance(sender, receiver, arrival)
+            }
+            Self::Sctp(peers) => {
+                let (sender, receiver) = sender_first(peers, arrival);
+                sctp::advance(sender, receiver, arrival)
+            }
+            Self::Datagrams(exchange) => exchange.advance(tuple, arrival),
+        }
+    }
+
+    /// The form that every release can read.
+    pub fn to_peers(self) -> [Peer; 2] {
+        match self {
+            Self::Tcp(tcp) => tcp.peers(),
+            Self::UserspaceTcp(peers) | Self::Sctp(peers) => peers,
+            Self::Datagrams(exchange) => {
+                let responder =
+                    if exchange.is_answered { Phase::Established } else { Phase::Silent };
+                [Phase::Established, responder].map(|phase| Peer { phase, ..Peer::default() })
+            }
+        }
+    }
+
+    pub fn from_peers(tuple: &Tuple, peers: [Peer; 2]) -> Self {
+        match tuple.protocol {
+            protocol::TCP => Self::UserspaceTcp(peers),
+            protocol::SCTP => Self::Sctp(peers),
+            _ => Self::Datagrams(Exchange {
+                is_answered: peers[1].phase != Phase::Silent,
+                opened: 0,
+            }),
+        }
+    }
+
+    pub fn is_refused(&self) -> bool {
+        matches!(self, Self::Tcp(tcp) if tcp.stage == Stage::Refused)
+    }
+
+    /// The names of the originator's state, the responder's, and that of the whole.
+    pub fn tcp_names(&self) -> Option<[&'static str; 3]> {
+        let name = |phase| match phase {
+            Phase::Silent => "CLOSED",
+            Phase::Opening => "SYN_SENT",
+            Phase::Established => "ESTABLISHED",
+            Phase::Closing => "CLOSING",
+            Phase::Closed => "FIN_WAIT_2",
+            Phase::Reset => "TIME_WAIT",
+        };
+        match *self {
+            Self::Tcp(Tcp { stage, .. }) => {
+                let whole = if stage == Stage::SynReceived { Stage::Established } else { stage };
+                Some([stage, stage, whole].map(Stage::name))
+            }
+            Self::UserspaceTcp([a, b]) => {
+                let furthest = a.phase.max(b.phase);
+                let whole = if furthest == Phase::Closed { Phase::Reset } else { furthest };
+                Some([a.phase, b.phase, whole].map(name))
+            }
+            _ => None,
+        }
     }
 }
 
 #[inline(always)]
-pub(crate) fn advance(tuple: &Tuple, peers: &mut [Peer; 2], arrival: &Arrival) -> Progress {
+fn sender_first<'a>(peers: &'a mut [Peer; 2], arrival: &Arrival) -> (&'a mut Peer, &'a mut Peer) {
     let [originator, responder] = peers;
-    let (sender, receiver) =
-        if arrival.reply { (responder, originator) } else { (originator, responder) };
-    match tuple.protocol {
-        protocol::TCP => tcp::advance(sender, receiver, arrival),
-        protocol::SCTP => sctp::advance(sender, receiver, arrival),
-        _ => {
-            sender.phase = Phase::Established;
-            match (receiver.phase, tuple.is_icmp()) {
-                (Phase::Silent, false) => Progress::New(Timeout::UdpSingle),
-                (Phase::Silent, true) => Progress::New(Timeout::IcmpFirst),
-                (_, false) => Progress::Established(Timeout::UdpMultiple),
-                (_, true) => Progress::Established(Timeout::IcmpReply),
-            }
-        }
-    }
+    if arrival.reply { (responder, originator) } else { (originator, responder) }
 }

@@ -14,6 +14,11 @@ impl<T: Default, const N: usize> Chunks<T, N> {
         Some(&self.0.get(index / N)?.get()?[index % N])
     }
 
+    /// Takes out the chunk that has `index`.
+    pub fn release(&mut self, index: usize) -> Option<Box<[T; N]>> {
+        self.0.get_mut(index / N)?.take()
+    }
+
     /// # Panics
     /// If `index` is beyond the array's length.
     #[inline]

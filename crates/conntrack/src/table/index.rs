@@ -50,6 +50,11 @@ fn probes(buckets: &[Bucket], hash: u32) -> impl Iterator<Item = &Bucket> {
     (0..buckets.len()).map(move |step| &buckets[(hash as usize + step) & (buckets.len() - 1)])
 }
 
+fn entries(buckets: &[Bucket]) -> impl Iterator<Item = u64> {
+    let ways = buckets.iter().flat_map(|bucket| &bucket.entries);
+    ways.map(|way| way.load(Relaxed)).filter(|entry| *entry != EMPTY)
+}
+
 fn place(buckets: &[Bucket], entry: u64) {
     for bucket in probes(buckets, (entry >> 32) as u32) {
         match bucket.entries.iter().find(|way| way.load(Relaxed) == EMPTY) {
@@ -114,13 +119,31 @@ impl Index {
         }
     }
 
+    /// Whether a much smaller index would do.
+    pub fn is_sparse(&self, writer: &Writer) -> bool {
+        self.buckets().len() > 8 * FIRST_BUCKETS.max(writer.len / LOAD)
+    }
+
+    /// Makes it as small as its entries allow, and returns what it was.
+    pub fn rebuild(&mut self, writer: &mut Writer) -> Self {
+        let old = std::mem::take(self);
+        writer.len = 0;
+        for entry in entries(old.buckets()) {
+            self.insert(writer, (entry >> 32) as u32, entry as u32 - 1);
+        }
+        old
+    }
+
+    pub fn memory(&self) -> usize {
+        self.levels.iter().filter_map(OnceLock::get).map(|level| size_of_val(&**level)).sum()
+    }
+
     #[cold]
     fn grow(&self) {
         let old = self.buckets();
         let level = self.level.load(Relaxed) + usize::from(!old.is_empty());
         let new: Box<[Bucket]> = (0..FIRST_BUCKETS << level).map(|_| Bucket::default()).collect();
-        let entries = old.iter().flat_map(|bucket| &bucket.entries).map(|way| way.load(Relaxed));
-        entries.filter(|entry| *entry != EMPTY).for_each(|entry| place(&new, entry));
+        entries(old).for_each(|entry| place(&new, entry));
         self.levels[level].get_or_init(|| new);
         self.level.store(level, Release);
     }

@@ -1,15 +1,16 @@
 //! Where connections live: a slot each, with a lock of its own, and a sharded index to the slots.
 //!
-//! Finding a connection locks only that connection. Slots are never freed, only reused, so a reader
-//! with a stale index entry merely finds a connection that does not match. Adding and removing lock
-//! the one or two shards of the connection's tuples. A shard may be held while a slot is locked,
-//! but never the other way round.
+//! Finding a connection locks only that connection. Slots are freed only while no one else has the
+//! table, so a reader with a stale index entry merely finds a connection that does not match. Adding
+//! and removing lock the one or two shards of the connection's tuples. A shard may be held while a
+//! slot is locked, but never the other way round.
 
 mod chunks;
 mod index;
+mod shrink;
+mod slots;
 mod watch;
-
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+mod zones;
 
 use crossbeam_utils::CachePadded;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
@@ -20,11 +21,11 @@ use crate::connection::Role;
 use crate::tuple::Hasher;
 use crate::{Connection, MAX_CONNECTIONS, Millis, Tuple};
 use index::{Index, Writer};
+use slots::{CHUNK, Free, Runs};
 use watch::Watch;
+use zones::{Places, Zones};
 
-const SHARDS: usize = 64;
-/// How many unused slots a shard takes at a time.
-const RUN: u32 = 32;
+pub(crate) const SHARDS: usize = 64;
 /// The slack is for slots that are free in one shard while another needs them.
 pub(crate) const MAX_SLOTS: u32 = MAX_CONNECTIONS.next_power_of_two();
 
@@ -43,14 +44,22 @@ struct Shard {
 #[derive(Default)]
 struct Owner {
     writer: Writer,
-    free: Vec<u32>,
+    free: Free,
+    /// The connections whose original direction hashes to this shard.
+    zones: Zones,
 }
+
+/// The hash of a connection's original direction, and that of its reply if it is another.
+type Hashes = (u64, Option<u64>);
+/// The shard of the first hash, and that of the second if it is another.
+type Locked<'a> = (MutexGuard<'a, Owner>, Option<MutexGuard<'a, Owner>>);
 
 pub(crate) struct Table {
     shards: Box<[Shard; SHARDS]>,
-    slots: Chunks<Slot, 4096>,
+    slots: Chunks<Slot, CHUNK>,
+    places: Places,
     hasher: Hasher,
-    issued: CachePadded<AtomicU32>,
+    runs: CachePadded<Runs>,
     pub watch: Watch,
 }
 
@@ -77,7 +86,8 @@ impl Default for Table {
             shards: Box::new(std::array::from_fn(|_| Shard::default())),
             slots: Chunks::new(MAX_SLOTS as usize),
             hasher: Hasher::default(),
-            issued: CachePadded::default(),
+            places: Chunks::new(MAX_SLOTS as usize),
+            runs: CachePadded::default(),
             watch: Watch::default(),
         }
     }
@@ -148,48 +158,48 @@ impl Table {
         self.find(self.hash(tuple), tuple, false, now)
     }
 
-    /// The hash of the original direction, and that of the reply if it is another.
-    fn hashes(&self, connection: &Connection) -> (u64, Option<u64>) {
+    fn hashes(&self, connection: &Connection) -> Hashes {
         let original = self.hash(&connection.original);
         let reply = connection.nat.map(|_| self.hash(&connection.translated()));
         (original, reply.filter(|reply| *reply != original))
     }
 
-    pub fn insert(&self, connection: &Connection, now: Millis) -> Result<(), Refusal> {
-        let (hash, reply_hash) = self.hashes(connection);
+    fn lock_shards(&self, (hash, reply_hash): Hashes) -> Locked<'_> {
         let lock = |shard: usize| self.shards[shard].owner.lock();
         let (home, away) = (shard_of(hash), shard_of(reply_hash.unwrap_or(hash)));
         // The lower shard first, so that two threads cannot wait for each other.
-        let mut other = (away < home).then(|| lock(away));
-        let mut owner = lock(home);
-        if away > home {
-            other = Some(lock(away));
-        }
-        if self.find(hash, &connection.original, false, now).is_some() {
+        let lower = (away < home).then(|| lock(away));
+        (lock(home), lower.or_else(|| (away > home).then(|| lock(away))))
+    }
+
+    pub fn insert(&self, connection: &Connection, now: Millis) -> Result<(), Refusal> {
+        let hashes = self.hashes(connection);
+        let mut shards = self.lock_shards(hashes);
+        if self.find(hashes.0, &connection.original, false, now).is_some() {
             return Err(Refusal::Exists);
         }
-        if self.lookup(&connection.reply(), now).is_some() {
-            return Err(Refusal::ReplyTaken);
+        if let Some(mut rival) = self.lookup(&connection.reply(), now) {
+            if !rival.connection.is_over() {
+                return Err(Refusal::ReplyTaken);
+            }
+            rival.connection.end();
         }
-        let slot = self.take_slot(&mut owner).ok_or(Refusal::Full)?;
-        // Whoever removes the connection waits for the shards, and so finds both entries.
-        *self.slots.get_or_make(slot as usize).0.lock() = Some(connection.clone());
-        self.watch.note(slot);
-        self.index(hash).insert(&mut owner.writer, hash as u32, slot);
-        if let Some(hash) = reply_hash {
-            let owner = other.as_mut().unwrap_or(&mut owner);
-            self.index(hash).insert(&mut owner.writer, hash as u32, slot);
-        }
+        let slot = shards.0.free.take_below(MAX_SLOTS, &self.runs).ok_or(Refusal::Full)?;
+        self.place(&mut shards, hashes, slot, connection.clone());
         Ok(())
     }
 
-    fn take_slot(&self, owner: &mut Owner) -> Option<u32> {
-        if owner.free.is_empty() {
-            let more = |issued| (issued < MAX_SLOTS).then_some(issued + RUN);
-            let first = self.issued.try_update(Relaxed, Relaxed, more).ok()?;
-            owner.free.extend((first..first + RUN).rev());
+    fn place(&self, shards: &mut Locked, hashes: Hashes, slot: u32, connection: Connection) {
+        let ((owner, other), (hash, reply_hash)) = (shards, hashes);
+        owner.zones.insert(connection.original.zone, slot, &self.places);
+        // Whoever removes the connection waits for the shards, and so finds both entries.
+        *self.slots.get_or_make(slot as usize).0.lock() = Some(connection);
+        self.watch.note(slot);
+        self.index(hash).insert(&mut owner.writer, hash as u32, slot);
+        if let Some(hash) = reply_hash {
+            let owner = other.as_mut().unwrap_or(owner);
+            self.index(hash).insert(&mut owner.writer, hash as u32, slot);
         }
-        owner.free.pop()
     }
 
     pub fn remove_if(
@@ -206,7 +216,9 @@ impl Table {
             owner
         };
         drop(reply_hash.map(unlist));
-        unlist(hash).free.push(slot);
+        let mut owner = unlist(hash);
+        owner.zones.remove(connection.original.zone, slot, &self.places);
+        owner.free.give(slot, &self.runs);
         Some(connection)
     }
 
@@ -216,7 +228,16 @@ impl Table {
 
     /// No connection has a slot of this number or higher.
     pub fn slots(&self) -> u32 {
-        self.issued.load(Relaxed)
+        self.runs.end()
+    }
+
+    /// The slots that were noted as changed since the last call.
+    pub fn take_changes(&self) -> Vec<u32> {
+        self.watch.take(self.runs.high_water())
+    }
+
+    pub fn zone_slots(&self, shard: usize, zone: u16) -> Vec<u32> {
+        self.shards[shard].owner.lock().zones.slots(zone).to_vec()
     }
 
     pub fn shard_sizes(&self) -> Vec<usize> {

@@ -22,6 +22,10 @@ impl Watch {
         self.is_on.store(is_on, Relaxed);
     }
 
+    pub fn is_on(&self) -> bool {
+        self.is_on.load(Relaxed)
+    }
+
     /// To be called after the change, or before it with the slot locked.
     #[inline(always)]
     pub fn note(&self, slot: u32) {

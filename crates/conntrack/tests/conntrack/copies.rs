@@ -1,4 +1,4 @@
-use conntrack::{Replica, SlotRecord};
+use conntrack::{Replica, Scope};
 use flow::action::NatSide::Source;
 
 use crate::lab::*;
@@ -19,9 +19,7 @@ fn a_copy_that_is_made_under_traffic_ends_up_equal() {
         let mut traffic = |source: &Lab| {
             let client = format!("10.0.0.{}:{}", luck.u8(1..5), luck.u16(1..12));
             match luck.u8(..8) {
-                0 => source.conntrack.slices().for_each(|slice| {
-                    source.conntrack.sweep(slice, source.now, |_| luck.u8(..6) > 0);
-                }),
+                0 => source.sweep(Scope::All, |_| luck.u8(..6) > 0),
                 1..4 => _ = source.verdict(&udp(&client, SERVER, b""), &hide),
                 4 => {
                     let public = format!("192.0.2.1:{}", luck.u16(1000..1030));
@@ -33,7 +31,7 @@ fn a_copy_that_is_made_under_traffic_ends_up_equal() {
         (0..100).for_each(|_| traffic(&source));
         source.conntrack.watch(true);
         for round in 0..5 {
-            let records: Box<dyn Iterator<Item = SlotRecord>> = match round {
+            let records: Box<dyn Iterator<Item = _>> = match round {
                 0 => Box::new(source.conntrack.copy_all()),
                 _ => Box::new(source.conntrack.copy_changes()),
             };
@@ -47,4 +45,22 @@ fn a_copy_that_is_made_under_traffic_ends_up_equal() {
         assert_eq!(contents(&copy), contents(&source), "seed {seed}");
         assert_eq!(copy.conntrack.limits.zone_count(0), source.conntrack.limits.count());
     }
+}
+
+#[test]
+fn a_connection_from_the_first_release_goes_on_as_linux_has_it() {
+    let (source, copy, mut replica) = (Lab::default(), Lab::default(), Replica::default());
+    let old = conntrack::Request { dialect: conntrack::Dialect::Userspace, ..commit() };
+    for (from, to, flags, numbers) in [
+        (CLIENT, SERVER, "S", [99, 0]),
+        (SERVER, CLIENT, "SA", [499, 100]),
+        (CLIENT, SERVER, "A", [100, 500]),
+    ] {
+        source.state(&tcp(from, to, flags, numbers, b""), &old);
+    }
+    for (record, _) in source.conntrack.copy_all() {
+        copy.conntrack.replicate(&mut replica, (record, Default::default()), 0).unwrap();
+    }
+    let far_ahead = tcp(CLIENT, SERVER, "A", [1 << 30, 500], b"x");
+    assert_eq!(copy.state(&far_ahead, &look()), flow::field::ct_state::ESTABLISHED);
 }

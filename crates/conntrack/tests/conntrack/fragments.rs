@@ -1,4 +1,4 @@
-use conntrack::{Request, Verdict};
+use conntrack::{Reassembly, Request, Verdict};
 use flow::action::NatSide;
 use flow::field::ct_state::*;
 use packet::layout::write16;
@@ -31,66 +31,121 @@ fn fragment(frame: &[u8], id: u16, start: usize, end: usize) -> Vec<u8> {
     [&header, part].concat()
 }
 
-type Released = Option<(Vec<Vec<u8>>, u8)>;
+/// The datagram that the fragment completes, if any, and the fragments that it would leave in.
+type Released = Option<(Vec<u8>, Vec<Vec<u8>>)>;
 
-fn offer(lab: &Lab, frame: &[u8], request: &Request) -> Result<Released, DropReason> {
-    assert_eq!(lab.verdict(frame, request), Verdict::Fragment);
-    let released =
-        lab.conntrack.track_fragment(Packet::from_slice(frame).unwrap(), 3, request, lab.now)?;
-    Ok(released.map(|(packets, tracked)| {
-        (packets.iter().map(|packet| packet.data().to_vec()).collect(), tracked.state ^ TRACKED)
-    }))
+fn offer(lab: &Lab, frame: &[u8]) -> Result<Released, DropReason> {
+    let mut packet = Packet::from_slice(frame).unwrap();
+    assert_eq!(lab.try_judge(&mut packet, &commit()), None);
+    let Reassembly::Complete(whole, datagram) =
+        lab.conntrack.fragments.reassemble(&packet, 3, 0, lab.now)?
+    else {
+        return Ok(None);
+    };
+    let mut fragments = Vec::new();
+    whole.refragment(datagram, |fragment| fragments.push(fragment.data().to_vec())).unwrap();
+    Ok(Some((whole.data().to_vec(), fragments)))
+}
+
+/// With the identification 1 and without DF, as its fragments will have it.
+fn datagram_of(from: &str, to: &str, len: usize) -> Vec<u8> {
+    let whole = udp(from, to, &Vec::from_iter((0..len).map(|index| (index % 251) as u8)));
+    if end(from).is_ipv4() { fragment(&whole, 1, 0, usize::MAX) } else { whole }
 }
 
 fn datagram(from: &str, to: &str) -> Vec<u8> {
-    udp(from, to, &Vec::from_iter((0..3000).map(|index| index as u8)))
+    datagram_of(from, to, 3000)
 }
 
 #[test]
-fn fragments_go_on_as_they_came_but_translated() {
-    for (client, server, public) in
-        [(CLIENT, SERVER, "192.0.2.1:9"), (CLIENT6, SERVER6, "[2001:db8::1]:9")]
-    {
-        let (lab, request) = (Lab::default(), translate(NatSide::Source, public, Some((9, 9))));
-        let cut = |from| {
-            [(1400, 2680), (2680, 4000), (0, 1400)]
-                .map(|(a, b)| fragment(&datagram(from, server), 1, a, b))
-        };
-        let [first, second, third] = cut(client).map(|frame| offer(&lab, &frame, &request));
-        assert_eq!([first, second], [Ok(None), Ok(None)]);
-        assert!(third == Ok(Some((cut(public).into(), NEW | SOURCE_NAT))));
-        assert!(lab.conntrack.fragments.datagrams().is_empty());
+fn fragments_of_any_size_in_any_order_make_their_datagram() {
+    let mut rng = fastrand::Rng::with_seed(5);
+    for (from, to) in [(CLIENT, SERVER), (CLIENT6, SERVER6)] {
+        for (len, most_units) in [(1, 1), (65_000, 1), (65_000, 1100), (3000, 9), (3000, 180)] {
+            let (lab, whole) = (Lab::default(), datagram_of(from, to, len));
+            let next = |at: &usize| Some(at + 8 * rng.usize(1..=most_units));
+            let starts = std::iter::successors(Some(0), next).take_while(|at| *at < len + 8);
+            let edges = Vec::from_iter(starts.chain([len + 8]));
+            let mut parts = Vec::from_iter(edges.windows(2).map(|it| (it[0], it[1])));
+            rng.shuffle(&mut parts);
+            let size = parts.iter().map(|(start, end)| end - start).max().unwrap() & !7;
+            let mut results = parts.iter().map(|&(a, b)| offer(&lab, &fragment(&whole, 1, a, b)));
+            let (joined, again) = results.find_map(Result::unwrap).unwrap();
+            assert!(results.next().is_none() && joined == whole);
+            let even = (0..len + 8).step_by(size).map(|at| fragment(&whole, 1, at, at + size));
+            assert!(again.into_iter().eq(even));
+            assert!(lab.conntrack.fragments.datagrams().is_empty());
+        }
     }
+}
+
+#[test]
+fn ipv6_fragments_repeat_the_headers_that_routers_read() {
+    // Hop-by-hop options, before the fragment header if there is one.
+    let with_options = |frame: &[u8]| {
+        let mut frame = [&frame[..54], &[frame[20], 0, 1, 4, 0, 0, 0, 0], &frame[54..]].concat();
+        let len = frame.len() as u16 - 54;
+        write16(&mut frame, 18, len);
+        frame[20] = 0;
+        frame
+    };
+    let (lab, whole) = (Lab::default(), datagram(CLIENT6, SERVER6));
+    let parts = [(0, 2000), (2000, 4000)].map(|(a, b)| with_options(&fragment(&whole, 9, a, b)));
+    assert_eq!(offer(&lab, &parts[0]), Ok(None));
+    assert!(offer(&lab, &parts[1]) == Ok(Some((with_options(&whole), parts.into()))));
+}
+
+#[test]
+fn a_mark_of_congestion_survives() {
+    let (lab, whole) = (Lab::default(), datagram(CLIENT6, SERVER6));
+    let send = |start, end, ecn: u8| {
+        let mut frame = fragment(&whole, 1, start, end);
+        frame[15] |= ecn << 4;
+        offer(&lab, &frame).map(|released| released.map(|(whole, _)| whole[15] >> 4))
+    };
+    assert_eq!([send(0, 2000, 2), send(2000, 4000, 3)], [Ok(None), Ok(Some(3))]);
+    assert_eq!([send(0, 2000, 0), send(2000, 4000, 3)], [Ok(None), Err(DropReason::BadFragment)]);
 }
 
 #[test]
 fn an_overlap_ends_the_datagram_but_a_copy_does_not() {
     let (lab, whole) = (Lab::default(), datagram(CLIENT, SERVER));
-    let send = |start, end| offer(&lab, &fragment(&whole, 1, start, end), &commit());
-    assert_eq!([send(0, 1400), send(0, 1400)], [Ok(None), Err(DropReason::FragmentOverlap)]);
+    let send = |start, end| offer(&lab, &fragment(&whole, 1, start, end));
+    assert_eq!([send(0, 704), send(704, 1400)], [Ok(None), Ok(None)]);
+    // A copy may have been cut up differently on its way.
+    for (start, end) in [(0, 704), (8, 16), (400, 1400)] {
+        assert_eq!(send(start, end), Err(DropReason::FragmentOverlap));
+    }
     assert_eq!(lab.conntrack.fragments.expire(0), []);
     assert_eq!([send(1392, 4000), send(1400, 4000)], [Err(DropReason::FragmentOverlap), Ok(None)]);
-    assert_eq!(lab.conntrack.fragments.expire(0), [(3, DropReason::FragmentOverlap, 1)]);
-    assert_eq!(send(0, 1401), Err(DropReason::BadFragment));
-    assert_eq!(send(0, 64).unwrap().unwrap().1, INVALID);
-    assert!(lab.connections().is_empty());
+    assert_eq!(lab.conntrack.fragments.expire(0), [(3, DropReason::FragmentOverlap, 2)]);
+    assert_eq!(send(0, 7), Err(DropReason::BadFragment));
+}
+
+#[test]
+fn a_least_size_holds_only_if_it_is_set() {
+    let (lab, whole) = (Lab::default(), datagram(CLIENT, SERVER));
+    lab.conntrack.fragments.configure(|settings| settings.min_size[0] = 420);
+    let is_declined = |end| {
+        let packet = Packet::from_slice(&fragment(&whole, 1, 0, end)).unwrap();
+        matches!(lab.conntrack.fragments.reassemble(&packet, 3, 0, 0), Ok(Reassembly::Declined))
+    };
+    assert_eq!([392, 400].map(is_declined), [true, false]);
 }
 
 #[test]
 fn waiting_is_bounded_in_number_and_in_time() {
     let (lab, whole) = (Lab::default(), datagram(CLIENT, SERVER));
     lab.conntrack.fragments.configure(|settings| settings.max_fragments = 4);
-    (0..10)
-        .for_each(|id| assert_eq!(offer(&lab, &fragment(&whole, id, 0, 1400), &look()), Ok(None)));
+    (0..10).for_each(|id| assert_eq!(offer(&lab, &fragment(&whole, id, 0, 1400)), Ok(None)));
     assert!(lab.conntrack.fragments.datagrams().iter().map(|datagram| datagram.id).eq(6..10));
-    assert_eq!(lab.conntrack.fragments.expire(14_999), [(3, DropReason::FragmentLimit, 6)]);
-    assert_eq!(lab.conntrack.fragments.expire(15_000), [(3, DropReason::FragmentTimeout, 4)]);
+    assert_eq!(lab.conntrack.fragments.expire(29_999), [(3, DropReason::FragmentLimit, 6)]);
+    assert_eq!(lab.conntrack.fragments.expire(30_000), [(3, DropReason::FragmentTimeout, 4)]);
 }
 
 #[test]
 fn damaged_packets_never_panic() {
     let (mut rng, lab) = (fastrand::Rng::with_seed(11), Lab::default());
-    lab.conntrack.fragments.configure(|settings| settings.min_size = [0; 2]);
     let mut passed = 0;
     for round in 0..30_000 {
         let (from, to) = if rng.bool() { (CLIENT, SERVER) } else { (CLIENT6, SERVER6) };
@@ -112,9 +167,16 @@ fn damaged_packets_never_panic() {
             helper: Some(conntrack::Helper::Ftp),
             ..translate(NatSide::Source, to, None)
         };
-        match lab.judge(&mut packet, &request) {
-            Verdict::Fragment => _ = lab.conntrack.track_fragment(packet, 1, &request, 0),
-            verdict => {
+        match lab.try_judge(&mut packet, &request) {
+            None => {
+                if let Ok(Reassembly::Complete(mut whole, datagram)) =
+                    lab.conntrack.fragments.reassemble(&packet, 1, 0, 0)
+                {
+                    lab.judge(&mut whole, &request);
+                    _ = whole.refragment(datagram, drop);
+                }
+            }
+            Some(verdict) => {
                 passed += usize::from(matches!(verdict, Verdict::Pass(t) if t.state & INVALID == 0))
             }
         }

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use conntrack::{Connection, Conntrack, Millis, Request, Tracked, Verdict};
+use conntrack::{Connection, Conntrack, Millis, Request, Scope, Tracked, Verdict};
 use etherparse::{
     IpHeaders, IpNumber, PacketBuilder, PacketBuilderStep, TcpHeader, TcpOptionElement,
 };
@@ -58,6 +58,11 @@ pub fn tcp(
     frame!(ip(from, to).tcp_header(header), payload)
 }
 
+/// A packet of a protocol that has no ports.
+pub fn plain(from: &str, to: &str, protocol: u8, body: &[u8]) -> Vec<u8> {
+    frame!(ip(from, to), IpNumber(protocol), body)
+}
+
 pub fn sctp(from: &str, to: &str, tag: u32, chunk: u8, asks_for: u32) -> Vec<u8> {
     let ports = [end(from).port(), end(to).port()].map(u16::to_be_bytes).concat();
     let mut body =
@@ -104,11 +109,17 @@ pub struct Lab {
 }
 
 impl Lab {
+    #[track_caller]
     pub fn judge(&self, packet: &mut Packet, request: &Request) -> Verdict {
+        self.try_judge(packet, request).expect("no fragment")
+    }
+
+    /// None for a fragment.
+    pub fn try_judge(&self, packet: &mut Packet, request: &Request) -> Option<Verdict> {
         let mut verdict = None;
         let packets = std::slice::from_mut(packet);
         self.conntrack.track(packets, |_| request, self.now, |_, answer| verdict = Some(answer));
-        verdict.unwrap()
+        verdict
     }
 
     pub fn verdict(&self, frame: &[u8], request: &Request) -> Verdict {
@@ -136,14 +147,25 @@ impl Lab {
         assert_eq!((tracked.state ^ TRACKED, &frame[..]), (state, rewritten));
     }
 
+    pub fn sweep(&self, scope: Scope, mut keep: impl FnMut(&Connection) -> bool) {
+        for slots in self.conntrack.scan(scope, self.now) {
+            self.conntrack.sweep(slots, self.now, &mut keep);
+        }
+    }
+
     pub fn connections(&self) -> Vec<Connection> {
         let mut all = Vec::new();
-        for slice in self.conntrack.slices() {
-            self.conntrack.sweep(slice, self.now, |connection| {
-                all.push(connection.clone());
-                true
-            });
-        }
+        self.sweep(Scope::All, |connection| {
+            all.push(connection.clone());
+            true
+        });
         all
+    }
+
+    /// Of the only connection.
+    #[track_caller]
+    pub fn seconds_left(&self) -> u64 {
+        let [connection] = &self.connections()[..] else { panic!("not one connection") };
+        connection.time_left(self.now) / 1000
     }
 }

@@ -1,6 +1,6 @@
 use std::collections::BTreeSet;
 
-use conntrack::{Request, Verdict};
+use conntrack::{Request, Scope, Verdict};
 use flow::action::NatSide;
 use flow::field::ct_state::*;
 use packet::DropReason;
@@ -52,10 +52,70 @@ fn threads_that_race_agree_on_each_connection_and_never_lose_one() {
         let threads = [scope.spawn(open_all), scope.spawn(open_all)];
         while !threads.iter().all(|thread| thread.is_finished()) {
             let keep = |connection: &conntrack::Connection| connection.original.zone == 0;
-            lab.conntrack.slices().for_each(|slice| _ = lab.conntrack.sweep(slice, 0, keep));
+            lab.sweep(Scope::Zone(1), keep);
+            lab.conntrack.shrink();
         }
         threads.map(|thread| thread.join().unwrap())
     });
     assert!(a == b);
     assert_eq!((BTreeSet::from_iter(a).len(), lab.conntrack.limits.zone_count(0)), (6000, 6000));
+}
+
+/// Connections of which every hundredth is in zone 1, and the others in zone 0.
+fn crowd(count: u32) -> (Lab, Vec<(Vec<u8>, Request)>) {
+    let (lab, hide) = (Lab::default(), translate(NatSide::Source, "192.0.2.1:0", None));
+    let mut few = Vec::new();
+    for number in 0..count {
+        let frame = udp(&client(number), SERVER, b"");
+        if number % 100 == 0 {
+            let translated = lab.pass(&frame, &Request { zone: 1, ..hide.clone() }).1;
+            let public =
+                format!("192.0.2.1:{}", u16::from_be_bytes([translated[34], translated[35]]));
+            few.push((udp(SERVER, &public, b""), Request { zone: 1, ..look() }));
+        } else {
+            lab.verdict(&frame, &commit());
+        }
+    }
+    (lab, few)
+}
+
+#[test]
+fn a_scan_of_a_zone_or_a_tuple_comes_only_to_its_own() {
+    let (lab, _) = crowd(5000);
+    let visited = |scope| lab.conntrack.scan(scope, 0).flatten().count();
+    let translated = lab.connections().into_iter().find(|it| it.original.zone == 1).unwrap();
+    let tuples = [translated.original, translated.reply(), translated.original.reversed()];
+    assert_eq!(tuples.map(|tuple| visited(Scope::Tuples(vec![tuple]))), [1, 1, 0]);
+    assert_eq!([0, 1, 2].map(|zone| visited(Scope::Zone(zone))), [4950, 50, 0]);
+    lab.sweep(Scope::Zone(0), |connection| connection.original.source_port % 5 == 0);
+    assert_eq!(visited(Scope::Zone(0)), lab.conntrack.limits.zone_count(0) as usize);
+    lab.sweep(Scope::Zone(0), |_| false);
+    assert_eq!((visited(Scope::Zone(0)), lab.connections().len()), (0, 50));
+}
+
+#[test]
+fn memory_goes_back_although_some_connections_stay() {
+    let (lab, few) = crowd(100_000);
+    let before = lab.conntrack.memory();
+    lab.sweep(Scope::Zone(0), |_| false);
+
+    let scan = lab.conntrack.scan(Scope::All, 0);
+    while lab.conntrack.shrink() {}
+    let seen = scan.map(|slots| {
+        let mut seen = 0;
+        lab.conntrack.sweep(slots, 0, |_| {
+            seen += 1;
+            true
+        });
+        while lab.conntrack.shrink() {}
+        seen
+    });
+    assert_eq!(seen.sum::<usize>(), few.len(), "nothing moves behind a scan's back");
+
+    while lab.conntrack.shrink() {}
+    assert!(lab.conntrack.memory() < before / 4, "{} of {before}", lab.conntrack.memory());
+    for (reply, request) in &few {
+        assert_eq!(lab.state(reply, request), ESTABLISHED | REPLY | DESTINATION_NAT);
+    }
+    assert_eq!(lab.conntrack.scan(Scope::Zone(1), 0).flatten().count(), few.len());
 }

@@ -5,3 +5,5 @@ mod lab;
 mod limits;
 mod nat;
 mod states;
+mod tcp;
+mod userspace_tcp;

@@ -63,35 +63,36 @@ fn a_range_is_used_up_and_then_refuses() {
 fn only_a_clash_changes_a_port_or_an_identifier() {
     let (lab, request, rival) = (Lab::default(), translate(Source, PUBLIC, None), "10.0.0.2:40000");
     lab.expect(&udp(CLIENT, SERVER, b""), &request, NEW | SOURCE_NAT, &udp(PUBLIC, SERVER, b""));
-    lab.expect(
-        &udp(rival, SERVER, b""),
-        &request,
-        NEW | SOURCE_NAT,
-        &udp("192.0.2.1:40001", SERVER, b""),
+    let word = |frame: &[u8], at: usize| u16::from_be_bytes([frame[at], frame[at + 1]]);
+    let moved = lab.pass(&udp(rival, SERVER, b""), &request).1;
+    assert!(word(&moved, 34) >= 1024 && word(&moved, 34) != 40_000);
+    assert_eq!(moved, udp(&format!("192.0.2.1:{}", word(&moved, 34)), SERVER, b""));
+    let first = echo(CLIENT, SERVER, true, 3);
+    lab.expect(&first, &request, NEW | SOURCE_NAT, &echo(PUBLIC, SERVER, true, 3));
+    let id = word(&lab.pass(&echo(rival, SERVER, true, 3), &request).1, 38);
+    assert_eq!(
+        lab.pass(&echo(SERVER, PUBLIC, false, id), &look()).1,
+        echo(SERVER, rival, false, 3)
     );
-    lab.expect(
-        &echo(CLIENT, SERVER, true, 3),
-        &request,
-        NEW | SOURCE_NAT,
-        &echo(PUBLIC, SERVER, true, 3),
-    );
-    lab.expect(
-        &echo(rival, SERVER, true, 3),
-        &request,
-        NEW | SOURCE_NAT,
-        &echo(PUBLIC, SERVER, true, 4),
-    );
-    assert_eq!(lab.pass(&echo(SERVER, PUBLIC, false, 4), &look()).1, echo(SERVER, rival, false, 3));
     let without_nat = Request { nat: None, ..commit() };
     assert_eq!(
         lab.verdict(&udp(PUBLIC, SERVER, b""), &without_nat),
         Verdict::Drop(DropReason::CtClash)
     );
     let same_address = translate(Source, "0.0.0.0:0", None);
-    assert_eq!(
-        lab.pass(&udp(PUBLIC, SERVER, b""), &same_address).1,
-        udp("192.0.2.1:40002", SERVER, b"")
-    );
+    let moved = lab.pass(&udp(PUBLIC, SERVER, b""), &same_address).1;
+    assert_ne!(word(&moved, 34), 40_000);
+    assert_eq!(moved, udp(&format!("192.0.2.1:{}", word(&moved, 34)), SERVER, b""));
+}
+
+#[test]
+fn a_range_of_up_to_a_thousand_ports_is_used_to_the_last() {
+    let (lab, request) = (Lab::default(), translate(Source, PUBLIC, Some((2000, 2999))));
+    let from = |host: u32| udp(&format!("10.0.{}.{}:2500", host / 256, host % 256), SERVER, b"");
+    let ports: BTreeSet<_> =
+        (0..1000).map(|it| lab.pass(&from(it), &request).1[34..36].to_vec()).collect();
+    assert_eq!(ports.len(), 1000);
+    assert_eq!(lab.verdict(&from(1000), &request), Verdict::Drop(DropReason::NatExhausted));
 }
 
 #[test]

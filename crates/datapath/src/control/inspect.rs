@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 use super::Datapath;
 use crate::mailbox::Request;
 use crate::witness::RECENT_DROPS;
-use crate::worker::Worker;
+use crate::worker::{Forwarder, Worker};
 use crate::{Change, Megaflow, Port, Sighting, ThreadStats, Translate, Verdict};
 
 #[derive(Default)]
@@ -38,12 +38,36 @@ impl<T: Translate> Datapath<T> {
         &self,
         question: fn(&mut Worker<T>) -> R,
     ) -> impl Future<Output = Vec<(usize, R)>> + use<T, R> {
+        self.collect(move |worker, answer| _ = answer.send(question(worker)))
+    }
+
+    /// For a question whose cost grows with the cache. What `begin` returns is called between batches,
+    /// for a slice of the work each time, until it has the answer.
+    fn ask_in_slices<R, S>(
+        &self,
+        begin: fn(&mut Worker<T>) -> S,
+    ) -> impl Future<Output = Vec<(usize, R)>> + use<T, R, S>
+    where
+        R: Send + 'static,
+        S: FnMut(&mut Forwarder<T>) -> Option<R> + 'static,
+    {
+        self.collect(move |worker, answer| {
+            let (mut slice, mut answer) = (begin(worker), Some(answer));
+            worker.start(Box::new(move |forwarder| {
+                slice(forwarder).and_then(|it| Some(answer.take()?.send(it))).is_some()
+            }));
+        })
+    }
+
+    fn collect<R, C>(&self, call: C) -> impl Future<Output = Vec<(usize, R)>> + use<T, R, C>
+    where
+        R: Send + 'static,
+        C: FnOnce(&mut Worker<T>, oneshot::Sender<R>) + Copy + Send + 'static,
+    {
         let mut pending = Vec::new();
         for thread in &self.threads {
             let (answer, receiver) = oneshot::channel();
-            thread
-                .mailbox
-                .request(Request::Call(Box::new(move |worker| _ = answer.send(question(worker)))));
+            thread.mailbox.request(Request::Call(Box::new(move |worker| call(worker, answer))));
             pending.push((thread.core, receiver));
         }
         let stopping = self.stopping.clone();
@@ -72,19 +96,27 @@ impl<T: Translate> Datapath<T> {
 
     /// Settles, and also credits every packet so far and expires idle megaflows.
     pub fn sync_counters(&self) -> impl Future<Output = ()> + use<T> {
-        self.order(|worker| {
+        let done = self.ask_in_slices(|worker| {
             worker.drain();
-            worker.forwarder.flows.credit_all();
-            worker.forwarder.flows.expire_all();
-        })
+            let (credit, mut expiry) = (worker.forwarder.flows.next_credit(), None);
+            move |Forwarder { flows, .. }: &mut Forwarder<T>| {
+                // Only crediting tells which megaflows are in use.
+                if expiry.is_none() && flows.credit_until(credit) {
+                    expiry = Some(flows.next_expiry());
+                }
+                flows.expire_until(expiry?).then_some(())
+            }
+        });
+        async move { _ = done.await }
     }
 
     pub fn drop_report(&self) -> impl Future<Output = DropReport> + use<T> {
-        let answers = self.ask(|worker| {
+        let answers = self.ask_in_slices(|worker| {
             worker.drain();
-            let forwarder = &mut worker.forwarder;
-            forwarder.flows.credit_all();
-            (forwarder.flows.verdicts.list(), forwarder.ports.witness.recent())
+            let credit = worker.forwarder.flows.next_credit();
+            move |Forwarder { flows, ports, .. }: &mut Forwarder<T>| {
+                flows.credit_until(credit).then(|| (flows.verdicts.list(), ports.witness.recent()))
+            }
         });
         async move {
             let mut report = DropReport::default();
@@ -112,7 +144,12 @@ impl<T: Translate> Datapath<T> {
 
     /// The megaflows of each core's thread.
     pub fn megaflows(&self) -> impl Future<Output = Vec<(usize, Vec<Megaflow>)>> + use<T> {
-        self.ask(|worker| worker.forwarder.flows.dump())
+        self.ask_in_slices(|_| {
+            let (mut next, mut dump) = (0, Vec::new());
+            move |forwarder: &mut Forwarder<T>| {
+                forwarder.flows.dump_slice(&mut next, &mut dump).then(|| std::mem::take(&mut dump))
+            }
+        })
     }
 
     /// Retires the megaflows with these matches, on one core's thread or on all.

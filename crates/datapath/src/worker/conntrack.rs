@@ -1,27 +1,18 @@
 //! The `ct` action, and the pass that follows it.
 
-use std::rc::Rc;
-
 use arrayvec::ArrayVec;
-use conntrack::{Tracked, Verdict};
+use conntrack::{Reassembly, Request, Tracked, Verdict};
 use flow::{Block, Key, Slot, slot};
-use packet::{BATCH, Batch, DropReason, Packet};
+use packet::{BATCH, Batch, DropReason};
 
 use super::forward::{Forwarder, Pass};
-use crate::action::RECIRCULATES;
-use crate::{Action, Track, Translate};
+use super::pending::{Step, Task};
+use crate::lanes::Lanes;
+use crate::program::{Op, Programs};
+use crate::{Track, Translate};
 
-type Results = ArrayVec<Tracked, BATCH>;
-
-/// Packets of different action lists that have nothing left to do but be tracked and go round
-/// again. Each source host tends to have a list of its own, so only together are they a batch.
-#[derive(Default)]
-pub(super) struct Gathered {
-    batch: Batch,
-    lists: ArrayVec<Rc<[Action]>, BATCH>,
-    /// Each packet's place in `lists`.
-    owners: ArrayVec<u8, BATCH>,
-}
+/// What the tracker has said of the packets that go on, each with its zone and its next pass.
+type Results = ArrayVec<(Tracked, u16, u32), BATCH>;
 
 /// What a key says of its packet's connection.
 #[derive(Clone, Copy)]
@@ -33,7 +24,7 @@ pub(super) struct Carried {
 impl Carried {
     const IN_CORE: [Slot; 3] = [slot::CT_STATE, slot::CT_ZONE, slot::CT_NW_PROTO];
 
-    fn of(key: &Key) -> Self {
+    pub fn of(key: &Key) -> Self {
         let block = std::array::from_fn(|index| key.words[Block::Conntrack.words()][index]);
         Self { in_core: Self::IN_CORE.map(|slot| key.get(slot) as u16), block }
     }
@@ -43,14 +34,6 @@ impl Carried {
         key.words[Block::Conntrack.words()].copy_from_slice(&self.block);
         key.use_block(Block::Conntrack);
     }
-}
-
-/// The edits that a list starts with, if all else that it does is to track and go round again.
-#[inline]
-fn gatherable(actions: &[Action]) -> Option<&[Action]> {
-    let [edits @ .., Action::Track(track)] = actions else { return None };
-    (track.resume.is_some() && edits.iter().all(|action| matches!(action, Action::Edit(_))))
-        .then_some(edits)
 }
 
 /// Writes to a key whose connection fields are zero.
@@ -79,161 +62,136 @@ fn store(tracked: &Tracked, zone: u16, key: &mut Key) {
     }
 }
 
+/// The `ct` that a program of the shape [`TRACKS`](crate::program::TRACKS) ends with.
+#[inline(always)]
+fn last_track(programs: &Programs, program: u32) -> &Track {
+    match programs.ops(program).last() {
+        Some(Op::Track { track, .. }) => track,
+        _ => unreachable!("a program's shape follows from its steps"),
+    }
+}
+
 impl<T: Translate> Forwarder<T> {
-    /// Runs a list on `batch`, or leaves its last action to [`Self::run_gathered`].
-    #[inline]
-    pub(super) fn run_or_gather(
+    /// Leaves in `batch` the packets that go straight on to the next step. The tasks lead to this
+    /// step and to the next.
+    #[inline(never)]
+    pub(super) fn track(
         &mut self,
-        actions: Rc<[Action]>,
+        track: &Track,
+        keeps: bool,
+        [this, next]: [Task; 2],
         batch: &mut Batch,
-        pass: Pass,
-        gathered: &mut Gathered,
     ) {
-        let Some(edits) = gatherable(&actions) else { return self.run(&actions, batch, pass) };
-        for action in edits {
-            if let Action::Edit(edit) = action {
-                self.edit(edit, batch, pass);
+        let (mut results, pass) = (Results::new(), this.pass);
+        let done = self.consult(|_| track, &mut results, batch, pass);
+        if results.len() < batch.len() {
+            // A fragment is dealt with when it is the first, so that no packet overtakes another.
+            self.postpone(this, results.len() + usize::from(done == 0), batch);
+            if done == 0 && !self.reassemble(track, this, &mut results, batch) {
+                return;
             }
         }
-        for packet in batch.drain() {
-            gathered.owners.push(gathered.lists.len() as u8);
-            gathered.batch.push(packet);
+        if track.resume.is_none() {
+            return;
         }
-        gathered.lists.push(actions);
+        if keeps {
+            // A copy that cannot be made ends the run, so that lanes and results stay in step.
+            let mut copies: Batch = batch.iter().map_while(|it| it.duplicate().ok()).collect();
+            self.count_drops(pass, DropReason::NoBuffer, batch.len() - copies.len());
+            self.pending.push(next, batch.drain());
+            batch.append(&mut copies);
+        }
+        self.resume(&results, batch, pass);
     }
 
-    #[inline]
-    pub(super) fn run_gathered(&mut self, gathered: &mut Gathered, pass: Pass) {
-        let Gathered { batch, lists, owners } = gathered;
-        let track_of = |owner: &u8| match lists[usize::from(*owner)].last() {
-            Some(Action::Track(track)) => Some(&**track),
-            _ => None,
-        };
-        if !batch.is_empty() {
-            self.track_each(owners.iter().filter_map(track_of).collect(), &[], batch, pass);
-        }
-    }
-
-    /// Runs each packet's own program. A tracked packet that will go round again goes alone, so
-    /// that its connection can follow it through copies and drops.
+    /// Does a [`Step::Track`], and leaves `batch` empty.
     #[inline(never)]
-    pub(super) fn run_carrying(&mut self, programs: &[u32; BATCH], batch: &mut Batch, pass: Pass) {
-        let (mut alone, mut together, mut shared) =
-            (ArrayVec::<_, BATCH>::new(), Batch::new(), [0; BATCH]);
-        for ((packet, &program), key) in batch.drain().zip(programs).zip(&self.lookups.keys) {
-            if program & RECIRCULATES != 0 && key.has_block(Block::Conntrack) {
-                alone.push((packet, program, Carried::of(key)));
-            } else {
-                shared[together.len()] = program;
-                together.push(packet);
-            }
+    pub(super) fn track_each(&mut self, task: Task, batch: &mut Batch) {
+        let programs: ArrayVec<_, BATCH> = self.pending.pop_programs(batch.len()).collect();
+        let (mut results, lists) = (Results::new(), &self.flows.programs);
+        let tracks: ArrayVec<_, BATCH> = programs.iter().map(|it| last_track(lists, *it)).collect();
+        let done = self.consult(|lane| tracks[lane], &mut results, batch, task.pass);
+        drop(tracks);
+        if let Some(&program) = programs.get(done) {
+            // The fragment goes alone, between the packets before it and those behind it.
+            self.pending.push_programs(programs[done + 1..].iter().copied());
+            self.postpone(task, results.len() + 1, batch);
+            let at = self.flows.programs.ops(program).len() as u32 - 1;
+            self.postpone(Task { step: Step::Run { program, at }, ..task }, results.len(), batch);
         }
-        self.run_programs(&shared, &mut together, pass);
-        for (packet, program, connection) in alone {
-            self.carried = Some(connection);
-            batch.push(packet);
-            self.run_program(program, batch, pass);
-        }
-        self.carried = None;
+        self.resume(&results, batch, task.pass);
     }
 
-    /// Runs `track` and then `rest`, and leaves `batch` empty.
-    #[inline(never)]
-    pub(super) fn track(&mut self, track: &Track, rest: &[Action], batch: &mut Batch, pass: Pass) {
-        self.track_each(batch.iter().map(|_| track).collect(), rest, batch, pass);
-    }
-
-    /// Either all of `tracks` lead to another pass, or none does.
-    #[inline(never)]
-    fn track_each(
-        &mut self,
-        mut tracks: ArrayVec<&Track, BATCH>,
-        rest: &[Action],
+    /// Tracks the packets up to the first fragment, and returns how many those were. The ones that
+    /// are refused leave `batch`, and each of the others gets a result.
+    #[inline(always)]
+    fn consult<'t>(
+        &self,
+        track: impl Fn(usize) -> &'t Track,
+        results: &mut Results,
         batch: &mut Batch,
         pass: Pass,
-    ) {
-        let (mut results, mut exceptions) = (Results::new(), ArrayVec::<_, BATCH>::new());
-        self.conntrack.track(
-            batch,
-            |lane| &tracks[lane].request,
-            self.flows.now,
-            |lane, verdict| match verdict {
-                Verdict::Pass(tracked) => results.push(tracked),
-                Verdict::Drop(reason) => exceptions.push((lane, Some(reason))),
-                Verdict::Fragment => exceptions.push((lane, None)),
-            },
-        );
-        let mut fragments = Vec::new();
-        if !exceptions.is_empty() {
-            let packets: ArrayVec<_, BATCH> = batch.drain().zip(tracks.take()).collect();
-            let mut exceptions = exceptions.into_iter().peekable();
-            for (lane, (packet, track)) in packets.into_iter().enumerate() {
-                match exceptions.next_if(|(exception, _)| *exception == lane) {
-                    Some((_, Some(reason))) => self.lose(pass, reason, &packet),
-                    Some((_, None)) => fragments.push((packet, track)),
-                    None => {
-                        batch.push(packet);
-                        tracks.push(track);
-                    }
+    ) -> usize {
+        let (mut refused, mut reasons) = (Lanes::NONE, ArrayVec::<_, BATCH>::new());
+        let request = |lane| -> &Request { &track(lane).request };
+        let done = self.conntrack.track(batch, request, self.flows.now, |lane, verdict| {
+            let Track { request, resume } = track(lane);
+            match verdict {
+                Verdict::Pass(tracked) => {
+                    results.push((tracked, request.zone, resume.unwrap_or(0)))
+                }
+                Verdict::Drop(reason) => {
+                    refused.insert(lane);
+                    reasons.push(reason);
                 }
             }
+        });
+        if !refused.is_empty() {
+            for (lane, reason) in refused.zip(reasons) {
+                self.lose(pass, reason, &batch[lane]);
+            }
+            let mut lanes = 0..;
+            batch.retain(|_| lanes.next().is_some_and(|lane| !refused.contains(lane)));
         }
-        self.go_on(&tracks, &results, rest, batch, pass);
-        for (packet, track) in fragments {
-            self.track_fragment(packet, track, rest, pass);
-        }
+        done
     }
 
+    /// Offers the fragment that is alone in `batch` for reassembly. If it completes its datagram,
+    /// that will do `task`. Returns true if the fragment stays, as an invalid packet.
     #[cold]
-    fn track_fragment(&mut self, packet: Packet, track: &Track, rest: &[Action], pass: Pass) {
-        match self.conntrack.track_fragment(packet, pass.in_port, &track.request, self.flows.now) {
-            Ok(None) => {}
-            Ok(Some((mut packets, tracked))) => {
-                while !packets.is_empty() {
-                    let count = packets.len().min(BATCH);
-                    let mut batch = packets.drain(..count).collect();
-                    self.go_on(
-                        &[track; BATCH][..count],
-                        &[tracked; BATCH][..count],
-                        rest,
-                        &mut batch,
-                        pass,
-                    );
-                }
+    fn reassemble(
+        &mut self,
+        track: &Track,
+        task: Task,
+        results: &mut Results,
+        batch: &mut Batch,
+    ) -> bool {
+        let (zone, pass) = (track.request.zone, task.pass);
+        match self.conntrack.fragments.reassemble(&batch[0], pass.in_port, zone, self.flows.now) {
+            Ok(Reassembly::Declined) => {
+                results.push((Tracked::INVALID, zone, track.resume.unwrap_or(0)));
+                return true;
             }
-            Err(reason) => self.count_drops(pass, reason, 1),
+            Ok(Reassembly::Waiting) => {}
+            Ok(Reassembly::Complete(whole, datagram)) => {
+                let pass = Pass { datagram: Some(datagram), ..pass };
+                self.pending.push(Task { pass, ..task }, [whole].into_iter());
+            }
+            Err(reason) => self.lose(pass, reason, &batch[0]),
         }
+        batch.clear();
+        false
     }
 
-    /// Sends tracked packets into the pass that sees their state, and on to the rest of their list.
-    #[inline]
-    fn go_on(
-        &mut self,
-        tracks: &[&Track],
-        results: &[Tracked],
-        rest: &[Action],
-        batch: &mut Batch,
-        pass: Pass,
-    ) {
-        let resume = |this: &mut Self, batch: &mut Batch| {
-            this.go_round(batch, pass, |lane, key| {
-                let track = tracks[lane];
-                key.set(slot::RECIRC_ID, track.resume.unwrap_or(0));
-                store(&results[lane], track.request.zone, key);
+    /// Sends tracked packets into the pass that sees their state.
+    #[inline(always)]
+    fn resume(&mut self, results: &Results, batch: &mut Batch, pass: Pass) {
+        if !batch.is_empty() {
+            self.go_round(batch, pass, |lane, key| {
+                let (tracked, zone, id) = &results[lane];
+                key.set(slot::RECIRC_ID, *id);
+                store(tracked, *zone, key);
             });
-        };
-        match tracks.first().map(|track| track.resume) {
-            None => return,
-            Some(None) => {}
-            Some(Some(_)) if rest.is_empty() => return resume(self, batch),
-            Some(Some(_)) => {
-                // A copy that cannot be made ends the run, so that lanes and results stay in step.
-                let mut copies: Batch =
-                    batch.iter().map_while(|packet| packet.duplicate().ok()).collect();
-                self.count_drops(pass, DropReason::NoBuffer, batch.len() - copies.len());
-                resume(self, &mut copies);
-            }
         }
-        self.run(rest, batch, pass);
     }
 }

@@ -25,17 +25,6 @@ impl<T: Translate> Forwarder<T> {
         }
     }
 
-    /// For the `Drop` action, whose packets may have been foretold.
-    #[inline]
-    pub(super) fn drop_as_told(&self, batch: &mut Batch, pass: Pass, reason: DropReason) {
-        if pass.is_doomed {
-            self.count_drops(pass, reason, batch.len());
-            batch.clear();
-        } else {
-            self.drop_all(batch, pass, reason);
-        }
-    }
-
     pub(super) fn drop_all(&self, batch: &mut Batch, pass: Pass, reason: DropReason) {
         self.count_drops(pass, reason, batch.len());
         if self.ports.witness.wants_drops(pass.in_port) {

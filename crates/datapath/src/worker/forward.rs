@@ -4,49 +4,46 @@ use std::sync::Arc;
 
 use arrayvec::ArrayVec;
 use conntrack::Conntrack;
-use flow::{Block, Key, slot};
-use packet::{Batch, DropReason, Packet};
+use flow::Key;
+use packet::{Batch, DropReason, Packet, Reassembled};
 use tokio::sync::mpsc;
 
-use super::conntrack::Carried;
+use super::pending::{Pending, Task};
 use super::ports::Ports;
-use crate::action::{DOOMED, PREFACE, RECIRCULATES};
 use crate::balance::Tallies;
 use crate::cache::{FlowId, Hits, Levels, Lookups, Policy, Scalar};
 use crate::clock::cycles;
 use crate::extract::Extractor;
 use crate::flows::Flows;
 use crate::lanes::{LANES, Lanes};
+use crate::program::{BRANCHES, DOOMED, PREFACE, Program, RECIRCULATES, SHAPE, TRACKS};
 use crate::sample::Lottery;
-use crate::{Fate, Form, Pacing, Port, Settings, Stage, ThreadStats, Translate, Upcall, flow_hash};
+use crate::{Fate, Form, Pacing, Port, Settings, Stage, ThreadStats, Translate, Upcall};
 
 /// How often one packet may go round.
 pub const MAX_RECIRCULATIONS: u8 = 16;
 /// No packet of a received batch goes round again once the batch has caused this much work: copies
 /// of packets, recirculations, and the [work](crate::Translation::work) of translating those.
 const BATCH_BUDGET: usize = 1 << 21;
-/// Each recirculation may need a megaflow slot, and 32,768 are spare above the flow limit.
-const RECIRCULATION_WORK: usize = BATCH_BUDGET / 32_768;
+/// A full batch may start 2,048 passes for each packet, as a broadcast through firewalls does.
+const RECIRCULATION_WORK: usize = 8;
+/// A miss needs a megaflow slot, and 32,768 are spare above the flow limit.
+const MISS_WORK: usize = BATCH_BUDGET / 32_768;
 
 /// What the packets of a batch have in common.
 #[derive(Clone, Copy)]
 pub(super) struct Pass {
     pub in_port: Port,
-    levels: Levels,
-    depth: u8,
-    /// The running list is [`DOOMED`], so the witness has already been offered its packets.
-    pub is_doomed: bool,
+    pub levels: Levels,
+    pub depth: u8,
+    /// The batch is one datagram that `ct` has put together, and that must leave in fragments.
+    pub datagram: Option<Reassembled>,
 }
 
 impl Pass {
     /// For packets that come out of a tunnel.
     pub fn on(self, in_port: Port) -> Self {
-        Self { in_port, ..self }
-    }
-
-    #[inline(always)]
-    pub fn running(self, program: u32) -> Self {
-        Self { is_doomed: program & DOOMED != 0, ..self }
+        Self { in_port, datagram: None, ..self }
     }
 }
 
@@ -60,8 +57,9 @@ pub(crate) struct Forwarder<T: Translate> {
     pub(super) tallies: Tallies,
     /// Numbers the outer IPv4 packets that may be fragmented.
     pub(super) ip_id: u16,
-    /// The connection of the one packet whose actions are running, if a later pass needs it.
-    pub(super) carried: Option<Carried>,
+    pub(super) pending: Pending,
+    /// Room for the outer packets of one step.
+    pub(super) encapsulated: Vec<Packet>,
     pub(super) lookups: Box<Lookups>,
     pub(super) lottery: Lottery,
     /// The work that the current batch has caused.
@@ -84,7 +82,8 @@ impl<T: Translate> Forwarder<T> {
             conntrack,
             tallies: Tallies::default(),
             ip_id: fastrand::u16(..),
-            carried: None,
+            pending: Pending::default(),
+            encapsulated: Vec::new(),
             lookups: Box::default(),
             lottery: Lottery::new(fastrand::Rng::new()),
             work: 0,
@@ -106,7 +105,7 @@ impl<T: Translate> Forwarder<T> {
             in_port,
             levels: policy.levels(self.settings.caches, self.ports.emc(in_port)),
             depth: 0,
-            is_doomed: false,
+            datagram: None,
         };
         let mut hits = Hits::default();
         if self.settings.pacing == Pacing::Single {
@@ -124,22 +123,13 @@ impl<T: Translate> Forwarder<T> {
     fn first_pass(&mut self, batch: &mut Batch, pass: Pass, hits: &mut Hits) {
         self.extract(batch, pass, hits);
         self.classify(batch.len(), pass, hits);
-        self.dispatch(batch, pass);
-    }
-
-    pub(super) fn recirculate(&mut self, batch: &mut Batch, pass: Pass, id: u32, hash: bool) {
-        let carried = self.carried;
-        self.go_round(batch, pass, |_, key| {
-            carried.iter().for_each(|connection| connection.write(key));
-            key.set(slot::RECIRC_ID, id);
-            if hash {
-                key.set(slot::DP_HASH, flow_hash(key));
-                key.use_block(Block::Headers);
-            }
-        });
+        if let Some(task) = self.dispatch(batch, pass) {
+            self.run_tasks(task, batch);
+        }
     }
 
     /// Starts another pass, in which `complete` adds to each lane's key what its packet cannot tell.
+    /// Leaves `batch` empty, and what its packets must do next pending.
     #[inline]
     pub(super) fn go_round(
         &mut self,
@@ -162,14 +152,14 @@ impl<T: Translate> Forwarder<T> {
         }
         self.classify(batch.len(), pass, &mut hits);
         self.record(hits);
-        let carried = self.carried.take();
-        self.dispatch(batch, pass);
-        self.carried = carried;
+        if let Some(task) = self.dispatch(batch, pass) {
+            self.pending.push(task, batch.drain());
+        }
     }
 
     /// Forwards a packet from the control plane as `job` says.
     pub fn execute(&mut self, frame: &[u8], job: &T::Job) {
-        let pass = Pass { in_port: 0, levels: Levels::CLASSIFIER_ONLY, depth: 0, is_doomed: false };
+        let pass = Pass { in_port: 0, levels: Levels::CLASSIFIER_ONLY, depth: 0, datagram: None };
         let mut batch = match Packet::from_slice(frame) {
             Ok(packet) => Batch::from_iter([packet]),
             Err(reason) => return self.ports.counters(0).count_drops(Stage::Receive, reason, 1),
@@ -178,7 +168,9 @@ impl<T: Translate> Forwarder<T> {
         self.extract(&mut batch, pass, &mut Hits::default());
         if !batch.is_empty() {
             self.lookups.found[0] = self.flows.translate(&self.lookups.keys[0], Some(job));
-            self.dispatch(&mut batch, pass);
+            if let Some(task) = self.dispatch(&mut batch, pass) {
+                self.run_tasks(task, &mut batch);
+            }
         }
     }
 
@@ -265,7 +257,7 @@ impl<T: Translate> Forwarder<T> {
                 let changes = flows.outbox.len();
                 lookups.found[lane] = flows.translate(key, None);
                 self.stats.misses += 1;
-                self.work += if pass.depth > 0 { flows.last_work() } else { 0 };
+                self.work += if pass.depth > 0 { MISS_WORK + flows.last_work() } else { 0 };
                 if flows.outbox.len() > changes {
                     // What this packet taught the switch holds for the ones behind it.
                     let behind = lanes.between(lane + 1, LANES);
@@ -282,9 +274,10 @@ impl<T: Translate> Forwarder<T> {
         }
     }
 
-    /// Counts each packet towards its megaflow, and runs the actions.
+    /// Counts each packet towards its megaflow, and sends those that only need an output. Returns
+    /// the task of the packets that it leaves in `batch`; any others are pending.
     #[inline]
-    fn dispatch(&mut self, batch: &mut Batch, pass: Pass) {
+    fn dispatch(&mut self, batch: &mut Batch, pass: Pass) -> Option<Task> {
         let mut programs = [0; LANES];
         let (mut any, mut all) = (0, u32::MAX);
         for ((packet, &id), program) in batch.iter().zip(&self.lookups.found).zip(&mut programs) {
@@ -300,13 +293,19 @@ impl<T: Translate> Forwarder<T> {
         if any & DOOMED != 0 && self.ports.witness.wants_drops(pass.in_port) {
             self.foretell_drops(batch, pass.in_port);
         }
-        if any & RECIRCULATES != 0 && pass.depth > 0 {
-            self.run_carrying(&programs, batch, pass)
-        } else if any == all {
-            self.run_program(any, batch, pass)
-        } else {
-            self.run_programs(&programs, batch, pass)
+        let may_carry = any & RECIRCULATES != 0 && pass.depth > 0;
+        if any != all || may_carry || any & SHAPE == BRANCHES {
+            // Lone outputs keep their order, drops have none, and one group holds all that track.
+            return match (any & SHAPE, all & SHAPE) {
+                (0, _) | (TRACKS, TRACKS) => self.group::<false>(&programs, batch, pass),
+                _ => self.group::<true>(&programs, batch, pass),
+            };
         }
+        match Program::decode(any) {
+            Program::Output(port) => self.send_to_port(port, batch, pass),
+            Program::List(_) => return Some(Task::run(any, pass)),
+        }
+        None
     }
 
     #[inline]

@@ -1,18 +1,21 @@
 //! A poll-mode thread.
 
-mod actions;
 mod balance;
 mod conntrack;
 mod drops;
+mod execute;
 mod exit;
 mod fairness;
 mod forward;
+mod groups;
+mod output;
+mod pending;
 mod poller;
 mod ports;
 mod sample;
 mod tunnel;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -40,12 +43,17 @@ const SPIN_MICROS: std::ops::RangeInclusive<u64> = 4..=256;
 /// The most batches that settling takes from one queue.
 const SETTLE_BATCHES: usize = 128;
 
+/// Work that is too long to do between two batches. Each call does a slice, and the last returns true.
+pub(crate) type Job<T> = Box<dyn FnMut(&mut Forwarder<T>) -> bool>;
+
 pub(crate) struct Worker<T: Translate> {
     pub forwarder: Forwarder<T>,
     /// It keeps off the ports, which may be another daemon's.
     pub is_held: bool,
     poller: Poller<T>,
     fairness: Fairness,
+    /// They take turns. Whoever asked for one waits for its end, which bounds their number.
+    jobs: VecDeque<Job<T>>,
     batch: Batch,
     mailbox: Arc<Mailbox<T>>,
     clock: Clock,
@@ -72,6 +80,7 @@ impl<T: Translate> Worker<T> {
             is_held: false,
             poller: Poller::new(epoll),
             fairness: Fairness::default(),
+            jobs: VecDeque::new(),
             batch: Batch::new(),
             mailbox,
             clock,
@@ -173,6 +182,7 @@ impl<T: Translate> Worker<T> {
     fn tick(&mut self) {
         self.forwarder.flows.now = self.clock.now();
         self.forwarder.flows.maintain();
+        self.advance_job();
         self.forwarder.ports.release();
         if !self.poller.hot.is_empty() {
             self.poller.check();
@@ -186,11 +196,33 @@ impl<T: Translate> Worker<T> {
         self.next_tick = self.now + TICK_MICROS * self.micro;
     }
 
+    /// Does the first slice of `job` now, and one more at each tick.
+    pub fn start(&mut self, job: Job<T>) {
+        self.jobs.push_front(job);
+        self.advance_job();
+    }
+
+    fn advance_job(&mut self) {
+        if let Some(mut job) = self.jobs.pop_front()
+            && !job(&mut self.forwarder)
+        {
+            self.jobs.push_back(job);
+        }
+    }
+
+    /// For when no packet waits for the thread.
+    fn finish_jobs(&mut self) {
+        while !self.jobs.is_empty() {
+            self.advance_job();
+        }
+    }
+
     fn sleep(&mut self) {
         let flows = &mut self.forwarder.flows;
         let upkeep = flows
             .prepare_to_sleep()
             .map(|due| Duration::from_millis(due.saturating_sub(flows.now)));
+        let upkeep = if self.jobs.is_empty() { upkeep } else { Some(Duration::ZERO) };
         let limits =
             [upkeep, self.forwarder.ports.until_release(), self.forwarder.settings.max_sleep];
         let limit = limits.into_iter().flatten().min();
@@ -255,6 +287,7 @@ impl<T: Translate> Worker<T> {
             if !self.is_held {
                 return true;
             }
+            self.finish_jobs();
             self.mailbox.sleep(|| self.poller.wait(None));
         }
         false
@@ -283,6 +316,7 @@ impl<T: Translate> Worker<T> {
     }
 
     fn stop(mut self) {
+        self.finish_jobs();
         self.forwarder.flows.invalidate(&Change::Everything);
         self.forwarder.flows.bury();
         // News makes the other threads look after the frames that this one leaves in shapers.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use netdev::{Netdev, Receiver};
-use packet::{Batch, Buffers, DropReason, Drops, Packet};
+use packet::{Batch, Buffers, DropReason, Drops, FRAME_SIZE, Packet};
 
 use super::exit::{Exit, Totals};
 use crate::control::Resources;
@@ -16,6 +16,10 @@ use crate::{Fate, Port, PortSettings, Stage};
 
 /// A thread that has only a shaper to serve sleeps at least this long, and so sends in batches.
 const MIN_SHAPER_PAUSE: Duration = Duration::from_micros(500);
+
+/// Waiting output is sent once copies have taken about this many buffers. A flood would otherwise
+/// hold a buffer for each packet and each port, and there are few large ones.
+const MAX_WAITING_COPIES: usize = 512;
 
 /// A port as one thread sees it.
 pub(crate) struct Outlet {
@@ -52,6 +56,8 @@ pub(crate) struct Ports {
     outlets: Vec<Option<Box<Outlet>>>,
     /// The ports that have packets waiting.
     loaded: Vec<Port>,
+    /// The buffers that copies have taken since those were last sent.
+    copies: usize,
     /// Counts for packets of no port, or of one that has gone.
     nowhere: Arc<PortCounters>,
     /// The ports that have QoS.
@@ -73,6 +79,7 @@ impl Ports {
         Self {
             outlets: Vec::new(),
             loaded: Vec::new(),
+            copies: 0,
             nowhere,
             limited: BTreeSet::new(),
             backlog: Backlog::default(),
@@ -180,9 +187,16 @@ impl Ports {
     }
 
     /// Takes every packet of `batch` for one of a port's QoS queues.
+    #[inline]
     pub fn enqueue(&mut self, port: Port, queue: u32, batch: &mut Batch) {
         match self.outlets.get_mut(usize::from(port)) {
             Some(Some(outlet)) if queue != 0 && outlet.exit.resources.egress.is_some() => {
+                // These came first, and may belong to the same flow.
+                if !outlet.waiting.is_empty() {
+                    let due =
+                        outlet.exit.send(0, &mut outlet.waiting, &mut self.totals, &self.witness);
+                    self.backlog.note(port, due);
+                }
                 self.backlog
                     .note(port, outlet.exit.send(queue, batch, &mut self.totals, &self.witness));
             }
@@ -190,8 +204,19 @@ impl Ports {
         }
     }
 
+    /// To be called before copies of `batch` are queued.
+    #[inline]
+    pub fn make_room_for(&mut self, batch: &Batch) {
+        let buffers = batch.len() + batch.bytes() as usize / FRAME_SIZE;
+        if self.copies + buffers > MAX_WAITING_COPIES {
+            self.flush();
+        }
+        self.copies += buffers;
+    }
+
     #[inline]
     pub fn flush(&mut self) {
+        self.copies = 0;
         for port in self.loaded.drain(..) {
             if let Some(Some(outlet)) = self.outlets.get_mut(usize::from(port)) {
                 self.backlog.note(

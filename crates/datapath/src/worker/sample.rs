@@ -3,8 +3,8 @@
 use packet::{Batch, Packet};
 
 use super::forward::Forwarder;
-use crate::action::{PREFACE, preface_class};
 use crate::lanes::{LANES, Lanes};
+use crate::program::{PREFACE, preface_class};
 use crate::{Action, Sample, Translate};
 
 impl<T: Translate> Forwarder<T> {

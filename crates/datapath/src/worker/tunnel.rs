@@ -6,11 +6,11 @@ use tunnel::{Encapsulation, Metadata, Outcome, Protocol, Waiting, flags};
 
 use super::forward::{Forwarder, Pass};
 use crate::geneve::Stored;
-use crate::{Action, Fate, Hosted, Port, Translate, Wait};
+use crate::{Fate, Hosted, Port, Translate, Wait};
 
 impl<T: Translate> Forwarder<T> {
     /// Encapsulates the packets, cut to size first, and passes `then` them in batches.
-    fn wrap(
+    pub(super) fn wrap(
         &mut self,
         headers: &Encapsulation,
         batch: &mut Batch,
@@ -55,18 +55,6 @@ impl<T: Translate> Forwarder<T> {
             metadata.store(key);
             options.write(key);
         });
-    }
-
-    /// Runs `rest` on the outer packets, and leaves `batch` empty.
-    #[inline(never)]
-    pub(super) fn encapsulate(
-        &mut self,
-        headers: &Encapsulation,
-        rest: &[Action],
-        batch: &mut Batch,
-        pass: Pass,
-    ) {
-        self.wrap(headers, batch, pass, |this, batch| this.run(rest, batch, pass));
     }
 
     #[inline(never)]

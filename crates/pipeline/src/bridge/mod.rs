@@ -53,6 +53,7 @@ pub struct BridgeSettings {
     /// No packet meets the tables, because they are still being restored.
     pub awaits_flows: bool,
     pub forward_bpdu: bool,
+    pub ct_dialect: conntrack::Dialect,
     /// The VLANs in which NORMAL learns nothing.
     pub flood_vlans: VlanSet,
     pub mac_aging: Millis,
@@ -68,6 +69,7 @@ impl Default for BridgeSettings {
             datapath_id: 0,
             awaits_flows: false,
             forward_bpdu: false,
+            ct_dialect: conntrack::Dialect::default(),
             flood_vlans: VlanSet::new(),
             mac_aging: 300_000,
             mac_limit: 8192,
@@ -215,6 +217,7 @@ impl<'a> BridgeMut<'a> {
         self.behave(|behaviour| {
             behaviour.awaits_flows = settings.awaits_flows;
             behaviour.forward_bpdu = settings.forward_bpdu;
+            behaviour.ct_dialect = settings.ct_dialect;
             behaviour.flood_vlans = Arc::new(settings.flood_vlans.clone());
         });
         self.edit_macs(|macs| {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt::Write;
 
-use conntrack::{Connection, Conntrack, MAX_CONNECTIONS, Phase, Tuple};
+use conntrack::{Connection, Conntrack, MAX_CONNECTIONS, Tuple};
 use datapath::Millis;
 use flow::field::ip_proto;
 use flow::text::{pairs, parse_integer};
@@ -12,10 +12,11 @@ use runtime::unixctl::MANY;
 use super::{Answer, Registry, is_datapath_name};
 use crate::{SharedSwitch, connections};
 
-const PROTOCOLS: [(u8, &str); 6] = [
+const PROTOCOLS: [(u8, &str); 7] = [
     (ip_proto::TCP, "TCP"),
     (ip_proto::UDP, "UDP"),
     (ip_proto::SCTP, "SCTP"),
+    (136, "UDPLITE"),
     (ip_proto::ICMP, "ICMP"),
     (ip_proto::ICMPV6, "ICMPV6"),
     (2, "IGMP"),
@@ -26,14 +27,14 @@ pub(super) fn register(registry: &Registry) {
     registry.add_async("dpctl/ct-stats-show", "[dp] [zone=N]", 0..=3, statistics);
     registry.add_async("dpctl/ct-get-nconns", "[dp]", 0..=1, async |switch, args| {
         Listing::parse(&args)?;
-        let mut count = 0;
-        connections::for_each(&switch, |_| count += 1).await;
-        Ok(format!("{count}\n"))
+        let count = connections::fold(&switch.borrow(), None, |count: &mut u32, _| *count += 1);
+        Ok(format!("{}\n", count.await))
     });
     let usage = "[dp] [zone=N] [ct-orig-tuple] [ct-reply-tuple]";
-    registry.add("dpctl/flush-conntrack", usage, 0..=4, |switch, args| {
-        let flush = openflow::text::parse_ct_flush(after_datapath(args)).map_err(invalid)?;
-        switch.flush_connections(&flush);
+    registry.add_async("dpctl/flush-conntrack", usage, 0..=4, async |switch, args| {
+        let flush = openflow::text::parse_ct_flush(after_datapath(&args)).map_err(invalid)?;
+        let flushed = switch.borrow().flush_connections(&flush);
+        flushed.await;
         Ok(String::new())
     });
     let add =
@@ -113,14 +114,9 @@ impl Listing {
         Ok(listing)
     }
 
-    fn wants(&self, connection: &Connection) -> bool {
-        self.zone.is_none_or(|zone| zone == connection.original.zone)
-    }
-
     fn line(&self, connection: &Connection, now: Millis) -> String {
         let Tuple { protocol, zone, .. } = connection.original;
         let name = PROTOCOLS.iter().find(|known| known.0 == protocol);
-        let [original, reply] = connection.phases().map(tcp_state);
         let parts = [
             Some(name.map_or(protocol.to_string(), |name| name.1.to_lowercase())),
             Some(format!("orig=({}),reply=({})", tuple_text(&connection.original), tuple_text(&connection.reply()))),
@@ -130,9 +126,9 @@ impl Listing {
             self.timeouts.then(|| format!("timeout={}", connection.time_left(now) / 1000)),
             (connection.mark != 0).then(|| format!("mark={}", connection.mark)),
             (connection.label() != 0).then(|| format!("labels={:#x}", connection.label())),
-            (protocol == ip_proto::TCP).then(|| match self.verbose {
+            connection.tcp_states().map(|[original, reply, whole]| match self.verbose {
                 true => format!("protoinfo=(state_orig={original},state_reply={reply},flags_orig=0,flags_reply=0)"),
-                false => format!("protoinfo=(state={})", overall_state(connection)),
+                false => format!("protoinfo=(state={whole})"),
             }),
             connection.helper.map(|helper| format!("helper={}", helper.name())),
             connection.parent().filter(|_| self.verbose).map(|parent| format!("parent=({})", tuple_text(&parent))),
@@ -150,48 +146,28 @@ fn tuple_text(tuple: &Tuple) -> String {
     }
 }
 
-fn tcp_state(phase: Phase) -> &'static str {
-    match phase {
-        Phase::Silent => "CLOSED",
-        Phase::Opening => "SYN_SENT",
-        Phase::Established => "ESTABLISHED",
-        Phase::Closing => "CLOSING",
-        Phase::Closed => "FIN_WAIT_2",
-        Phase::Reset => "TIME_WAIT",
-    }
-}
-
-fn overall_state(connection: &Connection) -> &'static str {
-    let [original, reply] = connection.phases();
-    match original.max(reply) {
-        Phase::Closed => tcp_state(Phase::Reset),
-        phase => tcp_state(phase),
-    }
-}
-
 async fn dump(switch: SharedSwitch, args: Vec<String>) -> Answer {
-    let (listing, now, mut text) =
-        (Listing::parse(&args)?, switch.borrow().clock().now(), String::new());
-    let visit = |connection: &Connection| {
-        text.extend(listing.wants(connection).then(|| listing.line(connection, now)))
-    };
-    connections::for_each(&switch, visit).await;
-    Ok(text)
+    let (listing, now) = (Listing::parse(&args)?, switch.borrow().clock().now());
+    let text = connections::fold(&switch.borrow(), listing.zone, move |text: &mut String, it| {
+        *text += &listing.line(it, now);
+    });
+    Ok(text.await)
 }
+
+/// Connections by protocol, and those of TCP by state.
+type Counts = ([usize; PROTOCOLS.len() + 1], BTreeMap<&'static str, usize>);
 
 async fn statistics(switch: SharedSwitch, args: Vec<String>) -> Answer {
-    let (listing, mut counts, mut states) =
-        (Listing::parse(&args)?, [0; PROTOCOLS.len() + 1], BTreeMap::new());
-    connections::for_each(&switch, |connection| {
-        if listing.wants(connection) {
-            let protocol = connection.original.protocol;
-            counts[PROTOCOLS.iter().take_while(|known| known.0 != protocol).count()] += 1;
-            if listing.verbose && protocol == ip_proto::TCP {
-                *states.entry(overall_state(connection)).or_insert(0) += 1;
-            }
+    let listing = Listing::parse(&args)?;
+    let count = |(counts, states): &mut Counts, connection: &Connection| {
+        let protocol = connection.original.protocol;
+        counts[PROTOCOLS.iter().take_while(|known| known.0 != protocol).count()] += 1;
+        if let Some([.., whole]) = connection.tcp_states() {
+            *states.entry(whole).or_default() += 1;
         }
-    })
-    .await;
+    };
+    let counted = connections::fold(&switch.borrow(), listing.zone, count);
+    let (counts, states) = counted.await;
     let mut text = format!("Connections Stats:\n    Total: {}\n", counts.iter().sum::<usize>());
     let names = PROTOCOLS.iter().map(|known| known.1).chain(["Other"]);
     for (name, count) in names.zip(counts).filter(|(_, count)| *count > 0) {

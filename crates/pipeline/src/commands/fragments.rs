@@ -38,7 +38,7 @@ fn set_min_fragment(conntrack: &Conntrack, args: &[String]) -> Answer {
     let family = family(args)?;
     match args.get(1).and_then(|word| parse_integer(word)) {
         None => return Err(invalid("parameter missing for minimum fragment size")),
-        Some(..MIN_FRAGMENT_FLOOR) => {
+        Some(1..MIN_FRAGMENT_FLOOR) => {
             return Err(refused("requested minimum fragment size too small; see documentation"));
         }
         Some(size) => conntrack.fragments.configure(|settings| settings.min_size[family] = size),

@@ -1,6 +1,6 @@
 //! The `ct` and `ct_clear` actions.
 
-use conntrack::{Helper, Masked, Request};
+use conntrack::{Dialect, Helper, Masked, Request};
 use datapath::Track;
 use flow::action::{Conntrack, NatSide, Zone};
 use flow::field::{ct_state, eth_type};
@@ -20,6 +20,8 @@ impl Walk<'_> {
             Action::Nat(nat) => Some((**nat).clone()),
             _ => None,
         });
+        let dialect = self.bridge.behaviour.ct_dialect;
+        let is_repeat = dialect == Dialect::Kernel && self.tracked_in() == Some(zone);
         let translated = self.translated_in() == Some(zone);
         self.progress.translated_in = (translated || nat.is_some()).then_some(zone);
         let helper = match ct.alg {
@@ -29,6 +31,7 @@ impl Walk<'_> {
         };
         let (mark, label) = self.marks(&ct.actions)?;
         let request = Request {
+            dialect,
             zone,
             commit: ct.commit,
             force: ct.force,
@@ -37,6 +40,7 @@ impl Walk<'_> {
             nat,
             helper,
             translated,
+            is_repeat,
         };
         self.fields.clear_block(Block::Conntrack);
         let resume = ct.table.map(|table| self.fork(table, &request));
@@ -51,6 +55,21 @@ impl Walk<'_> {
     pub fn ct_clear(&mut self) {
         self.fields.clear_block(Block::Conntrack);
         self.progress.translated_in = None;
+    }
+
+    /// The zone of the latest `ct` that the packet has been through.
+    fn tracked_in(&mut self) -> Option<u16> {
+        // Only edits and outputs come between two lookups that are meant as one.
+        const NEAR: usize = 16;
+        let earlier = self.out.actions.iter().rev().take(NEAR).find_map(|action| match action {
+            datapath::Action::Track(track) => Some(track.request.zone),
+            _ => None,
+        });
+        earlier.or_else(|| {
+            let judged = ct_state::TRACKED | ct_state::INVALID;
+            let state = self.fields.read_masked(slot::CT_STATE, judged.into());
+            (state == ct_state::TRACKED.into()).then(|| self.fields.read(slot::CT_ZONE) as u16)
+        })
     }
 
     /// The zone in which an earlier `ct` may have translated the packet.

@@ -139,6 +139,19 @@ impl Bench {
         });
     }
 
+    /// Adds ports that only send.
+    pub fn add_outputs(&self, numbers: std::ops::Range<u16>) {
+        for number in numbers {
+            let options = Options::from_iter([("n_rxq", QUEUES.to_string())]);
+            let input = PortType::find("dummy-pmd").unwrap().open(&format!("p{number}"), &options);
+            let port =
+                Arc::new(Recorder { number, input: input.unwrap(), output: self.output.clone() });
+            self.edit(|bridge| {
+                bridge.set_port(PortNo(number), number, port, PortOptions::default())
+            });
+        }
+    }
+
     pub fn set_link(&self, port: u16, up: bool) {
         self.ports[usize::from(port) - 1].set(Setting::AdminUp(up)).unwrap();
         self.edit(|bridge| bridge.refresh_port(PortNo(port)));
@@ -207,6 +220,16 @@ impl Bench {
     pub fn reports(&self) -> Vec<ThreadReport> {
         let reports = self.switch.borrow().datapath().reports();
         self.runtime.block_on(reports)
+    }
+
+    pub fn flush_connections(&self, flush: &openflow::CtFlush) {
+        let flushed = self.switch.borrow().flush_connections(flush);
+        self.runtime.block_on(flushed);
+    }
+
+    pub fn dump(&self) -> Vec<datapath::Megaflow> {
+        let dumps = self.switch.borrow().datapath().megaflows();
+        self.runtime.block_on(dumps).into_iter().flat_map(|(_, dump)| dump).collect()
     }
 
     pub fn megaflows(&self) -> usize {

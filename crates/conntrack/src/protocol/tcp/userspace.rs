@@ -1,110 +1,22 @@
-//! TCP connections. A segment must lie within what its receiver has offered to take, and must not
-//! acknowledge far more or less than was sent.
+//! TCP as Open vSwitch's userspace datapath judges it. For as long as a connection lasts, a segment
+//! must lie within what its receiver has offered to take, and must not acknowledge far more or less
+//! than was sent.
 
-use serde::{Deserialize, Serialize};
-
-use super::{Arrival, Peer, Phase, Progress};
+use super::{ACK, FIN, PSH, RST, SYN, Segment, URG, latest, not_after};
 use crate::Timeout;
+use crate::protocol::{Arrival, Lifetime, Peer, Phase, Progress};
 
-const FIN: u8 = 0x01;
-const SYN: u8 = 0x02;
-const RST: u8 = 0x04;
-const PSH: u8 = 0x08;
-pub(crate) const ACK: u8 = 0x10;
-const URG: u8 = 0x20;
-const HEADER: usize = 20;
 /// How far a number may be off when segments went by unseen: an unscaled window and a segment.
 const SLACK: u32 = 65_535 + 1500;
-const MAX_SHIFT: u8 = 14;
 
-/// What is known of a peer's window scale option.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Scale(u8);
-
-impl Scale {
-    const ABSENT: Self = Self(0xfe);
-    /// The handshake was not seen.
-    const UNKNOWN: Self = Self(0xff);
-
-    /// Windows are scaled only if both ends offered it.
-    fn shift(self, other: Self) -> u8 {
-        if self == Self::ABSENT || other == Self::ABSENT { 0 } else { self.0.min(MAX_SHIFT) }
-    }
-}
-
-impl Default for Scale {
-    fn default() -> Self {
-        Self::UNKNOWN
-    }
-}
-
-/// A segment whose header is known to be whole.
-pub(crate) struct Segment<'a> {
-    pub sequence: u32,
-    pub acknowledged: u32,
-    pub flags: u8,
-    window: u16,
-    options: &'a [u8],
-    pub payload: &'a [u8],
-}
-
-/// Whether `a` is `b` or comes before it.
+/// None if the flags contradict each other.
 #[inline(always)]
-pub(crate) fn not_after(a: u32, b: u32) -> bool {
-    b.wrapping_sub(a).cast_signed() >= 0
-}
-
-#[inline(always)]
-fn latest(a: u32, b: u32) -> u32 {
-    if not_after(a, b) { b } else { a }
-}
-
-impl<'a> Segment<'a> {
-    /// None if the flags contradict each other.
-    #[inline(always)]
-    pub fn parse(bytes: &'a [u8]) -> Option<Self> {
-        let header: &[u8; HEADER] = bytes.first_chunk()?;
-        let word = |index: usize| u32::from_be_bytes(header.as_chunks().0[index]);
-        let (options, payload) = bytes.split_at_checked(usize::from(header[12] >> 4) * 4)?;
-        let flags = header[13];
-        let has = |any: u8| flags & any != 0;
-        let is_odd =
-            has(SYN) && has(RST | FIN) || !has(ACK) && (has(FIN | PSH | URG) || !has(SYN | RST));
-        (!is_odd).then_some(Self {
-            sequence: word(1),
-            acknowledged: word(2),
-            flags,
-            window: word(3) as u16,
-            options: options.get(HEADER..)?,
-            payload,
-        })
-    }
-
-    #[inline(always)]
-    fn has(&self, flag: u8) -> bool {
-        self.flags & flag != 0
-    }
-
-    /// How many sequence numbers it takes up.
-    #[inline(always)]
-    fn len(&self) -> u32 {
-        self.payload.len() as u32 + u32::from(self.has(SYN | FIN))
-    }
-
-    fn scale(&self) -> Scale {
-        let mut rest = self.options;
-        loop {
-            rest = match *rest {
-                _ if !self.has(SYN) => return Scale::UNKNOWN,
-                [3, 3, shift, ..] => return Scale(shift.min(MAX_SHIFT)),
-                [1, ..] => &rest[1..],
-                [2..=255, len @ 2..=255, ..] if usize::from(len) <= rest.len() => {
-                    &rest[len.into()..]
-                }
-                _ => return Scale::ABSENT,
-            }
-        }
-    }
+fn parse(bytes: &[u8]) -> Option<Segment<'_>> {
+    let segment = Segment::parse(bytes)?;
+    let has = |any: u8| segment.has(any);
+    let is_odd =
+        has(SYN) && has(RST | FIN) || !has(ACK) && (has(FIN | PSH | URG) || !has(SYN | RST));
+    (!is_odd).then_some(segment)
 }
 
 impl Peer {
@@ -126,15 +38,14 @@ impl Peer {
 }
 
 /// A connection can be picked up at any segment but a SYN-ACK.
-pub(super) fn open(bytes: &[u8]) -> Option<[Peer; 2]> {
-    let segment =
-        Segment::parse(bytes).filter(|segment| !(segment.has(SYN) && segment.has(ACK)))?;
+pub fn open(bytes: &[u8]) -> Option<[Peer; 2]> {
+    let segment = parse(bytes).filter(|segment| !(segment.has(SYN) && segment.has(ACK)))?;
     Some([Peer::first_heard(&segment, 0), Peer { window: 1, ..Peer::default() }])
 }
 
 #[inline]
-pub(super) fn advance(sender: &mut Peer, receiver: &mut Peer, arrival: &Arrival) -> Progress {
-    let Some(mut segment) = Segment::parse(arrival.segment) else { return Progress::Invalid };
+pub fn advance(sender: &mut Peer, receiver: &mut Peer, arrival: &Arrival) -> Progress {
+    let Some(mut segment) = parse(arrival.segment) else { return Progress::Invalid };
     segment.acknowledged = segment.acknowledged.wrapping_sub(arrival.ack_shift);
     if segment.has(SYN) && !segment.has(ACK) {
         if sender.phase.min(receiver.phase) >= Phase::Closed {
@@ -142,18 +53,18 @@ pub(super) fn advance(sender: &mut Peer, receiver: &mut Peer, arrival: &Arrival)
         }
         if receiver.phase > Phase::Opening {
             // The receiver will challenge it, and a sender that has restarted then resets.
-            return Progress::Knock;
+            return Progress::New(Lifetime::Unchanged);
         }
         // A repeated SYN may start from a new number, until the other end has answered.
         if sender.phase.min(receiver.phase) == Phase::Silent {
             *sender = Peer::first_heard(&segment, 0);
         }
-        return Progress::New(Timeout::TcpSynSent);
+        return Progress::New(Lifetime::Of(Timeout::TcpSynSent));
     }
     // The state changes only if the segment is accepted.
     let mut heard = *sender;
     if sender.phase == Phase::Silent {
-        heard = Peer::first_heard(&segment, receiver.window.into());
+        heard = Peer::first_heard(&segment, u32::from(receiver.window));
         heard.allowed = heard.allowed.wrapping_add(receiver.largest_window(&heard));
     }
     let fit = match fit(&heard, receiver, &segment, sender.phase == Phase::Silent) {
@@ -166,7 +77,7 @@ pub(super) fn advance(sender: &mut Peer, receiver: &mut Peer, arrival: &Arrival)
     *sender = heard;
     record(sender, receiver, &segment);
     if fit == Fit::Loose {
-        return Progress::Tolerated;
+        return Progress::Established(Lifetime::Unchanged);
     }
     if segment.has(ACK) {
         receiver.phase = match receiver.phase {
@@ -175,7 +86,7 @@ pub(super) fn advance(sender: &mut Peer, receiver: &mut Peer, arrival: &Arrival)
             phase => phase,
         };
     }
-    Progress::Established(timeout(sender.phase, receiver.phase))
+    Progress::Established(Lifetime::Of(timeout(sender.phase, receiver.phase)))
 }
 
 #[derive(PartialEq)]
@@ -195,7 +106,7 @@ fn fit(sender: &Peer, receiver: &Peer, segment: &Segment, is_first: bool) -> Fit
         not_after(sender.sent.wrapping_sub(behind), start)
             && not_after(end, sender.allowed.wrapping_add(ahead))
     };
-    let acknowledgement_fits = acknowledgement(segment).is_none_or(|number| {
+    let acknowledgement_fits = segment.acknowledgement().is_none_or(|number| {
         let lag = SLACK << sender.scale.shift(receiver.scale);
         // After a pick-up, the first answer may acknowledge much that was never seen.
         (is_first && !segment.has(SYN))
@@ -215,13 +126,6 @@ fn fit(sender: &Peer, receiver: &Peer, segment: &Segment, is_first: bool) -> Fit
     }
 }
 
-/// Some stacks set the flag on a reset and leave the number zero.
-#[inline(always)]
-fn acknowledgement(segment: &Segment) -> Option<u32> {
-    Some(segment.acknowledged)
-        .filter(|number| segment.has(ACK) && !(segment.has(RST) && *number == 0))
-}
-
 #[inline(always)]
 fn record(sender: &mut Peer, receiver: &mut Peer, segment: &Segment) {
     sender.window = sender.window.max(segment.window);
@@ -230,7 +134,7 @@ fn record(sender: &mut Peer, receiver: &mut Peer, segment: &Segment) {
     }
     let shift = if segment.has(SYN) { 0 } else { sender.scale.shift(receiver.scale) };
     let offered = (u32::from(segment.window) << shift).max(1);
-    let edge = acknowledgement(segment).unwrap_or(receiver.sent).wrapping_add(offered);
+    let edge = segment.acknowledgement().unwrap_or(receiver.sent).wrapping_add(offered);
     receiver.allowed = latest(receiver.allowed, edge);
     if segment.has(FIN) {
         sender.phase = sender.phase.max(Phase::Closing);

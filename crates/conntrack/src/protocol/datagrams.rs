@@ -1,0 +1,66 @@
+//! Protocols without a handshake: UDP, ICMP queries and all that the tracker does not know.
+
+use packet::layout::protocol;
+use serde::{Deserialize, Serialize};
+
+use super::{Arrival, Lifetime, Progress, UDP_LITE};
+use crate::{Dialect, Millis, Timeout, Tuple};
+
+const GRE: u8 = 47;
+/// UDP is a stream, and not just a question with its answer, once it has gone on for this long.
+const STREAM_AFTER: Millis = 2000;
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[repr(C, packed)]
+pub(crate) struct Exchange {
+    pub is_answered: bool,
+    pub opened: Millis,
+}
+
+/// A timeout policy has keys that only the userspace datapath tells apart from `common`. The kernel's
+/// way falls back on such a key if the policy lacks the common one.
+fn either(dialect: Dialect, common: Timeout, userspace: Timeout) -> Lifetime {
+    match dialect {
+        Dialect::Kernel => Lifetime::FirstSet(common, userspace),
+        Dialect::Userspace => Lifetime::Of(userspace),
+    }
+}
+
+impl Exchange {
+    pub fn open(tuple: &Tuple, arrival: &Arrival) -> Option<(Self, Lifetime)> {
+        let lifetime = match tuple.protocol {
+            _ if tuple.is_icmp() => tuple
+                .is_icmp_request(arrival.dialect)
+                .then_some(Lifetime::Of(Timeout::IcmpFirst))?,
+            protocol::UDP | UDP_LITE => {
+                either(arrival.dialect, Timeout::UdpSingle, Timeout::UdpFirst)
+            }
+            GRE => Lifetime::Of(Timeout::GreSingle),
+            _ => Lifetime::Of(Timeout::Generic),
+        };
+        Some((Self { is_answered: false, opened: arrival.now }, lifetime))
+    }
+
+    #[inline(always)]
+    pub fn advance(&mut self, tuple: &Tuple, arrival: &Arrival) -> Progress {
+        let was_answered = self.is_answered;
+        self.is_answered |= arrival.reply;
+        let lifetime = match tuple.protocol {
+            protocol::UDP | UDP_LITE => {
+                let is_stream = match arrival.dialect {
+                    Dialect::Kernel => was_answered && arrival.now > self.opened + STREAM_AFTER,
+                    Dialect::Userspace => self.is_answered,
+                };
+                Lifetime::Of(if is_stream { Timeout::UdpMultiple } else { Timeout::UdpSingle })
+            }
+            _ if tuple.is_icmp() && self.is_answered => {
+                either(arrival.dialect, Timeout::IcmpFirst, Timeout::IcmpReply)
+            }
+            _ if tuple.is_icmp() => Lifetime::Of(Timeout::IcmpFirst),
+            GRE if was_answered => Lifetime::Of(Timeout::GreMultiple),
+            GRE => Lifetime::Of(Timeout::GreSingle),
+            _ => Lifetime::Of(Timeout::Generic),
+        };
+        if self.is_answered { Progress::Established(lifetime) } else { Progress::New(lifetime) }
+    }
+}

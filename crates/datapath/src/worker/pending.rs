@@ -1,0 +1,81 @@
+//! The packets that wait for their turn while others of their batch run.
+
+use packet::{BATCH, Batch, Packet};
+
+use super::conntrack::Carried;
+use super::forward::Pass;
+
+/// What some packets do next.
+#[derive(Clone, Copy)]
+pub(super) struct Task {
+    pub step: Step,
+    pub pass: Pass,
+    /// The connection of the task's one packet, if a later pass needs it.
+    pub connection: Option<Carried>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Step {
+    /// They run a program, from the step `at` on.
+    Run { program: u32, at: u32 },
+    /// Each runs the `ct` that its own program ends with. Each source host tends to have a program
+    /// of its own, so only together are they a batch.
+    Track,
+}
+
+impl Task {
+    #[inline(always)]
+    pub fn run(program: u32, pass: Pass) -> Self {
+        Self { step: Step::Run { program, at: 0 }, pass, connection: None }
+    }
+}
+
+/// A stack, so that what a packet sets off is done before the packets behind it go on. It takes the
+/// place of the thread's own stack, and holds one task for each open fork and for each group of each
+/// open pass. The limits on nesting and on recirculation bound those.
+#[derive(Default)]
+pub(super) struct Pending {
+    /// Each with the number of its packets.
+    tasks: Vec<(Task, usize)>,
+    packets: Vec<Packet>,
+    /// One for each packet of a [`Step::Track`].
+    programs: Vec<u32>,
+}
+
+impl Pending {
+    /// `packets` must fit in a batch.
+    #[inline]
+    pub fn push(&mut self, task: Task, packets: impl Iterator<Item = Packet>) {
+        let before = self.packets.len();
+        self.packets.extend(packets);
+        if let count @ 1.. = self.packets.len() - before {
+            self.tasks.push((task, count));
+        }
+    }
+
+    /// Empties `packets`, of which there may be any number.
+    pub fn push_many(&mut self, task: Task, packets: &mut Vec<Packet>) {
+        while !packets.is_empty() {
+            self.push(task, packets.drain((packets.len() - 1) / BATCH * BATCH..));
+        }
+    }
+
+    /// Goes with the [`Step::Track`] that is pushed or returned next.
+    #[inline]
+    pub fn push_programs(&mut self, programs: impl Iterator<Item = u32>) {
+        self.programs.extend(programs);
+    }
+
+    #[inline]
+    pub fn pop_programs(&mut self, count: usize) -> impl Iterator<Item = u32> {
+        self.programs.drain(self.programs.len() - count..)
+    }
+
+    /// Fills the empty `batch`.
+    #[inline]
+    pub fn pop(&mut self, batch: &mut Batch) -> Option<Task> {
+        let (task, count) = self.tasks.pop()?;
+        batch.extend(self.packets.drain(self.packets.len() - count..));
+        Some(task)
+    }
+}

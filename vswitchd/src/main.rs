@@ -16,6 +16,8 @@ mod takeover;
 mod unshield;
 mod vswitch;
 
+use std::time::Duration;
+
 use runtime::daemon::Daemon;
 use tokio::task::LocalSet;
 
@@ -23,6 +25,8 @@ use options::Options;
 
 /// What the runtime files are called, whatever the program is.
 const NAME: &str = "ovs-vswitchd";
+/// How long a thread for long jobs and slow devices waits for another.
+const IDLE_THREAD_LIFE: Duration = Duration::from_secs(1);
 
 fn main() {
     doctor::run_if_asked();
@@ -40,13 +44,15 @@ fn start(options: &Options) -> Result<(), String> {
         process.write_pidfile(options.daemon.overwrite_pidfile)?;
     }
     last_stop::catch_panics();
+    runtime::coalesce_freed_memory();
     confine::claim_resources(options);
     if let Err(error) = netdev::closer::start() {
         tracing::warn!(
             "cannot start the closer process, so this daemon may be slow to end: {error}"
         );
     }
-    let tokio = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let mut tokio = tokio::runtime::Builder::new_current_thread();
+    let tokio = tokio.enable_all().thread_name("job").thread_keep_alive(IDLE_THREAD_LIFE).build();
     let tokio = tokio.map_err(|error| format!("cannot start the event loop ({error})"))?;
     let result = LocalSet::new().block_on(&tokio, daemon::run(options, &mut process));
     // A name lookup that is under way must not delay the end.

@@ -1,6 +1,7 @@
 //! Changes that are collected and then made at once.
 
 use openflow::{BundleAdd, BundleFlags, Change, Error, Header, Result};
+use pipeline::Changes;
 use pipeline::datapath::Millis;
 
 /// The most open bundles of one connection.
@@ -11,9 +12,6 @@ const MAX_BYTES: usize = 2 << 30;
 const QUOTED: usize = 64;
 /// What a change holds besides its actions or packet, for which the length of its request stands.
 const OVERHEAD: usize = size_of::<Change>() + QUOTED;
-/// A bundle is kept in blocks of this many changes. A commit frees them one by one, so the new
-/// rules reuse their memory instead of faulting in more.
-const BLOCK: usize = 256;
 
 /// The start of a request, padded with zeros.
 pub struct Quote([u8; QUOTED]);
@@ -40,28 +38,14 @@ pub struct Bundle {
     id: u32,
     pub flags: BundleFlags,
     is_closed: bool,
-    blocks: Vec<Vec<(Change, Quote)>>,
+    pub changes: Changes,
+    /// One for each change.
+    pub quotes: Vec<Quote>,
     /// The request that opened it.
     pub opening: Quote,
     bytes: usize,
     /// The first tick after its last use, so that using it needs no look at the clock.
     idle_since: Option<Millis>,
-}
-
-impl Bundle {
-    #[inline]
-    fn push(&mut self, change: Change, quote: Quote) {
-        let block = match self.blocks.last_mut() {
-            Some(block) if block.len() < BLOCK => block,
-            Some(_) => self.blocks.push_mut(Vec::with_capacity(BLOCK)),
-            None => self.blocks.push_mut(Vec::new()),
-        };
-        block.push((change, quote));
-    }
-
-    pub fn into_changes(self) -> impl Iterator<Item = (Change, Quote)> {
-        self.blocks.into_iter().flatten()
-    }
 }
 
 #[derive(Default)]
@@ -88,7 +72,8 @@ impl Bundles {
             id,
             flags,
             is_closed: false,
-            blocks: Vec::new(),
+            changes: Changes::default(),
+            quotes: Vec::new(),
             opening: Quote::of(request),
             bytes: 0,
             idle_since: None,
@@ -136,7 +121,9 @@ impl Bundles {
         if self.position(id).is_err() {
             self.open(id, flags, request)?;
         }
-        self.extend(id, flags, OVERHEAD + request.len())?.push(change, Quote::of(request));
+        let bundle = self.extend(id, flags, OVERHEAD + request.len())?;
+        bundle.changes.push(change);
+        bundle.quotes.push(Quote::of(request));
         Ok(())
     }
 }
@@ -144,17 +131,6 @@ impl Bundles {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn changes_keep_their_order_across_blocks() {
-        let mut bundles = Bundles::default();
-        let requests: Vec<_> = (0..2 * BLOCK as u64 + 1).map(|xid| 8 << 32 | xid).collect();
-        for request in &requests {
-            bundles.add(BundleAdd::default(), &request.to_be_bytes()).unwrap();
-        }
-        let quoted = |(_, quote): (_, Quote)| u64::from_be_bytes(quote.bytes().try_into().unwrap());
-        assert!(bundles.take(0).unwrap().into_changes().map(quoted).eq(requests));
-    }
 
     #[test]
     fn short_requests_count_for_the_memory_that_they_hold() {

@@ -88,29 +88,15 @@ impl Hub {
 
     /// Empties the tables, and perhaps has them switch normally.
     fn flush(&self, adds_normal: bool) {
-        let all_groups = GroupDesc { id: ALL_GROUPS, ..GroupDesc::default() };
-        let all_meters = MeterConfig { id: ALL_METERS, ..MeterConfig::default() };
         let normal = FlowMod {
             priority: 0,
             actions: [Action::output(PortNo::NORMAL)].into(),
             ..FlowMod::default()
         };
-        let changes = [
-            Change::Flow(FlowMod::new(FlowCommand::Delete)),
-            Change::Group(GroupMod {
-                command: GroupCommand::Delete,
-                group: all_groups,
-                ..GroupMod::default()
-            }),
-        ];
-        let result = self.change(|bridge| {
-            let normal = adds_normal.then_some(Change::Flow(normal));
-            bridge.apply(changes.into_iter().chain(normal))?;
-            bridge.modify_meter(MeterMod { command: MeterCommand::Delete, meter: all_meters })
+        _ = self.change(|bridge| {
+            bridge.reset_tables(Vec::from_iter(adds_normal.then_some(normal)));
+            Ok(())
         });
-        if let Err(error) = result {
-            tracing::warn!(target: "connmgr", "{}: could not reset the tables ({error})", self.name);
-        }
     }
 
     pub fn join(&self, peer: Rc<Peer>) {

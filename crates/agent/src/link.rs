@@ -10,13 +10,13 @@ use openflow::{
     Envelope, Error, ErrorMessage, Hello, Message, Protocol, Version, Versions, first_message,
 };
 use runtime::coverage::Counter;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use transport::{Action, Reconnect, Stream, sleep_until};
 
 use crate::hub::Hub;
-use crate::pace::Pace;
+use crate::pace::{Shared, TimeSlice};
 use crate::peer::{Origin, Peer};
-use crate::session::{Session, Wait};
+use crate::session::{Request, Session, Wait};
 use crate::transcript;
 
 const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
@@ -104,13 +104,13 @@ impl Link {
     ) -> io::Error {
         let session = Session::new(Rc::clone(hub), Peer::new(Rc::clone(origin), self.version));
         let peer = Rc::clone(&session.peer);
-        let pace = Pace::new();
-        let (reading, writing) = tokio::io::split(self.stream);
+        let stream = RefCell::new(self.stream);
         let Err(error) = tokio::select! {
-            result = write(hub, &peer, &pace, writing) => result,
-            result = read(hub, &pace, session, reading, self.input, liveness) => result,
+            result = write(hub, &peer, Shared(&stream)) => result,
+            result = read(hub, session, Shared(&stream), self.input, liveness) => result,
             result = probe(&peer, liveness) => result,
             result = release_packets(&peer) => result,
+            result = work_off_backlog(&peer) => result,
             reason = peer.closed() => Err(io::Error::other(reason)),
         };
         error
@@ -131,31 +131,43 @@ async fn send(
 
 async fn read(
     hub: &Hub,
-    pace: &Pace,
     mut session: Session,
-    mut stream: ReadHalf<Stream>,
+    mut stream: Shared<'_>,
     mut input: Vec<u8>,
     liveness: &RefCell<Reconnect>,
 ) -> io::Result<Infallible> {
     let peer = Rc::clone(&session.peer);
+    // A peer that takes its replies is alive, though nothing is read from it.
+    let await_progress = async || {
+        peer.drained.notified().await;
+        liveness.borrow_mut().activity(Instant::now());
+    };
+    let mut slice = TimeSlice::new();
     let ended = loop {
         let (mut rest, mut count) = (&input[..], 0);
         let framing = loop {
             while peer.is_busy() {
-                // A peer that takes its replies is alive, though nothing is read from it.
-                peer.drained.notified().await;
-                liveness.borrow_mut().activity(Instant::now());
+                await_progress().await;
             }
             if session.resume() {
+                slice.yield_if_over().await;
                 continue;
             }
-            match first_message(rest) {
-                Ok(Some(message)) => {
-                    (rest, count) = (&rest[message.len()..], count + 1);
-                    handle(hub, &mut session, message).await;
-                }
+            let message = match first_message(rest) {
+                Ok(Some(message)) => message,
                 other => break other.map(drop).map_err(framing_error),
+            };
+            (rest, count) = (&rest[message.len()..], count + 1);
+            let Some(request) = session.decode(message).and_then(|it| session.take_addition(it))
+            else {
+                continue;
+            };
+            await_effects(hub, &request).await;
+            while peer.is_behind() && !request.is_echo() {
+                await_progress().await;
             }
+            session.execute(request).await;
+            slice.yield_if_over().await;
         };
         RECEIVED.add(count);
         let handled = input.len() - rest.len();
@@ -163,14 +175,13 @@ async fn read(
         if handled >= TRICKLE {
             // While input is waiting, tokio would allow over a hundred such reads in one turn.
             tokio::task::yield_now().await;
-        } else if session.is_loading() {
-            pace.pause_if_alone();
+        } else if session.is_loading() && !peer.has_unsent() {
+            stream.gather().await;
         }
         let more = if framing.is_ok() { read_more(&mut stream, &mut input).await } else { framing };
         if let Err(error) = more {
             break error;
         }
-        pace.note_transfer(Instant::now());
         liveness.borrow_mut().activity(Instant::now());
     };
     // A peer that has only closed its own direction still gets its replies.
@@ -181,25 +192,15 @@ async fn read(
 }
 
 #[inline]
-async fn handle(hub: &Hub, session: &mut Session, message: &[u8]) {
-    let Some(request) = session.decode(message) else { return };
+async fn await_effects(hub: &Hub, request: &Request<'_>) {
     match request.wait() {
-        Wait::Counters => pipeline::sync(&hub.switch).await,
+        Wait::Counters => Box::pin(pipeline::sync(&hub.switch)).await,
         Wait::Nothing if !hub.switch.borrow().is_backlogged() => {}
         _ => pipeline::barrier(&hub.switch).await,
     }
-    session.execute(request);
-    if let Some(flush) = session.flush.take() {
-        flush.await;
-    }
 }
 
-async fn write(
-    hub: &Hub,
-    peer: &Peer,
-    pace: &Pace,
-    mut stream: WriteHalf<Stream>,
-) -> io::Result<Infallible> {
+async fn write(hub: &Hub, peer: &Peer, mut stream: Shared<'_>) -> io::Result<Infallible> {
     loop {
         let output = peer.take_output();
         if output.is_empty() {
@@ -209,7 +210,6 @@ async fn write(
         if peer.acknowledges.take() {
             pipeline::journalled(&hub.switch).await;
         }
-        pace.note_transfer(Instant::now());
         SENT.add(count_messages(&output));
         hub.snoop(peer, &output);
         stream.write_all(&output).await?;
@@ -233,6 +233,9 @@ async fn probe(peer: &Peer, liveness: &RefCell<Reconnect>) -> io::Result<Infalli
             () = sleep_until(deadline) => {}
             () = peer.origin.retimed.notified() => continue,
         }
+        if peer.is_waiting.get() {
+            liveness.borrow_mut().activity(Instant::now());
+        }
         match liveness.borrow_mut().poll(Instant::now()) {
             Some(Action::Probe) => peer.notify(Message::EchoRequest(Vec::new())),
             Some(_) => return Err(io::Error::other("no response to inactivity probe")),
@@ -247,6 +250,15 @@ async fn release_packets(peer: &Peer) -> io::Result<Infallible> {
             () = sleep_until(peer.release_packets(Instant::now())) => {}
             () = peer.limited.notified() => {}
             () = peer.origin.retimed.notified() => {}
+        }
+    }
+}
+
+async fn work_off_backlog(peer: &Peer) -> io::Result<Infallible> {
+    loop {
+        match peer.work_off_backlog() {
+            true => tokio::task::yield_now().await,
+            false => peer.backlog_moved.notified().await,
         }
     }
 }

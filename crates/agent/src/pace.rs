@@ -1,67 +1,70 @@
-//! Decides when a connection may hold up the thread to let its input pile up.
-//!
-//! A client that writes each rule of a large bundle by itself would cost a wake-up for each. A timer
-//! would not prevent that, since the thread would wait for it in epoll. So the thread sleeps, but
-//! only while no other connection is active.
+//! How one connection shares the thread with the others, and with the link protocols.
 
-use std::cell::Cell;
+use std::cell::RefCell;
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-/// Short enough that such a client does not fill its socket meanwhile.
-const PAUSE: Duration = Duration::from_micros(400);
-/// How long there is no pause after another connection was active.
-const COURTESY: Duration = Duration::from_millis(100);
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::task::{spawn_blocking, yield_now};
+use transport::Stream;
 
-thread_local! {
-    /// Counts the reads and writes of all connections, of every bridge.
-    static TRANSFERS: Cell<u64> = const { Cell::new(0) };
-}
+/// How long a connection works before it lets others run.
+const SLICE: Duration = Duration::from_millis(2);
+/// Short enough that a client which writes one rule at a time does not fill its socket meanwhile.
+const GATHERING: Duration = Duration::from_micros(400);
 
-/// One connection's view of the others.
-pub struct Pace {
-    /// What [`TRANSFERS`] was after this connection's last transfer.
-    seen: Cell<u64>,
-    crowded_until: Cell<Option<Instant>>,
-}
+pub struct TimeSlice(Instant);
 
-impl Pace {
+impl TimeSlice {
     pub fn new() -> Self {
-        Self { seen: Cell::new(TRANSFERS.get()), crowded_until: Cell::default() }
+        Self(Instant::now())
     }
 
-    pub fn note_transfer(&self, now: Instant) {
-        if self.seen.get() != TRANSFERS.get() {
-            self.crowded_until.set(Some(now + COURTESY));
+    pub async fn yield_if_over(&mut self) {
+        if self.0.elapsed() >= SLICE {
+            yield_now().await;
+            *self = Self::new();
         }
-        TRANSFERS.set(TRANSFERS.get() + 1);
-        self.seen.set(TRANSFERS.get());
-    }
-
-    pub fn pause_if_alone(&self) {
-        if self.is_alone(Instant::now()) {
-            std::thread::sleep(PAUSE);
-        }
-    }
-
-    fn is_alone(&self, now: Instant) -> bool {
-        self.crowded_until.get().is_none_or(|end| end <= now)
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+/// A stream that one task both reads and writes.
+#[derive(Clone, Copy)]
+pub struct Shared<'a>(pub &'a RefCell<Stream>);
 
-    #[test]
-    fn a_connection_pauses_only_while_the_others_are_quiet() {
-        let (start, loader, other) = (Instant::now(), Pace::new(), Pace::new());
-        let is_alone_at = |pace: &Pace, now| {
-            pace.note_transfer(now);
-            pace.is_alone(now)
-        };
-        assert!(is_alone_at(&loader, start) && is_alone_at(&loader, start));
-        assert!(!is_alone_at(&other, start) && !is_alone_at(&loader, start));
-        assert!(!is_alone_at(&loader, start + COURTESY / 2));
-        assert!(is_alone_at(&loader, start + COURTESY));
+impl Shared<'_> {
+    /// Lets input pile up for a moment. A client that writes each rule of a large bundle by itself
+    /// would otherwise cost a wake-up for each. No write may be pending.
+    pub async fn gather(self) {
+        if self.0.borrow_mut().suspend() {
+            // The runtime's own timers tick only once a millisecond.
+            _ = spawn_blocking(|| std::thread::sleep(GATHERING)).await;
+        }
+    }
+}
+
+impl AsyncRead for Shared<'_> {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context,
+        buf: &mut ReadBuf,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut *self.0.borrow_mut()).poll_read(cx, buf)
+    }
+}
+
+impl AsyncWrite for Shared<'_> {
+    fn poll_write(self: Pin<&mut Self>, cx: &mut Context, buf: &[u8]) -> Poll<io::Result<usize>> {
+        Pin::new(&mut *self.0.borrow_mut()).poll_write(cx, buf)
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
+        Pin::new(&mut *self.0.borrow_mut()).poll_flush(cx)
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
+        Pin::new(&mut *self.0.borrow_mut()).poll_shutdown(cx)
     }
 }

@@ -11,6 +11,8 @@ mod proof;
 mod tests;
 mod tree;
 
+use std::ops::ControlFlow;
+
 use flow::{Key, PackedMatch};
 
 use tree::{Entry, Tree};
@@ -56,7 +58,7 @@ impl<R: Rule> Classifier<R> {
 
     /// Removes the rule that has the match and rank of `rule`.
     pub fn remove(&mut self, rule: &R) -> bool {
-        self.compile();
+        self.graft();
         match self.overlay.iter().position(|entry| entry.rank == rule.rank()) {
             Some(index) => {
                 self.overlay.remove(index);
@@ -66,13 +68,26 @@ impl<R: Rule> Classifier<R> {
         }
     }
 
-    pub fn is_compiled(&self) -> bool {
+    /// Whether [`Self::graft`] has nothing to do.
+    pub fn is_grafted(&self) -> bool {
         self.overlay.len() <= OVERLAY
     }
 
-    /// Moves an overlay that has grown too long into the tree.
+    /// Whether [`Self::compile`] has nothing to do.
+    pub fn is_compiled(&self) -> bool {
+        self.is_grafted() && !self.tree.is_overdue()
+    }
+
+    /// Grafts, and rebuilds the subtrees that many changes have worn out. That can cost as much as
+    /// building the whole tree, though seldom.
     pub fn compile(&mut self) {
-        if self.is_compiled() {
+        self.graft();
+        self.tree.rebalance(0);
+    }
+
+    /// Moves an overlay that has grown too long into the tree, at a cost in proportion to its length.
+    pub fn graft(&mut self) {
+        if self.is_grafted() {
             return;
         }
         let mut entries = std::mem::take(&mut self.overlay);
@@ -128,19 +143,29 @@ impl<R: Rule> Classifier<R> {
 
     /// A rule that has exactly the match `matcher` and is `wanted`.
     pub fn find(&self, matcher: &PackedMatch, wanted: impl Fn(&R) -> bool) -> Option<&R> {
-        let mut rules = self.tree.leaf_for(matcher).iter().chain(&self.overlay).map(|it| &it.rule);
-        rules.find(|rule| wanted(rule) && rule.matcher() == matcher)
+        let wanted = |rule: &R| wanted(rule) && rule.matcher() == matcher;
+        let recent = || self.overlay.iter().map(|it| &it.rule).find(|rule| wanted(rule));
+        self.tree.find(matcher, &wanted).or_else(recent)
     }
 
     /// Visits, in no particular order, the rules that share a packet with `area`.
     pub fn for_each_overlapping<'a>(&'a self, area: &PackedMatch, mut visit: impl FnMut(&'a R)) {
-        let mut test = |entry: &'a Entry<R>| {
-            if area.overlaps(entry.rule.matcher()) {
-                visit(&entry.rule);
+        _ = self.try_for_each_near(area, |rule| {
+            if area.overlaps(rule.matcher()) {
+                visit(rule);
             }
-        };
-        self.tree.walk(area, &mut test);
-        self.overlay.iter().for_each(test);
+            ControlFlow::Continue(())
+        });
+    }
+
+    /// Visits those rules and the others that it has to look at, until `visit` breaks off.
+    pub fn try_for_each_near<'a>(
+        &'a self,
+        area: &PackedMatch,
+        mut visit: impl FnMut(&'a R) -> ControlFlow<()>,
+    ) -> ControlFlow<()> {
+        self.tree.walk(area, &mut |entry| visit(&entry.rule))?;
+        self.overlay.iter().try_for_each(|entry| visit(&entry.rule))
     }
 }
 

@@ -131,3 +131,30 @@ fn rules_for_another_protocol_leave_addresses_wild() {
     let classifier = routes((0..1000).map(|n| (0x0a00_0000 + (n << 8), 24)));
     assert_eq!(destination_mask(&classifier, 0x0806, 0x0a00_0101), 0);
 }
+
+#[test]
+fn rules_that_no_cut_separates_are_found_while_rebuilds_wait() {
+    let rng = &mut Rng::with_seed(1);
+    let (mut classifier, mut rules) = (Classifier::default(), Vec::new());
+    let mut was_overdue = false;
+    for serial in 1..6000 {
+        // Each asks only for bits to be set, so all of them overlap.
+        let (mut matcher, bits) = (Match::default(), rng.u128(..) & rng.u128(..) & rng.u128(..));
+        matcher.require_masked(slot::REG0, bits, bits);
+        rules.push(Arc::new((matcher.pack(), rng.u64(1..3) << 32 | serial)));
+        classifier.insert(rules[rules.len() - 1].clone());
+        classifier.graft();
+        if serial % 3 == 0 {
+            assert!(classifier.remove(&rules.swap_remove(rng.usize(..rules.len()))));
+        }
+        if serial % 1500 == 0 {
+            was_overdue |= !classifier.is_compiled();
+            check(&classifier, &rules, rng);
+            classifier.compile();
+            assert!(classifier.is_compiled());
+            check(&classifier, &rules, rng);
+            assert!(classifier.find(&rules[0].0, |it| *it == rules[0]).is_some());
+        }
+    }
+    assert!(was_overdue);
+}

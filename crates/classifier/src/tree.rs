@@ -2,9 +2,11 @@
 //!
 //! A branch sends each rule that fixes all bits of its cut to the child for that value, and every
 //! other rule to one more subtree, the rest. A lookup follows the key's child and the rest, and
-//! skips any subtree whose highest rank cannot beat what it has found.
+//! skips any subtree whose highest rank cannot beat what it has found. Rules that no cut separates
+//! are split by rank instead, so that changing one does not copy them all.
 
 use std::cmp::Reverse;
+use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use flow::{Key, PackedMatch};
@@ -14,7 +16,12 @@ use crate::{Best, Rank, Rule, proof};
 
 /// The most rules in a leaf, unless no cut can separate them.
 const LEAF: usize = 8;
+/// The most rules in any leaf.
+const LONG_LEAF: usize = 64;
+/// The most cuts on a path.
 const MAX_DEPTH: usize = 64;
+/// A change rebuilds no larger subtree than this. Those wait for [`Tree::rebalance`].
+const QUICK_REBUILD: usize = 512;
 
 #[derive(Clone)]
 pub(crate) struct Entry<R> {
@@ -35,6 +42,56 @@ enum Node<R> {
     /// Highest rank first.
     Leaf(Arc<[Entry<R>]>),
     Branch(Arc<Branch<R>>),
+    Split(Arc<Split<R>>),
+}
+
+/// What decides when a subtree is built afresh.
+#[derive(Clone, Copy)]
+struct Wear {
+    len: usize,
+    /// The changes left until then. They pay for the rebuild.
+    credit: usize,
+    /// Whether it, or a subtree of it, has no credit left and was too large to rebuild at once.
+    is_overdue: bool,
+}
+
+impl Wear {
+    fn new(len: usize, credit: usize) -> Self {
+        Self { len, credit, is_overdue: false }
+    }
+
+    /// Whether the next change leaves the subtree's root as it is.
+    fn holds(&self) -> bool {
+        self.credit > 0 || self.len > QUICK_REBUILD
+    }
+
+    fn note_change(&mut self, growth: isize, is_child_overdue: bool) {
+        self.len = self.len.saturating_add_signed(growth);
+        self.credit = self.credit.saturating_sub(1);
+        self.is_overdue |= is_child_overdue || self.credit == 0 && self.len > QUICK_REBUILD;
+    }
+}
+
+#[derive(Clone)]
+struct Split<R> {
+    /// The least rank that belongs in the first half.
+    pivot: Rank,
+    halves: [Tree<R>; 2],
+    wear: Wear,
+}
+
+impl<R: Rule> Split<R> {
+    /// `entries` must be sorted, with the highest rank first.
+    fn build(mut entries: Vec<Entry<R>>, depth: usize) -> Self {
+        let wear = Wear::new(entries.len(), entries.len());
+        let lower = entries.split_off(entries.len() / 2);
+        let pivot = lower[0].rank + 1;
+        Self { pivot, halves: [entries, lower].map(|half| Tree::build(half, depth + 1)), wear }
+    }
+
+    fn home(&mut self, rank: Rank) -> &mut Tree<R> {
+        &mut self.halves[usize::from(rank < self.pivot)]
+    }
 }
 
 #[derive(Clone)]
@@ -44,9 +101,7 @@ struct Branch<R> {
     rest: Tree<R>,
     /// Covers every rule below, so that one bit can exclude them all.
     guard: PackedMatch,
-    len: usize,
-    /// The changes left until the cut is chosen afresh. They pay for the rebuild.
-    credit: usize,
+    wear: Wear,
 }
 
 impl<R> Default for Tree<R> {
@@ -66,64 +121,120 @@ impl<R: Rule> Tree<R> {
             Node::Branch(Arc::new(Branch::build(cut, entries, depth)))
         } else {
             entries.sort_unstable_by_key(|entry| Reverse(entry.rank));
-            Node::Leaf(entries.into())
+            match entries.len() {
+                ..=LONG_LEAF => Node::Leaf(entries.into()),
+                _ => Node::Split(Arc::new(Split::build(entries, depth))),
+            }
         };
         Self { top, node }
     }
 
-    pub fn len(&self) -> usize {
+    fn wear(&self) -> Wear {
         match &self.node {
-            Node::Empty => 0,
-            Node::Leaf(entries) => entries.len(),
-            Node::Branch(branch) => branch.len,
+            Node::Empty => Wear::new(0, 0),
+            Node::Leaf(entries) => Wear::new(entries.len(), 0),
+            Node::Branch(branch) => branch.wear,
+            Node::Split(split) => split.wear,
         }
+    }
+
+    pub fn len(&self) -> usize {
+        self.wear().len
+    }
+
+    pub fn is_overdue(&self) -> bool {
+        self.wear().is_overdue
+    }
+
+    fn for_each<'a>(&'a self, mut visit: impl FnMut(&'a Entry<R>)) {
+        _ = self.walk(&PackedMatch::default(), &mut |entry| {
+            visit(entry);
+            ControlFlow::Continue(())
+        });
     }
 
     pub fn collect(&self, into: &mut Vec<Entry<R>>) {
         into.reserve(self.len());
-        self.walk(&PackedMatch::default(), &mut |entry| into.push(entry.clone()));
+        self.for_each(|entry| into.push(entry.clone()));
+    }
+
+    fn rebuild(&mut self, depth: usize, edit: impl FnOnce(&mut Vec<Entry<R>>)) {
+        let mut entries = Vec::with_capacity(self.len() + 1);
+        self.collect(&mut entries);
+        edit(&mut entries);
+        *self = Self::build(entries, depth);
     }
 
     pub fn insert(&mut self, entry: Entry<R>, depth: usize) {
-        if let Node::Branch(branch) = &mut self.node
-            && branch.credit > 0
-        {
-            let branch = Arc::make_mut(branch);
-            let matcher = entry.rule.matcher();
-            branch.guard.widen(matcher);
-            self.top = self.top.max(entry.rank);
-            branch.len += 1;
-            branch.credit -= 1;
-            return branch.home(matcher).insert(entry, depth + 1);
+        self.top = self.top.max(entry.rank);
+        match &mut self.node {
+            Node::Branch(branch) if branch.wear.holds() => {
+                let branch = Arc::make_mut(branch);
+                branch.guard.widen(entry.rule.matcher());
+                let home = branch.home(entry.rule.matcher());
+                home.insert(entry, depth + 1);
+                let is_overdue = home.is_overdue();
+                branch.wear.note_change(1, is_overdue);
+            }
+            Node::Split(split) if split.wear.holds() => {
+                let split = Arc::make_mut(split);
+                let home = split.home(entry.rank);
+                home.insert(entry, depth + 1);
+                let is_overdue = home.is_overdue();
+                split.wear.note_change(1, is_overdue);
+            }
+            _ => self.rebuild(depth, |entries| entries.push(entry)),
         }
-        let mut entries = vec![entry];
-        self.collect(&mut entries);
-        *self = Self::build(entries, depth);
     }
 
     pub fn remove(&mut self, rule: &R, depth: usize) -> bool {
-        if let Node::Branch(branch) = &mut self.node
-            && branch.credit > 0
-            && branch.len > LEAF
-        {
-            let branch = Arc::make_mut(branch);
-            if !branch.home(rule.matcher()).remove(rule, depth + 1) {
-                return false;
+        let remove_from = |home: &mut Self| home.remove(rule, depth + 1).then(|| home.is_overdue());
+        match &mut self.node {
+            Node::Branch(branch) if branch.wear.holds() && branch.wear.len > LEAF => {
+                let branch = Arc::make_mut(branch);
+                let Some(is_overdue) = remove_from(branch.home(rule.matcher())) else {
+                    return false;
+                };
+                branch.wear.note_change(-1, is_overdue);
+                if self.top == rule.rank() {
+                    self.top = branch
+                        .children
+                        .iter()
+                        .fold(branch.rest.top, |top, child| top.max(child.top));
+                }
             }
-            branch.len -= 1;
-            branch.credit -= 1;
-            if self.top == rule.rank() {
-                self.top =
-                    branch.children.iter().fold(branch.rest.top, |top, child| top.max(child.top));
+            Node::Split(split) if split.wear.holds() && split.wear.len > LEAF => {
+                let split = Arc::make_mut(split);
+                let Some(is_overdue) = remove_from(split.home(rule.rank())) else { return false };
+                split.wear.note_change(-1, is_overdue);
+                self.top = split.halves[0].top.max(split.halves[1].top);
             }
-            return true;
+            _ => {
+                let before = self.len();
+                self.rebuild(depth, |entries| entries.retain(|entry| entry.rank != rule.rank()));
+                return self.len() < before;
+            }
         }
-        let mut entries = Vec::new();
-        self.collect(&mut entries);
-        let before = entries.len();
-        entries.retain(|entry| entry.rank != rule.rank());
-        *self = Self::build(entries, depth);
-        self.len() < before
+        true
+    }
+
+    /// Rebuilds the large subtrees that have run out of credit.
+    pub fn rebalance(&mut self, depth: usize) {
+        let Wear { credit, is_overdue, .. } = self.wear();
+        match &mut self.node {
+            _ if !is_overdue => {}
+            Node::Branch(branch) if credit > 0 => {
+                let Branch { children, rest, wear, .. } = Arc::make_mut(branch);
+                children.iter_mut().chain([rest]).for_each(|tree| tree.rebalance(depth + 1));
+                wear.is_overdue = false;
+            }
+            Node::Split(split) if credit > 0 => {
+                let Split { halves, wear, .. } = Arc::make_mut(split);
+                halves.iter_mut().for_each(|tree| tree.rebalance(depth + 1));
+                wear.is_overdue = false;
+            }
+            _ => self.rebuild(depth, |_| {}),
+        }
     }
 
     pub fn search<'a>(mut self: &'a Self, key: &Key, best: &mut Best<'a, R>) {
@@ -148,6 +259,10 @@ impl<R: Rule> Tree<R> {
                         self = first;
                     }
                 }
+                Node::Split(split) => {
+                    split.halves[0].search(key, best);
+                    self = &split.halves[1];
+                }
             }
         }
     }
@@ -165,6 +280,7 @@ impl<R: Rule> Tree<R> {
                 }
             }
             Node::Branch(branch) => branch.exclude(key, floor, mask),
+            Node::Split(split) => split.halves.iter().for_each(|it| it.exclude(key, floor, mask)),
         }
     }
 
@@ -177,36 +293,39 @@ impl<R: Rule> Tree<R> {
                 branch.children[branch.cut.of_key(key)].descend(key, visit);
                 branch.rest.descend(key, visit);
             }
+            Node::Split(split) => split.halves.iter().for_each(|half| half.descend(key, visit)),
         }
     }
 
-    /// The entries among which a rule with this match would be.
-    pub fn leaf_for(&self, matcher: &PackedMatch) -> &[Entry<R>] {
+    /// Looks among the rules that lie where one with this match would.
+    pub fn find(&self, matcher: &PackedMatch, wanted: &impl Fn(&R) -> bool) -> Option<&R> {
         match &self.node {
-            Node::Empty => &[],
-            Node::Leaf(entries) => entries,
+            Node::Empty => None,
+            Node::Leaf(entries) => entries.iter().map(|it| &it.rule).find(|rule| wanted(rule)),
             Node::Branch(branch) => match branch.cut.child_for(matcher) {
-                Some(child) => branch.children[child].leaf_for(matcher),
-                None => branch.rest.leaf_for(matcher),
+                Some(child) => branch.children[child].find(matcher, wanted),
+                None => branch.rest.find(matcher, wanted),
             },
+            Node::Split(split) => split.halves.iter().find_map(|half| half.find(matcher, wanted)),
         }
     }
 
-    /// Visits at least the entries that overlap `area`.
-    pub fn walk<'a>(&'a self, area: &PackedMatch, visit: &mut impl FnMut(&'a Entry<R>)) {
+    /// Visits at least the entries that overlap `area`, until `visit` breaks off.
+    pub fn walk<'a>(
+        &'a self,
+        area: &PackedMatch,
+        visit: &mut impl FnMut(&'a Entry<R>) -> ControlFlow<()>,
+    ) -> ControlFlow<()> {
         match &self.node {
-            Node::Empty => {}
-            Node::Leaf(entries) => entries.iter().for_each(visit),
+            Node::Leaf(entries) => entries.iter().try_for_each(visit),
             Node::Branch(branch) if branch.guard.overlaps(area) => {
                 let (value, mask) = branch.cut.of_match(area);
-                for (_, child) in
-                    branch.children.iter().enumerate().filter(|(i, _)| i & mask == value)
-                {
-                    child.walk(area, visit);
-                }
-                branch.rest.walk(area, visit);
+                let children = branch.children.iter().enumerate();
+                let within = children.filter_map(|(i, child)| (i & mask == value).then_some(child));
+                within.chain([&branch.rest]).try_for_each(|tree| tree.walk(area, visit))
             }
-            Node::Branch(_) => {}
+            Node::Split(split) => split.halves.iter().try_for_each(|half| half.walk(area, visit)),
+            Node::Empty | Node::Branch(_) => ControlFlow::Continue(()),
         }
     }
 }
@@ -225,15 +344,14 @@ impl<R: Rule> Branch<R> {
         let mut subtrees = groups.into_iter().map(|group| {
             let subtree = Tree::build(group, depth + 1);
             match &subtree.node {
-                Node::Empty => {}
-                Node::Leaf(entries) => entries.iter().for_each(|it| guard.widen(it.rule.matcher())),
                 Node::Branch(branch) => guard.widen(&branch.guard),
+                _ => subtree.for_each(|entry| guard.widen(entry.rule.matcher())),
             }
             subtree
         });
         let children = subtrees.by_ref().take(cut.fanout()).collect();
         let rest = subtrees.next().unwrap_or_default();
-        Self { cut, children, rest, guard, len, credit: 2 * len }
+        Self { cut, children, rest, guard, wear: Wear::new(len, 2 * len) }
     }
 
     fn home(&mut self, matcher: &PackedMatch) -> &mut Tree<R> {

@@ -4,18 +4,19 @@ use std::cell::Cell;
 use std::sync::Arc;
 
 use datapath::{Millis, Upcall};
-use flow::{Action, Key, PacketInReason, PacketType, Tlv, Tlvs, Wide};
-use openflow::{FlowRemoved, NO_BUFFER, PacketIn, PortStatus, RuleUpdate, TableStatus};
+use flow::{Key, PacketInReason, PacketType, Tlv, Tlvs, Wide};
+use openflow::{NO_BUFFER, PacketIn, PortStatus, TableStatus};
 use packet::DropReason;
 use packet::layout::ETH_HEADER;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use crate::BridgeId;
+use crate::{BridgeId, RuleEvents};
 
 #[derive(Clone, Debug)]
 pub enum Event {
     PacketIn(Box<PacketInEvent>),
-    FlowRemoved(FlowRemoved),
+    /// A transaction that has removed rules which ask for that to be reported. Their counters are final.
+    FlowsRemoved(RuleEvents),
     PortStatus(PortStatus),
     /// A new port has begun to receive. Only its `LIVE` bit has changed.
     PortLive(PortStatus),
@@ -23,19 +24,12 @@ pub enum Event {
     LinkStatus(String),
     TableStatus(TableStatus),
     /// What one transaction did to the tables. Only while the bridge is watched.
-    Rules(Vec<RuleChange>),
+    Rules(RuleEvents),
     /// Comes twice a second, and whenever the clock may have been moved.
     Tick {
         now: Millis,
         bundle_timeout: Millis,
     },
-}
-
-#[derive(Clone, Debug)]
-pub struct RuleChange {
-    pub update: RuleUpdate,
-    /// Those of the rule that was modified or replaced.
-    pub old_actions: Option<Box<[Action]>>,
 }
 
 #[derive(Clone, Debug)]

@@ -135,6 +135,10 @@ impl Lessons {
         (state.start, state.applied) = (start, applied);
     }
 
+    pub fn forget_sizes(&self, bridge: BridgeId) {
+        self.state.lock().sizes.retain(|class, _| class.0 != bridge);
+    }
+
     pub fn set_size(&self, class: Class, size: Option<usize>) {
         let sizes = &mut self.state.lock().sizes;
         match size {

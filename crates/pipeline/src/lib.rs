@@ -19,7 +19,9 @@ mod lessons;
 mod links;
 mod mac;
 mod mirror;
+mod reclaim;
 mod rule;
+mod rule_events;
 mod service;
 mod snapshot;
 mod snooping;
@@ -32,13 +34,13 @@ mod vlan;
 pub use bequest::{Bulk, Heir};
 pub use bonds::{BondStatus, Membership};
 pub use bridge::{
-    Bridge, BridgeMut, BridgeSettings, MAX_BANDS, MAX_GROUPS, MAX_METERS, MAX_RULES, Port,
-    PortOptions, TABLES, TableSettings, burst_for_tcp,
+    Bridge, BridgeMut, BridgeSettings, Changes, FlowTables, MAX_BANDS, MAX_GROUPS, MAX_METERS,
+    MAX_RULES, Port, PortOptions, Refusal, TABLES, TableSettings, burst_for_tcp, finish_upkeep,
 };
 pub use census::{BusyRule, Census};
 pub use datapath;
 pub use datapath::text::parse_key as parse_datapath_flow;
-pub use event::{Event, Miss, PacketInEvent, RuleChange};
+pub use event::{Event, Miss, PacketInEvent};
 pub use export::{
     AgentAddress, BridgeSampling, ExportSettings, IpfixSettings, NetFlowSettings, SFlowSettings,
 };
@@ -46,6 +48,7 @@ pub use in_band::InBandSettings;
 pub use journal::{close_journals, journalled};
 pub use links::{LinkSettings, LinkStatus, TreePort, TreeSettings, TreeStatus};
 pub use mirror::{MAX_MIRRORS, MirrorSettings, MirrorTarget};
+pub use rule_events::{Author, RuleChange, RuleEvents};
 pub use service::{barrier, run, settle, sync};
 pub use snapshot::{BridgeId, Interest};
 pub use snooping::SnoopingOptions;

@@ -3,6 +3,7 @@
 use std::future::poll_fn;
 use std::time::Duration;
 
+use crate::bridge::{expire_rules, finish_upkeep};
 use crate::{BridgeMut, SharedSwitch};
 
 /// The longest that a timeout is noticed late.
@@ -14,6 +15,8 @@ const MAX_EXCHANGES: usize = 8;
 pub async fn run(switch: SharedSwitch) {
     tokio::join!(
         serve(switch.clone()),
+        keep_time(&switch),
+        keep_up(&switch),
         crate::connections::run(&switch),
         crate::links::run(&switch),
         crate::underlay::run(&switch)
@@ -27,9 +30,8 @@ pub(crate) fn ticks() -> tokio::time::Interval {
 }
 
 async fn serve(switch: SharedSwitch) {
-    let removals = switch.borrow().common.removals.clone();
+    let removals = switch.borrow().common.removed.arrivals.clone();
     let lessons = switch.borrow().common.snapshot.lessons.clone();
-    let mut ticks = ticks();
     loop {
         tokio::select! {
             Some(upcall) = poll_fn(|context| switch.borrow_mut().upcalls.poll_recv(context)) => {
@@ -37,8 +39,23 @@ async fn serve(switch: SharedSwitch) {
             }
             () = removals.notified() => barrier(&switch).await,
             () = lessons.arrivals.notified() => switch.borrow_mut().take_lessons(),
-            _ = ticks.tick() => tick(&switch).await,
         }
+    }
+}
+
+async fn keep_time(switch: &SharedSwitch) {
+    let mut ticks = ticks();
+    loop {
+        ticks.tick().await;
+        tick(switch).await;
+    }
+}
+
+async fn keep_up(switch: &SharedSwitch) {
+    let due = switch.borrow().common.upkeep_due.clone();
+    loop {
+        due.notified().await;
+        finish_upkeep(switch).await;
     }
 }
 
@@ -46,6 +63,7 @@ async fn tick(switch: &SharedSwitch) {
     let due = {
         let switch = &mut *switch.borrow_mut();
         switch.common.free_snapshots();
+        switch.common.trimmer.tick();
         switch.common.datapath.tick();
         switch.tell_time();
         switch.tend_journals();
@@ -88,12 +106,13 @@ pub async fn barrier(switch: &SharedSwitch) {
 /// Settles, brings the counters of rules, groups and tables up to date, and expires what is due.
 pub async fn sync(switch: &SharedSwitch) {
     count(switch).await;
+    expire_rules(switch).await;
     {
         let switch = &mut *switch.borrow_mut();
         switch
             .bridges
             .values_mut()
-            .for_each(|bridge| BridgeMut::new(bridge, &mut switch.common).expire());
+            .for_each(|bridge| BridgeMut::new(bridge, &mut switch.common).expire_macs());
         switch.tell_time();
         switch.tend_journals();
     }
@@ -110,19 +129,10 @@ pub async fn sync(switch: &SharedSwitch) {
 
 /// Collects the threads' counters, and reports the removals that waited for them.
 async fn count(switch: &SharedSwitch) {
-    let (counted, last_removed) = {
+    let (counted, end) = {
         let common = &switch.borrow().common;
-        (common.datapath.sync_counters(), common.removed.last().map(|removal| removal.1.clone()))
+        (common.datapath.sync_counters(), common.removed.end())
     };
     counted.await;
-    // Another task may have reported some of them meanwhile, and rules removed since must wait.
-    let switch = &mut *switch.borrow_mut();
-    let removed = &mut switch.common.removed;
-    let end = last_removed.and_then(|last| {
-        removed.iter().rposition(|removal| std::sync::Arc::ptr_eq(&removal.1, &last))
-    });
-    for (bridge, rule, reason) in removed.drain(..end.map_or(0, |end| end + 1)).collect::<Vec<_>>()
-    {
-        switch.report_removal(bridge, &rule, reason);
-    }
+    switch.borrow_mut().report_removals(end);
 }

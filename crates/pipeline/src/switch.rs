@@ -7,13 +7,13 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use datapath::{Change, Clock, Datapath, Millis, Settings, Topology, Translate, Upcall};
-use openflow::{FlowRemoved, RemovalReason};
 use tokio::sync::{Notify, mpsc};
 
 use crate::bonds::Bonds;
 use crate::journal::{Journals, Saved};
 use crate::links::{Links, Place};
-use crate::rule::Rule;
+use crate::reclaim::{MANY, Trimmer, free_in_background};
+use crate::rule_events::Removals;
 use crate::snapshot::Snapshot;
 use crate::tag::Subject;
 use crate::underlay::Registry;
@@ -41,9 +41,12 @@ pub(crate) struct Common {
     pub snapshot: Snapshot,
     /// Snapshots that a thread may still read. Keeping them here spares it from freeing them.
     in_use: Vec<Arc<Snapshot>>,
-    /// Rules whose removal is to be reported once their last packets have been counted.
-    pub removed: Vec<(BridgeId, Arc<Rule>, RemovalReason)>,
-    pub removals: Rc<Notify>,
+    /// How many of the oldest of those may be all that is left of many rules.
+    large_in_use: usize,
+    pub trimmer: Trimmer,
+    pub removed: Removals,
+    /// Signals that a bridge has upkeep to do.
+    pub upkeep_due: Rc<Notify>,
     /// None until a bridge first has an exporter.
     pub export_service: Option<crate::export::Service>,
     /// None while the switch has no folder for them.
@@ -72,7 +75,18 @@ impl Common {
     }
 
     pub fn free_snapshots(&mut self) {
-        self.in_use.retain(|snapshot| Arc::strong_count(snapshot) > 1);
+        let is_unused = |snapshot: &mut Arc<Snapshot>| Arc::strong_count(snapshot) == 1;
+        let large = Vec::from_iter(self.in_use.extract_if(..self.large_in_use, is_unused));
+        self.large_in_use -= large.len();
+        if !large.is_empty() {
+            free_in_background(large);
+        }
+        self.in_use.extract_if(self.large_in_use.., is_unused).for_each(drop);
+    }
+
+    /// Call it before publishing a snapshot that lacks much of what the earlier ones have.
+    pub fn free_old_snapshots_in_background(&mut self) {
+        self.large_in_use = self.in_use.len();
     }
 }
 
@@ -86,8 +100,10 @@ impl Switch {
             clock,
             snapshot: Snapshot::default(),
             in_use: Vec::new(),
-            removed: Vec::new(),
-            removals: Rc::default(),
+            large_in_use: 0,
+            trimmer: Trimmer::default(),
+            removed: Removals::default(),
+            upkeep_due: Rc::default(),
             export_service: None,
             journals: None,
             inherited: BTreeMap::new(),
@@ -152,14 +168,19 @@ impl Switch {
         for patch in bridge.ports().filter_map(|port| port.device.patch()) {
             self.common.snapshot.patches.remove_mut(&patch.name);
         }
-        bridge.class_sizes.keys().for_each(|&(table, cookie)| {
-            self.common.snapshot.lessons.set_size((id, table, cookie), None);
-        });
+        self.common.snapshot.lessons.forget_sizes(id);
         self.common.links.remove_tree(id);
         self.common.bonds.remove_bridge(id);
         self.common.snapshot.bridges.remove_mut(&id);
+        let is_large = bridge.rule_count() + bridge.view.groups.size() >= MANY;
+        if is_large {
+            self.common.free_old_snapshots_in_background();
+        }
         self.common.publish(&changes);
         bridge.ports().for_each(|port| self.common.datapath.remove_port(port.datapath_port));
+        if is_large {
+            free_in_background(bridge.into_tables());
+        }
     }
 
     pub fn bridges(&self) -> impl Iterator<Item = &Bridge> {
@@ -194,9 +215,11 @@ impl Switch {
         }
     }
 
-    pub(crate) fn report_removal(&mut self, bridge: BridgeId, rule: &Rule, reason: RemovalReason) {
-        let rule = rule.stats(self.clock().now());
-        self.notify(bridge, Event::FlowRemoved(FlowRemoved { reason, rule }));
+    /// Reports the removals up to that number.
+    pub(crate) fn report_removals(&mut self, end: usize) {
+        while let Some((bridge, events)) = self.common.removed.pop_before(end) {
+            self.notify(bridge, Event::FlowsRemoved(events));
+        }
     }
 
     pub(crate) fn tell_time(&mut self) {

@@ -17,4 +17,4 @@ pub use program::{
     OVS_VERSION, exit_with_usage, fatal, parse_timeout, print, print_error, print_styled,
     program_name, set_timeout, tell, version,
 };
-pub use sys::{fork, format_time};
+pub use sys::{coalesce_freed_memory, fork, format_time, return_free_memory};

@@ -1,14 +1,14 @@
 //! One stream type and one listener type over unix, TCP and TLS.
 
-use std::io;
 use std::net::SocketAddr;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
+use std::{io, mem};
 
 use handover::estate::{self, Asset};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener};
+use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener, UnixStream};
 
 use crate::admission::{Visit, admit};
 use crate::target::resolve;
@@ -21,9 +21,18 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
 
+enum State {
+    Unix(UnixStream),
+    /// A Unix socket that the runtime does not watch for now.
+    Suspended(std::os::unix::net::UnixStream),
+    Other(Box<dyn Io>),
+    /// Suspending or resuming has failed, and closed the socket.
+    Lost,
+}
+
 /// An established connection. TLS buffers its output, so flush after writing.
 pub struct Stream {
-    io: Box<dyn Io>,
+    state: State,
     name: String,
     _visit: Option<Visit>,
 }
@@ -34,7 +43,34 @@ impl Stream {
         io: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
         name: impl Into<String>,
     ) -> Self {
-        Self { io: Box::new(io), name: name.into(), _visit: None }
+        Self { state: State::Other(Box::new(io)), name: name.into(), _visit: None }
+    }
+
+    fn unix(socket: UnixStream, name: impl Into<String>) -> Self {
+        Self { state: State::Unix(socket), name: name.into(), _visit: None }
+    }
+
+    /// Keeps what arrives from waking the thread, until the stream is next read or written. No read
+    /// or write may be pending. Says whether it could: only Unix sockets can.
+    pub fn suspend(&mut self) -> bool {
+        self.state = match mem::replace(&mut self.state, State::Lost) {
+            State::Unix(socket) => socket.into_std().map_or(State::Lost, State::Suspended),
+            other => other,
+        };
+        matches!(self.state, State::Suspended(_))
+    }
+
+    fn io(&mut self) -> io::Result<Pin<&mut dyn Io>> {
+        if matches!(self.state, State::Suspended(_))
+            && let State::Suspended(socket) = mem::replace(&mut self.state, State::Lost)
+        {
+            self.state = State::Unix(UnixStream::from_std(socket)?);
+        }
+        match &mut self.state {
+            State::Unix(socket) => Ok(Pin::new(socket)),
+            State::Other(io) => Ok(Pin::new(&mut **io)),
+            _ => Err(io::ErrorKind::NotConnected.into()),
+        }
     }
 
     /// Two streams joined in memory, which may be used on different threads.
@@ -53,7 +89,7 @@ impl Stream {
         }
         match &target.endpoint {
             Endpoint::Unix(path) => {
-                Ok(Self::new(unix::connect(path).await?, format!("unix:{}", path.display())))
+                Ok(Self::unix(unix::connect(path).await?, format!("unix:{}", path.display())))
             }
             Endpoint::Inet { host, port, tls: secure, dscp } => {
                 let tcp = connect(resolve(host, *port).await?, *dscp).await?;
@@ -80,7 +116,7 @@ impl AsyncRead for Stream {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.io).poll_read(cx, buf)
+        self.io()?.poll_read(cx, buf)
     }
 }
 
@@ -90,15 +126,15 @@ impl AsyncWrite for Stream {
         cx: &mut Context<'_>,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.io).poll_write(cx, buf)
+        self.io()?.poll_write(cx, buf)
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.io).poll_flush(cx)
+        self.io()?.poll_flush(cx)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.io).poll_shutdown(cx)
+        self.io()?.poll_shutdown(cx)
     }
 }
 
@@ -171,7 +207,7 @@ impl Listener {
         Ok(match &self.0 {
             Socket::Unix { listener, .. } => {
                 let ((stream, _), visit) = admit(|context| listener.poll_accept(context)).await?;
-                Incoming(Handshake::Done(Stream::new(stream, "unix")), visit)
+                Incoming(Handshake::Done(Stream::unix(stream, "unix")), visit)
             }
             Socket::Inet { listener, tls, .. } => {
                 let ((tcp, peer), visit) = admit(|context| listener.poll_accept(context)).await?;

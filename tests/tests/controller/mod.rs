@@ -3,6 +3,7 @@
 mod bounds;
 mod connections;
 mod events;
+mod large;
 mod monitors;
 mod peer;
 mod real;

@@ -187,6 +187,7 @@ impl Vswitch {
         }
         self.close_retired().await;
         self.tidy_shields().await;
+        pipeline::finish_upkeep(&self.switch).await;
         self.switch.borrow_mut().forget_unclaimed_journals(|it| self.refusals.contains_key(it));
         pipeline::journalled(&self.switch).await;
     }

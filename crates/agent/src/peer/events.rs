@@ -4,9 +4,10 @@ use std::time::Instant;
 
 use flow::{PacketInReason, PortNo, slot};
 use openflow::*;
-use pipeline::{Event, Miss, PacketInEvent, RuleChange};
+use pipeline::{Event, Miss, PacketInEvent, RuleEvents};
 
-use super::{LAGGING_BACKLOG, PACKET_IN_OVERFLOW, Peer};
+use super::backlog::{Kind, Portion};
+use super::{LAGGING_BACKLOG, NOT_READING, PACKET_IN_OVERFLOW, Peer};
 use crate::monitors::CHANGES_PER_STEP;
 
 /// What is left of a message beside the largest metadata.
@@ -23,9 +24,9 @@ impl Peer {
                     self.notify(Message::PortStatus(status.clone()));
                 }
             }
-            Event::FlowRemoved(removed) => {
-                if self.wants(AsyncKind::FlowRemoved, removed.reason.known_in(version).into()) {
-                    self.notify(Message::FlowRemoved(Box::new(removed.clone())));
+            Event::FlowsRemoved(events) => {
+                if (0..8).any(|reason| self.wants(AsyncKind::FlowRemoved, reason)) {
+                    self.owe(Kind::Removals, events);
                 }
             }
             Event::TableStatus(status) => {
@@ -34,7 +35,8 @@ impl Peer {
                 }
             }
             Event::LinkStatus(_) => {}
-            Event::Rules(changes) => self.deliver_changes(changes),
+            Event::Rules(_) if self.monitors.borrow().is_empty() => {}
+            Event::Rules(events) => self.owe(Kind::Changes, events),
             Event::Tick { now, bundle_timeout } => {
                 for bundle in self.bundles.borrow_mut().expire(*now, *bundle_timeout) {
                     self.refuse(bridge, bundle.opening.bytes(), Error::OFPBFC_TIMEOUT);
@@ -106,17 +108,52 @@ impl Peer {
         limiters.iter().filter_map(|limiter| limiter.deadline(limit?)).min()
     }
 
-    fn deliver_changes(&self, changes: &[RuleChange]) {
-        let mut monitors = self.monitors.borrow_mut();
-        if monitors.is_empty() {
-            return;
+    /// Tells the peer of a small transaction at once, if it is keeping up, and otherwise queues it.
+    fn owe(&self, kind: Kind, events: &RuleEvents) {
+        let portion = Portion { kind, events: events.clone(), steps: 0..events.step_count() };
+        let must_wait = self.is_busy() || self.is_behind() || self.backlog.borrow().is_held;
+        if must_wait || portion.steps.len() > CHANGES_PER_STEP {
+            if !self.backlog.borrow_mut().push(portion) {
+                self.close(NOT_READING);
+            }
+            return self.backlog_moved.notify_one();
         }
-        for step in changes.chunks(CHANGES_PER_STEP) {
-            let news = monitors.news(step, self.request.get());
-            let has_news = !news.is_empty();
-            self.send_updates(news);
-            if has_news && self.output.borrow().len() >= LAGGING_BACKLOG && monitors.pause() {
-                self.send_mark(FlowUpdate::Paused, Message::MonitorPaused);
+        self.tell(portion);
+    }
+
+    /// Encodes a bounded part of the backlog, if the output has room. Says whether it did.
+    pub fn work_off_backlog(&self) -> bool {
+        let portion = (!self.is_busy()).then(|| self.backlog.borrow_mut().pop()).flatten();
+        let Some(portion) = portion else { return false };
+        self.tell(portion);
+        if !self.is_behind() {
+            // A request may be waiting for this, and so may paused monitors.
+            self.drained.notify_one();
+            self.filled.notify_one();
+        }
+        true
+    }
+
+    fn tell(&self, Portion { kind, events, steps }: Portion) {
+        match kind {
+            Kind::Removals => {
+                for removed in events.removals(steps) {
+                    let reason = removed.reason.known_in(self.version());
+                    if self.wants(AsyncKind::FlowRemoved, reason.into()) {
+                        self.notify(Message::FlowRemoved(Box::new(removed)));
+                    }
+                }
+            }
+            Kind::Changes => {
+                let own = events.author.filter(|it| it.connection == self.id).map(|it| it.xid);
+                let changes = Vec::from_iter(events.changes(steps));
+                let mut monitors = self.monitors.borrow_mut();
+                let news = monitors.news(&changes, own);
+                let has_news = !news.is_empty();
+                self.send_updates(news);
+                if has_news && self.output.borrow().len() >= LAGGING_BACKLOG && monitors.pause() {
+                    self.send_mark(FlowUpdate::Paused, Message::MonitorPaused);
+                }
             }
         }
     }

@@ -1,9 +1,11 @@
 //! What the whole bridge knows about one connection: what it wants to hear, and its output.
 
+mod backlog;
 mod events;
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use flow::{PacketInReason, Version};
@@ -15,6 +17,7 @@ use crate::bundles::Bundles;
 use crate::limiter::{Limiter, RateLimit};
 use crate::monitors::Monitors;
 use crate::transcript::{self, FlowModTally};
+use backlog::Backlog;
 
 /// With this many bytes unsent, flow monitors are paused.
 const LAGGING_BACKLOG: usize = 128 << 10;
@@ -22,6 +25,8 @@ const LAGGING_BACKLOG: usize = 128 << 10;
 const BUSY_BACKLOG: usize = 1 << 20;
 /// With this many, the connection is closed rather than lose an event that cannot be repeated.
 const MAX_BACKLOG: usize = 64 << 20;
+
+const NOT_READING: &str = "the peer does not read its messages";
 
 pub static PACKET_IN_OVERFLOW: Counter = Counter::new("packet_in_overflow");
 
@@ -113,13 +118,18 @@ impl Preferences {
 }
 
 pub struct Peer {
+    /// No other connection has had it.
+    pub id: u64,
     pub origin: Rc<Origin>,
     preferences: Cell<Preferences>,
     pub bundles: RefCell<Bundles>,
     pub monitors: RefCell<Monitors>,
     pub flow_mods: RefCell<FlowModTally>,
-    /// The xid of its request, while that is being carried out.
-    pub request: Cell<Option<u32>>,
+    /// Whether its request waits for the switch. Nothing is read from it meanwhile.
+    pub is_waiting: Cell<bool>,
+    backlog: RefCell<Backlog>,
+    /// Signals that more of the backlog may be worked off.
+    pub backlog_moved: Notify,
     /// For table misses, and for other packet-ins.
     pub limiters: RefCell<[Limiter; 2]>,
     /// Signals that a limiter has held a packet back.
@@ -142,13 +152,17 @@ pub struct Peer {
 
 impl Peer {
     pub fn new(origin: Rc<Origin>, version: Version) -> Self {
+        static CONNECTIONS: AtomicU64 = AtomicU64::new(0);
         Self {
+            id: CONNECTIONS.fetch_add(1, Relaxed),
             preferences: Cell::new(Preferences::new(&origin, version)),
             origin,
             bundles: RefCell::default(),
             monitors: RefCell::default(),
             flow_mods: RefCell::default(),
-            request: Cell::default(),
+            is_waiting: Cell::default(),
+            backlog: RefCell::default(),
+            backlog_moved: Notify::new(),
             limiters: RefCell::default(),
             limited: Notify::new(),
             output: RefCell::default(),
@@ -190,7 +204,9 @@ impl Peer {
 
     /// Says that the last output has been written, and takes what has come since.
     pub fn take_output(&self) -> Vec<u8> {
-        if self.output.borrow().is_empty() {
+        if self.is_behind() {
+            self.backlog_moved.notify_one();
+        } else if self.output.borrow().is_empty() {
             self.catch_up();
         }
         let output = self.output.take();
@@ -201,8 +217,20 @@ impl Peer {
         output
     }
 
+    /// Whether it is owed messages about rules that are not yet in its output.
+    #[inline]
+    pub fn is_behind(&self) -> bool {
+        !self.backlog.borrow().is_empty()
+    }
+
+    pub fn hold_events(&self, is_held: bool) {
+        if std::mem::replace(&mut self.backlog.borrow_mut().is_held, is_held) {
+            self.backlog_moved.notify_one();
+        }
+    }
+
     pub fn has_unsent(&self) -> bool {
-        self.is_sending.get() || !self.output.borrow().is_empty()
+        self.is_sending.get() || self.is_behind() || !self.output.borrow().is_empty()
     }
 
     pub fn is_busy(&self) -> bool {
@@ -268,7 +296,7 @@ impl Peer {
 
     fn has_room(&self) -> bool {
         if self.output.borrow().len() >= MAX_BACKLOG {
-            self.close("the peer does not read its messages");
+            self.close(NOT_READING);
         }
         self.end.get().is_none()
     }

@@ -2,6 +2,7 @@
 
 use flow::{Key, PortNo, slot};
 use openflow::*;
+use pipeline::Refusal;
 
 use super::Session;
 
@@ -42,26 +43,29 @@ impl Session {
     }
 
     #[inline]
-    pub(super) fn change(&self, mut change: Change, xid: u32) -> Result<()> {
+    pub(super) async fn change(&self, mut change: Change, xid: u32) -> Result<()> {
         self.admit(&mut change)?;
         let copy = self.copy_to_forward(&change, xid);
-        self.hub.change(|bridge| bridge.apply_one(change))?;
+        self.tables.apply(change).await?;
         copy.into_iter().for_each(|copy| self.hub.forward(&self.peer, &copy));
         Ok(())
     }
 
-    pub(super) fn change_meter(&self, request: MeterMod, xid: u32) -> Result<()> {
-        self.hub.change(|bridge| bridge.modify_meter(request.clone()))?;
+    pub(super) async fn change_meter(&self, request: MeterMod, xid: u32) -> Result<()> {
+        self.tables.modify_meter(request.clone()).await?;
         self.hub.forward(&self.peer, &RequestForward { xid, request: Forwarded::Meter(request) });
         Ok(())
+    }
+
+    fn is_forwarding_wanted(&self) -> bool {
+        self.hub.peers().iter().any(|peer| peer.wants(AsyncKind::RequestForward, 0))
     }
 
     #[inline]
     fn copy_to_forward(&self, change: &Change, xid: u32) -> Option<RequestForward> {
         let Change::Group(request) = change else { return None };
-        let is_wanted =
-            self.hub.peers().iter().any(|peer| peer.wants(AsyncKind::RequestForward, 0));
-        is_wanted.then(|| RequestForward { xid, request: Forwarded::Group(request.clone()) })
+        let copy = || RequestForward { xid, request: Forwarded::Group(request.clone()) };
+        self.is_forwarding_wanted().then(copy)
     }
 
     #[inline]
@@ -70,7 +74,11 @@ impl Session {
         self.peer.bundles.borrow_mut().add(add, envelope.bundled().unwrap_or_default())
     }
 
-    pub(super) fn control_bundle(&self, request: BundleControl, bytes: &[u8]) -> Result<Message> {
+    pub(super) async fn control_bundle(
+        &self,
+        request: BundleControl,
+        bytes: &[u8],
+    ) -> Result<Message> {
         let BundleControl { id, step, flags } = request;
         let bundles = || self.peer.bundles.borrow_mut();
         let step = match step {
@@ -78,26 +86,29 @@ impl Session {
                 bundles().open(id, flags, bytes).map(|()| BundleStep::OpenReply)
             }
             BundleStep::CloseRequest => bundles().close(id, flags).map(|()| BundleStep::CloseReply),
-            BundleStep::CommitRequest => self.commit(id, flags).map(|()| BundleStep::CommitReply),
+            BundleStep::CommitRequest => {
+                self.commit(id, flags).await.map(|()| BundleStep::CommitReply)
+            }
             BundleStep::DiscardRequest => bundles().take(id).map(|_| BundleStep::DiscardReply),
             _ => Err(Error::OFPBFC_BAD_TYPE),
         }?;
         Ok(Message::BundleControl(BundleControl { id, step, flags: BundleFlags::empty() }))
     }
 
-    fn commit(&self, id: u32, flags: BundleFlags) -> Result<()> {
+    async fn commit(&self, id: u32, flags: BundleFlags) -> Result<()> {
         let bundle = self.peer.bundles.borrow_mut().take(id)?;
         if bundle.flags != flags {
             return Err(Error::OFPBFC_BAD_FLAGS);
         }
-        let (mut copies, mut latest) = (Vec::new(), None);
-        let changes = bundle.into_changes().map(|(change, quote)| {
-            copies.extend(self.copy_to_forward(&change, quote.xid()));
-            latest = Some(quote);
-            change
-        });
-        if let Err(error) = self.hub.change(|bridge| Ok(bridge.apply(changes)))? {
-            latest.iter().for_each(|quote| self.peer.refuse(&self.hub.name, quote.bytes(), error));
+        let mut copies = Vec::new();
+        if self.is_forwarding_wanted() {
+            let all = bundle.changes.iter().zip(&bundle.quotes);
+            copies.extend(
+                all.filter_map(|(change, quote)| self.copy_to_forward(change, quote.xid())),
+            );
+        }
+        if let Err(Refusal { change, error }) = self.tables.apply_all(bundle.changes).await {
+            self.peer.refuse(&self.hub.name, bundle.quotes[change.ok_or(error)?].bytes(), error);
             return Err(Error::OFPBFC_MSG_FAILED);
         }
         copies.iter().for_each(|copy| self.hub.forward(&self.peer, copy));

@@ -59,10 +59,21 @@ impl Session {
         result
     }
 
-    /// Starts, changes or ends monitors, and returns the rules that they ask to be told first.
-    pub(super) fn monitor(&self, requests: &[MonitorRequest]) -> Result<Vec<FlowUpdate>> {
+    /// Starts, changes or ends monitors.
+    pub(super) fn monitor(&self, requests: &[MonitorRequest]) -> Result<()> {
         self.peer.monitors.borrow_mut().apply(requests)?;
         self.hub.review();
+        Ok(())
+    }
+
+    /// The same, with a reply that lists the rules that the monitors ask to be told of first.
+    pub(super) async fn monitor_and_list(
+        &mut self,
+        envelope: &Envelope<'_>,
+        requests: &[MonitorRequest],
+    ) -> Result<()> {
+        self.monitor(requests)?;
+        self.peer.hold_events(true);
         // A rule is listed once, with its actions if any of the monitors wants them.
         let mut initial = requests
             .iter()
@@ -71,22 +82,21 @@ impl Session {
             })
             .collect::<Vec<_>>();
         initial.sort_by_key(|request| !request.flags.contains(MonitorFlags::ACTIONS));
-        let (mut listed, mut updates) = (HashSet::new(), Vec::new());
+        let mut lists = Vec::new();
         for MonitorRequest { flags, selector, .. } in &initial {
-            for rule in self.hub.change(|bridge| Ok(bridge.flow_stats(selector)))? {
-                if initial.len() == 1
-                    || listed.insert((rule.table, rule.priority, rule.matching.clone()))
-                {
-                    let update =
-                        RuleUpdate { event: RuleEvent::Initial, rule, ..RuleUpdate::default() };
-                    updates.push(FlowUpdate::Rule(with_actions(
-                        update,
-                        flags.contains(MonitorFlags::ACTIONS),
-                    )));
-                }
-            }
+            let has_actions = flags.contains(MonitorFlags::ACTIONS);
+            let rules = self.tables.flow_stats(selector.clone()).await?;
+            lists.push(rules.map(move |rule| {
+                let update =
+                    RuleUpdate { event: RuleEvent::Initial, rule, ..RuleUpdate::default() };
+                with_actions(update, has_actions)
+            }));
         }
-        Ok(updates)
+        let (is_single, mut listed) = (lists.len() == 1, HashSet::new());
+        let updates = lists.into_iter().flatten().filter(move |RuleUpdate { rule, .. }| {
+            is_single || listed.insert((rule.table, rule.priority, rule.matching.clone()))
+        });
+        self.start_dump(envelope, updates.map(FlowUpdate::Rule), |_| 1, Message::MonitorReply)
     }
 
     /// Renames tables as `wanted` says, if the tables can do all that it asks. They keep every

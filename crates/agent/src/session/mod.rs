@@ -1,20 +1,21 @@
 //! Answers the requests of one connection.
 
 mod changes;
+mod dump;
 mod lists;
 mod statistics;
 
-use std::pin::Pin;
 use std::rc::Rc;
 
 use flow::PacketInReason;
 use openflow::*;
+use pipeline::{Author, FlowTables};
 
 use crate::hub::Hub;
 use crate::peer::{Kind, Peer, Preferences};
 use crate::transcript;
+use dump::Dump;
 use lists::Partial;
-use statistics::FlowDump;
 
 /// What must have happened before a request is answered.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -34,6 +35,11 @@ pub struct Request<'a> {
 }
 
 impl Request<'_> {
+    /// Whether its reply may overtake the messages about earlier changes.
+    pub fn is_echo(&self) -> bool {
+        matches!(self.message, Message::EchoRequest(_) | Message::EchoReply(_))
+    }
+
     pub fn wait(&self) -> Wait {
         use Message::*;
         match self.message {
@@ -53,11 +59,10 @@ impl Request<'_> {
 /// A connection that has agreed on a version. It is part of the hub until dropped.
 pub struct Session {
     hub: Rc<Hub>,
+    tables: FlowTables,
     pub peer: Rc<Peer>,
     partial: Option<Partial>,
-    dump: Option<FlowDump>,
-    /// A flush of connections, which the next request must wait for.
-    pub flush: Option<Pin<Box<dyn Future<Output = ()>>>>,
+    dump: Option<Dump>,
     /// How many of the latest requests were additions to a bundle.
     additions: usize,
 }
@@ -73,7 +78,8 @@ impl Session {
     pub fn new(hub: Rc<Hub>, peer: Peer) -> Self {
         let peer = Rc::new(peer);
         hub.join(Rc::clone(&peer));
-        Self { hub, peer, partial: None, dump: None, flush: None, additions: 0 }
+        let tables = FlowTables::new(hub.switch.clone(), hub.bridge);
+        Self { hub, tables, peer, partial: None, dump: None, additions: 0 }
     }
 
     /// Whether the peer is in the middle of a large bundle, and so waits for no reply.
@@ -81,8 +87,9 @@ impl Session {
         self.additions >= 256
     }
 
-    fn flush_connections(&mut self, flush: &CtFlush) {
-        self.flush = Some(Box::pin(self.hub.switch.borrow().flush_connections(flush)));
+    async fn flush_connections(&self, flush: &CtFlush) {
+        let flushing = self.hub.switch.borrow().flush_connections(flush);
+        flushing.await;
     }
 
     /// Decodes one message. If it is bad, the peer is told why.
@@ -103,27 +110,43 @@ impl Session {
         request.inspect_err(|error| self.peer.refuse(&self.hub.name, bytes, *error)).ok()
     }
 
+    /// Takes the request if it is an addition to a bundle, which has nothing to wait for.
     #[inline]
-    pub fn execute(&mut self, Request { envelope, bytes, message }: Request) {
-        let is_addition = matches!(message, Message::BundleAdd(_));
-        self.additions = if is_addition { self.additions + 1 } else { 0 };
-        self.peer.request.set(Some(envelope.header.xid));
-        let result = self.answer(&envelope, bytes, message).and_then(|reply| match reply {
+    pub fn take_addition<'a>(&mut self, request: Request<'a>) -> Option<Request<'a>> {
+        let Request { envelope, bytes, message: Message::BundleAdd(add) } = request else {
+            self.additions = 0;
+            return Some(request);
+        };
+        self.additions += 1;
+        let result = match self.peer.preferences().role {
+            Role::Secondary => Err(Error::OFPBRC_IS_SECONDARY),
+            _ => self.add_to_bundle(add, &envelope),
+        };
+        result.unwrap_or_else(|error| self.peer.refuse(&self.hub.name, bytes, error));
+        None
+    }
+
+    #[inline]
+    pub async fn execute(&mut self, Request { envelope, bytes, message }: Request<'_>) {
+        self.tables.author = Some(Author { connection: self.peer.id, xid: envelope.header.xid });
+        self.peer.is_waiting.set(true);
+        let result = self.answer(&envelope, bytes, message).await.and_then(|reply| match reply {
             Some(reply) => self.peer.write(|output| {
                 reply.encode(envelope.reply_protocol(), envelope.header.xid, output)
             }),
             None => Ok(()),
         });
-        self.peer.request.set(None);
+        self.peer.is_waiting.set(false);
         if let Err(error) = result {
             self.peer.refuse(&self.hub.name, bytes, error);
         }
+        self.release_events();
     }
 
     #[inline]
-    fn answer(
+    async fn answer(
         &mut self,
-        envelope: &Envelope,
+        envelope: &Envelope<'_>,
         bytes: &[u8],
         message: Message,
     ) -> Result<Option<Message>> {
@@ -131,34 +154,32 @@ impl Session {
         let Preferences { role, events, .. } = self.peer.preferences();
         let xid = envelope.header.xid;
         match message {
-            BundleAdd(_) | BundleControl(_) | FlowMod(_) | GroupMod(_) | MeterMod(_)
-            | PortMod(_) | TableMod(_) | PacketOut(_) | TlvMod(_) | Resume(_) | CtFlush(_)
-            | CtFlushZone(_)
+            BundleControl(_) | FlowMod(_) | GroupMod(_) | MeterMod(_) | PortMod(_)
+            | TableMod(_) | PacketOut(_) | TlvMod(_) | Resume(_) | CtFlush(_) | CtFlushZone(_)
                 if role == Role::Secondary =>
             {
                 return Err(openflow::Error::OFPBRC_IS_SECONDARY);
             }
-            BundleAdd(add) => self.add_to_bundle(add, envelope)?,
-            BundleControl(control) => return self.control_bundle(control, bytes).map(Some),
+            BundleControl(control) => return self.control_bundle(control, bytes).await.map(Some),
             FlowMod(_) | GroupMod(_) | PortMod(_) | PacketOut(_) => {
-                message
-                    .into_change()
-                    .into_iter()
-                    .try_for_each(|change| self.change(change, xid))?;
+                if let Some(change) = message.into_change() {
+                    self.change(change, xid).await?;
+                }
             }
-            MeterMod(request) => self.change_meter(request, xid)?,
-            CtFlush(flush) => self.flush_connections(&flush),
+            MeterMod(request) => self.change_meter(request, xid).await?,
+            CtFlush(flush) => self.flush_connections(&flush).await,
             CtFlushZone(zone) => {
-                self.flush_connections(&openflow::CtFlush {
-                    zone: Some(zone),
-                    ..Default::default()
-                });
+                let flush = openflow::CtFlush { zone: Some(zone), ..Default::default() };
+                self.flush_connections(&flush).await;
             }
-            TlvMod(request) => self.hub.change(|bridge| bridge.modify_tlvs(request))?,
+            TlvMod(request) => self.tables.exclusively(|it| it.modify_tlvs(request)).await?,
             Resume(paused) => self.hub.change(|bridge| bridge.resume(*paused))?,
             MonitorRequest(_) | TableFeaturesRequest(_) => {
                 return Ok(match self.assemble(envelope, message)? {
-                    Some(MonitorRequest(requests)) => Some(MonitorReply(self.monitor(&requests)?)),
+                    Some(MonitorRequest(requests)) => {
+                        self.monitor_and_list(envelope, &requests).await?;
+                        None
+                    }
                     Some(TableFeaturesRequest(wanted)) => {
                         let tables = self.table_features(&wanted)?;
                         // Clients take the reply to a renaming as its acknowledgement.
@@ -175,7 +196,7 @@ impl Session {
                     ..Default::default()
                 }])?;
             }
-            TableMod(request) => self.hub.change(|bridge| bridge.modify_table(request))?,
+            TableMod(request) => self.tables.modify_table(request).await?,
             BarrierRequest => {
                 self.peer.acknowledges.set(true);
                 return Ok(Some(BarrierReply));
@@ -193,11 +214,7 @@ impl Session {
             SetPacketInFormat(format) => self.prefer(|it| it.protocol.packet_in = format),
             SetControllerId(id) => self.prefer(|it| it.controller_id = id),
             EchoReply(_) | Error(_) | FlowAge => {}
-            FlowStatsRequest(selector) => self.start_dump(envelope, &selector, FlowStatsReply)?,
-            FlowCountersRequest(selector) => {
-                self.start_dump(envelope, &selector, FlowCountersReply)?
-            }
-            _ => return self.report(message).map(Some),
+            _ => return self.query(envelope, message).await,
         }
         Ok(None)
     }

@@ -1,7 +1,5 @@
 //! Answers to the requests that only read.
 
-use std::iter::Peekable;
-
 use flow::PortNo;
 use openflow::*;
 use pipeline::{Bridge, MAX_BANDS, MAX_METERS, Switch, TABLES};
@@ -12,46 +10,51 @@ use super::Session;
 const ADVERTISED_TABLES: u8 = (TABLES - 1) as u8;
 /// As many of the largest port descriptions as fit in a features reply.
 const MAX_FEATURES_PORTS: usize = (MAX_MESSAGE - 32) / 48;
-/// How many rules are encoded before the connection must drain.
-const RULES_PER_STEP: usize = 4096;
-
-/// The part of a flow statistics reply that is still to be sent.
-pub struct FlowDump {
-    rules: Peekable<Box<dyn Iterator<Item = FlowStats>>>,
-    reply: fn(Vec<FlowStats>) -> Message,
-    protocol: Protocol,
-    xid: u32,
-}
 
 impl Session {
-    pub(super) fn start_dump(
+    /// Returns the reply, unless it is sent in parts.
+    pub(super) async fn query(
         &mut self,
-        request: &Envelope,
-        selector: &Selector,
-        reply: fn(Vec<FlowStats>) -> Message,
-    ) -> Result<()> {
-        let rules: Box<dyn Iterator<Item = _>> =
-            Box::new(self.hub.change(|bridge| Ok(bridge.flow_stats(selector)))?);
-        let (protocol, xid) = (request.reply_protocol(), request.header.xid);
-        self.dump = Some(FlowDump { rules: rules.peekable(), reply, protocol, xid });
-        Ok(())
+        envelope: &Envelope<'_>,
+        request: Message,
+    ) -> Result<Option<Message>> {
+        use Message::*;
+        let tables = self.tables.clone();
+        match request {
+            FlowStatsRequest(selector) => {
+                self.start_dump(envelope, tables.flow_stats(selector).await?, |_| 1, FlowStatsReply)
+            }
+            FlowCountersRequest(selector) => self.start_dump(
+                envelope,
+                tables.flow_stats(selector).await?,
+                |_| 1,
+                FlowCountersReply,
+            ),
+            GroupDescRequest(id) => {
+                let groups = tables.group_descs(id).await?;
+                self.start_dump(envelope, groups, |it| 1 + it.buckets.len(), GroupDescReply)
+            }
+            GroupStatsRequest(id) => {
+                let groups = tables.group_stats(id).await?;
+                self.start_dump(envelope, groups, |it| 1 + it.buckets.len(), GroupStatsReply)
+            }
+            MeterConfigRequest(id) => {
+                let meters = self.hub.change(|bridge| bridge.meter_configs(id))?;
+                self.start_dump(envelope, meters.into_iter(), |_| 1, MeterConfigReply)
+            }
+            MeterStatsRequest(id) => {
+                let meters = tables.exclusively(move |bridge| bridge.meter_stats(id)).await?;
+                self.start_dump(envelope, meters.into_iter(), |_| 1, MeterStatsReply)
+            }
+            AggregateRequest(selector) => {
+                return Ok(Some(AggregateReply(tables.aggregate_stats(selector).await?)));
+            }
+            _ => return self.report(request).map(Some),
+        }?;
+        Ok(None)
     }
 
-    /// Sends more of a long reply. Until this returns false, no other request may be executed.
-    #[inline]
-    pub fn resume(&mut self) -> bool {
-        let Some(FlowDump { rules, reply, protocol, xid }) = &mut self.dump else { return false };
-        let part = reply(rules.take(RULES_PER_STEP).collect());
-        let more = rules.peek().is_some();
-        if self.peer.write(|output| part.encode_part(*protocol, *xid, more, output)).is_err()
-            || !more
-        {
-            self.dump = None;
-        }
-        true
-    }
-
-    pub(super) fn report(&self, request: Message) -> Result<Message> {
+    fn report(&self, request: Message) -> Result<Message> {
         use Message::*;
         let switch = self.hub.switch.borrow();
         let bridge = switch.bridge(self.hub.bridge).ok_or(openflow::Error::OFPBRC_EPERM)?;
@@ -61,7 +64,6 @@ impl Session {
                 FeaturesReply(features(bridge, self.hub.settings().datapath_id, version))
             }
             DescRequest => DescReply(Box::new(description(&self.hub.settings()))),
-            AggregateRequest(selector) => AggregateReply(bridge.aggregate_stats(&selector)),
             TableStatsRequest => TableStatsReply(tables(bridge, version)),
             TableDescRequest => TableDescReply(
                 (0..ADVERTISED_TABLES).map(|table| bridge.table_desc(table)).collect(),
@@ -82,11 +84,7 @@ impl Session {
                 let queues = queues(&switch, bridge, selector)?.into_iter().map(desc).collect();
                 QueueConfigReply(QueueConfig { port: selector.port, queues })
             }
-            GroupDescRequest(id) => GroupDescReply(bridge.group_descs(id)),
-            GroupStatsRequest(id) => GroupStatsReply(bridge.group_stats(id)),
             GroupFeaturesRequest => GroupFeaturesReply(group_features(version)),
-            MeterConfigRequest(id) => MeterConfigReply(bridge.meter_configs(id)?),
-            MeterStatsRequest(id) => MeterStatsReply(bridge.meter_stats(id)?),
             MeterFeaturesRequest => MeterFeaturesReply(METER_FEATURES),
             TlvRequest => TlvReply(TlvTable {
                 max_space: MAX_TLV_SPACE,

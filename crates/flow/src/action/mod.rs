@@ -54,15 +54,19 @@ impl Action {
         actions.iter().any(|action| wanted(action) || Self::any(action.inner(), wanted))
     }
 
-    /// Whether the action satisfies the `out_port` filter of a request.
-    pub fn outputs_to(&self, wanted: PortNo) -> bool {
+    /// The port for which the action satisfies the `out_port` filter of a request.
+    pub fn out_port(&self) -> Option<PortNo> {
         match self {
             Self::Output { port, .. }
             | Self::OutputTruncated { port, .. }
-            | Self::Enqueue { port, .. } => *port == wanted,
-            Self::Controller(_) => wanted == PortNo::CONTROLLER,
-            _ => false,
+            | Self::Enqueue { port, .. } => Some(*port),
+            Self::Controller(_) => Some(PortNo::CONTROLLER),
+            _ => None,
         }
+    }
+
+    pub fn outputs_to(&self, wanted: PortNo) -> bool {
+        self.out_port() == Some(wanted)
     }
 }
 

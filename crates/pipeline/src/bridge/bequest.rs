@@ -116,25 +116,27 @@ impl BridgeMut<'_> {
         if rules.is_empty() {
             return;
         }
-        let mut transaction = self.begin();
-        for (is_present, rule) in rules {
-            let index = &mut transaction.bridge().index;
-            index.serial = index.serial.max(rule.serial());
-            match index.find(rule.table, rule.priority(), &rule.matching).cloned() {
-                Some(old) if is_present && old.rank == rule.rank => {
-                    transaction.replace(old, rule, RuleEvent::Modified);
-                }
-                old => {
-                    old.into_iter().for_each(|old| transaction.remove(old, RemovalReason::Delete));
-                    is_present.then(|| transaction.add(rule));
+        _ = self.transact(&[], |transaction| {
+            for (is_present, rule) in rules {
+                let index = &mut transaction.index;
+                index.serial = index.serial.max(rule.serial());
+                match index.find(rule.table, rule.priority(), &rule.matching).cloned() {
+                    Some(old) if is_present && old.rank == rule.rank => {
+                        transaction.replace(old, rule, RuleEvent::Modified);
+                    }
+                    old => {
+                        old.into_iter()
+                            .for_each(|old| transaction.remove(old, RemovalReason::Delete));
+                        is_present.then(|| transaction.add(rule));
+                    }
                 }
             }
-        }
-        transaction.commit();
+            Ok::<_, openflow::Error>(())
+        });
     }
 
     pub(crate) fn pack_counters(&mut self, parcels: &mut Parcels) -> io::Result<()> {
-        let mut usage = Vec::<Usage>::with_capacity(self.index.len());
+        let mut usage = Vec::<Usage>::with_capacity(self.rule_count());
         self.for_each_rule(|rule| {
             let (used, modified) = (rule.counters.last_use(), rule.modified.get());
             usage.push((rule.serial(), total(&rule.counters), used, modified));

@@ -1,56 +1,28 @@
-//! Finds the rules that a request is about, and carries out flow-mods.
+//! Carries out flow-mods.
 
 use std::sync::Arc;
 
 use flow::Action;
 use openflow::{
-    ALL_TABLES, ANY_GROUP, Error, FlowCommand, FlowFlags, FlowMod, NO_BUFFER, RemovalReason,
-    RuleEvent, Selector,
+    ALL_TABLES, Error, FlowCommand, FlowFlags, FlowMod, NO_BUFFER, RemovalReason, RuleEvent,
 };
 
 use super::index::{Referent, for_each_referent};
 use super::transaction::Transaction;
-use super::{Bridge, tables};
 use crate::rule::{self, Counters, Rule};
+use crate::snapshot::BridgeView;
 
-impl Bridge {
-    /// The rules that are at least as specific as the selector and pass its filters.
-    pub(super) fn select(&self, selector: &Selector) -> Vec<&Arc<Rule>> {
-        let wanted = |rule: &Rule| {
-            tables(selector.table).contains(&rule.table)
-                && selector.matching.selects(&rule.matching)
-                && selector.admits(rule.cookie, &rule.actions)
-        };
-        let referent = match selector {
-            Selector { cookie: cookie @ 1.., cookie_mask: u64::MAX, .. } => {
-                Some(Referent::Cookie(*cookie))
-            }
-            Selector { out_group: ANY_GROUP, .. } => None,
-            Selector { out_group, .. } => Some(Referent::Group(*out_group)),
-        };
-        if let Some(referent) = referent {
-            return self.index.referrers(referent).filter(|rule| wanted(rule)).collect();
-        }
-        let mut found = Vec::new();
-        for table in tables(selector.table).map_while(|table| self.view.table(table)) {
-            table.rules.for_each_overlapping(&selector.matching, |rule| {
-                found.extend(wanted(&rule.0).then_some(&rule.0))
-            });
-        }
-        found
-    }
+#[inline]
+pub(super) fn table_for_adding(request: &FlowMod) -> u8 {
+    if request.selector.table == ALL_TABLES { 0 } else { request.selector.table }
+}
 
-    fn select_strictly(&self, selector: &Selector, priority: u16) -> Vec<&Arc<Rule>> {
-        let used = tables(selector.table).take_while(|&table| self.view.table(table).is_some());
-        let found = used.filter_map(|table| self.index.find(table, priority, &selector.matching));
-        found.filter(|rule| selector.admits(rule.cookie, &rule.actions)).collect()
-    }
-
+impl BridgeView {
     /// Checks that the groups, meters and `tun_metadata` fields that `actions` use exist.
     pub(crate) fn check_referents(&self, actions: &[Action]) -> Result<(), Error> {
         let (mut result, mut has_tlvs) = (Ok(()), false);
         for_each_referent(actions, |referent| match referent {
-            Referent::Group(id) if !self.view.groups.contains_key(&id) => {
+            Referent::Group(id) if !self.groups.contains_key(&id) => {
                 result = Err(Error::OFPBAC_BAD_OUT_GROUP)
             }
             Referent::Meter(id) if !self.meters.contains_key(&id) => {
@@ -63,27 +35,25 @@ impl Bridge {
     }
 }
 
-impl Transaction<'_, '_> {
+impl Transaction {
     pub(super) fn modify_flows(&mut self, request: FlowMod) -> Result<(), Error> {
         if request.selector.matching.has_tlvs() {
-            self.owner.check_tlvs(&request.selector.matching.tlvs())?;
+            self.view.check_tlvs(&request.selector.matching.tlvs())?;
         }
         if !request.command.is_delete() {
             if request.buffer_id != NO_BUFFER {
                 return Err(Error::OFPBRC_BUFFER_UNKNOWN);
             }
-            self.owner.check_referents(&request.actions)?;
+            self.view.check_referents(&request.actions)?;
         }
         if request.command == FlowCommand::Add {
             return self.add_flow(request, None);
         }
         let selected = if request.command.is_strict() {
-            self.owner.select_strictly(&request.selector, request.priority)
+            self.select_strictly(&request.selector, request.priority).cloned().collect()
         } else {
-            self.compile();
-            self.owner.select(&request.selector)
+            self.select(&request.selector)
         };
-        let selected: Vec<_> = selected.into_iter().cloned().collect();
         if request.command.is_delete() {
             selected.into_iter().for_each(|rule| self.remove(rule, RemovalReason::Delete));
         } else if selected.is_empty() && request.adds_if_missing() {
@@ -100,18 +70,16 @@ impl Transaction<'_, '_> {
         request: FlowMod,
         counters: Option<&Arc<Counters>>,
     ) -> Result<(), Error> {
-        let table = if request.selector.table == ALL_TABLES { 0 } else { request.selector.table };
+        let table = table_for_adding(&request);
         if request.flags.contains(FlowFlags::CHECK_OVERLAP) && self.overlaps(table, &request) {
             return Err(Error::OFPFMFC_OVERLAP);
         }
-        let old =
-            self.owner.index.find(table, request.priority, &request.selector.matching).cloned();
+        let old = self.index.find(table, request.priority, &request.selector.matching).cloned();
         if old.is_none() && !self.make_room(table, 1) {
             return Err(Error::OFPFMFC_TABLE_FULL);
         }
-        let bridge = self.bridge();
-        bridge.index.serial += 1;
-        let now = bridge.clock.now();
+        self.index.serial += 1;
+        let now = self.now;
         let counters = match (&old, counters) {
             (Some(old), _) if request.resets_counts() => Arc::new(old.counters.restarted()),
             (Some(old), _) => Arc::clone(&old.counters),
@@ -123,7 +91,7 @@ impl Transaction<'_, '_> {
             actions: request.actions,
             rank: old
                 .as_ref()
-                .map_or(rule::rank(request.priority, bridge.index.serial), |old| old.rank),
+                .map_or(rule::rank(request.priority, self.index.serial), |old| old.rank),
             cookie: request.new_cookie.unwrap_or(0),
             counters,
             created: now,
@@ -145,7 +113,7 @@ impl Transaction<'_, '_> {
     fn overlaps(&mut self, table: u8, request: &FlowMod) -> bool {
         self.compile();
         let (matching, mut found) = (&request.selector.matching, false);
-        if let Some(table) = self.owner.view.table(table) {
+        if let Some(table) = self.view.table(table) {
             table.rules.for_each_overlapping(matching, |rule| {
                 found |= rule.0.priority() == request.priority && rule.0.matching != *matching;
             });
@@ -162,14 +130,14 @@ impl Transaction<'_, '_> {
             } else {
                 Arc::clone(&old.counters)
             },
-            modified: self.owner.clock.now().into(),
+            modified: self.now.into(),
             ..Rule::clone(&old)
         };
         self.replace(old, new, RuleEvent::Modified);
     }
 
     pub(super) fn remove_referrers(&mut self, referent: Referent, reason: RemovalReason) {
-        let rules: Vec<_> = self.owner.index.referrers(referent).cloned().collect();
+        let rules: Vec<_> = self.index.referrers(referent).cloned().collect();
         rules.into_iter().for_each(|rule| self.remove(rule, reason));
     }
 }

@@ -18,9 +18,9 @@ use crate::tag::Subject;
 pub const MAX_GROUPS: usize = 1 << 20;
 const MAX_BUCKETS: usize = 1 << 14;
 
-impl Transaction<'_, '_> {
+impl Transaction {
     pub(super) fn modify_group(&mut self, request: GroupMod) -> Result<(), Error> {
-        self.modify_group_at(request, self.owner.clock.now(), false)
+        self.modify_group_at(request, self.now, false)
     }
 
     pub(super) fn modify_group_at(
@@ -29,7 +29,7 @@ impl Transaction<'_, '_> {
         now: Millis,
         is_restored: bool,
     ) -> Result<(), Error> {
-        let (id, groups) = (request.group.id, &self.owner.view.groups);
+        let (id, groups) = (request.group.id, &self.view.groups);
         if request.command == GroupCommand::Delete {
             let ids = if id == ALL_GROUPS { groups.keys().copied().collect() } else { vec![id] };
             ids.into_iter().for_each(|id| self.delete_group(id));
@@ -39,7 +39,7 @@ impl Transaction<'_, '_> {
             return Err(Error::OFPGMFC_INVALID_GROUP);
         }
         let GroupDesc { kind, selection, buckets, .. } = request.group;
-        buckets.iter().try_for_each(|bucket| self.owner.check_tlv_actions(&bucket.actions))?;
+        buckets.iter().try_for_each(|bucket| self.view.check_tlv_actions(&bucket.actions))?;
         let buckets = buckets.into_iter().map(Bucket::from).collect();
         let fresh = |buckets, created| Group {
             id,
@@ -78,18 +78,18 @@ impl Transaction<'_, '_> {
         if group.kind == GroupType::Indirect && group.buckets.len() != 1 {
             return Err(Error::OFPGMFC_INVALID_GROUP);
         }
-        self.bridge().view_mut().groups.insert_mut(id, Arc::new(group));
+        self.view_mut().groups.insert_mut(id, Arc::new(group));
         self.touch_group(id);
         Ok(())
     }
 
     fn touch_group(&mut self, id: u32) {
-        self.invalidations.push(Subject::Group(id).change(self.owner.id()));
+        self.invalidations.push(Subject::Group(id).change(self.view.id));
         self.touched.push(Referent::Group(id));
     }
 
     fn delete_group(&mut self, id: u32) {
-        if self.bridge().view_mut().groups.remove_mut(&id) {
+        if self.view_mut().groups.remove_mut(&id) {
             self.remove_referrers(Referent::Group(id), RemovalReason::GroupDelete);
             self.touch_group(id);
         }

@@ -6,6 +6,7 @@ use datapath::Millis;
 
 use super::{Bridge, BridgeMut};
 use crate::journal::{Entry, MeterRecord, News, Record, SettingsRecord, Writer};
+use crate::snapshot::BridgeView;
 
 /// How many more outdated records than present ones a journal holds before it is rewritten.
 const SLACK: usize = 1 << 14;
@@ -40,11 +41,6 @@ impl Bridge {
         present.map_or(Record::MeterGone { id }, Record::Meter).into()
     }
 
-    pub(super) fn group_entry(&self, id: u32) -> Entry {
-        let present = self.view.groups.get(&id).cloned();
-        present.map_or_else(|| Record::GroupGone { id }.into(), Entry::Group)
-    }
-
     /// All that a journal holds. It costs little, however many rules there are.
     pub(crate) fn image(&self) -> Vec<Entry> {
         let mut entries = vec![self.settings_record().into()];
@@ -54,6 +50,13 @@ impl Bridge {
         entries.push(Entry::Tables(Arc::clone(&self.view)));
         entries.push(Record::Commit { now: self.clock.now(), is_pulse: true }.into());
         entries
+    }
+}
+
+impl BridgeView {
+    pub(super) fn group_entry(&self, id: u32) -> Entry {
+        let present = self.groups.get(&id).cloned();
+        present.map_or_else(|| Record::GroupGone { id }.into(), Entry::Group)
     }
 }
 
@@ -88,8 +91,10 @@ impl BridgeMut<'_> {
 
     /// Adds one change, of which `new_rules` entries add a rule that replaces none.
     pub(super) fn record(&mut self, entries: Vec<Entry>, new_rules: usize) {
-        if !entries.is_empty() {
+        if !entries.is_empty() && self.journal().is_some() {
             self.commit_entries(entries, new_rules, false);
+        } else {
+            drop(crate::reclaim::Large(entries));
         }
     }
 
@@ -104,7 +109,10 @@ impl BridgeMut<'_> {
             _ => 1,
         };
         self.bridge.tally.outdated += entries.iter().map(weight).sum::<usize>() - new_rules;
-        let present = self.index.len() + self.view.groups.size() + self.meters.len();
+        // While a transaction has the index, this waits for its commit.
+        let present = self.index.as_ref().map_or(usize::MAX - SLACK, |index| {
+            index.len() + self.view.groups.size() + index.bucket_count() + self.meters.len()
+        });
         let news = if is_pulse { News::None } else { News::Changes };
         match self.journal() {
             // This is also what bounds the queue, when the disk is slower than the changes.
@@ -116,15 +124,19 @@ impl BridgeMut<'_> {
 
     /// Notes the time, and which of the rules that have timeouts were used since the last pulse.
     pub(crate) fn pulse(&mut self) {
+        let Some(index) = &self.bridge.index else { return };
         let since = std::mem::replace(&mut self.bridge.tally.pulsed, self.bridge.clock.now());
-        let used = (self.index.timed())
+        let used = (index.timed())
             .filter(|rule| rule.counters.last_use().max(rule.modified.get()) >= since);
         self.commit_entries(used.cloned().map(Entry::RuleUsed).collect(), 0, true);
     }
 
     pub(crate) fn tend_journal(&mut self) {
         let Some(journal) = self.journal() else { return };
-        let (waited, timed) = (self.clock.now() - self.tally.pulsed, self.index.timed().len());
+        let (waited, timed) = (
+            self.clock.now() - self.tally.pulsed,
+            self.index.as_ref().map_or(0, |it| it.timed().len()),
+        );
         if journal.has_failed(&self.name) {
             if waited >= RETRY {
                 self.rewrite_journal(News::None);

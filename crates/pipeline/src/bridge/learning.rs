@@ -5,24 +5,31 @@ use std::sync::Arc;
 
 use flow::Action;
 use flow::action::Learn;
-use openflow::{FlowCommand, FlowMod, RemovalReason, RuleEvent, Selector};
+use openflow::{Error, FlowCommand, FlowMod, RemovalReason, RuleEvent, Selector};
 
 use super::index::Referent;
+use super::jobs::{Budget, Job};
 use super::transaction::Transaction;
-use super::{Bridge, BridgeMut};
 use crate::Switch;
 use crate::lessons::Lesson;
 use crate::rule::Rule;
+use crate::rule_events::Step;
+
+/// A table and cookie, and how many rules have them, if a `learn` action limits that.
+pub(super) type ClassSize = (u8, u64, Option<usize>);
 
 impl Switch {
-    /// Brings the tables up to date with the poll-mode threads.
+    /// Brings the tables up to date with the poll-mode threads, as far as no transaction is in the way.
     pub(crate) fn take_lessons(&mut self) {
         let lessons = Arc::clone(&self.common.snapshot.lessons);
         let waiting = lessons.from(self.common.snapshot.learned);
         for run in waiting.chunk_by(|a, b| a.0 == b.0) {
+            if self.bridge(run[0].0).is_some_and(|bridge| bridge.index.is_none()) {
+                break;
+            }
             self.common.snapshot.learned += run.len() as u64;
             if let Some(mut bridge) = self.bridge_mut(run[0].0) {
-                bridge.take_lessons(run.iter().map(|(_, lesson)| lesson));
+                _ = bridge.try_quickly(Learning(run.iter().map(|it| it.1.clone()).collect()), None);
             }
             // Even if nothing changed, the threads must stop looking at these lessons.
             self.common.publish(&[]);
@@ -31,43 +38,51 @@ impl Switch {
     }
 }
 
-impl BridgeMut<'_> {
-    fn take_lessons<'a>(&mut self, lessons: impl Iterator<Item = &'a Lesson>) {
-        let mut transaction = self.begin();
-        for lesson in lessons {
+struct Learning(Vec<Lesson>);
+
+impl Job for Learning {
+    type Output = ();
+    type Error = Error;
+
+    /// Only a few lessons can wait.
+    fn is_quick(&self, _: &Transaction, _: &mut Budget) -> bool {
+        true
+    }
+
+    fn run(self, transaction: &mut Transaction) -> Result<(), Error> {
+        for lesson in self.0 {
             match lesson {
-                Lesson::Rule { rule, limit } => transaction.learn(rule, *limit as usize),
-                Lesson::Closing { rule, idle, hard } => transaction.shorten(rule, *idle, *hard),
+                Lesson::Rule { rule, limit } => transaction.learn(&rule, limit as usize),
+                Lesson::Closing { rule, idle, hard } => transaction.shorten(&rule, idle, hard),
             }
         }
-        transaction.commit();
+        Ok(())
     }
 }
 
-impl Bridge {
-    fn class(&self, table: u8, cookie: u64) -> Vec<Arc<Rule>> {
-        let selector = Selector { table, cookie, cookie_mask: u64::MAX, ..Selector::default() };
-        self.select(&selector).into_iter().cloned().collect()
-    }
+#[inline]
+pub(super) fn any_learn(actions: &[Action], mut test: impl FnMut(&Learn) -> bool) -> bool {
+    Action::any(actions, &mut |action| matches!(action, Action::Learn(learn) if test(learn)))
 }
 
 fn for_each_learn(rule: &Rule, mut visit: impl FnMut(&Learn)) {
-    Action::any(&rule.actions, &mut |action| {
-        if let Action::Learn(learn) = action {
-            visit(learn);
-        }
+    any_learn(&rule.actions, |learn| {
+        visit(learn);
         false
     });
 }
 
-impl Transaction<'_, '_> {
+impl Transaction {
+    fn class(&mut self, table: u8, cookie: u64) -> Vec<Arc<Rule>> {
+        self.select(&Selector { table, cookie, cookie_mask: u64::MAX, ..Selector::default() })
+    }
+
     fn learn(&mut self, rule: &Rule, limit: usize) {
-        let bridge = self.bridge();
         let (table, cookie) = (rule.table, rule.cookie);
-        let old = bridge.index.find(table, rule.priority(), &rule.matching);
+        let is_new = self.index.find(table, rule.priority(), &rule.matching).is_none();
         // The threads know the size of a class only if a rule's action limits it.
-        let is_unwatched = limit != 0 && !bridge.class_sizes.contains_key(&(table, cookie));
-        if old.is_none() && is_unwatched && bridge.class(table, cookie).len() >= limit {
+        let is_unwatched = limit != 0 && !self.index.class_sizes.contains_key(&(table, cookie));
+        if is_new && is_unwatched && self.class(table, cookie).len() >= limit {
             return;
         }
         let request = FlowMod {
@@ -81,14 +96,13 @@ impl Transaction<'_, '_> {
             ..FlowMod::new(FlowCommand::Add)
         };
         if let Err(error) = self.add_flow(request, Some(&rule.counters)) {
-            let name = self.owner.name();
+            let name = &self.view.name;
             tracing::warn!(target: "ofproto", "{name}: table {table} took no learned rule: {error}");
         }
     }
 
     fn shorten(&mut self, seen: &Rule, idle: u16, hard: u16) {
-        let present =
-            self.bridge().index.find(seen.table, seen.priority(), &seen.matching).cloned();
+        let present = self.index.find(seen.table, seen.priority(), &seen.matching).cloned();
         if let Some(old) = present.filter(|old| old.actions == seen.actions)
             && let Some(new) = old.shortened(idle, hard)
         {
@@ -99,30 +113,31 @@ impl Transaction<'_, '_> {
     /// Deletes the learned rules whose last `learn(delete_learned)` has gone since the last call.
     #[inline]
     pub(super) fn delete_orphans(&mut self) {
-        let mut classes = Vec::new();
-        while let Some([old, _]) = self.step(self.orphans_deleted) {
-            if let Some(old) = old {
+        while self.orphans_deleted < self.steps.len() {
+            let mut classes = BTreeSet::new();
+            let removed = self.steps[self.orphans_deleted..].iter().filter_map(|it| it.rules()[0]);
+            for old in removed {
                 for_each_learn(old, |learn| {
                     classes.extend(learn.delete_learned.then_some((learn.table, learn.cookie)))
                 });
             }
-            self.orphans_deleted += 1;
-            classes.drain(..).for_each(|(table, cookie)| self.delete_learned(table, cookie));
+            self.orphans_deleted = self.steps.len();
+            classes.into_iter().for_each(|(table, cookie)| self.delete_learned(table, cookie));
         }
     }
 
-    /// Brings the sizes of the classes that have a limit up to date.
-    pub(super) fn count_limited_classes(&mut self) {
+    /// Brings the sizes of the classes that have a limit up to date, and returns those that changed.
+    #[inline]
+    pub(super) fn count_limited_classes(&mut self) -> Vec<ClassSize> {
         // Without limits no rule can matter, and to look at it would be a cache miss.
-        if self.owner.class_sizes.is_empty() && !self.owner.index.has_limits() {
-            return;
+        if self.index.class_sizes.is_empty() && !self.index.has_limits() {
+            return Vec::new();
         }
         let mut touched = BTreeSet::new();
-        let mut sizes = std::mem::take(&mut self.bridge().class_sizes);
-        for [old, new] in (0..).map_while(|step| self.step(step)) {
+        for [old, new] in self.steps.iter().map(Step::rules) {
             for (rule, change) in [(old, -1), (new, 1)] {
                 let Some(rule) = rule else { continue };
-                if let Some(size) = sizes.get_mut(&(rule.table, rule.cookie)) {
+                if let Some(size) = self.index.class_sizes.get_mut(&(rule.table, rule.cookie)) {
                     *size = size.saturating_add_signed(change);
                     touched.insert((rule.table, rule.cookie));
                 }
@@ -131,25 +146,22 @@ impl Transaction<'_, '_> {
                 });
             }
         }
-        self.bridge().class_sizes = sizes;
-        touched.into_iter().for_each(|(table, cookie)| self.publish_size(table, cookie));
+        touched.into_iter().map(|(table, cookie)| self.count_class(table, cookie)).collect()
     }
 
     fn delete_learned(&mut self, table: u8, cookie: u64) {
-        if self.owner.index.referrers(Referent::Keeps(table, cookie)).next().is_none() {
-            self.compile();
-            for rule in self.owner.class(table, cookie) {
+        if self.index.referrers(Referent::Keeps(table, cookie)).next().is_none() {
+            for rule in self.class(table, cookie) {
                 self.remove(rule, RemovalReason::Delete);
             }
         }
     }
 
-    fn publish_size(&mut self, table: u8, cookie: u64) {
-        let bridge = &mut *self.owner.bridge;
-        let known = bridge.class_sizes.remove(&(table, cookie));
-        let is_limited = bridge.index.referrers(Referent::Limits(table, cookie)).next().is_some();
-        let size = is_limited.then(|| known.unwrap_or_else(|| bridge.class(table, cookie).len()));
-        bridge.class_sizes.extend(size.map(|size| ((table, cookie), size)));
-        self.owner.common.snapshot.lessons.set_size((bridge.id(), table, cookie), size);
+    fn count_class(&mut self, table: u8, cookie: u64) -> ClassSize {
+        let known = self.index.class_sizes.remove(&(table, cookie));
+        let is_limited = self.index.referrers(Referent::Limits(table, cookie)).next().is_some();
+        let size = is_limited.then(|| known.unwrap_or_else(|| self.class(table, cookie).len()));
+        self.index.class_sizes.extend(size.map(|size| ((table, cookie), size)));
+        (table, cookie, size)
     }
 }

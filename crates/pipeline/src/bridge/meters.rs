@@ -10,6 +10,7 @@ use openflow::{
 
 use super::BridgeMut;
 use super::index::Referent;
+use super::transaction::Transaction;
 use crate::tag::Subject;
 
 /// The highest meter id.
@@ -32,19 +33,16 @@ pub(super) struct MeterEntry {
 }
 
 impl BridgeMut<'_> {
+    /// No transaction may be under way.
     pub fn modify_meter(&mut self, request: MeterMod) -> Result<(), Error> {
         let (config, id) = (&request.meter, request.meter.id);
-        if request.command == MeterCommand::Delete && id == ALL_METERS {
-            self.delete_meters(self.meters.keys().copied().collect());
-            return Ok(());
-        }
-        if !matches!(id, 1..=MAX_METERS | CONTROLLER_METER | SLOWPATH_METER) {
-            return Err(Error::OFPMMFC_INVALID_METER);
-        }
+        check_id(&request)?;
         let (meter, created) = match (request.command, self.meters.get(&id)) {
             (MeterCommand::Delete, _) => {
-                self.delete_meters(vec![id]);
-                return Ok(());
+                return self.transact(&[], |transaction| {
+                    transaction.delete_meter(id);
+                    Ok(())
+                });
             }
             (MeterCommand::Add, Some(_)) => return Err(Error::OFPMMFC_METER_EXISTS),
             (MeterCommand::Add, None) => (Arc::new(Meter::new(id)), self.clock.now()),
@@ -73,17 +71,27 @@ impl BridgeMut<'_> {
         self.record(vec![self.meter_entry(id)], 0);
         Ok(())
     }
+}
 
-    fn delete_meters(&mut self, ids: Vec<u32>) {
-        let mut transaction = self.begin();
+impl Transaction {
+    /// `id` may stand for all.
+    pub(super) fn delete_meter(&mut self, id: u32) {
+        let ids =
+            if id == ALL_METERS { self.view.meters.keys().copied().collect() } else { vec![id] };
         for id in ids {
-            transaction.bridge().meters.remove(&id);
-            transaction.bridge().view_mut().meters.remove_mut(&id);
-            transaction.remove_referrers(Referent::Meter(id), RemovalReason::MeterDelete);
-            transaction.touched.push(Referent::Meter(id));
-            transaction.invalidations.push(Subject::Meter(id).change(transaction.owner.id()));
+            self.view_mut().meters.remove_mut(&id);
+            self.remove_referrers(Referent::Meter(id), RemovalReason::MeterDelete);
+            self.touched.push(Referent::Meter(id));
+            self.invalidations.push(Subject::Meter(id).change(self.view.id));
         }
-        transaction.commit();
+    }
+}
+
+pub(super) fn check_id(request: &MeterMod) -> Result<(), Error> {
+    match (request.command, request.meter.id) {
+        (MeterCommand::Delete, ALL_METERS) => Ok(()),
+        (_, 1..=MAX_METERS | CONTROLLER_METER | SLOWPATH_METER) => Ok(()),
+        _ => Err(Error::OFPMMFC_INVALID_METER),
     }
 }
 

@@ -1,21 +1,28 @@
 //! One bridge, as the control plane reads and changes it.
 
 mod bequest;
+mod commit;
+mod dumps;
 mod eviction;
 mod flows;
 mod groups;
 mod index;
 mod injection;
+mod jobs;
 mod journalling;
 mod learning;
 mod meters;
 mod port_memory;
 mod ports;
+mod requests;
 mod restore;
+mod selection;
+mod shapes;
 mod stats;
 mod tables;
 mod tlvs;
 mod transaction;
+mod upkeep;
 
 use std::collections::BTreeMap;
 use std::ops::Deref;
@@ -27,13 +34,18 @@ use openflow::{ALL_TABLES, Error, FragHandling};
 use protocols::snooping;
 
 pub use groups::MAX_GROUPS;
+pub use jobs::FlowTables;
 pub use meters::{MAX_BANDS, MAX_METERS, burst_for_tcp};
 pub(crate) use port_memory::PortMemory;
 pub use ports::{Port, PortOptions};
+pub use requests::{Changes, Refusal};
 pub use tables::TableSettings;
+pub(crate) use upkeep::expire_rules;
+pub use upkeep::finish_upkeep;
 
 use crate::journal::Record;
 use crate::mac::{MacTable, Writer};
+use crate::reclaim::MANY;
 use crate::rule::Rule;
 use crate::snapshot::{Behaviour, BridgeView};
 use crate::switch::Common;
@@ -86,9 +98,13 @@ pub struct Bridge {
     name: String,
     settings: BridgeSettings,
     pub(crate) view: Arc<BridgeView>,
-    index: RuleIndex,
-    /// By table and cookie, how many rules there are, where a `learn` action sets a limit.
-    pub(crate) class_sizes: BTreeMap<(u8, u64), usize>,
+    /// `None` while a transaction has it.
+    index: Option<Box<RuleIndex>>,
+    /// Held by the task whose transaction is next, or under way.
+    turn: Arc<tokio::sync::Mutex<()>>,
+    upkeep: upkeep::Upkeep,
+    is_in_upkeep: bool,
+    admin_changes: Vec<ports::AdminChange>,
     meters: BTreeMap<u32, MeterEntry>,
     ports: BTreeMap<PortNo, Port>,
     pub(crate) multicast: snooping::Table,
@@ -128,8 +144,11 @@ impl Bridge {
             name: name.to_owned(),
             settings,
             view: Arc::new(view),
-            index: RuleIndex::default(),
-            class_sizes: BTreeMap::new(),
+            index: Some(Box::default()),
+            turn: Arc::default(),
+            upkeep: Default::default(),
+            is_in_upkeep: false,
+            admin_changes: Vec::new(),
             meters: BTreeMap::new(),
             ports: BTreeMap::new(),
             multicast: snooping::Table::default(),
@@ -167,6 +186,11 @@ impl Bridge {
         Arc::make_mut(&mut self.view)
     }
 
+    /// All of a removed bridge that may take long to free.
+    pub(crate) fn into_tables(self) -> impl Send {
+        (self.view, self.index, self.meters)
+    }
+
     pub(crate) fn notify(&mut self, event: &Event) {
         self.listeners.iter_mut().for_each(|listener| listener(event));
     }
@@ -178,7 +202,13 @@ impl Bridge {
     /// Whether something will expire unless counters that have yet to come in save it.
     pub(crate) fn has_expiry_due(&mut self) -> bool {
         let deadline = self.mac_deadline();
-        !self.index.expired(self.clock.now()).is_empty()
+        let now = self.clock.now();
+        let has_expired = |index: &mut Box<RuleIndex>| {
+            // This sets aside the rules that are known to have been used.
+            index.expired(now, MANY);
+            index.due(now).next().is_some()
+        };
+        self.index.as_mut().is_some_and(has_expired)
             || self.view.macs.edit(&mut Vec::new(), |macs| macs.has_silent(deadline))
     }
 }
@@ -294,15 +324,9 @@ impl<'a> BridgeMut<'a> {
         }
     }
 
-    pub(crate) fn expire(&mut self) {
+    pub(crate) fn expire_macs(&mut self) {
         let deadline = self.mac_deadline();
         self.edit_macs(|macs| macs.expire(deadline));
-        let expired = self.bridge.index.expired(self.common.clock.now());
-        if !expired.is_empty() {
-            let mut transaction = self.begin();
-            expired.into_iter().for_each(|(rule, reason)| transaction.remove(rule, reason));
-            transaction.commit();
-        }
     }
 }
 

@@ -9,7 +9,9 @@ use openflow::{
     Error, PortConfig, PortDesc, PortFeatures, PortMod, PortReason, PortState, PortStatus,
 };
 use protocols::tree::State;
+use tokio::task::spawn_blocking;
 
+use super::jobs::{FlowTables, rethrow};
 use super::transaction::Transaction;
 use super::{Bridge, BridgeMut};
 use crate::journal::Entry;
@@ -68,6 +70,13 @@ impl Bridge {
 }
 
 impl BridgeView {
+    pub(super) fn modify_port(&mut self, request: &PortMod, changes: &mut Vec<Change>) {
+        let Some(port) = self.ports.get(&request.port) else { return };
+        let config = ((port.config - request.mask) | (request.config & request.mask))
+            - PortConfig::PORT_DOWN;
+        self.put_port(request.port, Some(PortView { config, ..port.clone() }), changes);
+    }
+
     /// Stores a port, and lists what that affects.
     fn put_port(&mut self, number: PortNo, port: Option<PortView>, changes: &mut Vec<Change>) {
         let old = self.ports.get(&number);
@@ -227,36 +236,62 @@ impl BridgeMut<'_> {
         self.bridge.notify(&Event::PortStatus(PortStatus { reason, port }));
     }
 
-    /// The part of a port-mod that cannot be rolled back.
+    /// The part of a port-mod that cannot be rolled back. A kernel device, which may take long to
+    /// come up, is left for [`FlowTables::set_admin_states`].
     pub(super) fn finish_port_mod(&mut self, request: &PortMod) {
         if let Some(port) =
             self.port(request.port).filter(|_| request.mask.contains(PortConfig::PORT_DOWN))
-            && let Err(error) =
-                port.device.set(Setting::AdminUp(!request.config.contains(PortConfig::PORT_DOWN)))
         {
-            tracing::warn!(target: "ofproto", "{}: port-mod: {error}", self.name);
+            let is_up = !request.config.contains(PortConfig::PORT_DOWN);
+            let change =
+                AdminChange { port: request.port, device: Arc::clone(&port.device), is_up };
+            if port.device.link().ifindex.is_some() && !port.device.kind().starts_with("dummy") {
+                return self.bridge.admin_changes.push(change);
+            }
+            change.apply();
         }
         self.refresh_port(request.port);
     }
 }
 
-impl Transaction<'_, '_> {
+/// A device that a port-mod brings up or down.
+pub(super) struct AdminChange {
+    port: PortNo,
+    device: Arc<dyn Netdev>,
+    is_up: bool,
+}
+
+impl AdminChange {
+    fn apply(self) -> PortNo {
+        if let Err(error) = self.device.set(Setting::AdminUp(self.is_up)) {
+            tracing::warn!(target: "ofproto", "{}: port-mod: {error}", self.device.name());
+        }
+        self.port
+    }
+}
+
+impl FlowTables {
+    pub(super) async fn set_admin_states(&self) {
+        let changes = self.with_bridge(|bridge| std::mem::take(&mut bridge.bridge.admin_changes));
+        let Some(changes) = changes.ok().filter(|changes| !changes.is_empty()) else { return };
+        let setting =
+            spawn_blocking(|| Vec::from_iter(changes.into_iter().map(AdminChange::apply)));
+        for port in rethrow(setting.await).unwrap_or_default() {
+            _ = self.with_bridge(|bridge| bridge.refresh_port(port));
+        }
+    }
+}
+
+impl Transaction {
     pub(super) fn configure_port(&mut self, request: &PortMod) -> Result<(), Error> {
-        let (Some(port), Some(view)) =
-            (self.owner.port(request.port), self.owner.view.ports.get(&request.port))
-        else {
-            return Err(Error::OFPPMFC_BAD_PORT);
-        };
-        if request.mac != port.desc.mac {
+        let port = self.ports.get(&request.port).ok_or(Error::OFPPMFC_BAD_PORT)?;
+        if request.mac != port.mac {
             return Err(Error::OFPPMFC_BAD_HW_ADDR);
         }
-        if !request.advertise.is_empty() && request.advertise != port.desc.advertised {
+        if !request.advertise.is_empty() && request.advertise != port.advertised {
             return Err(Error::OFPPMFC_BAD_ADVERTISE);
         }
-        let config = ((view.config - request.mask) | (request.config & request.mask))
-            - PortConfig::PORT_DOWN;
-        let view = PortView { config, ..view.clone() };
-        self.owner.bridge.view_mut().put_port(request.port, Some(view), &mut self.invalidations);
+        Arc::make_mut(&mut self.view).modify_port(request, &mut self.invalidations);
         Ok(())
     }
 }

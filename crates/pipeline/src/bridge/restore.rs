@@ -65,28 +65,28 @@ impl BridgeMut<'_> {
             self.modify_meter(MeterMod { command: MeterCommand::Add, meter })?;
             self.bridge.meters.entry(id).and_modify(|it| it.created = moved(created, 0));
         }
-        let mut transaction = self.begin();
-        for (group, created) in groups {
-            let request = GroupMod { command: GroupCommand::Add, group, ..GroupMod::default() };
-            transaction.modify_group_at(request, moved(created, 0), false)?;
-        }
-        for rule in rules {
-            let bridge = transaction.bridge();
-            if bridge.index.find(rule.table, rule.priority(), &rule.matching).is_some() {
-                return Err(Error::OFPFMFC_OVERLAP);
+        self.transact(&[], |transaction| {
+            for (group, created) in groups {
+                let request = GroupMod { command: GroupCommand::Add, group, ..GroupMod::default() };
+                transaction.modify_group_at(request, moved(created, 0), false)?;
             }
-            bridge.index.serial = rule.serial();
-            // Any use since the last pulse is unknown, so that time does not count against a rule.
-            let unseen = if rule.idle_timeout | rule.hard_timeout != 0 { then - pulsed } else { 0 };
-            transaction.add(Rule {
-                counters: Arc::new(Counters::starting(moved(rule.counters.last_use(), unseen))),
-                modified: moved(rule.modified.get(), unseen).into(),
-                created: moved(rule.created, 0),
-                ..rule
-            });
-        }
-        transaction.commit();
-        Ok(())
+            for rule in rules {
+                if transaction.index.find(rule.table, rule.priority(), &rule.matching).is_some() {
+                    return Err(Error::OFPFMFC_OVERLAP);
+                }
+                transaction.index.serial = rule.serial();
+                // Any use since the last pulse is unknown, so that time does not count against a rule.
+                let unseen =
+                    if rule.idle_timeout | rule.hard_timeout != 0 { then - pulsed } else { 0 };
+                transaction.add(Rule {
+                    counters: Arc::new(Counters::starting(moved(rule.counters.last_use(), unseen))),
+                    modified: moved(rule.modified.get(), unseen).into(),
+                    created: moved(rule.created, 0),
+                    ..rule
+                });
+            }
+            Ok(())
+        })
     }
 
     fn adopt_settings(&mut self, settings: SettingsRecord) -> Result<()> {

@@ -2,24 +2,21 @@
 //!
 //! The counters of rules, groups and tables lag by up to a second unless [`crate::sync`] ran first.
 
-use std::cmp::Reverse;
-use std::collections::HashMap;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use datapath::Stage;
 use flow::PortNo;
 use openflow::{
-    ALL_GROUPS, ALL_METERS, ALL_TABLES, AggregateStats, Counts, Error, FlowStats, GroupDesc,
-    GroupStats, MeterConfig, MeterStats, PortStats, QueueStats, Selector, TableStats,
-    UNKNOWN_COUNT,
+    ALL_METERS, ALL_TABLES, Counts, Error, FlowStats, MeterConfig, MeterStats, PortStats,
+    QueueStats, Selector, TableStats, UNKNOWN_COUNT,
 };
 use packet::DropReason;
 
-use super::index::{Referent, for_each_referent};
+use super::dumps::{dump, in_dump_order};
+use super::index::Referent;
+use super::jobs::GONE;
 use super::meters::MeterEntry;
 use super::{Bridge, Port, tables};
-use crate::group::Group;
 use crate::rule::age;
 use crate::{BridgeId, Switch};
 
@@ -35,24 +32,9 @@ impl Bridge {
         self.view.tables.iter().map(|table| table.rules.len()).sum()
     }
 
-    /// By table and then by priority. The iterator borrows nothing, so replies can be streamed.
+    /// As [`crate::FlowTables::flow_stats`], but by a plain search on this thread.
     pub fn flow_stats(&self, selector: &Selector) -> impl Iterator<Item = FlowStats> + use<> {
-        let mut rules: Vec<_> = self.select(selector).into_iter().cloned().collect();
-        rules.sort_by_cached_key(|rule| (rule.table, Reverse(rule.rank)));
-        let now = self.clock.now();
-        rules.into_iter().map(move |rule| rule.stats(now))
-    }
-
-    pub fn aggregate_stats(&self, selector: &Selector) -> AggregateStats {
-        let mut total = AggregateStats::default();
-        for Counts { packets, bytes } in self.select(selector).into_iter().map(|rule| rule.counts())
-        {
-            // An unknown count is the largest, so it makes the total unknown.
-            total.counts.packets = total.counts.packets.saturating_add(packets);
-            total.counts.bytes = total.counts.bytes.saturating_add(bytes);
-            total.flows += 1;
-        }
-        total
+        dump(in_dump_order(self.view.scan(selector)), self.clock.now())
     }
 
     /// For every table. One without a name has an empty one.
@@ -76,39 +58,6 @@ impl Bridge {
         })
     }
 
-    fn groups(&self, id: u32) -> Vec<&Arc<Group>> {
-        if id != ALL_GROUPS {
-            return self.view.groups.get(&id).into_iter().collect();
-        }
-        let mut groups: Vec<_> = self.view.groups.values().collect();
-        groups.sort_by_key(|group| group.id);
-        groups
-    }
-
-    pub fn group_descs(&self, id: u32) -> Vec<GroupDesc> {
-        self.groups(id).into_iter().map(|group| group.desc()).collect()
-    }
-
-    pub fn group_stats(&self, id: u32) -> Vec<GroupStats> {
-        let mut chained = HashMap::<u32, usize>::new();
-        for bucket in self.view.groups.values().flat_map(|group| &group.buckets) {
-            for_each_referent(&bucket.actions, |referent| {
-                if let Referent::Group(id) = referent {
-                    *chained.entry(id).or_default() += 1;
-                }
-            });
-        }
-        let stats = |group: &Arc<Group>| GroupStats {
-            id: group.id,
-            references: (self.index.referrers(Referent::Group(group.id)).count()
-                + chained.get(&group.id).unwrap_or(&0)) as u32,
-            counts: group.counters.get(),
-            duration: Some(age(group.created, self.clock.now())),
-            buckets: group.buckets.iter().map(|bucket| bucket.counters.get()).collect(),
-        };
-        self.groups(id).into_iter().map(stats).collect()
-    }
-
     fn meters(&self, id: u32) -> Result<Vec<&MeterEntry>, Error> {
         if id == ALL_METERS {
             return Ok(self.meters.values().collect());
@@ -120,12 +69,14 @@ impl Bridge {
         Ok(self.meters(id)?.into_iter().map(|entry| entry.config.clone()).collect())
     }
 
+    /// No transaction may be under way.
     pub fn meter_stats(&self, id: u32) -> Result<Vec<MeterStats>, Error> {
+        let index = self.index.as_ref().ok_or(GONE)?;
         let stats = |entry: &MeterEntry| {
             let (seen, bands) = entry.meter.counts();
             MeterStats {
                 id: entry.config.id,
-                flows: self.index.referrers(Referent::Meter(entry.config.id)).count() as u32,
+                flows: index.rule_uses(Referent::Meter(entry.config.id)) as u32,
                 counts: counts(seen),
                 duration: age(entry.created, self.clock.now()),
                 bands: bands.into_iter().map(counts).collect(),

@@ -2,7 +2,7 @@
 
 use flow::Subfield;
 use openflow::{
-    ALL_TABLES, Error, EvictionFlags, RemovalReason, Selector, TableConfig, TableMod, TableReason,
+    ALL_TABLES, Error, EvictionFlags, RemovalReason, TableConfig, TableMod, TableReason,
     TableStatus, Vacancy,
 };
 
@@ -118,25 +118,17 @@ impl Bridge {
         }
     }
 
-    /// Gives `table` an evictor if it is to have one, and otherwise takes it away.
-    fn review_evictor(&mut self, table: u8) {
+    /// The fields of the table's eviction groups, if it evicts.
+    pub(super) fn eviction_groups(&self, table: u8) -> Option<Vec<Subfield>> {
         let settings = self.settings.tables.get(&table);
         let evicts = settings.is_some_and(|it| it.evicts)
             || self.table_desc(table).has(TableConfig::EVICTION);
-        let wanted = evicts.then(|| settings.map(|it| it.groups.clone()).unwrap_or_default());
-        if wanted.as_ref() == self.index.evictors.get(&table).map(|evictor| &evictor.fields) {
-            return;
-        }
-        self.index.evictors.remove(&table);
-        if let Some(mut evictor) = wanted.map(Evictor::new) {
-            let rules = self.select(&Selector { table, ..Selector::default() });
-            rules.into_iter().for_each(|rule| evictor.insert(rule));
-            self.index.evictors.insert(table, evictor);
-        }
+        evicts.then(|| settings.map(|it| it.groups.clone()).unwrap_or_default())
     }
 }
 
 impl BridgeMut<'_> {
+    /// No transaction may be under way.
     pub fn modify_table(&mut self, request: TableMod) -> Result<(), Error> {
         if request.eviction_flags.is_some_and(|flags| flags != EvictionFlags::all()) {
             return Err(Error::OFPTMFC_BAD_CONFIG);
@@ -151,8 +143,10 @@ impl BridgeMut<'_> {
                 (requests.config, requests.thresholds) = (config, request.vacancy);
                 requests.awaited =
                     if is_low { TableReason::VacancyUp } else { TableReason::VacancyDown };
-                self.bridge.review_evictor(table);
             }
+        }
+        if request.config.is_some() {
+            self.review_limits(false);
         }
         if request.miss.is_some() {
             self.publish(&[Subject::Bridge.change(self.id())]);
@@ -187,20 +181,17 @@ impl BridgeMut<'_> {
                 requests.name.clear();
             }
         }
-        tables(ALL_TABLES).for_each(|table| self.bridge.review_evictor(table));
-        let mut transaction = self.begin();
-        tables(ALL_TABLES).for_each(|table| _ = transaction.make_room(table, 0));
-        transaction.commit();
+        self.review_limits(true);
     }
 }
 
-impl Transaction<'_, '_> {
+impl Transaction {
     /// Evicts rules until `table` can take `wanted` more, and says whether it can.
     #[inline]
     pub(super) fn make_room(&mut self, table: u8, wanted: usize) -> bool {
-        let limit = self.owner.table_limit(table).unwrap_or(MAX_RULES);
-        while self.owner.table_len(table) + wanted > limit {
-            match self.bridge().index.evictors.get_mut(&table).and_then(Evictor::victim) {
+        let limit = self.index.limits.get(&table).copied().unwrap_or(MAX_RULES);
+        while self.view.table(table).map_or(0, |it| it.rules.len()) + wanted > limit {
+            match self.index.evictors.get_mut(&table).and_then(Evictor::victim) {
                 Some(rule) => self.remove(rule, RemovalReason::Eviction),
                 None => return false,
             }

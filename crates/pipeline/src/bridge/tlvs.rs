@@ -4,8 +4,9 @@ use flow::action::LearnTarget;
 use flow::{Action, Subfield, Tlv, Tlvs};
 use openflow::{Error, MAX_TLV_SPACE, TlvCommand, TlvMapping, TlvMod};
 
-use super::index::{Referent, for_each_referent};
+use super::index::Referent;
 use super::{Bridge, BridgeMut};
+use crate::snapshot::BridgeView;
 use crate::tag::Subject;
 
 /// How many of a field's low bits `tlv` is about.
@@ -42,8 +43,14 @@ impl Bridge {
         &self.view.tlvs
     }
 
+    fn uses_tlv(&self, index: u8) -> bool {
+        self.index.as_ref().is_none_or(|it| it.uses(Referent::Tlv(index)) > 0)
+    }
+}
+
+impl BridgeView {
     fn check_tlv(&self, index: u8, bits: u16, too_long: Error) -> Result<(), Error> {
-        match self.view.tlvs.iter().find(|mapping| mapping.index == index) {
+        match self.tlvs.iter().find(|mapping| mapping.index == index) {
             Some(mapping) if bits <= 8 * u16::from(mapping.len) => Ok(()),
             Some(_) => Err(too_long),
             None => Err(Error::NXFMFC_INVALID_TLV_FIELD),
@@ -68,19 +75,10 @@ impl Bridge {
         });
         result
     }
-
-    fn uses_tlv(&self, index: u8) -> bool {
-        let mut is_used = self.index.referrers(Referent::Tlv(index)).next().is_some();
-        for bucket in self.view.groups.values().flat_map(|group| &group.buckets) {
-            for_each_referent(&bucket.actions, |referent| {
-                is_used |= referent == Referent::Tlv(index)
-            });
-        }
-        is_used
-    }
 }
 
 impl BridgeMut<'_> {
+    /// No transaction may be under way.
     pub fn modify_tlvs(&mut self, TlvMod { command, mappings }: TlvMod) -> Result<(), Error> {
         let mut table = self.view.tlvs.to_vec();
         if command == TlvCommand::Add {

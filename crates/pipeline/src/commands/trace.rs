@@ -44,7 +44,7 @@ fn trace_packet_out(switch: &mut Switch, args: &[String]) -> Answer {
     if request.is_consistent && !all_suit {
         return Err(refusal(openflow::Error::OFPBAC_MATCH_INCONSISTENT));
     }
-    bridge.check_referents(&actions).map_err(refusal)?;
+    bridge.view.check_referents(&actions).map_err(refusal)?;
     let mut metadata = Box::new(request.described.clone());
     if request.bridge.is_none() {
         let number = metadata.key.get(slot::IN_PORT);

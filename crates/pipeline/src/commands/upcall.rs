@@ -1,12 +1,15 @@
 //! `upcall/*`, `bridge/dump-flows`, and the commands for parts that this datapath does not have.
 
-use datapath::Settings;
+use datapath::{Millis, Settings};
 use flow::text::{ActionsText, MatchText, Names};
 use flow::{Action, PortNo};
-use openflow::{Counts, DEFAULT_PRIORITY, Selector};
+use openflow::{Counts, DEFAULT_PRIORITY, FlowStats, Selector};
 use runtime::unixctl::MANY;
+use tokio::task::spawn_blocking;
 
 use super::{Answer, Registry, bridge, datapath_name};
+use crate::FlowTables;
+use crate::snapshot::BridgeView;
 use crate::tag::Subject;
 use crate::{SharedSwitch, Switch};
 
@@ -87,8 +90,17 @@ async fn show(switch: SharedSwitch, _: Vec<String>) -> Answer {
 /// The hidden rules, and then all others.
 async fn dump_rules(switch: SharedSwitch, args: Vec<String>) -> Answer {
     crate::sync(&switch).await;
-    let switch = switch.borrow();
-    let bridge = switch.bridge_named(&args[0]).ok_or("Unknown bridge")?;
+    let (view, now) = {
+        let switch = switch.borrow();
+        (switch.bridge_named(&args[0]).ok_or("Unknown bridge")?.view.clone(), switch.clock().now())
+    };
+    let rules = FlowTables::new(switch, view.id).flow_stats(Selector::default()).await;
+    let rules = rules.map_err(|_| "Unknown bridge")?;
+    let text = spawn_blocking(move || print_rules(&view, rules, now));
+    text.await.map_err(|error| error.to_string())
+}
+
+fn print_rules(view: &BridgeView, rules: impl Iterator<Item = FlowStats>, now: Millis) -> String {
     let line =
         |seconds: u64, Counts { packets, bytes }, priority: u32, matching, actions: &[Action]| {
             let priority =
@@ -101,20 +113,20 @@ async fn dump_rules(switch: SharedSwitch, args: Vec<String>) -> Answer {
             format!("duration={seconds}s, n_packets={packets}, n_bytes={bytes}, {rule}\n")
         };
     let mut text = String::new();
-    if let Some(in_band) = &bridge.view.in_band {
-        let seconds = (switch.clock().now() - in_band.created) / 1000;
+    if let Some(in_band) = &view.in_band {
+        let seconds = (now - in_band.created) / 1000;
         let queue = in_band.settings.queue.map(Action::SetQueue);
         let actions = Vec::from_iter(queue.into_iter().chain([Action::output(PortNo::NORMAL)]));
         for rule in &in_band.rules {
             text += &line(seconds, rule.counters.get(), HIDDEN_PRIORITY, rule.matching(), &actions);
         }
     }
-    for rule in bridge.flow_stats(&Selector::default()) {
+    for rule in rules {
         if rule.table != 0 {
             text += &format!("table_id={}, ", rule.table);
         }
         let (seconds, priority) = (rule.duration.as_secs(), rule.priority.into());
         text += &line(seconds, rule.counts, priority, rule.matching.unpack(), &rule.actions);
     }
-    Ok(text)
+    text
 }

@@ -117,14 +117,12 @@ fn rules_time_out_with_their_last_counters() {
     ]);
     let removals = |seconds| {
         bench.warp(seconds);
-        let removal = |event| {
-            if let Event::FlowRemoved(gone) = event {
-                Some((gone.reason, gone.rule.counts.packets))
-            } else {
-                None
-            }
+        let removals = |event| match event {
+            Event::FlowsRemoved(events) => events.removals(0..events.step_count()).collect(),
+            _ => Vec::new(),
         };
-        bench.events.take().into_iter().filter_map(removal).collect::<Vec<_>>()
+        let removals = bench.events.take().into_iter().flat_map(removals);
+        removals.map(|gone| (gone.reason, gone.rule.counts.packets)).collect::<Vec<_>>()
     };
     assert_eq!(removals(8), []);
     bench.send(1, &[frame("tcp"), frame("udp"), frame("udp")]);

@@ -10,4 +10,5 @@ mod headers;
 mod learning;
 mod limits;
 mod patches;
+mod selection;
 mod threads;

@@ -1,6 +1,6 @@
 //! What rules and ports count of tunnelled packets.
 
-use system_tests::Switch;
+use system_tests::{Switch, wait_for};
 
 use super::{dummy_chassis, frame};
 
@@ -67,7 +67,8 @@ fn one_packet_reaches_thousands_of_native_tunnels() {
     let copies = || switch.sent("p2").iter().filter(|frame| frame.ends_with(b"data")).count();
     switch.inject("p1", &frame("udp", b"data"));
     switch.appctl("tnl/neigh/set under 192.0.2.2 02:00:00:00:00:02");
-    system_tests::wait_for("the copies that waited for the next hop", || copies() == 5000);
+    let is_done = || switch.ofctl("dump-ports under p2").contains("tx pkts=5001,");
+    wait_for("the ARP request, and the copies that waited for the next hop", is_done);
     switch.inject("p1", &frame("udp", b"data"));
     assert_eq!(copies(), 10_000);
 }

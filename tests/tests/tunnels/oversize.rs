@@ -85,3 +85,22 @@ fn a_routers_report_of_a_smaller_mtu_is_heeded() {
         });
     }
 }
+
+#[test]
+fn fragments_and_icmp_errors_pass_a_firewall_in_front_of_the_tunnel() {
+    let Some(labs) = cabled() else { return };
+    let sides = [Chassis::new(&labs[0], 1, true), Chassis::new(&labs[1], 2, false)];
+    for (side, other) in sides.iter().zip([2, 1]) {
+        side.host.run("ip link set eth0 mtu 1500");
+        side.tunnel(&underlay(other)[0], "geneve");
+        for rule in [
+            "ip,actions=ct(table=1)",
+            "table=1,ip,ct_state=+trk+new,actions=ct(commit),normal",
+            "table=1,ip,ct_state=+trk-new-inv,actions=normal",
+        ] {
+            side.switch.ofctl(&format!("add-flow br0 {rule}"));
+        }
+    }
+    sides[0].host.run("ping -c 1 -W 60 -M dont -s 9000 198.18.0.2");
+    await_path_mtu(&sides[0], "198.18.0.2", 1450);
+}

@@ -359,6 +359,9 @@ fn a_large_flush_is_over_when_it_is_answered() {
     for flush in ["appctl dpctl/flush-conntrack", "ofctl ct-flush br0"] {
         open(&switch, 1..301);
         assert_eq!(count(&switch), 30_000);
+        let json = switch.appctl("--format json dpctl/dump-conntrack");
+        let json: serde_json::Value = serde_json::from_str(&json).unwrap();
+        assert_eq!(json["reply"].as_str().unwrap().lines().count(), 30_000);
         switch.command(flush).succeed();
         assert!(switch.appctl("dpctl/ct-bkts").contains("Current Connections: 0\n"));
     }
@@ -380,4 +383,22 @@ fn the_type_of_a_bridge_says_which_tracker_it_follows() {
         switch.appctl(&format!("netdev-dummy/receive {bridge}1 {fin}"));
         assert_eq!(count(&switch), expected, "{kind}");
     }
+}
+
+#[test]
+fn the_deepest_copies_can_be_forwarded_traced_and_printed() {
+    let switch = Switch::dummy(2);
+    // The datapath must make each copy, since it is tracked and has more to do after the inner one.
+    let nest = |inner| (0..98).fold(inner, |inner, _| format!("clone(ct(commit),{inner},2)"));
+    for table in 0..10 {
+        let actions = nest(format!("resubmit(,{})", table + 1));
+        switch.ofctl(&format!("add-flow br0 table={table},ip,actions={actions}"));
+    }
+    switch.appctl("time/stop");
+    open(&switch, 1..2);
+    assert_eq!(switch.sent("p2").len(), 980);
+    assert_eq!(switch.appctl("dpctl/dump-flows").matches("clone(").count(), 979);
+    assert!(switch.appctl("ofproto/trace br0 in_port=1,udp").contains("Datapath actions: ct("));
+    switch.ofctl("del-flows br0");
+    assert!(!switch.appctl("dpctl/dump-flows").contains("clone("));
 }

@@ -268,7 +268,7 @@ impl<'a> Tracker<'a> {
         }
         store_marks(&mut connection, request);
         self.renew(&mut connection, request, lifetime);
-        self.conntrack.limits.reserve(request.zone)?;
+        self.reserve(request)?;
         if let Err(refusal) = self.insert(&mut connection, request, expectation.as_ref()) {
             self.conntrack.limits.release(request.zone);
             return match refusal {
@@ -288,6 +288,29 @@ impl<'a> Tracker<'a> {
         let role = Role { reply: false, translated: false };
         let nat_state = self.deliver(connection, role, state, packet, headers, request)?;
         Ok(Some(describe(connection, state | nat_state)))
+    }
+
+    /// Counts one connection more. As on Linux, in a full table it takes the place of one that never
+    /// got going, so that a flood of first packets cannot lock everyone out.
+    #[inline]
+    fn reserve(&self, request: &Request) -> Result<(), DropReason> {
+        let limits = &self.conntrack.limits;
+        match limits.reserve(request.zone) {
+            Err(DropReason::CtTableFull) if request.dialect == Dialect::Kernel && self.evict() => {
+                limits.reserve(request.zone)
+            }
+            result => result,
+        }
+    }
+
+    #[cold]
+    fn evict(&self) -> bool {
+        const CANDIDATES: usize = 64;
+        let end = self.table.slots();
+        let start = fastrand::u32(..end.max(1));
+        let is_spare = |it: &Connection| !it.is_live(self.now) || !it.state.is_assured();
+        let mut slots = (start..end).chain(0..start).take(CANDIDATES);
+        slots.any(|slot| self.conntrack.remove_if(self.table, slot, is_spare))
     }
 
     /// Adds a connection, with the first translation whose replies no other connection claims.

@@ -90,14 +90,19 @@ impl Conntrack {
 
     /// Takes one step towards a table that is no larger than its connections need. Packets wait for
     /// it, for a fraction of a millisecond. Returns false if there was nothing to do.
+    ///
+    /// Nothing is done during a scan or a copy. Those would miss a connection that moves, and packets
+    /// would have to wait for their thread too.
     pub fn shrink(&self) -> bool {
         let count = self.limits.count();
-        if !self.table().is_oversized(count) {
+        let is_wanted = |table: &Table| {
+            self.pins.load(SeqCst) == 0 && !table.watch.is_on() && table.is_oversized(count)
+        };
+        if !is_wanted(&self.table()) {
             return false;
         }
         let mut table = self.table.write().unwrap_or_else(PoisonError::into_inner);
-        let may_move = self.pins.load(SeqCst) == 0 && !table.watch.is_on();
-        let spare = table.shrink(count, may_move);
+        let spare = if self.pins.load(SeqCst) == 0 { table.shrink(count) } else { None };
         // Freeing is the slow part, and needs no lock.
         drop(table);
         spare.is_some()

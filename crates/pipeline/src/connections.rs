@@ -156,7 +156,7 @@ impl Switch {
     /// A whole tuple with ports or an ICMP identifier that stands alone names one connection, by either
     /// of its directions, and without a zone means zone 0. Anything else means every zone.
     pub fn flush_connections(&self, flush: &CtFlush) -> impl Future<Output = ()> + use<> {
-        let CtFlush { protocol, original, reply, zone } = flush.clone();
+        let CtFlush { protocol, original, reply, zone } = *flush;
         let tuples = whole_tuples(&original, protocol);
         let names_one = reply == CtTuple::default()
             && tuples.iter().flatten().any(|tuple| tuple.source_port != 0);

@@ -17,6 +17,8 @@ use crate::{coverage, dirs, log};
 /// As an upper bound on arguments: no bound.
 pub const MANY: usize = usize::MAX;
 const MAX_CLIENTS: usize = 256;
+/// A longer reply would take more than a millisecond to encode at once.
+const LONG_REPLY: usize = 1 << 20;
 
 static RECEIVED: coverage::Counter = coverage::Counter::new("unixctl_received");
 
@@ -221,6 +223,15 @@ impl Commands {
                 Ok(args) => self.run_for(&mut feed, &method, args).await,
             };
             let result = match reply {
+                Ok(Reply { text, json: None }) if text.len() > LONG_REPLY => {
+                    let wrapper = [r#"{"reply-format":"plain","reply":"#, "}"];
+                    let around = if wants_json { wrapper } else { ["", ""] };
+                    let sent = connection.send_text(&id, around, &text).await;
+                    // Even giving back hundreds of megabytes takes long.
+                    _ = std::thread::Builder::new().spawn(move || drop(text));
+                    sent?;
+                    continue;
+                }
                 Ok(Reply { text, .. }) if !wants_json => Ok(text.into()),
                 Ok(Reply { text, json }) => {
                     Ok(json.unwrap_or_else(|| json!({"reply-format": "plain", "reply": text})))

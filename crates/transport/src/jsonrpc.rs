@@ -40,6 +40,29 @@ impl Connection {
         self.output.extend(bytes);
     }
 
+    /// Takes messages of any length from now on, which suits a client that has asked for them.
+    pub fn lift_limit(&mut self) {
+        self.framer.is_unlimited = true;
+    }
+
+    /// Sends a reply whose result is `text`, between the JSON texts `around`. It goes piece by piece,
+    /// and other tasks run in between, so its length stalls no one.
+    pub async fn send_text(&mut self, id: &Value, around: [&str; 2], text: &str) -> io::Result<()> {
+        const PIECE: usize = 64 << 10;
+        let ([before, after], mut rest) = (around, text);
+        self.output.extend(format!(r#"{{"id":{id},"result":{before}""#).bytes());
+        while !rest.is_empty() {
+            let piece;
+            (piece, rest) = rest.split_at(rest.floor_char_boundary(PIECE));
+            let quoted = serde_json::to_vec(piece)?;
+            self.output.extend(&quoted[1..quoted.len() - 1]);
+            self.flush().await?;
+            tokio::task::yield_now().await;
+        }
+        self.output.extend(format!(r#""{after},"error":null}}"#).bytes());
+        self.flush().await
+    }
+
     /// Queues a request and returns its id.
     pub fn request(&mut self, method: &str, params: Vec<Value>) -> u64 {
         self.last_id += 1;

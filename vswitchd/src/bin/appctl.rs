@@ -137,6 +137,8 @@ async fn ask(options: &Options) -> Result<Result<Value, Value>, String> {
         format!("cannot connect to \"{}\" ({})", path.display(), describe(&error))
     })?;
     let mut connection = Connection::new(stream);
+    // A dump is as long as the table that it shows.
+    connection.lift_limit();
     let broken = |error| format!("{}: transaction error ({})", options.target, describe(&error));
     if let Some(capture) = capture {
         let outcome = capture::run(connection, capture, options.format == Format::Json).await?;

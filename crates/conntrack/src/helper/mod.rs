@@ -136,9 +136,6 @@ impl Tracker<'_> {
             let port =
                 self.expect(connection, &listener, to, (offer.port..=u16::MAX).take(choices))?;
             if from.source != to.source {
-                if packet.gso().is_some() {
-                    return Err(DropReason::CtHelper);
-                }
                 let text = offer.text(to.ip(to.source), port);
                 growth = (text.len() as u32).wrapping_sub(offer.place.len() as u32);
                 let place = payload_at + offer.place.start..payload_at + offer.place.end;
@@ -180,7 +177,11 @@ fn splice(
         checksum::pseudo_header(addresses, protocol::TCP, segment.len()),
     );
     write16(segment, TCP_CHECKSUM_AT, checksum::of(segment));
-    Packet::from_slice(&frame)
+    let mut spliced = Packet::from_slice(&frame)?;
+    if packet.gso().is_some() {
+        spliced.reopen_tcp_checksum(packet.gso()).ok_or(DropReason::BadOffload)?;
+    }
+    Ok(spliced)
 }
 
 /// Adds to the sequence number and to the acknowledgement.

@@ -160,6 +160,17 @@ impl State {
         }
     }
 
+    /// Whether both ends have shown that they want the connection.
+    pub fn is_assured(&self) -> bool {
+        match self {
+            Self::Tcp(tcp) => tcp.is_assured(),
+            Self::UserspaceTcp(peers) | Self::Sctp(peers) => {
+                peers.iter().all(|peer| peer.phase >= Phase::Established)
+            }
+            Self::Datagrams(exchange) => exchange.is_answered,
+        }
+    }
+
     pub fn is_refused(&self) -> bool {
         matches!(self, Self::Tcp(tcp) if tcp.stage == Stage::Refused)
     }

@@ -28,7 +28,7 @@ impl Table {
     }
 
     /// Does one thing, if there is any to do, and returns the memory that is no longer needed.
-    pub fn shrink(&mut self, count: u32, may_move: bool) -> Option<Box<dyn Any>> {
+    pub fn shrink(&mut self, count: u32) -> Option<Box<dyn Any>> {
         if let Some(first) = self.spare_chunk(count) {
             return Some(Box::new((self.slots.release(first), self.places.release(first))));
         }
@@ -40,7 +40,7 @@ impl Table {
         // A few survivors would each keep a whole chunk.
         let (room, end) = (room_for(count), self.slots());
         let highest = end.saturating_sub(STEP).max(room)..end;
-        let moved = highest.filter(|slot| may_move && self.move_below(*slot, room).is_some());
+        let moved = highest.filter(|slot| self.move_below(*slot, room).is_some());
         (moved.count() > 0).then(|| Box::new(()) as _)
     }
 

@@ -84,3 +84,21 @@ fn tftp_is_answered_from_another_port() {
     let acknowledgement = udp(CLIENT, "10.0.1.1:3000", b"\0\x04");
     assert_eq!(lab.state(&acknowledgement, &look()), ESTABLISHED | RELATED | REPLY | SOURCE_NAT);
 }
+
+#[test]
+fn an_offer_in_an_oversized_frame_is_rewritten() {
+    let lab = Lab::default();
+    control(&lab, translate(NatSide::Source, PUBLIC, None), [PUBLIC, FTP]);
+    let [sent, seen] =
+        [(CLIENT, "10,0,0,1"), (PUBLIC, "192,168,100,200")].map(|(from, address)| {
+            let text = format!("PORT {address},4,1\r\n{}", "NOOP\r\n".repeat(100));
+            tcp(from, FTP, "A", [100, 500], text.as_bytes())
+        });
+    let gso = Some(packet::Gso { kind: packet::GsoKind::TcpV4, size: 536, ecn: false });
+    let mut packet = packet::Packet::from_slice(&sent).unwrap();
+    packet.reopen_tcp_checksum(gso).unwrap();
+    lab.judge(&mut packet, &look());
+    assert_eq!(packet.gso(), gso);
+    packet.finish_checksum().unwrap();
+    assert_eq!(packet.data(), seen);
+}

@@ -25,12 +25,33 @@ fn a_full_table_or_zone_refuses_new_connections_and_keeps_the_old() {
             .iter()
             .all(|verdict| matches!(verdict, Verdict::Pass(_)))
     );
+    for (number, zone) in [(1, 5), (2, 0), (3, 0)] {
+        lab.state(&udp(SERVER, &client(number), b""), &Request { zone, ..look() });
+    }
     assert_eq!(
         [open(4, 5), open(5, 0)],
         [DropReason::CtZoneLimit, DropReason::CtTableFull].map(Verdict::Drop)
     );
     assert_eq!(lab.state(&udp(SERVER, &client(2), b""), &commit()), ESTABLISHED | REPLY);
     assert_eq!([0, 5].map(|zone| lab.conntrack.limits.zone_count(zone)), [2, 1]);
+}
+
+#[test]
+fn in_a_full_table_unanswered_connections_make_room() {
+    let lab = Lab::default();
+    lab.conntrack.limits.set_max(4000);
+    for number in 0..12_000 {
+        // The few slots that one packet looks at may all be empty.
+        let syn = tcp(&client(number), SERVER, "S", [1, 0], b"");
+        assert!((0..20).any(|_| matches!(lab.verdict(&syn, &commit()), Verdict::Pass(_))));
+        if number % 10 == 0 {
+            lab.state(&tcp(SERVER, &client(number), "SA", [1, 2], b""), &look());
+            lab.state(&tcp(&client(number), SERVER, "A", [2, 2], b""), &look());
+        }
+    }
+    let is_open = |it: &&conntrack::Connection| it.tcp_states().unwrap()[0] == "ESTABLISHED";
+    assert_eq!(lab.connections().iter().filter(is_open).count(), 1200);
+    assert_eq!(lab.conntrack.limits.count(), 4000);
 }
 
 #[test]

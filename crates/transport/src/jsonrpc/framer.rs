@@ -18,6 +18,8 @@ pub struct Framer {
     depth: usize,
     in_string: bool,
     escaped: bool,
+    /// Messages may be longer than [`MAX_MESSAGE`].
+    pub(super) is_unlimited: bool,
 }
 
 impl Framer {
@@ -35,7 +37,7 @@ impl Framer {
     pub fn take(&mut self) -> io::Result<Option<&[u8]>> {
         while let Some(&byte) = self.buffer.get(self.scanned) {
             self.scanned += 1;
-            if self.scanned - self.start > MAX_MESSAGE {
+            if self.scanned - self.start > MAX_MESSAGE && !self.is_unlimited {
                 return Err(malformed(format!("message is longer than {MAX_MESSAGE} bytes")));
             }
             if self.ends_message(byte)? {

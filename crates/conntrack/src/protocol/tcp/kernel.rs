@@ -282,6 +282,10 @@ impl Tcp {
         })
     }
 
+    pub fn is_assured(&self) -> bool {
+        self.has(ASSURED)
+    }
+
     #[inline(always)]
     fn has(&self, flag: u8) -> bool {
         self.flags & flag != 0

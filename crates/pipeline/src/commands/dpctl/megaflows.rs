@@ -146,6 +146,21 @@ async fn megaflows(
     (threads, switch.borrow().clock().now())
 }
 
+/// Prints `flows`, and lets other tasks run in between.
+async fn append(
+    text: &mut String,
+    flows: Vec<Megaflow>,
+    line: impl Fn(&Megaflow) -> Option<String>,
+) {
+    const LINES_PER_TURN: usize = 256;
+    for (count, flow) in (1..).zip(flows) {
+        text.extend(line(&flow));
+        if count % LINES_PER_TURN == 0 {
+            tokio::task::yield_now().await;
+        }
+    }
+}
+
 async fn dump_flows(switch: SharedSwitch, args: Vec<String>) -> Answer {
     let (listing, rest) = Listing::parse(&switch.borrow(), args)?;
     rest.iter().try_for_each(|word| check_datapath_name(word))?;
@@ -153,7 +168,7 @@ async fn dump_flows(switch: SharedSwitch, args: Vec<String>) -> Answer {
     let mut text = String::new();
     for (core, flows) in threads {
         text += &format!("flow-dump from pmd on cpu core: {core}\n");
-        text.extend(flows.iter().map(|flow| listing.line_with_ufid(flow, now)));
+        append(&mut text, flows, |flow| Some(listing.line_with_ufid(flow, now))).await;
     }
     Ok(text)
 }
@@ -164,10 +179,13 @@ async fn dump_bridge_flows(switch: SharedSwitch, args: Vec<String>) -> Answer {
     let ports: HashSet<u128> = bridge(&switch.borrow(), name)
         .map(|it| it.ports().map(|port| entrance(it, port).into()).collect())?;
     let (threads, now) = megaflows(&switch, &listing).await;
-    let flows = threads.iter().flat_map(|(_, flows)| flows);
-    let ours =
-        flows.filter(|flow| ports.contains(&flow.matching.unpack().value.get(slot::IN_PORT)));
-    Ok(ours.map(|flow| listing.line(flow, now)).collect())
+    let is_ours =
+        |flow: &Megaflow| ports.contains(&flow.matching.unpack().value.get(slot::IN_PORT));
+    let mut text = String::new();
+    for (_, flows) in threads {
+        append(&mut text, flows, |flow| is_ours(flow).then(|| listing.line(flow, now))).await;
+    }
+    Ok(text)
 }
 
 /// Takes the last word for a UFID, a megaflow's match as it is printed, or a packet's flow.

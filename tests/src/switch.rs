@@ -266,7 +266,8 @@ impl Switch {
     pub fn sent(&self, port: &str) -> Vec<Vec<u8>> {
         let mut reader =
             PcapReader::new(File::open(self.path(&format!("{port}.pcap"))).unwrap()).unwrap();
-        std::iter::from_fn(|| Some(reader.next_packet()?.unwrap().data.into_owned())).collect()
+        // The last record may be in the middle of being written.
+        std::iter::from_fn(|| Some(reader.next_packet()?.ok()?.data.into_owned())).collect()
     }
 
     pub fn log(&self) -> String {

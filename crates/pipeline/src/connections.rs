@@ -10,7 +10,7 @@ use openflow::{CtFlush, CtTuple};
 use tokio::sync::oneshot;
 
 use crate::service::ticks;
-use crate::{SharedSwitch, Switch};
+use crate::{SharedSwitch, Switch, reclaim};
 
 /// How many slots are swept between two chances for other tasks.
 const SLICE: u32 = 1024;
@@ -42,6 +42,7 @@ pub(crate) async fn run(switch: &SharedSwitch) {
             tokio::task::yield_now().await;
         }
         while conntrack.shrink() {
+            reclaim::note_freed(reclaim::MANY);
             tokio::task::yield_now().await;
         }
     }

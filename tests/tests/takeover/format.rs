@@ -39,6 +39,7 @@ fn a_daemon_of_version_1_can_be_taken_over() {
     assert!(switch.ofctl("dump-flows a tcp").contains("n_packets=1, n_bytes=118"));
     assert!(switch.ofctl("dump-flows a table=5").contains("dl_dst=02:00:00:00:00:01"));
     for (command, expected) in [
+        ("dpctl/ipf-get-status", "min v6 frag size: 0\n"),
         ("dpctl/dump-conntrack", "dst=192.0.2.7,sport=21,dport=5),zone=4,mark=7"),
         ("dpctl/ct-get-limits zone=4", "limit=9,count=1"),
         ("fdb/show a", "02:00:00:00:00:01"),

@@ -13,7 +13,7 @@ use tokio::runtime::{Builder, Runtime};
 
 use crate::{Input, flow_syntax, samples};
 
-const HEADER: &[u8] = b"TURNOUTJ\x01\0\0\0";
+const HEADER: &[u8] = b"TURNOUTJ\x02\0\0\0";
 const FRAME_HEADER: usize = 12;
 const OWNER: &str = "o";
 
@@ -59,7 +59,7 @@ pub fn run(input: &[u8]) {
     let framed = [HEADER, frame.map(u32::to_le_bytes).as_flattened(), input].concat();
     thread_local!(static LAB: Lab = Lab::new());
     LAB.with(|lab| {
-        lab.cycle(if input.starts_with(HEADER) { input } else { &framed }, |bridge| {
+        lab.cycle(if input.starts_with(&HEADER[..8]) { input } else { &framed }, |bridge| {
             let rules = bridge.flow_stats(&Selector::default()).collect();
             crate::openflow::encode(&Message::FlowStatsReply(rules));
         })

@@ -1,4 +1,5 @@
 //! Kills the daemon at random moments, and checks that it has lost nothing that it acknowledged.
+//! With the unsynced writes dropped too, it must come up with a state that it once had.
 //!
 //! `TURNOUT_CRASHES=200 TURNOUT_SEED=7 scripts/test crashes` runs the long form.
 
@@ -10,6 +11,8 @@ use std::time::Duration;
 use std::{env, fs, thread};
 
 use system_tests::{Background, Run, Switch, wait_for};
+
+use crate::disks::OnDisk;
 
 const RULES: usize = 3000;
 
@@ -80,31 +83,70 @@ impl Stream {
     }
 }
 
-#[test]
-fn nothing_that_was_acknowledged_is_lost() {
-    let mut random = fastrand::Rng::with_seed(setting("TURNOUT_SEED", 1));
-    let mut switch = Switch::dummy(1);
+/// Gives each stream its state 0.
+fn prepare(switch: &Switch) {
     let rules: String = (0..RULES).map(|n| format!("table=1,reg0={n},actions=drop\n")).collect();
     fs::write(switch.path("rules"), rules).unwrap();
     switch.ofctl("--bundle add-flows br0 rules");
     switch.ofctl("-O OpenFlow14 add-group br0 group_id=1,type=all");
-    Stream::ALL.into_iter().for_each(|stream| _ = stream.change(&switch, 0).succeed());
+    Stream::ALL.into_iter().for_each(|stream| _ = stream.change(switch, 0).succeed());
+}
 
+/// Runs all streams from `states` on, and kills the daemon `delay` after they are under way.
+fn crash_under_load(
+    switch: &Switch,
+    states: [u64; 3],
+    delay: Duration,
+) -> [RangeInclusive<u64>; 3] {
+    let done = &states.map(AtomicU64::new);
+    thread::scope(|scope| {
+        let streams = [0, 1, 2]
+            .map(|it| scope.spawn(move || Stream::ALL[it].run(switch, states[it], &done[it])));
+        // However slow the machine, each stream has something to lose.
+        wait_for("a change of each kind", || {
+            (0..3).all(|it| done[it].load(Relaxed) > 0 || streams[it].is_finished())
+        });
+        thread::sleep(delay);
+        switch.command(&format!("kill -KILL {}", switch.pid())).succeed();
+        streams.map(|stream| stream.join().unwrap())
+    })
+}
+
+/// A crash may strike in the middle of a write. Nothing else may be wrong with a journal.
+fn assert_no_damage(switch: &Switch) {
+    let log = switch.log();
+    let warnings = log.lines().filter(|line| line.contains("|journal|WARN|"));
+    let others = Vec::from_iter(warnings.filter(|line| !line.contains("last change is cut short")));
+    assert!(others.is_empty(), "{others:#?}");
+}
+
+#[test]
+fn a_power_cut_leaves_a_state_that_there_once_was() {
+    let Some(mut disk) = OnDisk::with_image() else { return };
+    let (mut random, mut states) = (fastrand::Rng::with_seed(setting("TURNOUT_SEED", 1)), [0; 3]);
+    prepare(&disk.0);
+    for cut in 0..setting("TURNOUT_CRASHES", 8) / 2 {
+        disk.0.command("sync -f disk").succeed();
+        let possible = crash_under_load(&disk.0, states, Duration::from_millis(random.u64(..1500)));
+        disk.cut_power();
+        disk.0.start("--enable-dummy");
+        let before = std::mem::replace(&mut states, Stream::ALL.map(|it| it.state(&disk.0)));
+        for ((state, before), possible) in states.iter().zip(before).zip(possible) {
+            assert!((before..=*possible.end()).contains(state), "cut {cut}: {states:?}");
+        }
+    }
+    assert_no_damage(&disk.0);
+}
+
+#[test]
+fn nothing_that_was_acknowledged_is_lost() {
+    let mut random = fastrand::Rng::with_seed(setting("TURNOUT_SEED", 1));
+    let mut switch = Switch::dummy(1);
+    prepare(&switch);
     let mut states = [0; 3];
     for crash in 0..setting("TURNOUT_CRASHES", 8) {
-        let done = &states.map(AtomicU64::new);
-        let possible = thread::scope(|scope| {
-            let switch = &switch;
-            let streams = [0, 1, 2]
-                .map(|it| scope.spawn(move || Stream::ALL[it].run(switch, states[it], &done[it])));
-            // However slow the machine, each stream has something to lose.
-            wait_for("a change of each kind", || {
-                (0..3).all(|it| done[it].load(Relaxed) > 0 || streams[it].is_finished())
-            });
-            thread::sleep(Duration::from_micros(random.u64(..600_000)));
-            switch.command(&format!("kill -KILL {}", switch.pid())).succeed();
-            streams.map(|stream| stream.join().unwrap())
-        });
+        let possible =
+            crash_under_load(&switch, states, Duration::from_micros(random.u64(..600_000)));
         switch.kill();
         if random.u8(..3) == 0 {
             // While it reads and rewrites its files.
@@ -119,9 +161,5 @@ fn nothing_that_was_acknowledged_is_lost() {
         }
     }
     assert!(states.iter().all(|state| *state > 0), "some stream made no change: {states:?}");
-    // A kill may strike in the middle of a write. Nothing else may be wrong with a journal.
-    let log = switch.log();
-    let warnings = log.lines().filter(|line| line.contains("|journal|WARN|"));
-    let others = Vec::from_iter(warnings.filter(|line| !line.contains("last change is cut short")));
-    assert!(others.is_empty(), "{others:#?}");
+    assert_no_damage(&switch);
 }

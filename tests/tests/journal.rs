@@ -1,18 +1,21 @@
 //! What a restart keeps, and what it must not.
 
-use std::fs;
+use std::fs::{self, File};
+use std::thread;
+use std::time::{Duration, SystemTime};
 
 use system_tests::pulse::Path;
 use system_tests::{Namespace, Run, Switch, assert_same_text, wait_for};
 
-const PACKET: &str = "in_port(1),eth(src=02:00:00:00:00:01,dst=02:00:00:00:00:02),eth_type(0x0900)";
+pub const PACKET: &str =
+    "in_port(1),eth(src=02:00:00:00:00:01,dst=02:00:00:00:00:02),eth_type(0x0900)";
 
-fn restart(switch: &mut Switch) {
+pub fn restart(switch: &mut Switch) {
     switch.kill();
     switch.start("--enable-dummy");
 }
 
-fn rules(switch: &Switch) -> String {
+pub fn rules(switch: &Switch) -> String {
     switch.ofctl("-O OpenFlow15 --no-stats --sort dump-flows br0")
 }
 
@@ -80,9 +83,8 @@ fn all_that_openflow_sets_survives_a_kill() {
     assert!(switch.log().contains("br0: restored 3 rules, 1 groups and 1 meters"));
 }
 
-/// `data/journal-v1` is what [`fill`] left in a bridge whose row had this UUID.
-#[test]
-fn a_journal_of_version_1_opens() {
+/// A stopped switch with this journal, of a bridge whose row had the UUID in the samples.
+fn with_journal(bytes: &[u8]) -> Switch {
     const ROW: &str = "00000000-0000-4000-8000-000000000001";
     let mut switch = Switch::dummy(3);
     let ports = switch.get("Bridge br0 ports").replace(' ', "");
@@ -91,9 +93,31 @@ fn a_journal_of_version_1_opens() {
          -- set Open_vSwitch . bridges={ROW}"
     ));
     switch.kill();
-    fs::write(switch.path("journal/br0.journal"), include_bytes!("../data/journal-v1")).unwrap();
+    fs::write(switch.path("journal/br0.journal"), bytes).unwrap();
+    switch
+}
+
+/// `data/journal-v1` is what [`fill`] left.
+#[test]
+fn a_journal_of_version_1_opens() {
+    let mut switch = with_journal(include_bytes!("../data/journal-v1"));
     switch.start("--enable-dummy");
     assert_is_filled(&switch);
+}
+
+/// The sample has a rule with a hard timeout of an hour, one with such an idle timeout, and one
+/// that the release which wrote it could not read back.
+#[test]
+fn a_week_old_journal_of_version_1_opens_without_its_expired_rule() {
+    let mut switch = with_journal(include_bytes!("../data/journal-v1-timeouts"));
+    let week_ago = SystemTime::now() - Duration::from_secs(7 * 86_400);
+    File::open(switch.path("journal/br0.journal")).unwrap().set_modified(week_ago).unwrap();
+    for _ in 0..2 {
+        restart(&mut switch);
+        let rules = rules(&switch);
+        assert_eq!(rules.lines().count(), 2, "{rules}");
+        assert!(rules.contains("idle_timeout=3600") && rules.contains("encap(mpls(md_type=1))"));
+    }
 }
 
 #[test]
@@ -252,85 +276,82 @@ fn no_packet_meets_a_part_of_the_tables() {
 }
 
 #[test]
-fn a_damaged_journal_is_set_aside() {
+fn a_hard_timeout_counts_the_time_without_a_daemon_and_an_idle_one_does_not() {
     let mut switch = Switch::dummy(1);
-    switch.vsctl("set-fail-mode br0 standalone");
-    switch.ofctl("add-flow br0 in_port=1,actions=drop");
+    switch.appctl("time/stop");
+    let teacher = "hard_timeout=2,actions=learn(table=3,delete_learned)";
+    for rule in [teacher, "table=1,hard_timeout=100,actions=", "table=2,idle_timeout=60,actions="] {
+        switch.ofctl(&format!("add-flow br0 {rule}"));
+    }
+    switch.appctl(&format!("netdev-dummy/receive p1 {PACKET}"));
+    switch.appctl("time/warp 1000");
+    assert_eq!(rules(&switch).lines().count(), 4);
+    switch.exit("");
+    thread::sleep(Duration::from_millis(1100));
+    switch.start("--enable-dummy");
+    assert_eq!(rules(&switch).lines().count(), 2);
+}
+
+#[test]
+fn the_first_addition_of_what_was_only_restored_succeeds() {
+    let mut switch = Switch::dummy(3);
+    fill(&switch);
+    let additions = [
+        "add-tlv-map br0 {class=0x102,type=0x80,len=4}->tun_metadata0",
+        "-O OpenFlow13 add-meter br0 meter=3,pktps,bands=type=drop,rate=77",
+        "-O OpenFlow15 add-group br0 group_id=7,type=all,bucket=output:3",
+    ];
+    let refuse_all = |switch: &Switch| {
+        additions.iter().for_each(|line| _ = switch.command(&format!("ofctl {line}")).fail());
+    };
+    switch.take_over("--enable-dummy");
+    refuse_all(&switch);
+    restart(&mut switch);
+    switch.take_over("--enable-dummy");
+    let before = rules(&switch);
+    additions.iter().for_each(|line| _ = switch.ofctl(line));
+    refuse_all(&switch);
+    restart(&mut switch);
+    let after = everything(&switch);
+    assert!(after.contains("rate=77") && after.contains("group_id=7,type=all"), "{after}");
+    assert_eq!(rules(&switch), before);
+
+    // The option moves to another field, and the rule for the old one cannot stay.
+    switch.ofctl("add-tlv-map br0 {class=0x102,type=0x80,len=4}->tun_metadata1");
+    let after = everything(&switch);
+    assert!(after.contains("tun_metadata1") && !after.contains("tun_metadata0"), "{after}");
+    assert_eq!(rules(&switch).lines().count(), 2);
+}
+
+#[test]
+fn damage_costs_only_the_rule_that_it_touches() {
+    let mut switch = Switch::dummy(1);
+    let many: String = (0..500).map(|n| format!("reg0={n},actions=drop\n")).collect();
+    fs::write(switch.path("rules"), many).unwrap();
+    switch.ofctl("--bundle add-flows br0 rules");
     switch.kill();
     let path = switch.path("journal/br0.journal");
     let mut bytes = fs::read(&path).unwrap();
-    bytes[30] ^= 1;
+    let middle = bytes.len() / 2;
+    bytes[middle] ^= 1;
     fs::write(&path, &bytes).unwrap();
-    switch.start("--enable-dummy");
-    assert_eq!(rules(&switch), " priority=0 actions=NORMAL\n");
-    assert_eq!(fs::read(switch.path("journal/br0.journal.damaged")).unwrap(), bytes);
+    for _ in 0..2 {
+        restart(&mut switch);
+        assert_eq!(rules(&switch).lines().count(), 499);
+    }
+    assert!(switch.path("journal/br0.journal.damaged").exists());
     assert!(switch.log().contains("|journal|WARN|"));
 }
 
-/// A switch whose journals have 64 KiB. The mount is this thread's and its daemon's alone.
-fn on_a_small_disk() -> Option<Switch> {
-    Namespace::new()?;
-    nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWNS).unwrap();
-    let mut switch = Switch::dummy(2);
+#[test]
+fn a_file_that_is_no_journal_is_set_aside() {
+    let mut switch = Switch::dummy(1);
+    switch.vsctl("set-fail-mode br0 standalone");
     switch.kill();
-    switch.command("mount --make-rprivate /").succeed();
-    switch.command("mount -t tmpfs -o size=64k tmpfs journal").succeed();
+    fs::write(switch.path("journal/br0.journal"), [7; 100]).unwrap();
     switch.start("--enable-dummy");
-    Some(switch)
-}
-
-fn unmount(mut switch: Switch) {
-    switch.kill();
-    switch.command("umount journal").succeed();
-}
-
-#[test]
-fn a_full_disk_costs_no_journal_until_the_tables_change() {
-    let Some(mut switch) = on_a_small_disk() else { return };
-    switch.ofctl("add-flow br0 in_port=1,actions=2");
-    assert!(fs::write(switch.path("journal/ballast"), [0; 1 << 17]).is_err());
-    for _ in 0..2 {
-        restart(&mut switch);
-        assert_eq!(rules(&switch), " reset_counts in_port=1 actions=output:2\n");
-        assert!(switch.appctl("journal/show").contains("No space left on device"));
-    }
-    switch.ofctl("del-flows br0");
-    restart(&mut switch);
-    assert_eq!(rules(&switch), "");
-    unmount(switch);
-}
-
-#[test]
-fn an_outdated_journal_that_cannot_be_deleted_is_reported() {
-    let Some(mut switch) = on_a_small_disk() else { return };
-    switch.ofctl("add-flow br0 in_port=1,actions=2");
-    switch.kill();
-    switch.command("mount -o remount,ro journal").succeed();
-    switch.start("--enable-dummy");
-    switch.ofctl("del-flows br0");
-    assert!(switch.log().contains("a restart would bring back outdated tables"));
-    unmount(switch);
-}
-
-#[test]
-fn a_full_disk_is_reported_and_forwarding_goes_on() {
-    let Some(mut switch) = on_a_small_disk() else { return };
-    assert!(fs::write(switch.path("journal/ballast"), [0; 1 << 17]).is_err());
-    let many: String = (0..500).map(|n| format!("table=1,reg0={n},actions=drop\n")).collect();
-    fs::write(switch.path("rules"), many + "in_port=1,actions=2").unwrap();
-    switch.ofctl("--bundle add-flows br0 rules");
-    assert!(switch.appctl("journal/show").contains("No space left on device"));
-    assert_eq!(switch.log().matches("|ERR|br0: cannot write to").count(), 1);
-    assert!(!switch.path("journal/br0.journal").exists(), "old rules must not come back");
-    switch.appctl(&format!("netdev-dummy/receive p1 {PACKET}"));
-    assert_eq!(switch.sent("p2").len(), 1);
-
-    fs::remove_file(switch.path("journal/ballast")).unwrap();
-    switch.appctl("time/warp 5000");
-    wait_for("another try", || switch.log().contains("the tables are on disk again"));
-    restart(&mut switch);
-    assert_eq!(rules(&switch).lines().count(), 501);
-    unmount(switch);
+    assert_eq!(rules(&switch), " priority=0 actions=NORMAL\n");
+    assert_eq!(fs::read(switch.path("journal/br0.journal.damaged")).unwrap(), [7; 100]);
 }
 
 #[test]

@@ -11,6 +11,7 @@ mod daemon;
 mod database;
 mod datapath;
 mod devices;
+mod disks;
 mod dissect;
 mod drops;
 mod dummies;

@@ -10,6 +10,7 @@ mod normalize;
 mod packet_type;
 mod port;
 pub mod slot;
+mod stored;
 pub mod text;
 mod tlv;
 mod version;

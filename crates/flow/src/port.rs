@@ -1,7 +1,11 @@
 //! OpenFlow port numbers.
 
+use serde::{Deserialize, Serialize};
+
 /// A port in OpenFlow 1.0's numbering. The reserved ports of later versions map onto it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct PortNo(pub u16);
 
 /// What separates a reserved port's 32-bit number from its 16-bit one.

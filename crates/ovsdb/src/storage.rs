@@ -8,18 +8,20 @@ use std::io;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use handover::estate::{self, Asset};
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::libc;
+use runtime::disk::Syncer;
 use transport::describe;
 
 use self::log::Log;
 pub use self::records::{Loaded, load};
 use crate::error::refuse;
-use crate::schema::Schema;
+use crate::schema::{ROOT, Schema};
 use crate::transaction::{Prepared, convert};
-use crate::{Change, Database, Error, ErrorKind, Result};
+use crate::{Change, Database, Error, ErrorKind, Result, Row};
 
 /// The file is compacted when it has grown this many times over, and past the minimum.
 const COMPACTION_GROWTH: u64 = 4;
@@ -27,10 +29,16 @@ const COMPACTION_MINIMUM: u64 = 1 << 20;
 
 pub struct Storage {
     path: PathBuf,
-    log: Log,
+    /// None while the file cannot take more records. The next change writes it afresh.
+    log: Option<Log>,
+    /// The schema of the file, while that has yet to be backed up and converted.
+    outdated_schema: Option<Arc<Schema>>,
     /// The size of the file when it was last compacted, or failed to be.
     base_size: u64,
-    _lock: Asset,
+    syncer: Syncer,
+    has_sync_failed: Arc<AtomicBool>,
+    /// None if a read-only disk has no lock file.
+    lock: Option<Asset>,
 }
 
 fn io_error(path: &Path, action: &str) -> impl Fn(io::Error) -> Error + use<> {
@@ -38,12 +46,45 @@ fn io_error(path: &Path, action: &str) -> impl Fn(io::Error) -> Error + use<> {
     move |error| ErrorKind::Io.because(format!("{context} ({})", describe(&error)))
 }
 
+fn unless_read_only<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == io::ErrorKind::ReadOnlyFilesystem => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+/// Whether the change can make a bridge forget its rules. The journal is synced on its own, and a
+/// power cut must not bring the bridge back without them. The root row is in the first record,
+/// which is never taken for a lost write.
+fn must_be_durable(change: &Change) -> bool {
+    let is_journalled = |row: &Arc<Row>| row.get("other_config").get(&"journal".into()).cloned();
+    let table = change.row().table();
+    let has_changed = |column| table.column(column).is_some() && change.changed(column);
+    match table.name.as_str() {
+        "Bridge" => ["fail_mode", "controller", "datapath_type"].into_iter().any(has_changed),
+        "Controller" => ["target", "type"].into_iter().any(has_changed),
+        ROOT if has_changed("other_config") => {
+            change.old.as_ref().map(is_journalled) != change.new.as_ref().map(is_journalled)
+        }
+        _ => false,
+    }
+}
+
 impl Storage {
     /// Opens or creates a file. One of an older schema is backed up and converted to `schema`; one
-    /// of a newer schema keeps its own, so that nothing in it is lost.
+    /// of a newer schema keeps its own, so that nothing in it is lost. A file that cannot be
+    /// written is served all the same, and changes fail until it can.
     pub fn open(path: &Path, schema: &Arc<Schema>) -> Result<(Self, Database)> {
         let path = follow_links(path).map_err(io_error(path, "open"))?;
-        let lock = lock(&path)?;
+        let mut storage = Self {
+            lock: lock(&path)?,
+            log: None,
+            outdated_schema: None,
+            base_size: 0,
+            syncer: Syncer::start("ovsdb-sync").map_err(io_error(&path, "open"))?,
+            has_sync_failed: Arc::default(),
+            path: path.clone(),
+        };
         let bytes = match fs::read(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
             read => read.map_err(io_error(&path, "read"))?,
@@ -54,14 +95,11 @@ impl Storage {
             }
             let log =
                 Log::replace(&path, &[schema.to_json()]).map_err(io_error(&path, "create"))?;
-            return Ok((
-                Self { base_size: log.size(), path, log, _lock: lock },
-                Database::new(schema),
-            ));
+            (storage.base_size, storage.log) = (log.size(), Some(log));
+            return Ok((storage, Database::new(schema)));
         }
         let in_file = |error: Error| error.within(path.display());
-        let loaded = load(&bytes).map_err(in_file)?;
-        let (mut database, size) = (loaded.database, loaded.size);
+        let Loaded { mut database, size, base_size } = load(&bytes).map_err(in_file)?;
         if database.schema().name != schema.name {
             return refuse!(
                 Syntax,
@@ -71,24 +109,25 @@ impl Storage {
                 schema.name
             );
         }
-        if size < bytes.len() as u64 {
-            tracing::warn!(
-                "{}: dropping the incomplete last record, at offset {size}",
-                path.display()
-            );
+        report_tail(&path, &bytes, size);
+        storage.base_size = base_size;
+        storage.log = unless_read_only(Log::open(&path, size)).map_err(io_error(&path, "open"))?;
+        if storage.log.is_none() {
+            tracing::warn!("{}: the disk is read-only, so changes will fail", path.display());
         }
-        let log = Log::open(&path, size).map_err(io_error(&path, "open"))?;
-        let mut storage =
-            Self { path: path.clone(), log, base_size: loaded.base_size, _lock: lock };
         if database.schema().version_numbers() < schema.version_numbers() {
-            database = storage.convert(&database, schema).map_err(in_file)?;
+            (storage.log, storage.outdated_schema) = (None, Some(Arc::clone(database.schema())));
+            database = convert(database.all_rows().map(Arc::as_ref), schema).map_err(in_file)?;
+            storage.compact(&database).unwrap_or_else(|error| tracing::warn!("{error}"));
         }
+        // The last server may have ended before it could.
+        storage.sync_soon();
         Ok((storage, database))
     }
 
     /// Whether [`Self::open`] will work once the server that has the file is gone. Changes nothing.
     pub fn check(path: &Path, schema: &Arc<Schema>) -> Result<()> {
-        File::options().write(true).open(path).map_err(io_error(path, "open"))?;
+        unless_read_only(File::options().write(true).open(path)).map_err(io_error(path, "open"))?;
         let database = records::load(&fs::read(path).map_err(io_error(path, "read"))?)?.database;
         if database.schema().version_numbers() < schema.version_numbers() {
             convert(database.all_rows().map(Arc::as_ref), schema)?;
@@ -96,44 +135,78 @@ impl Storage {
         Ok(())
     }
 
-    /// Returns once the transaction would survive the process, or if durable, the machine.
-    pub fn append(&mut self, prepared: &Prepared) -> Result<()> {
+    /// Adds a transaction on `database`. Returns once it would survive the process, or if durable,
+    /// the machine. Any other is synced within a second.
+    pub fn append(&mut self, prepared: &Prepared, database: &Database) -> Result<()> {
         let record = records::encode(prepared.changes.iter(), &prepared.comment);
-        self.log
-            .append(record.as_ref(), prepared.durable)
-            .map_err(|error| io_error(&self.path, "write")(error))
+        if record.is_none() && !prepared.durable {
+            return Ok(());
+        }
+        // After a failed sync nobody knows what the file holds.
+        if self.has_sync_failed.swap(false, Relaxed) {
+            self.log = None;
+        }
+        let is_durable = prepared.durable || prepared.changes.iter().any(must_be_durable);
+        let mut log = self.log.take().map_or_else(|| self.rewrite(database), Ok)?;
+        let written = log.append(record.as_ref(), is_durable);
+        self.log = Some(log);
+        self.sync_soon();
+        written.map_err(io_error(&self.path, "write"))
+    }
+
+    fn sync_soon(&self) {
+        let Some(log) = &self.log else { return };
+        let (has_failed, path) = (Arc::clone(&self.has_sync_failed), self.path.clone());
+        self.syncer.request(log.file(), move |result| {
+            if let Err(error) = result {
+                tracing::warn!("{}", io_error(&path, "sync")(error));
+                has_failed.store(true, Relaxed);
+            }
+        });
     }
 
     pub fn compact_if_due(&mut self, database: &Database) {
-        if self.log.size() > COMPACTION_MINIMUM.max(COMPACTION_GROWTH * self.base_size)
+        let size = self.log.as_ref().map_or(0, Log::size);
+        if size > COMPACTION_MINIMUM.max(COMPACTION_GROWTH * self.base_size)
             && let Err(error) = self.compact(database)
         {
             tracing::warn!("{error}");
-            self.base_size = self.log.size();
+            self.base_size = size;
         }
     }
 
     /// Atomically replaces the file by one with just the present contents.
     pub fn compact(&mut self, database: &Database) -> Result<()> {
+        self.rewrite(database).map(|log| self.log = Some(log))
+    }
+
+    fn rewrite(&mut self, database: &Database) -> Result<Log> {
+        if self.lock.is_none() {
+            self.lock = lock(&self.path)?;
+        }
+        let back_up = |schema: &Arc<Schema>| self.back_up(schema);
+        let backup = self.outdated_schema.as_ref().map(back_up).transpose();
+        let backup = backup.map_err(io_error(&self.path, "backup"))?;
         let rows: Vec<_> = database.all_rows().map(Change::insertion).collect();
         let mut records = vec![database.schema().to_json()];
         records.extend(records::encode(rows.iter(), "compacting database online"));
-        self.log =
-            Log::replace(&self.path, &records).map_err(io_error(&self.path, "compaction"))?;
-        self.base_size = self.log.size();
-        Ok(())
+        let log = Log::replace(&self.path, &records)
+            .inspect_err(|_| backup.iter().for_each(|backup| _ = fs::remove_file(backup)))
+            .map_err(io_error(&self.path, "compaction"))?;
+        (self.base_size, self.outdated_schema) = (log.size(), None);
+        if let Some(backup) = backup {
+            let (path, backup) = (self.path.display(), backup.display());
+            tracing::info!("converted {path} to another schema; the original is in {backup}");
+        }
+        Ok(log)
     }
 
     /// Backs the file up and rewrites it in another schema.
     pub fn convert(&mut self, database: &Database, schema: &Arc<Schema>) -> Result<Database> {
         let converted = convert(database.all_rows().map(Arc::as_ref), schema)?;
-        let backup = self.back_up(database.schema()).map_err(io_error(&self.path, "backup"))?;
-        self.compact(&converted)?;
-        tracing::info!(
-            "converted {} to another schema; the original is in {}",
-            self.path.display(),
-            backup.display()
-        );
+        let earlier = self.outdated_schema.clone();
+        self.outdated_schema.get_or_insert_with(|| Arc::clone(database.schema()));
+        self.compact(&converted).inspect_err(|_| self.outdated_schema = earlier)?;
         Ok(converted)
     }
 
@@ -153,6 +226,22 @@ impl Storage {
     }
 }
 
+/// Warns of what follows the first `size` bytes, which the next change cuts off.
+fn report_tail(path: &Path, bytes: &[u8], size: u64) {
+    let (name, tail) = (path.display(), &bytes[size as usize..]);
+    if tail.contains(&0) {
+        let copy = path.with_added_extension("damaged");
+        let kept =
+            fs::copy(path, &copy).map(|_| format!("; the whole file is in {}", copy.display()));
+        let kept = kept.unwrap_or_default();
+        tracing::warn!(
+            "{name}: the disk has lost a write; dropping the records from offset {size} on{kept}"
+        );
+    } else if !tail.is_empty() {
+        tracing::warn!("{name}: dropping the incomplete last record, at offset {size}");
+    }
+}
+
 /// Where the file really is or will be, with its folder created. Debian's `conf.db` is a link.
 fn follow_links(path: &Path) -> io::Result<PathBuf> {
     const MAX_LINKS: usize = 10;
@@ -167,24 +256,24 @@ fn follow_links(path: &Path) -> io::Result<PathBuf> {
 }
 
 /// Takes the lock that OVS's programs take, so that neither opens a file that the other has.
-fn lock(path: &Path) -> Result<Asset> {
+fn lock(path: &Path) -> Result<Option<Asset>> {
     const ASSET: &str = "lock/database";
     // The lock belongs to the open file, so it never lapses between two daemons.
     if let Some(inherited) = estate::claim_asset(ASSET) {
-        return Ok(Asset::shared(ASSET, inherited.into()));
+        return Ok(Some(Asset::shared(ASSET, inherited.into())));
     }
     let lock_path =
         path.with_file_name(format!(".{}.~lock~", path.file_name().unwrap_or_default().display()));
-    let file = File::options()
-        .create(true)
-        .append(true)
-        .mode(0o600)
-        .open(&lock_path)
-        .map_err(io_error(&lock_path, "open"))?;
-    let whole =
-        libc::flock { l_type: libc::F_WRLCK as _, l_whence: 0, l_start: 0, l_len: 0, l_pid: 0 };
+    let writable = File::options().create(true).append(true).mode(0o600).open(&lock_path);
+    let (file, kind) = match unless_read_only(writable).map_err(io_error(&lock_path, "open"))? {
+        Some(file) => (file, libc::F_WRLCK),
+        // This keeps out those who would write, too.
+        None if let Ok(file) = File::open(&lock_path) => (file, libc::F_RDLCK),
+        None => return Ok(None),
+    };
+    let whole = libc::flock { l_type: kind as _, l_whence: 0, l_start: 0, l_len: 0, l_pid: 0 };
     match fcntl(&file, FcntlArg::F_OFD_SETLK(&whole)) {
-        Ok(_) => Ok(Asset::shared(ASSET, Arc::new(file.into()))),
+        Ok(_) => Ok(Some(Asset::shared(ASSET, Arc::new(file.into())))),
         Err(nix::Error::EAGAIN | nix::Error::EACCES) => {
             refuse!(Io, "{}: in use by another switch or ovsdb-server", path.display())
         }

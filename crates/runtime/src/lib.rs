@@ -3,6 +3,7 @@
 pub mod coverage;
 pub mod daemon;
 pub mod dirs;
+pub mod disk;
 pub mod log;
 pub mod pidfile;
 pub mod privileges;

@@ -16,6 +16,7 @@ use std::path::PathBuf;
 use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
+use nix::unistd::{AccessFlags, access};
 use tracing::subscriber::Interest;
 use tracing::{Event, Metadata, span};
 
@@ -93,8 +94,15 @@ pub fn init(options: &LogOptions, name: &str) -> Result<(), String> {
     })?;
     tracing::subscriber::set_global_default(Subscriber).map_err(|error| error.to_string())?;
     if let Some(path) = options.file(name) {
+        let mut folders = path.ancestors();
+        let is_read_only =
+            folders.any(|it| access(it, AccessFlags::W_OK) == Err(nix::Error::EROFS));
         logger().sinks.path = Some(path);
-        reopen()?;
+        match reopen() {
+            // A disk that has failed must not keep a switch from starting.
+            Err(error) if is_read_only => tracing::warn!(target: "vlog", "{error}"),
+            result => result?,
+        }
     }
     Ok(())
 }

@@ -121,7 +121,12 @@ impl Account {
 
     /// Once [assumed](Self::assume): fails if `path` exists and cannot be read and written.
     pub fn require_access(&self, path: &Path) -> Result<(), String> {
-        match unistd::access(path, AccessFlags::R_OK | AccessFlags::W_OK) {
+        let access = match unistd::access(path, AccessFlags::R_OK | AccessFlags::W_OK) {
+            // The switch runs without writing, and no change of owner would help.
+            Err(nix::Error::EROFS) => unistd::access(path, AccessFlags::R_OK),
+            other => other,
+        };
+        match access {
             Ok(()) | Err(nix::Error::ENOENT) => Ok(()),
             Err(error) => {
                 let (path, name) = (path.display(), &self.user.name);

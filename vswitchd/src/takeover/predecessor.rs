@@ -55,6 +55,8 @@ pub async fn hand_over(
     SocketFile::remove_unclaimed();
     estate::drop_unclaimed();
     let switch = vswitch.switch();
+    // The successor goes on with the same files.
+    pipeline::journalled(&switch).await;
     let account = Process {
         pid: std::process::id(),
         database: options.database_name(),

@@ -2,11 +2,14 @@
 
 use std::fmt;
 
+use serde::{Deserialize, Serialize};
+
 use crate::text::{Names, Result, parse_number, parse_subfield};
 use crate::{PortNo, Subfield, named_enum, parse_error};
 
 named_enum! {
     /// What is hashed.
+    #[derive(Serialize, Deserialize)]
     pub enum HashFields: u16 {
         EthSrc = 0 => "eth_src",
         SymmetricL4 = 1 => "symmetric_l4",
@@ -19,6 +22,7 @@ named_enum! {
 }
 
 named_enum! {
+    #[derive(Serialize, Deserialize)]
     pub enum MultipathAlgorithm: u16 {
         ModuloN = 0 => "modulo_n",
         HashThreshold = 1 => "hash_threshold",
@@ -28,13 +32,14 @@ named_enum! {
 }
 
 named_enum! {
+    #[derive(Serialize, Deserialize)]
     pub enum BundleAlgorithm: u16 {
         ActiveBackup = 0 => "active_backup",
         HighestRandomWeight = 1 => "hrw",
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Multipath {
     pub fields: HashFields,
     pub basis: u16,
@@ -109,7 +114,7 @@ impl fmt::Display for Multipath {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Bundle {
     pub fields: HashFields,
     pub basis: u16,

@@ -3,13 +3,15 @@
 use std::fmt;
 use std::net::IpAddr;
 
+use serde::{Deserialize, Serialize};
+
 use super::Action;
 use crate::text::{
     ActionsText, Names, Options, Result, pairs, parse_number, parse_subfield, parse_within,
 };
 use crate::{Subfield, parse_error};
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Conntrack {
     pub commit: bool,
     pub force: bool,
@@ -22,7 +24,7 @@ pub struct Conntrack {
     pub actions: Box<[Action]>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Zone {
     Number(u16),
     /// Sixteen bits wide.
@@ -106,7 +108,7 @@ impl Conntrack {
 }
 
 /// Without a side, it only repeats the translation that the connection already has.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Nat {
     pub side: Option<NatSide>,
     /// The lowest and the highest, of one family.
@@ -117,7 +119,7 @@ pub struct Nat {
     pub random: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum NatSide {
     Source,
     Destination,

@@ -48,7 +48,7 @@ macro_rules! actions {
         $variant:ident $(($only:ident: $only_type:ty))? $({ $($member:ident: $type:ty),* })?
         = $facts:expr => { $(#[doc = $summary:literal] $syntax:literal { $($form:tt)* })+ }
     )*) => {
-        #[derive(Clone, Debug, PartialEq, Eq, Hash)]
+        #[derive(Clone, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
         pub enum Action {
             $($(#[$doc])* $variant $(($only_type))? $({ $($member: $type),* })?,)*
         }

@@ -2,20 +2,22 @@
 
 use std::fmt;
 
+use serde::{Deserialize, Serialize};
+
 use crate::field::eth_type::{MPLS, MPLS_MULTICAST, NSH};
 use crate::text::{
     Hex, HexBytes, Options, Result, pairs, parse_hex_bytes, parse_integer, parse_number,
 };
 use crate::{PacketType, parse_error};
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Encap {
     /// One of [`Self::HEADERS`].
     pub header: PacketType,
     pub properties: Box<[NshProperty]>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum NshProperty {
     MdType(u8),
     Tlv { class: u16, kind: u8, value: Box<[u8]> },
@@ -36,7 +38,8 @@ impl Encap {
             .ok_or_else(|| parse_error!("Encap hdr not supported: {inner}"))?
             .1;
         let property = |(key, value): (&str, &str)| match key {
-            "md_type" | "tlv" if name == "nsh" => NshProperty::parse(key, value),
+            // Only NSH uses them, but OpenFlow lets any header carry them.
+            "md_type" | "tlv" => NshProperty::parse(key, value),
             _ => Err(parse_error!("Invalid property: {key}")),
         };
         Ok(Self { header, properties: pairs(inner).map(property).collect::<Result<_>>()? })

@@ -2,13 +2,15 @@
 
 use std::fmt;
 
+use serde::{Deserialize, Serialize};
+
 use super::choice::parse_short_subfield;
 use crate::text::{
     Hex, Names, Options, Result, ValueText, pairs, parse_number, parse_subfield, parse_value,
 };
 use crate::{Field, Subfield, Wide, parse_error};
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Learn {
     pub table: u8,
     pub priority: u16,
@@ -28,20 +30,20 @@ pub struct Learn {
 }
 
 /// One term of the new rule's match, or one of its actions.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct LearnSpec {
     pub source: LearnSource,
     pub target: LearnTarget,
     pub width: u16,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum LearnSource {
     Field(Subfield),
     Immediate(Box<Wide>),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum LearnTarget {
     Match(Subfield),
     Load(Subfield),

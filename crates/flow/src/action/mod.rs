@@ -30,6 +30,8 @@ pub use sample::{Sample, SampleDirection};
 pub use set_field::SetField;
 pub use table::Action;
 
+use serde::{Deserialize, Serialize};
+
 use crate::{PortNo, Subfield, Tlv, Version, Wide};
 
 const _: () = assert!(size_of::<Action>() <= 24);
@@ -71,7 +73,7 @@ impl Action {
 }
 
 /// A rule's part in a conjunction.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Clause {
     pub id: u32,
     /// From zero.
@@ -85,7 +87,7 @@ impl Clause {
 }
 
 /// The options of the `controller(...)` action.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Controller {
     pub max_len: u16,
     /// Only connections with this id get the packet.
@@ -113,6 +115,7 @@ impl Default for Controller {
 
 crate::named_enum! {
     /// Why a packet went to the controller.
+    #[derive(Serialize, Deserialize)]
     pub enum PacketInReason: u8 {
         NoMatch = 0 => "no_match",
         Action = 1 => "action",

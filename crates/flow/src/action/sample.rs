@@ -2,10 +2,13 @@
 
 use std::fmt;
 
+use serde::{Deserialize, Serialize};
+
 use crate::text::{Names, Options, Result, pairs, parse_number};
 use crate::{PortNo, named_enum, parse_error};
 
 named_enum! {
+    #[derive(Serialize, Deserialize)]
     pub enum SampleDirection: u8 {
         Inferred = 0 => "default",
         Ingress = 1 => "ingress",
@@ -13,7 +16,7 @@ named_enum! {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Sample {
     /// Out of 65,535; not zero.
     pub probability: u16,

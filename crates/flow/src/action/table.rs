@@ -11,6 +11,8 @@
 //! way to write the actions of that shape, and the first that fits is used. Its parser, printer and
 //! codec follow from its syntax, numbers and [arguments](super::argument). `parse` and `print` are
 //! for irregular text; a form with irregular bytes has no numbers and arguments here.
+//!
+//! The names of variants and members are also how actions are stored; see `stored.rs`.
 
 use std::fmt::Display;
 

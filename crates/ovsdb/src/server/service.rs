@@ -179,7 +179,10 @@ impl Service {
     fn commit(&mut self, db: Db, prepared: &Prepared) -> Result<()> {
         let changes = &prepared.changes;
         if db == Db::Switch {
-            self.storage.append(prepared).inspect_err(|error| tracing::warn!("{error}"))?;
+            let database = &self.databases[db as usize];
+            self.storage
+                .append(prepared, database)
+                .inspect_err(|error| tracing::warn!("{error}"))?;
         }
         if changes.is_empty() {
             return Ok(());

@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
+use std::sync::Arc;
 
 use ring::digest::{SHA1_FOR_LEGACY_USE_ONLY, digest};
 use serde_json::Value;
@@ -35,8 +36,9 @@ fn parse_header(bytes: &[u8]) -> Option<(usize, &str, &[u8])> {
     Some((length.parse().ok()?, sum, &bytes[end + 1..]))
 }
 
-/// The record at `offset` and the offset after it; `None` at the end or at a torn last record.
-pub fn read(file: &[u8], offset: usize) -> Result<Option<(Value, usize)>> {
+/// The record at `offset` and the offset after it; `None` at the end, at a torn last record, or,
+/// if it `may_be_unsynced`, where a power cut has left zeros in its place.
+pub fn read(file: &[u8], offset: usize, may_be_unsynced: bool) -> Result<Option<(Value, usize)>> {
     let bytes = &file[offset..];
     if offset == 0 && bytes.starts_with(b"OVSDB CLUSTER ") {
         return refuse!(
@@ -55,9 +57,11 @@ pub fn read(file: &[u8], offset: usize) -> Result<Option<(Value, usize)>> {
         };
     }
     // A write that was cut short leaves at most one header line and one line of JSON.
-    let is_last = bytes.iter().filter(|&&byte| byte == b'\n').count() <= 2
-        && !(1..bytes.len()).any(|start| parse_header(&bytes[start..]).is_some());
-    if is_last && offset > 0 {
+    let next = (1..bytes.len()).find(|&start| parse_header(&bytes[start..]).is_some());
+    let is_last = next.is_none() && bytes.iter().filter(|&&byte| byte == b'\n').count() <= 2;
+    // Unsynced pages reach the disk in any order, so intact records may follow a lost one.
+    let is_lost = may_be_unsynced && bytes[..next.unwrap_or(bytes.len())].contains(&0);
+    if is_last && offset > 0 || is_lost {
         Ok(None)
     } else {
         refuse!(
@@ -68,7 +72,7 @@ pub fn read(file: &[u8], offset: usize) -> Result<Option<(Value, usize)>> {
 }
 
 pub struct Log {
-    file: File,
+    file: Arc<File>,
     /// Where the intact records end.
     size: u64,
     /// Whether the rest of a failed write may follow them.
@@ -78,7 +82,7 @@ pub struct Log {
 impl Log {
     /// Whatever follows the first `size` bytes is cut off by the first write.
     pub fn open(path: &Path, size: u64) -> io::Result<Self> {
-        Ok(Self { file: File::options().write(true).open(path)?, size, torn: true })
+        Ok(Self { file: File::options().write(true).open(path)?.into(), size, torn: true })
     }
 
     /// Writes a new file, and moves it over `path` once it is safely on disk.
@@ -92,7 +96,7 @@ impl Log {
                 // Only root may give a file away, and only root's files would lock their owner out.
                 let _ = std::os::unix::fs::fchown(&file, Some(old.uid()), Some(old.gid()));
             }
-            let mut log = Self { file, size: 0, torn: false };
+            let mut log = Self { file: file.into(), size: 0, torn: false };
             records.iter().try_for_each(|record| log.append(Some(record), false))?;
             log.file.sync_all()?;
             fs::rename(&draft, path)?;
@@ -106,6 +110,10 @@ impl Log {
         Ok(log)
     }
 
+    pub fn file(&self) -> &Arc<File> {
+        &self.file
+    }
+
     pub fn size(&self) -> u64 {
         self.size
     }
@@ -114,7 +122,11 @@ impl Log {
     pub fn append(&mut self, record: Option<&Value>, sync: bool) -> io::Result<()> {
         let bytes = record.map(frame).unwrap_or_default();
         if self.torn && !bytes.is_empty() {
-            self.file.set_len(self.size)?;
+            if self.file.metadata()?.len() > self.size {
+                // Otherwise a power cut could bring the dropped records back, behind the new ones.
+                self.file.set_len(self.size)?;
+                self.file.sync_data()?;
+            }
             self.torn = false;
         }
         let written = self

@@ -27,10 +27,10 @@ pub fn load(file: &[u8]) -> Result<Loaded> {
         move |error: Error| error.within(format!("the record at offset {offset} is invalid"))
     };
     let (schema, mut offset) =
-        log::read(file, 0)?.ok_or_else(|| ErrorKind::Io.because("there is no schema"))?;
+        log::read(file, 0, false)?.ok_or_else(|| ErrorKind::Io.because("there is no schema"))?;
     let schema = Arc::new(Schema::from_json(&schema).map_err(at(0))?);
     let (mut rows, mut base_size) = (HashMap::default(), None);
-    while let Some((record, next)) = log::read(file, offset)? {
+    while let Some((record, next)) = log::read(file, offset, base_size.is_some())? {
         replay(&schema, &mut rows, &record).map_err(at(offset))?;
         offset = next;
         base_size.get_or_insert(next);

@@ -49,6 +49,33 @@ fn damage_before_the_last_record_is_reported_and_left_alone() {
     }
 }
 
+#[test]
+fn a_lost_page_among_the_last_records_gives_an_earlier_state() {
+    let (server, folder) = start();
+    let (path, mut peer) = (folder.path().join("conf.db"), Peer::new(&folder));
+    let ends = Vec::from_iter((0..40).map(|serial| {
+        let row = json!({"system_type": format!("{serial:02}").repeat(300), "next_cfg": serial});
+        peer.commit(json!([update("Open_vSwitch", row)]));
+        fs::read(&path).unwrap().len()
+    }));
+    drop(server);
+    let whole = fs::read(&path).unwrap();
+    // A page that was partly full at the last sync keeps that part.
+    for start in (ends[0].next_multiple_of(4096)..whole.len()).step_by(4096).chain([ends[20]]) {
+        let mut bytes = whole.clone();
+        bytes[start..(start + 1).next_multiple_of(4096).min(whole.len())].fill(0);
+        fs::write(&path, &bytes).unwrap();
+        let server = start_in(folder.path()).unwrap();
+        Peer::new(&folder).add_bridge("later");
+        drop(server);
+        let _server = start_in(folder.path()).unwrap();
+        let (mut peer, last) = (Peer::new(&folder), ends.iter().rposition(|end| *end <= start));
+        assert_eq!(peer.column("Open_vSwitch", "next_cfg"), [last.unwrap()], "{start}");
+        assert_eq!(peer.column("Bridge", "name"), ["later"]);
+        assert!(fs::read(folder.path().join("conf.db.damaged")).unwrap() == bytes);
+    }
+}
+
 /// Makes a file of another version whose bridge has an extra column, and opens it.
 fn reopened_from(version: &str) -> (Value, Value, bool) {
     let (server, folder) = start();

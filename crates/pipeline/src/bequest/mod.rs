@@ -117,7 +117,9 @@ impl Switch {
         let bridges = parcels.names().filter_map(|name| Some(name.strip_prefix(&prefix)?.into()));
         for bridge in Vec::<String>::from_iter(bridges) {
             let image = parcels.take_bytes(&parcel("tables", &bridge)).unwrap_or_default();
-            let saved = Saved::parse(&image).map_err(|problem| {
+            // The predecessor has them whole, and had better go on than have a part left out.
+            let whole = |mut saved: Saved| saved.faults.pop().map_or(Ok(saved), Err);
+            let saved = Saved::parse(&image).and_then(whole).map_err(|problem| {
                 io::Error::other(format!("the tables of {bridge} cannot be read: {problem}"))
             })?;
             self.common.inherited.insert(bridge, Some(saved));

@@ -14,7 +14,7 @@ use super::learning::ClassSize;
 use super::transaction::Transaction;
 use super::{BridgeMut, TABLES};
 use crate::Event;
-use crate::journal::Entry;
+use crate::journal::{Entry, Restorable};
 use crate::reclaim::{MANY, free_in_background, note_freed};
 use crate::rule_events::{Author, RuleEvents, Step};
 use crate::snapshot::BridgeView;
@@ -134,6 +134,7 @@ impl BridgeMut<'_> {
         for referent in touched {
             if let Referent::Meter(id) = referent {
                 self.bridge.meters.remove(&id);
+                self.bridge.tally.restored.remove(&Restorable::Meter(id));
                 entries.push(self.meter_entry(id));
             }
         }

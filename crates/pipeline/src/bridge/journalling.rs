@@ -1,11 +1,12 @@
 //! Tells the journal of a bridge's changes.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use datapath::Millis;
 
-use super::{Bridge, BridgeMut};
-use crate::journal::{Entry, MeterRecord, News, Record, SettingsRecord, Writer};
+use super::{Bridge, BridgeMut, MAX_RULES};
+use crate::journal::{Entry, MeterRecord, Record, Restorable, SettingsRecord, Writer};
 use crate::snapshot::BridgeView;
 
 /// How many more outdated records than present ones a journal holds before it is rewritten.
@@ -23,6 +24,9 @@ pub(super) struct Tally {
     /// About how many records a rewritten journal would not need.
     outdated: usize,
     pulsed: Millis,
+    rewritten: Millis,
+    /// The meters and TLV mappings that are from the journal and have not been changed since.
+    pub restored: BTreeSet<Restorable>,
 }
 
 impl Bridge {
@@ -41,13 +45,22 @@ impl Bridge {
         present.map_or(Record::MeterGone { id }, Record::Meter).into()
     }
 
+    /// About how much a rewritten journal holds. Unknown while a transaction has the index.
+    fn record_count(&self) -> Option<usize> {
+        let index = self.index.as_ref()?;
+        Some(index.len() + self.view.groups.size() + index.bucket_count() + self.meters.len())
+    }
+
     /// All that a journal holds. It costs little, however many rules there are.
     pub(crate) fn image(&self) -> Vec<Entry> {
         let mut entries = vec![self.settings_record().into()];
         entries.push(Record::FailOpen { on: self.has_failed_open() }.into());
         entries.extend(self.port_memory.entries());
         entries.extend(self.meters.keys().map(|id| self.meter_entry(*id)));
+        entries.extend(self.tally.restored.iter().map(|item| Record::Restored(*item).into()));
         entries.push(Entry::Tables(Arc::clone(&self.view)));
+        // Once more, since every rule depends on it and damage may take one.
+        entries.push(self.settings_record().into());
         entries.push(Record::Commit { now: self.clock.now(), is_pulse: true }.into());
         entries
     }
@@ -69,8 +82,10 @@ impl BridgeMut<'_> {
     /// Starts the journal, or says that the tables have changed hands. See [`Self::restore`].
     pub fn set_owner(&mut self, owner: String) {
         if self.tally.owner.as_ref() != Some(&owner) {
-            self.bridge.tally.owner = Some(owner);
-            self.rewrite_journal(News::Changes);
+            match self.bridge.tally.owner.replace(owner) {
+                Some(_) => self.record_settings(),
+                None => self.rewrite_journal(),
+            }
         }
     }
 
@@ -78,15 +93,26 @@ impl BridgeMut<'_> {
         self.common.journals.iter().for_each(|it| it.writer.forget(&self.name));
     }
 
-    /// Goes on from the journal that the bridge has just been filled from.
-    pub(super) fn resume_journal(&mut self, owner: &str) {
+    /// For a bridge whose journal names this owner already.
+    pub(super) fn take_owner(&mut self, owner: &str) {
         self.bridge.tally.owner = Some(owner.to_owned());
-        self.rewrite_journal(News::None);
     }
 
-    pub(crate) fn rewrite_journal(&mut self, news: News) {
-        (self.bridge.tally.outdated, self.bridge.tally.pulsed) = (0, self.clock.now());
-        self.journal().into_iter().for_each(|it| it.replace(&self.name, self.image(), news));
+    /// Goes on with the file that the tables came from, whose changes end at `len` if that is known.
+    pub(crate) fn resume_journal(&mut self, len: Option<u64>) {
+        let Some(journal) = self.journal() else { return };
+        journal.resume(&self.name, len);
+        // The times of all rules may have moved, and the rewrite may fail.
+        self.bridge.tally.pulsed = 0;
+        self.pulse();
+        self.rewrite_journal();
+    }
+
+    pub(crate) fn rewrite_journal(&mut self) {
+        (self.bridge.tally.outdated, self.bridge.tally.rewritten) = (0, self.clock.now());
+        if let Some(journal) = self.journal() {
+            journal.rewrite(&self.name, self.image(), self.record_count().unwrap_or(MAX_RULES));
+        }
     }
 
     /// Adds one change, of which `new_rules` entries add a rule that replaces none.
@@ -109,16 +135,10 @@ impl BridgeMut<'_> {
             _ => 1,
         };
         self.bridge.tally.outdated += entries.iter().map(weight).sum::<usize>() - new_rules;
-        // While a transaction has the index, this waits for its commit.
-        let present = self.index.as_ref().map_or(usize::MAX - SLACK, |index| {
-            index.len() + self.view.groups.size() + index.bucket_count() + self.meters.len()
-        });
-        let news = if is_pulse { News::None } else { News::Changes };
-        match self.journal() {
-            // This is also what bounds the queue, when the disk is slower than the changes.
-            Some(_) if self.tally.outdated > present + SLACK => self.rewrite_journal(news),
-            Some(journal) => journal.append(&self.name, entries, news),
-            None => {}
+        let Some(journal) = self.journal() else { return };
+        journal.append(&self.name, entries, !is_pulse);
+        if self.record_count().is_some_and(|present| self.tally.outdated > present + SLACK) {
+            self.rewrite_journal();
         }
     }
 
@@ -138,8 +158,8 @@ impl BridgeMut<'_> {
             self.index.as_ref().map_or(0, |it| it.timed().len()),
         );
         if journal.has_failed(&self.name) {
-            if waited >= RETRY {
-                self.rewrite_journal(News::None);
+            if self.clock.now() - self.tally.rewritten >= RETRY {
+                self.rewrite_journal();
             }
         } else if timed > 0 && waited >= PULSE.max(timed as Millis / RULES_PER_MILLISECOND) {
             self.pulse();

@@ -11,6 +11,7 @@ use openflow::{
 use super::BridgeMut;
 use super::index::Referent;
 use super::transaction::Transaction;
+use crate::journal::Restorable;
 use crate::tag::Subject;
 
 /// The highest meter id.
@@ -44,6 +45,11 @@ impl BridgeMut<'_> {
                     Ok(())
                 });
             }
+            (MeterCommand::Add, Some(old))
+                if self.tally.restored.contains(&Restorable::Meter(id)) =>
+            {
+                (Arc::clone(&old.meter), self.clock.now())
+            }
             (MeterCommand::Add, Some(_)) => return Err(Error::OFPMMFC_METER_EXISTS),
             (MeterCommand::Add, None) => (Arc::new(Meter::new(id)), self.clock.now()),
             (MeterCommand::Modify, Some(old)) => (Arc::clone(&old.meter), old.created),
@@ -68,6 +74,7 @@ impl BridgeMut<'_> {
             self.publish(&[Subject::Meter(id).change(self.id())]);
         }
         self.bridge.meters.insert(id, MeterEntry { config: request.meter, meter, created });
+        self.bridge.tally.restored.remove(&Restorable::Meter(id));
         self.record(vec![self.meter_entry(id)], 0);
         Ok(())
     }

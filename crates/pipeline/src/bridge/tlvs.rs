@@ -1,11 +1,14 @@
 //! The table that ties Geneve options to `tun_metadata` fields.
 
+use std::sync::Arc;
+
 use flow::action::LearnTarget;
 use flow::{Action, Subfield, Tlv, Tlvs};
-use openflow::{Error, MAX_TLV_SPACE, TlvCommand, TlvMapping, TlvMod};
+use openflow::{Error, MAX_TLV_SPACE, RemovalReason, TlvCommand, TlvMapping, TlvMod};
 
 use super::index::Referent;
 use super::{Bridge, BridgeMut};
+use crate::journal::Restorable;
 use crate::snapshot::BridgeView;
 use crate::tag::Subject;
 
@@ -80,9 +83,15 @@ impl BridgeView {
 impl BridgeMut<'_> {
     /// No transaction may be under way.
     pub fn modify_tlvs(&mut self, TlvMod { command, mappings }: TlvMod) -> Result<(), Error> {
-        let mut table = self.view.tlvs.to_vec();
+        let old = Arc::clone(&self.view.tlvs);
+        let is_restored =
+            |it: &TlvMapping| self.tally.restored.contains(&Restorable::Tlv(it.index));
+        let (mut table, mut restored) = (old.to_vec(), Vec::new());
         if command == TlvCommand::Add {
+            // The request succeeds if it would without the restored mappings. Those stay that fit.
+            restored.extend(table.extract_if(.., |it| is_restored(it)));
             mappings.into_iter().try_for_each(|mapping| add(&mut table, mapping))?;
+            restored.retain(|mapping| add(&mut table, *mapping).is_ok());
         } else {
             let goes = |old: &mut TlvMapping| {
                 command == TlvCommand::Clear || mappings.iter().any(|it| it.index == old.index)
@@ -90,8 +99,19 @@ impl BridgeMut<'_> {
             if table.extract_if(.., goes).any(|gone| self.uses_tlv(gone.index)) {
                 return Err(Error::NXTTMFC_INVALID_TLV_DEL);
             }
+            restored.extend(table.iter().copied().filter(is_restored));
+        }
+        for mapping in old.iter().filter(|it| !restored.contains(it)) {
+            self.bridge.tally.restored.remove(&Restorable::Tlv(mapping.index));
         }
         table.sort_by_key(|mapping| mapping.index);
+        // The rules for a mapping that has had to give way would take another option for theirs.
+        for gone in old.iter().filter(|it| command == TlvCommand::Add && !table.contains(it)) {
+            self.transact(&[], |transaction| {
+                transaction.remove_referrers(Referent::Tlv(gone.index), RemovalReason::Delete);
+                Ok::<_, Error>(())
+            })?;
+        }
         self.bridge.view_mut().tlvs = table.into();
         self.publish(&[Subject::Bridge.change(self.id())]);
         self.record_settings();
@@ -106,7 +126,10 @@ fn add(table: &mut Vec<TlvMapping>, new: TlvMapping) -> Result<(), Error> {
     if table.iter().any(|old| (old.class, old.kind) == (new.class, new.kind)) {
         return Err(Error::NXTTMFC_DUP_ENTRY);
     }
+    let used: u32 = table.iter().chain([&new]).map(|mapping| u32::from(mapping.len)).sum();
+    if used > MAX_TLV_SPACE {
+        return Err(Error::NXTTMFC_TABLE_FULL);
+    }
     table.push(new);
-    let used: u32 = table.iter().map(|mapping| u32::from(mapping.len)).sum();
-    if used > MAX_TLV_SPACE { Err(Error::NXTTMFC_TABLE_FULL) } else { Ok(()) }
+    Ok(())
 }

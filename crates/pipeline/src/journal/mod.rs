@@ -3,8 +3,14 @@
 //! The control thread only queues references to what changed. A thread of the journal's own turns
 //! them into records and writes them. `docs/journal.md` describes the files.
 
+mod actions;
+mod compaction;
+mod encode;
 mod file;
+mod folder;
+mod log;
 mod records;
+mod replay;
 mod saved;
 #[cfg(test)]
 mod tests;
@@ -15,18 +21,22 @@ use std::fs::{self, DirBuilder, File};
 use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
+use encode::Encoder;
+pub(crate) use encode::Entry;
 use handover::estate::{self, Asset};
-pub(crate) use records::{MeterRecord, Record, RuleRecord, SettingsRecord, TableRecord};
+pub(crate) use records::{
+    MeterRecord, Record, Restorable, RuleRecord, SettingsRecord, TableRecord,
+};
 pub(crate) use saved::Saved;
-pub(crate) use writer::{Entry, News, Writer};
+pub(crate) use writer::Writer;
 
 use crate::{BridgeMut, SharedSwitch, Switch};
 
 const EXTENSION: &str = "journal";
 const LOCK: &str = "lock/journal";
-/// How long a disk that hangs may hold up an acknowledgement.
+/// How long a disk that hangs may hold up acknowledgements, all together.
 const PATIENCE: Duration = Duration::from_secs(5);
 
 pub(crate) struct Journals {
@@ -52,31 +62,47 @@ fn lock(folder: &Path) -> io::Result<File> {
     }
 }
 
-/// The bytes of a journal that has just these entries.
-pub(crate) fn encode(entries: Vec<Entry>) -> io::Result<Vec<u8>> {
-    let mut bytes = file::header();
-    writer::write(&mut bytes, entries).map(|()| bytes)
+fn wall_time(time: SystemTime) -> records::WallTime {
+    time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_millis() as u64
 }
 
-/// Reads one journal, and sets it aside if that fails.
+/// The bytes of a journal that has just these entries.
+pub(crate) fn encode(entries: Vec<Entry>) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    let mut encoder = Encoder::beginning(&mut bytes)?;
+    encoder.entries(&entries)?;
+    encoder.finish().map(|()| bytes)
+}
+
+/// Reads what it can of one journal. If that is not all, the file is kept under another name.
 fn load(path: &Path) -> Option<Saved> {
+    let (name, aside) = (path.display(), path.with_added_extension("damaged"));
+    let fate = |kept: io::Result<()>| match kept {
+        Ok(()) => format!("the file is kept as {}", aside.display()),
+        Err(error) => format!("the file cannot be kept ({error})"),
+    };
     let bytes = file::read(path).map_err(|error| error.to_string());
-    let problem = match bytes.and_then(|bytes| Saved::parse(&bytes)) {
-        Ok(saved) => {
-            if saved.is_cut_short {
-                tracing::warn!(target: "journal", "{}: its last change is cut short, and is left out; unless the daemon died while writing that, later ones are lost", path.display());
-            }
-            return Some(saved);
+    let mut saved = match bytes.and_then(|bytes| Saved::parse(&bytes)) {
+        Ok(saved) => saved,
+        Err(problem) => {
+            let fate = fate(fs::rename(path, &aside));
+            tracing::warn!(target: "journal", "{name}: {problem}; {fate}, and the bridge starts in its fail mode");
+            return None;
         }
-        Err(problem) => problem,
     };
-    let aside = path.with_added_extension("damaged");
-    let fate = match fs::rename(path, &aside) {
-        Ok(()) => format!("it is now {}", aside.display()),
-        Err(error) => format!("it cannot be moved ({error})"),
-    };
-    tracing::warn!(target: "journal", "{}: {problem}; {fate}, and the bridge starts in its fail mode", path.display());
-    None
+    // Version 1 does not have the time of day.
+    saved.wall = saved.wall.or_else(|| path.metadata().ok()?.modified().ok().map(wall_time));
+    let replay::Outline { len, is_cut_short, damage } = saved.outline;
+    if is_cut_short {
+        tracing::warn!(target: "journal", "{name}: its last change is cut short, as by a crash or a power cut; what follows byte {len} is left out");
+    }
+    saved.faults.iter().for_each(|fault| tracing::warn!(target: "journal", "{name}: {fault}"));
+    if damage > 0 || !saved.faults.is_empty() {
+        let copied = fs::copy(path, &aside).inspect_err(|_| _ = fs::remove_file(&aside));
+        let fate = fate(copied.map(drop));
+        tracing::warn!(target: "journal", "{name}: it is damaged in {damage} bytes, and the other records are restored; {fate}");
+    }
+    Some(saved)
 }
 
 fn load_all(folder: &Path) -> io::Result<BTreeMap<String, Saved>> {
@@ -96,17 +122,18 @@ impl Switch {
 
     /// Takes `folder` for this switch alone, and reads what is there. No bridge may exist yet,
     /// since the clock jumps to where the last process left it. With the lock of a predecessor, the
-    /// bridges are here already, and their journals are written afresh instead.
+    /// bridges are here already, and go on with their files instead.
     pub fn open_journals(&mut self, folder: &Path) -> io::Result<()> {
         let inherited = estate::claim_asset(LOCK);
         let is_inherited = inherited.is_some();
         let lock = inherited.map_or_else(|| lock(folder).map(Into::into), Ok)?;
         let saved = if is_inherited { BTreeMap::new() } else { load_all(folder)? };
-        saved.values().for_each(|saved| self.clock().skip_to(saved.now));
-        let (writer, _lock) = (Writer::start(folder)?, Asset::shared(LOCK, lock.into()));
+        saved.values().for_each(|saved| self.clock().skip_to(saved.now + saved.downtime()));
+        let (writer, _lock) =
+            (Writer::start(folder, self.clock())?, Asset::shared(LOCK, lock.into()));
         self.common.journals = Some(Journals { writer, saved, is_on: true, _lock });
         for bridge in self.bridges.values_mut().filter(|_| is_inherited) {
-            BridgeMut::new(bridge, &mut self.common).rewrite_journal(News::Changes);
+            BridgeMut::new(bridge, &mut self.common).resume_journal(None);
         }
         Ok(())
     }
@@ -120,7 +147,7 @@ impl Switch {
         self.forget_unclaimed_journals(|_| false);
         for bridge in self.bridges.values_mut() {
             let mut bridge = BridgeMut::new(bridge, &mut self.common);
-            if is_on { bridge.rewrite_journal(News::Changes) } else { bridge.forget_journal() }
+            if is_on { bridge.rewrite_journal() } else { bridge.forget_journal() }
         }
     }
 
@@ -153,20 +180,21 @@ impl Switch {
 /// Ends once every change so far would survive the process, or the disk has refused it.
 pub async fn journalled(switch: &SharedSwitch) {
     let written = switch.borrow().common.journals.as_ref().and_then(|it| it.writer.written());
-    if let Some(written) = written
-        && tokio::time::timeout(PATIENCE, written).await.is_err()
+    if let Some((since, written)) = written
+        && tokio::time::timeout_at((since + PATIENCE).into(), written).await.is_err()
     {
         tracing::warn!(target: "journal", "the disk has not answered for {PATIENCE:?}; a crash would lose the latest changes");
     }
 }
 
-/// Notes the time, writes what is left, and lets another process have the folder.
+/// Notes the time, writes and syncs what is left, and lets another process have the folder.
 pub async fn close_journals(switch: &SharedSwitch) {
     {
         let switch = &mut *switch.borrow_mut();
         for bridge in switch.bridges.values_mut() {
             BridgeMut::new(bridge, &mut switch.common).pulse();
         }
+        switch.common.journals.iter().for_each(|journals| journals.writer.close());
     }
     journalled(switch).await;
     switch.borrow_mut().common.journals = None;

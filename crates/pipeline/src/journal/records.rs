@@ -2,19 +2,21 @@
 //!
 //! These declarations are the stored format: variants may be added at the end, and nothing else
 //! may change without a new version and a migration. They use only numbers and names that OpenFlow
-//! or the flow syntax fix, so the switch's own types stay free to change.
+//! or the flow syntax fix, and those of [actions].
 
-use std::fmt::Write;
 use std::sync::{Arc, LazyLock};
 
 use datapath::Millis;
-use flow::text::{ActionsText, Names, parse_instructions};
 use flow::{Action, Field, Key, Match, PackedMatch, PortNo, Tlv, Wide};
 use openflow::{Band, Bucket, FlowFlags, GroupDesc, MeterConfig, MeterFlags, Selection};
 use serde::{Deserialize, Serialize};
 
+use super::actions;
 use crate::group::Group;
 use crate::rule::{self, Counters, Rule};
+
+/// Milliseconds since 1970.
+pub(crate) type WallTime = u64;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Record<'a> {
@@ -57,6 +59,35 @@ pub(crate) enum Record<'a> {
     FailOpen {
         on: bool,
     },
+    /// The first record, from version 2 on.
+    Format {
+        version: u32,
+    },
+    /// Ends each write, and ties the journal's clock to the time of day.
+    Clock {
+        now: Millis,
+        wall: WallTime,
+    },
+    /// The file was on the disk, but for so many bytes before this record's frame.
+    Synced {
+        unsynced: u64,
+    },
+    Restored(Restorable),
+}
+
+impl Record<'_> {
+    /// The last two only ever follow a commit, and so stand in for one that is damaged.
+    pub fn ends_change(&self) -> bool {
+        matches!(self, Self::Commit { .. } | Self::Clock { .. } | Self::Synced { .. })
+    }
+}
+
+/// What a script that expects empty tables would add again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) enum Restorable {
+    Group(u32),
+    Meter(u32),
+    Tlv(u8),
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -83,14 +114,14 @@ pub(crate) struct TableRecord {
 pub(crate) struct RuleRecord<'a> {
     /// Names the rule, and orders those of one priority by age.
     pub serial: u64,
-    table: u8,
+    pub table: u8,
     priority: u16,
     /// Each field's name, value and, unless that is whole, mask.
     #[serde(borrow)]
     fields: Vec<(&'a str, u128, Option<u128>)>,
     /// Each `tun_metadata` field's index, value and mask.
     options: Vec<(u8, Vec<u8>, Vec<u8>)>,
-    actions: String,
+    pub(super) actions: String,
     cookie: u64,
     idle_timeout: u16,
     hard_timeout: u16,
@@ -131,16 +162,8 @@ pub(crate) struct MeterRecord {
     pub created: Millis,
 }
 
-/// Unlike any one version of OpenFlow, text can say every action exactly.
-fn write_actions(actions: &[Action]) -> String {
-    // Growing a short string costs more than printing into it.
-    let mut text = String::with_capacity(128);
-    _ = write!(text, "{}", ActionsText(actions, Names::NONE));
-    text
-}
-
 fn read_actions(text: &str) -> Result<Box<[Action]>, String> {
-    parse_instructions(text, Names::NONE).map_err(|error| format!("bad actions: {error}"))
+    actions::read(text).map_err(|error| format!("bad actions: {error}"))
 }
 
 fn read_field(name: &str) -> Result<Field, String> {
@@ -175,8 +198,7 @@ fn write_fields(matching: &PackedMatch) -> Vec<(&'static str, u128, Option<u128>
                     let mask = field.get_mask(left);
                     let partial = Some(mask).filter(|_| mask != field.exact_mask());
                     fields.push((field.name(), field.get(key) & mask, partial));
-                    let taken = field.slot_bits(0, mask);
-                    left.set_masked(taken.slot, 0, taken.mask);
+                    left.set_masked(field.info().slot, 0, field.slot_mask(mask));
                 }
             }
         }
@@ -194,7 +216,7 @@ impl RuleRecord<'_> {
             priority: rule.priority(),
             options: rule.matching.tlvs().iter().map(option).collect(),
             fields: write_fields(&rule.matching),
-            actions: write_actions(&rule.actions),
+            actions: actions::write(&rule.actions),
             cookie: rule.cookie,
             idle_timeout: rule.idle_timeout,
             hard_timeout: rule.hard_timeout,
@@ -206,12 +228,17 @@ impl RuleRecord<'_> {
         }
     }
 
+    pub fn clear_actions(&mut self) {
+        self.actions = actions::write(&[]);
+    }
+
     fn matching(&self) -> Result<PackedMatch, String> {
         let mut matching = Match::default();
         for &(name, value, mask) in &self.fields {
             let field = read_field(name)?;
-            let mask = mask.unwrap_or(u128::MAX) & field.exact_mask();
-            field.require(&mut matching, value & mask, mask);
+            // Just these bits: `Field::require` may add others, which would have been stored too.
+            let mask = field.slot_mask(mask.unwrap_or(u128::MAX));
+            matching.require_masked(field.info().slot, field.slot_mask(value), mask);
         }
         for (index, value, mask) in &self.options {
             let both = Wide::from_bytes(value).zip(Wide::from_bytes(mask));
@@ -246,7 +273,7 @@ impl RuleRecord<'_> {
 impl GroupRecord<'_> {
     pub fn of(group: &Group) -> Self {
         let bucket = |Bucket { id, weight, watch_port, watch_group, actions }: &Bucket| {
-            let actions = write_actions(actions);
+            let actions = actions::write(actions);
             BucketRecord {
                 id: *id,
                 weight: *weight,

@@ -1,32 +1,42 @@
 //! Plays a journal to its end.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use datapath::Millis;
 use flow::PortNo;
 use openflow::{GroupDesc, MeterConfig, PortConfig};
 
-use super::file;
-use super::records::{GroupRecord, MeterRecord, Record, RuleRecord, SettingsRecord};
+use super::records::{
+    GroupRecord, MeterRecord, Record, Restorable, RuleRecord, SettingsRecord, WallTime,
+};
+use super::replay::{Outline, replay};
 use crate::bridge::PortMemory;
 use crate::rule::Rule;
 
 /// A century: no process has run for so long, and times up to it cannot overflow.
 const LATEST: Millis = 100 * 365 * 86_400_000;
+/// By then every hard timeout has run out.
+const LONGEST_DOWNTIME: Millis = 1000 << u16::BITS;
 
 /// A bridge as its journal leaves it. The times are those of the journal's clock.
 pub(crate) struct Saved {
-    pub(crate) settings: SettingsRecord,
+    /// None if damage has taken them.
+    pub(crate) settings: Option<SettingsRecord>,
     /// Oldest first.
     pub(crate) rules: Vec<Rule>,
     pub(crate) groups: Vec<(GroupDesc, Millis)>,
     pub(crate) meters: Vec<(MeterConfig, Millis)>,
+    /// What the bridge had itself only restored.
+    pub(crate) restored: BTreeSet<Restorable>,
     pub(crate) ports: PortMemory,
     pub(crate) has_failed_open: bool,
     pub(crate) now: Millis,
     pub(crate) pulsed: Millis,
-    /// The file ends in the middle of a change.
-    pub(crate) is_cut_short: bool,
+    /// The time of day at `now`.
+    pub(crate) wall: Option<WallTime>,
+    pub(crate) outline: Outline,
+    /// What is intact and yet cannot be read, and what has become of it.
+    pub(crate) faults: Vec<String>,
 }
 
 /// Only what is left at the end is worth decoding further.
@@ -36,10 +46,12 @@ struct Latest<'a> {
     rules: BTreeMap<u64, Box<RuleRecord<'a>>>,
     groups: BTreeMap<u32, GroupRecord<'a>>,
     meters: BTreeMap<u32, MeterRecord>,
+    restored: BTreeSet<Restorable>,
     ports: PortMemory,
     has_failed_open: bool,
     now: Millis,
     pulsed: Millis,
+    clock: Option<(Millis, WallTime)>,
 }
 
 impl<'a> Latest<'a> {
@@ -47,7 +59,11 @@ impl<'a> Latest<'a> {
         match record {
             Record::Commit { now, is_pulse } => {
                 self.now = self.now.max(now);
-                self.pulsed = if is_pulse { self.now } else { self.pulsed };
+                self.pulsed = if is_pulse { self.pulsed.max(now) } else { self.pulsed };
+            }
+            Record::Clock { now, wall } => {
+                self.now = self.now.max(now);
+                self.clock = Some((now, wall));
             }
             Record::Settings(settings) => self.settings = Some(settings),
             Record::Rule(rule) => _ = self.rules.insert(rule.serial, Box::new(rule)),
@@ -59,53 +75,75 @@ impl<'a> Latest<'a> {
             Record::GroupGone { id } => _ = self.groups.remove(&id),
             Record::Meter(meter) => _ = self.meters.insert(meter.id, meter),
             Record::MeterGone { id } => _ = self.meters.remove(&id),
+            Record::Restored(item) => _ = self.restored.insert(item),
             Record::Port { name, config } => {
                 self.ports.set_config(&name, PortConfig::from_bits_truncate(config));
             }
             Record::PortNumber { name, number } => _ = self.ports.set_number(&name, PortNo(number)),
             Record::LastChosen { number } => self.ports.last_chosen = number,
             Record::FailOpen { on } => self.has_failed_open = on,
+            Record::Format { .. } | Record::Synced { .. } => {}
         }
     }
+}
+
+/// To leave out a rule whose actions cannot be read would pass its packets on to the next one.
+fn read_rule(mut record: Box<RuleRecord>, faults: &mut Vec<String>) -> Option<Rule> {
+    let fault = match record.to_rule() {
+        Ok(rule) => return Some(rule),
+        Err(fault) => fault,
+    };
+    record.clear_actions();
+    let rule = record.to_rule().ok();
+    let fate = if rule.is_some() { "drops its packets" } else { "is left out" };
+    faults.push(format!("a rule of table {} {fate} ({fault})", record.table));
+    rule
 }
 
 impl Saved {
     /// A change that has no commit was never acknowledged, and is left out.
     pub fn parse(bytes: &[u8]) -> Result<Self, String> {
-        let (mut latest, mut open) = (Latest::default(), Vec::new());
-        let (frames, tail) = file::frames(bytes)?;
-        for mut rest in frames {
-            while !rest.is_empty() {
-                let (record, after) = postcard::take_from_bytes(rest)
-                    .map_err(|error| format!("a record cannot be read ({error})"))?;
-                let is_commit = matches!(record, Record::Commit { .. });
-                open.push(record);
-                if is_commit {
-                    open.drain(..).for_each(|record| latest.apply(record));
-                }
-                rest = after;
-            }
-        }
-        let is_cut_short = !open.is_empty() || !tail.is_empty();
-        drop(open);
-        let Latest { settings, rules, groups, meters, ports, has_failed_open, now, pulsed } =
-            latest;
+        let (mut latest, mut faults) = (Latest::default(), Vec::new());
+        let outline = replay(bytes, Some(&mut |record| latest.apply(record)))?;
+        let Latest { settings, restored, ports, has_failed_open, now, pulsed, .. } = latest;
         if now > LATEST {
             return Err("its clock is a century old".to_owned());
         }
-        let groups = groups.into_values().map(|it| Ok((it.to_desc()?, it.created)));
-        let meters = meters.into_values().map(|it| Ok((it.to_config()?, it.created)));
+        let rules = latest.rules.into_values().filter_map(|it| read_rule(it, &mut faults));
+        let rules = rules.collect();
+        let mut left_out =
+            |what, id, fault| faults.push(format!("{what} {id} is left out ({fault})"));
+        let groups = latest.groups.into_values().filter_map(|it| {
+            Some((it.to_desc().map_err(|fault| left_out("group", it.id, fault)).ok()?, it.created))
+        });
+        let groups = groups.collect();
+        let meters = latest.meters.into_values().filter_map(|it| {
+            Some((
+                it.to_config().map_err(|fault| left_out("meter", it.id, fault)).ok()?,
+                it.created,
+            ))
+        });
+        let meters = meters.collect();
+        let wall = latest.clock.map(|(then, wall)| wall.saturating_add(now - then));
         Ok(Self {
-            // A file gets its name only when its first change is whole.
-            settings: settings.ok_or("it is cut short")?,
-            rules: rules.into_values().map(|it| it.to_rule()).collect::<Result<_, _>>()?,
-            groups: groups.collect::<Result<_, String>>()?,
-            meters: meters.collect::<Result<_, String>>()?,
+            settings,
+            rules,
+            groups,
+            meters,
+            restored,
             ports,
             has_failed_open,
-            is_cut_short,
             now,
             pulsed,
+            wall,
+            outline,
+            faults,
         })
+    }
+
+    /// The time since the journal's last record. A clock that has been set back counts as none.
+    pub fn downtime(&self) -> Millis {
+        let since = |wall| super::wall_time(std::time::SystemTime::now()).saturating_sub(wall);
+        self.wall.map_or(0, since).min(LONGEST_DOWNTIME)
     }
 }

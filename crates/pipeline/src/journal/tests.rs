@@ -1,14 +1,16 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use flow::action::{Learn, LearnSource, LearnSpec, LearnTarget, check_places};
+use flow::action::{Form, Learn, LearnSource, LearnSpec, LearnTarget, MAX_ACTION_DEPTH};
 use flow::text::{ActionsText, MatchText, Names, parse_instructions};
-use flow::{Action, Field, SetField, Subfield};
+use flow::{Action, Field, Match, SetField, Subfield};
 use openflow::text::parse_flow_mod;
 use openflow::{Envelope, FlowMod, Formats, Message};
 
+use super::encode::Encoder;
+use super::file::PAGE;
 use super::records::{Record, RuleRecord, SettingsRecord};
-use super::{Entry, Saved, file, writer};
+use super::{Entry, Saved, actions};
 use crate::rule::{self, Rule};
 
 const RULES: &[&str] = &[
@@ -29,6 +31,7 @@ const RULES: &[&str] = &[
      multipath(nw_src,50,hrw,4,0,NXM_NX_REG1[0..3]),bundle(eth_src,3,hrw,ofport,members:1,2)",
     "packet_type=(1,0x894f),nsh_spi=0x12,conj_id=3 actions=decap(),encap(nsh(md_type=1)),\
      encap(ethernet),check_pkt_larger(100)->NXM_NX_REG0[1],output(port=1,max_len=100)",
+    "actions=decap(),encap(mpls(md_type=1)),encap(nsh(md_type=2,tlv(1,2,0x01020304)))",
     "ip,priority=7,cookie=0x55,idle_timeout=5,hard_timeout=6 actions=conjunction(5,1/2)",
 ];
 
@@ -63,9 +66,10 @@ fn check(bytes: &[u8], faults: &mut BTreeSet<String>) {
     let message = Envelope::open(bytes).and_then(|it| it.decode(false));
     let Ok(Message::FlowMod(request)) = message else { return };
     let rule = rule_of(request, 1);
-    let back = RuleRecord::of(&rule).to_rule().map(|it| (text_of(&it), it.matching));
-    if back != Ok((text_of(&rule), rule.matching.clone())) {
-        faults.insert(format!("{} became {:?}", text_of(&rule), back.map(|it| it.0)));
+    let back = RuleRecord::of(&rule).to_rule();
+    if !back.as_ref().is_ok_and(|it| (&it.matching, &it.actions) == (&rule.matching, &rule.actions))
+    {
+        faults.insert(format!("{} became {:?}", text_of(&rule), back.map(|it| text_of(&it))));
     }
 }
 
@@ -88,78 +92,170 @@ fn every_rule_that_the_wire_can_bring_comes_back() {
     assert!(faults.is_empty(), "{faults:#?}");
 }
 
-/// A field's text, such as the names of flags or ports, may not be able to say all its values.
 #[test]
 fn actions_with_odd_values_of_any_field_come_back() {
-    let mut faults = BTreeSet::new();
-    let is_plain = |it: &&Field| it.tlv_index().is_none() && !it.info().codes.is_empty();
-    for &field in Field::ALL.iter().filter(is_plain) {
+    for &field in Field::ALL.iter().filter(|it| it.tlv_index().is_none()) {
         let whole = Subfield::whole(field);
         let numbers = [0, 1, 2, 3, 0x121, 0xfff8, 0x12345, field.info().stored, u128::MAX];
         let writes = numbers.into_iter().flat_map(|value| {
             numbers.map(|mask| Action::SetField(SetField::new(field, value, mask, false)))
         });
         let lessons = numbers.map(|value| {
-            let source = LearnSource::Immediate(Box::new((value & whole.mask()).into()));
+            let source = LearnSource::Immediate(Box::new(value.into()));
             let spec = LearnSpec { source, target: LearnTarget::Match(whole), width: whole.width };
             Action::Learn(Box::new(Learn { specs: [spec].into(), ..Learn::default() }))
         });
-        for action in writes.chain(lessons) {
-            let text = ActionsText(std::slice::from_ref(&action), Names::NONE).to_string();
-            let is_accepted = match &action {
-                Action::SetField(set) => {
-                    let is_valid = field.info().writable && field.is_valid(set.value_and_mask().0);
-                    is_valid && check_places(std::slice::from_ref(&action)).is_ok()
-                }
-                _ => !field.has_long_header(),
-            };
-            let back = parse_instructions(&text, Names::NONE).map_err(|it| it.to_string());
-            let is_same = |back: &[Action]| match (&action, back) {
-                (Action::SetField(ours), [Action::SetField(back)]) => {
-                    ours.slot_bits() == back.slot_bits()
-                }
-                (_, back) => back == std::slice::from_ref(&action),
-            };
-            if is_accepted && !back.as_deref().is_ok_and(is_same) {
-                faults.insert(format!("{text} became {back:?}"));
-            }
-        }
+        let actions: Box<[Action]> = writes.chain(lessons).collect();
+        assert_eq!(actions::read(&actions::write(&actions)), Ok(actions));
     }
-    assert!(faults.is_empty(), "{faults:#?}");
 }
 
-/// A journal of all the rules, a change for each, with the length that it had after each.
-fn journal() -> (Vec<u8>, Vec<usize>) {
-    let (mut bytes, mut ends) = (file::header(), Vec::new());
-    let commit = |now| Entry::from(Record::Commit { now, is_pulse: false });
-    let settings = Record::Settings(SettingsRecord::default()).into();
-    writer::write(&mut bytes, vec![settings, commit(1)]).unwrap();
-    ends.push(bytes.len());
-    for (text, serial) in RULES.iter().zip(1..) {
-        // In two frames, as a large bundle is.
-        writer::write(&mut bytes, vec![Entry::Rule(parsed(text, serial).into())]).unwrap();
-        writer::write(&mut bytes, vec![commit(serial)]).unwrap();
-        ends.push(bytes.len());
+/// `learn` can make matches that no request can.
+#[test]
+fn a_match_on_any_bits_of_any_fields_comes_back() {
+    let (rng, template) = (&mut fastrand::Rng::with_seed(1), parsed("actions=drop", 1));
+    let fields = Vec::from_iter(Field::ALL.iter().filter(|it| it.tlv_index().is_none()));
+    for _ in 0..20_000 {
+        let mut matching = Match::default();
+        Field::EthType.require(&mut matching, rng.choice([0x800, 0x806, 0x86dd]).unwrap(), !0);
+        Field::NwProto.require(&mut matching, rng.choice([1, 6, 58]).unwrap(), !0);
+        for _ in 0..rng.usize(..6) {
+            let mask = if rng.bool() { u128::MAX } else { rng.u128(..) };
+            rng.choice(&fields).unwrap().require(&mut matching, rng.u128(..), mask);
+        }
+        let rule = Rule { matching: matching.pack(), ..template.clone() };
+        assert_eq!(RuleRecord::of(&rule).to_rule().unwrap().matching, rule.matching);
     }
-    (bytes, ends)
+}
+
+#[test]
+fn the_deepest_actions_come_back_and_deeper_ones_are_refused() {
+    let nested = |depth| format!("{}output:1{}", "clone(".repeat(depth), ")".repeat(depth));
+    let parse = |depth| parse_instructions(&nested(depth), Names::NONE).ok();
+    let deepest = (0..=MAX_ACTION_DEPTH).rev().find_map(parse).unwrap();
+    assert_eq!(actions::read(&actions::write(&deepest)), Ok(deepest));
+    assert!(actions::read(&r#"[{"Clone":"#.repeat(100_000)).is_err());
+}
+
+/// Lines may be added to the sample, and never changed.
+#[test]
+fn every_action_is_read_as_version_2_stored_it() {
+    let mut unseen = BTreeSet::from_iter(Form::ALL.iter().map(|form| form.syntax));
+    for line in include_str!("actions-v2.tsv").lines() {
+        let (text, json) = line.split_once('\t').unwrap();
+        let actions = actions::read(json).unwrap();
+        assert_eq!(ActionsText(&actions, Names::NONE).to_string(), text);
+        Action::any(&actions, &mut |action| unseen.remove(action.form().unwrap().syntax) && false);
+    }
+    assert!(unseen.is_empty(), "the sample lacks {unseen:#?}");
+}
+
+/// A journal, and the length that it had after each change.
+struct Journal {
+    bytes: Vec<u8>,
+    ends: Vec<usize>,
+}
+
+impl Journal {
+    /// Its first change has `first` rules, and each of `later` more changes has two.
+    fn new(first: u64, later: u64) -> Self {
+        let rule = |serial: u64| {
+            Entry::Rule(parsed(&format!("reg0={serial},actions=output:1,note:01"), serial).into())
+        };
+        let commit = |now| Entry::from(Record::Commit { now, is_pulse: false });
+        let mut image = vec![Record::Settings(SettingsRecord::default()).into()];
+        image.extend((0..first).map(rule).chain([commit(1)]));
+        let mut journal = Self { bytes: super::encode(image).unwrap(), ends: Vec::new() };
+        journal.ends.push(journal.bytes.len());
+        for serial in (0..later).map(|change| first + 2 * change) {
+            journal.append(&[rule(serial), rule(serial + 1), commit(serial)]);
+            journal.ends.push(journal.bytes.len());
+        }
+        journal
+    }
+
+    fn append(&mut self, entries: &[Entry]) {
+        let mut encoder = Encoder::continuing(&mut self.bytes);
+        encoder.entries(entries).and_then(|()| encoder.finish()).unwrap();
+    }
+
+    fn synced(mut self) -> Self {
+        self.append(&[Record::Synced { unsynced: 0 }.into()]);
+        self
+    }
+
+    fn with_zeros(&self, start: usize) -> Saved {
+        let (mut bytes, end) = (self.bytes.clone(), (start + 1).next_multiple_of(PAGE));
+        bytes[start..end.min(self.bytes.len())].fill(0);
+        Saved::parse(&bytes).unwrap()
+    }
 }
 
 #[test]
 fn a_journal_that_ends_anywhere_gives_the_changes_that_are_whole() {
-    let (bytes, ends) = journal();
-    for len in 0..=bytes.len() {
-        let whole = ends.iter().rposition(|end| *end <= len);
-        let found = Saved::parse(&bytes[..len]).ok().map(|it| (it.rules.len(), it.is_cut_short));
-        assert_eq!(found, whole.map(|rules| (rules, !ends.contains(&len))), "{len}");
+    let Journal { bytes, ends } = Journal::new(0, 5);
+    for len in ends[0]..=bytes.len() {
+        let (whole, saved) =
+            (ends.iter().rposition(|end| *end <= len), Saved::parse(&bytes[..len]));
+        let found = saved.ok().map(|it| (it.rules.len(), it.outline.is_cut_short));
+        assert_eq!(found, whole.map(|changes| (2 * changes, !ends.contains(&len))), "{len}");
     }
 }
 
 #[test]
-fn damage_to_any_byte_is_noticed() {
-    let (bytes, _) = journal();
-    for at in 0..bytes.len() {
+fn damage_to_any_byte_costs_at_most_one_rule() {
+    let Journal { bytes, .. } = Journal::new(5, 5).synced();
+    for (at, flip) in (0..bytes.len()).flat_map(|at| [(at, 1), (at, 0xff)]) {
         let mut damaged = bytes.clone();
-        damaged[at] ^= 0x10;
-        assert!(Saved::parse(&damaged).is_err(), "{at}");
+        damaged[at] ^= flip;
+        let Saved { rules, outline, .. } = Saved::parse(&damaged).unwrap();
+        assert!(rules.len() == 15 || rules.len() == 14 && outline.damage > 0, "{at}");
     }
+}
+
+#[test]
+fn a_lost_page_among_the_last_records_gives_an_earlier_state() {
+    for journal in [Journal::new(5, 3000), Journal::new(5, 200).synced()] {
+        let pages = (PAGE..journal.bytes.len()).step_by(3 * PAGE);
+        for start in pages.chain(journal.ends[..200].iter().copied().step_by(7)) {
+            let changes = journal.ends.iter().rposition(|end| *end <= start).unwrap();
+            let serials = journal.with_zeros(start).rules.into_iter().map(|rule| rule.serial());
+            assert!(serials.eq(0..5 + 2 * changes as u64), "{start}");
+        }
+    }
+}
+
+#[test]
+fn a_lost_page_among_old_records_costs_only_those() {
+    for journal in [Journal::new(5, 2000).synced(), Journal::new(4005, 0)] {
+        for page in [0, 1, 20] {
+            let saved = journal.with_zeros(page * PAGE);
+            assert!(
+                (3900..4005).contains(&saved.rules.len()) && saved.outline.damage > 0,
+                "{page}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_rule_whose_actions_cannot_be_read_drops_its_packets_and_costs_no_other() {
+    let mut journal = Journal::new(3, 0);
+    // Version 1 has text for actions.
+    for (serial, text) in [(3, "encap(mpls(md_type=1))"), (4, "unheard_of")] {
+        let mut record = RuleRecord::of(&parsed(&format!("reg1={serial},actions=1"), serial));
+        record.actions = text.to_owned();
+        journal.append(&[Record::Rule(record).into()]);
+    }
+    let Saved { rules, faults, .. } = Saved::parse(&journal.synced().bytes).unwrap();
+    let last = Vec::from_iter(rules[3..].iter().map(text_of));
+    assert_eq!(last, ["reg1=0x3 encap(mpls(md_type=1))", "reg1=0x4 drop"]);
+    assert_eq!(faults.len(), 1);
+}
+
+#[test]
+fn a_journal_of_a_later_release_is_refused() {
+    let mut journal = Journal { bytes: b"TURNOUTJ\x03\0\0\0".to_vec(), ends: Vec::new() };
+    journal.append(&[Record::Format { version: 3 }.into()]);
+    assert!(Saved::parse(&journal.synced().bytes).is_err_and(|it| it.contains("version 3")));
 }

@@ -17,11 +17,11 @@ use tokio::task::spawn_local;
 use tokio::time::{sleep, timeout};
 use transport::{Target, Tls};
 
-use crate::commands::{self, Order, Orders};
+use crate::appctl::{self, Order, Orders};
 use crate::last_stop;
 use crate::options::Options;
 use crate::plan::Plan;
-use crate::takeover::{self, Door, Succession};
+use crate::upgrade::{self, Door, Succession};
 use crate::vswitch::Vswitch;
 
 /// How long a database server that does not answer may hold up the loop.
@@ -47,7 +47,7 @@ pub async fn run(options: &Options, process: &mut Daemon) -> Result<(), String> 
     switch.borrow_mut().configure_underlay(|it| it.follows_host = !options.disable_system_route);
 
     let (commands, (orders, ordered)) = (Commands::default(), Orders::new());
-    commands::register(&commands, options, &switch, &orders, server.as_ref());
+    appctl::register(&commands, options, &switch, &orders, server.as_ref());
     if let Some(path) = process.control_socket() {
         spawn_local(commands.listen(path).await?);
     }
@@ -175,7 +175,7 @@ async fn serve(
                         follow_database(&mut vswitch, changes).await;
                     }
                     vswitch.read_inbox().await;
-                    takeover::hand_over(caller, &mut vswitch, options, process, supervisor).await;
+                    upgrade::hand_over(caller, &mut vswitch, options, process, supervisor).await;
                     drop(done);
                 }
                 Order::CleanUp(done) => {

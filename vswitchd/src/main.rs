@@ -1,7 +1,7 @@
 //! The daemon: follows the database, and keeps the switch as it says.
 #![forbid(unsafe_code)]
 
-mod commands;
+mod appctl;
 mod config;
 mod confine;
 mod daemon;
@@ -12,8 +12,8 @@ mod inbox;
 mod last_stop;
 mod options;
 mod plan;
-mod takeover;
 mod unshield;
+mod upgrade;
 mod vswitch;
 
 use std::time::Duration;

@@ -14,7 +14,7 @@ use transport::{Incoming, Listener, Stream, Target, Tls, describe};
 use views::prometheus;
 
 use super::{aside, gather};
-use crate::commands::Orders;
+use crate::appctl::Orders;
 
 /// More wait in the kernel's backlog.
 const MAX_CLIENTS: usize = 16;

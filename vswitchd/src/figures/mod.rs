@@ -8,7 +8,7 @@ use std::time::Instant;
 use pipeline::datapath::{ThreadReport, cycles_per_microsecond};
 use views::figures::{Figures, Thread};
 
-use crate::commands::Orders;
+use crate::appctl::Orders;
 
 /// Reads counters that are kept anyway. Each poll-mode thread answers one question between batches.
 async fn gather(orders: &Orders) -> Result<(Instant, Figures), String> {

@@ -16,7 +16,7 @@ use views::figures::{Figures, Traffic};
 use views::top::{Activity, MAX_ROWS, Rate, RuleRate, USAGE};
 
 use super::{aside, gather};
-use crate::commands::Orders;
+use crate::appctl::Orders;
 
 const INTERVALS: RangeInclusive<f64> = 0.1..=60.0;
 const MAX_VIEWERS: usize = 16;

@@ -30,7 +30,7 @@ use ovsdb::Client;
 use pipeline::SharedSwitch;
 use transport::{Tls, TlsFiles};
 
-use crate::commands::Orders;
+use crate::appctl::Orders;
 use crate::config::{Notes, SwitchConfig, in_band_managers, timeout_policies};
 use crate::figures::metrics;
 use crate::inbox::{Inbox, News};

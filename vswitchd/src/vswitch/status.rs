@@ -11,7 +11,7 @@ use pipeline::datapath::{Clock, Millis, PortStats, Stage};
 
 use super::Vswitch;
 use super::interfaces::Interface;
-use crate::commands::features::capabilities;
+use crate::appctl::features::capabilities;
 use crate::config::{datapath_types, port_types};
 use crate::options::Dummies;
 

@@ -14,7 +14,7 @@ use runtime::unixctl::{Commands, MANY};
 use tokio::sync::{Notify, mpsc, oneshot};
 
 use crate::options::{Dummies, Options};
-use crate::takeover::Caller;
+use crate::upgrade::Caller;
 use crate::vswitch::Vswitch;
 
 /// What a command asks of the main loop. It drops the sender when it is done.

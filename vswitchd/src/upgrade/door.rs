@@ -9,7 +9,7 @@ use tokio::task::{JoinSet, spawn_blocking};
 use transport::{Hold, SocketFile, describe};
 
 use super::{PATIENCE, deadline, socket_path};
-use crate::commands::Orders;
+use crate::appctl::Orders;
 
 /// A process that has the right to take over, and reads this release's format.
 pub struct Caller {

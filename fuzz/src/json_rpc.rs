@@ -25,7 +25,11 @@ impl Lab {
     fn new() -> Self {
         let folder = TempDir::new().unwrap();
         let [file, socket] = ["conf.db", "db.sock"].map(|name| folder.path().join(name));
-        Self { _server: Server::start(ServerOptions { file, socket }).unwrap(), folder, inputs: 0 }
+        Self {
+            _server: Server::start(ServerOptions::new(file, socket)).unwrap(),
+            folder,
+            inputs: 0,
+        }
     }
 
     fn converse(&mut self, requests: &[u8]) {

@@ -12,6 +12,7 @@ use runtime::terminal::write_text;
 use runtime::unixctl::{Commands, MANY};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::LocalSet;
+use transport::Listeners;
 
 use crate::session::{Inbox, Outbox, Session, decode, xid_of};
 use crate::{Context, Failure, Result};
@@ -71,7 +72,7 @@ pub fn watch(
     LocalSet::new().block_on(&runtime, async {
         let (commands, orders) = commands();
         if let Some(path) = daemon.control_socket() {
-            tokio::task::spawn_local(commands.listen(path).await?);
+            tokio::task::spawn_local(commands.listen(path, &Listeners::default()).await?);
         }
         let termination = daemon::termination()?;
         daemon.ready_keeping_output();

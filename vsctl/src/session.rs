@@ -8,7 +8,7 @@ use ovsdb::schema::{ROOT, Schema};
 use serde_json::{Value, json};
 use tokio::runtime::Runtime;
 use transport::jsonrpc::{Connection, Message};
-use transport::{Listener, Reconnect, Stream, Target, Tls, describe};
+use transport::{Listener, Listeners, Reconnect, Stream, Target, Tls, describe};
 
 use crate::options::Options;
 use crate::{Result, Stop, bail};
@@ -162,7 +162,7 @@ async fn open(target: &Target, tls: &Tls, listener: &mut Option<Listener>) -> io
     }
     let listener = match listener {
         Some(listener) => listener,
-        None => listener.insert(Listener::bind(target, tls).await?),
+        None => listener.insert(Listeners::default().bind(target, tls).await?),
     };
     listener.accept().await.establish().await
 }

@@ -15,7 +15,7 @@ use runtime::unixctl::Commands;
 use tokio::sync::mpsc;
 use tokio::task::spawn_local;
 use tokio::time::{sleep, timeout};
-use transport::{Target, Tls};
+use transport::{Listeners, Target, Tls};
 
 use crate::appctl::{self, Order, Orders};
 use crate::last_stop;
@@ -38,7 +38,9 @@ pub async fn run(options: &Options, process: &mut Daemon) -> Result<(), String> 
         true => Some(Succession::begin(options, process).await?),
         false => None,
     };
-    let (mut server, remote) = open_database(options, &tls)?;
+    let fresh = || Listeners::new(handover::estate::process().clone());
+    let listeners = succession.as_ref().map_or_else(fresh, |it| it.listeners.clone());
+    let (mut server, remote) = open_database(options, &tls, &listeners)?;
     let topology = match &options.dummy_numa[..] {
         [] => Topology::detect(),
         nodes => Topology::imagined(nodes),
@@ -49,17 +51,23 @@ pub async fn run(options: &Options, process: &mut Daemon) -> Result<(), String> 
     let (commands, (orders, ordered)) = (Commands::default(), Orders::new());
     appctl::register(&commands, options, &switch, &orders, server.as_ref());
     if let Some(path) = process.control_socket() {
-        spawn_local(commands.listen(path).await?);
+        spawn_local(commands.listen(path, &listeners).await?);
     }
-    let mut vswitch =
-        Vswitch::new(options, switch.clone(), Client::new(remote), tls, orders.clone());
+    let mut vswitch = Vswitch::new(
+        options,
+        switch.clone(),
+        Client::new(remote),
+        tls,
+        orders.clone(),
+        listeners.clone(),
+    );
     let (mut supervisor, mut door) = (Supervisor::from_environment(), Door::default());
     if let Some(mut succession) = succession {
         succession.take_over(&mut vswitch, process).await?;
         spawn_local(pipeline::run(switch.clone()));
         resume_database(&mut vswitch, server.as_mut()).await;
         supervisor = succession.finish(&commands, process).await;
-        door.keep(true, &orders).await;
+        door.keep(true, &orders, &listeners).await;
     } else {
         spawn_local(pipeline::run(switch.clone()));
     }
@@ -68,7 +76,14 @@ pub async fn run(options: &Options, process: &mut Daemon) -> Result<(), String> 
         process.ready();
     }
     spawn_local(reassure(supervisor.clone(), switch.clone()));
-    let context = Context { options, process, supervisor: &supervisor, orders: &orders, door };
+    let context = Context {
+        options,
+        process,
+        supervisor: &supervisor,
+        orders: &orders,
+        door,
+        server: server.as_ref(),
+    };
     let reason = tokio::select! {
         never = serve(vswitch, links, ordered, context) => match never {},
         () = orders.exited() => "appctl exit",
@@ -82,17 +97,28 @@ pub async fn run(options: &Options, process: &mut Daemon) -> Result<(), String> 
     Ok(())
 }
 
-fn open_database(options: &Options, tls: &Tls) -> Result<(Option<Server>, Remote), String> {
+fn open_database(
+    options: &Options,
+    tls: &Tls,
+    listeners: &Listeners,
+) -> Result<(Option<Server>, Remote), String> {
     if let Some(name) = options.external_database() {
         let target = Target::parse(&name, ovsdb::DEFAULT_PORT, &dirs::run()).map_err(|error| {
             format!("{name}: not a database socket such as unix:FILE or tcp:HOST ({error})")
         })?;
-        return Ok((None, Remote::External { name, target, tls: tls.clone() }));
+        return Ok((
+            None,
+            Remote::External { name, target, tls: tls.clone(), listeners: listeners.clone() },
+        ));
     }
     let open = if options.takes_over() { Server::prepare } else { Server::start };
     let server = open(ServerOptions {
         file: dirs::db().join("conf.db"),
         socket: dirs::run().join("db.sock"),
+        listeners: listeners.clone(),
+        lock: handover::estate::claim_asset(upgrade::DATABASE_LOCK)
+            .map(|it| std::sync::Arc::new(it.into()))
+            .unwrap_or_default(),
     });
     let server = server.map_err(|error| error.to_string())?;
     let remote = Remote::Own(server.handle());
@@ -131,6 +157,7 @@ struct Context<'a> {
     supervisor: &'a Supervisor,
     orders: &'a Orders,
     door: Door,
+    server: Option<&'a Server>,
 }
 
 /// Never ends: after a clean-up it waits for the daemon to exit.
@@ -138,7 +165,7 @@ async fn serve(
     mut vswitch: Vswitch,
     links: LinkWatcher,
     mut ordered: mpsc::Receiver<Order>,
-    Context { options, process, supervisor, orders, mut door }: Context<'_>,
+    Context { options, process, supervisor, orders, mut door, server }: Context<'_>,
 ) -> Infallible {
     let (inbox, mut is_starting) = (vswitch.inbox(), !options.takes_over());
     loop {
@@ -146,7 +173,7 @@ async fn serve(
         tokio::select! {
             changes = vswitch.database.changed() => {
                 follow_database(&mut vswitch, changes).await;
-                door.keep(!vswitch.database.is_standing_by(), orders).await;
+                door.keep(!vswitch.database.is_standing_by(), orders, &vswitch.listeners).await;
                 if std::mem::take(&mut is_starting) {
                     flush(&mut vswitch).await;
                     process.ready();
@@ -175,7 +202,7 @@ async fn serve(
                         follow_database(&mut vswitch, changes).await;
                     }
                     vswitch.read_inbox().await;
-                    upgrade::hand_over(caller, &mut vswitch, options, process, supervisor).await;
+                    upgrade::hand_over(caller, &mut vswitch, options, process, supervisor, server).await;
                     drop(done);
                 }
                 Order::CleanUp(done) => {

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use openflow::Role;
 use tokio::task::JoinSet;
-use transport::{Hold, Incoming, Listener, Reconnect, Stream, Target, Tls, describe, sleep_until};
+use transport::{Incoming, Listener, Reconnect, Stream, Target, Tls, describe, sleep_until};
 
 use crate::hub::Hub;
 use crate::limiter::Limiter;
@@ -107,7 +107,7 @@ impl Controller {
 
 impl State {
     async fn run(self: Rc<Self>, tls: Tls) {
-        Hold::over().await;
+        self.hub.listeners.unpaused().await;
         tokio::select! {
             biased;
             _ = follow_warps(&self.hub, &self.origin, &self.reconnect) => {}
@@ -147,7 +147,7 @@ impl State {
         let target = target.with_dscp(self.dscp);
         if target.passive {
             let owner = format!("{}/{}", self.hub.name, self.origin.target);
-            let listener = Listener::bind_for(&owner, &target, tls).await?;
+            let listener = self.hub.listeners.bind_for(&owner, &target, tls).await?;
             self.note_success("listening");
             match accept(Rc::clone(&self.hub), Rc::clone(&self.origin), listener).await {}
         }
@@ -224,14 +224,14 @@ async fn serve(hub: Rc<Hub>, origin: Rc<Origin>, incoming: Incoming) {
 pub async fn watch_for_failure(hub: Rc<Hub>) {
     const STEP: Duration = Duration::from_secs(1);
     loop {
-        Hold::over().await;
+        hub.listeners.unpaused().await;
         hub.fail_open_if_due();
         let (start, step) = (Instant::now(), hub.patience_left().map(|left| left.min(STEP)));
         tokio::select! {
             () = sleep_until(step.map(|step| start + step)) => {}
             () = hub.deadline_moved.notified() => {}
         }
-        if let Some(step) = step.filter(|_| !Hold::is_on()) {
+        if let Some(step) = step.filter(|_| !hub.listeners.is_paused()) {
             hub.note_waiting(start.elapsed().min(step));
         }
     }

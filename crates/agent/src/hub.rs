@@ -8,6 +8,7 @@ use flow::{Action, PacketInReason, PortNo};
 use openflow::*;
 use pipeline::{BridgeId, BridgeMut, Interest, SharedSwitch};
 use tokio::sync::{Notify, watch};
+use transport::Listeners;
 
 use crate::peer::{Kind, Peer};
 use crate::{ControllerSettings, FailMode, Regime, Settings};
@@ -19,6 +20,7 @@ pub struct Hub {
     pub switch: SharedSwitch,
     pub bridge: BridgeId,
     pub name: String,
+    pub listeners: Listeners,
     settings: RefCell<Settings>,
     pub regime: Cell<Regime>,
     peers: RefCell<Vec<Rc<Peer>>>,
@@ -35,12 +37,13 @@ pub struct Hub {
 }
 
 impl Hub {
-    pub fn new(switch: SharedSwitch, name: &str) -> Option<Rc<Self>> {
+    pub fn new(switch: SharedSwitch, name: &str, listeners: Listeners) -> Option<Rc<Self>> {
         let bridge = switch.borrow().bridge_named(name)?.id();
         let hub = Rc::new(Self {
             switch,
             bridge,
             name: name.into(),
+            listeners,
             settings: RefCell::default(),
             regime: Cell::default(),
             peers: RefCell::default(),

@@ -24,7 +24,7 @@ use std::time::Duration;
 
 use flow::Versions;
 use pipeline::SharedSwitch;
-use transport::{Endpoint, Listener, Target, Tls};
+use transport::{Endpoint, Listeners, Target, Tls};
 
 use controller::Controller;
 pub use controller::DEFAULT_PORT;
@@ -125,11 +125,16 @@ pub struct Agent {
 
 impl Agent {
     /// Listens on `BRIDGE.mgmt` and `BRIDGE.snoop`. The bridge must exist in `switch`.
-    pub async fn start(bridge: &str, switch: SharedSwitch, tls: Tls) -> io::Result<Self> {
+    pub async fn start(
+        bridge: &str,
+        switch: SharedSwitch,
+        tls: Tls,
+        listeners: Listeners,
+    ) -> io::Result<Self> {
         for counter in [&peer::PACKET_IN_OVERFLOW, &link::RECEIVED, &link::SENT] {
             counter.register();
         }
-        let hub = Hub::new(switch, bridge).ok_or(io::ErrorKind::NotFound)?;
+        let hub = Hub::new(switch, bridge, listeners).ok_or(io::ErrorKind::NotFound)?;
         let mut tasks = vec![Task::spawn(controller::watch_for_failure(Rc::clone(&hub)))];
         for (suffix, kind) in [("mgmt", Kind::Service), ("snoop", Kind::Snoop)] {
             let path = runtime::dirs::run().join(format!("{bridge}.{suffix}"));
@@ -138,7 +143,7 @@ impl Agent {
                 origin.probe_interval.set(MANAGEMENT_PROBE_INTERVAL);
             }
             let target = Target { passive: true, endpoint: Endpoint::Unix(path) };
-            let listener = Listener::bind(&target, &tls).await?;
+            let listener = hub.listeners.bind(&target, &tls).await?;
             let accepting = controller::accept(Rc::clone(&hub), origin, listener);
             tasks.push(Task::spawn(async { match accepting.await {} }));
         }

@@ -3,12 +3,14 @@
 //! Everything travels in named [`Parcels`]. Each part of the switch packs and unpacks its own.
 
 mod channel;
+mod descriptors;
 pub mod estate;
 mod parcels;
 #[allow(unsafe_code)]
 mod sys;
 
 pub use channel::{Channel, Idle, Step, VERSION};
+pub use descriptors::{Descriptors, Registration};
 pub use parcels::Parcels;
 pub use sys::receive_with_files;
 

@@ -9,6 +9,7 @@ use std::task::Waker;
 use handover::{Parcels, Stage};
 
 use crate::types::inherited;
+use crate::upgrade::UpgradeContext;
 use crate::{Error, FlowControl, Link, Netdev, Options, PortType, Receiver, Setting, Transmitter};
 
 pub const OPTIONS: &[&str] = &[DEVARGS, "n_rxq"];
@@ -16,9 +17,9 @@ const DEVARGS: &str = "dpdk-devargs";
 const PCI_DEVICES: &str = "/sys/bus/pci/devices";
 
 /// The port that stands in for a DPDK device.
-#[derive(Debug, Default, PartialEq)]
+#[derive(Debug, PartialEq)]
 struct Mapping {
-    kind: &'static str,
+    kind: PortType,
     /// The kernel device, if there is one.
     device: Option<String>,
     options: Options,
@@ -27,6 +28,10 @@ struct Mapping {
 }
 
 impl Mapping {
+    fn to(kind: PortType) -> Self {
+        Self { kind, device: None, options: Options::default(), unused: Vec::new() }
+    }
+
     fn new(options: &Options, pci_devices: &Path) -> Result<Self, Error> {
         let expected = "a PCI address, or a null, pcap, af_packet, af_xdp or tap device";
         let devargs = options.text(DEVARGS).ok_or_else(|| {
@@ -40,13 +45,13 @@ impl Mapping {
         let driver = name.strip_prefix("net_").or(name.strip_prefix("eth_")).unwrap_or_default();
         let on = |kind, device: Option<String>| match device {
             None => Err(options.invalid(DEVARGS, &format!("{name},iface=DEVICE"))),
-            device => Ok(Self { kind, device, ..Self::default() }),
+            device => Ok(Self { device, ..Self::to(kind) }),
         };
         let mut mapping = if let Some(address) = pci_address(name) {
-            on("afxdp", Some(kernel_device(&pci_devices.join(&address), &address)?))?
+            on(PortType::AfXdp, Some(kernel_device(&pci_devices.join(&address), &address)?))?
         } else if driver.starts_with("null") {
             take("no-rx");
-            Self { kind: "null", ..Self::default() }
+            Self::to(PortType::Null)
         } else if driver.starts_with("pcap") {
             match take("iface") {
                 None => {
@@ -57,22 +62,22 @@ impl Mapping {
                         ("loop", looping),
                     ];
                     let options = pairs.into_iter().filter_map(|(key, value)| Some((key, value?)));
-                    Self { kind: "pcap", options: options.collect(), ..Self::default() }
+                    Self { options: options.collect(), ..Self::to(PortType::Pcap) }
                 }
-                device => on("system", device)?,
+                device => on(PortType::System, device)?,
             }
         } else if driver.starts_with("af_packet") {
-            on("system", take("iface"))?
+            on(PortType::System, take("iface"))?
         } else if driver.starts_with("af_xdp") {
-            on("afxdp", take("iface"))?
+            on(PortType::AfXdp, take("iface"))?
         } else if let Some(number) = driver.strip_prefix("tap") {
-            on("tap", take("iface").or(Some(format!("dtap{number}"))))?
+            on(PortType::Tap, take("iface").or(Some(format!("dtap{number}"))))?
         } else {
             return Err(options.invalid(DEVARGS, expected));
         };
         mapping.unused = arguments.into_keys().map(|key| format!("{DEVARGS}:{key}")).collect();
         match options.text("n_rxq") {
-            Some(count) if mapping.kind == "tap" => {
+            Some(count) if mapping.kind == PortType::Tap => {
                 _ = mapping.options.0.insert("n_rxq".into(), count.into())
             }
             Some(_) => mapping.unused.push("n_rxq".into()),
@@ -137,18 +142,22 @@ pub fn device_name(options: &Options) -> Option<String> {
 
 /// The device, unless the switch creates it.
 pub fn attached_device(options: &Options) -> Option<String> {
-    Mapping::new(options, Path::new(PCI_DEVICES)).ok().filter(|it| it.kind != "tap")?.device
+    Mapping::new(options, Path::new(PCI_DEVICES)).ok().filter(|it| it.kind != PortType::Tap)?.device
 }
 
-pub fn open(_: &'static str, name: &str, options: &Options) -> Result<Arc<dyn Netdev>, Error> {
+pub fn open(
+    name: &str,
+    options: &Options,
+    upgrade: &UpgradeContext,
+) -> Result<Arc<dyn Netdev>, Error> {
     let Mapping { kind, device, options, unused } = Mapping::new(options, Path::new(PCI_DEVICES))?;
-    let port_type =
-        PortType::find(kind).ok_or_else(|| Error::new(format!("there is no type {kind}")))?;
     let inner = match &device {
-        Some(device) => port_type.open(device, &options).map_err(|error| error.during(device))?,
-        None => port_type.open(name, &options)?,
+        Some(device) => {
+            kind.open_with(device, &options, upgrade).map_err(|error| error.during(device))?
+        }
+        None => kind.open_with(name, &options, upgrade)?,
     };
-    if device.is_some() && !handover::estate::is_pending() {
+    if device.is_some() && !upgrade.descriptors.is_takeover_pending() {
         // DPDK starts the devices that it takes, so no set-up for it does.
         inner.set(Setting::AdminUp(true))?;
     }
@@ -197,9 +206,9 @@ impl Netdev for Dpdk {
         fn refresh() -> Result<(), Error>;
         fn on_change(waker: Waker);
         fn discard();
-        fn bequeath(stage: Stage, parcels: &mut Parcels) -> std::io::Result<()>;
-        fn inherit(stage: Stage, parcels: &mut Parcels) -> std::io::Result<()>;
-        fn take_possession();
+        fn save_state(stage: Stage, state: &mut Parcels) -> std::io::Result<()>;
+        fn restore_state(stage: Stage, state: &mut Parcels) -> std::io::Result<()>;
+        fn resume_inherited();
         fn reclaim() -> bool;
         fn numa_node() -> Option<u32>;
         fn statistics() -> BTreeMap<String, u64>;

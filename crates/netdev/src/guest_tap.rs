@@ -8,11 +8,18 @@ use std::sync::Arc;
 use nix::unistd::geteuid;
 
 use crate::linux::{self, Interface};
+use crate::types::PortType;
+use crate::upgrade::UpgradeContext;
 use crate::{Error, Netdev, Options, Setting, system, tap};
 
-pub fn open(kind: &'static str, name: &str, options: &Options) -> Result<Arc<dyn Netdev>, Error> {
+pub fn open(
+    kind: PortType,
+    name: &str,
+    options: &Options,
+    upgrade: &UpgradeContext,
+) -> Result<Arc<dyn Netdev>, Error> {
     let owner = options.number("owner", 0..=u32::MAX - 1)?.unwrap_or(geteuid().as_raw());
-    if let Some(port) = system::claim(kind, name)? {
+    if let Some(port) = system::claim(kind, name, upgrade)? {
         return Ok(port);
     }
     let multi_queue = tap::queue_count(options)? > 1;

@@ -1,7 +1,6 @@
 //! One batch interface, and the port types behind it.
 
 mod afxdp;
-mod bequest;
 mod capture;
 mod dpdk;
 mod dummy;
@@ -19,6 +18,7 @@ mod tap;
 mod tunnels;
 mod types;
 mod unix;
+mod upgrade;
 mod vhost;
 mod vnet;
 
@@ -32,7 +32,6 @@ use handover::{Parcels, Stage};
 use packet::{Batch, Drops};
 use serde::{Deserialize, Serialize};
 
-pub use bequest::{take_possession, unclaimed_devices};
 pub use dummy::Dummy;
 pub use error::Error;
 pub use linux::addresses::{add_host_gateway, device_address, set_host_address};
@@ -43,7 +42,7 @@ pub use shield::Shield;
 pub use tunnels::host::{self, host_route};
 pub use tunnels::{Carrier, SendOptions, Senders, Tunnel};
 pub use types::{Backing, Options, PortType, inherited};
-pub use vhost::Standstill;
+pub use upgrade::{QuiesceGuard, UpgradeContext};
 
 pub type Mac = [u8; 6];
 
@@ -110,19 +109,19 @@ pub trait Netdev: Any + Send + Sync {
     /// Makes a device that the switch created go away on closing, rather than outlive the switch.
     fn discard(&self) {}
 
-    /// Packs what a successor needs in order to carry on with the device. Opening the port there
-    /// claims the parcels of [`Stage::Opening`].
-    fn bequeath(&self, _stage: Stage, _parcels: &mut Parcels) -> io::Result<()> {
+    /// Saves what a successor needs in order to carry on with the device. Opening the port there
+    /// claims the sections of [`Stage::Opening`].
+    fn save_state(&self, _stage: Stage, _state: &mut Parcels) -> io::Result<()> {
         Ok(())
     }
 
-    /// Takes in the parcels of a later stage. It writes to nothing that the predecessor uses.
-    fn inherit(&self, _stage: Stage, _parcels: &mut Parcels) -> io::Result<()> {
+    /// Takes in the sections of a later stage. It writes to nothing that the predecessor uses.
+    fn restore_state(&self, _stage: Stage, _state: &mut Parcels) -> io::Result<()> {
         Ok(())
     }
 
-    /// The predecessor has let go of the device for good.
-    fn take_possession(&self) {}
+    /// Starts to use the inherited rings, now that the predecessor has let go of them for good.
+    fn resume_inherited(&self) {}
 
     /// Carries on from wherever a dead successor has left the device; `false` if the port must be
     /// reopened instead.
@@ -255,6 +254,13 @@ impl Link {
             Setting::AdminUp(up) => (self.admin_up, self.carrier) = (up, up),
         }
     }
+}
+
+/// Starts to use the rings that the predecessor has let go of. `devices` must be all that are open,
+/// since any inherited AF_XDP frame that is on none of their rings is taken to be free.
+pub fn resume_inherited<'a>(devices: impl Iterator<Item = &'a dyn Netdev>) {
+    devices.for_each(Netdev::resume_inherited);
+    afxdp::free_inherited_frames();
 }
 
 /// A locally administered unicast address.

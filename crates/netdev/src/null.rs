@@ -5,11 +5,12 @@ use std::sync::Arc;
 use packet::{Batch, Drops};
 
 use crate::pcap::Pcap;
+use crate::types::PortType;
 use crate::{Error, Netdev, Options, Receiver, Sent, Transmitter};
 
 /// A null port is a pcap port without files.
-pub fn open(kind: &'static str, name: &str, _: &Options) -> Result<Arc<dyn Netdev>, Error> {
-    Ok(Arc::new(Pcap::new(kind, name, &Options::default())?))
+pub fn open(name: &str) -> Result<Arc<dyn Netdev>, Error> {
+    Ok(Arc::new(Pcap::new(PortType::Null, name, &Options::default())?))
 }
 
 pub struct Null;

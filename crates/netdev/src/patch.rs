@@ -46,7 +46,7 @@ struct PatchPort {
     link: Mutex<Link>,
 }
 
-pub fn open(_: &'static str, name: &str, options: &Options) -> Result<Arc<dyn Netdev>, Error> {
+pub fn open(name: &str, options: &Options) -> Result<Arc<dyn Netdev>, Error> {
     let remedy = "set options:peer to the name of another patch port";
     let peer = match options.text("peer") {
         None => return Err(Error::new("patch type requires valid 'peer' argument").remedy(remedy)),

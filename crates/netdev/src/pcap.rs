@@ -9,18 +9,19 @@ use parking_lot::Mutex;
 use crate::capture::{Recorder, Trace};
 use crate::mtu::Mtu;
 use crate::null::Null;
+use crate::types::PortType;
 use crate::{Error, Link, Netdev, Options, Receiver, Sent, Setting, Transmitter, random_mac};
 
 pub const OPTIONS: &[&str] = &["rx_pcap", "tx_pcap", "loop"];
 /// How far ahead of the copy the trace is fetched, in bytes.
 const PREFETCH_DISTANCE: usize = 2048;
 
-pub fn open(kind: &'static str, name: &str, options: &Options) -> Result<Arc<dyn Netdev>, Error> {
-    Ok(Arc::new(Pcap::new(kind, name, options)?))
+pub fn open(name: &str, options: &Options) -> Result<Arc<dyn Netdev>, Error> {
+    Ok(Arc::new(Pcap::new(PortType::Pcap, name, options)?))
 }
 
 pub struct Pcap {
-    kind: &'static str,
+    kind: PortType,
     name: String,
     link: Mutex<Link>,
     replay: Option<Replay>,
@@ -35,7 +36,7 @@ struct Sink {
 }
 
 impl Pcap {
-    pub fn new(kind: &'static str, name: &str, options: &Options) -> Result<Self, Error> {
+    pub fn new(kind: PortType, name: &str, options: &Options) -> Result<Self, Error> {
         let looping = options.flag("loop")?.unwrap_or(false);
         let trace = options.text("rx_pcap").map(Trace::load).transpose()?;
         let recorder = options.text("tx_pcap").map(Recorder::open).transpose()?;
@@ -58,7 +59,7 @@ impl Netdev for Pcap {
     }
 
     fn kind(&self) -> &'static str {
-        self.kind
+        self.kind.name()
     }
 
     fn link(&self) -> Link {

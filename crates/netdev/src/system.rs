@@ -5,24 +5,35 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::{io, iter};
 
-use handover::{Parcels, Stage, estate};
+use handover::{Parcels, Stage};
 use packet::layout::VLAN_HEADER;
 use packet::{Batch, Buffers, DropReason, Drops, Packet};
 
-use crate::bequest::{malformed, parcel};
 use crate::linux::packet_socket::{BURST, PacketSocket, Received};
 use crate::linux::{self, Interface};
 use crate::mtu::Mtu;
+use crate::types::PortType;
+use crate::upgrade::{UpgradeContext, malformed, section};
 use crate::vnet::{self, Abilities};
-use crate::{Error, FlowControl, Link, Netdev, Options, Receiver, Sent, Setting, Transmitter};
+use crate::{Error, FlowControl, Link, Netdev, Receiver, Sent, Setting, Transmitter};
 
-pub fn open(kind: &'static str, name: &str, _: &Options) -> Result<Arc<dyn Netdev>, Error> {
-    claim(kind, name)?.map_or_else(|| attach(kind, Interface::find(name)?), Ok)
+pub fn open(
+    kind: PortType,
+    name: &str,
+    upgrade: &UpgradeContext,
+) -> Result<Arc<dyn Netdev>, Error> {
+    claim(kind, name, upgrade)?.map_or_else(|| attach(kind, Interface::find(name)?), Ok)
 }
 
 /// The port that the last daemon had on this device, if any.
-pub fn claim(kind: &'static str, name: &str) -> Result<Option<Arc<dyn Netdev>>, Error> {
-    let Some((description, mut fds)) = estate::claim(&parcel("packet", name))? else {
+pub fn claim(
+    kind: PortType,
+    name: &str,
+    upgrade: &UpgradeContext,
+) -> Result<Option<Arc<dyn Netdev>>, Error> {
+    let Some((description, mut fds)) =
+        upgrade.descriptors.claim_section(&section("packet", name))?
+    else {
         return Ok(None);
     };
     let interface = Interface::described(name, description);
@@ -31,19 +42,19 @@ pub fn claim(kind: &'static str, name: &str) -> Result<Option<Arc<dyn Netdev>>, 
 }
 
 /// A port of another `kind` than `system` has made its device, and deletes it when discarded.
-pub fn attach(kind: &'static str, interface: Interface) -> Result<Arc<dyn Netdev>, Error> {
+pub fn attach(kind: PortType, interface: Interface) -> Result<Arc<dyn Netdev>, Error> {
     let socket = PacketSocket::open(interface.index)?;
     Ok(assemble(kind, interface, socket))
 }
 
-fn assemble(kind: &'static str, interface: Interface, socket: PacketSocket) -> Arc<dyn Netdev> {
+fn assemble(kind: PortType, interface: Interface, socket: PacketSocket) -> Arc<dyn Netdev> {
     let mtu = Arc::clone(&interface.mtu);
     let queue = Arc::new(Queue { socket, mtu, abilities: Abilities::of_kernel() });
     Arc::new(System { kind, interface, queue })
 }
 
 struct System {
-    kind: &'static str,
+    kind: PortType,
     interface: Interface,
     queue: Arc<Queue>,
 }
@@ -60,7 +71,7 @@ impl Netdev for System {
     }
 
     fn kind(&self) -> &'static str {
-        self.kind
+        self.kind.name()
     }
 
     fn link(&self) -> Link {
@@ -76,17 +87,17 @@ impl Netdev for System {
     }
 
     fn discard(&self) {
-        if self.kind != "system" {
+        if self.kind != PortType::System {
             self.interface.delete();
         }
     }
 
-    fn bequeath(&self, stage: Stage, parcels: &mut Parcels) -> io::Result<()> {
+    fn save_state(&self, stage: Stage, state: &mut Parcels) -> io::Result<()> {
         if stage != Stage::Opening {
             return Ok(());
         }
         let socket = self.queue.socket.as_fd();
-        parcels.put_with(parcel("packet", self.name()), &self.interface.describe(), [socket])
+        state.put_with(section("packet", self.name()), &self.interface.describe(), [socket])
     }
 
     fn refresh(&self) -> Result<(), Error> {

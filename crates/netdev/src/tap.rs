@@ -9,16 +9,17 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::thread;
 
-use handover::{Parcels, Stage, estate};
+use handover::{Parcels, Stage};
 use nix::sched::{CloneFlags, setns};
 use packet::{Batch, Drops};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::bequest::{malformed, parcel};
 use crate::linux::sys::Tun;
 use crate::linux::{self, Description, Interface, tun_device};
 use crate::mtu::Mtu;
+use crate::types::PortType;
+use crate::upgrade::{UpgradeContext, malformed, section};
 use crate::vnet::{self, Abilities, BATCH_BYTES};
 use crate::{Error, Link, Netdev, Options, Receiver, Sent, Setting, Transmitter, guest_tap};
 
@@ -27,16 +28,23 @@ const OFFLOADS: u32 = libc::TUN_F_CSUM | libc::TUN_F_TSO4 | libc::TUN_F_TSO6 | l
 const UDP_OFFLOADS: u32 = libc::TUN_F_USO4 | libc::TUN_F_USO6;
 const MAX_QUEUES: u32 = 256;
 
-pub fn open(kind: &'static str, name: &str, options: &Options) -> Result<Arc<dyn Netdev>, Error> {
+pub fn open(
+    kind: PortType,
+    name: &str,
+    options: &Options,
+    upgrade: &UpgradeContext,
+) -> Result<Arc<dyn Netdev>, Error> {
     linux::check_name(name)?;
     if options.flag("for-guest")? == Some(true) {
-        return guest_tap::open(kind, name, options);
+        return guest_tap::open(kind, name, options, upgrade);
     }
     if options.text("owner").is_some() {
         return Err(options.invalid("owner", "it together with options:for-guest=true"));
     }
     let count = queue_count(options)?;
-    if let Some((record, fds)) = estate::claim::<Record>(&parcel("tap", name))? {
+    if let Some((record, fds)) =
+        upgrade.descriptors.claim_section::<Record>(&section("tap", name))?
+    {
         let tuns = Vec::from_iter(fds.into_iter().map(|fd| Tun(fd.into())));
         tuns.first().ok_or_else(malformed)?;
         let interface = Interface::described(name, record.interface);
@@ -99,7 +107,7 @@ fn in_use() -> Error {
 }
 
 struct Tap {
-    kind: &'static str,
+    kind: PortType,
     interface: Interface,
     /// Never empty.
     queues: Vec<Arc<Queue>>,
@@ -116,7 +124,7 @@ struct Queue {
 
 impl Tap {
     fn new(
-        kind: &'static str,
+        kind: PortType,
         interface: Interface,
         tuns: Vec<Tun>,
         udp: bool,
@@ -160,7 +168,7 @@ impl Netdev for Tap {
     }
 
     fn kind(&self) -> &'static str {
-        self.kind
+        self.kind.name()
     }
 
     fn link(&self) -> Link {
@@ -192,7 +200,7 @@ impl Netdev for Tap {
         self.queues[0].tun.set_persistent(false).ok();
     }
 
-    fn bequeath(&self, stage: Stage, parcels: &mut Parcels) -> io::Result<()> {
+    fn save_state(&self, stage: Stage, state: &mut Parcels) -> io::Result<()> {
         if stage != Stage::Opening {
             return Ok(());
         }
@@ -202,7 +210,7 @@ impl Netdev for Tap {
             lacks_queues: self.lacks_queues,
         };
         let fds = self.queues.iter().map(|queue| queue.tun.0.as_fd());
-        parcels.put_with(parcel("tap", self.name()), &record, fds)
+        state.put_with(section("tap", self.name()), &record, fds)
     }
 
     fn status(&self) -> BTreeMap<String, String> {

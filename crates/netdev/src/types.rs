@@ -1,12 +1,14 @@
 //! The port types and their options.
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use tunnel::Kind;
 
-use crate::{Error, Netdev, afxdp, dpdk, dummy, null, pcap, system, tap, tunnels, vhost};
+use crate::upgrade::UpgradeContext;
+use crate::{Error, Netdev, afxdp, dpdk, dummy, null, patch, pcap, system, tap, tunnels, vhost};
 
 /// Settings of the whole switch that some port types get among their options.
 pub mod inherited {
@@ -56,8 +58,6 @@ impl<K: Into<String>, V: Into<String>> FromIterator<(K, V)> for Options {
     }
 }
 
-type Open = fn(&'static str, &str, &Options) -> Result<Arc<dyn Netdev>, Error>;
-
 /// What a port stands for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Backing {
@@ -69,100 +69,162 @@ pub enum Backing {
     OtherDevice,
 }
 
-#[derive(Debug)]
-pub struct PortType {
-    pub name: &'static str,
-    pub backing: Backing,
-    /// The options that have an effect.
-    pub options: &'static [&'static str],
-    open: Open,
-}
-
-impl PartialEq for PortType {
-    fn eq(&self, other: &Self) -> bool {
-        self.name == other.name
-    }
+/// An interface's `type` column.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PortType {
+    AfXdp,
+    AfXdpNonPmd,
+    Dpdk,
+    VhostUser,
+    VhostUserClient,
+    Dummy,
+    DummyInternal,
+    DummyPmd,
+    Internal,
+    Null,
+    Patch,
+    Pcap,
+    System,
+    Tap,
+    Tunnel(Kind),
 }
 
 impl PortType {
-    pub const ALL: &[Self] = &[
-        Self::new("afxdp", Backing::OtherDevice, afxdp::OPTIONS, afxdp::open),
-        Self::new("afxdp-nonpmd", Backing::OtherDevice, afxdp::OPTIONS, afxdp::open),
-        Self::new("dpdk", Backing::OtherDevice, dpdk::OPTIONS, dpdk::open),
-        Self::new("dpdkvhostuser", Backing::Memory, &[], vhost::listen),
-        Self::new("dpdkvhostuserclient", Backing::Memory, vhost::CLIENT_OPTIONS, vhost::connect),
-        Self::new("dummy", Backing::Memory, dummy::OPTIONS, dummy::open),
-        Self::new("dummy-internal", Backing::Memory, dummy::OPTIONS, dummy::open),
-        Self::new("dummy-pmd", Backing::Memory, dummy::PMD_OPTIONS, dummy::open),
-        Self::new("internal", Backing::OwnDevice, &[], tap::open),
-        Self::new("null", Backing::Memory, &[], null::open),
-        Self::new("patch", Backing::Memory, crate::patch::OPTIONS, crate::patch::open),
-        Self::new("pcap", Backing::Memory, pcap::OPTIONS, pcap::open),
-        Self::new("system", Backing::OtherDevice, &[], system::open),
-        Self::new("tap", Backing::OwnDevice, tap::OPTIONS, tap::open),
-        Self::tunnel(Kind::BareUdp),
-        Self::tunnel(Kind::Erspan),
-        Self::tunnel(Kind::Geneve),
-        Self::tunnel(Kind::Gre),
-        Self::tunnel(Kind::Gtpu),
-        Self::tunnel(Kind::Ip6Erspan),
-        Self::tunnel(Kind::Ip6Gre),
-        Self::tunnel(Kind::Vxlan),
-    ];
-
-    const fn tunnel(kind: Kind) -> Self {
-        Self::new(kind.name(), Backing::Memory, kind.options(), tunnels::open)
+    /// In the order in which messages list them.
+    pub fn all() -> impl Iterator<Item = Self> {
+        use PortType::*;
+        let fast = [AfXdp, AfXdpNonPmd, Dpdk, VhostUser, VhostUserClient];
+        let others = [Dummy, DummyInternal, DummyPmd, Internal, Null, Patch, Pcap, System, Tap];
+        fast.into_iter().chain(others).chain(Kind::ALL.iter().copied().map(Tunnel))
     }
 
-    const fn new(
-        name: &'static str,
-        backing: Backing,
-        options: &'static [&str],
-        open: Open,
-    ) -> Self {
-        Self { name, backing, options, open }
+    pub fn find(name: &str) -> Option<Self> {
+        Self::all().find(|kind| kind.name() == name)
     }
 
-    pub fn find(name: &str) -> Option<&'static Self> {
-        Self::ALL.iter().find(|kind| kind.name == name)
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::AfXdp => "afxdp",
+            Self::AfXdpNonPmd => "afxdp-nonpmd",
+            Self::Dpdk => "dpdk",
+            Self::VhostUser => "dpdkvhostuser",
+            Self::VhostUserClient => "dpdkvhostuserclient",
+            Self::Dummy => "dummy",
+            Self::DummyInternal => "dummy-internal",
+            Self::DummyPmd => "dummy-pmd",
+            Self::Internal => "internal",
+            Self::Null => "null",
+            Self::Patch => "patch",
+            Self::Pcap => "pcap",
+            Self::System => "system",
+            Self::Tap => "tap",
+            Self::Tunnel(kind) => kind.name(),
+        }
     }
 
-    pub fn is_dummy(&self) -> bool {
-        self.name.starts_with("dummy")
+    pub fn backing(self) -> Backing {
+        match self {
+            Self::AfXdp | Self::AfXdpNonPmd | Self::Dpdk | Self::System => Backing::OtherDevice,
+            Self::Internal | Self::Tap => Backing::OwnDevice,
+            Self::VhostUser | Self::VhostUserClient | Self::Null | Self::Pcap => Backing::Memory,
+            Self::Dummy | Self::DummyInternal | Self::DummyPmd => Backing::Memory,
+            Self::Patch | Self::Tunnel(_) => Backing::Memory,
+        }
+    }
+
+    /// The options that have an effect.
+    pub fn options(self) -> &'static [&'static str] {
+        match self {
+            Self::AfXdp | Self::AfXdpNonPmd => afxdp::OPTIONS,
+            Self::Dpdk => dpdk::OPTIONS,
+            Self::VhostUserClient => vhost::CLIENT_OPTIONS,
+            Self::Dummy | Self::DummyInternal => dummy::OPTIONS,
+            Self::DummyPmd => dummy::PMD_OPTIONS,
+            Self::Patch => patch::OPTIONS,
+            Self::Pcap => pcap::OPTIONS,
+            Self::Tap => tap::OPTIONS,
+            Self::Tunnel(kind) => kind.options(),
+            Self::VhostUser | Self::Internal | Self::Null | Self::System => &[],
+        }
+    }
+
+    pub fn is_dummy(self) -> bool {
+        matches!(self, Self::Dummy | Self::DummyInternal | Self::DummyPmd)
+    }
+
+    pub fn is_afxdp(self) -> bool {
+        matches!(self, Self::AfXdp | Self::AfXdpNonPmd)
+    }
+
+    /// Whether ports of this type are meant for heavy traffic: those that OVS polls with PMD threads.
+    pub fn is_poll_mode(self) -> bool {
+        use PortType::*;
+        matches!(self, AfXdp | Dpdk | VhostUser | VhostUserClient | DummyPmd | Pcap)
     }
 
     /// Whether ports of this type use the [`inherited`] setting `key`.
-    pub fn inherits(&self, key: &str) -> bool {
+    pub fn inherits(self, key: &str) -> bool {
         match key {
-            inherited::PER_PORT_MEMORY => self.name == "dpdk" || self.name.starts_with("afxdp"),
-            _ => self.name == "dpdkvhostuser",
+            inherited::PER_PORT_MEMORY => self == Self::Dpdk || self.is_afxdp(),
+            _ => self == Self::VhostUser,
         }
     }
 
     /// Whether a port's options, rather than its name, say which kernel device it needs.
-    pub fn names_device(&self) -> bool {
-        self.name == "dpdk"
+    pub fn names_device(self) -> bool {
+        self == Self::Dpdk
     }
 
-    pub fn device_name(&self, options: &Options) -> Option<String> {
+    pub fn device_name(self, options: &Options) -> Option<String> {
         self.names_device().then(|| dpdk::device_name(options)).flatten()
     }
 
     /// The kernel device whose frames the host would get too, were it not for a [`crate::Shield`].
-    pub fn attached_device(&self, name: &str, options: &Options) -> Option<String> {
+    pub fn attached_device(self, name: &str, options: &Options) -> Option<String> {
         if self.names_device() {
             return dpdk::attached_device(options);
         }
         let is_for_guest = options.flag("for-guest") == Ok(Some(true));
-        (self.backing == Backing::OtherDevice || is_for_guest).then(|| name.to_owned())
+        (self.backing() == Backing::OtherDevice || is_for_guest).then(|| name.to_owned())
     }
 
     /// Whether opening a port may have to wait for the kernel, a device or a disk.
-    pub fn opens_slowly(&self) -> bool {
-        self.backing != Backing::Memory || self.name == "pcap"
+    pub fn opens_slowly(self) -> bool {
+        self.backing() != Backing::Memory || self == Self::Pcap
     }
 
-    pub fn open(&self, name: &str, options: &Options) -> Result<Arc<dyn Netdev>, Error> {
-        (self.open)(self.name, name, options)
+    /// Opens a port that takes no part in takeovers.
+    pub fn open(self, name: &str, options: &Options) -> Result<Arc<dyn Netdev>, Error> {
+        self.open_with(name, options, &UpgradeContext::default())
+    }
+
+    /// Opens a port on the device that a predecessor has passed on in `upgrade`, or else afresh.
+    pub fn open_with(
+        self,
+        name: &str,
+        options: &Options,
+        upgrade: &UpgradeContext,
+    ) -> Result<Arc<dyn Netdev>, Error> {
+        match self {
+            Self::AfXdp | Self::AfXdpNonPmd => afxdp::open(self, name, options, upgrade),
+            Self::Dpdk => dpdk::open(name, options, upgrade),
+            Self::VhostUser => vhost::listen(name, options, upgrade),
+            Self::VhostUserClient => vhost::connect(name, options, upgrade),
+            Self::Dummy | Self::DummyInternal | Self::DummyPmd => {
+                dummy::open(self, name, options, upgrade)
+            }
+            Self::Internal | Self::Tap => tap::open(self, name, options, upgrade),
+            Self::Null => null::open(name),
+            Self::Patch => patch::open(name, options),
+            Self::Pcap => pcap::open(name, options),
+            Self::System => system::open(self, name, upgrade),
+            Self::Tunnel(kind) => tunnels::open(kind, name, options),
+        }
+    }
+}
+
+impl fmt::Display for PortType {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(self.name())
     }
 }

@@ -7,6 +7,7 @@ use std::os::unix::fs::FileTypeExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 
+use handover::Descriptors;
 use nix::sys::socket::{self, AddressFamily, Backlog, SockFlag, SockType, UnixAddr};
 use transport::SocketFile;
 
@@ -29,8 +30,8 @@ pub fn connect(path: &Path) -> io::Result<UnixStream> {
 
 impl Listener {
     /// Replaces a socket that nobody listens on.
-    pub fn bind(path: &Path) -> io::Result<Self> {
-        if let Some((socket, _file)) = SocketFile::inherit(path)? {
+    pub fn bind(path: &Path, descriptors: &Descriptors) -> io::Result<Self> {
+        if let Some((socket, _file)) = SocketFile::inherit(path, descriptors)? {
             return Ok(Self { _file, socket, path: path.to_owned() });
         }
         if fs::symlink_metadata(path).is_ok_and(|found| found.file_type().is_socket())
@@ -40,7 +41,7 @@ impl Listener {
         }
         let socket = new_socket()?;
         socket::bind(socket.as_raw_fd(), &UnixAddr::new(path)?)?;
-        let _file = SocketFile::adopt(path, &socket)?;
+        let _file = SocketFile::adopt(path, &socket, descriptors)?;
         let listener = Self { _file, socket: socket.into(), path: path.to_owned() };
         socket::listen(&listener.socket, Backlog::new(1)?)?;
         Ok(listener)

@@ -9,14 +9,16 @@ mod settings;
 
 use std::cell::RefCell;
 use std::io;
+use std::os::fd::OwnedFd;
 use std::path::PathBuf;
 use std::rc::Rc;
+use std::sync::{Arc, OnceLock, Weak};
 use std::thread::JoinHandle;
 
 pub use settings::tls_files;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::{LocalSet, spawn_local};
-use transport::{Endpoint, Listener, Stream, Target, Tls, describe};
+use transport::{Endpoint, Listeners, Stream, Target, Tls, describe};
 
 use self::connection::Peers;
 use self::service::Service;
@@ -31,6 +33,17 @@ pub struct ServerOptions {
     pub file: PathBuf,
     /// Usually `db.sock`. Managers' relative socket paths are taken to be beside it.
     pub socket: PathBuf,
+    /// Opens `socket` and the managers' sockets.
+    pub listeners: Listeners,
+    /// Holds the open lock file from when the server has locked it. A daemon that takes over fills
+    /// it beforehand with its predecessor's, so that the lock never lapses.
+    pub lock: Arc<OnceLock<OwnedFd>>,
+}
+
+impl ServerOptions {
+    pub fn new(file: PathBuf, socket: PathBuf) -> Self {
+        Self { file, socket, listeners: Listeners::default(), lock: Arc::default() }
+    }
 }
 
 enum Request {
@@ -65,6 +78,7 @@ fn stopped() -> Error {
 /// Dropping it stops the server and removes its sockets.
 pub struct Server {
     handle: Handle,
+    lock: Weak<OnceLock<OwnedFd>>,
     running: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
     /// Until it is started.
     waiting: Option<(ServerOptions, mpsc::Receiver<Request>)>,
@@ -85,7 +99,8 @@ impl Server {
 
     fn idle(options: ServerOptions) -> Self {
         let (handle, requests) = mpsc::channel(16);
-        Self { handle: Handle(handle), running: None, waiting: Some((options, requests)) }
+        let lock = Arc::downgrade(&options.lock);
+        Self { handle: Handle(handle), lock, running: None, waiting: Some((options, requests)) }
     }
 
     pub fn begin(&mut self) -> Result<()> {
@@ -110,6 +125,11 @@ impl Server {
             std::thread::Builder::new().name("ovsdb".into()).spawn(task).map_err(failed)?;
         self.running = Some((stop, thread));
         started.recv().map_err(|_| stopped())?
+    }
+
+    /// A duplicate of the open lock file, if the server holds the lock.
+    pub fn duplicate_lock(&self) -> io::Result<Option<OwnedFd>> {
+        self.lock.upgrade().and_then(|lock| Some(lock.get()?.try_clone())).transpose()
     }
 
     pub fn handle(&self) -> Handle {
@@ -139,16 +159,15 @@ async fn open(options: ServerOptions, requests: mpsc::Receiver<Request>) -> Resu
     let run_dir = socket.parent().unwrap_or(&socket).to_owned();
     std::fs::create_dir_all(&run_dir).map_err(failed)?;
     // The socket comes first: if another switch has it, the file must stay untouched.
-    let listener = Listener::bind(
-        &Target { passive: true, endpoint: Endpoint::Unix(socket) },
-        &Tls::default(),
-    )
-    .await
-    .map_err(failed)?;
-    let (storage, database) = Storage::open(&options.file, vswitch())?;
+    let listener = options
+        .listeners
+        .bind(&Target { passive: true, endpoint: Endpoint::Unix(socket) }, &Tls::default())
+        .await
+        .map_err(failed)?;
+    let (storage, database) = Storage::open(&options.file, vswitch(), options.lock)?;
     let service = Rc::new(RefCell::new(Service::new(storage, database)?));
     spawn_local(connection::accept(service.clone(), listener, Peers::new(Rc::default())));
-    spawn_local(managers::follow(service.clone(), run_dir));
+    spawn_local(managers::follow(service.clone(), run_dir, options.listeners));
     spawn_local(answer(service, requests));
     Ok(())
 }

@@ -5,12 +5,12 @@ mod records;
 
 use std::fs::{self, File};
 use std::io;
+use std::os::fd::OwnedFd;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
-use handover::estate::{self, Asset};
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::libc;
 use runtime::disk::Syncer;
@@ -37,8 +37,8 @@ pub struct Storage {
     base_size: u64,
     syncer: Syncer,
     has_sync_failed: Arc<AtomicBool>,
-    /// None if a read-only disk has no lock file.
-    lock: Option<Asset>,
+    /// Empty while a read-only disk has no lock file.
+    lock: Arc<OnceLock<OwnedFd>>,
 }
 
 fn io_error(path: &Path, action: &str) -> impl Fn(io::Error) -> Error + use<> {
@@ -74,10 +74,15 @@ impl Storage {
     /// Opens or creates a file. One of an older schema is backed up and converted to `schema`; one
     /// of a newer schema keeps its own, so that nothing in it is lost. A file that cannot be
     /// written is served all the same, and changes fail until it can.
-    pub fn open(path: &Path, schema: &Arc<Schema>) -> Result<(Self, Database)> {
+    pub fn open(
+        path: &Path,
+        schema: &Arc<Schema>,
+        lock: Arc<OnceLock<OwnedFd>>,
+    ) -> Result<(Self, Database)> {
         let path = follow_links(path).map_err(io_error(path, "open"))?;
+        take_lock(&path, &lock)?;
         let mut storage = Self {
-            lock: lock(&path)?,
+            lock,
             log: None,
             outdated_schema: None,
             base_size: 0,
@@ -181,9 +186,7 @@ impl Storage {
     }
 
     fn rewrite(&mut self, database: &Database) -> Result<Log> {
-        if self.lock.is_none() {
-            self.lock = lock(&self.path)?;
-        }
+        take_lock(&self.path, &self.lock)?;
         let back_up = |schema: &Arc<Schema>| self.back_up(schema);
         let backup = self.outdated_schema.as_ref().map(back_up).transpose();
         let backup = backup.map_err(io_error(&self.path, "backup"))?;
@@ -256,11 +259,10 @@ fn follow_links(path: &Path) -> io::Result<PathBuf> {
 }
 
 /// Takes the lock that OVS's programs take, so that neither opens a file that the other has.
-fn lock(path: &Path) -> Result<Option<Asset>> {
-    const ASSET: &str = "lock/database";
-    // The lock belongs to the open file, so it never lapses between two daemons.
-    if let Some(inherited) = estate::claim_asset(ASSET) {
-        return Ok(Some(Asset::shared(ASSET, inherited.into())));
+/// The lock belongs to the open file, which goes into `held` unless that has one already.
+fn take_lock(path: &Path, held: &OnceLock<OwnedFd>) -> Result<()> {
+    if held.get().is_some() {
+        return Ok(());
     }
     let lock_path =
         path.with_file_name(format!(".{}.~lock~", path.file_name().unwrap_or_default().display()));
@@ -269,11 +271,14 @@ fn lock(path: &Path) -> Result<Option<Asset>> {
         Some(file) => (file, libc::F_WRLCK),
         // This keeps out those who would write, too.
         None if let Ok(file) = File::open(&lock_path) => (file, libc::F_RDLCK),
-        None => return Ok(None),
+        None => return Ok(()),
     };
     let whole = libc::flock { l_type: kind as _, l_whence: 0, l_start: 0, l_len: 0, l_pid: 0 };
     match fcntl(&file, FcntlArg::F_OFD_SETLK(&whole)) {
-        Ok(_) => Ok(Some(Asset::shared(ASSET, Arc::new(file.into())))),
+        Ok(_) => {
+            held.get_or_init(|| file.into());
+            Ok(())
+        }
         Err(nix::Error::EAGAIN | nix::Error::EACCES) => {
             refuse!(Io, "{}: in use by another switch or ovsdb-server", path.display())
         }

@@ -10,7 +10,7 @@ use std::rc::Rc;
 use serde_json::{Value, json};
 use tokio::task::JoinSet;
 use transport::jsonrpc::{Connection, Message};
-use transport::{Endpoint, Incoming, Listener, Target, Tls, describe};
+use transport::{Endpoint, Incoming, Listener, Listeners, Target, Tls, describe};
 
 use crate::{coverage, dirs, log};
 
@@ -181,13 +181,17 @@ impl Commands {
 
     /// Listens at `path`. The returned future serves clients, must run inside a `LocalSet`, and
     /// removes the socket when dropped.
-    pub async fn listen(&self, path: &Path) -> Result<impl Future<Output = ()> + use<>, String> {
+    pub async fn listen(
+        &self,
+        path: &Path,
+        listeners: &Listeners,
+    ) -> Result<impl Future<Output = ()> + use<>, String> {
         let failed = |error| {
             format!("could not initialize control socket {} ({})", path.display(), describe(&error))
         };
         dirs::create_for(path).map_err(failed)?;
         let target = Target { passive: true, endpoint: Endpoint::Unix(path.to_owned()) };
-        let listener = Listener::bind(&target, &Tls::default()).await.map_err(failed)?;
+        let listener = listeners.bind(&target, &Tls::default()).await.map_err(failed)?;
         Ok(self.clone().serve(listener))
     }
 

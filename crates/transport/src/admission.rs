@@ -5,82 +5,88 @@
 use std::collections::BTreeMap;
 use std::future::poll_fn;
 use std::io;
-use std::sync::LazyLock;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-/// A client that has been connected for longer is taken to be one that stays, and reconnects.
-const SHORT_VISIT: Duration = Duration::from_secs(3);
+/// A client that has been connected for longer is taken to be a lasting one, which will reconnect.
+const SHORT_CONNECTION: Duration = Duration::from_secs(3);
 
-static IS_HELD: LazyLock<watch::Sender<bool>> = LazyLock::new(watch::Sender::default);
-/// When each accepted client came, in that order.
-static VISITS: Mutex<BTreeMap<u64, Instant>> = Mutex::new(BTreeMap::new());
+/// Decides when a group of listeners may accept.
+#[derive(Debug, Default)]
+pub(crate) struct Admission {
+    is_paused: watch::Sender<bool>,
+    /// When each open connection was accepted, by a serial number.
+    accepted: Mutex<BTreeMap<u64, Instant>>,
+}
 
-/// No connection is accepted in this process until this is dropped.
-pub struct Hold(());
-
-impl Hold {
-    pub fn begin() -> Self {
-        IS_HELD.send_replace(true);
-        Self(())
+impl Admission {
+    pub fn pause(self: &Arc<Self>) -> AcceptPause {
+        self.is_paused.send_replace(true);
+        AcceptPause(Arc::clone(self))
     }
 
-    pub fn is_on() -> bool {
-        *IS_HELD.borrow()
+    pub fn is_paused(&self) -> bool {
+        *self.is_paused.borrow()
     }
 
-    /// Ends once there is none.
-    pub async fn over() {
-        _ = IS_HELD.subscribe().wait_for(|is_held| !is_held).await;
+    pub async fn unpaused(&self) {
+        _ = self.is_paused.subscribe().wait_for(|is_paused| !is_paused).await;
     }
 
-    /// Gives the clients that have just come the time to finish.
+    /// Calls `accept` only while there is no pause.
+    pub async fn admit<T>(
+        self: &Arc<Self>,
+        accept: impl Fn(&mut Context) -> Poll<io::Result<T>>,
+    ) -> io::Result<(T, Admitted)> {
+        loop {
+            self.unpaused().await;
+            let attempt = poll_fn(|context| {
+                // Locked throughout, so that draining misses no client that another thread accepts.
+                let mut accepted = self.accepted.lock();
+                if self.is_paused() {
+                    return Poll::Ready(Ok(None));
+                }
+                accept(context).map_ok(|connection| {
+                    let number = accepted.last_key_value().map_or(0, |(last, _)| last + 1);
+                    accepted.insert(number, Instant::now());
+                    Some((connection, Admitted(Arc::clone(self), number)))
+                })
+            });
+            if let Some(admitted) = attempt.await? {
+                return Ok(admitted);
+            }
+        }
+    }
+}
+
+/// The listeners accept no connection until this is dropped.
+pub struct AcceptPause(Arc<Admission>);
+
+impl AcceptPause {
+    /// Gives the clients that have just connected, such as a `vsctl` call, the time to finish.
     pub async fn drain(&self) {
-        let has_visitors =
-            || VISITS.lock().last_key_value().is_some_and(|(_, at)| at.elapsed() < SHORT_VISIT);
-        while has_visitors() {
+        let newest = || self.0.accepted.lock().last_key_value().map(|(_, at)| *at);
+        while newest().is_some_and(|at| at.elapsed() < SHORT_CONNECTION) {
             tokio::time::sleep(Duration::from_millis(5)).await;
         }
     }
 }
 
-impl Drop for Hold {
+impl Drop for AcceptPause {
     fn drop(&mut self) {
-        IS_HELD.send_replace(false);
+        self.0.is_paused.send_replace(false);
     }
 }
 
-/// Lasts as long as an accepted connection.
-pub(crate) struct Visit(u64);
+/// Counts a connection as open until it is dropped.
+pub(crate) struct Admitted(Arc<Admission>, u64);
 
-impl Drop for Visit {
+impl Drop for Admitted {
     fn drop(&mut self) {
-        VISITS.lock().remove(&self.0);
-    }
-}
-
-pub(crate) async fn admit<T>(
-    accept: impl Fn(&mut Context) -> Poll<io::Result<T>>,
-) -> io::Result<(T, Visit)> {
-    loop {
-        Hold::over().await;
-        let attempt = poll_fn(|context| {
-            // Locked throughout, so that draining misses no client that another thread accepts.
-            let mut visits = VISITS.lock();
-            if Hold::is_on() {
-                return Poll::Ready(Ok(None));
-            }
-            accept(context).map_ok(|accepted| {
-                let number = visits.last_key_value().map_or(0, |(last, _)| last + 1);
-                visits.insert(number, Instant::now());
-                Some((accepted, Visit(number)))
-            })
-        });
-        if let Some(admitted) = attempt.await? {
-            return Ok(admitted);
-        }
+        self.0.accepted.lock().remove(&self.1);
     }
 }

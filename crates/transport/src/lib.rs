@@ -5,6 +5,7 @@
 mod admission;
 mod certificate;
 pub mod jsonrpc;
+mod listener;
 mod reconnect;
 mod socket_file;
 mod stream;
@@ -12,13 +13,14 @@ mod target;
 mod tls;
 mod unix;
 
-pub use admission::Hold;
+pub use admission::AcceptPause;
+pub use listener::{Incoming, Listener, Listeners};
 pub use reconnect::{Action, Reconnect};
 pub use socket_file::SocketFile;
-pub use stream::{Incoming, Listener, Stream};
+pub use stream::Stream;
 pub use target::{Endpoint, Target};
 pub use tls::{Tls, TlsFiles};
-pub use unix::{bind as bind_unix, connect as connect_unix};
+pub use unix::connect as connect_unix;
 
 /// Words an error as `strerror` does, without Rust's "(os error N)". A lack of descriptors, which
 /// can strike anywhere, comes with its remedy.

@@ -1,22 +1,17 @@
-//! One stream type and one listener type over unix, TCP and TLS.
+//! One stream type over unix, TCP and TLS.
 
 use std::net::SocketAddr;
 use std::pin::Pin;
 use std::task::{Context, Poll};
-use std::time::Duration;
 use std::{io, mem};
 
-use handover::estate::{self, Asset};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener, UnixStream};
+use tokio::net::{TcpSocket, TcpStream, UnixStream};
 
-use crate::admission::{Visit, admit};
-use crate::target::resolve;
-use crate::{Endpoint, Target, Tls, describe, unix};
-
-pub(crate) const BACKLOG: u32 = 1024;
-const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);
-const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+use crate::admission::Admitted;
+use crate::target::{Endpoint, Target, resolve};
+use crate::tls::Tls;
+use crate::unix;
 
 trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
@@ -34,7 +29,7 @@ enum State {
 pub struct Stream {
     state: State,
     name: String,
-    _visit: Option<Visit>,
+    _admitted: Option<Admitted>,
 }
 
 impl Stream {
@@ -43,11 +38,15 @@ impl Stream {
         io: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
         name: impl Into<String>,
     ) -> Self {
-        Self { state: State::Other(Box::new(io)), name: name.into(), _visit: None }
+        Self { state: State::Other(Box::new(io)), name: name.into(), _admitted: None }
     }
 
-    fn unix(socket: UnixStream, name: impl Into<String>) -> Self {
-        Self { state: State::Unix(socket), name: name.into(), _visit: None }
+    pub(crate) fn unix(socket: UnixStream, name: impl Into<String>) -> Self {
+        Self { state: State::Unix(socket), name: name.into(), _admitted: None }
+    }
+
+    pub(crate) fn accepted(self, admitted: Admitted) -> Self {
+        Self { _admitted: Some(admitted), ..self }
     }
 
     /// Keeps what arrives from waking the thread, until the stream is next read or written. No read
@@ -138,91 +137,7 @@ impl AsyncWrite for Stream {
     }
 }
 
-/// A listening socket. A unix listener removes its file when dropped.
-pub struct Listener(Socket);
-
-enum Socket {
-    Unix { _file: crate::SocketFile, listener: UnixListener },
-    Inet { listener: TcpListener, tls: Option<Tls>, _asset: Asset },
-}
-
-impl Listener {
-    /// Listens on a passive target. A stale socket file is replaced and a live one refused.
-    pub async fn bind(target: &Target, tls: &Tls) -> io::Result<Self> {
-        Self::bind_for("", target, tls).await
-    }
-
-    /// Several can ask for port 0. By `owner`, a successor tells whose socket is whose.
-    pub async fn bind_for(owner: &str, target: &Target, tls: &Tls) -> io::Result<Self> {
-        if !target.passive {
-            return Err(io::Error::new(
-                io::ErrorKind::InvalidInput,
-                "cannot listen on an active target",
-            ));
-        }
-        Ok(Self(match &target.endpoint {
-            Endpoint::Unix(path) => {
-                let (_file, listener) = unix::bind(path).await?;
-                Socket::Unix { listener, _file }
-            }
-            Endpoint::Inet { host, port, tls: secure, dscp } => {
-                let addresses = resolve(host, *port).await?;
-                let address = addresses.first().ok_or(io::ErrorKind::AddrNotAvailable)?;
-                let name = format!("listener/tcp:{address}/{owner}");
-                let listener = match estate::claim_asset(&name) {
-                    Some(inherited) => TcpListener::from_std(inherited.into())?,
-                    None => listen(*address, *dscp)?,
-                };
-                let _asset = Asset::new(name, &listener)?;
-                Socket::Inet { listener, tls: secure.then(|| tls.clone()), _asset }
-            }
-        }))
-    }
-
-    /// The TCP port in use, which the kernel chose if the target said 0.
-    pub fn port(&self) -> Option<u16> {
-        match &self.0 {
-            Socket::Unix { .. } => None,
-            Socket::Inet { listener, .. } => {
-                listener.local_addr().ok().map(|address| address.port())
-            }
-        }
-    }
-
-    /// Waits for a peer. Failures, such as running out of descriptors, are logged and retried.
-    /// Cancel-safe.
-    pub async fn accept(&self) -> Incoming {
-        loop {
-            match self.try_accept().await {
-                Ok(incoming) => return incoming,
-                Err(error) => {
-                    tracing::warn!(target: "stream", "accept failed: {}", describe(&error))
-                }
-            }
-            tokio::time::sleep(ACCEPT_PAUSE).await;
-        }
-    }
-
-    async fn try_accept(&self) -> io::Result<Incoming> {
-        Ok(match &self.0 {
-            Socket::Unix { listener, .. } => {
-                let ((stream, _), visit) = admit(|context| listener.poll_accept(context)).await?;
-                Incoming(Handshake::Done(Stream::unix(stream, "unix")), visit)
-            }
-            Socket::Inet { listener, tls, .. } => {
-                let ((tcp, peer), visit) = admit(|context| listener.poll_accept(context)).await?;
-                tcp.set_nodelay(true)?;
-                let handshake = match tls {
-                    Some(tls) => Handshake::Due(tcp, peer, tls.clone()),
-                    None => Handshake::Done(Stream::new(tcp, format!("tcp:{peer}"))),
-                };
-                Incoming(handshake, visit)
-            }
-        })
-    }
-}
-
-fn socket_for(address: SocketAddr, dscp: u8) -> io::Result<TcpSocket> {
+pub(crate) fn socket_for(address: SocketAddr, dscp: u8) -> io::Result<TcpSocket> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     let class = u32::from(dscp) << 2;
     if address.is_ipv4() { socket.set_tos_v4(class) } else { socket.set_tclass_v6(class) }?;
@@ -239,32 +154,4 @@ async fn connect(addresses: Vec<SocketAddr>, dscp: u8) -> io::Result<TcpStream> 
         }
     }
     result
-}
-
-fn listen(address: SocketAddr, dscp: u8) -> io::Result<TcpListener> {
-    let socket = socket_for(address, dscp)?;
-    socket.set_reuseaddr(true)?;
-    socket.bind(address)?;
-    socket.listen(BACKLOG)
-}
-
-/// An accepted peer. Establish it in its own task, so that a slow handshake delays no other.
-pub struct Incoming(Handshake, Visit);
-
-enum Handshake {
-    Done(Stream),
-    Due(TcpStream, SocketAddr, Tls),
-}
-
-impl Incoming {
-    pub async fn establish(self) -> io::Result<Stream> {
-        let stream = match self.0 {
-            Handshake::Done(stream) => stream,
-            Handshake::Due(tcp, peer, tls) => {
-                let stream = tokio::time::timeout(HANDSHAKE_LIMIT, tls.accept(tcp)).await??;
-                Stream::new(stream, format!("ssl:{peer}"))
-            }
-        };
-        Ok(Stream { _visit: Some(self.1), ..stream })
-    }
 }

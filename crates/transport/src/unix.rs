@@ -6,8 +6,11 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 
-use crate::SocketFile;
+use handover::Descriptors;
 
+use crate::socket_file::SocketFile;
+
+pub const BACKLOG: u32 = 1024;
 /// The longest name that fits `sun_path`.
 const MAX_PATH: usize = 107;
 
@@ -45,8 +48,11 @@ pub async fn connect(path: &Path) -> io::Result<tokio::net::UnixStream> {
 }
 
 /// Listens at `path`, replacing a socket there that nobody listens on.
-pub async fn bind(path: &Path) -> io::Result<(SocketFile, tokio::net::UnixListener)> {
-    if let Some((listener, file)) = SocketFile::inherit(path)? {
+pub async fn bind(
+    path: &Path,
+    descriptors: &Descriptors,
+) -> io::Result<(SocketFile, tokio::net::UnixListener)> {
+    if let Some((listener, file)) = SocketFile::inherit(path, descriptors)? {
         return Ok((file, tokio::net::UnixListener::from_std(listener)?));
     }
     let short = ShortPath::new(path)?;
@@ -72,6 +78,6 @@ pub async fn bind(path: &Path) -> io::Result<(SocketFile, tokio::net::UnixListen
     }
     let socket = tokio::net::UnixSocket::new_stream()?;
     socket.bind(&short.path)?;
-    let file = SocketFile::adopt(path, &socket)?;
-    Ok((file, socket.listen(crate::stream::BACKLOG)?))
+    let file = SocketFile::adopt(path, &socket, descriptors)?;
+    Ok((file, socket.listen(BACKLOG)?))
 }

@@ -13,7 +13,7 @@ use crate::options::Dummies;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct DeviceConfig {
-    pub kind: &'static PortType,
+    pub kind: PortType,
     /// Only those that have an effect.
     pub options: Options,
 }
@@ -37,8 +37,8 @@ pub struct InterfaceConfig {
     pub port_notes: Notes,
 }
 
-pub fn port_types(dummies: Dummies) -> impl Iterator<Item = &'static PortType> {
-    PortType::ALL.iter().filter(move |kind| dummies != Dummies::Off || !kind.is_dummy())
+pub fn port_types(dummies: Dummies) -> impl Iterator<Item = PortType> {
+    PortType::all().filter(move |kind| dummies != Dummies::Off || !kind.is_dummy())
 }
 
 impl InterfaceConfig {
@@ -175,12 +175,8 @@ fn port_number(interface: &Row, column: &str) -> Option<PortNo> {
     Some(number).filter(|number| number.0 != 0 && !number.is_reserved())
 }
 
-fn choose_type(
-    name: &str,
-    on_dummy_bridge: bool,
-    dummies: Dummies,
-) -> Result<&'static PortType, Error> {
-    let is_kernel = PortType::find(name).is_some_and(|kind| kind.backing != Backing::Memory);
+fn choose_type(name: &str, on_dummy_bridge: bool, dummies: Dummies) -> Result<PortType, Error> {
+    let is_kernel = PortType::find(name).is_some_and(|kind| kind.backing() != Backing::Memory);
     let chosen = match name {
         "internal" if on_dummy_bridge => "dummy-internal",
         "" | "system" if dummies >= Dummies::System => "dummy",
@@ -188,8 +184,8 @@ fn choose_type(
         "" => "system",
         _ => name,
     };
-    port_types(dummies).find(|kind| kind.name == chosen).ok_or_else(|| {
-        let known: Vec<_> = port_types(dummies).map(|kind| kind.name).collect();
+    port_types(dummies).find(|kind| kind.name() == chosen).ok_or_else(|| {
+        let known: Vec<_> = port_types(dummies).map(|kind| kind.name()).collect();
         Error::new(format!("type {name} is not supported"))
             .remedy(format!("use one of {}", known.join(", ")))
     })
@@ -197,18 +193,18 @@ fn choose_type(
 
 fn read_device(
     interface: &Row,
-    kind: &'static PortType,
+    kind: PortType,
     defaults: &PortDefaults,
     notes: &mut Notes,
 ) -> DeviceConfig {
     let (known, unknown): (Vec<_>, _) =
-        interface.pairs("options").partition(|(key, _)| kind.options.contains(key));
+        interface.pairs("options").partition(|(key, _)| kind.options().contains(key));
     for (key, _) in unknown.into_iter().filter(|(key, _)| !dpdk::FLOW_CONTROL_OPTIONS.contains(key))
     {
         let why = match key {
             dpdk::VF_OPTION => dpdk::NO_VFS.to_owned(),
             _ if dpdk::NEEDLESS_OPTIONS.contains(&key) => dpdk::NO_DPDK.to_owned(),
-            _ => format!("not an option of type {}", kind.name),
+            _ => format!("not an option of type {}", kind.name()),
         };
         notes.no_effect(format_args!("options:{key}"), why);
     }

@@ -180,13 +180,13 @@ fn map(cell: &Value) -> BTreeMap<String, String> {
 
 fn port(row: &Value) -> Option<Port> {
     let kind = PortType::find(row["type"].as_str().filter(|it| !it.is_empty()).unwrap_or("system"));
-    let kind = kind.filter(|kind| kind.backing == Backing::OtherDevice)?;
+    let kind = kind.filter(|kind| kind.backing() == Backing::OtherDevice)?;
     let (name, options) = (row["name"].as_str()?, netdev::Options(map(&row["options"])));
     let xdp_mode = map(&row["status"]).remove("xdp-mode");
     Some(Port {
         name: name.to_owned(),
         device: kind.device_name(&options).unwrap_or_else(|| name.to_owned()),
-        wants_xdp: xdp_mode.is_some() || kind.name.starts_with("afxdp"),
+        wants_xdp: xdp_mode.is_some() || kind.is_afxdp(),
         xdp_mode,
         is_mode_forced: options.0.get("xdp-mode").is_some_and(|mode| mode != "best-effort"),
         error: row["error"].as_str().map(String::from),

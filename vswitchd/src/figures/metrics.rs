@@ -10,7 +10,7 @@ use std::time::Duration;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
-use transport::{Incoming, Listener, Stream, Target, Tls, describe};
+use transport::{Incoming, Listener, Listeners, Stream, Target, Tls, describe};
 use views::prometheus;
 
 use super::{aside, gather};
@@ -27,14 +27,15 @@ const BIND_PAUSE: Duration = Duration::from_secs(1);
 
 pub struct Endpoint {
     orders: Orders,
+    listeners: Listeners,
     address: Option<SocketAddr>,
     status: Rc<RefCell<String>>,
     server: JoinSet<()>,
 }
 
 impl Endpoint {
-    pub fn new(orders: Orders) -> Self {
-        Self { orders, address: None, status: Rc::default(), server: JoinSet::new() }
+    pub fn new(orders: Orders, listeners: Listeners) -> Self {
+        Self { orders, listeners, address: None, status: Rc::default(), server: JoinSet::new() }
     }
 
     /// Where it listens or why it cannot; nothing while it is off.
@@ -52,7 +53,8 @@ impl Endpoint {
         self.status.take();
         let Some(address) = address else { return };
         let (orders, status) = (self.orders.clone(), Rc::clone(&self.status));
-        let mut bound = bind(address, &status).await;
+        let listeners = self.listeners.clone();
+        let mut bound = bind(&listeners, address, &status).await;
         self.server.spawn_local(async move {
             loop {
                 if let Some(listener) = bound {
@@ -60,16 +62,20 @@ impl Endpoint {
                     return serve(listener, orders).await;
                 }
                 sleep(BIND_PAUSE).await;
-                bound = bind(address, &status).await;
+                bound = bind(&listeners, address, &status).await;
             }
         });
     }
 }
 
-async fn bind(mut address: SocketAddr, status: &RefCell<String>) -> Option<Listener> {
+async fn bind(
+    listeners: &Listeners,
+    mut address: SocketAddr,
+    status: &RefCell<String>,
+) -> Option<Listener> {
     let (host, port) = (address.ip().to_string(), address.port());
     let endpoint = transport::Endpoint::Inet { host, port, tls: false, dscp: 0 };
-    match Listener::bind(&Target { passive: true, endpoint }, &Tls::default()).await {
+    match listeners.bind(&Target { passive: true, endpoint }, &Tls::default()).await {
         Ok(listener) => {
             address.set_port(listener.port().unwrap_or(port));
             tracing::info!(target: "metrics", "listening on {address}");

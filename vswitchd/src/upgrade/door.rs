@@ -6,7 +6,7 @@ use handover::Channel;
 use nix::unistd::{Pid, geteuid};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::task::{JoinSet, spawn_blocking};
-use transport::{Hold, SocketFile, describe};
+use transport::{Listeners, SocketFile, describe};
 
 use super::{PATIENCE, deadline, socket_path};
 use crate::appctl::Orders;
@@ -23,13 +23,15 @@ pub struct Caller {
 pub struct Door(JoinSet<()>);
 
 impl Door {
-    pub async fn keep(&mut self, is_open: bool, orders: &Orders) {
+    pub async fn keep(&mut self, is_open: bool, orders: &Orders, listeners: &Listeners) {
         if !is_open {
             self.0.shutdown().await;
         } else if self.0.is_empty() {
             let path = socket_path();
-            match transport::bind_unix(&path).await {
-                Ok(socket) => _ = self.0.spawn_local(attend(socket, orders.clone())),
+            match listeners.bind_unix(&path).await {
+                Ok(socket) => {
+                    _ = self.0.spawn_local(attend(socket, orders.clone(), listeners.clone()))
+                }
                 Err(error) => {
                     let (path, why) = (path.display(), describe(&error));
                     tracing::info!(target: "takeover", "cannot listen for a successor on {path} ({why})");
@@ -40,11 +42,11 @@ impl Door {
 }
 
 /// One caller at a time. The others wait, for this daemon or the next.
-async fn attend(socket: (SocketFile, UnixListener), orders: Orders) {
+async fn attend(socket: (SocketFile, UnixListener), orders: Orders, listeners: Listeners) {
     loop {
         match async { greet(socket.1.accept().await?.0).await }.await {
             Ok(caller) => {
-                let hold = Hold::begin();
+                let hold = listeners.pause();
                 hold.drain().await;
                 orders.hand_over(caller).await;
             }

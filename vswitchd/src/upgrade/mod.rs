@@ -19,6 +19,7 @@ pub use predecessor::hand_over;
 pub use successor::Succession;
 
 const PROCESS: &str = "process";
+pub const DATABASE_LOCK: &str = "lock/database";
 const TOKEN: &str = "token";
 /// How long the other daemon may take over a small step.
 const PATIENCE: Duration = Duration::from_secs(10);

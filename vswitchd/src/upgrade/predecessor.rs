@@ -10,7 +10,6 @@ use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
 use handover::{Channel, Parcels, Stage, Step, estate};
-use netdev::Standstill;
 use nix::sys::signal::{Signal, kill};
 use pipeline::SharedSwitch;
 use runtime::daemon::Daemon;
@@ -36,6 +35,7 @@ struct Predecessor<'a> {
     vswitch: &'a Vswitch,
     switch: SharedSwitch,
     channel: &'a Channel,
+    server: Option<&'a ovsdb::Server>,
     supervisor: &'a Supervisor,
     last_heartbeat: Cell<Instant>,
     /// The successor has taken the token.
@@ -49,11 +49,12 @@ pub async fn hand_over(
     options: &Options,
     process: &mut Daemon,
     supervisor: &Supervisor,
+    server: Option<&ovsdb::Server>,
 ) {
     let who = pid.map_or("another process".to_owned(), |pid| format!("pid {pid}"));
     tracing::info!(target: "takeover", "handing over to {who}");
-    SocketFile::remove_unclaimed();
-    estate::drop_unclaimed();
+    SocketFile::remove_unclaimed(estate::process());
+    estate::process().close_unclaimed();
     let switch = vswitch.switch();
     // The successor goes on with the same files.
     pipeline::journalled(&switch).await;
@@ -68,11 +69,13 @@ pub async fn hand_over(
         vswitch,
         switch: switch.clone(),
         channel: &channel,
+        server,
         supervisor,
         last_heartbeat: Instant::now().into(),
         has_lost_ports: false.into(),
     };
-    let (standstill, result) = match Standstill::begin() {
+    let context = vswitch.upgrade.clone();
+    let (standstill, result) = match context.quiesce() {
         Ok(standstill) => (Some(standstill), predecessor.run(&account)),
         Err(error) => (None, Err(error)),
     };
@@ -168,7 +171,10 @@ impl Predecessor<'_> {
         }
         let mut parcels = packer.join().map_err(|_| io::Error::other("packing has failed"))??;
         parcels.put(PROCESS, account)?;
-        estate::pack_assets(&mut parcels)?;
+        estate::process().save_registered(&mut parcels)?;
+        if let Some(lock) = self.server.map(ovsdb::Server::duplicate_lock).transpose()?.flatten() {
+            parcels.put_with(super::DATABASE_LOCK, &(), [lock.as_fd()])?;
+        }
         self.vswitch.pack_configuration(&mut parcels)?;
         self.vswitch.pack_devices(Stage::Opening, &mut parcels)?;
         self.switch.borrow().pack_clock(&mut parcels)?;

@@ -4,14 +4,13 @@ use std::io::{self, ErrorKind};
 use std::time::Duration;
 
 use handover::{Channel, Parcels, Stage, Step, estate};
-use netdev::Standstill;
 use pipeline::{Heir, SharedSwitch};
 use runtime::daemon::Daemon;
 use runtime::systemd::Supervisor;
 use runtime::unixctl::Commands;
 use tokio::task::spawn_local;
 use tokio::time::{sleep, timeout};
-use transport::{Hold, SocketFile, describe};
+use transport::{AcceptPause, Listeners, SocketFile, describe};
 
 use super::{PROCESS, Process, TOKEN, Token, deadline, socket_path};
 use crate::options::Options;
@@ -28,7 +27,8 @@ pub struct Succession {
     /// All of the opening that holds no descriptor.
     state: Parcels,
     is_predecessor_stuck: bool,
-    _clients: Hold,
+    _clients: AcceptPause,
+    pub listeners: Listeners,
 }
 
 fn failure(error: io::Error) -> String {
@@ -59,12 +59,14 @@ impl Succession {
         }
         process.draft_pidfile(predecessor.pidfile.clone())?;
         estate::inherit(state.split_off_descriptors());
+        let listeners = Listeners::new(estate::process().clone());
         Ok(Self {
             channel,
             predecessor,
             state,
             is_predecessor_stuck: false,
-            _clients: Hold::begin(),
+            _clients: listeners.pause(),
+            listeners,
         })
     }
 
@@ -74,7 +76,8 @@ impl Succession {
         vswitch: &mut Vswitch,
         process: &mut Daemon,
     ) -> Result<(), String> {
-        let (switch, _front_ends) = (vswitch.switch(), Standstill::begin().map_err(failure)?);
+        let context = vswitch.upgrade.clone();
+        let (switch, _front_ends) = (vswitch.switch(), context.quiesce().map_err(failure)?);
         let taken = async {
             let heir = self.set_up(vswitch, &switch).await?;
             self.follow(vswitch, &switch, heir)
@@ -94,7 +97,7 @@ impl Succession {
             complain("the last daemon has not exited", describe(&error));
             self.is_predecessor_stuck = true;
         }
-        estate::confirm();
+        estate::process().complete_takeover();
         vswitch.finish_inheriting();
         tracing::info!(target: "takeover", "took over from pid {}", self.predecessor.pid);
         Ok(())
@@ -149,7 +152,7 @@ impl Succession {
         }
         let theirs = control_socket.filter(|path| process.control_socket() != Some(path));
         if let Some(path) = theirs
-            && let Ok(serving) = commands.listen(&path).await
+            && let Ok(serving) = commands.listen(&path, &self.listeners).await
         {
             spawn_local(timeout(AFTERMATH, serving));
         }
@@ -166,8 +169,8 @@ struct Leftovers;
 
 impl Drop for Leftovers {
     fn drop(&mut self) {
-        SocketFile::remove_unclaimed();
-        estate::drop_unclaimed();
+        SocketFile::remove_unclaimed(estate::process());
+        estate::process().close_unclaimed();
     }
 }
 

@@ -91,7 +91,7 @@ impl Vswitch {
     }
 
     pub fn pack_devices(&self, stage: Stage, parcels: &mut Parcels) -> io::Result<()> {
-        self.devices().try_for_each(|(_, device)| device.bequeath(stage, parcels))
+        self.devices().try_for_each(|(_, device)| device.save_state(stage, parcels))
     }
 
     /// Sets up the predecessor's bridges and ports, and fails unless all of them run here too.
@@ -117,7 +117,7 @@ impl Vswitch {
         for (name, record) in interfaces {
             self.inherit_interface(&name, record).map_err(io::Error::other)?;
         }
-        if let Some(device) = netdev::unclaimed_devices().first() {
+        if let Some(device) = self.upgrade.unclaimed_devices().first() {
             return Err(io::Error::other(format!("this release has no use for port {device}")));
         }
         self.finish_bridges();
@@ -147,11 +147,11 @@ impl Vswitch {
     }
 
     pub fn inherit_devices(&self, stage: Stage, parcels: &mut Parcels) -> io::Result<()> {
-        self.devices().try_for_each(|(_, device)| device.inherit(stage, parcels))
+        self.devices().try_for_each(|(_, device)| device.restore_state(stage, parcels))
     }
 
     pub fn take_possession(&self) {
-        netdev::take_possession(self.devices().map(|(_, device)| device));
+        netdev::resume_inherited(self.devices().map(|(_, device)| device));
         self.switch.borrow_mut().release();
     }
 

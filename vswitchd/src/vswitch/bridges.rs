@@ -94,7 +94,14 @@ impl Vswitch {
 
     pub(super) async fn add_bridge(&mut self, name: String, config: BridgeConfig) {
         let id = self.switch.borrow_mut().add_bridge(&name);
-        let agent = match Agent::start(&name, self.switch.clone(), self.tls.clone()).await {
+        let agent = match Agent::start(
+            &name,
+            self.switch.clone(),
+            self.tls.clone(),
+            self.listeners.clone(),
+        )
+        .await
+        {
             Ok(agent) => agent,
             Err(error) => {
                 self.switch.borrow_mut().remove_bridge(id);

@@ -73,11 +73,16 @@ fn stranded_address(device: &dyn Netdev, is_attached: bool) -> Result<Option<IpA
     Ok(index.map(netdev::device_address).transpose()?.flatten())
 }
 
-fn open(name: &str, config: DeviceConfig, is_attached: bool) -> Result<Device, Failure> {
+fn open(
+    name: &str,
+    config: DeviceConfig,
+    is_attached: bool,
+    upgrade: &netdev::UpgradeContext,
+) -> Result<Device, Failure> {
     // These are read first, so that a device which appears during the attempt counts as a change.
     let before = circumstances(name, &config).map_err(|error| Failure::new(name, error, None))?;
     let fail = |error| Failure::new(name, error, before);
-    let netdev = config.kind.open(name, &config.options).map_err(fail)?;
+    let netdev = config.kind.open_with(name, &config.options, upgrade).map_err(fail)?;
     let stranded_address = stranded_address(&*netdev, is_attached).map_err(fail)?;
     Ok(Device { stranded_address, ..Device::new(netdev, config) })
 }
@@ -127,8 +132,9 @@ impl Vswitch {
         if wanted.is_empty() {
             return;
         }
-        let open_one = |(name, config, is_attached): (String, _, _)| {
-            let opened = open(&name, config, is_attached);
+        let upgrade = self.upgrade.clone();
+        let open_one = move |(name, config, is_attached): (String, _, _)| {
+            let opened = open(&name, config, is_attached, &upgrade);
             (name, opened)
         };
         self.pending.opened = off_thread(move || wanted.into_iter().map(open_one).collect()).await;
@@ -190,12 +196,12 @@ impl Vswitch {
             let is_attached = interface.attached_device.is_some();
             let check = match (&interface.device, &interface.failure) {
                 (Some(it), _) => Check::Open { device: Arc::clone(&it.netdev), is_attached },
-                (None, Some(failure)) if config.kind.backing != Backing::Memory => {
+                (None, Some(failure)) if config.kind.backing() != Backing::Memory => {
                     Check::Closed { config: config.clone(), failed_in: failure.circumstances }
                 }
                 (None, _) => continue,
             };
-            match config.kind.backing {
+            match config.kind.backing() {
                 Backing::Memory => _ = findings.insert(name.clone(), check.run(&name)),
                 _ => checks.push((name, check)),
             }

@@ -14,7 +14,8 @@ impl Vswitch {
         let local = self.interfaces.get(name).and_then(|interface| interface.device.as_ref());
         let Some((bridge, local)) = self.bridges.get_mut(name).zip(local) else { return };
         let config = &bridge.config.in_band;
-        let index = local.seen.ifindex.filter(|_| local.opened_as.kind.backing != Backing::Memory);
+        let index =
+            local.seen.ifindex.filter(|_| local.opened_as.kind.backing() != Backing::Memory);
         let wanted = index.zip(config.local);
         let old = std::mem::replace(&mut bridge.local_address, wanted);
         if index.is_some() && old != wanted {

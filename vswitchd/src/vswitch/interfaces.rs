@@ -82,7 +82,8 @@ impl Interface {
         let (Some(Device { opened_as: old, .. }), Ok(new)) = (&self.device, &new.device) else {
             return false;
         };
-        old.kind == new.kind && (old.options == new.options || old.kind.backing == Backing::Memory)
+        old.kind == new.kind
+            && (old.options == new.options || old.kind.backing() == Backing::Memory)
     }
 }
 
@@ -239,8 +240,12 @@ impl Vswitch {
         let Some(interface) = self.interfaces.get_mut(name) else { return Ok(()) };
         let fail = |error| Failure::new(name, error, None);
         let wanted = interface.config.device.clone().map_err(fail)?;
-        let open =
-            || wanted.kind.open(name, &wanted.options).map(|it| Device::new(it, wanted.clone()));
+        let open = || {
+            wanted
+                .kind
+                .open_with(name, &wanted.options, &self.upgrade)
+                .map(|it| Device::new(it, wanted.clone()))
+        };
         let device = match &mut interface.device {
             Some(device) if device.opened_as == wanted => return Ok(()),
             Some(device) => {

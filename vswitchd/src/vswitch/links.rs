@@ -76,7 +76,7 @@ impl Vswitch {
     fn request(&mut self, name: &str, request: Request) -> Option<Result<(), Error>> {
         let device = self.interfaces.get(name)?.device.as_ref()?;
         let (link, key) = (device.netdev.link(), (name.to_owned(), request.setting()));
-        let is_memory = device.opened_as.kind.backing == Backing::Memory;
+        let is_memory = device.opened_as.kind.backing() == Backing::Memory;
         let is_so = match request {
             Request::Link(Setting::Mac(mac)) => link.mac == mac,
             // A port without a device holds to an MTU only once it has been given one.

@@ -52,6 +52,8 @@ pub struct Vswitch {
     switch: SharedSwitch,
     dummies: Dummies,
     tls: Tls,
+    pub listeners: transport::Listeners,
+    pub upgrade: netdev::UpgradeContext,
     /// From the command line; the database overrules them.
     tls_files: TlsFiles,
     inbox: Arc<Inbox>,
@@ -113,6 +115,7 @@ impl Vswitch {
         database: Client,
         tls: Tls,
         orders: Orders,
+        listeners: transport::Listeners,
     ) -> Self {
         counters::register();
         let statistics = Schedule::new(switch.borrow().clock().clone());
@@ -126,7 +129,9 @@ impl Vswitch {
             notes: Notes::default(),
             awaits_flows: true,
             reports_host: false,
-            metrics: metrics::Endpoint::new(orders),
+            metrics: metrics::Endpoint::new(orders, listeners.clone()),
+            listeners,
+            upgrade: netdev::UpgradeContext::new(handover::estate::process().clone()),
             managers: BTreeSet::new(),
             bridges: BTreeMap::new(),
             refusals: BTreeMap::new(),

@@ -53,7 +53,7 @@ impl Vswitch {
         let mut write = |column, value: Datum| self.database.write_row(&root, column, value);
         write("cur_cfg", root.int("next_cfg").into());
         write("datapath_types", Datum::set(datapath_types(self.dummies)));
-        write("iface_types", Datum::set(port_types(self.dummies).map(|kind| kind.name)));
+        write("iface_types", Datum::set(port_types(self.dummies).map(|kind| kind.name())));
         write("dpdk_initialized", false.into());
         write("dpdk_version", "none".into());
         let able = capabilities(&self.switch.borrow());

@@ -1,6 +1,5 @@
 //! AF_XDP ports: one socket on every queue of a device.
 
-mod bequest;
 #[allow(unsafe_code)]
 mod bpf;
 mod coalesce;
@@ -12,6 +11,7 @@ mod ring;
 mod socket;
 #[allow(unsafe_code)]
 mod umem;
+mod upgrade;
 
 use std::collections::BTreeMap;
 use std::os::fd::{AsFd, OwnedFd};
@@ -23,7 +23,7 @@ use std::{io, thread};
 use bpf::Program;
 use coalesce::{Coalescer, Gauge};
 use frames::Frames;
-use handover::{Parcels, Stage, estate};
+use handover::{Descriptors, Parcels, Stage};
 use queue::{LinkState, RxQueue, TxQueue};
 use socket::{Mode, Socket};
 pub use umem::LOCKED_PER_SOCKET;
@@ -31,7 +31,8 @@ use umem::Sharing;
 pub use umem::free_inherited_frames;
 
 use crate::linux::{Interface, ethtool, links, napi, sys};
-use crate::types::inherited;
+use crate::types::{PortType, inherited};
+use crate::upgrade::UpgradeContext;
 use crate::{Error, FlowControl, Link, Netdev, Options, Receiver, Setting, Transmitter};
 
 pub const OPTIONS: &[&str] = &["xdp-mode", "use-need-wakeup"];
@@ -67,8 +68,13 @@ pub fn try_program() -> io::Result<()> {
     Program::load(1).map(drop)
 }
 
-pub fn open(kind: &'static str, name: &str, options: &Options) -> Result<Arc<dyn Netdev>, Error> {
-    if let Some(port) = bequest::claim(kind, name)? {
+pub fn open(
+    kind: PortType,
+    name: &str,
+    options: &Options,
+    context: &UpgradeContext,
+) -> Result<Arc<dyn Netdev>, Error> {
+    if let Some(port) = upgrade::claim(kind, name, &context.descriptors)? {
         return Ok(Arc::new(port));
     }
     let wanted = options.text("xdp-mode").filter(|mode| *mode != "best-effort");
@@ -117,6 +123,7 @@ pub fn open(kind: &'static str, name: &str, options: &Options) -> Result<Arc<dyn
         held: attached.into_iter().chain([promiscuous]).collect(),
         program,
         sockets,
+        descriptors: context.descriptors.clone(),
     };
     port.link.update(port.link());
     Ok(Arc::new(port))
@@ -181,7 +188,7 @@ fn explain(error: io::Error, mode: XdpMode) -> Error {
 }
 
 struct AfXdp {
-    kind: &'static str,
+    kind: PortType,
     interface: Interface,
     mode: XdpMode,
     /// The device's numbers of receive and transmit queues.
@@ -193,6 +200,7 @@ struct AfXdp {
     held: Vec<OwnedFd>,
     program: Program,
     sockets: Vec<Arc<Socket>>,
+    descriptors: Descriptors,
 }
 
 impl AfXdp {
@@ -204,7 +212,7 @@ impl AfXdp {
 
 impl Drop for AfXdp {
     fn drop(&mut self) {
-        if self.stripped_vlans && !estate::is_pending() {
+        if self.stripped_vlans && !self.descriptors.is_takeover_pending() {
             ethtool::set_vlan_stripping(&self.interface.name, true).ok();
         }
     }
@@ -216,7 +224,7 @@ impl Netdev for AfXdp {
     }
 
     fn kind(&self) -> &'static str {
-        self.kind
+        self.kind.name()
     }
 
     fn link(&self) -> Link {
@@ -257,15 +265,15 @@ impl Netdev for AfXdp {
         self.interface.set_flow_control(wanted)
     }
 
-    fn bequeath(&self, stage: Stage, parcels: &mut Parcels) -> io::Result<()> {
-        self.pack(stage, parcels)
+    fn save_state(&self, stage: Stage, state: &mut Parcels) -> io::Result<()> {
+        self.save(stage, state)
     }
 
-    fn inherit(&self, stage: Stage, parcels: &mut Parcels) -> io::Result<()> {
-        self.unpack(stage, parcels)
+    fn restore_state(&self, stage: Stage, state: &mut Parcels) -> io::Result<()> {
+        self.restore(stage, state)
     }
 
-    fn take_possession(&self) {
+    fn resume_inherited(&self) {
         self.sockets.iter().for_each(|socket| socket.declare_loans());
     }
 

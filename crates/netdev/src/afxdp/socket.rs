@@ -5,6 +5,7 @@ use std::mem::ManuallyDrop;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use crossbeam_utils::CachePadded;
+use handover::Descriptors;
 use nix::sys::socket::{MsgFlags, recv, send};
 use packet::{BATCH, DropReason, Packet, Region};
 use parking_lot::{Mutex, MutexGuard};
@@ -64,8 +65,14 @@ impl Socket {
     }
 
     /// Maps the rings of another daemon's socket. They are not to be used before [`Self::catch_up`].
-    pub fn adopt(fd: OwnedFd, mode: Mode, frames: Frames, umem: u64) -> io::Result<Self> {
-        let region = umem::join_inherited(umem, frames.size)?;
+    pub fn adopt(
+        fd: OwnedFd,
+        mode: Mode,
+        frames: Frames,
+        umem: u64,
+        descriptors: &Descriptors,
+    ) -> io::Result<Self> {
+        let region = umem::join_inherited(umem, frames.size, descriptors)?;
         // SAFETY: no frame has been lent.
         let leave = |_: &io::Error| unsafe { umem::leave(region, &[], false) };
         let shared = Shared::map(fd, region).inspect_err(leave)?;

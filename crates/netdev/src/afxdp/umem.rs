@@ -10,7 +10,7 @@ use std::time::Duration;
 use std::{io, iter, thread};
 
 use arrayvec::ArrayVec;
-use handover::{Parcels, estate};
+use handover::{Descriptors, Parcels};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use packet::{BATCH, DropReason, FRAME_SIZE, Packet, Region};
 use parking_lot::Mutex;
@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 use zerocopy::IntoBytes;
 
 use super::socket::{RX_FRAMES, TX_FRAMES};
-use crate::bequest::malformed;
+use crate::upgrade::malformed;
 
 /// Frames that are left for packets in flight and for the threads' caches.
 const SLACK: usize = 4096;
@@ -84,8 +84,8 @@ pub fn join(sharing: &Sharing, frame_size: usize) -> io::Result<Region> {
     Ok(region)
 }
 
-/// Packs a region for a successor, once, and returns the number by which its sockets name it.
-pub fn pack(region: Region, parcels: &mut Parcels) -> io::Result<u64> {
+/// Saves a region for a successor, once, and returns the number by which its sockets name it.
+pub fn save(region: Region, state: &mut Parcels) -> io::Result<u64> {
     let umems = UMEMS.lock();
     let (number, umem) =
         (0..).zip(&*umems).find(|(_, umem)| umem.region == region).ok_or_else(malformed)?;
@@ -94,21 +94,25 @@ pub fn pack(region: Region, parcels: &mut Parcels) -> io::Result<u64> {
         return Err(io::Error::other("an AF_XDP port has just closed; try again in five seconds"));
     }
     let name = format!("umem/{number}");
-    if !parcels.contains(&name) {
-        parcels.put_with(name, &umem.sharing, [umem.file.as_fd()])?;
+    if !state.contains(&name) {
+        state.put_with(name, &umem.sharing, [umem.file.as_fd()])?;
     }
     Ok(number)
 }
 
 /// As [`join`], for an inherited socket. No frame is free until [`free_inherited_frames`].
-pub fn join_inherited(number: u64, frame_size: usize) -> io::Result<Region> {
+pub fn join_inherited(
+    number: u64,
+    frame_size: usize,
+    descriptors: &Descriptors,
+) -> io::Result<Region> {
     let mut umems = UMEMS.lock();
     let is_meant = |umem: &&mut Umem| umem.inherited.as_ref().is_some_and(|it| it.0 == number);
     if let Some(umem) = umems.iter_mut().find(is_meant) {
         umem.sockets += 1;
         return Ok(umem.region);
     }
-    let claimed = estate::claim::<Sharing>(&format!("umem/{number}"))?;
+    let claimed = descriptors.claim_section::<Sharing>(&format!("umem/{number}"))?;
     let (sharing, mut fds) = claimed.ok_or_else(malformed)?;
     let file = File::from(fds.pop().ok_or_else(malformed)?);
     let frames = file.metadata()?.len() as usize / frame_size;

@@ -9,12 +9,15 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::task::Waker;
 
+use handover::Descriptors;
 use packet::{Batch, DropReason, Drops, Packet};
 use parking_lot::Mutex;
 
 use crate::capture::Recorder;
 use crate::mtu::Mtu;
 use crate::null::Null;
+use crate::types::PortType;
+use crate::upgrade::UpgradeContext;
 use crate::{Error, Link, Netdev, Options, Receiver, Sent, Setting, Transmitter};
 use stream::{Stream, Target};
 
@@ -24,7 +27,12 @@ pub const PMD_OPTIONS: &[&str] =
 const MAX_QUEUES: u32 = 1024;
 const MAX_WAITING_FRAMES: usize = 4096;
 
-pub fn open(kind: &'static str, name: &str, options: &Options) -> Result<Arc<dyn Netdev>, Error> {
+pub fn open(
+    kind: PortType,
+    name: &str,
+    options: &Options,
+    upgrade: &UpgradeContext,
+) -> Result<Arc<dyn Netdev>, Error> {
     static SERIAL: AtomicU32 = AtomicU32::new(0xaa55_0000);
     let [a, b, c, d] = SERIAL.fetch_add(1, Ordering::Relaxed).to_be_bytes();
     let shape = Shape::new(kind, options)?;
@@ -44,18 +52,20 @@ pub fn open(kind: &'static str, name: &str, options: &Options) -> Result<Arc<dyn
         shape,
         state: Arc::new(Mutex::new(state)),
         stream: Arc::default(),
+        descriptors: upgrade.descriptors.clone(),
     };
     dummy.reconfigure(options)?;
     Ok(Arc::new(dummy))
 }
 
 pub struct Dummy {
-    kind: &'static str,
+    kind: PortType,
     name: String,
     shape: Shape,
     state: Arc<Mutex<State>>,
     /// It delivers into `state`, which must not be locked while it is used.
     stream: Arc<Mutex<Option<Stream>>>,
+    descriptors: Descriptors,
 }
 
 #[derive(PartialEq)]
@@ -66,8 +76,8 @@ struct Shape {
 }
 
 impl Shape {
-    fn new(kind: &str, options: &Options) -> Result<Self, Error> {
-        let options = if kind == "dummy-pmd" { options } else { &Options::default() };
+    fn new(kind: PortType, options: &Options) -> Result<Self, Error> {
+        let options = if kind == PortType::DummyPmd { options } else { &Options::default() };
         Ok(Self {
             rx_queues: options.number("n_rxq", 1..=MAX_QUEUES)?.unwrap_or(1),
             tx_queues: options.number("n_txq", 1..=MAX_QUEUES)?.unwrap_or(1),
@@ -137,7 +147,9 @@ impl Dummy {
         if stream.as_ref().map(|stream| &stream.target) != target.as_ref() {
             let state = Arc::clone(&self.state);
             let deliver = move |frame: &[u8]| state.lock().receive(frame);
-            *stream = target.map(|target| Stream::open(target, deliver)).transpose()?;
+            *stream = target
+                .map(|target| Stream::open(target, &self.descriptors, deliver))
+                .transpose()?;
         }
         Ok(())
     }
@@ -182,7 +194,7 @@ impl Netdev for Dummy {
     }
 
     fn kind(&self) -> &'static str {
-        self.kind
+        self.kind.name()
     }
 
     fn link(&self) -> Link {

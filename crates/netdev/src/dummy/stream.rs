@@ -11,6 +11,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::thread;
 
+use handover::Descriptors;
 use nix::errno::Errno;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use nix::sys::socket::{self, AddressFamily, MsgFlags, SockFlag, SockType, SockaddrStorage};
@@ -76,9 +77,13 @@ pub struct Stream {
 }
 
 impl Stream {
-    pub fn open(target: Target, deliver: impl Fn(&[u8]) + Send + 'static) -> Result<Self, Error> {
+    pub fn open(
+        target: Target,
+        descriptors: &Descriptors,
+        deliver: impl Fn(&[u8]) + Send + 'static,
+    ) -> Result<Self, Error> {
         let exchange = &mut *EXCHANGE.lock();
-        let source = Source::open(&target, &*exchange.start()?)
+        let source = Source::open(&target, descriptors, &*exchange.start()?)
             .map_err(|error| Error::from(error).during("cannot listen for options:pstream"))?;
         exchange.last_id += 1;
         let wire = Wire { source, peers: Vec::new(), deliver: Box::new(deliver) };
@@ -191,11 +196,11 @@ enum Source {
 }
 
 impl Source {
-    fn open(target: &Target, epoll: &Epoll) -> io::Result<Self> {
+    fn open(target: &Target, descriptors: &Descriptors, epoll: &Epoll) -> io::Result<Self> {
         Ok(match &target.address {
             address if !target.listens => Self::Dialled(address.clone()),
             Address::Unix(path) => {
-                let listener = unix::Listener::bind(path)?;
+                let listener = unix::Listener::bind(path, descriptors)?;
                 watch_listener(epoll, &listener.socket)?;
                 Self::Unix(listener)
             }

@@ -17,9 +17,9 @@ use tunnel::{Config, Kind, Sequence};
 
 pub use carrier::{Carrier, SendOptions, Senders};
 
-use crate::bequest::parcel;
 use crate::linux::sys;
 use crate::null::Null;
+use crate::upgrade::section;
 use crate::{Crossings, Error, Link, Netdev, Options, Receiver, Setting, Transmitter, random_mac};
 
 /// No packet goes through this device: the tables put its headers on and take them off.
@@ -32,12 +32,7 @@ pub struct Tunnel {
     link: Mutex<Link>,
 }
 
-pub(crate) fn open(
-    kind: &'static str,
-    name: &str,
-    options: &Options,
-) -> Result<Arc<dyn Netdev>, Error> {
-    let kind = Kind::from_name(kind).ok_or_else(|| Error::new("not a tunnel type"))?;
+pub(crate) fn open(kind: Kind, name: &str, options: &Options) -> Result<Arc<dyn Netdev>, Error> {
     let config = Config::parse(kind, &options.0).map_err(Error::new)?;
     Ok(Arc::new(Tunnel {
         name: name.to_owned(),
@@ -92,15 +87,15 @@ impl Netdev for Tunnel {
     }
 
     /// A far end that checks sequence numbers drops those that go back.
-    fn bequeath(&self, stage: Stage, parcels: &mut Parcels) -> io::Result<()> {
+    fn save_state(&self, stage: Stage, state: &mut Parcels) -> io::Result<()> {
         match (stage, self.sequence.get()) {
-            (Stage::Pause, next @ 1..) => parcels.put(parcel("tunnel", &self.name), &next),
+            (Stage::Pause, next @ 1..) => state.put(section("tunnel", &self.name), &next),
             _ => Ok(()),
         }
     }
 
-    fn inherit(&self, _: Stage, parcels: &mut Parcels) -> io::Result<()> {
-        if let Some(next) = parcels.take(&parcel("tunnel", &self.name))? {
+    fn restore_state(&self, _: Stage, state: &mut Parcels) -> io::Result<()> {
+        if let Some(next) = state.take(&section("tunnel", &self.name))? {
             self.sequence.set(next);
         }
         Ok(())

@@ -14,33 +14,19 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use nix::sys::socket::{self, MsgFlags};
-use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use parking_lot::{Mutex, RwLockReadGuard};
 use zerocopy::IntoBytes;
 
-use super::bequest;
 use super::device::Device;
 use super::message::{Header, Request};
 use super::session::Session;
+use super::upgrade;
 use crate::Error;
 use crate::unix::{Listener, connect};
+use crate::upgrade::UpgradeContext;
 
 /// The pause between attempts to connect starts at the first and doubles up to the second.
 const RETRY_MILLIS: (u16, u16) = (20, 1000);
-
-/// A thread shares this while it takes a connection or handles a request.
-static TURN: RwLock<()> = RwLock::new(());
-
-/// While this lives, no port takes a connection or a request: they wait in their sockets.
-pub struct Standstill {
-    _all_turns: RwLockWriteGuard<'static, ()>,
-}
-
-impl Standstill {
-    pub fn begin() -> io::Result<Self> {
-        let stalled = || io::Error::other("a vhost-user front end has stalled in mid-request");
-        Ok(Self { _all_turns: TURN.try_write_for(Duration::from_secs(2)).ok_or_else(stalled)? })
-    }
-}
 
 pub struct Connection {
     pub stream: Arc<UnixStream>,
@@ -74,7 +60,11 @@ pub struct Channel {
 }
 
 impl Channel {
-    pub fn start(device: Arc<Device>, endpoint: Endpoint) -> io::Result<Self> {
+    pub fn start(
+        device: Arc<Device>,
+        endpoint: Endpoint,
+        context: UpgradeContext,
+    ) -> io::Result<Self> {
         let waiting_for = match &endpoint {
             Endpoint::Server(listener) => listener.waiting_for(),
             Endpoint::Client(Some(_)) => "socket: connecting".into(),
@@ -82,9 +72,13 @@ impl Channel {
         };
         device.report(|progress| progress.disconnect(waiting_for));
         let stop = Arc::new(EventFd::from_flags(EfdFlags::EFD_CLOEXEC)?);
-        let connection = Arc::new(Mutex::new(bequest::claim(&device)?));
-        let worker =
-            Worker { device, connection: Arc::clone(&connection), stop: Arc::clone(&stop) };
+        let connection = Arc::new(Mutex::new(upgrade::claim(&device, &context.descriptors)?));
+        let worker = Worker {
+            device,
+            connection: Arc::clone(&connection),
+            stop: Arc::clone(&stop),
+            context,
+        };
         let run = move || match endpoint {
             Endpoint::Server(listener) => worker.accept(&listener),
             Endpoint::Client(path) => path.iter().for_each(|path| worker.dial(path)),
@@ -107,6 +101,7 @@ struct Worker {
     device: Arc<Device>,
     connection: Arc<Mutex<Option<Connection>>>,
     stop: Arc<EventFd>,
+    context: UpgradeContext,
 }
 
 impl Worker {
@@ -123,11 +118,11 @@ impl Worker {
         watched.iter().map(|fd| fd.any() == Some(true)).collect()
     }
 
-    /// Waits out any [`Standstill`]. An error when the port closes.
-    fn turn(&self) -> io::Result<RwLockReadGuard<'static, ()>> {
+    /// Waits while the ports are quiesced for a takeover. An error when the port closes.
+    fn permit(&self) -> io::Result<RwLockReadGuard<'_, ()>> {
         loop {
-            if let Some(turn) = TURN.try_read_for(Duration::from_millis(50)) {
-                return Ok(turn);
+            if let Some(permit) = self.context.request_permit(Duration::from_millis(50)) {
+                return Ok(permit);
             }
             if !self.wait(None, PollTimeout::ZERO) {
                 return Err(ErrorKind::UnexpectedEof.into());
@@ -141,7 +136,7 @@ impl Worker {
 
     /// Serves the inherited connection, or else one from `open`. Says whether the link came up.
     fn connect(&self, open: impl FnOnce() -> io::Result<UnixStream>) -> io::Result<bool> {
-        let turn = self.turn()?;
+        let permit = self.permit()?;
         let inherited = self.connection.lock().as_ref().map(|it| Arc::clone(&it.stream));
         let stream = match inherited {
             Some(stream) => stream,
@@ -152,7 +147,7 @@ impl Worker {
                 stream
             }
         };
-        drop(turn);
+        drop(permit);
         Ok(self.serve(&stream))
     }
 
@@ -201,9 +196,9 @@ impl Worker {
             let fds = [stream.as_fd()].into_iter().chain(kick.as_ref().map(AsFd::as_fd));
             let is_command =
                 self.poll(&Vec::from_iter(fds), PollTimeout::NONE) == [false, false, true];
-            // A session ends within the turn too, so a standstill finds it either whole or gone.
-            let (turn, mut connection) = (self.turn(), self.connection.lock());
-            let answered = match (&turn, connection.as_mut()) {
+            // A session ends under the permit too, so a takeover finds it either whole or gone.
+            let (permit, mut connection) = (self.permit(), self.connection.lock());
+            let answered = match (&permit, connection.as_mut()) {
                 (Ok(_), Some(connection)) if is_command => {
                     connection.session.serve_control();
                     Ok(())

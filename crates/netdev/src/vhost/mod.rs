@@ -1,6 +1,5 @@
 //! vhost-user ports: the switch is the back end of a guest's virtio-net device.
 
-mod bequest;
 mod channel;
 mod control;
 mod counters;
@@ -17,6 +16,7 @@ mod ring;
 mod session;
 mod split;
 mod transfer;
+mod upgrade;
 
 use std::collections::BTreeMap;
 use std::io;
@@ -29,17 +29,21 @@ use handover::{Parcels, Stage};
 use parking_lot::Mutex;
 
 use crate::null::Null;
-use crate::types::inherited;
+use crate::types::{PortType, inherited};
 use crate::unix::Listener;
+use crate::upgrade::UpgradeContext;
 use crate::{Error, Link, Netdev, Options, Receiver, Setting, Transmitter, random_mac};
-pub use channel::Standstill;
 use channel::{Channel, Endpoint};
 use device::{Device, FROM_GUEST, RxQueue, TO_GUEST, TxQueue};
 
 pub const CLIENT_OPTIONS: &[&str] = &[SERVER_PATH];
 const SERVER_PATH: &str = "vhost-server-path";
 
-pub fn listen(kind: &'static str, name: &str, options: &Options) -> Result<Arc<dyn Netdev>, Error> {
+pub fn listen(
+    name: &str,
+    options: &Options,
+    context: &UpgradeContext,
+) -> Result<Arc<dyn Netdev>, Error> {
     // Whoever can write to the database must not thereby replace sockets elsewhere.
     if name.contains(['/', '\\']) {
         return Err(
@@ -47,7 +51,7 @@ pub fn listen(kind: &'static str, name: &str, options: &Options) -> Result<Arc<d
         );
     }
     let path = Path::new(options.text(inherited::SOCKET_FOLDER).unwrap_or_default()).join(name);
-    let listener = Listener::bind(&path).map_err(|error| {
+    let listener = Listener::bind(&path, &context.descriptors).map_err(|error| {
         let remedy = match error.kind() {
             io::ErrorKind::AddrInUse => "rename the port, or remove what has that path",
             io::ErrorKind::NotFound => "create the folder",
@@ -57,37 +61,38 @@ pub fn listen(kind: &'static str, name: &str, options: &Options) -> Result<Arc<d
             .during(format_args!("cannot listen on {}", path.display()))
             .remedy(remedy)
     })?;
-    open(kind, name, Some(path), Endpoint::Server(listener))
+    open(PortType::VhostUser, name, Some(path), Endpoint::Server(listener), context)
 }
 
 pub fn connect(
-    kind: &'static str,
     name: &str,
     options: &Options,
+    context: &UpgradeContext,
 ) -> Result<Arc<dyn Netdev>, Error> {
     let path = options.text(SERVER_PATH).map(PathBuf::from);
     if path.as_ref().is_some_and(|path| nix::sys::socket::UnixAddr::new(path).is_err()) {
         return Err(options.invalid(SERVER_PATH, "a path of at most 107 bytes"));
     }
-    open(kind, name, path.clone(), Endpoint::Client(path))
+    open(PortType::VhostUserClient, name, path.clone(), Endpoint::Client(path), context)
 }
 
 fn open(
-    kind: &'static str,
+    kind: PortType,
     name: &str,
     socket: Option<PathBuf>,
     endpoint: Endpoint,
+    context: &UpgradeContext,
 ) -> Result<Arc<dyn Netdev>, Error> {
     let link = Link::in_memory(random_mac());
     let device = Arc::new(Device::new(name, link.mtu));
     device.open_pair(0)?;
     let mode = if matches!(endpoint, Endpoint::Server(_)) { "server" } else { "client" };
-    let channel = Channel::start(Arc::clone(&device), endpoint)?;
+    let channel = Channel::start(Arc::clone(&device), endpoint, context.clone())?;
     Ok(Arc::new(Vhost { kind, mode, socket, link: Mutex::new(link), device, channel }))
 }
 
 struct Vhost {
-    kind: &'static str,
+    kind: PortType,
     mode: &'static str,
     socket: Option<PathBuf>,
     link: Mutex<Link>,
@@ -113,7 +118,7 @@ impl Netdev for Vhost {
     }
 
     fn kind(&self) -> &'static str {
-        self.kind
+        self.kind.name()
     }
 
     fn link(&self) -> Link {
@@ -132,15 +137,15 @@ impl Netdev for Vhost {
         self.device.on_change(waker);
     }
 
-    fn bequeath(&self, stage: Stage, parcels: &mut Parcels) -> io::Result<()> {
-        bequest::pack(&self.device, self.channel.connection.lock().as_ref(), stage, parcels)
+    fn save_state(&self, stage: Stage, state: &mut Parcels) -> io::Result<()> {
+        upgrade::save(&self.device, self.channel.connection.lock().as_ref(), stage, state)
     }
 
-    fn inherit(&self, stage: Stage, parcels: &mut Parcels) -> io::Result<()> {
-        bequest::unpack(&self.device, self.channel.connection.lock().as_mut(), stage, parcels)
+    fn restore_state(&self, stage: Stage, state: &mut Parcels) -> io::Result<()> {
+        upgrade::restore(&self.device, self.channel.connection.lock().as_mut(), stage, state)
     }
 
-    fn take_possession(&self) {
+    fn resume_inherited(&self) {
         self.channel.connection.lock().iter_mut().for_each(|it| it.session.wake());
     }
 

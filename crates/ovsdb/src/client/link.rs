@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use serde_json::Value;
 use transport::jsonrpc::{Connection, Message};
-use transport::{Action, Listener, Reconnect, Stream, Target, Tls, describe, sleep_until};
+use transport::{Action, Listeners, Reconnect, Stream, Target, Tls, describe, sleep_until};
 
 use crate::Handle;
 
@@ -19,6 +19,8 @@ pub enum Remote {
         name: String,
         target: Target,
         tls: Tls,
+        /// Opens the socket, if the target is passive.
+        listeners: Listeners,
     },
 }
 
@@ -37,8 +39,8 @@ impl Remote {
     async fn connect(self) -> io::Result<Stream> {
         match self {
             Self::Own(handle) => handle.connect().await,
-            Self::External { target, tls, .. } if target.passive => {
-                Listener::bind(&target, &tls).await?.accept().await.establish().await
+            Self::External { target, tls, listeners, .. } if target.passive => {
+                listeners.bind(&target, &tls).await?.accept().await.establish().await
             }
             Self::External { target, tls, .. } => Stream::connect(&target, &tls).await,
         }

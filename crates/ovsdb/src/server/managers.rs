@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::Notify;
 use tokio::task::{JoinHandle, spawn_local};
-use transport::{Listener, Reconnect, Target, Tls, describe, sleep_until};
+use transport::{Listener, Listeners, Reconnect, Target, Tls, describe, sleep_until};
 
 use super::Shared;
 use super::connection::{self, Link, Peers};
@@ -26,6 +26,7 @@ struct State {
     bound_port: Cell<Option<u16>>,
     listening: Cell<bool>,
     dscp: u8,
+    listeners: Listeners,
 }
 
 struct Manager {
@@ -43,16 +44,18 @@ struct Managers {
     service: Shared,
     run_dir: PathBuf,
     tls: Tls,
+    listeners: Listeners,
     peers_changed: Rc<Notify>,
     by_target: BTreeMap<String, Manager>,
 }
 
-pub async fn follow(service: Shared, run_dir: PathBuf) {
+pub async fn follow(service: Shared, run_dir: PathBuf, listeners: Listeners) {
     let settings_changed = service.borrow().managers_changed.clone();
     let mut managers = Managers {
         service,
         run_dir,
         tls: Tls::default(),
+        listeners,
         peers_changed: Rc::default(),
         by_target: BTreeMap::new(),
     };
@@ -103,6 +106,7 @@ impl Managers {
             bound_port: Cell::default(),
             listening: Cell::default(),
             dscp,
+            listeners: self.listeners.clone(),
         });
         let (service, tls, run_dir, name) =
             (self.service.clone(), self.tls.clone(), self.run_dir.clone(), target.to_owned());
@@ -147,7 +151,7 @@ impl State {
                 .map(|it| it.with_dscp(self.dscp))
             {
                 Ok(target) if target.passive => {
-                    match Listener::bind_for(name, &target, tls).await {
+                    match self.listeners.bind_for(name, &target, tls).await {
                         Ok(listener) => return self.listen(service, listener).await,
                         Err(error) => error,
                     }

@@ -15,7 +15,7 @@ use serde_json::{Deserializer, Value, json};
 use tempfile::TempDir;
 
 fn start_in(folder: &Path) -> ovsdb::Result<Server> {
-    Server::start(ServerOptions { file: folder.join("conf.db"), socket: folder.join("db.sock") })
+    Server::start(ServerOptions::new(folder.join("conf.db"), folder.join("db.sock")))
 }
 
 fn start() -> (Server, TempDir) {

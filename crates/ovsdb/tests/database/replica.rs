@@ -42,8 +42,12 @@ async fn rides_out_a_restart_and_restores_its_status() {
     let (server, folder) = start();
     Peer::new(&folder).add_bridge("br0");
     let target = Target::parse("unix:db.sock", 0, folder.path()).unwrap();
-    let mut client =
-        Client::new(Remote::External { name: "test".into(), target, tls: Tls::default() });
+    let mut client = Client::new(Remote::External {
+        name: "test".into(),
+        target,
+        tls: Tls::default(),
+        listeners: Default::default(),
+    });
     let bridge = client.changed().await.table("Bridge").next().unwrap().uuid();
     client.write("Bridge", bridge, "datapath_id", "1234");
     client.flush().await;

@@ -133,10 +133,8 @@ fn a_second_server_gets_neither_the_socket_nor_the_file() {
     assert!(
         start_in(folder.path()).err().unwrap().details.contains("another process is listening")
     );
-    let options = ovsdb::ServerOptions {
-        file: folder.path().join("conf.db"),
-        socket: folder.path().join("other.sock"),
-    };
+    let options =
+        ovsdb::ServerOptions::new(folder.path().join("conf.db"), folder.path().join("other.sock"));
     assert!(ovsdb::Server::start(options).err().unwrap().details.contains("in use by another"));
     Peer::new(&folder).add_bridge("br0");
 }

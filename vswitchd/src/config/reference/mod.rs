@@ -107,8 +107,8 @@ fn entries() -> Entries {
 fn options() -> Entries {
     let option = |key| setting("Interface", "options", Some(key));
     let mut types = BTreeMap::<_, Vec<_>>::new();
-    for kind in netdev::PortType::ALL {
-        kind.options.iter().for_each(|key| types.entry(*key).or_default().push(kind.name));
+    for kind in netdev::PortType::all() {
+        kind.options().iter().for_each(|key| types.entry(*key).or_default().push(kind.name()));
     }
     let used = types.into_iter().map(|(key, types)| {
         (option(key), (State::Works, format!("for type `{}`", types.join("`, `"))))

@@ -4,7 +4,7 @@ use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 
-use handover::{Parcels, Stage, estate};
+use handover::{Descriptors, Parcels, Stage};
 use serde::{Deserialize, Serialize};
 
 use super::bpf::Program;
@@ -14,8 +14,9 @@ use super::queue::LinkState;
 use super::socket::{Mode, RX_FRAMES, Socket, TX_FRAMES};
 use super::{AfXdp, MODES, umem};
 use crate::Error;
-use crate::bequest::{malformed, parcel};
 use crate::linux::Interface;
+use crate::types::PortType;
+use crate::upgrade::{malformed, section};
 
 const KIND: &str = "afxdp";
 
@@ -33,8 +34,12 @@ struct Record {
 }
 
 /// The port that the last daemon had on this device, if any.
-pub(super) fn claim(kind: &'static str, name: &str) -> Result<Option<AfXdp>, Error> {
-    let Some((record, mut fds)) = estate::claim::<Record>(&parcel(KIND, name))? else {
+pub(super) fn claim(
+    kind: PortType,
+    name: &str,
+    descriptors: &Descriptors,
+) -> Result<Option<AfXdp>, Error> {
+    let Some((record, mut fds)) = descriptors.claim_section::<Record>(&section(KIND, name))? else {
         return Ok(None);
     };
     let [RX_FRAMES, TX_FRAMES, frame_size] = record.geometry else {
@@ -46,7 +51,8 @@ pub(super) fn claim(kind: &'static str, name: &str) -> Result<Option<AfXdp>, Err
     let mode = MODES.into_iter().find(|mode| mode.name == record.mode);
     let mode = mode.filter(|_| !sockets.is_empty()).ok_or_else(malformed)?;
     let frames = Frames { size: frame_size as usize, zero_copy: mode.zero_copy };
-    let adopt = |(fd, (mode, umem))| Socket::adopt(fd, mode, frames, umem).map(Arc::new);
+    let adopt =
+        |(fd, (mode, umem))| Socket::adopt(fd, mode, frames, umem, descriptors).map(Arc::new);
     let sockets = sockets.into_iter().zip(record.sockets).map(adopt).collect::<io::Result<_>>();
     let sockets = sockets.map_err(|error| match error.raw_os_error() {
         Some(libc::EBUSY) => Error::new("only Linux 6.4 and later can pass AF_XDP rings on"),
@@ -64,21 +70,22 @@ pub(super) fn claim(kind: &'static str, name: &str) -> Result<Option<AfXdp>, Err
         held: vec![link, promiscuous],
         program: Program { sockets: map, program },
         sockets,
+        descriptors: descriptors.clone(),
     };
     port.link.update(port.interface.link());
     Ok(Some(port))
 }
 
 impl AfXdp {
-    fn parcel(&self, part: impl std::fmt::Display) -> String {
-        format!("{}/{part}", parcel(KIND, &self.interface.name))
+    fn section(&self, part: impl std::fmt::Display) -> String {
+        format!("{}/{part}", section(KIND, &self.interface.name))
     }
 
-    pub(super) fn pack(&self, stage: Stage, parcels: &mut Parcels) -> io::Result<()> {
+    pub(super) fn save(&self, stage: Stage, state: &mut Parcels) -> io::Result<()> {
         match stage {
             Stage::Opening => {
                 let describe = |socket: &Arc<Socket>| {
-                    Ok((socket.mode, umem::pack(socket.tx().region(), parcels)?))
+                    Ok((socket.mode, umem::save(socket.tx().region(), state)?))
                 };
                 let record = Record {
                     mode: self.mode.name.into(),
@@ -90,30 +97,30 @@ impl AfXdp {
                 let own = [&self.program.sockets, &self.program.program].into_iter();
                 let own = own.chain(&self.held).map(AsFd::as_fd);
                 let fds = own.chain(self.sockets.iter().map(|socket| socket.as_fd()));
-                parcels.put_with(parcel(KIND, &self.interface.name), &record, fds)
+                state.put_with(section(KIND, &self.interface.name), &record, fds)
             }
             Stage::Pause => {
                 for (queue, socket) in self.sockets.iter().enumerate() {
-                    parcels.put_bytes(self.parcel(queue), socket.loans());
+                    state.put_bytes(self.section(queue), socket.loans());
                 }
                 let mut deferred = self.coalescer.iter().map(|it| it.deferred());
-                deferred.try_for_each(|ids| parcels.put(self.parcel("deferred"), &ids))
+                deferred.try_for_each(|ids| state.put(self.section("deferred"), &ids))
             }
             Stage::Closing => Ok(()),
         }
     }
 
-    pub(super) fn unpack(&self, stage: Stage, parcels: &mut Parcels) -> io::Result<()> {
+    pub(super) fn restore(&self, stage: Stage, state: &mut Parcels) -> io::Result<()> {
         match (stage, &self.coalescer) {
             (Stage::Pause, coalescer) => {
                 for (queue, socket) in self.sockets.iter().enumerate() {
                     if socket.is_inherited {
-                        let loans = parcels.take_bytes(&self.parcel(queue));
+                        let loans = state.take_bytes(&self.section(queue));
                         socket.catch_up(&loans.ok_or_else(malformed)?).ok_or_else(malformed)?;
                     }
                 }
                 if let Some(coalescer) = coalescer {
-                    coalescer.inherit(parcels.take(&self.parcel("deferred"))?.unwrap_or_default());
+                    coalescer.inherit(state.take(&self.section("deferred"))?.unwrap_or_default());
                 }
             }
             (Stage::Closing, Some(coalescer)) => coalescer.stop_if_quiet(),

@@ -7,7 +7,7 @@ use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use handover::{Parcels, Stage, estate};
+use handover::{Descriptors, Parcels, Stage};
 use serde::{Deserialize, Serialize};
 
 use super::channel::Connection;
@@ -17,7 +17,7 @@ use super::features::{Features, ProtocolFeatures};
 use super::message::{RegionDescription, Request};
 use super::ring::Placement;
 use super::session::Session;
-use crate::bequest::{malformed, parcel};
+use crate::upgrade::{malformed, section};
 
 const KIND: &str = "vhost";
 const PAIRS: &str = "vhost-pairs";
@@ -54,8 +54,12 @@ struct Positions {
 }
 
 /// The connection that the last daemon had. Its rings stay untouched until [`Session::wake`].
-pub(super) fn claim(device: &Arc<Device>) -> io::Result<Option<Connection>> {
-    let Some((record, fds)) = estate::claim::<Record>(&parcel(KIND, &device.name))? else {
+pub(super) fn claim(
+    device: &Arc<Device>,
+    descriptors: &Descriptors,
+) -> io::Result<Option<Connection>> {
+    let Some((record, fds)) = descriptors.claim_section::<Record>(&section(KIND, &device.name))?
+    else {
         return Ok(None);
     };
     let mut fds = fds.into_iter();
@@ -93,48 +97,48 @@ pub(super) fn claim(device: &Arc<Device>) -> io::Result<Option<Connection>> {
     Ok(Some(Connection { stream, session }))
 }
 
-pub(super) fn pack(
+pub(super) fn save(
     device: &Device,
     connection: Option<&Connection>,
     stage: Stage,
-    parcels: &mut Parcels,
+    state: &mut Parcels,
 ) -> io::Result<()> {
-    let name = parcel(KIND, &device.name);
+    let name = section(KIND, &device.name);
     match (stage, connection) {
-        (Stage::Opening, Some(connection)) => connection.pack(name, parcels),
+        (Stage::Opening, Some(connection)) => connection.save(name, state),
         (Stage::Pause, Some(Connection { session, .. })) => {
             if session.pairs_in_use > 1 {
-                parcels.put(parcel(PAIRS, &device.name), &session.pairs_in_use)?;
+                state.put(section(PAIRS, &device.name), &session.pairs_in_use)?;
             }
-            parcels.put(name, &session.positions())
+            state.put(name, &session.positions())
         }
         (Stage::Closing, _) => {
             let lanes = device.pairs().flat_map(|pair| &pair.lanes);
-            parcels.put(name, &Vec::from_iter(lanes.map(|lane| lane.lock().counters.clone())))
+            state.put(name, &Vec::from_iter(lanes.map(|lane| lane.lock().counters.clone())))
         }
         _ => Ok(()),
     }
 }
 
-pub(super) fn unpack(
+pub(super) fn restore(
     device: &Device,
     connection: Option<&mut Connection>,
     stage: Stage,
-    parcels: &mut Parcels,
+    state: &mut Parcels,
 ) -> io::Result<()> {
-    let name = parcel(KIND, &device.name);
+    let name = section(KIND, &device.name);
     match (stage, connection) {
         (Stage::Pause, Some(Connection { session, .. })) => {
-            let Positions { rings, fault } = parcels.require(&name)?;
+            let Positions { rings, fault } = state.require(&name)?;
             for (number, position) in rings {
                 session.rings.get_mut(&number).ok_or_else(malformed)?.position = position;
             }
-            session.pairs_in_use = parcels.take(&parcel(PAIRS, &device.name))?.unwrap_or(1);
+            session.pairs_in_use = state.take(&section(PAIRS, &device.name))?.unwrap_or(1);
             device.is_broken.store(fault.is_some(), Relaxed);
             device.report(|progress| progress.fault = fault);
         }
         (Stage::Closing, _) => {
-            let earlier: Vec<Counters> = parcels.take(&name)?.unwrap_or_default();
+            let earlier: Vec<Counters> = state.take(&name)?.unwrap_or_default();
             let lanes = device.pairs().flat_map(|pair| &pair.lanes);
             lanes.zip(&earlier).for_each(|(lane, earlier)| lane.lock().counters.add(earlier));
         }
@@ -144,7 +148,7 @@ pub(super) fn unpack(
 }
 
 impl Connection {
-    fn pack(&self, name: String, parcels: &mut Parcels) -> io::Result<()> {
+    fn save(&self, name: String, state: &mut Parcels) -> io::Result<()> {
         let Session { features, protocol, memory, regions, log_file, rings, device, .. } =
             &self.session;
         let mut fds = vec![self.stream.as_fd()];
@@ -172,7 +176,7 @@ impl Connection {
             rings: rings.collect(),
             guest_mtu: device.progress().guest_mtu,
         };
-        parcels.put_with(name, &record, fds)
+        state.put_with(name, &record, fds)
     }
 }
 

@@ -3,13 +3,13 @@
 use flow::{Key, Match, PackedMatch, slot};
 use packet::DropReason;
 
-use crate::action::doom;
 use crate::cache::{Cache, FlowId, Place};
 use crate::depend::Dependencies;
 use crate::geneve::LongOptions;
 use crate::program::{DOOMED, Programs};
 use crate::witness::Verdicts;
 use crate::{Action, Change, Counts, Decider, Millis, Port, Translate, Translation, Verdict};
+use megaflow::doom;
 
 /// A megaflow's tally holds packets above this bit and bytes below it, so that a hit is one
 /// addition. It is credited when its top bit is set, long before either part can overflow.

@@ -2,7 +2,7 @@
 
 use flow::{Block, Key};
 
-use crate::lanes::Lanes;
+use megaflow::{Lanes, fold};
 
 pub(crate) const EXTENSION_WORDS: usize = Key::PACKET_WORDS - Key::CORE_WORDS;
 
@@ -112,10 +112,4 @@ fn mix(words: &[u64], seeds: &[u64]) -> u64 {
         sum ^= fold(words[2 * i] ^ seeds[2 * i], words[2 * i + 1].wrapping_add(seeds[2 * i + 1]));
     }
     sum
-}
-
-#[inline(always)]
-pub(crate) fn fold(a: u64, b: u64) -> u64 {
-    let product = u128::from(a) * u128::from(b);
-    product as u64 ^ (product >> 64) as u64
 }

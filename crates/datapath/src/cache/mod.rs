@@ -26,9 +26,9 @@ pub use subtables::{MAX_CANDIDATES, MAX_SUBTABLES, Place};
 use crate::Form;
 use crate::avx2::Avx2;
 use crate::key::{Hasher, PacketKey};
-use crate::lanes::{LANES, Lanes};
 use compare::Checked;
 use emc::Emc;
+use megaflow::{LANES, Lanes};
 use signatures::Signatures;
 use subtables::Subtables;
 

@@ -9,8 +9,8 @@ use zerocopy::FromBytes;
 use super::compare::Compare;
 use crate::intern::Interner;
 use crate::key::{Core, EXTENSION_WORDS, Extension, ExtensionMask, PacketKey, masked};
-use crate::lanes::Lanes;
 use crate::memory::FixedArray;
+use megaflow::Lanes;
 
 /// One more than the most megaflows that a thread can hold.
 pub const MAX_FLOWS: usize = 1 << 20;

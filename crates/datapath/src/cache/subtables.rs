@@ -13,7 +13,7 @@ use super::compare::Compare;
 use super::signatures::Signatures;
 use super::store::{FlowId, Store, exact_mask};
 use crate::key::{Core, ExtensionMask, Hasher, PacketKey};
-use crate::lanes::{LANES, Lanes};
+use megaflow::{LANES, Lanes};
 
 /// The most subtables that a lookup probes.
 pub const MAX_SUBTABLES: usize = 16;

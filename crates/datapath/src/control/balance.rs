@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::assign::{self, Demand, Supply};
 use super::{Datapath, OpenPort, Thread};
-use crate::clock::cycles;
+use crate::cycles::cycles;
 use crate::queue::RxQueue;
 use crate::{Millis, Port, Translate};
 

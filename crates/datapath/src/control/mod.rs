@@ -22,24 +22,16 @@ pub use inspect::{DropReport, ThreadReport};
 pub(crate) use resources::Resources;
 pub use topology::Topology;
 
-use crate::clock::cycles;
+use crate::cycles::cycles;
 use crate::mailbox::Request;
 use crate::witness::Tap;
-use crate::{Change, Clock, Millis, Port, Settings, Translate};
+use crate::{Change, Clock, Millis, Port, Settings, Translate, Upcall};
 use balance::History;
 use ports::{Accounts, OpenPort};
 use threads::Thread;
 
 /// How many packets may be on their way to the control plane.
 const MAX_UPCALLS: usize = 4096;
-
-/// A packet for the control plane, with the bytes of the action that sent it.
-pub struct Upcall {
-    pub frame: Vec<u8>,
-    pub cookie: Arc<[u8]>,
-    /// Where it came in.
-    pub port: Port,
-}
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

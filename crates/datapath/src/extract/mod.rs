@@ -8,7 +8,7 @@ use packet::{Packet, extract};
 
 use crate::Form;
 use crate::avx2::Avx2;
-use crate::lanes::{LANES, Lanes};
+use megaflow::{LANES, Lanes};
 
 #[derive(Clone, Copy)]
 pub struct Extractor {

@@ -7,8 +7,8 @@ use std::sync::Arc;
 use packet::DropReason;
 use packet::rewrite::Edit;
 
-use crate::action::doom;
 use crate::{Action, Balancer, Hosted, Meter, Native, Port, Sample, Sink, Track, Wait};
+use megaflow::doom;
 
 /// One step for a batch. A step that leaves the batch empty ends the run, and every run comes to
 /// such a step. With `keeps`, a step works on copies and the packets go on.

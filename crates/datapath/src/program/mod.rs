@@ -7,10 +7,10 @@ use std::rc::Rc;
 
 pub(crate) use list::{Egress, Op};
 
-use crate::action::doom;
 use crate::intern::Interner;
 use crate::{Action, Port};
 use list::List;
+use megaflow::doom;
 
 /// A lone output needs no list, which spares a cache miss.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

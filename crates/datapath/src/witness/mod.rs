@@ -12,10 +12,10 @@ use packet::{DropReason, Drops, Packet};
 
 pub(crate) use capture::Tap;
 pub use capture::{Capture, CaptureReader, Selection};
+pub use verdicts::Verdict;
 pub(crate) use verdicts::Verdicts;
-pub use verdicts::{Decider, Verdict};
 
-use crate::{Port, Stage};
+use crate::{Decider, Port, Stage};
 
 /// How many dropped packets are remembered for each port. No more than that are looked at in one
 /// period, so a flood costs a comparison for each batch.

@@ -1,24 +1,14 @@
 //! How many packets each rule has dropped. They are counted when megaflows are credited.
 
 use std::collections::BTreeSet;
-use std::num::NonZeroU64;
 
 use ahash::AHashMap;
 use packet::DropReason;
 
-use crate::Port;
+use crate::{Decider, Port};
 
 /// A thread that has counted for this many verdicts starts afresh, since their rules may be long gone.
 const MAX_VERDICTS: usize = 1 << 15;
-
-/// The lookup that decided a packet's fate, in the translator's own numbers.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Decider {
-    pub bridge: u32,
-    pub table: u8,
-    /// The rank of the rule that was found, if any.
-    pub rule: Option<NonZeroU64>,
-}
 
 /// Why all packets of a megaflow are dropped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -50,6 +40,8 @@ impl Verdicts {
 
 #[cfg(test)]
 mod tests {
+    use std::num::NonZeroU64;
+
     use super::*;
 
     #[test]

@@ -6,8 +6,8 @@ use arrayvec::ArrayVec;
 use packet::{BATCH, Batch, DropReason};
 
 use super::forward::{Forwarder, Pass};
-use crate::balance::frame_bucket;
 use crate::{Balancer, Translate};
+use megaflow::frame_bucket;
 
 impl<T: Translate> Forwarder<T> {
     /// Leaves `batch` empty.

@@ -7,9 +7,9 @@ use packet::{BATCH, Batch, DropReason};
 
 use super::forward::{Forwarder, Pass};
 use super::pending::{Step, Task};
-use crate::lanes::Lanes;
 use crate::program::{Op, Programs};
 use crate::{Track, Translate};
+use megaflow::Lanes;
 
 /// What the tracker has said of the packets that go on, each with its zone and its next pass.
 type Results = ArrayVec<(Tracked, u16, u32), BATCH>;

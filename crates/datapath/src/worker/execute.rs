@@ -13,9 +13,9 @@ use packet::{BATCH, Batch, DropReason};
 use super::forward::{Forwarder, Pass};
 use super::output::length_on_wire;
 use super::pending::{Step, Task};
-use crate::lanes::Lanes;
 use crate::program::{Op, Program};
 use crate::{Meter, Native, Translate, flow_hash};
+use megaflow::Lanes;
 
 impl<T: Translate> Forwarder<T> {
     /// Does `first` with `batch`, and then all that is pending. Leaves `batch` empty.

@@ -10,15 +10,15 @@ use tokio::sync::mpsc;
 
 use super::pending::{Pending, Task};
 use super::ports::Ports;
-use crate::balance::Tallies;
 use crate::cache::{FlowId, Hits, Levels, Lookups, Policy, Scalar};
-use crate::clock::cycles;
+use crate::cycles::cycles;
 use crate::extract::Extractor;
 use crate::flows::Flows;
-use crate::lanes::{LANES, Lanes};
 use crate::program::{BRANCHES, DOOMED, PREFACE, Program, RECIRCULATES, SHAPE, TRACKS};
 use crate::sample::Lottery;
 use crate::{Fate, Form, Pacing, Port, Settings, Stage, ThreadStats, Translate, Upcall};
+use megaflow::Tallies;
+use megaflow::{LANES, Lanes};
 
 /// How often one packet may go round.
 pub const MAX_RECIRCULATIONS: u8 = 16;

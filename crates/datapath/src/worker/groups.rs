@@ -12,9 +12,9 @@ use super::conntrack::Carried;
 use super::forward::{Forwarder, Pass};
 use super::pending::{Step, Task};
 use crate::Translate;
-use crate::key::fold;
-use crate::lanes::{LANES, Lanes};
 use crate::program::{BRANCHES, Op, Program, RECIRCULATES, SHAPE, TRACKS};
+use megaflow::fold;
+use megaflow::{LANES, Lanes};
 
 /// Flows that share one of these are kept in order together, which at worst makes a group more.
 const FLOW_SLOTS: usize = 1024;

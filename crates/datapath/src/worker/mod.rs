@@ -27,7 +27,7 @@ pub use forward::MAX_RECIRCULATIONS;
 pub(crate) use poller::new_epoll;
 pub(crate) use ports::{Outlet, Ports};
 
-use crate::clock::{cycles, cycles_per_microsecond};
+use crate::cycles::{cycles, cycles_per_microsecond};
 use crate::mailbox::{Mailbox, Request};
 use crate::{Change, Clock, Settings, ThreadStats, Translate};
 use fairness::{Expense, Fairness};

@@ -3,9 +3,9 @@
 use packet::{Batch, Packet};
 
 use super::forward::Forwarder;
-use crate::lanes::{LANES, Lanes};
 use crate::program::{PREFACE, preface_class};
 use crate::{Action, Sample, Translate};
+use megaflow::{LANES, Lanes};
 
 impl<T: Translate> Forwarder<T> {
     #[inline]

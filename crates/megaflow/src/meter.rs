@@ -87,7 +87,7 @@ impl Meter {
     }
 
     /// Removes or remarks the packets that exceed a band. `lost` sees those that it removes.
-    pub(crate) fn police(&self, batch: &mut Batch, now: Millis, lost: impl Fn(&Packet)) {
+    pub fn police(&self, batch: &mut Batch, now: Millis, lost: impl Fn(&Packet)) {
         let state = &mut *self.state.lock();
         // Another thread's idea of now may be a little ahead.
         let passed = now.saturating_sub(state.refilled);

@@ -11,8 +11,8 @@ use packet::layout::{eth_type, protocol};
 use parking_lot::Mutex;
 
 use crate::Port;
-use crate::counters::Counter;
-use crate::key::fold;
+use crate::counts::Counter;
+use crate::hash::fold;
 
 const BUCKETS: usize = 256;
 
@@ -29,7 +29,7 @@ pub struct Balancer {
 
 /// The bytes that one thread has sent through each bucket.
 #[repr(align(128))]
-pub(crate) struct Tally(pub [Counter; BUCKETS]);
+pub struct Tally(pub [Counter; BUCKETS]);
 
 impl Balancer {
     pub fn new(id: u32) -> Self {
@@ -50,7 +50,7 @@ impl Balancer {
             .for_each(|(slot, port)| slot.store(port.unwrap_or(0), Relaxed));
     }
 
-    pub(crate) fn basis(&self) -> u32 {
+    pub fn basis(&self) -> u32 {
         self.basis.load(Relaxed)
     }
 
@@ -106,7 +106,7 @@ impl fmt::Debug for Balancer {
 
 /// One thread's tallies.
 #[derive(Default)]
-pub(crate) struct Tallies(Vec<(Weak<Balancer>, Arc<Tally>)>);
+pub struct Tallies(Vec<(Weak<Balancer>, Arc<Tally>)>);
 
 impl Tallies {
     #[inline]
@@ -141,7 +141,7 @@ fn has_ports(proto: u8) -> bool {
 
 /// By its IP addresses and ports, or else by its Ethernet addresses.
 #[inline]
-pub(crate) fn frame_bucket(frame: &[u8], basis: u32) -> u8 {
+pub fn frame_bucket(frame: &[u8], basis: u32) -> u8 {
     let by_ip = || {
         let link = Link::parse(frame, 2)?;
         let packet = &frame[link.end..];

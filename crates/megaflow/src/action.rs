@@ -71,8 +71,16 @@ pub enum Action {
     Drop(DropReason),
 }
 
+/// A packet for the control plane, with the bytes of the action that sent it.
+pub struct Upcall {
+    pub frame: Vec<u8>,
+    pub cookie: Arc<[u8]>,
+    /// Where it came in.
+    pub port: Port,
+}
+
 /// Why a list drops every packet that runs it, if nothing before its end may take some of them away.
-pub(crate) fn doom(actions: &[Action]) -> Option<DropReason> {
+pub fn doom(actions: &[Action]) -> Option<DropReason> {
     let [before @ .., Action::Drop(reason)] = actions else { return None };
     let thins = |action: &Action| matches!(action, Action::Meter(_) | Action::Track(_));
     (!before.iter().any(thins)).then_some(*reason)

@@ -2,7 +2,12 @@
 
 use flow::{Key, Slot, slot};
 
-use crate::key::fold;
+/// A folded multiplication: both halves of the product, XORed together.
+#[inline(always)]
+pub fn fold(a: u64, b: u64) -> u64 {
+    let product = u128::from(a) * u128::from(b);
+    product as u64 ^ (product >> 64) as u64
+}
 
 /// Stable across runs, never zero, and the same for both directions of a connection. Ports count
 /// only for unfragmented packets, so that the fragments of a datagram stay together.

@@ -1,8 +1,10 @@
 //! What the datapath asks of the slow path.
 
+use std::num::NonZeroU64;
+
 use flow::Key;
 
-use crate::{Action, Change, Counts, Decider, Millis, Search, Tag};
+use crate::{Action, Change, Counts, Millis, Search, Tag};
 
 /// Decides what happens to packets that miss the caches. Each thread has its own.
 pub trait Translate: 'static {
@@ -30,6 +32,15 @@ pub trait Translate: 'static {
 
     /// Takes back the ledger of a megaflow that is gone and fully credited.
     fn release(&mut self, ledger: Self::Ledger);
+}
+
+/// The lookup that decided a packet's fate, in the translator's own numbers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Decider {
+    pub bridge: u32,
+    pub table: u8,
+    /// The rank of the rule that was found, if any.
+    pub rule: Option<NonZeroU64>,
 }
 
 /// A megaflow in the making.

@@ -1,7 +1,7 @@
-//! The switch's clock, which tests can stop and move, and the processor's cycle counter.
+//! The switch's clock, which tests can stop and move.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 /// Milliseconds on a [`Clock`].
@@ -56,32 +56,4 @@ impl Clock {
     fn passed(&self) -> Millis {
         self.0.start.elapsed().as_millis() as u64
     }
-}
-
-#[cfg(target_arch = "x86_64")]
-#[allow(unsafe_code)]
-#[inline]
-pub(crate) fn cycles() -> u64 {
-    // SAFETY: every x86-64 processor has the instruction, and it touches no memory.
-    unsafe { std::arch::x86_64::_rdtsc() }
-}
-
-/// Nanoseconds stand in for cycles.
-#[cfg(not(target_arch = "x86_64"))]
-pub(crate) fn cycles() -> u64 {
-    static START: LazyLock<Instant> = LazyLock::new(Instant::now);
-    START.elapsed().as_nanos() as u64
-}
-
-pub fn cycles_per_microsecond() -> u64 {
-    static RATE: LazyLock<u64> = LazyLock::new(|| {
-        let measure = |_| {
-            let (start, before) = (Instant::now(), cycles());
-            while start.elapsed() < Duration::from_micros(100) {}
-            cycles().saturating_sub(before) * 1000 / start.elapsed().as_nanos() as u64
-        };
-        // Being preempted can only lower a measurement.
-        (0..3).map(measure).fold(1, u64::max)
-    });
-    *RATE
 }

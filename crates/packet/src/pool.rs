@@ -6,8 +6,9 @@
 
 use std::cell::RefCell;
 use std::io;
-use std::ptr::{self, NonNull};
+use std::ptr::NonNull;
 
+use memmap2::{MmapOptions, MmapRaw};
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::BATCH;
@@ -188,7 +189,7 @@ impl Depot {
             Some(mapping) => mapping,
             None => Mapping::new(self.stride * self.capacity)?,
         };
-        Ok(self.mapping.insert(mapping).aligned())
+        Ok(self.mapping.insert(mapping).aligned)
     }
 
     fn unmap_if_unused(&mut self) {
@@ -240,30 +241,17 @@ pub fn return_spare_buffers() {
 
 /// Zeroed memory with room to align it for huge pages.
 struct Mapping {
-    start: Free,
-    len: usize,
+    _pages: MmapRaw,
+    /// The first huge-page boundary in it.
+    aligned: Free,
 }
 
 impl Mapping {
     fn new(len: usize) -> io::Result<Self> {
-        let (len, access) = (len + HUGE_PAGE, libc::PROT_READ | libc::PROT_WRITE);
-        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
-        // SAFETY: a new anonymous mapping overlaps nothing.
-        let start = unsafe { libc::mmap(ptr::null_mut(), len, access, flags, -1, 0) };
-        let start = NonNull::new(start.cast()).filter(|_| start != libc::MAP_FAILED);
-        Ok(Self { start: Free(start.ok_or_else(io::Error::last_os_error)?), len })
-    }
-
-    fn aligned(&self) -> Free {
-        let address = self.start.0.addr().get();
-        // SAFETY: the mapping is a huge page longer than was asked for.
-        Free(unsafe { self.start.0.add(address.next_multiple_of(HUGE_PAGE) - address) })
-    }
-}
-
-impl Drop for Mapping {
-    fn drop(&mut self) {
-        // SAFETY: a depot drops its mapping only when it has every buffer back.
-        unsafe { libc::munmap(self.start.0.as_ptr().cast(), self.len) };
+        let pages =
+            MmapRaw::from(MmapOptions::new().len(len + HUGE_PAGE).no_reserve_swap().map_anon()?);
+        let aligned = pages.as_mut_ptr().map_addr(|start| start.next_multiple_of(HUGE_PAGE));
+        let aligned = Free(NonNull::new(aligned).ok_or(io::ErrorKind::OutOfMemory)?);
+        Ok(Self { _pages: pages, aligned })
     }
 }

@@ -1,12 +1,20 @@
 //! Buffers that are shared with a device.
 
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::fs::File;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::ptr::NonNull;
 use std::{io, mem};
+
+use nix::fcntl::{FcntlArg, SealFlag, fcntl};
+use nix::sys::memfd::{MFdFlags, memfd_create};
+use nix::sys::stat::fstat;
 
 use crate::buffer::HEADROOM;
 use crate::pool::{self, Free, Pool};
 use crate::{DropReason, FRAME_SIZE, Packet};
+
+/// This keeps the size of a region from overflowing.
+const MAX_FRAMES: usize = 1 << 24;
 
 /// A pool of aligned frames that can be shared with a device, such as an AF_XDP UMEM.
 ///
@@ -27,7 +35,8 @@ unsafe impl Sync for Region {}
 impl Region {
     /// `frame_size` must be a power of two from [`FRAME_SIZE`] to 32 KiB.
     pub fn new(owner: &str, frames: usize, frame_size: usize) -> io::Result<Self> {
-        if !frame_size.is_power_of_two() || !(FRAME_SIZE..=1 << 15).contains(&frame_size) {
+        let is_valid = frame_size.is_power_of_two() && (FRAME_SIZE..=1 << 15).contains(&frame_size);
+        if !is_valid || frames > MAX_FRAMES {
             return Err(io::ErrorKind::InvalidInput.into());
         }
         let open = |pool: Pool| {
@@ -40,14 +49,37 @@ impl Region {
             .unwrap_or_else(|| Err(io::Error::other("there are too many buffer pools")))
     }
 
-    /// A region in a file of that size, which another process can map too. With `is_lent`, every
-    /// frame starts out as lent, and is not used before it is [released](Self::release).
-    pub fn in_file(
+    /// A region in a new memory file, whose descriptor lets the next daemon [inherit](Self::inherit)
+    /// it. The file is sealed against shrinking, so no holder can make an access to a frame fault.
+    pub fn shareable(owner: &str, frames: usize, frame_size: usize) -> io::Result<(Self, OwnedFd)> {
+        let flags = MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING;
+        let file = File::from(memfd_create("turnout-umem", flags)?);
+        file.set_len(frames.saturating_mul(frame_size) as u64)?;
+        fcntl(&file, FcntlArg::F_ADD_SEALS(SealFlag::F_SEAL_SHRINK | SealFlag::F_SEAL_SEAL))?;
+        Ok((Self::in_file(owner, frames, frame_size, file.as_fd())?, file.into()))
+    }
+
+    /// Maps another process's region, with as many frames as its file holds.
+    ///
+    /// Every frame starts out as lent. So none is touched before a call of [`Self::release`] or
+    /// [`Self::packet`], whose caller vouches that the other process is done with it.
+    pub fn inherit(owner: &str, frame_size: usize, file: BorrowedFd) -> io::Result<Self> {
+        let len = usize::try_from(fstat(file)?.st_size).map_err(io::Error::other)?;
+        let frames = len.checked_div(frame_size).ok_or(io::ErrorKind::InvalidInput)?;
+        let region = Self::in_file(owner, frames, frame_size, file)?;
+        let mut depot = region.pool.depot();
+        depot.issued = frames;
+        depot.free.reserve(frames);
+        Ok(region)
+    }
+
+    /// Maps `file`, which holds the frames, over a new region. Only a mapping at a chosen address
+    /// is aligned for huge pages, and memmap2 makes none such.
+    fn in_file(
         owner: &str,
         frames: usize,
         frame_size: usize,
         file: BorrowedFd,
-        is_lent: bool,
     ) -> io::Result<Self> {
         const MADV_COLLAPSE: i32 = 25;
         let region = Self::new(owner, frames, frame_size)?;
@@ -69,11 +101,6 @@ impl Region {
             }
             libc::madvise(start, len, MADV_COLLAPSE);
             libc::madvise(start, len, libc::MADV_POPULATE_WRITE);
-        }
-        if is_lent {
-            let mut depot = region.pool.depot();
-            depot.issued = frames;
-            depot.free.reserve(frames);
         }
         Ok(region)
     }

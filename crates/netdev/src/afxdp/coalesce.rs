@@ -2,8 +2,13 @@
 //!
 //! A veth runs a whole NAPI poll for every frame that it is sent. Under load it is about a quarter
 //! cheaper to let frames gather; light traffic is left to go through at once.
+//!
+//! A poll-mode thread only measures its queue's rate, and wakes the port's owner when that crosses a
+//! threshold. The owner refreshes the port, and so makes the netlink calls.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::task::Waker;
 use std::time::{Duration, Instant};
 use std::{io, mem};
 
@@ -22,48 +27,66 @@ const STOP_RATE: f64 = 100_000.0;
 /// A device, which coalesces while any of its queues is busy.
 pub struct Coalescer {
     ifindex: u32,
-    state: Mutex<State>,
-}
-
-#[derive(Default)]
-struct State {
-    busy_queues: usize,
+    busy_queues: AtomicUsize,
+    waker: Mutex<Option<Waker>>,
     /// The NAPI instances that have been changed. The settings of the others are the operator's.
-    deferred: Vec<u32>,
+    /// No poll-mode thread takes this lock, which is held across netlink calls.
+    deferred: Mutex<Vec<u32>>,
 }
 
 impl Coalescer {
     pub fn new(ifindex: u32) -> Arc<Self> {
-        Arc::new(Self { ifindex, state: Mutex::default() })
+        Arc::new(Self {
+            ifindex,
+            busy_queues: 0.into(),
+            waker: None.into(),
+            deferred: Mutex::default(),
+        })
+    }
+
+    /// `waker` is woken when it is time to call [`Self::apply`].
+    pub fn on_change(&self, waker: Waker) {
+        *self.waker.lock() = Some(waker);
+        if self.busy_queues.load(SeqCst) > 0 {
+            self.wake();
+        }
+    }
+
+    fn wake(&self) {
+        self.waker.lock().iter().for_each(Waker::wake_by_ref);
     }
 
     pub fn deferred(&self) -> Vec<u32> {
-        self.state.lock().deferred.clone()
+        self.deferred.lock().clone()
     }
 
     /// Takes the instances that the last daemon has changed as its own.
     pub fn inherit(&self, deferred: Vec<u32>) {
-        self.state.lock().deferred = deferred;
+        *self.deferred.lock() = deferred;
     }
 
-    pub fn stop_if_quiet(&self) {
-        let State { busy_queues, deferred } = &mut *self.state.lock();
-        if *busy_queues == 0 && !deferred.is_empty() {
-            self.stop(&mem::take(deferred)).ok();
-        }
-    }
-
-    #[cold]
-    fn count(&self, busy: bool) {
-        let State { busy_queues, deferred } = &mut *self.state.lock();
-        *busy_queues = if busy { *busy_queues + 1 } else { *busy_queues - 1 };
-        let result = match (busy, *busy_queues) {
-            (true, 1) => self.start(deferred),
-            (false, 0) => self.stop(&mem::take(deferred)),
-            _ => Ok(()),
+    /// Starts or stops coalescing, to suit the queues' present rates. This calls netlink.
+    pub fn apply(&self) {
+        let deferred = &mut *self.deferred.lock();
+        let result = match self.busy_queues.load(SeqCst) {
+            0 if deferred.is_empty() => Ok(()),
+            0 => self.stop(&mem::take(deferred)),
+            _ => self.start(deferred),
         };
         if let Err(error) = result {
             tracing::debug!("device {} cannot coalesce: {error}", self.ifindex);
+        }
+    }
+
+    /// Notes that a queue has become busy, or quiet.
+    #[cold]
+    fn count(&self, busy: bool) {
+        let is_first_or_last = match busy {
+            true => self.busy_queues.fetch_add(1, SeqCst) == 0,
+            false => self.busy_queues.fetch_sub(1, SeqCst) == 1,
+        };
+        if is_first_or_last {
+            self.wake();
         }
     }
 
@@ -102,12 +125,13 @@ impl Rate {
     }
 }
 
-pub struct Gauge {
+/// Measures one queue's rate for its device's [`Coalescer`].
+pub struct RateMeter {
     device: Arc<Coalescer>,
     rate: Rate,
 }
 
-impl Gauge {
+impl RateMeter {
     pub fn new(device: Arc<Coalescer>) -> Self {
         Self { device, rate: Rate { since: Instant::now(), frames: 0, busy: false } }
     }
@@ -122,7 +146,7 @@ impl Gauge {
     }
 }
 
-impl Drop for Gauge {
+impl Drop for RateMeter {
     fn drop(&mut self) {
         if self.rate.busy {
             self.device.count(false);
@@ -137,10 +161,11 @@ mod tests {
     use super::*;
     use crate::PortType;
 
-    /// Has a gauge see one whole window with `frames` in it.
-    fn pass_window(gauge: &mut Gauge, frames: usize) {
-        gauge.rate.since -= WINDOW;
-        gauge.note(frames);
+    /// Has a meter see one whole window with `frames` in it, and the port's owner follow.
+    fn pass_window(meter: &mut RateMeter, frames: usize) {
+        meter.rate.since -= WINDOW;
+        meter.note(frames);
+        meter.device.apply();
     }
 
     #[test]
@@ -163,7 +188,7 @@ mod tests {
             napi::defer(instances[2].0, other).unwrap();
 
             let device = Coalescer::new(ifindex);
-            let [mut first, mut second] = [(); 2].map(|()| Gauge::new(Arc::clone(&device)));
+            let [mut first, mut second] = [(); 2].map(|()| RateMeter::new(Arc::clone(&device)));
             pass_window(&mut first, FLOOD);
             pass_window(&mut second, FLOOD);
             pass_window(&mut first, 1);
@@ -174,6 +199,8 @@ mod tests {
             pass_window(&mut first, FLOOD);
             assert_eq!(settings().next(), Some(GATHER));
             drop(first);
+            assert_eq!(settings().next(), Some(GATHER), "a meter itself calls no netlink");
+            device.apply();
             assert_eq!(Vec::from_iter(settings()), [off, GATHER, other]);
         });
     }

@@ -3,7 +3,10 @@
 #[allow(unsafe_code)]
 mod bpf;
 mod coalesce;
+mod frame_set;
 mod frames;
+#[allow(unsafe_code)]
+mod kernel_frames;
 mod queue;
 #[allow(unsafe_code)]
 mod ring;
@@ -21,7 +24,7 @@ use std::time::Duration;
 use std::{io, thread};
 
 use bpf::Program;
-use coalesce::{Coalescer, Gauge};
+use coalesce::{Coalescer, RateMeter};
 use frames::Frames;
 use handover::{Descriptors, Parcels, Stage};
 use queue::{LinkState, RxQueue, TxQueue};
@@ -30,7 +33,7 @@ pub use umem::LOCKED_PER_SOCKET;
 use umem::Sharing;
 pub use umem::free_inherited_frames;
 
-use crate::linux::{Interface, ethtool, links, napi, sys};
+use crate::linux::{Interface, ethtool, links, napi, sockopt, sys};
 use crate::types::{PortType, inherited};
 use crate::upgrade::UpgradeContext;
 use crate::{Error, FlowControl, Link, Netdev, Options, Receiver, Setting, Transmitter};
@@ -54,7 +57,7 @@ const MODES: [XdpMode; 3] = [
     XdpMode { name: "generic", native: false, zero_copy: false },
 ];
 
-/// The name of the best mode that a device's driver has. Drivers tell from Linux 6.3 on.
+/// The name of the best mode that a device's driver has. Drivers report it from Linux 6.3 on.
 pub fn best_mode(ifindex: u32) -> Option<&'static str> {
     let features = napi::xdp_features(ifindex).ok()?;
     let has = |wanted| features & wanted == wanted;
@@ -109,7 +112,7 @@ pub fn open(
     }
     let (mode, sockets) = result?;
     let promiscuous = sys::raw_socket(libc::AF_PACKET, 0)?;
-    sys::hold_promiscuous(&promiscuous, interface.index)?;
+    sockopt::hold_promiscuous(&promiscuous, interface.index)?;
     let port = AfXdp {
         kind,
         mode,
@@ -139,7 +142,7 @@ fn bind_all(
 ) -> Result<Vec<Arc<Socket>>, Error> {
     let bind = |queue| {
         let mode = Mode { zero_copy: xdp.zero_copy, multi_buffer: true, need_wakeup };
-        let open = |mode| patiently(|| Socket::open(interface.index, queue, mode, sharing));
+        let open = |mode| retry_while_busy(|| Socket::open(interface.index, queue, mode, sharing));
         let socket = open(mode)
             .or_else(|error| match error.raw_os_error() {
                 Some(libc::EINVAL | libc::EOPNOTSUPP) => open(Mode { multi_buffer: false, ..mode }),
@@ -154,7 +157,7 @@ fn bind_all(
 }
 
 /// The kernel frees a queue a little after its last socket has closed.
-fn patiently(open: impl Fn() -> io::Result<Socket>) -> io::Result<Socket> {
+fn retry_while_busy(open: impl Fn() -> io::Result<Socket>) -> io::Result<Socket> {
     for pause in [5, 10, 20, 50, 100, 300, 500, 1000] {
         match open() {
             Err(error) if error.raw_os_error() == Some(libc::EBUSY) => {
@@ -204,7 +207,8 @@ struct AfXdp {
 }
 
 impl AfXdp {
-    /// Only sockets from a takeover can. The port is then reopened.
+    /// Sockets that an older release has passed on can have frames of another size. The port is then
+    /// reopened.
     fn has_unsuited_frames(&self) -> bool {
         self.sockets[0].frames != Frames::suited_to(self.mode.zero_copy)
     }
@@ -245,6 +249,7 @@ impl Netdev for AfXdp {
             return Err(Error::new("the device has left, or has lost its XDP program"));
         }
         self.interface.refresh()?;
+        self.coalescer.iter().for_each(|coalescer| coalescer.apply());
         self.link.update(self.link());
         if self.has_unsuited_frames() {
             return Err(Error::new("its frames are too small for the NIC"));
@@ -256,6 +261,9 @@ impl Netdev for AfXdp {
     }
 
     fn on_change(&self, waker: Waker) {
+        if let Some(coalescer) = &self.coalescer {
+            coalescer.on_change(waker.clone());
+        }
         if self.has_unsuited_frames() {
             waker.wake();
         }
@@ -271,10 +279,6 @@ impl Netdev for AfXdp {
 
     fn restore_state(&self, stage: Stage, state: &mut Parcels) -> io::Result<()> {
         self.restore(stage, state)
-    }
-
-    fn resume_inherited(&self) {
-        self.sockets.iter().for_each(|socket| socket.declare_loans());
     }
 
     /// Only the successor knew which frames the kernel has.
@@ -303,8 +307,8 @@ impl Netdev for AfXdp {
 
     fn receiver(&self, queue: usize) -> Box<dyn Receiver> {
         let socket = Arc::clone(&self.sockets[queue]);
-        let gauge = self.coalescer.clone().map(Gauge::new);
-        Box::new(RxQueue::new(socket, Arc::clone(&self.link), self.interface.is_virtual, gauge))
+        let meter = self.coalescer.clone().map(RateMeter::new);
+        Box::new(RxQueue::new(socket, Arc::clone(&self.link), self.interface.is_virtual, meter))
     }
 
     fn transmitter(&self, queue: usize) -> Box<dyn Transmitter> {

@@ -8,9 +8,10 @@ use nix::errno::Errno;
 use packet::layout::{ETH_HEADER, VLAN_HEADER};
 use packet::{BATCH, Batch, DropReason, Drops, Packet};
 
-use super::coalesce::Gauge;
+use super::coalesce::RateMeter;
 use super::frames::{CutDetector, LINK_HEADERS};
-use super::socket::{RX_FRAMES, Socket, TxRings};
+use super::ring::RX_FRAMES;
+use super::socket::{Socket, TxRings};
 use crate::linux::Interface;
 use crate::mtu::Mtu;
 use crate::{Link, Receiver, Sent, Transmitter};
@@ -43,7 +44,7 @@ pub struct RxQueue {
     partial: Option<Result<Packet, DropReason>>,
     cuts: CutDetector,
     reported_overruns: u64,
-    gauge: Option<Gauge>,
+    meter: Option<RateMeter>,
 }
 
 impl RxQueue {
@@ -51,11 +52,11 @@ impl RxQueue {
         socket: Arc<Socket>,
         link: Arc<LinkState>,
         infers_offloads: bool,
-        gauge: Option<Gauge>,
+        meter: Option<RateMeter>,
     ) -> Self {
         let reported_overruns = socket.overruns();
         let cuts = CutDetector::new(socket.frames, socket.mode.multi_buffer);
-        Self { socket, link, infers_offloads, partial: None, cuts, reported_overruns, gauge }
+        Self { socket, link, infers_offloads, partial: None, cuts, reported_overruns, meter }
     }
 }
 
@@ -116,8 +117,8 @@ impl Receiver for RxQueue {
         if self.socket.mode.zero_copy && rings.needs_wakeup() {
             self.socket.wake_rx();
         }
-        if let Some(gauge) = &mut self.gauge {
-            gauge.note(batch.len() - first);
+        if let Some(meter) = &mut self.meter {
+            meter.note(batch.len() - first);
         }
         if self.infers_offloads {
             infer_offloads(batch, first, self.link.mtu.get(), &mut drops);
@@ -165,8 +166,7 @@ impl TxQueue {
             return Err(DropReason::TxQueueFull);
         }
         // All are copied first, since half a packet must never reach the ring.
-        let mut copies: Batch =
-            pieces.map(|piece| rings.region().copy(piece)).collect::<Result<_, _>>()?;
+        let mut copies: Batch = pieces.map(|piece| rings.copy(piece)).collect::<Result<_, _>>()?;
         (1..).zip(copies.drain()).try_for_each(|(number, copy)| rings.push(copy, number < count))
     }
 

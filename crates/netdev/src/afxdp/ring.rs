@@ -2,93 +2,166 @@
 
 use std::io;
 use std::marker::PhantomData;
-use std::num::NonZero;
-use std::os::fd::BorrowedFd;
-use std::ptr::NonNull;
+use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
+use memmap2::{MmapOptions, MmapRaw};
 use zerocopy::FromBytes;
 
-/// Where the parts of a ring are in its mapping, as the kernel reports it.
+use crate::linux::sockopt;
+
+/// The entries of the receive and fill rings.
+pub const RX_FRAMES: u32 = 2048;
+/// The entries of the transmit and completion rings.
+pub const TX_FRAMES: u32 = 1024;
+
+/// Linux's `xdp_desc`.
 #[derive(Clone, Copy, FromBytes)]
 #[repr(C)]
-pub struct Offsets {
-    producer: u64,
-    consumer: u64,
-    entries: u64,
-    flags: u64,
+pub struct Descriptor {
+    pub offset: u64,
+    pub len: u32,
+    pub options: u32,
 }
 
-/// Our end of a ring of `SIZE` entries, a power of two: either the producer or the consumer.
-pub struct Ring<T, const SIZE: u32> {
-    mapping: NonNull<u8>,
-    offsets: Offsets,
+/// The four rings of a socket. Only [`Rings::map`] makes a ring, so that each has the entry type,
+/// the direction and the offsets that the kernel has for it.
+pub struct Rings {
+    pub rx: Consumer<Descriptor, RX_FRAMES>,
+    pub fill: Producer<u64, RX_FRAMES>,
+    pub tx: Producer<Descriptor, TX_FRAMES>,
+    pub completion: Consumer<u64, TX_FRAMES>,
+}
+
+impl Rings {
+    /// Has the kernel allocate the rings of a new socket.
+    pub fn create(socket: BorrowedFd) -> io::Result<()> {
+        sockopt::XDP_RX_RING.set(socket, RX_FRAMES)?;
+        sockopt::XDP_UMEM_FILL_RING.set(socket, RX_FRAMES)?;
+        sockopt::XDP_TX_RING.set(socket, TX_FRAMES)?;
+        sockopt::XDP_UMEM_COMPLETION_RING.set(socket, TX_FRAMES)
+    }
+
+    /// Fails unless `socket` is an AF_XDP socket with rings of at least these sizes: no other has
+    /// offsets to report, and the kernel refuses a mapping that is longer than its ring.
+    pub fn map(socket: BorrowedFd) -> io::Result<Self> {
+        let [rx, tx, fill, completion] = sockopt::XDP_MMAP_OFFSETS.get(socket)?;
+        Ok(Self {
+            rx: Consumer(Ring::map(socket, libc::XDP_PGOFF_RX_RING.cast_unsigned(), rx)?),
+            fill: Producer(Ring::map(socket, libc::XDP_UMEM_PGOFF_FILL_RING, fill)?),
+            tx: Producer(Ring::map(socket, libc::XDP_PGOFF_TX_RING.cast_unsigned(), tx)?),
+            completion: Consumer(Ring::map(
+                socket,
+                libc::XDP_UMEM_PGOFF_COMPLETION_RING,
+                completion,
+            )?),
+        })
+    }
+}
+
+/// A mapped ring of `SIZE` entries, a power of two.
+// Invariant: each offset is of an aligned word, or of `SIZE` aligned entries, inside the mapping.
+struct Ring<T, const SIZE: u32> {
+    mapping: MmapRaw,
+    producer: usize,
+    consumer: usize,
+    flags: usize,
+    entries: usize,
     /// Our own index, ahead of the shared one until it is published.
     next: u32,
     entry: PhantomData<T>,
 }
 
-// SAFETY: the ring owns its mapping, and every access that writes takes `&mut self`.
-unsafe impl<T, const SIZE: u32> Send for Ring<T, SIZE> {}
-
 impl<T: FromBytes + Copy, const SIZE: u32> Ring<T, SIZE> {
-    /// Maps a ring that was created with `SIZE` entries of type `T`; the kernel checks the length.
-    pub fn map(socket: BorrowedFd, page: i64, offsets: Offsets) -> io::Result<Self> {
-        let len = NonZero::new(Self::len(offsets)).ok_or(io::ErrorKind::InvalidData)?;
-        let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
-        let flags = MapFlags::MAP_SHARED | MapFlags::MAP_POPULATE;
-        // SAFETY: a new mapping overlaps nothing.
-        let mapping = unsafe { mmap(None, len, access, flags, socket, page) }?.cast();
-        Ok(Self { mapping, offsets, next: 0, entry: PhantomData })
+    /// `offsets` is the kernel's `xdp_ring_offset`.
+    fn map(socket: BorrowedFd, page: u64, offsets: [u64; 4]) -> io::Result<Self> {
+        // The header is a few cache lines. The bound keeps the sums below from overflowing.
+        let [Ok(producer), Ok(consumer), Ok(entries), Ok(flags)] =
+            offsets.map(|offset| u16::try_from(offset).map(usize::from))
+        else {
+            return Err(io::ErrorKind::InvalidData.into());
+        };
+        let is_word = |offset: usize| offset.is_multiple_of(4) && offset + 4 <= entries;
+        if ![producer, consumer, flags].into_iter().all(is_word)
+            || !entries.is_multiple_of(align_of::<T>())
+        {
+            return Err(io::ErrorKind::InvalidData.into());
+        }
+        let len = entries + SIZE as usize * size_of::<T>();
+        let mapping =
+            MmapOptions::new().offset(page).len(len).populate().map_raw(socket.as_raw_fd())?;
+        Ok(Self { mapping, producer, consumer, flags, entries, next: 0, entry: PhantomData })
     }
 
+    #[inline]
+    fn words(&self) -> [&AtomicU32; 3] {
+        // SAFETY: by the invariant. The kernel too accesses these words atomically.
+        let word =
+            |offset| unsafe { AtomicU32::from_ptr(self.mapping.as_mut_ptr().add(offset).cast()) };
+        [word(self.producer), word(self.consumer), word(self.flags)]
+    }
+
+    #[inline]
+    fn producer(&self) -> &AtomicU32 {
+        self.words()[0]
+    }
+
+    #[inline]
+    fn consumer(&self) -> &AtomicU32 {
+        self.words()[1]
+    }
+
+    #[inline]
+    fn flags(&self) -> &AtomicU32 {
+        self.words()[2]
+    }
+
+    #[inline]
+    fn slot(&self, position: u32) -> *mut T {
+        // SAFETY: by the invariant.
+        unsafe {
+            self.mapping.as_mut_ptr().add(self.entries).cast::<T>().add((position % SIZE) as usize)
+        }
+    }
+
+    #[inline]
+    fn read(&self, position: u32) -> T {
+        // SAFETY: the slot is in the mapping, and any bytes are a valid `T`.
+        unsafe { self.slot(position).read() }
+    }
+
+    /// Returns the position that it has passed.
+    #[inline]
+    fn advance(&mut self) -> u32 {
+        let position = self.next;
+        self.next = position.wrapping_add(1);
+        position
+    }
+}
+
+/// A ring that we fill and the kernel drains.
+pub struct Producer<T, const SIZE: u32>(Ring<T, SIZE>);
+
+impl<T: FromBytes + Copy, const SIZE: u32> Producer<T, SIZE> {
     /// Carries on where another process has stopped, which published all that it pushed.
-    pub fn resume_pushing(&mut self) {
-        self.next = self.word(self.offsets.producer).load(Ordering::Acquire);
-    }
-
-    /// Likewise for one that released all that it popped.
-    pub fn resume_popping(&mut self) {
-        self.next = self.word(self.offsets.consumer).load(Ordering::Acquire);
-    }
-
-    #[inline]
-    fn word(&self, offset: u64) -> &AtomicU32 {
-        // SAFETY: the kernel's offsets are of aligned words in the mapping.
-        unsafe { self.mapping.add(offset as usize).cast().as_ref() }
-    }
-
-    #[inline]
-    fn slot(&self, position: u32) -> NonNull<T> {
-        let index = (position % SIZE) as usize;
-        // SAFETY: the mapping holds `SIZE` entries.
-        unsafe { self.mapping.add(self.offsets.entries as usize).cast::<T>().add(index) }
-    }
-
-    #[inline]
-    fn advance(&mut self) -> NonNull<T> {
-        let slot = self.slot(self.next);
-        self.next = self.next.wrapping_add(1);
-        slot
+    pub fn resume(&mut self) {
+        self.0.next = self.0.producer().load(Ordering::Acquire);
     }
 
     #[inline]
     pub fn needs_wakeup(&self) -> bool {
-        self.word(self.offsets.flags).load(Ordering::Relaxed) & libc::XDP_RING_NEED_WAKEUP != 0
+        self.0.flags().load(Ordering::Relaxed) & libc::XDP_RING_NEED_WAKEUP != 0
     }
 
     /// How many entries we have pushed that the kernel has not taken.
     #[inline]
     pub fn backlog(&self) -> u32 {
-        self.next.wrapping_sub(self.word(self.offsets.consumer).load(Ordering::Acquire))
+        self.0.next.wrapping_sub(self.0.consumer().load(Ordering::Acquire))
     }
 
     /// The entries that the kernel has taken and we have not overwritten, latest first.
     pub fn taken(&self) -> impl Iterator<Item = T> {
-        // SAFETY: the slot is in the mapping, and any bytes are a valid `T`.
-        let read = |back| unsafe { self.slot(self.next.wrapping_sub(back)).read() };
-        (self.backlog() + 1..=SIZE).map(read)
+        (self.backlog() + 1..=SIZE).map(|back| self.0.read(self.0.next.wrapping_sub(back)))
     }
 
     #[inline]
@@ -96,45 +169,43 @@ impl<T: FromBytes + Copy, const SIZE: u32> Ring<T, SIZE> {
         SIZE - self.backlog()
     }
 
-    /// There must be [`Ring::room`].
+    /// Without [`Self::room`] this overwrites the oldest entry.
     #[inline]
     pub fn push(&mut self, entry: T) {
+        let position = self.0.advance();
         // SAFETY: the slot is in the mapping, which holds only plain data.
-        unsafe { self.advance().write(entry) }
+        unsafe { self.0.slot(position).write(entry) }
     }
 
     #[inline]
     pub fn publish(&mut self) {
-        self.word(self.offsets.producer).store(self.next, Ordering::Release);
+        self.0.producer().store(self.0.next, Ordering::Release);
+    }
+}
+
+/// A ring that the kernel fills and we drain.
+pub struct Consumer<T, const SIZE: u32>(Ring<T, SIZE>);
+
+impl<T: FromBytes + Copy, const SIZE: u32> Consumer<T, SIZE> {
+    /// Carries on where another process has stopped, which released all that it popped.
+    pub fn resume(&mut self) {
+        self.0.next = self.0.consumer().load(Ordering::Acquire);
     }
 
     #[inline]
     pub fn available(&self) -> u32 {
-        self.word(self.offsets.producer).load(Ordering::Acquire).wrapping_sub(self.next)
+        self.0.producer().load(Ordering::Acquire).wrapping_sub(self.0.next)
     }
 
-    /// An entry must be [`Ring::available`].
+    /// Unless an entry is [`Self::available`] this returns a stale one.
     #[inline]
     pub fn pop(&mut self) -> T {
-        // SAFETY: the slot is in the mapping, and any bytes are a valid `T`.
-        unsafe { self.advance().read() }
+        let position = self.0.advance();
+        self.0.read(position)
     }
 
     #[inline]
     pub fn release(&mut self) {
-        self.word(self.offsets.consumer).store(self.next, Ordering::Release);
-    }
-}
-
-impl<T, const SIZE: u32> Ring<T, SIZE> {
-    fn len(offsets: Offsets) -> usize {
-        offsets.entries as usize + SIZE as usize * size_of::<T>()
-    }
-}
-
-impl<T, const SIZE: u32> Drop for Ring<T, SIZE> {
-    fn drop(&mut self) {
-        // SAFETY: the mapping is ours, and nothing borrows from it any more.
-        unsafe { munmap(self.mapping.cast(), Self::len(self.offsets)) }.ok();
+        self.0.consumer().store(self.0.next, Ordering::Release);
     }
 }

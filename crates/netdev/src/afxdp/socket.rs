@@ -3,32 +3,23 @@
 use std::io;
 use std::mem::ManuallyDrop;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
 use handover::Descriptors;
 use nix::sys::socket::{MsgFlags, recv, send};
-use packet::{BATCH, DropReason, Packet, Region};
+use packet::{BATCH, DropReason, Packet};
 use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
-use zerocopy::FromBytes;
 
 use super::frames::Frames;
-use super::ring::{Offsets, Ring};
-use super::umem::{self, Loans, Sharing};
-use crate::linux::sys;
+use super::kernel_frames::KernelFrames;
+use super::ring::{Consumer, Descriptor, Producer, RX_FRAMES, Rings, TX_FRAMES};
+use super::umem::{Membership, Sharing};
+use crate::linux::{sockopt, sys};
 
-pub const RX_FRAMES: u32 = 2048;
-pub const TX_FRAMES: u32 = 1024;
-const MAX_TX_BUDGET: i32 = 9;
+/// `XDP_PKT_CONTD`: the packet goes on in the next descriptor.
 const CONTINUED: u32 = 1;
-
-#[derive(Clone, Copy, FromBytes)]
-#[repr(C)]
-struct Descriptor {
-    offset: u64,
-    len: u32,
-    options: u32,
-}
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Mode {
@@ -50,16 +41,15 @@ pub struct Socket {
     pub mode: Mode,
     pub frames: Frames,
     pub is_inherited: bool,
+    pub umem: Arc<Membership>,
 }
 
 impl Socket {
     pub fn open(ifindex: u32, queue: u32, mode: Mode, sharing: &Sharing) -> io::Result<Self> {
         let frames = Frames::suited_to(mode.zero_copy);
-        let region = umem::join(sharing, frames.size)?;
-        // SAFETY: no frame has been lent.
-        let leave = |_: &io::Error| unsafe { umem::leave(region, &[], false) };
-        let shared = Shared::open(region, ifindex, queue, mode).inspect_err(leave)?;
-        let socket = Self { shared: ManuallyDrop::new(shared), mode, frames, is_inherited: false };
+        let umem = Arc::new(Membership::new(sharing, frames.size)?);
+        let shared = ManuallyDrop::new(Shared::open(&umem, ifindex, queue, mode)?);
+        let socket = Self { shared, mode, frames, is_inherited: false, umem };
         socket.rx().refill();
         Ok(socket)
     }
@@ -72,34 +62,27 @@ impl Socket {
         umem: u64,
         descriptors: &Descriptors,
     ) -> io::Result<Self> {
-        let region = umem::join_inherited(umem, frames.size, descriptors)?;
-        // SAFETY: no frame has been lent.
-        let leave = |_: &io::Error| unsafe { umem::leave(region, &[], false) };
-        let shared = Shared::map(fd, region).inspect_err(leave)?;
-        Ok(Self { shared: ManuallyDrop::new(shared), mode, frames, is_inherited: true })
+        let umem = Arc::new(Membership::inherit(umem, frames.size, descriptors)?);
+        let shared = ManuallyDrop::new(Shared::map(fd, &umem)?);
+        Ok(Self { shared, mode, frames, is_inherited: true, umem })
     }
 
     /// The frames that the kernel has for receiving, and then those for sending: a bit for each.
-    pub fn loans(&self) -> Vec<u8> {
-        [self.rx().loans.as_bytes(), self.tx().loans.as_bytes()].concat()
+    pub fn lent_frames(&self) -> Vec<u8> {
+        [self.rx().lent.as_bytes(), self.tx().lent.as_bytes()].concat()
     }
 
-    /// Goes to where the other daemon has stopped, given its [`Self::loans`].
-    pub fn catch_up(&self, loans: &[u8]) -> Option<()> {
-        let (filled, sent) = loans.split_at(loans.len() / 2);
+    /// Goes to where the other daemon has stopped, given its [`Self::lent_frames`].
+    pub fn catch_up(&self, lent: &[u8]) -> Option<()> {
+        let (filled, sent) = lent.split_at(lent.len() / 2);
         let (mut rx, mut tx) = (self.rx(), self.tx());
-        rx.loans.replace(filled, RX_FRAMES)?;
-        tx.loans.replace(sent, TX_FRAMES)?;
-        rx.received.resume_popping();
-        rx.fill.resume_pushing();
-        tx.queued.resume_pushing();
-        tx.completed.resume_popping();
+        rx.lent.inherit(filled, RX_FRAMES)?;
+        tx.lent.inherit(sent, TX_FRAMES)?;
+        rx.received.resume();
+        rx.fill.resume();
+        tx.queued.resume();
+        tx.completed.resume();
         Some(())
-    }
-
-    pub fn declare_loans(&self) {
-        umem::declare(&self.rx().loans);
-        umem::declare(&self.tx().loans);
     }
 
     #[inline]
@@ -130,8 +113,8 @@ impl Socket {
 
     /// How many frames the kernel has had no room for.
     pub fn overruns(&self) -> u64 {
-        let statistics = sys::get_option(self, libc::SOL_XDP, libc::XDP_STATISTICS);
-        statistics.map_or(0, |[dropped, _, _, ring_full, ..]: [u64; 6]| dropped + ring_full)
+        let statistics = sockopt::XDP_STATISTICS.get(self);
+        statistics.map_or(0, |[dropped, _, _, ring_full, ..]| dropped + ring_full)
     }
 }
 
@@ -145,36 +128,28 @@ impl Drop for Socket {
     fn drop(&mut self) {
         // SAFETY: the field is not used again.
         let Shared { rx, tx, fd } = unsafe { ManuallyDrop::take(&mut self.shared) };
-        let RxRings { received, fill, loans: filled } = rx.into_inner().into_inner();
-        let TxRings { queued, completed, loans: sent } = tx.into_inner().into_inner();
+        let RxRings { received, fill, lent: filled } = rx.into_inner().into_inner();
+        let TxRings { queued, completed, lent: sent } = tx.into_inner().into_inner();
         drop((received, fill, queued, completed, fd));
-        // SAFETY: the socket is closed and unmapped.
-        unsafe { umem::leave(filled.region(), &[&filled, &sent], self.mode.zero_copy) };
+        // In zero-copy mode the driver may go on using the frames, so dropping abandons them.
+        if !self.mode.zero_copy {
+            // SAFETY: the socket is closed and unmapped, which in copy mode waits until no
+            // processor uses its frames.
+            [filled, sent].into_iter().for_each(|frames| unsafe { frames.free_all() });
+        }
     }
 }
 
 impl Shared {
-    fn open(region: Region, ifindex: u32, queue: u32, mode: Mode) -> io::Result<Self> {
-        #[repr(C)]
-        struct Registration([u64; 2], [u32; 4]);
+    fn open(umem: &Arc<Membership>, ifindex: u32, queue: u32, mode: Mode) -> io::Result<Self> {
         let fd = sys::raw_socket(libc::AF_XDP, 0)?;
-        let memory = [region.address() as u64, (region.frames() * region.frame_size()) as u64];
-        // The kernel keeps this address, which is sound because a region outlives its sockets.
-        let umem = Registration(memory, [region.frame_size() as u32, 0, 0, 0]);
-        sys::set_option(&fd, libc::SOL_XDP, libc::XDP_UMEM_REG, &umem)?;
-        for (ring, size) in [
-            (libc::XDP_RX_RING, RX_FRAMES),
-            (libc::XDP_UMEM_FILL_RING, RX_FRAMES),
-            (libc::XDP_TX_RING, TX_FRAMES),
-            (libc::XDP_UMEM_COMPLETION_RING, TX_FRAMES),
-        ] {
-            sys::set_option(&fd, libc::SOL_XDP, ring, &size)?;
-        }
+        umem.register(fd.as_fd())?;
+        Rings::create(fd.as_fd())?;
         // Kernels without this option send 32 frames a call, which only takes more calls.
-        sys::set_option(&fd, libc::SOL_XDP, MAX_TX_BUDGET, &TX_FRAMES).ok();
-        sys::grow_buffer(&fd, libc::SO_SNDBUFFORCE, libc::SO_SNDBUF, 4 << 20)?;
+        sockopt::XDP_MAX_TX_SKB_BUDGET.set(&fd, TX_FRAMES).ok();
+        sockopt::grow_send_buffer(&fd, 4 << 20)?;
 
-        let shared = Self::map(fd, region)?;
+        let shared = Self::map(fd, umem)?;
         let flag = |wanted: bool, flag: u16| if wanted { flag } else { 0 };
         let address = libc::sockaddr_xdp {
             sxdp_family: libc::AF_XDP as u16,
@@ -188,28 +163,22 @@ impl Shared {
         sys::bind(&shared.fd, &address).map(|()| shared)
     }
 
-    fn map(fd: OwnedFd, region: Region) -> io::Result<Self> {
-        let [received, queued, fill, completed]: [Offsets; 4] =
-            sys::get_option(&fd, libc::SOL_XDP, libc::XDP_MMAP_OFFSETS)?;
-        let rx = RxRings {
-            received: Ring::map(fd.as_fd(), libc::XDP_PGOFF_RX_RING, received)?,
-            fill: Ring::map(fd.as_fd(), libc::XDP_UMEM_PGOFF_FILL_RING as i64, fill)?,
-            loans: Loans::new(region),
-        };
-        let completion_page = libc::XDP_UMEM_PGOFF_COMPLETION_RING as i64;
+    fn map(fd: OwnedFd, umem: &Arc<Membership>) -> io::Result<Self> {
+        let Rings { rx, fill, tx, completion } = Rings::map(fd.as_fd())?;
+        let rx = RxRings { received: rx, fill, lent: KernelFrames::new(Arc::clone(umem)) };
         let tx = TxRings {
-            queued: Ring::map(fd.as_fd(), libc::XDP_PGOFF_TX_RING, queued)?,
-            completed: Ring::map(fd.as_fd(), completion_page, completed)?,
-            loans: Loans::new(region),
+            queued: tx,
+            completed: completion,
+            lent: KernelFrames::new(Arc::clone(umem)),
         };
         Ok(Self { rx: Mutex::new(rx).into(), tx: Mutex::new(tx).into(), fd })
     }
 }
 
 pub struct RxRings {
-    received: Ring<Descriptor, RX_FRAMES>,
-    fill: Ring<u64, RX_FRAMES>,
-    loans: Loans,
+    received: Consumer<Descriptor, RX_FRAMES>,
+    fill: Producer<u64, RX_FRAMES>,
+    lent: KernelFrames,
 }
 
 impl RxRings {
@@ -219,7 +188,7 @@ impl RxRings {
     }
 
     /// Passes `take` up to `limit` frames, each with whether its packet goes on in the next. The
-    /// last packet is finished beyond that, so that no successor finds half of one in the ring.
+    /// last packet is finished beyond that, so that no later daemon finds half of one in the ring.
     #[inline]
     pub fn receive(&mut self, limit: usize, mut take: impl FnMut(Option<Packet>, bool)) {
         let mut left = self.waiting().min(limit as u32);
@@ -227,7 +196,7 @@ impl RxRings {
             let Descriptor { offset, len, options } = self.received.pop();
             let continued = options & CONTINUED != 0;
             // SAFETY: the kernel has put the frame on the receive ring.
-            take(unsafe { self.loans.take_packet(offset, len as usize) }, continued);
+            take(unsafe { self.lent.take_packet(offset, len as usize) }, continued);
             left -= u32::from(!continued || left > 1 || self.waiting() == 0);
         }
         self.received.release();
@@ -237,7 +206,7 @@ impl RxRings {
     #[inline]
     pub fn refill(&mut self) {
         while self.is_short_of_frames() && self.fill.room() >= BATCH as u32 {
-            if self.loans.lend_empty(BATCH, |offset| self.fill.push(offset)) == 0 {
+            if self.lent.lend_empty(BATCH, |offset| self.fill.push(offset)) == 0 {
                 return;
             }
             self.fill.publish();
@@ -246,12 +215,12 @@ impl RxRings {
 
     #[inline]
     fn is_short_of_frames(&self) -> bool {
-        self.loans.count() + BATCH as u32 <= RX_FRAMES
+        self.lent.count() + BATCH as u32 <= RX_FRAMES
     }
 
     /// Whether the kernel has no frame to receive into, so that nothing could wake a sleeper.
     pub fn is_starved(&self) -> bool {
-        self.loans.count() == 0
+        self.lent.count() == 0
     }
 
     #[inline]
@@ -261,28 +230,28 @@ impl RxRings {
 }
 
 pub struct TxRings {
-    queued: Ring<Descriptor, TX_FRAMES>,
-    completed: Ring<u64, TX_FRAMES>,
-    loans: Loans,
+    queued: Producer<Descriptor, TX_FRAMES>,
+    completed: Consumer<u64, TX_FRAMES>,
+    lent: KernelFrames,
 }
 
 impl TxRings {
     /// Counts frames until they complete, so that the completion ring can never overflow.
     #[inline]
     pub fn room(&self) -> usize {
-        (TX_FRAMES - self.loans.count()).min(self.queued.room()) as usize
+        (TX_FRAMES - self.lent.count()).min(self.queued.room()) as usize
     }
 
     #[inline]
-    pub fn region(&self) -> Region {
-        self.loans.region()
+    pub fn copy(&self, frame: &[u8]) -> Result<Packet, DropReason> {
+        self.lent.copy(frame)
     }
 
     /// Queues one frame. There must be [`TxRings::room`].
     #[inline]
     pub fn push(&mut self, frame: Packet, continued: bool) -> Result<(), DropReason> {
         let (len, options) = (frame.len() as u32, if continued { CONTINUED } else { 0 });
-        self.queued.push(Descriptor { offset: self.loans.lend(frame)?, len, options });
+        self.queued.push(Descriptor { offset: self.lent.lend(frame)?, len, options });
         Ok(())
     }
 
@@ -314,7 +283,7 @@ impl TxRings {
         let count = self.completed.available();
         if count > 0 {
             // SAFETY: the kernel has put the frames on the completion ring.
-            unsafe { self.loans.free((0..count).map(|_| self.completed.pop())) };
+            unsafe { self.lent.free((0..count).map(|_| self.completed.pop())) };
             self.completed.release();
         }
     }

@@ -11,8 +11,9 @@ use super::bpf::Program;
 use super::coalesce::Coalescer;
 use super::frames::Frames;
 use super::queue::LinkState;
-use super::socket::{Mode, RX_FRAMES, Socket, TX_FRAMES};
-use super::{AfXdp, MODES, umem};
+use super::ring::{RX_FRAMES, TX_FRAMES};
+use super::socket::{Mode, Socket};
+use super::{AfXdp, MODES};
 use crate::Error;
 use crate::linux::Interface;
 use crate::types::PortType;
@@ -84,9 +85,7 @@ impl AfXdp {
     pub(super) fn save(&self, stage: Stage, state: &mut Parcels) -> io::Result<()> {
         match stage {
             Stage::Opening => {
-                let describe = |socket: &Arc<Socket>| {
-                    Ok((socket.mode, umem::save(socket.tx().region(), state)?))
-                };
+                let describe = |socket: &Arc<Socket>| Ok((socket.mode, socket.umem.save(state)?));
                 let record = Record {
                     mode: self.mode.name.into(),
                     queues: self.queues,
@@ -101,7 +100,7 @@ impl AfXdp {
             }
             Stage::Pause => {
                 for (queue, socket) in self.sockets.iter().enumerate() {
-                    state.put_bytes(self.section(queue), socket.loans());
+                    state.put_bytes(self.section(queue), socket.lent_frames());
                 }
                 let mut deferred = self.coalescer.iter().map(|it| it.deferred());
                 deferred.try_for_each(|ids| state.put(self.section("deferred"), &ids))
@@ -115,15 +114,15 @@ impl AfXdp {
             (Stage::Pause, coalescer) => {
                 for (queue, socket) in self.sockets.iter().enumerate() {
                     if socket.is_inherited {
-                        let loans = state.take_bytes(&self.section(queue));
-                        socket.catch_up(&loans.ok_or_else(malformed)?).ok_or_else(malformed)?;
+                        let lent = state.take_bytes(&self.section(queue));
+                        socket.catch_up(&lent.ok_or_else(malformed)?).ok_or_else(malformed)?;
                     }
                 }
                 if let Some(coalescer) = coalescer {
                     coalescer.inherit(state.take(&self.section("deferred"))?.unwrap_or_default());
                 }
             }
-            (Stage::Closing, Some(coalescer)) => coalescer.stop_if_quiet(),
+            (Stage::Closing, Some(coalescer)) => coalescer.apply(),
             _ => {}
         }
         Ok(())

@@ -4,33 +4,28 @@ use std::io::{self, IoSliceMut};
 use std::iter;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 
+use netlink_packet_core::{NLM_F_ACK, NLM_F_DUMP, parse_i32, parse_mac, parse_u8, parse_u16};
+use netlink_packet_route::AddressFamily;
+use netlink_packet_route::RouteNetlinkMessage::{DelLink, GetLink, GetNsId, NewNsId, SetLink};
+use netlink_packet_route::link::{
+    self, InfoKind, LinkAttribute, LinkFlags, LinkHeader, LinkLayerType, LinkMessage,
+};
+use netlink_packet_route::nsid::{NsidAttribute, NsidHeader, NsidMessage};
+use netlink_sys::protocols::NETLINK_ROUTE;
 use nix::errno::Errno;
 use nix::sys::socket::{self, MsgFlags};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
-use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::netlink::{self, MESSAGE_LIMIT, attribute, exchange, messages};
-use super::{addresses, ethtool, sys};
+use super::netlink::{self, Attributes, DATAGRAM_LIMIT, Message, Socket, rtnetlink};
+use super::{addresses, ethtool, sockopt};
 use crate::{Link, Mac, Setting};
 
 const EVENT_BURST: usize = 256;
 const NETNSA_NSID: u16 = 1;
-const NETNSA_FD: u16 = 3;
 const IFLA_XDP_ATTACHED: u16 = 2;
 const IFLA_VLAN_ID: u16 = 1;
 const IFLA_VLAN_PROTOCOL: u16 = 5;
-
-#[derive(Default, FromBytes, IntoBytes, Immutable)]
-#[repr(C)]
-struct LinkHeader {
-    family: u8,
-    padding: u8,
-    hardware: u16,
-    index: u32,
-    flags: u32,
-    change: u32,
-}
 
 /// A VLAN device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,12 +38,12 @@ pub struct Vlan {
 
 impl Vlan {
     /// From the attributes of a link of that kind. `None` if the device below is in another namespace.
-    fn parse(link: &[u8]) -> Option<Self> {
-        let data = attribute(attribute(link, libc::IFLA_LINKINFO)?, libc::IFLA_INFO_DATA)?;
-        let [a, b] = attribute(data, IFLA_VLAN_PROTOCOL)?.try_into().ok()?;
-        let [c, d] = u16::read_from_bytes(attribute(data, IFLA_VLAN_ID)?).ok()?.to_be_bytes();
-        let lower = u32::read_from_bytes(attribute(link, libc::IFLA_LINK)?).ok()?;
-        let is_local = attribute(link, libc::IFLA_LINK_NETNSID).is_none();
+    fn parse(link: Attributes) -> Option<Self> {
+        let data = link.nested(libc::IFLA_LINKINFO)?.nested(libc::IFLA_INFO_DATA)?;
+        let [a, b] = data.get(IFLA_VLAN_PROTOCOL)?.try_into().ok()?;
+        let [c, d] = data.parse(IFLA_VLAN_ID, parse_u16)?.to_be_bytes();
+        let lower = link.u32(libc::IFLA_LINK)?;
+        let is_local = !link.has(libc::IFLA_LINK_NETNSID);
         is_local.then_some(Self { lower, tag: [a, b, c, d] })
     }
 }
@@ -63,32 +58,30 @@ pub struct LinkInfo {
     pub has_xdp_program: bool,
     pub name: String,
     vlan: Option<Vlan>,
-    flags: u32,
+    flags: LinkFlags,
     mac: Mac,
     mtu: u32,
 }
 
 impl LinkInfo {
-    fn parse(body: &[u8]) -> Option<Self> {
-        let (header, rest) = LinkHeader::read_from_prefix(body).ok()?;
-        let find = |wanted| attribute(rest, wanted);
-        let nested = |outer, inner| attribute(find(outer)?, inner);
-        let kind = nested(libc::IFLA_LINKINFO, libc::IFLA_INFO_KIND);
-        let is_ethernet = header.hardware == libc::ARPHRD_ETHER;
+    fn parse(message: &Message) -> Option<Self> {
+        let (header, link) = message.split(LinkHeader::parse)?;
+        let kind = link.nested(libc::IFLA_LINKINFO).and_then(|it| it.get(libc::IFLA_INFO_KIND));
+        let xdp = link.nested(libc::IFLA_XDP).and_then(|it| it.parse(IFLA_XDP_ATTACHED, parse_u8));
+        let is_ethernet = header.link_layer_type == LinkLayerType::Ether;
         // A Linux bridge announces its members with messages of its own family.
-        (header.family == libc::AF_UNSPEC as u8).then_some(Self {
+        (header.interface_family == AddressFamily::Unspec).then_some(Self {
             index: header.index,
             is_ethernet,
             is_virtual: kind.is_some(),
             is_tap: is_ethernet && kind == Some(b"tun\0"),
-            has_carrier: find(libc::IFLA_CARRIER) == Some(&[1]),
-            has_xdp_program: nested(libc::IFLA_XDP, IFLA_XDP_ATTACHED)
-                .is_some_and(|mode| mode != [0]),
-            name: sys::c_text(find(libc::IFLA_IFNAME)?),
-            vlan: Vlan::parse(rest).filter(|_| kind == Some(b"vlan\0")),
+            has_carrier: link.parse(libc::IFLA_CARRIER, parse_u8) == Some(1),
+            has_xdp_program: xdp.is_some_and(|mode| mode != 0),
+            name: link.text(libc::IFLA_IFNAME)?,
+            vlan: kind.filter(|kind| *kind == b"vlan\0").and_then(|_| Vlan::parse(link)),
             flags: header.flags,
-            mac: find(libc::IFLA_ADDRESS).and_then(|mac| mac.try_into().ok()).unwrap_or_default(),
-            mtu: u32::read_from_bytes(find(libc::IFLA_MTU)?).ok()?,
+            mac: link.parse(libc::IFLA_ADDRESS, parse_mac).unwrap_or_default(),
+            mtu: link.u32(libc::IFLA_MTU)?,
         })
     }
 
@@ -102,74 +95,81 @@ impl LinkInfo {
             mac: self.mac,
             mtu: self.mtu,
             ifindex: Some(self.index),
-            admin_up: self.flags & libc::IFF_UP as u32 != 0,
-            carrier: self.flags & libc::IFF_LOWER_UP as u32 != 0,
+            admin_up: self.flags.contains(LinkFlags::Up),
+            carrier: self.flags.contains(LinkFlags::LowerUp),
             speed: speed.map(|(speed, _)| speed),
             full_duplex: speed.is_some_and(|(_, full)| full),
         }
     }
 }
 
-/// Sends one request about link `name` and returns the body of the answer, if it has one.
-fn request(kind: u16, name: &str, link: LinkHeader, extra: &[(u16, &[u8])]) -> io::Result<Vec<u8>> {
-    let name = [name.as_bytes(), &[0]].concat();
-    let attributes = [&[(libc::IFLA_IFNAME, &name[..])], extra].concat();
-    let mut answers =
-        exchange(libc::NETLINK_ROUTE, kind, libc::NLM_F_ACK, link.as_bytes(), &attributes)?;
-    Ok(answers.pop().unwrap_or_default())
+/// A request about the link with this index, or with index 0 about the one that `attributes` name.
+fn link_message(index: u32, attributes: impl IntoIterator<Item = LinkAttribute>) -> LinkMessage {
+    let mut message = LinkMessage::default();
+    message.header.index = index;
+    message.attributes.extend(attributes);
+    message
+}
+
+fn named(name: &str, attribute: Option<LinkAttribute>) -> LinkMessage {
+    link_message(0, iter::once(LinkAttribute::IfName(name.to_owned())).chain(attribute))
+}
+
+fn read_link(request: LinkMessage) -> io::Result<LinkInfo> {
+    let replies = rtnetlink(GetLink(request), 0)?;
+    replies.last().and_then(LinkInfo::parse).ok_or(io::ErrorKind::InvalidData.into())
 }
 
 pub fn get_link(name: &str) -> io::Result<LinkInfo> {
-    let answer = request(libc::RTM_GETLINK, name, LinkHeader::default(), &[])?;
-    LinkInfo::parse(&answer).ok_or(io::ErrorKind::InvalidData.into())
+    read_link(named(name, None))
 }
 
 pub fn vlans() -> io::Result<Vec<Vlan>> {
-    let (head, kind) =
-        (LinkHeader::default(), netlink::attributes(&[(libc::IFLA_INFO_KIND, b"vlan\0")]));
-    let filter = [(libc::IFLA_LINKINFO, &kind[..])];
-    let links = exchange(
-        libc::NETLINK_ROUTE,
-        libc::RTM_GETLINK,
-        libc::NLM_F_DUMP,
-        head.as_bytes(),
-        &filter,
-    )?;
+    let filter = LinkAttribute::LinkInfo(vec![link::LinkInfo::Kind(InfoKind::Vlan)]);
+    let links = rtnetlink(GetLink(link_message(0, [filter])), NLM_F_DUMP)?;
     Ok(links.iter().filter_map(|link| LinkInfo::parse(link)?.vlan).collect())
 }
 
 /// Reads a link of another namespace without entering that.
 pub fn get_foreign_link(namespace: BorrowedFd, name: &str) -> io::Result<LinkInfo> {
-    let (fd, any) = (namespace.as_raw_fd(), -1_i32);
-    let ask = |kind| {
-        let attributes = [(NETNSA_FD, fd.as_bytes()), (NETNSA_NSID, any.as_bytes())];
-        exchange(libc::NETLINK_ROUTE, kind, libc::NLM_F_ACK, &[0; 4], &attributes)
-    };
-    // This fails if the namespace has a number already.
-    ask(libc::RTM_NEWNSID).ok();
-    let answer = ask(libc::RTM_GETNSID)?.pop().unwrap_or_default();
-    let number = answer.get(4..).and_then(|attributes| attribute(attributes, NETNSA_NSID));
-    let target = (libc::IFLA_TARGET_NETNSID, number.ok_or(io::ErrorKind::InvalidData)?);
-    let answer = request(libc::RTM_GETLINK, name, LinkHeader::default(), &[target])?;
-    LinkInfo::parse(&answer).ok_or(io::ErrorKind::InvalidData.into())
+    const ANY_ID: i32 = -1;
+    let mut request = NsidMessage::default();
+    request.attributes =
+        vec![NsidAttribute::Fd(namespace.as_raw_fd().cast_unsigned()), NsidAttribute::Id(ANY_ID)];
+    // This fails if the namespace has an id already.
+    rtnetlink(NewNsId(request.clone()), NLM_F_ACK).ok();
+    let replies = rtnetlink(GetNsId(request), 0)?;
+    let id =
+        replies.last().and_then(|it| it.split(NsidHeader::parse)?.1.parse(NETNSA_NSID, parse_i32));
+    read_link(named(name, Some(LinkAttribute::IfNetnsId(id.ok_or(io::ErrorKind::InvalidData)?))))
 }
 
 pub fn set_link(name: &str, setting: Setting) -> io::Result<()> {
-    let set = |link, extra: &[_]| request(libc::RTM_SETLINK, name, link, extra).map(drop);
-    match &setting {
-        Setting::Mac(mac) => set(LinkHeader::default(), &[(libc::IFLA_ADDRESS, &mac[..])]),
-        Setting::Mtu(mtu) => set(LinkHeader::default(), &[(libc::IFLA_MTU, mtu.as_bytes())]),
+    let mut request = named(name, None);
+    match setting {
+        Setting::Mac(mac) => request.attributes.push(LinkAttribute::Address(mac.into())),
+        Setting::Mtu(mtu) => request.attributes.push(LinkAttribute::Mtu(mtu)),
         Setting::AdminUp(up) => {
-            let change = libc::IFF_UP as u32;
-            set(LinkHeader { flags: change * u32::from(*up), change, ..LinkHeader::default() }, &[])
+            request.header.flags.set(LinkFlags::Up, up);
+            request.header.change_mask = LinkFlags::Up;
         }
     }
+    rtnetlink(SetLink(request), NLM_F_ACK).map(drop)
+}
+
+/// Makes the device's transmit queue hold at least `frames`.
+pub fn lengthen_queue(index: u32, frames: u32) -> io::Result<()> {
+    let replies = rtnetlink(GetLink(link_message(index, [])), 0)?;
+    let present =
+        replies.last().and_then(|it| it.split(LinkHeader::parse)?.1.u32(libc::IFLA_TXQLEN));
+    if present < Some(frames) {
+        rtnetlink(SetLink(link_message(index, [LinkAttribute::TxQueueLen(frames)])), NLM_F_ACK)?;
+    }
+    Ok(())
 }
 
 pub fn delete_link(index: u32) -> io::Result<()> {
-    let link = LinkHeader { index, ..LinkHeader::default() };
-    exchange(libc::NETLINK_ROUTE, libc::RTM_DELLINK, libc::NLM_F_ACK, link.as_bytes(), &[])
-        .map(drop)
+    rtnetlink(DelLink(link_message(index, [])), NLM_F_ACK).map(drop)
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -182,18 +182,17 @@ pub enum LinkEvent {
     Overflow,
 }
 
-/// Tells of changes to kernel devices. It needs a tokio runtime.
+/// Reports changes to kernel devices. It needs a tokio runtime.
 pub struct LinkWatcher(AsyncFd<OwnedFd>);
 
 impl LinkWatcher {
     pub fn new() -> io::Result<Self> {
-        let channel = netlink::subscribe(
-            libc::RTMGRP_LINK | libc::RTMGRP_IPV4_IFADDR | libc::RTMGRP_IPV6_IFADDR,
-        )?;
-        sys::grow_buffer(&channel, libc::SO_RCVBUFFORCE, libc::SO_RCVBUF, 4 << 20)?;
+        let groups = [libc::RTNLGRP_LINK, libc::RTNLGRP_IPV4_IFADDR, libc::RTNLGRP_IPV6_IFADDR];
+        let socket = Socket::subscribe(NETLINK_ROUTE, &groups)?;
+        sockopt::grow_receive_buffer(&socket, 4 << 20)?;
         // This needs privilege, but so does having a device in another namespace.
-        sys::set_option(&channel, libc::SOL_NETLINK, libc::NETLINK_LISTEN_ALL_NSID, &1).ok();
-        Ok(Self(sys::register(channel)?))
+        socket.listen_to_all_namespaces().ok();
+        Ok(Self(socket.register()?))
     }
 
     /// Waits for events, and returns a bounded burst of them. Cancel-safe.
@@ -206,23 +205,48 @@ impl LinkWatcher {
 
     /// The events of the next datagram; `WouldBlock` if there is none.
     fn read(&self) -> io::Result<Vec<LinkEvent>> {
-        let (mut datagram, mut control) = (vec![0; MESSAGE_LIMIT], nix::cmsg_space!(i32));
+        let (mut datagram, mut control) = (vec![0; DATAGRAM_LIMIT], nix::cmsg_space!(i32));
         let parts = &mut [IoSliceMut::new(&mut datagram)];
-        let received =
-            socket::recvmsg::<()>(self.0.as_raw_fd(), parts, Some(&mut control), MsgFlags::empty());
+        let received = socket::recvmsg::<()>(
+            self.0.as_raw_fd(),
+            parts,
+            Some(&mut control),
+            MsgFlags::MSG_DONTWAIT,
+        );
+        // Only a notification from another namespace has a control message: that namespace's id.
         let (len, is_foreign) = match received {
             Ok(received) => (received.bytes, received.cmsgs()?.next().is_some()),
             Err(Errno::ENOBUFS) => return Ok(vec![LinkEvent::Overflow]),
             Err(error) => return Err(error.into()),
         };
-        let events = messages(&datagram[..len]).filter_map(|(kind, body)| {
-            if matches!(kind, libc::RTM_NEWADDR | libc::RTM_DELADDR) {
-                let (index, _) = addresses::parse(body).filter(|_| !is_foreign)?;
+        let events = netlink::notifications(&datagram[..len]).filter_map(|(_, message)| {
+            if matches!(message.kind, libc::RTM_NEWADDR | libc::RTM_DELADDR) {
+                let (index, _) = addresses::parse(&message).filter(|_| !is_foreign)?;
                 return Some(LinkEvent::Address { index });
             }
-            let LinkInfo { name, index, vlan, .. } = LinkInfo::parse(body)?;
+            let LinkInfo { name, index, vlan, .. } = LinkInfo::parse(&message)?;
             Some(LinkEvent::Changed { name, index, is_vlan: vlan.is_some() })
         });
         Ok(events.collect())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::linux::netlink::{attribute, emit};
+
+    #[test]
+    fn attributes_of_other_kernels_do_not_hide_a_link() {
+        let odd = [
+            attribute(libc::IFLA_STATS64, [0; 3]),
+            attribute(libc::IFLA_AF_SPEC, [0xff; 7]),
+            attribute(999, [1]),
+            attribute(libc::IFLA_IFNAME, *b"caf\xe9\0"),
+            attribute(libc::IFLA_MTU, 9000_u32.to_ne_bytes()),
+        ];
+        let message = Message::new(libc::RTM_NEWLINK, &emit(&link_message(7, []).header), &odd);
+        let link = LinkInfo::parse(&message).unwrap();
+        assert_eq!((link.index, link.name.as_str(), link.mtu), (7, "caf\u{fffd}", 9000));
     }
 }

@@ -7,8 +7,11 @@ pub mod ethtool;
 pub mod links;
 pub mod napi;
 pub mod netlink;
+pub mod nfnetlink;
 #[allow(unsafe_code)]
 pub mod packet_socket;
+#[allow(unsafe_code)]
+pub mod sockopt;
 #[allow(unsafe_code)]
 pub mod sys;
 pub mod tun_device;

@@ -5,9 +5,14 @@
 
 use std::io;
 
-use zerocopy::{FromBytes, IntoBytes};
+use netlink_packet_core::{DefaultNla, NLM_F_ACK, NLM_F_DUMP, parse_u16, parse_u64};
+use netlink_packet_generic::GenlHeader;
+use netlink_packet_generic::constants::{
+    CTRL_ATTR_FAMILY_ID, CTRL_ATTR_FAMILY_NAME, CTRL_CMD_GETFAMILY, GENL_HDRLEN, GENL_ID_CTRL,
+};
+use netlink_sys::protocols::NETLINK_GENERIC;
 
-use super::netlink::{attribute, exchange};
+use super::netlink::{Message, Socket, attribute, emit, text_attribute};
 
 const DEVICE_GET: u8 = 1;
 const NAPI_GET: u8 = 11;
@@ -18,34 +23,28 @@ const XDP_FEATURES: u16 = 3;
 const DEFER_HARD_IRQS: u16 = 5;
 const GRO_FLUSH_TIMEOUT: u16 = 6;
 
-/// Returns the attributes of each answer.
-fn call(
-    family: u16,
-    command: u8,
-    flags: i32,
-    request: &[(u16, &[u8])],
-) -> io::Result<Vec<Vec<u8>>> {
-    let header = [command, 1, 0, 0];
-    let answers = exchange(libc::NETLINK_GENERIC, family, flags, &header, request)?;
-    Ok(answers.iter().filter_map(|answer| Some(answer.get(header.len()..)?.to_vec())).collect())
+/// Sends a command of the `netdev` family, whose number is looked up first.
+fn call(command: u8, flags: u16, arguments: &[(u16, u32)]) -> io::Result<Vec<Message>> {
+    let socket = Socket::open(NETLINK_GENERIC)?;
+    let request = |family, cmd, flags, attributes: &[DefaultNla]| {
+        let header = emit(&GenlHeader { cmd, version: 1 });
+        socket.request(Message::new(family, &header, attributes), flags)
+    };
+    let name = text_attribute(CTRL_ATTR_FAMILY_NAME, "netdev");
+    let families = request(GENL_ID_CTRL, CTRL_CMD_GETFAMILY, 0, &[name])?;
+    let family = families
+        .first()
+        .and_then(|it| it.attributes(GENL_HDRLEN).parse(CTRL_ATTR_FAMILY_ID, parse_u16));
+    let arguments = arguments.iter().map(|(kind, value)| attribute(*kind, value.to_ne_bytes()));
+    request(family.ok_or(io::ErrorKind::Unsupported)?, command, flags, &Vec::from_iter(arguments))
 }
 
-fn number<T: FromBytes>(answer: &[u8], wanted: u16) -> io::Result<T> {
-    let value = attribute(answer, wanted).and_then(|value| T::read_from_bytes(value).ok());
-    value.ok_or(io::ErrorKind::Unsupported.into())
-}
-
-fn family() -> io::Result<u16> {
-    let name = [(libc::CTRL_ATTR_FAMILY_NAME as u16, &b"netdev\0"[..])];
-    let families =
-        call(libc::GENL_ID_CTRL as u16, libc::CTRL_CMD_GETFAMILY as u8, libc::NLM_F_ACK, &name)?;
-    number(families.first().ok_or(io::ErrorKind::Unsupported)?, libc::CTRL_ATTR_FAMILY_ID as u16)
-}
-
-/// What the device's driver can do with XDP, which the same family tells from Linux 6.3 on.
+/// What the device's driver can do with XDP, which the same family reports from Linux 6.3 on.
 pub fn xdp_features(ifindex: u32) -> io::Result<u64> {
-    let answers = call(family()?, DEVICE_GET, libc::NLM_F_ACK, &[(IFINDEX, ifindex.as_bytes())])?;
-    number(answers.first().ok_or(io::ErrorKind::Unsupported)?, XDP_FEATURES)
+    let replies = call(DEVICE_GET, 0, &[(IFINDEX, ifindex)])?;
+    let features =
+        replies.first().and_then(|it| it.attributes(GENL_HDRLEN).parse(XDP_FEATURES, parse_u64));
+    features.ok_or(io::ErrorKind::Unsupported.into())
 }
 
 /// After a poll that finds frames, up to `polls` more follow on a timer instead of an interrupt.
@@ -57,22 +56,16 @@ pub struct Deferral {
 
 /// The id and the deferral of each instance of a device.
 pub fn instances(ifindex: u32) -> io::Result<Vec<(u32, Deferral)>> {
-    let answers = call(family()?, NAPI_GET, libc::NLM_F_DUMP, &[(IFINDEX, ifindex.as_bytes())])?;
-    let parse = |answer: &Vec<u8>| {
-        let polls = number(answer, DEFER_HARD_IRQS)?;
-        Ok((
-            number(answer, ID)?,
-            Deferral { polls, nanoseconds: number(answer, GRO_FLUSH_TIMEOUT)? },
-        ))
+    let parse = |reply: &Message| {
+        let napi = reply.attributes(GENL_HDRLEN);
+        let (polls, nanoseconds) = (napi.u32(DEFER_HARD_IRQS)?, napi.u32(GRO_FLUSH_TIMEOUT)?);
+        Some((napi.u32(ID)?, Deferral { polls, nanoseconds }))
     };
-    answers.iter().map(parse).collect()
+    let replies = call(NAPI_GET, NLM_F_DUMP, &[(IFINDEX, ifindex)])?;
+    replies.iter().map(parse).collect::<Option<_>>().ok_or(io::ErrorKind::Unsupported.into())
 }
 
 pub fn defer(id: u32, Deferral { polls, nanoseconds }: Deferral) -> io::Result<()> {
-    let settings = [
-        (ID, id.as_bytes()),
-        (DEFER_HARD_IRQS, polls.as_bytes()),
-        (GRO_FLUSH_TIMEOUT, nanoseconds.as_bytes()),
-    ];
-    call(family()?, NAPI_SET, libc::NLM_F_ACK, &settings).map(drop)
+    let settings = [(ID, id), (DEFER_HARD_IRQS, polls), (GRO_FLUSH_TIMEOUT, nanoseconds)];
+    call(NAPI_SET, NLM_F_ACK, &settings).map(drop)
 }

@@ -1,119 +1,265 @@
-//! Netlink's messages and attributes, and its sockets for requests and for news.
+//! Netlink requests, replies and notifications, on the rust-netlink crates.
+//!
+//! Requests are the crates' typed messages. Replies are read through [`Attributes`], which decodes
+//! only what is asked for. The crates' own message parsers decode every attribute, and refuse the
+//! whole message if one of them is longer or shorter than they expect, as happens between kernels.
 
-use std::os::fd::{AsRawFd, OwnedFd};
-use std::{io, iter};
+use std::convert::Infallible;
+use std::io;
+use std::iter;
+use std::net::IpAddr;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
-use nix::sys::socket::{self, MsgFlags, NetlinkAddr};
-use zerocopy::{FromBytes, Immutable, IntoBytes};
+use netlink_packet_core::{
+    DecodeError, DefaultNla, Emitable, NLA_F_NESTED, NLA_HEADER_SIZE, NLM_F_DUMP, NLM_F_REQUEST,
+    NLMSG_ALIGNTO, NetlinkDeserializable, NetlinkHeader, NetlinkMessage, NetlinkPayload,
+    NetlinkSerializable, NlasIterator, parse_ip, parse_u32, parse_u32_be,
+};
+use netlink_packet_route::RouteNetlinkMessage;
+use netlink_sys::SocketAddr;
+use netlink_sys::protocols::NETLINK_ROUTE;
+use tokio::io::unix::AsyncFd;
 
 use super::sys;
 
-pub const MESSAGE_LIMIT: usize = 32 << 10;
+/// The kernel makes no datagram of a dump longer than this.
+pub const DATAGRAM_LIMIT: usize = 32 << 10;
 
-#[derive(Default, FromBytes, IntoBytes, Immutable)]
-#[repr(C)]
-struct Header {
-    len: u32,
-    kind: u16,
-    flags: u16,
-    sequence: u32,
-    sender: u32,
+/// A message whose body is not decoded: any reply, or a request of a family that has no crate.
+pub struct Message {
+    pub kind: u16,
+    /// The family's fixed header, and then the attributes.
+    pub body: Vec<u8>,
 }
 
-/// The value of the first attribute of the `wanted` kind.
-pub fn attribute(mut rest: &[u8], wanted: u16) -> Option<&[u8]> {
-    loop {
-        let ([len, kind], _) = <[u16; 2]>::read_from_prefix(rest).ok()?;
-        let value = rest.get(4..len.into())?;
-        if kind & libc::NLA_TYPE_MASK as u16 == wanted {
-            return Some(value);
-        }
-        rest = rest.get(usize::from(len).next_multiple_of(4)..)?;
+impl Message {
+    pub fn new(kind: u16, header: &[u8], attributes: &[DefaultNla]) -> Self {
+        Self { kind, body: [header, &emit(&attributes)].concat() }
+    }
+
+    /// The attributes that follow a fixed header of `header_len` bytes.
+    pub fn attributes(&self, header_len: usize) -> Attributes<'_> {
+        Attributes(self.body.get(header_len..).unwrap_or_default())
+    }
+
+    /// The fixed header as `parse` reads it, and the attributes after it.
+    pub fn split<H: Emitable>(
+        &self,
+        parse: fn(&[u8]) -> Result<H, DecodeError>,
+    ) -> Option<(H, Attributes<'_>)> {
+        let header = parse(&self.body).ok()?;
+        let attributes = self.attributes(header.buffer_len());
+        Some((header, attributes))
     }
 }
 
-/// The kind and the body of each message in a datagram.
-pub fn messages(mut rest: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
-    iter::from_fn(move || {
-        let (header, _) = Header::read_from_prefix(rest).ok()?;
-        let body = rest.get(size_of::<Header>()..header.len as usize)?;
-        rest = rest.get((header.len as usize).next_multiple_of(4)..).unwrap_or_default();
-        Some((header.kind, body))
-    })
-}
-
-/// The port of the socket whose request a datagram's first message answers or reports.
-pub fn sender(datagram: &[u8]) -> Option<u32> {
-    Some(Header::read_from_prefix(datagram).ok()?.0.sender)
-}
-
-/// Encodes attributes, for a message or for the value of a nested one.
-pub fn attributes(all: &[(u16, &[u8])]) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    for (kind, value) in all {
-        bytes.extend([4 + value.len() as u16, *kind].as_bytes());
-        bytes.extend(*value);
-        bytes.resize(bytes.len().next_multiple_of(4), 0);
+impl NetlinkSerializable for Message {
+    fn message_type(&self) -> u16 {
+        self.kind
     }
+
+    fn buffer_len(&self) -> usize {
+        self.body.len()
+    }
+
+    fn serialize(&self, buffer: &mut [u8]) {
+        buffer.copy_from_slice(&self.body);
+    }
+}
+
+impl NetlinkDeserializable for Message {
+    type Error = Infallible;
+
+    fn deserialize(header: &NetlinkHeader, body: &[u8]) -> Result<Self, Infallible> {
+        Ok(Self { kind: header.message_type, body: body.to_vec() })
+    }
+}
+
+/// The attributes of a message, or those nested in an attribute.
+#[derive(Clone, Copy)]
+pub struct Attributes<'a>(&'a [u8]);
+
+impl<'a> Attributes<'a> {
+    /// The value of the first attribute of this kind.
+    pub fn get(self, kind: u16) -> Option<&'a [u8]> {
+        let found = NlasIterator::new(self.0).flatten().find(|it| it.kind() == kind)?;
+        // `NlaBuffer::value` would borrow from `found`, and not from the message.
+        found.into_inner().get(NLA_HEADER_SIZE..found.length().into())
+    }
+
+    pub fn has(self, kind: u16) -> bool {
+        self.get(kind).is_some()
+    }
+
+    pub fn nested(self, kind: u16) -> Option<Self> {
+        self.get(kind).map(Self)
+    }
+
+    /// The value as one of `netlink_packet_core`'s `parse_*` functions reads it.
+    pub fn parse<T>(self, kind: u16, parse: fn(&[u8]) -> Result<T, DecodeError>) -> Option<T> {
+        parse(self.get(kind)?).ok()
+    }
+
+    pub fn u32(self, kind: u16) -> Option<u32> {
+        self.parse(kind, parse_u32)
+    }
+
+    pub fn u32_be(self, kind: u16) -> Option<u32> {
+        self.parse(kind, parse_u32_be)
+    }
+
+    pub fn ip(self, kind: u16) -> Option<IpAddr> {
+        self.parse(kind, parse_ip)
+    }
+
+    /// Linux allows any bytes in a name, so those that are not UTF-8 are replaced.
+    pub fn text(self, kind: u16) -> Option<String> {
+        self.get(kind).map(sys::c_text)
+    }
+}
+
+pub fn attribute(kind: u16, value: impl Into<Vec<u8>>) -> DefaultNla {
+    DefaultNla::new(kind, value.into())
+}
+
+pub fn text_attribute(kind: u16, text: &str) -> DefaultNla {
+    attribute(kind, [text.as_bytes(), &[0]].concat())
+}
+
+pub fn nested_attribute(kind: u16, inner: &[DefaultNla]) -> DefaultNla {
+    attribute(kind | NLA_F_NESTED, emit(&inner))
+}
+
+pub fn emit(value: &impl Emitable) -> Vec<u8> {
+    let mut bytes = vec![0; value.buffer_len()];
+    value.emit(&mut bytes);
     bytes
 }
 
-/// Encodes a request.
-pub fn message(kind: u16, flags: i32, head: &[u8], rest: &[(u16, &[u8])]) -> Vec<u8> {
-    let body = [head, &attributes(rest)].concat();
-    let (len, flags) = (size_of::<Header>() + body.len(), libc::NLM_F_REQUEST | flags);
-    let header = Header { len: len as u32, kind, flags: flags as u16, ..Header::default() };
-    [header.as_bytes(), &body].concat()
+/// A request as it is sent. A datagram may hold several, one after another.
+pub fn encode(request: impl NetlinkSerializable, flags: u16) -> Vec<u8> {
+    let payload = NetlinkPayload::InnerMessage(request);
+    let mut message = NetlinkMessage::new(NetlinkHeader::default(), payload);
+    message.header.flags = NLM_F_REQUEST | flags;
+    message.finalize();
+    emit(&message)
 }
 
-/// Sends one request, and returns the bodies of the answers.
-pub fn exchange(
-    protocol: i32,
-    kind: u16,
-    flags: i32,
-    head: &[u8],
-    attributes: &[(u16, &[u8])],
-) -> io::Result<Vec<Vec<u8>>> {
-    let channel = sys::raw_socket(libc::AF_NETLINK, protocol)?;
-    socket::send(channel.as_raw_fd(), &message(kind, flags, head, attributes), MsgFlags::empty())?;
-    receive(&channel, flags & libc::NLM_F_DUMP == libc::NLM_F_DUMP)
+/// The messages of a datagram. It ends after one that is cut short.
+fn decode(mut rest: &[u8]) -> impl Iterator<Item = Result<NetlinkMessage<Message>, DecodeError>> {
+    iter::from_fn(move || {
+        let message = (!rest.is_empty()).then(|| NetlinkMessage::deserialize(rest))?;
+        let len = message.as_ref().map_or(rest.len(), |it| it.header.length as usize);
+        rest = rest.get(len.next_multiple_of(NLMSG_ALIGNTO.into())..).unwrap_or_default();
+        Some(message)
+    })
 }
 
-/// Dumps only those of rtnetlink's objects that fit the request's `head`.
-pub fn dump_matching(kind: u16, head: &[u8]) -> io::Result<Vec<Vec<u8>>> {
-    let channel = sys::raw_socket(libc::AF_NETLINK, libc::NETLINK_ROUTE)?;
-    sys::set_option(&channel, libc::SOL_NETLINK, libc::NETLINK_GET_STRICT_CHK, &1)?;
-    let request = message(kind, libc::NLM_F_DUMP, head, &[]);
-    socket::send(channel.as_raw_fd(), &request, MsgFlags::empty())?;
-    receive(&channel, true)
+/// The notifications in a datagram, each with the port of the socket whose request caused it.
+pub fn notifications(datagram: &[u8]) -> impl Iterator<Item = (u32, Message)> {
+    decode(datagram).flatten().filter_map(|message| match message.payload {
+        NetlinkPayload::InnerMessage(inner) => Some((message.header.port_number, inner)),
+        _ => None,
+    })
 }
 
-/// Never has to wait: the kernel queues a datagram while it takes the request, and each further one
-/// of a dump while the one before is read.
-pub fn receive(channel: &OwnedFd, is_dump: bool) -> io::Result<Vec<Vec<u8>>> {
-    let (mut datagram, mut answers) = (vec![0; MESSAGE_LIMIT], Vec::new());
-    loop {
-        let len = socket::recv(channel.as_raw_fd(), &mut datagram, MsgFlags::empty())?;
-        for (kind, body) in messages(&datagram[..len]) {
-            if matches!(kind.into(), libc::NLMSG_ERROR | libc::NLMSG_DONE) {
-                return match i32::read_from_prefix(body) {
-                    Ok((code @ ..0, _)) => Err(io::Error::from_raw_os_error(-code)),
-                    _ => Ok(answers),
+/// A netlink socket that never blocks on receiving.
+pub struct Socket(netlink_sys::Socket);
+
+impl Socket {
+    pub fn open(protocol: isize) -> io::Result<Self> {
+        netlink_sys::Socket::new(protocol).map(Self)
+    }
+
+    /// A socket that has a port, and gets the notifications of these multicast `groups`.
+    pub fn subscribe(protocol: isize, groups: &[u32]) -> io::Result<Self> {
+        let mut socket = Self::open(protocol)?;
+        socket.0.bind(&SocketAddr::new(0, groups.iter().map(|group| 1 << (group - 1)).sum()))?;
+        Ok(socket)
+    }
+
+    pub fn listen_to_all_namespaces(&self) -> io::Result<()> {
+        self.0.set_listen_all_namespaces(true)
+    }
+
+    pub fn port(&self) -> io::Result<u32> {
+        let mut address = SocketAddr::new(0, 0);
+        self.0.get_address(&mut address)?;
+        Ok(address.port_number())
+    }
+
+    /// Has the tokio runtime watch the socket.
+    pub fn register(self) -> io::Result<AsyncFd<OwnedFd>> {
+        sys::register(sys::netlink_fd(self.0))
+    }
+
+    pub fn send(&self, datagram: &[u8]) -> io::Result<()> {
+        self.0.send(datagram, 0).map(drop)
+    }
+
+    /// The next datagram, or `WouldBlock`.
+    pub fn receive(&self) -> io::Result<Vec<u8>> {
+        let mut datagram = Vec::with_capacity(DATAGRAM_LIMIT);
+        self.0.recv(&mut datagram, libc::MSG_DONTWAIT)?;
+        Ok(datagram)
+    }
+
+    /// The replies in the next datagram, or for a dump those up to its end.
+    ///
+    /// This never has to wait: the kernel queues the first datagram while it takes the request, and
+    /// each further one of a dump while the one before is read.
+    pub fn replies(&self, is_dump: bool) -> io::Result<Vec<Message>> {
+        let mut replies = Vec::new();
+        loop {
+            for message in decode(&self.receive()?) {
+                let code = match message.map_err(io::Error::other)?.payload {
+                    NetlinkPayload::Error(error) => error.raw_code(),
+                    NetlinkPayload::Done(done) => done.code,
+                    NetlinkPayload::InnerMessage(reply) => {
+                        replies.push(reply);
+                        continue;
+                    }
+                    _ => continue,
+                };
+                return if code < 0 {
+                    Err(io::Error::from_raw_os_error(-code))
+                } else {
+                    Ok(replies)
                 };
             }
-            answers.push(body.to_vec());
+            if !is_dump {
+                return Ok(replies);
+            }
         }
-        if !is_dump {
-            return Ok(answers);
-        }
+    }
+
+    /// Sends one request and returns its replies. A request without any needs `NLM_F_ACK`.
+    pub fn request(
+        &self,
+        request: impl NetlinkSerializable,
+        flags: u16,
+    ) -> io::Result<Vec<Message>> {
+        self.send(&encode(request, flags))?;
+        self.replies(flags & NLM_F_DUMP == NLM_F_DUMP)
     }
 }
 
-/// A socket that gets rtnetlink's news of these multicast `groups`.
-pub fn subscribe(groups: i32) -> io::Result<OwnedFd> {
-    let channel = sys::raw_socket(libc::AF_NETLINK, libc::NETLINK_ROUTE)?;
-    socket::bind(channel.as_raw_fd(), &NetlinkAddr::new(0, groups as u32))?;
-    Ok(channel)
+impl AsFd for Socket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+/// One rtnetlink request, on a new socket and so in the calling thread's namespace.
+pub fn rtnetlink(request: RouteNetlinkMessage, flags: u16) -> io::Result<Vec<Message>> {
+    Socket::open(NETLINK_ROUTE)?.request(request, flags)
+}
+
+/// Dumps only those of rtnetlink's objects that fit the request's header.
+pub fn dump_matching(request: RouteNetlinkMessage) -> io::Result<Vec<Message>> {
+    let socket = Socket::open(NETLINK_ROUTE)?;
+    socket.0.set_netlink_get_strict_chk(true)?;
+    socket.request(request, NLM_F_DUMP)
 }
 
 #[cfg(test)]
@@ -127,8 +273,7 @@ mod tests {
         let Some(lab) = Namespace::new() else { return };
         (0..4).for_each(|_| _ = lab.run("ip link add type veth"));
         lab.enter(|| {
-            let links =
-                exchange(libc::NETLINK_ROUTE, libc::RTM_GETLINK, libc::NLM_F_DUMP, &[0; 16], &[]);
+            let links = rtnetlink(RouteNetlinkMessage::GetLink(Default::default()), NLM_F_DUMP);
             let expected = nix::net::if_::if_nameindex().unwrap().iter().count();
             assert_eq!(links.unwrap().len(), expected);
         });

@@ -7,13 +7,11 @@ use arrayvec::ArrayVec;
 use packet::layout::eth_type;
 use packet::{BATCH, Packet};
 
-use super::{closer, sys};
+use super::{closer, sockopt, sys};
 
 /// The most frames that one call reads. Each needs a large buffer in advance.
 pub const BURST: usize = 16;
 const BUFFER_SIZE: i32 = 4 << 20;
-const PACKET_VNET_HDR: i32 = 15;
-const PACKET_IGNORE_OUTGOING: i32 = 23;
 
 pub struct PacketSocket(OwnedFd);
 
@@ -49,14 +47,16 @@ fn message(part: &mut libc::iovec) -> libc::mmsghdr {
 
 impl PacketSocket {
     pub fn open(ifindex: u32) -> io::Result<Self> {
-        // With no protocol the socket hears nothing until it is bound to its device.
+        // With no protocol the socket receives nothing until it is bound to its device.
         let socket = sys::raw_socket(libc::AF_PACKET, 0)?;
-        for option in [PACKET_VNET_HDR, PACKET_IGNORE_OUTGOING, libc::PACKET_AUXDATA] {
-            sys::set_option(&socket, libc::SOL_PACKET, option, &1)?;
+        for option in
+            [sockopt::PACKET_VNET_HDR, sockopt::PACKET_IGNORE_OUTGOING, sockopt::PACKET_AUXDATA]
+        {
+            option.set(&socket, 1)?;
         }
-        sys::grow_buffer(&socket, libc::SO_RCVBUFFORCE, libc::SO_RCVBUF, BUFFER_SIZE)?;
-        sys::grow_buffer(&socket, libc::SO_SNDBUFFORCE, libc::SO_SNDBUF, BUFFER_SIZE)?;
-        sys::hold_promiscuous(&socket, ifindex)?;
+        sockopt::grow_receive_buffer(&socket, BUFFER_SIZE)?;
+        sockopt::grow_send_buffer(&socket, BUFFER_SIZE)?;
+        sockopt::hold_promiscuous(&socket, ifindex)?;
         let address = libc::sockaddr_ll {
             sll_family: libc::AF_PACKET as u16,
             sll_protocol: (libc::ETH_P_ALL as u16).to_be(),
@@ -119,8 +119,8 @@ impl PacketSocket {
 
     /// How many frames found the socket's buffer full since the last call.
     pub fn take_overruns(&self) -> u32 {
-        let statistics = sys::get_option(&self.0, libc::SOL_PACKET, libc::PACKET_STATISTICS);
-        statistics.map_or(0, |[_packets, drops]: [u32; 2]| drops)
+        let statistics = sockopt::PACKET_STATISTICS.get(&self.0);
+        statistics.map_or(0, |[_packets, drops]| drops)
     }
 }
 

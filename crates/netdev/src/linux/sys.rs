@@ -2,12 +2,12 @@
 
 use std::fs::File;
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, FromRawFd, IntoRawFd, OwnedFd};
 use std::{mem, ptr};
 
 use libc::c_int;
 use tokio::io::unix::AsyncFd;
-use zerocopy::{FromBytes, Immutable, IntoBytes};
+use zerocopy::{Immutable, IntoBytes};
 
 pub fn check<T: PartialOrd + Default>(result: T) -> io::Result<T> {
     if result < T::default() { Err(io::Error::last_os_error()) } else { Ok(result) }
@@ -26,42 +26,22 @@ pub fn register(fd: OwnedFd) -> io::Result<AsyncFd<OwnedFd>> {
     Ok(unsafe { AsyncFd::register(fd) }?)
 }
 
-/// For options whose value holds no pointer.
-pub fn set_option<T>(socket: impl AsFd, level: c_int, name: c_int, value: &T) -> io::Result<()> {
-    let (fd, len) = (socket.as_fd().as_raw_fd(), size_of::<T>() as u32);
-    // SAFETY: the kernel reads at most `len` bytes of `value`.
-    check(unsafe { libc::setsockopt(fd, level, name, ptr::from_ref(value).cast(), len) }).map(drop)
+pub fn netlink_fd(socket: netlink_sys::Socket) -> OwnedFd {
+    // SAFETY: the socket owned the descriptor, and has given it up.
+    unsafe { OwnedFd::from_raw_fd(socket.into_raw_fd()) }
 }
 
-pub fn get_option<T: FromBytes>(socket: impl AsFd, level: c_int, name: c_int) -> io::Result<T> {
-    let (fd, mut value, mut len) =
-        (socket.as_fd().as_raw_fd(), T::new_zeroed(), size_of::<T>() as u32);
-    // SAFETY: the kernel writes at most `len` bytes, and any bytes are a valid `T`.
-    check(unsafe { libc::getsockopt(fd, level, name, (&raw mut value).cast(), &mut len) })?;
-    Ok(value)
+/// The size of a `T`, as the socket calls take it.
+#[expect(clippy::cast_possible_truncation, reason = "the assertion proves that it fits")]
+pub const fn socklen<T>() -> libc::socklen_t {
+    const { assert!(size_of::<T>() <= 1 << 16) };
+    size_of::<T>() as libc::socklen_t
 }
 
 pub fn bind<T>(socket: impl AsFd, address: &T) -> io::Result<()> {
-    let (fd, len) = (socket.as_fd().as_raw_fd(), size_of::<T>() as u32);
+    let (fd, len) = (socket.as_fd().as_raw_fd(), socklen::<T>());
     // SAFETY: the kernel reads at most `len` bytes of `address`.
     check(unsafe { libc::bind(fd, ptr::from_ref(address).cast(), len) }).map(drop)
-}
-
-/// Sets a socket buffer's size, past the system's limit if the process may.
-pub fn grow_buffer(socket: impl AsFd, forced: c_int, plain: c_int, size: c_int) -> io::Result<()> {
-    set_option(&socket, libc::SOL_SOCKET, forced, &size)
-        .or_else(|_| set_option(&socket, libc::SOL_SOCKET, plain, &size))
-}
-
-/// Keeps a device promiscuous for as long as a packet socket is open, so also not past a crash.
-pub fn hold_promiscuous(socket: impl AsFd, ifindex: u32) -> io::Result<()> {
-    let membership = libc::packet_mreq {
-        mr_ifindex: ifindex as c_int,
-        mr_type: libc::PACKET_MR_PROMISC as u16,
-        mr_alen: 0,
-        mr_address: [0; 8],
-    };
-    set_option(socket, libc::SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, &membership)
 }
 
 pub fn interface_request(name: &str) -> libc::ifreq {

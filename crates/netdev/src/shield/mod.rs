@@ -129,7 +129,7 @@ fn guard(shield: &Weak<Shield>, monitor: &Monitor) {
     let mut is_broken = false;
     loop {
         let timeout = if is_broken { RETRY_MILLIS.into() } else { PollTimeout::NONE };
-        _ = poll(&mut [PollFd::new(monitor.channel.as_fd(), PollFlags::POLLIN)], timeout);
+        _ = poll(&mut [PollFd::new(monitor.socket.as_fd(), PollFlags::POLLIN)], timeout);
         let Some(shield) = shield.upgrade() else { return };
         if !monitor.read() && !is_broken {
             continue;

@@ -14,37 +14,19 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::os::fd::{AsRawFd, OwnedFd};
 
-use nix::sys::socket::{self, MsgFlags, NetlinkAddr};
+use netlink_packet_core::{DefaultNla, NLM_F_APPEND, NLM_F_CREATE, NLM_F_DUMP, parse_i32_be};
+use netlink_sys::protocols::NETLINK_NETFILTER;
 
-use crate::linux::netlink::{self, MESSAGE_LIMIT, attribute, attributes};
-use crate::linux::sys;
+use crate::linux::netlink::{
+    self, Attributes, Message, Socket, attribute, nested_attribute, text_attribute,
+};
+use crate::linux::nfnetlink::{
+    self, CHAIN_HOOK, CHAIN_NAME, CHAIN_POLICY, CHAIN_TYPE, CHAIN_USE, Command, FAMILY_NETDEV,
+    HOOK_DEVICE, HOOK_NUMBER, HOOK_PRIORITY, RULE_CHAIN, RULE_EXPRESSIONS, TABLE, TABLE_FLAGS,
+};
+use crate::linux::sockopt;
 
-const NEW_TABLE: u16 = 0;
-const GET_TABLE: u16 = 1;
-const DELETE_TABLE: u16 = 2;
-const NEW_CHAIN: u16 = 3;
-const GET_CHAIN: u16 = 4;
-const DELETE_CHAIN: u16 = 5;
-const NEW_RULE: u16 = 6;
-
-/// Tables, chains and rules all have their table's name in this attribute.
-const TABLE: u16 = 1;
-const TABLE_FLAGS: u16 = 2;
-const CHAIN_NAME: u16 = 3;
-const CHAIN_HOOK: u16 = 4;
-const CHAIN_POLICY: u16 = 5;
-const CHAIN_USE: u16 = 6;
-const CHAIN_TYPE: u16 = 7;
-const HOOK_NUMBER: u16 = 1;
-const HOOK_PRIORITY: u16 = 2;
-const HOOK_DEVICE: u16 = 3;
-const RULE_CHAIN: u16 = 2;
-const RULE_EXPRESSIONS: u16 = 4;
-
-/// The header of every message: the netdev family, version 0.
-const HEAD: [u8; 4] = [libc::NFPROTO_NETDEV as u8, 0, 0, 0];
 const DORMANT: u32 = 1;
 const BUFFER_SIZE: i32 = 4 << 20;
 
@@ -71,16 +53,16 @@ impl Installed {
 /// One table, and a socket to change it by. The socket stays open, since closing one waits for the
 /// kernel to free what was deleted, and a repair must work while descriptors are short.
 pub struct Table {
-    name: Vec<u8>,
-    channel: OwnedFd,
+    name: String,
+    socket: Socket,
 }
 
 impl Table {
     pub fn open(name: &str) -> io::Result<Self> {
-        Ok(Self { name: c_string(name), channel: bound_socket(0)? })
+        Ok(Self { name: name.to_owned(), socket: open_socket(&[])? })
     }
 
-    /// Puts these chains in place of those of the same names, all or none. No frame meets neither.
+    /// Puts these chains in place of those of the same names, all or none. Every frame meets the old or the new.
     pub fn replace<'a>(
         &self,
         chains: impl IntoIterator<Item = (&'a String, &'a Chain)>,
@@ -101,160 +83,169 @@ impl Table {
 
     pub fn delete(&self) -> io::Result<()> {
         let mut batch = Batch::new(&self.name);
-        batch.push(DELETE_TABLE, &[]);
+        batch.push(Command::DeleteTable, &[]);
         self.commit(batch)
     }
 
     /// The kernel works through a batch while it is sent, and answers only with errors.
     fn commit(&self, batch: Batch) -> io::Result<()> {
-        socket::send(self.channel.as_raw_fd(), &batch.finish(), MsgFlags::empty())?;
+        self.socket.send(&batch.finish())?;
         let mut result = Ok(());
         loop {
-            match netlink::receive(&self.channel, false) {
+            match self.socket.replies(false) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => return result,
                 answer => result = result.and(answer.map(drop)),
             }
         }
     }
 
-    /// The attributes of each of this table's objects of one kind.
-    fn dump(&self, command: u16) -> io::Result<Vec<Vec<u8>>> {
-        let request = netlink::message(kind(command), libc::NLM_F_DUMP, &HEAD, &[]);
-        socket::send(self.channel.as_raw_fd(), &request, MsgFlags::empty())?;
-        let answers = netlink::receive(&self.channel, true)?;
-        let objects = answers.iter().filter_map(|it| it.get(HEAD.len()..));
-        Ok(objects.filter(|it| attribute(it, TABLE) == Some(&self.name)).map(Vec::from).collect())
+    /// The netdev family's objects of one kind, of all tables.
+    fn dump(&self, command: Command) -> io::Result<Vec<Message>> {
+        self.socket.request(nfnetlink::request(command, FAMILY_NETDEV, &[]), NLM_F_DUMP)
     }
 
     /// Whether somebody has turned off all the table's hooks.
     pub fn is_dormant(&self) -> io::Result<bool> {
-        let is_dormant = |it: &Vec<u8>| number(it, TABLE_FLAGS).unwrap_or(0) & DORMANT != 0;
-        Ok(self.dump(GET_TABLE)?.iter().any(is_dormant))
+        let flags = |table| object_of(&self.name, table)?.u32_be(TABLE_FLAGS);
+        let tables = self.dump(Command::GetTable)?;
+        Ok(tables.iter().filter_map(flags).any(|flags| flags & DORMANT != 0))
     }
 
     pub fn chains(&self) -> io::Result<BTreeMap<String, Installed>> {
-        let parse = |chain: &Vec<u8>| {
-            let device = attribute(chain, CHAIN_HOOK).and_then(|it| attribute(it, HOOK_DEVICE));
+        let parse = |message: &Message| {
+            let chain = object_of(&self.name, message)?;
+            let device = chain.nested(CHAIN_HOOK).and_then(|hook| hook.text(HOOK_DEVICE));
             let installed = Installed {
-                device: device.map(sys::c_text).unwrap_or_default(),
-                drops: number(chain, CHAIN_POLICY) == Some(libc::NF_DROP as u32),
-                rules: number(chain, CHAIN_USE)? as usize,
+                device: device.unwrap_or_default(),
+                drops: chain.parse(CHAIN_POLICY, parse_i32_be) == Some(libc::NF_DROP),
+                rules: chain.u32_be(CHAIN_USE)? as usize,
             };
-            Some((sys::c_text(attribute(chain, CHAIN_NAME)?), installed))
+            Some((chain.text(CHAIN_NAME)?, installed))
         };
-        Ok(self.dump(GET_CHAIN)?.iter().filter_map(parse).collect())
+        Ok(self.dump(Command::GetChain)?.iter().filter_map(parse).collect())
     }
 
     pub fn monitor(&self) -> io::Result<Monitor> {
-        let own: NetlinkAddr = socket::getsockname(self.channel.as_raw_fd())?;
-        let channel = bound_socket(1 << (libc::NFNLGRP_NFTABLES - 1))?;
-        Ok(Monitor { table: self.name.clone(), own_port: own.pid(), channel })
+        let socket = open_socket(&[libc::NFNLGRP_NFTABLES.cast_unsigned()])?;
+        Ok(Monitor { table: self.name.clone(), own_port: self.socket.port()?, socket })
     }
 }
 
-/// Hears of every change to the ruleset.
+/// The attributes of the table, chain or rule in a message, if it belongs to `table`.
+fn object_of<'a>(table: &str, message: &'a Message) -> Option<Attributes<'a>> {
+    let (family, object) = nfnetlink::object(message);
+    (family == FAMILY_NETDEV && object.text(TABLE)? == table).then_some(object)
+}
+
+/// Gets a notification of every change to the ruleset.
 pub struct Monitor {
-    table: Vec<u8>,
+    table: String,
     own_port: u32,
-    pub channel: OwnedFd,
+    pub socket: Socket,
 }
 
 impl Monitor {
     /// Reads a bounded burst of events. Says whether another program may have changed the table.
     pub fn read(&self) -> bool {
-        let (mut datagram, mut is_touched) = (vec![0; MESSAGE_LIMIT], false);
+        let mut is_touched = false;
         for _ in 0..256 {
-            match socket::recv(self.channel.as_raw_fd(), &mut datagram, MsgFlags::empty()) {
-                Ok(len) => is_touched |= self.is_foreign_change(&datagram[..len]),
-                Err(error) => return is_touched || error != nix::Error::EAGAIN,
+            match self.socket.receive() {
+                Ok(datagram) => is_touched |= self.is_foreign_change(&datagram),
+                Err(error) => return is_touched || error.kind() != io::ErrorKind::WouldBlock,
             }
         }
         is_touched
     }
 
-    /// A datagram holds events of one transaction.
     fn is_foreign_change(&self, datagram: &[u8]) -> bool {
-        let is_about_table = |body: &[u8]| {
-            body.first() == HEAD.first()
-                && body.get(HEAD.len()..).and_then(|it| attribute(it, TABLE)) == Some(&self.table)
-        };
-        netlink::sender(datagram) != Some(self.own_port)
-            && netlink::messages(datagram).any(|(_, body)| is_about_table(body))
+        // A datagram holds events of one transaction, so they all have one sender.
+        netlink::notifications(datagram)
+            .take_while(|(sender, _)| *sender != self.own_port)
+            .any(|(_, message)| object_of(&self.table, &message).is_some())
     }
 }
 
-/// One transaction. It starts by making the table, or waking it.
+/// One transaction. It starts by making the table, or clearing its dormant flag.
 struct Batch<'a> {
-    table: &'a [u8],
+    table: &'a str,
     bytes: Vec<u8>,
 }
 
 impl<'a> Batch<'a> {
-    fn new(table: &'a [u8]) -> Self {
-        let mut batch = Self { table, bytes: delimiter(libc::NFNL_MSG_BATCH_BEGIN) };
-        batch.push(NEW_TABLE, &[(TABLE_FLAGS, &[0; 4])]);
+    fn new(table: &'a str) -> Self {
+        let mut batch = Self { table, bytes: Vec::new() };
+        batch.push(Command::NewTable, &[number(TABLE_FLAGS, 0)]);
         batch
     }
 
-    fn push(&mut self, command: u16, rest: &[(u16, &[u8])]) {
+    fn push(&mut self, command: Command, rest: &[DefaultNla]) {
         let flags = match command {
-            DELETE_TABLE | DELETE_CHAIN => 0,
-            NEW_RULE => libc::NLM_F_CREATE | libc::NLM_F_APPEND,
-            _ => libc::NLM_F_CREATE,
+            Command::DeleteTable | Command::DeleteChain => 0,
+            Command::NewRule => NLM_F_CREATE | NLM_F_APPEND,
+            _ => NLM_F_CREATE,
         };
-        let all = [&[(TABLE, self.table)], rest].concat();
-        self.bytes.extend(netlink::message(kind(command), flags, &HEAD, &all));
+        let all = [&[text_attribute(TABLE, self.table)], rest].concat();
+        self.bytes.extend(netlink::encode(nfnetlink::request(command, FAMILY_NETDEV, &all), flags));
     }
 
     /// Makes the chain first, since deleting one that is not there would fail the transaction.
     fn delete_chain(&mut self, name: &str) {
-        for command in [NEW_CHAIN, DELETE_CHAIN] {
-            self.push(command, &[(CHAIN_NAME, &c_string(name))]);
+        for command in [Command::NewChain, Command::DeleteChain] {
+            self.push(command, &[text_attribute(CHAIN_NAME, name)]);
         }
     }
 
     fn add_chain(&mut self, name: &str, chain: &Chain) {
-        let name = c_string(name);
-        let hook = attributes(&[
-            (HOOK_NUMBER, &libc::NF_NETDEV_INGRESS.to_be_bytes()),
-            (HOOK_PRIORITY, &i32::MAX.to_be_bytes()),
-            (HOOK_DEVICE, &c_string(&chain.device)),
-        ]);
-        let policy = libc::NF_DROP.to_be_bytes();
+        let hook = [
+            number(HOOK_NUMBER, libc::NF_NETDEV_INGRESS),
+            number(HOOK_PRIORITY, i32::MAX),
+            text_attribute(HOOK_DEVICE, &chain.device),
+        ];
         self.push(
-            NEW_CHAIN,
+            Command::NewChain,
             &[
-                (CHAIN_NAME, &name),
-                (nested(CHAIN_HOOK), &hook),
-                (CHAIN_POLICY, &policy),
-                (CHAIN_TYPE, b"filter\0"),
+                text_attribute(CHAIN_NAME, name),
+                nested_attribute(CHAIN_HOOK, &hook),
+                number(CHAIN_POLICY, libc::NF_DROP),
+                text_attribute(CHAIN_TYPE, "filter"),
             ],
         );
         // The policy outlasts `nft flush table`. The last rule says the same, because rules come
         // into force at the very moment when the old chain's go, and a policy a little later.
-        let passes = chain.passed_tags.iter().map(|tag| [has_tag(*tag), verdict(libc::NF_ACCEPT)]);
-        for rule in passes.map(|parts| parts.concat()).chain([verdict(libc::NF_DROP)]) {
-            self.push(NEW_RULE, &[(RULE_CHAIN, &name), (nested(RULE_EXPRESSIONS), &rule)]);
+        let passes = chain.passed_tags.iter().map(|tag| accept_tag(*tag));
+        for rule in passes.chain([vec![verdict(libc::NF_DROP)]]) {
+            let rule =
+                [text_attribute(RULE_CHAIN, name), nested_attribute(RULE_EXPRESSIONS, &rule)];
+            self.push(Command::NewRule, &rule);
         }
     }
 
     fn finish(self) -> Vec<u8> {
-        [self.bytes, delimiter(libc::NFNL_MSG_BATCH_END)].concat()
+        let [begin, end] = nfnetlink::batch_delimiters().map(|it| netlink::encode(it, 0));
+        [begin, self.bytes, end].concat()
     }
 }
 
 /// An element of a rule. Its `arguments` are its attributes from 1 on, in the order of nf_tables.h.
-fn expression(name: &str, arguments: &[Argument]) -> Vec<u8> {
-    let encode = |(kind, argument): (u16, &Argument)| match argument {
-        Argument::Number(value) => attributes(&[(kind, &value.to_be_bytes())]),
-        Argument::Bytes(value) => attributes(&[(nested(kind), &attributes(&[(1, value)]))]),
+fn expression(name: &str, arguments: &[Argument]) -> DefaultNla {
+    const LIST_ELEMENT: u16 = 1;
+    const EXPRESSION_NAME: u16 = 1;
+    const EXPRESSION_DATA: u16 = 2;
+    const DATA_VALUE: u16 = 1;
+    const DATA_VERDICT: u16 = 2;
+    const VERDICT_CODE: u16 = 1;
+    let encode = |(kind, argument): (u16, &Argument)| match *argument {
+        Argument::Number(value) => number(kind, value),
+        Argument::Bytes(value) => nested_attribute(kind, &[attribute(DATA_VALUE, value)]),
         Argument::Verdict(code) => {
-            let verdict = attributes(&[(nested(2), &attributes(&[(1, &code.to_be_bytes())]))]);
-            attributes(&[(nested(kind), &verdict)])
+            nested_attribute(kind, &[nested_attribute(DATA_VERDICT, &[number(VERDICT_CODE, code)])])
         }
     };
-    let data = Vec::from_iter((1..).zip(arguments).flat_map(encode));
-    attributes(&[(nested(1), &attributes(&[(1, &c_string(name)), (nested(2), &data)]))])
+    let data = Vec::from_iter((1..).zip(arguments).map(encode));
+    nested_attribute(
+        LIST_ELEMENT,
+        &[text_attribute(EXPRESSION_NAME, name), nested_attribute(EXPRESSION_DATA, &data)],
+    )
 }
 
 enum Argument {
@@ -263,45 +254,33 @@ enum Argument {
     Verdict(i32),
 }
 
-/// Tests the outer tag's protocol and VLAN ID.
-fn has_tag(tag: [u8; 4]) -> Vec<u8> {
+/// The rule that accepts frames whose outer tag has this protocol and VLAN ID.
+fn accept_tag(tag: [u8; 4]) -> Vec<DefaultNla> {
     use Argument::{Bytes, Number};
     const REGISTER: Argument = Number(libc::NFT_REG_1);
     let load = [REGISTER, Number(libc::NFT_PAYLOAD_LL_HEADER), Number(12), Number(4)];
     let mask = [REGISTER, REGISTER, Number(4), Bytes([0xff, 0xff, 0x0f, 0xff]), Bytes([0; 4])];
     let compare = [REGISTER, Number(libc::NFT_CMP_EQ), Bytes(tag)];
-    [expression("payload", &load), expression("bitwise", &mask), expression("cmp", &compare)]
-        .concat()
+    vec![
+        expression("payload", &load),
+        expression("bitwise", &mask),
+        expression("cmp", &compare),
+        verdict(libc::NF_ACCEPT),
+    ]
 }
 
-fn verdict(code: i32) -> Vec<u8> {
+fn verdict(code: i32) -> DefaultNla {
     expression("immediate", &[Argument::Number(libc::NFT_REG_VERDICT), Argument::Verdict(code)])
 }
 
-fn delimiter(kind: i32) -> Vec<u8> {
-    netlink::message(kind as u16, 0, &[0, 0, 0, libc::NFNL_SUBSYS_NFTABLES as u8], &[])
+/// nf_tables' numbers are big-endian.
+fn number(kind: u16, value: i32) -> DefaultNla {
+    attribute(kind, value.to_be_bytes())
 }
 
-fn kind(command: u16) -> u16 {
-    (libc::NFNL_SUBSYS_NFTABLES as u16) << 8 | command
-}
-
-fn nested(kind: u16) -> u16 {
-    kind | libc::NLA_F_NESTED as u16
-}
-
-fn number(attributes: &[u8], wanted: u16) -> Option<u32> {
-    Some(u32::from_be_bytes(attribute(attributes, wanted)?.try_into().ok()?))
-}
-
-fn c_string(text: &str) -> Vec<u8> {
-    [text.as_bytes(), &[0]].concat()
-}
-
-fn bound_socket(groups: u32) -> io::Result<OwnedFd> {
-    let channel = sys::raw_socket(libc::AF_NETLINK, libc::NETLINK_NETFILTER)?;
-    socket::bind(channel.as_raw_fd(), &NetlinkAddr::new(0, groups))?;
-    sys::grow_buffer(&channel, libc::SO_RCVBUFFORCE, libc::SO_RCVBUF, BUFFER_SIZE)?;
-    sys::grow_buffer(&channel, libc::SO_SNDBUFFORCE, libc::SO_SNDBUF, BUFFER_SIZE)?;
-    Ok(channel)
+fn open_socket(groups: &[u32]) -> io::Result<Socket> {
+    let socket = Socket::subscribe(NETLINK_NETFILTER, groups)?;
+    sockopt::grow_receive_buffer(&socket, BUFFER_SIZE)?;
+    sockopt::grow_send_buffer(&socket, BUFFER_SIZE)?;
+    Ok(socket)
 }

@@ -17,7 +17,7 @@ use tunnel::{Config, Kind, Sequence};
 
 pub use carrier::{Carrier, SendOptions, Senders};
 
-use crate::linux::sys;
+use crate::linux::{sockopt, sys};
 use crate::null::Null;
 use crate::upgrade::section;
 use crate::{Crossings, Error, Link, Netdev, Options, Receiver, Setting, Transmitter, random_mac};
@@ -52,7 +52,7 @@ fn open_socket(ipv6: bool, protocol: u8) -> io::Result<OwnedFd> {
     let flags = SockFlag::SOCK_NONBLOCK | SockFlag::SOCK_CLOEXEC;
     let fd = socket::socket(family, SockType::Datagram, flags, None)?;
     if ipv6 {
-        sys::set_option(&fd, libc::SOL_IPV6, libc::IPV6_V6ONLY, &1)?;
+        sockopt::IPV6_V6ONLY.set(&fd, 1)?;
     }
     Ok(fd)
 }

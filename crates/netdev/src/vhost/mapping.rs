@@ -7,13 +7,13 @@ use std::collections::BTreeMap;
 use std::ffi::c_void;
 use std::fs::File;
 use std::io;
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
-use std::ptr::{self, NonNull};
+use std::ptr::NonNull;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicUsize, compiler_fence};
 use std::sync::{Arc, OnceLock, Weak};
 
+use memmap2::{Advice, MmapOptions, MmapRaw};
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
 use parking_lot::Mutex;
 
@@ -78,12 +78,17 @@ fn install_handler() -> io::Result<()> {
     Ok(())
 }
 
+fn page_size() -> io::Result<u64> {
+    let size = nix::unistd::sysconf(nix::unistd::SysconfVar::PAGE_SIZE)?;
+    size.and_then(|size| size.try_into().ok()).ok_or(io::ErrorKind::Unsupported.into())
+}
+
 /// `len` bytes that can always be read and written, and that another process changes at will.
 pub struct Mapping {
     data: NonNull<u8>,
     len: usize,
     /// The whole pages around the data.
-    pages: (*mut c_void, usize),
+    _pages: MmapRaw,
     entry: &'static Entry,
 }
 
@@ -117,41 +122,25 @@ impl Mapping {
             return Err(io::Error::other(format!("its file has {} bytes, not {end}", facts.len())));
         }
         // A file of huge pages gives their size as that of its blocks.
-        // SAFETY: the call takes no pointer.
-        let page = facts.blksize().max(unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as u64);
+        let page = facts.blksize().max(page_size()?);
         let first = offset - offset % page;
+        let size = |bytes: u64| usize::try_from(bytes).map_err(|_| io::ErrorKind::InvalidInput);
         let whole =
-            end.checked_next_multiple_of(page).and_then(|end| isize::try_from(end - first).ok());
-        let whole = whole.ok_or(io::ErrorKind::InvalidInput)? as usize;
+            size(end.checked_next_multiple_of(page).ok_or(io::ErrorKind::InvalidInput)? - first)?;
+        let (skipped, len) = (size(offset - first)?, size(len)?);
         install_handler()?;
+        let pages = MmapOptions::new().offset(first).len(whole).map_raw(file)?;
+        // This keeps the guest out of core dumps.
+        pages.advise(Advice::DontDump).ok();
+        let data = NonNull::new(pages.as_mut_ptr().wrapping_add(skipped))
+            .ok_or(io::ErrorKind::InvalidData)?;
         let entry = ENTRIES
             .iter()
             .find(|entry| entry.len.compare_exchange(0, whole, SeqCst, Relaxed).is_ok());
         let entry = entry.ok_or_else(|| io::Error::other("too many regions are mapped"))?;
-        // SAFETY: a new mapping overlaps nothing.
-        let start = unsafe {
-            libc::mmap(
-                ptr::null_mut(),
-                whole,
-                ACCESS,
-                libc::MAP_SHARED,
-                file.as_raw_fd(),
-                first as i64,
-            )
-        };
-        let Some(base) = NonNull::new(start.cast::<u8>()).filter(|_| start != libc::MAP_FAILED)
-        else {
-            entry.len.store(0, Release);
-            return Err(io::Error::last_os_error());
-        };
         entry.has_shrunk.store(false, Relaxed);
-        entry.start.store(start.addr(), Release);
-        // SAFETY: the advice only keeps the guest out of core dumps. The data is within the pages.
-        let data = unsafe {
-            libc::madvise(start, whole, libc::MADV_DONTDUMP);
-            base.add((offset - first) as usize)
-        };
-        Ok(Self { data, len: len as usize, pages: (start, whole), entry })
+        entry.start.store(pages.as_ptr().addr(), Release);
+        Ok(Self { data, len, _pages: pages, entry })
     }
 
     #[inline]
@@ -176,7 +165,5 @@ impl Drop for Mapping {
     fn drop(&mut self) {
         self.entry.start.store(0, Release);
         self.entry.len.store(0, Release);
-        // SAFETY: whatever points into the mapping borrows or owns it.
-        unsafe { libc::munmap(self.pages.0, self.pages.1) };
     }
 }

@@ -18,7 +18,7 @@ use parking_lot::Mutex;
 use tunnel::{Listener, Protocol, SourcePorts};
 
 use super::{open_socket, unspecified};
-use crate::linux::sys;
+use crate::linux::sockopt;
 use crate::{Error, Link, Mac, Netdev, Receiver, Setting, Transmitter};
 use reader::Reader;
 pub use senders::Senders;
@@ -26,7 +26,6 @@ use writer::Writer;
 
 const BUFFER_SIZE: i32 = 4 << 20;
 const UDP_HEADER: usize = 8;
-const UDP_NO_CHECK6_RX: i32 = 102;
 
 /// What the host's stack must know of a packet besides its headers.
 #[derive(Clone, Copy)]
@@ -72,19 +71,16 @@ fn socket_address(address: &SockaddrStorage) -> Option<SocketAddr> {
 
 fn listen(listener: Listener, ipv6: bool) -> io::Result<OwnedFd> {
     let fd = open_socket(ipv6, listener.ip_protocol())?;
-    let (level, wanted) = match ipv6 {
-        true => (
-            libc::SOL_IPV6,
-            [libc::IPV6_RECVPKTINFO, libc::IPV6_RECVTCLASS, libc::IPV6_RECVHOPLIMIT],
-        ),
-        false => (libc::SOL_IP, [libc::IP_PKTINFO, libc::IP_RECVTOS, libc::IP_RECVTTL]),
+    let wanted = match ipv6 {
+        true => [sockopt::IPV6_RECVPKTINFO, sockopt::IPV6_RECVTCLASS, sockopt::IPV6_RECVHOPLIMIT],
+        false => [sockopt::IP_PKTINFO, sockopt::IP_RECVTOS, sockopt::IP_RECVTTL],
     };
-    wanted.into_iter().try_for_each(|option| sys::set_option(&fd, level, option, &1))?;
-    sys::set_option(&fd, libc::SOL_SOCKET, libc::SO_RXQ_OVFL, &1)?;
-    sys::grow_buffer(&fd, libc::SO_RCVBUFFORCE, libc::SO_RCVBUF, BUFFER_SIZE)?;
+    wanted.into_iter().try_for_each(|option| option.set(&fd, 1))?;
+    sockopt::RXQ_OVFL.set(&fd, 1)?;
+    sockopt::grow_receive_buffer(&fd, BUFFER_SIZE)?;
     if listener.protocol != Protocol::Gre {
         if ipv6 {
-            sys::set_option(&fd, libc::SOL_UDP, UDP_NO_CHECK6_RX, &1)?;
+            sockopt::UDP_NO_CHECK6_RX.set(&fd, 1)?;
         }
         let place = SocketAddr::new(unspecified(ipv6), listener.port);
         socket::bind(fd.as_raw_fd(), &SockaddrStorage::from(place))?;

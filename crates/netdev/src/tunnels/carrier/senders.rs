@@ -8,13 +8,13 @@ use std::io::{self, IoSlice};
 use std::net::{IpAddr, SocketAddr, SocketAddrV6};
 use std::os::fd::{AsRawFd, OwnedFd};
 
-use nix::sys::socket::{self, ControlMessage, MsgFlags, SockaddrStorage, sockopt};
+use nix::sys::socket::{self, ControlMessage, MsgFlags, SockaddrStorage};
 use packet::layout::protocol;
 use parking_lot::{Mutex, RwLock};
 use tunnel::{IpHeader, SourcePorts};
 
 use super::BUFFER_SIZE;
-use crate::linux::sys;
+use crate::linux::sockopt;
 use crate::tunnels::{open_socket, unspecified};
 
 /// For each address family. GRE has no ports, and needs several only for the sake of threads.
@@ -123,13 +123,11 @@ impl Socket {
     fn open(ipv6: bool, protocol: u8, wanted: u16) -> io::Result<Self> {
         let fd = open_socket(ipv6, protocol)?;
         // Nothing is ever read from it.
-        sys::set_option(&fd, libc::SOL_SOCKET, libc::SO_RCVBUF, &0)?;
-        sys::grow_buffer(&fd, libc::SO_SNDBUFFORCE, libc::SO_SNDBUF, BUFFER_SIZE)?;
+        sockopt::RCVBUF.set(&fd, 0)?;
+        sockopt::grow_send_buffer(&fd, BUFFER_SIZE)?;
         match ipv6 {
-            true => sys::set_option(&fd, libc::SOL_IPV6, libc::IPV6_FLOWINFO_SEND, &1)?,
-            false => {
-                sys::set_option(&fd, libc::SOL_IP, libc::IP_MTU_DISCOVER, &libc::IP_PMTUDISC_DONT)?
-            }
+            true => sockopt::IPV6_FLOWINFO_SEND.set(&fd, 1)?,
+            false => sockopt::IP_MTU_DISCOVER.set(&fd, libc::IP_PMTUDISC_DONT)?,
         }
         let mut port = 0;
         if protocol == protocol::UDP {
@@ -140,7 +138,7 @@ impl Socket {
                 )
             };
             // The daemon that this one takes over from has the same ports.
-            socket::setsockopt(&fd, sockopt::ReuseAddr, &(wanted != 0))?;
+            socket::setsockopt(&fd, socket::sockopt::ReuseAddr, &(wanted != 0))?;
             bind(wanted).or_else(|_| bind(0))?;
             let bound = socket::getsockname::<SockaddrStorage>(fd.as_raw_fd())?;
             port = super::socket_address(&bound).map_or(0, |bound| bound.port());
@@ -152,23 +150,18 @@ impl Socket {
     fn set(&mut self, wanted: Options) -> io::Result<()> {
         let Self { fd, options, .. } = self;
         if options.mark != wanted.mark {
-            sys::set_option(&*fd, libc::SOL_SOCKET, libc::SO_MARK, &wanted.mark)?;
+            sockopt::MARK.set(&*fd, wanted.mark)?;
             options.mark = wanted.mark;
         }
         if options.dont_fragment != wanted.dont_fragment {
             // In this mode a packet that is too long all the same is fragmented, and not lost.
             let mode =
                 if wanted.dont_fragment { libc::IP_PMTUDISC_WANT } else { libc::IP_PMTUDISC_DONT };
-            sys::set_option(&*fd, libc::SOL_IP, libc::IP_MTU_DISCOVER, &mode)?;
+            sockopt::IP_MTU_DISCOVER.set(&*fd, mode)?;
             options.dont_fragment = wanted.dont_fragment;
         }
         if options.omits_checksum != wanted.omits_checksum {
-            sys::set_option(
-                &*fd,
-                libc::SOL_SOCKET,
-                libc::SO_NO_CHECK,
-                &i32::from(wanted.omits_checksum),
-            )?;
+            sockopt::NO_CHECK.set(&*fd, i32::from(wanted.omits_checksum))?;
             options.omits_checksum = wanted.omits_checksum;
         }
         Ok(())

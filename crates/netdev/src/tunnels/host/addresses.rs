@@ -7,8 +7,6 @@ use std::net::IpAddr;
 use nix::sys::socket::SockaddrStorage;
 use tunnel::Prefix;
 
-use super::octets;
-
 /// Those of each device, by its name.
 pub fn addresses() -> io::Result<BTreeMap<String, Vec<Prefix>>> {
     let ip = |address: SockaddrStorage| {
@@ -18,7 +16,10 @@ pub fn addresses() -> io::Result<BTreeMap<String, Vec<Prefix>>> {
     let mut devices = BTreeMap::<_, Vec<_>>::new();
     for entry in nix::ifaddrs::getifaddrs()? {
         if let Some((address, mask)) = entry.address.and_then(ip).zip(entry.netmask.and_then(ip)) {
-            let len = octets(mask).iter().map(|byte| byte.count_ones()).sum();
+            let len = match mask {
+                IpAddr::V4(mask) => mask.to_bits().count_ones(),
+                IpAddr::V6(mask) => mask.to_bits().count_ones(),
+            };
             // An address may have a label of the form DEVICE:TEXT.
             let device = entry.interface_name.split(':').next().unwrap_or_default();
             devices.entry(device.to_owned()).or_default().push(Prefix { address, len });

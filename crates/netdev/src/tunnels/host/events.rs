@@ -1,17 +1,19 @@
-//! Hearing that the host's answers may have changed. All of this needs a tokio runtime.
+//! Notifications that the host's routes, policies or firewall may have changed. All of this needs a tokio runtime.
 
 use std::net::IpAddr;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::{future, io};
 
+use netlink_sys::protocols::{NETLINK_NETFILTER, NETLINK_ROUTE, NETLINK_XFRM};
 use nix::errno::Errno;
-use nix::sys::socket::{self, MsgFlags, NetlinkAddr};
+use nix::sys::socket::{self, MsgFlags};
 use packet::layout::protocol;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
-use super::if_supported;
-use crate::linux::sys;
+use super::errors::if_supported;
+use crate::linux::netlink::Socket;
+use crate::linux::{sockopt, sys};
 use crate::tunnels::open_socket;
 
 /// The most messages that are read in one go.
@@ -31,8 +33,11 @@ impl Subject {
     pub const ALL: [Self; 4] = [Self::Routes, Self::Ipsec, Self::Firewall, Self::Neighbours];
 
     /// The netlink protocol, and its multicast groups.
-    fn groups(self) -> (i32, &'static [u32]) {
-        use libc::*;
+    fn groups(self) -> (isize, &'static [u32]) {
+        use libc::{
+            RTNLGRP_IPV4_IFADDR, RTNLGRP_IPV4_ROUTE, RTNLGRP_IPV4_RULE, RTNLGRP_IPV6_IFADDR,
+            RTNLGRP_IPV6_ROUTE, RTNLGRP_IPV6_RULE, RTNLGRP_LINK, RTNLGRP_NEIGH,
+        };
         const XFRMNLGRP_EXPIRE: u32 = 2;
         const XFRMNLGRP_SA: u32 = 3;
         const XFRMNLGRP_POLICY: u32 = 4;
@@ -52,7 +57,7 @@ impl Subject {
                 ],
             ),
             Self::Ipsec => (NETLINK_XFRM, &[XFRMNLGRP_EXPIRE, XFRMNLGRP_SA, XFRMNLGRP_POLICY]),
-            Self::Firewall => (NETLINK_NETFILTER, &[NFNLGRP_NFTABLES as u32]),
+            Self::Firewall => (NETLINK_NETFILTER, &[libc::NFNLGRP_NFTABLES as u32]),
             Self::Neighbours => (NETLINK_ROUTE, &[RTNLGRP_NEIGH]),
         }
     }
@@ -66,24 +71,22 @@ impl Notifications {
     /// This may wait for the kernel to load a module.
     pub fn subscribe(subject: Subject) -> io::Result<Self> {
         let (protocol, groups) = subject.groups();
-        let Some(fd) = if_supported(sys::raw_socket(libc::AF_NETLINK, protocol).map(Some))? else {
+        let Some(socket) = if_supported(Socket::subscribe(protocol, groups).map(Some))? else {
             return Ok(Self(None));
         };
         // With the smallest buffer, a storm of changes costs next to nothing.
-        sys::set_option(&fd, libc::SOL_SOCKET, libc::SO_RCVBUF, &0)?;
-        let groups = groups.iter().map(|group| 1 << (group - 1)).sum();
-        socket::bind(fd.as_raw_fd(), &NetlinkAddr::new(0, groups))?;
-        Ok(Self(Some(sys::register(fd)?)))
+        sockopt::RCVBUF.set(&socket, 0)?;
+        Ok(Self(Some(socket.register()?)))
     }
 
     /// Ends once anything has changed since the last call ended. Cancel-safe.
     pub async fn next(&self) {
         let Some(channel) = &self.0 else { return future::pending().await };
-        let discard = |fd: &OwnedFd| match socket::recv(fd.as_raw_fd(), &mut [0], MsgFlags::empty())
-        {
-            Err(Errno::EAGAIN) => Err(io::Error::from(Errno::EAGAIN)),
-            _ => Ok(()),
-        };
+        let discard =
+            |fd: &OwnedFd| match socket::recv(fd.as_raw_fd(), &mut [0], MsgFlags::MSG_DONTWAIT) {
+                Err(Errno::EAGAIN) => Err(io::Error::from(Errno::EAGAIN)),
+                _ => Ok(()),
+            };
         channel.async_io(Interest::READABLE | Interest::ERROR, discard).await.ok();
         (0..BURST).try_for_each(|_| discard(channel.get_ref())).ok();
     }
@@ -98,8 +101,6 @@ pub struct IcmpErrors {
 
 impl IcmpErrors {
     pub fn listen(ipv6: bool) -> io::Result<Self> {
-        /// The socket option that has a bit for each type to ignore.
-        const FILTER: i32 = 1;
         const UNREACHABLE: u32 = 3;
         const PACKET_TOO_BIG: u32 = 2;
         let fd = open_socket(ipv6, if ipv6 { protocol::ICMPV6 } else { protocol::ICMP });
@@ -107,9 +108,9 @@ impl IcmpErrors {
         if ipv6 {
             let mut ignored = [u32::MAX; 8];
             ignored[0] = !(1 << PACKET_TOO_BIG);
-            sys::set_option(&fd, libc::IPPROTO_ICMPV6, FILTER, &ignored)?;
+            sockopt::ICMPV6_FILTER.set(&fd, ignored)?;
         } else {
-            sys::set_option(&fd, libc::SOL_RAW, FILTER, &!(1_u32 << UNREACHABLE))?;
+            sockopt::ICMP_FILTER.set(&fd, !(1 << UNREACHABLE))?;
         }
         Ok(Self { socket: Some(sys::register(fd)?), ipv6 })
     }

@@ -2,34 +2,32 @@
 
 use std::{fs, io};
 
-use super::if_supported;
-use crate::linux::netlink::{attribute, exchange};
+use netlink_packet_core::{NLM_F_DUMP, parse_i32_be};
+use netlink_sys::protocols::NETLINK_NETFILTER;
 
-const GET_CHAINS: u16 = (libc::NFNL_SUBSYS_NFTABLES << 8 | libc::NFT_MSG_GETCHAIN) as u16;
-const NFTA_CHAIN_HOOK: u16 = 4;
-const NFTA_CHAIN_POLICY: u16 = 5;
-const NFTA_CHAIN_USE: u16 = 6;
-const NFTA_HOOK_HOOKNUM: u16 = 1;
+use super::errors::if_supported;
+use crate::linux::netlink::{Message, Socket};
+use crate::linux::nfnetlink::{
+    self, CHAIN_HOOK, CHAIN_POLICY, CHAIN_USE, Command, FAMILY_ANY, HOOK_NUMBER,
+};
 
 pub fn has_firewall() -> io::Result<bool> {
-    let chains = exchange(libc::NETLINK_NETFILTER, GET_CHAINS, libc::NLM_F_DUMP, &[0; 4], &[]);
-    Ok(if_supported(chains)?.iter().any(|chain| filters_own_packets(chain))
-        || has_legacy_firewall()?)
+    let request = nfnetlink::request(Command::GetChain, FAMILY_ANY, &[]);
+    let chains = Socket::open(NETLINK_NETFILTER).and_then(|it| it.request(request, NLM_F_DUMP));
+    Ok(if_supported(chains)?.iter().any(filters_own_packets) || has_legacy_firewall()?)
 }
 
 /// Whether an nftables chain sees what the host sends or receives, and has a rule or drops.
-fn filters_own_packets(chain: &[u8]) -> bool {
-    let Some(([family, ..], rest)) = chain.split_first_chunk::<4>() else { return false };
-    let number =
-        |bytes, wanted| attribute(bytes, wanted)?.first_chunk().copied().map(i32::from_be_bytes);
-    let hook = attribute(rest, NFTA_CHAIN_HOOK).and_then(|hook| number(hook, NFTA_HOOK_HOOKNUM));
-    matches!((*family).into(), libc::NFPROTO_INET | libc::NFPROTO_IPV4 | libc::NFPROTO_IPV6)
+fn filters_own_packets(message: &Message) -> bool {
+    let (family, chain) = nfnetlink::object(message);
+    let hook = chain.nested(CHAIN_HOOK).and_then(|hook| hook.parse(HOOK_NUMBER, parse_i32_be));
+    matches!(family.into(), libc::NFPROTO_INET | libc::NFPROTO_IPV4 | libc::NFPROTO_IPV6)
         && hook.is_some_and(|hook| hook != libc::NF_INET_FORWARD)
-        && (number(rest, NFTA_CHAIN_USE), number(rest, NFTA_CHAIN_POLICY))
+        && (chain.u32_be(CHAIN_USE), chain.parse(CHAIN_POLICY, parse_i32_be))
             != (Some(0), Some(libc::NF_ACCEPT))
 }
 
-/// Whether `iptables-legacy` has a table. No notification tells of a new one.
+/// Whether `iptables-legacy` has a table. No notification reports a new one.
 pub fn has_legacy_firewall() -> io::Result<bool> {
     let has_table = |list| match fs::read(format!("/proc/thread-self/net/{list}_tables_names")) {
         Ok(names) => Ok(!names.is_empty()),

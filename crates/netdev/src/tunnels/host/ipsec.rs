@@ -1,14 +1,15 @@
 //! The host's IPsec policies, as `ip xfrm policy` shows them.
 
 use std::io;
-use std::net::IpAddr;
 
+use netlink_packet_core::{NLM_F_DUMP, parse_ip};
+use netlink_sys::protocols::NETLINK_XFRM;
 use tunnel::{IpsecPolicies, Masked, Prefix, Selector};
 use zerocopy::FromBytes;
 use zerocopy::network_endian::U16;
 
-use super::{address, if_supported, number};
-use crate::linux::netlink::{attribute, exchange};
+use super::errors::if_supported;
+use crate::linux::netlink::{Message, Socket};
 use crate::tunnels::unspecified;
 
 const XFRM_MSG_GETPOLICY: u16 = 0x15;
@@ -42,18 +43,21 @@ const _: () = assert!(size_of::<Policy>() == 168);
 
 pub fn ipsec_policies() -> io::Result<IpsecPolicies> {
     let ask = |kind, flags, head: &[u8]| {
-        if_supported(exchange(libc::NETLINK_XFRM, kind, flags, head, &[]))
+        if_supported(
+            Socket::open(NETLINK_XFRM)
+                .and_then(|it| it.request(Message::new(kind, head, &[]), flags)),
+        )
     };
     let mut policies = IpsecPolicies::default();
-    for answer in ask(XFRM_MSG_GETPOLICY, libc::NLM_F_DUMP, &[])? {
-        match read_policy(&answer) {
+    for reply in ask(XFRM_MSG_GETPOLICY, NLM_F_DUMP, &[])? {
+        match read_policy(&reply) {
             Some((DIRECTION_IN, selector)) => policies.inbound.insert(selector),
             Some((DIRECTION_OUT, selector)) => policies.outbound.insert(selector),
             _ => {}
         }
     }
     if let Some(&[inbound, _forwarded, outbound, ..]) =
-        ask(XFRM_MSG_GETDEFAULT, 0, &[0; 4])?.pop().as_deref()
+        ask(XFRM_MSG_GETDEFAULT, 0, &[0; 4])?.last().map(|reply| &reply.body[..])
     {
         for (default, selectors) in
             [(inbound, &mut policies.inbound), (outbound, &mut policies.outbound)]
@@ -68,30 +72,30 @@ pub fn ipsec_policies() -> io::Result<IpsecPolicies> {
 
 /// A policy's direction and selector. None if it lets packets pass as they are, or is for those of
 /// an xfrm device, which only a route can lead to.
-fn read_policy(answer: &[u8]) -> Option<(u8, Selector)> {
-    let (policy, rest) = Policy::read_from_prefix(answer).ok()?;
-    let has_effect = policy.action == BLOCK || attribute(rest, XFRMA_TMPL).is_some();
-    if !has_effect || attribute(rest, XFRMA_IF_ID).and_then(number).is_some_and(|id| id != 0) {
+fn read_policy(reply: &Message) -> Option<(u8, Selector)> {
+    let (policy, _) = Policy::read_from_prefix(&reply.body).ok()?;
+    let attributes = reply.attributes(size_of::<Policy>());
+    let has_effect = policy.action == BLOCK || attributes.has(XFRMA_TMPL);
+    if !has_effect || attributes.u32(XFRMA_IF_ID).is_some_and(|id| id != 0) {
         return None;
     }
     let len = if i32::from(policy.family) == libc::AF_INET6 { 16 } else { 4 };
     let prefix = |end: usize| {
-        let address: IpAddr = address(&policy.addresses[end][..len])?;
+        let address = parse_ip(&policy.addresses[end][..len]).ok()?;
         Some(Prefix { address, len: policy.prefix_lens[end].into() })
     };
     let port = |end: usize| {
         let [value, mask] = policy.ports[end].map(|half| half.get().into());
         Masked { value, mask }
     };
-    let mark = attribute(rest, XFRMA_MARK)
-        .and_then(|mark| Some(Masked { value: number(mark)?, mask: number(mark.get(4..)?)? }));
+    let mark = attributes.get(XFRMA_MARK).and_then(|mark| <[u32; 2]>::read_from_bytes(mark).ok());
     let [remote, local] = if policy.direction == DIRECTION_OUT { [0, 1] } else { [1, 0] };
     let selector = Selector {
         local: prefix(local)?,
         remote: prefix(remote)?,
         protocol: policy.protocol,
         ports: [port(1), port(0)],
-        mark: mark.unwrap_or_default(),
+        mark: mark.map(|[value, mask]| Masked { value, mask }).unwrap_or_default(),
     };
     Some((policy.direction, selector))
 }

@@ -4,28 +4,26 @@ use std::collections::BTreeMap;
 use std::io;
 use std::net::IpAddr;
 
-use super::{address, number};
-use crate::Mac;
-use crate::linux::netlink::{attribute, exchange};
+use netlink_packet_core::{NLM_F_DUMP, parse_mac};
+use netlink_packet_route::RouteNetlinkMessage::GetNeighbour;
+use netlink_packet_route::neighbour::NeighbourHeader;
 
-const NEIGHBOUR_HEADER: usize = 12;
+use crate::Mac;
+use crate::linux::netlink::{Message, rtnetlink};
 
 /// By the index of the device, and the address.
 pub type StaticNeighbours = BTreeMap<(u32, IpAddr), Mac>;
 
 pub fn static_neighbours() -> io::Result<StaticNeighbours> {
-    let header = [0; NEIGHBOUR_HEADER];
-    let answers =
-        exchange(libc::NETLINK_ROUTE, libc::RTM_GETNEIGH, libc::NLM_F_DUMP, &header, &[])?;
-    Ok(answers.iter().filter_map(|answer| read_neighbour(answer)).collect())
+    let replies = rtnetlink(GetNeighbour(Default::default()), NLM_F_DUMP)?;
+    Ok(replies.iter().filter_map(read_neighbour).collect())
 }
 
-fn read_neighbour(answer: &[u8]) -> Option<((u32, IpAddr), Mac)> {
-    let (header, rest) = answer.split_first_chunk::<NEIGHBOUR_HEADER>()?;
-    let (ifindex, state) = (number(&header[4..])?, u16::from_ne_bytes([header[8], header[9]]));
-    let mac = Mac::try_from(attribute(rest, libc::NDA_LLADDR)?).ok()?;
+fn read_neighbour(reply: &Message) -> Option<((u32, IpAddr), Mac)> {
+    let (header, attributes) = reply.split(NeighbourHeader::parse)?;
+    let mac = attributes.parse(libc::NDA_LLADDR, parse_mac)?;
     // Linux makes entries of its own for multicast groups and for the loopback device.
     let is_unicast = mac != [0; 6] && mac[0] & 1 == 0;
-    let is_static = state & (libc::NUD_PERMANENT | libc::NUD_NOARP) != 0;
-    (is_static && is_unicast).then_some(((ifindex, address(attribute(rest, libc::NDA_DST)?)?), mac))
+    let is_static = u16::from(header.state) & (libc::NUD_PERMANENT | libc::NUD_NOARP) != 0;
+    (is_static && is_unicast).then_some(((header.ifindex, attributes.ip(libc::NDA_DST)?), mac))
 }

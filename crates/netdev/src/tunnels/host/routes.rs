@@ -5,23 +5,24 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::AsRawFd;
 
+use netlink_packet_core::ParseableParametrized;
+use netlink_packet_route::AddressFamily;
+use netlink_packet_route::RouteNetlinkMessage::GetRoute;
+use netlink_packet_route::route::{
+    RouteAddress, RouteAttribute, RouteHeader, RouteLwEnCapType, RouteMessage, RouteNextHop,
+    RouteType,
+};
 use nix::sys::socket::{self, SockaddrStorage};
 use tunnel::{GRE, Prefix, Route, RoutingRule};
 
-use super::{address, addresses, is_shortage, number, octets};
-use crate::linux::netlink::{self, attribute};
-use crate::linux::sys;
+use super::addresses::addresses;
+use super::errors::is_shortage;
+use crate::linux::netlink::{self, Attributes, Message};
+use crate::linux::sockopt;
 use crate::tunnels::{open_socket, unspecified};
 
-const ROUTE_HEADER: usize = 12;
-/// Where the header has the length of the destination's prefix, and the route's type.
-const PREFIX_LEN_AT: usize = 1;
-const TYPE_AT: usize = 7;
-const NEXT_HOP_HEADER: usize = 8;
 const RTA_VIA: u16 = 18;
 const RTA_ENCAP: u16 = 22;
-const RTA_IP_PROTO: u16 = 27;
-const RTA_DPORT: u16 = 29;
 const RTAX_MTU: u16 = 2;
 
 /// What Linux's tunnel devices route a packet by, but for the hash of its flow.
@@ -64,29 +65,35 @@ impl RouteQuery {
         Self { remote, local: None, protocol: 0, port: 0, mark: 0, tos: 0 }
     }
 
-    /// Fails only for a passing reason.
-    pub fn ask(&self) -> io::Result<Routing> {
-        let (to, from) = (octets(self.remote), self.local.map(octets).unwrap_or_default());
-        let family = if self.remote.is_ipv4() { libc::AF_INET } else { libc::AF_INET6 };
-        let mut header = [0; ROUTE_HEADER];
-        header[..4].copy_from_slice(&[
-            family as u8,
-            8 * to.len() as u8,
-            8 * from.len() as u8,
-            self.tos,
-        ]);
+    fn request(&self) -> RouteMessage {
+        let ipv6 = self.remote.is_ipv6();
+        let (family, bits) =
+            if ipv6 { (AddressFamily::Inet6, 128) } else { (AddressFamily::Inet, 32) };
         let protocol = match self.protocol {
-            GRE => [RoutingRule::stand_in_for_gre(self.remote.is_ipv6())],
-            other => [other],
+            GRE => RoutingRule::stand_in_for_gre(ipv6),
+            other => other,
         };
-        let (mark, port) = (self.mark.to_ne_bytes(), self.port.to_be_bytes());
-        let mut question = vec![(libc::RTA_DST, &to[..]), (libc::RTA_MARK, &mark[..])];
-        question.extend(self.local.map(|_| (libc::RTA_SRC, &from[..])));
-        question.extend((self.protocol != 0).then_some((RTA_IP_PROTO, &protocol[..])));
-        question.extend((self.port != 0).then_some((RTA_DPORT, &port[..])));
-        match netlink::exchange(libc::NETLINK_ROUTE, libc::RTM_GETROUTE, 0, &header, &question) {
-            Ok(answers) => {
-                let route = answers.last().and_then(|answer| self.read_answer(answer));
+        let mut request = RouteMessage::default();
+        request.header.address_family = family;
+        request.header.destination_prefix_length = bits;
+        request.header.source_prefix_length = self.local.map_or(0, |_| bits);
+        request.header.tos = self.tos;
+        let attributes = [
+            Some(RouteAttribute::Destination(self.remote.into())),
+            Some(RouteAttribute::Mark(self.mark)),
+            self.local.map(|local| RouteAttribute::Source(local.into())),
+            (self.protocol != 0).then_some(RouteAttribute::IpProto(protocol)),
+            (self.port != 0).then_some(RouteAttribute::Dport(self.port)),
+        ];
+        request.attributes.extend(attributes.into_iter().flatten());
+        request
+    }
+
+    /// Asks the kernel, as `ip route get` does. Fails only for want of descriptors or memory.
+    pub fn ask(&self) -> io::Result<Routing> {
+        match netlink::rtnetlink(GetRoute(self.request()), 0) {
+            Ok(replies) => {
+                let route = replies.last().and_then(|reply| self.read_reply(reply));
                 Ok(route.map_or(Routing::Unreachable, Routing::Via))
             }
             Err(error) if is_shortage(&error) => Err(error),
@@ -97,17 +104,17 @@ impl RouteQuery {
         }
     }
 
-    fn read_answer(&self, answer: &[u8]) -> Option<HostRoute> {
-        let (header, rest) = answer.split_first_chunk::<ROUTE_HEADER>()?;
-        let find = |wanted| attribute(rest, wanted);
-        let mtu = find(libc::RTA_METRICS).and_then(|all| number(attribute(all, RTAX_MTU)?));
-        matches!(header[TYPE_AT], libc::RTN_UNICAST | libc::RTN_LOCAL).then_some(HostRoute {
-            ifindex: number(find(libc::RTA_OIF)?)?,
-            gateway: find(libc::RTA_GATEWAY).and_then(address),
-            source: self.local.or_else(|| address(find(libc::RTA_PREFSRC)?))?,
+    fn read_reply(&self, reply: &Message) -> Option<HostRoute> {
+        let (header, route) = reply.split(RouteHeader::parse)?;
+        let mtu = route.nested(libc::RTA_METRICS).and_then(|metrics| metrics.u32(RTAX_MTU));
+        matches!(header.kind, RouteType::Unicast | RouteType::Local).then_some(HostRoute {
+            ifindex: route.u32(libc::RTA_OIF)?,
+            gateway: route.ip(libc::RTA_GATEWAY),
+            source: self.local.or_else(|| route.ip(libc::RTA_PREFSRC))?,
             mtu: mtu.and_then(|mtu| mtu.try_into().ok()),
-            is_plain: header[TYPE_AT] == libc::RTN_UNICAST
-                && find(RTA_VIA).or(find(RTA_ENCAP)).is_none(),
+            is_plain: header.kind == RouteType::Unicast
+                && !route.has(RTA_VIA)
+                && !route.has(RTA_ENCAP),
         })
     }
 
@@ -115,20 +122,20 @@ impl RouteQuery {
     /// IPsec adds. It sends nothing, but starts the negotiation of keys as a packet would.
     pub fn path_mtu(&self) -> io::Result<Option<u16>> {
         let ipv6 = self.remote.is_ipv6();
-        let (level, class, mtu) = match ipv6 {
-            true => (libc::SOL_IPV6, libc::IPV6_TCLASS, libc::IPV6_MTU),
-            false => (libc::SOL_IP, libc::IP_TOS, libc::IP_MTU),
+        let (class, mtu) = match ipv6 {
+            true => (sockopt::IPV6_TCLASS, sockopt::IPV6_MTU),
+            false => (sockopt::IP_TOS, sockopt::IP_MTU),
         };
         let probe = || {
             let fd = open_socket(ipv6, self.protocol)?;
-            sys::set_option(&fd, level, class, &i32::from(self.tos))?;
+            class.set(&fd, self.tos.into())?;
             if self.mark != 0 {
-                sys::set_option(&fd, libc::SOL_SOCKET, libc::SO_MARK, &self.mark)?;
+                sockopt::MARK.set(&fd, self.mark)?;
             }
             let place = |ip, port| SockaddrStorage::from(SocketAddr::new(ip, port));
             socket::bind(fd.as_raw_fd(), &place(self.local.unwrap_or(unspecified(ipv6)), 0))?;
             socket::connect(fd.as_raw_fd(), &place(self.remote, self.port))?;
-            sys::get_option::<u32>(&fd, level, mtu)
+            mtu.get(&fd)
         };
         match probe() {
             Err(error) if is_shortage(&error) => Err(error),
@@ -150,46 +157,51 @@ pub fn device_name(ifindex: u32) -> Option<String> {
     name.filter(|name| !name.is_empty())
 }
 
+/// The device and the gateway of a route's next hop, or of the first of several.
+fn first_hop(header: &RouteHeader, route: Attributes) -> Option<(u32, Option<IpAddr>)> {
+    let Some(hops) = route.get(libc::RTA_MULTIPATH) else {
+        return Some((route.u32(libc::RTA_OIF)?, route.ip(libc::RTA_GATEWAY)));
+    };
+    let context = (header.address_family, header.kind, RouteLwEnCapType::None);
+    let hop = RouteNextHop::parse_with_param(hops, context).ok()?;
+    let gateway = hop.attributes.iter().find_map(|attribute| match *attribute {
+        RouteAttribute::Gateway(RouteAddress::Inet(gateway)) => Some(gateway.into()),
+        RouteAttribute::Gateway(RouteAddress::Inet6(gateway)) => Some(gateway.into()),
+        _ => None,
+    });
+    Some((hop.interface_index, gateway))
+}
+
 /// The routes of the local and the main table, each with whether it leads to the host itself.
 pub fn list_routes() -> io::Result<Vec<(Route, bool)>> {
     let (devices, addresses) = (nix::net::if_::if_nameindex()?, addresses()?);
     let names: BTreeMap<_, _> =
         devices.iter().map(|it| (it.index(), it.name().to_string_lossy())).collect();
-    let read = |answer: &[u8]| {
-        let (header, rest) = answer.split_first_chunk::<ROUTE_HEADER>()?;
-        let ipv6 = match header[0].into() {
-            libc::AF_INET => false,
-            libc::AF_INET6 => true,
+    let read = |reply: &Message| {
+        let (header, route) = reply.split(RouteHeader::parse)?;
+        let ipv6 = match header.address_family {
+            AddressFamily::Inet => false,
+            AddressFamily::Inet6 => true,
             _ => return None,
         };
-        let find = |wanted| attribute(rest, wanted);
-        // Of several next hops, the first is shown.
-        let (ifindex, next_hop) = match find(libc::RTA_MULTIPATH) {
-            Some(hops) => {
-                let len = u16::from_ne_bytes(*hops.first_chunk()?);
-                (number(hops.get(4..)?)?, hops.get(NEXT_HOP_HEADER..len.into())?)
-            }
-            None => (number(find(libc::RTA_OIF)?)?, rest),
-        };
-        let network = find(libc::RTA_DST).and_then(address).unwrap_or(unspecified(ipv6));
-        let prefix = Prefix { address: network, len: header[PREFIX_LEN_AT].into() };
-        let (device, gateway) =
-            (names.get(&ifindex)?, attribute(next_hop, libc::RTA_GATEWAY).and_then(address));
+        let (ifindex, gateway) = first_hop(&header, route)?;
+        let network = route.ip(libc::RTA_DST).unwrap_or(unspecified(ipv6));
+        let prefix = Prefix { address: network, len: header.destination_prefix_length.into() };
+        let device = names.get(&ifindex)?;
         let own = addresses.get(&**device).into_iter().flatten();
         let nearest = own
             .filter(|it| it.address.is_ipv6() == ipv6)
             .min_by_key(|it| (it.address != network, !it.contains(gateway.unwrap_or(network))));
-        let source = find(libc::RTA_PREFSRC).and_then(address).or(nearest.map(|it| it.address))?;
+        let source = route.ip(libc::RTA_PREFSRC).or(nearest.map(|it| it.address))?;
         let route = Route { prefix, mark: 0, device: (**device).into(), gateway, source };
-        let kind = header[TYPE_AT];
-        matches!(kind, libc::RTN_UNICAST | libc::RTN_LOCAL)
-            .then_some((route, kind == libc::RTN_LOCAL))
+        matches!(header.kind, RouteType::Unicast | RouteType::Local)
+            .then_some((route, header.kind == RouteType::Local))
     };
     let mut routes = Vec::new();
     for table in [libc::RT_TABLE_LOCAL, libc::RT_TABLE_MAIN] {
-        let header = [[0; 4], [table, 0, 0, 0], [0; 4]];
-        let answers = netlink::dump_matching(libc::RTM_GETROUTE, header.as_flattened())?;
-        routes.extend(answers.into_iter().filter_map(|answer| read(&answer)));
+        let mut request = RouteMessage::default();
+        request.header.table = table;
+        routes.extend(netlink::dump_matching(GetRoute(request))?.iter().filter_map(read));
     }
     Ok(routes)
 }

@@ -71,12 +71,10 @@ fn read(
 ) -> std::result::Result<(), String> {
     let explain = |error| transport::describe(&error);
     let mut source = BufReader::new(source);
-    match source.fill_buf().map_err(explain)? {
-        [0xef, 0xbb, 0xbf, ..] | [0xff, 0xfe, ..] | [0xfe, 0xff, ..] => {
-            let mut bytes = Vec::new();
-            source.read_to_end(&mut bytes).map_err(explain)?;
-            read_packets(input::plain_text(&bytes).as_bytes(), link, visit)
-        }
-        _ => read_packets(source, link, visit),
+    if encoding_rs::Encoding::for_bom(source.fill_buf().map_err(explain)?).is_none() {
+        return read_packets(source, link, visit);
     }
+    let mut bytes = Vec::new();
+    source.read_to_end(&mut bytes).map_err(explain)?;
+    read_packets(input::plain_text(&bytes)?.as_bytes(), link, visit)
 }

@@ -49,18 +49,35 @@ pub fn parse_lines<T>(
 }
 
 pub fn read_text(path: &str) -> Result<String> {
-    Ok(plain_text(&read(path)?))
+    Ok(plain_text(&read(path)?).map_err(|error| format!("{path}: {error}"))?)
 }
 
-pub fn plain_text(bytes: &[u8]) -> String {
-    tidy(&decode(bytes))
+/// Decodes UTF-8, or UTF-16 with a byte-order mark, and [tidies](tidy) it. The syntax is ASCII, so
+/// bytes of another encoding are harmless in comments. Anywhere else they are an error.
+pub fn plain_text(bytes: &[u8]) -> std::result::Result<String, String> {
+    let (text, encoding, has_errors) = encoding_rs::UTF_8.decode(bytes);
+    if text.contains('\0') {
+        return Err("the text has NUL characters, as in UTF-32 or in UTF-16 without a byte-order mark; save it as UTF-8".into());
+    }
+    let text = tidy(&text);
+    let is_damaged = |line: &str| without_comment(line).contains(char::REPLACEMENT_CHARACTER);
+    match has_errors.then(|| text.lines().position(is_damaged)).flatten() {
+        Some(index) => {
+            Err(format!("line {} is not valid {}; save it as UTF-8", index + 1, encoding.name()))
+        }
+        None => Ok(text),
+    }
+}
+
+fn without_comment(line: &str) -> &str {
+    line.split('#').next().unwrap_or_default()
 }
 
 /// The lines that hold a request, each with its number. What a dump prints around them is left out.
 fn entries(text: &str) -> Vec<(usize, String)> {
     let mut entries: Vec<(usize, String)> = Vec::new();
     for (number, line) in (1..).zip(text.lines()) {
-        let line = line.split('#').next().unwrap_or_default().trim();
+        let line = without_comment(line).trim();
         let is_title =
             ["OFPST_", "NXST_"].iter().any(|it| line.starts_with(it)) && line.contains(" reply");
         match entries.last_mut() {
@@ -108,27 +125,6 @@ fn explain(line: &str, message: &str, error_of: impl Fn(&str) -> Option<String>)
     text
 }
 
-/// Reads UTF-8, UTF-16 or UTF-32. The syntax is ASCII, so bytes of another encoding are harmless in
-/// comments and cause an error anywhere else.
-fn decode(bytes: &[u8]) -> String {
-    let utf32 = |read: fn([u8; 4]) -> u32| {
-        let units = bytes.as_chunks().0.iter().map(|unit| char::from_u32(read(*unit)));
-        units.map(|c| c.unwrap_or(char::REPLACEMENT_CHARACTER)).collect()
-    };
-    let utf16 = |read: fn([u8; 2]) -> u16| {
-        String::from_utf16_lossy(
-            &bytes.as_chunks().0.iter().map(|unit| read(*unit)).collect::<Vec<_>>(),
-        )
-    };
-    match bytes {
-        [0xff, 0xfe, 0, 0, ..] => utf32(u32::from_le_bytes),
-        [0, 0, 0xfe, 0xff, ..] => utf32(u32::from_be_bytes),
-        [0xff, 0xfe, ..] | [1..=0xff, 0, ..] => utf16(u16::from_le_bytes),
-        [0xfe, 0xff, ..] | [0, 1..=0xff, ..] => utf16(u16::from_be_bytes),
-        _ => String::from_utf8_lossy(bytes).into(),
-    }
-}
-
 /// Makes all line ends and spaces plain, and drops invisible marks.
 fn tidy(text: &str) -> String {
     const INVISIBLE: [char; 3] = ['\u{feff}', '\u{200b}', '\u{1a}'];
@@ -147,16 +143,24 @@ mod tests {
     #[test]
     fn every_encoding_gives_the_same_lines() {
         let typed = "\u{feff}# caf\u{e9}\r\nip,\u{a0}actions=1\rarp actions=2\n\u{1a}";
-        let unmarked = &typed[3..];
-        let encodings: [Vec<u8>; 5] = [
+        let encodings: [Vec<u8>; 3] = [
             typed.into(),
             typed.encode_utf16().flat_map(u16::to_le_bytes).collect(),
             typed.encode_utf16().flat_map(u16::to_be_bytes).collect(),
-            unmarked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
-            typed.chars().flat_map(|c| u32::from(c).to_le_bytes()).collect(),
         ];
         for bytes in encodings {
-            assert_eq!(plain_text(&bytes), "# caf\u{e9}\nip, actions=1\narp actions=2\n");
+            assert_eq!(plain_text(&bytes).unwrap(), "# caf\u{e9}\nip, actions=1\narp actions=2\n");
         }
+    }
+
+    #[test]
+    fn text_that_cannot_be_decoded_is_refused_with_the_cause() {
+        let refusal = |bytes: Vec<u8>| plain_text(&bytes).unwrap_err();
+        let utf32 = "\u{feff}# a\nip".chars().flat_map(|c| u32::from(c).to_le_bytes());
+        assert!(refusal(utf32.collect()).contains("UTF-32"));
+        let unmarked = "# a\nip".encode_utf16().flat_map(u16::to_le_bytes);
+        assert!(refusal(unmarked.collect()).contains("without a byte-order mark"));
+        assert!(refusal(b"ip\nin_port=caf\xe9".into()).starts_with("line 2 is not valid UTF-8"));
+        assert_eq!(plain_text(b"ip # caf\xe9").unwrap(), "ip # caf\u{fffd}");
     }
 }

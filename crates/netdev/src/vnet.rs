@@ -1,6 +1,7 @@
 //! The virtio-net header, by which taps, packet sockets and guests pass offload requests.
 
-use packet::layout::{ETH_HEADER, Layout, eth_type, read16};
+use packet::layers::skip_vlans;
+use packet::layout::{ETH_HEADER, Layout, eth_type};
 use packet::{
     Batch, Buffers, DropReason, Drops, Gso, GsoKind, MAX_FRAME, Offload, Packet, checksum,
 };
@@ -119,15 +120,14 @@ impl Abilities {
         }
     }
 
-    /// The header has no way to tell of MPLS or a tunnel.
+    /// The header has no way to describe MPLS or a tunnel.
     fn can_segment(self, packet: &Packet, start: u16, gso: Gso) -> bool {
         let knows_kind = match gso.kind {
             GsoKind::TcpV4 => self.tcp4,
             GsoKind::TcpV6 => self.tcp6,
             GsoKind::Udp => self.udp && packet.wire_totals().0 <= MAX_UDP_SEGMENTS,
         };
-        let mut types = [12, 16, 20].into_iter().filter_map(|at| read16(packet.data(), at));
-        let kind = types.find(|kind| !matches!(*kind, eth_type::VLAN | eth_type::QINQ));
+        let kind = skip_vlans(packet.data(), ETH_HEADER, 2).map(|(kind, _)| kind);
         self.checksum
             && knows_kind
             && (self.ecn || !gso.ecn)

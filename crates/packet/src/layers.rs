@@ -26,19 +26,34 @@ pub struct Link {
     pub end: usize,
 }
 
+/// Walks past at most `max_tags` VLAN tags, from the Ethernet type that ends at byte `end`. Returns
+/// the type that it stops at, and where that ends. A tag that is cut short is not passed.
+#[inline(always)]
+pub fn skip_vlans(frame: &[u8], mut end: usize, max_tags: usize) -> Option<(u16, usize)> {
+    let (mut kind, mut tags) = (read16(frame, end - 2)?, 0);
+    while tags < max_tags
+        && matches!(kind, eth_type::VLAN | eth_type::QINQ)
+        && let Some(inner) = read16(frame, end + 2)
+    {
+        (tags, end, kind) = (tags + 1, end + VLAN_HEADER, inner);
+    }
+    Some((kind, end))
+}
+
+/// The type or length that follows all of a frame's VLAN tags, and the payload after it.
+#[inline]
+pub fn untagged(frame: &[u8]) -> Option<(u16, &[u8])> {
+    let (kind, end) = skip_vlans(frame, ETH_HEADER, usize::MAX)?;
+    Some((kind, &frame[end..]))
+}
+
 impl Link {
     /// Reads past at most `max_tags` VLAN tags. None if the frame is too short for a header.
     #[inline]
     pub fn parse(frame: &[u8], max_tags: usize) -> Option<Self> {
         const SNAP: [u8; 6] = [0xaa, 0xaa, 3, 0, 0, 0];
-        let (mut tags, mut end) = (0, ETH_HEADER);
-        let mut kind = read16(frame, ETH_TYPE_AT)?;
-        while tags < max_tags
-            && matches!(kind, eth_type::VLAN | eth_type::QINQ)
-            && let Some(inner) = read16(frame, end + 2)
-        {
-            (tags, end, kind) = (tags + 1, end + VLAN_HEADER, inner);
-        }
+        let (mut kind, mut end) = skip_vlans(frame, ETH_HEADER, max_tags)?;
+        let tags = (end - ETH_HEADER) / VLAN_HEADER;
         if kind < MIN_ETH_TYPE
             && frame[end..].starts_with(&SNAP)
             && let Some(inner) = read16(frame, end + SNAP.len())

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 pub use flow::field::eth_type;
 
-use crate::layers::{Fragment, IPV6_LEN, Ip, Nsh, PBB_TAG_LEN};
+use crate::layers::{Fragment, IPV6_LEN, Ip, Nsh, PBB_TAG_LEN, skip_vlans};
 
 pub const ETH_HEADER: usize = 14;
 pub const VLAN_HEADER: usize = 4;
@@ -54,9 +54,10 @@ impl Layout {
     pub fn of(frame: &[u8]) -> Option<Self> {
         let mut at = ETH_HEADER;
         loop {
-            match read16(frame, at - 2)? {
+            let kind;
+            (kind, at) = skip_vlans(frame, at, usize::MAX)?;
+            match kind {
                 eth_type::IPV4 | eth_type::IPV6 => break,
-                eth_type::VLAN | eth_type::QINQ => at += VLAN_HEADER,
                 eth_type::PBB => at += PBB_TAG_LEN + ETH_HEADER,
                 eth_type::NSH => {
                     let header = Nsh::parse(frame.get(at..)?)?;

@@ -1,6 +1,6 @@
 //! The framing that the link protocols share.
 
-use flow::field::eth_type;
+use packet::layers::untagged;
 
 use crate::Mac;
 
@@ -21,13 +21,7 @@ pub struct Bytes<'a>(pub &'a [u8]);
 impl<'a> Bytes<'a> {
     /// The type or length that follows the frame's tags, and its payload.
     pub fn payload(frame: &'a [u8]) -> Option<(u16, Self)> {
-        let mut bytes = Self(frame.get(12..)?);
-        loop {
-            match bytes.u16()? {
-                eth_type::VLAN | eth_type::QINQ => bytes.u16()?,
-                other => return Some((other, bytes)),
-            };
-        }
+        untagged(frame).map(|(kind, payload)| (kind, Self(payload)))
     }
 
     pub fn take(&mut self, len: usize) -> Option<&'a [u8]> {

@@ -2,12 +2,13 @@
 
 use std::net::IpAddr;
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::task::Waker;
 
-use ahash::AHashMap;
-use parking_lot::Mutex;
+use dashmap::{DashMap, Entry};
 
-use crate::{Mac, Millis, Neighbour};
+use crate::neighbours::{Neighbour, reserve};
+use crate::{Mac, Millis};
 
 /// One broadcast to thousands of tunnels may wait for as many next hops, or all for one router.
 const MAX_NEIGHBOURS: usize = 16_384;
@@ -33,14 +34,11 @@ struct Queue {
 }
 
 #[derive(Default)]
-struct State {
-    queues: AHashMap<Neighbour, Queue>,
-    bytes: usize,
-}
-
-#[derive(Default)]
 pub struct Lobby {
-    state: Mutex<State>,
+    queues: DashMap<Neighbour, Queue, ahash::RandomState>,
+    /// How many queues there are, and how many bytes they hold together.
+    len: AtomicUsize,
+    bytes: AtomicUsize,
     waker: OnceLock<Waker>,
 }
 
@@ -71,28 +69,40 @@ impl Lobby {
         packet: Waiting,
         now: Millis,
     ) -> bool {
-        let State { queues, bytes } = &mut *self.state.lock();
-        let (waiting, len) = (queues.get(neighbour).map(|queue| queue.bytes), packet.frame.len());
-        let has_room =
-            waiting.map_or(queues.len() < MAX_NEIGHBOURS, |held| held + len <= MAX_BYTES_EACH);
-        if !has_room || *bytes + len > MAX_BYTES {
-            return false;
-        }
-        let empty = Queue { frames: Vec::new(), bytes: 0, source, since: now, ask_at: now };
-        let queue = queues.entry(neighbour.clone()).or_insert(empty);
-        queue.frames.push(packet);
-        queue.bytes += len;
-        *bytes += len;
-        if waiting.is_none() {
-            self.ring();
+        let len = packet.frame.len();
+        match self.queues.entry(neighbour.clone()) {
+            Entry::Occupied(mut entry) => {
+                let queue = entry.get_mut();
+                if queue.bytes + len > MAX_BYTES_EACH || !reserve(&self.bytes, len, MAX_BYTES) {
+                    return false;
+                }
+                queue.frames.push(packet);
+                queue.bytes += len;
+            }
+            Entry::Vacant(entry) => {
+                if !reserve(&self.bytes, len, MAX_BYTES) {
+                    return false;
+                }
+                if !reserve(&self.len, 1, MAX_NEIGHBOURS) {
+                    self.bytes.fetch_sub(len, Relaxed);
+                    return false;
+                }
+                entry.insert(Queue {
+                    frames: vec![packet],
+                    bytes: len,
+                    source,
+                    since: now,
+                    ask_at: now,
+                });
+                self.ring();
+            }
         }
         true
     }
 
     pub fn errands(&self, now: Millis, resolve: impl Fn(&Neighbour) -> Option<Mac>) -> Errands {
         let mut errands = Errands::default();
-        let State { queues, bytes } = &mut *self.state.lock();
-        queues.retain(|neighbour, queue| {
+        self.queues.retain(|neighbour, queue| {
             let mac = resolve(neighbour);
             if mac.is_none() && now < queue.since + PATIENCE {
                 if now >= queue.ask_at {
@@ -102,7 +112,8 @@ impl Lobby {
                 return true;
             }
             let mut frames = std::mem::take(&mut queue.frames);
-            *bytes -= queue.bytes;
+            self.bytes.fetch_sub(queue.bytes, Relaxed);
+            self.len.fetch_sub(1, Relaxed);
             if let Some(mac) = mac {
                 frames.iter_mut().for_each(|it| it.frame[..mac.len()].copy_from_slice(&mac));
                 errands.send.push((neighbour.clone(), frames));

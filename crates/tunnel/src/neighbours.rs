@@ -2,19 +2,18 @@
 
 use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
-use ahash::AHashMap;
+use dashmap::DashMap;
 use packet::checksum;
 use packet::layout::{ETH_HEADER, eth_type, protocol, write16};
-use parking_lot::RwLock;
 
 use crate::{IpHeader, Mac, Millis};
 
 const MAX_NEIGHBOURS: usize = 65_536;
 pub const MAX_AGING: Millis = 3_600_000;
 const DEFAULT_AGING: Millis = 900_000;
-/// How long before its end an entry that is in use gets asked about.
+/// How long before its end an entry that is in use is solicited again.
 const RENEWAL: Millis = 5000;
 
 /// An address on the network of a bridge.
@@ -26,85 +25,100 @@ pub struct Neighbour {
 
 struct Entry {
     mac: Mac,
-    heard: Millis,
+    learned: Millis,
     /// Whether a packet has been sent to it since it was last due for renewal.
-    used: AtomicBool,
+    used: bool,
     is_due: bool,
 }
 
-struct State {
-    entries: AHashMap<Neighbour, Entry>,
-    aging: Millis,
+pub struct Neighbours {
+    entries: DashMap<Neighbour, Entry, ahash::RandomState>,
+    /// The map's own count would lock every shard.
+    len: AtomicUsize,
+    aging: AtomicU64,
 }
-
-pub struct Neighbours(RwLock<State>);
 
 impl Default for Neighbours {
     fn default() -> Self {
-        Self(RwLock::new(State { entries: AHashMap::new(), aging: DEFAULT_AGING }))
+        Self { entries: DashMap::default(), len: 0.into(), aging: DEFAULT_AGING.into() }
     }
 }
 
 impl Neighbours {
     pub fn aging(&self) -> Millis {
-        self.0.read().aging
+        self.aging.load(Relaxed)
     }
 
     pub fn set_aging(&self, aging: Millis) {
-        self.0.write().aging = aging;
+        self.aging.store(aging, Relaxed);
     }
 
     /// The address to send to. This counts as using it.
     pub fn resolve(&self, neighbour: &Neighbour) -> Option<Mac> {
-        let state = self.0.read();
-        let entry = state.entries.get(neighbour)?;
-        entry.used.store(true, Relaxed);
+        let mut entry = self.entries.get_mut(neighbour)?;
+        entry.used = true;
         Some(entry.mac)
     }
 
     pub fn contains(&self, neighbour: &Neighbour) -> bool {
-        self.0.read().entries.contains_key(neighbour)
+        self.entries.contains_key(neighbour)
     }
 
     /// Whether the address is new or has changed.
     pub fn learn(&self, neighbour: &Neighbour, mac: Mac, now: Millis) -> bool {
-        let entries = &mut self.0.write().entries;
-        if let Some(entry) = entries.get_mut(neighbour) {
-            (entry.heard, entry.is_due) = (now, false);
-            return std::mem::replace(&mut entry.mac, mac) != mac;
+        match self.entries.entry(neighbour.clone()) {
+            dashmap::Entry::Occupied(mut known) => {
+                let entry = known.get_mut();
+                (entry.learned, entry.is_due) = (now, false);
+                std::mem::replace(&mut entry.mac, mac) != mac
+            }
+            dashmap::Entry::Vacant(vacant) => {
+                let has_room = reserve(&self.len, 1, MAX_NEIGHBOURS);
+                if has_room {
+                    vacant.insert(Entry { mac, learned: now, used: false, is_due: false });
+                }
+                has_room
+            }
         }
-        let entry = Entry { mac, heard: now, used: false.into(), is_due: false };
-        entries.len() < MAX_NEIGHBOURS && entries.insert(neighbour.clone(), entry).is_none()
     }
 
     pub fn list(&self) -> Vec<(Neighbour, Mac)> {
-        let state = self.0.read();
-        state.entries.iter().map(|(neighbour, entry)| (neighbour.clone(), entry.mac)).collect()
+        self.entries.iter().map(|entry| (entry.key().clone(), entry.mac)).collect()
+    }
+
+    fn retain(&self, mut keep: impl FnMut(&Neighbour, &mut Entry) -> bool) {
+        self.entries.retain(|neighbour, entry| {
+            let is_kept = keep(neighbour, entry);
+            if !is_kept {
+                self.len.fetch_sub(1, Relaxed);
+            }
+            is_kept
+        });
     }
 
     /// Returns the neighbours that it removed.
-    pub fn remove_if(&self, doomed: impl Fn(&Neighbour) -> bool) -> Vec<Neighbour> {
-        let entries = &mut self.0.write().entries;
-        entries
-            .extract_if(|neighbour, _| doomed(neighbour))
-            .map(|(neighbour, _)| neighbour)
-            .collect()
+    pub fn remove_if(&self, is_unwanted: impl Fn(&Neighbour) -> bool) -> Vec<Neighbour> {
+        let mut removed = Vec::new();
+        self.retain(|neighbour, _| {
+            is_unwanted(neighbour).then(|| removed.push(neighbour.clone())).is_none()
+        });
+        removed
     }
 
-    /// Returns the neighbours whose megaflows must go, and those to solicit.
+    /// Returns the neighbours whose megaflows must be invalidated, and those to solicit.
     ///
-    /// Shortly before an entry ends, its megaflows go. If a packet then needs it again, it is in
-    /// use, and is renewed before any packet has to wait.
+    /// A cache hit does not touch this table, so it cannot tell which entries are in use. Shortly
+    /// before an entry expires, its megaflows are therefore invalidated. If a packet then resolves it
+    /// again, it is in use, and is solicited before any packet has to wait.
     pub fn age(&self, now: Millis) -> (Vec<Neighbour>, Vec<Neighbour>) {
-        let (mut stale, mut wanted) = (Vec::new(), Vec::new());
-        let State { entries, aging } = &mut *self.0.write();
-        entries.retain(|neighbour, entry| {
-            let left = (entry.heard + *aging).saturating_sub(now);
-            if left > RENEWAL.min(*aging / 2) {
+        let (mut stale, mut wanted, aging) = (Vec::new(), Vec::new(), self.aging());
+        self.retain(|neighbour, entry| {
+            let left = (entry.learned + aging).saturating_sub(now);
+            if left > RENEWAL.min(aging / 2) {
                 return true;
             }
             stale.push(neighbour.clone());
-            let was_used = std::mem::take(entry.used.get_mut());
+            let was_used = std::mem::take(&mut entry.used);
             if std::mem::replace(&mut entry.is_due, true) && was_used {
                 wanted.push(neighbour.clone());
             }
@@ -112,6 +126,13 @@ impl Neighbours {
         });
         (stale, wanted)
     }
+}
+
+/// Adds `amount` to `total`, unless that would take it past `limit`.
+pub(crate) fn reserve(total: &AtomicUsize, amount: usize, limit: usize) -> bool {
+    total
+        .try_update(Relaxed, Relaxed, |total| Some(total + amount).filter(|sum| *sum <= limit))
+        .is_ok()
 }
 
 /// An ARP request or a neighbour solicitation for `target`.

@@ -1,17 +1,16 @@
 //! Connections that a helper has seen announced. A control connection has one at a time.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
-use ahash::AHashMap;
+use dashmap::{DashMap, Entry};
 use flow::action::NatSide;
-use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 
-use crate::tuple::Hasher;
 use crate::{Connection, Millis, Tuple};
 
-const SHARDS: usize = 32;
-const MAX_PER_SHARD: usize = 2048;
+const MAX_EXPECTATIONS: usize = 65_536;
+/// A full table is searched for expired entries no more often than this.
+const SWEEP_INTERVAL: Millis = 1000;
 const LIFETIME: Millis = 300_000;
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -41,48 +40,61 @@ impl Expectation {
 /// By the tuple that the connection will arrive with, from any source port.
 #[derive(Default)]
 pub(crate) struct Expectations {
-    shards: [Mutex<AHashMap<Tuple, Expectation>>; SHARDS],
-    hasher: Hasher,
-    /// Spares new connections the lock while no helper is at work.
+    entries: DashMap<Tuple, Expectation, ahash::RandomState>,
+    /// Bounds the map, and spares new connections its locks while no helper is at work.
     len: AtomicUsize,
+    next_sweep: AtomicU64,
+}
+
+fn key(tuple: &Tuple) -> Tuple {
+    Tuple { source_port: 0, ..*tuple }
 }
 
 impl Expectations {
-    fn shard(&self, tuple: &Tuple) -> (Tuple, MutexGuard<'_, AHashMap<Tuple, Expectation>>) {
-        let key = Tuple { source_port: 0, ..*tuple };
-        (key, self.shards[self.hasher.hash(&key) as usize % SHARDS].lock())
-    }
-
     #[inline]
     pub fn find(&self, tuple: &Tuple, now: Millis) -> Option<Expectation> {
         if self.len.load(Relaxed) == 0 {
             return None;
         }
-        let (key, shard) = self.shard(tuple);
-        shard.get(&key).filter(|expectation| expectation.expires > now).cloned()
+        self.entries.get(&key(tuple)).filter(|it| it.expires > now).map(|it| it.clone())
     }
 
     /// Fails if another connection expects the same, or there is no room.
     pub fn add(&self, tuple: &Tuple, expectation: &Expectation, now: Millis) -> bool {
-        let (key, mut shard) = self.shard(tuple);
-        if shard.len() >= MAX_PER_SHARD {
-            let before = shard.len();
-            shard.retain(|_, old| old.expires > now);
-            self.len.fetch_sub(before - shard.len(), Relaxed);
-        }
-        let is_free = shard.get(&key).map_or(shard.len() < MAX_PER_SHARD, |old| {
-            old.expires <= now || old.delivered.destination == expectation.delivered.destination
-        });
-        if is_free && shard.insert(key, expectation.clone()).is_none() {
-            self.len.fetch_add(1, Relaxed);
+        self.sweep_if_full(now);
+        let entry = self.entries.entry(key(tuple));
+        let is_free = match &entry {
+            Entry::Occupied(old) => {
+                let old = old.get();
+                old.expires <= now || old.delivered.destination == expectation.delivered.destination
+            }
+            Entry::Vacant(_) => {
+                let grow = |len| (len < MAX_EXPECTATIONS).then_some(len + 1);
+                self.len.try_update(Relaxed, Relaxed, grow).is_ok()
+            }
+        };
+        if is_free {
+            entry.insert(expectation.clone());
         }
         is_free
     }
 
+    fn sweep_if_full(&self, now: Millis) {
+        let postpone = |due| (due <= now).then_some(now + SWEEP_INTERVAL);
+        if self.len.load(Relaxed) >= MAX_EXPECTATIONS
+            && self.next_sweep.try_update(Relaxed, Relaxed, postpone).is_ok()
+        {
+            self.entries.retain(|_, old| {
+                if old.expires <= now {
+                    self.len.fetch_sub(1, Relaxed);
+                }
+                old.expires > now
+            });
+        }
+    }
+
     pub fn withdraw(&self, tuple: &Tuple, parent: &Tuple) {
-        let (key, mut shard) = self.shard(tuple);
-        if shard.get(&key).is_some_and(|expectation| expectation.parent == *parent) {
-            shard.remove(&key);
+        if self.entries.remove_if(&key(tuple), |_, it| it.parent == *parent).is_some() {
             self.len.fetch_sub(1, Relaxed);
         }
     }

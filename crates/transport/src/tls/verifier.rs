@@ -54,7 +54,7 @@ impl Verifier {
             let lapse = issuer.and_then(|issuer| issuer.check_validity(now).err());
             Error::from(lapse.unwrap_or(CertificateError::UnknownIssuer))
         };
-        if parsed.is_version_1 {
+        if parsed.is_version_1() {
             let mut issuers = current.filter(|(_, it)| it.issued(&parsed, self.algorithms.all));
             return issuers.next().map(drop).ok_or_else(unknown);
         }

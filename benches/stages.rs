@@ -28,7 +28,7 @@ fn extraction(criterion: &mut Criterion) {
     }
 }
 
-fn translator(workload: &Workload) -> pipeline::Translator {
+fn translator(workload: &Workload) -> pipeline::translate::Translator {
     let rig = Rig::default();
     rig.load(workload.rules.clone());
     rig.switch().translator()

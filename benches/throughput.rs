@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use benchmarks::rig::Rig;
 use benchmarks::workload::{self, Workload};
-use pipeline::{AgentAddress, ExportSettings, NetFlowSettings, SFlowSettings};
+use switch::{AgentAddress, ExportSettings, NetFlowSettings, SFlowSettings};
 
 fn loaded(workload: &Workload) -> Rig {
     let rig = Rig::default();

@@ -10,7 +10,7 @@ use flow::PortNo;
 use netdev::{Options, PortType};
 use openflow::{Change, FlowMod};
 use pcap_file::pcap::{PcapPacket, PcapWriter};
-use pipeline::{BridgeId, ExportSettings, PortOptions, SharedSwitch, Switch};
+use switch::{BridgeId, ExportSettings, PortOptions, SharedSwitch, Switch};
 
 use crate::workload::Workload;
 
@@ -41,7 +41,7 @@ impl Rig {
             .open(&format!("p{port}"), options)
             .expect("a port");
         let mut switch = self.switch();
-        switch.bridge_mut(self.bridge).expect("the bridge").set_port(
+        switch.bridge_mut(self.bridge).expect("the bridge").ports_mut().set_port(
             PortNo(port),
             port,
             device,

@@ -7,7 +7,7 @@ use datapath::Topology;
 use flow::text::Names;
 use openflow::text::{parse_bundle_entry, parse_meter_mod};
 use openflow::{Message, MeterCommand, Selector};
-use pipeline::{BridgeMut, SharedSwitch, Switch};
+use switch::{BridgeMut, SharedSwitch, Switch};
 use tempfile::TempDir;
 use tokio::runtime::{Builder, Runtime};
 
@@ -38,17 +38,17 @@ impl Lab {
         fs::write(&path, journal).unwrap();
         let id = {
             let mut switch = self.switch.borrow_mut();
-            switch.open_journals(self.folder.path()).unwrap();
+            switch.open_journals(self.folder.path(), None).unwrap();
             let id = switch.add_bridge("br0");
             let mut bridge = switch.bridge_mut(id).unwrap();
             bridge.restore(OWNER);
-            bridge.set_owner(OWNER.into());
+            bridge.tables_mut().set_owner(OWNER.into());
             edit(&mut bridge);
             id
         };
-        self.runtime.block_on(pipeline::close_journals(&self.switch));
+        self.runtime.block_on(switch::close_journals(&self.switch));
         self.switch.borrow_mut().remove_bridge(id);
-        self.runtime.block_on(pipeline::sync(&self.switch));
+        self.runtime.block_on(switch::sync(&self.switch));
         fs::read(path).unwrap()
     }
 }
@@ -71,6 +71,7 @@ pub fn seeds() -> Vec<Input> {
     let seeds = |rule| {
         let journal = lab.cycle(b"", |bridge| {
             bridge
+                .tables_mut()
                 .modify_meter(parse_meter_mod(samples::METER, MeterCommand::Add).unwrap())
                 .unwrap();
             for line in ["group group_id=1,type=all,bucket=output:1", &format!("flow {rule}")] {

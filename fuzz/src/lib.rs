@@ -17,7 +17,7 @@ pub mod vhost;
 
 // The fuzzers use a part of what the crates' own tests have.
 #[allow(dead_code)]
-#[path = "../../crates/pipeline/tests/switch/bench.rs"]
+#[path = "../../crates/switch/tests/switch/bench.rs"]
 mod bench;
 #[allow(dead_code)]
 #[path = "../../tests/tests/dissect/samples.rs"]

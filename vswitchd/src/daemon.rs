@@ -4,14 +4,14 @@ use std::convert::Infallible;
 use std::time::{Duration, Instant};
 use std::{future, io};
 
+use datapath::Topology;
 use netdev::LinkWatcher;
 use ovsdb::{Changes, Client, Remote, Server, ServerOptions};
-use pipeline::datapath::Topology;
-use pipeline::{SharedSwitch, Switch};
 use runtime::daemon::{Daemon, termination};
 use runtime::dirs;
 use runtime::systemd::Supervisor;
 use runtime::unixctl::Commands;
+use switch::{SharedSwitch, Switch};
 use tokio::sync::mpsc;
 use tokio::task::spawn_local;
 use tokio::time::{sleep, timeout};
@@ -46,7 +46,9 @@ pub async fn run(options: &Options, process: &mut Daemon) -> Result<(), String> 
         nodes => Topology::imagined(nodes),
     };
     let switch = Switch::start(topology).map_err(|error| error.to_string())?;
-    switch.borrow_mut().configure_underlay(|it| it.follows_host = !options.disable_system_route);
+    switch.borrow_mut().edit_underlay(|underlay| {
+        underlay.configure(|it| it.follows_host = !options.disable_system_route)
+    });
 
     let (commands, (orders, ordered)) = (Commands::default(), Orders::new());
     appctl::register(&commands, options, &switch, &orders, server.as_ref());
@@ -64,12 +66,12 @@ pub async fn run(options: &Options, process: &mut Daemon) -> Result<(), String> 
     let (mut supervisor, mut door) = (Supervisor::from_environment(), Door::default());
     if let Some(mut succession) = succession {
         succession.take_over(&mut vswitch, process).await?;
-        spawn_local(pipeline::run(switch.clone()));
+        spawn_local(switch::run(switch.clone()));
         resume_database(&mut vswitch, server.as_mut()).await;
         supervisor = succession.finish(&commands, process).await;
         door.keep(true, &orders, &listeners).await;
     } else {
-        spawn_local(pipeline::run(switch.clone()));
+        spawn_local(switch::run(switch.clone()));
     }
     let terminated = terminated.map_or_else(catch_signals, Ok)?;
     if options.takes_over() {
@@ -93,7 +95,7 @@ pub async fn run(options: &Options, process: &mut Daemon) -> Result<(), String> 
     netdev::closer::leave_sockets();
     switch.borrow_mut().finish_exports();
     last_stop::end(reason);
-    pipeline::close_journals(&switch).await;
+    switch::close_journals(&switch).await;
     Ok(())
 }
 
@@ -144,7 +146,7 @@ async fn follow_database(vswitch: &mut Vswitch, changes: Changes) {
 /// Tells systemd's watchdog that this thread and every poll-mode thread still answer.
 async fn reassure(supervisor: Supervisor, switch: SharedSwitch) {
     while let Some(interval) = supervisor.heartbeat() {
-        pipeline::settle(&switch).await;
+        switch::settle(&switch).await;
         supervisor.alive();
         sleep(interval).await;
     }

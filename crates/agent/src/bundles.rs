@@ -1,8 +1,8 @@
 //! Changes that are collected and then made at once.
 
+use megaflow::Millis;
 use openflow::{BundleAdd, BundleFlags, Change, Error, Header, Result};
-use pipeline::Changes;
-use pipeline::datapath::Millis;
+use switch::Changes;
 
 /// The most open bundles of one connection.
 const MAX_BUNDLES: usize = 64;

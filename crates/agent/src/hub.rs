@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use flow::{Action, PacketInReason, PortNo};
 use openflow::*;
-use pipeline::{BridgeId, BridgeMut, Interest, SharedSwitch};
+use switch::{BridgeId, BridgeMut, Interest, SharedSwitch};
 use tokio::sync::{Notify, watch};
 use transport::Listeners;
 
@@ -97,7 +97,7 @@ impl Hub {
             ..FlowMod::default()
         };
         _ = self.change(|bridge| {
-            bridge.reset_tables(Vec::from_iter(adds_normal.then_some(normal)));
+            bridge.tables_mut().reset_tables(Vec::from_iter(adds_normal.then_some(normal)));
             Ok(())
         });
     }
@@ -185,9 +185,9 @@ impl Hub {
         if let Ok(mut switch) = self.switch.try_borrow_mut()
             && let Some(mut bridge) = switch.bridge_mut(self.bridge)
         {
-            bridge.set_interest(interest);
+            bridge.view_mut().set_interest(interest);
             bridge.set_watched(any(|peer| !peer.monitors.borrow().is_empty()));
-            bridge.set_fail_open(self.has_failed_open.get());
+            bridge.tables_mut().set_fail_open(self.has_failed_open.get());
         }
         self.deadline_moved.notify_one();
     }

@@ -23,7 +23,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use flow::Versions;
-use pipeline::SharedSwitch;
+use switch::SharedSwitch;
 use transport::{Endpoint, Listeners, Target, Tls};
 
 use controller::Controller;

@@ -194,9 +194,9 @@ async fn read(
 #[inline]
 async fn await_effects(hub: &Hub, request: &Request<'_>) {
     match request.wait() {
-        Wait::Counters => Box::pin(pipeline::sync(&hub.switch)).await,
+        Wait::Counters => Box::pin(switch::sync(&hub.switch)).await,
         Wait::Nothing if !hub.switch.borrow().is_backlogged() => {}
-        _ => pipeline::barrier(&hub.switch).await,
+        _ => switch::barrier(&hub.switch).await,
     }
 }
 
@@ -208,7 +208,7 @@ async fn write(hub: &Hub, peer: &Peer, mut stream: Shared<'_>) -> io::Result<Inf
             continue;
         }
         if peer.acknowledges.take() {
-            pipeline::journalled(&hub.switch).await;
+            switch::journalled(&hub.switch).await;
         }
         SENT.add(count_messages(&output));
         hub.snoop(peer, &output);

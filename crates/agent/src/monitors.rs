@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use flow::{Action, PackedMatch, PortNo};
 use openflow::*;
-use pipeline::RuleChange;
+use switch::RuleChange;
 
 /// The most monitors of one connection.
 const MAX_MONITORS: usize = 1024;

@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use datapath::Millis;
 use flow::Action;
+use megaflow::Millis;
 use openflow::{GroupDesc, GroupType, Selection};
 
+use crate::action_set;
 use crate::rule::Counters;
-use crate::translate::action_set;
 
-pub(crate) struct Group {
+pub struct Group {
     pub id: u32,
     pub kind: GroupType,
     pub selection: Selection,
@@ -21,7 +21,7 @@ pub(crate) struct Group {
 }
 
 #[derive(Clone)]
-pub(crate) struct Bucket {
+pub struct Bucket {
     pub desc: openflow::Bucket,
     /// The bucket's action set, in the order in which it runs.
     pub actions: Box<[Action]>,

@@ -5,14 +5,12 @@ use std::collections::BTreeSet;
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::sync::Arc;
 
-use datapath::Millis;
 use flow::field::{eth_type, ip_proto};
 use flow::{Match, PortNo, Slot, slot};
-use netdev::Mac;
+use megaflow::Millis;
+use protocols::Mac;
 
-use crate::BridgeMut;
 use crate::rule::Counters;
-use crate::tag::Subject;
 
 const ARP_REQUEST: u8 = 1;
 const ARP_REPLY: u8 = 2;
@@ -30,14 +28,14 @@ pub struct InBandSettings {
     pub queue: Option<u32>,
 }
 
-pub(crate) struct InBand {
+pub struct InBand {
     pub settings: InBandSettings,
     pub rules: Vec<HiddenRule>,
     pub created: Millis,
 }
 
 /// NORMAL handles the packets that it matches.
-pub(crate) struct HiddenRule {
+pub struct HiddenRule {
     /// In the order in which to test them, which keeps the megaflows of other packets wide.
     pub terms: Vec<(Slot, u128)>,
     pub counters: Arc<Counters>,
@@ -94,18 +92,9 @@ impl InBandSettings {
     }
 }
 
-impl BridgeMut<'_> {
-    pub fn set_in_band(&mut self, settings: InBandSettings) {
-        let wanted = Some(settings).filter(|settings| !settings.remotes.is_empty());
-        if self.view.in_band.as_ref().map(|old| &old.settings) == wanted.as_ref() {
-            return;
-        }
-        let created = self.clock.now();
-        self.bridge.view_mut().in_band = wanted.map(|settings| {
-            let rule = |terms| HiddenRule { terms, counters: Arc::default() };
-            let rules = settings.terms().into_iter().map(rule).collect();
-            Arc::new(InBand { settings, rules, created })
-        });
-        self.publish(&[Subject::Bridge.change(self.id())]);
+impl InBand {
+    pub fn new(settings: InBandSettings, created: Millis) -> Self {
+        let rule = |terms| HiddenRule { terms, counters: Arc::default() };
+        Self { rules: settings.terms().into_iter().map(rule).collect(), settings, created }
     }
 }

@@ -5,25 +5,24 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use arc_swap::ArcSwap;
-use datapath::{Change, Millis};
 use flow::PortNo;
+use megaflow::{Change, Millis};
 use parking_lot::Mutex;
 use rpds::HashTrieMapSync;
-use runtime::coverage::Counter;
 use serde::{Deserialize, Serialize};
 
-use crate::BridgeId;
+use crate::bridge_id::BridgeId;
 use crate::tag::Subject;
 
 /// Misses whose sender has a static entry on another port.
-pub(crate) static STATIC_NOT_MOVED: Counter = Counter::new("mac_learning_static_none_move");
+pub static STATIC_NOT_MOVED: AtomicU64 = AtomicU64::new(0);
 
 /// How long the echo of a gratuitous ARP may take.
 const ECHO_TIME: Millis = 5000;
 
 /// A MAC address in a VLAN.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub(crate) struct Station(u64);
+pub struct Station(u64);
 
 impl Station {
     pub fn new(mac: u64, vlan: u16) -> Self {
@@ -44,7 +43,7 @@ impl Station {
     }
 }
 
-pub(crate) struct Entry {
+pub struct Entry {
     pub port: PortNo,
     pub is_static: bool,
     /// Orders entries that were learned in the same millisecond.
@@ -68,7 +67,7 @@ impl Entry {
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct MacStats {
+pub struct MacStats {
     pub learned: u64,
     pub expired: u64,
     pub evicted: u64,
@@ -77,19 +76,19 @@ pub(crate) struct MacStats {
 
 type Entries = HashTrieMapSync<Station, Arc<Entry>, ahash::RandomState>;
 
-pub(crate) struct MacTable {
+pub struct MacTable {
     bridge: BridgeId,
     published: ArcSwap<Entries>,
     writer: Mutex<Writer>,
 }
 
-pub(crate) struct Writer {
+pub struct Writer {
     entries: Entries,
     /// Each port's learned stations, the longest silent first.
     queues: BTreeMap<PortNo, BTreeSet<(Millis, Station)>>,
     statics: BTreeMap<PortNo, BTreeSet<Station>>,
     changed: Vec<Station>,
-    /// During a hand-over, the stations that have changed since the last update.
+    /// During a takeover, the stations that have changed since the last update.
     unsent: Option<BTreeSet<Station>>,
     pub limit: usize,
     pub stats: MacStats,
@@ -288,12 +287,12 @@ impl Writer {
         stations
     }
 
-    /// Takes all that is behind `port` to be behind `heir`.
-    pub fn hand_over(&mut self, port: PortNo, heir: PortNo) {
+    /// Takes all that is behind `port` to be behind `new_port`.
+    pub fn move_port(&mut self, port: PortNo, new_port: PortNo) {
         for station in self.stations(port) {
             let Some(old) = self.entries.get(&station).cloned() else { continue };
             self.remove(station);
-            self.insert(station, heir, old.is_static, old.heard.load(Relaxed));
+            self.insert(station, new_port, old.is_static, old.heard.load(Relaxed));
         }
     }
 

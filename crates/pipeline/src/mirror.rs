@@ -4,19 +4,16 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use ahash::AHashMap;
-
 use flow::PortNo;
-use openflow::Counts;
 
 use crate::rule::Counters;
-use crate::tag::Subject;
-use crate::{Bridge, BridgeMut, VlanSet};
+use crate::vlan::VlanSet;
 
 /// The most mirrors of one bridge.
 pub const MAX_MIRRORS: usize = MirrorSet::BITS as usize;
 
 /// A bit for each of a bridge's mirrors.
-pub(crate) type MirrorSet = u32;
+pub type MirrorSet = u32;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum MirrorTarget {
@@ -38,7 +35,7 @@ pub struct MirrorSettings {
     pub snaplen: Option<u16>,
 }
 
-pub(crate) struct Mirror {
+pub struct Mirror {
     pub settings: MirrorSettings,
     pub counters: Arc<Counters>,
     /// The mirrors with the same target, this one among them.
@@ -47,13 +44,13 @@ pub(crate) struct Mirror {
 
 /// What the mirrors make of a port.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Roles {
+pub struct Roles {
     pub arrivals: MirrorSet,
     pub departures: MirrorSet,
     pub is_target: bool,
 }
 
-pub(crate) struct Mirrors {
+pub struct Mirrors {
     pub list: Vec<Mirror>,
     ports: AHashMap<PortNo, Roles>,
     /// For the ports that no mirror names.
@@ -61,7 +58,18 @@ pub(crate) struct Mirrors {
 }
 
 impl Mirrors {
-    fn new(list: Vec<Mirror>) -> Self {
+    /// The first [`MAX_MIRRORS`] of `wanted`. Those that `old` has too keep their counters.
+    pub fn new(wanted: &[MirrorSettings], old: &[Mirror]) -> Self {
+        let wanted = &wanted[..wanted.len().min(MAX_MIRRORS)];
+        let mirror = |settings: &MirrorSettings| {
+            let known = old.iter().find(|old| old.settings.id == settings.id);
+            Mirror {
+                settings: settings.clone(),
+                counters: known.map(|old| old.counters.clone()).unwrap_or_default(),
+                twins: those(wanted.iter().map(|other| other.target == settings.target)),
+            }
+        };
+        let list = Vec::from_iter(wanted.iter().map(mirror));
         let all = those(list.iter().map(|mirror| mirror.settings.selects_all));
         let others = Roles { arrivals: all, departures: all, is_target: false };
         let mut ports = AHashMap::new();
@@ -88,36 +96,4 @@ impl Mirrors {
 
 fn those(flags: impl Iterator<Item = bool>) -> MirrorSet {
     flags.enumerate().fold(0, |set, (index, flag)| set | MirrorSet::from(flag) << index)
-}
-
-impl Bridge {
-    fn mirrors(&self) -> &[Mirror] {
-        self.view.mirrors.as_ref().map_or(&[], |mirrors| &mirrors.list)
-    }
-
-    /// By ID, the packets that each mirror has copied, and their bytes before any truncation.
-    pub fn mirror_stats(&self) -> impl Iterator<Item = (u128, Counts)> {
-        self.mirrors().iter().map(|mirror| (mirror.settings.id, mirror.counters.get()))
-    }
-}
-
-impl BridgeMut<'_> {
-    /// Replaces the mirrors with the first [`MAX_MIRRORS`] of `wanted`.
-    pub fn set_mirrors(&mut self, wanted: &[MirrorSettings]) {
-        let (old, wanted) = (self.mirrors(), &wanted[..wanted.len().min(MAX_MIRRORS)]);
-        if old.iter().map(|mirror| &mirror.settings).eq(wanted) {
-            return;
-        }
-        let mirror = |settings: &MirrorSettings| {
-            let known = old.iter().find(|old| old.settings.id == settings.id);
-            Mirror {
-                settings: settings.clone(),
-                counters: known.map(|old| old.counters.clone()).unwrap_or_default(),
-                twins: those(wanted.iter().map(|other| other.target == settings.target)),
-            }
-        };
-        let list = wanted.iter().map(mirror).collect();
-        self.bridge.view_mut().mirrors = (!wanted.is_empty()).then(|| Arc::new(Mirrors::new(list)));
-        self.publish(&[Subject::Bridge.change(self.id())]);
-    }
 }

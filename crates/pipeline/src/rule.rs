@@ -5,16 +5,16 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use classifier::Rank;
-use datapath::Millis;
 use flow::{Action, PackedMatch};
+use megaflow::Millis;
 use openflow::{Counts, FlowFlags, FlowStats, RemovalReason, UNKNOWN_COUNT};
 
 const AGE_BITS: u32 = 48;
-pub(crate) const MAX_SERIAL: u64 = (1 << AGE_BITS) - 1;
+pub const MAX_SERIAL: u64 = (1 << AGE_BITS) - 1;
 
 /// Never changed once in a table: a modification puts another in its place, with the same rank.
 #[derive(Clone, Debug)]
-pub(crate) struct Rule {
+pub struct Rule {
     pub matching: PackedMatch,
     pub actions: Box<[Action]>,
     pub rank: Rank,
@@ -31,7 +31,7 @@ pub(crate) struct Rule {
 
 /// A time that the packets which taught a rule move on.
 #[derive(Debug)]
-pub(crate) struct Stamp(AtomicU64);
+pub struct Stamp(AtomicU64);
 
 impl Stamp {
     pub fn get(&self) -> Millis {
@@ -57,7 +57,7 @@ impl Clone for Stamp {
 
 /// A rule as its table holds it.
 #[derive(Clone)]
-pub(crate) struct Stored(pub Arc<Rule>);
+pub struct Stored(pub Arc<Rule>);
 
 impl classifier::Rule for Stored {
     #[inline]
@@ -72,7 +72,7 @@ impl classifier::Rule for Stored {
 }
 
 /// Among equal priorities the older rule wins, so that the winner never depends on the tree's shape.
-pub(crate) fn rank(priority: u16, serial: u64) -> Rank {
+pub fn rank(priority: u16, serial: u64) -> Rank {
     Rank::from(priority) << AGE_BITS | (MAX_SERIAL - serial)
 }
 
@@ -127,6 +127,12 @@ impl Rule {
         self.counters.last_use().max(self.created)
     }
 
+    /// Whether it has a timeout, and a use or a modification since `time` may have restarted that.
+    pub fn was_refreshed_since(&self, time: Millis) -> bool {
+        self.idle_timeout | self.hard_timeout != 0
+            && self.counters.last_use().max(self.modified.get()) >= time
+    }
+
     /// When the rule expires unless it is used again.
     pub fn expiry(&self) -> Option<(Millis, RemovalReason)> {
         let timers = [
@@ -168,27 +174,27 @@ impl Rule {
     }
 }
 
-pub(crate) fn age(since: Millis, now: Millis) -> Duration {
+pub fn age(since: Millis, now: Millis) -> Duration {
     Duration::from_millis(now.saturating_sub(since))
 }
 
 /// The packets of a rule, a group or a bucket. Threads add to them when they credit megaflows.
 #[derive(Debug, Default)]
-pub(crate) struct Counters {
+pub struct Counters {
     packets: AtomicU64,
     bytes: AtomicU64,
     used: AtomicU64,
 }
 
 impl Counters {
-    pub fn add(&self, counts: datapath::Counts, now: Millis) {
+    pub fn add(&self, counts: megaflow::Counts, now: Millis) {
         self.packets.fetch_add(counts.packets, Relaxed);
         self.bytes.fetch_add(counts.bytes, Relaxed);
         self.used.store(now, Relaxed);
     }
 
     /// Adds what another daemon has counted.
-    pub fn inherit(&self, counts: datapath::Counts, used: Millis) {
+    pub fn inherit(&self, counts: megaflow::Counts, used: Millis) {
         self.packets.fetch_add(counts.packets, Relaxed);
         self.bytes.fetch_add(counts.bytes, Relaxed);
         self.used.fetch_max(used, Relaxed);

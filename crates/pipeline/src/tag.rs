@@ -3,16 +3,16 @@
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use classifier::Rank;
-use datapath::{Change, Tag};
 use flow::PortNo;
+use megaflow::{Change, Tag};
 
-use crate::BridgeId;
+use crate::bridge_id::BridgeId;
 
 #[derive(Clone, Copy)]
-pub(crate) enum Subject {
+pub enum Subject {
     /// The bridge's own settings.
     Bridge,
-    /// A table's searches. See [`datapath::Search`].
+    /// A table's searches. See [`megaflow::Search`].
     Table(u8),
     Rule(Rank),
     Group(u32),
@@ -34,7 +34,7 @@ pub(crate) enum Subject {
     /// What controllers want to hear of.
     Interest,
     /// A datapath port that belongs to no bridge.
-    Stray(datapath::Port),
+    Stray(megaflow::Port),
     /// The patch port, of any bridge, whose name has this hash.
     Patch(u64),
 }

@@ -56,13 +56,13 @@ impl Default for Vlans {
 
 /// A VLAN tag as a key holds it; all zero for none.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct VlanTag {
+pub struct VlanTag {
     pub tpid: u16,
     pub tci: u16,
 }
 
 /// The outer tag and the inner one.
-pub(crate) type VlanStack = [VlanTag; 2];
+pub type VlanStack = [VlanTag; 2];
 
 impl VlanTag {
     pub fn new(tpid: u16, tci: u16) -> Self {
@@ -88,7 +88,7 @@ fn allows(set: &VlanSet, vid: u16) -> bool {
 
 impl Vlans {
     /// The tags inside the bridge of a packet that comes in with `tags`; none if it may not.
-    pub(crate) fn ingress(&self, [outer, inner]: VlanStack) -> Option<VlanStack> {
+    pub fn ingress(&self, [outer, inner]: VlanStack) -> Option<VlanStack> {
         match (self.mode, outer.vid()) {
             (VlanMode::Access, 0) => Some([outer.with_vid(self.tag), VlanTag::default()]),
             (VlanMode::Access, _) => None,
@@ -102,12 +102,12 @@ impl Vlans {
     }
 
     /// The tags inside the bridge of a plain packet that came in here and is in `vlan`.
-    pub(crate) fn sample_tags(&self, vlan: u16) -> VlanStack {
+    pub fn sample_tags(&self, vlan: u16) -> VlanStack {
         let tpid = if self.mode == VlanMode::Dot1qTunnel { self.qinq_eth_type } else { 0 };
         [if vlan == 0 { VlanTag::default() } else { VlanTag::new(tpid, vlan) }, VlanTag::default()]
     }
 
-    pub(crate) fn carries(&self, [outer, inner]: VlanStack) -> bool {
+    pub fn carries(&self, [outer, inner]: VlanStack) -> bool {
         let own = outer.vid() == self.tag;
         match self.mode {
             // The inner tag would take the packet into another VLAN.
@@ -123,7 +123,7 @@ impl Vlans {
 
     /// The tags with which a packet that the port carries leaves it. It came in with `received`
     /// outermost.
-    pub(crate) fn egress(&self, [outer, inner]: VlanStack, received: VlanTag) -> VlanStack {
+    pub fn egress(&self, [outer, inner]: VlanStack, received: VlanTag) -> VlanStack {
         let none = VlanTag::default();
         let [mut outer, inner] = match self.mode {
             VlanMode::Access => [none; 2],

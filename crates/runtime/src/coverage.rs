@@ -26,11 +26,17 @@ fn registry() -> MutexGuard<'static, BTreeMap<&'static str, Entry>> {
 pub struct Counter {
     name: &'static str,
     total: AtomicU64,
+    elsewhere: Option<&'static AtomicU64>,
 }
 
 impl Counter {
     pub const fn new(name: &'static str) -> Self {
-        Self { name, total: AtomicU64::new(0) }
+        Self { name, total: AtomicU64::new(0), elsewhere: None }
+    }
+
+    /// Gives a name to a count that another crate keeps. It must be [registered](Self::register).
+    pub const fn showing(name: &'static str, count: &'static AtomicU64) -> Self {
+        Self { elsewhere: Some(count), ..Self::new(name) }
     }
 
     /// Makes the counter readable before its first event.
@@ -39,7 +45,7 @@ impl Counter {
     }
 
     pub fn total(&self) -> u64 {
-        self.total.load(Ordering::Relaxed)
+        self.elsewhere.unwrap_or(&self.total).load(Ordering::Relaxed)
     }
 
     pub fn add(&'static self, events: u64) {

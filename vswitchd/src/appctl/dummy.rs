@@ -8,8 +8,8 @@ use flow::text::{parse_hex_bytes, parse_hex_dump};
 use netdev::{Dummy, Netdev, Setting};
 use packet::Packet;
 use packet::layout::ETH_HEADER;
-use pipeline::{BridgeId, SharedSwitch};
 use runtime::unixctl::{Commands, MANY};
+use switch::{BridgeId, SharedSwitch};
 
 use super::{Order, Orders};
 
@@ -91,7 +91,7 @@ async fn receive(switch: SharedSwitch, args: Vec<String>) -> Result<(), String> 
         frames => (0, frames),
     };
     dummy.inject(queue, parse_packets(frames)?).map_err(|error| error.to_string())?;
-    pipeline::settle(&switch).await;
+    switch::settle(&switch).await;
     Ok(())
 }
 
@@ -103,7 +103,7 @@ fn parse_packets(mut args: &[String]) -> Result<Vec<Packet>, String> {
         let bytes = parse_hex_bytes(text).or_else(|| parse_hex_dump(text));
         let frame = match bytes.filter(|frame| frame.len() >= ETH_HEADER) {
             Some(frame) => frame,
-            None => packet::compose(&pipeline::parse_datapath_flow(text)?, take_len(&mut args)?),
+            None => packet::compose(&datapath::text::parse_key(text)?, take_len(&mut args)?),
         };
         packets.push(Packet::from_slice(&frame).map_err(|reason| reason.to_string())?);
     }
@@ -140,7 +140,7 @@ async fn set_admin_state(
     for (bridge, number, device) in ports {
         device.set(Setting::AdminUp(up)).map_err(|error| error.to_string())?;
         if let Some(mut bridge) = switch.borrow_mut().bridge_mut(bridge) {
-            bridge.refresh_port(number);
+            bridge.ports_mut().refresh_port(number);
         }
     }
     orders.give(Order::Report).await;

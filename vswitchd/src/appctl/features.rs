@@ -1,7 +1,7 @@
 //! What the datapath can do, for the Datapath table and for `dpif/show-dp-features`.
 
 use ovsdb::Datum;
-use pipeline::Switch;
+use switch::Switch;
 
 enum Value {
     Flag(bool),
@@ -13,7 +13,7 @@ fn features(switch: &Switch) -> [(&'static str, &'static str, Value); 27] {
     use Value::{Flag, Number};
     [
         ("masked_set_action", "Masked set action", Flag(true)),
-        ("tnl_push_pop", "Tunnel push pop", Flag(switch.underlay_settings().native)),
+        ("tnl_push_pop", "Tunnel push pop", Flag(switch.underlay().view().settings.native)),
         ("ufid", "Ufid", Flag(true)),
         ("trunc", "Truncate action", Flag(true)),
         ("clone", "Clone action", Flag(true)),

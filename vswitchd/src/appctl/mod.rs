@@ -1,16 +1,39 @@
-//! The daemon's own appctl commands.
+//! Every appctl command.
 
+mod bonds;
+mod capture;
+mod conntrack;
+mod dpctl;
+mod drops;
 mod dummy;
+mod fdb;
 pub mod features;
+mod forms;
+mod fragments;
+mod links;
+mod mdb;
 mod ports;
+mod registry;
+mod report;
+mod routes;
+mod scope;
+mod thread_stats;
+mod threads;
 mod time;
+mod trace;
+mod trace_packet;
+mod trace_request;
+mod tree;
+mod tunnels;
+mod underlay;
+mod upcall;
 
 use std::rc::Rc;
 
 use ovsdb::Server;
-use pipeline::SharedSwitch;
 use runtime::coverage;
 use runtime::unixctl::{Commands, MANY};
+use switch::SharedSwitch;
 use tokio::sync::{Notify, mpsc, oneshot};
 
 use crate::options::{Dummies, Options};
@@ -81,7 +104,28 @@ pub fn register(
     orders: &Orders,
     server: Option<&Server>,
 ) {
-    pipeline::commands::register(commands, switch);
+    let registry = registry::Registry { commands, switch };
+    registry.add("journal/show", "", 0..=0, |switch, _| Ok(switch.describe_journals()));
+    for register in [
+        bonds::register,
+        capture::register,
+        conntrack::register,
+        dpctl::register,
+        drops::register,
+        fdb::register,
+        forms::register,
+        fragments::register,
+        links::register,
+        mdb::register,
+        routes::register,
+        threads::register,
+        trace::register,
+        tree::register,
+        underlay::register,
+        upcall::register,
+    ] {
+        register(&registry);
+    }
     ports::register(commands, switch);
     crate::figures::top::register(commands, switch, orders);
     let own = switch.clone();
@@ -103,7 +147,7 @@ pub fn register(
         let own = orders.clone();
         commands.add_async(name, "dp iface...", 2..=MANY, move |args| {
             own.clone().call(move |vswitch| {
-                pipeline::commands::check_datapath_name(&args[0])?;
+                registry::check_datapath_name(&args[0])?;
                 args[1..].iter().try_for_each(|name| change(vswitch, name))
             })
         });

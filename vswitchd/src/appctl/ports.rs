@@ -2,11 +2,11 @@
 
 use std::fmt::Write;
 
+use datapath::Port;
+use datapath::qos::{Discipline, QosReport};
 use packet::PoolReport;
-use pipeline::SharedSwitch;
-use pipeline::datapath::Port;
-use pipeline::datapath::qos::{Discipline, QosReport};
 use runtime::unixctl::Commands;
+use switch::SharedSwitch;
 
 use crate::config::QOS_TYPES;
 

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use pipeline::SharedSwitch;
 use runtime::unixctl::Commands;
+use switch::SharedSwitch;
 
 use super::{Order, Orders};
 
@@ -34,7 +34,7 @@ async fn warp(
     if left / step > MAX_STEPS {
         return Err(format!("a warp takes at most {MAX_STEPS} steps"));
     }
-    pipeline::sync(&switch).await;
+    switch::sync(&switch).await;
     while left > 0 {
         let by = Duration::from_millis(step.min(left).into());
         switch.borrow().clock().warp(by);
@@ -46,7 +46,7 @@ async fn warp(
             })
             .await?;
         left = left.saturating_sub(step);
-        pipeline::sync(&switch).await;
+        switch::sync(&switch).await;
         orders.give(Order::Report).await;
     }
     Ok("warped")

@@ -1,9 +1,9 @@
 //! The settings of bonds and of LACP.
 
 use ovsdb::Row;
-use pipeline::Membership;
 use protocols::bond::{self, Mode};
 use protocols::{Millis, lacp};
+use switch::Membership;
 
 use super::reader::{Reader, parse_mac};
 

@@ -9,7 +9,7 @@ use flow::text::parse_subfield;
 use flow::{Version, Versions};
 use netdev::Mac;
 use ovsdb::{Database, Row, Uuid};
-use pipeline::{BridgeSettings, ExportSettings, TableSettings};
+use switch::{BridgeSettings, ExportSettings, TableSettings};
 use transport::Target;
 
 use super::Notes;

@@ -4,10 +4,10 @@
 use std::net::{IpAddr, SocketAddr};
 
 use ovsdb::{Database, Row};
-use pipeline::{
+use protocols::export::{ipfix, sflow};
+use switch::{
     AgentAddress, BridgeSampling, ExportSettings, IpfixSettings, NetFlowSettings, SFlowSettings,
 };
-use protocols::export::{ipfix, sflow};
 
 use super::Notes;
 use super::reader::Reader;

@@ -1,10 +1,10 @@
 //! The settings of an interface and of the port that it is in.
 
+use datapath::PortSettings;
 use flow::PortNo;
 use netdev::{Backing, Error, FlowControl, Mac, Options, PortType};
 use ovsdb::{Database, Row, Uuid};
-use pipeline::datapath::PortSettings;
-use pipeline::{LinkSettings, PortOptions};
+use switch::{LinkSettings, PortOptions};
 
 use super::reader::Reader;
 use super::vlans::read_vlans;

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use ovsdb::{Database, Row};
-use pipeline::{LinkSettings, VlanMode, Vlans};
 use protocols::{Millis, bfd, cfm, lldp};
+use switch::{LinkSettings, VlanMode, Vlans};
 
 use super::Notes;
 use super::reader::{Reader, parse_mac};

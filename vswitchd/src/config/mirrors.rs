@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use flow::PortNo;
 use ovsdb::{Database, Row, Uuid};
-use pipeline::{MAX_MIRRORS, MirrorSettings, MirrorTarget, VlanSet};
+use switch::{MAX_MIRRORS, MirrorSettings, MirrorTarget, VlanSet};
 
 use super::Notes;
 

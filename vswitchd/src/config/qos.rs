@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::sync::Arc;
 
+use datapath::PortSettings;
+use datapath::qos::{Discipline, Policing, Qos, QueueSettings, Rate, Shape};
 use ovsdb::{Database, Row};
-use pipeline::burst_for_tcp;
-use pipeline::datapath::PortSettings;
-use pipeline::datapath::qos::{Discipline, Policing, Qos, QueueSettings, Rate, Shape};
+use switch::burst_for_tcp;
 
 use super::Notes;
 use super::reader::Reader;

@@ -1,8 +1,8 @@
 //! The settings of multicast snooping.
 
 use ovsdb::Row;
-use pipeline::SnoopingOptions;
 use protocols::snooping::Settings;
+use switch::SnoopingOptions;
 
 use super::reader::Reader;
 

@@ -3,8 +3,8 @@
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
+use datapath::{Assignment, AutoBalance, Millis, Settings};
 use ovsdb::Row;
-use pipeline::datapath::{Assignment, AutoBalance, Millis, Settings};
 
 use super::reader::Reader;
 use super::{Notes, PortDefaults};
@@ -67,7 +67,7 @@ impl SwitchConfig {
         Self {
             datapath,
             statistics_interval: interval.unwrap_or(STATISTICS_INTERVAL),
-            bundle_timeout: idle.map_or(pipeline::BUNDLE_TIMEOUT, |seconds| 1000 * seconds),
+            bundle_timeout: idle.map_or(switch::BUNDLE_TIMEOUT, |seconds| 1000 * seconds),
             awaits_flows: reader.flag("flow-restore-wait").unwrap_or(false),
             reports_host: reader.flag("enable-statistics").unwrap_or(false),
             is_journalled: reader.flag("journal").unwrap_or(true),

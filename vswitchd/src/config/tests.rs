@@ -1,9 +1,9 @@
 use std::path::Path;
 
+use ::switch::VlanMode;
+use datapath::Settings;
 use flow::PortNo;
 use ovsdb::{Datum, Row, parse_uuid};
-use pipeline::VlanMode;
-use pipeline::datapath::Settings;
 
 use super::fixture::Fixture;
 use super::*;

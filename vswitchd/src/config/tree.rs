@@ -1,9 +1,9 @@
 //! The settings of spanning trees. Those of both protocols are checked, whichever runs.
 
 use ovsdb::{Database, Row};
-use pipeline::{BridgeSettings, TreePort, TreeSettings};
 use protocols::Millis;
 use protocols::tree::{self, Edge, Protocol, Times};
+use switch::{BridgeSettings, TreePort, TreeSettings};
 
 use super::reader::Reader;
 

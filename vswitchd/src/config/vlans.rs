@@ -1,7 +1,7 @@
 //! A port's VLAN mode, tag and trunks.
 
 use ovsdb::Row;
-use pipeline::{PriorityTags, VlanMode, Vlans};
+use switch::{PriorityTags, VlanMode, Vlans};
 
 use super::reader::Reader;
 

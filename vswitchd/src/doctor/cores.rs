@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use pipeline::datapath::Form;
+use datapath::Form;
 
 use super::{Facts, Finding, Grade};
 use crate::config::parse_cores;

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 use std::{fs, io};
 
+use datapath::Topology;
 use netdev::survey::{self, Device};
 use netdev::{Backing, PortType};
-use pipeline::datapath::Topology;
 use runtime::{dirs, pidfile};
 use serde_json::{Value, json};
 use transport::jsonrpc::Connection;

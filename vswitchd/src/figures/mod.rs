@@ -5,7 +5,7 @@ pub mod top;
 
 use std::time::Instant;
 
-use pipeline::datapath::{ThreadReport, cycles_per_microsecond};
+use datapath::{ThreadReport, cycles_per_microsecond};
 use views::figures::{Figures, Thread};
 
 use crate::appctl::Orders;

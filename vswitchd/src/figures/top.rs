@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 
 use flow::text::Names;
 use openflow::text::rule_summary;
-use pipeline::{BusyRule, Census, SharedSwitch};
 use runtime::unixctl::{Commands, MANY, Reply, attach_values};
+use switch::{BusyRule, RuleStatistics, SharedSwitch};
 use tokio::sync::Semaphore;
 use tokio::time::sleep;
 use views::figures::{Figures, Traffic};
@@ -31,7 +31,7 @@ struct Sample {
     figures: Figures,
     /// A little later, since the threads had to answer first.
     rules_time: Instant,
-    rules: Census,
+    rules: RuleStatistics,
 }
 
 struct Top {
@@ -83,7 +83,7 @@ impl Top {
             let credited = self.switch.borrow().datapath().sync_counters();
             credited.await;
         }
-        let census = self.switch.borrow().census();
+        let census = self.switch.borrow().rule_statistics();
         Ok(Arc::new(Sample {
             time,
             figures,

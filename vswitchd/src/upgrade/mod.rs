@@ -20,6 +20,7 @@ pub use successor::Succession;
 
 const PROCESS: &str = "process";
 pub const DATABASE_LOCK: &str = "lock/database";
+pub const JOURNAL_LOCK: &str = "lock/journal";
 const TOKEN: &str = "token";
 /// How long the other daemon may take over a small step.
 const PATIENCE: Duration = Duration::from_secs(10);

@@ -11,9 +11,9 @@ use std::time::{Duration, Instant};
 
 use handover::{Channel, Parcels, Stage, Step, estate};
 use nix::sys::signal::{Signal, kill};
-use pipeline::SharedSwitch;
 use runtime::daemon::Daemon;
 use runtime::systemd::Supervisor;
+use switch::SharedSwitch;
 use transport::{SocketFile, describe};
 
 use super::{Caller, PATIENCE, PROCESS, Process, TOKEN, Token, deadline};
@@ -57,7 +57,7 @@ pub async fn hand_over(
     estate::process().close_unclaimed();
     let switch = vswitch.switch();
     // The successor goes on with the same files.
-    pipeline::journalled(&switch).await;
+    switch::journalled(&switch).await;
     let account = Process {
         pid: std::process::id(),
         database: options.database_name(),
@@ -101,7 +101,7 @@ pub async fn hand_over(
     let reason = describe(&error);
     tracing::warn!(target: "takeover", "{who} has not taken over ({reason}); carrying on");
     channel.refuse(&reason);
-    switch.borrow_mut().end_bequest();
+    switch.borrow_mut().end_saving();
     if has_lost_ports {
         vswitch.reclaim_devices().await;
         if let Err(error) = process.write_pidfile(true) {
@@ -157,7 +157,7 @@ impl Predecessor<'_> {
     }
 
     fn open(&self, account: &Process) -> io::Result<()> {
-        let bulk = self.switch.borrow_mut().begin_bequest();
+        let bulk = self.switch.borrow_mut().begin_saving();
         let settled = self.switch.borrow().datapath().settle();
         wait(settled, PATIENCE)?;
         let packer = thread::Builder::new().name("takeover".into()).spawn(|| {
@@ -174,6 +174,9 @@ impl Predecessor<'_> {
         estate::process().save_registered(&mut parcels)?;
         if let Some(lock) = self.server.map(ovsdb::Server::duplicate_lock).transpose()?.flatten() {
             parcels.put_with(super::DATABASE_LOCK, &(), [lock.as_fd()])?;
+        }
+        if let Some(lock) = self.switch.borrow().journal_lock() {
+            parcels.put_with(super::JOURNAL_LOCK, &(), [lock])?;
         }
         self.vswitch.pack_configuration(&mut parcels)?;
         self.vswitch.pack_devices(Stage::Opening, &mut parcels)?;

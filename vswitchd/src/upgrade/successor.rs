@@ -4,10 +4,10 @@ use std::io::{self, ErrorKind};
 use std::time::Duration;
 
 use handover::{Channel, Parcels, Stage, Step, estate};
-use pipeline::{Heir, SharedSwitch};
 use runtime::daemon::Daemon;
 use runtime::systemd::Supervisor;
 use runtime::unixctl::Commands;
+use switch::{Replica, SharedSwitch};
 use tokio::task::spawn_local;
 use tokio::time::{sleep, timeout};
 use transport::{AcceptPause, Listeners, SocketFile, describe};
@@ -103,20 +103,29 @@ impl Succession {
         Ok(())
     }
 
-    async fn set_up(&mut self, vswitch: &mut Vswitch, switch: &SharedSwitch) -> io::Result<Heir> {
+    async fn set_up(
+        &mut self,
+        vswitch: &mut Vswitch,
+        switch: &SharedSwitch,
+    ) -> io::Result<Replica> {
         let held = switch.borrow_mut().hold();
         held.await;
         switch.borrow_mut().inherit_tables(&mut self.state)?;
         vswitch.inherit_configuration(&mut self.state).await?;
-        let mut heir = Heir::default();
+        let mut heir = Replica::default();
         switch.borrow_mut().inherit(&mut heir, &mut std::mem::take(&mut self.state))?;
         // The threads have then started, and have all their queues.
-        pipeline::settle(switch).await;
+        switch::settle(switch).await;
         Ok(heir)
     }
 
     /// Takes in updates until the ports are this daemon's.
-    fn follow(&self, vswitch: &Vswitch, switch: &SharedSwitch, mut heir: Heir) -> io::Result<()> {
+    fn follow(
+        &self,
+        vswitch: &Vswitch,
+        switch: &SharedSwitch,
+        mut heir: Replica,
+    ) -> io::Result<()> {
         loop {
             let mut idle = deadline(PATIENCE);
             let sent = self.channel.send(Step::Ready, &Parcels::new(), &mut idle);

@@ -121,7 +121,7 @@ impl Vswitch {
             return Err(io::Error::other(format!("this release has no use for port {device}")));
         }
         self.finish_bridges();
-        pipeline::follow_host(&self.switch).await;
+        switch::follow_host(&self.switch).await;
         Ok(())
     }
 

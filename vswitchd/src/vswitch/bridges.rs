@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use agent::Agent;
 use netdev::{Mac, Setting};
 use ovsdb::Datum;
-use pipeline::{BridgeId, BridgeMut, BridgeSettings, Event};
+use switch::{BridgeId, BridgeMut, BridgeSettings, Event};
 use tokio::task::JoinSet;
 
 use super::Vswitch;
@@ -181,7 +181,7 @@ impl Vswitch {
         });
         // Only now, since the agent may just have emptied the tables.
         if let Some(mut tables) = self.switch.borrow_mut().bridge_mut(bridge.id) {
-            tables.set_owner(owner(config.row, config.agent.regime()));
+            tables.tables_mut().set_owner(owner(config.row, config.agent.regime()));
         }
         let mut write =
             |column, value: Datum| self.database.write("Bridge", config.row, column, value);

@@ -2,8 +2,8 @@
 
 use std::sync::LazyLock;
 
+use datapath::{PortStats, Stage};
 use packet::DropReason;
-use pipeline::datapath::{PortStats, Stage};
 use runtime::coverage::Counter;
 
 use super::Vswitch;

@@ -2,10 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use datapath::{Counts, Stage, ThreadReport};
 use openflow::PortState;
 use packet::DropReason;
-use pipeline::Switch;
-use pipeline::datapath::{Counts, Stage, ThreadReport};
+use switch::Switch;
 use views::figures::{Bridge, Controller, Drops, Figures, Port, Traffic};
 
 use super::{Vswitch, counters};
@@ -51,7 +51,7 @@ impl Vswitch {
     }
 }
 
-fn port(switch: &Switch, port: &pipeline::Port) -> Port {
+fn port(switch: &Switch, port: &switch::Port) -> Port {
     let stats = switch.datapath().port_stats(port.datapath_port);
     let traffic = |Counts { packets, bytes }| Traffic { packets, bytes };
     let mut drops = BTreeMap::new();

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use netdev::{Backing, Error, Netdev, Setting};
-use pipeline::InBandSettings;
+use switch::InBandSettings;
 
 use super::Vswitch;
 use super::devices::Request;
@@ -38,7 +38,7 @@ impl Vswitch {
             }
         }
         if let Some(mut tables) = self.switch.borrow_mut().bridge_mut(bridge.id) {
-            tables.set_in_band(settings);
+            tables.view_mut().set_in_band(settings);
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use agent::{Agent, Regime};
 use ovsdb::Uuid;
-use pipeline::{BridgeId, Switch};
+use switch::{BridgeId, Switch};
 
 use super::Vswitch;
 use super::numbers::OpenFlowNumbers;
@@ -26,7 +26,9 @@ pub(super) fn configure(switch: &mut Switch, is_on: bool, notes: &mut Notes) {
     }
     let folder = runtime::dirs::db().join("journal");
     if !switch.has_journals() {
-        match switch.open_journals(&folder) {
+        match switch
+            .open_journals(&folder, handover::estate::process().claim(crate::upgrade::JOURNAL_LOCK))
+        {
             Ok(()) => {
                 if let Err(error) = last_stop::begin(&folder) {
                     tracing::warn!(target: "journal", "cannot write to {}: {error}", folder.display());
@@ -60,7 +62,7 @@ impl Vswitch {
         {
             agent.inherit(regime);
         } else {
-            bridge.set_owner(owner(config.row, Regime::default()));
+            bridge.tables_mut().set_owner(owner(config.row, Regime::default()));
         }
         match precedent {
             Some(known) => agent.inherit_standing(known.has_failed_open, known.generation),
@@ -69,7 +71,7 @@ impl Vswitch {
         for (name, number) in bridge.remembered_ports() {
             match self.interfaces.get_mut(&name).filter(|it| it.config.bridge == bridge.name()) {
                 Some(interface) => interface.last_number = number.or(interface.last_number),
-                None => bridge.forget_port(&name),
+                None => bridge.ports_mut().forget_port(&name),
             }
         }
         OpenFlowNumbers::after(bridge.last_chosen_number())
@@ -79,7 +81,7 @@ impl Vswitch {
     pub(super) async fn release_journals(&mut self) {
         if self.database.is_standing_by() && self.switch.borrow().has_journals() {
             last_stop::end("another daemon took the database over");
-            pipeline::close_journals(&self.switch).await;
+            switch::close_journals(&self.switch).await;
         }
     }
 }

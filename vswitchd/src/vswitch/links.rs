@@ -139,7 +139,7 @@ impl Vswitch {
             self.pending.bridges.insert(config.bridge.clone());
         }
         if let Some(mut ports) = self.switch.borrow_mut().bridge_mut(place.bridge) {
-            ports.refresh_port(place.number);
+            ports.ports_mut().refresh_port(place.number);
         }
         old != link
     }

@@ -27,7 +27,7 @@ use std::time::Instant;
 
 use netdev::Netdev;
 use ovsdb::Client;
-use pipeline::SharedSwitch;
+use switch::SharedSwitch;
 use transport::{Tls, TlsFiles};
 
 use crate::appctl::Orders;
@@ -82,7 +82,7 @@ pub struct Vswitch {
     statistics: Schedule,
     portless_drops: CountedDrops,
     /// For each datapath port that tunnels share.
-    shared_drops: BTreeMap<pipeline::datapath::Port, CountedDrops>,
+    shared_drops: BTreeMap<datapath::Port, CountedDrops>,
     /// The tunnels that another one is in the way of.
     blocked_tunnels: BTreeSet<String>,
     pending: Pending,
@@ -192,9 +192,9 @@ impl Vswitch {
         }
         self.close_retired().await;
         self.tidy_shields().await;
-        pipeline::finish_upkeep(&self.switch).await;
+        switch::finish_upkeep(&self.switch).await;
         self.switch.borrow_mut().forget_unclaimed_journals(|it| self.refusals.contains_key(it));
-        pipeline::journalled(&self.switch).await;
+        switch::journalled(&self.switch).await;
     }
 
     /// The shields are left alone while they may be another daemon's.
@@ -235,7 +235,7 @@ impl Vswitch {
     async fn close_retired(&mut self) {
         self.close_unused_shared_ports();
         if mem::take(&mut self.pending.removed_ports) || !self.pending.retired.is_empty() {
-            pipeline::settle(&self.switch).await;
+            switch::settle(&self.switch).await;
             close_all(mem::take(&mut self.pending.retired)).await;
         }
     }
@@ -312,7 +312,7 @@ impl Vswitch {
         let cells: usize = replica.schema().tables.iter().map(cells).sum();
         let switch = self.switch.borrow();
         let ports: usize = switch.bridges().map(|bridge| bridge.ports().count()).sum();
-        let rules: usize = switch.bridges().map(pipeline::Bridge::rule_count).sum();
+        let rules: usize = switch.bridges().map(switch::Bridge::rule_count).sum();
         format!("idl-cells-Open_vSwitch:{cells} ports:{ports} rules:{rules}")
     }
 }

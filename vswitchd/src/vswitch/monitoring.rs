@@ -16,7 +16,7 @@ impl Vswitch {
         };
         let mirrors: Vec<_> = bridge.config.mirrors.iter().map(|it| it.settings(numbers)).collect();
         if let Some(mut tables) = self.switch.borrow_mut().bridge_mut(bridge.id) {
-            tables.set_mirrors(&mirrors);
+            tables.view_mut().set_mirrors(&mirrors);
             if let Err(error) = tables.set_exports(&bridge.config.exports) {
                 tracing::error!(target: "bridge", "bridge {name}: cannot start flow export: {error}");
             }

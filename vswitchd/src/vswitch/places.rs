@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use flow::PortNo;
 use netdev::{Error, Netdev};
-use pipeline::{BridgeId, PortOptions, Switch, TunnelOptions, datapath};
+use switch::{BridgeId, PortOptions, Switch, TunnelOptions};
 
 use super::Vswitch;
 use super::counters::{CountedDrops, PORT_ADDED, PORT_REMOVED};
@@ -82,8 +82,8 @@ impl Vswitch {
         let switch = &mut *self.switch.borrow_mut();
         note_bad_pins(name, &config.port, &*device.netdev, switch, &mut interface.notes);
         if let Some(mut ports) = switch.bridge_mut(bridge.id) {
-            ports.remember_number(name, place.number, bridge.numbers.last_chosen());
-            ports.set_port(
+            ports.ports_mut().remember_number(name, place.number, bridge.numbers.last_chosen());
+            ports.ports_mut().set_port(
                 place.number,
                 place.datapath_port,
                 Arc::clone(&device.netdev),
@@ -120,7 +120,7 @@ impl Vswitch {
     pub(super) fn forget_place(&self, name: &str, bridge: &str) {
         let switch = &mut *self.switch.borrow_mut();
         if let Some(mut ports) = self.bridges.get(bridge).and_then(|it| switch.bridge_mut(it.id)) {
-            ports.forget_port(name);
+            ports.ports_mut().forget_port(name);
         }
     }
 
@@ -140,7 +140,7 @@ impl Vswitch {
             return Vec::new();
         };
         if let Some(mut ports) = self.switch.borrow_mut().bridge_mut(bridge.id) {
-            ports.remove_port(place.number);
+            ports.ports_mut().remove_port(place.number);
         }
         bridge.numbers.release(place.number);
         bridge.replace_offer(name, place.offer, (None, None));

@@ -1,9 +1,9 @@
 //! The columns that the link protocols and spanning trees fill.
 
 use ovsdb::Datum;
-use pipeline::{BondStatus, LinkStatus, TreeStatus};
 use protocols::cfm;
 use protocols::tree::Protocol;
+use switch::{BondStatus, LinkStatus, TreeStatus};
 
 use super::Vswitch;
 use super::interfaces::Interface;

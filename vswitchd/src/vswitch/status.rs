@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::ops::Bound;
 use std::time::Duration;
 
+use datapath::qos::{Policing, Rate};
+use datapath::{Clock, Millis, PortStats, Stage};
 use netdev::{Dummy, Netdev};
 use ovsdb::Datum;
-use pipeline::datapath::qos::{Policing, Rate};
-use pipeline::datapath::{Clock, Millis, PortStats, Stage};
 
 use super::Vswitch;
 use super::interfaces::Interface;
@@ -42,8 +42,8 @@ impl Schedule {
 impl Vswitch {
     /// Tells the clients that wait for it that their changes are in force.
     pub async fn acknowledge(&mut self) {
-        pipeline::follow_host(&self.switch).await;
-        pipeline::settle(&self.switch).await;
+        switch::follow_host(&self.switch).await;
+        switch::settle(&self.switch).await;
         // Scripts delete a dummy's capture, and expect a new one after any change.
         if self.dummies != Dummies::Off {
             let devices = self.interfaces.values().filter_map(|it| it.device.as_ref());

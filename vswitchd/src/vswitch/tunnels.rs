@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use netdev::{Error, Tunnel};
-use pipeline::TunnelOptions;
+use switch::TunnelOptions;
 
 use super::Vswitch;
 use super::retries::Retry;
@@ -63,8 +63,9 @@ impl Vswitch {
         self.count_shared_drops();
         let switch = &mut *self.switch.borrow_mut();
         self.pending.removed_ports |= switch.close_unused_shared_ports();
-        let is_unused =
-            |number: &_, _: &mut _| switch.shared_ports().all(|(used, _)| used != *number);
+        let is_unused = |number: &_, _: &mut _| {
+            switch.underlay().shared_ports().all(|(used, _)| used != *number)
+        };
         for (number, _) in self.shared_drops.extract_if(.., is_unused) {
             self.datapath_numbers.release(number);
         }

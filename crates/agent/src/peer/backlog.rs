@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use pipeline::RuleEvents;
+use switch::RuleEvents;
 
 use crate::monitors::CHANGES_PER_STEP;
 

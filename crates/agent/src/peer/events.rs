@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use flow::{PacketInReason, PortNo, slot};
 use openflow::*;
-use pipeline::{Event, Miss, PacketInEvent, RuleEvents};
+use switch::{Event, Miss, PacketInEvent, RuleEvents};
 
 use super::backlog::{Kind, Portion};
 use super::{LAGGING_BACKLOG, NOT_READING, PACKET_IN_OVERFLOW, Peer};

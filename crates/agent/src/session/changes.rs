@@ -2,7 +2,7 @@
 
 use flow::{Key, PortNo, slot};
 use openflow::*;
-use pipeline::Refusal;
+use switch::Refusal;
 
 use super::Session;
 

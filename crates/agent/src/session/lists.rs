@@ -113,7 +113,7 @@ impl Session {
                 })?;
                 let names: Vec<_> =
                     wanted.iter().map(|it| (it.stats.table, it.stats.name.as_str())).collect();
-                bridge.rename_tables(&names)?;
+                bridge.tables_mut().rename_tables(&names)?;
             }
             Ok(tables(bridge, version))
         })

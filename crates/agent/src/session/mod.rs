@@ -9,7 +9,7 @@ use std::rc::Rc;
 
 use flow::PacketInReason;
 use openflow::*;
-use pipeline::{Author, FlowTables};
+use switch::{Author, FlowTables};
 
 use crate::hub::Hub;
 use crate::peer::{Kind, Peer, Preferences};
@@ -172,8 +172,10 @@ impl Session {
                 let flush = openflow::CtFlush { zone: Some(zone), ..Default::default() };
                 self.flush_connections(&flush).await;
             }
-            TlvMod(request) => self.tables.exclusively(|it| it.modify_tlvs(request)).await?,
-            Resume(paused) => self.hub.change(|bridge| bridge.resume(*paused))?,
+            TlvMod(request) => {
+                self.tables.exclusively(|it| it.tables_mut().modify_tlvs(request)).await?
+            }
+            Resume(paused) => self.hub.change(|bridge| bridge.view_mut().resume(*paused))?,
             MonitorRequest(_) | TableFeaturesRequest(_) => {
                 return Ok(match self.assemble(envelope, message)? {
                     Some(MonitorRequest(requests)) => {
@@ -236,7 +238,7 @@ impl Session {
 
     fn set_config(&self, config: SwitchConfig) -> Result<()> {
         if self.peer.preferences().role != Role::Secondary {
-            self.hub.change(|bridge| bridge.set_frags(config.frags))?;
+            self.hub.change(|bridge| bridge.tables_mut().set_frags(config.frags))?;
         }
         self.prefer(|preferences| {
             preferences.miss_send_len = config.miss_send_len;

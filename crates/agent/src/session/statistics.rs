@@ -2,7 +2,7 @@
 
 use flow::PortNo;
 use openflow::*;
-use pipeline::{Bridge, MAX_BANDS, MAX_METERS, Switch, TABLES};
+use switch::{Bridge, MAX_BANDS, MAX_METERS, Switch, TABLES};
 
 use super::Session;
 

@@ -6,12 +6,12 @@ use flow::text::ActionsText;
 use flow::{Action, Controller, Field, PacketInReason, Prerequisite, slot};
 use packet::DropReason;
 
-use super::action_set;
 use super::continuation::Freeze;
 use super::lookup::Query;
 use super::trace::Kind;
 use super::walk::{Flow, ITEMS_PER_WORK, Stop, Walk};
-use crate::Miss;
+use crate::action_set;
+use crate::packet_in::Miss;
 use crate::tag::Subject;
 
 impl Walk<'_> {
@@ -248,7 +248,7 @@ impl Walk<'_> {
                 self.fields.commit(&mut self.out.actions);
                 self.progress.parsed = self.progress.parsed.min(Parsed::Link);
             }
-            self.out.actions.push(datapath::Action::Meter(meter.clone()));
+            self.out.actions.push(megaflow::Action::Meter(meter.clone()));
             self.progress.irreversible = true;
         }
     }

@@ -2,7 +2,7 @@
 
 use std::num::NonZeroU64;
 
-use datapath::Decider;
+use megaflow::Decider;
 use packet::DropReason;
 
 use super::walk::Walk;

@@ -1,9 +1,9 @@
 //! NORMAL's dealings with bonds: what it takes from a member, and which member it sends to.
 
-use datapath::Action;
 use flow::action::Parsed;
 use flow::field::eth_type;
 use flow::{PortNo, Slot, slot};
+use megaflow::Action;
 use openflow::PortConfig;
 use packet::DropReason;
 use protocols::bond::{Intake, Mode};
@@ -11,7 +11,7 @@ use protocols::bond::{Intake, Mode};
 use super::ledger::Entry;
 use super::normal::{BROADCAST, MULTICAST};
 use super::walk::{Flow, Walk};
-use crate::bonds::{BondId, BondView};
+use crate::bond::{BondId, BondView};
 use crate::export::Spread;
 use crate::mac::Station;
 use crate::snapshot::PortView;
@@ -104,7 +104,7 @@ impl<'a> Walk<'a> {
             Mode::BalanceTcp if self.datapath_can_choose(bond) => {
                 return self.balance(id, bond, active);
             }
-            Mode::BalanceTcp => datapath::key_bucket(|it| self.fields.read(it), bond.roles.basis),
+            Mode::BalanceTcp => megaflow::key_bucket(|it| self.fields.read(it), bond.roles.basis),
             Mode::BalanceSlb => {
                 let sender = Station::new(self.fields.read(slot::ETH_SRC) as u64, 0);
                 bond.source_bucket(sender.mac(), self.fields.vlans()[0].vid())

@@ -2,9 +2,9 @@
 //!
 //! This happens only when the packet is about to leave, so changes that cancel out cost nothing.
 
-use datapath::Action;
 use flow::field::eth_type;
 use flow::{Block, Key, Slot, slot};
+use megaflow::Action;
 use packet::rewrite::places::{self, Places};
 use packet::rewrite::{Edit, Masked};
 

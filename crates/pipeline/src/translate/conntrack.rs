@@ -1,10 +1,10 @@
 //! The `ct` and `ct_clear` actions.
 
 use conntrack::{Dialect, Helper, Masked, Request};
-use datapath::Track;
 use flow::action::{Conntrack, NatSide, Zone};
 use flow::field::{ct_state, eth_type};
 use flow::{Action, Block, Key, PortNo, slot};
+use megaflow::Track;
 
 use super::continuation::Between;
 use super::trace::Kind;
@@ -44,7 +44,7 @@ impl Walk<'_> {
         };
         self.fields.clear_block(Block::Conntrack);
         let resume = ct.table.map(|table| self.fork(table, &request));
-        self.emit(datapath::Action::Track(Box::new(Track { request, resume })));
+        self.emit(megaflow::Action::Track(Box::new(Track { request, resume })));
         self.progress.irreversible = true;
         let untracked =
             "Sets the packet to an untracked state, and clears all the conntrack fields.";
@@ -62,7 +62,7 @@ impl Walk<'_> {
         // Only edits and outputs come between two lookups that are meant as one.
         const NEAR: usize = 16;
         let earlier = self.out.actions.iter().rev().take(NEAR).find_map(|action| match action {
-            datapath::Action::Track(track) => Some(track.request.zone),
+            megaflow::Action::Track(track) => Some(track.request.zone),
             _ => None,
         });
         earlier.or_else(|| {

@@ -12,13 +12,13 @@ use super::ledger::Entry;
 use super::mirror::Mirroring;
 use super::trace::Kind;
 use super::walk::{Flow, ITEMS_PER_WORK, Origin, Stop, Walk};
-use crate::BridgeId;
+use crate::bridge_id::BridgeId;
 
 /// What a continuation costs besides its actions.
 const CONTINUATION_WORK: usize = 32;
 
 /// The rest of an action list that was under way.
-pub(crate) type Frame = (Origin, Box<[Action]>);
+pub type Frame = (Origin, Box<[Action]>);
 
 /// What the rest of a packet's way waits for.
 pub(super) enum Freeze {
@@ -36,7 +36,7 @@ pub(super) enum Freeze {
 
 /// What the datapath does to a packet between two passes.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) enum Between {
+pub enum Between {
     Nothing,
     /// Nothing, and the packet then starts at the first table.
     Entry,
@@ -46,18 +46,18 @@ pub(crate) enum Between {
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub(crate) struct Continuation {
+pub struct Continuation {
     pub bridge: BridgeId,
     pub between: Between,
     pub metadata: Metadata,
     /// Otherwise the datapath brings the state of the packet's connection.
     pub holds_connection: bool,
     /// Innermost first.
-    pub frames: Vec<Frame>,
+    pub(super) frames: Vec<Frame>,
     pub action_set: Vec<Action>,
-    pub first_rule: Option<Origin>,
-    pub stack: Stack,
-    pub mirroring: Mirroring,
+    pub(super) first_rule: Option<Origin>,
+    pub(super) stack: Stack,
+    pub(super) mirroring: Mirroring,
     pub tunnel_end: Option<IpAddr>,
 }
 
@@ -98,7 +98,7 @@ impl Walk<'_> {
     pub fn recirculate(&mut self, between: Between) {
         let continuation = self.suspend(between);
         let id = self.recirculation_id(continuation);
-        self.emit(datapath::Action::Recirculate { id, hash: between == Between::Hash });
+        self.emit(megaflow::Action::Recirculate { id, hash: between == Between::Hash });
     }
 
     #[inline(never)]
@@ -116,7 +116,7 @@ impl Walk<'_> {
                     );
                     self.recirculation_id(branch)
                 });
-                self.emit(datapath::Action::CheckLength { len, longer, other });
+                self.emit(megaflow::Action::CheckLength { len, longer, other });
                 self.follow(longer, format!("resume for a packet longer than {len} bytes"));
                 self.follow(other, format!("resume for a packet of at most {len} bytes"));
             }

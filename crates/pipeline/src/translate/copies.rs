@@ -2,8 +2,8 @@
 //!
 //! The datapath copies nothing where further edits can undo what was done.
 
-use datapath::Action;
 use flow::{Block, NETWORK, PortNo, Slot, slot};
+use megaflow::Action;
 use netdev::Patch;
 use packet::DropReason;
 use packet::rewrite::Edit;
@@ -12,7 +12,7 @@ use super::fields::Version;
 use super::ledger::Entry;
 use super::trace::Kind;
 use super::walk::{Flow, ITEMS_PER_WORK, Origin, Progress, Stop, Walk};
-use crate::BridgeId;
+use crate::bridge_id::BridgeId;
 use crate::snapshot::BridgeView;
 use crate::tag::Subject;
 

@@ -1,12 +1,12 @@
 //! Keeps the frames of a port's own protocols out of the tables.
 
-use datapath::{Action, Sink};
 use flow::{Field, slot};
+use megaflow::{Action, Sink};
 use protocols::{Mac, bfd, cfm, lldp, tree};
 use tunnel::Choice;
 
 use super::walk::Walk;
-use crate::links::Ears;
+use crate::punt::PuntFilter;
 
 const SLOW_PROTOCOLS: u16 = 0x8809;
 /// Lower values stand for frames that have a length instead.
@@ -19,25 +19,25 @@ fn number(mac: Mac) -> u128 {
 impl Walk<'_> {
     /// Returns whether the packet was for one of the protocols.
     #[cold]
-    pub fn intercept(&mut self, ears: &Ears) -> bool {
+    pub fn intercept(&mut self, filter: &PuntFilter) -> bool {
         let eth_type = self.fields.read(slot::ETH_TYPE) as u16;
-        match ears {
-            Ears { bfd: Some((settings, sink)), .. } if self.is_bfd(settings) => {
+        match filter {
+            PuntFilter { bfd: Some((settings, sink)), .. } if self.is_bfd(settings) => {
                 self.deliver(sink, "Consists of BFD packets")
             }
-            Ears { lacp: Some(sink), .. } if eth_type == SLOW_PROTOCOLS => {
+            PuntFilter { lacp: Some(sink), .. } if eth_type == SLOW_PROTOCOLS => {
                 self.deliver(sink, "Consists of LACP packets")
             }
-            Ears { cfm: Some((address, sink)), .. }
+            PuntFilter { cfm: Some((address, sink)), .. }
                 if eth_type == cfm::ETH_TYPE && self.is_for(*address) && self.has_own_key() =>
             {
                 self.deliver(sink, "Consists of CFM packets")
             }
-            Ears { lldp: Some(sink), .. } if eth_type == lldp::ETH_TYPE => {
+            PuntFilter { lldp: Some(sink), .. } if eth_type == lldp::ETH_TYPE => {
                 self.deliver(sink, "Consists of LLDP packets")
             }
             // Testing the type first keeps the address out of the masks of IP megaflows.
-            Ears { bpdu: Some(sink), .. }
+            PuntFilter { bpdu: Some(sink), .. }
                 if eth_type < MIN_ETH_TYPE && self.is_for(tree::DESTINATION) =>
             {
                 self.deliver(sink, "Consists of STP packets")

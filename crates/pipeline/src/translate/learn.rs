@@ -2,17 +2,17 @@
 
 use std::sync::Arc;
 
-use datapath::Change;
 use flow::action::{Learn, LearnSource, LearnTarget};
 use flow::text::{ActionsText, MatchText, Names};
 use flow::{Action, Field, Match, PortNo, slot};
+use megaflow::Change;
 use openflow::FlowFlags;
 
 use super::ledger::Entry;
 use super::lookup::Query;
 use super::trace::Kind;
 use super::walk::Walk;
-use crate::lessons::MAX_LEARNED_RULES;
+use crate::learn_queue::MAX_LEARNED_RULES;
 use crate::rule::{self, Counters, Rule};
 use crate::tag::Subject;
 
@@ -78,10 +78,10 @@ impl Walk<'_> {
         let rules = self.bridge.table(rule.table).map(|table| &table.rules);
         let present = rules
             .and_then(|rules| rules.find(&rule.matching, |it| it.0.priority() == rule.priority()));
-        let lessons = &self.snapshot.lessons;
+        let queue = &self.snapshot.learn_queue;
         if let Some(present) = present.map(|stored| &stored.0)
             && present.does_the_same(&rule)
-            && !lessons.replaces(self.snapshot.learned, self.bridge.id, &rule)
+            && !queue.replaces(self.snapshot.learned, self.bridge.id, &rule)
         {
             self.depend(Subject::Rule(present.rank));
             self.ledger.entries.push(Entry::Taught(Arc::clone(present)));
@@ -101,7 +101,7 @@ impl Walk<'_> {
             Some(old) => (Rule { counters: Arc::clone(&old.0.counters), ..rule }, 0),
             None => (rule, limit),
         };
-        let Some(number) = lessons.add_rule(self.bridge.id, rule, limit) else { return false };
+        let Some(number) = queue.add_rule(self.bridge.id, rule, limit) else { return false };
         self.first_lesson = self.first_lesson.min(number);
         self.out.changes.push(change);
         true
@@ -111,8 +111,8 @@ impl Walk<'_> {
     #[inline]
     pub fn fresher_rule(&mut self, query: Query) -> Option<Arc<Rule>> {
         let numbers = self.snapshot.learned..self.first_lesson;
-        self.snapshot.lessons.has_from(numbers.start).then_some(())?;
-        let fresh = self.snapshot.lessons.rules(numbers, self.bridge.id, query.table);
+        self.snapshot.learn_queue.has_from(numbers.start).then_some(())?;
+        let fresh = self.snapshot.learn_queue.rules(numbers, self.bridge.id, query.table);
         let mut best: Option<Arc<Rule>> = None;
         self.as_queried(query, |walk| {
             let least = walk.rule.map_or(0, |rule| rule.priority());
@@ -139,7 +139,7 @@ impl Walk<'_> {
             && self.fields.read_masked(slot::TCP_FLAGS, FIN_OR_RST) != 0
             && self.has_effects()
         {
-            self.snapshot.lessons.add_closing(self.bridge.id, Arc::clone(rule), idle, hard);
+            self.snapshot.learn_queue.add_closing(self.bridge.id, Arc::clone(rule), idle, hard);
             self.out.once = true;
         }
     }

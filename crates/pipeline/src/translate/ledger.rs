@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use datapath::{Counts, Millis};
+use megaflow::{Counts, Millis};
 use packet::layout::ETH_HEADER;
 use smallvec::SmallVec;
 
@@ -33,7 +33,7 @@ pub(super) enum Entry {
     /// A group or a bucket.
     Counters(Arc<Counters>),
     /// A bucket of a bond, whose load they add to.
-    Bucket(Arc<datapath::Balancer>, u8),
+    Bucket(Arc<megaflow::Balancer>, u8),
     /// The sender, whom the packets keep in the MAC table.
     Sender(Arc<mac::Entry>),
     /// A recirculation id that the megaflow keeps in use.

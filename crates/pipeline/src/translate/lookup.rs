@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use classifier::{Classifier, Rank};
-use datapath::Search;
 use flow::{Action, Controller, Field, PacketInReason, PortNo, Prerequisite, Slot, slot};
+use megaflow::Search;
 use openflow::{FragHandling, PortConfig, TableMiss};
 use packet::DropReason;
 
@@ -12,9 +12,10 @@ use super::fields::Version;
 use super::ledger::Entry;
 use super::trace::{Kind, describe_rule};
 use super::walk::{Flow, Origin, Walk};
+use crate::packet_in::Miss;
 use crate::rule::{Rule, Stored};
+use crate::snapshot::TABLES;
 use crate::tag::Subject;
-use crate::{Miss, TABLES};
 
 /// Misses that continue from table to table end here.
 const LAST_ADVERTISED_TABLE: u8 = 253;

@@ -1,7 +1,7 @@
 //! Copies for mirrors, made as a packet comes in and each time that it leaves.
 
-use datapath::Action;
 use flow::{Field, PortNo, slot};
+use megaflow::Action;
 use smallvec::SmallVec;
 
 use super::ledger::Entry;

@@ -1,6 +1,5 @@
 //! Walks a packet through a bridge's tables, and gives the datapath a megaflow for it.
 
-pub(crate) mod action_set;
 mod actions;
 mod bits;
 mod blame;
@@ -32,15 +31,15 @@ mod walk;
 
 use std::sync::Arc;
 
-use datapath::{Counts, Millis, Translate, Translation};
 use flow::{Action, Key, PortNo, slot};
+use megaflow::{Counts, Millis, Translate, Translation};
 use packet::DropReason;
 
-pub(crate) use continuation::Continuation;
+pub use continuation::Continuation;
 pub use fields::Metadata;
-pub(crate) use trace::{Kind, Pass, Step, Trace};
+pub use trace::{Kind, Pass, Step, Trace};
 
-use crate::BridgeId;
+use crate::bridge_id::BridgeId;
 use crate::snapshot::{BridgeView, Snapshot};
 use crate::tag::Subject;
 use continuation::Continuations;
@@ -48,7 +47,6 @@ use ledger::{Entry, Ledger};
 use walk::{Context, Walk};
 
 /// What to do with a packet from the control plane.
-#[expect(private_interfaces, reason = "only the datapath's trait makes the type public")]
 pub enum Job {
     PacketOut {
         bridge: BridgeId,
@@ -81,7 +79,7 @@ impl Job {
         }
     }
 
-    pub(crate) fn metadata(&self) -> &Metadata {
+    pub fn metadata(&self) -> &Metadata {
         match self {
             Self::PacketOut { metadata, .. }
             | Self::Receive { metadata, .. }
@@ -99,7 +97,7 @@ pub struct Translator {
 
 /// How a packet enters a bridge.
 #[derive(Clone, Copy)]
-pub(crate) enum Entrance<'a> {
+pub enum Entrance<'a> {
     /// From the datapath, whose key names a datapath port or a continuation.
     Datapath,
     /// At the first table, with this port and other metadata.
@@ -109,7 +107,7 @@ pub(crate) enum Entrance<'a> {
 
 /// The recirculation ids of earlier traces.
 #[derive(Default)]
-pub(crate) struct Memory(Continuations);
+pub struct Memory(Continuations);
 
 impl Memory {
     pub fn bridge_of(&self, id: u32) -> Option<BridgeId> {
@@ -118,17 +116,17 @@ impl Memory {
 }
 
 impl Translator {
-    pub(crate) fn recall(&mut self, memory: Memory) {
+    pub fn recall(&mut self, memory: Memory) {
         self.continuations = memory.0;
     }
 
-    pub(crate) fn into_memory(mut self) -> Memory {
+    pub fn into_memory(mut self) -> Memory {
         self.continuations.archive();
         Memory(self.continuations)
     }
 
     /// Translates aloud. Its recirculation ids stay in use, for later traces to start from.
-    pub(crate) fn trace(
+    pub fn trace(
         &mut self,
         key: &Key,
         entrance: Entrance,
@@ -152,7 +150,7 @@ impl Translator {
         trace: Option<&mut Trace>,
     ) -> Ledger {
         let (recirc_id, datapath_port) =
-            (key.get(slot::RECIRC_ID) as u32, key.get(slot::IN_PORT) as datapath::Port);
+            (key.get(slot::RECIRC_ID) as u32, key.get(slot::IN_PORT) as megaflow::Port);
         let continuation = (recirc_id != 0).then(|| self.continuations.resume(recirc_id)).flatten();
         let in_port = |metadata: &Metadata| PortNo(metadata.key.get(slot::IN_PORT) as u16);
         let start = match (entrance, &continuation) {
@@ -173,7 +171,7 @@ impl Translator {
             start.and_then(|(id, port)| Some((snapshot.bridges.get(&id)?, port)))
         else {
             context.out.tags.push(Subject::Stray(datapath_port).tag(BridgeId::default()));
-            context.out.actions.push(datapath::Action::Drop(DropReason::NoSuchPort));
+            context.out.actions.push(megaflow::Action::Drop(DropReason::NoSuchPort));
             return ledger;
         };
         let bridge = match (entrance, &continuation) {

@@ -2,9 +2,9 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use datapath::Action;
 use flow::action::Parsed;
 use flow::{PortNo, slot};
+use megaflow::Action;
 use packet::DropReason;
 use packet::layout::{eth_type, protocol};
 use protocols::snooping::{Audience, Kind as Message};
@@ -85,7 +85,7 @@ impl<'a> Walk<'a> {
         transit: Transit,
     ) -> Flow {
         if it.is_some() && self.bridge.ports.contains_key(&transit.from) {
-            self.emit(Action::Deliver(view.inbox.sink(transit.from, transit.vlan())));
+            self.emit(Action::Deliver((view.sink)(transit.from, transit.vlan())));
         }
         if matches!(it, None | Some(Message::Query)) {
             return self.flood_vlan(transit, "multicast traffic, flooding");

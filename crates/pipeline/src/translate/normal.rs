@@ -145,7 +145,7 @@ impl Walk<'_> {
         });
         let Some(entry) = entry else { return };
         if entry.port != port {
-            STATIC_NOT_MOVED.add(1);
+            STATIC_NOT_MOVED.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
         } else if self.may_echo_as_a_move(port) {
             entry.note_announcement(self.now);
         }

@@ -1,18 +1,19 @@
 //! Sends packets to ports and controllers.
 
-use datapath::Action;
 use flow::action::Parsed;
 use flow::{Controller, Field, PortNo, Prerequisite, Subfield, slot};
+use megaflow::Action;
 use openflow::{CONTROLLER_METER, PortConfig};
 use packet::DropReason;
 
 use super::continuation::Freeze;
 use super::trace::Kind;
 use super::walk::{Flow, ITEMS_PER_WORK, Stop, Walk};
-use crate::event::Cookie;
+use crate::packet_in::Cookie;
+use crate::packet_in::Miss;
+use crate::snapshot::Interest;
 use crate::snapshot::PortView;
 use crate::tag::Subject;
-use crate::{Interest, Miss};
 
 const FIRST_QUEUE_PRIORITY: u32 = 0x1_0001;
 

@@ -7,12 +7,13 @@ use flow::text::{ActionsText, Names, parse_instructions};
 use flow::{Action, Controller, PacketInReason, slot};
 use openflow::Error;
 
-use super::action_set;
 use super::continuation::{Between, Continuation};
 use super::fields::Metadata;
 use super::mirror::Mirroring;
 use super::walk::{Origin, Walk};
-use crate::{BridgeId, Miss};
+use crate::action_set;
+use crate::bridge_id::BridgeId;
+use crate::packet_in::Miss;
 
 /// The property that Open vSwitch's tools know too.
 const STACK: u16 = 0x8001;

@@ -2,15 +2,15 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
-use datapath::{Action, Chance};
 use flow::action::{Parsed, Sample, SampleDirection};
 use flow::{PortNo, Slot, slot};
+use megaflow::{Action, Chance};
 use protocols::export::{Tunnel, TunnelKind};
 use tunnel::{Choice, Config};
 
 use super::trace::Kind;
 use super::walk::{Flow, Walk};
-use crate::bonds::BondId;
+use crate::bond::BondId;
 use crate::export::{Exit, Exports, Point, Role};
 use crate::snapshot::PortView;
 

@@ -124,7 +124,7 @@ impl Walk<'_> {
 
     /// For an edit that no comparison of keys could arrive at. `update` makes the key follow it.
     pub fn edit_at_once(&mut self, edit: Edit, update: impl FnOnce(&mut Self)) {
-        self.emit(datapath::Action::Edit(edit));
+        self.emit(megaflow::Action::Edit(edit));
         update(self);
         self.fields.sent = self.fields.now.clone();
         self.progress.irreversible = true;

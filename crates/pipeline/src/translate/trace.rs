@@ -8,7 +8,7 @@ use super::walk::{Flow, Walk};
 use crate::rule::Rule;
 
 #[derive(Default)]
-pub(crate) struct Trace {
+pub struct Trace {
     /// The names to print.
     pub names: Names,
     /// Whether there is a real packet, which the switch learns from.
@@ -27,7 +27,7 @@ pub(crate) struct Trace {
     pub(super) depth: usize,
 }
 
-pub(crate) struct Step {
+pub struct Step {
     /// How many steps it is under.
     pub depth: usize,
     pub kind: Kind,
@@ -35,7 +35,7 @@ pub(crate) struct Step {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Kind {
+pub enum Kind {
     Bridge,
     Table,
     Thaw,
@@ -49,7 +49,7 @@ pub(crate) enum Kind {
 }
 
 /// A packet that goes round the datapath again.
-pub(crate) struct Pass {
+pub struct Pass {
     /// As the datapath will present it, with the recirculation id.
     pub key: Key,
     pub title: String,

@@ -5,12 +5,12 @@ use protocols::tree::State;
 
 use super::trace::Kind;
 use super::walk::{Flow, Walk};
-use crate::links::Gate;
 use crate::snapshot::PortView;
+use crate::snapshot::StpState;
 
 impl Walk<'_> {
     pub fn tree_lets_out(&mut self, port: &PortView) -> bool {
-        match port.tree {
+        match port.stp {
             Some((_, State::Forwarding)) | None => !self.progress.only_learns,
             Some((protocol, _)) => {
                 self.reason = DropReason::SpanningTree;
@@ -27,7 +27,7 @@ impl Walk<'_> {
     #[cold]
     pub fn receive_closed(
         &mut self,
-        (protocol, state): Gate,
+        (protocol, state): StpState,
         tables: fn(&mut Self) -> Flow,
     ) -> Flow {
         let refuse = |walk: &mut Self| {

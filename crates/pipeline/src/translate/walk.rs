@@ -3,14 +3,13 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use datapath::{Millis, Translation};
 use flow::action::Parsed;
 use flow::{Action, Key, PacketInReason, PortNo, Prerequisite, slot};
+use megaflow::{Millis, Translation};
 use openflow::PortConfig;
 use packet::DropReason;
 use protocols::tree::State;
 
-use super::action_set;
 use super::bits::Stack;
 use super::blame::Blame;
 use super::continuation::{Continuations, Frame, Freeze};
@@ -20,6 +19,7 @@ use super::ledger::{Entry, Ledger};
 use super::mirror::Mirroring;
 use super::sample::{Arrival, Exits};
 use super::trace::{Kind, Trace};
+use crate::action_set;
 use crate::rule::Rule;
 use crate::snapshot::{BridgeView, Snapshot};
 use crate::tag::Subject;
@@ -216,7 +216,10 @@ impl<'a> Walk<'a> {
             return Err(Stop::Freeze(Freeze::Entry));
         }
         let port = self.port(self.fields.in_port());
-        if port.and_then(|port| port.ears.as_ref()).is_some_and(|ears| self.intercept(ears)) {
+        if port
+            .and_then(|port| port.punt_filter.as_ref())
+            .is_some_and(|filter| self.intercept(filter))
+        {
             return Ok(());
         }
         if !self.may_receive(port.map(|port| port.config).unwrap_or_default()) {
@@ -227,7 +230,7 @@ impl<'a> Walk<'a> {
             self.refuse(DropReason::FlowRestore, "flow-restore-wait is set, dropping");
             return Ok(());
         }
-        if let Some(gate) = port.and_then(|port| port.tree).filter(|it| it.1 != State::Forwarding) {
+        if let Some(gate) = port.and_then(|port| port.stp).filter(|it| it.1 != State::Forwarding) {
             return self.receive_closed(gate, Self::first_table);
         }
         if self.is_outermost() {
@@ -287,7 +290,7 @@ impl<'a> Walk<'a> {
     }
 
     #[inline]
-    pub fn emit(&mut self, action: datapath::Action) {
+    pub fn emit(&mut self, action: megaflow::Action) {
         self.fields.commit(&mut self.out.actions);
         self.out.actions.push(action);
     }
@@ -311,15 +314,15 @@ impl<'a> Walk<'a> {
     /// Makes the actions from `start` on a whole list, which ends by disposing of the packet.
     pub fn end_actions(&mut self, start: usize) {
         let actions = &mut self.out.actions;
-        while let [.., datapath::Action::Edit(_)] = actions[start..] {
+        while let [.., megaflow::Action::Edit(_)] = actions[start..] {
             actions.pop();
         }
         match &actions[start..] {
-            [] | [.., datapath::Action::Meter(_) | datapath::Action::Sample(_)] => {
-                actions.push(datapath::Action::Drop(self.reason));
+            [] | [.., megaflow::Action::Meter(_) | megaflow::Action::Sample(_)] => {
+                actions.push(megaflow::Action::Drop(self.reason));
             }
             // No one needs the packet after the last copy.
-            [.., datapath::Action::Clone(inner)] => {
+            [.., megaflow::Action::Clone(inner)] => {
                 let inner = inner.clone();
                 actions.pop();
                 actions.extend(inner);

@@ -1,18 +1,18 @@
 //! The host's routes to the tunnel endpoints that are in use.
 //!
-//! Translation only reads this table and leaves queries in it; the [monitor](super::monitor) asks
+//! Translation only reads this table and leaves queries in it; the control plane asks
 //! the kernel. Until a query is answered its packets go through the host's stack, which is right
 //! whatever the answer will be, so none has to wait.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::IpAddr;
+use std::task::Waker;
 
-use datapath::{Change, Millis};
+use megaflow::{Change, Millis};
 use netdev::host::{RouteQuery, Routing};
 use parking_lot::Mutex;
-use tokio::sync::Notify;
 
-use super::Topic;
+use super::topic::Topic;
 
 /// Twice as many as there can be tunnel ports.
 const MAX_ROUTES: usize = 1 << 17;
@@ -24,7 +24,7 @@ const REPORT_LIFETIME: Millis = 605_000;
 
 /// What the host has said of a query.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Path {
+pub struct Path {
     pub routing: Routing,
     pub mtu: Option<u16>,
 }
@@ -52,10 +52,10 @@ struct Table {
 }
 
 #[derive(Default)]
-pub(crate) struct HostRoutes {
+pub struct HostRoutes {
     table: Mutex<Table>,
-    /// Notified when there is something to ask the host.
-    pub work: Notify,
+    /// Woken when there is something to ask the host.
+    waker: Option<Waker>,
 }
 
 impl Entry {
@@ -76,6 +76,14 @@ impl Table {
 }
 
 impl HostRoutes {
+    pub fn new(waker: Waker) -> Self {
+        Self { table: Mutex::default(), waker: Some(waker) }
+    }
+
+    fn wake(&self) {
+        self.waker.iter().for_each(Waker::wake_by_ref);
+    }
+
     /// None until the host has answered, or if the table is full. The result holds until
     /// [`Topic::HostRoute`] changes.
     pub fn get(&self, query: RouteQuery) -> Option<Path> {
@@ -89,7 +97,7 @@ impl HostRoutes {
             // An answer from ahead of time lacks the MTU, and a route may have been added just now.
             entry.path.take_if(|path| path.routing == Routing::Unreachable);
             entry.enqueue(query, new);
-            self.work.notify_one();
+            self.wake();
         }
         entry.path
     }
@@ -101,7 +109,7 @@ impl HostRoutes {
         entry.pins += 1;
         if entry.path.is_none() {
             entry.enqueue(query, new);
-            self.work.notify_one();
+            self.wake();
         }
     }
 
@@ -113,7 +121,7 @@ impl HostRoutes {
     pub fn refresh_all(&self) {
         let Table { entries, stale, .. } = &mut *self.table.lock();
         entries.iter_mut().for_each(|(query, entry)| entry.enqueue(*query, stale));
-        self.work.notify_one();
+        self.wake();
     }
 
     /// Forgets all that no tunnel port has pinned. No megaflow may be using it.
@@ -140,7 +148,7 @@ impl HostRoutes {
         };
         let taken = queries.filter_map(take).collect();
         if !new.is_empty() || !stale.is_empty() {
-            self.work.notify_one();
+            self.wake();
         }
         taken
     }
@@ -161,7 +169,7 @@ impl HostRoutes {
         if table.reports.get(&remote).is_none_or(|(known, _)| mtu < *known) && table.refresh(remote)
         {
             table.reports.insert(remote, (mtu, now + REPORT_LIFETIME));
-            self.work.notify_one();
+            self.wake();
         }
     }
 
@@ -172,7 +180,7 @@ impl HostRoutes {
         let ended = Vec::from_iter(table.reports.extract_if(.., |_, (_, end)| *end <= now));
         for (remote, _) in ended {
             table.refresh(remote);
-            self.work.notify_one();
+            self.wake();
         }
         if now < table.swept_at + SWEEP_INTERVAL {
             return Vec::new();

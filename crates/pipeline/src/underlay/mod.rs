@@ -1,46 +1,34 @@
 //! What translation knows of tunnels, and of the network that carries them.
 
-mod host_routes;
-mod monitor;
-mod registry;
-mod shared_ports;
-mod survey;
-mod upkeep;
+pub mod host_routes;
+mod topic;
 
-use std::collections::BTreeMap;
-use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use datapath::{Change, Tag};
 use flow::PortNo;
-use netdev::host::RouteQuery;
-use netdev::{Crossings, Mac};
+use netdev::Crossings;
+use netdev::host::{RouteQuery, StaticNeighbours};
+use protocols::Mac;
 use rpds::HashTrieMapSync;
 use tunnel::{
-    Choice, Config, Inherited, Listener, Lobby, Neighbour, Neighbours, PacketMode, Prefix, Route,
-    Routes, Sequence, SourcePorts,
+    Choice, Config, Inherited, IpsecPolicies, Listener, Lobby, Neighbour, Neighbours, OuterFlow,
+    PacketMode, Prefix, Route, Routes, RoutingRule, Sequence, SourcePorts,
 };
 
 use host_routes::HostRoutes;
-use monitor::HostPolicy;
-pub use monitor::follow_host;
-pub(crate) use monitor::read_addresses;
-pub(crate) use registry::Registry;
-pub use registry::TunnelOptions;
-pub use shared_ports::SharedPort;
-pub(crate) use survey::off_thread;
-pub(crate) use upkeep::run;
+pub use topic::Topic;
 
-use crate::BridgeId;
+use crate::bridge_id::BridgeId;
 
 #[derive(Clone, Default)]
-pub(crate) struct Underlay {
+pub struct UnderlayView {
     pub tunnels: HashTrieMapSync<Identity, (BridgeId, PortNo)>,
     /// The datapath ports that tunnels share.
-    pub shared: BTreeMap<datapath::Port, Listener>,
+    pub shared: BTreeMap<megaflow::Port, Listener>,
     /// The ports that have IP addresses, where tunnels start and end.
-    pub locals: Arc<BTreeMap<datapath::Port, Local>>,
+    pub locals: Arc<BTreeMap<megaflow::Port, Local>>,
     pub routes: Arc<Routes>,
     pub settings: UnderlaySettings,
     pub neighbours: Arc<Neighbours>,
@@ -51,9 +39,9 @@ pub(crate) struct Underlay {
     pub firewalled_tunnels: usize,
 }
 
-impl Underlay {
+impl UnderlayView {
     /// The switch's own route to `remote`, with the port that it leads to.
-    pub fn own_route(&self, remote: IpAddr, mark: u32) -> Option<(datapath::Port, Route)> {
+    pub fn own_route(&self, remote: IpAddr, mark: u32) -> Option<(megaflow::Port, Route)> {
         let added = self.routes.lookup(remote, mark).and_then(|route| {
             let (port, _) = self.locals.iter().find(|(_, local)| local.name == route.device)?;
             Some((*port, route.clone()))
@@ -64,7 +52,7 @@ impl Underlay {
     }
 
     /// The routes to the networks of dummy ports. Those of other ports are the host's.
-    pub fn connected_routes(&self) -> impl Iterator<Item = (datapath::Port, Route)> {
+    pub fn connected_routes(&self) -> impl Iterator<Item = (megaflow::Port, Route)> {
         self.locals.iter().filter(|(_, local)| local.is_dummy()).flat_map(|(port, local)| {
             local.addresses.iter().map(|own| {
                 let (prefix, device) = (own.network(), Arc::clone(&local.name));
@@ -107,7 +95,7 @@ impl Default for UnderlaySettings {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Local {
+pub struct Local {
     pub name: Arc<str>,
     pub bridge: BridgeId,
     pub bridge_name: Arc<str>,
@@ -139,9 +127,38 @@ impl Local {
     }
 }
 
+/// The host's IPsec policies, routing rules, firewall and static neighbours, which outer packets must obey.
+#[derive(Clone, Default, PartialEq)]
+pub struct HostPolicy {
+    /// None until they have first been read.
+    pub ipsec: Option<Arc<IpsecPolicies>>,
+    pub rules: BTreeSet<RoutingRule>,
+    pub has_firewall: bool,
+    pub neighbours: Arc<StaticNeighbours>,
+    /// All of this has been read, and any change will be heard of.
+    pub is_current: bool,
+}
+
+impl HostPolicy {
+    /// Whether a route query tells how the host routes every packet of the flow.
+    pub fn routes_as_queried(&self, flow: &OuterFlow) -> bool {
+        self.is_current && !self.rules.iter().any(|rule| rule.defeats_query(flow))
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct TunnelOptions {
+    /// The datapath port that all tunnels with one listener share.
+    pub shared_port: megaflow::Port,
+    /// Then the host neither routes nor carries it.
+    pub on_dummy_bridge: bool,
+    /// Its outer packets must meet the host's firewall, as those of the kernel datapath do.
+    pub obeys_firewall: bool,
+}
+
 /// A tunnel port as the tables see it.
 #[derive(Debug)]
-pub(crate) struct TunnelView {
+pub struct TunnelView {
     pub config: Config,
     pub options: TunnelOptions,
     pub sequence: Sequence,
@@ -176,7 +193,7 @@ impl PartialEq for TunnelView {
 
 /// The packets that a tunnel port receives. No two ports have the same.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Identity {
+pub struct Identity {
     pub listener: Listener,
     pub is_erspan: bool,
     pub key: Choice<u64>,
@@ -198,28 +215,5 @@ impl Identity {
         keys.flat_map(|it| [it.remote, Choice::Flow].map(|remote| Self { remote, ..it }))
             .flat_map(|it| [it.local, None, Some(Choice::Flow)].map(|local| Self { local, ..it }))
             .flat_map(|it| [it.mode, PacketMode::Any].map(|mode| Self { mode, ..it }))
-    }
-}
-
-/// The things here that megaflows depend on.
-#[derive(Hash)]
-pub(crate) enum Topic<'a> {
-    /// Which protocols and UDP ports are listened for, and what the host must see first.
-    Listeners,
-    /// The switch's own routes, addresses and settings, and the host's policies.
-    Routes,
-    HostRoute(IpAddr),
-    /// The tunnel ports with this far end.
-    Remote(Choice<IpAddr>),
-    Neighbour(&'a Neighbour),
-}
-
-impl Topic<'_> {
-    pub fn tag(&self) -> Tag {
-        Tag(BuildHasherDefault::<DefaultHasher>::new().hash_one(self))
-    }
-
-    pub fn change(&self) -> Change {
-        Change::Tag(self.tag())
     }
 }

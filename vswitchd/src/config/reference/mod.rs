@@ -12,9 +12,9 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::path::Path;
 
+use datapath::Settings;
 use ovsdb::audit::{self, Reading};
 use ovsdb::{Database, Row, schema};
-use pipeline::datapath::Settings;
 
 use super::*;
 use crate::options::Dummies;

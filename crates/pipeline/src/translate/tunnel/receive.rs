@@ -1,15 +1,15 @@
 //! A packet from a port that tunnels share.
 
-use datapath::{Action, Translation};
 use flow::{Field, Key, PacketType, PortNo, Slot, Tlv, Wide, slot};
+use megaflow::{Action, Translation};
 use packet::DropReason;
 use tunnel::{Choice, Listener, PacketMode, Protocol, flags};
 
 use super::{CONGESTED, DESTINATION, ECN, ECT_0, ECT_1, NOT_ECT, SOURCE, address};
-use crate::BridgeId;
+use crate::bridge_id::BridgeId;
 use crate::translate::ledger::Entry;
 use crate::translate::walk::{Context, Flow, Walk};
-use crate::underlay::{Identity, Topic, TunnelView, Underlay};
+use crate::underlay::{Identity, Topic, TunnelView, UnderlayView};
 
 fn read(key: &Key, out: &mut Translation, slot: Slot, bits: u128) -> u128 {
     out.mask.set_masked(slot, u128::MAX, bits);
@@ -21,7 +21,7 @@ pub(in crate::translate) fn arrive(context: Context, key: &Key, listener: Listen
     let (snapshot, out) = (context.snapshot, &mut *context.out);
     out.tags.push(Topic::Listeners.tag());
     let Some(identity) = identity(key, listener, out) else {
-        let port = key.get(slot::IN_PORT) as datapath::Port;
+        let port = key.get(slot::IN_PORT) as megaflow::Port;
         return out.actions.push(Action::Decapsulate { port, protocol: listener.protocol });
     };
     let is_hosted = read(key, out, slot::TUN_FLAGS, flags::HOSTED.into()) != 0;
@@ -64,12 +64,16 @@ fn identity(key: &Key, listener: Listener, out: &mut Translation) -> Option<Iden
     Some(Identity { listener, is_erspan, key: id, remote, local: Some(Choice::Fixed(local)), mode })
 }
 
-fn find(underlay: &Underlay, exact: Identity, out: &mut Translation) -> Option<(BridgeId, PortNo)> {
+fn find(
+    underlay: &UnderlayView,
+    exact: Identity,
+    out: &mut Translation,
+) -> Option<(BridgeId, PortNo)> {
     out.tags.extend([exact.remote, Choice::Flow].map(|remote| Topic::Remote(remote).tag()));
     exact.and_looser().find_map(|identity| underlay.tunnels.get(&identity).copied())
 }
 
-impl Underlay {
+impl UnderlayView {
     /// The tunnel port of a packet that has come out of a tunnel. `None` if its port is not one
     /// that tunnels share.
     pub fn port_of(&self, key: &Key) -> Option<Option<(BridgeId, PortNo)>> {

@@ -10,7 +10,7 @@ use packet::DropReason;
 use tunnel::{GRE, Metadata, OuterFlow};
 
 use crate::translate::walk::Walk;
-use crate::underlay::{Local, Topic, TunnelView, Underlay};
+use crate::underlay::{Local, Topic, TunnelView, UnderlayView};
 
 pub(super) struct Way<'a> {
     /// None for the host's stack.
@@ -22,7 +22,7 @@ pub(super) struct Way<'a> {
 
 pub(super) struct NextHop<'a> {
     /// Where the outer packet enters its underlay bridge.
-    pub port: datapath::Port,
+    pub port: megaflow::Port,
     pub local: &'a Local,
     pub address: IpAddr,
 }
@@ -97,7 +97,7 @@ impl<'a> Walk<'a> {
 }
 
 fn may_bypass_host(
-    underlay: &Underlay,
+    underlay: &UnderlayView,
     tunnel: &TunnelView,
     local: &Local,
     flow: &OuterFlow,
@@ -112,7 +112,7 @@ fn may_bypass_host(
 }
 
 /// Whether the host's stack may miss an IPsec policy that selects these packets by their GRE key.
-fn would_leak_by_key(underlay: &Underlay, flow: &OuterFlow) -> bool {
+fn would_leak_by_key(underlay: &UnderlayView, flow: &OuterFlow) -> bool {
     match &underlay.policy.ipsec {
         Some(ipsec) => ipsec.outbound.match_only_by_gre_key(flow),
         None => flow.protocol == GRE && flow.ports != [Some(0); 2],

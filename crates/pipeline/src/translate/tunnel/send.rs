@@ -2,9 +2,9 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use datapath::{Action, Hosted, Native, Wait};
 use flow::action::Parsed;
 use flow::{Field, Key, NETWORK, PacketType, PortNo, Slot, slot};
+use megaflow::{Action, Hosted, Native, Wait};
 use netdev::host::RouteQuery;
 use netdev::{Mac, SendOptions};
 use packet::DropReason;

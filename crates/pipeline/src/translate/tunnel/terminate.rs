@@ -2,11 +2,11 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use datapath::Action;
 use flow::action::Parsed;
 use flow::field::{eth_type, ip_proto};
 use flow::slot;
-use netdev::Mac;
+use megaflow::Action;
+use protocols::Mac;
 use tunnel::{GRE, Listener, OuterFlow, Protocol};
 
 use crate::translate::walk::Walk;
@@ -22,7 +22,7 @@ fn mac(number: u128) -> Mac {
 impl Walk<'_> {
     /// Whether the packet, which is about to leave by `port`, is a tunnel's and goes there instead.
     #[inline]
-    pub fn terminates(&mut self, port: datapath::Port) -> bool {
+    pub fn terminates(&mut self, port: megaflow::Port) -> bool {
         let underlay = &self.snapshot.underlay;
         let Some(local) = underlay.locals.get(&port) else { return false };
         self.out.tags.push(Topic::Listeners.tag());
@@ -49,7 +49,7 @@ impl Walk<'_> {
     }
 
     /// Fragments go to the host, which reassembles them and hands them back.
-    fn listener_for(&mut self, local: &Local) -> Option<(datapath::Port, Protocol)> {
+    fn listener_for(&mut self, local: &Local) -> Option<(megaflow::Port, Protocol)> {
         let is_ip =
             matches!(self.fields.read(slot::ETH_TYPE) as u16, eth_type::IPV4 | eth_type::IPV6);
         if !is_ip || self.fields.read(slot::NW_FRAG) != 0 {

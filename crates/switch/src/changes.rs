@@ -1,0 +1,85 @@
+//! The changes of a bundle.
+
+use flow::PortNo;
+use openflow::{Change, Error};
+use pipeline::tables::{Budget, Job, MANY, Transaction};
+
+use crate::reclaim::free_in_background;
+
+/// Changes are kept in blocks of this many. A commit frees them one by one, so the new rules can
+/// reuse their memory instead of faulting in more.
+const BLOCK: usize = 256;
+
+/// Changes that are to be made all together or not at all.
+#[derive(Default)]
+pub struct Changes {
+    blocks: Vec<Vec<Change>>,
+    ports: Vec<PortNo>,
+}
+
+/// Why none of some [`Changes`] was made.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Refusal {
+    /// The number of the one at fault, from 0.
+    pub change: Option<usize>,
+    pub error: Error,
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        Self { change: None, error }
+    }
+}
+
+impl Changes {
+    #[inline]
+    pub fn push(&mut self, change: Change) {
+        self.ports.extend(change.ports());
+        let block = match self.blocks.last_mut() {
+            Some(block) if block.len() < BLOCK => block,
+            Some(_) => self.blocks.push_mut(Vec::with_capacity(BLOCK)),
+            None => self.blocks.push_mut(Vec::new()),
+        };
+        block.push(change);
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Change> {
+        self.blocks.iter().flatten()
+    }
+}
+
+impl FromIterator<Change> for Changes {
+    fn from_iter<I: IntoIterator<Item = Change>>(all: I) -> Self {
+        let mut changes = Self::default();
+        all.into_iter().for_each(|change| changes.push(change));
+        changes
+    }
+}
+
+impl Drop for Changes {
+    fn drop(&mut self) {
+        if self.blocks.len() * BLOCK >= MANY {
+            free_in_background(std::mem::take(&mut self.blocks));
+        }
+    }
+}
+
+impl Job for Changes {
+    type Output = ();
+    type Error = Refusal;
+
+    fn is_quick(&self, transaction: &Transaction, budget: &mut Budget) -> bool {
+        self.iter().all(|change| change.is_quick(transaction, budget))
+    }
+
+    fn run(mut self, transaction: &mut Transaction) -> Result<(), Refusal> {
+        let mut changes = std::mem::take(&mut self.blocks).into_iter().flatten().enumerate();
+        changes.try_for_each(|(number, change)| {
+            transaction.apply(change).map_err(|error| Refusal { change: Some(number), error })
+        })
+    }
+
+    fn ports(&self) -> &[PortNo] {
+        &self.ports
+    }
+}

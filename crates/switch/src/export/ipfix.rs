@@ -1,0 +1,161 @@
+//! Drives an IPFIX exporter: a bridge's own, or that of a collector set.
+
+use std::net::SocketAddr;
+
+use datapath::{Chance, Lanes, Millis};
+use flow::Key;
+use openflow::IpfixStats;
+use packet::Packet;
+use parking_lot::Mutex;
+use pipeline::export::{Exit, Exporter, Point, Role};
+use protocols::export::ipfix::{self, Flow, Headers};
+use protocols::export::{Time, Usage};
+
+use super::buffers::PerThread;
+use super::collectors::Collectors;
+use super::source::Source;
+use super::thread::{Flush, time_at};
+use super::usage::measure;
+
+/// The most samples of one thread that wait to be sent.
+const MAX_WAITING: usize = 16_384;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct IpfixSettings {
+    pub targets: Vec<SocketAddr>,
+    pub records: ipfix::Settings,
+    pub describes_tunnels: bool,
+}
+
+/// Which packets a bridge's own exporter sees.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct BridgeSampling {
+    /// One in this many.
+    pub rate: u32,
+    pub domain: u32,
+    pub point: u32,
+    pub at_input: bool,
+    pub at_output: bool,
+}
+
+pub(super) struct Ipfix {
+    pub settings: IpfixSettings,
+    pub sampling: Option<BridgeSampling>,
+    source: Source,
+    buffers: PerThread<Vec<(Point, Headers, Usage)>>,
+    sender: Mutex<(ipfix::Exporter, Collectors)>,
+}
+
+impl Ipfix {
+    pub fn new(settings: IpfixSettings, sampling: Option<BridgeSampling>, source: Source) -> Self {
+        let exporter = ipfix::Exporter::new(settings.records.clone());
+        let sender = Mutex::new((exporter, Collectors::new(&source.name, &settings.targets)));
+        Self { settings, sampling, source, buffers: PerThread::default(), sender }
+    }
+
+    /// They include every packet that has been forwarded.
+    pub fn stats(&self, collector_set: u32, now: Millis) -> IpfixStats {
+        self.flush(time_at(now), false);
+        let (exporter, collectors) = &*self.sender.lock();
+        let (counts, lost) = (exporter.statistics(), self.buffers.lost());
+        IpfixStats {
+            total_flows: counts.flows,
+            current_flows: counts.cached,
+            sampled: counts.samples + lost,
+            ipv4_sampled: counts.described[0],
+            ipv6_sampled: counts.described[1],
+            errors: counts.undescribed.iter().sum::<u64>() + lost,
+            ipv4_errors: counts.undescribed[0],
+            ipv6_errors: counts.undescribed[1],
+            sent: collectors.sent,
+            send_errors: collectors.failed,
+            collector_set,
+        }
+    }
+
+    /// How many packets a sample stands for.
+    fn weight(&self, role: Role) -> u64 {
+        match role {
+            Role::Action { probability, .. } => {
+                (f64::from(u16::MAX) / f64::from(probability.max(1))).round() as u64
+            }
+            _ => self.sampling.map_or(1, |sampling| sampling.rate.into()),
+        }
+    }
+
+    fn flow(&self, at: &Point, headers: Headers) -> Flow {
+        let (domain, point, is_egress) = match (at.role, self.sampling) {
+            (Role::Action { domain, point, is_egress, .. }, _) => (domain, point, is_egress),
+            (role, sampling) => {
+                let (domain, point) = sampling.map(|it| (it.domain, it.point)).unwrap_or_default();
+                (domain, point, role == Role::Departure)
+            }
+        };
+        let directory = self.source.directory.load();
+        let (input, interface_name) = directory.get(&at.input).cloned().unwrap_or_default();
+        let output = match at.exit {
+            Exit::Port(number, _) => directory.get(&number).map_or(0, |(index, _)| *index),
+            _ => 0,
+        };
+        let tunnel = at.tunnels[usize::from(is_egress)].filter(|_| self.settings.describes_tunnels);
+        Flow {
+            domain,
+            point,
+            is_egress,
+            interfaces: [input, output],
+            interface_name,
+            headers,
+            tunnel,
+        }
+    }
+}
+
+impl Flush for Ipfix {
+    fn flush(&self, time: Time, is_last: bool) {
+        let (exporter, collectors) = &mut *self.sender.lock();
+        let out = &mut |datagram: &[u8]| collectors.send(datagram);
+        self.buffers.empty(|samples| {
+            for (point, headers, usage) in samples.drain(..) {
+                exporter.add(self.flow(&point, headers), usage, time, out);
+            }
+        });
+        exporter.run(time, is_last, out);
+    }
+}
+
+impl Exporter for Ipfix {
+    fn chance(&self, role: Role) -> Option<Chance> {
+        let BridgeSampling { rate, at_input, at_output, .. } = self.sampling?;
+        let is_wanted = if role == Role::Arrival { at_input } else { at_output };
+        is_wanted.then(|| Chance::new(1, rate))
+    }
+
+    fn observe(&self, point: &Point, packets: &[Packet], lanes: Lanes, now: Millis) {
+        let (mut key, weight) = (Key::ZERO, self.weight(point.role));
+        self.buffers.fill(|samples| {
+            if samples.is_empty() {
+                self.source.waker.wake();
+            }
+            let room = MAX_WAITING - samples.len();
+            for lane in lanes.take(room) {
+                let usage = measure(&packets[lane], weight, now, &mut key);
+                samples.push((*point, Headers::of(&key), usage));
+            }
+            lanes.len().saturating_sub(room as u64)
+        });
+    }
+
+    fn describe(&self, at: &Point) -> String {
+        let output = match (at.exit, at.role) {
+            (Exit::Port(_, port), Role::Departure | Role::Action { .. }) => port.into(),
+            _ => u32::MAX,
+        };
+        match at.role {
+            Role::Action { probability, collector_set, domain, point, .. } => format!(
+                "flow_sample(probability={probability},collector_set_id={collector_set},\
+                 obs_domain_id={domain},obs_point_id={point},output_port={output})"
+            ),
+            _ => format!("ipfix(output_port={output})"),
+        }
+    }
+}

@@ -1,0 +1,59 @@
+//! One round of questions to the host. It runs on a thread that may wait for the kernel.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+
+use netdev::host::{self, RouteQuery, Routing, StaticNeighbours};
+use pipeline::underlay::host_routes::Path;
+use tunnel::{IpsecPolicies, Prefix, RoutingRule};
+
+/// What to read, and to set.
+#[derive(PartialEq, Default)]
+pub(crate) struct HostQuery {
+    pub routing: bool,
+    pub ipsec: bool,
+    pub firewall: bool,
+    pub neighbours: bool,
+    /// Each with whether to probe for the path's MTU.
+    pub queries: Vec<(RouteQuery, bool)>,
+    /// The devices whose transmit queues are to hold so many frames.
+    pub queues: Vec<(u32, u32)>,
+}
+
+pub(crate) type Addresses = BTreeMap<String, Vec<Prefix>>;
+
+/// None stands for what was not asked.
+pub(crate) struct HostAnswers {
+    pub routing: Option<io::Result<(Addresses, BTreeSet<RoutingRule>)>>,
+    pub ipsec: Option<io::Result<IpsecPolicies>>,
+    pub firewall: Option<io::Result<bool>>,
+    pub neighbours: Option<io::Result<StaticNeighbours>>,
+    pub paths: Vec<(RouteQuery, io::Result<Path>)>,
+    /// Those of [`HostQuery::queues`] that now do.
+    pub queues: Vec<(u32, u32)>,
+}
+
+impl HostQuery {
+    pub fn run(self) -> HostAnswers {
+        let find = |(query, probes)| (query, find_path(query, probes));
+        let is_done = |&(ifindex, frames): &_| host::lengthen_queue(ifindex, frames).is_ok();
+        HostAnswers {
+            queues: self.queues.into_iter().filter(is_done).collect(),
+            routing: self.routing.then(|| Ok((host::addresses()?, host::routing_rules()?))),
+            ipsec: self.ipsec.then(host::ipsec_policies),
+            firewall: self.firewall.then(host::has_firewall),
+            neighbours: self.neighbours.then(host::static_neighbours),
+            paths: self.queries.into_iter().map(find).collect(),
+        }
+    }
+}
+
+fn find_path(query: RouteQuery, probes: bool) -> io::Result<Path> {
+    let routing = query.ask()?;
+    let mtu = match routing {
+        Routing::Via(route) if probes => query.path_mtu()?.or(route.mtu),
+        Routing::Via(route) => route.mtu,
+        _ => None,
+    };
+    Ok(Path { routing, mtu })
+}

@@ -1,0 +1,105 @@
+//! The datapath ports that tunnels share, and their sockets.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use netdev::{Carrier, Error, Netdev, Senders};
+use pipeline::BridgeId;
+use pipeline::tag::Subject;
+use pipeline::underlay::TunnelView;
+use tunnel::{Config, Kind, Listener, SourcePorts};
+
+use super::edits::Edits;
+
+/// However many tunnels ask for it, missing sockets are tried for no more often than this.
+const RETRY: Duration = Duration::from_millis(50);
+
+/// The datapath port of all tunnels with one protocol and UDP port.
+pub struct SharedPort {
+    pub listener: Listener,
+    pub carrier: Arc<Carrier>,
+    /// How many tunnels of each type use it.
+    pub users: BTreeMap<Kind, usize>,
+    /// Some tunnel is not on a dummy bridge, so the carrier needs its sockets.
+    pub(super) uses_host: bool,
+    /// Why some are missing, and when they were last tried for.
+    failure: Option<(Error, Instant)>,
+}
+
+impl SharedPort {
+    fn open(&mut self, number: datapath::Port, range: SourcePorts, edits: &mut Edits) {
+        let (failure, name) = (self.carrier.open(range).err(), self.carrier.name());
+        match (&self.failure, &failure) {
+            (None, Some(error)) => tracing::warn!(target: "tunnel", "{name}: {error}"),
+            (Some(_), None) => tracing::info!(target: "tunnel", "{name}: works again"),
+            _ => {}
+        }
+        self.failure = failure.map(|error| (error, Instant::now()));
+        edits.attached.push((number, Arc::clone(&self.carrier), true));
+    }
+}
+
+#[derive(Default)]
+pub(super) struct SharedPorts(BTreeMap<datapath::Port, SharedPort>);
+
+impl SharedPorts {
+    pub fn iter(&self) -> impl Iterator<Item = (datapath::Port, &SharedPort)> {
+        self.0.iter().map(|(number, port)| (*number, port))
+    }
+
+    /// Counts a tunnel as a user of its shared port, which is created if need be.
+    pub fn add_user(&mut self, tunnel: &TunnelView, range: SourcePorts, edits: &mut Edits) {
+        let (Config { kind, listener, .. }, number) = (&tunnel.config, tunnel.options.shared_port);
+        let protocol = listener.ip_protocol();
+        let sibling = self.0.values().find(|it| it.listener.ip_protocol() == protocol);
+        let senders = sibling.map(|sibling| Arc::clone(sibling.carrier.senders()));
+        let shared = self.0.entry(number).or_insert_with(|| {
+            let senders = senders.unwrap_or_else(|| Arc::new(Senders::new(protocol)));
+            let name = kind.shared_name(listener.port);
+            let carrier = Arc::new(Carrier::new(name, kind.name(), *listener, senders));
+            edits.attached.push((number, Arc::clone(&carrier), false));
+            edits.changes.push(Subject::Stray(number).change(BridgeId::default()));
+            let users = BTreeMap::new();
+            SharedPort { listener: *listener, carrier, users, uses_host: false, failure: None }
+        });
+        *shared.users.entry(*kind).or_default() += 1;
+        if !tunnel.options.on_dummy_bridge && !std::mem::replace(&mut shared.uses_host, true) {
+            shared.open(number, range, edits);
+        }
+    }
+
+    pub fn remove_user(&mut self, tunnel: &TunnelView) {
+        if let Some(shared) = self.0.get_mut(&tunnel.options.shared_port) {
+            shared.users.entry(tunnel.config.kind).and_modify(|count| *count -= 1);
+            shared.users.retain(|_, count| *count > 0);
+        }
+    }
+
+    pub fn remove_unused(&mut self) -> Vec<datapath::Port> {
+        self.0
+            .extract_if(.., |_, shared| shared.users.is_empty())
+            .map(|(number, _)| number)
+            .collect()
+    }
+
+    /// Tries again for the sockets that a port lacks, and says why it still does.
+    pub fn retry(
+        &mut self,
+        number: datapath::Port,
+        range: SourcePorts,
+        edits: &mut Edits,
+    ) -> Result<(), Error> {
+        let Some(shared) = self.0.get_mut(&number) else { return Ok(()) };
+        if shared.failure.as_ref().is_some_and(|(_, tried)| tried.elapsed() >= RETRY) {
+            shared.open(number, range, edits);
+        }
+        shared.failure.as_ref().map_or(Ok(()), |(error, _)| Err(error.clone()))
+    }
+
+    /// All UDP tunnels send through the same sockets, one for each source port.
+    pub fn open_senders(&self, range: SourcePorts) -> Result<(), Error> {
+        let udp = self.0.values().find(|it| it.uses_host && it.listener.port != 0);
+        Ok(udp.map_or(Ok(()), |udp| udp.carrier.senders().open(range))?)
+    }
+}

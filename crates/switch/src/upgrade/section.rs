@@ -1,0 +1,28 @@
+//! The names and encodings of a bridge's sections of the saved state.
+
+use std::io;
+
+use handover::Parcels;
+use serde::{Deserialize, Serialize};
+
+pub(super) fn section(part: &str, bridge: &str) -> String {
+    format!("{part}/{bridge}")
+}
+
+/// Lists that can be long are in postcard's encoding, and absent if empty.
+pub(super) fn put_list(
+    parcels: &mut Parcels,
+    name: String,
+    list: &[impl Serialize],
+) -> io::Result<()> {
+    if !list.is_empty() {
+        parcels.put_bytes(name, postcard::to_stdvec(list).map_err(io::Error::other)?);
+    }
+    Ok(())
+}
+
+pub(super) fn decode_list<'a, T: Deserialize<'a>>(
+    bytes: &'a Option<Vec<u8>>,
+) -> io::Result<Vec<T>> {
+    bytes.as_ref().map_or(Ok(Vec::new()), |it| postcard::from_bytes(it).map_err(io::Error::other))
+}

@@ -1,0 +1,208 @@
+//! The switch's end of `appctl capture`: a feed of packets that lasts as long as its connection.
+//!
+//! Each answer is a JSON object with the `packets` since the last one, the number `lost` so far,
+//! whether `more` are waiting, and whether the port or bridge is `gone`. The argument `stop` ends the
+//! capture, and leaves its queue to be read.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant, UNIX_EPOCH};
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use datapath::{CaptureReader, Decider, Port, Selection, Sighting};
+use flow::text::{Names, pairs, parse_match_term};
+use flow::{Block, Key, Match, PackedMatch, slot};
+use runtime::unixctl::{Feed, MANY, Reply, attach_values};
+use serde_json::{Value, json};
+use switch::{SharedSwitch, Switch};
+
+use super::drops::{Deciders, explain};
+use super::scope::Scope;
+use crate::appctl::registry::Registry;
+
+const MAX_CAPTURES: usize = 8;
+/// An answer has at most this many packets, and ends with the one that passes this many bytes.
+const ANSWER_PACKETS: usize = 512;
+const ANSWER_BYTES: usize = 256 << 10;
+const MAX_KNOWN_RULES: usize = 1 << 16;
+/// How long an answer waits after one that emptied the queue.
+const PAUSE: Duration = Duration::from_millis(10);
+/// How often a capture looks for new ports.
+const FOLLOWING: Duration = Duration::from_millis(100);
+
+pub(super) fn register(registry: &Registry) {
+    let switch = registry.switch.clone();
+    let usage = "[options] bridge|port|any [match]";
+    registry
+        .commands
+        .add_feed("capture", usage, 1..=MANY, move |args| Session::open(&switch, args));
+}
+
+struct Session {
+    switch: SharedSwitch,
+    scope: Scope,
+    reader: CaptureReader,
+    /// Also of ports that have gone, whose packets may still be in the queue.
+    names: BTreeMap<Port, String>,
+    rules: BTreeMap<Decider, String>,
+    followed: Instant,
+    is_running: bool,
+    has_more: bool,
+    is_gone: bool,
+}
+
+impl Session {
+    fn open(shared: &SharedSwitch, args: &[String]) -> Result<Self, String> {
+        let (mut drops, mut is_port, mut snap_len) = (false, false, packet::MAX_FRAME);
+        let mut words = Vec::new();
+        for word in attach_values(args, &["--snaplen"])? {
+            match word.split_once('=') {
+                None if word == "--drops" => drops = true,
+                None if word == "--port" => is_port = true,
+                Some(("--snaplen", len)) => {
+                    let len = len.parse().ok().filter(|len| *len > 0);
+                    snap_len = len.ok_or("--snaplen needs a positive number of bytes")?;
+                }
+                _ if word.starts_with("--") => return Err(format!("{word}: unknown option")),
+                _ => words.push(word),
+            }
+        }
+        let switch = shared.borrow();
+        let (name, terms) = words.split_first().ok_or("a bridge or a port is needed")?;
+        let scope = Scope::named(&switch, name, is_port)?;
+        let ports = scope.stations(&switch).into_iter().map(|it| (it.number, it.name)).collect();
+        let filter = parse_filter(&terms.join(","), &Names { ports, ..Names::default() })?;
+        if switch.datapath().captures() >= MAX_CAPTURES {
+            return Err(format!("at most {MAX_CAPTURES} captures can run at once"));
+        }
+        drop(switch);
+        let mut session = Self {
+            switch: shared.clone(),
+            scope,
+            reader: CaptureReader::new(Selection { drops, filter, snap_len }),
+            names: BTreeMap::new(),
+            rules: BTreeMap::new(),
+            followed: Instant::now(),
+            is_running: true,
+            has_more: true,
+            is_gone: false,
+        };
+        session.follow_ports();
+        Ok(session)
+    }
+
+    fn follow_ports(&mut self) {
+        let switch = &mut *self.switch.borrow_mut();
+        let stations = self.scope.stations(switch);
+        self.is_gone = stations.is_empty();
+        let ports = stations.iter().map(|it| (it.port, it.number)).collect();
+        switch.datapath_mut().listen(self.reader.capture(), ports);
+        self.names.extend(stations.into_iter().map(|it| (it.port, it.name)));
+    }
+
+    fn stop(&mut self) {
+        if std::mem::take(&mut self.is_running) {
+            self.switch.borrow_mut().datapath_mut().end_capture(self.reader.capture());
+        }
+    }
+
+    fn take_packets(&mut self) -> Vec<Sighting<Vec<u8>>> {
+        let (mut packets, mut bytes) = (Vec::new(), 0);
+        self.has_more = true;
+        while self.has_more && packets.len() < ANSWER_PACKETS && bytes < ANSWER_BYTES {
+            let packet = self.reader.take().inspect(|packet| bytes += packet.content.len());
+            self.has_more = packet.is_some();
+            packets.extend(packet);
+        }
+        packets
+    }
+
+    /// Finding a rule takes a look through its table, so each is looked for once.
+    fn learn_rules(&mut self, packets: &[Sighting<Vec<u8>>]) {
+        if self.rules.len() > MAX_KNOWN_RULES {
+            self.rules.clear();
+        }
+        let deciders = packets.iter().filter_map(|packet| packet.fate.decider());
+        let new = Vec::from_iter(deciders.filter(|it| !self.rules.contains_key(it)));
+        let switch: &Switch = &self.switch.borrow();
+        let found = Deciders::find(switch, new.iter().copied());
+        self.rules.extend(new.into_iter().map(|decider| (decider, found.text(decider))));
+    }
+
+    fn describe(&self, packet: &Sighting<Vec<u8>>) -> Value {
+        json!({
+            "time": packet.time.duration_since(UNIX_EPOCH).unwrap_or_default().as_nanos() as u64,
+            "port": self.names.get(&packet.port),
+            "outbound": !packet.fate.is_inbound(),
+            "dropped": explain(packet.fate, |decider| self.rules[&decider].clone()),
+            "length": packet.len,
+            "frame": BASE64_STANDARD.encode(&packet.content),
+        })
+    }
+}
+
+impl Feed for Session {
+    async fn greet(&mut self) -> Reply {
+        switch::settle(&self.switch).await;
+        "the packets follow on this connection; Turnout's appctl reads them".into()
+    }
+
+    async fn next(&mut self, args: Vec<String>) -> Result<Reply, String> {
+        match &args[..] {
+            [word] if word == "stop" => {
+                self.stop();
+                switch::settle(&self.switch).await;
+            }
+            [_, ..] => return Err("the only argument is stop".into()),
+            [] if self.has_more => {}
+            [] => tokio::time::sleep(PAUSE).await,
+        }
+        let packets = self.take_packets();
+        self.learn_rules(&packets);
+        let packets = Vec::from_iter(packets.iter().map(|packet| self.describe(packet)));
+        if self.is_running && self.followed.elapsed() >= FOLLOWING {
+            self.followed = Instant::now();
+            self.follow_ports();
+        }
+        let mut json =
+            json!({"lost": self.reader.lost(), "more": self.has_more, "gone": self.is_gone});
+        json["packets"] = packets.into();
+        Ok(Reply { text: json.to_string(), json: None })
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
+
+fn parse_filter(text: &str, names: &Names) -> Result<PackedMatch, String> {
+    let mut filter = Match::default();
+    for (key, value) in pairs(text) {
+        if !parse_match_term(&mut filter, key, value, names).map_err(|error| error.0)? {
+            return Err(format!("unknown keyword {key}"));
+        }
+        if reads_metadata(&filter) {
+            return Err(format!("{key}: a capture sees only a packet's headers and in_port"));
+        }
+    }
+    if filter.normalize() {
+        return Err(format!(
+            "{text}: a field lacks its protocol, as tp_dst does without tcp or udp"
+        ));
+    }
+    Ok(filter.pack())
+}
+
+fn reads_metadata(filter: &Match) -> bool {
+    use slot::*;
+    let mut mask = filter.mask;
+    if filter.value.get(PACKET_TYPE) == 0 {
+        mask.set(PACKET_TYPE, 0u8);
+    }
+    let slots = [CT_STATE, CT_ZONE, CT_NW_PROTO, RECIRC_ID, DP_HASH, PKT_MARK, SKB_PRIORITY];
+    let blocks = [Block::Conntrack.words(), Block::Tunnel.words(), Key::PACKET_WORDS..Key::WORDS];
+    !filter.tlvs.is_empty()
+        || slots.into_iter().any(|slot| mask.get(slot) != 0)
+        || blocks.into_iter().flatten().any(|word| mask.words[word] != 0)
+}

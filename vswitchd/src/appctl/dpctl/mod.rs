@@ -1,0 +1,184 @@
+//! `dpctl/*`, `dpif/*` and `revalidator/*`: the datapath's ports, megaflows and drops.
+
+mod megaflows;
+
+use std::collections::BTreeMap;
+
+use datapath::text::PortNames;
+use datapath::{PortStats, Stage};
+use netdev::{Netdev, Tunnel};
+use switch::{Bridge, Port, SharedSwitch, Switch};
+
+use crate::appctl::registry::{
+    Answer, Registry, bridge, bridges_by_name, check_datapath_name, datapath_name,
+};
+
+pub(super) fn register(registry: &Registry) {
+    megaflows::register(registry);
+    registry.add_async("dpctl/del-flows", "[dp]", 0..=1, purge);
+    registry.add_async("revalidator/purge", "", 0..=0, purge);
+    registry.add_async("revalidator/wait", "", 0..=0, async |switch, _| {
+        switch::sync(&switch).await;
+        Ok(String::new())
+    });
+    registry.add_async("dpctl/show", "[-s] [dp]", 0..=2, show_datapath);
+    registry.add_async("dpif/show", "", 0..=0, show_bridges);
+    registry.add("dpif/show-drops", "[bridge]", 0..=1, show_drops);
+    registry
+        .add("dpctl/dump-dps", "", 0..=0, |switch, _| Ok(format!("{}\n", datapath_name(switch))));
+    registry.add("dpif/dump-dps", "", 0..=0, |switch, _| {
+        let kind = datapath_name(switch).split('@').next().unwrap_or_default();
+        Ok(bridges_by_name(switch)
+            .iter()
+            .map(|bridge| format!("{kind}@{}\n", bridge.name()))
+            .collect())
+    });
+    registry.add("ofproto/list", "", 0..=0, |switch, _| {
+        Ok(bridges_by_name(switch).iter().map(|bridge| format!("{}\n", bridge.name())).collect())
+    });
+}
+
+async fn purge(switch: SharedSwitch, args: Vec<String>) -> Answer {
+    args.iter().try_for_each(|word| check_datapath_name(word))?;
+    let purged = switch.borrow().datapath().purge();
+    purged.await;
+    Ok(String::new())
+}
+
+/// The ports that packets really pass through, with those that tunnels share.
+fn datapath_ports(switch: &Switch) -> BTreeMap<datapath::Port, &dyn Netdev> {
+    let own =
+        switch.bridges().flat_map(Bridge::ports).filter(|port| port.device.crossings().is_none());
+    let shared = switch
+        .underlay()
+        .shared_ports()
+        .map(|(number, shared)| (number, &*shared.carrier as &dyn Netdev));
+    own.map(|port| (port.datapath_port, &*port.device)).chain(shared).collect()
+}
+
+/// The datapath port that the packets of one of a bridge's ports come in on.
+pub(super) fn entrance(bridge: &Bridge, port: &Port) -> datapath::Port {
+    let tunnel = bridge.view().ports.get(&port.desc.number).and_then(|view| view.tunnel.as_ref());
+    tunnel.map_or(port.datapath_port, |tunnel| tunnel.options.shared_port)
+}
+
+pub(super) fn port_names(switch: &Switch) -> PortNames {
+    datapath_ports(switch)
+        .into_iter()
+        .map(|(number, device)| (number, device.name().to_owned()))
+        .collect()
+}
+
+/// The hits, the misses and the megaflows of all threads.
+async fn totals(switch: &SharedSwitch) -> (u64, u64, usize) {
+    let reports = switch.borrow().datapath().reports();
+    reports.await.iter().fold((0, 0, 0), |(hit, missed, flows), report| {
+        let hits = report.stats.hits;
+        (
+            hit + hits.emc + hits.smc + hits.megaflow,
+            missed + report.stats.misses,
+            flows + report.flows,
+        )
+    })
+}
+
+async fn show_bridges(switch: SharedSwitch, _: Vec<String>) -> Answer {
+    let (hit, missed, _) = totals(&switch).await;
+    let switch = switch.borrow();
+    let mut text = format!("{}: hit:{hit} missed:{missed}\n", datapath_name(&switch));
+    for bridge in bridges_by_name(&switch) {
+        text += &format!("  {}:\n", bridge.name());
+        let mut ports: Vec<_> = bridge.ports().collect();
+        ports.sort_by_key(|port| port.device.name());
+        text.extend(ports.iter().map(|port @ Port { device, desc, .. }| {
+            if let Some(patch) = device.patch() {
+                return format!(
+                    "    {} {}/none: (patch: peer={})\n",
+                    patch.name, desc.number.0, patch.peer
+                );
+            }
+            let options = describe_options(&**device).map(|options| format!(": {options}"));
+            format!(
+                "    {} {}/{}: ({}{})\n",
+                device.name(),
+                desc.number.0,
+                entrance(bridge, port),
+                device.kind(),
+                options.unwrap_or_default(),
+            )
+        }));
+    }
+    Ok(text)
+}
+
+fn describe_options(device: &dyn Netdev) -> Option<String> {
+    if let Some(tunnel) = Tunnel::of(device) {
+        let pair = |(key, value)| format!("{key}={value}");
+        return Some(Vec::from_iter(tunnel.config().describe().into_iter().map(pair)).join(", "));
+    }
+    // A dummy always has the queues that were asked for.
+    let (rx, tx) = (device.rx_queues(), device.tx_queues());
+    let queues = |state| format!("{state}_rx_queues={rx}, {state}_tx_queues={tx}");
+    (device.kind() == "dummy-pmd").then(|| ["configured", "requested"].map(queues).join(", "))
+}
+
+async fn show_datapath(switch: SharedSwitch, mut args: Vec<String>) -> Answer {
+    let with_counters =
+        args.extract_if(.., |word| word == "-s" || word == "--statistics").count() > 0;
+    args.iter().try_for_each(|word| check_datapath_name(word))?;
+    let (hit, missed, flows) = totals(&switch).await;
+    let switch = switch.borrow();
+    let mut text = format!(
+        "{}:\n  lookups: hit:{hit} missed:{missed} lost:0\n  flows: {flows}\n",
+        datapath_name(&switch)
+    );
+    for (datapath_port, device) in datapath_ports(&switch) {
+        text += &format!("  port {datapath_port}: {} ({})\n", device.name(), device.kind());
+        if with_counters {
+            let stats = switch.datapath().port_stats(datapath_port);
+            let (rx, tx, lost) = (
+                stats.rx,
+                stats.tx,
+                [Stage::Receive, Stage::Transmit].map(|stage| stats.dropped(stage)),
+            );
+            text += &format!(
+                "    RX packets:{} errors:? dropped:{} overruns:? frame:?\n",
+                rx.packets, lost[0]
+            );
+            text += &format!(
+                "    TX packets:{} errors:? dropped:{} aborted:? carrier:?\n",
+                tx.packets, lost[1]
+            );
+            text +=
+                &format!("    collisions:?\n    RX bytes:{}  TX bytes:{}\n", rx.bytes, tx.bytes);
+        }
+    }
+    Ok(text)
+}
+
+fn show_drops(switch: &mut Switch, args: &[String]) -> Answer {
+    let bridges = args
+        .first()
+        .map_or(Ok(bridges_by_name(switch)), |name| bridge(switch, name).map(|one| vec![one]))?;
+    let ports = bridges
+        .into_iter()
+        .flat_map(Bridge::ports)
+        .map(|port| (port.device.name(), port.datapath_port));
+    let portless = args.is_empty().then_some(("(no port)", 0));
+    let shared =
+        switch.underlay().shared_ports().map(|(number, shared)| (shared.carrier.name(), number));
+    Ok(ports
+        .chain(shared.filter(|_| args.is_empty()))
+        .chain(portless)
+        .map(|(name, number)| describe_drops(name, &switch.datapath().port_stats(number)))
+        .collect())
+}
+
+fn describe_drops(port: &str, stats: &PortStats) -> String {
+    let lines = Stage::ALL.into_iter().flat_map(|stage| {
+        stats.drops(stage).map(move |(reason, count)| {
+            format!("{port}: {} {} {count} ({reason})\n", stage.name(), reason.name())
+        })
+    });
+    lines.collect()
+}

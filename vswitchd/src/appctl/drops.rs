@@ -1,0 +1,264 @@
+//! `drops/show`: which packets were dropped, where and why.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use datapath::{Decider, DropReport, Fate, Sighting, Stage, Verdict};
+use flow::Prerequisite::{Icmpv6, Sctp, Udp};
+use flow::text::{Hex, MatchText, Names};
+use flow::{Key, Match, slot};
+use packet::DropReason;
+use pipeline::rule::Rule;
+use runtime::unixctl::Reply;
+use serde_json::{Value, json};
+use switch::{BridgeId, SharedSwitch, Switch};
+
+use super::scope::{Scope, Station};
+use crate::appctl::registry::Registry;
+
+/// The most rules that are listed for one port and reason.
+const MAX_RULES: usize = 10;
+
+pub(super) fn register(registry: &Registry) {
+    let switch = registry.switch.clone();
+    let handler = move |args| show(switch.clone(), args);
+    registry.commands.add_async("drops/show", "[bridge|port]", 0..=1, handler);
+}
+
+async fn show(switch: SharedSwitch, args: Vec<String>) -> Result<Reply, String> {
+    let scope = match args.first() {
+        Some(name) => Scope::named(&switch.borrow(), name, false)?,
+        None => Scope::All,
+    };
+    let report = switch.borrow().datapath().drop_report();
+    let (report, switch) = (report.await, switch.borrow());
+    let mut ports: Vec<_> = (scope.stations(&switch).into_iter())
+        .map(|station| PortDrops::new(&switch, station, &report))
+        .collect();
+    ports.retain(|port| !port.counts.is_empty());
+    let deciders = Deciders::find(&switch, ports.iter().flat_map(PortDrops::deciders));
+    ports.iter_mut().flat_map(|port| &mut port.counts).for_each(|count| count.condense(&deciders));
+    Ok(Reply {
+        text: ports.iter().map(|port| port.text(&deciders)).collect(),
+        json: Some(ports.iter().map(|port| port.json(&deciders)).collect()),
+    })
+}
+
+struct Count {
+    stage: Stage,
+    reason: DropReason,
+    packets: u64,
+    /// The lookups that decided on them.
+    shares: Vec<(Decider, u64)>,
+}
+
+impl Count {
+    /// Adds up the shares that would read the same, and keeps the largest.
+    fn condense(&mut self, deciders: &Deciders) {
+        let mut sums = BTreeMap::new();
+        for &(decider, packets) in &self.shares {
+            sums.entry(deciders.likeness(decider)).or_insert((decider, 0)).1 += packets;
+        }
+        self.shares = sums.into_values().collect();
+        self.shares.sort_by_key(|&(decider, packets)| (Reverse(packets), decider));
+        self.shares.truncate(MAX_RULES);
+    }
+}
+
+struct PortDrops<'a> {
+    name: String,
+    counts: Vec<Count>,
+    recent: &'a [Sighting<Key>],
+}
+
+impl<'a> PortDrops<'a> {
+    fn new(switch: &Switch, Station { name, port, .. }: Station, report: &'a DropReport) -> Self {
+        let count = |stage, (reason, packets)| {
+            let first =
+                Verdict { port, reason, decider: Decider { bridge: 0, table: 0, rule: None } };
+            let verdicts = report.verdicts.range(first..).take_while(|(verdict, _)| {
+                (verdict.port, verdict.reason, stage) == (port, reason, Stage::Forward)
+            });
+            let shares = verdicts.map(|(it, packets)| (it.decider, *packets)).collect();
+            Count { stage, reason, packets, shares }
+        };
+        let stats = &switch.datapath().port_stats(port);
+        let mut counts: Vec<_> = (Stage::ALL.into_iter())
+            .flat_map(|stage| stats.drops(stage).map(move |drops| count(stage, drops)))
+            .collect();
+        counts.sort_by_key(|count| Reverse(count.packets));
+        Self { name, counts, recent: report.recent.get(&port).map_or(&[], Vec::as_slice) }
+    }
+
+    fn deciders(&self) -> impl Iterator<Item = Decider> {
+        let counted = self.counts.iter().flat_map(|count| &count.shares).map(|share| share.0);
+        counted.chain(self.recent.iter().filter_map(|sighting| sighting.fate.decider()))
+    }
+
+    fn text(&self, deciders: &Deciders) -> String {
+        let total: u64 = self.counts.iter().map(|count| count.packets).sum();
+        let width = total.to_string().len();
+        let mut text = format!("{}: {total} dropped\n", self.name.escape_debug());
+        for Count { stage, reason, packets, shares } in &self.counts {
+            text += &format!("  {packets:width$} {} {} ({reason})\n", stage.name(), reason.name());
+            for (decider, packets) in shares {
+                text +=
+                    &format!("  {:width$}   {packets:width$} {}\n", "", deciders.text(*decider));
+            }
+        }
+        text += if self.recent.is_empty() { "" } else { "  last dropped:\n" };
+        for Sighting { time, fate, len, content, .. } in self.recent {
+            let since = time.duration_since(UNIX_EPOCH).unwrap_or_default();
+            let clock = runtime::format_time("%Y-%m-%d %H:%M:%S", since.as_secs(), false);
+            let (millis, why) =
+                (since.subsec_millis(), deciders.explain(*fate).unwrap_or_default());
+            text += &format!(
+                "    {clock}.{millis:03} {len} bytes, {why}\n      {}\n",
+                headers(content)
+            );
+        }
+        text
+    }
+
+    fn json(&self, deciders: &Deciders) -> Value {
+        let share = |(decider, packets): &(Decider, u64)| json!({"packets": packets, "decided_by": deciders.json(*decider)});
+        let count = |Count { stage, reason, packets, shares }: &Count| {
+            json!({
+                "stage": stage.name(), "reason": reason.name(), "packets": packets,
+                "rules": Vec::from_iter(shares.iter().map(share)),
+            })
+        };
+        let recent = |Sighting { time, fate, len, content, .. }: &Sighting<Key>| {
+            let Fate::Dropped { stage, reason, decider } = *fate else { return None };
+            Some(json!({
+                "time": seconds(*time), "stage": stage.name(), "reason": reason.name(), "length": len,
+                "decided_by": decider.map(|it| deciders.json(it)), "headers": headers(content),
+            }))
+        };
+        json!({
+            "port": self.name,
+            "drops": Vec::from_iter(self.counts.iter().map(count)),
+            "recent": Vec::from_iter(self.recent.iter().filter_map(recent)),
+        })
+    }
+}
+
+fn seconds(time: SystemTime) -> f64 {
+    time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64()
+}
+
+/// In the words that `ofproto/trace` takes.
+fn headers(key: &Key) -> String {
+    let mut headers = Match::of_packet(key);
+    headers.mask.set(slot::IN_PORT, 0u16);
+    if key.get(slot::VLAN[1]) == 0 {
+        headers.mask.set(slot::VLAN[1], 0u16);
+    }
+    headers.normalize();
+    let text = MatchText(&headers, Names::NONE).to_string();
+    // A trace takes the plain names for those of TCP and of ICMP for IPv4.
+    let renamings =
+        [(Udp, ",tp_", ",udp_"), (Sctp, ",tp_", ",sctp_"), (Icmpv6, ",icmp_", ",icmpv6_")];
+    let renaming = renamings.into_iter().find(|(protocol, ..)| protocol.holds(key));
+    renaming.map(|(_, plain, own)| text.replace(plain, own)).unwrap_or(text)
+}
+
+/// The rules of some lookups, as far as those still exist.
+pub(super) struct Deciders<'a> {
+    switch: &'a Switch,
+    rules: BTreeMap<Decider, Arc<Rule>>,
+}
+
+impl<'a> Deciders<'a> {
+    /// Looks through each table once.
+    pub fn find(switch: &'a Switch, wanted: impl Iterator<Item = Decider>) -> Self {
+        let wanted = BTreeSet::from_iter(wanted.filter(|it| it.rule.is_some()));
+        let mut rules = BTreeMap::new();
+        for (bridge, table) in BTreeSet::from_iter(wanted.iter().map(|it| (it.bridge, it.table))) {
+            let found = switch.bridge(BridgeId(bridge)).and_then(|it| it.view().table(table));
+            let Some(found) = found else { continue };
+            found.rules.for_each_overlapping(&Default::default(), |rule| {
+                let decider = Decider { bridge, table, rule: rule.0.rank.try_into().ok() };
+                if wanted.contains(&decider) {
+                    rules.insert(decider, Arc::clone(&rule.0));
+                }
+            });
+        }
+        Self { switch, rules }
+    }
+
+    fn bridge(&self, decider: Decider) -> &str {
+        self.switch.bridge(BridgeId(decider.bridge)).map_or("(deleted)", |bridge| bridge.name())
+    }
+
+    fn rule(&self, decider: Decider) -> Option<String> {
+        let priority = Rule::priority_of(decider.rule?.get());
+        let known = self.rules.get(&decider).map(|rule| describe(rule));
+        Some(known.unwrap_or(format!("priority={priority} (deleted)")))
+    }
+
+    /// Equal for lookups with the same text. Of a deleted rule only the priority is known.
+    fn likeness(&self, decider: Decider) -> impl Ord {
+        let priority = decider.rule.map(|rank| Rule::priority_of(rank.get()));
+        let existing = decider.rule.filter(|_| self.rules.contains_key(&decider));
+        (self.bridge(decider), decider.table, priority, existing)
+    }
+
+    pub fn text(&self, decider: Decider) -> String {
+        let rule = self.rule(decider).unwrap_or("no match".to_owned());
+        format!("{} table {}: {rule}", self.bridge(decider).escape_debug(), decider.table)
+    }
+
+    fn json(&self, decider: Decider) -> Value {
+        json!({"bridge": self.bridge(decider), "table": decider.table, "rule": self.rule(decider)})
+    }
+
+    fn explain(&self, fate: Fate) -> Option<String> {
+        explain(fate, |decider| self.text(decider))
+    }
+}
+
+/// Why a packet was dropped, if it was.
+pub(super) fn explain(fate: Fate, describe: impl FnOnce(Decider) -> String) -> Option<String> {
+    let Fate::Dropped { reason, decider, .. } = fate else { return None };
+    let place = decider.map(|decider| format!(" in {}", describe(decider)));
+    Some(format!("{}{}", reason.name(), place.unwrap_or_default()))
+}
+
+fn describe(rule: &Rule) -> String {
+    let cookie = (rule.cookie != 0).then(|| format!("cookie={},", Hex(rule.cookie)));
+    let matching = MatchText(&rule.matching.unpack(), Names::NONE).to_string();
+    let text = format!("{}priority={},{matching}", cookie.unwrap_or_default(), rule.priority());
+    text.trim_end_matches(',').to_owned()
+}
+
+#[cfg(test)]
+mod tests {
+    use flow::text::parse_key;
+
+    use super::*;
+
+    #[test]
+    fn a_trace_reads_the_headers_back() {
+        for flow in [
+            "tcp,dl_vlan=7,tcp_dst=1,tcp_flags=2",
+            "udp,udp_dst=1",
+            "udp,nw_frag=later",
+            "sctp6,sctp_src=1",
+            "icmp,icmp_type=8",
+            "icmp6,icmpv6_type=135,nd_target=::1,nd_sll=02:00:00:00:00:01",
+            "arp,arp_op=2,arp_spa=10.0.0.1",
+            "mpls,mpls_label=5,mpls_bos=1",
+            "dl_type=0x88b5",
+        ] {
+            let (frame, mut key) =
+                (packet::compose(&parse_key(flow, Names::NONE).unwrap(), None), Key::ZERO);
+            packet::extract(&frame, 0, 2, &mut key);
+            let read =
+                parse_key(&headers(&key), Names::NONE).map(|key| packet::compose(&key, None));
+            assert_eq!(read, Ok(frame), "{}", headers(&key));
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! Prints one pass of a trace.
+
+use std::fmt::{self, Display, Formatter};
+
+use datapath::Translation;
+use datapath::text::{ActionsText, PortNames};
+use flow::text::{MatchText, Names};
+use flow::{Match, PacketType, slot};
+use pipeline::packet_in::Cookie;
+use pipeline::translate::{Kind, Metadata, Step, Trace};
+
+/// Deeper steps are indented no further.
+const MAX_LEVEL: usize = 41;
+
+pub(super) struct Report<'a> {
+    pub trace: &'a Trace,
+    pub translation: &'a Translation,
+    pub ports: &'a PortNames,
+}
+
+impl Display for Report<'_> {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        let Trace { names, first, last, failure, steps, .. } = self.trace;
+        let (first_text, last_text) = (flow_text(first, names), flow_text(last, names));
+        writeln!(f, "Flow: {first_text}")?;
+        write_steps(f, steps)?;
+        let last_text = if first_text == last_text { "unchanged" } else { &last_text };
+        writeln!(f, "\nFinal flow: {last_text}")?;
+
+        let mut mask = self.translation.mask;
+        [slot::IN_PORT, slot::RECIRC_ID].into_iter().for_each(|slot| mask.fill(slot));
+        if first.key.packet_type() != PacketType::ETHERNET {
+            mask.fill(slot::PACKET_TYPE);
+            mask.set(slot::ETH_TYPE, 0u8);
+        }
+        writeln!(f, "Megaflow: {}", MatchText(&Match::new(&first.key, &mask), names))?;
+        let actions = ActionsText(&self.translation.actions, self.ports, Cookie::describe);
+        writeln!(f, "Datapath actions: {actions}")?;
+        match (failure, self.trace.slow_path) {
+            (Some(why), _) => writeln!(f, "Translation failed ({why}), packet is dropped."),
+            (None, Some(why)) => {
+                writeln!(
+                    f,
+                    "This flow is handled by the userspace slow path because it:\n  - {why}."
+                )
+            }
+            (None, None) => Ok(()),
+        }
+    }
+}
+
+fn flow_text(packet: &Metadata, names: &Names) -> String {
+    MatchText(&Match { tlvs: packet.tlvs.clone(), ..Match::of_packet(&packet.key) }, names)
+        .to_string()
+}
+
+/// A table that ends the list that it is in continues the pipeline, and so is not indented.
+fn write_steps(f: &mut Formatter, steps: &[Step]) -> fmt::Result {
+    // By depth, whether a step has been seen since the last shallower one, going backwards.
+    let mut seen = Vec::new();
+    let mut is_followed: Vec<_> = (steps.iter().rev())
+        .map(|step| {
+            seen.resize(step.depth + 1, false);
+            std::mem::replace(&mut seen[step.depth], true)
+        })
+        .collect();
+    let mut levels = vec![0];
+    for Step { depth, kind, text } in steps {
+        let is_heading = matches!(kind, Kind::Bridge | Kind::Table | Kind::Thaw);
+        let extra = usize::from(is_followed.pop().unwrap_or(false) || !is_heading);
+        levels.truncate(depth + 1);
+        let level = levels.last().copied().unwrap_or(0);
+        levels.push(MAX_LEVEL.min(level + 2 * extra));
+        let indent = " ".repeat(4 * (level + extra));
+        match kind {
+            Kind::Bridge => writeln!(f, "\n{indent}{text}\n{indent}{}", "-".repeat(text.len())),
+            Kind::Detail => writeln!(f, "{indent} -> {text}"),
+            Kind::Warning => writeln!(f, "{indent} >> {text}"),
+            Kind::Error => writeln!(f, "{indent} >>>> {text} <<<<"),
+            Kind::Table | Kind::Thaw | Kind::Bucket | Kind::Action => writeln!(f, "{indent}{text}"),
+        }?;
+    }
+    Ok(())
+}

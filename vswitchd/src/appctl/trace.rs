@@ -1,0 +1,163 @@
+//! `ofproto/trace`: runs the real translation on a described packet.
+
+use std::collections::VecDeque;
+
+use flow::field::ct_state;
+use flow::text::{Hex, Names, ValueText, parse_actions};
+use flow::{Block, Field, Key, PortNo, slot};
+use pipeline::translate::{Entrance, Job, Metadata, Pass, Trace};
+use runtime::unixctl::MANY;
+use switch::{Bridge, Switch};
+
+use super::dpctl::port_names;
+use super::report::Report;
+use super::trace_packet::TracedPacket;
+use super::trace_request::{Request, names};
+use crate::appctl::registry::{Answer, Registry};
+
+/// The most passes that one trace shows.
+const MAX_PASSES: usize = 64;
+
+pub(super) fn register(registry: &Registry) {
+    registry.add(
+        "ofproto/trace",
+        "{[dp_name] odp_flow | bridge br_flow} [OPTIONS...] [-generate|packet]",
+        1..=MANY,
+        |switch, args| Request::parse(switch, args)?.run(switch, None),
+    );
+    registry.add(
+        "ofproto/trace-packet-out",
+        "[-consistent] {[dp_name] odp_flow | bridge br_flow} [OPTIONS...] [-generate|packet] actions",
+        2..=MANY,
+        trace_packet_out,
+    );
+}
+
+fn trace_packet_out(switch: &mut Switch, args: &[String]) -> Answer {
+    let (actions, args) = args.split_last().ok_or("actions are needed")?;
+    let request = Request::parse(switch, args)?;
+    let bridge = request.find_bridge(switch)?;
+    let actions = parse_actions(actions, &names(bridge))
+        .map_err(|error| format!("Bad openflow actions: {error}"))?;
+    let refusal = |error| format!("Bad openflow actions: {error}");
+    let all_suit = openflow::check_actions(&actions, &request.described.key, 0).map_err(refusal)?;
+    if request.is_consistent && !all_suit {
+        return Err(refusal(openflow::Error::OFPBAC_MATCH_INCONSISTENT));
+    }
+    bridge.view().check_referents(&actions).map_err(refusal)?;
+    let mut metadata = Box::new(request.described.clone());
+    if request.bridge.is_none() {
+        let number = metadata.key.get(slot::IN_PORT);
+        let port = bridge.ports().find(|port| u128::from(port.datapath_port) == number);
+        metadata.key.set(slot::IN_PORT, port.map_or(0, |port| port.desc.number.0));
+    }
+    let job = Job::PacketOut { bridge: bridge.id(), tables: None, metadata, actions };
+    request.run(switch, Some(job))
+}
+
+impl Request {
+    fn find_bridge<'a>(&self, switch: &'a Switch) -> Result<&'a Bridge, String> {
+        let [port, id] = [slot::IN_PORT, slot::RECIRC_ID].map(|slot| self.described.key.get(slot));
+        if id != 0 {
+            return (switch.traced.bridge_of(id as u32).and_then(|bridge| switch.bridge(bridge)))
+                .ok_or_else(|| format!("no recirculation data for recirc_id {}", Hex(id)));
+        }
+        let snapshot = switch.snapshot();
+        let place = match snapshot
+            .underlay
+            .port_of(&self.described.key)
+            .filter(|_| self.bridge.is_none())
+        {
+            Some(tunnel) => Some(tunnel.ok_or("no OpenFlow tunnel port for this packet")?),
+            None => snapshot.ports.get(&(port as u16)).copied(),
+        };
+        let of_port = place.map(|place| place.0);
+        (self.bridge.or(of_port).and_then(|id| switch.bridge(id)))
+            .ok_or_else(|| format!("no OpenFlow port for datapath port {port}"))
+    }
+
+    /// The key that the datapath would make.
+    fn key(&self, switch: &Switch) -> Result<Key, String> {
+        let mut key = self.described.key;
+        key.words[Key::PACKET_WORDS..].fill(0);
+        if let Some(frame) = &self.frame {
+            key.words[Block::Headers.words()].fill(0);
+            let (port, tags) = (key.get(slot::IN_PORT), switch.datapath().settings().vlan_limit);
+            if !packet::extract(frame, port as u16, tags, &mut key) {
+                return Err("Packet data too short for Ethernet".to_owned());
+            }
+            use slot::{
+                CT_NW_PROTO, CT_STATE, CT_ZONE, DP_HASH, PKT_MARK, RECIRC_ID, SKB_PRIORITY,
+            };
+            for slot in [RECIRC_ID, PKT_MARK, SKB_PRIORITY, DP_HASH, CT_STATE, CT_ZONE, CT_NW_PROTO]
+            {
+                key.set(slot, self.described.key.get(slot));
+            }
+            for words in [Block::Conntrack, Block::Tunnel].map(Block::words) {
+                key.words[words.clone()].copy_from_slice(&self.described.key.words[words]);
+            }
+        }
+        Block::ALL.into_iter().for_each(|block| key.note_block(block));
+        Ok(key)
+    }
+
+    fn run(mut self, switch: &mut Switch, job: Option<Job>) -> Answer {
+        let bridge = self.find_bridge(switch)?;
+        let (names, ports) =
+            if self.shows_names { (names(bridge), port_names(switch)) } else { Default::default() };
+        let mut key = self.key(switch)?;
+        let recirc_id = |key: &Key| key.get(slot::RECIRC_ID) as u32;
+        let in_port = match (self.bridge, key.get(slot::IN_PORT) as u16) {
+            (Some(_), number) => bridge.port(PortNo(number)).map_or(0, |port| port.datapath_port),
+            (None, number) => number,
+        };
+        let mut packet =
+            self.frame.clone().map(|frame| TracedPacket::new(frame, in_port, recirc_id(&key)));
+        let mut entrance = match (&job, self.bridge) {
+            (Some(job), _) => Entrance::Job(job),
+            (_, Some(bridge)) => Entrance::Tables(bridge, &self.described),
+            _ => Entrance::Datapath,
+        };
+        let mut translator = switch.translator();
+        translator.recall(std::mem::take(&mut switch.traced));
+        let (mut text, mut later) = (String::new(), VecDeque::new());
+        for _ in 0..MAX_PASSES {
+            let mut trace = Trace::new(names.clone(), self.frame.is_some());
+            let translation = translator.trace(&key, entrance, switch.clock().now(), &mut trace);
+            switch.datapath().invalidate(&translation.changes);
+            packet.iter_mut().for_each(|it| it.pass(recirc_id(&key), &translation.actions));
+            if text.is_empty() && recirc_id(&key) != 0 {
+                // What the earlier pass left behind is a change to the flow that was asked about.
+                let mut asked = key | Key::BLANK;
+                asked.set(slot::IN_PORT, trace.first.key.get(slot::IN_PORT));
+                trace.first = Metadata { key: asked, tlvs: self.described.tlvs.clone() };
+            }
+            text += &Report { trace: &trace, translation: &translation, ports: &ports }.to_string();
+            later.extend(trace.passes);
+            let Some(mut pass) = later.pop_front() else { break };
+            text += &announce(&mut pass, &mut self.ct_states);
+            (key, entrance) = (pass.key, Entrance::Datapath);
+        }
+        switch.traced = translator.into_memory();
+        switch.take_learned();
+        packet.into_iter().flat_map(|it| it.upcalls).for_each(|upcall| switch.deliver(upcall));
+        Ok(text)
+    }
+}
+
+/// The heading of a later pass. One that follows `ct` gets its state here.
+fn announce(pass: &mut Pass, ct_states: &mut VecDeque<u8>) -> String {
+    if pass.is_tracked {
+        let chosen = ct_states.pop_front();
+        let value = chosen.unwrap_or(ct_state::TRACKED | ct_state::NEW).into();
+        pass.key.set(slot::CT_STATE, value);
+        let (field, names) = (Field::CtState, Names::NONE);
+        let state = match chosen {
+            Some(_) => format!("ct_state={}", ValueText { field, value, mask: u128::MAX, names }),
+            None => "default ct_state=trk|new (use --ct-next to customize)".to_owned(),
+        };
+        pass.title = format!("resume conntrack with {state}{}", pass.title);
+    }
+    let (rule, id) = ("=".repeat(79), Hex(pass.key.get(slot::RECIRC_ID)));
+    format!("\n{rule}\nrecirc({id}) - {}\n{rule}\n\n", pass.title)
+}

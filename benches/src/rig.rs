@@ -22,7 +22,8 @@ pub struct Rig {
 impl Default for Rig {
     /// One bridge, with null ports 1 to 3.
     fn default() -> Self {
-        let switch = Switch::start(Topology::detect()).expect("a poll-mode thread");
+        let switch =
+            Switch::start(Topology::detect(), Default::default()).expect("a poll-mode thread");
         let bridge = switch.borrow_mut().add_bridge("br0");
         let rig = Self { switch, bridge };
         (1..=3).for_each(|port| rig.set_port(port, "null", &Options::default()));

@@ -26,7 +26,7 @@ struct Lab {
 impl Lab {
     fn new() -> Self {
         Self {
-            switch: Switch::start(Topology::imagined(&[0])).unwrap(),
+            switch: Switch::start(Topology::imagined(&[0]), Default::default()).unwrap(),
             folder: TempDir::new().unwrap(),
             runtime: Builder::new_current_thread().enable_time().build().unwrap(),
         }

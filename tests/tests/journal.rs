@@ -256,6 +256,30 @@ fn a_bridge_that_has_failed_open_stays_so() {
 }
 
 #[test]
+fn a_crash_while_large_tables_change_hands_does_not_bring_the_old_rules_back() {
+    const FRAME_HEADER: usize = 12;
+    let mut switch = Switch::dummy(1);
+    // So many are deleted on another thread, after the fail mode has changed.
+    let many: String = (0..3000).map(|n| format!("reg0={n},actions=drop\n")).collect();
+    fs::write(switch.path("rules"), many).unwrap();
+    switch.ofctl("--bundle replace-flows br0 rules");
+    let path = switch.path("journal/br0.journal");
+    let mut end = fs::read(&path).unwrap().len();
+    switch.vsctl("set-fail-mode br0 standalone");
+    let whole = fs::read(&path).unwrap();
+    // Crash after each of the first frames that the change has written.
+    for _ in 0..4 {
+        let len = u32::from_le_bytes(whole[end..end + 4].try_into().unwrap());
+        end += FRAME_HEADER + len as usize;
+        switch.kill();
+        fs::write(&path, &whole[..end]).unwrap();
+        switch.start("--enable-dummy");
+        let rules = rules(&switch);
+        assert!(rules == " priority=0 actions=NORMAL\n", "{} rules", rules.lines().count());
+    }
+}
+
+#[test]
 fn no_packet_meets_a_part_of_the_tables() {
     let Some(lab) = Namespace::new() else { return };
     let mut switch = Switch::inside(&lab);

@@ -1,18 +1,37 @@
 //! The daemon: follows the database, and keeps the switch as it says.
+//!
+//! Each module imports only from those above it:
+//!
+//! | Module | Job |
+//! | --- | --- |
+//! | `options`, `updates`, `coverage`, `last_stop`, `prometheus` | Small parts |
+//! | `config` | Reads rows into typed settings |
+//! | `running` | The bridges and interfaces as they are, as plain data |
+//! | `reconcile` | From the wanted and the running state to steps |
+//! | `apply` | Runs the steps, and owns devices and agents |
+//! | `status` | Writes the status columns |
+//! | `vswitch` | Takes each event through those three |
+//! | `main_loop`, `metrics`, `appctl`, `upgrade` | What other tasks and processes ask of it |
+//! | `daemon` | Start-up and the main loop |
 #![forbid(unsafe_code)]
 
 mod appctl;
+mod apply;
 mod config;
 mod confine;
+mod coverage;
 mod daemon;
 mod doctor;
-mod figures;
-mod host;
-mod inbox;
 mod last_stop;
+mod main_loop;
+mod metrics;
 mod options;
-mod plan;
+mod prometheus;
+mod reconcile;
+mod running;
+mod status;
 mod unshield;
+mod updates;
 mod upgrade;
 mod vswitch;
 

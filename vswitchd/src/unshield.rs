@@ -22,5 +22,5 @@ pub fn run_if_asked() {
 }
 
 fn run() -> Result<(), Error> {
-    Shield::new(crate::vswitch::shield_table()).remove()
+    Shield::new(crate::apply::shield_table()).remove()
 }

@@ -9,19 +9,19 @@ const MAX_BUNDLES: usize = 64;
 /// The most memory that all of them hold.
 const MAX_BYTES: usize = 2 << 30;
 /// How much of a request an error must quote.
-const QUOTED: usize = 64;
+const HEAD_LEN: usize = 64;
 /// What a change holds besides its actions or packet, for which the length of its request stands.
-const OVERHEAD: usize = size_of::<Change>() + QUOTED;
+const OVERHEAD: usize = size_of::<Change>() + HEAD_LEN;
 
 /// The start of a request, padded with zeros.
-pub struct Quote([u8; QUOTED]);
+pub struct RequestHead([u8; HEAD_LEN]);
 
-impl Quote {
+impl RequestHead {
     #[inline]
     fn of(request: &[u8]) -> Self {
-        let (mut quote, len) = ([0; QUOTED], request.len().min(QUOTED));
-        quote[..len].copy_from_slice(&request[..len]);
-        Self(quote)
+        let (mut head, len) = ([0; HEAD_LEN], request.len().min(HEAD_LEN));
+        head[..len].copy_from_slice(&request[..len]);
+        Self(head)
     }
 
     #[inline]
@@ -40,9 +40,9 @@ pub struct Bundle {
     is_closed: bool,
     pub changes: Changes,
     /// One for each change.
-    pub quotes: Vec<Quote>,
+    pub heads: Vec<RequestHead>,
     /// The request that opened it.
-    pub opening: Quote,
+    pub opening: RequestHead,
     bytes: usize,
     /// The first tick after its last use, so that using it needs no look at the clock.
     idle_since: Option<Millis>,
@@ -73,8 +73,8 @@ impl Bundles {
             flags,
             is_closed: false,
             changes: Changes::default(),
-            quotes: Vec::new(),
-            opening: Quote::of(request),
+            heads: Vec::new(),
+            opening: RequestHead::of(request),
             bytes: 0,
             idle_since: None,
         });
@@ -123,7 +123,7 @@ impl Bundles {
         }
         let bundle = self.extend(id, flags, OVERHEAD + request.len())?;
         bundle.changes.push(change);
-        bundle.quotes.push(Quote::of(request));
+        bundle.heads.push(RequestHead::of(request));
         Ok(())
     }
 }

@@ -58,9 +58,14 @@ impl Monitors {
         Ok(())
     }
 
-    /// What to tell the reader of `changes`. `own` is the xid of its request, if that made them.
-    pub fn news(&mut self, changes: &[RuleChange], own: Option<u32>) -> Vec<FlowUpdate> {
-        let (mut news, mut abbreviated) = (Vec::new(), None);
+    /// The updates to send for `changes`. `own` is the xid of the reader's request, if that made them.
+    ///
+    /// While the reader is paused, an addition or modification is held back instead, and replaces
+    /// any held state of the same rule. A deletion is sent even then, unless the reader has never
+    /// been sent the rule. The reader's own changes become one abbreviated update unless a monitor
+    /// asks for them in full.
+    pub fn updates(&mut self, changes: &[RuleChange], own: Option<u32>) -> Vec<FlowUpdate> {
+        let (mut updates, mut abbreviated) = (Vec::new(), None);
         for change in changes {
             let flags = self.interest_in(change);
             let is_deletion = change.update.event == RuleEvent::Deleted;
@@ -71,7 +76,7 @@ impl Monitors {
             let is_known = held.as_ref().map_or(!is_new, |held| held.is_known);
             let mut update = change.update.clone();
             if let Some(held) = held.filter(|_| !is_deletion) {
-                // The reader is owed this rule, and in its latest state.
+                // This rule has yet to be sent, so its latest state replaces the held one.
                 let keeps_actions =
                     flags.contains(MonitorFlags::ACTIONS) || !held.update.rule.actions.is_empty();
                 update.event = held.update.event;
@@ -85,14 +90,14 @@ impl Monitors {
             {
                 abbreviated = own;
             } else {
-                news.push(FlowUpdate::Rule(with_actions(
+                updates.push(FlowUpdate::Rule(with_actions(
                     update,
                     flags.contains(MonitorFlags::ACTIONS),
                 )));
             }
         }
-        news.extend(abbreviated.map(FlowUpdate::Abbreviated));
-        news
+        updates.extend(abbreviated.map(FlowUpdate::Abbreviated));
+        updates
     }
 
     fn hold(&mut self, update: RuleUpdate, is_known: bool) {
@@ -118,7 +123,7 @@ impl Monitors {
         wanting.map(|monitor| monitor.flags).collect()
     }
 
-    /// Says whether this is news.
+    /// Says whether the monitors were running until now.
     pub fn pause(&mut self) -> bool {
         !std::mem::replace(&mut self.is_paused, true)
     }
@@ -130,12 +135,12 @@ impl Monitors {
             return None;
         }
         let step = self.held.extract_if(|_, _| true).take(CHANGES_PER_STEP);
-        let news = step.map(|(_, held)| FlowUpdate::Rule(held.update)).collect();
+        let updates = step.map(|(_, held)| FlowUpdate::Rule(held.update)).collect();
         self.is_paused = !self.held.is_empty();
         if !self.is_paused {
             self.held.shrink_to_fit();
         }
-        Some((news, !self.is_paused))
+        Some((updates, !self.is_paused))
     }
 }
 

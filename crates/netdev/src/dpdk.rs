@@ -6,7 +6,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::task::Waker;
 
-use handover::{Parcels, Stage};
+use takeover::{SavedState, Stage};
 
 use crate::types::inherited;
 use crate::upgrade::UpgradeContext;
@@ -185,13 +185,13 @@ impl Netdev for Dpdk {
         &self.name
     }
 
-    fn kind(&self) -> &'static str {
-        "dpdk"
+    fn kind(&self) -> PortType {
+        PortType::Dpdk
     }
 
     fn status(&self) -> BTreeMap<String, String> {
         let (mut status, kind) = (self.inner.status(), self.inner.kind());
-        status.insert("served_by".into(), kind.into());
+        status.insert("served_by".into(), kind.to_string());
         status.extend(self.device.clone().map(|device| ("device".into(), device)));
         let note =
             |key| (format!("options:{key}"), format!("no effect: not an option of type {kind}"));
@@ -206,8 +206,8 @@ impl Netdev for Dpdk {
         fn refresh() -> Result<(), Error>;
         fn on_change(waker: Waker);
         fn discard();
-        fn save_state(stage: Stage, state: &mut Parcels) -> std::io::Result<()>;
-        fn restore_state(stage: Stage, state: &mut Parcels) -> std::io::Result<()>;
+        fn save_state(stage: Stage, state: &mut SavedState) -> std::io::Result<()>;
+        fn restore_state(stage: Stage, state: &mut SavedState) -> std::io::Result<()>;
         fn resume_inherited();
         fn reclaim() -> bool;
         fn numa_node() -> Option<u32>;

@@ -28,9 +28,9 @@ use std::io;
 use std::os::fd::BorrowedFd;
 use std::task::Waker;
 
-use handover::{Parcels, Stage};
 use packet::{Batch, Drops};
 use serde::{Deserialize, Serialize};
+use takeover::{SavedState, Stage};
 
 pub use dummy::Dummy;
 pub use error::Error;
@@ -79,8 +79,7 @@ pub struct FlowControl {
 pub trait Netdev: Any + Send + Sync {
     fn name(&self) -> &str;
 
-    /// The port type, as in the database.
-    fn kind(&self) -> &'static str;
+    fn kind(&self) -> PortType;
 
     /// The state as last set or refreshed; costs no system call.
     fn link(&self) -> Link;
@@ -111,12 +110,12 @@ pub trait Netdev: Any + Send + Sync {
 
     /// Saves what a successor needs in order to carry on with the device. Opening the port there
     /// claims the sections of [`Stage::Opening`].
-    fn save_state(&self, _stage: Stage, _state: &mut Parcels) -> io::Result<()> {
+    fn save_state(&self, _stage: Stage, _state: &mut SavedState) -> io::Result<()> {
         Ok(())
     }
 
     /// Takes in the sections of a later stage. It writes to nothing that the predecessor uses.
-    fn restore_state(&self, _stage: Stage, _state: &mut Parcels) -> io::Result<()> {
+    fn restore_state(&self, _stage: Stage, _state: &mut SavedState) -> io::Result<()> {
         Ok(())
     }
 
@@ -129,9 +128,9 @@ pub trait Netdev: Any + Send + Sync {
         true
     }
 
-    /// Whether ports of this type are meant for heavy traffic: those that OVS polls with PMD threads.
+    /// See [`PortType::is_poll_mode`].
     fn is_poll_mode(&self) -> bool {
-        matches!(self.kind(), "afxdp" | "pcap" | "dummy-pmd") || self.kind().starts_with("dpdk")
+        self.kind().is_poll_mode()
     }
 
     fn patch(&self) -> Option<&std::sync::Arc<Patch>> {

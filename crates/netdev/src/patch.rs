@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use parking_lot::Mutex;
 
 use crate::null::Null;
+use crate::types::PortType;
 use crate::{Error, Link, Netdev, Options, Receiver, Setting, Transmitter, random_mac};
 
 pub const OPTIONS: &[&str] = &["peer"];
@@ -65,8 +66,8 @@ impl Netdev for PatchPort {
         &self.patch.name
     }
 
-    fn kind(&self) -> &'static str {
-        "patch"
+    fn kind(&self) -> PortType {
+        PortType::Patch
     }
 
     fn patch(&self) -> Option<&Arc<Patch>> {

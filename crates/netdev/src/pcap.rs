@@ -58,8 +58,8 @@ impl Netdev for Pcap {
         &self.name
     }
 
-    fn kind(&self) -> &'static str {
-        self.kind.name()
+    fn kind(&self) -> PortType {
+        self.kind
     }
 
     fn link(&self) -> Link {

@@ -5,9 +5,9 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::{io, iter};
 
-use handover::{Parcels, Stage};
 use packet::layout::VLAN_HEADER;
 use packet::{Batch, Buffers, DropReason, Drops, Packet};
+use takeover::{SavedState, Stage};
 
 use crate::linux::packet_socket::{BURST, PacketSocket, Received};
 use crate::linux::{self, Interface};
@@ -70,8 +70,8 @@ impl Netdev for System {
         &self.interface.name
     }
 
-    fn kind(&self) -> &'static str {
-        self.kind.name()
+    fn kind(&self) -> PortType {
+        self.kind
     }
 
     fn link(&self) -> Link {
@@ -92,7 +92,7 @@ impl Netdev for System {
         }
     }
 
-    fn save_state(&self, stage: Stage, state: &mut Parcels) -> io::Result<()> {
+    fn save_state(&self, stage: Stage, state: &mut SavedState) -> io::Result<()> {
         if stage != Stage::Opening {
             return Ok(());
         }

@@ -9,11 +9,11 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::thread;
 
-use handover::{Parcels, Stage};
 use nix::sched::{CloneFlags, setns};
 use packet::{Batch, Drops};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use takeover::{SavedState, Stage};
 
 use crate::linux::sys::Tun;
 use crate::linux::{self, Description, Interface, tun_device};
@@ -167,8 +167,8 @@ impl Netdev for Tap {
         &self.interface.name
     }
 
-    fn kind(&self) -> &'static str {
-        self.kind.name()
+    fn kind(&self) -> PortType {
+        self.kind
     }
 
     fn link(&self) -> Link {
@@ -200,7 +200,7 @@ impl Netdev for Tap {
         self.queues[0].tun.set_persistent(false).ok();
     }
 
-    fn save_state(&self, stage: Stage, state: &mut Parcels) -> io::Result<()> {
+    fn save_state(&self, stage: Stage, state: &mut SavedState) -> io::Result<()> {
         if stage != Stage::Opening {
             return Ok(());
         }

@@ -2,14 +2,15 @@
 
 use std::io;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use handover::Descriptors;
 use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
+use takeover::Descriptors;
 
 const PREFIX: &str = "port/";
 /// How long a vhost-user request that is under way may hold up a takeover.
 const QUIESCE_TIMEOUT: Duration = Duration::from_secs(2);
+const IDLE_INTERVAL: Duration = Duration::from_millis(10);
 
 /// What a port is opened with so that it can take part in a takeover. All ports of a daemon share
 /// one. The default has inherited nothing.
@@ -30,16 +31,27 @@ impl UpgradeContext {
         Self { descriptors, requests: Arc::default() }
     }
 
-    /// Keeps the guests from changing their ports while those are saved or restored.
-    pub fn quiesce(&self) -> io::Result<QuiesceGuard<'_>> {
-        let stalled = || io::Error::other("a vhost-user front end has stalled in mid-request");
-        let guard = self.requests.try_write_for(QUIESCE_TIMEOUT).ok_or_else(stalled)?;
-        Ok(QuiesceGuard { _requests: guard })
+    /// Keeps the guests from changing their ports while those are saved or restored. `idle` is
+    /// called every few milliseconds while a request that is under way holds that up.
+    pub fn quiesce(&self, mut idle: impl FnMut()) -> io::Result<QuiesceGuard<'_>> {
+        let start = Instant::now();
+        while start.elapsed() < QUIESCE_TIMEOUT {
+            match self.requests.try_write_for(IDLE_INTERVAL) {
+                Some(_requests) => return Ok(QuiesceGuard { _requests }),
+                None => idle(),
+            }
+        }
+        Err(io::Error::other("a vhost-user front end has stalled in mid-request"))
     }
 
     /// Leave to handle one request, unless the ports stay quiesced for all of `timeout`.
     pub(crate) fn request_permit(&self, timeout: Duration) -> Option<RwLockReadGuard<'_, ()>> {
         self.requests.try_read_for(timeout)
+    }
+
+    /// As [`Descriptors::is_takeover_pending`].
+    pub fn is_takeover_pending(&self) -> bool {
+        self.descriptors.is_takeover_pending()
     }
 
     /// The inherited devices that no port has opened.

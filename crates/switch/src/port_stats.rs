@@ -76,5 +76,5 @@ impl Port {
 }
 
 fn is_dummy(port: &Port) -> bool {
-    port.device.kind().starts_with("dummy")
+    port.device.kind().is_dummy()
 }

@@ -7,7 +7,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use handover::{Descriptors, Registration};
+use takeover::{Descriptors, Registration};
 use tokio::net::{TcpListener, TcpStream, UnixListener};
 
 use crate::admission::{AcceptPause, Admission, Admitted};

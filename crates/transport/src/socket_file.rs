@@ -7,7 +7,7 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt
 use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
 
-use handover::{Descriptors, Registration};
+use takeover::{Descriptors, Registration};
 
 const MODE: u32 = 0o770;
 /// What a socket's path follows in the name under which a successor gets it.

@@ -6,7 +6,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 
-use handover::Descriptors;
+use takeover::Descriptors;
 
 use crate::socket_file::SocketFile;
 

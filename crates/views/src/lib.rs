@@ -2,7 +2,7 @@
 #![forbid(unsafe_code)]
 
 pub mod dot;
-pub mod figures;
+pub mod metrics;
 pub mod prometheus;
 pub mod text;
 pub mod top;

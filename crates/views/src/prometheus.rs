@@ -1,10 +1,10 @@
-//! The figures in Prometheus's text format.
+//! The metrics in Prometheus's text format.
 
 use std::fmt::{Display, Write};
 
 use runtime::log::steers_display;
 
-use crate::figures::{Figures, LEVELS, Port, Thread};
+use crate::metrics::{LEVELS, Metrics, Port, Thread};
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
@@ -12,7 +12,7 @@ pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 type Metric<T, V> = (&'static str, &'static str, fn(&T) -> V);
 
 #[rustfmt::skip]
-const OF_SWITCH: &[Metric<Figures, u64>] = &[
+const OF_SWITCH: &[Metric<Metrics, u64>] = &[
     ("cache_megaflows_limit", "The most megaflows that all threads together may hold", |it| it.megaflow_limit),
     ("conntrack_connections", "Tracked connections", |it| it.connections),
     ("conntrack_connections_limit", "The most connections that may be tracked", |it| it.connection_limit),
@@ -36,19 +36,19 @@ const OF_THREADS: &[Metric<Thread, f64>] = &[
     ("cache_masks", "Different masks among the thread's megaflows", |it| it.masks as f64),
 ];
 
-pub fn render(figures: &Figures) -> String {
+pub fn render(metrics: &Metrics) -> String {
     let mut page = Page::default();
     page.family("build_info", "The version of the switch");
     page.sample(&[("version", env!("CARGO_PKG_VERSION"))], 1);
     for (name, help, value) in OF_SWITCH {
         page.family(name, help);
-        page.sample(&[], value(figures));
+        page.sample(&[], value(metrics));
     }
     page.family("dropped_packets_total", "Packets dropped anywhere in the switch");
-    figures.drops.iter().for_each(|it| page.sample(&[("reason", it.reason)], it.packets));
-    page.threads(&figures.threads);
-    page.bridges(figures);
-    page.ports(figures);
+    metrics.drops.iter().for_each(|it| page.sample(&[("reason", it.reason)], it.packets));
+    page.threads(&metrics.threads);
+    page.bridges(metrics);
+    page.ports(metrics);
     page.text
 }
 
@@ -73,7 +73,7 @@ impl Page {
         }
     }
 
-    fn bridges(&mut self, Figures { bridges, .. }: &Figures) {
+    fn bridges(&mut self, Metrics { bridges, .. }: &Metrics) {
         self.family("bridge_rules", "Rules in all tables of the bridge");
         bridges.iter().for_each(|it| self.sample(&[("bridge", &it.name)], it.rules));
         let controllers = || {
@@ -89,9 +89,9 @@ impl Page {
         }
     }
 
-    fn ports(&mut self, figures: &Figures) {
+    fn ports(&mut self, metrics: &Metrics) {
         let ports = || {
-            let all = figures.ports();
+            let all = metrics.ports();
             all.map(|(bridge, port)| (("bridge", &*bridge.name), ("port", &*port.name), port))
         };
         self.family("port_info", "The port's type and OpenFlow number");

@@ -8,15 +8,15 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use handover::{Channel, Parcels, Step};
 use nix::sys::socket::{AddressFamily, SockFlag, SockType, socket};
 use system_tests::front_end::PACKED;
 use system_tests::pulse::{Path, Pulse, SAFE_WINDOW};
 use system_tests::{Background, Namespace, PATIENCE, Run, Switch, attach, have, wait_for};
+use takeover::{Channel, SavedState, Step};
 
 use super::traffic::assert_whole;
 
-pub const DOOR: &str = "ovs-vswitchd.takeover";
+pub const UPGRADE_SOCKET: &str = "ovs-vswitchd.takeover";
 
 pub fn patiently() -> impl FnMut() -> std::io::Result<()> {
     let start = Instant::now();
@@ -44,38 +44,38 @@ impl Relay {
         let flags = SockFlag::SOCK_CLOEXEC;
         let stream: OwnedFd = socket(AddressFamily::Unix, SockType::Stream, flags, None).unwrap();
         let script = format!(
-            "import socket, time; s = socket.socket(fileno=0); s.connect({DOOR:?}); s.close(); time.sleep(120)"
+            "import socket, time; s = socket.socket(fileno=0); s.connect({UPGRADE_SOCKET:?}); s.close(); time.sleep(120)"
         );
         let mut python = switch.command("python3 -c");
         let stand_in = Background::start(python.arg(script).stdin(stream.try_clone().unwrap()));
         let stream = UnixStream::from(stream);
         wait_for("the connection", || stream.peer_addr().is_ok());
 
-        let (door, aside) = (switch.path(DOOR), switch.path("aside"));
-        fs::rename(&door, &aside).unwrap();
-        let listener = UnixListener::bind(&door).unwrap();
+        let (socket, aside) = (switch.path(UPGRADE_SOCKET), switch.path("aside"));
+        fs::rename(&socket, &aside).unwrap();
+        let listener = UnixListener::bind(&socket).unwrap();
         let mut command =
             switch.command("vswitchd --takeover --pidfile --log-file=new.log -vconsole:off");
         let successor = lab.enter(|| Background::start(&mut command));
         let to_successor = Channel::answer(listener.accept().unwrap().0, &mut patiently()).unwrap();
-        fs::rename(&aside, &door).unwrap();
+        fs::rename(&aside, &socket).unwrap();
         let to_daemon = Channel::ask(stream, &mut patiently()).unwrap();
         Self { successor, stand_in, to_daemon, to_successor }
     }
 
     /// Relays until either side says `last`, which is kept back.
-    fn until(&self, last: Step) -> Parcels {
+    fn until(&self, last: Step) -> SavedState {
         let said = [Step::Opening, Step::Update, Step::Pause, Step::Closing];
         let turns = [
             (&self.to_daemon, &said[..], &self.to_successor),
             (&self.to_successor, &[Step::Ready, Step::Go], &self.to_daemon),
         ];
         for (from, expected, to) in turns.into_iter().cycle() {
-            let (step, parcels) = from.receive(expected, &mut patiently()).unwrap();
+            let (step, state) = from.receive(expected, &mut patiently()).unwrap();
             if step == last {
-                return parcels;
+                return state;
             }
-            to.send(step, &parcels, &mut patiently()).unwrap();
+            to.send(step, &state, &mut patiently()).unwrap();
         }
         unreachable!()
     }
@@ -195,11 +195,11 @@ fn a_takeover_that_outlasts_the_wait_for_a_controller_keeps_the_rules() {
     let relay = Relay::new(&lab, &switch);
     relay.until(Step::Ready);
     thread::sleep(Duration::from_secs(7));
-    relay.to_daemon.send(Step::Ready, &Parcels::new(), &mut patiently()).unwrap();
+    relay.to_daemon.send(Step::Ready, &SavedState::new(), &mut patiently()).unwrap();
     let counters = relay.until(Step::Closing);
     relay.to_successor.send(Step::Closing, &counters, &mut patiently()).unwrap();
     relay.to_successor.receive(&[Step::Ready], &mut patiently()).unwrap();
-    relay.to_daemon.send(Step::Ready, &Parcels::new(), &mut patiently()).unwrap();
+    relay.to_daemon.send(Step::Ready, &SavedState::new(), &mut patiently()).unwrap();
     relay.to_daemon.await_end(&mut patiently()).unwrap();
     switch.kill();
     drop(relay.to_successor);
@@ -230,7 +230,7 @@ fn what_packets_teach_during_a_takeover_is_passed_on() {
         send(round);
         relay.to_successor.send(step, &kept_back, &mut patiently()).unwrap();
         relay.to_successor.receive(&[Step::Ready], &mut patiently()).unwrap();
-        relay.to_daemon.send(Step::Ready, &Parcels::new(), &mut patiently()).unwrap();
+        relay.to_daemon.send(Step::Ready, &SavedState::new(), &mut patiently()).unwrap();
     }
     relay.to_daemon.await_end(&mut patiently()).unwrap();
     switch.kill();
@@ -268,7 +268,8 @@ fn refusals_say_why_and_change_nothing() {
         Vec::from_iter(b"TURNOUTH".iter().copied().chain(numbers))
     };
     for (said, answer) in [(greeting(&[7, 9]), greeting(&[1])), (b"nonsense".into(), Vec::new())] {
-        let (mut stream, mut heard) = (UnixStream::connect(switch.path(DOOR)).unwrap(), Vec::new());
+        let (mut stream, mut heard) =
+            (UnixStream::connect(switch.path(UPGRADE_SOCKET)).unwrap(), Vec::new());
         stream.write_all(&said).unwrap();
         stream.read_to_end(&mut heard).unwrap();
         assert_eq!(heard, answer);
@@ -276,7 +277,7 @@ fn refusals_say_why_and_change_nothing() {
     wait_for("the reason", || switch.log().contains("the new one reads versions 7 to 9"));
 
     let later = Switch::stopped();
-    let listener = UnixListener::bind(later.path(DOOR)).unwrap();
+    let listener = UnixListener::bind(later.path(UPGRADE_SOCKET)).unwrap();
     std::thread::scope(|scope| {
         let successor = scope.spawn(|| later.command("vswitchd --takeover").fail());
         let (mut stream, _) = listener.accept().unwrap();

@@ -5,10 +5,10 @@ use std::io::{self, Write};
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixListener;
 
-use handover::{Channel, Parcels, Step};
 use system_tests::{Background, Switch, wait_for};
+use takeover::{Channel, SavedState, Step};
 
-use super::failures::{DOOR, patiently};
+use super::failures::{UPGRADE_SOCKET, patiently};
 
 fn recording(part: &str) -> Vec<u8> {
     fs::read(format!("{}/data/handover-v1/{part}", env!("CARGO_MANIFEST_DIR"))).unwrap()
@@ -17,23 +17,23 @@ fn recording(part: &str) -> Vec<u8> {
 #[test]
 fn a_daemon_of_version_1_can_be_taken_over() {
     let switch = Switch::stopped();
-    let door = UnixListener::bind(switch.path(DOOR)).unwrap();
+    let socket = UnixListener::bind(switch.path(UPGRADE_SOCKET)).unwrap();
     let line =
         "vswitchd --takeover --enable-dummy --pidfile --log-file -vconsole:off unix:/nonexistent";
     let _successor = Background::start(&mut switch.command(line));
-    let (mut stream, _) = door.accept().unwrap();
-    assert_eq!(handover::VERSION, 1, "greet as version 1 did");
+    let (mut stream, _) = socket.accept().unwrap();
+    assert_eq!(takeover::VERSION, 1, "greet as version 1 did");
     let channel = Channel::answer(stream.try_clone().unwrap(), &mut patiently()).unwrap();
     stream.write_all(&recording("before-pause")).unwrap();
 
-    let ((token, mut writer), mut pause) = (io::pipe().unwrap(), Parcels::new());
+    let ((token, mut writer), mut pause) = (io::pipe().unwrap(), SavedState::new());
     writer.write_all(&[0]).unwrap();
     pause.put_with("token", &(), [token.as_fd()]).unwrap();
     channel.send(Step::Pause, &pause, &mut patiently()).unwrap();
     while channel.receive(&[Step::Ready, Step::Go], &mut patiently()).unwrap().0 != Step::Go {}
     stream.write_all(&recording("closing")).unwrap();
     channel.receive(&[Step::Ready], &mut patiently()).unwrap();
-    drop((channel, stream, door));
+    drop((channel, stream, socket));
     wait_for("the successor", || switch.log().contains("took over from pid 1"));
 
     assert!(switch.ofctl("dump-flows a tcp").contains("n_packets=1, n_bytes=118"));

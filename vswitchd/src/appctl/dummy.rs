@@ -11,11 +11,12 @@ use packet::layout::ETH_HEADER;
 use runtime::unixctl::{Commands, MANY};
 use switch::{BridgeId, SharedSwitch};
 
-use super::{Order, Orders};
+use crate::apply::Applier;
+use crate::main_loop::MainLoop;
 
 const SHORTEST_FRAME: usize = 60;
 
-pub fn register(commands: &Commands, switch: &SharedSwitch, orders: &Orders) {
+pub fn register(commands: &Commands, switch: &SharedSwitch, main_loop: &MainLoop) {
     let own = switch.clone();
     let usage = "name [--qid queue_id] packet|flow [--len packet_len]";
     commands
@@ -31,13 +32,16 @@ pub fn register(commands: &Commands, switch: &SharedSwitch, orders: &Orders) {
     commands.add("netdev-dummy/conn-state", "[netdev]", 0..=1, move |args| {
         Ok(connection_states(&own, args.first()))
     });
-    let own = orders.clone();
+    let own = main_loop.clone();
     commands.add_async("dpif-dummy/change-port-number", "dp port new-number", 3..=3, move |args| {
-        own.clone().call(move |vswitch| vswitch.renumber(&args[1], &args[2]))
+        own.clone().call(move |vswitch| {
+            let Applier { running, interfaces, .. } = &mut vswitch.applier;
+            interfaces.renumber(running, &args[1], &args[2])
+        })
     });
-    let (own, orders) = (switch.clone(), orders.clone());
+    let (own, main_loop) = (switch.clone(), main_loop.clone());
     commands.add_async("netdev-dummy/set-admin-state", "[netdev] up|down", 1..=2, move |args| {
-        set_admin_state(own.clone(), orders.clone(), args)
+        set_admin_state(own.clone(), main_loop.clone(), args)
     });
 }
 
@@ -125,7 +129,7 @@ fn take_len(args: &mut &[String]) -> Result<Option<usize>, String> {
 
 async fn set_admin_state(
     switch: SharedSwitch,
-    orders: Orders,
+    main_loop: MainLoop,
     mut args: Vec<String>,
 ) -> Result<&'static str, String> {
     let up = match args.pop().unwrap_or_default().to_lowercase().as_str() {
@@ -143,6 +147,6 @@ async fn set_admin_state(
             bridge.ports_mut().refresh_port(number);
         }
     }
-    orders.give(Order::Report).await;
+    main_loop.write_status().await;
     Ok("OK")
 }

@@ -52,10 +52,8 @@ pub fn bridges_by_name(switch: &Switch) -> Vec<&Bridge> {
 }
 
 pub fn datapath_name(switch: &Switch) -> &'static str {
-    let is_real = switch
-        .bridges()
-        .flat_map(Bridge::ports)
-        .all(|port| !port.device.kind().starts_with("dummy"));
+    let is_real =
+        switch.bridges().flat_map(Bridge::ports).all(|port| !port.device.kind().is_dummy());
     DATAPATH_NAMES[usize::from(is_real)]
 }
 

@@ -23,6 +23,9 @@ pub struct BridgeConfig {
     pub row: Uuid,
     /// Its internal ports are dummies.
     pub is_dummy: bool,
+    /// Its type means the kernel's datapath in Open vSwitch, so it tracks connections as that does,
+    /// and its tunnels pass the host's firewall.
+    pub is_kernel_like: bool,
     pub mac: Option<Mac>,
     pub datapath_id: Option<u64>,
     /// These two lack what the row does not settle: the datapath ID and `awaits_flows`.
@@ -73,6 +76,7 @@ impl BridgeConfig {
         run_dir: &Path,
     ) -> Result<Self, String> {
         let is_dummy = classify(row, dummies)?;
+        let is_kernel_like = !is_dummy && matches!(row.str("datapath_type"), "" | "system");
         let mut reader = Reader::new(row);
         let mut in_band = InBandConfig::read(&mut reader);
         let queue_size = reader.number("controller-queue-size", 1..=512);
@@ -98,10 +102,11 @@ impl BridgeConfig {
         Ok(Self {
             row: row.uuid(),
             is_dummy,
+            is_kernel_like,
             mac: reader.mac("hwaddr"),
             datapath_id: read_datapath_id(&mut reader),
             pipeline: BridgeSettings {
-                ct_dialect: ct_dialect(row, is_dummy),
+                ct_dialect: if is_kernel_like { Dialect::Kernel } else { Dialect::Userspace },
                 ..read_pipeline(row, database, &mut reader)
             },
             agent,
@@ -118,14 +123,6 @@ impl BridgeConfig {
     pub fn fallback_mac(&self) -> Mac {
         let [a, b, c, d, _, _, e, f, ..] = *self.row.as_bytes();
         [d & !1 | 2, c, b, a, f, e]
-    }
-}
-
-/// A bridge tracks connections as the datapath of its type does in Open vSwitch.
-fn ct_dialect(row: &Row, is_dummy: bool) -> Dialect {
-    match row.str("datapath_type") {
-        "" | "system" if !is_dummy => Dialect::Kernel,
-        _ => Dialect::Userspace,
     }
 }
 

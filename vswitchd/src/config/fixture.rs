@@ -5,8 +5,6 @@ use std::sync::Arc;
 
 use ovsdb::{Change, Changes, Database, Datum, Row, Uuid, schema};
 
-use crate::plan::Plan;
-
 pub struct Fixture {
     pub database: Database,
     changes: Changes,
@@ -23,7 +21,7 @@ impl Fixture {
         let bridge = fixture.row("Bridge").with("name", "br0");
         fixture.put(bridge);
         ports.iter().for_each(|name| fixture.add_port(name));
-        fixture.plan();
+        fixture.take_changes();
         fixture
     }
 
@@ -57,8 +55,19 @@ impl Fixture {
         self.set("Bridge", "br0", "ports", ports);
     }
 
-    /// The plan for the changes since the last one.
-    pub fn plan(&mut self) -> Plan {
-        Plan::new(&mem::take(&mut self.changes), &self.database)
+    pub fn remove_port(&mut self, name: &str) {
+        let port = self.named("Port", name).uuid();
+        let ports = Datum::set(self.named("Bridge", "br0").uuids("ports").filter(|it| *it != port));
+        self.set("Bridge", "br0", "ports", ports);
+        for table in ["Port", "Interface"] {
+            let change = Change { old: self.database.named(table, name).cloned(), new: None };
+            self.database.apply(&Changes::from_iter([change.clone()]));
+            self.changes.record(change);
+        }
+    }
+
+    /// The changes since the last call.
+    pub fn take_changes(&mut self) -> Changes {
+        mem::take(&mut self.changes)
     }
 }

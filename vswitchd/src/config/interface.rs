@@ -11,19 +11,17 @@ use super::vlans::read_vlans;
 use super::{Notes, PortDefaults, bonds, bridge, dpdk, links, qos, snooping, tree};
 use crate::options::Dummies;
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct DeviceConfig {
-    pub kind: PortType,
-    /// Only those that have an effect.
-    pub options: Options,
-}
-
+/// What the database asks of one interface.
 pub struct InterfaceConfig {
     pub bridge: String,
     /// The Interface and Port rows, which a bridge's local port may lack.
     pub rows: Option<(Uuid, Uuid)>,
-    pub device: Result<DeviceConfig, Error>,
+    /// The type to open it as, or why it cannot be opened.
+    pub kind: Result<PortType, Error>,
+    /// Only those that have an effect.
+    pub options: Options,
     pub is_internal: bool,
+    /// `ofport_request`.
     pub request: Option<PortNo>,
     /// The number in the database, which an earlier run may have given.
     pub recorded: Option<PortNo>,
@@ -71,7 +69,8 @@ impl InterfaceConfig {
         let on_dummy_bridge = bridge::classify(bridge, dummies) == Ok(true);
         let (mut reader, mut port_reader) = (Reader::new(interface), Reader::new(port));
         let (kind, request) = read_type_and_request(interface, bridge, &mut reader.notes);
-        let is_internal = kind == "internal";
+        let named = PortType::find(kind);
+        let is_internal = named == Some(PortType::Internal);
         let mac = reader.mac_column();
         if mac.is_some() && !is_internal {
             reader.notes.no_effect("mac", "only an internal port's address can be set");
@@ -86,7 +85,7 @@ impl InterfaceConfig {
             qos: qos::read_qos(port, database, &mut port_reader.notes),
             ..read_queues(&mut reader)
         };
-        if kind == "patch" || tunnel::Kind::from_name(kind).is_some() {
+        if matches!(named, Some(PortType::Patch | PortType::Tunnel(_))) {
             qos::withdraw(&mut datapath, &mut reader.notes);
         }
         let links = LinkSettings {
@@ -97,10 +96,13 @@ impl InterfaceConfig {
         port_reader.flag("transient");
         let kind =
             check_allowed(interface).and_then(|()| choose_type(kind, on_dummy_bridge, dummies));
+        let read_options = |kind: &_| read_options(interface, *kind, &defaults, &mut reader.notes);
+        let options = kind.as_ref().map(read_options).unwrap_or_default();
         Self {
             bridge: bridge.str("name").to_owned(),
             rows: Some((interface.uuid(), port.uuid())),
-            device: kind.map(|kind| read_device(interface, kind, &defaults, &mut reader.notes)),
+            kind,
+            options,
             is_internal,
             request,
             recorded: port_number(interface, "ofport"),
@@ -176,27 +178,26 @@ fn port_number(interface: &Row, column: &str) -> Option<PortNo> {
 }
 
 fn choose_type(name: &str, on_dummy_bridge: bool, dummies: Dummies) -> Result<PortType, Error> {
-    let is_kernel = PortType::find(name).is_some_and(|kind| kind.backing() != Backing::Memory);
-    let chosen = match name {
-        "internal" if on_dummy_bridge => "dummy-internal",
-        "" | "system" if dummies >= Dummies::System => "dummy",
-        _ if is_kernel && dummies == Dummies::Override => "dummy",
-        "" => "system",
-        _ => name,
-    };
-    port_types(dummies).find(|kind| kind.name() == chosen).ok_or_else(|| {
+    let named = if name.is_empty() { Some(PortType::System) } else { PortType::find(name) };
+    let chosen = named.map(|kind| match kind {
+        PortType::Internal if on_dummy_bridge => PortType::DummyInternal,
+        PortType::System if dummies >= Dummies::System => PortType::Dummy,
+        _ if kind.backing() != Backing::Memory && dummies == Dummies::Override => PortType::Dummy,
+        _ => kind,
+    });
+    port_types(dummies).find(|kind| Some(*kind) == chosen).ok_or_else(|| {
         let known: Vec<_> = port_types(dummies).map(|kind| kind.name()).collect();
         Error::new(format!("type {name} is not supported"))
             .remedy(format!("use one of {}", known.join(", ")))
     })
 }
 
-fn read_device(
+fn read_options(
     interface: &Row,
     kind: PortType,
     defaults: &PortDefaults,
     notes: &mut Notes,
-) -> DeviceConfig {
+) -> Options {
     let (known, unknown): (Vec<_>, _) =
         interface.pairs("options").partition(|(key, _)| kind.options().contains(key));
     for (key, _) in unknown.into_iter().filter(|(key, _)| !dpdk::FLOW_CONTROL_OPTIONS.contains(key))
@@ -210,7 +211,7 @@ fn read_device(
     }
     let inherited = defaults.options().into_iter().filter(|(key, _)| kind.inherits(key));
     let own = known.into_iter().map(|(key, value)| (key, value.to_owned()));
-    DeviceConfig { kind, options: own.chain(inherited).collect() }
+    own.chain(inherited).collect()
 }
 
 fn read_queues(reader: &mut Reader) -> PortSettings {

@@ -26,7 +26,7 @@ pub use bridge::{BridgeConfig, datapath_types};
 pub use datapaths::timeout_policies;
 pub use dpdk::PortDefaults;
 pub use in_band::{LocalAddress, in_band_managers};
-pub use interface::{DeviceConfig, InterfaceConfig, port_types};
+pub use interface::{InterfaceConfig, port_types};
 pub use qos::QOS_TYPES;
 pub use reader::Notes;
 pub use switch::{METRICS_SETTING, SwitchConfig, parse_cores};

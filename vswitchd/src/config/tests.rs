@@ -67,10 +67,7 @@ fn a_bridge_has_a_local_port_without_a_row() {
         let [br0, p1] =
             ["br0", "p1"].map(|name| InterfaceConfig::read(name, &db.database, dummies).unwrap());
         assert_eq!((br0.rows, br0.request), (None, Some(PortNo::LOCAL)));
-        assert_eq!(
-            (br0.device.unwrap().kind.name(), p1.device.unwrap().kind.name()),
-            (local, other)
-        );
+        assert_eq!((br0.kind.unwrap().name(), p1.kind.unwrap().name()), (local, other));
     }
 }
 

@@ -1,43 +1,50 @@
 //! The new daemon's side. Until it has taken the token, it changes nothing that the other uses.
 
 use std::io::{self, ErrorKind};
+use std::os::fd::OwnedFd;
 use std::time::Duration;
 
-use handover::{Channel, Parcels, Stage, Step, estate};
 use runtime::daemon::Daemon;
 use runtime::systemd::Supervisor;
 use runtime::unixctl::Commands;
 use switch::{Replica, SharedSwitch};
+use takeover::{Channel, Descriptors, SavedState, Stage, Step};
 use tokio::task::spawn_local;
 use tokio::time::{sleep, timeout};
 use transport::{AcceptPause, Listeners, SocketFile, describe};
 
-use super::{PROCESS, Process, TOKEN, Token, deadline, socket_path};
+use super::configuration;
+use super::protocol::{
+    DATABASE_LOCK, PROCESS, ProcessRecord, STEP_TIMEOUT, TOKEN, Token, deadline, socket_path,
+};
+use crate::apply::Devices;
 use crate::options::Options;
 use crate::vswitch::Vswitch;
 
-/// The running daemon may have another caller to deal with first, and much to pack.
-const PATIENCE: Duration = Duration::from_secs(120);
+/// The running daemon may have another caller to deal with first, and much to encode.
+const TIMEOUT: Duration = Duration::from_secs(120);
 /// How long the predecessor's own sockets are kept for those who have just looked them up.
-const AFTERMATH: Duration = Duration::from_secs(5);
+const GRACE_PERIOD: Duration = Duration::from_secs(5);
 
-pub struct Succession {
+pub struct Successor {
     channel: Channel,
-    predecessor: Process,
+    predecessor: ProcessRecord,
     /// All of the opening that holds no descriptor.
-    state: Parcels,
+    state: SavedState,
     is_predecessor_stuck: bool,
+    /// Clients wait until the takeover is finished.
     _clients: AcceptPause,
-    pub listeners: Listeners,
+    descriptors: Descriptors,
+    listeners: Listeners,
 }
 
 fn failure(error: io::Error) -> String {
     format!("cannot take over: {}", describe(&error))
 }
 
-impl Succession {
-    /// Gets the running daemon's descriptors, and lays them out for whatever would open their like.
-    pub async fn begin(options: &Options, process: &mut Daemon) -> Result<Self, String> {
+impl Successor {
+    /// Asks the running daemon for its saved state and its descriptors.
+    pub async fn connect(options: &Options, process: &mut Daemon) -> Result<Self, String> {
         let path = socket_path();
         let stream = transport::connect_unix(&path).await.and_then(|stream| stream.into_std());
         let stream = stream.map_err(|error| match error.kind() {
@@ -47,10 +54,10 @@ impl Succession {
             ),
             _ => format!("cannot take over: {}: {}", path.display(), describe(&error)),
         })?;
-        let channel = Channel::ask(stream, &mut deadline(PATIENCE)).map_err(failure)?;
-        let opening = channel.receive(&[Step::Opening], &mut deadline(PATIENCE));
+        let channel = Channel::ask(stream, &mut deadline(TIMEOUT)).map_err(failure)?;
+        let opening = channel.receive(&[Step::Opening], &mut deadline(TIMEOUT));
         let (_, mut state) = opening.map_err(failure)?;
-        let predecessor: Process = state.require(PROCESS).map_err(failure)?;
+        let predecessor: ProcessRecord = state.require(PROCESS).map_err(failure)?;
         let (theirs, ours) = (&predecessor.database, options.database_name());
         if *theirs != ours {
             let reason = format!("the running daemon's database is {theirs}, not {ours}");
@@ -58,16 +65,26 @@ impl Succession {
             return Err(failure(io::Error::other(reason)));
         }
         process.draft_pidfile(predecessor.pidfile.clone())?;
-        estate::inherit(state.split_off_descriptors());
-        let listeners = Listeners::new(estate::process().clone());
+        let descriptors = Descriptors::inherited(state.split_off_descriptors());
+        let listeners = Listeners::new(descriptors.clone());
         Ok(Self {
             channel,
             predecessor,
             state,
             is_predecessor_stuck: false,
             _clients: listeners.pause(),
+            descriptors,
             listeners,
         })
+    }
+
+    /// What the daemon must open its sockets and devices with, so that it gets its predecessor's.
+    pub fn inherited(&self) -> (Descriptors, Listeners) {
+        (self.descriptors.clone(), self.listeners.clone())
+    }
+
+    pub fn database_lock(&self) -> Option<OwnedFd> {
+        self.descriptors.claim(DATABASE_LOCK)
     }
 
     /// Returns once the predecessor has exited. Clients wait until this is [finished](Self::finish).
@@ -76,29 +93,30 @@ impl Succession {
         vswitch: &mut Vswitch,
         process: &mut Daemon,
     ) -> Result<(), String> {
-        let context = vswitch.upgrade.clone();
-        let (switch, _front_ends) = (vswitch.switch(), context.quiesce().map_err(failure)?);
+        let ports = vswitch.applier.interfaces.devices.upgrade().clone();
+        let _quiesce_guard = ports.quiesce(|| {}).map_err(failure)?;
+        let switch = vswitch.applier.switch.clone();
         let taken = async {
-            let heir = self.set_up(vswitch, &switch).await?;
-            self.follow(vswitch, &switch, heir)
+            let replica = self.set_up(vswitch, &switch).await?;
+            self.follow(&vswitch.applier.interfaces.devices, &switch, replica)
         };
         taken.await.inspect_err(|error| self.channel.refuse(&describe(error))).map_err(failure)?;
 
         // From here on there is no failing. If this process dies, the other takes the ports back.
         let complain =
             |what: &str, why: String| tracing::warn!(target: "takeover", "{what}: {why}");
-        if let Err(error) = self.take_counters(vswitch, &switch) {
+        if let Err(error) = self.take_counters(&vswitch.applier.interfaces.devices, &switch) {
             complain("some counters start afresh", describe(&error));
         }
         process.publish_pidfile().unwrap_or_else(|error| complain("no pidfile", error));
         let mut idle = keep_alive(&switch);
-        _ = self.channel.send(Step::Ready, &Parcels::new(), &mut idle);
+        _ = self.channel.send(Step::Ready, &SavedState::new(), &mut idle);
         if let Err(error) = self.channel.await_end(&mut idle) {
             complain("the last daemon has not exited", describe(&error));
             self.is_predecessor_stuck = true;
         }
-        estate::process().complete_takeover();
-        vswitch.finish_inheriting();
+        self.descriptors.complete_takeover();
+        configuration::finish_restoring(vswitch).await;
         tracing::info!(target: "takeover", "took over from pid {}", self.predecessor.pid);
         Ok(())
     }
@@ -110,51 +128,52 @@ impl Succession {
     ) -> io::Result<Replica> {
         let held = switch.borrow_mut().hold();
         held.await;
-        switch.borrow_mut().inherit_tables(&mut self.state)?;
-        vswitch.inherit_configuration(&mut self.state).await?;
-        let mut heir = Replica::default();
-        switch.borrow_mut().inherit(&mut heir, &mut std::mem::take(&mut self.state))?;
+        switch.borrow_mut().restore_tables(&mut self.state)?;
+        configuration::restore(vswitch, &mut self.state).await?;
+        let mut replica = Replica::default();
+        switch.borrow_mut().restore_changes(&mut replica, &mut std::mem::take(&mut self.state))?;
         // The threads have then started, and have all their queues.
         switch::settle(switch).await;
-        Ok(heir)
+        Ok(replica)
     }
 
     /// Takes in updates until the ports are this daemon's.
     fn follow(
         &self,
-        vswitch: &Vswitch,
+        devices: &Devices,
         switch: &SharedSwitch,
-        mut heir: Replica,
+        mut replica: Replica,
     ) -> io::Result<()> {
         loop {
-            let mut idle = deadline(PATIENCE);
-            let sent = self.channel.send(Step::Ready, &Parcels::new(), &mut idle);
+            let mut idle = deadline(TIMEOUT);
+            let sent = self.channel.send(Step::Ready, &SavedState::new(), &mut idle);
             // If the other has given up, its reason is waiting.
-            let (step, mut parcels) =
+            let (step, mut state) =
                 self.channel.receive(&[Step::Update, Step::Pause], &mut idle)?;
             sent?;
-            switch.borrow_mut().inherit(&mut heir, &mut parcels)?;
+            switch.borrow_mut().restore_changes(&mut replica, &mut state)?;
             if step == Step::Pause {
-                vswitch.inherit_devices(Stage::Pause, &mut parcels)?;
-                let pipe = parcels.take_with::<()>(TOKEN)?.and_then(|(_, mut fds)| fds.pop());
+                configuration::restore_devices(devices, Stage::Pause, &mut state)?;
+                let pipe = state.take_with::<()>(TOKEN)?.and_then(|(_, mut fds)| fds.pop());
                 if pipe.is_some_and(|pipe| Token(pipe.into()).take()) {
-                    vswitch.take_possession();
-                    _ = self.channel.send(Step::Go, &Parcels::new(), &mut idle);
+                    netdev::resume_inherited(devices.iter().map(|(_, device)| device));
+                    switch.borrow_mut().release();
+                    _ = self.channel.send(Step::Go, &SavedState::new(), &mut idle);
                     return Ok(());
                 }
             }
         }
     }
 
-    fn take_counters(&self, vswitch: &Vswitch, switch: &SharedSwitch) -> io::Result<()> {
-        let (_, mut parcels) = self.channel.receive(&[Step::Closing], &mut keep_alive(switch))?;
-        switch.borrow_mut().inherit_counters(&mut parcels)?;
-        vswitch.inherit_devices(Stage::Closing, &mut parcels)
+    fn take_counters(&self, devices: &Devices, switch: &SharedSwitch) -> io::Result<()> {
+        let (_, mut state) = self.channel.receive(&[Step::Closing], &mut keep_alive(switch))?;
+        switch.borrow_mut().restore_counters(&mut state)?;
+        configuration::restore_devices(devices, Stage::Closing, &mut state)
     }
 
     /// Lets the clients in. Returns who supervises the daemon.
     pub async fn finish(self, commands: &Commands, process: &Daemon) -> Supervisor {
-        let Process { control_socket, supervisor, .. } = self.predecessor;
+        let ProcessRecord { control_socket, supervisor, .. } = self.predecessor;
         if self.is_predecessor_stuck {
             // If it woke to a closed channel, it would take this daemon for dead and the ports back.
             std::mem::forget(self.channel);
@@ -163,28 +182,29 @@ impl Succession {
         if let Some(path) = theirs
             && let Ok(serving) = commands.listen(&path, &self.listeners).await
         {
-            spawn_local(timeout(AFTERMATH, serving));
+            spawn_local(timeout(GRACE_PERIOD, serving));
         }
-        spawn_local(async {
-            let _leftovers = Leftovers;
-            sleep(AFTERMATH).await;
+        let unclaimed = Unclaimed(self.descriptors);
+        spawn_local(async move {
+            let _unclaimed = unclaimed;
+            sleep(GRACE_PERIOD).await;
         });
         supervisor
     }
 }
 
 /// Dropping it closes the inherited sockets that have found no use.
-struct Leftovers;
+struct Unclaimed(Descriptors);
 
-impl Drop for Leftovers {
+impl Drop for Unclaimed {
     fn drop(&mut self) {
-        SocketFile::remove_unclaimed(estate::process());
-        estate::process().close_unclaimed();
+        SocketFile::remove_unclaimed(&self.0);
+        self.0.close_unclaimed();
     }
 }
 
 fn keep_alive(switch: &SharedSwitch) -> impl FnMut() -> io::Result<()> {
-    let check = deadline(super::PATIENCE);
+    let check = deadline(STEP_TIMEOUT);
     move || {
         switch.borrow_mut().keep_alive();
         check()

@@ -6,7 +6,7 @@ use flow::{PacketInReason, PortNo, slot};
 use openflow::*;
 use switch::{Event, Miss, PacketInEvent, RuleEvents};
 
-use super::backlog::{Kind, Portion};
+use super::backlog::{EventRange, Kind};
 use super::{LAGGING_BACKLOG, NOT_READING, PACKET_IN_OVERFLOW, Peer};
 use crate::monitors::CHANGES_PER_STEP;
 
@@ -26,7 +26,7 @@ impl Peer {
             }
             Event::FlowsRemoved(events) => {
                 if (0..8).any(|reason| self.wants(AsyncKind::FlowRemoved, reason)) {
-                    self.owe(Kind::Removals, events);
+                    self.queue_rule_events(Kind::Removals, events);
                 }
             }
             Event::TableStatus(status) => {
@@ -36,12 +36,12 @@ impl Peer {
             }
             Event::LinkStatus(_) => {}
             Event::Rules(_) if self.monitors.borrow().is_empty() => {}
-            Event::Rules(events) => self.owe(Kind::Changes, events),
+            Event::Rules(events) => self.queue_rule_events(Kind::Changes, events),
             Event::Tick { now, bundle_timeout } => {
                 for bundle in self.bundles.borrow_mut().expire(*now, *bundle_timeout) {
                     self.refuse(bridge, bundle.opening.bytes(), Error::OFPBFC_TIMEOUT);
                 }
-                self.sum_up(bridge, false);
+                self.log_flow_mods(bridge, false);
             }
         }
     }
@@ -108,24 +108,25 @@ impl Peer {
         limiters.iter().filter_map(|limiter| limiter.deadline(limit?)).min()
     }
 
-    /// Tells the peer of a small transaction at once, if it is keeping up, and otherwise queues it.
-    fn owe(&self, kind: Kind, events: &RuleEvents) {
-        let portion = Portion { kind, events: events.clone(), steps: 0..events.step_count() };
+    /// Encodes the events of a small transaction at once if the peer is keeping up, and otherwise
+    /// puts them in the backlog.
+    fn queue_rule_events(&self, kind: Kind, events: &RuleEvents) {
+        let range = EventRange { kind, events: events.clone(), steps: 0..events.step_count() };
         let must_wait = self.is_busy() || self.is_behind() || self.backlog.borrow().is_held;
-        if must_wait || portion.steps.len() > CHANGES_PER_STEP {
-            if !self.backlog.borrow_mut().push(portion) {
+        if must_wait || range.steps.len() > CHANGES_PER_STEP {
+            if !self.backlog.borrow_mut().push(range) {
                 self.close(NOT_READING);
             }
             return self.backlog_moved.notify_one();
         }
-        self.tell(portion);
+        self.encode_events(range);
     }
 
     /// Encodes a bounded part of the backlog, if the output has room. Says whether it did.
-    pub fn work_off_backlog(&self) -> bool {
-        let portion = (!self.is_busy()).then(|| self.backlog.borrow_mut().pop()).flatten();
-        let Some(portion) = portion else { return false };
-        self.tell(portion);
+    pub fn encode_backlog(&self) -> bool {
+        let range = (!self.is_busy()).then(|| self.backlog.borrow_mut().pop()).flatten();
+        let Some(range) = range else { return false };
+        self.encode_events(range);
         if !self.is_behind() {
             // A request may be waiting for this, and so may paused monitors.
             self.drained.notify_one();
@@ -134,7 +135,7 @@ impl Peer {
         true
     }
 
-    fn tell(&self, Portion { kind, events, steps }: Portion) {
+    fn encode_events(&self, EventRange { kind, events, steps }: EventRange) {
         match kind {
             Kind::Removals => {
                 for removed in events.removals(steps) {
@@ -148,10 +149,11 @@ impl Peer {
                 let own = events.author.filter(|it| it.connection == self.id).map(|it| it.xid);
                 let changes = Vec::from_iter(events.changes(steps));
                 let mut monitors = self.monitors.borrow_mut();
-                let news = monitors.news(&changes, own);
-                let has_news = !news.is_empty();
-                self.send_updates(news);
-                if has_news && self.output.borrow().len() >= LAGGING_BACKLOG && monitors.pause() {
+                let updates = monitors.updates(&changes, own);
+                let has_updates = !updates.is_empty();
+                self.send_updates(updates);
+                if has_updates && self.output.borrow().len() >= LAGGING_BACKLOG && monitors.pause()
+                {
                     self.send_mark(FlowUpdate::Paused, Message::MonitorPaused);
                 }
             }
@@ -160,8 +162,8 @@ impl Peer {
 
     /// Moves paused flow monitors on, now that the peer has been sent everything.
     pub(super) fn catch_up(&self) {
-        if let Some((news, is_resumed)) = self.monitors.borrow_mut().catch_up() {
-            self.send_updates(news);
+        if let Some((updates, is_resumed)) = self.monitors.borrow_mut().catch_up() {
+            self.send_updates(updates);
             if is_resumed {
                 self.send_mark(FlowUpdate::Resumed, Message::MonitorResumed);
             }

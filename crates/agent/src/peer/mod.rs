@@ -1,4 +1,4 @@
-//! What the whole bridge knows about one connection: what it wants to hear, and its output.
+//! One connection as the whole bridge sees it: what it subscribes to, and its output queue.
 
 mod backlog;
 mod events;
@@ -15,8 +15,9 @@ use tokio::sync::Notify;
 
 use crate::bundles::Bundles;
 use crate::limiter::{Limiter, RateLimit};
+use crate::message_log::{self, FlowModCounts};
 use crate::monitors::Monitors;
-use crate::transcript::{self, FlowModTally};
+use crate::settings::Kind;
 use backlog::Backlog;
 
 /// With this many bytes unsent, flow monitors are paused.
@@ -30,16 +31,6 @@ const NOT_READING: &str = "the peer does not read its messages";
 
 pub static PACKET_IN_OVERFLOW: Counter = Counter::new("packet_in_overflow");
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
-    /// A controller on which the bridge depends.
-    Primary,
-    /// A tool; it hears no events until it sets a miss length.
-    Service,
-    /// Gets a copy of the primary controllers' messages.
-    Snoop,
-}
-
 /// The controller or socket that a connection belongs to.
 pub struct Origin {
     pub target: String,
@@ -52,7 +43,7 @@ pub struct Origin {
     /// Zero for none.
     pub probe_interval: Cell<Duration>,
     /// Signals a new probe interval or rate limit, or a jump of the clock.
-    pub retimed: Notify,
+    pub timers_changed: Notify,
 }
 
 impl Origin {
@@ -69,7 +60,7 @@ impl Origin {
             queue_size: Cell::default(),
             async_messages: Cell::new(true),
             probe_interval: Cell::default(),
-            retimed: Notify::new(),
+            timers_changed: Notify::new(),
         }
     }
 }
@@ -118,24 +109,24 @@ impl Preferences {
 }
 
 pub struct Peer {
-    /// No other connection has had it.
+    /// Unique among all connections that this process has had.
     pub id: u64,
     pub origin: Rc<Origin>,
     preferences: Cell<Preferences>,
     pub bundles: RefCell<Bundles>,
     pub monitors: RefCell<Monitors>,
-    pub flow_mods: RefCell<FlowModTally>,
+    pub flow_mods: RefCell<FlowModCounts>,
     /// Whether its request waits for the switch. Nothing is read from it meanwhile.
     pub is_waiting: Cell<bool>,
     backlog: RefCell<Backlog>,
-    /// Signals that more of the backlog may be worked off.
+    /// Signals that more of the backlog may be encoded.
     pub backlog_moved: Notify,
     /// For table misses, and for other packet-ins.
     pub limiters: RefCell<[Limiter; 2]>,
     /// Signals that a limiter has held a packet back.
     pub limited: Notify,
     output: RefCell<Vec<u8>>,
-    /// Whether the output says that earlier changes are done.
+    /// Whether the output says that earlier changes are done, so that it must wait for the journal.
     pub acknowledges: Cell<bool>,
     /// How many packet-ins the output holds.
     packet_ins: Cell<usize>,
@@ -197,7 +188,7 @@ impl Peer {
         let start = output.len();
         let result = write(&mut output);
         if self.origin.kind != Kind::Snoop {
-            transcript::log(&self.origin.name, transcript::SENT, &output[start..]);
+            message_log::log(&self.origin.name, message_log::SENT, &output[start..]);
         }
         result
     }
@@ -217,7 +208,7 @@ impl Peer {
         output
     }
 
-    /// Whether it is owed messages about rules that are not yet in its output.
+    /// Whether rule events wait in the backlog, and so are not yet in its output.
     #[inline]
     pub fn is_behind(&self) -> bool {
         !self.backlog.borrow().is_empty()
@@ -275,7 +266,7 @@ impl Peer {
         _ = self.write(|output| reply.encode(Protocol::new(version), header.xid, output));
     }
 
-    pub fn sum_up(&self, bridge: &str, is_last: bool) {
+    pub fn log_flow_mods(&self, bridge: &str, is_last: bool) {
         if let Some(summary) = self.flow_mods.borrow_mut().take_summary(is_last) {
             tracing::info!(target: "connmgr", "{bridge}<->{}: {summary}", self.origin.name);
         }

@@ -6,9 +6,9 @@ use switch::Refusal;
 
 use super::Session;
 
-/// Does for a change what decoding cannot.
+/// The checks and corrections of a change that decoding cannot make.
 #[inline]
-fn vet(change: &mut Change) -> Result<()> {
+fn validate(change: &mut Change) -> Result<()> {
     match change {
         // Only a deletion filters by output; in other requests controllers leave anything there.
         Change::Flow(request) if !request.command.is_delete() => {
@@ -39,7 +39,7 @@ impl Session {
         if let Change::Flow(request) = change {
             self.peer.flow_mods.borrow_mut().count(request.command);
         }
-        vet(change)
+        validate(change)
     }
 
     #[inline]
@@ -47,18 +47,19 @@ impl Session {
         self.admit(&mut change)?;
         let copy = self.copy_to_forward(&change, xid);
         self.tables.apply(change).await?;
-        copy.into_iter().for_each(|copy| self.hub.forward(&self.peer, &copy));
+        copy.into_iter().for_each(|copy| self.manager.forward(&self.peer, &copy));
         Ok(())
     }
 
     pub(super) async fn change_meter(&self, request: MeterMod, xid: u32) -> Result<()> {
         self.tables.modify_meter(request.clone()).await?;
-        self.hub.forward(&self.peer, &RequestForward { xid, request: Forwarded::Meter(request) });
+        self.manager
+            .forward(&self.peer, &RequestForward { xid, request: Forwarded::Meter(request) });
         Ok(())
     }
 
     fn is_forwarding_wanted(&self) -> bool {
-        self.hub.peers().iter().any(|peer| peer.wants(AsyncKind::RequestForward, 0))
+        self.manager.peers().iter().any(|peer| peer.wants(AsyncKind::RequestForward, 0))
     }
 
     #[inline]
@@ -102,16 +103,15 @@ impl Session {
         }
         let mut copies = Vec::new();
         if self.is_forwarding_wanted() {
-            let all = bundle.changes.iter().zip(&bundle.quotes);
-            copies.extend(
-                all.filter_map(|(change, quote)| self.copy_to_forward(change, quote.xid())),
-            );
+            let all = bundle.changes.iter().zip(&bundle.heads);
+            copies
+                .extend(all.filter_map(|(change, head)| self.copy_to_forward(change, head.xid())));
         }
         if let Err(Refusal { change, error }) = self.tables.apply_all(bundle.changes).await {
-            self.peer.refuse(&self.hub.name, bundle.quotes[change.ok_or(error)?].bytes(), error);
+            self.peer.refuse(&self.manager.name, bundle.heads[change.ok_or(error)?].bytes(), error);
             return Err(Error::OFPBFC_MSG_FAILED);
         }
-        copies.iter().for_each(|copy| self.hub.forward(&self.peer, copy));
+        copies.iter().for_each(|copy| self.manager.forward(&self.peer, copy));
         self.peer.acknowledges.set(true);
         Ok(())
     }

@@ -62,7 +62,7 @@ impl Session {
     /// Starts, changes or ends monitors.
     pub(super) fn monitor(&self, requests: &[MonitorRequest]) -> Result<()> {
         self.peer.monitors.borrow_mut().apply(requests)?;
-        self.hub.review();
+        self.manager.update_bridge();
         Ok(())
     }
 
@@ -103,7 +103,7 @@ impl Session {
     /// other ability, which the reply shows.
     pub(super) fn table_features(&self, wanted: &[TableReport]) -> Result<Vec<TableReport>> {
         let version = self.peer.version();
-        self.hub.change(|bridge| {
+        self.manager.change(|bridge| {
             if !wanted.is_empty() {
                 if self.peer.preferences().role == Role::Secondary {
                     return Err(Error::OFPBRC_IS_SECONDARY);

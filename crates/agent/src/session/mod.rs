@@ -11,9 +11,10 @@ use flow::PacketInReason;
 use openflow::*;
 use switch::{Author, FlowTables};
 
-use crate::hub::Hub;
-use crate::peer::{Kind, Peer, Preferences};
-use crate::transcript;
+use crate::manager::ConnectionManager;
+use crate::message_log;
+use crate::peer::{Peer, Preferences};
+use crate::settings::Kind;
 use dump::Dump;
 use lists::Partial;
 
@@ -56,9 +57,9 @@ impl Request<'_> {
     }
 }
 
-/// A connection that has agreed on a version. It is part of the hub until dropped.
+/// A connection that has agreed on a version. It is part of the connection manager until dropped.
 pub struct Session {
-    hub: Rc<Hub>,
+    manager: Rc<ConnectionManager>,
     tables: FlowTables,
     pub peer: Rc<Peer>,
     partial: Option<Partial>,
@@ -69,17 +70,17 @@ pub struct Session {
 
 impl Drop for Session {
     fn drop(&mut self) {
-        self.peer.sum_up(&self.hub.name, true);
-        self.hub.leave(&self.peer);
+        self.peer.log_flow_mods(&self.manager.name, true);
+        self.manager.leave(&self.peer);
     }
 }
 
 impl Session {
-    pub fn new(hub: Rc<Hub>, peer: Peer) -> Self {
+    pub fn new(manager: Rc<ConnectionManager>, peer: Peer) -> Self {
         let peer = Rc::new(peer);
-        hub.join(Rc::clone(&peer));
-        let tables = FlowTables::new(hub.switch.clone(), hub.bridge);
-        Self { hub, tables, peer, partial: None, dump: None, additions: 0 }
+        manager.join(Rc::clone(&peer));
+        let tables = FlowTables::new(manager.switch.clone(), manager.bridge);
+        Self { manager, tables, peer, partial: None, dump: None, additions: 0 }
     }
 
     /// Whether the peer is in the middle of a large bundle, and so waits for no reply.
@@ -88,7 +89,7 @@ impl Session {
     }
 
     async fn flush_connections(&self, flush: &CtFlush) {
-        let flushing = self.hub.switch.borrow().flush_connections(flush);
+        let flushing = self.manager.switch.borrow().flush_connections(flush);
         flushing.await;
     }
 
@@ -98,8 +99,8 @@ impl Session {
         if self.peer.origin.kind == Kind::Snoop {
             return None;
         }
-        self.hub.snoop(&self.peer, bytes);
-        transcript::log(&self.peer.origin.name, transcript::RECEIVED, bytes);
+        self.manager.snoop(&self.peer, bytes);
+        message_log::log(&self.peer.origin.name, message_log::RECEIVED, bytes);
         let protocol = self.peer.preferences().protocol;
         let is_agreed = bytes.first() == Some(&(protocol.version as u8));
         let envelope =
@@ -107,7 +108,7 @@ impl Session {
         let request = envelope.and_then(|envelope| {
             Ok(Request { message: envelope.decode(protocol.table_ids)?, envelope, bytes })
         });
-        request.inspect_err(|error| self.peer.refuse(&self.hub.name, bytes, *error)).ok()
+        request.inspect_err(|error| self.peer.refuse(&self.manager.name, bytes, *error)).ok()
     }
 
     /// Takes the request if it is an addition to a bundle, which has nothing to wait for.
@@ -122,7 +123,7 @@ impl Session {
             Role::Secondary => Err(Error::OFPBRC_IS_SECONDARY),
             _ => self.add_to_bundle(add, &envelope),
         };
-        result.unwrap_or_else(|error| self.peer.refuse(&self.hub.name, bytes, error));
+        result.unwrap_or_else(|error| self.peer.refuse(&self.manager.name, bytes, error));
         None
     }
 
@@ -138,7 +139,7 @@ impl Session {
         });
         self.peer.is_waiting.set(false);
         if let Err(error) = result {
-            self.peer.refuse(&self.hub.name, bytes, error);
+            self.peer.refuse(&self.manager.name, bytes, error);
         }
         self.release_events();
     }
@@ -175,7 +176,7 @@ impl Session {
             TlvMod(request) => {
                 self.tables.exclusively(|it| it.tables_mut().modify_tlvs(request)).await?
             }
-            Resume(paused) => self.hub.change(|bridge| bridge.view_mut().resume(*paused))?,
+            Resume(paused) => self.manager.change(|bridge| bridge.view_mut().resume(*paused))?,
             MonitorRequest(_) | TableFeaturesRequest(_) => {
                 return Ok(match self.assemble(envelope, message)? {
                     Some(MonitorRequest(requests)) => {
@@ -205,31 +206,33 @@ impl Session {
             }
             EchoRequest(payload) => return Ok(Some(EchoReply(payload))),
             RoleRequest(request) => {
-                return Ok(Some(RoleReply(self.hub.set_role(&self.peer, request)?)));
+                return Ok(Some(RoleReply(self.manager.set_role(&self.peer, request)?)));
             }
             GetAsyncRequest => return Ok(Some(GetAsyncReply(events))),
             GetConfigRequest => return self.config().map(|config| Some(GetConfigReply(config))),
             SetConfig(config) => self.set_config(config)?,
-            SetAsync(config) => self.prefer(|preferences| subscribe(preferences, &config)),
-            SetFlowFormat(nxm) => self.prefer(|it| it.protocol.nxm = nxm),
-            SetTableIds(enabled) => self.prefer(|it| it.protocol.table_ids = enabled),
-            SetPacketInFormat(format) => self.prefer(|it| it.protocol.packet_in = format),
-            SetControllerId(id) => self.prefer(|it| it.controller_id = id),
+            SetAsync(config) => {
+                self.edit_preferences(|preferences| subscribe(preferences, &config))
+            }
+            SetFlowFormat(nxm) => self.edit_preferences(|it| it.protocol.nxm = nxm),
+            SetTableIds(enabled) => self.edit_preferences(|it| it.protocol.table_ids = enabled),
+            SetPacketInFormat(format) => self.edit_preferences(|it| it.protocol.packet_in = format),
+            SetControllerId(id) => self.edit_preferences(|it| it.controller_id = id),
             EchoReply(_) | Error(_) | FlowAge => {}
             _ => return self.query(envelope, message).await,
         }
         Ok(None)
     }
 
-    fn prefer(&self, edit: impl FnOnce(&mut Preferences)) {
+    fn edit_preferences(&self, edit: impl FnOnce(&mut Preferences)) {
         self.peer.edit(edit);
-        self.hub.review();
+        self.manager.update_bridge();
     }
 
     fn config(&self) -> Result<SwitchConfig> {
         let preferences = self.peer.preferences();
         Ok(SwitchConfig {
-            frags: self.hub.change(|bridge| Ok(bridge.frags()))?,
+            frags: self.manager.change(|bridge| Ok(bridge.frags()))?,
             invalid_ttl_to_controller: preferences
                 .is_subscribed(AsyncKind::PacketIn, PacketInReason::InvalidTtl.into()),
             miss_send_len: preferences.miss_send_len,
@@ -238,9 +241,9 @@ impl Session {
 
     fn set_config(&self, config: SwitchConfig) -> Result<()> {
         if self.peer.preferences().role != Role::Secondary {
-            self.hub.change(|bridge| bridge.tables_mut().set_frags(config.frags))?;
+            self.manager.change(|bridge| bridge.tables_mut().set_frags(config.frags))?;
         }
-        self.prefer(|preferences| {
+        self.edit_preferences(|preferences| {
             preferences.miss_send_len = config.miss_send_len;
             if preferences.protocol.version < Version::V13 {
                 preferences.set_invalid_ttl(config.invalid_ttl_to_controller);
@@ -256,7 +259,7 @@ fn subscribe(preferences: &mut Preferences, new: &AsyncConfig) {
     masks
         .zip(new.primary.iter().chain(&new.secondary))
         .for_each(|(mask, new)| *mask = new.or(*mask));
-    // A service that subscribes evidently wants to hear.
+    // A service connection gets no asynchronous message while this is zero.
     if preferences.miss_send_len == 0 {
         preferences.miss_send_len = 128;
     }

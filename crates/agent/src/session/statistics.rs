@@ -39,7 +39,7 @@ impl Session {
                 self.start_dump(envelope, groups, |it| 1 + it.buckets.len(), GroupStatsReply)
             }
             MeterConfigRequest(id) => {
-                let meters = self.hub.change(|bridge| bridge.meter_configs(id))?;
+                let meters = self.manager.change(|bridge| bridge.meter_configs(id))?;
                 self.start_dump(envelope, meters.into_iter(), |_| 1, MeterConfigReply)
             }
             MeterStatsRequest(id) => {
@@ -56,14 +56,14 @@ impl Session {
 
     fn report(&self, request: Message) -> Result<Message> {
         use Message::*;
-        let switch = self.hub.switch.borrow();
-        let bridge = switch.bridge(self.hub.bridge).ok_or(openflow::Error::OFPBRC_EPERM)?;
+        let switch = self.manager.switch.borrow();
+        let bridge = switch.bridge(self.manager.bridge).ok_or(openflow::Error::OFPBRC_EPERM)?;
         let version = self.peer.version();
         Ok(match request {
             FeaturesRequest => {
-                FeaturesReply(features(bridge, self.hub.settings().datapath_id, version))
+                FeaturesReply(features(bridge, self.manager.settings().datapath_id, version))
             }
-            DescRequest => DescReply(Box::new(description(&self.hub.settings()))),
+            DescRequest => DescReply(Box::new(description(&self.manager.settings()))),
             TableStatsRequest => TableStatsReply(tables(bridge, version)),
             TableDescRequest => TableDescReply(
                 (0..ADVERTISED_TABLES).map(|table| bridge.table_desc(table)).collect(),
@@ -93,7 +93,7 @@ impl Session {
             }),
             BundleFeaturesRequest(0) => BundleFeaturesReply(BundleFlags::all()),
             BundleFeaturesRequest(_) => return Err(openflow::Error::OFPBRC_MULTIPART_BAD_SCHED),
-            ControllersRequest => ControllersReply(self.hub.controllers()),
+            ControllersRequest => ControllersReply(self.manager.controllers()),
             IpfixBridgeRequest => IpfixBridgeReply(bridge.ipfix_stats()?),
             IpfixFlowRequest => IpfixFlowReply(bridge.collector_set_stats()?),
             _ => return Err(openflow::Error::OFPBRC_BAD_TYPE),

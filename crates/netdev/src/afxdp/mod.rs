@@ -26,9 +26,9 @@ use std::{io, thread};
 use bpf::Program;
 use coalesce::{Coalescer, RateMeter};
 use frames::Frames;
-use handover::{Descriptors, Parcels, Stage};
 use queue::{LinkState, RxQueue, TxQueue};
 use socket::{Mode, Socket};
+use takeover::{Descriptors, SavedState, Stage};
 pub use umem::LOCKED_PER_SOCKET;
 use umem::Sharing;
 pub use umem::free_inherited_frames;
@@ -227,8 +227,8 @@ impl Netdev for AfXdp {
         &self.interface.name
     }
 
-    fn kind(&self) -> &'static str {
-        self.kind.name()
+    fn kind(&self) -> PortType {
+        self.kind
     }
 
     fn link(&self) -> Link {
@@ -273,11 +273,11 @@ impl Netdev for AfXdp {
         self.interface.set_flow_control(wanted)
     }
 
-    fn save_state(&self, stage: Stage, state: &mut Parcels) -> io::Result<()> {
+    fn save_state(&self, stage: Stage, state: &mut SavedState) -> io::Result<()> {
         self.save(stage, state)
     }
 
-    fn restore_state(&self, stage: Stage, state: &mut Parcels) -> io::Result<()> {
+    fn restore_state(&self, stage: Stage, state: &mut SavedState) -> io::Result<()> {
         self.restore(stage, state)
     }
 

@@ -6,11 +6,11 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
-use handover::Descriptors;
 use nix::sys::socket::{MsgFlags, recv, send};
 use packet::{BATCH, DropReason, Packet};
 use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
+use takeover::Descriptors;
 
 use super::frames::Frames;
 use super::kernel_frames::KernelFrames;

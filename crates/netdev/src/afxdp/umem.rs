@@ -11,10 +11,10 @@
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
-use handover::{Descriptors, Parcels};
 use packet::{FRAME_SIZE, Region};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use takeover::{Descriptors, SavedState};
 
 use super::frame_set::FrameSet;
 use super::ring::{RX_FRAMES, TX_FRAMES};
@@ -125,7 +125,7 @@ impl Membership {
     }
 
     /// Saves the region for the next daemon, once, and returns the number by which its sockets name it.
-    pub fn save(&self, state: &mut Parcels) -> io::Result<u64> {
+    pub fn save(&self, state: &mut SavedState) -> io::Result<u64> {
         let umems = UMEMS.lock();
         let (number, umem) =
             (0..).zip(&*umems).find(|(_, umem)| umem.region == self.0).ok_or_else(malformed)?;

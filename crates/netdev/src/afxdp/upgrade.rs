@@ -4,8 +4,8 @@ use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 
-use handover::{Descriptors, Parcels, Stage};
 use serde::{Deserialize, Serialize};
+use takeover::{Descriptors, SavedState, Stage};
 
 use super::bpf::Program;
 use super::coalesce::Coalescer;
@@ -82,7 +82,7 @@ impl AfXdp {
         format!("{}/{part}", section(KIND, &self.interface.name))
     }
 
-    pub(super) fn save(&self, stage: Stage, state: &mut Parcels) -> io::Result<()> {
+    pub(super) fn save(&self, stage: Stage, state: &mut SavedState) -> io::Result<()> {
         match stage {
             Stage::Opening => {
                 let describe = |socket: &Arc<Socket>| Ok((socket.mode, socket.umem.save(state)?));
@@ -109,7 +109,7 @@ impl AfXdp {
         }
     }
 
-    pub(super) fn restore(&self, stage: Stage, state: &mut Parcels) -> io::Result<()> {
+    pub(super) fn restore(&self, stage: Stage, state: &mut SavedState) -> io::Result<()> {
         match (stage, &self.coalescer) {
             (Stage::Pause, coalescer) => {
                 for (queue, socket) in self.sockets.iter().enumerate() {

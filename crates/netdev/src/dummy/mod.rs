@@ -9,9 +9,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::task::Waker;
 
-use handover::Descriptors;
 use packet::{Batch, DropReason, Drops, Packet};
 use parking_lot::Mutex;
+use takeover::Descriptors;
 
 use crate::capture::Recorder;
 use crate::mtu::Mtu;
@@ -193,8 +193,8 @@ impl Netdev for Dummy {
         &self.name
     }
 
-    fn kind(&self) -> &'static str {
-        self.kind.name()
+    fn kind(&self) -> PortType {
+        self.kind
     }
 
     fn link(&self) -> Link {

@@ -11,12 +11,12 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::thread;
 
-use handover::Descriptors;
 use nix::errno::Errno;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use nix::sys::socket::{self, AddressFamily, MsgFlags, SockFlag, SockType, SockaddrStorage};
 use packet::DropReason;
 use parking_lot::Mutex;
+use takeover::Descriptors;
 
 use crate::{Error, Options, unix};
 

@@ -9,16 +9,17 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
-use handover::{Parcels, Stage};
 use nix::sys::socket::{self, AddressFamily, SockFlag, SockType};
 use packet::layout::protocol;
 use parking_lot::Mutex;
+use takeover::{SavedState, Stage};
 use tunnel::{Config, Kind, Sequence};
 
 pub use carrier::{Carrier, SendOptions, Senders};
 
 use crate::linux::{sockopt, sys};
 use crate::null::Null;
+use crate::types::PortType;
 use crate::upgrade::section;
 use crate::{Crossings, Error, Link, Netdev, Options, Receiver, Setting, Transmitter, random_mac};
 
@@ -76,8 +77,8 @@ impl Netdev for Tunnel {
         &self.name
     }
 
-    fn kind(&self) -> &'static str {
-        self.config.lock().kind.name()
+    fn kind(&self) -> PortType {
+        PortType::Tunnel(self.config.lock().kind)
     }
 
     fn reconfigure(&self, options: &Options) -> Result<bool, Error> {
@@ -87,14 +88,14 @@ impl Netdev for Tunnel {
     }
 
     /// A far end that checks sequence numbers drops those that go back.
-    fn save_state(&self, stage: Stage, state: &mut Parcels) -> io::Result<()> {
+    fn save_state(&self, stage: Stage, state: &mut SavedState) -> io::Result<()> {
         match (stage, self.sequence.get()) {
             (Stage::Pause, next @ 1..) => state.put(section("tunnel", &self.name), &next),
             _ => Ok(()),
         }
     }
 
-    fn restore_state(&self, _: Stage, state: &mut Parcels) -> io::Result<()> {
+    fn restore_state(&self, _: Stage, state: &mut SavedState) -> io::Result<()> {
         if let Some(next) = state.take(&section("tunnel", &self.name))? {
             self.sequence.set(next);
         }

@@ -255,7 +255,7 @@ impl Worker {
             if !self.wait(Some(stream.as_fd()), PollTimeout::NONE) {
                 return Err(ErrorKind::UnexpectedEof.into());
             }
-            let (count, passed) = handover::receive_with_files(stream, buffer)?;
+            let (count, passed) = takeover::receive_with_files(stream, buffer)?;
             if count == 0 {
                 return Err(ErrorKind::UnexpectedEof.into());
             }

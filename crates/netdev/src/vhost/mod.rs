@@ -25,8 +25,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::Waker;
 
-use handover::{Parcels, Stage};
 use parking_lot::Mutex;
+use takeover::{SavedState, Stage};
 
 use crate::null::Null;
 use crate::types::{PortType, inherited};
@@ -117,8 +117,8 @@ impl Netdev for Vhost {
         &self.device.name
     }
 
-    fn kind(&self) -> &'static str {
-        self.kind.name()
+    fn kind(&self) -> PortType {
+        self.kind
     }
 
     fn link(&self) -> Link {
@@ -137,11 +137,11 @@ impl Netdev for Vhost {
         self.device.on_change(waker);
     }
 
-    fn save_state(&self, stage: Stage, state: &mut Parcels) -> io::Result<()> {
+    fn save_state(&self, stage: Stage, state: &mut SavedState) -> io::Result<()> {
         upgrade::save(&self.device, self.channel.connection.lock().as_ref(), stage, state)
     }
 
-    fn restore_state(&self, stage: Stage, state: &mut Parcels) -> io::Result<()> {
+    fn restore_state(&self, stage: Stage, state: &mut SavedState) -> io::Result<()> {
         upgrade::restore(&self.device, self.channel.connection.lock().as_mut(), stage, state)
     }
 

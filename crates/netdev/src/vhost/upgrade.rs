@@ -7,8 +7,8 @@ use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use handover::{Descriptors, Parcels, Stage};
 use serde::{Deserialize, Serialize};
+use takeover::{Descriptors, SavedState, Stage};
 
 use super::channel::Connection;
 use super::counters::Counters;
@@ -101,7 +101,7 @@ pub(super) fn save(
     device: &Device,
     connection: Option<&Connection>,
     stage: Stage,
-    state: &mut Parcels,
+    state: &mut SavedState,
 ) -> io::Result<()> {
     let name = section(KIND, &device.name);
     match (stage, connection) {
@@ -124,7 +124,7 @@ pub(super) fn restore(
     device: &Device,
     connection: Option<&mut Connection>,
     stage: Stage,
-    state: &mut Parcels,
+    state: &mut SavedState,
 ) -> io::Result<()> {
     let name = section(KIND, &device.name);
     match (stage, connection) {
@@ -148,7 +148,7 @@ pub(super) fn restore(
 }
 
 impl Connection {
-    fn save(&self, name: String, state: &mut Parcels) -> io::Result<()> {
+    fn save(&self, name: String, state: &mut SavedState) -> io::Result<()> {
         let Session { features, protocol, memory, regions, log_file, rings, device, .. } =
             &self.session;
         let mut fds = vec![self.stream.as_fd()];

@@ -24,7 +24,7 @@ impl AdminChange {
 
     /// A kernel device may take long to come up.
     pub fn may_block(&self) -> bool {
-        self.device.link().ifindex.is_some() && !self.device.kind().starts_with("dummy")
+        self.device.link().ifindex.is_some() && !self.device.kind().is_dummy()
     }
 
     pub fn apply(self) -> PortNo {

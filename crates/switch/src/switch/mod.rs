@@ -19,6 +19,7 @@ use pipeline::tables::{Learning, MANY};
 use pipeline::tag::Subject;
 use pipeline::translate::Translator;
 use pipeline::{BridgeId, packet_in};
+use takeover::Descriptors;
 use tokio::sync::mpsc;
 
 use crate::bonds::BondStatus;
@@ -55,9 +56,13 @@ pub struct Switch {
 
 impl Switch {
     /// Starts the datapath. Timeouts and packet-ins need [`run`](crate::run) as well.
-    pub fn start(topology: Topology) -> Result<SharedSwitch, datapath::Error> {
+    /// The tunnels' sockets are claimed from `descriptors`, and registered there.
+    pub fn start(
+        topology: Topology,
+        descriptors: Descriptors,
+    ) -> Result<SharedSwitch, datapath::Error> {
         let (clock, has_learned, underlay) =
-            (Clock::default(), Notifier::default(), Underlay::default());
+            (Clock::default(), Notifier::default(), Underlay::new(descriptors));
         let snapshot = Snapshot {
             underlay: Arc::clone(underlay.view()),
             learn_queue: Arc::new(LearnQueue::new(has_learned.waker())),

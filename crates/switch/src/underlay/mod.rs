@@ -15,7 +15,7 @@ use std::sync::Arc;
 use datapath::Millis;
 use flow::PortNo;
 use netdev::host::Subject as HostSubject;
-use netdev::{Error, Netdev, Tunnel};
+use netdev::{Error, Netdev, PortType, Tunnel};
 use pipeline::BridgeId;
 use pipeline::snapshot::BridgeView;
 use pipeline::tag::Subject;
@@ -23,6 +23,7 @@ use pipeline::underlay::host_routes::HostRoutes;
 use pipeline::underlay::{
     HostPolicy, Identity, Local, Topic, TunnelOptions, TunnelView, UnderlaySettings, UnderlayView,
 };
+use takeover::Descriptors;
 use tunnel::{Prefix, Routes, SourcePorts};
 
 pub use edits::Edits;
@@ -58,22 +59,20 @@ pub(crate) fn tunnel_view(device: &dyn Netdev, options: TunnelOptions) -> Option
     }))
 }
 
-impl Default for Underlay {
-    fn default() -> Self {
+impl Underlay {
+    pub(crate) fn new(descriptors: Descriptors) -> Self {
         let host = HostMonitor::default();
         let host_routes = Arc::new(HostRoutes::new(host.work.waker()));
         Self {
             view: Arc::new(UnderlayView { host_routes, ..UnderlayView::default() }),
-            shared: SharedPorts::default(),
+            shared: SharedPorts::new(descriptors),
             dummy_addresses: Addresses::new(),
             host_addresses: Addresses::new(),
             host,
             need_changed: Notifier::default(),
         }
     }
-}
 
-impl Underlay {
     pub fn view(&self) -> &Arc<UnderlayView> {
         &self.view
     }
@@ -177,7 +176,7 @@ impl Underlay {
     /// The port as an end of tunnels, if it has IP addresses.
     fn local(&self, bridge: &BridgeView, port: &Port) -> Option<Local> {
         // The host's stack stands behind an internal port, but beside any other device.
-        let is_internal = port.device.kind() == "internal";
+        let is_internal = port.device.kind() == PortType::Internal;
         let known = if is_internal { &self.host_addresses } else { &self.dummy_addresses };
         let (addresses, link) = (known.get(port.device.name())?.clone(), port.device.link());
         Some(Local {

@@ -8,6 +8,7 @@ use netdev::{Carrier, Error, Netdev, Senders};
 use pipeline::BridgeId;
 use pipeline::tag::Subject;
 use pipeline::underlay::TunnelView;
+use takeover::Descriptors;
 use tunnel::{Config, Kind, Listener, SourcePorts};
 
 use super::edits::Edits;
@@ -40,24 +41,31 @@ impl SharedPort {
     }
 }
 
-#[derive(Default)]
-pub(super) struct SharedPorts(BTreeMap<datapath::Port, SharedPort>);
+pub(super) struct SharedPorts {
+    ports: BTreeMap<datapath::Port, SharedPort>,
+    descriptors: Descriptors,
+}
 
 impl SharedPorts {
+    pub fn new(descriptors: Descriptors) -> Self {
+        Self { ports: BTreeMap::new(), descriptors }
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = (datapath::Port, &SharedPort)> {
-        self.0.iter().map(|(number, port)| (*number, port))
+        self.ports.iter().map(|(number, port)| (*number, port))
     }
 
     /// Counts a tunnel as a user of its shared port, which is created if need be.
     pub fn add_user(&mut self, tunnel: &TunnelView, range: SourcePorts, edits: &mut Edits) {
         let (Config { kind, listener, .. }, number) = (&tunnel.config, tunnel.options.shared_port);
         let protocol = listener.ip_protocol();
-        let sibling = self.0.values().find(|it| it.listener.ip_protocol() == protocol);
+        let sibling = self.ports.values().find(|it| it.listener.ip_protocol() == protocol);
         let senders = sibling.map(|sibling| Arc::clone(sibling.carrier.senders()));
-        let shared = self.0.entry(number).or_insert_with(|| {
+        let shared = self.ports.entry(number).or_insert_with(|| {
             let senders = senders.unwrap_or_else(|| Arc::new(Senders::new(protocol)));
             let name = kind.shared_name(listener.port);
-            let carrier = Arc::new(Carrier::new(name, kind.name(), *listener, senders));
+            let carrier =
+                Arc::new(Carrier::new(name, *kind, *listener, senders, self.descriptors.clone()));
             edits.attached.push((number, Arc::clone(&carrier), false));
             edits.changes.push(Subject::Stray(number).change(BridgeId::default()));
             let users = BTreeMap::new();
@@ -70,14 +78,14 @@ impl SharedPorts {
     }
 
     pub fn remove_user(&mut self, tunnel: &TunnelView) {
-        if let Some(shared) = self.0.get_mut(&tunnel.options.shared_port) {
+        if let Some(shared) = self.ports.get_mut(&tunnel.options.shared_port) {
             shared.users.entry(tunnel.config.kind).and_modify(|count| *count -= 1);
             shared.users.retain(|_, count| *count > 0);
         }
     }
 
     pub fn remove_unused(&mut self) -> Vec<datapath::Port> {
-        self.0
+        self.ports
             .extract_if(.., |_, shared| shared.users.is_empty())
             .map(|(number, _)| number)
             .collect()
@@ -90,7 +98,7 @@ impl SharedPorts {
         range: SourcePorts,
         edits: &mut Edits,
     ) -> Result<(), Error> {
-        let Some(shared) = self.0.get_mut(&number) else { return Ok(()) };
+        let Some(shared) = self.ports.get_mut(&number) else { return Ok(()) };
         if shared.failure.as_ref().is_some_and(|(_, tried)| tried.elapsed() >= RETRY) {
             shared.open(number, range, edits);
         }
@@ -99,7 +107,7 @@ impl SharedPorts {
 
     /// All UDP tunnels send through the same sockets, one for each source port.
     pub fn open_senders(&self, range: SourcePorts) -> Result<(), Error> {
-        let udp = self.0.values().find(|it| it.uses_host && it.listener.port != 0);
+        let udp = self.ports.values().find(|it| it.uses_host && it.listener.port != 0);
         Ok(udp.map_or(Ok(()), |udp| udp.carrier.senders().open(range))?)
     }
 }

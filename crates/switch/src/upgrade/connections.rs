@@ -4,8 +4,8 @@ use std::io;
 
 use conntrack::{Conntrack, ExactState, FragmentSettings, Replica, SlotRecord};
 use datapath::Millis;
-use handover::Parcels;
 use serde::{Deserialize, Serialize};
+use takeover::SavedState;
 
 const CONNECTIONS: &str = "connections";
 /// One entry for each of those records. The first release has no such section.
@@ -24,21 +24,21 @@ struct Settings {
     fragments: FragmentSettings,
 }
 
-pub fn pack(
+pub fn save(
     records: impl Iterator<Item = (SlotRecord, ExactState)>,
-    parcels: &mut Parcels,
+    state: &mut SavedState,
 ) -> io::Result<()> {
     let (mut bytes, mut states) = (Vec::new(), Vec::new());
-    for (record, state) in records {
+    for (record, exact) in records {
         bytes = postcard::to_extend(&record, bytes).map_err(io::Error::other)?;
-        states = postcard::to_extend(&state, states).map_err(io::Error::other)?;
+        states = postcard::to_extend(&exact, states).map_err(io::Error::other)?;
     }
-    parcels.put_bytes(CONNECTIONS, bytes);
-    parcels.put_bytes(STATES, states);
+    state.put_bytes(CONNECTIONS, bytes);
+    state.put_bytes(STATES, states);
     Ok(())
 }
 
-pub fn pack_settings(conntrack: &Conntrack, parcels: &mut Parcels) -> io::Result<()> {
+pub fn save_settings(conntrack: &Conntrack, state: &mut SavedState) -> io::Result<()> {
     let limits = &conntrack.limits;
     let settings = Settings {
         max: limits.max(),
@@ -47,8 +47,8 @@ pub fn pack_settings(conntrack: &Conntrack, parcels: &mut Parcels) -> io::Result
         is_liberal: conntrack.is_liberal(),
         fragments: conntrack.fragments.settings(),
     };
-    parcels.put(EXACT_FRAGMENTS, &())?;
-    parcels.put(SETTINGS, &settings)
+    state.put(EXACT_FRAGMENTS, &())?;
+    state.put(SETTINGS, &settings)
 }
 
 /// Replaces what the first release had by default with today's defaults.
@@ -65,33 +65,33 @@ fn migrate(old: FragmentSettings) -> FragmentSettings {
     new
 }
 
-pub fn unpack(
+pub fn restore(
     conntrack: &Conntrack,
     replica: &mut Replica,
     now: Millis,
-    parcels: &mut Parcels,
+    state: &mut SavedState,
 ) -> io::Result<()> {
-    if let Some(settings) = parcels.take::<Settings>(SETTINGS)? {
+    if let Some(settings) = state.take::<Settings>(SETTINGS)? {
         let limits = &conntrack.limits;
         limits.set_max(settings.max);
         limits.set_default_limit(settings.default_limit);
         settings.zone_limits.iter().for_each(|&(zone, it)| limits.set_zone_limit(zone, Some(it)));
         conntrack.set_liberal(settings.is_liberal);
-        let is_exact = parcels.take::<()>(EXACT_FRAGMENTS)?.is_some();
+        let is_exact = state.take::<()>(EXACT_FRAGMENTS)?.is_some();
         let fragments = if is_exact { settings.fragments } else { migrate(settings.fragments) };
         conntrack.fragments.configure(|own| *own = fragments);
     }
-    let bytes = parcels.take_bytes(CONNECTIONS).unwrap_or_default();
-    let states = parcels.take_bytes(STATES).unwrap_or_default();
+    let bytes = state.take_bytes(CONNECTIONS).unwrap_or_default();
+    let states = state.take_bytes(STATES).unwrap_or_default();
     let mut states = &states[..];
     let (mut rest, unreadable) = (&bytes[..], || io::Error::other("a connection cannot be read"));
     while !rest.is_empty() {
         let (record, after) = postcard::take_from_bytes(rest).map_err(|_| unreadable())?;
-        let mut state = ExactState::default();
+        let mut exact = ExactState::default();
         if !states.is_empty() {
-            (state, states) = postcard::take_from_bytes(states).map_err(|_| unreadable())?;
+            (exact, states) = postcard::take_from_bytes(states).map_err(|_| unreadable())?;
         }
-        conntrack.replicate(replica, (record, state), now).ok_or_else(unreadable)?;
+        conntrack.replicate(replica, (record, exact), now).ok_or_else(unreadable)?;
         rest = after;
     }
     Ok(())

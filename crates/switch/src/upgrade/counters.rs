@@ -7,11 +7,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use datapath::{Counts, Millis, Stage};
 use flow::PortNo;
-use handover::Parcels;
 use packet::DropReason;
 use pipeline::mac::{MacStats, Station};
 use pipeline::rule::Counters;
 use serde::{Deserialize, Serialize};
+use takeover::SavedState;
 
 use super::section::{decode_list, put_list, section};
 use crate::ports::PortsMut;
@@ -56,13 +56,13 @@ fn total(counters: &Counters) -> Pair {
     [counts.packets, counts.bytes]
 }
 
-pub(super) fn save(mut bridge: PortsMut, parcels: &mut Parcels) -> io::Result<()> {
+pub(super) fn save(mut bridge: PortsMut, state: &mut SavedState) -> io::Result<()> {
     let mut usage = Vec::<Usage>::with_capacity(bridge.view.rule_count());
     bridge.view.for_each_rule(|rule| {
         let (used, modified) = (rule.counters.last_use(), rule.modified.get());
         usage.push((rule.serial(), total(&rule.counters), used, modified));
     });
-    put_list(parcels, section("usage", &bridge.view.name), &usage)?;
+    put_list(state, section("usage", &bridge.view.name), &usage)?;
     let macs = bridge.view.edit_macs(|macs| macs.stats);
     let view = &bridge.view;
     let groups = view.groups.values().map(|group| {
@@ -94,11 +94,11 @@ pub(super) fn save(mut bridge: PortsMut, parcels: &mut Parcels) -> io::Result<()
         macs,
         heard: heard.collect(),
     };
-    parcels.put(section("counters", &bridge.view.name), &saved)
+    state.put(section("counters", &bridge.view.name), &saved)
 }
 
-pub(super) fn restore(mut bridge: PortsMut, parcels: &mut Parcels) -> io::Result<()> {
-    let usage: Vec<Usage> = decode_list(&parcels.take_bytes(&section("usage", &bridge.view.name)))?;
+pub(super) fn restore(mut bridge: PortsMut, state: &mut SavedState) -> io::Result<()> {
+    let usage: Vec<Usage> = decode_list(&state.take_bytes(&section("usage", &bridge.view.name)))?;
     let usage: HashMap<_, _, ahash::RandomState> = usage.iter().map(|it| (it.0, it)).collect();
     bridge.view.for_each_rule(|rule| {
         if let Some(&&(_, earlier, used, modified)) = usage.get(&rule.serial()) {
@@ -106,8 +106,7 @@ pub(super) fn restore(mut bridge: PortsMut, parcels: &mut Parcels) -> io::Result
             rule.modified.advance(modified);
         }
     });
-    let Some(saved) = parcels.take::<BridgeCounters>(&section("counters", &bridge.view.name))?
-    else {
+    let Some(saved) = state.take::<BridgeCounters>(&section("counters", &bridge.view.name))? else {
         return Ok(());
     };
     let view = Arc::clone(bridge.view.shared);

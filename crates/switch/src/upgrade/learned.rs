@@ -5,9 +5,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use datapath::Millis;
 use flow::PortNo;
-use handover::Parcels;
 use journal::RuleRecord;
 use pipeline::mac::Station;
+use takeover::SavedState;
 
 use super::section::{decode_list, put_list, section};
 use crate::tables::TablesMut;
@@ -22,19 +22,19 @@ pub(super) fn follow(mut bridge: TablesMut, is_on: bool) {
 }
 
 /// What has changed since the last call.
-pub(super) fn save(mut bridge: TablesMut, parcels: &mut Parcels) -> io::Result<()> {
+pub(super) fn save(mut bridge: TablesMut, state: &mut SavedState) -> io::Result<()> {
     let rules = bridge.tables.unsent_rules.as_mut().map(std::mem::take).unwrap_or_default();
     let rules = rules.iter().map(|(is_present, rule)| (*is_present, RuleRecord::of(rule)));
-    put_list(parcels, section("rules", &bridge.view.name), &Vec::from_iter(rules))?;
+    put_list(state, section("rules", &bridge.view.name), &Vec::from_iter(rules))?;
     let changed = bridge.view.edit_macs(|macs| macs.take_unsent()).into_iter();
     let macs = changed.map(|(station, entry)| -> MacRecord {
         (station, entry.map(|it| (it.port.0, it.is_static, it.heard.load(Relaxed))))
     });
-    put_list(parcels, section("macs", &bridge.view.name), &Vec::from_iter(macs))
+    put_list(state, section("macs", &bridge.view.name), &Vec::from_iter(macs))
 }
 
-pub(super) fn restore(mut bridge: TablesMut, parcels: &mut Parcels) -> io::Result<()> {
-    let bytes = parcels.take_bytes(&section("rules", &bridge.view.name));
+pub(super) fn restore(mut bridge: TablesMut, state: &mut SavedState) -> io::Result<()> {
+    let bytes = state.take_bytes(&section("rules", &bridge.view.name));
     let read = |(is_present, record): (bool, RuleRecord)| Ok((is_present, record.to_rule()?));
     let rules: Result<Vec<_>, String> = decode_list(&bytes)?.into_iter().map(read).collect();
     let rules = rules.map_err(io::Error::other)?;
@@ -45,7 +45,7 @@ pub(super) fn restore(mut bridge: TablesMut, parcels: &mut Parcels) -> io::Resul
         });
     }
     let entries: Vec<MacRecord> =
-        decode_list(&parcels.take_bytes(&section("macs", &bridge.view.name)))?;
+        decode_list(&state.take_bytes(&section("macs", &bridge.view.name)))?;
     bridge.view.edit_macs(|macs| {
         entries.iter().for_each(|(station, _)| macs.remove(*station));
         for (station, entry) in entries {

@@ -11,8 +11,8 @@ mod section;
 
 use std::io;
 
-use handover::Parcels;
 use journal::{Entry, Saved};
+use takeover::SavedState;
 
 use crate::bridge::BridgeMut;
 use crate::switch::Switch;
@@ -22,18 +22,18 @@ use section::section;
 const CLOCK: &str = "clock";
 const UNDERLAY: &str = "underlay";
 
-/// All rules and connections. Any thread can pack them, which takes long.
+/// All rules and connections. Any thread can encode them, which takes long.
 pub struct Bulk {
     tables: Vec<(String, Vec<Entry>)>,
     conntrack: std::sync::Arc<conntrack::Conntrack>,
 }
 
 impl Bulk {
-    pub fn pack(self, parcels: &mut Parcels) -> io::Result<()> {
+    pub fn save(self, state: &mut SavedState) -> io::Result<()> {
         for (bridge, image) in self.tables {
-            parcels.put_bytes(section("tables", &bridge), journal::encode(image)?);
+            state.put_bytes(section("tables", &bridge), journal::encode(image)?);
         }
-        connections::pack(self.conntrack.copy_all(), parcels)
+        connections::save(self.conntrack.copy_all(), state)
     }
 }
 
@@ -55,7 +55,7 @@ impl Switch {
         result
     }
 
-    /// Starts following changes. The datapath must settle before the result is packed.
+    /// Starts following changes. The datapath must settle before the result is encoded.
     pub fn begin_saving(&mut self) -> Bulk {
         let conntrack = self.datapath().conntrack().clone();
         conntrack.watch(true);
@@ -88,42 +88,42 @@ impl Switch {
         self.datapath_mut().release();
     }
 
-    pub fn pack_clock(&self, parcels: &mut Parcels) -> io::Result<()> {
-        parcels.put(CLOCK, &self.clock().now())
+    pub fn save_clock(&self, state: &mut SavedState) -> io::Result<()> {
+        state.put(CLOCK, &self.clock().now())
     }
 
-    /// Packs what the control thread decides, such as the states of link protocols.
-    pub fn pack_decisions(&mut self, parcels: &mut Parcels) -> io::Result<()> {
-        connections::pack_settings(self.datapath().conntrack(), parcels)?;
-        parcels.put(UNDERLAY, &self.underlay().save())?;
-        self.try_each_bridge(|mut bridge| protocols::save(&bridge.ports_mut(), parcels))
+    /// Saves what the control thread decides, such as the states of link protocols.
+    pub fn save_decisions(&mut self, state: &mut SavedState) -> io::Result<()> {
+        connections::save_settings(self.datapath().conntrack(), state)?;
+        state.put(UNDERLAY, &self.underlay().save())?;
+        self.try_each_bridge(|mut bridge| protocols::save(&bridge.ports_mut(), state))
     }
 
-    /// Packs what packets have changed since the last call.
-    pub fn pack_changes(&mut self, parcels: &mut Parcels) -> io::Result<()> {
+    /// Saves what packets have changed since the last call.
+    pub fn save_changes(&mut self, state: &mut SavedState) -> io::Result<()> {
         self.take_learned();
-        self.pack_clock(parcels)?;
-        connections::pack(self.datapath().conntrack().copy_changes(), parcels)?;
-        self.try_each_bridge(|mut bridge| learned::save(bridge.tables_mut(), parcels))
+        self.save_clock(state)?;
+        connections::save(self.datapath().conntrack().copy_changes(), state)?;
+        self.try_each_bridge(|mut bridge| learned::save(bridge.tables_mut(), state))
     }
 
     /// The datapath must be held, and its counters brought in.
-    pub fn pack_counters(&mut self, parcels: &mut Parcels) -> io::Result<()> {
+    pub fn save_counters(&mut self, state: &mut SavedState) -> io::Result<()> {
         self.try_each_bridge(|mut bridge| {
             // A host may not say again for minutes that it has just joined a group.
             bridge.ports_mut().run_protocol(Protocol::Snooping);
-            protocols::save_listeners(&bridge.ports_mut(), parcels)?;
-            counters::save(bridge.ports_mut(), parcels)
+            protocols::save_listeners(&bridge.ports_mut(), state)?;
+            counters::save(bridge.ports_mut(), state)
         })
     }
 
     /// Keeps the tables for the bridges that are about to be [restored](BridgeMut::restore).
-    pub fn inherit_tables(&mut self, parcels: &mut Parcels) -> io::Result<()> {
-        self.clock().skip_to(parcels.require(CLOCK)?);
+    pub fn restore_tables(&mut self, state: &mut SavedState) -> io::Result<()> {
+        self.clock().skip_to(state.require(CLOCK)?);
         let prefix = section("tables", "");
-        let bridges = parcels.names().filter_map(|name| Some(name.strip_prefix(&prefix)?.into()));
+        let bridges = state.names().filter_map(|name| Some(name.strip_prefix(&prefix)?.into()));
         for bridge in Vec::<String>::from_iter(bridges) {
-            let image = parcels.take_bytes(&section("tables", &bridge)).unwrap_or_default();
+            let image = state.take_bytes(&section("tables", &bridge)).unwrap_or_default();
             // The predecessor has them whole, and had better go on than have a part left out.
             let whole = |mut saved: Saved| saved.faults.pop().map_or(Ok(saved), Err);
             let saved = Saved::parse(&image).and_then(whole).map_err(|problem| {
@@ -135,27 +135,31 @@ impl Switch {
     }
 
     /// Takes in connections, decisions and changes, once the bridges have their ports.
-    pub fn inherit(&mut self, replica: &mut Replica, parcels: &mut Parcels) -> io::Result<()> {
+    pub fn restore_changes(
+        &mut self,
+        replica: &mut Replica,
+        state: &mut SavedState,
+    ) -> io::Result<()> {
         if let Some(bridge) = self.shared.inherited.keys().next() {
             return Err(io::Error::other(format!("bridge {bridge} could not take its tables")));
         }
-        parcels.take(CLOCK)?.into_iter().for_each(|now| self.clock().skip_to(now));
+        state.take(CLOCK)?.into_iter().for_each(|now| self.clock().skip_to(now));
         let conntrack = self.datapath().conntrack();
-        connections::unpack(conntrack, &mut replica.0, self.clock().now(), parcels)?;
-        if let Some(record) = parcels.take(UNDERLAY)? {
+        connections::restore(conntrack, &mut replica.0, self.clock().now(), state)?;
+        if let Some(record) = state.take(UNDERLAY)? {
             let now = self.clock().now();
             self.try_edit_underlay(|underlay| underlay.restore(record, now))?;
         }
         self.try_each_bridge(|mut bridge| {
-            protocols::restore(&mut bridge.ports_mut(), parcels)?;
-            learned::restore(bridge.tables_mut(), parcels)
+            protocols::restore(&mut bridge.ports_mut(), state)?;
+            learned::restore(bridge.tables_mut(), state)
         })
     }
 
-    pub fn inherit_counters(&mut self, parcels: &mut Parcels) -> io::Result<()> {
+    pub fn restore_counters(&mut self, state: &mut SavedState) -> io::Result<()> {
         self.try_each_bridge(|mut bridge| {
-            protocols::restore_listeners(&mut bridge.ports_mut(), parcels, false)?;
-            counters::restore(bridge.ports_mut(), parcels)
+            protocols::restore_listeners(&mut bridge.ports_mut(), state, false)?;
+            counters::restore(bridge.ports_mut(), state)
         })
     }
 }

@@ -2,8 +2,8 @@
 
 use std::io;
 
-use handover::Parcels;
 use serde::{Deserialize, Serialize};
+use takeover::SavedState;
 
 pub(super) fn section(part: &str, bridge: &str) -> String {
     format!("{part}/{bridge}")
@@ -11,12 +11,12 @@ pub(super) fn section(part: &str, bridge: &str) -> String {
 
 /// Lists that can be long are in postcard's encoding, and absent if empty.
 pub(super) fn put_list(
-    parcels: &mut Parcels,
+    state: &mut SavedState,
     name: String,
     list: &[impl Serialize],
 ) -> io::Result<()> {
     if !list.is_empty() {
-        parcels.put_bytes(name, postcard::to_stdvec(list).map_err(io::Error::other)?);
+        state.put_bytes(name, postcard::to_stdvec(list).map_err(io::Error::other)?);
     }
     Ok(())
 }

@@ -31,7 +31,7 @@ impl Netdev for Recorder {
     fn name(&self) -> &str {
         self.input.name()
     }
-    fn kind(&self) -> &'static str {
+    fn kind(&self) -> PortType {
         self.input.kind()
     }
     fn link(&self) -> Link {
@@ -95,7 +95,7 @@ pub fn flow_mod(text: &str) -> Change {
 
 impl Bench {
     pub fn new(rules: &[&str]) -> Self {
-        let switch = Switch::start(Topology::imagined(&[0, 0, 0])).unwrap();
+        let switch = Switch::start(Topology::imagined(&[0, 0, 0]), Default::default()).unwrap();
         let (bridge, output) =
             (switch.borrow_mut().add_bridge("br0"), Arc::<Mutex<Output>>::default());
         let open = |number| {

@@ -1,11 +1,11 @@
-//! What happened between two sets of figures.
+//! What happened between two sets of metrics.
 
 use std::cmp::Reverse;
 use std::collections::HashMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::figures::{Figures, LEVELS, Port, Thread, Traffic};
+use crate::metrics::{LEVELS, Metrics, Port, Thread, Traffic};
 
 /// Rates are for one second. Ports, rules and drops are listed from the busiest down.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -89,7 +89,7 @@ impl Rate {
 
 impl Activity {
     /// With at most `rows` ports and reasons. The rules are left to the caller.
-    pub fn between(before: &Figures, after: &Figures, seconds: f64, rows: usize) -> Self {
+    pub fn between(before: &Metrics, after: &Metrics, seconds: f64, rows: usize) -> Self {
         let load = |now: &Thread| {
             let is_same = |then: &&Thread| then.core == now.core && then.seconds <= now.seconds;
             let then = before.threads.iter().find(is_same).cloned().unwrap_or_default();
@@ -131,7 +131,7 @@ impl ThreadLoad {
     }
 }
 
-fn busiest_ports(before: &Figures, after: &Figures, seconds: f64, rows: usize) -> Vec<PortRate> {
+fn busiest_ports(before: &Metrics, after: &Metrics, seconds: f64, rows: usize) -> Vec<PortRate> {
     let earlier: HashMap<_, _> = before.ports().map(|(_, port)| (&port.name, port)).collect();
     let (new, events) = (Port::default(), |it: &Port| it.rx.packets + it.tx.packets + it.dropped());
     let mut ports = Vec::from_iter(after.ports().map(|(bridge, now)| {
@@ -150,7 +150,7 @@ fn busiest_ports(before: &Figures, after: &Figures, seconds: f64, rows: usize) -
     rates.collect()
 }
 
-fn leading_drops(before: &Figures, after: &Figures, seconds: f64, rows: usize) -> Vec<DropRate> {
+fn leading_drops(before: &Metrics, after: &Metrics, seconds: f64, rows: usize) -> Vec<DropRate> {
     let occurred = before.drops.iter().zip(&after.drops).filter(|(_, now)| now.packets > 0);
     let mut drops = Vec::from_iter(occurred.map(|(then, now)| DropRate {
         reason: now.reason.to_owned(),

@@ -1,9 +1,9 @@
 use super::*;
-use crate::figures::{Bridge, Drops, Figures, Port, Thread, Traffic};
+use crate::metrics::{Bridge, Drops, Metrics, Port, Thread, Traffic};
 use crate::text::width;
 
 /// After `seconds` in which port n has received n thousand packets a second.
-fn figures(seconds: u64) -> Figures {
+fn metrics(seconds: u64) -> Metrics {
     let port = |n: u64| Port {
         name: if n == 40 { "交换机\x1b[2J\n".repeat(9) } else { format!("p{n}") },
         rx: Traffic { packets: 1000 * n * seconds, bytes: 64_000 * n * seconds },
@@ -22,11 +22,11 @@ fn figures(seconds: u64) -> Figures {
         meaning: "why",
         packets,
     });
-    Figures {
+    Metrics {
         bridges: vec![bridge],
         threads: vec![thread],
         drops: drops.into(),
-        ..Figures::default()
+        ..Metrics::default()
     }
 }
 
@@ -36,7 +36,7 @@ fn words(activity: &Activity) -> String {
 
 #[test]
 fn rates_are_differences_with_the_busiest_first() {
-    let text = words(&Activity::between(&figures(10), &figures(12), 2.0, 2));
+    let text = words(&Activity::between(&metrics(10), &metrics(12), 2.0, 2));
     assert!(text.contains("core 0 25% 0 60.0% 0.0% 30.0% 10.0% 0 [||| ]\n"), "{text}");
     assert!(text.contains(" 40.0k 0 0 20.5M 0 down br0\np39 39.0k 0 0 20.0M 0 down br0\n\n"));
     assert!(text.ends_with("MEANING\nnow 7 84 why\nold 0 500 why\n"), "{text}");
@@ -44,14 +44,14 @@ fn rates_are_differences_with_the_busiest_first() {
 
 #[test]
 fn counters_that_start_again_give_no_wild_rate() {
-    let activity = Activity::between(&figures(10), &figures(1), 1.0, 1);
+    let activity = Activity::between(&metrics(10), &metrics(1), 1.0, 1);
     assert_eq!((activity.threads[0].load, activity.threads[0].emc), (0.25, 6.0));
     assert_eq!(activity.ports[0].rx.packets, 40_000.0);
 }
 
 #[test]
 fn every_window_is_filled_and_none_overflows() {
-    let activity = Activity::between(&figures(1), &figures(2), 1.0, 100);
+    let activity = Activity::between(&metrics(1), &metrics(2), 1.0, 100);
     for cells in (0..30).chain([79, 80, 159, 160, 300]) {
         for height in [0, 1, 2, 3, 8, 9, 21, 24, 70] {
             let lines = layout::screen(Some(&activity), cells, height);

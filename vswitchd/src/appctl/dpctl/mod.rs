@@ -119,7 +119,8 @@ fn describe_options(device: &dyn Netdev) -> Option<String> {
     // A dummy always has the queues that were asked for.
     let (rx, tx) = (device.rx_queues(), device.tx_queues());
     let queues = |state| format!("{state}_rx_queues={rx}, {state}_tx_queues={tx}");
-    (device.kind() == "dummy-pmd").then(|| ["configured", "requested"].map(queues).join(", "))
+    (device.kind() == netdev::PortType::DummyPmd)
+        .then(|| ["configured", "requested"].map(queues).join(", "))
 }
 
 async fn show_datapath(switch: SharedSwitch, mut args: Vec<String>) -> Answer {

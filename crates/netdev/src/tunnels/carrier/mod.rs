@@ -12,13 +12,14 @@ use std::net::SocketAddr;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::Arc;
 
-use handover::estate::{self, Asset};
 use nix::sys::socket::{self, SockaddrStorage};
 use parking_lot::Mutex;
-use tunnel::{Listener, Protocol, SourcePorts};
+use takeover::{Descriptors, Registration};
+use tunnel::{Kind, Listener, Protocol, SourcePorts};
 
 use super::{open_socket, unspecified};
 use crate::linux::sockopt;
+use crate::types::PortType;
 use crate::{Error, Link, Mac, Netdev, Receiver, Setting, Transmitter};
 use reader::Reader;
 pub use senders::Senders;
@@ -49,11 +50,12 @@ impl SendOptions {
 
 pub struct Carrier {
     name: String,
-    kind: &'static str,
+    kind: Kind,
     listener: Listener,
     /// One for each address family that can be heard.
     sockets: Mutex<Vec<Listening>>,
     senders: Arc<Senders>,
+    descriptors: Descriptors,
 }
 
 struct Listening {
@@ -61,7 +63,7 @@ struct Listening {
     ipv6: bool,
     /// Another daemon or an earlier receiver has read from it.
     was_read: bool,
-    _asset: Asset,
+    _registration: Registration,
 }
 
 fn socket_address(address: &SockaddrStorage) -> Option<SocketAddr> {
@@ -92,11 +94,12 @@ impl Carrier {
     /// It neither receives nor sends until it is [opened](Self::open).
     pub fn new(
         name: String,
-        kind: &'static str,
+        kind: Kind,
         listener: Listener,
         senders: Arc<Senders>,
+        descriptors: Descriptors,
     ) -> Self {
-        Self { name, kind, listener, sockets: Mutex::default(), senders }
+        Self { name, kind, listener, sockets: Mutex::default(), senders, descriptors }
     }
 
     pub fn senders(&self) -> &Arc<Senders> {
@@ -120,14 +123,14 @@ impl Carrier {
             self.senders.vacate(port);
         }
         let name = format!("carrier/{port}/ipv{}", if ipv6 { 6 } else { 4 });
-        let inherited = estate::claim_asset(&name);
+        let inherited = self.descriptors.claim(&name);
         let was_read = inherited.is_some();
         let fd = match inherited.map_or_else(|| listen(self.listener, ipv6), Ok) {
             Err(error) if error.raw_os_error() == Some(libc::EAFNOSUPPORT) => return Ok(()),
             result => Arc::new(result?),
         };
         sockets.push(Listening {
-            _asset: Asset::shared(name, Arc::clone(&fd)),
+            _registration: self.descriptors.register(name, Arc::clone(&fd)),
             fd,
             ipv6,
             was_read,
@@ -141,8 +144,8 @@ impl Netdev for Carrier {
         &self.name
     }
 
-    fn kind(&self) -> &'static str {
-        self.kind
+    fn kind(&self) -> PortType {
+        PortType::Tunnel(self.kind)
     }
 
     fn link(&self) -> Link {

@@ -1,0 +1,85 @@
+//! A switch's counters at one moment. Both `top` and the Prometheus page are made from these.
+
+#[derive(Clone, Debug, Default)]
+pub struct Metrics {
+    pub bridges: Vec<Bridge>,
+    pub threads: Vec<Thread>,
+    /// For every reason, on all ports, including those that have gone.
+    pub drops: Vec<Drops>,
+    pub connections: u64,
+    pub connection_limit: u64,
+    pub megaflow_limit: u64,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Bridge {
+    pub name: String,
+    pub rules: u64,
+    pub ports: Vec<Port>,
+    pub controllers: Vec<Controller>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Traffic {
+    pub packets: u64,
+    pub bytes: u64,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Port {
+    pub name: String,
+    pub kind: &'static str,
+    pub number: u16,
+    pub is_up: bool,
+    pub rx: Traffic,
+    pub tx: Traffic,
+    /// By reason, for those that have occurred.
+    pub drops: Vec<(&'static str, u64)>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Controller {
+    pub target: String,
+    pub is_connected: bool,
+    pub role: &'static str,
+}
+
+/// Where a lookup can end, from the fastest to the slowest.
+pub const LEVELS: [&str; 4] = ["emc", "smc", "megaflow", "miss"];
+
+#[derive(Clone, Debug, Default)]
+pub struct Thread {
+    pub core: usize,
+    pub packets: u64,
+    pub recirculations: u64,
+    /// The lookups that ended at each of the [`LEVELS`].
+    pub lookups: [u64; LEVELS.len()],
+    pub busy_seconds: f64,
+    /// Since the thread's counters began.
+    pub seconds: f64,
+    pub megaflows: u64,
+    pub masks: u64,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Drops {
+    pub reason: &'static str,
+    pub meaning: &'static str,
+    pub packets: u64,
+}
+
+impl Metrics {
+    pub fn ports(&self) -> impl Iterator<Item = (&Bridge, &Port)> {
+        self.bridges.iter().flat_map(|bridge| bridge.ports.iter().map(move |port| (bridge, port)))
+    }
+
+    pub fn megaflows(&self) -> u64 {
+        self.threads.iter().map(|thread| thread.megaflows).sum()
+    }
+}
+
+impl Port {
+    pub fn dropped(&self) -> u64 {
+        self.drops.iter().map(|(_, packets)| packets).sum()
+    }
+}

@@ -1,0 +1,94 @@
+//! The settings of the whole switch.
+
+use std::collections::BTreeSet;
+use std::net::{SocketAddr, SocketAddrV4};
+
+use datapath::Millis;
+use ovsdb::Database;
+use switch::Switch;
+use takeover::Descriptors;
+use transport::{Tls, TlsFiles};
+
+use super::journals;
+use crate::config::{Notes, SwitchConfig, in_band_managers, timeout_policies};
+use crate::running::{Running, StaleStatus};
+
+/// Those of the settings in force that the daemon itself acts on.
+pub struct GlobalSettings {
+    tls: Tls,
+    /// From the command line; the database overrules them.
+    default_tls_files: TlsFiles,
+    descriptors: Descriptors,
+    pub notes: Notes,
+    /// Whether `flow-restore-wait` has been set ever since the start.
+    pub awaits_flows: bool,
+    /// Whether the host's statistics go into the database.
+    pub reports_host: bool,
+    /// The managers that in-band control lets through.
+    pub managers: BTreeSet<SocketAddrV4>,
+    pub statistics_interval: Option<Millis>,
+    pub metrics_address: Option<SocketAddr>,
+}
+
+impl GlobalSettings {
+    pub fn new(tls: Tls, default_tls_files: TlsFiles, descriptors: Descriptors) -> Self {
+        Self {
+            tls,
+            default_tls_files,
+            descriptors,
+            notes: Notes::default(),
+            awaits_flows: true,
+            reports_host: false,
+            managers: BTreeSet::new(),
+            statistics_interval: None,
+            metrics_address: None,
+        }
+    }
+
+    /// Applies the Open_vSwitch row to the datapath, TLS and the journals. If it bears on the
+    /// bridges' settings, those are left pending.
+    pub fn configure(&mut self, switch: &mut Switch, running: &mut Running, database: &Database) {
+        self.configure_tls(database);
+        self.metrics_address = None;
+        let Some(root) = database.root() else { return };
+        let config = SwitchConfig::read(root, switch.datapath().settings());
+        let SwitchConfig { mut datapath, awaits_flows, reports_host, mut notes, .. } = config;
+        journals::configure(switch, &self.descriptors, config.is_journalled, &mut notes);
+        let present_cores = switch.datapath().settings().cores.clone();
+        if let Err(error) = switch.configure(|settings| settings.clone_from(&datapath)) {
+            notes.invalid("other_config:pmd-cpu-mask", error);
+            datapath.cores = present_cores;
+            if let Err(error) = switch.configure(|settings| *settings = datapath) {
+                tracing::error!(target: "bridge", "cannot configure the datapath: {error}");
+            }
+        }
+        if let Err(error) = self.tls.check() {
+            notes.invalid("ssl", error);
+        }
+        switch.bundle_timeout = config.bundle_timeout;
+        switch.datapath().conntrack().policies.set(timeout_policies(database, &mut notes));
+        if awaits_flows && !self.awaits_flows {
+            notes.no_effect("other_config:flow-restore-wait", "it counts when the daemon starts");
+        }
+        let managers = in_band_managers(root, database);
+        if self.awaits_flows && !awaits_flows || self.managers != managers {
+            running.bridges.values_mut().for_each(|bridge| bridge.is_config_new = true);
+            running.pending.bridges.extend(running.bridges.keys().cloned());
+        }
+        if self.reports_host != reports_host {
+            running.pending.status.insert(StaleStatus::Host);
+        }
+        notes.log_new(&self.notes, "Open_vSwitch");
+        self.awaits_flows &= awaits_flows;
+        (self.managers, self.reports_host, self.notes) = (managers, reports_host, notes);
+        self.statistics_interval = Some(config.statistics_interval);
+        self.metrics_address = config.metrics_address;
+    }
+
+    fn configure_tls(&self, database: &Database) {
+        let listed = Some(ovsdb::tls_files(database)).filter(|files| *files != TlsFiles::default());
+        let files = listed.unwrap_or_else(|| self.default_tls_files.clone());
+        let peer_ca_cert = self.default_tls_files.peer_ca_cert.clone();
+        self.tls.set(TlsFiles { peer_ca_cert, ..files });
+    }
+}

@@ -1,0 +1,116 @@
+//! Gathers the switch's counters, for `top` and for the Prometheus endpoint.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
+use std::time::Instant;
+
+use agent::Agent;
+use datapath::{Counts, Stage, ThreadReport, cycles_per_microsecond};
+use openflow::PortState;
+use packet::DropReason;
+use switch::Switch;
+use views::metrics::{Bridge, Controller, Drops, Metrics, Port, Thread, Traffic};
+
+use crate::apply::Applier;
+use crate::config::BridgeConfig;
+use crate::main_loop::MainLoop;
+use crate::prometheus::Page;
+
+/// Reads counters that are kept anyway. Each poll-mode thread answers one question between batches.
+pub async fn gather(main_loop: &MainLoop) -> Result<(Instant, Metrics), String> {
+    let asked = main_loop.clone().call(|vswitch| {
+        let (time, metrics) = (Instant::now(), without_threads(&mut vswitch.applier));
+        Ok((time, metrics, vswitch.applier.switch.borrow().datapath().reports()))
+    });
+    let (time, metrics, reports) = asked.await?;
+    Ok((time, Metrics { threads: reports.await.iter().map(thread).collect(), ..metrics }))
+}
+
+/// What the Prometheus endpoint serves.
+pub fn page(main_loop: MainLoop) -> Page {
+    Rc::new(move || {
+        let main_loop = main_loop.clone();
+        Box::pin(async move {
+            let (_, metrics) = gather(&main_loop).await?;
+            in_background(move || views::prometheus::render(&metrics)).await
+        })
+    })
+}
+
+/// Does work that grows with the switch on another thread, where it delays no controller.
+pub async fn in_background<T: Send + 'static>(
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<T, String> {
+    tokio::task::spawn_blocking(work).await.map_err(|error| error.to_string())
+}
+
+fn without_threads(Applier { switch, running, bridges, interfaces, .. }: &mut Applier) -> Metrics {
+    interfaces.ports.drops.count_all();
+    let switch = &*switch.borrow();
+    let bridges = running.bridges.iter().filter_map(|(name, bridge)| {
+        let tables = switch.bridge(bridge.id)?;
+        Some(Bridge {
+            name: name.clone(),
+            rules: tables.rule_count() as u64,
+            ports: tables.ports().map(|it| port(switch, it)).collect(),
+            controllers: controllers(&bridge.config, bridges.agent(name)?),
+        })
+    });
+    let drops = DropReason::ALL.iter().map(|&reason| Drops {
+        reason: reason.name(),
+        meaning: reason.description(),
+        packets: interfaces.ports.drops.total(reason),
+    });
+    let datapath = switch.datapath();
+    Metrics {
+        bridges: bridges.collect(),
+        threads: Vec::new(),
+        drops: drops.collect(),
+        connections: datapath.conntrack().limits.count().into(),
+        connection_limit: datapath.conntrack().limits.max().into(),
+        megaflow_limit: datapath.settings().flow_limit as u64,
+    }
+}
+
+fn controllers(bridge: &BridgeConfig, agent: &Agent) -> Vec<Controller> {
+    // Rows with the same target share a connection.
+    let targets = BTreeSet::from_iter(bridge.controllers.iter().map(|it| &it.target));
+    let describe = |target: &String| {
+        let status = agent.status(target);
+        let (is_connected, role) = status.map_or((false, "other"), |it| (it.connected, it.role));
+        Controller { target: target.clone(), is_connected, role }
+    };
+    targets.into_iter().map(describe).collect()
+}
+
+fn port(switch: &Switch, port: &switch::Port) -> Port {
+    let stats = switch.datapath().port_stats(port.datapath_port);
+    let traffic = |Counts { packets, bytes }| Traffic { packets, bytes };
+    let mut drops = BTreeMap::new();
+    for (reason, count) in Stage::ALL.into_iter().flat_map(|stage| stats.drops(stage)) {
+        *drops.entry(reason.name()).or_default() += count;
+    }
+    Port {
+        name: port.device.name().to_owned(),
+        kind: port.device.kind().name(),
+        number: port.desc.number.0,
+        is_up: !port.desc.state.contains(PortState::LINK_DOWN),
+        rx: traffic(stats.rx),
+        tx: traffic(stats.tx),
+        drops: drops.into_iter().collect(),
+    }
+}
+
+fn thread(ThreadReport { core, stats, flows, masks, .. }: &ThreadReport) -> Thread {
+    let seconds = |cycles| cycles as f64 / (1e6 * cycles_per_microsecond() as f64);
+    Thread {
+        core: *core,
+        packets: stats.received,
+        recirculations: stats.recirculated,
+        lookups: [stats.hits.emc, stats.hits.smc, stats.hits.megaflow, stats.misses],
+        busy_seconds: seconds(stats.busy_cycles),
+        seconds: seconds(stats.total_cycles),
+        megaflows: *flows as u64,
+        masks: *masks as u64,
+    }
+}

@@ -5,13 +5,16 @@ use std::hint::black_box;
 use benchmarks::rig::Rig;
 use benchmarks::workload::{self, Workload};
 use criterion::{BatchSize, Criterion, Throughput, criterion_group, criterion_main};
-use datapath::cache::{Cache, FlowId, Hits, Levels, Lookups};
-use datapath::{Extractor, Form, LANES, Lanes, Translate, Translation};
-use flow::Key;
+use datapath::cache::{Cache, Hits, Levels, Lookups};
+use datapath::{Extractor, Implementation};
+use flow::{Key, slot};
+use megaflow::{Backend, FlowId, LANES, Lanes, NewFlow, Translate, Translation};
 use packet::Packet;
 
-fn forms() -> impl Iterator<Item = Form> {
-    [Form::Scalar, Form::Avx2].into_iter().filter(|form| form.is_available())
+fn implementations() -> impl Iterator<Item = Implementation> {
+    [Implementation::Scalar, Implementation::Avx2]
+        .into_iter()
+        .filter(|implementation| implementation.is_available())
 }
 
 fn extraction(criterion: &mut Criterion) {
@@ -20,9 +23,10 @@ fn extraction(criterion: &mut Criterion) {
         frames.frames().map(|frame| Packet::from_slice(&frame).expect("a buffer")).collect();
     let mut group = criterion.benchmark_group("extraction");
     group.throughput(Throughput::Elements(LANES as u64));
-    for form in forms() {
-        let (extractor, mut keys) = (Extractor { form, vlan_limit: 1 }, [Key::ZERO; LANES]);
-        group.bench_function(format!("{form:?}"), |bencher| {
+    for implementation in implementations() {
+        let (extractor, mut keys) =
+            (Extractor { implementation, vlan_limit: 1 }, [Key::ZERO; LANES]);
+        group.bench_function(format!("{implementation:?}"), |bencher| {
             bencher.iter(|| extractor.extract(black_box(&packets), 1, &mut keys))
         });
     }
@@ -42,7 +46,7 @@ fn filled_cache(workload: &Workload) -> Cache {
         lookups.keys[0] = *key;
         if !cache
             .lookup(
-                Form::Scalar,
+                Implementation::Scalar,
                 Levels::CLASSIFIER_ONLY,
                 &mut lookups,
                 Lanes::one(0),
@@ -52,7 +56,9 @@ fn filled_cache(workload: &Workload) -> Cache {
         {
             let mut translation = Translation::default();
             translator.translate(key, None, 1, &mut translation);
-            cache.insert(FlowId(id), key, &translation.mask);
+            let Translation { mask, actions, objects, .. } = &mut translation;
+            [slot::IN_PORT, slot::RECIRC_ID].into_iter().for_each(|slot| mask.fill(slot));
+            cache.put(FlowId(id), NewFlow { key, mask: Some(mask), actions, objects });
         }
     }
     cache
@@ -75,17 +81,17 @@ fn caches(criterion: &mut Criterion) {
         let mut batches: Vec<_> = workload.keys.chunks_exact(LANES).map(batch).collect();
         let mut group = criterion.benchmark_group(name);
         group.throughput(Throughput::Elements(workload.keys.len() as u64));
-        for form in forms() {
+        for implementation in implementations() {
             let mut look_up = |batch: &mut Lookups| {
                 _ = black_box(cache.lookup(
-                    form,
+                    implementation,
                     levels,
                     batch,
                     Lanes::first(LANES),
                     &mut Hits::default(),
                 ))
             };
-            group.bench_function(format!("{form:?}"), |bencher| {
+            group.bench_function(format!("{implementation:?}"), |bencher| {
                 bencher.iter(|| batches.iter_mut().for_each(&mut look_up))
             });
         }

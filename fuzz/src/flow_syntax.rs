@@ -38,7 +38,7 @@ pub fn run(input: &[u8]) {
         message.map_or_else(|error| assert!(!error.0.is_empty()), |it| encode(&it));
     }
     _ = parse_tlv_mappings(text);
-    for key in [parse_key(text, names).ok(), datapath::text::parse_key(text).ok()] {
+    for key in [parse_key(text, names).ok(), odp::parse_key(text).ok()] {
         key.map(|key| packet::compose(&key, None));
     }
 }

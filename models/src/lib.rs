@@ -16,6 +16,7 @@ mod connections;
 mod sync;
 mod threads;
 
+extern crate self as megaflow;
 extern crate self as netdev;
 extern crate self as nix;
 extern crate self as packet;
@@ -26,27 +27,8 @@ fn prefetch<T>(_: &T) {}
 
 trait Receiver: Send {}
 
-trait Translate: 'static {
-    type Snapshot;
-    type Job;
-}
-
-#[derive(Clone)]
-enum Change {
-    Everything,
-}
-
 struct Port;
-struct Settings;
-
-mod counters {
-    pub type Counter = ();
-}
-
-mod worker {
-    pub struct Outlet;
-    pub struct Worker<T>(T);
-}
+type Counter = ();
 
 /// Runs `model` in every order in which threads are interrupted at most three times.
 fn check(model: fn()) {

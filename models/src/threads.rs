@@ -4,25 +4,29 @@ use std::sync::Arc;
 
 use loom::thread;
 
-use crate::mailbox::Request;
-use crate::queue::RxQueue;
-use crate::{Port, Receiver, Translate, check};
+use crate::queue::{QueueOwner, RxQueue};
+use crate::{Port, Receiver, check};
 
-struct Numbers;
-
-impl Translate for Numbers {
-    type Snapshot = u8;
-    type Job = ();
+enum Request {
+    Reconsider(Arc<RxQueue>),
+    Stop,
 }
 
-type Mailbox = crate::mailbox::Mailbox<Numbers>;
+/// Its update is the number of a snapshot.
+type Mailbox = crate::mailbox::Mailbox<Option<u8>, Request>;
+
+impl QueueOwner for Mailbox {
+    fn reconsider(&self, queue: Arc<RxQueue>) {
+        self.request(Request::Reconsider(queue));
+    }
+}
 
 fn mailbox() -> Arc<Mailbox> {
     Arc::new(Mailbox::new().unwrap())
 }
 
 fn doze(mailbox: &Mailbox) {
-    mailbox.sleep(|| mailbox.bell().wait());
+    mailbox.sleep(|| mailbox.waker_fd().wait());
 }
 
 #[test]
@@ -30,13 +34,13 @@ fn no_mail_is_slept_through() {
     check(|| {
         let ours = mailbox();
         let (first, second) = (ours.clone(), ours.clone());
-        thread::spawn(move || (1..=2).for_each(|n| first.tell(|news| news.snapshot = Some(n))));
+        thread::spawn(move || (1..=2).for_each(|n| first.post(|update| *update = Some(n))));
         thread::spawn(move || second.request(Request::Stop));
         let (mut snapshot, mut requests) = (None, 0);
         while (snapshot, requests) != (Some(2), 1) {
             doze(&ours);
-            if ours.has_news() {
-                snapshot = ours.take_news().snapshot.or(snapshot);
+            if ours.has_update() {
+                snapshot = ours.take_update().or(snapshot);
             }
             if ours.has_requests() {
                 requests += ours.take_requests().len();
@@ -59,7 +63,7 @@ impl Poller {
     fn read_mail(&mut self) {
         for request in self.mailbox.take_requests() {
             let Request::Reconsider(queue) = request else { continue };
-            if !queue.belongs_to(&self.mailbox) {
+            if !queue.belongs_to(&*self.mailbox) {
                 self.held.take().into_iter().for_each(|receiver| queue.give_back(receiver));
             } else if let Some(receiver) = queue.take() {
                 self.held = Some(receiver);
@@ -72,7 +76,7 @@ impl Poller {
 fn hand_over(owners: &[usize]) {
     let mailboxes = [mailbox(), mailbox()];
     let queue = RxQueue::new(Port, Box::new(Silent));
-    queue.assign(Some(&mailboxes[0]));
+    queue.assign(Some(mailboxes[0].clone()));
     let mut pollers = mailboxes.clone().map(|mailbox| Poller { mailbox, held: None });
     pollers[0].read_mail();
     let running = pollers.map(|mut poller| {
@@ -81,7 +85,7 @@ fn hand_over(owners: &[usize]) {
             poller
         })
     });
-    owners.iter().for_each(|&owner| queue.assign(Some(&mailboxes[owner])));
+    owners.iter().for_each(|&owner| queue.assign(Some(mailboxes[owner].clone())));
     let mut pollers = running.map(|thread| thread.join().unwrap());
     // From here on a thread does only what it has been asked to.
     while let Some(poller) = pollers.iter_mut().find(|it| it.mailbox.has_requests()) {

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
-use datapath::{Port, Stage};
+use datapath::Stage;
+use megaflow::Port;
 use packet::DropReason;
 use runtime::coverage::Counter;
 use switch::SharedSwitch;

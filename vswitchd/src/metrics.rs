@@ -5,7 +5,8 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use agent::Agent;
-use datapath::{Counts, Stage, ThreadReport, cycles_per_microsecond};
+use datapath::{Stage, ThreadReport, cycles_per_microsecond};
+use megaflow::Counts;
 use openflow::PortState;
 use packet::DropReason;
 use switch::Switch;

@@ -1,17 +1,17 @@
-//! The AVX2 forms of key extraction and comparison.
+//! The AVX2 implementations of key extraction and comparison.
 #![allow(unsafe_code)]
 
 use std::arch::x86_64::*;
 
 use flow::Key;
 
-use crate::cache::{Bucket, Compare, SIGNATURE_BITS};
+use crate::compare::{Bucket, Compare, SIGNATURE_BITS};
 use crate::key::Core;
 
 const TCP: usize = 1;
 const UDP: usize = 2;
 
-/// By IP protocol, the row of the tables below; zero for those that the scalar form handles.
+/// By IP protocol, the row of the tables below; zero for those that the scalar code handles.
 static KINDS: [u8; 256] = {
     let mut kinds = [0; 256];
     (kinds[6], kinds[17]) = (TCP as u8, UDP as u8);

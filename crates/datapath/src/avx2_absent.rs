@@ -1,8 +1,8 @@
-//! Stands in for the AVX2 forms on processors of other families, where none can exist.
+//! Stands in for the AVX2 implementations on processors of other families, where none can exist.
 
 use flow::Key;
 
-use crate::cache::{Bucket, Compare};
+use crate::compare::{Bucket, Compare};
 use crate::key::Core;
 
 #[derive(Clone, Copy, Debug)]

@@ -1,7 +1,6 @@
 //! What threads count, for ports and about themselves.
 
-pub(crate) use megaflow::Counter;
-use megaflow::Counts;
+use megaflow::{Counter, Counts};
 use packet::DropReason;
 
 use crate::cache::Hits;
@@ -89,7 +88,7 @@ pub struct ThreadStats {
     pub received: u64,
     pub rx_batches: u64,
     pub recirculated: u64,
-    /// Keys that the vector form extracted.
+    /// Keys that the vector code extracted.
     pub vectored: u64,
     pub hits: Hits,
     pub misses: u64,

@@ -1,48 +1,49 @@
 //! Poll-mode threads, their flow caches, and the actions that they run.
 //!
-//! The datapath knows nothing of OpenFlow. On a miss it asks a [`Translate`], and it retires a
-//! megaflow when told of a [`Change`] to something that the translation depended on.
+//! The datapath knows nothing of OpenFlow. Each thread has a [`megaflow::FlowTable`], whose back end
+//! is the three caches, and asks a [`megaflow::Translate`] when a packet misses.
+//!
+//! A packet's way starts in `worker`, which polls the queues. `forward` finds its megaflow in the
+//! `cache` and runs its `action_list`, and `ports` sends it. `control` is the other side: the
+//! [`Datapath`] handle, which reaches the threads only through their `mailbox`.
 
+mod action_list;
 #[cfg_attr(not(target_arch = "x86_64"), path = "avx2_absent.rs")]
 mod avx2;
+mod backend;
 pub mod cache;
+mod compare;
 mod control;
 mod counters;
 mod cycles;
-mod depend;
+mod drop_monitor;
 mod extract;
-mod flows;
-mod geneve;
-mod intern;
+mod forward;
+mod implementation;
 mod key;
 mod mailbox;
 mod memory;
-mod program;
+mod ports;
 pub mod qos;
 mod queue;
-mod sample;
+mod resources;
 mod settings;
-pub mod text;
-mod witness;
+mod upcalls;
 mod worker;
 
+pub use backend::BackendKind;
 pub use control::{
     Datapath, DropReport, Error, LOAD_PERIOD, QueueView, ThreadReport, ThreadView, Topology,
 };
 pub use counters::{PortStats, Stage, ThreadStats};
 pub use cycles::cycles_per_microsecond;
+pub use drop_monitor::{Capture, CaptureReader, PacketRecord, Selection, TracePoint};
 pub use extract::Extractor;
-pub use flows::Megaflow;
-pub use megaflow::{
-    Action, Balancer, Chance, Change, Clock, Consume, Counts, Decider, Hosted, LANES, Lanes, Limit,
-    Meter, Millis, Native, Observe, Port, Sample, Search, Sink, Tag, Track, Translate, Translation,
-    Unit, Upcall, Wait, flow_hash, key_bucket,
-};
-pub use packet::extract;
+pub use forward::MAX_RECIRCULATIONS;
+pub use implementation::Implementation;
 pub use settings::{
-    Assignment, AutoBalance, Form, MAX_FLOWS_PER_THREAD, Pacing, PortSettings, Settings,
+    Assignment, AutoBalance, BatchMode, MAX_FLOWS_PER_THREAD, PortSettings, Settings,
 };
-pub use witness::{Capture, CaptureReader, Fate, Selection, Sighting, Verdict};
-pub use worker::MAX_RECIRCULATIONS;
+pub use upcalls::UpcallReceiver;
 
-const _: () = assert!(LANES == packet::BATCH);
+const _: () = assert!(megaflow::LANES == packet::BATCH);

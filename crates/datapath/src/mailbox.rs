@@ -1,12 +1,12 @@
-//! How anybody tells a poll-mode thread something without waiting for it.
+//! Sends a poll-mode thread updates and requests, without waiting for it.
 #![allow(unexpected_cfgs, reason = "models/ compiles this file for loom")]
 
 #[cfg(not(loom))]
 use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Weak;
 #[cfg(not(loom))]
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{Arc, Weak};
 
 use crossbeam_utils::CachePadded;
 #[cfg(not(loom))]
@@ -14,117 +14,78 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 #[cfg(not(loom))]
 use parking_lot::Mutex;
 
-use crate::queue::RxQueue;
 #[cfg(loom)]
 use crate::sync::{AtomicBool, BorrowedFd, EfdFlags, EventFd, Mutex};
-use crate::worker::{Outlet, Worker};
-use crate::{Change, Port, Settings, Translate};
 
-/// A thread that is told of more changes than this at once empties its cache instead.
-const MAX_CHANGES: usize = 1 << 16;
-
-/// What a thread must know before it forwards another packet.
-pub(crate) struct News<T: Translate> {
-    pub snapshot: Option<T::Snapshot>,
-    pub changes: Vec<Change>,
-    pub ports: Vec<(Port, Option<Box<Outlet>>)>,
-    /// With the thread's own share of the flow limit.
-    pub settings: Option<Settings>,
-}
-
-impl<T: Translate> Default for News<T> {
-    fn default() -> Self {
-        Self { snapshot: None, changes: Vec::new(), ports: Vec::new(), settings: None }
-    }
-}
-
-impl<T: Translate> News<T> {
-    pub fn add_changes(&mut self, changes: &[Change]) {
-        if matches!(self.changes[..], [Change::Everything]) {
-            return;
-        }
-        if self.changes.len() + changes.len() > MAX_CHANGES {
-            self.changes = vec![Change::Everything];
-        } else {
-            self.changes.extend_from_slice(changes);
-        }
-    }
-}
-
-/// What a thread does between batches, in order.
-pub(crate) enum Request<T: Translate> {
-    /// Take the queue or let it go, as its owner now is.
-    Reconsider(Arc<RxQueue<T>>),
-    /// The queue in this slot has frames.
-    Wake(usize),
-    Execute(Vec<u8>, T::Job),
-    Call(Call<T>),
-    Stop,
-}
-
-type Call<T> = Box<dyn FnOnce(&mut Worker<T>) + Send>;
-
-/// Either side holds a lock only to add to its contents or to take them.
-pub(crate) struct Mailbox<T: Translate> {
+/// Carries two kinds of mail. Updates are merged into one `U`, which the thread applies before it
+/// forwards another packet. Requests are queued, and the thread serves each `R` between batches.
+///
+/// Either side holds a lock only to add to its contents or to take them. A busy thread reads only
+/// the flags.
+pub(crate) struct Mailbox<U, R> {
     flags: CachePadded<Flags>,
-    news: Mutex<News<T>>,
-    requests: Mutex<Vec<Request<T>>>,
-    /// Not news, which could come too late: a thread must know of a new peer within its batch.
+    update: Mutex<U>,
+    requests: Mutex<Vec<R>>,
+    /// The other threads' mailboxes. They are set directly, and not through an update, because a
+    /// thread in the middle of a batch must already send its invalidations to a new thread.
     peers: Mutex<Vec<Weak<Self>>>,
-    bell: EventFd,
+    /// Ends the thread's sleep.
+    waker: EventFd,
 }
 
 #[derive(Default)]
 struct Flags {
-    news: AtomicBool,
+    update: AtomicBool,
     requests: AtomicBool,
     asleep: AtomicBool,
 }
 
-impl<T: Translate> Mailbox<T> {
+impl<U: Default, R> Mailbox<U, R> {
     pub fn new() -> nix::Result<Self> {
         Ok(Self {
             flags: CachePadded::default(),
-            news: Mutex::default(),
+            update: Mutex::default(),
             requests: Mutex::default(),
             peers: Mutex::default(),
-            bell: EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?,
+            waker: EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?,
         })
     }
 
-    /// Once this returns, the thread handles no newly received packet without knowing.
-    pub fn tell(&self, add: impl FnOnce(&mut News<T>)) {
-        add(&mut self.news.lock());
-        self.raise(&self.flags.news);
+    /// Once this returns, the thread applies the update before it forwards any newly received packet.
+    pub fn post(&self, add: impl FnOnce(&mut U)) {
+        add(&mut self.update.lock());
+        self.raise(&self.flags.update);
     }
 
     pub fn set_peers(&self, peers: Vec<Weak<Self>>) {
         *self.peers.lock() = peers;
     }
 
-    /// Tells the other threads of changes that this one has made.
-    pub fn tell_peers(&self, changes: &[Change]) {
+    /// Posts an update to each of the other threads.
+    pub fn post_to_peers(&self, add: impl Fn(&mut U)) {
         for peer in self.peers.lock().iter().filter_map(Weak::upgrade) {
-            peer.tell(|news| news.add_changes(changes));
+            peer.post(&add);
         }
     }
 
-    pub fn request(&self, request: Request<T>) {
+    pub fn request(&self, request: R) {
         self.requests.lock().push(request);
         self.raise(&self.flags.requests);
     }
 
+    /// Sets a flag and then looks whether the thread sleeps, while [`Self::sleep`] says that it
+    /// sleeps and then looks at the flags. So at least one of the two sees the other.
     fn raise(&self, flag: &AtomicBool) {
         flag.store(true, SeqCst);
         if self.flags.asleep.swap(false, SeqCst) {
-            // This fails only if the count is at its limit, and then the bell is ringing anyway.
-            let _ = self.bell.write(1);
+            // This fails only if the count is at its limit, and then the thread is awake anyway.
+            let _ = self.waker.write(1);
         }
     }
 
     #[inline]
-    pub fn has_news(&self) -> bool {
-        self.flags.news.load(SeqCst)
+    pub fn has_update(&self) -> bool {
+        self.flags.update.load(SeqCst)
     }
 
     #[inline]
@@ -132,25 +93,25 @@ impl<T: Translate> Mailbox<T> {
         self.flags.requests.load(SeqCst)
     }
 
-    pub fn take_news(&self) -> News<T> {
-        self.flags.news.store(false, SeqCst);
-        std::mem::take(&mut self.news.lock())
+    pub fn take_update(&self) -> U {
+        self.flags.update.store(false, SeqCst);
+        std::mem::take(&mut self.update.lock())
     }
 
-    pub fn take_requests(&self) -> Vec<Request<T>> {
+    pub fn take_requests(&self) -> Vec<R> {
         self.flags.requests.store(false, SeqCst);
         std::mem::take(&mut self.requests.lock())
     }
 
     /// For an edge-triggered epoll, so that nobody has to read it.
-    pub fn bell(&self) -> BorrowedFd<'_> {
-        self.bell.as_fd()
+    pub fn waker_fd(&self) -> BorrowedFd<'_> {
+        self.waker.as_fd()
     }
 
-    /// Runs `sleep`, which the bell must be able to end, unless there is mail.
+    /// Runs `sleep`, which [`Self::waker_fd`] must be able to end, unless there is mail.
     pub fn sleep(&self, sleep: impl FnOnce()) {
         self.flags.asleep.store(true, SeqCst);
-        if !self.has_news() && !self.has_requests() {
+        if !self.has_update() && !self.has_requests() {
             sleep();
         }
         self.flags.asleep.store(false, SeqCst);

@@ -5,44 +5,33 @@ use std::alloc::{Layout, handle_alloc_error};
 use std::ops::{Deref, DerefMut};
 use std::ptr::NonNull;
 
+use memmap2::{Advice, MmapMut, MmapOptions};
 use zerocopy::FromBytes;
 
 const HUGE_PAGE: usize = 2 << 20;
 
 /// A zeroed array, on transparent huge pages where the kernel has some to spare.
 pub(crate) struct LazyArray<T> {
-    mapping: NonNull<libc::c_void>,
-    mapped: usize,
+    /// Only `items` reaches its contents.
+    _mapping: MmapMut,
     items: NonNull<[T]>,
 }
 
 impl<T: FromBytes + Copy> LazyArray<T> {
-    pub fn new(len: usize) -> Self {
-        let size = (len * size_of::<T>()).next_multiple_of(HUGE_PAGE);
-        let mapped = size + HUGE_PAGE;
-        let protection = libc::PROT_READ | libc::PROT_WRITE;
-        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
-        // SAFETY: a new anonymous mapping touches no existing memory.
-        let start = unsafe { libc::mmap(std::ptr::null_mut(), mapped, protection, flags, -1, 0) };
-        let Some(mapping) = NonNull::new(start).filter(|_| start != libc::MAP_FAILED) else {
-            handle_alloc_error(Layout::array::<T>(len).unwrap_or(Layout::new::<T>()))
-        };
-        // SAFETY: the mapping has a huge page of slack, so `size` bytes follow the aligned address.
-        // The advice changes no contents, and small pages serve if it is refused.
-        let first = unsafe {
-            let first = mapping.byte_add(start.addr().next_multiple_of(HUGE_PAGE) - start.addr());
-            libc::madvise(first.as_ptr(), size, libc::MADV_HUGEPAGE);
-            first
-        };
-        Self { mapping, mapped, items: NonNull::slice_from_raw_parts(first.cast(), len) }
-    }
-
-    /// Faults the first `len` items in. Zeroing a huge page would otherwise delay a packet.
-    pub fn warm(self, len: usize) -> Self {
-        let size = size_of::<T>() * len.min(self.len());
-        // SAFETY: the range is inside our mapping, and populating it changes no contents.
-        unsafe { libc::madvise(self.items.as_ptr().cast(), size, libc::MADV_POPULATE_WRITE) };
-        self
+    /// The first `warm` items are faulted in now. Zeroing a huge page would otherwise delay a packet.
+    pub fn new(len: usize, warm: usize) -> Self {
+        const { assert!(align_of::<T>() <= HUGE_PAGE) };
+        let layout = Layout::array::<T>(len).expect("the caches have limits");
+        let size = layout.size().next_multiple_of(HUGE_PAGE);
+        // One huge page more, so that the items can start on the boundary of one.
+        let mapping = MmapOptions::new().len(size + HUGE_PAGE).no_reserve_swap().map_anon();
+        let mut mapping = mapping.unwrap_or_else(|_| handle_alloc_error(layout));
+        let start = mapping.as_ptr().addr().wrapping_neg() % HUGE_PAGE;
+        // Both are only hints. Small pages, faulted in on first use, serve if they are refused.
+        let _ = mapping.advise_range(Advice::HugePage, start, size);
+        let _ = mapping.advise_range(Advice::PopulateWrite, start, size_of::<T>() * warm.min(len));
+        let first = NonNull::from(&mut mapping[start..start + size]).cast();
+        Self { _mapping: mapping, items: NonNull::slice_from_raw_parts(first, len) }
     }
 }
 
@@ -64,19 +53,12 @@ impl<T> DerefMut for LazyArray<T> {
     }
 }
 
-impl<T> Drop for LazyArray<T> {
-    fn drop(&mut self) {
-        // SAFETY: this is the mapping made in `new`, and no borrow of it outlives `self`.
-        unsafe { libc::munmap(self.mapping.as_ptr(), self.mapped) };
-    }
-}
-
 /// A [`LazyArray`] whose length the compiler knows, which spares bounds checks.
 pub(crate) struct FixedArray<T, const N: usize>(LazyArray<T>);
 
 impl<T: FromBytes + Copy, const N: usize> FixedArray<T, N> {
     pub fn new(warm: usize) -> Self {
-        Self(LazyArray::new(N).warm(warm))
+        Self(LazyArray::new(N, warm))
     }
 }
 

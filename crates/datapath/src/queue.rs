@@ -7,57 +7,62 @@
 use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
+use megaflow::{Counter, Port};
 use netdev::Receiver;
 #[cfg(not(loom))]
 use parking_lot::Mutex;
 
-use crate::counters::Counter;
-use crate::mailbox::{Mailbox, Request};
 #[cfg(loom)]
 use crate::sync::Mutex;
-use crate::{Port, Translate};
 
-pub(crate) struct RxQueue<T: Translate> {
+/// A poll-mode thread, as a queue sees it.
+pub(crate) trait QueueOwner: Send + Sync {
+    /// Asks the thread to take the queue if it is now its owner, and to give it back if not.
+    fn reconsider(&self, queue: Arc<RxQueue>);
+}
+
+pub(crate) struct RxQueue {
     pub port: Port,
     /// The cycles spent on its packets.
     pub cycles: CachePadded<Counter>,
-    custody: Mutex<Custody<T>>,
+    state: Mutex<State>,
 }
 
-struct Custody<T: Translate> {
+struct State {
     /// The thread that should poll the queue.
-    owner: Option<Arc<Mailbox<T>>>,
+    owner: Option<Arc<dyn QueueOwner>>,
     /// The receiver, while no thread holds it.
     receiver: Option<Box<dyn Receiver>>,
 }
 
-impl<T: Translate> RxQueue<T> {
+impl RxQueue {
     pub fn new(port: Port, receiver: Box<dyn Receiver>) -> Arc<Self> {
-        let custody = Mutex::new(Custody { owner: None, receiver: Some(receiver) });
-        Arc::new(Self { port, cycles: CachePadded::default(), custody })
+        let state = Mutex::new(State { owner: None, receiver: Some(receiver) });
+        Arc::new(Self { port, cycles: CachePadded::default(), state })
     }
 
-    pub fn assign(self: &Arc<Self>, owner: Option<&Arc<Mailbox<T>>>) {
-        let before = std::mem::replace(&mut self.custody.lock().owner, owner.cloned());
-        for mailbox in before.iter().chain(owner) {
-            mailbox.request(Request::Reconsider(Arc::clone(self)));
+    pub fn assign(self: &Arc<Self>, owner: Option<Arc<dyn QueueOwner>>) {
+        let before = std::mem::replace(&mut self.state.lock().owner, owner.clone());
+        for thread in before.iter().chain(&owner) {
+            thread.reconsider(Arc::clone(self));
         }
     }
 
-    pub fn belongs_to(&self, thread: &Arc<Mailbox<T>>) -> bool {
-        self.custody.lock().owner.as_ref().is_some_and(|owner| Arc::ptr_eq(owner, thread))
+    pub fn belongs_to(&self, thread: &dyn QueueOwner) -> bool {
+        let state = self.state.lock();
+        state.owner.as_deref().is_some_and(|owner| std::ptr::addr_eq(owner, thread))
     }
 
     /// Nothing if another thread still holds the receiver. That one will say when it lets go.
     pub fn take(&self) -> Option<Box<dyn Receiver>> {
-        self.custody.lock().receiver.take()
+        self.state.lock().receiver.take()
     }
 
     pub fn give_back(self: &Arc<Self>, receiver: Box<dyn Receiver>) {
-        let mut custody = self.custody.lock();
-        custody.receiver = Some(receiver);
-        if let Some(owner) = &custody.owner {
-            owner.request(Request::Reconsider(Arc::clone(self)));
+        let mut state = self.state.lock();
+        state.receiver = Some(receiver);
+        if let Some(owner) = &state.owner {
+            owner.reconsider(Arc::clone(self));
         }
     }
 }

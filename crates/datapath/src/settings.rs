@@ -3,38 +3,22 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::Millis;
-use crate::avx2::Avx2;
+use megaflow::Millis;
+
+use crate::backend::BackendKind;
 use crate::cache::Overrides;
+use crate::implementation::Implementation;
 use crate::qos::{Policing, Qos};
 
 /// The highest `flow_limit` that one thread takes.
 pub const MAX_FLOWS_PER_THREAD: usize = 1_000_000;
 
-/// An implementation of key extraction or of the lookups' comparisons.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Form {
-    /// Runs every form and reports any disagreement.
-    Autovalidator,
-    Scalar,
-    Avx2,
-}
-
-impl Form {
-    pub fn is_available(self) -> bool {
-        self != Self::Avx2 || Avx2::detect().is_some()
-    }
-}
-
-impl Default for Form {
-    fn default() -> Self {
-        if Self::Avx2.is_available() { Self::Avx2 } else { Self::Scalar }
-    }
-}
+// One batch may need 33,000 slots more, for flows that are not installed.
+const _: () = assert!(MAX_FLOWS_PER_THREAD + 33_000 < megaflow::MAX_FLOWS);
 
 /// How packets go through the stages.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Pacing {
+pub enum BatchMode {
     /// Looks packets up both ways and reports any disagreement.
     Autovalidator,
     /// One packet goes through every stage before the next starts.
@@ -75,6 +59,7 @@ pub struct Settings {
     pub auto_balance: Option<AutoBalance>,
     /// The longest that an idle thread sleeps. With none, it sleeps until there is work.
     pub max_sleep: Option<Duration>,
+    pub backend: BackendKind,
     pub caches: Overrides,
     /// The most megaflows, for all threads together.
     pub flow_limit: usize,
@@ -83,9 +68,9 @@ pub struct Settings {
     pub exact_flows: bool,
     /// How many VLAN tags a key holds: 1 or 2.
     pub vlan_limit: usize,
-    pub extraction: Form,
-    pub comparison: Form,
-    pub pacing: Pacing,
+    pub extraction: Implementation,
+    pub comparison: Implementation,
+    pub batch_mode: BatchMode,
 }
 
 impl Default for Settings {
@@ -96,14 +81,15 @@ impl Default for Settings {
             isolate: true,
             auto_balance: None,
             max_sleep: None,
+            backend: BackendKind::default(),
             caches: Overrides::default(),
             flow_limit: 200_000,
             max_idle: 10_000,
             exact_flows: false,
             vlan_limit: 1,
-            extraction: Form::default(),
-            comparison: Form::default(),
-            pacing: Pacing::default(),
+            extraction: Implementation::default(),
+            comparison: Implementation::default(),
+            batch_mode: BatchMode::default(),
         }
     }
 }

@@ -1,17 +1,21 @@
 //! What a megaflow does to its packets.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use packet::DropReason;
 use packet::rewrite::Edit;
+use tunnel::{Encapsulation, Neighbour};
 
-use crate::{Balancer, Hosted, Meter, Native, Sample, Sink, Track, Wait};
+use crate::id::{ObjectId, Port};
+use crate::punt::PuntCause;
+use crate::sample::Sample;
 
-/// A datapath port. Zero is where packets from the control plane come in.
-pub type Port = u16;
-
-/// A list of actions ends with the one that disposes of the packet: any but `Edit`, `Meter`,
-/// `Sample`, `Encapsulate` and a `Track` that leads to no other pass.
+/// A datapath action, as plain data. One that needs shared state, such as a meter, names it by an
+/// [`ObjectId`].
+///
+/// A list of actions ends with a terminal action, which takes the packet away: any but `Edit`,
+/// `Meter`, `Sample`, `Encapsulate` and a `Track` that leads to no other pass.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Action {
     Output(Port),
@@ -22,20 +26,29 @@ pub enum Action {
     },
     /// Outputs to the member of a bond that the packet hashes to, through a QoS queue unless zero.
     Balance {
-        balancer: Arc<Balancer>,
+        balancer: ObjectId,
+        /// The bond's number, as users see it.
+        bond: u32,
         queue: u32,
         /// As for `Truncate`.
         len: Option<u32>,
     },
     Edit(Edit),
-    /// Ends the list for packets that exceed the meter.
-    Meter(Arc<Meter>),
-    /// Shows some of the packets to an observer.
-    Sample(Sample),
-    /// Hands the packet to the control plane, with these bytes.
+    /// Drops or remarks the packets that exceed the meter.
+    Meter {
+        meter: ObjectId,
+        /// The meter's OpenFlow number, which only its bridge keeps unique.
+        number: u32,
+    },
+    /// Shows some of the packets to a flow exporter.
+    Sample(Box<Sample>),
+    /// Hands the packet to the control plane, with this cookie.
     Upcall(Arc<[u8]>),
     /// Hands the packet to one of the switch's own protocols.
-    Deliver(Sink),
+    Punt {
+        handler: ObjectId,
+        cause: PuntCause,
+    },
     /// Extracts the key again and looks it up with this `recirc_id`, and a `dp_hash` if asked.
     Recirculate {
         id: u32,
@@ -56,11 +69,11 @@ pub enum Action {
     /// Passes the packet through the connection tracker, which may translate it.
     Track(Box<Track>),
     /// Segments the packet and puts tunnel headers on.
-    Encapsulate(Box<Native>),
+    Encapsulate(Box<NativeTunnel>),
     /// Sends the packet into a tunnel that the host's stack carries.
-    Hosted(Box<Hosted>),
-    /// Keeps an encapsulated packet until its next hop is known.
-    Wait(Box<Wait>),
+    KernelTunnel(Box<KernelTunnel>),
+    /// Queues an encapsulated packet until the MAC address of its next hop is known.
+    AwaitNeighbour(Box<AwaitNeighbour>),
     /// Takes tunnel headers off, and looks the rest up as a packet from `port`.
     Decapsulate {
         port: Port,
@@ -71,7 +84,49 @@ pub enum Action {
     Drop(DropReason),
 }
 
-/// A packet for the control plane, with the bytes of the action that sent it.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Track {
+    pub request: conntrack::Request,
+    /// The `recirc_id` of the pass that sees the connection's state.
+    pub resume: Option<u32>,
+}
+
+/// Tunnel headers for an underlay bridge to forward.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct NativeTunnel {
+    pub headers: Encapsulation,
+    /// The tunnel's sequence counter, if its packets are numbered.
+    pub sequence: Option<ObjectId>,
+    /// The datapath port that the tunnel shares, and the one where it enters the underlay.
+    pub ports: [Port; 2],
+}
+
+/// Tunnel headers for the host's stack to send, through the datapath port that the tunnel shares.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct KernelTunnel {
+    pub headers: Encapsulation,
+    /// As for [`NativeTunnel`].
+    pub sequence: Option<ObjectId>,
+    pub port: Port,
+    /// Otherwise the packets are dropped, as on a dummy bridge.
+    pub is_routed: bool,
+    /// The tunnel's options or the rules chose the source address.
+    pub has_source: bool,
+    pub mark: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct AwaitNeighbour {
+    /// The queue of packets for unresolved neighbours.
+    pub queue: ObjectId,
+    pub neighbour: Neighbour,
+    /// The address that ARP requests or neighbour solicitations come from.
+    pub source: IpAddr,
+    /// The `pkt_mark` with which the packets enter the underlay bridge.
+    pub mark: u32,
+}
+
+/// A packet for the control plane, with the cookie of the action that sent it.
 pub struct Upcall {
     pub frame: Vec<u8>,
     pub cookie: Arc<[u8]>,
@@ -79,9 +134,10 @@ pub struct Upcall {
     pub port: Port,
 }
 
-/// Why a list drops every packet that runs it, if nothing before its end may take some of them away.
-pub fn doom(actions: &[Action]) -> Option<DropReason> {
+/// The reason of a drop-only list: one that ends in a drop which every packet reaches. A meter or
+/// `ct` on the way may drop some packets first, for reasons of its own.
+pub fn drop_only_reason(actions: &[Action]) -> Option<DropReason> {
     let [before @ .., Action::Drop(reason)] = actions else { return None };
-    let thins = |action: &Action| matches!(action, Action::Meter(_) | Action::Track(_));
-    (!before.iter().any(thins)).then_some(*reason)
+    let may_drop = |action: &Action| matches!(action, Action::Meter { .. } | Action::Track(_));
+    (!before.iter().any(may_drop)).then_some(*reason)
 }

@@ -1,7 +1,5 @@
 //! Spreads packets over the members of a bond, by a hash of each packet and a table of buckets.
 
-use std::fmt;
-use std::hash::{Hash, Hasher};
 use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
@@ -10,26 +8,26 @@ use packet::layers::{Fragment, Ip, Link};
 use packet::layout::{eth_type, protocol};
 use parking_lot::Mutex;
 
-use crate::Port;
 use crate::counts::Counter;
 use crate::hash::fold;
+use crate::id::Port;
 
 const BUCKETS: usize = 256;
 
-/// The table can change under the megaflows that use it, so moving a bucket retires none of them.
+/// The table can change under the megaflows that use it, so moving a bucket invalidates none of them.
 pub struct Balancer {
     pub id: u32,
     basis: AtomicU32,
     /// Zero for a bucket without a member.
     ports: [AtomicU16; BUCKETS],
-    /// The bytes that are in no tally.
-    credited: [AtomicU64; BUCKETS],
-    tallies: Mutex<Vec<Arc<Tally>>>,
+    /// The bytes that no running thread's counters hold.
+    shared_bytes: [AtomicU64; BUCKETS],
+    per_thread: Mutex<Vec<Arc<BucketBytes>>>,
 }
 
 /// The bytes that one thread has sent through each bucket.
 #[repr(align(128))]
-pub struct Tally(pub [Counter; BUCKETS]);
+pub struct BucketBytes(pub [Counter; BUCKETS]);
 
 impl Balancer {
     pub fn new(id: u32) -> Self {
@@ -37,8 +35,8 @@ impl Balancer {
             id,
             basis: AtomicU32::new(0),
             ports: std::array::from_fn(|_| AtomicU16::new(0)),
-            credited: std::array::from_fn(|_| AtomicU64::new(0)),
-            tallies: Mutex::default(),
+            shared_bytes: std::array::from_fn(|_| AtomicU64::new(0)),
+            per_thread: Mutex::default(),
         }
     }
 
@@ -65,21 +63,21 @@ impl Balancer {
     }
 
     /// Counts packets whose member was chosen in translation.
-    pub fn credit(&self, bucket: u8, bytes: u64) {
-        self.credited[usize::from(bucket)].fetch_add(bytes, Relaxed);
+    pub fn add_bytes(&self, bucket: u8, bytes: u64) {
+        self.shared_bytes[usize::from(bucket)].fetch_add(bytes, Relaxed);
     }
 
     /// The bytes that each bucket has sent so far.
     pub fn totals(&self) -> [u64; BUCKETS] {
-        let mut tallies = self.tallies.lock();
-        for ended in tallies.extract_if(.., |tally| Arc::get_mut(tally).is_some()) {
+        let mut per_thread = self.per_thread.lock();
+        for ended in per_thread.extract_if(.., |bytes| Arc::get_mut(bytes).is_some()) {
             (0..=u8::MAX)
                 .zip(&ended.0)
-                .for_each(|(bucket, bytes)| self.credit(bucket, bytes.get()));
+                .for_each(|(bucket, bytes)| self.add_bytes(bucket, bytes.get()));
         }
         std::array::from_fn(|bucket| {
-            let counts = tallies.iter().map(|tally| tally.0[bucket].get());
-            counts.fold(self.credited[bucket].load(Relaxed), u64::wrapping_add)
+            let counts = per_thread.iter().map(|bytes| bytes.0[bucket].get());
+            counts.fold(self.shared_bytes[bucket].load(Relaxed), u64::wrapping_add)
         })
     }
 }
@@ -90,27 +88,13 @@ impl PartialEq for Balancer {
     }
 }
 
-impl Eq for Balancer {}
-
-impl Hash for Balancer {
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        self.id.hash(state);
-    }
-}
-
-impl fmt::Debug for Balancer {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "lb_output({})", self.id)
-    }
-}
-
-/// One thread's tallies.
+/// One thread's counters for each balancer that it has sent through.
 #[derive(Default)]
-pub struct Tallies(Vec<(Weak<Balancer>, Arc<Tally>)>);
+pub struct BondCounters(Vec<(Weak<Balancer>, Arc<BucketBytes>)>);
 
-impl Tallies {
+impl BondCounters {
     #[inline]
-    pub fn of(&mut self, balancer: &Arc<Balancer>) -> &Tally {
+    pub fn of(&mut self, balancer: &Arc<Balancer>) -> &BucketBytes {
         let known = self.0.iter().position(|(it, _)| it.as_ptr() == Arc::as_ptr(balancer));
         let index = known.unwrap_or_else(|| self.add(balancer));
         &self.0[index].1
@@ -119,9 +103,9 @@ impl Tallies {
     #[cold]
     fn add(&mut self, balancer: &Arc<Balancer>) -> usize {
         self.0.retain(|(known, _)| known.strong_count() > 0);
-        let tally = Arc::new(Tally(std::array::from_fn(|_| Counter::default())));
-        balancer.tallies.lock().push(tally.clone());
-        self.0.push((Arc::downgrade(balancer), tally));
+        let bytes = Arc::new(BucketBytes(std::array::from_fn(|_| Counter::default())));
+        balancer.per_thread.lock().push(bytes.clone());
+        self.0.push((Arc::downgrade(balancer), bytes));
         self.0.len() - 1
     }
 }
@@ -183,20 +167,20 @@ mod tests {
 
     #[test]
     fn frames_and_keys_find_the_same_bucket() {
-        let mut luck = fastrand::Rng::with_seed(1);
+        let mut rng = fastrand::Rng::with_seed(1);
         for _ in 0..5000 {
             let mut key = Key::ZERO;
             let addresses = [slot::ETH_SRC, slot::ETH_DST, slot::NW_SRC, slot::NW_DST];
             let others = [slot::IPV6_SRC, slot::IPV6_DST, slot::TP_SRC, slot::TP_DST];
             for slot in addresses.into_iter().chain(others) {
-                key.set(slot, luck.u128(..) >> (128 - 8 * slot.len));
+                key.set(slot, rng.u128(..) >> (128 - 8 * slot.len));
             }
-            let mut any = |choices: &[u16]| *luck.choice(choices).unwrap();
+            let mut any = |choices: &[u16]| *rng.choice(choices).unwrap();
             key.set(slot::ETH_TYPE, any(&[eth_type::IPV4, eth_type::IPV6, eth_type::ARP]));
             key.set(slot::NW_PROTO, any(&[1, 6, 17, 47, 132]));
             key.set(slot::NW_FRAG, any(&[0, 0, 1, 3]));
             key.set(slot::VLAN_TCI, any(&[0, slot::VLAN_PRESENT | 5]));
-            let (frame, basis) = (packet::compose(&key, None), luck.u32(..));
+            let (frame, basis) = (packet::compose(&key, None), rng.u32(..));
             assert!(packet::extract(&frame, 1, 2, &mut key));
             assert_eq!(frame_bucket(&frame, basis), key_bucket(|slot| key.get(slot), basis));
         }

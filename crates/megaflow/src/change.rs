@@ -21,6 +21,7 @@ pub struct Search {
 /// a long pipeline see the same ones as the lookup before, and so share them.
 pub type Rewritten = Arc<[(u8, Term)]>;
 
+/// Something that has changed, and so invalidates the megaflows that depend on it.
 #[derive(Clone, Debug)]
 pub enum Change {
     Tag(Tag),

@@ -1,29 +1,52 @@
-//! A megaflow as plain data, and the interface between the datapath and translation.
+//! Megaflows as plain data, and the flow table that keeps them.
+//!
+//! This crate stands between translation and the back ends that forward packets, and knows neither.
+//! On a miss, a [`SlowPath`] asks a [`Translate`] for a [`Translation`] and installs that in a
+//! [`FlowTable`]. The table puts the flow in its [`Backend`], and deletes it when told of a
+//! [`Change`] to something that the translation read. [`Sweeps`] push statistics and expire flows.
 #![forbid(unsafe_code)]
 
 mod action;
+mod backend;
 mod balance;
 mod change;
 mod clock;
 mod counts;
+mod dependencies;
 mod hash;
+mod id;
+mod intern;
 mod lanes;
+mod matches;
+mod memory_backend;
 mod meter;
+mod objects;
+mod punt;
 pub mod qos;
-mod sample;
-mod sink;
-mod stateful;
+pub mod sample;
+mod slow_path;
+mod sweep;
+mod table;
 mod translate;
 
-pub use action::{Action, Port, Upcall, doom};
-pub use balance::{Balancer, Tallies, frame_bucket, key_bucket};
+pub use action::{
+    Action, AwaitNeighbour, KernelTunnel, NativeTunnel, Track, Upcall, drop_only_reason,
+};
+pub use backend::{Backend, NewFlow, StoredFlow};
+pub use balance::{Balancer, BondCounters, frame_bucket, key_bucket};
 pub use change::{Change, Rewritten, Search, Tag};
 pub use clock::{Clock, Millis};
 pub use counts::{Counter, Counts};
 pub use hash::{flow_hash, fold};
+pub use id::{FlowId, MAX_FLOWS, ObjectId, Port};
+pub use intern::Interner;
 pub use lanes::{LANES, Lanes};
+pub use matches::significant_words;
+pub use memory_backend::MemoryBackend;
 pub use meter::{Limit, Meter, Unit};
-pub use sample::{Chance, Observe, Sample};
-pub use sink::{Consume, Sink};
-pub use stateful::{Hosted, Native, Track, Wait};
-pub use translate::{Decider, Translate, Translation};
+pub use objects::{ById, Objects};
+pub use punt::{PuntCause, PuntHandler, PuntTarget};
+pub use slow_path::{Miss, SlowPath};
+pub use sweep::{ExpirySweep, Round, SLICE, StatsSweep, Sweeps};
+pub use table::{FlowTable, Megaflow, RuleDrop, RuleDrops};
+pub use translate::{DroppingRule, PushStats, Translate, Translation};

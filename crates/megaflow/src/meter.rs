@@ -1,13 +1,12 @@
 //! Token buckets that drop or demote what exceeds a rate.
 
-use std::hash::{Hash, Hasher};
-
 use packet::layout::{ETH_HEADER, VLAN_HEADER, eth_type, read16};
 use packet::rewrite::{Edit, Masked};
 use packet::{Batch, Packet};
 use parking_lot::Mutex;
 
-use crate::{Counts, Millis};
+use crate::clock::Millis;
+use crate::counts::Counts;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Unit {
@@ -24,7 +23,7 @@ pub struct Limit {
     pub remark: Option<u8>,
 }
 
-/// All threads share a meter, and lock it once for each batch. It equals only itself.
+/// All threads share a meter, and lock it once for each batch.
 #[derive(Debug)]
 pub struct Meter {
     pub id: u32,
@@ -162,20 +161,6 @@ impl State {
             band.exceeding += packet;
             band.limit
         })
-    }
-}
-
-impl PartialEq for Meter {
-    fn eq(&self, other: &Self) -> bool {
-        std::ptr::eq(self, other)
-    }
-}
-
-impl Eq for Meter {}
-
-impl Hash for Meter {
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        self.id.hash(state);
     }
 }
 

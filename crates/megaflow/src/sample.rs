@@ -1,31 +1,108 @@
-//! Showing a random share of the packets to an observer.
+//! The action that shows a random share of the packets to sFlow, NetFlow or IPFIX.
 
-use std::any::Any;
-use std::fmt;
-use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
+use flow::PortNo;
 use packet::Packet;
+use protocols::export::{Tunnel, netflow};
 
-use crate::{Lanes, Millis};
+use crate::clock::Millis;
+use crate::id::{ObjectId, Port};
+use crate::lanes::Lanes;
 
-/// Looks at packets on a poll-mode thread, so it must be quick and must not wait. It prints as a
-/// datapath action.
-pub trait Observe: Any + Send + Sync + fmt::Display {
-    fn observe(&self, packets: &[Packet], lanes: Lanes, now: Millis);
-
-    /// Whether one can stand in for the other, so that megaflows may share it.
-    fn equals(&self, other: &dyn Observe) -> bool;
-
-    /// The same for all that are equal.
-    fn digest(&self) -> u64;
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Sample {
+    pub probability: Probability,
+    pub exporter: ObjectId,
+    pub protocol: ExportProtocol,
+    pub point: Point,
+    /// If the packets leave through a bond that hashes each of them, the member that a packet
+    /// takes replaces the point's egress.
+    pub bond: Option<BondMembers>,
 }
 
-/// A probability, out of `u32::MAX`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Chance(u32);
+pub enum ExportProtocol {
+    SFlow,
+    NetFlow,
+    Ipfix,
+}
 
-impl Chance {
+pub trait Exporter: Send + Sync + 'static {
+    fn protocol(&self) -> ExportProtocol;
+
+    /// The share of a bridge's packets that it wants to see in this role.
+    fn probability(&self, role: Role) -> Option<Probability>;
+
+    /// Records the packets in `lanes`. It runs on a poll-mode thread, so it must not wait.
+    fn observe(&self, point: &Point, packets: &[Packet], lanes: Lanes, now: Millis);
+}
+
+/// An observation point: what is the same for all packets of a megaflow where they are sampled.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Point {
+    pub role: Role,
+    pub input: PortNo,
+    pub egress: Egress,
+    /// The VLAN tag with which they leave.
+    pub tci: u16,
+    /// The one that they came out of, and the one that they go into.
+    pub tunnels: [Option<Tunnel>; 2],
+}
+
+impl Point {
+    /// The input and output interface of a NetFlow record.
+    pub fn netflow_interfaces(&self) -> [u16; 2] {
+        let output = match self.egress {
+            Egress::Unknown => 0,
+            Egress::Dropped => netflow::DROPPED,
+            Egress::Port(number, _) => number.0,
+            Egress::Several(_) => netflow::SEVERAL,
+            Egress::Flood(_) => netflow::FLOODED,
+        };
+        [self.input.0, output]
+    }
+}
+
+/// When a packet is sampled: as it enters its bridge, as it leaves, or because a rule says so.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Role {
+    Arrival,
+    Departure,
+    /// OpenFlow's `sample`.
+    Action {
+        probability: u16,
+        collector_set: u32,
+        domain: u32,
+        point: u32,
+        is_egress: bool,
+    },
+}
+
+/// Where a packet leaves its bridge.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub enum Egress {
+    /// A later pass, or a controller, decides.
+    #[default]
+    Unknown,
+    Dropped,
+    Port(PortNo, Port),
+    Several(u16),
+    Flood(u16),
+}
+
+/// A bond's balancer, and the OpenFlow and datapath numbers of its members.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct BondMembers {
+    pub balancer: ObjectId,
+    pub members: Arc<[(PortNo, Port)]>,
+}
+
+/// Out of `u32::MAX`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Probability(u32);
+
+impl Probability {
     pub const CERTAIN: Self = Self(u32::MAX);
 
     /// `part` out of `whole`, and never zero.
@@ -34,7 +111,6 @@ impl Chance {
         Self(scaled.clamp(1, u32::MAX.into()) as u32)
     }
 
-    /// Out of `u32::MAX`.
     pub fn get(self) -> u32 {
         self.0
     }
@@ -42,35 +118,5 @@ impl Chance {
     /// The largest `class` such that one in 2<sup>class</sup> is at least as likely.
     pub fn class(self) -> u32 {
         self.0.leading_zeros()
-    }
-}
-
-#[derive(Clone)]
-pub struct Sample {
-    pub chance: Chance,
-    pub observer: Arc<dyn Observe>,
-}
-
-impl PartialEq for Sample {
-    fn eq(&self, other: &Self) -> bool {
-        self.chance == other.chance && self.observer.equals(&*other.observer)
-    }
-}
-
-impl Eq for Sample {}
-
-impl Hash for Sample {
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        (self.chance, self.observer.digest()).hash(state);
-    }
-}
-
-impl fmt::Debug for Sample {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        if self.chance == Chance::CERTAIN {
-            return self.observer.fmt(f);
-        }
-        let percent = 100.0 * f64::from(self.chance.0) / f64::from(u32::MAX);
-        write!(f, "sample(sample={percent:.1}%,actions({}))", self.observer)
     }
 }

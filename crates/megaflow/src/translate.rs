@@ -4,14 +4,19 @@ use std::num::NonZeroU64;
 
 use flow::Key;
 
-use crate::{Action, Change, Counts, Millis, Search, Tag};
+use crate::action::Action;
+use crate::change::{Change, Search, Tag};
+use crate::clock::Millis;
+use crate::counts::Counts;
+use crate::objects::Objects;
 
 /// Decides what happens to packets that miss the caches. Each thread has its own.
 pub trait Translate: 'static {
     /// The state that translations read. It changes only between batches.
     type Snapshot: Clone + Send + 'static;
-    /// What a megaflow's packets count towards.
-    type Ledger;
+    /// What a megaflow's packets count towards. It is dropped with the megaflow, after the last of
+    /// its statistics have been pushed.
+    type XlateCache: PushStats;
     /// Instructions that come with a packet from the control plane.
     type Job: Send + 'static;
 
@@ -26,20 +31,20 @@ pub trait Translate: 'static {
         job: Option<&Self::Job>,
         now: Millis,
         out: &mut Translation,
-    ) -> Self::Ledger;
-
-    fn credit(&mut self, ledger: &Self::Ledger, counts: Counts, now: Millis);
-
-    /// Takes back the ledger of a megaflow that is gone and fully credited.
-    fn release(&mut self, ledger: Self::Ledger);
+    ) -> Self::XlateCache;
 }
 
-/// The lookup that decided a packet's fate, in the translator's own numbers.
+pub trait PushStats {
+    /// Adds a megaflow's latest packets to the rules, ports and so on that its translation met.
+    fn push_stats(&self, counts: Counts, now: Millis);
+}
+
+/// The table lookup that caused a drop, in the translator's own numbers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Decider {
+pub struct DroppingRule {
     pub bridge: u32,
     pub table: u8,
-    /// The rank of the rule that was found, if any.
+    /// The rank of the rule that was found; none for a table miss.
     pub rule: Option<NonZeroU64>,
 }
 
@@ -49,8 +54,10 @@ pub struct Translation {
     /// The bits of the key that decided the outcome.
     pub mask: Key,
     pub actions: Vec<Action>,
+    /// The objects that the actions name.
+    pub objects: Objects,
     /// If the actions drop the packet, the lookup that it is due to.
-    pub decider: Option<Decider>,
+    pub dropping_rule: Option<DroppingRule>,
     /// The outcome holds until one of these changes...
     pub tags: Vec<Tag>,
     /// ...or a new rule would win one of these.
@@ -61,7 +68,7 @@ pub struct Translation {
     pub once: bool,
     /// The time that translating took and the memory that the outcome holds, in plain actions.
     pub work: usize,
-    /// Given, not filled: the packet's Geneve options, if the key has only a digest of them.
+    /// An input to translation: the packet's Geneve options, if the key has only a digest of them.
     pub long_options: Vec<u8>,
 }
 
@@ -69,7 +76,8 @@ impl Translation {
     pub fn clear(&mut self) {
         self.mask = Key::ZERO;
         self.actions.clear();
-        self.decider = None;
+        self.objects.clear();
+        self.dropping_rule = None;
         self.tags.clear();
         self.searches.clear();
         self.changes.clear();

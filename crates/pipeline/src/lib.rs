@@ -16,6 +16,7 @@ pub mod mac;
 pub mod mirror;
 pub mod packet_in;
 pub mod punt;
+pub mod recirculation;
 pub mod rule;
 pub mod snapshot;
 pub mod snooping;

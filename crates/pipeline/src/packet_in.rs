@@ -58,22 +58,8 @@ impl Cookie {
         bytes.into()
     }
 
-    /// As datapath actions print it.
-    pub fn describe(bytes: &[u8]) -> String {
-        let Some((Self { reason, rule_cookie, controller, max_len, .. }, [_, continuation, _])) =
-            Self::decode(bytes)
-        else {
-            return String::new();
-        };
-        let (rule_cookie, pauses) =
-            (flow::text::Hex(rule_cookie), u8::from(!continuation.is_empty()));
-        format!(
-            "controller(reason={reason},dont_send=0,continuation={pauses},recirc_id=0,\
-             rule_cookie={rule_cookie},controller_id={controller},max_len={max_len})"
-        )
-    }
-
-    fn decode(bytes: &[u8]) -> Option<(Self, [&[u8]; 3])> {
+    /// With its user data, continuation and tunnel options.
+    pub fn decode(bytes: &[u8]) -> Option<(Self, [&[u8]; 3])> {
         let (cookie, mut rest) = Self::read_from_prefix(bytes).ok()?;
         let mut part = || {
             let (len, after) = usize::read_from_prefix(rest).ok()?;

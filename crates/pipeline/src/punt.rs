@@ -2,18 +2,18 @@
 
 use std::sync::Arc;
 
-use megaflow::Sink;
+use megaflow::PuntTarget;
 use protocols::{Mac, bfd};
 
 /// For each protocol that runs on a port, the queue that takes its frames to the control thread.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct PuntFilter {
-    pub bfd: Option<(bfd::Settings, Sink)>,
+    pub bfd: Option<(bfd::Settings, PuntTarget)>,
     /// With the destination address of its frames.
-    pub cfm: Option<(Mac, Sink)>,
-    pub lacp: Option<Sink>,
-    pub lldp: Option<Sink>,
-    pub bpdu: Option<Sink>,
+    pub cfm: Option<(Mac, PuntTarget)>,
+    pub lacp: Option<PuntTarget>,
+    pub lldp: Option<PuntTarget>,
+    pub bpdu: Option<PuntTarget>,
 }
 
 impl PuntFilter {

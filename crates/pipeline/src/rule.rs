@@ -178,7 +178,7 @@ pub fn age(since: Millis, now: Millis) -> Duration {
     Duration::from_millis(now.saturating_sub(since))
 }
 
-/// The packets of a rule, a group or a bucket. Threads add to them when they credit megaflows.
+/// The packets of a rule, a group or a bucket. Threads add to them when they push statistics.
 #[derive(Debug, Default)]
 pub struct Counters {
     packets: AtomicU64,

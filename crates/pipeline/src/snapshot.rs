@@ -19,6 +19,7 @@ use crate::learn_queue::LearnQueue;
 use crate::mac::MacTable;
 use crate::mirror::Mirrors;
 use crate::punt::PuntFilter;
+use crate::recirculation::RecirculationIds;
 use crate::rule::{Rule, Stored};
 use crate::snooping::{SnoopingOptions, SnoopingView};
 use crate::tag::Subject;
@@ -38,6 +39,7 @@ pub struct Snapshot {
     /// The patch ports, by name.
     pub patches: HashTrieMapSync<String, (BridgeId, PortNo)>,
     pub underlay: Arc<UnderlayView>,
+    pub recirculation_ids: Arc<RecirculationIds>,
     pub learn_queue: Arc<LearnQueue>,
     /// The number of the first entry of the learn queue that these tables lack.
     pub learned: u64,

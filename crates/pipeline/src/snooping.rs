@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use flow::PortNo;
-use megaflow::Sink;
+use megaflow::PuntTarget;
 use protocols::snooping::Audience;
 use rpds::HashTrieMapSync;
 
@@ -20,8 +20,8 @@ pub struct SnoopingView {
     /// The listeners of each group, and the routers of each VLAN, in ascending order.
     pub audiences: HashTrieMapSync<Audience, Arc<[PortNo]>, ahash::RandomState>,
     pub floods_unregistered: bool,
-    /// Gives the place for the IGMP and MLD messages that come in on a port, in a VLAN.
-    pub sink: Arc<dyn Fn(PortNo, u16) -> Sink + Send + Sync>,
+    /// Takes the IGMP and MLD messages.
+    pub punt_target: PuntTarget,
 }
 
 impl SnoopingView {

@@ -4,8 +4,8 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use conntrack::{Connection, Conntrack, Scope, Tuple};
-use datapath::Millis;
 use flow::field::ip_proto;
+use megaflow::Millis;
 use openflow::{CtFlush, CtTuple};
 use pipeline::tables::MANY;
 use tokio::sync::oneshot;

@@ -4,9 +4,10 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use datapath::{Change, Clock, Datapath};
+use datapath::Datapath;
 use flow::field::tunnel_flags;
 use flow::{PortNo, slot};
+use megaflow::{Change, Clock};
 use pipeline::BridgeId;
 use pipeline::snapshot::Snapshot;
 use pipeline::translate::{Job, Metadata, Translator};

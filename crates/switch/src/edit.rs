@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use datapath::Sink;
 use flow::PortNo;
+use megaflow::PuntTarget;
 use pipeline::bond::{BondId, BondView};
 use pipeline::snapshot::StpState;
 use pipeline::snooping::SnoopingView;
@@ -23,7 +23,7 @@ pub(crate) enum Edit {
     ReportPort(PortNo),
     ReportBridge,
     /// Where the port's LACP frames go from now on.
-    PuntLacp(PortNo, Option<Sink>),
+    PuntLacp(PortNo, Option<PuntTarget>),
     SetStpState(PortNo, StpState),
     /// Forgets the MAC addresses that were learned on one port, or on all.
     FlushMacs(Option<PortNo>),

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
-use datapath::Millis;
+use megaflow::Millis;
 use openflow::{FlowRemoved, PortStatus, TableStatus};
 use pipeline::BridgeId;
 use pipeline::packet_in::PacketInEvent;

@@ -3,8 +3,8 @@
 use std::cell::Cell;
 use std::rc::Rc;
 
-use datapath::Millis;
 use flow::PortNo;
+use megaflow::Millis;
 use pipeline::bond::BondId;
 use protocols::{bfd, cfm, lldp};
 

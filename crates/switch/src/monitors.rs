@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::{io, mem};
 
-use datapath::Millis;
 use flow::PortNo;
+use megaflow::Millis;
 use pipeline::punt::PuntFilter;
 use protocols::{Mac, bfd, cfm, lldp};
 use serde::{Deserialize, Serialize};
@@ -71,25 +71,24 @@ impl Monitors {
     ) {
         let mut monitor = self.by_port.remove(&port).unwrap_or_default();
         let task = Protocol::Monitors(port);
-        let new_queue = |name, is_sound: fn(&[u8]) -> bool| {
-            PuntQueue::new(name, is_sound, task, &self.scheduler)
-        };
+        let new_queue =
+            |is_sound: fn(&[u8]) -> bool| PuntQueue::new(is_sound, task, &self.scheduler);
         (filter.bfd, filter.cfm, filter.lldp) = (None, None, None);
         monitor.bfd = bfd.map(|settings| {
             let (mut session, queue) = monitor.bfd.take().unwrap_or_else(|| {
                 let session = bfd::Session::new(settings.clone(), fastrand::u64(..), now);
-                (session, new_queue("bfd", |frame| bfd::Control::parse(frame).is_some()))
+                (session, new_queue(|frame| bfd::Control::parse(frame).is_some()))
             });
-            filter.bfd = Some((settings.clone(), queue.sink()));
+            filter.bfd = Some((settings.clone(), queue.target()));
             session.configure(settings, now);
             (session, queue)
         });
         monitor.cfm = cfm.map(|settings| {
             let (mut endpoint, queue) = monitor.cfm.take().unwrap_or_else(|| {
                 let endpoint = cfm::Endpoint::new(settings, fastrand::u64(..), now);
-                (endpoint, new_queue("cfm", |frame| cfm::Ccm::parse(frame).is_some()))
+                (endpoint, new_queue(|frame| cfm::Ccm::parse(frame).is_some()))
             });
-            filter.cfm = Some((cfm::destination(settings.is_extended), queue.sink()));
+            filter.cfm = Some((cfm::destination(settings.is_extended), queue.target()));
             endpoint.configure(settings, now);
             (endpoint, queue)
         });
@@ -97,9 +96,9 @@ impl Monitors {
         monitor.lldp = lldp.map(|settings| {
             let (mut agent, queue) = old_lldp.take().unwrap_or_else(|| {
                 let agent = lldp::Agent::new(settings.clone());
-                (agent, new_queue("lldp", |frame| lldp::Advertisement::parse(frame).is_some()))
+                (agent, new_queue(|frame| lldp::Advertisement::parse(frame).is_some()))
             });
-            filter.lldp = Some(queue.sink());
+            filter.lldp = Some(queue.target());
             agent.configure(settings);
             (agent, queue)
         });

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use datapath::Millis;
 use flow::PortNo;
+use megaflow::Millis;
 use netdev::Netdev;
 use openflow::{PortConfig, PortDesc, PortFeatures, PortState};
 use pipeline::snapshot::StpState;
@@ -13,7 +13,7 @@ use protocols::tree::State;
 
 pub struct Port {
     /// Not zero, and unique in the switch.
-    pub datapath_port: datapath::Port,
+    pub datapath_port: megaflow::Port,
     pub device: Arc<dyn Netdev>,
     /// As controllers were last told.
     pub desc: PortDesc,

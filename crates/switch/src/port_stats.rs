@@ -1,14 +1,15 @@
 //! A port's counters, in OpenFlow's terms.
 
+use datapath::Stage;
 use datapath::qos::QosReport;
-use datapath::{Millis, Stage};
+use megaflow::Millis;
 use openflow::{Counts, PortStats, QueueStats, UNKNOWN_COUNT};
 use packet::DropReason;
 use pipeline::rule::age;
 
 use crate::port::Port;
 
-pub(crate) fn counts(counts: datapath::Counts) -> Counts {
+pub(crate) fn counts(counts: megaflow::Counts) -> Counts {
     Counts { packets: counts.packets, bytes: counts.bytes }
 }
 

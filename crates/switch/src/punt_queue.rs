@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use datapath::{Consume, Sink};
+use megaflow::{PuntCause, PuntHandler, PuntTarget};
 use packet::DropReason;
 use parking_lot::Mutex;
 use protocols::Mac;
@@ -16,7 +16,6 @@ const MAX_WAITING: usize = 16;
 /// Malformed frames go no further, and the present peer has a queue of its own. So no flood from
 /// another sender, port or protocol keeps its frames out.
 pub struct PuntQueue {
-    protocol: &'static str,
     is_sound: fn(&[u8]) -> bool,
     task: Protocol,
     scheduler: Scheduler,
@@ -38,17 +37,16 @@ fn sender(frame: &[u8]) -> Option<Mac> {
 impl PuntQueue {
     /// Frames that are sound wake `task`. That test runs on a poll-mode thread.
     pub(crate) fn new(
-        protocol: &'static str,
         is_sound: fn(&[u8]) -> bool,
         task: Protocol,
         scheduler: &Scheduler,
     ) -> Arc<Self> {
         let (scheduler, malformed, queues) = (scheduler.clone(), 0.into(), Mutex::default());
-        Arc::new(Self { protocol, is_sound, task, scheduler, malformed, queues })
+        Arc::new(Self { is_sound, task, scheduler, malformed, queues })
     }
 
-    pub fn sink(self: &Arc<Self>) -> Sink {
-        Sink(self.clone())
+    pub fn target(self: &Arc<Self>) -> PuntTarget {
+        PuntTarget(self.clone())
     }
 
     /// How many frames were not sound.
@@ -70,8 +68,8 @@ impl PuntQueue {
     }
 }
 
-impl Consume for PuntQueue {
-    fn consume(&self, frame: &[u8]) -> Result<(), DropReason> {
+impl PuntHandler for PuntQueue {
+    fn punt(&self, frame: &[u8], _: PuntCause) -> Result<(), DropReason> {
         if !(self.is_sound)(frame) {
             self.malformed.fetch_add(1, Relaxed);
             return Err(DropReason::BadControlFrame);
@@ -88,10 +86,6 @@ impl Consume for PuntQueue {
         }
         Ok(())
     }
-
-    fn describe(&self) -> String {
-        format!("userspace(pid=0,slow_path({}))", self.protocol)
-    }
 }
 
 #[cfg(test)]
@@ -105,14 +99,16 @@ mod tests {
     fn a_flood_is_bounded_and_does_not_keep_the_peer_out() {
         let (mut timers, task) = (TimerQueue::default(), Protocol::Stp);
         let scheduler = timers.scheduler(BridgeId(1));
-        let queue = PuntQueue::new("test", |frame| frame.len() == 14, task, &scheduler);
+        let queue = PuntQueue::new(|frame| frame.len() == 14, task, &scheduler);
         let from_peer = |frame: &[u8]| frame == [1; 14];
-        queue.consume(&[1; 14]).unwrap();
+        queue.punt(&[1; 14], PuntCause::Bfd).unwrap();
         queue.drain(from_peer);
         for _ in 0..2 {
-            let taken = (2..=255).filter(|sender| queue.consume(&[*sender; 14]).is_ok()).count();
-            assert_eq!(queue.consume(&[1; 15]), Err(DropReason::BadControlFrame));
-            assert_eq!((taken, queue.consume(&[1; 14])), (MAX_WAITING, Ok(())));
+            let taken = (2..=255)
+                .filter(|sender| queue.punt(&[*sender; 14], PuntCause::Bfd).is_ok())
+                .count();
+            assert_eq!(queue.punt(&[1; 15], PuntCause::Bfd), Err(DropReason::BadControlFrame));
+            assert_eq!((taken, queue.punt(&[1; 14], PuntCause::Bfd)), (MAX_WAITING, Ok(())));
             assert_eq!(timers.take_due(0), [(task, BridgeId(1))].into());
             queue.drain(from_peer);
         }

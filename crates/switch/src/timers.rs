@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use datapath::Millis;
 use flow::PortNo;
+use megaflow::Millis;
 use parking_lot::Mutex;
 use pipeline::BridgeId;
 use pipeline::bond::BondId;

@@ -3,8 +3,8 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
-use datapath::{Change, Millis};
 use flow::PortNo;
+use megaflow::{Change, Millis};
 use openflow::{Error, PacketIn};
 use pipeline::in_band::{InBand, InBandSettings};
 use pipeline::mac;

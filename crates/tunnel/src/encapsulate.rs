@@ -1,7 +1,5 @@
 //! Headers that are built once for a megaflow, and completed for each packet.
 
-use std::hash::{Hash, Hasher};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use packet::layers::{IPV4_LEN, IPV6_LEN};
@@ -13,9 +11,9 @@ use crate::{BarePayload, Config, GRE, Kind, Mac, Metadata, Millis, PathLimit, Pr
 
 pub(crate) const UDP_HEADER: usize = 8;
 
-/// A tunnel port's count of the packets that it has numbered. Clones share it.
-#[derive(Clone, Debug, Default)]
-pub struct Sequence(Arc<AtomicU32>);
+/// A tunnel port's count of the packets that it has numbered. It equals only itself.
+#[derive(Debug, Default)]
+pub struct Sequence(AtomicU32);
 
 impl Sequence {
     pub fn get(&self) -> u32 {
@@ -29,16 +27,17 @@ impl Sequence {
 
 impl PartialEq for Sequence {
     fn eq(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.0, &other.0)
+        std::ptr::eq(self, other)
     }
 }
 
-impl Eq for Sequence {}
-
-impl Hash for Sequence {
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        Arc::as_ptr(&self.0).hash(state);
-    }
+/// Where the numbers in outer packets come from.
+#[derive(Default)]
+pub struct Numbering<'a> {
+    /// The IPv4 identification of the last packet.
+    pub ip_id: u16,
+    /// For headers that [are numbered](Encapsulation::is_numbered).
+    pub sequence: Option<&'a Sequence>,
 }
 
 /// The UDP source ports that flows are spread over.
@@ -91,7 +90,6 @@ pub struct Framing<'a> {
     pub bare: Option<u16>,
     /// Geneve options, as on the wire.
     pub options: &'a [u8],
-    pub sequence: &'a Sequence,
     pub source_ports: SourcePorts,
 }
 
@@ -109,7 +107,8 @@ pub struct Encapsulation {
     /// The host's stack sends the packet, and so sums and fragments it.
     pub(crate) is_for_host: bool,
     pub(crate) bare: bool,
-    sequence: Option<Sequence>,
+    /// Each packet takes a sequence number.
+    pub is_numbered: bool,
     source_ports: SourcePorts,
 }
 
@@ -137,7 +136,7 @@ impl Encapsulation {
             limit: None,
             is_for_host: false,
             bare: framing.bare.is_some(),
-            sequence: (config.sequence || kind.is_erspan()).then(|| framing.sequence.clone()),
+            is_numbered: config.sequence || kind.is_erspan(),
             source_ports: framing.source_ports,
         })
     }
@@ -161,6 +160,26 @@ impl Encapsulation {
         frame
     }
 
+    /// All the outer headers, without the fields that differ from packet to packet.
+    pub fn header(&self) -> &[u8] {
+        &self.header
+    }
+
+    /// What follows the outer IP header.
+    pub fn transport_header(&self) -> &[u8] {
+        &self.header[self.transport..]
+    }
+
+    /// What follows the outer IP and UDP headers.
+    pub fn tunnel_header(&self) -> &[u8] {
+        &self.transport_header()[if self.kind.is_udp() { UDP_HEADER } else { 0 }..]
+    }
+
+    /// The Geneve options as on the wire.
+    pub fn raw_options(&self) -> &[u8] {
+        self.tunnel_header().get(8..).filter(|_| self.kind == Kind::Geneve).unwrap_or_default()
+    }
+
     /// By how much a packet gets longer.
     pub fn growth(&self) -> usize {
         self.header.len() - if self.bare { ETH_HEADER } else { 0 }
@@ -168,14 +187,19 @@ impl Encapsulation {
 
     /// IPv6 has no header checksum, so UDP must have one.
     #[inline]
-    pub(crate) fn has_checksum(&self) -> bool {
+    pub fn has_checksum(&self) -> bool {
         self.metadata.has(flags::CHECKSUM)
             || self.kind.is_udp() && self.metadata.destination.is_ipv6()
     }
 
-    /// The packet must be [finished](Packet::finish). `id` numbers packets that may be fragmented.
+    /// The packet must be [finished](Packet::finish).
     #[inline]
-    pub fn apply(&self, packet: &mut Packet, id: u16, now: Millis) -> Result<(), DropReason> {
+    pub fn apply(
+        &self,
+        packet: &mut Packet,
+        numbering: &Numbering,
+        now: Millis,
+    ) -> Result<(), DropReason> {
         let (is_udp, ipv6) = (self.kind.is_udp(), self.metadata.destination.is_ipv6());
         let hash = if is_udp || ipv6 { flow_hash(packet.data()) } else { 0 };
         if let Some(longest) = self.longest {
@@ -188,11 +212,16 @@ impl Encapsulation {
         let outer = &mut outer[ETH_HEADER..];
         u16::try_from(body.len() + IPV4_LEN).map_err(|_| DropReason::TooLong)?;
         let len = body.len() as u16;
-        ip::set_length(outer, len, if self.metadata.has(flags::DONT_FRAGMENT) { 0 } else { id });
+        ip::set_length(
+            outer,
+            len,
+            if self.metadata.has(flags::DONT_FRAGMENT) { 0 } else { numbering.ip_id },
+        );
         if ipv6 {
             ip::set_flow_label(outer, hash);
         }
-        let number = self.sequence.as_ref().map(|sequence| sequence.0.fetch_add(1, Relaxed));
+        let sequence = numbering.sequence.filter(|_| self.is_numbered);
+        let number = sequence.map(|sequence| sequence.0.fetch_add(1, Relaxed));
         if !is_udp {
             self.complete_gre(body, number, now);
             return Ok(());

@@ -27,7 +27,7 @@ macro_rules! kinds {
             }
 
             /// What datapath actions call it.
-            pub(crate) fn number(self) -> u8 {
+            pub fn number(self) -> u8 {
                 match self { $(Self::$variant => $number,)* }
             }
         }

@@ -12,12 +12,12 @@ mod neighbours;
 mod oversize;
 mod policy;
 mod routes;
-mod text;
 mod too_big;
 
 pub use config::{Choice, Config, ErspanConfig, Inherited, PacketMode, SECURITY_OPTIONS};
 pub use decapsulate::decapsulate;
-pub use encapsulate::{Encapsulation, Framing, Sequence, SourcePorts};
+pub use encapsulate::{Encapsulation, Framing, Numbering, Sequence, SourcePorts};
+pub use format::erspan::SESSION as ERSPAN_SESSION;
 pub use format::geneve::{GeneveOption, MAX_OPTIONS, options};
 pub use format::ip::{IpHeader, write_udp};
 pub use kind::{BarePayload, GRE, Kind, Listener, Protocol};
@@ -27,7 +27,6 @@ pub use neighbours::{MAX_AGING, Neighbour, Neighbours, solicitation};
 pub use oversize::{Outcome, PathLimit, ReturnPath};
 pub use policy::{IpsecPolicies, Masked, OuterFlow, RoutingRule, Selector, Selectors};
 pub use routes::{Prefix, Route, Routes};
-pub use text::{FramedText, MetadataText};
 pub use too_big::reported_mtu;
 
 pub type Mac = [u8; 6];

@@ -14,7 +14,7 @@ pub mod flags {
     /// The payload has no Ethernet header.
     pub const BARE: u16 = 1 << 15;
     /// The packet came through the host's stack.
-    pub const HOSTED: u16 = 1 << 14;
+    pub const KERNEL_TUNNEL: u16 = 1 << 14;
     /// The key has a digest of the Geneve options, since they do not fit.
     pub const LONG_OPTIONS: u16 = 1 << 13;
 }

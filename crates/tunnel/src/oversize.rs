@@ -7,7 +7,7 @@
 use packet::layout::{ETH_HEADER, write16};
 use packet::{DropReason, Packet};
 
-use crate::{Encapsulation, Metadata, Millis, flags, too_big};
+use crate::{Encapsulation, Metadata, Millis, Numbering, flags, too_big};
 
 /// What a tunnel's path takes, and what may be done to a packet that is longer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -41,13 +41,12 @@ pub enum Outcome {
 }
 
 impl Encapsulation {
-    /// Finishes the packet's offloads, and puts the headers on. `id` is the last number that was
-    /// given to an outer packet.
+    /// Finishes the packet's offloads, and puts the headers on.
     #[inline]
     pub fn encapsulate(
         &self,
         mut packet: Packet,
-        id: &mut u16,
+        numbering: &mut Numbering,
         now: Millis,
         mut emit: impl FnMut(Outcome),
     ) {
@@ -56,9 +55,9 @@ impl Encapsulation {
             || packet.wire_len() <= room
             || self.may_cut() && packet.segment_to_fit(room);
         if !fits {
-            return self.encapsulate_oversized(packet, id, now, &mut emit);
+            return self.encapsulate_oversized(packet, numbering, now, &mut emit);
         }
-        let finished = packet.finish(|segment| emit(self.wrap(segment, id, now)));
+        let finished = packet.finish(|segment| emit(self.wrap(segment, numbering, now)));
         finished.unwrap_or_else(|reason| emit(Outcome::Drop(reason, None)));
     }
 
@@ -84,9 +83,9 @@ impl Encapsulation {
     }
 
     #[inline]
-    fn wrap(&self, mut packet: Packet, id: &mut u16, now: Millis) -> Outcome {
-        *id = id.wrapping_add(1);
-        match self.apply(&mut packet, *id, now) {
+    fn wrap(&self, mut packet: Packet, numbering: &mut Numbering, now: Millis) -> Outcome {
+        numbering.ip_id = numbering.ip_id.wrapping_add(1);
+        match self.apply(&mut packet, numbering, now) {
             Ok(()) => Outcome::Send(packet),
             Err(reason) => Outcome::Drop(reason, Some(packet)),
         }
@@ -96,7 +95,7 @@ impl Encapsulation {
     fn encapsulate_oversized(
         &self,
         packet: Packet,
-        id: &mut u16,
+        numbering: &mut Numbering,
         now: Millis,
         emit: &mut dyn FnMut(Outcome),
     ) {
@@ -115,9 +114,9 @@ impl Encapsulation {
         }
         let finished = packet.finish(|segment| {
             let fragmented = if fragments_inside {
-                segment.fragment(room, 0, |fragment| emit(self.wrap(fragment, id, now)))
+                segment.fragment(room, 0, |fragment| emit(self.wrap(fragment, numbering, now)))
             } else {
-                self.fragment_outside(segment, id, now, emit)
+                self.fragment_outside(segment, numbering, now, emit)
             };
             fragmented.unwrap_or_else(|reason| emit(Outcome::Drop(reason, None)));
         });
@@ -127,12 +126,12 @@ impl Encapsulation {
     fn fragment_outside(
         &self,
         mut packet: Packet,
-        id: &mut u16,
+        numbering: &mut Numbering,
         now: Millis,
         emit: &mut dyn FnMut(Outcome),
     ) -> Result<(), DropReason> {
-        *id = id.wrapping_add(1);
-        self.apply(&mut packet, *id, now)?;
+        numbering.ip_id = numbering.ip_id.wrapping_add(1);
+        self.apply(&mut packet, numbering, now)?;
         let longest = self.room() + self.growth();
         // The host's stack does its own fragmenting.
         if self.is_for_host || packet.len() <= longest {
@@ -141,8 +140,8 @@ impl Encapsulation {
         }
         if self.metadata.destination.is_ipv4() {
             // A packet with DF has had no need of a number.
-            write16(packet.data_mut(), ETH_HEADER + 4, *id);
+            write16(packet.data_mut(), ETH_HEADER + 4, numbering.ip_id);
         }
-        packet.fragment(longest, (*id).into(), |fragment| emit(Outcome::Send(fragment)))
+        packet.fragment(longest, numbering.ip_id.into(), |fragment| emit(Outcome::Send(fragment)))
     }
 }

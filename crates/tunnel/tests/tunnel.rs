@@ -52,11 +52,14 @@ fn wrap(config: &Config, metadata: Metadata, inner: &[u8]) -> Packet {
         macs: [[2; 6], [4; 6]],
         bare: (config.mode == PacketMode::Bare).then_some(0x0800),
         options: &OPTION,
-        sequence: &Sequence::default(),
         source_ports: SourcePorts::default(),
     };
     let mut packet = Packet::from_slice(inner).unwrap();
-    Encapsulation::new(config, metadata, framing).unwrap().apply(&mut packet, 1, 0).unwrap();
+    let numbering = Numbering { ip_id: 1, sequence: Some(&Sequence::default()) };
+    Encapsulation::new(config, metadata, framing)
+        .unwrap()
+        .apply(&mut packet, &numbering, 0)
+        .unwrap();
     packet
 }
 
@@ -221,7 +224,6 @@ fn a_geneve_header_holds_so_many_bytes_of_options() {
             macs: [[2; 6], [4; 6]],
             bare: None,
             options: &options,
-            sequence: &Sequence::default(),
             source_ports: SourcePorts::default(),
         };
         Encapsulation::new(&config, metadata(&config, IPV6, 0), framing).err()
@@ -300,16 +302,17 @@ fn fitted(inner: &[u8], flags: u16, limit: PathLimit) -> [Vec<Vec<u8>>; 2] {
         macs: [[2; 6], [4; 6]],
         bare: None,
         options: &[],
-        sequence: &Sequence::default(),
         source_ports: SourcePorts::default(),
     };
     let headers = Encapsulation::new(&config, metadata(&config, IPV4, flags), framing).unwrap();
     let [mut sent, mut errors] = [Vec::new(), Vec::new()];
     let packet = Packet::from_slice(inner).unwrap();
-    headers.limited(Some(limit)).encapsulate(packet, &mut 0, 0, |outcome| match outcome {
-        Outcome::Send(outer) => sent.push(outer.data().to_vec()),
-        Outcome::TooBig { error, .. } => errors.push(error.data().to_vec()),
-        Outcome::Drop(reason, _) => panic!("{reason}"),
+    headers.limited(Some(limit)).encapsulate(packet, &mut Numbering::default(), 0, |outcome| {
+        match outcome {
+            Outcome::Send(outer) => sent.push(outer.data().to_vec()),
+            Outcome::TooBig { error, .. } => errors.push(error.data().to_vec()),
+            Outcome::Drop(reason, _) => panic!("{reason}"),
+        }
     });
     assert!(sent.iter().all(|outer| outer.len() <= usize::from(limit.mtu) + 14));
     [sent, errors]

@@ -8,14 +8,15 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use datapath::{CaptureReader, Decider, Port, Selection, Sighting};
+use datapath::{CaptureReader, PacketRecord, Selection};
 use flow::text::{Names, pairs, parse_match_term};
 use flow::{Block, Key, Match, PackedMatch, slot};
+use megaflow::{DroppingRule, Port};
 use runtime::unixctl::{Feed, MANY, Reply, attach_values};
 use serde_json::{Value, json};
 use switch::{SharedSwitch, Switch};
 
-use super::drops::{Deciders, explain};
+use super::drops::{DroppingRules, explain};
 use super::scope::Scope;
 use crate::appctl::registry::Registry;
 
@@ -43,7 +44,7 @@ struct Session {
     reader: CaptureReader,
     /// Also of ports that have gone, whose packets may still be in the queue.
     names: BTreeMap<Port, String>,
-    rules: BTreeMap<Decider, String>,
+    rules: BTreeMap<DroppingRule, String>,
     followed: Instant,
     is_running: bool,
     has_more: bool,
@@ -105,7 +106,7 @@ impl Session {
         }
     }
 
-    fn take_packets(&mut self) -> Vec<Sighting<Vec<u8>>> {
+    fn take_packets(&mut self) -> Vec<PacketRecord<Vec<u8>>> {
         let (mut packets, mut bytes) = (Vec::new(), 0);
         self.has_more = true;
         while self.has_more && packets.len() < ANSWER_PACKETS && bytes < ANSWER_BYTES {
@@ -117,23 +118,25 @@ impl Session {
     }
 
     /// Finding a rule takes a look through its table, so each is looked for once.
-    fn learn_rules(&mut self, packets: &[Sighting<Vec<u8>>]) {
+    fn learn_rules(&mut self, packets: &[PacketRecord<Vec<u8>>]) {
         if self.rules.len() > MAX_KNOWN_RULES {
             self.rules.clear();
         }
-        let deciders = packets.iter().filter_map(|packet| packet.fate.decider());
-        let new = Vec::from_iter(deciders.filter(|it| !self.rules.contains_key(it)));
+        let dropping_rules = packets.iter().filter_map(|packet| packet.point.dropping_rule());
+        let new = Vec::from_iter(dropping_rules.filter(|it| !self.rules.contains_key(it)));
         let switch: &Switch = &self.switch.borrow();
-        let found = Deciders::find(switch, new.iter().copied());
-        self.rules.extend(new.into_iter().map(|decider| (decider, found.text(decider))));
+        let found = DroppingRules::find(switch, new.iter().copied());
+        self.rules.extend(
+            new.into_iter().map(|dropping_rule| (dropping_rule, found.text(dropping_rule))),
+        );
     }
 
-    fn describe(&self, packet: &Sighting<Vec<u8>>) -> Value {
+    fn describe(&self, packet: &PacketRecord<Vec<u8>>) -> Value {
         json!({
             "time": packet.time.duration_since(UNIX_EPOCH).unwrap_or_default().as_nanos() as u64,
             "port": self.names.get(&packet.port),
-            "outbound": !packet.fate.is_inbound(),
-            "dropped": explain(packet.fate, |decider| self.rules[&decider].clone()),
+            "outbound": !packet.point.is_inbound(),
+            "dropped": explain(packet.point, |dropping_rule| self.rules[&dropping_rule].clone()),
             "length": packet.len,
             "frame": BASE64_STANDARD.encode(&packet.content),
         })

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::fmt::Write;
 
 use conntrack::{Connection, Conntrack, MAX_CONNECTIONS, Tuple};
-use datapath::Millis;
 use flow::field::ip_proto;
 use flow::text::{pairs, parse_integer};
+use megaflow::Millis;
 use runtime::unixctl::MANY;
 use switch::{SharedSwitch, connections};
 

@@ -5,10 +5,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use datapath::{Decider, DropReport, Fate, Sighting, Stage, Verdict};
+use datapath::{DropReport, PacketRecord, Stage, TracePoint};
 use flow::Prerequisite::{Icmpv6, Sctp, Udp};
 use flow::text::{Hex, MatchText, Names};
 use flow::{Key, Match, slot};
+use megaflow::{DroppingRule, RuleDrop};
 use packet::DropReason;
 use pipeline::rule::Rule;
 use runtime::unixctl::Reply;
@@ -38,11 +39,15 @@ async fn show(switch: SharedSwitch, args: Vec<String>) -> Result<Reply, String> 
         .map(|station| PortDrops::new(&switch, station, &report))
         .collect();
     ports.retain(|port| !port.counts.is_empty());
-    let deciders = Deciders::find(&switch, ports.iter().flat_map(PortDrops::deciders));
-    ports.iter_mut().flat_map(|port| &mut port.counts).for_each(|count| count.condense(&deciders));
+    let dropping_rules =
+        DroppingRules::find(&switch, ports.iter().flat_map(PortDrops::dropping_rules));
+    ports
+        .iter_mut()
+        .flat_map(|port| &mut port.counts)
+        .for_each(|count| count.condense(&dropping_rules));
     Ok(Reply {
-        text: ports.iter().map(|port| port.text(&deciders)).collect(),
-        json: Some(ports.iter().map(|port| port.json(&deciders)).collect()),
+        text: ports.iter().map(|port| port.text(&dropping_rules)).collect(),
+        json: Some(ports.iter().map(|port| port.json(&dropping_rules)).collect()),
     })
 }
 
@@ -51,18 +56,19 @@ struct Count {
     reason: DropReason,
     packets: u64,
     /// The lookups that decided on them.
-    shares: Vec<(Decider, u64)>,
+    shares: Vec<(DroppingRule, u64)>,
 }
 
 impl Count {
     /// Adds up the shares that would read the same, and keeps the largest.
-    fn condense(&mut self, deciders: &Deciders) {
+    fn condense(&mut self, dropping_rules: &DroppingRules) {
         let mut sums = BTreeMap::new();
-        for &(decider, packets) in &self.shares {
-            sums.entry(deciders.likeness(decider)).or_insert((decider, 0)).1 += packets;
+        for &(dropping_rule, packets) in &self.shares {
+            sums.entry(dropping_rules.likeness(dropping_rule)).or_insert((dropping_rule, 0)).1 +=
+                packets;
         }
         self.shares = sums.into_values().collect();
-        self.shares.sort_by_key(|&(decider, packets)| (Reverse(packets), decider));
+        self.shares.sort_by_key(|&(dropping_rule, packets)| (Reverse(packets), dropping_rule));
         self.shares.truncate(MAX_RULES);
     }
 }
@@ -70,18 +76,18 @@ impl Count {
 struct PortDrops<'a> {
     name: String,
     counts: Vec<Count>,
-    recent: &'a [Sighting<Key>],
+    recent: &'a [PacketRecord<Key>],
 }
 
 impl<'a> PortDrops<'a> {
     fn new(switch: &Switch, Station { name, port, .. }: Station, report: &'a DropReport) -> Self {
         let count = |stage, (reason, packets)| {
             let first =
-                Verdict { port, reason, decider: Decider { bridge: 0, table: 0, rule: None } };
-            let verdicts = report.verdicts.range(first..).take_while(|(verdict, _)| {
-                (verdict.port, verdict.reason, stage) == (port, reason, Stage::Forward)
+                RuleDrop { port, reason, rule: DroppingRule { bridge: 0, table: 0, rule: None } };
+            let rule_drops = report.rule_drops.range(first..).take_while(|(drop, _)| {
+                (drop.port, drop.reason, stage) == (port, reason, Stage::Forward)
             });
-            let shares = verdicts.map(|(it, packets)| (it.decider, *packets)).collect();
+            let shares = rule_drops.map(|(it, packets)| (it.rule, *packets)).collect();
             Count { stage, reason, packets, shares }
         };
         let stats = &switch.datapath().port_stats(port);
@@ -92,28 +98,31 @@ impl<'a> PortDrops<'a> {
         Self { name, counts, recent: report.recent.get(&port).map_or(&[], Vec::as_slice) }
     }
 
-    fn deciders(&self) -> impl Iterator<Item = Decider> {
+    fn dropping_rules(&self) -> impl Iterator<Item = DroppingRule> {
         let counted = self.counts.iter().flat_map(|count| &count.shares).map(|share| share.0);
-        counted.chain(self.recent.iter().filter_map(|sighting| sighting.fate.decider()))
+        counted.chain(self.recent.iter().filter_map(|record| record.point.dropping_rule()))
     }
 
-    fn text(&self, deciders: &Deciders) -> String {
+    fn text(&self, dropping_rules: &DroppingRules) -> String {
         let total: u64 = self.counts.iter().map(|count| count.packets).sum();
         let width = total.to_string().len();
         let mut text = format!("{}: {total} dropped\n", self.name.escape_debug());
         for Count { stage, reason, packets, shares } in &self.counts {
             text += &format!("  {packets:width$} {} {} ({reason})\n", stage.name(), reason.name());
-            for (decider, packets) in shares {
-                text +=
-                    &format!("  {:width$}   {packets:width$} {}\n", "", deciders.text(*decider));
+            for (dropping_rule, packets) in shares {
+                text += &format!(
+                    "  {:width$}   {packets:width$} {}\n",
+                    "",
+                    dropping_rules.text(*dropping_rule)
+                );
             }
         }
         text += if self.recent.is_empty() { "" } else { "  last dropped:\n" };
-        for Sighting { time, fate, len, content, .. } in self.recent {
+        for PacketRecord { time, point, len, content, .. } in self.recent {
             let since = time.duration_since(UNIX_EPOCH).unwrap_or_default();
             let clock = runtime::format_time("%Y-%m-%d %H:%M:%S", since.as_secs(), false);
             let (millis, why) =
-                (since.subsec_millis(), deciders.explain(*fate).unwrap_or_default());
+                (since.subsec_millis(), dropping_rules.explain(*point).unwrap_or_default());
             text += &format!(
                 "    {clock}.{millis:03} {len} bytes, {why}\n      {}\n",
                 headers(content)
@@ -122,19 +131,19 @@ impl<'a> PortDrops<'a> {
         text
     }
 
-    fn json(&self, deciders: &Deciders) -> Value {
-        let share = |(decider, packets): &(Decider, u64)| json!({"packets": packets, "decided_by": deciders.json(*decider)});
+    fn json(&self, dropping_rules: &DroppingRules) -> Value {
+        let share = |(dropping_rule, packets): &(DroppingRule, u64)| json!({"packets": packets, "decided_by": dropping_rules.json(*dropping_rule)});
         let count = |Count { stage, reason, packets, shares }: &Count| {
             json!({
                 "stage": stage.name(), "reason": reason.name(), "packets": packets,
                 "rules": Vec::from_iter(shares.iter().map(share)),
             })
         };
-        let recent = |Sighting { time, fate, len, content, .. }: &Sighting<Key>| {
-            let Fate::Dropped { stage, reason, decider } = *fate else { return None };
+        let recent = |PacketRecord { time, point, len, content, .. }: &PacketRecord<Key>| {
+            let TracePoint::Dropped { stage, reason, dropping_rule } = *point else { return None };
             Some(json!({
                 "time": seconds(*time), "stage": stage.name(), "reason": reason.name(), "length": len,
-                "decided_by": decider.map(|it| deciders.json(it)), "headers": headers(content),
+                "decided_by": dropping_rule.map(|it| dropping_rules.json(it)), "headers": headers(content),
             }))
         };
         json!({
@@ -166,64 +175,74 @@ fn headers(key: &Key) -> String {
 }
 
 /// The rules of some lookups, as far as those still exist.
-pub(super) struct Deciders<'a> {
+pub(super) struct DroppingRules<'a> {
     switch: &'a Switch,
-    rules: BTreeMap<Decider, Arc<Rule>>,
+    rules: BTreeMap<DroppingRule, Arc<Rule>>,
 }
 
-impl<'a> Deciders<'a> {
+impl<'a> DroppingRules<'a> {
     /// Looks through each table once.
-    pub fn find(switch: &'a Switch, wanted: impl Iterator<Item = Decider>) -> Self {
+    pub fn find(switch: &'a Switch, wanted: impl Iterator<Item = DroppingRule>) -> Self {
         let wanted = BTreeSet::from_iter(wanted.filter(|it| it.rule.is_some()));
         let mut rules = BTreeMap::new();
         for (bridge, table) in BTreeSet::from_iter(wanted.iter().map(|it| (it.bridge, it.table))) {
             let found = switch.bridge(BridgeId(bridge)).and_then(|it| it.view().table(table));
             let Some(found) = found else { continue };
             found.rules.for_each_overlapping(&Default::default(), |rule| {
-                let decider = Decider { bridge, table, rule: rule.0.rank.try_into().ok() };
-                if wanted.contains(&decider) {
-                    rules.insert(decider, Arc::clone(&rule.0));
+                let dropping_rule =
+                    DroppingRule { bridge, table, rule: rule.0.rank.try_into().ok() };
+                if wanted.contains(&dropping_rule) {
+                    rules.insert(dropping_rule, Arc::clone(&rule.0));
                 }
             });
         }
         Self { switch, rules }
     }
 
-    fn bridge(&self, decider: Decider) -> &str {
-        self.switch.bridge(BridgeId(decider.bridge)).map_or("(deleted)", |bridge| bridge.name())
+    fn bridge(&self, dropping_rule: DroppingRule) -> &str {
+        self.switch
+            .bridge(BridgeId(dropping_rule.bridge))
+            .map_or("(deleted)", |bridge| bridge.name())
     }
 
-    fn rule(&self, decider: Decider) -> Option<String> {
-        let priority = Rule::priority_of(decider.rule?.get());
-        let known = self.rules.get(&decider).map(|rule| describe(rule));
+    fn rule(&self, dropping_rule: DroppingRule) -> Option<String> {
+        let priority = Rule::priority_of(dropping_rule.rule?.get());
+        let known = self.rules.get(&dropping_rule).map(|rule| describe(rule));
         Some(known.unwrap_or(format!("priority={priority} (deleted)")))
     }
 
     /// Equal for lookups with the same text. Of a deleted rule only the priority is known.
-    fn likeness(&self, decider: Decider) -> impl Ord {
-        let priority = decider.rule.map(|rank| Rule::priority_of(rank.get()));
-        let existing = decider.rule.filter(|_| self.rules.contains_key(&decider));
-        (self.bridge(decider), decider.table, priority, existing)
+    fn likeness(&self, dropping_rule: DroppingRule) -> impl Ord {
+        let priority = dropping_rule.rule.map(|rank| Rule::priority_of(rank.get()));
+        let existing = dropping_rule.rule.filter(|_| self.rules.contains_key(&dropping_rule));
+        (self.bridge(dropping_rule), dropping_rule.table, priority, existing)
     }
 
-    pub fn text(&self, decider: Decider) -> String {
-        let rule = self.rule(decider).unwrap_or("no match".to_owned());
-        format!("{} table {}: {rule}", self.bridge(decider).escape_debug(), decider.table)
+    pub fn text(&self, dropping_rule: DroppingRule) -> String {
+        let rule = self.rule(dropping_rule).unwrap_or("no match".to_owned());
+        format!(
+            "{} table {}: {rule}",
+            self.bridge(dropping_rule).escape_debug(),
+            dropping_rule.table
+        )
     }
 
-    fn json(&self, decider: Decider) -> Value {
-        json!({"bridge": self.bridge(decider), "table": decider.table, "rule": self.rule(decider)})
+    fn json(&self, dropping_rule: DroppingRule) -> Value {
+        json!({"bridge": self.bridge(dropping_rule), "table": dropping_rule.table, "rule": self.rule(dropping_rule)})
     }
 
-    fn explain(&self, fate: Fate) -> Option<String> {
-        explain(fate, |decider| self.text(decider))
+    fn explain(&self, point: TracePoint) -> Option<String> {
+        explain(point, |dropping_rule| self.text(dropping_rule))
     }
 }
 
 /// Why a packet was dropped, if it was.
-pub(super) fn explain(fate: Fate, describe: impl FnOnce(Decider) -> String) -> Option<String> {
-    let Fate::Dropped { reason, decider, .. } = fate else { return None };
-    let place = decider.map(|decider| format!(" in {}", describe(decider)));
+pub(super) fn explain(
+    point: TracePoint,
+    describe: impl FnOnce(DroppingRule) -> String,
+) -> Option<String> {
+    let TracePoint::Dropped { reason, dropping_rule, .. } = point else { return None };
+    let place = dropping_rule.map(|dropping_rule| format!(" in {}", describe(dropping_rule)));
     Some(format!("{}{}", reason.name(), place.unwrap_or_default()))
 }
 

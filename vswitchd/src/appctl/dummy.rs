@@ -107,7 +107,7 @@ fn parse_packets(mut args: &[String]) -> Result<Vec<Packet>, String> {
         let bytes = parse_hex_bytes(text).or_else(|| parse_hex_dump(text));
         let frame = match bytes.filter(|frame| frame.len() >= ETH_HEADER) {
             Some(frame) => frame,
-            None => packet::compose(&datapath::text::parse_key(text)?, take_len(&mut args)?),
+            None => packet::compose(&odp::parse_key(text)?, take_len(&mut args)?),
         };
         packets.push(Packet::from_slice(&frame).map_err(|reason| reason.to_string())?);
     }

@@ -3,19 +3,25 @@
 use std::cell::Cell;
 use std::rc::Rc;
 
-use datapath::{Form, Pacing, Settings};
+use datapath::{BatchMode, Implementation, Settings};
 use switch::{SharedSwitch, Switch};
 
 use crate::appctl::registry::{Answer, Registry};
 
-const PARSERS: [(&str, Form); 3] =
-    [("autovalidator", Form::Autovalidator), ("scalar", Form::Scalar), ("avx2", Form::Avx2)];
-const LOOKUPS: [(&str, Form); 3] =
-    [("autovalidator", Form::Autovalidator), ("generic", Form::Scalar), ("avx2", Form::Avx2)];
-const PACINGS: [(&str, Pacing); 3] = [
-    ("autovalidator", Pacing::Autovalidator),
-    ("dpif_scalar", Pacing::Single),
-    ("dpif_batched", Pacing::Batched),
+const PARSERS: [(&str, Implementation); 3] = [
+    ("autovalidator", Implementation::Autovalidator),
+    ("scalar", Implementation::Scalar),
+    ("avx2", Implementation::Avx2),
+];
+const LOOKUPS: [(&str, Implementation); 3] = [
+    ("autovalidator", Implementation::Autovalidator),
+    ("generic", Implementation::Scalar),
+    ("avx2", Implementation::Avx2),
+];
+const BATCH_MODES: [(&str, BatchMode); 3] = [
+    ("autovalidator", BatchMode::Autovalidator),
+    ("dpif_scalar", BatchMode::Single),
+    ("dpif_batched", BatchMode::Batched),
 ];
 
 /// One for each of [`LOOKUPS`]. The available lookup with the highest is used.
@@ -98,9 +104,10 @@ fn set_parser(switch: &mut Switch, args: &[String]) -> Answer {
 }
 
 fn show_pacings(switch: &mut Switch, _: &[String]) -> Answer {
-    let in_use = switch.datapath().settings().pacing;
-    let lines = PACINGS
-        .map(|(name, pacing)| format!("  {name} (pmds: {})\n", users(switch, pacing == in_use)));
+    let in_use = switch.datapath().settings().batch_mode;
+    let lines = BATCH_MODES.map(|(name, batch_mode)| {
+        format!("  {name} (pmds: {})\n", users(switch, batch_mode == in_use))
+    });
     Ok(format!("Available DPIF implementations:\n{}", lines.concat()))
 }
 
@@ -108,8 +115,8 @@ fn set_pacing(switch: &mut Switch, args: &[String]) -> Answer {
     let name = &args[0];
     let unknown =
         || format!("DPIF implementation not available: Unknown DPIF implementation {name}.");
-    let pacing = find(&PACINGS, name).ok_or_else(unknown)?;
-    configure(switch, |settings| settings.pacing = pacing)?;
+    let batch_mode = find(&BATCH_MODES, name).ok_or_else(unknown)?;
+    configure(switch, |settings| settings.batch_mode = batch_mode)?;
     Ok(format!("DPIF implementation set to {name}.\n"))
 }
 
@@ -145,8 +152,9 @@ async fn set_priority(switch: SharedSwitch, args: Vec<String>, priorities: Prior
     })?;
     priorities.set(updated);
     let available = LOOKUPS.into_iter().zip(updated).filter(|((_, form), _)| form.is_available());
-    let best =
-        available.max_by_key(|(_, priority)| *priority).map_or(Form::Scalar, |((_, form), _)| form);
+    let best = available
+        .max_by_key(|(_, priority)| *priority)
+        .map_or(Implementation::Scalar, |((_, form), _)| form);
     let changed = best != switch.borrow().datapath().settings().comparison;
     configure(&mut switch.borrow_mut(), |settings| settings.comparison = best)?;
     let (ports, subtables) = if changed { subtables(&switch).await } else { (0, 0) };

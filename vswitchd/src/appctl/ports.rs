@@ -2,8 +2,8 @@
 
 use std::fmt::Write;
 
-use datapath::Port;
 use datapath::qos::{Discipline, QosReport};
+use megaflow::Port;
 use packet::PoolReport;
 use runtime::unixctl::Commands;
 use switch::SharedSwitch;

@@ -2,11 +2,10 @@
 
 use std::fmt::{self, Display, Formatter};
 
-use datapath::Translation;
-use datapath::text::{ActionsText, PortNames};
 use flow::text::{MatchText, Names};
 use flow::{Match, PacketType, slot};
-use pipeline::packet_in::Cookie;
+use megaflow::Translation;
+use odp::{ActionsText, PortNames};
 use pipeline::translate::{Kind, Metadata, Step, Trace};
 
 /// Deeper steps are indented no further.
@@ -34,7 +33,7 @@ impl Display for Report<'_> {
             mask.set(slot::ETH_TYPE, 0u8);
         }
         writeln!(f, "Megaflow: {}", MatchText(&Match::new(&first.key, &mask), names))?;
-        let actions = ActionsText(&self.translation.actions, self.ports, Cookie::describe);
+        let actions = ActionsText(&self.translation.actions, self.ports);
         writeln!(f, "Datapath actions: {actions}")?;
         match (failure, self.trace.slow_path) {
             (Some(why), _) => writeln!(f, "Translation failed ({why}), packet is dropped."),

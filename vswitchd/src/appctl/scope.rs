@@ -19,7 +19,7 @@ pub(super) enum Scope {
 /// A datapath port.
 pub(super) struct Station {
     pub name: String,
-    pub port: datapath::Port,
+    pub port: megaflow::Port,
     /// [`PortNo::NONE`] for one that tunnels share.
     pub number: PortNo,
 }

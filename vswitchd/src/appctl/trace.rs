@@ -119,7 +119,7 @@ impl Request {
             _ => Entrance::Datapath,
         };
         let mut translator = switch.translator();
-        translator.recall(std::mem::take(&mut switch.traced));
+        translator.use_trace_ids(std::mem::take(&mut switch.traced));
         let (mut text, mut later) = (String::new(), VecDeque::new());
         for _ in 0..MAX_PASSES {
             let mut trace = Trace::new(names.clone(), self.frame.is_some());
@@ -138,7 +138,7 @@ impl Request {
             text += &announce(&mut pass, &mut self.ct_states);
             (key, entrance) = (pass.key, Entrance::Datapath);
         }
-        switch.traced = translator.into_memory();
+        switch.traced = translator.into_trace_ids();
         switch.take_learned();
         packet.into_iter().flat_map(|it| it.upcalls).for_each(|upcall| switch.deliver(upcall));
         Ok(text)

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use datapath::{Action, Port, Upcall};
+use megaflow::{Action, Port, Upcall};
 use packet::Packet;
 
 pub(super) struct TracedPacket {

@@ -127,7 +127,7 @@ pub(super) fn parse_datapath_flow(switch: &Switch, flow: &str) -> Result<Key, St
     let numbered = port_names(switch).iter().fold(flow.to_owned(), |flow, (number, name)| {
         flow.replace(&format!("in_port({name})"), &format!("in_port({number})"))
     });
-    let key = datapath::text::parse_key(flow).or_else(|_| datapath::text::parse_key(&numbered))?;
+    let key = odp::parse_key(flow).or_else(|_| odp::parse_key(&numbered))?;
     if switch.datapath().settings().vlan_limit > 1 || key.get(slot::VLAN[1]) == 0 {
         return Ok(key);
     }

@@ -20,7 +20,7 @@ pub(super) fn list(switch: &mut Switch, _: &[String]) -> Answer {
     Ok(lines.collect())
 }
 
-fn describe(config: &Config, datapath_port: datapath::Port) -> String {
+fn describe(config: &Config, datapath_port: megaflow::Port) -> String {
     let address = |address: Option<Choice<IpAddr>>| match address {
         Some(Choice::Fixed(address)) => address.to_string(),
         Some(Choice::Flow) => "flow".to_owned(),

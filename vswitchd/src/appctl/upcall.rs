@@ -1,8 +1,9 @@
 //! `upcall/*`, `bridge/dump-flows`, and the commands for parts that this datapath does not have.
 
-use datapath::{Millis, Settings};
+use datapath::Settings;
 use flow::text::{ActionsText, MatchText, Names};
 use flow::{Action, PortNo};
+use megaflow::Millis;
 use openflow::{Counts, DEFAULT_PRIORITY, FlowStats, Selector};
 use pipeline::snapshot::BridgeView;
 use pipeline::tag::Subject;

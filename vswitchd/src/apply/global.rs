@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::net::{SocketAddr, SocketAddrV4};
 
-use datapath::Millis;
+use megaflow::Millis;
 use ovsdb::Database;
 use switch::Switch;
 use takeover::Descriptors;

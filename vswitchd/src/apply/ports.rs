@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::mem;
 use std::sync::Arc;
 
-use datapath::Port;
+use megaflow::Port;
 use netdev::{Error, Netdev, Tunnel};
 use switch::{PortOptions, SharedSwitch, Switch, TunnelOptions};
 

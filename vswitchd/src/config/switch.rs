@@ -3,7 +3,8 @@
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
-use datapath::{Assignment, AutoBalance, Millis, Settings};
+use datapath::{Assignment, AutoBalance, Settings};
+use megaflow::Millis;
 use ovsdb::Row;
 
 use super::reader::Reader;

@@ -48,7 +48,7 @@ pub struct Device {
 pub struct Attachment {
     pub bridge: BridgeId,
     pub number: PortNo,
-    pub datapath_port: datapath::Port,
+    pub datapath_port: megaflow::Port,
     /// Why the port does not work in full.
     pub fault: Option<String>,
     /// The sum of its packet counters when they were last written to the database.

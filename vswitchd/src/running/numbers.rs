@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use datapath::Port;
 use flow::PortNo;
+use megaflow::Port;
 
 /// Numbers above this are left for ports that ask for them, until the lower ones run out.
 const LAST_AUTOMATIC: u16 = 32767;

@@ -10,7 +10,7 @@ use std::mem;
 use std::ops::Bound;
 use std::time::Duration;
 
-use datapath::{Clock, Millis};
+use megaflow::{Clock, Millis};
 use ovsdb::{Client, Datum};
 use switch::Switch;
 

@@ -1,10 +1,11 @@
 //! The exact-match cache: whole keys, one line each.
 
 use flow::Key;
+use megaflow::FlowId;
 use zerocopy::{FromBytes, FromZeros};
 
-use super::compare::Compare;
-use super::store::{FlowId, Store};
+use super::store::Store;
+use crate::compare::Compare;
 use crate::key::{Core, PacketKey};
 use crate::memory::FixedArray;
 

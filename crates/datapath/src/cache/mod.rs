@@ -1,9 +1,9 @@
-//! One thread's three cache levels: EMC, SMC and the megaflow classifier.
+//! The back end that poll-mode threads forward from: EMC, SMC and the megaflow classifier.
 //!
 //! All three lead to the same megaflows, and only the classifier is told when one goes. The EMC
 //! notices by the slot's generation, and the SMC because the slot no longer matches.
 
-mod compare;
+mod counters;
 mod emc;
 mod policy;
 mod signatures;
@@ -15,61 +15,23 @@ mod tests;
 use std::cell::Cell;
 
 use flow::{Key, slot};
+use megaflow::{Backend, Counts, FlowId, LANES, Lanes, NewFlow, StoredFlow};
 
-pub(crate) use compare::{Compare, Scalar};
-pub use policy::{Overrides, Policy};
-pub(crate) use signatures::{Bucket, SIGNATURE_BITS};
-pub(crate) use store::Store;
-pub use store::{FlowId, MAX_FLOWS};
-pub use subtables::{MAX_CANDIDATES, MAX_SUBTABLES, Place};
+pub use policy::{Hits, Levels, Overrides, Policy};
+pub use subtables::{MAX_CANDIDATES, MAX_SUBTABLES};
 
-use crate::Form;
+use crate::action_list::{ActionLists, Compiled};
 use crate::avx2::Avx2;
+use crate::compare::{Checked, Compare, Scalar};
+use crate::implementation::Implementation;
 use crate::key::{Hasher, PacketKey};
-use compare::Checked;
+use counters::HitCounters;
 use emc::Emc;
-use megaflow::{LANES, Lanes};
 use signatures::Signatures;
-use subtables::Subtables;
+use store::Store;
+use subtables::{Place, Subtables};
 
 const SMC_ENTRIES: usize = 1 << 20;
-
-/// The levels that a batch uses, besides the classifier.
-#[derive(Clone, Copy, Debug)]
-pub struct Levels {
-    pub emc: bool,
-    pub emc_inv_prob: u32,
-    /// An insertion that displaces nothing needs no luck.
-    pub emc_fills_vacancies: bool,
-    pub smc: bool,
-}
-
-impl Levels {
-    pub const CLASSIFIER_ONLY: Self =
-        Self { emc: false, emc_inv_prob: 0, emc_fills_vacancies: false, smc: false };
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Hits {
-    pub emc: u64,
-    pub smc: u64,
-    pub megaflow: u64,
-    /// Subtables probed for the `megaflow` hits.
-    pub probes: u64,
-    /// Times that the autovalidator saw two forms disagree.
-    pub disagreed: u64,
-}
-
-impl std::ops::AddAssign for Hits {
-    #[inline]
-    fn add_assign(&mut self, other: Self) {
-        self.emc += other.emc;
-        self.smc += other.smc;
-        self.megaflow += other.megaflow;
-        self.probes += other.probes;
-        self.disagreed += other.disagreed;
-    }
-}
 
 /// The keys of one batch from one port, and the megaflows found for them.
 pub struct Lookups {
@@ -84,29 +46,55 @@ impl Default for Lookups {
     }
 }
 
+/// What the cache knows of a flow that a hit does not read.
+#[derive(Clone, Copy, Default)]
+struct ColdPart {
+    place: Place,
+    /// See [`Compiled::samples`].
+    samples: u32,
+}
+
 pub struct Cache {
-    pub(crate) store: Store,
+    store: Store,
+    /// By slot.
+    cold: Vec<ColdPart>,
+    counters: HitCounters,
+    lists: ActionLists,
     emc: Emc,
     smc: Signatures,
     subtables: Subtables,
     hasher: Hasher,
-    luck: fastrand::Rng,
+    random: fastrand::Rng,
 }
 
 impl Cache {
     pub fn new(flow_limit: usize) -> Self {
         Self {
             store: Store::new(),
+            cold: Vec::new(),
+            counters: HitCounters::default(),
+            lists: ActionLists::default(),
             emc: Emc::new(),
             smc: Signatures::new(SMC_ENTRIES),
             subtables: Subtables::new(flow_limit),
             hasher: Hasher::random(),
-            luck: fastrand::Rng::new(),
+            random: fastrand::Rng::new(),
         }
     }
 
     pub fn subtables(&self, port: u16) -> usize {
         self.subtables.count(port)
+    }
+
+    /// How many different masks the flows have.
+    pub fn mask_count(&self) -> usize {
+        self.store.mask_count()
+    }
+
+    /// How many different masks the flows of one input port have.
+    #[inline]
+    pub fn masks_of(&self, port: u16) -> usize {
+        self.store.masks_of(port)
     }
 
     /// For each port that has subtables, how many.
@@ -118,20 +106,20 @@ impl Cache {
     /// what was found for later lanes than the first may be overwritten.
     pub fn lookup(
         &mut self,
-        form: Form,
+        implementation: Implementation,
         levels: Levels,
         batch: &mut Lookups,
         lanes: Lanes,
         hits: &mut Hits,
     ) -> Lanes {
-        match (form, Avx2::detect()) {
-            (Form::Avx2, Some(avx2)) => avx2.run(
+        match (implementation, Avx2::detect()) {
+            (Implementation::Avx2, Some(avx2)) => avx2.run(
                 self,
                 batch,
                 #[inline(always)]
                 move |cache, batch| cache.lookup_with(avx2, levels, batch, lanes, hits),
             ),
-            (Form::Autovalidator, Some(subject)) => {
+            (Implementation::Autovalidator, Some(subject)) => {
                 let disagreements = &Cell::new(0);
                 let missed = self.lookup_with(
                     Checked { subject, disagreements },
@@ -147,6 +135,8 @@ impl Cache {
         }
     }
 
+    /// Each level sees only the lanes that the one before it missed. Those that a later level finds
+    /// are then inserted into the earlier ones.
     #[inline(always)]
     fn lookup_with(
         &mut self,
@@ -184,7 +174,12 @@ impl Cache {
         }
         if levels.smc {
             for lane in past_smc.without(missed) {
-                self.smc.replace(compare, batch.hashes[lane], batch.found[lane], self.luck.u8(..));
+                self.smc.replace(
+                    compare,
+                    batch.hashes[lane],
+                    batch.found[lane],
+                    self.random.u8(..),
+                );
             }
         }
         if levels.emc {
@@ -256,46 +251,120 @@ impl Cache {
     fn offer_emc(&mut self, levels: Levels, batch: &Lookups, lane: usize) {
         let hash = batch.hashes[lane];
         let vacant = levels.emc_fills_vacancies && !self.emc.is_taken(&self.store, hash);
-        if vacant || self.luck.u32(..levels.emc_inv_prob.max(1)) == 0 {
+        if vacant || self.random.u32(..levels.emc_inv_prob.max(1)) == 0 {
             self.emc.insert(&self.store, &batch.keys[lane], hash, batch.found[lane]);
         }
     }
 
-    /// Teaches the EMC and the SMC the megaflow that was installed for a lane that missed.
+    /// Offers the EMC and the SMC the megaflow that was installed for a lane that missed.
     pub fn remember(&mut self, levels: Levels, batch: &Lookups, lane: usize) {
         if levels.smc {
-            self.smc.replace(Scalar, batch.hashes[lane], batch.found[lane], self.luck.u8(..));
+            self.smc.replace(Scalar, batch.hashes[lane], batch.found[lane], self.random.u8(..));
         }
         if levels.emc {
             self.offer_emc(levels, batch, lane);
         }
     }
 
-    /// Puts a megaflow in the vacant slot `id`, perhaps with a narrower mask than `mask`.
-    pub fn insert(&mut self, id: FlowId, key: &Key, mask: &Key) -> Option<Place> {
-        let mut mask = *mask;
-        // Subtables are kept by port, and a packet's passes must never be confused.
-        mask.fill(slot::IN_PORT);
-        mask.fill(slot::RECIRC_ID);
+    /// Counts a packet, and returns the word of its flow's action list.
+    #[inline(always)]
+    pub(crate) fn count(&mut self, id: FlowId, len: usize) -> u32 {
+        let flow = self.store.flow_mut(id);
+        let list = flow.list;
+        self.counters.count(id, &mut flow.counts, len);
+        list
+    }
+
+    #[inline]
+    pub(crate) fn matches(&self, id: FlowId, key: &Key) -> bool {
+        self.store.matches(Scalar, id, key)
+    }
+
+    #[inline(always)]
+    pub(crate) fn lists(&self) -> &ActionLists {
+        &self.lists
+    }
+
+    pub(crate) fn compiled(&self, id: FlowId) -> Compiled {
+        Compiled { list: self.store.flow(id).list, samples: self.cold[id.index()].samples }
+    }
+
+    /// Makes packets match the flow in a slot, perhaps by narrowing `mask`.
+    fn insert(&mut self, id: FlowId, key: &Key, mask: &mut Key) -> Option<Place> {
         if !key.is_extended() && mask.extension().iter().any(|&word| word != 0) {
             // One byte says that the whole extension is zero, and keeps the flow in one line.
-            mask = Key::from_parts(mask.core(), &[0; _]);
+            *mask = Key::from_parts(mask.core(), &[0; _]);
             mask.fill(slot::EXTENDED);
         }
-        let place = self.subtables.insert(id, key, &mut mask)?;
-        self.store.fill(id, key, &mask);
+        let place = self.subtables.insert(id, key, mask)?;
+        self.store.fill(id, key, mask);
         Some(place)
     }
+}
 
-    pub(crate) fn remove(&mut self, id: FlowId, place: Place) {
-        self.subtables.remove(id, place);
-        if self.store.vacate(id, place.port) {
-            self.emc.clear();
+impl Backend for Cache {
+    fn put(&mut self, id: FlowId, flow: NewFlow) -> bool {
+        let place = flow.mask.and_then(|mask| self.insert(id, flow.key, mask));
+        let Compiled { list, samples } = self.lists.compile(flow.actions, flow.objects);
+        self.store.flow_mut(id).list = list;
+        if self.cold.len() <= id.index() {
+            self.cold.resize(id.index() + 1, ColdPart::default());
+        }
+        self.cold[id.index()] = ColdPart { place: place.unwrap_or_default(), samples };
+        place.is_some()
+    }
+
+    fn get(&self, id: FlowId) -> Option<StoredFlow> {
+        self.store.holds(id).then(|| StoredFlow {
+            matching: self.store.matching(id).pack(),
+            actions: self.lists.actions(self.compiled(id)),
+        })
+    }
+
+    fn delete(&mut self, id: FlowId) {
+        if self.store.holds(id) {
+            let place = self.cold[id.index()].place;
+            self.subtables.remove(id, place);
+            // Once a slot's generation wraps around, old EMC entries could pass for new ones.
+            if self.store.vacate(id, place.port) {
+                self.emc.clear();
+            }
         }
     }
 
-    /// Sizes the classifier, which must be empty, for another limit.
-    pub(crate) fn resize(&mut self, flow_limit: usize) {
-        self.subtables = Subtables::new(flow_limit);
+    fn flush(&mut self) {
+        (0..self.cold.len() as u32).for_each(|slot| self.delete(FlowId(slot)));
+    }
+
+    fn free(&mut self, id: FlowId) {
+        self.lists.release(self.compiled(id));
+    }
+
+    fn set_limit(&mut self, limit: usize) {
+        self.subtables = Subtables::new(limit);
+        self.counters.hit_flows.reserve(limit);
+    }
+
+    #[inline]
+    fn take_counts(&mut self, id: FlowId) -> Counts {
+        self.counters.take(id, &mut self.store.flow_mut(id).counts)
+    }
+
+    #[inline]
+    fn has_counts(&self, id: FlowId) -> bool {
+        self.store.flow(id).counts != 0
+    }
+
+    #[inline]
+    fn prefetch_counts(&self, id: FlowId) {
+        packet::prefetch(self.store.flow(id));
+    }
+
+    fn take_hit_flows(&mut self, ids: &mut Vec<FlowId>) {
+        std::mem::swap(&mut self.counters.hit_flows, ids);
+    }
+
+    fn hit_flow_count(&self) -> usize {
+        self.counters.hit_flows.len()
     }
 }

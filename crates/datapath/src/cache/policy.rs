@@ -1,6 +1,43 @@
 //! Decides, for one receive queue, which cache levels pay for themselves.
 
-use super::{Hits, Levels};
+/// The levels that a batch uses, besides the classifier.
+#[derive(Clone, Copy, Debug)]
+pub struct Levels {
+    pub emc: bool,
+    /// One EMC miss in this many is inserted.
+    pub emc_inv_prob: u32,
+    /// A vacant entry is always filled, whatever `emc_inv_prob` says.
+    pub emc_fills_vacancies: bool,
+    pub smc: bool,
+}
+
+impl Levels {
+    pub const CLASSIFIER_ONLY: Self =
+        Self { emc: false, emc_inv_prob: 0, emc_fills_vacancies: false, smc: false };
+}
+
+/// How many packets each level found a flow for.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Hits {
+    pub emc: u64,
+    pub smc: u64,
+    pub megaflow: u64,
+    /// Subtables probed for the `megaflow` hits.
+    pub probes: u64,
+    /// Times that the autovalidator saw two implementations disagree.
+    pub disagreed: u64,
+}
+
+impl std::ops::AddAssign for Hits {
+    #[inline]
+    fn add_assign(&mut self, other: Self) {
+        self.emc += other.emc;
+        self.smc += other.smc;
+        self.megaflow += other.megaflow;
+        self.probes += other.probes;
+        self.disagreed += other.disagreed;
+    }
+}
 
 /// The operator's overrides. What is unset tunes itself.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -16,14 +53,14 @@ const EMC_REPLACE_INV_PROB: u32 = 32;
 const REST: u64 = 48;
 
 pub struct Policy {
-    emc: Gate,
-    smc: Gate,
+    emc: LevelTuner,
+    smc: LevelTuner,
 }
 
 impl Default for Policy {
     /// A trial is long enough to fill the level.
     fn default() -> Self {
-        Self { emc: Gate::new(1 << 16), smc: Gate::new(1 << 20) }
+        Self { emc: LevelTuner::new(1 << 16), smc: LevelTuner::new(1 << 20) }
     }
 }
 
@@ -33,10 +70,10 @@ impl Policy {
         let forced = overrides.emc_insert_inv_prob.is_some() || port_emc == Some(true);
         let inv_prob = overrides.emc_insert_inv_prob.unwrap_or(EMC_REPLACE_INV_PROB);
         Levels {
-            emc: port_emc != Some(false) && inv_prob != 0 && (forced || self.emc.is_open()),
+            emc: port_emc != Some(false) && inv_prob != 0 && (forced || self.emc.is_on()),
             emc_inv_prob: inv_prob,
             emc_fills_vacancies: overrides.emc_insert_inv_prob.is_none(),
-            smc: overrides.smc.unwrap_or(self.smc.is_open()),
+            smc: overrides.smc.unwrap_or(self.smc.is_on()),
         }
     }
 
@@ -51,7 +88,7 @@ impl Policy {
     }
 }
 
-struct Gate {
+struct LevelTuner {
     trial: u64,
     /// Packets left until the next trial.
     rest: u64,
@@ -61,18 +98,18 @@ struct Gate {
     warm: bool,
 }
 
-impl Gate {
+impl LevelTuner {
     fn new(trial: u64) -> Self {
         Self { trial, rest: 0, probed: 0, hit: 0, warm: false }
     }
 
-    fn is_open(&self) -> bool {
+    fn is_on(&self) -> bool {
         self.rest == 0
     }
 
     #[inline]
     fn observe(&mut self, probed: u64, hit: u64, pays: impl FnOnce(u64, u64) -> bool) {
-        if !self.is_open() {
+        if !self.is_on() {
             self.rest = self.rest.saturating_sub(probed);
             return;
         }

@@ -2,20 +2,10 @@
 //!
 //! What it returns is only a candidate: the megaflow itself says whether it matches.
 
-use zerocopy::FromBytes;
+use megaflow::{FlowId, MAX_FLOWS};
 
-use super::compare::{Compare, Scalar};
-use super::store::{FlowId, MAX_FLOWS};
+use crate::compare::{Bucket, Compare, SIGNATURE_BITS, Scalar, WAYS};
 use crate::memory::LazyArray;
-
-/// The part of a slot that holds the signature. The rest holds the flow.
-pub(crate) const SIGNATURE_BITS: u32 = !(MAX_FLOWS as u32 - 1);
-const WAYS: usize = 8;
-
-/// An empty slot is zero, and no signature is.
-#[derive(Clone, Copy, FromBytes)]
-#[repr(C, align(32))]
-pub(crate) struct Bucket(pub [u32; WAYS]);
 
 pub(crate) struct Signatures {
     buckets: LazyArray<Bucket>,
@@ -24,6 +14,22 @@ pub(crate) struct Signatures {
 #[inline(always)]
 fn signature(hash: u64) -> u32 {
     ((hash >> 32) as u32 & SIGNATURE_BITS).max(MAX_FLOWS as u32)
+}
+
+/// The bits of a hash that a table uses: its signature, and those that choose its bucket. No table
+/// has more buckets than there are flows.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct ShortHash(u32);
+
+impl ShortHash {
+    pub fn new(hash: u64) -> Self {
+        Self((hash >> 32) as u32 & SIGNATURE_BITS | hash as u32 & !SIGNATURE_BITS)
+    }
+
+    /// A hash that finds the same slots.
+    pub fn widen(self) -> u64 {
+        u64::from(self.0) << 32 | u64::from(self.0)
+    }
 }
 
 /// The slots of one bucket that have the signature asked for.
@@ -45,7 +51,8 @@ impl Iterator for Candidates<'_> {
 
 impl Signatures {
     pub fn new(slots: usize) -> Self {
-        Self { buckets: LazyArray::new(slots.div_ceil(WAYS).next_power_of_two()).warm(usize::MAX) }
+        let buckets = slots.div_ceil(WAYS).next_power_of_two().min(MAX_FLOWS);
+        Self { buckets: LazyArray::new(buckets, usize::MAX) }
     }
 
     #[inline(always)]
@@ -86,14 +93,14 @@ impl Signatures {
         }
     }
 
-    /// Makes `flow` the one candidate for `hash`. In a full bucket, `chance` picks the loser.
+    /// Makes `flow` the one candidate for `hash`. In a full bucket, `random` picks the loser.
     #[inline(always)]
-    pub fn replace(&mut self, compare: impl Compare, hash: u64, flow: FlowId, chance: u8) {
+    pub fn replace(&mut self, compare: impl Compare, hash: u64, flow: FlowId, random: u8) {
         let place = self.place(hash);
         let bucket = &mut self.buckets[place];
         let (same, free) = (compare.find(bucket, signature(hash)), compare.find(bucket, 0));
         let way = match (same, free) {
-            (0, 0) => chance.into(),
+            (0, 0) => random.into(),
             (0, ways) | (ways, _) => ways.trailing_zeros(),
         };
         bucket.0[way as usize % WAYS] = signature(hash) | flow.0;

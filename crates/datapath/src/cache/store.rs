@@ -1,19 +1,17 @@
 //! The part of each megaflow that packets touch: one cache line.
 
 use std::collections::hash_map::Entry;
+use std::hash::{Hash, Hasher};
 
 use ahash::AHashMap;
-use flow::{Key, slot};
+use flow::{Key, Match, slot};
+use megaflow::{FlowId, Interner, Lanes, MAX_FLOWS, significant_words};
 use zerocopy::FromBytes;
 
-use super::compare::Compare;
-use crate::intern::Interner;
+use crate::compare::Compare;
 use crate::key::{Core, EXTENSION_WORDS, Extension, ExtensionMask, PacketKey, masked};
 use crate::memory::FixedArray;
-use megaflow::Lanes;
 
-/// One more than the most megaflows that a thread can hold.
-pub const MAX_FLOWS: usize = 1 << 20;
 const MAX_MASKS: usize = 1 << 16;
 /// So that one port cannot use up the masks of all.
 const MAX_MASKS_PER_PORT: usize = MAX_MASKS / 4;
@@ -23,27 +21,14 @@ const VACANT: u16 = 0;
 /// The mask that keeps every bit.
 const EXACT: u16 = 1;
 
-/// A megaflow's slot. Zero stands for none.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes)]
-#[repr(transparent)]
-pub struct FlowId(pub u32);
-
-impl FlowId {
-    pub const NONE: Self = Self(0);
-
-    #[inline(always)]
-    pub fn index(self) -> usize {
-        self.0 as usize & (MAX_FLOWS - 1)
-    }
-}
-
 #[derive(Clone, Copy, FromBytes)]
 #[repr(C, align(64))]
 pub(crate) struct Flow {
     key: Core,
-    /// Packets and bytes not yet credited; see [`crate::flows`].
-    pub tally: u64,
-    pub program: u32,
+    /// The packets and bytes that the flow table has yet to take, packed.
+    pub counts: u64,
+    /// The word of its [action list](crate::action_list).
+    pub list: u32,
     mask: u16,
     /// Tells this flow from the slot's earlier ones.
     pub generation: u16,
@@ -57,12 +42,21 @@ struct Mask {
     extension: Lanes,
 }
 
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+struct WholeMask(Key);
+
+impl Hash for WholeMask {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        significant_words(&self.0).hash(state);
+    }
+}
+
 pub(crate) struct Store {
     flows: FixedArray<Flow, MAX_FLOWS>,
     /// Only the words that a flow's mask uses, one after another.
     extensions: FixedArray<Extension, MAX_FLOWS>,
     masks: FixedArray<Mask, MAX_MASKS>,
-    interned: Interner<Key>,
+    interned: Interner<WholeMask>,
     /// By input port, how many of its flows have each mask.
     port_masks: Vec<AHashMap<u16, u32>>,
 }
@@ -115,18 +109,18 @@ impl Store {
         let used = self.masks[usize::from(mask)].extension;
         used.is_empty() || {
             let (mask, values) =
-                (self.interned[mask.into()].extension(), &self.extensions[id.index()]);
+                (self.interned[mask.into()].0.extension(), &self.extensions[id.index()]);
             let words = used.map(|index| index % EXTENSION_WORDS).zip(values);
             words.fold(0, |wrong, (at, value)| wrong | key.extension()[at] & mask[at] ^ value) == 0
         }
     }
 
     /// The value and the mask of one word of the flow's key.
-    pub fn word(&self, id: FlowId, index: usize) -> (u64, u64) {
+    fn word(&self, id: FlowId, index: usize) -> (u64, u64) {
         let flow = self.flow(id);
         match index.checked_sub(Key::CORE_WORDS) {
             None => (flow.key[index], self.masks[usize::from(flow.mask)].core[index]),
-            Some(index) => match self.interned[flow.mask.into()].extension()[index] {
+            Some(index) => match self.interned[flow.mask.into()].0.extension()[index] {
                 0 => (0, 0),
                 mask => {
                     let before = self.masks[usize::from(flow.mask)].extension.between(0, index);
@@ -134,6 +128,14 @@ impl Store {
                 }
             },
         }
+    }
+
+    pub fn matching(&self, id: FlowId) -> Match {
+        let mut matching = Match::default();
+        for word in 0..Key::PACKET_WORDS {
+            (matching.value.words[word], matching.mask.words[word]) = self.word(id, word);
+        }
+        matching
     }
 
     pub fn mask_count(&self) -> usize {
@@ -145,11 +147,13 @@ impl Store {
         self.port_masks.get(usize::from(port)).map_or(0, |masks| masks.len())
     }
 
-    /// Puts a flow in a vacant slot. If there is no room for another mask, the flow is made exact.
-    pub fn fill(&mut self, id: FlowId, key: &Key, mask: &Key) {
+    /// Puts a flow in a vacant slot. If there is no room for another mask, `mask` is made exact.
+    pub fn fill(&mut self, id: FlowId, key: &Key, mask: &mut Key) {
         let port = key.get(slot::IN_PORT) as u16;
         let has_room = self.interned.len() < MAX_MASKS && self.masks_of(port) < MAX_MASKS_PER_PORT;
-        let mask = if has_room { mask } else { &exact_mask() };
+        if !has_room {
+            *mask = exact_mask();
+        }
         let number = self.intern(mask);
         self.port_masks
             .resize_with(self.port_masks.len().max(usize::from(port) + 1), AHashMap::new);
@@ -161,7 +165,7 @@ impl Store {
         }
     }
 
-    /// Makes the slot match nothing, but leaves its tally and program.
+    /// Makes the slot match nothing, but leaves its counts and actions.
     /// Returns whether its generation wrapped around.
     pub fn vacate(&mut self, id: FlowId, port: u16) -> bool {
         let flow = &mut self.flows[id.index()];
@@ -178,8 +182,9 @@ impl Store {
     }
 
     fn intern(&mut self, mask: &Key) -> u16 {
-        let number =
-            self.interned.acquire(&Key::from_parts(mask.core(), mask.extension()), |mask| *mask);
+        let number = self
+            .interned
+            .acquire(&WholeMask(Key::from_parts(mask.core(), mask.extension())), |it| *it);
         self.masks[number as usize] =
             Mask { core: *mask.core(), extension: ExtensionMask::of(mask).used };
         number as u16

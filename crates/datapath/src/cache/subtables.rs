@@ -6,14 +6,14 @@
 use std::cmp::Reverse;
 
 use flow::{Key, slot};
+use megaflow::{FlowId, LANES, Lanes};
 use smallvec::SmallVec;
 use zerocopy::IntoBytes;
 
-use super::compare::Compare;
-use super::signatures::Signatures;
-use super::store::{FlowId, Store, exact_mask};
+use super::signatures::{ShortHash, Signatures};
+use super::store::{Store, exact_mask};
+use crate::compare::Compare;
 use crate::key::{Core, ExtensionMask, Hasher, PacketKey};
-use megaflow::{LANES, Lanes};
 
 /// The most subtables that a lookup probes.
 pub const MAX_SUBTABLES: usize = 16;
@@ -23,7 +23,9 @@ pub const MAX_CANDIDATES: u32 = 4;
 struct Subtable {
     core: Core,
     extension: Box<ExtensionMask>,
-    /// Names the subtable, and keeps its hashes apart from those of the others.
+    /// No other subtable of the port has it.
+    number: u8,
+    /// Keeps its hashes apart from those of the other subtables.
     salt: u64,
     bits: u32,
     len: u32,
@@ -33,10 +35,10 @@ struct Subtable {
 }
 
 impl Subtable {
-    fn new(mask: &Key, salt: u64) -> Self {
+    fn new(mask: &Key, number: u8, salt: u64) -> Self {
         let extension = Box::new(ExtensionMask::of(mask));
         let bits = mask.words.iter().map(|word| word.count_ones()).sum();
-        Self { core: *mask.core(), extension, salt, bits, len: 0, members: 0, hits: 0 }
+        Self { core: *mask.core(), extension, number, salt, bits, len: 0, members: 0, hits: 0 }
     }
 
     fn mask(&self) -> Key {
@@ -58,14 +60,14 @@ impl Subtable {
 }
 
 /// Where a megaflow was put.
-#[derive(Clone, Copy)]
-pub struct Place {
-    pub(super) port: u16,
-    salt: u64,
-    hash: u64,
+#[derive(Clone, Copy, Default)]
+pub(super) struct Place {
+    pub port: u16,
+    subtable: u8,
+    hash: ShortHash,
 }
 
-pub(crate) struct Subtables {
+pub(super) struct Subtables {
     /// By input port, the most used first.
     ports: Vec<Vec<Subtable>>,
     table: Signatures,
@@ -93,6 +95,10 @@ impl Subtables {
 
     /// Looks up the keys in `lanes`, all from `port`. Returns the misses, and the number of probes
     /// that the hits took.
+    ///
+    /// Each subtable is tried for all the lanes that are left, in three loops, so that the cache
+    /// misses of different packets overlap: hash and prefetch the buckets, read the buckets and
+    /// prefetch their flows, compare the flows. A subtable of one flow needs no hash.
     #[inline(always)]
     pub fn lookup(
         &mut self,
@@ -151,6 +157,10 @@ impl Subtables {
 
     /// Finds a place for a megaflow, adding bits to `mask` if it must. None if every fitting bucket
     /// is full.
+    ///
+    /// The best place is the most specific subtable that the mask covers as it is. Failing that, the
+    /// port gets a new subtable while it may have more. After that, the flow is narrowed to the
+    /// subtable that takes the fewest extra bits, or to an exact match.
     pub fn insert(&mut self, id: FlowId, key: &Key, mask: &mut Key) -> Option<Place> {
         let port = key.get(slot::IN_PORT) as u16;
         if self.ports.len() <= usize::from(port) {
@@ -180,7 +190,7 @@ impl Subtables {
         subtable.len += 1;
         subtable.members ^= id.0;
         self.table.add(hash, id);
-        Some(Place { port, salt: subtable.salt, hash })
+        Some(Place { port, subtable: subtable.number, hash: ShortHash::new(hash) })
     }
 
     /// Adds a subtable with the first of `masks` that the port does not have yet.
@@ -188,7 +198,8 @@ impl Subtables {
         let subtables = &mut self.ports[usize::from(port)];
         let mask =
             masks.iter().find(|mask| subtables.iter().all(|subtable| subtable.mask() != **mask))?;
-        let subtable = Subtable::new(mask, self.salts.u64(..));
+        let number = (0..u8::MAX).find(|number| subtables.iter().all(|it| it.number != *number))?;
+        let subtable = Subtable::new(mask, number, self.salts.u64(..));
         let fits = self.table.has_room(subtable.hash(&self.hasher, key), MAX_CANDIDATES);
         (fits && subtables.len() < MAX_SUBTABLES).then(|| {
             subtables.push(subtable);
@@ -197,9 +208,9 @@ impl Subtables {
     }
 
     pub fn remove(&mut self, id: FlowId, place: Place) {
-        self.table.remove(place.hash, id);
+        self.table.remove(place.hash.widen(), id);
         self.ports[usize::from(place.port)].retain_mut(|subtable| {
-            if subtable.salt == place.salt {
+            if subtable.number == place.subtable {
                 subtable.len -= 1;
                 subtable.members ^= id.0;
             }

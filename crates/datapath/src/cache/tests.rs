@@ -1,92 +1,17 @@
-//! Compares the three levels, in every form, with a plain list of megaflows.
+//! The limits and corner cases of the caches. `backend` tests what they share with any back end.
 
 use fastrand::Rng;
-use flow::{Key, Match, slot};
+use flow::{Key, slot};
+use megaflow::{Action, Objects};
 
 use super::*;
+use crate::compare::Bucket;
 
-fn random_key(rng: &mut Rng) -> Key {
-    let mut key = Key::ZERO;
-    key.set(slot::IN_PORT, 1u16);
-    for slot in [slot::NW_SRC, slot::NW_DST, slot::TP_DST] {
-        key.set(slot, u32::from(rng.u8(..4)) << rng.u32(..8 * slot.len as u32));
-    }
-    if rng.u8(..4) == 0 {
-        key.set(slot::EXTENDED, true);
-        key.set(slot::IPV6_DST, rng.u8(1..4));
-    }
-    key
-}
-
-fn random_mask(rng: &mut Rng) -> Key {
-    let mut mask = Key::ZERO;
-    for slot in [slot::NW_SRC, slot::NW_DST, slot::TP_DST, slot::IPV6_DST] {
-        mask.set(slot, slot.ones() << rng.usize(..8) >> rng.usize(..8));
-    }
-    mask
-}
-
-fn stored(cache: &Cache, id: FlowId) -> Match {
-    let mut stored = Match::default();
-    for word in 0..Key::PACKET_WORDS {
-        (stored.value.words[word], stored.mask.words[word]) = cache.store.word(id, word);
-    }
-    stored
-}
-
-#[test]
-fn every_level_finds_a_matching_megaflow_exactly_when_there_is_one() {
-    let rng = &mut Rng::with_seed(1);
-    let (mut cache, mut lookups, mut hits) =
-        (Cache::new(1000), Lookups::default(), Hits::default());
-    let mut flows = Vec::<(FlowId, Match, Place)>::new();
-    let mut free: Vec<_> = (1..=300).map(FlowId).collect();
-    let traffic: Vec<_> = (0..600).map(|_| random_key(rng)).collect();
-    for _ in 0..400 {
-        let levels = Levels {
-            emc: rng.bool(),
-            emc_inv_prob: 2,
-            emc_fills_vacancies: rng.bool(),
-            smc: rng.bool(),
-        };
-        let form = [Form::Scalar, Form::Avx2, Form::Autovalidator][rng.usize(..3)];
-        lookups.keys.fill_with(|| traffic[rng.usize(..traffic.len())]);
-        let lanes = Lanes::first(rng.usize(1..=LANES));
-        let missed = cache.lookup(form, levels, &mut lookups, lanes, &mut hits);
-        for lane in lanes {
-            let mut matching = flows.iter().filter(|flow| flow.1.matches(&lookups.keys[lane]));
-            assert!(if missed.contains(lane) {
-                matching.next().is_none()
-            } else {
-                matching.any(|flow| flow.0 == lookups.found[lane])
-            });
-        }
-        for _ in 0..rng.usize(..8).min(flows.len()) {
-            let (id, _, place) = flows.swap_remove(rng.usize(..flows.len()));
-            cache.remove(id, place);
-            free.push(id);
-        }
-        for lane in missed.take(6) {
-            let (key, mask) = (lookups.keys[lane], random_mask(rng));
-            let Some((id, place)) =
-                free.last().and_then(|&id| Some((id, cache.insert(id, &key, &mask)?)))
-            else {
-                continue;
-            };
-            let flow = stored(&cache, id);
-            let asked = Match::new(&key, &mask);
-            assert!(
-                flow.matches(&key)
-                    && traffic.iter().all(|other| !flow.matches(other) || asked.matches(other))
-            );
-            flows.push((id, flow, place));
-            free.pop();
-        }
-    }
-    assert!(
-        hits.emc > 100 && hits.smc > 100 && hits.megaflow > 100 && hits.disagreed == 0,
-        "{hits:?}"
-    );
+fn put(cache: &mut Cache, id: FlowId, key: &Key, mut mask: Key) -> bool {
+    mask.fill(slot::IN_PORT);
+    mask.fill(slot::RECIRC_ID);
+    let (actions, objects) = (&[Action::Output(1)], &Objects::default());
+    cache.put(id, NewFlow { key, mask: Some(&mut mask), actions, objects })
 }
 
 #[test]
@@ -96,7 +21,7 @@ fn masks_without_end_share_a_bounded_number_of_subtables() {
         let (mut key, mut mask) = (Key::ZERO, Key::ZERO);
         key.words[..4].fill_with(|| rng.u64(..));
         mask.words[..4].fill_with(|| rng.u64(..) & rng.u64(..));
-        cache.insert(FlowId(id), &key, &mask).is_some()
+        put(&mut cache, FlowId(id), &key, mask)
     });
     assert!(cached.count() > 4900);
     assert!(cache.subtables(0) <= MAX_SUBTABLES);
@@ -111,8 +36,8 @@ fn past_the_masks_of_a_port_or_of_all_megaflows_are_made_exact() {
         key.set(slot::IN_PORT, port);
         let is_kept = |&id: &u32| {
             mask.words[1] = id.into();
-            store.fill(FlowId(id), &key, &mask);
-            store.word(FlowId(id), 1).1 == mask.words[1]
+            store.fill(FlowId(id), &key, &mut mask.clone());
+            store.matching(FlowId(id)).mask.words[1] == mask.words[1]
         };
         ids.by_ref().take(20_000).take_while(is_kept).count()
     };
@@ -126,16 +51,23 @@ fn the_emc_forgets_a_slot_however_often_it_is_used_again() {
     let levels = Levels { emc: true, emc_inv_prob: 1, ..Levels::CLASSIFIER_ONLY };
     let mut hits = |cache: &mut Cache| {
         cache
-            .lookup(Form::Scalar, levels, &mut lookups, Lanes::one(0), &mut Hits::default())
+            .lookup(
+                Implementation::Scalar,
+                levels,
+                &mut lookups,
+                Lanes::one(0),
+                &mut Hits::default(),
+            )
             .is_empty()
     };
-    let mut place = cache.insert(id, &Key::ZERO, &Key::ZERO).unwrap();
+    assert!(put(&mut cache, id, &Key::ZERO, Key::ZERO));
     assert!(hits(&mut cache));
     let mut other = Key::ZERO;
     other.set(slot::RECIRC_ID, 1u8);
     for _ in 0..=u16::MAX {
-        cache.remove(id, place);
-        place = cache.insert(id, &other, &Key::ZERO).unwrap();
+        cache.delete(id);
+        cache.free(id);
+        assert!(put(&mut cache, id, &other, Key::ZERO));
     }
     assert!(!hits(&mut cache));
 }

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::HashMap;
 
-use crate::Assignment;
+use crate::settings::Assignment;
 
 /// What a queue needs.
 #[derive(Clone, Copy, Debug)]

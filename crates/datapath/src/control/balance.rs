@@ -1,57 +1,15 @@
 //! Measures the queues' loads and moves queues between threads.
 
-use std::sync::Arc;
 use std::time::Duration;
 
+use megaflow::{Millis, Port, Translate};
+
 use super::assign::{self, Demand, Supply};
-use super::{Datapath, OpenPort, Thread};
+use super::handle::Datapath;
+use super::load::SAMPLE_INTERVAL;
+use super::open_port::{OpenPort, Queue};
+use super::threads::Thread;
 use crate::cycles::cycles;
-use crate::queue::RxQueue;
-use crate::{Millis, Port, Translate};
-
-const SAMPLE_INTERVAL: Millis = 5000;
-/// A load is measured over this many intervals, the last of which is under way.
-const SAMPLES: usize = 12;
-pub const LOAD_PERIOD: Duration = Duration::from_millis(SAMPLES as Millis * SAMPLE_INTERVAL);
-
-/// The last readings of a growing count, oldest first.
-#[derive(Clone, Copy)]
-pub(super) struct History([u64; SAMPLES]);
-
-impl History {
-    pub fn starting_at(count: u64) -> Self {
-        Self([count; SAMPLES])
-    }
-
-    fn push(&mut self, count: u64) {
-        self.0.rotate_left(1);
-        self.0[SAMPLES - 1] = count;
-    }
-
-    fn growth(&self, count: u64) -> u64 {
-        self.growth_over(SAMPLES, count)
-    }
-
-    fn growth_over(&self, samples: usize, count: u64) -> u64 {
-        count.saturating_sub(self.0[SAMPLES - samples.clamp(1, SAMPLES)])
-    }
-}
-
-pub(super) struct Queue<T: Translate> {
-    pub shared: Arc<RxQueue<T>>,
-    pub core: Option<usize>,
-    history: History,
-}
-
-impl<T: Translate> Queue<T> {
-    pub fn new(shared: Arc<RxQueue<T>>) -> Self {
-        Self { shared, core: None, history: History::starting_at(0) }
-    }
-
-    fn load(&self) -> u64 {
-        self.history.growth(self.shared.cycles.get())
-    }
-}
 
 pub struct ThreadView {
     pub core: usize,
@@ -75,10 +33,10 @@ impl<T: Translate> Datapath<T> {
         self.threads.iter().map(|thread| thread.core)
     }
 
-    /// With the loads of about the last `period`, which is at most [`LOAD_PERIOD`].
+    /// With the loads of about the last `period`, which is at most [`LOAD_PERIOD`](crate::LOAD_PERIOD).
     pub fn threads(&self, period: Duration) -> Vec<ThreadView> {
         let samples = (period.as_millis() as Millis).div_ceil(SAMPLE_INTERVAL) as usize;
-        let time = self.time.growth_over(samples, cycles()).max(1);
+        let time = self.loads.cycles.growth_over(samples, cycles()).max(1);
         let view = |thread: &Thread<T>| {
             let queues = self.ports.values().flat_map(|port| {
                 let ours = port
@@ -106,7 +64,7 @@ impl<T: Translate> Datapath<T> {
         self.threads.iter().map(view).collect()
     }
 
-    fn demands<'a>(&'a self, port: &'a OpenPort<T>) -> impl Iterator<Item = Demand> + 'a {
+    fn demands<'a>(&'a self, port: &'a OpenPort) -> impl Iterator<Item = Demand> + 'a {
         port.queues.iter().enumerate().map(|(index, queue)| {
             let core = port.settings.affinity.iter().rfind(|pin| pin.0 == index).map(|pin| pin.1);
             let pinned =
@@ -147,7 +105,7 @@ impl<T: Translate> Datapath<T> {
 
     /// Finds threads for the queues of a new port. Unless it pins some, no other queue moves.
     pub fn start_receiving(&mut self, number: Port) {
-        let is_new = |port: &&OpenPort<T>| port.queues.iter().any(|queue| queue.core.is_none());
+        let is_new = |port: &&OpenPort| port.queues.iter().any(|queue| queue.core.is_none());
         let Some(port) = self.ports.get(&number).filter(is_new) else { return };
         if !port.settings.affinity.is_empty() {
             return self.rebalance();
@@ -167,15 +125,15 @@ impl<T: Translate> Datapath<T> {
     /// Samples the loads, and balances them if that is on and due. Call it about once a second.
     pub fn tick(&mut self) {
         let now = self.clock.now();
-        if now < self.sampled_at + SAMPLE_INTERVAL {
+        if now < self.loads.sampled_at + SAMPLE_INTERVAL {
             return;
         }
-        self.sampled_at = now;
+        self.loads.sampled_at = now;
         if self.balancing_pays(now) {
             tracing::info!(target: "dpif_netdev", "PMD auto load balance: moving receive queues");
             self.rebalance();
         }
-        self.time.push(cycles());
+        self.loads.cycles.push(cycles());
         for queue in self.ports.values_mut().flat_map(|port| &mut port.queues) {
             queue.history.push(queue.shared.cycles.get());
         }
@@ -183,10 +141,10 @@ impl<T: Translate> Datapath<T> {
 
     fn balancing_pays(&mut self, now: Millis) -> bool {
         let Some(policy) = self.settings.auto_balance else { return false };
-        if u128::from(now - self.balanced_at) < policy.interval.as_millis() {
+        if u128::from(now - self.loads.balanced_at) < policy.interval.as_millis() {
             return false;
         }
-        self.balanced_at = now;
+        self.loads.balanced_at = now;
         let mut current: Vec<_> =
             self.threads.iter().map(|thread| Supply { load: 0, ..thread.supply }).collect();
         for queue in self.ports.values().flat_map(|port| &port.queues) {
@@ -195,7 +153,7 @@ impl<T: Translate> Datapath<T> {
                 current[at].load += queue.load();
             }
         }
-        let threshold = self.time.growth(cycles()) / 100 * u64::from(policy.load_threshold);
+        let threshold = self.loads.cycles.growth(cycles()) / 100 * u64::from(policy.load_threshold);
         let overloaded = current
             .iter()
             .any(|thread| !thread.isolated && thread.queues > 1 && thread.load >= threshold);
@@ -210,13 +168,13 @@ impl<T: Translate> Datapath<T> {
 fn hand_out<'a, T: Translate>(
     threads: &mut [Thread<T>],
     supplies: Vec<Supply>,
-    plan: impl Iterator<Item = (&'a mut Queue<T>, usize)>,
+    plan: impl Iterator<Item = (&'a mut Queue, usize)>,
 ) {
     threads.iter_mut().zip(supplies).for_each(|(thread, supply)| thread.supply = supply);
     for (queue, position) in plan {
         let thread = &threads[position];
         if queue.core.replace(thread.core) != Some(thread.core) {
-            queue.shared.assign(Some(&thread.mailbox));
+            queue.shared.assign(Some(thread.mailbox.clone()));
         }
     }
 }

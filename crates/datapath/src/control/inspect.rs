@@ -5,13 +5,13 @@
 use std::collections::BTreeMap;
 
 use flow::{Key, PackedMatch};
-use tokio::sync::oneshot;
+use megaflow::{Change, Megaflow, Port, RuleDrop, SLICE, Translate};
 
-use super::Datapath;
-use crate::mailbox::Request;
-use crate::witness::RECENT_DROPS;
-use crate::worker::{Forwarder, Worker};
-use crate::{Change, Megaflow, Port, Sighting, ThreadStats, Translate, Verdict};
+use super::handle::Datapath;
+use crate::counters::ThreadStats;
+use crate::drop_monitor::{PacketRecord, RECENT_DROPS};
+use crate::forward::Forwarder;
+use crate::worker::Worker;
 
 #[derive(Default)]
 pub struct ThreadReport {
@@ -28,108 +28,56 @@ pub struct ThreadReport {
 /// What the threads know of drops, besides the ports' counters.
 #[derive(Default)]
 pub struct DropReport {
-    pub verdicts: BTreeMap<Verdict, u64>,
+    pub rule_drops: BTreeMap<RuleDrop, u64>,
     /// Each port's last few, the oldest first.
-    pub recent: BTreeMap<Port, Vec<Sighting<Key>>>,
+    pub recent: BTreeMap<Port, Vec<PacketRecord<Key>>>,
 }
 
 impl<T: Translate> Datapath<T> {
-    fn ask<R: Send + 'static>(
-        &self,
-        question: fn(&mut Worker<T>) -> R,
-    ) -> impl Future<Output = Vec<(usize, R)>> + use<T, R> {
-        self.collect(move |worker, answer| _ = answer.send(question(worker)))
-    }
-
-    /// For a question whose cost grows with the cache. What `begin` returns is called between batches,
-    /// for a slice of the work each time, until it has the answer.
-    fn ask_in_slices<R, S>(
-        &self,
-        begin: fn(&mut Worker<T>) -> S,
-    ) -> impl Future<Output = Vec<(usize, R)>> + use<T, R, S>
-    where
-        R: Send + 'static,
-        S: FnMut(&mut Forwarder<T>) -> Option<R> + 'static,
-    {
-        self.collect(move |worker, answer| {
-            let (mut slice, mut answer) = (begin(worker), Some(answer));
-            worker.start(Box::new(move |forwarder| {
-                slice(forwarder).and_then(|it| Some(answer.take()?.send(it))).is_some()
-            }));
-        })
-    }
-
-    fn collect<R, C>(&self, call: C) -> impl Future<Output = Vec<(usize, R)>> + use<T, R, C>
-    where
-        R: Send + 'static,
-        C: FnOnce(&mut Worker<T>, oneshot::Sender<R>) + Copy + Send + 'static,
-    {
-        let mut pending = Vec::new();
-        for thread in &self.threads {
-            let (answer, receiver) = oneshot::channel();
-            thread.mailbox.request(Request::Call(Box::new(move |worker| call(worker, answer))));
-            pending.push((thread.core, receiver));
-        }
-        let stopping = self.stopping.clone();
-        async move {
-            // A thread that is on its way out still has counters to credit and queues to pass on.
-            for mut stopped in stopping {
-                let _ = stopped.changed().await;
-            }
-            let mut answers = Vec::new();
-            for (core, receiver) in pending {
-                answers.extend(receiver.await.ok().map(|answer| (core, answer)));
-            }
-            answers
-        }
-    }
-
-    pub(super) fn order(&self, work: fn(&mut Worker<T>)) -> impl Future<Output = ()> + use<T> {
-        let done = self.ask(work);
-        async move { _ = done.await }
-    }
-
-    /// Ends once every thread has done what it was told so far and forwarded all injected frames.
+    /// Ends once every thread has done what it was asked so far and forwarded all injected frames.
     pub fn settle(&self) -> impl Future<Output = ()> + use<T> {
-        self.order(Worker::drain)
+        self.threads.broadcast(Worker::drain)
     }
 
-    /// Settles, and also credits every packet so far and expires idle megaflows.
+    /// Settles, and also pushes the statistics of every packet so far and expires idle megaflows.
     pub fn sync_counters(&self) -> impl Future<Output = ()> + use<T> {
-        let done = self.ask_in_slices(|worker| {
+        let done = self.threads.ask_in_slices(|worker| {
             worker.drain();
-            let (credit, mut expiry) = (worker.forwarder.flows.next_credit(), None);
-            move |Forwarder { flows, .. }: &mut Forwarder<T>| {
-                // Only crediting tells which megaflows are in use.
-                if expiry.is_none() && flows.credit_until(credit) {
-                    expiry = Some(flows.next_expiry());
+            let (stats, mut expiry) = (worker.sweeps.stats.next_round(), None);
+            move |Worker { forwarder, sweeps, .. }: &mut Worker<T>| {
+                let (table, now) = (&mut forwarder.flows.table, forwarder.now);
+                // Expiry comes second, since pushing statistics is what marks a flow as used.
+                if expiry.is_none() && sweeps.stats.advance_to(stats, table, now) {
+                    expiry = Some(sweeps.expiry.next_round());
                 }
-                flows.expire_until(expiry?).then_some(())
+                sweeps.expiry.advance_to(expiry?, table, now).then_some(())
             }
         });
         async move { _ = done.await }
     }
 
     pub fn drop_report(&self) -> impl Future<Output = DropReport> + use<T> {
-        let answers = self.ask_in_slices(|worker| {
+        let answers = self.threads.ask_in_slices(|worker| {
             worker.drain();
-            let credit = worker.forwarder.flows.next_credit();
-            move |Forwarder { flows, ports, .. }: &mut Forwarder<T>| {
-                flows.credit_until(credit).then(|| (flows.verdicts.list(), ports.witness.recent()))
+            let round = worker.sweeps.stats.next_round();
+            move |Worker { forwarder, sweeps, .. }: &mut Worker<T>| {
+                let Forwarder { flows, ports, now, .. } = forwarder;
+                let is_done = sweeps.stats.advance_to(round, &mut flows.table, *now);
+                is_done.then(|| (flows.table.rule_drops.list(), ports.monitor.recent()))
             }
         });
         async move {
             let mut report = DropReport::default();
-            for (_, (verdicts, recent)) in answers.await {
-                for (verdict, packets) in verdicts {
-                    *report.verdicts.entry(verdict).or_default() += packets;
+            for (_, (rule_drops, recent)) in answers.await {
+                for (drop, packets) in rule_drops {
+                    *report.rule_drops.entry(drop).or_default() += packets;
                 }
                 recent
                     .into_iter()
                     .for_each(|it| report.recent.entry(it.port).or_default().push(it));
             }
             for recent in report.recent.values_mut() {
-                recent.sort_by_key(|sighting| sighting.time);
+                recent.sort_by_key(|record| record.time);
                 recent.drain(..recent.len().saturating_sub(RECENT_DROPS));
             }
             report
@@ -144,34 +92,41 @@ impl<T: Translate> Datapath<T> {
 
     /// The megaflows of each core's thread.
     pub fn megaflows(&self) -> impl Future<Output = Vec<(usize, Vec<Megaflow>)>> + use<T> {
-        self.ask_in_slices(|_| {
+        self.threads.ask_in_slices(|_| {
             let (mut next, mut dump) = (0, Vec::new());
-            move |forwarder: &mut Forwarder<T>| {
-                forwarder.flows.dump_slice(&mut next, &mut dump).then(|| std::mem::take(&mut dump))
+            move |Worker { forwarder, .. }: &mut Worker<T>| {
+                let end = forwarder.flows.table.slots().end;
+                let slots = next..end.min(next + SLICE as u32);
+                next = slots.end;
+                forwarder.flows.table.dump(slots, forwarder.now, &mut dump);
+                (next == end).then(|| std::mem::take(&mut dump))
             }
         })
     }
 
-    /// Retires the megaflows with these matches, on one core's thread or on all.
-    pub fn retire(&self, core: Option<usize>, matches: &[PackedMatch]) {
-        for thread in self.threads.iter().filter(|thread| core.is_none_or(|it| it == thread.core)) {
-            let matches = matches.to_vec();
-            let work = move |worker: &mut Worker<T>| worker.forwarder.flows.retire_those(&matches);
-            thread.mailbox.request(Request::Call(Box::new(work)));
-        }
+    /// Deletes the megaflows with these matches, on one core's thread or on all.
+    pub fn delete_flows(&self, core: Option<usize>, matches: &[PackedMatch]) {
+        let matches = matches.to_vec();
+        self.threads.call(core, move |Worker { forwarder, .. }| {
+            forwarder.flows.table.delete_matching(&matches);
+            forwarder.flows.table.free_deleted(forwarder.now);
+        });
     }
 
     pub fn reports(&self) -> impl Future<Output = Vec<ThreadReport>> + use<T> {
-        let answers = self.ask(|worker| {
-            let flows = &worker.forwarder.flows;
-            ThreadReport {
+        let answers = self.threads.ask(|worker| {
+            let table = &worker.forwarder.flows.table;
+            let mut report = ThreadReport {
                 stats: worker.stats(),
-                flows: flows.len(),
-                masks: flows.cache.store.mask_count(),
-                subtables: flows.cache.subtable_counts().sum(),
-                cached_ports: flows.cache.subtable_counts().count(),
+                flows: table.len(),
                 ..ThreadReport::default()
+            };
+            if let Some(cache) = table.backend.cache() {
+                report.masks = cache.mask_count();
+                report.subtables = cache.subtable_counts().sum();
+                report.cached_ports = cache.subtable_counts().count();
             }
+            report
         });
         let topology = self.topology.clone();
         let place = move |(core, report)| ThreadReport {
@@ -184,10 +139,6 @@ impl<T: Translate> Datapath<T> {
 
     /// Clears the statistics of one core's thread, or of all.
     pub fn clear_stats(&self, core: Option<usize>) {
-        for thread in
-            self.threads.iter().filter(|thread| core.is_none_or(|core| core == thread.core))
-        {
-            thread.mailbox.request(Request::Call(Box::new(Worker::clear_stats)));
-        }
+        self.threads.call(core, Worker::clear_stats);
     }
 }

@@ -2,62 +2,22 @@
 
 use std::sync::Arc;
 
+use megaflow::{Counts, Port, Translate};
 use netdev::Netdev;
 use packet::DropReason;
 
-use super::balance::Queue;
-use super::{Datapath, Resources, Thread};
-use crate::counters::PortCounters;
+use super::handle::Datapath;
+use super::open_port::{OpenPort, Queue};
+use crate::counters::{PortStats, Stage};
 use crate::qos::{QosReport, nanoseconds};
 use crate::queue::RxQueue;
-use crate::worker::Outlet;
-use crate::{Port, PortSettings, PortStats, Stage, Translate};
-
-pub(super) struct OpenPort<T: Translate> {
-    pub device: Arc<dyn Netdev>,
-    pub settings: PortSettings,
-    pub resources: Resources,
-    pub queues: Vec<Queue<T>>,
-}
-
-impl<T: Translate> OpenPort<T> {
-    /// Gives `thread` a way out to this port, with counters of its own.
-    pub fn connect(&self, thread: &Thread<T>, number: Port, accounts: &mut Accounts) {
-        let outlet = Box::new(Outlet::new(
-            number,
-            &*self.device,
-            &self.settings,
-            self.resources.clone(),
-            thread.number,
-            accounts.open(),
-        ));
-        thread.mailbox.tell(|news| news.ports.push((number, Some(outlet))));
-    }
-}
-
-/// Every thread's counters for a port.
-#[derive(Default)]
-pub(super) struct Accounts {
-    open: Vec<Arc<PortCounters>>,
-    pub closed: PortStats,
-}
-
-impl Accounts {
-    pub fn open(&mut self) -> Arc<PortCounters> {
-        for counters in self.open.extract_if(.., |counters| Arc::get_mut(counters).is_some()) {
-            counters.add_to(&mut self.closed);
-        }
-        let counters = Arc::default();
-        self.open.push(Arc::clone(&counters));
-        counters
-    }
-}
+use crate::settings::PortSettings;
 
 impl<T: Translate> Datapath<T> {
     /// Adds a port, or changes its device, queues or settings. Its counters carry on. A new device can be
     /// sent to at once, and is read from [`Self::start_receiving`] on.
     pub fn set_port(&mut self, number: Port, device: Arc<dyn Netdev>, settings: PortSettings) {
-        let is_same = |port: &OpenPort<T>| {
+        let is_same = |port: &OpenPort| {
             Arc::ptr_eq(&port.device, &device) && port.queues.len() == device.rx_queues()
         };
         let repinned = match self.ports.get(&number).filter(|port| is_same(port)) {
@@ -75,7 +35,7 @@ impl<T: Translate> Datapath<T> {
         }
         let lost = resources.limit(&*device, &old, &settings);
         if lost > 0 {
-            let counters = self.accounts.entry(number).or_default().open();
+            let counters = self.port_counters.entry(number).or_default().open();
             counters.count_drops(Stage::Transmit, DropReason::ShaperFull, lost as u64);
         }
         match self.ports.get_mut(&number).filter(|_| repinned.is_some()) {
@@ -90,8 +50,12 @@ impl<T: Translate> Datapath<T> {
                 );
             }
         }
-        for thread in &self.threads {
-            self.ports[&number].connect(thread, number, self.accounts.entry(number).or_default());
+        for thread in self.threads.iter() {
+            self.ports[&number].connect(
+                thread,
+                number,
+                self.port_counters.entry(number).or_default(),
+            );
         }
         if repinned == Some(true) {
             self.rebalance();
@@ -102,15 +66,13 @@ impl<T: Translate> Datapath<T> {
     pub fn remove_port(&mut self, number: Port) {
         let egress = self.ports.get(&number).and_then(|port| port.resources.egress.as_ref());
         if let Some(waiting @ 1..) = egress.map(|egress| egress.lock().discard()) {
-            let counters = self.accounts.entry(0).or_default().open();
+            let counters = self.port_counters.entry(0).or_default().open();
             counters.count_drops(Stage::Transmit, DropReason::NoSuchPort, waiting as u64);
         }
         self.close(number);
         self.untap(number);
-        self.accounts.remove(&number);
-        for thread in &self.threads {
-            thread.mailbox.tell(|news| news.ports.push((number, None)));
-        }
+        self.port_counters.remove(&number);
+        self.threads.post(|update| update.ports.push((number, None)));
     }
 
     fn close(&mut self, number: Port) {
@@ -131,13 +93,14 @@ impl<T: Translate> Datapath<T> {
 
     /// Port zero has the packets of the control plane, and of ports that have gone.
     pub fn port_stats(&self, number: Port) -> PortStats {
-        let Some(accounts) = self.accounts.get(&number) else { return PortStats::default() };
-        let mut total = accounts.closed.clone();
-        accounts.open.iter().for_each(|counters| counters.add_to(&mut total));
+        let Some(port_counters) = self.port_counters.get(&number) else {
+            return PortStats::default();
+        };
+        let mut total = port_counters.total();
         if let Some(crossings) = self.ports.get(&number).and_then(|port| port.device.crossings()) {
             for (total, crossings) in [&mut total.rx, &mut total.tx].into_iter().zip(crossings) {
                 let [packets, bytes] = crossings.get();
-                *total += crate::Counts { packets, bytes };
+                *total += Counts { packets, bytes };
             }
         }
         total
@@ -151,7 +114,7 @@ impl<T: Translate> Datapath<T> {
     /// Counts packets from a port that were dropped while they waited for something.
     pub fn count_drops(&mut self, number: Port, reason: DropReason, packets: u64) {
         let number = if self.ports.contains_key(&number) { number } else { 0 };
-        self.accounts.entry(number).or_default().open().count_drops(
+        self.port_counters.entry(number).or_default().open().count_drops(
             Stage::Forward,
             reason,
             packets,

@@ -4,12 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use flow::PortNo;
+use megaflow::{Port, Translate};
 
-use super::Datapath;
-use crate::mailbox::Request;
-use crate::witness::Tap;
-use crate::worker::Worker;
-use crate::{Capture, Port, Translate};
+use super::handle::Datapath;
+use crate::drop_monitor::{Capture, Tap};
 
 impl<T: Translate> Datapath<T> {
     pub fn captures(&self) -> usize {
@@ -31,7 +29,7 @@ impl<T: Translate> Datapath<T> {
         self.distribute_taps();
     }
 
-    /// The next port to have this number is none of a capture's business.
+    /// Takes a port out of every capture, since its number may be given to another port.
     pub(super) fn untap(&mut self, port: Port) {
         if self.taps.iter_mut().filter_map(|tap| tap.ports.remove(&port)).count() > 0 {
             self.distribute_taps();
@@ -39,10 +37,7 @@ impl<T: Translate> Datapath<T> {
     }
 
     pub(super) fn distribute_taps(&self) {
-        for thread in &self.threads {
-            let taps = self.taps.clone();
-            let work = |worker: &mut Worker<T>| worker.forwarder.ports.witness.set_taps(taps);
-            thread.mailbox.request(Request::Call(Box::new(work)));
-        }
+        let taps = self.taps.clone();
+        self.threads.call(None, |worker| worker.forwarder.ports.monitor.set_taps(taps));
     }
 }

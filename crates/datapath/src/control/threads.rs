@@ -1,24 +1,25 @@
-//! Starting and stopping poll-mode threads, and telling them their settings.
+//! The poll-mode threads as the control side sees them, and the ways to reach them.
 
-use std::collections::BTreeMap;
+use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
-use tokio::sync::watch;
+use futures_channel::oneshot;
+use futures_util::future::{FutureExt, Shared};
+use megaflow::Translate;
 
 use super::assign::Supply;
-use super::{Datapath, Error};
-use crate::mailbox::{Mailbox, Request};
-use crate::worker::{Forwarder, Ports, Worker, new_epoll};
-use crate::{MAX_FLOWS_PER_THREAD, Settings, Translate};
+use crate::worker::{Request, Update, Worker, WorkerMailbox};
+
+/// A future that is ready once a thread has ended, and so has dropped the channel's sender.
+pub(super) type ThreadEnd = Shared<oneshot::Receiver<()>>;
 
 pub(super) struct Thread<T: Translate> {
     pub core: usize,
     /// Small and unique among the threads; picks the transmit queues.
     pub number: usize,
-    pub mailbox: Arc<Mailbox<T>>,
+    pub mailbox: Arc<WorkerMailbox<T>>,
     pub supply: Supply,
-    /// Closes when the thread has ended.
-    pub running: watch::Receiver<()>,
+    pub end: ThreadEnd,
 }
 
 impl<T: Translate> Drop for Thread<T> {
@@ -27,106 +28,114 @@ impl<T: Translate> Drop for Thread<T> {
     }
 }
 
-impl<T: Translate> Datapath<T> {
-    /// After an error everything runs as before.
-    pub fn configure(&mut self, settings: Settings) -> Result<(), Error> {
-        let cores = if settings.cores.is_empty() {
-            vec![self.topology.default_core()]
-        } else {
-            settings.cores.clone()
-        };
-        let mut started = Vec::<Thread<T>>::new();
-        for &core in &cores {
-            if self.threads.iter().chain(&started).all(|thread| thread.core != core) {
-                let staying = self
-                    .threads
-                    .iter()
-                    .filter(|thread| cores.contains(&thread.core))
-                    .chain(&started);
-                let taken: Vec<_> = staying.map(|thread| thread.number).collect();
-                started.push(self.start_thread(
-                    core,
-                    (0..).find(|number| !taken.contains(number)).unwrap_or(0),
-                )?);
-            }
-        }
+/// Dereferences to the running threads, in order of core.
+pub(super) struct Threads<T: Translate> {
+    running: Vec<Thread<T>>,
+    /// Those that have been asked to stop, and may not have yet.
+    stopping: Vec<ThreadEnd>,
+}
+
+impl<T: Translate> Deref for Threads<T> {
+    type Target = [Thread<T>];
+
+    fn deref(&self) -> &[Thread<T>] {
+        &self.running
+    }
+}
+
+impl<T: Translate> DerefMut for Threads<T> {
+    fn deref_mut(&mut self) -> &mut [Thread<T>] {
+        &mut self.running
+    }
+}
+
+impl<T: Translate> Threads<T> {
+    pub fn new() -> Self {
+        Self { running: Vec::new(), stopping: Vec::new() }
+    }
+
+    /// Adds the `started` threads, and returns those that are on none of `cores`. They stop when
+    /// they are dropped.
+    pub fn replace(&mut self, cores: &[usize], started: Vec<Thread<T>>) -> Vec<Thread<T>> {
         let leaving: Vec<_> =
-            self.threads.extract_if(.., |thread| !cores.contains(&thread.core)).collect();
-        let reshaped = !leaving.is_empty()
-            || !started.is_empty()
-            || (settings.assignment, settings.isolate)
-                != (self.settings.assignment, self.settings.isolate);
-        self.threads.extend(started);
-        self.threads.sort_by_key(|thread| thread.core);
-        self.settings = settings;
-        self.brief_threads();
-        self.distribute_taps();
-        // A thread that is leaving may yet learn something that its successor must hear of.
-        for thread in self.threads.iter().chain(&leaving) {
-            let others = self.threads.iter().filter(|other| other.core != thread.core);
-            thread.mailbox.set_peers(others.map(|other| Arc::downgrade(&other.mailbox)).collect());
-        }
-        if reshaped {
-            self.announce_threads();
-            self.rebalance();
-        }
-        self.stopping.retain(|running| running.has_changed().is_ok());
-        self.stopping.extend(leaving.iter().map(|thread| thread.running.clone()));
-        Ok(())
+            self.running.extract_if(.., |thread| !cores.contains(&thread.core)).collect();
+        self.running.extend(started);
+        self.running.sort_by_key(|thread| thread.core);
+        self.stopping.retain(|end| end.clone().now_or_never().is_none());
+        self.stopping.extend(leaving.iter().map(|thread| thread.end.clone()));
+        leaving
     }
 
-    fn announce_threads(&self) {
-        let mut nodes = BTreeMap::<u32, usize>::new();
-        self.threads.iter().for_each(|thread| *nodes.entry(thread.supply.node).or_default() += 1);
-        for (node, count) in nodes {
-            tracing::info!(target: "dpif_netdev", "There are {count} pmd threads on numa node {node}");
+    /// Posts an update to every thread.
+    pub fn post(&self, add: impl Fn(&mut Update<T>)) {
+        self.running.iter().for_each(|thread| thread.mailbox.post(&add));
+    }
+
+    /// Has one core's thread, or every thread, do `work` between two batches.
+    pub fn call(
+        &self,
+        core: Option<usize>,
+        work: impl FnOnce(&mut Worker<T>) + Clone + Send + 'static,
+    ) {
+        for thread in self.running.iter().filter(|thread| core.is_none_or(|it| it == thread.core)) {
+            thread.mailbox.request(Request::Call(Box::new(work.clone())));
         }
     }
 
-    fn brief_threads(&self) {
-        let count = self.threads.len();
-        for (index, thread) in self.threads.iter().enumerate() {
-            let share = self.settings.flow_limit / count
-                + usize::from(index < self.settings.flow_limit % count);
-            let settings =
-                Settings { flow_limit: share.min(MAX_FLOWS_PER_THREAD), ..self.settings.clone() };
-            thread.mailbox.tell(|news| news.settings = Some(settings));
-        }
+    /// Asks every thread at once. The future only collects the answers, each with its thread's core.
+    pub fn ask<R: Send + 'static>(
+        &self,
+        question: fn(&mut Worker<T>) -> R,
+    ) -> impl Future<Output = Vec<(usize, R)>> + use<T, R> {
+        self.collect(move |worker, answer| _ = answer.send(question(worker)))
     }
 
-    fn start_thread(&mut self, core: usize, number: usize) -> Result<Thread<T>, Error> {
-        let node = self.topology.node(core).ok_or(Error::NoSuchCore(core))?;
-        let failed = |errno: nix::Error| Error::Thread(core, errno.into());
-        let mailbox = Arc::new(Mailbox::new().map_err(failed)?);
-        let epoll = new_epoll(&mailbox).map_err(failed)?;
-        if self.is_held {
-            mailbox.request(Request::Call(Box::new(|worker| worker.is_held = true)));
+    /// For a question whose cost grows with the cache. What `begin` returns is called between batches,
+    /// for a slice of the work each time, until it has the answer.
+    pub fn ask_in_slices<R, S>(
+        &self,
+        begin: fn(&mut Worker<T>) -> S,
+    ) -> impl Future<Output = Vec<(usize, R)>> + use<T, R, S>
+    where
+        R: Send + 'static,
+        S: FnMut(&mut Worker<T>) -> Option<R> + 'static,
+    {
+        self.collect(move |worker, answer| {
+            let (mut slice, mut answer) = (begin(worker), Some(answer));
+            worker.start(Box::new(move |worker| {
+                slice(worker).and_then(|it| Some(answer.take()?.send(it))).is_some()
+            }));
+        })
+    }
+
+    fn collect<R, C>(&self, call: C) -> impl Future<Output = Vec<(usize, R)>> + use<T, R, C>
+    where
+        R: Send + 'static,
+        C: FnOnce(&mut Worker<T>, oneshot::Sender<R>) + Copy + Send + 'static,
+    {
+        let mut pending = Vec::new();
+        for thread in &self.running {
+            let (answer, receiver) = oneshot::channel();
+            thread.mailbox.request(Request::Call(Box::new(move |worker| call(worker, answer))));
+            pending.push((thread.core, receiver));
         }
-        let (alive, running) = watch::channel(());
-        let (snapshot, upcalls, clock) =
-            (self.snapshot.clone(), self.upcalls.clone(), self.clock.clone());
-        let (topology, nowhere) =
-            (self.topology.clone(), self.accounts.entry(0).or_default().open());
-        let (its_mailbox, conntrack) = (Arc::clone(&mailbox), Arc::clone(&self.conntrack));
-        let body = move || {
-            // First, so that the caches are allocated on the core's own node.
-            if let Err(error) = topology.pin(core) {
-                tracing::warn!(target: "dpif_netdev", "cannot pin a poll-mode thread to core {core}: {error}");
+        let stopping = self.stopping.clone();
+        async move {
+            // A thread that is on its way out still has statistics to push and queues to pass on.
+            for end in stopping {
+                let _ = end.await;
             }
-            let forwarder =
-                Forwarder::new(T::new(snapshot), Ports::new(nowhere), upcalls, conntrack);
-            Worker::new(forwarder, its_mailbox, epoll, clock).run();
-            drop(alive);
-        };
-        let builder =
-            std::thread::Builder::new().name(format!("pmd-c{core:02}")).stack_size(8 << 20);
-        builder.spawn(body).map_err(|error| Error::Thread(core, error))?;
-        let thread =
-            Thread { core, number, mailbox, supply: Supply { node, ..Supply::default() }, running };
-        for (&number, port) in &self.ports {
-            port.connect(&thread, number, self.accounts.entry(number).or_default());
+            let mut answers = Vec::new();
+            for (core, receiver) in pending {
+                answers.extend(receiver.await.ok().map(|answer| (core, answer)));
+            }
+            answers
         }
-        tracing::info!(target: "dpif_netdev", "PMD thread on numa_id: {node}, core id: {core:2} created.");
-        Ok(thread)
+    }
+
+    /// Has every thread do `work`, and ends when all have.
+    pub fn broadcast(&self, work: fn(&mut Worker<T>)) -> impl Future<Output = ()> + use<T> {
+        let done = self.ask(work);
+        async move { _ = done.await }
     }
 }

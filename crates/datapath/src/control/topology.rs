@@ -44,7 +44,7 @@ impl Topology {
     }
 
     /// Where the one thread runs unless told otherwise: the process's last core, since interrupts
-    /// and other programs favour the first.
+    /// and other lists favour the first.
     pub(crate) fn default_core(&self) -> usize {
         let own = sched_getaffinity(Pid::from_raw(0)).ok().filter(|_| self.real);
         own.and_then(|own| cores_of(&own).last()).unwrap_or(0)

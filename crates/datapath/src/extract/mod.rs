@@ -4,15 +4,15 @@
 mod tests;
 
 use flow::Key;
+use megaflow::{LANES, Lanes};
 use packet::{Packet, extract};
 
-use crate::Form;
 use crate::avx2::Avx2;
-use megaflow::{LANES, Lanes};
+use crate::implementation::Implementation;
 
 #[derive(Clone, Copy)]
 pub struct Extractor {
-    pub form: Form,
+    pub implementation: Implementation,
     pub vlan_limit: usize,
 }
 
@@ -21,9 +21,9 @@ pub struct Extractor {
 pub struct Extracted {
     /// The packets that have a key. The others are too short to be Ethernet.
     pub valid: Lanes,
-    /// How many of them the vector form handled.
+    /// How many of them the vector code handled.
     pub vectored: u64,
-    /// For how many the forms disagreed, if they were compared. The scalar key stands.
+    /// For how many the implementations disagreed, if they were compared. The scalar key stands.
     pub disagreed: u64,
 }
 
@@ -31,7 +31,8 @@ impl Extractor {
     pub fn extract(self, packets: &[Packet], in_port: u16, keys: &mut [Key; LANES]) -> Extracted {
         let mut left = Lanes::first(packets.len());
         let mut report = Extracted { valid: left, ..Extracted::default() };
-        if let Some(avx2) = Avx2::detect().filter(|_| self.form != Form::Scalar) {
+        if let Some(avx2) = Avx2::detect().filter(|_| self.implementation != Implementation::Scalar)
+        {
             left = avx2.run(
                 &mut &*packets,
                 keys,
@@ -54,7 +55,7 @@ impl Extractor {
                 report.valid.remove(lane);
             }
         }
-        if self.form == Form::Autovalidator {
+        if self.implementation == Implementation::Autovalidator {
             let disagreed = vectored.those(|lane| {
                 let vector = keys[lane];
                 extract(packets[lane].data(), in_port, self.vlan_limit, &mut keys[lane]);

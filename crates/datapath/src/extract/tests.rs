@@ -56,8 +56,11 @@ fn the_scalar_form_reads_what_etherparse_reads() {
 
 #[test]
 fn the_forms_agree_on_whole_damaged_and_cut_frames() {
-    assert!(Form::Avx2.is_available() || std::env::var_os("CI").is_none(), "CI needs AVX2");
-    if !Form::Avx2.is_available() {
+    assert!(
+        Implementation::Avx2.is_available() || std::env::var_os("CI").is_none(),
+        "CI needs AVX2"
+    );
+    if !Implementation::Avx2.is_available() {
         return eprintln!("SKIPPED: this processor has no AVX2");
     }
     let (rng, mut vectored) = (&mut Rng::with_seed(2), 0);
@@ -75,10 +78,12 @@ fn the_forms_agree_on_whole_damaged_and_cut_frames() {
             packet
         };
         let packets: Vec<_> = (0..LANES).map(damaged).collect();
-        let run =
-            |form, keys| Extractor { form, vlan_limit: 1 + round % 2 }.extract(&packets, 7, keys);
+        let run = |implementation, keys| {
+            Extractor { implementation, vlan_limit: 1 + round % 2 }.extract(&packets, 7, keys)
+        };
         let [scalar_keys, vector_keys] = &mut keys;
-        let (scalar, vector) = (run(Form::Scalar, scalar_keys), run(Form::Avx2, vector_keys));
+        let (scalar, vector) =
+            (run(Implementation::Scalar, scalar_keys), run(Implementation::Avx2, vector_keys));
         assert_eq!(scalar.valid, vector.valid);
         scalar
             .valid

@@ -7,12 +7,12 @@ use std::collections::{BTreeMap, VecDeque};
 use std::mem;
 use std::time::Duration;
 
+use megaflow::Counts;
 use packet::layout::ETH_HEADER;
 use packet::{Batch, DropReason, Drops, Offload, Packet};
 
 use super::bucket::{Bucket, SECOND};
 use super::{Discipline, Qos, QosReport, QueueReport, Rate, Shape};
-use crate::Counts;
 
 /// A bucket holds at least this many nanoseconds of its rate, which covers a late wake-up.
 const MIN_BURST: u64 = 10_000_000;

@@ -9,9 +9,9 @@ mod tests;
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
-use crate::Counts;
 pub(crate) use egress::Egress;
 pub(crate) use ingress::Ingress;
+use megaflow::Counts;
 
 pub use megaflow::qos::{Discipline, Policing, Qos, QueueSettings, Rate, Shape};
 

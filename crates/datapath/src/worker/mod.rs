@@ -1,96 +1,105 @@
-//! A poll-mode thread.
+//! A poll-mode thread: poll the queues, forward their batches, read the mail, do upkeep, sleep.
 
-mod balance;
-mod conntrack;
-mod drops;
-mod execute;
-mod exit;
 mod fairness;
-mod forward;
-mod groups;
-mod output;
-mod pending;
 mod poller;
-mod ports;
-mod sample;
-mod tunnel;
+mod timing;
+mod update;
 
 use std::collections::{BTreeSet, VecDeque};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
+use std::task::Wake;
 use std::time::Duration;
 
+use megaflow::{Clock, Sweeps, Translate};
 use nix::sys::epoll::Epoll;
 use packet::Batch;
 
-pub(crate) use forward::Forwarder;
-pub use forward::MAX_RECIRCULATIONS;
 pub(crate) use poller::new_epoll;
-pub(crate) use ports::{Outlet, Ports};
+pub(crate) use update::Update;
 
-use crate::cycles::{cycles, cycles_per_microsecond};
-use crate::mailbox::{Mailbox, Request};
-use crate::{Change, Clock, Settings, ThreadStats, Translate};
+use crate::counters::ThreadStats;
+use crate::cycles::cycles;
+use crate::forward::Forwarder;
+use crate::mailbox::Mailbox;
+use crate::queue::{QueueOwner, RxQueue};
 use fairness::{Expense, Fairness};
 use poller::Poller;
+use timing::Timing;
 
-/// How often a busy thread reads the clock, does upkeep and looks at its parked queues.
-const TICK_MICROS: u64 = 100;
-/// How often it looks at how much it sends on the ports of its queues.
-const REVIEW_TICKS: u32 = 128;
-/// How long a queue is polled after its last packet. It is the longer time while sleeps keep
-/// being cut short, since waking then costs more than spinning would.
-const SPIN_MICROS: std::ops::RangeInclusive<u64> = 4..=256;
 /// The most batches that settling takes from one queue.
 const SETTLE_BATCHES: usize = 128;
 
+pub(crate) type WorkerMailbox<T> = Mailbox<Update<T>, Request<T>>;
+
+/// What a thread does between batches, in order.
+pub(crate) enum Request<T: Translate> {
+    /// See [`QueueOwner::reconsider`].
+    Reconsider(Arc<RxQueue>),
+    /// The queue in this slot has frames.
+    Wake(usize),
+    Execute(Vec<u8>, T::Job),
+    Call(Call<T>),
+    Stop,
+}
+
+type Call<T> = Box<dyn FnOnce(&mut Worker<T>) + Send>;
+
 /// Work that is too long to do between two batches. Each call does a slice, and the last returns true.
-pub(crate) type Job<T> = Box<dyn FnMut(&mut Forwarder<T>) -> bool>;
+pub(crate) type SlicedJob<T> = Box<dyn FnMut(&mut Worker<T>) -> bool>;
+
+impl<T: Translate> QueueOwner for WorkerMailbox<T> {
+    fn reconsider(&self, queue: Arc<RxQueue>) {
+        self.request(Request::Reconsider(queue));
+    }
+}
+
+/// Tells a thread that the queue in a slot has frames.
+struct QueueWaker<T: Translate>(Weak<WorkerMailbox<T>>, usize);
+
+impl<T: Translate> Wake for QueueWaker<T> {
+    fn wake(self: Arc<Self>) {
+        if let Some(mailbox) = self.0.upgrade() {
+            mailbox.request(Request::Wake(self.1));
+        }
+    }
+}
 
 pub(crate) struct Worker<T: Translate> {
     pub forwarder: Forwarder<T>,
-    /// It keeps off the ports, which may be another daemon's.
+    pub sweeps: Sweeps,
+    /// It neither receives nor sends, since the ports may be another daemon's.
     pub is_held: bool,
-    poller: Poller<T>,
+    poller: Poller,
     fairness: Fairness,
+    timing: Timing,
     /// They take turns. Whoever asked for one waits for its end, which bounds their number.
-    jobs: VecDeque<Job<T>>,
+    jobs: VecDeque<SlicedJob<T>>,
     batch: Batch,
-    mailbox: Arc<Mailbox<T>>,
+    mailbox: Arc<WorkerMailbox<T>>,
     clock: Clock,
-    ticks: u32,
-    /// Cycles in a microsecond. The times below are in cycles.
-    micro: u64,
-    now: u64,
-    busy_at: u64,
-    next_tick: u64,
-    spin: u64,
+    /// When the statistics were last cleared, in cycles.
     stats_since: u64,
 }
 
 impl<T: Translate> Worker<T> {
     pub fn new(
         forwarder: Forwarder<T>,
-        mailbox: Arc<Mailbox<T>>,
+        mailbox: Arc<WorkerMailbox<T>>,
         epoll: Epoll,
         clock: Clock,
     ) -> Self {
-        let (micro, now) = (cycles_per_microsecond(), cycles());
         Self {
             forwarder,
+            sweeps: Sweeps::default(),
             is_held: false,
             poller: Poller::new(epoll),
             fairness: Fairness::default(),
+            timing: Timing::new(),
             jobs: VecDeque::new(),
             batch: Batch::new(),
             mailbox,
             clock,
-            ticks: 0,
-            micro,
-            now,
-            busy_at: 0,
-            next_tick: 0,
-            spin: micro * SPIN_MICROS.start(),
-            stats_since: now,
+            stats_since: cycles(),
         }
     }
 
@@ -99,7 +108,7 @@ impl<T: Translate> Worker<T> {
             if self.mailbox.has_requests() && !self.serve_requests() {
                 return self.stop();
             }
-            if self.now >= self.next_tick {
+            if self.timing.is_tick_due() {
                 self.tick();
             }
             if self.poll_round() {
@@ -110,25 +119,27 @@ impl<T: Translate> Worker<T> {
             } else {
                 self.poller.check()
             }
-            self.read_news();
-            self.now = cycles();
+            self.check_for_update();
+            self.timing.now = cycles();
         }
     }
 
-    /// Returns whether there was traffic.
+    /// Polls each hot queue whose turn it is, and returns whether there was traffic. A queue that
+    /// turns out empty is parked: at once if it uses a waker, and otherwise after the spin time.
     #[inline]
     fn poll_round(&mut self) -> bool {
-        self.forwarder.stats.iterations += 1;
+        self.forwarder.flows.stats.iterations += 1;
         let mut position = 0;
         while let Some(&slot) = self.poller.hot.get(position) {
-            let (now, spin) = (self.now, self.spin);
+            let Timing { now, spin, .. } = self.timing;
             let waits =
                 self.poller.get(slot).is_some_and(|queue| self.fairness.must_wait(&queue.share));
             let parked = !waits
                 && !self.poll(slot)
                 && self.poller.get(slot).is_some_and(|queue| {
-                    let busy_at = if queue.is_sent_on { self.busy_at } else { queue.busy_at };
-                    queue.announces || now > busy_at + spin.max(queue.linger)
+                    let busy_at =
+                        if queue.is_sent_on { self.timing.busy_at } else { queue.busy_at };
+                    queue.uses_waker || now > busy_at + spin.max(queue.linger)
                 })
                 && self.poller.park(position);
             position += usize::from(!parked);
@@ -143,144 +154,133 @@ impl<T: Translate> Worker<T> {
         let port = queue.shared.port;
         let drops = self.forwarder.ports.receive(port, &mut *queue.receiver, &mut self.batch);
         if !drops.is_empty() {
-            self.forwarder.count_losses(port, &drops);
+            self.forwarder.ports.count_rx_drops(port, &drops);
         }
         if self.batch.is_empty() {
             // More may wait behind the frames that were lost.
             return !drops.is_empty();
         }
-        // Only now, so that a packet that arrived after a change cannot meet what came before it.
-        self.read_news();
+        // This comes after receiving, so that a packet that arrived after a change never meets the
+        // rules from before it. That is what makes a barrier mean done.
+        self.check_for_update();
         let Some(queue) = self.poller.get(slot) else { return false };
-        let missed_before = self.forwarder.stats.miss_cycles;
+        let missed_before = self.forwarder.flows.stats.miss_cycles;
         self.forwarder.forward(&mut self.batch, port, &mut queue.policy);
         Self::finish_batch(&mut self.forwarder, &self.mailbox);
 
-        let before = std::mem::replace(&mut self.now, cycles());
-        let spent = self.now.saturating_sub(before);
-        self.busy_at = self.now;
+        let (spent, flows) = (self.timing.end_batch(), &mut self.forwarder.flows);
         queue.shared.cycles.add(spent);
-        self.forwarder.stats.busy_cycles += spent;
-        let miss_cycles = self.forwarder.stats.miss_cycles - missed_before;
-        let masks = self.forwarder.flows.cache.store.masks_of(port);
+        flows.stats.busy_cycles += spent;
+        let miss_cycles = flows.stats.miss_cycles - missed_before;
+        let masks = flows.table.backend.cache().map_or(0, |cache| cache.masks_of(port));
         self.fairness.charge(&mut queue.share, Expense { cycles: spent, miss_cycles, masks });
-        self.poller.note_batch(slot, self.now, self.micro * SPIN_MICROS.end());
+        self.poller.note_batch(slot, self.timing.now, self.timing.max_spin());
         true
     }
 
     #[inline]
-    fn finish_batch(forwarder: &mut Forwarder<T>, mailbox: &Mailbox<T>) {
-        // Before the output, so that an answer to it cannot overtake the news.
-        if !forwarder.flows.outbox.is_empty() {
-            mailbox.tell_peers(&forwarder.flows.outbox);
-            forwarder.flows.outbox.clear();
+    fn finish_batch(forwarder: &mut Forwarder<T>, mailbox: &WorkerMailbox<T>) {
+        // Invalidations go out before the packets do. Otherwise a reply to one of those could reach
+        // another thread first, and meet a flow from before the MAC address was learned.
+        let invalidations = &mut forwarder.flows.slow_path.invalidations;
+        if !invalidations.is_empty() {
+            mailbox.post_to_peers(|update| update.add_changes(invalidations));
+            invalidations.clear();
         }
         forwarder.ports.flush();
-        forwarder.flows.bury();
+        forwarder.flows.table.free_deleted(forwarder.now);
     }
 
+    /// Does a bounded slice of upkeep.
     fn tick(&mut self) {
-        self.forwarder.flows.now = self.clock.now();
-        self.forwarder.flows.maintain();
+        self.forwarder.now = self.clock.now();
+        self.sweeps.run(&mut self.forwarder.flows.table, self.forwarder.now);
         self.advance_job();
         self.forwarder.ports.release();
         if !self.poller.hot.is_empty() {
             self.poller.check();
         }
-        self.ticks = (self.ticks + 1) % REVIEW_TICKS;
-        if self.ticks == 0 {
+        if self.timing.count_tick() {
             self.poller.review(|port| self.forwarder.ports.counters(port).tx_packets.get());
         }
-        self.now = cycles();
-        self.forwarder.ports.witness.tell_time(self.now);
-        self.next_tick = self.now + TICK_MICROS * self.micro;
+        self.timing.schedule_tick();
+        self.forwarder.ports.monitor.set_time(self.timing.now);
     }
 
     /// Does the first slice of `job` now, and one more at each tick.
-    pub fn start(&mut self, job: Job<T>) {
+    pub fn start(&mut self, job: SlicedJob<T>) {
         self.jobs.push_front(job);
         self.advance_job();
     }
 
     fn advance_job(&mut self) {
         if let Some(mut job) = self.jobs.pop_front()
-            && !job(&mut self.forwarder)
+            && !job(self)
         {
             self.jobs.push_back(job);
         }
     }
 
-    /// For when no packet waits for the thread.
+    /// Runs the jobs to their ends, which only a thread without packets can afford.
     fn finish_jobs(&mut self) {
         while !self.jobs.is_empty() {
             self.advance_job();
         }
     }
 
+    /// Sleeps until there are frames or mail, or until upkeep or a shaper is due.
     fn sleep(&mut self) {
-        let flows = &mut self.forwarder.flows;
-        let upkeep = flows
-            .prepare_to_sleep()
-            .map(|due| Duration::from_millis(due.saturating_sub(flows.now)));
+        let Forwarder { flows, ports, now, .. } = &mut self.forwarder;
+        let upkeep = self.sweeps.prepare_to_sleep(&mut flows.table, *now);
+        let upkeep = upkeep.map(|due| Duration::from_millis(due.saturating_sub(*now)));
         let upkeep = if self.jobs.is_empty() { upkeep } else { Some(Duration::ZERO) };
-        let limits =
-            [upkeep, self.forwarder.ports.until_release(), self.forwarder.settings.max_sleep];
+        let limits = [upkeep, ports.until_release(), flows.settings().max_sleep];
         let limit = limits.into_iter().flatten().min();
         let start = cycles();
         self.mailbox.sleep(|| self.poller.wait(limit));
         let slept = cycles().saturating_sub(start);
-        self.forwarder.ports.witness.tell_time(start + slept);
+        ports.monitor.set_time(start + slept);
         if limit != Some(Duration::ZERO) {
-            self.forwarder.stats.sleeps += 1;
-            self.forwarder.stats.sleep_cycles += slept;
+            flows.stats.sleeps += 1;
+            flows.stats.sleep_cycles += slept;
         }
-        if !self.poller.hot.is_empty() {
-            let (least, most) = (self.micro * SPIN_MICROS.start(), self.micro * SPIN_MICROS.end());
-            self.spin = if slept < most { 2 * self.spin } else { self.spin / 4 }.clamp(least, most);
-        }
-        self.forwarder.flows.now = self.clock.now();
-        // Packets go before upkeep.
-        self.next_tick =
-            if self.poller.hot.is_empty() { 0 } else { cycles() + TICK_MICROS * self.micro };
+        *now = self.clock.now();
+        self.timing.end_sleep(slept, !self.poller.hot.is_empty());
     }
 
     #[inline]
-    fn read_news(&mut self) {
-        if self.mailbox.has_news() {
-            self.apply_news();
+    fn check_for_update(&mut self) {
+        if self.mailbox.has_update() {
+            self.apply_update();
         }
     }
 
     #[cold]
-    fn apply_news(&mut self) {
-        let (news, start, forwarder) = (self.mailbox.take_news(), cycles(), &mut self.forwarder);
-        forwarder.flows.now = self.clock.now();
-        if let Some(settings) = news.settings {
-            let shape = |it: &Settings| (it.vlan_limit, it.exact_flows);
-            if shape(&settings) != shape(&forwarder.settings) {
-                forwarder.flows.invalidate(&Change::Everything);
-            }
-            forwarder.flows.is_exact = settings.exact_flows;
-            forwarder.flows.set_limits(settings.flow_limit, settings.max_idle);
-            forwarder.settings = settings;
+    fn apply_update(&mut self) {
+        let (update, start, now) = (self.mailbox.take_update(), cycles(), self.clock.now());
+        self.forwarder.now = now;
+        let Forwarder { flows, ports, .. } = &mut self.forwarder;
+        if let Some(settings) = update.settings {
+            self.sweeps.expiry.max_idle = settings.max_idle;
+            flows.configure(settings, now);
         }
         let gone =
-            BTreeSet::from_iter(news.ports.iter().filter(|it| it.1.is_none()).map(|it| it.0));
-        forwarder.ports.update(news.ports);
-        news.changes.iter().for_each(|change| forwarder.flows.invalidate(change));
-        forwarder.flows.bury();
+            BTreeSet::from_iter(update.ports.iter().filter(|it| it.1.is_none()).map(|it| it.0));
+        ports.update(update.ports);
+        update.changes.iter().for_each(|change| flows.table.invalidate(change));
+        flows.table.free_deleted(now);
         if !gone.is_empty() {
-            // Only now, when their megaflows have been credited.
-            forwarder.flows.verdicts.forget(&gone);
+            // After freeing, which counts the last drops of the ports' flows.
+            flows.table.rule_drops.forget(&gone);
         }
-        if let Some(snapshot) = news.snapshot {
-            forwarder.flows.translator.update(snapshot);
+        if let Some(snapshot) = update.snapshot {
+            flows.slow_path.translator.update(snapshot);
         }
-        // No queue is to blame for this time.
-        self.now += cycles().saturating_sub(start);
+        // This time must not be charged to the queue whose batch is waiting.
+        self.timing.now += cycles().saturating_sub(start);
     }
 
-    /// Returns false when told to stop.
+    /// Returns false when asked to stop. A thread that is held stays here until it is released.
     #[cold]
     fn serve_requests(&mut self) -> bool {
         while self.serve_waiting_requests() {
@@ -295,13 +295,17 @@ impl<T: Translate> Worker<T> {
 
     fn serve_waiting_requests(&mut self) -> bool {
         let requests = self.mailbox.take_requests();
-        self.read_news();
-        self.forwarder.flows.now = self.clock.now();
+        self.check_for_update();
+        self.forwarder.now = self.clock.now();
         for request in requests {
             match request {
-                Request::Reconsider(queue) => self.poller.reconsider(queue, &self.mailbox),
-                Request::Wake(slot) => self.poller.heat(slot),
-                // Only a link protocol sends at such a time, and it will again.
+                Request::Reconsider(queue) => {
+                    let mailbox = Arc::downgrade(&self.mailbox);
+                    let waker = |slot| Arc::new(QueueWaker(mailbox, slot)).into();
+                    self.poller.reconsider(queue, &*self.mailbox, waker);
+                }
+                Request::Wake(slot) => self.poller.unpark(slot),
+                // Only link protocols send while the thread is held, and they repeat their frames.
                 Request::Execute(..) if self.is_held => {}
                 Request::Execute(frame, job) => {
                     self.forwarder.execute(&frame, &job);
@@ -311,26 +315,26 @@ impl<T: Translate> Worker<T> {
                 Request::Stop => return false,
             }
         }
-        self.now = cycles();
+        self.timing.now = cycles();
         true
     }
 
     fn stop(mut self) {
         self.finish_jobs();
-        self.forwarder.flows.invalidate(&Change::Everything);
-        self.forwarder.flows.bury();
-        // News makes the other threads look after the frames that this one leaves in shapers.
-        self.mailbox.tell_peers(&[]);
+        self.forwarder.flows.table.flush();
+        self.forwarder.flows.table.free_deleted(self.forwarder.now);
+        // Any update makes a thread look at every shaper, where this one may have left frames.
+        self.mailbox.post_to_peers(|_| ());
         // Requests may refer back to the mailbox, and would keep it and their devices alive.
         drop(self.mailbox.take_requests());
-        drop(self.mailbox.take_news());
+        drop(self.mailbox.take_update());
     }
 
-    /// Forwards the frames that queues have announced.
+    /// Forwards the frames that wait in queues with wakers, which is where injected frames are.
     pub fn drain(&mut self) {
         for slot in self.poller.hot.clone() {
-            if !self.is_held && self.poller.get(slot).is_some_and(|queue| queue.announces) {
-                self.now = cycles();
+            if !self.is_held && self.poller.get(slot).is_some_and(|queue| queue.uses_waker) {
+                self.timing.now = cycles();
                 (0..SETTLE_BATCHES).all(|_| self.poll(slot));
             }
         }
@@ -343,12 +347,12 @@ impl<T: Translate> Worker<T> {
             sent: totals.packets,
             tx_batches: totals.batches,
             total_cycles,
-            ..self.forwarder.stats.clone()
+            ..self.forwarder.flows.stats.clone()
         }
     }
 
     pub fn clear_stats(&mut self) {
-        self.forwarder.stats = ThreadStats::default();
+        self.forwarder.flows.stats = ThreadStats::default();
         self.forwarder.ports.totals = Default::default();
         self.stats_since = cycles();
     }

@@ -3,29 +3,30 @@
 //! A queue is hot while it has traffic and parked otherwise. A parked queue costs nothing until
 //! epoll or its waker says that it has frames.
 
-use std::os::fd::AsFd;
-use std::sync::{Arc, Weak};
-use std::task::{Wake, Waker};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+use std::task::Waker;
 use std::time::Duration;
 
 use ahash::AHashMap;
+use megaflow::Port;
 use netdev::Receiver;
 use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 
 use crate::cache::Policy;
-use crate::mailbox::{Mailbox, Request};
-use crate::queue::RxQueue;
-use crate::{Port, Translate};
+use crate::queue::{QueueOwner, RxQueue};
 
-const BELL: u64 = u64::MAX;
+/// The epoll data of the mailbox's eventfd. That of a queue is its slot.
+const WAKER: u64 = u64::MAX;
 /// After this many batches in a row a queue leaves epoll, which costs the kernel work per frame.
 const LEAVE_EPOLL_AFTER: u32 = 16;
-/// So does one that hears its port's sends, after this many between two reviews.
+/// So does one whose descriptor each send on its port also wakes, after this many sends between two
+/// reviews.
 const MANY_SENDS: u64 = 512;
 
-pub(super) struct Polled<T: Translate> {
-    pub shared: Arc<RxQueue<T>>,
+pub(super) struct Polled {
+    pub shared: Arc<RxQueue>,
     pub receiver: Box<dyn Receiver>,
     pub policy: Policy,
     /// How much of the thread it has had; see [`super::fairness`].
@@ -38,41 +39,32 @@ pub(super) struct Polled<T: Translate> {
     pub is_sent_on: bool,
     /// Batches since it was last parked.
     streak: u32,
-    /// It has a waker, which it promises to use.
-    pub announces: bool,
+    /// Its device calls a waker when frames come, so it need not be polled in between.
+    pub uses_waker: bool,
     in_epoll: bool,
     hot: bool,
 }
 
-pub(super) struct Poller<T: Translate> {
-    queues: Vec<Option<Polled<T>>>,
+pub(super) struct Poller {
+    queues: Vec<Option<Polled>>,
     vacant: Vec<usize>,
-    slots: AHashMap<*const RxQueue<T>, usize>,
+    slots: AHashMap<*const RxQueue, usize>,
     pub hot: Vec<usize>,
     epoll: Epoll,
     /// How many queues are in epoll.
     watched: usize,
-    /// The queues that hear their ports' sends, and how many those were at the last review.
-    hearing: Vec<(usize, u64)>,
+    /// The queues that their ports' sends wake, each with the port's count of sends at the last review.
+    woken_by_sends: Vec<(usize, u64)>,
 }
 
-struct QueueWaker<T: Translate>(Weak<Mailbox<T>>, usize);
-
-impl<T: Translate> Wake for QueueWaker<T> {
-    fn wake(self: Arc<Self>) {
-        if let Some(mailbox) = self.0.upgrade() {
-            mailbox.request(Request::Wake(self.1));
-        }
-    }
-}
-
-pub(crate) fn new_epoll<T: Translate>(mailbox: &Mailbox<T>) -> nix::Result<Epoll> {
+/// An epoll instance that `waker` can end a wait on.
+pub(crate) fn new_epoll(waker: BorrowedFd) -> nix::Result<Epoll> {
     let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
-    epoll.add(mailbox.bell(), EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, BELL))?;
+    epoll.add(waker, EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, WAKER))?;
     Ok(epoll)
 }
 
-impl<T: Translate> Poller<T> {
+impl Poller {
     pub fn new(epoll: Epoll) -> Self {
         Self {
             queues: Vec::new(),
@@ -81,17 +73,23 @@ impl<T: Translate> Poller<T> {
             hot: Vec::new(),
             epoll,
             watched: 0,
-            hearing: Vec::new(),
+            woken_by_sends: Vec::new(),
         }
     }
 
     #[inline]
-    pub fn get(&mut self, slot: usize) -> Option<&mut Polled<T>> {
+    pub fn get(&mut self, slot: usize) -> Option<&mut Polled> {
         self.queues.get_mut(slot)?.as_mut()
     }
 
-    /// Takes up the queue if it now belongs to this thread, and lets it go if not.
-    pub fn reconsider(&mut self, shared: Arc<RxQueue<T>>, us: &Arc<Mailbox<T>>) {
+    /// Takes up the queue if it now belongs to this thread, and lets it go if not. `waker`
+    /// makes what a device calls to say that the queue in a slot has frames.
+    pub fn reconsider(
+        &mut self,
+        shared: Arc<RxQueue>,
+        us: &dyn QueueOwner,
+        waker: impl FnOnce(usize) -> Waker,
+    ) {
         if !shared.belongs_to(us) {
             if let Some(slot) = self.slots.remove(&Arc::as_ptr(&shared)) {
                 self.release(slot);
@@ -102,9 +100,8 @@ impl<T: Translate> Poller<T> {
                 self.queues.len() - 1
             });
             self.slots.insert(Arc::as_ptr(&shared), slot);
-            let announces =
-                receiver.set_waker(&Waker::from(Arc::new(QueueWaker(Arc::downgrade(us), slot))));
-            self.hearing.extend(receiver.hears_sends().then_some((slot, 0)));
+            let uses_waker = receiver.set_waker(&waker(slot));
+            self.woken_by_sends.extend(receiver.hears_sends().then_some((slot, 0)));
             let (policy, share) = Default::default();
             self.queues[slot] = Some(Polled {
                 shared,
@@ -115,18 +112,18 @@ impl<T: Translate> Poller<T> {
                 linger: 0,
                 is_sent_on: false,
                 streak: 0,
-                announces,
+                uses_waker,
                 in_epoll: false,
                 hot: false,
             });
-            self.heat(slot);
+            self.unpark(slot);
         }
     }
 
     fn release(&mut self, slot: usize) {
         self.unwatch(slot);
         self.hot.retain(|&hot| hot != slot);
-        self.hearing.retain(|hearing| hearing.0 != slot);
+        self.woken_by_sends.retain(|queue| queue.0 != slot);
         if let Some(queue) = self.queues[slot].take() {
             self.vacant.push(slot);
             queue.shared.give_back(queue.receiver);
@@ -135,7 +132,7 @@ impl<T: Translate> Poller<T> {
         }
     }
 
-    pub fn heat(&mut self, slot: usize) {
+    pub fn unpark(&mut self, slot: usize) {
         if let Some(queue) = self.get(slot).filter(|queue| !queue.hot) {
             (queue.hot, queue.streak) = (true, 0);
             self.hot.push(slot);
@@ -143,7 +140,7 @@ impl<T: Translate> Poller<T> {
     }
 
     /// A queue that was parked for less than `longest` cycles lingers past such a pause next time.
-    /// Parking is dear for a guest, which must leave its virtual machine to ring.
+    /// Parking is dear for a guest, which must leave its virtual machine to kick the queue.
     #[inline]
     pub fn note_batch(&mut self, slot: usize, now: u64, longest: u64) {
         let Some(queue) = self.get(slot) else { return };
@@ -160,20 +157,20 @@ impl<T: Translate> Poller<T> {
     /// Takes queues out of epoll that would make sending dearer there. `sent_on` says how many
     /// frames this thread has sent on a port so far.
     pub fn review(&mut self, sent_on: impl Fn(Port) -> u64) {
-        for index in 0..self.hearing.len() {
-            let (slot, before) = self.hearing[index];
+        for index in 0..self.woken_by_sends.len() {
+            let (slot, before) = self.woken_by_sends[index];
             let Some(queue) = self.get(slot) else { continue };
             let sent = sent_on(queue.shared.port);
             queue.is_sent_on = sent.saturating_sub(before) >= MANY_SENDS;
             if queue.is_sent_on {
-                self.heat(slot);
+                self.unpark(slot);
                 self.unwatch(slot);
             }
-            self.hearing[index].1 = sent;
+            self.woken_by_sends[index].1 = sent;
         }
     }
 
-    /// Stops polling the queue at `position` of the hot list, if something will tell of its frames.
+    /// Stops polling the queue at `position` of the hot list, if epoll or a waker can report its frames.
     pub fn park(&mut self, position: usize) -> bool {
         let slot = self.hot[position];
         let Some(queue) = &mut self.queues[slot] else { return false };
@@ -204,14 +201,14 @@ impl<T: Translate> Poller<T> {
         }
     }
 
-    /// Heats the parked queues that have frames.
+    /// Unparks the parked queues that have frames.
     pub fn check(&mut self) {
         if self.watched > 0 {
             self.collect(EpollTimeout::ZERO);
         }
     }
 
-    /// Waits for frames, for the bell or for `limit` to pass.
+    /// Waits for frames, for mail or for `limit` to pass.
     pub fn wait(&mut self, limit: Option<Duration>) {
         match limit {
             None => self.collect(EpollTimeout::NONE),
@@ -236,8 +233,8 @@ impl<T: Translate> Poller<T> {
         let mut events = [EpollEvent::empty(); 64];
         // The only error that can happen is a signal's interruption.
         let count = self.epoll.wait(&mut events, timeout).unwrap_or(0);
-        for event in events[..count].iter().filter(|event| event.data() != BELL) {
-            self.heat(event.data() as usize);
+        for event in events[..count].iter().filter(|event| event.data() != WAKER) {
+            self.unpark(event.data() as usize);
         }
     }
 }

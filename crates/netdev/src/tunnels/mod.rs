@@ -27,7 +27,7 @@ use crate::{Crossings, Error, Link, Netdev, Options, Receiver, Setting, Transmit
 pub struct Tunnel {
     name: String,
     config: Mutex<Config>,
-    pub sequence: Sequence,
+    pub sequence: Arc<Sequence>,
     /// What came out of it, and what went in.
     pub crossings: [Arc<Crossings>; 2],
     link: Mutex<Link>,
@@ -38,7 +38,7 @@ pub(crate) fn open(kind: Kind, name: &str, options: &Options) -> Result<Arc<dyn 
     Ok(Arc::new(Tunnel {
         name: name.to_owned(),
         config: config.into(),
-        sequence: Sequence::default(),
+        sequence: Arc::default(),
         crossings: Default::default(),
         link: Mutex::new(Link::in_memory(random_mac())),
     }))

@@ -248,7 +248,8 @@ impl Walk<'_> {
                 self.fields.commit(&mut self.out.actions);
                 self.progress.parsed = self.progress.parsed.min(Parsed::Link);
             }
-            self.out.actions.push(megaflow::Action::Meter(meter.clone()));
+            let meter = self.out.objects.meters.add(meter);
+            self.out.actions.push(megaflow::Action::Meter { meter, number: id });
             self.progress.irreversible = true;
         }
     }

@@ -4,15 +4,15 @@ use flow::action::Parsed;
 use flow::field::eth_type;
 use flow::{PortNo, Slot, slot};
 use megaflow::Action;
+use megaflow::sample::BondMembers;
 use openflow::PortConfig;
 use packet::DropReason;
 use protocols::bond::{Intake, Mode};
 
-use super::ledger::Entry;
 use super::normal::{BROADCAST, MULTICAST};
 use super::walk::{Flow, Walk};
+use super::xlate_cache::Entry;
 use crate::bond::{BondId, BondView};
-use crate::export::Spread;
 use crate::mac::Station;
 use crate::snapshot::PortView;
 use crate::tag::Subject;
@@ -111,7 +111,7 @@ impl<'a> Walk<'a> {
             }
         };
         self.depend(Subject::Bucket(id, bucket));
-        self.ledger.entries.push(Entry::Bucket(bond.balancer.clone(), bucket));
+        self.xlate_cache.entries.push(Entry::Bucket(bond.balancer.clone(), bucket));
         self.send_to_member(bond.owner(bucket))
     }
 
@@ -174,16 +174,17 @@ impl<'a> Walk<'a> {
             (port == member.datapath_port).then_some((action, queue, len))
         });
         if let Some((action, queue, len)) = output {
-            *action = Action::Balance { balancer: bond.balancer.clone(), queue, len };
+            let balancer = self.out.objects.balancers.add(&bond.balancer);
+            *action = Action::Balance { balancer, bond: bond.balancer.id, queue, len };
         }
         flow
     }
 
     /// What lets a sample name the member that its packet takes.
-    pub fn spread(&self, id: BondId) -> Option<Spread> {
+    pub fn bond_members(&mut self, id: BondId) -> Option<BondMembers> {
         let bond = self.bridge.bonds.get(&id)?;
         let member = |number| Some((number, self.bridge.ports.get(&number)?.datapath_port));
         let members = bond.members().filter_map(member).collect();
-        Some(Spread { balancer: bond.balancer.clone(), members })
+        Some(BondMembers { balancer: self.out.objects.balancers.add(&bond.balancer), members })
     }
 }

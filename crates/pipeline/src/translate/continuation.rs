@@ -1,17 +1,15 @@
 //! What is left to do for a packet that must go round the datapath again, or wait for a controller.
 
 use std::net::IpAddr;
-use std::rc::Rc;
 
-use ahash::AHashMap;
 use flow::{Action, Controller, PacketType, Subfield, slot};
 
 use super::bits::Stack;
 use super::fields::Metadata;
-use super::ledger::Entry;
 use super::mirror::Mirroring;
 use super::trace::Kind;
 use super::walk::{Flow, ITEMS_PER_WORK, Origin, Stop, Walk};
+use super::xlate_cache::Entry;
 use crate::bridge_id::BridgeId;
 
 /// What a continuation costs besides its actions.
@@ -89,8 +87,9 @@ impl Walk<'_> {
 
     /// The recirculation id that leads to `continuation` while this megaflow lasts.
     pub fn recirculation_id(&mut self, continuation: Continuation) -> u32 {
-        let id = self.continuations.acquire(continuation);
-        self.ledger.entries.push(Entry::Continuation(id));
+        let recirculation = self.recirculation_ids.acquire(continuation);
+        let id = recirculation.id;
+        self.xlate_cache.entries.push(Entry::Recirculation(recirculation));
         id
     }
 
@@ -138,7 +137,7 @@ impl Walk<'_> {
         self.mirroring = continuation.mirroring;
         self.progress.tunnel_end = continuation.tunnel_end;
         if self.fields.now.key.packet_type() != PacketType::ETHERNET {
-            self.ledger.entries.push(Entry::Bare);
+            self.xlate_cache.entries.push(Entry::Bare);
         }
     }
 
@@ -165,57 +164,5 @@ impl Walk<'_> {
         });
         self.frames.extend(frames.filter(|_| matches!(flow, Err(Stop::Freeze(_)))).cloned());
         flow
-    }
-}
-
-/// One thread's recirculation ids. Equal continuations share an id, and with it the megaflows of
-/// the second pass. An id lasts while a megaflow of either pass uses it.
-#[derive(Default)]
-pub(super) struct Continuations {
-    by_id: AHashMap<u32, (Rc<Continuation>, usize)>,
-    ids: AHashMap<Rc<Continuation>, u32>,
-    last_id: u32,
-}
-
-impl Continuations {
-    pub fn acquire(&mut self, continuation: Continuation) -> u32 {
-        if let Some(&id) = self.ids.get(&continuation) {
-            self.resume(id);
-            return id;
-        }
-        while self.last_id == 0 || self.by_id.contains_key(&self.last_id) {
-            self.last_id = self.last_id.wrapping_add(1);
-        }
-        let continuation = Rc::new(continuation);
-        self.ids.insert(Rc::clone(&continuation), self.last_id);
-        self.by_id.insert(self.last_id, (continuation, 1));
-        self.last_id
-    }
-
-    pub fn get(&self, id: u32) -> Option<&Continuation> {
-        self.by_id.get(&id).map(|(continuation, _)| &**continuation)
-    }
-
-    /// Keeps only the latest few, and those only for whoever knows their ids.
-    pub fn archive(&mut self) {
-        const KEPT: u32 = 256;
-        self.ids.clear();
-        self.by_id.retain(|id, _| self.last_id.wrapping_sub(*id) < KEPT);
-    }
-
-    /// Finds a continuation, and counts as acquiring it.
-    pub fn resume(&mut self, id: u32) -> Option<Rc<Continuation>> {
-        let (continuation, users) = self.by_id.get_mut(&id)?;
-        *users += 1;
-        Some(Rc::clone(continuation))
-    }
-
-    pub fn release(&mut self, id: u32) {
-        let Some((continuation, users)) = self.by_id.get_mut(&id) else { return };
-        *users -= 1;
-        if *users == 0 {
-            self.ids.remove(continuation);
-            self.by_id.remove(&id);
-        }
     }
 }

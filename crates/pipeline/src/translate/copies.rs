@@ -9,9 +9,9 @@ use packet::DropReason;
 use packet::rewrite::Edit;
 
 use super::fields::Version;
-use super::ledger::Entry;
 use super::trace::Kind;
 use super::walk::{Flow, ITEMS_PER_WORK, Origin, Progress, Stop, Walk};
+use super::xlate_cache::Entry;
 use crate::bridge_id::BridgeId;
 use crate::snapshot::BridgeView;
 use crate::tag::Subject;
@@ -88,8 +88,8 @@ impl<'a> Walk<'a> {
             self.refuse(DropReason::NoSuchPort, "patch port has no peer, dropping");
             return Ok(());
         };
-        self.ledger.entries.push(Entry::Crossing(patch.sent.clone()));
-        self.ledger.entries.push(Entry::Crossing(peer.received.clone()));
+        self.xlate_cache.entries.push(Entry::Crossing(patch.sent.clone()));
+        self.xlate_cache.entries.push(Entry::Crossing(peer.received.clone()));
         self.enter(bridge, number, |_| ())
     }
 

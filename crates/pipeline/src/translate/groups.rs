@@ -8,9 +8,9 @@ use packet::DropReason;
 use super::choice::mix;
 use super::continuation::{Between, Freeze};
 use super::copies::without_exit;
-use super::ledger::Entry;
 use super::trace::Kind;
 use super::walk::{Flow, ITEMS_PER_WORK, Stop, Walk};
+use super::xlate_cache::Entry;
 use crate::group::{Bucket, Group};
 use crate::tag::Subject;
 
@@ -56,7 +56,7 @@ impl<'a> Walk<'a> {
                 only(group.select(hash, |bucket| self.is_live(bucket, 0)))
             }
         };
-        self.ledger.entries.push(Entry::Counters(group.counters.clone()));
+        self.xlate_cache.entries.push(Entry::Counters(group.counters.clone()));
         if chosen.is_empty() {
             self.reason = DropReason::NoLiveBucket;
         }
@@ -125,7 +125,7 @@ impl<'a> Walk<'a> {
     /// Runs a bucket on what amounts to a copy of the packet.
     fn bucket(&mut self, bucket: &Bucket) -> Flow {
         self.spend()?;
-        self.ledger.entries.push(Entry::Counters(bucket.counters.clone()));
+        self.xlate_cache.entries.push(Entry::Counters(bucket.counters.clone()));
         let body = |walk: &mut Self| {
             walk.progress.action_set.clear();
             walk.origin.reason = PacketInReason::Group;

@@ -1,8 +1,8 @@
 //! Keeps the switch's own control traffic out of the tables.
 
-use super::ledger::Entry;
 use super::trace::Kind;
 use super::walk::Walk;
+use super::xlate_cache::Entry;
 use crate::in_band::InBand;
 
 impl Walk<'_> {
@@ -16,7 +16,7 @@ impl Walk<'_> {
             return false;
         };
         self.note(Kind::Action, |_| "NORMAL, for in-band control".into());
-        self.ledger.entries.push(Entry::Counters(rule.counters.clone()));
+        self.xlate_cache.entries.push(Entry::Counters(rule.counters.clone()));
         in_band.settings.queue.into_iter().for_each(|queue| self.set_queue(queue));
         true
     }

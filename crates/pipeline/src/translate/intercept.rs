@@ -1,7 +1,7 @@
 //! Keeps the frames of a port's own protocols out of the tables.
 
 use flow::{Field, slot};
-use megaflow::{Action, Sink};
+use megaflow::{Action, PuntCause, PuntTarget};
 use protocols::{Mac, bfd, cfm, lldp, tree};
 use tunnel::Choice;
 
@@ -22,33 +22,34 @@ impl Walk<'_> {
     pub fn intercept(&mut self, filter: &PuntFilter) -> bool {
         let eth_type = self.fields.read(slot::ETH_TYPE) as u16;
         match filter {
-            PuntFilter { bfd: Some((settings, sink)), .. } if self.is_bfd(settings) => {
-                self.deliver(sink, "Consists of BFD packets")
+            PuntFilter { bfd: Some((settings, target)), .. } if self.is_bfd(settings) => {
+                self.punt(target, PuntCause::Bfd, "Consists of BFD packets")
             }
-            PuntFilter { lacp: Some(sink), .. } if eth_type == SLOW_PROTOCOLS => {
-                self.deliver(sink, "Consists of LACP packets")
+            PuntFilter { lacp: Some(target), .. } if eth_type == SLOW_PROTOCOLS => {
+                self.punt(target, PuntCause::Lacp, "Consists of LACP packets")
             }
-            PuntFilter { cfm: Some((address, sink)), .. }
+            PuntFilter { cfm: Some((address, target)), .. }
                 if eth_type == cfm::ETH_TYPE && self.is_for(*address) && self.has_own_key() =>
             {
-                self.deliver(sink, "Consists of CFM packets")
+                self.punt(target, PuntCause::Cfm, "Consists of CFM packets")
             }
-            PuntFilter { lldp: Some(sink), .. } if eth_type == lldp::ETH_TYPE => {
-                self.deliver(sink, "Consists of LLDP packets")
+            PuntFilter { lldp: Some(target), .. } if eth_type == lldp::ETH_TYPE => {
+                self.punt(target, PuntCause::Lldp, "Consists of LLDP packets")
             }
             // Testing the type first keeps the address out of the masks of IP megaflows.
-            PuntFilter { bpdu: Some(sink), .. }
+            PuntFilter { bpdu: Some(target), .. }
                 if eth_type < MIN_ETH_TYPE && self.is_for(tree::DESTINATION) =>
             {
-                self.deliver(sink, "Consists of STP packets")
+                self.punt(target, PuntCause::Stp, "Consists of STP packets")
             }
             _ => return false,
         }
         true
     }
 
-    fn deliver(&mut self, sink: &Sink, why: &'static str) {
-        self.emit(Action::Deliver(sink.clone()));
+    fn punt(&mut self, target: &PuntTarget, cause: PuntCause, why: &'static str) {
+        let handler = self.out.objects.punt_handlers.add(&target.0);
+        self.emit(Action::Punt { handler, cause });
         self.trace.iter_mut().for_each(|trace| trace.slow_path = Some(why));
     }
 

@@ -8,10 +8,10 @@ use flow::{Action, Field, Match, PortNo, slot};
 use megaflow::Change;
 use openflow::FlowFlags;
 
-use super::ledger::Entry;
 use super::lookup::Query;
 use super::trace::Kind;
 use super::walk::Walk;
+use super::xlate_cache::Entry;
 use crate::learn_queue::MAX_LEARNED_RULES;
 use crate::rule::{self, Counters, Rule};
 use crate::tag::Subject;
@@ -84,7 +84,7 @@ impl Walk<'_> {
             && !queue.replaces(self.snapshot.learned, self.bridge.id, &rule)
         {
             self.depend(Subject::Rule(present.rank));
-            self.ledger.entries.push(Entry::Taught(Arc::clone(present)));
+            self.xlate_cache.entries.push(Entry::Taught(Arc::clone(present)));
             return true;
         }
         // Until the rule is in the tables, each packet must look again.

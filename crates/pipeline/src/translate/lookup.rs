@@ -9,9 +9,9 @@ use openflow::{FragHandling, PortConfig, TableMiss};
 use packet::DropReason;
 
 use super::fields::Version;
-use super::ledger::Entry;
 use super::trace::{Kind, describe_rule};
 use super::walk::{Flow, Origin, Walk};
+use super::xlate_cache::Entry;
 use crate::packet_in::Miss;
 use crate::rule::{Rule, Stored};
 use crate::snapshot::TABLES;
@@ -69,7 +69,9 @@ impl<'a> Walk<'a> {
             walk.rule = walk.search(query);
             let just_learned = walk.fresher_rule(query);
             let rule = just_learned.as_ref().or(walk.rule);
-            walk.ledger.entries.push(Entry::Lookup(table, rule.map(|rule| rule.counters.clone())));
+            walk.xlate_cache
+                .entries
+                .push(Entry::Lookup(table, rule.map(|rule| rule.counters.clone())));
             let (cookie, table_miss_rule) =
                 rule.map_or((0, false), |rule| (rule.cookie, rule.is_table_miss()));
             walk.origin = Origin { table, cookie, table_miss_rule, ..outer };
@@ -100,7 +102,7 @@ impl<'a> Walk<'a> {
             original_direction: false,
             honours_miss: false,
         });
-        self.ledger.entries.push(Entry::Lookup(0, rule.map(|rule| rule.counters.clone())));
+        self.xlate_cache.entries.push(Entry::Lookup(0, rule.map(|rule| rule.counters.clone())));
     }
 
     fn is_fragment(&self) -> bool {

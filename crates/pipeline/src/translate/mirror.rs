@@ -4,9 +4,9 @@ use flow::{Field, PortNo, slot};
 use megaflow::Action;
 use smallvec::SmallVec;
 
-use super::ledger::Entry;
 use super::trace::Kind;
 use super::walk::{Flow, Walk};
+use super::xlate_cache::Entry;
 use crate::mirror::{Mirror, MirrorSet, MirrorTarget, Roles};
 use crate::snapshot::PortView;
 use crate::tag::Subject;
@@ -118,7 +118,7 @@ impl Walk<'_> {
                     return Ok(());
                 };
                 self.note(Kind::Detail, |_| "mirroring to a port".into());
-                self.ledger.entries.push(Entry::Counters(mirror.counters.clone()));
+                self.xlate_cache.entries.push(Entry::Counters(mirror.counters.clone()));
                 self.send_tagged(port, tags, received)
             }
             MirrorTarget::Vlan(vlan) => {
@@ -128,7 +128,7 @@ impl Walk<'_> {
                     return Ok(());
                 }
                 self.note(Kind::Detail, |_| format!("mirroring to VLAN {vlan}"));
-                self.ledger.entries.push(Entry::Counters(mirror.counters.clone()));
+                self.xlate_cache.entries.push(Entry::Counters(mirror.counters.clone()));
                 self.copy_to_vlan([tags[0].with_vid(vlan), tags[1]], received)
             }
         }

@@ -15,7 +15,6 @@ mod groups;
 mod in_band;
 mod intercept;
 mod learn;
-mod ledger;
 mod lookup;
 mod mirror;
 mod multicast;
@@ -28,11 +27,12 @@ mod trace;
 mod tree;
 mod tunnel;
 mod walk;
+mod xlate_cache;
 
 use std::sync::Arc;
 
 use flow::{Action, Key, PortNo, slot};
-use megaflow::{Counts, Millis, Translate, Translation};
+use megaflow::{Millis, Translate, Translation};
 use packet::DropReason;
 
 pub use continuation::Continuation;
@@ -40,11 +40,11 @@ pub use fields::Metadata;
 pub use trace::{Kind, Pass, Step, Trace};
 
 use crate::bridge_id::BridgeId;
+use crate::recirculation::{Recirculation, RecirculationIds};
 use crate::snapshot::{BridgeView, Snapshot};
 use crate::tag::Subject;
-use continuation::Continuations;
-use ledger::{Entry, Ledger};
 use walk::{Context, Walk};
+use xlate_cache::{Entry, XlateCache};
 
 /// What to do with a packet from the control plane.
 pub enum Job {
@@ -92,7 +92,9 @@ impl Job {
 /// One thread's slow path.
 pub struct Translator {
     snapshot: Arc<Snapshot>,
-    continuations: Continuations,
+    recirculation_ids: Arc<RecirculationIds>,
+    /// Keeps the ids that traces have used.
+    traced: Vec<Arc<Recirculation<Continuation>>>,
 }
 
 /// How a packet enters a bridge.
@@ -105,27 +107,38 @@ pub enum Entrance<'a> {
     Job(&'a Job),
 }
 
-/// The recirculation ids of earlier traces.
+/// The recirculation ids of earlier traces. They are apart from the datapath's, so that a trace
+/// neither depends on the traffic nor changes its ids.
 #[derive(Default)]
-pub struct Memory(Continuations);
+pub struct TraceIds {
+    ids: Arc<RecirculationIds>,
+    held: Vec<Arc<Recirculation<Continuation>>>,
+}
 
-impl Memory {
+impl TraceIds {
     pub fn bridge_of(&self, id: u32) -> Option<BridgeId> {
-        self.0.get(id).map(|continuation| continuation.bridge)
+        self.ids.get::<Continuation>(id).map(|continuation| continuation.bridge)
     }
 }
 
 impl Translator {
-    pub fn recall(&mut self, memory: Memory) {
-        self.continuations = memory.0;
+    /// Makes the translator use the ids of traces.
+    pub fn use_trace_ids(&mut self, earlier: TraceIds) {
+        (self.recirculation_ids, self.traced) = (earlier.ids, earlier.held);
     }
 
-    pub fn into_memory(mut self) -> Memory {
-        self.continuations.archive();
-        Memory(self.continuations)
+    /// Keeps only the latest few ids, for later traces to start from. Those get new ids of their own.
+    pub fn into_trace_ids(self) -> TraceIds {
+        const KEPT: u32 = 256;
+        let (ids, mut held) = (self.recirculation_ids, self.traced);
+        ids.stop_sharing();
+        held.retain(|recirculation| ids.age(recirculation.id) < KEPT);
+        held.sort_by_key(|recirculation| recirculation.id);
+        held.dedup_by_key(|recirculation| recirculation.id);
+        TraceIds { ids, held }
     }
 
-    /// Translates aloud. Its recirculation ids stay in use, for later traces to start from.
+    /// Translates, and records each step in `trace`. Its recirculation ids stay in use.
     pub fn trace(
         &mut self,
         key: &Key,
@@ -134,10 +147,14 @@ impl Translator {
         trace: &mut Trace,
     ) -> Translation {
         let mut out = Translation::default();
-        let ledger = self.walk(key, entrance, now, &mut out, Some(trace));
+        let xlate_cache = self.walk(key, entrance, now, &mut out, Some(trace));
         if trace.has_packet {
-            ledger.keep_alive(now);
+            xlate_cache.keep_alive(now);
         }
+        self.traced.extend(xlate_cache.entries.into_iter().filter_map(|entry| match entry {
+            Entry::Recirculation(recirculation) => Some(recirculation),
+            _ => None,
+        }));
         out
     }
 
@@ -148,10 +165,12 @@ impl Translator {
         now: Millis,
         out: &mut Translation,
         trace: Option<&mut Trace>,
-    ) -> Ledger {
+    ) -> XlateCache {
         let (recirc_id, datapath_port) =
             (key.get(slot::RECIRC_ID) as u32, key.get(slot::IN_PORT) as megaflow::Port);
-        let continuation = (recirc_id != 0).then(|| self.continuations.resume(recirc_id)).flatten();
+        let continuation = (recirc_id != 0)
+            .then(|| self.recirculation_ids.get::<Continuation>(recirc_id))
+            .flatten();
         let in_port = |metadata: &Metadata| PortNo(metadata.key.get(slot::IN_PORT) as u16);
         let start = match (entrance, &continuation) {
             (_, Some(continuation)) => Some((continuation.bridge, in_port(&continuation.metadata))),
@@ -159,20 +178,21 @@ impl Translator {
             (Entrance::Job(job), _) => Some((job.bridge(), in_port(job.metadata()))),
             (Entrance::Datapath, _) => self.snapshot.ports.get(&datapath_port).copied(),
         };
-        let mut ledger = Ledger::default();
-        ledger.entries.extend(continuation.as_ref().map(|_| Entry::Continuation(recirc_id)));
-        let (snapshot, continuations) = (&*self.snapshot, &mut self.continuations);
-        let context = Context { snapshot, now, out, ledger: &mut ledger, trace, continuations };
+        let mut xlate_cache = XlateCache::default();
+        xlate_cache.entries.extend(continuation.clone().map(Entry::Recirculation));
+        let (snapshot, recirculation_ids) = (&*self.snapshot, &self.recirculation_ids);
+        let context =
+            Context { snapshot, now, out, xlate_cache: &mut xlate_cache, trace, recirculation_ids };
         if let (None, Some(listener)) = (start, snapshot.underlay.shared.get(&datapath_port)) {
             tunnel::arrive(context, key, *listener);
-            return ledger;
+            return xlate_cache;
         }
         let Some((bridge, in_port)) =
             start.and_then(|(id, port)| Some((snapshot.bridges.get(&id)?, port)))
         else {
             context.out.tags.push(Subject::Stray(datapath_port).tag(BridgeId::default()));
             context.out.actions.push(megaflow::Action::Drop(DropReason::NoSuchPort));
-            return ledger;
+            return xlate_cache;
         };
         let bridge = match (entrance, &continuation) {
             (Entrance::Job(Job::PacketOut { tables: Some(tables), .. }), None) => tables,
@@ -181,7 +201,7 @@ impl Translator {
         let mut walk = Walk::new(context, bridge, key, in_port);
         let rest = match entrance {
             Entrance::Job(Job::Resume(rest)) => Some(&**rest),
-            _ => continuation.as_deref(),
+            _ => continuation.as_ref().map(|it| &***it),
         };
         match (entrance, rest) {
             (_, Some(rest)) => {
@@ -212,17 +232,17 @@ impl Translator {
             _ => walk.start(Walk::receive),
         }
         walk.finish();
-        ledger
+        xlate_cache
     }
 }
 
 impl Translate for Translator {
     type Snapshot = Arc<Snapshot>;
-    type Ledger = Ledger;
+    type XlateCache = XlateCache;
     type Job = Job;
 
     fn new(snapshot: Arc<Snapshot>) -> Self {
-        Self { snapshot, continuations: Continuations::default() }
+        Self { recirculation_ids: snapshot.recirculation_ids.clone(), snapshot, traced: Vec::new() }
     }
 
     fn update(&mut self, snapshot: Arc<Snapshot>) {
@@ -235,19 +255,7 @@ impl Translate for Translator {
         job: Option<&Job>,
         now: Millis,
         out: &mut Translation,
-    ) -> Ledger {
+    ) -> XlateCache {
         self.walk(key, job.map_or(Entrance::Datapath, Entrance::Job), now, out, None)
-    }
-
-    fn credit(&mut self, ledger: &Ledger, counts: Counts, now: Millis) {
-        ledger.credit(counts, now);
-    }
-
-    fn release(&mut self, ledger: Ledger) {
-        for entry in &ledger.entries {
-            if let Entry::Continuation(id) = entry {
-                self.continuations.release(*id);
-            }
-        }
     }
 }

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use flow::action::Parsed;
 use flow::{PortNo, slot};
-use megaflow::Action;
+use megaflow::{Action, PuntCause};
 use packet::DropReason;
 use packet::layout::{eth_type, protocol};
 use protocols::snooping::{Audience, Kind as Message};
@@ -85,7 +85,9 @@ impl<'a> Walk<'a> {
         transit: Transit,
     ) -> Flow {
         if it.is_some() && self.bridge.ports.contains_key(&transit.from) {
-            self.emit(Action::Deliver((view.sink)(transit.from, transit.vlan())));
+            let handler = self.out.objects.punt_handlers.add(&view.punt_target.0);
+            let cause = PuntCause::Snooping { port: transit.from, vlan: transit.vlan() };
+            self.emit(Action::Punt { handler, cause });
         }
         if matches!(it, None | Some(Message::Query)) {
             return self.flood_vlan(transit, "multicast traffic, flooding");

@@ -6,9 +6,9 @@ use flow::{PortNo, slot};
 use packet::DropReason;
 
 use super::continuation::Freeze;
-use super::ledger::Entry;
 use super::trace::Kind;
 use super::walk::{Flow, Stop, Walk};
+use super::xlate_cache::Entry;
 use crate::mac::{STATIC_NOT_MOVED, Station};
 use crate::snapshot::PortView;
 use crate::vlan::{VlanStack, VlanTag};
@@ -149,7 +149,7 @@ impl Walk<'_> {
         } else if self.may_echo_as_a_move(port) {
             entry.note_announcement(self.now);
         }
-        self.ledger.entries.push(Entry::Sender(entry));
+        self.xlate_cache.entries.push(Entry::Sender(entry));
     }
 
     fn locate(&mut self, station: Station) -> Option<PortNo> {

@@ -228,9 +228,10 @@ impl<'a> Walk<'a> {
         self.out.work += cookie.len() / ITEMS_PER_WORK;
         let id = if options.meter == 0 { CONTROLLER_METER } else { options.meter };
         self.depend(Subject::Meter(id));
-        self.emit(match self.bridge.meters.get(&id) {
+        let meter = self.bridge.meters.get(&id).map(|meter| self.out.objects.meters.add(meter));
+        self.emit(match meter {
             Some(meter) => {
-                Action::Clone([Action::Meter(meter.clone()), Action::Upcall(cookie)].into())
+                Action::Clone([Action::Meter { meter, number: id }, Action::Upcall(cookie)].into())
             }
             None => Action::Upcall(cookie),
         });

@@ -4,14 +4,15 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use flow::action::{Parsed, Sample, SampleDirection};
 use flow::{PortNo, Slot, slot};
-use megaflow::{Action, Chance};
+use megaflow::Action;
+use megaflow::sample::{Egress, Point, Probability, Role};
 use protocols::export::{Tunnel, TunnelKind};
 use tunnel::{Choice, Config};
 
 use super::trace::Kind;
 use super::walk::{Flow, Walk};
 use crate::bond::BondId;
-use crate::export::{Exit, Exports, Point, Role};
+use crate::export::Exports;
 use crate::snapshot::PortView;
 
 /// Where a packet has left its first bridge so far.
@@ -22,7 +23,7 @@ pub(super) struct Exits {
     pub balancing: Option<BondId>,
     count: u16,
     /// These describe the last.
-    exit: Exit,
+    egress: Egress,
     bond: Option<BondId>,
     tci: u16,
     tunnel: Option<Tunnel>,
@@ -62,19 +63,22 @@ impl<'a> Walk<'a> {
     /// Starts the finished list of actions with the samples of the packet as it came in.
     #[inline(never)]
     pub fn sample_arrival(&mut self, Arrival { exports, port, tunnel }: Arrival) {
-        let Exits { is_flood, count, exit, bond, tci, tunnel: outbound, .. } = self.exits;
-        let exit = match count {
-            0 if goes_round(&self.out.actions) => Exit::Unknown,
-            0 => Exit::Dropped,
-            _ if is_flood => Exit::Flood(count),
-            1 => exit,
-            _ => Exit::Several(count),
+        let Exits { is_flood, count, egress, bond, tci, tunnel: outbound, .. } = self.exits;
+        let egress = match count {
+            0 if goes_round(&self.out.actions) => Egress::Unknown,
+            0 => Egress::Dropped,
+            _ if is_flood => Egress::Flood(count),
+            1 => egress,
+            _ => Egress::Several(count),
         };
         let (tci, outbound) = if count == 1 { (tci, outbound) } else { (0, None) };
         let point =
-            Point { input: port, exit, tci, tunnels: [tunnel, outbound], role: Role::Arrival };
-        let spread = bond.filter(|_| matches!(exit, Exit::Port(..))).and_then(|id| self.spread(id));
-        self.out.actions.splice(..0, exports.samples(point, spread).map(Action::Sample));
+            Point { input: port, egress, tci, tunnels: [tunnel, outbound], role: Role::Arrival };
+        let bond_members = bond
+            .filter(|_| matches!(egress, Egress::Port(..)))
+            .and_then(|id| self.bond_members(id));
+        let samples = exports.samples(point, bond_members, &mut self.out.objects);
+        self.out.actions.splice(..0, samples);
     }
 
     /// Sends the packet out of a bridge that has mirrors or exporters.
@@ -100,15 +104,17 @@ impl<'a> Walk<'a> {
                 is_flood: self.exits.is_flood,
                 count: self.exits.count.saturating_add(1),
                 balancing: None,
-                exit: point.exit,
+                egress: point.egress,
                 bond,
                 tci: if has_tags { self.fields.vlans()[0].tci } else { 0 },
                 tunnel: point.tunnels[1],
             };
         }
         if port.patch.is_none() {
-            let spread = bond.and_then(|id| self.spread(id));
-            exports.samples(point, spread).for_each(|sample| self.emit(Action::Sample(sample)));
+            let bond_members = bond.and_then(|id| self.bond_members(id));
+            exports
+                .samples(point, bond_members, &mut self.out.objects)
+                .for_each(|it| self.emit(it));
         }
     }
 
@@ -123,10 +129,12 @@ impl<'a> Walk<'a> {
         let Sample { probability, collector_set, domain, point, .. } = *sample;
         let role = Role::Action { probability, collector_set, domain, point, is_egress };
         let point = self.point(role, port.filter(|_| is_egress).map(|port| (sample.port, port)));
-        let chance = Chance::new(probability.into(), u16::MAX.into());
+        let probability = Probability::new(probability.into(), u16::MAX.into());
         let exports = self.bridge.exports.as_deref();
-        match exports.and_then(|exports| exports.sample_for_set(collector_set, chance, point)) {
-            Some(sample) => self.emit(Action::Sample(sample)),
+        match exports.and_then(|exports| {
+            exports.sample_for_set(collector_set, probability, point, &mut self.out.objects)
+        }) {
+            Some(sample) => self.emit(sample),
             None => self.note(Kind::Warning, |_| format!("no collector set {collector_set}")),
         }
     }
@@ -135,8 +143,8 @@ impl<'a> Walk<'a> {
         let config = output.and_then(|(_, port)| Some(&port.tunnel.as_ref()?.config));
         Point {
             input: self.fields.in_port(),
-            exit: output
-                .map_or(Exit::Unknown, |(number, port)| Exit::Port(number, port.datapath_port)),
+            egress: output
+                .map_or(Egress::Unknown, |(number, port)| Egress::Port(number, port.datapath_port)),
             tci: 0,
             tunnels: [
                 self.inbound_tunnel(),

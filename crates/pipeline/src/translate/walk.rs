@@ -12,14 +12,15 @@ use protocols::tree::State;
 
 use super::bits::Stack;
 use super::blame::Blame;
-use super::continuation::{Continuations, Frame, Freeze};
+use super::continuation::{Frame, Freeze};
 use super::copies::Undo;
 use super::fields::{Fields, Metadata};
-use super::ledger::{Entry, Ledger};
 use super::mirror::Mirroring;
 use super::sample::{Arrival, Exits};
 use super::trace::{Kind, Trace};
+use super::xlate_cache::{Entry, XlateCache};
 use crate::action_set;
+use crate::recirculation::RecirculationIds;
 use crate::rule::Rule;
 use crate::snapshot::{BridgeView, Snapshot};
 use crate::tag::Subject;
@@ -98,9 +99,9 @@ pub(super) struct Walk<'a> {
     pub blame: Blame,
     pub now: Millis,
     pub out: &'a mut Translation,
-    pub ledger: &'a mut Ledger,
+    pub xlate_cache: &'a mut XlateCache,
     pub trace: Option<&'a mut Trace>,
-    pub continuations: &'a mut Continuations,
+    pub recirculation_ids: &'a Arc<RecirculationIds>,
     /// The first lesson that this packet taught. It does not itself meet that or later ones.
     pub first_lesson: u64,
     pub mirroring: Mirroring,
@@ -118,15 +119,15 @@ pub(super) struct Context<'a> {
     pub snapshot: &'a Snapshot,
     pub now: Millis,
     pub out: &'a mut Translation,
-    pub ledger: &'a mut Ledger,
+    pub xlate_cache: &'a mut XlateCache,
     pub trace: Option<&'a mut Trace>,
-    pub continuations: &'a mut Continuations,
+    pub recirculation_ids: &'a Arc<RecirculationIds>,
 }
 
 impl<'a> Walk<'a> {
     pub fn new(context: Context<'a>, bridge: &'a BridgeView, key: &Key, in_port: PortNo) -> Self {
-        let Context { snapshot, now, out, ledger, trace, continuations } = context;
-        ledger.tables = Some(bridge.table_counters.clone());
+        let Context { snapshot, now, out, xlate_cache, trace, recirculation_ids } = context;
+        xlate_cache.tables = Some(bridge.table_counters.clone());
         out.tags.push(Subject::Bridge.tag(bridge.id));
         let mut fields = Fields::new(key, in_port);
         fields.read(slot::ETH_TYPE);
@@ -146,9 +147,9 @@ impl<'a> Walk<'a> {
             blame: Blame::default(),
             now,
             out,
-            ledger,
+            xlate_cache,
             trace,
-            continuations,
+            recirculation_ids,
             first_lesson: u64::MAX,
             mirroring: Mirroring::default(),
             only_mirrored: 0,
@@ -169,7 +170,7 @@ impl<'a> Walk<'a> {
     pub fn switch_to(&mut self, bridge: &'a BridgeView) {
         self.bridge = bridge;
         self.depend(Subject::Bridge);
-        self.ledger.entries.push(Entry::Tables(bridge.table_counters.clone()));
+        self.xlate_cache.entries.push(Entry::Tables(bridge.table_counters.clone()));
     }
 
     /// Notes why the packet does not go where it might have.
@@ -305,7 +306,7 @@ impl<'a> Walk<'a> {
             mask.fill(slot::NW_PROTO);
         }
         self.out.mask = *mask;
-        self.out.decider = self.blame.decider();
+        self.out.dropping_rule = self.blame.dropping_rule();
         if let Some(trace) = self.trace {
             trace.last = Metadata { key: self.fields.now.key, tlvs: self.fields.now.tlvs };
         }
@@ -318,7 +319,7 @@ impl<'a> Walk<'a> {
             actions.pop();
         }
         match &actions[start..] {
-            [] | [.., megaflow::Action::Meter(_) | megaflow::Action::Sample(_)] => {
+            [] | [.., megaflow::Action::Meter { .. } | megaflow::Action::Sample(_)] => {
                 actions.push(megaflow::Action::Drop(self.reason));
             }
             // No one needs the packet after the last copy.

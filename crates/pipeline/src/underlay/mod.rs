@@ -161,7 +161,7 @@ pub struct TunnelOptions {
 pub struct TunnelView {
     pub config: Config,
     pub options: TunnelOptions,
-    pub sequence: Sequence,
+    pub sequence: Arc<Sequence>,
     pub sent: Arc<Crossings>,
     pub received: Arc<Crossings>,
 }

@@ -7,8 +7,8 @@ use std::collections::BTreeMap;
 use std::mem;
 use std::sync::Arc;
 
-use datapath::{Balancer, Millis};
 use flow::PortNo;
+use megaflow::{Balancer, Millis};
 use openflow::PortState;
 use pipeline::bond::{BondId, BondView};
 use pipeline::mac::Station;
@@ -94,7 +94,7 @@ impl Aggregate {
         let is_sound = |frame: &[u8]| lacp::Pdu::parse(frame).is_some();
         let new = || Member {
             settings: own,
-            queue: PuntQueue::new("lacp", is_sound, Protocol::Bond(self.id), scheduler),
+            queue: PuntQueue::new(is_sound, Protocol::Bond(self.id), scheduler),
             status: BondStatus::default(),
         };
         self.members.entry(member).or_insert_with(new).settings = own;
@@ -129,8 +129,8 @@ impl Aggregate {
     /// Has the members' ports hand over their LACP frames, and show what LACP has decided.
     pub(super) fn refresh_members(&self) -> Vec<Edit> {
         let edits = self.members.iter().flat_map(|(number, member)| {
-            let sink = self.lacp.as_ref().map(|_| member.queue.sink());
-            [Edit::PuntLacp(*number, sink), Edit::RefreshPort(*number)]
+            let target = self.lacp.as_ref().map(|_| member.queue.target());
+            [Edit::PuntLacp(*number, target), Edit::RefreshPort(*number)]
         });
         edits.collect()
     }

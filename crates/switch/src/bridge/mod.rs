@@ -6,9 +6,9 @@ mod stats;
 
 use std::sync::Arc;
 
-use datapath::{Clock, Millis};
 use flow::PortNo;
 use journal::Recorder;
+use megaflow::{Clock, Millis};
 use openflow::{FragHandling, TlvMapping};
 use pipeline::BridgeId;
 use pipeline::snapshot::BridgeView;

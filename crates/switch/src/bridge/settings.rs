@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use datapath::Millis;
+use megaflow::Millis;
 use pipeline::vlan::VlanSet;
 use protocols::snooping;
 

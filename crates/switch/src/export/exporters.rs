@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
-use datapath::{Clock, Millis, PortStats};
+use datapath::PortStats;
+use megaflow::{Clock, Millis};
 use openflow::{Error, IpfixStats};
 use pipeline::export::Exports;
 use pipeline::snapshot::BridgeView;

@@ -2,12 +2,12 @@
 
 use std::net::SocketAddr;
 
-use datapath::{Chance, Lanes, Millis};
 use flow::Key;
+use megaflow::sample::{Egress, ExportProtocol, Exporter, Point, Probability, Role};
+use megaflow::{Lanes, Millis};
 use openflow::IpfixStats;
 use packet::Packet;
 use parking_lot::Mutex;
-use pipeline::export::{Exit, Exporter, Point, Role};
 use protocols::export::ipfix::{self, Flow, Headers};
 use protocols::export::{Time, Usage};
 
@@ -93,8 +93,8 @@ impl Ipfix {
         };
         let directory = self.source.directory.load();
         let (input, interface_name) = directory.get(&at.input).cloned().unwrap_or_default();
-        let output = match at.exit {
-            Exit::Port(number, _) => directory.get(&number).map_or(0, |(index, _)| *index),
+        let output = match at.egress {
+            Egress::Port(number, _) => directory.get(&number).map_or(0, |(index, _)| *index),
             _ => 0,
         };
         let tunnel = at.tunnels[usize::from(is_egress)].filter(|_| self.settings.describes_tunnels);
@@ -124,10 +124,14 @@ impl Flush for Ipfix {
 }
 
 impl Exporter for Ipfix {
-    fn chance(&self, role: Role) -> Option<Chance> {
+    fn protocol(&self) -> ExportProtocol {
+        ExportProtocol::Ipfix
+    }
+
+    fn probability(&self, role: Role) -> Option<Probability> {
         let BridgeSampling { rate, at_input, at_output, .. } = self.sampling?;
         let is_wanted = if role == Role::Arrival { at_input } else { at_output };
-        is_wanted.then(|| Chance::new(1, rate))
+        is_wanted.then(|| Probability::new(1, rate))
     }
 
     fn observe(&self, point: &Point, packets: &[Packet], lanes: Lanes, now: Millis) {
@@ -143,19 +147,5 @@ impl Exporter for Ipfix {
             }
             lanes.len().saturating_sub(room as u64)
         });
-    }
-
-    fn describe(&self, at: &Point) -> String {
-        let output = match (at.exit, at.role) {
-            (Exit::Port(_, port), Role::Departure | Role::Action { .. }) => port.into(),
-            _ => u32::MAX,
-        };
-        match at.role {
-            Role::Action { probability, collector_set, domain, point, .. } => format!(
-                "flow_sample(probability={probability},collector_set_id={collector_set},\
-                 obs_domain_id={domain},obs_point_id={point},output_port={output})"
-            ),
-            _ => format!("ipfix(output_port={output})"),
-        }
     }
 }

@@ -7,11 +7,11 @@ use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use ahash::AHashMap;
-use datapath::{Chance, Lanes, Millis};
 use flow::Key;
+use megaflow::sample::{ExportProtocol, Exporter, Point, Probability, Role};
+use megaflow::{Lanes, Millis};
 use packet::Packet;
 use parking_lot::Mutex;
-use pipeline::export::{Exit, Exporter, Point, Role};
 use protocols::export::netflow::{self, Flow};
 use protocols::export::{Time, Usage};
 
@@ -66,17 +66,6 @@ impl NetFlow {
     }
 }
 
-fn interfaces(point: &Point) -> [u16; 2] {
-    let output = match point.exit {
-        Exit::Unknown => 0,
-        Exit::Dropped => netflow::DROPPED,
-        Exit::Port(number, _) => number.0,
-        Exit::Several(_) => netflow::SEVERAL,
-        Exit::Flood(_) => netflow::FLOODED,
-    };
-    [point.input.0, output]
-}
-
 impl Flush for NetFlow {
     fn flush(&self, time: Time, is_last: bool) {
         let Sender { exporter, collectors, collection_due } = &mut *self.sender.lock();
@@ -93,12 +82,16 @@ impl Flush for NetFlow {
 }
 
 impl Exporter for NetFlow {
-    fn chance(&self, role: Role) -> Option<Chance> {
-        (role == Role::Arrival).then_some(Chance::CERTAIN)
+    fn protocol(&self) -> ExportProtocol {
+        ExportProtocol::NetFlow
+    }
+
+    fn probability(&self, role: Role) -> Option<Probability> {
+        (role == Role::Arrival).then_some(Probability::CERTAIN)
     }
 
     fn observe(&self, point: &Point, packets: &[Packet], lanes: Lanes, now: Millis) {
-        let (mut key, interfaces) = (Key::ZERO, interfaces(point));
+        let (mut key, interfaces) = (Key::ZERO, point.netflow_interfaces());
         self.buffers.fill(|tally| {
             let mut lost = 0;
             for lane in lanes {
@@ -117,9 +110,5 @@ impl Exporter for NetFlow {
             }
             lost
         });
-    }
-
-    fn describe(&self, point: &Point) -> String {
-        format!("netflow(output={})", interfaces(point)[1])
     }
 }

@@ -2,10 +2,11 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use datapath::{Chance, Counts, Lanes, Millis, PortStats, Stage};
+use datapath::{PortStats, Stage};
+use megaflow::sample::{Egress, ExportProtocol, Exporter, Point, Probability, Role};
+use megaflow::{Counts, Lanes, Millis};
 use packet::Packet;
 use parking_lot::Mutex;
-use pipeline::export::{Exit, Exporter, Point, Role};
 use protocols::export::Time;
 use protocols::export::sflow::{Agent, Output, PacketSample, PortSample, Traffic};
 
@@ -135,11 +136,13 @@ impl Flush for SFlow {
                     rate: self.settings.sampling,
                     lost: self.buffers.lost() as u32,
                     input: index(point.input),
-                    output: match point.exit {
-                        Exit::Unknown => Output::Unknown,
-                        Exit::Dropped => Output::Dropped,
-                        Exit::Port(number, _) => Output::Interface(index(number)),
-                        Exit::Several(count) | Exit::Flood(count) => Output::Several(count.into()),
+                    output: match point.egress {
+                        Egress::Unknown => Output::Unknown,
+                        Egress::Dropped => Output::Dropped,
+                        Egress::Port(number, _) => Output::Interface(index(number)),
+                        Egress::Several(count) | Egress::Flood(count) => {
+                            Output::Several(count.into())
+                        }
                     },
                     len: len as u32,
                     header: rest.split_off(..len.min(self.settings.header)).unwrap_or_default(),
@@ -159,9 +162,13 @@ impl Flush for SFlow {
 }
 
 impl Exporter for SFlow {
-    fn chance(&self, role: Role) -> Option<Chance> {
+    fn protocol(&self) -> ExportProtocol {
+        ExportProtocol::SFlow
+    }
+
+    fn probability(&self, role: Role) -> Option<Probability> {
         let sampling = self.settings.sampling;
-        (role == Role::Arrival && sampling > 0).then(|| Chance::new(1, sampling))
+        (role == Role::Arrival && sampling > 0).then(|| Probability::new(1, sampling))
     }
 
     fn observe(&self, point: &Point, packets: &[Packet], lanes: Lanes, _: Millis) {
@@ -176,16 +183,6 @@ impl Exporter for SFlow {
             }
             lanes.len().saturating_sub(room as u64)
         });
-    }
-
-    fn describe(&self, point: &Point) -> String {
-        let output = match point.exit {
-            Exit::Unknown => "unknown".to_owned(),
-            Exit::Dropped => "drop".to_owned(),
-            Exit::Port(_, port) => port.to_string(),
-            Exit::Several(count) | Exit::Flood(count) => format!("{count}ports"),
-        };
-        format!("sFlow(vid={},pcp={},output={output})", point.tci & 0xfff, point.tci >> 13)
     }
 }
 

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use datapath::{Clock, Lanes};
 use flow::PortNo;
 use flow::text::{Names, parse_flow};
+use megaflow::sample::{Egress, Exporter, Point, Role};
+use megaflow::{Clock, Lanes};
 use packet::Packet;
 use pipeline::BridgeId;
-use pipeline::export::{Exit, Exporter, Point, Role};
 
 use super::ipfix::Ipfix;
 use super::netflow::NetFlow;
@@ -19,8 +19,8 @@ use super::*;
 fn room(exporter: &dyn Exporter) -> Option<u32> {
     let frame = packet::compose(&parse_flow("udp", Names::NONE).unwrap().0, None);
     let mut packets = [Packet::from_slice(&frame).unwrap()];
-    let (role, exit) = (Role::Arrival, Exit::Dropped);
-    let point = Point { role, input: PortNo(1), exit, tci: 0, tunnels: [None; 2] };
+    let (role, egress) = (Role::Arrival, Egress::Dropped);
+    let point = Point { role, input: PortNo(1), egress, tci: 0, tunnels: [None; 2] };
     let lost = buffers::OVERFLOW.total();
     (0..300_000u32).find(|source| {
         packets[0].data_mut()[26..30].copy_from_slice(&source.to_be_bytes());

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread::{self, JoinHandle, Thread};
 use std::time::{Duration, SystemTime};
 
-use datapath::{Clock, Millis};
+use megaflow::{Clock, Millis};
 use parking_lot::Mutex;
 use protocols::export::Time;
 

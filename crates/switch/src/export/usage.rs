@@ -1,7 +1,7 @@
 //! What a packet adds to a flow record.
 
-use datapath::Millis;
 use flow::{Key, slot};
+use megaflow::Millis;
 use packet::Packet;
 use packet::layout::{ETH_HEADER, VLAN_HEADER};
 use protocols::export::Usage;

@@ -4,7 +4,7 @@
 use std::cmp::Reverse;
 use std::sync::Arc;
 
-use datapath::Millis;
+use megaflow::Millis;
 use openflow::{
     ALL_GROUPS, AggregateStats, Counts, Error, FlowStats, GroupDesc, GroupStats, Selector,
 };

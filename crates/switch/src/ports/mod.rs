@@ -60,7 +60,7 @@ impl PortsMut<'_> {
     pub fn set_port(
         &mut self,
         number: PortNo,
-        datapath_port: datapath::Port,
+        datapath_port: megaflow::Port,
         device: Arc<dyn Netdev>,
         options: PortOptions,
     ) {
@@ -149,7 +149,7 @@ impl PortsMut<'_> {
     }
 
     /// Takes a port out of the parts of the next snapshot that all bridges share.
-    pub(crate) fn unlist(&mut self, port: &Port) -> Vec<datapath::Change> {
+    pub(crate) fn unlist(&mut self, port: &Port) -> Vec<megaflow::Change> {
         let snapshot = &mut self.view.dataplane.snapshot;
         snapshot.ports.remove_mut(&port.datapath_port);
         if let Some(patch) = port.device.patch() {

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use datapath::Millis;
 use flow::PortNo;
+use megaflow::Millis;
 use pipeline::bond::{self, BondId, BondView};
 use pipeline::punt::PuntFilter;
 use protocols::snooping;
@@ -69,9 +69,9 @@ impl PortsMut<'_> {
             Edit::ReportBridge => {
                 self.listeners.notify(&Event::LinkStatus(self.view.name.to_string()));
             }
-            Edit::PuntLacp(number, sink) => self.view.edit_port(number, |port| {
+            Edit::PuntLacp(number, target) => self.view.edit_port(number, |port| {
                 port.punt_filter =
-                    PuntFilter::edited(port.punt_filter.as_ref(), |it| it.lacp = sink);
+                    PuntFilter::edited(port.punt_filter.as_ref(), |it| it.lacp = target);
             }),
             Edit::SetStpState(number, state) => {
                 self.view.edit_port(number, |port| port.stp = Some(state));

@@ -5,8 +5,8 @@ mod queue;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use datapath::Millis;
 use flow::PortNo;
+use megaflow::Millis;
 use pipeline::snapshot::BridgeView;
 use pipeline::snooping::SnoopingView;
 use pipeline::tag::Subject;
@@ -57,7 +57,7 @@ impl Snooping {
             let view = SnoopingView {
                 audiences: HashTrieMapSync::new_with_hasher_and_ptr_kind(Default::default()),
                 floods_unregistered: false,
-                sink: Arc::new(move |port, vlan| shared.sink(port, vlan)),
+                punt_target: megaflow::PuntTarget(shared),
             };
             Running { settings, view, queue }
         });

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use datapath::{Consume, Sink};
 use flow::PortNo;
+use megaflow::{PuntCause, PuntHandler};
 use packet::DropReason;
 use parking_lot::Mutex;
 use protocols::snooping::{self, News};
@@ -27,40 +27,28 @@ impl MessageQueue {
         Arc::new(Self { waiting: Mutex::default(), scheduler })
     }
 
-    /// For the messages that come in on `port` and are in `vlan`.
-    pub fn sink(self: &Arc<Self>, port: PortNo, vlan: u16) -> Sink {
-        Sink(Arc::new(PortSink { queue: self.clone(), port, vlan }))
-    }
-
     pub(super) fn take(&self) -> Waiting {
         std::mem::take(&mut self.waiting.lock())
     }
 }
 
-struct PortSink {
-    queue: Arc<MessageQueue>,
-    port: PortNo,
-    vlan: u16,
-}
-
-impl Consume for PortSink {
-    fn consume(&self, frame: &[u8]) -> Result<(), DropReason> {
+impl PuntHandler for MessageQueue {
+    fn punt(&self, frame: &[u8], cause: PuntCause) -> Result<(), DropReason> {
+        let PuntCause::Snooping { port, vlan } = cause else {
+            return Err(DropReason::BadControlFrame);
+        };
         let messages = snooping::parse(frame).ok_or(DropReason::BadControlFrame)?;
-        let MessageQueue { waiting, scheduler } = &*self.queue;
+        let MessageQueue { waiting, scheduler } = self;
         let waiting = &mut *waiting.lock();
         if waiting.is_empty() {
             scheduler.wake(Protocol::Snooping);
         }
-        let from_port = waiting.entry(self.port).or_default();
+        let from_port = waiting.entry(port).or_default();
         if from_port.len() + messages.len() > MAX_WAITING {
             return Err(DropReason::ControlFlood);
         }
-        from_port.extend(messages.into_iter().map(|message| (self.vlan, message)));
+        from_port.extend(messages.into_iter().map(|message| (vlan, message)));
         Ok(())
-    }
-
-    fn describe(&self) -> String {
-        "userspace(pid=0,slow_path(snooping))".to_owned()
     }
 }
 
@@ -81,9 +69,9 @@ mod tests {
 
         let queue = MessageQueue::new(TimerQueue::default().scheduler(pipeline::BridgeId(1)));
         for port in [1, 2] {
-            let sink = queue.sink(PortNo(port), 0).0;
-            (0..4096).for_each(|_| sink.consume(&join).unwrap());
-            assert_eq!(sink.consume(&join), Err(DropReason::ControlFlood));
+            let cause = PuntCause::Snooping { port: PortNo(port), vlan: 0 };
+            (0..4096).for_each(|_| queue.punt(&join, cause).unwrap());
+            assert_eq!(queue.punt(&join, cause), Err(DropReason::ControlFlood));
         }
         assert!(queue.take().values().map(Vec::len).eq([4096; 2]));
     }

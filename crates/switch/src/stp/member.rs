@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use datapath::Millis;
+use megaflow::Millis;
 use protocols::tree::{self, PortReport, Protocol, State};
 
 use super::settings::{TreePort, TreeStatus};

@@ -7,8 +7,8 @@ mod upgrade;
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
 
-use datapath::Millis;
 use flow::PortNo;
+use megaflow::Millis;
 use pipeline::punt::PuntFilter;
 use pipeline::snapshot::StpState;
 use protocols::Mac;
@@ -75,10 +75,10 @@ impl StpInstance {
         let settings = settings?;
         let is_sound = |frame: &[u8]| Bpdu::parse(frame).is_some();
         let member = self.members.entry(port).or_insert_with(|| {
-            let queue = PuntQueue::new("stp", is_sound, timers::Protocol::Stp, &self.scheduler);
+            let queue = PuntQueue::new(is_sound, timers::Protocol::Stp, &self.scheduler);
             Member::new(settings, queue, now)
         });
-        (member.settings, filter.bpdu) = (settings, Some(member.queue.sink()));
+        (member.settings, filter.bpdu) = (settings, Some(member.queue.target()));
         let state = member.state();
         self.note_change();
         Some((settings.protocol, state))

@@ -2,8 +2,8 @@
 
 use std::io;
 
-use datapath::Millis;
 use flow::PortNo;
+use megaflow::Millis;
 use protocols::tree::{PortSettings, Protocol};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;

@@ -9,8 +9,9 @@ use std::mem;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use datapath::{Clock, Datapath, Millis, Settings, Topology, Translate, Upcall};
+use datapath::{Datapath, Settings, Topology};
 use flow::PortNo;
+use megaflow::{Clock, Millis, Translate, Upcall};
 use openflow::{PortStats, QueueStats};
 use pipeline::bond::BondId;
 use pipeline::learn_queue::LearnQueue;
@@ -20,7 +21,6 @@ use pipeline::tag::Subject;
 use pipeline::translate::Translator;
 use pipeline::{BridgeId, packet_in};
 use takeover::Descriptors;
-use tokio::sync::mpsc;
 
 use crate::bonds::BondStatus;
 use crate::bridge::{Bridge, BridgeMut, Shared};
@@ -44,11 +44,11 @@ pub struct Switch {
     bridges: BTreeMap<BridgeId, Bridge>,
     pub(crate) shared: Shared,
     pub(crate) timers: TimerQueue,
-    pub(crate) upcalls: mpsc::Receiver<Upcall>,
+    pub(crate) upcalls: datapath::UpcallReceiver,
     /// Notified when a thread has put something in the learn queue.
     pub(crate) has_learned: Notifier,
     /// The recirculation ids of earlier traces.
-    pub traced: pipeline::translate::Memory,
+    pub traced: pipeline::translate::TraceIds,
     last_bridge: u32,
     last_bond: Rc<Cell<BondId>>,
     pub bundle_timeout: Millis,

@@ -33,7 +33,7 @@ impl Switch {
         &self,
         config: &Config,
         place: Option<(BridgeId, PortNo)>,
-    ) -> Result<Option<datapath::Port>, String> {
+    ) -> Result<Option<megaflow::Port>, String> {
         let twin = self.underlay().view().tunnels.get(&Identity::of(config));
         if let Some(&(bridge, number)) = twin.filter(|twin| Some(**twin) != place) {
             let twin = self.bridge(bridge).and_then(|bridge| bridge.port(number));
@@ -60,7 +60,7 @@ impl Switch {
     }
 
     /// Tries again for the sockets that a shared port lacks, and says why it still does.
-    pub fn check_shared_port(&mut self, number: datapath::Port) -> Result<(), Error> {
+    pub fn check_shared_port(&mut self, number: megaflow::Port) -> Result<(), Error> {
         let (edits, result) = self.shared.underlay.check_shared_port(number);
         edits.apply(&mut self.shared.dataplane);
         result

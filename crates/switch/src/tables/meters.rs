@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use datapath::{Limit, Meter, Millis, Unit};
 use journal::{Entry, MeterRecord, Record, Restorable};
+use megaflow::{Limit, Meter, Millis, Unit};
 use openflow::{
     ALL_METERS, BandType, CONTROLLER_METER, Error, MeterCommand, MeterConfig, MeterFlags, MeterMod,
     SLOWPATH_METER,

@@ -3,8 +3,8 @@
 use std::fmt::Display;
 use std::sync::Arc;
 
-use datapath::Millis;
 use journal::{Restorable, Saved, SettingsRecord, TableRecord};
+use megaflow::Millis;
 use openflow::*;
 use pipeline::rule::{Counters, Rule};
 

@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use datapath::Millis;
 use journal::Recorder;
+use megaflow::Millis;
 use openflow::Error;
 use pipeline::rule::Rule;
 use pipeline::tables::{MANY, RuleIndex, Upkeep};

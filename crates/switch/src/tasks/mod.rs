@@ -42,8 +42,10 @@ async fn serve(switch: SharedSwitch) {
     let has_learned = switch.borrow().has_learned.clone();
     loop {
         tokio::select! {
-            Some(upcall) = poll_fn(|context| switch.borrow_mut().upcalls.poll_recv(context)) => {
+            upcall = poll_fn(|context| switch.borrow_mut().upcalls.poll_recv(context)) => {
                 switch.borrow_mut().deliver(upcall);
+                // During a flood the queue is never empty, and other tasks must still run.
+                tokio::task::consume_budget().await;
             }
             () = removals.notified() => barrier(&switch).await,
             () = has_learned.notified() => switch.borrow_mut().take_learned(),
@@ -120,11 +122,7 @@ pub async fn settle(switch: &SharedSwitch) {
     switch.take_learned();
     let injected = &mut switch.shared.dataplane.injected;
     injected.start = injected.start.max(handled);
-    for _ in 0..switch.upcalls.len() {
-        if let Ok(upcall) = switch.upcalls.try_recv() {
-            switch.deliver(upcall);
-        }
-    }
+    switch.upcalls.take_waiting().for_each(|upcall| switch.deliver(upcall));
 }
 
 /// Ends once every earlier request has had all its effects, events included. Changes to tables take

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use datapath::{Change, PortSettings};
+use datapath::PortSettings;
+use megaflow::Change;
 use netdev::Carrier;
 use packet::DropReason;
 use pipeline::underlay::{Local, UnderlayView};
@@ -14,15 +15,15 @@ use crate::dataplane::Dataplane;
 #[must_use]
 pub struct Edits {
     /// Shared ports that are new or have new sockets, each with whether it is to receive.
-    pub(super) attached: Vec<(datapath::Port, Arc<Carrier>, bool)>,
+    pub(super) attached: Vec<(megaflow::Port, Arc<Carrier>, bool)>,
     /// For the next snapshot.
     pub(super) view: Option<Arc<UnderlayView>>,
     pub(super) changes: Vec<Change>,
-    pub(super) detached: Vec<datapath::Port>,
+    pub(super) detached: Vec<megaflow::Port>,
     /// Frames that are to enter a bridge as if its local port had sent them, each with its mark.
     pub(super) frames: Vec<(Local, Vec<u8>, u32)>,
     /// For each packet whose next hop has not answered, the port that it came in on.
-    pub(super) unresolved: Vec<datapath::Port>,
+    pub(super) unresolved: Vec<megaflow::Port>,
 }
 
 impl Edits {

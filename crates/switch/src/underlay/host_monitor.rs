@@ -8,7 +8,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::{io, mem};
 
-use datapath::Change;
+use megaflow::Change;
 use netdev::host::Subject;
 use pipeline::underlay::{HostPolicy, UnderlayView};
 use tokio::sync::Mutex;

@@ -12,8 +12,8 @@ mod upgrade;
 
 use std::sync::Arc;
 
-use datapath::Millis;
 use flow::PortNo;
+use megaflow::Millis;
 use netdev::host::Subject as HostSubject;
 use netdev::{Error, Netdev, PortType, Tunnel};
 use pipeline::BridgeId;
@@ -153,7 +153,7 @@ impl Underlay {
         edits
     }
 
-    pub fn shared_ports(&self) -> impl Iterator<Item = (datapath::Port, &SharedPort)> {
+    pub fn shared_ports(&self) -> impl Iterator<Item = (megaflow::Port, &SharedPort)> {
         self.shared.iter()
     }
 
@@ -167,7 +167,7 @@ impl Underlay {
     }
 
     /// Tries again for the sockets that a shared port lacks, and says why it still does.
-    pub(crate) fn check_shared_port(&mut self, port: datapath::Port) -> (Edits, Result<(), Error>) {
+    pub(crate) fn check_shared_port(&mut self, port: megaflow::Port) -> (Edits, Result<(), Error>) {
         let mut edits = Edits::default();
         let result = self.shared.retry(port, self.view.settings.source_ports, &mut edits);
         (edits, result)

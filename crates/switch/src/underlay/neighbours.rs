@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use datapath::Millis;
+use megaflow::Millis;
 use pipeline::underlay::{Local, Topic, UnderlayView};
 use tunnel::{Neighbour, solicitation};
 

@@ -29,7 +29,7 @@ pub struct SharedPort {
 }
 
 impl SharedPort {
-    fn open(&mut self, number: datapath::Port, range: SourcePorts, edits: &mut Edits) {
+    fn open(&mut self, number: megaflow::Port, range: SourcePorts, edits: &mut Edits) {
         let (failure, name) = (self.carrier.open(range).err(), self.carrier.name());
         match (&self.failure, &failure) {
             (None, Some(error)) => tracing::warn!(target: "tunnel", "{name}: {error}"),
@@ -42,7 +42,7 @@ impl SharedPort {
 }
 
 pub(super) struct SharedPorts {
-    ports: BTreeMap<datapath::Port, SharedPort>,
+    ports: BTreeMap<megaflow::Port, SharedPort>,
     descriptors: Descriptors,
 }
 
@@ -51,7 +51,7 @@ impl SharedPorts {
         Self { ports: BTreeMap::new(), descriptors }
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (datapath::Port, &SharedPort)> {
+    pub fn iter(&self) -> impl Iterator<Item = (megaflow::Port, &SharedPort)> {
         self.ports.iter().map(|(number, port)| (*number, port))
     }
 
@@ -84,7 +84,7 @@ impl SharedPorts {
         }
     }
 
-    pub fn remove_unused(&mut self) -> Vec<datapath::Port> {
+    pub fn remove_unused(&mut self) -> Vec<megaflow::Port> {
         self.ports
             .extract_if(.., |_, shared| shared.users.is_empty())
             .map(|(number, _)| number)
@@ -94,7 +94,7 @@ impl SharedPorts {
     /// Tries again for the sockets that a port lacks, and says why it still does.
     pub fn retry(
         &mut self,
-        number: datapath::Port,
+        number: megaflow::Port,
         range: SourcePorts,
         edits: &mut Edits,
     ) -> Result<(), Error> {

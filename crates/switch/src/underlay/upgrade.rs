@@ -4,7 +4,7 @@ use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use datapath::Millis;
+use megaflow::Millis;
 use netdev::Mac;
 use serde::{Deserialize, Serialize};
 use tunnel::{Neighbour, Route, Routes, SourcePorts};

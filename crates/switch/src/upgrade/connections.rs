@@ -3,7 +3,7 @@
 use std::io;
 
 use conntrack::{Conntrack, ExactState, FragmentSettings, Replica, SlotRecord};
-use datapath::Millis;
+use megaflow::Millis;
 use serde::{Deserialize, Serialize};
 use takeover::SavedState;
 

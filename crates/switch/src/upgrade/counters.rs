@@ -5,8 +5,9 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use datapath::{Counts, Millis, Stage};
+use datapath::Stage;
 use flow::PortNo;
+use megaflow::{Counts, Millis};
 use packet::DropReason;
 use pipeline::mac::{MacStats, Station};
 use pipeline::rule::Counters;
@@ -135,11 +136,11 @@ fn add_to_port(
     let Some(port) = bridge.ports.get_mut(&PortNo(number)) else { return };
     port.created = created;
     let datapath = &mut bridge.view.dataplane.datapath;
-    datapath.credit(port.datapath_port, counts(rx), counts(tx));
+    datapath.add_port_counts(port.datapath_port, counts(rx), counts(tx));
     for (stage, drops) in Stage::ALL.into_iter().zip(drops) {
         for (name, count) in drops {
             if let Some(reason) = DropReason::ALL.iter().find(|it| it.name() == name) {
-                datapath.credit_drops(port.datapath_port, stage, *reason, count);
+                datapath.add_port_drops(port.datapath_port, stage, *reason, count);
             }
         }
     }

@@ -3,9 +3,9 @@
 use std::io;
 use std::sync::atomic::Ordering::Relaxed;
 
-use datapath::Millis;
 use flow::PortNo;
 use journal::RuleRecord;
+use megaflow::Millis;
 use pipeline::mac::Station;
 use takeover::SavedState;
 

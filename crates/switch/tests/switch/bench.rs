@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use datapath::{Form, Pacing, Settings, Stage, ThreadReport, Topology};
+use datapath::{BatchMode, Implementation, Settings, Stage, ThreadReport, Topology};
 use flow::text::Names;
 use flow::{Key, PortNo};
 use netdev::{Dummy, Link, Netdev, Options, PortType, Receiver, Sent, Setting, Transmitter};
@@ -115,8 +115,9 @@ impl Bench {
         };
         bench.switch.borrow().clock().stop();
         bench.configure(|settings| {
-            (settings.extraction, settings.comparison) = (Form::Autovalidator, Form::Autovalidator);
-            (settings.pacing, settings.vlan_limit) = (Pacing::Autovalidator, 2);
+            (settings.extraction, settings.comparison) =
+                (Implementation::Autovalidator, Implementation::Autovalidator);
+            (settings.batch_mode, settings.vlan_limit) = (BatchMode::Autovalidator, 2);
         });
         PORTS.for_each(|port| bench.set_port(port, PortOptions::default()));
         let events = bench.events.clone();
@@ -232,7 +233,7 @@ impl Bench {
         self.runtime.block_on(flushed);
     }
 
-    pub fn dump(&self) -> Vec<datapath::Megaflow> {
+    pub fn dump(&self) -> Vec<megaflow::Megaflow> {
         let dumps = self.switch.borrow().datapath().megaflows();
         self.runtime.block_on(dumps).into_iter().flat_map(|(_, dump)| dump).collect()
     }

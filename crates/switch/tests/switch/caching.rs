@@ -1,5 +1,6 @@
 //! Caches are invisible: a switch with them does what one without does.
 
+use datapath::BackendKind;
 use fastrand::Rng;
 
 use crate::bench::{Bench, PORTS, frame};
@@ -148,14 +149,29 @@ fn random_group(rng: &mut Rng) -> String {
     format!("add_or_mod group_id={id},type={kind}{}", (2..=4).map(bucket).collect::<String>())
 }
 
+/// A switch with these rules on each back end.
+fn on_each_backend(rules: &[&str]) -> [Bench; 2] {
+    [BackendKind::Caches, BackendKind::Memory].map(|backend| {
+        let bench = Bench::new(rules);
+        bench.configure(|settings| settings.backend = backend);
+        bench
+    })
+}
+
 fn compare(seed: u64, flow_limit: usize) {
     let rng = &mut Rng::with_seed(seed);
-    let benches = [0, flow_limit].map(|limit| {
+    // The first caches nothing, and each of the others must do as it does.
+    let setups = [
+        (BackendKind::Caches, 0),
+        (BackendKind::Caches, flow_limit),
+        (BackendKind::Memory, flow_limit),
+    ];
+    let benches = setups.map(|(backend, limit)| {
         let bench = Bench::new(&[
             "priority=0,actions=goto_table:1",
             "table=1,priority=0,actions=goto_table:2",
         ]);
-        bench.configure(|settings| settings.flow_limit = limit);
+        bench.configure(|settings| (settings.backend, settings.flow_limit) = (backend, limit));
         (1..4).for_each(|id| bench.group(&format!("add group_id={id},type=all")));
         bench
     });
@@ -167,7 +183,7 @@ fn compare(seed: u64, flow_limit: usize) {
         let (group, link, port) = (random_group(rng), (rng.u16(3..=4), rng.bool()), rng.u16(1..=2));
         let frames: Vec<_> =
             (0..100).map(|_| traffic[rng.usize(..traffic.len())].clone()).collect();
-        let [expected, got] = benches.each_ref().map(|bench| {
+        let [expected, cached @ ..] = benches.each_ref().map(|bench| {
             bench.bundle(&changes.iter().map(String::as_str).collect::<Vec<_>>()).unwrap();
             if round % 3 == 0 {
                 bench.group(&group);
@@ -177,16 +193,19 @@ fn compare(seed: u64, flow_limit: usize) {
             output.sort();
             (output, bench.counters(), bench.drops(port))
         });
-        assert!(
-            expected == got,
-            "seed {seed}, round {round}: {:?} and {:?}",
-            (&expected.1, &expected.2),
-            (&got.1, &got.2)
-        );
-        forwarded += got.0.len();
+        for (got, (backend, _)) in cached.iter().zip(&setups[1..]) {
+            assert!(
+                expected == *got,
+                "{backend:?}, seed {seed}, round {round}: {:?} and {:?}",
+                (&expected.1, &expected.2),
+                (&got.1, &got.2)
+            );
+        }
+        forwarded += expected.0.len();
     }
     assert!(forwarded > 300, "seed {seed} forwards too little to prove anything");
-    assert!(benches[0].megaflows() == 0 && (1..=flow_limit).contains(&benches[1].megaflows()));
+    assert_eq!(benches[0].megaflows(), 0);
+    assert!(benches[1..].iter().all(|bench| (1..=flow_limit).contains(&bench.megaflows())));
 }
 
 #[test]
@@ -201,21 +220,26 @@ fn a_full_cache_evicts_and_keeps_counters_exact() {
 
 #[test]
 fn an_idle_megaflow_expires_and_a_used_one_stays() {
-    let bench = Bench::new(&["tcp,actions=2", "udp,actions=3"]);
-    assert_eq!([bench.ports_for(1, "tcp"), bench.ports_for(1, "udp")], [[2], [3]]);
-    bench.warp(6);
-    bench.ports_for(1, "tcp");
-    bench.warp(6);
-    assert_eq!(bench.megaflows(), 1);
+    for bench in on_each_backend(&["tcp,actions=2", "udp,actions=3"]) {
+        assert_eq!([bench.ports_for(1, "tcp"), bench.ports_for(1, "udp")], [[2], [3]]);
+        bench.warp(6);
+        bench.ports_for(1, "tcp");
+        bench.warp(6);
+        assert_eq!(bench.megaflows(), 1);
+    }
 }
 
 #[test]
 fn rewriting_a_field_does_not_narrow_the_megaflow() {
-    let bench = Bench::new(&["ip,actions=mod_nw_dst:10.0.0.1,mod_dl_dst:02:00:00:00:00:01,2"]);
-    let frames: Vec<_> = (1..50)
-        .map(|n| frame(&format!("tcp,nw_dst=10.0.0.{n},dl_dst=02:00:00:00:00:{n:02}")))
-        .collect();
-    let output = bench.send(1, &frames);
-    assert!(output.len() == frames.len() && output.iter().all(|(_, frame)| *frame == frames[0]));
-    assert_eq!(bench.megaflows(), 1);
+    for bench in on_each_backend(&["ip,actions=mod_nw_dst:10.0.0.1,mod_dl_dst:02:00:00:00:00:01,2"])
+    {
+        let frames: Vec<_> = (1..50)
+            .map(|n| frame(&format!("tcp,nw_dst=10.0.0.{n},dl_dst=02:00:00:00:00:{n:02}")))
+            .collect();
+        let output = bench.send(1, &frames);
+        assert!(
+            output.len() == frames.len() && output.iter().all(|(_, frame)| *frame == frames[0])
+        );
+        assert_eq!(bench.megaflows(), 1);
+    }
 }

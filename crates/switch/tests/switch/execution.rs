@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use datapath::Pacing;
+use datapath::BatchMode;
 use flow::slot;
 use packet::Packet;
 
@@ -112,7 +112,7 @@ fn a_flow_leaves_a_batch_as_it_would_packet_by_packet() {
         let frames = Vec::from_iter((0..192).map(&mut packet));
         let bench = Bench::new(&Vec::from_iter(rules.iter().map(String::as_str)));
         let batched = by_flow(bench.send(1, &frames));
-        bench.configure(|settings| settings.pacing = Pacing::Single);
+        bench.configure(|settings| settings.batch_mode = BatchMode::Single);
         assert_eq!(batched, by_flow(bench.send(1, &frames)), "seed {seed}: {rules:#?}");
     }
 }

@@ -5,7 +5,8 @@ use crate::{Erspan, Metadata, flags};
 
 /// GRE's protocol for each version.
 pub(crate) const PROTOCOLS: [u16; 2] = [0x88be, 0x22eb];
-pub(crate) const SESSION: u32 = 0x3ff;
+/// The bits of a key that are the session id.
+pub const SESSION: u32 = 0x3ff;
 const INDEX: u32 = 0xf_ffff;
 /// From the start of the GRE header.
 pub(crate) const SEQUENCE_AT: usize = 4;

@@ -3,11 +3,10 @@
 use std::collections::HashSet;
 use std::hash::{DefaultHasher, Hash, Hasher};
 
-use datapath::text::{ActionsText, MatchText, PortNames};
-use datapath::{Megaflow, Millis};
 use flow::text::{Names, pairs, parse_match_term};
 use flow::{Match, PackedMatch, PortNo, slot};
-use pipeline::packet_in::Cookie;
+use megaflow::{Megaflow, Millis};
+use odp::{ActionsText, MatchText, PortNames};
 use runtime::unixctl::MANY;
 use switch::{SharedSwitch, Switch};
 
@@ -118,7 +117,7 @@ impl Listing {
             format!("{}.{:03}s", idle / 1000, idle % 1000)
         };
         let reason = match flow.actions.last() {
-            Some(datapath::Action::Drop(reason)) if self.verbose => {
+            Some(megaflow::Action::Drop(reason)) if self.verbose => {
                 format!(", drop-reason:{}", reason.name())
             }
             _ => String::new(),
@@ -128,7 +127,7 @@ impl Listing {
             MatchText(&flow.matching.unpack(), &self.names),
             flow.counts.packets,
             flow.counts.bytes,
-            ActionsText(&flow.actions, &self.names, Cookie::describe),
+            ActionsText(&flow.actions, &self.names),
         )
     }
 }
@@ -224,7 +223,7 @@ async fn get_flow(switch: SharedSwitch, args: Vec<String>) -> Answer {
 async fn delete_flow(switch: SharedSwitch, args: Vec<String>) -> Answer {
     let (listing, flows, _) = find(&switch, args).await?;
     let matches = Vec::from_iter(flows.into_iter().map(|flow| flow.matching));
-    switch.borrow().datapath().retire(listing.core, &matches);
+    switch.borrow().datapath().delete_flows(listing.core, &matches);
     switch::settle(&switch).await;
     Ok(String::new())
 }

@@ -4,9 +4,9 @@ mod megaflows;
 
 use std::collections::BTreeMap;
 
-use datapath::text::PortNames;
 use datapath::{PortStats, Stage};
 use netdev::{Netdev, Tunnel};
+use odp::PortNames;
 use switch::{Bridge, Port, SharedSwitch, Switch};
 
 use crate::appctl::registry::{
@@ -46,7 +46,7 @@ async fn purge(switch: SharedSwitch, args: Vec<String>) -> Answer {
 }
 
 /// The ports that packets really pass through, with those that tunnels share.
-fn datapath_ports(switch: &Switch) -> BTreeMap<datapath::Port, &dyn Netdev> {
+fn datapath_ports(switch: &Switch) -> BTreeMap<megaflow::Port, &dyn Netdev> {
     let own =
         switch.bridges().flat_map(Bridge::ports).filter(|port| port.device.crossings().is_none());
     let shared = switch
@@ -57,7 +57,7 @@ fn datapath_ports(switch: &Switch) -> BTreeMap<datapath::Port, &dyn Netdev> {
 }
 
 /// The datapath port that the packets of one of a bridge's ports come in on.
-pub(super) fn entrance(bridge: &Bridge, port: &Port) -> datapath::Port {
+pub(super) fn entrance(bridge: &Bridge, port: &Port) -> megaflow::Port {
     let tunnel = bridge.view().ports.get(&port.desc.number).and_then(|view| view.tunnel.as_ref());
     tunnel.map_or(port.datapath_port, |tunnel| tunnel.options.shared_port)
 }

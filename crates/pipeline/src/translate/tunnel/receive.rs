@@ -7,8 +7,8 @@ use tunnel::{Choice, Listener, PacketMode, Protocol, flags};
 
 use super::{CONGESTED, DESTINATION, ECN, ECT_0, ECT_1, NOT_ECT, SOURCE, address};
 use crate::bridge_id::BridgeId;
-use crate::translate::ledger::Entry;
 use crate::translate::walk::{Context, Flow, Walk};
+use crate::translate::xlate_cache::Entry;
 use crate::underlay::{Identity, Topic, TunnelView, UnderlayView};
 
 fn read(key: &Key, out: &mut Translation, slot: Slot, bits: u128) -> u128 {
@@ -24,11 +24,11 @@ pub(in crate::translate) fn arrive(context: Context, key: &Key, listener: Listen
         let port = key.get(slot::IN_PORT) as megaflow::Port;
         return out.actions.push(Action::Decapsulate { port, protocol: listener.protocol });
     };
-    let is_hosted = read(key, out, slot::TUN_FLAGS, flags::HOSTED.into()) != 0;
+    let is_kernel_tunnel = read(key, out, slot::TUN_FLAGS, flags::KERNEL_TUNNEL.into()) != 0;
     let found = find(&snapshot.underlay, identity, out).and_then(|(bridge, number)| {
         let bridge = snapshot.bridges.get(&bridge)?;
         let tunnel = bridge.ports.get(&number)?.tunnel.as_ref()?;
-        (!is_hosted || !tunnel.options.on_dummy_bridge).then_some((bridge, number, tunnel))
+        (!is_kernel_tunnel || !tunnel.options.on_dummy_bridge).then_some((bridge, number, tunnel))
     });
     let Some((bridge, number, tunnel)) = found else {
         return out.actions.push(Action::Drop(DropReason::NoTunnelPort));
@@ -37,8 +37,8 @@ pub(in crate::translate) fn arrive(context: Context, key: &Key, listener: Listen
     let mut walk = Walk::new(context, bridge, key, number);
     walk.fields.mask |= mask;
     walk.progress.tunnel_end = walk.fields.address(DESTINATION);
-    walk.ledger.entries.extend((identity.mode == PacketMode::Bare).then_some(Entry::Bare));
-    walk.ledger.entries.push(Entry::Crossing(tunnel.received.clone()));
+    walk.xlate_cache.entries.extend((identity.mode == PacketMode::Bare).then_some(Entry::Bare));
+    walk.xlate_cache.entries.push(Entry::Crossing(tunnel.received.clone()));
     let unwrapped = walk.unwrap(tunnel);
     walk.start(|walk| match unwrapped {
         Ok(()) => walk.receive(),

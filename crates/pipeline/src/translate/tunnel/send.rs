@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use flow::action::Parsed;
 use flow::{Field, Key, NETWORK, PacketType, PortNo, Slot, slot};
-use megaflow::{Action, Hosted, Native, Wait};
+use megaflow::{Action, AwaitNeighbour, KernelTunnel, NativeTunnel};
 use netdev::host::RouteQuery;
 use netdev::{Mac, SendOptions};
 use packet::DropReason;
@@ -15,9 +15,9 @@ use tunnel::{
 
 use super::route::{NextHop, Way};
 use super::{CONGESTED, DESTINATION, ECN, ECT_0, SOURCE};
-use crate::translate::ledger::Entry;
 use crate::translate::trace::Kind;
 use crate::translate::walk::{Flow, Walk};
+use crate::translate::xlate_cache::Entry;
 use crate::underlay::{Local, Topic, TunnelView};
 
 impl<'a> Walk<'a> {
@@ -59,8 +59,11 @@ impl<'a> Walk<'a> {
         let limit = mtu.map(|mtu| self.path_limit(number, tunnel, &outer, mtu));
         let headers = |walk: &mut Self, macs| {
             let headers = walk.headers(tunnel, outer, macs)?.truncating(longest).limited(limit);
-            walk.ledger.entries.push(Entry::Crossing(tunnel.sent.clone()));
+            walk.xlate_cache.entries.push(Entry::Crossing(tunnel.sent.clone()));
             Ok(headers)
+        };
+        let sequence = |walk: &mut Self, headers: &Encapsulation| {
+            headers.is_numbered.then(|| walk.out.objects.sequences.add(&tunnel.sequence))
         };
         let Some(NextHop { port, local, address }) = native else {
             let has_source = wanted.is_some();
@@ -68,7 +71,9 @@ impl<'a> Walk<'a> {
                 headers(self, [SendOptions { mark, has_source }.encode(), [0; 6]])?.for_host();
             let (port, is_routed) = (tunnel.options.shared_port, !tunnel.options.on_dummy_bridge);
             self.note(Kind::Detail, |_| "output to kernel tunnel".into());
-            self.emit(Action::Hosted(Box::new(Hosted {
+            let sequence = sequence(self, &headers);
+            self.emit(Action::KernelTunnel(Box::new(KernelTunnel {
+                sequence,
                 headers,
                 port,
                 is_routed,
@@ -81,7 +86,8 @@ impl<'a> Walk<'a> {
         self.out.tags.push(Topic::Neighbour(&neighbour).tag());
         let mac = self.snapshot.underlay.resolve(local, &neighbour);
         let headers = headers(self, [mac.unwrap_or_default(), local.mac])?;
-        let native = Box::new(Native { headers, ports: [tunnel.options.shared_port, port] });
+        let (sequence, ports) = (sequence(self, &headers), [tunnel.options.shared_port, port]);
+        let native = Box::new(NativeTunnel { headers, sequence, ports });
         self.note(Kind::Detail, |_| "output to native tunnel".into());
         self.note(Kind::Detail, |_| format!("tunneling to {remote} via {}", local.name));
         if mac.is_some() {
@@ -90,9 +96,11 @@ impl<'a> Walk<'a> {
         self.note(Kind::Detail, |_| {
             format!("waiting for neighbor {address} on bridge {}", local.bridge_name)
         });
-        let lobby = self.snapshot.underlay.lobby.clone();
-        let wait = Box::new(Wait { lobby, neighbour, source: outer.source, mark });
-        self.emit(Action::Clone([Action::Encapsulate(native), Action::Wait(wait)].into()));
+        let queue = self.out.objects.neighbour_queues.add(&self.snapshot.underlay.lobby);
+        let wait = Box::new(AwaitNeighbour { queue, neighbour, source: outer.source, mark });
+        self.emit(Action::Clone(
+            [Action::Encapsulate(native), Action::AwaitNeighbour(wait)].into(),
+        ));
         Ok(Ok(()))
     }
 
@@ -145,12 +153,11 @@ impl<'a> Walk<'a> {
                 GeneveOption { class: mapping.class, kind: mapping.kind, data }.write(&mut options);
             }
         }
-        let (sequence, source_ports) =
-            (&tunnel.sequence, self.snapshot.underlay.settings.source_ports);
+        let source_ports = self.snapshot.underlay.settings.source_ports;
         Encapsulation::new(
             config,
             metadata,
-            Framing { macs, bare, options: &options, sequence, source_ports },
+            Framing { macs, bare, options: &options, source_ports },
         )
     }
 
@@ -212,21 +219,21 @@ impl<'a> Walk<'a> {
     }
 
     /// Gives the outer packet to the underlay bridge, as if the host had sent it.
-    fn cross(&mut self, local: &Local, native: Box<Native>, mark: u32) -> Flow {
+    fn cross(&mut self, local: &Local, native: Box<NativeTunnel>, mark: u32) -> Flow {
         let Some(bridge) = self.snapshot.bridges.get(&local.bridge) else {
             return self.dropped(DropReason::NoRoute);
         };
         let growth = native.headers.growth() as i16;
-        self.ledger.entries.push(Entry::Growth(growth));
+        self.xlate_cache.entries.push(Entry::Growth(growth));
         let flow = self.with_own_steps(|walk| {
             walk.enter(bridge, local.number, |walk| walk.become_outer(native, mark))
         });
-        self.ledger.entries.push(Entry::Growth(-growth));
+        self.xlate_cache.entries.push(Entry::Growth(-growth));
         flow
     }
 
     #[inline(never)]
-    fn become_outer(&mut self, native: Box<Native>, mark: u32) {
+    fn become_outer(&mut self, native: Box<NativeTunnel>, mark: u32) {
         let mut outer = Key::ZERO;
         packet::extract(&native.headers.sample(), 0, 0, &mut outer);
         // The underlay's rules can count the bytes of a truncated packet only in a pass of its own.

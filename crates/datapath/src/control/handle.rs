@@ -1,0 +1,115 @@
+//! The handle's state, and publishing snapshots through it.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+
+use conntrack::Conntrack;
+use megaflow::{Change, Clock, Port, Translate};
+
+use super::load::{History, LoadTimes};
+use super::open_port::{CounterSets, OpenPort};
+use super::threads::Threads;
+use super::topology::Topology;
+use crate::cycles::cycles;
+use crate::drop_monitor::Tap;
+use crate::settings::Settings;
+use crate::upcalls::{UpcallReceiver, UpcallSender, upcall_queue};
+use crate::worker::Request;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("core {0} does not exist or is not available to this process")]
+    NoSuchCore(usize),
+    #[error("cannot start a poll-mode thread on core {0}: {1}")]
+    Thread(usize, io::Error),
+}
+
+pub struct Datapath<T: Translate> {
+    /// Never empty.
+    pub(super) threads: Threads<T>,
+    pub(super) ports: BTreeMap<Port, OpenPort>,
+    pub(super) port_counters: BTreeMap<Port, CounterSets>,
+    pub(super) loads: LoadTimes,
+    pub(super) topology: Topology,
+    // The rest is what a thread is given when it starts.
+    pub(super) settings: Settings,
+    pub(super) snapshot: T::Snapshot,
+    pub(super) taps: Vec<Tap>,
+    pub(super) is_held: bool,
+    pub(super) clock: Clock,
+    pub(super) upcalls: UpcallSender,
+    pub(super) conntrack: Arc<Conntrack>,
+}
+
+impl<T: Translate> Datapath<T> {
+    /// Starts one thread.
+    pub fn new(
+        snapshot: T::Snapshot,
+        topology: Topology,
+        clock: Clock,
+    ) -> Result<(Self, UpcallReceiver), Error> {
+        let (upcalls, receiver) = upcall_queue();
+        let mut datapath = Self {
+            threads: Threads::new(),
+            ports: BTreeMap::new(),
+            port_counters: BTreeMap::new(),
+            taps: Vec::new(),
+            settings: Settings::default(),
+            snapshot,
+            topology,
+            clock,
+            upcalls,
+            conntrack: Arc::default(),
+            loads: LoadTimes {
+                cycles: History::starting_at(cycles()),
+                sampled_at: 0,
+                balanced_at: 0,
+            },
+            is_held: false,
+        };
+        datapath.configure(Settings::default())?;
+        Ok((datapath, receiver))
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    pub fn conntrack(&self) -> &Arc<Conntrack> {
+        &self.conntrack
+    }
+
+    pub fn topology(&self) -> &Topology {
+        &self.topology
+    }
+
+    /// No packet that arrives after this returns meets an older snapshot, or a megaflow that
+    /// `changes` affect.
+    pub fn publish(&mut self, snapshot: T::Snapshot, changes: &[Change]) {
+        self.threads.post(|update| {
+            update.snapshot = Some(snapshot.clone());
+            update.add_changes(changes);
+        });
+        self.snapshot = snapshot;
+    }
+
+    /// For changes to state that is not in the snapshot.
+    pub fn invalidate(&self, changes: &[Change]) {
+        self.threads.post(|update| update.add_changes(changes));
+    }
+
+    /// Queues a packet. The caller bounds the queue by [settling](Self::settle) now and then.
+    pub fn execute(&self, frame: Vec<u8>, job: T::Job) {
+        self.threads[0].mailbox.request(Request::Execute(frame, job));
+    }
+}
+
+impl<T: Translate> Drop for Datapath<T> {
+    fn drop(&mut self) {
+        self.ports
+            .values()
+            .flat_map(|port| &port.queues)
+            .for_each(|queue| queue.shared.assign(None));
+    }
+}

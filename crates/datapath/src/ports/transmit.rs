@@ -1,0 +1,130 @@
+//! A batch's last step: through the port's QoS to its transmit queues, and into the counters.
+
+use std::sync::Arc;
+
+use flow::Key;
+use megaflow::{Port, flow_hash};
+use netdev::Transmitter;
+use packet::{Batch, Drops, Packet, extract};
+
+use crate::counters::{PortCounters, Stage};
+use crate::drop_monitor::{DropMonitor, TracePoint};
+use crate::qos::nanoseconds;
+use crate::resources::Resources;
+
+/// The queues of a port that this thread sends on, behind the port's QoS.
+pub(super) struct TxQueues {
+    pub port: Port,
+    pub transmitters: Vec<Box<dyn Transmitter>>,
+    pub counters: Arc<PortCounters>,
+    pub resources: Resources,
+}
+
+/// Packets sent, and the batches that they went in.
+#[derive(Default)]
+pub(crate) struct Totals {
+    pub packets: u64,
+    pub batches: u64,
+}
+
+impl TxQueues {
+    /// Empties `batch`. If frames stay in a shaper, says when the first is due.
+    #[inline]
+    pub fn send(
+        &mut self,
+        queue: u32,
+        batch: &mut Batch,
+        totals: &mut Totals,
+        monitor: &DropMonitor,
+    ) -> Option<u64> {
+        if self.resources.egress.is_some() {
+            return self.send_limited(queue, batch, totals, monitor);
+        }
+        let stats = TxStats { port: self.port, counters: &self.counters, monitor };
+        transmit(&mut self.transmitters, batch, stats, totals);
+        None
+    }
+
+    #[inline(never)]
+    pub fn send_limited(
+        &mut self,
+        queue: u32,
+        batch: &mut Batch,
+        totals: &mut Totals,
+        monitor: &DropMonitor,
+    ) -> Option<u64> {
+        // The lock is held while sending, which keeps the order between threads.
+        let (mut egress, now, mut drops) =
+            (self.resources.egress.as_ref()?.lock(), nanoseconds(), Drops::default());
+        let stats = TxStats { port: self.port, counters: &self.counters, monitor };
+        monitor.prepare(self.port, &mut drops);
+        egress.offer(queue, batch, now, &mut drops);
+        let due = egress.release(batch, now, &mut drops);
+        if !batch.is_empty() {
+            transmit(&mut self.transmitters, batch, stats, totals);
+        }
+        stats.count_drops(&drops);
+        due
+    }
+}
+
+/// Where a port's sent and dropped packets are counted and recorded.
+#[derive(Clone, Copy)]
+struct TxStats<'a> {
+    port: Port,
+    counters: &'a PortCounters,
+    monitor: &'a DropMonitor,
+}
+
+impl TxStats<'_> {
+    #[inline]
+    fn count_drops(self, drops: &Drops) {
+        if !drops.is_empty() {
+            for (reason, count) in drops.iter() {
+                self.counters.count_drops(Stage::Transmit, reason, count.into());
+            }
+            self.monitor.dropped_those(self.port, Stage::Transmit, drops);
+        }
+    }
+}
+
+fn transmit(
+    queues: &mut [Box<dyn Transmitter>],
+    batch: &mut Batch,
+    stats: TxStats,
+    totals: &mut Totals,
+) {
+    let [queue] = queues else { return steer(queues, batch, stats, totals) };
+    stats.monitor.capture(stats.port, TracePoint::Sent, batch);
+    let sent = queue.send(batch);
+    stats.counters.tx_packets.add(sent.packets);
+    stats.counters.tx_bytes.add(sent.bytes);
+    stats.count_drops(&sent.drops);
+    totals.packets += sent.packets;
+    totals.batches += 1;
+}
+
+/// Sends each packet on the queue that its flow hashes to.
+#[inline(never)]
+fn steer(
+    queues: &mut [Box<dyn Transmitter>],
+    batch: &mut Batch,
+    stats: TxStats,
+    totals: &mut Totals,
+) {
+    let mut key = Key::ZERO;
+    let mut queue_of = |packet: &Packet| {
+        extract(packet.data(), 0, usize::MAX, &mut key);
+        flow_hash(&key) as usize % queues.len()
+    };
+    let mut packets: arrayvec::ArrayVec<_, { packet::BATCH }> =
+        batch.drain().map(|packet| (queue_of(&packet), packet)).collect();
+    packets.sort_by_key(|(queue, _)| *queue);
+    let mut packets = packets.into_iter().peekable();
+    while let Some((queue, packet)) = packets.next() {
+        batch.push(packet);
+        if packets.peek().is_none_or(|(next, _)| *next != queue) {
+            transmit(&mut queues[queue..=queue], batch, stats, totals);
+        }
+    }
+}

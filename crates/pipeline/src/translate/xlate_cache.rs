@@ -1,0 +1,96 @@
+//! What a megaflow's packets count towards.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use megaflow::{Counts, Millis, PushStats};
+use packet::layout::ETH_HEADER;
+use smallvec::SmallVec;
+
+use super::continuation::Continuation;
+use crate::mac;
+use crate::recirculation::Recirculation;
+use crate::rule::{Counters, Rule};
+use crate::snapshot::TableCounters;
+
+#[derive(Default)]
+pub struct XlateCache {
+    /// Those of the first bridge.
+    pub(super) tables: Option<Arc<TableCounters>>,
+    pub(super) entries: SmallVec<[Entry; 1]>,
+}
+
+pub(super) enum Entry {
+    /// A lookup, with the counters of the rule that it found.
+    Lookup(u8, Option<Arc<Counters>>),
+    /// The bridge of the lookups that follow.
+    Tables(Arc<TableCounters>),
+    Crossing(Arc<netdev::Crossings>),
+    /// The packets get longer by this much for the entries that follow.
+    Growth(i16),
+    /// The packets came without an Ethernet header, so the one that stands in does not count.
+    Bare,
+    /// A learned rule, which the packets would learn again.
+    Taught(Arc<Rule>),
+    /// A group or a bucket.
+    Counters(Arc<Counters>),
+    /// A bucket of a bond, whose load they add to.
+    Bucket(Arc<megaflow::Balancer>, u8),
+    /// The sender, whom the packets keep in the MAC table.
+    Sender(Arc<mac::Entry>),
+    /// A recirculation id that the megaflow keeps in use.
+    Recirculation(Arc<Recirculation<Continuation>>),
+}
+
+impl PushStats for XlateCache {
+    fn push_stats(&self, as_received: Counts, now: Millis) {
+        let mut tables = self.tables.as_ref();
+        let (mut counts, mut growth, mut is_bare) = (as_received, 0, false);
+        // Outer headers take the place of the stand-in, and their growth allows for that.
+        let resized = |growth: i64, is_bare: bool| {
+            let each = if growth == 0 && is_bare { -(ETH_HEADER as i64) } else { growth };
+            let bytes = as_received.bytes.saturating_add_signed(each * as_received.packets as i64);
+            Counts { bytes, ..as_received }
+        };
+        for entry in &self.entries {
+            if let (Entry::Lookup(table, rule), Some(tables)) = (entry, tables) {
+                tables.0[usize::from(*table)][usize::from(rule.is_some())]
+                    .fetch_add(counts.packets, Relaxed);
+            }
+            match entry {
+                Entry::Lookup(_, Some(counters)) | Entry::Counters(counters) => {
+                    counters.add(counts, now)
+                }
+                Entry::Tables(next) => tables = Some(next),
+                Entry::Crossing(patch) => patch.add(counts.packets, counts.bytes),
+                Entry::Bucket(balancer, bucket) => balancer.add_bytes(*bucket, counts.bytes),
+                Entry::Growth(each) => {
+                    growth += i64::from(*each);
+                    counts = resized(growth, is_bare);
+                }
+                Entry::Bare => {
+                    is_bare = true;
+                    counts = resized(growth, is_bare);
+                }
+                _ => entry.keep_alive(now),
+            }
+        }
+    }
+}
+
+impl XlateCache {
+    /// What a packet does besides being counted.
+    pub(super) fn keep_alive(&self, now: Millis) {
+        self.entries.iter().for_each(|entry| entry.keep_alive(now));
+    }
+}
+
+impl Entry {
+    fn keep_alive(&self, now: Millis) {
+        match self {
+            Self::Taught(rule) => rule.modified.advance(now),
+            Self::Sender(station) => station.heard.store(now, Relaxed),
+            _ => {}
+        }
+    }
+}

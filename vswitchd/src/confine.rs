@@ -1,4 +1,4 @@
-//! What the daemon takes, and what it gives up, before it does anything else.
+//! The privileges that the daemon drops, and the resource limits that it raises, at its start.
 
 use std::path::PathBuf;
 

@@ -208,7 +208,7 @@ async fn serve(
             () = sleep(until_statistics) => vswitch.write_statistics(),
             () = sleep_until(next_retry) => vswitch.retry().await,
             Some(caller) = upgrade_socket.next_caller() => {
-                if let Some(changes) = vswitch.database.take_news() {
+                if let Some(changes) = vswitch.database.take_changes() {
                     vswitch.follow_database(changes).await;
                 }
                 vswitch.follow_updates().await;

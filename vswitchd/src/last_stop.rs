@@ -1,4 +1,4 @@
-//! Leaves word for the next run of why this one ended.
+//! Records why this run ended, in a file that the next run logs.
 
 use std::fs::{self, File};
 use std::io::{self, Read};
@@ -41,7 +41,7 @@ pub fn begin(folder: &Path) -> io::Result<()> {
     Ok(())
 }
 
-/// Only the first reason counts.
+/// Records why the run ends. Only the first call has an effect.
 pub fn end(reason: &str) {
     if let Some(file) = FILE.lock().take() {
         _ = write(&file, &format!("ended at {}: {reason}", now()));

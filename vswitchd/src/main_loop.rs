@@ -6,7 +6,7 @@ use tokio::sync::{Notify, mpsc, oneshot};
 
 use crate::vswitch::Vswitch;
 
-/// More wait for room.
+/// Further callers wait until the queue has room.
 const MAX_REQUESTS: usize = 16;
 
 /// The main loop drops a request's sender when it is done.

@@ -97,18 +97,18 @@ impl Options {
         options
     }
 
-    /// What `--monitor` starts after a crash has nobody to take over from.
+    /// Whether to take over. A daemon that `--monitor` restarts after a crash has no predecessor.
     pub fn takes_over(&self) -> bool {
         self.takeover && runtime::daemon::restarts() == 0
     }
 
-    /// The server to follow, unless the daemon is its own.
+    /// The ovsdb-server to follow, or `None` if the daemon serves the database itself.
     pub fn external_database(&self) -> Option<String> {
         let socket = || format!("unix:{}", dirs::run().join("db.sock").display());
         self.database.clone().or_else(|| (runtime::program_name() == crate::NAME).then(socket))
     }
 
-    /// The same for all daemons that have one configuration.
+    /// Identifies the database, so that a successor can check that it has its predecessor's.
     pub fn database_name(&self) -> String {
         let file = || dirs::db().join("conf.db");
         let resolved = || file().canonicalize().unwrap_or_else(|_| file()).display().to_string();

@@ -14,12 +14,12 @@ use tokio::time::{sleep, timeout};
 use transport::{Incoming, Listener, Listeners, Stream, Target, Tls, describe};
 use views::prometheus;
 
-/// More wait in the kernel's backlog.
+/// Further clients wait in the kernel's backlog.
 const MAX_CLIENTS: usize = 16;
 const MAX_REQUEST: usize = 8 << 10;
 const MAX_HEADERS: usize = 64;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(2);
-/// For all of one connection.
+/// For the whole of one connection.
 const CONNECTION_TIMEOUT: Duration = Duration::from_secs(10);
 const BIND_PAUSE: Duration = Duration::from_secs(1);
 
@@ -159,7 +159,7 @@ async fn read_request(stream: &mut Stream) -> io::Result<Request> {
     }
 }
 
-/// `None` if more must come.
+/// `None` if the request is not complete yet.
 fn parse(bytes: &[u8]) -> Option<Request> {
     const TOO_LARGE: Request = Err("431 Request Header Fields Too Large");
     let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];

@@ -8,9 +8,9 @@ use std::task::Waker;
 
 use takeover::{SavedState, Stage};
 
-use crate::types::inherited;
+use crate::types::{Options, PortType, inherited};
 use crate::upgrade::UpgradeContext;
-use crate::{Error, FlowControl, Link, Netdev, Options, PortType, Receiver, Setting, Transmitter};
+use crate::{Error, FlowControl, Link, Netdev, Receiver, Setting, Transmitter};
 
 pub const OPTIONS: &[&str] = &[DEVARGS, "n_rxq"];
 const DEVARGS: &str = "dpdk-devargs";
@@ -145,17 +145,19 @@ pub fn attached_device(options: &Options) -> Option<String> {
     Mapping::new(options, Path::new(PCI_DEVICES)).ok().filter(|it| it.kind != PortType::Tap)?.device
 }
 
+/// `open_inner` opens the port that stands in for the DPDK device.
 pub fn open(
     name: &str,
     options: &Options,
     upgrade: &UpgradeContext,
+    open_inner: impl Fn(PortType, &str, &Options, &UpgradeContext) -> Result<Arc<dyn Netdev>, Error>,
 ) -> Result<Arc<dyn Netdev>, Error> {
     let Mapping { kind, device, options, unused } = Mapping::new(options, Path::new(PCI_DEVICES))?;
     let inner = match &device {
         Some(device) => {
-            kind.open_with(device, &options, upgrade).map_err(|error| error.during(device))?
+            open_inner(kind, device, &options, upgrade).map_err(|error| error.during(device))?
         }
-        None => kind.open_with(name, &options, upgrade)?,
+        None => open_inner(kind, name, &options, upgrade)?,
     };
     if device.is_some() && !upgrade.descriptors.is_takeover_pending() {
         // DPDK starts the devices that it takes, so no set-up for it does.

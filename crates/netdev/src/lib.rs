@@ -9,6 +9,7 @@ mod guest_tap;
 mod linux;
 mod mtu;
 mod null;
+mod open;
 mod patch;
 mod pcap;
 mod shield;

@@ -43,7 +43,7 @@ pub struct Client {
     /// Whether the replica follows the server now.
     live: bool,
     /// What `changed` will return; `None` while there is nothing to report.
-    news: Option<Changes>,
+    unreported: Option<Changes>,
     retry_at: Option<Instant>,
     /// The lock is this daemon's by inheritance, whoever the server thinks has it.
     inherits_lock: bool,
@@ -58,7 +58,7 @@ impl Client {
             server_schema: None,
             awaited: None,
             live: false,
-            news: None,
+            unreported: None,
             retry_at: None,
             inherits_lock: false,
         }
@@ -78,12 +78,12 @@ impl Client {
     pub fn inherit(&mut self, snapshot: &Value) -> Result<Changes, String> {
         self.inherits_lock = true;
         self.take_in(&replica::known_part(&self.replica, snapshot), true)?;
-        Ok(self.news.take().unwrap_or_default())
+        Ok(self.unreported.take().unwrap_or_default())
     }
 
     /// What [`Self::changed`] would return at once.
-    pub fn take_news(&mut self) -> Option<Changes> {
-        self.news.take()
+    pub fn take_changes(&mut self) -> Option<Changes> {
+        self.unreported.take()
     }
 
     /// Whether the replica is empty only because another daemon has the lock.
@@ -97,7 +97,7 @@ impl Client {
     pub async fn changed(&mut self) -> Changes {
         loop {
             self.send_status();
-            if let Some(changes) = self.news.take() {
+            if let Some(changes) = self.unreported.take() {
                 return changes;
             }
             self.step().await;
@@ -258,7 +258,7 @@ impl Client {
             .map_err(|error| error.to_string())?;
         self.replica.apply(&changes);
         if is_snapshot {
-            self.news.get_or_insert_default();
+            self.unreported.get_or_insert_default();
         }
         for change in changes.iter() {
             if change.new.is_none() {
@@ -266,7 +266,7 @@ impl Client {
             }
             let columns = change.row().table().own_columns();
             if columns.iter().any(|column| !column.ephemeral && change.differs(column.index)) {
-                self.news.get_or_insert_default().record(change.clone());
+                self.unreported.get_or_insert_default().record(change.clone());
             }
         }
         Ok(())

@@ -20,7 +20,7 @@ use crate::metrics::{gather, in_background};
 
 const INTERVALS: RangeInclusive<f64> = 0.1..=60.0;
 const MAX_VIEWERS: usize = 16;
-/// For so long the end of an interval can begin the next, which halves the work of a live view.
+/// For this long the sample that ended one interval can begin the next, which halves the work of a live view.
 const REUSE: Duration = Duration::from_millis(100);
 /// Up to this many megaflows push their statistics to their rules on request. More would hold up
 /// packets, and the threads push them within a second anyway.
@@ -97,7 +97,7 @@ fn parse(args: &[String]) -> Result<(Duration, usize), String> {
     let (mut seconds, mut rows) = (1.0, 10);
     for word in &attach_values(args, &["--interval", "--rows"])? {
         match word.split_once('=') {
-            // It is for appctl, which would otherwise ask again and again.
+            // Only appctl acts on this: without it, that repeats the command for a live view.
             None if word == "--once" => {}
             Some(("--interval", text)) => seconds = number(word, text, INTERVALS)?,
             Some(("--rows", text)) => rows = number(word, text, 1..=MAX_ROWS)?,

@@ -98,6 +98,10 @@ impl Devices {
             let not_yet = || Err((Error::new("it has yet to be opened").transient(), None));
             return self.prepared.remove(name).unwrap_or_else(not_yet);
         }
+        self.open_now(name, kind, options)
+    }
+
+    fn open_now(&self, name: &str, kind: PortType, options: &Options) -> OpenResult {
         let netdev = kind.open_with(name, options, &self.upgrade).map_err(|error| (error, None))?;
         let device = Device::new(kind, options.clone(), netdev.link());
         Ok((netdev, device))
@@ -118,7 +122,10 @@ impl Devices {
             return Ok(());
         }
         let Link { mac, admin_up, mtu, .. } = old.link;
-        let (netdev, new) = self.open(name, old.kind, options).map_err(|(error, _)| error)?;
+        // Nothing is prepared for a type that opens quickly, or for a command such as `dpctl/add-if`.
+        let prepared = self.prepared.remove(name);
+        let opened = prepared.unwrap_or_else(|| self.open_now(name, old.kind, options));
+        let (netdev, new) = opened.map_err(|(error, _)| error)?;
         let mtu = (mtu != new.link.mtu).then_some(Setting::Mtu(mtu));
         let kept = [Setting::Mac(mac), Setting::AdminUp(admin_up)];
         kept.into_iter().chain(mtu).try_for_each(|setting| netdev.set(setting))?;

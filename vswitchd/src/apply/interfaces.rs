@@ -13,7 +13,7 @@ use super::links::Links;
 use super::ports::Ports;
 use super::shields::Shields;
 use crate::config::{InterfaceConfig, Notes};
-use crate::running::{Failure, Interface, KernelDevice, Running, State};
+use crate::running::{Interface, KernelDevice, Running, State};
 
 /// The things that interfaces hold while they run.
 pub struct Interfaces {
@@ -128,14 +128,14 @@ impl Interfaces {
         if !running.bridges.contains_key(&bridge) {
             // The local port has no error, so that a failed `add-br` prints just what OVS prints.
             let message = running.refusals.get(&bridge).filter(|_| name != bridge).cloned();
-            let failed = |message| State::Failed(Failure { message, kernel_device: None });
+            let failed = |message| State::Failed { message, kernel_device: None };
             if interface.device().is_none() {
                 interface.state = message.map_or(State::Closed, failed);
             }
             return;
         }
         let earlier_notes = mem::replace(&mut interface.notes, interface.config.notes.clone());
-        let earlier_failure = interface.failure().map(|failure| failure.message.clone());
+        let earlier_failure = interface.failure().map(String::from);
 
         let result = self.provide_device(name, interface).and_then(|()| self.join(running, name));
         self.links(running).configure(name);
@@ -159,7 +159,7 @@ impl Interfaces {
             if earlier_failure.as_ref() != Some(&message) {
                 tracing::warn!(target: "bridge", "{message}");
             }
-            interface.state = State::Failed(Failure { message, kernel_device });
+            interface.state = State::Failed { message, kernel_device };
         }
         interface.notes.log_new(&earlier_notes, format_args!("interface {name}"));
     }
@@ -232,14 +232,14 @@ impl Interfaces {
             let Some(interface) = running.interfaces.get(&name) else { continue };
             let Ok(kind) = interface.config.kind else { continue };
             let is_in_memory = kind.backing() == Backing::Memory;
-            let check = match (self.devices.get(&name), interface.failure()) {
+            let check = match (self.devices.get(&name), &interface.state) {
                 (Some(device), _) => Check::Open {
                     device: Arc::clone(device),
                     is_shielded: self.shields.has_claim(&name),
                 },
-                (None, Some(failure)) if !is_in_memory => {
+                (None, &State::Failed { kernel_device, .. }) if !is_in_memory => {
                     let options = interface.config.options.clone();
-                    Check::Failed { kind, options, before: failure.kernel_device }
+                    Check::Failed { kind, options, before: kernel_device }
                 }
                 (None, _) => continue,
             };

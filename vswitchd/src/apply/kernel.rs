@@ -5,11 +5,10 @@
 //! link protocols.
 
 use std::net::IpAddr;
-use std::panic;
 use std::sync::Arc;
 
 use netdev::{Error, FlowControl, Netdev, Options, PortType, Setting, UpgradeContext};
-use tokio::task::{JoinSet, spawn_blocking};
+use tokio::task::JoinSet;
 
 use crate::config::LocalAddress;
 use crate::running::{Device, KernelDevice};
@@ -17,13 +16,13 @@ use crate::running::{Device, KernelDevice};
 const MAX_CLOSING_THREADS: usize = 16;
 
 pub async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    let job = spawn_blocking(|| {
+    switch::off_thread(|| {
         let result = work();
         // Buffers in an idle thread's cache would keep their pool mapped.
         packet::return_spare_buffers();
         result
-    });
-    job.await.unwrap_or_else(|error| panic::resume_unwind(error.into_panic()))
+    })
+    .await
 }
 
 /// A device that has been opened, or why not and what the kernel had at the time.

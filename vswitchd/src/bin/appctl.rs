@@ -147,7 +147,7 @@ async fn ask(options: &Options) -> Result<Result<Value, Value>, String> {
     if arguments == ["--help"] {
         let list = connection.call("list-commands", Vec::new()).await.map_err(broken)?;
         let usage = list.ok().and_then(|list| usage(list.as_str()?, command));
-        // Of an unknown command the daemon complains below.
+        // An unknown command is sent all the same, so that the daemon reports it.
         if let Some(usage) = usage {
             return Ok(Ok(usage.into()));
         }

@@ -58,7 +58,7 @@ fn read_lacp(port: &Row, is_bond: bool, reader: &mut Reader) -> lacp::Settings {
         aggregates: is_bond,
         falls_back: reader.flag("lacp-fallback-ab").unwrap_or(false),
         system: reader.parse("lacp-system-id", "an Ethernet address other than zero", system),
-        // An end that has links to choose from should be the one that chooses.
+        // By default a bond outranks a single link, so that it is the end that picks the members.
         system_priority: (reader.number("lacp-system-priority", 1..=u16::MAX))
             .unwrap_or(u16::MAX - u16::from(is_bond)),
     }

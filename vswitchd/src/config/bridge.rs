@@ -12,11 +12,10 @@ use ovsdb::{Database, Row, Uuid};
 use switch::{BridgeSettings, ExportSettings, TableSettings};
 use transport::Target;
 
-use super::Notes;
 use super::export::read_exports;
 use super::in_band::InBandConfig;
 use super::mirrors::{MirrorConfig, read_mirrors};
-use super::reader::Reader;
+use super::reader::{Notes, Reader};
 use crate::options::Dummies;
 
 pub struct BridgeConfig {
@@ -28,7 +27,7 @@ pub struct BridgeConfig {
     pub is_kernel_like: bool,
     pub mac: Option<Mac>,
     pub datapath_id: Option<u64>,
-    /// These two lack what the row does not settle: the datapath ID and `awaits_flows`.
+    /// This and `agent` lack the datapath ID and `awaits_flows`, which are filled in when applied.
     pub pipeline: BridgeSettings,
     pub agent: agent::Settings,
     pub controllers: Vec<ControllerConfig>,

@@ -5,8 +5,7 @@ use std::collections::BTreeMap;
 use conntrack::{Timeout, Timeouts};
 use ovsdb::{Atom, Database, Row};
 
-use super::Notes;
-use super::reader::{Reader, UNSUPPORTED};
+use super::reader::{Notes, Reader, UNSUPPORTED};
 
 fn entries<'a>(row: &'a Row, column: &str) -> impl Iterator<Item = (&'a Atom, &'a Atom)> + use<'a> {
     row.get(column).iter().filter_map(|entry| Some((&entry.key, entry.value.as_ref()?)))

@@ -5,8 +5,7 @@ use std::path::{Component, Path, PathBuf};
 use netdev::{FlowControl, inherited};
 use ovsdb::Row;
 
-use super::Notes;
-use super::reader::Reader;
+use super::reader::{Notes, Reader};
 
 const NOT_NEEDED: [&str; 9] = [
     "dpdk-init",

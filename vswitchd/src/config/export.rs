@@ -9,8 +9,7 @@ use switch::{
     AgentAddress, BridgeSampling, ExportSettings, IpfixSettings, NetFlowSettings, SFlowSettings,
 };
 
-use super::Notes;
-use super::reader::Reader;
+use super::reader::{Notes, Reader};
 
 const SFLOW_PORT: u16 = 6343;
 const IPFIX_PORT: u16 = 4739;

@@ -7,8 +7,7 @@ use std::path::Path;
 use ovsdb::{Database, Row};
 use transport::{Endpoint, Target};
 
-use super::Notes;
-use super::reader::Reader;
+use super::reader::{Notes, Reader};
 
 #[derive(Default)]
 pub struct InBandConfig {

@@ -6,9 +6,10 @@ use netdev::{Backing, Error, FlowControl, Mac, Options, PortType};
 use ovsdb::{Database, Row, Uuid};
 use switch::{LinkSettings, PortOptions};
 
-use super::reader::Reader;
+use super::dpdk::PortDefaults;
+use super::reader::{Notes, Reader};
 use super::vlans::read_vlans;
-use super::{Notes, PortDefaults, bonds, bridge, dpdk, links, qos, snooping, tree};
+use super::{bonds, bridge, dpdk, links, qos, snooping, tree};
 use crate::options::Dummies;
 
 /// What the database asks of one interface.
@@ -26,7 +27,7 @@ pub struct InterfaceConfig {
     /// The number in the database, which an earlier run may have given.
     pub recorded: Option<PortNo>,
     pub mac: Option<Mac>,
-    /// Stands for the device's address when the bridge chooses its own.
+    /// The Port row's `mac`. When the bridge borrows an address, it counts instead of the device's.
     pub port_mac: Option<Mac>,
     pub mtu: Option<u32>,
     pub flow_control: Option<FlowControl>,
@@ -92,7 +93,7 @@ impl InterfaceConfig {
             tree: tree::read_tree_port([port, bridge], is_internal, database, &mut port_reader),
             ..links::read_links([interface, bridge], database, &mut reader)
         };
-        // This one is for start-up scripts.
+        // Only start-up scripts act on this key. Reading it keeps it from being noted as unknown.
         port_reader.flag("transient");
         let kind =
             check_allowed(interface).and_then(|()| choose_type(kind, on_dummy_bridge, dummies));

@@ -6,8 +6,7 @@ use ovsdb::{Database, Row};
 use protocols::{Millis, bfd, cfm, lldp};
 use switch::{LinkSettings, VlanMode, Vlans};
 
-use super::Notes;
-use super::reader::{Reader, parse_mac};
+use super::reader::{Notes, Reader, parse_mac};
 
 /// BFD counts microseconds in 32 bits.
 const LONGEST_INTERVAL: Millis = u32::MAX as Millis / 1000;

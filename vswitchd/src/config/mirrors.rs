@@ -6,7 +6,7 @@ use flow::PortNo;
 use ovsdb::{Database, Row, Uuid};
 use switch::{MAX_MIRRORS, MirrorSettings, MirrorTarget, VlanSet};
 
-use super::Notes;
+use super::reader::Notes;
 
 /// Ports are named by their rows, since their numbers may change.
 pub struct MirrorConfig {

@@ -3,6 +3,8 @@
 mod bonds;
 mod bridge;
 mod datapaths;
+#[cfg(test)]
+mod declared;
 mod dpdk;
 mod export;
 #[cfg(test)]

@@ -9,8 +9,7 @@ use datapath::qos::{Discipline, Policing, Qos, QueueSettings, Rate, Shape};
 use ovsdb::{Database, Row};
 use switch::burst_for_tcp;
 
-use super::Notes;
-use super::reader::Reader;
+use super::reader::{Notes, Reader};
 
 const HTB: &str = "linux-htb";
 const POLICER: &str = "egress-policer";
@@ -30,7 +29,7 @@ fn default_burst(per_second: u64, least: u64) -> u64 {
     least.max(burst_for_tcp(per_second))
 }
 
-/// The setting counts in multiples of `unit`.
+/// Notes a burst that is too small for TCP to reach the rate. The setting counts in `unit`s.
 fn check_burst(rate: Rate, unit: u64, setting: impl Display, notes: &mut Notes) {
     let enough = burst_for_tcp(rate.per_second);
     if rate.burst < enough {

@@ -9,7 +9,7 @@ use netdev::Mac;
 use ovsdb::{Atom, Row};
 
 #[cfg(test)]
-use super::reference::{State, declare};
+use super::declared::{State, declare};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 enum Note {

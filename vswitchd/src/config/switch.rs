@@ -7,8 +7,8 @@ use datapath::{Assignment, AutoBalance, Settings};
 use megaflow::Millis;
 use ovsdb::Row;
 
-use super::reader::Reader;
-use super::{Notes, PortDefaults};
+use super::dpdk::PortDefaults;
+use super::reader::{Notes, Reader};
 
 pub const METRICS_SETTING: &str = "metrics-listen";
 const STATISTICS_INTERVAL: Millis = 5000;
@@ -26,7 +26,8 @@ pub struct SwitchConfig {
 }
 
 impl SwitchConfig {
-    /// What the database does not decide stays as in `running`, as do the cores after a bad mask.
+    /// Datapath settings that have no key in the database stay as in `running`. So do the cores, if
+    /// `pmd-cpu-mask` is invalid.
     pub fn read(root: &Row, running: &Settings) -> Self {
         let mut reader = Reader::new(root);
         let (mut datapath, default) = (running.clone(), Settings::default());

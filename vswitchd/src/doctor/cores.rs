@@ -4,7 +4,8 @@ use std::collections::BTreeSet;
 
 use datapath::Implementation;
 
-use super::{Facts, Finding, Grade};
+use super::facts::Facts;
+use super::finding::{Finding, Grade};
 use crate::config::parse_cores;
 
 pub fn judge(facts: &Facts) -> Vec<Finding> {

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use netdev::survey::Device;
 use views::text::counted;
 
-use super::facts::Port;
-use super::{Facts, Finding, Grade};
+use super::facts::{Facts, Port};
+use super::finding::{Finding, Grade};
 
 pub fn judge(facts: &Facts) -> Vec<Finding> {
     let mut ports = BTreeMap::from_iter(facts.ports.iter().map(|port| (&port.device, port)));

@@ -16,7 +16,7 @@ use crate::NAME;
 use crate::config::parse_cores;
 
 const PATIENCE: Duration = Duration::from_secs(5);
-/// As many as a process can be pinned to.
+/// The most cores that an affinity mask can name.
 const MAX_CORES: usize = libc::CPU_SETSIZE as usize;
 
 #[derive(Default)]
@@ -28,7 +28,8 @@ pub struct Facts {
     pub xdp_socket: Option<i32>,
     pub xdp_program: Option<i32>,
     pub tap: Option<i32>,
-    /// The next three are this daemon's, or else those that one started from here would have.
+    /// The running daemon's pid. The next three fields describe that daemon, or without one, a daemon
+    /// started from this process.
     pub daemon: Option<i32>,
     pub capabilities: u64,
     pub locked_memory_limit: Option<u64>,
@@ -37,10 +38,10 @@ pub struct Facts {
     pub devices: Vec<Device>,
     /// Whether the user has named the devices.
     pub is_selective: bool,
-    /// Why there are no settings.
+    /// Why the database could not be read, if it could not.
     pub unconfigured: Option<String>,
     pub core_mask: Option<String>,
-    /// Those that need a kernel device of somebody else's making.
+    /// The configured ports that attach to an existing kernel device.
     pub ports: Vec<Port>,
 }
 
@@ -129,7 +130,7 @@ fn line(path: &str) -> Option<String> {
     Some(fs::read_to_string(path).ok()?.trim().to_owned())
 }
 
-/// As the kernel writes one.
+/// Parses a mask of cores as sysfs writes it: hexadecimal, with commas.
 fn mask(text: &str) -> Option<Vec<usize>> {
     parse_cores(&text.replace(',', ""))
 }

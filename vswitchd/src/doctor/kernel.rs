@@ -4,9 +4,10 @@ use std::io;
 
 use transport::describe;
 
-use super::{Facts, Finding, Grade};
+use super::facts::Facts;
+use super::finding::{Finding, Grade};
 
-/// What comes with a release, and cannot be tried without a device.
+/// Features that cannot be probed without a device, each with the first Linux release that has it.
 const RELEASES: [((u32, u32), Grade, &str); 4] = [
     ((5, 9), Grade::Warn, "attaching XDP for afxdp ports"),
     ((6, 2), Grade::Note, "UDP segmentation on taps"),

@@ -5,17 +5,17 @@
 mod cores;
 mod devices;
 mod facts;
+mod finding;
 mod kernel;
 mod process;
 #[cfg(test)]
 mod tests;
 
-use std::fmt::Display;
-
 use clap::Parser;
 use views::text::{counted, printable};
 
 use facts::Facts;
+use finding::{Finding, Grade};
 
 const WARNED: i32 = 2;
 const FAILED: i32 = 3;
@@ -30,34 +30,6 @@ struct Options {
     db: Option<String>,
     /// Check only these devices
     devices: Vec<String>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Grade {
-    Ok,
-    /// Could be better, or may matter later.
-    Note,
-    /// Costs speed or a feature.
-    Warn,
-    /// Keeps ports or settings from working.
-    Fail,
-}
-
-#[derive(Debug)]
-struct Finding {
-    grade: Grade,
-    text: String,
-    remedy: Option<String>,
-}
-
-impl Finding {
-    fn ok(text: impl Display) -> Self {
-        Self { grade: Grade::Ok, text: text.to_string(), remedy: None }
-    }
-
-    fn new(grade: Grade, text: impl Display, remedy: impl Display) -> Self {
-        Self { grade, text: text.to_string(), remedy: Some(remedy.to_string()) }
-    }
 }
 
 /// Does not return if the command line asks for the doctor.

@@ -4,7 +4,8 @@ use caps::Capability::{self, *};
 use netdev::survey::LOCKED_PER_SOCKET;
 use views::text::counted;
 
-use super::{Facts, Finding, Grade};
+use super::facts::Facts;
+use super::finding::{Finding, Grade};
 
 const NEEDED: [(Capability, Grade, &str); 5] = [
     (CAP_NET_ADMIN, Grade::Fail, "taps, link settings and attaching XDP"),

@@ -6,7 +6,8 @@ use ovsdb::{Change, Changes, Database, Row};
 
 use crate::config::PortDefaults;
 
-/// Besides the ephemeral ones, the columns that are no settings: the daemon's own, and notes.
+/// Besides the ephemeral ones, the columns that are no settings: those that the daemon writes, and
+/// `external_ids`.
 const NOT_SETTINGS: [&str; 14] = [
     "bond_active_slave",
     "capabilities",
@@ -21,7 +22,7 @@ const NOT_SETTINGS: [&str; 14] = [
     "iface_types",
     "next_cfg",
     "ofport",
-    // These list rows, whose own changes say more.
+    // A bridge that comes or goes is seen by the change to its own row.
     "bridges",
 ];
 
@@ -37,7 +38,7 @@ pub struct Scope {
 }
 
 impl Scope {
-    /// `database` has the changes already.
+    /// `database` must already include the changes.
     pub fn of(changes: &Changes, database: &Database) -> Self {
         let mut scope = Self::default();
         for change in changes.iter().filter(|change| changed_settings(change).next().is_some()) {

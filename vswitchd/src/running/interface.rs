@@ -26,7 +26,11 @@ pub enum State {
     #[default]
     Closed,
     /// It has no device, because opening or attaching that has failed.
-    Failed(Failure),
+    Failed {
+        message: String,
+        /// As it was at the time. Once it differs, another attempt is worth making.
+        kernel_device: KernelDevice,
+    },
     /// It has a device but is in no bridge: it is changing numbers, or `dpctl/del-if` took it out.
     Open(Device),
     /// It is a port of its bridge.
@@ -55,12 +59,6 @@ pub struct Attachment {
     pub reported_packets: Option<u64>,
 }
 
-pub struct Failure {
-    pub message: String,
-    /// As it was at the time. Once it differs, another attempt is worth making.
-    pub kernel_device: KernelDevice,
-}
-
 /// The index and MTU of the kernel device that an interface needs, if that exists.
 pub type KernelDevice = Option<(Option<u32>, u32)>;
 
@@ -77,14 +75,14 @@ impl Interface {
     pub fn device(&self) -> Option<&Device> {
         match &self.state {
             State::Open(device) | State::Attached(device, _) => Some(device),
-            State::Closed | State::Failed(_) => None,
+            State::Closed | State::Failed { .. } => None,
         }
     }
 
     pub fn device_mut(&mut self) -> Option<&mut Device> {
         match &mut self.state {
             State::Open(device) | State::Attached(device, _) => Some(device),
-            State::Closed | State::Failed(_) => None,
+            State::Closed | State::Failed { .. } => None,
         }
     }
 
@@ -96,8 +94,8 @@ impl Interface {
         if let State::Attached(_, attachment) = &mut self.state { Some(attachment) } else { None }
     }
 
-    pub fn failure(&self) -> Option<&Failure> {
-        if let State::Failed(failure) = &self.state { Some(failure) } else { None }
+    pub fn failure(&self) -> Option<&str> {
+        if let State::Failed { message, .. } = &self.state { Some(message) } else { None }
     }
 }
 

@@ -10,7 +10,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
 
 pub use bridge::Bridge;
-pub use interface::{Attachment, Device, Failure, Interface, KernelDevice, State};
+pub use interface::{Attachment, Device, Interface, KernelDevice, State};
 pub use numbers::{DatapathNumbers, OpenFlowNumbers};
 pub use retries::{Retries, Retry};
 

@@ -20,7 +20,8 @@ pub struct Retries {
 }
 
 impl Retries {
-    /// The pause is a quarter of the time that it has been failing, since an attempt can reset a NIC.
+    /// The pause is a quarter of the time that it has been failing, so that attempts grow rare: each
+    /// can reset a NIC.
     pub fn schedule(&mut self, retry: Retry, now: Instant) {
         let (since, due) = self.waiting.entry(retry).or_insert((now, None));
         due.get_or_insert(now + ((now - *since) / 4).clamp(SHORTEST, LONGEST));

@@ -64,7 +64,7 @@ fn status(interface: &Interface, device: Option<&dyn Netdev>) -> Datum {
 
 fn columns(interface: &Interface, device: Option<&dyn Netdev>) -> [(&'static str, Datum); 11] {
     let link = interface.device().map(|device| device.link);
-    let failure = interface.failure().map(|failure| failure.message.as_str());
+    let failure = interface.failure();
     let fault = interface.attachment().and_then(|it| it.fault.as_deref());
     let state = |is_up| if is_up { "up" } else { "down" };
     let duplex = |is_full| if is_full { "full" } else { "half" };

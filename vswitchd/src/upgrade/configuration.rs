@@ -132,7 +132,7 @@ fn restore_interface(
 ) -> Result<(), String> {
     let interface = running.interfaces.get(name).ok_or(format!("{name} is not configured"))?;
     if let Some(failure) = interface.failure() {
-        return Err(failure.message.clone());
+        return Err(failure.to_owned());
     }
     let number = interface.attachment().map(|attachment| attachment.number.0);
     if record.number.is_some() && number != record.number {

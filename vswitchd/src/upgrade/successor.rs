@@ -23,13 +23,14 @@ use crate::vswitch::Vswitch;
 
 /// The running daemon may have another caller to deal with first, and much to encode.
 const TIMEOUT: Duration = Duration::from_secs(120);
-/// How long the predecessor's own sockets are kept for those who have just looked them up.
+/// How long inherited sockets that this daemon has no use for stay open. The predecessor's control
+/// socket is served meanwhile, for an `appctl` that has just read the old pidfile.
 const GRACE_PERIOD: Duration = Duration::from_secs(5);
 
 pub struct Successor {
     channel: Channel,
     predecessor: ProcessRecord,
-    /// All of the opening that holds no descriptor.
+    /// The sections of the opening message that have no descriptors.
     state: SavedState,
     is_predecessor_stuck: bool,
     /// Clients wait until the takeover is finished.
@@ -44,7 +45,7 @@ fn failure(error: io::Error) -> String {
 
 impl Successor {
     /// Asks the running daemon for its saved state and its descriptors.
-    pub async fn connect(options: &Options, process: &mut Daemon) -> Result<Self, String> {
+    pub async fn connect(options: &Options, daemon: &mut Daemon) -> Result<Self, String> {
         let path = socket_path();
         let stream = transport::connect_unix(&path).await.and_then(|stream| stream.into_std());
         let stream = stream.map_err(|error| match error.kind() {
@@ -64,7 +65,7 @@ impl Successor {
             channel.refuse(&reason);
             return Err(failure(io::Error::other(reason)));
         }
-        process.draft_pidfile(predecessor.pidfile.clone())?;
+        daemon.draft_pidfile(predecessor.pidfile.clone())?;
         let descriptors = Descriptors::inherited(state.split_off_descriptors());
         let listeners = Listeners::new(descriptors.clone());
         Ok(Self {
@@ -91,7 +92,7 @@ impl Successor {
     pub async fn take_over(
         &mut self,
         vswitch: &mut Vswitch,
-        process: &mut Daemon,
+        daemon: &mut Daemon,
     ) -> Result<(), String> {
         let ports = vswitch.applier.interfaces.devices.upgrade().clone();
         let _quiesce_guard = ports.quiesce(|| {}).map_err(failure)?;
@@ -102,13 +103,13 @@ impl Successor {
         };
         taken.await.inspect_err(|error| self.channel.refuse(&describe(error))).map_err(failure)?;
 
-        // From here on there is no failing. If this process dies, the other takes the ports back.
+        // The takeover cannot be called off any more. If this process dies, the other takes the ports back.
         let complain =
             |what: &str, why: String| tracing::warn!(target: "takeover", "{what}: {why}");
         if let Err(error) = self.take_counters(&vswitch.applier.interfaces.devices, &switch) {
             complain("some counters start afresh", describe(&error));
         }
-        process.publish_pidfile().unwrap_or_else(|error| complain("no pidfile", error));
+        daemon.publish_pidfile().unwrap_or_else(|error| complain("no pidfile", error));
         let mut idle = keep_alive(&switch);
         _ = self.channel.send(Step::Ready, &SavedState::new(), &mut idle);
         if let Err(error) = self.channel.await_end(&mut idle) {
@@ -121,6 +122,7 @@ impl Successor {
         Ok(())
     }
 
+    /// Builds the bridges, ports, tables and connections, with the poll-mode threads held.
     async fn set_up(
         &mut self,
         vswitch: &mut Vswitch,
@@ -172,13 +174,13 @@ impl Successor {
     }
 
     /// Lets the clients in. Returns who supervises the daemon.
-    pub async fn finish(self, commands: &Commands, process: &Daemon) -> Supervisor {
+    pub async fn finish(self, commands: &Commands, daemon: &Daemon) -> Supervisor {
         let ProcessRecord { control_socket, supervisor, .. } = self.predecessor;
         if self.is_predecessor_stuck {
             // If it woke to a closed channel, it would take this daemon for dead and the ports back.
             std::mem::forget(self.channel);
         }
-        let theirs = control_socket.filter(|path| process.control_socket() != Some(path));
+        let theirs = control_socket.filter(|path| daemon.control_socket() != Some(path));
         if let Some(path) = theirs
             && let Ok(serving) = commands.listen(&path, &self.listeners).await
         {
@@ -203,6 +205,7 @@ impl Drop for Unclaimed {
     }
 }
 
+/// What to do again and again while waiting for a step: serve the link protocols, or time out.
 fn keep_alive(switch: &SharedSwitch) -> impl FnMut() -> io::Result<()> {
     let check = deadline(STEP_TIMEOUT);
     move || {

@@ -66,7 +66,7 @@ impl Session {
         Ok(())
     }
 
-    /// The same, with a reply that lists the rules that the monitors ask to be told of first.
+    /// As [`Self::monitor`], and replies with the present rules for the monitors that ask for them.
     pub(super) async fn monitor_and_list(
         &mut self,
         envelope: &Envelope<'_>,

@@ -80,7 +80,7 @@ struct Output {
     file: Box<dyn Write>,
     captured: u64,
     lost: u64,
-    /// How many of those lost the file knows of.
+    /// How many of the lost packets have been recorded in the capture file.
     noted: u64,
 }
 

@@ -5,8 +5,9 @@ use std::path::Path;
 
 use ovsdb::schema;
 
-use super::State::{self, ForOthers, Reported, Works};
-use super::{Entries, setting};
+use super::Entries;
+use crate::config::declared::State::{self, ForOthers, Reported, Works};
+use crate::config::declared::setting;
 
 /// By table, each with columns or `COLUMN:KEY`s that share a state and a remark.
 const ELSEWHERE: &[(&str, &str, State, &str)] = &[

@@ -7,15 +7,14 @@
 mod elsewhere;
 mod samples;
 
-use std::cell::RefCell;
 use std::collections::BTreeMap;
-use std::fmt::Display;
 use std::path::Path;
 
 use datapath::Settings;
 use ovsdb::audit::{self, Reading};
-use ovsdb::{Database, Row, schema};
+use ovsdb::{Database, schema};
 
+use super::declared::{DECLARED, State, setting};
 use super::*;
 use crate::options::Dummies;
 
@@ -39,36 +38,7 @@ This page is generated from what the daemon's code reads and declares: `UPDATE_D
 rewrites it.
 ";
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum State {
-    Works,
-    NotNeeded,
-    Refused,
-    Reported,
-    ForOthers,
-}
-
-impl State {
-    fn name(self) -> &'static str {
-        ["Works", "Not needed", "Refused", "Reported", "For others"][self as usize]
-    }
-}
-
 type Entries = BTreeMap<Reading, (State, String)>;
-
-thread_local! {
-    static DECLARED: RefCell<Vec<(Reading, State, String)>> = RefCell::default();
-}
-
-/// Readers call this with the values that a key takes, or with why a setting has no effect.
-pub fn declare(row: &Row, column: &str, key: Option<&str>, state: State, remark: impl Display) {
-    let setting = setting(&row.table().name, column, key);
-    DECLARED.with_borrow_mut(|declared| declared.push((setting, state, remark.to_string())));
-}
-
-fn setting(table: &str, column: &str, key: Option<&str>) -> Reading {
-    (table.to_owned(), column.to_owned(), key.map(str::to_owned))
-}
 
 fn read_everything(database: &Database) {
     let root = database.root().unwrap();

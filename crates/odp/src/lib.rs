@@ -16,6 +16,7 @@ mod userspace;
 pub use actions::ActionsText;
 pub use matches::{MatchText, PortNames};
 pub use parse::parse_key;
+pub use userspace::slow_path_reason;
 
 #[cfg(test)]
 mod tests {

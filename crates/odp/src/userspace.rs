@@ -3,8 +3,8 @@
 use std::fmt::{self, Display, Formatter};
 
 use flow::text::Hex;
-use megaflow::PuntCause;
 use megaflow::sample::{Egress, ExportProtocol, Point, Probability, Role, Sample};
+use megaflow::{Action, PuntCause};
 use pipeline::packet_in::Cookie;
 
 fn userspace(cookie: impl Display) -> impl Display {
@@ -34,6 +34,20 @@ pub(crate) fn write_punt(f: &mut Formatter, cause: PuntCause) -> fmt::Result {
         PuntCause::Snooping { .. } => "snooping",
     };
     userspace(format_args!("slow_path({protocol})")).fmt(f)
+}
+
+/// Why OVS would have userspace handle every packet of a flow with these actions.
+pub fn slow_path_reason(actions: &[Action], has_debug_slow: bool) -> Option<&'static str> {
+    let punted = actions.iter().rev().find_map(|action| match action {
+        Action::Clone(actions) => slow_path_reason(actions, false),
+        Action::Punt { cause: PuntCause::Bfd, .. } => Some("Consists of BFD packets"),
+        Action::Punt { cause: PuntCause::Cfm, .. } => Some("Consists of CFM packets"),
+        Action::Punt { cause: PuntCause::Lacp, .. } => Some("Consists of LACP packets"),
+        Action::Punt { cause: PuntCause::Lldp, .. } => Some("Consists of LLDP packets"),
+        Action::Punt { cause: PuntCause::Stp, .. } => Some("Consists of STP packets"),
+        _ => None,
+    });
+    punted.or(has_debug_slow.then_some("Uses action(s) not supported by datapath"))
 }
 
 pub(crate) fn write_sample(f: &mut Formatter, sample: &Sample) -> fmt::Result {

@@ -6,7 +6,7 @@ use flow::text::{MatchText, Names};
 use flow::{Match, PacketType, slot};
 use megaflow::Translation;
 use odp::{ActionsText, PortNames};
-use pipeline::translate::{Kind, Metadata, Step, Trace};
+use pipeline::translate::{Kind, Limit, Metadata, Step, Trace};
 
 /// Deeper steps are indented no further.
 const MAX_LEVEL: usize = 41;
@@ -35,7 +35,13 @@ impl Display for Report<'_> {
         writeln!(f, "Megaflow: {}", MatchText(&Match::new(&first.key, &mask), names))?;
         let actions = ActionsText(&self.translation.actions, self.ports);
         writeln!(f, "Datapath actions: {actions}")?;
-        match (failure, self.trace.slow_path) {
+        let failure = failure.map(|limit| match limit {
+            Limit::Depth => "Recursion too deep",
+            Limit::Steps => "Too many resubmits",
+            Limit::Stack => "Stack too deep",
+        });
+        match (failure, odp::slow_path_reason(&self.translation.actions, self.trace.has_debug_slow))
+        {
             (Some(why), _) => writeln!(f, "Translation failed ({why}), packet is dropped."),
             (None, Some(why)) => {
                 writeln!(

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use flow::field::ct_state;
 use flow::text::{Hex, Names, ValueText, parse_actions};
 use flow::{Block, Field, Key, PortNo, slot};
-use pipeline::translate::{Entrance, Job, Metadata, Pass, Trace};
+use pipeline::translate::{EntryPoint, Job, Metadata, Pass, Trace};
 use runtime::unixctl::MANY;
 use switch::{Bridge, Switch};
 
@@ -113,17 +113,17 @@ impl Request {
         };
         let mut packet =
             self.frame.clone().map(|frame| TracedPacket::new(frame, in_port, recirc_id(&key)));
-        let mut entrance = match (&job, self.bridge) {
-            (Some(job), _) => Entrance::Job(job),
-            (_, Some(bridge)) => Entrance::Tables(bridge, &self.described),
-            _ => Entrance::Datapath,
+        let mut entry = match (&job, self.bridge) {
+            (Some(job), _) => EntryPoint::Job(job),
+            (_, Some(bridge)) => EntryPoint::Tables(bridge, &self.described),
+            _ => EntryPoint::Datapath,
         };
         let mut translator = switch.translator();
         translator.use_trace_ids(std::mem::take(&mut switch.traced));
         let (mut text, mut later) = (String::new(), VecDeque::new());
         for _ in 0..MAX_PASSES {
             let mut trace = Trace::new(names.clone(), self.frame.is_some());
-            let translation = translator.trace(&key, entrance, switch.clock().now(), &mut trace);
+            let translation = translator.trace(&key, entry, switch.clock().now(), &mut trace);
             switch.datapath().invalidate(&translation.changes);
             packet.iter_mut().for_each(|it| it.pass(recirc_id(&key), &translation.actions));
             if text.is_empty() && recirc_id(&key) != 0 {
@@ -136,7 +136,7 @@ impl Request {
             later.extend(trace.passes);
             let Some(mut pass) = later.pop_front() else { break };
             text += &announce(&mut pass, &mut self.ct_states);
-            (key, entrance) = (pass.key, Entrance::Datapath);
+            (key, entry) = (pass.key, EntryPoint::Datapath);
         }
         switch.traced = translator.into_trace_ids();
         switch.take_learned();

@@ -4,16 +4,13 @@
 //! protocol can say all of them exactly. Other metadata is in the packet-in, for the controller to change.
 
 use flow::text::{ActionsText, Names, parse_instructions};
-use flow::{Action, Controller, PacketInReason, slot};
+use flow::{Action, PacketInReason, slot};
 use openflow::Error;
 
-use super::continuation::{Between, Continuation};
-use super::fields::Metadata;
-use super::mirror::Mirroring;
-use super::walk::{Origin, Walk};
+use super::continuation::{Between, Continuation, Mirroring, Origin};
+use super::packet_state::fields::Metadata;
 use crate::action_set;
 use crate::bridge_id::BridgeId;
-use crate::packet_in::Miss;
 
 /// The property that Open vSwitch's tools know too.
 const STACK: u16 = 0x8001;
@@ -55,7 +52,7 @@ fn read_list(bytes: &[u8]) -> Option<(Origin, Box<[Action]>)> {
 }
 
 impl Continuation {
-    fn to_bytes(&self) -> Vec<u8> {
+    pub(super) fn to_bytes(&self) -> Vec<u8> {
         let mut out = Vec::new();
         put(&mut out, BRIDGE, &self.bridge.0.to_be_bytes());
         put(&mut out, PRIORITY, self.metadata.key.bytes(slot::SKB_PRIORITY));
@@ -113,11 +110,5 @@ impl Continuation {
         }
         it.metadata.key.set(slot::ACTSET_OUTPUT, action_set::output(&it.action_set).0);
         if it.bridge == bridge { Ok(it) } else { Err(Error::NXR_STALE) }
-    }
-}
-
-impl Walk<'_> {
-    pub fn pause(&mut self, options: &Controller, rest: &Continuation) {
-        self.send_packet_in(options, Miss::No, &rest.to_bytes());
     }
 }

@@ -1,10 +1,9 @@
-//! A translation's account of itself.
+//! A record of the steps of one translation, for `ofproto/trace`.
 
 use flow::text::{Hex, MatchText, Names};
 use flow::{Block, Key, slot};
 
-use super::fields::Metadata;
-use super::walk::{Flow, Walk};
+use super::packet_state::fields::{Fields, Metadata};
 use crate::rule::Rule;
 
 #[derive(Default)]
@@ -16,15 +15,15 @@ pub struct Trace {
     /// In order, each after the one that it is under.
     pub steps: Vec<Step>,
     /// Why the translation was given up.
-    pub failure: Option<&'static str>,
-    /// Why OVS would call this a slow-path flow.
-    pub slow_path: Option<&'static str>,
+    pub failure: Option<Limit>,
+    /// The packet has met a `debug_slow` action.
+    pub has_debug_slow: bool,
     /// The packet as the first table saw it, and as the last action left it.
     pub first: Metadata,
     pub last: Metadata,
     /// The later passes that are worth tracing too.
     pub passes: Vec<Pass>,
-    pub(super) depth: usize,
+    depth: usize,
 }
 
 pub struct Step {
@@ -63,43 +62,64 @@ impl Trace {
     }
 }
 
-impl Walk<'_> {
+/// What a translation can have too much of.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Limit {
+    Depth,
+    Steps,
+    Stack,
+}
+
+/// Records a translation's steps, if it is traced. No text is made otherwise.
+pub(super) struct Tracer<'a>(pub Option<&'a mut Trace>);
+
+impl Tracer<'_> {
+    pub fn is_on(&self) -> bool {
+        self.0.is_some()
+    }
+
+    /// Whether there is a real packet.
+    pub fn has_effects(&self) -> bool {
+        self.0.as_ref().is_none_or(|trace| trace.has_packet)
+    }
+
+    #[inline]
+    pub fn edit(&mut self, edit: impl FnOnce(&mut Trace)) {
+        if let Some(trace) = &mut self.0 {
+            edit(trace);
+        }
+    }
+
     #[inline]
     pub fn note(&mut self, kind: Kind, text: impl FnOnce(&Names) -> String) {
-        if let Some(trace) = &mut self.trace {
-            trace.steps.push(Step { depth: trace.depth, kind, text: text(&trace.names) });
-        }
+        self.edit(|trace| {
+            trace.steps.push(Step { depth: trace.depth, kind, text: text(&trace.names) })
+        });
     }
 
-    /// Notes a step, and puts those of `body` under it.
+    /// Puts the steps that follow under the last one, until [`Self::ascend`].
     #[inline]
-    pub fn under(
-        &mut self,
-        kind: Kind,
-        text: impl FnOnce(&Names) -> String,
-        body: impl FnOnce(&mut Self) -> Flow,
-    ) -> Flow {
-        self.note(kind, text);
-        self.trace.iter_mut().for_each(|trace| trace.depth += 1);
-        let flow = body(self);
-        self.trace.iter_mut().for_each(|trace| trace.depth -= 1);
-        flow
+    pub fn descend(&mut self) {
+        self.edit(|trace| trace.depth += 1);
     }
 
-    pub fn trace_start(&mut self) {
-        let bridge = self.bridge;
-        self.note(Kind::Bridge, |_| format!("bridge(\"{}\")", bridge.name));
-        if let Some(trace) = &mut self.trace {
-            let now = &self.fields.now;
-            trace.first = Metadata { key: now.key, tlvs: now.tlvs.clone() };
+    #[inline]
+    pub fn ascend(&mut self) {
+        self.edit(|trace| trace.depth -= 1);
+    }
+
+    pub fn start(&mut self, bridge: &str, fields: &Fields) {
+        self.note(Kind::Bridge, |_| format!("bridge(\"{bridge}\")"));
+        self.edit(|trace| {
+            trace.first = Metadata { key: fields.now.key, tlvs: fields.now.tlvs.clone() };
             trace.depth = 1;
-        }
+        });
     }
 
     /// Has the trace go on with the packet, as it is now, under the recirculation `id`.
-    pub fn follow(&mut self, id: u32, title: String) -> Option<&mut Pass> {
-        let trace = self.trace.as_mut()?;
-        let mut key = self.fields.now.key;
+    pub fn follow(&mut self, fields: &Fields, id: u32, title: String) -> Option<&mut Pass> {
+        let trace = self.0.as_mut()?;
+        let mut key = fields.now.key;
         key.words[Key::PACKET_WORDS..].fill(0);
         key.set(slot::RECIRC_ID, id);
         Block::ALL.into_iter().for_each(|block| key.note_block(block));

@@ -31,7 +31,7 @@ pub(super) enum Entry {
     /// The packets came without an Ethernet header, so the one that stands in does not count.
     Bare,
     /// A learned rule, which the packets would learn again.
-    Taught(Arc<Rule>),
+    Learned(Arc<Rule>),
     /// A group or a bucket.
     Counters(Arc<Counters>),
     /// A bucket of a bond, whose load they add to.
@@ -88,7 +88,7 @@ impl XlateCache {
 impl Entry {
     fn keep_alive(&self, now: Millis) {
         match self {
-            Self::Taught(rule) => rule.modified.advance(now),
+            Self::Learned(rule) => rule.modified.advance(now),
             Self::Sender(station) => station.heard.store(now, Relaxed),
             _ => {}
         }

@@ -1,0 +1,110 @@
+//! Looks a packet up in a table, and runs what is found.
+
+use flow::{Controller, Field, PacketInReason, PortNo};
+use openflow::{FragHandling, PortConfig, TableMiss};
+use packet::DropReason;
+
+use super::Interpreter;
+use crate::packet_in::Miss;
+use crate::snapshot::TABLES;
+use crate::translate::continuation::Origin;
+use crate::translate::stages::search::Query;
+use crate::translate::stages::{packet_in, search};
+use crate::translate::stop::Outcome;
+use crate::translate::trace::{Kind, describe_rule};
+use crate::translate::xlate_cache::Entry;
+
+/// Misses that continue from table to table end here.
+const LAST_ADVERTISED_TABLE: u8 = 253;
+
+impl Interpreter<'_> {
+    pub fn goto_table(&mut self, table: u8) -> Outcome {
+        let in_port = PortNo::IN_PORT;
+        self.lookup(Query { table, in_port, original_direction: false, honours_miss: true })
+    }
+
+    /// Searches a table and runs the rule that wins, or the table's miss behaviour.
+    ///
+    /// The rule, its origin and the lookup to blame for a drop are those of this table while its actions run,
+    /// and the caller's again afterwards, since `resubmit` returns.
+    pub fn lookup(&mut self, query: Query) -> Outcome {
+        let table = query.table;
+        if usize::from(table) >= TABLES {
+            return Ok(());
+        }
+        if self.cx.bridge.behaviour.frags == FragHandling::Drop
+            && search::is_fragment(&self.packet.fields)
+        {
+            self.cx.drop.reason = DropReason::Fragment;
+            self.cx.note(Kind::Table, |_| {
+                format!("{table:2}. Packets are IP fragments and the fragment handling mode is \"drop\".")
+            });
+            return Ok(());
+        }
+        if query.original_direction && !self.packet.fields.has(Field::CtNwProto) {
+            self.cx.note(Kind::Error, |_| "resubmit(ct) with non-tracked or non-IP packet!".into());
+            return Ok(());
+        }
+        let (origin, rule) = (self.cursor.origin, self.cursor.rule);
+        let goes_back = self.nesting.has_begun() && table <= origin.table;
+        let outcome = self.nested(goes_back, |this| this.search_and_run(query));
+        (self.cursor.origin, self.cursor.rule) = (origin, rule);
+        outcome
+    }
+
+    #[inline]
+    fn search_and_run(&mut self, query @ Query { table, .. }: Query) -> Outcome {
+        let (cx, fields) = (&mut self.cx, &mut self.packet.fields);
+        let found = search::search(cx, fields, query);
+        let just_learned = search::search_learn_queue(cx, fields, query, found);
+        let rule = just_learned.as_deref().or(found.map(|rule| &**rule));
+        cx.count_on(Entry::Lookup(table, rule.map(|rule| rule.counters.clone())));
+        let (cookie, table_miss_rule) =
+            rule.map_or((0, false), |rule| (rule.cookie, rule.is_table_miss()));
+        self.cursor.origin = Origin { table, cookie, table_miss_rule, ..self.cursor.origin };
+        self.cursor.rule = found;
+        self.packet.progress.first_rule.get_or_insert(self.cursor.origin);
+
+        let outer = cx.drop.enter_lookup(cx.bridge.id, table, rule);
+        let title = |names: &_| describe_rule(table, rule, names);
+        let outcome = self.under(Kind::Table, title, |this| match rule {
+            Some(rule) => this.run(&rule.actions),
+            None if query.honours_miss => this.miss(table),
+            None => {
+                this.cx.drop.reason = DropReason::TableMiss;
+                this.run(&[])
+            }
+        });
+        self.cx.drop.leave_lookup(outer);
+        outcome
+    }
+
+    fn miss(&mut self, table: u8) -> Outcome {
+        self.cx.drop.reason = DropReason::TableMiss;
+        let miss = match self.cx.bridge.table(table).and_then(|table| table.miss) {
+            Some(TableMiss::Drop) => return self.run(&[]),
+            Some(TableMiss::Continue) if table < LAST_ADVERTISED_TABLE => {
+                // The action set will run in the name of the rule that is found.
+                self.packet.progress.first_rule.take_if(|first| *first == self.cursor.origin);
+                return self.goto_table(table + 1);
+            }
+            Some(_) => Miss::No,
+            None if self.cx.interest().table_miss => Miss::Implicit,
+            None => return self.run(&[]),
+        };
+        let in_port = self.cx.port(self.packet.fields.in_port());
+        if in_port.is_some_and(|port| port.config.contains(PortConfig::NO_PACKET_IN)) {
+            return self.run(&[]);
+        }
+        self.cx.note(Kind::Action, |_| "controller(reason=no_match)".into());
+        let options = Controller { reason: PacketInReason::NoMatch, ..Default::default() };
+        packet_in::send_to_controller(
+            &mut self.cx,
+            &mut self.packet,
+            self.cursor.origin,
+            &options,
+            miss,
+        );
+        Ok(())
+    }
+}

@@ -1,0 +1,227 @@
+//! The packet as the tables see it, with a record of which bits of the original they looked at.
+
+use flow::{Block, Field, Key, PortNo, Slot, SlotBits, Subfield, Term, Tlvs, slot};
+use smallvec::SmallVec;
+
+use crate::vlan::{VlanStack, VlanTag};
+
+/// The slots outside the blocks that travel with a packet without being in it.
+const METADATA: [Slot; 3] = [slot::IN_PORT, slot::PKT_MARK, slot::SKB_PRIORITY];
+/// The part of a connection's state that is in the core of the key.
+const CONNECTION: [Slot; 3] = [slot::CT_STATE, slot::CT_ZONE, slot::CT_NW_PROTO];
+
+/// All that is known of a packet besides its headers.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Metadata {
+    pub key: Key,
+    pub tlvs: Tlvs,
+}
+
+/// A key, and which of its bits are the same for every packet of the megaflow because actions set them.
+#[derive(Clone)]
+pub struct Version {
+    pub key: Key,
+    pub written: Key,
+    /// The same for every packet of the megaflow.
+    pub tlvs: Tlvs,
+}
+
+impl Version {
+    /// Makes one slot what it is in `other`.
+    pub fn take(&mut self, other: &Self, slot: Slot) {
+        self.key.set(slot, other.key.get(slot));
+        self.written.set(slot, other.written.get(slot));
+    }
+}
+
+pub struct Fields {
+    pub now: Version,
+    /// The packet as the datapath actions so far leave it.
+    pub sent: Version,
+    /// Whether `now` may differ from `sent`.
+    pub dirty: bool,
+    /// The megaflow's mask.
+    pub mask: Key,
+}
+
+impl Fields {
+    pub fn new(packet: &Key, in_port: PortNo) -> Self {
+        let mut now = Version { key: *packet | Key::BLANK, written: Key::ZERO, tlvs: Tlvs::NONE };
+        now.written.words[Key::PACKET_WORDS..].fill(u64::MAX);
+        now.written.fill(slot::IN_PORT);
+        now.key.set(slot::IN_PORT, in_port.0);
+        Self { sent: now.clone(), now, dirty: false, mask: Key::ZERO }
+    }
+
+    #[inline]
+    pub fn read_masked(&mut self, slot: Slot, bits: u128) -> u128 {
+        self.mask.set_masked(slot, u128::MAX, bits & !self.now.written.get(slot));
+        self.now.key.get(slot) & bits
+    }
+
+    #[inline]
+    pub fn read(&mut self, slot: Slot) -> u128 {
+        self.read_masked(slot, u128::MAX)
+    }
+
+    /// Reads no further than the first bit that differs.
+    pub fn equals(&mut self, slot: Slot, value: u128) -> bool {
+        let difference = self.now.key.get(slot) ^ value;
+        self.read_masked(slot, u128::MAX << difference.checked_ilog2().unwrap_or(0));
+        difference == 0
+    }
+
+    #[inline]
+    pub fn write(&mut self, slot: Slot, value: impl Into<u128>) {
+        self.now.key.set(slot, value);
+        self.now.written.fill(slot);
+        self.dirty = true;
+    }
+
+    pub fn in_port(&self) -> PortNo {
+        PortNo(self.now.key.get(slot::IN_PORT) as u16)
+    }
+
+    pub fn has(&mut self, field: Field) -> bool {
+        field.info().prerequisite.slots().iter().for_each(|&slot| _ = self.read(slot));
+        field.is_present(&self.now.key)
+    }
+
+    pub fn read_subfield(&mut self, source: Subfield) -> u128 {
+        self.read_masked(source.field.info().slot, source.field.slot_mask(source.mask()));
+        source.get(&self.now.key)
+    }
+
+    /// Writes to `field` if the packet has it.
+    pub fn write_field(&mut self, field: Field, bits: SlotBits) {
+        if !self.has(field) {
+            return;
+        }
+        if bits.slot == slot::VLAN_TCI {
+            let [outer, inner] = self.vlans();
+            let tci = outer.tci & !(bits.mask as u16) | bits.value as u16;
+            let outer = if tci & slot::VLAN_PRESENT == 0 {
+                VlanTag { tpid: 0, tci }
+            } else {
+                VlanTag::new(outer.tpid, tci)
+            };
+            return self.set_vlans([outer, inner]);
+        }
+        self.now.key.set_masked(bits.slot, bits.value, bits.mask);
+        self.now.written.set_masked(bits.slot, u128::MAX, bits.mask);
+        self.dirty = true;
+    }
+
+    /// Tags are changed by popping and pushing them whole, so they are always read whole.
+    pub fn vlans(&mut self) -> VlanStack {
+        self.read(slot::VLAN[0]);
+        if self.now.key.get(slot::VLAN[0]) != 0 {
+            self.read(slot::VLAN[1]);
+        }
+        vlans(&self.now.key)
+    }
+
+    pub fn set_vlans(&mut self, tags: VlanStack) {
+        for (slot, tag) in slot::VLAN.into_iter().zip(tags) {
+            self.write(slot, u32::from(tag.tpid) << 16 | u32::from(tag.tci));
+        }
+    }
+
+    /// Goes back to an earlier version. The datapath undoes its edits if the packet goes on.
+    pub fn restore(&mut self, version: Version) {
+        self.now = version;
+        self.dirty = true;
+    }
+
+    /// Whether the block may hold anything. If not, that is so for the whole megaflow.
+    fn uses(&mut self, block: Block) -> bool {
+        let is_written = self.now.written.words[block.words()].iter().any(|word| *word != 0);
+        self.read_masked(slot::EXTENDED, block as u128) != 0 || is_written
+    }
+
+    /// Gives the block, and the slots that belong with it, the values that they have in `from`.
+    fn set_block(&mut self, block: Block, from: &Key) {
+        if self.uses(block) || from.words[block.words()].iter().any(|word| *word != 0) {
+            self.now.key.words[block.words()].copy_from_slice(&from.words[block.words()]);
+            self.now.written.words[block.words()].fill(u64::MAX);
+        }
+        match block {
+            Block::Conntrack => CONNECTION.into_iter().for_each(|slot| self.set_slot(slot, from)),
+            _ => self.now.tlvs = Tlvs::NONE,
+        }
+    }
+
+    /// As [`Self::write`], but a value that does not change is only read.
+    fn set_slot(&mut self, slot: Slot, from: &Key) {
+        match (from.get(slot), self.now.key.get(slot)) {
+            (0, 0) => _ = self.read(slot),
+            (value, _) => self.write(slot, value),
+        }
+    }
+
+    pub fn clear_block(&mut self, block: Block) {
+        self.set_block(block, &Key::ZERO);
+    }
+
+    /// Takes from `from` all that exists only in the tables.
+    pub fn set_registers(&mut self, from: &Key) {
+        self.now.key.words[Key::PACKET_WORDS..].copy_from_slice(&from.words[Key::PACKET_WORDS..]);
+    }
+
+    /// Reads all but the packet's headers; the state of its connection only if asked.
+    pub fn metadata(&mut self, with_connection: bool) -> Metadata {
+        let mut key = self.now.key;
+        key.words[..Key::PACKET_WORDS].fill(0);
+        let connection = CONNECTION.into_iter().filter(|_| with_connection);
+        METADATA.into_iter().for_each(|slot| key.set(slot, self.now.key.get(slot)));
+        connection.for_each(|slot| key.set(slot, self.read(slot)));
+        for block in [Block::Tunnel, Block::Conntrack] {
+            if (with_connection || block == Block::Tunnel) && self.uses(block) {
+                for word in block.words() {
+                    self.mask.words[word] |= !self.now.written.words[word];
+                    key.words[word] = self.now.key.words[word];
+                }
+            }
+        }
+        Metadata { key, tlvs: self.now.tlvs.clone() }
+    }
+
+    pub fn set_metadata(&mut self, Metadata { key, tlvs }: &Metadata, with_connection: bool) {
+        self.set_registers(key);
+        for slot in METADATA {
+            if key.get(slot) != self.now.key.get(slot) {
+                self.write(slot, key.get(slot));
+            }
+        }
+        self.set_block(Block::Tunnel, key);
+        self.now.tlvs.clone_from(tlvs);
+        if with_connection {
+            CONNECTION.into_iter().for_each(|slot| self.write(slot, key.get(slot)));
+            self.set_block(Block::Conntrack, key);
+        }
+    }
+
+    /// Runs a table lookup, which adds the bits that it needs to those already known.
+    #[inline]
+    pub fn search<R>(&mut self, lookup: impl FnOnce(&Key, &mut Key) -> R) -> R {
+        let mut known = self.mask | self.now.written;
+        let found = lookup(&self.now.key, &mut known);
+        self.mask |= known & !self.now.written;
+        found
+    }
+
+    /// How the key differs from the packet's, for invalidation.
+    pub fn rewritten(&self) -> SmallVec<[(u8, Term); Key::WORDS]> {
+        let (Version { key, written, .. }, mut terms) = (&self.now, SmallVec::new());
+        for (word, (&value, &mask)) in key.words.iter().zip(&written.words).enumerate() {
+            if if word < Key::PACKET_WORDS { mask != 0 } else { value != Key::BLANK.words[word] } {
+                terms.push((word as u8, Term { value: value & mask, mask }));
+            }
+        }
+        terms
+    }
+}
+
+pub fn vlans(key: &Key) -> VlanStack {
+    slot::VLAN.map(|slot| VlanTag { tpid: (key.get(slot) >> 16) as u16, tci: key.get(slot) as u16 })
+}

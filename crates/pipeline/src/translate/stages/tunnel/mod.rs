@@ -1,0 +1,7 @@
+//! Tunnels: sending into one, ending one on the underlay, and receiving what comes out.
+
+mod header;
+pub mod receive;
+mod route;
+pub mod send;
+pub mod terminate;

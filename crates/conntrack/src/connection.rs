@@ -1,5 +1,6 @@
 //! One connection, as plain data.
 
+use flow::Narrow;
 use flow::action::NatSide;
 use serde::{Deserialize, Serialize};
 
@@ -103,7 +104,7 @@ impl Connection {
 
     #[inline]
     pub(crate) fn set_label(&mut self, label: u128) {
-        self.label = [(label >> 64) as u64, label as u64];
+        self.label = [(label >> 64) as u64, label.low::<u64>()];
     }
 
     /// The connection whose helper announced this one.
@@ -139,7 +140,7 @@ impl Connection {
     /// Rounds up, so that no connection ends early.
     #[inline(always)]
     pub(crate) fn live_for(&mut self, seconds: u32, now: Millis) {
-        self.expires = (now.div_ceil(1000) as u32).saturating_add(seconds);
+        self.expires = now.div_ceil(1000).saturate::<u32>().saturating_add(seconds);
     }
 
     /// Ends it for every thread, even one whose clock lags.

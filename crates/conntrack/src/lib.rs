@@ -2,6 +2,11 @@
 //!
 //! All threads share one [`Conntrack`]. It works on packets, and takes the time as an argument.
 #![forbid(unsafe_code)]
+// This crate reads bytes from outside, so no cast may lose part of a value unnoticed.
+#![cfg_attr(
+    not(test),
+    deny(clippy::cast_possible_truncation, clippy::cast_possible_wrap, clippy::cast_sign_loss)
+)]
 
 mod connection;
 mod copy;

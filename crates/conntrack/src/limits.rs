@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use crossbeam_utils::CachePadded;
+use flow::Narrow;
 use packet::DropReason;
 
 use crate::table::Chunks;
@@ -66,7 +67,12 @@ impl Limits {
 
     /// The zone's own limit.
     pub fn zone_limit(&self, zone: u16) -> Option<u32> {
-        self.zones.get(zone.into())?.limit.load(Relaxed).checked_sub(1).map(|limit| limit as u32)
+        self.zones
+            .get(zone.into())?
+            .limit
+            .load(Relaxed)
+            .checked_sub(1)
+            .map(|limit| limit.narrow::<u32>())
     }
 
     /// The zones that have their own.

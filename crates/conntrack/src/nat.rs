@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
+use flow::Narrow;
 use flow::action::{Nat, NatSide};
 use flow::field::ct_state;
 use packet::layout::{protocol, read16, write16};
@@ -137,10 +138,11 @@ pub(crate) fn candidates(
         // With a range of destination ports, another of those comes before another source port.
         let (nth_source, nth_destination) = (step / destinations.len, step % destinations.len);
         let scatter = |ring: &Ring, nth: u128| match attempt {
-            0 => ring.at(0) as u16,
+            0 => ring.at(0).narrow::<u16>(),
             _ => ring
-                .at(u128::from(luck >> 8) + nth * u128::from(stride(ring.len as u64, luck >> 32)))
-                as u16,
+                .at(u128::from(luck >> 8)
+                    + nth * u128::from(stride(ring.len.narrow::<u64>(), luck >> 32)))
+                .narrow::<u16>(),
         };
         // The packet's own source port comes first even where a replacement could not be like it.
         let keeps_source = match side {
@@ -209,7 +211,8 @@ fn set_addresses(header: &mut [u8], to: &Tuple) -> u16 {
         let first = replace(&mut header[8..24], &source.to_be_bytes());
         return checksum::add(first, replace(&mut header[24..40], &destination.to_be_bytes()));
     }
-    let change = replace(&mut header[12..20], &((source << 32 | destination) as u64).to_be_bytes());
+    let change =
+        replace(&mut header[12..20], &(source << 32 | destination).low::<u64>().to_be_bytes());
     amend(header, 10, change);
     change
 }

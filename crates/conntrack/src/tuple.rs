@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+use flow::Narrow;
 use flow::action::NatSide;
 use packet::layout::protocol;
 use serde::{Deserialize, Serialize};
@@ -16,7 +17,7 @@ pub struct Address(pub(crate) [u64; 2]);
 impl From<u128> for Address {
     #[inline(always)]
     fn from(number: u128) -> Self {
-        Self([(number >> 64) as u64, number as u64])
+        Self([(number >> 64) as u64, number.low::<u64>()])
     }
 }
 
@@ -74,7 +75,11 @@ impl Tuple {
 
     pub fn ip(&self, address: Address) -> IpAddr {
         let number = u128::from(address);
-        if self.ipv6 { Ipv6Addr::from(number).into() } else { Ipv4Addr::from(number as u32).into() }
+        if self.ipv6 {
+            Ipv6Addr::from(number).into()
+        } else {
+            Ipv4Addr::from(number.low::<u32>()).into()
+        }
     }
 
     #[inline]
@@ -167,5 +172,5 @@ impl Hasher {
 #[inline(always)]
 fn fold(a: u64, b: u64) -> u64 {
     let product = u128::from(a) * u128::from(b);
-    product as u64 ^ (product >> 64) as u64
+    product.low::<u64>() ^ (product >> 64) as u64
 }

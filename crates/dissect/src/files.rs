@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::io::{BufReader, Read};
 use std::time::Duration;
 
+use flow::Narrow;
 use pcap_file::pcap::PcapReader;
 use pcap_file::pcapng::blocks::enhanced_packet::{EnhancedPacketBlock, EnhancedPacketOption};
 use pcap_file::pcapng::blocks::interface_description::{
@@ -106,7 +107,10 @@ impl Interface {
     fn record(&self, frame: &[u8], len: u32, ticks: Option<u128>) -> Record {
         let time = |ticks: u128| {
             let (seconds, rest) = (ticks / self.ticks_per_second, ticks % self.ticks_per_second);
-            Duration::new(seconds as u64, (rest * 1_000_000_000 / self.ticks_per_second) as u32)
+            Duration::new(
+                seconds.saturate::<u64>(),
+                (rest * 1_000_000_000 / self.ticks_per_second).narrow::<u32>(),
+            )
         };
         let (len, time, port) = (len as usize, ticks.map(time), self.name.clone());
         Record { len, time, port, ..Record::new(self.link, frame[..len.min(frame.len())].into()) }
@@ -168,7 +172,7 @@ impl PcapngWriter {
         block.options.push(InterfaceDescriptionOption::IfTsResol(9));
         block.options.extend(port.clone().map(|it| InterfaceDescriptionOption::IfName(it.into())));
         self.writer.write_pcapng_block(block)?;
-        let id = self.interfaces.len() as u32;
+        let id = self.interfaces.len().narrow::<u32>();
         self.interfaces.insert(port.clone(), id);
         Ok(id)
     }
@@ -184,7 +188,7 @@ impl PcapngWriter {
         let block = EnhancedPacketBlock {
             interface_id: self.announce(record.link, &record.port)?,
             timestamp: record.time.unwrap_or_default(),
-            original_len: record.len as u32,
+            original_len: record.len.saturate::<u32>(),
             data: record.frame[..].into(),
             options: options.into_iter().flatten().collect(),
         };

@@ -3,6 +3,11 @@
 //! Fields have the names that Wireshark's display filters give them. Any bytes can be dissected, and
 //! what is printed of them is printable ASCII.
 #![forbid(unsafe_code)]
+// This crate reads bytes from outside, so no cast may lose part of a value unnoticed.
+#![cfg_attr(
+    not(test),
+    deny(clippy::cast_possible_truncation, clippy::cast_possible_wrap, clippy::cast_sign_loss)
+)]
 
 mod files;
 mod layer;

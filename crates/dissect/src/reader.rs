@@ -4,6 +4,8 @@ use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
 
+use flow::Narrow;
+
 use crate::{Fault, Field, Value};
 
 pub(crate) type Result<T = ()> = std::result::Result<T, Fault>;
@@ -134,7 +136,7 @@ impl<'a> Reader<'a> {
 
     /// Ends this layer and all later ones `len` bytes after the offset `start`.
     pub fn limit(&mut self, start: usize, len: u64) -> Result {
-        let end = start.saturating_add(len as usize);
+        let end = start.saturating_add(len.saturate::<usize>());
         if end < self.offset() {
             return Err(Fault::Malformed("its length is less than its header"));
         }
@@ -146,7 +148,7 @@ impl<'a> Reader<'a> {
 
     /// Has `body` read the next `len` bytes, and goes on after them.
     pub fn within<T>(&mut self, len: u64, body: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
-        let (outer, end) = (self.end, self.offset().saturating_add(len as usize));
+        let (outer, end) = (self.end, self.offset().saturating_add(len.saturate::<usize>()));
         self.end = outer.min(end);
         let missing = std::mem::take(&mut self.missing);
         let outcome = body(self);
@@ -194,7 +196,7 @@ impl<'a> Reader<'a> {
     }
 
     pub fn take(&mut self, len: u64) -> Result<&'a [u8]> {
-        let bytes = self.rest().get(..len as usize).ok_or(Fault::Truncated)?;
+        let bytes = self.rest().get(..len.saturate::<usize>()).ok_or(Fault::Truncated)?;
         self.at = 8 * (self.offset() + bytes.len());
         Ok(bytes)
     }

@@ -6,6 +6,7 @@ use std::ops::Range;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::time::SystemTime;
 
+use flow::Narrow;
 use packet::{Batch, DropReason, MAX_FRAME};
 use pcap_file::DataLink;
 use pcap_file::pcap::{PcapHeader, PcapParser};
@@ -66,9 +67,9 @@ impl Trace {
             if record.data.len() > MAX_FRAME {
                 return Err(bad("too long"));
             }
-            let start = trace.bytes.len() as u32;
+            let start = trace.bytes.len().narrow::<u32>();
             trace.bytes.extend_from_slice(&record.data);
-            trace.frames.push(start..trace.bytes.len() as u32);
+            trace.frames.push(start..trace.bytes.len().narrow::<u32>());
             rest = after;
         }
         Ok(trace)
@@ -103,8 +104,11 @@ impl Recorder {
                 created => (created?, true),
             };
             let endianness = pcap_file::Endianness::native();
-            let header =
-                PcapHeader { snaplen: MAX_FRAME as u32, endianness, ..PcapHeader::default() };
+            let header = PcapHeader {
+                snaplen: MAX_FRAME.narrow::<u32>(),
+                endianness,
+                ..PcapHeader::default()
+            };
             if may_start && file.metadata()?.len() == 0 {
                 header.write_to(&mut file).map_err(io::Error::other)?;
             } else if !starts_like(&mut file, header) {
@@ -141,8 +145,8 @@ impl Recorder {
 
     fn stage(&mut self, frame: &[u8]) {
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        let len = frame.len() as u32;
-        for word in [now.as_secs() as u32, now.subsec_micros(), len, len] {
+        let len = frame.len().narrow::<u32>();
+        for word in [now.as_secs().low::<u32>(), now.subsec_micros(), len, len] {
             self.pending.extend_from_slice(&word.to_ne_bytes());
         }
         self.pending.extend_from_slice(frame);
@@ -159,7 +163,7 @@ impl Recorder {
             finished.unwrap_or_else(|reason| sent.drops.add(reason, 1));
         }
         if self.record([]).is_err() {
-            sent.drops.add(DropReason::DeviceError, sent.packets as u32);
+            sent.drops.add(DropReason::DeviceError, sent.packets.narrow::<u32>());
             (sent.packets, sent.bytes) = (0, 0);
         }
         sent

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
+use flow::Narrow;
 use packet::layers::Link;
 use packet::layout::{ETH_HEADER, VLAN_HEADER};
 use packet::{Batch, DropReason, Drops, Packet};
@@ -49,7 +50,7 @@ impl Mtu {
                 }
                 fits
             });
-            drops.add(DropReason::TooLong, (offered - batch.len()) as u32);
+            drops.add(DropReason::TooLong, (offered - batch.len()).narrow::<u32>());
         }
     }
 
@@ -74,5 +75,5 @@ impl Mtu {
 }
 
 fn describe(sizes: u64) -> String {
-    format!("a packet of {} bytes, over the MTU of {}", sizes >> 32, sizes as u32)
+    format!("a packet of {} bytes, over the MTU of {}", sizes >> 32, sizes.low::<u32>())
 }

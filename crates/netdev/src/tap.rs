@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::thread;
 
+use flow::Narrow;
 use nix::sched::{CloneFlags, setns};
 use packet::{Batch, Drops};
 use parking_lot::Mutex;
@@ -58,7 +59,7 @@ pub fn open(
     let (first, multi_queue) = attach(name, count > 1)?;
     let others = (1..count).filter(|_| multi_queue).map(|_| Ok(attach(name, true)?.0));
     let tuns = [Ok(first)].into_iter().chain(others).collect::<Result<Vec<_>, Error>>()?;
-    tuns[0].set_header_size(vnet::HEADER_LEN as i32)?;
+    tuns[0].set_header_size(vnet::HEADER_LEN.narrow::<i32>())?;
     let udp = tuns[0].set_offloads(OFFLOADS | UDP_OFFLOADS).is_ok();
     if !udp {
         tuns[0].set_offloads(OFFLOADS)?;

@@ -1,5 +1,6 @@
 //! The virtio-net header, by which taps, packet sockets and guests pass offload requests.
 
+use flow::Narrow;
 use packet::layers::skip_vlans;
 use packet::layout::{ETH_HEADER, Layout, eth_type};
 use packet::{
@@ -85,7 +86,7 @@ impl Header {
         };
         Self {
             gso_type: gso_type | if ecn { GSO_ECN } else { 0 },
-            header_len: packet.wire_len().saturating_sub(size.into()) as u16,
+            header_len: packet.wire_len().saturating_sub(size.into()).saturate::<u16>(),
             gso_size: size,
             ..header
         }

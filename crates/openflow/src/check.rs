@@ -2,7 +2,7 @@
 
 use flow::action::{Conntrack, Learn, LearnSource, LearnTarget};
 use flow::field::{ct_state, eth_type, ip_proto};
-use flow::{Action, Field, Key, Match, PacketType, PortNo, Prerequisite, slot};
+use flow::{Action, Field, Key, Match, Narrow, PacketType, PortNo, Prerequisite, slot};
 
 use crate::{ALL_TABLES, Error, MAX_METER, Result};
 
@@ -26,7 +26,7 @@ impl Known {
 
     /// The source and destination port fields, if the packet has ports.
     pub fn transport_fields(&self) -> Option<[Field; 2]> {
-        let fields = match self.key.get(slot::NW_PROTO) as u8 {
+        let fields = match self.key.get(slot::NW_PROTO).narrow::<u8>() {
             ip_proto::TCP => [Field::TcpSrc, Field::TcpDst],
             ip_proto::UDP => [Field::UdpSrc, Field::UdpDst],
             ip_proto::SCTP => [Field::SctpSrc, Field::SctpDst],
@@ -49,8 +49,8 @@ impl Known {
             }
             Action::SetField(set) if set.field() == Field::VlanTci => {
                 let (value, mask) = set.value_and_mask();
-                if mask as u16 & slot::VLAN_PRESENT != 0 {
-                    let is_tagged = value as u16 & slot::VLAN_PRESENT != 0;
+                if mask.low::<u16>() & slot::VLAN_PRESENT != 0 {
+                    let is_tagged = value.low::<u16>() & slot::VLAN_PRESENT != 0;
                     self.vlan_tags = if is_tagged { self.vlan_tags.max(1) } else { 0 };
                 }
             }
@@ -122,7 +122,7 @@ impl Known {
     }
 
     fn check_conntrack(&self, ct: &Conntrack) -> Result<()> {
-        let is_invalid = self.key.get(slot::CT_STATE) as u8 & ct_state::INVALID != 0;
+        let is_invalid = self.key.get(slot::CT_STATE).narrow::<u8>() & ct_state::INVALID != 0;
         let suits_helper = match ct.alg {
             0 => true,
             Conntrack::FTP => self.has(Field::TcpSrc),

@@ -1,5 +1,10 @@
 //! OpenFlow 1.0 to 1.5 and its extensions, as one version-neutral model. No I/O.
 #![forbid(unsafe_code)]
+// This crate reads bytes from outside, so no cast may lose part of a value unnoticed.
+#![cfg_attr(
+    not(test),
+    deny(clippy::cast_possible_truncation, clippy::cast_possible_wrap, clippy::cast_sign_loss)
+)]
 
 mod abilities;
 mod check;

@@ -32,6 +32,7 @@ pub fn real(json: &Value) -> Result<f64> {
 }
 
 /// Also accepts a whole number written like `1.0` or `1e3`.
+#[expect(clippy::cast_possible_truncation, reason = "the number is whole and in range")]
 pub fn integer(json: &Value) -> Result<i64> {
     let whole = || json.as_f64().filter(|real| real.fract() == 0.0 && real.abs() < i64::MAX as f64);
     json.as_i64()

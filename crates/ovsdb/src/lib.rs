@@ -3,7 +3,11 @@
 //! A [`Server`] keeps the database in a file and serves it. A [`Client`] follows any server and
 //! keeps a replica. Both hold rows as shared immutable values, and large sets share their unchanged
 //! parts, so a change costs what it touches.
-
+// This crate reads bytes from outside, so no cast may lose part of a value unnoticed.
+#![cfg_attr(
+    not(test),
+    deny(clippy::cast_possible_truncation, clippy::cast_possible_wrap, clippy::cast_sign_loss)
+)]
 #![forbid(unsafe_code)]
 
 mod atom;

@@ -231,7 +231,7 @@ impl Storage {
 
 /// Warns of what follows the first `size` bytes, which the next change cuts off.
 fn report_tail(path: &Path, bytes: &[u8], size: u64) {
-    let (name, tail) = (path.display(), &bytes[size as usize..]);
+    let (name, tail) = (path.display(), &bytes[usize::try_from(size).unwrap_or(bytes.len())..]);
     if tail.contains(&0) {
         let copy = path.with_added_extension("damaged");
         let kept =
@@ -273,7 +273,13 @@ fn take_lock(path: &Path, held: &OnceLock<OwnedFd>) -> Result<()> {
         None if let Ok(file) = File::open(&lock_path) => (file, libc::F_RDLCK),
         None => return Ok(()),
     };
-    let whole = libc::flock { l_type: kind as _, l_whence: 0, l_start: 0, l_len: 0, l_pid: 0 };
+    let whole = libc::flock {
+        l_type: kind.try_into().unwrap_or_default(),
+        l_whence: 0,
+        l_start: 0,
+        l_len: 0,
+        l_pid: 0,
+    };
     match fcntl(&file, FcntlArg::F_OFD_SETLK(&whole)) {
         Ok(_) => {
             held.get_or_init(|| file.into());

@@ -3,6 +3,8 @@
 use std::ptr::{self, NonNull};
 use std::{fmt, iter, slice};
 
+use flow::Narrow;
+
 use crate::pool::{Free, Pool};
 use crate::{Buffers, DropReason, FRAME_SIZE, Offload};
 
@@ -61,7 +63,13 @@ impl Packet {
         debug_assert!(offset >= RESERVED && offset + HEAD <= pool.buffer_size());
         // SAFETY: the offset is inside the buffer.
         let data = unsafe { buffer.0.add(offset) };
-        Self { data, len: len as u32, offset: offset as u16, pool, offloaded: false }
+        Self {
+            data,
+            len: len.narrow::<u32>(),
+            offset: offset.narrow::<u16>(),
+            pool,
+            offloaded: false,
+        }
     }
 
     /// # Safety
@@ -155,7 +163,7 @@ impl Packet {
 
     #[inline]
     pub fn truncate(&mut self, len: usize) {
-        self.len = self.len().min(len) as u32;
+        self.len = self.len().min(len).narrow::<u32>();
     }
 
     /// Appends zeros until the packet is at least `len` bytes long.
@@ -168,7 +176,7 @@ impl Packet {
         if len > MAX_FRAME.min(self.pool.buffer_size() - usize::from(self.offset)) {
             return self.relocate(old, 0, len - old);
         }
-        self.len = len as u32;
+        self.len = len.narrow::<u32>();
         self.data_mut()[old..].fill(0);
         Ok(())
     }
@@ -183,8 +191,8 @@ impl Packet {
         if count <= usize::from(self.offset) - RESERVED && self.len() + count <= MAX_FRAME {
             // SAFETY: the headroom has space for `count` more bytes.
             self.data = unsafe { self.data.sub(count) };
-            self.offset -= count as u16;
-            self.len += count as u32;
+            self.offset -= count.narrow::<u16>();
+            self.len += count.narrow::<u32>();
             self.data_mut().copy_within(count..count + at, 0);
             self.data_mut()[at..at + count].fill(0);
         } else {
@@ -205,8 +213,8 @@ impl Packet {
             self.data_mut().copy_within(..at, count);
             // SAFETY: `count` is within the packet, and a head still fits after it.
             self.data = unsafe { self.data.add(count) };
-            self.offset += count as u16;
-            self.len -= count as u32;
+            self.offset += count.narrow::<u16>();
+            self.len -= count.narrow::<u32>();
         } else {
             self.relocate(at, count, 0)?;
         }

@@ -1,5 +1,7 @@
 //! The Internet checksum (RFC 1071) and SCTP's CRC. Values are numbers, not wire bytes.
 
+use flow::Narrow;
+
 use crate::layout::write16;
 
 /// The ones' complement sum of `data`, not inverted.
@@ -15,9 +17,9 @@ pub fn sum(data: &[u8]) -> u16 {
 
 #[inline]
 pub(crate) fn fold(total: u64) -> u16 {
-    let (half, carry) = (total as u32).overflowing_add((total >> 32) as u32);
+    let (half, carry) = total.low::<u32>().overflowing_add((total >> 32) as u32);
     let half = half + u32::from(carry);
-    add(half as u16, (half >> 16) as u16)
+    add(half.low::<u16>(), (half >> 16) as u16)
 }
 
 /// Ones' complement addition.

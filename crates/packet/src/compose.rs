@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use flow::Key;
 use flow::slot::{self, Slot};
+use flow::{Key, Narrow};
 
 use crate::checksum;
 use crate::layout::{eth_type, protocol, write16};
@@ -34,7 +34,7 @@ pub fn compose_with(key: &Key, payload: Option<&[u8]>) -> Vec<u8> {
 pub fn compose_for_wire(key: &Key, payload: Option<&[u8]>) -> Option<Vec<u8>> {
     let frame =
         Composer { key, len: None, payload, takes_any_payload: true, frame: Vec::new() }.finish();
-    let fits = match key.get(slot::ETH_TYPE) as u16 {
+    let fits = match key.get(slot::ETH_TYPE).narrow::<u16>() {
         slot::ETH_TYPE_NONE => payload.is_none_or(|payload| payload.len() <= MAX_802_3),
         _ => frame.len() <= u16::MAX.into(),
     };
@@ -66,7 +66,7 @@ impl Composer<'_> {
     }
 
     fn byte(&self, slot: Slot) -> u8 {
-        self.key.get(slot) as u8
+        self.key.get(slot).narrow::<u8>()
     }
 
     /// Ends the frame.
@@ -79,14 +79,14 @@ impl Composer<'_> {
 
     /// Stores at `field` the number of bytes from `start` on.
     fn set_length(&mut self, field: usize, start: usize) {
-        let len = (self.frame.len() - start) as u16;
+        let len = (self.frame.len() - start).saturate::<u16>();
         write16(&mut self.frame, field, len);
     }
 
     fn ethernet(&mut self) {
         self.copy(&[slot::ETH_DST, slot::ETH_SRC]);
         for tag in slot::VLAN.map(|slot| self.key.get(slot)) {
-            let (tpid, tci) = ((tag >> 16) as u16, tag as u16);
+            let (tpid, tci) = ((tag >> 16).low::<u16>(), tag.low::<u16>());
             if tci & slot::VLAN_PRESENT != 0 {
                 self.put(&if tpid == 0 { eth_type::VLAN } else { tpid }.to_be_bytes());
                 self.put(&(tci & !slot::VLAN_PRESENT).to_be_bytes());
@@ -94,7 +94,7 @@ impl Composer<'_> {
         }
         let type_field = self.frame.len();
         self.copy(&[slot::ETH_TYPE]);
-        match self.key.get(slot::ETH_TYPE) as u16 {
+        match self.key.get(slot::ETH_TYPE).narrow::<u16>() {
             eth_type::IPV4 => self.ipv4(),
             eth_type::IPV6 => self.ipv6(),
             eth_type::ARP | eth_type::RARP => self.arp(),
@@ -119,7 +119,7 @@ impl Composer<'_> {
         let md_type = self.byte(slot::NSH_MD_TYPE);
         let words = if md_type == 1 { 6 } else { 2 };
         let first = self.key.get(slot::NSH_FLAGS) << 12 | self.key.get(slot::NSH_TTL) << 6 | words;
-        self.put(&(first as u16 & 0x3fff).to_be_bytes());
+        self.put(&(first.low::<u16>() & 0x3fff).to_be_bytes());
         self.copy(&[slot::NSH_MD_TYPE, slot::NSH_NEXT, slot::NSH_PATH]);
         self.copy(if md_type == 1 { &[slot::NSH_CONTEXT] } else { &[] });
     }
@@ -155,7 +155,7 @@ impl Composer<'_> {
     fn ipv6(&mut self) {
         let start = self.frame.len();
         let first = 6 << 28 | self.key.get(slot::NW_TOS) << 20 | self.key.get(slot::IPV6_LABEL);
-        self.put(&(first as u32).to_be_bytes());
+        self.put(&first.low::<u32>().to_be_bytes());
         self.put(&[0, 0]);
         self.copy(&[slot::NW_PROTO, slot::NW_TTL, slot::IPV6_SRC, slot::IPV6_DST]);
         let frag = self.byte(slot::NW_FRAG);
@@ -199,7 +199,7 @@ impl Composer<'_> {
             protocol::TCP => {
                 self.copy(&ports);
                 self.put(&[0; 8]);
-                self.put(&(5 << 12 | self.key.get(slot::TCP_FLAGS) as u16).to_be_bytes());
+                self.put(&(5 << 12 | self.key.get(slot::TCP_FLAGS).narrow::<u16>()).to_be_bytes());
                 self.put(&[0; 6]);
                 if self.key.get(slot::TCP_FLAGS) & FIN_SYN_RST == 0 {
                     self.payload();

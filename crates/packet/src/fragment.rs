@@ -1,5 +1,7 @@
 //! IP fragmentation (RFC 791, and RFC 8200, section 4.5).
 
+use flow::Narrow;
+
 use crate::layers::{IPV4_LEN, IPV6_LEN, Ip, Link};
 use crate::layout::{eth_type, protocol, read16, write16};
 use crate::{DropReason, Packet, checksum};
@@ -159,8 +161,12 @@ impl Piece {
     fn describe_v4(&self, header: &mut [u8], kept_flags: u16) {
         let old = read16(header, 6).unwrap_or(0);
         let more = if self.is_last { old & MORE_FRAGMENTS } else { MORE_FRAGMENTS };
-        write16(header, 2, (header.len() + self.len) as u16);
-        write16(header, 6, old & kept_flags | more | ((old & OFFSET) + (self.start / 8) as u16));
+        write16(header, 2, (header.len() + self.len).narrow::<u16>());
+        write16(
+            header,
+            6,
+            old & kept_flags | more | ((old & OFFSET) + (self.start / 8).narrow::<u16>()),
+        );
         if self.start > 0 {
             blank_uncopied_options(&mut header[IPV4_LEN..]);
         }
@@ -170,8 +176,8 @@ impl Piece {
 
     fn describe_v6(&self, headers: &mut [u8], id: u32) {
         let at = headers.len() - FRAGMENT_HEADER;
-        write16(headers, 4, (headers.len() - IPV6_LEN + self.len) as u16);
-        write16(headers, at + 2, self.start as u16 | u16::from(!self.is_last));
+        write16(headers, 4, (headers.len() - IPV6_LEN + self.len).narrow::<u16>());
+        write16(headers, at + 2, self.start.narrow::<u16>() | u16::from(!self.is_last));
         headers[at + 4..].copy_from_slice(&id.to_be_bytes());
     }
 }

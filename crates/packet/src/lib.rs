@@ -1,4 +1,9 @@
 //! Packet buffers, batches, checksums and segmentation.
+// This crate reads bytes from outside, so no cast may lose part of a value unnoticed.
+#![cfg_attr(
+    not(test),
+    deny(clippy::cast_possible_truncation, clippy::cast_possible_wrap, clippy::cast_sign_loss)
+)]
 
 #[allow(unsafe_code)]
 mod batch;

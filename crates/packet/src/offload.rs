@@ -1,5 +1,7 @@
 //! Work that a sender leaves to the device: checksums and segmentation.
 
+use flow::Narrow;
+
 use crate::layers::IPV4_LEN;
 use crate::layout::{Layout, protocol, read16, write16};
 use crate::segment::TCP_CWR;
@@ -87,7 +89,7 @@ impl Packet {
         let (frame, len) = (self.data_mut(), layout.end - layout.transport);
         let pseudo = checksum::pseudo_header(&frame[layout.addresses()], layout.protocol, len);
         (offset + 2 <= len).then(|| write16(frame, layout.transport + offset, pseudo))?;
-        self.set_offload(Some(Offload { start, offset: offset as u16, gso }));
+        self.set_offload(Some(Offload { start, offset: offset.narrow::<u16>(), gso }));
         Some(())
     }
 
@@ -116,7 +118,7 @@ impl Packet {
             && let Ok(start) = u16::try_from(transport)
         {
             let gso = oversized_tcp(frame, layout, mtu);
-            self.set_offload(Some(Offload { start, offset: offset as u16, gso }));
+            self.set_offload(Some(Offload { start, offset: offset.narrow::<u16>(), gso }));
         }
     }
 }

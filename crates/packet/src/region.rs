@@ -5,6 +5,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::ptr::NonNull;
 use std::{io, mem};
 
+use flow::Narrow;
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::stat::fstat;
@@ -126,7 +127,7 @@ impl Region {
     /// The number of the frame that holds `offset`, and the offset within that.
     #[inline]
     pub fn locate(self, offset: u64) -> (usize, usize) {
-        let offset = offset as usize;
+        let offset = offset.narrow::<usize>();
         (offset >> self.frame_size.trailing_zeros(), offset & (self.frame_size - 1))
     }
 
@@ -155,8 +156,9 @@ impl Region {
     pub unsafe fn release(self, offsets: impl Iterator<Item = u64> + Clone) {
         // SAFETY: the caller vouches that the offsets are of unused frames in the mapping.
         unsafe {
-            let frame =
-                move |offset| Free(self.start.add(offset as usize & !(self.frame_size - 1)));
+            let frame = move |offset: u64| {
+                Free(self.start.add(offset.narrow::<usize>() & !(self.frame_size - 1)))
+            };
             self.pool.give(offsets.map(frame));
         }
     }
@@ -195,7 +197,12 @@ impl Region {
         let (_, within) = self.locate(offset);
         // SAFETY: the caller vouches for the invariants.
         unsafe {
-            Packet::new(self.pool, Free(self.start.add(offset as usize - within)), within, len)
+            Packet::new(
+                self.pool,
+                Free(self.start.add(offset.narrow::<usize>() - within)),
+                within,
+                len,
+            )
         }
     }
 }

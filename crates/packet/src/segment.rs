@@ -1,5 +1,7 @@
 //! TCP and UDP segmentation in software.
 
+use flow::Narrow;
+
 use crate::layout::{GRE_HAS_CHECKSUM, Layout, UDP_HEADER, protocol, read16, write16};
 use crate::{DropReason, Gso, GsoKind, Offload, Packet, checksum};
 
@@ -127,7 +129,8 @@ impl<'a> Segmenter<'a> {
     }
 
     fn fix_transport(&self, segment: &mut [u8], index: usize) {
-        let (len, whole) = (segment.len() as u16, (self.layout.end - self.layout.transport) as u16);
+        let (len, whole) =
+            (segment.len().narrow::<u16>(), (self.layout.end - self.layout.transport).low::<u16>());
         let field = usize::from(self.offload.offset);
         let pseudo = read16(segment, field).unwrap_or(0);
         write16(segment, field, checksum::add(checksum::add(pseudo, !whole), len));
@@ -135,7 +138,7 @@ impl<'a> Segmenter<'a> {
             return write16(segment, 4, len);
         }
         let sequence = u32::from_be_bytes([segment[4], segment[5], segment[6], segment[7]]);
-        let sequence = sequence.wrapping_add((index * self.size) as u32);
+        let sequence = sequence.wrapping_add((index * self.size).low::<u32>());
         segment[4..8].copy_from_slice(&sequence.to_be_bytes());
         if index > 0 {
             segment[13] &= !TCP_CWR;
@@ -150,11 +153,11 @@ fn fix_network(frame: &mut [u8], layout: Layout, index: usize) {
     let ip = &mut frame[layout.network..];
     let len = ip.len();
     if layout.ipv6 {
-        return write16(ip, 4, (len - 40) as u16);
+        return write16(ip, 4, (len - 40).narrow::<u16>());
     }
     let header = &mut ip[..layout.transport - layout.network];
-    write16(header, 2, len as u16);
-    write16(header, 4, read16(header, 4).unwrap_or(0).wrapping_add(index as u16));
+    write16(header, 2, len.narrow::<u16>());
+    write16(header, 4, read16(header, 4).unwrap_or(0).wrapping_add(index.low::<u16>()));
     write16(header, 10, 0);
     write16(header, 10, checksum::of(header));
 }
@@ -163,7 +166,7 @@ fn fix_tunnel(frame: &mut [u8], outer: Layout) {
     let (before, tunnel) = frame.split_at_mut(outer.transport);
     match outer.protocol {
         protocol::UDP => {
-            write16(tunnel, 4, tunnel.len() as u16);
+            write16(tunnel, 4, tunnel.len().narrow::<u16>());
             if read16(tunnel, 6) != Some(0) {
                 let addresses = &before[outer.addresses()];
                 write16(tunnel, 6, checksum::pseudo_header(addresses, protocol::UDP, tunnel.len()));

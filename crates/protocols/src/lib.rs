@@ -4,6 +4,11 @@
 //! Those that derive `Serialize` pass to the next release in a takeover, by the names of their
 //! fields. A new field needs `#[serde(default)]`, and a renamed one an alias.
 #![forbid(unsafe_code)]
+// This crate reads bytes from outside, so no cast may lose part of a value unnoticed.
+#![cfg_attr(
+    not(test),
+    deny(clippy::cast_possible_truncation, clippy::cast_possible_wrap, clippy::cast_sign_loss)
+)]
 
 pub mod bfd;
 pub mod bond;

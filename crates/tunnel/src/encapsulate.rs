@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
+use flow::Narrow;
 use packet::layers::{IPV4_LEN, IPV6_LEN};
 use packet::layout::{ETH_HEADER, Layout, eth_type, protocol, write16};
 use packet::{DropReason, Offload, Packet, checksum};
@@ -56,7 +57,8 @@ impl Default for SourcePorts {
 impl SourcePorts {
     #[inline]
     fn choose(self, flow_hash: u32) -> u16 {
-        self.min + ((u64::from(flow_hash) * (u64::from(self.max - self.min) + 1)) >> 32) as u16
+        self.min
+            + ((u64::from(flow_hash) * (u64::from(self.max - self.min) + 1)) >> 32).narrow::<u16>()
     }
 }
 
@@ -156,7 +158,11 @@ impl Encapsulation {
     /// The outer headers of a packet with no payload.
     pub fn sample(&self) -> Vec<u8> {
         let mut frame = self.header.to_vec();
-        ip::set_length(&mut frame[ETH_HEADER..], (self.header.len() - self.transport) as u16, 0);
+        ip::set_length(
+            &mut frame[ETH_HEADER..],
+            (self.header.len() - self.transport).narrow::<u16>(),
+            0,
+        );
         frame
     }
 
@@ -211,7 +217,7 @@ impl Encapsulation {
         let (outer, body) = frame.split_at_mut(self.transport);
         let outer = &mut outer[ETH_HEADER..];
         u16::try_from(body.len() + IPV4_LEN).map_err(|_| DropReason::TooLong)?;
-        let len = body.len() as u16;
+        let len = body.len().narrow::<u16>();
         ip::set_length(
             outer,
             len,
@@ -230,15 +236,15 @@ impl Encapsulation {
         write16(body, 4, len);
         if self.kind == Kind::Gtpu {
             let message = &mut body[UDP_HEADER..];
-            write16(message, gtpu::LENGTH_AT, len - (UDP_HEADER + gtpu::LEN) as u16);
-            number.into_iter().for_each(|number| write16(message, gtpu::LEN, number as u16));
+            write16(message, gtpu::LENGTH_AT, len - (UDP_HEADER + gtpu::LEN).narrow::<u16>());
+            number.into_iter().for_each(|number| write16(message, gtpu::LEN, number.low::<u16>()));
         }
         if self.has_checksum() {
             let addresses = &outer[if outer.len() == IPV6_LEN { 8 } else { 12 }..];
             write16(body, 6, checksum::pseudo_header(addresses, protocol::UDP, body.len()));
             if self.is_for_host {
                 packet.set_offload(Some(Offload {
-                    start: self.transport as u16,
+                    start: self.transport.narrow::<u16>(),
                     offset: 6,
                     gso: None,
                 }));
@@ -259,7 +265,7 @@ impl Encapsulation {
         }
         if self.metadata.erspan.version == 2 {
             // In units of 100 microseconds.
-            write32(erspan::TIMESTAMP_AT, (now * 10) as u32);
+            write32(erspan::TIMESTAMP_AT, (now * 10).low::<u32>());
         }
         if self.has_checksum() {
             write16(body, gre::CHECKSUM_AT, checksum::of(body));
@@ -283,7 +289,7 @@ fn write_tunnel_header(
             erspan::write(out, metadata).filter(|()| payload == ETHERNET)
         }
         Protocol::Gre => {
-            let key = metadata.has(flags::KEY).then_some(metadata.id as u32);
+            let key = metadata.has(flags::KEY).then_some(metadata.id.low::<u32>());
             gre::write(out, metadata.has(flags::CHECKSUM), key, config.sequence, payload);
             Some(())
         }

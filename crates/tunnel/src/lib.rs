@@ -1,5 +1,10 @@
 //! Tunnels without I/O: their options, their headers, and the underlay's routes and neighbours.
 #![forbid(unsafe_code)]
+// This crate reads bytes from outside, so no cast may lose part of a value unnoticed.
+#![cfg_attr(
+    not(test),
+    deny(clippy::cast_possible_truncation, clippy::cast_possible_wrap, clippy::cast_sign_loss)
+)]
 
 mod config;
 mod decapsulate;

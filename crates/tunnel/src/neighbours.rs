@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use dashmap::DashMap;
+use flow::Narrow;
 use packet::checksum;
 use packet::layout::{ETH_HEADER, eth_type, protocol, write16};
 
@@ -153,7 +154,11 @@ pub fn solicitation(mac: Mac, source: IpAddr, target: IpAddr) -> Option<Vec<u8>>
             let header =
                 IpHeader { source, destination, protocol, tos: 0, ttl: 255, dont_fragment: false };
             let mut frame = Vec::new();
-            header.write(&mut frame, [[0x33, 0x33, 0xff, a, b, c], mac], message.len() as u16);
+            header.write(
+                &mut frame,
+                [[0x33, 0x33, 0xff, a, b, c], mac],
+                message.len().narrow::<u16>(),
+            );
             let pseudo = checksum::pseudo_header(&frame[ETH_HEADER + 8..], protocol, message.len());
             let sum = !checksum::add(pseudo, checksum::sum(&message));
             write16(&mut message, 2, sum);

@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use flow::Narrow;
 use packet::checksum;
 use packet::layers::{ETH_TYPE_AT, Fragment, IPV4_LEN, IPV6_LEN, Ip, Link};
 use packet::layout::{ETH_HEADER, VLAN_HEADER, eth_type, protocol, read16, write16};
@@ -64,7 +65,7 @@ pub(crate) fn answer(frame: &[u8], longest: usize) -> Option<Vec<u8>> {
     };
     let mut reply = Vec::new();
     let macs = [*frame[6..].first_chunk()?, *frame.first_chunk()?];
-    header.write(&mut reply, macs, message.len() as u16);
+    header.write(&mut reply, macs, message.len().narrow::<u16>());
     let pseudo = || checksum::pseudo_header(&reply[ETH_HEADER + 8..], protocol, message.len());
     let sum = !checksum::add(if ipv6 { pseudo() } else { 0 }, checksum::sum(&message));
     write16(&mut message, 2, sum);

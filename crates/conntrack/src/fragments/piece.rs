@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use flow::Narrow;
 use packet::layers::{Fragment, IPV6_LEN, Ip};
 use packet::layout::{protocol, read16, write16};
 use packet::{DropReason, Packet, Reassembled, checksum};
@@ -175,5 +176,5 @@ pub(super) fn join(pieces: &Pieces) -> Result<(Packet, Reassembled), DropReason>
         write16(header, 10, checksum::of(header));
     }
     let longest = longest.size().try_into().unwrap_or(u16::MAX);
-    Ok((whole, Reassembled { len: len as u32, longest, ipv6, id: first.identity.1 }))
+    Ok((whole, Reassembled { len: len.narrow::<u32>(), longest, ipv6, id: first.identity.1 }))
 }

@@ -3,6 +3,7 @@
 mod expectations;
 mod ftp;
 
+use flow::Narrow;
 use packet::layers::IPV6_LEN;
 use packet::layout::{protocol, write16};
 use packet::{DropReason, Packet, checksum};
@@ -137,7 +138,7 @@ impl Tracker<'_> {
                 self.expect(connection, &listener, to, (offer.port..=u16::MAX).take(choices))?;
             if from.source != to.source {
                 let text = offer.text(to.ip(to.source), port);
-                growth = (text.len() as u32).wrapping_sub(offer.place.len() as u32);
+                growth = text.len().narrow::<u32>().wrapping_sub(offer.place.len().narrow::<u32>());
                 let place = payload_at + offer.place.start..payload_at + offer.place.end;
                 *packet = splice(packet, headers, place, text.as_bytes())?;
             }
@@ -165,7 +166,7 @@ fn splice(
     let len = u16::try_from(datagram.len()).map_err(|_| DropReason::TooLong)?;
     let (header, segment) = datagram.split_at_mut(headers.transport - headers.network);
     if headers.tuple.ipv6 {
-        write16(header, 4, len - IPV6_LEN as u16);
+        write16(header, 4, len - IPV6_LEN.narrow::<u16>());
     } else {
         let change = replace(&mut header[2..4], &len.to_be_bytes());
         amend(header, 10, change);

@@ -86,7 +86,7 @@ impl Index {
                 ways | u32::from((entry.load(Relaxed) >> 32) as u32 == hash) << way
             });
             while let Some(entry) = bucket.entries.get(ways.trailing_zeros() as usize) {
-                let slot = (entry.load(Acquire) as u32).checked_sub(1);
+                let slot = halves(entry.load(Acquire)).1.checked_sub(1);
                 if let Some(found) = slot.and_then(&mut accept) {
                     return Some(found);
                 }
@@ -129,7 +129,8 @@ impl Index {
         let old = std::mem::take(self);
         writer.len = 0;
         for entry in entries(old.buckets()) {
-            self.insert(writer, (entry >> 32) as u32, entry as u32 - 1);
+            let (hash, slot_plus_one) = halves(entry);
+            self.insert(writer, hash, slot_plus_one - 1);
         }
         old
     }
@@ -178,4 +179,10 @@ mod tests {
             assert_eq!((found, writer.len), (expected, plain.len()));
         }
     }
+}
+
+/// An entry's hash, and its slot's number plus one, which is zero if the entry is empty.
+#[inline]
+fn halves(entry: u64) -> (u32, u32) {
+    ((entry >> 32) as u32, (entry & 0xffff_ffff) as u32)
 }

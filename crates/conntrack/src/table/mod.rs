@@ -13,6 +13,7 @@ mod watch;
 mod zones;
 
 use crossbeam_utils::CachePadded;
+use flow::Narrow;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 
 pub(crate) use chunks::Chunks;
@@ -111,13 +112,13 @@ impl Table {
 
     #[inline(always)]
     pub fn prefetch_bucket(&self, hash: u64) {
-        self.index(hash).prefetch(hash as u32);
+        self.index(hash).prefetch(hash.low::<u32>());
     }
 
     /// Starts loading the connection that most likely has this hash, and returns its slot.
     #[inline(always)]
     pub fn prefetch_connection(&self, hash: u64) -> Option<u32> {
-        let slot = self.index(hash).find(hash as u32, Some)?;
+        let slot = self.index(hash).find(hash.low::<u32>(), Some)?;
         let start = std::ptr::from_ref(self.slots.get(slot as usize)?).cast::<u8>();
         [0, 64].into_iter().for_each(|line| packet::prefetch_address(start.wrapping_add(line)));
         Some(slot)
@@ -150,7 +151,7 @@ impl Table {
         translated: bool,
         now: Millis,
     ) -> Option<Found<'_>> {
-        self.index(hash).find(hash as u32, |slot| self.check(slot, tuple, translated, now))
+        self.index(hash).find(hash.low::<u32>(), |slot| self.check(slot, tuple, translated, now))
     }
 
     /// The live connection that has `tuple` as its original or its reply.
@@ -195,10 +196,10 @@ impl Table {
         // Whoever removes the connection waits for the shards, and so finds both entries.
         *self.slots.get_or_make(slot as usize).0.lock() = Some(connection);
         self.watch.note(slot);
-        self.index(hash).insert(&mut owner.writer, hash as u32, slot);
+        self.index(hash).insert(&mut owner.writer, hash.low::<u32>(), slot);
         if let Some(hash) = reply_hash {
             let owner = other.as_mut().unwrap_or(owner);
-            self.index(hash).insert(&mut owner.writer, hash as u32, slot);
+            self.index(hash).insert(&mut owner.writer, hash.low::<u32>(), slot);
         }
     }
 
@@ -212,7 +213,7 @@ impl Table {
         let (hash, reply_hash) = self.hashes(&connection);
         let unlist = |hash: u64| {
             let mut owner = self.shards[shard_of(hash)].owner.lock();
-            self.index(hash).remove(&mut owner.writer, hash as u32, slot);
+            self.index(hash).remove(&mut owner.writer, hash.low::<u32>(), slot);
             owner
         };
         drop(reply_hash.map(unlist));

@@ -2,6 +2,8 @@
 
 use std::any::Any;
 
+use flow::Narrow;
+
 use super::slots::CHUNK;
 use super::{Slot, Table, shard_of};
 
@@ -11,7 +13,7 @@ const STEP: u32 = 512;
 /// The slots that `count` connections may spread over. The slack keeps steady traffic from making
 /// the table grow and shrink by turns.
 fn room_for(count: u32) -> u32 {
-    (2 * count as usize + 4 * CHUNK).next_multiple_of(CHUNK) as u32
+    (2 * count as usize + 4 * CHUNK).next_multiple_of(CHUNK).narrow::<u32>()
 }
 
 impl Table {

@@ -3,6 +3,7 @@
 
 use std::collections::BTreeMap;
 
+use flow::Narrow;
 use parking_lot::Mutex;
 
 use super::MAX_SLOTS;
@@ -21,8 +22,8 @@ impl Runs {
         let mut chunks = self.0.lock();
         let chunk = chunks.iter().position(|runs| *runs != u128::MAX).unwrap_or(chunks.len());
         let run = chunks.get(chunk).map_or(0, |runs| runs.trailing_ones());
-        let first =
-            Some((chunk * CHUNK) as u32 + run * RUN).filter(|it| *it < end.min(MAX_SLOTS))?;
+        let first = Some((chunk * CHUNK).narrow::<u32>() + run * RUN)
+            .filter(|it| *it < end.min(MAX_SLOTS))?;
         if chunk == chunks.len() {
             chunks.push(0);
         }
@@ -31,19 +32,21 @@ impl Runs {
     }
 
     fn give(&self, first: u32) {
-        self.0.lock()[first as usize / CHUNK] &= !(1 << (first % CHUNK as u32 / RUN));
+        self.0.lock()[first as usize / CHUNK] &= !(1 << (first % CHUNK.narrow::<u32>() / RUN));
     }
 
     /// No slot of this number or higher was ever used.
     pub fn high_water(&self) -> u32 {
-        (self.0.lock().len() * CHUNK) as u32
+        (self.0.lock().len() * CHUNK).narrow::<u32>()
     }
 
     /// No slot of this number or higher is in use.
     pub fn end(&self) -> u32 {
         let chunks = self.0.lock();
         let last = chunks.iter().rposition(|runs| *runs != 0);
-        last.map_or(0, |at| (at * CHUNK) as u32 + (u128::BITS - chunks[at].leading_zeros()) * RUN)
+        last.map_or(0, |at| {
+            (at * CHUNK).narrow::<u32>() + (u128::BITS - chunks[at].leading_zeros()) * RUN
+        })
     }
 
     /// The first slot of each chunk that has none in use.

@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use ahash::AHashMap;
+use flow::Narrow;
 
 use super::Chunks;
 use super::slots::CHUNK;
@@ -20,7 +21,7 @@ impl Zones {
 
     pub fn insert(&mut self, zone: u16, slot: u32, places: &Places) {
         let slots = self.0.entry(zone).or_default();
-        places.get_or_make(slot as usize).store(slots.len() as u32, Relaxed);
+        places.get_or_make(slot as usize).store(slots.len().narrow::<u32>(), Relaxed);
         slots.push(slot);
     }
 

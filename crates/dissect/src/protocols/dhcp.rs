@@ -1,5 +1,7 @@
 //! DHCP for IPv4.
 
+use flow::Narrow;
+
 use crate::Value;
 use crate::reader::{Names, Next, Protocol, Reader, Result};
 
@@ -77,7 +79,9 @@ fn overload(r: &mut Reader, len: u64, names: usize) -> Result {
         r.reread("dhcp.server", (names, SERVER_LEN), |r| options(r, None))?;
     }
     if which & 1 != 0 {
-        r.reread("dhcp.file", (names + SERVER_LEN as usize, FILE_LEN), |r| options(r, None))?;
+        r.reread("dhcp.file", (names + SERVER_LEN.narrow::<usize>(), FILE_LEN), |r| {
+            options(r, None)
+        })?;
     }
     Ok(())
 }

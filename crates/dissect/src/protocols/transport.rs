@@ -1,5 +1,7 @@
 //! TCP, UDP and SCTP.
 
+use flow::Narrow;
+
 use super::{by_tcp_ports, by_udp_ports};
 use crate::Value;
 use crate::reader::{Names, Next, Protocol, Reader, Result, after};
@@ -21,7 +23,10 @@ pub static TCP: Protocol = Protocol {
     summary: "{tcp.srcport}~>~{tcp.dstport} {tcp.flags} seq={tcp.seq_raw} ack={tcp.ack_raw} \
         win={tcp.window_size_value} mss={tcp.options.mss_val}",
     parse: |r| {
-        let ports = [r.number("tcp.srcport", 16)? as u16, r.number("tcp.dstport", 16)? as u16];
+        let ports = [
+            r.number("tcp.srcport", 16)?.narrow::<u16>(),
+            r.number("tcp.dstport", 16)?.narrow::<u16>(),
+        ];
         r.number("tcp.seq_raw", 32)?;
         // An ICMP error need not quote more.
         if r.is_excerpt && r.is_empty() {
@@ -64,7 +69,10 @@ pub static UDP: Protocol = Protocol {
     summary: "{udp.srcport}~>~{udp.dstport}",
     parse: |r| {
         let start = r.offset();
-        let ports = [r.number("udp.srcport", 16)? as u16, r.number("udp.dstport", 16)? as u16];
+        let ports = [
+            r.number("udp.srcport", 16)?.narrow::<u16>(),
+            r.number("udp.dstport", 16)?.narrow::<u16>(),
+        ];
         let len = r.number("udp.length", 16)?;
         r.hex("udp.checksum", 16)?;
         r.limit(start, len)?;

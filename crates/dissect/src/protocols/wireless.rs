@@ -1,5 +1,7 @@
 //! 802.11, and the radiotap header that captures put before it. Both are little-endian.
 
+use flow::Narrow;
+
 use super::link;
 use crate::Value;
 use crate::reader::{Names, Next, Protocol, Reader, Result, after};
@@ -9,7 +11,8 @@ fn number(r: &mut Reader, name: &'static str, bytes: u64) -> Result<u64> {
 }
 
 fn hex(r: &mut Reader, name: &'static str, bytes: u64) -> Result<u64> {
-    r.little_endian(bytes).inspect(|number| r.add(name, Value::Hex(*number, 2 * bytes as usize)))
+    r.little_endian(bytes)
+        .inspect(|number| r.add(name, Value::Hex(*number, 2 * bytes.narrow::<usize>())))
 }
 
 /// The alignment and size of the radiotap fields, by their bits, as far as any is shown.
@@ -173,7 +176,10 @@ static SUBFRAME: Protocol = Protocol {
         r.mac("wlan.da")?;
         r.mac("wlan.sa")?;
         let len = r.number("wlan_aggregate.a_mdsu.length", 16)?;
-        r.add_sibling(&SUBFRAME, start + (r.offset() - start + len as usize).next_multiple_of(4));
+        r.add_sibling(
+            &SUBFRAME,
+            start + (r.offset() - start + len.saturate::<usize>()).next_multiple_of(4),
+        );
         r.limit(r.offset(), len)?;
         Ok(if len == 0 { Next::End } else { Next::Layer(&link::LLC) })
     },

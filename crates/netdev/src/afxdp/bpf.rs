@@ -4,6 +4,8 @@ use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::ptr;
 
+use flow::Narrow;
+
 use crate::linux::sys::check;
 
 const MAP_CREATE: i32 = 0;
@@ -70,8 +72,10 @@ struct LoadRequest {
 /// `request` must be the start of the command's attributes, with valid addresses in it.
 unsafe fn bpf<T>(command: i32, request: &T) -> io::Result<i32> {
     // SAFETY: the caller vouches for the request.
-    check(unsafe { libc::syscall(libc::SYS_bpf, command, ptr::from_ref(request), size_of::<T>()) }
-        as i32)
+    check(
+        unsafe { libc::syscall(libc::SYS_bpf, command, ptr::from_ref(request), size_of::<T>()) }
+            .narrow::<i32>(),
+    )
 }
 
 /// # Safety
@@ -98,7 +102,7 @@ impl Program {
         let load = |flags| {
             let request = LoadRequest {
                 kind: PROGRAM_TYPE_XDP,
-                count: instructions.len() as u32,
+                count: instructions.len().narrow::<u32>(),
                 instructions: address(&instructions),
                 license: address(b"Apache-2.0\0"),
                 flags,
@@ -115,7 +119,7 @@ impl Program {
     /// The program stays on the device until the returned link is closed, as it is by a crash.
     pub fn attach(&self, ifindex: u32, native: bool) -> io::Result<OwnedFd> {
         let mode = if native { NATIVE_MODE } else { GENERIC_MODE };
-        let program = self.program.as_raw_fd() as u32;
+        let program = self.program.as_raw_fd().cast_unsigned();
         // SAFETY: the attributes are the program, the target, the attach type and flags.
         unsafe { create(LINK_CREATE, &[program, ifindex, ATTACH_TYPE_XDP, mode]) }
     }
@@ -124,7 +128,7 @@ impl Program {
         #[repr(C)]
         struct Update([u32; 2], [u64; 3]);
         let socket = socket.as_raw_fd();
-        let map = [self.sockets.as_raw_fd() as u32, 0];
+        let map = [self.sockets.as_raw_fd().cast_unsigned(), 0];
         // SAFETY: the attributes are the map, the addresses of a key and a value, and flags.
         unsafe { bpf(MAP_UPDATE, &Update(map, [address(&queue), address(&socket), 0])) }.map(drop)
     }

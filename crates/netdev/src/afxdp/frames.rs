@@ -1,5 +1,6 @@
 //! How large an AF_XDP frame is, and how much of it a driver uses.
 
+use flow::Narrow;
 use packet::FRAME_SIZE;
 use packet::layout::{ETH_HEADER, VLAN_HEADER};
 
@@ -33,7 +34,7 @@ impl Frames {
 
     /// The highest MTU at which no packet needs two frames.
     pub fn single_buffer_mtu(self) -> u32 {
-        (self.room() - LINK_HEADERS - if self.zero_copy { NIC_EXTRA } else { 0 }) as u32
+        (self.room() - LINK_HEADERS - if self.zero_copy { NIC_EXTRA } else { 0 }).narrow::<u32>()
     }
 }
 

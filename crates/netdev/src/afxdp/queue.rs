@@ -4,6 +4,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use flow::Narrow;
 use nix::errno::Errno;
 use packet::layout::{ETH_HEADER, VLAN_HEADER};
 use packet::{BATCH, Batch, DropReason, Drops, Packet};
@@ -84,7 +85,7 @@ fn infer_offloads(batch: &mut Batch, first: usize, mtu: usize, drops: &mut Drops
     if batch[first..].iter().any(is_uncut) {
         let (offered, mut places) = (batch.len(), 0..);
         batch.retain(|packet| places.next() < Some(first) || !is_uncut(packet));
-        drops.add(DropReason::TooLong, (offered - batch.len()) as u32);
+        drops.add(DropReason::TooLong, (offered - batch.len()).narrow::<u32>());
     }
 }
 
@@ -95,7 +96,10 @@ impl Receiver for RxQueue {
         // Asking costs a system call, and nothing is lost before the ring fills.
         if rings.waiting() >= RX_FRAMES / 2 {
             let overruns = self.socket.overruns().max(self.reported_overruns);
-            drops.add(DropReason::RxQueueFull, (overruns - self.reported_overruns) as u32);
+            drops.add(
+                DropReason::RxQueueFull,
+                (overruns - self.reported_overruns).saturate::<u32>(),
+            );
             self.reported_overruns = overruns;
         }
         rings.receive(batch.room(), |frame, continued| {
@@ -200,7 +204,7 @@ impl Transmitter for TxQueue {
         let mut sent = Sent::default();
         if !self.link.is_up.load(Relaxed) {
             // The ring would keep them, and send them stale when the device comes up.
-            sent.drops.add(DropReason::LinkDown, batch.len() as u32);
+            sent.drops.add(DropReason::LinkDown, batch.len().narrow::<u32>());
             batch.clear();
             return sent;
         }

@@ -6,6 +6,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
+use flow::Narrow;
 use nix::sys::socket::{MsgFlags, recv, send};
 use packet::{BATCH, DropReason, Packet};
 use parking_lot::{Mutex, MutexGuard};
@@ -152,7 +153,7 @@ impl Shared {
         let shared = Self::map(fd, umem)?;
         let flag = |wanted: bool, flag: u16| if wanted { flag } else { 0 };
         let address = libc::sockaddr_xdp {
-            sxdp_family: libc::AF_XDP as u16,
+            sxdp_family: libc::AF_XDP.narrow::<u16>(),
             sxdp_flags: if mode.zero_copy { libc::XDP_ZEROCOPY } else { libc::XDP_COPY }
                 | flag(mode.multi_buffer, libc::XDP_USE_SG)
                 | flag(mode.need_wakeup, libc::XDP_USE_NEED_WAKEUP),
@@ -191,7 +192,7 @@ impl RxRings {
     /// last packet is finished beyond that, so that no later daemon finds half of one in the ring.
     #[inline]
     pub fn receive(&mut self, limit: usize, mut take: impl FnMut(Option<Packet>, bool)) {
-        let mut left = self.waiting().min(limit as u32);
+        let mut left = self.waiting().min(limit.saturate::<u32>());
         while left > 0 {
             let Descriptor { offset, len, options } = self.received.pop();
             let continued = options & CONTINUED != 0;
@@ -205,7 +206,7 @@ impl RxRings {
     /// Replaces the frames that have been received, a batch at a time.
     #[inline]
     pub fn refill(&mut self) {
-        while self.is_short_of_frames() && self.fill.room() >= BATCH as u32 {
+        while self.is_short_of_frames() && self.fill.room() >= BATCH.narrow::<u32>() {
             if self.lent.lend_empty(BATCH, |offset| self.fill.push(offset)) == 0 {
                 return;
             }
@@ -215,7 +216,7 @@ impl RxRings {
 
     #[inline]
     fn is_short_of_frames(&self) -> bool {
-        self.lent.count() + BATCH as u32 <= RX_FRAMES
+        self.lent.count() + BATCH.narrow::<u32>() <= RX_FRAMES
     }
 
     /// Whether the kernel has no frame to receive into, so that nothing could wake a sleeper.
@@ -250,7 +251,7 @@ impl TxRings {
     /// Queues one frame. There must be [`TxRings::room`].
     #[inline]
     pub fn push(&mut self, frame: Packet, continued: bool) -> Result<(), DropReason> {
-        let (len, options) = (frame.len() as u32, if continued { CONTINUED } else { 0 });
+        let (len, options) = (frame.len().narrow::<u32>(), if continued { CONTINUED } else { 0 });
         self.queued.push(Descriptor { offset: self.lent.lend(frame)?, len, options });
         Ok(())
     }

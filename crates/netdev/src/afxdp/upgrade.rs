@@ -4,6 +4,7 @@ use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 
+use flow::Narrow;
 use serde::{Deserialize, Serialize};
 use takeover::{Descriptors, SavedState, Stage};
 
@@ -90,7 +91,7 @@ impl AfXdp {
                     mode: self.mode.name.into(),
                     queues: self.queues,
                     stripped_vlans: self.stripped_vlans,
-                    geometry: [RX_FRAMES, TX_FRAMES, self.sockets[0].frames.size as u32],
+                    geometry: [RX_FRAMES, TX_FRAMES, self.sockets[0].frames.size.narrow::<u32>()],
                     sockets: self.sockets.iter().map(describe).collect::<io::Result<_>>()?,
                 };
                 let own = [&self.program.sockets, &self.program.program].into_iter();

@@ -4,6 +4,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::{io, mem, ptr};
 
 use arrayvec::ArrayVec;
+use flow::Narrow;
 use packet::layout::eth_type;
 use packet::{BATCH, Packet};
 
@@ -58,9 +59,9 @@ impl PacketSocket {
         sockopt::grow_send_buffer(&socket, BUFFER_SIZE)?;
         sockopt::hold_promiscuous(&socket, ifindex)?;
         let address = libc::sockaddr_ll {
-            sll_family: libc::AF_PACKET as u16,
-            sll_protocol: (libc::ETH_P_ALL as u16).to_be(),
-            sll_ifindex: ifindex as i32,
+            sll_family: libc::AF_PACKET.narrow::<u16>(),
+            sll_protocol: libc::ETH_P_ALL.narrow::<u16>().to_be(),
+            sll_ifindex: ifindex.cast_signed(),
             sll_hatype: 0,
             sll_pkttype: 0,
             sll_halen: 0,
@@ -93,10 +94,10 @@ impl PacketSocket {
             message.msg_hdr.msg_control = ptr::from_mut(control).cast();
             message.msg_hdr.msg_controllen = size_of::<Control>() as _;
         }
-        let (fd, count) = (self.0.as_raw_fd(), messages.len() as u32);
+        let (fd, count) = (self.0.as_raw_fd(), messages.len().narrow::<u32>());
         // SAFETY: every pointer is to memory of the stated length that is borrowed mutably.
         let count = unsafe { libc::recvmmsg(fd, messages.as_mut_ptr(), count, 0, ptr::null_mut()) };
-        let filled = messages.iter().zip(&controls).take(sys::check(count)? as usize);
+        let filled = messages.iter().zip(&controls).take(sys::check(count)?.narrow::<usize>());
         let received = |(message, control): (&libc::mmsghdr, &Control)| Received {
             len: message.msg_len as usize,
             vlan_tag: control.vlan_tag(),
@@ -112,9 +113,10 @@ impl PacketSocket {
         };
         let mut parts: ArrayVec<_, BATCH> = frames.iter().take(BATCH).map(part).collect();
         let mut messages: ArrayVec<_, BATCH> = parts.iter_mut().map(message).collect();
-        let (fd, count) = (self.0.as_raw_fd(), messages.len() as u32);
+        let (fd, count) = (self.0.as_raw_fd(), messages.len().narrow::<u32>());
         // SAFETY: the kernel only reads the frames, which outlive the call.
-        Ok(sys::check(unsafe { libc::sendmmsg(fd, messages.as_mut_ptr(), count, 0) })? as usize)
+        Ok(sys::check(unsafe { libc::sendmmsg(fd, messages.as_mut_ptr(), count, 0) })?
+            .narrow::<usize>())
     }
 
     /// How many frames found the socket's buffer full since the last call.

@@ -5,6 +5,7 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, IntoRawFd, OwnedFd};
 use std::{mem, ptr};
 
+use flow::Narrow;
 use libc::c_int;
 use tokio::io::unix::AsyncFd;
 use zerocopy::{Immutable, IntoBytes};
@@ -48,7 +49,11 @@ pub fn interface_request(name: &str) -> libc::ifreq {
     // SAFETY: the structure is plain data.
     let mut request: libc::ifreq = unsafe { mem::zeroed() };
     let bytes = name.bytes().take(libc::IFNAMSIZ - 1);
-    request.ifr_name.iter_mut().zip(bytes).for_each(|(to, from)| *to = from as libc::c_char);
+    request
+        .ifr_name
+        .iter_mut()
+        .zip(bytes)
+        .for_each(|(to, from)| *to = libc::c_char::from_ne_bytes([from]));
     request
 }
 
@@ -67,7 +72,7 @@ impl Tun {
         let mut request = interface_request(name);
         let queues = if multi_queue { libc::IFF_MULTI_QUEUE } else { 0 };
         request.ifr_ifru.ifru_flags =
-            (libc::IFF_TAP | libc::IFF_NO_PI | libc::IFF_VNET_HDR | queues) as i16;
+            (libc::IFF_TAP | libc::IFF_NO_PI | libc::IFF_VNET_HDR | queues).narrow::<i16>();
         // SAFETY: the command takes an `ifreq`.
         check(unsafe { libc::ioctl(self.0.as_raw_fd(), libc::TUNSETIFF, &mut request) }).map(drop)
     }

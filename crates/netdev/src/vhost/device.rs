@@ -7,6 +7,7 @@ use std::task::Waker;
 use std::{io, iter, mem};
 
 use crossbeam_utils::CachePadded;
+use flow::Narrow;
 use nix::sys::epoll::{Epoll, EpollCreateFlags};
 use packet::layout::{ETH_HEADER, eth_type};
 use packet::{Batch, DropReason, Drops, Packet};
@@ -198,7 +199,7 @@ impl TxQueue {
     #[inline]
     fn choose(&self) -> Option<(usize, &Pair)> {
         let mut running = self.device.running[TO_GUEST].load(Relaxed);
-        for _ in 0..(self.number as u32).checked_rem(running.count_ones())? {
+        for _ in 0..self.number.narrow::<u32>().checked_rem(running.count_ones())? {
             running &= running - 1;
         }
         let index = running.trailing_zeros() as usize;
@@ -208,9 +209,9 @@ impl TxQueue {
     /// Empties `frames`.
     fn deliver(&self, index: usize, lane: &mut Lane, frames: &mut Batch, sent: &mut Sent) {
         let settled = |sent: &Sent| {
-            sent.packets as u32 + sent.drops.iter().map(|(_, count)| count).sum::<u32>()
+            sent.packets.narrow::<u32>() + sent.drops.iter().map(|(_, count)| count).sum::<u32>()
         };
-        let expected = settled(sent) + frames.len() as u32;
+        let expected = settled(sent) + frames.len().narrow::<u32>();
         if let Some(queue) = lane.queue.as_mut().filter(|_| self.device.may_run())
             && let Err(fault) = queue.send(frames, sent, &mut lane.counters)
         {
@@ -229,7 +230,7 @@ impl Transmitter for TxQueue {
     fn send(&mut self, batch: &mut Batch) -> Sent {
         let mut sent = Sent::default();
         let Some((index, pair)) = self.choose() else {
-            sent.drops.add(DropReason::LinkDown, mem::take(batch).len() as u32);
+            sent.drops.add(DropReason::LinkDown, mem::take(batch).len().narrow::<u32>());
             return sent;
         };
         self.device.mtu.enforce(batch, &mut sent.drops);

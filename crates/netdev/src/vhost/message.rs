@@ -2,6 +2,7 @@
 
 use std::fs::File;
 
+use flow::Narrow;
 use serde::{Deserialize, Serialize};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -114,7 +115,7 @@ impl Request {
         }
         const NO_FILE: u64 = 1 << 8;
         let ring = |number: u32, request| {
-            (number < 2 * MAX_PAIRS as u32).then_some(Self::Ring(number as usize, request))
+            (number < 2 * MAX_PAIRS.narrow::<u32>()).then_some(Self::Ring(number as usize, request))
         };
         let state = |request: fn(u32) -> RingRequest| {
             read(payload).and_then(|[number, value]: [u32; 2]| ring(number, request(value)))
@@ -146,7 +147,7 @@ impl Request {
             8 => state(RingRequest::SetSize)?,
             9 => read(payload)
                 .and_then(|at: RingAddresses| ring(at.ring, RingRequest::SetAddresses(at)))?,
-            10 => state(|base| RingRequest::SetBase(base as u16))?,
+            10 => state(|base| RingRequest::SetBase(base.low::<u16>()))?,
             11 => state(|_| RingRequest::Stop)?,
             12 => with_file(RingRequest::SetKick)?,
             13 => with_file(RingRequest::SetCall)?,

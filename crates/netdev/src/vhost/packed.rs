@@ -3,6 +3,8 @@
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicU16, fence};
 
+use flow::Narrow;
+
 use super::memory::{Array, Memory, RawDescriptor};
 use super::ring::{
     Chain, Descriptor, Fault, INDIRECT, MAX_SIZE, NEXT, Placement, Ring, WRITE, Walk,
@@ -150,7 +152,7 @@ impl Ring for Packed {
             }
             if flags & NEXT == 0 {
                 self.next = self.after(self.next, step + 1);
-                return Ok(Some(walk.finish(descriptor.words[ID], step as u16 + 1)));
+                return Ok(Some(walk.finish(descriptor.words[ID], step.narrow::<u16>() + 1)));
             }
         }
         Err(Fault::Chain)
@@ -199,7 +201,7 @@ impl Ring for Packed {
     fn position(&self) -> u16 {
         self.next_used
             .checked_sub(self.size())
-            .map_or(self.next_used as u16 | WRAP, |index| index as u16)
+            .map_or(self.next_used.narrow::<u16>() | WRAP, |index| index.narrow::<u16>())
     }
 
     fn written_parts(&self, memory: &Memory) -> Option<Vec<(u64, usize)>> {

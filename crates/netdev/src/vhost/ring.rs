@@ -1,6 +1,7 @@
 //! What the two layouts of a virtqueue have in common.
 
 use arrayvec::ArrayVec;
+use flow::Narrow;
 use serde::{Deserialize, Serialize};
 
 use super::memory::{Memory, Span};
@@ -159,7 +160,8 @@ impl<'a, 'm> Walk<'a, 'm> {
                 return Err(Fault::Chain);
             }
             self.spans.push(span);
-            (address, len) = (address.wrapping_add(span.len() as u64), len - span.len() as u32);
+            (address, len) =
+                (address.wrapping_add(span.len() as u64), len - span.len().narrow::<u32>());
             if len == 0 {
                 return Ok(());
             }
@@ -184,13 +186,19 @@ impl<'a, 'm> Walk<'a, 'm> {
         }
         // This keeps the compiler from reading the guest's bytes again in place of the copy.
         let bits = u128::from_le_bytes(std::hint::black_box(bytes));
-        let words = [(bits >> 96) as u16, (bits >> 112) as u16];
-        Ok(Descriptor { address: bits as u64, len: (bits >> 64) as u32, words })
+        let words = [(bits >> 96).low::<u16>(), (bits >> 112) as u16];
+        Ok(Descriptor { address: bits.low::<u64>(), len: (bits >> 64).low::<u32>(), words })
     }
 
     #[inline]
     pub fn finish(self, id: u16, entries: u16) -> Chain {
-        Chain { id, entries, end: self.spans.len() as u16, continues: false, len: self.len }
+        Chain {
+            id,
+            entries,
+            end: self.spans.len().narrow::<u16>(),
+            continues: false,
+            len: self.len,
+        }
     }
 }
 

@@ -6,6 +6,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use flow::Narrow;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::sys::epoll::{EpollEvent, EpollFlags};
 
@@ -175,7 +176,7 @@ impl Session {
             self.features.is_some_and(|features| features.contains(Features::RING_PACKED));
         // A packed ring's base has the position of the used entries too.
         let base = u32::from(ring.base) * if is_packed { 0x1_0001 } else { 1 };
-        zerocopy::transmute!([number as u32, base])
+        zerocopy::transmute!([number.narrow::<u32>(), base])
     }
 
     pub fn set_kick(&mut self, number: usize, kick: Option<File>) -> io::Result<()> {

@@ -3,6 +3,8 @@
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicU16, AtomicU32, fence};
 
+use flow::Narrow;
+
 use super::memory::{Array, Memory, RawDescriptor};
 use super::ring::{Chain, Descriptor, Fault, INDIRECT, MAX_SIZE, NEXT, Placement, Ring, Walk};
 
@@ -55,7 +57,7 @@ impl Split {
                 used_words,
                 used_log: at.device_log,
                 has_event_index,
-                mask: (size - 1) as u16,
+                mask: (size - 1).narrow::<u16>(),
                 next,
                 offered: next,
                 published: next,
@@ -86,7 +88,7 @@ impl Split {
 
     #[inline]
     fn fill_used(&self, chains: &[Chain]) {
-        let first = self.next.wrapping_sub(chains.len() as u16);
+        let first = self.next.wrapping_sub(chains.len().narrow::<u16>());
         for (step, chain) in (0..).zip(chains) {
             let [id, len] = &self.used[usize::from(first.wrapping_add(step) & self.mask)];
             // In steady traffic an entry is often as it was a lap ago, and its line can stay shared.
@@ -143,7 +145,7 @@ impl Ring for Split {
             self.read_index()?;
         }
         let waiting = self.offered.wrapping_sub(self.next);
-        for step in 0..waiting.min(wanted as u16) {
+        for step in 0..waiting.min(wanted.saturate::<u16>()) {
             let head = self.head(self.next.wrapping_add(step));
             packet::prefetch(&self.descriptors[usize::from(head & self.mask)]);
         }
@@ -173,7 +175,7 @@ impl Ring for Split {
     }
 
     fn put_back(&mut self, chains: &[Chain]) {
-        self.next = self.next.wrapping_sub(chains.len() as u16);
+        self.next = self.next.wrapping_sub(chains.len().narrow::<u16>());
     }
 
     #[inline]
@@ -188,7 +190,7 @@ impl Ring for Split {
             return self.give_back(chains);
         }
         self.fill_used(chains);
-        let kept = KEPT.min((self.descriptors.len() / 4) as u16);
+        let kept = KEPT.min((self.descriptors.len() / 4).narrow::<u16>());
         self.next.wrapping_sub(self.published) > kept && self.publish(self.next.wrapping_sub(kept))
     }
 

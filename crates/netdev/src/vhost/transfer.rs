@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::{Ordering::SeqCst, fence};
 
 use arrayvec::ArrayVec;
+use flow::Narrow;
 use packet::{BATCH, Batch, Buffers, DropReason, Drops, Packet};
 use zerocopy::{FromBytes, IntoBytes};
 
@@ -146,7 +147,7 @@ impl Guest {
     fn write(&self, spans: &[Span], count: usize, packet: &Packet) {
         let mut header = [0; LONG_HEADER];
         header[..vnet::HEADER_LEN].copy_from_slice(Header::of(packet).as_bytes());
-        header[vnet::HEADER_LEN..].copy_from_slice(&(count as u16).to_le_bytes());
+        header[vnet::HEADER_LEN..].copy_from_slice(&count.narrow::<u16>().to_le_bytes());
         let header_len = self.features.header_len();
         if let [span] = spans
             && header_len == LONG_HEADER
@@ -192,7 +193,7 @@ impl<'m> Round<'m> {
         len: usize,
     ) -> Result<Option<Shortage>, Fault> {
         let (first_span, first_chain, mut missing) =
-            (self.spans.len(), self.chains.len(), len as u32);
+            (self.spans.len(), self.chains.len(), len.narrow::<u32>());
         let mut has_polled = false;
         let shortage = loop {
             let Some(walk) = Walk::new(&guest.memory, &mut self.spans, true) else {
@@ -304,7 +305,7 @@ impl<R: Ring> Queue<R> {
             Some(Shortage::Spans) if taken == 0 => (DropReason::TooLong, 1),
             Some(Shortage::Spans) | None => return Ok(taken),
         };
-        sent.drops.add(reason, lost as u32);
+        sent.drops.add(reason, lost.narrow::<u32>());
         Ok(taken + lost)
     }
 

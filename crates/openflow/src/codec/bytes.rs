@@ -1,5 +1,7 @@
 //! Big-endian reading and writing.
 
+use flow::Narrow;
+
 use crate::{Error, Result};
 
 /// An unsigned integer on the wire.
@@ -123,5 +125,5 @@ impl Put for Vec<u8> {
 }
 
 pub fn set_length(out: &mut [u8], at: usize, len: usize) {
-    out[at..at + 2].copy_from_slice(&(len as u16).to_be_bytes());
+    out[at..at + 2].copy_from_slice(&len.saturate::<u16>().to_be_bytes());
 }

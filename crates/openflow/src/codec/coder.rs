@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use bitflags::Flags;
-use flow::{PortNo, Version};
+use flow::{Narrow, PortNo, Version};
 
 use super::bytes::{Number, Put, Reader, padding, set_length};
 use super::header::{Form, MAX_MESSAGE, set_more};
@@ -196,7 +196,8 @@ impl Coder<'_> {
     pub fn optional_duration(&mut self, duration: &mut Option<Duration>) -> Result<()> {
         let both = |known: Duration| known.as_secs() << 32 | u64::from(known.subsec_nanos());
         let both = self.exchange(duration.map_or(u64::MAX, both))?;
-        *duration = (both >> 32 != u32::MAX.into()).then(|| Duration::new(both >> 32, both as u32));
+        *duration =
+            (both >> 32 != u32::MAX.into()).then(|| Duration::new(both >> 32, both.low::<u32>()));
         Ok(())
     }
 

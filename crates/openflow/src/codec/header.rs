@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use flow::Version;
+use flow::{Narrow, Version};
 
 use super::bytes::{Put, Reader};
 use crate::{Error, Protocol, Result, vendor};
@@ -120,7 +120,7 @@ impl Id {
             _ => return Ok((Self { class: Class::Single, vendor: 0, number: kind.into() }, false)),
         };
         let (number, flags): (u16, u16) = (body.get()?, body.get()?);
-        let more = flags as u8 & MORE != 0;
+        let more = flags.low::<u8>() & MORE != 0;
         body.take(if version == Version::V10 { 0 } else { 4 })?;
         if number != VENDOR_MULTIPART {
             return Ok((Self { class, vendor: 0, number: number.into() }, more));
@@ -142,7 +142,7 @@ impl Id {
     /// Writes all headers, with a length of zero.
     pub(super) fn write(self, version: Version, xid: u32, out: &mut Vec<u8>) {
         let kind = match self.class {
-            Class::Single if self.vendor == 0 => self.number as u8,
+            Class::Single if self.vendor == 0 => self.number.narrow::<u8>(),
             Class::Single => VENDOR_TYPE,
             Class::MultipartRequest => multipart_request_type(version),
             Class::MultipartReply => multipart_request_type(version) + 1,
@@ -150,7 +150,8 @@ impl Id {
         out.put(version as u8).put(kind).zeros(2).put(xid);
         let (is_multipart, is_10) = (self.class != Class::Single, version == Version::V10);
         if is_multipart {
-            let number = if self.vendor == 0 { self.number as u16 } else { VENDOR_MULTIPART };
+            let number =
+                if self.vendor == 0 { self.number.narrow::<u16>() } else { VENDOR_MULTIPART };
             out.put(number).zeros(if is_10 { 2 } else { 6 });
         }
         if self.vendor != 0 {

@@ -71,7 +71,8 @@ pub fn encode<'a>(changes: impl Iterator<Item = &'a Change>, comment: &str) -> O
         .collect();
     changes.first()?;
     let as_differences = !changes.iter().any(|change| is_ambiguous_as_difference(change));
-    let date = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
+    let date = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
+    let date = u64::try_from(date).unwrap_or(u64::MAX);
     let mut record = json!({"_date": date, "_is_diff": as_differences});
     if !comment.is_empty() {
         record["_comment"] = comment.into();

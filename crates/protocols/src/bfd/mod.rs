@@ -7,6 +7,7 @@ mod wire;
 
 use std::net::Ipv4Addr;
 
+use flow::Narrow;
 use serde::{Deserialize, Serialize};
 
 pub use wire::{Control, Diagnostic, State, UDP_PORT};
@@ -347,7 +348,7 @@ impl Session {
                 destination_mac.unwrap_or(DEFAULT_DESTINATION_MAC),
             ),
             ips: (source_ip.unwrap_or(DEFAULT_IPS.0), destination_ip.unwrap_or(DEFAULT_IPS.1)),
-            source_port: self.discriminator as u16 | 0xc000,
+            source_port: self.discriminator.low::<u16>() | 0xc000,
         }
     }
 }

@@ -17,7 +17,7 @@ impl Session {
     }
 
     pub fn show(&self, now: Millis) -> String {
-        let ago = |then: Millis| format!("now {:+}ms", now as i64 - then as i64);
+        let ago = |then: Millis| format!("now {:+}ms", now.cast_signed() - then.cast_signed());
         let ours = Control {
             min_tx: self.in_force.min_tx,
             min_rx: self.in_force.min_rx,

@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use etherparse::{
     IpDscp, IpHeaders, IpNumber, Ipv4Header, NetSlice, PacketBuilder, SlicedPacket, TransportSlice,
 };
-use flow::named_enum;
+use flow::{Narrow, named_enum};
 use serde::{Deserialize, Serialize};
 
 use crate::{Mac, Millis};
@@ -112,7 +112,7 @@ impl Control {
             0,
         ];
         let mut payload =
-            vec![VERSION << 5 | self.diagnostic as u8, flags, self.multiplier, LEN as u8];
+            vec![VERSION << 5 | self.diagnostic as u8, flags, self.multiplier, LEN.narrow::<u8>()];
         payload.extend(words.into_iter().flat_map(u32::to_be_bytes));
         let ip = Ipv4Header {
             dscp: IpDscp::CS6,

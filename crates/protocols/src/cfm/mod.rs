@@ -7,7 +7,7 @@ mod wire;
 
 use std::collections::BTreeMap;
 
-use flow::named_enum;
+use flow::{Narrow, named_enum};
 use serde::{Deserialize, Serialize};
 pub use wire::{Ccm, ETH_TYPE, INTERVALS, MAX_MPID, destination};
 
@@ -231,7 +231,7 @@ impl Endpoint {
             0 => Some(0),
             // One message may have fallen just outside the period.
             1 if unhealthy == 0 && healthy + 1 >= HEALTH_INTERVALS => Some(100),
-            1 => Some((100 * healthy / HEALTH_INTERVALS.max(healthy + unhealthy)) as u8),
+            1 => Some((100 * healthy / HEALTH_INTERVALS.max(healthy + unhealthy)).narrow::<u8>()),
             _ => None,
         };
     }

@@ -1,5 +1,6 @@
 //! The continuity check message, with Open vSwitch's extensions in the bytes left to Y.1731.
 
+use flow::Narrow;
 use flow::field::eth_type;
 use serde::{Deserialize, Serialize};
 
@@ -58,14 +59,16 @@ impl Ccm {
     }
 
     pub fn to_frame(self, source: Mac, is_extended: bool, tci: Option<u16>) -> Vec<u8> {
-        let code =
-            INTERVALS.iter().position(|it| *it == self.interval).map_or(0, |at| at as u8 + 1);
+        let code = INTERVALS
+            .iter()
+            .position(|it| *it == self.interval)
+            .map_or(0, |at| at.narrow::<u8>() + 1);
         let mut maid = MAID.to_vec();
         maid.resize(MAID_LEN, 0);
         // The last byte is the End TLV.
         let mut extension = [0; 17];
         if is_extended {
-            let exact_interval = if code == 0 { self.interval as u16 } else { 0 };
+            let exact_interval = if code == 0 { self.interval.saturate::<u16>() } else { 0 };
             extension[..2].copy_from_slice(&exact_interval.to_be_bytes());
             extension[2..10].copy_from_slice(&self.mpid.to_be_bytes());
             extension[10] = self.is_down.into();

@@ -2,7 +2,7 @@
 
 use ahash::AHashMap;
 use flow::field::{eth_type, ip_proto};
-use flow::{Key, slot};
+use flow::{Key, Narrow, slot};
 
 use super::{MAX_DATAGRAM, Outlet, Time, Usage};
 use crate::Millis;
@@ -43,10 +43,11 @@ impl Flow {
     /// None unless the packet is IPv4. `interfaces` are where it came in and where it left.
     #[inline]
     pub fn of(key: &Key, interfaces: [u16; 2]) -> Option<Self> {
-        let protocol = key.get(slot::NW_PROTO) as u8;
-        let [source, destination] = [slot::TP_SRC, slot::TP_DST].map(|slot| key.get(slot) as u16);
+        let protocol = key.get(slot::NW_PROTO).narrow::<u8>();
+        let [source, destination] =
+            [slot::TP_SRC, slot::TP_DST].map(|slot| key.get(slot).narrow::<u16>());
         (key.get(slot::ETH_TYPE) == eth_type::IPV4.into()).then(|| Self {
-            addresses: [slot::NW_SRC, slot::NW_DST].map(|slot| key.get(slot) as u32),
+            addresses: [slot::NW_SRC, slot::NW_DST].map(|slot| key.get(slot).narrow::<u32>()),
             // By custom, ICMP's type and code share the destination port.
             ports: match protocol {
                 ip_proto::ICMP => [0, source << 8 | destination],
@@ -55,7 +56,7 @@ impl Flow {
             interfaces,
             protocol,
             // A congestion mark does not begin another flow.
-            tos: key.get(slot::NW_TOS) as u8 & !3,
+            tos: key.get(slot::NW_TOS).narrow::<u8>() & !3,
         })
     }
 }
@@ -127,7 +128,8 @@ impl Writer {
             false => number,
         };
         let ([source, destination], next_hop) = (flow.addresses, 0);
-        let counts = [usage.packets, usage.bytes, usage.first, usage.last].map(|it| it as u32);
+        let counts =
+            [usage.packets, usage.bytes, usage.first, usage.last].map(|it| it.low::<u32>());
         self.records.extend([source, destination, next_hop].into_iter().flat_map(u32::to_be_bytes));
         self.records.extend(flow.interfaces.map(mark).into_iter().flat_map(u16::to_be_bytes));
         self.records.extend(counts.into_iter().flat_map(u32::to_be_bytes));
@@ -145,10 +147,10 @@ impl Writer {
         let (seconds, nanoseconds) = (time.unix / 1000, time.unix % 1000 * 1_000_000);
         let words = [5 << 16 | count as u64, time.now, seconds, nanoseconds, self.sequence.into()];
         let mut datagram: Vec<u8> =
-            words.into_iter().flat_map(|word| (word as u32).to_be_bytes()).collect();
+            words.into_iter().flat_map(|word| word.low::<u32>().to_be_bytes()).collect();
         datagram.extend([self.settings.engine_type, self.settings.engine_id, 0, 0]);
         datagram.append(&mut self.records);
-        self.sequence = self.sequence.wrapping_add(count as u32);
+        self.sequence = self.sequence.wrapping_add(count.narrow::<u32>());
         out(&datagram);
     }
 }

@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use flow::Narrow;
 use flow::field::eth_type;
 use packet::layout::read16;
 
@@ -90,7 +91,7 @@ impl Xdr {
     }
 
     fn opaque(&mut self, bytes: &[u8]) {
-        self.words([bytes.len() as u32]);
+        self.words([bytes.len().narrow::<u32>()]);
         self.0.extend(bytes);
         self.0.resize(self.0.len().next_multiple_of(4), 0);
     }
@@ -99,7 +100,7 @@ impl Xdr {
         self.words([format, 0]);
         let start = self.0.len();
         body(self);
-        let len = (self.0.len() - start) as u32;
+        let len = (self.0.len() - start).narrow::<u32>();
         self.0[start - 4..start].copy_from_slice(&len.to_be_bytes());
     }
 }
@@ -194,7 +195,7 @@ impl Agent {
             IpAddr::V6(address) => datagram.0.extend(address.octets()),
         }
         let count = std::mem::take(&mut self.count);
-        datagram.words([self.sub_id, self.datagrams, time.now as u32, count]);
+        datagram.words([self.sub_id, self.datagrams, time.now.low::<u32>(), count]);
         datagram.0.extend(self.samples.0.drain(..len));
         out(&datagram.0);
     }
@@ -202,7 +203,7 @@ impl Agent {
 
 fn write_packet(xdr: &mut Xdr, sample: &PacketSample) {
     const ETHERNET: u32 = 1;
-    xdr.words([2 + 2 * sample.tunnels.iter().flatten().count() as u32]);
+    xdr.words([2 + 2 * sample.tunnels.iter().flatten().count().narrow::<u32>()]);
     xdr.tagged(format::RAW_HEADER, |xdr| {
         xdr.words([ETHERNET, sample.len + FCS, FCS]);
         xdr.opaque(&sample.header[..sample.header.len().min(MAX_HEADER)]);
@@ -237,9 +238,16 @@ fn write_port(xdr: &mut Xdr, port: &PortSample) {
         xdr.words([duplex, u32::from(port.admin_up) | u32::from(port.carrier) << 1]);
         // Multicast and broadcast are not counted apart, and an error counts as a discard.
         xdr.long(received.bytes);
-        xdr.words([received.packets as u32, UNKNOWN, UNKNOWN, received.dropped as u32, 0, UNKNOWN]);
+        xdr.words([
+            received.packets.low::<u32>(),
+            UNKNOWN,
+            UNKNOWN,
+            received.dropped.low::<u32>(),
+            0,
+            UNKNOWN,
+        ]);
         xdr.long(sent.bytes);
-        xdr.words([sent.packets as u32, UNKNOWN, UNKNOWN, sent.dropped as u32, 0]);
+        xdr.words([sent.packets.low::<u32>(), UNKNOWN, UNKNOWN, sent.dropped.low::<u32>(), 0]);
         // Promiscuous.
         xdr.words([1]);
     });

@@ -1,5 +1,7 @@
 //! The LLDP data unit, with the two TLVs of Auto Attach (draft-unbehagen-lldp-spb).
 
+use flow::Narrow;
+
 use crate::Mac;
 use crate::ethernet::{self, Bytes};
 
@@ -129,7 +131,7 @@ impl Advertisement {
         let mut unit = Vec::new();
         let mut put = |kind: u8, parts: &[&[u8]]| {
             let value = parts.concat();
-            unit.extend((u16::from(kind) << 9 | value.len() as u16).to_be_bytes());
+            unit.extend((u16::from(kind) << 9 | value.len().narrow::<u16>()).to_be_bytes());
             unit.extend(value);
         };
         for (kind, Id(subtype, id)) in [(CHASSIS_ID, &self.chassis), (PORT_ID, &self.port)] {

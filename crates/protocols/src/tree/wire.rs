@@ -1,5 +1,6 @@
 //! Bridge protocol data units (clause 9 of IEEE 802.1D-2004).
 
+use flow::Narrow;
 use serde::{Deserialize, Serialize};
 
 use super::{BridgeId, Times, Vector};
@@ -109,7 +110,7 @@ impl Bpdu {
             Self::Configuration(message) => [vec![0, CONFIGURATION], message.to_bytes()].concat(),
             Self::Rapid(message) => [vec![2, RAPID], message.to_bytes(), vec![0]].concat(),
         };
-        let len = (PREFIX.len() + unit.len()) as u16;
+        let len = (PREFIX.len() + unit.len()).narrow::<u16>();
         ethernet::frame(DESTINATION, source, &[&len.to_be_bytes(), &PREFIX, &unit])
     }
 }

@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::net::IpAddr;
 
+use flow::Narrow;
+
 use super::{Choice, Config, ErspanConfig, Inherited, PacketMode, default_mode};
 use crate::{BarePayload, Kind, Listener, Protocol};
 
@@ -191,7 +193,7 @@ impl Reader<'_> {
                 Choice::Fixed(T::default())
             })
         }
-        let hardware = |text: &str| hex(0x3f)(text).map(|id| id as u8);
+        let hardware = |text: &str| hex(0x3f)(text).map(|id| id.narrow::<u8>());
         Ok(ErspanConfig {
             version,
             index: or(

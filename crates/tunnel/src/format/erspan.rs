@@ -1,5 +1,7 @@
 //! ERSPAN versions 1 and 2, also called types II and III. They follow a GRE header.
 
+use flow::Narrow;
+
 use super::{ETHERNET, Payload, gre, read32};
 use crate::{Erspan, Metadata, flags};
 
@@ -16,7 +18,7 @@ pub(crate) const TIMESTAMP_AT: usize = 12;
 pub(crate) fn write(out: &mut Vec<u8>, metadata: &Metadata) -> Option<()> {
     let Erspan { version, index, direction, hardware } = metadata.erspan;
     gre::write(out, false, None, true, *PROTOCOLS.get(usize::from(version).checked_sub(1)?)?);
-    out.extend((u32::from(version) << 28 | metadata.id as u32 & SESSION).to_be_bytes());
+    out.extend((u32::from(version) << 28 | metadata.id.low::<u32>() & SESSION).to_be_bytes());
     if version == 1 {
         out.extend((index & INDEX).to_be_bytes());
     } else {

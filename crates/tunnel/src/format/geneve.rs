@@ -1,5 +1,6 @@
 //! Geneve (RFC 8926).
 
+use flow::Narrow;
 use packet::layout::read16;
 
 use super::{Payload, read32};
@@ -28,7 +29,7 @@ impl GeneveOption<'_> {
 
     pub fn write(&self, out: &mut Vec<u8>) {
         out.extend(self.class.to_be_bytes());
-        out.extend([self.kind, (self.data.len() / 4) as u8]);
+        out.extend([self.kind, (self.data.len() / 4).narrow::<u8>()]);
         out.extend(self.data);
     }
 }
@@ -52,9 +53,9 @@ pub(crate) fn write(
 ) -> Option<()> {
     let oam = if metadata.has(flags::OAM) { OAM } else { 0 };
     let critical = if options(raw).any(|option| option.is_critical()) { HAS_CRITICAL } else { 0 };
-    out.extend([(raw.len() / 4) as u8, oam | critical]);
+    out.extend([(raw.len() / 4).narrow::<u8>(), oam | critical]);
     out.extend(payload.to_be_bytes());
-    out.extend(((metadata.id as u32) << 8).to_be_bytes());
+    out.extend((metadata.id.low::<u32>() << 8).to_be_bytes());
     out.extend(raw);
     (raw.len() <= MAX_OPTIONS).then_some(())
 }

@@ -1,5 +1,6 @@
 //! GTP-U version 1 (3GPP TS 29.281).
 
+use flow::Narrow;
 use packet::layout::read16;
 
 use super::{Payload, ip_version, read32};
@@ -20,7 +21,7 @@ pub(crate) fn write(out: &mut Vec<u8>, metadata: &Metadata, sequence: bool) {
     let or = |given: u8, default: u8| if given == 0 { default } else { given };
     let bits = or(metadata.gtpu_flags, VERSION_1) | if sequence { HAS_SEQUENCE } else { 0 };
     out.extend([bits, or(metadata.gtpu_type, USER_DATA), 0, 0]);
-    out.extend((metadata.id as u32).to_be_bytes());
+    out.extend(metadata.id.low::<u32>().to_be_bytes());
     if bits & OPTIONAL != 0 {
         out.extend([0; 4]);
     }

@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 use std::ops::Range;
 
+use flow::Narrow;
 use packet::checksum;
 use packet::layers::{Fragment, IPV4_LEN, IPV6_LEN, Ip, Link};
 use packet::layout::{ETH_HEADER, eth_type, write16};
@@ -95,7 +96,7 @@ pub(crate) fn set_length(header: &mut [u8], payload: u16, id: u16) {
         return write16(header, 4, payload);
     }
     let header = &mut header[..IPV4_LEN];
-    write16(header, 2, payload.wrapping_add(IPV4_LEN as u16));
+    write16(header, 2, payload.wrapping_add(IPV4_LEN.narrow::<u16>()));
     write16(header, 4, id);
     write16(header, 10, 0);
     write16(header, 10, checksum::of(header));

@@ -1,5 +1,6 @@
 //! VXLAN (RFC 7348), with its group policy and generic protocol extensions.
 
+use flow::Narrow;
 use packet::layout::eth_type;
 
 use super::{ETHERNET, Payload, read32};
@@ -28,7 +29,7 @@ pub(crate) fn write(out: &mut Vec<u8>, metadata: &Metadata, gpe: bool, payload: 
         out.push(if policy == [0; 3] { HAS_ID } else { HAS_ID | HAS_POLICY });
         out.extend(policy);
     }
-    out.extend(((metadata.id as u32) << 8).to_be_bytes());
+    out.extend((metadata.id.low::<u32>() << 8).to_be_bytes());
     (gpe || payload == ETHERNET).then_some(())
 }
 

@@ -7,6 +7,7 @@
 //! The tracker cannot know whether an end has restarted. So a segment that would make sense then,
 //! such as a SYN in an open connection, passes without effect, and the other end's answer settles it.
 
+use flow::Narrow;
 use serde::{Deserialize, Serialize};
 
 use super::{ACK, FIN, RST, SYN, Scale, Segment, URG, latest, not_after};
@@ -135,11 +136,11 @@ impl Latest {
     fn of(kind: Kind, from: usize, segment: &Segment) -> Self {
         let numbers = segment.end() ^ segment.acknowledged.rotate_left(11);
         let mixed = (numbers ^ u32::from(segment.window) << 3).wrapping_mul(0x9e37_79b1);
-        Self { summary: kind as u8 | (from as u8) << 3, digest: (mixed >> 24) as u8 }
+        Self { summary: kind as u8 | from.narrow::<u8>() << 3, digest: (mixed >> 24) as u8 }
     }
 
     fn is(self, kind: Kind, from: usize) -> bool {
-        self.summary % Self::REPEAT == kind as u8 | (from as u8) << 3
+        self.summary % Self::REPEAT == kind as u8 | from.narrow::<u8>() << 3
     }
 
     fn has_kind(self, kind: Kind) -> bool {

@@ -3,6 +3,7 @@
 pub(super) mod kernel;
 pub(super) mod userspace;
 
+use flow::Narrow;
 use serde::{Deserialize, Serialize};
 
 const FIN: u8 = 0x01;
@@ -66,7 +67,7 @@ impl<'a> Segment<'a> {
             sequence: word(1),
             acknowledged: word(2),
             flags: header[13],
-            window: word(3) as u16,
+            window: word(3).low::<u16>(),
             options: options.get(HEADER..)?,
             payload,
         })
@@ -80,7 +81,7 @@ impl<'a> Segment<'a> {
     /// How many sequence numbers it takes up.
     #[inline(always)]
     fn len(&self) -> u32 {
-        self.payload.len() as u32 + u32::from(self.has(SYN | FIN))
+        self.payload.len().narrow::<u32>() + u32::from(self.has(SYN | FIN))
     }
 
     #[inline(always)]

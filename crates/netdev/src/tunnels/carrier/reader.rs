@@ -4,6 +4,7 @@ use std::io::IoSliceMut;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 
+use flow::Narrow;
 use nix::sys::socket::{self, ControlMessageOwned, MsgFlags, SockaddrStorage};
 use packet::{Batch, DropReason, Drops, Packet};
 use tunnel::{IpHeader, Listener, Protocol};
@@ -65,9 +66,9 @@ impl Reader {
                     ip.destination = info.ipi6_addr.s6_addr.into()
                 }
                 ControlMessageOwned::Ipv4Tos(tos) => ip.tos = tos,
-                ControlMessageOwned::Ipv6TClass(class) => ip.tos = class as u8,
+                ControlMessageOwned::Ipv6TClass(class) => ip.tos = class.narrow::<u8>(),
                 ControlMessageOwned::Ipv4Ttl(ttl) | ControlMessageOwned::Ipv6HopLimit(ttl) => {
-                    ip.ttl = ttl as u8
+                    ip.ttl = ttl.narrow::<u8>()
                 }
                 ControlMessageOwned::RxqOvfl(total) => {
                     let known = self.overruns.replace(total).unwrap_or(total);
@@ -81,7 +82,7 @@ impl Reader {
         // Only a raw IPv4 socket leaves the IP header on.
         let start =
             if is_gre && !self.ipv6 { end.min(4 * usize::from(self.datagram[0] & 0xf)) } else { 0 };
-        let len = (end - start + if is_gre { 0 } else { UDP_HEADER }) as u16;
+        let len = (end - start + if is_gre { 0 } else { UDP_HEADER }).narrow::<u16>();
         self.headers.clear();
         ip.write(&mut self.headers, [[0; 6]; 2], len);
         if !is_gre {

@@ -8,6 +8,7 @@ use std::io::{self, IoSlice};
 use std::net::{IpAddr, SocketAddr, SocketAddrV6};
 use std::os::fd::{AsRawFd, OwnedFd};
 
+use flow::Narrow;
 use nix::sys::socket::{self, ControlMessage, MsgFlags, SockaddrStorage};
 use packet::layout::protocol;
 use parking_lot::{Mutex, RwLock};
@@ -91,8 +92,9 @@ impl Senders {
         };
         // By default the kernel chooses, since it knows which ports are reserved.
         let is_default = range == SourcePorts::default();
-        let port =
-            |index: u32| if is_default { 0 } else { range.min + (index * span / count) as u16 };
+        let port = |index: u32| {
+            if is_default { 0 } else { range.min + (index * span / count).narrow::<u16>() }
+        };
         (0..count)
             .map(|index| Socket::open(ipv6, self.protocol, port(index)).map(Mutex::new))
             .collect()

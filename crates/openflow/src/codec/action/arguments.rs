@@ -1,7 +1,7 @@
 //! The bytes that follow from a form's numbers and arguments.
 
 use flow::action::{Kind, Layout, Numbering, Word, Words};
-use flow::{Action, Subfield, Version};
+use flow::{Action, Narrow, Subfield, Version};
 
 use super::fields::{read_field, read_zeros, subfield, with_header, writable};
 use super::{nicira, standard};
@@ -27,7 +27,7 @@ pub fn read(numbering: Numbering, number: u16, body: &mut Reader) -> Result<Acti
         }
         words[index] = match argument.kind {
             Kind::Bits => read_bits(body, index + 1 == layout.arguments.len())?.to_word(),
-            _ => body.wide(argument.bytes)? as u64,
+            _ => body.wide(argument.bytes)?.narrow::<u64>(),
         };
         ensure((argument.is_valid)(words[index]), Error::OFPBAC_BAD_ARGUMENT)?;
     }

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use flow::action::{Conntrack, Nat, NatSide, Zone};
-use flow::{Key, Version};
+use flow::{Key, Narrow, Version};
 
 use super::fields::{pack, read_short_field, unpack, with_header};
 use super::{nicira, nx, read, write};
@@ -76,7 +76,9 @@ pub fn read_nat(body: &mut Reader) -> Result<Nat> {
     let (v4, v6, ports) = (range(IPV4_RANGE, 4)?, range(IPV6_RANGE, 16)?, range(PORT_RANGE, 2)?);
     let addresses = match (v4, v6) {
         (Some(_), Some(_)) => return Err(Error::OFPBAC_BAD_ARGUMENT),
-        (Some(range), _) => Some(<[_; 2]>::from(range).map(|it| IpAddr::V4((it as u32).into()))),
+        (Some(range), _) => {
+            Some(<[_; 2]>::from(range).map(|it| IpAddr::V4(it.narrow::<u32>().into())))
+        }
         _ => v6.map(|range| <[_; 2]>::from(range).map(|it| IpAddr::V6(it.into()))),
     };
     let nat = Nat {
@@ -87,7 +89,9 @@ pub fn read_nat(body: &mut Reader) -> Result<Nat> {
             _ => return Err(Error::OFPBAC_BAD_ARGUMENT),
         },
         addresses: addresses.map(Into::into),
-        ports: ports.map(|(low, high)| (low as u16, high as u16)).filter(|it| *it != Nat::ANY_PORT),
+        ports: ports
+            .map(|(low, high)| (low.narrow::<u16>(), high.narrow::<u16>()))
+            .filter(|it| *it != Nat::ANY_PORT),
         persistent: flags & PERSISTENT != 0,
         hash: flags & HASH != 0,
         random: flags & RANDOM != 0,

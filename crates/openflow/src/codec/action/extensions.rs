@@ -1,7 +1,7 @@
 //! The Nicira actions that have a few fixed arguments or properties.
 
 use flow::action::{Bundle, Clause, Encap, Multipath, NshProperty, Sample, SampleDirection};
-use flow::{Controller, Field, PacketInReason, PacketType, PortNo};
+use flow::{Controller, Field, Narrow, PacketInReason, PacketType, PortNo};
 
 use super::fields::{pack, read_short_field, unpack, with_header, writable};
 use super::{nicira, nx, with_bytes};
@@ -114,7 +114,7 @@ pub fn read_bundle(body: &mut Reader, loads: bool) -> Result<Bundle> {
 pub fn write_bundle(it: &Bundle, out: &mut Vec<u8>) {
     nicira(out, if it.target.is_some() { nx::BUNDLE_LOAD } else { nx::BUNDLE }, |out| {
         out.put(it.algorithm as u16).put(it.fields as u16).put(it.basis);
-        with_header(out, Field::InPort).put(it.members.len() as u16);
+        with_header(out, Field::InPort).put(it.members.len().saturate::<u16>());
         match it.target {
             Some(target) => with_header(out.put(pack(target)), target.field),
             None => out.zeros(6),
@@ -190,7 +190,7 @@ pub fn write_encap(encap: &Encap, out: &mut Vec<u8>) {
                     out.put(NSH_CLASS).put(MD_TYPE).put(5u8).put(*md_type).zeros(3)
                 }
                 NshProperty::Tlv { class, kind, value } => {
-                    let len = value.len() as u8;
+                    let len = value.len().narrow::<u8>();
                     out.put(NSH_CLASS).put(TLV).put(8 + len).put(*class).put(*kind).put(len);
                     with_bytes(out, value).zeros(padding(value.len()))
                 }

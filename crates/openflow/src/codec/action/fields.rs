@@ -3,7 +3,7 @@
 use flow::Version::{self, V10, V12, V15};
 use flow::field::low_bits;
 use flow::slot::VLAN_PRESENT;
-use flow::{Action, Field, SetField, Subfield, Tlv};
+use flow::{Action, Field, Narrow, SetField, Subfield, Tlv};
 
 use super::{nicira, nx, standard};
 use crate::check::ensure;
@@ -62,7 +62,7 @@ pub fn read_load(body: &mut Reader) -> Result<Action> {
 fn is_standard_write(set: &SetField) -> bool {
     match set.field() {
         Field::InPortOxm => false,
-        Field::VlanVid => set.value_and_mask().0 as u16 & VLAN_PRESENT != 0,
+        Field::VlanVid => set.value_and_mask().0.narrow::<u16>() & VLAN_PRESENT != 0,
         _ => true,
     }
 }
@@ -133,7 +133,7 @@ pub fn write_move(source: Subfield, target: Subfield, version: Version, out: &mu
             oxm::write_header(run.field, version, false, out);
             // An option is said to be as long as the move needs.
             if let (Some(_), Some(len)) = (run.field.tlv_index(), out.last_mut()) {
-                *len = 4 * (run.offset + run.width).div_ceil(32) as u8;
+                *len = 4 * (run.offset + run.width).div_ceil(32).narrow::<u8>();
             }
         }
     };

@@ -3,7 +3,7 @@
 use flow::Version::{self, V10, V11, V12, V15};
 use flow::field::eth_type;
 use flow::slot::VLAN_PRESENT;
-use flow::{Action, Field, PortNo, SetField, Subfield};
+use flow::{Action, Field, Narrow, PortNo, SetField, Subfield};
 
 use crate::check::Known;
 
@@ -83,7 +83,7 @@ fn legacy_set_field(set: &SetField, version: Version) -> Option<Vec<Action>> {
     if mask != field.exact_mask() {
         return None;
     }
-    let (value, short) = (value as u64, value as u16);
+    let (value, short) = (value.low::<u64>(), value.low::<u16>());
     let set_vid = Action::SetVlanVid { vid: short & 0x0fff, push: false };
     Some(vec![match field {
         Field::VlanTci if short & VLAN_PRESENT == 0 => Action::PopVlan { strip: true },
@@ -94,7 +94,7 @@ fn legacy_set_field(set: &SetField, version: Version) -> Option<Vec<Action>> {
             ]);
         }
         Field::VlanVid => set_vid,
-        Field::VlanPcp => Action::SetVlanPcp { pcp: value as u8, push: false },
+        Field::VlanPcp => Action::SetVlanPcp { pcp: value.low::<u8>(), push: false },
         Field::EthSrc
         | Field::EthDst
         | Field::IpSrc

@@ -2,7 +2,7 @@
 
 use flow::Version::{self, V10, V13};
 use flow::action::Instruction;
-use flow::{Action, Field};
+use flow::{Action, Field, Narrow};
 
 use super::fields::{self, pack, with_header};
 use super::lower::lower;
@@ -88,13 +88,15 @@ fn write_action(action: &Action, version: Version, known: &Known, out: &mut Vec<
         Action::Learn(ref learn) => learn::write(learn, out),
         Action::Conntrack(ref ct) => conntrack::write_ct(ct, version, out),
         Action::Nat(ref nat) => conntrack::write_nat(nat, out),
-        Action::DecTtl { ref controllers } => match (controllers.len() as u16, version) {
-            (0, V10) => nicira(out, nx::DEC_TTL, |out| out),
-            (0, _) => standard(out, standard::DEC_TTL, |out| out),
-            (count, _) => nicira(out, nx::DEC_TTL_IDS, |out| {
-                controllers.iter().fold(out.put(count).zeros(4), |out, id| out.put(*id))
-            }),
-        },
+        Action::DecTtl { ref controllers } => {
+            match (controllers.len().saturate::<u16>(), version) {
+                (0, V10) => nicira(out, nx::DEC_TTL, |out| out),
+                (0, _) => standard(out, standard::DEC_TTL, |out| out),
+                (count, _) => nicira(out, nx::DEC_TTL_IDS, |out| {
+                    controllers.iter().fold(out.put(count).zeros(4), |out, id| out.put(*id))
+                }),
+            }
+        }
         Action::Resubmit { port, table: None, original: false } => {
             nicira(out, nx::RESUBMIT, |out| out.put(port.0));
         }

@@ -1,7 +1,7 @@
 //! Flow-mods, flow statistics and notices of removal.
 
-use flow::Match;
 use flow::Version::{self, V10, V11, V12, V13, V14, V15};
+use flow::{Match, Narrow};
 
 use super::oxs::Statistics;
 use crate::check::{check_actions, ensure};
@@ -129,7 +129,7 @@ fn flow_mod_flags(c: &mut Coder, fm: &mut FlowMod) -> Result<()> {
         ensure(fm.idle_timeout == 0 && fm.hard_timeout == 0, Error::OFPFMFC_BAD_EMERG_TIMEOUT)?;
         return Err(Error::OFPFMFC_TABLE_FULL);
     }
-    fm.flags = FlowFlags::from_bits_retain(bits as u8);
+    fm.flags = FlowFlags::from_bits_retain(bits.low::<u8>());
     ensure(bits & !u16::from(known.bits()) == 0, Error::OFPFMFC_BAD_FLAGS)
 }
 
@@ -184,7 +184,7 @@ pub fn stats(c: &mut Coder, rules: &mut Vec<FlowStats>) -> Result<()> {
 fn stats_flags(c: &mut Coder, rule: &mut FlowStats) -> Result<()> {
     let mut bits = rule.flags.bits().into();
     number_since(c, V13, &mut bits)?;
-    rule.flags = FlowFlags::from_bits_truncate(bits as u8);
+    rule.flags = FlowFlags::from_bits_truncate(bits.low::<u8>());
     number_since(c, V14, &mut rule.importance)
 }
 

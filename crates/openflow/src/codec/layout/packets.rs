@@ -1,7 +1,7 @@
 //! Packet-in and packet-out.
 
 use flow::Version::{V10, V11, V12, V13, V15};
-use flow::{Field, Key, Match, PortNo, Tlvs, slot};
+use flow::{Field, Key, Match, Narrow, PortNo, Tlvs, slot};
 
 use crate::codec::bytes::Reader;
 use crate::codec::coder::{Coder, Side, present};
@@ -24,7 +24,7 @@ const USERDATA: u16 = 7;
 const CONTINUATION: u16 = 8;
 
 fn in_port(c: &mut Coder, metadata: &mut Key) -> Result<()> {
-    let mut port = PortNo(metadata.get(slot::IN_PORT) as u16);
+    let mut port = PortNo(metadata.get(slot::IN_PORT).narrow::<u16>());
     c.port(&mut port, Error::OFPBRC_BAD_PORT)?;
     metadata.set(slot::IN_PORT, port.0);
     Ok(())
@@ -101,7 +101,7 @@ fn packet_in2(c: &mut Coder, pin: &mut PacketIn) -> Result<()> {
         CONTINUATION => c.pad(4).and_then(|()| boxed(c, &mut pin.continuation)),
         _ => Ok(()),
     })?;
-    pin.total_len = pin.total_len.max(pin.packet.len() as u32);
+    pin.total_len = pin.total_len.max(pin.packet.len().narrow::<u32>());
     Ok(())
 }
 
@@ -138,7 +138,7 @@ pub fn packet_out(c: &mut Coder, out: &mut PacketOut) -> Result<()> {
         _ => c.pad(6)?,
     }
     c.measured(c.mark(), length, |c| c.actions(&mut out.actions))?;
-    let port = PortNo(out.metadata.get(slot::IN_PORT) as u16);
+    let port = PortNo(out.metadata.get(slot::IN_PORT).narrow::<u16>());
     let is_source = matches!(port, PortNo::LOCAL | PortNo::NONE | PortNo::CONTROLLER);
     c.expect(is_source || !port.is_reserved(), Error::OFPBRC_BAD_PORT)?;
     c.rest(&mut out.packet)

@@ -1,7 +1,7 @@
 //! Ports and queues.
 
-use flow::PortNo;
 use flow::Version::{V10, V11, V12, V13, V14, V15};
+use flow::{Narrow, PortNo};
 
 use crate::codec::coder::{Coder, EXPERIMENTER, present};
 use crate::model::*;
@@ -156,11 +156,11 @@ fn stats_14(c: &mut Coder, port: &mut PortStats) -> Result<()> {
 
 fn custom_counters(c: &mut Coder, counters: &mut Vec<(String, u64)>) -> Result<()> {
     c.pad(2)?;
-    for index in 0..c.exchange(counters.len() as u16)?.into() {
+    for index in 0..c.exchange(counters.len().saturate::<u16>())?.into() {
         let (name, value) =
             if c.reads() { counters.push_mut(Default::default()) } else { &mut counters[index] };
         let mut bytes = std::mem::take(name).into_bytes();
-        bytes.resize(c.exchange(bytes.len().min(255) as u8)?.into(), 0);
+        bytes.resize(c.exchange(bytes.len().min(255).narrow::<u8>())?.into(), 0);
         c.bytes(&mut bytes)?;
         *name = String::from_utf8_lossy(&bytes).into();
         c.number(value)?;

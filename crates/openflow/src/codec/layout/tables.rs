@@ -1,6 +1,7 @@
 //! Table settings, statistics and features.
 
 use flow::Field::{self, *};
+use flow::Narrow;
 use flow::Version::{V10, V11, V12, V13, V14, V15};
 
 use crate::codec::coder::{Coder, Side, present};
@@ -155,7 +156,8 @@ fn field_bitmap(c: &mut Coder, fields: &mut Vec<Field>) -> Result<()> {
     };
     let ours =
         bits.iter().filter(|(field, _)| fields.contains(field)).fold(0, |all, row| all | row.1);
-    let bitmap = if c.since(V12) { c.exchange(ours)? } else { c.exchange(ours as u32)?.into() };
+    let bitmap =
+        if c.since(V12) { c.exchange(ours)? } else { c.exchange(ours.low::<u32>())?.into() };
     if c.reads() {
         *fields = bits.iter().filter(|(_, bit)| bitmap & bit != 0).map(|row| row.0).collect();
         fields.sort();

@@ -1,7 +1,7 @@
 //! The fixed-size matches of OpenFlow 1.0 and 1.1.
 
 use flow::slot::{self, VLAN_PRESENT};
-use flow::{Field, Match};
+use flow::{Field, Match, Narrow};
 
 use crate::check::ensure;
 use crate::codec::bytes::Reader;
@@ -112,7 +112,7 @@ impl FixedMatch {
             }
         }
         let [vid, pcp] = self.vlan_bits.map(|bit| wildcards >> bit & 1 == 0);
-        let vid = vid.then_some(number(self.vlan_at, 2)? as u16);
+        let vid = vid.then_some(number(self.vlan_at, 2)?.narrow::<u16>());
         self.read_vlan(matching, vid, pcp.then_some(bytes[self.vlan_at + 2]))
     }
 
@@ -151,7 +151,7 @@ impl FixedMatch {
             store(at, len, field.get(&matching.value));
             match wildcard {
                 Bit(bit) => wildcards |= u32::from(mask == 0) << bit,
-                Prefix(bit) => wildcards |= (mask as u32).trailing_zeros() << bit,
+                Prefix(bit) => wildcards |= mask.narrow::<u32>().trailing_zeros() << bit,
                 InvertedMask => store(at + len, len, !mask),
             }
         }
@@ -164,8 +164,8 @@ impl FixedMatch {
     }
 
     fn vlan_terms(&self, matching: &Match) -> (Option<u16>, Option<u16>) {
-        let tci = matching.value.get(slot::VLAN_TCI) as u16;
-        let mask = matching.mask.get(slot::VLAN_TCI) as u16;
+        let tci = matching.value.get(slot::VLAN_TCI).narrow::<u16>();
+        let mask = matching.mask.get(slot::VLAN_TCI).narrow::<u16>();
         if mask & !tci & VLAN_PRESENT != 0 {
             return (Some(NO_VLAN), (!self.has_any_vlan).then_some(0));
         }

@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use flow::field::Code;
 use flow::slot::{self, VLAN_PRESENT};
-use flow::{Field, Match, Prerequisite, Tlv, Version, Wide};
+use flow::{Field, Match, Narrow, Prerequisite, Tlv, Version, Wide};
 
 use crate::check::ensure;
 use crate::codec::bytes::{Put, Reader};
@@ -101,7 +101,7 @@ pub fn write_tlv<'a>(tlv: &Tlv, out: &'a mut Vec<u8>) -> &'a mut Vec<u8> {
     let (len, has_mask) = (tlv.wire_len(), !tlv.is_exact() && tlv.mask != Wide::ZERO);
     write_header(Field::tlv(tlv.index), Version::V10, has_mask, out);
     out.pop();
-    out.push((len as u8) << u8::from(has_mask));
+    out.push(len.narrow::<u8>() << u8::from(has_mask));
     out.extend_from_slice(tlv.value.low_bytes(len));
     out.extend_from_slice(tlv.mask.low_bytes(if has_mask { len } else { 0 }));
     out
@@ -110,7 +110,7 @@ pub fn write_tlv<'a>(tlv: &Tlv, out: &'a mut Vec<u8>) -> &'a mut Vec<u8> {
 /// Appends the header that `version` uses for `field`; nothing if OpenFlow cannot name the field.
 pub fn write_header(field: Field, version: Version, has_mask: bool, out: &mut Vec<u8>) {
     let Some(code) = field.code(version) else { return };
-    let len = (field.info().bytes << u8::from(has_mask)) as u8;
+    let len = (field.info().bytes << u8::from(has_mask)).narrow::<u8>();
     out.put(code.class).put(code.number << 1 | u8::from(has_mask));
     match code.experimenter {
         0 => out.put(len),
@@ -146,7 +146,7 @@ pub fn read_match(
             (None, Some(cookie)) if header.id == COOKIE && header.holds(8) => {
                 ensure(*cookie.mask == 0, Error::OFPBMC_DUP_FIELD)?;
                 let (value, mask) = header.payload(&mut payload, u128::MAX)?;
-                (*cookie.value, *cookie.mask) = (value as u64, mask as u64);
+                (*cookie.value, *cookie.mask) = (value.narrow::<u64>(), mask.narrow::<u64>());
             }
             // Some senders count a match's padding in its length.
             _ if header.id == (0, 0) && header.len == 0 => {}
@@ -223,8 +223,8 @@ pub fn write_match(matching: &Match, version: Version, out: &mut Vec<u8>) {
 
 /// OXM can match a priority only exactly, and only in a tag that is known to be there.
 fn vlan_fits_oxm(matching: &Match) -> bool {
-    let tci = matching.value.get(slot::VLAN_TCI) as u16;
-    match matching.mask.get(slot::VLAN_TCI) as u16 {
+    let tci = matching.value.get(slot::VLAN_TCI).narrow::<u16>();
+    match matching.mask.get(slot::VLAN_TCI).narrow::<u16>() {
         0..0x2000 => true,
         mask if mask & VLAN_PRESENT != 0 && tci == 0 => true,
         mask => mask >> 13 == 7 && tci & VLAN_PRESENT != 0,

@@ -1,7 +1,7 @@
 //! Reading flow-mods and the selectors of statistics requests.
 
 use flow::text::{Names, Result, pairs, parse_instructions, parse_match_term, parse_number};
-use flow::{Action, Field, Match, PacketType, Version, parse_error, slot};
+use flow::{Action, Field, Match, Narrow, PacketType, Version, parse_error, slot};
 
 use super::{Parsed, action_formats, first_word, split_actions};
 use crate::check::ensure;
@@ -85,7 +85,7 @@ pub fn parse_flow_mod(
 /// Dropping such a term, as is done for other missing prerequisites, would let every later fragment
 /// through a rule that is meant for one port.
 fn check_fragment(Match { value, .. }: &Match) -> Result<()> {
-    let is_later = value.get(slot::NW_FRAG) as u8 & slot::FRAG_LATER != 0;
+    let is_later = value.get(slot::NW_FRAG).narrow::<u8>() & slot::FRAG_LATER != 0;
     let transport = [slot::TP_SRC, slot::TP_DST, slot::TCP_FLAGS];
     if is_later && transport.into_iter().any(|slot| value.get(slot) != 0) {
         return Err(parse_error!("a later fragment has no transport header to match"));

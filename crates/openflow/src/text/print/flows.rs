@@ -3,7 +3,7 @@
 use std::fmt::{self, Display};
 
 use flow::text::{ActionsText, MatchText, Names};
-use flow::{Key, Match, PackedMatch, PacketType, PortNo, Tlvs, Version, slot};
+use flow::{Key, Match, Narrow, PackedMatch, PacketType, PortNo, Tlvs, Version, slot};
 
 use super::{Page, Printer, count, hex_dump, seconds};
 use crate::model::*;
@@ -158,7 +158,7 @@ impl Page<'_> {
     fn packet(&mut self, packet: &[u8], metadata: &Key) -> fmt::Result {
         let Printer { verbosity, describe_packet, .. } = *self.printer;
         if verbosity > 0 && !packet.is_empty() {
-            let kind = PacketType(metadata.get(slot::PACKET_TYPE) as u32);
+            let kind = PacketType(metadata.get(slot::PACKET_TYPE).narrow::<u32>());
             write!(self, "\n{}", describe_packet(packet, kind))?;
         }
         self.when(verbosity > 2, format_args!("\n{}", hex_dump(packet, false)))

@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 
 use flow::field::{eth_type, ip_proto};
 use flow::text::{ActionsText, Hex, Mac};
-use flow::{PortNo, Version};
+use flow::{Narrow, PortNo, Version};
 
 use super::Page;
 use crate::codec::{Reader, parts};
@@ -25,7 +25,7 @@ impl Page<'_> {
 
     fn fixed_match(&self, bytes: &[u8; 40]) -> Option<String> {
         let number = |at: usize, len| {
-            Reader::new(&bytes[at..], Error::OFPBMC_BAD_LEN).wide(len).unwrap_or(0) as u32
+            Reader::new(&bytes[at..], Error::OFPBMC_BAD_LEN).wide(len).unwrap_or(0).narrow::<u32>()
         };
         let has = |bit: u32| number(0, 4) >> bit & 1 == 0;
         let term = |name: &str, bit, value: &dyn fmt::Display| match has(bit) {
@@ -40,7 +40,8 @@ impl Page<'_> {
             (address, 0) => format!("{name}={address}"),
             (address, ignored) => format!("{name}={address}/{}", 32 - ignored),
         };
-        let (kind, proto) = (has(4).then_some(number(22, 2) as u16), has(5).then_some(bytes[25]));
+        let (kind, proto) =
+            (has(4).then_some(number(22, 2).narrow::<u16>()), has(5).then_some(bytes[25]));
         let (word, says_proto) = match (kind, proto) {
             (Some(eth_type::IPV4), Some(ip_proto::ICMP)) => (Some("icmp"), true),
             (Some(eth_type::IPV4), Some(ip_proto::TCP)) => (Some("tcp"), true),
@@ -56,7 +57,7 @@ impl Page<'_> {
             if word == Some("icmp") { ["icmp_type", "icmp_code"] } else { ["tp_src", "tp_dst"] };
         let terms = [
             word.map(String::from),
-            Some(term("in_port", 0, &self.names().port(PortNo(number(4, 2) as u16)))),
+            Some(term("in_port", 0, &self.names().port(PortNo(number(4, 2).narrow::<u16>())))),
             Some(term("dl_vlan", 1, &number(18, 2))),
             Some(term("dl_vlan_pcp", 20, &bytes[20])),
             Some(term("dl_src", 2, &Mac(*bytes[6..].first_chunk()?))),

@@ -5,6 +5,7 @@ mod record;
 use std::collections::VecDeque;
 
 use ahash::AHashMap;
+use flow::Narrow;
 
 pub use record::{Flow, Headers};
 
@@ -165,7 +166,7 @@ impl Writer {
         };
         self.last_set = Some((set, start));
         self.sets.extend(bytes);
-        let len = (self.sets.len() - start) as u16;
+        let len = (self.sets.len() - start).narrow::<u16>();
         self.sets[start + 2..start + SET_HEADER].copy_from_slice(&len.to_be_bytes());
     }
 
@@ -174,8 +175,8 @@ impl Writer {
             return;
         }
         let sequence = &mut self.domains.entry(self.domain).or_default().sequence;
-        let first = 10 << 16 | (HEADER + self.sets.len()) as u32;
-        let words = [first, (time.unix / 1000) as u32, *sequence, self.domain];
+        let first = 10 << 16 | (HEADER + self.sets.len()).narrow::<u32>();
+        let words = [first, (time.unix / 1000).low::<u32>(), *sequence, self.domain];
         let mut message: Vec<u8> = words.into_iter().flat_map(u32::to_be_bytes).collect();
         message.append(&mut self.sets);
         *sequence = sequence.wrapping_add(std::mem::take(&mut self.count));

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use flow::field::{eth_type, ip_proto};
-use flow::{Key, slot};
+use flow::{Key, Narrow, slot};
 
 use super::MAX_LABEL;
 use crate::Mac;
@@ -95,7 +95,7 @@ pub struct Headers {
 
 impl Headers {
     pub fn of(key: &Key) -> Self {
-        let eth_type = key.get(slot::ETH_TYPE) as u16;
+        let eth_type = key.get(slot::ETH_TYPE).narrow::<u16>();
         // ARP borrows some of these slots.
         let of_ip = |slot| match eth_type {
             eth_type::IPV4 | eth_type::IPV6 => key.get(slot),
@@ -109,14 +109,15 @@ impl Headers {
         Self {
             macs: [slot::ETH_SRC, slot::ETH_DST].map(mac),
             eth_type,
-            tci: key.get(slot::VLAN_TCI) as u16,
-            link_len: 14 + 4 * slot::VLAN.iter().filter(|tag| key.get(**tag) != 0).count() as u8,
+            tci: key.get(slot::VLAN_TCI).narrow::<u16>(),
+            link_len: 14
+                + 4 * slot::VLAN.iter().filter(|tag| key.get(**tag) != 0).count().narrow::<u8>(),
             addresses: addresses.map(|slot| of_ip(slot).to_be_bytes()),
-            label: of_ip(slot::IPV6_LABEL) as u32,
-            protocol: of_ip(slot::NW_PROTO) as u8,
-            tos: of_ip(slot::NW_TOS) as u8,
-            ttl: of_ip(slot::NW_TTL) as u8,
-            ports: [slot::TP_SRC, slot::TP_DST].map(|slot| of_ip(slot) as u16),
+            label: of_ip(slot::IPV6_LABEL).narrow::<u32>(),
+            protocol: of_ip(slot::NW_PROTO).narrow::<u8>(),
+            tos: of_ip(slot::NW_TOS).narrow::<u8>(),
+            ttl: of_ip(slot::NW_TTL).narrow::<u8>(),
+            ports: [slot::TP_SRC, slot::TP_DST].map(|slot| of_ip(slot).narrow::<u16>()),
         }
     }
 
@@ -167,7 +168,7 @@ impl Record {
 
     pub fn template(&self) -> Vec<u8> {
         let mut bytes =
-            [self.template_id(), self.fields.len() as u16].map(u16::to_be_bytes).concat();
+            [self.template_id(), self.fields.len().narrow::<u16>()].map(u16::to_be_bytes).concat();
         for &(element, len) in &self.fields {
             bytes.extend([element as u16, len].into_iter().flat_map(u16::to_be_bytes));
             if element as u16 & PRIVATE != 0 {
@@ -178,14 +179,14 @@ impl Record {
     }
 
     fn put(&mut self, element: Element, value: &[u8]) {
-        self.fields.push((element, value.len() as u16));
+        self.fields.push((element, value.len().narrow::<u16>()));
         self.values.extend(value);
     }
 
     fn put_variable(&mut self, element: Element, value: &[u8]) {
         let value = &value[..value.len().min(MAX_LABEL)];
         self.fields.push((element, VARIABLE));
-        self.values.push(value.len() as u8);
+        self.values.push(value.len().narrow::<u8>());
         self.values.extend(value);
     }
 
@@ -271,8 +272,8 @@ impl Record {
         }
         if self.has(headers.is_icmp()) {
             let is_ipv4 = headers.eth_type == eth_type::IPV4;
-            self.put(if is_ipv4 { IcmpTypeIpv4 } else { IcmpTypeIpv6 }, &[first as u8]);
-            self.put(if is_ipv4 { IcmpCodeIpv4 } else { IcmpCodeIpv6 }, &[second as u8]);
+            self.put(if is_ipv4 { IcmpTypeIpv4 } else { IcmpTypeIpv6 }, &[first.low::<u8>()]);
+            self.put(if is_ipv4 { IcmpCodeIpv4 } else { IcmpCodeIpv6 }, &[second.low::<u8>()]);
         }
     }
 

@@ -10,6 +10,7 @@ mod transitions;
 use std::collections::BTreeMap;
 use std::mem;
 
+use flow::Narrow;
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -25,7 +26,7 @@ const TICK: Millis = 1000;
 type Ticks = u16;
 
 fn ticks(time: Millis) -> Ticks {
-    ((time + TICK / 2) / TICK) as Ticks
+    ((time + TICK / 2) / TICK).saturate::<Ticks>()
 }
 
 #[derive(Serialize, Deserialize)]

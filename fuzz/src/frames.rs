@@ -2,8 +2,8 @@
 
 use flow::text::parse_hex_bytes;
 use flow::{Key, PacketType};
-use packet::layout::{Layout, write16};
-use packet::{Gso, GsoKind, Offload, Packet, checksum};
+use packet::layout::write16;
+use packet::{Gso, GsoKind, Layout, Offload, Packet, checksum};
 use tunnel::{BarePayload, Protocol};
 
 use crate::Input;

@@ -12,11 +12,13 @@ use flow::text::{
 use flow::{Key, Match, PacketType, PortNo, slot};
 use openflow::first_message;
 use openflow::text::hex_dump;
-use packet::layout::{Layout, read16};
+use packet::Layout;
+use packet::layout::read16;
 use pcap_file::DataLink;
 use pcap_file::pcap::{PcapPacket, PcapReader, PcapWriter};
 
-use crate::{Context, Result, input, watcher};
+use crate::context::Context;
+use crate::{Result, input, watcher};
 
 const OPENFLOW_PORTS: [u16; 2] = [6633, 6653];
 

@@ -7,9 +7,10 @@ use openflow::text::{
 };
 use openflow::*;
 
+use crate::context::Context;
 use crate::progress::Progress;
 use crate::session::{self, Session, decode, xid_of};
-use crate::{Context, Result, input};
+use crate::{Result, input};
 
 /// How many changes of a bundle are written at a time.
 const CHUNK: usize = 4096;

@@ -2,10 +2,10 @@
 
 use openflow::{FlowCommand, GroupCommand, Message, MeterCommand, TlvCommand, Version};
 
+use crate::context::Context;
 use crate::options::{Format, Options};
 use crate::{
-    Context, Result, captures, changes, compare, dumps, echoes, encodings, monitor, offline,
-    settings,
+    Result, captures, changes, compare, dumps, echoes, encodings, monitor, offline, settings,
 };
 
 #[derive(PartialEq, Eq)]

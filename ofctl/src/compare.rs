@@ -9,8 +9,9 @@ use flow::text::{ActionsText, MatchText, Names};
 use openflow::text::{Parsed, Printer, parse_flow_mod};
 use openflow::*;
 
+use crate::context::Context;
 use crate::session::{Session, decode};
-use crate::{Context, Failure, Result, changes, dumps, input};
+use crate::{Failure, Result, changes, dumps, input};
 
 /// The exit status of `diff-flows` when the rules differ.
 const DIFFERENT: u8 = 2;

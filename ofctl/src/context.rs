@@ -20,7 +20,7 @@ pub struct Context<'a> {
     pub formats: Formats,
     palette: Option<Palette>,
     last_xid: Cell<u32>,
-    names: OnceCell<Names>,
+    pub names: OnceCell<Names>,
 }
 
 impl<'a> Context<'a> {
@@ -92,14 +92,6 @@ impl<'a> Context<'a> {
     pub fn offline_printer(&self, verbosity: u8) -> Printer<'static> {
         let verbosity = verbosity.saturating_add(self.options.more);
         Printer { names: Names::NONE, verbosity, describe_packet: packet::describe }
-    }
-
-    fn names_of(&self, switch: &str) -> Result<&Names> {
-        if let Some(names) = self.names.get() {
-            return Ok(names);
-        }
-        let names = Session::open(self, switch)?.names()?;
-        Ok(self.names.get_or_init(|| names))
     }
 }
 

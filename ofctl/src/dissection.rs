@@ -8,17 +8,9 @@ use clap::ValueEnum;
 use dissect::{DataLink, Printer, Record, Style, read_packets};
 use flow::text::{parse_hex_bytes, parse_hex_dump};
 
-use crate::options::Format;
-use crate::{Context, Result, input};
-
-/// What a packet in hexadecimal starts with.
-#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-pub enum Link {
-    Ethernet,
-    Ip,
-    Radiotap,
-    Wlan,
-}
+use crate::context::Context;
+use crate::options::{Format, Link};
+use crate::{Result, input};
 
 pub fn print(context: &Context, sources: &[String]) -> Result {
     let mut printer = Printer::new(match (context.options.format, context.options.tree) {

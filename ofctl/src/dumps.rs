@@ -7,9 +7,10 @@ use flow::{Field, Match, PortNo, Version, Wide};
 use openflow::text::{Parsed, Printer, parse_group_mod, parse_meter_mod, parse_selector};
 use openflow::*;
 
+use crate::context::Context;
 use crate::options::Format;
 use crate::session::{Session, decode, xid_of};
-use crate::{Context, Result, json};
+use crate::{Result, json};
 
 /// Prints the replies to `requests`. As text, an error is printed like any other reply.
 fn print_replies(

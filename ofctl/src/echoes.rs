@@ -4,8 +4,9 @@ use std::time::Instant;
 
 use openflow::*;
 
+use crate::Result;
+use crate::context::Context;
 use crate::session::{Session, decode, xid_of};
-use crate::{Context, Result};
 
 pub fn probe(context: &Context, arguments: &[String]) -> Result {
     echo(&mut Session::open(context, &arguments[0])?, Vec::new()).map(drop)

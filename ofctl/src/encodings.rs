@@ -5,7 +5,8 @@ use flow::{Field, Match, Version, slot};
 use openflow::text::{entries_text, hex_dump, parse_entries, parse_selector};
 use openflow::{Selector, normalize_aloud, parts};
 
-use crate::{Context, Result, input};
+use crate::context::Context;
+use crate::{Result, input};
 
 /// Prints what `show` makes of each line of standard input that holds more than a comment.
 fn for_each_line(echoes_comments: bool, show: impl Fn(&str) -> Result<String>) -> Result {

@@ -2,9 +2,10 @@
 
 use clap::{Arg, CommandFactory};
 
+use crate::Result;
 use crate::commands::{self, Command};
+use crate::context::Context;
 use crate::options::Options;
-use crate::{Context, Result};
 
 /// What the words in a command's usage stand for.
 #[rustfmt::skip]

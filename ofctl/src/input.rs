@@ -4,9 +4,10 @@ use std::io::{IsTerminal, Read};
 
 use flow::text::{self, Names};
 
+use crate::context::Context;
 use crate::diagnosis::Diagnosis;
 use crate::progress::Progress;
-use crate::{Context, Failure, Result};
+use crate::{Failure, Result};
 
 /// The bytes of `path`, or of standard input for `-`.
 pub fn read(path: &str) -> Result<Vec<u8>> {

@@ -5,6 +5,7 @@
 mod captures;
 mod changes;
 mod colour;
+mod command_line;
 mod commands;
 mod compare;
 mod context;

@@ -4,9 +4,10 @@ use openflow::text::{Parsed, parse_monitor_request};
 use openflow::{Formats, Message, MonitorRequest, PacketInFormat, Version};
 use runtime::daemon::Daemon;
 
+use crate::context::Context;
 use crate::session::{Session, xid_of};
 use crate::watcher::{Duties, watch};
-use crate::{Context, Result, settings};
+use crate::{Result, settings};
 
 pub fn monitor(context: &Context, arguments: &[String]) -> Result {
     let daemon = Daemon::start(&context.options.daemon, "ovs-ofctl")?;

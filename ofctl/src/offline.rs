@@ -4,7 +4,8 @@ use flow::text::{Hex, Names, parse_hex_bytes, parse_integer};
 use openflow::text::{Parsed, Printer, hex_dump, parse_flow_mod, parse_group_mod};
 use openflow::*;
 
-use crate::{Context, Result, changes, input};
+use crate::context::Context;
+use crate::{Result, changes, input};
 
 pub fn parse_flow(context: &Context, arguments: &[String]) -> Result {
     let parsed = parse_flow_mod(&arguments[0], Some(FlowCommand::Add), Names::NONE)?;

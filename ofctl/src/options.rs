@@ -26,7 +26,7 @@ pub enum When {
 /// Reads and changes the OpenFlow tables of a switch. SWITCH is the name of a local bridge, the
 /// path of a socket, or unix:PATH, tcp:HOST[:PORT] or ssl:HOST[:PORT].
 #[derive(Parser)]
-#[command(infer_long_args = true, args_override_self = true, after_help = crate::commands::help())]
+#[command(infer_long_args = true, args_override_self = true)]
 pub struct Options {
     /// The OpenFlow versions to allow, such as OpenFlow10,OpenFlow13 [default: OpenFlow10]
     #[arg(short = 'O', long, value_name = "VERSIONS")]
@@ -66,10 +66,10 @@ pub struct Options {
     pub no_stats: bool,
     /// Sort dump-flows by a field or by priority, ascending
     #[arg(long, value_name = "FIELD", require_equals = true, num_args = 0..=1, default_missing_value = "priority")]
-    sort: Vec<String>,
+    pub sort: Vec<String>,
     /// Sort descending
     #[arg(long, value_name = "FIELD", require_equals = true, num_args = 0..=1, default_missing_value = "priority")]
-    rsort: Vec<String>,
+    pub rsort: Vec<String>,
     /// The sort keys in the order given, each with whether it descends.
     #[arg(skip)]
     pub sort_keys: Vec<(String, bool)>,
@@ -78,7 +78,7 @@ pub struct Options {
     pub format: Format,
     /// The same as --format json
     #[arg(long, overrides_with = "format")]
-    json: bool,
+    pub json: bool,
     /// Colour the rules that are printed; OVS_COLORS changes the colours
     #[arg(long, value_name = "WHEN", require_equals = true, num_args = 0..=1, default_value = "never", default_missing_value = "auto", ignore_case = true, hide_default_value = true)]
     pub color: When,
@@ -98,7 +98,7 @@ pub struct Options {
         default_value = "ethernet",
         ignore_case = true
     )]
-    pub link: crate::dissection::Link,
+    pub link: Link,
     /// Let ofp-print read a binary file
     #[arg(long)]
     pub raw: bool,
@@ -135,55 +135,13 @@ pub struct Options {
     pub log: LogOptions,
 }
 
-impl Options {
-    /// Parses the command line, or exits.
-    pub fn read() -> Self {
-        Self::try_read(log::arguments()).unwrap_or_else(|error| {
-            let is_help = error.kind() == clap::error::ErrorKind::DisplayHelp;
-            is_help
-                .then(Self::for_help)
-                .flatten()
-                .unwrap_or_else(|| runtime::exit_with_usage(error))
-        })
-    }
+impl Options {}
 
-    /// `COMMAND --help` stands for `help COMMAND`.
-    fn for_help() -> Option<Self> {
-        let others = log::arguments().filter(|word| word != "--help" && word != "-h");
-        let name = Self::try_read(others).ok()?.words.into_iter().next()?;
-        crate::commands::named(&name).ok()?;
-        Self::try_read(["ofctl", "help", &name].into_iter().map(OsString::from)).ok()
-    }
-
-    pub fn help() -> String {
-        Self::command().render_help().to_string()
-    }
-
-    pub fn list() -> String {
-        let command = Self::command();
-        let line = |option: &clap::Arg| {
-            let value = if option.get_action().takes_values() { "=ARG" } else { "" };
-            let short =
-                option.get_short().map(|short| format!(" -{short}{}", value.replace('=', " ")));
-            Some(format!("--{}{value}{}\n", option.get_long()?, short.unwrap_or_default()))
-        };
-        command.get_arguments().filter_map(line).collect()
-    }
-
-    fn try_read(arguments: impl Iterator<Item = OsString>) -> Result<Self, clap::Error> {
-        let matches = Self::command().try_get_matches_from(arguments)?;
-        let mut options = Self::from_arg_matches(&matches)?;
-        let mut keys = Vec::new();
-        for (id, fields) in [("sort", &options.sort), ("rsort", &options.rsort)] {
-            let positions = matches.indices_of(id).into_iter().flatten();
-            keys.extend(positions.zip(fields.iter().map(|field| (field.clone(), id == "rsort"))));
-        }
-        keys.sort();
-        if options.json {
-            options.format = Format::Json;
-        }
-        options.bundle |= options.words.first().is_some_and(|command| command == "bundle");
-        options.sort_keys = keys.into_iter().map(|(_, key)| key).collect();
-        Ok(options)
-    }
+/// What a packet in hexadecimal starts with.
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Link {
+    Ethernet,
+    Ip,
+    Radiotap,
+    Wlan,
 }

@@ -15,7 +15,8 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
 use tokio::runtime::Runtime;
 use transport::{Stream, Target, Tls, TlsFiles, describe};
 
-use crate::{Context, Failure, Result};
+use crate::context::Context;
+use crate::{Failure, Result};
 
 const DEFAULT_PORT: u16 = 6653;
 
@@ -341,5 +342,15 @@ impl<'a> Session<'a> {
             None => ports(self.request(Message::FeaturesRequest)?)
                 .ok_or_else(|| format!("{}: failed to fetch the ports", self.switch).into()),
         }
+    }
+}
+
+impl Context<'_> {
+    pub(crate) fn names_of(&self, switch: &str) -> Result<&Names> {
+        if let Some(names) = self.names.get() {
+            return Ok(names);
+        }
+        let names = Session::open(self, switch)?.names()?;
+        Ok(self.names.get_or_init(|| names))
     }
 }

@@ -5,9 +5,10 @@ use flow::text::{Names, parse_number};
 use openflow::text::{parse_ct_flush, parse_tlv_mappings};
 use openflow::*;
 
+use crate::context::Context;
 use crate::options::Format;
 use crate::session::Session;
-use crate::{Context, Result, json};
+use crate::{Result, json};
 
 /// Each word of `mod-port`, its bit, and whether the word sets the bit. `no-` reverses that.
 const PORT_SETTINGS: [(&str, PortConfig, bool); 8] = [

@@ -14,8 +14,9 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::LocalSet;
 use transport::Listeners;
 
+use crate::context::Context;
 use crate::session::{Inbox, Outbox, Session, decode, xid_of};
-use crate::{Context, Failure, Result};
+use crate::{Failure, Result};
 
 type Answer = std::result::Result<(), String>;
 

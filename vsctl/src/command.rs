@@ -5,8 +5,8 @@ use std::fmt::{Display, Write};
 
 use ovsdb::Uuid;
 
+use crate::commands::find;
 use crate::listing::Listing;
-use crate::options::name_of;
 use crate::store::{Id, Store};
 use crate::symbols::Symbols;
 use crate::{Result, bail, commands, names};
@@ -20,7 +20,7 @@ pub struct Spec {
     pub help: &'static str,
     pub run: Run,
     /// Finds misspelt tables and columns before the database is contacted.
-    check: Check,
+    pub check: Check,
 }
 
 impl Spec {
@@ -77,7 +77,7 @@ pub struct Command<'a> {
 }
 
 impl<'a> Command<'a> {
-    fn parse(words: &'a [String]) -> Result<Self> {
+    pub fn parse(words: &'a [String]) -> Result<Self> {
         let count = words.iter().take_while(|word| word.starts_with('-')).count();
         let mut options = BTreeMap::new();
         for word in &words[..count] {
@@ -135,24 +135,6 @@ impl Display for Command<'_> {
     }
 }
 
-pub fn find(name: &str) -> Result<&'static Spec> {
-    commands::all().find(|spec| spec.name() == name).ok_or_else(|| {
-        let hint = names::suggestion(name, commands::all().map(Spec::name));
-        format!("unknown command '{name}'; use --help for help{hint}").into()
-    })
-}
-
-pub fn parse_all(words: &[String]) -> Result<Vec<Command<'_>>> {
-    let groups = words.split(|word| word == "--").filter(|group| !group.is_empty());
-    let mut commands: Vec<_> = groups.map(Command::parse).collect::<Result<_>>()?;
-    let Some(last) = commands.last_mut() else {
-        bail!("missing command name (use --help for help)")
-    };
-    last.is_last = true;
-    commands.iter().try_for_each(|command| (command.spec.check)(command))?;
-    Ok(commands)
-}
-
 /// What one command prints.
 pub enum Output {
     Text(String),
@@ -188,4 +170,9 @@ impl Context<'_> {
         lines.sort();
         lines.iter().for_each(|line| self.print(line));
     }
+}
+
+/// The name in a usage such as `db=TARGET`.
+pub fn name_of(usage: &str) -> &str {
+    usage.split(['=', '[']).next().unwrap_or(usage)
 }

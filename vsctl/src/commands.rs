@@ -9,7 +9,8 @@ mod queries;
 mod records;
 mod switch;
 
-use crate::command::Spec;
+use crate::command::{Command, Spec};
+use crate::{Result, bail, commands, names};
 
 pub const GROUPS: &[(&str, &[Spec])] = &[
     ("The whole switch", switch::COMMANDS),
@@ -23,4 +24,22 @@ pub const GROUPS: &[(&str, &[Spec])] = &[
 
 pub fn all() -> impl Iterator<Item = &'static Spec> {
     GROUPS.iter().flat_map(|(_, specs)| *specs)
+}
+
+pub fn find(name: &str) -> Result<&'static Spec> {
+    all().find(|spec| spec.name() == name).ok_or_else(|| {
+        let hint = names::suggestion(name, all().map(Spec::name));
+        format!("unknown command '{name}'; use --help for help{hint}").into()
+    })
+}
+
+pub fn parse_all(words: &[String]) -> Result<Vec<Command<'_>>> {
+    let groups = words.split(|word| word == "--").filter(|group| !group.is_empty());
+    let mut commands: Vec<_> = groups.map(Command::parse).collect::<Result<_>>()?;
+    let Some(last) = commands.last_mut() else {
+        bail!("missing command name (use --help for help)")
+    };
+    last.is_last = true;
+    commands.iter().try_for_each(|command| (command.spec.check)(command))?;
+    Ok(commands)
 }

@@ -23,7 +23,7 @@ pub fn requested(flag: bool, words: &[String]) -> Result<Option<String>> {
 }
 
 fn about(name: &str) -> Result<String> {
-    let spec = command::find(name)?;
+    let spec = commands::find(name)?;
     let mut text =
         format!("usage: {} [OPTION]... -- {}\n  {}\n", program_name(), spec.usage, spec.help);
     if spec.usage.contains("TABLE") {

@@ -10,10 +10,12 @@ mod command;
 mod commands;
 mod help;
 mod listing;
+mod lookup;
 mod names;
 mod options;
 mod run;
 mod session;
+mod settings;
 mod store;
 mod symbols;
 mod syntax;
@@ -71,7 +73,7 @@ fn start(words: &[String]) -> Result<()> {
     }
     log::set("console:warn")?;
     log::init(&options.log, "ovs-vsctl")?;
-    let commands = command::parse_all(&command_words)?;
+    let commands = commands::parse_all(&command_words)?;
     runtime::set_timeout(options.timeout);
     run::run(&options, &commands, words)
 }

@@ -4,23 +4,10 @@
 use runtime::log::LogOptions;
 use transport::TlsFiles;
 
+use crate::command::name_of;
 use crate::listing::{Cells, Layout, Style};
+use crate::settings::Options;
 use crate::{Result, bail, commands};
-
-#[derive(Default)]
-pub struct Options {
-    pub db: Option<String>,
-    pub no_wait: bool,
-    pub dry_run: bool,
-    pub oneline: bool,
-    pub retry: bool,
-    pub timeout: Option<u32>,
-    pub help: bool,
-    pub version: bool,
-    pub style: Style,
-    pub tls: TlsFiles,
-    pub log: LogOptions,
-}
 
 pub struct Flag {
     /// The long name, then `=VALUE` or `[=VALUE]` if it takes one.
@@ -87,11 +74,6 @@ pub const FLAGS: &[Flag] = flags! {
     "help" ('h') "explain all commands, or the one that follows" |o, _| o.help = true;
     "version" ('V') "print the version" |o, _| o.version = true;
 };
-
-/// The name in a usage such as `db=TARGET`.
-pub fn name_of(usage: &str) -> &str {
-    usage.split(['=', '[']).next().unwrap_or(usage)
-}
 
 struct Parser<'a> {
     options: Options,

@@ -6,8 +6,8 @@ use runtime::program_name;
 use serde_json::{Value, json};
 
 use crate::command::{Command, Context, Output};
-use crate::options::Options;
 use crate::session::{Session, first_error};
+use crate::settings::Options;
 use crate::store::{self, Commit, Committed, Store};
 use crate::symbols::Symbols;
 use crate::{Result, Stop, bail};

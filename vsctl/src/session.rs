@@ -10,7 +10,7 @@ use tokio::runtime::Runtime;
 use transport::jsonrpc::{Connection, Message};
 use transport::{Listener, Listeners, Reconnect, Stream, Target, Tls, describe};
 
-use crate::options::Options;
+use crate::settings::Options;
 use crate::{Result, Stop, bail};
 
 pub struct Session {

@@ -4,9 +4,10 @@ use flow::Narrow;
 use flow::action::NatSide;
 use serde::{Deserialize, Serialize};
 
-use crate::helper::Shift;
+use crate::Millis;
+use crate::helper_state::{Helper, Shift};
 use crate::protocol::{PendingSyn, State};
-use crate::{Address, Helper, Millis, Tuple};
+use crate::tuple::{Address, Tuple};
 
 #[derive(Clone, Debug)]
 pub struct Connection {

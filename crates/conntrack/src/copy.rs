@@ -6,10 +6,12 @@
 use flow::action::NatSide;
 use serde::{Deserialize, Serialize};
 
-use crate::connection::Extra;
-use crate::helper::Expectation;
+use crate::connection::{Connection, Extra};
+use crate::expectations::Expectation;
+use crate::helper_state::Helper;
 use crate::protocol::{Peer, State};
-use crate::{Connection, Conntrack, Helper, Millis, Tuple};
+use crate::tuple::Tuple;
+use crate::{Conntrack, Millis};
 
 /// What one of the source's slots holds now. Other releases read this and the types in it, so they
 /// keep their fields and the order of those.

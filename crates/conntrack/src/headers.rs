@@ -4,8 +4,7 @@ use packet::layers::{Fragment, IPV4_LEN, IPV6_LEN, Ip, Link};
 use packet::layout::{eth_type, protocol, read16};
 use packet::{Packet, checksum};
 
-use crate::protocol::UDP_LITE;
-use crate::{Address, Tuple};
+use crate::tuple::{Address, Tuple, UDP_LITE};
 
 pub(crate) const ICMP_HEADER: usize = 8;
 /// The ICMP and ICMPv6 types that quote the packet which they complain about.

@@ -10,9 +10,12 @@
 
 mod connection;
 mod copy;
+mod dialect;
+mod expectations;
 mod fragments;
 mod headers;
 mod helper;
+mod helper_state;
 mod limits;
 mod nat;
 mod protocol;
@@ -30,18 +33,20 @@ use crossbeam_utils::sync::{ShardedLock, ShardedLockReadGuard};
 
 pub use connection::Connection;
 pub use copy::{ExactState, Replica, SlotRecord};
+pub use dialect::Dialect;
 pub use fragments::{
     Datagram, FragmentCounts, FragmentSettings, Fragments, Loss, MAX_FRAGMENTS, MIN_FRAGMENT_FLOOR,
     Reassembly,
 };
-pub use helper::Helper;
-pub use limits::{Limits, MAX_CONNECTIONS};
-pub use request::{Dialect, Masked, Request, Tracked, Verdict};
+pub use helper_state::Helper;
+pub use limits::Limits;
+pub use request::{Masked, Request, Tracked, Verdict};
+pub use table::MAX_CONNECTIONS;
 pub use timeouts::{Policies, Timeout, Timeouts};
 pub use tuple::{Address, Tuple};
 pub use upkeep::Scope;
 
-use helper::Expectations;
+use expectations::Expectations;
 use table::Table;
 
 /// Milliseconds on any clock that does not go back.

@@ -6,10 +6,8 @@ use crossbeam_utils::CachePadded;
 use flow::Narrow;
 use packet::DropReason;
 
-use crate::table::Chunks;
+use crate::table::{Chunks, MAX_CONNECTIONS};
 
-/// The most that the limit on all connections can be raised to.
-pub const MAX_CONNECTIONS: u32 = 16_000_000;
 const DEFAULT_MAX: u32 = 3_000_000;
 
 #[derive(Default)]

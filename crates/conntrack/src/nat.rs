@@ -10,9 +10,7 @@ use packet::layout::{protocol, read16, write16};
 use packet::{Packet, checksum};
 
 use crate::headers::{self, Headers, ICMP_HEADER};
-use crate::protocol::UDP_LITE;
-use crate::tuple::Hasher;
-use crate::{Address, Tuple};
+use crate::tuple::{Address, Hasher, Tuple, UDP_LITE};
 
 /// The most tuples that one packet tries. A range of that many ports is searched in full.
 const MAX_ATTEMPTS: usize = 1024;

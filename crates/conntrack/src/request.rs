@@ -6,7 +6,9 @@ use flow::action::Nat;
 use flow::field::ct_state;
 use packet::DropReason;
 
-use crate::{Helper, Tuple};
+use crate::dialect::Dialect;
+use crate::helper_state::Helper;
+use crate::tuple::Tuple;
 
 /// New values for some bits.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -20,15 +22,6 @@ impl<T: Copy + BitAnd<Output = T> + BitOr<Output = T> + Not<Output = T>> Masked<
     pub(crate) fn over(self, old: T) -> T {
         old & !self.mask | self.value & self.mask
     }
-}
-
-/// Which of Open vSwitch's two trackers to follow where they differ.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub enum Dialect {
-    /// Linux's, which the kernel datapath uses.
-    #[default]
-    Kernel,
-    Userspace,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]

@@ -5,8 +5,7 @@ use std::sync::Arc;
 
 use arc_swap::{ArcSwap, Guard};
 
-use crate::Dialect;
-use crate::protocol::Lifetime;
+use crate::dialect::Dialect;
 
 macro_rules! timeouts {
     ($($variant:ident $name:literal $kernel:literal $userspace:literal,)*) => {
@@ -118,4 +117,17 @@ impl InForce {
             Lifetime::Unchanged => return None,
         })
     }
+}
+
+/// How long a connection lasts after a packet, if no other follows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Lifetime {
+    Of(Timeout),
+    Shorter(Timeout, Timeout),
+    /// The first of these that the zone's policy sets, or else the default of the first.
+    FirstSet(Timeout, Timeout),
+    /// The packet is plausible, but not enough so to keep the connection alive.
+    Unchanged,
+    /// Only for as long as this packet is under way.
+    Ending,
 }

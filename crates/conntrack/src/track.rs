@@ -5,13 +5,15 @@ use flow::action::NatSide;
 use flow::field::ct_state;
 use packet::{BATCH, DropReason, Packet};
 
-use crate::connection::{Extra, Role};
+use crate::connection::{Connection, Extra, Role};
+use crate::dialect::Dialect;
+use crate::expectations::Expectation;
 use crate::headers::{Headers, Unfit};
-use crate::helper::Expectation;
-use crate::protocol::{Arrival, Lifetime, Progress, State};
+use crate::protocol::{Arrival, Progress, State};
+use crate::request::{Request, Tracked, Verdict};
 use crate::table::{Found, Refusal, Table};
-use crate::timeouts::InForce;
-use crate::{Connection, Conntrack, Dialect, Millis, Request, Tracked, Verdict, nat};
+use crate::timeouts::{InForce, Lifetime};
+use crate::{Conntrack, Millis, nat};
 
 /// What holds for all packets of a batch.
 pub(crate) struct Tracker<'a> {

@@ -7,8 +7,7 @@ use flow::action::NatSide;
 use packet::layout::protocol;
 use serde::{Deserialize, Serialize};
 
-use crate::Dialect;
-use crate::protocol::UDP_LITE;
+use crate::dialect::Dialect;
 
 /// An IPv4 or IPv6 address as a number. Two words need less alignment than a `u128`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -174,3 +173,5 @@ fn fold(a: u64, b: u64) -> u64 {
     let product = u128::from(a) * u128::from(b);
     product.low::<u64>() ^ (product >> 64) as u64
 }
+
+pub(crate) const UDP_LITE: u8 = 136;

@@ -3,8 +3,10 @@
 use std::sync::PoisonError;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
+use crate::connection::Connection;
 use crate::table::{SHARDS, Table};
-use crate::{Connection, Conntrack, Millis, Tuple};
+use crate::tuple::Tuple;
+use crate::{Conntrack, Millis};
 
 /// Which connections a [scan](Conntrack::scan) must come to.
 #[derive(Clone, Debug, PartialEq, Eq)]

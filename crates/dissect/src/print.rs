@@ -2,7 +2,9 @@
 
 use serde_json::{Map, Value as Json, json};
 
-use crate::{Dissector, Field, Layer, Record, Value};
+use crate::Dissector;
+use crate::files::Record;
+use crate::layer::{Field, Layer, Value};
 
 /// A tree cuts longer values short.
 const MAX_TREE_BYTES: usize = 64;

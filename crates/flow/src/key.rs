@@ -5,7 +5,10 @@ use std::ops::{BitAnd, BitOr, BitOrAssign, BitXor, Not, Range};
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use crate::{PacketType, PortNo, Slot, slot};
+use crate::packet_type::PacketType;
+use crate::port::PortNo;
+use crate::slot;
+use crate::slot::Slot;
 
 /// The values of all fields, or a mask over them. A field that the packet lacks is zero.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, FromBytes, IntoBytes, Immutable, KnownLayout)]

@@ -1,6 +1,9 @@
 //! A set of packets, in a form to edit and in a form to store.
 
-use crate::{Key, Slot, Subfield, Tlv, Tlvs, Wide};
+use crate::field::Subfield;
+use crate::key::Key;
+use crate::slot::Slot;
+use crate::tlv::{Tlv, Tlvs, Wide};
 
 /// The packets whose key equals `value` in the bits of `mask`. `value` is zero outside `mask`.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]

@@ -1,8 +1,10 @@
 //! Which slots of a key have a meaning, given its Ethernet type and IP protocol.
 
-use crate::field::{Prerequisite, ip_proto};
+use crate::field::{Field, Prerequisite, ip_proto};
+use crate::key::Key;
+use crate::matching::{Match, PackedMatch};
+use crate::packet_type::PacketType;
 use crate::slot::*;
-use crate::{Field, Key, Match, PackedMatch, PacketType};
 
 /// Some slots, and the test for whether a key has them.
 type Layer = (&'static [Slot], fn(&Key) -> bool);

@@ -6,7 +6,9 @@
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::{Field, SetField, Subfield, TLV_FIELDS, Tlv, Wide};
+use crate::action::SetField;
+use crate::field::{Field, Subfield};
+use crate::tlv::{TLV_FIELDS, Tlv, Wide};
 
 /// Stores a type as a plainer one. Reading checks what the type's users rely on.
 macro_rules! stored_as {

@@ -5,8 +5,8 @@
 
 use std::fmt;
 
-use crate::Term;
 use crate::field::low_bits;
+use crate::matching::Term;
 use crate::text::{HexBytes, parse_integer};
 
 /// How many `tun_metadata` fields there are.

@@ -11,7 +11,8 @@ use packet::{Batch, DropReason, MAX_FRAME};
 use pcap_file::DataLink;
 use pcap_file::pcap::{PcapHeader, PcapParser};
 
-use crate::{Error, Sent};
+use crate::Sent;
+use crate::error::Error;
 
 const MAX_TRACE_BYTES: u64 = 1 << 30;
 

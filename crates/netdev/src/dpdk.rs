@@ -8,9 +8,11 @@ use std::task::Waker;
 
 use takeover::{SavedState, Stage};
 
-use crate::types::{Options, PortType, inherited};
+use crate::error::Error;
+use crate::options::{Options, inherited};
+use crate::types::PortType;
 use crate::upgrade::UpgradeContext;
-use crate::{Error, FlowControl, Link, Netdev, Receiver, Setting, Transmitter};
+use crate::{FlowControl, Link, Netdev, Receiver, Setting, Transmitter};
 
 pub const OPTIONS: &[&str] = &[DEVARGS, "n_rxq"];
 const DEVARGS: &str = "dpdk-devargs";

@@ -7,10 +7,12 @@ use std::sync::Arc;
 
 use nix::unistd::geteuid;
 
+use crate::error::Error;
 use crate::linux::{self, Interface};
+use crate::options::Options;
 use crate::types::PortType;
 use crate::upgrade::UpgradeContext;
-use crate::{Error, Netdev, Options, Setting, system, tap};
+use crate::{Netdev, Setting, system, tap};
 
 pub fn open(
     kind: PortType,
@@ -18,6 +20,7 @@ pub fn open(
     options: &Options,
     upgrade: &UpgradeContext,
 ) -> Result<Arc<dyn Netdev>, Error> {
+    linux::check_name(name)?;
     let owner = options.number("owner", 0..=u32::MAX - 1)?.unwrap_or(geteuid().as_raw());
     if let Some(port) = system::claim(kind, name, upgrade)? {
         return Ok(port);

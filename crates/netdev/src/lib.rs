@@ -7,6 +7,7 @@
 
 mod afxdp;
 mod capture;
+mod counters;
 mod dpdk;
 mod dummy;
 mod error;
@@ -15,6 +16,7 @@ mod linux;
 mod mtu;
 mod null;
 mod open;
+mod options;
 mod patch;
 mod pcap;
 mod shield;
@@ -38,16 +40,18 @@ use packet::{Batch, Drops};
 use serde::{Deserialize, Serialize};
 use takeover::{SavedState, Stage};
 
+pub use counters::Crossings;
 pub use dummy::Dummy;
 pub use error::Error;
 pub use linux::addresses::{add_host_gateway, device_address, set_host_address};
 pub use linux::tun_device::reserve_tun_device;
 pub use linux::{LinkEvent, LinkWatcher, closer, probe};
-pub use patch::{Crossings, Patch};
+pub use options::{Options, inherited};
+pub use patch::Patch;
 pub use shield::Shield;
 pub use tunnels::host::{self, host_route};
 pub use tunnels::{Carrier, SendOptions, Senders, Tunnel};
-pub use types::{Backing, Options, PortType, inherited};
+pub use types::{Backing, PortType};
 pub use upgrade::{QuiesceGuard, UpgradeContext};
 
 pub type Mac = [u8; 6];

@@ -1,17 +1,14 @@
-//! A port that receives nothing and discards what it is sent.
+//! A queue that receives nothing and discards what it is sent.
 
 use std::sync::Arc;
 
 use packet::{Batch, Drops};
 
+use crate::error::Error;
+use crate::options::Options;
 use crate::pcap::Pcap;
 use crate::types::PortType;
-use crate::{Error, Netdev, Options, Receiver, Sent, Transmitter};
-
-/// A null port is a pcap port without files.
-pub fn open(name: &str) -> Result<Arc<dyn Netdev>, Error> {
-    Ok(Arc::new(Pcap::new(PortType::Null, name, &Options::default())?))
-}
+use crate::{Netdev, Receiver, Sent, Transmitter};
 
 pub struct Null;
 

@@ -3,9 +3,12 @@
 use std::sync::Arc;
 
 use crate::error::Error;
-use crate::types::{Backing, Options, PortType};
+use crate::options::Options;
+use crate::types::{Backing, PortType};
 use crate::upgrade::UpgradeContext;
-use crate::{Netdev, afxdp, dpdk, dummy, null, patch, pcap, system, tap, tunnels, vhost};
+use crate::{
+    Netdev, afxdp, dpdk, dummy, guest_tap, null, patch, pcap, system, tap, tunnels, vhost,
+};
 
 impl PortType {
     /// The options that have an effect.
@@ -57,8 +60,11 @@ impl PortType {
             Self::Dummy | Self::DummyInternal | Self::DummyPmd => {
                 dummy::open(self, name, options, upgrade)
             }
+            Self::Internal | Self::Tap if options.flag("for-guest") == Ok(Some(true)) => {
+                guest_tap::open(self, name, options, upgrade)
+            }
             Self::Internal | Self::Tap => tap::open(self, name, options, upgrade),
-            Self::Null => null::open(name),
+            Self::Null => pcap::open_null(name),
             Self::Patch => patch::open(name, options),
             Self::Pcap => pcap::open(name, options),
             Self::System => system::open(self, name, upgrade),

@@ -5,27 +5,14 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
+use crate::counters::Crossings;
+use crate::error::Error;
 use crate::null::Null;
+use crate::options::Options;
 use crate::types::PortType;
-use crate::{Error, Link, Netdev, Options, Receiver, Setting, Transmitter, random_mac};
+use crate::{Link, Netdev, Receiver, Setting, Transmitter, random_mac};
 
 pub const OPTIONS: &[&str] = &["peer"];
-
-/// Packets and bytes that crossed in one direction.
-#[derive(Debug, Default)]
-pub struct Crossings([AtomicU64; 2]);
-
-impl Crossings {
-    pub fn add(&self, packets: u64, bytes: u64) {
-        self.0[0].fetch_add(packets, Relaxed);
-        self.0[1].fetch_add(bytes, Relaxed);
-    }
-
-    /// Packets, and bytes.
-    pub fn get(&self) -> [u64; 2] {
-        self.0.each_ref().map(|count| count.load(Relaxed))
-    }
-}
 
 #[derive(Debug)]
 pub struct Patch {

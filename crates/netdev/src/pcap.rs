@@ -7,10 +7,12 @@ use packet::{Batch, Drops};
 use parking_lot::Mutex;
 
 use crate::capture::{Recorder, Trace};
+use crate::error::Error;
 use crate::mtu::Mtu;
 use crate::null::Null;
+use crate::options::Options;
 use crate::types::PortType;
-use crate::{Error, Link, Netdev, Options, Receiver, Sent, Setting, Transmitter, random_mac};
+use crate::{Link, Netdev, Receiver, Sent, Setting, Transmitter, random_mac};
 
 pub const OPTIONS: &[&str] = &["rx_pcap", "tx_pcap", "loop"];
 /// How far ahead of the copy the trace is fetched, in bytes.
@@ -18,6 +20,11 @@ const PREFETCH_DISTANCE: usize = 2048;
 
 pub fn open(name: &str, options: &Options) -> Result<Arc<dyn Netdev>, Error> {
     Ok(Arc::new(Pcap::new(PortType::Pcap, name, options)?))
+}
+
+/// A null port is a pcap port without files.
+pub fn open_null(name: &str) -> Result<Arc<dyn Netdev>, Error> {
+    Ok(Arc::new(Pcap::new(PortType::Null, name, &Options::default())?))
 }
 
 pub struct Pcap {

@@ -2,8 +2,9 @@
 
 use std::io;
 
+use crate::afxdp;
+use crate::error::Error;
 use crate::linux::{ethtool, links, sys, tun_device};
-use crate::{Error, afxdp};
 
 pub use crate::shield::try_nftables;
 pub use afxdp::LOCKED_PER_SOCKET;

@@ -9,13 +9,14 @@ use packet::layout::VLAN_HEADER;
 use packet::{Batch, Buffers, DropReason, Drops, Packet};
 use takeover::{SavedState, Stage};
 
+use crate::error::Error;
 use crate::linux::packet_socket::{BURST, PacketSocket, Received};
 use crate::linux::{self, Interface};
 use crate::mtu::Mtu;
 use crate::types::PortType;
 use crate::upgrade::{UpgradeContext, malformed, section};
 use crate::vnet::{self, Abilities};
-use crate::{Error, FlowControl, Link, Netdev, Receiver, Sent, Setting, Transmitter};
+use crate::{FlowControl, Link, Netdev, Receiver, Sent, Setting, Transmitter};
 
 pub fn open(
     kind: PortType,

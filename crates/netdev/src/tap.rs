@@ -1,13 +1,12 @@
 //! Tap devices that the switch creates: the `tap` and `internal` ports.
 
 use std::collections::BTreeMap;
-use std::fs;
 use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::task::Waker;
-use std::thread;
+use std::{fs, thread};
 
 use flow::Narrow;
 use nix::sched::{CloneFlags, setns};
@@ -16,13 +15,15 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use takeover::{SavedState, Stage};
 
+use crate::error::Error;
 use crate::linux::sys::Tun;
 use crate::linux::{self, Description, Interface, tun_device};
 use crate::mtu::Mtu;
+use crate::options::Options;
 use crate::types::PortType;
 use crate::upgrade::{UpgradeContext, malformed, section};
 use crate::vnet::{self, Abilities, BATCH_BYTES};
-use crate::{Error, Link, Netdev, Options, Receiver, Sent, Setting, Transmitter, guest_tap};
+use crate::{Link, Netdev, Receiver, Sent, Setting, Transmitter, guest_tap};
 
 pub const OPTIONS: &[&str] = &["n_rxq", "for-guest", "owner"];
 const OFFLOADS: u32 = libc::TUN_F_CSUM | libc::TUN_F_TSO4 | libc::TUN_F_TSO6 | libc::TUN_F_TSO_ECN;
@@ -36,9 +37,8 @@ pub fn open(
     upgrade: &UpgradeContext,
 ) -> Result<Arc<dyn Netdev>, Error> {
     linux::check_name(name)?;
-    if options.flag("for-guest")? == Some(true) {
-        return guest_tap::open(kind, name, options, upgrade);
-    }
+    // Only an invalid value matters here: `guest_tap` opens the ports that have it true.
+    options.flag("for-guest")?;
     if options.text("owner").is_some() {
         return Err(options.invalid("owner", "it together with options:for-guest=true"));
     }

@@ -2,9 +2,9 @@
 
 use flow::Narrow;
 use packet::layers::skip_vlans;
-use packet::layout::{ETH_HEADER, Layout, eth_type};
+use packet::layout::{ETH_HEADER, eth_type};
 use packet::{
-    Batch, Buffers, DropReason, Drops, Gso, GsoKind, MAX_FRAME, Offload, Packet, checksum,
+    Batch, Buffers, DropReason, Drops, Gso, GsoKind, Layout, MAX_FRAME, Offload, Packet, checksum,
 };
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 

@@ -4,7 +4,8 @@ use flow::action::{Conntrack, Learn, LearnSource, LearnTarget};
 use flow::field::{ct_state, eth_type, ip_proto};
 use flow::{Action, Field, Key, Match, Narrow, PacketType, PortNo, Prerequisite, slot};
 
-use crate::{ALL_TABLES, Error, MAX_METER, Result};
+use crate::error::Error;
+use crate::{ALL_TABLES, MAX_METER, Result};
 
 const MAX_VLAN_TAGS: u8 = 2;
 

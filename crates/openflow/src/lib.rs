@@ -10,6 +10,7 @@ mod abilities;
 mod check;
 mod codec;
 mod error;
+mod hex;
 mod model;
 mod protocol;
 pub mod text;

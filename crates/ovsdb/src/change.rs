@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use uuid::Uuid;
 
-use crate::row::RowId;
+use crate::datum::{Datum, Entry};
+use crate::row::{Row, RowId};
 use crate::schema::Reference;
-use crate::{Datum, Entry, Row};
 
 /// A row before and after. At least one side is present.
 #[derive(Clone, Debug)]

@@ -13,8 +13,13 @@ use transport::sleep_until;
 
 use self::link::{Event, Link};
 use self::status::Status;
+use crate::Uuid;
+use crate::change::Changes;
+use crate::database::Database;
+use crate::datum::Datum;
+use crate::error::ErrorKind;
+use crate::row::Row;
 use crate::schema::{ROOT, Schema, vswitch};
-use crate::{Changes, Database, Datum, ErrorKind, Row, Uuid};
 
 /// Only the holder of this lock may act on the database.
 const LOCK: &str = "ovs_vswitchd";

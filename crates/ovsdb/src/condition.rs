@@ -4,9 +4,12 @@ use std::sync::Arc;
 
 use serde_json::Value;
 
-use crate::error::refuse;
+use crate::database::Database;
+use crate::datum::Datum;
+use crate::error::{Result, refuse};
+use crate::json;
+use crate::row::Row;
 use crate::schema::{AtomType, Symbols, Table, UNLIMITED};
-use crate::{Database, Datum, Result, Row, json};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Function {

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use ahash::HashMap;
 use uuid::Uuid;
 
-use crate::row::RowId;
+use crate::change::{Change, Changes};
+use crate::datum::Datum;
+use crate::row::{Row, RowId};
 use crate::schema::{ROOT, Reference, Schema, Table};
-use crate::{Change, Changes, Datum, Row};
 
 #[derive(Default)]
 struct TableData {

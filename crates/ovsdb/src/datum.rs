@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use crate::Atom;
+use crate::atom::Atom;
 
 const MAX_CHUNK: usize = 128;
 

@@ -2,8 +2,9 @@
 
 use serde_json::{Map, Value};
 
-use crate::error::refuse;
-use crate::{Error, ErrorKind, Result, Uuid, parse_uuid};
+use crate::Uuid;
+use crate::atom::parse_uuid;
+use crate::error::{Error, ErrorKind, Result, refuse};
 
 pub fn expected(what: &str, found: &Value) -> Error {
     let excerpt: String = found.to_string().chars().take(100).collect();

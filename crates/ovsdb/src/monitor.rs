@@ -7,11 +7,13 @@ use serde_json::{Value, json};
 use transport::jsonrpc::Message;
 use uuid::Uuid;
 
+use crate::change::{Change, Changes};
 use crate::condition::Clause;
-use crate::error::refuse;
+use crate::database::Database;
+use crate::error::{Result, refuse};
 use crate::json::{self, Members};
+use crate::row::Row;
 use crate::schema::{Schema, Table};
-use crate::{Change, Changes, Database, Result, Row};
 
 /// Set by the method that made the monitor.
 #[derive(Clone, Copy, PartialEq)]

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use serde_json::{Map, Value};
 use uuid::Uuid;
 
+use crate::atom::Atom;
+use crate::datum::Datum;
 use crate::schema::{Column, Table};
-use crate::{Atom, Datum};
 
 /// A table's place in the schema, and a row's UUID.
 pub(crate) type RowId = (usize, Uuid);

@@ -12,9 +12,9 @@ use serde_json::{Map, Value, json};
 pub use types::{AtomType, BaseType, Reference, Type, UNLIMITED};
 pub(crate) use values::Symbols;
 
-use crate::error::refuse;
+use crate::datum::Datum;
+use crate::error::{Result, refuse};
 use crate::json::{self, Members};
-use crate::{Datum, Result};
 
 #[derive(Debug, PartialEq)]
 pub struct Schema {

@@ -22,9 +22,9 @@ use transport::{Endpoint, Listeners, Stream, Target, Tls, describe};
 
 use self::connection::Peers;
 use self::service::Service;
+use crate::error::{Error, ErrorKind, Result};
 use crate::schema::vswitch;
 use crate::storage::Storage;
-use crate::{Error, ErrorKind, Result};
 
 type Shared = Rc<RefCell<Service>>;
 

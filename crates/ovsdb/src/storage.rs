@@ -18,10 +18,12 @@ use transport::describe;
 
 use self::log::Log;
 pub use self::records::{Loaded, load};
-use crate::error::refuse;
+use crate::change::Change;
+use crate::database::Database;
+use crate::error::{Error, ErrorKind, Result, refuse};
+use crate::row::Row;
 use crate::schema::{ROOT, Schema};
 use crate::transaction::{Prepared, convert};
-use crate::{Change, Database, Error, ErrorKind, Result, Row};
 
 /// The file is compacted when it has grown this many times over, and past the minimum.
 const COMPACTION_GROWTH: u64 = 4;

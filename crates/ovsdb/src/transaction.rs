@@ -11,10 +11,12 @@ use std::sync::Arc;
 pub use operations::{Context, Outcome, Prepared, execute};
 use uuid::Uuid;
 
+use crate::change::Changes;
 use crate::condition::Clause;
-use crate::row::RowId;
+use crate::database::Database;
+use crate::error::Result;
+use crate::row::{Row, RowId};
 use crate::schema::{Schema, Table};
-use crate::{Changes, Database, Result, Row};
 
 pub struct Transaction<'a> {
     database: &'a Database,

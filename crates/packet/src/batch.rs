@@ -5,10 +5,9 @@ use std::ptr;
 
 use arrayvec::ArrayVec;
 
-use crate::buffer::SMALL_ROOM;
-use crate::{Buffers, DropReason, Drops, Packet};
-
-pub const BATCH: usize = 64;
+use crate::buffer::{Packet, SMALL_ROOM};
+use crate::drops::{DropReason, Drops};
+use crate::pool::{BATCH, Buffers};
 
 /// Up to [`BATCH`] packets, in order.
 #[derive(Debug, Default)]

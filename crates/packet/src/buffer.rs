@@ -5,8 +5,9 @@ use std::{fmt, iter, slice};
 
 use flow::Narrow;
 
-use crate::pool::{Free, Pool};
-use crate::{Buffers, DropReason, FRAME_SIZE, Offload};
+use crate::drops::DropReason;
+use crate::offload::Offload;
+use crate::pool::{Buffers, FRAME_SIZE, Free, Pool};
 
 /// The longest frame: the largest IP packet with room for link headers and tags.
 pub const MAX_FRAME: usize = 65536 + 256;

@@ -1,18 +1,9 @@
 //! A port's share of the packet buffers.
 
-use crate::BATCH;
-use crate::pool::{self, CACHE_LIMIT, Pool};
+use crate::pool::{self, BATCH, Buffers, CACHE_LIMIT, Pool};
 
 /// What one queue can tie up: a thread's cache, and the batches that are on their way.
 const BUFFERS_PER_QUEUE: usize = CACHE_LIMIT + 4 * BATCH;
-
-/// A source of buffers of every size. The default is the shared one.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Buffers(pub(crate) Pool);
-
-impl Buffers {
-    pub const SHARED: Self = Self(Pool::SHARED);
-}
 
 /// Keeps buffers available for some queues. A pool's memory is freed after its last claim.
 #[derive(Debug)]

@@ -5,7 +5,8 @@ use std::borrow::Cow;
 use flow::text::{MatchText, Names};
 use flow::{Key, Match, PacketType, Prerequisite, slot};
 
-use crate::layout::{Layout, read16};
+use crate::layout::read16;
+use crate::offsets::Layout;
 
 /// `packet`, behind a stand-in Ethernet header if it has none.
 pub fn framed(packet: &[u8], kind: PacketType) -> Cow<'_, [u8]> {

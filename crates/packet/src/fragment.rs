@@ -2,9 +2,11 @@
 
 use flow::Narrow;
 
+use crate::buffer::Packet;
+use crate::checksum;
+use crate::drops::DropReason;
 use crate::layers::{IPV4_LEN, IPV6_LEN, Ip, Link};
 use crate::layout::{eth_type, protocol, read16, write16};
-use crate::{DropReason, Packet, checksum};
 
 const MORE_FRAGMENTS: u16 = 0x2000;
 const DONT_FRAGMENT: u16 = 0x4000;

@@ -10,6 +10,7 @@ mod batch;
 #[allow(unsafe_code)]
 mod buffer;
 pub mod checksum;
+mod checksum_offload;
 mod claim;
 mod compose;
 mod describe;
@@ -19,6 +20,7 @@ mod fragment;
 pub mod layers;
 pub mod layout;
 mod offload;
+mod offsets;
 #[allow(unsafe_code)]
 mod pool;
 #[allow(unsafe_code)]
@@ -27,14 +29,15 @@ pub mod rewrite;
 mod segment;
 mod shims;
 
-pub use batch::{BATCH, Batch};
+pub use batch::Batch;
 pub use buffer::{MAX_FRAME, Packet, prefetch, prefetch_address};
-pub use claim::{Buffers, Claim, PoolReport, pools};
+pub use claim::{Claim, PoolReport, pools};
 pub use compose::{compose, compose_for_wire, compose_with};
 pub use describe::{describe, framed};
 pub use drops::{DropReason, Drops};
 pub use extract::extract;
 pub use fragment::Reassembled;
 pub use offload::{Gso, GsoKind, Offload};
-pub use pool::{FRAME_SIZE, return_spare_buffers};
+pub use offsets::Layout;
+pub use pool::{BATCH, Buffers, FRAME_SIZE, return_spare_buffers};
 pub use region::Region;

@@ -11,8 +11,6 @@ use std::ptr::NonNull;
 use memmap2::{MmapOptions, MmapRaw};
 use parking_lot::{Mutex, MutexGuard};
 
-use crate::BATCH;
-
 /// The size of a small buffer, and the least size of a frame in a region.
 pub const FRAME_SIZE: usize = 2048;
 const LARGE_SIZE: usize = 65536 + 1024;
@@ -254,4 +252,14 @@ impl Mapping {
         let aligned = Free(NonNull::new(aligned).ok_or(io::ErrorKind::OutOfMemory)?);
         Ok(Self { _pages: pages, aligned })
     }
+}
+
+pub const BATCH: usize = 64;
+
+/// A source of buffers of every size. The default is the shared one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Buffers(pub(crate) Pool);
+
+impl Buffers {
+    pub const SHARED: Self = Self(Pool::SHARED);
 }

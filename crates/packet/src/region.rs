@@ -10,9 +10,9 @@ use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::stat::fstat;
 
-use crate::buffer::HEADROOM;
-use crate::pool::{self, Free, Pool};
-use crate::{DropReason, FRAME_SIZE, Packet};
+use crate::buffer::{HEADROOM, Packet};
+use crate::drops::DropReason;
+use crate::pool::{self, FRAME_SIZE, Free, Pool};
 
 /// This keeps the size of a region from overflowing.
 const MAX_FRAMES: usize = 1 << 24;

@@ -4,11 +4,13 @@
 
 use std::ops::Range;
 
+use crate::buffer::Packet;
+use crate::drops::DropReason;
 use crate::layers::{
     self, ARP_LEN, ETH_TYPE_AT, Fragment, IPV4_LEN, IPV6_LEN, Ip, Link, Nsh, PBB_TAG_LEN,
 };
 use crate::layout::{VLAN_HEADER, eth_type, protocol, read16, write16};
-use crate::{DropReason, Packet, checksum, shims};
+use crate::{checksum, shims};
 
 const MPLS_ENTRY: usize = 4;
 

@@ -2,8 +2,12 @@
 
 use flow::Narrow;
 
-use crate::layout::{GRE_HAS_CHECKSUM, Layout, UDP_HEADER, protocol, read16, write16};
-use crate::{DropReason, Gso, GsoKind, Offload, Packet, checksum};
+use crate::buffer::Packet;
+use crate::checksum;
+use crate::drops::DropReason;
+use crate::layout::{GRE_HAS_CHECKSUM, UDP_HEADER, protocol, read16, write16};
+use crate::offload::{Gso, GsoKind, Offload};
+use crate::offsets::Layout;
 
 /// Bounds the work and the buffers that one frame can ask for.
 const MAX_SEGMENTS: usize = 2048;

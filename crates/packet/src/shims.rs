@@ -1,8 +1,10 @@
 //! Edits that add, remove or look behind the headers between Ethernet and IP.
 
+use crate::buffer::Packet;
+use crate::checksum;
+use crate::drops::DropReason;
 use crate::layers::{ETH_TYPE_AT, Ip, Link, Nsh, PBB_TAG_LEN};
 use crate::layout::{ETH_HEADER, eth_type, protocol, read16, write16};
-use crate::{DropReason, Packet, checksum};
 
 pub fn replace(packet: &mut Packet, removed: usize, front: &[u8]) -> Result<(), DropReason> {
     packet.remove(0, removed)?;

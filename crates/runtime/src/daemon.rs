@@ -13,7 +13,8 @@ use tokio::signal::unix::{SignalKind, signal};
 use transport::describe;
 
 use crate::pidfile::{self, Pidfile};
-use crate::{dirs, fatal, log, sys};
+use crate::program::fatal;
+use crate::{dirs, log, sys};
 
 const RESTART_INTERVAL: Duration = Duration::from_secs(10);
 const CRASHES: [Signal; 7] = [

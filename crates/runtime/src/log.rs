@@ -9,7 +9,7 @@ mod limit;
 mod pattern;
 mod sink;
 
-pub use escape::steers_display;
+pub use crate::terminal::steers_display;
 
 use std::fmt::{Debug, Write};
 use std::path::PathBuf;

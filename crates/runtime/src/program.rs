@@ -1,23 +1,15 @@
-//! The program's name, and how it starts and ends.
+//! How the program starts, prints and ends.
 
 use std::fmt::Display;
 use std::io::{ErrorKind, Write};
 use std::path::Path;
 use std::sync::OnceLock;
 
+use crate::name::program_name;
 use crate::terminal::{fit_for, write_text};
 
 /// The release of Open vSwitch whose interfaces Turnout has.
 pub const OVS_VERSION: &str = "3.1.0";
-
-/// The name that the program was started under.
-pub fn program_name() -> &'static str {
-    static NAME: OnceLock<String> = OnceLock::new();
-    NAME.get_or_init(|| {
-        let path = std::env::args_os().next().unwrap_or_default();
-        Path::new(&path).file_name().unwrap_or_default().to_string_lossy().into_owned()
-    })
-}
 
 /// The text for `--version`. Scripts read the first line to learn which features they may use.
 pub fn version() -> String {

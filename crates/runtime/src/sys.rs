@@ -6,6 +6,8 @@ use std::io;
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, raise, sigaction};
 use nix::unistd::{ForkResult, Pid};
 
+use crate::name::program_name;
+
 /// Forks, and returns the child's id in the parent. Refuses if the process has other threads.
 pub fn fork() -> io::Result<Option<Pid>> {
     if std::fs::read_dir("/proc/self/task").is_ok_and(|threads| threads.count() > 1) {
@@ -21,14 +23,14 @@ pub fn fork() -> io::Result<Option<Pid>> {
 /// Has SIGALRM say why the program ends before it does.
 pub fn announce_alarm() {
     extern "C" fn on_alarm(_: libc::c_int) {
-        for part in [crate::program_name(), ": terminating with signal 14 (Alarm clock)\n"] {
+        for part in [program_name(), ": terminating with signal 14 (Alarm clock)\n"] {
             // SAFETY: the pointer and length are those of a live string.
             unsafe { libc::write(libc::STDERR_FILENO, part.as_ptr().cast(), part.len()) };
         }
         let _ = raise(Signal::SIGALRM);
     }
     // Works the name out now, as the handler must not allocate.
-    crate::program_name();
+    program_name();
     let action =
         SigAction::new(SigHandler::Handler(on_alarm), SaFlags::SA_RESETHAND, SigSet::empty());
     // SAFETY: the handler only reads an initialised static and calls write(2) and raise(3).

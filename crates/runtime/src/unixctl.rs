@@ -81,19 +81,11 @@ struct Command {
 #[derive(Clone)]
 pub struct Commands(Rc<RefCell<BTreeMap<&'static str, Command>>>);
 
-impl Default for Commands {
-    /// Has `list-commands`, `set-options`, `version`, `coverage/*` and `vlog/*`.
-    fn default() -> Self {
-        let commands = Self(Rc::default());
-        commands.add("version", "", 0..=0, |_| Ok(crate::version()));
-        commands.add("coverage/show", "", 0..=0, |_| Ok(coverage::show()));
-        commands.add("coverage/read-counter", "COUNTER", 1..=1, |args| coverage::read(&args[0]));
-        log::add_commands(&commands);
-        commands
-    }
-}
-
 impl Commands {
+    pub(crate) fn empty() -> Self {
+        Self(Rc::default())
+    }
+
     /// Adds a command that answers at once. The handler gets the words after the command's name.
     pub fn add<R: Into<Reply>>(
         &self,

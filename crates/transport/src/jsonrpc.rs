@@ -14,7 +14,7 @@ pub use message::Message;
 use serde_json::Value;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use crate::Stream;
+use crate::stream::Stream;
 
 /// A stream of messages. Sending only queues; the queue drains while `receive` or `flush` is
 /// awaited, so two peers that both send a lot cannot deadlock.

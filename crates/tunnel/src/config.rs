@@ -5,7 +5,7 @@ mod parse;
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use crate::{Kind, Listener};
+use crate::kind::{Kind, Listener};
 
 /// The options that ask for encryption. A tunnel that has one must not run.
 pub const SECURITY_OPTIONS: [&str; 3] = ["psk", "remote_cert", "remote_name"];

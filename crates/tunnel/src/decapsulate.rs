@@ -5,8 +5,10 @@ use packet::layout::{ETH_HEADER, eth_type, protocol, read16, write16};
 use packet::{DropReason, Packet, checksum};
 
 use crate::encapsulate::UDP_HEADER;
+use crate::format::ip::IpHeader;
 use crate::format::{ETHERNET, Payload, geneve, gre, gtpu, ip_version, vxlan};
-use crate::{BarePayload, GRE, IpHeader, Metadata, Protocol, flags};
+use crate::kind::{BarePayload, GRE, Protocol};
+use crate::metadata::{Metadata, flags};
 
 /// A tunnelled frame that its sender left to be segmented does not say to what size. Every IPv6
 /// link takes this much, and hardly any IPv4 link takes less.

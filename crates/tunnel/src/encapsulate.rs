@@ -4,11 +4,15 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use flow::Narrow;
 use packet::layers::{IPV4_LEN, IPV6_LEN};
-use packet::layout::{ETH_HEADER, Layout, eth_type, protocol, write16};
-use packet::{DropReason, Offload, Packet, checksum};
+use packet::layout::{ETH_HEADER, eth_type, protocol, write16};
+use packet::{DropReason, Layout, Offload, Packet, checksum};
 
+use crate::config::Config;
 use crate::format::{ETHERNET, erspan, geneve, gre, gtpu, ip, vxlan};
-use crate::{BarePayload, Config, GRE, Kind, Mac, Metadata, Millis, PathLimit, Protocol, flags};
+use crate::kind::{BarePayload, GRE, Kind, Protocol};
+use crate::metadata::{Metadata, flags};
+use crate::path_limit::PathLimit;
+use crate::{Mac, Millis};
 
 pub(crate) const UDP_HEADER: usize = 8;
 
@@ -286,7 +290,8 @@ fn write_tunnel_header(
         Protocol::Vxlan => vxlan::write(out, metadata, config.gpe, payload),
         Protocol::Geneve => geneve::write(out, metadata, payload, framing.options),
         Protocol::Gre if config.kind.is_erspan() => {
-            erspan::write(out, metadata).filter(|()| payload == ETHERNET)
+            gre::write(out, false, None, true, erspan::gre_protocol(metadata.erspan.version)?);
+            (payload == ETHERNET).then(|| erspan::write(out, metadata))
         }
         Protocol::Gre => {
             let key = metadata.has(flags::KEY).then_some(metadata.id.low::<u32>());

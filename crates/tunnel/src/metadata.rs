@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use flow::{Block, Key, slot};
 
-use crate::IpHeader;
+use crate::format::ip::IpHeader;
 
 /// Bits of [`Metadata::flags`].
 pub mod flags {
@@ -71,18 +71,6 @@ impl Metadata {
     #[inline]
     pub fn set(&mut self, flag: u16, is_set: bool) {
         self.flags = self.flags & !flag | if is_set { flag } else { 0 };
-    }
-
-    pub(crate) fn ip_header(&self, protocol: u8) -> IpHeader {
-        let Self { source, destination, tos, ttl, .. } = *self;
-        IpHeader {
-            source,
-            destination,
-            protocol,
-            tos,
-            ttl,
-            dont_fragment: self.has(flags::DONT_FRAGMENT),
-        }
     }
 
     /// Fills the tunnel block of a key, which must be zero, but for the options.

@@ -9,7 +9,8 @@ use flow::Narrow;
 use packet::checksum;
 use packet::layout::{ETH_HEADER, eth_type, protocol, write16};
 
-use crate::{IpHeader, Mac, Millis};
+use crate::format::ip::IpHeader;
+use crate::{Mac, Millis};
 
 const MAX_NEIGHBOURS: usize = 65_536;
 pub const MAX_AGING: Millis = 3_600_000;

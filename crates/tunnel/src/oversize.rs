@@ -7,26 +7,10 @@
 use packet::layout::{ETH_HEADER, write16};
 use packet::{DropReason, Packet};
 
-use crate::{Encapsulation, Metadata, Millis, Numbering, flags, too_big};
-
-/// What a tunnel's path takes, and what may be done to a packet that is longer.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct PathLimit {
-    pub mtu: u16,
-    /// The far end must see the very frame, as that of a mirror must.
-    pub keeps_frames: bool,
-    /// None if the packet's sender must not get an error.
-    pub errors: Option<ReturnPath>,
-}
-
-/// How an ICMP error enters the switch, as if it had come out of the tunnel.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct ReturnPath {
-    /// The datapath port that the tunnel shares.
-    pub port: u16,
-    /// The key that the tunnel receives.
-    pub key: u64,
-}
+use crate::encapsulate::{Encapsulation, Numbering};
+use crate::metadata::{Metadata, flags};
+use crate::path_limit::ReturnPath;
+use crate::{Millis, too_big};
 
 /// What comes of a packet that is sent into a tunnel.
 pub enum Outcome {

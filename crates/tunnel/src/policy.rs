@@ -7,7 +7,8 @@ use std::net::IpAddr;
 
 use ahash::AHashMap;
 
-use crate::{GRE, Prefix};
+use crate::kind::GRE;
+use crate::routes::Prefix;
 
 /// The outer packets of a megaflow. What is None is unknown, or differs from packet to packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

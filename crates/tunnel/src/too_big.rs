@@ -7,7 +7,8 @@ use packet::checksum;
 use packet::layers::{ETH_TYPE_AT, Fragment, IPV4_LEN, IPV6_LEN, Ip, Link};
 use packet::layout::{ETH_HEADER, VLAN_HEADER, eth_type, protocol, read16, write16};
 
-use crate::{Config, IpHeader};
+use crate::config::Config;
+use crate::format::ip::IpHeader;
 
 /// The longest packets that every host must take. No error is longer, or asks for less.
 const MIN_MTU_V4: u16 = 576;

@@ -6,9 +6,10 @@ mod pipeline;
 use flow::text::Names;
 use openflow::{ALL_GROUPS, Message};
 
+use crate::Result;
+use crate::context::Context;
 use crate::dumps::{fetch_rules, select};
 use crate::session::{Session, decode};
-use crate::{Context, Result};
 use pipeline::Pipeline;
 
 pub fn print(context: &Context, arguments: &[String]) -> Result {

@@ -8,7 +8,7 @@ use crate::command::{Command, Context, Output, Spec};
 use crate::listing::Listing;
 use crate::store::Id;
 use crate::syntax::{Field, format_datum, parse_datum};
-use crate::{Result, Stop, bail, names};
+use crate::{Result, Stop, bail, lookup, names};
 
 pub const COMMANDS: &[Spec] = &[
     Spec::new(
@@ -193,7 +193,7 @@ fn get_field(context: &mut Context, command: &Command, row: Id, field: &str) -> 
 }
 
 fn wait_until(context: &mut Context, command: &Command) -> Result<()> {
-    let mut rows = Vec::from_iter(names::record(
+    let mut rows = Vec::from_iter(lookup::record(
         &mut context.store,
         names::table(&command.args[0])?,
         &command.args[1],

@@ -6,7 +6,7 @@ use ovsdb::{Datum, Entry, Uuid, parse_uuid};
 use crate::command::{Command, Context, Output, Spec};
 use crate::store::{Id, Store};
 use crate::syntax::{Field, parse_atom, parse_datum};
-use crate::{Result, bail, names};
+use crate::{Result, bail, lookup, names};
 
 pub const COMMANDS: &[Spec] = &[
     Spec::new(
@@ -51,7 +51,7 @@ fn check_columns(command: &Command, columns: &[String]) -> Result<()> {
 /// A record of the command's table; `None` only under `--if-exists`.
 pub fn record(store: &mut Store, command: &Command, name: &str) -> Result<Option<Id>> {
     let table = names::table(&command.args[0])?;
-    command.require(names::record(store, table, name)?, || {
+    command.require(lookup::record(store, table, name)?, || {
         format!("no row \"{name}\" in table {}", table.name)
     })
 }

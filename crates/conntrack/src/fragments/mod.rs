@@ -9,7 +9,8 @@ use packet::{DropReason, Packet, Reassembled};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::{Millis, Tuple};
+use crate::Millis;
+use crate::tuple::Tuple;
 use piece::{Piece, Pieces};
 
 /// The most fragments that wait: enough for two of the longest datagrams in the shortest pieces.

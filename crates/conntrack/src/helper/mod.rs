@@ -1,6 +1,5 @@
 //! Helpers read a control connection to learn which other connections belong to it.
 
-mod expectations;
 mod ftp;
 
 use flow::Narrow;
@@ -9,21 +8,16 @@ use packet::layout::{protocol, write16};
 use packet::{DropReason, Packet, checksum};
 use serde::{Deserialize, Serialize};
 
-pub(crate) use expectations::{Expectation, Expectations};
-
+use crate::connection::Connection;
+use crate::expectations::Expectation;
 use crate::headers::{self, Headers};
+use crate::helper_state::Helper;
 use crate::nat::{amend, replace};
 use crate::protocol::tcp::{ACK, Segment, not_after};
 use crate::track::Tracker;
-use crate::{Connection, Tuple};
+use crate::tuple::Tuple;
 
 const TCP_CHECKSUM_AT: usize = 16;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub enum Helper {
-    Ftp,
-    Tftp,
-}
 
 impl Helper {
     pub fn name(self) -> &'static str {
@@ -36,40 +30,6 @@ impl Helper {
     pub(crate) fn suits(self, connection: &Connection) -> bool {
         connection.original.protocol
             == if self == Self::Ftp { protocol::TCP } else { protocol::UDP }
-    }
-}
-
-/// How one peer's sequence numbers move because payloads were rewritten to another length.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Shift {
-    /// The sequence number of the latest such segment.
-    at: Option<u32>,
-    before: u32,
-    after: u32,
-}
-
-impl Shift {
-    pub fn exists(&self) -> bool {
-        self.at.is_some()
-    }
-
-    fn of_sequence(&self, number: u32) -> u32 {
-        if self.at.is_some_and(|at| not_after(number, at)) { self.before } else { self.after }
-    }
-
-    /// For a segment from the other peer.
-    pub fn of_acknowledgement(&self, segment: &[u8]) -> u32 {
-        let segment =
-            Segment::parse(segment).filter(|segment| self.exists() && segment.flags & ACK != 0);
-        segment
-            .map_or(0, |segment| self.of_sequence(segment.acknowledged.wrapping_sub(self.before)))
-    }
-
-    /// A retransmission has been counted already.
-    fn grow(&mut self, at: u32, by: u32) {
-        if by != 0 && self.at.is_none_or(|latest| !not_after(at, latest)) {
-            *self = Self { at: Some(at), before: self.after, after: self.after.wrapping_add(by) };
-        }
     }
 }
 

@@ -3,8 +3,11 @@
 use packet::layout::protocol;
 use serde::{Deserialize, Serialize};
 
-use super::{Arrival, Lifetime, Progress, UDP_LITE};
-use crate::{Dialect, Millis, Timeout, Tuple};
+use super::{Arrival, Progress};
+use crate::Millis;
+use crate::dialect::Dialect;
+use crate::timeouts::{Lifetime, Timeout};
+use crate::tuple::{Tuple, UDP_LITE};
 
 const GRE: u8 = 47;
 /// UDP is a stream, and not just a question with its answer, once it has gone on for this long.

@@ -7,13 +7,14 @@ pub(crate) mod tcp;
 use packet::layout::protocol;
 use serde::{Deserialize, Serialize};
 
-use crate::{Dialect, Millis, Timeout, Tuple};
+use crate::Millis;
+use crate::dialect::Dialect;
+use crate::timeouts::{Lifetime, Timeout};
+use crate::tuple::Tuple;
 use datagrams::Exchange;
 use tcp::kernel::{Stage, Tcp};
 
 pub(crate) use tcp::kernel::PendingSyn;
-
-pub(crate) const UDP_LITE: u8 = 136;
 
 /// What a connection remembers of its packets. Its types are packed, to fit it into its slot.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -63,19 +64,6 @@ pub(crate) enum Progress {
     /// The connection is over, and the packet may open another with its tuple.
     Reopens,
     Invalid,
-}
-
-/// How long a connection lasts after a packet, if no other follows.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Lifetime {
-    Of(Timeout),
-    Shorter(Timeout, Timeout),
-    /// The first of these that the zone's policy sets, or else the default of the first.
-    FirstSet(Timeout, Timeout),
-    /// The packet is plausible, but not enough so to keep the connection alive.
-    Unchanged,
-    /// Only for as long as this packet is under way.
-    Ending,
 }
 
 /// A packet's transport header and payload, with what else decides its effect.

@@ -2,8 +2,9 @@
 
 use packet::layout::read16;
 
-use super::{Arrival, Lifetime, Peer, Phase, Progress};
-use crate::{Dialect, Timeout};
+use super::{Arrival, Peer, Phase, Progress};
+use crate::dialect::Dialect;
+use crate::timeouts::{Lifetime, Timeout};
 
 const COMMON_HEADER: usize = 12;
 const INIT: u8 = 1;

@@ -18,9 +18,9 @@ use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 
 pub(crate) use chunks::Chunks;
 
-use crate::connection::Role;
-use crate::tuple::Hasher;
-use crate::{Connection, MAX_CONNECTIONS, Millis, Tuple};
+use crate::Millis;
+use crate::connection::{Connection, Role};
+use crate::tuple::{Hasher, Tuple};
 use index::{Index, Writer};
 use slots::{CHUNK, Free, Runs};
 use watch::Watch;
@@ -245,3 +245,6 @@ impl Table {
         self.shards.iter().map(|shard| shard.owner.lock().writer.len).collect()
     }
 }
+
+/// The most that the limit on all connections can be raised to.
+pub const MAX_CONNECTIONS: u32 = 16_000_000;

@@ -1,7 +1,7 @@
 //! The domain name system.
 
+use crate::layer::{Fault, Value};
 use crate::reader::{Names, Next, Protocol, Reader, Result};
-use crate::{Fault, Value};
 
 const MAX_NAME: usize = 255;
 /// A name has fewer labels than this, so more steps mean that its pointers go round.

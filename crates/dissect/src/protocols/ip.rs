@@ -1,8 +1,8 @@
 //! IPv4, and IPv6 with its extension headers.
 
 use super::by_ip_protocol;
+use crate::layer::{Fault, Value};
 use crate::reader::{Next, Protocol, Reader, Result, after};
-use crate::{Fault, Value};
 
 pub static IPV4: Protocol = Protocol {
     name: "ip",

@@ -3,7 +3,7 @@
 use flow::Narrow;
 
 use super::{by_tcp_ports, by_udp_ports};
-use crate::Value;
+use crate::layer::Value;
 use crate::reader::{Names, Next, Protocol, Reader, Result, after};
 
 const TCP_FLAGS: Names = &[

@@ -1,6 +1,8 @@
 //! The arguments from which an action's parser, printer and codec follow.
 
-use crate::{Field, PacketType, PortNo, Subfield};
+use crate::field::{Field, Subfield};
+use crate::packet_type::PacketType;
+use crate::port::PortNo;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {

@@ -4,8 +4,10 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use crate::field::Subfield;
+use crate::port::PortNo;
 use crate::text::{Names, Result, parse_number, parse_subfield};
-use crate::{PortNo, Subfield, named_enum, parse_error};
+use crate::{named_enum, parse_error};
 
 named_enum! {
     /// What is hashed.

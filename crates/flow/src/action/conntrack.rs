@@ -6,10 +6,11 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 
 use super::Action;
+use crate::field::Subfield;
+use crate::parse_error;
 use crate::text::{
     ActionsText, Names, Options, Result, pairs, parse_number, parse_subfield, parse_within,
 };
-use crate::{Subfield, parse_error};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Conntrack {

@@ -5,10 +5,11 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use crate::field::eth_type::{MPLS, MPLS_MULTICAST, NSH};
+use crate::packet_type::PacketType;
+use crate::parse_error;
 use crate::text::{
     Hex, HexBytes, Options, Result, pairs, parse_hex_bytes, parse_integer, parse_number,
 };
-use crate::{PacketType, parse_error};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Encap {

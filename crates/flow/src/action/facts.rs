@@ -1,7 +1,7 @@
 //! What the checks and the pipeline must know about an action without running it.
 
 use super::{Action, LearnSource, LearnSpec};
-use crate::{Field, Prerequisite, Subfield};
+use crate::field::{Field, Prerequisite, Subfield};
 
 /// The stages of an action set, in the order in which they run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -1,7 +1,7 @@
 //! The instruction that each action belongs to, and the order of instructions.
 
 use super::Action;
-use crate::Version;
+use crate::version::Version;
 
 crate::named_enum! {
     /// Declared in the order in which a rule runs them.

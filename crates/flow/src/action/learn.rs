@@ -5,10 +5,12 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use super::choice::parse_short_subfield;
+use crate::field::{Field, Subfield};
+use crate::parse_error;
 use crate::text::{
     Hex, Names, Options, Result, ValueText, pairs, parse_number, parse_subfield, parse_value,
 };
-use crate::{Field, Subfield, Wide, parse_error};
+use crate::tlv::Wide;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Learn {

@@ -32,7 +32,10 @@ pub use table::Action;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{PortNo, Subfield, Tlv, Version, Wide};
+use crate::field::Subfield;
+use crate::port::PortNo;
+use crate::tlv::{Tlv, Wide};
+use crate::version::Version;
 
 const _: () = assert!(size_of::<Action>() <= 24);
 

@@ -1,7 +1,7 @@
 //! Which actions may stand together, and which inside which.
 
 use super::Action;
-use crate::Field;
+use crate::field::Field;
 
 /// How deep `clone`, `ct` and `write_actions` may nest.
 pub const MAX_ACTION_DEPTH: usize = 100;

@@ -4,8 +4,9 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use crate::port::PortNo;
 use crate::text::{Names, Options, Result, pairs, parse_number};
-use crate::{PortNo, named_enum, parse_error};
+use crate::{named_enum, parse_error};
 
 named_enum! {
     #[derive(Serialize, Deserialize)]

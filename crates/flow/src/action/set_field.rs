@@ -1,6 +1,6 @@
 //! `set_field` and `load`.
 
-use crate::{Field, SlotBits, Subfield};
+use crate::field::{Field, SlotBits, Subfield};
 
 /// A write to some bits of a field: `set_field` or `load`.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

@@ -24,15 +24,18 @@ use super::encap::{parse_decap, write_decap};
 use super::facts::{Facts, in_set, not_in_set};
 use super::form::{Form, Layout, name_in, padded};
 use super::{Clause, Stage};
-use crate::Field::{
+use crate::field::Field::{
     self, CtNwProto, EthDst, EthSrc, EthType, IpDst, IpSrc, MplsLabel, MplsTc, MplsTtl, NshTtl,
     NwEcn, NwTos, NwTtl, PbbIsid, TcpFlags, VlanPcp, VlanVid,
 };
+use crate::field::Subfield;
 use crate::field::eth_type::{MPLS, MPLS_MULTICAST, PBB, QINQ, VLAN};
+use crate::packet_type::PacketType;
+use crate::port::PortNo;
 use crate::text::action_parse::*;
 use crate::text::action_print::*;
 use crate::text::parse_number;
-use crate::{PacketType, PortNo, Subfield, Tlv};
+use crate::tlv::Tlv;
 
 const VID: Argument = decimal(2).only(|vid| vid <= 0xfff, "not a valid VLAN VID");
 const PCP: Argument = decimal(1).only(|pcp| pcp <= 7, "not a valid VLAN PCP");

@@ -7,8 +7,7 @@
 
 use super::table::ADDED_BYTES;
 use super::{Field, Prerequisite};
-use crate::Slot;
-use crate::slot::ADDED;
+use crate::slot::{ADDED, Slot};
 
 /// How far the slots of these fields move the later ones. Keys are hashed 16 bytes at a time.
 pub const ROOM: usize = bytes_before(ADDED_BYTES.len()).next_multiple_of(16);

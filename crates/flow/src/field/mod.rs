@@ -7,8 +7,12 @@ mod table;
 pub use prerequisite::{Prerequisite, ct_state, eth_type, ip_proto, tunnel_flags};
 pub use table::Field;
 
-use crate::slot::{self, VLAN_PRESENT};
-use crate::{Key, Match, PortNo, Slot, TLV_FIELDS, Version};
+use crate::key::Key;
+use crate::matching::Match;
+use crate::port::PortNo;
+use crate::slot::{self, Slot, VLAN_PRESENT};
+use crate::tlv::TLV_FIELDS;
+use crate::version::Version;
 
 /// How a field's value is written as text.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

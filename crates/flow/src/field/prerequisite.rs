@@ -1,6 +1,8 @@
 //! What a packet must be for a field to exist in it.
 
-use crate::{Key, PacketType, slot};
+use crate::key::Key;
+use crate::packet_type::PacketType;
+use crate::slot;
 
 pub mod eth_type {
     pub const IPV4: u16 = 0x0800;

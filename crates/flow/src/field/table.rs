@@ -1,8 +1,8 @@
 //! The one declaration of every field.
 
 use super::{Code, FieldInfo, Format, Prerequisite, low_bits};
-use crate::Version::{self, V10, V12, V13, V15};
 use crate::slot::*;
+use crate::version::Version::{self, V10, V12, V13, V15};
 
 const READ: u8 = 0;
 const WRITE: u8 = 1;

@@ -4,11 +4,15 @@ use super::value::{parse_any_bits, parse_tlv};
 use super::{
     Names, Result, ValueText, pairs, parse_hex_bytes, parse_integer, parse_number, parse_subfield,
 };
-use crate::action::{Clause, Form, Instruction, MAX_ACTION_DEPTH, check_places};
-use crate::{
-    Action, Controller, Field, PacketInReason, PortNo, SetField, Subfield, Tlv, Version, Wide,
-    parse_error,
+use crate::action::{
+    Action, Clause, Controller, Form, Instruction, MAX_ACTION_DEPTH, PacketInReason, SetField,
+    check_places,
 };
+use crate::field::{Field, Subfield};
+use crate::parse_error;
+use crate::port::PortNo;
+use crate::tlv::{Tlv, Wide};
+use crate::version::Version;
 
 /// The shortest that an output may be cut to: an Ethernet header.
 pub(crate) const MIN_TRUNCATED: u32 = 14;

@@ -4,7 +4,10 @@ use std::fmt::{self, Display};
 
 use super::value::TlvText;
 use super::{Hex, Names, Options, ValueText};
-use crate::{Action, Controller, Field, PacketInReason, PortNo, SetField, Tlv};
+use crate::action::{Action, Controller, PacketInReason, SetField};
+use crate::field::Field;
+use crate::port::PortNo;
+use crate::tlv::Tlv;
 
 /// Prints actions and instructions, or `drop` if there are none.
 pub struct ActionsText<'a>(pub &'a [Action], pub &'a Names);

@@ -8,8 +8,10 @@ use std::fmt::{self, Display};
 use super::{
     Hex, Input, Names, Options, Result, ValueText, pairs, parse_number, parse_subfield, parse_value,
 };
-use crate::action::{Argument, Form, Kind, Word, Words};
-use crate::{Action, PortNo, Subfield, parse_error};
+use crate::action::{Action, Argument, Form, Kind, Word, Words};
+use crate::field::Subfield;
+use crate::parse_error;
+use crate::port::PortNo;
 
 impl Form {
     pub(super) fn read(&self, input: Input) -> Result<Action> {

@@ -2,8 +2,13 @@
 
 use super::value::parse_tlv;
 use super::{Names, Result, pairs, parse_subfield, parse_value};
-use crate::field::{eth_type, ip_proto};
-use crate::{Field, Key, Match, PacketType, PortNo, Prerequisite, Tlvs, Wide, parse_error, slot};
+use crate::field::{Field, Prerequisite, eth_type, ip_proto};
+use crate::key::Key;
+use crate::matching::Match;
+use crate::packet_type::PacketType;
+use crate::port::PortNo;
+use crate::tlv::{Tlvs, Wide};
+use crate::{parse_error, slot};
 
 /// Words that stand for an Ethernet type and perhaps an IP protocol. The first that fits is printed.
 pub(super) const PROTOCOLS: &[(&str, u16, Option<u8>)] = &[

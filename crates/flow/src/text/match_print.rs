@@ -5,8 +5,11 @@ use std::fmt::{self, Display};
 use super::match_parse::PROTOCOLS;
 use super::value::{ALL_TUNNEL_FLAGS, TlvText};
 use super::{Hex, Names, ValueText};
+use crate::field::{Field, Prerequisite};
+use crate::key::Key;
+use crate::matching::Match;
 use crate::slot::{self, VLAN_PRESENT};
-use crate::{Field, Key, Match, Prerequisite, Wide};
+use crate::tlv::Wide;
 
 /// Prints a match as comma-separated terms; nothing if it matches everything.
 pub struct MatchText<'a>(pub &'a Match, pub &'a Names);

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt::{self, Display};
 
 use super::parse_integer;
-use crate::PortNo;
+use crate::port::PortNo;
 
 /// Names to accept and print in place of numbers.
 #[derive(Clone, Debug, Default)]

@@ -4,8 +4,12 @@ use std::fmt::{self, Display};
 use std::net::{Ipv4Addr, Ipv6Addr};
 
 use super::{Names, Result, parse_integer};
-use crate::field::{Format, low_bits};
-use crate::{Field, PacketType, PortNo, Subfield, Tlv, Version, Wide, parse_error};
+use crate::field::{Field, Format, Subfield, low_bits};
+use crate::packet_type::PacketType;
+use crate::parse_error;
+use crate::port::PortNo;
+use crate::tlv::{Tlv, Wide};
+use crate::version::Version;
 
 /// Name, value and mask.
 const FRAGMENTS: [(&str, u128, u128); 5] =

@@ -29,14 +29,15 @@ use frames::Frames;
 use queue::{LinkState, RxQueue, TxQueue};
 use socket::{Mode, Socket};
 use takeover::{Descriptors, SavedState, Stage};
-pub use umem::LOCKED_PER_SOCKET;
 use umem::Sharing;
-pub use umem::free_inherited_frames;
+pub use umem::{LOCKED_PER_SOCKET, free_inherited_frames};
 
+use crate::error::Error;
 use crate::linux::{Interface, ethtool, links, napi, sockopt, sys};
-use crate::types::{PortType, inherited};
+use crate::options::{Options, inherited};
+use crate::types::PortType;
 use crate::upgrade::UpgradeContext;
-use crate::{Error, FlowControl, Link, Netdev, Options, Receiver, Setting, Transmitter};
+use crate::{FlowControl, Link, Netdev, Receiver, Setting, Transmitter};
 
 pub const OPTIONS: &[&str] = &["xdp-mode", "use-need-wakeup"];
 const XDP_BASIC: u64 = 1;

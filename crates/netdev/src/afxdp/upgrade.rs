@@ -15,7 +15,7 @@ use super::queue::LinkState;
 use super::ring::{RX_FRAMES, TX_FRAMES};
 use super::socket::{Mode, Socket};
 use super::{AfXdp, MODES};
-use crate::Error;
+use crate::error::Error;
 use crate::linux::Interface;
 use crate::types::PortType;
 use crate::upgrade::{malformed, section};

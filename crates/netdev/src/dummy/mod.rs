@@ -14,11 +14,13 @@ use parking_lot::Mutex;
 use takeover::Descriptors;
 
 use crate::capture::Recorder;
+use crate::error::Error;
 use crate::mtu::Mtu;
 use crate::null::Null;
+use crate::options::Options;
 use crate::types::PortType;
 use crate::upgrade::UpgradeContext;
-use crate::{Error, Link, Netdev, Options, Receiver, Sent, Setting, Transmitter};
+use crate::{Link, Netdev, Receiver, Sent, Setting, Transmitter};
 use stream::{Stream, Target};
 
 pub const OPTIONS: &[&str] = &["pcap", "rxq_pcap", "tx_pcap", "ifindex", "stream", "pstream"];

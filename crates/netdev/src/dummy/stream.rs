@@ -4,12 +4,11 @@
 //! ports of one switch has arrived when its send returns, however fast a test moves the clock.
 
 use std::collections::BTreeMap;
-use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::thread;
+use std::{io, thread};
 
 use nix::errno::Errno;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
@@ -18,7 +17,9 @@ use packet::DropReason;
 use parking_lot::Mutex;
 use takeover::Descriptors;
 
-use crate::{Error, Options, unix};
+use crate::error::Error;
+use crate::options::Options;
+use crate::unix;
 
 const MAX_PEERS: usize = 16;
 const MAX_UNSENT_BYTES: usize = 1 << 20;

@@ -27,8 +27,9 @@ use serde::{Deserialize, Serialize};
 
 pub use links::{LinkEvent, LinkWatcher};
 
+use crate::error::Error;
 use crate::mtu::Mtu;
-use crate::{Error, FlowControl, Link, Setting};
+use crate::{FlowControl, Link, Setting};
 
 /// A kernel network device, as last seen.
 pub struct Interface {

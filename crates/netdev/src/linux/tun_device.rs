@@ -8,7 +8,7 @@ use std::sync::OnceLock;
 
 use nix::sys::stat::{Mode, SFlag, mknod};
 
-use crate::Error;
+use crate::error::Error;
 
 const PATH: &str = "/dev/net/tun";
 const OPEN_TO_ALL: u32 = 0o666;

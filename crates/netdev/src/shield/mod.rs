@@ -19,7 +19,7 @@ use std::{io, thread};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::Mutex;
 
-use crate::Error;
+use crate::error::Error;
 use crate::linux::links::{self, Vlan};
 use nftables::{Chain, Monitor, Table};
 

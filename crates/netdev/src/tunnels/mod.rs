@@ -17,11 +17,14 @@ use tunnel::{Config, Kind, Sequence};
 
 pub use carrier::{Carrier, SendOptions, Senders};
 
+use crate::counters::Crossings;
+use crate::error::Error;
 use crate::linux::{sockopt, sys};
 use crate::null::Null;
+use crate::options::Options;
 use crate::types::PortType;
 use crate::upgrade::section;
-use crate::{Crossings, Error, Link, Netdev, Options, Receiver, Setting, Transmitter, random_mac};
+use crate::{Link, Netdev, Receiver, Setting, Transmitter, random_mac};
 
 /// No packet goes through this device: the tables put its headers on and take them off.
 pub struct Tunnel {

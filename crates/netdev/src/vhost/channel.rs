@@ -19,19 +19,14 @@ use zerocopy::IntoBytes;
 
 use super::device::Device;
 use super::message::{Header, Request};
-use super::session::Session;
+use super::session::{Connection, Session};
 use super::upgrade;
-use crate::Error;
+use crate::error::Error;
 use crate::unix::{Listener, connect};
 use crate::upgrade::UpgradeContext;
 
 /// The pause between attempts to connect starts at the first and doubles up to the second.
 const RETRY_MILLIS: (u16, u16) = (20, 1000);
-
-pub struct Connection {
-    pub stream: Arc<UnixStream>,
-    pub session: Session,
-}
 
 /// Where front ends come from.
 pub enum Endpoint {

@@ -28,11 +28,13 @@ use std::task::Waker;
 use parking_lot::Mutex;
 use takeover::{SavedState, Stage};
 
+use crate::error::Error;
 use crate::null::Null;
-use crate::types::{PortType, inherited};
+use crate::options::{Options, inherited};
+use crate::types::PortType;
 use crate::unix::Listener;
 use crate::upgrade::UpgradeContext;
-use crate::{Error, Link, Netdev, Options, Receiver, Setting, Transmitter, random_mac};
+use crate::{Link, Netdev, Receiver, Setting, Transmitter, random_mac};
 use channel::{Channel, Endpoint};
 use device::{Device, FROM_GUEST, RxQueue, TO_GUEST, TxQueue};
 

@@ -10,6 +10,8 @@ use flow::Narrow;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::sys::epoll::{EpollEvent, EpollFlags};
 
+use std::os::unix::net::UnixStream;
+
 use super::device::{Device, FROM_GUEST, MAX_PAIRS, TO_GUEST};
 use super::features::{Features, ProtocolFeatures};
 use super::mapping::Mapping;
@@ -19,7 +21,7 @@ use super::packed::Packed;
 use super::ring::{Fault, Placement};
 use super::split::Split;
 use super::transfer::{Guest, Queue, Transfer};
-use crate::Error;
+use crate::error::Error;
 
 const NOT_SHARED: &str = "shared memory: the front end has shared none; start QEMU with -object memory-backend-memfd,id=mem,size=SIZE,share=on -machine memory-backend=mem";
 
@@ -305,4 +307,9 @@ fn map(regions: &[(RegionDescription, File)]) -> Result<Arc<Memory>, String> {
     // Most buffers are in the largest region, so it is searched first.
     regions.sort_by_key(|region| std::cmp::Reverse(region.mapping.len()));
     Ok(Arc::new(Memory(regions)))
+}
+
+pub struct Connection {
+    pub stream: Arc<UnixStream>,
+    pub session: Session,
 }

@@ -10,13 +10,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use serde::{Deserialize, Serialize};
 use takeover::{Descriptors, SavedState, Stage};
 
-use super::channel::Connection;
 use super::counters::Counters;
 use super::device::{Device, MAX_PAIRS};
 use super::features::{Features, ProtocolFeatures};
 use super::message::{RegionDescription, Request};
 use super::ring::Placement;
-use super::session::Session;
+use super::session::{Connection, Session};
 use crate::upgrade::{malformed, section};
 
 const KIND: &str = "vhost";

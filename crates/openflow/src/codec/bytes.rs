@@ -2,7 +2,8 @@
 
 use flow::Narrow;
 
-use crate::{Error, Result};
+use crate::Result;
+use crate::error::Error;
 
 /// An unsigned integer on the wire.
 pub trait Number: Copy + Default {

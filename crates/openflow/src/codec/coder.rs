@@ -11,7 +11,9 @@ use flow::{Narrow, PortNo, Version};
 use super::bytes::{Number, Put, Reader, padding, set_length};
 use super::header::{Form, MAX_MESSAGE, set_more};
 use crate::check::ensure;
-use crate::{Counts, Error, Protocol, Result};
+use crate::error::Error;
+use crate::protocol::Protocol;
+use crate::{Counts, Result};
 
 pub enum Side<'a> {
     Read(Reader<'a>),

@@ -5,7 +5,9 @@ use std::fmt;
 use flow::{Narrow, Version};
 
 use super::bytes::{Put, Reader};
-use crate::{Error, Protocol, Result, vendor};
+use crate::error::Error;
+use crate::protocol::Protocol;
+use crate::{Result, vendor};
 
 pub const HEADER_LEN: usize = 8;
 pub const MAX_MESSAGE: usize = 65535;

@@ -9,7 +9,8 @@ use super::layout::{
     connection, extensions, flows, groups, meters, monitors, packets, ports, switch, tables,
 };
 use crate::model::*;
-use crate::{Protocol, Result, vendor};
+use crate::protocol::Protocol;
+use crate::{Result, vendor};
 
 const fn single(name: &'static str, number: u32) -> Form {
     let id = Id { class: Class::Single, vendor: 0, number };

@@ -17,7 +17,9 @@ pub use message::Message;
 pub(crate) use {action::standard, bytes::Reader, matching::fixed::FixedMatch, matching::oxm};
 
 use crate::check::ensure;
-use crate::{Error, Protocol, Result, vendor};
+use crate::error::Error;
+use crate::protocol::Protocol;
+use crate::{Result, vendor};
 use bytes::set_length;
 use coder::{Coder, Side, Writer};
 use header::Id;

@@ -6,9 +6,10 @@ use super::action::{read, write};
 use super::bytes::{Put, Reader};
 use super::matching::fixed::FixedMatch;
 use super::matching::{CookieFilter, Strictness, oxm};
-use crate::check::{Known, ensure};
-use crate::text::hex_dump;
-use crate::{Error, Result, Selector, check_actions};
+use crate::check::{Known, check_actions, ensure};
+use crate::error::Error;
+use crate::hex::hex_dump;
+use crate::{Result, Selector};
 
 /// Reads NXM or OXM entries. Unless `is_strict`, unknown ones are skipped.
 pub fn decode_entries(bytes: &[u8], is_strict: bool) -> Result<Selector> {

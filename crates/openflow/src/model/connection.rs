@@ -2,7 +2,7 @@
 
 use flow::{Version, Versions, named_enum};
 
-use crate::{Error, ErrorNumber};
+use crate::error::{Error, ErrorNumber};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Hello {

@@ -6,8 +6,9 @@ use std::net::{IpAddr, Ipv6Addr};
 use flow::field::ip_proto;
 use flow::{TLV_FIELDS, Wide, named_enum};
 
+use crate::Result;
 use crate::check::ensure;
-use crate::{Error, Result};
+use crate::error::Error;
 
 /// The most bytes of all mapped Geneve options together.
 pub const MAX_TLV_SPACE: u32 = 256;

@@ -8,7 +8,7 @@ use serde_json::Value;
 use transport::jsonrpc::{Connection, Message};
 use transport::{Action, Listeners, Reconnect, Stream, Target, Tls, describe, sleep_until};
 
-use crate::Handle;
+use crate::server::Handle;
 
 /// The server that a client follows.
 #[derive(Clone)]

@@ -4,8 +4,11 @@ use std::sync::Arc;
 
 use serde_json::{Map, Value, json};
 
-use crate::error::refuse;
-use crate::{Change, Changes, Database, Result, Row, json};
+use crate::change::{Change, Changes};
+use crate::database::Database;
+use crate::error::{Result, refuse};
+use crate::json;
+use crate::row::Row;
 
 /// A snapshot lists every row, so the rows that it leaves out are gone.
 pub fn changes(replica: &Database, updates: &Value, is_snapshot: bool) -> Result<Changes> {

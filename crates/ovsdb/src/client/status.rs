@@ -5,9 +5,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use ahash::HashMap;
 use serde_json::{Map, Value, json};
 
-use crate::row::RowId;
+use crate::atom::Atom;
+use crate::database::Database;
+use crate::datum::Datum;
+use crate::row::{Row, RowId};
 use crate::schema::Schema;
-use crate::{Atom, Database, Datum, Row};
 
 #[derive(Default)]
 pub struct Status {

@@ -3,7 +3,8 @@
 use std::sync::{Arc, LazyLock};
 
 use super::{AtomType, BaseType, Column, Reference, Schema, Table, Type, UNLIMITED};
-use crate::{Atom, Datum};
+use crate::atom::Atom;
+use crate::datum::Datum;
 
 /// The name of the configuration database, and of its table with a single row.
 pub const ROOT: &str = "Open_vSwitch";

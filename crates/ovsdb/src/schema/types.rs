@@ -6,9 +6,10 @@ use serde_json::{Value, json};
 use uuid::Uuid;
 
 use super::without_nulls;
-use crate::error::refuse;
+use crate::atom::Atom;
+use crate::datum::{Datum, Entry};
+use crate::error::{Result, refuse};
 use crate::json::{self, Members};
-use crate::{Atom, Datum, Entry, Result};
 
 pub const UNLIMITED: usize = usize::MAX;
 

@@ -5,8 +5,10 @@ use serde_json::Value;
 use uuid::Uuid;
 
 use super::{AtomType, BaseType, Type};
-use crate::error::refuse;
-use crate::{Atom, Datum, Entry, Result, json, parse_uuid};
+use crate::atom::{Atom, parse_uuid};
+use crate::datum::{Datum, Entry};
+use crate::error::{Result, refuse};
+use crate::json;
 
 /// The `named-uuid`s of one transaction. A name may be used before its row is inserted.
 pub(crate) type Symbols = HashMap<String, Uuid>;

@@ -12,7 +12,8 @@ use transport::jsonrpc::{Connection, Message};
 use transport::{Action, Listener, Reconnect, Stream, Target, Tls, describe, sleep_until};
 
 use super::Shared;
-use super::service::{Service, SessionId};
+use super::locks::SessionId;
+use super::service::Service;
 
 const MAX_PER_LISTENER: usize = 1024;
 

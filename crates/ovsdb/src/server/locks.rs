@@ -4,9 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use ahash::HashMap;
 
-use super::service::SessionId;
-use crate::Result;
-use crate::error::refuse;
+use crate::error::{Result, refuse};
 
 const MAX_PER_SESSION: usize = 1024;
 
@@ -94,3 +92,5 @@ impl Locks {
         lists.into_iter().map(|(key, names)| (key, names.join(" "))).collect()
     }
 }
+
+pub type SessionId = u64;

@@ -14,7 +14,9 @@ use super::Shared;
 use super::connection::{self, Link, Peers};
 use super::service::{Db, Service};
 use super::settings::{dscp, manager_rows, millis, tls_files, without_effect};
-use crate::{DEFAULT_PORT, Datum, Row};
+use crate::DEFAULT_PORT;
+use crate::datum::Datum;
+use crate::row::Row;
 
 const STATUS_INTERVAL: Duration = Duration::from_secs(5);
 

@@ -6,11 +6,13 @@ use std::time::Instant;
 use serde_json::{Value, json};
 use transport::jsonrpc::Message;
 
-use super::service::{Db, Pending, Service, SessionId};
-use crate::error::refuse;
+use super::locks::SessionId;
+use super::service::{Db, Pending, Service};
+use crate::atom::parse_uuid;
+use crate::error::{Error, Result, refuse};
+use crate::json;
 use crate::monitor::{Format, Monitor};
 use crate::schema::Schema;
-use crate::{Error, Result, json, parse_uuid};
 
 const MAX_MONITORS: usize = 256;
 const MAX_BLOCKED: usize = 256;

@@ -10,15 +10,15 @@ use tokio::sync::Notify;
 use transport::jsonrpc::Message;
 use uuid::Uuid;
 
-use super::locks::Locks;
+use super::locks::{Locks, SessionId};
 use super::settings;
+use crate::database::Database;
+use crate::error::Result;
 use crate::monitor::Monitor;
+use crate::row::Row;
 use crate::schema::{self, ROOT};
 use crate::storage::Storage;
 use crate::transaction::{Context, Outcome, Prepared, Transaction, execute};
-use crate::{Database, Result, Row};
-
-pub type SessionId = u64;
 
 /// Messages that may queue for a client that is not reading. Monitor updates merge instead.
 const MAX_OUTBOX: usize = 4096;

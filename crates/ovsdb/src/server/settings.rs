@@ -6,9 +6,11 @@ use std::time::Duration;
 
 use transport::{Target, TlsFiles};
 
-use crate::error::refuse;
+use crate::change::Change;
+use crate::database::Database;
+use crate::error::{Result, refuse};
+use crate::row::Row;
 use crate::schema::{ROOT, Schema, vswitch};
-use crate::{Change, Database, Result, Row};
 
 /// The columns that the server reads, by table.
 const SETTINGS: [(&str, &[&str]); 3] = [

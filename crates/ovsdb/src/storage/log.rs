@@ -9,8 +9,7 @@ use std::sync::Arc;
 use ring::digest::{SHA1_FOR_LEGACY_USE_ONLY, digest};
 use serde_json::Value;
 
-use crate::Result;
-use crate::error::refuse;
+use crate::error::{Result, refuse};
 
 const MAGIC: &str = "OVSDB JSON ";
 const MAX_HEADER: usize = 80;

@@ -7,11 +7,13 @@ use ahash::HashMap;
 use serde_json::{Value, json};
 
 use super::log;
-use crate::error::refuse;
-use crate::row::RowId;
+use crate::change::Change;
+use crate::database::Database;
+use crate::error::{Error, ErrorKind, Result, refuse};
+use crate::json;
+use crate::row::{Row, RowId};
 use crate::schema::Schema;
 use crate::transaction::convert;
-use crate::{Change, Database, Error, ErrorKind, Result, Row, json};
 
 pub struct Loaded {
     pub database: Database,

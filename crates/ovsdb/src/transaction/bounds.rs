@@ -1,7 +1,8 @@
 //! Keeps a client that adds without end from filling the daemon's memory.
 
-use crate::error::refuse;
-use crate::{Change, Changes, Database, Result};
+use crate::change::{Change, Changes};
+use crate::database::Database;
+use crate::error::{Result, refuse};
 
 /// The most rows in a table, and elements in a set or map.
 pub const MAX_ITEMS: usize = 1 << 20;

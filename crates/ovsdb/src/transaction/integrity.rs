@@ -8,10 +8,12 @@ use ahash::HashMap;
 use uuid::Uuid;
 
 use super::Transaction;
-use crate::error::refuse;
-use crate::row::RowId;
+use crate::change::{Change, Changes};
+use crate::database::Database;
+use crate::datum::Entry;
+use crate::error::{Result, refuse};
+use crate::row::{Row, RowId};
 use crate::schema::Table;
-use crate::{Change, Changes, Database, Entry, Result, Row};
 
 pub(super) fn settle(transaction: Transaction) -> Result<Changes> {
     let mut commit = Commit { transaction, gained: HashMap::default(), suspects: Vec::new() };

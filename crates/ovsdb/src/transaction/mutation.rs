@@ -2,9 +2,12 @@
 
 use serde_json::Value;
 
-use crate::error::refuse;
+use crate::atom::Atom;
+use crate::datum::{Datum, Entry};
+use crate::error::{ErrorKind, Result, refuse};
+use crate::json;
+use crate::row::Row;
 use crate::schema::{AtomType, BaseType, Column, Symbols, Table, Type, UNLIMITED};
-use crate::{Atom, Datum, Entry, ErrorKind, Result, Row, json};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Operator {

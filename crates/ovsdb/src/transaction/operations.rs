@@ -10,11 +10,15 @@ use uuid::Uuid;
 use super::Transaction;
 use super::bounds::{MAX_ITEMS, check_growth};
 use super::mutation::{Mutation, require_mutable};
+use crate::atom::{Atom, parse_uuid};
+use crate::change::Changes;
 use crate::condition::Clause;
-use crate::error::refuse;
+use crate::database::Database;
+use crate::datum::Datum;
+use crate::error::{ErrorKind, Result, refuse};
 use crate::json::{self, Members};
+use crate::row::Row;
 use crate::schema::{Symbols, Table};
-use crate::{Atom, Changes, Database, Datum, ErrorKind, Result, Row, parse_uuid};
 
 /// Bounds a reply: the values, counting each element of a set, that one transaction may select.
 const MAX_SELECTED: usize = 1 << 22;

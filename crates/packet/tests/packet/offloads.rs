@@ -1,6 +1,6 @@
 use etherparse::{IpHeaders, PacketBuilder, PacketBuilderStep};
-use packet::layout::{Layout, read16};
-use packet::{DropReason, Gso, GsoKind, Offload, Packet, checksum};
+use packet::layout::read16;
+use packet::{DropReason, Gso, GsoKind, Layout, Offload, Packet, checksum};
 
 use crate::random_bytes;
 

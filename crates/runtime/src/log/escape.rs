@@ -1,14 +1,9 @@
 //! Keeps what a message quotes, such as a port's name, from passing for a line of the log.
 
 use super::levels::Level;
+use crate::terminal::steers_display;
 
 const MAX_MESSAGE: usize = 256 << 10;
-
-/// Whether a terminal or viewer would obey `c` rather than show it.
-pub fn steers_display(c: char) -> bool {
-    // These end a line in some viewers, or turn the direction of the text.
-    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
-}
 
 /// A message is one line. Only a debug message, such as a transcript, may go on for more, and there
 /// a line with the separator of a record's fields is indented.

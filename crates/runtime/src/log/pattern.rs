@@ -3,7 +3,8 @@
 use std::time::{Duration, SystemTime};
 
 use super::levels::Level;
-use crate::{program_name, sys};
+use crate::name::program_name;
+use crate::sys;
 
 const MAX_WIDTH: usize = 1000;
 

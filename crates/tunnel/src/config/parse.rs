@@ -7,7 +7,7 @@ use std::net::IpAddr;
 use flow::Narrow;
 
 use super::{Choice, Config, ErspanConfig, Inherited, PacketMode, default_mode};
-use crate::{BarePayload, Kind, Listener, Protocol};
+use crate::kind::{BarePayload, Kind, Listener, Protocol};
 
 impl Config {
     pub fn parse(kind: Kind, options: &BTreeMap<String, String>) -> Result<Self, String> {

@@ -3,7 +3,7 @@
 use flow::Narrow;
 
 use super::{ETHERNET, Payload, gre, read32};
-use crate::{Erspan, Metadata, flags};
+use crate::metadata::{Erspan, Metadata, flags};
 
 /// GRE's protocol for each version.
 pub(crate) const PROTOCOLS: [u16; 2] = [0x88be, 0x22eb];
@@ -14,23 +14,25 @@ const INDEX: u32 = 0xf_ffff;
 pub(crate) const SEQUENCE_AT: usize = 4;
 pub(crate) const TIMESTAMP_AT: usize = 12;
 
-/// With the GRE header.
-pub(crate) fn write(out: &mut Vec<u8>, metadata: &Metadata) -> Option<()> {
+/// The protocol in the GRE header before an ERSPAN header of this version.
+pub(crate) fn gre_protocol(version: u8) -> Option<u16> {
+    PROTOCOLS.get(usize::from(version).checked_sub(1)?).copied()
+}
+
+pub(crate) fn write(out: &mut Vec<u8>, metadata: &Metadata) {
     let Erspan { version, index, direction, hardware } = metadata.erspan;
-    gre::write(out, false, None, true, *PROTOCOLS.get(usize::from(version).checked_sub(1)?)?);
     out.extend((u32::from(version) << 28 | metadata.id.low::<u32>() & SESSION).to_be_bytes());
     if version == 1 {
         out.extend((index & INDEX).to_be_bytes());
     } else {
         out.extend((u64::from(hardware & 0x3f) << 4 | u64::from(direction & 1) << 3).to_be_bytes());
     }
-    Some(())
 }
 
 pub(crate) fn read(bytes: &[u8], protocol: u16, metadata: &mut Metadata) -> Option<Payload> {
     let first = read32(bytes, 0)?;
     let version = (first >> 28) as u8;
-    if PROTOCOLS.get(usize::from(version).checked_sub(1)?) != Some(&protocol) {
+    if gre_protocol(version) != Some(protocol) {
         return None;
     }
     metadata.id = (first & SESSION).into();

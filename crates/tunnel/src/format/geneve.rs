@@ -4,7 +4,7 @@ use flow::Narrow;
 use packet::layout::read16;
 
 use super::{Payload, read32};
-use crate::{Metadata, flags};
+use crate::metadata::{Metadata, flags};
 
 const LEN: usize = 8;
 const OPTION_HEADER: usize = 4;

@@ -3,7 +3,7 @@
 use packet::layout::read16;
 
 use super::{Payload, erspan, read32};
-use crate::{Metadata, flags};
+use crate::metadata::{Metadata, flags};
 
 const HAS_CHECKSUM: u16 = 0x8000;
 const HAS_KEY: u16 = 0x2000;

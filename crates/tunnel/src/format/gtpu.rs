@@ -4,7 +4,7 @@ use flow::Narrow;
 use packet::layout::read16;
 
 use super::{Payload, ip_version, read32};
-use crate::{Metadata, flags};
+use crate::metadata::{Metadata, flags};
 
 /// The part that the length does not count.
 pub(crate) const LEN: usize = 8;

@@ -9,6 +9,7 @@ use packet::layers::{Fragment, IPV4_LEN, IPV6_LEN, Ip, Link};
 use packet::layout::{ETH_HEADER, eth_type, write16};
 
 use crate::Mac;
+use crate::metadata::{Metadata, flags};
 
 const DONT_FRAGMENT: u8 = 0x40;
 
@@ -112,4 +113,18 @@ pub(crate) fn set_flow_label(header: &mut [u8], flow_hash: u32) {
 /// Appends a UDP header without a checksum. `len` includes the header.
 pub fn write_udp(out: &mut Vec<u8>, source: u16, destination: u16, len: u16) {
     out.extend([source, destination, len, 0].into_iter().flat_map(u16::to_be_bytes));
+}
+
+impl Metadata {
+    pub(crate) fn ip_header(&self, protocol: u8) -> IpHeader {
+        let Self { source, destination, tos, ttl, .. } = *self;
+        IpHeader {
+            source,
+            destination,
+            protocol,
+            tos,
+            ttl,
+            dont_fragment: self.has(flags::DONT_FRAGMENT),
+        }
+    }
 }

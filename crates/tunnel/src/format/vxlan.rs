@@ -4,7 +4,7 @@ use flow::Narrow;
 use packet::layout::eth_type;
 
 use super::{ETHERNET, Payload, read32};
-use crate::{Metadata, flags};
+use crate::metadata::{Metadata, flags};
 
 const LEN: usize = 8;
 const HAS_POLICY: u8 = 0x80;

@@ -11,8 +11,8 @@ use flow::Narrow;
 use serde::{Deserialize, Serialize};
 
 use super::{ACK, FIN, RST, SYN, Scale, Segment, URG, latest, not_after};
-use crate::Timeout;
-use crate::protocol::{Arrival, Lifetime, Peer, Phase, Progress};
+use crate::protocol::{Arrival, Peer, Phase, Progress};
+use crate::timeouts::{Lifetime, Timeout};
 
 /// An acknowledgement may lag by its sender's window, or by this much if that is more.
 const MIN_ACK_LAG: u32 = 66_000;

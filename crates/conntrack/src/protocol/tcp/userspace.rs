@@ -3,8 +3,8 @@
 //! than was sent.
 
 use super::{ACK, FIN, PSH, RST, SYN, Segment, URG, latest, not_after};
-use crate::Timeout;
-use crate::protocol::{Arrival, Lifetime, Peer, Phase, Progress};
+use crate::protocol::{Arrival, Peer, Phase, Progress};
+use crate::timeouts::{Lifetime, Timeout};
 
 /// How far a number may be off when segments went by unseen: an unscaled window and a segment.
 const SLACK: u32 = 65_535 + 1500;

@@ -18,9 +18,10 @@ use takeover::{Descriptors, Registration};
 use tunnel::{Kind, Listener, Protocol, SourcePorts};
 
 use super::{open_socket, unspecified};
+use crate::error::Error;
 use crate::linux::sockopt;
 use crate::types::PortType;
-use crate::{Error, Link, Mac, Netdev, Receiver, Setting, Transmitter};
+use crate::{Link, Mac, Netdev, Receiver, Setting, Transmitter};
 use reader::Reader;
 pub use senders::Senders;
 use writer::Writer;

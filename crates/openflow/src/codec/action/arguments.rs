@@ -5,9 +5,10 @@ use flow::{Action, Narrow, Subfield, Version};
 
 use super::fields::{read_field, read_zeros, subfield, with_header, writable};
 use super::{nicira, standard};
+use crate::Result;
 use crate::check::ensure;
 use crate::codec::bytes::{Put, Reader};
-use crate::{Error, Result};
+use crate::error::Error;
 
 /// The size of an action's header.
 fn start(numbering: Numbering) -> usize {

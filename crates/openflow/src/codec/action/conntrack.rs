@@ -7,9 +7,10 @@ use flow::{Key, Narrow, Version};
 
 use super::fields::{pack, read_short_field, unpack, with_header};
 use super::{nicira, nx, read, write};
+use crate::Result;
 use crate::check::{Known, ensure};
 use crate::codec::bytes::{Put, Reader};
-use crate::{Error, Result};
+use crate::error::Error;
 
 const COMMIT: u16 = 1;
 const FORCE: u16 = 2;

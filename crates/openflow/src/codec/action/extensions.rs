@@ -5,9 +5,10 @@ use flow::{Controller, Field, Narrow, PacketInReason, PacketType, PortNo};
 
 use super::fields::{pack, read_short_field, unpack, with_header, writable};
 use super::{nicira, nx, with_bytes};
+use crate::Result;
 use crate::check::ensure;
 use crate::codec::bytes::{Put, Reader, padding};
-use crate::{Error, Result};
+use crate::error::Error;
 
 /// The properties of [`nx::CONTROLLER2`].
 mod controller_property {

@@ -6,10 +6,11 @@ use flow::slot::VLAN_PRESENT;
 use flow::{Action, Field, Narrow, SetField, Subfield, Tlv};
 
 use super::{nicira, nx, standard};
+use crate::Result;
 use crate::check::ensure;
 use crate::codec::bytes::{Put, Reader};
 use crate::codec::matching::oxm::{self, EntryHeader};
-use crate::{Error, Result};
+use crate::error::Error;
 
 pub fn read_field(body: &mut Reader) -> Result<Field> {
     let header = EntryHeader::read(body)?;

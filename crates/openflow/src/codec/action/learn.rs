@@ -7,7 +7,8 @@ use super::fields::{read_field, read_short_field, subfield, with_header, writabl
 use super::{nicira, nx, with_bytes};
 use crate::check::ensure;
 use crate::codec::bytes::{Put, Reader};
-use crate::{ALL_TABLES, Error, Result};
+use crate::error::Error;
+use crate::{ALL_TABLES, Result};
 
 const SEND_FLOW_REM: u16 = 1;
 const DELETE_LEARNED: u16 = 2;

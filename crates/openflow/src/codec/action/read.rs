@@ -11,7 +11,8 @@ use super::fields::{
 use super::{ONF_COPY_FIELD, arguments, conntrack, extensions, learn, nx, standard};
 use crate::check::{check_port, ensure};
 use crate::codec::bytes::Reader;
-use crate::{Error, Result, vendor};
+use crate::error::Error;
+use crate::{Result, vendor};
 
 /// Gathers on the stack, so that a rule costs one allocation of the exact size.
 type List = SmallVec<[Action; 8]>;

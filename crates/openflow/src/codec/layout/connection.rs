@@ -3,12 +3,13 @@
 use flow::Version::{V12, V14};
 use flow::Versions;
 
+use crate::Result;
 use crate::check::ensure;
 use crate::codec::bytes::{Put, Reader};
 use crate::codec::coder::{Coder, Side};
 use crate::codec::{Envelope, HEADER_LEN, Message, first_message};
+use crate::error::Error;
 use crate::model::*;
-use crate::{Error, Result};
 
 const VERSION_BITMAP: u16 = 1;
 

@@ -2,10 +2,11 @@
 
 use std::net::{IpAddr, Ipv6Addr};
 
+use crate::Result;
 use crate::check::ensure;
 use crate::codec::coder::{Coder, present};
+use crate::error::Error;
 use crate::model::*;
-use crate::{Error, Result};
 
 pub fn tlv_mod(c: &mut Coder, request: &mut TlvMod) -> Result<()> {
     c.choice::<u16, _>(&mut request.command, Error::NXTTMFC_BAD_COMMAND)?;

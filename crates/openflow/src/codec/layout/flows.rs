@@ -4,12 +4,13 @@ use flow::Version::{self, V10, V11, V12, V13, V14, V15};
 use flow::{Match, Narrow};
 
 use super::oxs::Statistics;
+use crate::Result;
 use crate::check::{check_actions, ensure};
 use crate::codec::coder::{Coder, Side};
 use crate::codec::matching::CookieFilter;
 use crate::codec::matching::Strictness::{Strict, Verbatim};
+use crate::error::Error;
 use crate::model::*;
-use crate::{Error, Result};
 
 /// Stands for "no new cookie" on the wire.
 const NO_COOKIE: u64 = u64::MAX;

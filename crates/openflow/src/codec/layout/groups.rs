@@ -8,8 +8,9 @@ use flow::{Field, PortNo};
 use crate::check::ensure;
 use crate::codec::coder::{Coder, EXPERIMENTER, Length, Side, present};
 use crate::codec::matching::oxm;
+use crate::error::Error;
 use crate::model::*;
-use crate::{Error, Result, vendor};
+use crate::{Result, vendor};
 
 const WEIGHT: u16 = 0;
 const WATCH_PORT: u16 = 1;

@@ -1,8 +1,9 @@
 //! Meters.
 
+use crate::Result;
 use crate::codec::coder::Coder;
+use crate::error::Error;
 use crate::model::*;
-use crate::{Error, Result};
 
 pub fn meter_mod(c: &mut Coder, mm: &mut MeterMod) -> Result<()> {
     c.choice::<u16, _>(&mut mm.command, Error::OFPMMFC_BAD_COMMAND)?;

@@ -3,10 +3,11 @@
 use flow::Match;
 use flow::Version::V13;
 
+use crate::Result;
 use crate::codec::coder::Coder;
 use crate::codec::matching::Strictness::{Strict, Verbatim};
+use crate::error::Error;
 use crate::model::*;
-use crate::{Error, Result};
 
 const ABBREVIATED: u16 = 4;
 const PAUSED: u16 = 5;

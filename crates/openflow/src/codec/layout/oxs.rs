@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use crate::codec::coder::{Coder, present};
-use crate::{Counts, Error, Result, UNKNOWN_COUNT};
+use crate::error::Error;
+use crate::{Counts, Result, UNKNOWN_COUNT};
 
 const BASIC_CLASS: u16 = 0x8002;
 const DURATION: u16 = 0;

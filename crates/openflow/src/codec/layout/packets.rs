@@ -3,12 +3,13 @@
 use flow::Version::{V10, V11, V12, V13, V15};
 use flow::{Field, Key, Match, Narrow, PortNo, Tlvs, slot};
 
+use crate::Result;
 use crate::codec::bytes::Reader;
 use crate::codec::coder::{Coder, Side, present};
 use crate::codec::matching::Strictness::{Loose, Strict};
 use crate::codec::matching::oxm;
+use crate::error::Error;
 use crate::model::*;
-use crate::{Error, Result};
 
 /// The subtype of `NXT_PACKET_IN`. The later extensions are made of properties.
 const PACKET_IN: u32 = 17;

@@ -4,8 +4,9 @@ use flow::Version::{V10, V11, V12, V13, V14, V15};
 use flow::{Narrow, PortNo};
 
 use crate::codec::coder::{Coder, EXPERIMENTER, present};
+use crate::error::Error;
 use crate::model::*;
-use crate::{Error, Result, vendor};
+use crate::{Result, vendor};
 
 /// The type of the property that describes an Ethernet port.
 const ETHERNET: u16 = 0;

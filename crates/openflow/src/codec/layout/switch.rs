@@ -3,9 +3,10 @@
 use flow::Version::{V10, V11, V12, V13};
 
 use super::ports;
+use crate::Result;
 use crate::codec::coder::Coder;
+use crate::error::Error;
 use crate::model::*;
-use crate::{Error, Result};
 
 pub fn features(c: &mut Coder, features: &mut Features) -> Result<()> {
     c.number(&mut features.datapath_id)?;

@@ -4,10 +4,11 @@ use flow::Field::{self, *};
 use flow::Narrow;
 use flow::Version::{V10, V11, V12, V13, V14, V15};
 
+use crate::Result;
 use crate::codec::coder::{Coder, Side, present};
 use crate::codec::matching::oxm::{self, EntryHeader};
+use crate::error::Error;
 use crate::model::*;
-use crate::{Error, Result};
 
 const MISS: u32 = 3;
 

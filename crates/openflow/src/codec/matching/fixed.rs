@@ -3,9 +3,10 @@
 use flow::slot::{self, VLAN_PRESENT};
 use flow::{Field, Match, Narrow};
 
+use crate::Result;
 use crate::check::ensure;
 use crate::codec::bytes::Reader;
-use crate::{Error, Result};
+use crate::error::Error;
 use Wildcard::{Bit, InvertedMask, Prefix};
 
 const NO_VLAN: u16 = 0xffff;

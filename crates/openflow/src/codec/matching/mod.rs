@@ -8,7 +8,8 @@ use flow::{Match, Version};
 
 use super::bytes::{Put, Reader};
 use super::coder::{Coder, Length, Side};
-use crate::{Error, Result};
+use crate::Result;
+use crate::error::Error;
 use fixed::FixedMatch;
 pub use oxm::{CookieFilter, Strictness};
 

@@ -6,9 +6,10 @@ use flow::field::Code;
 use flow::slot::{self, VLAN_PRESENT};
 use flow::{Field, Match, Narrow, Prerequisite, Tlv, Version, Wide};
 
+use crate::Result;
 use crate::check::ensure;
 use crate::codec::bytes::{Put, Reader};
-use crate::{Error, Result};
+use crate::error::Error;
 
 /// Class and number of the pseudo-field by which Nicira messages filter on cookies.
 pub const COOKIE: (u16, u8) = (1, 30);

@@ -6,8 +6,8 @@ use flow::text::{Names, Result, pairs, parse_integer, parse_number};
 use flow::{Field, Version, parse_error};
 
 use super::{Parsed, parse_selector};
-use crate::Formats;
 use crate::model::*;
+use crate::protocol::Formats;
 
 /// Reads what follows `watch:`: a selector, among whose terms are the flags to clear.
 pub fn parse_monitor_request(text: &str, names: &Names) -> Result<Parsed<MonitorRequest>> {

@@ -4,9 +4,11 @@ use flow::text::{Names, Result, pairs, parse_instructions, parse_match_term, par
 use flow::{Action, Field, Match, Narrow, PacketType, Version, parse_error, slot};
 
 use super::{Parsed, action_formats, first_word, split_actions};
-use crate::check::ensure;
+use crate::check::{check_actions, ensure};
 use crate::codec::{FixedMatch, normalize_aloud};
-use crate::{ALL_TABLES, Error, FlowCommand, FlowFlags, FlowMod, Formats, Selector, check_actions};
+use crate::error::Error;
+use crate::protocol::Formats;
+use crate::{ALL_TABLES, FlowCommand, FlowFlags, FlowMod, Selector};
 
 /// Each flag's name, and the first version that has it.
 pub(in crate::text) const FLAGS: [(&str, FlowFlags, Version); 5] = [

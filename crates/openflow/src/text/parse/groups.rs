@@ -4,8 +4,8 @@ use flow::text::{Names, Result, pairs, parse_actions, parse_number, parse_value}
 use flow::{Field, PortNo, Version, parse_error};
 
 use super::{Parsed, action_formats, first_word};
-use crate::Formats;
 use crate::model::*;
+use crate::protocol::Formats;
 use GroupCommand::{Add, AddOrModify, Delete, InsertBucket, Modify, RemoveBucket};
 
 /// Marks a bucket whose id is not given.

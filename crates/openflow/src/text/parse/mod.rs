@@ -16,7 +16,8 @@ pub use flows::{parse_flow_mod, parse_selector};
 pub use groups::parse_group_mod;
 pub use meters::parse_meter_mod;
 
-use crate::{Change, Formats, NO_BUFFER, PacketOut};
+use crate::protocol::Formats;
+use crate::{Change, NO_BUFFER, PacketOut};
 
 /// A request, and the formats that can carry it without loss.
 #[derive(Clone, Debug)]

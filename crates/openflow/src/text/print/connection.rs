@@ -5,10 +5,12 @@ use std::fmt;
 use flow::text::Hex;
 use flow::{PacketInReason, Version};
 
-use super::{Page, Printer, flag_names, hex_dump, words};
+use super::{Page, Printer, flag_names, words};
 use crate::abilities::action_names;
+use crate::codec::Envelope;
+use crate::error::Error;
+use crate::hex::hex_dump;
 use crate::model::*;
-use crate::{Envelope, Error};
 
 impl Page<'_> {
     pub(super) fn hello(&mut self, hello: &Hello) -> fmt::Result {

@@ -5,7 +5,8 @@ use std::fmt::{self, Display};
 use flow::text::{ActionsText, MatchText, Names};
 use flow::{Key, Match, Narrow, PackedMatch, PacketType, PortNo, Tlvs, Version, slot};
 
-use super::{Page, Printer, count, hex_dump, seconds};
+use super::{Page, Printer, count, seconds};
+use crate::hex::hex_dump;
 use crate::model::*;
 use crate::text::parse::flows::FLAGS;
 

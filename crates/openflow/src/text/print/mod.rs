@@ -14,7 +14,10 @@ use std::time::Duration;
 use flow::text::Names;
 use flow::{PacketType, Version};
 
-use crate::{Envelope, Error, HEADER_LEN, Header, Message, UNKNOWN_COUNT};
+use crate::UNKNOWN_COUNT;
+use crate::codec::{Envelope, HEADER_LEN, Header, Message};
+use crate::error::Error;
+use crate::hex::hex_dump;
 pub use flows::rule_summary;
 
 /// How to print messages.
@@ -212,21 +215,6 @@ impl<'a> Page<'a> {
             | MeterFeaturesRequest => Ok(()),
         }
     }
-}
-
-/// Sixteen bytes a line, after their offset and perhaps before their ASCII.
-pub fn hex_dump(bytes: &[u8], with_ascii: bool) -> String {
-    let line = |(index, row): (usize, &[u8])| {
-        let byte = |(at, byte)| format!("{byte:02x}{}", if at == 7 { '-' } else { ' ' });
-        let hex: String = row.iter().enumerate().map(byte).collect();
-        let shown = |byte: &u8| if (32..127).contains(byte) { char::from(*byte) } else { '.' };
-        let ascii: String = row.iter().map(shown).collect();
-        match with_ascii {
-            true => format!("{:08x}  {hex:48}|{ascii:16}|\n", 16 * index),
-            false => format!("{:08x}  {}\n", 16 * index, hex.trim_end_matches([' ', '-'])),
-        }
-    };
-    bytes.chunks(16).enumerate().map(line).collect()
 }
 
 /// Seconds, with three decimals if they are enough.

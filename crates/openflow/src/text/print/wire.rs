@@ -8,9 +8,9 @@ use flow::text::{ActionsText, Hex, Mac};
 use flow::{Narrow, PortNo, Version};
 
 use super::Page;
-use crate::codec::{Reader, parts};
+use crate::codec::{Envelope, Reader, parts};
+use crate::error::Error;
 use crate::text::entries_text;
-use crate::{Envelope, Error};
 
 impl Page<'_> {
     /// The match of a flow-mod as it was sent, for the formats of OpenFlow 1.0.

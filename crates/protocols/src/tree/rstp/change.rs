@@ -2,26 +2,9 @@
 
 use std::mem;
 
-use serde::{Deserialize, Serialize};
-
-use super::port::Port;
+use super::port::{Change, Port};
 use super::{Bridge, ticks};
 use crate::tree::{Role, State, Times};
-
-#[derive(Default, Serialize, Deserialize)]
-pub struct Change {
-    /// The port may have learned addresses.
-    has_learned: bool,
-    /// It joins this bridge to another one.
-    is_active: bool,
-    /// These three came from the link.
-    pub is_notified: bool,
-    pub is_announced: bool,
-    pub is_acknowledged: bool,
-    /// Another port has had news.
-    pub must_propagate: bool,
-    pub owes_ack: bool,
-}
 
 impl Bridge {
     /// Returns whether any port has news for the others.

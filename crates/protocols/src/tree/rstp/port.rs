@@ -4,7 +4,6 @@ use std::mem;
 
 use serde::{Deserialize, Serialize};
 
-use super::change::Change;
 use super::{Ticks, ticks};
 use crate::tree::wire::{Message, flag};
 use crate::tree::{Bpdu, BridgeId, PortSettings, Protocol, Role, State, Times, Vector};
@@ -250,4 +249,19 @@ impl Port {
         (self.timers.sent, self.timers.hello) = (self.timers.sent + 1, ticks(times.hello));
         Some(bpdu)
     }
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Change {
+    /// The port may have learned addresses.
+    pub has_learned: bool,
+    /// It joins this bridge to another one.
+    pub is_active: bool,
+    /// These three came from the link.
+    pub is_notified: bool,
+    pub is_announced: bool,
+    pub is_acknowledged: bool,
+    /// Another port has had news.
+    pub must_propagate: bool,
+    pub owes_ack: bool,
 }

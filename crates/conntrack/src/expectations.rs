@@ -6,7 +6,9 @@ use dashmap::{DashMap, Entry};
 use flow::action::NatSide;
 use serde::{Deserialize, Serialize};
 
-use crate::{Connection, Millis, Tuple};
+use crate::Millis;
+use crate::connection::Connection;
+use crate::tuple::Tuple;
 
 const MAX_EXPECTATIONS: usize = 65_536;
 /// A full table is searched for expired entries no more often than this.

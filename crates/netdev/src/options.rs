@@ -1,0 +1,54 @@
+//! A port's options.
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+
+use crate::error::Error;
+
+/// Settings of the whole switch that some port types get among their options.
+pub mod inherited {
+    pub const PER_PORT_MEMORY: &str = "per-port-memory";
+    /// The folder for vhost-user sockets.
+    pub const SOCKET_FOLDER: &str = "vhost-sock-dir";
+}
+
+/// An interface's `options` column.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Options(pub BTreeMap<String, String>);
+
+impl Options {
+    pub(crate) fn text(&self, key: &str) -> Option<&str> {
+        self.0.get(key).map(String::as_str)
+    }
+
+    pub(crate) fn number(
+        &self,
+        key: &str,
+        range: RangeInclusive<u32>,
+    ) -> Result<Option<u32>, Error> {
+        let parse = |text: &str| {
+            let number = text.parse().ok().filter(|number| range.contains(number));
+            let (low, high) = (range.start(), range.end());
+            number.ok_or_else(|| self.invalid(key, &format!("a number from {low} to {high}")))
+        };
+        self.text(key).map(parse).transpose()
+    }
+
+    pub(crate) fn flag(&self, key: &str) -> Result<Option<bool>, Error> {
+        let parse = |text: &str| {
+            text.to_ascii_lowercase().parse().map_err(|_| self.invalid(key, "true or false"))
+        };
+        self.text(key).map(parse).transpose()
+    }
+
+    pub(crate) fn invalid(&self, key: &str, expected: &str) -> Error {
+        let value = self.text(key).unwrap_or_default();
+        Error::new(format!("options:{key}={value} is invalid")).remedy(format!("use {expected}"))
+    }
+}
+
+impl<K: Into<String>, V: Into<String>> FromIterator<(K, V)> for Options {
+    fn from_iter<I: IntoIterator<Item = (K, V)>>(pairs: I) -> Self {
+        Self(pairs.into_iter().map(|(key, value)| (key.into(), value.into())).collect())
+    }
+}

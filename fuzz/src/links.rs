@@ -61,8 +61,8 @@ impl Machines {
         for tree in &mut self.trees {
             tree::Bpdu::parse(frame).map(|it| tree.receive(port, it, now));
         }
-        for news in snooping::parse(frame).into_iter().flatten() {
-            self.snooping.hear(port, 0, news, now);
+        for update in snooping::parse(frame).into_iter().flatten() {
+            self.snooping.learn(port, 0, update, now);
         }
     }
 

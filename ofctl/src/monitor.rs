@@ -6,20 +6,21 @@ use runtime::daemon::Daemon;
 
 use crate::context::Context;
 use crate::session::{Session, xid_of};
-use crate::watcher::{Duties, watch};
+use crate::watcher::{AutoReplies, watch};
 use crate::{Result, settings};
 
 pub fn monitor(context: &Context, arguments: &[String]) -> Result {
     let daemon = Daemon::start(&context.options.daemon, "ovs-ofctl")?;
     let printer = context.printer(&arguments[0], 2)?;
     let mut session = Session::open(context, &arguments[0])?;
-    let (mut duties, mut watches) = (Duties { answers_echoes: true, resumes: false }, Vec::new());
+    let (mut auto_replies, mut watches) =
+        (AutoReplies { answers_echoes: true, resumes: false }, Vec::new());
     for argument in &arguments[1..] {
         match argument.strip_prefix("watch:") {
             Some(text) => watches
                 .push(context.parse(&arguments[0], |names| parse_monitor_request(text, names))?),
             None if argument == "resume" => {
-                duties.resumes = true;
+                auto_replies.resumes = true;
                 // Only a connection with a miss length hears of paused packets.
                 configure(&mut session, &u16::MAX.to_string())?;
             }
@@ -38,7 +39,7 @@ pub fn monitor(context: &Context, arguments: &[String]) -> Result {
             .exchange(&request, |reply| reply.header.xid == xid_of(&request) && !reply.more)?;
         received.iter().for_each(|message| runtime::print(&printer.message(message)));
     }
-    watch(context, daemon, session, printer, duties)
+    watch(context, daemon, session, printer, auto_replies)
 }
 
 fn configure(session: &mut Session, argument: &str) -> Result {
@@ -71,7 +72,7 @@ pub fn snoop(context: &Context, arguments: &[String]) -> Result {
         daemon,
         Session::open_socket(context, &arguments[0], "snoop")?,
         printer,
-        Duties::default(),
+        AutoReplies::default(),
     )
 }
 

@@ -4,7 +4,7 @@ use std::io::IsTerminal;
 use std::time::{Duration, Instant};
 
 /// Work that is over sooner than this shows nothing.
-const PATIENCE: Duration = Duration::from_millis(500);
+const SHOW_AFTER: Duration = Duration::from_millis(500);
 const REFRESH: Duration = Duration::from_millis(100);
 const WIDTH: usize = 30;
 const CLEAR_LINE: &str = "\r\x1b[K";
@@ -21,7 +21,7 @@ pub struct Progress {
 
 impl Progress {
     pub fn new(label: &'static str, total: usize) -> Self {
-        let due = std::io::stderr().is_terminal().then(|| Instant::now() + PATIENCE);
+        let due = std::io::stderr().is_terminal().then(|| Instant::now() + SHOW_AFTER);
         Self { label, total, done: 0, due, is_shown: false }
     }
 

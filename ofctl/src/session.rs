@@ -35,14 +35,14 @@ pub fn errors(mut messages: Vec<Vec<u8>>) -> Vec<Vec<u8>> {
 }
 
 /// The receiving half of a connection.
-pub struct Inbox {
+pub struct ReadSide {
     stream: ReadHalf<Stream>,
     bytes: Vec<u8>,
     /// How many of `bytes` have been handed out.
     taken: usize,
 }
 
-impl Inbox {
+impl ReadSide {
     /// The next message. Cancel-safe.
     pub async fn next(&mut self) -> io::Result<Vec<u8>> {
         loop {
@@ -62,9 +62,9 @@ impl Inbox {
 }
 
 /// The sending half of a connection.
-pub struct Outbox(WriteHalf<Stream>);
+pub struct WriteSide(WriteHalf<Stream>);
 
-impl Outbox {
+impl WriteSide {
     pub async fn send(&mut self, bytes: &[u8]) -> io::Result<()> {
         self.0.write_all(bytes).await?;
         self.0.flush().await
@@ -78,8 +78,8 @@ pub struct Session<'a> {
     /// As a connection method.
     target: String,
     pub protocol: Protocol,
-    pub inbox: Inbox,
-    pub outbox: Outbox,
+    pub read_side: ReadSide,
+    pub write_side: WriteSide,
     pub runtime: Runtime,
 }
 
@@ -150,10 +150,11 @@ impl<'a> Session<'a> {
                 false => format!("{switch}: failed to open socket ({})", describe(&error)),
             })?;
         let (reading, writing) = tokio::io::split(stream);
-        let (inbox, outbox) =
-            (Inbox { stream: reading, bytes: Vec::new(), taken: 0 }, Outbox(writing));
+        let (read_side, write_side) =
+            (ReadSide { stream: reading, bytes: Vec::new(), taken: 0 }, WriteSide(writing));
         let protocol = Protocol::new(context.versions().iter().next_back().unwrap_or(Version::V10));
-        let mut session = Self { context, switch, target, protocol, inbox, outbox, runtime };
+        let mut session =
+            Self { context, switch, target, protocol, read_side, write_side, runtime };
         session.greet().map(|()| session)
     }
 
@@ -207,12 +208,12 @@ impl<'a> Session<'a> {
         bytes: &[u8],
         is_last: impl Fn(&Envelope) -> bool,
     ) -> Result<Vec<Vec<u8>>> {
-        let Self { inbox, outbox, runtime, .. } = self;
+        let Self { read_side, write_side, runtime, .. } = self;
         // Both at once: a switch whose errors are not read stops reading requests.
         let receive = async {
             let mut received = Vec::new();
             loop {
-                let message = inbox.next().await?;
+                let message = read_side.next().await?;
                 let is_done = Envelope::open(&message).is_ok_and(|envelope| is_last(&envelope));
                 received.push(message);
                 if is_done {
@@ -220,7 +221,7 @@ impl<'a> Session<'a> {
                 }
             }
         };
-        let result = runtime.block_on(async { tokio::try_join!(outbox.send(bytes), receive) });
+        let result = runtime.block_on(async { tokio::try_join!(write_side.send(bytes), receive) });
         result.map(|((), received)| received).map_err(|error| self.broken(&describe(&error)))
     }
 
@@ -278,15 +279,15 @@ impl<'a> Session<'a> {
 
     /// Sends requests that have no replies, and returns the errors that arrive meanwhile.
     pub fn stream(&mut self, requests: &[u8]) -> Result<Vec<Vec<u8>>> {
-        let (Self { inbox, outbox, runtime, .. }, mut received) = (&mut *self, Vec::new());
+        let (Self { read_side, write_side, runtime, .. }, mut received) = (&mut *self, Vec::new());
         let receive = async {
             loop {
-                received.push(inbox.next().await?);
+                received.push(read_side.next().await?);
             }
         };
         let result = runtime.block_on(async {
             tokio::select! {
-                result = outbox.send(requests) => result,
+                result = write_side.send(requests) => result,
                 result = receive => result,
             }
         });

@@ -15,13 +15,13 @@ use tokio::task::LocalSet;
 use transport::Listeners;
 
 use crate::context::Context;
-use crate::session::{Inbox, Outbox, Session, decode, xid_of};
+use crate::session::{ReadSide, Session, WriteSide, decode, xid_of};
 use crate::{Failure, Result};
 
 type Answer = std::result::Result<(), String>;
 
 /// An appctl command, with where its answer goes.
-struct Order {
+struct ControlRequest {
     name: &'static str,
     arguments: Vec<String>,
     answer: oneshot::Sender<Answer>,
@@ -40,7 +40,7 @@ const ORDERS: [(&str, &str, usize, usize); 7] = [
 
 /// What is done for the switch, besides listening.
 #[derive(Clone, Copy, Default)]
-pub struct Duties {
+pub struct AutoReplies {
     pub answers_echoes: bool,
     /// Paused packets are sent back to go on.
     pub resumes: bool,
@@ -57,16 +57,16 @@ pub fn watch(
     mut daemon: Daemon,
     session: Session,
     printer: Printer,
-    duties: Duties,
+    auto_replies: AutoReplies,
 ) -> Result {
-    let Session { inbox, outbox, protocol, runtime, .. } = session;
+    let Session { read_side, write_side, protocol, runtime, .. } = session;
     let watcher = Watcher {
         context,
         printer,
         protocol,
-        outbox,
+        write_side,
         output: None,
-        duties,
+        auto_replies,
         is_blocked: false,
         barrier: None,
     };
@@ -78,20 +78,20 @@ pub fn watch(
         let termination = daemon::termination()?;
         daemon.ready_keeping_output();
         tokio::select! {
-            result = watcher.run(inbox, orders, daemon) => result,
+            result = watcher.run(read_side, orders, daemon) => result,
             _ = termination => Ok(()),
         }
     })
 }
 
-fn commands() -> (Commands, mpsc::Receiver<Order>) {
+fn commands() -> (Commands, mpsc::Receiver<ControlRequest>) {
     let (commands, (sender, orders)) = (Commands::default(), mpsc::channel(1));
     for (name, usage, least, most) in ORDERS {
         let sender = sender.clone();
         commands.add_async(name, usage, least..=most, move |arguments| {
             let (sender, (answer, answered)) = (sender.clone(), oneshot::channel());
             async move {
-                _ = sender.send(Order { name, arguments, answer }).await;
+                _ = sender.send(ControlRequest { name, arguments, answer }).await;
                 answered.await.unwrap_or(Err("the connection has ended".into()))
             }
         });
@@ -103,10 +103,10 @@ struct Watcher<'a> {
     context: &'a Context<'a>,
     printer: Printer<'a>,
     protocol: Protocol,
-    outbox: Outbox,
+    write_side: WriteSide,
     /// In place of standard error.
     output: Option<File>,
-    duties: Duties,
+    auto_replies: AutoReplies,
     is_blocked: bool,
     /// Who waits for the next barrier reply.
     barrier: Option<oneshot::Sender<Answer>>,
@@ -115,14 +115,14 @@ struct Watcher<'a> {
 impl Watcher<'_> {
     async fn run(
         mut self,
-        mut inbox: Inbox,
-        mut orders: mpsc::Receiver<Order>,
+        mut read_side: ReadSide,
+        mut orders: mpsc::Receiver<ControlRequest>,
         daemon: Daemon,
     ) -> Result {
         loop {
             tokio::select! {
                 biased;
-                message = inbox.next(), if !self.is_blocked => {
+                message = read_side.next(), if !self.is_blocked => {
                     let message = message.map_err(|error| self.report_end(&error))?;
                     self.receive(&message).await?;
                 }
@@ -168,24 +168,24 @@ impl Watcher<'_> {
         self.print("", self.printer.verbosity, message)?;
         match decode(message) {
             Ok(Message::BarrierReply) => _ = self.barrier.take().map(|waiter| waiter.send(Ok(()))),
-            Ok(Message::EchoRequest(payload)) if self.duties.answers_echoes => {
+            Ok(Message::EchoRequest(payload)) if self.auto_replies.answers_echoes => {
                 let reply = Message::EchoReply(payload).to_bytes(self.protocol, xid_of(message))?;
-                self.outbox.send(&reply).await?;
+                self.write_side.send(&reply).await?;
             }
             Ok(Message::PacketIn(paused))
-                if self.duties.resumes && !paused.continuation.is_empty() =>
+                if self.auto_replies.resumes && !paused.continuation.is_empty() =>
             {
                 let bytes =
                     Message::Resume(paused).to_bytes(self.protocol, self.context.next_xid())?;
                 self.print("send: ", self.printer.verbosity, &bytes)?;
-                self.outbox.send(&bytes).await?;
+                self.write_side.send(&bytes).await?;
             }
             _ => {}
         }
         Ok(())
     }
 
-    async fn obey(&mut self, Order { name, arguments, answer }: Order) {
+    async fn obey(&mut self, ControlRequest { name, arguments, answer }: ControlRequest) {
         let result = match name {
             "ofctl/barrier" if self.barrier.is_some() => {
                 Err("already waiting for barrier reply".into())
@@ -230,6 +230,6 @@ impl Watcher<'_> {
     async fn send_bytes(&mut self, bytes: &[u8], is_shown: bool) -> Answer {
         let shown =
             if is_shown { self.print("send: ", self.context.options.more, bytes) } else { Ok(()) };
-        shown.and(self.outbox.send(bytes).await).map_err(|error| transport::describe(&error))
+        shown.and(self.write_side.send(bytes).await).map_err(|error| transport::describe(&error))
     }
 }

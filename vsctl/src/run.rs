@@ -166,5 +166,5 @@ fn report_failures(results: &[Value]) {
     if !lines.is_empty() {
         lines.push(format!("The default log directory is \"{}\".", runtime::dirs::log().display()));
     }
-    lines.into_iter().for_each(runtime::tell);
+    lines.into_iter().for_each(runtime::print_message);
 }

@@ -25,7 +25,7 @@ pub struct Connection {
     pub(crate) extra: Option<Box<Extra>>,
 }
 
-/// What few connections need.
+/// State that few connections need, kept in a box so that the others stay small.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Extra {
     pub parent: Option<Tuple>,

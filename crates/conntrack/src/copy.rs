@@ -107,7 +107,8 @@ impl Conntrack {
             return Some(());
         }
         if table.insert(&connection, now).is_err() {
-            // What is in the way has gone from the source, and a later record will say so.
+            // A connection here with the same tuple has ended in the source; the record of that has
+            // just not arrived yet.
             for tuple in [connection.original, connection.reply()] {
                 table.lookup(&tuple, now).iter_mut().for_each(|found| found.connection.end());
             }

@@ -24,7 +24,7 @@ pub(crate) struct Headers {
 }
 
 #[derive(Clone, Copy)]
-pub(crate) enum Unfit {
+pub(crate) enum Untrackable {
     Invalid,
     Fragment,
 }
@@ -87,12 +87,12 @@ fn with_ports(tuple: Tuple, segment: &[u8]) -> Option<Tuple> {
 
 impl Headers {
     #[inline(always)]
-    pub fn parse(packet: &Packet, zone: u16) -> Result<Self, Unfit> {
-        let (network, ip, ipv6) = network(packet.data()).ok_or(Unfit::Invalid)?;
+    pub fn parse(packet: &Packet, zone: u16) -> Result<Self, Untrackable> {
+        let (network, ip, ipv6) = network(packet.data()).ok_or(Untrackable::Invalid)?;
         if ip.fragment != Fragment::No {
-            return Err(Unfit::Fragment);
+            return Err(Untrackable::Fragment);
         }
-        Self::parse_whole(packet, network, &ip, ipv6, zone).ok_or(Unfit::Invalid)
+        Self::parse_whole(packet, network, &ip, ipv6, zone).ok_or(Untrackable::Invalid)
     }
 
     #[inline(always)]

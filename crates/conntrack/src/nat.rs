@@ -33,22 +33,22 @@ pub(crate) fn state(side: NatSide) -> u8 {
 
 /// A range of numbers, entered at some point and left where it wraps around to that point.
 #[derive(Clone, Copy)]
-struct Ring {
+struct CyclicRange {
     first: u128,
     len: u128,
     start: u128,
 }
 
-impl Ring {
+impl CyclicRange {
     fn new(range: RangeInclusive<u128>, start: u128) -> Self {
         let len = range.end().saturating_sub(*range.start()).saturating_add(1);
         Self { first: *range.start(), len, start: start % len }
     }
 
-    /// Entered at `preferred` if that is in the range, and otherwise as `luck` says.
-    fn of_ports(range: &RangeInclusive<u16>, preferred: Option<u16>, luck: u64) -> Self {
+    /// Entered at `preferred` if that is in the range, and otherwise as `entropy` says.
+    fn of_ports(range: &RangeInclusive<u16>, preferred: Option<u16>, entropy: u64) -> Self {
         let preferred = preferred.filter(|port| range.contains(port));
-        let start = preferred.map_or(luck, |port| (port - range.start()).into());
+        let start = preferred.map_or(entropy, |port| (port - range.start()).into());
         Self::new((*range.start()).into()..=(*range.end()).into(), start.into())
     }
 
@@ -57,7 +57,7 @@ impl Ring {
     }
 }
 
-/// A port that is replaced keeps its privilege.
+/// The ports that may replace `port`: as in Linux, a privileged port is replaced only by another.
 fn ports_like(port: u16) -> RangeInclusive<u16> {
     match port {
         0..512 => 1..=511,
@@ -66,12 +66,12 @@ fn ports_like(port: u16) -> RangeInclusive<u16> {
     }
 }
 
-/// Otherwise the packet keeps its address, and at most its port changes.
+/// Whether the action names addresses to translate to. If not, at most the packet's port changes.
 fn has_addresses(nat: &Nat) -> bool {
     nat.addresses.is_some_and(|(low, _)| !low.is_unspecified())
 }
 
-fn address_ring(nat: &Nat, side: NatSide, original: &Tuple) -> Ring {
+fn address_ring(nat: &Nat, side: NatSide, original: &Tuple) -> CyclicRange {
     let number = |address: IpAddr| u128::from(Address::from(address));
     let usable = |(low, _): &(IpAddr, IpAddr)| has_addresses(nat) && low.is_ipv6() == original.ipv6;
     let own = u128::from(original.address(side));
@@ -79,18 +79,19 @@ fn address_ring(nat: &Nat, side: NatSide, original: &Tuple) -> Ring {
         nat.addresses.filter(usable).map_or(own..=own, |(low, high)| number(low)..=number(high));
     let destination = if nat.persistent { Address::default() } else { original.destination };
     let hosts = Tuple { source: original.source, destination, ..Tuple::default() };
-    Ring::new(range, Hasher::STABLE.hash(&hosts).into())
+    CyclicRange::new(range, Hasher::STABLE.hash(&hosts).into())
 }
 
-/// A step that comes to each of `len` places once before it repeats.
-fn stride(len: u64, luck: u64) -> u64 {
+/// A step that is coprime to `len`, so that it visits each of `len` positions once before it
+/// repeats.
+fn stride(len: u64, entropy: u64) -> u64 {
     let gcd = |mut a: u64, mut b: u64| {
         while b != 0 {
             (a, b) = (b, a % b);
         }
         a
     };
-    (luck % len..).find(|step| gcd(*step, len) == 1).unwrap_or(1)
+    (entropy % len..).find(|step| gcd(*step, len) == 1).unwrap_or(1)
 }
 
 /// The tuples that a new connection could be translated to, best first.
@@ -103,26 +104,30 @@ pub(crate) fn candidates(
     original: Tuple,
 ) -> impl Iterator<Item = Tuple> + use<> {
     let addresses = address_ring(nat, side, &original);
-    let luck = if nat.random { fastrand::u64(..) } else { Hasher::STABLE.hash(&original) };
+    let entropy = if nat.random { fastrand::u64(..) } else { Hasher::STABLE.hash(&original) };
     let keep = |port: u16| Some(port).filter(|_| !nat.random && !nat.hash);
-    let only = |port: u16| Ring::of_ports(&(port..=port), None, 0);
+    let only = |port: u16| CyclicRange::of_ports(&(port..=port), None, 0);
     let (own_source, own_destination) = (original.source_port, original.destination_port);
     let given = nat.ports.filter(|_| original.has_ports()).map(|(low, high)| low..=high);
     let (sources, destinations) = match (side, &given) {
         (NatSide::Source, Some(range)) => {
-            (Ring::of_ports(range, keep(own_source), luck), only(own_destination))
+            (CyclicRange::of_ports(range, keep(own_source), entropy), only(own_destination))
         }
         (NatSide::Destination, Some(range)) => (
-            Ring::of_ports(&ports_like(own_source), Some(own_source), luck),
-            Ring::of_ports(range, keep(own_destination), luck),
+            CyclicRange::of_ports(&ports_like(own_source), Some(own_source), entropy),
+            CyclicRange::of_ports(range, keep(own_destination), entropy),
         ),
-        _ if original.is_icmp() => {
-            (Ring::of_ports(&(0..=u16::MAX), Some(own_source), luck), only(own_destination))
-        }
+        _ if original.is_icmp() => (
+            CyclicRange::of_ports(&(0..=u16::MAX), Some(own_source), entropy),
+            only(own_destination),
+        ),
         _ if original.has_ports() => {
             let preferred =
                 keep(own_source).or((side == NatSide::Destination).then_some(own_source));
-            (Ring::of_ports(&ports_like(own_source), preferred, luck), only(own_destination))
+            (
+                CyclicRange::of_ports(&ports_like(own_source), preferred, entropy),
+                only(own_destination),
+            )
         }
         _ => (only(0), only(0)),
     };
@@ -135,14 +140,15 @@ pub(crate) fn candidates(
         let round = step / turn;
         // With a range of destination ports, another of those comes before another source port.
         let (nth_source, nth_destination) = (step / destinations.len, step % destinations.len);
-        let scatter = |ring: &Ring, nth: u128| match attempt {
-            0 => ring.at(0).narrow::<u16>(),
-            _ => ring
-                .at(u128::from(luck >> 8)
-                    + nth * u128::from(stride(ring.len.narrow::<u64>(), luck >> 32)))
+        let scatter = |cycle: &CyclicRange, nth: u128| match attempt {
+            0 => cycle.at(0).narrow::<u16>(),
+            _ => cycle
+                .at(u128::from(entropy >> 8)
+                    + nth * u128::from(stride(cycle.len.narrow::<u64>(), entropy >> 32)))
                 .narrow::<u16>(),
         };
-        // The packet's own source port comes first even where a replacement could not be like it.
+        // The packet's own source port is tried first, even if it is outside the range that
+        // replacements come from.
         let keeps_source = match side {
             NatSide::Source => attempt == 0 && given.is_none() && keeps_port,
             NatSide::Destination => attempt == 0 || nth_source == 0,

@@ -93,14 +93,14 @@ impl Policies {
     }
 
     #[inline]
-    pub(crate) fn load(&self) -> InForce {
-        InForce(self.0.load())
+    pub(crate) fn load(&self) -> PolicySnapshot {
+        PolicySnapshot(self.0.load())
     }
 }
 
-pub(crate) struct InForce(Guard<Arc<ByZone>>);
+pub(crate) struct PolicySnapshot(Guard<Arc<ByZone>>);
 
-impl InForce {
+impl PolicySnapshot {
     /// None if the connection keeps the time that it has.
     #[inline(always)]
     pub fn seconds(&self, zone: u16, dialect: Dialect, lifetime: Lifetime) -> Option<u32> {

@@ -8,19 +8,19 @@ use packet::{BATCH, DropReason, Packet};
 use crate::connection::{Connection, Extra, Role};
 use crate::dialect::Dialect;
 use crate::expectations::Expectation;
-use crate::headers::{Headers, Unfit};
+use crate::headers::{Headers, Untrackable};
 use crate::protocol::{Arrival, Progress, State};
 use crate::request::{Request, Tracked, Verdict};
 use crate::table::{Found, Refusal, Table};
-use crate::timeouts::{InForce, Lifetime};
+use crate::timeouts::{Lifetime, PolicySnapshot};
 use crate::{Conntrack, Millis, nat};
 
-/// What holds for all packets of a batch.
+/// What all packets of a batch share: the table, the timeouts and the time.
 pub(crate) struct Tracker<'a> {
     pub conntrack: &'a Conntrack,
     pub now: Millis,
     table: &'a Table,
-    policies: InForce,
+    policies: PolicySnapshot,
     liberal: bool,
 }
 
@@ -43,7 +43,7 @@ impl Conntrack {
         let mut parsed = ArrayVec::<_, BATCH>::new();
         for (lane, packet) in packets.iter().enumerate() {
             let headers = match Headers::parse(packet, request(lane).zone) {
-                Err(Unfit::Fragment) => break,
+                Err(Untrackable::Fragment) => break,
                 other => other.ok(),
             };
             parsed.push(headers.map(|headers| {
@@ -182,7 +182,8 @@ impl<'a> Tracker<'a> {
             related = if extra.parent.is_some() { ct_state::RELATED } else { 0 };
             arrival.ack_shift = extra.shifts[usize::from(!role.reply)].of_acknowledgement(segment);
             if role.translated && extra.shifts.iter().any(|shift| shift.exists()) {
-                // Its numbers have been moved, and it was judged before that.
+                // The packet's sequence numbers were adjusted in an earlier pass, which checked
+                // them first.
                 return Some(ct_state::ESTABLISHED | direction | related);
             }
             pending = extra.pending_syn.take();

@@ -17,7 +17,7 @@ pub enum Scope {
     Tuples(Vec<Tuple>),
 }
 
-/// While there is one, connections keep their slots.
+/// While a pin lives, shrinking moves no connection to another slot.
 struct Pin<'a>(&'a AtomicUsize);
 
 impl Drop for Pin<'_> {

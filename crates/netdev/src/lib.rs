@@ -6,6 +6,7 @@
 )]
 
 mod afxdp;
+pub mod capabilities;
 mod capture;
 mod counters;
 mod dpdk;
@@ -20,7 +21,6 @@ mod options;
 mod patch;
 mod pcap;
 mod shield;
-pub mod survey;
 mod system;
 mod tap;
 mod tunnels;
@@ -50,7 +50,7 @@ pub use options::{Options, inherited};
 pub use patch::Patch;
 pub use shield::Shield;
 pub use tunnels::host::{self, host_route};
-pub use tunnels::{Carrier, SendOptions, Senders, Tunnel};
+pub use tunnels::{SendOptions, Senders, Tunnel, TunnelSockets};
 pub use types::{Backing, PortType};
 pub use upgrade::{QuiesceGuard, UpgradeContext};
 
@@ -184,7 +184,8 @@ pub trait Netdev: Any + Send + Sync {
 }
 
 pub trait Receiver: Send {
-    /// Appends waiting frames to `batch`, in [its buffers](Batch::buffers), and tells of those it lost. Never blocks.
+    /// Appends waiting frames to `batch`, in [its buffers](Batch::buffers), and returns the counts
+    /// of those that were lost. Never blocks.
     fn receive(&mut self, batch: &mut Batch) -> Drops;
 
     /// Readable, level-triggered, while frames wait.
@@ -201,7 +202,7 @@ pub trait Receiver: Send {
     }
 
     /// Whether each frame that the port sends also costs the kernel work while `fd` is in epoll.
-    fn hears_sends(&self) -> bool {
+    fn is_woken_by_sends(&self) -> bool {
         false
     }
 
@@ -223,7 +224,7 @@ pub trait Transmitter: Send {
     fn send(&mut self, batch: &mut Batch) -> Sent;
 }
 
-/// What became of a batch.
+/// How much of a batch was sent, and why the rest was dropped.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Sent {
     pub packets: u64,

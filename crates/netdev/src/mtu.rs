@@ -14,7 +14,8 @@ const FREE_TAGS: usize = 2;
 pub struct Mtu {
     port: String,
     mtu: AtomicU32,
-    /// The size of the last packet that was too long, above the MTU at that time.
+    /// The size of the last packet that was too long in the high half, and the MTU at that time in
+    /// the low half.
     refused: AtomicU64,
 }
 

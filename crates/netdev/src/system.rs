@@ -15,7 +15,7 @@ use crate::linux::{self, Interface};
 use crate::mtu::Mtu;
 use crate::types::PortType;
 use crate::upgrade::{UpgradeContext, malformed, section};
-use crate::vnet::{self, Abilities};
+use crate::vnet::{self, OffloadCapabilities};
 use crate::{FlowControl, Link, Netdev, Receiver, Sent, Setting, Transmitter};
 
 pub fn open(
@@ -50,7 +50,7 @@ pub fn attach(kind: PortType, interface: Interface) -> Result<Arc<dyn Netdev>, E
 
 fn assemble(kind: PortType, interface: Interface, socket: PacketSocket) -> Arc<dyn Netdev> {
     let mtu = Arc::clone(&interface.mtu);
-    let queue = Arc::new(Queue { socket, mtu, abilities: Abilities::of_kernel() });
+    let queue = Arc::new(Queue { socket, mtu, capabilities: OffloadCapabilities::of_kernel() });
     Arc::new(System { kind, interface, queue })
 }
 
@@ -63,7 +63,7 @@ struct System {
 struct Queue {
     socket: PacketSocket,
     mtu: Arc<Mtu>,
-    abilities: Abilities,
+    capabilities: OffloadCapabilities,
 }
 
 impl Netdev for System {
@@ -173,7 +173,7 @@ impl Transmitter for Arc<Queue> {
     fn send(&mut self, batch: &mut Batch) -> Sent {
         let (mut sent, mut frames) = (Sent::default(), Batch::new());
         self.mtu.enforce(batch, &mut sent.drops);
-        let unfit = self.abilities.encode(batch, |frame| {
+        let unfit = self.capabilities.encode(batch, |frame| {
             if frames.is_full() {
                 flush(&self.socket, &mut frames, &mut sent);
             }

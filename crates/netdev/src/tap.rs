@@ -22,7 +22,7 @@ use crate::mtu::Mtu;
 use crate::options::Options;
 use crate::types::PortType;
 use crate::upgrade::{UpgradeContext, malformed, section};
-use crate::vnet::{self, Abilities, BATCH_BYTES};
+use crate::vnet::{self, BATCH_BYTES, OffloadCapabilities};
 use crate::{Link, Netdev, Receiver, Sent, Setting, Transmitter, guest_tap};
 
 pub const OPTIONS: &[&str] = &["n_rxq", "for-guest", "owner"];
@@ -101,7 +101,7 @@ pub fn attach(name: &str, multi_queue: bool) -> Result<(Tun, bool), Error> {
 }
 
 fn in_use() -> Error {
-    // It may be a daemon that is dying.
+    // The other program may be a daemon that is exiting, so the open is worth retrying.
     Error::new("another program has this tap open")
         .remedy("use type=system to attach it")
         .transient()
@@ -112,13 +112,13 @@ struct Tap {
     interface: Interface,
     /// Never empty.
     queues: Vec<Arc<Queue>>,
-    /// It was there already, and cannot have the queues that were asked for.
+    /// The tap existed already, and cannot have the queues that were asked for.
     lacks_queues: bool,
 }
 
 struct Queue {
     tun: Tun,
-    abilities: Abilities,
+    capabilities: OffloadCapabilities,
     mtu: Arc<Mtu>,
     on_loss: Arc<Mutex<Option<Waker>>>,
 }
@@ -131,17 +131,18 @@ impl Tap {
         udp: bool,
         lacks_queues: bool,
     ) -> Self {
-        let (abilities, on_loss) = (Abilities { udp, ..Abilities::of_kernel() }, Arc::default());
+        let (capabilities, on_loss) =
+            (OffloadCapabilities { udp, ..OffloadCapabilities::of_kernel() }, Arc::default());
         let mtu = &interface.mtu;
         let queue =
-            |tun| Queue { tun, abilities, mtu: Arc::clone(mtu), on_loss: Arc::clone(&on_loss) };
+            |tun| Queue { tun, capabilities, mtu: Arc::clone(mtu), on_loss: Arc::clone(&on_loss) };
         let queues = tuns.into_iter().map(queue).map(Arc::new).collect();
         Self { kind, interface, queues, lacks_queues }
     }
 
     /// Runs `act` in the device's present namespace, with its present name; or `from_outside` if
     /// the switch may not enter that namespace.
-    fn visit(
+    fn in_device_namespace(
         &self,
         act: impl FnOnce(&str) -> Result<(), Error> + Send,
         from_outside: impl FnOnce(BorrowedFd, &str) -> Result<(), Error> + Send,
@@ -179,12 +180,15 @@ impl Netdev for Tap {
     fn set(&self, setting: Setting) -> Result<(), Error> {
         let out_of_reach = Error::new("the device is in a namespace that the switch may not enter")
             .remedy("change it there with `ip link set`");
-        self.visit(|name| self.interface.set_as(name, setting), |_, _| Err(out_of_reach))
+        self.in_device_namespace(
+            |name| self.interface.set_as(name, setting),
+            |_, _| Err(out_of_reach),
+        )
     }
 
     fn refresh(&self) -> Result<(), Error> {
         // A device caught between two names or namespaces is not lost: another event follows.
-        let refreshed = self.visit(
+        let refreshed = self.in_device_namespace(
             |name| self.interface.refresh_as(name),
             |namespace, name| self.interface.refresh_in(namespace, name),
         );
@@ -207,7 +211,7 @@ impl Netdev for Tap {
         }
         let record = Record {
             interface: self.interface.describe(),
-            offloads_udp: self.queues[0].abilities.udp,
+            offloads_udp: self.queues[0].capabilities.udp,
             lacks_queues: self.lacks_queues,
         };
         let fds = self.queues.iter().map(|queue| queue.tun.0.as_fd());
@@ -275,10 +279,11 @@ impl Transmitter for Arc<Queue> {
     fn send(&mut self, batch: &mut Batch) -> Sent {
         let mut sent = Sent::default();
         self.mtu.enforce(batch, &mut sent.drops);
-        let unfit = self.abilities.encode(batch, |frame| match (&self.tun.0).write(frame.data()) {
-            Ok(_) => sent.count(frame.len() - vnet::HEADER_LEN),
-            Err(error) => sent.drops.add(linux::drop_reason(&error), 1),
-        });
+        let unfit =
+            self.capabilities.encode(batch, |frame| match (&self.tun.0).write(frame.data()) {
+                Ok(_) => sent.count(frame.len() - vnet::HEADER_LEN),
+                Err(error) => sent.drops.add(linux::drop_reason(&error), 1),
+            });
         sent.drops.extend(unfit.iter());
         sent
     }

@@ -35,7 +35,7 @@ pub struct Header {
 }
 
 impl Header {
-    /// Gives `packet` the request that came with it.
+    /// Records the header's offload request in `packet`.
     #[inline]
     pub fn apply(self, packet: &mut Packet) -> Result<(), DropReason> {
         if self.flags & NEEDS_CHECKSUM == 0 && self.gso_type == 0 {
@@ -93,9 +93,9 @@ impl Header {
     }
 }
 
-/// The work that the far side of a header will do.
+/// The offloads that the reader of a virtio-net header, a guest or the kernel, can finish.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Abilities {
+pub struct OffloadCapabilities {
     pub checksum: bool,
     pub tcp4: bool,
     pub tcp6: bool,
@@ -103,8 +103,8 @@ pub struct Abilities {
     pub udp: bool,
 }
 
-impl Abilities {
-    /// Those of Linux, which has taken UDP since 6.2.
+impl OffloadCapabilities {
+    /// The kernel's offloads. It accepts UDP segmentation from Linux 6.2 on.
     pub fn of_kernel() -> Self {
         let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
         let version = release.split('.').take(2).map_while(|number| number.parse::<u32>().ok());

@@ -1,4 +1,4 @@
-//! Monitors: which changes a client wants to hear of, and how it hears them.
+//! Monitors: which changes a client wants updates for, and in which format.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;

@@ -36,12 +36,12 @@ impl Syncer {
         Ok(Self { shared, thread: Some(thread.spawn(move || serve(&its_own.0, &its_own.1))?) })
     }
 
-    /// `report` hears the result, unless a later request for the same file takes its place.
+    /// `report` gets the result, unless a later request for the same file takes its place.
     pub fn request(&self, file: &Arc<File>, report: impl FnOnce(io::Result<()>) + Send + 'static) {
-        let (queue, bell) = &*self.shared;
+        let (queue, wakeup) = &*self.shared;
         let files = &mut queue.lock().files;
         if files.is_empty() {
-            bell.notify_one();
+            wakeup.notify_one();
         }
         files.insert(file.as_raw_fd(), (Arc::clone(file), Box::new(report)));
     }
@@ -55,11 +55,11 @@ impl Drop for Syncer {
     }
 }
 
-fn serve(queue: &Mutex<Queue>, bell: &Condvar) {
+fn serve(queue: &Mutex<Queue>, wakeup: &Condvar) {
     loop {
         let mut queue = queue.lock();
-        bell.wait_while(&mut queue, |it| it.files.is_empty() && !it.is_closed);
-        bell.wait_while_for(&mut queue, |it| !it.is_closed, DELAY);
+        wakeup.wait_while(&mut queue, |it| it.files.is_empty() && !it.is_closed);
+        wakeup.wait_while_for(&mut queue, |it| !it.is_closed, DELAY);
         let files = std::mem::take(&mut queue.files);
         drop(queue);
         if files.is_empty() {

@@ -103,7 +103,8 @@ impl Account {
     fn switch(&self) -> Result<(), Box<dyn std::error::Error>> {
         let held = caps::read(None, CapSet::Permitted)?;
         let kept: CapsHashSet = KEPT.into_iter().filter(|it| held.contains(it)).collect();
-        // Without this one the bounding set stays, but the filter leaves no way to draw on it.
+        // Without CAP_SETPCAP the bounding set cannot be cleared, but the seccomp filter forbids
+        // the execve that could draw on it.
         if held.contains(&Capability::CAP_SETPCAP) {
             for unwanted in caps::runtime::thread_all_supported().difference(&kept) {
                 caps::drop(None, CapSet::Bounding, *unwanted)?;

@@ -26,13 +26,13 @@ pub fn print_error(text: &str) {
 }
 
 /// Prints `NAME: message` on standard error.
-pub fn tell(message: impl Display) {
+pub fn print_message(message: impl Display) {
     print_error(&format!("{}: {message}\n", program_name()));
 }
 
 /// Prints `NAME: message` and exits with status 1.
 pub fn fatal(message: impl Display) -> ! {
-    tell(message);
+    print_message(message);
     std::process::exit(1)
 }
 

@@ -7,8 +7,8 @@ use std::{env, process};
 
 use serde::{Deserialize, Serialize};
 
-/// Without one, nothing is said. A successor is given its predecessor's, since systemd tells only
-/// the process that it starts of the watchdog.
+/// The service manager, if there is one; otherwise notifications are dropped. A successor is given
+/// its predecessor's, since systemd tells only the process that it starts of the watchdog.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Supervisor {
     socket: Option<String>,

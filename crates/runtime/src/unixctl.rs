@@ -223,7 +223,8 @@ impl Commands {
                     let wrapper = [r#"{"reply-format":"plain","reply":"#, "}"];
                     let around = if wants_json { wrapper } else { ["", ""] };
                     let sent = connection.send_text(&id, around, &text).await;
-                    // Even giving back hundreds of megabytes takes long.
+                    // Freeing a reply of hundreds of megabytes takes long too, so another thread
+                    // does it.
                     _ = std::thread::Builder::new().spawn(move || drop(text));
                     sent?;
                     continue;

@@ -41,7 +41,7 @@ pub fn decapsulate(
         checksum::add(pseudo.unwrap_or(0), checksum::sum(covered)) != 0xffff
     };
     keep(&covered[payload.options]);
-    // Path management and the like are for the tables to deal with, whole.
+    // A GTP-U message that carries no packet, such as an echo, goes to the flow tables as it is.
     if protocol != Protocol::Gtpu || metadata.gtpu_type == gtpu::USER_DATA {
         // As in OVS, what follows a GRE packet stays on an Ethernet frame, where it is padding too.
         if protocol != Protocol::Gre || payload.kind != ETHERNET || packet.len() <= LONGEST_PADDED {
@@ -91,7 +91,8 @@ fn read<'a>(
 #[inline]
 fn strip(packet: &mut Packet, inner: usize, kind: u16) -> Result<(), DropReason> {
     let least = if kind == ETHERNET { ETH_HEADER } else { 1 };
-    // A smaller number is no Ethernet type, and a tag would need the header that is not there.
+    // A payload without an Ethernet header must have a real Ethernet type: not an 802.3 length, and
+    // not a VLAN tag.
     if packet.len() < inner + least
         || kind < 0x600
         || matches!(kind, eth_type::VLAN | eth_type::QINQ)

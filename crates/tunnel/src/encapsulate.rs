@@ -110,7 +110,7 @@ pub struct Encapsulation {
     pub longest: Option<u32>,
     /// None if the path's MTU is unknown.
     pub(crate) limit: Option<PathLimit>,
-    /// The host's stack sends the packet, and so sums and fragments it.
+    /// The host's stack sends the packet, and so computes its checksums and fragments it.
     pub(crate) is_for_host: bool,
     pub(crate) bare: bool,
     /// Each packet takes a sequence number.

@@ -65,7 +65,7 @@ impl Kind {
     }
 }
 
-/// What follows the UDP header of a bare tunnel, which has nothing to say so.
+/// The payload of a bareudp tunnel. It has no header that names the type, so the port's options do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum BarePayload {
     /// IPv4 or IPv6.

@@ -1,4 +1,4 @@
-//! Packets that wait for their next hop to answer.
+//! The unresolved-neighbour queue: outer packets that wait for ARP or neighbour discovery.
 
 use std::net::IpAddr;
 use std::sync::OnceLock;
@@ -18,7 +18,7 @@ const ASK_EVERY: Millis = 1000;
 const PATIENCE: Millis = 3000;
 
 pub struct Waiting {
-    /// It lacks only its destination address.
+    /// The whole outer frame, but for its destination Ethernet address.
     pub frame: Vec<u8>,
     /// Where the inner packet came in.
     pub port: u16,
@@ -42,7 +42,7 @@ pub struct Lobby {
     waker: OnceLock<Waker>,
 }
 
-/// What the control plane is to do.
+/// What is due: neighbours to solicit, packets to send now, and packets that have waited too long.
 #[derive(Default)]
 pub struct Errands {
     /// The neighbours to solicit, each from this address.

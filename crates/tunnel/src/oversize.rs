@@ -123,7 +123,7 @@ impl Encapsulation {
             return Ok(());
         }
         if self.metadata.destination.is_ipv4() {
-            // A packet with DF has had no need of a number.
+            // The header was built with DF and no identification, which its fragments now need.
             write16(packet.data_mut(), ETH_HEADER + 4, numbering.ip_id);
         }
         packet.fragment(longest, numbering.ip_id.into(), |fragment| emit(Outcome::Send(fragment)))

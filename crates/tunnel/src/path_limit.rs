@@ -4,7 +4,8 @@
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct PathLimit {
     pub mtu: u16,
-    /// The far end must see the very frame, as that of a mirror must.
+    /// Frames must arrive unchanged, as for ERSPAN, so they are never segmented or fragmented
+    /// inside the tunnel.
     pub keeps_frames: bool,
     /// None if the packet's sender must not get an error.
     pub errors: Option<ReturnPath>,

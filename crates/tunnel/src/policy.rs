@@ -1,4 +1,4 @@
-//! Which outer packets the host has an opinion on: its IPsec policies, routing rules and firewall.
+//! Which outer packets may be subject to the host's IPsec policies, routing rules and firewall.
 //!
 //! The switch applies none of these itself. It only finds out whether one may concern a tunnel, and
 //! then leaves that tunnel to the host's stack. So a doubtful case counts as a match.

@@ -29,7 +29,7 @@ impl Scope {
     pub fn named(switch: &Switch, name: &str, is_port: bool) -> Result<Self, String> {
         let port = switch.bridges().flat_map(Bridge::ports).find(|it| it.device.name() == name);
         let is_shared =
-            switch.underlay().shared_ports().any(|(_, shared)| shared.carrier.name() == name);
+            switch.underlay().shared_ports().any(|(_, shared)| shared.sockets.name() == name);
         match port {
             _ if !is_port && switch.bridge_named(name).is_some() => Ok(Self::Bridge(name.into())),
             Some(port) if port.device.patch().is_some() => Err(format!(
@@ -56,7 +56,7 @@ impl Scope {
             }
         }
         for (port, shared) in switch.underlay().shared_ports() {
-            let name = shared.carrier.name();
+            let name = shared.sockets.name();
             if entrances.contains(&port) || matches!(self, Self::Port(wanted) if wanted == name) {
                 stations.push(Station { name: name.to_owned(), port, number: PortNo::NONE });
             }

@@ -199,9 +199,9 @@ async fn main() -> ExitCode {
         }
         Err(error) => {
             runtime::print_error(&render(error, options.pretty));
-            runtime::tell(format_args!("{}: server returned an error", options.target));
+            runtime::print_message(format_args!("{}: server returned an error", options.target));
             if options.has_late_format() {
-                runtime::tell("appctl's own --format goes before the command");
+                runtime::print_message("appctl's own --format goes before the command");
             }
             ExitCode::from(REFUSED)
         }

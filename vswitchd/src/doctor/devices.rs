@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use netdev::survey::Device;
+use netdev::capabilities::Device;
 use views::text::counted;
 
 use super::facts::{Facts, Port};

@@ -5,7 +5,7 @@ use std::time::Duration;
 use std::{fs, io};
 
 use datapath::Topology;
-use netdev::survey::{self, Device};
+use netdev::capabilities::{self, Device};
 use netdev::{Backing, PortType};
 use runtime::{dirs, pidfile};
 use serde_json::{Value, json};
@@ -70,11 +70,11 @@ impl Facts {
             |result: io::Result<()>| result.err().map(|it| it.raw_os_error().unwrap_or(0));
         let mut facts = Self {
             release: line("/proc/sys/kernel/osrelease").ok_or("cannot read /proc")?,
-            packet_socket: failure(survey::try_packet_socket()),
-            nftables: failure(survey::try_nftables()),
-            xdp_socket: failure(survey::try_xdp_socket()),
-            xdp_program: failure(survey::try_xdp_program()),
-            tap: failure(survey::try_tap()),
+            packet_socket: failure(capabilities::try_packet_socket()),
+            nftables: failure(capabilities::try_nftables()),
+            xdp_socket: failure(capabilities::try_xdp_socket()),
+            xdp_program: failure(capabilities::try_xdp_program()),
+            tap: failure(capabilities::try_tap()),
             daemon: pidfile::owner(&dirs::run().join(format!("{NAME}.pid"))).ok(),
             cores: cores(),
             devices: devices(names)?,
@@ -150,9 +150,12 @@ fn cores() -> BTreeMap<usize, Core> {
 }
 
 fn devices(names: &[String]) -> Result<Vec<Device>, String> {
-    let find = |name: &String| survey::device(name).map_err(|it| format!("{name}: {}", it.cause));
+    let find =
+        |name: &String| capabilities::device(name).map_err(|it| format!("{name}: {}", it.cause));
     match names {
-        [] => survey::devices().map_err(|it| format!("cannot list devices ({})", describe(&it))),
+        [] => {
+            capabilities::devices().map_err(|it| format!("cannot list devices ({})", describe(&it)))
+        }
         _ => names.iter().map(find).collect(),
     }
 }

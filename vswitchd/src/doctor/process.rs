@@ -1,7 +1,7 @@
 //! What the daemon may do: its capabilities, and how much memory it may lock.
 
 use caps::Capability::{self, *};
-use netdev::survey::LOCKED_PER_SOCKET;
+use netdev::capabilities::LOCKED_PER_SOCKET;
 use views::text::counted;
 
 use super::facts::Facts;

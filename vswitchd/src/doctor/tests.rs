@@ -1,4 +1,4 @@
-use netdev::survey::Device;
+use netdev::capabilities::Device;
 
 use super::facts::{Core, Port};
 use super::*;

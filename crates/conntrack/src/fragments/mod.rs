@@ -128,7 +128,7 @@ impl Fragments {
     }
 
     /// Takes a copy of a fragment that came in on `port`. An error is about that fragment alone;
-    /// others that go with it are told of by [`Self::expire`].
+    /// others that go with it are reported by [`Self::expire`].
     pub fn reassemble(
         &self,
         fragment: &Packet,
@@ -150,7 +150,7 @@ impl Fragments {
         joined.map(|(whole, datagram)| Reassembly::Complete(whole, datagram))
     }
 
-    /// Drops what has waited too long, and tells of all losses since the last call.
+    /// Drops what has waited too long, and returns all losses since the last call.
     pub fn expire(&self, now: Millis) -> Vec<Loss> {
         let mut state = self.0.lock();
         state.expire(now);

@@ -162,7 +162,8 @@ pub(super) fn join(pieces: &Pieces) -> Result<(Packet, Reassembled), DropReason>
         head[first.link_at] = first.frame[payload_at];
         head[network + 1] |= congestion << 4;
         write16(head, network + 4, stated);
-        // Fragments of a fragment are no way to get a datagram past the tracker.
+        // A reassembled datagram that is itself a fragment is refused, or nesting would get it past
+        // the tracker.
         let ip = Ip::parse_v6(&whole.data()[network..]);
         ip.filter(|ip| ip.fragment == Fragment::No).ok_or(bad)?;
     } else {

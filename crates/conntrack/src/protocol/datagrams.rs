@@ -20,8 +20,8 @@ pub(crate) struct Exchange {
     pub opened: Millis,
 }
 
-/// A timeout policy has keys that only the userspace datapath tells apart from `common`. The kernel's
-/// way falls back on such a key if the policy lacks the common one.
+/// A timeout policy has keys that only the userspace datapath tells apart from `common`. The kernel
+/// dialect falls back on such a key if the policy lacks the common one.
 fn either(dialect: Dialect, common: Timeout, userspace: Timeout) -> Lifetime {
     match dialect {
         Dialect::Kernel => Lifetime::FirstSet(common, userspace),

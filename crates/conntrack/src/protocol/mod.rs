@@ -124,7 +124,7 @@ impl State {
         }
     }
 
-    /// The form that every release can read.
+    /// The state in the form that a takeover saves, which every release can read.
     pub fn to_peers(self) -> [Peer; 2] {
         match self {
             Self::Tcp(tcp) => tcp.peers(),

@@ -34,7 +34,7 @@ pub(super) struct Index {
     levels: [OnceLock<Box<[Bucket]>>; LEVELS],
 }
 
-/// The right to change an index.
+/// Proof of being an index's only writer. It lives under the shard's lock.
 #[derive(Default)]
 pub(super) struct Writer {
     pub len: usize,

@@ -23,7 +23,7 @@ use crate::connection::{Connection, Role};
 use crate::tuple::{Hasher, Tuple};
 use index::{Index, Writer};
 use slots::{CHUNK, Free, Runs};
-use watch::Watch;
+use watch::DirtySlots;
 use zones::{Places, Zones};
 
 pub(crate) const SHARDS: usize = 64;
@@ -61,7 +61,7 @@ pub(crate) struct Table {
     places: Places,
     hasher: Hasher,
     runs: CachePadded<Runs>,
-    pub watch: Watch,
+    pub watch: DirtySlots,
 }
 
 /// A connection that stays locked while this is held.
@@ -89,7 +89,7 @@ impl Default for Table {
             hasher: Hasher::default(),
             places: Chunks::new(MAX_SLOTS as usize),
             runs: CachePadded::default(),
-            watch: Watch::default(),
+            watch: DirtySlots::default(),
         }
     }
 }
@@ -206,9 +206,10 @@ impl Table {
     pub fn remove_if(
         &self,
         slot: u32,
-        doomed: impl FnOnce(&Connection) -> bool,
+        is_unwanted: impl FnOnce(&Connection) -> bool,
     ) -> Option<Connection> {
-        let connection = self.slots.get(slot as usize)?.0.lock().take_if(|found| doomed(found))?;
+        let connection =
+            self.slots.get(slot as usize)?.0.lock().take_if(|found| is_unwanted(found))?;
         self.watch.note(slot);
         let (hash, reply_hash) = self.hashes(&connection);
         let unlist = |hash: u64| {

@@ -29,7 +29,8 @@ impl Table {
             || self.shards.iter().any(|shard| shard.index.is_sparse(&shard.owner.lock().writer))
     }
 
-    /// Does one thing, if there is any to do, and returns the memory that is no longer needed.
+    /// Takes one bounded step of shrinking, if any is due, and returns the memory that is no longer
+    /// needed.
     pub fn shrink(&mut self, count: u32) -> Option<Box<dyn Any>> {
         if let Some(first) = self.spare_chunk(count) {
             return Some(Box::new((self.slots.release(first), self.places.release(first))));
@@ -39,7 +40,7 @@ impl Table {
                 return Some(Box::new(shard.index.rebuild(&mut shard.owner.get_mut().writer)));
             }
         }
-        // A few survivors would each keep a whole chunk.
+        // Connections in high slots are moved down, or each would keep a whole chunk allocated.
         let (room, end) = (room_for(count), self.slots());
         let highest = end.saturating_sub(STEP).max(room)..end;
         let moved = highest.filter(|slot| self.move_below(*slot, room).is_some());

@@ -5,19 +5,19 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use super::{Chunks, MAX_SLOTS};
 
-pub(crate) struct Watch {
+pub(crate) struct DirtySlots {
     is_on: AtomicBool,
     /// A bit for each slot.
     touched: Chunks<AtomicU64, 4096>,
 }
 
-impl Default for Watch {
+impl Default for DirtySlots {
     fn default() -> Self {
         Self { is_on: false.into(), touched: Chunks::new(MAX_SLOTS as usize / 64) }
     }
 }
 
-impl Watch {
+impl DirtySlots {
     pub fn set(&self, is_on: bool) {
         self.is_on.store(is_on, Relaxed);
     }

@@ -12,20 +12,22 @@ fn contents(lab: &Lab) -> Vec<String> {
 #[test]
 fn a_copy_that_is_made_under_traffic_ends_up_equal() {
     for seed in 0..20 {
-        let (mut luck, mut replica) = (fastrand::Rng::with_seed(seed), Replica::default());
+        let (mut entropy, mut replica) = (fastrand::Rng::with_seed(seed), Replica::default());
         let (mut source, mut copy) = (Lab::default(), Lab::default());
         // There are few ports, so tuples and slots keep passing from one connection to another.
         let hide = translate(Source, "192.0.2.1:0", Some((1000, 1030)));
         let mut traffic = |source: &Lab| {
-            let client = format!("10.0.0.{}:{}", luck.u8(1..5), luck.u16(1..12));
-            match luck.u8(..8) {
-                0 => source.sweep(Scope::All, |_| luck.u8(..6) > 0),
+            let client = format!("10.0.0.{}:{}", entropy.u8(1..5), entropy.u16(1..12));
+            match entropy.u8(..8) {
+                0 => source.sweep(Scope::All, |_| entropy.u8(..6) > 0),
                 1..4 => _ = source.verdict(&udp(&client, SERVER, b""), &hide),
                 4 => {
-                    let public = format!("192.0.2.1:{}", luck.u16(1000..1030));
+                    let public = format!("192.0.2.1:{}", entropy.u16(1000..1030));
                     source.verdict(&udp(SERVER, &public, b""), &look());
                 }
-                _ => _ = source.verdict(&tcp(&client, SERVER, "S", [luck.u32(..), 0], b""), &hide),
+                _ => {
+                    _ = source.verdict(&tcp(&client, SERVER, "S", [entropy.u32(..), 0], b""), &hide)
+                }
             }
         };
         (0..100).for_each(|_| traffic(&source));

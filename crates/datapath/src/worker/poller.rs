@@ -101,7 +101,7 @@ impl Poller {
             });
             self.slots.insert(Arc::as_ptr(&shared), slot);
             let uses_waker = receiver.set_waker(&waker(slot));
-            self.woken_by_sends.extend(receiver.hears_sends().then_some((slot, 0)));
+            self.woken_by_sends.extend(receiver.is_woken_by_sends().then_some((slot, 0)));
             let (policy, share) = Default::default();
             self.queues[slot] = Some(Polled {
                 shared,

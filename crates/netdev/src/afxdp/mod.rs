@@ -282,7 +282,8 @@ impl Netdev for AfXdp {
         self.restore(stage, state)
     }
 
-    /// Only the successor knew which frames the kernel has.
+    /// After a failed takeover only the dead daemon knew which frames the kernel has, so the port
+    /// is reopened.
     fn reclaim(&self) -> bool {
         false
     }

@@ -134,7 +134,7 @@ impl Receiver for RxQueue {
         Some(self.socket.as_fd())
     }
 
-    fn hears_sends(&self) -> bool {
+    fn is_woken_by_sends(&self) -> bool {
         !self.socket.mode.zero_copy
     }
 

@@ -65,7 +65,7 @@ pub struct Dummy {
     name: String,
     shape: Shape,
     state: Arc<Mutex<State>>,
-    /// It delivers into `state`, which must not be locked while it is used.
+    /// The stream locks `state` to deliver frames, so `state` must not be held while calling it.
     stream: Arc<Mutex<Option<Stream>>>,
     descriptors: Descriptors,
 }

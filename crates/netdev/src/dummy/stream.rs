@@ -26,8 +26,8 @@ const MAX_UNSENT_BYTES: usize = 1 << 20;
 /// How often connections are tried again, and bytes that found no room.
 const RETRY_MILLIS: u16 = 50;
 
-static EXCHANGE: Mutex<Exchange> =
-    Mutex::new(Exchange { wires: BTreeMap::new(), last_id: 0, epoll: None });
+static REACTOR: Mutex<Reactor> =
+    Mutex::new(Reactor { wires: BTreeMap::new(), last_id: 0, epoll: None });
 
 #[derive(Clone, PartialEq)]
 pub struct Target {
@@ -83,28 +83,28 @@ impl Stream {
         descriptors: &Descriptors,
         deliver: impl Fn(&[u8]) + Send + 'static,
     ) -> Result<Self, Error> {
-        let exchange = &mut *EXCHANGE.lock();
-        let source = Source::open(&target, descriptors, &*exchange.start()?)
+        let reactor = &mut *REACTOR.lock();
+        let source = Source::open(&target, descriptors, &*reactor.start()?)
             .map_err(|error| Error::from(error).during("cannot listen for options:pstream"))?;
-        exchange.last_id += 1;
+        reactor.last_id += 1;
         let wire = Wire { source, peers: Vec::new(), deliver: Box::new(deliver) };
-        exchange.wires.insert(exchange.last_id, wire);
-        exchange.serve(true);
-        Ok(Self { id: exchange.last_id, target })
+        reactor.wires.insert(reactor.last_id, wire);
+        reactor.serve(true);
+        Ok(Self { id: reactor.last_id, target })
     }
 
     /// Nothing for an end that listens.
     pub fn is_connected(&self) -> Option<bool> {
         let has_peer = |wire: &Wire| wire.peers.iter().any(Peer::is_connected);
-        (!self.target.listens).then(|| EXCHANGE.lock().wires.get(&self.id).is_some_and(has_peer))
+        (!self.target.listens).then(|| REACTOR.lock().wires.get(&self.id).is_some_and(has_peer))
     }
 
     /// Like a cable that nobody has plugged in, a stream without a peer loses frames in silence.
     pub fn send(&self, frame: &[u8]) -> Result<(), DropReason> {
         let len = u16::try_from(frame.len()).map_err(|_| DropReason::TooLong)?;
-        let (exchange, mut result) = (&mut *EXCHANGE.lock(), Ok(()));
-        exchange.serve(false);
-        for peer in exchange.wires.get_mut(&self.id).into_iter().flat_map(|wire| &mut wire.peers) {
+        let (reactor, mut result) = (&mut *REACTOR.lock(), Ok(()));
+        reactor.serve(false);
+        for peer in reactor.wires.get_mut(&self.id).into_iter().flat_map(|wire| &mut wire.peers) {
             if peer.unsent.len() < MAX_UNSENT_BYTES {
                 peer.unsent.extend(len.to_be_bytes().iter().chain(frame));
                 peer.write();
@@ -112,25 +112,25 @@ impl Stream {
                 result = Err(DropReason::TxQueueFull);
             }
         }
-        exchange.serve(false);
+        reactor.serve(false);
         result
     }
 }
 
 impl Drop for Stream {
     fn drop(&mut self) {
-        EXCHANGE.lock().wires.remove(&self.id);
+        REACTOR.lock().wires.remove(&self.id);
     }
 }
 
-struct Exchange {
+struct Reactor {
     wires: BTreeMap<u64, Wire>,
     last_id: u64,
-    /// There while the thread runs.
+    /// `Some` while the thread runs.
     epoll: Option<Arc<Epoll>>,
 }
 
-impl Exchange {
+impl Reactor {
     fn start(&mut self) -> io::Result<Arc<Epoll>> {
         if let Some(epoll) = &self.epoll {
             return Ok(epoll.clone());
@@ -155,20 +155,20 @@ impl Exchange {
     }
 }
 
-/// Ends with the last stream.
+/// The thread's loop, which ends when the last stream closes.
 fn run(epoll: &Epoll) {
     let mut dialled = std::time::Instant::now();
     loop {
         _ = epoll.wait(&mut [EpollEvent::empty()], RETRY_MILLIS);
-        let exchange = &mut *EXCHANGE.lock();
-        if exchange.wires.is_empty() {
-            return exchange.epoll = None;
+        let reactor = &mut *REACTOR.lock();
+        if reactor.wires.is_empty() {
+            return reactor.epoll = None;
         }
         let dials = dialled.elapsed().as_millis() >= RETRY_MILLIS.into();
         if dials {
             dialled = std::time::Instant::now();
         }
-        exchange.serve(dials);
+        reactor.serve(dials);
     }
 }
 
@@ -176,7 +176,7 @@ fn watch(epoll: &Epoll, socket: impl AsFd) -> nix::Result<()> {
     epoll.add(socket, EpollEvent::new(EpollFlags::EPOLLIN, 0))
 }
 
-/// By its edges, since a peer that cannot be accepted for want of descriptors keeps it readable.
+/// Edge-triggered, since a peer that cannot be accepted for want of descriptors keeps it readable.
 fn watch_listener(epoll: &Epoll, socket: impl AsFd) -> nix::Result<()> {
     epoll.add(socket, EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, 0))
 }

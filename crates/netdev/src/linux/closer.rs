@@ -20,7 +20,7 @@ use nix::unistd::close;
 use parking_lot::Mutex;
 
 const THREADS: usize = 64;
-const PATIENCE: TimeVal = TimeVal::new(5, 0);
+const REPLY_TIMEOUT: TimeVal = TimeVal::new(5, 0);
 
 /// Each message is a socket's number in the daemon: with the socket to hold it, and without to let
 /// go of it. The answer is one byte.
@@ -30,7 +30,7 @@ static CHANNEL: Mutex<Option<OwnedFd>> = Mutex::new(None);
 pub fn start() -> io::Result<()> {
     let (ours, theirs) =
         socket::socketpair(AddressFamily::Unix, SockType::SeqPacket, None, SockFlag::SOCK_CLOEXEC)?;
-    socket::setsockopt(&ours, sockopt::ReceiveTimeout, &PATIENCE)?;
+    socket::setsockopt(&ours, sockopt::ReceiveTimeout, &REPLY_TIMEOUT)?;
     if runtime::fork()?.is_none() {
         serve(theirs.as_raw_fd());
     }

@@ -1,7 +1,7 @@
 //! Tunnel ports, and what the host's own stack does for them.
 
-mod carrier;
 pub mod host;
+mod sockets;
 
 use std::any::Any;
 use std::io;
@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use takeover::{SavedState, Stage};
 use tunnel::{Config, Kind, Sequence};
 
-pub use carrier::{Carrier, SendOptions, Senders};
+pub use sockets::{SendOptions, Senders, TunnelSockets};
 
 use crate::counters::Crossings;
 use crate::error::Error;

@@ -36,7 +36,7 @@ impl Session {
     /// Answers the commands that wait.
     pub fn serve_control(&mut self) {
         let Some(number) = self.control_ring() else { return };
-        // A doorbell that cannot be emptied would keep the thread spinning.
+        // A kick descriptor that cannot be drained would keep the thread spinning.
         self.rings.entry(number).or_default().kick.take_if(|kick| {
             match (&**kick).read(&mut [0; 8]) {
                 Ok(len) => len == 0,
@@ -45,7 +45,7 @@ impl Session {
         });
         let device = Arc::clone(&self.device);
         let Some(pair) = device.pairs().nth(number / 2) else { return };
-        if let Some(queue) = &mut pair.lanes[TO_GUEST].lock().queue
+        if let Some(queue) = &mut pair.virtqueues[TO_GUEST].lock().queue
             && !device.is_broken.load(Relaxed)
             && let Err(fault) = queue.answer(&mut |command| self.execute(command, number / 2))
         {

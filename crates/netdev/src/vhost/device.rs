@@ -14,7 +14,7 @@ use packet::{Batch, DropReason, Drops, Packet};
 use parking_lot::Mutex;
 
 use super::counters::Counters;
-use super::progress::Progress;
+use super::progress::ConnectionStatus;
 use super::ring::Fault;
 use super::transfer::Transfer;
 use crate::mtu::Mtu;
@@ -22,20 +22,22 @@ use crate::{Mac, Receiver, Sent, Transmitter};
 
 pub const MAX_PAIRS: usize = u64::BITS as usize;
 
-/// A virtqueue's place. A thread locks it once for each batch.
+/// Holds one virtqueue while it runs. A poll-mode thread locks it once for each batch, so the
+/// control channel can replace the queue between two batches.
 #[derive(Default)]
-pub struct Lane {
+pub struct VirtqueueSlot {
     pub queue: Option<Box<dyn Transfer>>,
     pub counters: Counters,
-    /// The front end has no doorbell for it.
+    /// The front end has given no kick descriptor, so the queue must be polled.
     pub must_poll: bool,
-    /// The address of a guest that has migrated here, and cannot say so itself.
-    pub newcomer: Option<Mac>,
+    /// The address to announce by RARP, for a guest that has migrated here and cannot announce
+    /// itself.
+    pub rarp_mac: Option<Mac>,
     waker: Option<Waker>,
 }
 
-impl Lane {
-    /// Has the thread that reads this lane look at it.
+impl VirtqueueSlot {
+    /// Has the thread that reads this virtqueue poll it.
     pub fn wake(&self) {
         self.waker.iter().for_each(Waker::wake_by_ref);
     }
@@ -43,8 +45,9 @@ impl Lane {
 
 pub struct Pair {
     /// In the order of the rings' numbers: to the guest, and from it.
-    pub lanes: [CachePadded<Mutex<Lane>>; 2],
-    /// Holds the guest's present doorbell, so that a thread can wait on one lasting descriptor.
+    pub virtqueues: [CachePadded<Mutex<VirtqueueSlot>>; 2],
+    /// An epoll set with the guest's current kick descriptor. The front end may replace that, while
+    /// a thread keeps waiting on this one.
     pub doorbell: Epoll,
 }
 
@@ -61,7 +64,7 @@ pub struct Device {
     /// For each direction, a bit for each pair in which it runs.
     pub running: [AtomicU64; 2],
     pairs: [OnceLock<Arc<Pair>>; MAX_PAIRS],
-    progress: Mutex<(Progress, Option<Waker>)>,
+    progress: Mutex<(ConnectionStatus, Option<Waker>)>,
 }
 
 impl Device {
@@ -87,21 +90,21 @@ impl Device {
     pub fn open_pair(&self, index: usize) -> io::Result<&Pair> {
         for place in self.pairs[..=index].iter().filter(|place| place.get().is_none()) {
             let doorbell = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
-            place.get_or_init(|| Arc::new(Pair { lanes: Default::default(), doorbell }));
+            place.get_or_init(|| Arc::new(Pair { virtqueues: Default::default(), doorbell }));
         }
         Ok(self.pairs[index].wait())
     }
 
-    pub fn progress(&self) -> Progress {
+    pub fn progress(&self) -> ConnectionStatus {
         self.progress.lock().0.clone()
     }
 
     pub fn on_change(&self, waker: Waker) {
-        // A quick front end may have come before anybody listened.
+        // A front end may have connected before there was a waker to report it.
         self.progress.lock().1.insert(waker).wake_by_ref();
     }
 
-    pub fn report(&self, change: impl FnOnce(&mut Progress)) {
+    pub fn report(&self, change: impl FnOnce(&mut ConnectionStatus)) {
         let (progress, waker) = &mut *self.progress.lock();
         let before = progress.clone();
         change(progress);
@@ -139,16 +142,17 @@ fn announcement(mac: Mac) -> Vec<u8> {
 
 impl Receiver for RxQueue {
     fn receive(&mut self, batch: &mut Batch) -> Drops {
-        let (mut drops, lane) = (Drops::default(), &mut *self.pair.lanes[FROM_GUEST].lock());
+        let (mut drops, virtqueue) =
+            (Drops::default(), &mut *self.pair.virtqueues[FROM_GUEST].lock());
         let first = batch.len();
-        if let Some(mac) = lane.newcomer.take_if(|_| !batch.is_full()) {
+        if let Some(mac) = virtqueue.rarp_mac.take_if(|_| !batch.is_full()) {
             batch.extend_from_frames(iter::once(&announcement(mac)[..]), &mut drops);
         }
-        let Some(queue) = lane.queue.as_mut().filter(|_| !self.device.is_broken.load(Relaxed))
+        let Some(queue) = virtqueue.queue.as_mut().filter(|_| !self.device.is_broken.load(Relaxed))
         else {
             return drops;
         };
-        let result = queue.receive(batch, &mut drops, &mut lane.counters);
+        let result = queue.receive(batch, &mut drops, &mut virtqueue.counters);
         result.unwrap_or_else(|fault| self.device.fail(2 * self.index + FROM_GUEST, fault));
         while !self.device.may_run() && batch.len() > first {
             batch.pop();
@@ -162,17 +166,17 @@ impl Receiver for RxQueue {
     }
 
     fn set_waker(&mut self, waker: &Waker) -> bool {
-        self.pair.lanes[FROM_GUEST].lock().waker = Some(waker.clone());
+        self.pair.virtqueues[FROM_GUEST].lock().waker = Some(waker.clone());
         false
     }
 
     fn prepare_to_sleep(&mut self) -> bool {
-        let lane = &mut *self.pair.lanes[FROM_GUEST].lock();
-        let Some(queue) = lane.queue.as_mut().filter(|_| !self.device.is_broken.load(Relaxed))
+        let virtqueue = &mut *self.pair.virtqueues[FROM_GUEST].lock();
+        let Some(queue) = virtqueue.queue.as_mut().filter(|_| !self.device.is_broken.load(Relaxed))
         else {
             return true;
         };
-        if lane.must_poll {
+        if virtqueue.must_poll {
             queue.settle();
             return false;
         }
@@ -182,9 +186,10 @@ impl Receiver for RxQueue {
 }
 
 impl Drop for RxQueue {
-    /// This one may have silenced the doorbell after its successor had gone to sleep.
+    /// This receiver may have disabled the guest's kicks after the one that replaces it went to
+    /// sleep waiting for a kick.
     fn drop(&mut self) {
-        let waker = self.pair.lanes[FROM_GUEST].lock().waker.clone();
+        let waker = self.pair.virtqueues[FROM_GUEST].lock().waker.clone();
         waker.into_iter().for_each(Waker::wake);
     }
 }
@@ -207,13 +212,19 @@ impl TxQueue {
     }
 
     /// Empties `frames`.
-    fn deliver(&self, index: usize, lane: &mut Lane, frames: &mut Batch, sent: &mut Sent) {
+    fn deliver(
+        &self,
+        index: usize,
+        virtqueue: &mut VirtqueueSlot,
+        frames: &mut Batch,
+        sent: &mut Sent,
+    ) {
         let settled = |sent: &Sent| {
             sent.packets.narrow::<u32>() + sent.drops.iter().map(|(_, count)| count).sum::<u32>()
         };
         let expected = settled(sent) + frames.len().narrow::<u32>();
-        if let Some(queue) = lane.queue.as_mut().filter(|_| self.device.may_run())
-            && let Err(fault) = queue.send(frames, sent, &mut lane.counters)
+        if let Some(queue) = virtqueue.queue.as_mut().filter(|_| self.device.may_run())
+            && let Err(fault) = queue.send(frames, sent, &mut virtqueue.counters)
         {
             self.device.fail(2 * index + TO_GUEST, fault);
         }
@@ -234,15 +245,18 @@ impl Transmitter for TxQueue {
             return sent;
         };
         self.device.mtu.enforce(batch, &mut sent.drops);
-        let lane = &mut *pair.lanes[TO_GUEST].lock();
-        let abilities =
-            lane.queue.as_ref().map(|queue| queue.features().abilities()).unwrap_or_default();
-        let is_ready = |packet: &Packet| packet.len() >= ETH_HEADER && abilities.cover(packet);
+        let virtqueue = &mut *pair.virtqueues[TO_GUEST].lock();
+        let capabilities = virtqueue
+            .queue
+            .as_ref()
+            .map(|queue| queue.features().capabilities())
+            .unwrap_or_default();
+        let is_ready = |packet: &Packet| packet.len() >= ETH_HEADER && capabilities.cover(packet);
         if !batch.iter().all(is_ready) {
             let mut frames = Batch::new();
-            let unfit = abilities.adapt(batch, |frame| {
+            let unfit = capabilities.adapt(batch, |frame| {
                 if frames.is_full() {
-                    self.deliver(index, lane, &mut frames, &mut sent);
+                    self.deliver(index, virtqueue, &mut frames, &mut sent);
                 }
                 frames.push(frame);
                 Ok(())
@@ -250,7 +264,7 @@ impl Transmitter for TxQueue {
             sent.drops.extend(unfit.iter());
             batch.append(&mut frames);
         }
-        self.deliver(index, lane, batch, &mut sent);
+        self.deliver(index, virtqueue, batch, &mut sent);
         sent
     }
 }

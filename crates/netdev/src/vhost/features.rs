@@ -1,6 +1,6 @@
 //! What the switch offers a guest, and a front end.
 
-use crate::vnet::{self, Abilities};
+use crate::vnet::{self, OffloadCapabilities};
 
 bitflags::bitflags! {
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -11,7 +11,7 @@ bitflags::bitflags! {
         const GUEST_TSO4 = 1 << 7;
         const GUEST_TSO6 = 1 << 8;
         const GUEST_ECN = 1 << 9;
-        /// It only permits such frames, and the switch has none to send.
+        /// This only allows the switch to send the guest UFO frames, which it never does.
         const GUEST_UFO = 1 << 10;
         const HOST_TSO4 = 1 << 11;
         const HOST_TSO6 = 1 << 12;
@@ -56,10 +56,10 @@ impl Features {
         }
     }
 
-    /// What the guest can finish itself.
+    /// The offloads that the guest accepts in the frames that it receives.
     #[inline]
-    pub fn abilities(self) -> Abilities {
-        Abilities {
+    pub fn capabilities(self) -> OffloadCapabilities {
+        OffloadCapabilities {
             checksum: self.contains(Self::GUEST_CSUM),
             tcp4: self.contains(Self::GUEST_TSO4),
             tcp6: self.contains(Self::GUEST_TSO6),

@@ -85,7 +85,7 @@ pub enum Request {
     SetMtu(u64),
     Reset,
     /// Needs nothing done: it names the owner, or gives a descriptor that the switch may ignore.
-    Formality,
+    NoOp,
     /// The number is that of a ring of one of the [`MAX_PAIRS`].
     Ring(usize, RingRequest),
 }
@@ -130,7 +130,7 @@ impl Request {
         Some(match request {
             1 => Self::GetFeatures,
             2 => Self::SetFeatures(Features::from_bits_truncate(read(payload)?)),
-            3 | 7 | 14 => Self::Formality,
+            3 | 7 | 14 => Self::NoOp,
             4 => Self::Reset,
             5 => {
                 let count = read::<u32>(payload)? as usize;

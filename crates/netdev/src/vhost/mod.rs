@@ -109,8 +109,8 @@ impl Vhost {
             && self
                 .device
                 .pairs()
-                .flat_map(|pair| &pair.lanes)
-                .all(|lane| lane.lock().counters.packets() == 0)
+                .flat_map(|pair| &pair.virtqueues)
+                .all(|virtqueue| virtqueue.lock().counters.packets() == 0)
     }
 }
 
@@ -172,8 +172,8 @@ impl Netdev for Vhost {
     fn statistics(&self) -> BTreeMap<String, u64> {
         let mut statistics = BTreeMap::new();
         for (queue, pair) in self.device.pairs().enumerate() {
-            for (way, lane) in [("rx", FROM_GUEST), ("tx", TO_GUEST)] {
-                let counters = pair.lanes[lane].lock().counters.clone();
+            for (way, virtqueue) in [("rx", FROM_GUEST), ("tx", TO_GUEST)] {
+                let counters = pair.virtqueues[virtqueue].lock().counters.clone();
                 counters.report(way, queue, &mut statistics);
             }
         }

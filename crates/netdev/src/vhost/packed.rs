@@ -7,7 +7,7 @@ use flow::Narrow;
 
 use super::memory::{Array, Memory, RawDescriptor};
 use super::ring::{
-    Chain, Descriptor, Fault, INDIRECT, MAX_SIZE, NEXT, Placement, Ring, WRITE, Walk,
+    Chain, ChainWalker, Descriptor, Fault, INDIRECT, MAX_SIZE, NEXT, Ring, VringAddresses, WRITE,
 };
 
 /// The last two words of a descriptor.
@@ -40,7 +40,7 @@ impl Packed {
     /// the front end's `base`, which is stale after a crash.
     pub fn new(
         memory: &Memory,
-        at: Placement,
+        at: VringAddresses,
         has_event_index: bool,
         position: Option<u16>,
         base: u16,
@@ -48,9 +48,11 @@ impl Packed {
         if !(1..=MAX_SIZE).contains(&at.size) {
             return Err(Fault::Size(at.size));
         }
-        let events = |address| memory.array(address, 2).ok_or(Fault::Placement);
+        let events = |address| memory.array(address, 2).ok_or(Fault::VringAddresses);
         let mut ring = Self {
-            descriptors: memory.array(at.descriptors, at.size as usize).ok_or(Fault::Placement)?,
+            descriptors: memory
+                .array(at.descriptors, at.size as usize)
+                .ok_or(Fault::VringAddresses)?,
             driver: events(at.driver)?,
             device: events(at.device)?,
             has_event_index,
@@ -119,10 +121,10 @@ impl Packed {
 }
 
 #[inline(never)]
-fn walk_table(walk: &mut Walk, table: Descriptor, flags: u16) -> Result<(), Fault> {
-    (0..Walk::table_len(table, flags)?).try_for_each(|index| {
-        let entry = walk.table_entry(table, index)?;
-        walk.add(entry, entry.words[FLAGS])
+fn walk_table(walker: &mut ChainWalker, table: Descriptor, flags: u16) -> Result<(), Fault> {
+    (0..ChainWalker::table_len(table, flags)?).try_for_each(|index| {
+        let entry = walker.table_entry(table, index)?;
+        walker.add(entry, entry.words[FLAGS])
     })
 }
 
@@ -139,35 +141,36 @@ impl Ring for Packed {
     }
 
     #[inline(always)]
-    fn take(&mut self, mut walk: Walk) -> Result<Option<Chain>, Fault> {
+    fn take(&mut self, mut walker: ChainWalker) -> Result<Option<Chain>, Fault> {
         let free = self.size() - self.distance(self.next_used, self.next);
         let Some(head_flags) = self.offered().filter(|_| free > 0) else { return Ok(None) };
         for step in 0..free {
             let descriptor = self.entry(self.after(self.next, step)).0.load();
             let flags = if step == 0 { head_flags } else { descriptor.words[FLAGS] };
             if flags & INDIRECT != 0 {
-                walk_table(&mut walk, descriptor, flags)?;
+                walk_table(&mut walker, descriptor, flags)?;
             } else {
-                walk.add(descriptor, flags)?;
+                walker.add(descriptor, flags)?;
             }
             if flags & NEXT == 0 {
                 self.next = self.after(self.next, step + 1);
-                return Ok(Some(walk.finish(descriptor.words[ID], step.narrow::<u16>() + 1)));
+                return Ok(Some(walker.finish(descriptor.words[ID], step.narrow::<u16>() + 1)));
             }
         }
         Err(Fault::Chain)
     }
 
-    fn put_back(&mut self, chains: &[Chain]) {
+    fn unpop(&mut self, chains: &[Chain]) {
         let entries: usize = chains.iter().map(|chain| usize::from(chain.entries)).sum();
         self.next = self.after(self.next, 2 * self.size() - entries);
     }
 
     #[inline]
-    fn give_back(&mut self, chains: &[Chain]) -> bool {
+    fn push_used(&mut self, chains: &[Chain]) -> bool {
         let first = std::mem::replace(&mut self.next_used, self.next);
         let mut position = first;
-        // Frame by frame, so that a crash leaves no gap; each appears with its first entry.
+        // Frames are published in order, so that a crash leaves no gap. The guest sees a frame once
+        // the flags of its first entry are written.
         for frame in chains.chunk_by(|_, next| next.continues) {
             let start = position;
             for chain in frame {
@@ -183,7 +186,9 @@ impl Ring for Packed {
             }
             self.mark_used(start, frame[0].len > 0);
         }
-        // The guest must see the flags, or we its wish.
+        // The guest enables interrupts and then checks the ring; we write the flags and then read
+        // whether it wants one. The fence makes sure that one side sees the other's write, so that
+        // no interrupt is lost.
         fence(SeqCst);
         match self.driver[EVENT_MODE].load(Acquire) {
             NEVER => false,
@@ -194,7 +199,7 @@ impl Ring for Packed {
         }
     }
 
-    fn want_kick(&mut self, wanted: bool) {
+    fn enable_kick(&mut self, wanted: bool) {
         self.device[EVENT_MODE].store(if wanted { ALWAYS } else { NEVER }, Relaxed);
     }
 

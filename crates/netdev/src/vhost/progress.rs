@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::features::Features;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Progress {
+pub struct ConnectionStatus {
     /// The step that is missing, and what to do about it.
     pub waiting_for: Option<String>,
     pub is_connected: bool,
@@ -20,7 +20,7 @@ pub struct Progress {
     pub last_error: Option<String>,
 }
 
-impl Progress {
+impl ConnectionStatus {
     pub fn is_up(&self) -> bool {
         self.is_connected && self.waiting_for.is_none() && self.fault.is_none()
     }

@@ -22,7 +22,7 @@ pub type Spans<'a> = ArrayVec<Span<'a>, { 2 * MAX_CHAIN }>;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Fault {
     #[error("the ring is misaligned, or outside the guest's memory")]
-    Placement,
+    VringAddresses,
     #[error("a ring cannot have {0} entries")]
     Size(u32),
     #[error("the guest offers {0} buffers, more than the ring holds")]
@@ -45,7 +45,7 @@ pub enum Fault {
 
 /// Where the parts of a ring are, in the front end's process.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Placement {
+pub struct VringAddresses {
     pub size: u32,
     pub descriptors: u64,
     /// The part that the guest writes, and the one that the switch writes.
@@ -74,27 +74,28 @@ pub trait Ring {
     /// Says whether a buffer waits, and gets ready for the taking of about `wanted`.
     fn poll(&mut self, wanted: usize) -> Result<bool, Fault>;
 
-    /// The next buffer, whose pieces `walk` collects.
-    fn take(&mut self, walk: Walk) -> Result<Option<Chain>, Fault>;
+    /// The next buffer, whose pieces `walker` collects.
+    fn take(&mut self, walker: ChainWalker) -> Result<Option<Chain>, Fault>;
 
     /// Undoes the taking of the last buffers.
-    fn put_back(&mut self, chains: &[Chain]);
+    fn unpop(&mut self, chains: &[Chain]);
 
     /// Publishes all buffers that have been taken, and says whether the guest wants an interrupt.
-    fn give_back(&mut self, chains: &[Chain]) -> bool;
+    fn push_used(&mut self, chains: &[Chain]) -> bool;
 
-    /// As [`Self::give_back`], but a guest that polls may be kept waiting for the last few buffers.
-    fn give_back_most(&mut self, chains: &[Chain]) -> bool {
-        self.give_back(chains)
+    /// As [`Self::push_used`], but a guest that polls may be kept waiting for the last few buffers.
+    fn push_used_lazily(&mut self, chains: &[Chain]) -> bool {
+        self.push_used(chains)
     }
 
-    /// Publishes what that has kept, and says whether the guest wants an interrupt.
-    fn give_back_rest(&mut self) -> bool {
+    /// Publishes the buffers that [`Self::push_used_lazily`] has held back, and says whether the
+    /// guest wants an interrupt.
+    fn flush_used(&mut self) -> bool {
         false
     }
 
-    /// Says whether the guest should ring for the next buffer.
-    fn want_kick(&mut self, wanted: bool);
+    /// Asks the guest to kick when it offers the next buffer, or not to.
+    fn enable_kick(&mut self, wanted: bool);
 
     /// In the form of the protocol's ring base.
     fn position(&self) -> u16;
@@ -103,7 +104,7 @@ pub trait Ring {
     fn written_parts(&self, memory: &Memory) -> Option<Vec<(u64, usize)>>;
 }
 
-/// A descriptor that has been read out of the guest's reach.
+/// A private copy of a descriptor, which the guest cannot change after it has been checked.
 #[derive(Clone, Copy)]
 pub struct Descriptor {
     pub address: u64,
@@ -111,8 +112,8 @@ pub struct Descriptor {
     pub words: [u16; 2],
 }
 
-/// Collects the pieces of one buffer.
-pub struct Walk<'a, 'm> {
+/// Follows one descriptor chain, checks each descriptor, and collects the memory that it points to.
+pub struct ChainWalker<'a, 'm> {
     memory: &'m Memory,
     spans: &'a mut Spans<'m>,
     limit: usize,
@@ -122,7 +123,7 @@ pub struct Walk<'a, 'm> {
     len: u32,
 }
 
-impl<'a, 'm> Walk<'a, 'm> {
+impl<'a, 'm> ChainWalker<'a, 'm> {
     /// `None` if `spans` might not have room.
     #[inline]
     pub fn new(memory: &'m Memory, spans: &'a mut Spans<'m>, writes: bool) -> Option<Self> {
@@ -136,7 +137,8 @@ impl<'a, 'm> Walk<'a, 'm> {
         Self { answer: Some(answer), ..self }
     }
 
-    /// Deals with a descriptor that is not of the expected kind.
+    /// Handles a descriptor whose flags are not the expected ones. Only a control command may turn
+    /// from readable to writable descriptors, and only once.
     #[cold]
     fn turn(&mut self, flags: u16) -> Result<(), Fault> {
         if flags & INDIRECT != 0 {

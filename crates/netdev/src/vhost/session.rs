@@ -18,7 +18,7 @@ use super::mapping::Mapping;
 use super::memory::{DirtyLog, Memory, Region};
 use super::message::{RegionDescription, Request, RingRequest};
 use super::packed::Packed;
-use super::ring::{Fault, Placement};
+use super::ring::{Fault, VringAddresses};
 use super::split::Split;
 use super::transfer::{Guest, Queue, Transfer};
 use crate::error::Error;
@@ -28,7 +28,7 @@ const NOT_SHARED: &str = "shared memory: the front end has shared none; start QE
 /// What the front end has said of a ring.
 #[derive(Default)]
 pub struct RingState {
-    pub placement: Placement,
+    pub placement: VringAddresses,
     pub base: u16,
     /// Where its queue last was, since it started.
     pub position: Option<u16>,
@@ -43,10 +43,11 @@ pub struct Session {
     pub device: Arc<Device>,
     pub features: Option<Features>,
     pub protocol: ProtocolFeatures,
-    /// Or why there is none.
+    /// The guest's memory, or why it could not be mapped.
     pub memory: Result<Arc<Memory>, String>,
     log: Option<Arc<DirtyLog>>,
-    /// What those two were mapped from, for a successor. The log has a length and an offset.
+    /// The files behind the memory and the dirty log, kept to pass on in a takeover. The log has a
+    /// length and an offset.
     pub regions: Vec<(RegionDescription, File)>,
     pub log_file: Option<(File, u64, u64)>,
     pub rings: BTreeMap<usize, RingState>,
@@ -82,7 +83,7 @@ impl Session {
             Request::GetFeatures => reply = Some(Features::all().bits()),
             Request::GetProtocolFeatures => reply = Some(ProtocolFeatures::all().bits()),
             Request::GetQueueCount => reply = Some(MAX_PAIRS as u64),
-            Request::Formality => {}
+            Request::NoOp => {}
             Request::SetProtocolFeatures(features) => self.protocol = features,
             Request::SetFeatures(features) => {
                 self.change(|session| session.features = Some(features))?
@@ -99,9 +100,9 @@ impl Session {
                 reply = self.protocol.contains(ProtocolFeatures::LOG_SHMFD).then_some(0);
             }
             Request::Announce(mac) => {
-                let mut lane = self.device.open_pair(0)?.lanes[FROM_GUEST].lock();
-                lane.newcomer = Some(mac);
-                lane.wake();
+                let mut virtqueue = self.device.open_pair(0)?.virtqueues[FROM_GUEST].lock();
+                virtqueue.rarp_mac = Some(mac);
+                virtqueue.wake();
             }
             Request::SetMtu(mtu) => self.device.report(|progress| progress.guest_mtu = Some(mtu)),
             Request::Reset => self.stop_all()?,
@@ -134,7 +135,7 @@ impl Session {
         match request {
             RingRequest::SetSize(size) => ring.placement.size = size,
             RingRequest::SetAddresses(at) => {
-                ring.placement = Placement {
+                ring.placement = VringAddresses {
                     descriptors: at.descriptors,
                     driver: at.driver,
                     device: at.device,
@@ -186,7 +187,8 @@ impl Session {
         let has_control = self.features.is_some_and(|it| it.contains(Features::CTRL_VQ));
         let (place, kick) = (&mut self.rings.entry(number).or_default().kick, kick.map(Arc::new));
         if number % 2 == FROM_GUEST {
-            // Closing would not do, since the front end has the file open too.
+            // Closing the old kick descriptor would leave it in the epoll set, since the front end
+            // has the file open too.
             place.take().map(|old| doorbell.delete(old)).transpose()?;
             // Edge-triggered, so that nobody has to read it.
             let event = EpollEvent::new(EpollFlags::EPOLLIN | EpollFlags::EPOLLET, 0);
@@ -203,23 +205,23 @@ impl Session {
     /// Replaces a ring's queue, between two batches, by one that has the present settings.
     fn rebuild(&mut self, number: usize) -> io::Result<()> {
         let (pair, way) = (number / 2, number % 2);
-        let mut lane = self.device.open_pair(pair)?.lanes[way].lock();
+        let mut virtqueue = self.device.open_pair(pair)?.virtqueues[way].lock();
         let guest = self.guest();
         let ring = self.rings.entry(number).or_default();
-        let mut old = lane.queue.take();
+        let mut old = virtqueue.queue.take();
         ring.position = old.as_mut().map(|queue| queue.settle()).or(ring.position);
         let is_wanted = |guest: &Guest| {
             ring.is_started
                 && (ring.is_enabled || !guest.features.contains(Features::PROTOCOL_FEATURES))
         };
         let started = guest.filter(is_wanted).map(|guest| start(ring, guest));
-        lane.queue =
+        virtqueue.queue =
             started.and_then(|queue| queue.map_err(|fault| self.device.fail(number, fault)).ok());
-        (lane.must_poll, ring.is_running) = (ring.kick.is_none(), lane.queue.is_some());
+        (virtqueue.must_poll, ring.is_running) = (ring.kick.is_none(), virtqueue.queue.is_some());
         self.publish_running();
-        lane.wake();
+        virtqueue.wake();
         // Unmapping a guest can take long, and no thread should wait for that.
-        drop(lane);
+        drop(virtqueue);
         drop(old);
         Ok(())
     }

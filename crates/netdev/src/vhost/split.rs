@@ -6,22 +6,25 @@ use std::sync::atomic::{AtomicU16, AtomicU32, fence};
 use flow::Narrow;
 
 use super::memory::{Array, Memory, RawDescriptor};
-use super::ring::{Chain, Descriptor, Fault, INDIRECT, MAX_SIZE, NEXT, Placement, Ring, Walk};
+use super::ring::{
+    Chain, ChainWalker, Descriptor, Fault, INDIRECT, MAX_SIZE, NEXT, Ring, VringAddresses,
+};
 
-/// Both halves start with these words, and end with an event index.
+/// The available and the used ring both start with these words, and end with an event index.
 const FLAGS: usize = 0;
 const INDEX: usize = 1;
 const ENTRIES: usize = 2;
-/// The one flag of either half: do not notify.
+/// The only flag of either ring: `NO_INTERRUPT` in the available one, `NO_NOTIFY` in the used one.
 const QUIET: u16 = 1;
-/// DPDK's driver frees its sent buffers as it needs room, unless all but 32 have come back. Then it
-/// frees them all, and so goes round its whole pool, which no cache holds.
+/// How many used buffers may be held back from a guest that polls. DPDK's driver frees its sent
+/// buffers as it needs room, unless all but 32 have come back. Then it frees them all, and so goes
+/// round its whole pool, which no cache holds.
 const KEPT: u16 = 64;
 
 pub struct Split {
     descriptors: Array<RawDescriptor>,
     available: Array<AtomicU16>,
-    /// The used half twice: as words, and as its entries of a number and a length.
+    /// Two views of the used ring: as words, and as its entries of a number and a length.
     used_words: Array<AtomicU16>,
     used: Array<[AtomicU32; 2]>,
     used_log: Option<u64>,
@@ -30,7 +33,7 @@ pub struct Split {
     /// The next buffer to take, and the guest's index as last read.
     next: u16,
     offered: u16,
-    /// The index of the used half.
+    /// The used ring's index, as last written.
     published: u16,
 }
 
@@ -39,7 +42,7 @@ impl Split {
     /// even after a crash, when the front end cannot know better.
     pub fn new(
         memory: &Memory,
-        at: Placement,
+        at: VringAddresses,
         has_event_index: bool,
         position: Option<u16>,
     ) -> Result<Self, Fault> {
@@ -63,7 +66,7 @@ impl Split {
                 published: next,
             })
         };
-        place().ok_or(Fault::Placement)
+        place().ok_or(Fault::VringAddresses)
     }
 
     #[inline]
@@ -91,7 +94,8 @@ impl Split {
         let first = self.next.wrapping_sub(chains.len().narrow::<u16>());
         for (step, chain) in (0..).zip(chains) {
             let [id, len] = &self.used[usize::from(first.wrapping_add(step) & self.mask)];
-            // In steady traffic an entry is often as it was a lap ago, and its line can stay shared.
+            // In steady traffic an entry often equals the one from a lap ago. Not writing it again
+            // lets the guest keep the cache line.
             if (id.load(Relaxed), len.load(Relaxed)) != (chain.id.into(), chain.len) {
                 id.store(chain.id.into(), Relaxed);
                 len.store(chain.len, Relaxed);
@@ -104,7 +108,9 @@ impl Split {
     fn publish(&mut self, index: u16) -> bool {
         let first = std::mem::replace(&mut self.published, index);
         self.used_words[INDEX].store(index, Release);
-        // The guest must see the index, or we its wish.
+        // The guest enables interrupts and then checks the ring; we write the index and then read
+        // whether it wants one. The fence makes sure that one side sees the other's write, so that
+        // no interrupt is lost.
         fence(SeqCst);
         if self.has_event_index {
             let event = self.available[self.available.len() - 1].load(Relaxed);
@@ -121,15 +127,15 @@ impl Split {
 }
 
 #[inline(never)]
-fn walk_table(walk: &mut Walk, table: Descriptor) -> Result<(), Fault> {
-    let (len, mut index) = (Walk::table_len(table, table.words[0])?, 0);
+fn walk_table(walker: &mut ChainWalker, table: Descriptor) -> Result<(), Fault> {
+    let (len, mut index) = (ChainWalker::table_len(table, table.words[0])?, 0);
     loop {
         if u32::from(index) >= len {
             return Err(Fault::Index(index));
         }
         let entry @ Descriptor { words: [flags, next], .. } =
-            walk.table_entry(table, index.into())?;
-        walk.add(entry, flags)?;
+            walker.table_entry(table, index.into())?;
+        walker.add(entry, flags)?;
         if flags & NEXT == 0 {
             return Ok(());
         }
@@ -153,7 +159,7 @@ impl Ring for Split {
     }
 
     #[inline(always)]
-    fn take(&mut self, mut walk: Walk) -> Result<Option<Chain>, Fault> {
+    fn take(&mut self, mut walker: ChainWalker) -> Result<Option<Chain>, Fault> {
         if self.next == self.offered {
             return Ok(None);
         }
@@ -162,43 +168,43 @@ impl Ring for Split {
         loop {
             let descriptor @ Descriptor { words: [flags, next], .. } = self.descriptor(index)?;
             if flags & INDIRECT != 0 {
-                walk_table(&mut walk, descriptor)?;
+                walk_table(&mut walker, descriptor)?;
             } else {
-                walk.add(descriptor, flags)?;
+                walker.add(descriptor, flags)?;
             }
             if flags & NEXT == 0 {
                 self.next = self.next.wrapping_add(1);
-                return Ok(Some(walk.finish(head, 1)));
+                return Ok(Some(walker.finish(head, 1)));
             }
             index = next;
         }
     }
 
-    fn put_back(&mut self, chains: &[Chain]) {
+    fn unpop(&mut self, chains: &[Chain]) {
         self.next = self.next.wrapping_sub(chains.len().narrow::<u16>());
     }
 
     #[inline]
-    fn give_back(&mut self, chains: &[Chain]) -> bool {
+    fn push_used(&mut self, chains: &[Chain]) -> bool {
         self.fill_used(chains);
         self.publish(self.next)
     }
 
     #[inline]
-    fn give_back_most(&mut self, chains: &[Chain]) -> bool {
+    fn push_used_lazily(&mut self, chains: &[Chain]) -> bool {
         if self.has_event_index || !self.is_quiet() {
-            return self.give_back(chains);
+            return self.push_used(chains);
         }
         self.fill_used(chains);
         let kept = KEPT.min((self.descriptors.len() / 4).narrow::<u16>());
         self.next.wrapping_sub(self.published) > kept && self.publish(self.next.wrapping_sub(kept))
     }
 
-    fn give_back_rest(&mut self) -> bool {
+    fn flush_used(&mut self) -> bool {
         self.published != self.next && self.publish(self.next)
     }
 
-    fn want_kick(&mut self, wanted: bool) {
+    fn enable_kick(&mut self, wanted: bool) {
         if self.has_event_index {
             let event = self.next.wrapping_sub((!wanted).into());
             self.used_words[self.used_words.len() - 1].store(event, Relaxed);

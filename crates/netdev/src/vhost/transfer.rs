@@ -16,7 +16,7 @@ use zerocopy::{FromBytes, IntoBytes};
 use super::counters::Counters;
 use super::features::{Features, LONG_HEADER};
 use super::memory::{DirtyLog, Memory, Span};
-use super::ring::{Chain, Cursor, Fault, MAX_CHAIN, MAX_SIZE, Ring, Spans, Walk};
+use super::ring::{Chain, ChainWalker, Cursor, Fault, MAX_CHAIN, MAX_SIZE, Ring, Spans};
 use crate::Sent;
 use crate::vnet::{self, BATCH_BYTES, Header};
 
@@ -45,11 +45,11 @@ pub trait Transfer: Send {
         counters: &mut Counters,
     ) -> Result<(), Fault>;
 
-    /// For the control queue: answers each command with whether `execute` succeeds, and has the
-    /// guest ring for the next.
+    /// For the control queue: answers each command with whether `execute` succeeds, and asks for a
+    /// kick with the next.
     fn answer(&mut self, execute: &mut dyn FnMut(&[u8]) -> bool) -> Result<(), Fault>;
 
-    /// Has the guest ring for its next frame. `false` if there is one already.
+    /// Asks the guest to kick with its next frame. `false` if there is one already.
     fn prepare_to_sleep(&mut self) -> Result<bool, Fault>;
 
     /// Leaves the guest with every buffer that has been used, and says where the ring then stands.
@@ -58,7 +58,7 @@ pub trait Transfer: Send {
     fn features(&self) -> Features;
 }
 
-/// What a ring is used with.
+/// What every virtqueue of a guest needs: its memory, its features, and the way to interrupt it.
 pub struct Guest {
     pub memory: Arc<Memory>,
     /// Only during a migration.
@@ -77,11 +77,12 @@ pub struct Queue<R> {
 
 impl<R: Ring + Send + 'static> Queue<R> {
     pub fn start(mut ring: R, guest: Guest) -> Result<Box<dyn Transfer>, Fault> {
-        let written_parts = ring.written_parts(&guest.memory).ok_or(Fault::Placement)?;
-        ring.want_kick(false);
+        let written_parts = ring.written_parts(&guest.memory).ok_or(Fault::VringAddresses)?;
+        ring.enable_kick(false);
         let queue = Self { ring, guest, written_parts, wants_kick: false };
         queue.guest.log_ring(&queue.written_parts)?;
-        // The ring's last user may have died between giving buffers back and saying so.
+        // The previous daemon may have died between publishing used buffers and interrupting the
+        // guest.
         queue.guest.interrupt();
         Ok(Box::new(queue))
     }
@@ -112,7 +113,8 @@ impl Guest {
         Ok(())
     }
 
-    /// Whatever else went wrong, shrunken memory is its cause.
+    /// Reports a memory file that has shrunk in place of any other fault, since the zeros that
+    /// replaced it caused that.
     #[inline]
     fn check<T>(&self, result: Result<T, Fault>) -> Result<T, Fault> {
         if self.memory.has_shrunk() { Err(Fault::Shrunk) } else { result }
@@ -126,7 +128,8 @@ impl Guest {
         if let [span] = spans
             && !self.features.contains(Features::CSUM)
         {
-            // The header can say nothing, and is often on a cache line of its own.
+            // Without negotiated offloads the header holds nothing to read, and it is often on a
+            // cache line of its own.
             span.skip(header_len).read(packet.data_mut());
             return Ok(packet);
         }
@@ -169,7 +172,7 @@ impl Guest {
 }
 
 /// Why buffers for a frame could not be taken.
-enum Shortage {
+enum TakeError {
     Buffers,
     /// The next buffer is too small, and they cannot be merged.
     Size,
@@ -178,12 +181,12 @@ enum Shortage {
 }
 
 /// The buffers that one round has taken from a ring.
-struct Round<'m> {
+struct TakenBuffers<'m> {
     spans: Spans<'m>,
     chains: Chains,
 }
 
-impl<'m> Round<'m> {
+impl<'m> TakenBuffers<'m> {
     /// Takes buffers for `len` bytes, or none.
     #[inline(always)]
     fn reserve(
@@ -191,19 +194,19 @@ impl<'m> Round<'m> {
         ring: &mut impl Ring,
         guest: &'m Guest,
         len: usize,
-    ) -> Result<Option<Shortage>, Fault> {
+    ) -> Result<Option<TakeError>, Fault> {
         let (first_span, first_chain, mut missing) =
             (self.spans.len(), self.chains.len(), len.narrow::<u32>());
         let mut has_polled = false;
         let shortage = loop {
-            let Some(walk) = Walk::new(&guest.memory, &mut self.spans, true) else {
-                break Shortage::Spans;
+            let Some(walker) = ChainWalker::new(&guest.memory, &mut self.spans, true) else {
+                break TakeError::Spans;
             };
-            let Some(chain) = ring.take(walk)? else {
+            let Some(chain) = ring.take(walker)? else {
                 if !std::mem::replace(&mut has_polled, true) && ring.poll(1)? {
                     continue;
                 }
-                break Shortage::Buffers;
+                break TakeError::Buffers;
             };
             let continues = self.chains.len() > first_chain;
             self.chains.push(Chain { len: chain.len.min(missing), continues, ..chain });
@@ -216,10 +219,10 @@ impl<'m> Round<'m> {
                 return Ok(None);
             }
             if !guest.features.contains(Features::MRG_RXBUF) {
-                break Shortage::Size;
+                break TakeError::Size;
             }
         };
-        ring.put_back(&self.chains[first_chain..]);
+        ring.unpop(&self.chains[first_chain..]);
         self.chains.truncate(first_chain);
         self.spans.truncate(first_span);
         Ok(Some(shortage))
@@ -238,8 +241,8 @@ impl<R: Ring> Queue<R> {
         let (mut spans, mut chains, mut bytes) = (Spans::new(), ArrayVec::<Chain, BATCH>::new(), 0);
         while chains.len() < batch.room() && bytes < BATCH_BYTES {
             let first = spans.len();
-            let Some(walk) = Walk::new(&guest.memory, &mut spans, false) else { break };
-            let Some(chain) = ring.take(walk)? else { break };
+            let Some(walker) = ChainWalker::new(&guest.memory, &mut spans, false) else { break };
+            let Some(chain) = ring.take(walker)? else { break };
             let frame = spans[first].skip(guest.features.header_len());
             frame.prefetch();
             frame.skip(frame.len().min(2 * CACHE_LINE).saturating_sub(1)).prefetch();
@@ -259,8 +262,8 @@ impl<R: Ring> Queue<R> {
         }
         // To keep buffers of several pieces could leave the guest without descriptors.
         let is_plain = spans.len() == chains.len();
-        let give_back = if is_plain { R::give_back_most } else { R::give_back };
-        if give_back(ring, &chains) {
+        let push_used = if is_plain { R::push_used_lazily } else { R::push_used };
+        if push_used(ring, &chains) {
             guest.interrupt();
         }
         guest.log_ring(&self.written_parts)
@@ -274,7 +277,7 @@ impl<R: Ring> Queue<R> {
         counters: &mut Counters,
     ) -> Result<usize, Fault> {
         let Self { ring, guest, .. } = self;
-        let mut round = Round { spans: Spans::new(), chains: Chains::new() };
+        let mut round = TakenBuffers { spans: Spans::new(), chains: Chains::new() };
         let header_len = guest.features.header_len();
         let (mut taken, mut shortage) = (0, None);
         ring.poll(frames.len())?;
@@ -294,16 +297,16 @@ impl<R: Ring> Queue<R> {
             }
             counters.count(frame);
         }
-        if taken > 0 && ring.give_back(&round.chains) {
+        if taken > 0 && ring.push_used(&round.chains) {
             guest.interrupt();
         }
         guest.check(guest.log_ring(&self.written_parts))?;
         frames[..taken].iter().for_each(|frame| sent.count(frame.len()));
         let (reason, lost) = match shortage {
-            Some(Shortage::Buffers) => (DropReason::TxQueueFull, frames.len() - taken),
-            Some(Shortage::Size) => (DropReason::TooLong, 1),
-            Some(Shortage::Spans) if taken == 0 => (DropReason::TooLong, 1),
-            Some(Shortage::Spans) | None => return Ok(taken),
+            Some(TakeError::Buffers) => (DropReason::TxQueueFull, frames.len() - taken),
+            Some(TakeError::Size) => (DropReason::TooLong, 1),
+            Some(TakeError::Spans) if taken == 0 => (DropReason::TooLong, 1),
+            Some(TakeError::Spans) | None => return Ok(taken),
         };
         sent.drops.add(reason, lost.narrow::<u32>());
         Ok(taken + lost)
@@ -313,11 +316,11 @@ impl<R: Ring> Queue<R> {
     fn answer_one(&mut self, execute: &mut dyn FnMut(&[u8]) -> bool) -> Result<bool, Fault> {
         let Self { ring, guest, .. } = self;
         let (mut spans, mut answer) = (Spans::new(), None);
-        let walk = Walk::new(&guest.memory, &mut spans, false).ok_or(Fault::Chain)?;
-        let Some(chain) = ring.take(walk.with_answer(&mut answer))? else { return Ok(true) };
+        let walker = ChainWalker::new(&guest.memory, &mut spans, false).ok_or(Fault::Chain)?;
+        let Some(chain) = ring.take(walker.with_answer(&mut answer))? else { return Ok(true) };
         let (command, answer) = spans.split_at(answer.ok_or(Fault::Direction)?);
         if command.is_empty() {
-            ring.put_back(&[chain]);
+            ring.unpop(&[chain]);
             return Ok(false);
         }
         let mut bytes = vec![0; command.iter().map(|it| it.len()).sum::<usize>().min(MAX_COMMAND)];
@@ -326,7 +329,7 @@ impl<R: Ring> Queue<R> {
         if let Some(log) = &guest.log {
             guest.log_frame(log, answer, 1)?;
         }
-        if ring.give_back(&[Chain { len: 1, ..chain }]) {
+        if ring.push_used(&[Chain { len: 1, ..chain }]) {
             guest.interrupt();
         }
         guest.log_ring(&self.written_parts).map(|()| true)
@@ -334,7 +337,7 @@ impl<R: Ring> Queue<R> {
 
     fn set_kick(&mut self, wanted: bool) -> Result<(), Fault> {
         self.wants_kick = wanted;
-        self.ring.want_kick(wanted);
+        self.ring.enable_kick(wanted);
         self.guest.log_ring(&self.written_parts)
     }
 }
@@ -390,7 +393,7 @@ impl<R: Ring + Send> Transfer for Queue<R> {
     }
 
     fn settle(&mut self) -> u16 {
-        if self.ring.give_back_rest() {
+        if self.ring.flush_used() {
             self.guest.interrupt();
         }
         // A log that is too short has stopped the queue before.

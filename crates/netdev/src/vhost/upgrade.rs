@@ -14,7 +14,7 @@ use super::counters::Counters;
 use super::device::{Device, MAX_PAIRS};
 use super::features::{Features, ProtocolFeatures};
 use super::message::{RegionDescription, Request};
-use super::ring::Placement;
+use super::ring::VringAddresses;
 use super::session::{Connection, Session};
 use crate::upgrade::{malformed, section};
 
@@ -37,7 +37,7 @@ struct Record {
 #[derive(Serialize, Deserialize)]
 struct RingRecord {
     number: usize,
-    placement: Placement,
+    placement: VringAddresses,
     base: u16,
     has_kick: bool,
     has_call: bool,
@@ -112,8 +112,11 @@ pub(super) fn save(
             state.put(name, &session.positions())
         }
         (Stage::Closing, _) => {
-            let lanes = device.pairs().flat_map(|pair| &pair.lanes);
-            state.put(name, &Vec::from_iter(lanes.map(|lane| lane.lock().counters.clone())))
+            let virtqueues = device.pairs().flat_map(|pair| &pair.virtqueues);
+            state.put(
+                name,
+                &Vec::from_iter(virtqueues.map(|virtqueue| virtqueue.lock().counters.clone())),
+            )
         }
         _ => Ok(()),
     }
@@ -138,8 +141,10 @@ pub(super) fn restore(
         }
         (Stage::Closing, _) => {
             let earlier: Vec<Counters> = state.take(&name)?.unwrap_or_default();
-            let lanes = device.pairs().flat_map(|pair| &pair.lanes);
-            lanes.zip(&earlier).for_each(|(lane, earlier)| lane.lock().counters.add(earlier));
+            let virtqueues = device.pairs().flat_map(|pair| &pair.virtqueues);
+            virtqueues
+                .zip(&earlier)
+                .for_each(|(virtqueue, earlier)| virtqueue.lock().counters.add(earlier));
         }
         _ => {}
     }
@@ -182,8 +187,10 @@ impl Connection {
 impl Session {
     fn positions(&self) -> Positions {
         let rings = self.rings.iter().map(|(&number, ring)| {
-            let lane = self.device.pairs().nth(number / 2).map(|it| it.lanes[number % 2].lock());
-            let running = lane.and_then(|mut lane| Some(lane.queue.as_mut()?.settle()));
+            let virtqueue =
+                self.device.pairs().nth(number / 2).map(|it| it.virtqueues[number % 2].lock());
+            let running =
+                virtqueue.and_then(|mut virtqueue| Some(virtqueue.queue.as_mut()?.settle()));
             (number, running.or(ring.position))
         });
         Positions { rings: rings.collect(), fault: self.device.progress().fault }
@@ -191,7 +198,10 @@ impl Session {
 
     /// Starts the queues again where their rings show that another process has stopped.
     pub(super) fn reclaim(&mut self) {
-        self.device.pairs().flat_map(|pair| &pair.lanes).for_each(|lane| lane.lock().queue = None);
+        self.device
+            .pairs()
+            .flat_map(|pair| &pair.virtqueues)
+            .for_each(|virtqueue| virtqueue.lock().queue = None);
         self.rings.values_mut().filter(|ring| ring.is_running).for_each(|it| it.position = None);
         self.wake();
     }

@@ -214,7 +214,7 @@ messages! {
         request("ONFST_FLOW_MONITOR", 1870).onf(),
         request("NXST_FLOW_MONITOR", 2).nx().until(V12),
     ];
-    /// The answer to a request, or with xid 0, news.
+    /// The answer to a request, or with xid 0, an unsolicited update.
     MonitorReply(Vec<FlowUpdate>) = monitors::updates: [
         reply("OFPST_FLOW_MONITOR", 16).since(V14),
         reply("ONFST_FLOW_MONITOR", 1870).onf(),

@@ -23,7 +23,7 @@ pub type Link = Rc<RefCell<Reconnect>>;
 pub struct Peers {
     probe_interval: Cell<Duration>,
     pub links: RefCell<BTreeMap<SessionId, Link>>,
-    /// Told when a peer comes or goes.
+    /// Notified when a peer comes or goes.
     pub changed: Rc<Notify>,
 }
 
@@ -44,7 +44,7 @@ impl Peers {
 }
 
 /// An open session. Dropping it, as when its task is cancelled, releases its locks and monitors.
-struct Conversation<'a> {
+struct SessionGuard<'a> {
     service: &'a Shared,
     peers: &'a Peers,
     link: &'a Link,
@@ -53,7 +53,7 @@ struct Conversation<'a> {
     connection: Connection,
 }
 
-impl Drop for Conversation<'_> {
+impl Drop for SessionGuard<'_> {
     fn drop(&mut self) {
         self.service.borrow_mut().close_session(self.id);
         self.peers.links.borrow_mut().remove(&self.id);
@@ -61,7 +61,7 @@ impl Drop for Conversation<'_> {
     }
 }
 
-impl Conversation<'_> {
+impl SessionGuard<'_> {
     /// Takes no request and no update while output is unwritten, which bounds the backlog.
     async fn step(&mut self) -> io::Result<()> {
         let deadline = {
@@ -120,12 +120,12 @@ async fn serve(service: &Shared, stream: Stream, peers: &Peers, link: &Link) -> 
     link.borrow_mut().connected(Instant::now());
     peers.links.borrow_mut().insert(id, link.clone());
     peers.changed.notify_one();
-    let mut conversation =
-        Conversation { service, peers, link, id, wake, connection: Connection::new(stream) };
+    let mut guard =
+        SessionGuard { service, peers, link, id, wake, connection: Connection::new(stream) };
     loop {
-        if let Err(error) = conversation.step().await {
+        if let Err(error) = guard.step().await {
             if matches!(error.kind(), io::ErrorKind::InvalidData | io::ErrorKind::Other) {
-                tracing::warn!(target: "jsonrpc", "{}: connection dropped ({error})", conversation.connection.name());
+                tracing::warn!(target: "jsonrpc", "{}: connection dropped ({error})", guard.connection.name());
             }
             return error;
         }

@@ -38,7 +38,7 @@ impl Locks {
         requested.insert(name.to_owned(), steal);
         let victim = self.owner(name).filter(|_| steal);
         let queue = self.queues.entry(name.to_owned()).or_default();
-        // A thief does not get its lock back.
+        // A session that got a lock by stealing leaves the queue when the lock is stolen from it.
         if victim.is_some_and(|victim| self.requested[&victim][name]) {
             queue.pop_front();
         }

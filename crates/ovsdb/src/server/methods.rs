@@ -48,7 +48,8 @@ impl Service {
                     pending.session == session && params.first() == Some(&pending.id)
                 });
             }
-            // Replies answer our probes, and arriving is all that they need to do.
+            // The only replies are to our probes, and their arrival has already counted as
+            // activity.
             Message::Notification { .. } | Message::Reply { .. } => {}
         }
     }
@@ -148,8 +149,9 @@ impl Service {
         Ok(())
     }
 
-    fn cancel(&mut self, doomed: impl Fn(&Pending) -> bool) {
-        for pending in self.blocked.extract_if(.., |pending| doomed(pending)).collect::<Vec<_>>() {
+    fn cancel(&mut self, unwanted: impl Fn(&Pending) -> bool) {
+        for pending in self.blocked.extract_if(.., |pending| unwanted(pending)).collect::<Vec<_>>()
+        {
             self.reply(pending.session, pending.id, Err(Refusal::Bare("canceled")));
         }
     }

@@ -21,7 +21,7 @@ use crate::storage::Storage;
 use crate::transaction::{Context, Outcome, Prepared, Transaction, execute};
 
 /// Messages that may queue for a client that is not reading. Monitor updates merge instead.
-const MAX_OUTBOX: usize = 4096;
+const MAX_SEND_QUEUE: usize = 4096;
 
 static CHANGED: Counter = Counter::new("txn_success");
 static UNCHANGED: Counter = Counter::new("txn_unchanged");
@@ -37,7 +37,7 @@ pub enum Db {
 #[derive(Default)]
 pub struct Session {
     pub wake: Rc<Notify>,
-    outbox: Vec<Message>,
+    send_queue: Vec<Message>,
     pub monitors: Vec<(Db, Monitor)>,
     pub change_aware: bool,
     /// Why the connection must end.
@@ -47,16 +47,16 @@ pub struct Session {
 impl Session {
     /// Queues the updates that are due, which must precede any later message.
     pub fn queue_updates(&mut self) {
-        self.outbox
+        self.send_queue
             .extend(self.monitors.iter_mut().filter_map(|(_, monitor)| monitor.take_update()));
     }
 
     pub fn send(&mut self, message: Message) {
-        if self.outbox.len() >= MAX_OUTBOX {
+        if self.send_queue.len() >= MAX_SEND_QUEUE {
             return self.end("the client is not reading");
         }
         self.queue_updates();
-        self.outbox.push(message);
+        self.send_queue.push(message);
         self.wake.notify_one();
     }
 
@@ -71,7 +71,7 @@ impl Session {
 
     pub fn take_output(&mut self) -> Vec<Message> {
         self.queue_updates();
-        std::mem::take(&mut self.outbox)
+        std::mem::take(&mut self.send_queue)
     }
 }
 
@@ -93,7 +93,7 @@ pub struct Service {
     last_session: SessionId,
     pub locks: Locks,
     pub blocked: Vec<Pending>,
-    /// Told when the managers or their TLS settings may have changed.
+    /// Notified when the managers or their TLS settings may have changed.
     pub managers_changed: Rc<Notify>,
 }
 
@@ -146,7 +146,7 @@ impl Service {
         self.store(Db::Server, rows.collect())
     }
 
-    /// `wake` is told whenever the session has output.
+    /// `wake` is notified whenever the session has output.
     pub fn open_session(&mut self, wake: Rc<Notify>) -> SessionId {
         self.last_session += 1;
         self.sessions.insert(self.last_session, Session { wake, ..Session::default() });

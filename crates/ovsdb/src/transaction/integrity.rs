@@ -163,12 +163,12 @@ fn without_weak_references(row: &Row, table: &Table, uuid: Uuid) -> Result<Optio
         let dangles = |entry: &&Entry| {
             ty.targets(entry).any(|(to, row)| to.weak && to.table == table.name && row == uuid)
         };
-        let doomed: Vec<_> = if ty.is_map() {
+        let unwanted: Vec<_> = if ty.is_map() {
             value.iter().filter(dangles).collect()
         } else {
             Vec::from_iter(value.get(&uuid.into()))
         };
-        for entry in doomed {
+        for entry in unwanted {
             let value = &mut pruned.get_or_insert_with(|| row.clone()).values[column.index];
             value.remove(&entry.key);
             if value.len() < ty.min {

@@ -105,7 +105,7 @@ pub struct Session {
     is_forwarding: bool,
     flaps: u64,
     #[serde(skip)]
-    luck: fastrand::Rng,
+    rng: fastrand::Rng,
 }
 
 const SILENCE: Control = Control {
@@ -122,7 +122,7 @@ const SILENCE: Control = Control {
 
 impl Session {
     pub fn new(settings: Settings, seed: u64, now: Millis) -> Self {
-        let mut luck = fastrand::Rng::with_seed(seed);
+        let mut rng = fastrand::Rng::with_seed(seed);
         Self {
             in_force: Intervals {
                 min_tx: settings.min_tx.max(SLOW_INTERVAL),
@@ -131,7 +131,7 @@ impl Session {
             settings,
             state: State::Down,
             diagnostic: Diagnostic::None,
-            discriminator: luck.u32(1..),
+            discriminator: rng.u32(1..),
             proposed: None,
             owes_final: false,
             remote: SILENCE,
@@ -142,7 +142,7 @@ impl Session {
             forced: None,
             is_forwarding: false,
             flaps: 0,
-            luck,
+            rng,
         }
     }
 
@@ -220,7 +220,7 @@ impl Session {
         let is_final = std::mem::take(&mut self.owes_final);
         if self.next_periodic().is_some_and(|due| due <= now) && !is_final {
             // The jitter of section 6.8.7.
-            let percent = self.luck.u64(75..=if self.settings.multiplier == 1 { 90 } else { 100 });
+            let percent = self.rng.u64(75..=if self.settings.multiplier == 1 { 90 } else { 100 });
             (self.last_tx, self.next_tx) = (now, now + (self.tx_interval() * percent / 100).max(1));
         } else if !is_final {
             return None;
@@ -314,10 +314,10 @@ impl Session {
 
     fn works(&self, now: Millis) -> bool {
         use Diagnostic::{ConcatenatedPathDown, PathDown, ReversePathDown};
-        let patience = MAX_SILENT_INTERVALS * self.settings.min_rx;
+        let grace = MAX_SILENT_INTERVALS * self.settings.min_rx;
         let has_traffic = self.settings.forwarding_if_rx
             && now < self.traffic.proves_until
-            && self.heard.is_some_and(|heard| now < heard + patience);
+            && self.heard.is_some_and(|heard| now < heard + grace);
         (self.state == State::Up || has_traffic)
             && !matches!(self.remote.diagnostic, PathDown | ConcatenatedPathDown | ReversePathDown)
     }

@@ -13,7 +13,7 @@ use crate::{Mac, Millis};
 pub const UDP_PORT: u16 = 3784;
 const LEN: usize = 24;
 const VERSION: u8 = 1;
-/// No router has passed on a packet that still has this.
+/// A packet that arrives with this TTL cannot have crossed a router (RFC 5881, section 5).
 const TTL: u8 = 255;
 const POLL: u8 = 0x20;
 const FINAL: u8 = 0x10;

@@ -8,7 +8,8 @@ use crate::Mac;
 pub const BUCKETS: usize = 256;
 /// A bucket with less load than this is not in use, so that moving it reorders nothing.
 const IDLE: u64 = 1024;
-/// A move may reorder packets, which a smaller gap between two members is not worth.
+/// The least difference in load between two members that is worth a move, which may reorder
+/// packets.
 const LEAST_GAP: u64 = 100_000;
 
 pub type Owners = [Option<MemberId>; BUCKETS];
@@ -25,7 +26,7 @@ pub(super) struct Buckets {
     members: Vec<MemberId>,
     #[serde(with = "listed")]
     owners: Owners,
-    /// In bytes, which count half after each rebalancing.
+    /// Each bucket's load in bytes. It is halved at each rebalancing.
     #[serde(skip, default = "idle")]
     loads: [u64; BUCKETS],
     #[serde(skip, default = "idle")]
@@ -36,7 +37,7 @@ fn idle() -> [u64; BUCKETS] {
     [0; BUCKETS]
 }
 
-/// serde knows no array as long as this.
+/// Serializes the buckets as a list, since serde has no support for arrays this long.
 mod listed {
     use serde::de::Error;
     use serde::{Deserialize, Deserializer, Serializer};

@@ -105,7 +105,7 @@ pub struct Bond {
     preferred: Option<Mac>,
     buckets: Buckets,
     next_rebalance: Option<Millis>,
-    /// The active member when the far end was last told where our stations are.
+    /// The active member when the far end was last sent learning packets.
     announced: Option<MemberId>,
 }
 
@@ -144,7 +144,7 @@ impl Bond {
         self.buckets.count(totals);
     }
 
-    /// Returns whether the far end must be told anew where our stations are.
+    /// Returns whether the far end needs learning packets for our MAC addresses again.
     pub fn run(&mut self, now: Millis) -> bool {
         for member in self.members.values_mut() {
             if member.follows_at.take_if(|due| *due <= now).is_some() {

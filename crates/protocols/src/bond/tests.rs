@@ -63,9 +63,9 @@ fn balance_tcp_does_nothing_without_lacp() {
 #[test]
 fn loads_even_out_and_then_nothing_moves() {
     for seed in 0..20 {
-        let (settings, mut bond, mut luck) =
+        let (settings, mut bond, mut rng) =
             (slb(), Bond::default(), fastrand::Rng::with_seed(seed));
-        let rates: [u64; BUCKETS] = std::array::from_fn(|_| 2000 + luck.u64(..1000).pow(2));
+        let rates: [u64; BUCKETS] = std::array::from_fn(|_| 2000 + rng.u64(..1000).pow(2));
         let mut round = |number: u64, are_up: &[bool]| {
             bond.count(&rates.map(|rate| rate * number));
             step(&mut bond, &settings, are_up, 1000 * number);

@@ -97,7 +97,7 @@ pub struct Endpoint {
     is_deaf: bool,
     status: Status,
     #[serde(skip)]
-    luck: fastrand::Rng,
+    rng: fastrand::Rng,
 }
 
 impl Endpoint {
@@ -117,7 +117,7 @@ impl Endpoint {
                 is_remote_up: settings.is_extended.then_some(true),
                 ..Status::default()
             },
-            luck: fastrand::Rng::with_seed(seed),
+            rng: fastrand::Rng::with_seed(seed),
         };
         endpoint.patient_until = now + endpoint.lifetime();
         endpoint
@@ -198,11 +198,8 @@ impl Endpoint {
     /// When [`Self::run`] next has work.
     pub fn deadline(&self, now: Millis) -> Millis {
         let expiries = self.remotes.values().map(|remote| self.expiry(remote));
-        let patience = Some(self.patient_until).filter(|until| now < *until);
-        expiries
-            .chain(self.defects.values().copied())
-            .chain(patience)
-            .fold(self.next_tx, Millis::min)
+        let grace = Some(self.patient_until).filter(|until| now < *until);
+        expiries.chain(self.defects.values().copied()).chain(grace).fold(self.next_tx, Millis::min)
     }
 
     /// How long what a message says holds.
@@ -259,12 +256,13 @@ impl Endpoint {
 
     fn transmit(&mut self, now: Millis, source: Mac) -> Vec<u8> {
         let Settings { mpid, interval, is_extended, is_down, vlan, pcp, .. } = self.settings;
-        // Lateness neither adds up nor is made good by a burst.
+        // The schedule does not drift when a message is late, and missed messages are not sent in a
+        // burst.
         self.next_tx = now + interval - (now - self.next_tx) % interval;
         self.sequence = self.sequence.wrapping_add(1);
         let vlan = match vlan {
             Vlan::Fixed(vlan) => vlan,
-            Vlan::Random => self.luck.u16(1..4095),
+            Vlan::Random => self.rng.u16(1..4095),
         };
         let tci = Some(u16::from(pcp) << 13 | vlan).filter(|tci| *tci != 0);
         let (rdi, sequence) = (self.is_deaf, self.sequence);

@@ -20,7 +20,7 @@ const MAID_LEN: usize = 48;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Ccm {
-    /// The sender hears nobody.
+    /// Remote defect indication: the sender receives no valid messages.
     pub rdi: bool,
     pub sequence: u32,
     pub mpid: u64,

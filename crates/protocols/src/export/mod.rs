@@ -15,7 +15,7 @@ use crate::Millis;
 pub const MAX_DATAGRAM: usize = 1400;
 
 /// Takes each finished datagram.
-pub type Outlet<'a> = &'a mut dyn FnMut(&[u8]);
+pub type DatagramSink<'a> = &'a mut dyn FnMut(&[u8]);
 
 /// One moment, on the switch's clock and on the calendar.
 #[derive(Clone, Copy, Debug)]

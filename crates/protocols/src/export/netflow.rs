@@ -4,7 +4,7 @@ use ahash::AHashMap;
 use flow::field::{eth_type, ip_proto};
 use flow::{Key, Narrow, slot};
 
-use super::{MAX_DATAGRAM, Outlet, Time, Usage};
+use super::{DatagramSink, MAX_DATAGRAM, Time, Usage};
 use crate::Millis;
 
 /// The most flows that wait to end. What is seen of further ones is sent at once.
@@ -73,7 +73,7 @@ impl Exporter {
         Self { flows: AHashMap::new(), swept: 0, writer }
     }
 
-    pub fn add(&mut self, flow: Flow, usage: Usage, time: Time, out: Outlet) {
+    pub fn add(&mut self, flow: Flow, usage: Usage, time: Time, out: DatagramSink) {
         let is_full = self.flows.len() >= MAX_FLOWS;
         match self.flows.get_mut(&flow) {
             Some(known) => known.merge(usage),
@@ -83,7 +83,7 @@ impl Exporter {
     }
 
     /// Reports the flows that are due, or with `is_last` all.
-    pub fn run(&mut self, time: Time, is_last: bool, out: Outlet) {
+    pub fn run(&mut self, time: Time, is_last: bool, out: DatagramSink) {
         if is_last || time.now >= self.swept + SWEEP_INTERVAL {
             self.swept = time.now;
             let active_timeout = self.writer.settings.active_timeout;
@@ -109,7 +109,7 @@ struct Writer {
 
 impl Writer {
     /// Counts that need more than 32 bits are spread over several records.
-    fn write(&mut self, flow: &Flow, mut usage: Usage, time: Time, out: Outlet) {
+    fn write(&mut self, flow: &Flow, mut usage: Usage, time: Time, out: DatagramSink) {
         let parts = usage.bytes.max(usage.packets).div_ceil(u32::MAX.into());
         for left in (1..=parts).rev() {
             let (packets, bytes) = (usage.packets / left, usage.bytes / left);
@@ -139,7 +139,7 @@ impl Writer {
         self.records.extend([0; 8]);
     }
 
-    fn flush(&mut self, time: Time, out: Outlet) {
+    fn flush(&mut self, time: Time, out: DatagramSink) {
         let count = self.records.len() / RECORD;
         if count == 0 {
             return;

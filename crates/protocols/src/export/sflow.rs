@@ -6,12 +6,12 @@ use flow::Narrow;
 use flow::field::eth_type;
 use packet::layout::read16;
 
-use super::{MAX_DATAGRAM, Outlet, Time, Tunnel};
+use super::{DatagramSink, MAX_DATAGRAM, Time, Tunnel};
 
 /// The most bytes of a packet that a sample holds.
 pub const MAX_HEADER: usize = 1024;
 
-/// That of a datagram from an IPv6 agent.
+/// The length of a datagram's header when the agent's address is IPv6.
 const LONGEST_HEADER: usize = 40;
 const UNKNOWN: u32 = u32::MAX;
 /// The frame check sequence, which counts towards a frame's length.
@@ -133,7 +133,7 @@ impl Agent {
         }
     }
 
-    pub fn add_packet(&mut self, sample: &PacketSample, time: Time, out: Outlet) {
+    pub fn add_packet(&mut self, sample: &PacketSample, time: Time, out: DatagramSink) {
         self.packet_samples = self.packet_samples.wrapping_add(1);
         self.pool = self.pool.wrapping_add(sample.rate);
         // The source is the whole bridge: a physical entity, numbered as in Open vSwitch.
@@ -157,7 +157,7 @@ impl Agent {
         &mut self,
         ports: impl Iterator<Item = PortSample<'a>>,
         time: Time,
-        out: Outlet,
+        out: DatagramSink,
     ) {
         self.polls = self.polls.wrapping_add(1);
         for port in ports {
@@ -169,7 +169,7 @@ impl Agent {
         }
     }
 
-    fn add(&mut self, format: u32, time: Time, out: Outlet, body: impl FnOnce(&mut Xdr)) {
+    fn add(&mut self, format: u32, time: Time, out: DatagramSink, body: impl FnOnce(&mut Xdr)) {
         let start = self.samples.0.len();
         self.samples.tagged(format, body);
         if LONGEST_HEADER + self.samples.0.len() > MAX_DATAGRAM {
@@ -178,12 +178,12 @@ impl Agent {
         self.count += 1;
     }
 
-    pub fn flush(&mut self, time: Time, out: Outlet) {
+    pub fn flush(&mut self, time: Time, out: DatagramSink) {
         self.send(self.samples.0.len(), time, out);
     }
 
     /// Sends the counted samples, which are the first `len` bytes.
-    fn send(&mut self, len: usize, time: Time, out: Outlet) {
+    fn send(&mut self, len: usize, time: Time, out: DatagramSink) {
         if self.count == 0 {
             return;
         }

@@ -16,7 +16,7 @@ fn usage(packets: u64, bytes: u64, now: Millis) -> Usage {
     Usage { packets, bytes, first: now, last: now, tcp_flags: 0 }
 }
 
-fn collect(work: impl FnOnce(Outlet)) -> Vec<Vec<u8>> {
+fn collect(work: impl FnOnce(DatagramSink)) -> Vec<Vec<u8>> {
     let mut datagrams = Vec::new();
     work(&mut |datagram| datagrams.push(datagram.to_vec()));
     assert!(datagrams.iter().all(|datagram| datagram.len() <= MAX_DATAGRAM));

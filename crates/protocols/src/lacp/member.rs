@@ -8,13 +8,14 @@ use crate::Millis;
 
 const FAST_PERIOD: Millis = 1000;
 const SLOW_PERIOD: Millis = 30_000;
-/// How many periods may pass in silence.
-const PATIENCE: Millis = 3;
+/// How many periods may pass without an LACPDU before the partner's information expires.
+const TIMEOUT_PERIODS: Millis = 3;
 /// The most frames in a fast period.
 const BURST: usize = 3;
 const MARKER_PAUSE: Millis = 100;
-/// The part of our state that a partner must have right.
-const TOLD: State =
+/// The bits of our state that the partner must echo correctly. If it does not, we send again at
+/// once.
+const ECHOED: State =
     State::ACTIVITY.union(State::TIMEOUT).union(State::AGGREGATION).union(State::SYNCHRONIZED);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -45,7 +46,7 @@ pub(super) struct Member {
     pub status: Status,
     pub partner: End,
     pub counters: Counters,
-    /// When `status` takes its next step down.
+    /// When `status` goes from current to expired, or from expired to defaulted.
     timeout: Millis,
     /// What was last sent and when, unless the partner has shown that it missed it.
     told: Option<(End, Millis)>,
@@ -89,7 +90,7 @@ impl Member {
         if std::mem::replace(&mut self.has_carrier, link.has_carrier) != link.has_carrier {
             self.counters.carrier_changes += 1;
             self.told = None;
-            // The cable may lead elsewhere now.
+            // After a change of link the partner may be another system.
             if is_active || self.status == Status::Current {
                 self.expire(now);
             }
@@ -97,7 +98,7 @@ impl Member {
     }
 
     fn expire(&mut self, now: Millis) {
-        (self.status, self.timeout) = (Status::Expired, now + PATIENCE * FAST_PERIOD);
+        (self.status, self.timeout) = (Status::Expired, now + TIMEOUT_PERIODS * FAST_PERIOD);
         self.partner.state = (self.partner.state - State::SYNCHRONIZED) | State::TIMEOUT;
     }
 
@@ -131,15 +132,15 @@ impl Member {
 
     fn record(&mut self, theirs: End, ours_to_them: End, ours: End, now: Millis) {
         self.counters.received += 1;
-        (self.status, self.timeout) = (Status::Current, now + PATIENCE * period(ours));
+        (self.status, self.timeout) = (Status::Current, now + TIMEOUT_PERIODS * period(ours));
         self.partner = theirs;
-        // An agreement with someone else is none.
+        // The partner is in sync only if its view of this end matches ours.
         if ours_to_them.keeping(State::AGGREGATION) != ours.keeping(State::AGGREGATION)
             && theirs.state.contains(State::AGGREGATION)
         {
             self.partner.state -= State::SYNCHRONIZED;
         }
-        if ours_to_them.keeping(TOLD) != ours.keeping(TOLD) {
+        if ours_to_them.keeping(ECHOED) != ours.keeping(ECHOED) {
             self.told = None;
         }
     }

@@ -50,10 +50,10 @@ fn damaged_units_are_refused_or_survive_the_wire() {
     let parses = |len: &usize| Advertisement::parse(&whole[..*len]).is_some();
     // Only a cut between two of the optional TLVs leaves a unit.
     assert_eq!((0..whole.len()).filter(parses).count(), 6);
-    let mut luck = fastrand::Rng::with_seed(1);
+    let mut rng = fastrand::Rng::with_seed(1);
     for _ in 0..5000 {
         let mut damaged = whole.clone();
-        (0..3).for_each(|_| damaged[luck.usize(12..whole.len())] = luck.u8(..));
+        (0..3).for_each(|_| damaged[rng.usize(12..whole.len())] = rng.u8(..));
         if let Some(said) = Advertisement::parse(&damaged) {
             let again = Advertisement::parse(&said.to_frame([2; 6])).unwrap();
             assert_eq!((again.chassis, again.assignments), (said.chassis, said.assignments));

@@ -7,7 +7,7 @@ mod wire;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
-pub use wire::{Kind, News, parse};
+pub use wire::{Kind, Update, parse};
 
 use crate::Millis;
 
@@ -61,11 +61,11 @@ impl Table {
         self.shrink_to(settings.limit);
     }
 
-    pub fn hear(&mut self, port: Port, vlan: u16, news: News, now: Millis) {
-        match news {
-            News::Router => self.add(Audience { vlan, group: None }, port, now),
-            News::Join(group) => self.add(Audience { vlan, group: Some(group) }, port, now),
-            News::Leave(group) => self.remove(Audience { vlan, group: Some(group) }, port),
+    pub fn learn(&mut self, port: Port, vlan: u16, update: Update, now: Millis) {
+        match update {
+            Update::Router => self.add(Audience { vlan, group: None }, port, now),
+            Update::Join(group) => self.add(Audience { vlan, group: Some(group) }, port, now),
+            Update::Leave(group) => self.remove(Audience { vlan, group: Some(group) }, port),
         }
     }
 
@@ -94,8 +94,8 @@ impl Table {
         let Entry { ports, payer } = &self.entries[&audience];
         let is_empty = ports.is_empty();
         if payer.is_some_and(|(payer, _)| payer == port) {
-            let heir = ports.iter().min_by_key(|(port, _)| self.debt(**port));
-            self.charge(audience, heir.map(|(port, heard)| (*port, *heard)));
+            let new_owner = ports.iter().min_by_key(|(port, _)| self.debt(**port));
+            self.charge(audience, new_owner.map(|(port, heard)| (*port, *heard)));
         }
         if is_empty {
             self.entries.remove(&audience);
@@ -142,11 +142,11 @@ impl Table {
         self.by_age.first().map_or(Millis::MAX, |(heard, ..)| heard + self.settings.aging)
     }
 
-    /// Forgets what is behind `port`, or takes it to be behind its `heir`.
-    pub fn remove_port(&mut self, port: Port, heir: Option<Port>) {
+    /// Forgets what is behind `port`, or takes it to be behind its `new_owner`.
+    pub fn remove_port(&mut self, port: Port, new_owner: Option<Port>) {
         let own: Vec<_> = self.by_age.iter().copied().filter(|it| it.2 == port).collect();
         for (heard, audience, _) in own {
-            heir.into_iter().for_each(|heir| self.add(audience, heir, heard));
+            new_owner.into_iter().for_each(|new_owner| self.add(audience, new_owner, heard));
             self.remove(audience, port);
         }
         self.accounts.remove(&port);

@@ -27,9 +27,13 @@ fn each_kind_of_record_has_its_meaning() {
         report.extend([kind, 1, 0, sources, 239, 0, 0, number]);
         report.extend(vec![10; 4 * usize::from(sources) + 4]);
     }
-    let news =
-        [News::Join(group(0)), News::Leave(group(1)), News::Join(group(2)), News::Join(group(4))];
-    assert_eq!(parse(&igmp([10; 4], report.clone())).unwrap(), news);
+    let update = [
+        Update::Join(group(0)),
+        Update::Leave(group(1)),
+        Update::Join(group(2)),
+        Update::Join(group(4)),
+    ];
+    assert_eq!(parse(&igmp([10; 4], report.clone())).unwrap(), update);
     for len in 4..report.len() {
         assert_eq!(parse(&igmp([10; 4], report[..len].to_vec())), None, "{len} bytes");
     }
@@ -38,7 +42,7 @@ fn each_kind_of_record_has_its_meaning() {
 #[test]
 fn only_a_sound_query_with_a_source_shows_a_router() {
     let query = |source| igmp(source, vec![0x11, 100, 0, 0, 0, 0, 0, 0]);
-    assert_eq!(parse(&query([10; 4])), Some(vec![News::Router]));
+    assert_eq!(parse(&query([10; 4])), Some(vec![Update::Router]));
     assert_eq!(parse(&query([0; 4])), Some(vec![]));
     let mut damaged = query([10; 4]);
     damaged[35] ^= 1;
@@ -50,9 +54,9 @@ fn a_flood_of_joins_evicts_only_what_no_one_else_wants() {
     let mut table = Table::default();
     table.configure(Settings { limit: 10, ..Settings::default() });
     for (port, number) in [(1, 0), (2, 1), (2, 2), (2, 3), (2, 4), (1, 1)] {
-        table.hear(port, 0, News::Join(group(number)), 0);
+        table.learn(port, 0, Update::Join(group(number)), 0);
     }
-    (100..1000).for_each(|number| table.hear(2, 0, News::Join(group(number)), number.into()));
+    (100..1000).for_each(|number| table.learn(2, 0, Update::Join(group(number)), number.into()));
     let found = [0, 1, 2, 999].map(|number| listeners(&table, number));
     assert_eq!((table.groups, found), (10, [vec![1], vec![1, 2], vec![], vec![2]]));
 }
@@ -61,22 +65,22 @@ fn a_flood_of_joins_evicts_only_what_no_one_else_wants() {
 #[test]
 fn the_table_agrees_with_a_plain_map() {
     for (seed, limit) in (0..12).zip([100, 10].into_iter().cycle()) {
-        let (mut luck, mut table) = (fastrand::Rng::with_seed(seed), Table::default());
+        let (mut rng, mut table) = (fastrand::Rng::with_seed(seed), Table::default());
         table.configure(Settings { limit, aging: 100, ..Settings::default() });
         let (mut plain, mut published) = (BTreeMap::new(), BTreeMap::new());
         for now in 0..500 {
-            let (port, number) = (luck.u16(1..5), luck.u16(..20));
-            match luck.u8(..20) {
+            let (port, number) = (rng.u16(1..5), rng.u16(..20));
+            match rng.u8(..20) {
                 0 => {
                     table.remove_port(port, None);
                     plain.retain(|(_, known), _| *known != port);
                 }
                 1..6 => {
-                    table.hear(port, 0, News::Leave(group(number)), now);
+                    table.learn(port, 0, Update::Leave(group(number)), now);
                     plain.remove(&(number, port));
                 }
                 _ => {
-                    table.hear(port, 0, News::Join(group(number)), now);
+                    table.learn(port, 0, Update::Join(group(number)), now);
                     plain.insert((number, port), now);
                 }
             }

@@ -44,16 +44,17 @@ impl Kind {
     }
 }
 
-/// What is behind the port that a message came in on.
+/// What a message says of the port that it came in on: a router is there, or a listener has joined
+/// or left.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum News {
+pub enum Update {
     Router,
     Join(IpAddr),
     Leave(IpAddr),
 }
 
 /// None for a frame that is not a sound message.
-pub fn parse(frame: &[u8]) -> Option<Vec<News>> {
+pub fn parse(frame: &[u8]) -> Option<Vec<Update>> {
     let link = Link::parse(frame, usize::MAX)?;
     let packet = &frame[link.end..];
     let is_whole = |ip: &Ip, proto| ip.proto == proto && ip.fragment == Fragment::No;
@@ -75,7 +76,7 @@ pub fn parse(frame: &[u8]) -> Option<Vec<News>> {
 }
 
 /// The two protocols differ in the length `N` of an address, and in where the group is.
-fn read<const N: usize>(kind: Kind, source: &[u8], message: &[u8], at: usize) -> Option<Vec<News>>
+fn read<const N: usize>(kind: Kind, source: &[u8], message: &[u8], at: usize) -> Option<Vec<Update>>
 where
     IpAddr: From<[u8; N]>,
 {
@@ -85,20 +86,20 @@ where
         // A query without a source comes from another switch, not from a router.
         Kind::Query => {
             address(message, at)?;
-            Some(Vec::from_iter(source.iter().any(|byte| *byte != 0).then_some(News::Router)))
+            Some(Vec::from_iter(source.iter().any(|byte| *byte != 0).then_some(Update::Router)))
         }
-        Kind::Report => Some(vec![News::Join(group(message, at)?)]),
-        Kind::Leave => Some(vec![News::Leave(group(message, at)?)]),
+        Kind::Report => Some(vec![Update::Join(group(message, at)?)]),
+        Kind::Leave => Some(vec![Update::Leave(group(message, at)?)]),
         Kind::Records => {
-            let (mut news, mut rest) = (Vec::new(), message.get(8..)?);
+            let (mut updates, mut rest) = (Vec::new(), message.get(8..)?);
             for _ in 0..read16(message, 6)? {
                 let (&[kind, extra_words], sources) = (rest.first_chunk()?, read16(rest, 2)?);
                 let group = group(rest, 4)?;
                 match (kind, sources) {
-                    (IS_INCLUDE | TO_INCLUDE, 0) => news.push(News::Leave(group)),
+                    (IS_INCLUDE | TO_INCLUDE, 0) => updates.push(Update::Leave(group)),
                     (IS_EXCLUDE | TO_EXCLUDE, _)
                     | (IS_INCLUDE | TO_INCLUDE | ALLOW_SOURCES, 1..) => {
-                        news.push(News::Join(group))
+                        updates.push(Update::Join(group))
                     }
                     // Blocking some sources says nothing of the others.
                     _ => {}
@@ -106,7 +107,7 @@ where
                 rest =
                     rest.get(4 + N * (1 + usize::from(sources)) + 4 * usize::from(extra_words)..)?;
             }
-            Some(news)
+            Some(updates)
         }
     }
 }

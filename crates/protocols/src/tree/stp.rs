@@ -23,7 +23,7 @@ struct Port {
     role: Role,
     state: State,
     /// Another port's offer for this link, while that is better than ours.
-    heard: Option<Heard>,
+    heard: Option<ReceivedBpdu>,
     /// When listening or learning ends.
     advance: Option<Millis>,
     is_due: bool,
@@ -32,12 +32,12 @@ struct Port {
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
-struct Heard {
+struct ReceivedBpdu {
     message: Message,
     at: Millis,
 }
 
-impl Heard {
+impl ReceivedBpdu {
     fn expiry(&self) -> Millis {
         self.at + self.message.times.max_age.saturating_sub(self.message.times.age)
     }
@@ -77,16 +77,16 @@ impl Bridge {
         }
     }
 
-    fn root_news(&self) -> Option<Heard> {
+    fn root_bpdu(&self) -> Option<ReceivedBpdu> {
         self.ports.get(&self.root_port?)?.heard
     }
 
     fn times(&self) -> Times {
-        self.root_news().map_or(self.own_times, |heard| heard.message.times)
+        self.root_bpdu().map_or(self.own_times, |heard| heard.message.times)
     }
 
     fn is_changing(&self) -> bool {
-        self.root_news().map_or(self.changing_until.is_some(), |it| it.message.has(flag::CHANGE))
+        self.root_bpdu().map_or(self.changing_until.is_some(), |it| it.message.has(flag::CHANGE))
     }
 
     fn offer(&self, port: &Port) -> Vector {
@@ -144,7 +144,7 @@ impl Bridge {
             port.is_due |= port.role == Role::Designated;
             return;
         }
-        port.heard = Some(Heard { message, at: now });
+        port.heard = Some(ReceivedBpdu { message, at: now });
         self.select(now);
         if self.root_port == Some(handle) {
             self.advertise();
@@ -196,7 +196,7 @@ impl Bridge {
             self.next_notification = Some(now + self.own_times.hello);
             self.output.bpdus.push((port, Bpdu::Notification));
         }
-        let age = self.root_news().map_or(0, |heard| {
+        let age = self.root_bpdu().map_or(0, |heard| {
             heard.message.times.age + now.saturating_sub(heard.at) + AGE_INCREMENT
         });
         let (times, change) = (Times { age, ..self.times() }, u8::from(self.is_changing()));

@@ -209,16 +209,16 @@ fn a_port_that_hears_itself_stays_closed() {
 #[test]
 fn random_networks_settle_on_the_shortest_paths() {
     for seed in 0..60 {
-        let mut luck = fastrand::Rng::with_seed(seed);
+        let mut rng = fastrand::Rng::with_seed(seed);
         let kinds: &[_] =
             [&[Protocol::Stp][..], &[Protocol::Rstp], &[Protocol::Stp, Protocol::Rstp]]
                 [seed as usize % 3];
-        let protocols = Vec::from_iter((0..6).map(|_| *luck.choice(kinds).unwrap()));
-        let mut link = |_| ([luck.usize(..6), luck.usize(..6)], luck.u32(1..4));
+        let protocols = Vec::from_iter((0..6).map(|_| *rng.choice(kinds).unwrap()));
+        let mut link = |_| ([rng.usize(..6), rng.usize(..6)], rng.u32(1..4));
         let mut network = Network::new(&protocols, &Vec::from_iter((0..10).map(&mut link)));
         for _ in 0..5 {
             assert_eq!(network.wait(80_000), network.shortest_paths(), "seed {seed}");
-            let (link, size) = (luck.usize(..10), network.shortest_paths().len());
+            let (link, size) = (rng.usize(..10), network.shortest_paths().len());
             network.plug(link, !network.links[link].is_up);
             // Bridges that are cut off from the root pass its word round until that is too old, and
             // RSTP may open a loop meanwhile.
@@ -227,11 +227,11 @@ fn random_networks_settle_on_the_shortest_paths() {
     }
 }
 
-fn random_ring(luck: &mut fastrand::Rng) -> Network {
-    let mut order = Vec::from_iter(0..luck.usize(2..9));
-    luck.shuffle(&mut order);
+fn random_ring(rng: &mut fastrand::Rng) -> Network {
+    let mut order = Vec::from_iter(0..rng.usize(2..9));
+    rng.shuffle(&mut order);
     let size = order.len();
-    let link = |at: usize| ([order[at], order[(at + 1) % size]], luck.u32(1..9));
+    let link = |at: usize| ([order[at], order[(at + 1) % size]], rng.u32(1..9));
     Network::new(&vec![Protocol::Rstp; size], &Vec::from_iter((0..size).map(link)))
 }
 
@@ -240,16 +240,16 @@ fn random_ring(luck: &mut fastrand::Rng) -> Network {
 fn a_ring_never_loops() {
     // With the last seeds, two agreements cross.
     for seed in (0..40).chain([356, 721, 953, 2274, 2588, 2907]) {
-        let mut luck = fastrand::Rng::with_seed(seed);
-        let (mut ring, mut wire) = (random_ring(&mut luck), VecDeque::<(Handle, Vec<u8>)>::new());
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let (mut ring, mut wire) = (random_ring(&mut rng), VecDeque::<(Handle, Vec<u8>)>::new());
         let size = ring.links.len();
         for step in 0.. {
-            if step < 400 && luck.u8(..30) == 0 {
+            if step < 400 && rng.u8(..30) == 0 {
                 let down = ring.links.iter().position(|link| !link.is_up);
-                let link = down.filter(|_| luck.u8(..4) > 0).unwrap_or(luck.usize(..size));
+                let link = down.filter(|_| rng.u8(..4) > 0).unwrap_or(rng.usize(..size));
                 ring.plug(link, !ring.links[link].is_up);
                 wire.retain(|(to, _)| usize::from(to / 2) != link);
-            } else if let Some(&(to, _)) = luck.choice(&wire) {
+            } else if let Some(&(to, _)) = rng.choice(&wire) {
                 let oldest = wire.iter().position(|(other, _)| *other == to).unwrap();
                 let (bpdu, bridge) = (Bpdu::parse(&wire.remove(oldest).unwrap().1), ring.owner(to));
                 ring.bridges[bridge].receive(to, bpdu.unwrap(), ring.now);
@@ -267,9 +267,9 @@ fn a_ring_never_loops() {
 #[test]
 fn a_ring_mends_at_once_and_lets_its_root_step_down() {
     for seed in 0..41 {
-        let mut luck = fastrand::Rng::with_seed(seed);
-        let mut ring = random_ring(&mut luck);
-        let cut = luck.usize(..ring.links.len());
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let mut ring = random_ring(&mut rng);
+        let cut = rng.usize(..ring.links.len());
         for is_up in [false, true] {
             ring.wait(15_000);
             ring.plug(cut, is_up);
@@ -305,7 +305,7 @@ fn damaged_bpdus_are_refused_and_random_ones_are_survived() {
     let message = wire::Message { flags: 1, vector: Vector::own(id(1)), times };
     let kinds =
         [(Bpdu::Notification, 21), (Bpdu::Configuration(message), 52), (Bpdu::Rapid(message), 53)];
-    let mut luck = fastrand::Rng::with_seed(1);
+    let mut rng = fastrand::Rng::with_seed(1);
     let mut rings = [Protocol::Stp, Protocol::Rstp].map(Network::ring);
     for (bpdu, len) in kinds {
         let frame = bpdu.to_frame([2; 6]);
@@ -315,11 +315,11 @@ fn damaged_bpdus_are_refused_and_random_ones_are_survived() {
             ring.is_strict = false;
             for _ in 0..3000 {
                 let mut damaged = frame.clone();
-                (0..4).for_each(|_| damaged[luck.usize(12..53)] = luck.u8(..));
-                let handle = luck.u16(..6);
+                (0..4).for_each(|_| damaged[rng.usize(12..53)] = rng.u8(..));
+                let handle = rng.u16(..6);
                 let owner = ring.owner(handle);
                 Bpdu::parse(&damaged).map(|it| ring.bridges[owner].receive(handle, it, ring.now));
-                ring.wait(luck.u64(..300));
+                ring.wait(rng.u64(..300));
             }
             assert_eq!(ring.wait(2_000_000), [0, 1]);
         }

@@ -58,7 +58,8 @@ impl Message {
             port: bytes.u16()?,
         };
         let mut time = || Some((Millis::from(bytes.u16()?) * 1000).div_ceil(256));
-        // No root can make us spin, or open ports without a pause.
+        // The times are clamped, so that no root can make this bridge send without pause or forward
+        // without delay.
         let times = Times {
             age: time()?,
             max_age: time()?,

@@ -10,7 +10,7 @@ use megaflow::Millis;
 use pipeline::snapshot::BridgeView;
 use pipeline::snooping::SnoopingView;
 use pipeline::tag::Subject;
-use protocols::snooping::{News, Settings, Table};
+use protocols::snooping::{Settings, Table, Update};
 use rpds::HashTrieMapSync;
 
 use crate::edit::Edit;
@@ -94,7 +94,7 @@ impl Snooping {
             // A port may have gone or joined a bond since.
             for (port, list) in waiting.into_iter().filter(|it| bridge.ports.contains_key(&it.0)) {
                 let port = bridge.lead(port).0;
-                list.into_iter().for_each(|(vlan, message)| table.hear(port, vlan, message, now));
+                list.into_iter().for_each(|(vlan, message)| table.learn(port, vlan, message, now));
             }
             table.expire(now);
         });
@@ -114,7 +114,7 @@ impl Snooping {
                 table.flush();
             }
             for (heard, vlan, group, port) in records {
-                table.hear(port, vlan, group.map_or(News::Router, News::Join), heard);
+                table.learn(port, vlan, group.map_or(Update::Router, Update::Join), heard);
             }
         })
     }

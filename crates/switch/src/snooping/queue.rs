@@ -7,7 +7,7 @@ use flow::PortNo;
 use megaflow::{PuntCause, PuntHandler};
 use packet::DropReason;
 use parking_lot::Mutex;
-use protocols::snooping::{self, News};
+use protocols::snooping::{self, Update};
 
 use crate::timers::{Protocol, Scheduler};
 
@@ -15,7 +15,7 @@ use crate::timers::{Protocol, Scheduler};
 const MAX_WAITING: usize = 4096;
 
 /// For each port, its messages with their VLANs.
-type Waiting = BTreeMap<PortNo, Vec<(u16, News)>>;
+type Waiting = BTreeMap<PortNo, Vec<(u16, Update)>>;
 
 pub(crate) struct MessageQueue {
     waiting: Mutex<Waiting>,

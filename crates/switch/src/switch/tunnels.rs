@@ -48,7 +48,7 @@ impl Switch {
             Some((_, shared)) if shared.listener != config.listener => Err(format!(
                 "UDP port {} is taken by {}",
                 config.listener.port,
-                shared.carrier.name()
+                shared.sockets.name()
             )),
             found => Ok(found.map(|(number, _)| number)),
         }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use datapath::PortSettings;
 use megaflow::Change;
-use netdev::Carrier;
+use netdev::TunnelSockets;
 use packet::DropReason;
 use pipeline::underlay::{Local, UnderlayView};
 
@@ -15,7 +15,7 @@ use crate::dataplane::Dataplane;
 #[must_use]
 pub struct Edits {
     /// Shared ports that are new or have new sockets, each with whether it is to receive.
-    pub(super) attached: Vec<(megaflow::Port, Arc<Carrier>, bool)>,
+    pub(super) attached: Vec<(megaflow::Port, Arc<TunnelSockets>, bool)>,
     /// For the next snapshot.
     pub(super) view: Option<Arc<UnderlayView>>,
     pub(super) changes: Vec<Change>,

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use netdev::{Carrier, Error, Netdev, Senders};
+use netdev::{Error, Netdev, Senders, TunnelSockets};
 use pipeline::BridgeId;
 use pipeline::tag::Subject;
 use pipeline::underlay::TunnelView;
@@ -19,7 +19,7 @@ const RETRY: Duration = Duration::from_millis(50);
 /// The datapath port of all tunnels with one protocol and UDP port.
 pub struct SharedPort {
     pub listener: Listener,
-    pub carrier: Arc<Carrier>,
+    pub sockets: Arc<TunnelSockets>,
     /// How many tunnels of each type use it.
     pub users: BTreeMap<Kind, usize>,
     /// Some tunnel is not on a dummy bridge, so the carrier needs its sockets.
@@ -30,14 +30,14 @@ pub struct SharedPort {
 
 impl SharedPort {
     fn open(&mut self, number: megaflow::Port, range: SourcePorts, edits: &mut Edits) {
-        let (failure, name) = (self.carrier.open(range).err(), self.carrier.name());
+        let (failure, name) = (self.sockets.open(range).err(), self.sockets.name());
         match (&self.failure, &failure) {
             (None, Some(error)) => tracing::warn!(target: "tunnel", "{name}: {error}"),
             (Some(_), None) => tracing::info!(target: "tunnel", "{name}: works again"),
             _ => {}
         }
         self.failure = failure.map(|error| (error, Instant::now()));
-        edits.attached.push((number, Arc::clone(&self.carrier), true));
+        edits.attached.push((number, Arc::clone(&self.sockets), true));
     }
 }
 
@@ -60,16 +60,21 @@ impl SharedPorts {
         let (Config { kind, listener, .. }, number) = (&tunnel.config, tunnel.options.shared_port);
         let protocol = listener.ip_protocol();
         let sibling = self.ports.values().find(|it| it.listener.ip_protocol() == protocol);
-        let senders = sibling.map(|sibling| Arc::clone(sibling.carrier.senders()));
+        let senders = sibling.map(|sibling| Arc::clone(sibling.sockets.senders()));
         let shared = self.ports.entry(number).or_insert_with(|| {
             let senders = senders.unwrap_or_else(|| Arc::new(Senders::new(protocol)));
             let name = kind.shared_name(listener.port);
-            let carrier =
-                Arc::new(Carrier::new(name, *kind, *listener, senders, self.descriptors.clone()));
-            edits.attached.push((number, Arc::clone(&carrier), false));
+            let sockets = Arc::new(TunnelSockets::new(
+                name,
+                *kind,
+                *listener,
+                senders,
+                self.descriptors.clone(),
+            ));
+            edits.attached.push((number, Arc::clone(&sockets), false));
             edits.changes.push(Subject::Stray(number).change(BridgeId::default()));
             let users = BTreeMap::new();
-            SharedPort { listener: *listener, carrier, users, uses_host: false, failure: None }
+            SharedPort { listener: *listener, sockets, users, uses_host: false, failure: None }
         });
         *shared.users.entry(*kind).or_default() += 1;
         if !tunnel.options.on_dummy_bridge && !std::mem::replace(&mut shared.uses_host, true) {
@@ -108,6 +113,6 @@ impl SharedPorts {
     /// All UDP tunnels send through the same sockets, one for each source port.
     pub fn open_senders(&self, range: SourcePorts) -> Result<(), Error> {
         let udp = self.ports.values().find(|it| it.uses_host && it.listener.port != 0);
-        Ok(udp.map_or(Ok(()), |udp| udp.carrier.senders().open(range))?)
+        Ok(udp.map_or(Ok(()), |udp| udp.sockets.senders().open(range))?)
     }
 }

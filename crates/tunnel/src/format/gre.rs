@@ -45,7 +45,7 @@ pub(crate) fn read(bytes: &[u8], metadata: &mut Metadata) -> Option<Payload> {
     if !erspan::PROTOCOLS.contains(&kind) {
         return Some(Payload::new(at, kind));
     }
-    // The first type of ERSPAN, which has neither a sequence number nor a header, is not spoken.
+    // The first type of ERSPAN, which has neither a sequence number nor a header, is not supported.
     let inner =
         erspan::read(bytes.get(at..).filter(|_| bits & HAS_SEQUENCE != 0)?, kind, metadata)?;
     Some(Payload::new(at + inner.at, inner.kind))

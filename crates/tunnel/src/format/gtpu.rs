@@ -6,13 +6,13 @@ use packet::layout::read16;
 use super::{Payload, ip_version, read32};
 use crate::metadata::{Metadata, flags};
 
-/// The part that the length does not count.
+/// The mandatory header, which its length field does not count.
 pub(crate) const LEN: usize = 8;
 pub(crate) const LENGTH_AT: usize = 2;
 const VERSION_1: u8 = 0x30;
 const HAS_EXTENSION: u8 = 0x04;
 const HAS_SEQUENCE: u8 = 0x02;
-/// Any of these bits brings the whole optional word.
+/// If any of these bits is set, all four optional bytes are present.
 const OPTIONAL: u8 = 0x07;
 /// The type of a message that carries a packet.
 pub(crate) const USER_DATA: u8 = 255;

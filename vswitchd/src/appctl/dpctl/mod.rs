@@ -52,7 +52,7 @@ fn datapath_ports(switch: &Switch) -> BTreeMap<megaflow::Port, &dyn Netdev> {
     let shared = switch
         .underlay()
         .shared_ports()
-        .map(|(number, shared)| (number, &*shared.carrier as &dyn Netdev));
+        .map(|(number, shared)| (number, &*shared.sockets as &dyn Netdev));
     own.map(|port| (port.datapath_port, &*port.device)).chain(shared).collect()
 }
 
@@ -167,7 +167,7 @@ fn show_drops(switch: &mut Switch, args: &[String]) -> Answer {
         .map(|port| (port.device.name(), port.datapath_port));
     let portless = args.is_empty().then_some(("(no port)", 0));
     let shared =
-        switch.underlay().shared_ports().map(|(number, shared)| (shared.carrier.name(), number));
+        switch.underlay().shared_ports().map(|(number, shared)| (shared.sockets.name(), number));
     Ok(ports
         .chain(shared.filter(|_| args.is_empty()))
         .chain(portless)

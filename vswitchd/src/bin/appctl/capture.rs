@@ -8,7 +8,7 @@ use std::time::Duration;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use clap::Parser;
 use dissect::{DataLink, PcapngWriter, Printer, Record, Style};
-use runtime::tell;
+use runtime::print_message;
 use serde_json::Value;
 use transport::describe;
 use transport::jsonrpc::Connection;
@@ -179,7 +179,7 @@ pub async fn run(
     let path = options.write.as_deref().unwrap_or("-");
     let unwritable = |error: io::Error| format!("{path}: write failed ({})", describe(&error));
     let mut output = Output::open(&options, is_json).map_err(unwritable)?;
-    tell(format_args!("capturing on {}", options.target()));
+    print_message(format_args!("capturing on {}", options.target()));
 
     let most = options.count.unwrap_or(u64::MAX);
     let outcome = async {
@@ -191,7 +191,7 @@ pub async fn run(
             let mut answer = answer.ok_or("the switch's answer is not one of a capture")?;
             answer.records.truncate((most - output.captured).try_into().unwrap_or(usize::MAX));
             if output.lost == 0 && answer.lost > 0 {
-                tell(format_args!(
+                print_message(format_args!(
                     "the capture is losing packets; a match or --snaplen would help"
                 ));
             }
@@ -204,12 +204,12 @@ pub async fn run(
             if std::mem::replace(&mut was_gone, answer.is_gone) != answer.is_gone {
                 let news =
                     if was_gone { "is gone; waiting for it to come back" } else { "is back" };
-                tell(format_args!("{} {news}", options.target()));
+                print_message(format_args!("{} {news}", options.target()));
             }
         }
         Ok(Ok(()))
     };
     let outcome = outcome.await;
-    tell(format_args!("{} packets captured, {} lost", output.captured, output.lost));
+    print_message(format_args!("{} packets captured, {} lost", output.captured, output.lost));
     outcome
 }

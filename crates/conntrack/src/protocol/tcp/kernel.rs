@@ -49,7 +49,7 @@ enum Kind {
     Reset,
 }
 
-/// What is known of one end. Nothing is while its window is zero.
+/// What is known of one end. A window of zero means that nothing is known yet.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 #[repr(C, packed)]
 struct End {
@@ -64,7 +64,7 @@ struct End {
 
 /// The responder has sent something.
 const ANSWERED: u8 = 1;
-/// Both ends have been heard in the stage `Established`.
+/// Both ends have sent a segment in the stage `Established`.
 const ASSURED: u8 = 1 << 1;
 /// Segments pass whatever their numbers are.
 const LIBERAL: u8 = 1 << 2;
@@ -159,7 +159,7 @@ impl Latest {
 }
 
 impl End {
-    fn first_heard(segment: &Segment) -> Self {
+    fn from_first_segment(segment: &Segment) -> Self {
         let sent = segment.end();
         Self { sent, acknowledged: sent, window: segment.window.max(1), scale: segment.scale() }
     }
@@ -245,12 +245,12 @@ impl Tcp {
             _ => return None,
         };
         let responder = End { sent: seen, acknowledged: seen, ..End::default() };
-        let ends = [End::first_heard(&segment), responder];
+        let ends = [End::from_first_segment(&segment), responder];
         let tcp = Self { ends, stage, flags, latest: Latest::of(kind, 0, &segment) };
         Some((tcp, tcp.lifetime(kind, &segment)))
     }
 
-    /// Takes on an open connection that was judged the other way so far.
+    /// Takes on an open connection that the userspace dialect has tracked so far.
     pub fn adopt(peers: &[Peer; 2]) -> Option<Self> {
         let end = |peer: Peer| End {
             sent: peer.sent,
@@ -266,7 +266,7 @@ impl Tcp {
         })
     }
 
-    /// The nearest that the other way of judging has.
+    /// The nearest equivalent state in the userspace dialect.
     pub fn peers(&self) -> [Peer; 2] {
         [0, 1].map(|index| {
             let (end, other) = (self.ends[index], self.ends[1 - index]);
@@ -438,7 +438,9 @@ impl Tcp {
         pending: &mut Option<PendingSyn>,
     ) -> bool {
         match kind {
-            Kind::Syn => *pending = Some(PendingSyn { from, sender: End::first_heard(segment) }),
+            Kind::Syn => {
+                *pending = Some(PendingSyn { from, sender: End::from_first_segment(segment) })
+            }
             // A server that remembers an earlier connection answers a SYN like this.
             Kind::Ack if !self.ends[from].is_heard() => {
                 self.ends[from].acknowledged = segment.acknowledged;
@@ -494,7 +496,8 @@ impl Tcp {
         Some((next, !rejects_syn && !rejects_ack))
     }
 
-    /// Compares a segment with `ends`, and enters in them what it tells unless it is outside.
+    /// Compares a segment with `ends`, and updates their sequence numbers and windows from it
+    /// unless it is outside the window.
     #[inline(always)]
     fn fit(&self, ends: &mut [End; 2], kind: Kind, from: usize, segment: &Segment) -> Fit {
         let [originator, responder] = ends;
@@ -504,7 +507,7 @@ impl Tcp {
             && (self.stage == Stage::SynSent
                 || self.stage == Stage::SynReceived && !not_after(segment.end(), sender.sent));
         if !sender.is_heard() || is_new_syn {
-            *sender = End::first_heard(segment);
+            *sender = End::from_first_segment(segment);
         }
         let acknowledged = segment.acknowledgement().unwrap_or(receiver.sent);
         // If only one direction passes through here, its segments are all there is to go by.

@@ -20,8 +20,8 @@ fn parse(bytes: &[u8]) -> Option<Segment<'_>> {
 }
 
 impl Peer {
-    /// What its first segment tells.
-    fn first_heard(segment: &Segment, allowance: u32) -> Self {
+    /// The state of a peer, from its first segment.
+    fn from_first_segment(segment: &Segment, allowance: u32) -> Self {
         Self {
             phase: Phase::Opening,
             scale: segment.scale(),
@@ -40,7 +40,7 @@ impl Peer {
 /// A connection can be picked up at any segment but a SYN-ACK.
 pub fn open(bytes: &[u8]) -> Option<[Peer; 2]> {
     let segment = parse(bytes).filter(|segment| !(segment.has(SYN) && segment.has(ACK)))?;
-    Some([Peer::first_heard(&segment, 0), Peer { window: 1, ..Peer::default() }])
+    Some([Peer::from_first_segment(&segment, 0), Peer { window: 1, ..Peer::default() }])
 }
 
 #[inline]
@@ -57,24 +57,24 @@ pub fn advance(sender: &mut Peer, receiver: &mut Peer, arrival: &Arrival) -> Pro
         }
         // A repeated SYN may start from a new number, until the other end has answered.
         if sender.phase.min(receiver.phase) == Phase::Silent {
-            *sender = Peer::first_heard(&segment, 0);
+            *sender = Peer::from_first_segment(&segment, 0);
         }
         return Progress::New(Lifetime::Of(Timeout::TcpSynSent));
     }
     // The state changes only if the segment is accepted.
-    let mut heard = *sender;
+    let mut updated = *sender;
     if sender.phase == Phase::Silent {
-        heard = Peer::first_heard(&segment, u32::from(receiver.window));
-        heard.allowed = heard.allowed.wrapping_add(receiver.largest_window(&heard));
+        updated = Peer::from_first_segment(&segment, u32::from(receiver.window));
+        updated.allowed = updated.allowed.wrapping_add(receiver.largest_window(&updated));
     }
-    let fit = match fit(&heard, receiver, &segment, sender.phase == Phase::Silent) {
+    let fit = match fit(&updated, receiver, &segment, sender.phase == Phase::Silent) {
         _ if arrival.liberal => Fit::Exact,
         fit => fit,
     };
     if fit == Fit::No {
         return Progress::Invalid;
     }
-    *sender = heard;
+    *sender = updated;
     record(sender, receiver, &segment);
     if fit == Fit::Loose {
         return Progress::Established(Lifetime::Unchanged);

@@ -1,4 +1,4 @@
-//! The neighbours whose Ethernet addresses the host has been told, as by `ip neighbour add`.
+//! The neighbours whose Ethernet addresses are configured on the host, as by `ip neighbour add`.
 
 use std::collections::BTreeMap;
 use std::io;

@@ -9,9 +9,9 @@ use flow::Narrow;
 
 pub use record::{Flow, Headers};
 
-use super::{MAX_DATAGRAM, Outlet, Time, Usage};
+use super::{DatagramSink, MAX_DATAGRAM, Time, Usage};
 use crate::Millis;
-use record::{Ending, Record};
+use record::{EndReason, Record};
 
 /// The most flows that a cache holds, whatever its settings say.
 pub const MAX_FLOWS: usize = 1 << 18;
@@ -69,7 +69,7 @@ impl Exporter {
     }
 
     /// Takes one sample. `usage` is the traffic that it stands for.
-    pub fn add(&mut self, flow: Flow, usage: Usage, time: Time, out: Outlet) {
+    pub fn add(&mut self, flow: Flow, usage: Usage, time: Time, out: DatagramSink) {
         let statistics = &mut self.statistics;
         statistics.samples += 1;
         if let Some(family) = flow.headers.family() {
@@ -83,25 +83,25 @@ impl Exporter {
         statistics.flows += 1;
         let Settings { active_timeout, max_flows, .. } = self.writer.settings;
         if active_timeout == 0 || max_flows == 0 {
-            return self.writer.write(&flow, usage, Ending::Active, time, out);
+            return self.writer.write(&flow, usage, EndReason::Active, time, out);
         }
         if self.flows.len() >= max_flows.min(MAX_FLOWS) {
-            self.end_oldest(Ending::NoRoom, time, out);
+            self.end_oldest(EndReason::NoRoom, time, out);
         }
         self.order.push_back((time.now, flow.clone()));
         self.flows.insert(flow, usage);
     }
 
     /// Reports the flows that are due, or with `is_last` all.
-    pub fn run(&mut self, time: Time, is_last: bool, out: Outlet) {
+    pub fn run(&mut self, time: Time, is_last: bool, out: DatagramSink) {
         let timeout = self.writer.settings.active_timeout;
         while self.order.front().is_some_and(|(since, _)| is_last || time.now >= since + timeout) {
-            self.end_oldest(if is_last { Ending::Forced } else { Ending::Active }, time, out);
+            self.end_oldest(if is_last { EndReason::Forced } else { EndReason::Active }, time, out);
         }
         self.writer.flush(time, out);
     }
 
-    fn end_oldest(&mut self, ending: Ending, time: Time, out: Outlet) {
+    fn end_oldest(&mut self, ending: EndReason, time: Time, out: DatagramSink) {
         if let Some((_, flow)) = self.order.pop_front()
             && let Some(usage) = self.flows.remove(&flow)
         {
@@ -132,7 +132,14 @@ struct Writer {
 }
 
 impl Writer {
-    fn write(&mut self, flow: &Flow, usage: Usage, ending: Ending, time: Time, out: Outlet) {
+    fn write(
+        &mut self,
+        flow: &Flow,
+        usage: Usage,
+        ending: EndReason,
+        time: Time,
+        out: DatagramSink,
+    ) {
         let mut record = std::mem::take(&mut self.record);
         record.describe(flow, usage, ending, self.settings.label.as_deref(), time);
         let id = record.template_id();
@@ -170,7 +177,7 @@ impl Writer {
         self.sets[start + 2..start + SET_HEADER].copy_from_slice(&len.to_be_bytes());
     }
 
-    fn flush(&mut self, time: Time, out: Outlet) {
+    fn flush(&mut self, time: Time, out: DatagramSink) {
         if self.last_set.take().is_none() {
             return;
         }

@@ -70,7 +70,7 @@ use Element::*;
 
 /// Why a record ends.
 #[derive(Clone, Copy)]
-pub(super) enum Ending {
+pub(super) enum EndReason {
     Active = 2,
     Forced = 4,
     NoRoom = 5,
@@ -147,7 +147,7 @@ pub struct Flow {
     pub is_egress: bool,
     /// The indexes of the interfaces where the packets came in and left; zero if unknown.
     pub interfaces: [u32; 2],
-    /// That of the first.
+    /// The name of the ingress interface.
     pub interface_name: Arc<str>,
     pub headers: Headers,
     pub tunnel: Option<Tunnel>,
@@ -199,7 +199,7 @@ impl Record {
         &mut self,
         flow: &Flow,
         usage: Usage,
-        ending: Ending,
+        ending: EndReason,
         label: Option<&str>,
         time: Time,
     ) {
@@ -287,7 +287,7 @@ impl Record {
         self.put(TunnelSourceIpv4Address, &tunnel.source.octets());
         self.put(TunnelDestinationIpv4Address, &tunnel.destination.octets());
         self.put(TunnelProtocolIdentifier, &[tunnel.protocol()]);
-        // It is a hash of the inner packet, which the tables never see.
+        // The tunnel's source port is a hash of the inner packet, which the tables never see.
         self.put(TunnelSourceTransportPort, &[0; 2]);
         self.put(TunnelDestinationTransportPort, &tunnel.destination_port.to_be_bytes());
         self.put(TunnelType, &[kind]);

@@ -1,4 +1,4 @@
-//! Topology changes (17.31): who hears of them, and which addresses are forgotten.
+//! Topology changes (17.31): which ports propagate them, and which addresses are forgotten.
 
 use std::mem;
 
@@ -7,7 +7,7 @@ use super::{Bridge, ticks};
 use crate::tree::{Role, State, Times};
 
 impl Bridge {
-    /// Returns whether any port has news for the others.
+    /// Returns whether any port has a topology change to propagate.
     pub(super) fn step_changes(&mut self) -> bool {
         let mut sources = Vec::new();
         for (handle, port) in &mut self.ports {
@@ -24,7 +24,8 @@ impl Bridge {
 }
 
 impl Port {
-    /// Returns whether the other ports must hear of a change, and whether this one's addresses are stale.
+    /// Returns whether the other ports must propagate a change, and whether this one's addresses
+    /// are stale.
     fn step_change(&mut self, times: Times) -> (bool, bool) {
         let old = mem::take(&mut self.change);
         if !matches!(self.role, Role::Root | Role::Designated) {

@@ -65,7 +65,8 @@ impl Bridge {
     fn select(&mut self) {
         let is_ours = |vector: Vector| vector.bridge.address() == self.id.address();
         self.ports.values_mut().for_each(Port::age_information);
-        // Word of this bridge as the root, under a priority that it has given up, must not go round.
+        // Ignore stale vectors that name this bridge as the root under an earlier priority, or they
+        // would circulate.
         let is_echo =
             |vector: Vector| is_ours(vector) || vector.root.address() == self.id.address();
         let best = (self.ports.iter())
@@ -147,7 +148,8 @@ impl Tree for Bridge {
 
     fn run(&mut self, now: Millis) -> Output {
         self.settle();
-        // Missed ticks are not made good: a bridge that was held up must first hear its neighbours.
+        // Missed ticks are skipped: a bridge that has stalled must read its neighbours' BPDUs
+        // before it times them out.
         if self.next_tick <= now {
             self.next_tick = now + TICK - (now - self.next_tick) % TICK;
             self.ports.values_mut().for_each(Port::tick);

@@ -1,4 +1,4 @@
-//! What a port hears and says: the information, migration and transmit machines.
+//! What a port receives and sends: the information, migration and transmit machines.
 
 use std::mem;
 
@@ -102,7 +102,7 @@ impl Port {
             return self.check_migration(is_rapid);
         }
         if old.edge.is_assumed != new.edge.is_assumed {
-            // A port that hears a bridge is no edge, whatever is assumed.
+            // A port that has received a BPDU is not an edge port, whatever is configured.
             self.oper_edge = new.edge.is_assumed && self.role == Role::Designated && !self.agreed;
         }
         if new.edge.checks_migration && !old.edge.checks_migration {
@@ -177,7 +177,8 @@ impl Port {
             flag::DESIGNATED if new <= known || sender(new) == sender(known) => {
                 self.record(message)
             }
-            // A neighbour that opens its port against our better offer does not hear us.
+            // A neighbour that opens its port against our better offer is not receiving our BPDUs,
+            // so the link is disputed.
             flag::DESIGNATED if message.has(flag::LEARNING) && self.role == Role::Designated => {
                 return (self.disputed, self.agreed) = (true, false);
             }
@@ -261,7 +262,7 @@ pub struct Change {
     pub is_notified: bool,
     pub is_announced: bool,
     pub is_acknowledged: bool,
-    /// Another port has had news.
+    /// Another port has seen a topology change.
     pub must_propagate: bool,
     pub owes_ack: bool,
 }

@@ -20,7 +20,7 @@ pub struct Device {
     pub numa_node: Option<u32>,
     /// Whether somebody's XDP program is on it.
     pub has_xdp_program: bool,
-    /// As `options:xdp-mode` spells it. Drivers tell from Linux 6.3 on.
+    /// As `options:xdp-mode` spells it. Drivers report it from Linux 6.3 on.
     pub best_xdp_mode: Option<&'static str>,
 }
 

@@ -49,11 +49,11 @@ impl SendOptions {
     }
 }
 
-pub struct Carrier {
+pub struct TunnelSockets {
     name: String,
     kind: Kind,
     listener: Listener,
-    /// One for each address family that can be heard.
+    /// One for each address family that the host supports.
     sockets: Mutex<Vec<Listening>>,
     senders: Arc<Senders>,
     descriptors: Descriptors,
@@ -91,7 +91,7 @@ fn listen(listener: Listener, ipv6: bool) -> io::Result<OwnedFd> {
     Ok(fd)
 }
 
-impl Carrier {
+impl TunnelSockets {
     /// It neither receives nor sends until it is [opened](Self::open).
     pub fn new(
         name: String,
@@ -140,7 +140,7 @@ impl Carrier {
     }
 }
 
-impl Netdev for Carrier {
+impl Netdev for TunnelSockets {
     fn name(&self) -> &str {
         &self.name
     }

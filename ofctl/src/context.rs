@@ -12,7 +12,6 @@ use runtime::terminal::fit_for;
 use crate::Result;
 use crate::colour::Palette;
 use crate::options::{Format, Options};
-use crate::session::Session;
 
 pub struct Context<'a> {
     pub options: &'a Options,

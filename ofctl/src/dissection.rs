@@ -4,7 +4,6 @@ use std::fs::File;
 use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
 
-use clap::ValueEnum;
 use dissect::{DataLink, Printer, Record, Style, read_packets};
 use flow::text::{parse_hex_bytes, parse_hex_dump};
 

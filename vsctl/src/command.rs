@@ -9,7 +9,7 @@ use crate::commands::find;
 use crate::listing::Listing;
 use crate::store::{Id, Store};
 use crate::symbols::Symbols;
-use crate::{Result, bail, commands, names};
+use crate::{Result, bail};
 
 type Run = fn(&mut Context, &Command) -> Result<()>;
 type Check = fn(&Command) -> Result<()>;

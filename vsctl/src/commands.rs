@@ -10,7 +10,7 @@ mod records;
 mod switch;
 
 use crate::command::{Command, Spec};
-use crate::{Result, bail, commands, names};
+use crate::{Result, bail, names};
 
 pub const GROUPS: &[(&str, &[Spec])] = &[
     ("The whole switch", switch::COMMANDS),

@@ -5,7 +5,7 @@ use std::fmt::Write;
 use runtime::program_name;
 
 use crate::options::FLAGS;
-use crate::{Result, command, commands, names};
+use crate::{Result, commands, names};
 
 const VALUES: &str = "\
 A value is an atom, a set such as [1,2,5-9] or a map such as {key=value,other=\"two words\"}.

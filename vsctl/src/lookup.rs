@@ -1,9 +1,9 @@
 //! Finds the record that a user names.
 
-use ovsdb::schema::{AtomType, Column, Table};
+use ovsdb::schema::{AtomType, Table};
 use ovsdb::{Atom, parse_uuid};
 
-use crate::names::{ALIASES, Alias, table};
+use crate::names::{ALIASES, Alias};
 use crate::store::{Id, Store};
 use crate::{Result, bail};
 

@@ -1,9 +1,7 @@
 //! Finds the table, column or record that the user means.
 
-use ovsdb::schema::{AtomType, Column, ROOT, Table, vswitch};
-use ovsdb::{Atom, parse_uuid};
+use ovsdb::schema::{Column, ROOT, Table, vswitch};
 
-use crate::store::{Id, Store};
 use crate::{Result, bail};
 
 /// How else than by UUID a record is named.

@@ -1,11 +1,8 @@
 //! The global options. They are parsed as getopt_long does it: names may be abbreviated, and the
 //! first command's own options may be mixed in.
 
-use runtime::log::LogOptions;
-use transport::TlsFiles;
-
 use crate::command::name_of;
-use crate::listing::{Cells, Layout, Style};
+use crate::listing::{Cells, Layout};
 use crate::settings::Options;
 use crate::{Result, bail, commands};
 

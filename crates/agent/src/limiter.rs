@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use flow::PortNo;
+use token_bucket::{TokenBucket, nanoseconds};
 
 /// The most bytes that wait in one limiter, whatever its burst.
 const MAX_BYTES: usize = 16 << 20;
@@ -16,16 +17,11 @@ pub struct RateLimit {
     pub burst: u32,
 }
 
-impl RateLimit {
-    fn interval(self) -> Duration {
-        Duration::from_secs(1) / self.rate
-    }
-}
-
 #[derive(Default)]
 pub struct Limiter {
-    /// When the packets sent so far will have been paid for.
-    paid: Option<Instant>,
+    bucket: TokenBucket,
+    /// When the first packet came, from which the bucket counts time.
+    epoch: Option<Instant>,
     queues: BTreeMap<PortNo, VecDeque<Vec<u8>>>,
     last_served: PortNo,
     backlog: u64,
@@ -73,8 +69,9 @@ impl Limiter {
 
     /// When [`Self::release`] will next have something.
     pub fn deadline(&self, limit: RateLimit) -> Option<Instant> {
-        let paid = self.paid.filter(|_| self.backlog > 0)?;
-        Some(paid.checked_sub(limit.interval() * (limit.burst - 1)).unwrap_or(paid))
+        let (epoch, mut bucket) = (self.epoch.filter(|_| self.backlog > 0)?, self.bucket);
+        bucket.set_rate(limit.rate.into(), limit.burst.into());
+        epoch.checked_add(Duration::from_nanos(bucket.ready_at(1)))
     }
 
     /// How many wait, passed at once, had to wait, and were dropped.
@@ -83,12 +80,9 @@ impl Limiter {
     }
 
     fn pay(&mut self, limit: RateLimit, now: Instant) -> bool {
-        let paid = self.paid.map_or(now, |paid| paid.max(now)) + limit.interval();
-        let has_credit = paid - now <= limit.interval() * limit.burst;
-        if has_credit {
-            self.paid = Some(paid);
-        }
-        has_credit
+        self.bucket.set_rate(limit.rate.into(), limit.burst.into());
+        self.bucket.refill(nanoseconds(now - *self.epoch.get_or_insert(now)));
+        self.bucket.try_take(1)
     }
 
     fn pop(&mut self, port: PortNo) -> Option<Vec<u8>> {

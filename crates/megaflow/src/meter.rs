@@ -1,9 +1,11 @@
 //! Token buckets that drop or demote what exceeds a rate.
 
-use packet::layout::{ETH_HEADER, VLAN_HEADER, eth_type, read16};
+use packet::layers::untagged;
+use packet::layout::{eth_type, read16};
 use packet::rewrite::{Edit, Masked};
 use packet::{Batch, Packet};
 use parking_lot::Mutex;
+use token_bucket::{SECOND, TokenBucket};
 
 use crate::clock::Millis;
 use crate::counts::Counts;
@@ -34,37 +36,36 @@ pub struct Meter {
 struct State {
     unit: Unit,
     bands: Vec<Band>,
-    refilled: Millis,
     seen: Counts,
 }
 
 #[derive(Debug)]
 struct Band {
     limit: Limit,
-    /// In thousandths of a unit, so that a millisecond adds `rate` of them.
-    tokens: u64,
+    /// In bits or packets.
+    bucket: TokenBucket,
     exceeding: Counts,
 }
 
 impl Band {
-    fn capacity(&self) -> u64 {
-        1000 * u64::from(self.limit.burst)
+    fn new(unit: Unit, limit: Limit) -> Self {
+        let scale = if unit == Unit::Kilobits { 1000 } else { 1 };
+        let bucket =
+            TokenBucket::full(scale * u64::from(limit.rate), scale * u64::from(limit.burst));
+        Self { limit, bucket, exceeding: Counts::default() }
     }
 }
 
 impl Meter {
     pub fn new(id: u32) -> Self {
-        let state =
-            State { unit: Unit::Packets, bands: Vec::new(), refilled: 0, seen: Counts::default() };
+        let state = State { unit: Unit::Packets, bands: Vec::new(), seen: Counts::default() };
         Self { id, state: Mutex::new(state) }
     }
 
     /// Starts afresh, with full buckets.
     pub fn configure(&self, unit: Unit, limits: impl Iterator<Item = Limit>) {
-        let bands = limits
-            .map(|limit| Band { limit, tokens: u64::MAX, exceeding: Counts::default() })
-            .collect();
-        *self.state.lock() = State { unit, bands, refilled: 0, seen: Counts::default() };
+        let bands = limits.map(|limit| Band::new(unit, limit)).collect();
+        *self.state.lock() = State { unit, bands, seen: Counts::default() };
     }
 
     /// What the meter has seen, and what each band has acted on.
@@ -88,13 +89,10 @@ impl Meter {
     /// Removes or remarks the packets that exceed a band. `lost` sees those that it removes.
     pub fn police(&self, batch: &mut Batch, now: Millis, lost: impl Fn(&Packet)) {
         let state = &mut *self.state.lock();
-        // Another thread's idea of now may be a little ahead.
-        let passed = now.saturating_sub(state.refilled);
-        state.refilled += passed;
-        for band in &mut state.bands {
-            let earned = passed.saturating_mul(band.limit.rate.into());
-            band.tokens = band.tokens.saturating_add(earned).min(band.capacity());
-        }
+        state
+            .bands
+            .iter_mut()
+            .for_each(|band| band.bucket.refill(now.saturating_mul(SECOND / 1000)));
         batch.retain(|packet| {
             let passes = match state.charge(packet.len()).map(|limit| limit.remark) {
                 None => true,
@@ -113,17 +111,14 @@ impl Meter {
 
 /// The edit that raises a packet's drop precedence. Only assured forwarding (RFC 2597) has one.
 fn demotion(packet: &Packet, levels: u8) -> Option<Edit> {
-    let (frame, mut at) = (packet.data(), ETH_HEADER);
-    while matches!(read16(frame, at - 2)?, eth_type::VLAN | eth_type::QINQ) {
-        at += VLAN_HEADER;
-    }
+    let (kind, ip) = untagged(packet.data())?;
     // Where the two bits of the precedence are in the first 16 of the header.
-    let (is_ipv4, shift) = match read16(frame, at - 2)? {
+    let (is_ipv4, shift) = match kind {
         eth_type::IPV4 => (true, 3),
         eth_type::IPV6 => (false, 7),
         _ => return None,
     };
-    let start = read16(frame, at)?;
+    let start = read16(ip, 0)?;
     let dscp = start >> (shift - 1) & 0x3f;
     let (1..=4, precedence @ 1..=3, 0) = (dscp >> 3, dscp >> 1 & 3, dscp & 1) else { return None };
     let raised = (precedence + u16::from(levels)).min(3) << shift;
@@ -146,14 +141,14 @@ impl State {
         let packet = Counts { packets: 1, bytes: len as u64 };
         let cost = match self.unit {
             Unit::Kilobits => 8 * packet.bytes,
-            Unit::Packets => 1000,
+            Unit::Packets => 1,
         };
         self.seen += packet;
         let mut exceeded: Option<&mut Band> = None;
         for band in &mut self.bands {
-            if band.tokens >= cost {
-                band.tokens -= cost;
-            } else if exceeded.as_ref().is_none_or(|fastest| band.limit.rate > fastest.limit.rate) {
+            if !band.bucket.try_take(cost)
+                && exceeded.as_ref().is_none_or(|fastest| band.limit.rate > fastest.limit.rate)
+            {
                 exceeded = Some(band);
             }
         }

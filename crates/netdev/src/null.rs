@@ -1,14 +1,8 @@
 //! A queue that receives nothing and discards what it is sent.
 
-use std::sync::Arc;
-
 use packet::{Batch, Drops};
 
-use crate::error::Error;
-use crate::options::Options;
-use crate::pcap::Pcap;
-use crate::types::PortType;
-use crate::{Netdev, Receiver, Sent, Transmitter};
+use crate::{Receiver, Sent, Transmitter};
 
 pub struct Null;
 

@@ -6,9 +6,7 @@ use crate::error::Error;
 use crate::options::Options;
 use crate::types::{Backing, PortType};
 use crate::upgrade::UpgradeContext;
-use crate::{
-    Netdev, afxdp, dpdk, dummy, guest_tap, null, patch, pcap, system, tap, tunnels, vhost,
-};
+use crate::{Netdev, afxdp, dpdk, dummy, guest_tap, patch, pcap, system, tap, tunnels, vhost};
 
 impl PortType {
     /// The options that have an effect.

@@ -1,7 +1,6 @@
 //! One end of a link between two bridges. Translation follows it, so no packet ever comes here.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 

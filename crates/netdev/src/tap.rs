@@ -23,7 +23,7 @@ use crate::options::Options;
 use crate::types::PortType;
 use crate::upgrade::{UpgradeContext, malformed, section};
 use crate::vnet::{self, BATCH_BYTES, OffloadCapabilities};
-use crate::{Link, Netdev, Receiver, Sent, Setting, Transmitter, guest_tap};
+use crate::{Link, Netdev, Receiver, Sent, Setting, Transmitter};
 
 pub const OPTIONS: &[&str] = &["n_rxq", "for-guest", "owner"];
 const OFFLOADS: u32 = libc::TUN_F_CSUM | libc::TUN_F_TSO4 | libc::TUN_F_TSO6 | libc::TUN_F_TSO_ECN;

@@ -1,12 +1,9 @@
 //! The port types.
 
-use std::collections::BTreeMap;
 use std::fmt;
-use std::ops::RangeInclusive;
 
 use tunnel::Kind;
 
-use crate::error::Error;
 use crate::options::inherited;
 
 /// What a port stands for.

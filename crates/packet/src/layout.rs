@@ -1,10 +1,6 @@
 //! Header sizes and protocol numbers, and access to big-endian fields.
 
-use std::ops::Range;
-
 pub use flow::field::eth_type;
-
-use crate::layers::{Fragment, IPV6_LEN, Ip, Nsh, PBB_TAG_LEN, skip_vlans};
 
 pub const ETH_HEADER: usize = 14;
 pub const VLAN_HEADER: usize = 4;

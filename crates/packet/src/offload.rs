@@ -1,14 +1,6 @@
 //! Work that a sender leaves to the device: checksums and segmentation.
 
-use flow::Narrow;
-
-use crate::buffer::Packet;
-use crate::checksum;
 use crate::drops::DropReason;
-use crate::layers::IPV4_LEN;
-use crate::layout::{protocol, read16, write16};
-use crate::offsets::Layout;
-use crate::segment::TCP_CWR;
 
 /// A partial checksum, as in virtio-net: the field at `start + offset` holds the pseudo-header's
 /// sum, not inverted, and the bytes from `start` on are yet to be summed into it.

@@ -2,8 +2,6 @@
 
 use std::fmt::Display;
 use std::io::{ErrorKind, Write};
-use std::path::Path;
-use std::sync::OnceLock;
 
 use crate::name::program_name;
 use crate::terminal::{fit_for, write_text};

@@ -12,7 +12,7 @@ use tokio::task::JoinSet;
 use transport::jsonrpc::{Connection, Message};
 use transport::{Endpoint, Incoming, Listener, Listeners, Target, Tls, describe};
 
-use crate::{coverage, dirs, log};
+use crate::{coverage, dirs};
 
 /// As an upper bound on arguments: no bound.
 pub const MANY: usize = usize::MAX;

@@ -4,8 +4,6 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use flow::{Block, Key, slot};
 
-use crate::format::ip::IpHeader;
-
 /// Bits of [`Metadata::flags`].
 pub mod flags {
     pub use flow::field::tunnel_flags::*;

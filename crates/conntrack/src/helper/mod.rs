@@ -6,14 +6,13 @@ use flow::Narrow;
 use packet::layers::IPV6_LEN;
 use packet::layout::{protocol, write16};
 use packet::{DropReason, Packet, checksum};
-use serde::{Deserialize, Serialize};
 
 use crate::connection::Connection;
 use crate::expectations::Expectation;
 use crate::headers::{self, Headers};
 use crate::helper_state::Helper;
 use crate::nat::{amend, replace};
-use crate::protocol::tcp::{ACK, Segment, not_after};
+use crate::protocol::tcp::Segment;
 use crate::track::Tracker;
 use crate::tuple::Tuple;
 

@@ -10,8 +10,8 @@ use std::time::Duration;
 use megaflow::Counts;
 use packet::layout::ETH_HEADER;
 use packet::{Batch, DropReason, Drops, Offload, Packet};
+use token_bucket::{SECOND, TokenBucket};
 
-use super::bucket::{Bucket, SECOND};
 use super::{Discipline, Qos, QosReport, QueueReport, Rate, Shape};
 
 /// A bucket holds at least this many nanoseconds of its rate, which covers a late wake-up.
@@ -38,8 +38,8 @@ struct Waiting {
 struct Limiter {
     discipline: Discipline,
     /// The committed and the excess rate of a policer, or the minimum and maximum of a shaper.
-    lower: Bucket,
-    upper: Bucket,
+    lower: TokenBucket,
+    upper: TokenBucket,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -76,7 +76,11 @@ impl Limiter {
             }
         };
         if discipline != self.discipline {
-            *self = Self { discipline, lower: Bucket::full(lower), upper: Bucket::full(upper) };
+            *self = Self {
+                discipline,
+                lower: TokenBucket::full(lower.per_second, lower.burst),
+                upper: TokenBucket::full(upper.per_second, upper.burst),
+            };
         }
     }
 
@@ -330,7 +334,7 @@ impl Egress {
             }
         }
         let first =
-            self.backlogged.iter().map(|at| self.queues[*at].limiter.upper.solvent_at()).min()?;
-        Some(first.max(self.port.upper.solvent_at()))
+            self.backlogged.iter().map(|at| self.queues[*at].limiter.upper.ready_at(0)).min()?;
+        Some(first.max(self.port.upper.ready_at(0)))
     }
 }

@@ -1,20 +1,22 @@
 //! Policing of what a port receives.
 
 use packet::{Batch, DropReason, Drops};
+use token_bucket::TokenBucket;
 
 use super::Policing;
-use super::bucket::Bucket;
 
 pub struct Ingress {
     /// For bits and for packets.
-    buckets: [Option<Bucket>; 2],
+    buckets: [Option<TokenBucket>; 2],
 }
 
 impl Ingress {
     /// `None` if nothing is limited.
     pub fn new(Policing { bits, packets }: Policing) -> Option<Self> {
-        bits.or(packets)
-            .map(|_| Self { buckets: [bits, packets].map(|rate| rate.map(Bucket::full)) })
+        bits.or(packets).map(|_| Self {
+            buckets: [bits, packets]
+                .map(|rate| rate.map(|it| TokenBucket::full(it.per_second, it.burst))),
+        })
     }
 
     /// Removes the packets that exceed a rate. One that is yet to be segmented counts as its segments.

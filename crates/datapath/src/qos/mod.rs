@@ -1,6 +1,5 @@
 //! Rate limits on ports. The logic takes the time as an argument, in nanoseconds.
 
-mod bucket;
 mod egress;
 mod ingress;
 #[cfg(test)]

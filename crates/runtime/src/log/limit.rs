@@ -1,20 +1,20 @@
 //! A token bucket for each call site, so that no peer or packet can flood the log.
 
 use std::collections::HashMap;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
+use token_bucket::{TokenBucket, nanoseconds};
 use tracing::callsite::Identifier;
 
 use super::levels::Level;
 
-/// Each message spends this much credit, which comes back in real time.
-const COST: Duration = Duration::from_secs(1);
+const MESSAGES_PER_SECOND: u64 = 1;
 const WARNING_BURST: u32 = 60;
 /// Enough for a line about each port of a large switch.
 const INFO_BURST: u32 = 5000;
 
 #[derive(Default)]
-pub struct Limits(HashMap<Identifier, Bucket>);
+pub struct Limits(HashMap<Identifier, CallSite>);
 
 /// The message is over its limit.
 #[derive(Debug, PartialEq)]
@@ -29,25 +29,34 @@ impl Limits {
         now: Instant,
     ) -> Result<Option<String>, Dropped> {
         let burst = if level == Level::Info { INFO_BURST } else { WARNING_BURST };
-        self.0.entry(site).or_insert_with(|| Bucket::new(now)).admit(burst, now)
+        self.0.entry(site).or_insert_with(|| CallSite::new(now)).admit(burst, now)
     }
 }
 
-struct Bucket {
-    full_at: Instant,
+struct CallSite {
+    tokens: TokenBucket,
+    /// The first message, from which `tokens` counts time.
+    epoch: Instant,
     dropped: u64,
     first_drop: Instant,
     last_drop: Instant,
 }
 
-impl Bucket {
+impl CallSite {
     fn new(now: Instant) -> Self {
-        Self { full_at: now, dropped: 0, first_drop: now, last_drop: now }
+        Self {
+            tokens: TokenBucket::default(),
+            epoch: now,
+            dropped: 0,
+            first_drop: now,
+            last_drop: now,
+        }
     }
 
     fn admit(&mut self, burst: u32, now: Instant) -> Result<Option<String>, Dropped> {
-        let full_at = self.full_at.max(now) + COST;
-        if full_at > now + COST * burst {
+        self.tokens.set_rate(MESSAGES_PER_SECOND, burst.into());
+        self.tokens.refill(nanoseconds(now - self.epoch));
+        if !self.tokens.try_take(1) {
             if self.dropped == 0 {
                 self.first_drop = now;
             }
@@ -55,7 +64,6 @@ impl Bucket {
             self.dropped += 1;
             return Err(Dropped);
         }
-        self.full_at = full_at;
         let dropped = std::mem::take(&mut self.dropped);
         Ok((dropped > 0).then(|| {
             let [first, last] = [self.first_drop, self.last_drop].map(|then| (now - then).as_secs());
@@ -71,10 +79,10 @@ mod tests {
     #[test]
     fn drops_after_the_burst_and_says_so() {
         let now = Instant::now();
-        let mut bucket = Bucket::new(now);
+        let mut bucket = CallSite::new(now);
         let verdicts = [(); 4].map(|()| bucket.admit(2, now));
         assert_eq!(verdicts, [Ok(None), Ok(None), Err(Dropped), Err(Dropped)]);
-        let notice = bucket.admit(2, now + 3 * COST).unwrap().unwrap();
+        let notice = bucket.admit(2, now + std::time::Duration::from_secs(3)).unwrap().unwrap();
         assert!(notice.starts_with("Dropped 2 log messages in last 3 seconds"), "{notice}");
     }
 }

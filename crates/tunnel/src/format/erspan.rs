@@ -2,7 +2,7 @@
 
 use flow::Narrow;
 
-use super::{ETHERNET, Payload, gre, read32};
+use super::{ETHERNET, Payload, read32};
 use crate::metadata::{Erspan, Metadata, flags};
 
 /// GRE's protocol for each version.

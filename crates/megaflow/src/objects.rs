@@ -4,7 +4,7 @@ use std::ops::Index;
 use std::sync::Arc;
 
 use ahash::AHashMap;
-use tunnel::{Lobby, Sequence};
+use tunnel::{Sequence, UnresolvedQueue};
 
 use crate::balance::Balancer;
 use crate::id::ObjectId;
@@ -21,7 +21,7 @@ pub struct Objects {
     pub exporters: ById<dyn Exporter>,
     pub punt_handlers: ById<dyn PuntHandler>,
     pub sequences: ById<Sequence>,
-    pub neighbour_queues: ById<Lobby>,
+    pub neighbour_queues: ById<UnresolvedQueue>,
 }
 
 impl Objects {

@@ -5,9 +5,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 /// Packets and bytes that crossed in one direction.
 #[derive(Debug, Default)]
-pub struct Crossings([AtomicU64; 2]);
+pub struct SharedCounters([AtomicU64; 2]);
 
-impl Crossings {
+impl SharedCounters {
     pub fn add(&self, packets: u64, bytes: u64) {
         self.0[0].fetch_add(packets, Relaxed);
         self.0[1].fetch_add(bytes, Relaxed);

@@ -40,7 +40,7 @@ use packet::{Batch, Drops};
 use serde::{Deserialize, Serialize};
 use takeover::{SavedState, Stage};
 
-pub use counters::Crossings;
+pub use counters::SharedCounters;
 pub use dummy::Dummy;
 pub use error::Error;
 pub use linux::addresses::{add_host_gateway, device_address, set_host_address};
@@ -148,7 +148,7 @@ pub trait Netdev: Any + Send + Sync {
     }
 
     /// What has come in and gone out, for a port that only translation sends packets through.
-    fn crossings(&self) -> Option<[&Crossings; 2]> {
+    fn shared_counters(&self) -> Option<[&SharedCounters; 2]> {
         self.patch().map(|patch| [&*patch.received, &*patch.sent])
     }
 

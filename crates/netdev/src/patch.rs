@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::counters::Crossings;
+use crate::counters::SharedCounters;
 use crate::error::Error;
 use crate::null::Null;
 use crate::options::Options;
@@ -18,8 +18,8 @@ pub struct Patch {
     pub name: String,
     /// The name of the other end.
     pub peer: String,
-    pub sent: Arc<Crossings>,
-    pub received: Arc<Crossings>,
+    pub sent: Arc<SharedCounters>,
+    pub received: Arc<SharedCounters>,
 }
 
 impl PartialEq for Patch {

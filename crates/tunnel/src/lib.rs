@@ -11,7 +11,6 @@ mod decapsulate;
 mod encapsulate;
 mod format;
 mod kind;
-mod lobby;
 mod metadata;
 mod neighbours;
 mod oversize;
@@ -19,6 +18,7 @@ mod path_limit;
 mod policy;
 mod routes;
 mod too_big;
+mod unresolved;
 
 pub use config::{Choice, Config, ErspanConfig, Inherited, PacketMode, SECURITY_OPTIONS};
 pub use decapsulate::decapsulate;
@@ -27,7 +27,6 @@ pub use format::erspan::SESSION as ERSPAN_SESSION;
 pub use format::geneve::{GeneveOption, MAX_OPTIONS, options};
 pub use format::ip::{IpHeader, write_udp};
 pub use kind::{BarePayload, GRE, Kind, Listener, Protocol};
-pub use lobby::{Errands, Lobby, Waiting};
 pub use metadata::{Erspan, Metadata, flags};
 pub use neighbours::{MAX_AGING, Neighbour, Neighbours, solicitation};
 pub use oversize::Outcome;
@@ -35,6 +34,7 @@ pub use path_limit::{PathLimit, ReturnPath};
 pub use policy::{IpsecPolicies, Masked, OuterFlow, RoutingRule, Selector, Selectors};
 pub use routes::{Prefix, Route, Routes};
 pub use too_big::reported_mtu;
+pub use unresolved::{DueWork, HeldPacket, UnresolvedQueue};
 
 pub type Mac = [u8; 6];
 /// Milliseconds on any clock that does not go back.

@@ -253,10 +253,10 @@ fn there_are_so_many_routes_and_neighbours() {
 #[test]
 fn so_many_packets_wait_for_their_next_hops() {
     let room = |len: usize, next_hop: fn(u32) -> u32| {
-        let lobby = Lobby::default();
+        let unresolved = UnresolvedQueue::default();
         (0..100_000).find(|number| {
-            let packet = Waiting { frame: vec![0; len], port: 1, mark: 0 };
-            !lobby.hold(&neighbour(next_hop(*number)), IpAddr::from([1; 4]), packet, 0)
+            let packet = HeldPacket { frame: vec![0; len], port: 1, mark: 0 };
+            !unresolved.hold(&neighbour(next_hop(*number)), IpAddr::from([1; 4]), packet, 0)
         })
     };
     assert_eq!(room(60, |_| 1), Some((4 << 20) / 60));

@@ -47,7 +47,7 @@ fn set_neighbour(switch: &mut Switch, args: &[String]) -> Answer {
         return Err("the table of neighbours is full".into());
     }
     switch.edit_underlay(|_| Edits::for_neighbours(&[neighbour]));
-    underlay.lobby.ring();
+    underlay.unresolved.wake();
     done()
 }
 

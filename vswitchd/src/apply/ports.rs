@@ -95,7 +95,7 @@ impl Ports {
     ) -> Result<Attachment, Error> {
         let exhausted = || no_number().remedy("remove some ports");
         // The datapath never shows a patch or tunnel port, since only translation sends through it.
-        let datapath_port = match device.crossings() {
+        let datapath_port = match device.shared_counters() {
             Some(_) => self.numbers.take_hidden(bridge.config.is_dummy),
             None => self.numbers.take(name, bridge.config.is_dummy),
         };

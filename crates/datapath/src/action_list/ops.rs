@@ -12,7 +12,7 @@ use megaflow::{
 };
 use packet::DropReason;
 use packet::rewrite::Edit;
-use tunnel::{Encapsulation, Lobby, Sequence};
+use tunnel::{Encapsulation, Sequence, UnresolvedQueue};
 
 /// One step for a batch. A step that leaves the batch empty ends the run, and every run comes to
 /// such a step. With `keeps`, a step works on copies and the packets go on.
@@ -36,7 +36,7 @@ pub(crate) enum Op {
     },
     Upcall(Arc<[u8]>),
     Punt(Arc<dyn PuntHandler>, PuntCause),
-    AwaitNeighbour(Arc<Lobby>, Box<AwaitNeighbour>),
+    AwaitNeighbour(Arc<UnresolvedQueue>, Box<AwaitNeighbour>),
     Recirculate {
         id: u32,
         hash: bool,

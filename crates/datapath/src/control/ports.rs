@@ -97,9 +97,13 @@ impl<T: Translate> Datapath<T> {
             return PortStats::default();
         };
         let mut total = port_counters.total();
-        if let Some(crossings) = self.ports.get(&number).and_then(|port| port.device.crossings()) {
-            for (total, crossings) in [&mut total.rx, &mut total.tx].into_iter().zip(crossings) {
-                let [packets, bytes] = crossings.get();
+        if let Some(shared_counters) =
+            self.ports.get(&number).and_then(|port| port.device.shared_counters())
+        {
+            for (total, shared_counters) in
+                [&mut total.rx, &mut total.tx].into_iter().zip(shared_counters)
+            {
+                let [packets, bytes] = shared_counters.get();
                 *total += Counts { packets, bytes };
             }
         }

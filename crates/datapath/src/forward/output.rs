@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use megaflow::{AwaitNeighbour, Meter, Millis, Port, PuntCause, PuntHandler, Upcall};
 use packet::{Batch, DropReason, GsoKind, Offload, Packet};
-use tunnel::{Lobby, Waiting};
+use tunnel::{HeldPacket, UnresolvedQueue};
 
 use super::pass::Pass;
 use crate::ports::Ports;
@@ -113,7 +113,7 @@ pub(super) fn punt(
 #[cold]
 pub(super) fn await_neighbour(
     ports: &Ports,
-    queue: &Lobby,
+    queue: &UnresolvedQueue,
     wait: &AwaitNeighbour,
     batch: &mut Batch,
     pass: Pass,
@@ -121,7 +121,7 @@ pub(super) fn await_neighbour(
 ) {
     batch.retain(|packet| {
         let waiting =
-            Waiting { frame: packet.data().to_vec(), port: pass.in_port, mark: wait.mark };
+            HeldPacket { frame: packet.data().to_vec(), port: pass.in_port, mark: wait.mark };
         !queue.hold(&wait.neighbour, wait.source, waiting, now)
     });
     pass.drop_all(ports, DropReason::NoNeighbour, batch);

@@ -17,7 +17,7 @@ use tunnel::{Config, Kind, Sequence};
 
 pub use sockets::{SendOptions, Senders, TunnelSockets};
 
-use crate::counters::Crossings;
+use crate::counters::SharedCounters;
 use crate::error::Error;
 use crate::linux::{sockopt, sys};
 use crate::null::Null;
@@ -32,7 +32,7 @@ pub struct Tunnel {
     config: Mutex<Config>,
     pub sequence: Arc<Sequence>,
     /// What came out of it, and what went in.
-    pub crossings: [Arc<Crossings>; 2],
+    pub shared_counters: [Arc<SharedCounters>; 2],
     link: Mutex<Link>,
 }
 
@@ -42,7 +42,7 @@ pub(crate) fn open(kind: Kind, name: &str, options: &Options) -> Result<Arc<dyn 
         name: name.to_owned(),
         config: config.into(),
         sequence: Arc::default(),
-        crossings: Default::default(),
+        shared_counters: Default::default(),
         link: Mutex::new(Link::in_memory(random_mac())),
     }))
 }
@@ -105,8 +105,8 @@ impl Netdev for Tunnel {
         Ok(())
     }
 
-    fn crossings(&self) -> Option<[&Crossings; 2]> {
-        Some([&self.crossings[0], &self.crossings[1]])
+    fn shared_counters(&self) -> Option<[&SharedCounters; 2]> {
+        Some([&self.shared_counters[0], &self.shared_counters[1]])
     }
 
     fn link(&self) -> Link {

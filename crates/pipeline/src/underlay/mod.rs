@@ -8,13 +8,13 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use flow::PortNo;
-use netdev::Crossings;
+use netdev::SharedCounters;
 use netdev::host::{RouteQuery, StaticNeighbours};
 use protocols::Mac;
 use rpds::HashTrieMapSync;
 use tunnel::{
-    Choice, Config, Inherited, IpsecPolicies, Listener, Lobby, Neighbour, Neighbours, OuterFlow,
-    PacketMode, Prefix, Route, Routes, RoutingRule, Sequence, SourcePorts,
+    Choice, Config, Inherited, IpsecPolicies, Listener, Neighbour, Neighbours, OuterFlow,
+    PacketMode, Prefix, Route, Routes, RoutingRule, Sequence, SourcePorts, UnresolvedQueue,
 };
 
 use host_routes::HostRoutes;
@@ -32,7 +32,7 @@ pub struct UnderlayView {
     pub routes: Arc<Routes>,
     pub settings: UnderlaySettings,
     pub neighbours: Arc<Neighbours>,
-    pub lobby: Arc<Lobby>,
+    pub unresolved: Arc<UnresolvedQueue>,
     pub host_routes: Arc<HostRoutes>,
     pub policy: HostPolicy,
     /// How many tunnels [obey the host's firewall](TunnelOptions::obeys_firewall).
@@ -162,8 +162,8 @@ pub struct TunnelView {
     pub config: Config,
     pub options: TunnelOptions,
     pub sequence: Arc<Sequence>,
-    pub sent: Arc<Crossings>,
-    pub received: Arc<Crossings>,
+    pub sent: Arc<SharedCounters>,
+    pub received: Arc<SharedCounters>,
 }
 
 impl TunnelView {

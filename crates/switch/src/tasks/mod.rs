@@ -98,7 +98,7 @@ async fn run_link_protocols(switch: &SharedSwitch) {
 
 async fn resolve_neighbours(switch: &SharedSwitch) {
     let (has_work, mut ticks) = (Notifier::default(), ticks());
-    switch.borrow().underlay().view().lobby.attend(has_work.waker());
+    switch.borrow().underlay().view().unresolved.set_waker(has_work.waker());
     loop {
         tokio::select! {
             () = has_work.notified() => {}

@@ -49,7 +49,7 @@ pub struct Underlay {
 /// What translation is to know of `device`, if it is a tunnel.
 pub(crate) fn tunnel_view(device: &dyn Netdev, options: TunnelOptions) -> Option<Arc<TunnelView>> {
     let tunnel = Tunnel::of(device)?;
-    let [received, sent] = tunnel.crossings.clone();
+    let [received, sent] = tunnel.shared_counters.clone();
     Some(Arc::new(TunnelView {
         config: tunnel.config(),
         options,

@@ -26,7 +26,7 @@ pub(crate) fn age(view: &UnderlayView, now: Millis) -> Edits {
 /// Asks for the neighbours that packets wait for, sends the packets of those that have answered, and
 /// gives up the others' in time.
 pub(crate) fn serve_unresolved(view: &UnderlayView, now: Millis) -> Edits {
-    let due = view.lobby.errands(now, |it| view.resolve(local_facing(view, it)?, it));
+    let due = view.unresolved.take_due(now, |it| view.resolve(local_facing(view, it)?, it));
     let asks = due.ask.iter().filter_map(|(it, source)| solicit(view, it, Some(*source)));
     let (mut frames, mut lost) = (Vec::from_iter(asks), due.lost);
     for (neighbour, waiting) in due.send {

@@ -47,8 +47,10 @@ async fn purge(switch: SharedSwitch, args: Vec<String>) -> Answer {
 
 /// The ports that packets really pass through, with those that tunnels share.
 fn datapath_ports(switch: &Switch) -> BTreeMap<megaflow::Port, &dyn Netdev> {
-    let own =
-        switch.bridges().flat_map(Bridge::ports).filter(|port| port.device.crossings().is_none());
+    let own = switch
+        .bridges()
+        .flat_map(Bridge::ports)
+        .filter(|port| port.device.shared_counters().is_none());
     let shared = switch
         .underlay()
         .shared_ports()

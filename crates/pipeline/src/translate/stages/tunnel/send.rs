@@ -98,7 +98,7 @@ pub fn encapsulate<'a>(
     cx.note(Kind::Detail, |_| {
         format!("waiting for neighbor {address} on bridge {}", local.bridge_name)
     });
-    let queue = cx.out.objects.neighbour_queues.add(&cx.snapshot.underlay.lobby);
+    let queue = cx.out.objects.neighbour_queues.add(&cx.snapshot.underlay.unresolved);
     let wait = Box::new(AwaitNeighbour { queue, neighbour, source: outer.source, mark });
     packet.emit(Action::Clone([Action::Encapsulate(native), Action::AwaitNeighbour(wait)].into()));
     Ok(None)

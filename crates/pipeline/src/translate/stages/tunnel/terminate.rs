@@ -105,7 +105,7 @@ fn learn_neighbour(cx: &mut Context, fields: &mut Fields, local: &Local) {
         && underlay.neighbours.learn(&neighbour, mac, cx.now)
     {
         cx.out.changes.push(Topic::Neighbour(&neighbour).change());
-        underlay.lobby.ring();
+        underlay.unresolved.wake();
     }
 }
 

@@ -14,10 +14,10 @@ use crate::{Mac, Millis};
 const MAX_NEIGHBOURS: usize = 16_384;
 const MAX_BYTES_EACH: usize = 4 << 20;
 const MAX_BYTES: usize = 16 << 20;
-const ASK_EVERY: Millis = 1000;
-const PATIENCE: Millis = 3000;
+const SOLICIT_INTERVAL: Millis = 1000;
+const TIMEOUT: Millis = 3000;
 
-pub struct Waiting {
+pub struct HeldPacket {
     /// The whole outer frame, but for its destination Ethernet address.
     pub frame: Vec<u8>,
     /// Where the inner packet came in.
@@ -26,15 +26,15 @@ pub struct Waiting {
 }
 
 struct Queue {
-    frames: Vec<Waiting>,
+    frames: Vec<HeldPacket>,
     bytes: usize,
     source: IpAddr,
     since: Millis,
-    ask_at: Millis,
+    solicit_at: Millis,
 }
 
 #[derive(Default)]
-pub struct Lobby {
+pub struct UnresolvedQueue {
     queues: DashMap<Neighbour, Queue, ahash::RandomState>,
     /// How many queues there are, and how many bytes they hold together.
     len: AtomicUsize,
@@ -44,20 +44,20 @@ pub struct Lobby {
 
 /// What is due: neighbours to solicit, packets to send now, and packets that have waited too long.
 #[derive(Default)]
-pub struct Errands {
+pub struct DueWork {
     /// The neighbours to solicit, each from this address.
     pub ask: Vec<(Neighbour, IpAddr)>,
-    pub send: Vec<(Neighbour, Vec<Waiting>)>,
-    pub lost: Vec<Waiting>,
+    pub send: Vec<(Neighbour, Vec<HeldPacket>)>,
+    pub lost: Vec<HeldPacket>,
 }
 
-impl Lobby {
-    /// `waker` is woken when there may be new [`Errands`].
-    pub fn attend(&self, waker: Waker) {
+impl UnresolvedQueue {
+    /// `waker` is woken when there may be new [`DueWork`].
+    pub fn set_waker(&self, waker: Waker) {
         self.waker.get_or_init(|| waker);
     }
 
-    pub fn ring(&self) {
+    pub fn wake(&self) {
         self.waker.get().into_iter().for_each(Waker::wake_by_ref);
     }
 
@@ -66,7 +66,7 @@ impl Lobby {
         &self,
         neighbour: &Neighbour,
         source: IpAddr,
-        packet: Waiting,
+        packet: HeldPacket,
         now: Millis,
     ) -> bool {
         let len = packet.frame.len();
@@ -92,22 +92,22 @@ impl Lobby {
                     bytes: len,
                     source,
                     since: now,
-                    ask_at: now,
+                    solicit_at: now,
                 });
-                self.ring();
+                self.wake();
             }
         }
         true
     }
 
-    pub fn errands(&self, now: Millis, resolve: impl Fn(&Neighbour) -> Option<Mac>) -> Errands {
-        let mut errands = Errands::default();
+    pub fn take_due(&self, now: Millis, resolve: impl Fn(&Neighbour) -> Option<Mac>) -> DueWork {
+        let mut due = DueWork::default();
         self.queues.retain(|neighbour, queue| {
             let mac = resolve(neighbour);
-            if mac.is_none() && now < queue.since + PATIENCE {
-                if now >= queue.ask_at {
-                    errands.ask.push((neighbour.clone(), queue.source));
-                    queue.ask_at = now + ASK_EVERY;
+            if mac.is_none() && now < queue.since + TIMEOUT {
+                if now >= queue.solicit_at {
+                    due.ask.push((neighbour.clone(), queue.source));
+                    queue.solicit_at = now + SOLICIT_INTERVAL;
                 }
                 return true;
             }
@@ -116,12 +116,12 @@ impl Lobby {
             self.len.fetch_sub(1, Relaxed);
             if let Some(mac) = mac {
                 frames.iter_mut().for_each(|it| it.frame[..mac.len()].copy_from_slice(&mac));
-                errands.send.push((neighbour.clone(), frames));
+                due.send.push((neighbour.clone(), frames));
             } else {
-                errands.lost.extend(frames);
+                due.lost.extend(frames);
             }
             false
         });
-        errands
+        due
     }
 }

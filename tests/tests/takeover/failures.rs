@@ -121,9 +121,11 @@ fn a_successor_that_dies_or_hangs_before_it_has_the_ports_costs_no_packet() {
         let kept_back = relay.until(last);
         pulses.iter().for_each(Pulse::await_traffic);
         if last == Step::Pause {
-            // It wakes too late, and must leave the ports alone.
-            relay.to_successor.send(last, &kept_back, &mut patiently()).unwrap();
-            relay.to_successor.receive(&[Step::Ready], &mut patiently()).unwrap();
+            // It wakes too late, twice, and must leave the ports alone.
+            for _ in 0..2 {
+                relay.to_successor.send(last, &kept_back, &mut patiently()).unwrap();
+                relay.to_successor.receive(&[Step::Ready], &mut patiently()).unwrap();
+            }
             pulses.iter().for_each(Pulse::await_traffic);
         }
         drop(kept_back);

@@ -17,6 +17,8 @@ pub struct KernelFrames {
     region: Region,
     lent: FrameSet,
     count: u32,
+    /// During a takeover: what the old daemon had lent at its latest pause.
+    expected: Option<FrameSet>,
     membership: Arc<Membership>,
 }
 
@@ -31,7 +33,7 @@ impl KernelFrames {
     pub fn new(membership: Arc<Membership>) -> Self {
         // SAFETY: the region is kept beside the membership, and never leaves this type.
         let region = unsafe { membership.region() };
-        Self { region, lent: FrameSet::empty(region.frames()), count: 0, membership }
+        Self { region, lent: FrameSet::empty(region.frames()), count: 0, expected: None, membership }
     }
 
     #[inline]
@@ -56,12 +58,19 @@ impl KernelFrames {
         self.lent.as_bytes()
     }
 
-    /// Becomes the owner of the frames that the old daemon had lent through this ring, of `size`
-    /// entries. The bytes come from another process, so they can only claim frames that nothing here
-    /// owns yet.
-    pub fn inherit(&mut self, bytes: &[u8], size: u32) -> Option<()> {
-        let lent = FrameSet::from_bytes(self.region.frames(), bytes)?;
-        let count = u32::try_from(lent.len()).ok().filter(|count| *count <= size)?;
+    /// Notes the frames that the old daemon has lent through this ring, of `size` entries. They are not
+    /// claimed yet, since it may forward again and pause anew, with its frames on other rings.
+    pub fn expect(&mut self, bytes: &[u8], size: u32) -> Option<()> {
+        let lent = FrameSet::from_bytes(self.region.frames(), bytes);
+        self.expected = Some(lent.filter(|lent| lent.len() <= size as usize)?);
+        Some(())
+    }
+
+    /// Becomes the owner of the [expected](Self::expect) frames. Their list comes from another process,
+    /// so it can only claim frames that nothing here owns yet.
+    pub fn inherit(&mut self) -> Option<()> {
+        let lent = self.expected.take()?;
+        let count = u32::try_from(lent.len()).ok()?;
         (self.count == 0 && self.membership.claim(&lent))
             .then(|| (self.lent, self.count) = (lent, count))
     }
@@ -150,7 +159,7 @@ mod tests {
     fn saved_state_cannot_claim_frames_that_have_an_owner() {
         let (mut owner, mut other) = (join("claims"), join("claims"));
         owner.lend_empty(BATCH, drop);
-        assert_eq!(other.inherit(owner.as_bytes(), 2048), None);
+        assert_eq!((other.expect(owner.as_bytes(), 2048), other.inherit()), (Some(()), None));
         assert_eq!(other.count(), 0);
     }
 }

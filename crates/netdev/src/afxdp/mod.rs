@@ -282,6 +282,15 @@ impl Netdev for AfXdp {
         self.restore(stage, state)
     }
 
+    fn resume_inherited(&self) {
+        for socket in self.sockets.iter().filter(|socket| socket.is_inherited) {
+            if socket.inherit_frames().is_none() {
+                let name = &self.interface.name;
+                tracing::error!(target: "netdev_afxdp", "{name}: the last daemon has named one buffer on two rings");
+            }
+        }
+    }
+
     /// After a failed takeover only the dead daemon knew which frames the kernel has, so the port
     /// is reopened.
     fn reclaim(&self) -> bool {

@@ -77,13 +77,18 @@ impl Socket {
     pub fn catch_up(&self, lent: &[u8]) -> Option<()> {
         let (filled, sent) = lent.split_at(lent.len() / 2);
         let (mut rx, mut tx) = (self.rx(), self.tx());
-        rx.lent.inherit(filled, RX_FRAMES)?;
-        tx.lent.inherit(sent, TX_FRAMES)?;
+        rx.lent.expect(filled, RX_FRAMES)?;
+        tx.lent.expect(sent, TX_FRAMES)?;
         rx.received.resume();
         rx.fill.resume();
         tx.queued.resume();
         tx.completed.resume();
         Some(())
+    }
+
+    /// Takes the frames that the last [`Self::catch_up`] named, once the other daemon has stopped for good.
+    pub fn inherit_frames(&self) -> Option<()> {
+        self.rx().lent.inherit().and(self.tx().lent.inherit())
     }
 
     #[inline]

@@ -70,7 +70,7 @@ impl Session {
         let switch = shared.borrow();
         let (name, terms) = words.split_first().ok_or("a bridge or a port is needed")?;
         let scope = Scope::named(&switch, name, is_port)?;
-        let ports = scope.stations(&switch).into_iter().map(|it| (it.number, it.name)).collect();
+        let ports = scope.ports(&switch).into_iter().map(|it| (it.number, it.name)).collect();
         let filter = parse_filter(&terms.join(","), &Names { ports, ..Names::default() })?;
         if switch.datapath().captures() >= MAX_CAPTURES {
             return Err(format!("at most {MAX_CAPTURES} captures can run at once"));
@@ -93,11 +93,11 @@ impl Session {
 
     fn follow_ports(&mut self) {
         let switch = &mut *self.switch.borrow_mut();
-        let stations = self.scope.stations(switch);
-        self.is_gone = stations.is_empty();
-        let ports = stations.iter().map(|it| (it.port, it.number)).collect();
-        switch.datapath_mut().listen(self.reader.capture(), ports);
-        self.names.extend(stations.into_iter().map(|it| (it.port, it.name)));
+        let ports = self.scope.ports(switch);
+        self.is_gone = ports.is_empty();
+        let numbers = ports.iter().map(|it| (it.port, it.number)).collect();
+        switch.datapath_mut().listen(self.reader.capture(), numbers);
+        self.names.extend(ports.into_iter().map(|it| (it.port, it.name)));
     }
 
     fn stop(&mut self) {

@@ -16,7 +16,7 @@ use runtime::unixctl::Reply;
 use serde_json::{Value, json};
 use switch::{BridgeId, SharedSwitch, Switch};
 
-use super::scope::{Scope, Station};
+use super::scope::{Scope, ScopedPort};
 use crate::appctl::registry::Registry;
 
 /// The most rules that are listed for one port and reason.
@@ -35,8 +35,8 @@ async fn show(switch: SharedSwitch, args: Vec<String>) -> Result<Reply, String> 
     };
     let report = switch.borrow().datapath().drop_report();
     let (report, switch) = (report.await, switch.borrow());
-    let mut ports: Vec<_> = (scope.stations(&switch).into_iter())
-        .map(|station| PortDrops::new(&switch, station, &report))
+    let mut ports: Vec<_> = (scope.ports(&switch).into_iter())
+        .map(|scoped| PortDrops::new(&switch, scoped, &report))
         .collect();
     ports.retain(|port| !port.counts.is_empty());
     let dropping_rules =
@@ -80,7 +80,11 @@ struct PortDrops<'a> {
 }
 
 impl<'a> PortDrops<'a> {
-    fn new(switch: &Switch, Station { name, port, .. }: Station, report: &'a DropReport) -> Self {
+    fn new(
+        switch: &Switch,
+        ScopedPort { name, port, .. }: ScopedPort,
+        report: &'a DropReport,
+    ) -> Self {
         let count = |stage, (reason, packets)| {
             let first =
                 RuleDrop { port, reason, rule: DroppingRule { bridge: 0, table: 0, rule: None } };

@@ -4,6 +4,7 @@ mod bonds;
 mod capture;
 mod conntrack;
 mod daemon;
+mod datapath_ports;
 mod dpctl;
 mod drops;
 mod dummy;

@@ -6,7 +6,7 @@ use flow::PortNo;
 use netdev::Netdev;
 use switch::{Bridge, Port, Switch};
 
-use super::dpctl::entrance;
+use super::datapath_ports::ingress_port;
 use crate::appctl::registry::bridges_by_name;
 
 /// By name, so that it can follow ports that come and go.
@@ -17,7 +17,7 @@ pub(super) enum Scope {
 }
 
 /// A datapath port.
-pub(super) struct Station {
+pub(super) struct ScopedPort {
     pub name: String,
     pub port: megaflow::Port,
     /// [`PortNo::NONE`] for one that tunnels share.
@@ -41,33 +41,34 @@ impl Scope {
         }
     }
 
-    pub fn stations(&self, switch: &Switch) -> Vec<Station> {
+    pub fn ports(&self, switch: &Switch) -> Vec<ScopedPort> {
         let covers = |bridge: &Bridge, port: &Port| match self {
             Self::All => true,
             Self::Bridge(name) => name == bridge.name(),
             Self::Port(name) => name == port.device.name(),
         };
-        let (mut stations, mut entrances) = (Vec::new(), BTreeSet::new());
+        let (mut ports, mut ingress_ports) = (Vec::new(), BTreeSet::new());
         for bridge in bridges_by_name(switch) {
             for port in bridge.ports().filter(|port| covers(bridge, port)) {
                 let (name, number) = (port.device.name().to_owned(), port.desc.number);
-                stations.push(Station { name, port: port.datapath_port, number });
-                entrances.insert(entrance(bridge, port));
+                ports.push(ScopedPort { name, port: port.datapath_port, number });
+                ingress_ports.insert(ingress_port(bridge, port));
             }
         }
         for (port, shared) in switch.underlay().shared_ports() {
             let name = shared.sockets.name();
-            if entrances.contains(&port) || matches!(self, Self::Port(wanted) if wanted == name) {
-                stations.push(Station { name: name.to_owned(), port, number: PortNo::NONE });
+            if ingress_ports.contains(&port) || matches!(self, Self::Port(wanted) if wanted == name)
+            {
+                ports.push(ScopedPort { name: name.to_owned(), port, number: PortNo::NONE });
             }
         }
         if let Self::All = self {
-            stations.push(Station {
+            ports.push(ScopedPort {
                 name: "(no port)".into(),
                 port: 0,
                 number: PortNo::CONTROLLER,
             });
         }
-        stations
+        ports
     }
 }

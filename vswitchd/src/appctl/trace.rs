@@ -9,7 +9,7 @@ use pipeline::translate::{EntryPoint, Job, Metadata, Pass, Trace};
 use runtime::unixctl::MANY;
 use switch::{Bridge, Switch};
 
-use super::dpctl::port_names;
+use super::datapath_ports::port_names;
 use super::report::Report;
 use super::trace_packet::TracedPacket;
 use super::trace_request::{Request, names};

@@ -2,13 +2,13 @@
 
 use std::collections::VecDeque;
 
+use flow::Field;
 use flow::field::ct_state;
 use flow::text::{Names, parse_flow, parse_hex_bytes, parse_hex_dump, parse_value};
-use flow::{Field, Key, slot};
 use pipeline::translate::Metadata;
 use switch::{Bridge, BridgeId, Switch};
 
-use super::dpctl::port_names;
+use super::datapath_ports::parse_datapath_flow;
 use crate::appctl::registry::{datapath_name, is_datapath_name};
 
 #[derive(Default)]
@@ -117,26 +117,6 @@ pub(super) fn names(bridge: &Bridge) -> Names {
         ports: bridge.ports().map(|port| (port.desc.number, port.desc.name.clone())).collect(),
         tables: tables.collect(),
     }
-}
-
-/// Takes the input port by name too, and hides what is behind more tags than the datapath parses.
-pub(super) fn parse_datapath_flow(switch: &Switch, flow: &str) -> Result<Key, String> {
-    if !flow.split(',').next().is_some_and(|first| first.contains('(') && !first.contains("=(")) {
-        return Err(format!("syntax error at {flow}"));
-    }
-    let numbered = port_names(switch).iter().fold(flow.to_owned(), |flow, (number, name)| {
-        flow.replace(&format!("in_port({name})"), &format!("in_port({number})"))
-    });
-    let key = odp::parse_key(flow).or_else(|_| odp::parse_key(&numbered))?;
-    if switch.datapath().settings().vlan_limit > 1 || key.get(slot::VLAN[1]) == 0 {
-        return Ok(key);
-    }
-    let mut seen = Key::ZERO;
-    for slot in [slot::IN_PORT, slot::RECIRC_ID, slot::ETH_DST, slot::ETH_SRC, slot::VLAN[0]] {
-        seen.set(slot, key.get(slot));
-    }
-    seen.set(slot::ETH_TYPE, key.get(slot::VLAN[1]) >> 16);
-    Ok(seen)
 }
 
 /// A switch of dummy ports does not pose as the kernel's datapath.

@@ -33,7 +33,13 @@ impl KernelFrames {
     pub fn new(membership: Arc<Membership>) -> Self {
         // SAFETY: the region is kept beside the membership, and never leaves this type.
         let region = unsafe { membership.region() };
-        Self { region, lent: FrameSet::empty(region.frames()), count: 0, expected: None, membership }
+        Self {
+            region,
+            lent: FrameSet::empty(region.frames()),
+            count: 0,
+            expected: None,
+            membership,
+        }
     }
 
     #[inline]

@@ -82,7 +82,7 @@ type Posting = (u64, PortNo, Rank);
 struct Index {
     rules: BTreeMap<Posting, Arc<Rule>>,
     /// The changes left until it is dropped, unless it is used again.
-    credit: usize,
+    allowance: usize,
 }
 
 struct Tracked {
@@ -158,7 +158,7 @@ impl Shapes {
         for rule in rules {
             postings(shape, &self.hasher, rule, |posting| all.push((posting, Arc::clone(rule))));
         }
-        tracked.index = Some(Index { rules: all.into_iter().collect(), credit: 0 });
+        tracked.index = Some(Index { rules: all.into_iter().collect(), allowance: 0 });
     }
 
     /// Notes a search among `rules` rules that looked at `waste` of them in vain.
@@ -170,7 +170,7 @@ impl Shapes {
             None => Tracked { shape, waste: 0, index: None },
         };
         match &mut tracked.index {
-            Some(index) => (index.credit, tracked.waste) = (LEAST_WASTE + BUILD_COST * rules, 0),
+            Some(index) => (index.allowance, tracked.waste) = (LEAST_WASTE + BUILD_COST * rules, 0),
             None => tracked.waste += waste,
         }
         if self.tracked.len() == MAX_SHAPES {
@@ -192,9 +192,10 @@ impl Shapes {
     #[inline]
     fn edit(&mut self, rule: &Rule, edit: impl Fn(&mut BTreeMap<Posting, Arc<Rule>>, Posting)) {
         for Tracked { shape, index, .. } in &mut self.tracked {
-            self.discarded.extend(index.take_if(|index| index.credit == 0).filter(Index::is_large));
+            self.discarded
+                .extend(index.take_if(|index| index.allowance == 0).filter(Index::is_large));
             if let Some(index) = index {
-                index.credit -= 1;
+                index.allowance -= 1;
                 postings(shape, &self.hasher, rule, |posting| edit(&mut index.rules, posting));
             }
         }

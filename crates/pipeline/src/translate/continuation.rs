@@ -2,26 +2,13 @@
 
 use std::net::IpAddr;
 
-use flow::{Action, PacketInReason};
+use flow::Action;
 
+use super::origin::Origin;
 use super::packet_state::fields::Metadata;
 use super::stack::Stack;
 use crate::bridge_id::BridgeId;
 use crate::mirror::MirrorSet;
-
-/// Where the running actions come from, which a packet-in reports.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) struct Origin {
-    pub table: u8,
-    pub cookie: u64,
-    pub reason: PacketInReason,
-    pub table_miss_rule: bool,
-}
-
-impl Origin {
-    pub const NO_RULE: Self =
-        Self { table: 0, cookie: u64::MAX, reason: PacketInReason::Action, table_miss_rule: false };
-}
 
 /// What goes with a packet through clones, recirculations and pauses.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]

@@ -8,6 +8,7 @@ mod continuation;
 mod drop_cause;
 mod interpreter;
 mod job;
+mod origin;
 mod packet_state;
 mod pause;
 mod stack;

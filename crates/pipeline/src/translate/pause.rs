@@ -7,7 +7,8 @@ use flow::text::{ActionsText, Names, parse_instructions};
 use flow::{Action, PacketInReason, slot};
 use openflow::Error;
 
-use super::continuation::{Between, Continuation, Mirroring, Origin};
+use super::continuation::{Between, Continuation, Mirroring};
+use super::origin::Origin;
 use super::packet_state::fields::Metadata;
 use crate::action_set;
 use crate::bridge_id::BridgeId;

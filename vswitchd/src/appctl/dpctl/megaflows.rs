@@ -10,9 +10,8 @@ use odp::{ActionsText, MatchText, PortNames};
 use runtime::unixctl::MANY;
 use switch::{SharedSwitch, Switch};
 
-use super::{entrance, port_names};
+use crate::appctl::datapath_ports::{ingress_port, parse_datapath_flow, port_names};
 use crate::appctl::registry::{Answer, Registry, bridge, check_datapath_name};
-use crate::appctl::trace_request::parse_datapath_flow;
 
 /// The values of `type=`, each with whether the megaflows are of that type. None is offloaded.
 const TYPES: [(&str, bool); 7] = [
@@ -176,7 +175,7 @@ async fn dump_bridge_flows(switch: SharedSwitch, args: Vec<String>) -> Answer {
     let (listing, rest) = Listing::parse(&switch.borrow(), args)?;
     let [name] = &rest[..] else { return Err("exactly one bridge is needed".to_owned()) };
     let ports: HashSet<u128> = bridge(&switch.borrow(), name)
-        .map(|it| it.ports().map(|port| entrance(it, port).into()).collect())?;
+        .map(|it| it.ports().map(|port| ingress_port(it, port).into()).collect())?;
     let (threads, now) = megaflows(&switch, &listing).await;
     let is_ours =
         |flow: &Megaflow| ports.contains(&flow.matching.unpack().value.get(slot::IN_PORT));

@@ -2,13 +2,11 @@
 
 mod megaflows;
 
-use std::collections::BTreeMap;
-
 use datapath::{PortStats, Stage};
 use netdev::{Netdev, Tunnel};
-use odp::PortNames;
 use switch::{Bridge, Port, SharedSwitch, Switch};
 
+use crate::appctl::datapath_ports::{datapath_ports, ingress_port};
 use crate::appctl::registry::{
     Answer, Registry, bridge, bridges_by_name, check_datapath_name, datapath_name,
 };
@@ -45,32 +43,6 @@ async fn purge(switch: SharedSwitch, args: Vec<String>) -> Answer {
     Ok(String::new())
 }
 
-/// The ports that packets really pass through, with those that tunnels share.
-fn datapath_ports(switch: &Switch) -> BTreeMap<megaflow::Port, &dyn Netdev> {
-    let own = switch
-        .bridges()
-        .flat_map(Bridge::ports)
-        .filter(|port| port.device.shared_counters().is_none());
-    let shared = switch
-        .underlay()
-        .shared_ports()
-        .map(|(number, shared)| (number, &*shared.sockets as &dyn Netdev));
-    own.map(|port| (port.datapath_port, &*port.device)).chain(shared).collect()
-}
-
-/// The datapath port that the packets of one of a bridge's ports come in on.
-pub(super) fn entrance(bridge: &Bridge, port: &Port) -> megaflow::Port {
-    let tunnel = bridge.view().ports.get(&port.desc.number).and_then(|view| view.tunnel.as_ref());
-    tunnel.map_or(port.datapath_port, |tunnel| tunnel.options.shared_port)
-}
-
-pub(super) fn port_names(switch: &Switch) -> PortNames {
-    datapath_ports(switch)
-        .into_iter()
-        .map(|(number, device)| (number, device.name().to_owned()))
-        .collect()
-}
-
 /// The hits, the misses and the megaflows of all threads.
 async fn totals(switch: &SharedSwitch) -> (u64, u64, usize) {
     let reports = switch.borrow().datapath().reports();
@@ -104,7 +76,7 @@ async fn show_bridges(switch: SharedSwitch, _: Vec<String>) -> Answer {
                 "    {} {}/{}: ({}{})\n",
                 device.name(),
                 desc.number.0,
-                entrance(bridge, port),
+                ingress_port(bridge, port),
                 device.kind(),
                 options.unwrap_or_default(),
             )

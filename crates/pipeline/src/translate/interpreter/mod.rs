@@ -21,7 +21,8 @@ use packet::DropReason;
 use protocols::tree::State;
 
 use super::context::Context;
-use super::continuation::{Frame, Mirroring, Origin};
+use super::continuation::{Frame, Mirroring};
+use super::origin::Origin;
 use super::packet_state::fields::{Fields, Metadata};
 use super::packet_state::{Packet, Progress};
 use super::stack::Stack;

@@ -7,7 +7,7 @@ use packet::DropReason;
 use super::Interpreter;
 use crate::packet_in::Miss;
 use crate::snapshot::TABLES;
-use crate::translate::continuation::Origin;
+use crate::translate::origin::Origin;
 use crate::translate::stages::search::Query;
 use crate::translate::stages::{packet_in, search};
 use crate::translate::stop::Outcome;
@@ -25,7 +25,7 @@ impl Interpreter<'_> {
 
     /// Searches a table and runs the rule that wins, or the table's miss behaviour.
     ///
-    /// The rule, its origin and the lookup to blame for a drop are those of this table while its actions run,
+    /// The rule, its origin and the lookup that a drop is due to are those of this table while its actions run,
     /// and the caller's again afterwards, since `resubmit` returns.
     pub fn lookup(&mut self, query: Query) -> Outcome {
         let table = query.table;

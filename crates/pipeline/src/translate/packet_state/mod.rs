@@ -17,7 +17,7 @@ use megaflow::Action;
 use packet::DropReason;
 use packet::rewrite::Edit;
 
-use super::continuation::Origin;
+use super::origin::Origin;
 use crate::action_set;
 use fields::{Fields, Version};
 

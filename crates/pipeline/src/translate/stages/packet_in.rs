@@ -8,7 +8,7 @@ use packet::DropReason;
 use crate::packet_in::{Cookie, Miss};
 use crate::tag::Subject;
 use crate::translate::context::{Context, ITEMS_PER_WORK};
-use crate::translate::continuation::Origin;
+use crate::translate::origin::Origin;
 use crate::translate::packet_state::Packet;
 
 pub fn meter(cx: &mut Context, packet: &mut Packet, id: u32) {

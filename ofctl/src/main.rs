@@ -15,7 +15,6 @@ mod dumps;
 mod echoes;
 mod encodings;
 mod graph;
-mod help;
 mod input;
 mod json;
 mod monitor;

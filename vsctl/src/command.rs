@@ -5,7 +5,6 @@ use std::fmt::{Display, Write};
 
 use ovsdb::Uuid;
 
-use crate::commands::find;
 use crate::listing::Listing;
 use crate::store::{Id, Store};
 use crate::symbols::Symbols;
@@ -77,7 +76,8 @@ pub struct Command<'a> {
 }
 
 impl<'a> Command<'a> {
-    pub fn parse(words: &'a [String]) -> Result<Self> {
+    /// Reads one command, whose name `find` looks up.
+    pub fn parse(words: &'a [String], find: fn(&str) -> Result<&'static Spec>) -> Result<Self> {
         let count = words.iter().take_while(|word| word.starts_with('-')).count();
         let mut options = BTreeMap::new();
         for word in &words[..count] {

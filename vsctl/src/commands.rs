@@ -35,7 +35,8 @@ pub fn find(name: &str) -> Result<&'static Spec> {
 
 pub fn parse_all(words: &[String]) -> Result<Vec<Command<'_>>> {
     let groups = words.split(|word| word == "--").filter(|group| !group.is_empty());
-    let mut commands: Vec<_> = groups.map(Command::parse).collect::<Result<_>>()?;
+    let mut commands: Vec<_> =
+        groups.map(|words| Command::parse(words, find)).collect::<Result<_>>()?;
     let Some(last) = commands.last_mut() else {
         bail!("missing command name (use --help for help)")
     };

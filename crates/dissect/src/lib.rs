@@ -9,6 +9,7 @@
     deny(clippy::cast_possible_truncation, clippy::cast_possible_wrap, clippy::cast_sign_loss)
 )]
 
+mod field;
 mod files;
 mod layer;
 mod print;
@@ -16,8 +17,9 @@ mod protocols;
 mod reader;
 mod text;
 
+pub use field::{Fault, Field, Value};
 pub use files::{PcapngWriter, Record, read_packets};
-pub use layer::{Fault, Field, Layer, Value};
+pub use layer::Layer;
 pub use pcap_file::DataLink;
 pub use print::{Printer, Style};
 

@@ -3,8 +3,9 @@
 use serde_json::{Map, Value as Json, json};
 
 use crate::Dissector;
+use crate::field::{Field, Value};
 use crate::files::Record;
-use crate::layer::{Field, Layer, Value};
+use crate::layer::Layer;
 
 /// A tree cuts longer values short.
 const MAX_TREE_BYTES: usize = 64;

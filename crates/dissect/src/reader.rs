@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use flow::Narrow;
 
-use crate::layer::{Fault, Field, Value};
+use crate::field::{Fault, Field, Value};
 
 pub(crate) type Result<T = ()> = std::result::Result<T, Fault>;
 /// What some numbers mean.

@@ -8,7 +8,6 @@
 mod afxdp;
 pub mod capabilities;
 mod capture;
-mod counters;
 mod dpdk;
 mod dummy;
 mod error;
@@ -39,18 +38,17 @@ use std::task::Waker;
 use packet::{Batch, Drops};
 use serde::{Deserialize, Serialize};
 use takeover::{SavedState, Stage};
+use tunnel::{Patch, SharedCounters};
 
-pub use counters::SharedCounters;
 pub use dummy::Dummy;
 pub use error::Error;
 pub use linux::addresses::{add_host_gateway, device_address, set_host_address};
 pub use linux::tun_device::reserve_tun_device;
 pub use linux::{LinkEvent, LinkWatcher, closer, probe};
 pub use options::{Options, inherited};
-pub use patch::Patch;
 pub use shield::Shield;
 pub use tunnels::host::{self, host_route};
-pub use tunnels::{SendOptions, Senders, Tunnel, TunnelSockets};
+pub use tunnels::{Senders, Tunnel, TunnelSockets};
 pub use types::{Backing, PortType};
 pub use upgrade::{QuiesceGuard, UpgradeContext};
 

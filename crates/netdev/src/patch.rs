@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use tunnel::Patch;
 
-use crate::counters::SharedCounters;
 use crate::error::Error;
 use crate::null::Null;
 use crate::options::Options;
@@ -12,21 +12,6 @@ use crate::types::PortType;
 use crate::{Link, Netdev, Receiver, Setting, Transmitter, random_mac};
 
 pub const OPTIONS: &[&str] = &["peer"];
-
-#[derive(Debug)]
-pub struct Patch {
-    pub name: String,
-    /// The name of the other end.
-    pub peer: String,
-    pub sent: Arc<SharedCounters>,
-    pub received: Arc<SharedCounters>,
-}
-
-impl PartialEq for Patch {
-    fn eq(&self, other: &Self) -> bool {
-        std::ptr::eq(self, other)
-    }
-}
 
 struct PatchPort {
     patch: Arc<Patch>,

@@ -116,7 +116,7 @@ pub struct PortView {
     pub bond: Option<BondId>,
     pub snooping: SnoopingOptions,
     pub qos: Option<Arc<megaflow::qos::Qos>>,
-    pub patch: Option<Arc<netdev::Patch>>,
+    pub patch: Option<Arc<tunnel::Patch>>,
     pub tunnel: Option<Arc<TunnelView>>,
     pub punt_filter: Option<Arc<PuntFilter>>,
     /// If it takes part in a spanning tree.

@@ -10,6 +10,7 @@ mod config;
 mod decapsulate;
 mod encapsulate;
 mod format;
+mod host;
 mod kind;
 mod metadata;
 mod neighbours;
@@ -19,6 +20,7 @@ mod policy;
 mod routes;
 mod too_big;
 mod unresolved;
+mod vport;
 
 pub use config::{Choice, Config, ErspanConfig, Inherited, PacketMode, SECURITY_OPTIONS};
 pub use decapsulate::decapsulate;
@@ -26,6 +28,7 @@ pub use encapsulate::{Encapsulation, Framing, Numbering, Sequence, SourcePorts};
 pub use format::erspan::SESSION as ERSPAN_SESSION;
 pub use format::geneve::{GeneveOption, MAX_OPTIONS, options};
 pub use format::ip::{IpHeader, write_udp};
+pub use host::{HostRoute, RouteQuery, Routing, SendOptions, StaticNeighbours};
 pub use kind::{BarePayload, GRE, Kind, Listener, Protocol};
 pub use metadata::{Erspan, Metadata, flags};
 pub use neighbours::{MAX_AGING, Neighbour, Neighbours, solicitation};
@@ -35,6 +38,7 @@ pub use policy::{IpsecPolicies, Masked, OuterFlow, RoutingRule, Selector, Select
 pub use routes::{Prefix, Route, Routes};
 pub use too_big::reported_mtu;
 pub use unresolved::{DueWork, HeldPacket, UnresolvedQueue};
+pub use vport::{Patch, SharedCounters};
 
 pub type Mac = [u8; 6];
 /// Milliseconds on any clock that does not go back.

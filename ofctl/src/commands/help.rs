@@ -2,8 +2,8 @@
 
 use clap::{Arg, CommandFactory};
 
+use super::{Command, describe, named};
 use crate::Result;
-use crate::commands::{self, Command};
 use crate::context::Context;
 use crate::options::Options;
 
@@ -22,15 +22,14 @@ const ARGUMENTS: &[(&str, &str)] = &[
 
 pub fn print(_: &Context, arguments: &[String]) -> Result {
     runtime::print(&match arguments.first() {
-        Some(name) => about(commands::named(name)?),
+        Some(name) => about(named(name)?),
         None => Options::help(),
     });
     Ok(())
 }
 
 fn about(command: &Command) -> String {
-    let (program, usage, summary) =
-        (runtime::program_name(), command.usage, commands::describe(command));
+    let (program, usage, summary) = (runtime::program_name(), command.usage, describe(command));
     let words = Vec::from_iter(usage.split([' ', '[', ']', '|', '.']));
     let arguments = ARGUMENTS.iter().filter(|(word, _)| words.contains(word));
     let arguments = section("Arguments", arguments.map(|(word, meaning)| entry(word, meaning)));

@@ -1,5 +1,7 @@
 //! The one declaration of every command.
 
+mod help;
+
 use openflow::{FlowCommand, GroupCommand, Message, MeterCommand, TlvCommand, Version};
 
 use crate::context::Context;
@@ -123,7 +125,7 @@ const COMMANDS: &[Command] = &[
     reads("print-error NAME", "print an error's number in each version", offline::print_error),
     reads("encode-error-reply NAME HEX", "print the error reply to a request", offline::encode_error),
     reads("encode-hello BITMAP", "print the hello that offers some versions", offline::encode_hello),
-    reads("help [COMMAND]", "print this help, or that of one command", crate::help::print),
+    reads("help [COMMAND]", "print this help, or that of one command", help::print),
     reads("list-commands", "list the commands", |_, _| print(&list())),
 ];
 

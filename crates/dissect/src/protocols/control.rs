@@ -1,6 +1,6 @@
 //! What switches say to each other: spanning trees, LACP, CFM and BFD.
 
-use crate::layer::Value;
+use crate::field::Value;
 use crate::reader::{Names, Next, Protocol, Reader, Result};
 
 pub static STP: Protocol = Protocol {

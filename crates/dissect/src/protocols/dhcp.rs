@@ -2,7 +2,7 @@
 
 use flow::Narrow;
 
-use crate::layer::Value;
+use crate::field::Value;
 use crate::reader::{Names, Next, Protocol, Reader, Result};
 
 const COOKIE: u64 = 0x6382_5363;

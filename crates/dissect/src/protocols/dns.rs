@@ -1,6 +1,6 @@
 //! The domain name system.
 
-use crate::layer::{Fault, Value};
+use crate::field::{Fault, Value};
 use crate::reader::{Names, Next, Protocol, Reader, Result};
 
 const MAX_NAME: usize = 255;

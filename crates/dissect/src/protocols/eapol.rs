@@ -1,6 +1,6 @@
 //! 802.1X: EAP over LANs, its key frames, and EAP.
 
-use crate::layer::Value;
+use crate::field::Value;
 use crate::reader::{Names, Next, Protocol, Reader, Result};
 
 pub static EAPOL: Protocol = Protocol {

@@ -1,7 +1,7 @@
 //! IPv4, and IPv6 with its extension headers.
 
 use super::by_ip_protocol;
-use crate::layer::{Fault, Value};
+use crate::field::{Fault, Value};
 use crate::reader::{Next, Protocol, Reader, Result, after};
 
 pub static IPV4: Protocol = Protocol {

@@ -1,7 +1,7 @@
 //! Ethernet, its tags and labels, and ARP.
 
 use super::{by_ether_type, by_ip_version, control};
-use crate::layer::Value;
+use crate::field::Value;
 use crate::reader::{Next, Protocol, Reader, Result};
 
 pub const COOKED_2_TYPE: u32 = 276;

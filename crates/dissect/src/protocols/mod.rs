@@ -15,7 +15,7 @@ mod wireless;
 
 use pcap_file::DataLink;
 
-use crate::layer::Value;
+use crate::field::Value;
 use crate::reader::{Next, Protocol, Reader};
 
 pub(crate) static DATA: Protocol = Protocol {

@@ -2,7 +2,7 @@
 
 use std::net::{Ipv4Addr, SocketAddr};
 
-use crate::layer::Value;
+use crate::field::Value;
 use crate::reader::{Next, Protocol, Reader, Result};
 
 pub const TFTP_PORT: u16 = 69;

@@ -3,7 +3,7 @@
 use flow::Narrow;
 
 use super::{by_tcp_ports, by_udp_ports};
-use crate::layer::Value;
+use crate::field::Value;
 use crate::reader::{Names, Next, Protocol, Reader, Result, after};
 
 const TCP_FLAGS: Names = &[

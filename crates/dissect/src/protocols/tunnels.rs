@@ -1,7 +1,7 @@
 //! The headers that carry one packet in another.
 
 use super::{by_ether_type, by_ip_version, ip, link};
-use crate::layer::Value;
+use crate::field::Value;
 use crate::reader::{Next, Protocol, after};
 
 pub static VXLAN: Protocol = Protocol {

@@ -3,7 +3,7 @@
 use flow::Narrow;
 
 use super::link;
-use crate::layer::Value;
+use crate::field::Value;
 use crate::reader::{Names, Next, Protocol, Reader, Result, after};
 
 fn number(r: &mut Reader, name: &'static str, bytes: u64) -> Result<u64> {

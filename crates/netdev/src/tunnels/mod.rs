@@ -13,11 +13,10 @@ use nix::sys::socket::{self, AddressFamily, SockFlag, SockType};
 use packet::layout::protocol;
 use parking_lot::Mutex;
 use takeover::{SavedState, Stage};
-use tunnel::{Config, Kind, Sequence};
+use tunnel::{Config, Kind, Sequence, SharedCounters};
 
-pub use sockets::{SendOptions, Senders, TunnelSockets};
+pub use sockets::{Senders, TunnelSockets};
 
-use crate::counters::SharedCounters;
 use crate::error::Error;
 use crate::linux::{sockopt, sys};
 use crate::null::Null;

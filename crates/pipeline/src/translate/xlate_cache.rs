@@ -25,7 +25,7 @@ pub(super) enum Entry {
     Lookup(u8, Option<Arc<Counters>>),
     /// The bridge of the lookups that follow.
     Tables(Arc<TableCounters>),
-    Crossing(Arc<netdev::SharedCounters>),
+    Crossing(Arc<tunnel::SharedCounters>),
     /// The packets get longer by this much for the entries that follow.
     Growth(i16),
     /// The packets came without an Ethernet header, so the one that stands in does not count.

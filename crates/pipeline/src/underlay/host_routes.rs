@@ -9,8 +9,8 @@ use std::net::IpAddr;
 use std::task::Waker;
 
 use megaflow::{Change, Millis};
-use netdev::host::{RouteQuery, Routing};
 use parking_lot::Mutex;
+use tunnel::{RouteQuery, Routing};
 
 use super::topic::Topic;
 

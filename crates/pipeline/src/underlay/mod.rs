@@ -8,14 +8,14 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use flow::PortNo;
-use netdev::SharedCounters;
-use netdev::host::{RouteQuery, StaticNeighbours};
 use protocols::Mac;
 use rpds::HashTrieMapSync;
+use tunnel::SharedCounters;
 use tunnel::{
     Choice, Config, Inherited, IpsecPolicies, Listener, Neighbour, Neighbours, OuterFlow,
     PacketMode, Prefix, Route, Routes, RoutingRule, Sequence, SourcePorts, UnresolvedQueue,
 };
+use tunnel::{RouteQuery, StaticNeighbours};
 
 use host_routes::HostRoutes;
 pub use topic::Topic;

@@ -3,9 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 
-use netdev::host::{self, RouteQuery, Routing, StaticNeighbours};
+use netdev::host;
 use pipeline::underlay::host_routes::Path;
 use tunnel::{IpsecPolicies, Prefix, RoutingRule};
+use tunnel::{RouteQuery, Routing, StaticNeighbours};
 
 /// What to read, and to set.
 #[derive(PartialEq, Default)]
@@ -49,9 +50,9 @@ impl HostQuery {
 }
 
 fn find_path(query: RouteQuery, probes: bool) -> io::Result<Path> {
-    let routing = query.ask()?;
+    let routing = host::ask_route(&query)?;
     let mtu = match routing {
-        Routing::Via(route) if probes => query.path_mtu()?.or(route.mtu),
+        Routing::Via(route) if probes => host::path_mtu(&query)?.or(route.mtu),
         Routing::Via(route) => route.mtu,
         _ => None,
     };

@@ -16,8 +16,8 @@ pub use addresses::addresses;
 pub use events::{IcmpErrors, Notifications, Subject};
 pub use firewall::{has_firewall, has_legacy_firewall};
 pub use ipsec::ipsec_policies;
-pub use neighbours::{StaticNeighbours, static_neighbours};
-pub use routes::{HostRoute, RouteQuery, Routing, device_name, host_route, list_routes};
+pub use neighbours::static_neighbours;
+pub use routes::{ask_route, device_name, host_route, list_routes, path_mtu};
 pub use rules::routing_rules;
 
 pub use crate::linux::links::lengthen_queue;

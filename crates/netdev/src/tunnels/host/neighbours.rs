@@ -1,18 +1,15 @@
 //! The neighbours whose Ethernet addresses are configured on the host, as by `ip neighbour add`.
 
-use std::collections::BTreeMap;
 use std::io;
 use std::net::IpAddr;
 
 use netlink_packet_core::{NLM_F_DUMP, parse_mac};
 use netlink_packet_route::RouteNetlinkMessage::GetNeighbour;
 use netlink_packet_route::neighbour::NeighbourHeader;
+use tunnel::StaticNeighbours;
 
 use crate::Mac;
 use crate::linux::netlink::{Message, rtnetlink};
-
-/// By the index of the device, and the address.
-pub type StaticNeighbours = BTreeMap<(u32, IpAddr), Mac>;
 
 pub fn static_neighbours() -> io::Result<StaticNeighbours> {
     let replies = rtnetlink(GetNeighbour(Default::default()), NLM_F_DUMP)?;

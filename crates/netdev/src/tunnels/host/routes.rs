@@ -13,7 +13,7 @@ use netlink_packet_route::route::{
     RouteType,
 };
 use nix::sys::socket::{self, SockaddrStorage};
-use tunnel::{GRE, Prefix, Route, RoutingRule};
+use tunnel::{GRE, HostRoute, Prefix, Route, RouteQuery, Routing, RoutingRule};
 
 use super::addresses::addresses;
 use super::errors::is_shortage;
@@ -25,128 +25,84 @@ const RTA_VIA: u16 = 18;
 const RTA_ENCAP: u16 = 22;
 const RTAX_MTU: u16 = 2;
 
-/// What Linux's tunnel devices route a packet by, but for the hash of its flow.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct RouteQuery {
-    /// First, so that the queries for one endpoint sort together.
-    pub remote: IpAddr,
-    /// None lets the route choose.
-    pub local: Option<IpAddr>,
-    pub protocol: u8,
-    /// The UDP destination port.
-    pub port: u16,
-    pub mark: u32,
-    /// Without the ECN bits.
-    pub tos: u8,
+fn request(query: &RouteQuery) -> RouteMessage {
+    let ipv6 = query.remote.is_ipv6();
+    let (family, bits) = if ipv6 { (AddressFamily::Inet6, 128) } else { (AddressFamily::Inet, 32) };
+    let protocol = match query.protocol {
+        GRE => RoutingRule::stand_in_for_gre(ipv6),
+        other => other,
+    };
+    let mut request = RouteMessage::default();
+    request.header.address_family = family;
+    request.header.destination_prefix_length = bits;
+    request.header.source_prefix_length = query.local.map_or(0, |_| bits);
+    request.header.tos = query.tos;
+    let attributes = [
+        Some(RouteAttribute::Destination(query.remote.into())),
+        Some(RouteAttribute::Mark(query.mark)),
+        query.local.map(|local| RouteAttribute::Source(local.into())),
+        (query.protocol != 0).then_some(RouteAttribute::IpProto(protocol)),
+        (query.port != 0).then_some(RouteAttribute::Dport(query.port)),
+    ];
+    request.attributes.extend(attributes.into_iter().flatten());
+    request
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Routing {
-    Via(HostRoute),
-    Unreachable,
-    /// A rule or a route says `blackhole` or `prohibit`.
-    Forbidden,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct HostRoute {
-    pub ifindex: u32,
-    pub gateway: Option<IpAddr>,
-    pub source: IpAddr,
-    /// None if it is the device's.
-    pub mtu: Option<u16>,
-    /// It does nothing but send to a next hop of the packet's own address family.
-    pub is_plain: bool,
-}
-
-impl RouteQuery {
-    /// The first of all queries for `remote`.
-    pub fn to(remote: IpAddr) -> Self {
-        Self { remote, local: None, protocol: 0, port: 0, mark: 0, tos: 0 }
-    }
-
-    fn request(&self) -> RouteMessage {
-        let ipv6 = self.remote.is_ipv6();
-        let (family, bits) =
-            if ipv6 { (AddressFamily::Inet6, 128) } else { (AddressFamily::Inet, 32) };
-        let protocol = match self.protocol {
-            GRE => RoutingRule::stand_in_for_gre(ipv6),
-            other => other,
-        };
-        let mut request = RouteMessage::default();
-        request.header.address_family = family;
-        request.header.destination_prefix_length = bits;
-        request.header.source_prefix_length = self.local.map_or(0, |_| bits);
-        request.header.tos = self.tos;
-        let attributes = [
-            Some(RouteAttribute::Destination(self.remote.into())),
-            Some(RouteAttribute::Mark(self.mark)),
-            self.local.map(|local| RouteAttribute::Source(local.into())),
-            (self.protocol != 0).then_some(RouteAttribute::IpProto(protocol)),
-            (self.port != 0).then_some(RouteAttribute::Dport(self.port)),
-        ];
-        request.attributes.extend(attributes.into_iter().flatten());
-        request
-    }
-
-    /// Asks the kernel, as `ip route get` does. Fails only for want of descriptors or memory.
-    pub fn ask(&self) -> io::Result<Routing> {
-        match netlink::rtnetlink(GetRoute(self.request()), 0) {
-            Ok(replies) => {
-                let route = replies.last().and_then(|reply| self.read_reply(reply));
-                Ok(route.map_or(Routing::Unreachable, Routing::Via))
-            }
-            Err(error) if is_shortage(&error) => Err(error),
-            Err(error) => Ok(match error.raw_os_error() {
-                Some(libc::EINVAL | libc::EACCES) => Routing::Forbidden,
-                _ => Routing::Unreachable,
-            }),
+/// Asks the kernel, as `ip route get` does. Fails only for want of descriptors or memory.
+pub fn ask_route(query: &RouteQuery) -> io::Result<Routing> {
+    match netlink::rtnetlink(GetRoute(request(query)), 0) {
+        Ok(replies) => {
+            let route = replies.last().and_then(|reply| read_reply(query, reply));
+            Ok(route.map_or(Routing::Unreachable, Routing::Via))
         }
+        Err(error) if is_shortage(&error) => Err(error),
+        Err(error) => Ok(match error.raw_os_error() {
+            Some(libc::EINVAL | libc::EACCES) => Routing::Forbidden,
+            _ => Routing::Unreachable,
+        }),
     }
+}
 
-    fn read_reply(&self, reply: &Message) -> Option<HostRoute> {
-        let (header, route) = reply.split(RouteHeader::parse)?;
-        let mtu = route.nested(libc::RTA_METRICS).and_then(|metrics| metrics.u32(RTAX_MTU));
-        matches!(header.kind, RouteType::Unicast | RouteType::Local).then_some(HostRoute {
-            ifindex: route.u32(libc::RTA_OIF)?,
-            gateway: route.ip(libc::RTA_GATEWAY),
-            source: self.local.or_else(|| route.ip(libc::RTA_PREFSRC))?,
-            mtu: mtu.and_then(|mtu| mtu.try_into().ok()),
-            is_plain: header.kind == RouteType::Unicast
-                && !route.has(RTA_VIA)
-                && !route.has(RTA_ENCAP),
-        })
-    }
+fn read_reply(query: &RouteQuery, reply: &Message) -> Option<HostRoute> {
+    let (header, route) = reply.split(RouteHeader::parse)?;
+    let mtu = route.nested(libc::RTA_METRICS).and_then(|metrics| metrics.u32(RTAX_MTU));
+    matches!(header.kind, RouteType::Unicast | RouteType::Local).then_some(HostRoute {
+        ifindex: route.u32(libc::RTA_OIF)?,
+        gateway: route.ip(libc::RTA_GATEWAY),
+        source: query.local.or_else(|| route.ip(libc::RTA_PREFSRC))?,
+        mtu: mtu.and_then(|mtu| mtu.try_into().ok()),
+        is_plain: header.kind == RouteType::Unicast && !route.has(RTA_VIA) && !route.has(RTA_ENCAP),
+    })
+}
 
-    /// The longest packet that the host sends whole. Unlike a route's MTU, this allows for what
-    /// IPsec adds. It sends nothing, but starts the negotiation of keys as a packet would.
-    pub fn path_mtu(&self) -> io::Result<Option<u16>> {
-        let ipv6 = self.remote.is_ipv6();
-        let (class, mtu) = match ipv6 {
-            true => (sockopt::IPV6_TCLASS, sockopt::IPV6_MTU),
-            false => (sockopt::IP_TOS, sockopt::IP_MTU),
-        };
-        let probe = || {
-            let fd = open_socket(ipv6, self.protocol)?;
-            class.set(&fd, self.tos.into())?;
-            if self.mark != 0 {
-                sockopt::MARK.set(&fd, self.mark)?;
-            }
-            let place = |ip, port| SockaddrStorage::from(SocketAddr::new(ip, port));
-            socket::bind(fd.as_raw_fd(), &place(self.local.unwrap_or(unspecified(ipv6)), 0))?;
-            socket::connect(fd.as_raw_fd(), &place(self.remote, self.port))?;
-            mtu.get(&fd)
-        };
-        match probe() {
-            Err(error) if is_shortage(&error) => Err(error),
-            result => Ok(result.ok().and_then(|mtu| mtu.try_into().ok())),
+/// The longest packet that the host sends whole. Unlike a route's MTU, this allows for what
+/// IPsec adds. It sends nothing, but starts the negotiation of keys as a packet would.
+pub fn path_mtu(query: &RouteQuery) -> io::Result<Option<u16>> {
+    let ipv6 = query.remote.is_ipv6();
+    let (class, mtu) = match ipv6 {
+        true => (sockopt::IPV6_TCLASS, sockopt::IPV6_MTU),
+        false => (sockopt::IP_TOS, sockopt::IP_MTU),
+    };
+    let probe = || {
+        let fd = open_socket(ipv6, query.protocol)?;
+        class.set(&fd, query.tos.into())?;
+        if query.mark != 0 {
+            sockopt::MARK.set(&fd, query.mark)?;
         }
+        let place = |ip, port| SockaddrStorage::from(SocketAddr::new(ip, port));
+        socket::bind(fd.as_raw_fd(), &place(query.local.unwrap_or(unspecified(ipv6)), 0))?;
+        socket::connect(fd.as_raw_fd(), &place(query.remote, query.port))?;
+        mtu.get(&fd)
+    };
+    match probe() {
+        Err(error) if is_shortage(&error) => Err(error),
+        result => Ok(result.ok().and_then(|mtu| mtu.try_into().ok())),
     }
 }
 
 /// How the host would send a packet, if it can. The kernel answers this without taking a lock.
 pub fn host_route(remote: IpAddr, local: Option<IpAddr>, mark: u32) -> Option<HostRoute> {
-    match (RouteQuery { local, mark, ..RouteQuery::to(remote) }).ask() {
+    match ask_route(&RouteQuery { local, mark, ..RouteQuery::to(remote) }) {
         Ok(Routing::Via(route)) => Some(route),
         _ => None,
     }

@@ -1,7 +1,7 @@
 //! Carries tunnelled packets over the host's own stack.
 //!
 //! To the datapath it is a port whose frames have their outer headers. The Ethernet header is a
-//! stand-in, and on the way out its destination holds the [`SendOptions`].
+//! stand-in, and on the way out its destination holds the [`SendOptions`](tunnel::SendOptions).
 
 mod reader;
 mod senders;
@@ -21,33 +21,13 @@ use super::{open_socket, unspecified};
 use crate::error::Error;
 use crate::linux::sockopt;
 use crate::types::PortType;
-use crate::{Link, Mac, Netdev, Receiver, Setting, Transmitter};
+use crate::{Link, Netdev, Receiver, Setting, Transmitter};
 use reader::Reader;
 pub use senders::Senders;
 use writer::Writer;
 
 const BUFFER_SIZE: i32 = 4 << 20;
 const UDP_HEADER: usize = 8;
-
-/// What the host's stack must know of a packet besides its headers.
-#[derive(Clone, Copy)]
-pub struct SendOptions {
-    pub mark: u32,
-    /// The source address was asked for. Otherwise routing rules must not see it, and the route
-    /// chooses it anew.
-    pub has_source: bool,
-}
-
-impl SendOptions {
-    pub fn encode(self) -> Mac {
-        let [a, b, c, d] = self.mark.to_be_bytes();
-        [a, b, c, d, self.has_source.into(), 0]
-    }
-
-    fn decode([a, b, c, d, has_source, _]: Mac) -> Self {
-        Self { mark: u32::from_be_bytes([a, b, c, d]), has_source: has_source != 0 }
-    }
-}
 
 pub struct TunnelSockets {
     name: String,

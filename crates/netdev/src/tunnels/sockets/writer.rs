@@ -6,9 +6,10 @@ use std::sync::Arc;
 use packet::layout::{ETH_HEADER, protocol, read16};
 use packet::{Batch, DropReason};
 use tunnel::IpHeader;
+use tunnel::SendOptions;
 
+use super::UDP_HEADER;
 use super::senders::{Datagram, Options, Senders};
-use super::{SendOptions, UDP_HEADER};
 use crate::linux::drop_reason;
 use crate::tunnels::unspecified;
 use crate::{Sent, Transmitter};

@@ -1,10 +1,10 @@
 //! Work on a copy of the packet: `clone`, groups, patch ports and underlay bridges.
 
 use flow::{Action, Block, NETWORK, PacketInReason, PortNo, Slot, slot};
-use netdev::Patch;
 use openflow::GroupType;
 use packet::DropReason;
 use packet::rewrite::Edit;
+use tunnel::Patch;
 
 use super::Interpreter;
 use crate::bridge_id::BridgeId;

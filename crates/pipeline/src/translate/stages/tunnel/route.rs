@@ -5,9 +5,9 @@
 
 use std::net::IpAddr;
 
-use netdev::host::{RouteQuery, Routing};
 use packet::DropReason;
 use tunnel::{GRE, Metadata, OuterFlow};
+use tunnel::{RouteQuery, Routing};
 
 use crate::translate::context::Context;
 use crate::underlay::{Local, Topic, TunnelView, UnderlayView};

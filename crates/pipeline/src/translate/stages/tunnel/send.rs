@@ -5,13 +5,13 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use flow::action::Parsed;
 use flow::{Field, PacketType, PortNo, Slot, slot};
 use megaflow::{Action, AwaitNeighbour, KernelTunnel, NativeTunnel};
-use netdev::host::RouteQuery;
-use netdev::{Mac, SendOptions};
 use packet::DropReason;
+use tunnel::RouteQuery;
 use tunnel::{
     Choice, Config, Encapsulation, Erspan, Framing, GeneveOption, Inherited, Kind as TunnelKind,
     Metadata, PacketMode, PathLimit, ReturnPath, flags,
 };
+use tunnel::{Mac, SendOptions};
 
 use super::header::{CONGESTED, DESTINATION, ECN, ECT_0, SOURCE};
 use super::route;

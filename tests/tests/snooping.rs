@@ -58,7 +58,7 @@ fn cached_traffic_follows_joins_leaves_routers_and_time() {
 
     reached(&switch, 2, &igmp(REPORT, 2));
     let flows = switch.appctl("dpctl/dump-flows");
-    assert!(flows.contains("dst=239.0.0.1,"), "another group's join retires nothing: {flows}");
+    assert!(flows.contains("dst=239.0.0.1,"), "another group's join invalidates nothing: {flows}");
     reached(&switch, 3, &igmp(LEAVE, 1));
     assert_eq!(data(), [2, 3, 4]);
 }

@@ -1,4 +1,7 @@
 //! The two parts of a packet's key, and their hash.
+//!
+//! The core is the first 48 bytes, which are all that plain IPv4 needs and which fit in a megaflow's
+//! cache line. The extension is the rest, such as IPv6 addresses and conntrack and tunnel metadata.
 
 use flow::{Block, Key};
 
@@ -92,9 +95,9 @@ impl Hasher {
     pub fn hash_key(&self, key: &Key) -> u64 {
         let mut sum = mix(key.core(), &self.core);
         if key.is_extended() {
-            // The rest of a key all but settles what is known of its connection.
-            let telling = [Block::Headers, Block::Tunnel];
-            for block in telling.into_iter().filter(|block| key.has_block(*block)) {
+            // The conntrack block is left out: it mostly follows from the packet's addresses and ports.
+            let hashed = [Block::Headers, Block::Tunnel];
+            for block in hashed.into_iter().filter(|block| key.has_block(*block)) {
                 let words = block.words();
                 let seeds = &self.extension[words.start - Key::CORE_WORDS..];
                 sum ^= mix(&key.words[words], seeds);
@@ -108,7 +111,8 @@ impl Hasher {
 fn mix(words: &[u64], seeds: &[u64]) -> u64 {
     let mut sum = 0;
     for i in 0..words.len() / 2 {
-        // Unlike operations keep the compiler from a slow detour through vector registers.
+        // One side is XORed and the other added. With the same operation on both, the compiler
+        // moves them through vector registers, which is slower.
         sum ^= fold(words[2 * i] ^ seeds[2 * i], words[2 * i + 1].wrapping_add(seeds[2 * i + 1]));
     }
     sum

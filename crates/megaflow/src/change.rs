@@ -12,13 +12,14 @@ pub struct Tag(pub u64);
 #[derive(Clone, Debug)]
 pub struct Search {
     pub table: Tag,
-    /// The rank of the rule that was found; zero for none.
+    /// The rank of the rule that was found, or zero for none. Of two rules that match, the one of
+    /// higher rank wins.
     pub rank: u64,
     pub rewritten: Rewritten,
 }
 
-/// By word, the bits of a key that came from neither the packet nor [`Key::BLANK`]. Most lookups of
-/// a long pipeline see the same ones as the lookup before, and so share them.
+/// The bits of the key that actions had set by the time of a lookup, as pairs of a word's index and
+/// its new bits. Most lookups of a long pipeline see the same ones as the one before, and share them.
 pub type Rewritten = Arc<[(u8, Term)]>;
 
 /// Something that has changed, and so invalidates the megaflows that depend on it.

@@ -9,8 +9,8 @@ mod dpctl;
 mod drops;
 mod dummy;
 mod fdb;
-mod forms;
 mod fragments;
+mod implementations;
 mod links;
 mod mdb;
 mod ports;
@@ -54,7 +54,7 @@ pub fn register(
         dpctl::register,
         drops::register,
         fdb::register,
-        forms::register,
+        implementations::register,
         fragments::register,
         links::register,
         mdb::register,

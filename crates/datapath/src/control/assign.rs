@@ -36,7 +36,7 @@ impl Supply {
 }
 
 /// The threads that may serve an unpinned queue: those on its node, or else any. If all are
-/// isolated they serve it nonetheless, which is better than a deaf port.
+/// isolated they serve it nonetheless, since the port would otherwise receive nothing.
 fn eligible(threads: &[Supply], node: Option<u32>) -> Vec<usize> {
     let tiers: [&dyn Fn(&Supply) -> bool; 3] = [
         &|thread| !thread.isolated && Some(thread.node) == node,
@@ -59,7 +59,7 @@ pub(super) fn assign(
     let mut chosen = vec![0; queues.len()];
     let (pinned, mut unpinned): (Vec<_>, Vec<_>) =
         (0..queues.len()).partition(|&index| queues[index].pinned.is_some());
-    // Queues that were given out earlier have had their turns.
+    // The rotation over the threads carries on from the queues that were assigned earlier.
     let earlier = threads.to_vec();
     for index in pinned {
         chosen[index] = queues[index].pinned.unwrap_or(0);

@@ -8,7 +8,7 @@ use nix::unistd::Pid;
 #[derive(Clone, Debug)]
 pub struct Topology {
     nodes: BTreeMap<usize, u32>,
-    /// Imagined cores cannot be pinned to.
+    /// False for a topology that a test has made up, whose cores no thread can be pinned to.
     real: bool,
 }
 
@@ -44,7 +44,7 @@ impl Topology {
     }
 
     /// Where the one thread runs unless told otherwise: the process's last core, since interrupts
-    /// and other lists favour the first.
+    /// and other programs favour the first.
     pub(crate) fn default_core(&self) -> usize {
         let own = sched_getaffinity(Pid::from_raw(0)).ok().filter(|_| self.real);
         own.and_then(|own| cores_of(&own).last()).unwrap_or(0)

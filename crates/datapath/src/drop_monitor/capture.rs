@@ -16,7 +16,7 @@ const MAX_BYTES: usize = 16 << 20;
 
 /// Which of a port's packets a capture takes, and how much of each.
 pub struct Selection {
-    /// Otherwise it takes those that are received or sent.
+    /// It takes dropped packets. Otherwise it takes those that are received or sent.
     pub drops: bool,
     /// On a packet's headers, and on the OpenFlow number of the port for one that comes in.
     pub filter: PackedMatch,

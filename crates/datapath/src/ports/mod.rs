@@ -43,7 +43,8 @@ impl TxPort {
         thread: usize,
         counters: Arc<PortCounters>,
     ) -> Self {
-        // Any thread may send a frame that has waited, and it must not overtake another.
+        // On a port with QoS, any thread may send a frame that the shaper has delayed. All then use
+        // one transmit queue, so that frames stay in order.
         let own = if resources.egress.is_some() { 0 } else { thread };
         let queues = if settings.steer_by_hash { 0..device.tx_queues() } else { own..own + 1 };
         let transmitters = queues.map(|queue| device.transmitter(queue)).collect();
@@ -96,7 +97,7 @@ impl Ports {
     pub fn update(&mut self, changes: Vec<(Port, Option<Box<TxPort>>)>) {
         if !changes.is_empty() {
             changes.into_iter().for_each(|(port, tx)| self.set(port, tx));
-            // A pool goes only when no thread has any of its buffers.
+            // A removed port's buffer pool is freed only once no thread caches any of its buffers.
             packet::return_spare_buffers();
         }
         if !self.limited.is_empty() {
@@ -202,7 +203,7 @@ impl Ports {
     pub fn enqueue(&mut self, port: Port, queue: u32, batch: &mut Batch) {
         match self.ports.get_mut(usize::from(port)) {
             Some(Some(tx)) if queue != 0 && tx.queues.resources.egress.is_some() => {
-                // These came first, and may belong to the same flow.
+                // The packets gathered for queue 0 came first, and may belong to the same flow.
                 if !tx.waiting.is_empty() {
                     let due = tx.queues.send(0, &mut tx.waiting, &mut self.totals, &self.monitor);
                     self.backlog.note(port, due);

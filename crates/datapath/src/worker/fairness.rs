@@ -6,7 +6,7 @@
 
 /// The most by which a queue's time is multiplied.
 const MAX_SURCHARGE: f32 = 3.0;
-/// Up to this many masks are as good as one.
+/// Ports with up to this many masks are all charged alike.
 const FEW_MASKS: usize = 32;
 
 /// What one batch cost.
@@ -27,9 +27,11 @@ pub(super) struct Share {
 
 /// In each round only the queues that are furthest behind are polled.
 pub(super) struct Fairness {
+    /// The least that a busy queue had been charged when the last round ended.
     horizon: u64,
     /// The fewest masks of a busy queue.
     fewest: usize,
+    /// These two gather the values for the next round.
     next_horizon: u64,
     next_fewest: usize,
 }

@@ -1,4 +1,4 @@
-//! Changes to the tables: what they retire, when they hold, and when they time out.
+//! Changes to the tables: what they invalidate, when they hold, and when they time out.
 
 use std::pin::pin;
 use std::task::{Context, Waker};

@@ -66,11 +66,11 @@ fn users(switch: &Switch, used: bool) -> String {
 }
 
 fn show_parsers(switch: &mut Switch, _: &[String]) -> Answer {
-    let lines = PARSERS.map(|(name, form)| {
-        let available = if form.is_available() { "True" } else { "False" };
+    let lines = PARSERS.map(|(name, implementation)| {
+        let available = if implementation.is_available() { "True" } else { "False" };
         format!(
             "  {name} (available: {available} pmds: {})\n",
-            users(switch, form == switch.datapath().settings().extraction)
+            users(switch, implementation == switch.datapath().settings().extraction)
         )
     });
     Ok(format!("Available MFEX implementations:\n{}", lines.concat()))
@@ -92,14 +92,14 @@ fn set_parser(switch: &mut Switch, args: &[String]) -> Answer {
             );
         }
     };
-    let form = find(&PARSERS, name)
+    let implementation = find(&PARSERS, name)
         .ok_or_else(|| format!("Error: unknown miniflow extract implementation {name}."))?;
-    if !form.is_available() {
+    if !implementation.is_available() {
         return Err(format!(
             "Error: miniflow extract implementation {name} is not available on this CPU."
         ));
     }
-    configure(switch, |settings| settings.extraction = form)?;
+    configure(switch, |settings| settings.extraction = implementation)?;
     Ok(format!("Miniflow extract implementation set to {name}.\n"))
 }
 
@@ -131,19 +131,23 @@ async fn subtables(switch: &SharedSwitch) -> (usize, usize) {
 async fn show_lookups(switch: SharedSwitch, priorities: [u8; LOOKUPS.len()]) -> Answer {
     let (_, subtables) = subtables(&switch).await;
     let in_use = switch.borrow().datapath().settings().comparison;
-    let available =
-        LOOKUPS.into_iter().zip(priorities).filter(|((_, form), _)| form.is_available());
-    let lines = available.map(|((name, form), priority)| {
+    let available = LOOKUPS
+        .into_iter()
+        .zip(priorities)
+        .filter(|((_, implementation), _)| implementation.is_available());
+    let lines = available.map(|((name, implementation), priority)| {
         format!(
             "  {name} (Use count: {}, Priority: {priority})\n",
-            if form == in_use { subtables } else { 0 }
+            if implementation == in_use { subtables } else { 0 }
         )
     });
     Ok(format!("Available dpcls implementations:\n{}", lines.collect::<String>()))
 }
 
 async fn set_priority(switch: SharedSwitch, args: Vec<String>, priorities: Priorities) -> Answer {
-    let position = LOOKUPS.iter().position(|(name, form)| *name == args[0] && form.is_available());
+    let position = LOOKUPS
+        .iter()
+        .position(|(name, implementation)| *name == args[0] && implementation.is_available());
     let position = position
         .ok_or_else(|| format!("error, subtable lookup function not found: {}", args[0]))?;
     let mut updated = priorities.get();
@@ -151,10 +155,13 @@ async fn set_priority(switch: SharedSwitch, args: Vec<String>, priorities: Prior
         format!("error converting priority, use integer in range 0-255: {}", args[1])
     })?;
     priorities.set(updated);
-    let available = LOOKUPS.into_iter().zip(updated).filter(|((_, form), _)| form.is_available());
+    let available = LOOKUPS
+        .into_iter()
+        .zip(updated)
+        .filter(|((_, implementation), _)| implementation.is_available());
     let best = available
         .max_by_key(|(_, priority)| *priority)
-        .map_or(Implementation::Scalar, |((_, form), _)| form);
+        .map_or(Implementation::Scalar, |((_, implementation), _)| implementation);
     let changed = best != switch.borrow().datapath().settings().comparison;
     configure(&mut switch.borrow_mut(), |settings| settings.comparison = best)?;
     let (ports, subtables) = if changed { subtables(&switch).await } else { (0, 0) };

@@ -100,9 +100,9 @@ fn the_deciding_rule_is_found_behind_patch_ports_and_connection_tracking() {
     switch.ofctl("add-flow br1 priority=3,udp,actions=drop");
     inject_all(&switch, "p1", &[1, 2].map(udp));
     let port = &report(&switch, "br0")[0];
-    let decider = json!({"bridge": "br1", "table": 0, "rule": "priority=3,udp"});
-    assert_eq!(port["drops"][0]["rules"], json!([{"packets": 2, "decided_by": decider}]));
-    assert_eq!(port["recent"][1]["decided_by"], decider);
+    let rule = json!({"bridge": "br1", "table": 0, "rule": "priority=3,udp"});
+    assert_eq!(port["drops"][0]["rules"], json!([{"packets": 2, "decided_by": rule}]));
+    assert_eq!(port["recent"][1]["decided_by"], rule);
     assert!(switch.command("appctl drops/show near").fail().contains("is a patch port"));
 }
 

@@ -100,12 +100,12 @@ fn actions_with_odd_values_of_any_field_come_back() {
         let writes = numbers.into_iter().flat_map(|value| {
             numbers.map(|mask| Action::SetField(SetField::new(field, value, mask, false)))
         });
-        let lessons = numbers.map(|value| {
+        let learns = numbers.map(|value| {
             let source = LearnSource::Immediate(Box::new(value.into()));
             let spec = LearnSpec { source, target: LearnTarget::Match(whole), width: whole.width };
             Action::Learn(Box::new(Learn { specs: [spec].into(), ..Learn::default() }))
         });
-        let actions: Box<[Action]> = writes.chain(lessons).collect();
+        let actions: Box<[Action]> = writes.chain(learns).collect();
         assert_eq!(actions::read(&actions::write(&actions)), Ok(actions));
     }
 }

@@ -29,7 +29,7 @@ pub struct Rule {
     pub flags: FlowFlags,
 }
 
-/// A time that the packets which taught a rule move on.
+/// When a rule was last modified. Packets that would learn it again advance this, which restarts its hard timeout.
 #[derive(Debug)]
 pub struct Stamp(AtomicU64);
 

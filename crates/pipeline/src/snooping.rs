@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use flow::PortNo;
 use megaflow::PuntTarget;
-use protocols::snooping::Audience;
+use protocols::snooping::GroupKey;
 use rpds::HashTrieMapSync;
 
 /// What a port gets whatever has been learned of it.
@@ -18,14 +18,14 @@ pub struct SnoopingOptions {
 #[derive(Clone)]
 pub struct SnoopingView {
     /// The listeners of each group, and the routers of each VLAN, in ascending order.
-    pub audiences: HashTrieMapSync<Audience, Arc<[PortNo]>, ahash::RandomState>,
+    pub groups: HashTrieMapSync<GroupKey, Arc<[PortNo]>, ahash::RandomState>,
     pub floods_unregistered: bool,
     /// Takes the IGMP and MLD messages.
     pub punt_target: PuntTarget,
 }
 
 impl SnoopingView {
-    pub fn ports(&self, audience: Audience) -> &[PortNo] {
-        self.audiences.get(&audience).map_or(&[], |ports| ports)
+    pub fn ports(&self, key: GroupKey) -> &[PortNo] {
+        self.groups.get(&key).map_or(&[], |ports| ports)
     }
 }

@@ -23,8 +23,8 @@ pub enum Subject {
     /// The existence and settings of all ports.
     Flooding,
     Mac(u64),
-    /// The ports of the multicast audience that has this hash.
-    Audience(u64),
+    /// The ports of the multicast table entry that has this hash.
+    MulticastGroup(u64),
     /// The roles of a bond's members.
     Bond(u32),
     /// Which member of a bond owns a bucket.
@@ -44,8 +44,8 @@ impl Subject {
         Self::Patch(BuildHasherDefault::<DefaultHasher>::new().hash_one(name))
     }
 
-    pub fn audience(audience: protocols::snooping::Audience) -> Self {
-        Self::Audience(BuildHasherDefault::<DefaultHasher>::new().hash_one(audience))
+    pub fn multicast_group(key: protocols::snooping::GroupKey) -> Self {
+        Self::MulticastGroup(BuildHasherDefault::<DefaultHasher>::new().hash_one(key))
     }
 
     pub fn tag(self, bridge: BridgeId) -> Tag {
@@ -62,7 +62,7 @@ impl Subject {
             Self::Stray(port) => (9, port.into()),
             Self::Meter(id) => (10, id.into()),
             Self::Patch(name) => (11, name),
-            Self::Audience(hash) => (12, hash),
+            Self::MulticastGroup(hash) => (12, hash),
             Self::Bond(id) => (13, id.into()),
             Self::Bucket(id, bucket) => (14, u64::from(id) << 8 | u64::from(bucket)),
             Self::Echoes => (15, 0),

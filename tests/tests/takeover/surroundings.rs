@@ -122,18 +122,19 @@ fn systemd_hears_of_readiness_life_and_a_new_main_process() {
         let len = systemd.recv(&mut message).unwrap();
         String::from_utf8_lossy(&message[..len]).into_owned()
     };
-    let news = || std::iter::repeat_with(next).take(200).find(|it| it != "WATCHDOG=1").unwrap();
+    let notification =
+        || std::iter::repeat_with(next).take(200).find(|it| it != "WATCHDOG=1").unwrap();
     let mut command = switch.command("vswitchd --pidfile -vconsole:off");
     command.env("NOTIFY_SOCKET", switch.path("notify")).env("WATCHDOG_USEC", "800000");
     let _first = Background::start(&mut command);
-    assert_eq!(news(), "READY=1");
+    assert_eq!(notification(), "READY=1");
     assert_eq!(next(), "WATCHDOG=1");
 
     let second = Background::start(&mut switch.command("vswitchd --takeover -vconsole:off"));
-    assert_eq!(news(), format!("MAINPID={}", second.pid()));
+    assert_eq!(notification(), format!("MAINPID={}", second.pid()));
     assert_eq!(next(), "WATCHDOG=1");
     thread::scope(|scope| {
         scope.spawn(|| switch.appctl("exit"));
-        assert_eq!(news(), "STOPPING=1");
+        assert_eq!(notification(), "STOPPING=1");
     });
 }

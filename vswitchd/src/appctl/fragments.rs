@@ -75,7 +75,7 @@ fn fragment_status(conntrack: &Conntrack, verbose: bool) -> String {
         [4, 6].into_iter().zip(settings.min_size).zip(conntrack.fragments.counts())
     {
         lines.push(format!("min v{v} frag size: {size}"));
-        let fates = [
+        let outcomes = [
             ("accepted", counts.accepted),
             ("completed", counts.completed),
             ("expired", counts.expired),
@@ -83,7 +83,7 @@ fn fragment_status(conntrack: &Conntrack, verbose: bool) -> String {
             ("overlapped", counts.overlapped),
             ("purged", counts.purged),
         ];
-        lines.extend(fates.map(|(fate, count)| format!("v{v} frags {fate}: {count}")));
+        lines.extend(outcomes.map(|(outcome, count)| format!("v{v} frags {outcome}: {count}")));
     }
     let mut text: String = lines.iter().map(|line| format!("        {line}\n")).collect();
     if verbose {

@@ -30,7 +30,7 @@ impl Default for Settings {
 
 /// The listeners of a group in a VLAN, or without a group, its routers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Audience {
+pub struct GroupKey {
     pub vlan: u16,
     pub group: Option<IpAddr>,
 }
@@ -46,13 +46,13 @@ struct Entry {
 #[derive(Default)]
 pub struct Table {
     settings: Settings,
-    entries: BTreeMap<Audience, Entry>,
-    by_age: BTreeSet<(Millis, Audience, Port)>,
+    entries: BTreeMap<GroupKey, Entry>,
+    by_age: BTreeSet<(Millis, GroupKey, Port)>,
     /// Each port's groups, the longest silent first. A group counts against one of its listeners
     /// that has few, so that a flood of joins evicts only the groups that no one else wants.
-    accounts: BTreeMap<Port, BTreeSet<(Millis, Audience)>>,
+    accounts: BTreeMap<Port, BTreeSet<(Millis, GroupKey)>>,
     groups: usize,
-    changed: BTreeSet<Audience>,
+    changed: BTreeSet<GroupKey>,
 }
 
 impl Table {
@@ -63,42 +63,42 @@ impl Table {
 
     pub fn learn(&mut self, port: Port, vlan: u16, update: Update, now: Millis) {
         match update {
-            Update::Router => self.add(Audience { vlan, group: None }, port, now),
-            Update::Join(group) => self.add(Audience { vlan, group: Some(group) }, port, now),
-            Update::Leave(group) => self.remove(Audience { vlan, group: Some(group) }, port),
+            Update::Router => self.add(GroupKey { vlan, group: None }, port, now),
+            Update::Join(group) => self.add(GroupKey { vlan, group: Some(group) }, port, now),
+            Update::Leave(group) => self.remove(GroupKey { vlan, group: Some(group) }, port),
         }
     }
 
-    fn add(&mut self, audience: Audience, port: Port, now: Millis) {
-        if audience.group.is_some() && !self.entries.contains_key(&audience) {
+    fn add(&mut self, key: GroupKey, port: Port, now: Millis) {
+        if key.group.is_some() && !self.entries.contains_key(&key) {
             self.shrink_to(self.settings.limit.saturating_sub(1));
         }
-        let entry = self.entries.entry(audience).or_default();
+        let entry = self.entries.entry(key).or_default();
         match entry.ports.insert(port, now) {
-            Some(heard) => self.by_age.remove(&(heard, audience, port)),
-            None => self.changed.insert(audience),
+            Some(heard) => self.by_age.remove(&(heard, key, port)),
+            None => self.changed.insert(key),
         };
-        self.by_age.insert((now, audience, port));
-        if audience.group.is_some() {
+        self.by_age.insert((now, key, port));
+        if key.group.is_some() {
             let candidates = entry.payer.map(|(payer, _)| payer).into_iter().chain([port]);
             let payer = candidates.min_by_key(|port| self.debt(*port));
-            self.charge(audience, payer.map(|payer| (payer, now)));
+            self.charge(key, payer.map(|payer| (payer, now)));
         }
     }
 
-    fn remove(&mut self, audience: Audience, port: Port) {
-        let Some(entry) = self.entries.get_mut(&audience) else { return };
+    fn remove(&mut self, key: GroupKey, port: Port) {
+        let Some(entry) = self.entries.get_mut(&key) else { return };
         let Some(heard) = entry.ports.remove(&port) else { return };
-        self.by_age.remove(&(heard, audience, port));
-        self.changed.insert(audience);
-        let Entry { ports, payer } = &self.entries[&audience];
+        self.by_age.remove(&(heard, key, port));
+        self.changed.insert(key);
+        let Entry { ports, payer } = &self.entries[&key];
         let is_empty = ports.is_empty();
         if payer.is_some_and(|(payer, _)| payer == port) {
             let new_owner = ports.iter().min_by_key(|(port, _)| self.debt(**port));
-            self.charge(audience, new_owner.map(|(port, heard)| (*port, *heard)));
+            self.charge(key, new_owner.map(|(port, heard)| (*port, *heard)));
         }
         if is_empty {
-            self.entries.remove(&audience);
+            self.entries.remove(&key);
         }
     }
 
@@ -106,14 +106,14 @@ impl Table {
         self.accounts.get(&port).map_or(0, BTreeSet::len)
     }
 
-    fn charge(&mut self, audience: Audience, payer: Option<(Port, Millis)>) {
-        let Some(entry) = self.entries.get_mut(&audience) else { return };
+    fn charge(&mut self, key: GroupKey, payer: Option<(Port, Millis)>) {
+        let Some(entry) = self.entries.get_mut(&key) else { return };
         if let Some((port, since)) = std::mem::replace(&mut entry.payer, payer) {
-            self.accounts.entry(port).or_default().remove(&(since, audience));
+            self.accounts.entry(port).or_default().remove(&(since, key));
             self.groups -= 1;
         }
         if let Some((port, since)) = payer {
-            self.accounts.entry(port).or_default().insert((since, audience));
+            self.accounts.entry(port).or_default().insert((since, key));
             self.groups += 1;
         }
     }
@@ -121,19 +121,19 @@ impl Table {
     fn shrink_to(&mut self, groups: usize) {
         while self.groups > groups {
             let fullest = self.accounts.values().max_by_key(|account| account.len());
-            let Some(&(_, audience)) = fullest.and_then(BTreeSet::first) else { return };
-            self.charge(audience, None);
-            for port in Vec::from_iter(self.ports(audience)) {
-                self.remove(audience, port);
+            let Some(&(_, key)) = fullest.and_then(BTreeSet::first) else { return };
+            self.charge(key, None);
+            for port in Vec::from_iter(self.ports(key)) {
+                self.remove(key, port);
             }
         }
     }
 
     pub fn expire(&mut self, now: Millis) {
         while self.deadline() <= now
-            && let Some(&(_, audience, port)) = self.by_age.first()
+            && let Some(&(_, key, port)) = self.by_age.first()
         {
-            self.remove(audience, port);
+            self.remove(key, port);
         }
     }
 
@@ -145,9 +145,9 @@ impl Table {
     /// Forgets what is behind `port`, or takes it to be behind its `new_owner`.
     pub fn remove_port(&mut self, port: Port, new_owner: Option<Port>) {
         let own: Vec<_> = self.by_age.iter().copied().filter(|it| it.2 == port).collect();
-        for (heard, audience, _) in own {
-            new_owner.into_iter().for_each(|new_owner| self.add(audience, new_owner, heard));
-            self.remove(audience, port);
+        for (heard, key, _) in own {
+            new_owner.into_iter().for_each(|new_owner| self.add(key, new_owner, heard));
+            self.remove(key, port);
         }
         self.accounts.remove(&port);
     }
@@ -159,25 +159,25 @@ impl Table {
     }
 
     /// In ascending order.
-    pub fn ports(&self, audience: Audience) -> impl Iterator<Item = Port> {
-        self.entries.get(&audience).into_iter().flat_map(|entry| entry.ports.keys().copied())
+    pub fn ports(&self, key: GroupKey) -> impl Iterator<Item = Port> {
+        self.entries.get(&key).into_iter().flat_map(|entry| entry.ports.keys().copied())
     }
 
-    /// Each port of each audience, with when it was last heard.
-    pub fn list(&self) -> impl Iterator<Item = (Millis, Audience, Port)> {
+    /// Each port of each entry, with when it was last heard.
+    pub fn list(&self) -> impl Iterator<Item = (Millis, GroupKey, Port)> {
         self.by_age.iter().copied()
     }
 
-    /// The audiences whose ports have changed since the last call.
-    pub fn take_changes(&mut self) -> BTreeSet<Audience> {
+    /// The entries whose ports have changed since the last call.
+    pub fn take_changes(&mut self) -> BTreeSet<GroupKey> {
         std::mem::take(&mut self.changed)
     }
 
     /// The text of `mdb/show`.
     pub fn show(&self, now: Millis) -> String {
         let (groups, routers): (Vec<_>, Vec<_>) =
-            self.by_age.iter().partition(|(_, audience, _)| audience.group.is_some());
-        let line = |&(heard, Audience { vlan, group }, port): &(Millis, Audience, Port)| {
+            self.by_age.iter().partition(|(_, key, _)| key.group.is_some());
+        let line = |&(heard, GroupKey { vlan, group }, port): &(Millis, GroupKey, Port)| {
             let group = group.map_or("querier    ".to_owned(), |group| group.to_string());
             let (port, age) = (flow::PortNo(port).to_string(), now.saturating_sub(heard) / 1000);
             format!("{port:>5}  {vlan:4}  {group}         {age:3}\n")

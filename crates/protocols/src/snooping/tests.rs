@@ -8,7 +8,7 @@ fn group(number: u16) -> IpAddr {
 }
 
 fn listeners(table: &Table, number: u16) -> Vec<Port> {
-    table.ports(Audience { vlan: 0, group: Some(group(number)) }).collect()
+    table.ports(GroupKey { vlan: 0, group: Some(group(number)) }).collect()
 }
 
 fn igmp(source: [u8; 4], mut message: Vec<u8>) -> Vec<u8> {
@@ -61,7 +61,7 @@ fn a_flood_of_joins_evicts_only_what_no_one_else_wants() {
     assert_eq!((table.groups, found), (10, [vec![1], vec![1, 2], vec![], vec![2]]));
 }
 
-/// Within its limit the table is a plain map, and beyond it the books still balance.
+/// Within its limit the table is a plain map, and beyond it each group still counts against one port.
 #[test]
 fn the_table_agrees_with_a_plain_map() {
     for (seed, limit) in (0..12).zip([100, 10].into_iter().cycle()) {
@@ -86,8 +86,8 @@ fn the_table_agrees_with_a_plain_map() {
             }
             table.expire(now);
             plain.retain(|_, heard| *heard + 100 > now);
-            for audience in table.take_changes() {
-                published.insert(audience.group, Vec::from_iter(table.ports(audience)));
+            for key in table.take_changes() {
+                published.insert(key.group, Vec::from_iter(table.ports(key)));
             }
             assert!(table.groups == table.entries.len() && table.groups <= limit);
             for number in 0..20 {

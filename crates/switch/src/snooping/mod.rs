@@ -55,7 +55,7 @@ impl Snooping {
             let queue = MessageQueue::new(self.scheduler.clone());
             let shared = Arc::clone(&queue);
             let view = SnoopingView {
-                audiences: HashTrieMapSync::new_with_hasher_and_ptr_kind(Default::default()),
+                groups: HashTrieMapSync::new_with_hasher_and_ptr_kind(Default::default()),
                 floods_unregistered: false,
                 punt_target: megaflow::PuntTarget(shared),
             };
@@ -72,13 +72,13 @@ impl Snooping {
         edit(&mut self.table);
         let (changed, mut subjects) = (self.table.take_changes(), Vec::new());
         let view = &mut self.running.as_mut()?.view;
-        for audience in changed {
-            let ports: Arc<[_]> = self.table.ports(audience).map(PortNo).collect();
+        for key in changed {
+            let ports: Arc<[_]> = self.table.ports(key).map(PortNo).collect();
             match ports.is_empty() {
-                true => _ = view.audiences.remove_mut(&audience),
-                false => view.audiences.insert_mut(audience, ports),
+                true => _ = view.groups.remove_mut(&key),
+                false => view.groups.insert_mut(key, ports),
             }
-            subjects.push(Subject::audience(audience));
+            subjects.push(Subject::multicast_group(key));
         }
         (!subjects.is_empty()).then(|| Edit::SetSnooping(Some(view.clone()), subjects))
     }

@@ -96,9 +96,9 @@ fn liveness_is_followed_through_so_many_watched_groups() {
 
 #[test]
 fn so_many_learned_rules_wait_for_their_table() {
-    assert_ends_at(256, DropReason::TableMiss, |bench, lessons| {
+    assert_ends_at(256, DropReason::TableMiss, |bench, count| {
         let learn = |n| format!("learn(table=2,priority={n},result_dst=reg0[0]),");
-        let learns = String::from_iter((0..lessons).map(learn));
+        let learns = String::from_iter((0..count).map(learn));
         add(bench, [format!("actions={learns}resubmit(,1)"), "table=1,reg0=1,actions=2".into()]);
     });
 }

@@ -202,9 +202,9 @@ pub async fn run(
                 written => written.map_err(unwritable)?,
             }
             if std::mem::replace(&mut was_gone, answer.is_gone) != answer.is_gone {
-                let news =
+                let message =
                     if was_gone { "is gone; waiting for it to come back" } else { "is back" };
-                print_message(format_args!("{} {news}", options.target()));
+                print_message(format_args!("{} {message}", options.target()));
             }
         }
         Ok(Ok(()))

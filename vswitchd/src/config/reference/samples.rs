@@ -13,11 +13,11 @@ const VARIANTS: usize = 48;
 pub fn databases() -> impl Iterator<Item = Database> {
     (0..VARIANTS).map(|variant| {
         let mut fixture = Fixture::empty();
-        let mut luck = fastrand::Rng::with_seed(variant as u64);
+        let mut random = fastrand::Rng::with_seed(variant as u64);
         for table in &schema::vswitch().tables {
             let mut row = Row::new(table, uuid(table));
             for column in table.own_columns() {
-                row = row.with(&column.name, value(table, column, variant, &mut luck));
+                row = row.with(&column.name, value(table, column, variant, &mut random));
             }
             let second = Uuid::max();
             match &*table.name {
@@ -40,7 +40,7 @@ fn uuid(table: &Table) -> Uuid {
     Uuid::from_u128(1 + table.index as u128)
 }
 
-fn value(table: &Table, column: &Column, variant: usize, luck: &mut fastrand::Rng) -> Datum {
+fn value(table: &Table, column: &Column, variant: usize, random: &mut fastrand::Rng) -> Datum {
     match (&*table.name, &*column.name) {
         (_, "name") => table.name.as_str().into(),
         ("QoS", "type") => QOS_TYPES[variant % QOS_TYPES.len()].into(),
@@ -48,8 +48,8 @@ fn value(table: &Table, column: &Column, variant: usize, luck: &mut fastrand::Rn
         (_, "targets") => "192.0.2.1:9".into(),
         (_, "target") => "tcp:192.0.2.1".into(),
         _ => {
-            let (key, value) = (atom(&column.ty.key, luck), column.ty.value.as_ref());
-            let value = value.map_or(Some(None), |value| atom(value, luck).map(Some));
+            let (key, value) = (atom(&column.ty.key, random), column.ty.value.as_ref());
+            let value = value.map_or(Some(None), |value| atom(value, random).map(Some));
             let entry = key.zip(value).map(|(key, value)| Entry { key, value });
             entry.map_or(column.default.clone(), |entry| Datum::from_iter([entry]))
         }
@@ -57,11 +57,11 @@ fn value(table: &Table, column: &Column, variant: usize, luck: &mut fastrand::Rn
 }
 
 /// None for free text.
-fn atom(base: &BaseType, luck: &mut fastrand::Rng) -> Option<Atom> {
+fn atom(base: &BaseType, random: &mut fastrand::Rng) -> Option<Atom> {
     match (base.atom, &base.choices, &base.reference) {
-        (_, Some(choices), _) => choices.keys().nth(luck.usize(..choices.len())).cloned(),
+        (_, Some(choices), _) => choices.keys().nth(random.usize(..choices.len())).cloned(),
         (_, _, Some(reference)) => Some(uuid(schema::vswitch().table(&reference.table)?).into()),
-        (AtomType::Boolean, ..) => Some(luck.bool().into()),
+        (AtomType::Boolean, ..) => Some(random.bool().into()),
         (AtomType::Integer, ..) => {
             Some(base.min.as_ref().and_then(Atom::as_int).unwrap_or(0).max(1).into())
         }

@@ -111,12 +111,12 @@ impl<'a> Interpreter<'a> {
             Class::Data(group) if group.is_multicast() => group,
             _ => return self.flood_vlan(transit, "no learned MAC for destination, flooding"),
         };
-        let listeners = multicast::audience(&mut self.cx, view, transit, Some(group));
+        let listeners = multicast::member_ports(&mut self.cx, view, transit, Some(group));
         if listeners.is_empty() && view.floods_unregistered {
             return self.flood_vlan(transit, "unregistered multicast, flooding");
         }
         self.cx.note(Kind::Detail, |_| "forwarding to listeners, routers and flood ports".into());
-        let routers = multicast::audience(&mut self.cx, view, transit, None);
+        let routers = multicast::member_ports(&mut self.cx, view, transit, None);
         self.send_to_those(transit, |port| {
             let is_among = |ports: &[PortNo]| ports.binary_search(&port.number).is_ok();
             port.snooping.flood || is_among(listeners) || is_among(routers)
@@ -139,7 +139,7 @@ impl<'a> Interpreter<'a> {
             return self.flood_vlan(transit, "multicast traffic, flooding");
         }
         self.cx.note(Kind::Detail, |_| "forwarding report to routers".into());
-        let routers = multicast::audience(&mut self.cx, view, transit, None);
+        let routers = multicast::member_ports(&mut self.cx, view, transit, None);
         self.send_to_those(transit, |port| {
             port.snooping.flood_reports || routers.binary_search(&port.number).is_ok()
         })

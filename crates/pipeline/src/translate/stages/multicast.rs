@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use flow::action::Parsed;
 use flow::{PortNo, slot};
 use packet::layout::{eth_type, protocol};
-use protocols::snooping::{Audience, Kind as Message};
+use protocols::snooping::{GroupKey, Kind as Message};
 
 use super::bridging::Transit;
 use crate::snooping::SnoopingView;
@@ -42,15 +42,15 @@ pub fn classify(packet: &mut Packet) -> Class {
     }
 }
 
-pub fn audience<'a>(
+pub fn member_ports<'a>(
     cx: &mut Context<'a>,
     view: &'a SnoopingView,
     it: Transit,
     group: Option<IpAddr>,
 ) -> &'a [PortNo] {
-    let audience = Audience { vlan: it.vlan(), group };
-    cx.depend(Subject::audience(audience));
-    view.ports(audience)
+    let key = GroupKey { vlan: it.vlan(), group };
+    cx.depend(Subject::multicast_group(key));
+    view.ports(key)
 }
 
 /// Hosts listen to these without saying so.

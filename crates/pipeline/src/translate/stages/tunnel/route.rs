@@ -66,7 +66,7 @@ pub fn choose_route<'a>(
     if let Some(way) = own {
         return Ok(way);
     }
-    let hosted = match routing {
+    let by_host = match routing {
         _ if tunnel.options.on_dummy_bridge && underlay.settings.native => {
             return Err(DropReason::NoRoute);
         }
@@ -86,11 +86,11 @@ pub fn choose_route<'a>(
         }
         _ => TunnelRoute { native: None, source: local, mtu: None },
     };
-    let flow = OuterFlow { local: hosted.source, ..flow };
+    let flow = OuterFlow { local: by_host.source, ..flow };
     if !tunnel.options.on_dummy_bridge && would_leak_by_key(underlay, &flow) {
         return Err(DropReason::HostPolicy);
     }
-    Ok(hosted)
+    Ok(by_host)
 }
 
 fn may_bypass_host(

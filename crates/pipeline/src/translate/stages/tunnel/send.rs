@@ -113,7 +113,7 @@ fn path_limit(
     is_flood: bool,
 ) -> PathLimit {
     let key = tunnel.config.in_key.map_or(0, |key| key.or_else(|| outer.id));
-    // An error from each tunnel of a flood would teach the bridge that the receiver is there.
+    // An error from each tunnel of a flood would make the bridge learn the receiver's address on each.
     let errors = (!is_flood).then_some(ReturnPath { port: tunnel.options.shared_port, key });
     let keeps_frames = tunnel.config.kind.is_erspan() || cx.is_mirror_target(number);
     PathLimit { mtu, keeps_frames, errors }

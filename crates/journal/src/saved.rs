@@ -89,7 +89,7 @@ impl<'a> Latest<'a> {
 }
 
 /// To leave out a rule whose actions cannot be read would pass its packets on to the next one.
-fn read_rule(mut record: Box<RuleRecord>, faults: &mut Vec<String>) -> Option<Rule> {
+fn read_rule(mut record: RuleRecord, faults: &mut Vec<String>) -> Option<Rule> {
     let fault = match record.to_rule() {
         Ok(rule) => return Some(rule),
         Err(fault) => fault,
@@ -110,7 +110,7 @@ impl Saved {
         if now > LATEST {
             return Err("its clock is a century old".to_owned());
         }
-        let rules = latest.rules.into_values().filter_map(|it| read_rule(it, &mut faults));
+        let rules = latest.rules.into_values().filter_map(|it| read_rule(*it, &mut faults));
         let rules = rules.collect();
         let mut left_out =
             |what, id, fault| faults.push(format!("{what} {id} is left out ({fault})"));

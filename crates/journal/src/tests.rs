@@ -145,7 +145,10 @@ fn every_action_is_read_as_version_2_stored_it() {
         let (text, json) = line.split_once('\t').unwrap();
         let actions = actions::read(json).unwrap();
         assert_eq!(ActionsText(&actions, Names::NONE).to_string(), text);
-        Action::any(&actions, &mut |action| unseen.remove(action.form().unwrap().syntax) && false);
+        Action::any(&actions, &mut |action| {
+            unseen.remove(action.form().unwrap().syntax);
+            false
+        });
     }
     assert!(unseen.is_empty(), "the sample lacks {unseen:#?}");
 }

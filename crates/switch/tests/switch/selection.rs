@@ -18,7 +18,7 @@ fn term(kind: usize, rng: &mut Rng) -> String {
         4 => format!("dl_vlan={n}"),
         5 => format!("table={}", n % 3),
         6 => format!("out_port={n}"),
-        7 => format!("cookie={}/0xf00", n % 4 << 8),
+        7 => format!("cookie={}/0xf00", (n % 4) << 8),
         8 => format!("cookie={}/3", n % 4),
         _ => "eth".into(),
     }

@@ -27,7 +27,8 @@ pub struct Vswitch {
 }
 
 impl Vswitch {
-    /// Applies a change to the database, and acknowledges it once packets meet it.
+    /// Applies a change that the database has committed. Writes `cur_cfg` only after `settle`, when the
+    /// poll-mode threads have the new configuration.
     pub async fn follow_database(&mut self, changes: Changes) {
         self.reconcile(self.read(Scope::of(&changes, self.database.replica()))).await;
         let Applier { switch, interfaces, .. } = &self.applier;

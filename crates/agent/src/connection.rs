@@ -196,6 +196,9 @@ async fn read(
     Err(ended)
 }
 
+/// Waits for whatever must precede the request: fresh counters for statistics, and the effects of
+/// earlier requests for a barrier. Any request waits like a barrier while too many packet-outs are
+/// queued.
 #[inline]
 async fn await_effects(manager: &ConnectionManager, request: &Request<'_>) {
     match request.wait() {
@@ -205,6 +208,8 @@ async fn await_effects(manager: &ConnectionManager, request: &Request<'_>) {
     }
 }
 
+/// Sends the peer's output. Output that acknowledges changes, such as a barrier reply, first waits for
+/// the journal to write them.
 async fn write(
     manager: &ConnectionManager,
     peer: &Peer,

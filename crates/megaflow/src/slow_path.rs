@@ -26,7 +26,7 @@ pub struct SlowPath<T> {
     /// What translations have changed. This thread's table has been invalidated already, and the
     /// caller passes these on to the other threads.
     pub invalidations: Vec<Change>,
-    /// The latest, whose memory the next one reuses.
+    /// The latest translation, kept so that the next one reuses its memory.
     translation: Translation,
 }
 
@@ -36,7 +36,8 @@ impl<T: Translate> SlowPath<T> {
         Self { translator, is_exact: false, invalidations, translation }
     }
 
-    /// Returns the slot of the flow that the packet is to run, which may not be installed.
+    /// Translates a miss and returns the slot of the flow that its packet is to run. Other packets can
+    /// match that flow only if it could be cached; see [`FlowTable::install`].
     ///
     /// A translation can change what translations read, as by learning a MAC address. What it read
     /// before the change may then be out of date, so the packet is translated once more. If that

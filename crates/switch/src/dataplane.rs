@@ -21,7 +21,8 @@ pub(crate) struct Dataplane {
     pub snapshot: Snapshot,
     /// Snapshots that a thread may still read. Keeping them here spares it from freeing them.
     in_use: Vec<Arc<Snapshot>>,
-    /// How many of the oldest of those may be all that is left of many rules.
+    /// How many of the oldest of those may hold the last reference to many rules, and so must be freed
+    /// on another thread.
     large_in_use: usize,
     /// The numbers of the injected packets that the datapath may not have handled yet. A mere count
     /// would fall twice when two tasks wait for the same ones.

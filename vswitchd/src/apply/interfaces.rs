@@ -81,8 +81,9 @@ impl Interfaces {
         }
     }
 
-    /// Opens these interfaces' devices in advance, and shields the host from them. An interface
-    /// whose device cannot be shielded fails.
+    /// Opens these interfaces' devices on another thread, and shields the host from them. The results
+    /// wait in `devices` until [`Self::attach`] takes them. An interface whose device cannot be
+    /// shielded fails.
     pub async fn open_devices(&mut self, running: &mut Running, names: Vec<String>) {
         let wanted = names.into_iter().filter_map(|name| {
             let config = &running.interfaces.get(&name)?.config;

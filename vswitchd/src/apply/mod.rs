@@ -46,7 +46,7 @@ impl Applier {
     /// Runs a plan that was made for the present state. When it returns, what was removed is closed,
     /// and the tables and journals are as the settings want them.
     pub async fn run(&mut self, steps: Vec<Step>, database: &Client) {
-        // The plan has taken these in.
+        // The plan already has steps for the pending interfaces.
         self.running.pending.interfaces.clear();
         if database.is_standing_by() {
             journals::release(&self.switch).await;

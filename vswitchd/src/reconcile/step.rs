@@ -2,8 +2,8 @@
 
 use crate::config::{BridgeConfig, InterfaceConfig};
 
-/// Those up to `ReleaseDevices` take away, and come first in a plan: what is added may need the
-/// same names, numbers and devices.
+/// One step of a plan, in about the order in which they run. All removals come before `OpenDevices`,
+/// since what is added may need the same names, numbers and devices.
 pub enum Step {
     /// Applies the Open_vSwitch row, and those that it refers to for SSL and conntrack.
     ConfigureSwitch,

@@ -111,7 +111,8 @@ impl Session {
         request.inspect_err(|error| self.peer.refuse(&self.manager.name, bytes, *error)).ok()
     }
 
-    /// Takes the request if it is an addition to a bundle, which has nothing to wait for.
+    /// Handles the request if it adds a message to a bundle, which needs no waiting. Gives any other
+    /// back.
     #[inline]
     pub fn take_addition<'a>(&mut self, request: Request<'a>) -> Option<Request<'a>> {
         let Request { envelope, bytes, message: Message::BundleAdd(add) } = request else {
@@ -127,6 +128,7 @@ impl Session {
         None
     }
 
+    /// Carries out a request, and queues its reply or its error.
     #[inline]
     pub async fn execute(&mut self, Request { envelope, bytes, message }: Request<'_>) {
         self.tables.author = Some(Author { connection: self.peer.id, xid: envelope.header.xid });

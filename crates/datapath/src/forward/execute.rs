@@ -149,6 +149,11 @@ impl<T: Translate> Forwarder<T> {
     }
 
     /// The `ct` action. Leaves in `batch` the packets that go straight on to the next step.
+    ///
+    /// Without a table to resume in, those are all that the tracker accepts. With one, the packets
+    /// start another pass. If the list has more steps (`keeps`), copies start that pass instead, and
+    /// the originals wait as the task `next`. The task `this` repeats the step, for packets behind a
+    /// fragment.
     #[inline(never)]
     fn track(&mut self, track: &Track, keeps: bool, [this, next]: [Task; 2], batch: &mut Batch) {
         let tracker = Tracker { conntrack: &self.conntrack, ports: &self.ports, now: self.now };
@@ -206,7 +211,8 @@ impl<T: Translate> Forwarder<T> {
         }
     }
 
-    /// Without a port, the tunnel has no route.
+    /// Hands the packets to the host's stack through the tunnel's `port`. If that is `None` the tunnel
+    /// has no route, and they are dropped.
     #[inline(never)]
     fn send_to_kernel_tunnel(
         &mut self,

@@ -41,9 +41,11 @@ pub const MAX_RECIRCULATIONS: u8 = 16;
 /// No packet of a received batch is recirculated once the batch has caused this much work: copies
 /// of packets, recirculations, and the [work](megaflow::Translation::work) of translating those.
 const BATCH_BUDGET: usize = 1 << 21;
-/// A full batch may start 2,048 passes for each packet, as a broadcast through firewalls does.
+/// The work of recirculating one packet. With a copy for each, the budget allows every packet of a full
+/// batch over 2,048 passes, which a broadcast to many ports with firewalls needs.
 const RECIRCULATION_WORK: usize = 8;
-/// A miss needs a megaflow slot, and 32,768 are spare above the flow limit.
+/// The work of one miss. Each takes a megaflow slot until the batch ends, and only 32,768 are spare
+/// above the flow limit, so the budget must run out before they do.
 const MISS_WORK: usize = BATCH_BUDGET / 32_768;
 
 pub(crate) struct Forwarder<T: Translate> {
@@ -109,6 +111,7 @@ impl<T: Translate> Forwarder<T> {
         self.flows.add_hits(hits);
     }
 
+    /// Takes a received batch through its first pass, and through all the passes that follow from it.
     #[inline]
     fn first_pass(&mut self, batch: &mut Batch, pass: Pass, hits: &mut Hits) {
         self.flows.extract(batch, pass, &self.ports, hits);
@@ -189,7 +192,9 @@ impl<T: Translate> Forwarder<T> {
                 stored: flows.table.backend.lists(),
                 pass,
             };
-            // Lone outputs keep their order, drops have none, and one group holds all that track.
+            // The parameter says whether splitting must guard the order of each flow's packets. It need
+            // not if every list is a lone output or a drop, or if all end in `ct` and so run as one
+            // group.
             return match (any & SHAPE, all & SHAPE) {
                 (0, _) | (TRACKS, TRACKS) => {
                     mixed.split::<false>(batch, &mut self.ports, &mut self.pending)

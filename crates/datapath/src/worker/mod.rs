@@ -26,7 +26,7 @@ use fairness::{Expense, Fairness};
 use poller::Poller;
 use timing::Timing;
 
-/// The most batches that settling takes from one queue.
+/// The most batches that `Worker::drain` takes from one queue.
 const SETTLE_BATCHES: usize = 128;
 
 pub(crate) type WorkerMailbox<T> = Mailbox<Update<T>, Request<T>>;
@@ -67,12 +67,14 @@ impl<T: Translate> Wake for QueueWaker<T> {
 pub(crate) struct Worker<T: Translate> {
     pub forwarder: Forwarder<T>,
     pub sweeps: Sweeps,
-    /// It neither receives nor sends, since the ports may be another daemon's.
+    /// Set during a takeover: the thread neither receives nor sends, since the ports may be another
+    /// daemon's.
     pub is_held: bool,
     poller: Poller,
     fairness: Fairness,
     timing: Timing,
-    /// They take turns. Whoever asked for one waits for its end, which bounds their number.
+    /// Each tick runs a slice of the next one. Whoever starts a job waits for its end, which bounds
+    /// their number.
     jobs: VecDeque<SlicedJob<T>>,
     batch: Batch,
     mailbox: Arc<WorkerMailbox<T>>,
@@ -103,6 +105,8 @@ impl<T: Translate> Worker<T> {
         }
     }
 
+    /// The thread's main loop. It polls the hot queues, which are those that had packets lately. The
+    /// others are parked until epoll or a waker reports frames, and the thread sleeps when all are.
     pub fn run(mut self) {
         loop {
             if self.mailbox.has_requests() && !self.serve_requests() {
@@ -178,6 +182,8 @@ impl<T: Translate> Worker<T> {
         true
     }
 
+    /// Passes the batch's invalidations to the other threads, transmits what it has queued on each
+    /// port, and frees the flows that were deleted while its packets could still use them.
     #[inline]
     fn finish_batch(forwarder: &mut Forwarder<T>, mailbox: &WorkerMailbox<T>) {
         // Invalidations go out before the packets do. Otherwise a reply to one of those could reach
@@ -255,6 +261,8 @@ impl<T: Translate> Worker<T> {
         }
     }
 
+    /// Applies what has been posted to the mailbox: settings, ports, invalidations and the snapshot. No
+    /// packet is in the middle of a pass, so none sees a part of the update.
     #[cold]
     fn apply_update(&mut self) {
         let (update, start, now) = (self.mailbox.take_update(), cycles(), self.clock.now());

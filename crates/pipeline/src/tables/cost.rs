@@ -66,7 +66,8 @@ impl Transaction {
         RULE_CHANGE * self.index.len()
     }
 
-    /// A rule can take the rules that it has learned with it, and those may be all that there are.
+    /// Removing a rule with `learn(delete_learned)` also removes the rules that it has learned, which
+    /// at worst are all of the bridge's.
     #[inline]
     pub(super) fn cost_of_removing(&self, rule: &Rule) -> usize {
         if any_learn(&rule.actions, |it| it.delete_learned) {

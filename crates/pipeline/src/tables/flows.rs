@@ -46,7 +46,8 @@ impl Transaction {
         Ok(())
     }
 
-    /// A rule that replaces none gets `counters`, if there are any.
+    /// Adds a rule, or replaces the one with the same table, priority and match. A rule that replaces
+    /// none starts with `counters`, if they are given.
     pub(super) fn add_flow(
         &mut self,
         request: FlowMod,

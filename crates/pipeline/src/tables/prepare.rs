@@ -15,7 +15,7 @@ use super::transaction::Transaction;
 use crate::snapshot::{BridgeView, TABLES};
 use crate::tag::Subject;
 
-/// With more new rules than this in one table, all megaflows that used the table are invalidated.
+/// With this many new rules in one table, all megaflows that searched the table are invalidated.
 const MAX_PRECISE_ADDITIONS: usize = 1024;
 /// With more changes than this, all the bridge's megaflows are.
 const MAX_PRECISE_CHANGES: usize = 1 << 15;
@@ -33,6 +33,7 @@ pub struct Prepared {
 }
 
 impl Transaction {
+    /// Gets the classifiers ready for lookups, and lists the megaflows to invalidate.
     #[inline]
     pub fn prepare(mut self) -> Prepared {
         self.delete_orphans();
@@ -78,6 +79,7 @@ impl Transaction {
                     *count += 1;
                     let (rank, matching) = match (*count).cmp(&MAX_PRECISE_ADDITIONS) {
                         Ordering::Less => (rule.rank, rule.matching.clone()),
+                        // A rule that matches everything and outranks all others stands for the rest.
                         Ordering::Equal => (u64::MAX, PackedMatch::default()),
                         Ordering::Greater => continue,
                     };

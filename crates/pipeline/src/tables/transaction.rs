@@ -30,7 +30,8 @@ pub struct Transaction {
     /// The ports that its port-mods name.
     pub ports: BTreeMap<PortNo, PortDesc>,
     pub steps: Vec<Step>,
-    /// How many of the steps have had the learned rules that they orphan deleted.
+    /// How many of `steps` have been checked for orphans: learned rules that must go because the last
+    /// rule with their `learn(delete_learned)` action has gone.
     pub(super) orphans_deleted: usize,
     pub invalidations: Vec<Invalidation>,
     /// The groups and meters that have changed.
@@ -61,6 +62,7 @@ impl Transaction {
         }
     }
 
+    /// The first call copies the view, so that snapshots and `before` keep the old one.
     pub fn view_mut(&mut self) -> &mut BridgeView {
         Arc::make_mut(&mut self.view)
     }
@@ -159,7 +161,8 @@ impl Transaction {
         }
     }
 
-    /// Makes the tables quick to search again.
+    /// Moves new rules from each classifier's linear overlay into its tree, once there are more than a
+    /// few. Only a transaction that `may_be_slow` also rebalances the trees.
     pub fn compile(&mut self) {
         (0..self.view.tables.len()).for_each(|table| self.compile_table(table as u8));
     }

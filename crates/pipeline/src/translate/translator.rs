@@ -89,7 +89,13 @@ impl Translator {
         out
     }
 
-    /// Finds the bridge and the place in it where the packet starts, and runs it from there.
+    /// Finds the bridge and the place in it where the packet starts, and runs it from there. Fills
+    /// `out`, and returns what the megaflow's statistics are to be pushed to.
+    ///
+    /// A key with a known recirculation id resumes the continuation that an earlier pass stored.
+    /// Otherwise a trace or a job names its own bridge, and a miss belongs to the bridge of its
+    /// datapath port. Tunnels share a datapath port, so there the outer headers select the OpenFlow
+    /// port and its bridge.
     fn run(
         &mut self,
         key: &Key,

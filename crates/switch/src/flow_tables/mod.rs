@@ -68,7 +68,8 @@ impl FlowTables {
         Ok(work(&mut self.switch.borrow_mut().bridge_mut(self.bridge).ok_or(GONE)?))
     }
 
-    /// Runs `job` at once if it is quick and overtakes nothing, and otherwise in its turn.
+    /// Runs `job` at once if it is quick and no earlier job is running or waiting. Otherwise it queues
+    /// behind those.
     #[inline]
     async fn perform<J: Job>(&self, job: J) -> Result<J::Output, J::Error> {
         let attempt = |bridge: &mut BridgeMut| match bridge.tables.is_free() {
@@ -135,7 +136,8 @@ impl FlowTables {
         rethrow(task.await)
     }
 
-    /// The caller must have the turn.
+    /// Runs `job` here if it is quick, and otherwise on a blocking thread, and then commits or rolls
+    /// back. Call it only from `in_turn`, which keeps the bridge's other jobs out.
     async fn run<J: Job>(&self, job: J) -> Result<Outcome<J>, Error> {
         let job = match self.with_bridge(|bridge| self.try_quickly(bridge, job))? {
             Ok(outcome) => return Ok(outcome),

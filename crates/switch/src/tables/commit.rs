@@ -26,7 +26,8 @@ pub(crate) enum Ending {
 }
 
 impl Ending {
-    /// Does all the work that costs in proportion to the transaction, so call it where that ran.
+    /// Prepares the commit, or rolls back if `result` is an error. The cost grows with the transaction,
+    /// so call it on the thread that ran that.
     #[inline]
     pub fn of<T, E>(transaction: Transaction, result: &Result<T, E>) -> Self {
         if result.is_err() {
@@ -181,7 +182,7 @@ impl TablesMut<'_> {
         Deferred { port_mods, packet_outs }
     }
 
-    /// Keeps the changes for a successor that is taking over.
+    /// During a takeover, keeps the changed rules so that they can be sent to the new daemon.
     fn note_unsent(&mut self, steps: &[Step]) {
         if let Some(unsent) = &mut self.tables.unsent_rules {
             unsent.extend(steps.iter().map(|step| match step {

@@ -15,8 +15,11 @@ use crate::translate::stop::{Freeze, Outcome, Stop};
 use crate::translate::trace::Kind;
 
 impl Interpreter<'_> {
-    /// Runs a list of actions. If one must wait for another pass of the datapath, the rest of the list is
-    /// added to the frames, as is the rest of each list that the stop unwinds through, and these become the continuation.
+    /// Runs a list of actions.
+    ///
+    /// If one must wait for another pass of the datapath, this returns [`Stop::Freeze`] and saves the
+    /// rest of the list in `cursor.frames`. Each enclosing list does the same as the error passes
+    /// through it, and the frames become the continuation that the next pass resumes.
     pub fn run(&mut self, actions: &[Action]) -> Outcome {
         if actions.is_empty() {
             self.cx.note(Kind::Action, |_| "drop".into());

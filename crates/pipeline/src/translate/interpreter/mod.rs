@@ -191,8 +191,8 @@ impl<'a> Interpreter<'a> {
         self.run(actions)
     }
 
-    /// Ends a copy's way with its action set, unless that is for a later pass. What is returned
-    /// concerns the other copies too.
+    /// Ends the processing of one copy of the packet: runs its action set, unless it has stopped for a
+    /// later pass or failed. Returns only a stop that also applies to the other copies.
     pub fn finish_copy(&mut self, outcome: Outcome) -> Outcome {
         let mut after = Ok(());
         if matches!(outcome, Ok(()) | Err(Stop::Exit))
@@ -239,7 +239,9 @@ impl<'a> Interpreter<'a> {
             .edit(|trace| trace.last = Metadata { key: fields.now.key, tlvs: fields.now.tlvs });
     }
 
-    /// Runs a rule's, a group's or a copy's actions, within the limits.
+    /// Runs a rule's, a group's or a copy's actions, or aborts if a limit on nesting or work is
+    /// reached. `deepens` says whether this counts towards the limit on depth, as a jump to an earlier
+    /// table does.
     pub fn nested(&mut self, deepens: bool, body: impl FnOnce(&mut Self) -> Outcome) -> Outcome {
         if let Some((limit, why)) = self.nesting.exceeded() {
             return self.cx.abort(limit, why);
@@ -260,7 +262,7 @@ impl<'a> Interpreter<'a> {
         outcome
     }
 
-    /// Notes a step, and puts those of `body` under it.
+    /// Adds a line to the trace, if there is one, and indents the lines of `body` under it.
     #[inline]
     pub fn under(
         &mut self,

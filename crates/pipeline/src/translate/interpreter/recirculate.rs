@@ -19,6 +19,11 @@ use crate::translate::xlate_cache::Entry;
 const CONTINUATION_WORK: usize = 32;
 
 impl Interpreter<'_> {
+    /// Translates `ct` into a `Track` action, since only the datapath can look a connection up.
+    ///
+    /// With `table=`, a copy of the packet goes on in that table in a later pass, whose key has the
+    /// connection's state. Either way the actions after `ct` are translated now, for an untracked
+    /// packet.
     pub fn conntrack(&mut self, ct: &Conntrack) -> Outcome {
         let zone = match ct.zone {
             Zone::Number(zone) => zone,
@@ -76,7 +81,7 @@ impl Interpreter<'_> {
         Ok((Masked { value: mark.value as u32, mask: mark.mask as u32 }, label))
     }
 
-    /// The recirculation id under which a copy carries on in `table`.
+    /// Stores a continuation that goes to `table`, and returns its recirculation id.
     fn fork(&mut self, table: u8, request: &Request) -> u32 {
         // No rule's cookie is in it, so that all rules that lead there share the later megaflows.
         self.cursor
@@ -141,9 +146,11 @@ impl Interpreter<'_> {
         self.packet.emit(megaflow::Action::Recirculate { id, hash: between == Between::Hash });
     }
 
-    /// Takes `frames`, and copies the rest of the packet's state.
+    /// Makes a continuation of `cursor.frames`, which it takes, and a copy of the packet's other state.
     fn suspend(&mut self, between: Between) -> Continuation {
-        // Reading what the datapath knows anyway would take a megaflow for each connection.
+        // The datapath carries the conntrack fields to the next pass, so store them only if this
+        // translation has overwritten them. Storing reads them, which would take a megaflow for each
+        // connection.
         let is_replaced = self.packet.fields.now.written.get(slot::CT_LABEL) != 0;
         self.suspend_holding(between, between != Between::Conntrack && is_replaced)
     }
@@ -180,6 +187,8 @@ impl Interpreter<'_> {
         }
     }
 
+    /// Runs what an earlier pass left to do: the saved action lists, innermost first. After `ct` that
+    /// is one jump to its table. If a list freezes again, those not yet run join the new continuation.
     pub fn resume(&mut self, continuation: &Continuation) -> Outcome {
         if continuation.between == Between::Entry {
             return self.receive();

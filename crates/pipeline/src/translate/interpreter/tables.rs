@@ -25,8 +25,8 @@ impl Interpreter<'_> {
 
     /// Searches a table and runs the rule that wins, or the table's miss behaviour.
     ///
-    /// The rule, its origin and the lookup that a drop is due to are those of this table while its actions run,
-    /// and the caller's again afterwards, since `resubmit` returns.
+    /// `resubmit` returns to its caller. So the current rule, its origin and the lookup to which a drop
+    /// is attributed refer to this table only while its actions run, and are restored afterwards.
     pub fn lookup(&mut self, query: Query) -> Outcome {
         let table = query.table;
         if usize::from(table) >= TABLES {

@@ -35,6 +35,8 @@ pub struct Query {
     pub honours_miss: bool,
 }
 
+/// Returns the rule that wins in a table. Adds the bits that decided to the megaflow's mask, and
+/// records the search, so that a new rule which would have won it invalidates the megaflow.
 #[inline(never)]
 pub fn search<'a>(
     cx: &mut Context<'a>,

@@ -27,6 +27,16 @@ pub struct NextHop<'a> {
     pub address: IpAddr,
 }
 
+/// Chooses the route of a tunnel's outer packets. The first of these that applies wins:
+///
+/// 1. None, if the host is known to forbid the destination.
+/// 2. Native, by a route of the switch's own.
+/// 3. Native, by the host's route, if that is a plain one through a local port of a bridge.
+/// 4. The host's stack, unless it is known to have no route, or might miss an IPsec policy.
+///
+/// A native route also needs `may_bypass_host`. The host's route comes from a cache and may be unknown,
+/// since a miss never waits for netlink; the tag invalidates the megaflow once the answer comes.
+/// `is_exact` says that no policy rule of the host can route a packet otherwise than that answer.
 pub fn choose_route<'a>(
     cx: &mut Context<'a>,
     tunnel: &TunnelView,
@@ -93,6 +103,8 @@ pub fn choose_route<'a>(
     Ok(by_host)
 }
 
+/// Whether native tunnels are enabled, and skipping the host's stack evades neither an IPsec policy nor
+/// a firewall that the tunnel must obey.
 fn may_bypass_host(
     underlay: &UnderlayView,
     tunnel: &TunnelView,

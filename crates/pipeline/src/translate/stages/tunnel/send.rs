@@ -172,7 +172,8 @@ fn payload(packet: &mut Packet, config: &Config) -> Result<Option<u16>, DropReas
     .ok_or(DropReason::TunnelPayload)
 }
 
-/// The source is left unspecified.
+/// The outer headers' fields, from the tunnel's options and the packet. The source address is left
+/// unspecified, for the route to choose.
 fn outer_metadata(packet: &mut Packet, config: &Config, destination: IpAddr) -> Metadata {
     let source = match destination {
         IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),

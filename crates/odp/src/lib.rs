@@ -1,6 +1,6 @@
-//! The text form of datapath keys and actions, as `dpctl/dump-flows` and traces show them.
+//! The text of datapath keys and actions, as `dpctl/dump-flows` shows them, and of `ofproto/trace`.
 //!
-//! OVS calls this syntax ODP. Much of it names parts of OVS that Turnout lacks, as in
+//! OVS calls the syntax of keys and actions ODP. Much of it names parts of OVS that Turnout lacks, as in
 //! `userspace(pid=0,...)`. All such output is made here, from plain data, so that neither
 //! translation nor the datapath knows of it.
 #![forbid(unsafe_code)]
@@ -10,13 +10,15 @@ mod edits;
 mod headers;
 mod matches;
 mod parse;
+mod trace;
+mod trace_events;
 mod tunnel_headers;
 mod userspace;
 
 pub use actions::ActionsText;
 pub use matches::{MatchText, PortNames};
 pub use parse::parse_key;
-pub use userspace::slow_path_reason;
+pub use trace::TraceText;
 
 #[cfg(test)]
 mod tests {

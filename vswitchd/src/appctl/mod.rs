@@ -15,7 +15,6 @@ mod links;
 mod mdb;
 mod ports;
 mod registry;
-mod report;
 mod routes;
 mod scope;
 mod thread_stats;

@@ -5,12 +5,12 @@ use std::collections::VecDeque;
 use flow::field::ct_state;
 use flow::text::{Hex, Names, ValueText, parse_actions};
 use flow::{Block, Field, Key, PortNo, slot};
-use pipeline::translate::{EntryPoint, Job, Metadata, Pass, Trace};
+use odp::TraceText;
+use pipeline::translate::{EntryPoint, Job, Metadata, Pass, PassCause, Trace};
 use runtime::unixctl::MANY;
 use switch::{Bridge, Switch};
 
 use super::datapath_ports::port_names;
-use super::report::Report;
 use super::trace_packet::TracedPacket;
 use super::trace_request::{Request, names};
 use crate::appctl::registry::{Answer, Registry};
@@ -122,7 +122,7 @@ impl Request {
         translator.use_trace_ids(std::mem::take(&mut switch.traced));
         let (mut text, mut later) = (String::new(), VecDeque::new());
         for _ in 0..MAX_PASSES {
-            let mut trace = Trace::new(names.clone(), self.frame.is_some());
+            let mut trace = Trace::new(self.frame.is_some());
             let translation = translator.trace(&key, entry, switch.clock().now(), &mut trace);
             switch.datapath().invalidate(&translation.changes);
             packet.iter_mut().for_each(|it| it.pass(recirc_id(&key), &translation.actions));
@@ -132,7 +132,13 @@ impl Request {
                 asked.set(slot::IN_PORT, trace.first.key.get(slot::IN_PORT));
                 trace.first = Metadata { key: asked, tlvs: self.described.tlvs.clone() };
             }
-            text += &Report { trace: &trace, translation: &translation, ports: &ports }.to_string();
+            text += &TraceText {
+                trace: &trace,
+                translation: &translation,
+                names: &names,
+                ports: &ports,
+            }
+            .to_string();
             later.extend(trace.passes);
             let Some(mut pass) = later.pop_front() else { break };
             text += &announce(&mut pass, &mut self.ct_states);
@@ -147,17 +153,23 @@ impl Request {
 
 /// The heading of a later pass. One that follows `ct` gets its state here.
 fn announce(pass: &mut Pass, ct_states: &mut VecDeque<u8>) -> String {
-    if pass.is_tracked {
-        let chosen = ct_states.pop_front();
-        let value = chosen.unwrap_or(ct_state::TRACKED | ct_state::NEW).into();
-        pass.key.set(slot::CT_STATE, value);
-        let (field, names) = (Field::CtState, Names::NONE);
-        let state = match chosen {
-            Some(_) => format!("ct_state={}", ValueText { field, value, mask: u128::MAX, names }),
-            None => "default ct_state=trk|new (use --ct-next to customize)".to_owned(),
-        };
-        pass.title = format!("resume conntrack with {state}{}", pass.title);
-    }
+    let title = match pass.cause {
+        PassCause::Longer(len) => format!("resume for a packet longer than {len} bytes"),
+        PassCause::AtMost(len) => format!("resume for a packet of at most {len} bytes"),
+        PassCause::Conntrack => {
+            let chosen = ct_states.pop_front();
+            let value = chosen.unwrap_or(ct_state::TRACKED | ct_state::NEW).into();
+            pass.key.set(slot::CT_STATE, value);
+            let (field, names) = (Field::CtState, Names::NONE);
+            let state = match chosen {
+                Some(_) => {
+                    format!("ct_state={}", ValueText { field, value, mask: u128::MAX, names })
+                }
+                None => "default ct_state=trk|new (use --ct-next to customize)".to_owned(),
+            };
+            format!("resume conntrack with {state}")
+        }
+    };
     let (rule, id) = ("=".repeat(79), Hex(pass.key.get(slot::RECIRC_ID)));
-    format!("\n{rule}\nrecirc({id}) - {}\n{rule}\n\n", pass.title)
+    format!("\n{rule}\nrecirc({id}) - {title}\n{rule}\n\n")
 }

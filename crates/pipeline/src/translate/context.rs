@@ -3,14 +3,14 @@
 use std::sync::Arc;
 
 use flow::PortNo;
-use flow::text::Names;
 use megaflow::{Millis, Translation};
 use packet::DropReason;
 
 use super::continuation::Continuation;
 use super::drop_cause::DropCause;
+use super::event::Event;
 use super::stop::{Outcome, Stop};
-use super::trace::{Kind, Limit, Tracer};
+use super::trace::{Limit, Tracer};
 use super::xlate_cache::{Entry, XlateCache};
 use crate::bond::{BondId, BondView};
 use crate::group::Group;
@@ -109,14 +109,14 @@ impl<'a> Context<'a> {
     }
 
     #[inline]
-    pub fn note(&mut self, kind: Kind, text: impl FnOnce(&Names) -> String) {
-        self.tracer.note(kind, text);
+    pub fn note(&mut self, event: impl FnOnce() -> Event) {
+        self.tracer.note(event);
     }
 
     /// Notes why the packet does not go where it might have.
     pub fn refuse(&mut self, reason: DropReason, why: &'static str) {
         self.drop.reason = reason;
-        self.note(Kind::Warning, |_| why.into());
+        self.note(|| Event::Refused(why));
     }
 
     pub fn dropped(&mut self, reason: DropReason) -> Outcome {
@@ -127,14 +127,14 @@ impl<'a> Context<'a> {
     /// Ends the way of this copy of the packet.
     pub fn fail(&mut self, reason: DropReason, why: &'static str) -> Outcome {
         self.drop.reason = reason;
-        self.note(Kind::Error, |_| why.into());
+        self.note(|| Event::Failed(why));
         Err(Stop::Fail)
     }
 
     /// Gives up on the packet, because it has met a limit.
     #[cold]
     pub fn abort(&mut self, limit: Limit, why: &'static str) -> Outcome {
-        self.note(Kind::Error, |_| why.into());
+        self.note(|| Event::Failed(why));
         self.tracer.edit(|trace| trace.failure = Some(limit));
         Err(Stop::Abort(if limit == Limit::Steps {
             DropReason::TooManySteps

@@ -6,6 +6,7 @@
 mod context;
 mod continuation;
 mod drop_cause;
+mod event;
 mod interpreter;
 mod job;
 mod origin;
@@ -19,7 +20,8 @@ mod translator;
 mod xlate_cache;
 
 pub use continuation::Continuation;
+pub use event::Event;
 pub use job::Job;
 pub use packet_state::fields::Metadata;
-pub use trace::{Kind, Limit, Pass, Step, Trace};
+pub use trace::{Limit, Pass, PassCause, Step, Trace};
 pub use translator::{EntryPoint, TraceIds, Translator};

@@ -1,15 +1,12 @@
 //! A record of the steps of one translation, for `ofproto/trace`.
 
-use flow::text::{Hex, MatchText, Names};
 use flow::{Block, Key, slot};
 
+use super::event::Event;
 use super::packet_state::fields::{Fields, Metadata};
-use crate::rule::Rule;
 
 #[derive(Default)]
 pub struct Trace {
-    /// The names to print.
-    pub names: Names,
     /// Whether there is a real packet, which the switch learns from.
     pub has_packet: bool,
     /// In order, each after the one that it is under.
@@ -29,36 +26,35 @@ pub struct Trace {
 pub struct Step {
     /// How many steps it is under.
     pub depth: usize,
-    pub kind: Kind,
-    pub text: String,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Kind {
-    Bridge,
-    Table,
-    Thaw,
-    Bucket,
-    Action,
-    /// What an action came to.
-    Detail,
-    /// Why it came to nothing.
-    Warning,
-    Error,
+    pub event: Event,
 }
 
 /// A packet that goes round the datapath again.
 pub struct Pass {
     /// As the datapath will present it, with the recirculation id.
     pub key: Key,
-    pub title: String,
+    pub cause: PassCause,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum PassCause {
     /// The user may choose `ct_state`.
-    pub is_tracked: bool,
+    Conntrack,
+    /// The packet is longer than so many bytes.
+    Longer(u16),
+    AtMost(u16),
 }
 
 impl Trace {
-    pub fn new(names: Names, has_packet: bool) -> Self {
-        Self { names, has_packet, ..Self::default() }
+    pub fn new(has_packet: bool) -> Self {
+        Self { has_packet, ..Self::default() }
+    }
+
+    /// Out of line, so that untraced translations pay for neither its code nor its stack.
+    #[cold]
+    #[inline(never)]
+    fn record(&mut self, event: impl FnOnce() -> Event) {
+        self.steps.push(Step { depth: self.depth, event: event() });
     }
 }
 
@@ -70,7 +66,7 @@ pub enum Limit {
     Stack,
 }
 
-/// Records a translation's steps, if it is traced. No text is made otherwise.
+/// Records a translation's steps, if it is traced. No event is made otherwise.
 pub(super) struct Tracer<'a>(pub Option<&'a mut Trace>);
 
 impl Tracer<'_> {
@@ -91,10 +87,8 @@ impl Tracer<'_> {
     }
 
     #[inline]
-    pub fn note(&mut self, kind: Kind, text: impl FnOnce(&Names) -> String) {
-        self.edit(|trace| {
-            trace.steps.push(Step { depth: trace.depth, kind, text: text(&trace.names) })
-        });
+    pub fn note(&mut self, event: impl FnOnce() -> Event) {
+        self.edit(|trace| trace.record(event));
     }
 
     /// Puts the steps that follow under the last one, until [`Self::ascend`].
@@ -109,7 +103,7 @@ impl Tracer<'_> {
     }
 
     pub fn start(&mut self, bridge: &str, fields: &Fields) {
-        self.note(Kind::Bridge, |_| format!("bridge(\"{bridge}\")"));
+        self.note(|| Event::Bridge(bridge.into()));
         self.edit(|trace| {
             trace.first = Metadata { key: fields.now.key, tlvs: fields.now.tlvs.clone() };
             trace.depth = 1;
@@ -117,23 +111,13 @@ impl Tracer<'_> {
     }
 
     /// Has the trace go on with the packet, as it is now, under the recirculation `id`.
-    pub fn follow(&mut self, fields: &Fields, id: u32, title: String) -> Option<&mut Pass> {
+    pub fn follow(&mut self, fields: &Fields, id: u32, cause: PassCause) -> Option<&mut Pass> {
         let trace = self.0.as_mut()?;
         let mut key = fields.now.key;
         key.words[Key::PACKET_WORDS..].fill(0);
         key.set(slot::RECIRC_ID, id);
         Block::ALL.into_iter().for_each(|block| key.note_block(block));
-        trace.passes.push(Pass { key, title, is_tracked: false });
+        trace.passes.push(Pass { key, cause });
         trace.passes.last_mut()
     }
-}
-
-pub(super) fn describe_rule(table: u8, rule: Option<&Rule>, names: &Names) -> String {
-    let table = names.table(table).to_string();
-    let Some(rule) = rule else { return format!("{table:>2}. No match.") };
-    let matching = MatchText(&rule.matching.unpack(), names).to_string();
-    let separator = if matching.is_empty() { "" } else { ", " };
-    let cookie =
-        if rule.cookie == 0 { String::new() } else { format!(", cookie {}", Hex(rule.cookie)) };
-    format!("{table:>2}. {matching}{separator}priority {}{cookie}", rule.priority())
 }

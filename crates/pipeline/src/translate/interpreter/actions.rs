@@ -1,7 +1,6 @@
 //! What each OpenFlow action does to a translation.
 
 use flow::action::{Bundle, Parsed};
-use flow::text::ActionsText;
 use flow::{Action, Field, PortNo, slot};
 use packet::DropReason;
 
@@ -9,10 +8,10 @@ use super::Interpreter;
 use crate::action_set;
 use crate::packet_in::Miss;
 use crate::translate::context::ITEMS_PER_WORK;
+use crate::translate::event::Event;
 use crate::translate::stages::search::Query;
 use crate::translate::stages::{hash, learn, mirror, packet_in, registers, sample};
 use crate::translate::stop::{Freeze, Outcome, Stop};
-use crate::translate::trace::Kind;
 
 impl Interpreter<'_> {
     /// Runs a list of actions.
@@ -22,7 +21,7 @@ impl Interpreter<'_> {
     /// through it, and the frames become the continuation that the next pass resumes.
     pub fn run(&mut self, actions: &[Action]) -> Outcome {
         if actions.is_empty() {
-            self.cx.note(Kind::Action, |_| "drop".into());
+            self.cx.note(|| Event::NoActions);
         }
         let origin = self.cursor.origin;
         for (index, action) in actions.iter().enumerate() {
@@ -31,9 +30,7 @@ impl Interpreter<'_> {
                 return Err(Stop::Freeze(Freeze::Reparse));
             }
             self.cx.spend()?;
-            self.cx.note(Kind::Action, |names| {
-                ActionsText(&actions[index..=index], names).to_string()
-            });
+            self.cx.note(|| Event::Action(action.clone()));
             if packet_in::ttl_runs_out(&mut self.cx, &mut self.packet, self.cursor.origin, action) {
                 break;
             }
@@ -180,10 +177,10 @@ impl Interpreter<'_> {
                 self.cx.out.work +=
                     actions.len() + self.packet.progress.action_set.len() / ITEMS_PER_WORK;
                 self.packet.edit_action_set(|set| set.extend_from_slice(actions));
-                self.note_action_set("action set is: ", "action set is empty");
+                self.note_action_set(Event::ActionSetWritten);
             }
             Action::ClearActions => {
-                self.note_action_set("was: ", "action set was empty");
+                self.note_action_set(Event::ActionSetCleared);
                 self.packet.edit_action_set(Vec::clear);
             }
             Action::Conntrack(ref ct) => return self.conntrack(ct),
@@ -205,14 +202,8 @@ impl Interpreter<'_> {
         Ok(())
     }
 
-    fn note_action_set(&mut self, label: &str, if_empty: &str) {
-        if self.cx.tracer.is_on() {
-            let list = action_set::in_order(&self.packet.progress.action_set);
-            self.cx.note(Kind::Detail, |names| match list.is_empty() {
-                true => if_empty.into(),
-                false => format!("{label}{}", ActionsText(&list, names)),
-            });
-        }
+    fn note_action_set(&mut self, event: fn(Vec<Action>) -> Event) {
+        self.cx.note(|| event(action_set::in_order(&self.packet.progress.action_set)));
     }
 
     fn bundle(&mut self, it: &Bundle) -> Outcome {

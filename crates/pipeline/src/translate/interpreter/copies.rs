@@ -13,6 +13,7 @@ use crate::snapshot::BridgeView;
 use crate::tag::Subject;
 use crate::translate::context::ITEMS_PER_WORK;
 use crate::translate::continuation::Between;
+use crate::translate::event::Event;
 use crate::translate::origin::Origin;
 use crate::translate::packet_state::fields::Version;
 use crate::translate::packet_state::{Packet, Progress};
@@ -20,7 +21,6 @@ use crate::translate::stages::buckets;
 use crate::translate::stages::buckets::Lacks;
 use crate::translate::stages::tunnel::send::OuterPacket;
 use crate::translate::stop::{Outcome, Stop};
-use crate::translate::trace::Kind;
 use crate::translate::xlate_cache::Entry;
 
 impl<'a> Interpreter<'a> {
@@ -98,10 +98,7 @@ impl<'a> Interpreter<'a> {
             self.cx.drop.reason = DropReason::NoLiveBucket;
         }
         if let GroupType::Select | GroupType::FastFailover = group.kind {
-            self.cx.note(Kind::Detail, |_| match chosen {
-                [bucket, ..] => format!("using bucket {}", bucket.desc.id),
-                [] => "no live bucket".into(),
-            });
+            self.cx.note(|| Event::BucketChosen(chosen.first().map(|bucket| bucket.desc.id)));
         }
         self.nested(true, |this| chosen.iter().try_for_each(|bucket| this.bucket(bucket)))
     }
@@ -109,7 +106,7 @@ impl<'a> Interpreter<'a> {
     /// Sends a copy round to meet the group again with a hash. Its recirculation id tells the
     /// megaflows with a hash from those without.
     fn hash_first(&mut self, id: u32) -> Outcome {
-        self.cx.note(Kind::Detail, |_| "selection method in use is dp_hash, recirculating".into());
+        self.cx.note(|| Event::NeedsHash);
         let action_set = std::mem::take(&mut self.packet.progress.action_set);
         self.cursor.frames.push((self.cursor.origin, Box::new([Action::Group(id)])));
         self.recirculate(Between::Hash);
@@ -127,11 +124,7 @@ impl<'a> Interpreter<'a> {
             let outcome = this.run(&bucket.actions);
             without_exit(this.end_copy(outcome))
         };
-        self.under(
-            Kind::Bucket,
-            |_| format!("bucket {}", bucket.desc.id),
-            |this| this.on_copy(body),
-        )
+        self.under(|| Event::Bucket(bucket.desc.id), |this| this.on_copy(body))
     }
 
     pub fn send_to_patch(&mut self, patch: &Patch) -> Outcome {
@@ -196,8 +189,7 @@ impl<'a> Interpreter<'a> {
             this.finish_copy(outcome)
         };
         let outcome = self.nested(true, |this| {
-            let title = |_: &_| format!("bridge(\"{}\")", bridge.name);
-            this.under(Kind::Bridge, title, |this| this.on_copy(body))
+            this.under(|| Event::Bridge(bridge.name.clone()), |this| this.on_copy(body))
         });
         self.cx.switch_to(outer);
         (self.stack, self.sampler.egress) = (stack, egress);

@@ -8,9 +8,9 @@ use super::Interpreter;
 use crate::mirror::{Mirror, MirrorSet, MirrorTarget};
 use crate::snapshot::PortView;
 use crate::tag::Subject;
+use crate::translate::event::Event;
 use crate::translate::stages::addresses::is_reserved;
 use crate::translate::stop::Outcome;
-use crate::translate::trace::Kind;
 use crate::translate::xlate_cache::Entry;
 use crate::vlan::{VlanStack, VlanTag};
 
@@ -80,7 +80,7 @@ impl Interpreter<'_> {
                 let Some(port) = members.first().and_then(|member| self.cx.port(*member)) else {
                     return Ok(());
                 };
-                self.cx.note(Kind::Detail, |_| "mirroring to a port".into());
+                self.cx.note(|| Event::MirrorToPort);
                 self.cx.count_on(Entry::Counters(mirror.counters.clone()));
                 self.send_tagged(port, tags, received)
             }
@@ -90,7 +90,7 @@ impl Interpreter<'_> {
                 if vlan == tags[0].vid() || is_reserved(destination) {
                     return Ok(());
                 }
-                self.cx.note(Kind::Detail, |_| format!("mirroring to VLAN {vlan}"));
+                self.cx.note(|| Event::MirrorToVlan(vlan));
                 self.cx.count_on(Entry::Counters(mirror.counters.clone()));
                 self.copy_to_vlan([tags[0].with_vid(vlan), tags[1]], received)
             }

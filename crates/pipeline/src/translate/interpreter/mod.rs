@@ -15,13 +15,13 @@ mod tables;
 use std::sync::Arc;
 
 use flow::action::Parsed;
-use flow::text::Names;
 use flow::{Action, Key, PacketInReason, PortNo, Prerequisite, slot};
 use packet::DropReason;
 use protocols::tree::State;
 
 use super::context::Context;
 use super::continuation::{Frame, Mirroring};
+use super::event::Event;
 use super::origin::Origin;
 use super::packet_state::fields::{Fields, Metadata};
 use super::packet_state::{Packet, Progress};
@@ -30,7 +30,6 @@ use super::stages::sample::Sampler;
 use super::stages::tunnel::receive::{self, TunnelPort};
 use super::stages::{ingress, search};
 use super::stop::{Freeze, Outcome, Stop};
-use super::trace::Kind;
 use super::xlate_cache::Entry;
 use crate::action_set;
 use crate::rule::Rule;
@@ -153,9 +152,7 @@ impl<'a> Interpreter<'a> {
     ) -> Outcome {
         let refuse = |this: &mut Self| {
             this.cx.drop.reason = DropReason::SpanningTree;
-            this.cx.note(Kind::Warning, |_| {
-                format!("{} not in forwarding state, dropping", protocol.name())
-            });
+            this.cx.note(|| Event::InputBlocked(protocol.name()));
         };
         if state != State::Learning {
             refuse(self);
@@ -220,7 +217,7 @@ impl<'a> Interpreter<'a> {
         if actions.is_empty() {
             return Ok(());
         }
-        self.under(Kind::Table, |_| "--. Executing action set:".into(), |this| this.run(&actions))
+        self.under(|| Event::ActionSetRuns, |this| this.run(&actions))
     }
 
     /// Ends the list of actions, and gives the translation its mask.
@@ -266,11 +263,10 @@ impl<'a> Interpreter<'a> {
     #[inline]
     pub fn under(
         &mut self,
-        kind: Kind,
-        text: impl FnOnce(&Names) -> String,
+        event: impl FnOnce() -> Event,
         body: impl FnOnce(&mut Self) -> Outcome,
     ) -> Outcome {
-        self.cx.note(kind, text);
+        self.cx.note(event);
         self.cx.tracer.descend();
         let outcome = body(self);
         self.cx.tracer.ascend();

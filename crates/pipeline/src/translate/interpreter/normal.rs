@@ -13,12 +13,12 @@ use crate::mac::Station;
 use crate::snapshot::PortView;
 use crate::snooping::SnoopingView;
 use crate::tag::Subject;
+use crate::translate::event::Event;
 use crate::translate::stages::addresses::{BROADCAST, MULTICAST};
 use crate::translate::stages::bridging::Transit;
 use crate::translate::stages::multicast::{Class, is_for_everyone};
 use crate::translate::stages::{bonds, bridging, multicast};
 use crate::translate::stop::Outcome;
-use crate::translate::trace::Kind;
 use crate::translate::xlate_cache::Entry;
 use crate::vlan::{VlanStack, VlanTag};
 
@@ -56,7 +56,7 @@ impl<'a> Interpreter<'a> {
                 self.cx.refuse(DropReason::IngressPort, "learned port is input port, dropping");
             }
             (Some(port), _) => {
-                self.cx.note(Kind::Detail, |_| "forwarding to learned port".into());
+                self.cx.note(|| Event::Forwarded("forwarding to learned port"));
                 self.cx.drop.reason = DropReason::Vlan;
                 self.send_if_allowed(port, transit)?;
             }
@@ -70,7 +70,7 @@ impl<'a> Interpreter<'a> {
     }
 
     fn flood_vlan(&mut self, transit: Transit, why: &'static str) -> Outcome {
-        self.cx.note(Kind::Detail, |_| why.into());
+        self.cx.note(|| Event::Forwarded(why));
         self.flood(false, |this, port| match bonds::takes_floods(&mut this.cx, port) {
             true => this.send_if_allowed(port, transit),
             false => Ok(()),
@@ -115,7 +115,7 @@ impl<'a> Interpreter<'a> {
         if listeners.is_empty() && view.floods_unregistered {
             return self.flood_vlan(transit, "unregistered multicast, flooding");
         }
-        self.cx.note(Kind::Detail, |_| "forwarding to listeners, routers and flood ports".into());
+        self.cx.note(|| Event::Forwarded("forwarding to listeners, routers and flood ports"));
         let routers = multicast::member_ports(&mut self.cx, view, transit, None);
         self.send_to_those(transit, |port| {
             let is_among = |ports: &[PortNo]| ports.binary_search(&port.number).is_ok();
@@ -138,7 +138,7 @@ impl<'a> Interpreter<'a> {
         if matches!(it, None | Some(Message::Query)) {
             return self.flood_vlan(transit, "multicast traffic, flooding");
         }
-        self.cx.note(Kind::Detail, |_| "forwarding report to routers".into());
+        self.cx.note(|| Event::Forwarded("forwarding report to routers"));
         let routers = multicast::member_ports(&mut self.cx, view, transit, None);
         self.send_to_those(transit, |port| {
             port.snooping.flood_reports || routers.binary_search(&port.number).is_ok()

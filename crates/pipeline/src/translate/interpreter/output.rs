@@ -8,10 +8,10 @@ use packet::DropReason;
 use super::Interpreter;
 use crate::snapshot::PortView;
 use crate::tag::Subject;
+use crate::translate::event::Event;
 use crate::translate::stages::tunnel::{send, terminate};
 use crate::translate::stages::{egress, packet_in};
 use crate::translate::stop::Outcome;
-use crate::translate::trace::Kind;
 use crate::underlay::TunnelView;
 
 impl Interpreter<'_> {
@@ -53,10 +53,10 @@ impl Interpreter<'_> {
         let number = self.packet.read_bits(source);
         let Ok(port) = u16::try_from(number) else {
             self.cx.drop.reason = DropReason::NoSuchPort;
-            self.cx.note(Kind::Warning, |_| format!("output port {number} is out of range"));
+            self.cx.note(|| Event::OutputPortOutOfRange(number));
             return Ok(());
         };
-        self.cx.note(Kind::Detail, |_| format!("output port is {port}"));
+        self.cx.note(|| Event::OutputPort(port));
         self.output(PortNo(port), max_len)
     }
 
@@ -73,7 +73,7 @@ impl Interpreter<'_> {
             return self.send_at_most(port, Some(len));
         }
         self.cx.drop.reason = DropReason::PortConfig;
-        self.cx.note(Kind::Error, |_| format!("output_trunc does not support patch port {number}"));
+        self.cx.note(|| Event::TruncatedToPatch(number));
         Ok(())
     }
 

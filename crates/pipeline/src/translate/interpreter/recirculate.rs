@@ -9,10 +9,11 @@ use super::Interpreter;
 use crate::packet_in::Miss;
 use crate::translate::context::ITEMS_PER_WORK;
 use crate::translate::continuation::{Between, Continuation};
+use crate::translate::event::Event;
 use crate::translate::origin::Origin;
 use crate::translate::stages::{ct, packet_in};
 use crate::translate::stop::{Freeze, Outcome, Stop};
-use crate::translate::trace::Kind;
+use crate::translate::trace::PassCause;
 use crate::translate::xlate_cache::Entry;
 
 /// What a continuation costs besides its actions.
@@ -60,9 +61,7 @@ impl Interpreter<'_> {
         let resume = ct.table.map(|table| self.fork(table, &request));
         self.packet.emit(megaflow::Action::Track(Box::new(Track { request, resume })));
         self.packet.progress.irreversible = true;
-        let untracked =
-            "Sets the packet to an untracked state, and clears all the conntrack fields.";
-        self.cx.note(Kind::Detail, |_| untracked.into());
+        self.cx.note(|| Event::Untracked);
         Ok(())
     }
 
@@ -92,12 +91,8 @@ impl Interpreter<'_> {
         (continuation.action_set, continuation.first_rule) = (Vec::new(), None);
         continuation.metadata.key.set(slot::ACTSET_OUTPUT, PortNo::UNSET.0);
         let id = self.cx.recirculation_id(continuation);
-        self.cx.note(Kind::Detail, |names| {
-            let table = names.table(table);
-            format!("A clone of the packet is forked to recirculate. The forked pipeline will be resumed at table {table}.")
-        });
-        if let Some(pass) = self.cx.tracer.follow(&self.packet.fields, id, String::new()) {
-            pass.is_tracked = true;
+        self.cx.note(|| Event::ConntrackFork { table });
+        if let Some(pass) = self.cx.tracer.follow(&self.packet.fields, id, PassCause::Conntrack) {
             ct::as_first_packet(request, &mut pass.key);
         }
         id
@@ -124,10 +119,8 @@ impl Interpreter<'_> {
                     self.cx.recirculation_id(branch)
                 });
                 self.packet.emit(megaflow::Action::CheckLength { len, longer, other });
-                for (id, size) in [(longer, "longer than"), (other, "of at most")] {
-                    let title = format!("resume for a packet {size} {len} bytes");
-                    self.cx.tracer.follow(&self.packet.fields, id, title);
-                }
+                self.cx.tracer.follow(&self.packet.fields, longer, PassCause::Longer(len));
+                self.cx.tracer.follow(&self.packet.fields, other, PassCause::AtMost(len));
             }
             Freeze::Pause(options) => {
                 let rest = self.suspend_holding(Between::Nothing, true);
@@ -194,11 +187,11 @@ impl Interpreter<'_> {
             return self.receive();
         }
         let table = continuation.frames.first().map_or(0, |frame| frame.0.table);
-        let thaw = |this: &mut Self| {
-            this.cx.note(Kind::Thaw, |names| format!("Resuming from table {}", names.table(table)));
+        let note_table = |this: &mut Self| {
+            this.cx.note(|| Event::ResumeAt { table });
             Ok(())
         };
-        self.under(Kind::Thaw, |_| "thaw".into(), thaw)?;
+        self.under(|| Event::Resume, note_table)?;
         let mut frames = continuation.frames.iter();
         let outcome = frames.by_ref().try_for_each(|(origin, actions)| {
             self.cursor.origin = *origin;

@@ -7,11 +7,11 @@ use packet::DropReason;
 use super::Interpreter;
 use crate::packet_in::Miss;
 use crate::snapshot::TABLES;
+use crate::translate::event::Event;
 use crate::translate::origin::Origin;
 use crate::translate::stages::search::Query;
 use crate::translate::stages::{packet_in, search};
 use crate::translate::stop::Outcome;
-use crate::translate::trace::{Kind, describe_rule};
 use crate::translate::xlate_cache::Entry;
 
 /// Misses that continue from table to table end here.
@@ -36,13 +36,11 @@ impl Interpreter<'_> {
             && search::is_fragment(&self.packet.fields)
         {
             self.cx.drop.reason = DropReason::Fragment;
-            self.cx.note(Kind::Table, |_| {
-                format!("{table:2}. Packets are IP fragments and the fragment handling mode is \"drop\".")
-            });
+            self.cx.note(|| Event::FragmentDropped { table });
             return Ok(());
         }
         if query.original_direction && !self.packet.fields.has(Field::CtNwProto) {
-            self.cx.note(Kind::Error, |_| "resubmit(ct) with non-tracked or non-IP packet!".into());
+            self.cx.note(|| Event::Failed("resubmit(ct) with non-tracked or non-IP packet!"));
             return Ok(());
         }
         let (origin, rule) = (self.cursor.origin, self.cursor.rule);
@@ -66,8 +64,8 @@ impl Interpreter<'_> {
         self.packet.progress.first_rule.get_or_insert(self.cursor.origin);
 
         let outer = cx.drop.enter_lookup(cx.bridge.id, table, rule);
-        let title = |names: &_| describe_rule(table, rule, names);
-        let outcome = self.under(Kind::Table, title, |this| match rule {
+        let event = || Event::Lookup { table, rule: rule.cloned().map(Box::new) };
+        let outcome = self.under(event, |this| match rule {
             Some(rule) => this.run(&rule.actions),
             None if query.honours_miss => this.miss(table),
             None => {
@@ -96,7 +94,7 @@ impl Interpreter<'_> {
         if in_port.is_some_and(|port| port.config.contains(PortConfig::NO_PACKET_IN)) {
             return self.run(&[]);
         }
-        self.cx.note(Kind::Action, |_| "controller(reason=no_match)".into());
+        self.cx.note(|| Event::MissToController);
         let options = Controller { reason: PacketInReason::NoMatch, ..Default::default() };
         packet_in::send_to_controller(
             &mut self.cx,

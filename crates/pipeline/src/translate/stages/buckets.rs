@@ -8,8 +8,8 @@ use super::hash;
 use super::hash::mix;
 use crate::group::{Bucket, Group};
 use crate::translate::context::{Context, ITEMS_PER_WORK};
+use crate::translate::event::Event;
 use crate::translate::packet_state::Packet;
-use crate::translate::trace::Kind;
 
 /// How far a bucket's liveness follows groups that watch groups.
 const MAX_WATCH_DEPTH: usize = 32;
@@ -86,13 +86,10 @@ fn is_live(cx: &mut Context, bucket: &Bucket, depth: usize) -> bool {
                 group.buckets.iter().any(|bucket| is_live(cx, bucket, depth + 1))
             });
     if !is_live && depth == 0 {
-        cx.note(Kind::Detail, |names| {
-            let watched = [
-                (port != PortNo::ANY).then(|| format!("port {}", names.port(port))),
-                (group != ANY_GROUP).then(|| format!("group {group}")),
-            ];
-            let watched: Vec<_> = watched.into_iter().flatten().collect();
-            format!("bucket {}: not live due to {}", bucket.desc.id, watched.join(" and "))
+        cx.note(|| Event::BucketDown {
+            id: bucket.desc.id,
+            port: (port != PortNo::ANY).then_some(port),
+            group: (group != ANY_GROUP).then_some(group),
         });
     }
     is_live

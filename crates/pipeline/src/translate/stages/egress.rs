@@ -9,9 +9,9 @@ use protocols::tree::State;
 
 use crate::snapshot::PortView;
 use crate::translate::context::Context;
+use crate::translate::event::Event;
 use crate::translate::packet_state::Packet;
 use crate::translate::packet_state::fields::Fields;
-use crate::translate::trace::Kind;
 
 /// The one port that `number` stands for, unless the packet may not go back there.
 pub fn find_output<'a>(
@@ -36,9 +36,7 @@ pub fn stp_lets_out(cx: &mut Context, packet: &mut Packet, port: &PortView) -> b
         Some((_, State::Forwarding)) | None => !packet.progress.only_learns,
         Some((protocol, _)) => {
             cx.drop.reason = DropReason::SpanningTree;
-            cx.note(Kind::Warning, |_| {
-                format!("{} not in forwarding state, skipping output", protocol.name())
-            });
+            cx.note(|| Event::OutputBlocked(protocol.name()));
             false
         }
     }

@@ -9,9 +9,9 @@ use tunnel::Choice;
 use crate::in_band::InBand;
 use crate::punt::PuntFilter;
 use crate::translate::context::Context;
+use crate::translate::event::Event;
 use crate::translate::packet_state::Packet;
 use crate::translate::packet_state::fields::Fields;
-use crate::translate::trace::Kind;
 use crate::translate::xlate_cache::Entry;
 
 const SLOW_PROTOCOLS: u16 = 0x8809;
@@ -99,7 +99,7 @@ pub fn is_in_band(cx: &mut Context, packet: &mut Packet, in_band: &InBand) -> bo
     else {
         return false;
     };
-    cx.note(Kind::Action, |_| "NORMAL, for in-band control".into());
+    cx.note(|| Event::InBand);
     cx.count_on(Entry::Counters(rule.counters.clone()));
     in_band.settings.queue.into_iter().for_each(|queue| packet.set_queue(queue));
     true

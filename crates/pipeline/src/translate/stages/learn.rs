@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use flow::action::{Learn, LearnSource, LearnTarget};
-use flow::text::{ActionsText, MatchText, Names};
 use flow::{Action, Field, Match, PortNo, slot};
 use megaflow::Change;
 use openflow::FlowFlags;
@@ -14,9 +13,9 @@ use crate::rule;
 use crate::rule::{Counters, Rule};
 use crate::tag::Subject;
 use crate::translate::context::Context;
+use crate::translate::event::Event;
 use crate::translate::packet_state::Packet;
 use crate::translate::packet_state::fields::Fields;
-use crate::translate::trace::Kind;
 use crate::translate::xlate_cache::Entry;
 
 const FIN_OR_RST: u128 = 0b101;
@@ -24,10 +23,9 @@ const FIN_OR_RST: u128 = 0b101;
 pub fn learn(cx: &mut Context, packet: &mut Packet, learn: &Learn) {
     let rule = fill_in(cx, packet, learn);
     if !cx.has_effects() {
-        let why = "suppressing side effects, so learn action ignored";
-        return cx.note(Kind::Warning, |_| why.into());
+        return cx.note(|| Event::LearnSkipped);
     }
-    cx.note(Kind::Detail, |_| describe(&rule));
+    cx.note(|| Event::Learned(Box::new(rule.clone())));
     let is_in = find_or_queue(cx, rule, learn.limit);
     if let Some(bit) = learn.result {
         packet.write_bits(bit, is_in.into());
@@ -126,18 +124,4 @@ pub fn fin_timeout(
         cx.snapshot.learn_queue.add_closing(cx.bridge.id, Arc::clone(rule), idle, hard);
         cx.out.once = true;
     }
-}
-
-fn describe(rule: &Rule) -> String {
-    let (matching, names) = (rule.matching.unpack(), Names::NONE);
-    let mut text = format!("table={} {}", rule.table, MatchText(&matching, names));
-    text = format!("{} priority={}", text.trim_end(), rule.priority());
-    let options = [
-        (rule.cookie != 0, format!("cookie={:#x}", rule.cookie)),
-        (rule.idle_timeout != 0, format!("idle={}", rule.idle_timeout)),
-        (rule.hard_timeout != 0, format!("hard={}", rule.hard_timeout)),
-        (rule.flags.contains(FlowFlags::SEND_FLOW_REM), "send_flow_rem".to_owned()),
-        (true, format!("actions={}", ActionsText(&rule.actions, names))),
-    ];
-    options.into_iter().filter(|option| option.0).fold(text, |text, option| text + " " + &option.1)
 }

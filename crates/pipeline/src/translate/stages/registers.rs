@@ -1,13 +1,13 @@
 //! `move`, `push` and `pop`.
 
 use flow::Subfield;
-use flow::text::ValueText;
 
 use crate::translate::context::Context;
+use crate::translate::event::Event;
 use crate::translate::packet_state::Packet;
 use crate::translate::stack::Stack;
 use crate::translate::stop::Outcome;
-use crate::translate::trace::{Kind, Limit};
+use crate::translate::trace::Limit;
 
 const MAX_STACK_BYTES: usize = 1 << 16;
 
@@ -37,7 +37,7 @@ pub fn push(cx: &mut Context, packet: &mut Packet, stack: &mut Stack, source: Su
 
 pub fn pop(cx: &mut Context, packet: &mut Packet, stack: &mut Stack, target: Subfield) {
     let Some(value) = stack.pop() else {
-        return cx.note(Kind::Error, |_| "stack underflow".into());
+        return cx.note(|| Event::Failed("stack underflow"));
     };
     packet.write_wide(target, &value);
     note_value(cx, packet, target);
@@ -51,11 +51,5 @@ pub fn note_value(cx: &mut Context, packet: &mut Packet, run: Subfield) {
     let mask = packet.fields.mask;
     let value = packet.read_wide(run);
     packet.fields.mask = mask;
-    cx.note(Kind::Detail, |names| match run.field {
-        field if run == Subfield::whole(field) && field.tlv_index().is_none() => {
-            let (value, mask) = (value.get(0, 128), field.exact_mask());
-            format!("{run} is now {}", ValueText { field, value, mask, names })
-        }
-        _ => format!("{run} is now {value}"),
-    });
+    cx.note(|| Event::Value(run, Box::new(value)));
 }

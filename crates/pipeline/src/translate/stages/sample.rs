@@ -14,9 +14,9 @@ use crate::bond::BondId;
 use crate::export::Exports;
 use crate::snapshot::PortView;
 use crate::translate::context::Context;
+use crate::translate::event::Event;
 use crate::translate::packet_state::Packet;
 use crate::translate::packet_state::fields::Fields;
-use crate::translate::trace::Kind;
 
 /// Where a packet has left its first bridge so far.
 #[derive(Clone, Copy, Default)]
@@ -137,7 +137,7 @@ pub fn sample(cx: &mut Context, packet: &mut Packet, sample: &Sample) {
         exports.sample_for_set(collector_set, probability, at, &mut cx.out.objects)
     }) {
         Some(sample) => packet.emit(sample),
-        None => cx.note(Kind::Warning, |_| format!("no collector set {collector_set}")),
+        None => cx.note(|| Event::NoCollectorSet(collector_set)),
     }
 }
 

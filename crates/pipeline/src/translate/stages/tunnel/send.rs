@@ -17,9 +17,9 @@ use super::header::{CONGESTED, DESTINATION, ECN, ECT_0, SOURCE};
 use super::route;
 use super::route::{NextHop, TunnelRoute};
 use crate::translate::context::Context;
+use crate::translate::event::Event;
 use crate::translate::packet_state::Packet;
 use crate::translate::packet_state::fields::Fields;
-use crate::translate::trace::Kind;
 use crate::translate::xlate_cache::Entry;
 use crate::underlay::{Local, Topic, TunnelView};
 
@@ -72,7 +72,7 @@ pub fn encapsulate<'a>(
         let has_source = wanted.is_some();
         let headers = headers(cx, [SendOptions { mark, has_source }.encode(), [0; 6]])?.for_host();
         let (port, is_routed) = (tunnel.options.shared_port, !tunnel.options.on_dummy_bridge);
-        cx.note(Kind::Detail, |_| "output to kernel tunnel".into());
+        cx.note(|| Event::KernelTunnel);
         let sequence = sequence(cx, &headers);
         packet.emit(Action::KernelTunnel(Box::new(KernelTunnel {
             sequence,
@@ -90,14 +90,12 @@ pub fn encapsulate<'a>(
     let headers = headers(cx, [mac.unwrap_or_default(), local.mac])?;
     let (sequence, ports) = (sequence(cx, &headers), [tunnel.options.shared_port, port]);
     let native = Box::new(NativeTunnel { headers, sequence, ports });
-    cx.note(Kind::Detail, |_| "output to native tunnel".into());
-    cx.note(Kind::Detail, |_| format!("tunneling to {remote} via {}", local.name));
+    cx.note(|| Event::NativeTunnel);
+    cx.note(|| Event::TunnelRoute { remote, port: local.name.clone() });
     if mac.is_some() {
         return Ok(Some(OuterPacket { local, native, mark }));
     }
-    cx.note(Kind::Detail, |_| {
-        format!("waiting for neighbor {address} on bridge {}", local.bridge_name)
-    });
+    cx.note(|| Event::AwaitingNeighbour { address, bridge: local.bridge_name.clone() });
     let queue = cx.out.objects.neighbour_queues.add(&cx.snapshot.underlay.unresolved);
     let wait = Box::new(AwaitNeighbour { queue, neighbour, source: outer.source, mark });
     packet.emit(Action::Clone([Action::Encapsulate(native), Action::AwaitNeighbour(wait)].into()));

@@ -5,24 +5,29 @@ use std::fmt::{self, Display, Formatter};
 use flow::text::{MatchText, Names};
 use flow::{Match, PacketType, slot};
 use megaflow::Translation;
-use odp::{ActionsText, PortNames};
-use pipeline::translate::{Kind, Limit, Metadata, Step, Trace};
+use pipeline::translate::{Limit, Metadata, Step, Trace};
+
+use crate::actions::ActionsText;
+use crate::matches::PortNames;
+use crate::trace_events::{Style, describe};
+use crate::userspace::slow_path_reason;
 
 /// Deeper steps are indented no further.
 const MAX_LEVEL: usize = 41;
 
-pub(super) struct Report<'a> {
+pub struct TraceText<'a> {
     pub trace: &'a Trace,
     pub translation: &'a Translation,
+    pub names: &'a Names,
     pub ports: &'a PortNames,
 }
 
-impl Display for Report<'_> {
+impl Display for TraceText<'_> {
     fn fmt(&self, f: &mut Formatter) -> fmt::Result {
-        let Trace { names, first, last, failure, steps, .. } = self.trace;
+        let (Trace { first, last, failure, steps, .. }, names) = (self.trace, self.names);
         let (first_text, last_text) = (flow_text(first, names), flow_text(last, names));
         writeln!(f, "Flow: {first_text}")?;
-        write_steps(f, steps)?;
+        write_steps(f, steps, names)?;
         let last_text = if first_text == last_text { "unchanged" } else { &last_text };
         writeln!(f, "\nFinal flow: {last_text}")?;
 
@@ -40,8 +45,7 @@ impl Display for Report<'_> {
             Limit::Steps => "Too many resubmits",
             Limit::Stack => "Stack too deep",
         });
-        match (failure, odp::slow_path_reason(&self.translation.actions, self.trace.has_debug_slow))
-        {
+        match (failure, slow_path_reason(&self.translation.actions, self.trace.has_debug_slow)) {
             (Some(why), _) => writeln!(f, "Translation failed ({why}), packet is dropped."),
             (None, Some(why)) => {
                 writeln!(
@@ -60,7 +64,7 @@ fn flow_text(packet: &Metadata, names: &Names) -> String {
 }
 
 /// A table that ends the list that it is in continues the pipeline, and so is not indented.
-fn write_steps(f: &mut Formatter, steps: &[Step]) -> fmt::Result {
+fn write_steps(f: &mut Formatter, steps: &[Step], names: &Names) -> fmt::Result {
     // By depth, whether a step has been seen since the last shallower one, going backwards.
     let mut seen = Vec::new();
     let mut is_followed: Vec<_> = (steps.iter().rev())
@@ -70,19 +74,20 @@ fn write_steps(f: &mut Formatter, steps: &[Step]) -> fmt::Result {
         })
         .collect();
     let mut levels = vec![0];
-    for Step { depth, kind, text } in steps {
-        let is_heading = matches!(kind, Kind::Bridge | Kind::Table | Kind::Thaw);
+    for Step { depth, event } in steps {
+        let (style, text) = describe(event, names);
+        let is_heading = matches!(style, Style::Bridge | Style::Heading);
         let extra = usize::from(is_followed.pop().unwrap_or(false) || !is_heading);
         levels.truncate(depth + 1);
         let level = levels.last().copied().unwrap_or(0);
         levels.push(MAX_LEVEL.min(level + 2 * extra));
         let indent = " ".repeat(4 * (level + extra));
-        match kind {
-            Kind::Bridge => writeln!(f, "\n{indent}{text}\n{indent}{}", "-".repeat(text.len())),
-            Kind::Detail => writeln!(f, "{indent} -> {text}"),
-            Kind::Warning => writeln!(f, "{indent} >> {text}"),
-            Kind::Error => writeln!(f, "{indent} >>>> {text} <<<<"),
-            Kind::Table | Kind::Thaw | Kind::Bucket | Kind::Action => writeln!(f, "{indent}{text}"),
+        match style {
+            Style::Bridge => writeln!(f, "\n{indent}{text}\n{indent}{}", "-".repeat(text.len())),
+            Style::Detail => writeln!(f, "{indent} -> {text}"),
+            Style::Warning => writeln!(f, "{indent} >> {text}"),
+            Style::Error => writeln!(f, "{indent} >>>> {text} <<<<"),
+            Style::Heading | Style::Action => writeln!(f, "{indent}{text}"),
         }?;
     }
     Ok(())

@@ -1,6 +1,7 @@
 //! What a restart keeps, and what it must not.
 
 use std::fs::{self, File};
+use std::os::unix::fs::MetadataExt;
 use std::thread;
 use std::time::{Duration, SystemTime};
 
@@ -138,6 +139,31 @@ fn timeouts_go_on_from_where_they_were() {
         rules(&switch).lines().count()
     };
     assert_eq!([10, 10, 10, 10, 20, 15].map(left_after), [4, 3, 3, 2, 2, 1]);
+}
+
+/// With so many, the journal's thread looks for those that were used.
+#[test]
+fn many_rules_with_timeouts_cost_the_journal_only_when_they_are_used() {
+    let mut switch = Switch::dummy(2);
+    switch.appctl("time/stop");
+    let many: String = (0..5000).map(|n| format!("idle_timeout=50,reg0={n},actions=2\n")).collect();
+    fs::write(switch.path("rules"), many).unwrap();
+    switch.ofctl("--bundle replace-flows br0 rules");
+    // An open file keeps its number, so a rewritten journal would have another.
+    let (path, number) = (switch.path("journal/br0.journal"), |it: fs::Metadata| it.ino());
+    let first = File::open(&path).unwrap();
+    (0..30).for_each(|_| _ = switch.appctl("time/warp 1000"));
+    switch.appctl(&format!("netdev-dummy/receive p1 {PACKET}"));
+    switch.appctl("time/warp 2000");
+    switch.ofctl("add-flow br0 table=3,actions=drop");
+    assert_eq!(number(fs::metadata(&path).unwrap()), number(first.metadata().unwrap()));
+    restart(&mut switch);
+    switch.appctl("time/stop");
+    switch.appctl("time/warp 30000");
+    assert_eq!(
+        rules(&switch),
+        " idle_timeout=50, reg0=0 actions=output:2\n table=3, actions=drop\n"
+    );
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 use std::io::{self, Write};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use megaflow::Millis;
 use pipeline::group::Group;
@@ -20,8 +21,9 @@ pub enum Entry {
     Rule(Arc<Rule>),
     RuleGone(u64),
     RuleUsed(Arc<Rule>),
-    /// A `RuleUsed` for each of its rules with a timeout that has been used since then.
-    UsedSince(Arc<BridgeView>, Millis),
+    /// A `RuleUsed` for each of its rules with a timeout that has been used since then. The counter
+    /// grows by their number, which only the journal's thread finds out.
+    UsedSince(Arc<BridgeView>, Millis, Arc<AtomicUsize>),
     Group(Arc<Group>),
     /// All its rules and groups.
     Tables(Arc<BridgeView>),
@@ -98,11 +100,12 @@ impl<W: Write> Encoder<W> {
                 Entry::Rule(rule) => self.record(&Record::Rule(RuleRecord::of(rule))),
                 Entry::RuleGone(serial) => self.record(&Record::RuleGone { serial: *serial }),
                 Entry::RuleUsed(rule) => self.used(rule),
-                Entry::UsedSince(view, since) => {
+                Entry::UsedSince(view, since, written) => {
                     let mut used = Vec::new();
                     view.for_each_rule(|it| {
                         used.extend(it.was_refreshed_since(*since).then_some(it))
                     });
+                    written.fetch_add(used.len(), Relaxed);
                     used.into_iter().try_for_each(|rule| self.used(rule))
                 }
                 Entry::Group(group) => self.record(&Record::Group(GroupRecord::of(group))),

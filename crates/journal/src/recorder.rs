@@ -1,10 +1,15 @@
 //! One bridge's end of the journal: what it queues, and when its file should be written afresh.
 
 use std::rc::{Rc, Weak};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use flow::PortNo;
 use megaflow::{Clock, Millis};
 use openflow::PortConfig;
+use pipeline::rule::Rule;
+use pipeline::snapshot::BridgeView;
+use pipeline::tables::MANY;
 
 use crate::encode::Entry;
 use crate::port_memory::PortMemory;
@@ -30,6 +35,8 @@ pub struct Recorder {
     pub ports: PortMemory,
     /// About how many records a rewritten journal would not need.
     outdated: usize,
+    /// More of those, which the journal's thread has written for [`Entry::UsedSince`].
+    use_records: Arc<AtomicUsize>,
     checkpointed: Millis,
     rewritten: Millis,
 }
@@ -43,6 +50,7 @@ impl Recorder {
             owner: None,
             ports: PortMemory::default(),
             outdated: 0,
+            use_records: Arc::default(),
             checkpointed: 0,
             rewritten: 0,
         }
@@ -63,11 +71,21 @@ impl Recorder {
         }
     }
 
-    /// Notes the time. `used` gives the entries for the rules whose timeouts have been restarted
-    /// since the time that it is given.
-    pub fn checkpoint(&mut self, used: impl FnOnce(Millis) -> Vec<Entry>) {
+    /// Notes the time, and which of the `timed` rules of `view` have had their timeouts restarted since
+    /// the last checkpoint. Where those are many, and a fair share of all, the journal's thread looks
+    /// through the whole view instead.
+    pub fn checkpoint<'a>(
+        &mut self,
+        view: &Arc<BridgeView>,
+        timed: impl ExactSizeIterator<Item = &'a Arc<Rule>>,
+    ) {
         let since = std::mem::replace(&mut self.checkpointed, self.clock.now());
-        self.commit(used(since), 0, true);
+        let used = if timed.len() >= MANY.max(view.rule_count() / 16) {
+            vec![Entry::UsedSince(Arc::clone(view), since, Arc::clone(&self.use_records))]
+        } else {
+            timed.filter(|it| it.was_refreshed_since(since)).cloned().map(Entry::RuleUsed).collect()
+        };
+        self.commit(used, 0, true);
     }
 
     fn commit(&mut self, mut entries: Vec<Entry>, new_rules: usize, is_checkpoint: bool) {
@@ -75,7 +93,6 @@ impl Recorder {
         entries.push(Record::Commit { now: self.clock.now(), is_checkpoint }.into());
         let weight = |entry: &Entry| match entry {
             Entry::Group(group) => 1 + group.buckets.len(),
-            Entry::UsedSince(view, _) => view.rule_count(),
             _ => 1,
         };
         self.outdated += entries.iter().map(weight).sum::<usize>() - new_rules;
@@ -85,6 +102,7 @@ impl Recorder {
     /// Has the file written afresh from `image`, which says everything in about `size` records.
     pub fn rewrite(&mut self, image: Vec<Entry>, size: usize) {
         (self.outdated, self.rewritten) = (0, self.clock.now());
+        self.use_records.store(0, Relaxed);
         self.writer().inspect(|writer| writer.rewrite(&self.bridge, image, size));
     }
 
@@ -97,7 +115,7 @@ impl Recorder {
 
     /// Whether the file has grown far beyond the `present` records that it needs.
     pub fn is_bloated(&self, present: usize) -> bool {
-        self.outdated > present + SLACK
+        self.outdated + self.use_records.load(Relaxed) > present + SLACK
     }
 
     /// Whether the file lacks changes, because they could not be written.

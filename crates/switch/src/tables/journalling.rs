@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use journal::{Entry, Record, Restorable, SettingsRecord};
-use pipeline::tables::{MANY, MAX_RULES};
+use pipeline::tables::MAX_RULES;
 
 use super::state::TablesMut;
 use crate::reclaim::Large;
@@ -89,19 +89,10 @@ impl TablesMut<'_> {
     }
 
     /// Notes the time, and which rules' timeouts have been restarted since the last checkpoint.
-    /// Many rules are left for the journal's thread to look through.
     pub(crate) fn checkpoint(&mut self) {
-        let Some(index) = self.tables.index.as_ref().filter(|_| self.journal.is_on()) else {
-            return;
-        };
-        self.journal.checkpoint(|since| match index.timed() {
-            timed if timed.len() >= MANY => vec![Entry::UsedSince(self.view.shared.clone(), since)],
-            timed => timed
-                .filter(|it| it.was_refreshed_since(since))
-                .cloned()
-                .map(Entry::RuleUsed)
-                .collect(),
-        });
+        if let Some(index) = self.tables.index.as_ref().filter(|_| self.journal.is_on()) {
+            self.journal.checkpoint(self.view.shared, index.timed());
+        }
     }
 
     /// To be called every half second.

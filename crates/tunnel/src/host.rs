@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use crate::Mac;
 
 /// What Linux's tunnel devices route a packet by, but for the hash of its flow.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct RouteQuery {
     /// First, so that the queries for one endpoint sort together.
     pub remote: IpAddr,

@@ -4,10 +4,11 @@
 //! the kernel. Until a query is answered its packets go through the host's stack, which is right
 //! whatever the answer will be, so none has to wait.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::IpAddr;
 use std::task::Waker;
 
+use dashmap::DashMap;
 use megaflow::{Change, Millis};
 use parking_lot::Mutex;
 use tunnel::{RouteQuery, Routing};
@@ -40,9 +41,13 @@ struct Entry {
     is_queued: bool,
 }
 
+type Entries = DashMap<RouteQuery, Entry, ahash::RandomState>;
+
+/// What a miss needs only for a route that no packet has needed before.
 #[derive(Default)]
-struct Table {
-    entries: BTreeMap<RouteQuery, Entry>,
+struct Upkeep {
+    /// The keys of the entries, so that those of one endpoint can be found.
+    queries: BTreeSet<RouteQuery>,
     /// The queries to put to the kernel: the new ones, and those whose answers may be out of date.
     new: VecDeque<RouteQuery>,
     stale: VecDeque<RouteQuery>,
@@ -53,7 +58,9 @@ struct Table {
 
 #[derive(Default)]
 pub struct HostRoutes {
-    table: Mutex<Table>,
+    entries: Entries,
+    /// Held while entries are added or removed, and always locked before one.
+    upkeep: Mutex<Upkeep>,
     /// Woken when there is something to ask the host.
     waker: Option<Waker>,
 }
@@ -66,18 +73,28 @@ impl Entry {
     }
 }
 
-impl Table {
+impl Upkeep {
     /// Has the queries for one endpoint asked again, and says whether there are any.
-    fn refresh(&mut self, remote: IpAddr) -> bool {
-        let all = self.entries.range_mut(RouteQuery::to(remote)..);
-        let own = all.take_while(|(query, _)| query.remote == remote);
-        own.map(|(query, entry)| entry.enqueue(*query, &mut self.new)).count() > 0
+    fn refresh(&mut self, entries: &Entries, remote: IpAddr) -> bool {
+        let all = self.queries.range(RouteQuery::to(remote)..);
+        let own = all.take_while(|query| query.remote == remote);
+        let queue = |query| entries.get_mut(query).map(|mut it| it.enqueue(*query, &mut self.new));
+        own.filter_map(queue).count() > 0
+    }
+
+    fn retain(
+        &mut self,
+        entries: &Entries,
+        mut keeps: impl FnMut(&RouteQuery, &mut Entry) -> bool,
+    ) {
+        self.queries
+            .retain(|query| entries.remove_if_mut(query, |_, it| !keeps(query, it)).is_none());
     }
 }
 
 impl HostRoutes {
     pub fn new(waker: Waker) -> Self {
-        Self { table: Mutex::default(), waker: Some(waker) }
+        Self { waker: Some(waker), ..Self::default() }
     }
 
     fn wake(&self) {
@@ -87,11 +104,16 @@ impl HostRoutes {
     /// None until the host has answered, or if the table is full. The result holds until
     /// [`Topic::HostRoute`] changes.
     pub fn get(&self, query: RouteQuery) -> Option<Path> {
-        let Table { entries, new, .. } = &mut *self.table.lock();
-        if entries.len() >= MAX_ROUTES && !entries.contains_key(&query) {
+        if let Some(mut entry) = self.entries.get_mut(&query).filter(|it| it.is_needed) {
+            entry.is_recent = true;
+            return entry.path;
+        }
+        let Upkeep { queries, new, .. } = &mut *self.upkeep.lock();
+        if queries.len() >= MAX_ROUTES && !queries.contains(&query) {
             return None;
         }
-        let entry = entries.entry(query).or_default();
+        queries.insert(query);
+        let entry = &mut *self.entries.entry(query).or_default();
         entry.is_recent = true;
         if !std::mem::replace(&mut entry.is_needed, true) {
             // An answer from ahead of time lacks the MTU, and a route may have been added just now.
@@ -104,8 +126,9 @@ impl HostRoutes {
 
     /// Has the route looked up now, and kept until it is [unpinned](Self::unpin).
     pub fn pin(&self, query: RouteQuery) {
-        let Table { entries, new, .. } = &mut *self.table.lock();
-        let entry = entries.entry(query).or_default();
+        let Upkeep { queries, new, .. } = &mut *self.upkeep.lock();
+        queries.insert(query);
+        let entry = &mut *self.entries.entry(query).or_default();
         entry.pins += 1;
         if entry.path.is_none() {
             entry.enqueue(query, new);
@@ -114,35 +137,37 @@ impl HostRoutes {
     }
 
     pub fn unpin(&self, query: RouteQuery) {
-        self.table.lock().entries.entry(query).and_modify(|entry| entry.pins -= 1);
+        self.entries.entry(query).and_modify(|entry| entry.pins -= 1);
     }
 
     /// Has every route looked up again.
     pub fn refresh_all(&self) {
-        let Table { entries, stale, .. } = &mut *self.table.lock();
-        entries.iter_mut().for_each(|(query, entry)| entry.enqueue(*query, stale));
+        let Upkeep { queries, stale, .. } = &mut *self.upkeep.lock();
+        for query in &*queries {
+            self.entries.entry(*query).and_modify(|entry| entry.enqueue(*query, stale));
+        }
         self.wake();
     }
 
     /// Forgets all that no tunnel port has pinned. No megaflow may be using it.
     pub fn clear(&self) {
-        let table = &mut *self.table.lock();
-        table.entries.retain(|_, entry| entry.pins > 0);
-        table.reports.clear();
+        let upkeep = &mut *self.upkeep.lock();
+        upkeep.retain(&self.entries, |_, entry| entry.pins > 0);
+        upkeep.reports.clear();
     }
 
     pub fn unanswered(&self) -> usize {
-        self.table.lock().new.len()
+        self.upkeep.lock().new.len()
     }
 
     /// Takes queries to ask, each with whether a packet has needed it.
     pub fn take_queries(&self, most: usize) -> Vec<(RouteQuery, bool)> {
-        let Table { entries, new, stale, .. } = &mut *self.table.lock();
+        let Upkeep { new, stale, .. } = &mut *self.upkeep.lock();
         // Neither kind may starve the other.
         let fresh = new.len().min(most - stale.len().min(most / 2));
         let queries = new.drain(..fresh).chain(stale.drain(..stale.len().min(most - fresh)));
         let take = |query| {
-            let entry: &mut Entry = entries.get_mut(&query)?;
+            let mut entry = self.entries.get_mut(&query)?;
             entry.is_queued = false;
             Some((query, entry.is_needed))
         };
@@ -155,20 +180,21 @@ impl HostRoutes {
 
     /// Stores what the host has said, or None if it could not be asked.
     pub fn answer(&self, query: RouteQuery, mut path: Option<Path>) -> Option<Change> {
-        let Table { entries, reports, .. } = &mut *self.table.lock();
+        let reports = &self.upkeep.lock().reports;
         if let Some((path, (reported, _))) = path.as_mut().zip(reports.get(&query.remote)) {
             path.mtu = Some(path.mtu.map_or(*reported, |known| known.min(*reported)));
         }
-        let old = std::mem::replace(&mut entries.get_mut(&query)?.path, path);
+        let old = std::mem::replace(&mut self.entries.get_mut(&query)?.path, path);
         (old != path).then(|| Topic::HostRoute(query.remote).change())
     }
 
     /// Takes a router's word for the MTU of the path to an endpoint that is in use.
     pub fn report_mtu(&self, remote: IpAddr, mtu: u16, now: Millis) {
-        let table = &mut *self.table.lock();
-        if table.reports.get(&remote).is_none_or(|(known, _)| mtu < *known) && table.refresh(remote)
+        let upkeep = &mut *self.upkeep.lock();
+        if upkeep.reports.get(&remote).is_none_or(|(known, _)| mtu < *known)
+            && upkeep.refresh(&self.entries, remote)
         {
-            table.reports.insert(remote, (mtu, now + REPORT_LIFETIME));
+            upkeep.reports.insert(remote, (mtu, now + REPORT_LIFETIME));
             self.wake();
         }
     }
@@ -176,19 +202,19 @@ impl HostRoutes {
     /// Forgets old reports and idle routes. The megaflows of the other routes must go, so that
     /// those in use are marked again before the next sweep.
     pub fn age(&self, now: Millis) -> Vec<Change> {
-        let table = &mut *self.table.lock();
-        let ended = Vec::from_iter(table.reports.extract_if(.., |_, (_, end)| *end <= now));
+        let upkeep = &mut *self.upkeep.lock();
+        let ended = Vec::from_iter(upkeep.reports.extract_if(.., |_, (_, end)| *end <= now));
         for (remote, _) in ended {
-            table.refresh(remote);
+            upkeep.refresh(&self.entries, remote);
             self.wake();
         }
-        if now < table.swept_at + SWEEP_INTERVAL {
+        if now < upkeep.swept_at + SWEEP_INTERVAL {
             return Vec::new();
         }
-        table.swept_at = now;
+        upkeep.swept_at = now;
         let mut changes = Vec::new();
-        if table.entries.values().filter(|entry| entry.pins == 0).count() > SWEEP_ABOVE {
-            table.entries.retain(|query, entry| {
+        if self.entries.iter().filter(|entry| entry.pins == 0).count() > SWEEP_ABOVE {
+            upkeep.retain(&self.entries, |query, entry| {
                 changes.extend((entry.pins == 0).then(|| Topic::HostRoute(query.remote).change()));
                 entry.pins > 0 || std::mem::take(&mut entry.is_recent)
             });

@@ -12,6 +12,11 @@
 //! | `controller` | Connects or listens, again and again |
 //! | `agent` | The daemon's handle on all of it |
 #![forbid(unsafe_code)]
+// This crate reads bytes from outside, so no cast may lose part of a value unnoticed.
+#![cfg_attr(
+    not(test),
+    deny(clippy::cast_possible_truncation, clippy::cast_possible_wrap, clippy::cast_sign_loss)
+)]
 
 mod agent;
 mod bundles;

@@ -5,6 +5,7 @@ use std::ops::{BitAnd, BitOr, BitOrAssign, BitXor, Not, Range};
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
+use crate::narrow::Narrow;
 use crate::packet_type::PacketType;
 use crate::port::PortNo;
 use crate::slot;
@@ -90,10 +91,10 @@ impl Key {
     pub fn set(&mut self, slot: Slot, value: impl Into<u128>) {
         let (value, bytes) = (value.into(), self.bytes_mut(slot));
         match bytes.len() {
-            1 => bytes[0] = value as u8,
-            2 => bytes.copy_from_slice(&(value as u16).to_be_bytes()),
-            4 => bytes.copy_from_slice(&(value as u32).to_be_bytes()),
-            6 => bytes.copy_from_slice(&(value as u64).to_be_bytes()[2..]),
+            1 => bytes[0] = value.low::<u8>(),
+            2 => bytes.copy_from_slice(&value.low::<u16>().to_be_bytes()),
+            4 => bytes.copy_from_slice(&value.low::<u32>().to_be_bytes()),
+            6 => bytes.copy_from_slice(&value.low::<u64>().to_be_bytes()[2..]),
             len => bytes.copy_from_slice(&value.to_be_bytes()[16 - len..]),
         }
     }
@@ -148,12 +149,12 @@ impl Key {
     /// The Ethernet type of a frame, or the one that stands for a bare packet's type.
     #[inline]
     pub fn network_type(&self) -> u16 {
-        self.packet_type().eth_type().unwrap_or(self.get(slot::ETH_TYPE) as u16)
+        self.packet_type().eth_type().unwrap_or(self.get(slot::ETH_TYPE).low::<u16>())
     }
 
     #[inline]
     pub fn packet_type(&self) -> PacketType {
-        PacketType(self.get(slot::PACKET_TYPE) as u32)
+        PacketType(self.get(slot::PACKET_TYPE).low::<u32>())
     }
 
     #[inline]

@@ -2,6 +2,7 @@
 //!
 //! The crates that read bytes from outside forbid lossy `as` casts. Where such a value may be too
 //! large they use `try_from` and report an error; for everything else they use these.
+#![expect(clippy::cast_possible_truncation, clippy::cast_possible_wrap, clippy::cast_sign_loss)]
 
 pub trait Narrow: Copy {
     /// The low bits, on purpose: one field of a wider word, part of a hash, a counter that wraps.

@@ -3,6 +3,7 @@
 use crate::field::{Field, Prerequisite, ip_proto};
 use crate::key::Key;
 use crate::matching::{Match, PackedMatch};
+use crate::narrow::Narrow;
 use crate::packet_type::PacketType;
 use crate::slot::*;
 
@@ -54,8 +55,8 @@ const NSH: [Slot; 6] = [NSH_FLAGS, NSH_TTL, NSH_MD_TYPE, NSH_NEXT, NSH_PATH, NSH
 
 fn has_ports(key: &Key) -> bool {
     let carries_ports =
-        matches!(key.get(NW_PROTO) as u8, ip_proto::TCP | ip_proto::UDP | ip_proto::SCTP);
-    key.get(NW_FRAG) as u8 & FRAG_LATER == 0
+        matches!(key.get(NW_PROTO).low::<u8>(), ip_proto::TCP | ip_proto::UDP | ip_proto::SCTP);
+    key.get(NW_FRAG).low::<u8>() & FRAG_LATER == 0
         && (carries_ports && Prerequisite::Ip.holds(key)
             || Prerequisite::Icmpv4.holds(key)
             || Prerequisite::Icmpv6.holds(key))

@@ -33,7 +33,7 @@ impl PacketType {
     }
 
     pub const fn kind(self) -> u16 {
-        self.0 as u16
+        (self.0 & 0xffff) as u16
     }
 
     #[inline]

@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::narrow::Narrow;
+
 /// A port in OpenFlow 1.0's numbering. The reserved ports of later versions map onto it.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
@@ -42,7 +44,7 @@ impl PortNo {
     /// Converts from the numbering of OpenFlow 1.1 and later, if the port is in range.
     pub fn from_wide(number: u32) -> Option<Self> {
         let max = u32::from(Self::MAX.0);
-        (number < max || number >= max + WIDE_OFFSET).then_some(Self(number as u16))
+        (number < max || number >= max + WIDE_OFFSET).then_some(Self(number.low::<u16>()))
     }
 
     /// The number in OpenFlow 1.1 and later.

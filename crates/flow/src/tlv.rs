@@ -7,6 +7,7 @@ use std::fmt;
 
 use crate::field::low_bits;
 use crate::matching::Term;
+use crate::narrow::Narrow;
 use crate::text::{HexBytes, parse_integer};
 
 /// How many `tun_metadata` fields there are.
@@ -213,7 +214,7 @@ impl Tlvs {
         self.iter().flat_map(|tlv| {
             let words = (0..16).map(|word| {
                 let [value, mask] = [&tlv.value, &tlv.mask].map(|bits| bits.get(64 * word, 64));
-                Term { value: value as u64, mask: mask as u64 }
+                Term { value: value.low::<u64>(), mask: mask.low::<u64>() }
             });
             [Term { value: tlv.index.into(), mask: 0 }].into_iter().chain(words)
         })
@@ -221,7 +222,8 @@ impl Tlvs {
 
     pub(crate) fn unpack(terms: &[Term]) -> Self {
         let unpack = |[first, words @ ..]: &[Term; 17]| {
-            let mut tlv = Tlv { index: first.value as u8, value: Wide::ZERO, mask: Wide::ZERO };
+            let mut tlv =
+                Tlv { index: first.value.narrow::<u8>(), value: Wide::ZERO, mask: Wide::ZERO };
             for (word, term) in (0..).zip(words).filter(|(_, term)| term.mask != 0) {
                 tlv.value.set(64 * word, 64, term.value.into());
                 tlv.mask.set(64 * word, 64, term.mask.into());

@@ -6,6 +6,8 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
+use flow::Narrow;
+
 pub const EXTENSION: &str = "journal";
 const MAGIC: &[u8; 8] = b"TURNOUTJ";
 pub const VERSION: u32 = 2;
@@ -31,7 +33,7 @@ pub fn version(file: &[u8]) -> Option<u32> {
 /// Fills in the header that `frame` has room for.
 pub fn seal(frame: &mut [u8]) {
     let (header, contents) = frame.split_at_mut(FRAME_HEADER);
-    let len = contents.len() as u32;
+    let len = contents.len().narrow::<u32>();
     let words = [len, crc32c::crc32c(&len.to_le_bytes()), crc32c::crc32c(contents)];
     header.copy_from_slice(words.map(u32::to_le_bytes).as_flattened());
 }
@@ -43,7 +45,7 @@ pub fn read(path: &Path) -> io::Result<Vec<u8>> {
     if !facts.is_file() || facts.len() > MAX_FILE {
         return Err(io::Error::other("it is not a file of at most 8 GiB"));
     }
-    let (file, mut bytes) = (File::open(path)?, vec![0; facts.len() as usize]);
+    let (file, mut bytes) = (File::open(path)?, vec![0; facts.len().narrow()]);
     if file.read_exact_at(&mut bytes, 0).is_err() {
         for (offset, page) in (0..).step_by(PAGE).zip(bytes.chunks_mut(PAGE)) {
             file.read_exact_at(page, offset).unwrap_or_else(|_| page.fill(0xff));

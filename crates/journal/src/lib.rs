@@ -4,6 +4,11 @@
 //! thread of the journal's own turns them into records and writes them. `docs/journal.md` describes
 //! the files.
 #![forbid(unsafe_code)]
+// This crate reads bytes from outside, so no cast may lose part of a value unnoticed.
+#![cfg_attr(
+    not(test),
+    deny(clippy::cast_possible_truncation, clippy::cast_possible_wrap, clippy::cast_sign_loss)
+)]
 
 mod actions;
 mod compaction;

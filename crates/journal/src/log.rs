@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::SystemTime;
 
+use flow::Narrow;
 use megaflow::Clock;
 use nix::fcntl::{FallocateFlags, fallocate};
 use runtime::disk::Syncer;
@@ -94,7 +95,7 @@ impl Log {
     pub fn catch_up(&mut self, old: &Self, start: u64) -> io::Result<()> {
         let mut buffer = vec![0; 256 << 10];
         for offset in (start..old.len).step_by(buffer.len()) {
-            let len = buffer.len().min((old.len - offset) as usize);
+            let len = buffer.len().min((old.len - offset).saturate());
             old.file.read_exact_at(&mut buffer[..len], offset)?;
             self.write_all(&buffer[..len])?;
         }
@@ -127,9 +128,9 @@ impl Log {
             (self.len, self.reserved) = (before, 0);
         }
         if self.len > 0 && self.len + RESERVE / 2 > self.reserved {
-            let (keep_size, start) = (FallocateFlags::FALLOC_FL_KEEP_SIZE, self.len as i64);
+            let (keep_size, start) = (FallocateFlags::FALLOC_FL_KEEP_SIZE, self.len.cast_signed());
             // Without the room, or on a file system that cannot keep any, writes just fail sooner.
-            _ = fallocate(&self.file, keep_size, start, RESERVE as i64);
+            _ = fallocate(&self.file, keep_size, start, RESERVE.cast_signed());
             self.reserved = self.len + RESERVE;
         }
         result

@@ -7,6 +7,7 @@
 use std::sync::{Arc, LazyLock};
 use std::time::SystemTime;
 
+use flow::Narrow;
 use flow::{Action, Field, Key, Match, PackedMatch, PortNo, Tlv, Wide};
 use megaflow::Millis;
 use openflow::{Band, Bucket, FlowFlags, GroupDesc, MeterConfig, MeterFlags, Selection};
@@ -20,7 +21,7 @@ use crate::actions;
 pub type WallTime = u64;
 
 pub(crate) fn wall_time(time: SystemTime) -> WallTime {
-    time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_millis() as u64
+    time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_millis().saturate()
 }
 
 #[derive(Debug, Serialize, Deserialize)]

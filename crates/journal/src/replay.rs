@@ -6,6 +6,8 @@
 
 use std::ops::Range;
 
+use flow::Narrow;
+
 use crate::file::{self, PAGE, Piece, Pieces, VERSION};
 use crate::records::Record;
 
@@ -41,7 +43,7 @@ fn check_version(bytes: &[u8]) -> Result<(), String> {
 /// How much of the file is known to have been on the disk.
 fn synced_len(pieces: Pieces) -> usize {
     let marks = pieces.filter_map(|piece| match first_record(&piece)? {
-        Record::Synced { unsynced } => piece.place.start.checked_sub(unsynced as usize),
+        Record::Synced { unsynced } => piece.place.start.checked_sub(unsynced.saturate()),
         _ => None,
     });
     marks.max().unwrap_or(0)

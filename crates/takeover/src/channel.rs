@@ -102,11 +102,11 @@ impl Channel {
     }
 
     pub fn send(&self, step: Step, state: &SavedState, idle: Idle) -> io::Result<()> {
+        let word = |len: usize| u32::try_from(len).map_err(|_| ErrorKind::FileTooLarge);
         // Small sections share a write, which wakes the other side once.
-        let mut bytes = words(&[step as u32, state.0.len() as u32]);
+        let mut bytes = words(&[step as u32, word(state.0.len())?]);
         for (name, Section { data, fds }) in &state.0 {
-            let len = u32::try_from(data.len()).map_err(|_| ErrorKind::FileTooLarge)?;
-            bytes.extend(words(&[name.len() as u32, len, fds.len() as u32]));
+            bytes.extend(words(&[word(name.len())?, word(data.len())?, word(fds.len())?]));
             bytes.extend_from_slice(name.as_bytes());
             if data.len() < PIECE {
                 bytes.extend_from_slice(data);

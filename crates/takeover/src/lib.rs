@@ -3,6 +3,11 @@
 //! Everything travels over a [`Channel`], as the named sections of a [`SavedState`]. Each crate
 //! saves and restores its own sections, in a module called `upgrade`. Code that opens a socket or
 //! a device is given the daemon's [`Descriptors`], which hold the inherited ones.
+// This crate reads bytes from outside, so no cast may lose part of a value unnoticed.
+#![cfg_attr(
+    not(test),
+    deny(clippy::cast_possible_truncation, clippy::cast_possible_wrap, clippy::cast_sign_loss)
+)]
 
 mod channel;
 mod descriptors;

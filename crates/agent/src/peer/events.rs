@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use flow::Narrow;
 use flow::{PacketInReason, PortNo, slot};
 use openflow::*;
 use switch::{Event, Miss, PacketInEvent, RuleEvents};
@@ -69,7 +70,7 @@ impl Peer {
         message.packet.truncate(
             MAX_PACKET.saturating_sub(message.userdata.len() + message.continuation.len()),
         );
-        let port = PortNo(message.metadata.get(slot::IN_PORT) as u16);
+        let port = PortNo(message.metadata.get(slot::IN_PORT).low::<u16>());
         let message = Message::PacketIn(Box::new(message));
         let Some(limit) = self.origin.rate_limit.get() else {
             self.packet_ins.update(|count| count + 1);

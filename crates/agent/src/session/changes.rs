@@ -1,5 +1,6 @@
 //! The requests that change the bridge, alone or in bundles.
 
+use flow::Narrow;
 use flow::{Key, PortNo, slot};
 use openflow::*;
 use switch::Refusal;
@@ -16,7 +17,7 @@ fn validate(change: &mut Change) -> Result<()> {
         }
         Change::PacketOut(request) if request.buffer_id == NO_BUFFER => {
             let mut key = Key::ZERO;
-            let kind = request.metadata.get(slot::PACKET_TYPE) as u32;
+            let kind = request.metadata.get(slot::PACKET_TYPE).low::<u32>();
             if !packet::extract(
                 &packet::framed(&request.packet, flow::PacketType(kind)),
                 0,

@@ -7,6 +7,7 @@ use switch::{Bridge, MAX_BANDS, MAX_METERS, Switch, TABLES};
 use super::Session;
 
 /// Open vSwitch keeps the last table to itself, so controllers expect one fewer than there are.
+#[expect(clippy::cast_possible_truncation, reason = "there are 255 tables")]
 const ADVERTISED_TABLES: u8 = (TABLES - 1) as u8;
 /// As many of the largest port descriptions as fit in a features reply.
 const MAX_FEATURES_PORTS: usize = (MAX_MESSAGE - 32) / 48;

@@ -1,6 +1,7 @@
 //! The arguments from which an action's parser, printer and codec follow.
 
 use crate::field::{Field, Subfield};
+use crate::narrow::Narrow;
 use crate::packet_type::PacketType;
 use crate::port::PortNo;
 
@@ -111,16 +112,16 @@ macro_rules! words {
 }
 
 words! {
-    u8: |it| it.into(), |word| word as u8;
-    u16: |it| it.into(), |word| word as u16;
-    u32: |it| it.into(), |word| word as u32;
+    u8: |it| it.into(), |word| word.low::<u8>();
+    u16: |it| it.into(), |word| word.low::<u16>();
+    u32: |it| it.into(), |word| word.low::<u32>();
     u64: |it| it, |word| word;
-    PortNo: |it| it.0.into(), |word| Self(word as u16);
-    PacketType: |it| it.0.into(), |word| Self(word as u32);
+    PortNo: |it| it.0.into(), |word| Self(word.low::<u16>());
+    PacketType: |it| it.0.into(), |word| Self(word.low::<u32>());
     Subfield: |it| (it.field as u64) << 32 | u64::from(it.offset) << 16 | u64::from(it.width),
         |word| Self {
             field: Field::ALL[(word >> 32) as usize],
-            offset: (word >> 16) as u16,
-            width: word as u16,
+            offset: (word >> 16).low::<u16>(),
+            width: word.low::<u16>(),
         };
 }

@@ -1,6 +1,7 @@
 //! `set_field` and `load`.
 
 use crate::field::{Field, SlotBits, Subfield};
+use crate::narrow::Narrow;
 
 /// A write to some bits of a field: `set_field` or `load`.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -20,7 +21,7 @@ impl SetField {
         let mask = mask & field.exact_mask();
         let value = value & mask;
         Self(match u64::try_from(mask) {
-            Ok(mask) => Write::Narrow { field, load, value: value as u64, mask },
+            Ok(mask) => Write::Narrow { field, load, value: value.low::<u64>(), mask },
             Err(_) => Write::Wide { field, load, value_and_mask: Box::new((value, mask)) },
         })
     }
@@ -68,7 +69,7 @@ impl SetField {
             let offset = (left != 0).then(|| left.trailing_zeros())?;
             let run = Subfield::new(field, offset, (left >> offset).trailing_ones().min(64))?;
             left &= !run.mask();
-            Some((run, ((value & run.mask()) >> offset) as u64))
+            Some((run, ((value & run.mask()) >> offset).low::<u64>()))
         })
     }
 }

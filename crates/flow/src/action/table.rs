@@ -30,6 +30,7 @@ use crate::field::Field::{
 };
 use crate::field::Subfield;
 use crate::field::eth_type::{MPLS, MPLS_MULTICAST, PBB, QINQ, VLAN};
+use crate::narrow::Narrow;
 use crate::packet_type::PacketType;
 use crate::port::PortNo;
 use crate::text::action_parse::*;
@@ -40,9 +41,9 @@ use crate::tlv::Tlv;
 const VID: Argument = decimal(2).only(|vid| vid <= 0xfff, "not a valid VLAN VID");
 const PCP: Argument = decimal(1).only(|pcp| pcp <= 7, "not a valid VLAN PCP");
 const TPID: Argument =
-    ETH_TYPE.only(|it| matches!(it as u16, VLAN | QINQ), "not a valid VLAN ethertype");
+    ETH_TYPE.only(|it| matches!(it.low::<u16>(), VLAN | QINQ), "not a valid VLAN ethertype");
 const LABELLED: Argument =
-    ETH_TYPE.only(|it| matches!(it as u16, MPLS | MPLS_MULTICAST), "not an MPLS ethertype");
+    ETH_TYPE.only(|it| matches!(it.low::<u16>(), MPLS | MPLS_MULTICAST), "not an MPLS ethertype");
 const PACKET_TYPE: Argument =
     hex(4).only(|it| it >> 16 <= PacketType::LAST_NAMESPACE.into(), "unknown namespace");
 

@@ -9,6 +9,7 @@ pub use table::Field;
 
 use crate::key::Key;
 use crate::matching::Match;
+use crate::narrow::Narrow;
 use crate::port::PortNo;
 use crate::slot::{self, Slot, VLAN_PRESENT};
 use crate::tlv::TLV_FIELDS;
@@ -82,8 +83,8 @@ impl SlotBits {
     fn store(self, key: &mut Key) {
         let (word, shift) = window(self.slot);
         let merged = load(key, word) & !(self.mask << shift) | self.value << shift;
-        key.words[word] = ((merged >> 64) as u64).to_be();
-        key.words[word + 1] = (merged as u64).to_be();
+        key.words[word] = (merged >> 64).low::<u64>().to_be();
+        key.words[word + 1] = merged.low::<u64>().to_be();
     }
 }
 
@@ -124,7 +125,7 @@ impl Field {
     /// The mask of an exact match or a whole write: every bit of the value on the wire.
     #[inline]
     pub fn exact_mask(self) -> u128 {
-        low_bits(8 * self.info().bytes.min(16) as u32)
+        low_bits(8 * self.info().bytes.min(16).narrow::<u32>())
     }
 
     /// The number of a `tun_metadata` field. Those are in [`Tlvs`](crate::Tlvs): a key holds no
@@ -147,7 +148,7 @@ impl Field {
     #[inline]
     pub fn get(self, key: &Key) -> u128 {
         let value = self.stored_bits(key);
-        if self.is_wide_port() { PortNo(value as u16).wide().into() } else { value }
+        if self.is_wide_port() { PortNo(value.low::<u16>()).wide().into() } else { value }
     }
 
     /// The part of `mask`, a mask over a key, that covers this field.
@@ -280,11 +281,11 @@ impl Subfield {
     /// The run of `width` bits from `offset`, if it lies within `field`.
     pub fn new(field: Field, offset: u32, width: u32) -> Option<Self> {
         let fits = width > 0 && offset.saturating_add(width) <= field.info().bits;
-        fits.then_some(Self { field, offset: offset as u16, width: width as u16 })
+        fits.then(|| Self { field, offset: offset.narrow::<u16>(), width: width.narrow::<u16>() })
     }
 
     pub fn whole(field: Field) -> Self {
-        Self { field, offset: 0, width: field.info().bits as u16 }
+        Self { field, offset: 0, width: field.info().bits.narrow() }
     }
 
     /// The run as a mask over its field.

@@ -1,6 +1,7 @@
 //! What a packet must be for a field to exist in it.
 
 use crate::key::Key;
+use crate::narrow::Narrow;
 use crate::packet_type::PacketType;
 use crate::slot;
 
@@ -82,7 +83,7 @@ impl Prerequisite {
         let eth_type = key.network_type();
         let is_ip = matches!(eth_type, eth_type::IPV4 | eth_type::IPV6);
         let carries = |proto: u8| key.get(slot::NW_PROTO) == proto.into();
-        let has_ports = || is_ip && key.get(slot::NW_FRAG) as u8 & slot::FRAG_LATER == 0;
+        let has_ports = || is_ip && key.get(slot::NW_FRAG).low::<u8>() & slot::FRAG_LATER == 0;
         let is_nd = |icmp_type| {
             Self::Icmpv6.holds(key)
                 && key.get(slot::TP_SRC) == icmp_type
@@ -91,7 +92,7 @@ impl Prerequisite {
         match self {
             Self::None => true,
             Self::Ethernet => key.packet_type() == PacketType::ETHERNET,
-            Self::Vlan => key.get(slot::VLAN_TCI) as u16 & slot::VLAN_PRESENT != 0,
+            Self::Vlan => key.get(slot::VLAN_TCI).low::<u16>() & slot::VLAN_PRESENT != 0,
             Self::Mpls => matches!(eth_type, eth_type::MPLS | eth_type::MPLS_MULTICAST),
             Self::Arp => matches!(eth_type, eth_type::ARP | eth_type::RARP),
             Self::Ipv4 => eth_type == eth_type::IPV4,
@@ -108,7 +109,7 @@ impl Prerequisite {
             Self::Nsh => eth_type == eth_type::NSH,
             Self::Pbb => eth_type == eth_type::PBB,
             Self::Connection => {
-                let state = key.get(slot::CT_STATE) as u8;
+                let state = key.get(slot::CT_STATE).low::<u8>();
                 state != 0 && state & ct_state::INVALID == 0
             }
         }

@@ -9,6 +9,7 @@ use crate::action::{
     check_places,
 };
 use crate::field::{Field, Subfield};
+use crate::narrow::Narrow;
 use crate::parse_error;
 use crate::port::PortNo;
 use crate::tlv::{Tlv, Wide};
@@ -136,7 +137,7 @@ pub(crate) fn parse_clause(text: &str) -> Result<Clause> {
         Some(&[_, _, 65..=u32::MAX]) => "conjunction must have at most 64 clauses",
         Some(&[_, 0, _]) => "clause index must be positive",
         Some(&[id, index, count]) if index <= count => {
-            return Ok(Clause { id, index: index as u8 - 1, count: count as u8 });
+            return Ok(Clause { id, index: index.narrow::<u8>() - 1, count: count.narrow::<u8>() });
         }
         Some(&[_, _, _]) => "clause index must be less than or equal to number of clauses",
         _ => "\"conjunction\" syntax is \"conjunction(id,i/n)\"",
@@ -261,7 +262,7 @@ pub(crate) fn parse_load(Input { text, .. }: Input) -> Result<Action> {
     let Subfield { field, offset, width } = target;
     if !value.fits(width) {
         let (mask, names) = (field.exact_mask(), Names::NONE);
-        let shown = match value.fits(8 * field.info().bytes.min(16) as u16) {
+        let shown = match value.fits(8 * field.info().bytes.min(16).narrow::<u16>()) {
             true => ValueText { field, value: value.get(0, 128), mask, names }.to_string(),
             false => value.to_string(),
         };

@@ -10,6 +10,7 @@ use super::{
 };
 use crate::action::{Action, Argument, Form, Kind, Word, Words};
 use crate::field::Subfield;
+use crate::narrow::Narrow;
 use crate::parse_error;
 use crate::port::PortNo;
 
@@ -94,7 +95,7 @@ impl Argument {
         let name = self.label.unwrap_or(name);
         let word = match (self.kind, self.bytes) {
             (Kind::Like(field), _) => match parse_value(field, text, names)? {
-                (value, mask) if mask == field.exact_mask() => value as u64,
+                (value, mask) if mask == field.exact_mask() => value.narrow::<u64>(),
                 _ => return Err(parse_error!("{text}: {name} takes no mask")),
             },
             (Kind::Bits, _) => match text.split_once(']') {
@@ -129,7 +130,7 @@ impl Argument {
             Kind::Hex => Hex(word).fmt(f),
             Kind::EthType => write!(f, "{word:#06x}"),
             Kind::Port => names.port(PortNo::from_word(word)).fmt(f),
-            Kind::Table => names.table(word as u8).fmt(f),
+            Kind::Table => names.table(word.low::<u8>()).fmt(f),
             Kind::Bits => Subfield::from_word(word).fmt(f),
             Kind::Like(field) => {
                 ValueText { field, value: word.into(), mask: field.exact_mask(), names }.fmt(f)

@@ -8,6 +8,7 @@ use super::{Hex, Names, ValueText};
 use crate::field::{Field, Prerequisite};
 use crate::key::Key;
 use crate::matching::Match;
+use crate::narrow::Narrow;
 use crate::slot::{self, VLAN_PRESENT};
 use crate::tlv::Wide;
 
@@ -48,7 +49,7 @@ impl Terms<'_, '_> {
         }
         self.fields(&[DpHash, ConjId, SkbPriority, ActsetOutput])?;
         self.connection()?;
-        match self.get(Field::PacketType).map(|(kind, _)| crate::PacketType(kind as u32)) {
+        match self.get(Field::PacketType).map(|(kind, _)| crate::PacketType(kind.low::<u32>())) {
             Some(kind) if kind.0 != 0 => self.term(format_args!("packet_type={kind}"))?,
             _ if says_ethernet => self.term("eth")?,
             _ => {}
@@ -129,8 +130,8 @@ impl Terms<'_, '_> {
     }
 
     fn protocol(&self) -> Option<(&'static str, u16, Option<u8>)> {
-        let eth_type = self.get(Field::EthType)?.0 as u16;
-        let proto = self.get(Field::NwProto).map(|(proto, _)| proto as u8);
+        let eth_type = self.get(Field::EthType)?.0.low::<u16>();
+        let proto = self.get(Field::NwProto).map(|(proto, _)| proto.low::<u8>());
         PROTOCOLS
             .iter()
             .copied()
@@ -138,7 +139,8 @@ impl Terms<'_, '_> {
     }
 
     fn vlan(&mut self, tag: slot::Slot, suffix: &str) -> fmt::Result {
-        let (tci, mask) = (self.matching.value.get(tag) as u16, self.matching.mask.get(tag) as u16);
+        let (tci, mask) =
+            (self.matching.value.get(tag).low::<u16>(), self.matching.mask.get(tag).low::<u16>());
         if tci & VLAN_PRESENT != 0 && matches!(mask, 0x1fff | 0xf000 | 0xffff) {
             if mask & 0x0fff != 0 {
                 self.term(format_args!("dl_vlan{suffix}={}", tci & 0x0fff))?;

@@ -1,6 +1,7 @@
 //! Splitting text into `key=value` pairs, and reading numbers.
 
 use super::Result;
+use crate::narrow::Narrow;
 use crate::parse_error;
 
 fn is_separator(c: char) -> bool {
@@ -71,7 +72,7 @@ pub fn parse_number<T: TryFrom<u128>>(text: &str, what: &str) -> Result<T> {
 /// Reads pairs of hexadecimal digits, which white space and dots may separate.
 pub fn parse_hex_bytes(text: &str) -> Option<Vec<u8>> {
     let words = text.split(|c: char| c == '.' || c.is_ascii_whitespace());
-    let digit = |byte: u8| char::from(byte).to_digit(16).map(|digit| digit as u8);
+    let digit = |byte: u8| char::from(byte).to_digit(16).map(|digit| digit.narrow::<u8>());
     words
         .flat_map(|word| word.as_bytes().chunks(2))
         .map(|pair| Some(digit(pair[0])? << 4 | digit(*pair.get(1)?)?))

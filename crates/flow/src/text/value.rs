@@ -5,6 +5,7 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 
 use super::{Names, Result, parse_integer};
 use crate::field::{Field, Format, Subfield, low_bits};
+use crate::narrow::Narrow;
 use crate::packet_type::PacketType;
 use crate::parse_error;
 use crate::port::PortNo;
@@ -99,7 +100,7 @@ fn parse_mac(text: &str) -> Option<u128> {
 }
 
 fn parse_ipv4(text: &str) -> Option<u32> {
-    parse_octets(text, '.', 10, 4).map(|address| address as u32)
+    parse_octets(text, '.', 10, 4).map(|address| address.narrow::<u32>())
 }
 
 fn parse_address(
@@ -136,7 +137,7 @@ fn parse_fragment(text: &str) -> Result<(u128, u128)> {
 
 impl Flags {
     fn all(&self) -> u128 {
-        low_bits(self.1.len() as u32)
+        low_bits(self.1.len().narrow::<u32>())
     }
 
     fn parse(&self, text: &str, exact: u128) -> Result<(u128, u128)> {
@@ -286,7 +287,7 @@ impl ValueText<'_> {
     fn plain(&self, f: &mut fmt::Formatter, value: u128) -> fmt::Result {
         match self.field.info().format {
             Format::Mac => Mac(std::array::from_fn(|i| value.to_be_bytes()[10 + i])).fmt(f),
-            Format::Ipv4 => Ipv4Addr::from_bits(value as u32).fmt(f),
+            Format::Ipv4 => Ipv4Addr::from_bits(value.low::<u32>()).fmt(f),
             Format::Ipv6 => write_ipv6(f, value),
             _ => Hex(value).fmt(f),
         }
@@ -316,8 +317,8 @@ impl Display for ValueText<'_> {
             Format::TcpFlags => return TCP_FLAGS.write(f, self.value, self.mask),
             Format::CtState => return CT_STATE.write(f, self.value, self.mask),
             Format::TunnelFlags => return TUNNEL_FLAGS.write(f, self.value, self.mask),
-            Format::PacketType => return PacketType(self.value as u32).fmt(f),
-            Format::Port if is_exact => self.names.port(PortNo(self.value as u16)).fmt(f),
+            Format::PacketType => return PacketType(self.value.low::<u32>()).fmt(f),
+            Format::Port if is_exact => self.names.port(PortNo(self.value.low::<u16>())).fmt(f),
             Format::Decimal => self.value.fmt(f),
             _ => self.plain(f, self.value),
         }?;

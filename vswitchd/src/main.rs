@@ -63,12 +63,14 @@ fn start(options: &Options) -> Result<(), String> {
         process.write_pidfile(options.daemon.overwrite_pidfile)?;
     }
     last_stop::catch_panics();
-    runtime::coalesce_freed_memory();
     confine::claim_resources(options);
     if let Err(error) = netdev::closer::start() {
         tracing::warn!(
             "cannot start the closer process, so this daemon may be slow to end: {error}"
         );
+    }
+    if let Err(error) = allocator::start_purging() {
+        tracing::warn!("cannot start the thread that gives free memory back: {error}");
     }
     let mut tokio = tokio::runtime::Builder::new_current_thread();
     let tokio = tokio.enable_all().thread_name("job").thread_keep_alive(IDLE_THREAD_LIFE).build();

@@ -21,4 +21,4 @@ pub use program::{
     OVS_VERSION, exit_with_usage, fatal, parse_timeout, print, print_error, print_message,
     print_styled, set_timeout, version,
 };
-pub use sys::{coalesce_freed_memory, fork, format_time, return_free_memory};
+pub use sys::{fork, format_time};

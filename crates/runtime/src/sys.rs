@@ -52,22 +52,3 @@ pub fn format_time(format: &str, seconds: u64, utc: bool) -> String {
     };
     String::from_utf8_lossy(&text[..length]).into_owned()
 }
-
-/// Has the allocator merge each block as it is freed. Otherwise it merges millions at once, in
-/// whichever thread next needs a large one.
-pub fn coalesce_freed_memory() {
-    // SAFETY: the call takes no pointer, and locks what it changes.
-    #[cfg(target_env = "gnu")]
-    unsafe {
-        libc::mallopt(libc::M_MXFAST, 0);
-    }
-}
-
-/// Gives the allocator's free pages back to the system.
-pub fn return_free_memory() {
-    // SAFETY: the call takes no pointer, and locks what it changes.
-    #[cfg(target_env = "gnu")]
-    unsafe {
-        libc::malloc_trim(0);
-    }
-}

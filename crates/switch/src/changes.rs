@@ -2,18 +2,15 @@
 
 use flow::PortNo;
 use openflow::{Change, Error};
-use pipeline::tables::{Budget, Job, MANY, Transaction};
+use pipeline::tables::{Budget, Job, Transaction};
 
-use crate::reclaim::free_in_background;
-
-/// Changes are kept in blocks of this many. A commit frees them one by one, so the new rules can
-/// reuse their memory instead of faulting in more.
-const BLOCK: usize = 256;
+use crate::reclaim::Large;
 
 /// Changes that are to be made all together or not at all.
 #[derive(Default)]
 pub struct Changes {
-    blocks: Vec<Vec<Change>>,
+    /// In one allocation, which goes straight back to the system if it is large.
+    changes: Large<Change>,
     ports: Vec<PortNo>,
 }
 
@@ -35,16 +32,11 @@ impl Changes {
     #[inline]
     pub fn push(&mut self, change: Change) {
         self.ports.extend(change.ports());
-        let block = match self.blocks.last_mut() {
-            Some(block) if block.len() < BLOCK => block,
-            Some(_) => self.blocks.push_mut(Vec::with_capacity(BLOCK)),
-            None => self.blocks.push_mut(Vec::new()),
-        };
-        block.push(change);
+        self.changes.push(change);
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Change> {
-        self.blocks.iter().flatten()
+        self.changes.iter()
     }
 }
 
@@ -53,14 +45,6 @@ impl FromIterator<Change> for Changes {
         let mut changes = Self::default();
         all.into_iter().for_each(|change| changes.push(change));
         changes
-    }
-}
-
-impl Drop for Changes {
-    fn drop(&mut self) {
-        if self.blocks.len() * BLOCK >= MANY {
-            free_in_background(std::mem::take(&mut self.blocks));
-        }
     }
 }
 
@@ -73,7 +57,7 @@ impl Job for Changes {
     }
 
     fn run(mut self, transaction: &mut Transaction) -> Result<(), Refusal> {
-        let mut changes = std::mem::take(&mut self.blocks).into_iter().flatten().enumerate();
+        let mut changes = std::mem::take(&mut self.changes.0).into_iter().enumerate();
         changes.try_for_each(|(number, change)| {
             transaction.apply(change).map_err(|error| Refusal { change: Some(number), error })
         })

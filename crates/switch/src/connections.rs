@@ -7,11 +7,9 @@ use conntrack::{Connection, Conntrack, Scope, Tuple};
 use flow::field::ip_proto;
 use megaflow::Millis;
 use openflow::{CtFlush, CtTuple};
-use pipeline::tables::MANY;
 use tokio::sync::oneshot;
 use tokio::time::Interval;
 
-use crate::reclaim;
 use crate::switch::{SharedSwitch, Switch};
 
 /// How many slots are swept between two chances for other tasks.
@@ -44,7 +42,6 @@ pub(crate) async fn sweep(switch: &SharedSwitch, mut ticks: Interval) {
             tokio::task::yield_now().await;
         }
         while conntrack.shrink() {
-            reclaim::note_freed(MANY);
             tokio::task::yield_now().await;
         }
     }

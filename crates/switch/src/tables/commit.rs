@@ -11,7 +11,7 @@ use pipeline::translate::{self, Metadata};
 use super::state::{GONE, TablesMut};
 use crate::event::{Author, Event, RuleEvents};
 use crate::port::Ports;
-use crate::reclaim::{Large, free_in_background, note_freed};
+use crate::reclaim::{Large, free_in_background};
 
 /// A transaction that has run.
 #[expect(
@@ -139,7 +139,6 @@ impl TablesMut<'_> {
             transaction;
         let steps = Large(steps);
         self.take_index_back(index);
-        note_freed(steps.len() - new_rules);
         for (table, cookie, size) in class_sizes {
             self.view.dataplane.snapshot.learn_queue.set_size((view.id, table, cookie), size);
         }

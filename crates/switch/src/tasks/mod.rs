@@ -10,7 +10,6 @@ pub use host::{follow_host, off_thread, read_addresses};
 use crate::connections;
 use crate::flow_tables::{expire_rules, finish_upkeep};
 use crate::notifier::Notifier;
-use crate::reclaim::Trimmer;
 use crate::switch::SharedSwitch;
 
 /// The longest that a timeout is noticed late.
@@ -54,10 +53,9 @@ async fn serve(switch: SharedSwitch) {
 }
 
 async fn keep_time(switch: &SharedSwitch) {
-    let (mut ticks, mut trimmer) = (ticks(), Trimmer::default());
+    let mut ticks = ticks();
     loop {
         ticks.tick().await;
-        trimmer.tick();
         let has_expiry_due = {
             let switch = &mut *switch.borrow_mut();
             switch.shared.dataplane.free_snapshots();

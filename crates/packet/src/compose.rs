@@ -65,8 +65,9 @@ impl Composer<'_> {
         slots.iter().for_each(|slot| self.put(self.key.bytes(*slot)));
     }
 
+    /// The low byte, as of the port slots that hold an ICMP type and code.
     fn byte(&self, slot: Slot) -> u8 {
-        self.key.get(slot).narrow::<u8>()
+        self.key.get(slot).low::<u8>()
     }
 
     /// Ends the frame.

@@ -160,10 +160,8 @@ fn many_rules_with_timeouts_cost_the_journal_only_when_they_are_used() {
     restart(&mut switch);
     switch.appctl("time/stop");
     switch.appctl("time/warp 30000");
-    assert_eq!(
-        rules(&switch),
-        " idle_timeout=50, reg0=0 actions=output:2\n table=3, actions=drop\n"
-    );
+    let left = " idle_timeout=50, reg0=0 actions=output:2\n table=3, reset_counts actions=drop\n";
+    assert_eq!(rules(&switch), left);
 }
 
 #[test]

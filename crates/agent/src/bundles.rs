@@ -2,7 +2,7 @@
 
 use megaflow::Millis;
 use openflow::{BundleAdd, BundleFlags, Change, Error, Header, Result};
-use switch::Changes;
+use switch::{Blocks, Changes};
 
 /// The most open bundles of one connection.
 const MAX_BUNDLES: usize = 64;
@@ -40,7 +40,7 @@ pub struct Bundle {
     is_closed: bool,
     pub changes: Changes,
     /// One for each change.
-    pub heads: Vec<RequestHead>,
+    pub heads: Blocks<RequestHead>,
     /// The request that opened it.
     pub opening: RequestHead,
     bytes: usize,
@@ -73,7 +73,7 @@ impl Bundles {
             flags,
             is_closed: false,
             changes: Changes::default(),
-            heads: Vec::new(),
+            heads: Blocks::default(),
             opening: RequestHead::of(request),
             bytes: 0,
             idle_since: None,

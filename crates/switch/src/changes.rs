@@ -1,16 +1,17 @@
 //! The changes of a bundle.
 
 use flow::PortNo;
-use openflow::{Change, Error};
+use openflow::{Change, Error, FlowCommand};
 use pipeline::tables::{Budget, Job, Transaction};
 
-use crate::reclaim::Large;
+use crate::blocks::Blocks;
 
 /// Changes that are to be made all together or not at all.
 #[derive(Default)]
 pub struct Changes {
-    /// In one allocation, which goes straight back to the system if it is large.
-    changes: Large<Change>,
+    changes: Blocks<Change>,
+    /// How many of them add a rule.
+    additions: usize,
     ports: Vec<PortNo>,
 }
 
@@ -32,6 +33,8 @@ impl Changes {
     #[inline]
     pub fn push(&mut self, change: Change) {
         self.ports.extend(change.ports());
+        self.additions +=
+            usize::from(matches!(&change, Change::Flow(it) if it.command == FlowCommand::Add));
         self.changes.push(change);
     }
 
@@ -56,8 +59,9 @@ impl Job for Changes {
         self.iter().all(|change| change.is_quick(transaction, budget))
     }
 
-    fn run(mut self, transaction: &mut Transaction) -> Result<(), Refusal> {
-        let mut changes = std::mem::take(&mut self.changes.0).into_iter().enumerate();
+    fn run(self, transaction: &mut Transaction) -> Result<(), Refusal> {
+        transaction.reserve(self.additions);
+        let mut changes = self.changes.into_items().enumerate();
         changes.try_for_each(|(number, change)| {
             transaction.apply(change).map_err(|error| Refusal { change: Some(number), error })
         })

@@ -7,7 +7,7 @@
 //!
 //! | Layer | Modules |
 //! | --- | --- |
-//! | Small parts | `notifier`, `reclaim`, `event`, `changes`, `port`, `port_stats`, `timers`, `punt_queue`, `edit` |
+//! | Small parts | `notifier`, `reclaim`, `blocks`, `event`, `changes`, `port`, `port_stats`, `timers`, `punt_queue`, `edit` |
 //! | Publishing to the poll-mode threads | `dataplane`, `view` |
 //! | Subsystems, which own their state and return edits | `monitors`, `stp`, `bonds`, `snooping`, `link_protocols`, `underlay`, `export` |
 //! | Changes to one bridge | `tables`, `ports`, `bridge` |
@@ -15,6 +15,7 @@
 //! | What waits for time, threads or the host | `flow_tables`, `connections`, `rule_statistics`, `tasks`, `upgrade` |
 #![forbid(unsafe_code)]
 
+mod blocks;
 pub mod bonds;
 mod bridge;
 mod changes;
@@ -43,6 +44,7 @@ pub mod underlay;
 mod upgrade;
 mod view;
 
+pub use blocks::Blocks;
 pub use bonds::{BondStatus, Membership};
 pub use bridge::{Bridge, BridgeMut, BridgeSettings};
 pub use changes::{Changes, Refusal};

@@ -104,12 +104,13 @@ impl Session {
         }
         let mut copies = Vec::new();
         if self.is_forwarding_wanted() {
-            let all = bundle.changes.iter().zip(&bundle.heads);
+            let all = bundle.changes.iter().zip(bundle.heads.iter());
             copies
                 .extend(all.filter_map(|(change, head)| self.copy_to_forward(change, head.xid())));
         }
         if let Err(Refusal { change, error }) = self.tables.apply_all(bundle.changes).await {
-            self.peer.refuse(&self.manager.name, bundle.heads[change.ok_or(error)?].bytes(), error);
+            let head = change.and_then(|number| bundle.heads.get(number)).ok_or(error)?;
+            self.peer.refuse(&self.manager.name, head.bytes(), error);
             return Err(Error::OFPBFC_MSG_FAILED);
         }
         copies.iter().for_each(|copy| self.manager.forward(&self.peer, copy));

@@ -190,6 +190,13 @@ impl RuleIndex {
         self.shapes.build(shape, self.exact.iter().map(|(_, rule)| rule));
     }
 
+    /// Does nothing for fewer rules than there are, since those may well replace others.
+    pub(super) fn reserve(&mut self, rules: usize) {
+        if rules > self.exact.len() {
+            self.exact.reserve(rules, |(hash, _)| widen(*hash));
+        }
+    }
+
     /// Lets go of the room that a large deletion has left.
     #[inline]
     pub fn shrink(&mut self) {

@@ -67,6 +67,12 @@ impl Transaction {
         Arc::make_mut(&mut self.view)
     }
 
+    /// Makes room for so many new rules, which spares a large bundle from growing step by step.
+    pub fn reserve(&mut self, rules: usize) {
+        self.steps.reserve(rules);
+        self.index.reserve(rules);
+    }
+
     pub fn apply(&mut self, change: Change) -> Result<(), Error> {
         match change {
             Change::Flow(request) => self.modify_flows(request)?,

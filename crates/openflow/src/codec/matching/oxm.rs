@@ -147,7 +147,7 @@ pub fn read_match(
             (None, Some(cookie)) if header.id == COOKIE && header.holds(8) => {
                 ensure(*cookie.mask == 0, Error::OFPBMC_DUP_FIELD)?;
                 let (value, mask) = header.payload(&mut payload, u128::MAX)?;
-                (*cookie.value, *cookie.mask) = (value.narrow::<u64>(), mask.narrow::<u64>());
+                (*cookie.value, *cookie.mask) = (value.narrow::<u64>(), mask.low::<u64>());
             }
             // Some senders count a match's padding in its length.
             _ if header.id == (0, 0) && header.len == 0 => {}

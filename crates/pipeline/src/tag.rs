@@ -34,7 +34,7 @@ pub enum Subject {
     /// What controllers want to hear of.
     Interest,
     /// A datapath port that belongs to no bridge.
-    Stray(megaflow::Port),
+    UnusedPort(megaflow::Port),
     /// The patch port, of any bridge, whose name has this hash.
     Patch(u64),
 }
@@ -59,7 +59,7 @@ impl Subject {
             Self::Flooding => (6, 0),
             Self::Mac(station) => (7, station),
             Self::Interest => (8, 0),
-            Self::Stray(port) => (9, port.into()),
+            Self::UnusedPort(port) => (9, port.into()),
             Self::Meter(id) => (10, id.into()),
             Self::Patch(name) => (11, name),
             Self::MulticastGroup(hash) => (12, hash),

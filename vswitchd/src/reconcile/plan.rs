@@ -13,7 +13,7 @@ use crate::running::{Bridge, Interface, Running, State};
 /// size of the change, and ports that it does not touch get no step.
 pub fn plan(mut wanted: Wanted, running: &Running) -> Vec<Step> {
     let mut planner = Planner::new(&wanted, running);
-    let closed = planner.close_misfits();
+    let closed = planner.close_outdated_devices();
     let renumbered = planner.free_requested_numbers();
     let (to_open, to_attach) = (planner.devices_to_open(&closed), planner.interfaces_to_attach());
 
@@ -122,7 +122,7 @@ impl<'a> Planner<'a> {
     }
 
     /// Returns the interfaces whose devices no longer fit their rows.
-    fn close_misfits(&mut self) -> BTreeSet<String> {
+    fn close_outdated_devices(&mut self) -> BTreeSet<String> {
         let mut closed = BTreeSet::new();
         for (name, new) in &self.wanted.interfaces {
             let Some(old) = self.running.interfaces.get(name) else { continue };

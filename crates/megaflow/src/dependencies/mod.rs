@@ -70,7 +70,7 @@ impl Dependencies {
     }
 
     /// The megaflows with a search of `table` that a new rule might win, perhaps more than once.
-    pub fn take_beaten(
+    pub fn take_outranked(
         &mut self,
         table: Tag,
         rank: u64,
@@ -80,11 +80,11 @@ impl Dependencies {
         let known = |entry: &Entry, word| {
             entry.flow.is_live(&self.slots).then(|| known_bits(matches, entry, word))
         };
-        let mut beaten = Vec::new();
+        let mut outranked = Vec::new();
         if let Some(index) = self.tables.get_mut(&table) {
-            index.take_beaten(rank, rule, &known, &mut |entry| beaten.push(entry.flow.id));
+            index.take_outranked(rank, rule, &known, &mut |entry| outranked.push(entry.flow.id));
         }
-        beaten
+        outranked
     }
 }
 

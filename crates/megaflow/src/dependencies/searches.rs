@@ -85,28 +85,28 @@ impl Index {
         !self.entries.is_empty() || self.split.is_some()
     }
 
-    /// Removes the searches that a new rule might win, and hands them to `beaten`.
-    pub fn take_beaten(
+    /// Removes the searches that a new rule might win, and hands them to `outranked`.
+    pub fn take_outranked(
         &mut self,
         rank: u64,
         matching: &PackedMatch,
         known: &impl Known,
-        beaten: &mut impl FnMut(&Entry),
+        outranked: &mut impl FnMut(&Entry),
     ) {
-        self.visit(&NewRule { rank, matching }, known, beaten, 0);
+        self.visit(&NewRule { rank, matching }, known, outranked, 0);
     }
 
-    /// Does [`Self::take_beaten`] for this node and those below it.
+    /// Does [`Self::take_outranked`] for this node and those below it.
     ///
     /// A leaf with many entries first becomes a split, if some test would spare enough of them from
-    /// this rule. A leaf is then scanned: an entry is beaten if the rule outranks what its search
+    /// this rule. A leaf is then scanned: an entry is outranked if the rule outranks what its search
     /// found, and agrees with every bit that is known of its key. A split sorts the entries that
     /// have come since the last visit into its sides, and visits those that the rule can reach.
     fn visit(
         &mut self,
         rule: &NewRule,
         known: &impl Known,
-        beaten: &mut impl FnMut(&Entry),
+        outranked: &mut impl FnMut(&Entry),
         depth: usize,
     ) {
         if self.split.is_none() && self.entries.len() > SMALL && depth < MAX_DEPTH {
@@ -121,7 +121,7 @@ impl Index {
                 };
                 let is_beaten = entry.rank < rule.rank && rule.matching.terms().all(agrees);
                 if is_beaten {
-                    beaten(entry);
+                    outranked(entry);
                 }
                 !is_beaten
             });
@@ -133,7 +133,7 @@ impl Index {
         }
         let spared = test.spared(rule);
         for (_, side) in sides.iter_mut().enumerate().filter(|(side, _)| Some(*side) != spared) {
-            side.visit(rule, known, beaten, depth + 1);
+            side.visit(rule, known, outranked, depth + 1);
         }
     }
 
@@ -201,7 +201,7 @@ mod tests {
                 looks.set(0);
             }
             let (new, rank, mut found) = (term(rng), rng.u64(..120), Vec::new());
-            index.take_beaten(rank, &rule(new), &known, &mut |entry| {
+            index.take_outranked(rank, &rule(new), &known, &mut |entry| {
                 found.push(entry.flow.id.index())
             });
             found.sort_unstable();

@@ -170,7 +170,7 @@ impl<X: PushStats, B: Backend> FlowTable<X, B> {
             Change::Everything => return self.flush(),
             Change::Tag(tag) => self.dependencies.take_tagged(*tag),
             Change::NewRule { table, rank, matching } => {
-                self.dependencies.take_beaten(*table, *rank, matching, &self.matches)
+                self.dependencies.take_outranked(*table, *rank, matching, &self.matches)
             }
         };
         affected.into_iter().for_each(|id| self.delete(id));

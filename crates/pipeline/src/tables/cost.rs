@@ -90,7 +90,7 @@ impl Transaction {
             FlowCommand::Modify | FlowCommand::Delete => {
                 self.affords_selection(selector, budget, cost)
             }
-            _ if !self.index.has_keepers() => true,
+            _ if !self.index.has_delete_learned() => true,
             _ => self.select_strictly(selector, *priority).all(|rule| budget.spend(cost(rule))),
         };
         affords_selected && (command.is_delete() || self.affords_adding(request, budget))

@@ -174,7 +174,7 @@ impl RuleIndex {
     }
 
     /// Whether any rule has a `learn` action with `delete_learned`.
-    pub fn has_keepers(&self) -> bool {
+    pub fn has_delete_learned(&self) -> bool {
         self.has_any(Referent::Keeps)
     }
 

@@ -49,7 +49,7 @@ impl<'a> Context<'a> {
 
     /// Has the megaflow's packets count towards `entry`.
     #[inline]
-    pub fn count_on(&mut self, entry: Entry) {
+    pub fn credit(&mut self, entry: Entry) {
         self.xlate_cache.entries.push(entry);
     }
 

@@ -24,7 +24,7 @@ pub type Frame = (Origin, Box<[Action]>);
 
 /// What the datapath does to a packet between two passes.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Between {
+pub enum BetweenPasses {
     Nothing,
     /// Nothing, and the packet then starts at the first table.
     Entry,
@@ -36,7 +36,7 @@ pub enum Between {
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Continuation {
     pub bridge: BridgeId,
-    pub between: Between,
+    pub between: BetweenPasses,
     pub metadata: Metadata,
     /// Otherwise the datapath brings the state of the packet's connection.
     pub holds_connection: bool,

@@ -7,7 +7,7 @@ use flow::text::{ActionsText, Names, parse_instructions};
 use flow::{Action, PacketInReason, slot};
 use openflow::Error;
 
-use super::continuation::{Between, Continuation, Mirroring};
+use super::continuation::{BetweenPasses, Continuation, Mirroring};
 use super::origin::Origin;
 use super::packet_state::fields::Metadata;
 use crate::action_set;
@@ -79,7 +79,7 @@ impl Continuation {
     ) -> Result<Self, Error> {
         let mut it = Self {
             bridge: BridgeId::default(),
-            between: Between::Nothing,
+            between: BetweenPasses::Nothing,
             holds_connection: true,
             metadata,
             frames: Vec::new(),

@@ -129,7 +129,7 @@ impl Translator {
         let start = start.and_then(|(id, port)| Some((&**snapshot.bridges.get(&id)?, port)));
         let Some((bridge, in_port)) = start.or(tunnel.as_ref().map(|it| (it.bridge, it.number)))
         else {
-            out.tags.push(Subject::Stray(datapath_port).tag(BridgeId::default()));
+            out.tags.push(Subject::UnusedPort(datapath_port).tag(BridgeId::default()));
             out.actions.push(Action::Drop(DropReason::NoSuchPort));
             return xlate_cache;
         };

@@ -25,11 +25,12 @@ pub(super) enum Entry {
     Lookup(u8, Option<Arc<Counters>>),
     /// The bridge of the lookups that follow.
     Tables(Arc<TableCounters>),
-    Crossing(Arc<tunnel::SharedCounters>),
+    /// A patch or tunnel port that the packets pass through.
+    VirtualPort(Arc<tunnel::SharedCounters>),
     /// The packets get longer by this much for the entries that follow.
     Growth(i16),
     /// The packets came without an Ethernet header, so the one that stands in does not count.
-    Bare,
+    WithoutEthernet,
     /// A learned rule, which the packets would learn again.
     Learned(Arc<Rule>),
     /// A group or a bucket.
@@ -62,13 +63,13 @@ impl PushStats for XlateCache {
                     counters.add(counts, now)
                 }
                 Entry::Tables(next) => tables = Some(next),
-                Entry::Crossing(patch) => patch.add(counts.packets, counts.bytes),
+                Entry::VirtualPort(patch) => patch.add(counts.packets, counts.bytes),
                 Entry::Bucket(balancer, bucket) => balancer.add_bytes(*bucket, counts.bytes),
                 Entry::Growth(each) => {
                     growth += i64::from(*each);
                     counts = resized(growth, is_bare);
                 }
-                Entry::Bare => {
+                Entry::WithoutEthernet => {
                     is_bare = true;
                     counts = resized(growth, is_bare);
                 }

@@ -18,7 +18,7 @@ use crate::export::{ExportSettings, ExportThread};
 use crate::link_protocols::LinkProtocols;
 use crate::port::{Port, Ports};
 use crate::ports::{AdminChange, PortsMut};
-use crate::tables::{Deferred, Ending, TableWork, TablesMut};
+use crate::tables::{Deferred, Finished, TableWork, TablesMut};
 use crate::underlay::Underlay;
 use crate::view::ViewMut;
 
@@ -162,7 +162,7 @@ impl<'a> BridgeMut<'a> {
         let mut transaction = tables.begin_for(&changes, ports)?;
         transaction.may_be_slow = true;
         let result = changes.run(&mut transaction);
-        let deferred = tables.end(Ending::of(transaction, &result), None);
+        let deferred = tables.end(Finished::of(transaction, &result), None);
         for change in self.carry_out(deferred) {
             self.ports_mut().refresh_port(change.apply());
         }

@@ -18,7 +18,7 @@ use crate::event::Author;
 use crate::ports::AdminChange;
 use crate::reclaim::free_in_background;
 use crate::switch::SharedSwitch;
-use crate::tables::{Ending, GONE, check_meter_id};
+use crate::tables::{Finished, GONE, check_meter_id};
 
 /// What a job has returned, and the changes to devices that its port-mods have yet to make.
 type Outcome<J> = (Result<<J as Job>::Output, <J as Job>::Error>, Vec<AdminChange>);
@@ -150,15 +150,15 @@ impl FlowTables {
         let running = spawn_blocking(move || {
             transaction.may_be_slow = true;
             let result = job.run(&mut transaction);
-            (Ending::of(transaction, &result), result)
+            (Finished::of(transaction, &result), result)
         });
-        let (ending, result) = rethrow(running.await)?;
+        let (finished, result) = rethrow(running.await)?;
         let switch = &mut *self.switch.borrow_mut();
         let Some(mut bridge) = switch.bridge_mut(self.bridge) else {
-            free_in_background(ending);
+            free_in_background(finished);
             return Err(GONE);
         };
-        let deferred = bridge.tables_mut().end(ending, self.author);
+        let deferred = bridge.tables_mut().end(finished, self.author);
         Ok((result, bridge.carry_out(deferred)))
     }
 }

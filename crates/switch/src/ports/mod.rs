@@ -97,7 +97,7 @@ impl PortsMut<'_> {
         };
         let tunnels = [old.and_then(|old| old.tunnel.as_ref()), view.tunnel.as_ref()];
         let mut changes = self.underlay.replace_tunnel(place, tunnels).stage(self.view.dataplane);
-        changes.push(Subject::Stray(datapath_port).change(BridgeId::default()));
+        changes.push(Subject::UnusedPort(datapath_port).change(BridgeId::default()));
         let snapshot = &mut self.view.dataplane.snapshot;
         if let Some(patch) = device.patch() {
             snapshot.patches.insert_mut(patch.name.clone(), place);

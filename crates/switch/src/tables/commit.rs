@@ -18,14 +18,14 @@ use crate::reclaim::{Large, free_in_background};
     clippy::large_enum_variant,
     reason = "most are commits, and a box would cost each of them"
 )]
-pub(crate) enum Ending {
+pub(crate) enum Finished {
     /// With the journal's entries for its groups and rules.
     Commit(Prepared, Vec<Entry>),
     /// The index as it was before.
     RolledBack(Box<RuleIndex>),
 }
 
-impl Ending {
+impl Finished {
     /// Prepares the commit, or rolls back if `result` is an error. The cost grows with the transaction,
     /// so call it on the thread that ran that.
     #[inline]
@@ -80,7 +80,7 @@ impl TablesMut<'_> {
         let mut transaction = self.begin()?;
         transaction.may_be_slow = true;
         let result = work(&mut transaction);
-        self.end(Ending::of(transaction, &result), None);
+        self.end(Finished::of(transaction, &result), None);
         result
     }
 
@@ -98,15 +98,15 @@ impl TablesMut<'_> {
             return Err(job);
         }
         let result = job.run(&mut transaction);
-        let deferred = self.end(Ending::of(transaction, &result), author);
+        let deferred = self.end(Finished::of(transaction, &result), author);
         Ok((result, deferred))
     }
 
     #[inline]
-    pub(crate) fn end(&mut self, ending: Ending, author: Option<Author>) -> Deferred {
-        match ending {
-            Ending::Commit(prepared, entries) => self.commit(prepared, entries, author),
-            Ending::RolledBack(index) => {
+    pub(crate) fn end(&mut self, finished: Finished, author: Option<Author>) -> Deferred {
+        match finished {
+            Finished::Commit(prepared, entries) => self.commit(prepared, entries, author),
+            Finished::RolledBack(index) => {
                 self.take_index_back(index);
                 Deferred::default()
             }
@@ -153,7 +153,7 @@ impl TablesMut<'_> {
             if is_large {
                 free_in_background(before);
             }
-            self.note_worn_tables();
+            self.schedule_rebuilds();
         }
 
         entries.extend(deleted_meters.into_iter().map(|id| self.tables.meters.remove(id)));

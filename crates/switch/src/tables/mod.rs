@@ -13,7 +13,7 @@ mod state;
 mod tlvs;
 mod upkeep;
 
-pub(crate) use commit::{Deferred, Ending};
+pub(crate) use commit::{Deferred, Finished};
 pub use meters::{MAX_BANDS, MAX_METERS, burst_for_tcp};
 pub(crate) use meters::{MeterEntry, check_meter_id};
 pub use properties::TableSettings;

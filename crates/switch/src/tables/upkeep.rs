@@ -32,7 +32,7 @@ impl TablesMut<'_> {
     }
 
     #[inline]
-    pub(super) fn note_worn_tables(&mut self) {
+    pub(super) fn schedule_rebuilds(&mut self) {
         if !self.view.tables.iter().all(|table| table.rules.is_compiled()) {
             self.tables.upkeep.rebuilds = true;
             self.work.upkeep_due.notify();

@@ -72,7 +72,7 @@ impl SharedPorts {
                 self.descriptors.clone(),
             ));
             edits.attached.push((number, Arc::clone(&sockets), false));
-            edits.changes.push(Subject::Stray(number).change(BridgeId::default()));
+            edits.changes.push(Subject::UnusedPort(number).change(BridgeId::default()));
             let users = BTreeMap::new();
             SharedPort { listener: *listener, sockets, users, uses_host: false, failure: None }
         });

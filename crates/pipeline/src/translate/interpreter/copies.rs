@@ -12,7 +12,7 @@ use crate::group::Bucket;
 use crate::snapshot::BridgeView;
 use crate::tag::Subject;
 use crate::translate::context::ITEMS_PER_WORK;
-use crate::translate::continuation::Between;
+use crate::translate::continuation::BetweenPasses;
 use crate::translate::event::Event;
 use crate::translate::origin::Origin;
 use crate::translate::packet_state::fields::Version;
@@ -93,7 +93,7 @@ impl<'a> Interpreter<'a> {
             Err(Lacks::Hash) => return self.hash_first(id),
             Err(Lacks::Headers) => return self.reparse_for(Action::Group(id)),
         };
-        self.cx.count_on(Entry::Counters(group.counters.clone()));
+        self.cx.credit(Entry::Counters(group.counters.clone()));
         if chosen.is_empty() {
             self.cx.drop.reason = DropReason::NoLiveBucket;
         }
@@ -109,7 +109,7 @@ impl<'a> Interpreter<'a> {
         self.cx.note(|| Event::NeedsHash);
         let action_set = std::mem::take(&mut self.packet.progress.action_set);
         self.cursor.frames.push((self.cursor.origin, Box::new([Action::Group(id)])));
-        self.recirculate(Between::Hash);
+        self.recirculate(BetweenPasses::Hash);
         self.packet.progress.action_set = action_set;
         Ok(())
     }
@@ -117,7 +117,7 @@ impl<'a> Interpreter<'a> {
     /// Runs a bucket on what amounts to a copy of the packet.
     fn bucket(&mut self, bucket: &Bucket) -> Outcome {
         self.cx.spend()?;
-        self.cx.count_on(Entry::Counters(bucket.counters.clone()));
+        self.cx.credit(Entry::Counters(bucket.counters.clone()));
         let body = |this: &mut Self| {
             this.packet.progress.action_set.clear();
             this.cursor.origin.reason = PacketInReason::Group;
@@ -139,8 +139,8 @@ impl<'a> Interpreter<'a> {
             self.cx.refuse(DropReason::NoSuchPort, "patch port has no peer, dropping");
             return Ok(());
         };
-        self.cx.count_on(Entry::Crossing(patch.sent.clone()));
-        self.cx.count_on(Entry::Crossing(peer.received.clone()));
+        self.cx.credit(Entry::VirtualPort(patch.sent.clone()));
+        self.cx.credit(Entry::VirtualPort(peer.received.clone()));
         self.enter(bridge, number, |_| ())
     }
 
@@ -150,11 +150,11 @@ impl<'a> Interpreter<'a> {
             return self.cx.dropped(DropReason::NoRoute);
         };
         let growth = native.headers.growth() as i16;
-        self.cx.count_on(Entry::Growth(growth));
+        self.cx.credit(Entry::Growth(growth));
         let outcome = self.with_own_steps(|this| {
             this.enter(bridge, local.number, |packet| packet.become_outer(native, mark))
         });
-        self.cx.count_on(Entry::Growth(-growth));
+        self.cx.credit(Entry::Growth(-growth));
         outcome
     }
 

@@ -81,7 +81,7 @@ impl Interpreter<'_> {
                     return Ok(());
                 };
                 self.cx.note(|| Event::MirrorToPort);
-                self.cx.count_on(Entry::Counters(mirror.counters.clone()));
+                self.cx.credit(Entry::Counters(mirror.counters.clone()));
                 self.send_tagged(port, tags, received)
             }
             MirrorTarget::Vlan(vlan) => {
@@ -91,7 +91,7 @@ impl Interpreter<'_> {
                     return Ok(());
                 }
                 self.cx.note(|| Event::MirrorToVlan(vlan));
-                self.cx.count_on(Entry::Counters(mirror.counters.clone()));
+                self.cx.credit(Entry::Counters(mirror.counters.clone()));
                 self.copy_to_vlan([tags[0].with_vid(vlan), tags[1]], received)
             }
         }

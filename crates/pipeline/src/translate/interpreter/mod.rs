@@ -127,8 +127,8 @@ impl<'a> Interpreter<'a> {
     pub fn receive_from_tunnel(mut self, TunnelPort { tunnel, is_bare, mask, .. }: TunnelPort) {
         self.packet.fields.mask |= mask;
         self.packet.progress.tunnel_end = receive::outer_destination(&mut self.packet.fields);
-        self.cx.xlate_cache.entries.extend(is_bare.then_some(Entry::Bare));
-        self.cx.count_on(Entry::Crossing(tunnel.received.clone()));
+        self.cx.xlate_cache.entries.extend(is_bare.then_some(Entry::WithoutEthernet));
+        self.cx.credit(Entry::VirtualPort(tunnel.received.clone()));
         let mapped = receive::map_outer_headers(&mut self.cx, &mut self.packet, tunnel);
         self.start(|this| match mapped {
             Ok(()) => this.receive(),

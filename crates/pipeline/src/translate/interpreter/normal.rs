@@ -182,7 +182,7 @@ impl<'a> Interpreter<'a> {
             }
         };
         self.cx.depend(Subject::Bucket(id, bucket));
-        self.cx.count_on(Entry::Bucket(bond.balancer.clone(), bucket));
+        self.cx.credit(Entry::Bucket(bond.balancer.clone(), bucket));
         self.send_to_member(bond.owner(bucket))
     }
 

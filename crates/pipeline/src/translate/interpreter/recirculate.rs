@@ -8,7 +8,7 @@ use megaflow::Track;
 use super::Interpreter;
 use crate::packet_in::Miss;
 use crate::translate::context::ITEMS_PER_WORK;
-use crate::translate::continuation::{Between, Continuation};
+use crate::translate::continuation::{BetweenPasses, Continuation};
 use crate::translate::event::Event;
 use crate::translate::origin::Origin;
 use crate::translate::stages::{ct, packet_in};
@@ -86,7 +86,7 @@ impl Interpreter<'_> {
         self.cursor
             .frames
             .push((Origin { table, ..Origin::NO_RULE }, Box::new([Action::GotoTable(table)])));
-        let mut continuation = self.suspend(Between::Conntrack);
+        let mut continuation = self.suspend(BetweenPasses::Conntrack);
         // The action set stays with the packet itself.
         (continuation.action_set, continuation.first_rule) = (Vec::new(), None);
         continuation.metadata.key.set(slot::ACTSET_OUTPUT, PortNo::UNSET.0);
@@ -108,10 +108,10 @@ impl Interpreter<'_> {
     #[inline(never)]
     pub fn freeze(&mut self, freeze: Freeze) {
         match freeze {
-            Freeze::Reparse => self.recirculate(Between::Nothing),
-            Freeze::Entry => self.recirculate(Between::Entry),
+            Freeze::Reparse => self.recirculate(BetweenPasses::Nothing),
+            Freeze::Entry => self.recirculate(BetweenPasses::Entry),
             Freeze::Length { len, target } => {
-                let rest = self.suspend(Between::Nothing);
+                let rest = self.suspend(BetweenPasses::Nothing);
                 let [other, longer] = [0u8, 1].map(|bit| {
                     let (mut branch, load) =
                         (rest.clone(), Action::load(target, u128::from(bit).into()));
@@ -123,7 +123,7 @@ impl Interpreter<'_> {
                 self.cx.tracer.follow(&self.packet.fields, other, PassCause::AtMost(len));
             }
             Freeze::Pause(options) => {
-                let rest = self.suspend_holding(Between::Nothing, true);
+                let rest = self.suspend_holding(BetweenPasses::Nothing, true);
                 self.cursor.origin =
                     rest.frames.first().map_or(self.cursor.origin, |frame| frame.0);
                 let (cx, packet, origin) = (&mut self.cx, &mut self.packet, self.cursor.origin);
@@ -133,22 +133,23 @@ impl Interpreter<'_> {
     }
 
     /// Sends the packet round again, to carry on with `frames`.
-    pub fn recirculate(&mut self, between: Between) {
+    pub fn recirculate(&mut self, between: BetweenPasses) {
         let continuation = self.suspend(between);
         let id = self.cx.recirculation_id(continuation);
-        self.packet.emit(megaflow::Action::Recirculate { id, hash: between == Between::Hash });
+        self.packet
+            .emit(megaflow::Action::Recirculate { id, hash: between == BetweenPasses::Hash });
     }
 
     /// Makes a continuation of `cursor.frames`, which it takes, and a copy of the packet's other state.
-    fn suspend(&mut self, between: Between) -> Continuation {
+    fn suspend(&mut self, between: BetweenPasses) -> Continuation {
         // The datapath carries the conntrack fields to the next pass, so store them only if this
         // translation has overwritten them. Storing reads them, which would take a megaflow for each
         // connection.
         let is_replaced = self.packet.fields.now.written.get(slot::CT_LABEL) != 0;
-        self.suspend_holding(between, between != Between::Conntrack && is_replaced)
+        self.suspend_holding(between, between != BetweenPasses::Conntrack && is_replaced)
     }
 
-    fn suspend_holding(&mut self, between: Between, holds_connection: bool) -> Continuation {
+    fn suspend_holding(&mut self, between: BetweenPasses, holds_connection: bool) -> Continuation {
         let left: usize = self.cursor.frames.iter().map(|(_, actions)| actions.len()).sum();
         let copied = self.packet.progress.action_set.len() + self.stack.len() / ITEMS_PER_WORK;
         self.cx.out.work += CONTINUATION_WORK + left + copied;
@@ -176,14 +177,14 @@ impl Interpreter<'_> {
         self.mirroring = continuation.mirroring;
         self.packet.progress.tunnel_end = continuation.tunnel_end;
         if self.packet.fields.now.key.packet_type() != PacketType::ETHERNET {
-            self.cx.count_on(Entry::Bare);
+            self.cx.credit(Entry::WithoutEthernet);
         }
     }
 
     /// Runs what an earlier pass left to do: the saved action lists, innermost first. After `ct` that
     /// is one jump to its table. If a list freezes again, those not yet run join the new continuation.
     pub fn resume(&mut self, continuation: &Continuation) -> Outcome {
-        if continuation.between == Between::Entry {
+        if continuation.between == BetweenPasses::Entry {
             return self.receive();
         }
         let table = continuation.frames.first().map_or(0, |frame| frame.0.table);
@@ -197,7 +198,7 @@ impl Interpreter<'_> {
             self.cursor.origin = *origin;
             match **actions {
                 [] => Ok(()),
-                [Action::GotoTable(table)] if continuation.between == Between::Conntrack => {
+                [Action::GotoTable(table)] if continuation.between == BetweenPasses::Conntrack => {
                     self.goto_table(table)
                 }
                 _ => self.run(actions),

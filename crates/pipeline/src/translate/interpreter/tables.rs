@@ -56,7 +56,7 @@ impl Interpreter<'_> {
         let found = search::search(cx, fields, query);
         let just_learned = search::search_learn_queue(cx, fields, query, found);
         let rule = just_learned.as_deref().or(found.map(|rule| &**rule));
-        cx.count_on(Entry::Lookup(table, rule.map(|rule| rule.counters.clone())));
+        cx.credit(Entry::Lookup(table, rule.map(|rule| rule.counters.clone())));
         let (cookie, table_miss_rule) =
             rule.map_or((0, false), |rule| (rule.cookie, rule.is_table_miss()));
         self.cursor.origin = Origin { table, cookie, table_miss_rule, ..self.cursor.origin };

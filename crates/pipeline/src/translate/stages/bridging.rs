@@ -96,7 +96,7 @@ pub fn learn_station(cx: &mut Context, packet: &mut Packet, station: Station, po
     } else if bonds::may_echo_as_a_move(cx, packet, port) {
         entry.note_announcement(cx.now);
     }
-    cx.count_on(Entry::Sender(entry));
+    cx.credit(Entry::Sender(entry));
 }
 
 pub fn find_station(cx: &mut Context, station: Station) -> Option<PortNo> {

@@ -100,7 +100,7 @@ pub fn is_in_band(cx: &mut Context, packet: &mut Packet, in_band: &InBand) -> bo
         return false;
     };
     cx.note(|| Event::InBand);
-    cx.count_on(Entry::Counters(rule.counters.clone()));
+    cx.credit(Entry::Counters(rule.counters.clone()));
     in_band.settings.queue.into_iter().for_each(|queue| packet.set_queue(queue));
     true
 }

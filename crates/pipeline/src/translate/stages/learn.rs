@@ -84,7 +84,7 @@ fn find_or_queue(cx: &mut Context, rule: Rule, limit: u32) -> bool {
         && !queue.replaces(cx.snapshot.learned, cx.bridge.id, &rule)
     {
         cx.depend(Subject::Rule(present.rank));
-        cx.count_on(Entry::Learned(Arc::clone(present)));
+        cx.credit(Entry::Learned(Arc::clone(present)));
         return true;
     }
     // Until the rule is in the tables, each packet must look again.

@@ -65,7 +65,7 @@ pub fn count_only(cx: &mut Context, fields: &mut Fields) {
         fields,
         Query { table: 0, in_port, original_direction: false, honours_miss: false },
     );
-    cx.count_on(Entry::Lookup(0, rule.map(|rule| rule.counters.clone())));
+    cx.credit(Entry::Lookup(0, rule.map(|rule| rule.counters.clone())));
 }
 
 pub fn is_fragment(fields: &Fields) -> bool {

@@ -36,7 +36,7 @@ pub struct NextHop<'a> {
 ///
 /// A native route also needs `may_bypass_host`. The host's route comes from a cache and may be unknown,
 /// since a miss never waits for netlink; the tag invalidates the megaflow once the answer comes.
-/// `is_exact` says that no policy rule of the host can route a packet otherwise than that answer.
+/// `is_certain` says that no policy rule of the host can route a packet otherwise than that answer.
 pub fn choose_route<'a>(
     cx: &mut Context<'a>,
     tunnel: &TunnelView,
@@ -55,7 +55,7 @@ pub fn choose_route<'a>(
     };
     let RouteQuery { remote, local, protocol, mark, .. } = query;
     let flow = OuterFlow { local, remote, protocol, ports, mark: Some(mark) };
-    let is_exact = underlay.policy.routes_as_queried(&flow);
+    let is_certain = underlay.policy.routes_as_queried(&flow);
     let native = |port, gateway: Option<IpAddr>, source: IpAddr| {
         let local = underlay.locals.get(&port)?;
         let flow = OuterFlow { local: Some(source), ..flow };
@@ -67,7 +67,7 @@ pub fn choose_route<'a>(
         may_bypass_host(underlay, tunnel, local, &flow).then_some(way)
     };
 
-    if is_exact && routing == Some(Routing::Forbidden) {
+    if is_certain && routing == Some(Routing::Forbidden) {
         return Err(DropReason::NoRoute);
     }
     let own = underlay
@@ -81,11 +81,11 @@ pub fn choose_route<'a>(
             return Err(DropReason::NoRoute);
         }
         // When IPv6 finds no route without a source address, it picks one and tries again.
-        Some(Routing::Unreachable) if is_exact && (remote.is_ipv4() || local.is_some()) => {
+        Some(Routing::Unreachable) if is_certain && (remote.is_ipv4() || local.is_some()) => {
             return Err(DropReason::NoRoute);
         }
         Some(Routing::Via(route)) => {
-            let may_be_native = is_exact && route.is_plain && underlay.settings.follows_host;
+            let may_be_native = is_certain && route.is_plain && underlay.settings.follows_host;
             let mut locals = underlay.locals.iter().filter(|_| may_be_native);
             let port = locals.find(|(_, local)| local.ifindex == Some(route.ifindex));
             if let Some(way) = port.and_then(|(port, _)| native(*port, route.gateway, route.source))

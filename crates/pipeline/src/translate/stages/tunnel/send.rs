@@ -62,7 +62,7 @@ pub fn encapsulate<'a>(
     let mut headers = |cx: &mut Context, macs| {
         let headers =
             outer_headers(cx, packet, tunnel, outer, macs)?.truncating(longest).limited(limit);
-        cx.count_on(Entry::Crossing(tunnel.sent.clone()));
+        cx.credit(Entry::VirtualPort(tunnel.sent.clone()));
         Ok(headers)
     };
     let sequence = |cx: &mut Context, headers: &Encapsulation| {

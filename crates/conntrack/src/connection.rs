@@ -2,11 +2,14 @@
 
 use flow::Narrow;
 use flow::action::NatSide;
+use flow::field::ct_state;
 use serde::{Deserialize, Serialize};
 
 use crate::Millis;
 use crate::helper_state::{Helper, Shift};
 use crate::protocol::{PendingSyn, State};
+use crate::request::{Request, Tracked};
+use crate::shortcut::Shortcuts;
 use crate::tuple::{Address, Tuple};
 
 #[derive(Clone, Debug)]
@@ -36,6 +39,8 @@ pub(crate) struct Extra {
     /// A takeover may lose this, since a SYN that gets no answer is sent again.
     #[serde(skip)]
     pub pending_syn: Option<PendingSyn>,
+    #[serde(skip)]
+    pub shortcuts: Shortcuts,
 }
 
 /// How a packet belongs to a connection.
@@ -80,6 +85,55 @@ impl Connection {
     #[inline(always)]
     pub fn reply(&self) -> Tuple {
         self.translated().reversed()
+    }
+
+    /// What a packet in this direction is translated to.
+    #[inline(always)]
+    pub(crate) fn tuple_after_nat(&self, reply: bool) -> Tuple {
+        if reply { self.original.reversed() } else { self.translated() }
+    }
+
+    /// The answer for one of its packets.
+    #[inline(always)]
+    pub(crate) fn describe(&self, state: u8) -> Tracked {
+        Tracked {
+            state: state | ct_state::TRACKED,
+            mark: self.mark,
+            label: self.label(),
+            original: (state & ct_state::INVALID == 0)
+                .then(|| self.parent().unwrap_or(self.original)),
+        }
+    }
+
+    /// Whether committing `request` would change the mark or the label.
+    #[inline]
+    pub(crate) fn marks_differ(&self, request: &Request) -> bool {
+        request.mark.over(self.mark) != self.mark
+            || request.label.over(self.label()) != self.label()
+    }
+
+    /// Whether its plain packets all get the same answer, and change nothing but its numbers.
+    pub(crate) fn is_steady(&self) -> bool {
+        self.helper.is_none() && self.state.is_steady(&self.original)
+    }
+
+    #[inline(always)]
+    pub(crate) fn has_shortcuts(&self) -> bool {
+        self.extra.as_ref().is_some_and(|extra| !extra.shortcuts.is_empty())
+    }
+
+    /// Learns the segments that have taken shortcuts, before it judges one in the direction `reply`.
+    pub(crate) fn follow_shortcuts(&mut self, reply: bool) {
+        if let Some(extra) = &mut self.extra {
+            extra
+                .shortcuts
+                .take_segments(reply, |reply, numbers| self.state.skip_to(reply, numbers));
+        }
+    }
+
+    #[inline]
+    pub(crate) fn close_shortcuts(&self) {
+        self.extra.iter().for_each(|extra| extra.shortcuts.close());
     }
 
     #[inline(always)]
@@ -147,5 +201,6 @@ impl Connection {
     /// Ends it for every thread, even one whose clock lags.
     pub(crate) fn end(&mut self) {
         self.expires = 0;
+        self.close_shortcuts();
     }
 }

@@ -20,6 +20,8 @@ mod limits;
 mod nat;
 mod protocol;
 mod request;
+mod shortcut;
+mod steady;
 mod table;
 mod timeouts;
 mod track;
@@ -41,6 +43,8 @@ pub use fragments::{
 pub use helper_state::Helper;
 pub use limits::Limits;
 pub use request::{Masked, Request, Tracked, Verdict};
+pub use shortcut::{SegmentNumbers, Shortcut};
+pub use steady::ConnectionRef;
 pub use table::MAX_CONNECTIONS;
 pub use timeouts::{Policies, Timeout, Timeouts};
 pub use tuple::{Address, Tuple};

@@ -69,20 +69,12 @@ impl Conntrack {
     }
 }
 
-/// The answer for a packet of `connection`.
-#[inline(always)]
-fn describe(connection: &Connection, state: u8) -> Tracked {
-    Tracked {
-        state: state | ct_state::TRACKED,
-        mark: connection.mark,
-        label: connection.label(),
-        original: (state & ct_state::INVALID == 0)
-            .then(|| connection.parent().unwrap_or(connection.original)),
-    }
-}
-
 #[inline]
 fn store_marks(connection: &mut Connection, request: &Request) {
+    if connection.has_shortcuts() && (connection.marks_differ(request) || request.helper.is_some())
+    {
+        connection.close_shortcuts();
+    }
     connection.mark = request.mark.over(connection.mark);
     connection.set_label(request.label.over(connection.label()));
     connection.helper =
@@ -158,7 +150,7 @@ impl<'a> Tracker<'a> {
             store_marks(&mut connection, request);
         }
         let translated = self.deliver(&mut connection, role, state, packet, headers, request);
-        Some(translated.map(|nat_state| describe(&connection, state | nat_state)))
+        Some(translated.map(|nat_state| connection.describe(state | nat_state)))
     }
 
     /// Brings the connection's state up to date, and returns the packet's.
@@ -188,7 +180,14 @@ impl<'a> Tracker<'a> {
             }
             pending = extra.pending_syn.take();
         }
+        let has_shortcuts = connection.has_shortcuts();
+        if has_shortcuts {
+            connection.follow_shortcuts(role.reply);
+        }
         let progress = connection.state.advance(&headers.tuple, &arrival, &mut pending);
+        if has_shortcuts && !connection.is_steady() {
+            connection.close_shortcuts();
+        }
         if pending.is_some() {
             connection.extra.get_or_insert_default().pending_syn = pending;
         }
@@ -235,7 +234,7 @@ impl<'a> Tracker<'a> {
             if request.nat.is_none() {
                 return Ok(0);
             }
-            to = if role.reply { connection.original.reversed() } else { connection.translated() };
+            to = connection.tuple_after_nat(role.reply);
             if to != headers.tuple {
                 nat::rewrite(packet, headers, side, &to);
             }
@@ -267,7 +266,7 @@ impl<'a> Tracker<'a> {
                 Some(Box::new(Extra { parent: Some(expectation.parent), ..Extra::default() }));
         }
         if !request.commit {
-            return Ok(Some(describe(&connection, state)));
+            return Ok(Some(connection.describe(state)));
         }
         store_marks(&mut connection, request);
         self.renew(&mut connection, request, lifetime);
@@ -290,7 +289,7 @@ impl<'a> Tracker<'a> {
         let connection = stored.as_mut().map_or(&mut connection, |found| &mut found.connection);
         let role = Role { reply: false, translated: false };
         let nat_state = self.deliver(connection, role, state, packet, headers, request)?;
-        Ok(Some(describe(connection, state | nat_state)))
+        Ok(Some(connection.describe(state | nat_state)))
     }
 
     /// Counts one connection more. As on Linux, in a full table it takes the place of one that never

@@ -44,17 +44,23 @@ impl Exchange {
         Some((Self { is_answered: false, opened: arrival.now }, lifetime))
     }
 
+    /// `was_answered` says whether there had been a reply before this packet.
+    #[inline(always)]
+    pub fn udp_lifetime(&self, was_answered: bool, dialect: Dialect, now: Millis) -> Lifetime {
+        let is_stream = match dialect {
+            Dialect::Kernel => was_answered && now > self.opened + STREAM_AFTER,
+            Dialect::Userspace => self.is_answered,
+        };
+        Lifetime::Of(if is_stream { Timeout::UdpMultiple } else { Timeout::UdpSingle })
+    }
+
     #[inline(always)]
     pub fn advance(&mut self, tuple: &Tuple, arrival: &Arrival) -> Progress {
         let was_answered = self.is_answered;
         self.is_answered |= arrival.reply;
         let lifetime = match tuple.protocol {
             protocol::UDP | UDP_LITE => {
-                let is_stream = match arrival.dialect {
-                    Dialect::Kernel => was_answered && arrival.now > self.opened + STREAM_AFTER,
-                    Dialect::Userspace => self.is_answered,
-                };
-                Lifetime::Of(if is_stream { Timeout::UdpMultiple } else { Timeout::UdpSingle })
+                self.udp_lifetime(was_answered, arrival.dialect, arrival.now)
             }
             _ if tuple.is_icmp() && self.is_answered => {
                 either(arrival.dialect, Timeout::IcmpFirst, Timeout::IcmpReply)

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Millis;
 use crate::dialect::Dialect;
+use crate::shortcut::SegmentNumbers;
 use crate::timeouts::{Lifetime, Timeout};
 use crate::tuple::Tuple;
 use datagrams::Exchange;
@@ -121,6 +122,33 @@ impl State {
                 sctp::advance(sender, receiver, arrival)
             }
             Self::Datagrams(exchange) => exchange.advance(tuple, arrival),
+        }
+    }
+
+    /// Whether a plain packet is established, whatever its numbers. The userspace dialect checks
+    /// every TCP segment's.
+    pub fn is_steady(&self, tuple: &Tuple) -> bool {
+        match self {
+            Self::Tcp(tcp) => tcp.is_steady(),
+            Self::Datagrams(exchange) => tuple.protocol == protocol::UDP && exchange.is_answered,
+            Self::UserspaceTcp(_) | Self::Sctp(_) => false,
+        }
+    }
+
+    /// Takes the numbers of a TCP segment that has gone by unchecked.
+    pub fn skip_to(&mut self, reply: bool, numbers: SegmentNumbers) {
+        if let Self::Tcp(tcp) = self {
+            tcp.skip_to(usize::from(reply), numbers);
+        }
+    }
+
+    /// How long the connection lasts after a plain packet.
+    pub fn steady_lifetime(&self, tuple: &Tuple, dialect: Dialect, now: Millis) -> Lifetime {
+        match self {
+            _ if !self.is_steady(tuple) => Lifetime::Unchanged,
+            Self::Tcp(tcp) => tcp.steady_lifetime(),
+            Self::Datagrams(exchange) => exchange.udp_lifetime(true, dialect, now),
+            Self::UserspaceTcp(_) | Self::Sctp(_) => Lifetime::Unchanged,
         }
     }
 

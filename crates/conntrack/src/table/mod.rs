@@ -210,6 +210,7 @@ impl Table {
     ) -> Option<Connection> {
         let connection =
             self.slots.get(slot as usize)?.0.lock().take_if(|found| is_unwanted(found))?;
+        connection.close_shortcuts();
         self.watch.note(slot);
         let (hash, reply_hash) = self.hashes(&connection);
         let unlist = |hash: u64| {

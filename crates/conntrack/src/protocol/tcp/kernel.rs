@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{ACK, FIN, RST, SYN, Scale, Segment, URG, latest, not_after};
 use crate::protocol::{Arrival, Peer, Phase, Progress};
+use crate::shortcut::SegmentNumbers;
 use crate::timeouts::{Lifetime, Timeout};
 
 /// An acknowledgement may lag by its sender's window, or by this much if that is more.
@@ -170,6 +171,11 @@ impl End {
     }
 
     #[inline(always)]
+    fn awaits_acknowledgement(&self) -> bool {
+        !not_after(self.sent, self.acknowledged)
+    }
+
+    #[inline(always)]
     fn largest_window(&self, other: &Self) -> u32 {
         u32::from(self.window) << self.scale.shift(other.scale)
     }
@@ -285,6 +291,29 @@ impl Tcp {
 
     pub fn is_assured(&self) -> bool {
         self.has(ASSURED)
+    }
+
+    /// Whether it is open, checks no window, and waits for no answer to a SYN or a reset.
+    pub fn is_steady(&self) -> bool {
+        let is_open = self.stage == Stage::Established && self.has(ASSURED) && self.has(LIBERAL);
+        is_open && !self.latest.has_kind(Kind::Syn) && !self.latest.has_kind(Kind::Reset)
+    }
+
+    /// Any amount of data may have gone by before this segment, so its numbers are taken as they are.
+    pub fn skip_to(&mut self, from: usize, numbers: SegmentNumbers) {
+        (self.ends[from].sent, self.ends[1 - from].acknowledged) =
+            (numbers.end, numbers.acknowledged);
+        self.flags |= HAS_ACKED[from];
+        if self.is_steady() {
+            self.latest = Latest { summary: Kind::Ack as u8 | from.narrow::<u8>() << 3, digest: 0 };
+        }
+    }
+
+    pub fn steady_lifetime(&self) -> Lifetime {
+        match self.ends.iter().any(End::awaits_acknowledgement) {
+            true => Lifetime::Shorter(Timeout::TcpEstablished, Timeout::TcpUnacknowledged),
+            false => Lifetime::Of(Timeout::TcpEstablished),
+        }
     }
 
     #[inline(always)]
@@ -410,7 +439,6 @@ impl Tcp {
 
     #[inline(always)]
     fn lifetime(&self, kind: Kind, segment: &Segment) -> Lifetime {
-        let owes = |end: &End| !not_after(end.sent, end.acknowledged);
         let is_one_sided = self.stage == Stage::Established && !self.has(ANSWERED);
         let timeout = self.stage.timeout();
         let is_doubted = kind == Kind::Reset && self.stage == Stage::Established;
@@ -418,7 +446,7 @@ impl Tcp {
             Lifetime::Of(Timeout::TcpClose)
         } else if self.latest.repeats() >= MAX_RETRANSMISSIONS {
             Lifetime::Shorter(timeout, Timeout::TcpRetransmit)
-        } else if is_one_sided || is_doubted || self.ends.iter().any(owes) {
+        } else if is_one_sided || is_doubted || self.ends.iter().any(End::awaits_acknowledgement) {
             Lifetime::Shorter(timeout, Timeout::TcpUnacknowledged)
         } else if kind == Kind::Ack && segment.window == 0 {
             Lifetime::Shorter(timeout, Timeout::TcpRetransmit)

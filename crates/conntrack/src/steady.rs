@@ -1,0 +1,77 @@
+//! The tracker's side of a [`Shortcut`]: opening one, and keeping its connection alive.
+
+use std::sync::Arc;
+
+use flow::field::ct_state;
+use packet::Packet;
+
+use crate::dialect::Dialect;
+use crate::headers::Headers;
+use crate::request::{Request, Tracked};
+use crate::shortcut::Shortcut;
+use crate::tuple::Tuple;
+use crate::{Conntrack, Millis, nat};
+
+/// Finds the connection that a shortcut belongs to.
+#[derive(Clone, Copy, Debug)]
+pub struct ConnectionRef {
+    original: Tuple,
+    dialect: Dialect,
+}
+
+impl Conntrack {
+    /// Answers for `packet` and translates it as [`Self::track`] would, but leaves its connection as
+    /// it is. The answer holds for every plain packet with its tuple until `shortcut` is closed.
+    ///
+    /// A packet is plain if its lengths and checksums are right, and it is UDP, or TCP with an ACK
+    /// and no SYN, FIN or RST. None if the connection is not established, or needs to see its packets.
+    pub fn open_shortcut(
+        &self,
+        packet: &mut Packet,
+        request: &Request,
+        now: Millis,
+        shortcut: &Arc<dyn Shortcut>,
+    ) -> Option<(Tracked, ConnectionRef)> {
+        let headers = Headers::parse(packet, request.zone).ok().filter(|it| !it.is_error)?;
+        let (table, tuple) = (self.table(), &headers.tuple);
+        let mut found = table.find(table.hash(tuple), tuple, request.translated, now)?;
+        let (connection, role) = (&mut *found.connection, found.role);
+        let would_change = request.force && role.reply
+            || request.commit && (connection.marks_differ(request) || request.helper.is_some());
+        if would_change || !connection.is_steady() {
+            return None;
+        }
+        connection.extra.get_or_insert_default().shortcuts.add(shortcut, role.reply)?;
+        let mut state = ct_state::ESTABLISHED | if role.reply { ct_state::REPLY } else { 0 };
+        if connection.parent().is_some() {
+            state |= ct_state::RELATED;
+        }
+        if let Some(side) = connection.nat.map(|side| nat::side_of_packet(side, role.reply))
+            && (role.translated || request.nat.is_some())
+        {
+            state |= nat::state(side);
+            if !role.translated {
+                nat::rewrite(packet, &headers, side, &connection.tuple_after_nat(role.reply));
+            }
+        }
+        let reference = ConnectionRef { original: connection.original, dialect: request.dialect };
+        Some((connection.describe(state), reference))
+    }
+
+    /// Keeps a connection alive for packets that have taken one of its shortcuts. Returns the time
+    /// at which it will expire if no more come.
+    pub fn renew(&self, reference: &ConnectionRef, now: Millis) -> Option<Millis> {
+        let (table, ConnectionRef { original, dialect }) = (self.table(), *reference);
+        let connection = &mut *table.lookup(&original, now)?.connection;
+        connection.follow_shortcuts(false);
+        let lifetime = connection.state.steady_lifetime(&original, dialect, now);
+        let seconds = self.policies.load().seconds(original.zone, dialect, lifetime);
+        seconds.into_iter().for_each(|seconds| connection.live_for(seconds, now));
+        Some(now + connection.time_left(now))
+    }
+
+    /// The time at which a connection will expire if no packet comes.
+    pub fn expiry(&self, reference: &ConnectionRef, now: Millis) -> Option<Millis> {
+        Some(now + self.table().lookup(&reference.original, now)?.connection.time_left(now))
+    }
+}

@@ -173,6 +173,9 @@ impl Poller {
     /// Stops polling the queue at `position` of the hot list, if epoll or a waker can report its frames.
     pub fn park(&mut self, position: usize) -> bool {
         let slot = self.hot[position];
+        if self.is_needed_for_sending(slot) {
+            return false;
+        }
         let Some(queue) = &mut self.queues[slot] else { return false };
         if !queue.receiver.prepare_to_sleep() {
             return false;
@@ -190,6 +193,14 @@ impl Poller {
         (queue.hot, queue.is_sent_on) = (false, false);
         self.hot.swap_remove(position);
         true
+    }
+
+    /// Whether the thread sends much on the queue's port, and still expects frames from a queue that
+    /// may be their source. Parking in a pause between two bursts would save nothing, as the thread
+    /// stays awake, and would make every send call epoll back until the next review.
+    fn is_needed_for_sending(&self, slot: usize) -> bool {
+        let is_sent_on = |slot: usize| self.queues[slot].as_ref().is_some_and(|it| it.is_sent_on);
+        is_sent_on(slot) && !self.hot.iter().all(|&hot| is_sent_on(hot))
     }
 
     fn unwatch(&mut self, slot: usize) {

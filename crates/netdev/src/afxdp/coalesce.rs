@@ -16,9 +16,12 @@ use parking_lot::Mutex;
 
 use crate::linux::napi::{self, Deferral};
 
-/// A frame waits for at most 80 µs. Filling a veth's ring of 256 frames in this time takes 3 Mpps,
-/// far more than copy mode receives. A shorter wait loses its gain to the timer in a virtual machine.
-const GATHER: Deferral = Deferral { polls: 1, nanoseconds: 80_000 };
+/// A frame waits for at most 60 µs. Filling a veth's ring of 256 frames in this time takes 4 Mpps,
+/// far more than copy mode receives. A longer wait leaves the thread idle whenever the senders wait
+/// for replies, and a shorter one loses its gain to the timer in a virtual machine.
+const GATHER: Deferral = Deferral { polls: 1, nanoseconds: 60_000 };
+/// What earlier releases set, and so may leave behind in a takeover.
+const EARLIER_GATHER: Deferral = Deferral { polls: 1, nanoseconds: 80_000 };
 const WINDOW: Duration = Duration::from_millis(20);
 /// Frames a second above which coalescing starts, and below which it stops.
 const START_RATE: f64 = 200_000.0;
@@ -91,18 +94,22 @@ impl Coalescer {
     }
 
     fn start(&self, deferred: &mut Vec<u32>) -> io::Result<()> {
-        self.instances_with(Deferral::default())?
+        self.instances_with([Deferral::default()])?
             .try_for_each(|id| napi::defer(id, GATHER).map(|()| deferred.push(id)))
     }
 
     fn stop(&self, deferred: &[u32]) -> io::Result<()> {
-        let mut ours = self.instances_with(GATHER)?.filter(|id| deferred.contains(id));
+        let gathering = self.instances_with([GATHER, EARLIER_GATHER])?;
+        let mut ours = gathering.filter(|id| deferred.contains(id));
         ours.try_for_each(|id| napi::defer(id, Deferral::default()))
     }
 
-    fn instances_with(&self, wanted: Deferral) -> io::Result<impl Iterator<Item = u32>> {
+    fn instances_with<const N: usize>(
+        &self,
+        wanted: [Deferral; N],
+    ) -> io::Result<impl Iterator<Item = u32>> {
         let instances = napi::instances(self.ifindex)?.into_iter();
-        Ok(instances.filter_map(move |(id, deferral)| (deferral == wanted).then_some(id)))
+        Ok(instances.filter_map(move |(id, deferral)| wanted.contains(&deferral).then_some(id)))
     }
 }
 
@@ -200,6 +207,11 @@ mod tests {
             assert_eq!(settings().next(), Some(GATHER));
             drop(first);
             assert_eq!(settings().next(), Some(GATHER), "a meter itself calls no netlink");
+            device.apply();
+            assert_eq!(Vec::from_iter(settings()), [off, GATHER, other]);
+
+            napi::defer(instances[0].0, EARLIER_GATHER).unwrap();
+            device.inherit(vec![instances[0].0]);
             device.apply();
             assert_eq!(Vec::from_iter(settings()), [off, GATHER, other]);
         });

@@ -21,6 +21,7 @@ mod help;
 mod hosts;
 mod in_band;
 mod install;
+mod internal_ports;
 mod journal;
 mod limits;
 mod links;

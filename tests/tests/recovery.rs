@@ -78,7 +78,8 @@ fn a_killed_daemon_leaves_its_packet_sockets_to_the_closer() {
             - 1
     };
     switch.vsctl("del-port v0");
-    assert_eq!(sockets(), PORTS);
+    // The bridge's own port has one too.
+    assert_eq!(sockets(), PORTS + 1);
 
     let children = fs::read_to_string(format!("/proc/{0}/task/{0}/children", switch.pid()));
     let closer = children.unwrap().trim().parse().unwrap();
@@ -86,6 +87,6 @@ fn a_killed_daemon_leaves_its_packet_sockets_to_the_closer() {
     switch.kill();
     let left = sockets();
     signal(closer, Signal::SIGCONT);
-    assert_eq!(left, PORTS);
+    assert_eq!(left, PORTS + 1);
     wait_for("the sockets to close", || sockets() == 0);
 }

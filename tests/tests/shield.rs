@@ -88,7 +88,8 @@ fn every_kind_of_port_is_shielded_until_it_is_deleted() {
         lab.enter(|| switch.start(""));
         switch.vsctl(&format!("del-port {port}"));
         intruder.assert_gets_in(&format!("after undoing {command}"));
-        assert_eq!(lab.run("nft list ruleset"), "");
+        // The one that is left is the bridge's own port's.
+        assert_eq!(lab.run("nft list ruleset").matches("chain ").count(), 1);
     }
     switch.vsctl("add-port br0 vm -- set Interface vm type=tap options:for-guest=true");
     assert!(lab.run("nft list ruleset").contains("chain vm"));
@@ -124,7 +125,13 @@ fn other_programs_can_neither_remove_nor_bypass_the_shield() {
     let Some(lab) = lab() else { return };
     let (intruder, switch) = (Intruder::new(&lab), secure_switch(&lab));
     switch.vsctl("add-port br0 p1");
-    let intact = lab.run("nft list ruleset");
+    // Chains that are put back may come in another order.
+    let ruleset = || {
+        let mut lines = Vec::from_iter(lab.run("nft list ruleset").lines().map(String::from));
+        lines.sort();
+        lines.join("\n")
+    };
+    let intact = ruleset();
     let table = lab.run("nft list tables").trim().replace("table ", "");
     for damage in [
         "flush ruleset".into(),
@@ -133,7 +140,7 @@ fn other_programs_can_neither_remove_nor_bypass_the_shield() {
         format!("add table {table} {{ flags dormant; }}"),
     ] {
         lab.run(&format!("nft '{damage}'"));
-        wait_for_text(&damage, || lab.run("nft list ruleset"), |now| now == intact);
+        wait_for_text(&damage, ruleset, |now| now == intact);
         intruder.assert_kept_out(&damage);
     }
     // libvirt limits a guest's rate so, and what conforms is accepted.
@@ -162,7 +169,7 @@ fn a_port_that_cannot_be_shielded_does_not_open() {
     lab.run("ip link add name p1 type veth");
     switch.vsctl("add-port br0 p1");
     let table = lab.run("nft list tables").trim().to_owned();
-    switch.vsctl("del-port p1");
+    switch.vsctl("del-br br0");
 
     // Nobody else may change a table for as long as its owner runs.
     let mut nft = Command::new("nft");
@@ -170,7 +177,7 @@ fn a_port_that_cannot_be_shielded_does_not_open() {
         lab.enter(|| nft.arg("-i").stdin(Stdio::piped()).stdout(Stdio::null()).spawn()).unwrap();
     writeln!(owner.stdin.as_ref().unwrap(), "add {table} {{ flags owner; }}").unwrap();
     wait_for("the rival's table", || !lab.run("nft list tables").is_empty());
-    switch.vsctl("add-port br0 p1");
+    switch.vsctl("add-br br0 -- add-port br0 p1");
     assert_eq!(switch.get("Interface p1 ofport"), "-1");
     assert!(switch.get("Interface p1 error").contains("cannot shield the host"));
     owner.wait().unwrap();

@@ -3,8 +3,9 @@
 use clap::Parser;
 use netdev::{Error, Shield};
 
-/// Removes the nftables table that keeps the ports' frames from the host. The switch is the one of
-/// the run folder, and must not be running: it would put the table back.
+/// Removes the nftables table that keeps the ports' frames from the host, and the internal ports,
+/// which depend on it. The switch is the one of the run folder, and must not be running: it would
+/// put them back.
 #[derive(Parser)]
 #[command(name = "unshield", bin_name = "vswitchd unshield")]
 struct Options {}
@@ -22,5 +23,6 @@ pub fn run_if_asked() {
 }
 
 fn run() -> Result<(), Error> {
+    netdev::internal::delete_unwanted(|_| false)?;
     Shield::new(crate::apply::shield_table()).remove()
 }

@@ -2,9 +2,9 @@
 
 use std::io;
 
-use crate::afxdp;
 use crate::error::Error;
 use crate::linux::{ethtool, links, sys, tun_device};
+use crate::{afxdp, internal};
 
 pub use crate::shield::try_nftables;
 pub use afxdp::LOCKED_PER_SOCKET;
@@ -16,6 +16,8 @@ pub struct Device {
     pub driver: String,
     pub is_virtual: bool,
     pub is_tap: bool,
+    /// Whether it is either end of an internal port.
+    pub is_internal: bool,
     pub rx_queues: u32,
     pub numa_node: Option<u32>,
     /// Whether somebody's XDP program is on it.
@@ -32,6 +34,7 @@ pub fn device(name: &str) -> Result<Device, Error> {
         driver: ethtool::driver(name).remove("driver_name").unwrap_or_default(),
         is_virtual: link.is_virtual,
         is_tap: link.is_tap,
+        is_internal: internal::is_an_end(&link),
         rx_queues: ethtool::queues(name)?.0,
         numa_node: interface.numa_node(),
         has_xdp_program: link.has_xdp_program,

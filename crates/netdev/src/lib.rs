@@ -12,6 +12,7 @@ mod dpdk;
 mod dummy;
 mod error;
 mod guest_tap;
+pub mod internal;
 mod linux;
 mod mtu;
 mod null;
@@ -112,6 +113,12 @@ pub trait Netdev: Any + Send + Sync {
     /// Sets the waker to wake when the device goes, or its link, status or queues change, and no
     /// [`LinkEvent`] may say so.
     fn on_change(&self, _waker: Waker) {}
+
+    /// Whether the [attached device](PortType::attached_device), if the type has one, is in use. An
+    /// internal port that is still a tap has none.
+    fn needs_shield(&self) -> bool {
+        true
+    }
 
     /// Makes a device that the switch created go away on closing, rather than outlive the switch.
     fn discard(&self) {}

@@ -6,7 +6,9 @@ use crate::error::Error;
 use crate::options::Options;
 use crate::types::{Backing, PortType};
 use crate::upgrade::UpgradeContext;
-use crate::{Netdev, afxdp, dpdk, dummy, guest_tap, patch, pcap, system, tap, tunnels, vhost};
+use crate::{
+    Netdev, afxdp, dpdk, dummy, guest_tap, internal, patch, pcap, system, tap, tunnels, vhost,
+};
 
 impl PortType {
     /// The options that have an effect.
@@ -34,6 +36,9 @@ impl PortType {
         if self.names_device() {
             return dpdk::attached_device(options);
         }
+        if self == Self::Internal {
+            return Some(internal::switch_end(name));
+        }
         let is_for_guest = options.flag("for-guest") == Ok(Some(true));
         (self.backing() == Backing::OtherDevice || is_for_guest).then(|| name.to_owned())
     }
@@ -58,10 +63,11 @@ impl PortType {
             Self::Dummy | Self::DummyInternal | Self::DummyPmd => {
                 dummy::open(self, name, options, upgrade)
             }
-            Self::Internal | Self::Tap if options.flag("for-guest") == Ok(Some(true)) => {
+            Self::Tap if options.flag("for-guest") == Ok(Some(true)) => {
                 guest_tap::open(self, name, options, upgrade)
             }
-            Self::Internal | Self::Tap => tap::open(self, name, options, upgrade),
+            Self::Internal => internal::open(name, upgrade),
+            Self::Tap => tap::open(self, name, options, upgrade),
             Self::Null => pcap::open_null(name),
             Self::Patch => patch::open(name, options),
             Self::Pcap => pcap::open(name, options),

@@ -1,15 +1,14 @@
-//! Tap devices that the switch creates: the `tap` and `internal` ports.
+//! Tap devices that the switch creates: `tap` ports, and the internal ports of earlier releases.
 
 use std::collections::BTreeMap;
+use std::fs;
 use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::task::Waker;
-use std::{fs, thread};
 
 use flow::Narrow;
-use nix::sched::{CloneFlags, setns};
 use packet::{Batch, Drops};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -17,7 +16,7 @@ use takeover::{SavedState, Stage};
 
 use crate::error::Error;
 use crate::linux::sys::Tun;
-use crate::linux::{self, Description, Interface, tun_device};
+use crate::linux::{self, Description, Interface, namespaces, tun_device};
 use crate::mtu::Mtu;
 use crate::options::Options;
 use crate::types::PortType;
@@ -43,14 +42,8 @@ pub fn open(
         return Err(options.invalid("owner", "it together with options:for-guest=true"));
     }
     let count = queue_count(options)?;
-    if let Some((record, fds)) =
-        upgrade.descriptors.claim_section::<Record>(&section("tap", name))?
-    {
-        let tuns = Vec::from_iter(fds.into_iter().map(|fd| Tun(fd.into())));
-        tuns.first().ok_or_else(malformed)?;
-        let interface = Interface::described(name, record.interface);
-        let tap = Tap::new(kind, interface, tuns, record.offloads_udp, record.lacks_queues);
-        return tap.refresh().map(|()| Arc::new(tap) as _);
+    if let Some(tap) = claim(kind, name, upgrade)? {
+        return Ok(tap);
     }
     // The kernel would let us share the queues of a multi-queue tap with a guest.
     if linux::is_open_tap(name)? {
@@ -68,6 +61,23 @@ pub fn open(
     // Addresses and routes on the device then survive a restart of the switch.
     tuns[0].set_persistent(true)?;
     Ok(Arc::new(Tap::new(kind, interface, tuns, udp, count > 1 && !multi_queue)))
+}
+
+/// The tap that the last daemon had for this port, if any.
+pub fn claim(
+    kind: PortType,
+    name: &str,
+    upgrade: &UpgradeContext,
+) -> Result<Option<Arc<dyn Netdev>>, Error> {
+    let Some((record, fds)) = upgrade.descriptors.claim_section::<Record>(&section("tap", name))?
+    else {
+        return Ok(None);
+    };
+    let tuns = Vec::from_iter(fds.into_iter().map(|fd| Tun(fd.into())));
+    tuns.first().ok_or_else(malformed)?;
+    let interface = Interface::described(name, record.interface);
+    let tap = Tap::new(kind, interface, tuns, record.offloads_udp, record.lacks_queues);
+    tap.refresh().map(|()| Some(Arc::new(tap) as _))
 }
 
 /// For a successor, with a descriptor for each queue.
@@ -153,14 +163,8 @@ impl Tap {
         if namespace.metadata()?.ino() == fs::metadata("/proc/thread-self/ns/net")?.ino() {
             return act(&name);
         }
-        let visitor = || match setns(&namespace, CloneFlags::CLONE_NEWNET) {
-            Ok(()) => act(&name),
-            Err(_) => from_outside(namespace.as_fd(), &name),
-        };
-        thread::scope(|scope| {
-            let visitor = thread::Builder::new().spawn_scoped(scope, visitor)?;
-            visitor.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-        })
+        namespaces::visit(&namespace, || act(&name))?
+            .unwrap_or_else(|| from_outside(namespace.as_fd(), &name))
     }
 }
 
@@ -178,11 +182,9 @@ impl Netdev for Tap {
     }
 
     fn set(&self, setting: Setting) -> Result<(), Error> {
-        let out_of_reach = Error::new("the device is in a namespace that the switch may not enter")
-            .remedy("change it there with `ip link set`");
         self.in_device_namespace(
             |name| self.interface.set_as(name, setting),
-            |_, _| Err(out_of_reach),
+            |_, _| Err(namespaces::out_of_reach()),
         )
     }
 
@@ -198,6 +200,10 @@ impl Netdev for Tap {
 
     fn on_change(&self, waker: Waker) {
         *self.queues[0].on_loss.lock() = Some(waker);
+    }
+
+    fn needs_shield(&self) -> bool {
+        false
     }
 
     fn discard(&self) {

@@ -7,6 +7,8 @@ use std::time::{Duration, Instant};
 use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 use takeover::Descriptors;
 
+use crate::internal::MovedTaps;
+
 const PREFIX: &str = "port/";
 /// How long a vhost-user request that is under way may hold up a takeover.
 const QUIESCE_TIMEOUT: Duration = Duration::from_secs(2);
@@ -17,6 +19,7 @@ const IDLE_INTERVAL: Duration = Duration::from_millis(10);
 #[derive(Clone, Default)]
 pub struct UpgradeContext {
     pub(crate) descriptors: Descriptors,
+    pub(crate) moved_taps: Arc<MovedTaps>,
     /// Each vhost-user thread holds this for reading while it accepts or handles a request.
     requests: Arc<RwLock<()>>,
 }
@@ -28,7 +31,7 @@ pub struct QuiesceGuard<'a> {
 
 impl UpgradeContext {
     pub fn new(descriptors: Descriptors) -> Self {
-        Self { descriptors, requests: Arc::default() }
+        Self { descriptors, ..Self::default() }
     }
 
     /// Keeps the guests from changing their ports while those are saved or restored. `idle` is
@@ -52,6 +55,12 @@ impl UpgradeContext {
     /// As [`Descriptors::is_takeover_pending`].
     pub fn is_takeover_pending(&self) -> bool {
         self.descriptors.is_takeover_pending()
+    }
+
+    /// Says that the ports which the daemon started with have been opened. Later ones are new, and
+    /// look for no device of an earlier release in other namespaces.
+    pub fn finish_start(&self) {
+        self.moved_taps.forget();
     }
 
     /// The inherited devices that no port has opened.

@@ -56,7 +56,7 @@ impl Devices {
     }
 
     /// Opens devices off the control thread, for [`Self::open`] to find. Each comes with whether
-    /// the host is to be shielded from it. Returns the interfaces for which that worked.
+    /// the host is to be shielded from it. Returns the open ones that may need a shield.
     pub async fn prepare(
         &mut self,
         wanted: Vec<(String, (PortType, Options), bool)>,
@@ -70,13 +70,17 @@ impl Devices {
             (name, result)
         };
         self.prepared = off_thread(move || wanted.into_iter().map(open).collect()).await;
-        self.prepared.iter().filter(|it| it.1.is_ok()).map(|(name, _)| name.clone()).collect()
+        let needs_shield =
+            |result: &OpenResult| result.as_ref().is_ok_and(|it| it.0.needs_shield());
+        self.prepared.iter().filter(|it| needs_shield(it.1)).map(|(name, _)| name.clone()).collect()
     }
 
     /// Has the next [`Self::open`] for this interface fail.
     pub fn fail_prepared(&mut self, name: String, error: Error) {
         if let Some(Ok((unused, _))) = self.prepared.insert(name, Err((error, None))) {
-            self.queue_close(unused, true);
+            // An internal port may be an earlier daemon's, with the host's addresses on it.
+            let discard = unused.kind() != PortType::Internal;
+            self.queue_close(unused, discard);
         }
     }
 

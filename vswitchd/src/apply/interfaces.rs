@@ -4,10 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
 use std::sync::Arc;
 
-use netdev::{Backing, Error, LinkEvent};
+use netdev::{Backing, Error, LinkEvent, PortType};
 use switch::SharedSwitch;
 
 use super::devices::Devices;
+use super::internal_ports::InternalPorts;
 use super::kernel::{Check, Health, off_thread};
 use super::links::Links;
 use super::ports::Ports;
@@ -21,6 +22,7 @@ pub struct Interfaces {
     pub devices: Devices,
     pub ports: Ports,
     pub shields: Shields,
+    internal_ports: InternalPorts,
     /// The failed interfaces whose device has a name other than theirs, as with `dpdk`. Any new
     /// device may be the one that they wait for.
     awaiting_any_device: BTreeSet<String>,
@@ -29,7 +31,15 @@ pub struct Interfaces {
 impl Interfaces {
     pub fn new(switch: SharedSwitch, devices: Devices) -> Self {
         let (ports, shields) = (Ports::new(switch.clone()), Shields::new());
-        Self { switch, devices, ports, shields, awaiting_any_device: BTreeSet::new() }
+        let internal_ports = InternalPorts::new();
+        Self {
+            switch,
+            devices,
+            ports,
+            shields,
+            internal_ports,
+            awaiting_any_device: BTreeSet::new(),
+        }
     }
 
     pub fn links<'a>(&'a mut self, running: &'a mut Running) -> Links<'a> {
@@ -40,6 +50,10 @@ impl Interfaces {
     pub fn store(&mut self, running: &mut Running, name: String, config: InterfaceConfig) {
         let kind = config.kind.as_ref().ok();
         self.shields.claim(&name, kind.and_then(|it| it.attached_device(&name, &config.options)));
+        match kind {
+            Some(PortType::Internal) => self.internal_ports.add(&name),
+            _ => self.internal_ports.remove(&name),
+        }
         let (old, none) = (running.interfaces.remove(&name), Notes::default());
         config.port_notes.log_new(
             old.as_ref().map_or(&none, |old| &old.config.port_notes),
@@ -60,6 +74,7 @@ impl Interfaces {
     /// Forgets an interface that has no device.
     pub fn remove(&mut self, running: &mut Running, name: &str) {
         self.shields.claim(name, None);
+        self.internal_ports.remove(name);
         self.awaiting_any_device.remove(name);
         running.withdrawn.remove(name);
         running.interfaces.remove(name);
@@ -70,8 +85,19 @@ impl Interfaces {
     pub fn close(&mut self, running: &mut Running, name: &str, discard: bool) {
         self.ports.detach(running, name);
         if let Some(interface) = running.interfaces.get_mut(name) {
+            if discard && interface.device().is_some() {
+                self.internal_ports.note_discard(name);
+            }
             self.devices.remove(name, &mut interface.state, discard);
         }
+    }
+
+    /// Removes from the kernel what was there for interfaces that are gone. Pairs go before their
+    /// shields, so that no frame of theirs reaches the host.
+    pub async fn tidy(&mut self) -> Result<(), Error> {
+        self.devices.upgrade().finish_start();
+        self.internal_ports.delete_strays().await?;
+        self.shields.tidy().await
     }
 
     pub async fn release_devices(&mut self) {
@@ -91,7 +117,9 @@ impl Interfaces {
             let is_shielded = self.shields.has_claim(&name);
             Some((name, device, is_shielded))
         });
-        let opened = self.devices.prepare(wanted.collect()).await;
+        let wanted = Vec::from_iter(wanted);
+        wanted.iter().for_each(|(name, ..)| self.internal_ports.note_open(name));
+        let opened = self.devices.prepare(wanted).await;
         self.shields.queue(opened);
         // Until a takeover is complete, the shields are the other daemon's.
         if self.devices.upgrade().is_takeover_pending() {
@@ -210,6 +238,7 @@ impl Interfaces {
                     if is_vlan {
                         self.shields.note_vlan_change();
                     }
+                    names.extend(self.internal_ports.at_switch_end(&name).cloned());
                     names.insert(name);
                     names.extend(self.devices.names_at_index(index).cloned());
                 }

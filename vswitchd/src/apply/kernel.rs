@@ -51,7 +51,9 @@ fn probe(name: &str, kind: PortType, options: &Options) -> Result<KernelDevice, 
 
 /// An address that the host has on a shielded device, where nothing can reach it.
 fn stranded_address(device: &dyn Netdev, is_shielded: bool) -> Result<Option<IpAddr>, Error> {
-    let index = device.link().ifindex.filter(|_| is_shielded);
+    // Of an internal port, only the switch's end is shielded.
+    let index =
+        device.link().ifindex.filter(|_| is_shielded && device.kind() != PortType::Internal);
     Ok(index.map(netdev::device_address).transpose()?.flatten())
 }
 

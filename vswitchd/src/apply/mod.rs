@@ -5,6 +5,7 @@ mod derived;
 mod devices;
 mod global;
 mod interfaces;
+mod internal_ports;
 mod journals;
 mod kernel;
 mod links;
@@ -151,12 +152,13 @@ impl Applier {
             .for_each(|name| derived::configure_in_band(links, name, &self.global.managers));
     }
 
-    /// Lowers the shields that no interface needs, unless they may be another daemon's.
+    /// Deletes the internal ports and lowers the shields that no interface needs, unless they may be
+    /// another daemon's.
     async fn tidy_shields(&mut self, database: &Client) {
         let is_in_charge = !self.interfaces.devices.upgrade().is_takeover_pending()
             && !database.is_standing_by()
             && database.replica().root().is_some();
-        if is_in_charge && let Err(error) = self.interfaces.shields.tidy().await {
+        if is_in_charge && let Err(error) = self.interfaces.tidy().await {
             tracing::warn!(target: "bridge", "cannot update the host's shield: {error}");
             self.running.pending.retries.schedule(Retry::Shield, Instant::now());
         }

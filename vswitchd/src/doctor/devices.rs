@@ -13,8 +13,8 @@ pub fn judge(facts: &Facts) -> Vec<Finding> {
     let mut findings = Vec::new();
     for device in &facts.devices {
         let port = ports.remove(&device.name);
-        // The switch reads its own taps directly.
-        if port.is_some() || !device.is_tap || facts.is_selective {
+        // The switch reads its own taps directly, and has no choice for an internal port.
+        if port.is_some() || !(device.is_tap || device.is_internal) || facts.is_selective {
             findings.push(judge_device(device, port));
         }
     }

@@ -19,8 +19,8 @@ pub fn judge(facts: &Facts) -> Vec<Finding> {
     let xdp = if facts.xdp_ports().next().is_some() { Grade::Fail } else { Grade::Warn };
     #[rustfmt::skip]
     let tried = [
-        (facts.tap, Grade::Fail, "/dev/net/tun, for tap and internal ports", "run `modprobe tun`; give a container that device"),
-        (facts.packet_socket, Grade::Fail, "AF_PACKET, for system ports", "run `modprobe af_packet`, or use a kernel with CONFIG_PACKET"),
+        (facts.tap, Grade::Fail, "/dev/net/tun, for tap ports", "run `modprobe tun`; give a container that device"),
+        (facts.packet_socket, Grade::Fail, "AF_PACKET, for system and internal ports", "run `modprobe af_packet`, or use a kernel with CONFIG_PACKET"),
         (facts.nftables, Grade::Fail, "nftables, to shield the host from ports", "run `modprobe nf_tables`, or use a kernel with CONFIG_NF_TABLES_NETDEV"),
         (facts.xdp_socket, xdp, "AF_XDP, for afxdp ports", "use a kernel with CONFIG_XDP_SOCKETS, or type=system"),
         (facts.xdp_program, xdp, "BPF, for the XDP program", "use a kernel with CONFIG_BPF_SYSCALL, or type=system"),

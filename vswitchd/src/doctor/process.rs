@@ -8,10 +8,10 @@ use super::facts::Facts;
 use super::finding::{Finding, Grade};
 
 const NEEDED: [(Capability, Grade, &str); 5] = [
-    (CAP_NET_ADMIN, Grade::Fail, "taps, link settings and attaching XDP"),
-    (CAP_NET_RAW, Grade::Fail, "system and afxdp ports, and tunnels"),
+    (CAP_NET_ADMIN, Grade::Fail, "taps, veths, link settings and attaching XDP"),
+    (CAP_NET_RAW, Grade::Fail, "system, internal and afxdp ports, and tunnels"),
     (CAP_BPF, Grade::Warn, "loading the XDP program"),
-    (CAP_NET_BROADCAST, Grade::Warn, "following taps into other namespaces"),
+    (CAP_NET_BROADCAST, Grade::Warn, "following devices into other namespaces"),
     (CAP_NET_BIND_SERVICE, Grade::Note, "listening below port 1024"),
 ];
 

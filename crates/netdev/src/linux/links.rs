@@ -4,13 +4,13 @@ use std::io::{self, IoSliceMut};
 use std::iter;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 
-use netlink_packet_core::{NLM_F_ACK, NLM_F_DUMP, parse_i32, parse_mac, parse_u8, parse_u16};
+use netlink_packet_core::{NLM_F_ACK, NLM_F_DUMP, parse_mac, parse_u8, parse_u16};
 use netlink_packet_route::AddressFamily;
-use netlink_packet_route::RouteNetlinkMessage::{DelLink, GetLink, GetNsId, NewNsId, SetLink};
+use netlink_packet_route::RouteNetlinkMessage::{DelLink, GetLink, NewNsId, SetLink};
 use netlink_packet_route::link::{
     self, InfoKind, LinkAttribute, LinkFlags, LinkHeader, LinkLayerType, LinkMessage,
 };
-use netlink_packet_route::nsid::{NsidAttribute, NsidHeader, NsidMessage};
+use netlink_packet_route::nsid::{NsidAttribute, NsidMessage};
 use netlink_sys::protocols::NETLINK_ROUTE;
 use nix::errno::Errno;
 use nix::sys::socket::{self, MsgFlags};
@@ -18,11 +18,11 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
 use super::netlink::{self, Attributes, DATAGRAM_LIMIT, Message, Socket, rtnetlink};
-use super::{addresses, ethtool, sockopt};
+use super::veth::Peer;
+use super::{addresses, ethtool, namespaces, sockopt};
 use crate::{Link, Mac, Setting};
 
 const EVENT_BURST: usize = 256;
-const NETNSA_NSID: u16 = 1;
 const IFLA_XDP_ATTACHED: u16 = 2;
 const IFLA_VLAN_ID: u16 = 1;
 const IFLA_VLAN_PROTOCOL: u16 = 5;
@@ -56,7 +56,12 @@ pub struct LinkInfo {
     /// Unlike that of [`Link`], this is also known while the device is down.
     pub has_carrier: bool,
     pub has_xdp_program: bool,
+    /// Whether anything, such as a packet socket, keeps it promiscuous.
+    pub is_promiscuous: bool,
     pub name: String,
+    pub alias: Option<String>,
+    /// The other end, if it is a veth.
+    pub peer: Option<Peer>,
     vlan: Option<Vlan>,
     flags: LinkFlags,
     mac: Mac,
@@ -77,7 +82,10 @@ impl LinkInfo {
             is_tap: is_ethernet && kind == Some(b"tun\0"),
             has_carrier: link.parse(libc::IFLA_CARRIER, parse_u8) == Some(1),
             has_xdp_program: xdp.is_some_and(|mode| mode != 0),
+            is_promiscuous: link.u32(libc::IFLA_PROMISCUITY) > Some(0),
             name: link.text(libc::IFLA_IFNAME)?,
+            alias: link.text(libc::IFLA_IFALIAS),
+            peer: (kind == Some(b"veth\0")).then(|| Peer::parse(header.index, link)),
             vlan: kind.filter(|kind| *kind == b"vlan\0").and_then(|_| Vlan::parse(link)),
             flags: header.flags,
             mac: link.parse(libc::IFLA_ADDRESS, parse_mac).unwrap_or_default(),
@@ -104,7 +112,10 @@ impl LinkInfo {
 }
 
 /// A request about the link with this index, or with index 0 about the one that `attributes` name.
-fn link_message(index: u32, attributes: impl IntoIterator<Item = LinkAttribute>) -> LinkMessage {
+pub(super) fn link_message(
+    index: u32,
+    attributes: impl IntoIterator<Item = LinkAttribute>,
+) -> LinkMessage {
     let mut message = LinkMessage::default();
     message.header.index = index;
     message.attributes.extend(attributes);
@@ -115,7 +126,7 @@ fn named(name: &str, attribute: Option<LinkAttribute>) -> LinkMessage {
     link_message(0, iter::once(LinkAttribute::IfName(name.to_owned())).chain(attribute))
 }
 
-fn read_link(request: LinkMessage) -> io::Result<LinkInfo> {
+pub(super) fn read_link(request: LinkMessage) -> io::Result<LinkInfo> {
     let replies = rtnetlink(GetLink(request), 0)?;
     replies.last().and_then(LinkInfo::parse).ok_or(io::ErrorKind::InvalidData.into())
 }
@@ -124,10 +135,17 @@ pub fn get_link(name: &str) -> io::Result<LinkInfo> {
     read_link(named(name, None))
 }
 
+/// The links of a kind, here or in the namespace with this id. A kernel that lacks the kind lists
+/// all links.
+pub fn of_kind(kind: InfoKind, namespace: Option<i32>) -> io::Result<Vec<LinkInfo>> {
+    let filter = LinkAttribute::LinkInfo(vec![link::LinkInfo::Kind(kind)]);
+    let attributes = iter::once(filter).chain(namespace.map(LinkAttribute::IfNetnsId));
+    let links = rtnetlink(GetLink(link_message(0, attributes)), NLM_F_DUMP)?;
+    Ok(links.iter().filter_map(LinkInfo::parse).collect())
+}
+
 pub fn vlans() -> io::Result<Vec<Vlan>> {
-    let filter = LinkAttribute::LinkInfo(vec![link::LinkInfo::Kind(InfoKind::Vlan)]);
-    let links = rtnetlink(GetLink(link_message(0, [filter])), NLM_F_DUMP)?;
-    Ok(links.iter().filter_map(|link| LinkInfo::parse(link)?.vlan).collect())
+    Ok(of_kind(InfoKind::Vlan, None)?.into_iter().filter_map(|link| link.vlan).collect())
 }
 
 /// Reads a link of another namespace without entering that.
@@ -137,10 +155,8 @@ pub fn get_foreign_link(namespace: BorrowedFd, name: &str) -> io::Result<LinkInf
     request.attributes =
         vec![NsidAttribute::Fd(namespace.as_raw_fd().cast_unsigned()), NsidAttribute::Id(ANY_ID)];
     // This fails if the namespace has an id already.
-    rtnetlink(NewNsId(request.clone()), NLM_F_ACK).ok();
-    let replies = rtnetlink(GetNsId(request), 0)?;
-    let id =
-        replies.last().and_then(|it| it.split(NsidHeader::parse)?.1.parse(NETNSA_NSID, parse_i32));
+    rtnetlink(NewNsId(request), NLM_F_ACK).ok();
+    let id = namespaces::id(namespace)?;
     read_link(named(name, Some(LinkAttribute::IfNetnsId(id.ok_or(io::ErrorKind::InvalidData)?))))
 }
 

@@ -5,6 +5,7 @@ pub mod closer;
 #[allow(unsafe_code)]
 pub mod ethtool;
 pub mod links;
+pub mod namespaces;
 pub mod napi;
 pub mod netlink;
 pub mod nfnetlink;
@@ -15,6 +16,7 @@ pub mod sockopt;
 #[allow(unsafe_code)]
 pub mod sys;
 pub mod tun_device;
+pub mod veth;
 
 use std::collections::BTreeMap;
 use std::os::fd::BorrowedFd;
@@ -146,7 +148,7 @@ pub fn is_open_tap(name: &str) -> Result<bool, Error> {
     Ok(find_link(name)?.is_some_and(|info| info.is_tap && info.has_carrier))
 }
 
-fn find_link(name: &str) -> io::Result<Option<links::LinkInfo>> {
+pub fn find_link(name: &str) -> io::Result<Option<links::LinkInfo>> {
     match check_name(name).ok().map(|()| links::get_link(name)).transpose() {
         Err(error) if error.raw_os_error() == Some(libc::ENODEV) => Ok(None),
         found => found,

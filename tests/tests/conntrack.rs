@@ -9,15 +9,15 @@ use system_tests::{Host, Namespace, PATIENCE, Run, Switch, wait_for};
 const PUBLIC: [&str; 2] = ["198.18.0.100", "2001:2::100:100"];
 
 /// The client may open connections, which are translated, and the server only related ones.
-struct Firewall {
-    switch: Switch,
-    client: Host,
-    server: Host,
-    _lab: Namespace,
+pub struct Firewall {
+    pub switch: Switch,
+    pub client: Host,
+    pub server: Host,
+    pub lab: Namespace,
 }
 
 impl Firewall {
-    fn new() -> Option<Self> {
+    pub fn new() -> Option<Self> {
         let lab = Namespace::new()?;
         let switch = Switch::inside(&lab);
         let [client, server] = [1, 2].map(|number| {
@@ -46,22 +46,22 @@ impl Firewall {
         }
         std::fs::write(switch.path("rules"), rules).unwrap();
         switch.ofctl("add-flows br0 rules");
-        Some(Self { switch, client, server, _lab: lab })
+        Some(Self { switch, client, server, lab })
     }
 
-    fn families(&self) -> [(IpAddr, IpAddr, IpAddr); 2] {
+    pub fn families(&self) -> [(IpAddr, IpAddr, IpAddr); 2] {
         let [v4, v6] = PUBLIC.map(|address| address.parse().unwrap());
         [(self.client.ipv4(), v4, self.server.ipv4()), (self.client.ipv6(), v6, self.server.ipv6())]
     }
 }
 
-fn connect(from: &Host, to: SocketAddr) -> TcpStream {
+pub fn connect(from: &Host, to: SocketAddr) -> TcpStream {
     let stream = from.enter(|| TcpStream::connect_timeout(&to, PATIENCE)).unwrap();
     stream.set_read_timeout(Some(PATIENCE)).unwrap();
     stream
 }
 
-fn udp(host: &Host, address: IpAddr, port: u16) -> UdpSocket {
+pub fn udp(host: &Host, address: IpAddr, port: u16) -> UdpSocket {
     let socket = host.enter(|| UdpSocket::bind((address, port))).unwrap();
     socket.set_read_timeout(Some(PATIENCE)).unwrap();
     socket
@@ -194,7 +194,7 @@ fn two_threads_share_a_range_of_addresses_and_ports() {
     wait_for("the drop", || lab.switch.appctl("dpif/show-drops").contains("nat_exhausted 1 "));
 }
 
-fn open(switch: &Switch, ports: std::ops::Range<u16>) {
+pub fn open(switch: &Switch, ports: std::ops::Range<u16>) {
     let flow = |port| {
         format!(
             "eth_type(0x0800),ipv4(src=10.0.0.1,dst=10.0.0.2,proto=17,ttl=9),udp(src={port},dst=53) "
@@ -203,7 +203,7 @@ fn open(switch: &Switch, ports: std::ops::Range<u16>) {
     switch.appctl(&format!("netdev-dummy/receive p1 {}", ports.map(flow).collect::<String>()));
 }
 
-fn count(switch: &Switch) -> usize {
+pub fn count(switch: &Switch) -> usize {
     switch.appctl("dpctl/dump-conntrack").lines().count()
 }
 

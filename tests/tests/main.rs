@@ -5,6 +5,7 @@ mod bonds;
 mod bounds;
 mod capture;
 mod conntrack;
+mod conntrack_restarts;
 mod controller;
 mod crashes;
 mod daemon;

@@ -95,6 +95,7 @@ pub async fn run(options: &Options, daemon: &mut Daemon) -> Result<(), String> {
     switch.borrow_mut().finish_exports();
     last_stop::end(reason);
     switch::close_journals(&switch).await;
+    switch.borrow_mut().connection_keeper.finish();
     Ok(())
 }
 

@@ -1,5 +1,6 @@
 //! What a connection keeps for its application-level helper.
 
+use flow::Narrow;
 use serde::{Deserialize, Serialize};
 
 use crate::protocol::tcp::{ACK, Segment, not_after};
@@ -22,6 +23,16 @@ pub(crate) struct Shift {
 impl Shift {
     pub fn exists(&self) -> bool {
         self.at.is_some()
+    }
+
+    pub fn to_words(self) -> [u64; 2] {
+        let at = self.at.map_or(0, |at| 1 << 32 | u64::from(at));
+        [at, u64::from(self.before) << 32 | u64::from(self.after)]
+    }
+
+    pub fn from_words([at, amounts]: [u64; 2]) -> Self {
+        let (before, after) = ((amounts >> 32) as u32, amounts.low());
+        Self { at: (at != 0).then(|| at.low()), before, after }
     }
 
     pub(crate) fn of_sequence(&self, number: u32) -> u32 {

@@ -8,6 +8,7 @@
     deny(clippy::cast_possible_truncation, clippy::cast_possible_wrap, clippy::cast_sign_loss)
 )]
 
+mod backup;
 mod connection;
 mod copy;
 mod dialect;
@@ -33,6 +34,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use crossbeam_utils::sync::{ShardedLock, ShardedLockReadGuard};
 
+pub use backup::{BLOCK_SLOTS, BLOCK_WORDS, Backup, MAX_BLOCKS, Restored, Seed};
 pub use connection::Connection;
 pub use copy::{ExactState, Replica, SlotRecord};
 pub use dialect::Dialect;
@@ -61,7 +63,7 @@ pub struct Conntrack {
     pub limits: Limits,
     pub policies: Policies,
     pub fragments: Fragments,
-    /// Read-locked once for a batch. Only [`Self::shrink`] has it to itself.
+    /// Read-locked once for a batch. Only shrinking and changes of the backup have it to themselves.
     table: ShardedLock<Table>,
     /// How many scans are under way.
     pins: AtomicUsize,

@@ -69,16 +69,18 @@ impl Conntrack {
     }
 }
 
+/// Returns whether that may have changed the connection.
 #[inline]
-fn store_marks(connection: &mut Connection, request: &Request) {
-    if connection.has_shortcuts() && (connection.marks_differ(request) || request.helper.is_some())
-    {
-        connection.close_shortcuts();
+fn store_marks(connection: &mut Connection, request: &Request) -> bool {
+    if !connection.marks_differ(request) && request.helper.is_none() {
+        return false;
     }
+    connection.close_shortcuts();
     connection.mark = request.mark.over(connection.mark);
     connection.set_label(request.label.over(connection.label()));
     connection.helper =
         connection.helper.or(request.helper.filter(|helper| helper.suits(connection)));
+    true
 }
 
 impl<'a> Tracker<'a> {
@@ -132,6 +134,7 @@ impl<'a> Tracker<'a> {
         request: &Request,
     ) -> Option<Result<Tracked, DropReason>> {
         let Found { mut connection, role, slot } = found;
+        let milestone = connection.state.milestone();
         let state = match request.force && role.reply && !headers.is_error {
             true => None,
             false => self.advance(&mut connection, role, packet, headers, request),
@@ -146,10 +149,13 @@ impl<'a> Tracker<'a> {
         if state == ct_state::INVALID && request.dialect == Dialect::Kernel {
             return Some(Ok(Tracked::INVALID));
         }
-        if request.commit {
-            store_marks(&mut connection, request);
-        }
+        let has_new_marks = request.commit && store_marks(&mut connection, request);
         let translated = self.deliver(&mut connection, role, state, packet, headers, request);
+        // A helper may have moved the sequence numbers.
+        if has_new_marks || connection.helper.is_some() || connection.state.milestone() != milestone
+        {
+            self.table.write_record(slot, &connection);
+        }
         Some(translated.map(|nat_state| connection.describe(state | nat_state)))
     }
 

@@ -1,4 +1,4 @@
-//! What every program needs: folders, logging, detaching and the control socket.
+//! What every program needs: folders, logging, detaching, mapped files and the control socket.
 
 mod builtin_commands;
 pub mod coverage;
@@ -6,6 +6,8 @@ pub mod daemon;
 pub mod dirs;
 pub mod disk;
 pub mod log;
+#[allow(unsafe_code)]
+pub mod mapping;
 mod name;
 pub mod pidfile;
 pub mod privileges;

@@ -178,10 +178,12 @@ impl Switch {
                 && (covers(&original, &there) && covers(&reply, &back)
                     || names_one && covers(&original, &back))
         };
+        let check_file = self.connection_keeper.flush_guard();
         work_on(self, scope, move |conntrack, scope, now| {
             for slots in conntrack.scan(scope, now) {
                 conntrack.sweep(slots, now, |connection| !is_meant(connection));
             }
+            check_file();
         })
     }
 }

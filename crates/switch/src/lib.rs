@@ -19,6 +19,7 @@ mod blocks;
 pub mod bonds;
 mod bridge;
 mod changes;
+mod connection_file;
 pub mod connections;
 mod dataplane;
 mod edit;
@@ -48,6 +49,7 @@ pub use blocks::Blocks;
 pub use bonds::{BondStatus, Membership};
 pub use bridge::{Bridge, BridgeMut, BridgeSettings};
 pub use changes::{Changes, Refusal};
+pub use connection_file::ConnectionKeeper;
 pub use event::{Author, Event, RuleEvents};
 pub use export::{
     AgentAddress, BridgeSampling, ExportSettings, IpfixSettings, NetFlowSettings, SFlowSettings,

@@ -96,7 +96,7 @@ fn tables_counters_and_what_packets_taught_are_carried_over() {
     let rules = switch.ofctl("dump-flows --no-stats br0");
     switch.kill();
     switch.start(FLAGS);
-    wait_for("the bridge", || switch.log().matches("restored").count() == 3);
+    wait_for("the bridge", || switch.log().matches("br0: restored").count() == 3);
     assert_eq!(switch.ofctl("dump-flows --no-stats br0"), rules);
 }
 

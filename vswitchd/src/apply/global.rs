@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::net::{SocketAddr, SocketAddrV4};
+use std::path::PathBuf;
 
 use megaflow::Millis;
 use ovsdb::Database;
@@ -12,6 +13,11 @@ use transport::{Tls, TlsFiles};
 use super::journals;
 use crate::config::{Notes, SwitchConfig, in_band_managers, timeout_policies};
 use crate::running::{Running, StaleStatus};
+
+/// Where tracked connections are kept for the next daemon.
+pub fn connection_file() -> PathBuf {
+    runtime::dirs::run().join("ovs-vswitchd.conntrack")
+}
 
 /// Those of the settings in force that the daemon itself acts on.
 pub struct GlobalSettings {
@@ -45,8 +51,8 @@ impl GlobalSettings {
         }
     }
 
-    /// Applies the Open_vSwitch row to the datapath, TLS and the journals. If it bears on the
-    /// bridges' settings, those are left pending.
+    /// Applies the Open_vSwitch row to the datapath, TLS, the journals and the file of connections.
+    /// If it bears on the bridges' settings, those are left pending.
     pub fn configure(&mut self, switch: &mut Switch, running: &mut Running, database: &Database) {
         self.configure_tls(database);
         self.metrics_address = None;
@@ -67,6 +73,11 @@ impl GlobalSettings {
         }
         switch.bundle_timeout = config.bundle_timeout;
         switch.datapath().conntrack().policies.set(timeout_policies(database, &mut notes));
+        match (config.keeps_connections, self.descriptors.is_takeover_pending()) {
+            (true, is_pending) => switch.connection_keeper.keep(connection_file(), is_pending),
+            (false, false) => switch.connection_keeper.discard(connection_file()),
+            (false, true) => {}
+        }
         if awaits_flows && !self.awaits_flows {
             notes.no_effect("other_config:flow-restore-wait", "it counts when the daemon starts");
         }

@@ -50,6 +50,7 @@ impl Applier {
         // The plan already has steps for the pending interfaces.
         self.running.pending.interfaces.clear();
         if database.is_standing_by() {
+            self.switch.borrow_mut().connection_keeper.close();
             journals::release(&self.switch).await;
         }
         for step in steps {
@@ -164,9 +165,11 @@ impl Applier {
         }
     }
 
-    /// Removes every bridge, with its journal and the devices that were made for it.
+    /// Removes every bridge, with its journal and the devices that were made for it, and the file of
+    /// connections.
     pub async fn clean_up(mut self, database: &Client) {
         self.switch.borrow_mut().set_journalling(false);
+        self.switch.borrow_mut().connection_keeper.discard(global::connection_file());
         for name in Vec::from_iter(self.running.interfaces.keys().cloned()) {
             self.interfaces.close(&mut self.running, &name, true);
             self.interfaces.remove(&mut self.running, &name);

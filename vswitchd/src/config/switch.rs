@@ -21,6 +21,7 @@ pub struct SwitchConfig {
     pub awaits_flows: bool,
     pub reports_host: bool,
     pub is_journalled: bool,
+    pub keeps_connections: bool,
     pub metrics_address: Option<SocketAddr>,
     pub notes: Notes,
 }
@@ -73,6 +74,7 @@ impl SwitchConfig {
             awaits_flows: reader.flag("flow-restore-wait").unwrap_or(false),
             reports_host: reader.flag("enable-statistics").unwrap_or(false),
             is_journalled: reader.flag("journal").unwrap_or(true),
+            keeps_connections: reader.flag("ct-persist").unwrap_or(true),
             metrics_address: reader.parse(METRICS_SETTING, "PORT or IP:PORT", parse_address),
             notes: reader.finish(),
         }

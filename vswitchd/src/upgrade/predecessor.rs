@@ -99,6 +99,7 @@ pub async fn hand_over(caller: &Caller, vswitch: &mut Vswitch, process: &mut Pro
     tracing::warn!(target: "takeover", "{who} has not taken over ({reason}); carrying on");
     caller.channel.refuse(&reason);
     switch.borrow_mut().end_saving();
+    switch.borrow().connection_keeper.remove_draft();
     if has_lost_ports {
         configuration::reclaim_devices(vswitch).await;
         if let Err(error) = process.daemon.write_pidfile(true) {

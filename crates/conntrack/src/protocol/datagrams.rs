@@ -48,10 +48,36 @@ impl Exchange {
     #[inline(always)]
     pub fn udp_lifetime(&self, was_answered: bool, dialect: Dialect, now: Millis) -> Lifetime {
         let is_stream = match dialect {
-            Dialect::Kernel => was_answered && now > self.opened + STREAM_AFTER,
+            Dialect::Kernel => was_answered && now > self.opened.wrapping_add(STREAM_AFTER),
             Dialect::Userspace => self.is_answered,
         };
         Lifetime::Of(if is_stream { Timeout::UdpMultiple } else { Timeout::UdpSingle })
+    }
+
+    /// One from before a restart. It is old enough to be a stream, however young the clock is.
+    pub fn restored(is_answered: bool) -> Self {
+        Self { is_answered, opened: STREAM_AFTER.wrapping_neg() }
+    }
+
+    /// The lifetimes that a packet can have given it so far.
+    pub fn lifetimes(&self, tuple: &Tuple, dialect: Dialect) -> [Lifetime; 2] {
+        let of = Lifetime::Of;
+        match (tuple.protocol, self.is_answered) {
+            (protocol::UDP | UDP_LITE, true) if dialect == Dialect::Userspace => {
+                [of(Timeout::UdpMultiple); 2]
+            }
+            (protocol::UDP | UDP_LITE, true) => [Timeout::UdpSingle, Timeout::UdpMultiple].map(of),
+            (protocol::UDP | UDP_LITE, false) => {
+                [of(Timeout::UdpSingle), either(dialect, Timeout::UdpSingle, Timeout::UdpFirst)]
+            }
+            (_, true) if tuple.is_icmp() => {
+                [either(dialect, Timeout::IcmpFirst, Timeout::IcmpReply); 2]
+            }
+            (_, false) if tuple.is_icmp() => [of(Timeout::IcmpFirst); 2],
+            (GRE, true) => [Timeout::GreSingle, Timeout::GreMultiple].map(of),
+            (GRE, false) => [of(Timeout::GreSingle); 2],
+            _ => [of(Timeout::Generic); 2],
+        }
     }
 
     #[inline(always)]

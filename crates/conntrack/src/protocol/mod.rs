@@ -2,6 +2,7 @@
 
 mod datagrams;
 mod sctp;
+mod summary;
 pub(crate) mod tcp;
 
 use packet::layout::protocol;

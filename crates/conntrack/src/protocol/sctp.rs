@@ -111,3 +111,15 @@ pub(super) fn advance(sender: &mut Peer, receiver: &mut Peer, arrival: &Arrival)
     };
     Progress::Established(Lifetime::Of(timeout))
 }
+
+/// The lifetimes that a packet can have given an association whose ends are in these phases.
+pub(super) fn lifetimes(a: Phase, b: Phase) -> [Lifetime; 2] {
+    let timeouts = match (a.min(b), a.max(b)) {
+        (_, Phase::Reset) => [Timeout::SctpClosed; 2],
+        (Phase::Silent, _) => [Timeout::SctpHandshake, Timeout::SctpPickedUp],
+        (_, Phase::Closing) => [Timeout::SctpShutdown; 2],
+        (_, Phase::Opening) => [Timeout::SctpHandshake; 2],
+        _ => [Timeout::SctpHandshake, Timeout::SctpEstablished],
+    };
+    timeouts.map(Lifetime::Of)
+}

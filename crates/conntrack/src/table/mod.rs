@@ -12,6 +12,8 @@ mod slots;
 mod watch;
 mod zones;
 
+use std::sync::Arc;
+
 use crossbeam_utils::CachePadded;
 use flow::Narrow;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
@@ -19,6 +21,7 @@ use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 pub(crate) use chunks::Chunks;
 
 use crate::Millis;
+use crate::backup::Backup;
 use crate::connection::{Connection, Role};
 use crate::tuple::{Hasher, Tuple};
 use index::{Index, Writer};
@@ -62,6 +65,7 @@ pub(crate) struct Table {
     hasher: Hasher,
     runs: CachePadded<Runs>,
     pub watch: DirtySlots,
+    pub backup: Option<Arc<Backup>>,
 }
 
 /// A connection that stays locked while this is held.
@@ -90,6 +94,7 @@ impl Default for Table {
             places: Chunks::new(MAX_SLOTS as usize),
             runs: CachePadded::default(),
             watch: DirtySlots::default(),
+            backup: None,
         }
     }
 }
@@ -137,6 +142,8 @@ impl Table {
         let mut connection = MutexGuard::try_map(guard, Option::as_mut).ok()?;
         if !connection.is_live(now) {
             connection.end();
+            // A new connection may take its tuple before it is swept away.
+            self.erase_record(slot);
             return None;
         }
         let role = connection.role(tuple, translated)?;
@@ -194,7 +201,7 @@ impl Table {
         let ((owner, other), (hash, reply_hash)) = (shards, hashes);
         owner.zones.insert(connection.original.zone, slot, &self.places);
         // Whoever removes the connection waits for the shards, and so finds both entries.
-        *self.slots.get_or_make(slot as usize).0.lock() = Some(connection);
+        self.write_record(slot, self.slots.get_or_make(slot as usize).0.lock().insert(connection));
         self.watch.note(slot);
         self.index(hash).insert(&mut owner.writer, hash.low::<u32>(), slot);
         if let Some(hash) = reply_hash {
@@ -208,8 +215,10 @@ impl Table {
         slot: u32,
         is_unwanted: impl FnOnce(&Connection) -> bool,
     ) -> Option<Connection> {
-        let connection =
-            self.slots.get(slot as usize)?.0.lock().take_if(|found| is_unwanted(found))?;
+        let mut locked = self.slots.get(slot as usize)?.0.lock();
+        let connection = locked.take_if(|found| is_unwanted(found))?;
+        self.erase_record(slot);
+        drop(locked);
         connection.close_shortcuts();
         self.watch.note(slot);
         let (hash, reply_hash) = self.hashes(&connection);
@@ -223,6 +232,29 @@ impl Table {
         owner.zones.remove(connection.original.zone, slot, &self.places);
         owner.free.give(slot, &self.runs);
         Some(connection)
+    }
+
+    /// Brings the backup up to date with `connection`, whose slot must be locked.
+    #[inline(always)]
+    pub fn write_record(&self, slot: u32, connection: &Connection) {
+        if let Some(backup) = &self.backup {
+            backup.write(slot, connection);
+        }
+    }
+
+    #[inline(always)]
+    fn erase_record(&self, slot: u32) {
+        if let Some(backup) = &self.backup {
+            backup.erase(slot);
+        }
+    }
+
+    /// Writes the record of the connection in `slot`, if there is one that has not been ended.
+    pub fn back_up(&self, slot: u32) {
+        let Some(slot_lock) = self.slots.get(slot as usize) else { return };
+        if let Some(connection) = slot_lock.0.lock().as_ref().filter(|it| it.is_live(0)) {
+            self.write_record(slot, connection);
+        }
     }
 
     pub fn get(&self, slot: u32) -> Option<Connection> {

@@ -1,3 +1,4 @@
+mod backups;
 mod copies;
 mod fragments;
 mod helpers;

@@ -10,7 +10,7 @@ use std::slice;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, Ordering};
 
-use super::mapping::Mapping;
+use runtime::mapping::Mapping;
 
 const LOG_PAGE: u64 = 4096;
 

@@ -6,8 +6,6 @@ mod counters;
 mod device;
 mod features;
 #[allow(unsafe_code)]
-mod mapping;
-#[allow(unsafe_code)]
 mod memory;
 mod message;
 mod packed;

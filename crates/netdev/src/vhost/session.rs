@@ -9,12 +9,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use flow::Narrow;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::sys::epoll::{EpollEvent, EpollFlags};
+use runtime::mapping::Mapping;
 
 use std::os::unix::net::UnixStream;
 
 use super::device::{Device, FROM_GUEST, MAX_PAIRS, TO_GUEST};
 use super::features::{Features, ProtocolFeatures};
-use super::mapping::Mapping;
 use super::memory::{DirtyLog, Memory, Region};
 use super::message::{RegionDescription, Request, RingRequest};
 use super::packed::Packed;

@@ -24,6 +24,7 @@ use takeover::Descriptors;
 
 use crate::bonds::BondStatus;
 use crate::bridge::{Bridge, BridgeMut, Shared};
+use crate::connection_file::ConnectionKeeper;
 use crate::dataplane::Dataplane;
 use crate::event::Event;
 use crate::link_protocols::{LinkProtocols, LinkStatus};
@@ -49,6 +50,7 @@ pub struct Switch {
     pub(crate) has_learned: Notifier,
     /// The recirculation ids of earlier traces.
     pub traced: pipeline::translate::TraceIds,
+    pub connection_keeper: ConnectionKeeper,
     last_bridge: u32,
     last_bond: Rc<Cell<BondId>>,
     pub bundle_timeout: Millis,
@@ -70,6 +72,7 @@ impl Switch {
         };
         let (datapath, upcalls) =
             Datapath::new(Arc::new(snapshot.clone()), topology, clock.clone())?;
+        let connection_keeper = ConnectionKeeper::new(datapath.conntrack().clone(), clock.clone());
         let shared = Shared {
             dataplane: Dataplane::new(datapath, clock, snapshot),
             underlay,
@@ -85,6 +88,7 @@ impl Switch {
             upcalls,
             has_learned,
             traced: Default::default(),
+            connection_keeper,
             last_bridge: 0,
             last_bond: Rc::default(),
             bundle_timeout: BUNDLE_TIMEOUT,

@@ -7,10 +7,10 @@ use std::time::Duration;
 
 pub use host::{follow_host, off_thread, read_addresses};
 
-use crate::connections;
 use crate::flow_tables::{expire_rules, finish_upkeep};
 use crate::notifier::Notifier;
 use crate::switch::SharedSwitch;
+use crate::{connection_file, connections};
 
 /// The longest that a timeout is noticed late.
 const TICK: Duration = Duration::from_millis(500);
@@ -24,6 +24,7 @@ pub async fn run(switch: SharedSwitch) {
         keep_time(&switch),
         do_upkeep(&switch),
         connections::sweep(&switch, ticks()),
+        connection_file::run(&switch, ticks()),
         run_link_protocols(&switch),
         resolve_neighbours(&switch),
         host::run(&switch)

@@ -211,7 +211,7 @@ impl Stage {
     }
 
     #[inline(always)]
-    fn timeout(self) -> Timeout {
+    pub fn timeout(self) -> Timeout {
         match self {
             Self::SynSent => Timeout::TcpSynSent,
             Self::SynCrossed => Timeout::TcpSynCrossed,
@@ -261,13 +261,33 @@ impl Tcp {
         let end = |peer: Peer| End {
             sent: peer.sent,
             acknowledged: peer.sent,
-            window: peer.window.max(1),
+            window: peer.window,
             scale: peer.scale,
         };
         peers.iter().all(|peer| peer.phase == Phase::Established).then(|| Self {
             ends: peers.map(end),
             stage: Stage::Established,
             flags: ANSWERED | ASSURED | LIBERAL,
+            latest: Latest::default(),
+        })
+    }
+
+    /// The stage, and the flags that a restart keeps.
+    #[inline(always)]
+    pub fn milestone(&self) -> [u8; 2] {
+        [self.stage as u8, self.flags & (ANSWERED | ASSURED | SIMULTANEOUS | HAS_FIN)]
+    }
+
+    /// Goes on from a milestone after a restart. Each end's next segment gives its numbers.
+    pub fn restored([stage, flags]: [u8; 2]) -> Option<Self> {
+        use Stage::*;
+        let opening = [SynSent, SynCrossed, SynReceived, Established];
+        let mut stages =
+            opening.into_iter().chain([FinWait, CloseWait, LastAck, TimeWait, Closed, Refused]);
+        Some(Self {
+            ends: Default::default(),
+            stage: stages.find(|it| *it as u8 == stage)?,
+            flags: flags | LIBERAL,
             latest: Latest::default(),
         })
     }
@@ -513,6 +533,9 @@ impl Tcp {
                 return Some((next, true));
             }
             next = self.stage;
+        } else if self.has(ASSURED) && !receiver.is_heard() && !self.latest.has_kind(Kind::Syn) {
+            // Since a restart, nothing has shown which number the receiver expects.
+            return Some((self.stage, false));
         }
         // Its sender may know nothing of the connection, and then takes its numbers from the
         // segment that it rejects.
@@ -536,6 +559,10 @@ impl Tcp {
                 || self.stage == Stage::SynReceived && !not_after(segment.end(), sender.sent));
         if !sender.is_heard() || is_new_syn {
             *sender = End::from_first_segment(segment);
+            if self.has(ASSURED) && !segment.has(SYN) {
+                // Before a restart it may have offered any window.
+                sender.window = u16::MAX;
+            }
         }
         let acknowledged = segment.acknowledgement().unwrap_or(receiver.sent);
         // If only one direction passes through here, its segments are all there is to go by.

@@ -23,10 +23,31 @@ impl Scale {
     const ABSENT: Self = Self(0xfe);
     /// The handshake was not seen.
     const UNKNOWN: Self = Self(0xff);
+    /// A flag beside a shift: the connection is from before a restart.
+    const RESTORED: u8 = 0x40;
+
+    fn restored(self) -> Self {
+        if self == Self::ABSENT { self } else { Self(self.own_shift() | Self::RESTORED) }
+    }
+
+    fn is_restored(self) -> bool {
+        self.0 & !0xf == Self::RESTORED
+    }
+
+    #[inline(always)]
+    fn own_shift(self) -> u8 {
+        (self.0 & !Self::RESTORED).min(MAX_SHIFT)
+    }
 
     /// Windows are scaled only if both ends offered it.
     fn shift(self, other: Self) -> u8 {
-        if self == Self::ABSENT || other == Self::ABSENT { 0 } else { self.0.min(MAX_SHIFT) }
+        if self == Self::ABSENT || other == Self::ABSENT { 0 } else { self.own_shift() }
+    }
+}
+
+impl From<Scale> for u8 {
+    fn from(scale: Scale) -> Self {
+        scale.0
     }
 }
 

@@ -2,7 +2,7 @@
 //! must lie within what its receiver has offered to take, and must not acknowledge far more or less
 //! than was sent.
 
-use super::{ACK, FIN, PSH, RST, SYN, Segment, URG, latest, not_after};
+use super::{ACK, FIN, PSH, RST, SYN, Scale, Segment, URG, latest, not_after};
 use crate::protocol::{Arrival, Peer, Phase, Progress};
 use crate::timeouts::{Lifetime, Timeout};
 
@@ -29,6 +29,17 @@ impl Peer {
             sent: segment.sequence,
             allowed: segment.sequence.wrapping_add(segment.len()).wrapping_add(allowance.max(1)),
         }
+    }
+
+    /// A peer from before a restart. Its numbers are not known until it sends.
+    pub(crate) fn restored(phase: Phase, scale: u8) -> Self {
+        Self { phase, scale: Scale(scale).restored(), ..Self::default() }
+    }
+
+    /// Any segment that is seen leaves a window of at least one.
+    #[inline(always)]
+    fn awaits_numbers(&self) -> bool {
+        self.window == 0
     }
 
     #[inline(always)]
@@ -63,12 +74,15 @@ pub fn advance(sender: &mut Peer, receiver: &mut Peer, arrival: &Arrival) -> Pro
     }
     // The state changes only if the segment is accepted.
     let mut updated = *sender;
-    if sender.phase == Phase::Silent {
+    let is_relearning = sender.awaits_numbers() || receiver.awaits_numbers();
+    if is_relearning {
+        relearn(&mut updated, receiver, &segment);
+    } else if sender.phase == Phase::Silent {
         updated = Peer::from_first_segment(&segment, u32::from(receiver.window));
         updated.allowed = updated.allowed.wrapping_add(receiver.largest_window(&updated));
     }
     let fit = match fit(&updated, receiver, &segment, sender.phase == Phase::Silent) {
-        _ if arrival.liberal => Fit::Exact,
+        _ if arrival.liberal || is_relearning => Fit::Exact,
         fit => fit,
     };
     if fit == Fit::No {
@@ -87,6 +101,23 @@ pub fn advance(sender: &mut Peer, receiver: &mut Peer, arrival: &Arrival) -> Pro
         };
     }
     Progress::Established(Lifetime::Of(timeout(sender.phase, receiver.phase)))
+}
+
+/// After a restart, segments pass and are believed until both ends have sent one.
+#[cold]
+fn relearn(sender: &mut Peer, receiver: &mut Peer, segment: &Segment) {
+    if sender.phase == Phase::Silent {
+        *sender = Peer::from_first_segment(segment, 0);
+    } else if sender.awaits_numbers() {
+        let (phase, scale) = (sender.phase, sender.scale);
+        *sender = Peer { phase, scale, ..Peer::from_first_segment(segment, 0) };
+    }
+    // The receiver's latest offer was not seen, so it is taken to be the largest there can be.
+    let largest = u32::from(u16::MAX) << receiver.scale.shift(sender.scale);
+    sender.allowed = segment.end().wrapping_add(largest);
+    if let Some(number) = segment.acknowledgement().filter(|_| !receiver.awaits_numbers()) {
+        receiver.sent = latest(receiver.sent, number);
+    }
 }
 
 #[derive(PartialEq)]
@@ -110,7 +141,9 @@ fn fit(sender: &Peer, receiver: &Peer, segment: &Segment, is_first: bool) -> Fit
         let lag = SLACK << sender.scale.shift(receiver.scale);
         // After a pick-up, the first answer may acknowledge much that was never seen.
         (is_first && !segment.has(SYN))
-            || not_after(number, receiver.sent.wrapping_add(SLACK))
+            || (not_after(number, receiver.sent.wrapping_add(SLACK))
+                // A window of data may have gone by before a restart, and be acknowledged late.
+                || receiver.scale.is_restored() && not_after(number, receiver.allowed))
                 && not_after(receiver.sent.wrapping_sub(lag), number)
     });
     let reset_fits =
@@ -155,4 +188,10 @@ fn timeout(a: Phase, b: Phase) -> Timeout {
         (Phase::Closing, _) => Timeout::TcpLastAck,
         (Phase::Closed | Phase::Reset, _) => Timeout::TcpTimeWait,
     }
+}
+
+/// The lifetimes that a segment can have given a connection whose ends are in these phases.
+pub fn lifetimes(a: Phase, b: Phase) -> [Lifetime; 2] {
+    let later = timeout(a, b);
+    [if a.max(b) <= Phase::Opening { Timeout::TcpSynSent } else { later }, later].map(Lifetime::Of)
 }

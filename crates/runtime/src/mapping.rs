@@ -1,16 +1,18 @@
-//! Files that a peer shares, mapped so that the peer cannot crash the switch by shrinking them.
+//! Files that are mapped so that neither shrinking them nor a full disk can crash the switch.
 //!
-//! Touching a page past a file's end raises SIGBUS. The handler here puts zeroed private memory in
-//! the mapping's place and marks it, so the access carries on and its result can be thrown away.
+//! Touching a page past a file's end raises SIGBUS, and so does a hole for which there is no room.
+//! The handler here puts zeroed private memory in the mapping's place and marks it, so the access
+//! carries on and its result can be thrown away.
 
 use std::collections::BTreeMap;
 use std::ffi::c_void;
 use std::fs::File;
 use std::io;
+use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
 use std::ptr::NonNull;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicUsize, compiler_fence};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, compiler_fence};
 use std::sync::{Arc, OnceLock, Weak};
 
 use memmap2::{Advice, MmapOptions, MmapRaw};
@@ -88,7 +90,7 @@ pub struct Mapping {
     data: NonNull<u8>,
     len: usize,
     /// The whole pages around the data.
-    _pages: MmapRaw,
+    pages: MmapRaw,
     entry: &'static Entry,
 }
 
@@ -121,13 +123,23 @@ impl Mapping {
         if facts.is_file() && end > facts.len() {
             return Err(io::Error::other(format!("its file has {} bytes, not {end}", facts.len())));
         }
+        Self::map(file, offset..end)
+    }
+
+    /// For a file with holes, which may grow into the mapping later. Nothing is read ahead.
+    pub fn sparse(file: &File, offset: u64, len: u64) -> io::Result<Self> {
+        let end = offset.checked_add(len).ok_or(io::ErrorKind::InvalidInput)?;
+        Self::map(file, offset..end).inspect(|mapping| _ = mapping.pages.advise(Advice::Random))
+    }
+
+    fn map(file: &File, Range { start: offset, end }: Range<u64>) -> io::Result<Self> {
         // A file of huge pages gives their size as that of its blocks.
-        let page = facts.blksize().max(page_size()?);
+        let page = file.metadata()?.blksize().max(page_size()?);
         let first = offset - offset % page;
         let size = |bytes: u64| usize::try_from(bytes).map_err(|_| io::ErrorKind::InvalidInput);
         let whole =
             size(end.checked_next_multiple_of(page).ok_or(io::ErrorKind::InvalidInput)? - first)?;
-        let (skipped, len) = (size(offset - first)?, size(len)?);
+        let (skipped, len) = (size(offset - first)?, size(end - offset)?);
         install_handler()?;
         let pages = MmapOptions::new().offset(first).len(whole).map_raw(file)?;
         // This keeps the guest out of core dumps.
@@ -140,7 +152,7 @@ impl Mapping {
         let entry = entry.ok_or_else(|| io::Error::other("too many regions are mapped"))?;
         entry.has_shrunk.store(false, Relaxed);
         entry.start.store(pages.as_ptr().addr(), Release);
-        Ok(Self { data, len, _pages: pages, entry })
+        Ok(Self { data, len, pages, entry })
     }
 
     #[inline]
@@ -149,15 +161,30 @@ impl Mapping {
     }
 
     #[inline]
+    #[expect(clippy::len_without_is_empty)]
     pub fn len(&self) -> usize {
         self.len
     }
 
-    /// Whether any access so far has found the file shorter than it was.
+    /// Whether any access so far has found the file too short, or no room for it.
     #[inline]
     pub fn has_shrunk(&self) -> bool {
         compiler_fence(SeqCst);
         self.entry.has_shrunk.load(Acquire)
+    }
+}
+
+/// The mapping as words. There are none unless it starts at a multiple of their size.
+impl AsRef<[AtomicU64]> for Mapping {
+    #[inline]
+    fn as_ref(&self) -> &[AtomicU64] {
+        let words = self.data.cast::<AtomicU64>();
+        if !words.is_aligned() {
+            return &[];
+        }
+        // SAFETY: the bytes can be read and written while `self` lives, any value is valid, and
+        // atomics allow for their changing.
+        unsafe { std::slice::from_raw_parts(words.as_ptr(), self.len / size_of::<AtomicU64>()) }
     }
 }
 

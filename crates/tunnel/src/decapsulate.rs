@@ -2,7 +2,7 @@
 
 use packet::layers::ETH_TYPE_AT;
 use packet::layout::{ETH_HEADER, eth_type, protocol, read16, write16};
-use packet::{DropReason, Packet, checksum};
+use packet::{DropReason, GsoKind, Layout, Packet, checksum};
 
 use crate::encapsulate::UDP_HEADER;
 use crate::format::ip::IpHeader;
@@ -16,6 +16,17 @@ const SAFE_MTU: usize = 1280;
 
 /// A shortest Ethernet frame with two tags.
 const LONGEST_PADDED: usize = 68;
+
+/// Whether the packet stands for several outer UDP datagrams, as a virtual device can pass them on.
+/// It must be [finished](Packet::finish) before they can be decapsulated.
+#[inline]
+pub fn is_train(packet: &Packet) -> bool {
+    packet.offload().is_some_and(|offload| {
+        offload.gso.is_some_and(|gso| gso.kind == GsoKind::Udp)
+            && Layout::of(packet.data())
+                .is_some_and(|it| it.transport == usize::from(offload.start))
+    })
+}
 
 /// Leaves the inner frame, and passes `keep` the Geneve options before they go. A packet without an
 /// Ethernet header gets one with zero addresses.

@@ -1,7 +1,7 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
-use packet::{DropReason, Packet};
+use packet::{DropReason, Gso, GsoKind, Packet};
 use tunnel::*;
 
 /// UDP from 10.0.0.1 to 10.0.0.2.
@@ -132,6 +132,86 @@ fn damage_is_refused_and_never_panics() {
             });
             open(&frame).ok();
         }
+    }
+}
+
+/// The segments, of up to 1,000 bytes, of a TCP packet with ACK and PSH.
+fn tcp_segments(ipv6: bool, len: usize) -> Vec<Vec<u8>> {
+    let (text, kind) = if ipv6 { ("tcp6", GsoKind::TcpV6) } else { ("tcp", GsoKind::TcpV4) };
+    let text = format!("{text},nw_ttl=9,tcp_src=1,tcp_dst=2,tcp_flags=0x18");
+    let key = flow::text::parse_key(&text, flow::text::Names::NONE).unwrap();
+    let payload = Vec::from_iter((0..=250).cycle().take(len));
+    let mut whole = Packet::from_slice(&packet::compose_with(&key, Some(&payload))).unwrap();
+    whole.reopen_tcp_checksum(Some(Gso { kind, size: 1000, ecn: false })).unwrap();
+    frames_of(whole)
+}
+
+fn frames_of(packet: Packet) -> Vec<Vec<u8>> {
+    let mut frames = Vec::new();
+    packet.finish(|segment| frames.push(segment.data().to_vec())).unwrap();
+    frames
+}
+
+/// Each frame with its tunnel header.
+fn messages(config: &Config, extra_flags: u16, frames: &[Vec<u8>]) -> Vec<Vec<u8>> {
+    let outer = if config.kind.is_udp() { 42 } else { 34 };
+    let wrapped = frames.iter().map(|it| wrap(config, metadata(config, IPV4, extra_flags), it));
+    wrapped.map(|packet| packet.data()[outer..].to_vec()).collect()
+}
+
+fn run_len(config: &Config, messages: &[Vec<u8>]) -> usize {
+    let messages = Vec::from_iter(messages.iter().map(Vec::as_slice));
+    SegmentRun::find(config.listener.protocol, &messages).map_or(1, |run| run.segments())
+}
+
+#[test]
+fn merged_segments_come_apart_as_they_were() {
+    for (text, ipv6) in [("vxlan", false), ("vxlan", true), ("geneve", false), ("gre", true)] {
+        let (config, segments) = (config(text).unwrap(), tcp_segments(ipv6, 4500));
+        let messages = messages(&config, 0, &segments);
+        let messages = Vec::from_iter(messages.iter().map(Vec::as_slice));
+        let run = SegmentRun::find(config.listener.protocol, &messages).unwrap();
+        let like = wrap(&config, metadata(&config, IPV4, 0), &vec![0; segments[0].len() + 3500]);
+        let mut merged = run.merge(&like.data()[..like.len() - run.merged_len()]).unwrap();
+        decapsulate(&mut merged, config.listener.protocol, |_| {}).unwrap();
+        assert_eq!(frames_of(merged), segments, "{text}");
+    }
+}
+
+#[test]
+fn a_run_of_segments_ends_at_any_difference() {
+    let vxlan = config("vxlan").unwrap();
+    for ipv6 in [false, true] {
+        let sound = messages(&vxlan, 0, &tcp_segments(ipv6, 5000));
+        for (segment, expected) in [(0, 1), (2, 2)] {
+            for at in (0..100).chain([sound[0].len() - 1]) {
+                let mut changed = sound.clone();
+                changed[segment][at] ^= 4;
+                assert_eq!(run_len(&vxlan, &changed), expected, "byte {at}");
+                changed[segment].truncate(at);
+                assert_eq!(run_len(&vxlan, &changed), expected, "{at} bytes");
+            }
+        }
+        let order = |places: [usize; 4]| run_len(&vxlan, &places.map(|at| sound[at].clone()));
+        assert_eq!([[0, 1, 3, 4], [0, 1, 1, 2], [2, 3, 4, 0]].map(order), [2, 2, 3]);
+    }
+    // These have valid checksums, and so only comparing the headers can tell them apart.
+    let mut segments = tcp_segments(false, 5000);
+    for at in [15, 19, 22, 29, 35, 41, 45, 47, 49, 53] {
+        let saved = segments[2].clone();
+        let mut changed = Packet::from_slice(&saved).unwrap();
+        changed.data_mut()[at] ^= 1;
+        let header = &mut changed.data_mut()[14..34];
+        header[10..12].fill(0);
+        packet::layout::write16(header, 10, packet::checksum::of(header));
+        changed.reopen_tcp_checksum(None).unwrap();
+        segments[2] = frames_of(changed).remove(0);
+        assert_eq!(run_len(&vxlan, &messages(&vxlan, 0, &segments)), 2, "byte {at}");
+        segments[2] = saved;
+    }
+    for (text, extra_flags) in [("gre", flags::CHECKSUM), ("erspan erspan_ver=1", 0), ("gtpu", 0)] {
+        let config = config(text).unwrap();
+        assert_eq!(run_len(&config, &messages(&config, extra_flags, &segments)), 1, "{text}");
     }
 }
 

@@ -1,5 +1,6 @@
 //! Tunnels between two switches, to the kernel's device, and to stock Open vSwitch.
 
+mod bursts;
 mod counters;
 mod host_policy;
 mod oversize;

@@ -85,7 +85,10 @@ impl<T: Translate> Forwarder<T> {
                     let id = |lane| if long.contains(lane) { longer } else { other };
                     self.recirculate_to(id, false, &task, batch);
                 }
-                Op::Decapsulate { port, protocol } => self.decapsulate(port, protocol, batch, pass),
+                Op::Decapsulate { port, protocol } => {
+                    self.cut_train(from(at), batch);
+                    self.decapsulate(port, protocol, batch, pass);
+                }
                 Op::Drop { reason, is_recorded: false } => {
                     pass.drop_all(&self.ports, reason, batch)
                 }
@@ -246,6 +249,19 @@ impl<T: Translate> Forwarder<T> {
                 options.write(key);
             });
         }
+    }
+
+    /// Cuts the first train of outer datagrams in `batch`. They and the packets behind them are
+    /// taken out, to do `this` later.
+    #[inline(never)]
+    fn cut_train(&mut self, this: Task, batch: &mut Batch) {
+        let Some(lane) = batch.iter().position(tunnel::is_train) else { return };
+        self.pending.postpone(this, lane + 1, batch);
+        let mut datagrams = Vec::new();
+        if let Some(Err(reason)) = batch.pop().map(|train| train.finish(|it| datagrams.push(it))) {
+            this.pass.count_drops(&self.ports, reason, 1);
+        }
+        self.pending.push_many(this, &mut datagrams);
     }
 
     /// Starts the inner packets on their way, as if they had come in on `port`.

@@ -3,6 +3,8 @@
 pub mod addresses;
 pub mod closer;
 #[allow(unsafe_code)]
+pub mod datagrams;
+#[allow(unsafe_code)]
 pub mod ethtool;
 pub mod links;
 pub mod namespaces;

@@ -33,7 +33,7 @@ impl Payload {
 }
 
 #[inline]
-fn read32(bytes: &[u8], at: usize) -> Option<u32> {
+pub(crate) fn read32(bytes: &[u8], at: usize) -> Option<u32> {
     bytes.get(at..)?.first_chunk().map(|word| u32::from_be_bytes(*word))
 }
 

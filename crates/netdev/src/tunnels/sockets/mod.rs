@@ -4,6 +4,7 @@
 //! stand-in, and on the way out its destination holds the [`SendOptions`](tunnel::SendOptions).
 
 mod reader;
+mod sender;
 mod senders;
 mod writer;
 

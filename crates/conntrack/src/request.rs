@@ -4,6 +4,7 @@ use std::ops::{BitAnd, BitOr, Not};
 
 use flow::action::Nat;
 use flow::field::ct_state;
+use flow::{Block, Key, slot};
 use packet::DropReason;
 
 use crate::dialect::Dialect;
@@ -55,6 +56,32 @@ pub struct Tracked {
 impl Tracked {
     pub const INVALID: Self =
         Self { state: ct_state::TRACKED | ct_state::INVALID, mark: 0, label: 0, original: None };
+
+    /// Writes to a key whose connection fields are zero.
+    #[inline(always)]
+    pub fn write_fields(&self, zone: u16, key: &mut Key) {
+        key.set(slot::CT_STATE, self.state);
+        key.set(slot::CT_ZONE, zone);
+        key.set(slot::CT_MARK, self.mark);
+        key.set(slot::CT_LABEL, self.label);
+        key.use_block(Block::Conntrack);
+        let Some(tuple) = &self.original else { return };
+        let [source_port, destination_port] = if tuple.is_icmp() {
+            tuple.icmp().map(u16::from)
+        } else {
+            [tuple.source_port, tuple.destination_port]
+        };
+        key.set(slot::CT_NW_PROTO, tuple.protocol);
+        key.set(slot::CT_TP_SRC, source_port);
+        key.set(slot::CT_TP_DST, destination_port);
+        if tuple.ipv6 {
+            key.set(slot::CT_IPV6_SRC, tuple.source);
+            key.set(slot::CT_IPV6_DST, tuple.destination);
+        } else {
+            key.set(slot::CT_NW_SRC, tuple.source);
+            key.set(slot::CT_NW_DST, tuple.destination);
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -58,20 +58,19 @@ impl Conntrack {
         Some((connection.describe(state), reference))
     }
 
-    /// Keeps a connection alive for packets that have taken one of its shortcuts. Returns the time
-    /// at which it will expire if no more come.
-    pub fn renew(&self, reference: &ConnectionRef, now: Millis) -> Option<Millis> {
+    /// Keeps a connection alive for packets that have taken one of its shortcuts.
+    pub fn renew(&self, reference: &ConnectionRef, now: Millis) {
         let (table, ConnectionRef { original, dialect }) = (self.table(), *reference);
-        let connection = &mut *table.lookup(&original, now)?.connection;
+        let Some(mut found) = table.lookup(&original, now) else { return };
+        let connection = &mut *found.connection;
         connection.follow_shortcuts(false);
         let lifetime = connection.state.steady_lifetime(&original, dialect, now);
         let seconds = self.policies.load().seconds(original.zone, dialect, lifetime);
         seconds.into_iter().for_each(|seconds| connection.live_for(seconds, now));
-        Some(now + connection.time_left(now))
     }
 
-    /// The time at which a connection will expire if no packet comes.
-    pub fn expiry(&self, reference: &ConnectionRef, now: Millis) -> Option<Millis> {
-        Some(now + self.table().lookup(&reference.original, now)?.connection.time_left(now))
+    /// How long a connection lasts if no packet comes; zero if it is gone.
+    pub fn time_left(&self, reference: &ConnectionRef, now: Millis) -> Millis {
+        self.table().lookup(&reference.original, now).map_or(0, |it| it.connection.time_left(now))
     }
 }

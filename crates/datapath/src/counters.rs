@@ -1,6 +1,7 @@
 //! What threads count, for ports and about themselves.
 
 use megaflow::{Counter, Counts};
+use offload::PortCounts;
 use packet::DropReason;
 
 use crate::cache::Hits;
@@ -75,6 +76,14 @@ impl PortStats {
             .copied()
             .zip(self.drops.0[stage as usize])
             .filter(|(_, count)| *count > 0)
+    }
+
+    pub(crate) fn add_offloaded(&mut self, PortCounts { rx, tx, drops }: PortCounts) {
+        self.rx += rx;
+        self.tx += tx;
+        for (reason, packets) in drops {
+            self.drops.0[Stage::Forward as usize][reason as usize] += packets;
+        }
     }
 
     pub fn dropped(&self, stage: Stage) -> u64 {

@@ -1,6 +1,7 @@
 //! What all threads share for one port: its buffers and its rate limits.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use netdev::Netdev;
 use packet::{Buffers, Claim};
@@ -17,6 +18,8 @@ pub(crate) struct Resources {
     claim: Option<Arc<Claim>>,
     pub ingress: Option<Arc<Mutex<Ingress>>>,
     pub egress: Option<Arc<Mutex<Egress>>>,
+    /// Whether the kernel could take some of its frames.
+    pub may_offload: Arc<AtomicBool>,
 }
 
 impl Resources {

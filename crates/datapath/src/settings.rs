@@ -61,6 +61,8 @@ pub struct Settings {
     pub max_sleep: Option<Duration>,
     pub backend: BackendKind,
     pub caches: Overrides,
+    /// Whether hot flows go to the kernel, where it can take them.
+    pub kernel_offload: bool,
     /// The most megaflows, for all threads together.
     pub flow_limit: usize,
     pub max_idle: Millis,
@@ -83,6 +85,7 @@ impl Default for Settings {
             max_sleep: None,
             backend: BackendKind::default(),
             caches: Overrides::default(),
+            kernel_offload: true,
             flow_limit: 200_000,
             max_idle: 10_000,
             exact_flows: false,

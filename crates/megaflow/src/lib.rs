@@ -49,4 +49,4 @@ pub use punt::{PuntCause, PuntHandler, PuntTarget};
 pub use slow_path::{Miss, SlowPath};
 pub use sweep::{ExpirySweep, Round, SLICE, StatsSweep, Sweeps};
 pub use table::{FlowTable, Megaflow, RuleDrop, RuleDrops};
-pub use translate::{DroppingRule, PushStats, Translate, Translation};
+pub use translate::{DroppingRule, HostPath, PushStats, Translate, Translation};

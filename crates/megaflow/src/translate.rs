@@ -1,5 +1,6 @@
 //! What the datapath asks of the slow path.
 
+use std::net::IpAddr;
 use std::num::NonZeroU64;
 
 use flow::Key;
@@ -11,12 +12,12 @@ use crate::counts::Counts;
 use crate::objects::Objects;
 
 /// Decides what happens to packets that miss the caches. Each thread has its own.
-pub trait Translate: 'static {
+pub trait Translate: Send + 'static {
     /// The state that translations read. It changes only between batches.
     type Snapshot: Clone + Send + 'static;
     /// What a megaflow's packets count towards. It is dropped with the megaflow, after the last of
     /// its statistics have been pushed.
-    type XlateCache: PushStats;
+    type XlateCache: PushStats + Send;
     /// Instructions that come with a packet from the control plane.
     type Job: Send + 'static;
 
@@ -32,6 +33,10 @@ pub trait Translate: 'static {
         now: Millis,
         out: &mut Translation,
     ) -> Self::XlateCache;
+
+    /// Translates the key of a packet that was forwarded some time ago, and so must change nothing.
+    /// If such a packet would, the outcome is marked [`once`](Translation::once).
+    fn predict(&mut self, key: &Key, now: Millis, out: &mut Translation) -> Self::XlateCache;
 }
 
 pub trait PushStats {
@@ -46,6 +51,13 @@ pub struct DroppingRule {
     pub table: u8,
     /// The rank of the rule that was found; none for a table miss.
     pub rule: Option<NonZeroU64>,
+}
+
+/// How the host's stack routes a tunnel's packets, if it does nothing else with them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct HostPath {
+    pub ifindex: u32,
+    pub next_hop: IpAddr,
 }
 
 /// A megaflow in the making.
@@ -68,6 +80,10 @@ pub struct Translation {
     pub once: bool,
     /// The time that translating took and the memory that the outcome holds, in plain actions.
     pub work: usize,
+    /// Only [predictions](Translate::predict) have these: the way back into the tunnel that the packet
+    /// has come out of, and the way of the tunnel that it goes into.
+    pub from_host: Option<HostPath>,
+    pub to_host: Option<HostPath>,
     /// An input to translation: the packet's Geneve options, if the key has only a digest of them.
     pub long_options: Vec<u8>,
 }
@@ -83,6 +99,7 @@ impl Translation {
         self.changes.clear();
         self.once = false;
         self.work = 0;
+        (self.from_host, self.to_host) = (None, None);
         self.long_options.clear();
     }
 }

@@ -42,7 +42,7 @@ impl Error {
     }
 
     /// Names the step that failed.
-    pub(crate) fn during(self, step: impl Display) -> Self {
+    pub fn during(self, step: impl Display) -> Self {
         Self { cause: format!("{step}: {}", self.cause), ..self }
     }
 }

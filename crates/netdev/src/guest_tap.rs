@@ -34,5 +34,5 @@ pub fn open(
     }
     let interface = Interface::find(name)?;
     interface.set(Setting::AdminUp(true))?;
-    system::attach(kind, interface)
+    system::attach(kind, interface, upgrade)
 }

@@ -12,7 +12,9 @@ mod dpdk;
 mod dummy;
 mod error;
 mod guest_tap;
+pub mod hook;
 pub mod internal;
+mod kernel_port;
 mod linux;
 mod mtu;
 mod null;
@@ -41,8 +43,10 @@ use serde::{Deserialize, Serialize};
 use takeover::{SavedState, Stage};
 use tunnel::{Patch, SharedCounters};
 
+pub use afxdp::redirect_to_socket;
 pub use dummy::Dummy;
 pub use error::Error;
+pub use kernel_port::{Intake, KernelPort, XdpAttachment, takes_xdp_redirects};
 pub use linux::addresses::{add_host_gateway, device_address, set_host_address};
 pub use linux::tun_device::reserve_tun_device;
 pub use linux::{LinkEvent, LinkWatcher, closer, probe};
@@ -141,6 +145,17 @@ pub trait Netdev: Any + Send + Sync {
     /// reopened instead.
     fn reclaim(&self) -> bool {
         true
+    }
+
+    /// Has the port receive by way of the [hook device](hook) with this index, or else straight from
+    /// its own device. It loses frames for some milliseconds if that is a change.
+    fn listen_on(&self, _hook: Option<u32>) -> Result<(), Error> {
+        Ok(())
+    }
+
+    /// None unless the kernel can forward the port's frames by itself. Costs no system call.
+    fn kernel_port(&self) -> Option<KernelPort> {
+        None
     }
 
     /// See [`PortType::is_poll_mode`].

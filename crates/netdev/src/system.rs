@@ -1,17 +1,22 @@
-//! Any existing device, through a packet socket.
+//! Any existing device, through a packet socket. That receives by way of the [hook device](crate::hook)
+//! if there is one, and otherwise straight from the port's own.
 
 use std::collections::BTreeMap;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::{io, iter};
 
 use packet::layout::VLAN_HEADER;
 use packet::{Batch, Buffers, DropReason, Drops, Packet};
 use takeover::{SavedState, Stage};
+use zerocopy::FromBytes;
 
 use crate::error::Error;
-use crate::linux::packet_socket::{BURST, PacketSocket, Received};
-use crate::linux::{self, Interface};
+use crate::hook::upcall;
+use crate::kernel_port::{Intake, KernelPort};
+use crate::linux::packet_socket::{ALL_TYPES, BURST, PacketSocket, Received};
+use crate::linux::{self, Interface, links};
 use crate::mtu::Mtu;
 use crate::types::PortType;
 use crate::upgrade::{UpgradeContext, malformed, section};
@@ -23,7 +28,7 @@ pub fn open(
     name: &str,
     upgrade: &UpgradeContext,
 ) -> Result<Arc<dyn Netdev>, Error> {
-    claim(kind, name, upgrade)?.map_or_else(|| attach(kind, Interface::find(name)?), Ok)
+    claim(kind, name, upgrade)?.map_or_else(|| attach(kind, Interface::find(name)?, upgrade), Ok)
 }
 
 /// The port that the last daemon had on this device, if any.
@@ -43,25 +48,36 @@ pub fn claim(
 }
 
 /// A port of another `kind` than `system` has made its device, and deletes it when discarded.
-pub fn attach(kind: PortType, interface: Interface) -> Result<Arc<dyn Netdev>, Error> {
+pub fn attach(
+    kind: PortType,
+    interface: Interface,
+    upgrade: &UpgradeContext,
+) -> Result<Arc<dyn Netdev>, Error> {
     let socket = PacketSocket::open(interface.index)?;
-    Ok(assemble(kind, interface, socket))
+    let port = assemble(kind, interface, socket);
+    port.listen_on(upgrade.hook)?;
+    Ok(port)
 }
 
 fn assemble(kind: PortType, interface: Interface, socket: PacketSocket) -> Arc<dyn Netdev> {
-    let mtu = Arc::clone(&interface.mtu);
-    let queue = Arc::new(Queue { socket, mtu, capabilities: OffloadCapabilities::of_kernel() });
-    Arc::new(System { kind, interface, queue })
+    let (mtu, ifindex) = (Arc::clone(&interface.mtu), interface.index);
+    let source = socket.bound_device().unwrap_or(0).into();
+    let queue =
+        Arc::new(Queue { socket, ifindex, mtu, capabilities: OffloadCapabilities::of_kernel() });
+    Arc::new(System { kind, interface, source, queue })
 }
 
 struct System {
     kind: PortType,
     interface: Interface,
+    /// The index of the device that the socket receives from.
+    source: AtomicU32,
     queue: Arc<Queue>,
 }
 
 struct Queue {
     socket: PacketSocket,
+    ifindex: u32,
     mtu: Arc<Mtu>,
     capabilities: OffloadCapabilities,
 }
@@ -102,10 +118,28 @@ impl Netdev for System {
     }
 
     fn refresh(&self) -> Result<(), Error> {
-        if !self.queue.socket.is_bound_to(self.interface.index) {
+        // A device that has left the namespace and come back has lost the socket's hold.
+        let is_held = links::get_link(self.name())?.promiscuous_holders > 0;
+        if !is_held || self.queue.socket.bound_device() != Some(self.source.load(Relaxed)) {
             return Err(Error::new("the device has left"));
         }
         self.interface.refresh()
+    }
+
+    fn listen_on(&self, hook: Option<u32>) -> Result<(), Error> {
+        let own = self.interface.index;
+        let (source, eth_type) =
+            hook.map_or((own, ALL_TYPES), |hook| (hook, upcall::eth_type(own)));
+        if self.source.load(Relaxed) != source {
+            self.queue.socket.bind(source, eth_type)?;
+            self.source.store(source, Relaxed);
+        }
+        Ok(())
+    }
+
+    fn kernel_port(&self) -> Option<KernelPort> {
+        let is_hooked = self.source.load(Relaxed) != self.interface.index;
+        is_hooked.then(|| self.interface.kernel_port(Intake::Hook))
     }
 
     fn numa_node(&self) -> Option<u32> {
@@ -125,13 +159,50 @@ impl Netdev for System {
     }
 }
 
-fn decode(buffer: Packet, received: Received, buffers: Buffers) -> Result<Packet, DropReason> {
-    let mut packet = vnet::decode(buffer, received.len, buffers)?;
-    if let Some(tag) = received.vlan_tag {
-        packet.insert(12, VLAN_HEADER)?;
-        packet.data_mut()[12..12 + VLAN_HEADER].copy_from_slice(&tag);
+impl Queue {
+    /// None for a frame of another port, whose upcalls have the same Ethernet type.
+    fn decode(
+        &self,
+        buffer: Packet,
+        received: Received,
+        buffers: Buffers,
+    ) -> Result<Option<Packet>, DropReason> {
+        let (mut skipped, mut vlan_tag) = (0, received.vlan_tag);
+        if received.ifindex != self.ifindex {
+            let (header, _) = upcall::Header::read_from_prefix(&buffer.data()[vnet::HEADER_LEN..])
+                .or(Err(DropReason::Runt))?;
+            if header.ifindex != self.ifindex {
+                return Ok(None);
+            }
+            (skipped, vlan_tag) =
+                (size_of_val(&header), Some(header.vlan_tag).filter(|tag| *tag != [0; 4]));
+        }
+        let mut packet = vnet::decode_past(skipped, buffer, received.len, buffers)?;
+        if let Some(tag) = vlan_tag {
+            packet.insert(12, VLAN_HEADER)?;
+            packet.data_mut()[12..12 + VLAN_HEADER].copy_from_slice(&tag);
+        }
+        Ok(Some(packet))
     }
-    Ok(packet)
+
+    fn flush(&self, frames: &mut Batch, sent: &mut Sent) {
+        let mut rest = &frames[..];
+        while !rest.is_empty() {
+            match self.socket.write(self.ifindex, rest) {
+                Ok(count) => {
+                    rest[..count]
+                        .iter()
+                        .for_each(|frame| sent.count(frame.len() - vnet::HEADER_LEN));
+                    rest = &rest[count..];
+                }
+                Err(error) => {
+                    sent.drops.add(linux::drop_reason(&error), 1);
+                    rest = &rest[1..];
+                }
+            }
+        }
+        frames.clear();
+    }
 }
 
 impl Receiver for Arc<Queue> {
@@ -152,8 +223,8 @@ impl Receiver for Arc<Queue> {
             drops.add(DropReason::RxQueueFull, self.socket.take_overruns());
         }
         for (received, buffer) in frames.into_iter().zip(buffers.drain()) {
-            match decode(buffer, received, batch.buffers()) {
-                Ok(packet) => batch.push(packet),
+            match self.decode(buffer, received, batch.buffers()) {
+                Ok(packet) => batch.extend(packet),
                 Err(reason) => drops.add(reason, 1),
             }
         }
@@ -175,29 +246,12 @@ impl Transmitter for Arc<Queue> {
         self.mtu.enforce(batch, &mut sent.drops);
         let unfit = self.capabilities.encode(batch, |frame| {
             if frames.is_full() {
-                flush(&self.socket, &mut frames, &mut sent);
+                self.flush(&mut frames, &mut sent);
             }
             frames.push(frame);
         });
-        flush(&self.socket, &mut frames, &mut sent);
+        self.flush(&mut frames, &mut sent);
         sent.drops.extend(unfit.iter());
         sent
     }
-}
-
-fn flush(socket: &PacketSocket, frames: &mut Batch, sent: &mut Sent) {
-    let mut rest = &frames[..];
-    while !rest.is_empty() {
-        match socket.write(rest) {
-            Ok(count) => {
-                rest[..count].iter().for_each(|frame| sent.count(frame.len() - vnet::HEADER_LEN));
-                rest = &rest[count..];
-            }
-            Err(error) => {
-                sent.drops.add(linux::drop_reason(&error), 1);
-                rest = &rest[1..];
-            }
-        }
-    }
-    frames.clear();
 }

@@ -14,12 +14,14 @@ const PREFIX: &str = "port/";
 const QUIESCE_TIMEOUT: Duration = Duration::from_secs(2);
 const IDLE_INTERVAL: Duration = Duration::from_millis(10);
 
-/// What a port is opened with so that it can take part in a takeover. All ports of a daemon share
-/// one. The default has inherited nothing.
+/// What a port is opened with, mostly so that it can take part in a takeover. All ports of a daemon
+/// share one. The default has inherited nothing.
 #[derive(Clone, Default)]
 pub struct UpgradeContext {
     pub(crate) descriptors: Descriptors,
     pub(crate) moved_taps: Arc<MovedTaps>,
+    /// The index of the [hook device](crate::hook), if ports are to receive by way of that.
+    pub(crate) hook: Option<u32>,
     /// Each vhost-user thread holds this for reading while it accepts or handles a request.
     requests: Arc<RwLock<()>>,
 }
@@ -32,6 +34,10 @@ pub struct QuiesceGuard<'a> {
 impl UpgradeContext {
     pub fn new(descriptors: Descriptors) -> Self {
         Self { descriptors, ..Self::default() }
+    }
+
+    pub fn with_hook(self, hook: Option<u32>) -> Self {
+        Self { hook, ..self }
     }
 
     /// Keeps the guests from changing their ports while those are saved or restored. `idle` is

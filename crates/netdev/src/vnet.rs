@@ -177,16 +177,28 @@ pub fn read_buffer(buffers: Buffers) -> Result<Packet, DropReason> {
 }
 
 /// The packet in the first `len` bytes of a read buffer.
-pub fn decode(mut buffer: Packet, len: usize, buffers: Buffers) -> Result<Packet, DropReason> {
+pub fn decode(buffer: Packet, len: usize, buffers: Buffers) -> Result<Packet, DropReason> {
+    decode_past(0, buffer, len, buffers)
+}
+
+/// The same for a frame that follows `skipped` other bytes, which the header's offsets count too.
+pub fn decode_past(
+    skipped: usize,
+    mut buffer: Packet,
+    len: usize,
+    buffers: Buffers,
+) -> Result<Packet, DropReason> {
     if len >= buffer.len() {
         return Err(DropReason::TooLong);
     }
     buffer.truncate(len);
-    let (header, frame) = Header::read_from_prefix(buffer.data()).or(Err(DropReason::Runt))?;
+    let (mut header, rest) = Header::read_from_prefix(buffer.data()).or(Err(DropReason::Runt))?;
+    let frame = rest.get(skipped..).ok_or(DropReason::Runt)?;
+    header.checksum_start = header.checksum_start.saturating_sub(skipped.narrow::<u16>());
     let mut packet = if frame.len() <= COPY_BREAK {
         buffers.copy(frame)?
     } else {
-        buffer.remove(0, HEADER_LEN)?;
+        buffer.remove(0, HEADER_LEN + skipped)?;
         buffer
     };
     header.apply(&mut packet)?;

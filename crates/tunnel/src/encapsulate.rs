@@ -66,12 +66,16 @@ impl SourcePorts {
     }
 }
 
+/// The kernel's program computes [`flow_hash`] too, so that a flow keeps its path when it is offloaded.
+pub const HASH_ROTATION: u32 = 29;
+pub const HASH_FACTOR: u64 = 0x9e37_79b9_7f4a_7c15;
+
 /// The same for all packets of a flow.
 #[inline]
 fn flow_hash(frame: &[u8]) -> u32 {
     let mix = |hash: u64, word: &[u8; 4]| {
-        (hash.rotate_left(29) ^ u64::from(u32::from_ne_bytes(*word)))
-            .wrapping_mul(0x9e37_79b9_7f4a_7c15)
+        (hash.rotate_left(HASH_ROTATION) ^ u64::from(u32::from_ne_bytes(*word)))
+            .wrapping_mul(HASH_FACTOR)
     };
     let absorb = |hash: u64, bytes: Option<&[u8]>| {
         bytes.unwrap_or_default().as_chunks().0.iter().fold(hash, mix)
@@ -115,7 +119,7 @@ pub struct Encapsulation {
     pub(crate) bare: bool,
     /// Each packet takes a sequence number.
     pub is_numbered: bool,
-    source_ports: SourcePorts,
+    pub source_ports: SourcePorts,
 }
 
 impl Encapsulation {

@@ -25,7 +25,9 @@ mod vport;
 
 pub use config::{Choice, Config, ErspanConfig, Inherited, PacketMode, SECURITY_OPTIONS};
 pub use decapsulate::{decapsulate, is_train};
-pub use encapsulate::{Encapsulation, Framing, Numbering, Sequence, SourcePorts};
+pub use encapsulate::{
+    Encapsulation, Framing, HASH_FACTOR, HASH_ROTATION, Numbering, Sequence, SourcePorts,
+};
 pub use format::erspan::SESSION as ERSPAN_SESSION;
 pub use format::geneve::{GeneveOption, MAX_OPTIONS, options};
 pub use format::ip::{IpHeader, write_udp};

@@ -57,7 +57,7 @@ impl Encapsulation {
 
     /// The longest inner frame that fits the path.
     #[inline]
-    fn room(&self) -> usize {
+    pub fn room(&self) -> usize {
         let room = |mtu| (usize::from(mtu) + ETH_HEADER).saturating_sub(self.growth());
         self.limit.map_or(usize::MAX, |limit| room(limit.mtu))
     }

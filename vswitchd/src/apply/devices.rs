@@ -60,11 +60,12 @@ impl Devices {
     pub async fn prepare(
         &mut self,
         wanted: Vec<(String, (PortType, Options), bool)>,
+        hook: Option<u32>,
     ) -> Vec<String> {
         if wanted.is_empty() {
             return Vec::new();
         }
-        let upgrade = self.upgrade.clone();
+        let upgrade = self.upgrade.clone().with_hook(hook);
         let open = move |(name, config, is_shielded): (String, _, _)| {
             let result = kernel::open(&name, config, is_shielded, &upgrade);
             (name, result)
@@ -73,6 +74,23 @@ impl Devices {
         let needs_shield =
             |result: &OpenResult| result.as_ref().is_ok_and(|it| it.0.needs_shield());
         self.prepared.iter().filter(|it| needs_shield(it.1)).map(|(name, _)| name.clone()).collect()
+    }
+
+    /// Has these open devices [listen on](Netdev::listen_on) `hook`. Returns those for which that failed.
+    pub async fn listen_on(&self, hook: Option<u32>, names: &[String]) -> Vec<String> {
+        let open = Vec::from_iter(
+            names.iter().filter_map(|name| Some((name.clone(), Arc::clone(self.open.get(name)?)))),
+        );
+        if open.is_empty() {
+            return Vec::new();
+        }
+        off_thread(move || {
+            open.into_iter()
+                .filter(|(_, device)| device.listen_on(hook).is_err())
+                .map(|it| it.0)
+                .collect()
+        })
+        .await
     }
 
     /// Has the next [`Self::open`] for this interface fail.

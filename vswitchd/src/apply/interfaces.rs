@@ -8,6 +8,7 @@ use netdev::{Backing, Error, LinkEvent, PortType};
 use switch::SharedSwitch;
 
 use super::devices::Devices;
+use super::hook::Hook;
 use super::internal_ports::InternalPorts;
 use super::kernel::{Check, Health, off_thread};
 use super::links::Links;
@@ -22,6 +23,7 @@ pub struct Interfaces {
     pub devices: Devices,
     pub ports: Ports,
     pub shields: Shields,
+    hook: Hook,
     internal_ports: InternalPorts,
     /// The failed interfaces whose device has a name other than theirs, as with `dpdk`. Any new
     /// device may be the one that they wait for.
@@ -33,6 +35,7 @@ impl Interfaces {
         let (ports, shields) = (Ports::new(switch.clone()), Shields::new());
         let internal_ports = InternalPorts::new();
         Self {
+            hook: Hook::new(switch.clone(), shields.shield()),
             switch,
             devices,
             ports,
@@ -97,7 +100,8 @@ impl Interfaces {
     pub async fn tidy(&mut self) -> Result<(), Error> {
         self.devices.upgrade().finish_start();
         self.internal_ports.delete_strays().await?;
-        self.shields.tidy().await
+        self.shields.tidy().await?;
+        self.hook.tidy(self.shields.has_any_claim()).await
     }
 
     pub async fn release_devices(&mut self) {
@@ -119,16 +123,28 @@ impl Interfaces {
         });
         let wanted = Vec::from_iter(wanted);
         wanted.iter().for_each(|(name, ..)| self.internal_ports.note_open(name));
-        let opened = self.devices.prepare(wanted).await;
+        // Until a takeover is complete, the shields and the hook are the other daemon's.
+        let is_in_charge = !self.devices.upgrade().is_takeover_pending();
+        let inherited = self.shields.queued();
+        if is_in_charge
+            && (!inherited.is_empty() || wanted.iter().any(|(.., is_shielded)| *is_shielded))
+        {
+            self.hook.open().await;
+        }
+        let opened = self.devices.prepare(wanted, self.hook.index()).await;
         self.shields.queue(opened);
-        // Until a takeover is complete, the shields are the other daemon's.
-        if self.devices.upgrade().is_takeover_pending() {
+        if !is_in_charge {
             return;
         }
         for (name, error) in self.shields.raise_queued().await {
             self.close(running, &name, false);
             self.devices.fail_prepared(name, error);
         }
+        // The last daemon's sockets may receive in the other way.
+        for name in self.devices.listen_on(self.hook.index(), &inherited).await {
+            self.note_health(running, name, Health::Reopen);
+        }
+        inherited.iter().for_each(|name| _ = self.links(running).refresh(name));
     }
 
     /// Interfaces that request a number go first, and then those that had one, so that neither
@@ -232,6 +248,9 @@ impl Interfaces {
     /// Checks the interfaces that the kernel's events may concern.
     pub async fn follow_link_events(&mut self, running: &mut Running, events: Vec<LinkEvent>) {
         let mut names = self.awaiting_any_device.clone();
+        if self.hook.follow(&events).await {
+            names.extend(running.interfaces.keys().cloned());
+        }
         for event in events {
             match event {
                 LinkEvent::Changed { name, index, is_vlan } => {
@@ -245,6 +264,7 @@ impl Interfaces {
                 LinkEvent::Address { index } => {
                     names.extend(self.devices.names_at_index(index).cloned());
                 }
+                LinkEvent::Filters { .. } => {}
                 LinkEvent::Overflow => {
                     self.shields.note_vlan_change();
                     names.extend(running.interfaces.keys().cloned());

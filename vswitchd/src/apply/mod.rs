@@ -4,6 +4,7 @@ mod bridges;
 mod derived;
 mod devices;
 mod global;
+mod hook;
 mod interfaces;
 mod internal_ports;
 mod journals;

@@ -63,6 +63,18 @@ impl Shields {
         }
     }
 
+    pub fn shield(&self) -> Arc<Shield> {
+        Arc::clone(&self.shield)
+    }
+
+    pub fn has_any_claim(&self) -> bool {
+        !self.devices.is_empty()
+    }
+
+    pub fn queued(&self) -> Vec<String> {
+        self.queued.iter().filter(|name| self.has_claim(name)).cloned().collect()
+    }
+
     pub fn has_claim(&self, interface: &str) -> bool {
         self.devices.contains_key(interface)
     }

@@ -46,6 +46,7 @@ impl<T: Translate> Datapath<T> {
                 != (self.settings.assignment, self.settings.isolate);
         self.settings = settings;
         self.distribute_settings();
+        self.configure_offload();
         self.distribute_taps();
         // A thread that is leaving may yet learn a MAC address, and must invalidate the others' flows.
         for thread in self.threads.iter().chain(&leaving) {
@@ -92,13 +93,14 @@ impl<T: Translate> Datapath<T> {
         let (topology, portless) =
             (self.topology.clone(), self.port_counters.entry(0).or_default().open());
         let (its_mailbox, conntrack) = (Arc::clone(&mailbox), Arc::clone(&self.conntrack));
+        let offload = self.offload.clone();
         let body = move || {
             // First, so that the caches are allocated on the core's own node.
             if let Err(error) = topology.pin(core) {
                 tracing::warn!(target: "dpif_netdev", "cannot pin a poll-mode thread to core {core}: {error}");
             }
             let forwarder =
-                Forwarder::new(T::new(snapshot), Ports::new(portless), upcalls, conntrack);
+                Forwarder::new(T::new(snapshot), Ports::new(portless), upcalls, conntrack, offload);
             Worker::new(forwarder, its_mailbox, epoll, clock).run();
             drop(alive);
         };

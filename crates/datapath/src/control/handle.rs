@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use conntrack::Conntrack;
 use megaflow::{Change, Clock, Port, Translate};
+use offload::Offload;
 
 use super::load::{History, LoadTimes};
 use super::open_port::{CounterSets, OpenPort};
@@ -40,6 +41,7 @@ pub struct Datapath<T: Translate> {
     pub(super) clock: Clock,
     pub(super) upcalls: UpcallSender,
     pub(super) conntrack: Arc<Conntrack>,
+    pub(super) offload: Offload<T>,
 }
 
 impl<T: Translate> Datapath<T> {
@@ -61,6 +63,7 @@ impl<T: Translate> Datapath<T> {
             clock,
             upcalls,
             conntrack: Arc::default(),
+            offload: Offload::default(),
             loads: LoadTimes {
                 cycles: History::starting_at(cycles()),
                 sampled_at: 0,
@@ -86,7 +89,11 @@ impl<T: Translate> Datapath<T> {
 
     /// No packet that arrives after this returns meets an older snapshot, or a megaflow that
     /// `changes` affect.
+    ///
+    /// The kernel's flows go first. Their packets then meet the old snapshot on the threads for a
+    /// moment, but no packet meets the old rules after another has met the new.
     pub fn publish(&mut self, snapshot: T::Snapshot, changes: &[Change]) {
+        self.offload.invalidate(Some(&snapshot), changes);
         self.threads.post(|update| {
             update.snapshot = Some(snapshot.clone());
             update.add_changes(changes);
@@ -96,6 +103,7 @@ impl<T: Translate> Datapath<T> {
 
     /// For changes to state that is not in the snapshot.
     pub fn invalidate(&self, changes: &[Change]) {
+        self.offload.invalidate(None, changes);
         self.threads.post(|update| update.add_changes(changes));
     }
 

@@ -11,11 +11,14 @@ impl<T: Translate> Datapath<T> {
     /// Packets wait in their devices. Threads still apply updates and answer questions.
     pub fn hold(&mut self) -> impl Future<Output = ()> + use<T> {
         self.is_held = true;
+        self.configure_offload();
+        self.offload.sync_counters();
         self.threads.broadcast(|worker| worker.is_held = true)
     }
 
     pub fn release(&mut self) {
         self.is_held = false;
+        self.configure_offload();
         self.threads.call(None, |worker| worker.is_held = false);
     }
 

@@ -41,6 +41,7 @@ impl<T: Translate> Datapath<T> {
 
     /// Settles, and also pushes the statistics of every packet so far and expires idle megaflows.
     pub fn sync_counters(&self) -> impl Future<Output = ()> + use<T> {
+        self.offload.sync_counters();
         let done = self.threads.ask_in_slices(|worker| {
             worker.drain();
             let (stats, mut expiry) = (worker.sweeps.stats.next_round(), None);
@@ -66,8 +67,10 @@ impl<T: Translate> Datapath<T> {
                 is_done.then(|| (flows.table.rule_drops.list(), ports.monitor.recent()))
             }
         });
+        let offloaded = self.offload.rule_drops();
         async move {
-            let mut report = DropReport::default();
+            let mut report =
+                DropReport { rule_drops: offloaded.into_iter().collect(), ..DropReport::default() };
             for (_, (rule_drops, recent)) in answers.await {
                 for (drop, packets) in rule_drops {
                     *report.rule_drops.entry(drop).or_default() += packets;
@@ -104,8 +107,9 @@ impl<T: Translate> Datapath<T> {
         })
     }
 
-    /// Deletes the megaflows with these matches, on one core's thread or on all.
+    /// Deletes the megaflows with these matches, on one core's thread or on all, and in the kernel.
     pub fn delete_flows(&self, core: Option<usize>, matches: &[PackedMatch]) {
+        self.offload.delete_flows(matches);
         let matches = matches.to_vec();
         self.threads.call(core, move |Worker { forwarder, .. }| {
             forwarder.flows.table.delete_matching(&matches);

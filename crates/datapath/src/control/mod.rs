@@ -7,6 +7,7 @@ mod handle;
 mod hold;
 mod inspect;
 mod load;
+mod offload;
 mod open_port;
 mod ports;
 mod taps;

@@ -57,6 +57,7 @@ impl<T: Translate> Datapath<T> {
                 self.port_counters.entry(number).or_default(),
             );
         }
+        self.refresh_port(number);
         if repinned == Some(true) {
             self.rebalance();
         }
@@ -69,6 +70,7 @@ impl<T: Translate> Datapath<T> {
             let counters = self.port_counters.entry(0).or_default().open();
             counters.count_drops(Stage::Transmit, DropReason::NoSuchPort, waiting as u64);
         }
+        self.offload.set_port(number, None);
         self.close(number);
         self.untap(number);
         self.port_counters.remove(&number);
@@ -97,6 +99,7 @@ impl<T: Translate> Datapath<T> {
             return PortStats::default();
         };
         let mut total = port_counters.total();
+        self.offload.port_counts(number).into_iter().for_each(|counts| total.add_offloaded(counts));
         if let Some(shared_counters) =
             self.ports.get(&number).and_then(|port| port.device.shared_counters())
         {

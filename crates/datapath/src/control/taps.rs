@@ -38,6 +38,7 @@ impl<T: Translate> Datapath<T> {
 
     pub(super) fn distribute_taps(&self) {
         let taps = self.taps.clone();
+        self.offload.set_captured(taps.iter().flat_map(|tap| tap.ports.keys().copied()).collect());
         self.threads.call(None, |worker| worker.forwarder.ports.monitor.set_taps(taps));
     }
 }

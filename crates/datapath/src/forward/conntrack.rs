@@ -2,7 +2,6 @@
 
 use arrayvec::ArrayVec;
 use conntrack::{Conntrack, Reassembly, Request, Tracked, Verdict};
-use flow::{Block, Key, slot};
 use megaflow::{Lanes, Millis, Track};
 use packet::{BATCH, Batch};
 
@@ -13,32 +12,6 @@ use crate::ports::Ports;
 
 /// What the tracker has said of the packets that go on, each with its zone and its next pass.
 pub(super) type Results = ArrayVec<(Tracked, u16, u32), BATCH>;
-
-/// Writes to a key whose connection fields are zero.
-#[inline(always)]
-pub(super) fn write_ct_fields(tracked: &Tracked, zone: u16, key: &mut Key) {
-    key.set(slot::CT_STATE, tracked.state);
-    key.set(slot::CT_ZONE, zone);
-    key.set(slot::CT_MARK, tracked.mark);
-    key.set(slot::CT_LABEL, tracked.label);
-    key.use_block(Block::Conntrack);
-    let Some(tuple) = &tracked.original else { return };
-    let [source_port, destination_port] = if tuple.is_icmp() {
-        tuple.icmp().map(u16::from)
-    } else {
-        [tuple.source_port, tuple.destination_port]
-    };
-    key.set(slot::CT_NW_PROTO, tuple.protocol);
-    key.set(slot::CT_TP_SRC, source_port);
-    key.set(slot::CT_TP_DST, destination_port);
-    if tuple.ipv6 {
-        key.set(slot::CT_IPV6_SRC, tuple.source);
-        key.set(slot::CT_IPV6_DST, tuple.destination);
-    } else {
-        key.set(slot::CT_NW_SRC, tuple.source);
-        key.set(slot::CT_NW_DST, tuple.destination);
-    }
-}
 
 /// The `ct` that a list of the shape [`TRACKS`](crate::action_list::TRACKS) ends with.
 #[inline(always)]

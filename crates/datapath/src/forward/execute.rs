@@ -12,7 +12,7 @@ use packet::{BATCH, Batch, DropReason};
 use tunnel::{Protocol, flags};
 
 use super::balance::balance;
-use super::conntrack::{Results, Tracker, write_ct_fields};
+use super::conntrack::{Results, Tracker};
 use super::output::{self, length_on_wire, on_wire};
 use super::pass::Pass;
 use super::pending::{Step, Task};
@@ -191,7 +191,7 @@ impl<T: Translate> Forwarder<T> {
             self.recirculate(batch, pass, |lane, key| {
                 let (tracked, zone, id) = &results[lane];
                 key.set(slot::RECIRC_ID, *id);
-                write_ct_fields(tracked, *zone, key);
+                tracked.write_fields(*zone, key);
             });
         }
     }

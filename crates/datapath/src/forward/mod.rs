@@ -10,6 +10,7 @@ mod execute;
 mod geneve;
 mod groups;
 mod lookup;
+mod offers;
 mod output;
 mod pass;
 mod pending;
@@ -21,6 +22,7 @@ use std::sync::Arc;
 use ::conntrack::Conntrack;
 use flow::Key;
 use megaflow::{BondCounters, LANES, Millis, Port, Translate};
+use offload::Offload;
 use packet::{Batch, DropReason, Packet};
 
 use crate::action_list::{BRANCHES, DROP_ONLY, ListRef, RECIRCULATES, SAMPLES, SHAPE, TRACKS};
@@ -31,6 +33,7 @@ use crate::ports::Ports;
 use crate::settings::BatchMode;
 use crate::upcalls::UpcallSender;
 use lookup::FlowLookup;
+use offers::Offers;
 use pass::Pass;
 use pending::{Pending, Task};
 use sampler::Sampler;
@@ -53,6 +56,7 @@ pub(crate) struct Forwarder<T: Translate> {
     pub ports: Ports,
     /// The time, as the thread last read it.
     pub now: Millis,
+    pub offers: Offers<T>,
     pending: Pending,
     /// The work that the current batch has caused; see [`BATCH_BUDGET`].
     work: usize,
@@ -69,11 +73,13 @@ impl<T: Translate> Forwarder<T> {
         ports: Ports,
         upcalls: UpcallSender,
         conntrack: Arc<Conntrack>,
+        offload: Offload<T>,
     ) -> Self {
         Self {
             flows: FlowLookup::new(translator),
             ports,
             now: 0,
+            offers: Offers::new(offload),
             pending: Pending::default(),
             work: 0,
             sampler: Sampler::new(fastrand::Rng::new()),
@@ -116,6 +122,9 @@ impl<T: Translate> Forwarder<T> {
     fn first_pass(&mut self, batch: &mut Batch, pass: Pass, hits: &mut Hits) {
         self.flows.extract(batch, pass, &self.ports, hits);
         self.flows.classify(batch.len(), pass.levels, self.now, hits);
+        if self.ports.may_offload(pass.in_port) && self.flows.settings().kernel_offload {
+            self.offers.consider(batch, &self.flows.batch, pass.in_port, self.now);
+        }
         if let Some(task) = self.dispatch(batch, pass) {
             self.run_tasks(task, batch);
         }

@@ -5,6 +5,7 @@ mod transmit;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use megaflow::Port;
@@ -131,6 +132,11 @@ impl Ports {
     #[inline]
     pub fn emc(&self, port: Port) -> Option<bool> {
         self.get(port)?.emc
+    }
+
+    #[inline]
+    pub fn may_offload(&self, port: Port) -> bool {
+        self.get(port).is_some_and(|tx| tx.queues.resources.may_offload.load(Relaxed))
     }
 
     /// Fills the empty `batch` from one of a port's queues, and polices it.

@@ -190,6 +190,7 @@ impl<T: Translate> Worker<T> {
         // another thread first, and meet a flow from before the MAC address was learned.
         let invalidations = &mut forwarder.flows.slow_path.invalidations;
         if !invalidations.is_empty() {
+            forwarder.offers.offload.invalidate(None, invalidations);
             mailbox.post_to_peers(|update| update.add_changes(invalidations));
             invalidations.clear();
         }

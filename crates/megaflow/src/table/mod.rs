@@ -193,7 +193,7 @@ impl<X: PushStats, B: Backend> FlowTable<X, B> {
         }
     }
 
-    fn delete(&mut self, id: FlowId) {
+    pub fn delete(&mut self, id: FlowId) {
         if self.is_installed(id) {
             self.backend.delete(id);
             self.mark_deleted(id);
@@ -228,6 +228,14 @@ impl<X: PushStats, B: Backend> FlowTable<X, B> {
                 self.rule_drops.release(record.rule_drop);
             }
         }
+    }
+
+    /// The same for a back end whose packets are not this thread's. It keeps the deleted flows that
+    /// `is_in_use` says that packets may still be counted for.
+    pub fn free_deleted_unless(&mut self, is_in_use: impl Fn(&B, FlowId) -> bool, now: Millis) {
+        let kept = Vec::from_iter(self.deleted.extract_if(.., |id| is_in_use(&self.backend, *id)));
+        self.free_deleted(now);
+        self.deleted = kept;
     }
 
     /// Takes a flow's counts from the back end, and adds them to all that the flow counts towards.

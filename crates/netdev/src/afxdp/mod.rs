@@ -1,12 +1,11 @@
 //! AF_XDP ports: one socket on every queue of a device.
 
-#[allow(unsafe_code)]
-mod bpf;
 mod coalesce;
 mod frame_set;
 mod frames;
 #[allow(unsafe_code)]
 mod kernel_frames;
+mod program;
 mod queue;
 #[allow(unsafe_code)]
 mod ring;
@@ -23,9 +22,10 @@ use std::task::Waker;
 use std::time::Duration;
 use std::{io, thread};
 
-use bpf::Program;
 use coalesce::{Coalescer, RateMeter};
+use ebpf::{SocketMap, XdpLink};
 use frames::Frames;
+pub use program::redirect_to_socket;
 use queue::{LinkState, RxQueue, TxQueue};
 use socket::{Mode, Socket};
 use takeover::{Descriptors, SavedState, Stage};
@@ -33,6 +33,7 @@ use umem::Sharing;
 pub use umem::{LOCKED_PER_SOCKET, free_inherited_frames};
 
 use crate::error::Error;
+use crate::kernel_port::{Intake, KernelPort, XdpAttachment};
 use crate::linux::{Interface, ethtool, links, napi, sockopt, sys};
 use crate::options::{Options, inherited};
 use crate::types::PortType;
@@ -69,7 +70,7 @@ pub fn best_mode(ifindex: u32) -> Option<&'static str> {
 }
 
 pub fn try_program() -> io::Result<()> {
-    Program::load(1).map(drop)
+    program::load(&SocketMap::new(1)?).map(drop)
 }
 
 pub fn open(
@@ -89,7 +90,8 @@ pub fn open(
         Some(true) => Sharing::Port(name.to_owned(), queues.0 as usize),
         _ => Sharing::All,
     };
-    let program = Program::load(queues.0)
+    let (plain, map) = SocketMap::new(queues.0)
+        .and_then(|map| Ok((program::load(&map)?, map)))
         .map_err(|error| Error::from(error).during("cannot load the XDP program"))?;
     let mut result =
         Err(options.invalid("xdp-mode", "best-effort, native-with-zerocopy, native or generic"));
@@ -101,10 +103,10 @@ pub fn open(
     for mode in MODES.into_iter().filter(is_wanted) {
         // Attaching can reset a NIC, so both native modes are tried on one attachment.
         let kept = attached.take().filter(|_| mode.native);
-        let link = kept.map_or_else(|| program.attach(interface.index, mode.native), Ok);
+        let link = kept.map_or_else(|| XdpLink::attach(&plain, interface.index, mode.native), Ok);
         result = link.map_err(|error| explain(error, mode)).and_then(|link| {
             attached = Some(link);
-            Ok((mode, bind_all(&interface, &program, queues.0, mode, need_wakeup, &sharing)?))
+            Ok((mode, bind_all(&interface, &map, queues.0, mode, need_wakeup, &sharing)?))
         });
         // A passing lack of descriptors must not leave the port in a slower mode for good.
         if result.as_ref().err().is_none_or(Error::is_lack_of_descriptors) {
@@ -112,6 +114,7 @@ pub fn open(
         }
     }
     let (mode, sockets) = result?;
+    let link = attached.expect("sockets are bound only while the program is attached");
     let promiscuous = sys::raw_socket(libc::AF_PACKET, 0)?;
     sockopt::hold_promiscuous(&promiscuous, interface.index)?;
     let port = AfXdp {
@@ -124,8 +127,8 @@ pub fn open(
             && ethtool::set_vlan_stripping(name, false).unwrap_or(false),
         coalescer: (interface.is_virtual && mode.native).then(|| Coalescer::new(interface.index)),
         interface,
-        held: attached.into_iter().chain([promiscuous]).collect(),
-        program,
+        promiscuous,
+        attachment: Arc::new(XdpAttachment { sockets: map, link, plain, is_native: mode.native }),
         sockets,
         descriptors: context.descriptors.clone(),
     };
@@ -135,7 +138,7 @@ pub fn open(
 
 fn bind_all(
     interface: &Interface,
-    program: &Program,
+    map: &SocketMap,
     queues: u32,
     xdp: XdpMode,
     need_wakeup: bool,
@@ -151,7 +154,7 @@ fn bind_all(
             })
             .map_err(|error| explain(error, xdp))?;
         check_mtu(&socket, interface.link().mtu)?;
-        program.serve(queue, socket.as_fd())?;
+        map.set(queue, socket.as_fd())?;
         Ok(Arc::new(socket))
     };
     (0..queues).map(bind).collect()
@@ -200,9 +203,9 @@ struct AfXdp {
     link: Arc<LinkState>,
     stripped_vlans: bool,
     coalescer: Option<Arc<Coalescer>>,
-    /// Keep the program attached and the device promiscuous.
-    held: Vec<OwnedFd>,
-    program: Program,
+    /// Keeps the device promiscuous.
+    promiscuous: OwnedFd,
+    attachment: Arc<XdpAttachment>,
     sockets: Vec<Arc<Socket>>,
     descriptors: Descriptors,
 }
@@ -295,6 +298,10 @@ impl Netdev for AfXdp {
     /// is reopened.
     fn reclaim(&self) -> bool {
         false
+    }
+
+    fn kernel_port(&self) -> Option<KernelPort> {
+        Some(self.interface.kernel_port(Intake::Xdp(Arc::clone(&self.attachment))))
     }
 
     fn numa_node(&self) -> Option<u32> {

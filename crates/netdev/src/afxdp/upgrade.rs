@@ -4,11 +4,11 @@ use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 
+use ebpf::{Program, SocketMap, XdpLink};
 use flow::Narrow;
 use serde::{Deserialize, Serialize};
 use takeover::{Descriptors, SavedState, Stage};
 
-use super::bpf::Program;
 use super::coalesce::Coalescer;
 use super::frames::Frames;
 use super::queue::LinkState;
@@ -16,6 +16,7 @@ use super::ring::{RX_FRAMES, TX_FRAMES};
 use super::socket::{Mode, Socket};
 use super::{AfXdp, MODES};
 use crate::error::Error;
+use crate::kernel_port::XdpAttachment;
 use crate::linux::Interface;
 use crate::types::PortType;
 use crate::upgrade::{malformed, section};
@@ -69,8 +70,13 @@ pub(super) fn claim(
         stripped_vlans: record.stripped_vlans,
         coalescer: (interface.is_virtual && mode.native).then(|| Coalescer::new(interface.index)),
         interface,
-        held: vec![link, promiscuous],
-        program: Program { sockets: map, program },
+        promiscuous,
+        attachment: Arc::new(XdpAttachment {
+            sockets: SocketMap(map),
+            link: XdpLink(link),
+            plain: Program(program),
+            is_native: mode.native,
+        }),
         sockets,
         descriptors: descriptors.clone(),
     };
@@ -94,8 +100,9 @@ impl AfXdp {
                     geometry: [RX_FRAMES, TX_FRAMES, self.sockets[0].frames.size.narrow::<u32>()],
                     sockets: self.sockets.iter().map(describe).collect::<io::Result<_>>()?,
                 };
-                let own = [&self.program.sockets, &self.program.program].into_iter();
-                let own = own.chain(&self.held).map(AsFd::as_fd);
+                let XdpAttachment { sockets, link, plain, .. } = &*self.attachment;
+                let own =
+                    [&sockets.0, &plain.0, &link.0, &self.promiscuous].into_iter().map(AsFd::as_fd);
                 let fds = own.chain(self.sockets.iter().map(|socket| socket.as_fd()));
                 state.put_with(section(KIND, &self.interface.name), &record, fds)
             }

@@ -29,7 +29,7 @@ use crate::linux::{self, Interface, namespaces};
 use crate::mtu::Mtu;
 use crate::types::PortType;
 use crate::upgrade::UpgradeContext;
-use crate::{Link, Netdev, Receiver, Sent, Setting, Transmitter, system, tap};
+use crate::{KernelPort, Link, Netdev, Receiver, Sent, Setting, Transmitter, system, tap};
 
 /// How often the visible end is looked for, if it keeps moving between two requests.
 const ATTEMPTS: usize = 3;
@@ -50,7 +50,7 @@ pub(crate) fn open(name: &str, upgrade: &UpgradeContext) -> Result<Arc<dyn Netde
         }
         pair::create(name)?;
     }
-    Internal::around(name, system::attach(KIND, Interface::find(&end)?)?)
+    Internal::around(name, system::attach(KIND, Interface::find(&end)?, upgrade)?)
 }
 
 struct Internal {
@@ -132,6 +132,15 @@ impl Netdev for Internal {
             self.end.refresh()?;
         }
         self.read_visible_end().map(drop)
+    }
+
+    fn listen_on(&self, hook: Option<u32>) -> Result<(), Error> {
+        self.end.listen_on(hook)
+    }
+
+    fn kernel_port(&self) -> Option<KernelPort> {
+        let (end, Link { mtu, admin_up, carrier, .. }) = (self.end.kernel_port()?, self.link());
+        Some(KernelPort { mtu, is_up: admin_up && carrier, ..end })
     }
 
     fn discard(&self) {

@@ -53,7 +53,7 @@ pub fn adopt(port: &str) -> Result<bool, Error> {
     let Some(end) = linux::find_link(&switch_end(port))? else { return Ok(false) };
     match owner(&end) {
         // A switch holds the end promiscuous while it reads it. It may be about to exit.
-        Some((of, switch)) if of == port && switch != *SWITCH && end.is_promiscuous => {
+        Some((of, switch)) if of == port && switch != *SWITCH && end.promiscuous_holders > 0 => {
             return Err(Error::new("another switch has an internal port of this name")
                 .remedy("rename one of them")
                 .transient());

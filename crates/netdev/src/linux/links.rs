@@ -11,6 +11,7 @@ use netlink_packet_route::link::{
     self, InfoKind, LinkAttribute, LinkFlags, LinkHeader, LinkLayerType, LinkMessage,
 };
 use netlink_packet_route::nsid::{NsidAttribute, NsidMessage};
+use netlink_packet_route::tc::TcHeader;
 use netlink_sys::protocols::NETLINK_ROUTE;
 use nix::errno::Errno;
 use nix::sys::socket::{self, MsgFlags};
@@ -56,8 +57,10 @@ pub struct LinkInfo {
     /// Unlike that of [`Link`], this is also known while the device is down.
     pub has_carrier: bool,
     pub has_xdp_program: bool,
-    /// Whether anything, such as a packet socket, keeps it promiscuous.
-    pub is_promiscuous: bool,
+    /// Whether frames for other hosts get past it only while it is promiscuous.
+    pub filters_addresses: bool,
+    /// How many sockets and upper devices keep it promiscuous, besides its own flag.
+    pub promiscuous_holders: u32,
     pub name: String,
     pub alias: Option<String>,
     /// The other end, if it is a veth.
@@ -82,7 +85,9 @@ impl LinkInfo {
             is_tap: is_ethernet && kind == Some(b"tun\0"),
             has_carrier: link.parse(libc::IFLA_CARRIER, parse_u8) == Some(1),
             has_xdp_program: xdp.is_some_and(|mode| mode != 0),
-            is_promiscuous: link.u32(libc::IFLA_PROMISCUITY) > Some(0),
+            filters_addresses: !matches!(kind, Some(b"veth\0" | b"tun\0")),
+            promiscuous_holders: (link.u32(libc::IFLA_PROMISCUITY).unwrap_or(0))
+                .saturating_sub(header.flags.contains(LinkFlags::Promisc).into()),
             name: link.text(libc::IFLA_IFNAME)?,
             alias: link.text(libc::IFLA_IFALIAS),
             peer: (kind == Some(b"veth\0")).then(|| Peer::parse(header.index, link)),
@@ -144,6 +149,10 @@ pub fn of_kind(kind: InfoKind, namespace: Option<i32>) -> io::Result<Vec<LinkInf
     Ok(links.iter().filter_map(LinkInfo::parse).collect())
 }
 
+pub fn get_link_at(index: u32) -> io::Result<LinkInfo> {
+    read_link(link_message(index, []))
+}
+
 pub fn vlans() -> io::Result<Vec<Vlan>> {
     Ok(of_kind(InfoKind::Vlan, None)?.into_iter().filter_map(|link| link.vlan).collect())
 }
@@ -173,6 +182,14 @@ pub fn set_link(name: &str, setting: Setting) -> io::Result<()> {
     rtnetlink(SetLink(request), NLM_F_ACK).map(drop)
 }
 
+/// Sets the device's own flag, which outlasts the process.
+pub fn set_promiscuous(name: &str, is_on: bool) -> io::Result<()> {
+    let mut request = named(name, None);
+    request.header.flags.set(LinkFlags::Promisc, is_on);
+    request.header.change_mask = LinkFlags::Promisc;
+    rtnetlink(SetLink(request), NLM_F_ACK).map(drop)
+}
+
 /// Makes the device's transmit queue hold at least `frames`.
 pub fn lengthen_queue(index: u32, frames: u32) -> io::Result<()> {
     let replies = rtnetlink(GetLink(link_message(index, [])), 0)?;
@@ -194,6 +211,8 @@ pub enum LinkEvent {
     Changed { name: String, index: u32, is_vlan: bool },
     /// The device with this index got or lost an address.
     Address { index: u32 },
+    /// The device with this index lost a qdisc or a tc filter.
+    Filters { index: u32 },
     /// Events were lost: any device may have changed.
     Overflow,
 }
@@ -203,7 +222,12 @@ pub struct LinkWatcher(AsyncFd<OwnedFd>);
 
 impl LinkWatcher {
     pub fn new() -> io::Result<Self> {
-        let groups = [libc::RTNLGRP_LINK, libc::RTNLGRP_IPV4_IFADDR, libc::RTNLGRP_IPV6_IFADDR];
+        let groups = [
+            libc::RTNLGRP_LINK,
+            libc::RTNLGRP_IPV4_IFADDR,
+            libc::RTNLGRP_IPV6_IFADDR,
+            libc::RTNLGRP_TC,
+        ];
         let socket = Socket::subscribe(NETLINK_ROUTE, &groups)?;
         sockopt::grow_receive_buffer(&socket, 4 << 20)?;
         // This needs privilege, but so does having a device in another namespace.
@@ -239,6 +263,13 @@ impl LinkWatcher {
             if matches!(message.kind, libc::RTM_NEWADDR | libc::RTM_DELADDR) {
                 let (index, _) = addresses::parse(&message).filter(|_| !is_foreign)?;
                 return Some(LinkEvent::Address { index });
+            }
+            if matches!(message.kind, libc::RTM_DELQDISC | libc::RTM_DELTFILTER) {
+                let (header, _) = message.split(TcHeader::parse).filter(|_| !is_foreign)?;
+                return Some(LinkEvent::Filters { index: header.index.cast_unsigned() });
+            }
+            if !matches!(message.kind, libc::RTM_NEWLINK | libc::RTM_DELLINK) {
+                return None;
             }
             let LinkInfo { name, index, vlan, .. } = LinkInfo::parse(&message)?;
             Some(LinkEvent::Changed { name, index, is_vlan: vlan.is_some() })

@@ -32,6 +32,7 @@ use serde::{Deserialize, Serialize};
 pub use links::{LinkEvent, LinkWatcher};
 
 use crate::error::Error;
+use crate::kernel_port::{Intake, KernelPort};
 use crate::mtu::Mtu;
 use crate::{FlowControl, Link, Setting};
 
@@ -82,6 +83,11 @@ impl Interface {
 
     pub fn link(&self) -> Link {
         *self.link.lock()
+    }
+
+    pub fn kernel_port(&self, intake: Intake) -> KernelPort {
+        let (Link { mtu, admin_up, carrier, .. }, is_virtual) = (self.link(), self.is_virtual);
+        KernelPort { ifindex: self.index, mtu, is_up: admin_up && carrier, is_virtual, intake }
     }
 
     /// Fails if the name now means another device.

@@ -12,12 +12,15 @@ use super::{closer, sockopt, sys};
 
 /// The most frames that one call reads. Each needs a large buffer in advance.
 pub const BURST: usize = 16;
+pub const ALL_TYPES: u16 = 3;
 const BUFFER_SIZE: i32 = 4 << 20;
 
 pub struct PacketSocket(OwnedFd);
 
 pub struct Received {
     pub len: usize,
+    /// The device that the socket got it from.
+    pub ifindex: u32,
     /// The tag that the kernel took out of the frame.
     pub vlan_tag: Option<[u8; 4]>,
 }
@@ -39,16 +42,30 @@ impl Control {
     }
 }
 
-fn message(part: &mut libc::iovec) -> libc::mmsghdr {
+fn address(ifindex: u32, eth_type: u16) -> libc::sockaddr_ll {
+    libc::sockaddr_ll {
+        sll_family: libc::AF_PACKET.narrow::<u16>(),
+        sll_protocol: eth_type.to_be(),
+        sll_ifindex: ifindex.cast_signed(),
+        sll_hatype: 0,
+        sll_pkttype: 0,
+        sll_halen: 0,
+        sll_addr: [0; 8],
+    }
+}
+
+fn message(part: &mut libc::iovec, address: *mut libc::sockaddr_ll) -> libc::mmsghdr {
     // SAFETY: the structure is plain data.
     let mut message: libc::mmsghdr = unsafe { mem::zeroed() };
     (message.msg_hdr.msg_iov, message.msg_hdr.msg_iovlen) = (part, 1);
+    message.msg_hdr.msg_name = address.cast();
+    message.msg_hdr.msg_namelen = sys::socklen::<libc::sockaddr_ll>();
     message
 }
 
 impl PacketSocket {
+    /// Keeps the device promiscuous, and receives nothing until it is bound.
     pub fn open(ifindex: u32) -> io::Result<Self> {
-        // With no protocol the socket receives nothing until it is bound to its device.
         let socket = sys::raw_socket(libc::AF_PACKET, 0)?;
         for option in
             [sockopt::PACKET_VNET_HDR, sockopt::PACKET_IGNORE_OUTGOING, sockopt::PACKET_AUXDATA]
@@ -58,26 +75,23 @@ impl PacketSocket {
         sockopt::grow_receive_buffer(&socket, BUFFER_SIZE)?;
         sockopt::grow_send_buffer(&socket, BUFFER_SIZE)?;
         sockopt::hold_promiscuous(&socket, ifindex)?;
-        let address = libc::sockaddr_ll {
-            sll_family: libc::AF_PACKET.narrow::<u16>(),
-            sll_protocol: libc::ETH_P_ALL.narrow::<u16>().to_be(),
-            sll_ifindex: ifindex.cast_signed(),
-            sll_hatype: 0,
-            sll_pkttype: 0,
-            sll_halen: 0,
-            sll_addr: [0; 8],
-        };
-        sys::bind(&socket, &address)?;
         Ok(socket.into())
     }
 
-    /// The kernel unbinds the socket for good when its device leaves the namespace.
-    pub fn is_bound_to(&self, ifindex: u32) -> bool {
-        // The start of a `sockaddr_ll`: the family and protocol, and the index.
-        let (mut address, mut len) = ([0_u32; 2], 8);
+    /// Receives the frames of one Ethernet type, or of [all](ALL_TYPES), from a device. A socket that
+    /// was bound before receives nothing for an RCU grace period.
+    pub fn bind(&self, ifindex: u32, eth_type: u16) -> io::Result<()> {
+        sys::bind(&self.0, &address(ifindex, eth_type))
+    }
+
+    /// The kernel unbinds the socket for good when that device leaves the namespace.
+    pub fn bound_device(&self) -> Option<u32> {
+        let (mut bound, mut len) = (address(0, 0), sys::socklen::<libc::sockaddr_ll>());
         // SAFETY: the kernel writes at most `len` bytes.
-        unsafe { libc::getsockname(self.0.as_raw_fd(), address.as_mut_ptr().cast(), &mut len) };
-        address[1] == ifindex
+        unsafe {
+            libc::getsockname(self.0.as_raw_fd(), ptr::from_mut(&mut bound).cast(), &mut len)
+        };
+        u32::try_from(bound.sll_ifindex).ok().filter(|index| *index != 0)
     }
 
     /// Reads a frame into each of the first buffers.
@@ -89,7 +103,12 @@ impl PacketSocket {
         let mut parts: ArrayVec<_, BURST> = buffers.iter_mut().take(BURST).map(part).collect();
         // SAFETY: the structure is plain data.
         let mut controls: [Control; BURST] = unsafe { mem::zeroed() };
-        let mut messages: ArrayVec<_, BURST> = parts.iter_mut().map(message).collect();
+        let mut sources = [address(0, 0); BURST];
+        let mut messages: ArrayVec<_, BURST> = parts
+            .iter_mut()
+            .zip(&mut sources)
+            .map(|(part, source)| message(part, source))
+            .collect();
         for (message, control) in messages.iter_mut().zip(&mut controls) {
             message.msg_hdr.msg_control = ptr::from_mut(control).cast();
             message.msg_hdr.msg_controllen = size_of::<Control>() as _;
@@ -97,22 +116,25 @@ impl PacketSocket {
         let (fd, count) = (self.0.as_raw_fd(), messages.len().narrow::<u32>());
         // SAFETY: every pointer is to memory of the stated length that is borrowed mutably.
         let count = unsafe { libc::recvmmsg(fd, messages.as_mut_ptr(), count, 0, ptr::null_mut()) };
-        let filled = messages.iter().zip(&controls).take(sys::check(count)?.narrow::<usize>());
-        let received = |(message, control): (&libc::mmsghdr, &Control)| Received {
-            len: message.msg_len as usize,
-            vlan_tag: control.vlan_tag(),
+        let filled = 0..sys::check(count)?.narrow::<usize>();
+        let received = |at: usize| Received {
+            len: messages[at].msg_len as usize,
+            ifindex: sources[at].sll_ifindex.cast_unsigned(),
+            vlan_tag: controls[at].vlan_tag(),
         };
         Ok(filled.map(received).collect())
     }
 
-    /// Writes the first frames and says how many. An error is that of the very first.
-    pub fn write(&self, frames: &[Packet]) -> io::Result<usize> {
+    /// Writes the first frames to a device, and says how many. An error is that of the very first.
+    pub fn write(&self, ifindex: u32, frames: &[Packet]) -> io::Result<usize> {
         let part = |frame: &Packet| libc::iovec {
             iov_base: frame.data().as_ptr().cast_mut().cast(),
             iov_len: frame.len(),
         };
         let mut parts: ArrayVec<_, BATCH> = frames.iter().take(BATCH).map(part).collect();
-        let mut messages: ArrayVec<_, BATCH> = parts.iter_mut().map(message).collect();
+        let mut to = address(ifindex, ALL_TYPES);
+        let mut messages: ArrayVec<_, BATCH> =
+            parts.iter_mut().map(|part| message(part, &raw mut to)).collect();
         let (fd, count) = (self.0.as_raw_fd(), messages.len().narrow::<u32>());
         // SAFETY: the kernel only reads the frames, which outlive the call.
         Ok(sys::check(unsafe { libc::sendmmsg(fd, messages.as_mut_ptr(), count, 0) })?

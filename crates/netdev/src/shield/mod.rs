@@ -1,27 +1,31 @@
 //! Keeps the frames that arrive on a port's device out of the host's own stack.
 //!
-//! A packet socket gets only a copy of each frame, and an XDP program goes with the daemon. So each
-//! device also gets an nftables chain that drops everything, last at its ingress hook. That is where
-//! Open vSwitch's module takes frames: after tc and other programs' chains, none of which can send
-//! a frame past it, and it leaves the device's qdiscs to them. The chains outlive the daemon, and a
-//! thread puts back what another program removes.
+//! Each device gets an nftables chain that takes everything, last at its ingress hook. That is where
+//! Open vSwitch's module takes frames: after tc and other programs' chains, and it leaves the device's
+//! qdiscs to them. The chain forwards the frames to the [hook device](crate::hook). Without one it
+//! drops them, and the port's packet socket has taken a copy before. The chains outlive the daemon,
+//! and a thread puts back what another program removes.
 //!
 //! Linux gives a VLAN device its frames before a switch on the device below sees them. The chain
 //! lets those through likewise.
 
 mod nftables;
+mod rules;
 
 use std::collections::BTreeMap;
 use std::os::fd::AsFd;
 use std::sync::{Arc, Weak};
 use std::{io, thread};
 
+use ebpf::Program;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::Mutex;
 
 use crate::error::Error;
+use crate::hook::{self, HookDevice};
 use crate::linux::links::{self, Vlan};
-use nftables::{Chain, Monitor, Table};
+use nftables::{Monitor, Table};
+use rules::{Chain, Duty};
 
 /// A transaction must fit the socket's buffer.
 const CHAINS_PER_TRANSACTION: usize = 128;
@@ -39,6 +43,8 @@ struct State {
     /// By the name under which the switch knows the device, which may be an alternative one.
     chains: BTreeMap<String, Chain>,
     vlans: Vec<Vlan>,
+    /// The index of the hook device that new chains forward to.
+    hook: Option<u32>,
     is_monitored: bool,
 }
 
@@ -54,6 +60,64 @@ impl Shield {
             Some(state) => work(state),
             None => work(state.insert(State::load(&self.table_name)?)),
         }
+    }
+
+    pub fn hook_name(&self) -> String {
+        self.table_name.replace('-', "")
+    }
+
+    /// Has chains that are raised from now on forward to the hook device, and returns its index. The
+    /// device is made if need be. One that an earlier daemon has left keeps that daemon's program, and
+    /// so goes on running its flows, until [`Self::attach`].
+    pub fn open_hook(&self, program: &Program) -> Result<u32, Error> {
+        let name = self.hook_name();
+        let HookDevice { index, is_new } = HookDevice::open(&name)?;
+        self.with_state(|state| {
+            if is_new {
+                hook::attach(index, program)?;
+            }
+            if state.hook != Some(index) {
+                let duty = Duty::Port { passed_tags: Vec::new(), hook: Some(index) };
+                state.table.try_chain(&Chain { device: name, duty })?;
+                state.lower_underlays()?;
+                state.hook = Some(index);
+            }
+            Ok(())
+        })?;
+        Ok(index)
+    }
+
+    /// Puts `program` on the hook device, if there is one.
+    pub fn attach(&self, program: &Program) -> Result<(), Error> {
+        Ok(self
+            .with_state(|state| state.hook.map_or(Ok(()), |index| hook::attach(index, program)))?)
+    }
+
+    /// Deletes the hook device. Chains that are raised from now on drop their frames.
+    pub fn close_hook(&self) -> Result<(), Error> {
+        if let Some(state) = &mut *self.state.lock() {
+            state.hook = None;
+            state.lower_underlays()?;
+        }
+        HookDevice::delete(&self.hook_name())
+    }
+
+    /// Has a device of the host's show the hook's program the tunnel packets that it receives with these
+    /// IP protocols and UDP ports. With none, the device is left as it was.
+    pub fn divert_tunnels(&self, ifindex: u32, listeners: Vec<(u8, u16)>) -> Result<(), Error> {
+        // No device has a slash in its name.
+        let name = format!("tunnels/{ifindex}");
+        Ok(self.with_state(|state| {
+            let Some(hook) = state.hook.filter(|_| !listeners.is_empty()) else {
+                return state.lower(&[name]);
+            };
+            let duty = Duty::Underlay { listeners, hook };
+            if state.chains.get(&name).is_some_and(|chain| chain.duty == duty) {
+                return Ok(());
+            }
+            let chain = Chain { device: links::get_link_at(ifindex)?.name, duty };
+            state.install_present(vec![(name, chain)]).map(drop)
+        })?)
     }
 
     /// Shields these devices, and returns those for which that has failed.
@@ -76,7 +140,10 @@ impl Shield {
 
     /// Gives all devices back to the host.
     pub fn remove(self: Arc<Self>) -> Result<(), Error> {
-        Ok(Table::open(&self.table_name)?.delete()?)
+        let devices = self.with_state(|state| Ok(Vec::from_iter(state.chains.keys().cloned())))?;
+        self.lower(&devices)?;
+        Table::open(&self.table_name)?.delete()?;
+        self.close_hook()
     }
 
     /// Those that are shielded, by this daemon or by an earlier one. A switch that may not use
@@ -102,7 +169,8 @@ impl Shield {
         }
         let mut changed = Vec::new();
         for (name, chain) in &state.chains {
-            match describe(name, &vlans) {
+            let Duty::Port { hook, .. } = chain.duty else { continue };
+            match describe(name, &vlans, hook) {
                 Ok(new) if new != *chain => changed.push((name.clone(), new)),
                 Err(error) if !is_absent(&error) => return Err(error.into()),
                 _ => {}
@@ -154,22 +222,31 @@ impl State {
     fn load(table_name: &str) -> io::Result<Self> {
         let table = Table::open(table_name)?;
         let adopt = |(name, found): (String, nftables::Installed)| {
-            (name, Chain { device: found.device, passed_tags: Vec::new() })
+            let duty = match name.contains('/') {
+                true => Duty::Underlay { listeners: Vec::new(), hook: 0 },
+                false => Duty::Port { passed_tags: Vec::new(), hook: None },
+            };
+            (name, Chain { device: found.device, duty })
         };
         let chains = table.chains()?.into_iter().map(adopt).collect();
-        Ok(Self { table, chains, vlans: links::vlans()?, is_monitored: false })
+        Ok(Self { table, chains, vlans: links::vlans()?, hook: None, is_monitored: false })
     }
 
     /// Writes the chains even if they are known, since the device may be a new one of that name.
     fn raise(&mut self, devices: &[String]) -> Vec<(String, Error)> {
         let (mut chains, mut failures) = (Vec::new(), Vec::new());
         for name in devices {
-            match describe(name, &self.vlans) {
+            match describe(name, &self.vlans, self.hook) {
                 Ok(chain) => chains.push((name.clone(), chain)),
                 Err(error) => failures.push((name.clone(), error)),
             }
         }
         failures.extend(self.install(&chains));
+        // Offloaded flows need every frame also when no daemon keeps the device promiscuous.
+        chains
+            .iter()
+            .filter(|_| self.hook.is_some())
+            .for_each(|(name, _)| keep_promiscuous(name, true));
         failures.into_iter().map(|(name, error)| (name, error.into())).collect()
     }
 
@@ -202,9 +279,18 @@ impl State {
                 true => self.table.delete()?,
                 false => self.table.remove(some)?,
             }
-            some.iter().for_each(|name| _ = self.chains.remove(name));
+            for name in some {
+                self.chains.remove(name);
+                keep_promiscuous(name, false);
+            }
         }
         Ok(())
+    }
+
+    fn lower_underlays(&mut self) -> io::Result<()> {
+        let underlays =
+            self.chains.iter().filter(|(_, chain)| matches!(chain.duty, Duty::Underlay { .. }));
+        self.lower(&Vec::from_iter(underlays.map(|(name, _)| name.clone())))
     }
 
     /// Returns the number of chains that it had to write again.
@@ -222,10 +308,18 @@ impl State {
 }
 
 /// The chain that a device needs.
-fn describe(name: &str, vlans: &[Vlan]) -> io::Result<Chain> {
+fn describe(name: &str, vlans: &[Vlan], hook: Option<u32>) -> io::Result<Chain> {
     let link = links::get_link(name)?;
     let above = vlans.iter().filter(|vlan| vlan.lower == link.index);
-    Ok(Chain { passed_tags: above.map(|vlan| vlan.tag).collect(), device: link.name })
+    let duty = Duty::Port { passed_tags: above.map(|vlan| vlan.tag).collect(), hook };
+    Ok(Chain { device: link.name, duty })
+}
+
+/// A device that is gone needs nothing.
+fn keep_promiscuous(name: &str, is_on: bool) {
+    if links::get_link(name).is_ok_and(|link| link.filters_addresses) {
+        _ = links::set_promiscuous(name, is_on);
+    }
 }
 
 fn is_absent(error: &io::Error) -> bool {

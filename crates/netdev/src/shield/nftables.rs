@@ -7,7 +7,7 @@
 //!     chain eth0 {
 //!         type filter hook ingress device "eth0" priority 2147483647; policy drop;
 //!         @ll,96,32 & 0xffff0fff == 0x81000064 accept
-//!         drop
+//!         fwd to "turnout1b2c3d4e"
 //!     }
 //! }
 //! ```
@@ -18,9 +18,8 @@ use std::io;
 use netlink_packet_core::{DefaultNla, NLM_F_APPEND, NLM_F_CREATE, NLM_F_DUMP, parse_i32_be};
 use netlink_sys::protocols::NETLINK_NETFILTER;
 
-use crate::linux::netlink::{
-    self, Attributes, Message, Socket, attribute, nested_attribute, text_attribute,
-};
+use super::rules::{Chain, number};
+use crate::linux::netlink::{self, Attributes, Message, Socket, nested_attribute, text_attribute};
 use crate::linux::nfnetlink::{
     self, CHAIN_HOOK, CHAIN_NAME, CHAIN_POLICY, CHAIN_TYPE, CHAIN_USE, Command, FAMILY_NETDEV,
     HOOK_DEVICE, HOOK_NUMBER, HOOK_PRIORITY, RULE_CHAIN, RULE_EXPRESSIONS, TABLE, TABLE_FLAGS,
@@ -30,23 +29,18 @@ use crate::linux::sockopt;
 const DORMANT: u32 = 1;
 const BUFFER_SIZE: i32 = 4 << 20;
 
-/// What a chain does: it drops all that `device` receives, but for frames with one of these tags.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Chain {
-    pub device: String,
-    pub passed_tags: Vec<[u8; 4]>,
-}
-
 /// A chain as the kernel has it.
 pub struct Installed {
     pub device: String,
-    drops: bool,
+    policy: Option<i32>,
     rules: usize,
 }
 
 impl Installed {
     pub fn matches(&self, chain: &Chain) -> bool {
-        self.drops && self.device == chain.device && self.rules == chain.passed_tags.len() + 1
+        self.policy == Some(chain.policy())
+            && self.device == chain.device
+            && self.rules == chain.rules().len()
     }
 }
 
@@ -72,6 +66,15 @@ impl Table {
             batch.delete_chain(name);
             batch.add_chain(name, chain);
         }
+        self.commit(batch)
+    }
+
+    /// Has the kernel check a chain, which never comes into force.
+    pub fn try_chain(&self, chain: &Chain) -> io::Result<()> {
+        const NAME: &str = "/trial";
+        let mut batch = Batch::new(&self.name);
+        batch.add_chain(NAME, chain);
+        batch.delete_chain(NAME);
         self.commit(batch)
     }
 
@@ -117,7 +120,7 @@ impl Table {
             let device = chain.nested(CHAIN_HOOK).and_then(|hook| hook.text(HOOK_DEVICE));
             let installed = Installed {
                 device: device.unwrap_or_default(),
-                drops: chain.parse(CHAIN_POLICY, parse_i32_be) == Some(libc::NF_DROP),
+                policy: chain.parse(CHAIN_POLICY, parse_i32_be),
                 rules: chain.u32_be(CHAIN_USE)? as usize,
             };
             Some((chain.text(CHAIN_NAME)?, installed))
@@ -206,14 +209,11 @@ impl<'a> Batch<'a> {
             &[
                 text_attribute(CHAIN_NAME, name),
                 nested_attribute(CHAIN_HOOK, &hook),
-                number(CHAIN_POLICY, libc::NF_DROP),
+                number(CHAIN_POLICY, chain.policy()),
                 text_attribute(CHAIN_TYPE, "filter"),
             ],
         );
-        // The policy outlasts `nft flush table`. The last rule says the same, because rules come
-        // into force at the very moment when the old chain's go, and a policy a little later.
-        let passes = chain.passed_tags.iter().map(|tag| accept_tag(*tag));
-        for rule in passes.chain([vec![verdict(libc::NF_DROP)]]) {
+        for rule in chain.rules() {
             let rule =
                 [text_attribute(RULE_CHAIN, name), nested_attribute(RULE_EXPRESSIONS, &rule)];
             self.push(Command::NewRule, &rule);
@@ -224,58 +224,6 @@ impl<'a> Batch<'a> {
         let [begin, end] = nfnetlink::batch_delimiters().map(|it| netlink::encode(it, 0));
         [begin, self.bytes, end].concat()
     }
-}
-
-/// An element of a rule. Its `arguments` are its attributes from 1 on, in the order of nf_tables.h.
-fn expression(name: &str, arguments: &[Argument]) -> DefaultNla {
-    const LIST_ELEMENT: u16 = 1;
-    const EXPRESSION_NAME: u16 = 1;
-    const EXPRESSION_DATA: u16 = 2;
-    const DATA_VALUE: u16 = 1;
-    const DATA_VERDICT: u16 = 2;
-    const VERDICT_CODE: u16 = 1;
-    let encode = |(kind, argument): (u16, &Argument)| match *argument {
-        Argument::Number(value) => number(kind, value),
-        Argument::Bytes(value) => nested_attribute(kind, &[attribute(DATA_VALUE, value)]),
-        Argument::Verdict(code) => {
-            nested_attribute(kind, &[nested_attribute(DATA_VERDICT, &[number(VERDICT_CODE, code)])])
-        }
-    };
-    let data = Vec::from_iter((1..).zip(arguments).map(encode));
-    nested_attribute(
-        LIST_ELEMENT,
-        &[text_attribute(EXPRESSION_NAME, name), nested_attribute(EXPRESSION_DATA, &data)],
-    )
-}
-
-enum Argument {
-    Number(i32),
-    Bytes([u8; 4]),
-    Verdict(i32),
-}
-
-/// The rule that accepts frames whose outer tag has this protocol and VLAN ID.
-fn accept_tag(tag: [u8; 4]) -> Vec<DefaultNla> {
-    use Argument::{Bytes, Number};
-    const REGISTER: Argument = Number(libc::NFT_REG_1);
-    let load = [REGISTER, Number(libc::NFT_PAYLOAD_LL_HEADER), Number(12), Number(4)];
-    let mask = [REGISTER, REGISTER, Number(4), Bytes([0xff, 0xff, 0x0f, 0xff]), Bytes([0; 4])];
-    let compare = [REGISTER, Number(libc::NFT_CMP_EQ), Bytes(tag)];
-    vec![
-        expression("payload", &load),
-        expression("bitwise", &mask),
-        expression("cmp", &compare),
-        verdict(libc::NF_ACCEPT),
-    ]
-}
-
-fn verdict(code: i32) -> DefaultNla {
-    expression("immediate", &[Argument::Number(libc::NFT_REG_VERDICT), Argument::Verdict(code)])
-}
-
-/// nf_tables' numbers are big-endian.
-fn number(kind: u16, value: i32) -> DefaultNla {
-    attribute(kind, value.to_be_bytes())
 }
 
 fn open_socket(groups: &[u32]) -> io::Result<Socket> {

@@ -36,6 +36,8 @@ pub(super) struct Context<'a> {
     pub xlate_cache: &'a mut XlateCache,
     pub recirculation_ids: &'a Arc<RecirculationIds>,
     pub tracer: Tracer<'a>,
+    /// See [`megaflow::Translate::predict`].
+    pub is_prediction: bool,
     pub drop: DropCause,
     /// The first entry that this packet has put in the learn queue. It meets neither that nor later ones.
     pub first_learned: u64,
@@ -106,6 +108,13 @@ impl<'a> Context<'a> {
     /// Whether the packet is real, so that switches may learn from it.
     pub fn has_effects(&self) -> bool {
         self.tracer.has_effects()
+    }
+
+    /// To be asked before a real packet changes what the switch has learned. A prediction may not, and
+    /// then holds for no packet.
+    pub fn may_learn(&mut self) -> bool {
+        self.out.once |= self.is_prediction;
+        !self.is_prediction
     }
 
     #[inline]

@@ -33,6 +33,8 @@ pub struct Translator {
 pub enum EntryPoint<'a> {
     /// From the datapath, whose key names a datapath port or a continuation.
     Datapath,
+    /// The same, for a [prediction](Translate::predict).
+    Prediction,
     /// At the first table, with this port and other metadata.
     Tables(BridgeId, &'a Metadata),
     Job(&'a Job),
@@ -114,7 +116,9 @@ impl Translator {
             (_, Some(continuation)) => Some((continuation.bridge, in_port(&continuation.metadata))),
             (EntryPoint::Tables(bridge, metadata), _) => Some((bridge, in_port(metadata))),
             (EntryPoint::Job(job), _) => Some((job.bridge(), in_port(job.metadata()))),
-            (EntryPoint::Datapath, _) => self.snapshot.ports.get(&datapath_port).copied(),
+            (EntryPoint::Datapath | EntryPoint::Prediction, _) => {
+                self.snapshot.ports.get(&datapath_port).copied()
+            }
         };
         let mut xlate_cache = XlateCache::default();
         xlate_cache.entries.extend(continuation.clone().map(Entry::Recirculation));
@@ -145,6 +149,7 @@ impl Translator {
             xlate_cache: &mut xlate_cache,
             recirculation_ids,
             tracer: Tracer(trace),
+            is_prediction: matches!(entry, EntryPoint::Prediction),
             drop: DropCause::default(),
             first_learned: u64::MAX,
         };
@@ -214,5 +219,9 @@ impl Translate for Translator {
         out: &mut Translation,
     ) -> XlateCache {
         self.run(key, job.map_or(EntryPoint::Datapath, EntryPoint::Job), now, out, None)
+    }
+
+    fn predict(&mut self, key: &Key, now: Millis, out: &mut Translation) -> XlateCache {
+        self.run(key, EntryPoint::Prediction, now, out, None)
     }
 }

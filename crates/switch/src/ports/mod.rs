@@ -164,6 +164,7 @@ impl PortsMut<'_> {
         else {
             return;
         };
+        self.view.dataplane.datapath.refresh_port(port.datapath_port);
         let is_healthy = self.protocols.is_healthy(number);
         let desc = describe(number, &*port.device, view.config, is_healthy, view.stp);
         self.protocols.stp.note_change();

@@ -13,15 +13,15 @@ use switch::{SharedSwitch, Switch};
 use crate::appctl::datapath_ports::{ingress_port, parse_datapath_flow, port_names};
 use crate::appctl::registry::{Answer, Registry, bridge, check_datapath_name};
 
-/// The values of `type=`, each with whether the megaflows are of that type. None is offloaded.
-const TYPES: [(&str, bool); 7] = [
-    ("all", true),
-    ("ovs", true),
-    ("non-offloaded", true),
-    ("tc", false),
-    ("dpdk", false),
-    ("offloaded", false),
-    ("partially-offloaded", false),
+/// The values of `type=`, each with whether it lists the threads' megaflows, and the kernel's.
+const TYPES: [(&str, [bool; 2]); 7] = [
+    ("all", [true, true]),
+    ("ovs", [true, false]),
+    ("non-offloaded", [true, false]),
+    ("tc", [false, true]),
+    ("dpdk", [false, false]),
+    ("offloaded", [false, true]),
+    ("partially-offloaded", [false, false]),
 ];
 
 pub(super) fn register(registry: &Registry) {
@@ -59,10 +59,11 @@ fn parse_filter(switch: &Switch, text: &str) -> Result<PackedMatch, String> {
     Ok(filter.pack())
 }
 
-fn is_our_type(types: &str) -> Result<bool, String> {
-    types.split(',').try_fold(false, |so_far, wanted| {
+fn parse_types(types: &str) -> Result<[bool; 2], String> {
+    types.split(',').try_fold([false; 2], |[of_threads, of_kernel], wanted| {
         let known = TYPES.iter().find(|(name, _)| *name == wanted);
-        Ok(so_far | known.ok_or_else(|| format!("Failed to parse type ({wanted})"))?.1)
+        let (_, lists) = known.ok_or_else(|| format!("Failed to parse type ({wanted})"))?;
+        Ok([of_threads | lists[0], of_kernel | lists[1]])
     })
 }
 
@@ -75,7 +76,8 @@ struct Listing {
     core: Option<usize>,
     /// A megaflow is listed if some packet of it matches.
     filter: PackedMatch,
-    wants_other_types: bool,
+    /// As in [`TYPES`]; none lists all.
+    types: Option<[bool; 2]>,
 }
 
 impl Listing {
@@ -92,7 +94,7 @@ impl Listing {
                             Some(core.parse().map_err(|_| format!("{word}: invalid core"))?)
                     }
                     Some(("filter", text)) => listing.filter = parse_filter(switch, text)?,
-                    Some(("type", types)) => listing.wants_other_types = !is_our_type(types)?,
+                    Some(("type", types)) => listing.types = Some(parse_types(types)?),
                     _ => rest.push(word),
                 },
             }
@@ -131,17 +133,24 @@ impl Listing {
     }
 }
 
+/// The megaflows of each core's thread, and then without a core those of the kernel.
 async fn megaflows(
     switch: &SharedSwitch,
     listing: &Listing,
-) -> (Vec<(usize, Vec<Megaflow>)>, Millis) {
+) -> (Vec<(Option<usize>, Vec<Megaflow>)>, Millis) {
     let threads = switch.borrow().datapath().megaflows();
-    let mut threads = threads.await;
-    threads.retain_mut(|(core, flows)| {
-        flows.retain(|flow| !listing.wants_other_types && listing.filter.overlaps(&flow.matching));
-        !flows.is_empty() && listing.core.is_none_or(|wanted| wanted == *core)
+    let mut places =
+        Vec::from_iter(threads.await.into_iter().map(|(core, flows)| (Some(core), flows)));
+    let offload = switch.borrow().datapath().offload().clone();
+    if offload.is_started() {
+        places.push((None, switch::off_thread(move || offload.megaflows()).await));
+    }
+    places.retain_mut(|(core, flows)| {
+        let is_wanted = listing.types.is_none_or(|types| types[usize::from(core.is_none())]);
+        flows.retain(|flow| is_wanted && listing.filter.overlaps(&flow.matching));
+        !flows.is_empty() && listing.core.is_none_or(|wanted| Some(wanted) == *core)
     });
-    (threads, switch.borrow().clock().now())
+    (places, switch.borrow().clock().now())
 }
 
 /// Prints `flows`, and lets other tasks run in between.
@@ -165,7 +174,10 @@ async fn dump_flows(switch: SharedSwitch, args: Vec<String>) -> Answer {
     let (threads, now) = megaflows(&switch, &listing).await;
     let mut text = String::new();
     for (core, flows) in threads {
-        text += &format!("flow-dump from pmd on cpu core: {core}\n");
+        text += &core.map_or_else(
+            || "flow-dump from the kernel:\n".to_owned(),
+            |core| format!("flow-dump from pmd on cpu core: {core}\n"),
+        );
         append(&mut text, flows, |flow| Some(listing.line_with_ufid(flow, now))).await;
     }
     Ok(text)

@@ -27,6 +27,7 @@ use super::packet_state::fields::{Fields, Metadata};
 use super::packet_state::{Packet, Progress};
 use super::stack::Stack;
 use super::stages::sample::Sampler;
+use super::stages::tunnel::bypass;
 use super::stages::tunnel::receive::{self, TunnelPort};
 use super::stages::{ingress, search};
 use super::stop::{Freeze, Outcome, Stop};
@@ -127,6 +128,10 @@ impl<'a> Interpreter<'a> {
     pub fn receive_from_tunnel(mut self, TunnelPort { tunnel, is_bare, mask, .. }: TunnelPort) {
         self.packet.fields.mask |= mask;
         self.packet.progress.tunnel_end = receive::outer_destination(&mut self.packet.fields);
+        if self.cx.is_prediction {
+            self.cx.out.from_host =
+                bypass::return_path(&mut self.cx, &mut self.packet.fields, tunnel);
+        }
         self.cx.xlate_cache.entries.extend(is_bare.then_some(Entry::WithoutEthernet));
         self.cx.credit(Entry::VirtualPort(tunnel.received.clone()));
         let mapped = receive::map_outer_headers(&mut self.cx, &mut self.packet, tunnel);

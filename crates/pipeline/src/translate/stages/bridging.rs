@@ -87,13 +87,17 @@ pub fn learn_station(cx: &mut Context, packet: &mut Packet, station: Station, po
     cx.depend(station.subject());
     let macs = &cx.bridge.macs;
     let known = macs.get(station).filter(|entry| entry.port == port || entry.is_static);
+    let is_as_known = known.as_ref().is_some_and(|entry| entry.port == port);
+    if !is_as_known && !cx.may_learn() {
+        return;
+    }
     let entry = known.or_else(|| {
         macs.edit(&mut cx.out.changes, |macs| macs.learn(station, port, false, cx.now))
     });
     let Some(entry) = entry else { return };
     if entry.port != port {
         STATIC_NOT_MOVED.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
-    } else if bonds::may_echo_as_a_move(cx, packet, port) {
+    } else if bonds::may_echo_as_a_move(cx, packet, port) && cx.may_learn() {
         entry.note_announcement(cx.now);
     }
     cx.credit(Entry::Sender(entry));

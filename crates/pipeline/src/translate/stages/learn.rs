@@ -89,7 +89,8 @@ fn find_or_queue(cx: &mut Context, rule: Rule, limit: u32) -> bool {
     }
     // Until the rule is in the tables, each packet must look again.
     cx.out.once = true;
-    if present.is_none() && rules.is_some_and(|rules| rules.len() >= MAX_LEARNED_RULES) {
+    let is_full = rules.is_some_and(|rules| rules.len() >= MAX_LEARNED_RULES);
+    if !cx.may_learn() || present.is_none() && is_full {
         return false;
     }
     let change = Change::NewRule {
@@ -120,6 +121,7 @@ pub fn fin_timeout(
     if fields.has(Field::TcpFlags)
         && fields.read_masked(slot::TCP_FLAGS, FIN_OR_RST) != 0
         && cx.has_effects()
+        && cx.may_learn()
     {
         cx.snapshot.learn_queue.add_closing(cx.bridge.id, Arc::clone(rule), idle, hard);
         cx.out.once = true;

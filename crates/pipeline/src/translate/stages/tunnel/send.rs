@@ -14,8 +14,8 @@ use tunnel::{
 use tunnel::{Mac, SendOptions};
 
 use super::header::{CONGESTED, DESTINATION, ECN, ECT_0, SOURCE};
-use super::route;
 use super::route::{NextHop, TunnelRoute};
+use super::{bypass, route};
 use crate::translate::context::Context;
 use crate::translate::event::Event;
 use crate::translate::packet_state::Packet;
@@ -73,6 +73,9 @@ pub fn encapsulate<'a>(
         let headers = headers(cx, [SendOptions { mark, has_source }.encode(), [0; 6]])?.for_host();
         let (port, is_routed) = (tunnel.options.shared_port, !tunnel.options.on_dummy_bridge);
         cx.note(|| Event::KernelTunnel);
+        if cx.is_prediction && limit.is_some() {
+            cx.out.to_host = bypass::host_path(cx, tunnel, query);
+        }
         let sequence = sequence(cx, &headers);
         packet.emit(Action::KernelTunnel(Box::new(KernelTunnel {
             sequence,

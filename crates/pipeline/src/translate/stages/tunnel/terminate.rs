@@ -102,6 +102,7 @@ fn learn_neighbour(cx: &mut Context, fields: &mut Fields, local: &Local) {
     if is_unicast
         && is_wanted
         && cx.has_effects()
+        && cx.may_learn()
         && underlay.neighbours.learn(&neighbour, mac, cx.now)
     {
         cx.out.changes.push(Topic::Neighbour(&neighbour).change());

@@ -1,0 +1,67 @@
+//! The maps that all of a daemon's programs share.
+
+use std::io;
+use std::sync::atomic::Ordering::Relaxed;
+
+use ebpf::{GracePeriod, HashMap, SharedArray};
+
+use crate::key::{self, KernelKey};
+use crate::records::{FlowRecord, PortRecord, word};
+
+/// The most flows in the kernel, with those that are closed and not yet removed.
+pub const SLOTS: u32 = 32_768;
+/// One more than the most masks.
+pub const MASKS: u32 = 1024;
+const PORTS: u32 = 8192;
+
+pub struct Maps {
+    /// By the index of the device.
+    pub ports: HashMap<u32, PortRecord>,
+    pub masks: SharedArray<{ key::LEN / 8 }>,
+    pub plain_flows: HashMap<[u8; key::PLAIN_LEN], FlowRecord>,
+    pub tunnel_flows: HashMap<KernelKey, FlowRecord>,
+    pub slots: SharedArray<{ word::COUNT }>,
+    pub grace_period: GracePeriod,
+}
+
+impl Maps {
+    pub fn new() -> io::Result<Self> {
+        Ok(Self {
+            ports: HashMap::new("turnout_ports", PORTS)?,
+            masks: SharedArray::new("turnout_masks", MASKS)?,
+            plain_flows: HashMap::new("turnout_flows", SLOTS)?,
+            tunnel_flows: HashMap::new("turnout_tunnels", SLOTS)?,
+            slots: SharedArray::new("turnout_slots", SLOTS)?,
+            grace_period: GracePeriod::new()?,
+        })
+    }
+
+    /// No port may have a mask of this number.
+    pub fn write_mask(&self, number: u16, mask: &KernelKey) {
+        let words = mask.0.as_chunks().0.iter().map(|word| u64::from_ne_bytes(*word));
+        let entry = &self.masks.entries()[usize::from(number)];
+        entry.iter().zip(words).for_each(|(place, word)| place.store(word, Relaxed));
+    }
+
+    /// Fails if there is a flow with this masked key.
+    pub fn add_flow(
+        &self,
+        key: &KernelKey,
+        is_tunnelled: bool,
+        flow: &FlowRecord,
+    ) -> io::Result<()> {
+        if is_tunnelled {
+            self.tunnel_flows.add(key, flow)
+        } else {
+            self.plain_flows.add(key.plain(), flow)
+        }
+    }
+
+    pub fn remove_flow(&self, key: &KernelKey, is_tunnelled: bool) -> io::Result<()> {
+        if is_tunnelled {
+            self.tunnel_flows.remove(key)
+        } else {
+            self.plain_flows.remove(key.plain())
+        }
+    }
+}

@@ -1,0 +1,179 @@
+//! Checks and finishes checksums. Sums are in the machine's byte order (RFC 1071).
+
+use ebpf::Condition::*;
+use ebpf::Register::{self, *};
+use ebpf::Size::*;
+use ebpf::{Helper, Label, Place};
+use flow::slot;
+use packet::layers::IPV4_LEN;
+use packet::layout::protocol;
+
+use super::writer::stack::*;
+use super::writer::{Writer, field};
+use crate::key;
+
+/// The longest transport packet that the program sums. It has no loops, since the verifier takes
+/// those only from a process with `CAP_PERFMON`.
+const MAX_SUMMED: usize = 20 * WORK_LEN;
+
+/// Adds the 32-bit words of `len` bytes to `sum`. Destroys `R0`.
+pub fn add_words(w: &mut Writer, sum: Register, from: Place, len: usize) {
+    for at in (0..len).step_by(4) {
+        w.load(Word, R0, from.at(at));
+        w.add(sum, R0);
+    }
+}
+
+/// Folds a sum of up to 40 bits into 16. Destroys `R0`.
+pub fn fold(w: &mut Writer, sum: Register) {
+    for _ in 0..3 {
+        w.mov(R0, sum);
+        w.shift_right(R0, 16);
+        w.and(sum, 0xffff);
+        w.add(sum, R0);
+    }
+}
+
+/// Leaves in `to` what it adds to a sum to replace the bytes at `old` by those at `new` (RFC 1624).
+pub fn difference(w: &mut Writer, to: Register, old: Place, new: Place, len: usize) {
+    w.mov(to, 0);
+    add_words(w, to, old, len);
+    fold(w, to);
+    w.xor(to, 0xffff);
+    add_words(w, to, new, len);
+    fold(w, to);
+}
+
+/// Leaves in `difference` the checksum at `place` with that added. Destroys `R0`.
+pub fn updated(w: &mut Writer, place: Place, difference: Register) {
+    w.load(Half, R0, place);
+    w.xor(R0, 0xffff);
+    w.add(difference, R0);
+    fold(w, difference);
+    w.xor(difference, 0xffff);
+}
+
+/// A damaged IPv4 header is a miss, and so is one with options.
+pub fn check_ipv4_header(w: &mut Writer) {
+    w.load(Byte, R1, NETWORK);
+    w.miss_if(R1, Unequal, 0x45);
+    w.mov(R1, 0);
+    add_words(w, R1, NETWORK, IPV4_LEN);
+    fold(w, R1);
+    w.miss_if(R1, Unequal, 0xffff);
+}
+
+/// Leaves in `R1` the sum of the pseudo-header. The key has zeros for the other family's addresses.
+fn pseudo_header(w: &mut Writer) {
+    w.load(Byte, R1, field(slot::NW_PROTO));
+    w.load(Double, R0, TRANSPORT_LEN);
+    w.add(R1, R0);
+    w.big_endian(Word, R1);
+    add_words(w, R1, field(slot::NW_SRC), 8);
+    add_words(w, R1, KEY.at(key::IPV6_SRC), 32);
+    fold(w, R1);
+}
+
+/// Jumps to `partial` if the TCP or UDP checksum holds just the pseudo-header's sum, as it does when the
+/// sender has left it to the device. No hook shows that otherwise. Leaves that sum in `R1`.
+pub fn jump_if_partial(w: &mut Writer, partial: Label) {
+    pseudo_header(w);
+    for (kind, at) in [(protocol::TCP, 16), (protocol::UDP, 6)] {
+        w.if_protocol(kind, |w| {
+            w.load(Half, R2, TRANSPORT.at(at));
+            w.jump_if(R1, Equal, R2, partial);
+        });
+    }
+}
+
+/// Adds the transport header and its payload to the sum in `R1`, and folds it.
+fn add_transport(w: &mut Writer) {
+    use super::writer::KEPT;
+    let (rest, done) = (w.label(), w.label());
+    let add_piece = |w: &mut Writer| {
+        w.load(Double, R2, TRANSPORT_AT);
+        w.add(R2, KEPT);
+        w.read(WORK, R4);
+        w.mov(R1, 0);
+        w.mov(R2, 0);
+        w.address(R3, WORK);
+        w.mov(R4, WORK_LEN);
+        w.mov(R5, 0);
+        w.call(Helper::CsumDiff);
+        w.mov32(R1, R0);
+        w.increase(SUM, R1);
+    };
+    w.store(Double, SUM, R1);
+    w.load(Double, R1, TRANSPORT_LEN);
+    w.miss_if(R1, AtLeast, MAX_SUMMED);
+    w.mov(KEPT, 0);
+    for end in (WORK_LEN..MAX_SUMMED).step_by(WORK_LEN) {
+        w.load(Double, R1, TRANSPORT_LEN);
+        w.jump_if(R1, Below, end, rest);
+        w.mov(R4, WORK_LEN);
+        add_piece(w);
+        w.add(KEPT, WORK_LEN);
+    }
+    w.place(rest);
+    w.zero(WORK, WORK_LEN);
+    w.load(Double, R4, TRANSPORT_LEN);
+    w.sub(R4, KEPT);
+    w.jump_if(R4, Above, WORK_LEN, done);
+    w.jump_if(R4, Below, 1, done);
+    add_piece(w);
+    w.place(done);
+    w.load(Double, R1, SUM);
+    fold(w, R1);
+}
+
+/// Jumps to `sound` unless the TCP or UDP checksum is known to be wrong. It is summed only if neither
+/// the sender nor the NIC vouches for it.
+pub fn jump_if_sound(w: &mut Writer, sound: Label) {
+    const QUERY: i32 = 0;
+    w.if_protocol(protocol::UDP, |w| {
+        w.load(Half, R1, TRANSPORT.at(6));
+        w.jump_if(R1, Equal, 0, sound);
+    });
+    if w.is_tc() {
+        w.if_segmented(|w| w.jump(sound));
+        w.mov(R2, QUERY);
+        w.call_on_frame(Helper::CsumLevel);
+        w.unless(R0, SignedBelow, 0, |w| w.jump(sound));
+    }
+    jump_if_partial(w, sound);
+    add_transport(w);
+    w.jump_if(R1, Equal, 0xffff, sound);
+}
+
+/// Finishes a checksum that was left to the device, since XDP would pass it on as if it were whole.
+pub fn finish_partial(w: &mut Writer) {
+    let (partial, done) = (w.label(), w.label());
+    // That is left as zero, and only the threads can compute it.
+    w.if_protocol(protocol::SCTP, |w| w.code.jump(w.miss));
+    w.load(Double, R1, CHECKSUM_AT);
+    w.jump_if(R1, Equal, 0, done);
+    jump_if_partial(w, partial);
+    w.jump(done);
+    w.place(partial);
+    w.mov(R1, 0);
+    add_transport(w);
+    w.xor(R1, 0xffff);
+    w.unless(R1, Unequal, 0, |w| w.mov(R1, 0xffff));
+    store_transport_checksum(w);
+    w.place(done);
+}
+
+/// Writes `R1` to the frame, and to the copy of its transport header. Only XDP does that itself.
+pub fn store_transport_checksum(w: &mut Writer) {
+    w.store(Half, WORK, R1);
+    w.load(Double, R3, CHECKSUM_AT);
+    for at in CHECKSUM_PLACES {
+        w.unless(R3, Unequal, at, |w| w.store(Half, TRANSPORT.at(at), R1));
+    }
+    w.load(Double, R2, TRANSPORT_AT);
+    w.add(R2, R3);
+    w.write(WORK, 2, false);
+}
+
+/// Those of ICMP, UDP and TCP.
+pub const CHECKSUM_PLACES: [usize; 3] = [2, 6, 16];

@@ -1,0 +1,149 @@
+//! Writes the eBPF programs: one for the hook device, and one for each `afxdp` port that has flows.
+//!
+//! Both extract a key, try the port's masks, and run the [record](crate::records::FlowRecord) that
+//! they find. They are straight code without loops or calls of their own, and are the same for all
+//! flows, so a new flow costs one map entry and no work of the verifier. Every check comes before
+//! the first change to a frame, so that the threads get a miss as it came.
+
+mod checksum;
+mod edit;
+mod parse;
+mod run;
+mod tunnel;
+mod writer;
+
+use std::io;
+use std::mem::offset_of;
+
+use ebpf::Condition::*;
+use ebpf::Register::*;
+use ebpf::Size::*;
+use ebpf::{Helper, Kind, Place, Program, SocketMap};
+use netdev::hook::{RETURN_MARK, TUNNEL_MARK, upcall};
+use packet::layout::{ETH_HEADER, eth_type};
+
+pub use parse::{EXTENSION_HEADERS, FOREIGN_TYPES, NEIGHBOUR_DISCOVERY};
+
+use crate::key;
+use crate::maps::Maps;
+use writer::stack::{self, FRAME_LEN, KEY, WORK};
+use writer::{CONTEXT, Hook, Writer, skb};
+
+const TC_ACT_SHOT: i32 = 2;
+const TO_INGRESS: i32 = 1;
+
+/// The verifier wants every byte of the stack written before any path can read it.
+fn begin(hook: Hook, maps: &Maps) -> Writer<'_> {
+    let mut w = Writer::new(hook, maps);
+    w.mov(CONTEXT, R1);
+    w.zero(Place(R10, -(stack::SIZE as i16)), stack::SIZE);
+    w.store(Word, KEY.at(key::MASK_NUMBER), -1);
+    w
+}
+
+pub fn load_for_hook(maps: &Maps) -> io::Result<Program> {
+    let mut writer = begin(Hook::Tc, maps);
+    let w = &mut writer;
+    w.load(Word, R1, skb::INGRESS_IFINDEX);
+    w.unless(R1, Unequal, 0, pass_on_long_frame);
+    w.store(Word, KEY.at(key::IFINDEX), R1);
+    w.load(Word, R1, skb::LEN);
+    w.store(Double, FRAME_LEN, R1);
+    w.load(Word, R1, skb::MARK);
+    w.big_endian(Word, R1);
+    w.store(Word, KEY.at(key::MARK), R1);
+    cover_link_header(w);
+    run::find_and_run(w);
+    w.code.place(w.miss);
+    return_to_host(w);
+    hand_to_socket(w);
+    Program::load(Kind::Tc, "turnout_hook", writer.code)
+}
+
+pub fn load_for_xdp(maps: &Maps, sockets: &SocketMap, is_virtual: bool) -> io::Result<Program> {
+    const INGRESS_IFINDEX: Place = Place(CONTEXT, 12);
+    let mut writer = begin(Hook::Xdp { is_virtual }, maps);
+    let w = &mut writer;
+    w.load(Word, R1, INGRESS_IFINDEX);
+    w.store(Word, KEY.at(key::IFINDEX), R1);
+    w.call_on_frame(Helper::XdpGetBuffLen);
+    w.store(Double, FRAME_LEN, R0);
+    run::find_and_run(w);
+    w.code.place(w.miss);
+    netdev::redirect_to_socket(w, CONTEXT, sockets);
+    Program::load(Kind::Xdp, "turnout_xdp", writer.code)
+}
+
+/// A frame that was sent on the hook device itself. The threads do that with one whose tags make it too
+/// long for a packet socket on its own device, and name that device in the mark.
+fn pass_on_long_frame(w: &mut Writer) {
+    w.load(Word, R1, skb::PROTOCOL);
+    w.unless(R1, Equal, eth_type::VLAN.to_be(), |w| {
+        w.unless(R1, Equal, eth_type::QINQ.to_be(), |w| w.exit_with(TC_ACT_SHOT));
+    });
+    w.load(Word, R1, skb::MARK);
+    w.mov(R2, 0);
+    w.store(Word, skb::MARK, R2);
+    w.call(Helper::Redirect);
+    w.exit();
+}
+
+/// Some NICs give the sum of all that follows the Ethernet header. nftables has put that header back
+/// without adding it to the sum, and the next device to receive the frame will take it away.
+fn cover_link_header(w: &mut Writer) {
+    w.mov(R2, 0);
+    w.read(WORK, ETH_HEADER);
+    w.mov(R2, 0);
+    checksum::add_words(w, R2, WORK, ETH_HEADER.next_multiple_of(4));
+    checksum::fold(w, R2);
+    w.call_on_frame(Helper::CsumUpdate);
+}
+
+/// A tunnel packet that was on its way to the host's stack enters its device again, and goes on there.
+fn return_to_host(w: &mut Writer) {
+    w.load(Word, R1, skb::MARK);
+    w.unless(R1, Unequal, TUNNEL_MARK, |w| {
+        w.mov(R1, RETURN_MARK);
+        w.store(Word, skb::MARK, R1);
+        w.load(Word, R1, skb::INGRESS_IFINDEX);
+        w.mov(R2, TO_INGRESS);
+        w.call(Helper::Redirect);
+        w.exit();
+    });
+}
+
+/// See [`upcall`].
+fn hand_to_socket(w: &mut Writer) {
+    const LEN: usize = size_of::<upcall::Header>();
+    let tag = WORK.at(offset_of!(upcall::Header, vlan_tag));
+    w.zero(WORK, LEN);
+    w.load(Word, R1, skb::INGRESS_IFINDEX);
+    w.store(Word, WORK.at(offset_of!(upcall::Header, ifindex)), R1);
+    w.and(R1, upcall::TYPE_BITS);
+    w.or(R1, upcall::FIRST_TYPE);
+    w.big_endian(Half, R1);
+    w.store(Half, WORK.at(offset_of!(upcall::Header, eth_type)), R1);
+    w.load(Word, R1, skb::MARK);
+    w.store(Word, WORK.at(offset_of!(upcall::Header, mark)), R1);
+    w.load(Word, R1, skb::VLAN_PRESENT);
+    w.unless(R1, Equal, 0, |w| {
+        w.load(Word, R1, skb::VLAN_PROTO);
+        w.store(Half, tag, R1);
+        w.load(Word, R1, skb::VLAN_TCI);
+        w.big_endian(Half, R1);
+        w.store(Half, tag.at(2), R1);
+    });
+    // A failure from here on has no flow to be counted on.
+    w.lost = w.label();
+    w.mov(R2, LEN);
+    w.mov(R3, 0);
+    w.change_frame(Helper::SkbChangeHead);
+    w.mov(R2, 0);
+    w.write(WORK, LEN, true);
+    w.load(Word, R1, skb::IFINDEX);
+    w.mov(R2, TO_INGRESS);
+    w.call(Helper::Redirect);
+    w.exit();
+    w.code.place(w.lost);
+    w.exit_with(TC_ACT_SHOT);
+}

@@ -11,7 +11,7 @@ const MODULES: &str = "agent classifier datapath flow netdev openflow ovsdb pack
     fail_open fatal_signal hmap in_band ipf ipfix jsonrpc lacp lldp lldpd lldpd_structs lockfile \
     memory meta_flow native_tnl netdev_afxdp netdev_dpdk netdev_dummy netdev_linux netdev_offload \
     netdev_offload_tc netdev_vport netflow netlink netlink_conntrack netlink_notifier \
-    netlink_socket nx_match odp_execute odp_execute_impl odp_util ofctl ofp_actions ofp_bundle \
+    netlink_socket nx_match odp_execute odp_execute_impl odp_util ofctl offload ofp_actions ofp_bundle \
     ofp_connection ofp_errors ofp_flow ofp_group ofp_match ofp_meter ofp_monitor ofp_msgs \
     ofp_packet ofp_port ofp_protocol ofp_queue ofp_table ofp_util ofproto ofproto_dpif \
     ofproto_dpif_mirror ofproto_dpif_monitor ofproto_dpif_rid ofproto_dpif_upcall \

@@ -130,7 +130,7 @@ def two_hosts(switch: Switch, port_type: str) -> Iterator[None]:
 def afxdp(switch: Switch, seed: int) -> Result:
     """128 small packets circle through a veth pair whose ends are both AF_XDP ports.
 
-    The poll-mode core pays for sending and receiving, and the kernel counts.
+    One core pays for sending and receiving, in the switch or in its XDP program. The kernel counts.
     """
     run("ip link add out type veth peer name back")
     try:
@@ -249,6 +249,7 @@ class Event:
     measure: Callable[[Switch, int], Result]
     unit: str
     peer_settings: dict[str, object] = field(default_factory=dict)
+    own_settings: dict[str, object] = field(default_factory=dict)
     dpdk: bool = False
     dummy: bool = False
     less_is_better: bool = False
@@ -265,7 +266,8 @@ EVENTS = {
     "churn": Event(partial(steady, "acl", churn=True), "Mpps", SMC_ONLY, dpdk=True),
     "tenant": Event(partial(steady, "tenant"), "Mpps", SMC_ONLY, dpdk=True),
     "vhost": Event(vhost, "Mpps", dpdk=True),
-    "afxdp": Event(afxdp, "Mpps"),
+    "afxdp": Event(afxdp, "Mpps", own_settings={"kernel_offload": "false"}),
+    "xdp": Event(afxdp, "Mpps"),
     "tcp-tap": Event(partial(tcp, "tap"), "Gbit/s", TSO),
     "tcp-veth": Event(partial(tcp, "system"), "Gbit/s", TSO),
     "idle": Event(idle, "% of a core", {"pmd_maxsleep": 500}, less_is_better=True),

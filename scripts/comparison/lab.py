@@ -98,12 +98,12 @@ def isolate() -> None:
     sys.exit(code)
 
 
-def add_host(name: str, address: str) -> str:
-    """Makes host `name` with `eth0`; returns the veth end that joins a switch."""
+def add_host(name: str, address: str, netns: str | None = None) -> str:
+    """Makes host `name` with `eth0`; returns the veth end that joins a switch in `netns`."""
     link = f"{name}-sw"
     run(f"ip netns add {name}")
-    run(f"ip link add {link} type veth peer name eth0 netns {name}")
-    run(f"ip link set {link} up")
+    run(f"ip link add {link} type veth peer name eth0 netns {name}", netns=netns)
+    run(f"ip link set {link} up", netns=netns)
     run("ip link set lo up", netns=name)
     run("ip link set eth0 up", netns=name)
     run(f"ip addr add {address} dev eth0", netns=name)

@@ -75,9 +75,15 @@ impl Switch {
 
     /// Starts the daemon with more `flags`, in the calling thread's namespace, and waits for it.
     pub fn start(&mut self, flags: &str) {
+        self.start_under("", flags);
+    }
+
+    /// As [`Self::start`], by way of a `wrapper` that executes its arguments, such as `setpriv`.
+    pub fn start_under(&mut self, wrapper: &str, flags: &str) {
         assert!(self.daemon.is_none(), "the daemon is running");
-        let mut command =
-            self.command(&format!("vswitchd --pidfile --log-file -vconsole:off {flags}"));
+        let path = program("vswitchd");
+        let line = format!("{wrapper} '{}' --pidfile --log-file -vconsole:off", path.display());
+        let mut command = self.command(&format!("{line} {flags}"));
         let notices = self.listen_for_notices(&mut command);
         let mut daemon = command.stdout(Stdio::null()).spawn().unwrap();
         let socket = self.path(&format!("ovs-vswitchd.{}.ctl", daemon.id()));

@@ -10,7 +10,7 @@ use megaflow::Counts;
 use openflow::PortState;
 use packet::DropReason;
 use switch::Switch;
-use views::metrics::{Bridge, Controller, Drops, Metrics, Port, Thread, Traffic};
+use views::metrics::{Bridge, Controller, Drops, Metrics, Offload, Port, Thread, Traffic};
 
 use crate::apply::Applier;
 use crate::config::BridgeConfig;
@@ -21,10 +21,26 @@ use crate::prometheus::Page;
 pub async fn gather(main_loop: &MainLoop) -> Result<(Instant, Metrics), String> {
     let asked = main_loop.clone().call(|vswitch| {
         let (time, metrics) = (Instant::now(), without_threads(&mut vswitch.applier));
-        Ok((time, metrics, vswitch.applier.switch.borrow().datapath().reports()))
+        let switch = vswitch.applier.switch.borrow();
+        Ok((time, metrics, switch.datapath().reports(), offloaded(&switch)))
     });
-    let (time, metrics, reports) = asked.await?;
-    Ok((time, Metrics { threads: reports.await.iter().map(thread).collect(), ..metrics }))
+    let (time, metrics, reports, offloaded) = asked.await?;
+    let offload = offloaded.await;
+    Ok((time, Metrics { threads: reports.await.iter().map(thread).collect(), offload, ..metrics }))
+}
+
+/// Reads the counters of the kernel's flows, on another thread since there may be many.
+pub fn offloaded(switch: &Switch) -> impl Future<Output = Option<Offload>> + use<> {
+    let offload = Some(switch.datapath().offload()).filter(|it| it.is_started()).cloned();
+    async move {
+        let offload = offload?;
+        let summary = switch::off_thread(move || offload.summary()).await?;
+        Some(Offload { flows: summary.flows as u64, traffic: traffic(summary.counts) })
+    }
+}
+
+fn traffic(Counts { packets, bytes }: Counts) -> Traffic {
+    Traffic { packets, bytes }
 }
 
 /// What the Prometheus endpoint serves.
@@ -66,6 +82,7 @@ fn without_threads(Applier { switch, running, bridges, interfaces, .. }: &mut Ap
     Metrics {
         bridges: bridges.collect(),
         threads: Vec::new(),
+        offload: None,
         drops: drops.collect(),
         connections: datapath.conntrack().limits.count().into(),
         connection_limit: datapath.conntrack().limits.max().into(),
@@ -86,7 +103,6 @@ fn controllers(bridge: &BridgeConfig, agent: &Agent) -> Vec<Controller> {
 
 fn port(switch: &Switch, port: &switch::Port) -> Port {
     let stats = switch.datapath().port_stats(port.datapath_port);
-    let traffic = |Counts { packets, bytes }| Traffic { packets, bytes };
     let mut drops = BTreeMap::new();
     for (reason, count) in Stage::ALL.into_iter().flat_map(|stage| stats.drops(stage)) {
         *drops.entry(reason.name()).or_default() += count;

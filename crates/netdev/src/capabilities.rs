@@ -1,10 +1,13 @@
 //! What the kernel and its devices offer. Nothing here changes a device.
 
-use std::io;
+use std::{io, panic, thread};
+
+use ebpf::Program;
+use nix::sched::{CloneFlags, unshare};
 
 use crate::error::Error;
 use crate::linux::{ethtool, links, sys, tun_device};
-use crate::{afxdp, internal};
+use crate::{Shield, afxdp, hook, internal};
 
 pub use crate::shield::try_nftables;
 pub use afxdp::LOCKED_PER_SOCKET;
@@ -64,4 +67,27 @@ pub fn try_xdp_program() -> io::Result<()> {
 /// Opening this makes no device yet.
 pub fn try_tap() -> io::Result<()> {
     tun_device::open().map(drop)
+}
+
+/// The step at which [`try_hook`] has failed.
+#[derive(Debug)]
+pub enum HookFailure {
+    /// Nothing could be tried.
+    Namespace(io::Error),
+    /// The `clsact` qdisc, or its `bpf` filter.
+    Filter(io::Error),
+    /// The device, or nftables' `fwd` to it.
+    Forwarding(Error),
+}
+
+/// Sets up a [hook device](hook) with `program`, in a new network namespace that vanishes at once.
+pub fn try_hook(program: &Program) -> Result<(), HookFailure> {
+    const LOOPBACK: u32 = 1;
+    let trial = || {
+        unshare(CloneFlags::CLONE_NEWNET).map_err(|it| HookFailure::Namespace(it.into()))?;
+        hook::attach(LOOPBACK, program).map_err(HookFailure::Filter)?;
+        Shield::new("trial".into()).open_hook(program).map(drop).map_err(HookFailure::Forwarding)
+    };
+    // Only this thread enters the namespace.
+    thread::scope(|scope| scope.spawn(trial).join()).unwrap_or_else(|it| panic::resume_unwind(it))
 }

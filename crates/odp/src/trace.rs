@@ -20,6 +20,8 @@ pub struct TraceText<'a> {
     pub translation: &'a Translation,
     pub names: &'a Names,
     pub ports: &'a PortNames,
+    /// A line to put after the steps.
+    pub remark: Option<&'a str>,
 }
 
 impl Display for TraceText<'_> {
@@ -29,7 +31,9 @@ impl Display for TraceText<'_> {
         writeln!(f, "Flow: {first_text}")?;
         write_steps(f, steps, names)?;
         let last_text = if first_text == last_text { "unchanged" } else { &last_text };
-        writeln!(f, "\nFinal flow: {last_text}")?;
+        writeln!(f)?;
+        self.remark.iter().try_for_each(|line| writeln!(f, "{line}"))?;
+        writeln!(f, "Final flow: {last_text}")?;
 
         let mut mask = self.translation.mask;
         [slot::IN_PORT, slot::RECIRC_ID].into_iter().for_each(|slot| mask.fill(slot));

@@ -4,6 +4,8 @@
 pub struct Metrics {
     pub bridges: Vec<Bridge>,
     pub threads: Vec<Thread>,
+    /// None unless the switch has loaded its program into the kernel.
+    pub offload: Option<Offload>,
     /// For every reason, on all ports, including those that have gone.
     pub drops: Vec<Drops>,
     pub connections: u64,
@@ -59,6 +61,14 @@ pub struct Thread {
     pub seconds: f64,
     pub megaflows: u64,
     pub masks: u64,
+}
+
+/// What the kernel does in place of the threads.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Offload {
+    pub flows: u64,
+    /// Forwarded or dropped.
+    pub traffic: Traffic,
 }
 
 #[derive(Clone, Debug, Default)]

@@ -16,6 +16,9 @@ const OF_SWITCH: &[Metric<Metrics, u64>] = &[
     ("cache_megaflows_limit", "The most megaflows that all threads together may hold", |it| it.megaflow_limit),
     ("conntrack_connections", "Tracked connections", |it| it.connections),
     ("conntrack_connections_limit", "The most connections that may be tracked", |it| it.connection_limit),
+    ("offload_flows", "Flows that run in the kernel", |it| it.offload.unwrap_or_default().flows),
+    ("offload_packets_total", "Packets that offloaded flows have forwarded or dropped", |it| it.offload.unwrap_or_default().traffic.packets),
+    ("offload_bytes_total", "Bytes that offloaded flows have forwarded or dropped", |it| it.offload.unwrap_or_default().traffic.bytes),
 ];
 
 #[rustfmt::skip]

@@ -18,10 +18,17 @@ fn without_a_daemon_it_judges_itself_and_changes_nothing() {
     let Outcome { code, stdout, .. } = doctor(&lab, &switch, "");
     assert_has(
         &stdout,
-        &["default settings", "ok    CAP_NET_ADMIN", "left (veth, ", "\n0 failures"],
+        &[
+            "default settings",
+            "ok    CAP_NET_ADMIN",
+            "ok    the kernel takes the eBPF",
+            "left (veth, ",
+            "\n0 failures",
+        ],
     );
     assert_eq!(code, Some(if stdout.ends_with(" 0 warnings\n") { 0 } else { 2 }), "{stdout}");
     assert_eq!(lab.run("ip -details link"), devices);
+    assert_eq!(lab.run("tc filter show dev lo egress"), "");
     assert_eq!(std::fs::read_dir(switch.dir()).unwrap().count(), 0);
 
     assert!(!doctor(&lab, &switch, "right").stdout.contains("left ("));

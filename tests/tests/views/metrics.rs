@@ -6,7 +6,7 @@ use system_tests::{Namespace, PATIENCE, Run, Switch, have, wait_for};
 
 use super::{add_odd_port, add_rules, assert_has, send};
 
-const GET: &str = "GET /metrics HTTP/1.1\r\nHost: switch\r\n\r\n";
+pub(super) const GET: &str = "GET /metrics HTTP/1.1\r\nHost: switch\r\n\r\n";
 const STATUS: &str = "Open_vSwitch . statistics:metrics-status";
 
 /// Returns the status.
@@ -16,7 +16,7 @@ fn configure(switch: &Switch, address: &str) -> String {
 }
 
 /// Returns the address.
-fn listen(switch: &Switch) -> String {
+pub(super) fn listen(switch: &Switch) -> String {
     let status = configure(switch, "0");
     assert!(status.starts_with("listening on 127.0.0.1:"), "{status}");
     status.replace("listening on ", "")
@@ -29,7 +29,7 @@ fn answer(mut stream: TcpStream) -> String {
     text
 }
 
-fn ask(address: &str, request: &str) -> String {
+pub(super) fn ask(address: &str, request: &str) -> String {
     let mut stream = TcpStream::connect(address).unwrap();
     stream.write_all(request.as_bytes()).unwrap();
     answer(stream)
@@ -62,6 +62,7 @@ fn promtool_accepts_the_figures_and_they_are_right() {
         r#"controller_connected{bridge="br0",target="unix:nobody"} 0"#,
         r#"bridge_rules{bridge="br0"} 2"#,
         "conntrack_connections 1",
+        "offload_packets_total 0",
     ] {
         assert_eq!(page.matches(&format!("\nturnout_{line}\n")).count(), 1, "{line} in\n{page}");
     }

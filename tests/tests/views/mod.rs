@@ -3,6 +3,7 @@
 mod doctor;
 mod graphs;
 mod metrics;
+mod offload;
 mod top;
 
 use system_tests::{Run, Switch};

@@ -5,7 +5,9 @@ use std::collections::VecDeque;
 use flow::field::ct_state;
 use flow::text::{Hex, Names, ValueText, parse_actions};
 use flow::{Block, Field, Key, PortNo, slot};
+use netdev::PortType;
 use odp::TraceText;
+use offload::{Offer, Refusal};
 use pipeline::translate::{EntryPoint, Job, Metadata, Pass, PassCause, Trace};
 use runtime::unixctl::MANY;
 use switch::{Bridge, Switch};
@@ -101,6 +103,23 @@ impl Request {
         Ok(key)
     }
 
+    /// Whether the kernel can take the flow, if its packets come in on a device that it could read.
+    fn offload_verdict(&self, switch: &Switch, key: &Key, in_port: u16) -> Option<String> {
+        let mut ports = switch.bridges().flat_map(Bridge::ports);
+        let device = &ports.find(|port| port.datapath_port == in_port)?.device;
+        let is_hooked = device.kernel_port().is_some();
+        if !is_hooked && !matches!(device.kind(), PortType::System | PortType::Internal) {
+            return None;
+        }
+        let frame = self.frame.clone().unwrap_or_else(|| packet::compose(key, None));
+        let offer = Offer::new(in_port, key.get(slot::PKT_MARK) as u32, &frame);
+        let offload = switch.datapath().offload();
+        Some(match if is_hooked { offload.explain(&offer) } else { Err(Refusal::InPort) } {
+            Ok(()) => "Kernel offload: yes".to_owned(),
+            Err(refusal) => format!("Kernel offload: no, {refusal}"),
+        })
+    }
+
     fn run(mut self, switch: &mut Switch, job: Option<Job>) -> Answer {
         let bridge = self.find_bridge(switch)?;
         let (names, ports) =
@@ -132,11 +151,14 @@ impl Request {
                 asked.set(slot::IN_PORT, trace.first.key.get(slot::IN_PORT));
                 trace.first = Metadata { key: asked, tlvs: self.described.tlvs.clone() };
             }
+            let is_from_port = text.is_empty() && job.is_none() && recirc_id(&key) == 0;
+            let verdict = is_from_port.then(|| self.offload_verdict(switch, &key, in_port));
             text += &TraceText {
                 trace: &trace,
                 translation: &translation,
                 names: &names,
                 ports: &ports,
+                remark: verdict.flatten().as_deref(),
             }
             .to_string();
             later.extend(trace.passes);

@@ -30,6 +30,10 @@ impl Hook {
         self.index
     }
 
+    pub fn refusal(&self) -> Option<&Error> {
+        self.refusal.as_ref()
+    }
+
     /// Makes the device or finds it, for ports that are about to open. An earlier daemon's flows go on
     /// running until [`Self::tidy`], by when this one forwards too.
     pub async fn open(&mut self) {

@@ -23,7 +23,7 @@ pub struct Interfaces {
     pub devices: Devices,
     pub ports: Ports,
     pub shields: Shields,
-    hook: Hook,
+    pub hook: Hook,
     internal_ports: InternalPorts,
     /// The failed interfaces whose device has a name other than theirs, as with `dpdk`. Any new
     /// device may be the one that they wait for.

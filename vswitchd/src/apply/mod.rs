@@ -116,6 +116,12 @@ impl Applier {
         note.map(|(_, text)| text.to_owned()).or_else(|| self.metrics.status())
     }
 
+    /// Why `kernel-offload` has no effect, if it is on and the kernel has refused.
+    pub fn offload_status(&self) -> Option<String> {
+        let is_wanted = |_: &_| self.switch.borrow().datapath().settings().kernel_offload;
+        self.interfaces.hook.refusal().filter(is_wanted).map(|it| format!("no effect: {it}"))
+    }
+
     /// Configures the pending bridges, and carries out the queued changes to kernel devices. Each
     /// can lead to more of the other.
     pub async fn configure_bridges(&mut self, database: &Client) {

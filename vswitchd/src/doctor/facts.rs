@@ -12,8 +12,10 @@ use serde_json::{Value, json};
 use transport::jsonrpc::Connection;
 use transport::{Stream, Target, Tls, describe};
 
+use super::offload;
 use crate::NAME;
 use crate::config::parse_cores;
+use crate::status::OFFLOAD_STATUS;
 
 const PATIENCE: Duration = Duration::from_secs(5);
 /// The most cores that an affinity mask can name.
@@ -28,6 +30,7 @@ pub struct Facts {
     pub xdp_socket: Option<i32>,
     pub xdp_program: Option<i32>,
     pub tap: Option<i32>,
+    pub offload_failure: Option<offload::Failure>,
     /// The running daemon's pid. The next three fields describe that daemon, or without one, a daemon
     /// started from this process.
     pub daemon: Option<i32>,
@@ -41,6 +44,9 @@ pub struct Facts {
     /// Why the database could not be read, if it could not.
     pub unconfigured: Option<String>,
     pub core_mask: Option<String>,
+    pub is_offload_off: bool,
+    /// The daemon's own reason for offloading nothing.
+    pub offload_status: Option<String>,
     /// The configured ports that attach to an existing kernel device.
     pub ports: Vec<Port>,
 }
@@ -75,6 +81,7 @@ impl Facts {
             xdp_socket: failure(capabilities::try_xdp_socket()),
             xdp_program: failure(capabilities::try_xdp_program()),
             tap: failure(capabilities::try_tap()),
+            offload_failure: offload::attempt().err(),
             daemon: pidfile::owner(&dirs::run().join(format!("{NAME}.pid"))).ok(),
             cores: cores(),
             devices: devices(names)?,
@@ -111,7 +118,11 @@ impl Facts {
     }
 
     fn take_settings(&mut self, answer: &Value) {
-        let mut settings = map(&answer[0]["rows"][0]["other_config"]);
+        let root = &answer[0]["rows"][0];
+        let mut settings = map(&root["other_config"]);
+        self.is_offload_off =
+            settings.get("kernel-offload").is_some_and(|it| it.eq_ignore_ascii_case("false"));
+        self.offload_status = map(&root["statistics"]).remove(OFFLOAD_STATUS);
         self.core_mask = settings.remove("pmd-cpu-mask").filter(|mask| !mask.is_empty());
         self.ports = answer[1]["rows"].as_array().into_iter().flatten().filter_map(port).collect();
         self.ports.sort_by(|a, b| a.name.cmp(&b.name));
@@ -165,7 +176,7 @@ fn query(name: &str) -> io::Result<Value> {
     let select = |table, columns: &[&str]| json!({"op": "select", "table": table, "where": [], "columns": columns});
     let operations = vec![
         "Open_vSwitch".into(),
-        select("Open_vSwitch", &["other_config"]),
+        select("Open_vSwitch", &["other_config", "statistics"]),
         select("Interface", &["name", "type", "options", "status", "error"]),
     ];
     let target = Target::parse(name, ovsdb::DEFAULT_PORT, &dirs::run())?;

@@ -7,6 +7,7 @@ mod devices;
 mod facts;
 mod finding;
 mod kernel;
+mod offload;
 mod process;
 #[cfg(test)]
 mod tests;
@@ -20,7 +21,7 @@ use finding::{Finding, Grade};
 const WARNED: i32 = 2;
 const FAILED: i32 = 3;
 
-/// Checks the kernel, capabilities, locked memory, devices and cores, and changes nothing.
+/// Checks the kernel, capabilities, offload, locked memory, devices and cores, and changes nothing.
 /// Exits with 2 after a warning, and with 3 after a failure.
 #[derive(Parser)]
 #[command(name = "doctor", bin_name = "vswitchd doctor")]
@@ -51,6 +52,7 @@ fn report(facts: &Facts) -> (String, i32) {
     let sections = [
         (format!("Kernel {}", facts.release), kernel::judge(facts)),
         (format!("Capabilities of {whose}"), process::judge_capabilities(facts)),
+        ("Kernel offload".to_owned(), vec![offload::judge(facts)]),
         ("Locked memory".to_owned(), vec![process::judge_locked_memory(facts)]),
         ("Devices".to_owned(), devices::judge(facts)),
         ("Cores".to_owned(), cores::judge(facts)),

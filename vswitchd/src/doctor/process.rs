@@ -10,12 +10,12 @@ use super::finding::{Finding, Grade};
 const NEEDED: [(Capability, Grade, &str); 5] = [
     (CAP_NET_ADMIN, Grade::Fail, "taps, veths, link settings and attaching XDP"),
     (CAP_NET_RAW, Grade::Fail, "system, internal and afxdp ports, and tunnels"),
-    (CAP_BPF, Grade::Warn, "loading the XDP program"),
+    (CAP_BPF, Grade::Warn, "loading the XDP and offload programs"),
     (CAP_NET_BROADCAST, Grade::Warn, "following devices into other namespaces"),
     (CAP_NET_BIND_SERVICE, Grade::Note, "listening below port 1024"),
 ];
 
-fn has(facts: &Facts, capability: Capability) -> bool {
+pub fn has(facts: &Facts, capability: Capability) -> bool {
     facts.capabilities & capability.bitmask() != 0
         || capability == CAP_BPF && has(facts, CAP_SYS_ADMIN)
 }

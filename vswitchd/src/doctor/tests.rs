@@ -1,6 +1,9 @@
-use netdev::capabilities::Device;
+use std::io;
+
+use netdev::capabilities::{Device, HookFailure};
 
 use super::facts::{Core, Port};
+use super::offload::Failure;
 use super::*;
 
 /// Two nodes of two cores with two threads each, and a NIC on the second node.
@@ -79,4 +82,24 @@ fn a_nic_below_its_best_mode_is_found() {
     expect(|it| it.ports[0].xdp_mode = Some("native".into()), WARNED, "though its", "dmesg");
     let plain = |it: &mut Facts| (it.ports[0].xdp_mode, it.ports[0].wants_xdp) = (None, false);
     expect(plain, 0, "a port without XDP", "set Interface eth0 type=afxdp");
+}
+
+#[test]
+fn each_obstacle_to_offload_has_its_remedy() {
+    let error = io::Error::from_raw_os_error;
+    let failing = |failure| move |it: &mut Facts| it.offload_failure = Some(failure);
+    let in_hook = |failure| failing(Failure::Hook(failure));
+    expect(failing(Failure::Program(error(libc::EINVAL))), WARNED, "cannot load the", "Linux 6.1");
+    expect(failing(Failure::Program(error(libc::EPERM))), 0, "may not load the", "as root");
+    expect(in_hook(HookFailure::Namespace(error(libc::EPERM))), 0, "no namespace", "CAP_SYS_ADMIN");
+    expect(in_hook(HookFailure::Filter(error(libc::ENOENT))), WARNED, "clsact", "cls_bpf");
+    let no_fwd = HookFailure::Forwarding(error(libc::ENOENT).into());
+    expect(in_hook(no_fwd), WARNED, "nftables forward", "nft_fwd_netdev");
+    expect(
+        |it| it.offload_status = Some("no effect: why".into()),
+        WARNED,
+        "effect: why",
+        "restart",
+    );
+    expect(|it| it.is_offload_off = true, 0, "turned off", "other_config kernel-offload`");
 }

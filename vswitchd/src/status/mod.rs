@@ -21,9 +21,16 @@ use crate::running::StaleStatus;
 
 /// A round of statistics goes in slices of this many interfaces, with other work in between.
 const SLICE: usize = 256;
+/// The key of the root row's `statistics` that says why `kernel-offload` has no effect.
+pub const OFFLOAD_STATUS: &str = "kernel-offload-status";
 
 /// Writes the status that has been marked as stale.
 pub fn write_stale(database: &mut Client, applier: &mut Applier) {
+    let reported =
+        database.replica().root().and_then(|it| it.map_str("statistics", OFFLOAD_STATUS));
+    if reported != applier.offload_status().as_deref() {
+        applier.running.pending.status.insert(StaleStatus::Host);
+    }
     for status in mem::take(&mut applier.running.pending.status) {
         let Applier { switch, running, bridges, .. } = &*applier;
         match status {
@@ -56,7 +63,8 @@ fn write_host(database: &mut Client, applier: &Applier) {
     let facts = applier.global.reports_host.then(|| host::statistics(&runtime::dirs::run()));
     // This table has no `status` column.
     let metrics = applier.metrics_status().map(|status| ("metrics-status".to_owned(), status));
-    let facts = facts.into_iter().flatten().chain(metrics);
+    let offload = applier.offload_status().map(|status| (OFFLOAD_STATUS.to_owned(), status));
+    let facts = facts.into_iter().flatten().chain(metrics).chain(offload);
     database.write_row(&root, "statistics", Datum::map(facts));
 }
 

@@ -5,13 +5,15 @@ use std::collections::HashMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::metrics::{LEVELS, Metrics, Port, Thread, Traffic};
+use crate::metrics::{LEVELS, Metrics, Offload, Port, Thread, Traffic};
 
 /// Rates are for one second. Ports, rules and drops are listed from the busiest down.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Activity {
     pub seconds: f64,
     pub totals: Totals,
+    /// None unless the switch has loaded its program into the kernel.
+    pub offload: Option<OffloadRate>,
     pub threads: Vec<ThreadLoad>,
     pub ports: Vec<PortRate>,
     pub rules: Vec<RuleRate>,
@@ -30,6 +32,15 @@ pub struct Totals {
 pub struct Rate {
     pub packets: f64,
     pub bits: f64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct OffloadRate {
+    pub flows: u64,
+    #[serde(flatten)]
+    pub rate: Rate,
+    /// Of all packets, from 0 to 1. None if there were none.
+    pub share: Option<f64>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -95,6 +106,13 @@ impl Activity {
             let then = before.threads.iter().find(is_same).cloned().unwrap_or_default();
             ThreadLoad::between(&then, now)
         };
+        let threads = Vec::from_iter(after.threads.iter().map(load));
+        let offloaded = |now: Offload| {
+            let then = before.offload.unwrap_or_default();
+            let rate = Rate::between(then.traffic, now.traffic, seconds);
+            let all = rate.packets + threads.iter().map(|thread| thread.packets).sum::<f64>();
+            OffloadRate { flows: now.flows, rate, share: (all > 0.0).then(|| rate.packets / all) }
+        };
         Self {
             seconds,
             totals: Totals {
@@ -103,7 +121,8 @@ impl Activity {
                 rules: after.bridges.iter().map(|bridge| bridge.rules).sum(),
                 connections: after.connections,
             },
-            threads: after.threads.iter().map(load).collect(),
+            offload: after.offload.map(offloaded),
+            threads,
             ports: busiest_ports(before, after, seconds, rows),
             rules: Vec::new(),
             drops: leading_drops(before, after, seconds, rows),

@@ -32,8 +32,12 @@ impl Line {
     }
 }
 
-fn all_sections(activity: &Activity) -> [Section; 4] {
-    [sections::threads, sections::ports, sections::rules, sections::drops].map(|it| it(activity))
+/// The last two are the rules and the drops.
+fn all_sections(activity: &Activity) -> Vec<Section> {
+    let mut all = vec![sections::threads(activity)];
+    all.extend(activity.offload.as_ref().map(sections::offload));
+    all.extend([sections::ports, sections::rules, sections::drops].map(|it| it(activity)));
+    all
 }
 
 /// Everything, uncut and without escape codes.
@@ -60,9 +64,10 @@ pub fn screen(activity: Option<&Activity>, cells: usize, height: usize) -> Vec<S
     match activity.map(all_sections) {
         None => {}
         Some(all) if cells < WIDE => lines.extend(stack(&all, cells, room)),
-        Some([threads, ports, rules, drops]) => {
-            let left = stack(&[threads, ports], LEFT_WIDTH, room);
-            let right = stack(&[drops, rules], cells - LEFT_WIDTH - GAP.len(), room);
+        Some(mut all) => {
+            let drops_and_rules = Vec::from_iter(all.drain(all.len() - 2..).rev());
+            let left = stack(&all, LEFT_WIDTH, room);
+            let right = stack(&drops_and_rules, cells - LEFT_WIDTH - GAP.len(), room);
             lines.extend(left.iter().zip(right).map(|(left, right)| [left, GAP, &right].concat()));
         }
     }

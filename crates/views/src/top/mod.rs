@@ -18,8 +18,8 @@ pub const MAX_ROWS: usize = 10_000;
 pub const USAGE: &str = "[--once] [--interval=SECS] [--rows=N]";
 /// What `top --help` says below the usage.
 pub const HELP: &str = "\
-Shows rates by port, load by thread, the caches' hit rates, the busiest rules and the
-leading reasons for drops. q quits.
+Shows rates by port, load by thread, the caches' hit rates, the kernel's share, the
+busiest rules and the leading reasons for drops. q quits.
 
 Options:
   --once           Print one interval as plain text [default: unless on a terminal]

@@ -1,6 +1,6 @@
 //! What each part of the view says.
 
-use super::activity::{Activity, Rate, ThreadLoad};
+use super::activity::{Activity, OffloadRate, Rate, ThreadLoad};
 use crate::text::{counted, grouped, printable, scaled};
 
 const BAR: usize = 10;
@@ -31,6 +31,23 @@ pub fn summary(Activity { totals, .. }: &Activity) -> String {
         counted(totals.connections, "connection"),
     ];
     counts.join(", ")
+}
+
+pub fn offload(OffloadRate { flows, rate, share }: &OffloadRate) -> Section {
+    let share = share.map_or("-".to_owned(), |share| format!("{:.1}%", 100.0 * share));
+    let row =
+        ["kernel".to_owned(), share, scaled(rate.packets), scaled(rate.bits), grouped(*flows)];
+    Section {
+        columns: &[
+            ("OFFLOAD", Kind::Name),
+            ("SHARE", Kind::Number),
+            ("PKT/S", Kind::Number),
+            ("BIT/S", Kind::Number),
+            ("FLOWS", Kind::Number),
+        ],
+        rows: vec![row.into()],
+        empty: "",
+    }
 }
 
 pub fn threads(activity: &Activity) -> Section {

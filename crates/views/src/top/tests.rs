@@ -1,5 +1,5 @@
 use super::*;
-use crate::metrics::{Bridge, Drops, Metrics, Port, Thread, Traffic};
+use crate::metrics::{Bridge, Drops, Metrics, Offload, Port, Thread, Traffic};
 use crate::text::width;
 
 /// After `seconds` in which port n has received n thousand packets a second.
@@ -42,6 +42,23 @@ fn rates_are_differences_with_the_busiest_first() {
     assert!(text.ends_with("MEANING\nnow 7 84 why\nold 0 500 why\n"), "{text}");
 }
 
+/// The kernel has three packets for each that the thread has.
+fn with_offload(seconds: u64) -> Metrics {
+    let mut metrics = metrics(seconds);
+    metrics.threads[0].packets = 100 * seconds;
+    let traffic = Traffic { packets: 300 * seconds, bytes: 30_000 * seconds };
+    Metrics { offload: Some(Offload { flows: 2, traffic }), ..metrics }
+}
+
+#[test]
+fn the_kernel_is_listed_with_its_share_if_it_has_the_program() {
+    let between = |before, after| words(&Activity::between(&before, &after, 2.0, 1));
+    let text = between(with_offload(10), with_offload(12));
+    assert!(text.contains("OFFLOAD SHARE PKT/S BIT/S FLOWS\nkernel 75.0% 300 240k 2\n"), "{text}");
+    assert!(between(with_offload(10), with_offload(10)).contains("\nkernel - 0 0 2\n"));
+    assert!(!between(metrics(10), metrics(12)).contains("OFFLOAD"));
+}
+
 #[test]
 fn counters_that_start_again_give_no_wild_rate() {
     let activity = Activity::between(&metrics(10), &metrics(1), 1.0, 1);
@@ -51,7 +68,7 @@ fn counters_that_start_again_give_no_wild_rate() {
 
 #[test]
 fn every_window_is_filled_and_none_overflows() {
-    let activity = Activity::between(&metrics(1), &metrics(2), 1.0, 100);
+    let activity = Activity::between(&with_offload(1), &with_offload(2), 1.0, 100);
     for cells in (0..30).chain([79, 80, 159, 160, 300]) {
         for height in [0, 1, 2, 3, 8, 9, 21, 24, 70] {
             let lines = layout::screen(Some(&activity), cells, height);

@@ -43,10 +43,12 @@ async fn purge(switch: SharedSwitch, args: Vec<String>) -> Answer {
     Ok(String::new())
 }
 
-/// The hits, the misses and the megaflows of all threads.
+/// The hits, the misses and the megaflows of all threads. Each offloaded packet is one more hit.
 async fn totals(switch: &SharedSwitch) -> (u64, u64, usize) {
     let reports = switch.borrow().datapath().reports();
-    reports.await.iter().fold((0, 0, 0), |(hit, missed, flows), report| {
+    let offloaded = crate::metrics::offloaded(&switch.borrow());
+    let in_kernel = offloaded.await.map_or(0, |it| it.traffic.packets);
+    reports.await.iter().fold((in_kernel, 0, 0), |(hit, missed, flows), report| {
         let hits = report.stats.hits;
         (
             hit + hits.emc + hits.smc + hits.megaflow,

@@ -28,6 +28,7 @@ mod limits;
 mod links;
 mod managers;
 mod manual;
+mod marks;
 mod mininet;
 mod mirrors;
 mod ofctl;

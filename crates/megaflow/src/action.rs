@@ -15,7 +15,7 @@ use crate::sample::Sample;
 /// [`ObjectId`].
 ///
 /// A list of actions ends with a terminal action, which takes the packet away: any but `Edit`,
-/// `Meter`, `Sample`, `Encapsulate` and a `Track` that leads to no other pass.
+/// `SetMark`, `Meter`, `Sample`, `Encapsulate` and a `Track` that leads to no other pass.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Action {
     Output(Port),
@@ -34,6 +34,9 @@ pub enum Action {
         len: Option<u32>,
     },
     Edit(Edit),
+    /// Replaces the mark that Linux had on the packet, which it otherwise keeps. This comes only
+    /// just before the output that ends a list or a clone, so no later pass meets the new mark.
+    SetMark(u32),
     /// Drops or remarks the packets that exceed the meter.
     Meter {
         meter: ObjectId,

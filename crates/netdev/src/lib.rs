@@ -163,6 +163,11 @@ pub trait Netdev: Any + Send + Sync {
         self.kind().is_poll_mode()
     }
 
+    /// Whether a packet's [mark](packet::Packet::mark) comes from Linux, and goes back to it.
+    fn carries_marks(&self) -> bool {
+        false
+    }
+
     fn patch(&self) -> Option<&std::sync::Arc<Patch>> {
         None
     }

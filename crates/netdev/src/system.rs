@@ -142,6 +142,10 @@ impl Netdev for System {
         is_hooked.then(|| self.interface.kernel_port(Intake::Hook))
     }
 
+    fn carries_marks(&self) -> bool {
+        true
+    }
+
     fn numa_node(&self) -> Option<u32> {
         self.interface.numa_node()
     }
@@ -167,17 +171,19 @@ impl Queue {
         received: Received,
         buffers: Buffers,
     ) -> Result<Option<Packet>, DropReason> {
-        let (mut skipped, mut vlan_tag) = (0, received.vlan_tag);
+        let (mut skipped, mut mark, mut vlan_tag) = (0, 0, received.vlan_tag);
         if received.ifindex != self.ifindex {
             let (header, _) = upcall::Header::read_from_prefix(&buffer.data()[vnet::HEADER_LEN..])
                 .or(Err(DropReason::Runt))?;
             if header.ifindex != self.ifindex {
                 return Ok(None);
             }
+            mark = header.mark.get();
             (skipped, vlan_tag) =
                 (size_of_val(&header), Some(header.vlan_tag).filter(|tag| *tag != [0; 4]));
         }
         let mut packet = vnet::decode_past(skipped, buffer, received.len, buffers)?;
+        packet.set_mark(mark);
         if let Some(tag) = vlan_tag {
             packet.insert(12, VLAN_HEADER)?;
             packet.data_mut()[12..12 + VLAN_HEADER].copy_from_slice(&tag);

@@ -36,6 +36,7 @@ fn write_action(f: &mut Formatter, action: &Action, names: &PortNames) -> fmt::R
             write_output(f, format_args!("lb_output({bond})"), *queue, *len)
         }
         Action::Edit(edit) => write_edit(f, edit),
+        Action::SetMark(mark) => write!(f, "set(skb_mark({}))", Hex(*mark)),
         Action::Meter { number, .. } => write!(f, "meter({number})"),
         Action::Sample(sample) => write_sample(f, sample),
         Action::Upcall(cookie) => write_controller(f, cookie),

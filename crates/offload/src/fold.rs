@@ -151,6 +151,7 @@ impl Walk<'_> {
         for action in earlier {
             match action {
                 Action::Edit(edit) => self.edit(edit)?,
+                Action::SetMark(mark) => self.set_mark(*mark),
                 Action::Track(track) if track.resume.is_none() => _ = self.track(track)?,
                 Action::Encapsulate(tunnel) => {
                     self.encapsulate(&tunnel.headers)?;
@@ -168,7 +169,7 @@ impl Walk<'_> {
             &Action::Drop(reason) => Exit::Drop(self.port, reason),
             Action::KernelTunnel(tunnel) => {
                 self.encapsulate(&tunnel.headers)?;
-                self.folded.rewrite.record.mark.then(&tunnel.mark.to_ne_bytes(), &[0xff; 4]);
+                self.set_mark(tunnel.mark);
                 Exit::Host(tunnel.port, translation.to_host.ok_or(Refusal::HostStack)?)
             }
             other => return self.recirculate(other).map(Next::Pass),
@@ -224,6 +225,10 @@ impl Walk<'_> {
     fn edit(&mut self, edit: &Edit) -> Result<(), Refusal> {
         self.folded.rewrite.edit(edit, &mut self.folded.matching.layer)?;
         edit.apply(&mut self.packet).or(Err(Refusal::Packet))
+    }
+
+    fn set_mark(&mut self, mark: u32) {
+        self.folded.rewrite.record.mark.then(&mark.to_ne_bytes(), &[0xff; 4]);
     }
 
     /// Narrows the flow to the plain packets of this one's connection, and takes on its translation.
@@ -311,6 +316,7 @@ impl Walk<'_> {
 
         metadata.set(tunnel_flags::KERNEL_TUNNEL, self.port == port);
         (self.port, self.mark, self.tracked) = (port, 0, None);
+        self.set_mark(0);
         let mut key = self.next_key(0)?;
         metadata.store(&mut key);
         key.bytes_mut(slot::TUN_OPTIONS[0])[..options.len()].copy_from_slice(&options);

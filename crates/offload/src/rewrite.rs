@@ -39,6 +39,7 @@ impl Rewrite {
             ip: Blend::NOTHING,
             ethernet: Blend::NOTHING,
             transport: Blend::NOTHING,
+            mark: Blend::NOTHING,
             ..FlowRecord::new_zeroed()
         };
         Self { record, tags: tags as u32 }

@@ -13,8 +13,12 @@ use crate::pool::{Buffers, FRAME_SIZE, Free, Pool};
 pub const MAX_FRAME: usize = 65536 + 256;
 /// Where a new packet starts in its buffer: on a cache line, with room to add headers.
 pub(crate) const HEADROOM: usize = 128;
-/// The start of each buffer is kept for the offload request.
-const RESERVED: usize = size_of::<Offload>();
+/// The start of each buffer is kept for the offload request, and after that the mark.
+const RESERVED: usize = MARK_AT + size_of::<u32>();
+const MARK_AT: usize = size_of::<Offload>().next_multiple_of(align_of::<u32>());
+/// The bits of [`Packet::stored`].
+const OFFLOAD: u8 = 1;
+const MARK: u8 = 2;
 const HEAD: usize = 64;
 pub(crate) const SMALL_ROOM: usize = FRAME_SIZE - HEADROOM;
 
@@ -27,8 +31,11 @@ pub struct Packet {
     len: u32,
     offset: u16,
     pool: Pool,
-    offloaded: bool,
+    /// What has been written to the reserved bytes.
+    stored: u8,
 }
+
+const _: () = assert!(size_of::<Packet>() <= 16);
 
 // SAFETY: a packet owns its buffer, as a `Box` would.
 unsafe impl Send for Packet {}
@@ -64,13 +71,7 @@ impl Packet {
         debug_assert!(offset >= RESERVED && offset + HEAD <= pool.buffer_size());
         // SAFETY: the offset is inside the buffer.
         let data = unsafe { buffer.0.add(offset) };
-        Self {
-            data,
-            len: len.narrow::<u32>(),
-            offset: offset.narrow::<u16>(),
-            pool,
-            offloaded: false,
-        }
+        Self { data, len: len.narrow::<u32>(), offset: offset.narrow::<u16>(), pool, stored: 0 }
     }
 
     /// # Safety
@@ -143,22 +144,51 @@ impl Packet {
     #[inline]
     pub fn offload(&self) -> Option<Offload> {
         // SAFETY: the flag says that `set_offload` has written the buffer's aligned start.
-        self.offloaded.then(|| unsafe { self.buffer().0.cast().read() })
+        (self.stored & OFFLOAD != 0).then(|| unsafe { self.buffer().0.cast().read() })
     }
 
     #[inline]
     pub fn set_offload(&mut self, offload: Option<Offload>) {
-        self.offloaded = offload.is_some();
+        self.stored = self.stored & !OFFLOAD | if offload.is_some() { OFFLOAD } else { 0 };
         if let Some(offload) = offload {
             // SAFETY: the buffer's start is aligned and reserved for this.
             unsafe { self.buffer().0.cast().write(offload) }
         }
     }
 
+    /// The mark that Linux had on the frame, or is to give it. Only kernel devices have one.
+    #[inline]
+    pub fn mark(&self) -> u32 {
+        if self.stored & MARK == 0 {
+            return 0;
+        }
+        // SAFETY: the flag says that `set_mark` has written this aligned place.
+        unsafe { self.buffer().0.add(MARK_AT).cast().read() }
+    }
+
+    #[inline]
+    pub fn set_mark(&mut self, mark: u32) {
+        self.stored &= !MARK;
+        if mark != 0 {
+            self.stored |= MARK;
+            // SAFETY: this place is aligned and reserved for it.
+            unsafe { self.buffer().0.add(MARK_AT).cast().write(mark) }
+        }
+    }
+
+    /// Gives a packet that is made from `other` that one's offload request and mark.
+    #[inline]
+    fn inherit(&mut self, other: &Self) {
+        if other.stored != 0 {
+            self.set_offload(other.offload());
+            self.set_mark(other.mark());
+        }
+    }
+
     #[inline]
     pub fn duplicate(&self) -> Result<Self, DropReason> {
         let mut copy = Self::from_slice(self.data())?;
-        copy.set_offload(self.offload());
+        copy.inherit(self);
         Ok(copy)
     }
 
@@ -230,7 +260,7 @@ impl Packet {
         moved.data_mut()[..at].copy_from_slice(&self.data()[..at]);
         moved.data_mut()[at..at + added].fill(0);
         moved.data_mut()[at + added..].copy_from_slice(&self.data()[at + removed..]);
-        moved.set_offload(self.offload());
+        moved.inherit(self);
         *self = moved;
         Ok(())
     }

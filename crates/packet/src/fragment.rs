@@ -54,7 +54,7 @@ impl Packet {
         emit: impl FnMut(Packet),
     ) -> Result<(), DropReason> {
         let cut = network(self.data()).and_then(|(at, ipv6)| Cut::new(self.data(), at, ipv6));
-        cut.ok_or(DropReason::TooLong)?.run(longest, id, emit)
+        cut.ok_or(DropReason::TooLong)?.run(longest, id, self.marking(emit))
     }
 
     /// Passes `emit` fragments that are no longer than the longest that the datagram came in. They
@@ -68,7 +68,15 @@ impl Packet {
         let cut = datagram.offset(frame).and_then(|at| Cut::new(frame, at, datagram.ipv6));
         let cut = Cut { kept_flags: DONT_FRAGMENT, ..cut.ok_or(DropReason::BadFragment)? };
         let longest = cut.network + usize::from(datagram.longest);
-        cut.run(longest.max(cut.headers.len() + 8), datagram.id, emit)
+        cut.run(longest.max(cut.headers.len() + 8), datagram.id, self.marking(emit))
+    }
+
+    /// Gives each fragment this packet's mark on its way to `emit`.
+    fn marking(&self, mut emit: impl FnMut(Packet)) -> impl FnMut(Packet) {
+        move |mut fragment| {
+            fragment.set_mark(self.mark());
+            emit(fragment);
+        }
     }
 }
 

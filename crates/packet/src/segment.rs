@@ -87,6 +87,7 @@ struct Segmenter<'a> {
     /// The outer headers, if the packet is inside UDP, GRE or IP.
     tunnel: Option<Layout>,
     offload: Offload,
+    mark: u32,
 }
 
 impl<'a> Segmenter<'a> {
@@ -110,7 +111,15 @@ impl<'a> Segmenter<'a> {
         let is_sound = start == layout.transport
             && Some(offload.offset.into()) == layout.checksum_offset()
             && (1..=size * MAX_SEGMENTS).contains(&payload.len());
-        is_sound.then_some(Self { headers, payload, size, layout, tunnel, offload })
+        is_sound.then_some(Self {
+            headers,
+            payload,
+            size,
+            layout,
+            tunnel,
+            offload,
+            mark: packet.mark(),
+        })
     }
 
     fn run(&self, emit: &mut dyn FnMut(Packet)) -> Result<(), DropReason> {
@@ -122,6 +131,7 @@ impl<'a> Segmenter<'a> {
             fix_network(frame, self.layout, index);
             self.fix_transport(&mut frame[self.layout.transport..], index);
             segment.set_offload(Some(Offload { gso: None, ..self.offload }));
+            segment.set_mark(self.mark);
             segment.finish_checksum()?;
             if let Some(outer) = self.tunnel {
                 fix_network(segment.data_mut(), outer, index);

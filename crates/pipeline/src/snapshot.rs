@@ -111,6 +111,8 @@ pub struct PortView {
     /// Without `PORT_DOWN`, which is the device's.
     pub config: PortConfig,
     pub live: bool,
+    /// Its device is the kernel's, and `pkt_mark` crosses it.
+    pub carries_marks: bool,
     pub protected: bool,
     pub vlans: Vlans,
     pub bond: Option<BondId>,

@@ -147,7 +147,10 @@ impl Fragments {
             pieces.remove(&start);
             self.0.lock().lose(&pieces, *reason);
         });
-        joined.map(|(whole, datagram)| Reassembly::Complete(whole, datagram))
+        let (mut whole, datagram) = joined?;
+        // It goes on in this fragment's place.
+        whole.set_mark(fragment.mark());
+        Ok(Reassembly::Complete(whole, datagram))
     }
 
     /// Drops what has waited too long, and returns all losses since the last call.

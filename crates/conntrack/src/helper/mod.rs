@@ -138,6 +138,7 @@ fn splice(
     );
     write16(segment, TCP_CHECKSUM_AT, checksum::of(segment));
     let mut spliced = Packet::from_slice(&frame)?;
+    spliced.set_mark(packet.mark());
     if packet.gso().is_some() {
         spliced.reopen_tcp_checksum(packet.gso()).ok_or(DropReason::BadOffload)?;
     }

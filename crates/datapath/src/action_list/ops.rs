@@ -18,6 +18,7 @@ use tunnel::{Encapsulation, Sequence, UnresolvedQueue};
 /// such a step. With `keeps`, a step works on copies and the packets go on.
 pub(crate) enum Op {
     Edit(Edit),
+    SetMark(u32),
     Meter(Arc<Meter>),
     Sample(Box<SampleOp>),
     Encapsulate(Box<TunnelOp>),
@@ -101,6 +102,7 @@ impl Op {
         Some(match *action {
             Action::Clone(_) => return None,
             Action::Edit(ref edit) => Self::Edit(edit.clone()),
+            Action::SetMark(mark) => Self::SetMark(mark),
             Action::Meter { meter, .. } => Self::Meter(objects.meters[meter].clone()),
             Action::Sample(ref sample) => Self::Sample(Box::new(SampleOp {
                 probability: sample.probability,
@@ -141,7 +143,7 @@ impl Op {
     fn is_terminal(&self) -> bool {
         match self {
             Self::Edit(_) | Self::Meter(_) | Self::Sample(_) | Self::Encapsulate(_) => false,
-            Self::Fork { .. } => false,
+            Self::SetMark(_) | Self::Fork { .. } => false,
             Self::Track { track, keeps } => track.resume.is_some() && !keeps,
             Self::Output { keeps, .. } => !keeps,
             _ => true,

@@ -51,6 +51,7 @@ impl<T: Translate> Forwarder<T> {
                     let edited = edit.apply(packet);
                     edited.inspect_err(|why| pass.drop_one(&self.ports, *why, packet)).is_ok()
                 }),
+                Op::SetMark(mark) => batch.iter_mut().for_each(|packet| packet.set_mark(mark)),
                 Op::Meter(ref meter) => output::police(&self.ports, meter, batch, pass, self.now),
                 Op::Sample(ref sample) => self.sampler.sample(sample, batch, self.now),
                 Op::Track { ref track, keeps } => {
@@ -269,6 +270,10 @@ impl<T: Translate> Forwarder<T> {
     fn decapsulate(&mut self, port: Port, protocol: Protocol, batch: &mut Batch, pass: Pass) {
         // A kernel tunnel's packets were received on that port to begin with.
         let (is_kernel_tunnel, inside) = (pass.in_port == port, pass.on(port));
+        if pass.has_marks {
+            // The mark was the outer packet's.
+            batch.iter_mut().for_each(|packet| packet.set_mark(0));
+        }
         let mut found = Default::default();
         decapsulate(&self.ports, &mut self.flows.long_options, protocol, batch, inside, &mut found);
         if !is_kernel_tunnel {

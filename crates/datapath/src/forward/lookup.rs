@@ -1,6 +1,7 @@
 //! Finds a megaflow for each packet of a batch: extract the keys, look them up, translate the misses.
 
 use arrayvec::ArrayVec;
+use flow::{Block, Key, slot};
 use megaflow::{FlowId, FlowTable, LANES, Lanes, Millis, Miss, SlowPath, Translate};
 use packet::{Batch, DropReason};
 
@@ -88,6 +89,9 @@ impl<T: Translate> FlowLookup<T> {
             let mut lanes = 0..;
             batch.retain(|_| lanes.next().is_some_and(|lane| extracted.valid.contains(lane)));
             extracted = extractor.extract(batch, pass.in_port, &mut self.batch.keys);
+        }
+        if pass.has_marks {
+            add_marks(batch, &mut self.batch.keys);
         }
         self.stats.vectored += extracted.vectored;
         hits.disagreed += extracted.disagreed;
@@ -211,5 +215,13 @@ impl<T: Translate> FlowLookup<T> {
             tracing::error!(target: "dpif_netdev", "autovalidator: implementations disagreed {} times", hits.disagreed);
         }
         self.stats.hits += hits;
+    }
+}
+
+#[inline(never)]
+fn add_marks(batch: &Batch, keys: &mut [Key; LANES]) {
+    for (packet, key) in batch.iter().zip(keys).filter(|(packet, _)| packet.mark() != 0) {
+        key.set(slot::PKT_MARK, packet.mark());
+        key.use_block(Block::Headers);
     }
 }

@@ -102,7 +102,9 @@ impl<T: Translate> Forwarder<T> {
         self.ports.monitor.capture(in_port, TracePoint::Received, batch);
 
         let settings = self.flows.settings();
-        let pass = Pass::first(in_port, policy.levels(settings.caches, self.ports.emc(in_port)));
+        let levels = policy.levels(settings.caches, self.ports.emc(in_port));
+        let has_marks = self.ports.carries_marks(in_port) && batch.iter().any(|it| it.mark() != 0);
+        let pass = Pass { has_marks, ..Pass::first(in_port, levels) };
         let mut hits = Hits::default();
         if settings.batch_mode == BatchMode::Single {
             batch.drain().for_each(|packet| {

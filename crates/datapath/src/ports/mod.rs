@@ -32,6 +32,7 @@ pub(crate) struct TxPort {
     waiting: Batch,
     queues: TxQueues,
     emc: Option<bool>,
+    carries_marks: bool,
     buffers: Buffers,
 }
 
@@ -54,6 +55,7 @@ impl TxPort {
             waiting: Batch::new(),
             queues: TxQueues { port, transmitters, counters, resources },
             emc,
+            carries_marks: device.carries_marks(),
             buffers,
         }
     }
@@ -137,6 +139,11 @@ impl Ports {
     #[inline]
     pub fn may_offload(&self, port: Port) -> bool {
         self.get(port).is_some_and(|tx| tx.queues.resources.may_offload.load(Relaxed))
+    }
+
+    #[inline]
+    pub fn carries_marks(&self, port: Port) -> bool {
+        self.get(port).is_some_and(|tx| tx.carries_marks)
     }
 
     /// Fills the empty `batch` from one of a port's queues, and polices it.

@@ -32,6 +32,7 @@ const MIN_WEIGHT: u64 = 120_000;
 struct Waiting {
     frame: Box<[u8]>,
     offload: Option<Offload>,
+    mark: u32,
 }
 
 #[derive(Default)]
@@ -267,7 +268,11 @@ impl Egress {
             self.backlogged.push(at);
         }
         let queue = &mut self.queues[at];
-        queue.waiting.push_back(Waiting { frame: packet.data().into(), offload: packet.offload() });
+        queue.waiting.push_back(Waiting {
+            frame: packet.data().into(),
+            offload: packet.offload(),
+            mark: packet.mark(),
+        });
         queue.bytes += size;
         self.bytes += size;
     }
@@ -316,7 +321,7 @@ impl Egress {
         while !batch.is_full()
             && self.port.upper.is_solvent()
             && let Some(at) = self.choose()
-            && let Some(Waiting { frame, offload }) = self.queues[at].waiting.pop_front()
+            && let Some(Waiting { frame, offload, mark }) = self.queues[at].waiting.pop_front()
         {
             let queue = &mut self.queues[at];
             queue.bytes -= frame.len() + FRAME_OVERHEAD;
@@ -327,6 +332,7 @@ impl Egress {
             match Packet::from_slice(&frame) {
                 Ok(mut packet) => {
                     packet.set_offload(offload);
+                    packet.set_mark(mark);
                     self.charge(at, &packet);
                     batch.push(packet);
                 }

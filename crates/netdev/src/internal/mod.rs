@@ -152,6 +152,10 @@ impl Netdev for Internal {
         self.end.save_state(stage, state)
     }
 
+    fn carries_marks(&self) -> bool {
+        self.end.carries_marks()
+    }
+
     fn status(&self) -> BTreeMap<String, String> {
         let end = ("switch_end".to_owned(), self.end.name().to_owned());
         self.end.status().into_iter().chain([end]).chain(self.visible.mtu.status()).collect()

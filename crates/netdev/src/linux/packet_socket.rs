@@ -42,6 +42,23 @@ impl Control {
     }
 }
 
+/// The control message that gives a sent frame its mark.
+#[repr(C)]
+struct MarkControl {
+    header: libc::cmsghdr,
+    mark: u32,
+}
+
+impl MarkControl {
+    fn new(mark: u32) -> Self {
+        // SAFETY: the structure is plain data.
+        let mut header: libc::cmsghdr = unsafe { mem::zeroed() };
+        header.cmsg_len = (mem::offset_of!(Self, mark) + size_of::<u32>()) as _;
+        (header.cmsg_level, header.cmsg_type) = (libc::SOL_SOCKET, libc::SO_MARK);
+        Self { header, mark }
+    }
+}
+
 fn address(ifindex: u32, eth_type: u16) -> libc::sockaddr_ll {
     libc::sockaddr_ll {
         sll_family: libc::AF_PACKET.narrow::<u16>(),
@@ -125,7 +142,7 @@ impl PacketSocket {
         Ok(filled.map(received).collect())
     }
 
-    /// Writes the first frames to a device, and says how many. An error is that of the very first.
+    /// Writes the first frames to a device, with their marks, and says how many. An error is that of the very first.
     pub fn write(&self, ifindex: u32, frames: &[Packet]) -> io::Result<usize> {
         let part = |frame: &Packet| libc::iovec {
             iov_base: frame.data().as_ptr().cast_mut().cast(),
@@ -135,8 +152,14 @@ impl PacketSocket {
         let mut to = address(ifindex, ALL_TYPES);
         let mut messages: ArrayVec<_, BATCH> =
             parts.iter_mut().map(|part| message(part, &raw mut to)).collect();
+        let mut marks = ArrayVec::<_, BATCH>::new();
+        marks.extend(frames.iter().take(BATCH).map(|frame| MarkControl::new(frame.mark())));
+        for (message, control) in messages.iter_mut().zip(&mut marks).filter(|it| it.1.mark != 0) {
+            message.msg_hdr.msg_control = ptr::from_mut(control).cast();
+            message.msg_hdr.msg_controllen = size_of::<MarkControl>() as _;
+        }
         let (fd, count) = (self.0.as_raw_fd(), messages.len().narrow::<u32>());
-        // SAFETY: the kernel only reads the frames, which outlive the call.
+        // SAFETY: the kernel only reads the frames and their marks, which outlive the call.
         Ok(sys::check(unsafe { libc::sendmmsg(fd, messages.as_mut_ptr(), count, 0) })?
             .narrow::<usize>())
     }

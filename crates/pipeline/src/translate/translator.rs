@@ -154,6 +154,9 @@ impl Translator {
             first_learned: u64::MAX,
         };
         let mut interpreter = Interpreter::new(cx, key, in_port);
+        let source = snapshot.ports.get(&datapath_port);
+        let source = source.and_then(|(id, number)| snapshot.bridges.get(id)?.ports.get(number));
+        interpreter.packet.fields.marks_vary = source.is_some_and(|port| port.carries_marks);
         if let Some(tunnel) = tunnel {
             interpreter.receive_from_tunnel(tunnel);
             return xlate_cache;

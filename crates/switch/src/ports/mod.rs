@@ -85,6 +85,7 @@ impl PortsMut<'_> {
             datapath_port,
             config,
             live: desc.state.contains(PortState::LIVE),
+            carries_marks: device.carries_marks(),
             protected: options.protected,
             vlans: options.vlans,
             bond,

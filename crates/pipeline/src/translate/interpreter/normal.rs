@@ -203,6 +203,13 @@ impl<'a> Interpreter<'a> {
         let outcome = self.send(member);
         self.sampler.egress.balancing = None;
         let output = self.packet.actions[start..].iter_mut().find_map(|action| {
+            let action = match action {
+                Action::Clone(inner) => match &mut **inner {
+                    [Action::SetMark(_), output] => output,
+                    _ => return None,
+                },
+                other => other,
+            };
             let (port, queue, len) = match *action {
                 Action::Output(port) => (port, 0, None),
                 Action::Enqueue { port, queue } => (port, queue, None),

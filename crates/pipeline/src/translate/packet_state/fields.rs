@@ -42,6 +42,11 @@ pub struct Fields {
     pub dirty: bool,
     /// The megaflow's mask.
     pub mask: Key,
+    /// The mark that the packet came with. The datapath keeps it on the packet through all passes,
+    /// whatever the rules write to `pkt_mark`.
+    received_mark: u32,
+    /// Whether other packets from the same port may have come with other marks.
+    pub marks_vary: bool,
 }
 
 impl Fields {
@@ -50,7 +55,15 @@ impl Fields {
         now.written.words[Key::PACKET_WORDS..].fill(u64::MAX);
         now.written.fill(slot::IN_PORT);
         now.key.set(slot::IN_PORT, in_port.0);
-        Self { sent: now.clone(), now, dirty: false, mask: Key::ZERO }
+        let received_mark = packet.get(slot::PKT_MARK) as u32;
+        Self {
+            sent: now.clone(),
+            now,
+            dirty: false,
+            mask: Key::ZERO,
+            received_mark,
+            marks_vary: false,
+        }
     }
 
     #[inline]
@@ -127,6 +140,22 @@ impl Fields {
         }
     }
 
+    /// The mark that the packet must be given, unless it has that already.
+    pub fn changed_mark(&mut self) -> Option<u32> {
+        if self.now.written.get(slot::PKT_MARK) == 0 {
+            return None;
+        }
+        self.depend_on_received_mark();
+        Some(self.now.key.get(slot::PKT_MARK) as u32).filter(|mark| *mark != self.received_mark)
+    }
+
+    /// Where no mark can come in, the megaflow is spared a match outside the core of the key.
+    fn depend_on_received_mark(&mut self) {
+        if self.marks_vary {
+            self.mask.fill(slot::PKT_MARK);
+        }
+    }
+
     /// Goes back to an earlier version. The datapath undoes its edits if the packet goes on.
     pub fn restore(&mut self, version: Version) {
         self.now = version;
@@ -170,6 +199,9 @@ impl Fields {
 
     /// Reads all but the packet's headers; the state of its connection only if asked.
     pub fn metadata(&mut self, with_connection: bool) -> Metadata {
+        if self.marks_vary {
+            self.read(slot::PKT_MARK);
+        }
         let mut key = self.now.key;
         key.words[..Key::PACKET_WORDS].fill(0);
         let connection = CONNECTION.into_iter().filter(|_| with_connection);
@@ -188,6 +220,7 @@ impl Fields {
 
     pub fn set_metadata(&mut self, Metadata { key, tlvs }: &Metadata, with_connection: bool) {
         self.set_registers(key);
+        self.depend_on_received_mark();
         for slot in METADATA {
             if key.get(slot) != self.now.key.get(slot) {
                 self.write(slot, key.get(slot));

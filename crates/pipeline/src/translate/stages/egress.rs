@@ -63,20 +63,27 @@ pub fn may_send(cx: &mut Context, fields: &mut Fields, port: &PortView) -> bool 
 /// Outputs to a device, through the queue that the rules have chosen if the port has that.
 pub fn emit_output(packet: &mut Packet, port: &PortView, longest: Option<u32>) {
     let chosen = port.qos.as_ref().and_then(|qos| qos.queues.get_key_value(&packet.queue()?));
+    let mark = if port.carries_marks { packet.fields.changed_mark() } else { None };
     let port = port.datapath_port;
     let action = match (longest, chosen) {
         (Some(len), _) => Action::Truncate { port, queue: chosen.map_or(0, |it| *it.0), len },
         (None, Some((&queue, _))) => Action::Enqueue { port, queue },
         (None, None) => Action::Output(port),
     };
+    // The clone keeps the new mark from later outputs and passes. An output that is not the last
+    // action makes a copy anyway, and a clone that is the last is unwrapped.
+    let action = match mark {
+        Some(mark) => Action::Clone([Action::SetMark(mark), action].into()),
+        None => action,
+    };
     match chosen.and_then(|(_, settings)| settings.dscp) {
-        Some(dscp) if packet.progress.parsed == Parsed::All => emit_marked(packet, action, dscp),
+        Some(dscp) if packet.progress.parsed == Parsed::All => emit_with_dscp(packet, action, dscp),
         _ => packet.emit(action),
     }
 }
 
 #[inline(never)]
-fn emit_marked(packet: &mut Packet, output: Action, dscp: u8) {
+fn emit_with_dscp(packet: &mut Packet, output: Action, dscp: u8) {
     let before = packet.fields.now.clone();
     packet.set(Field::IpDscp, dscp.into());
     packet.emit(output);

@@ -196,7 +196,8 @@ impl Walk<'_> {
             // The flow is that of the packets which are not longer, whichever this one is.
             Action::CheckLength { len, other, .. } => {
                 let link = Link::parse(self.packet.data(), usize::MAX).ok_or(Refusal::Packet)?;
-                self.folded.rewrite.limit_payload(usize::from(len).saturating_sub(link.end));
+                let room = usize::from(len).checked_sub(link.end).ok_or(Refusal::Packet)?;
+                self.folded.rewrite.limit_payload(room);
                 self.next_key(other)
             }
             Action::Decapsulate { port, protocol } => self.decapsulate(port, protocol),

@@ -4,11 +4,11 @@
 //! the passes' masks is enough, and at worst narrower than it need be.
 
 use flow::{Key, Slot, slot};
-use packet::layers::Link;
+use packet::layers::{self, Fragment, IPV6_LEN, Ip, Link};
 use packet::layout::{ETH_HEADER, VLAN_HEADER, eth_type, protocol};
 
 use crate::key::{self, KernelKey, KernelMatch};
-use crate::program::{EXTENSION_HEADERS, FOREIGN_TYPES, NEIGHBOUR_DISCOVERY};
+use crate::program::{FOREIGN_TYPES, NEIGHBOUR_DISCOVERY};
 use crate::refusal::Refusal;
 
 /// With the protocol and the fragment bits, these tell one connection from another.
@@ -31,28 +31,21 @@ pub struct Layer {
 }
 
 impl Layer {
-    /// Refuses a frame that the kernel's program would leave to the threads for its type.
+    /// Refuses a frame that the kernel's program would not parse. Edits pass a malformed one by, so its
+    /// later passes would not be those of the sound frames that match its flow.
     pub fn of(frame: &[u8], mark: u32) -> Result<Self, Refusal> {
+        if is_parsed(frame) != Some(true) {
+            return Err(Refusal::Packet);
+        }
         let (mut key, mut mask) = (Key::ZERO, Key::ZERO);
         packet::extract(frame, 0, slot::VLAN.len(), &mut key);
         key.set(slot::PKT_MARK, mark);
-        let link = Link::parse(frame, slot::VLAN.len()).ok_or(Refusal::Packet)?;
-        let kind = link.eth_type.ok_or(Refusal::Packet)?;
-        let proto = key.get(slot::NW_PROTO) as u8;
-        let is_foreign = link.end != ETH_HEADER + link.tags * VLAN_HEADER
-            || FOREIGN_TYPES.contains(&kind)
-            || proto == protocol::ICMPV6
-                && NEIGHBOUR_DISCOVERY.contains(&(key.get(slot::TP_SRC) as u8))
-            || kind == eth_type::IPV6
-                && frame.get(link.end + 6).is_some_and(|next| {
-                    *next != protocol::FRAGMENT && EXTENSION_HEADERS.contains(next)
-                });
         // Every flow knows its packets' type and which tags they have, since its edits depend on those.
         mask.fill(slot::ETH_TYPE);
         slot::VLAN
             .into_iter()
             .for_each(|tag| mask.set(tag, 0xffff_0000 | u32::from(slot::VLAN_PRESENT)));
-        if is_foreign { Err(Refusal::Packet) } else { Ok(Self { key, mask }) }
+        Ok(Self { key, mask })
     }
 
     pub fn eth_type(&self) -> u16 {
@@ -92,6 +85,29 @@ impl Layer {
         }
         Ok([&self.key, &self.mask].map(|it| KernelKey::of(it, self.eth_type())))
     }
+}
+
+/// Whether the program takes such a frame. None if a header is malformed.
+fn is_parsed(frame: &[u8]) -> Option<bool> {
+    use protocol::{FRAGMENT, ICMP, ICMPV6, IGMP, SCTP, TCP, UDP};
+    let link = Link::parse(frame, slot::VLAN.len())?;
+    let (kind, packet) = (link.eth_type?, &frame[link.end..]);
+    let ip = match kind {
+        _ if link.end != ETH_HEADER + link.tags * VLAN_HEADER => return Some(false),
+        eth_type::IPV4 => Ip::parse_v4(packet)?,
+        eth_type::IPV6 => Ip::parse_v6(packet).filter(|ip| match ip.fragment {
+            Fragment::No => ip.payload.start == IPV6_LEN,
+            _ => packet[6] == FRAGMENT && ip.payload.start == IPV6_LEN + 8,
+        })?,
+        eth_type::ARP | eth_type::RARP => return Some(layers::arp(packet).is_some()),
+        _ => return Some(!FOREIGN_TYPES.contains(&kind)),
+    };
+    Some(match ip.proto {
+        _ if ip.fragment == Fragment::Later => true,
+        ICMPV6 if NEIGHBOUR_DISCOVERY.contains(packet.get(ip.payload.start)?) => false,
+        TCP | UDP | SCTP | ICMP | ICMPV6 | IGMP => ip.has_transport(packet),
+        _ => true,
+    })
 }
 
 /// The headers that a packet was inside.

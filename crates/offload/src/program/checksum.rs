@@ -9,7 +9,7 @@ use packet::layers::IPV4_LEN;
 use packet::layout::protocol;
 
 use super::writer::stack::*;
-use super::writer::{Writer, field};
+use super::writer::{Hook, KEPT, Writer, field};
 use crate::key;
 
 /// The longest transport packet that the program sums. It has no loops, since the verifier takes
@@ -75,20 +75,23 @@ fn pseudo_header(w: &mut Writer) {
 }
 
 /// Jumps to `partial` if the TCP or UDP checksum holds just the pseudo-header's sum, as it does when the
-/// sender has left it to the device. No hook shows that otherwise. Leaves that sum in `R1`.
+/// sender has left it to the device. No hook shows that otherwise. A fragment's is always whole.
+/// Leaves that sum in `R1`.
 pub fn jump_if_partial(w: &mut Writer, partial: Label) {
     pseudo_header(w);
-    for (kind, at) in [(protocol::TCP, 16), (protocol::UDP, 6)] {
-        w.if_protocol(kind, |w| {
-            w.load(Half, R2, TRANSPORT.at(at));
-            w.jump_if(R1, Equal, R2, partial);
-        });
-    }
+    w.load(Byte, R2, field(slot::NW_FRAG));
+    w.unless(R2, Unequal, 0, |w| {
+        for (kind, at) in [(protocol::TCP, 16), (protocol::UDP, 6)] {
+            w.if_protocol(kind, |w| {
+                w.load(Half, R2, TRANSPORT.at(at));
+                w.jump_if(R1, Equal, R2, partial);
+            });
+        }
+    });
 }
 
 /// Adds the transport header and its payload to the sum in `R1`, and folds it.
 fn add_transport(w: &mut Writer) {
-    use super::writer::KEPT;
     let (rest, done) = (w.label(), w.label());
     let add_piece = |w: &mut Writer| {
         w.load(Double, R2, TRANSPORT_AT);
@@ -140,7 +143,11 @@ pub fn jump_if_sound(w: &mut Writer, sound: Label) {
         w.call_on_frame(Helper::CsumLevel);
         w.unless(R0, SignedBelow, 0, |w| w.jump(sound));
     }
-    jump_if_partial(w, sound);
+    if w.hook == (Hook::Xdp { is_virtual: false }) {
+        pseudo_header(w);
+    } else {
+        jump_if_partial(w, sound);
+    }
     add_transport(w);
     w.jump_if(R1, Equal, 0xffff, sound);
 }
@@ -155,16 +162,61 @@ pub fn finish_partial(w: &mut Writer) {
     jump_if_partial(w, partial);
     w.jump(done);
     w.place(partial);
+    // The threads look at any padding to tell.
+    miss_if_padded(w);
     w.mov(R1, 0);
     add_transport(w);
     w.xor(R1, 0xffff);
     w.unless(R1, Unequal, 0, |w| w.mov(R1, 0xffff));
-    store_transport_checksum(w);
+    store_transport_checksum(w, false);
     w.place(done);
 }
 
-/// Writes `R1` to the frame, and to the copy of its transport header. Only XDP does that itself.
-pub fn store_transport_checksum(w: &mut Writer) {
+/// A miss if the checksum was left to a device, and the frame has since lost its mark of that. The
+/// threads finish such a one when they take it out of a tunnel.
+///
+/// The kernel shows the mark only by sparing a partial checksum a change, so this tries one.
+pub fn miss_if_abandoned(w: &mut Writer) {
+    let (partial, done) = (w.label(), w.label());
+    w.if_segmented(|w| w.jump(done));
+    w.if_protocol(protocol::SCTP, |w| {
+        w.load(Word, R1, TRANSPORT.at(8));
+        w.miss_if(R1, Equal, 0);
+    });
+    jump_if_partial(w, partial);
+    w.jump(done);
+    w.place(partial);
+    w.store(Half, SUM, R1);
+    w.load(Double, KEPT, TRANSPORT_AT);
+    w.load(Double, R1, CHECKSUM_AT);
+    w.add(KEPT, R1);
+    w.mov(R2, KEPT);
+    w.mov(R3, 0);
+    w.mov(R4, 1);
+    w.mov(R5, 0);
+    w.change_frame(Helper::L4CsumReplace);
+    w.mov(R2, KEPT);
+    w.read(WORK, 2);
+    w.load(Half, R1, WORK);
+    w.load(Half, R2, SUM);
+    w.jump_if(R1, Equal, R2, done);
+    w.mov(R2, KEPT);
+    w.write(SUM, 2, false);
+    w.code.jump(w.miss);
+    w.place(done);
+}
+
+/// A miss unless the IP packet ends where the frame does.
+pub fn miss_if_padded(w: &mut Writer) {
+    w.load(Double, R1, TRANSPORT_AT);
+    w.load(Double, R2, TRANSPORT_LEN);
+    w.add(R1, R2);
+    w.load(Double, R2, FRAME_LEN);
+    w.miss_if(R1, Unequal, R2);
+}
+
+/// Writes `R1` to the frame, and to the copy of its transport header.
+pub fn store_transport_checksum(w: &mut Writer, changes_sum: bool) {
     w.store(Half, WORK, R1);
     w.load(Double, R3, CHECKSUM_AT);
     for at in CHECKSUM_PLACES {
@@ -172,7 +224,7 @@ pub fn store_transport_checksum(w: &mut Writer) {
     }
     w.load(Double, R2, TRANSPORT_AT);
     w.add(R2, R3);
-    w.write(WORK, 2, false);
+    w.write(WORK, 2, changes_sum);
 }
 
 /// Those of ICMP, UDP and TCP.

@@ -15,6 +15,9 @@ use crate::records::flags;
 
 /// Edits the network and transport headers, in the frame and in their copies.
 pub fn headers(w: &mut Writer) {
+    if w.is_tc() {
+        w.if_flagged(flags::SETS_TRANSPORT | flags::SETS_IP, note_whole_checksum);
+    }
     w.if_flagged(flags::SETS_TRANSPORT, |w| {
         w.blend(WORK, TRANSPORT, record!(transport.keep), Some(record!(transport.set)), 4);
         checksum::difference(w, KEPT, TRANSPORT, WORK, 4);
@@ -40,6 +43,18 @@ pub fn headers(w: &mut Writer) {
     });
 }
 
+/// The kernel's helper takes any checksum of a frame for partial if one is. In the packet of someone
+/// else's UDP tunnel that may be the inner one, while the outer one is whole.
+fn note_whole_checksum(w: &mut Writer) {
+    let done = w.label();
+    w.if_protocol(protocol::UDP, |w| {
+        w.if_segmented(|w| w.jump(done));
+        checksum::jump_if_partial(w, done);
+        w.store(Double, IS_WHOLE, 1);
+    });
+    w.place(done);
+}
+
 /// Puts the new header in `WORK` in place of `copy`, and of the frame's bytes at the offset `at`.
 fn replace(w: &mut Writer, copy: Place, at: Place, len: usize, changes_sum: bool) {
     w.copy(copy, WORK, len);
@@ -56,26 +71,29 @@ fn update_transport_checksum(w: &mut Writer, is_of_pseudo_header: bool) {
     w.jump_if(KEPT, Equal, 0xffff, done);
     w.load(Double, R2, CHECKSUM_AT);
     w.jump_if(R2, Equal, 0, done);
+    w.if_protocol(protocol::UDP, |w| {
+        w.load(Half, R1, TRANSPORT.at(6));
+        w.jump_if(R1, Equal, 0, done);
+    });
     if w.is_tc() {
-        w.mov(R5, if is_of_pseudo_header { PSEUDO_HEADER } else { 0 });
-        w.if_protocol(protocol::UDP, |w| w.or(R5, KEEPS_ZERO));
-        w.load(Double, R1, TRANSPORT_AT);
-        w.add(R2, R1);
-        w.mov(R3, 0);
-        w.mov(R4, KEPT);
-        w.change_frame(Helper::L4CsumReplace);
-    } else {
-        w.if_protocol(protocol::UDP, |w| {
-            w.load(Half, R1, TRANSPORT.at(6));
-            w.jump_if(R1, Equal, 0, done);
+        w.load(Double, R1, IS_WHOLE);
+        w.unless(R1, Unequal, 0, |w| {
+            w.mov(R5, if is_of_pseudo_header { PSEUDO_HEADER } else { 0 });
+            w.if_protocol(protocol::UDP, |w| w.or(R5, KEEPS_ZERO));
+            w.load(Double, R1, TRANSPORT_AT);
+            w.add(R2, R1);
+            w.mov(R3, 0);
+            w.mov(R4, KEPT);
+            w.change_frame(Helper::L4CsumReplace);
+            w.jump(done);
         });
-        w.mov(R1, KEPT);
-        for at in CHECKSUM_PLACES {
-            w.unless(R2, Unequal, at, |w| checksum::updated(w, TRANSPORT.at(at), R1));
-        }
-        w.if_protocol(protocol::UDP, |w| w.unless(R1, Unequal, 0, |w| w.mov(R1, 0xffff)));
-        checksum::store_transport_checksum(w);
     }
+    w.mov(R1, KEPT);
+    for at in CHECKSUM_PLACES {
+        w.unless(R2, Unequal, at, |w| checksum::updated(w, TRANSPORT.at(at), R1));
+    }
+    w.if_protocol(protocol::UDP, |w| w.unless(R1, Unequal, 0, |w| w.mov(R1, 0xffff)));
+    checksum::store_transport_checksum(w, is_of_pseudo_header);
     w.place(done);
 }
 

@@ -22,7 +22,7 @@ use ebpf::{Helper, Kind, Place, Program, SocketMap};
 use netdev::hook::{RETURN_MARK, TUNNEL_MARK, upcall};
 use packet::layout::{ETH_HEADER, eth_type};
 
-pub use parse::{EXTENSION_HEADERS, FOREIGN_TYPES, NEIGHBOUR_DISCOVERY};
+pub use parse::{FOREIGN_TYPES, NEIGHBOUR_DISCOVERY};
 
 use crate::key;
 use crate::maps::Maps;

@@ -24,7 +24,7 @@ pub const FOREIGN_TYPES: [u16; 6] = [
     eth_type::NSH,
     eth_type::PBB,
 ];
-pub const EXTENSION_HEADERS: [u8; 5] = [
+const EXTENSION_HEADERS: [u8; 5] = [
     protocol::HOP_BY_HOP,
     protocol::ROUTING,
     protocol::DESTINATION_OPTIONS,
@@ -114,6 +114,13 @@ fn if_oversized(w: &mut Writer, stated_len: ebpf::Register, then: impl FnOnce(&m
     w.unless(stated_len, Unequal, 0, |w| w.if_segmented(then));
 }
 
+/// Rules do not look at the version, but the threads' checksums and hashes do.
+fn expect_version(w: &mut Writer, version: u8) {
+    w.load(Byte, R1, NETWORK);
+    w.shift_right(R1, 4);
+    w.miss_if(R1, Unequal, version);
+}
+
 fn ipv4(w: &mut Writer, later_fragment: Label) {
     w.mov(R2, KEPT);
     w.read(NETWORK, IPV4_LEN);
@@ -126,6 +133,7 @@ fn ipv4(w: &mut Writer, later_fragment: Label) {
     ] {
         w.copy(field(slot), NETWORK.at(at), slot.len);
     }
+    expect_version(w, 4);
     w.load(Byte, R1, NETWORK);
     w.and(R1, 0xf);
     w.shift_left(R1, 2);
@@ -150,6 +158,7 @@ fn ipv6(w: &mut Writer, later_fragment: Label) {
     let (located, next) = (w.label(), field(slot::NW_PROTO));
     w.mov(R2, KEPT);
     w.read(NETWORK, IPV6_LEN);
+    expect_version(w, 6);
     w.copy(KEY.at(key::IPV6_SRC), NETWORK.at(8), 32);
     w.copy(field(slot::NW_TTL), NETWORK.at(7), 1);
     w.copy(next, NETWORK.at(6), 1);

@@ -103,6 +103,9 @@ fn admit(w: &mut Writer) {
     w.load(Double, R1, PAYLOAD_LEN);
     w.load(Word, R2, record!(max_payload));
     w.miss_if(R1, Above, R2);
+    if w.is_tc() {
+        w.if_flagged(flags::DECAPSULATES, checksum::miss_if_abandoned);
+    }
     w.if_flagged(flags::TRACKED, |w| {
         let sound = w.label();
         w.if_eth_type(eth_type::IPV4, checksum::check_ipv4_header);

@@ -51,13 +51,7 @@ pub fn look_inside(w: &mut Writer) {
     w.load(Double, KEPT, NETWORK_AT);
     parse::parse(w, false);
     // Several datagrams can come as one frame, of which the first inner packet then fills only a part.
-    w.if_segmented(|w| {
-        w.load(Double, R1, TRANSPORT_AT);
-        w.load(Double, R2, TRANSPORT_LEN);
-        w.add(R1, R2);
-        w.load(Double, R2, FRAME_LEN);
-        w.miss_if(R1, Unequal, R2);
-    });
+    w.if_segmented(checksum::miss_if_padded);
     // An outer checksum is computed as if an unfinished inner one were finished.
     w.load(Double, R1, IS_SUSPECT);
     w.unless(R1, Equal, 0, |w| {

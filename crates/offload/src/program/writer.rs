@@ -63,7 +63,9 @@ pub mod stack {
     pub const SUM: Place = Place(R10, -448);
     /// The key of a lookup by number.
     pub const INDEX: Place = Place(R10, -456);
-    pub const SIZE: usize = 456;
+    /// Whether the UDP checksum is known to be whole.
+    pub const IS_WHOLE: Place = Place(R10, -464);
+    pub const SIZE: usize = 464;
 }
 
 /// Where a slot of the first 32 bytes of a [`flow::Key`] is.

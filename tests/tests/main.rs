@@ -33,6 +33,7 @@ mod mininet;
 mod mirrors;
 mod ofctl;
 mod ofctl_files;
+mod offload_twin;
 mod ovn;
 mod recovery;
 mod security;

@@ -215,12 +215,23 @@ impl Assembler {
     pub fn store(&mut self, size: Size, Place(base, offset): Place, value: impl Into<Operand>) {
         match value.into() {
             Operand::Register(from) => {
+                if base == Register::R10 && offset % 8 == 0 {
+                    self.forget_range(from);
+                }
                 self.emit(STORE | size as u8, base as u8, from as u8, offset, 0)
             }
             Operand::Immediate(value) => {
                 self.emit(STORE_IMMEDIATE | size as u8, base as u8, 0, offset, value)
             }
         }
+    }
+
+    /// Converts a number to the byte order that it has. That costs nothing, but the verifier then knows
+    /// nothing of it. Older ones take a number of known range on the stack for a spilled pointer, and
+    /// let no process without `CAP_PERFMON` overwrite a part of that.
+    fn forget_range(&mut self, register: Register) {
+        let order = if cfg!(target_endian = "big") { FROM_REGISTER } else { 0 };
+        self.emit(ALU32 | 0xd0 | order, register as u8, 0, 0, 64);
     }
 
     pub fn atomic_add(&mut self, Place(base, offset): Place, amount: Register) {

@@ -12,8 +12,9 @@ const ATTACH_XDP: u32 = 37;
 const HAS_FRAGMENTS: u32 = 1 << 5;
 const GENERIC_MODE: u32 = 1 << 1;
 const NATIVE_MODE: u32 = 1 << 2;
-/// The verifier says why it refuses a program in the last lines of its log.
-const LOG_SIZE: usize = 64 << 10;
+/// The verifier says why it refuses a program in the last lines of its log. Before Linux 6.4 those are
+/// lost unless the whole log fits.
+const LOG_SIZE: usize = 32 << 20;
 const LOG_LINES: usize = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -133,7 +133,7 @@ fn random_case(rng: &mut Rng) -> Case {
 }
 
 fn compare(kind: &'static str) {
-    let Some(mut lab) = Lab::new(kind, "") else { return };
+    let Some(mut lab) = Lab::new(kind, "").filter(Lab::can_offload) else { return };
     let mut rng = lab.rng();
     lab.compare(&random_case(&mut rng));
 }

@@ -10,7 +10,7 @@ use netdev::{Netdev, PortType, Receiver, Transmitter};
 use packet::layers::IPV4_LEN;
 use packet::layout::{ETH_HEADER, protocol, read16, write16};
 use packet::{Batch, Layout, Packet, checksum};
-use system_tests::{Namespace, PATIENCE, Switch, have, wait_for};
+use system_tests::{Namespace, PATIENCE, Switch, have, skip, wait_for};
 
 use super::frames::{Frame, NARROW};
 
@@ -178,9 +178,19 @@ impl Lab {
         }
     }
 
-    /// Runs a case once, so that the switch has looked up the routes that it needs.
+    /// Whether frames can go from one port to another in the kernel; [`skip`]s if not.
+    pub fn can_offload(&self) -> bool {
+        let is_told = || netdev::takes_xdp_redirects(1).is_ok();
+        let can = self.kind != "afxdp" || self.near.enter(is_told);
+        if !can {
+            skip("the kernel does not say which devices take frames from XDP");
+        }
+        can
+    }
+
+    /// Runs one round, and compares nothing.
     pub fn rehearse(&mut self, case: &Case) {
-        let before = self.begin(case, false);
+        let before = self.begin(case, true);
         self.send_round(case);
         self.end(&before);
     }

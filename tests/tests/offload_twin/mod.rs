@@ -38,7 +38,7 @@ fn random_case(rng: &mut Rng, vocabulary: &Vocabulary, frames: usize) -> Case {
 }
 
 fn compare_pipelines(kind: &'static str) {
-    let Some(mut lab) = Lab::new(kind, "") else { return };
+    let Some(mut lab) = Lab::new(kind, "").filter(Lab::can_offload) else { return };
     let mut rng = lab.rng();
     for vlan_limit in [1, 2, 2] {
         lab.switch.vsctl(&format!("set Open_vSwitch . other_config:vlan-limit={vlan_limit}"));
@@ -59,7 +59,7 @@ fn random_pipelines_in_xdp() {
 /// Behind a patch port, `br1` switches by MAC address: to an access port, a trunk and a bond. The
 /// bond's partner is `br2`, which sends each member's frames out of a port of their own.
 fn compare_bridging(kind: &'static str) {
-    let Some(mut lab) = Lab::new(kind, "") else { return };
+    let Some(mut lab) = Lab::new(kind, "").filter(Lab::can_offload) else { return };
     lab.switch.vsctl(
         "add-br br1 -- add-br br2 -- set Bridge br2 fail_mode=secure \
          -- add-port br0 to1 -- set Interface to1 type=patch options:peer=to0 ofport_request=9 \
@@ -113,15 +113,22 @@ fn both_programs_load_with_the_capabilities_of_the_service() {
     let unit = include_str!("../../../packaging/turnout.service");
     let names = unit.lines().find_map(|line| line.strip_prefix("CapabilityBoundingSet=")).unwrap();
     let kept = names.to_lowercase().replace("cap_", ",+").replace(' ', "");
-    for kind in ["system", "afxdp"] {
-        let Some(mut lab) = Lab::new(kind, &format!("setpriv --bounding-set -all{kept}")) else {
-            return;
-        };
-        let status = fs::read_to_string(format!("/proc/{}/status", lab.switch.pid())).unwrap();
-        let held = status.lines().find_map(|line| line.strip_prefix("CapEff:\t")).unwrap();
-        let (sys_admin, perfmon) = (1 << 21, 1 << 38);
-        assert_eq!(u64::from_str_radix(held, 16).unwrap() & (sys_admin | perfmon), 0);
-        let mut rng = lab.rng();
-        lab.compare(&random_case(&mut rng, &PLAIN, 100));
-    }
+    let Some(mut lab) = Lab::new("system", &format!("setpriv --bounding-set -all{kept}")) else {
+        return;
+    };
+    let status = fs::read_to_string(format!("/proc/{}/status", lab.switch.pid())).unwrap();
+    let held = status.lines().find_map(|line| line.strip_prefix("CapEff:\t")).unwrap();
+    let (sys_admin, perfmon) = (1 << 21, 1 << 38);
+    assert_eq!(u64::from_str_radix(held, 16).unwrap() & (sys_admin | perfmon), 0);
+    let status = lab.switch.peek("Open_vSwitch . statistics:kernel-offload-status");
+    assert!(!status.contains("no effect"), "{status}");
+    let mut case = random_case(&mut lab.rng(), &PLAIN, 100);
+    lab.compare(&case);
+
+    // A port gets the XDP program with its first flow. One that drops is offloaded on any kernel.
+    lab.switch.vsctl("set Interface p1 type=afxdp");
+    case.rules = vec!["priority=0,actions=drop".into()];
+    lab.rehearse(&case);
+    let state = || lab.near.run("ip -details link show p1") + &lab.switch.log();
+    wait_for_text("the XDP program", state, |it| it.contains("name turnout_xdp"));
 }

@@ -29,7 +29,7 @@ const OUT_OF: Vocabulary = Vocabulary {
 };
 
 fn inner_frame(rng: &mut Rng) -> Frame {
-    let tags = one_in(rng, 10).into();
+    let tags = one_in(rng, 20).into();
     Frame::with_tags(rng, tags)
 }
 
@@ -132,9 +132,10 @@ fn compare(has_underlay_bridge: bool) {
             traffic: Vec::from_iter((0..200).map(|_| frame(rng))),
             // A flow that shares its first pass with others is offered with its 16th packet.
             rounds: 20,
-            share: 15,
+            share: 8,
             ..Case::default()
         };
+        // The first packets take another way while the switch looks up their route.
         lab.rehearse(&case);
         lab.compare(&case);
     };

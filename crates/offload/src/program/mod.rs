@@ -36,7 +36,12 @@ const TO_INGRESS: i32 = 1;
 fn begin(hook: Hook, maps: &Maps) -> Writer<'_> {
     let mut w = Writer::new(hook, maps);
     w.mov(CONTEXT, R1);
-    w.zero(Place(R10, -(stack::SIZE as i16)), stack::SIZE);
+    // Zeros that an older verifier knew of would have it follow several times as many paths, among them
+    // mispredicted ones on which it then refuses a length. It knows nothing of a stored register.
+    w.mov(R0, 0);
+    for at in (0..stack::SIZE).step_by(8) {
+        w.store(Double, Place(R10, -(stack::SIZE as i16)).at(at), R0);
+    }
     w.store(Word, KEY.at(key::MASK_NUMBER), -1);
     w
 }

@@ -34,6 +34,7 @@ mod mirrors;
 mod ofctl;
 mod ofctl_files;
 mod offload_twin;
+mod offload;
 mod ovn;
 mod recovery;
 mod security;

@@ -16,7 +16,7 @@ use crate::error::Error;
 use crate::hook::upcall;
 use crate::kernel_port::{Intake, KernelPort};
 use crate::linux::packet_socket::{ALL_TYPES, BURST, PacketSocket, Received};
-use crate::linux::{self, Interface, links};
+use crate::linux::{self, Interface, links, tc};
 use crate::mtu::Mtu;
 use crate::types::PortType;
 use crate::upgrade::{UpgradeContext, malformed, section};
@@ -62,8 +62,13 @@ pub fn attach(
 fn assemble(kind: PortType, interface: Interface, socket: PacketSocket) -> Arc<dyn Netdev> {
     let (mtu, ifindex) = (Arc::clone(&interface.mtu), interface.index);
     let source = socket.bound_device().unwrap_or(0).into();
-    let queue =
-        Arc::new(Queue { socket, ifindex, mtu, capabilities: OffloadCapabilities::of_kernel() });
+    let queue = Arc::new(Queue {
+        socket,
+        ifindex,
+        hook: 0.into(),
+        mtu,
+        capabilities: OffloadCapabilities::of_kernel(),
+    });
     Arc::new(System { kind, interface, source, queue })
 }
 
@@ -78,6 +83,8 @@ struct System {
 struct Queue {
     socket: PacketSocket,
     ifindex: u32,
+    /// The index of the hook device, or zero without one.
+    hook: AtomicU32,
     mtu: Arc<Mtu>,
     capabilities: OffloadCapabilities,
 }
@@ -123,11 +130,15 @@ impl Netdev for System {
         if !is_held || self.queue.socket.bound_device() != Some(self.source.load(Relaxed)) {
             return Err(Error::new("the device has left"));
         }
-        self.interface.refresh()
+        self.interface.refresh()?;
+        self.queue.hook().map_or(Ok(()), |hook| self.listen_on(Some(hook)))
     }
 
     fn listen_on(&self, hook: Option<u32>) -> Result<(), Error> {
         let own = self.interface.index;
+        self.queue.hook.store(hook.unwrap_or(0), Relaxed);
+        // What comes back from an ifb device passes nftables by, and so would never reach the hook.
+        let hook = if hook.is_some() && tc::may_detour_by_ifb(own)? { None } else { hook };
         let (source, eth_type) =
             hook.map_or((own, ALL_TYPES), |hook| (hook, upcall::eth_type(own)));
         if self.source.load(Relaxed) != source {
@@ -151,7 +162,14 @@ impl Netdev for System {
     }
 
     fn status(&self) -> BTreeMap<String, String> {
-        self.interface.status()
+        let why =
+            "none: an ingress filter may use an ifb device, so the switch takes frames before it";
+        let is_detoured = self.queue.hook().is_some() && self.kernel_port().is_none();
+        self.interface
+            .status()
+            .into_iter()
+            .chain(is_detoured.then(|| ("offload".into(), why.into())))
+            .collect()
     }
 
     fn receiver(&self, _queue: usize) -> Box<dyn Receiver> {
@@ -191,23 +209,45 @@ impl Queue {
         Ok(Some(packet))
     }
 
+    fn hook(&self) -> Option<u32> {
+        Some(self.hook.load(Relaxed)).filter(|index| *index != 0)
+    }
+
     fn flush(&self, frames: &mut Batch, sent: &mut Sent) {
-        let mut rest = &frames[..];
+        let mut rest = &mut frames[..];
         while !rest.is_empty() {
-            match self.socket.write(self.ifindex, rest) {
+            let written = self
+                .socket
+                .write(self.ifindex, rest)
+                .or_else(|error| self.write_long(&mut rest[0], error));
+            match written {
                 Ok(count) => {
                     rest[..count]
                         .iter()
                         .for_each(|frame| sent.count(frame.len() - vnet::HEADER_LEN));
-                    rest = &rest[count..];
+                    rest = &mut rest[count..];
                 }
                 Err(error) => {
                     sent.drops.add(linux::drop_reason(&error), 1);
-                    rest = &rest[1..];
+                    rest = &mut rest[1..];
                 }
             }
         }
         frames.clear();
+    }
+
+    /// Beyond the MTU a packet socket allows for one 802.1Q tag, but for no 802.1ad tag and no second
+    /// one. Such a frame goes by way of the hook's program, which takes the device from the mark.
+    #[cold]
+    fn write_long(&self, frame: &mut Packet, error: io::Error) -> io::Result<usize> {
+        let tags = packet::layers::Link::parse(&frame.data()[vnet::HEADER_LEN..], 1)
+            .map_or(0, |link| link.tags);
+        let hook = self
+            .hook()
+            .filter(|_| tags > 0 && error.raw_os_error() == Some(libc::EMSGSIZE))
+            .ok_or(error)?;
+        frame.set_mark(self.ifindex);
+        self.socket.write(hook, std::slice::from_ref(frame))
     }
 }
 

@@ -89,8 +89,10 @@ impl Hook {
     pub async fn follow(&mut self, events: &[LinkEvent]) -> bool {
         let Some(own) = self.index else { return false };
         let is_touched = |event: &LinkEvent| match *event {
-            LinkEvent::Changed { index, .. } | LinkEvent::Filters { index } => index == own,
-            LinkEvent::Address { .. } => false,
+            LinkEvent::Changed { index, .. } | LinkEvent::Filters { index, is_new: false } => {
+                index == own
+            }
+            LinkEvent::Address { .. } | LinkEvent::Filters { .. } => false,
             LinkEvent::Overflow => true,
         };
         if events.iter().any(is_touched) {

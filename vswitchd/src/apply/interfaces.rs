@@ -261,10 +261,9 @@ impl Interfaces {
                     names.insert(name);
                     names.extend(self.devices.names_at_index(index).cloned());
                 }
-                LinkEvent::Address { index } => {
+                LinkEvent::Address { index } | LinkEvent::Filters { index, .. } => {
                     names.extend(self.devices.names_at_index(index).cloned());
                 }
-                LinkEvent::Filters { .. } => {}
                 LinkEvent::Overflow => {
                     self.shields.note_vlan_change();
                     names.extend(running.interfaces.keys().cloned());

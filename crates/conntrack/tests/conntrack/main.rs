@@ -5,6 +5,7 @@ mod helpers;
 mod lab;
 mod limits;
 mod nat;
+mod shortcuts;
 mod states;
 mod tcp;
 mod userspace_tcp;

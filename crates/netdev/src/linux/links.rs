@@ -54,6 +54,7 @@ pub struct LinkInfo {
     pub is_ethernet: bool,
     pub is_virtual: bool,
     pub is_tap: bool,
+    pub is_ifb: bool,
     /// Unlike that of [`Link`], this is also known while the device is down.
     pub has_carrier: bool,
     pub has_xdp_program: bool,
@@ -83,6 +84,7 @@ impl LinkInfo {
             is_ethernet,
             is_virtual: kind.is_some(),
             is_tap: is_ethernet && kind == Some(b"tun\0"),
+            is_ifb: kind == Some(b"ifb\0"),
             has_carrier: link.parse(libc::IFLA_CARRIER, parse_u8) == Some(1),
             has_xdp_program: xdp.is_some_and(|mode| mode != 0),
             filters_addresses: !matches!(kind, Some(b"veth\0" | b"tun\0")),
@@ -211,8 +213,8 @@ pub enum LinkEvent {
     Changed { name: String, index: u32, is_vlan: bool },
     /// The device with this index got or lost an address.
     Address { index: u32 },
-    /// The device with this index lost a qdisc or a tc filter.
-    Filters { index: u32 },
+    /// The device with this index got a tc filter, or else lost one or a qdisc.
+    Filters { index: u32, is_new: bool },
     /// Events were lost: any device may have changed.
     Overflow,
 }
@@ -264,9 +266,15 @@ impl LinkWatcher {
                 let (index, _) = addresses::parse(&message).filter(|_| !is_foreign)?;
                 return Some(LinkEvent::Address { index });
             }
-            if matches!(message.kind, libc::RTM_DELQDISC | libc::RTM_DELTFILTER) {
+            if matches!(
+                message.kind,
+                libc::RTM_DELQDISC | libc::RTM_DELTFILTER | libc::RTM_NEWTFILTER
+            ) {
                 let (header, _) = message.split(TcHeader::parse).filter(|_| !is_foreign)?;
-                return Some(LinkEvent::Filters { index: header.index.cast_unsigned() });
+                return Some(LinkEvent::Filters {
+                    index: header.index.cast_unsigned(),
+                    is_new: message.kind == libc::RTM_NEWTFILTER,
+                });
             }
             if !matches!(message.kind, libc::RTM_NEWLINK | libc::RTM_DELLINK) {
                 return None;

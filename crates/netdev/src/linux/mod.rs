@@ -17,6 +17,7 @@ pub mod packet_socket;
 pub mod sockopt;
 #[allow(unsafe_code)]
 pub mod sys;
+pub mod tc;
 pub mod tun_device;
 pub mod veth;
 

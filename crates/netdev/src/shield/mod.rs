@@ -22,8 +22,9 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::Mutex;
 
 use crate::error::Error;
-use crate::hook::{self, HookDevice};
+use crate::hook::HookDevice;
 use crate::linux::links::{self, Vlan};
+use crate::linux::tc;
 use nftables::{Monitor, Table};
 use rules::{Chain, Duty};
 
@@ -74,7 +75,7 @@ impl Shield {
         let HookDevice { index, is_new } = HookDevice::open(&name)?;
         self.with_state(|state| {
             if is_new {
-                hook::attach(index, program)?;
+                tc::attach_at_egress(index, program)?;
             }
             if state.hook != Some(index) {
                 let duty = Duty::Port { passed_tags: Vec::new(), hook: Some(index) };
@@ -89,8 +90,9 @@ impl Shield {
 
     /// Puts `program` on the hook device, if there is one.
     pub fn attach(&self, program: &Program) -> Result<(), Error> {
-        Ok(self
-            .with_state(|state| state.hook.map_or(Ok(()), |index| hook::attach(index, program)))?)
+        Ok(self.with_state(|state| {
+            state.hook.map_or(Ok(()), |index| tc::attach_at_egress(index, program))
+        })?)
     }
 
     /// Deletes the hook device. Chains that are raised from now on drop their frames.

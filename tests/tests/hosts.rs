@@ -86,6 +86,8 @@ fn offloaded_tcp_survives_tags_and_rewriting() {
 fn tcp_in_a_hosts_own_tunnel_is_segmented_for_it() {
     let Some(lab) = Namespace::new() else { return };
     let switch = Switch::inside(&lab);
+    // The kernel would pass the frames on whole.
+    switch.vsctl("set Open_vSwitch . other_config:kernel-offload=false");
     let hosts = [1, 2].map(|number| attach(&lab, &switch, number, "type=system"));
     for (checksums, inner) in [("udpcsum", "203.0.113."), ("noudpcsum", "2001:db8::")] {
         for (n, host) in hosts.iter().enumerate() {

@@ -93,7 +93,6 @@ pub enum Helper {
     SkbLoadBytes = 26,
     CsumDiff = 28,
     CsumUpdate = 40,
-    SkbChangeHead = 43,
     XdpAdjustHead = 44,
     SkbAdjustRoom = 50,
     RedirectMap = 51,

@@ -6,7 +6,7 @@ use ebpf::Program;
 use nix::sched::{CloneFlags, unshare};
 
 use crate::error::Error;
-use crate::linux::{ethtool, links, sys, tun_device};
+use crate::linux::{ethtool, links, sys, tc, tun_device};
 use crate::{Shield, afxdp, hook, internal};
 
 pub use crate::shield::try_nftables;
@@ -85,7 +85,7 @@ pub fn try_hook(program: &Program) -> Result<(), HookFailure> {
     const LOOPBACK: u32 = 1;
     let trial = || {
         unshare(CloneFlags::CLONE_NEWNET).map_err(|it| HookFailure::Namespace(it.into()))?;
-        hook::attach(LOOPBACK, program).map_err(HookFailure::Filter)?;
+        tc::attach_at_egress(LOOPBACK, program).map_err(HookFailure::Filter)?;
         Shield::new("trial".into()).open_hook(program).map(drop).map_err(HookFailure::Forwarding)
     };
     // Only this thread enters the namespace.

@@ -126,8 +126,11 @@ impl Netdev for System {
 
     fn refresh(&self) -> Result<(), Error> {
         // A device that has left the namespace and come back has lost the socket's hold.
-        let is_held = links::get_link(self.name())?.promiscuous_holders > 0;
-        if !is_held || self.queue.socket.bound_device() != Some(self.source.load(Relaxed)) {
+        let socket = &self.queue.socket;
+        if !socket.has_device(self.interface.index)
+            || socket.bound_device() != Some(self.source.load(Relaxed))
+            || links::get_link(self.name())?.promiscuous_holders == 0
+        {
             return Err(Error::new("the device has left"));
         }
         self.interface.refresh()?;

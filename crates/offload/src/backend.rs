@@ -101,7 +101,7 @@ impl KernelBackend {
         self.free_slots.push(gate.slot);
     }
 
-    /// Puts a flow in the maps, where it does nothing until it is [opened](Self::open).
+    /// Puts a flow in the maps, where it does nothing until its gate is opened.
     pub fn add(&mut self, gate: &Arc<Gate>, lowered: Lowered, tally: Tally) -> Result<(), Refusal> {
         let Lowered { ifindex, matching, listener, record, ports } = lowered;
         let (claim, key) = self.masks.claim(ifindex, &matching, listener)?;
@@ -138,11 +138,6 @@ impl KernelBackend {
         }
     }
 
-    /// Lets packets take the entry, unless something has closed it meanwhile.
-    pub fn open(&mut self, slot: u32) {
-        self.entry(slot).into_iter().for_each(|entry| entry.gate.open());
-    }
-
     pub fn close(&mut self, slot: u32) {
         if let Some(entry) = self.entry(slot) {
             entry.gate.close();
@@ -166,12 +161,15 @@ impl KernelBackend {
         }
     }
 
-    /// Closes an entry whose time is over, and notes one that its connection has closed.
+    /// Closes an entry whose time is over, and notes one that its connection has closed. One that
+    /// has long waited to be opened is, since its port must have fallen silent.
     pub fn review(&mut self, slot: u32, conntrack: &Conntrack, max_idle: Millis, now: Millis) {
-        if self
-            .entry(slot)
-            .is_some_and(|it| !it.gate.is_open() || it.tally.is_over(conntrack, max_idle, now))
-        {
+        const LONGEST_WAIT: Millis = 400;
+        let Some(Entry { gate, tally, .. }) = self.entry(slot) else { return };
+        if gate.is_preparing() && tally.idle_for(now) > LONGEST_WAIT {
+            gate.open();
+        }
+        if gate.is_closed() || tally.is_over(conntrack, max_idle, now) {
             self.close(slot);
         }
     }
@@ -215,7 +213,7 @@ impl Backend for KernelBackend {
     }
 
     fn get(&self, id: FlowId) -> Option<StoredFlow> {
-        self.entry_of(id)?.gate.is_open().then(|| self.megaflows[&id].stored.clone())
+        (!self.entry_of(id)?.gate.is_closed()).then(|| self.megaflows[&id].stored.clone())
     }
 
     fn delete(&mut self, id: FlowId) {

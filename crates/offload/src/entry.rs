@@ -135,6 +135,10 @@ impl Tally {
         }
     }
 
+    pub fn idle_for(&self, now: Millis) -> Millis {
+        now.saturating_sub(self.used)
+    }
+
     pub fn is_behind(&self, gate: &Gate) -> bool {
         gate.totals() != self.counted
     }
@@ -167,7 +171,7 @@ impl Tally {
     /// moved its bucket.
     pub fn is_over(&self, conntrack: &Conntrack, max_idle: Millis, now: Millis) -> bool {
         let is_ending = |connection| conntrack.time_left(connection, now) < EXPIRY_MARGIN;
-        now.saturating_sub(self.used) > max_idle
+        self.idle_for(now) > max_idle
             || self.connections.iter().any(is_ending)
             || self
                 .bucket

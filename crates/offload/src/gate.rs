@@ -37,8 +37,12 @@ impl Gate {
         _ = self.word(word::STATE).compare_exchange(from, to, SeqCst, SeqCst);
     }
 
-    pub fn is_open(&self) -> bool {
-        self.word(word::STATE).load(SeqCst) == self.serial | stage::OPEN
+    pub fn is_preparing(&self) -> bool {
+        self.word(word::STATE).load(SeqCst) == self.serial | stage::PREPARING
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.word(word::STATE).load(SeqCst) == self.serial | stage::CLOSED
     }
 
     /// All that the flow has counted, and how many of those packets were lost.

@@ -122,6 +122,12 @@ impl<T: Translate> Offload<T> {
         }
     }
 
+    /// To be called when a thread has polled a queue, before it forwards what it has got.
+    #[inline]
+    pub fn note_poll(&self, port: Port, was_empty: bool) {
+        self.0.openings.note_poll(port, was_empty);
+    }
+
     /// Whether the kernel can take the flow of a packet.
     pub fn explain(&self, offer: &Offer) -> Result<(), Refusal> {
         self.0.with(|table| table.explain(offer)).unwrap_or(Err(Refusal::Off))

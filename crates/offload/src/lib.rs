@@ -20,6 +20,7 @@ mod maps;
 mod masks;
 mod matching;
 mod offers;
+mod opening;
 mod ports;
 mod program;
 mod records;

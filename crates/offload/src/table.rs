@@ -108,8 +108,8 @@ impl<T: Translate> Table<T> {
         backend.slots_of(port).into_iter().for_each(|slot| backend.close(slot));
     }
 
-    /// Offloads the flow of a packet.
-    pub fn install(&mut self, offer: &Offer) -> Result<(), Refusal> {
+    /// Puts the flow of a packet in the kernel, and returns its gate for the caller to have opened.
+    pub fn install(&mut self, offer: &Offer) -> Result<Arc<Gate>, Refusal> {
         let gate = self.flows.backend.take_gate()?;
         let added = self.add_entry(offer, &gate);
         let passes = added.inspect_err(|_| self.flows.backend.give_back(&gate))?;
@@ -122,8 +122,7 @@ impl<T: Translate> Table<T> {
             }
             self.flows.backend.add_pass(gate.slot, id, growth);
         }
-        self.flows.backend.open(gate.slot);
-        Ok(())
+        Ok(gate)
     }
 
     fn add_entry(

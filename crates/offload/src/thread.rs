@@ -14,6 +14,7 @@ use parking_lot::{Mutex, MutexGuard};
 use crate::hooks::{Hooks, Needs};
 use crate::maps::Maps;
 use crate::offers::Offer;
+use crate::opening::Openings;
 use crate::table::Table;
 
 const MAX_OFFERS: usize = 256;
@@ -29,6 +30,7 @@ pub struct Shared<T: Translate> {
     /// None until the thread is started.
     table: Mutex<Option<Table<T>>>,
     pub offers: ArrayQueue<Offer>,
+    pub openings: Openings,
     /// Counts the times at which flows have been removed.
     pub epoch: AtomicU32,
     pub thread: OnceLock<Thread>,
@@ -39,6 +41,7 @@ impl<T: Translate> Default for Shared<T> {
         Self {
             table: Mutex::new(None),
             offers: ArrayQueue::new(MAX_OFFERS),
+            openings: Openings::default(),
             epoch: 0.into(),
             thread: OnceLock::new(),
         }
@@ -90,6 +93,7 @@ impl Worker {
             if is_due {
                 swept_at = Some(Instant::now());
                 shared.sweep();
+                shared.openings.prune();
                 follow_xdp_targets(&shared);
             }
             let has_removed = self.remove_closed(&shared);
@@ -121,6 +125,7 @@ impl Worker {
         let Some(closed) = closed.filter(|it| !it.is_empty()) else { return false };
         self.await_programs();
         closed.chunks(SLICE).for_each(|slots| _ = shared.with(|table| table.remove(slots)));
+        shared.openings.prune();
         shared.epoch.fetch_add(1, Relaxed);
         self.await_programs();
         true
@@ -139,6 +144,7 @@ fn install<T: Translate>(shared: &Shared<T>) -> bool {
     let offers = std::iter::from_fn(|| shared.offers.pop()).take(MAX_OFFERS);
     let installed = offers.filter(|offer| {
         let result = shared.with(|table| table.install(offer));
+        let result = result.map(|it| it.map(|gate| shared.openings.add(offer.port, gate)));
         if let Some(Err(refusal)) = result {
             tracing::debug!(target: "offload", "a flow from port {} is not offloaded: {refusal}", offer.port);
         }

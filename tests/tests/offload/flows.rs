@@ -1,6 +1,6 @@
 //! Rules, counters and the features that keep a flow with the threads.
 
-use system_tests::{Background, wait_for};
+use system_tests::{Background, Run};
 
 use super::*;
 
@@ -11,7 +11,7 @@ fn rule_and_port_counters_are_exact() {
         let (switch, stream) = (&pair.switch, pair.stream());
         // A veth takes frames from XDP only if its peer polls.
         pair.hosts.iter().for_each(|host| _ = host.run("ethtool -K eth0 gro on"));
-        switch.ofctl("add-flow br0 priority=9,udp,in_port=1,actions=dec_ttl,2");
+        switch.ofctl("add-flow br0 priority=9,udp,in_port=1,actions=dec_ttl,normal");
         stream.await_offload(&[switch]);
         let read = || {
             let rule = switch.ofctl("dump-flows br0 udp,in_port=1");
@@ -20,7 +20,8 @@ fn rule_and_port_counters_are_exact() {
         };
         let (before, seen) = (read(), seen_by_threads(switch));
         stream.exchange(500);
-        let growth = Vec::from_iter(read().iter().zip(before).map(|(after, before)| after - before));
+        let growth =
+            Vec::from_iter(read().iter().zip(before).map(|(after, before)| after - before));
         assert_eq!(growth, [500, 500 * 142].repeat(5), "{settings}");
         assert_eq!(seen_by_threads(switch), seen, "{settings}");
         assert!(offloaded(switch).contains("set(ipv4(ttl=63))"), "{}", offloaded(switch));
@@ -31,11 +32,19 @@ fn rule_and_port_counters_are_exact() {
 fn no_packet_meets_the_old_rules_after_a_barrier() {
     let Some(pair) = Pair::new("") else { return };
     let (switch, stream) = (&pair.switch, pair.stream());
-    for command in ["add-flow br0 udp,actions=drop", "mod-port br0 p2 no-forward", "--bundle add-flow br0 in_port=1,actions=drop"] {
+    for command in [
+        "add-flow br0 udp,actions=drop",
+        "mod-port br0 p2 no-forward",
+        "--bundle add-flow br0 in_port=1,actions=drop",
+    ] {
         stream.await_offload(&[switch]);
         switch.ofctl(command);
         assert!(!stream.carries(0, SILENCE), "{command}");
-        ["mod-port br0 p2 forward", "del-flows br0", "add-flow br0 priority=0,actions=normal"].map(|it| switch.ofctl(it));
+        for undo in
+            ["mod-port br0 p2 forward", "del-flows br0", "add-flow br0 priority=0,actions=normal"]
+        {
+            switch.ofctl(undo);
+        }
     }
 }
 
@@ -79,19 +88,31 @@ fn offloaded_traffic_keeps_rules_and_addresses_alive() {
 fn what_the_kernel_cannot_do_stays_with_the_threads() {
     let Some(pair) = Pair::new("") else { return };
     let (switch, stream) = (&pair.switch, pair.stream());
-    let _third = attach(&pair.lab, switch, 3, "");
+    let _third = attach(&pair.lab, switch, 3, "type=system");
     switch.ofctl("-O OpenFlow13 add-meter br0 meter=1,pktps,band=type=drop,rate=1000000");
     for [set, unset] in [
-        ["vsctl set Interface p1 ingress_policing_rate=1000000", "vsctl set Interface p1 ingress_policing_rate=0"],
-        ["vsctl set Port p2 qos=@q -- --id=@q create QoS type=linux-htb", "vsctl clear Port p2 qos"],
+        [
+            "vsctl set Interface p1 ingress_policing_rate=1000000",
+            "vsctl set Interface p1 ingress_policing_rate=0",
+        ],
+        [
+            "vsctl set Port p2 qos=@q -- --id=@q create QoS type=linux-htb",
+            "vsctl clear Port p2 qos",
+        ],
         ["ofctl -O OpenFlow13 add-flow br0 udp,actions=meter:1,normal", "ofctl del-flows br0 udp"],
-        ["vsctl set Bridge br0 mirrors=@m -- --id=@p get Port p3 -- --id=@m create Mirror select_all=true output_port=@p", "vsctl clear Bridge br0 mirrors"],
-        ["vsctl set Open_vSwitch . other_config:kernel-offload=false", "vsctl remove Open_vSwitch . other_config kernel-offload"],
+        [
+            "vsctl set Bridge br0 mirrors=@m -- --id=@p get Port p3 -- --id=@m create Mirror select_all=true output_port=@p",
+            "vsctl clear Bridge br0 mirrors",
+        ],
+        [
+            "vsctl set Open_vSwitch . other_config:kernel-offload=false",
+            "vsctl remove Open_vSwitch . other_config kernel-offload",
+        ],
     ] {
         stream.await_offload(&[switch]);
-        system_tests::Run::succeed(&mut switch.command(set));
+        switch.command(set).succeed();
         stream.assert_with_the_threads(switch, set);
-        system_tests::Run::succeed(&mut switch.command(unset));
+        switch.command(unset).succeed();
     }
     stream.await_offload(&[switch]);
     let capture = Background::start(&mut switch.command("appctl capture p1"));
@@ -112,7 +133,9 @@ fn a_flood_is_dropped_in_the_kernel_and_still_explained() {
         sent += 200;
         offloaded(switch).lines().any(|it| it.ends_with("drop") && number_after("packets:", it) > 0)
     });
-    wait_for("every drop to be counted", || number_after("n_packets=", &switch.ofctl("dump-flows br0 udp")) == sent);
+    wait_for("every drop to be counted", || {
+        number_after("n_packets=", &switch.ofctl("dump-flows br0 udp")) == sent
+    });
     let shown = switch.appctl("drops/show");
     assert!(shown.replace(',', "").contains(&sent.to_string()), "{sent} in {shown}");
 }

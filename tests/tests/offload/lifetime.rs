@@ -2,6 +2,7 @@
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
+use system_tests::Run;
 
 use super::*;
 
@@ -34,7 +35,7 @@ fn flows_outlive_the_daemon_until_the_next_replaces_them() {
 fn a_takeover_keeps_the_counters_and_offloads_again() {
     let Some(mut pair) = Pair::new("") else { return };
     let (stream, Pair { switch, lab, .. }) = (pair.stream(), &mut pair);
-    switch.ofctl("add-flow br0 udp,in_port=1,actions=2");
+    switch.ofctl("add-flow br0 udp,in_port=1,actions=normal");
     let mut rounds = stream.await_offload(&[switch]);
     lab.enter(|| switch.take_over(""));
     rounds += stream.await_offload(&[switch]);
@@ -50,7 +51,7 @@ fn nothing_is_left_behind() {
         |switch, _| switch.exit("--cleanup"),
         |switch, lab| {
             switch.kill();
-            lab.enter(|| system_tests::Run::succeed(&mut switch.command("vswitchd unshield")));
+            lab.enter(|| switch.command("vswitchd unshield").succeed());
         },
     ];
     for end in endings {
@@ -59,7 +60,10 @@ fn nothing_is_left_behind() {
         stream.await_offload(&[&pair.switch]);
         end(&mut pair.switch, &pair.lab);
         assert!(!stream.carries(0, SILENCE));
-        assert_eq!((hook_device(&pair.lab), pair.lab.run("nft list ruleset")), (None, String::new()));
+        assert_eq!(
+            (hook_device(&pair.lab), pair.lab.run("nft list ruleset")),
+            (None, String::new())
+        );
     }
 }
 
@@ -67,7 +71,13 @@ fn nothing_is_left_behind() {
 fn a_damaged_hook_is_put_back() {
     let Some(pair) = Pair::new("") else { return };
     let (stream, device) = (pair.stream(), hook_device(&pair.lab).unwrap());
-    for damage in ["tc filter del dev {} egress", "tc qdisc del dev {} clsact", "ip link set {} down", "ip link del {}", "nft flush ruleset"] {
+    for damage in [
+        "tc filter del dev {} egress",
+        "tc qdisc del dev {} clsact",
+        "ip link set {} down",
+        "ip link del {}",
+        "nft flush ruleset",
+    ] {
         pair.lab.run(&damage.replace("{}", &device));
         wait_for(damage, || stream.carries(0, SILENCE) && stream.carries(1, SILENCE));
         stream.await_offload(&[&pair.switch]);
@@ -94,10 +104,14 @@ fn a_port_that_is_shaped_through_an_ifb_device_still_works() {
     stream.await_offload(&[&pair.switch]);
     pair.lab.run("ip link add shaper up type ifb");
     pair.lab.run("tc qdisc add dev p1 ingress");
-    pair.lab.run("tc filter add dev p1 ingress u32 match u32 0 0 action mirred egress redirect dev shaper");
+    pair.lab.run(
+        "tc filter add dev p1 ingress u32 match u32 0 0 action mirred egress redirect dev shaper",
+    );
     wait_for("the port to work", || stream.carries(0, SILENCE));
     stream.assert_with_the_threads(&pair.switch, "an ifb device");
     pair.lab.run("tc qdisc del dev p1 ingress");
-    wait_for("the hook to be back", || stream.carries(0, SILENCE) && offloaded(&pair.switch).contains("in_port"));
+    wait_for("the hook to be back", || {
+        stream.carries(0, SILENCE) && offloaded(&pair.switch).contains("in_port")
+    });
     stream.await_offload(&[&pair.switch]);
 }

@@ -24,8 +24,12 @@ struct Pair {
 impl Pair {
     fn new(settings: &str) -> Option<Self> {
         let lab = Namespace::new().filter(|_| have(&["nft", "tc", "ethtool"]))?;
-        let switch = Switch::inside(&lab);
-        let hosts = [1, 2].map(|n| attach(&lab, &switch, n, &format!("ofport_request={n} {settings}")));
+        // The flag lets tests move the time.
+        let mut switch = Switch::stopped();
+        lab.enter(|| switch.start("--enable-dummy"));
+        switch.vsctl("add-br br0");
+        let hosts =
+            [1, 2].map(|n| attach(&lab, &switch, n, &format!("ofport_request={n} {settings}")));
         introduce(&hosts);
         Some(Self { switch, lab, hosts })
     }
@@ -41,7 +45,10 @@ fn introduce(hosts: &[Host; 2]) {
         let (own, other) = (index + 1, 2 - index);
         host.run("sysctl -qw net.ipv6.conf.eth0.disable_ipv6=1");
         host.run(&format!("ip link set eth0 address 02:00:00:00:00:0{own}"));
-        host.run(&format!("ip neigh replace {} lladdr 02:00:00:00:00:0{other} dev eth0", hosts[1 - index].ipv4()));
+        host.run(&format!(
+            "ip neigh replace {} lladdr 02:00:00:00:00:0{other} dev eth0",
+            hosts[1 - index].ipv4()
+        ));
     }
 }
 
@@ -72,7 +79,8 @@ impl Stream {
     /// Returns how many rounds it took until the threads of these switches saw none of a round's packets.
     #[track_caller]
     fn await_offload(&self, switches: &[&Switch]) -> usize {
-        let (seen, mut rounds) = (|| Vec::from_iter(switches.iter().map(|it| seen_by_threads(it))), 0);
+        let (seen, mut rounds) =
+            (|| Vec::from_iter(switches.iter().map(|it| seen_by_threads(it))), 0);
         wait_for("the kernel to take the flow", || {
             let before = seen();
             self.exchange(4);

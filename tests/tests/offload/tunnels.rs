@@ -38,7 +38,9 @@ impl Overlay {
 
 #[test]
 fn bulk_tcp_crosses_each_kind_of_tunnel_in_the_kernel() {
-    for (kind, is_on_nic) in ["vxlan", "geneve", "gre"].into_iter().flat_map(|it| [(it, true), (it, false)]) {
+    for (kind, is_on_nic) in
+        ["vxlan", "geneve", "gre"].into_iter().flat_map(|it| [(it, true), (it, false)])
+    {
         let Some(Overlay { switches, hosts, .. }) = &Overlay::new(kind, is_on_nic) else { return };
         Stream::between(hosts, PORT).await_offload(&switches.each_ref());
         wait_for(&format!("TCP to stay in the kernel, with {kind} and {is_on_nic}"), || {
@@ -51,10 +53,20 @@ fn bulk_tcp_crosses_each_kind_of_tunnel_in_the_kernel() {
 
 #[test]
 fn a_firewall_or_an_ipsec_policy_takes_a_tunnel_back() {
-    let firewall = |hook| format!("nft 'add table ip f; add chain ip f c {{ type filter hook {hook} priority 0; }}; add rule ip f c udp dport 4789 drop'");
-    let ipsec = |direction| format!("ip xfrm policy add src 198.19.0.0/24 dst 198.19.0.0/24 dir {direction} action block");
+    let firewall = |hook| {
+        format!(
+            "nft 'add table ip f; add chain ip f c {{ type filter hook {hook} priority 0; }}; add rule ip f c udp dport 4789 drop'"
+        )
+    };
+    let ipsec = |direction| {
+        format!(
+            "ip xfrm policy add src 198.19.0.0/24 dst 198.19.0.0/24 dir {direction} action block"
+        )
+    };
     for is_on_nic in [true, false] {
-        let Some(Overlay { switches, machines, hosts }) = &Overlay::new("vxlan", is_on_nic) else { return };
+        let Some(Overlay { switches, machines, hosts }) = &Overlay::new("vxlan", is_on_nic) else {
+            return;
+        };
         let stream = Stream::between(hosts, PORT);
         for (policy, from, undo) in [
             (firewall("output"), 0, "nft delete table ip f"),

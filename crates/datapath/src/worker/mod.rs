@@ -157,6 +157,7 @@ impl<T: Translate> Worker<T> {
         let Some(queue) = self.poller.get(slot) else { return false };
         let port = queue.shared.port;
         let drops = self.forwarder.ports.receive(port, &mut *queue.receiver, &mut self.batch);
+        self.forwarder.offers.offload.note_poll(port, self.batch.is_empty());
         if !drops.is_empty() {
             self.forwarder.ports.count_rx_drops(port, &drops);
         }

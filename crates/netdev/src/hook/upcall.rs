@@ -21,6 +21,8 @@ pub struct Header {
     /// The tag that the kernel took out of the frame, or zeros.
     pub vlan_tag: [u8; 4],
     pub eth_type: big_endian::U16,
+    /// The program makes room in steps of a VLAN tag.
+    padding: [u8; 2],
 }
 
 pub(crate) fn eth_type(ifindex: u32) -> u16 {

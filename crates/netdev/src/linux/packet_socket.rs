@@ -111,6 +111,14 @@ impl PacketSocket {
         u32::try_from(bound.sll_ifindex).ok().filter(|index| *index != 0)
     }
 
+    /// Whether the namespace has a device with this index. It needs no further descriptor.
+    pub fn has_device(&self, ifindex: u32) -> bool {
+        let mut request = sys::interface_request("");
+        request.ifr_ifru.ifru_ifindex = ifindex.cast_signed();
+        // SAFETY: the command takes an `ifreq`.
+        unsafe { libc::ioctl(self.0.as_raw_fd(), libc::SIOCGIFNAME as _, &mut request) == 0 }
+    }
+
     /// Reads a frame into each of the first buffers.
     pub fn read(&self, buffers: &mut [Packet]) -> io::Result<ArrayVec<Received, BURST>> {
         let part = |buffer: &mut Packet| libc::iovec {

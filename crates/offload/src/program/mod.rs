@@ -20,7 +20,8 @@ use ebpf::Register::*;
 use ebpf::Size::*;
 use ebpf::{Helper, Kind, Place, Program, SocketMap};
 use netdev::hook::{RETURN_MARK, TUNNEL_MARK, upcall};
-use packet::layout::{ETH_HEADER, eth_type};
+use packet::layers::ETH_TYPE_AT;
+use packet::layout::{ETH_HEADER, VLAN_HEADER, eth_type};
 
 pub use parse::{FOREIGN_TYPES, NEIGHBOUR_DISCOVERY};
 
@@ -140,11 +141,22 @@ fn hand_to_socket(w: &mut Writer) {
     });
     // A failure from here on has no flow to be counted on.
     w.lost = w.label();
-    w.mov(R2, LEN);
-    w.mov(R3, 0);
-    w.change_frame(Helper::SkbChangeHead);
     w.mov(R2, 0);
-    w.write(WORK, LEN, true);
+    w.address(R3, WORK.at(LEN));
+    w.mov(R4, ETH_TYPE_AT);
+    w.change_frame(Helper::SkbLoadBytes);
+    // Pushing tags is the one way to make room that takes frames of over 16 KiB. Each goes beside the
+    // frame, and moves the one that was there in behind the addresses.
+    let push_tag = |w: &mut Writer| {
+        w.mov(R2, eth_type::VLAN.to_be());
+        w.mov(R3, 0);
+        w.change_frame(Helper::SkbVlanPush);
+    };
+    w.load(Word, R1, skb::VLAN_PRESENT);
+    w.unless(R1, Unequal, 0, push_tag);
+    (0..LEN / VLAN_HEADER).for_each(|_| push_tag(w));
+    w.mov(R2, 0);
+    w.write(WORK, LEN + ETH_TYPE_AT, true);
     w.load(Word, R1, skb::IFINDEX);
     w.mov(R2, TO_INGRESS);
     w.call(Helper::Redirect);

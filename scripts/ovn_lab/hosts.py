@@ -42,18 +42,18 @@ def reaches(host: str, address: str, *flags: str, seconds: int = PATIENCE) -> bo
     return f" bytes from {address}: " in ping(host, address, *flags, seconds=seconds)
 
 
-def _carry(sender: socket.socket, receiver: socket.socket) -> None:
-    data = os.urandom(BULK)
+def _carry(sender: socket.socket, receiver: socket.socket, size: int) -> None:
+    data = os.urandom(size)
     with ThreadPoolExecutor(1) as pool, receiver.makefile("rb") as arriving:
         sending = pool.submit(sender.sendall, data)
-        if arriving.read(BULK) != data:
+        if arriving.read(size) != data:
             raise Failed("TCP data was damaged on its way")
         sending.result()
 
 
 def converse(client: str, target: tuple[str, int], server: str, port: int,
-             seconds: float) -> str:
-    """Connects to `target`, which should lead to `port` of `server`, and moves a MiB each way.
+             seconds: float, size: int = BULK) -> str:
+    """Connects to `target`, which should lead to `port` of `server`, and moves `size` bytes each way.
 
     Returns the client's address as the server saw it, or else "refused", or after `seconds`
     "no answer".
@@ -76,6 +76,6 @@ def converse(client: str, target: tuple[str, int], server: str, port: int,
         with callee:
             for end in (caller, callee):
                 end.settimeout(PATIENCE)
-            _carry(caller, callee)
-            _carry(callee, caller)
+            _carry(caller, callee, size)
+            _carry(callee, caller, size)
         return str(seen_as)

@@ -157,6 +157,32 @@ def restart(cloud: Cloud) -> None:
     expect_tcp(DB1.name, ("10.0.9.9", 80), WEB1.name, DB1.ipv4, 8080)
 
 
+def offload(cloud: Cloud) -> None:
+    """The kernel forwards bulk TCP, through the ACLs and the router"""
+    switches = [chassis.switch for chassis in cloud.chassis.values()]
+
+    def by_threads() -> int:
+        stats = "".join(switch.appctl("dpif-netdev/pmd-stats-show") for switch in switches)
+        return sum(map(int, re.findall(r"packets received: (\d+)", stats)))
+
+    def is_mostly_offloaded(server: Machine) -> bool:
+        def sent() -> int:
+            return int(run("cat /sys/class/net/eth0/statistics/tx_packets", netns=WEB1.name))
+
+        before = by_threads(), sent()
+        converse(WEB1.name, (server.ipv4, 5432), server.name, 5432, PATIENCE, size=64 << 20)
+        return by_threads() - before[0] < (sent() - before[1]) / 2
+
+    eventually("most of a transfer on one chassis is offloaded", lambda: is_mostly_offloaded(DB1))
+    # The kernel's program cannot give Geneve's segments the checksum that OVN asks for by default.
+    for switch in switches:
+        switch.vsctl("set Open_vSwitch . external_ids:ovn-encap-csum=false")
+    wait_for("tunnels without checksums",
+             lambda: all("csum" not in switch.vsctl("show") for switch in switches), PATIENCE)
+    eventually("without Geneve's checksum, so is most of one between two",
+               lambda: is_mostly_offloaded(DB2))
+
+
 def logs(cloud: Cloud) -> None:
     """The controllers' logs"""
     for name, chassis in cloud.chassis.items():
@@ -166,4 +192,4 @@ def logs(cloud: Cloud) -> None:
 
 
 SCENES = (tunnels, switching, routing, dhcp, port_security, acls, load_balancers, nat,
-          gateway_mtu, restart, logs)
+          gateway_mtu, restart, offload, logs)

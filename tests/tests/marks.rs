@@ -50,7 +50,13 @@ impl Bench {
     }
 
     fn socket(&self, mark: u32) -> UdpSocket {
-        let socket = self.lab.enter(|| UdpSocket::bind("198.18.0.1:7000")).unwrap();
+        // A process that another test is starting may hold the last socket for a moment.
+        let mut bound = None;
+        system_tests::wait_for("the port to be free", || {
+            bound = self.lab.enter(|| UdpSocket::bind("198.18.0.1:7000")).ok();
+            bound.is_some()
+        });
+        let socket = bound.unwrap();
         setsockopt(&socket, sockopt::Mark, &mark).unwrap();
         socket
     }

@@ -7,7 +7,7 @@ use nix::sched::{CloneFlags, unshare};
 
 use crate::error::Error;
 use crate::linux::{ethtool, links, sys, tc, tun_device};
-use crate::{Shield, afxdp, hook, internal};
+use crate::{Shield, afxdp, internal};
 
 pub use crate::shield::try_nftables;
 pub use afxdp::LOCKED_PER_SOCKET;

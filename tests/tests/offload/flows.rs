@@ -166,3 +166,25 @@ fn the_longest_frames_reach_the_threads() {
     }
     from.run(&format!("ping -c 1 -W 60 -M do -s 65000 {}", to.ipv4()));
 }
+
+#[test]
+fn big_tcp_and_udp_segmentation_pass_with_offload_and_without() {
+    use nix::sys::socket::{setsockopt, sockopt};
+    for setting in ["true", "false"] {
+        let Some(pair) = Pair::new("") else { return };
+        let (switch, stream, [from, to]) = (&pair.switch, pair.stream(), &pair.hosts);
+        switch.vsctl(&format!("set Open_vSwitch . other_config:kernel-offload={setting}"));
+        stream.exchange(1);
+        setsockopt(&stream.0[0], sockopt::UdpGsoSegment, &1000).unwrap();
+        stream.0[0].send(&[7; 5000]).unwrap();
+        assert!((0..5).all(|_| stream.receive(1) == Some(1000)));
+
+        for host in [from, to] {
+            host.run("sysctl -qw net.ipv6.conf.eth0.disable_ipv6=0");
+            host.run(&format!("ip address add {}/64 dev eth0 nodad", host.ipv6()));
+        }
+        from.run("ip link set eth0 gso_max_size 196608");
+        from.transfer(to, to.ipv6(), 30 << 20);
+        assert!(!switch.appctl("dpif/show-drops").contains("too_long"), "{setting}");
+    }
+}

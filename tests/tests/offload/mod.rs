@@ -5,6 +5,7 @@ mod flows;
 mod lifetime;
 mod tunnels;
 
+use std::io::ErrorKind;
 use std::net::UdpSocket;
 use std::time::Duration;
 
@@ -68,7 +69,18 @@ impl Stream {
     fn carries(&self, from: usize, patience: Duration) -> bool {
         self.0[from].send(&[7; 100]).unwrap();
         self.0[1 - from].set_read_timeout(Some(patience)).unwrap();
-        self.0[1 - from].recv(&mut [0; 200]).is_ok_and(|len| len == 100)
+        self.receive(1 - from) == Some(100)
+    }
+
+    /// The length of the next datagram, unless the socket's timeout passes.
+    fn receive(&self, end: usize) -> Option<usize> {
+        loop {
+            match self.0[end].recv(&mut [0; 2000]) {
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return None,
+                result => return Some(result.unwrap()),
+            }
+        }
     }
 
     #[track_caller]

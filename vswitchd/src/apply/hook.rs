@@ -56,10 +56,6 @@ impl Hook {
                 let loaded = off_thread(Kernel::load).await;
                 let kernel =
                     loaded.map_err(|it| Error::from(it).during("cannot load the eBPF program"))?;
-                self.switch
-                    .borrow_mut()
-                    .datapath_mut()
-                    .start_offload(&kernel, Arc::clone(&self.shield))?;
                 Arc::clone(self.kernel.insert(Arc::new(kernel)))
             }
         };
@@ -79,6 +75,15 @@ impl Hook {
                 kernel.map_or_else(|| shield.close_hook(), |it| shield.attach(&it.program))
             })
             .await?;
+            // Only now, or all the flows that were made meanwhile would open at once.
+            let switch = &mut *self.switch.borrow_mut();
+            if let Some(kernel) = self
+                .index
+                .and(self.kernel.as_ref())
+                .filter(|_| !switch.datapath().offload().is_started())
+            {
+                switch.datapath_mut().start_offload(kernel, Arc::clone(&self.shield))?;
+            }
             self.is_tidy = true;
         }
         Ok(())

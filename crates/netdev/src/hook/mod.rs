@@ -5,14 +5,15 @@
 //! runs an offloaded flow or hands the frame to the port's packet socket, as [`upcall`] describes.
 //!
 //! So the ports' qdiscs stay free for other programs, one filter serves them all, and a new daemon
-//! replaces every flow of the last one in one step. The device is a tap that nobody has open: if
-//! the program is missing, frames go nowhere.
+//! replaces every flow of the last one in one step. The device is a tap, so if the program
+//! is missing, no frame gets from it to the host.
 
+pub mod segmenter;
 pub mod upcall;
 
 use crate::error::Error;
 use crate::linux::{self, links};
-use crate::{Setting, tap};
+use crate::tap;
 
 /// The mark of a tunnel packet that was on its way to the host's stack when it was forwarded here.
 pub const TUNNEL_MARK: u32 = 0x7475_6e31;
@@ -41,8 +42,7 @@ impl HookDevice {
         }
         let link = info.link_at(None);
         if !link.admin_up || link.mtu != MTU {
-            links::set_link(name, Setting::Mtu(MTU))?;
-            links::set_link(name, Setting::AdminUp(true))?;
+            links::bring_up_silent(info.index, "the hook device of turnout", MTU)?;
         }
         Ok(Self { index: info.index, is_new })
     }

@@ -61,6 +61,7 @@ fn relay(Tun(device): &Tun) {
 fn untag(read: &[u8]) -> Option<(upcall::Header, [&[u8]; 2])> {
     let (addresses, rest) = read.get(vnet::HEADER_LEN..)?.split_at_checked(ETH_TYPE_AT)?;
     let (tags, rest) = rest.split_first_chunk::<{ TAGS * VLAN_HEADER }>()?;
-    let number = |at: usize| u32::from_be_bytes([tags[at + 2], tags[at + 3], tags[at + 6], tags[at + 7]]);
+    let number =
+        |at: usize| u32::from_be_bytes([tags[at + 2], tags[at + 3], tags[at + 6], tags[at + 7]]);
     Some((upcall::Header::new(number(0) ^ *INDEX_KEY, number(2 * VLAN_HEADER)), [addresses, rest]))
 }

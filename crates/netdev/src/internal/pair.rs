@@ -86,7 +86,7 @@ pub fn create(port: &str) -> Result<(), Error> {
 
 /// Marks the switch's end as this port's, and has it pass whatever the visible end does.
 pub fn prepare(port: &str, end: &LinkInfo) -> Result<(), Error> {
-    Ok(veth::bring_up_silent(end.index, &alias(port))?)
+    Ok(links::bring_up_silent(end.index, &alias(port), veth::LARGEST_MTU)?)
 }
 
 /// Deletes this switch's pairs, except those of the ports that are `wanted`.

@@ -10,6 +10,7 @@ use netlink_packet_route::RouteNetlinkMessage::{DelLink, GetLink, NewNsId, SetLi
 use netlink_packet_route::link::{
     self, InfoKind, LinkAttribute, LinkFlags, LinkHeader, LinkLayerType, LinkMessage,
 };
+use netlink_packet_route::link::{AfSpecInet6, AfSpecUnspec, In6AddrGenMode};
 use netlink_packet_route::nsid::{NsidAttribute, NsidMessage};
 use netlink_packet_route::tc::TcHeader;
 use netlink_sys::protocols::NETLINK_ROUTE;
@@ -181,6 +182,26 @@ pub fn set_link(name: &str, setting: Setting) -> io::Result<()> {
             request.header.change_mask = LinkFlags::Up;
         }
     }
+    rtnetlink(SetLink(request), NLM_F_ACK).map(drop)
+}
+
+/// Brings a device of the switch's own up, with this alias and MTU. The host neither answers ARP on it nor
+/// gives it an IPv6 address.
+pub fn bring_up_silent(index: u32, alias: &str, mtu: u32) -> io::Result<()> {
+    // An MTU below IPv6's least makes the kernel forget the device's IPv6 settings, so it goes first.
+    let attributes = [LinkAttribute::IfAlias(alias.to_owned()), LinkAttribute::Mtu(mtu)];
+    rtnetlink(SetLink(link_message(index, attributes)), NLM_F_ACK)?;
+    // The kernel applies this after the flags, so it needs a request of its own.
+    let mode = AfSpecUnspec::Inet6(vec![AfSpecInet6::AddrGenMode(In6AddrGenMode::None)]);
+    let no_address = link_message(index, [LinkAttribute::AfSpecUnspec(vec![mode])]);
+    match rtnetlink(SetLink(no_address), NLM_F_ACK) {
+        // A device without IPv6 gets no address anyway.
+        Err(error) if error.raw_os_error() != Some(libc::EAFNOSUPPORT) => return Err(error),
+        _ => {}
+    }
+    let mut request = link_message(index, []);
+    request.header.flags = LinkFlags::Up | LinkFlags::Noarp;
+    request.header.change_mask = request.header.flags;
     rtnetlink(SetLink(request), NLM_F_ACK).map(drop)
 }
 

@@ -15,6 +15,7 @@ mod rules;
 use std::collections::BTreeMap;
 use std::os::fd::AsFd;
 use std::sync::{Arc, Weak};
+use std::thread::JoinHandle;
 use std::{io, thread};
 
 use ebpf::Program;
@@ -22,7 +23,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::Mutex;
 
 use crate::error::Error;
-use crate::hook::HookDevice;
+use crate::hook::{HookDevice, segmenter};
 use crate::linux::links::{self, Vlan};
 use crate::linux::tc;
 use nftables::{Monitor, Table};
@@ -46,6 +47,8 @@ struct State {
     vlans: Vec<Vlan>,
     /// The index of the hook device that new chains forward to.
     hook: Option<u32>,
+    /// With the index of the hook device that it reads.
+    segmenter: Option<(u32, JoinHandle<()>)>,
     is_monitored: bool,
 }
 
@@ -88,11 +91,17 @@ impl Shield {
         Ok(index)
     }
 
-    /// Puts `program` on the hook device, if there is one.
+    /// Puts `program` on the hook device, if there is one, and starts to read what that sends.
     pub fn attach(&self, program: &Program) -> Result<(), Error> {
-        Ok(self.with_state(|state| {
-            state.hook.map_or(Ok(()), |index| tc::attach_at_egress(index, program))
-        })?)
+        let Some(State { hook: Some(index), segmenter, .. }) = &mut *self.state.lock() else {
+            return Ok(());
+        };
+        tc::attach_at_egress(*index, program)?;
+        if segmenter.as_ref().is_none_or(|(device, thread)| device != index || thread.is_finished())
+        {
+            *segmenter = Some((*index, segmenter::start(&self.hook_name())?));
+        }
+        Ok(())
     }
 
     /// Deletes the hook device. Chains that are raised from now on drop their frames.
@@ -231,7 +240,14 @@ impl State {
             (name, Chain { device: found.device, duty })
         };
         let chains = table.chains()?.into_iter().map(adopt).collect();
-        Ok(Self { table, chains, vlans: links::vlans()?, hook: None, is_monitored: false })
+        Ok(Self {
+            table,
+            chains,
+            vlans: links::vlans()?,
+            hook: None,
+            segmenter: None,
+            is_monitored: false,
+        })
     }
 
     /// Writes the chains even if they are known, since the device may be a new one of that name.

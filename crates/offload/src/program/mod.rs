@@ -19,9 +19,9 @@ use ebpf::Condition::*;
 use ebpf::Register::*;
 use ebpf::Size::*;
 use ebpf::{Helper, Kind, Place, Program, SocketMap};
-use netdev::hook::{RETURN_MARK, TUNNEL_MARK, upcall};
+use netdev::hook::{RETURN_MARK, TUNNEL_MARK, segmenter, upcall};
 use packet::layers::ETH_TYPE_AT;
-use packet::layout::{ETH_HEADER, VLAN_HEADER, eth_type};
+use packet::layout::{ETH_HEADER, VLAN_HEADER, eth_type, protocol};
 
 pub use parse::{FOREIGN_TYPES, NEIGHBOUR_DISCOVERY};
 
@@ -30,6 +30,7 @@ use crate::maps::Maps;
 use writer::stack::{self, FRAME_LEN, KEY, WORK};
 use writer::{CONTEXT, Hook, Writer, skb};
 
+const TC_ACT_OK: i32 = 0;
 const TC_ACT_SHOT: i32 = 2;
 const TO_INGRESS: i32 = 1;
 
@@ -62,6 +63,9 @@ pub fn load_for_hook(maps: &Maps) -> io::Result<Program> {
     run::find_and_run(w);
     w.code.place(w.miss);
     return_to_host(w);
+    // A failure from here on has no flow to be counted on.
+    w.lost = w.label();
+    w.if_segmented(hand_to_segmenter);
     hand_to_socket(w);
     Program::load(Kind::Tc, "turnout_hook", writer.code)
 }
@@ -118,6 +122,42 @@ fn return_to_host(w: &mut Writer) {
     });
 }
 
+/// Lets a frame that is yet to be segmented go on if a packet socket can take it; see [`segmenter`].
+fn hand_to_segmenter(w: &mut Writer) {
+    let (unfit, fit) = (w.label(), w.label());
+    w.load(Word, R1, skb::LEN);
+    w.jump_if(R1, Above, ETH_HEADER + usize::from(u16::MAX), unfit);
+    for (kind, protocol_at) in [(eth_type::IPV4, 9), (eth_type::IPV6, 6)]
+        .into_iter()
+        .filter(|_| segmenter::is_needed_for_udp())
+    {
+        w.load(Word, R1, skb::PROTOCOL);
+        w.unless(R1, Unequal, kind.to_be(), |w| {
+            w.mov(R2, ETH_HEADER + protocol_at);
+            w.address(R3, WORK);
+            w.mov(R4, 1);
+            w.change_frame(Helper::SkbLoadBytes);
+            w.load(Byte, R1, WORK);
+            w.jump_if(R1, Equal, protocol::UDP, unfit);
+        });
+    }
+    w.jump(fit);
+    w.place(unfit);
+    for (number, key) in [(skb::MARK, 0), (skb::INGRESS_IFINDEX, *segmenter::INDEX_KEY)] {
+        for shift in [0, 16] {
+            w.load(Word, R3, number);
+            w.constant(R2, key.into());
+            w.xor(R3, R2);
+            w.shift_right(R3, shift);
+            w.and(R3, 0xffff);
+            w.mov(R2, eth_type::VLAN.to_be());
+            w.change_frame(Helper::SkbVlanPush);
+        }
+    }
+    w.exit_with(TC_ACT_OK);
+    w.place(fit);
+}
+
 /// See [`upcall`].
 fn hand_to_socket(w: &mut Writer) {
     const LEN: usize = size_of::<upcall::Header>();
@@ -139,8 +179,6 @@ fn hand_to_socket(w: &mut Writer) {
         w.big_endian(Half, R1);
         w.store(Half, tag.at(2), R1);
     });
-    // A failure from here on has no flow to be counted on.
-    w.lost = w.label();
     w.mov(R2, 0);
     w.address(R3, WORK.at(LEN));
     w.mov(R4, ETH_TYPE_AT);

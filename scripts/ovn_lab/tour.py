@@ -178,7 +178,7 @@ def offload(cloud: Cloud) -> None:
     for switch in switches:
         switch.vsctl("set Open_vSwitch . external_ids:ovn-encap-csum=false")
     wait_for("tunnels without checksums",
-             lambda: all("csum" not in switch.vsctl("show") for switch in switches), PATIENCE)
+             lambda: all('csum="true"' not in it.vsctl("show") for it in switches), PATIENCE)
     eventually("without Geneve's checksum, so is most of one between two",
                lambda: is_mostly_offloaded(DB2))
 

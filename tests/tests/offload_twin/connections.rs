@@ -19,19 +19,20 @@ struct Connection {
     has_snat: bool,
     /// Zone 2 makes port 8080 of host 4 the destination.
     has_dnat: bool,
-    server_cable: usize,
+    /// The OpenFlow port that the server is behind.
+    server_port: usize,
     tag: &'static [u8],
 }
 
 impl Connection {
-    fn random(rng: &mut Rng, client_port: u16) -> Self {
+    fn random(rng: &mut Rng, client_port: u16, server_ports: &[usize]) -> Self {
         Self {
             is_ipv6: one_in(rng, 3),
             protocol: pick(rng, &[protocol::TCP, protocol::UDP]),
             client_port,
             has_snat: !one_in(rng, 4),
             has_dnat: rng.bool(),
-            server_cable: pick(rng, &[1, 1, PORTS - 1]),
+            server_port: pick(rng, server_ports),
             tag: pick(rng, &[&[][..], &[], &[0x81, 0, 0, 5]]),
         }
     }
@@ -48,10 +49,10 @@ impl Connection {
         );
         let (there, back) = (
             format!("{kind},in_port=1,tp_src={port}"),
-            format!("{kind},in_port={},tp_dst={port}", self.server_cable + 1),
+            format!("{kind},in_port={},tp_dst={port}", self.server_port),
         );
         let mut edit = || pick(rng, &["", "dec_ttl,", "set_field:8->ip_dscp,", "ct_clear,"]);
-        let output = format!("{}output:{}", edit(), self.server_cable + 1);
+        let output = format!("{}output:{}", edit(), self.server_port);
         let mut rules = vec![
             format!("table=0,{there},actions=ct(commit,zone=1,{snat}{marks},table=1)"),
             format!("table=3,{back},actions=ct(zone=1,nat,table=4)"),
@@ -91,17 +92,18 @@ impl Connection {
     fn frame(&self, is_reply: bool, packet: Frame) -> (usize, Frame) {
         let kind = if self.is_ipv6 { eth_type::IPV6 } else { eth_type::IPV4 };
         let header = [&mac(1)[..], &mac(2), self.tag, &kind.to_be_bytes()].concat();
-        (if is_reply { self.server_cable } else { 0 }, packet.behind(&header))
+        (if is_reply { self.server_port - 1 } else { 0 }, packet.behind(&header))
     }
 }
 
-fn random_case(rng: &mut Rng) -> Case {
+/// A server's frames are for the cable whose index is one less than its port's number.
+pub fn random_case(rng: &mut Rng, server_ports: &[usize]) -> Case {
     let buckets =
         "bucket=actions=output:1,bucket=actions=set_field:02:00:00:00:00:09->eth_dst,output:1";
     let groups = vec![format!("group_id=1,type=select,{buckets}")];
     let mut case = Case { groups, rounds: 6, share: 25, ..Case::default() };
     for port in 1..=CONNECTIONS {
-        let connection = Connection::random(rng, 2000 + port);
+        let connection = Connection::random(rng, 2000 + port, server_ports);
         case.rules.extend(connection.rules(rng));
         for (is_reply, tcp_flags, numbers) in
             [(false, SYN, [0, 0]), (true, SYN | ACK, [0, 1]), (false, ACK, [1, 1])]
@@ -135,7 +137,7 @@ fn random_case(rng: &mut Rng) -> Case {
 fn compare(kind: &'static str) {
     let Some(mut lab) = Lab::new(kind, "").filter(Lab::can_offload) else { return };
     let mut rng = lab.rng();
-    lab.compare(&random_case(&mut rng));
+    lab.compare(&random_case(&mut rng, &[2, 2, PORTS]));
 }
 
 #[test]

@@ -1,9 +1,10 @@
 //! VXLAN, Geneve and GRE, into tunnels and out of them.
 
 use fastrand::Rng;
+use packet::Layout;
 use packet::layout::{eth_type, protocol};
-use packet::{Layout, Offload};
 
+use super::connections;
 use super::frames::{Checksum, Datagram, Frame, NARROW, damage, one_in, pick};
 use super::lab::{Case, ENDPOINT, Lab};
 use super::pipelines::Vocabulary;
@@ -33,18 +34,17 @@ fn inner_frame(rng: &mut Rng) -> Frame {
     Frame::with_tags(rng, tags)
 }
 
-/// For the far end to send. The threads cannot finish the checksum of a tunnel in a tunnel that they
-/// get from a socket.
+/// The threads cannot finish the checksum of a tunnel in a tunnel that they get from a socket.
+fn is_fit_for_remote(frame: &Frame, may_be_segmented: bool) -> bool {
+    let transport = Layout::of(&frame.bytes).map(|it| it.transport as u16);
+    frame
+        .offload
+        .is_none_or(|it| Some(it.start) == transport && (may_be_segmented || it.gso.is_none()))
+}
+
 fn remote_frame(rng: &mut Rng, may_be_segmented: bool) -> Frame {
-    loop {
-        let frame = inner_frame(rng);
-        let transport = Layout::of(&frame.bytes).map(|it| it.transport as u16);
-        let suits =
-            |it: Offload| Some(it.start) == transport && (may_be_segmented || it.gso.is_none());
-        if frame.offload.is_none_or(suits) {
-            return frame;
-        }
-    }
+    let mut frames = std::iter::repeat_with(|| inner_frame(rng));
+    frames.find(|it| is_fit_for_remote(it, may_be_segmented)).unwrap()
 }
 
 /// A packet from the far end of a tunnel.
@@ -88,6 +88,10 @@ fn tunnel_packet(rng: &mut Rng) -> Frame {
         1 if packet.offload.is_none() => packet.bytes.extend([0; 3]),
         _ => {}
     }
+    on_underlay(packet)
+}
+
+fn on_underlay(packet: Frame) -> Frame {
     let macs = [2, 0, 0, 0, 0x19, 1, 2, 0, 0, 0, 0x19, 2];
     packet.behind(&[&macs[..], &eth_type::IPV4.to_be_bytes()].concat())
 }
@@ -148,6 +152,23 @@ fn compare(has_underlay_bridge: bool) {
         }
         false => (underlay, tunnel_packet(rng)),
     });
+    if has_underlay_bridge {
+        let case = connections_over_geneve(rng, underlay);
+        lab.rehearse(&case);
+        lab.compare(&case);
+    }
+}
+
+/// As in OVN: the connection is tracked on its way into the tunnel, and on its way out.
+fn connections_over_geneve(rng: &mut Rng, underlay: usize) -> Case {
+    let mut case = connections::random_case(rng, &[12]);
+    case.traffic.retain(|(cable, frame)| *cable == 0 || is_fit_for_remote(frame, false));
+    for (cable, frame) in case.opening.iter_mut().chain(&mut case.traffic).filter(|it| it.0 != 0) {
+        let outer = Datagram::plain([REMOTE.into(), ENDPOINT.into()], protocol::UDP, [40000, 6081]);
+        let payload = frame.clone().behind(&[0, 0, 0x65, 0x58, 0, 0, 0, 0]);
+        (*cable, *frame) = (underlay, on_underlay(outer.around(payload)));
+    }
+    Case { share: 8, ..case }
 }
 
 /// A VXLAN device at the far end, whose packets come with their segmentation still to be done.

@@ -78,6 +78,8 @@ where
     R: Default + Send + 'static,
     V: FnMut(&mut R, &Connection) + Send + 'static,
 {
+    // The packets that the kernel has forwarded renew their connections when they are counted.
+    switch.datapath().offload().sync_counters();
     work_on(switch, zone.map_or(Scope::All, Scope::Zone), move |conntrack, scope, now| {
         let (mut result, mut copies) = (R::default(), Vec::new());
         for slots in conntrack.scan(scope, now) {

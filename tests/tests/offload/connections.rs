@@ -75,7 +75,7 @@ fn offloaded_packets_keep_a_connection_alive_and_no_longer() {
         assert!(stream.carries(1, PATIENCE));
     }
     assert_eq!(seen_by_threads(switch), seen);
-    switch.appctl("revalidator/wait");
+    assert!(number_after("timeout=", &switch.appctl("dpctl/dump-conntrack -s")) >= 120);
     switch.appctl("time/warp 122000");
     switch.appctl("revalidator/wait");
     assert!(!stream.carries(1, SILENCE));

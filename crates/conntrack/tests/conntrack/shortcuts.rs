@@ -10,6 +10,9 @@ use packet::Packet;
 
 use crate::lab::*;
 
+/// With the frame as it goes on.
+type Answer = (Tracked, Vec<u8>);
+
 #[derive(Default)]
 struct Way {
     is_closed: AtomicBool,
@@ -30,11 +33,7 @@ impl Shortcut for Way {
     }
 }
 
-fn open(
-    lab: &Lab,
-    frame: &[u8],
-    request: &Request,
-) -> Option<(Arc<Way>, ConnectionRef, (Tracked, Vec<u8>))> {
+fn open(lab: &Lab, frame: &[u8], request: &Request) -> Option<(Arc<Way>, ConnectionRef, Answer)> {
     let (way, mut packet) = (Arc::new(Way::default()), Packet::from_slice(frame).unwrap());
     let (tracked, connection) =
         lab.conntrack.open_shortcut(&mut packet, request, lab.now, &(way.clone() as _))?;

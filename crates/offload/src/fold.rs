@@ -93,6 +93,8 @@ struct Walk<'a> {
     mark: u32,
     /// The tracker's answer and the zone, if the present pass has those.
     tracked: Option<(Tracked, u16)>,
+    /// After `check_pkt_larger`, the key that a longer packet would have.
+    longer: Option<Box<Key>>,
 }
 
 impl Folder<'_> {
@@ -123,6 +125,7 @@ impl Folder<'_> {
             port: offer.port,
             mark: offer.mark,
             tracked: None,
+            longer: None,
         };
         let mut key = walk.next_key(0)?;
         while passes.len() < MAX_PASSES {
@@ -135,6 +138,14 @@ impl Folder<'_> {
             walk.folded.from_host = walk.folded.from_host.or(translation.from_host);
             let next = walk.run(&translation.actions, &translation)?;
             walk.folded.growth = walk.packet.len() as i32 - len as i32;
+            // Longer packets stay with the threads, where the shorter ones would overtake them.
+            if let Some(longer) = walk.longer.take() {
+                let mut other_way = Translation::default();
+                translator.predict(&longer, self.now, &mut other_way);
+                if may_forward(&other_way.actions) {
+                    return Err(Refusal::Action("check_pkt_larger whose longer packets go on too"));
+                }
+            }
             passes.push(Pass { key: *key, translation, xlate_cache, growth });
             match next {
                 Next::Pass(next) => key = next,
@@ -194,10 +205,11 @@ impl Walk<'_> {
                 Ok(key)
             }
             // The flow is that of the packets which are not longer, whichever this one is.
-            Action::CheckLength { len, other, .. } => {
+            Action::CheckLength { len, longer, other } => {
                 let link = Link::parse(self.packet.data(), usize::MAX).ok_or(Refusal::Packet)?;
                 let room = usize::from(len).checked_sub(link.end).ok_or(Refusal::Packet)?;
                 self.folded.rewrite.limit_payload(room);
+                self.longer = Some(self.next_key(longer)?);
                 self.next_key(other)
             }
             Action::Decapsulate { port, protocol } => self.decapsulate(port, protocol),
@@ -337,6 +349,19 @@ fn changes<const N: usize>(
         edit.mask[place.clone()].fill(0xff);
     }
     (edit != Masked::NOTHING).then_some(edit)
+}
+
+/// Whether a packet may do anything but end in a drop or with a controller.
+fn may_forward(actions: &[Action]) -> bool {
+    actions.iter().any(|action| match action {
+        Action::Clone(inner) => may_forward(inner),
+        Action::Edit(_)
+        | Action::Meter { .. }
+        | Action::Sample(_)
+        | Action::Upcall(_)
+        | Action::Drop(_) => false,
+        _ => true,
+    })
 }
 
 fn refusal_of(action: &Action) -> Refusal {

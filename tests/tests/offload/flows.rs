@@ -90,7 +90,12 @@ fn what_the_kernel_cannot_do_stays_with_the_threads() {
     let (switch, stream) = (&pair.switch, pair.stream());
     let _third = attach(&pair.lab, switch, 3, "type=system");
     switch.ofctl("-O OpenFlow13 add-meter br0 meter=1,pktps,band=type=drop,rate=1000000");
+    switch.ofctl("add-flow br0 table=1,actions=normal");
     for [set, unset] in [
+        [
+            "ofctl add-flow br0 udp,actions=check_pkt_larger(1000)->NXM_NX_REG0[0],resubmit(,1)",
+            "ofctl del-flows br0 udp",
+        ],
         [
             "vsctl set Interface p1 ingress_policing_rate=1000000",
             "vsctl set Interface p1 ingress_policing_rate=0",

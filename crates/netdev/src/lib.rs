@@ -153,6 +153,12 @@ pub trait Netdev: Any + Send + Sync {
         Ok(())
     }
 
+    /// Does the same as [`Self::listen_on`] without a loss, for a port that receives straight from its
+    /// device and is being read. Returns the port that takes its place, or none if it cannot.
+    fn replace_on_hook(&self, _hook: u32) -> Result<Option<std::sync::Arc<dyn Netdev>>, Error> {
+        Ok(None)
+    }
+
     /// None unless the kernel can forward the port's frames by itself. Costs no system call.
     fn kernel_port(&self) -> Option<KernelPort> {
         None

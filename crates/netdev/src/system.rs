@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
-use std::{io, iter};
+use std::time::Duration;
+use std::{io, iter, thread};
 
 use packet::layout::VLAN_HEADER;
 use packet::{Batch, Buffers, DropReason, Drops, Packet};
@@ -59,7 +60,7 @@ pub fn attach(
     Ok(port)
 }
 
-fn assemble(kind: PortType, interface: Interface, socket: PacketSocket) -> Arc<dyn Netdev> {
+fn assemble(kind: PortType, interface: Interface, socket: PacketSocket) -> Arc<System> {
     let (mtu, ifindex) = (Arc::clone(&interface.mtu), interface.index);
     let source = socket.bound_device().unwrap_or(0).into();
     let queue = Arc::new(Queue {
@@ -149,6 +150,30 @@ impl Netdev for System {
             self.source.store(source, Relaxed);
         }
         Ok(())
+    }
+
+    /// Binding again would leave a gap of milliseconds. With a second socket that is bound already, the
+    /// gap is that between two system calls.
+    fn replace_on_hook(&self, hook: u32) -> Result<Option<Arc<dyn Netdev>>, Error> {
+        const DRAIN_MILLIS: usize = 100;
+        if self.kernel_port().is_some() {
+            return Ok(None);
+        }
+        let socket = PacketSocket::open(self.interface.index)?;
+        socket.mute()?;
+        let new = assemble(
+            self.kind,
+            Interface::described(self.name(), self.interface.describe()),
+            socket,
+        );
+        new.listen_on(Some(hook))?;
+        self.queue.socket.mute()?;
+        new.queue.socket.unmute()?;
+        // The frames in the old socket came first.
+        for _ in (0..DRAIN_MILLIS).take_while(|_| self.queue.socket.has_frames()) {
+            thread::sleep(Duration::from_millis(1));
+        }
+        Ok(Some(new))
     }
 
     fn kernel_port(&self) -> Option<KernelPort> {

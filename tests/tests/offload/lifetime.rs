@@ -3,6 +3,7 @@
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use system_tests::Run;
+use system_tests::pulse::{Path, SAFE_WINDOW};
 
 use super::*;
 
@@ -102,11 +103,12 @@ fn a_port_that_is_shaped_through_an_ifb_device_still_works() {
     let Some(pair) = Pair::new("") else { return };
     let stream = pair.stream();
     stream.await_offload(&[&pair.switch]);
-    pair.lab.run("ip link add shaper up type ifb");
+    pair.lab.run("ip link add shaper type ifb");
     pair.lab.run("tc qdisc add dev p1 ingress");
     pair.lab.run(
         "tc filter add dev p1 ingress u32 match u32 0 0 action mirred egress redirect dev shaper",
     );
+    pair.lab.run("ip link set shaper up");
     wait_for("the port to work", || stream.carries(0, SILENCE));
     stream.assert_with_the_threads(&pair.switch, "an ifb device");
     pair.lab.run("tc qdisc del dev p1 ingress");
@@ -114,4 +116,18 @@ fn a_port_that_is_shaped_through_an_ifb_device_still_works() {
         stream.carries(0, SILENCE) && offloaded(&pair.switch).contains("in_port")
     });
     stream.await_offload(&[&pair.switch]);
+}
+
+/// A daemon that may not load programs has the sockets of a release without offload.
+#[test]
+fn a_socket_that_is_taken_over_moves_to_the_hook_without_a_loss() {
+    let Some(lab) = Namespace::new().filter(|_| have(&["setpriv"])) else { return };
+    let mut switch = Switch::stopped();
+    lab.enter(|| switch.start_under("setpriv --bounding-set=-bpf,-sys_admin", ""));
+    switch.vsctl("add-br br0 -- set-fail-mode br0 secure");
+    let pulse = Path::between_hosts(&lab, &switch, 1, "type=system").start(SAFE_WINDOW);
+    pulse.await_traffic();
+    lab.enter(|| switch.take_over(""));
+    wait_for("the kernel to take the flow", || offloaded(&switch).contains("in_port"));
+    assert_eq!(pulse.finish().lost, 0);
 }

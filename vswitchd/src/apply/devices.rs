@@ -76,21 +76,26 @@ impl Devices {
         self.prepared.iter().filter(|it| needs_shield(it.1)).map(|(name, _)| name.clone()).collect()
     }
 
-    /// Has these open devices [listen on](Netdev::listen_on) `hook`. Returns those for which that failed.
-    pub async fn listen_on(&self, hook: Option<u32>, names: &[String]) -> Vec<String> {
+    /// Has these open devices [listen on](Netdev::listen_on) `hook`. Some give a device to take their place.
+    pub async fn listen_on(
+        &self,
+        hook: Option<u32>,
+        names: &[String],
+    ) -> Vec<(String, Result<Option<Arc<dyn Netdev>>, Error>)> {
         let open = Vec::from_iter(
             names.iter().filter_map(|name| Some((name.clone(), Arc::clone(self.open.get(name)?)))),
         );
+        let listen = move |device: Arc<dyn Netdev>| match hook
+            .map_or(Ok(None), |hook| device.replace_on_hook(hook))?
+        {
+            None => device.listen_on(hook).map(|()| None),
+            replacement => Ok(replacement),
+        };
         if open.is_empty() {
             return Vec::new();
         }
-        off_thread(move || {
-            open.into_iter()
-                .filter(|(_, device)| device.listen_on(hook).is_err())
-                .map(|it| it.0)
-                .collect()
-        })
-        .await
+        off_thread(move || open.into_iter().map(|(name, device)| (name, listen(device))).collect())
+            .await
     }
 
     /// Has the next [`Self::open`] for this interface fail.

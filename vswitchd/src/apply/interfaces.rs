@@ -140,11 +140,23 @@ impl Interfaces {
             self.close(running, &name, false);
             self.devices.fail_prepared(name, error);
         }
-        // The last daemon's sockets may receive in the other way.
-        for name in self.devices.listen_on(self.hook.index(), &inherited).await {
-            self.note_health(running, name, Health::Reopen);
+        self.move_to_hook(running, &inherited).await;
+    }
+
+    /// The sockets that the last daemon has passed on may receive in another way than this one's do.
+    async fn move_to_hook(&mut self, running: &mut Running, names: &[String]) {
+        for (name, result) in self.devices.listen_on(self.hook.index(), names).await {
+            let Some(Interface { state, .. }) = running.interfaces.get_mut(&name) else { continue };
+            match (result, &*state) {
+                (Err(_), _) => self.note_health(running, name, Health::Reopen),
+                (Ok(Some(netdev)), State::Open(device) | State::Attached(device, _)) => {
+                    let device = device.clone();
+                    self.devices.install(&name, state, netdev, device);
+                    self.attach(running, &name);
+                }
+                (Ok(_), _) => _ = self.links(running).refresh(&name),
+            }
         }
-        inherited.iter().for_each(|name| _ = self.links(running).refresh(name));
     }
 
     /// Interfaces that request a number go first, and then those that had one, so that neither

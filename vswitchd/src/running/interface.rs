@@ -38,6 +38,7 @@ pub enum State {
 }
 
 /// What is known of an open device.
+#[derive(Clone)]
 pub struct Device {
     pub kind: PortType,
     /// Those that it runs with. They differ from the configured ones while those are invalid.

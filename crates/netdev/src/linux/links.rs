@@ -236,7 +236,7 @@ pub enum LinkEvent {
     Address { index: u32 },
     /// The device with this index got a tc filter, or else lost one or a qdisc.
     Filters { index: u32, is_new: bool },
-    /// Events were lost: any device may have changed.
+    /// Any device may have changed, as when events were lost.
     Overflow,
 }
 
@@ -300,7 +300,11 @@ impl LinkWatcher {
             if !matches!(message.kind, libc::RTM_NEWLINK | libc::RTM_DELLINK) {
                 return None;
             }
-            let LinkInfo { name, index, vlan, .. } = LinkInfo::parse(&message)?;
+            let LinkInfo { name, index, vlan, is_ifb, .. } = LinkInfo::parse(&message)?;
+            // An ifb device bears on how any port with a filter receives.
+            if is_ifb && !is_foreign {
+                return Some(LinkEvent::Overflow);
+            }
             Some(LinkEvent::Changed { name, index, is_vlan: vlan.is_some() })
         });
         Ok(events.collect())

@@ -5,6 +5,7 @@ use std::{io, mem, ptr};
 
 use arrayvec::ArrayVec;
 use flow::Narrow;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use packet::layout::eth_type;
 use packet::{BATCH, Packet};
 
@@ -109,6 +110,30 @@ impl PacketSocket {
             libc::getsockname(self.0.as_raw_fd(), ptr::from_mut(&mut bound).cast(), &mut len)
         };
         u32::try_from(bound.sll_ifindex).ok().filter(|index| *index != 0)
+    }
+
+    /// From now on the socket gets no frames, until it is [unmuted](Self::unmute).
+    pub fn mute(&self) -> io::Result<()> {
+        let mut refuse =
+            libc::sock_filter { code: libc::BPF_RET.narrow::<u16>(), jt: 0, jf: 0, k: 0 };
+        let (filter, len) = (
+            libc::sock_fprog { len: 1, filter: &raw mut refuse },
+            sys::socklen::<libc::sock_fprog>(),
+        );
+        let (fd, value) = (self.0.as_raw_fd(), ptr::from_ref(&filter).cast());
+        // SAFETY: the kernel copies the one instruction that the filter points to.
+        sys::check(unsafe {
+            libc::setsockopt(fd, libc::SOL_SOCKET, libc::SO_ATTACH_FILTER, value, len)
+        })
+        .map(drop)
+    }
+
+    pub fn unmute(&self) -> io::Result<()> {
+        sockopt::DETACH_FILTER.set(&self.0, 0)
+    }
+
+    pub fn has_frames(&self) -> bool {
+        poll(&mut [PollFd::new(self.0.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO) == Ok(1)
     }
 
     /// Whether the namespace has a device with this index. It needs no further descriptor.

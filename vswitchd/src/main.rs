@@ -45,7 +45,7 @@ use options::Options;
 /// What the runtime files are called, whatever the program is.
 const NAME: &str = "ovs-vswitchd";
 /// How long a thread for long jobs and slow devices waits for another.
-const IDLE_THREAD_LIFE: Duration = Duration::from_secs(1);
+const IDLE_THREAD_LIFE: Duration = Duration::from_millis(200);
 
 fn main() {
     doctor::run_if_asked();

@@ -311,20 +311,6 @@ impl Assembler {
         self.emit_with(JUMP | condition as u8, left, 0, right.into());
     }
 
-    /// Runs what `then` writes unless the condition holds.
-    pub fn unless(
-        &mut self,
-        left: Register,
-        condition: Condition,
-        right: impl Into<Operand>,
-        then: impl FnOnce(&mut Self),
-    ) {
-        let after = self.label();
-        self.jump_if(left, condition, right, after);
-        then(self);
-        self.place(after);
-    }
-
     pub fn call(&mut self, helper: Helper) {
         self.emit(JUMP | 0x80, 0, 0, 0, helper as i32);
     }

@@ -13,7 +13,7 @@ use packet::Packet;
 const HEAD: usize = 256;
 const COUNTERS: usize = 4096;
 /// Counting starts afresh after so many milliseconds.
-const MEGAFLOW_PERIOD: Millis = 256;
+const MEGAFLOW_PERIOD: Millis = 1024;
 const CONNECTION_PERIOD: Millis = 4096;
 /// A connection's first offer is of this packet.
 const LASTING: u32 = 16;

@@ -352,13 +352,14 @@ mod tests {
         code.exit_with(2);
         code.place(used);
         code.copy(Place(R10, -12), Place(R1, 4), 6);
-        let expected: [[u8; 8]; 7] = [
+        let expected: [[u8; 8]; 8] = [
             [0x15, 0x01, 2, 0, 7, 0, 0, 0],
             [0xb7, 0x00, 0, 0, 1, 0, 0, 0],
             [0x95, 0x00, 0, 0, 0, 0, 0, 0],
             [0x61, 0x10, 4, 0, 0, 0, 0, 0],
             [0x63, 0x0a, 0xf4, 0xff, 0, 0, 0, 0],
             [0x69, 0x10, 8, 0, 0, 0, 0, 0],
+            [0xd4, 0x00, 0, 0, 64, 0, 0, 0], // `forget_range`, as the next store begins a stack slot.
             [0x6b, 0x0a, 0xf8, 0xff, 0, 0, 0, 0],
         ];
         assert_eq!(code.finish().as_bytes(), expected.as_flattened());

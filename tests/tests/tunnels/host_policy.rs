@@ -63,7 +63,10 @@ impl Overlay {
     fn assert_forbids(&self, forbid: &str, allow: &str) {
         println!("{forbid}");
         self.labs[0].run(forbid);
-        wait_for("the switch to hear of it", || !self.sides[0].is_native());
+        let offloaded = || self.sides[0].switch.appctl("dpctl/dump-flows type=offloaded");
+        wait_for("the switch to hear of it", || {
+            !self.sides[0].is_native() && !offloaded().contains("dst=9)")
+        });
         self.send("secret");
         self.labs[0].run(allow);
         self.await_passage();

@@ -9,6 +9,7 @@ use flow::field::ct_state;
 use packet::layout::{protocol, read16, write16};
 use packet::{Packet, checksum};
 
+use crate::dialect::Dialect;
 use crate::headers::{self, Headers, ICMP_HEADER};
 use crate::tuple::{Address, Hasher, Tuple, UDP_LITE};
 
@@ -16,6 +17,8 @@ use crate::tuple::{Address, Hasher, Tuple, UDP_LITE};
 const MAX_ATTEMPTS: usize = 1024;
 /// How many ports are tried before the search moves on to the next address.
 const PORTS_PER_ADDRESS: u32 = 128;
+/// How many of the ports above its own a packet tries first, in the userspace dialect.
+const NEIGHBOURS: u128 = 2;
 
 /// The end that changes in a packet of a connection that translates `side`.
 #[inline]
@@ -102,6 +105,7 @@ pub(crate) fn candidates(
     nat: &Nat,
     side: NatSide,
     original: Tuple,
+    dialect: Dialect,
 ) -> impl Iterator<Item = Tuple> + use<> {
     let addresses = address_ring(nat, side, &original);
     let entropy = if nat.random { fastrand::u64(..) } else { Hasher::STABLE.hash(&original) };
@@ -135,7 +139,7 @@ pub(crate) fn candidates(
     let pairs = sources.len * destinations.len;
     let all = pairs.saturating_mul(addresses.len).saturating_add(1);
     let turn = pairs.min(PORTS_PER_ADDRESS.into());
-    (0..all).take(MAX_ATTEMPTS).map(move |attempt| {
+    let candidate = move |attempt: u128| {
         let step = attempt.saturating_sub(1);
         let round = step / turn;
         // With a range of destination ports, another of those comes before another source port.
@@ -157,7 +161,12 @@ pub(crate) fn candidates(
         let destination_port = scatter(&destinations, nth_destination);
         let ports = Tuple { source_port, destination_port, ..original };
         ports.with_address(side, addresses.at(round).into())
-    })
+    };
+    let best = candidate(0);
+    let counts_up = dialect == Dialect::Userspace && keeps_port && destinations.len == 1;
+    let neighbours = (1..=if counts_up { NEIGHBOURS } else { 0 })
+        .map(move |step| Tuple { source_port: sources.at(step).narrow::<u16>(), ..best });
+    [best].into_iter().chain(neighbours).chain((1..all).map(candidate)).take(MAX_ATTEMPTS)
 }
 
 /// Gives a packet the tuple `to`, in which the address of `side` is new. In an ICMP error, the
@@ -270,7 +279,8 @@ mod tests {
                 protocol: protocol::UDP,
                 ..Tuple::default()
             };
-            let mut search = candidates(&nat, NatSide::Source, original).inspect(|_| attempts += 1);
+            let mut search = candidates(&nat, NatSide::Source, original, Dialect::Kernel)
+                .inspect(|_| attempts += 1);
             assert!(search.any(|to| taken.insert(to.source_port)));
         }
         assert!(attempts < 4 * taken.len(), "{attempts}");

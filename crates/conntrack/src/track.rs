@@ -342,7 +342,7 @@ impl<'a> Tracker<'a> {
                 result => return result,
             },
         };
-        for to in nat::candidates(nat, side, original) {
+        for to in nat::candidates(nat, side, original, request.dialect) {
             connection.translate(side, &to);
             match table.insert(connection, self.now) {
                 Err(Refusal::ReplyTaken) => {}

@@ -1,6 +1,6 @@
 use std::collections::BTreeSet;
 
-use conntrack::{Request, Verdict};
+use conntrack::{Dialect, Request, Verdict};
 use flow::action::NatSide::{Destination, Source};
 use flow::field::ct_state::*;
 use packet::{DropReason, Gso, GsoKind, Offload, Packet, checksum};
@@ -146,5 +146,16 @@ fn a_batch_gets_what_its_packets_get_one_by_one() {
             },
         );
         assert!(packets.iter().map(Packet::data).eq(twins.iter().map(Packet::data)));
+    }
+}
+
+#[test]
+fn the_userspace_dialect_settles_a_clash_with_the_next_port() {
+    let lab = Lab::default();
+    let request = Request { dialect: Dialect::Userspace, ..translate(Destination, SERVER, None) };
+    for (service, port) in [(1, 40_000), (2, 40_001), (3, 40_002)] {
+        let sent = udp(CLIENT, &format!("10.9.0.{service}:80"), b"");
+        let seen = udp(&format!("10.0.0.1:{port}"), SERVER, b"");
+        lab.expect(&sent, &request, NEW | DESTINATION_NAT, &seen);
     }
 }

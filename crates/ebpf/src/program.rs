@@ -6,6 +6,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use crate::assembler::{Assembler, Instruction};
 use crate::syscall::{Command, address, bpf, create, number, object_name};
 
+const TYPE_SOCKET_FILTER: u32 = 1;
 const TYPE_SCHED_CLS: u32 = 3;
 const TYPE_XDP: u32 = 6;
 const ATTACH_XDP: u32 = 37;
@@ -22,6 +23,7 @@ pub enum Kind {
     /// A classifier of the traffic control layer.
     Tc,
     Xdp,
+    SocketFilter,
 }
 
 #[derive(Default)]
@@ -50,7 +52,7 @@ impl Program {
         let attempt = |flags| load(kind, name, &code, flags, &mut []);
         let loaded = match kind {
             Kind::Xdp => attempt(HAS_FRAGMENTS).or_else(|_| attempt(0)),
-            Kind::Tc => attempt(0),
+            Kind::Tc | Kind::SocketFilter => attempt(0),
         };
         loaded.map(Self).map_err(|error| explain(kind, name, &code, error))
     }
@@ -63,8 +65,11 @@ fn load(
     flags: u32,
     log: &mut [u8],
 ) -> io::Result<OwnedFd> {
-    let (kind, attach_type) =
-        if kind == Kind::Xdp { (TYPE_XDP, ATTACH_XDP) } else { (TYPE_SCHED_CLS, 0) };
+    let (kind, attach_type) = match kind {
+        Kind::Tc => (TYPE_SCHED_CLS, 0),
+        Kind::Xdp => (TYPE_XDP, ATTACH_XDP),
+        Kind::SocketFilter => (TYPE_SOCKET_FILTER, 0),
+    };
     let request = LoadRequest {
         kind,
         count: code.len() as u32,

@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::num::NonZeroU64;
 
 use flow::Key;
+use tunnel::PolicyEpoch;
 
 use crate::action::Action;
 use crate::change::{Change, Search, Tag};
@@ -24,6 +25,12 @@ pub trait Translate: Send + 'static {
     fn new(snapshot: Self::Snapshot) -> Self;
 
     fn update(&mut self, snapshot: Self::Snapshot);
+
+    /// A change that has happened outside the switch since the last call, and that no update has
+    /// brought yet. It is asked for before every batch.
+    fn poll_change(&mut self) -> Option<Change> {
+        None
+    }
 
     /// Fills `out`, which is empty.
     fn translate(
@@ -84,6 +91,8 @@ pub struct Translation {
     /// has come out of, and the way of the tunnel that it goes into.
     pub from_host: Option<HostPath>,
     pub to_host: Option<HostPath>,
+    /// For how long a prediction's tunnels may bypass the host's stack.
+    pub policy_epoch: PolicyEpoch,
     /// An input to translation: the packet's Geneve options, if the key has only a digest of them.
     pub long_options: Vec<u8>,
 }
@@ -100,6 +109,7 @@ impl Translation {
         self.once = false;
         self.work = 0;
         (self.from_host, self.to_host) = (None, None);
+        self.policy_epoch = PolicyEpoch::default();
         self.long_options.clear();
     }
 }

@@ -137,6 +137,8 @@ impl Folder<'_> {
             walk.folded.matching.add(&translation.mask);
             walk.folded.from_host = walk.folded.from_host.or(translation.from_host);
             let next = walk.run(&translation.actions, &translation)?;
+            let (record, epoch) = (&mut walk.folded.rewrite.record, translation.policy_epoch);
+            (record.policy_count, record.policy_mask) = (epoch.count, epoch.mask);
             walk.folded.growth = walk.packet.len() as i32 - len as i32;
             // Longer packets stay with the threads, where the shorter ones would overtake them.
             if let Some(longer) = walk.longer.take() {

@@ -21,6 +21,8 @@ pub struct Maps {
     pub plain_flows: HashMap<[u8; key::PLAIN_LEN], FlowRecord>,
     pub tunnel_flows: HashMap<KernelKey, FlowRecord>,
     pub slots: SharedArray<{ word::COUNT }>,
+    /// See [`tunnel::PolicyEpoch`].
+    pub policy_counter: &'static SharedArray<1>,
     pub grace_period: GracePeriod,
 }
 
@@ -32,6 +34,7 @@ impl Maps {
             plain_flows: HashMap::new("turnout_flows", SLOTS)?,
             tunnel_flows: HashMap::new("turnout_tunnels", SLOTS)?,
             slots: SharedArray::new("turnout_slots", SLOTS)?,
+            policy_counter: netdev::host::policy_counter()?,
             grace_period: GracePeriod::new()?,
         })
     }

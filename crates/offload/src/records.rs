@@ -70,6 +70,9 @@ pub struct FlowRecord {
     pub header_len: u32,
     /// For `bpf_skb_adjust_room`, and what to ask for on a kernel that refuses that.
     pub room_flags: [u64; 2],
+    /// A tunnel's flow runs only during this [`tunnel::PolicyEpoch`].
+    pub policy_count: u64,
+    pub policy_mask: u64,
     pub ip: Blend<40>,
     pub ethernet: Blend<16>,
     pub transport: Blend<4>,

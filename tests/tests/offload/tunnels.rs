@@ -76,7 +76,6 @@ fn a_firewall_or_an_ipsec_policy_takes_a_tunnel_back() {
         ] {
             stream.await_offload(&switches.each_ref());
             machines[0].run(&policy);
-            wait_for(&policy, || !stream.carries(from, SILENCE));
             assert!((0..3).all(|_| !stream.carries(from, SILENCE)), "{policy}");
             machines[0].run(undo);
             wait_for(undo, || stream.carries(from, SILENCE));

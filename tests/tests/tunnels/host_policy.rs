@@ -5,6 +5,8 @@ use std::collections::BTreeSet;
 use std::net::UdpSocket;
 use std::{fs, iter};
 
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use system_tests::{Namespace, have, wait_for};
 
 use super::{Chassis, cabled, give_addresses, underlay};
@@ -38,8 +40,16 @@ impl Overlay {
 
     /// Ends once the first switch has dealt with the datagram.
     fn send(&self, text: &str) {
+        self.post(text);
+        self.await_count();
+    }
+
+    fn post(&self, text: &str) {
         self.source.send_to(text.as_bytes(), "198.18.0.2:9").unwrap();
         self.sent.set(self.sent.get() + 1);
+    }
+
+    fn await_count(&self) {
         let counted = format!("n_packets={},", self.sent.get());
         wait_for(&counted, || self.sides[0].switch.ofctl("dump-flows br0 udp").contains(&counted));
     }
@@ -63,13 +73,31 @@ impl Overlay {
     fn assert_forbids(&self, forbid: &str, allow: &str) {
         println!("{forbid}");
         self.labs[0].run(forbid);
-        let offloaded = || self.sides[0].switch.appctl("dpctl/dump-flows type=offloaded");
-        wait_for("the switch to hear of it", || {
-            !self.sides[0].is_native() && !offloaded().contains("dst=9)")
-        });
         self.send("secret");
         self.labs[0].run(allow);
         self.await_passage();
+    }
+
+    /// Runs `command` and sends `text` while the first daemon is frozen, and so cannot hear of it.
+    fn send_unheard(&self, command: &str, text: &str) {
+        println!("{command}");
+        let pid = Pid::from_raw(self.sides[0].switch.pid().cast_signed());
+        kill(pid, Signal::SIGSTOP).unwrap();
+        self.labs[0].run(command);
+        self.post(text);
+        kill(pid, Signal::SIGCONT).unwrap();
+        self.await_count();
+    }
+
+    /// Waits until the datagrams bypass the host's stack: in the kernel, or else natively.
+    fn await_bypass(&self, is_offloaded: bool) {
+        let offloaded = || self.sides[0].switch.appctl("dpctl/dump-flows type=offloaded");
+        wait_for("the tunnel to bypass the host", || {
+            let has_flow = offloaded().contains("dst=9)");
+            let bypasses = if is_offloaded { has_flow } else { self.sides[0].is_native() };
+            self.await_passage();
+            bypasses
+        });
     }
 }
 
@@ -110,6 +138,52 @@ fn nothing_leaves_in_the_clear_past_an_ipsec_policy() {
         }
         assert!(overlay.sides[0].drops().contains(" host_policy "));
     });
+}
+
+#[test]
+fn a_policy_holds_before_the_daemon_has_heard_of_it() {
+    let block = "ip xfrm policy add dst 198.19.0.2 dir out action block";
+    let by_key = "ip xfrm policy add dst 198.19.0.2 proto gre key 7 dir out action block";
+    let default = |action| format!("ip xfrm policy setdefault out {action}");
+    // The messages that matter come behind others.
+    let firewall = "nft 'add table netdev n; add chain netdev n c; add table ip t; \
+        add chain ip t c { type filter hook output priority 0; policy drop; }'";
+    for (native, is_offloaded) in [(true, false), (true, true), (false, true)] {
+        let Some(overlay) = Overlay::new([native, false]).filter(|_| have(&["nft"])) else {
+            return;
+        };
+        let setting = format!("other_config:kernel-offload={is_offloaded}");
+        overlay.sides[0].switch.vsctl(&format!("set Open_vSwitch . {setting}"));
+        for (tunnel, forbid, allow) in [
+            ("vxlan", block, "ip xfrm policy flush"),
+            ("gre key=7", by_key, "ip xfrm policy flush"),
+            ("geneve", &default("block"), &default("accept")),
+            ("vxlan", "ip rule add pref 9 to 198.19.0.2 blackhole", "ip rule del pref 9"),
+            ("vxlan", firewall, "nft 'delete table ip t; delete table netdev n'"),
+        ] {
+            overlay.connect(0, tunnel);
+            overlay.await_bypass(is_offloaded);
+            overlay.send_unheard(forbid, "secret");
+            overlay.labs[0].run(allow);
+            overlay.await_passage();
+        }
+    }
+}
+
+#[test]
+fn a_policy_for_other_traffic_loses_no_packet() {
+    for (tunnel, selector) in [("vxlan", "proto gre key 7"), ("gre key=7", "proto gre")] {
+        let Some(overlay) = Overlay::new([true, false]) else { return };
+        overlay.connect(0, tunnel);
+        overlay.await_bypass(true);
+        let policy = format!("ip xfrm policy add dst 198.19.0.3 {selector} dir out action block");
+        overlay.send_unheard(&policy, "harmless");
+        let mut room = [0; 32];
+        wait_for("the datagram", || {
+            overlay.sink.recv(&mut room).is_ok_and(|len| room[..len] == *b"harmless")
+        });
+        overlay.await_bypass(true);
+    }
 }
 
 #[test]
@@ -192,11 +266,6 @@ fn nothing_arrives_in_the_clear_past_an_ipsec_policy() {
             let (far, before) = (&underlay(1)[family], refusals());
             overlay.labs[1]
                 .run(&format!("ip xfrm policy add src {far} {selector} dir in tmpl proto esp"));
-            wait_for("the host to refuse a packet", || {
-                overlay.send("early");
-                refusals() != before
-            });
-            let before = refusals();
             overlay.send("secret");
             wait_for("the host to refuse the secret", || refusals() != before);
             overlay.labs[1].run("ip xfrm policy flush");

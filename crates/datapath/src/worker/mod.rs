@@ -261,6 +261,10 @@ impl<T: Translate> Worker<T> {
         if self.mailbox.has_update() {
             self.apply_update();
         }
+        let flows = &mut self.forwarder.flows;
+        if let Some(change) = flows.slow_path.translator.poll_change() {
+            flows.table.invalidate(&change);
+        }
     }
 
     /// Applies what has been posted to the mailbox: settings, ports, invalidations and the snapshot. No

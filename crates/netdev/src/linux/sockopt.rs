@@ -30,6 +30,7 @@ pub const RCVBUF: SocketOption<c_int> = option(libc::SOL_SOCKET, libc::SO_RCVBUF
 const RCVBUF_FORCE: SocketOption<c_int> = option(libc::SOL_SOCKET, libc::SO_RCVBUFFORCE);
 const SNDBUF: SocketOption<c_int> = option(libc::SOL_SOCKET, libc::SO_SNDBUF);
 const SNDBUF_FORCE: SocketOption<c_int> = option(libc::SOL_SOCKET, libc::SO_SNDBUFFORCE);
+pub const ATTACH_BPF: SocketOption<c_int> = option(libc::SOL_SOCKET, 50);
 pub const DETACH_FILTER: SocketOption<c_int> = option(libc::SOL_SOCKET, libc::SO_DETACH_FILTER);
 pub const MARK: SocketOption<u32> = option(libc::SOL_SOCKET, libc::SO_MARK);
 pub const NO_CHECK: SocketOption<c_int> = option(libc::SOL_SOCKET, libc::SO_NO_CHECK);

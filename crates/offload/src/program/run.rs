@@ -104,6 +104,7 @@ fn admit(w: &mut Writer) {
     w.load(Word, R2, record!(max_payload));
     w.miss_if(R1, Above, R2);
     if w.is_tc() {
+        w.if_flagged(flags::ENCAPSULATES | flags::DECAPSULATES, tunnel::miss_if_policy_changed);
         w.if_flagged(flags::DECAPSULATES, checksum::miss_if_abandoned);
     }
     w.if_flagged(flags::TRACKED, |w| {

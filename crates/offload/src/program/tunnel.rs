@@ -97,6 +97,17 @@ fn read_header(w: &mut Writer) {
     w.read(header, R4);
 }
 
+/// A miss once the host's policies are no longer those that let the flow bypass its stack.
+pub fn miss_if_policy_changed(w: &mut Writer) {
+    w.mov(R1, 0);
+    w.look_up_number(w.maps.policy_counter);
+    w.load(Double, R1, Place(R0, 0));
+    w.load(Double, R2, record!(policy_mask));
+    w.and(R1, R2);
+    w.load(Double, R2, record!(policy_count));
+    w.miss_if(R1, Unequal, R2);
+}
+
 /// Takes the outer headers away, or makes room for them. This is the first change to the frame, and
 /// the only one that the kernel may refuse, so a failure is still a miss.
 pub fn adjust_room(w: &mut Writer) {

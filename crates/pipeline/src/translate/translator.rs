@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use flow::{Key, PortNo, slot};
-use megaflow::{Action, Millis, Translate, Translation};
+use megaflow::{Action, Change, Millis, Translate, Translation};
 use packet::DropReason;
 
 use super::context::Context;
@@ -19,6 +19,7 @@ use crate::bridge_id::BridgeId;
 use crate::recirculation::{Recirculation, RecirculationIds};
 use crate::snapshot::Snapshot;
 use crate::tag::Subject;
+use crate::underlay::Topic;
 
 /// One thread's slow path.
 pub struct Translator {
@@ -26,6 +27,8 @@ pub struct Translator {
     recirculation_ids: Arc<RecirculationIds>,
     /// Keeps the ids that traces have used.
     traced: Vec<Arc<Recirculation<Continuation>>>,
+    /// The count of changes to the host's policies, when it was last polled.
+    policy_count: u64,
 }
 
 /// How a packet enters a bridge.
@@ -207,11 +210,23 @@ impl Translate for Translator {
     type Job = Job;
 
     fn new(snapshot: Arc<Snapshot>) -> Self {
-        Self { recirculation_ids: snapshot.recirculation_ids.clone(), snapshot, traced: Vec::new() }
+        Self {
+            recirculation_ids: snapshot.recirculation_ids.clone(),
+            snapshot,
+            traced: Vec::new(),
+            policy_count: 0,
+        }
     }
 
     fn update(&mut self, snapshot: Arc<Snapshot>) {
         self.snapshot = snapshot;
+    }
+
+    #[inline]
+    fn poll_change(&mut self) -> Option<Change> {
+        let count = self.snapshot.underlay.policy.epoch.latest_count();
+        (std::mem::replace(&mut self.policy_count, count) != count)
+            .then(|| Topic::PolicyEpoch.change())
     }
 
     fn translate(
@@ -225,6 +240,7 @@ impl Translate for Translator {
     }
 
     fn predict(&mut self, key: &Key, now: Millis, out: &mut Translation) -> XlateCache {
+        out.policy_epoch = self.snapshot.underlay.policy.epoch;
         self.run(key, EntryPoint::Prediction, now, out, None)
     }
 }

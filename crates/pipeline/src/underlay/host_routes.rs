@@ -160,6 +160,12 @@ impl HostRoutes {
         self.upkeep.lock().new.len()
     }
 
+    /// After how many calls of [`Self::take_queries`] all that waits now has been taken, at the latest.
+    pub fn rounds_needed(&self, most: usize) -> usize {
+        let Upkeep { new, stale, .. } = &*self.upkeep.lock();
+        new.len().max(stale.len()).div_ceil(most / 2)
+    }
+
     /// Takes queries to ask, each with whether a packet has needed it.
     pub fn take_queries(&self, most: usize) -> Vec<(RouteQuery, bool)> {
         let Upkeep { new, stale, .. } = &mut *self.upkeep.lock();

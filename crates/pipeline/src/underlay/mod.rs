@@ -13,7 +13,8 @@ use rpds::HashTrieMapSync;
 use tunnel::SharedCounters;
 use tunnel::{
     Choice, Config, Inherited, IpsecPolicies, Listener, Neighbour, Neighbours, OuterFlow,
-    PacketMode, Prefix, Route, Routes, RoutingRule, Sequence, SourcePorts, UnresolvedQueue,
+    PacketMode, PolicyEpoch, Prefix, Route, Routes, RoutingRule, Sequence, SourcePorts,
+    UnresolvedQueue,
 };
 use tunnel::{RouteQuery, StaticNeighbours};
 
@@ -136,13 +137,20 @@ pub struct HostPolicy {
     pub has_firewall: bool,
     pub neighbours: Arc<StaticNeighbours>,
     /// All of this has been read, and any change will be heard of.
-    pub is_current: bool,
+    pub is_known: bool,
+    pub epoch: PolicyEpoch,
 }
 
 impl HostPolicy {
+    /// Whether the host still has just these. An outcome that relies on it needs the tag of
+    /// [`Topic::PolicyEpoch`].
+    pub fn is_current(&self) -> bool {
+        self.is_known && !self.epoch.has_ended()
+    }
+
     /// Whether a route query tells how the host routes every packet of the flow.
     pub fn routes_as_queried(&self, flow: &OuterFlow) -> bool {
-        self.is_current && !self.rules.iter().any(|rule| rule.defeats_query(flow))
+        self.is_current() && !self.rules.iter().any(|rule| rule.defeats_query(flow))
     }
 }
 

@@ -12,6 +12,8 @@ pub enum Topic<'a> {
     Listeners,
     /// The switch's own routes, addresses and settings, and the host's policies.
     Routes,
+    /// The host's policies, when they have changed and are yet to be read.
+    PolicyEpoch,
     HostRoute(IpAddr),
     /// The tunnel ports with this far end.
     Remote(Choice<IpAddr>),

@@ -6,12 +6,14 @@
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Acquire;
 use std::{io, mem};
 
 use megaflow::Change;
-use netdev::host::Subject;
+use netdev::host::{self, Subject};
 use pipeline::underlay::{HostPolicy, UnderlayView};
 use tokio::sync::Mutex;
+use tunnel::{PolicyChange, PolicyEpoch};
 
 use super::host_query::{Addresses, HostAnswers, HostQuery};
 use crate::notifier::Notifier;
@@ -25,6 +27,12 @@ const DEFAULT_QUEUE: u32 = 1000;
 pub(crate) struct HostMonitor {
     /// For each [`Subject`].
     readings: [Reading; Subject::ALL.len()],
+    /// The kernel's count of changes to the policies when the latest query began, and the count up to
+    /// which all of them are known.
+    asked_count: u64,
+    known_count: u64,
+    /// How many more queries it takes to ask for every route that a new rule may have changed.
+    rounds_left: usize,
     /// Some route could not be looked up.
     lacks_routes: bool,
     has_legacy_firewall: bool,
@@ -58,6 +66,10 @@ impl Reading {
     }
 }
 
+fn policy_count() -> u64 {
+    host::policy_count().map_or(0, |word| word.load(Acquire))
+}
+
 fn complain(verb: &str, subject: Subject, error: &io::Error) {
     let what = match subject {
         Subject::Routes => "routes",
@@ -70,7 +82,7 @@ fn complain(verb: &str, subject: Subject, error: &io::Error) {
 
 impl HostMonitor {
     /// Whether everything has been read, and any change will be heard of.
-    pub(super) fn is_current(&self) -> bool {
+    pub(super) fn is_known(&self) -> bool {
         self.readings.iter().all(|reading| reading.is_known && !reading.is_unwatched)
     }
 
@@ -97,13 +109,25 @@ impl HostMonitor {
 
     /// What is stale, and some of the routes that packets wait for.
     pub fn next_query(&mut self, view: &UnderlayView) -> HostQuery {
+        // The count may be ahead of the notifications.
+        let count = policy_count();
+        let changed = mem::replace(&mut self.asked_count, count) ^ count;
+        let may_reroute = changed & !PolicyChange::Firewall.bits() != 0;
+        let [routing, ipsec, firewall, _] = &mut self.readings;
+        routing.is_fresh &= !may_reroute;
+        ipsec.is_fresh &= !may_reroute;
+        firewall.is_fresh &= changed & PolicyChange::Firewall.bits() == 0;
+
         let [routing, ipsec, firewall, neighbours] =
             self.readings.each_mut().map(|reading| !mem::replace(&mut reading.is_fresh, true));
         if routing || ipsec {
             view.host_routes.refresh_all();
         }
         let (queries, queues) = (view.host_routes.take_queries(SLICE), self.short_queues(view));
-        HostQuery { routing, ipsec, firewall, neighbours, queries, queues }
+        let most_rounds = if may_reroute { usize::MAX } else { self.rounds_left.saturating_sub(1) };
+        self.rounds_left = view.host_routes.rounds_needed(SLICE).min(most_rounds);
+        let policy_count = (self.rounds_left == 0 && count != self.known_count).then_some(count);
+        HostQuery { routing, ipsec, firewall, neighbours, queries, queues, policy_count }
     }
 
     /// The host's stack may send the copies of a flooded packet to a bridge's own port, where they
@@ -139,6 +163,9 @@ impl HostMonitor {
         }
         let (addresses, rules) = routing.unzip();
         policy.rules = rules.unwrap_or(policy.rules);
+        self.known_count = answers.policy_count.unwrap_or(self.known_count);
+        let epoch = |word| PolicyEpoch::new(word, self.known_count, policy.has_firewall);
+        policy.epoch = host::policy_count().map(epoch).unwrap_or_default();
         (policy, addresses, changes)
     }
 
@@ -152,12 +179,14 @@ impl HostMonitor {
         if mem::take(&mut self.lacks_routes) {
             view.host_routes.refresh_all();
         }
-        if !self.short_queues(view).is_empty() {
+        // A notification can also come just ahead of its count.
+        if !self.short_queues(view).is_empty() || policy_count() != self.known_count {
             self.work.notify();
         }
     }
 
     pub(super) fn forget(&mut self) {
         self.readings = Default::default();
+        host::stop_counting_policy_changes();
     }
 }

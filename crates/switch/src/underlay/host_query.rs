@@ -19,6 +19,8 @@ pub(crate) struct HostQuery {
     pub queries: Vec<(RouteQuery, bool)>,
     /// The devices whose transmit queues are to hold so many frames.
     pub queues: Vec<(u32, u32)>,
+    /// A count of the policies' changes, if with these answers all is known that they have changed.
+    pub policy_count: Option<u64>,
 }
 
 pub(crate) type Addresses = BTreeMap<String, Vec<Prefix>>;
@@ -32,6 +34,7 @@ pub(crate) struct HostAnswers {
     pub paths: Vec<(RouteQuery, io::Result<Path>)>,
     /// Those of [`HostQuery::queues`] that now do.
     pub queues: Vec<(u32, u32)>,
+    pub policy_count: Option<u64>,
 }
 
 impl HostQuery {
@@ -40,13 +43,21 @@ impl HostQuery {
         let is_done = |&(ifindex, frames): &_| host::lengthen_queue(ifindex, frames).is_ok();
         HostAnswers {
             queues: self.queues.into_iter().filter(is_done).collect(),
-            routing: self.routing.then(|| Ok((host::addresses()?, host::routing_rules()?))),
-            ipsec: self.ipsec.then(host::ipsec_policies),
-            firewall: self.firewall.then(host::has_firewall),
+            routing: self
+                .routing
+                .then(|| Ok((host::addresses()?, read_policy(host::routing_rules)?))),
+            ipsec: self.ipsec.then(|| read_policy(host::ipsec_policies)),
+            firewall: self.firewall.then(|| read_policy(host::has_firewall)),
             neighbours: self.neighbours.then(host::static_neighbours),
             paths: self.queries.into_iter().map(find).collect(),
+            policy_count: self.policy_count,
         }
     }
+}
+
+/// A policy is read only once its changes are being counted.
+fn read_policy<T>(read: fn() -> io::Result<T>) -> io::Result<T> {
+    host::count_policy_changes().and_then(|()| read())
 }
 
 fn find_path(query: RouteQuery, probes: bool) -> io::Result<Path> {

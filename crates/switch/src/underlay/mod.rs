@@ -239,7 +239,7 @@ impl Underlay {
     }
 
     fn set_policy(&mut self, policy: HostPolicy) -> Edits {
-        let policy = HostPolicy { is_current: self.host.is_current(), ..policy };
+        let policy = HostPolicy { is_known: self.host.is_known(), ..policy };
         match policy == self.view.policy {
             true => Edits::default(),
             false => self.edit_all(|view| view.policy = policy),

@@ -18,6 +18,7 @@ use crate::tunnels::open_socket;
 
 /// The most messages that are read in one go.
 const BURST: usize = 64;
+pub(super) const XFRMNLGRP_POLICY: u32 = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Subject {
@@ -40,7 +41,6 @@ impl Subject {
         };
         const XFRMNLGRP_EXPIRE: u32 = 2;
         const XFRMNLGRP_SA: u32 = 3;
-        const XFRMNLGRP_POLICY: u32 = 4;
         const NEXT_HOPS: u32 = 32;
         match self {
             Self::Routes => (

@@ -12,8 +12,11 @@ use super::errors::if_supported;
 use crate::linux::netlink::{Message, Socket};
 use crate::tunnels::unspecified;
 
+pub(super) const XFRM_MSG_NEWPOLICY: u16 = 0x13;
 const XFRM_MSG_GETPOLICY: u16 = 0x15;
-const XFRM_MSG_GETDEFAULT: u16 = 0x28;
+pub(super) const XFRM_MSG_UPDPOLICY: u16 = 0x19;
+/// Also the notification of a new default.
+pub(super) const XFRM_MSG_GETDEFAULT: u16 = 0x28;
 const XFRMA_TMPL: u16 = 5;
 const XFRMA_MARK: u16 = 21;
 const XFRMA_IF_ID: u16 = 31;

@@ -9,6 +9,7 @@ mod events;
 mod firewall;
 mod ipsec;
 mod neighbours;
+mod policy_counter;
 mod routes;
 mod rules;
 
@@ -17,6 +18,9 @@ pub use events::{IcmpErrors, Notifications, Subject};
 pub use firewall::{has_firewall, has_legacy_firewall};
 pub use ipsec::ipsec_policies;
 pub use neighbours::static_neighbours;
+pub use policy_counter::{
+    count_policy_changes, policy_count, policy_counter, stop_counting_policy_changes,
+};
 pub use routes::{ask_route, device_name, host_route, list_routes, path_mtu};
 pub use rules::routing_rules;
 

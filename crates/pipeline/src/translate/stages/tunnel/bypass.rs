@@ -21,7 +21,7 @@ pub fn host_path(cx: &mut Context, tunnel: &TunnelView, query: RouteQuery) -> Op
     cx.out.tags.extend([Topic::Routes.tag(), Topic::HostRoute(remote).tag()]);
     if tunnel.options.on_dummy_bridge
         || !underlay.settings.native
-        || !policy.is_current
+        || !policy.is_current()
         || policy.has_firewall
     {
         return None;

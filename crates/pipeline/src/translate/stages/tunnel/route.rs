@@ -6,7 +6,7 @@
 use std::net::IpAddr;
 
 use packet::DropReason;
-use tunnel::{GRE, Metadata, OuterFlow};
+use tunnel::{GRE, Metadata, OuterFlow, PolicyChange};
 use tunnel::{RouteQuery, Routing};
 
 use crate::translate::context::Context;
@@ -44,6 +44,7 @@ pub fn choose_route<'a>(
     outer: &Metadata,
 ) -> Result<TunnelRoute<'a>, DropReason> {
     let underlay = &*cx.snapshot.underlay;
+    cx.out.tags.push(Topic::PolicyEpoch.tag());
     let path = (!tunnel.options.on_dummy_bridge).then(|| {
         cx.out.tags.push(Topic::HostRoute(query.remote).tag());
         underlay.host_routes.get(query)
@@ -113,7 +114,7 @@ fn may_bypass_host(
 ) -> bool {
     let policy = &underlay.policy;
     let is_host_indifferent = || {
-        policy.is_current
+        policy.is_current()
             && policy.ipsec.as_ref().is_some_and(|ipsec| !ipsec.outbound.may_match(flow))
             && !(policy.has_firewall && tunnel.options.obeys_firewall)
     };
@@ -122,7 +123,8 @@ fn may_bypass_host(
 
 /// Whether the host's stack may miss an IPsec policy that selects these packets by their GRE key.
 fn would_leak_by_key(underlay: &UnderlayView, flow: &OuterFlow) -> bool {
-    match &underlay.policy.ipsec {
+    let policy = &underlay.policy;
+    match policy.ipsec.as_ref().filter(|_| !policy.epoch.has_missed(PolicyChange::GreKey)) {
         Some(ipsec) => ipsec.outbound.match_only_by_gre_key(flow),
         None => flow.protocol == GRE && flow.ports != [Some(0); 2],
     }

@@ -75,7 +75,8 @@ fn listener_for(
 fn host_must_see(cx: &mut Context, fields: &mut Fields, listener: Listener) -> bool {
     let underlay = &cx.snapshot.underlay;
     let policy = &underlay.policy;
-    let Some(ipsec) = policy.ipsec.as_ref().filter(|_| policy.is_current) else { return true };
+    cx.out.tags.push(Topic::PolicyEpoch.tag());
+    let Some(ipsec) = policy.ipsec.as_ref().filter(|_| policy.is_current()) else { return true };
     if policy.has_firewall && underlay.firewalled_tunnels > 0 {
         return true;
     }

@@ -89,7 +89,8 @@ fn every_kind_of_port_is_shielded_until_it_is_deleted() {
         switch.vsctl(&format!("del-port {port}"));
         intruder.assert_gets_in(&format!("after undoing {command}"));
         // The one that is left is the bridge's own port's.
-        assert_eq!(lab.run("nft list ruleset").matches("chain ").count(), 1);
+        assert_eq!(lab.run("nft list ruleset netdev").matches("chain ").count(), 1);
+        assert!(!lab.run("nft list ruleset").contains("\"p1\""));
     }
     switch.vsctl("add-port br0 vm -- set Interface vm type=tap options:for-guest=true");
     assert!(lab.run("nft list ruleset").contains("chain vm"));
@@ -125,19 +126,26 @@ fn other_programs_can_neither_remove_nor_bypass_the_shield() {
     let Some(lab) = lab() else { return };
     let (intruder, switch) = (Intruder::new(&lab), secure_switch(&lab));
     switch.vsctl("add-port br0 p1");
-    // Chains that are put back may come in another order.
+    // Chains and the elements of sets that are put back may come in another order.
     let ruleset = || {
-        let mut lines = Vec::from_iter(lab.run("nft list ruleset").lines().map(String::from));
+        let listing = lab.run("nft list ruleset");
+        let mut lines = Vec::from_iter(listing.split(['\n', ',', '{', '}']).map(str::trim));
         lines.sort();
         lines.join("\n")
     };
     let intact = ruleset();
-    let table = lab.run("nft list tables").trim().replace("table ", "");
+    let table = lab.run("nft list tables netdev").trim().replace("table ", "");
+    let [inet, arp] = ["inet", "arp"].map(|family| table.replace("netdev", family));
     for damage in [
         "flush ruleset".into(),
         format!("flush chain {table} p1"),
         format!("insert rule {table} p1 accept"),
         format!("add table {table} {{ flags dormant; }}"),
+        format!("add table {inet} {{ flags dormant; }}"),
+        format!("insert rule {inet} backstop accept"),
+        format!("delete element {inet} ports {{ p1 }}"),
+        format!("flush chain {arp} backstop"),
+        format!("delete table {arp}"),
     ] {
         lab.run(&format!("nft '{damage}'"));
         wait_for_text(&damage, ruleset, |now| now == intact);
@@ -147,6 +155,63 @@ fn other_programs_can_neither_remove_nor_bypass_the_shield() {
     lab.run("tc qdisc add dev p1 ingress");
     lab.run("tc filter add dev p1 parent ffff: protocol all u32 match u32 0 0 flowid :1");
     intruder.assert_kept_out("behind a tc filter");
+}
+
+#[test]
+fn frames_that_return_from_an_ifb_device_are_kept_out_even_without_a_daemon() {
+    let Some(lab) = lab() else { return };
+    let (intruder, mut switch) = (Intruder::new(&lab), secure_switch(&lab));
+    let assert_kept_out = |when: &str| {
+        intruder.assert_kept_out(when);
+        let guest = &intruder.guest;
+        guest.enter(|| {
+            let scope = nix::net::if_::if_nametoindex("eth0").unwrap();
+            let socket = UdpSocket::bind("[::]:0").unwrap();
+            socket.set_broadcast(true).unwrap();
+            for to in ["198.18.0.255:7000", "224.0.0.1:7000", &format!("[ff02::1%{scope}]:7000")] {
+                socket.send_to(b"x", to).unwrap();
+            }
+            // The guest asks for this address by ARP.
+            socket.send_to(b"x", "198.18.0.101:7000").unwrap();
+        });
+        assert!(intruder.service.recv(&mut [0]).is_err(), "to a group, {when}");
+        assert!(!guest.run("ip neigh show 198.18.0.101").contains("lladdr"), "ARP, {when}");
+        guest.run("ip neigh flush 198.18.0.101");
+    };
+    lab.run("ip address add 198.18.0.101/24 dev p1");
+    intruder.guest.run("ip route add default dev eth0");
+    switch.vsctl("add-port br0 p1");
+    switch.kill();
+    lab.run("ip link add shaper up type ifb");
+    lab.run("tc qdisc add dev p1 ingress");
+    lab.run(
+        "tc filter add dev p1 ingress u32 match u32 0 0 action mirred egress redirect dev shaper",
+    );
+    assert_kept_out("before the switch has heard of the filter");
+    lab.enter(|| switch.start(""));
+    assert_kept_out("with a daemon");
+    switch.kill();
+    assert_kept_out("after a crash");
+
+    let endings: [fn(&mut Switch, &Namespace); 3] = [
+        |switch, _| _ = switch.vsctl("del-port p1"),
+        |switch, _| switch.exit("--cleanup"),
+        |switch, lab| {
+            switch.kill();
+            lab.run("nft flush ruleset");
+            lab.enter(|| switch.command("vswitchd unshield").succeed());
+        },
+    ];
+    for (index, end) in endings.into_iter().enumerate() {
+        if index != 1 {
+            lab.enter(|| switch.start(""));
+        }
+        switch.vsctl("--may-exist add-port br0 p1");
+        assert_eq!(lab.run("ip -br link show type macvlan").lines().count(), 1);
+        end(&mut switch, &lab);
+        assert_eq!(lab.run("ip -br link show type macvlan").trim(), "");
+        intruder.assert_gets_in("once it is no port");
+    }
 }
 
 #[test]
@@ -168,7 +233,7 @@ fn a_port_that_cannot_be_shielded_does_not_open() {
     let switch = secure_switch(&lab);
     lab.run("ip link add name p1 type veth");
     switch.vsctl("add-port br0 p1");
-    let table = lab.run("nft list tables").trim().to_owned();
+    let table = lab.run("nft list tables netdev").trim().to_owned();
     switch.vsctl("del-br br0");
 
     // Nobody else may change a table for as long as its owner runs.

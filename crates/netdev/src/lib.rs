@@ -51,7 +51,7 @@ pub use linux::addresses::{add_host_gateway, device_address, set_host_address};
 pub use linux::tun_device::reserve_tun_device;
 pub use linux::{LinkEvent, LinkWatcher, closer, probe};
 pub use options::{Options, inherited};
-pub use shield::Shield;
+pub use shield::{Shield, TABLE_PREFIX};
 pub use tunnels::host::{self, host_route};
 pub use tunnels::{Senders, Tunnel, TunnelSockets};
 pub use types::{Backing, PortType};

@@ -17,7 +17,7 @@ use crate::error::Error;
 use crate::hook::upcall;
 use crate::kernel_port::{Intake, KernelPort};
 use crate::linux::packet_socket::{ALL_TYPES, BURST, PacketSocket, Received};
-use crate::linux::{self, Interface, links, tc};
+use crate::linux::{self, Interface, links};
 use crate::mtu::Mtu;
 use crate::types::PortType;
 use crate::upgrade::{UpgradeContext, malformed, section};
@@ -134,15 +134,12 @@ impl Netdev for System {
         {
             return Err(Error::new("the device has left"));
         }
-        self.interface.refresh()?;
-        self.queue.hook().map_or(Ok(()), |hook| self.listen_on(Some(hook)))
+        self.interface.refresh()
     }
 
     fn listen_on(&self, hook: Option<u32>) -> Result<(), Error> {
         let own = self.interface.index;
         self.queue.hook.store(hook.unwrap_or(0), Relaxed);
-        // What comes back from an ifb device passes nftables by, and so would never reach the hook.
-        let hook = if hook.is_some() && tc::may_detour_by_ifb(own)? { None } else { hook };
         let (source, eth_type) =
             hook.map_or((own, ALL_TYPES), |hook| (hook, upcall::eth_type(own)));
         if self.source.load(Relaxed) != source {
@@ -190,14 +187,7 @@ impl Netdev for System {
     }
 
     fn status(&self) -> BTreeMap<String, String> {
-        let why =
-            "none: an ingress filter may use an ifb device, so the switch takes frames before it";
-        let is_detoured = self.queue.hook().is_some() && self.kernel_port().is_none();
-        self.interface
-            .status()
-            .into_iter()
-            .chain(is_detoured.then(|| ("offload".into(), why.into())))
-            .collect()
+        self.interface.status()
     }
 
     fn receiver(&self, _queue: usize) -> Box<dyn Receiver> {

@@ -97,7 +97,7 @@ impl Hook {
             LinkEvent::Changed { index, .. } | LinkEvent::Filters { index, is_new: false } => {
                 index == own
             }
-            LinkEvent::Address { .. } | LinkEvent::Filters { .. } => false,
+            LinkEvent::Address { .. } | LinkEvent::Filters { .. } | LinkEvent::Shaping => false,
             LinkEvent::Overflow => true,
         };
         if events.iter().any(is_touched) {

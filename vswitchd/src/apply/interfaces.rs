@@ -269,14 +269,18 @@ impl Interfaces {
                     if is_vlan {
                         self.shields.note_vlan_change();
                     }
+                    self.shields.note_filter_change(Some(index));
                     names.extend(self.internal_ports.at_switch_end(&name).cloned());
                     names.insert(name);
                     names.extend(self.devices.names_at_index(index).cloned());
                 }
-                LinkEvent::Address { index } | LinkEvent::Filters { index, .. } => {
+                LinkEvent::Address { index } => {
                     names.extend(self.devices.names_at_index(index).cloned());
                 }
+                LinkEvent::Filters { index, .. } => self.shields.note_filter_change(Some(index)),
+                LinkEvent::Shaping => self.shields.note_filter_change(None),
                 LinkEvent::Overflow => {
+                    self.shields.note_filter_change(None);
                     self.shields.note_vlan_change();
                     names.extend(running.interfaces.keys().cloned());
                 }

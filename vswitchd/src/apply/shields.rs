@@ -8,7 +8,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 use std::{mem, path};
 
-use netdev::{Error, Shield};
+use netdev::{Error, Shield, TABLE_PREFIX};
 
 use super::kernel::off_thread;
 
@@ -25,13 +25,15 @@ pub struct Shields {
     /// Whether the chains of an earlier daemon have been looked through.
     is_swept: bool,
     vlans_changed: bool,
+    /// The indexes of the devices whose tc filters need a look. `None` stands for all.
+    filters_changed: Option<BTreeSet<u32>>,
 }
 
 /// The run folder tells this switch's table from that of another in the same namespace.
 pub fn shield_table() -> String {
     let folder = runtime::dirs::run();
     let folder = folder.canonicalize().or_else(|_| path::absolute(&folder)).unwrap_or(folder);
-    format!("turnout-{:08x}", crc32c::crc32c(folder.as_os_str().as_bytes()))
+    format!("{TABLE_PREFIX}{:08x}", crc32c::crc32c(folder.as_os_str().as_bytes()))
 }
 
 impl Shields {
@@ -45,6 +47,7 @@ impl Shields {
             released,
             is_swept: false,
             vlans_changed: false,
+            filters_changed: None,
         }
     }
 
@@ -81,6 +84,14 @@ impl Shields {
 
     pub fn note_vlan_change(&mut self) {
         self.vlans_changed = true;
+    }
+
+    /// For the device with this index, or for all.
+    pub fn note_filter_change(&mut self, index: Option<u32>) {
+        match (index, &mut self.filters_changed) {
+            (Some(index), Some(changed)) => _ = changed.insert(index),
+            _ => self.filters_changed = None,
+        }
     }
 
     pub fn queue(&mut self, interfaces: Vec<String>) {
@@ -123,6 +134,11 @@ impl Shields {
             let shield = Arc::clone(&self.shield);
             off_thread(move || shield.follow_vlans()).await?;
             self.vlans_changed = false;
+        }
+        if self.filters_changed.as_ref().is_none_or(|some| !some.is_empty()) {
+            let (shield, indexes) = (Arc::clone(&self.shield), self.filters_changed.clone());
+            off_thread(move || shield.follow_filters(indexes)).await?;
+            self.filters_changed = Some(BTreeSet::new());
         }
         Ok(())
     }

@@ -20,6 +20,10 @@ pub const TUNNEL_MARK: u32 = 0x7475_6e31;
 /// The mark of such a packet that no flow has matched, and that enters its own device once more.
 pub const RETURN_MARK: u32 = 0x7475_6e32;
 
+/// Set in the index of a device that receives a port's frames when they return from an ifb device. The
+/// other bits are the index of the port's own device.
+pub const RETURN_DEVICE_BIT: u32 = 1 << 30;
+
 /// The largest that a tap takes, so that a packet socket may send any frame through it.
 const MTU: u32 = 65_521;
 

@@ -25,6 +25,8 @@ use super::{addresses, ethtool, namespaces, sockopt};
 use crate::{Link, Mac, Setting};
 
 const EVENT_BURST: usize = 256;
+/// In place of a device's index in a message about tc filters.
+const SHARED_BLOCK: i32 = -1;
 const IFLA_XDP_ATTACHED: u16 = 2;
 const IFLA_VLAN_ID: u16 = 1;
 const IFLA_VLAN_PROTOCOL: u16 = 5;
@@ -120,7 +122,7 @@ impl LinkInfo {
 }
 
 /// A request about the link with this index, or with index 0 about the one that `attributes` name.
-pub(super) fn link_message(
+pub fn link_message(
     index: u32,
     attributes: impl IntoIterator<Item = LinkAttribute>,
 ) -> LinkMessage {
@@ -236,6 +238,8 @@ pub enum LinkEvent {
     Address { index: u32 },
     /// The device with this index got a tc filter, or else lost one or a qdisc.
     Filters { index: u32, is_new: bool },
+    /// An ifb device changed, or a block of tc filters, which any device may share.
+    Shaping,
     /// Any device may have changed, as when events were lost.
     Overflow,
 }
@@ -292,6 +296,9 @@ impl LinkWatcher {
                 libc::RTM_DELQDISC | libc::RTM_DELTFILTER | libc::RTM_NEWTFILTER
             ) {
                 let (header, _) = message.split(TcHeader::parse).filter(|_| !is_foreign)?;
+                if header.index == SHARED_BLOCK {
+                    return Some(LinkEvent::Shaping);
+                }
                 return Some(LinkEvent::Filters {
                     index: header.index.cast_unsigned(),
                     is_new: message.kind == libc::RTM_NEWTFILTER,
@@ -301,9 +308,8 @@ impl LinkWatcher {
                 return None;
             }
             let LinkInfo { name, index, vlan, is_ifb, .. } = LinkInfo::parse(&message)?;
-            // An ifb device bears on how any port with a filter receives.
             if is_ifb && !is_foreign {
-                return Some(LinkEvent::Overflow);
+                return Some(LinkEvent::Shaping);
             }
             Some(LinkEvent::Changed { name, index, is_vlan: vlan.is_some() })
         });

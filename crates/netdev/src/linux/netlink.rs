@@ -80,11 +80,21 @@ impl NetlinkDeserializable for Message {
 pub struct Attributes<'a>(&'a [u8]);
 
 impl<'a> Attributes<'a> {
+    /// The values of the attributes of this kind.
+    fn all(self, kind: u16) -> impl Iterator<Item = &'a [u8]> {
+        let found = NlasIterator::new(self.0).flatten().filter(move |it| it.kind() == kind);
+        // `NlaBuffer::value` would borrow from the attribute, and not from the message.
+        found.filter_map(|it| it.into_inner().get(NLA_HEADER_SIZE..it.length().into()))
+    }
+
     /// The value of the first attribute of this kind.
     pub fn get(self, kind: u16) -> Option<&'a [u8]> {
-        let found = NlasIterator::new(self.0).flatten().find(|it| it.kind() == kind)?;
-        // `NlaBuffer::value` would borrow from `found`, and not from the message.
-        found.into_inner().get(NLA_HEADER_SIZE..found.length().into())
+        self.all(kind).next()
+    }
+
+    /// The elements of a list, which are nested attributes of this kind.
+    pub fn elements(self, kind: u16) -> impl Iterator<Item = Self> {
+        self.all(kind).map(Self)
     }
 
     pub fn has(self, kind: u16) -> bool {

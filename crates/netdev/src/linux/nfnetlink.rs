@@ -11,9 +11,11 @@ const BATCH_END: u16 = 0x11;
 const HEADER_LEN: usize = 4;
 
 pub const FAMILY_ANY: u8 = 0;
+pub const FAMILY_INET: u8 = 1;
+pub const FAMILY_ARP: u8 = 3;
 pub const FAMILY_NETDEV: u8 = 5;
 
-/// Tables, chains and rules all have their table's name in this attribute.
+/// Tables, chains, rules and sets all have their table's name in this attribute.
 pub const TABLE: u16 = 1;
 pub const TABLE_FLAGS: u16 = 2;
 pub const CHAIN_NAME: u16 = 3;
@@ -27,6 +29,16 @@ pub const HOOK_PRIORITY: u16 = 2;
 pub const HOOK_DEVICE: u16 = 3;
 pub const RULE_CHAIN: u16 = 2;
 pub const RULE_EXPRESSIONS: u16 = 4;
+/// Also in a message about the set's elements.
+pub const SET_NAME: u16 = 2;
+pub const SET_ELEMENTS: u16 = 3;
+pub const SET_KEY_TYPE: u16 = 4;
+pub const SET_KEY_LEN: u16 = 5;
+pub const SET_ID: u16 = 10;
+pub const SET_USER_DATA: u16 = 13;
+pub const ELEMENT_KEY: u16 = 1;
+pub const LIST_ELEMENT: u16 = 1;
+pub const DATA_VALUE: u16 = 1;
 
 #[derive(Clone, Copy)]
 pub enum Command {
@@ -37,6 +49,10 @@ pub enum Command {
     GetChain = 4,
     DeleteChain = 5,
     NewRule = 6,
+    NewSet = 9,
+    NewElements = 12,
+    GetElements = 13,
+    DeleteElements = 14,
 }
 
 pub fn request(command: Command, family: u8, attributes: &[DefaultNla]) -> Message {

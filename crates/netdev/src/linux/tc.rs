@@ -1,4 +1,4 @@
-//! Traffic control: the switch's own eBPF filter, and what other programs' filters do to a port.
+//! Traffic control: the switch's own eBPF filter, and whether a port has other programs' filters.
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
@@ -7,11 +7,9 @@ use ebpf::Program;
 use netlink_packet_core::{
     DefaultNla, NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_EXCL, NLM_F_REPLACE,
 };
-use netlink_packet_route::link::InfoKind;
 use netlink_packet_route::tc::{TcHandle, TcHeader};
 use netlink_sys::protocols::NETLINK_ROUTE;
 
-use super::links;
 use super::netlink::{Message, Socket, attribute, emit, nested_attribute, text_attribute};
 
 const CLSACT: u32 = 0xffff_fff1;
@@ -70,11 +68,6 @@ pub fn attach_at_egress(index: u32, program: &Program) -> io::Result<()> {
     .map(drop)
 }
 
-/// Whether a filter may send what the device receives through an ifb device, to be shaped there. Each
-/// classifier lists its actions in its own way, so any filter counts while any ifb device is up.
-pub fn may_detour_by_ifb(index: u32) -> io::Result<bool> {
-    if request(libc::RTM_GETTFILTER, index, (0, INGRESS, 0), &[], NLM_F_DUMP)?.is_empty() {
-        return Ok(false);
-    }
-    Ok(links::of_kind(InfoKind::Ifb, None)?.iter().any(|it| it.is_ifb && it.link_at(None).admin_up))
+pub fn has_ingress_filter(index: u32) -> io::Result<bool> {
+    Ok(!request(libc::RTM_GETTFILTER, index, (0, INGRESS, 0), &[], NLM_F_DUMP)?.is_empty())
 }

@@ -8,11 +8,16 @@
 //!
 //! Linux gives a VLAN device its frames before a switch on the device below sees them. The chain
 //! lets those through likewise.
+//!
+//! Frames that were shaped through an ifb device skip the chain. [`ifb`] brings them to the switch, and
+//! the [`backstop`] keeps them from the host.
 
+mod backstop;
+mod ifb;
 mod nftables;
 mod rules;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::os::fd::AsFd;
 use std::sync::{Arc, Weak};
 use std::thread::JoinHandle;
@@ -23,12 +28,18 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::Mutex;
 
 use crate::error::Error;
-use crate::hook::{HookDevice, segmenter};
+use crate::hook::{HookDevice, RETURN_DEVICE_BIT, segmenter};
 use crate::linux::links::{self, Vlan};
 use crate::linux::tc;
+use backstop::Backstop;
+use ifb::ReturnDevices;
 use nftables::{Monitor, Table};
 use rules::{Chain, Duty};
 
+/// How the name of every switch's tables starts.
+pub const TABLE_PREFIX: &str = "turnout-";
+/// A return device's chain has this name, and then the index of the port's device.
+const RETURN_CHAIN: &str = "ifb/";
 /// A transaction must fit the socket's buffer.
 const CHAINS_PER_TRANSACTION: usize = 128;
 const RETRY_MILLIS: u16 = 1000;
@@ -42,6 +53,8 @@ pub struct Shield {
 
 struct State {
     table: Table,
+    backstop: Backstop,
+    return_devices: ReturnDevices,
     /// By the name under which the switch knows the device, which may be an alternative one.
     chains: BTreeMap<String, Chain>,
     vlans: Vec<Vlan>,
@@ -126,6 +139,7 @@ impl Shield {
             if state.chains.get(&name).is_some_and(|chain| chain.duty == duty) {
                 return Ok(());
             }
+            check_index(ifindex)?;
             let chain = Chain { device: links::get_link_at(ifindex)?.name, duty };
             state.install_present(vec![(name, chain)]).map(drop)
         })?)
@@ -146,13 +160,16 @@ impl Shield {
 
     /// Gives these devices back to the host.
     pub fn lower(&self, devices: &[String]) -> Result<(), Error> {
-        Ok(self.with_state(|state| state.lower(devices))?)
+        Ok(self.with_state(|state| state.release(devices))?)
     }
 
     /// Gives all devices back to the host.
     pub fn remove(self: Arc<Self>) -> Result<(), Error> {
-        let devices = self.with_state(|state| Ok(Vec::from_iter(state.chains.keys().cloned())))?;
-        self.lower(&devices)?;
+        self.with_state(|state| {
+            state.hook = None;
+            state.follow_all_filters()?;
+            state.release(&Vec::from_iter(state.chains.keys().cloned()))
+        })?;
         Table::open(&self.table_name)?.delete()?;
         self.close_hook()
     }
@@ -164,7 +181,9 @@ impl Shield {
             if !state.chains.is_empty() {
                 self.start_monitor(state)?;
             }
-            Ok(state.chains.keys().cloned().collect())
+            // A device that was deleted while no daemon ran may have taken its chain along.
+            state.backstop.retain(&state.shielded())?;
+            Ok(state.chains.keys().filter(|it| !it.starts_with(RETURN_CHAIN)).cloned().collect())
         });
         devices
             .map_err(Error::from)
@@ -190,6 +209,15 @@ impl Shield {
         state.install_present(changed)?;
         state.vlans = vlans;
         Ok(())
+    }
+
+    /// Follows the tc filters and the return devices of the devices with these indexes, or of all.
+    pub fn follow_filters(&self, indexes: Option<BTreeSet<u32>>) -> Result<(), Error> {
+        let Some(state) = &mut *self.state.lock() else { return Ok(()) };
+        Ok(match indexes {
+            Some(some) => state.follow_filters(some.iter().map(|it| it & !RETURN_DEVICE_BIT)),
+            None => state.follow_all_filters(),
+        }?)
     }
 
     fn start_monitor(self: &Arc<Self>, state: &mut State) -> io::Result<()> {
@@ -233,14 +261,19 @@ impl State {
     fn load(table_name: &str) -> io::Result<Self> {
         let table = Table::open(table_name)?;
         let adopt = |(name, found): (String, nftables::Installed)| {
-            let duty = match name.contains('/') {
-                true => Duty::Underlay { listeners: Vec::new(), hook: 0 },
-                false => Duty::Port { passed_tags: Vec::new(), hook: None },
+            let duty = if name.starts_with(RETURN_CHAIN) {
+                Duty::Return { hook: None }
+            } else if name.contains('/') {
+                Duty::Underlay { listeners: Vec::new(), hook: 0 }
+            } else {
+                Duty::Port { passed_tags: Vec::new(), hook: None }
             };
             (name, Chain { device: found.device, duty })
         };
         let chains = table.chains()?.into_iter().map(adopt).collect();
         Ok(Self {
+            backstop: Backstop::beside(&table),
+            return_devices: ReturnDevices::new(table_name),
             table,
             chains,
             vlans: links::vlans()?,
@@ -265,7 +298,73 @@ impl State {
             .iter()
             .filter(|_| self.hook.is_some())
             .for_each(|(name, _)| keep_promiscuous(name, true));
-        failures.into_iter().map(|(name, error)| (name, error.into())).collect()
+        let mut failures = Vec::from_iter(failures.into_iter().map(|(name, it)| (name, it.into())));
+        // A name may stand for another device than before.
+        let shielded = self.shielded();
+        let covered = self.backstop.cover(&shielded).and_then(|_| self.backstop.retain(&shielded));
+        if let Err(error) = covered.and_then(|()| self.follow_filters(indexes_of(devices))) {
+            let error = Error::from(error);
+            failures.extend(chains.into_iter().map(|(name, _)| (name, error.clone())));
+        }
+        failures
+    }
+
+    /// The names of the ports' devices.
+    fn shielded(&self) -> BTreeSet<String> {
+        let ports = self.chains.values().filter(|chain| matches!(chain.duty, Duty::Port { .. }));
+        ports.map(|chain| chain.device.clone()).filter(|name| !name.is_empty()).collect()
+    }
+
+    /// Gives each of these devices a return device if it needs one, and takes it away if not. Each
+    /// classifier lists its actions in its own way, so any ingress filter counts while any ifb is up.
+    fn follow_filters(&mut self, indexes: impl IntoIterator<Item = u32>) -> io::Result<()> {
+        let (shielded, mut has_ifb) = (self.shielded(), None);
+        for index in indexes {
+            let is_needed = self.hook.is_some()
+                && tc::has_ingress_filter(index)?
+                && links::get_link_at(index).is_ok_and(|link| shielded.contains(&link.name))
+                && *has_ifb.insert(has_ifb.map_or_else(ifb::is_any_up, Ok)?);
+            let name = format!("{RETURN_CHAIN}{index}");
+            if !is_needed {
+                self.return_devices.delete(index)?;
+                self.lower(&[name])?;
+            } else if let Err(error) = self.raise_return_device(index, name) {
+                // The filter may have nothing to do with an ifb device, so the port goes on.
+                tracing::warn!(
+                    "cannot put a macvlan on device {index} ({error}); frames that its filters \
+                     redirect to an ifb device will be lost"
+                );
+            }
+        }
+        Ok(())
+    }
+
+    fn follow_all_filters(&mut self) -> io::Result<()> {
+        let of_chain = |name: &String| name.strip_prefix(RETURN_CHAIN)?.parse::<u32>().ok();
+        let mut indexes = BTreeSet::from_iter(self.chains.keys().filter_map(of_chain));
+        indexes.extend(self.return_devices.ports()?);
+        if ifb::is_any_up()? {
+            indexes.extend(indexes_of(&self.shielded()));
+        }
+        self.follow_filters(indexes)
+    }
+
+    /// The device comes up only once it has its chain. That is written even if it is known, since the
+    /// device may be a new one of that name.
+    fn raise_return_device(&mut self, port: u32, chain_name: String) -> io::Result<()> {
+        let device = self.return_devices.provide(port)?;
+        let chain = Chain { device, duty: Duty::Return { hook: self.hook } };
+        self.install_present(vec![(chain_name, chain)])?;
+        self.return_devices.bring_up(port)
+    }
+
+    /// Takes away all that keeps these devices from the host.
+    fn release(&mut self, devices: &[String]) -> io::Result<()> {
+        let chains = devices.iter().filter_map(|name| self.chains.get(name));
+        let indexes = indexes_of(chains.map(|chain| &chain.device));
+        self.lower(devices)?;
+        self.follow_filters(indexes)?;
+        self.backstop.retain(&self.shielded())
     }
 
     /// Returns the failures. One chain's does not cost the others of its transaction.
@@ -321,16 +420,31 @@ impl State {
             !chain.device.is_empty() && found.get(*name).is_none_or(|it| !it.matches(chain))
         };
         let damaged = self.chains.iter().filter(is_damaged);
-        self.install_present(damaged.map(|(name, chain)| (name.clone(), chain.clone())).collect())
+        let damaged = damaged.map(|(name, chain)| (name.clone(), chain.clone())).collect();
+        Ok(self.install_present(damaged)? + self.backstop.cover(&self.shielded())?)
     }
 }
 
 /// The chain that a device needs.
 fn describe(name: &str, vlans: &[Vlan], hook: Option<u32>) -> io::Result<Chain> {
     let link = links::get_link(name)?;
+    check_index(link.index)?;
     let above = vlans.iter().filter(|vlan| vlan.lower == link.index);
     let duty = Duty::Port { passed_tags: above.map(|vlan| vlan.tag).collect(), hook };
     Ok(Chain { device: link.name, duty })
+}
+
+/// The hook's program would take a device with such an index for the return device of another.
+fn check_index(index: u32) -> io::Result<()> {
+    match index & RETURN_DEVICE_BIT {
+        0 => Ok(()),
+        _ => Err(io::Error::other(format!("its index is not below {RETURN_DEVICE_BIT}"))),
+    }
+}
+
+/// Of those that exist.
+fn indexes_of<'a>(devices: impl IntoIterator<Item = &'a String>) -> Vec<u32> {
+    devices.into_iter().filter_map(|name| Some(links::get_link(name).ok()?.index)).collect()
 }
 
 /// A device that is gone needs nothing.

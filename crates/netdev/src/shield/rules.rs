@@ -4,13 +4,16 @@ use netlink_packet_core::DefaultNla;
 
 use crate::hook::{RETURN_MARK, TUNNEL_MARK};
 use crate::linux::netlink::{attribute, nested_attribute, text_attribute};
-use Argument::{Bytes, Number, Verdict};
+use crate::linux::nfnetlink::{DATA_VALUE, LIST_ELEMENT};
+use Argument::{Bytes, Number, Text, Verdict};
 
+/// The names of the shielded devices.
+pub const DEVICE_SET: &str = "ports";
 const REGISTER: Argument = Number(libc::NFT_REG_1);
 
 type Rule = Vec<DefaultNla>;
 
-/// A chain that comes last at the ingress hook of `device`.
+/// A chain that comes last at the ingress hook of `device`. Only the backstop has no device.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Chain {
     pub device: String,
@@ -21,23 +24,33 @@ pub struct Chain {
 pub enum Duty {
     /// Takes every frame but those with one of these tags, and forwards it to the hook device or drops it.
     Port { passed_tags: Vec<[u8; 4]>, hook: Option<u32> },
+    /// Does the same with all frames of a port's [return device](super::ifb).
+    Return { hook: Option<u32> },
     /// On a device of the host's: forwards the packets of these IP protocols and UDP ports to the hook
     /// device, unless they are coming back from there.
     Underlay { listeners: Vec<(u8, u16)>, hook: u32 },
+    /// See [`super::backstop`].
+    Backstop,
 }
 
 impl Chain {
     pub fn policy(&self) -> i32 {
-        if let Duty::Port { .. } = self.duty { libc::NF_DROP } else { libc::NF_ACCEPT }
+        match self.duty {
+            Duty::Port { .. } | Duty::Return { .. } => libc::NF_DROP,
+            Duty::Underlay { .. } | Duty::Backstop => libc::NF_ACCEPT,
+        }
     }
 
     pub fn rules(&self) -> Vec<Rule> {
         match &self.duty {
-            // The policy outlasts `nft flush table`. A last rule is needed even to drop, because rules
-            // come into force at the very moment when the old chain's go, and a policy a little later.
             Duty::Port { passed_tags, hook } => {
-                let last = hook.map_or_else(|| verdict(libc::NF_DROP), forward);
-                passed_tags.iter().map(accept_tag).chain([last]).collect()
+                passed_tags.iter().map(accept_tag).chain([take(*hook)]).collect()
+            }
+            Duty::Return { hook } => vec![take(*hook)],
+            Duty::Backstop => {
+                let name = expression("meta", &[REGISTER, Number(libc::NFT_META_IIFNAME)]);
+                let is_in_set = expression("lookup", &[Text(DEVICE_SET), REGISTER]);
+                vec![[vec![name, is_in_set], verdict(libc::NF_DROP)].concat()]
             }
             Duty::Underlay { listeners, hook } => {
                 let returned = [
@@ -50,6 +63,12 @@ impl Chain {
             }
         }
     }
+}
+
+/// The policy outlasts `nft flush table`. A last rule is needed even to drop, because rules come into
+/// force at the very moment when the old chain's go, and a policy a little later.
+fn take(hook: Option<u32>) -> Rule {
+    hook.map_or_else(|| verdict(libc::NF_DROP), forward)
 }
 
 /// Accepts frames whose outer tag has this protocol and VLAN ID.
@@ -111,21 +130,21 @@ enum Argument<'a> {
     Absent,
     Number(i32),
     Bytes(&'a [u8]),
+    Text(&'a str),
     Verdict(i32),
 }
 
 /// An element of a rule. Its `arguments` are its attributes from 1 on, in the order of nf_tables.h.
 fn expression(name: &str, arguments: &[Argument]) -> DefaultNla {
-    const LIST_ELEMENT: u16 = 1;
     const EXPRESSION_NAME: u16 = 1;
     const EXPRESSION_DATA: u16 = 2;
-    const DATA_VALUE: u16 = 1;
     const DATA_VERDICT: u16 = 2;
     const VERDICT_CODE: u16 = 1;
     let encode = |(kind, argument): (u16, &Argument)| match *argument {
         Argument::Absent => None,
         Number(value) => Some(number(kind, value)),
         Bytes(value) => Some(nested_attribute(kind, &[attribute(DATA_VALUE, value)])),
+        Text(text) => Some(text_attribute(kind, text)),
         Verdict(code) => Some(nested_attribute(
             kind,
             &[nested_attribute(DATA_VERDICT, &[number(VERDICT_CODE, code)])],

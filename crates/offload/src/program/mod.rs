@@ -18,8 +18,8 @@ use std::mem::offset_of;
 use ebpf::Condition::*;
 use ebpf::Register::*;
 use ebpf::Size::*;
-use ebpf::{Helper, Kind, Place, Program, SocketMap};
-use netdev::hook::{RETURN_MARK, TUNNEL_MARK, segmenter, upcall};
+use ebpf::{Helper, Kind, Place, Program, Register, SocketMap};
+use netdev::hook::{RETURN_DEVICE_BIT, RETURN_MARK, TUNNEL_MARK, segmenter, upcall};
 use packet::layers::ETH_TYPE_AT;
 use packet::layout::{ETH_HEADER, VLAN_HEADER, eth_type, protocol};
 
@@ -51,7 +51,7 @@ fn begin(hook: Hook, maps: &Maps) -> Writer<'_> {
 pub fn load_for_hook(maps: &Maps) -> io::Result<Program> {
     let mut writer = begin(Hook::Tc, maps);
     let w = &mut writer;
-    w.load(Word, R1, skb::INGRESS_IFINDEX);
+    load_port_index(w, R1);
     w.unless(R1, Unequal, 0, pass_on_long_frame);
     w.store(Word, KEY.at(key::IFINDEX), R1);
     w.load(Word, R1, skb::LEN);
@@ -82,6 +82,12 @@ pub fn load_for_xdp(maps: &Maps, sockets: &SocketMap, is_virtual: bool) -> io::R
     w.code.place(w.miss);
     netdev::redirect_to_socket(w, CONTEXT, sockets);
     Program::load(Kind::Xdp, "turnout_xdp", writer.code)
+}
+
+/// The index of the device that the frame came in on, also if an ifb device has shaped it since.
+fn load_port_index(w: &mut Writer, to: Register) {
+    w.load(Word, to, skb::INGRESS_IFINDEX);
+    w.and(to, RETURN_DEVICE_BIT - 1);
 }
 
 /// A frame that was sent on the hook device itself. The threads do that with one whose tags make it too
@@ -143,9 +149,13 @@ fn hand_to_segmenter(w: &mut Writer) {
     }
     w.jump(fit);
     w.place(unfit);
-    for (number, key) in [(skb::MARK, 0), (skb::INGRESS_IFINDEX, *segmenter::INDEX_KEY)] {
+    for (is_index, key) in [(false, 0), (true, *segmenter::INDEX_KEY)] {
         for shift in [0, 16] {
-            w.load(Word, R3, number);
+            if is_index {
+                load_port_index(w, R3)
+            } else {
+                w.load(Word, R3, skb::MARK)
+            }
             w.constant(R2, key.into());
             w.xor(R3, R2);
             w.shift_right(R3, shift);
@@ -163,7 +173,7 @@ fn hand_to_socket(w: &mut Writer) {
     const LEN: usize = size_of::<upcall::Header>();
     let tag = WORK.at(offset_of!(upcall::Header, vlan_tag));
     w.zero(WORK, LEN);
-    w.load(Word, R1, skb::INGRESS_IFINDEX);
+    load_port_index(w, R1);
     w.store(Word, WORK.at(offset_of!(upcall::Header, ifindex)), R1);
     w.and(R1, upcall::TYPE_BITS);
     w.or(R1, upcall::FIRST_TYPE);

@@ -141,3 +141,43 @@ fn only_a_changed_mark_on_its_way_to_the_kernel_costs_an_action() {
     assert_eq!(actions("set_field:0->pkt_mark,a"), "a");
     assert_eq!(actions("set_field:42->pkt_mark,sink"), "sink");
 }
+
+#[test]
+fn full_size_frames_with_two_tags_arrive_whole_and_keep_their_mark() {
+    const FRAMES: usize = 40;
+    let Some(bench) = Bench::new() else { return };
+    let Bench { lab, switch } = &bench;
+    lab.run("ip link add name cable up type veth peer name c");
+    lab.run("ip link set dev c up");
+    lab.await_link("cable");
+    switch.vsctl("add-port br0 cable -- set Open_vSwitch . other_config:vlan-limit=2");
+    // What arrives at `a` and `c` goes back to the switch, whose rules can see behind two tags.
+    lab.run("nft add table netdev back");
+    lab.run("ip link add name sink up mtu 1600 type veth peer name source mtu 1600");
+    lab.run("ip link set dev source up");
+    lab.await_link("source");
+    switch.vsctl("add-port br0 sink");
+    for device in ["a", "c"] {
+        let hook = format!("type filter hook ingress device {device} priority 1;");
+        lab.run(&format!("nft 'add chain netdev back {device} {{ {hook} fwd to source; }}'"));
+    }
+    let socket = bench.socket(0);
+    for (port, outer) in [("a", "88a8"), ("a", "8100"), ("cable", "88a8"), ("cable", "8100")] {
+        let tags = format!("push_vlan:0x8100,mod_vlan_vid:6,push_vlan:0x{outer},mod_vlan_vid:5");
+        bench.load(&["table=1,udp,ct_state=+trk-inv,pkt_mark=0x12345678,actions=drop"]);
+        for rule in [
+            format!("udp,in_port=from,actions={tags},set_field:0x12345678->pkt_mark,{port}"),
+            "udp,in_port=sink,dl_vlan=5,actions=pop_vlan,resubmit(,2)".into(),
+            // The tracker checks the sum that the sender has left to the devices.
+            "table=2,udp,dl_vlan=6,actions=pop_vlan,ct(table=1)".into(),
+        ] {
+            switch.ofctl(&format!("-O OpenFlow13 add-flow br0 {rule}"));
+        }
+        for sent in 1..=FRAMES {
+            socket.send_to(&[7; 1472], "198.18.0.2:7000").unwrap();
+            wait_for(&format!("frame {sent} with {outer} to come out of {port}"), || {
+                switch.ofctl("dump-flows br0 table=1").contains(&format!("n_packets={sent},"))
+            });
+        }
+    }
+}

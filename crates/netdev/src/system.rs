@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 use std::{io, iter, thread};
 
-use packet::layout::VLAN_HEADER;
+use packet::layout::{VLAN_HEADER, eth_type};
 use packet::{Batch, Buffers, DropReason, Drops, Packet};
 use takeover::{SavedState, Stage};
 use zerocopy::FromBytes;
@@ -67,6 +67,7 @@ fn assemble(kind: PortType, interface: Interface, socket: PacketSocket) -> Arc<S
         socket,
         ifindex,
         hook: 0.into(),
+        is_internal: kind == PortType::Internal,
         mtu,
         capabilities: OffloadCapabilities::of_kernel(),
     });
@@ -86,6 +87,7 @@ struct Queue {
     ifindex: u32,
     /// The index of the hook device, or zero without one.
     hook: AtomicU32,
+    is_internal: bool,
     mtu: Arc<Mtu>,
     capabilities: OffloadCapabilities,
 }
@@ -232,41 +234,63 @@ impl Queue {
     }
 
     fn flush(&self, frames: &mut Batch, sent: &mut Sent) {
-        let mut rest = &mut frames[..];
-        while !rest.is_empty() {
-            let written = self
-                .socket
-                .write(self.ifindex, rest)
-                .or_else(|error| self.write_long(&mut rest[0], error));
+        let mut rest = &frames[..];
+        while let [first, others @ ..] = rest {
+            let written = match self.hook_for_two_tags(first) {
+                Some(hook) => self.write_by_hook(hook, first),
+                None => {
+                    let plain = others.iter().take_while(|it| self.hook_for_two_tags(it).is_none());
+                    let written = self.socket.write(self.ifindex, &rest[..=plain.count()]);
+                    written.or_else(|error| self.write_long(first, error))
+                }
+            };
             match written {
                 Ok(count) => {
                     rest[..count]
                         .iter()
                         .for_each(|frame| sent.count(frame.len() - vnet::HEADER_LEN));
-                    rest = &mut rest[count..];
+                    rest = &rest[count..];
                 }
                 Err(error) => {
                     sent.drops.add(linux::drop_reason(&error), 1);
-                    rest = &mut rest[1..];
+                    rest = others;
                 }
             }
         }
         frames.clear();
     }
 
-    /// Beyond the MTU a packet socket allows for one 802.1Q tag, but for no 802.1ad tag and no second
-    /// one. Such a frame goes by way of the hook's program, which takes the device from the mark.
+    /// Beyond the MTU a packet socket allows for one 802.1Q tag, but for no 802.1ad tag and no second one.
     #[cold]
-    fn write_long(&self, frame: &mut Packet, error: io::Error) -> io::Result<usize> {
-        let tags = packet::layers::Link::parse(&frame.data()[vnet::HEADER_LEN..], 1)
-            .map_or(0, |link| link.tags);
-        let hook = self
-            .hook()
-            .filter(|_| tags > 0 && error.raw_os_error() == Some(libc::EMSGSIZE))
-            .ok_or(error)?;
-        frame.set_mark(self.ifindex);
-        self.socket.write(hook, std::slice::from_ref(frame))
+    fn write_long(&self, frame: &Packet, error: io::Error) -> io::Result<usize> {
+        let is_tagged_and_long =
+            count_tags(frame) > 0 && error.raw_os_error() == Some(libc::EMSGSIZE);
+        self.write_by_hook(self.hook().filter(|_| is_tagged_and_long).ok_or(error)?, frame)
     }
+
+    /// The hook device, for a frame that the visible end of an internal port may refuse. The switch's end
+    /// takes any length, but a veth receives only one tag's worth beyond its MTU.
+    fn hook_for_two_tags(&self, frame: &Packet) -> Option<u32> {
+        let is_at_risk = self.is_internal && count_tags(frame) == 2;
+        self.hook().filter(|_| is_at_risk && !vnet::is_segmented(frame.data()))
+    }
+
+    /// Has the hook's program send a tagged frame, with its outer tag beside it as Linux's own have. The
+    /// mark names the device, so the high and the low half of the frame's own go in two more tags.
+    #[cold]
+    fn write_by_hook(&self, hook: u32, frame: &Packet) -> io::Result<usize> {
+        let ([t, u], [a, b, c, d]) = (eth_type::VLAN.to_be_bytes(), frame.mark().to_be_bytes());
+        let no_room = |_| io::Error::from_raw_os_error(libc::ENOBUFS);
+        let mut copy = frame.duplicate().map_err(no_room)?;
+        vnet::push_tags(&mut copy, &[t, u, a, b, t, u, c, d]).map_err(no_room)?;
+        copy.set_mark(self.ifindex);
+        self.socket.write(hook, &[copy])
+    }
+}
+
+/// Up to two, of a frame with a virtio-net header in front.
+fn count_tags(frame: &Packet) -> usize {
+    packet::layers::Link::parse(&frame.data()[vnet::HEADER_LEN..], 2).map_or(0, |link| link.tags)
 }
 
 impl Receiver for Arc<Queue> {

@@ -171,6 +171,22 @@ impl OffloadCapabilities {
     }
 }
 
+/// Whether a frame with a header in front is yet to be segmented.
+pub fn is_segmented(encoded: &[u8]) -> bool {
+    Header::read_from_prefix(encoded).is_ok_and(|(header, _)| header.gso_type != 0)
+}
+
+/// Puts more tags outside those of a frame that has a header in front, and is not to be segmented.
+pub fn push_tags(encoded: &mut Packet, tags: &[u8]) -> Result<(), DropReason> {
+    const AT: usize = HEADER_LEN + packet::layers::ETH_TYPE_AT;
+    let (mut header, _) = Header::read_from_prefix(encoded.data()).or(Err(DropReason::Runt))?;
+    header.checksum_start = header.checksum_start.saturating_add(tags.len().narrow());
+    encoded.insert(AT, tags.len())?;
+    encoded.data_mut()[..HEADER_LEN].copy_from_slice(header.as_bytes());
+    encoded.data_mut()[AT..][..tags.len()].copy_from_slice(tags);
+    Ok(())
+}
+
 /// A buffer for one read: a header and the longest frame.
 pub fn read_buffer(buffers: Buffers) -> Result<Packet, DropReason> {
     buffers.packet(MAX_FRAME)

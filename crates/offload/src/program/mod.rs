@@ -91,15 +91,27 @@ fn load_port_index(w: &mut Writer, to: Register) {
 }
 
 /// A frame that was sent on the hook device itself. The threads do that with one whose tags make it too
-/// long for a packet socket on its own device, and name that device in the mark.
+/// long for a packet socket or a veth. They name its device in the mark, and put its own mark in two more
+/// tags. Popping those also leaves its outer tag beside it, where that does not count towards the MTU.
 fn pass_on_long_frame(w: &mut Writer) {
+    let refuse_unless_done = |w: &mut Writer, helper| {
+        w.call_on_frame(helper);
+        w.unless(R0, Equal, 0, |w| w.exit_with(TC_ACT_SHOT));
+    };
     w.load(Word, R1, skb::PROTOCOL);
-    w.unless(R1, Equal, eth_type::VLAN.to_be(), |w| {
-        w.unless(R1, Equal, eth_type::QINQ.to_be(), |w| w.exit_with(TC_ACT_SHOT));
-    });
+    w.unless(R1, Equal, eth_type::VLAN.to_be(), |w| w.exit_with(TC_ACT_SHOT));
+    w.mov(R2, ETH_TYPE_AT);
+    w.address(R3, WORK);
+    w.mov(R4, 2 * VLAN_HEADER);
+    refuse_unless_done(w, Helper::SkbLoadBytes);
+    (0..2).for_each(|_| refuse_unless_done(w, Helper::SkbVlanPop));
+    w.load_big_endian(Half, R2, WORK.at(2));
+    w.shift_left(R2, 16);
+    w.load_big_endian(Half, R3, WORK.at(VLAN_HEADER + 2));
+    w.or(R2, R3);
     w.load(Word, R1, skb::MARK);
-    w.mov(R2, 0);
     w.store(Word, skb::MARK, R2);
+    w.mov(R2, 0);
     w.call(Helper::Redirect);
     w.exit();
 }

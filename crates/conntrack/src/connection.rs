@@ -112,6 +112,12 @@ impl Connection {
             || request.label.over(self.label()) != self.label()
     }
 
+    /// Whether those of its plain packets that are valid all get the same answer.
+    #[inline(always)]
+    pub(crate) fn is_established(&self) -> bool {
+        self.helper.is_none() && self.state.is_established(&self.original)
+    }
+
     /// Whether its plain packets all get the same answer, and change nothing but its numbers.
     pub(crate) fn is_steady(&self) -> bool {
         self.helper.is_none() && self.state.is_steady(&self.original)
@@ -196,11 +202,5 @@ impl Connection {
     #[inline(always)]
     pub(crate) fn live_for(&mut self, seconds: u32, now: Millis) {
         self.expires = now.div_ceil(1000).saturate::<u32>().saturating_add(seconds);
-    }
-
-    /// Ends it for every thread, even one whose clock lags.
-    pub(crate) fn end(&mut self) {
-        self.expires = 0;
-        self.close_shortcuts();
     }
 }

@@ -110,7 +110,9 @@ impl Conntrack {
             // A connection here with the same tuple has ended in the source; the record of that has
             // just not arrived yet.
             for tuple in [connection.original, connection.reply()] {
-                table.lookup(&tuple, now).iter_mut().for_each(|found| found.connection.end());
+                if let Some(mut found) = table.lookup(&tuple, now) {
+                    table.end(found.slot, &mut found.connection);
+                }
             }
             table.insert(&connection, now).ok()?;
         }

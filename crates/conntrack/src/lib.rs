@@ -17,8 +17,11 @@ mod fragments;
 mod headers;
 mod helper;
 mod helper_state;
+mod lease;
 mod limits;
 mod nat;
+mod plain;
+mod predict;
 mod protocol;
 mod request;
 mod shortcut;
@@ -43,7 +46,9 @@ pub use fragments::{
     Reassembly,
 };
 pub use helper_state::Helper;
+pub use lease::{Lease, Leases};
 pub use limits::Limits;
+pub use plain::PlainPacket;
 pub use request::{Masked, Request, Tracked, Verdict};
 pub use shortcut::{SegmentNumbers, Shortcut};
 pub use steady::ConnectionRef;

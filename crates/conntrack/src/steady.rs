@@ -2,15 +2,13 @@
 
 use std::sync::Arc;
 
-use flow::field::ct_state;
 use packet::Packet;
 
 use crate::dialect::Dialect;
-use crate::headers::Headers;
 use crate::request::{Request, Tracked};
 use crate::shortcut::Shortcut;
 use crate::tuple::Tuple;
-use crate::{Conntrack, Millis, nat};
+use crate::{Conntrack, Millis};
 
 /// Finds the connection that a shortcut belongs to.
 #[derive(Clone, Copy, Debug)]
@@ -32,30 +30,13 @@ impl Conntrack {
         now: Millis,
         shortcut: &Arc<dyn Shortcut>,
     ) -> Option<(Tracked, ConnectionRef)> {
-        let headers = Headers::parse(packet, request.zone).ok().filter(|it| !it.is_error)?;
-        let (table, tuple) = (self.table(), &headers.tuple);
-        let mut found = table.find(table.hash(tuple), tuple, request.translated, now)?;
+        let table = self.table();
+        let (headers, mut found) = table.find_unchanged(packet, request, now)?;
         let (connection, role) = (&mut *found.connection, found.role);
-        let would_change = request.force && role.reply
-            || request.commit && (connection.marks_differ(request) || request.helper.is_some());
-        if would_change || !connection.is_steady() {
-            return None;
-        }
+        connection.is_steady().then_some(())?;
         connection.extra.get_or_insert_default().shortcuts.add(shortcut, role.reply)?;
-        let mut state = ct_state::ESTABLISHED | if role.reply { ct_state::REPLY } else { 0 };
-        if connection.parent().is_some() {
-            state |= ct_state::RELATED;
-        }
-        if let Some(side) = connection.nat.map(|side| nat::side_of_packet(side, role.reply))
-            && (role.translated || request.nat.is_some())
-        {
-            state |= nat::state(side);
-            if !role.translated {
-                nat::rewrite(packet, &headers, side, &connection.tuple_after_nat(role.reply));
-            }
-        }
         let reference = ConnectionRef { original: connection.original, dialect: request.dialect };
-        Some((connection.describe(state), reference))
+        Some((connection.answer_plain(role, packet, &headers, request), reference))
     }
 
     /// Keeps a connection alive for packets that have taken one of its shortcuts.

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::{Acquire, Release};
 
 use arc_swap::{ArcSwap, Guard};
 
@@ -73,7 +75,7 @@ impl Timeouts {
     }
 }
 
-#[derive(Default)]
+#[derive(Default, PartialEq)]
 struct ByZone {
     all: Timeouts,
     own: BTreeMap<u16, Timeouts>,
@@ -81,7 +83,10 @@ struct ByZone {
 
 /// The timeouts of every zone.
 #[derive(Default)]
-pub struct Policies(ArcSwap<ByZone>);
+pub struct Policies {
+    current: ArcSwap<ByZone>,
+    version: AtomicU32,
+}
 
 impl Policies {
     /// What a zone's own policy leaves out comes from zone 0's. A connection follows the new
@@ -89,12 +94,21 @@ impl Policies {
     pub fn set(&self, mut policies: BTreeMap<u16, Timeouts>) {
         let all = policies.remove(&0).unwrap_or_default();
         policies.values_mut().for_each(|policy| *policy = policy.or(&all));
-        self.0.store(Arc::new(ByZone { all, own: policies }));
+        let new = Arc::new(ByZone { all, own: policies });
+        if self.current.swap(Arc::clone(&new)) != new {
+            self.version.fetch_add(1, Release);
+        }
+    }
+
+    /// Changes with the timeouts. Whoever keeps packets from the tracker must then show it the next.
+    #[inline]
+    pub fn version(&self) -> u32 {
+        self.version.load(Acquire)
     }
 
     #[inline]
     pub(crate) fn load(&self) -> PolicySnapshot {
-        PolicySnapshot(self.0.load())
+        PolicySnapshot(self.current.load())
     }
 }
 

@@ -75,7 +75,6 @@ fn store_marks(connection: &mut Connection, request: &Request) -> bool {
     if !connection.marks_differ(request) && request.helper.is_none() {
         return false;
     }
-    connection.close_shortcuts();
     connection.mark = request.mark.over(connection.mark);
     connection.set_label(request.label.over(connection.label()));
     connection.helper =
@@ -140,7 +139,7 @@ impl<'a> Tracker<'a> {
             false => self.advance(&mut connection, role, packet, headers, request),
         };
         let Some(state) = state else {
-            connection.end();
+            self.table.end(slot, &mut connection);
             drop(connection);
             self.conntrack.remove_if(self.table, slot, |found| !found.is_live(self.now));
             return None;
@@ -150,6 +149,9 @@ impl<'a> Tracker<'a> {
             return Some(Ok(Tracked::INVALID));
         }
         let has_new_marks = request.commit && store_marks(&mut connection, request);
+        if has_new_marks {
+            self.table.withdraw_answers(slot, &connection);
+        }
         let translated = self.deliver(&mut connection, role, state, packet, headers, request);
         // A helper may have moved the sequence numbers.
         if has_new_marks || connection.helper.is_some() || connection.state.milestone() != milestone

@@ -4,15 +4,45 @@ use flow::Narrow;
 
 use crate::layout::write16;
 
+/// A ones' complement sum that is not yet folded to 16 bits, so that adding to it costs nothing.
+#[derive(Clone, Copy)]
+pub struct Sum(u64);
+
+impl Sum {
+    #[inline(always)]
+    pub fn of(data: &[u8]) -> Self {
+        // Wide words in the machine's order vectorise, and give the same sum but for a byte swap.
+        let (words, rest) = data.as_chunks::<4>();
+        let last = match *rest {
+            [a] => [a, 0, 0, 0],
+            [a, b] => [a, b, 0, 0],
+            [a, b, c] => [a, b, c, 0],
+            _ => [0; 4],
+        };
+        let word = |bytes: &[u8; 4]| u64::from(u32::from_ne_bytes(*bytes));
+        Self(words.iter().map(word).sum::<u64>() + word(&last))
+    }
+
+    /// Whether it is that of data with a right checksum in it.
+    #[inline(always)]
+    pub fn is_whole(self) -> bool {
+        self.0 != 0 && self.0.is_multiple_of(0xffff)
+    }
+}
+
+impl std::ops::Add for Sum {
+    type Output = Self;
+
+    #[inline(always)]
+    fn add(self, other: Self) -> Self {
+        Self(self.0 + other.0)
+    }
+}
+
 /// The ones' complement sum of `data`, not inverted.
 #[inline]
 pub fn sum(data: &[u8]) -> u16 {
-    // Wide words in the machine's order vectorise, and give the same sum but for a byte swap.
-    let (words, rest) = data.as_chunks::<4>();
-    let mut last = [0; 4];
-    last.iter_mut().zip(rest).for_each(|(to, from)| *to = *from);
-    let word = |bytes: &[u8; 4]| u64::from(u32::from_ne_bytes(*bytes));
-    u16::from_be(fold(words.iter().map(word).sum::<u64>() + word(&last)))
+    u16::from_be(fold(Sum::of(data).0))
 }
 
 #[inline]

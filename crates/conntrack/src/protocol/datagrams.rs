@@ -44,11 +44,16 @@ impl Exchange {
         Some((Self { is_answered: false, opened: arrival.now }, lifetime))
     }
 
+    #[inline(always)]
+    pub fn becomes_stream_after(&self) -> Millis {
+        self.opened.wrapping_add(STREAM_AFTER)
+    }
+
     /// `was_answered` says whether there had been a reply before this packet.
     #[inline(always)]
     pub fn udp_lifetime(&self, was_answered: bool, dialect: Dialect, now: Millis) -> Lifetime {
         let is_stream = match dialect {
-            Dialect::Kernel => was_answered && now > self.opened.wrapping_add(STREAM_AFTER),
+            Dialect::Kernel => was_answered && now > self.becomes_stream_after(),
             Dialect::Userspace => self.is_answered,
         };
         Lifetime::Of(if is_stream { Timeout::UdpMultiple } else { Timeout::UdpSingle })

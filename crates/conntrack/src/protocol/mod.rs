@@ -126,8 +126,26 @@ impl State {
         }
     }
 
+    /// Whether a plain packet is either established or invalid, and leaves the stage as it is.
+    #[inline(always)]
+    pub fn is_established(&self, tuple: &Tuple) -> bool {
+        match self {
+            Self::UserspaceTcp(peers) => peers.iter().all(|peer| peer.phase == Phase::Established),
+            _ => self.is_steady(tuple),
+        }
+    }
+
+    /// The last moment at which a plain packet gives the lifetime that it gives `now`, if time alone
+    /// is going to change that.
+    #[inline(always)]
+    pub fn lifetime_changes_after(&self, now: Millis) -> Option<Millis> {
+        let Self::Datagrams(exchange) = self else { return None };
+        Some(exchange.becomes_stream_after()).filter(|time| now <= *time)
+    }
+
     /// Whether a plain packet is established, whatever its numbers. The userspace dialect checks
     /// every TCP segment's.
+    #[inline(always)]
     pub fn is_steady(&self, tuple: &Tuple) -> bool {
         match self {
             Self::Tcp(tcp) => tcp.is_steady(),

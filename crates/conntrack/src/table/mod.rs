@@ -7,6 +7,7 @@
 
 mod chunks;
 mod index;
+mod serials;
 mod shrink;
 mod slots;
 mod watch;
@@ -25,6 +26,7 @@ use crate::backup::Backup;
 use crate::connection::{Connection, Role};
 use crate::tuple::{Hasher, Tuple};
 use index::{Index, Writer};
+use serials::Serials;
 use slots::{CHUNK, Free, Runs};
 use watch::DirtySlots;
 use zones::{Places, Zones};
@@ -64,6 +66,7 @@ pub(crate) struct Table {
     places: Places,
     hasher: Hasher,
     runs: CachePadded<Runs>,
+    pub serials: Serials,
     pub watch: DirtySlots,
     pub backup: Option<Arc<Backup>>,
 }
@@ -93,6 +96,7 @@ impl Default for Table {
             hasher: Hasher::default(),
             places: Chunks::new(MAX_SLOTS as usize),
             runs: CachePadded::default(),
+            serials: Serials::default(),
             watch: DirtySlots::default(),
             backup: None,
         }
@@ -124,9 +128,44 @@ impl Table {
     #[inline(always)]
     pub fn prefetch_connection(&self, hash: u64) -> Option<u32> {
         let slot = self.index(hash).find(hash.low::<u32>(), Some)?;
-        let start = std::ptr::from_ref(self.slots.get(slot as usize)?).cast::<u8>();
-        [0, 64].into_iter().for_each(|line| packet::prefetch_address(start.wrapping_add(line)));
+        self.prefetch_slot(slot);
         Some(slot)
+    }
+
+    #[inline(always)]
+    pub fn prefetch_slot(&self, slot: u32) {
+        let Some(slot) = self.slots.get(slot as usize) else { return };
+        let start = std::ptr::from_ref(slot).cast::<u8>();
+        [0, 64].into_iter().for_each(|line| packet::prefetch_address(start.wrapping_add(line)));
+    }
+
+    /// The connection in `slot`, if it is live, for the caller to change.
+    #[inline(always)]
+    pub fn lock_live(&self, slot: u32, now: Millis) -> Option<MappedMutexGuard<'_, Connection>> {
+        let guard = self.slots.get(slot as usize)?.0.lock();
+        let mut connection = MutexGuard::try_map(guard, Option::as_mut).ok()?;
+        if !connection.is_live(now) {
+            self.end(slot, &mut connection);
+            // A new connection may take its tuple before it is swept away.
+            self.erase_record(slot);
+            return None;
+        }
+        self.watch.note(slot);
+        Some(connection)
+    }
+
+    /// Ends the connection in `slot` for every thread, even one whose clock lags.
+    #[cold]
+    pub fn end(&self, slot: u32, connection: &mut Connection) {
+        connection.expires = 0;
+        self.withdraw_answers(slot, connection);
+    }
+
+    /// Has all packets of the connection in `slot` ask the tracker again. The slot must be locked.
+    #[inline]
+    pub fn withdraw_answers(&self, slot: u32, connection: &Connection) {
+        self.serials.revoke(slot);
+        connection.close_shortcuts();
     }
 
     /// The connection in `slot`, if it is live and a packet with `tuple` belongs to it.
@@ -138,16 +177,8 @@ impl Table {
         translated: bool,
         now: Millis,
     ) -> Option<Found<'_>> {
-        let guard = self.slots.get(slot as usize)?.0.lock();
-        let mut connection = MutexGuard::try_map(guard, Option::as_mut).ok()?;
-        if !connection.is_live(now) {
-            connection.end();
-            // A new connection may take its tuple before it is swept away.
-            self.erase_record(slot);
-            return None;
-        }
+        let connection = self.lock_live(slot, now)?;
         let role = connection.role(tuple, translated)?;
-        self.watch.note(slot);
         Some(Found { connection, role, slot })
     }
 
@@ -190,7 +221,7 @@ impl Table {
             if !rival.connection.is_over() {
                 return Err(Refusal::ReplyTaken);
             }
-            rival.connection.end();
+            self.end(rival.slot, &mut rival.connection);
         }
         let slot = shards.0.free.take_below(MAX_SLOTS, &self.runs).ok_or(Refusal::Full)?;
         self.place(&mut shards, hashes, slot, connection.clone());
@@ -218,8 +249,8 @@ impl Table {
         let mut locked = self.slots.get(slot as usize)?.0.lock();
         let connection = locked.take_if(|found| is_unwanted(found))?;
         self.erase_record(slot);
+        self.withdraw_answers(slot, &connection);
         drop(locked);
-        connection.close_shortcuts();
         self.watch.note(slot);
         let (hash, reply_hash) = self.hashes(&connection);
         let unlist = |hash: u64| {

@@ -33,7 +33,12 @@ impl Table {
     /// needed.
     pub fn shrink(&mut self, count: u32) -> Option<Box<dyn Any>> {
         if let Some(first) = self.spare_chunk(count) {
-            return Some(Box::new((self.slots.release(first), self.places.release(first))));
+            let Self { slots, places, serials, .. } = self;
+            return Some(Box::new((
+                slots.release(first),
+                places.release(first),
+                serials.release(first),
+            )));
         }
         for shard in self.shards.iter_mut() {
             if shard.index.is_sparse(&shard.owner.get_mut().writer) {

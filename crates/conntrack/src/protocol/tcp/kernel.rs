@@ -314,6 +314,7 @@ impl Tcp {
     }
 
     /// Whether it is open, checks no window, and waits for no answer to a SYN or a reset.
+    #[inline]
     pub fn is_steady(&self) -> bool {
         let is_open = self.stage == Stage::Established && self.has(ASSURED) && self.has(LIBERAL);
         is_open && !self.latest.has_kind(Kind::Syn) && !self.latest.has_kind(Kind::Reset)

@@ -1,5 +1,7 @@
 //! NetFlow version 5: exact counts of every IPv4 flow.
 
+use std::hash::{Hash, Hasher};
+
 use ahash::AHashMap;
 use flow::field::{eth_type, ip_proto};
 use flow::{Key, Narrow, slot};
@@ -30,7 +32,7 @@ pub struct Settings {
     pub marks_interfaces: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Flow {
     addresses: [u32; 2],
     ports: [u16; 2],
@@ -40,24 +42,46 @@ pub struct Flow {
 }
 
 impl Flow {
-    /// None unless the packet is IPv4. `interfaces` are where it came in and where it left.
+    /// `interfaces` are where it came in and where it left.
     #[inline]
+    pub fn new(
+        addresses: [u32; 2],
+        ports: [u16; 2],
+        protocol: u8,
+        tos: u8,
+        interfaces: [u16; 2],
+    ) -> Self {
+        // A congestion mark does not begin another flow.
+        Self { addresses, ports, interfaces, protocol, tos: tos & !3 }
+    }
+
+    /// None unless the packet is IPv4.
     pub fn of(key: &Key, interfaces: [u16; 2]) -> Option<Self> {
-        let protocol = key.get(slot::NW_PROTO).narrow::<u8>();
+        let [protocol, tos] =
+            [slot::NW_PROTO, slot::NW_TOS].map(|slot| key.get(slot).narrow::<u8>());
         let [source, destination] =
             [slot::TP_SRC, slot::TP_DST].map(|slot| key.get(slot).narrow::<u16>());
-        (key.get(slot::ETH_TYPE) == eth_type::IPV4.into()).then(|| Self {
-            addresses: [slot::NW_SRC, slot::NW_DST].map(|slot| key.get(slot).narrow::<u32>()),
-            // By custom, ICMP's type and code share the destination port.
-            ports: match protocol {
-                ip_proto::ICMP => [0, source << 8 | destination],
-                _ => [source, destination],
-            },
-            interfaces,
-            protocol,
-            // A congestion mark does not begin another flow.
-            tos: key.get(slot::NW_TOS).narrow::<u8>() & !3,
-        })
+        // By custom, ICMP's type and code share the destination port.
+        let ports = match protocol {
+            ip_proto::ICMP => [0, source << 8 | destination],
+            _ => [source, destination],
+        };
+        let addresses = [slot::NW_SRC, slot::NW_DST].map(|slot| key.get(slot).narrow::<u32>());
+        (key.get(slot::ETH_TYPE) == eth_type::IPV4.into())
+            .then(|| Self::new(addresses, ports, protocol, tos, interfaces))
+    }
+}
+
+/// One write, where a field at a time would take a multiplication for each.
+impl Hash for Flow {
+    #[inline]
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        let pair = |[high, low]: [u16; 2]| u32::from(high) << 16 | u32::from(low);
+        let class = u16::from_be_bytes([self.protocol, self.tos]);
+        let [source, destination] = self.addresses;
+        let words =
+            [source, destination, pair(self.ports), pair(self.interfaces) ^ u32::from(class)];
+        state.write_u128(words.into_iter().fold(0, |all, word| all << 32 | u128::from(word)));
     }
 }
 

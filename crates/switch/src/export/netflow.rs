@@ -7,9 +7,9 @@ use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use ahash::AHashMap;
-use flow::Key;
+use arrayvec::ArrayVec;
 use megaflow::sample::{ExportProtocol, Exporter, Point, Probability, Role};
-use megaflow::{Lanes, Millis};
+use megaflow::{LANES, Lanes, Millis};
 use packet::Packet;
 use parking_lot::Mutex;
 use protocols::export::netflow::{self, Flow};
@@ -19,7 +19,7 @@ use super::buffers::PerThread;
 use super::collectors::Collectors;
 use super::source::Source;
 use super::thread::{Flush, ThreadWaker};
-use super::usage::measure;
+use super::usage::measure_for_netflow;
 
 /// The most flows that one thread tallies between two collections.
 const MAX_WAITING: usize = 200_000;
@@ -91,12 +91,12 @@ impl Exporter for NetFlow {
     }
 
     fn observe(&self, point: &Point, packets: &[Packet], lanes: Lanes, now: Millis) {
-        let (mut key, interfaces) = (Key::ZERO, point.netflow_interfaces());
+        // With the reading done first, the lookups are short enough for the processor to overlap them.
+        let (interfaces, mut seen) = (point.netflow_interfaces(), ArrayVec::<_, LANES>::new());
+        seen.extend(lanes.filter_map(|lane| measure_for_netflow(&packets[lane], interfaces, now)));
         self.buffers.fill(|tally| {
             let mut lost = 0;
-            for lane in lanes {
-                let usage = measure(&packets[lane], 1, now, &mut key);
-                let Some(flow) = Flow::of(&key, interfaces) else { continue };
+            for &(flow, usage) in &seen {
                 if let Some(known) = tally.get_mut(&flow) {
                     known.merge(usage);
                 } else if tally.len() < MAX_WAITING {

@@ -3,8 +3,10 @@
 use flow::{Key, slot};
 use megaflow::Millis;
 use packet::Packet;
-use packet::layout::{ETH_HEADER, VLAN_HEADER};
+use packet::layers::{Fragment, Ip, Link};
+use packet::layout::{ETH_HEADER, VLAN_HEADER, eth_type, protocol, read16};
 use protocols::export::Usage;
+use protocols::export::netflow::Flow;
 
 /// Fills `key` from a packet that stands for `weight` packets, and returns what those add up to.
 /// One that is yet to be segmented counts as its segments.
@@ -26,9 +28,71 @@ pub(super) fn measure(packet: &Packet, weight: u64, now: Millis, key: &mut Key) 
     }
 }
 
+/// None unless the packet is IPv4. NetFlow sees every packet, so the common ones need no key.
+#[inline(always)]
+pub(super) fn measure_for_netflow(
+    packet: &Packet,
+    interfaces: [u16; 2],
+    now: Millis,
+) -> Option<(Flow, Usage)> {
+    measure_common(packet, interfaces, now).or_else(|| measure_any(packet, interfaces, now))
+}
+
+#[inline(never)]
+fn measure_any(packet: &Packet, interfaces: [u16; 2], now: Millis) -> Option<(Flow, Usage)> {
+    let mut key = Key::ZERO;
+    let usage = measure(packet, 1, now, &mut key);
+    Some((Flow::of(&key, interfaces)?, usage))
+}
+
+/// For one whole TCP segment or UDP datagram over IPv4.
+#[inline(always)]
+fn measure_common(packet: &Packet, interfaces: [u16; 2], now: Millis) -> Option<(Flow, Usage)> {
+    let link = Link::parse(packet.data(), slot::VLAN.len())?;
+    let datagram = &packet.data()[link.end..];
+    let ip = Ip::parse_v4(datagram)?;
+    let is_common = link.eth_type == Some(eth_type::IPV4)
+        && link.end == ETH_HEADER + VLAN_HEADER * link.tags
+        && ip.fragment == Fragment::No
+        && matches!(ip.proto, protocol::TCP | protocol::UDP)
+        && ip.has_transport(datagram)
+        && packet.gso().is_none();
+    let segment = datagram.get(ip.payload.start..).filter(|_| is_common)?;
+    let address = |at: usize| Some(u32::from_be_bytes(*datagram.get(at..)?.first_chunk()?));
+    let (addresses, ports) =
+        ([address(12)?, address(16)?], [read16(segment, 0)?, read16(segment, 2)?]);
+    let tcp_flags = if ip.proto == protocol::TCP { *segment.get(13)? } else { 0 };
+    let usage =
+        Usage { packets: 1, bytes: ip.payload.end as u64, first: now, last: now, tcp_flags };
+    Some((Flow::new(addresses, ports, ip.proto, datagram[1], interfaces), usage))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn common_packets_measure_as_their_keys_do() {
+        let (mut rng, mut common) = (fastrand::Rng::with_seed(3), 0);
+        for _ in 0..50_000 {
+            let link = etherparse::PacketBuilder::ethernet2([2; 6], [4; 6]);
+            let (ip, mut frame) = (link.ipv4([10, 0, 0, 1], [10, 0, 0, 2], 64), Vec::new());
+            match rng.bool() {
+                true => ip.udp(1, 2).write(&mut frame, &[0; 9]).unwrap(),
+                false => ip.tcp(1, 2, 3, 4).ack(5).write(&mut frame, &[0; 9]).unwrap(),
+            }
+            (0..rng.u8(..4)).for_each(|_| _ = frame.splice(12..12, [0x81, 0, 0, rng.u8(..2)]));
+            let at = rng.usize(12..frame.len());
+            frame[at] = rng.u8(..);
+            frame.resize(frame.len() + rng.usize(..4) - 1, 0);
+            let packet = Packet::from_slice(&frame).unwrap();
+            if let short @ Some(_) = measure_common(&packet, [1, 2], 7) {
+                assert_eq!(short, measure_any(&packet, [1, 2], 7), "{packet:?}");
+                common += 1;
+            }
+        }
+        assert!(common > 10_000, "{common}");
+    }
 
     #[test]
     fn an_oversized_frame_counts_as_its_segments() {

@@ -101,6 +101,8 @@ pub struct ThreadStats {
     pub vectored: u64,
     pub hits: Hits,
     pub misses: u64,
+    /// Entries made in the connection cache.
+    pub folds: u64,
     pub sent: u64,
     pub tx_batches: u64,
     pub iterations: u64,
@@ -110,4 +112,12 @@ pub struct ThreadStats {
     /// The part of `busy_cycles` that misses took.
     pub miss_cycles: u64,
     pub sleep_cycles: u64,
+}
+
+impl ThreadStats {
+    /// The packets that have hit the connection cache, or have been given an entry in it.
+    #[inline]
+    pub(crate) fn connection_uses(&self) -> u64 {
+        self.hits.connection + self.folds
+    }
 }

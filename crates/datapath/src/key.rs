@@ -91,6 +91,12 @@ impl Hasher {
         fold(sum, self.last)
     }
 
+    /// `more` stands in the place of an extension's first words.
+    #[inline(always)]
+    pub fn hash_words(&self, core: &Core, more: &[u64]) -> u64 {
+        fold(mix(core, &self.core) ^ mix(more, &self.extension), self.last)
+    }
+
     #[inline(always)]
     pub fn hash_key(&self, key: &Key) -> u64 {
         let mut sum = mix(key.core(), &self.core);

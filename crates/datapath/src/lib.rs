@@ -4,7 +4,7 @@
 //! is the three caches, and asks a [`megaflow::Translate`] when a packet misses.
 //!
 //! A packet's way starts in `worker`, which polls the queues. `forward` finds its megaflow in the
-//! `cache` and runs its `action_list`, and `ports` sends it. `control` is the other side: the
+//! `cache`, or all its passes in `connections`, and runs its `action_list`. `ports` sends it. `control` is the other side: the
 //! [`Datapath`] handle, which reaches the threads only through their `mailbox`.
 
 mod action_list;
@@ -13,6 +13,7 @@ mod avx2;
 mod backend;
 pub mod cache;
 mod compare;
+mod connections;
 mod control;
 mod counters;
 mod cycles;

@@ -47,7 +47,7 @@ pub struct Controller {
 }
 
 /// Where a lookup can end, from the fastest to the slowest.
-pub const LEVELS: [&str; 4] = ["emc", "smc", "megaflow", "miss"];
+pub const LEVELS: [&str; 5] = ["connection", "emc", "smc", "megaflow", "miss"];
 
 #[derive(Clone, Debug, Default)]
 pub struct Thread {

@@ -1,6 +1,7 @@
 //! Tunnels between two switches, to the kernel's device, and to stock Open vSwitch.
 
 mod bursts;
+mod connections;
 mod counters;
 mod host_policy;
 mod oversize;

@@ -52,6 +52,9 @@ pub(super) fn describe_stats(ThreadReport { core, node, stats, .. }: &ThreadRepo
             ratio(cycles, received)
         );
     }
+    if hits.connection > 0 {
+        text += &format!("  connection cache hits: {}\n", hits.connection);
+    }
     if hits.disagreed > 0 {
         text += &format!("  autovalidator disagreements: {}\n", hits.disagreed);
     }
@@ -62,14 +65,15 @@ pub(super) fn describe_stats(ThreadReport { core, node, stats, .. }: &ThreadRepo
 type Row = (&'static str, u64, String);
 
 pub(super) fn describe_performance(report: &ThreadReport) -> String {
-    let ThreadReport { core, node, stats, flows, masks, subtables, .. } = report;
+    let ThreadReport { core, node, stats, flows, connections, masks, subtables, .. } = report;
     let seconds = micros(stats.total_cycles) as f64 / 1e6;
     let mut text = format!(
         "\nMeasurement duration: {seconds:.3} s\n\npmd thread numa_id {node} core_id {core}:\n\n"
     );
     let cache = ("Megaflows:", *flows as u64, format!("{masks} masks in {subtables} subtables"));
+    let folded = ("Connection entries:", *connections as u64, format!("{} made", stats.folds));
     for (name, count, remark) in
-        time_rows(stats).into_iter().chain(packet_rows(stats)).chain([cache])
+        time_rows(stats).into_iter().chain(packet_rows(stats)).chain([cache, folded])
     {
         text += &format!("  {name:<20}{count:>12}  ({remark})\n");
     }
@@ -101,7 +105,7 @@ fn time_rows(stats: &ThreadStats) -> [Row; 6] {
     ]
 }
 
-fn packet_rows(stats: &ThreadStats) -> [Row; 9] {
+fn packet_rows(stats: &ThreadStats) -> [Row; 10] {
     let ThreadStats { received, vectored, hits, misses, sent, tx_batches, .. } = *stats;
     let passes = received + stats.recirculated;
     let kpps = |packets: u64| 1000.0 * ratio(packets, micros(stats.total_cycles));
@@ -113,6 +117,7 @@ fn packet_rows(stats: &ThreadStats) -> [Row; 9] {
         ("Rx packets:", received, format!("{:.0} Kpps, {cycles:.0} cycles/pkt", kpps(received))),
         ("Datapath passes:", passes, format!("{:.2} passes/pkt", ratio(passes, received))),
         ("- MFEX Opt hits:", vectored, of_passes(vectored)),
+        ("- Connection hits:", hits.connection, of_passes(hits.connection)),
         ("- EMC hits:", hits.emc, of_passes(hits.emc)),
         ("- SMC hits:", hits.smc, of_passes(hits.smc)),
         ("- Megaflow hits:", hits.megaflow, format!("{}, {lookups}", of_passes(hits.megaflow))),

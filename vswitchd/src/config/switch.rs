@@ -52,6 +52,7 @@ impl SwitchConfig {
         datapath.max_sleep = reader.number("pmd-maxsleep", 0..=10_000).map(Duration::from_micros);
         datapath.caches.emc_insert_inv_prob = reader.number("emc-insert-inv-prob", 0..=u32::MAX);
         datapath.caches.smc = reader.flag("smc-enable");
+        datapath.caches.connections = reader.flag("connection-cache");
         datapath.kernel_offload = reader.flag("kernel-offload").unwrap_or(default.kernel_offload);
         datapath.flow_limit =
             reader.number("flow-limit", 0..=MOST as usize).unwrap_or(default.flow_limit);

@@ -7,7 +7,7 @@
 //! | --- | --- |
 //! | 31 | The list is a lone output, and the low 16 bits are its port |
 //! | 30 | [`RECIRCULATES`] |
-//! | 24-29 | [`SAMPLES`] |
+//! | 24-29 | [`SAMPLES`]; once those have run, the [step to start at](starting_at) |
 //! | 23 | [`DROP_ONLY`] |
 //! | 21-22 | [`SHAPE`] |
 //! | 0-20 | The list's number |
@@ -73,6 +73,23 @@ pub(crate) fn sample_class(list: u32) -> u32 {
     ((list & SAMPLES) >> SAMPLES_SHIFT) - 1
 }
 
+#[inline(always)]
+pub(crate) fn lone_output(port: Port) -> u32 {
+    OUTPUT | u32::from(port)
+}
+
+/// The word for the steps of a stored list from `step` on, if that number fits in it.
+pub(crate) fn starting_at(list: u32, step: usize) -> Option<u32> {
+    let bits = u32::try_from(step).ok().filter(|step| *step <= SAMPLES >> SAMPLES_SHIFT)?;
+    Some(list & !SAMPLES | bits << SAMPLES_SHIFT)
+}
+
+/// For a word that no longer has its [`SAMPLES`].
+#[inline(always)]
+pub(crate) fn first_step(list: u32) -> u32 {
+    (list & SAMPLES) >> SAMPLES_SHIFT
+}
+
 fn flags(List { actions, ops }: &List) -> u32 {
     let is_edit = |op: &Op| matches!(op, Op::Edit(_));
     let shape = match &ops[..] {
@@ -116,7 +133,7 @@ impl ActionLists {
 
     fn acquire(&mut self, actions: &[Action], objects: &Objects) -> u32 {
         if let [Action::Output(port)] = actions {
-            return OUTPUT | u32::from(*port);
+            return lone_output(*port);
         }
         let number = self.0.acquire(actions, |actions| List::new(actions, objects));
         number | flags(&self.0[number])

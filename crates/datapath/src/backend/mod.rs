@@ -48,6 +48,11 @@ impl ThreadBackend {
         if let Self::Caches(cache) = self { Some(cache) } else { None }
     }
 
+    #[inline]
+    pub fn cache_mut(&mut self) -> Option<&mut Cache> {
+        if let Self::Caches(cache) = self { Some(cache) } else { None }
+    }
+
     #[inline(always)]
     pub fn lists(&self) -> &ActionLists {
         match self {

@@ -48,6 +48,7 @@ fn compare(kind: BackendKind) -> Hits {
     let packet = [Packet::from_slice(&[0; 60]).unwrap()];
     for _ in 0..400 {
         let levels = Levels {
+            connections: false,
             emc: rng.bool(),
             emc_inv_prob: 2,
             emc_fills_vacancies: rng.bool(),

@@ -65,6 +65,7 @@ pub struct Cache {
     subtables: Subtables,
     hasher: Hasher,
     random: fastrand::Rng,
+    epoch: u32,
 }
 
 impl Cache {
@@ -79,6 +80,7 @@ impl Cache {
             subtables: Subtables::new(flow_limit),
             hasher: Hasher::random(),
             random: fastrand::Rng::new(),
+            epoch: 0,
         }
     }
 
@@ -280,6 +282,27 @@ impl Cache {
         self.store.matches(Scalar, id, key)
     }
 
+    /// Whether packets match the flow in a slot.
+    pub(crate) fn holds(&self, id: FlowId) -> bool {
+        self.store.holds(id)
+    }
+
+    /// Changes when the flow in a slot is deleted, and does not repeat within an [epoch](Self::epoch).
+    #[inline(always)]
+    pub(crate) fn generation(&self, id: FlowId) -> u16 {
+        self.store.flow(id).generation
+    }
+
+    #[inline]
+    pub(crate) fn epoch(&self) -> u32 {
+        self.epoch
+    }
+
+    #[inline(always)]
+    pub(crate) fn prefetch(&self, id: FlowId) {
+        packet::prefetch(self.store.flow(id));
+    }
+
     #[inline(always)]
     pub(crate) fn lists(&self) -> &ActionLists {
         &self.lists
@@ -328,6 +351,7 @@ impl Backend for Cache {
             // Once a slot's generation wraps around, old EMC entries could pass for new ones.
             if self.store.vacate(id, place.port) {
                 self.emc.clear();
+                self.epoch = self.epoch.wrapping_add(1);
             }
         }
     }
@@ -357,7 +381,7 @@ impl Backend for Cache {
 
     #[inline]
     fn prefetch_counts(&self, id: FlowId) {
-        packet::prefetch(self.store.flow(id));
+        self.prefetch(id);
     }
 
     fn take_hit_flows(&mut self, ids: &mut Vec<FlowId>) {

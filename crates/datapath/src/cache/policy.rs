@@ -3,6 +3,7 @@
 /// The levels that a batch uses, besides the classifier.
 #[derive(Clone, Copy, Debug)]
 pub struct Levels {
+    pub connections: bool,
     pub emc: bool,
     /// One EMC miss in this many is inserted.
     pub emc_inv_prob: u32,
@@ -12,13 +13,20 @@ pub struct Levels {
 }
 
 impl Levels {
-    pub const CLASSIFIER_ONLY: Self =
-        Self { emc: false, emc_inv_prob: 0, emc_fills_vacancies: false, smc: false };
+    pub const CLASSIFIER_ONLY: Self = Self {
+        connections: false,
+        emc: false,
+        emc_inv_prob: 0,
+        emc_fills_vacancies: false,
+        smc: false,
+    };
 }
 
 /// How many packets each level found a flow for.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Hits {
+    /// Each of these stands for all passes of its packet.
+    pub connection: u64,
     pub emc: u64,
     pub smc: u64,
     pub megaflow: u64,
@@ -31,6 +39,7 @@ pub struct Hits {
 impl std::ops::AddAssign for Hits {
     #[inline]
     fn add_assign(&mut self, other: Self) {
+        self.connection += other.connection;
         self.emc += other.emc;
         self.smc += other.smc;
         self.megaflow += other.megaflow;
@@ -45,6 +54,7 @@ pub struct Overrides {
     /// One EMC miss in this many is inserted; zero turns the EMC off.
     pub emc_insert_inv_prob: Option<u32>,
     pub smc: Option<bool>,
+    pub connections: Option<bool>,
 }
 
 /// How seldom a self-tuning EMC gives a live entry's place to a newcomer.
@@ -53,14 +63,19 @@ const EMC_REPLACE_INV_PROB: u32 = 32;
 const REST: u64 = 48;
 
 pub struct Policy {
+    connections: LevelTuner,
     emc: LevelTuner,
     smc: LevelTuner,
 }
 
 impl Default for Policy {
-    /// A trial is long enough to fill the level.
+    /// A trial is long enough to fill the EMC or the SMC.
     fn default() -> Self {
-        Self { emc: LevelTuner::new(1 << 16), smc: LevelTuner::new(1 << 20) }
+        Self {
+            connections: LevelTuner::new(1 << 16),
+            emc: LevelTuner::new(1 << 16),
+            smc: LevelTuner::new(1 << 20),
+        }
     }
 }
 
@@ -70,6 +85,7 @@ impl Policy {
         let forced = overrides.emc_insert_inv_prob.is_some() || port_emc == Some(true);
         let inv_prob = overrides.emc_insert_inv_prob.unwrap_or(EMC_REPLACE_INV_PROB);
         Levels {
+            connections: overrides.connections.unwrap_or(self.connections.is_on()),
             emc: port_emc != Some(false) && inv_prob != 0 && (forced || self.emc.is_on()),
             emc_inv_prob: inv_prob,
             emc_fills_vacancies: overrides.emc_insert_inv_prob.is_none(),
@@ -80,11 +96,20 @@ impl Policy {
     /// Learns from a batch of `packets` on a port that has `subtables` subtables.
     #[inline]
     pub fn observe(&mut self, packets: u64, hits: &Hits, subtables: usize) {
+        let packets = packets - hits.connection;
         // An EMC hit saves little more than a miss in it costs.
         self.emc.observe(packets, hits.emc, |probed, hit| 4 * hit >= 3 * probed);
         // An SMC probe costs about as much as one subtable, and a hit saves half of them.
         let saved = subtables as u64 + 1;
         self.smc.observe(packets - hits.emc, hits.smc, |probed, hit| hit * saved > 2 * probed);
+    }
+
+    /// Learns from a batch of `packets`, of which `useful` ones have hit or made an entry of the
+    /// connection cache. Making one counts, since a million take longer to fill than any trial.
+    #[inline]
+    pub fn observe_connections(&mut self, packets: u64, useful: u64) {
+        // A hit saves about thirty times what a miss costs.
+        self.connections.observe(packets, useful, |probed, useful| 32 * useful >= probed);
     }
 }
 
@@ -148,13 +173,25 @@ mod tests {
     }
 
     #[test]
+    fn the_connection_cache_rests_unless_a_few_packets_gain_by_it() {
+        for (useful, stays_on) in [(1, false), (2, true)] {
+            let mut policy = Policy::default();
+            (0..3000).for_each(|_| policy.observe_connections(64, useful));
+            assert_eq!(policy.levels(Overrides::default(), None).connections, stays_on);
+        }
+    }
+
+    #[test]
     fn overrides_beat_the_hit_rate() {
         let mut policy = Policy::default();
         feed(&mut policy, 40_000, Hits::default(), 1);
-        let on = policy.levels(Overrides { emc_insert_inv_prob: Some(5), smc: Some(true) }, None);
+        let on = policy.levels(
+            Overrides { emc_insert_inv_prob: Some(5), smc: Some(true), connections: None },
+            None,
+        );
         assert!(on.emc && on.smc && on.emc_inv_prob == 5);
         assert!(policy.levels(Overrides::default(), Some(true)).emc);
-        let off = Overrides { emc_insert_inv_prob: Some(0), smc: Some(false) };
+        let off = Overrides { emc_insert_inv_prob: Some(0), smc: Some(false), connections: None };
         let off = Policy::default().levels(off, Some(true));
         assert!(!off.emc && !off.smc);
     }

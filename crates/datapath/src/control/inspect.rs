@@ -19,6 +19,8 @@ pub struct ThreadReport {
     pub node: u32,
     pub stats: ThreadStats,
     pub flows: usize,
+    /// The entries of the connection cache.
+    pub connections: usize,
     pub masks: usize,
     pub subtables: usize,
     /// The ports that have megaflows.
@@ -123,6 +125,7 @@ impl<T: Translate> Datapath<T> {
             let mut report = ThreadReport {
                 stats: worker.stats(),
                 flows: table.len(),
+                connections: worker.forwarder.flows.connections.len(),
                 ..ThreadReport::default()
             };
             if let Some(cache) = table.backend.cache() {

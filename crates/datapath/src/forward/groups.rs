@@ -94,14 +94,18 @@ impl MixedBatch<'_> {
         let with_ports = ORDERED && keys[..batch.len()].iter().all(|it| it.get(slot::NW_FRAG) == 0);
         // The group of each flow's latest packet.
         let mut latest = [0u8; FLOW_SLOTS];
-        for (lane, (mut packet, &list)) in batch.drain().zip(lists).enumerate() {
+        for (lane, (packet, &list)) in batch.drain().zip(lists).enumerate() {
             let flow = ORDERED.then(|| flow_slot(&keys[lane], with_ports));
             let after = flow.map_or(0, |flow| latest[flow]);
             if let (ListRef::Output(port), 0) = (ListRef::decode(list), after) {
                 ports.push(port, packet);
                 continue;
             }
-            if list & SHAPE == TRACKS && !self.edit_before_tracking(list, &mut packet, ports) {
+            let packet = match list & SHAPE {
+                TRACKS => self.edit_before_tracking(list, packet, ports),
+                _ => Some(packet),
+            };
+            if packet.is_none() {
                 continue;
             }
             let group = if needs_ct_metadata(list, &keys[lane]) {
@@ -110,7 +114,7 @@ impl MixedBatch<'_> {
                 groups.join(held.len(), list, after + u8::from(list & SHAPE == BRANCHES))
             };
             flow.into_iter().for_each(|flow| latest[flow] = group);
-            held.push((Some(packet), lane));
+            held.push((packet, lane));
         }
         for (index, &(group, lanes)) in groups.groups.iter().enumerate().rev() {
             let first = held[lanes.clone().next()?].1;
@@ -132,14 +136,19 @@ impl MixedBatch<'_> {
         None
     }
 
-    /// Runs all but the last step of a list of the shape [`TRACKS`]. False if the packet is lost.
-    #[inline]
-    fn edit_before_tracking(&self, list: u32, packet: &mut Packet, ports: &Ports) -> bool {
+    /// Runs all but the last step of a list of the shape [`TRACKS`]. None if the packet is lost.
+    ///
+    /// It takes the packet by value. A reference would keep the caller's in memory, for all packets.
+    #[inline(never)]
+    fn edit_before_tracking(&self, list: u32, mut packet: Packet, ports: &Ports) -> Option<Packet> {
         let edited = self.stored.ops(list).iter().try_for_each(|op| match op {
-            Op::Edit(edit) => edit.apply(packet),
+            Op::Edit(edit) => edit.apply(&mut packet),
             _ => Ok(()),
         });
-        edited.inspect_err(|reason| self.pass.drop_one(ports, *reason, packet)).is_ok()
+        edited
+            .inspect_err(|reason| self.pass.drop_one(ports, *reason, &packet))
+            .ok()
+            .map(|()| packet)
     }
 }
 

@@ -9,6 +9,7 @@ use super::geneve::LongOptions;
 use super::pass::Pass;
 use crate::backend::ThreadBackend;
 use crate::cache::{Hits, Levels, Lookups};
+use crate::connections::ConnectionCache;
 use crate::counters::{Stage, ThreadStats};
 use crate::cycles::cycles;
 use crate::drop_monitor::TracePoint;
@@ -24,12 +25,20 @@ pub(super) struct Misses {
     pub work: usize,
 }
 
+impl std::ops::AddAssign for Misses {
+    fn add_assign(&mut self, other: Self) {
+        self.count += other.count;
+        self.work += other.work;
+    }
+}
+
 /// One thread's flows, and the stages of a pass that lead to them.
 pub(crate) struct FlowLookup<T: Translate> {
     pub table: FlowTable<T::XlateCache, ThreadBackend>,
+    pub connections: ConnectionCache,
     pub slow_path: SlowPath<T>,
     pub stats: ThreadStats,
-    settings: Settings,
+    pub(super) settings: Settings,
     /// The keys of the current pass, and the flows found for them.
     pub(super) batch: Box<Lookups>,
     pub(super) long_options: LongOptions,
@@ -40,6 +49,7 @@ impl<T: Translate> FlowLookup<T> {
         let settings = Settings::default();
         Self {
             table: FlowTable::new(ThreadBackend::new(settings.backend)),
+            connections: ConnectionCache::default(),
             slow_path: SlowPath::new(translator),
             stats: ThreadStats::default(),
             settings,
@@ -61,6 +71,7 @@ impl<T: Translate> FlowLookup<T> {
         }
         if settings.backend != self.settings.backend {
             self.table.replace_backend(ThreadBackend::new(settings.backend), now);
+            self.connections.clear();
         }
         self.table.set_limit(settings.flow_limit);
         self.slow_path.is_exact = settings.exact_flows;
@@ -97,16 +108,16 @@ impl<T: Translate> FlowLookup<T> {
         hits.disagreed += extracted.disagreed;
     }
 
-    /// Finds a megaflow for each of the first `count` keys.
+    /// Finds a megaflow for each of the keys in `lanes`.
     #[inline]
     pub(super) fn classify(
         &mut self,
-        count: usize,
+        lanes: Lanes,
         levels: Levels,
         now: Millis,
         hits: &mut Hits,
     ) -> Misses {
-        let (lanes, comparison) = (Lanes::first(count), self.settings.comparison);
+        let comparison = self.settings.comparison;
         let missed = self.table.backend.lookup(comparison, levels, &mut self.batch, lanes, hits);
         if self.settings.batch_mode == BatchMode::Autovalidator {
             hits.disagreed += self.disagreements(lanes, missed);

@@ -11,6 +11,7 @@ mod geneve;
 mod groups;
 mod lookup;
 mod offers;
+mod one_pass;
 mod output;
 mod pass;
 mod pending;
@@ -21,7 +22,7 @@ use std::sync::Arc;
 
 use ::conntrack::Conntrack;
 use flow::Key;
-use megaflow::{BondCounters, LANES, Millis, Port, Translate};
+use megaflow::{BondCounters, LANES, Lanes, Millis, Port, Translate};
 use offload::Offload;
 use packet::{Batch, DropReason, Packet};
 
@@ -105,7 +106,7 @@ impl<T: Translate> Forwarder<T> {
         let levels = policy.levels(settings.caches, self.ports.emc(in_port));
         let has_marks = self.ports.carries_marks(in_port) && batch.iter().any(|it| it.mark() != 0);
         let pass = Pass { has_marks, ..Pass::first(in_port, levels) };
-        let mut hits = Hits::default();
+        let (mut hits, useful) = (Hits::default(), self.flows.stats.connection_uses());
         if settings.batch_mode == BatchMode::Single {
             batch.drain().for_each(|packet| {
                 self.first_pass(&mut Batch::from_iter([packet]), pass, &mut hits)
@@ -117,17 +118,18 @@ impl<T: Translate> Forwarder<T> {
             policy.observe(packets, &hits, cache.subtables(in_port));
         }
         self.flows.add_hits(hits);
+        policy.observe_connections(packets, self.flows.stats.connection_uses() - useful);
     }
 
     /// Takes a received batch through its first pass, and through all the passes that follow from it.
     #[inline]
     fn first_pass(&mut self, batch: &mut Batch, pass: Pass, hits: &mut Hits) {
         self.flows.extract(batch, pass, &self.ports, hits);
-        self.flows.classify(batch.len(), pass.levels, self.now, hits);
+        let (folded, _) = self.classify(batch, pass, hits);
         if self.ports.may_offload(pass.in_port) && self.flows.settings().kernel_offload {
             self.offers.consider(batch, &self.flows.batch, pass.in_port, self.now);
         }
-        if let Some(task) = self.dispatch(batch, pass) {
+        if let Some(task) = self.dispatch(batch, pass, folded) {
             self.run_tasks(task, batch);
         }
     }
@@ -149,10 +151,10 @@ impl<T: Translate> Forwarder<T> {
         for (lane, key) in self.flows.batch.keys[..batch.len()].iter_mut().enumerate() {
             complete(lane, key);
         }
-        let misses = self.flows.classify(batch.len(), pass.levels, self.now, &mut hits);
+        let (folded, misses) = self.classify(batch, pass, &mut hits);
         self.work += MISS_WORK * misses.count + misses.work;
         self.flows.add_hits(hits);
-        if let Some(task) = self.dispatch(batch, pass) {
+        if let Some(task) = self.dispatch(batch, pass, folded) {
             self.pending.push(task, batch.drain());
         }
     }
@@ -168,7 +170,7 @@ impl<T: Translate> Forwarder<T> {
         self.flows.extract(&mut batch, pass, &self.ports, &mut Hits::default());
         if !batch.is_empty() {
             self.flows.translate_job(job, self.now);
-            if let Some(task) = self.dispatch(&mut batch, pass) {
+            if let Some(task) = self.dispatch(&mut batch, pass, Lanes::NONE) {
                 self.run_tasks(task, &mut batch);
             }
         }
@@ -176,23 +178,34 @@ impl<T: Translate> Forwarder<T> {
 
     /// Counts each packet towards its megaflow, and decides how the batch runs its actions. Returns
     /// the task of the packets that it leaves in `batch`; any others have been sent or are pending.
+    /// The `folded` ones have hit the connection cache, and run only what that leaves to do.
     ///
     /// The [words](crate::action_list) of all the packets' action lists are combined into `any` and
     /// `all`, so each flag is tested once for the batch. If the two are equal, every packet has the
     /// same list and the batch stays whole, which is the fast case. Otherwise it is split into groups.
     #[inline]
-    fn dispatch(&mut self, batch: &mut Batch, pass: Pass) -> Option<Task> {
+    fn dispatch(&mut self, batch: &mut Batch, pass: Pass, folded: Lanes) -> Option<Task> {
         let (flows, mut lists) = (&mut self.flows, [0; LANES]);
-        let (any, all) = flows.table.backend.count(batch, &flows.batch.found, &mut lists);
+        let (mut any, mut all) = flows.table.backend.count(batch, &flows.batch.found, &mut lists);
         if any & SAMPLES != 0 {
             let (backend, found) = (&flows.table.backend, &flows.batch.found);
             match (any ^ all) & SAMPLES {
                 0 => self.sampler.sample_alike(any, batch, found, backend, self.now),
                 _ => self.sampler.sample_mixed(&lists, batch, found, backend, self.now),
             }
+            lists.iter_mut().chain([&mut any, &mut all]).for_each(|list| *list &= !SAMPLES);
         }
         if any & DROP_ONLY != 0 && self.ports.monitor.wants_drops(pass.in_port) {
             flows.record_rule_drops(batch, pass, &self.ports);
+        }
+        // A folded packet's first list tracks it, and so has a shape.
+        if any & SHAPE != 0 && pass.may_fold() {
+            (any, all) = self.run_connections(folded, batch, pass, &mut lists);
+        }
+        let (flows, pass) = (&self.flows, Pass { is_first: false, ..pass });
+        if any != all && matches!(ListRef::decode(all), ListRef::Output(_)) {
+            output::send_each(&mut self.ports, &lists, batch);
+            return None;
         }
         // Only a later pass can have conntrack metadata, which differs from packet to packet.
         let may_have_ct_metadata = any & RECIRCULATES != 0 && pass.depth > 0;

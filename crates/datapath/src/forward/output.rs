@@ -8,12 +8,23 @@ use packet::{Batch, DropReason, GsoKind, Offload, Packet};
 use tunnel::{HeldPacket, UnresolvedQueue};
 
 use super::pass::Pass;
+use crate::action_list::ListRef;
 use crate::ports::Ports;
 use crate::upcalls::UpcallSender;
 
 #[inline(always)]
 pub(super) fn send_to_port(ports: &mut Ports, port: Port, batch: &mut Batch, pass: Pass) {
     on_wire(ports, batch, pass, |ports, batch| ports.push_all(port, batch));
+}
+
+/// For lists that are all lone outputs. A batch of several packets is no reassembled datagram.
+#[inline(never)]
+pub(super) fn send_each(ports: &mut Ports, lists: &[u32], batch: &mut Batch) {
+    for (packet, &list) in batch.drain().zip(lists) {
+        if let ListRef::Output(port) = ListRef::decode(list) {
+            ports.push(port, packet);
+        }
+    }
 }
 
 /// Passes `send` the packets, or the fragments if it is a datagram that was reassembled.

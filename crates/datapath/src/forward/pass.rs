@@ -13,6 +13,8 @@ pub(super) struct Pass {
     pub levels: Levels,
     /// How often they have been recirculated.
     pub depth: u8,
+    /// They have just come in on `in_port`, and no action has run for them since.
+    pub is_first: bool,
     /// Some have come from the kernel with a mark.
     pub has_marks: bool,
     /// The batch is one datagram that `ct` has put together, and that must leave in fragments.
@@ -21,12 +23,12 @@ pub(super) struct Pass {
 
 impl Pass {
     pub fn first(in_port: Port, levels: Levels) -> Self {
-        Self { in_port, levels, depth: 0, has_marks: false, datagram: None }
+        Self { in_port, levels, depth: 0, is_first: true, has_marks: false, datagram: None }
     }
 
     /// For packets that come out of a tunnel.
     pub fn on(self, in_port: Port) -> Self {
-        Self { in_port, has_marks: false, datagram: None, ..self }
+        Self { in_port, is_first: true, has_marks: false, datagram: None, ..self }
     }
 }
 

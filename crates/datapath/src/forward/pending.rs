@@ -4,6 +4,7 @@ use arrayvec::ArrayVec;
 use packet::{BATCH, Batch, Packet};
 
 use super::pass::{CtMetadata, Pass};
+use crate::action_list::first_step;
 
 /// What some packets do next.
 #[derive(Clone, Copy)]
@@ -26,7 +27,7 @@ pub(super) enum Step {
 impl Task {
     #[inline(always)]
     pub fn run(list: u32, pass: Pass) -> Self {
-        Self { step: Step::Run { list, at: 0 }, pass, ct_metadata: None }
+        Self { step: Step::Run { list, at: first_step(list) }, pass, ct_metadata: None }
     }
 }
 

@@ -203,6 +203,7 @@ impl<T: Translate> Worker<T> {
     fn tick(&mut self) {
         self.forwarder.now = self.clock.now();
         self.sweeps.run(&mut self.forwarder.flows.table, self.forwarder.now);
+        self.forwarder.flows.connections.expire(self.forwarder.now);
         self.advance_job();
         self.forwarder.ports.release();
         if !self.poller.hot.is_empty() {
@@ -240,6 +241,7 @@ impl<T: Translate> Worker<T> {
     fn sleep(&mut self) {
         let Forwarder { flows, ports, now, .. } = &mut self.forwarder;
         let upkeep = self.sweeps.prepare_to_sleep(&mut flows.table, *now);
+        let upkeep = upkeep.into_iter().chain(flows.connections.expiry_due()).min();
         let upkeep = upkeep.map(|due| Duration::from_millis(due.saturating_sub(*now)));
         let upkeep = if self.jobs.is_empty() { upkeep } else { Some(Duration::ZERO) };
         let limits = [upkeep, ports.until_release(), flows.settings().max_sleep];

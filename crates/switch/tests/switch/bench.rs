@@ -205,8 +205,12 @@ impl Bench {
     }
 
     pub fn warp(&self, seconds: u64) {
+        self.warp_millis(1000 * seconds);
+    }
+
+    pub fn warp_millis(&self, millis: u64) {
         self.runtime.block_on(switch::sync(&self.switch));
-        self.switch.borrow().clock().warp(Duration::from_secs(seconds));
+        self.switch.borrow().clock().warp(Duration::from_millis(millis));
         self.runtime.block_on(switch::sync(&self.switch));
     }
 

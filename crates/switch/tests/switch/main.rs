@@ -4,6 +4,7 @@ mod bench;
 mod bridging;
 mod caching;
 mod changes;
+mod connection_cache;
 mod execution;
 mod forwarding;
 mod headers;

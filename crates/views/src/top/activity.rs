@@ -49,6 +49,7 @@ pub struct ThreadLoad {
     /// From 0 to 1.
     pub load: f64,
     pub packets: f64,
+    pub connection: f64,
     pub emc: f64,
     pub smc: f64,
     pub megaflow: f64,
@@ -135,12 +136,13 @@ impl ThreadLoad {
     fn between(then: &Thread, now: &Thread) -> Self {
         let seconds = (now.seconds - then.seconds).max(f64::EPSILON);
         let rate = |before, after| growth(before, after) as f64 / seconds;
-        let [emc, smc, megaflow, miss]: [f64; LEVELS.len()] =
+        let [connection, emc, smc, megaflow, miss]: [f64; LEVELS.len()] =
             std::array::from_fn(|level| rate(then.lookups[level], now.lookups[level]));
         Self {
             core: now.core,
             load: ((now.busy_seconds - then.busy_seconds) / seconds).clamp(0.0, 1.0),
             packets: rate(then.packets, now.packets),
+            connection,
             emc,
             smc,
             megaflow,

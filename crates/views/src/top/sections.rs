@@ -52,7 +52,7 @@ pub fn offload(OffloadRate { flows, rate, share }: &OffloadRate) -> Section {
 
 pub fn threads(activity: &Activity) -> Section {
     let row = |thread: &ThreadLoad| {
-        let lookups = [thread.emc, thread.smc, thread.megaflow, thread.miss];
+        let lookups = [thread.connection, thread.emc, thread.smc, thread.megaflow, thread.miss];
         let share = |part: f64| match lookups.iter().sum() {
             0.0 => "-".to_owned(),
             all => format!("{:.1}%", 100.0 * part / all),
@@ -72,6 +72,7 @@ pub fn threads(activity: &Activity) -> Section {
             ("THREAD", Kind::Name),
             ("LOAD", Kind::Number),
             ("PKT/S", Kind::Number),
+            ("CONN", Kind::Number),
             ("EMC", Kind::Number),
             ("SMC", Kind::Number),
             ("MEGA", Kind::Number),

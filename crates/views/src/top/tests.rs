@@ -12,7 +12,7 @@ fn metrics(seconds: u64) -> Metrics {
     let bridge =
         Bridge { name: "br0".into(), ports: (1..=40).map(port).collect(), ..Bridge::default() };
     let thread = Thread {
-        lookups: [6, 0, 3, 1].map(|count| count * seconds),
+        lookups: [0, 6, 0, 3, 1].map(|count| count * seconds),
         busy_seconds: seconds as f64 / 4.0,
         seconds: seconds as f64,
         ..Thread::default()

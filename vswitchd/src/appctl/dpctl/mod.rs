@@ -51,7 +51,7 @@ async fn totals(switch: &SharedSwitch) -> (u64, u64, usize) {
     reports.await.iter().fold((in_kernel, 0, 0), |(hit, missed, flows), report| {
         let hits = report.stats.hits;
         (
-            hit + hits.emc + hits.smc + hits.megaflow,
+            hit + hits.connection + hits.emc + hits.smc + hits.megaflow,
             missed + report.stats.misses,
             flows + report.flows,
         )

@@ -1,0 +1,180 @@
+//! Where entries live: a dense array of them, and an index of signatures that grows with it.
+
+use std::ops::Range;
+
+use flow::Key;
+use zerocopy::{FromBytes, FromZeros};
+
+use super::entry::{Entry, Headers, Identity, Overflow, Whole, headers_of};
+use crate::key::Hasher;
+use crate::memory::{FixedArray, LazyArray};
+
+/// A million connections, in both directions.
+pub(super) const MAX_ENTRIES: usize = 1 << 21;
+/// The part of an index word that holds the signature. The rest holds the slot.
+const SIGNATURE: u32 = !(MAX_ENTRIES as u32 - 1);
+const FIRST_BUCKETS: usize = 1 << 13;
+/// The average number of entries in a bucket at which the index doubles.
+const LOAD: usize = 3;
+/// How many entries move to a new index at a time.
+const REINDEX_SLICE: usize = 512;
+
+/// An empty word is zero, and no signature is.
+#[derive(Clone, Copy, FromBytes)]
+#[repr(C, align(32))]
+struct Bucket([u32; 8]);
+
+pub(super) struct Table {
+    entries: FixedArray<Entry, MAX_ENTRIES>,
+    overflows: FixedArray<Overflow, MAX_ENTRIES>,
+    index: LazyArray<Bucket>,
+    hasher: Hasher,
+    /// One more than the highest slot that has been used.
+    end: u32,
+    free: Vec<u32>,
+    /// The slots that the index has lacked since it grew. Their packets miss for that moment.
+    unindexed: Range<u32>,
+}
+
+#[inline(always)]
+fn signature(hash: u64) -> u32 {
+    ((hash >> 32) as u32 & SIGNATURE).max(MAX_ENTRIES as u32)
+}
+
+impl Table {
+    pub fn new() -> Self {
+        Self {
+            entries: FixedArray::new(0),
+            overflows: FixedArray::new(0),
+            index: LazyArray::new(FIRST_BUCKETS, 0),
+            hasher: Hasher::random(),
+            end: 0,
+            free: Vec::new(),
+            unindexed: 0..0,
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.end as usize - self.free.len()
+    }
+
+    pub fn slots(&self) -> Range<u32> {
+        0..self.end
+    }
+
+    #[inline(always)]
+    pub fn get(&self, slot: u32) -> Whole<'_> {
+        let index = slot as usize % MAX_ENTRIES;
+        Whole { entry: &self.entries[index], overflow: &self.overflows[index] }
+    }
+
+    #[inline(always)]
+    pub fn entry_mut(&mut self, slot: u32) -> &mut Entry {
+        &mut self.entries[slot as usize % MAX_ENTRIES]
+    }
+
+    #[inline(always)]
+    pub fn hash(&self, key: &Key) -> u64 {
+        self.hash_parts(&Identity::of(key), headers_of(key))
+    }
+
+    #[inline(always)]
+    fn hash_parts(&self, identity: &Identity, headers: Option<&Headers>) -> u64 {
+        let [a, b, c, d, e] = identity.0;
+        self.hasher.hash_words(&[a, b, c, d, e, 0], headers.map_or(&[], |words| words))
+    }
+
+    fn hash_of_slot(&self, slot: u32) -> u64 {
+        let whole = self.get(slot);
+        self.hash_parts(&whole.entry.identity, whole.headers())
+    }
+
+    #[inline(always)]
+    fn place(&self, hash: u64) -> usize {
+        hash as usize & (self.index.len() - 1)
+    }
+
+    #[inline(always)]
+    pub fn prefetch_bucket(&self, hash: u64) {
+        packet::prefetch(&self.index[self.place(hash)]);
+    }
+
+    /// A slot that has the signature of `hash`, found without a branch for each word.
+    #[inline(always)]
+    pub fn guess(&self, hash: u64) -> Option<u32> {
+        let (words, wanted) = (self.index[self.place(hash)].0, signature(hash));
+        // Only a word with that signature is less than any signature once it is taken out.
+        let least = words.into_iter().map(|word| word ^ wanted).fold(u32::MAX, u32::min);
+        (least & SIGNATURE == 0).then_some(least)
+    }
+
+    /// Starts loading an entry, and with `headers` the part of its overflow that IPv6 reads.
+    #[inline(always)]
+    pub fn prefetch(&self, slot: u32, headers: bool) {
+        let Whole { entry, overflow } = self.get(slot);
+        let (entry, overflow) = (std::ptr::from_ref(entry), std::ptr::from_ref(overflow));
+        let lines = |start: *const u8, count: usize| {
+            (0..count).for_each(|line| packet::prefetch_address(start.wrapping_add(64 * line)));
+        };
+        lines(entry.cast(), 2);
+        if headers {
+            lines(overflow.cast(), 3);
+        }
+    }
+
+    /// The slot of the entry for `key`, whose hash is `hash`.
+    pub fn find(&self, hash: u64, key: &Key) -> Option<u32> {
+        let slots = self.index[self.place(hash)].0.into_iter().map(|word| word ^ signature(hash));
+        slots.filter(|slot| slot & SIGNATURE == 0).find(|slot| self.get(*slot).is_for(key))
+    }
+
+    /// Whether [`Self::insert`] may be called. If the index is growing, this takes that a step on.
+    pub fn prepare(&mut self) -> bool {
+        if self.unindexed.is_empty() && self.len() > LOAD * self.index.len() {
+            self.index = LazyArray::new(2 * self.index.len(), 0);
+            self.unindexed = self.slots();
+        }
+        for slot in self.unindexed.clone().take(REINDEX_SLICE) {
+            self.unindexed.start += 1;
+            if !self.get(slot).entry.is_vacant()
+                && !self.swap(self.hash_of_slot(slot), None, Some(slot))
+            {
+                self.remove(slot);
+            }
+        }
+        self.unindexed.is_empty()
+    }
+
+    /// Makes this the entry for `key`. False if the table or the key's bucket is full.
+    pub fn insert(&mut self, key: &Key, entry: &Entry, overflow: &Overflow) -> bool {
+        let hash = self.hash(key);
+        let Some(slot) = self.find(hash, key).or_else(|| self.allocate(hash)) else { return false };
+        *self.entry_mut(slot) = *entry;
+        if entry.overflows() {
+            self.overflows[slot as usize] = *overflow;
+        }
+        true
+    }
+
+    fn allocate(&mut self, hash: u64) -> Option<u32> {
+        let slot = self.free.last().copied().unwrap_or(self.end);
+        ((slot as usize) < MAX_ENTRIES && self.swap(hash, None, Some(slot))).then(|| {
+            self.end += u32::from(self.free.pop().is_none());
+            slot
+        })
+    }
+
+    /// The slot must not be vacant.
+    pub fn remove(&mut self, slot: u32) {
+        self.swap(self.hash_of_slot(slot), Some(slot), None);
+        *self.entry_mut(slot) = Entry::new_zeroed();
+        self.free.push(slot);
+    }
+
+    /// Replaces one word of the index, where none stands for an empty one. False if it is not there.
+    fn swap(&mut self, hash: u64, old: Option<u32>, new: Option<u32>) -> bool {
+        let [old, new] = [old, new].map(|slot| slot.map_or(0, |slot| signature(hash) | slot));
+        let place = self.place(hash);
+        self.index[place].0.iter_mut().find(|word| **word == old).map(|word| *word = new).is_some()
+    }
+}

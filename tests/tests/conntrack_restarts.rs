@@ -179,12 +179,12 @@ fn a_full_run_folder_stops_no_packet_and_undoes_no_flush() {
     let daemon = start();
     send(1);
     fs::write(switch.path("run/ballast"), vec![0; 2 << 20]).unwrap_err();
-    // Some of these need a page of their own.
-    (2..=40).for_each(|port| _ = send(port));
+    // A page holds 64 records.
+    (2..=70).for_each(|port| _ = send(port));
     in_folder("ofctl ct-flush br0 ct_nw_proto=17,ct_tp_src=1").succeed();
     assert!(!switch.path("run").join(FILE).exists());
     wait_for("the warning", || switch.log().contains(WARNING));
-    assert_eq!(switch.sent("p2").len(), 40);
+    assert_eq!(switch.sent("p2").len(), 70);
     assert_eq!(switch.log().matches(WARNING).count(), 1);
     drop(daemon);
     switch.command("umount --lazy run").succeed();

@@ -96,8 +96,13 @@ impl Limits {
 
     /// Counts one connection more, if there is room.
     pub(crate) fn reserve(&self, zone: u16) -> Result<(), DropReason> {
+        // Adding at once fetches the line from another core once, where comparing first does so twice.
         let take = |count: &AtomicU32, limit: u32| {
-            count.try_update(Relaxed, Relaxed, |count| (count < limit).then_some(count + 1)).is_ok()
+            let has_room = count.fetch_add(1, Relaxed) < limit;
+            if !has_room {
+                count.fetch_sub(1, Relaxed);
+            }
+            has_room
         };
         let limit = match self.zone_limit(zone).unwrap_or_else(|| self.default_limit()) {
             0 => u32::MAX,

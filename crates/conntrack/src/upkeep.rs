@@ -4,7 +4,7 @@ use std::sync::PoisonError;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use crate::connection::Connection;
-use crate::table::{SHARDS, Table};
+use crate::table::{HOMES, Table};
 use crate::tuple::Tuple;
 use crate::{Conntrack, Millis};
 
@@ -50,7 +50,7 @@ impl Conntrack {
         let mut slots: Box<dyn Iterator<Item = u32>> = match scope {
             Scope::All => Box::new(0..self.slots()),
             Scope::Zone(zone) => {
-                Box::new((0..SHARDS).flat_map(move |shard| self.table().zone_slots(shard, zone)))
+                Box::new((0..HOMES).flat_map(move |home| self.table().zone_slots(home, zone)))
             }
             Scope::Tuples(tuples) => {
                 let find = move |tuple| self.table().lookup(&tuple, now).map(|found| found.slot);

@@ -3,9 +3,10 @@
 //! Finding a connection locks only that connection. Slots are freed only while no one else has the
 //! table, so a reader with a stale index entry merely finds a connection that does not match. Adding
 //! and removing lock the one or two shards of the connection's tuples. A shard may be held while a
-//! slot is locked, but never the other way round.
+//! slot or a home is locked, but never the other way round.
 
 mod chunks;
+mod homes;
 mod index;
 mod serials;
 mod shrink;
@@ -20,19 +21,19 @@ use flow::Narrow;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 
 pub(crate) use chunks::Chunks;
+pub(crate) use homes::HOMES;
 
 use crate::Millis;
 use crate::backup::Backup;
 use crate::connection::{Connection, Role};
 use crate::tuple::{Hasher, Tuple};
+use homes::Homes;
 use index::{Index, Writer};
 use serials::Serials;
-use slots::{CHUNK, Free, Runs};
+use slots::CHUNK;
 use watch::DirtySlots;
-use zones::{Places, Zones};
 
-pub(crate) const SHARDS: usize = 64;
-/// The slack is for slots that are free in one shard while another needs them.
+const SHARDS: usize = 64;
 pub(crate) const MAX_SLOTS: u32 = MAX_CONNECTIONS.next_power_of_two();
 
 #[derive(Default)]
@@ -44,28 +45,19 @@ const _: () = assert!(size_of::<Slot>() == 128);
 #[derive(Default)]
 struct Shard {
     index: Index,
-    owner: CachePadded<Mutex<Owner>>,
-}
-
-#[derive(Default)]
-struct Owner {
-    writer: Writer,
-    free: Free,
-    /// The connections whose original direction hashes to this shard.
-    zones: Zones,
+    writer: CachePadded<Mutex<Writer>>,
 }
 
 /// The hash of a connection's original direction, and that of its reply if it is another.
 type Hashes = (u64, Option<u64>);
 /// The shard of the first hash, and that of the second if it is another.
-type Locked<'a> = (MutexGuard<'a, Owner>, Option<MutexGuard<'a, Owner>>);
+type Locked<'a> = (MutexGuard<'a, Writer>, Option<MutexGuard<'a, Writer>>);
 
 pub(crate) struct Table {
     shards: Box<[Shard; SHARDS]>,
     slots: Chunks<Slot, CHUNK>,
-    places: Places,
+    homes: Box<Homes>,
     hasher: Hasher,
-    runs: CachePadded<Runs>,
     pub serials: Serials,
     pub watch: DirtySlots,
     pub backup: Option<Arc<Backup>>,
@@ -94,8 +86,7 @@ impl Default for Table {
             shards: Box::new(std::array::from_fn(|_| Shard::default())),
             slots: Chunks::new(MAX_SLOTS as usize),
             hasher: Hasher::default(),
-            places: Chunks::new(MAX_SLOTS as usize),
-            runs: CachePadded::default(),
+            homes: Box::default(),
             serials: Serials::default(),
             watch: DirtySlots::default(),
             backup: None,
@@ -204,7 +195,7 @@ impl Table {
     }
 
     fn lock_shards(&self, (hash, reply_hash): Hashes) -> Locked<'_> {
-        let lock = |shard: usize| self.shards[shard].owner.lock();
+        let lock = |shard: usize| self.shards[shard].writer.lock();
         let (home, away) = (shard_of(hash), shard_of(reply_hash.unwrap_or(hash)));
         // The lower shard first, so that two threads cannot wait for each other.
         let lower = (away < home).then(|| lock(away));
@@ -212,32 +203,45 @@ impl Table {
     }
 
     pub fn insert(&self, connection: &Connection, now: Millis) -> Result<(), Refusal> {
-        let hashes = self.hashes(connection);
+        let hashes @ (hash, reply_hash) = self.hashes(connection);
+        reply_hash.into_iter().for_each(|hash| self.prefetch_bucket(hash));
         let mut shards = self.lock_shards(hashes);
-        if self.find(hashes.0, &connection.original, false, now).is_some() {
+        if self.find(hash, &connection.original, false, now).is_some() {
             return Err(Refusal::Exists);
         }
-        if let Some(mut rival) = self.lookup(&connection.reply(), now) {
+        if let Some(mut rival) =
+            self.find(reply_hash.unwrap_or(hash), &connection.reply(), false, now)
+        {
             if !rival.connection.is_over() {
                 return Err(Refusal::ReplyTaken);
             }
             self.end(rival.slot, &mut rival.connection);
         }
-        let slot = shards.0.free.take_below(MAX_SLOTS, &self.runs).ok_or(Refusal::Full)?;
+        let slot = self.homes.claim(connection.original.zone, MAX_SLOTS).ok_or(Refusal::Full)?;
         self.place(&mut shards, hashes, slot, connection.clone());
+        drop(shards);
+        self.prepare_slots_after(slot);
         Ok(())
     }
 
+    /// Slots are mostly taken in order. The next chunk is made early and with no lock held, or all
+    /// threads would wait for the one that faults its pages in.
+    fn prepare_slots_after(&self, slot: u32) {
+        self.prefetch_slot(slot + 1);
+        let in_next_chunk = slot as usize + CHUNK;
+        if in_next_chunk % CHUNK == CHUNK / 2 && in_next_chunk < MAX_SLOTS as usize {
+            self.slots.get_or_make(in_next_chunk);
+        }
+    }
+
     fn place(&self, shards: &mut Locked, hashes: Hashes, slot: u32, connection: Connection) {
-        let ((owner, other), (hash, reply_hash)) = (shards, hashes);
-        owner.zones.insert(connection.original.zone, slot, &self.places);
+        let ((writer, other), (hash, reply_hash)) = (shards, hashes);
         // Whoever removes the connection waits for the shards, and so finds both entries.
         self.write_record(slot, self.slots.get_or_make(slot as usize).0.lock().insert(connection));
         self.watch.note(slot);
-        self.index(hash).insert(&mut owner.writer, hash.low::<u32>(), slot);
+        self.index(hash).insert(writer, hash.low::<u32>(), slot);
         if let Some(hash) = reply_hash {
-            let owner = other.as_mut().unwrap_or(owner);
-            self.index(hash).insert(&mut owner.writer, hash.low::<u32>(), slot);
+            self.index(hash).insert(other.as_mut().unwrap_or(writer), hash.low::<u32>(), slot);
         }
     }
 
@@ -253,15 +257,11 @@ impl Table {
         drop(locked);
         self.watch.note(slot);
         let (hash, reply_hash) = self.hashes(&connection);
-        let unlist = |hash: u64| {
-            let mut owner = self.shards[shard_of(hash)].owner.lock();
-            self.index(hash).remove(&mut owner.writer, hash.low::<u32>(), slot);
-            owner
-        };
-        drop(reply_hash.map(unlist));
-        let mut owner = unlist(hash);
-        owner.zones.remove(connection.original.zone, slot, &self.places);
-        owner.free.give(slot, &self.runs);
+        for hash in reply_hash.into_iter().chain([hash]) {
+            let mut writer = self.shards[shard_of(hash)].writer.lock();
+            self.index(hash).remove(&mut writer, hash.low::<u32>(), slot);
+        }
+        self.homes.release(connection.original.zone, slot);
         Some(connection)
     }
 
@@ -294,20 +294,20 @@ impl Table {
 
     /// No connection has a slot of this number or higher.
     pub fn slots(&self) -> u32 {
-        self.runs.end()
+        self.homes.runs.end()
     }
 
     /// The slots that were noted as changed since the last call.
     pub fn take_changes(&self) -> Vec<u32> {
-        self.watch.take(self.runs.high_water())
+        self.watch.take(self.homes.runs.high_water())
     }
 
-    pub fn zone_slots(&self, shard: usize, zone: u16) -> Vec<u32> {
-        self.shards[shard].owner.lock().zones.slots(zone).to_vec()
+    pub fn zone_slots(&self, home: usize, zone: u16) -> Vec<u32> {
+        self.homes.zone_slots(home, zone)
     }
 
     pub fn shard_sizes(&self) -> Vec<usize> {
-        self.shards.iter().map(|shard| shard.owner.lock().writer.len).collect()
+        self.shards.iter().map(|shard| shard.writer.lock().len).collect()
     }
 }
 

@@ -5,7 +5,7 @@ use std::any::Any;
 use flow::Narrow;
 
 use super::slots::CHUNK;
-use super::{Slot, Table, shard_of};
+use super::{Slot, Table};
 
 /// How many slots one step looks at for connections to move.
 const STEP: u32 = 512;
@@ -20,29 +20,29 @@ impl Table {
     fn spare_chunk(&self, count: u32) -> Option<usize> {
         let is_spare =
             |first: &usize| *first >= room_for(count) as usize && self.slots.get(*first).is_some();
-        self.runs.unused_chunks().into_iter().find(is_spare)
+        self.homes.runs.unused_chunks().into_iter().find(is_spare)
     }
 
     pub fn is_oversized(&self, count: u32) -> bool {
         self.slots() > room_for(count)
             || self.spare_chunk(count).is_some()
-            || self.shards.iter().any(|shard| shard.index.is_sparse(&shard.owner.lock().writer))
+            || self.shards.iter().any(|shard| shard.index.is_sparse(&shard.writer.lock()))
     }
 
     /// Takes one bounded step of shrinking, if any is due, and returns the memory that is no longer
     /// needed.
     pub fn shrink(&mut self, count: u32) -> Option<Box<dyn Any>> {
         if let Some(first) = self.spare_chunk(count) {
-            let Self { slots, places, serials, .. } = self;
+            let Self { slots, homes, serials, .. } = self;
             return Some(Box::new((
                 slots.release(first),
-                places.release(first),
+                homes.places.release(first),
                 serials.release(first),
             )));
         }
         for shard in self.shards.iter_mut() {
-            if shard.index.is_sparse(&shard.owner.get_mut().writer) {
-                return Some(Box::new(shard.index.rebuild(&mut shard.owner.get_mut().writer)));
+            if shard.index.is_sparse(shard.writer.get_mut()) {
+                return Some(Box::new(shard.index.rebuild(shard.writer.get_mut())));
             }
         }
         // Connections in high slots are moved down, or each would keep a whole chunk allocated.
@@ -54,8 +54,7 @@ impl Table {
 
     fn move_below(&self, slot: u32, end: u32) -> Option<()> {
         let original = self.slots.get(slot as usize)?.0.lock().as_ref()?.original;
-        let home = &self.shards[shard_of(self.hash(&original))].owner;
-        let new = home.lock().free.take_below(end, &self.runs)?;
+        let new = self.homes.claim(original.zone, end)?;
         let connection = self.remove_if(slot, |_| true)?;
         let hashes = self.hashes(&connection);
         self.place(&mut self.lock_shards(hashes), hashes, new, connection);
@@ -63,7 +62,7 @@ impl Table {
     }
 
     pub fn memory(&self) -> usize {
-        let chunks = (0..self.runs.high_water() as usize).step_by(CHUNK);
+        let chunks = (0..self.homes.runs.high_water() as usize).step_by(CHUNK);
         let slots = CHUNK * chunks.filter(|first| self.slots.get(*first).is_some()).count();
         let indexes: usize = self.shards.iter().map(|shard| shard.index.memory()).sum();
         slots * (size_of::<Slot>() + size_of::<u32>()) + indexes

@@ -1,4 +1,4 @@
-//! Which slots are in use. Shards take them in runs, always the lowest that are free, so that the
+//! Which slots are in use. Homes take them in runs, always the lowest that are free, so that the
 //! high chunks empty when there are few connections.
 
 use std::collections::BTreeMap;
@@ -8,12 +8,12 @@ use parking_lot::Mutex;
 
 use super::MAX_SLOTS;
 
-/// How many slots a shard takes at a time.
+/// How many slots a home takes at a time.
 const RUN: u32 = u32::BITS;
 /// How many slots take memory, or give it back, at a time.
 pub(super) const CHUNK: usize = (RUN * u128::BITS) as usize;
 
-/// For each chunk that was ever used, a bit for each run that a shard has.
+/// For each chunk that was ever used, a bit for each run that a home has.
 #[derive(Default)]
 pub(super) struct Runs(Mutex<Vec<u128>>);
 
@@ -56,7 +56,7 @@ impl Runs {
     }
 }
 
-/// One shard's free slots: by the first of each run, a bit for each.
+/// One home's free slots: by the first of each run, a bit for each.
 #[derive(Default)]
 pub(super) struct Free(BTreeMap<u32, u32>);
 

@@ -15,7 +15,7 @@ pub struct Workload {
 }
 
 impl Workload {
-    fn new(rules: impl IntoIterator<Item = String>, keys: Vec<Key>) -> Self {
+    pub fn new(rules: impl IntoIterator<Item = String>, keys: Vec<Key>) -> Self {
         let parse = |rule: String| {
             openflow::text::parse_flow_mod(&rule, Some(FlowCommand::Add), Names::NONE)
                 .expect("a valid rule")
@@ -30,7 +30,8 @@ impl Workload {
     }
 }
 
-fn key(source: u32, destination: u32, ports: (u16, u16), proto: u8) -> Key {
+/// A packet from port 1.
+pub fn key(source: u32, destination: u32, ports: (u16, u16), proto: u8) -> Key {
     let mut key = Key::ZERO;
     key.set(slot::IN_PORT, 1u16);
     key.set(slot::ETH_SRC, 0x0200_0000_0001u64);

@@ -33,12 +33,7 @@ impl Table {
     /// needed.
     pub fn shrink(&mut self, count: u32) -> Option<Box<dyn Any>> {
         if let Some(first) = self.spare_chunk(count) {
-            let Self { slots, homes, serials, .. } = self;
-            return Some(Box::new((
-                slots.release(first),
-                homes.places.release(first),
-                serials.release(first),
-            )));
+            return Some(Box::new((self.slots.release(first), self.homes.places.release(first))));
         }
         for shard in self.shards.iter_mut() {
             if shard.index.is_sparse(shard.writer.get_mut()) {

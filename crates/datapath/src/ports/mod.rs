@@ -175,7 +175,7 @@ impl Ports {
     #[inline(always)]
     pub fn push(&mut self, port: Port, packet: Packet) {
         let Some(Some(tx)) = self.ports.get_mut(usize::from(port)) else {
-            return self.drop_without_port(packet);
+            return self.drop_without_port(packet.data());
         };
         if tx.waiting.is_empty() {
             self.unflushed.push(port);
@@ -186,11 +186,12 @@ impl Ports {
         tx.waiting.push(packet);
     }
 
+    /// Taking the packet itself would keep the caller's in memory, and stall every push.
     #[cold]
-    fn drop_without_port(&self, packet: Packet) {
+    fn drop_without_port(&self, frame: &[u8]) {
         self.portless.count_drops(Stage::Transmit, DropReason::NoSuchPort, 1);
         let point = TracePoint::dropped(Stage::Transmit, DropReason::NoSuchPort);
-        self.monitor.dropped(0, point, packet.data());
+        self.monitor.dropped(0, point, frame);
     }
 
     /// Takes every packet of `batch`.

@@ -50,16 +50,17 @@ impl PlainPacket {
             }
             _ => return None,
         };
-        let checksum_holds = || {
-            let rest = Sum::of(&[0, ip[9]]) + Sum::of(&segment.len().narrow::<u16>().to_be_bytes());
-            (Sum::of(&ip[12..]) + rest + Sum::of(segment)).is_whole()
-        };
+        let pseudo_header = Sum::of(&ip[12..])
+            + Sum::of(&[0, ip[9]])
+            + Sum::of(&segment.len().narrow::<u16>().to_be_bytes());
         let is_sound = link[12..] == [0x08, 0x00]
             && ip[0] == 0x45
             && read16(ip, 6)? & 0x3fff == 0
             && header_len <= segment.len()
             && Sum::of(ip).is_whole()
-            && (!has_checksum || packet.offload().is_some() || checksum_holds());
+            && (!has_checksum
+                || packet.offload().is_some()
+                || (pseudo_header + Sum::of(segment)).is_whole());
         let (network, transport) = (ETH_HEADER.narrow::<u16>(), TRANSPORT.narrow::<u16>());
         is_sound.then_some(Self { network, transport, end: end.narrow::<u32>() })
     }

@@ -412,21 +412,20 @@ impl Tcp {
             (Kind::Ack, Stage::SynReceived) if self.has(SIMULTANEOUS) => next = Stage::Established,
             _ => {}
         }
-        let mut ends = self.ends;
-        let fit =
-            if checks_numbers { self.fit(&mut ends, kind, from, segment) } else { Fit::Stale };
+        let before = self.ends;
+        let fit = if checks_numbers { self.fit(kind, from, segment) } else { Fit::Stale };
         let is_repeat = kind == Kind::Ack
             && self.latest.equals(this)
-            && (ends[from].sent, ends[1 - from].acknowledged)
+            && (before[from].sent, before[1 - from].acknowledged)
                 == (self.ends[from].sent, self.ends[1 - from].acknowledged);
         let is_strict = checks_numbers && !liberal && !self.has(LIBERAL);
         match fit {
-            Fit::Outside if is_strict => return None,
-            Fit::Stale if is_strict => {
-                self.ends = ends;
-                return Some(Lifetime::Unchanged);
+            Fit::Outside if is_strict => {
+                self.ends = before;
+                return None;
             }
-            Fit::Inside if segment.has(ACK) && ends[1 - from].is_heard() => {
+            Fit::Stale if is_strict => return Some(Lifetime::Unchanged),
+            Fit::Inside if segment.has(ACK) && self.ends[1 - from].is_heard() => {
                 self.flags |= HAS_ACKED[from]
             }
             _ => {}
@@ -434,7 +433,6 @@ impl Tcp {
         let repeats =
             if is_repeat { MAX_RETRANSMISSIONS.min(self.latest.repeats() + 1) } else { 0 };
         self.latest = Latest { summary: this.summary + repeats * Latest::REPEAT, ..this };
-        self.ends = ends;
         Some(self.enter(next, kind, segment))
     }
 
@@ -548,11 +546,12 @@ impl Tcp {
         Some((next, !rejects_syn && !rejects_ack))
     }
 
-    /// Compares a segment with `ends`, and updates their sequence numbers and windows from it
+    /// Compares a segment with the ends, and updates their sequence numbers and windows from it
     /// unless it is outside the window.
     #[inline(always)]
-    fn fit(&self, ends: &mut [End; 2], kind: Kind, from: usize, segment: &Segment) -> Fit {
-        let [originator, responder] = ends;
+    fn fit(&mut self, kind: Kind, from: usize, segment: &Segment) -> Fit {
+        let is_assured = self.has(ASSURED);
+        let [originator, responder] = &mut self.ends;
         let (sender, receiver) =
             if from == 0 { (originator, responder) } else { (responder, originator) };
         let is_new_syn = segment.has(SYN)
@@ -560,7 +559,7 @@ impl Tcp {
                 || self.stage == Stage::SynReceived && !not_after(segment.end(), sender.sent));
         if !sender.is_heard() || is_new_syn {
             *sender = End::from_first_segment(segment);
-            if self.has(ASSURED) && !segment.has(SYN) {
+            if is_assured && !segment.has(SYN) {
                 // Before a restart it may have offered any window.
                 sender.window = u16::MAX;
             }

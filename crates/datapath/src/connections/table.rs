@@ -3,42 +3,29 @@
 use std::ops::Range;
 
 use flow::Key;
-use zerocopy::{FromBytes, FromZeros};
+use megaflow::SignatureBucket;
+use zerocopy::FromZeros;
 
 use super::entry::{Entry, Headers, Identity, Overflow, Whole, headers_of};
 use crate::key::Hasher;
 use crate::memory::{FixedArray, LazyArray};
 
 /// A million connections, in both directions.
-pub(super) const MAX_ENTRIES: usize = 1 << 21;
-/// The part of an index word that holds the signature. The rest holds the slot.
-const SIGNATURE: u32 = !(MAX_ENTRIES as u32 - 1);
+const MAX_ENTRIES: usize = SignatureBucket::MAX_SLOTS;
 const FIRST_BUCKETS: usize = 1 << 13;
-/// The average number of entries in a bucket at which the index doubles.
-const LOAD: usize = 3;
 /// How many entries move to a new index at a time.
 const REINDEX_SLICE: usize = 512;
-
-/// An empty word is zero, and no signature is.
-#[derive(Clone, Copy, FromBytes)]
-#[repr(C, align(32))]
-struct Bucket([u32; 8]);
 
 pub(super) struct Table {
     entries: FixedArray<Entry, MAX_ENTRIES>,
     overflows: FixedArray<Overflow, MAX_ENTRIES>,
-    index: LazyArray<Bucket>,
+    index: LazyArray<SignatureBucket>,
     hasher: Hasher,
     /// One more than the highest slot that has been used.
     end: u32,
     free: Vec<u32>,
     /// The slots that the index has lacked since it grew. Their packets miss for that moment.
     unindexed: Range<u32>,
-}
-
-#[inline(always)]
-fn signature(hash: u64) -> u32 {
-    ((hash >> 32) as u32 & SIGNATURE).max(MAX_ENTRIES as u32)
 }
 
 impl Table {
@@ -99,13 +86,15 @@ impl Table {
         packet::prefetch(&self.index[self.place(hash)]);
     }
 
-    /// A slot that has the signature of `hash`, found without a branch for each word.
+    /// The slot that most likely has the entry with this hash.
     #[inline(always)]
     pub fn guess(&self, hash: u64) -> Option<u32> {
-        let (words, wanted) = (self.index[self.place(hash)].0, signature(hash));
-        // Only a word with that signature is less than any signature once it is taken out.
-        let least = words.into_iter().map(|word| word ^ wanted).fold(u32::MAX, u32::min);
-        (least & SIGNATURE == 0).then_some(least)
+        self.index[self.place(hash)].guess(hash)
+    }
+
+    fn bucket_mut(&mut self, hash: u64) -> &mut SignatureBucket {
+        let place = self.place(hash);
+        &mut self.index[place]
     }
 
     /// Starts loading an entry, and with `headers` the part of its overflow that IPv6 reads.
@@ -124,21 +113,19 @@ impl Table {
 
     /// The slot of the entry for `key`, whose hash is `hash`.
     pub fn find(&self, hash: u64, key: &Key) -> Option<u32> {
-        let slots = self.index[self.place(hash)].0.into_iter().map(|word| word ^ signature(hash));
-        slots.filter(|slot| slot & SIGNATURE == 0).find(|slot| self.get(*slot).is_for(key))
+        self.index[self.place(hash)].slots(hash).find(|slot| self.get(*slot).is_for(key))
     }
 
     /// Whether [`Self::insert`] may be called. If the index is growing, this takes that a step on.
     pub fn prepare(&mut self) -> bool {
-        if self.unindexed.is_empty() && self.len() > LOAD * self.index.len() {
+        if self.unindexed.is_empty() && self.len() > SignatureBucket::LOAD * self.index.len() {
             self.index = LazyArray::new(2 * self.index.len(), 0);
             self.unindexed = self.slots();
         }
         for slot in self.unindexed.clone().take(REINDEX_SLICE) {
             self.unindexed.start += 1;
-            if !self.get(slot).entry.is_vacant()
-                && !self.swap(self.hash_of_slot(slot), None, Some(slot))
-            {
+            let hash = self.hash_of_slot(slot);
+            if !self.get(slot).entry.is_vacant() && !self.bucket_mut(hash).insert(hash, slot) {
                 self.remove(slot);
             }
         }
@@ -158,7 +145,7 @@ impl Table {
 
     fn allocate(&mut self, hash: u64) -> Option<u32> {
         let slot = self.free.last().copied().unwrap_or(self.end);
-        ((slot as usize) < MAX_ENTRIES && self.swap(hash, None, Some(slot))).then(|| {
+        ((slot as usize) < MAX_ENTRIES && self.bucket_mut(hash).insert(hash, slot)).then(|| {
             self.end += u32::from(self.free.pop().is_none());
             slot
         })
@@ -166,15 +153,9 @@ impl Table {
 
     /// The slot must not be vacant.
     pub fn remove(&mut self, slot: u32) {
-        self.swap(self.hash_of_slot(slot), Some(slot), None);
+        let hash = self.hash_of_slot(slot);
+        self.bucket_mut(hash).remove(hash, slot);
         *self.entry_mut(slot) = Entry::new_zeroed();
         self.free.push(slot);
-    }
-
-    /// Replaces one word of the index, where none stands for an empty one. False if it is not there.
-    fn swap(&mut self, hash: u64, old: Option<u32>, new: Option<u32>) -> bool {
-        let [old, new] = [old, new].map(|slot| slot.map_or(0, |slot| signature(hash) | slot));
-        let place = self.place(hash);
-        self.index[place].0.iter_mut().find(|word| **word == old).map(|word| *word = new).is_some()
     }
 }

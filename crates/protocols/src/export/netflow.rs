@@ -32,13 +32,15 @@ pub struct Settings {
     pub marks_interfaces: bool,
 }
 
+/// Its fields are packed, so that comparing and hashing it take a few whole words.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Flow {
-    addresses: [u32; 2],
-    ports: [u16; 2],
-    interfaces: [u16; 2],
-    protocol: u8,
-    tos: u8,
+    /// The source and the destination.
+    addresses: u64,
+    /// The two ports, and then the two interfaces.
+    numbers: u64,
+    /// The protocol and the type of service.
+    class: u16,
 }
 
 impl Flow {
@@ -51,8 +53,14 @@ impl Flow {
         tos: u8,
         interfaces: [u16; 2],
     ) -> Self {
-        // A congestion mark does not begin another flow.
-        Self { addresses, ports, interfaces, protocol, tos: tos & !3 }
+        let [source, destination] = addresses.map(u64::from);
+        let [[a, b], [c, d]] = [ports, interfaces].map(|pair| pair.map(u64::from));
+        Self {
+            addresses: source << 32 | destination,
+            numbers: a << 48 | b << 32 | c << 16 | d,
+            // A congestion mark does not begin another flow.
+            class: u16::from_be_bytes([protocol, tos & !3]),
+        }
     }
 
     /// None unless the packet is IPv4.
@@ -76,12 +84,8 @@ impl Flow {
 impl Hash for Flow {
     #[inline]
     fn hash<H: Hasher>(&self, state: &mut H) {
-        let pair = |[high, low]: [u16; 2]| u32::from(high) << 16 | u32::from(low);
-        let class = u16::from_be_bytes([self.protocol, self.tos]);
-        let [source, destination] = self.addresses;
-        let words =
-            [source, destination, pair(self.ports), pair(self.interfaces) ^ u32::from(class)];
-        state.write_u128(words.into_iter().fold(0, |all, word| all << 32 | u128::from(word)));
+        let numbers = self.numbers ^ u64::from(self.class);
+        state.write_u128(u128::from(self.addresses) << 64 | u128::from(numbers));
     }
 }
 
@@ -151,14 +155,14 @@ impl Writer {
             true => u16::from(engine_id) << 9 | number & 0x1ff,
             false => number,
         };
-        let ([source, destination], next_hop) = (flow.addresses, 0);
+        let (ports, next_hop) = ((flow.numbers >> 32) as u32, [0; 4]);
+        let interfaces = [flow.numbers >> 16, flow.numbers].map(|it| mark(it.low::<u16>()));
         let counts =
             [usage.packets, usage.bytes, usage.first, usage.last].map(|it| it.low::<u32>());
-        self.records.extend([source, destination, next_hop].into_iter().flat_map(u32::to_be_bytes));
-        self.records.extend(flow.interfaces.map(mark).into_iter().flat_map(u16::to_be_bytes));
-        self.records.extend(counts.into_iter().flat_map(u32::to_be_bytes));
-        self.records.extend(flow.ports.into_iter().flat_map(u16::to_be_bytes));
-        self.records.extend([0, usage.tcp_flags, flow.protocol, flow.tos]);
+        self.records.extend(flow.addresses.to_be_bytes().into_iter().chain(next_hop));
+        self.records.extend(interfaces.into_iter().flat_map(u16::to_be_bytes));
+        self.records.extend(counts.into_iter().chain([ports]).flat_map(u32::to_be_bytes));
+        self.records.extend([0, usage.tcp_flags].into_iter().chain(flow.class.to_be_bytes()));
         // A switch knows no autonomous systems or prefixes.
         self.records.extend([0; 8]);
     }

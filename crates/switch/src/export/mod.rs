@@ -10,6 +10,7 @@ mod ipfix;
 mod netflow;
 mod sflow;
 mod source;
+mod tally;
 #[cfg(test)]
 mod tests;
 mod thread;

@@ -6,24 +6,21 @@
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use ahash::AHashMap;
 use arrayvec::ArrayVec;
 use megaflow::sample::{ExportProtocol, Exporter, Point, Probability, Role};
 use megaflow::{LANES, Lanes, Millis};
 use packet::Packet;
 use parking_lot::Mutex;
-use protocols::export::netflow::{self, Flow};
-use protocols::export::{Time, Usage};
+use protocols::export::{Time, netflow};
 
 use super::buffers::PerThread;
 use super::collectors::Collectors;
 use super::source::Source;
+use super::tally::{MAX_RECORDS, Tally};
 use super::thread::{Flush, ThreadWaker};
-use super::usage::measure_for_netflow;
+use super::usage::{measure_any, measure_common};
 
-/// The most flows that one thread tallies between two collections.
-const MAX_WAITING: usize = 200_000;
-/// The least time between those, unless a tally is half full. The longer, the less there is to merge.
+/// The least time between two collections, unless a tally is half full. The longer, the less there is to merge.
 const COLLECTION_INTERVAL: Millis = 400;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -39,7 +36,7 @@ pub struct NetFlowSettings {
 pub(super) struct NetFlow {
     pub settings: NetFlowSettings,
     waker: ThreadWaker,
-    buffers: PerThread<AHashMap<Flow, Usage>>,
+    buffers: PerThread<Tally>,
     is_crowded: AtomicBool,
     sender: Mutex<Sender>,
 }
@@ -91,21 +88,16 @@ impl Exporter for NetFlow {
     }
 
     fn observe(&self, point: &Point, packets: &[Packet], lanes: Lanes, now: Millis) {
-        // With the reading done first, the lookups are short enough for the processor to overlap them.
         let (interfaces, mut seen) = (point.netflow_interfaces(), ArrayVec::<_, LANES>::new());
-        seen.extend(lanes.filter_map(|lane| measure_for_netflow(&packets[lane], interfaces, now)));
-        self.buffers.fill(|tally| {
-            let mut lost = 0;
-            for &(flow, usage) in &seen {
-                if let Some(known) = tally.get_mut(&flow) {
-                    known.merge(usage);
-                } else if tally.len() < MAX_WAITING {
-                    tally.insert(flow, usage);
-                } else {
-                    lost += 1;
-                }
+        for lane in lanes {
+            match measure_common(&packets[lane], interfaces, now) {
+                Some(common) => seen.push(common),
+                None => seen.extend(measure_any(&packets[lane], interfaces, now)),
             }
-            if tally.len() >= MAX_WAITING / 2 && !self.is_crowded.swap(true, Relaxed) {
+        }
+        self.buffers.fill(|tally| {
+            let lost = tally.add(&seen);
+            if tally.len() >= MAX_RECORDS / 2 && !self.is_crowded.swap(true, Relaxed) {
                 self.waker.wake();
             }
             lost

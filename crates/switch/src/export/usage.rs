@@ -28,26 +28,25 @@ pub(super) fn measure(packet: &Packet, weight: u64, now: Millis, key: &mut Key) 
     }
 }
 
-/// None unless the packet is IPv4. NetFlow sees every packet, so the common ones need no key.
-#[inline(always)]
-pub(super) fn measure_for_netflow(
+/// For NetFlow. None unless the packet is IPv4.
+#[inline(never)]
+pub(super) fn measure_any(
     packet: &Packet,
     interfaces: [u16; 2],
     now: Millis,
 ) -> Option<(Flow, Usage)> {
-    measure_common(packet, interfaces, now).or_else(|| measure_any(packet, interfaces, now))
-}
-
-#[inline(never)]
-fn measure_any(packet: &Packet, interfaces: [u16; 2], now: Millis) -> Option<(Flow, Usage)> {
     let mut key = Key::ZERO;
     let usage = measure(packet, 1, now, &mut key);
     Some((Flow::of(&key, interfaces)?, usage))
 }
 
-/// For one whole TCP segment or UDP datagram over IPv4.
+/// The same without a key, but only for one whole TCP segment or UDP datagram.
 #[inline(always)]
-fn measure_common(packet: &Packet, interfaces: [u16; 2], now: Millis) -> Option<(Flow, Usage)> {
+pub(super) fn measure_common(
+    packet: &Packet,
+    interfaces: [u16; 2],
+    now: Millis,
+) -> Option<(Flow, Usage)> {
     let link = Link::parse(packet.data(), slot::VLAN.len())?;
     let datagram = &packet.data()[link.end..];
     let ip = Ip::parse_v4(datagram)?;

@@ -174,13 +174,7 @@ def offload(cloud: Cloud) -> None:
         return by_threads() - before[0] < (sent() - before[1]) / 2
 
     eventually("most of a transfer on one chassis is offloaded", lambda: is_mostly_offloaded(DB1))
-    # The kernel's program cannot give Geneve's segments the checksum that OVN asks for by default.
-    for switch in switches:
-        switch.vsctl("set Open_vSwitch . external_ids:ovn-encap-csum=false")
-    wait_for("tunnels without checksums",
-             lambda: all('csum="true"' not in it.vsctl("show") for it in switches), PATIENCE)
-    eventually("without Geneve's checksum, so is most of one between two",
-               lambda: is_mostly_offloaded(DB2))
+    eventually("so is most of one between two", lambda: is_mostly_offloaded(DB2))
 
 
 def logs(cloud: Cloud) -> None:

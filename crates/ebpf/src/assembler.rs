@@ -94,6 +94,7 @@ pub enum Helper {
     CsumDiff = 28,
     CsumUpdate = 40,
     XdpAdjustHead = 44,
+    SetHash = 48,
     SkbAdjustRoom = 50,
     RedirectMap = 51,
     Jiffies64 = 118,

@@ -106,7 +106,10 @@ impl KernelBackend {
         let Lowered { ifindex, matching, listener, record, ports } = lowered;
         let (claim, key) = self.masks.claim(ifindex, &matching, listener)?;
         let (slot, is_tunnelled) = (gate.slot, matching.is_tunnelled);
-        if let Err(error) = self.maps.add_flow(&key, is_tunnelled, &FlowRecord { slot, ..record }) {
+        // A ticket travels as a frame's priority. Only a privileged sender can give one the high bit.
+        let ticket = if record.stamp_device == 0 { 0 } else { 1 << 31 | self.serial as u32 };
+        let record = FlowRecord { slot, ticket, ..record };
+        if let Err(error) = self.maps.add_flow(&key, is_tunnelled, &record) {
             self.masks.release(&claim);
             return Err(if error.kind() == std::io::ErrorKind::AlreadyExists {
                 Refusal::Exists
@@ -119,6 +122,7 @@ impl KernelBackend {
             gate: Arc::clone(gate),
             key,
             is_tunnelled,
+            ticket,
             claim,
             ports,
             passes: Vec::new(),
@@ -179,7 +183,7 @@ impl KernelBackend {
     pub fn remove(&mut self, slot: u32) -> Vec<FlowId> {
         let Some(entry) = self.entries[slot as usize].take() else { return Vec::new() };
         // That fails only for a key that is not there.
-        _ = self.maps.remove_flow(&entry.key, entry.is_tunnelled);
+        _ = self.maps.remove_flow(&entry.key, entry.is_tunnelled, entry.ticket);
         self.masks.release(&entry.claim);
         entry.ports.iter().for_each(|port| _ = self.by_port.remove(&(*port, slot)));
         self.closed.remove(&slot);

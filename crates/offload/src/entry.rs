@@ -94,6 +94,7 @@ pub struct Entry {
     /// In the flow map.
     pub key: KernelKey,
     pub is_tunnelled: bool,
+    pub ticket: u32,
     pub claim: MaskClaim,
     pub ports: Vec<Port>,
     /// The megaflows that it stands for, each with the packets' growth in that pass.

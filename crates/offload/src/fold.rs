@@ -139,6 +139,10 @@ impl Folder<'_> {
             let next = walk.run(&translation.actions, &translation)?;
             let (record, epoch) = (&mut walk.folded.rewrite.record, translation.policy_epoch);
             (record.policy_count, record.policy_mask) = (epoch.count, epoch.mask);
+            // It would see the frames that the stamp device sends.
+            if record.flags & flags::OUTER_CHECKSUM != 0 && !epoch.rules_out_firewall() {
+                return Err(Refusal::Tunnel("with checksums on a host that has a firewall"));
+            }
             walk.folded.growth = walk.packet.len() as i32 - len as i32;
             // Longer packets stay with the threads, where the shorter ones would overtake them.
             if let Some(longer) = walk.longer.take() {
@@ -308,7 +312,7 @@ impl Walk<'_> {
             _ if link.eth_type != Some(eth_type::IPV4) => return Err(rewrite::OVER_IPV6),
             _ if outer.get(link.end) != Some(&0x45) => return Err(Refusal::Packet),
             Protocol::Gre if outer.get(start).is_none_or(|bits| bits & !GRE_WITH_KEY != 0) => {
-                return Err(rewrite::WITH_CHECKSUM);
+                return Err(rewrite::GRE_EXTRAS);
             }
             Protocol::Vxlan | Protocol::Geneve | Protocol::Gre => {}
             _ => return Err(rewrite::OTHER_KIND),

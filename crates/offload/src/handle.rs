@@ -17,6 +17,7 @@ use crate::offers::Offer;
 use crate::ports::{PortCounts, PortProfile};
 use crate::program;
 use crate::refusal::Refusal;
+use crate::stamp_device::StampDevice;
 use crate::table::{Settings, Summary, Table};
 use crate::thread::{SLICE, Shared, Worker};
 
@@ -61,8 +62,11 @@ impl<T: Translate> Offload<T> {
         clock: Clock,
     ) -> io::Result<()> {
         let (shared, maps) = (Arc::downgrade(&self.0), Arc::clone(&kernel.maps));
-        let worker =
-            Worker { hooks: Hooks::new(Arc::clone(&maps), shield), maps: Arc::clone(&maps) };
+        let worker = Worker {
+            stamp_device: StampDevice::new(shield.hook_name()),
+            hooks: Hooks::new(Arc::clone(&maps), shield),
+            maps: Arc::clone(&maps),
+        };
         // Translation recurses, as it does on a poll-mode thread.
         let builder = std::thread::Builder::new().name("offload".into()).stack_size(8 << 20);
         _ = self.0.thread.set(builder.spawn(move || worker.run(&shared))?.thread().clone());

@@ -26,6 +26,7 @@ mod program;
 mod records;
 mod refusal;
 mod rewrite;
+mod stamp_device;
 mod table;
 mod thread;
 

@@ -20,6 +20,8 @@ pub struct Maps {
     pub masks: SharedArray<{ key::LEN / 8 }>,
     pub plain_flows: HashMap<[u8; key::PLAIN_LEN], FlowRecord>,
     pub tunnel_flows: HashMap<KernelKey, FlowRecord>,
+    /// A second copy of the flows that have a ticket, by that.
+    pub stamped_flows: HashMap<u32, FlowRecord>,
     pub slots: SharedArray<{ word::COUNT }>,
     /// See [`tunnel::PolicyEpoch`].
     pub policy_counter: &'static SharedArray<1>,
@@ -33,6 +35,7 @@ impl Maps {
             masks: SharedArray::new("turnout_masks", MASKS)?,
             plain_flows: HashMap::new("turnout_flows", SLOTS)?,
             tunnel_flows: HashMap::new("turnout_tunnels", SLOTS)?,
+            stamped_flows: HashMap::new("turnout_stamped", SLOTS)?,
             slots: SharedArray::new("turnout_slots", SLOTS)?,
             policy_counter: netdev::host::policy_counter()?,
             grace_period: GracePeriod::new()?,
@@ -54,13 +57,21 @@ impl Maps {
         flow: &FlowRecord,
     ) -> io::Result<()> {
         if is_tunnelled {
-            self.tunnel_flows.add(key, flow)
+            self.tunnel_flows.add(key, flow)?;
         } else {
-            self.plain_flows.add(key.plain(), flow)
+            self.plain_flows.add(key.plain(), flow)?;
         }
+        if flow.ticket != 0 {
+            let added = self.stamped_flows.add(&flow.ticket, flow);
+            added.inspect_err(|_| _ = self.remove_flow(key, is_tunnelled, 0))?;
+        }
+        Ok(())
     }
 
-    pub fn remove_flow(&self, key: &KernelKey, is_tunnelled: bool) -> io::Result<()> {
+    pub fn remove_flow(&self, key: &KernelKey, is_tunnelled: bool, ticket: u32) -> io::Result<()> {
+        if ticket != 0 {
+            self.stamped_flows.remove(&ticket)?;
+        }
         if is_tunnelled {
             self.tunnel_flows.remove(key)
         } else {

@@ -30,6 +30,8 @@ pub mod flags {
     pub const TO_NEIGHBOUR: u32 = 1 << 7;
     /// The frame leaves by a NIC, whose driver acts on its offload metadata.
     pub const TO_NIC: u32 = 1 << 8;
+    /// The outer UDP header that it adds has a checksum.
+    pub const OUTER_CHECKSUM: u32 = 1 << 9;
 }
 
 /// Gives a header's bytes as `old & keep | set`.
@@ -76,10 +78,14 @@ pub struct FlowRecord {
     pub ip: Blend<40>,
     pub ethernet: Blend<16>,
     pub transport: Blend<4>,
-    /// Without their lengths, the IP checksum and the UDP source port.
+    /// Without their lengths, their checksums and the UDP source port.
     pub header: [u8; HEADER_ROOM],
     /// The first of the UDP source ports and their number, which is zero for GRE.
     pub source_ports: [u32; 2],
+    /// With an outer checksum: the index of the stamp device, and the number by which the program finds
+    /// this record again when a frame comes back from there.
+    pub stamp_device: u32,
+    pub ticket: u32,
     pub pops: u32,
     pub pushes: u32,
     /// As on the wire, in the order in which they are pushed.

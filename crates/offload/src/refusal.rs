@@ -29,6 +29,8 @@ pub enum Refusal {
     Tunnel(&'static str),
     #[error("the host's stack must see the tunnel's packets, or its route is not known yet")]
     HostStack,
+    #[error("there is no stamp device for the tunnel's checksum")]
+    NoStampDevice,
     #[error("the packet takes too many passes")]
     TooManyPasses,
     #[error("there is no room for it now")]

@@ -12,7 +12,7 @@ use crate::records::{Blend, FlowRecord, HEADER_PADDING, HEADER_ROOM, flags};
 use crate::refusal::Refusal;
 
 /// The flags of `bpf_skb_adjust_room`.
-mod room {
+pub mod room {
     pub const FIXED_GSO: u64 = 1;
     pub const ENCAP_IPV4: u64 = 1 << 1;
     pub const ENCAP_GRE: u64 = 1 << 3;
@@ -151,8 +151,7 @@ impl Rewrite {
             ),
             (!matches!(headers.kind, Kind::Vxlan | Kind::Geneve | Kind::Gre), OTHER_KIND),
             (headers.metadata.destination.is_ipv6(), OVER_IPV6),
-            // The kernel cannot be told to compute one for each segment.
-            (headers.has_checksum() || headers.is_numbered, WITH_CHECKSUM),
+            (headers.has_checksum() && !headers.kind.is_udp() || headers.is_numbered, GRE_EXTRAS),
             (
                 !headers.metadata.has(tunnel_flags::DONT_FRAGMENT),
                 Refusal::Tunnel("with df_default=false"),
@@ -172,6 +171,7 @@ impl Rewrite {
         record.header[HEADER_PADDING + ETH_HEADER..][..IPV4_LEN][10..12].fill(0);
         record.header_len = header.len() as u32;
         record.flags |= flags::ENCAPSULATES;
+        record.flags |= if headers.has_checksum() { flags::OUTER_CHECKSUM } else { 0 };
         let kind = if headers.kind.is_udp() { room::ENCAP_UDP } else { room::ENCAP_GRE };
         record.room_flags = [room::FIXED_GSO | room::ENCAP_IPV4 | room::ENCAP_ETHERNET | kind; 2];
         if headers.kind.is_udp() {
@@ -184,7 +184,7 @@ impl Rewrite {
 
 pub const OTHER_KIND: Refusal = Refusal::Tunnel("but VXLAN, Geneve and GRE");
 pub const OVER_IPV6: Refusal = Refusal::Tunnel("over IPv6");
-pub const WITH_CHECKSUM: Refusal = Refusal::Tunnel("with checksums or sequence numbers");
+pub const GRE_EXTRAS: Refusal = Refusal::Tunnel("with GRE's checksums or sequence numbers");
 pub const LONG_OPTIONS: Refusal = Refusal::Tunnel("with over 16 bytes of options");
 pub const NOT_PLAIN_IP: Refusal =
     Refusal::Tunnel("for anything but whole IP packets in untagged frames");

@@ -18,6 +18,7 @@ use crate::gate::Gate;
 use crate::maps::{Maps, SLOTS};
 use crate::offers::Offer;
 use crate::ports::{PortCounts, PortProfile, Ports};
+use crate::records::flags;
 use crate::refusal::Refusal;
 
 /// The most megaflows. The other slots are for entries that have been evicted and not yet removed.
@@ -45,6 +46,8 @@ pub struct Table<T: Translate> {
     pub flows: FlowTable<T::XlateCache, KernelBackend>,
     stats: StatsSweep,
     pub ports: Ports,
+    /// Its index, once it has been made.
+    stamp_device: Option<u32>,
     settings: Settings,
     conntrack: Arc<Conntrack>,
     clock: Clock,
@@ -64,6 +67,7 @@ impl<T: Translate> Table<T> {
             flows: FlowTable::new(KernelBackend::new(maps)),
             stats,
             ports,
+            stamp_device: None,
             settings,
             conntrack,
             clock,
@@ -96,6 +100,12 @@ impl<T: Translate> Table<T> {
             }
         }
         self.close_flows_of(port);
+    }
+
+    pub fn set_stamp_device(&mut self, index: Option<u32>) {
+        if std::mem::replace(&mut self.stamp_device, index).is_some() {
+            self.flows.flush();
+        }
     }
 
     pub fn set_captured(&mut self, ports: BTreeSet<Port>) {
@@ -131,7 +141,10 @@ impl<T: Translate> Table<T> {
         gate: &Arc<Gate>,
     ) -> Result<Vec<Pass<T::XlateCache>>, Refusal> {
         let mut passes = Vec::new();
-        let (lowered, tally) = self.prepare(offer, &(Arc::clone(gate) as _), &mut passes)?;
+        let (mut lowered, tally) = self.prepare(offer, &(Arc::clone(gate) as _), &mut passes)?;
+        if lowered.record.flags & flags::OUTER_CHECKSUM != 0 {
+            lowered.record.stamp_device = self.stamp_device.ok_or(Refusal::NoStampDevice)?;
+        }
         self.flows.backend.add(gate, lowered, tally).map(|()| passes)
     }
 

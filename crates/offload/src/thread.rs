@@ -15,6 +15,8 @@ use crate::hooks::{Hooks, Needs};
 use crate::maps::Maps;
 use crate::offers::Offer;
 use crate::opening::Openings;
+use crate::refusal::Refusal;
+use crate::stamp_device::StampDevice;
 use crate::table::Table;
 
 const MAX_OFFERS: usize = 256;
@@ -83,6 +85,7 @@ impl<T: Translate> Drop for Shared<T> {
 pub struct Worker {
     pub maps: Arc<Maps>,
     pub hooks: Hooks,
+    pub stamp_device: StampDevice,
 }
 
 impl Worker {
@@ -95,9 +98,12 @@ impl Worker {
                 shared.sweep();
                 shared.openings.prune();
                 follow_xdp_targets(&shared);
+                if self.stamp_device.forget_if_broken() {
+                    shared.with(|table| table.set_stamp_device(None));
+                }
             }
             let has_removed = self.remove_closed(&shared);
-            let (start, has_installed) = (Instant::now(), install(&shared));
+            let (start, has_installed) = (Instant::now(), install(&shared, &mut self.stamp_device));
             let rest = start.elapsed() * REST;
             if (is_due || has_removed || has_installed)
                 && let Some(needs) = shared.with(|table| Needs::of(table))
@@ -140,10 +146,16 @@ impl Worker {
 }
 
 /// Says whether any flow was installed.
-fn install<T: Translate>(shared: &Shared<T>) -> bool {
+fn install<T: Translate>(shared: &Shared<T>, stamp_device: &mut StampDevice) -> bool {
     let offers = std::iter::from_fn(|| shared.offers.pop()).take(MAX_OFFERS);
     let installed = offers.filter(|offer| {
-        let result = shared.with(|table| table.install(offer));
+        let mut result = shared.with(|table| table.install(offer));
+        if let Some(Err(Refusal::NoStampDevice)) = result
+            && let Some(index) = stamp_device.open()
+        {
+            shared.with(|table| table.set_stamp_device(Some(index)));
+            result = shared.with(|table| table.install(offer));
+        }
         let result = result.map(|it| it.map(|gate| shared.openings.add(offer.port, gate)));
         if let Some(Err(refusal)) = result {
             tracing::debug!(target: "offload", "a flow from port {} is not offloaded: {refusal}", offer.port);

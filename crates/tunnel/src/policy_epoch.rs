@@ -50,6 +50,11 @@ impl PolicyEpoch {
         self.word.map_or(0, |word| word.load(Acquire) & self.mask)
     }
 
+    /// Whether the host has no firewall for as long as the epoch lasts.
+    pub fn rules_out_firewall(&self) -> bool {
+        self.mask & PolicyChange::Firewall.bits() != 0
+    }
+
     pub fn has_ended(&self) -> bool {
         self.latest_count() != self.count
     }

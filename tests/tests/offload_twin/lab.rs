@@ -8,7 +8,7 @@ use std::{env, fs, thread};
 use fastrand::Rng;
 use netdev::{Netdev, PortType, Receiver, Transmitter};
 use packet::layers::IPV4_LEN;
-use packet::layout::{ETH_HEADER, protocol, read16, write16};
+use packet::layout::{ETH_HEADER, VLAN_HEADER, eth_type, protocol, read16, write16};
 use packet::{Batch, Layout, Packet, checksum};
 use system_tests::{Namespace, PATIENCE, Switch, have, skip, wait_for};
 
@@ -383,11 +383,16 @@ fn canonical(mut frame: Vec<u8>, ignores_source_port: bool) -> Vec<u8> {
     {
         write16(&mut frame, layout.transport + 16, 0);
     }
-    let ip = &mut frame[ETH_HEADER..];
+    let tag = if read16(&frame, 12) == Some(eth_type::VLAN) { VLAN_HEADER } else { 0 };
+    let ip = frame.get_mut(ETH_HEADER + tag..).unwrap_or_default();
     if ip.get(12..16) == Some(&ENDPOINT) && checksum::sum(&ip[..IPV4_LEN]) == 0xffff {
         [4, 10].into_iter().for_each(|at| write16(ip, at, 0));
         if ignores_source_port && ip[9] == protocol::UDP && ip[7] == 0 {
+            // A checksum stays as right or as wrong as it was.
+            let [port, old] = [0, 6].map(|at| read16(ip, IPV4_LEN + at).unwrap());
+            let new = checksum::sum(&[port, old].map(u16::to_be_bytes).concat());
             write16(ip, IPV4_LEN, 0);
+            write16(ip, IPV4_LEN + 6, if old == 0 { 0 } else { new });
         }
     }
     frame

@@ -97,7 +97,7 @@ fn on_underlay(packet: Frame) -> Frame {
 }
 
 /// The switch's address is on a bridge that has the underlay's port, or else on that device itself.
-fn compare(has_underlay_bridge: bool) {
+fn compare(has_underlay_bridge: bool, has_checksum: bool) {
     let Some(mut lab) = Lab::new("system", "") else { return };
     let (underlay, device) = if has_underlay_bridge {
         lab.switch.vsctl(&format!("add-br phy -- set Bridge phy other_config:hwaddr={}", MACS[0]));
@@ -113,17 +113,27 @@ fn compare(has_underlay_bridge: bool) {
     };
     lab.ignores_tunnel_source_ports = !has_underlay_bridge;
     lab.near.run(&format!("ip link set wire mtu {}", NARROW + 59));
+    if has_checksum {
+        // The kernel then makes the segments and their checksums, as for a NIC that cannot.
+        lab.near.run("ethtool -K wire tx-udp_tnl-csum-segmentation off");
+    }
     lab.near.run(&format!("ip link set {device} up"));
     lab.near.run(&format!("ip address add 198.19.0.1/24 dev {device}"));
     lab.near.run(&format!("ip neighbour add 198.19.0.2 lladdr {} dev {device}", MACS[1]));
     for (number, kind) in (11..).zip(["vxlan", "geneve", "gre"]) {
+        let csum = has_checksum && kind != "gre";
         lab.switch.vsctl(&format!(
             "add-port br0 t{number} -- set Interface t{number} type={kind} ofport_request={number} \
-             options:remote_ip=198.19.0.2 options:key=flow options:tos=inherit"
+             options:remote_ip=198.19.0.2 options:key=flow options:tos=inherit options:csum={csum}"
         ));
     }
     if has_underlay_bridge {
         lab.switch.appctl(&format!("tnl/neigh/set phy 198.19.0.2 {}", MACS[1]));
+    }
+    if has_underlay_bridge && has_checksum {
+        lab.switch.ofctl(
+            "add-flow phy in_port=LOCAL,udp,actions=mod_nw_dst:198.19.0.9,mod_vlan_vid:5,wire",
+        );
     }
     lab.switch.ofctl("add-tlv-map br0 {class=0xffff,type=1,len=4}->tun_metadata0");
     let linux = linux_endpoint(&mut lab);
@@ -144,14 +154,17 @@ fn compare(has_underlay_bridge: bool) {
         lab.compare(&case);
     };
     compare(&INTO, &|rng| (rng.usize(..2), inner_frame(rng)));
-    compare(&OUT_OF, &|rng| match one_in(rng, 4) {
-        // A socket gets the segments, which count as several packets.
-        true => {
-            let mut frames = std::iter::repeat_with(|| remote_frame(rng, has_underlay_bridge));
-            (linux, frames.find(|it| !it.is_abandoned()).unwrap())
-        }
-        false => (underlay, tunnel_packet(rng)),
-    });
+    // The option changes nothing for what arrives.
+    if !has_checksum {
+        compare(&OUT_OF, &|rng| match one_in(rng, 4) {
+            // A socket gets the segments, which count as several packets.
+            true => {
+                let mut frames = std::iter::repeat_with(|| remote_frame(rng, has_underlay_bridge));
+                (linux, frames.find(|it| !it.is_abandoned()).unwrap())
+            }
+            false => (underlay, tunnel_packet(rng)),
+        });
+    }
     if has_underlay_bridge {
         let case = connections_over_geneve(rng, underlay);
         lab.rehearse(&case);
@@ -185,10 +198,20 @@ fn linux_endpoint(lab: &mut Lab) -> usize {
 
 #[test]
 fn with_an_underlay_bridge() {
-    compare(true);
+    compare(true, false);
 }
 
 #[test]
 fn through_the_stack_of_the_host() {
-    compare(false);
+    compare(false, false);
+}
+
+#[test]
+fn with_checksums_and_an_underlay_bridge() {
+    compare(true, true);
+}
+
+#[test]
+fn with_checksums_through_the_stack_of_the_host() {
+    compare(false, true);
 }

@@ -9,6 +9,7 @@
 //! is missing, no frame gets from it to the host.
 
 pub mod segmenter;
+pub mod stamp;
 pub mod upcall;
 
 use crate::error::Error;

@@ -207,6 +207,17 @@ pub fn bring_up_silent(index: u32, alias: &str, mtu: u32) -> io::Result<()> {
     rtnetlink(SetLink(request), NLM_F_ACK).map(drop)
 }
 
+/// Sets `disable_xfrm`, so that no IPsec policy applies to the IPv4 packets that leave by the device.
+pub fn exempt_from_ipsec(index: u32) -> io::Result<()> {
+    const IFLA_INET_CONF: u16 = 1;
+    const IPV4_DEVCONF_NOXFRM: u16 = 15;
+    let setting = netlink::attribute(IPV4_DEVCONF_NOXFRM, 1_u32.to_ne_bytes());
+    let nested = [IFLA_INET_CONF, u8::from(AddressFamily::Inet).into(), libc::IFLA_AF_SPEC]
+        .into_iter()
+        .fold(setting, |inner, kind| netlink::nested_attribute(kind, &[inner]));
+    rtnetlink(SetLink(link_message(index, [LinkAttribute::Other(nested)])), NLM_F_ACK).map(drop)
+}
+
 /// Sets the device's own flag, which outlasts the process.
 pub fn set_promiscuous(name: &str, is_on: bool) -> io::Result<()> {
     let mut request = named(name, None);

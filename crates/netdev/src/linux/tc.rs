@@ -38,6 +38,14 @@ fn request(
 
 /// Puts `program` at the egress of a device, in place of an earlier one. Every frame meets the old or the new.
 pub fn attach_at_egress(index: u32, program: &Program) -> io::Result<()> {
+    attach(index, EGRESS, program)
+}
+
+pub fn attach_at_ingress(index: u32, program: &Program) -> io::Result<()> {
+    attach(index, INGRESS, program)
+}
+
+fn attach(index: u32, direction: u32, program: &Program) -> io::Result<()> {
     const CREATE: u16 = NLM_F_ACK | NLM_F_CREATE;
     let qdisc = [text_attribute(libc::TCA_KIND, "clsact")];
     match request(
@@ -61,7 +69,7 @@ pub fn attach_at_egress(index: u32, program: &Program) -> io::Result<()> {
     request(
         libc::RTM_NEWTFILTER,
         index,
-        (1, EGRESS, priority << 16 | all_protocols),
+        (1, direction, priority << 16 | all_protocols),
         &filter,
         CREATE | NLM_F_REPLACE,
     )

@@ -14,7 +14,7 @@ use crate::key;
 
 /// The longest transport packet that the program sums. It has no loops, since the verifier takes
 /// those only from a process with `CAP_PERFMON`.
-const MAX_SUMMED: usize = 20 * WORK_LEN;
+pub const MAX_SUMMED: usize = 20 * WORK_LEN;
 
 /// Adds the 32-bit words of `len` bytes to `sum`. Destroys `R0`.
 pub fn add_words(w: &mut Writer, sum: Register, from: Place, len: usize) {
@@ -92,9 +92,14 @@ pub fn jump_if_partial(w: &mut Writer, partial: Label) {
 
 /// Adds the transport header and its payload to the sum in `R1`, and folds it.
 fn add_transport(w: &mut Writer) {
+    add_bytes(w, |w| w.load(Double, R2, TRANSPORT_AT), TRANSPORT_LEN);
+}
+
+/// The same for `len` bytes from the offset that `start` leaves in `R2`.
+pub fn add_bytes(w: &mut Writer, start: fn(&mut Writer), len: Place) {
     let (rest, done) = (w.label(), w.label());
     let add_piece = |w: &mut Writer| {
-        w.load(Double, R2, TRANSPORT_AT);
+        start(w);
         w.add(R2, KEPT);
         w.read(WORK, R4);
         w.mov(R1, 0);
@@ -107,11 +112,11 @@ fn add_transport(w: &mut Writer) {
         w.increase(SUM, R1);
     };
     w.store(Double, SUM, R1);
-    w.load(Double, R1, TRANSPORT_LEN);
+    w.load(Double, R1, len);
     w.miss_if(R1, AtLeast, MAX_SUMMED);
     w.mov(KEPT, 0);
     for end in (WORK_LEN..MAX_SUMMED).step_by(WORK_LEN) {
-        w.load(Double, R1, TRANSPORT_LEN);
+        w.load(Double, R1, len);
         w.jump_if(R1, Below, end, rest);
         w.mov(R4, WORK_LEN);
         add_piece(w);
@@ -119,7 +124,7 @@ fn add_transport(w: &mut Writer) {
     }
     w.place(rest);
     w.zero(WORK, WORK_LEN);
-    w.load(Double, R4, TRANSPORT_LEN);
+    w.load(Double, R4, len);
     w.sub(R4, KEPT);
     w.jump_if(R4, Above, WORK_LEN, done);
     w.jump_if(R4, Below, 1, done);
@@ -174,8 +179,6 @@ pub fn finish_partial(w: &mut Writer) {
 
 /// A miss if the checksum was left to a device, and the frame has since lost its mark of that. The
 /// threads finish such a one when they take it out of a tunnel.
-///
-/// The kernel shows the mark only by sparing a partial checksum a change, so this tries one.
 pub fn miss_if_abandoned(w: &mut Writer) {
     let (partial, done) = (w.label(), w.label());
     w.if_segmented(|w| w.jump(done));
@@ -186,10 +189,21 @@ pub fn miss_if_abandoned(w: &mut Writer) {
     jump_if_partial(w, partial);
     w.jump(done);
     w.place(partial);
-    w.store(Half, SUM, R1);
     w.load(Double, KEPT, TRANSPORT_AT);
     w.load(Double, R1, CHECKSUM_AT);
     w.add(KEPT, R1);
+    jump_if_left_to_device(w, done);
+    w.code.jump(w.miss);
+    w.place(done);
+}
+
+/// Jumps to `marked` if the kernel has marked some checksum of the frame as partial.
+///
+/// It shows that only by sparing any checksum a change. So this tries one on the two bytes at the offset
+/// in `KEPT`, and then undoes it.
+pub fn jump_if_left_to_device(w: &mut Writer, marked: Label) {
+    w.mov(R2, KEPT);
+    w.read(SUM, 2);
     w.mov(R2, KEPT);
     w.mov(R3, 0);
     w.mov(R4, 1);
@@ -199,11 +213,9 @@ pub fn miss_if_abandoned(w: &mut Writer) {
     w.read(WORK, 2);
     w.load(Half, R1, WORK);
     w.load(Half, R2, SUM);
-    w.jump_if(R1, Equal, R2, done);
+    w.jump_if(R1, Equal, R2, marked);
     w.mov(R2, KEPT);
     w.write(SUM, 2, false);
-    w.code.jump(w.miss);
-    w.place(done);
 }
 
 /// A miss unless the IP packet ends where the frame does.

@@ -10,7 +10,7 @@ use packet::layout::{ETH_HEADER, VLAN_HEADER, eth_type, protocol};
 
 use super::checksum::{self, CHECKSUM_PLACES};
 use super::writer::stack::*;
-use super::writer::{KEPT, Writer, field, record};
+use super::writer::{KEPT, Writer, field, record, skb};
 use crate::records::flags;
 
 /// Edits the network and transport headers, in the frame and in their copies.
@@ -102,7 +102,7 @@ fn blend_ethernet(w: &mut Writer) {
     w.blend(WORK, KEY, record!(ethernet.keep), Some(record!(ethernet.set)), 16);
 }
 
-/// At tc, where the kernel moves the tags.
+/// At tc, for a frame that has just lost or got outer headers, or for any other.
 pub fn link_header(w: &mut Writer) {
     let done = w.label();
     w.if_flagged(flags::DECAPSULATES | flags::ENCAPSULATES, |w| {
@@ -111,16 +111,27 @@ pub fn link_header(w: &mut Writer) {
         w.write(WORK, ETH_HEADER, true);
         w.jump(done);
     });
+    addresses(w);
+    w.place(done);
+}
+
+pub fn addresses(w: &mut Writer) {
     w.if_flagged(flags::SETS_ETHERNET, |w| {
         blend_ethernet(w);
         w.mov(R2, 0);
         w.write(WORK, ETH_TYPE_AT, true);
     });
-    w.place(done);
+}
+
+/// At tc, where the kernel moves the tags.
+pub fn pop_tags(w: &mut Writer) {
     for earlier in 0..2_usize {
         w.load(Word, R1, record!(pops));
         w.unless(R1, AtMost, earlier, |w| w.change_frame(Helper::SkbVlanPop));
     }
+}
+
+pub fn push_tags(w: &mut Writer) {
     for earlier in 0..2 {
         w.load(Word, R1, record!(pushes));
         w.unless(R1, AtMost, earlier, |w| {
@@ -130,6 +141,13 @@ pub fn link_header(w: &mut Writer) {
             w.change_frame(Helper::SkbVlanPush);
         });
     }
+}
+
+pub fn mark(w: &mut Writer) {
+    w.load(Word, R1, skb::MARK);
+    w.store(Word, WORK, R1);
+    w.blend(WORK, WORK, record!(mark.keep), Some(record!(mark.set)), 4);
+    w.store(Word, skb::MARK, R0);
 }
 
 /// In XDP: moves the start of the frame, and writes the addresses and the new tags there.

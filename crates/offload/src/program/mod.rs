@@ -7,6 +7,7 @@
 
 mod checksum;
 mod edit;
+mod outer_checksum;
 mod parse;
 mod run;
 mod tunnel;
@@ -52,7 +53,11 @@ pub fn load_for_hook(maps: &Maps) -> io::Result<Program> {
     let mut writer = begin(Hook::Tc, maps);
     let w = &mut writer;
     load_port_index(w, R1);
-    w.unless(R1, Unequal, 0, pass_on_long_frame);
+    w.unless(R1, Unequal, 0, |w| {
+        w.load(Word, R1, skb::PROTOCOL);
+        w.unless(R1, Unequal, eth_type::IPV4.to_be(), outer_checksum::receive_from_stamp);
+        pass_on_long_frame(w);
+    });
     w.store(Word, KEY.at(key::IFINDEX), R1);
     w.load(Word, R1, skb::LEN);
     w.store(Double, FRAME_LEN, R1);

@@ -10,7 +10,7 @@ use packet::layout::{VLAN_HEADER, eth_type, protocol};
 
 use super::writer::stack::*;
 use super::writer::{FLOW, Hook, KEPT, PORT, SLOT, Writer, record, skb};
-use super::{checksum, edit, parse, tunnel};
+use super::{checksum, edit, outer_checksum, parse, tunnel};
 use crate::key;
 use crate::records::{MASKS_PER_PORT, PortRecord, flags, stage, word};
 
@@ -122,7 +122,7 @@ fn admit(w: &mut Writer) {
 }
 
 /// Counts the frame as it came, and tells its connection how far it has got.
-fn count(w: &mut Writer) {
+pub fn count(w: &mut Writer) {
     w.load(Double, R1, FRAME_LEN);
     if w.is_tc() {
         w.load(Word, R2, KEY.at(key::VLAN[0]));
@@ -164,17 +164,26 @@ fn drop_frame(w: &mut Writer) {
 }
 
 fn forward_skb(w: &mut Writer) {
+    w.if_flagged(flags::OUTER_CHECKSUM, |w| {
+        w.if_segmented(outer_checksum::send_to_stamp);
+        outer_checksum::plan(w);
+    });
     tunnel::adjust_room(w);
     edit::headers(w);
-    w.if_flagged(flags::ENCAPSULATES, tunnel::write_outer_headers);
+    w.if_flagged(flags::ENCAPSULATES, |w| tunnel::write_outer_headers(w, tunnel::flow_hash));
     edit::link_header(w);
-    w.load(Word, R1, skb::MARK);
-    w.store(Word, WORK, R1);
-    w.blend(WORK, WORK, record!(mark.keep), Some(record!(mark.set)), 4);
-    w.store(Word, skb::MARK, R0);
+    w.if_flagged(flags::OUTER_CHECKSUM, outer_checksum::finish);
+    edit::pop_tags(w);
+    edit::push_tags(w);
+    edit::mark(w);
+    count(w);
+    send(w);
+}
+
+/// Sends a finished frame on, from tc.
+pub fn send(w: &mut Writer) {
     w.mov(R1, 0);
     w.store(Word, skb::PRIORITY, R1);
-    count(w);
     w.if_flagged(flags::TO_NEIGHBOUR, |w| {
         w.load(Word, R1, record!(ifindex));
         w.address(R2, record!(next_hop));
@@ -183,7 +192,7 @@ fn forward_skb(w: &mut Writer) {
         w.call(Helper::RedirectNeigh);
         w.exit();
     });
-    redirect(w);
+    redirect(w, record!(ifindex));
 }
 
 fn forward_in_place(w: &mut Writer) {
@@ -193,11 +202,11 @@ fn forward_in_place(w: &mut Writer) {
     edit::headers(w);
     edit::link_header_in_place(w);
     count(w);
-    redirect(w);
+    redirect(w, record!(ifindex));
 }
 
-fn redirect(w: &mut Writer) {
-    w.load(Word, R1, record!(ifindex));
+pub fn redirect(w: &mut Writer, ifindex: Place) {
+    w.load(Word, R1, ifindex);
     w.mov(R2, 0);
     w.call(Helper::Redirect);
     w.exit();

@@ -19,7 +19,7 @@ use crate::records::{HEADER_PADDING, HEADER_ROOM, PortRecord, flags};
 
 const UDP_HEADER: usize = 8;
 const GRE_HAS_KEY: u8 = 0x20;
-const ADJUST_AFTER_LINK_HEADER: i32 = 1;
+pub const ADJUST_AFTER_LINK_HEADER: i32 = 1;
 
 /// Turns the key of a sound tunnel packet into that of the frame inside, with the outer key and the
 /// tunnel's header behind it. Any other packet is a miss.
@@ -108,6 +108,14 @@ pub fn miss_if_policy_changed(w: &mut Writer) {
     w.miss_if(R1, Unequal, R2);
 }
 
+/// A miss if the outer IP header could not state its length. Leaves in `KEPT` that of the outer headers.
+pub fn miss_if_too_long(w: &mut Writer) {
+    w.load(Word, KEPT, record!(header_len));
+    w.load(Double, R1, FRAME_LEN);
+    w.add(R1, KEPT);
+    w.miss_if(R1, Above, usize::from(u16::MAX) + ETH_HEADER);
+}
+
 /// Takes the outer headers away, or makes room for them. This is the first change to the frame, and
 /// the only one that the kernel may refuse, so a failure is still a miss.
 pub fn adjust_room(w: &mut Writer) {
@@ -120,10 +128,7 @@ pub fn adjust_room(w: &mut Writer) {
         w.jump_if(R0, Equal, 0, adjusted);
     };
     w.if_flagged(flags::ENCAPSULATES | flags::DECAPSULATES, |w| {
-        w.load(Word, KEPT, record!(header_len));
-        w.load(Double, R1, FRAME_LEN);
-        w.add(R1, KEPT);
-        w.miss_if(R1, Above, usize::from(u16::MAX) + ETH_HEADER);
+        miss_if_too_long(w);
         w.add(KEPT, ETH_HEADER);
         w.load(Double, R1, NETWORK_AT);
         w.sub(KEPT, R1);
@@ -139,8 +144,9 @@ pub fn adjust_room(w: &mut Writer) {
     });
 }
 
-/// Writes the outer headers into the room that was made. The inner headers have had their edits.
-pub fn write_outer_headers(w: &mut Writer) {
+/// Writes the outer headers into the room that was made. The inner headers have had their edits, and `hash`
+/// does what [`flow_hash`] does with them. A UDP checksum is left with the sum of its pseudo-header.
+pub fn write_outer_headers(w: &mut Writer, hash: fn(&mut Writer)) {
     const IP: Place = WORK.at(HEADER_PADDING + ETH_HEADER);
     const UDP: Place = IP.at(IPV4_LEN);
     w.copy(WORK, record!(header), HEADER_ROOM);
@@ -162,7 +168,13 @@ pub fn write_outer_headers(w: &mut Writer) {
         w.sub(R3, IPV4_LEN);
         w.big_endian(Half, R3);
         w.store(Half, UDP.at(4), R3);
-        flow_hash(w);
+        w.if_flagged(flags::OUTER_CHECKSUM, |w| {
+            w.add(R3, u16::from(protocol::UDP).to_be());
+            checksum::add_words(w, R3, IP.at(12), 8);
+            checksum::fold(w, R3);
+            w.store(Half, UDP.at(6), R3);
+        });
+        hash(w);
         w.mul(R1, R5);
         w.shift_right(R1, 32);
         w.load(Word, R2, record!(source_ports));
@@ -177,7 +189,7 @@ pub fn write_outer_headers(w: &mut Writer) {
 }
 
 /// Leaves in `R1` the hash by which the threads choose the source port. Destroys `R0` and `R2`.
-fn flow_hash(w: &mut Writer) {
+pub fn flow_hash(w: &mut Writer) {
     let absorb = |w: &mut Writer, from: Place, len: usize| {
         for at in (0..len).step_by(4) {
             w.mov(R0, R1);

@@ -34,6 +34,7 @@ pub mod skb {
     pub const PRIORITY: Place = Place(CONTEXT, 32);
     pub const INGRESS_IFINDEX: Place = Place(CONTEXT, 36);
     pub const IFINDEX: Place = Place(CONTEXT, 40);
+    pub const HASH: Place = Place(CONTEXT, 68);
     pub const GSO_SIZE: Place = Place(CONTEXT, 176);
 }
 
@@ -65,7 +66,10 @@ pub mod stack {
     pub const INDEX: Place = Place(R10, -456);
     /// Whether the UDP checksum is known to be whole.
     pub const IS_WHOLE: Place = Place(R10, -464);
-    pub const SIZE: usize = 464;
+    /// For an outer checksum: whether the inner one is left to the device, and how many bytes to sum.
+    pub const IS_PARTIAL: Place = Place(R10, -472);
+    pub const OUTER_SUMMED_LEN: Place = Place(R10, -480);
+    pub const SIZE: usize = 480;
 }
 
 /// Where a slot of the first 32 bytes of a [`flow::Key`] is.

@@ -189,6 +189,17 @@ fn a_firewall_or_an_ipsec_policy_takes_a_tunnel_back() {
     }
 }
 
+/// Linux sends no notification of it.
+#[test]
+fn so_does_a_first_table_of_iptables_legacy() {
+    let overlay = Overlay::new("vxlan", true).filter(|_| have(&["iptables-legacy"]));
+    let Some(Overlay { switches, machines, hosts }) = &overlay else { return };
+    let stream = Stream::between(hosts, PORT);
+    stream.await_offload(&switches.each_ref());
+    machines[0].run("iptables-legacy --wait -A OUTPUT -p udp --dport 4789 -j DROP");
+    wait_for("the firewall to hold", || !stream.carries(0, SILENCE));
+}
+
 #[test]
 fn the_hosts_device_is_left_alone_once_no_flow_needs_it() {
     let Some(Overlay { switches, machines, hosts }) = &Overlay::new("vxlan", true) else { return };

@@ -69,11 +69,6 @@ impl UnderlayView {
         fixed.copied().or_else(|| self.neighbours.resolve(neighbour))
     }
 
-    /// Whether a tunnel could go natively past a firewall that it must obey.
-    pub fn may_bypass_firewall(&self) -> bool {
-        self.firewalled_tunnels > 0 && self.settings.native && self.has_host_port()
-    }
-
     /// Whether the host has an address on a bridge.
     pub fn has_host_port(&self) -> bool {
         self.locals.values().any(|local| !local.is_dummy())

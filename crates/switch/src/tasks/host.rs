@@ -138,7 +138,8 @@ async fn tick(switch: &SharedSwitch) {
         sleep(RETRY).await;
         let now = switch.borrow().clock().now();
         switch.borrow_mut().edit_underlay(|underlay| underlay.tick(now));
-        if switch.borrow().underlay().view().may_bypass_firewall()
+        // Offload can take any tunnel past the firewall, even one that has no underlay bridge.
+        if switch.borrow().underlay().view().settings.native
             && let Ok(is_present) = off_thread(host::has_legacy_firewall).await
         {
             switch.borrow_mut().shared.underlay.host.note_legacy_firewall(is_present);

@@ -71,26 +71,39 @@ def flow_churn(switch: Switch, stop: threading.Event) -> None:
             step += 1
 
 
+def add_sink(switch: Switch, bridge: str, number: int) -> None:
+    """A port that counts what it gets, and drops it."""
+    dpdk = ["type=dpdk", f'options:dpdk-devargs="net_null{number},no-rx=1"']
+    switch.add_port(bridge, f"p{number}", f"ofport_request={number}",
+                    *(dpdk if switch.dpdk else ["type=null"]))
+
+
+def add_source(switch: Switch, bridge: str, number: int, trace: Path, loop: bool = True) -> None:
+    """A port that receives a trace as fast as the switch takes it."""
+    settings = ["type=pcap", f"options:rx_pcap={trace}", f"options:loop={str(loop).lower()}"]
+    if switch.dpdk:
+        device = f"net_pcap_{trace.stem},rx_pcap={trace},infinite_rx={loop:d}"
+        settings = ["type=dpdk", f'options:dpdk-devargs="{device}"']
+    switch.add_port(bridge, f"p{number}", f"ofport_request={number}", *settings)
+
+
+def port_counts(switch: Switch, bridge: str, direction: str, *numbers: int) -> list[int]:
+    """The packets of these ports; `direction` is `rx` or `tx`."""
+    counts = dict(re.findall(rf"port +(\w+):.*?{direction} pkts=(\d+)",
+                             switch.ofctl(f"--no-names dump-ports {bridge}"), re.DOTALL))
+    return [int(counts[str(number)]) for number in numbers]
+
+
 def replay(name: str, switch: Switch, seed: int, warm_up: float = WARM_UP,
            churn: bool = False) -> Result:
     """Replays a trace from memory into null ports: the datapath without a NIC."""
     rules, trace = workload_files(name, seed)
     switch.add_bridge("br0", "fail_mode=secure")
     switch.ofctl(["-O", "OpenFlow13", "add-flows", "br0", rules])
-    ports = {2: ["type=null"], 3: ["type=null"],
-             1: ["type=pcap", f"options:rx_pcap={trace}", "options:loop=true"]}
-    if switch.dpdk:
-        devices = {2: "net_null2,no-rx=1", 3: "net_null3,no-rx=1",
-                   1: f"net_pcap0,rx_pcap={trace},infinite_rx=1"}
-        ports = {n: ["type=dpdk", f'options:dpdk-devargs="{d}"'] for n, d in devices.items()}
-    for number, settings in ports.items():
-        switch.add_port("br0", f"p{number}", f"ofport_request={number}", *settings)
-
-    def sent() -> list[int]:
-        counts = dict(re.findall(r"port +(\w+):.*?tx pkts=(\d+)",
-                                 switch.ofctl("--no-names dump-ports br0"), re.DOTALL))
-        return [int(counts["2"]), int(counts["3"])]
-
+    for number in (2, 3):
+        add_sink(switch, "br0", number)
+    add_source(switch, "br0", 1, trace)
+    sent = partial(port_counts, switch, "br0", "tx", 2, 3)
     stop = threading.Event()
     changer = threading.Thread(target=flow_churn, args=(switch, stop))
     if churn:
@@ -197,23 +210,18 @@ def vhost(switch: Switch, seed: int) -> Result:
 
 def idle(switch: Switch, seed: int) -> Result:
     """Processor use with two AF_XDP ports and ten pings a second."""
-    def seconds() -> float:
-        tasks = Path(f"/proc/{switch.pid}/task").glob("*/schedstat")
-        return sum(int(t.read_text().split()[0]) for t in tasks) / 1e9
-
     with two_hosts(switch, "afxdp"):
         run("ping -c 10 -i 0.1 198.18.0.2", netns="h1")
-        before, start = seconds(), time.monotonic()
+        before, start = switch.cpu_seconds(), time.monotonic()
         run("ping -c 30 -i 0.1 -w 5 198.18.0.2", netns="h1")
-        return Result(100 * (seconds() - before) / (time.monotonic() - start))
+        return Result(100 * (switch.cpu_seconds() - before) / (time.monotonic() - start))
 
 
 def load_rules(switch: Switch, seed: int, memory: bool = False) -> Result:
     """The stock client adds 200,000 rules as one bundle; the daemon's share is measured."""
     def used() -> float:
         if memory:
-            status = Path(f"/proc/{switch.pid}/status").read_text()
-            return int(re.findall(r"VmRSS:\s+(\d+)", status)[0]) / 1024
+            return switch.resident_mib()
         ticks = Path(f"/proc/{switch.pid}/stat").read_text().rpartition(")")[2].split()[11:13]
         return sum(map(int, ticks)) / 100
 
@@ -253,6 +261,10 @@ class Event:
     dpdk: bool = False
     dummy: bool = False
     less_is_better: bool = False
+    needs_turnout: bool = False
+    """The peer must be another build of Turnout."""
+    prepare: Callable[[int], object] = lambda seed: None
+    """Slow work that must be over before a switch starts."""
 
 
 SMC_ONLY: dict[str, object] = {"smc_enable": "true", "emc_insert_inv_prob": 0}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import os
+import re
 import shlex
 import shutil
 import signal
@@ -11,7 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -51,6 +52,16 @@ def wait_for(what: str, holds: Callable[[], object], seconds: float = 10) -> Non
 
 def wait_for_end(pid: int) -> None:
     wait_for("the daemon to end", lambda: not Path(f"/proc/{pid}").exists())
+
+
+def kill_daemons(pidfiles: Iterable[Path]) -> None:
+    for pidfile in pidfiles:
+        pid = int(pidfile.read_text())
+        try:
+            os.kill(pid, signal.SIGKILL)
+        except ProcessLookupError:
+            continue
+        wait_for_end(pid)
 
 
 def need(*packages: str) -> None:
@@ -169,15 +180,19 @@ class Switch:
     def pid(self) -> int:
         return int((self.dir / "ovs-vswitchd.pid").read_text())
 
+    def resident_mib(self) -> float:
+        status = Path(f"/proc/{self.pid}/status").read_text()
+        return int(re.findall(r"VmRSS:\s+(\d+)", status)[0]) / 1024
+
+    def cpu_seconds(self, threads: str = "") -> float:
+        """What the daemon's threads whose names start so have used."""
+        tasks = Path(f"/proc/{self.pid}/task").iterdir()
+        return sum(int((task / "schedstat").read_text().split()[0]) for task in tasks
+                   if (task / "comm").read_text().startswith(threads)) / 1e9
+
     def kill(self) -> None:
         """Ends the switch, and the peer's database server, with SIGKILL."""
-        for pidfile in self.dir.glob("ovs*.pid"):
-            pid = int(pidfile.read_text())
-            try:
-                os.kill(pid, signal.SIGKILL)
-            except ProcessLookupError:
-                continue
-            wait_for_end(pid)
+        kill_daemons(self.dir.glob("ovs*.pid"))
         self.database_up = False
 
     def add_bridge(self, name: str = "br0", *settings: str) -> None:

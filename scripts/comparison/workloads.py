@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 TCP, UDP = 6, 17
+SYN, ACK = 0x02, 0x10
 ROUTER_MAC = "02:00:00:00:00:fe"
 # Addresses appear only inside replayed frames; nothing routes them.
 BASE = 198 << 24 | 18 << 16
@@ -26,10 +27,14 @@ class Workload:
     def write(self, folder: Path) -> tuple[Path, Path]:
         rules, trace = folder / "rules.txt", folder / "trace.pcap"
         rules.write_text("\n".join(self.rules) + "\n")
-        header = struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 1)
-        trace.write_bytes(header + b"".join(
-            struct.pack("<IIII", 0, 0, len(f), len(f)) + f for f in self.frames))
-        return rules, trace
+        return rules, write_trace(trace, self.frames)
+
+
+def write_trace(path: Path, frames: list[bytes]) -> Path:
+    header = struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 1)
+    path.write_bytes(header + b"".join(
+        struct.pack("<IIII", 0, 0, len(f), len(f)) + f for f in frames))
+    return path
 
 
 def checksum(data: bytes) -> int:
@@ -39,18 +44,33 @@ def checksum(data: bytes) -> int:
     return ~total & 0xFFFF
 
 
+def ipv4(src: int, dst: int, proto: int, l4: bytes, has_checksum: bool = True) -> bytes:
+    """A packet around a TCP segment or a UDP datagram of even length, whose checksum is filled in."""
+    if has_checksum:
+        at = 6 if proto == UDP else 16
+        l4_sum = checksum(struct.pack("!IIHH", src, dst, proto, len(l4)) + l4) or 0xFFFF
+        l4 = l4[:at] + struct.pack("!H", l4_sum) + l4[at + 2:]
+    ip = struct.pack("!BBHHHBBHII", 0x45, 0, 20 + len(l4), 0, 0, 64, proto, 0, src, dst)
+    return ip[:10] + struct.pack("!H", checksum(ip)) + ip[12:] + l4
+
+
+def datagram(sport: int, dport: int, payload: bytes = bytes(18)) -> bytes:
+    return struct.pack("!HHHH", sport, dport, 8 + len(payload), 0) + payload
+
+
+def segment(sport: int, dport: int, flags: int = ACK, seq: int = 1, ack: int = 1,
+            payload: bytes = bytes(6)) -> bytes:
+    return struct.pack("!HHIIBBHHH", sport, dport, seq, ack, 0x50, flags, 512, 0, 0) + payload
+
+
+def ethernet(src: str, dst: str, packet: bytes) -> bytes:
+    return (bytes.fromhex((dst + src).replace(":", "")) + b"\x08\x00" + packet).ljust(60, b"\0")
+
+
 def frame(src: int, dst: int, sport: int, dport: int, proto: int = UDP, host: int = 1) -> bytes:
     """A 60-byte frame (64 on the wire) with valid checksums."""
-    if proto == UDP:
-        l4, at = struct.pack("!HHHH", sport, dport, 26, 0) + bytes(18), 6
-    else:
-        l4, at = struct.pack("!HHIIBBHHH", sport, dport, 1, 1, 0x50, 0x10, 512, 0, 0) + bytes(6), 16
-    l4_sum = checksum(struct.pack("!IIHH", src, dst, proto, 26) + l4) or 0xFFFF
-    l4 = l4[:at] + struct.pack("!H", l4_sum) + l4[at + 2:]
-    ip = struct.pack("!BBHHHBBHII", 0x45, 0, 46, 0, 0, 64, proto, 0, src, dst)
-    ip = ip[:10] + struct.pack("!H", checksum(ip)) + ip[12:]
-    macs = bytes.fromhex(ROUTER_MAC.replace(":", "")) + struct.pack("!HI", 0x0200, 0x10000 + host)
-    return macs + b"\x08\x00" + ip + l4
+    l4 = datagram(sport, dport) if proto == UDP else segment(sport, dport)
+    return ethernet(f"0200{0x10000 + host:08x}", ROUTER_MAC, ipv4(src, dst, proto, l4))
 
 
 def dotted(address: int) -> str:

@@ -29,8 +29,8 @@ class Central:
         for name in ("nb", "sb"):
             file = self.dir / f"{name}.db"
             run(["ovsdb-tool", "create", file, f"/usr/share/ovn/ovn-{name}.ovsschema"])
-            run(["ovsdb-server", *DAEMON[:2], f"--remote=p{self.socket(name)}", file],
-                env=self.env)
+            run(["ovsdb-server", *DAEMON[:2], f"--pidfile={name}.pid",
+                 f"--remote=p{self.socket(name)}", file], env=self.env)
         run(["ovn-northd", *DAEMON, f"--ovnnb-db={self.socket('nb')}",
              f"--ovnsb-db={self.socket('sb')}"], env=self.env)
 

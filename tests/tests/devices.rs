@@ -175,3 +175,17 @@ fn errors_give_the_cause_and_the_remedy() {
         assert!(error.contains(expected), "{kind:?} {name}: {error}");
     }
 }
+
+#[test]
+fn afxdp_has_a_veths_peer_put_tags_into_frames_and_names_a_lost_carrier() {
+    let Some(lab) = Namespace::new().filter(|_| system_tests::have(&["ethtool"])) else { return };
+    let host = lab.add_host("a", 1);
+    let port = open(&lab, ("afxdp", "native"), "a").unwrap();
+    let features = host.run("ethtool -k eth0");
+    assert!(features.contains("tx-vlan-offload: off") && features.contains("stag-hw-insert: off"));
+
+    host.run("ip link set eth0 down");
+    wait_for("the carrier to go", || lab.enter(|| port.refresh()).is_ok() && !port.link().carrier);
+    let sent = port.transmitter(0).send(&mut Batch::from_iter([frame(&[], 60)]));
+    assert!(sent.packets == 0 && sent.drops.iter().eq([(DropReason::LinkDown, 1)]), "{sent:?}");
+}

@@ -31,6 +31,7 @@ mod manual;
 mod marks;
 mod mininet;
 mod mirrors;
+mod nics;
 mod ofctl;
 mod ofctl_files;
 mod offload;

@@ -34,14 +34,14 @@ pub fn device(name: &str) -> Result<Device, Error> {
     let link = links::get_link(name)?;
     Ok(Device {
         name: name.to_owned(),
-        driver: ethtool::driver(name).remove("driver_name").unwrap_or_default(),
+        driver: interface.driver_name().to_owned(),
         is_virtual: link.is_virtual,
         is_tap: link.is_tap,
         is_internal: internal::is_an_end(&link),
-        rx_queues: ethtool::queues(name)?.0,
+        rx_queues: ethtool::queues(name)?.map_or(link.rx_queue_room, |it| it.0),
         numa_node: interface.numa_node(),
         has_xdp_program: link.has_xdp_program,
-        best_xdp_mode: afxdp::best_mode(link.index),
+        best_xdp_mode: afxdp::best_mode(&interface),
     })
 }
 

@@ -85,8 +85,11 @@ impl Mapping {
             Some(_) => mapping.unused.push("n_rxq".into()),
             None => {}
         }
-        let memory = options.0.get_key_value(inherited::PER_PORT_MEMORY);
-        mapping.options.0.extend(memory.map(|(key, value)| (key.clone(), value.clone())));
+        let passed = [inherited::PER_PORT_MEMORY, inherited::MTU].into_iter();
+        let passed = passed
+            .filter(|key| mapping.kind.inherits(key))
+            .filter_map(|key| options.0.get_key_value(key));
+        mapping.options.0.extend(passed.map(|(key, value)| (key.clone(), value.clone())));
         Ok(mapping)
     }
 }

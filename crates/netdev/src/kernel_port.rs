@@ -56,5 +56,5 @@ impl KernelPort {
 /// peer has a program or GRO. Drivers report it from Linux 6.3 on.
 pub fn takes_xdp_redirects(ifindex: u32) -> io::Result<bool> {
     const NDO_XMIT: u64 = 1 << 2;
-    Ok(napi::xdp_features(ifindex)? & NDO_XMIT != 0)
+    Ok(napi::xdp_support(ifindex)?.features & NDO_XMIT != 0)
 }

@@ -253,6 +253,11 @@ pub trait Receiver: Send {
 pub trait Transmitter: Send {
     /// Takes all packets of `batch`, finishing what the device cannot offload. Never blocks.
     fn send(&mut self, batch: &mut Batch) -> Sent;
+
+    /// Whether it ever [has a backlog](Sent::is_backlogged).
+    fn can_backlog(&self) -> bool {
+        false
+    }
 }
 
 /// How much of a batch was sent, and why the rest was dropped.
@@ -261,6 +266,9 @@ pub struct Sent {
     pub packets: u64,
     pub bytes: u64,
     pub drops: Drops,
+    /// Some that count as sent wait for the device, and leave only with another batch, which may be
+    /// empty.
+    pub is_backlogged: bool,
 }
 
 impl Sent {

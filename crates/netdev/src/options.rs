@@ -5,9 +5,11 @@ use std::ops::RangeInclusive;
 
 use crate::error::Error;
 
-/// Settings of the whole switch that some port types get among their options.
+/// Settings from outside the `options` column that some port types get among their options.
 pub mod inherited {
     pub const PER_PORT_MEMORY: &str = "per-port-memory";
+    /// The interface's `mtu_request`, if that is for jumbo frames.
+    pub const MTU: &str = "mtu_request";
     /// The folder for vhost-user sockets.
     pub const SOCKET_FOLDER: &str = "vhost-sock-dir";
 }

@@ -97,7 +97,7 @@ impl PortType {
     /// Whether ports of this type use the [`inherited`] setting `key`.
     pub fn inherits(self, key: &str) -> bool {
         match key {
-            inherited::PER_PORT_MEMORY => self == Self::Dpdk || self.is_afxdp(),
+            inherited::PER_PORT_MEMORY | inherited::MTU => self == Self::Dpdk || self.is_afxdp(),
             _ => self == Self::VhostUser,
         }
     }

@@ -210,7 +210,10 @@ fn read_options(
         };
         notes.no_effect(format_args!("options:{key}"), why);
     }
-    let inherited = defaults.options().into_iter().filter(|(key, _)| kind.inherits(key));
+    let jumbo = interface.opt_int("mtu_request").filter(|mtu| (1501..=65535).contains(mtu));
+    let jumbo = jumbo.map(|mtu| (netdev::inherited::MTU, mtu.to_string()));
+    let inherited =
+        defaults.options().into_iter().chain(jumbo).filter(|(key, _)| kind.inherits(key));
     let own = known.into_iter().map(|(key, value)| (key, value.to_owned()));
     own.chain(inherited).collect()
 }

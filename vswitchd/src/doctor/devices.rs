@@ -50,6 +50,9 @@ const NO_NATIVE_MODE: &str = "use type=system, or a NIC whose driver has native 
 fn judge_mode_in_use(title: &str, device: &Device, port: &Port, mode: &str) -> Finding {
     let (text, name) = (format!("{title}: in XDP mode {mode}"), &port.name);
     let rank = |mode: &str| ["generic", "native"].iter().position(|it| *it == mode).unwrap_or(2);
+    if let Some((cause, remedy)) = port.xdp_fallback.as_ref().and_then(|it| it.split_once("; ")) {
+        return Finding::new(Grade::Warn, format_args!("{text}; {cause}"), remedy);
+    }
     let better = device.best_xdp_mode.filter(|best| rank(best) > rank(mode));
     match better.map(|best| format!("{text}, though its driver has {best}")) {
         Some(text) if port.is_mode_forced => {
@@ -57,7 +60,8 @@ fn judge_mode_in_use(title: &str, device: &Device, port: &Port, mode: &str) -> F
             Finding::new(Grade::Warn, text, remedy)
         }
         Some(text) => {
-            let remedy = "see `dmesg` for why it refused; a lower MTU or fewer queues often help";
+            let remedy =
+                "delete the port and add it again; the log then says why it is passed over";
             Finding::new(Grade::Warn, text, remedy)
         }
         None if mode == "generic" => {

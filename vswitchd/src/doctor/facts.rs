@@ -66,6 +66,8 @@ pub struct Port {
     pub wants_xdp: bool,
     /// The mode in use.
     pub xdp_mode: Option<String>,
+    /// Why it is not a better one, and what to do about that.
+    pub xdp_fallback: Option<String>,
     pub is_mode_forced: bool,
     pub error: Option<String>,
 }
@@ -203,6 +205,7 @@ fn port(row: &Value) -> Option<Port> {
         device: kind.device_name(&options).unwrap_or_else(|| name.to_owned()),
         wants_xdp: xdp_mode.is_some() || kind.is_afxdp(),
         xdp_mode,
+        xdp_fallback: map(&row["status"]).remove("xdp-fallback"),
         is_mode_forced: options.0.get("xdp-mode").is_some_and(|mode| mode != "best-effort"),
         error: row["error"].as_str().map(String::from),
     })

@@ -79,7 +79,10 @@ fn a_lack_is_as_grave_as_the_ports_make_it() {
 
 #[test]
 fn a_nic_below_its_best_mode_is_found() {
-    expect(|it| it.ports[0].xdp_mode = Some("native".into()), WARNED, "though its", "dmesg");
+    expect(|it| it.ports[0].xdp_mode = Some("native".into()), WARNED, "though its", "add it again");
+    let fall_back =
+        |it: &mut Facts| it.ports[0].xdp_fallback = Some("too long; lower the MTU".into());
+    expect(fall_back, WARNED, "too long", "lower the MTU");
     let plain = |it: &mut Facts| (it.ports[0].xdp_mode, it.ports[0].wants_xdp) = (None, false);
     expect(plain, 0, "a port without XDP", "set Interface eth0 type=afxdp");
 }

@@ -76,7 +76,7 @@ pub(crate) struct Ports {
     pub monitor: DropMonitor,
 }
 
-/// The shapers that this thread must come back to, and the time when the first is due.
+/// The shapers and busy devices that this thread must come back to, and the time when the first is due.
 #[derive(Default)]
 struct Backlog {
     ports: BTreeSet<Port>,
@@ -104,7 +104,8 @@ impl Ports {
             packet::return_spare_buffers();
         }
         if !self.limited.is_empty() {
-            self.backlog = Backlog { ports: self.limited.clone(), due: Some(0) };
+            self.backlog.ports.extend(&self.limited);
+            self.backlog.due = Some(0);
         }
     }
 
@@ -252,21 +253,13 @@ impl Ports {
         }
     }
 
-    /// Sends the frames in shapers whose time has come.
+    /// Sends the frames in shapers whose time has come, and those that devices were too busy for.
     #[inline]
     pub fn release(&mut self) {
         if self.backlog.due.is_some_and(|due| due <= nanoseconds()) {
             for port in std::mem::take(&mut self.backlog).ports {
                 if let Some(Some(tx)) = self.ports.get_mut(usize::from(port)) {
-                    self.backlog.note(
-                        port,
-                        tx.queues.send_limited(
-                            0,
-                            &mut Batch::new(),
-                            &mut self.totals,
-                            &self.monitor,
-                        ),
-                    );
+                    self.backlog.note(port, tx.queues.resume(&mut self.totals, &self.monitor));
                 }
             }
         }

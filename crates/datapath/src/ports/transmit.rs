@@ -12,6 +12,9 @@ use crate::drop_monitor::{DropMonitor, TracePoint};
 use crate::qos::nanoseconds;
 use crate::resources::Resources;
 
+/// How soon a device that was too busy for some frames is asked again, in nanoseconds.
+const RETRY: u64 = 100_000;
+
 /// The queues of a port that this thread sends on, behind the port's QoS.
 pub(super) struct TxQueues {
     pub port: Port,
@@ -28,7 +31,7 @@ pub(crate) struct Totals {
 }
 
 impl TxQueues {
-    /// Empties `batch`. If frames stay in a shaper, says when the first is due.
+    /// Empties `batch`. If frames stay in a shaper or a ring, says when to [resume](Self::resume).
     #[inline]
     pub fn send(
         &mut self,
@@ -41,12 +44,24 @@ impl TxQueues {
             return self.send_limited(queue, batch, totals, monitor);
         }
         let stats = TxStats { port: self.port, counters: &self.counters, monitor };
-        transmit(&mut self.transmitters, batch, stats, totals);
-        None
+        transmit(&mut self.transmitters, batch, stats, totals).then(retry_time)
+    }
+
+    /// Sends what has been waiting, and says when to do so again.
+    pub fn resume(&mut self, totals: &mut Totals, monitor: &DropMonitor) -> Option<u64> {
+        let due = self.send_limited(0, &mut Batch::new(), totals, monitor);
+        let (stats, mut retry) =
+            (TxStats { port: self.port, counters: &self.counters, monitor }, None);
+        for transmitter in self.transmitters.iter_mut().filter(|it| it.can_backlog()) {
+            let sent = transmitter.send(&mut Batch::new());
+            stats.count_drops(&sent.drops);
+            retry = retry.or(sent.is_backlogged.then(retry_time));
+        }
+        due.into_iter().chain(retry).min()
     }
 
     #[inline(never)]
-    pub fn send_limited(
+    fn send_limited(
         &mut self,
         queue: u32,
         batch: &mut Batch,
@@ -60,12 +75,16 @@ impl TxQueues {
         monitor.prepare(self.port, &mut drops);
         egress.offer(queue, batch, now, &mut drops);
         let due = egress.release(batch, now, &mut drops);
-        if !batch.is_empty() {
-            transmit(&mut self.transmitters, batch, stats, totals);
-        }
+        let is_backlogged =
+            !batch.is_empty() && transmit(&mut self.transmitters, batch, stats, totals);
         stats.count_drops(&drops);
-        due
+        due.into_iter().chain(is_backlogged.then(retry_time)).min()
     }
+}
+
+#[cold]
+fn retry_time() -> u64 {
+    nanoseconds() + RETRY
 }
 
 /// Where a port's sent and dropped packets are counted and recorded.
@@ -88,12 +107,13 @@ impl TxStats<'_> {
     }
 }
 
+/// Returns whether a queue is left with a backlog.
 fn transmit(
     queues: &mut [Box<dyn Transmitter>],
     batch: &mut Batch,
     stats: TxStats,
     totals: &mut Totals,
-) {
+) -> bool {
     let [queue] = queues else { return steer(queues, batch, stats, totals) };
     stats.monitor.capture(stats.port, TracePoint::Sent, batch);
     let sent = queue.send(batch);
@@ -102,6 +122,7 @@ fn transmit(
     stats.count_drops(&sent.drops);
     totals.packets += sent.packets;
     totals.batches += 1;
+    sent.is_backlogged
 }
 
 /// Sends each packet on the queue that its flow hashes to.
@@ -111,8 +132,8 @@ fn steer(
     batch: &mut Batch,
     stats: TxStats,
     totals: &mut Totals,
-) {
-    let mut key = Key::ZERO;
+) -> bool {
+    let (mut key, mut is_backlogged) = (Key::ZERO, false);
     let mut queue_of = |packet: &Packet| {
         extract(packet.data(), 0, usize::MAX, &mut key);
         flow_hash(&key) as usize % queues.len()
@@ -124,7 +145,8 @@ fn steer(
     while let Some((queue, packet)) = packets.next() {
         batch.push(packet);
         if packets.peek().is_none_or(|(next, _)| *next != queue) {
-            transmit(&mut queues[queue..=queue], batch, stats, totals);
+            is_backlogged |= transmit(&mut queues[queue..=queue], batch, stats, totals);
         }
     }
+    is_backlogged
 }

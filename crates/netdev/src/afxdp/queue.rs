@@ -19,20 +19,24 @@ use crate::{Link, Receiver, Sent, Transmitter};
 
 /// The kernel builds one packet from at most this many frames.
 const MAX_FRAGMENTS: usize = 17;
+/// Intel's NICs can hang on a shorter frame, and in zero-copy mode no driver pads it.
+const MIN_NIC_FRAME: usize = 17;
 
 /// What the queues need to know of the link.
 pub struct LinkState {
     mtu: Arc<Mtu>,
     is_up: AtomicBool,
+    has_carrier: AtomicBool,
 }
 
 impl LinkState {
     pub fn new(interface: &Interface) -> Self {
-        Self { mtu: Arc::clone(&interface.mtu), is_up: false.into() }
+        Self { mtu: Arc::clone(&interface.mtu), is_up: false.into(), has_carrier: false.into() }
     }
 
     pub fn update(&self, link: Link) {
         self.is_up.store(link.admin_up, Relaxed);
+        self.has_carrier.store(link.carrier, Relaxed);
     }
 }
 
@@ -154,6 +158,10 @@ impl TxQueue {
         match frame.len() {
             len if len < ETH_HEADER => Err(DropReason::Runt),
             _ if rings.room() == 0 => Err(DropReason::TxQueueFull),
+            len if len < MIN_NIC_FRAME && self.socket.mode.zero_copy => {
+                let mut padded = frame;
+                padded.pad_to(MIN_NIC_FRAME).and_then(|()| rings.push(padded, false))
+            }
             len if len <= self.socket.frames.room() => rings.push(frame, false),
             _ => self.enqueue_fragments(rings, &frame),
         }
@@ -182,27 +190,43 @@ impl TxQueue {
                 self.socket.wake_tx().ok();
             }
         } else {
-            for _ in 0..2 * BATCH {
-                match self.socket.wake_tx() {
-                    // The device has dropped a frame that was counted as sent.
-                    Err(Errno::EBUSY) => {
-                        sent.packets = sent.packets.saturating_sub(1);
-                        sent.bytes = sent.bytes.saturating_sub(rings.last_len());
-                        sent.drops.add(DropReason::TxQueueFull, 1);
-                    }
-                    Err(Errno::EAGAIN) if rings.backlog() > 0 => {}
-                    _ => break,
-                }
-            }
+            self.send_copies(rings, sent);
         }
         rings.reclaim();
+    }
+
+    /// Calls the kernel for as long as that empties the ring. What a busy device leaves there is not
+    /// sent until the next call.
+    fn send_copies(&self, rings: &TxRings, sent: &mut Sent) {
+        let mut left = rings.backlog();
+        while left > 0 {
+            if self.socket.wake_tx() == Err(Errno::EBUSY) {
+                // The device has dropped a frame that was counted as sent.
+                sent.packets = sent.packets.saturating_sub(1);
+                sent.bytes = sent.bytes.saturating_sub(rings.last_len());
+                let has_carrier = self.link.has_carrier.load(Relaxed);
+                sent.drops.add(
+                    if has_carrier { DropReason::TxQueueFull } else { DropReason::LinkDown },
+                    1,
+                );
+            }
+            if std::mem::replace(&mut left, rings.backlog()) == left {
+                break;
+            }
+        }
+        sent.is_backlogged = left > 0;
     }
 }
 
 impl Transmitter for TxQueue {
+    fn can_backlog(&self) -> bool {
+        !self.socket.mode.zero_copy
+    }
+
     fn send(&mut self, batch: &mut Batch) -> Sent {
         let mut sent = Sent::default();
-        if !self.link.is_up.load(Relaxed) {
+        let is_stopped = self.socket.mode.zero_copy && !self.link.has_carrier.load(Relaxed);
+        if is_stopped || !self.link.is_up.load(Relaxed) {
             // The ring would keep them, and send them stale when the device comes up.
             sent.drops.add(DropReason::LinkDown, batch.len().narrow::<u32>());
             batch.clear();

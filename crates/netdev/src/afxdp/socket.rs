@@ -50,9 +50,7 @@ impl Socket {
         let frames = Frames::suited_to(mode.zero_copy);
         let umem = Arc::new(Membership::new(sharing, frames.size)?);
         let shared = ManuallyDrop::new(Shared::open(&umem, ifindex, queue, mode)?);
-        let socket = Self { shared, mode, frames, is_inherited: false, umem };
-        socket.rx().refill();
-        Ok(socket)
+        Ok(Self { shared, mode, frames, is_inherited: false, umem })
     }
 
     /// Maps the rings of another daemon's socket. They are not to be used before [`Self::catch_up`].
@@ -133,15 +131,11 @@ impl AsFd for Socket {
 impl Drop for Socket {
     fn drop(&mut self) {
         // SAFETY: the field is not used again.
-        let Shared { rx, tx, fd } = unsafe { ManuallyDrop::take(&mut self.shared) };
-        let RxRings { received, fill, lent: filled } = rx.into_inner().into_inner();
-        let TxRings { queued, completed, lent: sent } = tx.into_inner().into_inner();
-        drop((received, fill, queued, completed, fd));
+        let shared = unsafe { ManuallyDrop::take(&mut self.shared) };
         // In zero-copy mode the driver may go on using the frames, so dropping abandons them.
         if !self.mode.zero_copy {
-            // SAFETY: the socket is closed and unmapped, which in copy mode waits until no
-            // processor uses its frames.
-            [filled, sent].into_iter().for_each(|frames| unsafe { frames.free_all() });
+            // SAFETY: in copy mode, closing the socket waits until no processor uses its frames.
+            unsafe { shared.close_and_free() }
         }
     }
 }
@@ -166,7 +160,26 @@ impl Shared {
             sxdp_queue_id: queue,
             sxdp_shared_umem_fd: 0,
         };
-        sys::bind(&shared.fd, &address).map(|()| shared)
+        // A driver fills its own ring as the socket is bound, and drops what comes if it could not.
+        shared.rx.lock().refill();
+        match sys::bind(&shared.fd, &address) {
+            Ok(()) => Ok(shared),
+            Err(error) => {
+                // SAFETY: a bind that fails leaves the driver with none of the frames.
+                unsafe { shared.close_and_free() };
+                Err(error)
+            }
+        }
+    }
+
+    /// # Safety
+    /// The kernel must be done with the frames once the socket is closed and unmapped.
+    unsafe fn close_and_free(self) {
+        let RxRings { received, fill, lent: filled } = self.rx.into_inner().into_inner();
+        let TxRings { queued, completed, lent: sent } = self.tx.into_inner().into_inner();
+        drop((received, fill, queued, completed, self.fd));
+        // SAFETY: the caller vouches for it.
+        [filled, sent].into_iter().for_each(|frames| unsafe { frames.free_all() });
     }
 
     fn map(fd: OwnedFd, umem: &Arc<Membership>) -> io::Result<Self> {

@@ -14,7 +14,8 @@ use super::frames::Frames;
 use super::queue::LinkState;
 use super::ring::{RX_FRAMES, TX_FRAMES};
 use super::socket::{Mode, Socket};
-use super::{AfXdp, MODES};
+use super::tags::STRIPS_TAGS;
+use super::{AfXdp, FeaturesTurnedOff, MODES};
 use crate::error::Error;
 use crate::kernel_port::XdpAttachment;
 use crate::linux::Interface;
@@ -28,7 +29,9 @@ const KIND: &str = "afxdp";
 #[derive(Serialize, Deserialize)]
 struct Record {
     mode: String,
+    /// For receiving and for sending.
     queues: (u32, u32),
+    /// Any other features that were turned off are in a section of their own.
     stripped_vlans: bool,
     /// The entries of the receive and transmit rings, and the size of a frame.
     geometry: [u32; 3],
@@ -62,12 +65,16 @@ pub(super) fn claim(
         _ => error.into(),
     })?;
     let interface = Interface::find(name)?;
+    let others =
+        descriptors.claim_section::<Vec<String>>(&format!("{}/features", section(KIND, name)))?;
+    let mut names = others.map(|(names, _)| names).unwrap_or_default();
+    names.extend(record.stripped_vlans.then(|| STRIPS_TAGS.to_owned()));
     let port = AfXdp {
         kind,
         mode,
-        queues: record.queues,
+        passed_over: None,
+        tx_queues: record.queues.1.min(record.queues.0).max(1),
         link: Arc::new(LinkState::new(&interface)),
-        stripped_vlans: record.stripped_vlans,
         coalescer: (interface.is_virtual && mode.native).then(|| Coalescer::new(interface.index)),
         interface,
         promiscuous,
@@ -78,7 +85,11 @@ pub(super) fn claim(
             is_native: mode.native,
         }),
         sockets,
-        descriptors: descriptors.clone(),
+        features: FeaturesTurnedOff {
+            device: name.to_owned(),
+            names,
+            descriptors: descriptors.clone(),
+        },
     };
     port.link.update(port.interface.link());
     Ok(Some(port))
@@ -92,11 +103,16 @@ impl AfXdp {
     pub(super) fn save(&self, stage: Stage, state: &mut SavedState) -> io::Result<()> {
         match stage {
             Stage::Opening => {
+                let (stripping, others): (Vec<_>, Vec<_>) =
+                    self.features.names.iter().partition(|name| *name == STRIPS_TAGS);
+                if !others.is_empty() {
+                    state.put(self.section("features"), &others)?;
+                }
                 let describe = |socket: &Arc<Socket>| Ok((socket.mode, socket.umem.save(state)?));
                 let record = Record {
                     mode: self.mode.name.into(),
-                    queues: self.queues,
-                    stripped_vlans: self.stripped_vlans,
+                    queues: (self.sockets.len().narrow::<u32>(), self.tx_queues),
+                    stripped_vlans: !stripping.is_empty(),
                     geometry: [RX_FRAMES, TX_FRAMES, self.sockets[0].frames.size.narrow::<u32>()],
                     sockets: self.sockets.iter().map(describe).collect::<io::Result<_>>()?,
                 };

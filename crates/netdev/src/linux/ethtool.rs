@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::AsRawFd;
 
+use flow::Narrow;
+
 use super::sys;
 use crate::FlowControl;
 
@@ -11,15 +13,21 @@ const GET_SETTINGS: u32 = 0x01;
 const GET_DRIVER: u32 = 0x03;
 const GET_PAUSE: u32 = 0x12;
 const SET_PAUSE: u32 = 0x13;
-const GET_FLAGS: u32 = 0x25;
-const SET_FLAGS: u32 = 0x26;
+const GET_STRINGS: u32 = 0x1b;
+const COUNT_STRINGS: u32 = 0x37;
+const GET_FEATURES: u32 = 0x3a;
+const SET_FEATURES: u32 = 0x3b;
 const GET_CHANNELS: u32 = 0x3c;
-const FLAG_STRIP_VLAN: u32 = 1 << 8;
+/// The set of strings that names the features.
+const FEATURE_NAMES: u32 = 4;
+const WORDS_PER_STRING: usize = 8;
+/// Room for the names of 256 features, of which Linux has 64.
+const WORDS: usize = 3 + 256 * WORDS_PER_STRING;
 
 /// Runs one of the commands above. The buffer is longer than the structure of any of them.
-fn call(name: &str, command: u32, arguments: &[u32]) -> io::Result<[u32; 64]> {
+fn call(name: &str, command: u32, arguments: &[u32]) -> io::Result<Vec<u32>> {
     let socket = sys::raw_socket(libc::AF_NETLINK, libc::NETLINK_ROUTE)?;
-    let mut words = [0; 64];
+    let mut words = vec![0; if command == GET_STRINGS { WORDS } else { 64 }];
     words[0] = command;
     words[1..=arguments.len()].copy_from_slice(arguments);
     let mut request = sys::interface_request(name);
@@ -42,29 +50,60 @@ pub fn speed(name: &str) -> Option<(u32, bool)> {
 pub fn driver(name: &str) -> BTreeMap<String, String> {
     let Ok(words) = call(name, GET_DRIVER, &[]) else { return BTreeMap::new() };
     let keys = ["driver_name", "driver_version", "firmware_version"].map(String::from);
-    keys.into_iter().zip(words[1..].chunks(8).map(sys::c_text)).collect()
+    keys.into_iter().zip(words[1..].chunks(WORDS_PER_STRING).map(sys::c_text)).collect()
 }
 
-/// The numbers of receive and transmit queues in use.
-pub fn queues(name: &str) -> io::Result<(u32, u32)> {
+/// The numbers of receive and transmit queues in use, if the driver reports them.
+pub fn queues(name: &str) -> io::Result<Option<(u32, u32)>> {
     let [rx, tx, combined] = match call(name, GET_CHANNELS, &[]) {
         Ok(words) => [words[5], words[6], words[8]],
         Err(error) if matches!(error.raw_os_error(), Some(libc::EOPNOTSUPP | libc::EINVAL)) => {
-            [0; 3]
+            return Ok(None);
         }
         Err(error) => return Err(error),
     };
-    Ok(((rx + combined).max(1), (tx + combined).max(1)))
+    Ok((rx + combined > 0).then(|| (rx + combined, (tx + combined).max(1))))
 }
 
-/// Says whether the device takes VLAN tags out of frames, and returns whether it did before.
-pub fn set_vlan_stripping(name: &str, strip: bool) -> io::Result<bool> {
-    let old = call(name, GET_FLAGS, &[])?[1];
-    let new = if strip { old | FLAG_STRIP_VLAN } else { old & !FLAG_STRIP_VLAN };
-    if new != old {
-        call(name, SET_FLAGS, &[new])?;
+/// The name of each feature, by its bit. Those differ between kernels.
+fn feature_names(name: &str) -> io::Result<Vec<String>> {
+    let mask = (1u64 << FEATURE_NAMES).to_ne_bytes();
+    let [first, second] = zerocopy::transmute!(mask);
+    let count = call(name, COUNT_STRINGS, &[0, first, second])?[4] as usize;
+    if 3 + count * WORDS_PER_STRING > WORDS {
+        return Err(io::ErrorKind::Unsupported.into());
     }
-    Ok(old & FLAG_STRIP_VLAN != 0)
+    let words = call(name, GET_STRINGS, &[FEATURE_NAMES])?;
+    Ok(words[3..].chunks(WORDS_PER_STRING).take(count).map(sys::c_text).collect())
+}
+
+/// Turns features on or off, by the names that `ethtool -k` has for them in the kernel. Returns those
+/// that this has changed, and fails if the device keeps one as it was.
+pub fn set_features(name: &str, features: &[impl AsRef<str>], on: bool) -> io::Result<Vec<String>> {
+    let names = feature_names(name)?;
+    let blocks = names.len().div_ceil(32);
+    // A block of the answer has four words for 32 features, and the third says which are on.
+    let to_change = || -> io::Result<Vec<usize>> {
+        let words = call(name, GET_FEATURES, &[blocks.narrow::<u32>()])?;
+        let is_on = |bit: usize| words[2 + bit / 32 * 4 + 2] >> (bit % 32) & 1 == 1;
+        let is_meant = |bit: usize| features.iter().any(|it| it.as_ref() == names[bit]);
+        Ok((0..names.len()).filter(|bit| is_meant(*bit) && is_on(*bit) != on).collect())
+    };
+    let bits = to_change()?;
+    if !bits.is_empty() {
+        // A block of the request says which features it is about, and which of those are to be on.
+        let mut request = vec![0; 1 + 2 * blocks];
+        request[0] = blocks.narrow::<u32>();
+        for bit in &bits {
+            request[1 + bit / 32 * 2] |= 1 << (bit % 32);
+            request[2 + bit / 32 * 2] |= u32::from(on) << (bit % 32);
+        }
+        call(name, SET_FEATURES, &request)?;
+        if !to_change()?.is_empty() {
+            return Err(io::Error::from_raw_os_error(libc::EOPNOTSUPP));
+        }
+    }
+    Ok(bits.into_iter().map(|bit| names[bit].clone()).collect())
 }
 
 pub fn set_flow_control(

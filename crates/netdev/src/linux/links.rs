@@ -65,6 +65,8 @@ pub struct LinkInfo {
     pub filters_addresses: bool,
     /// How many sockets and upper devices keep it promiscuous, besides its own flag.
     pub promiscuous_holders: u32,
+    /// How many receive queues it can ever have.
+    pub rx_queue_room: u32,
     pub name: String,
     pub alias: Option<String>,
     /// The other end, if it is a veth.
@@ -93,6 +95,7 @@ impl LinkInfo {
             filters_addresses: !matches!(kind, Some(b"veth\0" | b"tun\0")),
             promiscuous_holders: (link.u32(libc::IFLA_PROMISCUITY).unwrap_or(0))
                 .saturating_sub(header.flags.contains(LinkFlags::Promisc).into()),
+            rx_queue_room: link.u32(libc::IFLA_NUM_RX_QUEUES).unwrap_or(1),
             name: link.text(libc::IFLA_IFNAME)?,
             alias: link.text(libc::IFLA_IFALIAS),
             peer: (kind == Some(b"veth\0")).then(|| Peer::parse(header.index, link)),

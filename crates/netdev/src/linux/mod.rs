@@ -86,6 +86,10 @@ impl Interface {
         *self.link.lock()
     }
 
+    pub fn driver_name(&self) -> &str {
+        self.driver.get("driver_name").map_or("", String::as_str)
+    }
+
     pub fn kernel_port(&self, intake: Intake) -> KernelPort {
         let (Link { mtu, admin_up, carrier, .. }, is_virtual) = (self.link(), self.is_virtual);
         KernelPort { ifindex: self.index, mtu, is_up: admin_up && carrier, is_virtual, intake }

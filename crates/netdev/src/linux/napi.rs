@@ -20,6 +20,7 @@ const NAPI_SET: u8 = 14;
 const IFINDEX: u16 = 1;
 const ID: u16 = 2;
 const XDP_FEATURES: u16 = 3;
+const ZERO_COPY_SEGMENTS: u16 = 4;
 const DEFER_HARD_IRQS: u16 = 5;
 const GRO_FLUSH_TIMEOUT: u16 = 6;
 
@@ -39,12 +40,22 @@ fn call(command: u8, flags: u16, arguments: &[(u16, u32)]) -> io::Result<Vec<Mes
     request(family.ok_or(io::ErrorKind::Unsupported)?, command, flags, &Vec::from_iter(arguments))
 }
 
+#[derive(Clone, Copy)]
+pub struct XdpSupport {
+    pub features: u64,
+    /// The most frames that a packet may span in zero-copy mode.
+    pub zero_copy_frames: Option<u32>,
+}
+
 /// What the device's driver can do with XDP, which the same family reports from Linux 6.3 on.
-pub fn xdp_features(ifindex: u32) -> io::Result<u64> {
+pub fn xdp_support(ifindex: u32) -> io::Result<XdpSupport> {
     let replies = call(DEVICE_GET, 0, &[(IFINDEX, ifindex)])?;
-    let features =
-        replies.first().and_then(|it| it.attributes(GENL_HDRLEN).parse(XDP_FEATURES, parse_u64));
-    features.ok_or(io::ErrorKind::Unsupported.into())
+    let parse = |reply: &Message| {
+        let device = reply.attributes(GENL_HDRLEN);
+        let features = device.parse(XDP_FEATURES, parse_u64)?;
+        Some(XdpSupport { features, zero_copy_frames: device.u32(ZERO_COPY_SEGMENTS) })
+    };
+    replies.first().and_then(parse).ok_or(io::ErrorKind::Unsupported.into())
 }
 
 /// After a poll that finds frames, up to `polls` more follow on a timer instead of an interrupt.

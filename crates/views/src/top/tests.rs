@@ -12,7 +12,7 @@ fn metrics(seconds: u64) -> Metrics {
     let bridge =
         Bridge { name: "br0".into(), ports: (1..=40).map(port).collect(), ..Bridge::default() };
     let thread = Thread {
-        lookups: [0, 6, 0, 3, 1].map(|count| count * seconds),
+        lookups: [2, 4, 0, 3, 1].map(|count| count * seconds),
         busy_seconds: seconds as f64 / 4.0,
         seconds: seconds as f64,
         ..Thread::default()
@@ -37,7 +37,7 @@ fn words(activity: &Activity) -> String {
 #[test]
 fn rates_are_differences_with_the_busiest_first() {
     let text = words(&Activity::between(&metrics(10), &metrics(12), 2.0, 2));
-    assert!(text.contains("core 0 25% 0 60.0% 0.0% 30.0% 10.0% 0 [||| ]\n"), "{text}");
+    assert!(text.contains("core 0 25% 0 20.0% 40.0% 0.0% 30.0% 10.0% 0 [||| ]\n"), "{text}");
     assert!(text.contains(" 40.0k 0 0 20.5M 0 down br0\np39 39.0k 0 0 20.0M 0 down br0\n\n"));
     assert!(text.ends_with("MEANING\nnow 7 84 why\nold 0 500 why\n"), "{text}");
 }

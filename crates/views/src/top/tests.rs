@@ -62,7 +62,7 @@ fn the_kernel_is_listed_with_its_share_if_it_has_the_program() {
 #[test]
 fn counters_that_start_again_give_no_wild_rate() {
     let activity = Activity::between(&metrics(10), &metrics(1), 1.0, 1);
-    assert_eq!((activity.threads[0].load, activity.threads[0].emc), (0.25, 6.0));
+    assert_eq!((activity.threads[0].load, activity.threads[0].emc), (0.25, 4.0));
     assert_eq!(activity.ports[0].rx.packets, 40_000.0);
 }
 

@@ -3,6 +3,7 @@
 use std::cell::RefMut;
 use std::fs::File;
 use std::io::BufWriter;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use datapath::{ThreadReport, Topology};
@@ -52,12 +53,13 @@ impl Rig {
 
     /// Adds `rules` as one bundle.
     pub fn load(&self, rules: Vec<FlowMod>) {
+        self.apply(rules.into_iter().map(Change::Flow));
+    }
+
+    /// Makes `changes` as one bundle.
+    pub fn apply(&self, changes: impl IntoIterator<Item = Change>) {
         let mut switch = self.switch();
-        switch
-            .bridge_mut(self.bridge)
-            .expect("the bridge")
-            .apply(rules.into_iter().map(Change::Flow))
-            .expect("valid rules");
+        switch.bridge_mut(self.bridge).expect("the bridge").apply(changes).expect("valid rules");
     }
 
     pub fn set_exports(&self, settings: &ExportSettings) {
@@ -83,7 +85,12 @@ impl Rig {
                 .expect("room for the trace");
         }
         drop(writer);
-        let path = file.path().to_string_lossy();
+        self.replay_file(port, file.path());
+    }
+
+    /// Makes `port` receive the frames of a capture file over and over.
+    pub fn replay_file(&self, port: u16, path: &Path) {
+        let path = path.to_string_lossy();
         self.set_port(port, "pcap", &Options::from_iter([("rx_pcap", &*path), ("loop", "true")]));
     }
 

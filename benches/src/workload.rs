@@ -46,7 +46,7 @@ pub fn key(source: u32, destination: u32, ports: (u16, u16), proto: u8) -> Key {
     key
 }
 
-fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
+pub(crate) fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
     choices[rng.usize(..choices.len())]
 }
 

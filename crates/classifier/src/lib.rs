@@ -5,8 +5,10 @@
 //! the path that it touches.
 #![forbid(unsafe_code)]
 
+mod cover;
 mod cut;
 mod proof;
+mod rivals;
 #[cfg(test)]
 mod tests;
 mod tree;
@@ -15,7 +17,9 @@ use std::ops::ControlFlow;
 
 use flow::{Key, PackedMatch};
 
-use tree::{Entry, Tree};
+pub use proof::refutes;
+pub use rivals::Rivals;
+use tree::{Area, Entry, Tree};
 
 /// The most rules that [`Classifier::compile`] leaves in the overlay.
 const OVERLAY: usize = 8;
@@ -128,6 +132,16 @@ impl<R: Rule> Classifier<R> {
         for entry in self.overlay.iter().filter(|entry| entry.rank > floor) {
             proof::exclude(entry.rule.matcher(), key, mask);
         }
+    }
+
+    /// Lists the rules above `floor` that a key which equals `key` within `mask` may match. Ruling them
+    /// out together is slower than [`Self::exclude`], and leaves the megaflow wider.
+    pub fn rivals(&self, key: &Key, floor: Rank, free: &Key, mask: &Key) -> Rivals<'_, R> {
+        let mut rivals = Rivals::new(self, floor);
+        self.tree.list_rivals(&Area { key, floor, free, mask }, &mut rivals);
+        let recent = self.overlay.iter().filter(|entry| entry.rank > floor);
+        recent.for_each(|entry| rivals.offer(entry, key, mask));
+        rivals
     }
 
     /// Visits, in no particular order, every rule that `key` matches.

@@ -23,9 +23,15 @@ pub(crate) fn exclude(matcher: &PackedMatch, key: &Key, mask: &mut Key) -> bool 
     true
 }
 
+/// Whether `key` fails `matcher` in a bit of `mask`.
+#[inline]
+pub fn refutes(mask: &Key, matcher: &PackedMatch, key: &Key) -> bool {
+    matcher.terms().any(|(index, term)| term.mismatch(key.words[index]) & mask.words[index] != 0)
+}
+
 /// The bits from the start of a field down to the first wrong one. That bit alone would do, but
 /// prefixes keep the number of distinct masks low.
-fn field_prefix(word: usize, wrong: u64) -> u64 {
+pub(crate) fn field_prefix(word: usize, wrong: u64) -> u64 {
     let from_wrong = u64::MAX << wrong.to_be().ilog2();
     let start = (slot::STARTS[word] & from_wrong).trailing_zeros();
     u64::from_be(from_wrong & u64::MAX >> (63 - start))

@@ -67,6 +67,12 @@ fn check(classifier: &Classifier<TestRule>, rules: &[TestRule], rng: &mut Rng) {
         assert!(found.is_none_or(|rule| rule.0.covers(&megaflow)));
         let floor = found.map_or(0, |rule| rule.1);
         assert!(!rules.iter().any(|rule| rule.1 > floor && rule.0.overlaps(&megaflow)));
+
+        let (mut free, mut wide) = (Key::ZERO, Key::ZERO);
+        SLOTS.into_iter().filter(|_| rng.u8(..3) == 0).for_each(|slot| free.fill(slot));
+        classifier.rivals(&key, floor, &free, &wide).rule_out(&key, &free, &mut wide);
+        let megaflow = Match::new(&key, &wide).pack();
+        assert!(!rules.iter().any(|rule| rule.1 > floor && rule.0.overlaps(&megaflow)));
     }
     let area = random_rule(rng, 0);
     let mut overlapping = 0;
@@ -130,6 +136,44 @@ fn a_host_route_narrows_only_its_neighbourhood() {
 fn rules_for_another_protocol_leave_addresses_wild() {
     let classifier = routes((0..1000).map(|n| (0x0a00_0000 + (n << 8), 24)));
     assert_eq!(destination_mask(&classifier, 0x0806, 0x0a00_0101), 0);
+}
+
+/// The mask that rules out rules with these terms, if the fields in `free` cost nothing.
+fn wide_mask(rules: &[&[(Slot, u32)]], packet: &[(Slot, u32)], free: &[Slot]) -> Key {
+    let mut classifier = Classifier::<TestRule>::default();
+    for (terms, rank) in rules.iter().zip(1..) {
+        let mut matcher = Match::default();
+        terms.iter().for_each(|&(slot, value)| matcher.require(slot, value));
+        classifier.insert(Arc::new((matcher.pack(), rank)));
+    }
+    classifier.compile();
+    let (mut key, mut known, mut mask) = (Key::ZERO, Key::ZERO, Key::ZERO);
+    packet.iter().for_each(|&(slot, value)| key.set(slot, value));
+    free.iter().for_each(|&slot| known.fill(slot));
+    classifier.rivals(&key, 0, &known, &mask).rule_out(&key, &known, &mut mask);
+    mask & !known
+}
+
+#[test]
+fn a_clients_port_is_the_last_resort_and_then_gives_one_bit() {
+    use slot::{NW_PROTO, TP_DST, TP_SRC};
+    let ports = |mask: Key| [TP_SRC, TP_DST].map(|slot| mask.get(slot));
+    let dhcp: &[_] = &[(NW_PROTO, 17), (TP_SRC, 546), (TP_DST, 547)];
+    let packet = |proto, from, to| [(NW_PROTO, proto), (TP_SRC, from), (TP_DST, to)];
+    assert_eq!(ports(wide_mask(&[dhcp], &packet(6, 2000, 53), &[])), [0, 0]);
+    assert_eq!(ports(wide_mask(&[dhcp], &packet(17, 2000, 53), &[])), [0, 0xfe00]);
+    assert_eq!(ports(wide_mask(&[dhcp], &packet(17, 53, 2000), &[])), [0xfe00, 0]);
+    assert_eq!(ports(wide_mask(&[&[(TP_SRC, 68)]], &packet(17, 2000, 53), &[])), [0x400, 0]);
+}
+
+#[test]
+fn bits_that_are_free_or_needed_anyway_serve_for_other_rivals() {
+    use slot::{NW_DST, NW_SRC, REG0};
+    let both: &[_] = &[(NW_SRC, 1 << 31), (NW_DST, 1)];
+    let mask = wide_mask(&[both, &[(NW_DST, 1)]], &[], &[]);
+    assert_eq!([mask.get(NW_SRC), mask.get(NW_DST)], [0, 0xffff_ffff]);
+    let others = Vec::from_iter((1..500).map(|n| [(REG0, 1 + n % 3), (NW_SRC, n)]));
+    assert!(wide_mask(&Vec::from_iter(others.iter().map(|it| &it[..])), &[], &[REG0]).is_zero());
 }
 
 #[test]

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use flow::{Key, PackedMatch};
 
 use crate::cut::Cut;
-use crate::{Best, Rank, Rule, proof};
+use crate::{Best, Rank, Rivals, Rule, proof};
 
 /// The most rules in a leaf, unless no cut can separate them.
 const LEAF: usize = 8;
@@ -102,6 +102,15 @@ struct Branch<R> {
     /// Covers every rule below, so that one bit can exclude them all.
     guard: PackedMatch,
     wear: Wear,
+}
+
+/// The arguments of [`Classifier::rivals`](crate::Classifier::rivals).
+#[derive(Clone, Copy)]
+pub(crate) struct Area<'a> {
+    pub key: &'a Key,
+    pub floor: Rank,
+    pub free: &'a Key,
+    pub mask: &'a Key,
 }
 
 impl<R> Default for Tree<R> {
@@ -281,6 +290,39 @@ impl<R: Rule> Tree<R> {
             }
             Node::Branch(branch) => branch.exclude(key, floor, mask),
             Node::Split(split) => split.halves.iter().for_each(|it| it.exclude(key, floor, mask)),
+        }
+    }
+
+    pub fn list_rivals<'a>(&'a self, area: &Area, rivals: &mut Rivals<'a, R>) {
+        let Area { key, floor, free, mask } = *area;
+        if self.top <= floor || rivals.is_given_up() {
+            return;
+        }
+        rivals.effort += 1;
+        match &self.node {
+            Node::Empty => {}
+            Node::Leaf(entries) => {
+                let above = entries.iter().take_while(|entry| entry.rank > floor);
+                above.for_each(|entry| rivals.offer(entry, key, mask));
+            }
+            Node::Branch(branch) if proof::refutes(mask, &branch.guard, key) => {}
+            Node::Branch(branch) if proof::refutes(free, &branch.guard, key) => {
+                rivals.guards.push(&branch.guard);
+            }
+            Node::Branch(branch) => {
+                // Every child whose number agrees with the key in the bits of the mask.
+                let open = !branch.cut.of_key(mask) & (branch.cut.fanout() - 1);
+                let (fixed, mut varied) = (branch.cut.of_key(key) & !open, open);
+                loop {
+                    branch.children[fixed | varied].list_rivals(area, rivals);
+                    let Some(next) = varied.checked_sub(1) else { break };
+                    varied = next & open;
+                }
+                branch.rest.list_rivals(area, rivals);
+            }
+            Node::Split(split) => {
+                split.halves.iter().for_each(|half| half.list_rivals(area, rivals))
+            }
         }
     }
 

@@ -75,6 +75,7 @@ impl<T: Translate> SlowPath<T> {
     ) -> T::XlateCache {
         self.translation.clear();
         self.translation.long_options.extend_from_slice(miss.long_options);
+        self.translation.from_scratch = table.limit() == 0;
         let xlate_cache = self.translator.translate(miss.key, miss.job, now, &mut self.translation);
         for change in &self.translation.changes {
             table.invalidate(change);

@@ -95,6 +95,9 @@ impl StatsSweep {
         let start = self.left.len().saturating_sub(SLICE);
         self.left[start..].iter().for_each(|id| table.prefetch_stats(*id));
         self.left.drain(start..).rev().for_each(|id| table.push_stats(id, now));
+        if self.left.is_empty() {
+            table.deferred_stats.push(now);
+        }
     }
 
     /// The round that will push every packet so far.

@@ -7,10 +7,12 @@ use flow::Key;
 use tunnel::PolicyEpoch;
 
 use crate::action::Action;
-use crate::change::{Change, Search, Tag};
+use crate::change::{Change, Tag};
 use crate::clock::Millis;
 use crate::counts::Counts;
 use crate::objects::Objects;
+use crate::searches::Searches;
+use crate::shared_stats::DeferredStats;
 
 /// Decides what happens to packets that miss the caches. Each thread has its own.
 pub trait Translate: Send + 'static {
@@ -25,6 +27,10 @@ pub trait Translate: Send + 'static {
     fn new(snapshot: Self::Snapshot) -> Self;
 
     fn update(&mut self, snapshot: Self::Snapshot);
+
+    /// Forgets whatever it remembers of earlier translations that `changes` can affect. It must be given
+    /// the changes of every snapshot before it translates against that.
+    fn invalidate(&mut self, _changes: &[Change]) {}
 
     /// A change that has happened outside the switch since the last call, and that no update has
     /// brought yet. It is asked for before every batch.
@@ -49,6 +55,11 @@ pub trait Translate: Send + 'static {
 pub trait PushStats {
     /// Adds a megaflow's latest packets to the rules, ports and so on that its translation met.
     fn push_stats(&self, counts: Counts, now: Millis);
+
+    /// The same, but what the megaflow has in common with others may be left to `deferred`.
+    fn push_or_defer(&self, counts: Counts, now: Millis, _deferred: &mut DeferredStats) {
+        self.push_stats(counts, now);
+    }
 }
 
 /// The table lookup that caused a drop, in the translator's own numbers.
@@ -80,7 +91,7 @@ pub struct Translation {
     /// The outcome holds until one of these changes...
     pub tags: Vec<Tag>,
     /// ...or a new rule would win one of these.
-    pub searches: Vec<Search>,
+    pub searches: Searches,
     /// What translating changed, as learning a MAC address does.
     pub changes: Vec<Change>,
     /// The outcome holds for this packet alone, whatever has changed, and is not cached.
@@ -95,6 +106,8 @@ pub struct Translation {
     pub policy_epoch: PolicyEpoch,
     /// An input to translation: the packet's Geneve options, if the key has only a digest of them.
     pub long_options: Vec<u8>,
+    /// Another input: caching is off, so nothing of earlier translations may be reused either.
+    pub from_scratch: bool,
 }
 
 impl Translation {
@@ -111,5 +124,6 @@ impl Translation {
         (self.from_host, self.to_host) = (None, None);
         self.policy_epoch = PolicyEpoch::default();
         self.long_options.clear();
+        self.from_scratch = false;
     }
 }

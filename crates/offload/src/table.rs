@@ -84,6 +84,7 @@ impl<T: Translate> Table<T> {
 
     pub fn invalidate(&mut self, snapshot: Option<&T::Snapshot>, changes: &[Change]) {
         snapshot.into_iter().for_each(|snapshot| self.translator.update(snapshot.clone()));
+        self.translator.invalidate(changes);
         if !self.flows.is_empty() {
             changes.iter().for_each(|change| self.flows.invalidate(change));
         }

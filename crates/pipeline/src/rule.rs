@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use classifier::Rank;
+use flow::action::Clause;
 use flow::{Action, PackedMatch};
 use megaflow::Millis;
 use openflow::{Counts, FlowFlags, FlowStats, RemovalReason, UNKNOWN_COUNT};
@@ -117,6 +118,19 @@ impl Rule {
             hard_timeout,
             ..self.clone()
         })
+    }
+
+    /// The clauses of conjunctions that it stands for. A rule that has any never wins by itself.
+    #[inline]
+    pub fn clauses(&self) -> impl Iterator<Item = &Clause> {
+        let actions = self.actions.iter().filter(|action| !matches!(action, Action::Note(_)));
+        actions
+            .map_while(|action| if let Action::Conjunction(it) = action { Some(it) } else { None })
+    }
+
+    #[inline]
+    pub fn is_clause(&self) -> bool {
+        self.clauses().next().is_some()
     }
 
     pub fn is_table_miss(&self) -> bool {

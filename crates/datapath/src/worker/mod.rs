@@ -284,6 +284,7 @@ impl<T: Translate> Worker<T> {
             BTreeSet::from_iter(update.ports.iter().filter(|it| it.1.is_none()).map(|it| it.0));
         ports.update(update.ports);
         update.changes.iter().for_each(|change| flows.table.invalidate(change));
+        flows.slow_path.translator.invalidate(&update.changes);
         flows.table.free_deleted(now);
         if !gone.is_empty() {
             // After freeing, which counts the last drops of the ports' flows.

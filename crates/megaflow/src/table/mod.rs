@@ -18,6 +18,7 @@ use crate::counts::Counts;
 use crate::dependencies::Dependencies;
 use crate::id::{FlowId, Port};
 use crate::matches::Matches;
+use crate::shared_stats::DeferredStats;
 use crate::translate::{DroppingRule, PushStats, Translation};
 use limit::{FlowLimit, bulk_of};
 use slots::{Record, Slots};
@@ -47,6 +48,8 @@ pub struct FlowTable<X, B> {
     deleted: Vec<FlowId>,
     /// When the latest round of pushing statistics began.
     pub(crate) stats_pushed_at: Millis,
+    /// Whoever calls [`Self::push_stats`] pushes these when it is done.
+    pub(crate) deferred_stats: DeferredStats,
 }
 
 impl<X: PushStats, B: Backend> FlowTable<X, B> {
@@ -61,6 +64,7 @@ impl<X: PushStats, B: Backend> FlowTable<X, B> {
             limit: FlowLimit::default(),
             deleted: Vec::new(),
             stats_pushed_at: 0,
+            deferred_stats: DeferredStats::default(),
         }
     }
 
@@ -221,6 +225,9 @@ impl<X: PushStats, B: Backend> FlowTable<X, B> {
     /// Pushes the last statistics of the deleted flows, and frees them. No packet may be under way.
     #[inline]
     pub fn free_deleted(&mut self, now: Millis) {
+        if self.deleted.is_empty() {
+            return;
+        }
         while let Some(id) = self.deleted.pop() {
             self.push_stats(id, now);
             self.backend.free(id);
@@ -228,6 +235,7 @@ impl<X: PushStats, B: Backend> FlowTable<X, B> {
                 self.rule_drops.release(record.rule_drop);
             }
         }
+        self.deferred_stats.push(now);
     }
 
     /// The same for a back end whose packets are not this thread's. It keeps the deleted flows that
@@ -243,7 +251,7 @@ impl<X: PushStats, B: Backend> FlowTable<X, B> {
         let counts = self.backend.take_counts(id);
         let Some(record) = self.slots.get_mut(id).filter(|_| counts.packets != 0) else { return };
         record.counts += counts;
-        record.xlate_cache.push_stats(counts, now);
+        record.xlate_cache.push_or_defer(counts, now, &mut self.deferred_stats);
         self.rule_drops.count(record.rule_drop, counts.packets);
         if self.is_installed(id) {
             self.slots.set_used(id, Some(now));
@@ -267,5 +275,6 @@ impl<X: PushStats, B: Backend> FlowTable<X, B> {
                 dump.push(Megaflow { matching, actions, counts: record.counts, used });
             }
         }
+        self.deferred_stats.push(now);
     }
 }

@@ -64,29 +64,30 @@ impl Transaction {
     }
 
     /// Names the megaflows that the steps can affect: for a rule that has gone, those that found
-    /// it; for a new one, those whose search of its table it would have won.
+    /// it; for a new one, those whose search of its table it would have won. One that replaces a clause
+    /// of a conjunction counts as new, since megaflows need not have ruled the clause out.
     fn list_affected(&mut self) {
         let id = self.before.id;
         let mut additions = [0; TABLES];
         for step in self.steps.iter() {
-            let change = match step {
-                Step::Removed(old, _) | Step::Replaced { old, .. } => {
-                    Subject::Rule(old.rank).change(id)
-                }
-                Step::Added(rule) => {
-                    let table = Subject::Table(rule.table).tag(id);
-                    let count = &mut additions[usize::from(rule.table)];
-                    *count += 1;
-                    let (rank, matching) = match (*count).cmp(&MAX_PRECISE_ADDITIONS) {
-                        Ordering::Less => (rule.rank, rule.matching.clone()),
-                        // A rule that matches everything and outranks all others stands for the rest.
-                        Ordering::Equal => (u64::MAX, PackedMatch::default()),
-                        Ordering::Greater => continue,
-                    };
-                    Invalidation::NewRule { table, rank, matching }
-                }
+            let (gone, added) = match step {
+                Step::Removed(old, _) => (Some(old), None),
+                Step::Replaced { old, new, .. } => (Some(old), old.is_clause().then_some(new)),
+                Step::Added(rule) => (None, Some(rule)),
             };
-            self.invalidations.push(change);
+            self.invalidations.extend(gone.map(|old| Subject::Rule(old.rank).change(id)));
+            if let Some(rule) = added {
+                let table = Subject::Table(rule.table).tag(id);
+                let count = &mut additions[usize::from(rule.table)];
+                *count += 1;
+                let (rank, matching) = match (*count).cmp(&MAX_PRECISE_ADDITIONS) {
+                    Ordering::Less => (rule.rank, rule.matching.clone()),
+                    // A rule that matches everything and outranks all others stands for the rest.
+                    Ordering::Equal => (u64::MAX, PackedMatch::default()),
+                    Ordering::Greater => continue,
+                };
+                self.invalidations.push(Invalidation::NewRule { table, rank, matching });
+            }
             if self.invalidations.len() > MAX_PRECISE_CHANGES {
                 break;
             }

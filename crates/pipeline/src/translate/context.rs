@@ -6,6 +6,7 @@ use flow::PortNo;
 use megaflow::{Millis, Translation};
 use packet::DropReason;
 
+use super::chains::{Chains, NewChain};
 use super::continuation::Continuation;
 use super::drop_cause::DropCause;
 use super::event::Event;
@@ -41,6 +42,11 @@ pub(super) struct Context<'a> {
     pub drop: DropCause,
     /// The first entry that this packet has put in the learn queue. It meets neither that nor later ones.
     pub first_learned: u64,
+    /// None if every table is to be searched.
+    pub chains: Option<&'a Chains>,
+    pub new_chains: &'a mut Vec<NewChain>,
+    /// The part of the work that chains have spared. It counts towards the limit, but not in the end.
+    pub shared_work: usize,
 }
 
 impl<'a> Context<'a> {
@@ -150,6 +156,11 @@ impl<'a> Context<'a> {
         } else {
             DropReason::TooDeep
         }))
+    }
+
+    #[inline]
+    pub fn has_room_for(&self, work: usize) -> bool {
+        self.out.work + work <= MAX_WORK
     }
 
     /// Counts one unit of work, and stops if that or what was added since the last is too much.

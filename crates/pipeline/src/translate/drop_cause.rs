@@ -30,6 +30,24 @@ impl DropCause {
         self.rule
     }
 
+    /// What [`Self::leave_lookup`] takes, when the next lookup ends.
+    pub fn running(&self) -> Option<DroppingRule> {
+        self.running
+    }
+
+    /// Whether [`Self::apply`] can be used.
+    #[inline]
+    pub fn takes_effects(&self) -> bool {
+        DropEffect::REASONS.contains(&self.reason)
+    }
+
+    #[inline]
+    pub fn apply(&mut self, effect: &DropEffect) {
+        self.catch_up();
+        let after = effect.0[usize::from(self.reason == DropEffect::REASONS[1])];
+        *self = Self { rule: after.rule.or(self.rule), ..after };
+    }
+
     /// A new reason is due to the running actions. Those of the action set count as the last rule's.
     #[inline]
     fn catch_up(&mut self) {
@@ -38,14 +56,8 @@ impl DropCause {
         }
     }
 
-    /// Returns what [`Self::leave_lookup`] takes.
     #[inline]
-    pub fn enter_lookup(
-        &mut self,
-        bridge: BridgeId,
-        table: u8,
-        rule: Option<&Rule>,
-    ) -> Option<DroppingRule> {
+    pub fn enter_lookup(&mut self, bridge: BridgeId, table: u8, rule: Option<&Rule>) {
         self.catch_up();
         let rank = rule.and_then(|rule| NonZeroU64::new(rule.rank));
         let here = Some(DroppingRule { bridge: bridge.0, table, rule: rank });
@@ -56,12 +68,46 @@ impl DropCause {
         if self.reason == DropReason::Rule {
             self.rule = here;
         }
-        std::mem::replace(&mut self.running, here)
+        self.running = here;
     }
 
     #[inline]
     pub fn leave_lookup(&mut self, outer: Option<DroppingRule>) {
         self.catch_up();
         self.running = outer;
+    }
+}
+
+/// What a series of lookups does to a [`DropCause`], for each of the reasons that it may begin with.
+#[derive(Clone, Copy)]
+pub struct DropEffect([DropCause; 2]);
+
+impl Default for DropEffect {
+    fn default() -> Self {
+        let begin = |reason| DropCause { reason, running: None, rule: None, attributed: reason };
+        Self(Self::REASONS.map(begin))
+    }
+}
+
+impl DropEffect {
+    const REASONS: [DropReason; 2] = [DropReason::Rule, DropReason::TableMiss];
+
+    pub fn enter_lookup(
+        &mut self,
+        bridge: BridgeId,
+        table: u8,
+        rule: Option<&Rule>,
+    ) -> Option<DroppingRule> {
+        let outer = self.0[0].running;
+        self.0.iter_mut().for_each(|cause| cause.enter_lookup(bridge, table, rule));
+        outer
+    }
+
+    pub fn miss(&mut self) {
+        self.0.iter_mut().for_each(|cause| cause.reason = DropReason::TableMiss);
+    }
+
+    pub fn leave_lookup(&mut self, outer: Option<DroppingRule>) {
+        self.0.iter_mut().for_each(|cause| cause.leave_lookup(outer));
     }
 }

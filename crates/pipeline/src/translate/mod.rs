@@ -2,7 +2,9 @@
 //!
 //! A [`Translator`] finds where the packet starts. The `interpreter` then runs rules, groups and copies.
 //! It calls the `stages`, which work on the `packet_state` and read the switch through the `context`.
+//! Series of lookups that earlier translations have made, it takes in one step from the `chains`.
 
+mod chains;
 mod context;
 mod continuation;
 mod drop_cause;

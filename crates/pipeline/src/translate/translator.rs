@@ -6,6 +6,7 @@ use flow::{Key, PortNo, slot};
 use megaflow::{Action, Change, Millis, Translate, Translation};
 use packet::DropReason;
 
+use super::chains::{Chains, NewChain};
 use super::context::Context;
 use super::continuation::Continuation;
 use super::drop_cause::DropCause;
@@ -27,6 +28,9 @@ pub struct Translator {
     recirculation_ids: Arc<RecirculationIds>,
     /// Keeps the ids that traces have used.
     traced: Vec<Arc<Recirculation<Continuation>>>,
+    chains: Chains,
+    /// Those of the translation under way.
+    new_chains: Vec<NewChain>,
     /// The count of changes to the host's policies, when it was last polled.
     policy_count: u64,
 }
@@ -94,6 +98,18 @@ impl Translator {
         out
     }
 
+    fn run_untraced(
+        &mut self,
+        key: &Key,
+        entry: EntryPoint,
+        now: Millis,
+        out: &mut Translation,
+    ) -> XlateCache {
+        let xlate_cache = self.run(key, entry, now, out, None);
+        self.new_chains.drain(..).for_each(|chain| self.chains.insert(chain));
+        xlate_cache
+    }
+
     /// Finds the bridge and the place in it where the packet starts, and runs it from there. Fills
     /// `out`, and returns what the megaflow's statistics are to be pushed to.
     ///
@@ -144,6 +160,9 @@ impl Translator {
             (EntryPoint::Job(Job::PacketOut { tables: Some(tables), .. }), None) => &**tables,
             _ => bridge,
         };
+        // A trace must show every step, and a job may bring tables of its own.
+        let is_miss = matches!(entry, EntryPoint::Datapath | EntryPoint::Prediction);
+        let chains = (is_miss && trace.is_none() && !out.from_scratch).then_some(&self.chains);
         let cx = Context {
             snapshot,
             bridge,
@@ -155,6 +174,9 @@ impl Translator {
             is_prediction: matches!(entry, EntryPoint::Prediction),
             drop: DropCause::default(),
             first_learned: u64::MAX,
+            chains,
+            new_chains: &mut self.new_chains,
+            shared_work: 0,
         };
         let mut interpreter = Interpreter::new(cx, key, in_port);
         let source = snapshot.ports.get(&datapath_port);
@@ -212,6 +234,8 @@ impl Translate for Translator {
     fn new(snapshot: Arc<Snapshot>) -> Self {
         Self {
             recirculation_ids: snapshot.recirculation_ids.clone(),
+            chains: Chains::default(),
+            new_chains: Vec::new(),
             snapshot,
             traced: Vec::new(),
             policy_count: 0,
@@ -229,6 +253,10 @@ impl Translate for Translator {
             .then(|| Topic::PolicyEpoch.change())
     }
 
+    fn invalidate(&mut self, changes: &[Change]) {
+        self.chains.invalidate(changes);
+    }
+
     fn translate(
         &mut self,
         key: &Key,
@@ -236,11 +264,11 @@ impl Translate for Translator {
         now: Millis,
         out: &mut Translation,
     ) -> XlateCache {
-        self.run(key, job.map_or(EntryPoint::Datapath, EntryPoint::Job), now, out, None)
+        self.run_untraced(key, job.map_or(EntryPoint::Datapath, EntryPoint::Job), now, out)
     }
 
     fn predict(&mut self, key: &Key, now: Millis, out: &mut Translation) -> XlateCache {
         out.policy_epoch = self.snapshot.underlay.policy.epoch;
-        self.run(key, EntryPoint::Prediction, now, out, None)
+        self.run_untraced(key, EntryPoint::Prediction, now, out)
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use megaflow::{Counts, Millis, PushStats};
+use megaflow::{Counts, DeferredStats, Millis, PushStats, SharedStats};
 use packet::layout::ETH_HEADER;
 use smallvec::SmallVec;
 
@@ -23,6 +23,8 @@ pub struct XlateCache {
 pub(super) enum Entry {
     /// A lookup, with the counters of the rule that it found.
     Lookup(u8, Option<Arc<Counters>>),
+    /// The same for all the lookups of a chain.
+    Lookups(Arc<SharedStats<Lookups>>),
     /// The bridge of the lookups that follow.
     Tables(Arc<TableCounters>),
     /// A patch or tunnel port that the packets pass through.
@@ -43,8 +45,40 @@ pub(super) enum Entry {
     Recirculation(Arc<Recirculation<Continuation>>),
 }
 
+/// The lookups of a chain.
+pub struct Lookups {
+    pub tables: Arc<TableCounters>,
+    /// Each one's table, and the counters of the rule that it found.
+    pub found: Box<[(u8, Option<Arc<Counters>>)]>,
+}
+
+impl PushStats for Lookups {
+    fn push_stats(&self, counts: Counts, now: Millis) {
+        for (table, rule) in &self.found {
+            count_lookup(&self.tables, *table, rule.as_deref(), counts, now);
+        }
+    }
+}
+
+fn count_lookup(
+    tables: &TableCounters,
+    table: u8,
+    rule: Option<&Counters>,
+    counts: Counts,
+    now: Millis,
+) {
+    tables.0[usize::from(table)][usize::from(rule.is_some())].fetch_add(counts.packets, Relaxed);
+    rule.iter().for_each(|counters| counters.add(counts, now));
+}
+
 impl PushStats for XlateCache {
-    fn push_stats(&self, as_received: Counts, now: Millis) {
+    fn push_stats(&self, counts: Counts, now: Millis) {
+        let mut deferred = DeferredStats::default();
+        self.push_or_defer(counts, now, &mut deferred);
+        deferred.push(now);
+    }
+
+    fn push_or_defer(&self, as_received: Counts, now: Millis, deferred: &mut DeferredStats) {
         let mut tables = self.tables.as_ref();
         let (mut counts, mut growth, mut is_bare) = (as_received, 0, false);
         // Outer headers take the place of the stand-in, and their growth allows for that.
@@ -54,14 +88,12 @@ impl PushStats for XlateCache {
             Counts { bytes, ..as_received }
         };
         for entry in &self.entries {
-            if let (Entry::Lookup(table, rule), Some(tables)) = (entry, tables) {
-                tables.0[usize::from(*table)][usize::from(rule.is_some())]
-                    .fetch_add(counts.packets, Relaxed);
-            }
             match entry {
-                Entry::Lookup(_, Some(counters)) | Entry::Counters(counters) => {
-                    counters.add(counts, now)
-                }
+                Entry::Lookup(table, rule) => tables.into_iter().for_each(|tables| {
+                    count_lookup(tables, *table, rule.as_deref(), counts, now);
+                }),
+                Entry::Lookups(lookups) => deferred.add(lookups, counts),
+                Entry::Counters(counters) => counters.add(counts, now),
                 Entry::Tables(next) => tables = Some(next),
                 Entry::VirtualPort(patch) => patch.add(counts.packets, counts.bytes),
                 Entry::Bucket(balancer, bucket) => balancer.add_bytes(*bucket, counts.bytes),

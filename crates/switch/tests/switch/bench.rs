@@ -227,6 +227,12 @@ impl Bench {
         Stage::ALL.into_iter().flat_map(|stage| stats.drops(stage)).collect()
     }
 
+    /// The packets that each rule or table miss has dropped.
+    pub fn rule_drops(&self) -> Vec<(megaflow::RuleDrop, u64)> {
+        let report = self.switch.borrow().datapath().drop_report();
+        self.runtime.block_on(report).rule_drops.into_iter().collect()
+    }
+
     pub fn reports(&self) -> Vec<ThreadReport> {
         let reports = self.switch.borrow().datapath().reports();
         self.runtime.block_on(reports)

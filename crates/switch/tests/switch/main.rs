@@ -3,6 +3,7 @@
 mod bench;
 mod bridging;
 mod caching;
+mod chains;
 mod changes;
 mod connection_cache;
 mod execution;

@@ -54,20 +54,19 @@ impl<'a> Interpreter<'a> {
 
     #[inline(never)]
     fn put_back(&mut self, saved: Box<(Version, Version, Progress)>, start: usize) {
-        let (now, sent, progress) = *saved;
-        let copy = std::mem::replace(&mut self.packet.progress, progress);
+        let copy = std::mem::replace(&mut self.packet.progress, saved.2);
         if copy.irreversible {
             self.packet.end_actions(start, self.cx.drop.reason);
             let actions = self.packet.actions.drain(start..).collect();
             self.packet.actions.push(megaflow::Action::Clone(actions));
-            self.packet.fields.sent = sent;
+            self.packet.fields.sent = saved.1;
         } else if let Some(undo) = copy.undo {
             let pops = undo.eth_types.iter().rev().map(|&eth_type| Edit::PopMpls { eth_type });
             self.packet.actions.extend(pops.map(megaflow::Action::Edit));
             let hidden = NETWORK.iter().chain(&slot::MPLS).chain(&[slot::ETH_TYPE]);
             hidden.for_each(|slot| self.packet.fields.sent.take(&undo.before, *slot));
         }
-        self.packet.fields.restore(now);
+        self.packet.fields.restore(saved.0);
     }
 
     pub fn run_clone(&mut self, actions: &[Action]) -> Outcome {

@@ -4,6 +4,7 @@
 //! actions is a [stage](super::stages), which is given only the parts of the state that it needs.
 
 mod actions;
+mod chains;
 mod copies;
 mod mirrors;
 mod nesting;
@@ -125,7 +126,7 @@ impl<'a> Interpreter<'a> {
     }
 
     /// Handles a packet that has come out of `tunnel`.
-    pub fn receive_from_tunnel(mut self, TunnelPort { tunnel, is_bare, mask, .. }: TunnelPort) {
+    pub fn receive_from_tunnel(&mut self, TunnelPort { tunnel, is_bare, mask, .. }: TunnelPort) {
         self.packet.fields.mask |= mask;
         self.packet.progress.tunnel_end = receive::outer_destination(&mut self.packet.fields);
         if self.cx.is_prediction {
@@ -226,19 +227,22 @@ impl<'a> Interpreter<'a> {
     }
 
     /// Ends the list of actions, and gives the translation its mask.
-    pub fn finish(mut self) {
+    pub fn finish(&mut self) {
         self.drop_if_only_mirrored();
         self.packet.end_actions(0, self.cx.drop.reason);
         self.sampler.sample_arrival(&mut self.cx, &mut self.packet);
-        let Self { mut cx, packet: Packet { fields, actions, .. }, .. } = self;
-        let mut mask = fields.mask;
+        let Self { cx, packet: Packet { fields, actions, .. }, .. } = self;
+        let mask = &mut fields.mask;
         // Ports mean nothing without their protocol.
         if mask.get(slot::TP_SRC) | mask.get(slot::TP_DST) | mask.get(slot::TCP_FLAGS) != 0 {
             mask.fill(slot::NW_PROTO);
         }
-        (cx.out.mask, cx.out.actions, cx.out.dropping_rule) = (mask, actions, cx.drop.rule());
-        cx.tracer
-            .edit(|trace| trace.last = Metadata { key: fields.now.key, tlvs: fields.now.tlvs });
+        (cx.out.mask, cx.out.actions, cx.out.dropping_rule) =
+            (*mask, std::mem::take(actions), cx.drop.rule());
+        cx.out.work -= cx.shared_work;
+        cx.tracer.edit(|trace| {
+            trace.last = Metadata { key: fields.now.key, tlvs: fields.now.tlvs.clone() }
+        });
     }
 
     /// Runs a rule's, a group's or a copy's actions, or aborts if a limit on nesting or work is

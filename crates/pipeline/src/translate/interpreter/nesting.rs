@@ -13,7 +13,7 @@ const MAX_STEPS: usize = 4096;
 pub(super) struct Nesting {
     /// Those of `levels` that count towards [`MAX_DEPTH`].
     depth: usize,
-    levels: usize,
+    pub levels: usize,
     /// How many levels have been entered in all.
     pub steps: usize,
 }
@@ -39,6 +39,14 @@ impl Nesting {
         } else {
             (self.steps >= MAX_STEPS).then_some((Limit::Steps, "over 4096 resubmit actions"))
         }
+    }
+
+    /// Whether so many lookups in later tables are sure to pass no limit.
+    #[inline]
+    pub fn has_room_for(&self, lookups: usize) -> bool {
+        self.depth < MAX_DEPTH
+            && self.levels + lookups <= MAX_NESTING
+            && self.steps + lookups <= MAX_STEPS
     }
 
     #[inline]

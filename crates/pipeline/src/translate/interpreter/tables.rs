@@ -1,14 +1,14 @@
 //! Looks a packet up in a table, and runs what is found.
 
-use flow::{Controller, Field, PacketInReason, PortNo};
+use flow::{Controller, Field, PacketInReason};
 use openflow::{FragHandling, PortConfig, TableMiss};
 use packet::DropReason;
 
 use super::Interpreter;
 use crate::packet_in::Miss;
+use crate::rule::Rule;
 use crate::snapshot::TABLES;
 use crate::translate::event::Event;
-use crate::translate::origin::Origin;
 use crate::translate::stages::search::Query;
 use crate::translate::stages::{packet_in, search};
 use crate::translate::stop::Outcome;
@@ -19,8 +19,7 @@ const LAST_ADVERTISED_TABLE: u8 = 253;
 
 impl Interpreter<'_> {
     pub fn goto_table(&mut self, table: u8) -> Outcome {
-        let in_port = PortNo::IN_PORT;
-        self.lookup(Query { table, in_port, original_direction: false, honours_miss: true })
+        self.lookup(Query::plain(table, true))
     }
 
     /// Searches a table and runs the rule that wins, or the table's miss behaviour.
@@ -51,30 +50,46 @@ impl Interpreter<'_> {
     }
 
     #[inline]
-    fn search_and_run(&mut self, query @ Query { table, .. }: Query) -> Outcome {
-        let (cx, fields) = (&mut self.cx, &mut self.packet.fields);
-        let found = search::search(cx, fields, query);
-        let just_learned = search::search_learn_queue(cx, fields, query, found);
-        let rule = just_learned.as_deref().or(found.map(|rule| &**rule));
-        cx.credit(Entry::Lookup(table, rule.map(|rule| rule.counters.clone())));
-        let (cookie, table_miss_rule) =
-            rule.map_or((0, false), |rule| (rule.cookie, rule.is_table_miss()));
-        self.cursor.origin = Origin { table, cookie, table_miss_rule, ..self.cursor.origin };
-        self.cursor.rule = found;
-        self.packet.progress.first_rule.get_or_insert(self.cursor.origin);
+    fn search_and_run(&mut self, query: Query) -> Outcome {
+        let Query { mut table, mut honours_miss, .. } = query;
+        let (outer, levels, just_learned) =
+            (self.cx.drop.running(), self.nesting.levels, &mut None);
+        let rule = match query.is_plain().then(|| self.follow_chain(table)).flatten() {
+            Some((rule, last)) => {
+                (table, honours_miss) = (last.table, last.honours_miss.unwrap_or(honours_miss));
+                self.nesting.levels += last.levels;
+                self.cursor.rule = rule;
+                rule.map(|rule| &**rule)
+            }
+            None => {
+                let (cx, fields) = (&mut self.cx, &mut self.packet.fields);
+                self.cursor.rule = search::search(cx, fields, query);
+                *just_learned = search::search_learn_queue(cx, fields, query, self.cursor.rule);
+                let rule = just_learned.as_deref().or(self.cursor.rule.map(|rule| &**rule));
+                cx.credit(Entry::Lookup(table, rule.map(|rule| rule.counters.clone())));
+                cx.drop.enter_lookup(cx.bridge.id, table, rule);
+                rule
+            }
+        };
+        let outcome = self.run_found(table, rule, honours_miss);
+        self.cx.drop.leave_lookup(outer);
+        self.nesting.levels = levels;
+        outcome
+    }
 
-        let outer = cx.drop.enter_lookup(cx.bridge.id, table, rule);
+    #[inline]
+    fn run_found(&mut self, table: u8, rule: Option<&Rule>, honours_miss: bool) -> Outcome {
+        self.cursor.origin = self.cursor.origin.found(table, rule);
+        self.packet.progress.first_rule.get_or_insert(self.cursor.origin);
         let event = || Event::Lookup { table, rule: rule.cloned().map(Box::new) };
-        let outcome = self.under(event, |this| match rule {
+        self.under(event, |this| match rule {
             Some(rule) => this.run(&rule.actions),
-            None if query.honours_miss => this.miss(table),
+            None if honours_miss => this.miss(table),
             None => {
                 this.cx.drop.reason = DropReason::TableMiss;
                 this.run(&[])
             }
-        });
-        self.cx.drop.leave_lookup(outer);
-        outcome
+        })
     }
 
     fn miss(&mut self, table: u8) -> Outcome {

@@ -1,7 +1,6 @@
 //! The packet as the tables see it, with a record of which bits of the original they looked at.
 
-use flow::{Block, Field, Key, PortNo, Slot, SlotBits, Subfield, Term, Tlvs, slot};
-use smallvec::SmallVec;
+use flow::{Block, Field, Key, PortNo, Slot, SlotBits, Subfield, Tlvs, slot};
 
 use crate::vlan::{VlanStack, VlanTag};
 
@@ -64,6 +63,13 @@ impl Fields {
             received_mark,
             marks_vary: false,
         }
+    }
+
+    /// Fields of which every bit that is read enters the mask, even a register's.
+    pub fn unwritten(key: &Key) -> Self {
+        let now = Version { key: *key, written: Key::ZERO, tlvs: Tlvs::NONE };
+        let (sent, mask) = (now.clone(), Key::ZERO);
+        Self { now, sent, dirty: false, mask, received_mark: 0, marks_vary: false }
     }
 
     #[inline]
@@ -241,17 +247,6 @@ impl Fields {
         let found = lookup(&self.now.key, &mut known);
         self.mask |= known & !self.now.written;
         found
-    }
-
-    /// How the key differs from the packet's, for invalidation.
-    pub fn rewritten(&self) -> SmallVec<[(u8, Term); Key::WORDS]> {
-        let (Version { key, written, .. }, mut terms) = (&self.now, SmallVec::new());
-        for (word, (&value, &mask)) in key.words.iter().zip(&written.words).enumerate() {
-            if if word < Key::PACKET_WORDS { mask != 0 } else { value != Key::BLANK.words[word] } {
-                terms.push((word as u8, Term { value: value & mask, mask }));
-            }
-        }
-        terms
     }
 }
 

@@ -16,6 +16,7 @@ pub mod mirror;
 pub mod multicast;
 pub mod packet_in;
 pub mod registers;
+pub mod rivals;
 pub mod sample;
 pub mod search;
 pub mod tunnel;

@@ -86,7 +86,7 @@ pub fn send_packet_in(
 }
 
 /// If so, the rest of the action list does not run.
-#[inline(never)]
+#[inline]
 pub fn ttl_runs_out(
     cx: &mut Context,
     packet: &mut Packet,
@@ -102,6 +102,18 @@ pub fn ttl_runs_out(
         Action::DecNshTtl => (Field::NshTtl, &[0][..]),
         _ => return false,
     };
+    is_last_hop(cx, packet, origin, field, controllers)
+}
+
+/// Tells the controllers if it is.
+#[inline(never)]
+fn is_last_hop(
+    cx: &mut Context,
+    packet: &mut Packet,
+    origin: Origin,
+    field: Field,
+    controllers: &[u16],
+) -> bool {
     if packet.ttl(field).is_none_or(|ttl| ttl > 1) {
         return false;
     }

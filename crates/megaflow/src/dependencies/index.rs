@@ -6,35 +6,31 @@
 
 use flow::{PackedMatch, Term};
 
-use crate::change::Rewritten;
-use crate::id::FlowId;
+use crate::searches::agree;
 
 /// Fewer entries than this are simply scanned.
 const SMALL: usize = 32;
 const MAX_DEPTH: usize = 48;
 
-/// A megaflow. The serial number tells it from the others that have had its slot.
-#[derive(Clone, Copy)]
-pub(super) struct Dependant {
-    pub id: FlowId,
-    pub serial: u32,
-}
-
-pub(super) struct Entry {
-    pub flow: Dependant,
-    pub rank: u64,
-    pub rewritten: Rewritten,
+pub(super) trait Ranked {
+    /// The rank of the rule that a search found.
+    fn rank(&self) -> u64;
 }
 
 /// What is certain about one word of an entry's key; nothing if its megaflow has gone.
-pub(super) trait Known: Fn(&Entry, usize) -> Option<Term> {}
-impl<F: Fn(&Entry, usize) -> Option<Term>> Known for F {}
+pub(super) trait Known<E>: Fn(&E, usize) -> Option<Term> {}
+impl<E, F: Fn(&E, usize) -> Option<Term>> Known<E> for F {}
 
-#[derive(Default)]
-pub(super) struct Index {
+pub(super) struct Index<E> {
     /// Below a split, those that have not been sorted into its sides yet.
-    entries: Vec<Entry>,
-    split: Option<Box<(Test, [Index; 3])>>,
+    entries: Vec<E>,
+    split: Option<Box<(Test, [Index<E>; 3])>>,
+}
+
+impl<E> Default for Index<E> {
+    fn default() -> Self {
+        Self { entries: Vec::new(), split: None }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -52,10 +48,10 @@ struct NewRule<'a> {
 }
 
 impl Test {
-    fn side(self, entry: &Entry, known: &impl Known) -> Option<usize> {
+    fn side<E: Ranked>(self, entry: &E, known: &impl Known<E>) -> Option<usize> {
         Some(match self {
             Self::Bit { word, bit } => side(known(entry, word)?, bit),
-            Self::RankAtLeast(rank) => usize::from(entry.rank >= rank),
+            Self::RankAtLeast(rank) => usize::from(entry.rank() >= rank),
         })
     }
 
@@ -72,13 +68,13 @@ fn side(term: Term, bit: u64) -> usize {
     if term.mask & bit == 0 { EITHER } else { usize::from(term.value & bit != 0) }
 }
 
-impl Index {
-    pub fn add(&mut self, entry: Entry) {
+impl<E: Ranked> Index<E> {
+    pub fn add(&mut self, entry: E) {
         self.entries.push(entry);
     }
 
     /// Returns whether any entry is left.
-    pub fn retain(&mut self, keep: &impl Fn(&Entry) -> bool) -> bool {
+    pub fn retain(&mut self, keep: &impl Fn(&E) -> bool) -> bool {
         self.entries.retain(keep);
         self.entries.shrink_to(2 * self.entries.len());
         self.split.take_if(|split| split.1.each_mut().map(|side| side.retain(keep)) == [false; 3]);
@@ -90,8 +86,8 @@ impl Index {
         &mut self,
         rank: u64,
         matching: &PackedMatch,
-        known: &impl Known,
-        outranked: &mut impl FnMut(&Entry),
+        known: &impl Known<E>,
+        outranked: &mut impl FnMut(&E),
     ) {
         self.visit(&NewRule { rank, matching }, known, outranked, 0);
     }
@@ -105,8 +101,8 @@ impl Index {
     fn visit(
         &mut self,
         rule: &NewRule,
-        known: &impl Known,
-        outranked: &mut impl FnMut(&Entry),
+        known: &impl Known<E>,
+        outranked: &mut impl FnMut(&E),
         depth: usize,
     ) {
         if self.split.is_none() && self.entries.len() > SMALL && depth < MAX_DEPTH {
@@ -116,10 +112,9 @@ impl Index {
             return self.entries.retain(|entry| {
                 let Some(_) = known(entry, 0) else { return false };
                 let agrees = |(word, term): (usize, Term)| {
-                    known(entry, word)
-                        .is_some_and(|ours| ours.mismatch(term.value) & term.mask == 0)
+                    known(entry, word).is_some_and(|ours| agree(ours, term))
                 };
-                let is_beaten = entry.rank < rule.rank && rule.matching.terms().all(agrees);
+                let is_beaten = entry.rank() < rule.rank && rule.matching.terms().all(agrees);
                 if is_beaten {
                     outranked(entry);
                 }
@@ -138,9 +133,9 @@ impl Index {
     }
 
     /// The test that spares the most of a sample from `rule`, if it spares enough to be worth it.
-    fn choose(&self, rule: &NewRule, known: &impl Known) -> Option<Test> {
+    fn choose(&self, rule: &NewRule, known: &impl Known<E>) -> Option<Test> {
         let sample = || self.entries.iter().step_by(self.entries.len() / SMALL);
-        let outranking = sample().filter(|entry| entry.rank >= rule.rank).count();
+        let outranking = sample().filter(|entry| entry.rank() >= rule.rank).count();
         let mut best = (outranking, Test::RankAtLeast(rule.rank));
         for (word, term) in rule.matching.terms() {
             let mut spared = [0; 64];
@@ -170,6 +165,12 @@ mod tests {
 
     use super::*;
 
+    impl Ranked for (usize, u64) {
+        fn rank(&self) -> u64 {
+            self.1
+        }
+    }
+
     fn term(rng: &mut Rng) -> Term {
         let mask = !(u64::MAX >> rng.u32(12..40));
         Term { value: rng.u64(..) & mask, mask }
@@ -187,13 +188,12 @@ mod tests {
         let searches: Vec<_> = (0..20_000).map(|_| (term(rng), rng.u64(..100))).collect();
         let mut index = Index::default();
         for (id, &(_, rank)) in searches.iter().enumerate() {
-            let flow = Dependant { id: FlowId(id as u32), serial: 0 };
-            index.add(Entry { flow, rank, rewritten: [].into() });
+            index.add((id, rank));
         }
         let looks = Cell::new(0);
-        let known = |entry: &Entry, word| {
+        let known = |entry: &(usize, u64), word| {
             looks.update(|looks| looks + 1);
-            Some(if word == 3 { searches[entry.flow.id.index()].0 } else { Term::default() })
+            Some(if word == 3 { searches[entry.0].0 } else { Term::default() })
         };
         let mut left: Vec<usize> = (0..searches.len()).collect();
         for round in 0..400 {
@@ -201,9 +201,7 @@ mod tests {
                 looks.set(0);
             }
             let (new, rank, mut found) = (term(rng), rng.u64(..120), Vec::new());
-            index.take_outranked(rank, &rule(new), &known, &mut |entry| {
-                found.push(entry.flow.id.index())
-            });
+            index.take_outranked(rank, &rule(new), &known, &mut |entry| found.push(entry.0));
             found.sort_unstable();
             let is_beaten = |id: &mut usize| {
                 searches[*id].1 < rank && searches[*id].0.mismatch(new.value) & new.mask == 0

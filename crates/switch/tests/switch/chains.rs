@@ -225,3 +225,16 @@ fn a_new_rule_in_a_shared_table_invalidates_only_the_megaflows_that_it_wins() {
     bench.bundle(&["table=9,reg14=2,actions=output:3"]).unwrap();
     assert_eq!(bench.megaflows(), MEGAFLOWS - SERVICES.len() * (1 + usize::from(HOSTS)));
 }
+
+#[test]
+fn a_clause_that_no_megaflow_has_ruled_out_can_become_an_ordinary_rule() {
+    let bench = Bench::new(&[
+        "priority=9,reg0=1,actions=conjunction(1,1/2)",
+        "priority=9,tcp,tp_dst=22,actions=conjunction(1,2/2)",
+        "priority=0,actions=output:2",
+    ]);
+    let ports = || [80, 22].map(|port| bench.ports_for(1, &format!("tcp,tp_dst={port}")));
+    assert_eq!((ports(), bench.megaflows()), ([vec![2], vec![2]], 1));
+    bench.bundle(&["modify_strict priority=9,tcp,tp_dst=22,actions=output:3"]).unwrap();
+    assert_eq!(ports(), [[2], [3]]);
+}

@@ -28,6 +28,10 @@ const MAX_CHANGES: usize = 1024;
 /// recording, and earns for each lookup that a chain spares. While it is in debt the table is searched
 /// plainly, which pays the debt off at a pace that keeps the waste to a few per cent.
 const MAX_CREDIT: i32 = 1 << 20;
+/// All tables have one more account together, so that the waste does not grow with their number. While
+/// that is in debt, chains are still used but none is recorded.
+const MAX_TOTAL_DEBT: i32 = 3 << 19;
+const COST_OF_LOOKING_IN_VAIN: i32 = 32;
 const COST_OF_LOOKUP: i32 = 128;
 const COST_OF_EFFORT: i32 = 4;
 const GAIN_OF_LOOKUP: i32 = 256;
@@ -72,6 +76,8 @@ pub struct Chains {
     forks: Vec<Fork>,
     leaves: Vec<Leaf>,
     size: usize,
+    /// What recording has cost in all tables, less what it has earned.
+    total_debt: Cell<i32>,
     /// The latest changes. A chain is checked against them when it is next used, so a change costs
     /// nothing for the chains that no miss needs.
     changes: VecDeque<Change>,
@@ -103,26 +109,44 @@ fn size_of_chain(chain: &Chain) -> usize {
 impl Chains {
     #[inline]
     pub fn find(&self, bridge: BridgeId, table: u8, fields: &Fields) -> Found<'_> {
-        let Some(Root { link, credit, .. }) = self.roots.get(&(bridge, table)) else {
+        let root = self.roots.get(&(bridge, table));
+        if let Some(Root { link, credit, .. }) = root {
+            if credit.get() < 0 {
+                self.earn(Some(credit), GAIN_OF_PLAIN_SEARCH);
+                return Found::Resting;
+            }
+            let leaf = self.leaf_for(*link, &fields.now.key);
+            if let Some(leaf) = leaf.filter(|it| it.chain.suits(fields) && self.is_current(it)) {
+                self.earn(Some(credit), GAIN_OF_LOOKUP * (leaf.chain.steps as i32 + 1));
+                return Found::Chain(&leaf.chain);
+            }
+            credit.set(credit.get() - COST_OF_LOOKING_IN_VAIN);
+        }
+        if self.total_debt.get() <= MAX_TOTAL_DEBT {
             return Found::Missing;
-        };
-        if credit.get() < 0 {
-            credit.set(credit.get() + GAIN_OF_PLAIN_SEARCH);
-            return Found::Resting;
         }
-        let mut link = *link;
-        while let Link::Fork(index) = link {
-            let fork = &self.forks[index as usize];
-            link = fork.sides[fork.side(&fields.now.key)];
+        self.earn(None, GAIN_OF_PLAIN_SEARCH);
+        Found::Resting
+    }
+
+    #[inline]
+    fn earn(&self, credit: Option<&Cell<i32>>, gain: i32) {
+        credit.into_iter().for_each(|credit| credit.set(MAX_CREDIT.min(credit.get() + gain)));
+        self.total_debt.set(0.max(self.total_debt.get() - gain));
+    }
+
+    #[inline]
+    fn leaf_for(&self, mut link: Link, key: &Key) -> Option<&Leaf> {
+        loop {
+            match link {
+                Link::Empty => return None,
+                Link::Leaf(index) => return Some(&self.leaves[index as usize]),
+                Link::Fork(index) => {
+                    let fork = &self.forks[index as usize];
+                    link = fork.sides[fork.side(key)];
+                }
+            }
         }
-        let Link::Leaf(index) = link else { return Found::Missing };
-        let leaf = &self.leaves[index as usize];
-        if !leaf.chain.suits(fields) || !self.is_current(leaf) {
-            return Found::Missing;
-        }
-        let gain = GAIN_OF_LOOKUP * (leaf.chain.steps as i32 + 1);
-        credit.set(MAX_CREDIT.min(credit.get() + gain));
-        Found::Chain(&leaf.chain)
     }
 
     #[inline]
@@ -160,7 +184,10 @@ impl Chains {
             || Root { link: Link::Empty, credit: MAX_CREDIT.into(), common: Box::new(!Key::ZERO) };
         let root = self.roots.entry((bridge, table)).or_insert_with(new_root);
         let lookups = chain.as_ref().map_or(1, |chain| chain.steps + 1);
-        *root.credit.get_mut() -= COST_OF_LOOKUP * lookups as i32 + COST_OF_EFFORT * effort as i32;
+        let effort = effort.min(MAX_CREDIT as usize) as i32;
+        let cost = COST_OF_LOOKUP * lookups as i32 + COST_OF_EFFORT * effort;
+        *root.credit.get_mut() -= cost;
+        *self.total_debt.get_mut() += cost;
         let Some(chain) = chain else { return };
         self.size += size_of_chain(&chain);
         *root.common = *root.common & chain.searches.matching.unpack().mask;

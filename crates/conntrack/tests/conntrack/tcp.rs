@@ -140,6 +140,22 @@ fn both_ends_may_open_at_once() {
 }
 
 #[test]
+fn a_batch_that_is_looked_up_twice_closes_only_its_own_end() {
+    let lab = Lab::default();
+    lab.state(&tcp(CLIENT, SERVER, "S", [99, 0], b""), &commit());
+    lab.state(&tcp(SERVER, CLIENT, "SA", [499, 100], b""), &commit());
+    lab.state(&tcp(CLIENT, SERVER, "A", [100, 500], b""), &commit());
+    let batch =
+        [tcp(CLIENT, SERVER, "A", [100, 500], b"data"), tcp(CLIENT, SERVER, "FA", [104, 500], b"")];
+    for is_repeat in [false, true] {
+        for frame in &batch {
+            assert_eq!(lab.state(frame, &Request { is_repeat, ..commit() }), ESTABLISHED);
+        }
+        assert_eq!(lab.connections()[0].tcp_states().unwrap()[0], "FIN_WAIT_1");
+    }
+}
+
+#[test]
 fn a_refused_connection_is_gone_but_its_reset_is_translated() {
     play(&["> S 99 0 0 new SYN_SENT 120\n< RA 0 100 0 est none\n< RA 0 100 0 inv none"]);
 

@@ -349,7 +349,8 @@ impl Tcp {
         segment.acknowledged = segment.acknowledged.wrapping_sub(arrival.ack_shift);
         let from = usize::from(arrival.reply);
         let this = Latest::of(kind, from, &segment);
-        let lifetime = if arrival.is_repeat && self.latest.equals(this) {
+        let was_judged = || self.latest.equals(this) || self.closed_past(kind, from, &segment);
+        let lifetime = if arrival.is_repeat && was_judged() {
             Lifetime::Unchanged
         } else if self.gives_way_to(kind, from) {
             return Progress::Reopens;
@@ -363,6 +364,18 @@ impl Tcp {
             self.flags |= ANSWERED;
         }
         if self.has(ANSWERED) { Progress::Established(lifetime) } else { Progress::New(lifetime) }
+    }
+
+    /// Whether it is closing, and knows all that the segment says. A whole batch has its first lookup
+    /// before any has its second, so a repeated segment need not be the latest. Judged again, it would
+    /// pass for the other end's answer.
+    #[inline(always)]
+    fn closed_past(&self, kind: Kind, from: usize, segment: &Segment) -> bool {
+        (Stage::FinWait..=Stage::TimeWait).contains(&self.stage)
+            && matches!(kind, Kind::Ack | Kind::Fin)
+            && self.ends[from].is_heard()
+            && not_after(segment.end(), self.ends[from].sent)
+            && not_after(segment.acknowledged, self.ends[1 - from].acknowledged)
     }
 
     /// Whether the segment starts a new connection with this one's tuple. After a reset only the

@@ -126,14 +126,19 @@ impl Entry {
         self.first_flow() == FlowId::NONE
     }
 
-    #[inline(always)]
+    /// Whether it needs its [`Overflow`]. An IPv6 key may be all zeros there, but its rewrite need not.
     pub fn overflows(&self) -> bool {
-        self.parts != 0
+        self.parts != 0 || self.rewrite.is_ipv6()
     }
 
     #[inline(always)]
     pub fn first_flow(&self) -> FlowId {
         self.flows[0].id()
+    }
+
+    #[inline(always)]
+    pub fn has_first_flow(&self, cache: &Cache) -> bool {
+        self.flows[0].is_installed(cache)
     }
 }
 

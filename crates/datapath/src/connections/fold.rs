@@ -16,7 +16,7 @@ use packet::rewrite::{Edit, places};
 
 use super::entry::{self, Entry, FlowRef, MAX_LEASES, MAX_PASSES, Overflow, TCP_PUSH};
 use super::rewrite::{Layers, Retag, Rewrite};
-use crate::action_list::{Egress, ListRef, Op, SAMPLES, lone_output, starting_at};
+use crate::action_list::{DROP_ONLY, Egress, ListRef, Op, SAMPLES, lone_output, starting_at};
 use crate::cache::{Cache, Hits, Levels, Lookups};
 use crate::implementation::Implementation;
 
@@ -83,6 +83,8 @@ impl Folder<'_> {
             let list = self.cache.compiled(id).list;
             // Only the first pass's samples see the packet before the rewrite.
             (list & SAMPLES == 0 || walk.flows.len() == 1).then_some(())?;
+            // The drop monitor learns of a drop from its megaflow, even if a sample comes first.
+            (list & DROP_ONLY == 0).then_some(())?;
             match self.run(list & !SAMPLES, &mut walk)? {
                 Next::Exit(exit) => break exit,
                 Next::Pass { recirc_id, hashes } => {

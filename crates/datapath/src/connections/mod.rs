@@ -21,7 +21,7 @@ use crate::action_list::{ListRef, Op};
 use crate::cache::{Cache, Lookups};
 use crate::settings::Settings;
 use admission::Admission;
-use entry::Whole;
+use entry::{Entry, Whole};
 use fold::Folder;
 use table::Table;
 use upkeep::{PAYING_HITS, Upkeep};
@@ -79,7 +79,8 @@ impl ConnectionCache {
         }
     }
 
-    /// The lanes whose keys have an entry. Each round over them starts loading what the next reads.
+    /// The lanes whose keys have an entry, and match its [first megaflow](Self::first_flow). Each round
+    /// over them starts loading what the next reads.
     #[inline(never)]
     pub fn probe(&mut self, keys: &[Key], cache: &Cache, conntrack: &Conntrack) -> Lanes {
         self.check_epoch(cache, conntrack);
@@ -95,7 +96,7 @@ impl ConnectionCache {
             self.slots[lane] = slot;
             true
         });
-        guessed.those(|lane| {
+        let found = guessed.those(|lane| {
             let (key, slot) = (&keys[lane], &mut self.slots[lane]);
             if !table.get(*slot).is_for(key) {
                 let Some(other) = table.find(hashes[lane], key) else { return false };
@@ -105,7 +106,8 @@ impl ConnectionCache {
                 cache.prefetch(flow.id());
                 true
             })
-        })
+        });
+        found.those(|lane| starts_alike(table.get(self.slots[lane]).entry, &keys[lane], cache))
     }
 
     /// Of the `probed` lanes, those whose entries still hold. Their connections have then seen them.
@@ -139,7 +141,7 @@ impl ConnectionCache {
             let (key, slot) = (&keys[lane], self.slots[lane]);
             let is_hit = sound.contains(lane)
                 && !behind.has(key)
-                && holds(table.get(slot), key, cache, &leases)
+                && holds(table.get(slot), cache, &leases)
                 && renew(table, slot, || self.plain[lane].segment(&packets[lane]), &leases, now);
             if !is_hit {
                 behind.add(key);
@@ -148,7 +150,7 @@ impl ConnectionCache {
         })
     }
 
-    /// The megaflow of a confirmed lane's first pass.
+    /// The megaflow of a probed lane's first pass.
     #[inline(always)]
     pub fn first_flow(&self, lane: usize) -> FlowId {
         self.table.as_ref().map_or(FlowId::NONE, |it| it.get(self.slots[lane]).entry.first_flow())
@@ -240,12 +242,19 @@ fn tracks(cache: &Cache, id: FlowId) -> bool {
         && cache.lists().ops(list).iter().any(|op| matches!(op, Op::Track { .. }))
 }
 
+/// Whether the entry's first megaflow is still that of `key`.
+///
 /// Tunnel metadata is in no later pass's key, so the first megaflow has all of it that matters.
 #[inline(always)]
-fn holds(whole: Whole, key: &Key, cache: &Cache, leases: &Leases) -> bool {
+fn starts_alike(entry: &Entry, key: &Key, cache: &Cache) -> bool {
+    entry.has_first_flow(cache)
+        && (!key.has_block(Block::Tunnel) || cache.matches(entry.first_flow(), key))
+}
+
+#[inline(always)]
+fn holds(whole: Whole, cache: &Cache, leases: &Leases) -> bool {
     whole.all_flows(0, |flow| flow.is_installed(cache))
         && whole.all_leases(|lease| leases.holds(lease))
-        && (!key.has_block(Block::Tunnel) || cache.matches(whole.entry.first_flow(), key))
 }
 
 #[inline(always)]

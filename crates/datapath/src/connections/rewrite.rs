@@ -100,7 +100,7 @@ impl Rewrite {
         let flags = [
             (is_ipv6, IS_IPV6),
             (is_udp, IS_UDP),
-            (rewrite.pseudo_change | rewrite.ports_change != 0, TRANSLATES),
+            (old_addresses != new_addresses || old.transport[..4] != rewrite.ports, TRANSLATES),
             (retag.pops, POPS_TAG),
             (retag.pushes.is_some(), PUSHES_TAG),
         ];
@@ -111,6 +111,10 @@ impl Rewrite {
     #[inline(always)]
     fn has(&self, flags: u8) -> bool {
         self.flags & flags != 0
+    }
+
+    pub fn is_ipv6(&self) -> bool {
+        self.has(IS_IPV6)
     }
 
     #[inline(always)]

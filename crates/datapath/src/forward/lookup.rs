@@ -25,13 +25,6 @@ pub(super) struct Misses {
     pub work: usize,
 }
 
-impl std::ops::AddAssign for Misses {
-    fn add_assign(&mut self, other: Self) {
-        self.count += other.count;
-        self.work += other.work;
-    }
-}
-
 /// One thread's flows, and the stages of a pass that lead to them.
 pub(crate) struct FlowLookup<T: Translate> {
     pub table: FlowTable<T::XlateCache, ThreadBackend>,
@@ -117,11 +110,31 @@ impl<T: Translate> FlowLookup<T> {
         now: Millis,
         hits: &mut Hits,
     ) -> Misses {
+        let missed = self.look_up(lanes, levels, hits);
+        self.resolve(lanes, missed, levels, now, hits)
+    }
+
+    /// Returns the lanes that no megaflow matches. It may overwrite what was found for other lanes.
+    #[inline(always)]
+    pub(super) fn look_up(&mut self, lanes: Lanes, levels: Levels, hits: &mut Hits) -> Lanes {
         let comparison = self.settings.comparison;
         let missed = self.table.backend.lookup(comparison, levels, &mut self.batch, lanes, hits);
         if self.settings.batch_mode == BatchMode::Autovalidator {
             hits.disagreed += self.disagreements(lanes, missed);
         }
+        missed
+    }
+
+    /// Translates the `missed` among `lanes`. The others must have their flows.
+    #[inline(always)]
+    pub(super) fn resolve(
+        &mut self,
+        lanes: Lanes,
+        missed: Lanes,
+        levels: Levels,
+        now: Millis,
+        hits: &mut Hits,
+    ) -> Misses {
         if missed.is_empty() {
             return Misses::default();
         }

@@ -36,8 +36,8 @@ impl<T: Translate> Forwarder<T> {
         (Lanes::NONE, self.flows.classify(Lanes::first(batch.len()), pass.levels, self.now, hits))
     }
 
-    /// The packets without an entry are looked up before the entries are confirmed, since translating
-    /// one may invalidate megaflows.
+    /// Every packet gets its first megaflow before any entry is confirmed. Translating a miss may
+    /// invalidate megaflows, and that must reach the packets behind it and no others.
     #[inline(never)]
     fn classify_with_connections(
         &mut self,
@@ -49,19 +49,18 @@ impl<T: Translate> Forwarder<T> {
         let probed = flows.table.backend.cache().map_or(Lanes::NONE, |cache| {
             flows.connections.probe(&flows.batch.keys[..batch.len()], cache, &self.conntrack)
         });
-        let mut misses = flows.classify(all.without(probed), pass.levels, now, hits);
+        let missed = flows.look_up(all.without(probed), pass.levels, hits);
+        probed.for_each(|lane| flows.batch.found[lane] = flows.connections.first_flow(lane));
+        let misses = flows.resolve(all, missed, pass.levels, now, hits);
         let Some(cache) = flows.table.backend.cache().filter(|_| !probed.is_empty()) else {
             return (Lanes::NONE, misses);
         };
         let packets = (&batch[..], &flows.batch.keys);
         let folded = flows.connections.confirm(probed, packets, cache, &self.conntrack, now);
-        if folded != probed {
-            // A lookup may overwrite what was found for other lanes.
-            let found = flows.batch.found;
-            misses += flows.classify(probed.without(folded), pass.levels, now, hits);
-            all.without(probed).for_each(|lane| flows.batch.found[lane] = found[lane]);
-        }
-        folded.for_each(|lane| flows.batch.found[lane] = flows.connections.first_flow(lane));
+        // To the others, the entry has been as good as one probe of the classifier.
+        let others = probed.without(folded).len();
+        hits.megaflow += others;
+        hits.probes += others;
         hits.connection += folded.len();
         (folded, misses)
     }

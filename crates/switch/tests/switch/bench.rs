@@ -23,6 +23,7 @@ pub type Output = Vec<(u16, Vec<u8>)>;
 #[derive(Clone)]
 struct Recorder {
     number: u16,
+    carries_marks: bool,
     input: Arc<dyn Netdev>,
     output: Arc<Mutex<Output>>,
 }
@@ -39,6 +40,9 @@ impl Netdev for Recorder {
     }
     fn set(&self, setting: Setting) -> Result<(), netdev::Error> {
         self.input.set(setting)
+    }
+    fn carries_marks(&self) -> bool {
+        self.carries_marks
     }
     fn rx_queues(&self) -> usize {
         QUEUES
@@ -95,6 +99,11 @@ pub fn flow_mod(text: &str) -> Change {
 
 impl Bench {
     pub fn new(rules: &[&str]) -> Self {
+        Self::with_marks(rules, false)
+    }
+
+    /// With `carries_marks`, the ports hand over packets' marks, as the kernel's do.
+    pub fn with_marks(rules: &[&str], carries_marks: bool) -> Self {
         let switch = Switch::start(Topology::imagined(&[0, 0, 0]), Default::default()).unwrap();
         let (bridge, output) =
             (switch.borrow_mut().add_bridge("br0"), Arc::<Mutex<Output>>::default());
@@ -102,7 +111,7 @@ impl Bench {
             let options = Options::from_iter([("n_rxq", QUEUES.to_string())]);
             let input =
                 PortType::find("dummy-pmd").unwrap().open(&format!("p{number}"), &options).unwrap();
-            Arc::new(Recorder { number, input, output: output.clone() })
+            Arc::new(Recorder { number, carries_marks, input, output: output.clone() })
         };
         let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
         let bench = Self {
@@ -150,8 +159,8 @@ impl Bench {
         for number in numbers {
             let options = Options::from_iter([("n_rxq", QUEUES.to_string())]);
             let input = PortType::find("dummy-pmd").unwrap().open(&format!("p{number}"), &options);
-            let port =
-                Arc::new(Recorder { number, input: input.unwrap(), output: self.output.clone() });
+            let (input, output) = (input.unwrap(), self.output.clone());
+            let port = Arc::new(Recorder { number, carries_marks: false, input, output });
             self.edit(|bridge| {
                 bridge.ports_mut().set_port(PortNo(number), number, port, PortOptions::default())
             });
@@ -179,6 +188,10 @@ impl Bench {
 
     pub fn inject(&self, port: u16, queue: usize, frames: &[Vec<u8>]) {
         let packets = frames.iter().map(|frame| Packet::from_slice(frame).unwrap()).collect();
+        self.inject_packets(port, queue, packets);
+    }
+
+    pub fn inject_packets(&self, port: u16, queue: usize, packets: Vec<Packet>) {
         Dummy::of(&*self.ports[usize::from(port) - 1].input)
             .unwrap()
             .inject(queue, packets)

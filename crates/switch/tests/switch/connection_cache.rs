@@ -1,15 +1,17 @@
 //! The connection cache is invisible: a switch with it does what one without does.
 
 use std::collections::BTreeMap;
+use std::net::UdpSocket;
 
 use conntrack::{Dialect, Scope, Timeout, Timeouts};
 use etherparse::{PacketBuilder, TcpHeader, VlanId};
 use fastrand::Rng;
 use flow::slot;
 use openflow::CtFlush;
-use switch::BridgeSettings;
+use packet::{Offload, Packet, checksum};
+use switch::{BridgeSettings, ExportSettings, IpfixSettings};
 
-use crate::bench::{Bench, key_of};
+use crate::bench::{Bench, frame, key_of};
 
 /// Port 1 has the clients, and port 2 the servers.
 const CLIENTS: u16 = 1;
@@ -29,6 +31,7 @@ fn edits(rng: &mut Rng) -> String {
         "mod_vlan_vid:7,",
         "strip_vlan,",
         "strip_vlan,mod_vlan_vid:5,",
+        "strip_vlan,push_vlan:0x88a8,",
         "",
     ];
     (0..rng.u8(..3)).map(|_| pick(rng, &choices)).collect()
@@ -37,11 +40,13 @@ fn edits(rng: &mut Rng) -> String {
 /// The last table. Some of what it sends goes on to the other side.
 fn exit_rule(rng: &mut Rng, ip: &str, from: u16) -> String {
     let to = CLIENTS + SERVERS - from;
-    let output = match rng.u8(..10) {
+    let output = match rng.u8(..12) {
         0 => format!("output:{to},mod_dl_src:02:00:00:00:00:07,output:3"),
         1 => format!("set_queue:1,output:{to}"),
         2 => format!("output:{to},push_mpls:0x8847,output:4"),
         3 => format!("clone({}output:{to})", edits(rng)),
+        4 => format!("meter:1,mod_nw_ttl:7,output:{to}"),
+        5 => format!("group:{to}"),
         _ => format!("output:{to}"),
     };
     format!("add table=20,priority=1,in_port={from},{ip},actions={}{output}", edits(rng))
@@ -83,6 +88,7 @@ fn pipeline(rng: &mut Rng) -> Vec<String> {
             rules.extend((from == CLIENTS).then(|| rule(judge, open)));
         }
         rules.extend([CLIENTS, SERVERS].map(|from| exit_rule(rng, ip, from)));
+        rules.push(format!("add table=20,priority=2,{ip},pkt_mark=1,actions=3"));
     }
     rules
 }
@@ -159,7 +165,7 @@ impl Conversation {
             140..145 => {
                 frame[network + 1] = 2 << 2;
                 frame[network + 10..][..2].fill(0);
-                let sum = packet::checksum::of(&frame[network..][..20]);
+                let sum = checksum::of(&frame[network..][..20]);
                 frame[network + 10..][..2].copy_from_slice(&sum.to_be_bytes());
             }
             160..300 => frame.extend([0; 5]),
@@ -167,6 +173,20 @@ impl Conversation {
         }
         frame
     }
+}
+
+/// A frame as a port hands it over. Some get a mark, and some leave their checksum to the device.
+fn packet_of(rng: &mut Rng, frame: &[u8]) -> Packet {
+    let mut packet = Packet::from_slice(frame).unwrap();
+    packet.set_mark(u32::from(rng.u8(..30) == 0));
+    if rng.u8(..4) == 0 {
+        let key = key_of(frame);
+        let network = if key.get(slot::VLAN_TCI) == 0 { 14 } else { 18 };
+        let start = network + if key.get(slot::ETH_TYPE) == 0x800 { 20 } else { 40 };
+        let offset = if key.get(slot::NW_PROTO) == 6 { 16 } else { 6 };
+        packet.set_offload(Some(Offload { start, offset, gso: None }));
+    }
+    packet
 }
 
 /// What a switch has sent, by port and by flow, in order.
@@ -202,7 +222,13 @@ fn connections(bench: &Bench) -> Vec<String> {
 }
 
 fn switch_with(rules: &[String], dialect: Dialect, has_cache: bool) -> Bench {
-    let bench = Bench::new(&Vec::from_iter(rules.iter().map(String::as_str)));
+    let bench = Bench::with_marks(&[], true);
+    bench.meter("meter=1,pktps,band=type=drop,rate=1000000");
+    for to in [CLIENTS, SERVERS] {
+        let buckets = format!("bucket=output:{to},bucket=mod_nw_ttl:5,output:{to}");
+        bench.group(&format!("add group_id={to},type=select,selection_method=dp_hash,{buckets}"));
+    }
+    bench.bundle(&Vec::from_iter(rules.iter().map(String::as_str))).unwrap();
     bench.configure(|settings| settings.caches.connections = Some(has_cache));
     bench.edit(|bridge| {
         bridge.configure(BridgeSettings { ct_dialect: dialect, ..BridgeSettings::default() })
@@ -221,6 +247,10 @@ fn compare(seed: u64, dialect: Dialect) -> [u64; 2] {
     let rng = &mut Rng::with_seed(seed);
     let rules = pipeline(rng);
     let benches = [false, true].map(|has_cache| switch_with(&rules, dialect, has_cache));
+    if seed % 4 == 3 {
+        // Megaflows are evicted all the time, and others take their slots.
+        benches.iter().for_each(|bench| bench.configure(|settings| settings.flow_limit = 40));
+    }
     let mut talks = Vec::from_iter((0..8).map(|number| Conversation::new(rng, number)));
     let mut count = 0;
     for round in 0..120 {
@@ -242,6 +272,7 @@ fn compare(seed: u64, dialect: Dialect) -> [u64; 2] {
         }
         let (event, rule) = (rng.u8(..40), exit_rule(rng, "ip", port));
         let (zone, pause) = (rng.u16(1..=2), rng.u64(..700));
+        let offloads = rng.fork();
         let [expected, got] = benches.each_ref().map(|bench| {
             match event {
                 0 => bench.flush_connections(&CtFlush {
@@ -260,12 +291,9 @@ fn compare(seed: u64, dialect: Dialect) -> [u64; 2] {
                 6..20 => bench.warp_millis(pause),
                 _ => {}
             }
-            (
-                by_flow(bench.send(port, &frames)),
-                bench.counters(),
-                bench.drops(port),
-                connections(bench),
-            )
+            let rng = &mut offloads.clone();
+            bench.inject_packets(port, 0, frames.iter().map(|it| packet_of(rng, it)).collect());
+            (by_flow(bench.output()), bench.counters(), bench.drops(port), connections(bench))
         });
         let place = format!("seed {seed}, {dialect:?}, round {round}");
         assert!(expected.0 == got.0, "{place}: other frames were sent");
@@ -366,4 +394,68 @@ fn a_flush_and_a_barrier_reach_the_next_packet() {
     warm_up();
     bench.flush_connections(&CtFlush { zone: Some(2), ..CtFlush::default() });
     assert_eq!(bench.send(CLIENTS, &requests)[0].0, 3);
+}
+
+/// A switch that tracks all IP in table 1, and then does `actions` with what the clients send.
+fn tracker_with(actions: &str) -> Bench {
+    let rules = [
+        "add priority=1,actions=goto_table:1".to_owned(),
+        "add table=1,priority=1,ip,actions=ct(commit,table=2)".to_owned(),
+        "add table=1,priority=1,ipv6,actions=ct(commit,table=2)".to_owned(),
+        format!("add table=2,in_port=1,{actions}"),
+    ];
+    switch_with(&rules, Dialect::Kernel, true)
+}
+
+/// Opens a connection and sends requests until some take one pass. All must come out as the first does.
+fn assert_folds_alike(bench: &Bench, request: &str, reply: &str) {
+    let (request, before) = (frame(request), hits(bench));
+    let first = bench.send(CLIENTS, std::slice::from_ref(&request));
+    bench.send(SERVERS, &[frame(reply)]);
+    for _ in 0..3 {
+        assert_eq!(bench.send(CLIENTS, &vec![request.clone(); 20]), vec![first[0].clone(); 20]);
+    }
+    assert!(hits(bench) > before);
+}
+
+#[test]
+fn ipv6_addresses_of_zero_are_rewritten_like_any_others() {
+    let bench = tracker_with("ipv6,actions=set_field:fd::1->ipv6_dst,2");
+    assert_folds_alike(&bench, "udp6,tp_src=1,tp_dst=2", "udp6,tp_src=2,tp_dst=1");
+}
+
+#[test]
+fn ports_are_rewritten_even_if_that_adds_nothing_to_the_checksum() {
+    let bench = tracker_with("udp,actions=mod_tp_src:0,mod_tp_dst:0,2");
+    assert_folds_alike(&bench, "udp,tp_src=65534,tp_dst=1", "udp,tp_src=1,tp_dst=65534");
+}
+
+#[test]
+fn a_learned_rule_reaches_only_the_packets_behind_its_cause() {
+    let bench = tracker_with("actions=2");
+    let learn = "load:3->reg0,learn(table=1,priority=2,output:reg0[0..15])";
+    bench.bundle(&[&format!("add priority=2,udp,tp_dst=9,actions={learn}")]).unwrap();
+    let request = "udp,tp_src=1,tp_dst=2";
+    assert_folds_alike(&bench, request, "udp,tp_src=2,tp_dst=1");
+    let sent = bench.send(CLIENTS, &[request, "udp,tp_dst=9", request].map(frame));
+    let mut ports = Vec::from_iter(sent.iter().map(|(port, _)| *port));
+    ports.sort_unstable();
+    assert_eq!(ports, [2, 3]);
+}
+
+/// The drop monitor would otherwise miss it.
+#[test]
+fn a_packet_that_is_sampled_and_dropped_keeps_its_passes() {
+    let bench =
+        tracker_with("ip,actions=mod_nw_tos:32,sample(probability=65535,collector_set_id=1)");
+    let collector = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let targets = vec![collector.local_addr().unwrap()];
+    let set = IpfixSettings { targets, records: Default::default(), describes_tunnels: false };
+    let exports = ExportSettings { collector_sets: [(1, set)].into(), ..Default::default() };
+    bench.edit(|bridge| bridge.set_exports(&exports)).unwrap();
+    let requests = vec![frame("udp,tp_src=1,tp_dst=2"); 20];
+    bench.send(CLIENTS, &requests);
+    bench.send(SERVERS, &[frame("udp,tp_src=2,tp_dst=1")]);
+    (0..3).for_each(|_| assert_eq!(bench.send(CLIENTS, &requests), []));
+    assert_eq!(hits(&bench), 0);
 }

@@ -238,3 +238,26 @@ fn a_clause_that_no_megaflow_has_ruled_out_can_become_an_ordinary_rule() {
     bench.bundle(&["modify_strict priority=9,tcp,tp_dst=22,actions=output:3"]).unwrap();
     assert_eq!(ports(), [[2], [3]]);
 }
+
+/// A cleared outer tag leaves a gap before the inner one, which no packet has when it arrives.
+#[test]
+fn a_chain_gives_no_packet_the_inner_tag_of_another() {
+    let untagged = frame("udp");
+    let tagged = |tags: &[u8]| {
+        let tags = Vec::from_iter(tags.iter().flat_map(|&vid| [0x81, 0, 0, vid]));
+        [&untagged[..12], &tags, &untagged[12..]].concat()
+    };
+    let mut cases = [[1, 7].as_slice(), &[1, 8], &[]].map(|tags| (tagged(tags), tags.get(1)));
+    for _ in 0..cases.len() {
+        let bench = Bench::new(&[
+            "table=0,actions=load:0->vlan_tci,clone(resubmit(,1))",
+            "table=1,actions=load:0x1005->vlan_tci,resubmit(,2)",
+            "table=2,actions=output:2",
+        ]);
+        for (input, inner) in &cases {
+            let expected = tagged(&Vec::from_iter([5].into_iter().chain(inner.copied())));
+            assert_eq!(bench.send(1, std::slice::from_ref(input)), [(2, expected)]);
+        }
+        cases.rotate_left(1);
+    }
+}

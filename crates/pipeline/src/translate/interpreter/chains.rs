@@ -44,6 +44,7 @@ impl<'a> Interpreter<'a> {
             && self.mirroring.done == 0
             && self.cx.drop.takes_effects()
             && !search::is_fragment(&self.packet.fields)
+            && !self.packet.fields.has_only_inner_tag()
             && !snapshot.learn_queue.has_from(snapshot.learned)
     }
 

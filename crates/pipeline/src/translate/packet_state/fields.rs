@@ -140,6 +140,13 @@ impl Fields {
         vlans(&self.now.key)
     }
 
+    /// Whether an action has cleared the outer of two tags. [`Self::vlans`] then does not read the inner
+    /// one, which is right only while that counts as written.
+    #[inline]
+    pub fn has_only_inner_tag(&self) -> bool {
+        self.now.key.get(slot::VLAN[0]) == 0 && self.now.key.get(slot::VLAN[1]) != 0
+    }
+
     pub fn set_vlans(&mut self, tags: VlanStack) {
         for (slot, tag) in slot::VLAN.into_iter().zip(tags) {
             self.write(slot, u32::from(tag.tpid) << 16 | u32::from(tag.tci));

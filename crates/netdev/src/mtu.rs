@@ -14,6 +14,8 @@ const FREE_TAGS: usize = 2;
 pub struct Mtu {
     port: String,
     mtu: AtomicU32,
+    /// Whether TCP is cut to size even if its sender did not leave that to the device.
+    cuts_any_tcp: bool,
     /// The size of the last packet that was too long in the high half, and the MTU at that time in
     /// the low half.
     refused: AtomicU64,
@@ -21,11 +23,16 @@ pub struct Mtu {
 
 impl Mtu {
     pub fn unlimited(port: &str) -> Self {
-        Self { port: port.to_owned(), mtu: UNLIMITED.into(), refused: 0.into() }
+        Self { port: port.to_owned(), mtu: UNLIMITED.into(), cuts_any_tcp: true, refused: 0.into() }
     }
 
     pub fn new(port: &str, mtu: u32) -> Self {
         Self { mtu: mtu.into(), ..Self::unlimited(port) }
+    }
+
+    /// For a port that stands in for one of Open vSwitch's in tests, and so drops what that does.
+    pub fn strict(port: &str, mtu: u32) -> Self {
+        Self { cuts_any_tcp: false, ..Self::new(port, mtu) }
     }
 
     pub fn set(&self, mtu: u32) {
@@ -58,7 +65,8 @@ impl Mtu {
     fn fit(&self, packet: &mut Packet, mtu: usize) -> bool {
         let tags = Link::parse(packet.data(), FREE_TAGS).map_or(0, |link| link.tags);
         let (len, link_header) = (packet.wire_len(), ETH_HEADER + tags * VLAN_HEADER);
-        if len <= link_header + mtu || packet.segment_to_fit(link_header + mtu) {
+        let may_cut = self.cuts_any_tcp || packet.gso().is_some();
+        if len <= link_header + mtu || may_cut && packet.segment_to_fit(link_header + mtu) {
             return true;
         }
         let sizes = ((len - link_header) as u64) << 32 | mtu as u64;

@@ -41,7 +41,7 @@ pub fn open(
     let link = Link::in_memory([0xaa, 0x55, a, b, c, d]);
     let state = State {
         link,
-        mtu: Mtu::new(name, link.mtu),
+        mtu: Mtu::strict(name, link.mtu),
         queues: (0..shape.rx_queues).map(|_| Queue::default()).collect(),
         tx_counts: vec![[0; 2]; shape.tx_queues as usize],
         addresses: Vec::new(),

@@ -149,6 +149,11 @@ fn a_dummy_holds_to_its_mtu() {
         open("dummy", &[]).unwrap().transmitter(0).send(&mut packets(&[1514, 1515]).collect());
     assert_eq!(sent.bytes, 1514);
     assert!(sent.drops.iter().eq([(DropReason::TooLong, 1)]));
+
+    let tcp = flow::text::parse_key("tcp,tcp_flags=ack", flow::text::Names::NONE).unwrap();
+    let segment = packet::Packet::from_slice(&packet::compose(&tcp, Some(1600))).unwrap();
+    let sent = open("dummy", &[]).unwrap().transmitter(0).send(&mut Batch::from_iter([segment]));
+    assert!(sent.packets == 0 && sent.drops.iter().eq([(DropReason::TooLong, 1)]));
 }
 
 #[test]

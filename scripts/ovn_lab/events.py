@@ -266,8 +266,14 @@ def churn(switch: Switch, seed: int) -> Result:
 class Learning(NamedTuple):
     seconds: float
     """Of the poll-mode thread's processor time, with the packets that hit."""
-    misses: int
+    micros: float
+    """What the thread has spent on each miss, by its own clock."""
     mib: float
+
+
+def miss_micros(switch: Switch) -> float:
+    (micros,) = re.findall(r"([\d.]+) us/upcall", switch.appctl("dpif-netdev/pmd-perf-show"))
+    return float(micros)
 
 
 def learn(switch: Switch, seed: int) -> Learning:
@@ -280,7 +286,21 @@ def learn(switch: Switch, seed: int) -> Learning:
     add_source(switch, "br0", 1, trace, loop=False)
     await_sent(switch, len(frames))
     seconds = switch.cpu_seconds("pmd") - before
-    return Learning(seconds, misses(switch), switch.resident_mib())
+    return Learning(seconds, miss_micros(switch), switch.resident_mib())
+
+
+def later_miss(switch: Switch, seed: int) -> Result:
+    """The cost of a miss in a switch that has run for a while, and whose megaflows have expired."""
+    learn(switch, seed)
+    switch.vsctl("del-port p1 -- set Open_vSwitch . other_config:max-idle=500")
+    lab.wait_for("the megaflows to expire", lambda: "flows: 0\n" in switch.appctl("dpctl/show"))
+    switch.vsctl("remove Open_vSwitch . other_config max-idle")
+    switch.appctl("dpctl/flush-conntrack")
+    switch.appctl("dpif-netdev/pmd-stats-clear")
+    before, work = sum(sent_locally(switch)), workload(seed, PORTS)
+    add_source(switch, "br0", 1, work.folder / "twice.pcap", loop=False)
+    await_sent(switch, 2 * before)
+    return Result(miss_micros(switch))
 
 
 def rate(measure: Callable[[Switch, int], Result], ports: int = PORTS) -> Event:
@@ -301,7 +321,9 @@ RATES = {
     "ovn-large": rate(partial(warm, ports=10 * PORTS), 10 * PORTS),
 }
 COSTS = {
-    "ovn-miss": cost(lambda it: it.seconds / it.misses * 1e6, "CPU us"),
+    "ovn-miss": cost(lambda it: it.micros, "us"),
+    "ovn-later-miss": Event(later_miss, "us", less_is_better=True, needs_turnout=True,
+                            prepare=lambda seed: workload(seed, PORTS)),
     "ovn-learn": cost(lambda it: it.seconds, "CPU s"),
     "ovn-memory": cost(lambda it: it.mib, "MiB"),
 }

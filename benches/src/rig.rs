@@ -4,12 +4,13 @@ use std::cell::RefMut;
 use std::fs::File;
 use std::io::BufWriter;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use datapath::{ThreadReport, Topology};
+use datapath::{PortSettings, ThreadReport, Topology};
 use flow::PortNo;
-use netdev::{Options, PortType};
-use openflow::{Change, FlowMod};
+use netdev::{Netdev, Options, PortType};
+use openflow::{Change, FlowMod, MeterMod};
 use pcap_file::pcap::{PcapPacket, PcapWriter};
 use switch::{BridgeId, ExportSettings, PortOptions, SharedSwitch, Switch};
 
@@ -21,18 +22,21 @@ pub struct Rig {
 }
 
 impl Default for Rig {
-    /// One bridge, with null ports 1 to 3.
     fn default() -> Self {
-        let switch =
-            Switch::start(Topology::detect(), Default::default()).expect("a poll-mode thread");
+        Self::on(Topology::detect())
+    }
+}
+
+impl Rig {
+    /// One bridge, with null ports 1 to 3.
+    pub fn on(topology: Topology) -> Self {
+        let switch = Switch::start(topology, Default::default()).expect("a poll-mode thread");
         let bridge = switch.borrow_mut().add_bridge("br0");
         let rig = Self { switch, bridge };
         (1..=3).for_each(|port| rig.set_port(port, "null", &Options::default()));
         rig
     }
-}
 
-impl Rig {
     pub fn switch(&self) -> RefMut<'_, Switch> {
         self.switch.borrow_mut()
     }
@@ -42,13 +46,23 @@ impl Rig {
             .expect("a port type")
             .open(&format!("p{port}"), options)
             .expect("a port");
+        self.set_device(port, device, PortSettings::default());
+    }
+
+    pub fn set_device(&self, port: u16, device: Arc<dyn Netdev>, datapath: PortSettings) {
         let mut switch = self.switch();
         switch.bridge_mut(self.bridge).expect("the bridge").ports_mut().set_port(
             PortNo(port),
             port,
             device,
-            PortOptions::default(),
+            PortOptions { datapath, ..PortOptions::default() },
         );
+    }
+
+    pub fn add_meter(&self, request: MeterMod) {
+        let mut switch = self.switch();
+        let mut bridge = switch.bridge_mut(self.bridge).expect("the bridge");
+        bridge.tables_mut().modify_meter(request).expect("a valid meter");
     }
 
     /// Adds `rules` as one bundle.

@@ -41,6 +41,7 @@ fn translator(workload: &Workload) -> pipeline::translate::Translator {
 /// A cache with the megaflows of the workload's traffic.
 fn filled_cache(workload: &Workload) -> Cache {
     let (mut cache, mut translator) = (Cache::new(workload.keys.len()), translator(workload));
+    while cache.warm() {}
     for (key, id) in workload.keys.iter().zip(1..) {
         let mut lookups = Lookups::default();
         lookups.keys[0] = *key;

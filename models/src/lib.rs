@@ -5,13 +5,18 @@
 #![cfg(test)]
 #![allow(dead_code, reason = "the models use a part of each file")]
 
+#[path = "../../crates/datapath/src/change_log.rs"]
+mod change_log;
 #[path = "../../crates/conntrack/src/table/index.rs"]
 mod index;
 #[path = "../../crates/datapath/src/mailbox.rs"]
 mod mailbox;
 #[path = "../../crates/datapath/src/queue.rs"]
 mod queue;
+#[path = "../../crates/datapath/src/stream.rs"]
+mod stream;
 
+mod changes;
 mod connections;
 mod sync;
 mod threads;

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering;
 
 pub use loom::sync::atomic::{AtomicU64, AtomicUsize};
-use loom::sync::{Condvar, MutexGuard, atomic};
+use loom::sync::{Condvar, MutexGuard, RwLockReadGuard, RwLockWriteGuard, atomic};
 
 #[derive(Default)]
 pub struct Mutex<T>(loom::sync::Mutex<T>);
@@ -15,6 +15,22 @@ impl<T> Mutex<T> {
 
     pub fn lock(&self) -> MutexGuard<'_, T> {
         self.0.lock().unwrap()
+    }
+}
+
+pub struct RwLock<T>(loom::sync::RwLock<T>);
+
+impl<T> RwLock<T> {
+    pub fn new(value: T) -> Self {
+        Self(loom::sync::RwLock::new(value))
+    }
+
+    pub fn read(&self) -> RwLockReadGuard<'_, T> {
+        self.0.read().unwrap()
+    }
+
+    pub fn write(&self) -> RwLockWriteGuard<'_, T> {
+        self.0.write().unwrap()
     }
 }
 

@@ -1,10 +1,12 @@
-//! Waking a poll-mode thread, and moving a receive queue between two.
+//! Waking a poll-mode thread, and moving a receive queue or a stream between two.
 
 use std::sync::Arc;
 
 use loom::thread;
 
 use crate::queue::{QueueOwner, RxQueue};
+use crate::stream::Stream;
+use crate::sync::Mutex;
 use crate::{Port, Receiver, check};
 
 enum Request {
@@ -99,4 +101,18 @@ fn hand_over(owners: &[usize]) {
 fn a_queue_ends_up_with_its_last_owner() {
     check(|| hand_over(&[1]));
     check(|| hand_over(&[1, 0]));
+}
+
+#[test]
+fn a_stream_keeps_its_order_on_two_threads() {
+    check(|| {
+        let (stream, sent) = (Arc::new(Stream::default()), Arc::new(Mutex::new(Vec::new())));
+        let threads = [1, 2].map(|packet| {
+            stream.push(packet);
+            let (stream, sent) = (stream.clone(), sent.clone());
+            thread::spawn(move || stream.forward_oldest(|packet| sent.lock().push(packet)))
+        });
+        threads.into_iter().for_each(|thread| thread.join().unwrap());
+        assert_eq!(*sent.lock(), [1, 2]);
+    });
 }

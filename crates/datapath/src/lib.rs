@@ -5,13 +5,14 @@
 //!
 //! A packet's way starts in `worker`, which polls the queues. `forward` finds its megaflow in the
 //! `cache`, or all its passes in `connections`, and runs its `action_list`. `ports` sends it. `control` is the other side: the
-//! [`Datapath`] handle, which reaches the threads only through their `mailbox`.
+//! [`Datapath`] handle, which reaches the threads only through their `mailbox` and the `change_log`.
 
 mod action_list;
 #[cfg_attr(not(target_arch = "x86_64"), path = "avx2_absent.rs")]
 mod avx2;
 mod backend;
 pub mod cache;
+mod change_log;
 mod compare;
 mod connections;
 mod control;
@@ -29,6 +30,7 @@ pub mod qos;
 mod queue;
 mod resources;
 mod settings;
+mod stream;
 mod upcalls;
 mod worker;
 

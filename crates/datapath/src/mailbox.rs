@@ -3,7 +3,6 @@
 
 #[cfg(not(loom))]
 use std::os::fd::{AsFd, BorrowedFd};
-use std::sync::Weak;
 #[cfg(not(loom))]
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
@@ -26,9 +25,6 @@ pub(crate) struct Mailbox<U, R> {
     flags: CachePadded<Flags>,
     update: Mutex<U>,
     requests: Mutex<Vec<R>>,
-    /// The other threads' mailboxes. They are set directly, and not through an update, because a
-    /// thread in the middle of a batch must already send its invalidations to a new thread.
-    peers: Mutex<Vec<Weak<Self>>>,
     /// Ends the thread's sleep.
     waker: EventFd,
 }
@@ -46,7 +42,6 @@ impl<U: Default, R> Mailbox<U, R> {
             flags: CachePadded::default(),
             update: Mutex::default(),
             requests: Mutex::default(),
-            peers: Mutex::default(),
             waker: EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?,
         })
     }
@@ -55,17 +50,6 @@ impl<U: Default, R> Mailbox<U, R> {
     pub fn post(&self, add: impl FnOnce(&mut U)) {
         add(&mut self.update.lock());
         self.raise(&self.flags.update);
-    }
-
-    pub fn set_peers(&self, peers: Vec<Weak<Self>>) {
-        *self.peers.lock() = peers;
-    }
-
-    /// Posts an update to each of the other threads.
-    pub fn post_to_peers(&self, add: impl Fn(&mut U)) {
-        for peer in self.peers.lock().iter().filter_map(Weak::upgrade) {
-            peer.post(&add);
-        }
     }
 
     pub fn request(&self, request: R) {
@@ -91,6 +75,10 @@ impl<U: Default, R> Mailbox<U, R> {
     #[inline]
     pub fn has_requests(&self) -> bool {
         self.flags.requests.load(SeqCst)
+    }
+
+    pub fn is_asleep(&self) -> bool {
+        self.flags.asleep.load(SeqCst)
     }
 
     pub fn take_update(&self) -> U {

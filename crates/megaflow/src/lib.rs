@@ -54,5 +54,5 @@ pub use shared_stats::{DeferredStats, SharedStats};
 pub use signature::SignatureBucket;
 pub use slow_path::{Miss, SlowPath};
 pub use sweep::{ExpirySweep, Round, SLICE, StatsSweep, Sweeps};
-pub use table::{FlowTable, Megaflow, RuleDrop, RuleDrops};
+pub use table::{FlowBudget, FlowTable, Megaflow, RuleDrop, RuleDrops};
 pub use translate::{DroppingRule, HostPath, PushStats, Translate, Translation};

@@ -47,6 +47,17 @@ impl Sweeps {
         table.compact_dependencies();
     }
 
+    /// Empties the table and frees its memory. Later flows go to `backend`. No packet may be under way.
+    pub fn release_memory<B: Backend>(
+        &mut self,
+        table: &mut FlowTable<impl PushStats, B>,
+        backend: B,
+        now: Millis,
+    ) {
+        table.release_memory(backend, now);
+        (self.stats.left, self.expiry.left) = Default::default();
+    }
+
     /// When [`Self::run`] next has work. A few statistics are pushed at once, to save a wake-up.
     pub fn prepare_to_sleep(
         &mut self,
@@ -58,7 +69,8 @@ impl Sweeps {
             self.stats.start(table, now);
             self.stats.slice(table, now);
         }
-        if !self.stats.left.is_empty() || !self.expiry.left.is_empty() {
+        table.keep_to_share(0);
+        if !self.stats.left.is_empty() || !self.expiry.left.is_empty() || table.exceeds_share() {
             return Some(now);
         }
         StatsSweep::due(table).into_iter().chain(self.expiry.due(table)).min()
@@ -143,6 +155,7 @@ impl ExpirySweep {
         for id in self.left.by_ref().take(EXPIRY_SLICE).map(FlowId) {
             table.expire(id, self.max_idle, now);
         }
+        table.keep_to_share(SLICE);
         table.free_deleted(now);
     }
 

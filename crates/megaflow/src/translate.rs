@@ -17,7 +17,7 @@ use crate::shared_stats::DeferredStats;
 /// Decides what happens to packets that miss the caches. Each thread has its own.
 pub trait Translate: Send + 'static {
     /// The state that translations read. It changes only between batches.
-    type Snapshot: Clone + Send + 'static;
+    type Snapshot: Clone + Send + Sync + 'static;
     /// What a megaflow's packets count towards. It is dropped with the megaflow, after the last of
     /// its statistics have been pushed.
     type XlateCache: PushStats + Send;

@@ -66,7 +66,10 @@ impl Dataplane {
 
     pub fn inject(&mut self, packet: &[u8], job: Job) {
         let frame = packet::framed(packet, job.metadata().key.packet_type());
-        self.datapath.execute(frame.into_owned(), job);
+        // A controller can see the order of all packet-outs of its bridge. A link protocol needs only that
+        // of its own port.
+        let port = if let Job::Send { port, .. } = job { port.0 } else { 0 };
+        self.datapath.execute(job.bridge().0 as usize + usize::from(port), frame.into_owned(), job);
         self.injected.end += 1;
     }
 

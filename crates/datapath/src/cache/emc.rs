@@ -23,7 +23,11 @@ pub(crate) struct Emc(FixedArray<Entry, ENTRIES>);
 
 impl Emc {
     pub fn new() -> Self {
-        Self(FixedArray::new(ENTRIES))
+        Self(FixedArray::sparse())
+    }
+
+    pub fn warm(&mut self) -> bool {
+        self.0.warm(ENTRIES)
     }
 
     #[inline(always)]

@@ -84,6 +84,12 @@ impl Cache {
         }
     }
 
+    /// A new cache takes memory in small pages, as it is used. This takes one short step towards having
+    /// it on huge pages, which much traffic needs. Returns false if none was left.
+    pub fn warm(&mut self) -> bool {
+        self.store.warm() || self.emc.warm() || self.subtables.warm() || self.smc.warm()
+    }
+
     pub fn subtables(&self, port: u16) -> usize {
         self.subtables.count(port)
     }

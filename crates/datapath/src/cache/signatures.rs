@@ -52,7 +52,11 @@ impl Iterator for Candidates<'_> {
 impl Signatures {
     pub fn new(slots: usize) -> Self {
         let buckets = slots.div_ceil(WAYS).next_power_of_two().min(MAX_FLOWS);
-        Self { buckets: LazyArray::new(buckets, usize::MAX) }
+        Self { buckets: LazyArray::sparse(buckets) }
+    }
+
+    pub fn warm(&mut self) -> bool {
+        self.buckets.warm(usize::MAX)
     }
 
     #[inline(always)]

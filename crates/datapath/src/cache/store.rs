@@ -69,9 +69,9 @@ pub(crate) fn exact_mask() -> Key {
 impl Store {
     pub fn new() -> Self {
         let mut store = Self {
-            flows: FixedArray::new(1),
-            extensions: FixedArray::new(1),
-            masks: FixedArray::new(1),
+            flows: FixedArray::sparse(),
+            extensions: FixedArray::sparse(),
+            masks: FixedArray::sparse(),
             interned: Interner::default(),
             port_masks: Vec::new(),
         };
@@ -80,6 +80,11 @@ impl Store {
         store.flows[FlowId::NONE.index()].key = [u64::MAX; _];
         store.flows[FlowId::NONE.index()].generation = 1;
         store
+    }
+
+    /// The arrays fill from the start, so their first pages are enough.
+    pub fn warm(&mut self) -> bool {
+        self.flows.warm(1) || self.masks.warm(1) || self.extensions.warm(1)
     }
 
     #[inline(always)]

@@ -85,6 +85,10 @@ impl Subtables {
         }
     }
 
+    pub fn warm(&mut self) -> bool {
+        self.table.warm()
+    }
+
     pub fn count(&self, port: u16) -> usize {
         self.ports.get(usize::from(port)).map_or(0, Vec::len)
     }

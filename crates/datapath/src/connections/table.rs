@@ -31,9 +31,9 @@ pub(super) struct Table {
 impl Table {
     pub fn new() -> Self {
         Self {
-            entries: FixedArray::new(0),
-            overflows: FixedArray::new(0),
-            index: LazyArray::new(FIRST_BUCKETS, 0),
+            entries: FixedArray::new(),
+            overflows: FixedArray::new(),
+            index: LazyArray::new(FIRST_BUCKETS),
             hasher: Hasher::random(),
             end: 0,
             free: Vec::new(),
@@ -119,7 +119,7 @@ impl Table {
     /// Whether [`Self::insert`] may be called. If the index is growing, this takes that a step on.
     pub fn prepare(&mut self) -> bool {
         if self.unindexed.is_empty() && self.len() > SignatureBucket::LOAD * self.index.len() {
-            self.index = LazyArray::new(2 * self.index.len(), 0);
+            self.index = LazyArray::new(2 * self.index.len());
             self.unindexed = self.slots();
         }
         for slot in self.unindexed.clone().take(REINDEX_SLICE) {

@@ -12,8 +12,8 @@ use super::handle::{Datapath, Error};
 use super::threads::Thread;
 use crate::forward::Forwarder;
 use crate::ports::Ports;
-use crate::settings::{MAX_FLOWS_PER_THREAD, Settings};
-use crate::worker::{Request, Worker, WorkerMailbox, new_epoll};
+use crate::settings::Settings;
+use crate::worker::{Request, Worker, WorkerMailbox, new_epoll, reminder};
 
 impl<T: Translate> Datapath<T> {
     /// After an error everything runs as before.
@@ -48,11 +48,6 @@ impl<T: Translate> Datapath<T> {
         self.distribute_settings();
         self.configure_offload();
         self.distribute_taps();
-        // A thread that is leaving may yet learn a MAC address, and must invalidate the others' flows.
-        for thread in self.threads.iter().chain(&leaving) {
-            let others = self.threads.iter().filter(|other| other.core != thread.core);
-            thread.mailbox.set_peers(others.map(|other| Arc::downgrade(&other.mailbox)).collect());
-        }
         if reshaped {
             self.log_threads();
             self.rebalance();
@@ -69,14 +64,8 @@ impl<T: Translate> Datapath<T> {
     }
 
     fn distribute_settings(&self) {
-        let count = self.threads.len();
-        for (index, thread) in self.threads.iter().enumerate() {
-            let share = self.settings.flow_limit / count
-                + usize::from(index < self.settings.flow_limit % count);
-            let settings =
-                Settings { flow_limit: share.min(MAX_FLOWS_PER_THREAD), ..self.settings.clone() };
-            thread.mailbox.post(|update| update.settings = Some(settings));
-        }
+        self.flow_budget.set_limit(self.settings.flow_limit);
+        self.threads.post(|update| update.settings = Some(self.settings.clone()));
     }
 
     fn start_thread(&mut self, core: usize, number: usize) -> Result<Thread<T>, Error> {
@@ -88,8 +77,9 @@ impl<T: Translate> Datapath<T> {
             mailbox.request(Request::Call(Box::new(|worker| worker.is_held = true)));
         }
         let (alive, end) = oneshot::channel();
-        let (snapshot, upcalls, clock) =
-            (self.snapshot.clone(), self.upcalls.clone(), self.clock.clone());
+        let (log, snapshot) = self.log.follow(reminder(&mailbox));
+        let (upcalls, clock, budget) =
+            (self.upcalls.clone(), self.clock.clone(), Arc::clone(&self.flow_budget));
         let (topology, portless) =
             (self.topology.clone(), self.port_counters.entry(0).or_default().open());
         let (its_mailbox, conntrack) = (Arc::clone(&mailbox), Arc::clone(&self.conntrack));
@@ -99,9 +89,10 @@ impl<T: Translate> Datapath<T> {
             if let Err(error) = topology.pin(core) {
                 tracing::warn!(target: "dpif_netdev", "cannot pin a poll-mode thread to core {core}: {error}");
             }
-            let forwarder =
+            let mut forwarder =
                 Forwarder::new(T::new(snapshot), Ports::new(portless), upcalls, conntrack, offload);
-            Worker::new(forwarder, its_mailbox, epoll, clock).run();
+            forwarder.flows.table.share_limit(budget);
+            Worker::new(forwarder, its_mailbox, log, epoll, clock).run();
             drop(alive);
         };
         let builder =

@@ -5,18 +5,19 @@ use std::io;
 use std::sync::Arc;
 
 use conntrack::Conntrack;
-use megaflow::{Change, Clock, Port, Translate};
+use megaflow::{Change, Clock, FlowBudget, Port, Translate};
 use offload::Offload;
 
+use super::inject::{Route, new_routes};
 use super::load::{History, LoadTimes};
 use super::open_port::{CounterSets, OpenPort};
 use super::threads::Threads;
 use super::topology::Topology;
+use crate::change_log::ChangeLog;
 use crate::cycles::cycles;
 use crate::drop_monitor::Tap;
 use crate::settings::Settings;
 use crate::upcalls::{UpcallReceiver, UpcallSender, upcall_queue};
-use crate::worker::Request;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -33,9 +34,12 @@ pub struct Datapath<T: Translate> {
     pub(super) port_counters: BTreeMap<Port, CounterSets>,
     pub(super) loads: LoadTimes,
     pub(super) topology: Topology,
+    pub(super) routes: Vec<Route<T>>,
     // The rest is what a thread is given when it starts.
     pub(super) settings: Settings,
     pub(super) snapshot: T::Snapshot,
+    pub(super) log: Arc<ChangeLog<T::Snapshot, Change>>,
+    pub(super) flow_budget: Arc<FlowBudget>,
     pub(super) taps: Vec<Tap>,
     pub(super) is_held: bool,
     pub(super) clock: Clock,
@@ -58,6 +62,9 @@ impl<T: Translate> Datapath<T> {
             port_counters: BTreeMap::new(),
             taps: Vec::new(),
             settings: Settings::default(),
+            routes: new_routes(),
+            log: ChangeLog::new(snapshot.clone()),
+            flow_budget: Arc::default(),
             snapshot,
             topology,
             clock,
@@ -94,22 +101,19 @@ impl<T: Translate> Datapath<T> {
     /// moment, but no packet meets the old rules after another has met the new.
     pub fn publish(&mut self, snapshot: T::Snapshot, changes: &[Change]) {
         self.offload.invalidate(Some(&snapshot), changes);
-        self.threads.post(|update| {
-            update.snapshot = Some(snapshot.clone());
-            update.add_changes(changes);
-        });
+        self.log.append(Some(snapshot.clone()), changes);
         self.snapshot = snapshot;
     }
 
     /// For changes to state that is not in the snapshot.
     pub fn invalidate(&self, changes: &[Change]) {
         self.offload.invalidate(None, changes);
-        self.threads.post(|update| update.add_changes(changes));
+        self.log.append(None, changes);
     }
 
-    /// Queues a packet. The caller bounds the queue by [settling](Self::settle) now and then.
-    pub fn execute(&self, frame: Vec<u8>, job: T::Job) {
-        self.threads[0].mailbox.request(Request::Execute(frame, job));
+    /// Publishing wakes no thread. Call this now and then, so that those that sleep let go of old snapshots.
+    pub fn remind_threads(&self) {
+        self.log.remind();
     }
 }
 

@@ -5,6 +5,7 @@ mod balance;
 mod configure;
 mod handle;
 mod hold;
+mod inject;
 mod inspect;
 mod load;
 mod offload;

@@ -67,7 +67,7 @@ impl<T: Translate> Threads<T> {
     }
 
     /// Posts an update to every thread.
-    pub fn post(&self, add: impl Fn(&mut Update<T>)) {
+    pub fn post(&self, add: impl Fn(&mut Update)) {
         self.running.iter().for_each(|thread| thread.mailbox.post(&add));
     }
 

@@ -16,7 +16,7 @@ use crate::drop_monitor::TracePoint;
 use crate::extract::Extractor;
 use crate::implementation::Implementation;
 use crate::ports::Ports;
-use crate::settings::{BatchMode, Settings};
+use crate::settings::{BatchMode, MAX_FLOWS_PER_THREAD, Settings};
 
 /// How many flows were translated for a batch, and the [work](megaflow::Translation::work) of that.
 #[derive(Default)]
@@ -66,7 +66,7 @@ impl<T: Translate> FlowLookup<T> {
             self.table.replace_backend(ThreadBackend::new(settings.backend), now);
             self.connections.clear();
         }
-        self.table.set_limit(settings.flow_limit);
+        self.table.set_limit(settings.flow_limit.min(MAX_FLOWS_PER_THREAD));
         self.slow_path.is_exact = settings.exact_flows;
         self.settings = settings;
     }

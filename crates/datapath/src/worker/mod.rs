@@ -1,6 +1,7 @@
 //! A poll-mode thread: poll the queues, forward their batches, read the mail, do upkeep, sleep.
 
 mod fairness;
+mod footprint;
 mod poller;
 mod timing;
 mod update;
@@ -10,26 +11,32 @@ use std::sync::{Arc, Weak};
 use std::task::Wake;
 use std::time::Duration;
 
-use megaflow::{Clock, Sweeps, Translate};
+use megaflow::{Change, Clock, Sweeps, Translate};
 use nix::sys::epoll::Epoll;
 use packet::Batch;
 
 pub(crate) use poller::new_epoll;
 pub(crate) use update::Update;
 
+use crate::change_log::Follower;
 use crate::counters::ThreadStats;
 use crate::cycles::cycles;
 use crate::forward::Forwarder;
 use crate::mailbox::Mailbox;
 use crate::queue::{QueueOwner, RxQueue};
+use crate::stream::Stream;
 use fairness::{Expense, Fairness};
+use footprint::Footprint;
 use poller::Poller;
 use timing::Timing;
 
 /// The most batches that `Worker::drain` takes from one queue.
 const SETTLE_BATCHES: usize = 128;
 
-pub(crate) type WorkerMailbox<T> = Mailbox<Update<T>, Request<T>>;
+pub(crate) type WorkerMailbox<T> = Mailbox<Update, Request<T>>;
+type Log<T> = Follower<<T as Translate>::Snapshot, Change>;
+/// A frame from the control plane, and what to do with it.
+pub(crate) type Injected<T> = (Vec<u8>, <T as Translate>::Job);
 
 /// What a thread does between batches, in order.
 pub(crate) enum Request<T: Translate> {
@@ -37,7 +44,8 @@ pub(crate) enum Request<T: Translate> {
     Reconsider(Arc<RxQueue>),
     /// The queue in this slot has frames.
     Wake(usize),
-    Execute(Vec<u8>, T::Job),
+    /// Forwards one packet of the stream.
+    Execute(Arc<Stream<Injected<T>>>),
     Call(Call<T>),
     Stop,
 }
@@ -64,6 +72,12 @@ impl<T: Translate> Wake for QueueWaker<T> {
     }
 }
 
+/// What makes a thread read the change log.
+pub(crate) fn reminder<T: Translate>(mailbox: &Arc<WorkerMailbox<T>>) -> impl Fn() + use<T> {
+    let mailbox = Arc::downgrade(mailbox);
+    move || mailbox.upgrade().iter().for_each(|mailbox| mailbox.post(|_| ()))
+}
+
 pub(crate) struct Worker<T: Translate> {
     pub forwarder: Forwarder<T>,
     pub sweeps: Sweeps,
@@ -73,11 +87,13 @@ pub(crate) struct Worker<T: Translate> {
     poller: Poller,
     fairness: Fairness,
     timing: Timing,
+    footprint: Footprint,
     /// Each tick runs a slice of the next one. Whoever starts a job waits for its end, which bounds
     /// their number.
     jobs: VecDeque<SlicedJob<T>>,
     batch: Batch,
     mailbox: Arc<WorkerMailbox<T>>,
+    log: Log<T>,
     clock: Clock,
     /// When the statistics were last cleared, in cycles.
     stats_since: u64,
@@ -87,6 +103,7 @@ impl<T: Translate> Worker<T> {
     pub fn new(
         forwarder: Forwarder<T>,
         mailbox: Arc<WorkerMailbox<T>>,
+        log: Log<T>,
         epoll: Epoll,
         clock: Clock,
     ) -> Self {
@@ -97,9 +114,11 @@ impl<T: Translate> Worker<T> {
             poller: Poller::new(epoll),
             fairness: Fairness::default(),
             timing: Timing::new(),
+            footprint: Footprint::default(),
             jobs: VecDeque::new(),
             batch: Batch::new(),
             mailbox,
+            log,
             clock,
             stats_since: cycles(),
         }
@@ -171,7 +190,7 @@ impl<T: Translate> Worker<T> {
         let Some(queue) = self.poller.get(slot) else { return false };
         let missed_before = self.forwarder.flows.stats.miss_cycles;
         self.forwarder.forward(&mut self.batch, port, &mut queue.policy);
-        Self::finish_batch(&mut self.forwarder, &self.mailbox);
+        Self::finish_batch(&mut self.forwarder, &self.log);
 
         let (spent, flows) = (self.timing.end_batch(), &mut self.forwarder.flows);
         queue.shared.cycles.add(spent);
@@ -186,13 +205,13 @@ impl<T: Translate> Worker<T> {
     /// Passes the batch's invalidations to the other threads, transmits what it has queued on each
     /// port, and frees the flows that were deleted while its packets could still use them.
     #[inline]
-    fn finish_batch(forwarder: &mut Forwarder<T>, mailbox: &WorkerMailbox<T>) {
+    fn finish_batch(forwarder: &mut Forwarder<T>, log: &Log<T>) {
         // Invalidations go out before the packets do. Otherwise a reply to one of those could reach
         // another thread first, and meet a flow from before the MAC address was learned.
         let invalidations = &mut forwarder.flows.slow_path.invalidations;
         if !invalidations.is_empty() {
             forwarder.offers.offload.invalidate(None, invalidations);
-            mailbox.post_to_peers(|update| update.add_changes(invalidations));
+            log.append(invalidations);
             invalidations.clear();
         }
         forwarder.ports.flush();
@@ -204,6 +223,7 @@ impl<T: Translate> Worker<T> {
         self.forwarder.now = self.clock.now();
         self.sweeps.run(&mut self.forwarder.flows.table, self.forwarder.now);
         self.forwarder.flows.connections.expire(self.forwarder.now);
+        self.footprint.adjust(&mut self.forwarder, &mut self.sweeps);
         self.advance_job();
         self.forwarder.ports.release();
         if !self.poller.hot.is_empty() {
@@ -241,7 +261,8 @@ impl<T: Translate> Worker<T> {
     fn sleep(&mut self) {
         let Forwarder { flows, ports, now, .. } = &mut self.forwarder;
         let upkeep = self.sweeps.prepare_to_sleep(&mut flows.table, *now);
-        let upkeep = upkeep.into_iter().chain(flows.connections.expiry_due()).min();
+        let upkeep = upkeep.into_iter().chain(flows.connections.expiry_due());
+        let upkeep = upkeep.chain(self.footprint.due(flows.table.is_empty())).min();
         let upkeep = upkeep.map(|due| Duration::from_millis(due.saturating_sub(*now)));
         let upkeep = if self.jobs.is_empty() { upkeep } else { Some(Duration::ZERO) };
         let limits = [upkeep, ports.until_release(), flows.settings().max_sleep];
@@ -260,7 +281,7 @@ impl<T: Translate> Worker<T> {
 
     #[inline]
     fn check_for_update(&mut self) {
-        if self.mailbox.has_update() {
+        if self.mailbox.has_update() || self.log.is_behind() {
             self.apply_update();
         }
         let flows = &mut self.forwarder.flows;
@@ -269,11 +290,14 @@ impl<T: Translate> Worker<T> {
         }
     }
 
-    /// Applies what has been posted to the mailbox: settings, ports, invalidations and the snapshot. No
+    /// Applies what has been posted and logged: settings, ports, invalidations and the snapshot. No
     /// packet is in the middle of a pass, so none sees a part of the update.
     #[cold]
     fn apply_update(&mut self) {
-        let (update, start, now) = (self.mailbox.take_update(), cycles(), self.clock.now());
+        let (start, now) = (cycles(), self.clock.now());
+        let take_mail = || self.mailbox.has_update().then(|| self.mailbox.take_update());
+        let (unread, update) = self.log.read(take_mail);
+        let (has_mail, update) = (update.is_some(), update.unwrap_or_default());
         self.forwarder.now = now;
         let Forwarder { flows, ports, .. } = &mut self.forwarder;
         if let Some(settings) = update.settings {
@@ -282,15 +306,20 @@ impl<T: Translate> Worker<T> {
         }
         let gone =
             BTreeSet::from_iter(update.ports.iter().filter(|it| it.1.is_none()).map(|it| it.0));
-        ports.update(update.ports);
-        update.changes.iter().for_each(|change| flows.table.invalidate(change));
-        flows.slow_path.translator.invalidate(&update.changes);
+        if has_mail {
+            ports.update(update.ports);
+        }
+        let lost = unread.is_overrun.then_some(&[Change::Everything][..]);
+        for changes in unread.changes.iter().map(|changes| &changes[..]).chain(lost) {
+            changes.iter().for_each(|change| flows.table.invalidate(change));
+            flows.slow_path.translator.invalidate(changes);
+        }
         flows.table.free_deleted(now);
         if !gone.is_empty() {
             // After freeing, which counts the last drops of the ports' flows.
             flows.table.rule_drops.forget(&gone);
         }
-        if let Some(snapshot) = update.snapshot {
+        if let Some(snapshot) = unread.snapshot {
             flows.slow_path.translator.update(snapshot);
         }
         // This time must not be charged to the queue whose batch is waiting.
@@ -322,12 +351,7 @@ impl<T: Translate> Worker<T> {
                     self.poller.reconsider(queue, &*self.mailbox, waker);
                 }
                 Request::Wake(slot) => self.poller.unpark(slot),
-                // Only link protocols send while the thread is held, and they repeat their frames.
-                Request::Execute(..) if self.is_held => {}
-                Request::Execute(frame, job) => {
-                    self.forwarder.execute(&frame, &job);
-                    Self::finish_batch(&mut self.forwarder, &self.mailbox);
-                }
+                Request::Execute(stream) => stream.forward_oldest(|packet| self.execute(packet)),
                 Request::Call(call) => call(self),
                 Request::Stop => return false,
             }
@@ -336,12 +360,22 @@ impl<T: Translate> Worker<T> {
         true
     }
 
+    fn execute(&mut self, (frame, job): Injected<T>) {
+        // The packet may be newer than the request, and must meet the rules from before it.
+        self.check_for_update();
+        // Only link protocols send while the thread is held, and they repeat their frames.
+        if !self.is_held {
+            self.forwarder.execute(&frame, &job);
+            Self::finish_batch(&mut self.forwarder, &self.log);
+        }
+    }
+
     fn stop(mut self) {
         self.finish_jobs();
         self.forwarder.flows.table.flush();
         self.forwarder.flows.table.free_deleted(self.forwarder.now);
-        // Any update makes a thread look at every shaper, where this one may have left frames.
-        self.mailbox.post_to_peers(|_| ());
+        // Any mail makes a thread look at every shaper, where this one may have left frames.
+        self.log.wake_all();
         // Requests may refer back to the mailbox, and would keep it and their devices alive.
         drop(self.mailbox.take_requests());
         drop(self.mailbox.take_update());

@@ -1,5 +1,6 @@
 //! How much a flow table may hold, and which flow goes when it is full.
 
+use super::budget::Claim;
 use super::slots::Slots;
 use crate::clock::Millis;
 use crate::id::FlowId;
@@ -21,6 +22,8 @@ pub(super) struct FlowLimit {
     pub max_flows: usize,
     pub flows: usize,
     bulk: usize,
+    /// For a table that shares its limit with others.
+    pub claim: Option<Claim>,
     random: fastrand::Rng,
 }
 
@@ -29,13 +32,39 @@ pub(super) fn bulk_of(work: usize) -> u32 {
 }
 
 impl FlowLimit {
-    /// Whether a flow of this bulk can be installed, perhaps after an eviction.
-    pub fn admits(&self, bulk: u32) -> bool {
-        self.max_flows > 0 && self.bulk + bulk as usize <= BULK_PER_FLOW * self.max_flows
+    /// The most flows that the table may hold now.
+    fn allowance(&self) -> usize {
+        self.claim.as_ref().map_or(self.max_flows, |claim| claim.level().min(self.max_flows))
+    }
+
+    /// The limit that a table needs for so many flows and so much bulk.
+    fn need(flows: usize, bulk: usize) -> usize {
+        flows.max(bulk.div_ceil(BULK_PER_FLOW))
+    }
+
+    /// Claims room for a flow of this bulk. Returns whether it can be installed, perhaps after an eviction.
+    pub fn admits(&mut self, bulk: u32) -> bool {
+        let bulk = self.bulk + bulk as usize;
+        if let Some(claim) = &mut self.claim {
+            claim.raise_to(Self::need(self.flows + 1, bulk));
+        }
+        Self::need(1, bulk) <= self.allowance()
     }
 
     pub fn is_reached(&self) -> bool {
-        self.flows >= self.max_flows
+        self.flows >= self.allowance()
+    }
+
+    /// Whether other tables have claimed room that this one uses.
+    pub fn is_exceeded(&self) -> bool {
+        Self::need(self.flows, self.bulk) > self.allowance()
+    }
+
+    /// Leaves the room that is no longer needed to other tables.
+    pub fn lower_claim(&mut self) {
+        if let Some(claim) = &mut self.claim {
+            claim.lower_to(Self::need(self.flows, self.bulk));
+        }
     }
 
     pub fn add(&mut self, bulk: u32) {
@@ -48,20 +77,24 @@ impl FlowLimit {
         self.bulk -= bulk as usize;
     }
 
-    /// The least recently used of a few flows, or mostly none if even that one is in use. A flow
-    /// is in use if it `has_counts` yet to be pushed, or was used at `active_since` or later.
+    /// The least recently used of a few flows, and whether it is idle. A flow is in use if it
+    /// `has_counts` yet to be pushed, or was used at `active_since` or later.
     pub fn choose_victim<X>(
         &mut self,
         slots: &Slots<X>,
         has_counts: impl Fn(FlowId) -> bool,
         active_since: Millis,
-    ) -> Option<FlowId> {
+    ) -> Option<(FlowId, bool)> {
         let start = self.random.u32(..slots.end());
         let (victim, has_counts, used) = ((start..slots.end()).chain(0..start).map(FlowId))
             .filter_map(|id| slots.used(id).map(|used| (id, has_counts(id), used)))
             .take(EVICTION_SAMPLE)
             .min_by_key(|&(_, has_counts, used)| (has_counts, used))?;
-        let is_idle = !has_counts && used < active_since;
-        (is_idle || self.random.u32(..ACTIVE_EVICTION_INV_PROB) == 0).then_some(victim)
+        Some((victim, !has_counts && used < active_since))
+    }
+
+    /// Whether a miss replaces a flow that is in use, which it mostly does not.
+    pub fn evicts_active(&mut self) -> bool {
+        self.random.u32(..ACTIVE_EVICTION_INV_PROB) == 0
     }
 }

@@ -1,13 +1,16 @@
 //! The flow table: which megaflows exist, what they have counted, and when they go.
 
+mod budget;
 mod limit;
 mod rule_drops;
 mod slots;
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use flow::{Key, PackedMatch, slot};
 
+pub use budget::FlowBudget;
 pub use rule_drops::{RuleDrop, RuleDrops};
 
 use crate::action::{Action, drop_only_reason};
@@ -20,6 +23,7 @@ use crate::id::{FlowId, Port};
 use crate::matches::Matches;
 use crate::shared_stats::DeferredStats;
 use crate::translate::{DroppingRule, PushStats, Translation};
+use budget::Claim;
 use limit::{FlowLimit, bulk_of};
 use slots::{Record, Slots};
 
@@ -90,6 +94,34 @@ impl<X: PushStats, B: Backend> FlowTable<X, B> {
         }
     }
 
+    /// From now on the table also stays within its share of `budget`.
+    pub fn share_limit(&mut self, budget: Arc<FlowBudget>) {
+        self.limit.claim = Some(Claim::new(budget));
+    }
+
+    /// Whether other tables have claimed room that this one uses.
+    pub(crate) fn exceeds_share(&self) -> bool {
+        self.limit.is_exceeded()
+    }
+
+    /// Evicts up to `most` flows if the table exceeds its share, and gives up room that it does not need.
+    pub(crate) fn keep_to_share(&mut self, most: usize) {
+        for _ in 0..most {
+            let Some((victim, _)) = self.exceeds_share().then(|| self.choose_victim()).flatten()
+            else {
+                break;
+            };
+            self.delete(victim);
+        }
+        self.limit.lower_claim();
+    }
+
+    /// Like [`Self::replace_backend`], but also frees what the table has grown to. Slots are numbered anew.
+    pub(crate) fn release_memory(&mut self, backend: B, now: Millis) {
+        self.replace_backend(backend, now);
+        (self.slots, self.matches, self.dependencies, self.deleted) = Default::default();
+    }
+
     /// Empties the table, and puts later flows in `backend`. No packet may be under way.
     pub fn replace_backend(&mut self, backend: B, now: Millis) {
         self.flush();
@@ -155,12 +187,19 @@ impl<X: PushStats, B: Backend> FlowTable<X, B> {
             return false;
         }
         if self.limit.is_reached() {
-            let has_counts = |id| self.backend.has_counts(id);
-            let victim = self.limit.choose_victim(&self.slots, has_counts, self.stats_pushed_at);
-            let Some(victim) = victim else { return false };
-            self.delete(victim);
+            match self.choose_victim() {
+                Some((victim, is_idle)) if is_idle || self.limit.evicts_active() => {
+                    self.delete(victim)
+                }
+                _ => return false,
+            }
         }
         true
+    }
+
+    fn choose_victim(&mut self) -> Option<(FlowId, bool)> {
+        let has_counts = |id| self.backend.has_counts(id);
+        self.limit.choose_victim(&self.slots, has_counts, self.stats_pushed_at)
     }
 
     /// The rule that makes a drop-only flow drop its packets.

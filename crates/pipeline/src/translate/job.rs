@@ -33,7 +33,7 @@ pub enum Job {
 }
 
 impl Job {
-    pub(super) fn bridge(&self) -> BridgeId {
+    pub fn bridge(&self) -> BridgeId {
         match self {
             Self::PacketOut { bridge, .. }
             | Self::Receive { bridge, .. }

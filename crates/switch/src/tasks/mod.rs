@@ -60,6 +60,7 @@ async fn keep_time(switch: &SharedSwitch) {
         let has_expiry_due = {
             let switch = &mut *switch.borrow_mut();
             switch.shared.dataplane.free_snapshots();
+            switch.datapath().remind_threads();
             switch.datapath_mut().tick();
             switch.tick();
             switch.has_expiry_due()

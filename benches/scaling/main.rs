@@ -3,7 +3,7 @@
 //! `cargo bench -p benchmarks --bench scaling -- [PART...]` runs these parts, by default all:
 //!
 //! - `sharing` counts, for each packet of two threads, the locked instructions and the writes to cache
-//!   lines that the other thread has used. It needs x86-64, and leave to trace a child process.
+//!   lines that the other thread has used. It needs x86-64, and permission to trace a child process.
 //! - `rates` times the same traffic on one thread and on two.
 //! - `threads` gives the memory of an idle thread and the cost of a flow-mod, with up to 64 threads.
 

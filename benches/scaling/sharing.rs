@@ -18,6 +18,7 @@ use iced_x86::{
     Decoder, DecoderOptions, Instruction, InstructionInfoFactory, Mnemonic, OpAccess, Register,
 };
 use nix::libc::{self, user_regs_struct};
+use nix::sched::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
 use nix::sys::ptrace;
 use nix::sys::signal::Signal;
 use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
@@ -97,7 +98,7 @@ impl Tracer {
         });
         let threads = Vec::from_iter(polling.map(|task| {
             let id = Pid::from_raw(task.file_name().to_string_lossy().parse().expect("a number"));
-            ptrace::seize(id, ptrace::Options::PTRACE_O_EXITKILL).expect("leave to trace");
+            ptrace::seize(id, ptrace::Options::PTRACE_O_EXITKILL).expect("permission to trace");
             ptrace::interrupt(id).expect("a traced thread");
             Thread { id, counts: Counts::default(), first: None, last: None }
         }));
@@ -200,7 +201,12 @@ fn value(all: &user_regs_struct, register: Register) -> Option<u64> {
 }
 
 pub fn report() {
-    println!("{:<28}{:>14}{:>10}{:>16}", "For a packet", "instructions", "locked", "shared writes");
+    // A step is much quicker if it wakes no other core. The child inherits this.
+    let (own, mut one) = (Pid::from_raw(0), CpuSet::new());
+    let before = sched_getaffinity(own).expect("our cores");
+    one.set(sched_getcpu().expect("our core")).expect("a core's number");
+    sched_setaffinity(own, &one).expect("one of our cores");
+    println!("{:<28}{:>10}{:>16}", "For a packet", "locked", "shared writes");
     for scenario in &SCENARIOS {
         let mut command = Command::new(std::env::current_exe().expect("this program"));
         command.args([CHILD, scenario.name]).stdout(Stdio::piped());
@@ -215,11 +221,11 @@ pub fn report() {
         }
         child.wait().expect("our child");
         println!(
-            "{:<28}{:>14.0}{:>10.3}{:>16.3}",
+            "{:<28}{:>10.3}{:>16.3}",
             scenario.name,
-            tracer.per_packet(|counts| counts.steps),
             tracer.per_packet(|counts| counts.locked),
             tracer.per_packet(|counts| counts.shared_writes),
         );
     }
+    sched_setaffinity(own, &before).expect("our cores");
 }

@@ -5,9 +5,9 @@
 //! segment, since it must follow their numbers. Of UDP it needs to see only the first packet in
 //! each second, because it keeps its timeout in whole seconds.
 
-use crossbeam_utils::sync::ShardedLockReadGuard;
 use flow::Narrow;
 use packet::Packet;
+use per_thread::ReadGuard;
 use zerocopy::FromBytes;
 
 use crate::dialect::Dialect;
@@ -65,7 +65,7 @@ impl Lease {
 /// The tracker as the holders of leases use it, for one batch. The thread must drop this before it
 /// calls the tracker in any other way.
 pub struct Leases<'a> {
-    table: ShardedLockReadGuard<'a, Table>,
+    table: ReadGuard<'a, Table>,
     policies: PolicySnapshot,
     liberal: bool,
     now: Millis,

@@ -32,10 +32,9 @@ mod track;
 mod tuple;
 mod upkeep;
 
-use std::sync::PoisonError;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
-use crossbeam_utils::sync::{ShardedLock, ShardedLockReadGuard};
+use per_thread::{ReadGuard, ReadMostly};
 
 pub use backup::{BLOCK_SLOTS, BLOCK_WORDS, Backup, MAX_BLOCKS, Restored, Seed};
 pub use connection::Connection;
@@ -69,7 +68,7 @@ pub struct Conntrack {
     pub policies: Policies,
     pub fragments: Fragments,
     /// Read-locked once for a batch. Only shrinking and changes of the backup have it to themselves.
-    table: ShardedLock<Table>,
+    table: ReadMostly<Table>,
     /// How many scans are under way.
     pins: AtomicUsize,
     expectations: Expectations,
@@ -88,7 +87,7 @@ impl Conntrack {
 
     /// A thread must not hold two of these at once.
     #[inline]
-    fn table(&self) -> ShardedLockReadGuard<'_, Table> {
-        self.table.read().unwrap_or_else(PoisonError::into_inner)
+    fn table(&self) -> ReadGuard<'_, Table> {
+        self.table.read()
     }
 }

@@ -2,36 +2,33 @@
 
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
-use crossbeam_utils::CachePadded;
 use flow::Narrow;
 use packet::DropReason;
+use per_thread::Quotas;
 
 use crate::table::{Chunks, MAX_CONNECTIONS};
 
 const DEFAULT_MAX: u32 = 3_000_000;
-
-#[derive(Default)]
-struct Zone {
-    count: AtomicU32,
-    /// One more than the zone's own limit, or zero if it has none.
-    limit: AtomicU64,
-}
+const ZONES: usize = 1 << u16::BITS;
+/// The counter of all connections, which follows those of the zones.
+const ALL: usize = ZONES;
 
 /// A zone's limit of zero means that there is none.
 pub struct Limits {
-    count: CachePadded<AtomicU32>,
+    counts: Quotas,
     max: AtomicU32,
     default_limit: AtomicU32,
-    zones: Chunks<Zone, 256>,
+    /// One more than each zone's own limit, or zero if it has none.
+    zone_limits: Chunks<AtomicU64, 256>,
 }
 
 impl Default for Limits {
     fn default() -> Self {
         Self {
-            count: CachePadded::default(),
+            counts: Quotas::new(ZONES + 1),
             max: DEFAULT_MAX.into(),
             default_limit: 0.into(),
-            zones: Chunks::new(1 << u16::BITS),
+            zone_limits: Chunks::new(ZONES),
         }
     }
 }
@@ -39,7 +36,7 @@ impl Default for Limits {
 impl Limits {
     /// With those that have expired since the last sweep.
     pub fn count(&self) -> u32 {
-        self.count.load(Relaxed)
+        self.counts.count(ALL).narrow::<u32>()
     }
 
     pub fn max(&self) -> u32 {
@@ -49,6 +46,7 @@ impl Limits {
     /// Connections beyond a lowered limit stay until they end.
     pub fn set_max(&self, max: u32) {
         self.max.store(max.min(MAX_CONNECTIONS), Relaxed);
+        self.counts.note_new_limit();
     }
 
     pub fn default_limit(&self) -> u32 {
@@ -57,20 +55,17 @@ impl Limits {
 
     pub fn set_default_limit(&self, limit: u32) {
         self.default_limit.store(limit, Relaxed);
+        self.counts.note_new_limit();
     }
 
     pub fn zone_count(&self, zone: u16) -> u32 {
-        self.zones.get(zone.into()).map_or(0, |zone| zone.count.load(Relaxed))
+        self.counts.count(zone.into()).narrow::<u32>()
     }
 
     /// The zone's own limit.
     pub fn zone_limit(&self, zone: u16) -> Option<u32> {
-        self.zones
-            .get(zone.into())?
-            .limit
-            .load(Relaxed)
-            .checked_sub(1)
-            .map(|limit| limit.narrow::<u32>())
+        let stored = self.zone_limits.get(zone.into())?.load(Relaxed);
+        stored.checked_sub(1).map(|limit| limit.narrow::<u32>())
     }
 
     /// The zones that have their own.
@@ -83,37 +78,32 @@ impl Limits {
         self.known_zones().filter(|zone| self.zone_count(*zone) > 0)
     }
 
+    /// Among them are all that have had a limit or a connection.
     fn known_zones(&self) -> impl Iterator<Item = u16> {
-        let chunks =
-            (0..=u16::MAX).step_by(256).filter(|it| self.zones.get((*it).into()).is_some());
-        chunks.flat_map(|first| first..=first + 255)
+        let is_known = |zone: &u16| self.zone_limits.get((*zone).into()).is_some();
+        (0..=u16::MAX).step_by(256).filter(is_known).flat_map(|first| first..=first + 255)
     }
 
     pub fn set_zone_limit(&self, zone: u16, limit: Option<u32>) {
         let stored = limit.map_or(0, |limit| u64::from(limit) + 1);
-        self.zones.get_or_make(zone.into()).limit.store(stored, Relaxed);
+        self.zone_limits.get_or_make(zone.into()).store(stored, Relaxed);
+        self.counts.note_new_limit();
     }
 
     /// Counts one connection more, if there is room.
     pub(crate) fn reserve(&self, zone: u16) -> Result<(), DropReason> {
-        // Adding at once fetches the line from another core once, where comparing first does so twice.
-        let take = |count: &AtomicU32, limit: u32| {
-            let has_room = count.fetch_add(1, Relaxed) < limit;
-            if !has_room {
-                count.fetch_sub(1, Relaxed);
+        let zone_limit = || {
+            self.zone_limits.get_or_make(zone.into());
+            match self.zone_limit(zone).unwrap_or_else(|| self.default_limit()) {
+                0 => u32::MAX,
+                limit => limit,
             }
-            has_room
         };
-        let limit = match self.zone_limit(zone).unwrap_or_else(|| self.default_limit()) {
-            0 => u32::MAX,
-            limit => limit,
-        };
-        let in_zone = &self.zones.get_or_make(zone.into()).count;
-        if !take(in_zone, limit) {
+        if !self.counts.take(zone.into(), 1, zone_limit) {
             return Err(DropReason::CtZoneLimit);
         }
-        if !take(&self.count, self.max()) {
-            in_zone.fetch_sub(1, Relaxed);
+        if !self.counts.take(ALL, 1, || self.max()) {
+            self.counts.give_back(zone.into(), 1);
             return Err(DropReason::CtTableFull);
         }
         Ok(())
@@ -121,12 +111,11 @@ impl Limits {
 
     /// Counts one connection more, whatever the limits.
     pub(crate) fn count_in(&self, zone: u16) {
-        self.zones.get_or_make(zone.into()).count.fetch_add(1, Relaxed);
-        self.count.fetch_add(1, Relaxed);
+        self.zone_limits.get_or_make(zone.into());
+        [zone.into(), ALL].into_iter().for_each(|counter| self.counts.force(counter, 1));
     }
 
     pub(crate) fn release(&self, zone: u16) {
-        self.zones.get_or_make(zone.into()).count.fetch_sub(1, Relaxed);
-        self.count.fetch_sub(1, Relaxed);
+        [zone.into(), ALL].into_iter().for_each(|counter| self.counts.give_back(counter, 1));
     }
 }

@@ -1,6 +1,5 @@
 //! The control plane's work on the table: finding connections, removing them, and giving memory back.
 
-use std::sync::PoisonError;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use crate::connection::Connection;
@@ -103,10 +102,9 @@ impl Conntrack {
         if !is_wanted(&self.table()) {
             return false;
         }
-        let mut table = self.table.write().unwrap_or_else(PoisonError::into_inner);
-        let spare = if self.pins.load(SeqCst) == 0 { table.shrink(count) } else { None };
-        // Freeing is the slow part, and needs no lock.
-        drop(table);
+        let shrink = |table: &mut Table| (self.pins.load(SeqCst) == 0).then(|| table.shrink(count));
+        // Freeing is the slow part, and happens after the lock is released.
+        let spare = self.table.write(shrink).flatten();
         spare.is_some()
     }
 

@@ -5,7 +5,6 @@ use std::sync::atomic::AtomicBool;
 
 use netdev::Netdev;
 use packet::{Buffers, Claim};
-use parking_lot::Mutex;
 
 use crate::qos::{Egress, Ingress, nanoseconds};
 use crate::settings::PortSettings;
@@ -16,8 +15,8 @@ const DEFAULT_SPEED: u32 = 10_000;
 #[derive(Clone, Default)]
 pub(crate) struct Resources {
     claim: Option<Arc<Claim>>,
-    pub ingress: Option<Arc<Mutex<Ingress>>>,
-    pub egress: Option<Arc<Mutex<Egress>>>,
+    pub ingress: Option<Arc<Ingress>>,
+    pub egress: Option<Egress>,
     /// Whether the kernel could take some of its frames.
     pub may_offload: Arc<AtomicBool>,
 }
@@ -42,12 +41,18 @@ impl Resources {
     /// Returns how many waiting frames were lost with their queues.
     pub fn limit(&mut self, device: &dyn Netdev, old: &PortSettings, new: &PortSettings) -> usize {
         if old.policing != new.policing {
-            self.ingress = Ingress::new(new.policing).map(|ingress| Arc::new(Mutex::new(ingress)));
+            self.ingress = Ingress::new(new.policing).map(Arc::new);
         }
         let Some(qos) = &new.qos else {
-            return self.egress.take().map_or(0, |old| old.lock().discard());
+            return self.egress.take().map_or(0, |old| old.discard());
         };
         let link_rate = 1_000_000 * u64::from(device.link().speed.unwrap_or(DEFAULT_SPEED));
-        self.egress.get_or_insert_default().lock().configure(qos, link_rate, nanoseconds())
+        let (egress, lost) = Egress::new(self.egress.take(), qos, link_rate, nanoseconds());
+        self.egress = Some(egress);
+        lost
+    }
+
+    pub fn has_shaper(&self) -> bool {
+        matches!(self.egress, Some(Egress::Shape(_)))
     }
 }

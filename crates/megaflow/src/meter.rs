@@ -4,8 +4,7 @@ use packet::layers::untagged;
 use packet::layout::{eth_type, read16};
 use packet::rewrite::{Edit, Masked};
 use packet::{Batch, Packet};
-use parking_lot::Mutex;
-use token_bucket::{SECOND, TokenBucket};
+use token_bucket::{Demand, Limiter, SECOND, Shared, TokenBucket};
 
 use crate::clock::Millis;
 use crate::counts::Counts;
@@ -14,6 +13,13 @@ use crate::counts::Counts;
 pub enum Unit {
     Kilobits,
     Packets,
+}
+
+impl Unit {
+    /// In bits or packets.
+    fn cost(self, Demand { packets, bytes }: Demand) -> u64 {
+        if self == Self::Kilobits { 8 * bytes } else { packets }
+    }
 }
 
 /// A rate in units a second, and a burst in units.
@@ -25,21 +31,23 @@ pub struct Limit {
     pub remark: Option<u8>,
 }
 
-/// All threads share a meter, and lock it once for each batch.
-#[derive(Debug)]
 pub struct Meter {
     pub id: u32,
-    state: Mutex<State>,
+    state: Shared<State>,
 }
 
-#[derive(Debug)]
+impl std::fmt::Debug for Meter {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.debug_tuple("Meter").field(&self.id).finish()
+    }
+}
+
 struct State {
     unit: Unit,
     bands: Vec<Band>,
     seen: Counts,
 }
 
-#[derive(Debug)]
 struct Band {
     limit: Limit,
     /// In bits or packets.
@@ -59,52 +67,51 @@ impl Band {
 impl Meter {
     pub fn new(id: u32) -> Self {
         let state = State { unit: Unit::Packets, bands: Vec::new(), seen: Counts::default() };
-        Self { id, state: Mutex::new(state) }
+        Self { id, state: Shared::new(state) }
     }
 
     /// Starts afresh, with full buckets.
     pub fn configure(&self, unit: Unit, limits: impl Iterator<Item = Limit>) {
         let bands = limits.map(|limit| Band::new(unit, limit)).collect();
-        *self.state.lock() = State { unit, bands, seen: Counts::default() };
+        self.state.edit(|state| *state = State { unit, bands, seen: Counts::default() });
     }
 
     /// What the meter has seen, and what each band has acted on.
     pub fn counts(&self) -> (Counts, Vec<Counts>) {
-        let state = self.state.lock();
-        (state.seen, state.bands.iter().map(|band| band.exceeding).collect())
+        self.state
+            .edit(|state| (state.seen, state.bands.iter().map(|band| band.exceeding).collect()))
     }
 
     /// Adds another daemon's [counts](Self::counts), one after the other.
     pub fn inherit(&self, earlier: impl Iterator<Item = Counts>) {
-        let State { seen, bands, .. } = &mut *self.state.lock();
-        let own = [seen].into_iter().chain(bands.iter_mut().map(|band| &mut band.exceeding));
-        own.zip(earlier).for_each(|(own, earlier)| *own += earlier);
+        self.state.edit(|State { seen, bands, .. }| {
+            let own = [seen].into_iter().chain(bands.iter_mut().map(|band| &mut band.exceeding));
+            own.zip(earlier).for_each(|(own, earlier)| *own += earlier);
+        });
     }
 
     /// Whether a packet may leave the meter with another DSCP.
     pub fn remarks(&self) -> bool {
-        self.state.lock().bands.iter().any(|band| band.limit.remark.is_some())
+        self.state.peek(|state| state.bands.iter().any(|band| band.limit.remark.is_some()))
     }
 
     /// Removes or remarks the packets that exceed a band. `lost` sees those that it removes.
     pub fn police(&self, batch: &mut Batch, now: Millis, lost: impl Fn(&Packet)) {
-        let state = &mut *self.state.lock();
-        state
-            .bands
-            .iter_mut()
-            .for_each(|band| band.bucket.refill(now.saturating_mul(SECOND / 1000)));
-        batch.retain(|packet| {
-            let passes = match state.charge(packet.len()).map(|limit| limit.remark) {
-                None => true,
-                Some(None) => false,
-                Some(Some(levels)) => {
-                    demotion(packet, levels).is_none_or(|edit| edit.apply(packet).is_ok())
+        let size = |batch: &Batch| Demand { packets: batch.len() as u64, bytes: batch.bytes() };
+        self.state.charge(now.saturating_mul(SECOND / 1000), batch, size, |state, batch| {
+            batch.retain(|packet| {
+                let passes = match state.charge(packet.len()).map(|limit| limit.remark) {
+                    None => true,
+                    Some(None) => false,
+                    Some(Some(levels)) => {
+                        demotion(packet, levels).is_none_or(|edit| edit.apply(packet).is_ok())
+                    }
+                };
+                if !passes {
+                    lost(packet);
                 }
-            };
-            if !passes {
-                lost(packet);
-            }
-            passes
+                passes
+            })
         });
     }
 }
@@ -135,14 +142,28 @@ fn leading<const N: usize>(value: u16, mask: u16) -> Masked<N> {
     edit
 }
 
+impl Limiter for State {
+    fn buckets(&mut self, batch: Demand) -> impl Iterator<Item = (&mut TokenBucket, u64)> {
+        let cost = self.unit.cost(batch);
+        self.bands.iter_mut().map(move |band| (&mut band.bucket, cost))
+    }
+
+    fn copy_without_counts(&self) -> Self {
+        let bands = self.bands.iter().map(|band| Band { exceeding: Counts::default(), ..*band });
+        Self { unit: self.unit, bands: bands.collect(), seen: Counts::default() }
+    }
+
+    fn add_counts(&mut self, other: &Self) {
+        self.seen += other.seen;
+        self.bands.iter_mut().zip(&other.bands).for_each(|(own, it)| own.exceeding += it.exceeding);
+    }
+}
+
 impl State {
     /// Counts a packet, and returns the highest limit that it exceeds.
     fn charge(&mut self, len: usize) -> Option<Limit> {
         let packet = Counts { packets: 1, bytes: len as u64 };
-        let cost = match self.unit {
-            Unit::Kilobits => 8 * packet.bytes,
-            Unit::Packets => 1,
-        };
+        let cost = self.unit.cost(Demand { packets: 1, bytes: packet.bytes });
         self.seen += packet;
         let mut exceeded: Option<&mut Band> = None;
         for band in &mut self.bands {
@@ -191,6 +212,26 @@ mod tests {
             let frames: Vec<_> = batch.iter().map(|packet| packet.data().to_vec()).collect();
             assert_eq!(frames, [18, 20, 22, 22, 0, 46].map(frame));
         }
+    }
+
+    #[test]
+    fn threads_that_race_pass_no_more_than_the_burst_and_are_all_counted() {
+        let meter = Meter::new(1);
+        let limit = Limit { rate: 10_000_000, burst: 100_000, remark: None };
+        meter.configure(Unit::Packets, [limit].into_iter());
+        let race = || {
+            let turn = |_| {
+                std::thread::yield_now();
+                passed(&meter, 50, 1)
+            };
+            (0..1000).map(turn).sum::<usize>() as u64
+        };
+        let passed: u64 = std::thread::scope(|scope| {
+            [(); 4].map(|()| scope.spawn(race)).into_iter().map(|it| it.join().unwrap()).sum()
+        });
+        let (seen, bands) = meter.counts();
+        assert_eq!((seen.packets, bands[0].packets), (200_000, 200_000 - passed));
+        assert!((90_000..=100_000).contains(&passed), "{passed}");
     }
 
     #[test]

@@ -3,7 +3,11 @@
 //! It reads no clock. Times are nanoseconds from any fixed moment.
 #![forbid(unsafe_code)]
 
+mod shared;
+
 use std::time::Duration;
+
+pub use shared::{Demand, Limiter, Shared};
 
 pub const SECOND: u64 = 1_000_000_000;
 
@@ -71,6 +75,10 @@ impl TokenBucket {
     #[inline]
     pub fn try_spend(&mut self, cost: u64) -> bool {
         self.affords(cost).then(|| self.spend(cost)).is_some()
+    }
+
+    fn is_full(&self) -> bool {
+        self.tokens == scaled(self.burst)
     }
 
     /// Whether it earns tokens, and has no debt.

@@ -9,8 +9,8 @@ mod record;
 mod store;
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{Arc, PoisonError};
 
 pub use record::Seed;
 pub use store::{BLOCK_SLOTS, BLOCK_WORDS, Backup, MAX_BLOCKS};
@@ -32,7 +32,7 @@ impl Conntrack {
     /// Starts or stops keeping records. The connections that are here already need
     /// [`Self::back_up`].
     pub fn set_backup(&self, backup: Option<Arc<Backup>>) {
-        self.table.write().unwrap_or_else(PoisonError::into_inner).backup = backup;
+        self.table.write(|table| table.backup = backup);
     }
 
     /// Writes the records of `slots`, after the backup has been given room for them.
@@ -51,12 +51,13 @@ impl Conntrack {
         if self.pins.load(SeqCst) > 0 {
             return false;
         }
-        let table = self.table.write().unwrap_or_else(PoisonError::into_inner);
-        let fits = table.slots().div_ceil(BLOCK_SLOTS) <= blocks;
-        if fits {
-            backup.confine(blocks);
-        }
-        fits
+        self.table.write(|table| {
+            let fits = table.slots().div_ceil(BLOCK_SLOTS) <= blocks;
+            if fits {
+                backup.confine(blocks);
+            }
+            fits
+        })
     }
 
     /// Adds the connections in one block of an earlier backup, whose process ended `downtime`

@@ -1,26 +1,29 @@
 //! Fragments wait until their datagram is whole. From then on it is one packet, until it leaves.
 
 mod piece;
+mod shard;
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use ahash::AHashMap;
+use arc_swap::ArcSwap;
+use flow::Narrow;
 use packet::{DropReason, Packet, Reassembled};
-use parking_lot::Mutex;
+use per_thread::Quotas;
 use serde::{Deserialize, Serialize};
 
 use crate::Millis;
 use crate::tuple::Tuple;
 use piece::{Piece, Pieces};
+use shard::Shard;
 
 /// The most fragments that wait: enough for two of the longest datagrams in the shortest pieces.
 pub const MAX_FRAGMENTS: usize = 16_384;
 /// The least that the size of fragments can be limited to.
 pub const MIN_FRAGMENT_FLOOR: usize = 400;
 /// The most memory that waiting fragments hold.
-const MAX_BYTES: usize = 16 << 20;
-/// How long they wait, for IPv4 and IPv6, as in Linux.
-const LIFETIMES: [Millis; 2] = [30_000, 60_000];
+const MAX_BYTES: u32 = 16 << 20;
+const SHARDS: usize = 64;
 
 /// Each pair is for IPv4 and IPv6.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -72,59 +75,85 @@ pub enum Reassembly {
 }
 
 type Identity = (Tuple, u32);
-/// When a datagram is given up, and a serial number to tell those of one moment apart.
-type Deadline = (Millis, u64);
 
-struct Assembly {
-    pieces: Pieces,
-    /// How many bytes of the payload they have.
-    received: usize,
-    deadline: Deadline,
+/// Datagrams are spread over shards by a hash. The limits are for all shards together.
+pub struct Fragments {
+    settings: ArcSwap<FragmentSettings>,
+    shards: Box<[Shard]>,
+    hasher: ahash::RandomState,
+    room: Room,
 }
 
-#[derive(Default)]
-struct State {
-    settings: FragmentSettings,
-    counts: [FragmentCounts; 2],
-    assemblies: AHashMap<Identity, Assembly>,
-    /// For IPv4 and IPv6.
-    by_deadline: [BTreeMap<Deadline, Identity>; 2],
-    serial: u64,
-    held: usize,
-    bytes: usize,
-    losses: BTreeMap<(u16, DropReason), u64>,
+/// Counts the fragments that wait, and their bytes.
+struct Room(Quotas);
+
+impl Room {
+    const FRAGMENTS: usize = 0;
+    const BYTES: usize = 1;
+
+    fn take(&self, piece: &Piece, settings: &ArcSwap<FragmentSettings>) -> bool {
+        let most = || settings.load().max_fragments.try_into().unwrap_or(u32::MAX);
+        if !self.0.take(Self::FRAGMENTS, 1, most) {
+            return false;
+        }
+        let fits = self.0.take(Self::BYTES, piece.frame.len().narrow::<u32>(), || MAX_BYTES);
+        if !fits {
+            self.0.give_back(Self::FRAGMENTS, 1);
+        }
+        fits
+    }
+
+    fn give_back(&self, piece: &Piece) {
+        self.0.give_back(Self::FRAGMENTS, 1);
+        self.0.give_back(Self::BYTES, piece.frame.len().narrow::<u32>());
+    }
 }
 
-#[derive(Default)]
-pub struct Fragments(Mutex<State>);
+impl Default for Fragments {
+    fn default() -> Self {
+        Self {
+            settings: ArcSwap::default(),
+            shards: (0..SHARDS).map(|_| Shard::default()).collect(),
+            hasher: ahash::RandomState::new(),
+            room: Room(Quotas::new(2)),
+        }
+    }
+}
 
 impl Fragments {
     pub fn settings(&self) -> FragmentSettings {
-        self.0.lock().settings
+        **self.settings.load()
     }
 
+    /// Only one thread may call this.
     pub fn configure(&self, edit: impl FnOnce(&mut FragmentSettings)) {
-        edit(&mut self.0.lock().settings);
+        let mut settings = self.settings();
+        edit(&mut settings);
+        self.settings.store(Arc::new(settings));
+        self.room.0.note_new_limit();
     }
 
     pub fn counts(&self) -> [FragmentCounts; 2] {
-        self.0.lock().counts
+        let mut totals = [FragmentCounts::default(); 2];
+        for shard in &self.shards {
+            for (total, counts) in totals.iter_mut().zip(shard.lock(&self.room).counts()) {
+                total.accepted += counts.accepted;
+                total.completed += counts.completed;
+                total.expired += counts.expired;
+                total.too_small += counts.too_small;
+                total.overlapped += counts.overlapped;
+                total.purged += counts.purged;
+            }
+        }
+        totals
     }
 
     /// Those of IPv4 first, and then the oldest.
     pub fn datagrams(&self) -> Vec<Datagram> {
-        let state = self.0.lock();
-        let describe = |identity: &Identity| {
-            let pieces = &state.assemblies[identity].pieces;
-            Datagram {
-                tuple: identity.0,
-                id: identity.1,
-                fragments: pieces.len(),
-                has_first: pieces.contains_key(&0),
-                has_last: pieces.values().next_back().is_some_and(|piece| piece.is_last),
-            }
-        };
-        state.by_deadline.iter().flat_map(BTreeMap::values).map(describe).collect()
+        let mut all =
+            Vec::from_iter(self.shards.iter().flat_map(|it| it.lock(&self.room).datagrams()));
+        all.sort_by_key(|(stamp, datagram)| (datagram.tuple.ipv6, *stamp));
+        all.into_iter().map(|(_, datagram)| datagram).collect()
     }
 
     /// Takes a copy of a fragment that came in on `port`. An error is about that fragment alone;
@@ -137,15 +166,21 @@ impl Fragments {
         now: Millis,
     ) -> Result<Reassembly, DropReason> {
         let piece = Piece::parse(fragment.data(), port, zone).ok_or(DropReason::BadFragment)?;
-        let (mut state, start) = (self.0.lock(), piece.range.start);
-        if !state.admits(&piece) {
+        let shard =
+            &self.shards[self.hasher.hash_one(piece.identity).low::<u32>() as usize % SHARDS];
+        let (settings, family) = (self.settings(), usize::from(piece.identity.0.ipv6));
+        if !settings.enabled[family] {
             return Ok(Reassembly::Declined);
         }
-        let Some(mut pieces) = state.add(piece, now)? else { return Ok(Reassembly::Waiting) };
-        drop(state);
+        if !piece.is_last && piece.size() < settings.min_size[family] {
+            shard.lock(&self.room).count_too_small(family);
+            return Ok(Reassembly::Declined);
+        }
+        let start = piece.range.start;
+        let Some(mut pieces) = self.add(shard, piece, now)? else { return Ok(Reassembly::Waiting) };
         let joined = piece::join(&pieces).inspect_err(|reason| {
             pieces.remove(&start);
-            self.0.lock().lose(&pieces, *reason);
+            shard.lock(&self.room).lose(&pieces, *reason);
         });
         let (mut whole, datagram) = joined?;
         // It goes on in this fragment's place.
@@ -153,98 +188,34 @@ impl Fragments {
         Ok(Reassembly::Complete(whole, datagram))
     }
 
+    /// Returns all pieces of the datagram if this one completes it.
+    fn add(&self, shard: &Shard, piece: Piece, now: Millis) -> Result<Option<Pieces>, DropReason> {
+        loop {
+            let mut locked = shard.lock(&self.room);
+            locked.expire(now);
+            locked.check_overlap(&piece)?;
+            if self.room.take(&piece, &self.settings) {
+                return Ok(locked.add(piece, now));
+            }
+            // No thread holds two shards at once.
+            drop(locked);
+            // The oldest datagrams are the least likely to be completed.
+            let stamped = self.shards.iter().filter_map(|it| Some((it.oldest()?, it)));
+            let (_, oldest) = stamped.min_by_key(|it| it.0).ok_or(DropReason::FragmentLimit)?;
+            oldest.lock(&self.room).make_room(now);
+        }
+    }
+
     /// Drops what has waited too long, and returns all losses since the last call.
     pub fn expire(&self, now: Millis) -> Vec<Loss> {
-        let mut state = self.0.lock();
-        state.expire(now);
-        let losses = std::mem::take(&mut state.losses);
+        let mut losses = BTreeMap::new();
+        for shard in &self.shards {
+            let mut locked = shard.lock(&self.room);
+            locked.expire(now);
+            locked
+                .take_losses()
+                .for_each(|(kind, count)| *losses.entry(kind).or_default() += count);
+        }
         losses.into_iter().map(|((port, reason), count)| (port, reason, count)).collect()
-    }
-}
-
-impl State {
-    fn take(&mut self, identity: &Identity) -> Pieces {
-        let Some(assembly) = self.assemblies.remove(identity) else { return Pieces::new() };
-        self.by_deadline[usize::from(identity.0.ipv6)].remove(&assembly.deadline);
-        self.held -= assembly.pieces.len();
-        self.bytes -= assembly.pieces.values().map(|piece| piece.frame.len()).sum::<usize>();
-        assembly.pieces
-    }
-
-    fn lose(&mut self, pieces: &Pieces, reason: DropReason) {
-        pieces
-            .values()
-            .for_each(|piece| *self.losses.entry((piece.port, reason)).or_default() += 1);
-    }
-
-    fn discard(&mut self, identity: &Identity, reason: DropReason) {
-        let pieces = self.take(identity);
-        let counts = &mut self.counts[usize::from(identity.0.ipv6)];
-        *match reason {
-            DropReason::FragmentTimeout => &mut counts.expired,
-            DropReason::FragmentLimit => &mut counts.purged,
-            _ => &mut counts.overlapped,
-        } += pieces.len() as u64;
-        self.lose(&pieces, reason);
-    }
-
-    fn oldest(&self) -> Option<Identity> {
-        let firsts = self.by_deadline.iter().filter_map(BTreeMap::first_key_value);
-        firsts.min_by_key(|((_, serial), _)| *serial).map(|(_, identity)| *identity)
-    }
-
-    fn expire(&mut self, now: Millis) {
-        for family in 0..self.by_deadline.len() {
-            while let Some((&(deadline, _), &oldest)) = self.by_deadline[family].first_key_value()
-                && deadline <= now
-            {
-                self.discard(&oldest, DropReason::FragmentTimeout);
-            }
-        }
-    }
-
-    /// Whether fragments like this one are reassembled.
-    fn admits(&mut self, piece: &Piece) -> bool {
-        let family = usize::from(piece.identity.0.ipv6);
-        let is_small = !piece.is_last && piece.size() < self.settings.min_size[family];
-        self.counts[family].too_small += u64::from(self.settings.enabled[family] && is_small);
-        self.settings.enabled[family] && !is_small
-    }
-
-    /// Returns all pieces of the datagram if this one completes it.
-    fn add(&mut self, piece: Piece, now: Millis) -> Result<Option<Pieces>, DropReason> {
-        self.expire(now);
-        let (identity, family) = (piece.identity, usize::from(piece.identity.0.ipv6));
-        let others = self.assemblies.get(&identity).map(|assembly| &assembly.pieces);
-        if let Some(others) = others.filter(|others| piece.conflicts_with(others)) {
-            // A mere copy is harmless. Otherwise hosts could disagree on the contents (RFC 5722).
-            if !piece.repeats(others) {
-                self.discard(&identity, DropReason::FragmentOverlap);
-            }
-            self.counts[family].overlapped += 1;
-            return Err(DropReason::FragmentOverlap);
-        }
-        // The oldest datagrams are the least likely to be completed.
-        while self.held >= self.settings.max_fragments || self.bytes + piece.frame.len() > MAX_BYTES
-        {
-            let oldest = self.oldest().ok_or(DropReason::FragmentLimit)?;
-            self.discard(&oldest, DropReason::FragmentLimit);
-        }
-        self.counts[family].accepted += 1;
-        (self.held, self.bytes) = (self.held + 1, self.bytes + piece.frame.len());
-        let assembly = self.assemblies.entry(identity).or_insert_with(|| {
-            self.serial += 1;
-            let deadline = (now + LIFETIMES[family], self.serial);
-            self.by_deadline[family].insert(deadline, identity);
-            Assembly { pieces: Pieces::new(), received: 0, deadline }
-        });
-        assembly.received += piece.range.len();
-        assembly.pieces.insert(piece.range.start, piece);
-        let last = assembly.pieces.values().next_back().filter(|piece| piece.is_last);
-        if last.is_none_or(|last| last.range.end != assembly.received) {
-            return Ok(None);
-        }
-        self.counts[family].completed += assembly.pieces.len() as u64;
-        Ok(Some(self.take(&identity)))
     }
 }

@@ -1,16 +1,13 @@
 //! Who has each slot. A thread takes slots from a home of its own, and lists its connections by zone
 //! there, so that threads which open connections at the same time write to different memory.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 
 use super::slots::{Free, Runs};
 use super::zones::{Places, Zones};
 
-/// More threads than this share homes.
-pub(crate) const HOMES: usize = 32;
+pub(crate) const HOMES: usize = per_thread::THREADS;
 
 #[derive(Default)]
 struct Home {
@@ -18,19 +15,23 @@ struct Home {
     zones: Zones,
 }
 
-#[derive(Default)]
 pub(super) struct Homes {
     homes: [CachePadded<Mutex<Home>>; HOMES],
     pub runs: CachePadded<Runs>,
     pub places: Places,
 }
 
+impl Default for Homes {
+    fn default() -> Self {
+        let (runs, places) = Default::default();
+        Self { homes: std::array::from_fn(|_| CachePadded::default()), runs, places }
+    }
+}
+
 impl Homes {
     /// A free slot below `end`, for a connection in `zone`. Other threads' homes are the last resort.
     pub fn claim(&self, zone: u16, end: u32) -> Option<u32> {
-        static THREADS: AtomicUsize = AtomicUsize::new(0);
-        thread_local!(static OWN: usize = THREADS.fetch_add(1, Relaxed));
-        let own = OWN.with(|own| *own);
+        let own = per_thread::number();
         (own..own + HOMES).map(|number| number % HOMES).find_map(|number| {
             let home = &mut *self.homes[number].lock();
             let slot = home.free.take_below(end, &self.runs)?;

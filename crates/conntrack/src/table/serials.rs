@@ -4,27 +4,22 @@
 //! does not compete with the thread that locks the connection.
 
 use std::sync::atomic::AtomicU32;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{Acquire, Release};
 
-use crossbeam_utils::CachePadded;
 use zerocopy::FromZeros;
 
 use super::MAX_SLOTS;
 
-/// The number of a slot that nobody has a lease on.
-const REVOKED: u32 = 0;
-
+/// A slot's number is odd while there may be leases on it, and rises at each change of that. Holders give
+/// a lease up within seconds of its last use, long before the number wraps around.
 pub(crate) struct Serials {
     /// Only the pages that a lease has been issued in take memory.
     by_slot: Box<[AtomicU32; MAX_SLOTS as usize]>,
-    /// Holders give a lease up within seconds of its last use, long before this wraps around.
-    next: CachePadded<AtomicU32>,
 }
 
 impl Default for Serials {
     fn default() -> Self {
-        let by_slot = FromZeros::new_box_zeroed().expect("address space for the serial numbers");
-        Self { by_slot, next: CachePadded::default() }
+        Self { by_slot: FromZeros::new_box_zeroed().expect("address space for the serial numbers") }
     }
 }
 
@@ -44,19 +39,21 @@ impl Serials {
         packet::prefetch(self.of(slot));
     }
 
-    /// The slot's number, which it is given if it has none. The slot must be locked.
+    /// The number for a lease on a slot, which must be locked.
     pub fn issue(&self, slot: u32) -> u32 {
-        while self.get(slot) == REVOKED {
-            self.of(slot).store(self.next.fetch_add(1, Relaxed), Release);
+        let serial = self.get(slot);
+        if serial & 1 == 0 {
+            self.of(slot).store(serial | 1, Release);
         }
-        self.get(slot)
+        serial | 1
     }
 
     /// Ends all leases on a slot, which must be locked.
     #[inline]
     pub fn revoke(&self, slot: u32) {
-        if self.get(slot) != REVOKED {
-            self.of(slot).store(REVOKED, Release);
+        let serial = self.get(slot);
+        if serial & 1 == 1 {
+            self.of(slot).store(serial.wrapping_add(1), Release);
         }
     }
 }

@@ -144,6 +144,29 @@ fn waiting_is_bounded_in_number_and_in_time() {
 }
 
 #[test]
+fn threads_that_race_complete_or_account_for_every_fragment() {
+    let (lab, whole) = (Lab::default(), datagram(CLIENT, SERVER));
+    let fragments = &lab.conntrack.fragments;
+    // One thread has the first halves of the datagrams, and the other the second.
+    let race = |ids: std::ops::Range<u16>| {
+        let send = |(start, end)| {
+            let offers = ids.clone().map(|id| offer(&lab, &fragment(&whole, id, start, end)));
+            offers.filter(|released| released.as_ref().unwrap().is_some()).count() as u64
+        };
+        std::thread::scope(|scope| {
+            let threads = [(0, 1400), (1400, 4000)].map(|part| scope.spawn(move || send(part)));
+            threads.into_iter().map(|thread| thread.join().unwrap()).sum::<u64>()
+        })
+    };
+    assert_eq!(race(0..2000), 2000);
+    fragments.configure(|settings| settings.max_fragments = 50);
+    let completed = race(2000..4000);
+    assert!(fragments.datagrams().len() <= 50);
+    let lost: u64 = fragments.expire(u64::MAX).iter().map(|loss| loss.2).sum();
+    assert_eq!((2 * completed + lost, fragments.counts()[0].accepted), (4000, 8000));
+}
+
+#[test]
 fn damaged_packets_never_panic() {
     let (mut rng, lab) = (fastrand::Rng::with_seed(11), Lab::default());
     let mut passed = 0;

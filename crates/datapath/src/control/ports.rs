@@ -66,7 +66,7 @@ impl<T: Translate> Datapath<T> {
     /// The threads have let go of the device once they have [settled](Self::settle).
     pub fn remove_port(&mut self, number: Port) {
         let egress = self.ports.get(&number).and_then(|port| port.resources.egress.as_ref());
-        if let Some(waiting @ 1..) = egress.map(|egress| egress.lock().discard()) {
+        if let Some(waiting @ 1..) = egress.map(|egress| egress.discard()) {
             let counters = self.port_counters.entry(0).or_default().open();
             counters.count_drops(Stage::Transmit, DropReason::NoSuchPort, waiting as u64);
         }
@@ -115,7 +115,7 @@ impl<T: Translate> Datapath<T> {
 
     /// The limits and queues of a port that has QoS.
     pub fn qos(&self, number: Port) -> Option<QosReport> {
-        Some(self.ports.get(&number)?.resources.egress.as_ref()?.lock().report(nanoseconds()))
+        Some(self.ports.get(&number)?.resources.egress.as_ref()?.report(nanoseconds()))
     }
 
     /// Counts packets from a port that were dropped while they waited for something.

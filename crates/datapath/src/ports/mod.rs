@@ -45,9 +45,9 @@ impl TxPort {
         thread: usize,
         counters: Arc<PortCounters>,
     ) -> Self {
-        // On a port with QoS, any thread may send a frame that the shaper has delayed. All then use
+        // On a port with a shaper, any thread may send a frame that it has delayed. All then use
         // one transmit queue, so that frames stay in order.
-        let own = if resources.egress.is_some() { 0 } else { thread };
+        let own = if resources.has_shaper() { 0 } else { thread };
         let queues = if settings.steer_by_hash { 0..device.tx_queues() } else { own..own + 1 };
         let transmitters = queues.map(|queue| device.transmitter(queue)).collect();
         let (emc, buffers) = (settings.emc, resources.buffers());
@@ -69,7 +69,7 @@ pub(crate) struct Ports {
     copies: usize,
     /// Counts for packets of no port, or of one that has gone.
     portless: Arc<PortCounters>,
-    /// The ports that have QoS.
+    /// The ports that have shapers.
     limited: BTreeSet<Port>,
     backlog: Backlog,
     pub totals: Totals,
@@ -115,7 +115,7 @@ impl Ports {
         }
         self.limited.remove(&port);
         self.limited
-            .extend(tx.as_ref().and_then(|it| it.queues.resources.egress.as_ref()).map(|_| port));
+            .extend(tx.as_ref().filter(|it| it.queues.resources.has_shaper()).map(|_| port));
         if self.ports.len() <= usize::from(port) {
             self.ports.resize_with(usize::from(port) + 1, || None);
         }
@@ -157,7 +157,7 @@ impl Ports {
             && let received @ 1.. = batch.len()
         {
             self.monitor.prepare(port, &mut drops);
-            ingress.lock().police(batch, nanoseconds(), &mut drops);
+            ingress.police(batch, nanoseconds(), &mut drops);
             drops.add(DropReason::Policer, (received - batch.len()) as u32);
         }
         drops

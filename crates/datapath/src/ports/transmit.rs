@@ -9,7 +9,7 @@ use packet::{Batch, Drops, Packet, extract};
 
 use crate::counters::{PortCounters, Stage};
 use crate::drop_monitor::{DropMonitor, TracePoint};
-use crate::qos::nanoseconds;
+use crate::qos::{Egress, nanoseconds};
 use crate::resources::Resources;
 
 /// How soon a device that was too busy for some frames is asked again, in nanoseconds.
@@ -68,13 +68,21 @@ impl TxQueues {
         totals: &mut Totals,
         monitor: &DropMonitor,
     ) -> Option<u64> {
-        // The lock is held while sending, which keeps the order between threads.
-        let (mut egress, now, mut drops) =
-            (self.resources.egress.as_ref()?.lock(), nanoseconds(), Drops::default());
+        let (egress, mut drops) = (self.resources.egress.as_ref()?, Drops::default());
         let stats = TxStats { port: self.port, counters: &self.counters, monitor };
         monitor.prepare(self.port, &mut drops);
-        egress.offer(queue, batch, now, &mut drops);
-        let due = egress.release(batch, now, &mut drops);
+        // A shaper stays locked while its frames are sent, which keeps the order between threads.
+        let (due, _locked) = match egress {
+            Egress::Police(policer) => {
+                policer.police(queue, batch, nanoseconds(), &mut drops);
+                (None, None)
+            }
+            Egress::Shape(shaper) => {
+                let (mut shaper, now) = (shaper.lock(), nanoseconds());
+                shaper.offer(queue, batch, now, &mut drops);
+                (shaper.release(batch, now, &mut drops), Some(shaper))
+            }
+        };
         let is_backlogged =
             !batch.is_empty() && transmit(&mut self.transmitters, batch, stats, totals);
         stats.count_drops(&drops);

@@ -1,346 +1,44 @@
-//! Policing and shaping of what a port sends.
-//!
-//! The shaper is a hierarchical token bucket of two levels. Queues within their minimum rate go
-//! first, then those of the best priority, which share in proportion to their minimum rates.
+//! The limits on what a port sends.
 
-use std::collections::{BTreeMap, VecDeque};
-use std::mem;
-use std::time::Duration;
+use std::sync::Arc;
 
-use megaflow::Counts;
-use packet::layout::ETH_HEADER;
-use packet::{Batch, DropReason, Drops, Offload, Packet};
-use token_bucket::{SECOND, TokenBucket};
+use parking_lot::Mutex;
 
-use super::{Discipline, Qos, QosReport, QueueReport, Rate, Shape};
+use super::policer::Policer;
+use super::shaper::Shaper;
+use super::{Discipline, Qos, QosReport};
 
-/// A bucket holds at least this many nanoseconds of its rate, which covers a late wake-up.
-const MIN_BURST: u64 = 10_000_000;
-/// A frame that would take longer than this at its queue's rate is segmented first.
-const MAX_FRAME_TIME: u64 = 2_000_000;
-/// A queue holds this much of its maximum rate, within [`QUEUE_BYTES`].
-const QUEUE_TIME: u64 = 50_000_000;
-const QUEUE_BYTES: (usize, usize) = (256 << 10, 4 << 20);
-/// Above this many waiting bytes on a port, no queue grows past the least of [`QUEUE_BYTES`].
-const PORT_BYTES: usize = 32 << 20;
-/// What a waiting frame takes besides its bytes.
-const FRAME_OVERHEAD: usize = 64;
-/// A queue with a lower minimum rate shares as if it had this one, and so is never shut out.
-const MIN_WEIGHT: u64 = 120_000;
-
-/// A copy of a packet. It holds no buffer, so a queue that is stuck starves nobody.
-struct Waiting {
-    frame: Box<[u8]>,
-    offload: Option<Offload>,
-    mark: u32,
-}
-
-#[derive(Default)]
-struct Limiter {
-    discipline: Discipline,
-    /// The committed and the excess rate of a policer, or the minimum and maximum of a shaper.
-    lower: TokenBucket,
-    upper: TokenBucket,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Colour {
-    Green,
-    Yellow,
-    Red,
-}
-
-fn earned(rate: u64, nanoseconds: u64) -> u64 {
-    (u128::from(rate) * u128::from(nanoseconds) / u128::from(SECOND)) as u64
-}
-
-impl Limiter {
-    /// Keeps the buckets if the discipline is as before. No rate is above `ceiling`.
-    fn configure(&mut self, discipline: Discipline, ceiling: u64) {
-        let (discipline, lower, upper) = match discipline {
-            Discipline::Unlimited => (discipline, Rate::default(), Rate::default()),
-            Discipline::Police { committed, excess } => (discipline, committed, excess),
-            Discipline::Shape(shape) => {
-                let max_rate = shape.max_rate.unwrap_or(ceiling).min(ceiling);
-                let rate = |per_second| Rate {
-                    per_second,
-                    burst: earned(per_second, MIN_BURST).max(shape.burst.unwrap_or(0)),
-                };
-                let (lower, upper) = (rate(shape.min_rate.min(max_rate)), rate(max_rate));
-                let shape = Shape {
-                    min_rate: lower.per_second,
-                    max_rate: Some(max_rate),
-                    burst: Some(upper.burst),
-                    ..shape
-                };
-                (Discipline::Shape(shape), lower, upper)
-            }
-        };
-        if discipline != self.discipline {
-            *self = Self {
-                discipline,
-                lower: TokenBucket::full(lower.per_second, lower.burst),
-                upper: TokenBucket::full(upper.per_second, upper.burst),
-            };
-        }
-    }
-
-    fn shape(&self) -> Option<Shape> {
-        if let Discipline::Shape(shape) = self.discipline { Some(shape) } else { None }
-    }
-
-    fn max_rate(&self) -> Option<u64> {
-        self.shape()?.max_rate
-    }
-
-    fn refill(&mut self, now: u64) {
-        self.lower.refill(now);
-        self.upper.refill(now);
-    }
-
-    /// The colour-aware marker of RFC 4115.
-    fn mark(&mut self, colour: Colour, cost: u64) -> Colour {
-        if self.discipline == Discipline::Unlimited
-            || colour == Colour::Green && self.lower.try_spend(cost)
-        {
-            colour
-        } else if colour != Colour::Red && self.upper.try_spend(cost) {
-            Colour::Yellow
-        } else {
-            Colour::Red
-        }
-    }
-}
-
-#[derive(Default)]
-struct Queue {
-    id: u32,
-    limiter: Limiter,
-    waiting: VecDeque<Waiting>,
-    bytes: usize,
-    /// What it has sent, divided by its weight.
-    served: f64,
-    tx: Counts,
-    dropped: u64,
-    created: u64,
-}
-
-impl Queue {
-    fn priority(&self) -> u32 {
-        self.limiter.shape().map_or(0, |shape| shape.priority)
-    }
-}
-
-/// One port's queues. All threads share them, and lock them once for each batch.
-#[derive(Default)]
-pub struct Egress {
-    kind: &'static str,
-    port: Limiter,
-    /// In order of their numbers, from 0.
-    queues: Vec<Queue>,
-    /// The places of the queues in which frames wait.
-    backlogged: Vec<usize>,
-    bytes: usize,
+#[derive(Clone)]
+pub enum Egress {
+    Police(Arc<Policer>),
+    /// All threads share its queues, and lock them once for each batch.
+    Shape(Arc<Mutex<Shaper>>),
 }
 
 impl Egress {
-    /// Queues that stay keep their counters and frames. Returns how many frames were lost with others.
-    pub fn configure(&mut self, qos: &Qos, link_rate: u64, now: u64) -> usize {
-        let ceiling = if let Discipline::Shape(shape) = qos.port { shape.max_rate } else { None };
-        let ceiling = ceiling.unwrap_or(link_rate);
-        self.port.configure(qos.port, ceiling);
-        let before = self.waiting();
-        let mut old: BTreeMap<_, _> =
-            self.queues.drain(..).map(|queue| (queue.id, queue)).collect();
-        if mem::replace(&mut self.kind, qos.kind) != qos.kind {
-            old.clear();
+    /// Queues of `old` that stay keep their counters and frames. Also returns how many frames were lost.
+    pub fn new(old: Option<Self>, qos: &Qos, link_rate: u64, now: u64) -> (Self, usize) {
+        if matches!(qos.port, Discipline::Shape(_)) {
+            let shaper = if let Some(Self::Shape(shaper)) = old { shaper } else { Arc::default() };
+            let lost = shaper.lock().configure(qos, link_rate, now);
+            return (Self::Shape(shaper), lost);
         }
-        let default = if self.port.shape().is_some() {
-            Discipline::Shape(Shape::default())
-        } else {
-            Discipline::Unlimited
-        };
-        let listed = qos.queues.iter().map(|(id, settings)| (*id, settings.discipline));
-        for (id, discipline) in BTreeMap::from_iter([(0, default)].into_iter().chain(listed)) {
-            let mut queue =
-                old.remove(&id).unwrap_or(Queue { id, created: now, ..Queue::default() });
-            queue.limiter.configure(discipline, ceiling);
-            self.queues.push(queue);
-        }
-        self.backlogged =
-            (0..self.queues.len()).filter(|at| !self.queues[*at].waiting.is_empty()).collect();
-        self.bytes = self.queues.iter().map(|queue| queue.bytes).sum();
-        before - self.waiting()
-    }
-
-    pub fn waiting(&self) -> usize {
-        self.queues.iter().map(|queue| queue.waiting.len()).sum()
+        let policer = if let Some(Self::Police(policer)) = &old { Some(&**policer) } else { None };
+        (
+            Self::Police(Arc::new(Policer::new(policer, qos, now))),
+            old.map_or(0, |old| old.discard()),
+        )
     }
 
     /// Empties the queues, and returns how many frames they held.
-    pub fn discard(&mut self) -> usize {
-        self.backlogged.clear();
-        self.bytes = 0;
-        let empty = |queue: &mut Queue| {
-            queue.bytes = 0;
-            mem::take(&mut queue.waiting).len()
-        };
-        self.queues.iter_mut().map(empty).sum()
+    pub fn discard(&self) -> usize {
+        if let Self::Shape(shaper) = self { shaper.lock().discard() } else { 0 }
     }
 
     pub fn report(&self, now: u64) -> QosReport {
-        let report = |queue: &Queue| QueueReport {
-            id: queue.id,
-            discipline: queue.limiter.discipline,
-            tx: queue.tx,
-            dropped: queue.dropped,
-            age: Duration::from_nanos(now.saturating_sub(queue.created)),
-        };
-        QosReport {
-            kind: self.kind,
-            port: self.port.discipline,
-            queues: self.queues.iter().map(report).collect(),
+        match self {
+            Self::Police(policer) => policer.report(now),
+            Self::Shape(shaper) => shaper.lock().report(now),
         }
-    }
-
-    /// Leaves in `batch` the packets that may go at once. The others are dropped, or wait for
-    /// [`Self::release`].
-    pub fn offer(&mut self, id: u32, batch: &mut Batch, now: u64, drops: &mut Drops) {
-        let at = self.queues.binary_search_by_key(&id, |queue| queue.id).unwrap_or(0);
-        self.port.refill(now);
-        self.queues[at].limiter.refill(now);
-        let Some(max_rate) = self.queues[at].limiter.max_rate() else {
-            return self.police(at, batch, drops);
-        };
-        let longest = earned(max_rate, MAX_FRAME_TIME) as usize / 8;
-        for packet in mem::take(batch).drain() {
-            let must_cut = packet.gso().is_some() && packet.len() > longest;
-            if must_cut {
-                let finished = packet.finish(|segment| self.hold(at, &segment, drops));
-                finished.unwrap_or_else(|reason| drops.add(reason, 1));
-            } else if self.backlogged.is_empty()
-                && self.port.upper.is_solvent()
-                && self.queues[at].limiter.upper.is_solvent()
-            {
-                self.charge(at, &packet);
-                batch.push(packet);
-            } else {
-                self.hold(at, &packet, drops);
-            }
-        }
-    }
-
-    fn police(&mut self, at: usize, batch: &mut Batch, drops: &mut Drops) {
-        let (queue, offered) = (&mut self.queues[at], batch.len());
-        batch.retain(|packet| {
-            let (frames, bytes) = packet.wire_totals();
-            let cost = bytes.saturating_sub(frames * ETH_HEADER) as u64;
-            let passes =
-                self.port.mark(queue.limiter.mark(Colour::Green, cost), cost) != Colour::Red;
-            if passes {
-                queue.tx += Counts { packets: frames as u64, bytes: bytes as u64 };
-            } else {
-                drops.keep(DropReason::Policer, packet.data());
-            }
-            passes
-        });
-        queue.dropped += (offered - batch.len()) as u64;
-        drops.add(DropReason::Policer, (offered - batch.len()) as u32);
-    }
-
-    fn hold(&mut self, at: usize, packet: &Packet, drops: &mut Drops) {
-        let (queue, size) = (&self.queues[at], packet.len() + FRAME_OVERHEAD);
-        let wanted = earned(queue.limiter.max_rate().unwrap_or(0), QUEUE_TIME) as usize / 8;
-        let most = if self.bytes < PORT_BYTES { QUEUE_BYTES.1 } else { QUEUE_BYTES.0 };
-        if queue.bytes + size > wanted.clamp(QUEUE_BYTES.0, most) {
-            self.queues[at].dropped += 1;
-            drops.keep(DropReason::ShaperFull, packet.data());
-            return drops.add(DropReason::ShaperFull, 1);
-        }
-        if queue.waiting.is_empty() {
-            // An idle queue earns no credit with its peers.
-            let peers = self
-                .backlogged
-                .iter()
-                .map(|at| &self.queues[*at])
-                .filter(|it| it.priority() == queue.priority());
-            self.queues[at].served = peers.map(|peer| peer.served).reduce(f64::min).unwrap_or(0.0);
-            self.backlogged.push(at);
-        }
-        let queue = &mut self.queues[at];
-        queue.waiting.push_back(Waiting {
-            frame: packet.data().into(),
-            offload: packet.offload(),
-            mark: packet.mark(),
-        });
-        queue.bytes += size;
-        self.bytes += size;
-    }
-
-    fn charge(&mut self, at: usize, packet: &Packet) {
-        let (queue, (frames, bytes)) = (&mut self.queues[at], packet.wire_totals());
-        let (limiter, bits) = (&mut queue.limiter, 8 * bytes as u64);
-        if limiter.lower.is_solvent() {
-            limiter.lower.spend(bits);
-        }
-        limiter.upper.spend(bits);
-        self.port.upper.spend(bits);
-        queue.served +=
-            bits as f64 / limiter.shape().map_or(0, |it| it.min_rate).max(MIN_WEIGHT) as f64;
-        queue.tx += Counts { packets: frames as u64, bytes: bytes as u64 };
-    }
-
-    /// The backlogged queue whose turn it is.
-    fn choose(&mut self) -> Option<usize> {
-        let rank = |at: usize| {
-            let queue = &self.queues[at];
-            (!queue.limiter.lower.is_solvent(), queue.priority(), queue.served.to_bits())
-        };
-        let ready = self
-            .backlogged
-            .iter()
-            .copied()
-            .filter(|at| self.queues[*at].limiter.upper.is_solvent());
-        let chosen = ready.min_by_key(|at| rank(*at))?;
-        if let (true, priority, served) = rank(chosen) {
-            // Nor does a queue earn credit while its own maximum holds it back.
-            for &at in &self.backlogged {
-                let peer = &mut self.queues[at];
-                if peer.priority() == priority {
-                    peer.served = peer.served.max(f64::from_bits(served));
-                }
-            }
-        }
-        Some(chosen)
-    }
-
-    /// Appends the frames whose time has come, as far as they fit. Says when to call again.
-    pub fn release(&mut self, batch: &mut Batch, now: u64, drops: &mut Drops) -> Option<u64> {
-        self.port.refill(now);
-        self.backlogged.iter().for_each(|at| self.queues[*at].limiter.refill(now));
-        while !batch.is_full()
-            && self.port.upper.is_solvent()
-            && let Some(at) = self.choose()
-            && let Some(Waiting { frame, offload, mark }) = self.queues[at].waiting.pop_front()
-        {
-            let queue = &mut self.queues[at];
-            queue.bytes -= frame.len() + FRAME_OVERHEAD;
-            self.bytes -= frame.len() + FRAME_OVERHEAD;
-            if queue.waiting.is_empty() {
-                self.backlogged.retain(|other| *other != at);
-            }
-            match Packet::from_slice(&frame) {
-                Ok(mut packet) => {
-                    packet.set_offload(offload);
-                    packet.set_mark(mark);
-                    self.charge(at, &packet);
-                    batch.push(packet);
-                }
-                Err(reason) => drops.add(reason, 1),
-            }
-        }
-        let first =
-            self.backlogged.iter().map(|at| self.queues[*at].limiter.upper.ready_at(0)).min()?;
-        Some(first.max(self.port.upper.ready_at(0)))
     }
 }

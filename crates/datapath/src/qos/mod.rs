@@ -2,6 +2,8 @@
 
 mod egress;
 mod ingress;
+mod policer;
+mod shaper;
 #[cfg(test)]
 mod tests;
 
@@ -11,6 +13,8 @@ use std::time::{Duration, Instant};
 pub(crate) use egress::Egress;
 pub(crate) use ingress::Ingress;
 use megaflow::Counts;
+use packet::Batch;
+use token_bucket::Demand;
 
 pub use megaflow::qos::{Discipline, Policing, Qos, QueueSettings, Rate, Shape};
 
@@ -30,6 +34,13 @@ pub struct QueueReport {
     pub tx: Counts,
     pub dropped: u64,
     pub age: Duration,
+}
+
+/// The size of a batch, in which a packet that is yet to be segmented counts as its segments.
+fn wire_size(batch: &Batch) -> Demand {
+    let totals = batch.iter().map(|packet| packet.wire_totals());
+    let (packets, bytes) = totals.fold((0, 0), |sum, it| (sum.0 + it.0, sum.1 + it.1));
+    Demand { packets: packets as u64, bytes: bytes as u64 }
 }
 
 /// Real time, since rates mean nothing on a clock that tests have stopped.

@@ -11,11 +11,13 @@ fn frames(count: usize) -> Batch {
 }
 
 fn egress(port: Discipline, queues: &[Discipline]) -> Egress {
+    Egress::new(None, &qos(port, queues), 1000 * MEGABIT, 0).0
+}
+
+fn qos(port: Discipline, queues: &[Discipline]) -> Qos {
     let queues =
         (0..).zip(queues).map(|(id, &discipline)| (id, QueueSettings { discipline, dscp: None }));
-    let mut egress = Egress::default();
-    egress.configure(&Qos { kind: "test", port, queues: queues.collect() }, 1000 * MEGABIT, 0);
-    egress
+    Qos { kind: "test", port, queues: queues.collect() }
 }
 
 fn shape(min: u64, max: Option<u64>, priority: u32) -> Discipline {
@@ -31,8 +33,15 @@ fn rates(egress: &mut Egress, busy: &[u32], start: u64) -> Vec<u64> {
     let mut before = Vec::new();
     for step in 0..4000 {
         let (now, drops) = ((start + step) * MILLISECOND, &mut Drops::default());
-        busy.iter().for_each(|id| egress.offer(*id, &mut frames(20), now, drops));
-        egress.release(&mut Batch::new(), now, drops);
+        match egress {
+            Egress::Police(policer) => {
+                busy.iter().for_each(|id| policer.police(*id, &mut frames(20), now, drops));
+            }
+            Egress::Shape(shaper) => {
+                busy.iter().for_each(|id| shaper.lock().offer(*id, &mut frames(20), now, drops));
+                shaper.lock().release(&mut Batch::new(), now, drops);
+            }
+        }
         if step == 1999 {
             before = sent(egress);
         }
@@ -65,7 +74,8 @@ fn spare_bandwidth_goes_by_priority() {
 
 #[test]
 fn a_stuck_queue_is_bounded_keeps_its_order_and_says_when_it_is_due() {
-    let (mut egress, mut drops) = (egress(shape(0, Some(1), 0), &[]), Drops::default());
+    let Egress::Shape(shaper) = egress(shape(0, Some(1), 0), &[]) else { panic!("a policer") };
+    let (mut egress, mut drops) = (shaper.lock(), Drops::default());
     let mut passed = Batch::new();
     for number in 0..=255 {
         let mut batch = Batch::from_iter([Packet::from_slice(&[number; 1250]).unwrap()]);
@@ -93,6 +103,12 @@ fn the_port_marks_what_the_queues_have_marked() {
     assert_eq!(rates(&mut egress(police(50, 50), &[police(10, 5)]), &[0], 0), [15]);
     // Yellow packets cannot have the port's committed tokens.
     assert_eq!(rates(&mut egress(police(50, 2), &[police(10, 20)]), &[0], 0), [12]);
+
+    let mut before = egress(police(30, 0), &[]);
+    rates(&mut before, &[0], 0);
+    let (mut after, _) = Egress::new(Some(before.clone()), &qos(police(60, 0), &[]), 0, 0);
+    assert_eq!(after.report(0).queues[0].tx, before.report(0).queues[0].tx);
+    assert_eq!(rates(&mut after, &[0], 4000), [60]);
 }
 
 #[test]
@@ -105,7 +121,7 @@ fn the_stricter_ingress_limit_holds_even_with_a_tiny_burst() {
         (bits(50_000), packets(50), 50),
         (bits(10_000), packets(500), 100),
     ] {
-        let mut ingress = Ingress::new(Policing { bits, packets }).unwrap();
+        let ingress = Ingress::new(Policing { bits, packets }).unwrap();
         let passed = (0..1000).map(|step| {
             let mut batch = frames(10);
             ingress.police(&mut batch, step * MILLISECOND, &mut Drops::default());

@@ -45,7 +45,7 @@ const fn tracked(name: &'static str, traffic: Traffic) -> Scenario {
     Scenario { name, traffic, rules, limit: Limit::None }
 }
 
-pub const SCENARIOS: [Scenario; 9] = [
+pub const SCENARIOS: [Scenario; 10] = [
     limited("output", Limit::None),
     limited("meter, within its rate", Limit::Meter(1_000_000_000)),
     limited("meter, flooded", Limit::Meter(1000)),
@@ -66,6 +66,12 @@ pub const SCENARIOS: [Scenario; 9] = [
     tracked("known connections", Traffic::Steady),
     tracked("new connections", Traffic::NewConnections),
     tracked("fragments", Traffic::Fragments),
+    Scenario {
+        name: "misses",
+        traffic: Traffic::NewConnections,
+        rules: &["ip,actions=move:ip_src->reg0,2"],
+        limit: Limit::None,
+    },
 ];
 
 impl Scenario {

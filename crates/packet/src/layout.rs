@@ -4,7 +4,9 @@ pub use flow::field::eth_type;
 
 pub const ETH_HEADER: usize = 14;
 pub const VLAN_HEADER: usize = 4;
-pub(crate) const UDP_HEADER: usize = 8;
+pub const UDP_HEADER: usize = 8;
+/// Without options.
+pub const TCP_HEADER: usize = 20;
 /// In the first byte of a GRE header.
 pub(crate) const GRE_HAS_CHECKSUM: u8 = 0x80;
 

@@ -5,13 +5,12 @@ use flow::Narrow;
 use crate::buffer::Packet;
 use crate::checksum;
 use crate::drops::DropReason;
-use crate::layout::{GRE_HAS_CHECKSUM, UDP_HEADER, protocol, read16, write16};
+use crate::layout::{GRE_HAS_CHECKSUM, TCP_HEADER, UDP_HEADER, protocol, read16, write16};
 use crate::offload::{Gso, GsoKind, Offload};
 use crate::offsets::Layout;
 
 /// Bounds the work and the buffers that one frame can ask for.
 const MAX_SEGMENTS: usize = 2048;
-const TCP_HEADER: usize = 20;
 const TCP_FIN_PSH: u8 = 0x09;
 const TCP_SYN_RST_URG: u8 = 0x26;
 pub(crate) const TCP_CWR: u8 = 0x80;

@@ -3,7 +3,7 @@
 
 use flow::Narrow;
 use packet::layers::{IPV4_LEN, IPV6_LEN};
-use packet::layout::{protocol, read16, write16};
+use packet::layout::{TCP_HEADER, protocol, read16, write16};
 use packet::{DropReason, Gso, GsoKind, Layout, Offload, Packet, checksum};
 
 use crate::encapsulate::UDP_HEADER;
@@ -13,7 +13,6 @@ use crate::metadata::{Metadata, flags};
 
 /// The merged frame, with its tunnel header, must still fit an outer packet.
 const MAX_LEN: usize = u16::MAX as usize - IPV4_LEN - UDP_HEADER;
-const TCP_HEADER: usize = 20;
 const TCP_FLAGS_AT: usize = 13;
 const TCP_CHECKSUM_AT: u16 = 16;
 const PSH: u8 = 0x08;

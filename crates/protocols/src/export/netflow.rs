@@ -33,7 +33,7 @@ pub struct Settings {
 }
 
 /// Its fields are packed, so that comparing and hashing it take a few whole words.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, zerocopy::FromZeros)]
 pub struct Flow {
     /// The source and the destination.
     addresses: u64,
@@ -63,6 +63,26 @@ impl Flow {
         }
     }
 
+    /// From the bytes of the two addresses and of the two ports, as a packet has them.
+    #[inline(always)]
+    pub fn from_headers(
+        addresses: [u8; 8],
+        ports: [u8; 4],
+        protocol: u8,
+        tos: u8,
+        interfaces: [u16; 2],
+    ) -> Self {
+        let rest = Self::new([0; 2], [0; 2], protocol, tos, interfaces);
+        let numbers = u64::from(u32::from_be_bytes(ports)) << 32 | rest.numbers;
+        Self { addresses: u64::from_be_bytes(addresses), numbers, ..rest }
+    }
+
+    /// All its bits, some laid over others.
+    #[inline(always)]
+    pub fn hashed_words(&self) -> [u64; 2] {
+        [self.addresses, self.numbers ^ u64::from(self.class)]
+    }
+
     /// None unless the packet is IPv4.
     pub fn of(key: &Key, interfaces: [u16; 2]) -> Option<Self> {
         let [protocol, tos] =
@@ -84,8 +104,8 @@ impl Flow {
 impl Hash for Flow {
     #[inline]
     fn hash<H: Hasher>(&self, state: &mut H) {
-        let numbers = self.numbers ^ u64::from(self.class);
-        state.write_u128(u128::from(self.addresses) << 64 | u128::from(numbers));
+        let [high, low] = self.hashed_words().map(u128::from);
+        state.write_u128(high << 64 | low);
     }
 }
 

@@ -6,9 +6,8 @@
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use arrayvec::ArrayVec;
 use megaflow::sample::{ExportProtocol, Exporter, Point, Probability, Role};
-use megaflow::{LANES, Lanes, Millis};
+use megaflow::{Lanes, Millis};
 use packet::Packet;
 use parking_lot::Mutex;
 use protocols::export::{Time, netflow};
@@ -18,7 +17,6 @@ use super::collectors::Collectors;
 use super::source::Source;
 use super::tally::{MAX_RECORDS, Tally};
 use super::thread::{Flush, ThreadWaker};
-use super::usage::{measure_any, measure_common};
 
 /// The least time between two collections, unless a tally is half full. The longer, the less there is to merge.
 const COLLECTION_INTERVAL: Millis = 400;
@@ -88,15 +86,8 @@ impl Exporter for NetFlow {
     }
 
     fn observe(&self, point: &Point, packets: &[Packet], lanes: Lanes, now: Millis) {
-        let (interfaces, mut seen) = (point.netflow_interfaces(), ArrayVec::<_, LANES>::new());
-        for lane in lanes {
-            match measure_common(&packets[lane], interfaces, now) {
-                Some(common) => seen.push(common),
-                None => seen.extend(measure_any(&packets[lane], interfaces, now)),
-            }
-        }
         self.buffers.fill(|tally| {
-            let lost = tally.add(&seen);
+            let lost = tally.add(packets, lanes, point.netflow_interfaces(), now);
             if tally.len() >= MAX_RECORDS / 2 && !self.is_crowded.swap(true, Relaxed) {
                 self.waker.wake();
             }

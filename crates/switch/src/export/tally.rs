@@ -1,8 +1,12 @@
 //! One thread's counts for NetFlow, between two collections.
 
-use megaflow::{LANES, SignatureBucket};
+use megaflow::{LANES, Lanes, Millis, SignatureBucket, fold};
+use packet::Packet;
 use protocols::export::Usage;
 use protocols::export::netflow::Flow;
+use zerocopy::FromZeros;
+
+use super::usage::{Datagram, measure_any};
 
 /// The most records.
 pub(super) const MAX_RECORDS: usize = 200_000;
@@ -16,7 +20,27 @@ struct Record(Flow, Usage);
 pub(super) struct Tally {
     records: Vec<Record>,
     index: Vec<SignatureBucket>,
-    hasher: ahash::RandomState,
+    seeds: Seeds,
+    scratch: Option<Box<[Seen; LANES]>>,
+}
+
+/// Random, since senders choose the flows.
+struct Seeds([u64; 3]);
+
+impl Default for Seeds {
+    fn default() -> Self {
+        let random = ahash::RandomState::new();
+        Self([0, 1, 2].map(|index| random.hash_one(index) | 1))
+    }
+}
+
+/// A packet of the present batch.
+#[derive(FromZeros)]
+struct Seen {
+    datagram: Datagram,
+    hash: u64,
+    /// The record that it probably belongs to.
+    guess: usize,
 }
 
 impl Tally {
@@ -29,31 +53,64 @@ impl Tally {
         hash as usize & (self.index.len() - 1)
     }
 
-    /// Counts up to a batch of packets, and returns for how many it had no room. Each round over them
+    #[inline(always)]
+    fn hash(&self, flow: &Flow) -> u64 {
+        let ([a, b], [x, y, z]) = (flow.hashed_words(), self.seeds.0);
+        fold(fold(a ^ x, b ^ y), z)
+    }
+
+    /// Counts the packets in `lanes`, and returns for how many it had no room. Each round over them
     /// starts loading what the next reads.
     #[inline]
-    pub fn add(&mut self, packets: &[(Flow, Usage)]) -> u64 {
+    pub fn add(
+        &mut self,
+        packets: &[Packet],
+        lanes: Lanes,
+        interfaces: [u16; 2],
+        now: Millis,
+    ) -> u64 {
         if self.records.len() >= SignatureBucket::LOAD * self.index.len() {
             self.grow();
         }
-        let (mut hashes, mut guesses, mut lost) = ([0; LANES], [usize::MAX; LANES], 0);
-        for ((flow, _), hash) in packets.iter().zip(&mut hashes) {
-            *hash = self.hasher.hash_one(flow);
-            packet::prefetch(&self.index[self.place(*hash)]);
+        let mut seen = self.scratch.take().unwrap_or_else(|| Box::new(FromZeros::new_zeroed()));
+        let (mut count, mut lost) = (0, 0);
+        for packet in lanes.map(|lane| &packets[lane]) {
+            let Some(datagram) = Datagram::of(packet, interfaces) else {
+                lost += u64::from(!self.add_any(packet, interfaces, now));
+                continue;
+            };
+            let hash = self.hash(&datagram.flow);
+            packet::prefetch(&self.index[self.place(hash)]);
+            seen[count % LANES] = Seen { datagram, hash, guess: 0 };
+            count += 1;
         }
-        for (&hash, guess) in hashes.iter().zip(&mut guesses).take(packets.len()) {
-            if let Some(slot) = self.index[self.place(hash)].guess(hash) {
-                *guess = slot as usize;
-                packet::prefetch(&self.records[*guess]);
+        for Seen { hash, guess, .. } in &mut seen[..count] {
+            *guess = self.index[self.place(*hash)].guess(*hash).unwrap_or(0) as usize;
+            self.records.get(*guess).into_iter().for_each(packet::prefetch);
+        }
+        for Seen { datagram, hash, guess } in &seen[..count] {
+            match self.records.get_mut(*guess) {
+                // As `Usage::merge`, less what one packet of the present cannot change.
+                Some(Record(known, total)) if *known == datagram.flow => {
+                    total.packets += 1;
+                    total.bytes += u64::from(datagram.bytes);
+                    total.last = total.last.max(now);
+                    total.tcp_flags |= datagram.tcp_flags;
+                }
+                _ => {
+                    let usage = datagram.usage(now);
+                    lost += u64::from(!self.search_or_open(*hash, &datagram.flow, &usage));
+                }
             }
         }
-        for (((flow, usage), guess), hash) in packets.iter().zip(guesses).zip(hashes) {
-            match self.records.get_mut(guess) {
-                Some(Record(known, total)) if known == flow => total.merge(*usage),
-                _ => lost += u64::from(!self.search_or_open(hash, flow, usage)),
-            }
-        }
+        self.scratch = Some(seen);
         lost
+    }
+
+    #[inline(never)]
+    fn add_any(&mut self, packet: &Packet, interfaces: [u16; 2], now: Millis) -> bool {
+        measure_any(packet, interfaces, now)
+            .is_none_or(|(flow, usage)| self.search_or_open(self.hash(&flow), &flow, &usage))
     }
 
     #[inline(never)]
@@ -77,7 +134,7 @@ impl Tally {
         self.index =
             vec![SignatureBucket::default(); buckets.min(MAX_RECORDS.next_power_of_two() / 2)];
         for (slot, Record(flow, _)) in (0..).zip(&self.records) {
-            let hash = self.hasher.hash_one(flow);
+            let hash = self.hash(flow);
             let place = self.place(hash);
             self.index[place].force(hash, slot);
         }
@@ -98,19 +155,28 @@ mod tests {
 
     use super::*;
 
+    /// One flow in eight is ICMP, which takes the general way.
+    fn packet(flow: u32) -> Packet {
+        let link = etherparse::PacketBuilder::ethernet2([2; 6], [4; 6]);
+        let (ip, mut frame) = (link.ipv4(flow.to_be_bytes(), [10, 0, 0, 2], 64), Vec::new());
+        match flow % 8 {
+            0 => ip.icmpv4_echo_request(1, 2).write(&mut frame, &[]).unwrap(),
+            _ => ip.udp(1, 2).write(&mut frame, &[]).unwrap(),
+        }
+        Packet::from_slice(&frame).unwrap()
+    }
+
     #[test]
     fn counts_as_a_plain_map_does_up_to_its_limit() {
         let (mut rng, mut tally) = (fastrand::Rng::with_seed(2), Tally::default());
         for (flows, batches) in [(10, 100), (60_000, 5000), (u32::MAX, 3200)] {
             let (mut plain, mut lost) = (HashMap::<Flow, u64>::new(), 0);
             for _ in 0..batches {
-                let mut packet = || {
-                    let flow = Flow::new([rng.u32(..flows), 1], [2, 3], 17, 0, [1, 2]);
-                    (flow, Usage { packets: 1, bytes: 60, first: 0, last: 0, tcp_flags: 0 })
-                };
-                let packets = Vec::from_iter((0..LANES).map(|_| packet()));
-                packets.iter().for_each(|(flow, _)| *plain.entry(*flow).or_default() += 1);
-                lost += tally.add(&packets);
+                let packets = Vec::from_iter((0..LANES).map(|_| packet(rng.u32(..flows))));
+                for packet in &packets {
+                    *plain.entry(measure_any(packet, [1, 2], 0).unwrap().0).or_default() += 1;
+                }
+                lost += tally.add(&packets, Lanes::first(LANES), [1, 2], 0);
             }
             assert!(tally.len() <= MAX_RECORDS.min(plain.len() * 101 / 100));
             tally.drain().for_each(|(flow, usage)| *plain.get_mut(&flow).unwrap() -= usage.packets);

@@ -3,10 +3,11 @@
 use flow::{Key, slot};
 use megaflow::Millis;
 use packet::Packet;
-use packet::layers::{Fragment, Ip, Link};
-use packet::layout::{ETH_HEADER, VLAN_HEADER, eth_type, protocol, read16};
+use packet::layers::IPV4_LEN;
+use packet::layout::{ETH_HEADER, TCP_HEADER, UDP_HEADER, VLAN_HEADER, eth_type, protocol, read16};
 use protocols::export::Usage;
 use protocols::export::netflow::Flow;
+use zerocopy::FromZeros;
 
 /// Fills `key` from a packet that stands for `weight` packets, and returns what those add up to.
 /// One that is yet to be segmented counts as its segments.
@@ -40,30 +41,51 @@ pub(super) fn measure_any(
     Some((Flow::of(&key, interfaces)?, usage))
 }
 
-/// The same without a key, but only for one whole TCP segment or UDP datagram.
-#[inline(always)]
-pub(super) fn measure_common(
-    packet: &Packet,
-    interfaces: [u16; 2],
-    now: Millis,
-) -> Option<(Flow, Usage)> {
-    let link = Link::parse(packet.data(), slot::VLAN.len())?;
-    let datagram = &packet.data()[link.end..];
-    let ip = Ip::parse_v4(datagram)?;
-    let is_common = link.eth_type == Some(eth_type::IPV4)
-        && link.end == ETH_HEADER + VLAN_HEADER * link.tags
-        && ip.fragment == Fragment::No
-        && matches!(ip.proto, protocol::TCP | protocol::UDP)
-        && ip.has_transport(datagram)
-        && packet.gso().is_none();
-    let segment = datagram.get(ip.payload.start..).filter(|_| is_common)?;
-    let address = |at: usize| Some(u32::from_be_bytes(*datagram.get(at..)?.first_chunk()?));
-    let (addresses, ports) =
-        ([address(12)?, address(16)?], [read16(segment, 0)?, read16(segment, 2)?]);
-    let tcp_flags = if ip.proto == protocol::TCP { *segment.get(13)? } else { 0 };
-    let usage =
-        Usage { packets: 1, bytes: ip.payload.end as u64, first: now, last: now, tcp_flags };
-    Some((Flow::new(addresses, ports, ip.proto, datagram[1], interfaces), usage))
+/// One whole TCP segment or UDP datagram. It is small, as a batch of them is written and read back.
+#[derive(Clone, Copy, Debug, FromZeros)]
+pub(super) struct Datagram {
+    pub flow: Flow,
+    pub bytes: u16,
+    pub tcp_flags: u8,
+}
+
+impl Datagram {
+    /// As [`measure_any`], but only for one that has no IP options and at most one VLAN tag.
+    #[inline(always)]
+    pub fn of(packet: &Packet, interfaces: [u16; 2]) -> Option<Self> {
+        let frame = packet.data();
+        let start = match read16(frame, ETH_HEADER - 2)? {
+            eth_type::IPV4 => ETH_HEADER,
+            eth_type::VLAN if read16(frame, ETH_HEADER + 2)? == eth_type::IPV4 => {
+                ETH_HEADER + VLAN_HEADER
+            }
+            _ => return None,
+        };
+        let datagram = frame.get(start..)?;
+        let ip: &[u8; IPV4_LEN + UDP_HEADER] = datagram.first_chunk()?;
+        let (bytes, protocol) = (read16(ip, 2)?, ip[9]);
+        let (header, tcp_flags) = match protocol {
+            protocol::UDP => (UDP_HEADER, 0),
+            protocol::TCP => {
+                let &[offset, flags] = datagram.get(IPV4_LEN + 12..)?.first_chunk()?;
+                (Some(usize::from(offset >> 4) * 4).filter(|len| *len >= TCP_HEADER)?, flags)
+            }
+            _ => return None,
+        };
+        let is_whole = ip[0] == 0x45
+            && read16(ip, 6)? & 0x3fff == 0
+            && (IPV4_LEN + header..=datagram.len()).contains(&bytes.into())
+            && packet.gso().is_none();
+        let (addresses, ports) = (*ip[12..].first_chunk()?, *ip[IPV4_LEN..].first_chunk()?);
+        let flow = Flow::from_headers(addresses, ports, protocol, ip[1], interfaces);
+        is_whole.then_some(Self { flow, bytes, tcp_flags })
+    }
+
+    #[inline(always)]
+    pub fn usage(self, now: Millis) -> Usage {
+        let Self { bytes, tcp_flags, .. } = self;
+        Usage { packets: 1, bytes: bytes.into(), first: now, last: now, tcp_flags }
+    }
 }
 
 #[cfg(test)]
@@ -85,8 +107,12 @@ mod tests {
             frame[at] = rng.u8(..);
             frame.resize(frame.len() + rng.usize(..4) - 1, 0);
             let packet = Packet::from_slice(&frame).unwrap();
-            if let short @ Some(_) = measure_common(&packet, [1, 2], 7) {
-                assert_eq!(short, measure_any(&packet, [1, 2], 7), "{packet:?}");
+            if let Some(it) = Datagram::of(&packet, [1, 2]) {
+                assert_eq!(
+                    Some((it.flow, it.usage(7))),
+                    measure_any(&packet, [1, 2], 7),
+                    "{packet:?}"
+                );
                 common += 1;
             }
         }

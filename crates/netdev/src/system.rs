@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 use std::{io, iter, thread};
 
@@ -64,6 +64,7 @@ fn assemble(kind: PortType, interface: Interface, socket: PacketSocket) -> Arc<S
     let (mtu, ifindex) = (Arc::clone(&interface.mtu), interface.index);
     let source = socket.bound_device().unwrap_or(0).into();
     let queue = Arc::new(Queue {
+        burst: BURST.into(),
         socket,
         ifindex,
         hook: 0.into(),
@@ -87,6 +88,8 @@ struct Queue {
     ifindex: u32,
     /// The index of the hook device, or zero without one.
     hook: AtomicU32,
+    /// How many frames the next read asks for.
+    burst: AtomicUsize,
     is_internal: bool,
     mtu: Arc<Mtu>,
     capabilities: OffloadCapabilities,
@@ -297,7 +300,8 @@ impl Receiver for Arc<Queue> {
     fn receive(&mut self, batch: &mut Batch) -> Drops {
         let mut drops = Drops::default();
         let spare = iter::from_fn(|| vnet::read_buffer(batch.buffers()).ok());
-        let mut buffers: Batch = spare.take(BURST.min(batch.room())).collect();
+        let burst = self.burst.load(Relaxed);
+        let mut buffers: Batch = spare.take(burst.min(batch.room())).collect();
         let frames = match self.socket.read(&mut buffers) {
             Ok(frames) => frames,
             Err(error) => {
@@ -307,7 +311,10 @@ impl Receiver for Arc<Queue> {
                 return drops;
             }
         };
-        if frames.len() == BURST {
+        // A read cannot stop after so many bytes, so the frames of the last one stand for the next's.
+        let longest = frames.iter().map(|frame| frame.len).max().unwrap_or(0).max(1);
+        self.burst.store(vnet::BATCH_BYTES.div_ceil(longest).min(BURST), Relaxed);
+        if frames.len() == burst {
             drops.add(DropReason::RxQueueFull, self.socket.take_overruns());
         }
         for (received, buffer) in frames.into_iter().zip(buffers.drain()) {

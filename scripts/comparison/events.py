@@ -118,6 +118,22 @@ def replay(name: str, switch: Switch, seed: int, warm_up: float = WARM_UP,
             changer.join()
 
 
+def two_ports(name: str, switch: Switch, seed: int) -> Result:
+    """Two ports replay a trace at once, each on a bridge of its own."""
+    rules, trace = workload_files(name, seed)
+    switch.own_tools = True
+    bridges = ("br0", "br-phy")
+    for bridge in bridges:
+        switch.add_bridge(bridge, "fail_mode=secure")
+        switch.ofctl(["-O", "OpenFlow13", "add-flows", bridge, rules])
+        for number in (2, 3):
+            switch.add_port(bridge, f"{bridge}-{number}", f"ofport_request={number}", "type=null")
+        switch.add_port(bridge, f"{bridge}-1", "ofport_request=1", "type=pcap",
+                        f"options:rx_pcap={trace}", "options:loop=true")
+    rate = packet_rate(lambda: [sum(port_counts(switch, it, "tx", 2, 3)) for it in bridges])
+    return Result(rate.value)
+
+
 @contextmanager
 def two_hosts(switch: Switch, port_type: str) -> Iterator[None]:
     switch.add_bridge()
@@ -287,3 +303,4 @@ EVENTS = {
     "memory": Event(partial(load_rules, memory=True), "MiB", dummy=True, less_is_better=True),
     "ports": Event(add_ports, "s", dummy=True, less_is_better=True),
 }
+THREAD_EVENTS = {f"two-{name}": Event(partial(two_ports, name), "Mpps") for name in ("1flow", "acl")}

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import json
 import os
+import re
 import signal
 import subprocess
 from collections.abc import Callable
@@ -18,11 +19,13 @@ from pathlib import Path
 from tempfile import mkdtemp
 
 from . import lab
+from .events import background
 from .lab import Failed, Switch, run
 
-PACKAGES = ("gcc", "libc6-dev", "iperf3", "iproute2", "nftables", "procps")
+PACKAGES = ("gcc", "libc6-dev", "iperf3", "iproute2", "iputils-ping", "nftables", "procps")
 SECONDS = 2
 CLIENT, SERVER = "198.18.0.1", "198.18.0.2"
+PINGER, PINGED = "198.18.0.3", "198.18.0.4"
 SERVICE, BACKEND = "198.18.9.9", "198.18.1.2"
 GATEWAY_MAC, CLIENT_MAC, SERVER_MAC = (f"02:00:00:00:00:0{n}" for n in (9, 1, 2))
 
@@ -91,7 +94,7 @@ class Network:
         """Runs a TCP server, and its children, until the lap ends."""
         process = subprocess.Popen(
             ["ip", "netns", "exec", "server", "taskset", "-c", "1", *map(str, argv)],
-            stdout=subprocess.DEVNULL, start_new_session=True)
+            stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, start_new_session=True)
         self.cleanup.callback(process.wait)
         self.cleanup.callback(os.killpg, process.pid, signal.SIGKILL)
         lab.wait_for("the server", lambda: run("ss -Hltn", netns="server"))
@@ -101,6 +104,16 @@ def bridged(net: Network) -> str:
     """Two containers on a learning bridge."""
     node = net.namespace("node")
     net.bridge(node, [net.host("client", CLIENT, node), net.host("server", SERVER, node)])
+    return SERVER
+
+
+def four_hosts(net: Network, offloads: bool = True) -> str:
+    """Two more containers on the bridge, which have nothing to do with the client and the server."""
+    node = net.namespace("node")
+    hosts = {"client": CLIENT, "server": SERVER, "pinger": PINGER, "pinged": PINGED}
+    switch = net.bridge(node, [net.host(*host, node) for host in hosts.items()])
+    if switch and not offloads:
+        switch.vsctl("set Open_vSwitch . other_config:kernel-offload=false")
     return SERVER
 
 
@@ -180,12 +193,28 @@ def load(mode: str, net: Network, address: str) -> float:
     return float(rates[-1]) / 1e3
 
 
+def delay_beside_stream(net: Network, address: str) -> float:
+    """The 99th percentile of 2,000 pings, in microseconds, while other hosts run a TCP stream."""
+    net.serve("iperf3", "-s")
+    with background(*f"ip netns exec client taskset -c 0 iperf3 -c {address} -t 60".split(),
+                    stdout=subprocess.DEVNULL) as bulk:
+        run(f"ping -c 5 -i 0.2 {PINGED}", netns="pinger")
+        replies = run(f"ping -n -c 2000 -i 0.002 {PINGED}", netns="pinger")
+        if bulk.poll() is not None:
+            raise Failed("the stream has ended")
+    times = sorted(map(float, re.findall(r"time=([\d.]+)", replies)))
+    if len(times) != 2000:
+        raise Failed(f"{2000 - len(times)} pings were lost")
+    return 1000 * times[1979]
+
+
 @dataclass
 class Event:
     #: Builds the network, and returns the address that the client is to use.
     network: Callable[[Network], str]
     measure: Callable[[Network, str], float]
     unit: str
+    less_is_better: bool = False
 
     def lap(self, programs: Path | None) -> float:
         with ExitStack() as cleanup:
@@ -204,4 +233,7 @@ EVENTS = {
     "connect": Event(service, partial(load, "connect"), "k conn/s"),
     "overlay": Event(overlay, stream, "Gbit/s"),
     "overlay-rr": Event(overlay, partial(load, "rr"), "k trips/s"),
+    "beside": Event(four_hosts, delay_beside_stream, "µs", less_is_better=True),
+    "beside-threads": Event(partial(four_hosts, offloads=False), delay_beside_stream, "µs",
+                            less_is_better=True),
 }

@@ -1,6 +1,7 @@
 //! Tests of the real programs and real devices. They share one binary, since linking is slow.
 
 mod appctl;
+mod autoscale;
 mod bonds;
 mod bounds;
 mod capture;

@@ -1,10 +1,13 @@
 //! What threads count, for ports and about themselves.
 
+use std::ops::AddAssign;
+
 use megaflow::{Counter, Counts};
 use offload::PortCounts;
 use packet::DropReason;
 
 use crate::cache::Hits;
+use crate::drop_monitor::DropReport;
 
 /// Where on its way through a port a packet was dropped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -115,9 +118,49 @@ pub struct ThreadStats {
 }
 
 impl ThreadStats {
+    pub fn lookups(&self) -> Lookups {
+        let Hits { connection, emc, smc, megaflow, .. } = self.hits;
+        Lookups { hits: connection + emc + smc + megaflow, misses: self.misses }
+    }
+
     /// The packets that have hit the connection cache, or have been given an entry in it.
     #[inline]
     pub(crate) fn connection_uses(&self) -> u64 {
         self.hits.connection + self.folds
+    }
+}
+
+/// The most counters of rules' drops that are kept for threads that have stopped. Past it they start
+/// afresh, as a thread's own do.
+const MAX_FINAL_RULE_DROPS: usize = 1 << 15;
+
+/// What outlasts a thread, or the sum of that for several.
+#[derive(Clone, Default)]
+pub(crate) struct FinalCounts {
+    pub lookups: Lookups,
+    pub drops: DropReport,
+}
+
+impl FinalCounts {
+    pub fn add(&mut self, other: &Self) {
+        self.lookups += other.lookups;
+        if self.drops.rule_drops.len() > MAX_FINAL_RULE_DROPS {
+            self.drops.rule_drops.clear();
+        }
+        self.drops.add(&other.drops);
+    }
+}
+
+/// Lookups in all cache levels together.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Lookups {
+    pub hits: u64,
+    pub misses: u64,
+}
+
+impl AddAssign for Lookups {
+    fn add_assign(&mut self, other: Self) {
+        self.hits += other.hits;
+        self.misses += other.misses;
     }
 }

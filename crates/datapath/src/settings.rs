@@ -51,7 +51,7 @@ pub struct AutoBalance {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
-    /// One thread runs on each of these. With none, there is one thread.
+    /// One thread runs on each of these. With none, the threads follow the load.
     pub cores: Vec<usize>,
     pub assignment: Assignment,
     /// Whether a thread with a pinned queue serves no others.

@@ -10,6 +10,7 @@ use crate::config::parse_cores;
 
 pub fn judge(facts: &Facts) -> Vec<Finding> {
     let mut findings = match chosen(facts) {
+        Ok(chosen) if chosen.is_empty() => judge_default(facts),
         Ok(chosen) => judge_choice(facts, &chosen),
         Err(text) => vec![Finding::new(Grade::Fail, text, remedy(facts, &[], 1, None))],
     };
@@ -25,9 +26,28 @@ fn chosen(facts: &Facts) -> Result<Vec<usize>, String> {
     let cores = parse_cores(mask).ok_or(format!("pmd-cpu-mask '{mask}' is not hexadecimal"))?;
     match cores.iter().find(|core| !facts.cores.contains_key(core)) {
         Some(core) => Err(format!("pmd-cpu-mask names core {core}, which is not available")),
-        None if cores.is_empty() => Ok(Vec::from_iter(facts.affinity.last().copied())),
         None => Ok(cores),
     }
+}
+
+/// With no mask the daemon chooses its cores as it runs, and starts on the last.
+fn judge_default(facts: &Facts) -> Vec<Finding> {
+    let all = facts.affinity.len();
+    let mut findings = vec![Finding::ok(format_args!("threads follow the load, over {all} cores"))];
+    findings.extend((all == 1).then(only_core));
+    findings.extend(facts.affinity.last().and_then(|core| judge_governor(facts, *core)));
+    findings
+}
+
+fn only_core() -> Finding {
+    let text = "packets share the only core with everything else";
+    Finding::new(Grade::Note, text, "give the switch a second core")
+}
+
+fn judge_governor(facts: &Facts, core: usize) -> Option<Finding> {
+    let governor = facts.cores.get(&core)?.governor.as_ref().filter(|it| *it != "performance")?;
+    let remedy = format!("run `cpupower -c {core} frequency-set -g performance`");
+    Some(Finding::new(Grade::Note, format!("core {core} has the {governor} governor"), remedy))
 }
 
 fn judge_choice(facts: &Facts, chosen: &[usize]) -> Vec<Finding> {
@@ -35,23 +55,18 @@ fn judge_choice(facts: &Facts, chosen: &[usize]) -> Vec<Finding> {
     let cores = || chosen.iter().filter_map(|number| Some((*number, facts.cores.get(number)?)));
     let list = Vec::from_iter(chosen.iter().map(usize::to_string)).join(", ");
     let mut findings = vec![Finding::ok(format_args!("packets run on core {list}, of {all}"))];
+    findings.extend((all == 1).then(only_core));
+    findings.extend(chosen.iter().filter_map(|core| judge_governor(facts, *core)));
     let mut add = |grade, text: String, remedy| findings.push(Finding::new(grade, text, remedy));
     let better = || remedy(facts, &[], count, None);
-    if all == 1 {
-        let text = "packets share the only core with everything else";
-        add(Grade::Note, text.to_owned(), "give the machine a second core".to_owned());
-    } else if count == all {
+    if all > 1 && count == all {
         add(Grade::Warn, "no core is left for controllers and the host".to_owned(), better());
-    } else if chosen.contains(&0) {
+    } else if all > 1 && chosen.contains(&0) {
         add(Grade::Warn, "core 0 also takes most of the host's interrupts".to_owned(), better());
     }
     for (number, core) in cores() {
         if let Some(other) = core.siblings.iter().find(|it| **it > number && chosen.contains(it)) {
             add(Grade::Warn, format!("cores {number} and {other} are one physical core"), better());
-        }
-        if let Some(governor) = core.governor.as_ref().filter(|it| *it != "performance") {
-            let remedy = format!("run `cpupower -c {number} frequency-set -g performance`");
-            add(Grade::Note, format!("core {number} has the {governor} governor"), remedy);
         }
     }
     let mut served = BTreeSet::from_iter(cores().map(|(_, core)| core.node));

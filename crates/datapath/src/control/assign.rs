@@ -28,7 +28,7 @@ pub(super) struct Supply {
 }
 
 impl Supply {
-    fn take(&mut self, demand: &Demand) {
+    pub fn take(&mut self, demand: &Demand) {
         self.load += demand.load;
         self.queues += 1;
         self.majors += usize::from(!demand.minor);

@@ -1,5 +1,6 @@
 //! Measures the queues' loads and moves queues between threads.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use megaflow::{Millis, Port, Translate};
@@ -122,8 +123,30 @@ impl<T: Translate> Datapath<T> {
         hand_out(&mut self.threads, supplies, queues.zip(chosen));
     }
 
-    /// Samples the loads, and balances them if that is on and due. Call it about once a second.
+    /// Gives a port's queue to a core's thread. [`Self::recount_supplies`] must follow.
+    pub(super) fn move_queue(&mut self, (port, index): (Port, usize), core: usize) {
+        let queue = self.ports.get_mut(&port).and_then(|port| port.queues.get_mut(index));
+        if let Some((queue, thread)) = queue.zip(self.threads.iter().find(|it| it.core == core)) {
+            queue.give_to(thread);
+        }
+    }
+
+    pub(super) fn recount_supplies(&mut self) {
+        let empty = |thread: &Thread<T>| Supply { node: thread.supply.node, ..Supply::default() };
+        let mut supplies = BTreeMap::from_iter(self.threads.iter().map(|it| (it.core, empty(it))));
+        for port in self.ports.values() {
+            for (queue, demand) in port.queues.iter().zip(self.demands(port)) {
+                if let Some(supply) = queue.core.and_then(|core| supplies.get_mut(&core)) {
+                    supply.take(&demand);
+                }
+            }
+        }
+        self.threads.iter_mut().for_each(|thread| thread.supply = supplies[&thread.core]);
+    }
+
+    /// Samples the loads, and moves threads and queues if that is due. Call it twice a second.
     pub fn tick(&mut self) {
+        self.autoscale();
         let now = self.clock.now();
         if now < self.loads.sampled_at + SAMPLE_INTERVAL {
             return;
@@ -171,10 +194,5 @@ fn hand_out<'a, T: Translate>(
     plan: impl Iterator<Item = (&'a mut Queue, usize)>,
 ) {
     threads.iter_mut().zip(supplies).for_each(|(thread, supply)| thread.supply = supply);
-    for (queue, position) in plan {
-        let thread = &threads[position];
-        if queue.core.replace(thread.core) != Some(thread.core) {
-            queue.shared.assign(Some(thread.mailbox.clone()));
-        }
-    }
+    plan.for_each(|(queue, position)| queue.give_to(&threads[position]));
 }

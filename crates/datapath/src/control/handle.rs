@@ -8,6 +8,7 @@ use conntrack::Conntrack;
 use megaflow::{Change, Clock, FlowBudget, Port, Translate};
 use offload::Offload;
 
+use super::autoscale::Autoscaler;
 use super::inject::{Route, new_routes};
 use super::load::{History, LoadTimes};
 use super::open_port::{CounterSets, OpenPort};
@@ -25,6 +26,8 @@ pub enum Error {
     NoSuchCore(usize),
     #[error("cannot start a poll-mode thread on core {0}: {1}")]
     Thread(usize, io::Error),
+    #[error("cannot move a poll-mode thread to core {0}: {1}")]
+    Move(usize, io::Error),
 }
 
 pub struct Datapath<T: Translate> {
@@ -33,6 +36,7 @@ pub struct Datapath<T: Translate> {
     pub(super) ports: BTreeMap<Port, OpenPort>,
     pub(super) port_counters: BTreeMap<Port, CounterSets>,
     pub(super) loads: LoadTimes,
+    pub(super) autoscaler: Autoscaler,
     pub(super) topology: Topology,
     pub(super) routes: Vec<Route<T>>,
     // The rest is what a thread is given when it starts.
@@ -76,6 +80,7 @@ impl<T: Translate> Datapath<T> {
                 sampled_at: 0,
                 balanced_at: 0,
             },
+            autoscaler: Autoscaler::default(),
             is_held: false,
         };
         datapath.configure(Settings::default())?;

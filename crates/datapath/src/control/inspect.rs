@@ -2,14 +2,12 @@
 //!
 //! Each is asked at once; the future only collects the answers, and borrows nothing.
 
-use std::collections::BTreeMap;
-
-use flow::{Key, PackedMatch};
-use megaflow::{Change, Megaflow, Port, RuleDrop, SLICE, Translate};
+use flow::PackedMatch;
+use megaflow::{Change, Megaflow, SLICE, Translate};
 
 use super::handle::Datapath;
-use crate::counters::ThreadStats;
-use crate::drop_monitor::{PacketRecord, RECENT_DROPS};
+use crate::counters::{Lookups, ThreadStats};
+use crate::drop_monitor::DropReport;
 use crate::forward::Forwarder;
 use crate::worker::Worker;
 
@@ -25,14 +23,6 @@ pub struct ThreadReport {
     pub subtables: usize,
     /// The ports that have megaflows.
     pub cached_ports: usize,
-}
-
-/// What the threads know of drops, besides the ports' counters.
-#[derive(Default)]
-pub struct DropReport {
-    pub rule_drops: BTreeMap<RuleDrop, u64>,
-    /// Each port's last few, the oldest first.
-    pub recent: BTreeMap<Port, Vec<PacketRecord<Key>>>,
 }
 
 impl<T: Translate> Datapath<T> {
@@ -63,29 +53,30 @@ impl<T: Translate> Datapath<T> {
         let answers = self.threads.ask_in_slices(|worker| {
             worker.drain();
             let round = worker.sweeps.stats.next_round();
-            move |Worker { forwarder, sweeps, .. }: &mut Worker<T>| {
-                let Forwarder { flows, ports, now, .. } = forwarder;
-                let is_done = sweeps.stats.advance_to(round, &mut flows.table, *now);
-                is_done.then(|| (flows.table.rule_drops.list(), ports.monitor.recent()))
+            move |worker: &mut Worker<T>| {
+                let Forwarder { flows, now, .. } = &mut worker.forwarder;
+                let is_done = worker.sweeps.stats.advance_to(round, &mut flows.table, *now);
+                is_done.then(|| worker.drop_report())
             }
         });
-        let offloaded = self.offload.rule_drops();
+        let (offloaded, retired) = (self.offload.rule_drops(), self.threads.retired.clone());
         async move {
             let mut report =
                 DropReport { rule_drops: offloaded.into_iter().collect(), ..DropReport::default() };
-            for (_, (rule_drops, recent)) in answers.await {
-                for (drop, packets) in rule_drops {
-                    *report.rule_drops.entry(drop).or_default() += packets;
-                }
-                recent
-                    .into_iter()
-                    .for_each(|it| report.recent.entry(it.port).or_default().push(it));
-            }
-            for recent in report.recent.values_mut() {
-                recent.sort_by_key(|record| record.time);
-                recent.drain(..recent.len().saturating_sub(RECENT_DROPS));
-            }
+            answers.await.iter().for_each(|(_, answer)| report.add(answer));
+            report.add(&retired.counts().await.drops);
             report
+        }
+    }
+
+    /// Those of all threads, the ones that have stopped included.
+    pub fn lookups(&self) -> impl Future<Output = Lookups> + use<T> {
+        let answers = self.threads.ask(|worker| worker.forwarder.flows.stats.lookups());
+        let retired = self.threads.retired.clone();
+        async move {
+            let mut total = retired.counts().await.lookups;
+            answers.await.into_iter().for_each(|(_, lookups)| total += lookups);
+            total
         }
     }
 

@@ -18,11 +18,25 @@ pub(super) struct Queue {
     pub shared: Arc<RxQueue>,
     pub core: Option<usize>,
     pub history: History,
+    /// Its cycles at the last call of [`Self::take_growth`].
+    taken: u64,
 }
 
 impl Queue {
     pub fn new(shared: Arc<RxQueue>) -> Self {
-        Self { shared, core: None, history: History::starting_at(0) }
+        Self { shared, core: None, history: History::starting_at(0), taken: 0 }
+    }
+
+    /// The cycles that it has taken since the last call.
+    pub fn take_growth(&mut self) -> u64 {
+        let cycles = self.shared.cycles.get();
+        cycles.saturating_sub(std::mem::replace(&mut self.taken, cycles))
+    }
+
+    pub fn give_to<T: Translate>(&mut self, thread: &Thread<T>) {
+        if self.core.replace(thread.core) != Some(thread.core) {
+            self.shared.assign(Some(thread.mailbox.clone()));
+        }
     }
 
     pub fn load(&self) -> u64 {

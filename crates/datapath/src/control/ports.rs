@@ -25,6 +25,12 @@ impl<T: Translate> Datapath<T> {
             Some(port) => Some(port.settings.affinity != settings.affinity),
             None => None,
         };
+        if !settings.affinity.is_empty()
+            && self.settings.cores.is_empty()
+            && let Err(error) = self.set_cores(&[self.topology.default_core()])
+        {
+            tracing::warn!(target: "dpif_netdev", "{error}");
+        }
         let (mut resources, old) = self
             .ports
             .get(&number)
@@ -73,6 +79,7 @@ impl<T: Translate> Datapath<T> {
         self.offload.set_port(number, None);
         self.close(number);
         self.untap(number);
+        self.threads.retired.forget(number);
         self.port_counters.remove(&number);
         self.threads.post(|update| update.ports.push((number, None)));
     }

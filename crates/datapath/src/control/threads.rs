@@ -1,25 +1,35 @@
 //! The poll-mode threads as the control side sees them, and the ways to reach them.
 
 use std::ops::{Deref, DerefMut};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use futures_channel::oneshot;
-use futures_util::future::{FutureExt, Shared};
 use megaflow::Translate;
+use nix::time::ClockId;
+use nix::unistd::Pid;
 
 use super::assign::Supply;
+use super::retired::{Retired, ThreadEnd};
 use crate::worker::{Request, Update, Worker, WorkerMailbox};
-
-/// A future that is ready once a thread has ended, and so has dropped the channel's sender.
-pub(super) type ThreadEnd = Shared<oneshot::Receiver<()>>;
 
 pub(super) struct Thread<T: Translate> {
     pub core: usize,
     /// Small and unique among the threads; picks the transmit queues.
     pub number: usize,
+    /// The kernel's, once the thread has pinned itself.
+    pub id: Arc<OnceLock<Pid>>,
     pub mailbox: Arc<WorkerMailbox<T>>,
     pub supply: Supply,
     pub end: ThreadEnd,
+}
+
+impl<T: Translate> Thread<T> {
+    pub fn cpu_time(&self) -> Option<Duration> {
+        // This is how Linux numbers the clock of one thread's time on a processor.
+        let clock = ClockId::from_raw((!self.id.get()?.as_raw() << 3) | 6);
+        clock.now().ok().map(Duration::from)
+    }
 }
 
 impl<T: Translate> Drop for Thread<T> {
@@ -31,8 +41,7 @@ impl<T: Translate> Drop for Thread<T> {
 /// Dereferences to the running threads, in order of core.
 pub(super) struct Threads<T: Translate> {
     running: Vec<Thread<T>>,
-    /// Those that have been asked to stop, and may not have yet.
-    stopping: Vec<ThreadEnd>,
+    pub retired: Retired,
 }
 
 impl<T: Translate> Deref for Threads<T> {
@@ -51,7 +60,7 @@ impl<T: Translate> DerefMut for Threads<T> {
 
 impl<T: Translate> Threads<T> {
     pub fn new() -> Self {
-        Self { running: Vec::new(), stopping: Vec::new() }
+        Self { running: Vec::new(), retired: Retired::default() }
     }
 
     /// Adds the `started` threads, and returns those that are on none of `cores`. They stop when
@@ -61,8 +70,7 @@ impl<T: Translate> Threads<T> {
             self.running.extract_if(.., |thread| !cores.contains(&thread.core)).collect();
         self.running.extend(started);
         self.running.sort_by_key(|thread| thread.core);
-        self.stopping.retain(|end| end.clone().now_or_never().is_none());
-        self.stopping.extend(leaving.iter().map(|thread| thread.end.clone()));
+        self.retired.add(leaving.iter().map(|thread| thread.end.clone()));
         leaving
     }
 
@@ -119,12 +127,10 @@ impl<T: Translate> Threads<T> {
             thread.mailbox.request(Request::Call(Box::new(move |worker| call(worker, answer))));
             pending.push((thread.core, receiver));
         }
-        let stopping = self.stopping.clone();
+        let retired = self.retired.clone();
         async move {
             // A thread that is on its way out still has statistics to push and queues to pass on.
-            for end in stopping {
-                let _ = end.await;
-            }
+            retired.counts().await;
             let mut answers = Vec::new();
             for (core, receiver) in pending {
                 answers.extend(receiver.await.ok().map(|answer| (core, answer)));

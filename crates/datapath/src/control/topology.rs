@@ -7,9 +7,16 @@ use nix::unistd::Pid;
 
 #[derive(Clone, Debug)]
 pub struct Topology {
-    nodes: BTreeMap<usize, u32>,
+    cores: BTreeMap<usize, Core>,
     /// False for a topology that a test has made up, whose cores no thread can be pinned to.
     real: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Core {
+    node: u32,
+    /// The lowest number among the hardware threads of its physical core.
+    physical: usize,
 }
 
 impl Topology {
@@ -28,36 +35,51 @@ impl Topology {
         let Some(allowed) = probe.or_else(|| sched_getaffinity(Pid::from_raw(0)).ok()) else {
             return Self::imagined(&[0]);
         };
-        Self {
-            nodes: cores_of(&allowed).map(|core| (core, node_of(core).unwrap_or(0))).collect(),
-            real: true,
-        }
+        let describe = |core| {
+            let physical = first_sibling(core).unwrap_or(core);
+            (core, Core { node: node_of(core).unwrap_or(0), physical })
+        };
+        Self { cores: cores_of(&allowed).map(describe).collect(), real: true }
     }
 
     /// A machine whose core `n` is on node `nodes[n]`.
     pub fn imagined(nodes: &[u32]) -> Self {
-        Self { nodes: nodes.iter().copied().enumerate().collect(), real: false }
+        let describe = |(core, &node)| (core, Core { node, physical: core });
+        Self { cores: nodes.iter().enumerate().map(describe).collect(), real: false }
     }
 
     pub fn node(&self, core: usize) -> Option<u32> {
-        self.nodes.get(&core).copied()
+        Some(self.cores.get(&core)?.node)
     }
 
-    /// Where the one thread runs unless told otherwise: the process's last core, since interrupts
+    /// A number that the hardware threads of one physical core share.
+    pub fn physical_core(&self, core: usize) -> Option<usize> {
+        Some(self.cores.get(&core)?.physical)
+    }
+
+    pub(crate) fn is_real(&self) -> bool {
+        self.real
+    }
+
+    /// The cores that the process has been given, as they are now.
+    pub(crate) fn own_cores(&self) -> Vec<usize> {
+        let own = sched_getaffinity(Pid::from_raw(0)).ok().filter(|_| self.real);
+        own.map_or(Vec::new(), |own| cores_of(&own).collect())
+    }
+
+    /// Where the first thread starts unless told otherwise: the process's last core, since interrupts
     /// and other programs favour the first.
     pub(crate) fn default_core(&self) -> usize {
-        let own = sched_getaffinity(Pid::from_raw(0)).ok().filter(|_| self.real);
-        own.and_then(|own| cores_of(&own).last()).unwrap_or(0)
+        self.own_cores().pop().unwrap_or(0)
     }
 
-    /// Pins the calling thread.
-    pub(crate) fn pin(&self, core: usize) -> nix::Result<()> {
+    pub(crate) fn pin(&self, thread: Pid, core: usize) -> nix::Result<()> {
         if !self.real {
             return Ok(());
         }
         let mut set = CpuSet::new();
         set.set(core)?;
-        sched_setaffinity(Pid::from_raw(0), &set)
+        sched_setaffinity(thread, &set)
     }
 }
 
@@ -70,4 +92,9 @@ fn node_of(core: usize) -> Option<u32> {
     entries
         .flatten()
         .find_map(|entry| entry.file_name().to_str()?.strip_prefix("node")?.parse().ok())
+}
+
+fn first_sibling(core: usize) -> Option<usize> {
+    let path = format!("/sys/devices/system/cpu/cpu{core}/topology/thread_siblings_list");
+    std::fs::read_to_string(path).ok()?.trim().split([',', '-']).next()?.parse().ok()
 }

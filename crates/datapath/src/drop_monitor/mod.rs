@@ -2,6 +2,7 @@
 
 mod capture;
 mod record;
+mod report;
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, VecDeque};
@@ -14,6 +15,7 @@ use packet::{Drops, Packet};
 pub(crate) use capture::Tap;
 pub use capture::{Capture, CaptureReader, Selection};
 pub use record::{PacketRecord, TracePoint};
+pub use report::DropReport;
 
 use crate::counters::Stage;
 
@@ -67,8 +69,8 @@ impl DropMonitor {
         self.recent.get_mut().remove(&port);
     }
 
-    pub fn recent(&self) -> Vec<PacketRecord<Key>> {
-        self.recent.borrow().values().flatten().cloned().collect()
+    pub fn recent(&self) -> BTreeMap<Port, Vec<PacketRecord<Key>>> {
+        self.recent.borrow().iter().map(|(port, it)| (*port, it.clone().into())).collect()
     }
 
     /// Offers packets that are received or sent to the captures.
@@ -150,8 +152,9 @@ mod tests {
     fn a_flood_is_looked_at_once_a_period_and_hides_no_other_port() {
         let (mut monitor, point) =
             (DropMonitor::default(), TracePoint::dropped(Stage::Forward, DropReason::Rule));
-        let lengths =
-            |monitor: &DropMonitor| Vec::from_iter(monitor.recent().iter().map(|it| it.len));
+        let lengths = |monitor: &DropMonitor| {
+            Vec::from_iter(monitor.recent().values().flatten().map(|it| it.len))
+        };
         (1..100).for_each(|len| monitor.dropped(1, point, &vec![0; len]));
         assert!(!monitor.wants_drops(1) && monitor.wants_drops(2));
         monitor.dropped(2, point, &[0; 60]);

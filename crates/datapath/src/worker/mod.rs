@@ -3,6 +3,7 @@
 mod fairness;
 mod footprint;
 mod poller;
+mod slice;
 mod timing;
 mod update;
 
@@ -16,11 +17,13 @@ use nix::sys::epoll::Epoll;
 use packet::Batch;
 
 pub(crate) use poller::new_epoll;
+pub(crate) use slice::shorten_slice;
 pub(crate) use update::Update;
 
 use crate::change_log::Follower;
-use crate::counters::ThreadStats;
+use crate::counters::{FinalCounts, ThreadStats};
 use crate::cycles::cycles;
+use crate::drop_monitor::DropReport;
 use crate::forward::Forwarder;
 use crate::mailbox::Mailbox;
 use crate::queue::{QueueOwner, RxQueue};
@@ -126,7 +129,7 @@ impl<T: Translate> Worker<T> {
 
     /// The thread's main loop. It polls the hot queues, which are those that had packets lately. The
     /// others are parked until epoll or a waker reports frames, and the thread sleeps when all are.
-    pub fn run(mut self) {
+    pub fn run(mut self) -> FinalCounts {
         loop {
             if self.mailbox.has_requests() && !self.serve_requests() {
                 return self.stop();
@@ -370,7 +373,7 @@ impl<T: Translate> Worker<T> {
         }
     }
 
-    fn stop(mut self) {
+    fn stop(mut self) -> FinalCounts {
         self.finish_jobs();
         self.forwarder.flows.table.flush();
         self.forwarder.flows.table.free_deleted(self.forwarder.now);
@@ -379,6 +382,7 @@ impl<T: Translate> Worker<T> {
         // Requests may refer back to the mailbox, and would keep it and their devices alive.
         drop(self.mailbox.take_requests());
         drop(self.mailbox.take_update());
+        FinalCounts { lookups: self.forwarder.flows.stats.lookups(), drops: self.drop_report() }
     }
 
     /// Forwards the frames that wait in queues with wakers, which is where injected frames are.
@@ -400,6 +404,12 @@ impl<T: Translate> Worker<T> {
             total_cycles,
             ..self.forwarder.flows.stats.clone()
         }
+    }
+
+    pub fn drop_report(&self) -> DropReport {
+        let Forwarder { flows, ports, .. } = &self.forwarder;
+        let rule_drops = flows.table.rule_drops.list().into_iter().collect();
+        DropReport { rule_drops, recent: ports.monitor.recent() }
     }
 
     pub fn clear_stats(&mut self) {

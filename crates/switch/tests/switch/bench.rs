@@ -246,6 +246,11 @@ impl Bench {
         self.runtime.block_on(report).rule_drops.into_iter().collect()
     }
 
+    pub fn lookups(&self) -> datapath::Lookups {
+        let lookups = self.switch.borrow().datapath().lookups();
+        self.runtime.block_on(lookups)
+    }
+
     pub fn reports(&self) -> Vec<ThreadReport> {
         let reports = self.switch.borrow().datapath().reports();
         self.runtime.block_on(reports)

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use datapath::{Assignment, PortSettings};
+use datapath::{Assignment, Lookups, PortSettings};
 use flow::slot;
 use flow::text::Names;
 use openflow::Change;
@@ -152,4 +152,18 @@ fn packet_outs_keep_their_order_while_threads_come_and_go() {
         bench.configure(|settings| settings.cores = cores.clone());
     }
     assert!(bench.output().iter().map(|(_, frame)| key_of(frame).get(slot::TP_SRC)).eq(0..1000));
+}
+
+#[test]
+fn a_thread_that_stops_leaves_its_counts() {
+    let bench = Bench::new(&["actions=drop"]);
+    let totals = || {
+        let Lookups { hits, misses } = bench.lookups();
+        (hits + misses, Vec::from_iter(bench.rule_drops().into_iter().map(|drop| drop.1)))
+    };
+    for round in 1..=6 {
+        bench.send(1, &[frame("udp"), frame("udp")]);
+        bench.configure(|settings| settings.cores = vec![round % 3]);
+        assert_eq!(totals(), (2 * round as u64, vec![2 * round as u64]));
+    }
 }

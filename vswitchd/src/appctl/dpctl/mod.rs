@@ -2,6 +2,7 @@
 
 mod megaflows;
 
+use datapath::Lookups;
 use datapath::{PortStats, Stage};
 use netdev::{Netdev, Tunnel};
 use switch::{Bridge, Port, SharedSwitch, Switch};
@@ -46,16 +47,11 @@ async fn purge(switch: SharedSwitch, args: Vec<String>) -> Answer {
 /// The hits, the misses and the megaflows of all threads. Each offloaded packet is one more hit.
 async fn totals(switch: &SharedSwitch) -> (u64, u64, usize) {
     let reports = switch.borrow().datapath().reports();
+    let lookups = switch.borrow().datapath().lookups();
     let offloaded = crate::metrics::offloaded(&switch.borrow());
     let in_kernel = offloaded.await.map_or(0, |it| it.traffic.packets);
-    reports.await.iter().fold((in_kernel, 0, 0), |(hit, missed, flows), report| {
-        let hits = report.stats.hits;
-        (
-            hit + hits.connection + hits.emc + hits.smc + hits.megaflow,
-            missed + report.stats.misses,
-            flows + report.flows,
-        )
-    })
+    let Lookups { hits, misses } = lookups.await;
+    (in_kernel + hits, misses, reports.await.iter().map(|report| report.flows).sum())
 }
 
 async fn show_bridges(switch: SharedSwitch, _: Vec<String>) -> Answer {

@@ -1,0 +1,92 @@
+//! With no mask, the poll-mode threads follow the load.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::process::Command;
+
+use system_tests::{Background, Switch, wait_for};
+
+/// The poll-mode threads' names, each with this field of its `stat` file, counted from 1.
+fn threads(switch: &Switch, field: usize) -> BTreeMap<String, i64> {
+    let tasks = fs::read_dir(format!("/proc/{}/task", switch.pid())).unwrap().flatten();
+    let stats = tasks.filter_map(|task| fs::read_to_string(task.path().join("stat")).ok());
+    let thread = |stat: String| {
+        let (name, rest) = stat.split_once("(pmd-")?.1.split_once(") ")?;
+        Some((name.to_owned(), rest.split(' ').nth(field - 3)?.parse().ok()?))
+    };
+    stats.filter_map(thread).collect()
+}
+
+/// The cores that the threads are on, once their names and `pmd-rxq-show` agree with that.
+fn cores(switch: &Switch) -> Vec<i64> {
+    let (listing, threads) = (switch.appctl("dpif-netdev/pmd-rxq-show"), threads(switch, 39));
+    let agree = listing.matches("core_id").count() == threads.len()
+        && threads.iter().all(|(name, core)| {
+            *name == format!("c{core:02}") && listing.contains(&format!("core_id {core}:"))
+        });
+    threads.into_values().filter(|_| agree).collect()
+}
+
+fn hog(core: usize) -> Background {
+    let core = core.to_string();
+    Background::start(Command::new("taskset").args([
+        "-c",
+        &core,
+        "sh",
+        "-c",
+        "while :; do :; done",
+    ]))
+}
+
+fn hits(switch: &Switch) -> u64 {
+    let listing = switch.appctl("dpif/show");
+    listing.split("hit:").nth(1).unwrap().split(' ').next().unwrap().parse().unwrap()
+}
+
+#[test]
+#[ignore = "needs idle cores, so scripts/test runs it alone"]
+fn threads_come_with_load_avoid_busy_programs_and_go() {
+    let mut switch = Switch::stopped();
+    switch.start_under("taskset -c 0,1", "--enable-dummy");
+    switch.vsctl("add-br br0 -- set Bridge br0 datapath_type=dummy fail_mode=secure");
+    let mut writer = pcap_file::pcap::PcapWriter::new(Vec::new()).unwrap();
+    writer
+        .write_packet(&pcap_file::pcap::PcapPacket::new(Default::default(), 60, &[2; 60]))
+        .unwrap();
+    fs::write(switch.path("one.pcap"), writer.into_writer()).unwrap();
+    assert_eq!(cores(&switch), [1]);
+
+    let busy = hog(1);
+    wait_for("the thread to leave core 1", || cores(&switch) == [0]);
+    for port in ["a", "b"] {
+        let source = "type=pcap options:rx_pcap=one.pcap options:loop=true";
+        switch.vsctl(&format!("add-port br0 {port} -- set Interface {port} {source}"));
+    }
+    drop(busy);
+    wait_for("a second thread", || cores(&switch) == [0, 1]);
+    let listing = switch.appctl("dpif-netdev/pmd-rxq-show --all");
+    let has_a_source = |thread: &str| thread.contains("port: a ") != thread.contains("port: b ");
+    assert!(listing.split("pmd thread").skip(1).all(has_a_source), "{listing}");
+
+    // No other setting ends a thread, and a thread that ends leaves its counts.
+    switch.vsctl("set Open_vSwitch . other_config:max-idle=9000");
+    assert_eq!(threads(&switch, 39).len(), 2);
+    switch.vsctl("del-port a -- del-port b");
+    let before = hits(&switch);
+    wait_for("the second thread to go", || cores(&switch).len() == 1);
+    assert!(before > 0 && hits(&switch) == before);
+}
+
+#[test]
+fn the_threads_go_ahead_of_other_programs_under_any_user() {
+    if system_tests::Namespace::new().is_none() {
+        return;
+    }
+    for flags in ["", "--user nobody"] {
+        let mut switch = Switch::stopped();
+        std::os::unix::fs::chown(switch.dir(), Some(65_534), None).unwrap();
+        switch.start(&format!("--enable-dummy {flags}"));
+        wait_for("the priority", || threads(&switch, 19).values().all(|nice| *nice <= -10));
+        assert!(!threads(&switch, 19).is_empty());
+    }
+}

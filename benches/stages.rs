@@ -12,7 +12,7 @@ use megaflow::{Backend, FlowId, LANES, Lanes, NewFlow, Translate, Translation};
 use packet::Packet;
 
 fn implementations() -> impl Iterator<Item = Implementation> {
-    [Implementation::Scalar, Implementation::Avx2]
+    [Implementation::Scalar, Implementation::Vector]
         .into_iter()
         .filter(|implementation| implementation.is_available())
 }

@@ -1,6 +1,6 @@
 //! The choice between scalar and vector code.
 
-use crate::avx2::Avx2;
+use crate::vector::Vector;
 
 /// An implementation of key extraction or of the lookups' comparisons.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -8,17 +8,21 @@ pub enum Implementation {
     /// Runs every one and reports any disagreement.
     Autovalidator,
     Scalar,
-    Avx2,
+    /// AVX2 or NEON.
+    Vector,
 }
 
 impl Implementation {
+    /// What [`Self::Vector`] is called on this family of processors.
+    pub const VECTOR_NAME: &str = Vector::NAME;
+
     pub fn is_available(self) -> bool {
-        self != Self::Avx2 || Avx2::detect().is_some()
+        self != Self::Vector || Vector::detect().is_some()
     }
 }
 
 impl Default for Implementation {
     fn default() -> Self {
-        if Self::Avx2.is_available() { Self::Avx2 } else { Self::Scalar }
+        if Self::Vector.is_available() { Self::Vector } else { Self::Scalar }
     }
 }

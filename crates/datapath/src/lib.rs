@@ -8,8 +8,6 @@
 //! [`Datapath`] handle, which reaches the threads only through their `mailbox` and the `change_log`.
 
 mod action_list;
-#[cfg_attr(not(target_arch = "x86_64"), path = "avx2_absent.rs")]
-mod avx2;
 mod backend;
 pub mod cache;
 mod change_log;
@@ -32,6 +30,7 @@ mod resources;
 mod settings;
 mod stream;
 mod upcalls;
+mod vector;
 mod worker;
 
 pub use backend::BackendKind;

@@ -11,12 +11,12 @@ use crate::appctl::registry::{Answer, Registry};
 const PARSERS: [(&str, Implementation); 3] = [
     ("autovalidator", Implementation::Autovalidator),
     ("scalar", Implementation::Scalar),
-    ("avx2", Implementation::Avx2),
+    (Implementation::VECTOR_NAME, Implementation::Vector),
 ];
 const LOOKUPS: [(&str, Implementation); 3] = [
     ("autovalidator", Implementation::Autovalidator),
     ("generic", Implementation::Scalar),
-    ("avx2", Implementation::Avx2),
+    (Implementation::VECTOR_NAME, Implementation::Vector),
 ];
 const BATCH_MODES: [(&str, BatchMode); 3] = [
     ("autovalidator", BatchMode::Autovalidator),

@@ -14,7 +14,7 @@ pub fn judge(facts: &Facts) -> Vec<Finding> {
         Ok(chosen) => judge_choice(facts, &chosen),
         Err(text) => vec![Finding::new(Grade::Fail, text, remedy(facts, &[], 1, None))],
     };
-    if cfg!(target_arch = "x86_64") && !Implementation::Avx2.is_available() {
+    if cfg!(target_arch = "x86_64") && !Implementation::Vector.is_available() {
         let remedy = "in a virtual machine, pass the host's processor model through";
         findings.push(Finding::new(Grade::Note, "no AVX2, so the scalar code runs", remedy));
     }

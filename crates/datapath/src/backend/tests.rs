@@ -55,7 +55,7 @@ fn compare(kind: BackendKind) -> Hits {
             smc: rng.bool(),
         };
         let implementation =
-            [Implementation::Scalar, Implementation::Avx2, Implementation::Autovalidator]
+            [Implementation::Scalar, Implementation::Vector, Implementation::Autovalidator]
                 [rng.usize(..3)];
         lookups.keys.fill_with(|| traffic[rng.usize(..traffic.len())]);
         let lanes = Lanes::first(rng.usize(1..=LANES));

@@ -21,10 +21,10 @@ pub use policy::{Hits, Levels, Overrides, Policy};
 pub use subtables::{MAX_CANDIDATES, MAX_SUBTABLES};
 
 use crate::action_list::{ActionLists, Compiled};
-use crate::avx2::Avx2;
 use crate::compare::{Checked, Compare, Scalar};
 use crate::implementation::Implementation;
 use crate::key::{Hasher, PacketKey};
+use crate::vector::Vector;
 use counters::HitCounters;
 use emc::Emc;
 use signatures::Signatures;
@@ -120,12 +120,12 @@ impl Cache {
         lanes: Lanes,
         hits: &mut Hits,
     ) -> Lanes {
-        match (implementation, Avx2::detect()) {
-            (Implementation::Avx2, Some(avx2)) => avx2.run(
+        match (implementation, Vector::detect()) {
+            (Implementation::Vector, Some(vector)) => vector.run(
                 self,
                 batch,
                 #[inline(always)]
-                move |cache, batch| cache.lookup_with(avx2, levels, batch, lanes, hits),
+                move |cache, batch| cache.lookup_with(vector, levels, batch, lanes, hits),
             ),
             (Implementation::Autovalidator, Some(subject)) => {
                 let disagreements = &Cell::new(0);

@@ -7,8 +7,8 @@ use flow::Key;
 use megaflow::{LANES, Lanes};
 use packet::{Packet, extract};
 
-use crate::avx2::Avx2;
 use crate::implementation::Implementation;
+use crate::vector::Vector;
 
 #[derive(Clone, Copy)]
 pub struct Extractor {
@@ -31,16 +31,17 @@ impl Extractor {
     pub fn extract(self, packets: &[Packet], in_port: u16, keys: &mut [Key; LANES]) -> Extracted {
         let mut left = Lanes::first(packets.len());
         let mut report = Extracted { valid: left, ..Extracted::default() };
-        if let Some(avx2) = Avx2::detect().filter(|_| self.implementation != Implementation::Scalar)
+        if let Some(vector) =
+            Vector::detect().filter(|_| self.implementation != Implementation::Scalar)
         {
-            left = avx2.run(
+            left = vector.run(
                 &mut &*packets,
                 keys,
                 #[inline(always)]
                 move |packets, keys| {
                     let mut left = Lanes::NONE;
                     for (lane, (packet, key)) in packets.iter().zip(&mut *keys).enumerate() {
-                        if !avx2.extract(packet.head(), packet.len(), in_port, key) {
+                        if !vector.extract(packet.head(), packet.len(), in_port, key) {
                             left.insert(lane);
                         }
                     }

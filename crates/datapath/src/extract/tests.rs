@@ -57,11 +57,11 @@ fn the_scalar_form_reads_what_etherparse_reads() {
 #[test]
 fn the_forms_agree_on_whole_damaged_and_cut_frames() {
     assert!(
-        Implementation::Avx2.is_available() || std::env::var_os("CI").is_none(),
-        "CI needs AVX2"
+        Implementation::Vector.is_available() || std::env::var_os("CI").is_none(),
+        "CI needs AVX2 or NEON"
     );
-    if !Implementation::Avx2.is_available() {
-        return eprintln!("SKIPPED: this processor has no AVX2");
+    if !Implementation::Vector.is_available() {
+        return eprintln!("SKIPPED: this processor has neither AVX2 nor NEON");
     }
     let (rng, mut vectored) = (&mut Rng::with_seed(2), 0);
     let mut keys = [[Key::ZERO; LANES]; 2];
@@ -83,7 +83,7 @@ fn the_forms_agree_on_whole_damaged_and_cut_frames() {
         };
         let [scalar_keys, vector_keys] = &mut keys;
         let (scalar, vector) =
-            (run(Implementation::Scalar, scalar_keys), run(Implementation::Avx2, vector_keys));
+            (run(Implementation::Scalar, scalar_keys), run(Implementation::Vector, vector_keys));
         assert_eq!(scalar.valid, vector.valid);
         scalar
             .valid

@@ -116,6 +116,11 @@ impl Span<'_> {
         unsafe {
             std::arch::asm!("prefetchw [{}]", in(reg) self.start.as_ptr(), options(nostack, readonly, preserves_flags));
         }
+        #[cfg(target_arch = "aarch64")]
+        // SAFETY: a prefetch has no effect that a program can see.
+        unsafe {
+            std::arch::asm!("prfm pstl1keep, [{}]", in(reg) self.start.as_ptr(), options(nostack, readonly, preserves_flags));
+        }
     }
 }
 

@@ -8,41 +8,13 @@ use flow::Key;
 use crate::compare::{Bucket, Compare, SIGNATURE_BITS};
 use crate::key::Core;
 
-const TCP: usize = 1;
-const UDP: usize = 2;
-
-/// By IP protocol, the row of the tables below; zero for those that the scalar code handles.
-static KINDS: [u8; 256] = {
-    let mut kinds = [0; 256];
-    (kinds[6], kinds[17]) = (TCP as u8, UDP as u8);
-    kinds
-};
-
-/// By what may be a TCP data offset, the shortest IP packet that holds the transport header.
-static SHORTEST: [[u32; 16]; 4] = {
-    let mut shortest = [[u32::MAX; 16]; 4];
-    shortest[UDP] = [28; 16];
-    let mut offset = 5;
-    while offset < 16 {
-        shortest[TCP][offset] = 20 + 4 * offset as u32;
-        offset += 1;
-    }
-    shortest
-};
-
-/// The bits of the gathered headers that belong in the key. The IP version makes way for the
-/// fragment bits, and only TCP has flags.
-static KEPT: [[u64; 4]; 4] = {
-    let mut kept = [[u64::MAX, !(0xff << 48), !(0xffff << 16), u64::MAX]; 4];
-    kept[TCP][2] = !(0xf0 << 16);
-    kept
-};
-
 /// Proof that the processor has AVX2 and the bit instructions that came with it.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Avx2(());
+pub(crate) struct Vector(());
 
-impl Avx2 {
+impl Vector {
+    pub const NAME: &str = "avx2";
+
     pub fn detect() -> Option<Self> {
         let present = is_x86_feature_detected!("avx2")
             && is_x86_feature_detected!("bmi1")
@@ -72,56 +44,25 @@ impl Avx2 {
         unsafe { enabled(a, b, work) }
     }
 
-    /// Extracts the key of a whole TCP or UDP packet over IPv4 without options, with at most one
-    /// VLAN tag. Returns false for any other frame.
+    /// Writes the core of `key`: the `kept` bits of the headers of an IPv4 packet that has `TAG`
+    /// bytes of VLAN tag, and then `rest`.
     #[inline(always)]
-    pub fn extract(self, head: &[u8; 64], len: usize, in_port: u16, key: &mut Key) -> bool {
-        const PLAIN_IPV4: u32 = u32::from_le_bytes([0x08, 0x00, 0x45, 0]);
-        let starts = |at: usize| {
-            u32::from_le_bytes([head[at], head[at + 1], head[at + 2], head[at + 3]]) & 0xff_ffff
-        };
-        if starts(12) == PLAIN_IPV4 {
-            self.extract_ipv4::<0>(head, len, in_port, key)
-        } else {
-            head[12..14] == [0x81, 0x00]
-                && starts(16) == PLAIN_IPV4
-                && self.extract_ipv4::<4>(head, len, in_port, key)
-        }
-    }
-
-    #[inline(always)]
-    fn extract_ipv4<const TAG: usize>(
+    pub fn gather<const TAG: usize>(
         self,
         head: &[u8; 64],
-        len: usize,
-        in_port: u16,
+        kept: &[u64; 4],
+        rest: [u64; 2],
         key: &mut Key,
-    ) -> bool {
-        let ip = &head[14 + TAG..];
-        let total = usize::from(u16::from_be_bytes([ip[2], ip[3]]));
-        let fragmented = u16::from_be_bytes([ip[6], ip[7]]) & 0x3fff != 0;
-        // Tables stand in for branches on the protocol, which real traffic makes unpredictable.
-        let kind = usize::from(KINDS[usize::from(ip[9])]) % KEPT.len();
-        if fragmented
-            || total < SHORTEST[kind][usize::from(ip[32] >> 4)] as usize
-            || 14 + TAG + total > len
-        {
-            return false;
-        }
-        let tag = if TAG == 0 {
-            0
-        } else {
-            u32::from_le_bytes([head[12], head[13], head[14] | 0x10, head[15]])
-        };
-        key.clear_extension();
-        // SAFETY: `self` proves AVX2. The loads end within the 64 bytes of `head` and the 32 of a
-        // row of `KEPT`, and the stores cover the first 48 bytes of `key`.
+    ) {
+        const { assert!(TAG <= 4) };
+        // SAFETY: `self` proves AVX2. The loads end within the 64 bytes of `head` and the 32 of
+        // `kept`, and the stores cover the first 48 bytes of `key`.
         unsafe {
             let at = |offset: usize| _mm_loadu_si128(head.as_ptr().add(offset).cast());
             let link = if TAG == 0 { at(0) } else { _mm_blend_epi32::<0b1000>(at(0), at(TAG)) };
             // The TCP flags take the place of the IP checksum.
             let network = _mm_blend_epi16::<0b10>(at(22 + TAG), at(44 + TAG));
-            let kept = _mm256_loadu_si256(KEPT[kind].as_ptr().cast());
+            let kept = _mm256_loadu_si256(kept.as_ptr().cast());
             let words = key.words.as_mut_ptr();
             _mm256_storeu_si256(
                 words.cast(),
@@ -129,10 +70,9 @@ impl Avx2 {
             );
             _mm_storeu_si128(
                 words.add(4).cast(),
-                _mm_set_epi64x(tag.into(), in_port.to_be().into()),
+                _mm_set_epi64x(rest[1].cast_signed(), rest[0].cast_signed()),
             );
         }
-        true
     }
 
     /// The core as a long vector and a short one.
@@ -145,7 +85,7 @@ impl Avx2 {
     }
 }
 
-impl Compare for Avx2 {
+impl Compare for Vector {
     #[inline(always)]
     fn equal(self, a: &Core, b: &Core) -> bool {
         let (a, b) = (self.load(a), self.load(b));

@@ -1,4 +1,4 @@
-//! Stands in for the AVX2 implementations on processors of other families, where none can exist.
+//! Stands in for the vector code on processors of families that have none here.
 
 use flow::Key;
 
@@ -6,9 +6,11 @@ use crate::compare::{Bucket, Compare};
 use crate::key::Core;
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Avx2 {}
+pub(crate) enum Vector {}
 
-impl Avx2 {
+impl Vector {
+    pub const NAME: &str = "vector";
+
     pub fn detect() -> Option<Self> {
         None
     }
@@ -22,12 +24,12 @@ impl Avx2 {
         match self {}
     }
 
-    pub fn extract(self, _: &[u8; 64], _: usize, _: u16, _: &mut Key) -> bool {
+    pub fn gather<const TAG: usize>(self, _: &[u8; 64], _: &[u64; 4], _: [u64; 2], _: &mut Key) {
         match self {}
     }
 }
 
-impl Compare for Avx2 {
+impl Compare for Vector {
     fn equal(self, _: &Core, _: &Core) -> bool {
         match self {}
     }

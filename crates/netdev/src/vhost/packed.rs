@@ -60,7 +60,8 @@ impl Packed {
             next_used: 0,
         };
         let given = position.unwrap_or(base);
-        let found = position.is_none().then(|| ring.find_position()).flatten();
+        let find = || ring.find_position().or_else(|| ring.finish_frame());
+        let found = position.is_none().then(find).flatten();
         ring.next = found.or(ring.decode(given)).ok_or(Fault::Index(given & !WRAP))?;
         ring.next_used = ring.next;
         Ok(ring)
@@ -74,6 +75,28 @@ impl Packed {
         let passed = self.descriptors.iter().take_while(|entry| is_used(entry) == first).count();
         let is_clean = self.descriptors[passed..].iter().all(|entry| is_used(entry) != first);
         is_clean.then(|| self.after(if first { 0 } else { self.size() }, passed))
+    }
+
+    /// Finishes the giving back of a frame that a crash has cut short, and returns the position
+    /// behind it. Its entries are marked from last to first, so some that look offered come before
+    /// one that is used, which happens in no other way.
+    fn finish_frame(&self) -> Option<usize> {
+        let (size, laps) = (self.size(), 2 * self.size());
+        // Whether the entry's available and used flags are those of the position's lap.
+        let state = |position| {
+            let (entry, wrap) = self.entry(position);
+            let flags = entry.words[FLAGS].load(Acquire);
+            [AVAILABLE, USED].map(|flag| (flags & flag != 0) == wrap)
+        };
+        let is_offered = |position| state(position) == [true, false];
+        let is_used = |position| state(position) == [true, true];
+        let back = |position, steps| self.after(position, laps - steps);
+        let marked = (0..laps).find(|&at| is_used(at) && is_offered(back(at, 1)))?;
+        let unmarked = (1..size).take_while(|&steps| is_offered(back(marked, steps))).count();
+        let rest = (0..size - unmarked).take_while(|&steps| is_used(self.after(marked, steps)));
+        let end = self.after(marked, rest.count());
+        self.mark_frame(back(marked, unmarked), unmarked);
+        Some(end)
     }
 
     #[inline]
@@ -117,6 +140,14 @@ impl Packed {
         let (entry, wrap) = self.entry(position);
         let flags = if wrap { AVAILABLE | USED } else { 0 } | if written { WRITE } else { 0 };
         entry.words[FLAGS].store(flags, Release);
+    }
+
+    /// Marks entries whose lengths have been written, from last to first. The guest sees a frame
+    /// once its first entry is marked, and [`Self::finish_frame`] relies on the order of the rest.
+    fn mark_frame(&self, start: usize, entries: usize) {
+        for position in (0..entries).rev().map(|steps| self.after(start, steps)) {
+            self.mark_used(position, self.entry(position).0.len.load(Relaxed) > 0);
+        }
     }
 }
 
@@ -169,22 +200,21 @@ impl Ring for Packed {
     fn push_used(&mut self, chains: &[Chain]) -> bool {
         let first = std::mem::replace(&mut self.next_used, self.next);
         let mut position = first;
-        // Frames are published in order, so that a crash leaves no gap. The guest sees a frame once
-        // the flags of its first entry are written.
+        // Frames are published in order, so that a crash leaves no gap between them.
         for frame in chains.chunk_by(|_, next| next.continues) {
-            let start = position;
+            let (start, mut entries) = (position, 0);
             for chain in frame {
                 let (entry, _) = self.entry(position);
                 entry.len.store(chain.len, Relaxed);
                 entry.words[ID].store(chain.id, Relaxed);
-                for _ in 0..chain.entries {
-                    if position != start {
-                        self.mark_used(position, chain.len > 0);
-                    }
-                    position = self.after(position, 1);
-                }
+                entries += usize::from(chain.entries);
+                position = self.after(position, chain.entries.into());
             }
-            self.mark_used(start, frame[0].len > 0);
+            if entries == 1 {
+                self.mark_used(start, frame[0].len > 0);
+            } else {
+                self.mark_frame(start, entries);
+            }
         }
         // The guest enables interrupts and then checks the ring; we write the flags and then read
         // whether it wants one. The fence makes sure that one side sees the other's write, so that

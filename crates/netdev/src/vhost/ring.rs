@@ -88,8 +88,8 @@ pub trait Ring {
         self.push_used(chains)
     }
 
-    /// Publishes the buffers that [`Self::push_used_lazily`] has held back, and says whether the
-    /// guest wants an interrupt.
+    /// Publishes the buffers that [`Self::push_used_lazily`] has held back, here or in a daemon
+    /// that has crashed, and says whether the guest wants an interrupt.
     fn flush_used(&mut self) -> bool {
         false
     }

@@ -20,6 +20,8 @@ const QUIET: u16 = 1;
 /// buffers as it needs room, unless all but 32 have come back. Then it frees them all, and so goes
 /// round its whole pool, which no cache holds.
 const KEPT: u16 = 64;
+/// Set in a bookmark, whose other bits are the low ones of a position.
+const BOOKMARK: u16 = 1 << 15;
 
 pub struct Split {
     descriptors: Array<RawDescriptor>,
@@ -35,11 +37,13 @@ pub struct Split {
     offered: u16,
     /// The used ring's index, as last written.
     published: u16,
+    /// Whether [`Self::bookmark`] has to be cleared.
+    has_bookmark: bool,
 }
 
 impl Split {
-    /// Without a `position`, carries on behind the last buffer that was given back. That is right
-    /// even after a crash, when the front end cannot know better.
+    /// Without a `position`, carries on behind the last buffer that was given back or held back.
+    /// That is right even after a crash, when the front end cannot know better.
     pub fn new(
         memory: &Memory,
         at: VringAddresses,
@@ -64,9 +68,42 @@ impl Split {
                 next,
                 offered: next,
                 published: next,
+                has_bookmark: false,
             })
         };
-        place().ok_or(Fault::VringAddresses)
+        let mut ring = place().ok_or(Fault::VringAddresses)?;
+        ring.has_bookmark = !has_event_index && ring.bookmark().load(Relaxed) & BOOKMARK != 0;
+        if ring.has_bookmark && position.is_none() {
+            ring.next = ring.next.wrapping_add(ring.find_held().unwrap_or(0));
+            ring.offered = ring.next;
+        }
+        Ok(ring)
+    }
+
+    /// While buffers are held back, this word says where they end, so that their frames are not
+    /// sent again after a crash. It is the used ring's event index, which a guest must ignore unless
+    /// it has agreed to that feature, and then nothing is held back.
+    ///
+    /// The protocol has inflight memory for this purpose, but neither QEMU nor DPDK keeps any for a
+    /// network device.
+    #[inline]
+    fn bookmark(&self) -> &AtomicU16 {
+        &self.used_words[self.used_words.len() - 1]
+    }
+
+    /// How many buffers the last daemon has held back. Another back end, or the front end itself,
+    /// may have used the ring since. So the bookmark counts only if the used entries up to it are
+    /// ready for exactly the buffers that wait.
+    fn find_held(&self) -> Option<u16> {
+        let held = self.bookmark().load(Acquire).wrapping_sub(self.published) & !BOOKMARK;
+        let waiting = self.available[INDEX].load(Acquire).wrapping_sub(self.published);
+        let is_ready = |step| {
+            let position = self.published.wrapping_add(step);
+            let [id, len] = &self.used[usize::from(position & self.mask)];
+            (id.load(Relaxed), len.load(Relaxed)) == (self.head(position).into(), 0)
+        };
+        let most = waiting.min(KEPT + packet::BATCH.narrow::<u16>());
+        (held <= most && (0..held).all(is_ready)).then_some(held)
     }
 
     #[inline]
@@ -108,6 +145,10 @@ impl Split {
     fn publish(&mut self, index: u16) -> bool {
         let first = std::mem::replace(&mut self.published, index);
         self.used_words[INDEX].store(index, Release);
+        if self.has_bookmark && index == self.next {
+            self.has_bookmark = false;
+            self.bookmark().store(0, Release);
+        }
         // The guest enables interrupts and then checks the ring; we write the index and then read
         // whether it wants one. The fence makes sure that one side sees the other's write, so that
         // no interrupt is lost.
@@ -196,12 +237,14 @@ impl Ring for Split {
             return self.push_used(chains);
         }
         self.fill_used(chains);
+        self.has_bookmark = true;
+        self.bookmark().store(self.next | BOOKMARK, Release);
         let kept = KEPT.min((self.descriptors.len() / 4).narrow::<u16>());
         self.next.wrapping_sub(self.published) > kept && self.publish(self.next.wrapping_sub(kept))
     }
 
     fn flush_used(&mut self) -> bool {
-        self.published != self.next && self.publish(self.next)
+        (self.published != self.next || self.has_bookmark) && self.publish(self.next)
     }
 
     fn enable_kick(&mut self, wanted: bool) {

@@ -79,6 +79,7 @@ impl<R: Ring + Send + 'static> Queue<R> {
     pub fn start(mut ring: R, guest: Guest) -> Result<Box<dyn Transfer>, Fault> {
         let written_parts = ring.written_parts(&guest.memory).ok_or(Fault::VringAddresses)?;
         ring.enable_kick(false);
+        ring.flush_used();
         let queue = Self { ring, guest, written_parts, wants_kick: false };
         queue.guest.log_ring(&queue.written_parts)?;
         // The previous daemon may have died between publishing used buffers and interrupting the

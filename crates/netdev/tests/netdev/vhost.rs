@@ -389,6 +389,55 @@ fn a_new_switch_finds_its_place_in_the_rings() {
 }
 
 #[test]
+fn a_new_switch_gives_back_the_buffers_that_were_held_and_sends_none_again() {
+    let folder = TempDir::new().unwrap();
+    let [_, driver, device] = parts(FROM_GUEST);
+    // With a used entry spoilt, the bookmark stands for one that another back end has left behind.
+    for (is_spoilt, received) in [(false, 3), (true, 16 + 3)] {
+        let (mut port, mut guest) = Port::start(&folder, 0);
+        let offer = |guest: &mut FrontEnd| guest.offer(FROM_GUEST, &[(BUFFERS, 72)], None);
+        guest.write(driver, &[1, 0]);
+        (0..40).for_each(|_| offer(&mut guest));
+        assert_eq!(port.receive().len(), 40);
+        // A crash leaves the ring as it is now, where closing would settle it.
+        let crashed = guest.read(device, 0x1000);
+        drop(port);
+        guest.write(device, &crashed);
+        guest.write(device + 4 + 8 * 30 + 4, &[is_spoilt.into()]);
+        (0..3).for_each(|_| offer(&mut guest));
+        port = Port::open(&folder);
+        guest.reconnect(&port.socket);
+        assert_eq!(guest.read16(device + 2), 43 - received);
+        assert_eq!(port.receive().len(), usize::from(received));
+        assert!(port.receiver.prepare_to_sleep());
+        assert_eq!(std::iter::from_fn(|| guest.collect(FROM_GUEST)).count(), 43);
+        assert_eq!(guest.read16(device + 4 + 8 * u64::from(SIZE)), 0);
+    }
+}
+
+#[test]
+fn a_new_switch_finishes_a_frame_that_was_half_given_back() {
+    let folder = TempDir::new().unwrap();
+    let (mut port, mut guest) = Port::start(&folder, PACKED | MERGEABLE);
+    let flags_at = |position: u64| parts(TO_GUEST)[0] + 16 * (position % u64::from(SIZE)) + 14;
+    // Frames of five buffers start at every place of both laps, and are cut at every step.
+    for round in 0..4 * 128 {
+        let (start, unmarked) = (5 * round, 1 + round / 128);
+        let ahead = if round == 0 { SIZE } else { 5 };
+        (0..ahead).for_each(|_| guest.offer(TO_GUEST, &[(BUFFERS, 20)], None));
+        let offered = Vec::from_iter((start..start + unmarked).map(flags_at));
+        let flags = Vec::from_iter(offered.iter().map(|at| guest.read(*at, 2)));
+        assert_eq!(port.send(&[1; 80]), None, "round {round}");
+        drop(port);
+        offered.iter().zip(flags).for_each(|(at, flags)| guest.write(*at, &flags));
+        port = Port::open(&folder);
+        guest.reconnect(&port.socket);
+        let lengths = Vec::from_iter(std::iter::from_fn(|| guest.collect(TO_GUEST)));
+        assert_eq!(lengths, [20, 20, 20, 20, 12], "round {round}");
+    }
+}
+
+#[test]
 fn the_status_names_the_missing_step() {
     let folder = TempDir::new().unwrap();
     let mut port = Port::open(&folder);

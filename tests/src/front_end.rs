@@ -59,6 +59,11 @@ pub fn parts(ring: usize) -> [u64; 3] {
     [0, 0x1000, 0x2000].map(|offset| 0x4000 * ring as u64 + offset)
 }
 
+/// The front end's own address for a region.
+fn user(guest: u64) -> u64 {
+    USER + 2 * guest
+}
+
 fn words(values: &[u64]) -> Vec<u8> {
     values.iter().flat_map(|value| value.to_le_bytes()).collect()
 }
@@ -107,8 +112,17 @@ impl FrontEnd {
     }
 
     pub fn share_memory(&self) {
-        let table = words(&[2, 0, SEAM, USER, 0, SEAM, SEAM, USER + 2 * SEAM, SEAM]);
+        let table = words(&[2, 0, SEAM, user(0), 0, SEAM, SEAM, user(SEAM), SEAM]);
         self.send(5, &table, &[self.memory.as_raw_fd(); 2]);
+    }
+
+    /// Adds the `len` bytes of `file` from `offset` on as a region at guest address `guest`.
+    pub fn add_region(&self, guest: u64, len: u64, file: &File, offset: u64) {
+        self.send(37, &words(&[0, guest, len, user(guest), offset]), &[file.as_raw_fd()]);
+    }
+
+    pub fn remove_region(&self, guest: u64, len: u64) {
+        self.send(38, &words(&[0, guest, len, user(guest), 0]), &[]);
     }
 
     pub fn start_ring(&mut self, ring: usize, size: u64, [descriptors, driver, device]: [u64; 3]) {
@@ -191,19 +205,21 @@ impl FrontEnd {
     /// Offers descriptors of an address, a length and flags.
     pub fn offer_raw(&mut self, number: usize, chain: &[(u64, u32, u16)]) {
         let (mut ring, [table, driver, _]) = (self.rings.remove(&number).unwrap(), parts(number));
-        let head = ring.next_descriptor;
+        let (head, mut descriptors) = (ring.next_descriptor, Vec::new());
         for &(address, len, flags) in chain {
             let at = table + 16 * u64::from(ring.next_descriptor);
             ring.next_descriptor = (ring.next_descriptor + 1) % SIZE;
             if self.is_packed() {
                 let available =
                     if ring.offered / u32::from(SIZE) % 2 == 0 { 1 << 7 } else { 1 << 15 };
-                self.put(at, (address, len, flags | available, head));
+                descriptors.push((at, (address, len, flags | available, head)));
                 ring.offered += 1;
             } else {
-                self.put(at, (address, len, flags, ring.next_descriptor));
+                descriptors.push((at, (address, len, flags, ring.next_descriptor)));
             }
         }
+        // A packed ring's first descriptor offers the whole chain.
+        descriptors.into_iter().rev().for_each(|(at, descriptor)| self.put(at, descriptor));
         if !self.is_packed() {
             self.write(driver + 4 + 2 * u64::from(ring.offered as u16 % SIZE), &head.to_le_bytes());
             ring.offered += 1;

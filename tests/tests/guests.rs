@@ -35,9 +35,10 @@ fn client(switch: &Switch, name: &str, queues: u8, properties: &str) -> String {
     ) + &nic(name, properties)
 }
 
-/// Moves a file each way through `port`. With `offloads`, frames must be far above the MTU.
+/// Moves a file each way through `port`. `offloads` says whether frames from the guest, and frames
+/// to it, must be far above the MTU.
 #[track_caller]
-fn exercise(guest: &mut Guest, switch: &Switch, host: &Host, port: &str, offloads: bool) {
+fn exercise(guest: &mut Guest, switch: &Switch, host: &Host, port: &str, offloads: [bool; 2]) {
     let before = switch.port_counters(port);
     guest.exchange_file(host, switch, FILE);
     let moved: Vec<_> =
@@ -47,7 +48,7 @@ fn exercise(guest: &mut Guest, switch: &Switch, host: &Host, port: &str, offload
     assert!(rx_bytes > FILE && tx_bytes > FILE, "{port}: {moved:?}");
     assert_eq!(
         [rx_packets, tx_packets].map(|packets| packets < FILE / 1500),
-        [offloads; 2],
+        offloads,
         "{port}: {moved:?}"
     );
 }
@@ -55,6 +56,7 @@ fn exercise(guest: &mut Guest, switch: &Switch, host: &Host, port: &str, offload
 #[test]
 fn a_guest_moves_files_over_every_kind_of_port() {
     let Some((lab, mut switch, host)) = lab() else { return };
+    switch.vsctl("set Open_vSwitch . other_config:userspace-tso-enable=true");
     switch.vsctl(
         "add-port br0 ours -- set Interface ours type=tap options:for-guest=true options:n_rxq=2",
     );
@@ -90,7 +92,7 @@ fn a_guest_moves_files_over_every_kind_of_port() {
             lab.enter(|| switch.take_over(""));
         }
         switch.await_value(&format!("Interface {port} link_state"), "up");
-        exercise(&mut guest, &switch, &host, port, port != "bare");
+        exercise(&mut guest, &switch, &host, port, [port != "bare"; 2]);
     }
 
     // Each of the guest's processors sends on a queue of its own.
@@ -133,6 +135,60 @@ fn a_guest_moves_files_over_every_kind_of_port() {
     drop(guest);
     switch.vsctl("del-port ours -- del-port server");
     assert!(!lab.succeeds("ip link show ours") && !switch.path("server").exists());
+}
+
+#[test]
+fn a_guest_that_attaches_xdp_keeps_its_tcp() {
+    let Some((lab, switch, host)) = lab() else { return };
+    let flags = [
+        SHARED_MEMORY,
+        &client(&switch, "plain", 1, "mq=off"),
+        &client(&switch, "fast", 1, "ctrl_guest_offloads=off"),
+    ];
+    let mut guest = Guest::boot(&lab, &switch, &flags.join(" "));
+    guest.use_nic(0, &host);
+    guest.run("xdp-pass eth0");
+    exercise(&mut guest, &switch, &host, "plain", [true, false]);
+
+    // The manual's way to have offloads: the guest cannot withdraw from them, so it refuses XDP.
+    guest.use_nic(1, &host);
+    switch.vsctl("set Interface fast options:guest-offloads=true");
+    assert!(guest.run("! xdp-pass eth1").contains("not supported"));
+    exercise(&mut guest, &switch, &host, "fast", [true; 2]);
+    assert_eq!(switch.get("Interface fast link_resets"), "1");
+}
+
+#[test]
+fn a_guest_may_have_many_memory_regions_and_get_more() {
+    let Some((lab, mut switch, host)) = lab() else { return };
+    let memory = |n| format!("memory-backend-memfd,id=m{n},size=128M,share=on");
+    let module = |n| format!("pc-dimm,id=d{n},memdev=m{n}");
+    let mut flags = format!("{SHARED_MEMORY} -m slots=16,maxmem=4G ");
+    flags.extend((0..12).map(|n| format!("-object {} -device {} ", memory(n), module(n))));
+    flags += &client(&switch, "vm", 2, "mq=on");
+    let mut guest = Guest::boot(&lab, &switch, &flags);
+    let regions = |switch: &Switch| switch.peek("Interface vm status:memory_regions").parse();
+    // Linux takes buffers from its highest memory first, so these are then in the modules.
+    guest.run("for m in /sys/devices/system/memory/memory*; do echo 1 >$m/online; done; true");
+    guest.run("rmmod virtio_net && modprobe virtio_net");
+    guest.use_nic(0, &host);
+    wait_for("the regions", || regions(&switch).is_ok_and(|count: u32| count > 12));
+    guest.exchange_file(&host, &switch, FILE / 8);
+    let (before, resets) = (regions(&switch).unwrap(), switch.get("Interface vm link_resets"));
+
+    lab.enter(|| switch.take_over(""));
+    guest.order(&format!("object_add {}", memory(12)));
+    guest.order(&format!("device_add {}", module(12)));
+    wait_for("another region", || regions(&switch) == Ok(before + 1));
+    guest.exchange_file(&host, &switch, FILE / 8);
+    guest.order("device_del d12");
+    wait_for("the region to go", || regions(&switch) == Ok(before));
+    assert_eq!(switch.get("Interface vm link_resets"), resets);
+
+    switch.kill();
+    lab.enter(|| switch.start(""));
+    guest.ping(&host, "");
+    guest.exchange_file(&host, &switch, FILE / 8);
 }
 
 #[test]

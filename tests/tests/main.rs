@@ -48,5 +48,6 @@ mod terminal;
 mod tls;
 mod trees;
 mod tunnels;
+mod vhost;
 mod views;
 mod vsctl;

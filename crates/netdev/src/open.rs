@@ -16,6 +16,7 @@ impl PortType {
         match self {
             Self::AfXdp | Self::AfXdpNonPmd => afxdp::OPTIONS,
             Self::Dpdk => dpdk::OPTIONS,
+            Self::VhostUser => vhost::SERVER_OPTIONS,
             Self::VhostUserClient => vhost::CLIENT_OPTIONS,
             Self::Dummy | Self::DummyInternal => dummy::OPTIONS,
             Self::DummyPmd => dummy::PMD_OPTIONS,
@@ -23,7 +24,7 @@ impl PortType {
             Self::Pcap => pcap::OPTIONS,
             Self::Tap => tap::OPTIONS,
             Self::Tunnel(kind) => kind.options(),
-            Self::VhostUser | Self::Internal | Self::Null | Self::System => &[],
+            Self::Internal | Self::Null | Self::System => &[],
         }
     }
 

@@ -12,6 +12,8 @@ pub mod inherited {
     pub const MTU: &str = "mtu_request";
     /// The folder for vhost-user sockets.
     pub const SOCKET_FOLDER: &str = "vhost-sock-dir";
+    /// The default of a vhost-user port's `guest-offloads`.
+    pub const TSO: &str = "userspace-tso-enable";
 }
 
 /// An interface's `options` column.

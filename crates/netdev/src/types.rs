@@ -98,6 +98,7 @@ impl PortType {
     pub fn inherits(self, key: &str) -> bool {
         match key {
             inherited::PER_PORT_MEMORY | inherited::MTU => self == Self::Dpdk || self.is_afxdp(),
+            inherited::TSO => matches!(self, Self::VhostUser | Self::VhostUserClient),
             _ => self == Self::VhostUser,
         }
     }

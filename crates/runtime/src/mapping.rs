@@ -36,6 +36,7 @@ static ENTRIES: [Entry; MAX_MAPPINGS] = [const {
         has_shrunk: AtomicBool::new(false),
     }
 }; MAX_MAPPINGS];
+static SHRINKS: AtomicU64 = AtomicU64::new(0);
 static EARLIER_HANDLER: OnceLock<nix::Result<SigAction>> = OnceLock::new();
 
 impl Entry {
@@ -55,6 +56,7 @@ extern "C" fn on_bus_error(_: i32, info: *mut libc::siginfo_t, _: *mut c_void) {
         ENTRIES.iter().find_map(|it| Some((it, it.covering(address.addr())?)))
     {
         entry.has_shrunk.store(true, SeqCst);
+        SHRINKS.fetch_add(1, SeqCst);
         let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE | libc::MAP_FIXED;
         // SAFETY: this thread is using the mapping, so it is alive, and its contents may be anything.
         if unsafe { libc::mmap(address.with_addr(start), len, ACCESS, flags, -1, 0) }
@@ -171,6 +173,13 @@ impl Mapping {
     pub fn has_shrunk(&self) -> bool {
         compiler_fence(SeqCst);
         self.entry.has_shrunk.load(Acquire)
+    }
+
+    /// A number that grows whenever [`Self::has_shrunk`] turns true for any mapping.
+    #[inline]
+    pub fn shrinks() -> u64 {
+        compiler_fence(SeqCst);
+        SHRINKS.load(Acquire)
     }
 }
 

@@ -30,10 +30,12 @@ pub const FLOW_CONTROL_OPTIONS: [&str; 3] = ["flow-ctrl-autoneg", "rx-flow-ctrl"
 pub struct PortDefaults {
     pub private_memory: bool,
     socket_folder: PathBuf,
+    guest_offloads: bool,
 }
 
 impl PortDefaults {
-    pub const KEYS: [&str; 2] = [inherited::PER_PORT_MEMORY, inherited::SOCKET_FOLDER];
+    pub const KEYS: [&str; 3] =
+        [inherited::PER_PORT_MEMORY, inherited::SOCKET_FOLDER, inherited::TSO];
 
     pub fn read(root: &mut Reader) -> Self {
         NOT_NEEDED.into_iter().for_each(|key| root.needless(key, NO_DPDK));
@@ -49,14 +51,16 @@ impl PortDefaults {
             socket_folder: root
                 .parse(inherited::SOCKET_FOLDER, "a path without '..'", inside)
                 .unwrap_or_default(),
+            guest_offloads: root.flag(inherited::TSO).unwrap_or(false),
         }
     }
 
-    pub fn options(&self) -> [(&'static str, String); 2] {
+    pub fn options(&self) -> [(&'static str, String); 3] {
         let folder = runtime::dirs::run().join(&self.socket_folder);
         [
             (Self::KEYS[0], self.private_memory.to_string()),
             (Self::KEYS[1], folder.display().to_string()),
+            (Self::KEYS[2], self.guest_offloads.to_string()),
         ]
     }
 }

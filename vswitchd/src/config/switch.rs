@@ -84,7 +84,6 @@ impl SwitchConfig {
 }
 
 fn note_unused(reader: &mut Reader) {
-    reader.needless("userspace-tso-enable", "offloads are always on");
     reader.needless(
         "pmd-perf-metrics",
         "`dpif-netdev/pmd-perf-show` always works, and has no histograms",

@@ -8,8 +8,9 @@ use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use flow::Narrow;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::eventfd::{EfdFlags, EventFd};
@@ -187,17 +188,16 @@ impl Worker {
     fn serve(&self, stream: &UnixStream) -> bool {
         let (name, mut has_run) = (&self.device.name, self.device.progress().is_up());
         let error = loop {
-            let kick = self.connection.lock().as_ref().and_then(|it| it.session.control_kick());
+            let (kick, expiry) = (self.connection.lock().as_ref())
+                .map_or((None, None), |it| (it.session.control_kick(), it.session.regions.expiry));
             let fds = [stream.as_fd()].into_iter().chain(kick.as_ref().map(AsFd::as_fd));
-            let is_command =
-                self.poll(&Vec::from_iter(fds), PollTimeout::NONE) == [false, false, true];
+            let millis = expiry.map(|it| it.saturating_duration_since(Instant::now()).as_millis());
+            let timeout = millis.map(|millis| (millis + 1).saturate::<u16>());
+            let is_silent = self.poll(&Vec::from_iter(fds), timeout.into())[..2] == [false; 2];
             // A session ends under the permit too, so a takeover finds it either whole or gone.
             let (permit, mut connection) = (self.permit(), self.connection.lock());
             let answered = match (&permit, connection.as_mut()) {
-                (Ok(_), Some(connection)) if is_command => {
-                    connection.session.serve_control();
-                    Ok(())
-                }
+                (Ok(_), Some(connection)) if is_silent => connection.session.tend(),
                 (Ok(_), Some(connection)) => self.answer(stream, &mut connection.session),
                 _ => Err(ErrorKind::UnexpectedEof.into()),
             };

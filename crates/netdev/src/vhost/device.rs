@@ -59,6 +59,12 @@ pub struct Device {
     pub mtu: Mtu,
     pub is_admin_up: AtomicBool,
     pub is_broken: AtomicBool,
+    /// Whether the guest gets the partial checksums and oversized frames that it has agreed to.
+    ///
+    /// A guest may withdraw from them through its control queue, as Linux does for XDP, and then
+    /// drops such frames. QEMU tells it that this has worked and tells the back end nothing, not
+    /// even that the guest is able to. So only the operator can know that they are safe.
+    pub sends_offloads: AtomicBool,
     /// Frames were dropped for want of a buffer.
     pub has_overflowed: AtomicBool,
     /// For each direction, a bit for each pair in which it runs.
@@ -74,6 +80,7 @@ impl Device {
             mtu: Mtu::new(name, mtu),
             is_admin_up: true.into(),
             is_broken: false.into(),
+            sends_offloads: false.into(),
             has_overflowed: false.into(),
             running: Default::default(),
             pairs: [const { OnceLock::new() }; _],
@@ -249,6 +256,7 @@ impl Transmitter for TxQueue {
         let capabilities = virtqueue
             .queue
             .as_ref()
+            .filter(|_| self.device.sends_offloads.load(Relaxed))
             .map(|queue| queue.features().capabilities())
             .unwrap_or_default();
         let is_ready = |packet: &Packet| packet.len() >= ETH_HEADER && capabilities.cover(packet);

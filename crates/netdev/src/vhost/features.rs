@@ -40,6 +40,7 @@ bitflags::bitflags! {
         const RARP = 1 << 2;
         const REPLY_ACK = 1 << 3;
         const NET_MTU = 1 << 4;
+        const CONFIGURE_MEM_SLOTS = 1 << 15;
     }
 }
 

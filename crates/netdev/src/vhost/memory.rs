@@ -14,6 +14,7 @@ use runtime::mapping::Mapping;
 
 const LOG_PAGE: u64 = 4096;
 
+#[derive(Clone)]
 pub struct Region {
     /// The guest's physical address, which descriptors use.
     pub guest: u64,
@@ -22,29 +23,54 @@ pub struct Region {
     pub mapping: Arc<Mapping>,
 }
 
-#[derive(Default)]
-pub struct Memory(pub Vec<Region>);
+impl Region {
+    #[inline]
+    fn span(&self, address: u64, len: u32) -> Option<Span<'_>> {
+        let Self { guest, mapping, .. } = self;
+        let offset =
+            usize::try_from(address.checked_sub(*guest)?).ok().filter(|it| *it < mapping.len())?;
+        // SAFETY: the offset is within the mapping.
+        let start = unsafe { mapping.data().add(offset) };
+        Some(Span { start, len: (len as usize).min(mapping.len() - offset), memory: PhantomData })
+    }
+}
+
+pub struct Memory {
+    /// Most buffers are in this one, so it is tried first.
+    largest: Region,
+    /// The first `present` in the order of their guest addresses, and then the removed ones.
+    regions: Vec<Region>,
+    present: usize,
+    /// A value of [`Mapping::shrinks`] at which none of the regions had shrunk.
+    sound_at: AtomicU64,
+}
 
 impl Memory {
+    /// The `removed` regions serve only addresses that no other has. `None` if there are no regions.
+    pub fn new(mut regions: Vec<Region>, removed: impl Iterator<Item = Region>) -> Option<Self> {
+        regions.sort_by_key(|region| region.guest);
+        let present = regions.len();
+        regions.extend(removed);
+        let largest = regions[..present].iter().max_by_key(|region| region.mapping.len());
+        let largest = largest.or(regions.first())?.clone();
+        Some(Self { largest, regions, present, sound_at: u64::MAX.into() })
+    }
+
     /// The first of `len` bytes at guest address `address`: all, unless a region ends among them.
     #[inline]
     pub fn span(&self, address: u64, len: u32) -> Option<Span<'_>> {
-        self.0.iter().find_map(|Region { guest, mapping, .. }| {
-            let offset = usize::try_from(address.checked_sub(*guest)?)
-                .ok()
-                .filter(|it| *it < mapping.len())?;
-            // SAFETY: the offset is within the mapping.
-            let start = unsafe { mapping.data().add(offset) };
-            Some(Span {
-                start,
-                len: (len as usize).min(mapping.len() - offset),
-                memory: PhantomData,
-            })
-        })
+        self.largest.span(address, len).or_else(|| self.search(address, len))
+    }
+
+    #[inline(never)]
+    fn search(&self, address: u64, len: u32) -> Option<Span<'_>> {
+        let below = self.regions[..self.present].partition_point(|it| it.guest <= address);
+        let nearest = self.regions[..below].last().and_then(|region| region.span(address, len));
+        nearest.or_else(|| self.regions.iter().find_map(|region| region.span(address, len)))
     }
 
     pub fn guest_address(&self, span: Span) -> Option<u64> {
-        self.0.iter().find_map(|Region { guest, mapping, .. }| {
+        self.regions.iter().find_map(|Region { guest, mapping, .. }| {
             let offset = span.start.addr().get().wrapping_sub(mapping.data().addr().get());
             (offset < mapping.len()).then(|| guest.wrapping_add(offset as u64))
         })
@@ -52,14 +78,23 @@ impl Memory {
 
     /// `count` values at the front end's address `user`, if they are aligned and in one region.
     pub fn array<T: Plain>(&self, user: u64, count: usize) -> Option<Array<T>> {
-        self.0.iter().find_map(|region| {
+        self.regions.iter().find_map(|region| {
             Array::new(&region.mapping, user.checked_sub(region.user)?.try_into().ok()?, count)
         })
     }
 
+    /// This is asked at every poll, so it visits the regions only after some mapping has shrunk.
     #[inline]
     pub fn has_shrunk(&self) -> bool {
-        self.0.iter().any(|region| region.mapping.has_shrunk())
+        let shrinks = Mapping::shrinks();
+        if shrinks == self.sound_at.load(Ordering::Relaxed) {
+            return false;
+        }
+        let has_shrunk = self.regions.iter().any(|region| region.mapping.has_shrunk());
+        if !has_shrunk {
+            self.sound_at.store(shrinks, Ordering::Relaxed);
+        }
+        has_shrunk
     }
 }
 

@@ -15,7 +15,8 @@ const VERSION_MASK: u32 = 3;
 const REPLY: u32 = 4;
 const NEED_REPLY: u32 = 8;
 const MAX_PAYLOAD: u32 = 4096;
-const MAX_REGIONS: usize = 8;
+/// More regions than this must be added one by one.
+const MAX_TABLE: usize = 8;
 
 #[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
@@ -75,7 +76,10 @@ pub enum Request {
     GetProtocolFeatures,
     SetProtocolFeatures(ProtocolFeatures),
     GetQueueCount,
+    GetRegionLimit,
     SetMemory(Vec<(RegionDescription, File)>),
+    AddRegion(RegionDescription, File),
+    RemoveRegion(RegionDescription),
     SetLog {
         file: Option<File>,
         len: u64,
@@ -136,7 +140,7 @@ impl Request {
                 let count = read::<u32>(payload)? as usize;
                 let regions =
                     payload.get(8..)?.chunks(size_of::<RegionDescription>()).map_while(read);
-                let regions: Vec<_> = regions.take(count.min(MAX_REGIONS)).zip(files).collect();
+                let regions: Vec<_> = regions.take(count.min(MAX_TABLE)).zip(files).collect();
                 (regions.len() == count).then_some(Self::SetMemory(regions))?
             }
             6 => read(payload).map(|[len, offset]: [u64; 2]| Self::SetLog {
@@ -157,6 +161,9 @@ impl Request {
             18 => state(|flag| RingRequest::Enable(flag != 0))?,
             19 => Self::Announce(read(payload)?),
             20 => Self::SetMtu(read(payload)?),
+            36 => Self::GetRegionLimit,
+            37 => Self::AddRegion(read(payload.get(8..)?)?, files.pop()?),
+            38 => Self::RemoveRegion(read(payload.get(8..)?)?),
             _ => return None,
         })
     }

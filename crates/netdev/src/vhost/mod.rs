@@ -10,6 +10,7 @@ mod memory;
 mod message;
 mod packed;
 mod progress;
+mod regions;
 mod ring;
 mod session;
 mod split;
@@ -36,7 +37,9 @@ use crate::{Link, Netdev, Receiver, Setting, Transmitter, random_mac};
 use channel::{Channel, Endpoint};
 use device::{Device, FROM_GUEST, RxQueue, TO_GUEST, TxQueue};
 
-pub const CLIENT_OPTIONS: &[&str] = &[SERVER_PATH];
+pub const SERVER_OPTIONS: &[&str] = &[GUEST_OFFLOADS];
+pub const CLIENT_OPTIONS: &[&str] = &[SERVER_PATH, GUEST_OFFLOADS];
+const GUEST_OFFLOADS: &str = "guest-offloads";
 const SERVER_PATH: &str = "vhost-server-path";
 
 pub fn listen(
@@ -50,7 +53,7 @@ pub fn listen(
             Error::new("the name cannot be that of a socket").remedy("leave out '/' and '\\'")
         );
     }
-    let path = Path::new(options.text(inherited::SOCKET_FOLDER).unwrap_or_default()).join(name);
+    let (path, sends_offloads) = (listening_path(name, options), sends_offloads(options)?);
     let listener = Listener::bind(&path, &context.descriptors).map_err(|error| {
         let remedy = match error.kind() {
             io::ErrorKind::AddrInUse => "rename the port, or remove what has that path",
@@ -61,7 +64,7 @@ pub fn listen(
             .during(format_args!("cannot listen on {}", path.display()))
             .remedy(remedy)
     })?;
-    open(PortType::VhostUser, name, Some(path), Endpoint::Server(listener), context)
+    open(PortType::VhostUser, name, Some(path), Endpoint::Server(listener), sends_offloads, context)
 }
 
 pub fn connect(
@@ -73,7 +76,17 @@ pub fn connect(
     if path.as_ref().is_some_and(|path| nix::sys::socket::UnixAddr::new(path).is_err()) {
         return Err(options.invalid(SERVER_PATH, "a path of at most 107 bytes"));
     }
-    open(PortType::VhostUserClient, name, path.clone(), Endpoint::Client(path), context)
+    let endpoint = Endpoint::Client(path.clone());
+    open(PortType::VhostUserClient, name, path, endpoint, sends_offloads(options)?, context)
+}
+
+fn listening_path(name: &str, options: &Options) -> PathBuf {
+    Path::new(options.text(inherited::SOCKET_FOLDER).unwrap_or_default()).join(name)
+}
+
+/// See [`Device::sends_offloads`].
+fn sends_offloads(options: &Options) -> Result<bool, Error> {
+    Ok(options.flag(GUEST_OFFLOADS)?.or(options.flag(inherited::TSO)?).unwrap_or(false))
 }
 
 fn open(
@@ -81,10 +94,12 @@ fn open(
     name: &str,
     socket: Option<PathBuf>,
     endpoint: Endpoint,
+    sends_offloads: bool,
     context: &UpgradeContext,
 ) -> Result<Arc<dyn Netdev>, Error> {
     let link = Link::in_memory(random_mac());
     let device = Arc::new(Device::new(name, link.mtu));
+    device.sends_offloads.store(sends_offloads, Relaxed);
     device.open_pair(0)?;
     let mode = if matches!(endpoint, Endpoint::Server(_)) { "server" } else { "client" };
     let channel = Channel::start(Arc::clone(&device), endpoint, context.clone())?;
@@ -133,6 +148,18 @@ impl Netdev for Vhost {
         Ok(())
     }
 
+    fn reconfigure(&self, options: &Options) -> Result<bool, Error> {
+        let socket = match self.kind {
+            PortType::VhostUser => Some(listening_path(self.name(), options)),
+            _ => options.text(SERVER_PATH).map(PathBuf::from),
+        };
+        if socket != self.socket {
+            return Ok(false);
+        }
+        self.device.sends_offloads.store(sends_offloads(options)?, Relaxed);
+        Ok(true)
+    }
+
     fn on_change(&self, waker: Waker) {
         self.device.on_change(waker);
     }
@@ -161,6 +188,8 @@ impl Netdev for Vhost {
         }
         let mut status = progress.status();
         status.insert("mode".into(), self.mode.into());
+        let sends_offloads = self.device.sends_offloads.load(Relaxed);
+        status.insert("guest_offloads".into(), sends_offloads.to_string());
         status
             .extend(self.socket.as_ref().map(|path| ("socket".into(), path.display().to_string())));
         status.extend(self.device.mtu.status());

@@ -12,6 +12,7 @@ pub struct ConnectionStatus {
     pub features: Option<Features>,
     /// The size of each running ring, by its number.
     pub rings: BTreeMap<usize, u32>,
+    pub memory_regions: usize,
     /// The MTU that the front end tells the guest.
     pub guest_mtu: Option<u64>,
     /// Why the port is stopped.
@@ -47,6 +48,7 @@ impl ConnectionStatus {
             ("last_error", self.last_error),
             ("features", self.features.map(|features| format!("{:#018x}", features.bits()))),
             ("guest_mtu", self.guest_mtu.map(|mtu| mtu.to_string())),
+            ("memory_regions", self.is_connected.then(|| self.memory_regions.to_string())),
             ("num_of_vrings", self.is_connected.then(|| self.rings.len().to_string())),
         ];
         let sizes =

@@ -5,6 +5,7 @@ use std::fs::File;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use flow::Narrow;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
@@ -15,15 +16,13 @@ use std::os::unix::net::UnixStream;
 
 use super::device::{Device, FROM_GUEST, MAX_PAIRS, TO_GUEST};
 use super::features::{Features, ProtocolFeatures};
-use super::memory::{DirtyLog, Memory, Region};
-use super::message::{RegionDescription, Request, RingRequest};
+use super::memory::{DirtyLog, Memory};
+use super::message::{Request, RingRequest};
 use super::packed::Packed;
+use super::regions::{MAX_REGIONS, Regions};
 use super::ring::{Fault, VringAddresses};
 use super::split::Split;
 use super::transfer::{Guest, Queue, Transfer};
-use crate::error::Error;
-
-const NOT_SHARED: &str = "shared memory: the front end has shared none; start QEMU with -object memory-backend-memfd,id=mem,size=SIZE,share=on -machine memory-backend=mem";
 
 /// What the front end has said of a ring.
 #[derive(Default)]
@@ -46,9 +45,8 @@ pub struct Session {
     /// The guest's memory, or why it could not be mapped.
     pub memory: Result<Arc<Memory>, String>,
     log: Option<Arc<DirtyLog>>,
-    /// The files behind the memory and the dirty log, kept to pass on in a takeover. The log has a
-    /// length and an offset.
-    pub regions: Vec<(RegionDescription, File)>,
+    pub regions: Regions,
+    /// The file behind the dirty log, with a length and an offset, kept to pass on in a takeover.
     pub log_file: Option<(File, u64, u64)>,
     pub rings: BTreeMap<usize, RingState>,
     /// What the guest has asked for through a control queue.
@@ -61,9 +59,9 @@ impl Session {
             device,
             features: None,
             protocol: ProtocolFeatures::empty(),
-            memory: Err(NOT_SHARED.into()),
+            memory: Regions::default().memory(),
             log: None,
-            regions: Vec::new(),
+            regions: Regions::default(),
             log_file: None,
             rings: BTreeMap::new(),
             pairs_in_use: 1,
@@ -83,13 +81,23 @@ impl Session {
             Request::GetFeatures => reply = Some(Features::all().bits()),
             Request::GetProtocolFeatures => reply = Some(ProtocolFeatures::all().bits()),
             Request::GetQueueCount => reply = Some(MAX_PAIRS as u64),
+            Request::GetRegionLimit => reply = Some(MAX_REGIONS as u64),
             Request::NoOp => {}
             Request::SetProtocolFeatures(features) => self.protocol = features,
             Request::SetFeatures(features) => {
                 self.change(|session| session.features = Some(features))?
             }
             Request::SetMemory(regions) => {
-                self.change(|session| (session.memory, session.regions) = (map(&regions), regions))?
+                self.regions = Regions::new(regions, Vec::new());
+                self.remap()?
+            }
+            Request::AddRegion(description, file) => {
+                self.regions.add(description, file)?;
+                self.remap()?
+            }
+            Request::RemoveRegion(description) => {
+                self.regions.remove(description);
+                self.remap()?
             }
             Request::SetLog { file, len, offset } => {
                 let file = file.filter(|_| len > 0);
@@ -119,6 +127,22 @@ impl Session {
             .into_iter()
             .try_for_each(|number| self.rebuild(number))
             .map(|()| self.serve_control())
+    }
+
+    /// Has the rings use the regions as they are now.
+    pub fn remap(&mut self) -> io::Result<()> {
+        self.change(|session| session.memory = session.regions.memory())
+    }
+
+    /// Does what is due without a request: answers the control queue, and unmaps removed regions.
+    pub fn tend(&mut self) -> io::Result<()> {
+        self.serve_control();
+        if self.regions.expiry.is_some_and(|expiry| expiry <= Instant::now()) {
+            self.regions.forget_removed();
+            self.remap()?;
+            self.report();
+        }
+        Ok(())
     }
 
     fn stop_all(&mut self) -> io::Result<()> {
@@ -257,6 +281,7 @@ impl Session {
         self.device.report(|progress| {
             (progress.is_connected, progress.features, progress.waiting_for) =
                 (true, self.features, waiting_for);
+            progress.memory_regions = self.regions.present.len();
             progress.rings = running.map(|(number, ring)| (*number, ring.placement.size)).collect();
         });
     }
@@ -283,32 +308,6 @@ fn start(ring: &RingState, guest: Guest) -> Result<Box<dyn Transfer>, Fault> {
             guest,
         )
     }
-}
-
-fn map(regions: &[(RegionDescription, File)]) -> Result<Arc<Memory>, String> {
-    if regions.is_empty() {
-        return Err(NOT_SHARED.into());
-    }
-    let map = |&(RegionDescription { guest, len, user, offset }, ref file): &(_, File)| {
-        match Mapping::shared(file, offset, len) {
-            Ok(mapping) => Ok(Region { guest, user, mapping }),
-            Err(error) => {
-                let step = if error.kind() == io::ErrorKind::PermissionDenied {
-                    "permissions"
-                } else {
-                    "shared memory"
-                };
-                Err(format!(
-                    "{step}: cannot map the guest's memory at {guest:#x} ({})",
-                    Error::from(error).cause
-                ))
-            }
-        }
-    };
-    let mut regions: Vec<_> = regions.iter().map(map).collect::<Result<_, _>>()?;
-    // Most buffers are in the largest region, so it is searched first.
-    regions.sort_by_key(|region| std::cmp::Reverse(region.mapping.len()));
-    Ok(Arc::new(Memory(regions)))
 }
 
 pub struct Connection {

@@ -14,12 +14,15 @@ use super::counters::Counters;
 use super::device::{Device, MAX_PAIRS};
 use super::features::{Features, ProtocolFeatures};
 use super::message::{RegionDescription, Request};
+use super::regions::{Regions, Slot};
 use super::ring::VringAddresses;
 use super::session::{Connection, Session};
 use crate::upgrade::{malformed, section};
 
 const KIND: &str = "vhost";
 const PAIRS: &str = "vhost-pairs";
+/// The removed regions that are still mapped, if there are any.
+const REMOVED: &str = "vhost-removed";
 
 /// Its descriptors are the connection, the regions, the log, and each ring's kick and call.
 #[derive(Serialize, Deserialize)]
@@ -72,7 +75,11 @@ pub(super) fn claim(
         return Err(io::Error::other("the guest uses a feature that this release lacks"));
     }
     let regions = record.regions.into_iter().map(|region| Ok((region, file()?)));
-    session.handle(Request::SetMemory(regions.collect::<io::Result<_>>()?))?;
+    let (removed, files): (Vec<RegionDescription>, _) =
+        descriptors.claim_section(&section(REMOVED, &device.name))?.unwrap_or_default();
+    let removed = removed.into_iter().zip(files.into_iter().map(File::from));
+    session.regions = Regions::new(regions.collect::<io::Result<_>>()?, removed.collect());
+    session.remap()?;
     if let Err(problem) = session.memory.as_ref()
         && record.is_mapped
     {
@@ -155,8 +162,13 @@ impl Connection {
     fn save(&self, name: String, state: &mut SavedState) -> io::Result<()> {
         let Session { features, protocol, memory, regions, log_file, rings, device, .. } =
             &self.session;
+        let describe = |slots: &[Slot]| Vec::from_iter(slots.iter().map(|slot| slot.description));
+        if !regions.removed.is_empty() {
+            let fds = Vec::from_iter(regions.removed.iter().map(|slot| slot.file.as_fd()));
+            state.put_with(section(REMOVED, &device.name), &describe(&regions.removed), fds)?;
+        }
         let mut fds = vec![self.stream.as_fd()];
-        fds.extend(regions.iter().map(|(_, file)| file.as_fd()));
+        fds.extend(regions.present.iter().map(|slot| slot.file.as_fd()));
         fds.extend(log_file.iter().map(|(file, ..)| file.as_fd()));
         let rings = rings.iter().map(|(&number, ring)| {
             fds.extend(ring.kick.iter().chain(&ring.call).map(AsFd::as_fd));
@@ -174,7 +186,7 @@ impl Connection {
         let record = Record {
             features: features.map(|features| features.bits()),
             protocol: protocol.bits(),
-            regions: regions.iter().map(|(region, _)| *region).collect(),
+            regions: describe(&regions.present),
             is_mapped: memory.is_ok(),
             log: log_file.as_ref().map(|(_, len, offset)| (*len, *offset)),
             rings: rings.collect(),

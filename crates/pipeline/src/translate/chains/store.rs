@@ -32,6 +32,8 @@ const MAX_CREDIT: i32 = 1 << 20;
 /// that is in debt, chains are still used but none is recorded.
 const MAX_TOTAL_DEBT: i32 = 3 << 19;
 const COST_OF_LOOKING_IN_VAIN: i32 = 32;
+/// For the kilobyte that even the shortest chain takes.
+const COST_OF_CHAIN: i32 = 512;
 const COST_OF_LOOKUP: i32 = 128;
 const COST_OF_EFFORT: i32 = 4;
 const GAIN_OF_LOOKUP: i32 = 256;
@@ -185,7 +187,7 @@ impl Chains {
         let root = self.roots.entry((bridge, table)).or_insert_with(new_root);
         let lookups = chain.as_ref().map_or(1, |chain| chain.steps + 1);
         let effort = effort.min(MAX_CREDIT as usize) as i32;
-        let cost = COST_OF_LOOKUP * lookups as i32 + COST_OF_EFFORT * effort;
+        let cost = COST_OF_CHAIN + COST_OF_LOOKUP * lookups as i32 + COST_OF_EFFORT * effort;
         *root.credit.get_mut() -= cost;
         *self.total_debt.get_mut() += cost;
         let Some(chain) = chain else { return };

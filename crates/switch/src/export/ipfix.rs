@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use protocols::export::ipfix::{self, Flow, Headers};
 use protocols::export::{Time, Usage};
 
-use super::buffers::PerThread;
+use super::buffers::Buffers;
 use super::collectors::Collectors;
 use super::source::Source;
 use super::thread::{Flush, time_at};
@@ -42,7 +42,7 @@ pub(super) struct Ipfix {
     pub settings: IpfixSettings,
     pub sampling: Option<BridgeSampling>,
     source: Source,
-    buffers: PerThread<Vec<(Point, Headers, Usage)>>,
+    buffers: Buffers<Vec<(Point, Headers, Usage)>>,
     sender: Mutex<(ipfix::Exporter, Collectors)>,
 }
 
@@ -50,7 +50,7 @@ impl Ipfix {
     pub fn new(settings: IpfixSettings, sampling: Option<BridgeSampling>, source: Source) -> Self {
         let exporter = ipfix::Exporter::new(settings.records.clone());
         let sender = Mutex::new((exporter, Collectors::new(&source.name, &settings.targets)));
-        Self { settings, sampling, source, buffers: PerThread::default(), sender }
+        Self { settings, sampling, source, buffers: Buffers::default(), sender }
     }
 
     /// They include every packet that has been forwarded.

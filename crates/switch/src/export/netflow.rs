@@ -12,7 +12,7 @@ use packet::Packet;
 use parking_lot::Mutex;
 use protocols::export::{Time, netflow};
 
-use super::buffers::PerThread;
+use super::buffers::Buffers;
 use super::collectors::Collectors;
 use super::source::Source;
 use super::tally::{MAX_RECORDS, Tally};
@@ -34,7 +34,7 @@ pub struct NetFlowSettings {
 pub(super) struct NetFlow {
     pub settings: NetFlowSettings,
     waker: ThreadWaker,
-    buffers: PerThread<Tally>,
+    buffers: Buffers<Tally>,
     is_crowded: AtomicBool,
     sender: Mutex<Sender>,
 }
@@ -57,7 +57,7 @@ impl NetFlow {
         let collectors = Collectors::new(&source.name, &settings.targets);
         let sender = Mutex::new(Sender { exporter, collectors, collection_due: 0 });
         let (waker, is_crowded) = (source.waker.clone(), false.into());
-        Self { settings, waker, buffers: PerThread::default(), is_crowded, sender }
+        Self { settings, waker, buffers: Buffers::default(), is_crowded, sender }
     }
 }
 

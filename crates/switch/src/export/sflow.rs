@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use protocols::export::Time;
 use protocols::export::sflow::{Agent, Output, PacketSample, PortSample, Traffic};
 
-use super::buffers::PerThread;
+use super::buffers::Buffers;
 use super::collectors::Collectors;
 use super::source::{Source, index};
 use super::thread::{Flush, time_at};
@@ -69,7 +69,7 @@ struct Samples {
 pub(super) struct SFlow {
     pub settings: SFlowSettings,
     source: Source,
-    buffers: PerThread<Samples>,
+    buffers: Buffers<Samples>,
     sender: Mutex<Sender>,
     /// When the address and the counters are next due.
     schedule: Mutex<[Millis; 2]>,
@@ -85,7 +85,7 @@ impl SFlow {
     pub fn new(settings: SFlowSettings, source: Source) -> Self {
         let collectors = Collectors::new(&source.name, &settings.targets);
         let sender = Mutex::new(Sender { agent: None, collectors });
-        Self { settings, source, buffers: PerThread::default(), sender, schedule: Mutex::default() }
+        Self { settings, source, buffers: Buffers::default(), sender, schedule: Mutex::default() }
     }
 
     /// Looks the agent's address up and sends the ports' counters, as each is due.

@@ -190,6 +190,17 @@ fn big_tcp_and_udp_segmentation_pass_with_offload_and_without() {
         }
         from.run("ip link set eth0 gso_max_size 196608");
         from.transfer(to, to.ipv6(), 30 << 20);
+        // TCP would get through in spite of damaged segments, by sending smaller frames again.
+        let counters = to.run("cat /proc/thread-self/net/snmp6");
+        let errors = counters.lines().find_map(|line| line.strip_prefix("Ip6InHdrErrors"));
+        assert_eq!(errors.map(str::trim), Some("0"), "{setting}");
+        if setting == "true" {
+            wait_for("the kernel to forward BIG TCP", || {
+                let before = seen_by_threads(switch);
+                from.transfer(to, to.ipv6(), 30 << 20);
+                seen_by_threads(switch) < before + 100
+            });
+        }
         assert!(!switch.appctl("dpif/show-drops").contains("too_long"), "{setting}");
     }
 }

@@ -10,10 +10,11 @@ use std::os::fd::AsFd;
 use std::sync::LazyLock;
 use std::thread::{self, JoinHandle};
 
+use flow::Narrow;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use packet::MAX_FRAME;
-use packet::layers::ETH_TYPE_AT;
-use packet::layout::VLAN_HEADER;
+use packet::layers::{ETH_TYPE_AT, IPV6_LEN, Link};
+use packet::layout::{VLAN_HEADER, eth_type, protocol, read16, write16};
 use zerocopy::IntoBytes;
 
 use super::upcall;
@@ -44,7 +45,10 @@ fn relay(Tun(device): &Tun) {
     loop {
         match device.read(&mut buffer) {
             Ok(len) => {
-                let Some((header, [addresses, rest])) = untag(&buffer[..len]) else { continue };
+                let start = remove_jumbo_option(&mut buffer[..len]).unwrap_or(0);
+                let Some((header, [addresses, rest])) = untag(&buffer[start..len]) else {
+                    continue;
+                };
                 let parts = [&[0; vnet::HEADER_LEN], header.as_bytes(), addresses, rest];
                 // This fails only while the device is down, when no port gets any frame.
                 _ = device.write_vectored(&parts.map(IoSlice::new));
@@ -55,6 +59,25 @@ fn relay(Tun(device): &Tun) {
             Err(_) => return,
         }
     }
+}
+
+/// Older kernels state the length of a BIG TCP frame over IPv6 in a hop-by-hop option. Behind VLAN tags
+/// they copy that into each segment, which its receiver would then drop. This moves the headers over the
+/// option, and returns where what was `read` starts now.
+fn remove_jumbo_option(read: &mut [u8]) -> Option<usize> {
+    const OPTION_LEN: usize = 8;
+    let link = Link::parse(read.get(vnet::HEADER_LEN..)?, TAGS + 2)?;
+    let ip_at = vnet::HEADER_LEN + link.end;
+    let (ip, option) = read.get_mut(ip_at..)?.split_at_mut_checked(IPV6_LEN)?;
+    let &[next_header, 0, 0xc2, 4, _, _, _, _, ..] = &*option else { return None };
+    if link.eth_type != Some(eth_type::IPV6) || ip[6] != protocol::HOP_BY_HOP {
+        return None;
+    }
+    let payload_len = read16(ip, 4)?.checked_sub(OPTION_LEN.narrow::<u16>())?;
+    write16(ip, 4, payload_len);
+    ip[6] = next_header;
+    read.copy_within(..ip_at + IPV6_LEN, OPTION_LEN);
+    Some(OPTION_LEN)
 }
 
 /// The upcall's header for a segment that has been read, and the two parts of its frame.

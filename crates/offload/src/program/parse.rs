@@ -31,6 +31,7 @@ const EXTENSION_HEADERS: [u8; 5] = [
     protocol::AUTHENTICATION,
     protocol::FRAGMENT,
 ];
+const EXTENSION_LEN: usize = 8;
 pub const NEIGHBOUR_DISCOVERY: [u8; 2] = [135, 136];
 
 /// Fills the key, which is zero, from the frame at the offset in `KEPT`. A frame inside a tunnel may
@@ -154,7 +155,6 @@ fn fragment(w: &mut Writer, offset: u16, later: Label) {
 }
 
 fn ipv6(w: &mut Writer, later_fragment: Label) {
-    const EXTENSION_LEN: usize = 8;
     let (located, next) = (w.label(), field(slot::NW_PROTO));
     w.mov(R2, KEPT);
     w.read(NETWORK, IPV6_LEN);
@@ -284,6 +284,11 @@ fn measure_segment(w: &mut Writer) {
         w.load(Double, R2, TRANSPORT_AT);
         w.add(R1, R2);
         w.sub(R1, KEPT);
+        // Only a jumbogram gets here with hop-by-hop options, which its segments will not have.
+        w.if_eth_type(eth_type::IPV6, |w| {
+            w.load(Byte, R2, NETWORK.at(6));
+            w.unless(R2, Unequal, protocol::HOP_BY_HOP, |w| w.sub(R1, EXTENSION_LEN));
+        });
         w.load(Double, R2, PAYLOAD_LEN);
         w.unless(R1, AtLeast, R2, |w| w.store(Double, PAYLOAD_LEN, R1));
     });

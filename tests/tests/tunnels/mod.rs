@@ -180,17 +180,20 @@ fn the_routes_of_the_bridges_own_ports_are_shown() {
     let Some([lab, _peer]) = cabled() else { return };
     let chassis = Chassis::new(&lab, 1, true);
     lab.run("ip route add 198.19.7.0/24 via 198.19.0.2");
+    lab.run("ip route add 198.19.8.0/24 via inet6 2001:2:1::2");
     let routes = chassis.switch.appctl("ovs/route/show");
     for line in [
         "198.19.0.1/32 dev under SRC 198.19.0.1 local",
         "198.19.0.0/24 dev under SRC 198.19.0.1",
         "198.19.7.0/24 dev under GW 198.19.0.2 SRC 198.19.0.1",
+        "198.19.8.0/24 dev under GW 2001:2:1::2 SRC 198.19.0.1",
         "2001:2:1::/64 dev under SRC 2001:2:1::1",
     ] {
         assert!(routes.contains(&format!("\nCached: {line}\n")), "{routes}");
     }
     let route = "src 198.19.0.1\ngateway 198.19.0.2\ndev under\n";
     assert_eq!(chassis.switch.appctl("ovs/route/lookup 198.19.7.7"), route);
+    assert!(chassis.switch.appctl("ovs/route/lookup 198.19.8.8").contains("gateway 2001:2:1::2\n"));
     let routes = dummy_chassis("gre").appctl("ovs/route/show");
     assert!(routes.contains("\nCached: 192.0.2.0/24 dev under SRC 192.0.2.1 local\n"), "{routes}");
 }

@@ -10,7 +10,7 @@ use netlink_packet_route::AddressFamily;
 use netlink_packet_route::RouteNetlinkMessage::GetRoute;
 use netlink_packet_route::route::{
     RouteAddress, RouteAttribute, RouteHeader, RouteLwEnCapType, RouteMessage, RouteNextHop,
-    RouteType,
+    RouteType, RouteVia,
 };
 use nix::sys::socket::{self, SockaddrStorage};
 use tunnel::{GRE, HostRoute, Prefix, Route, RouteQuery, Routing, RoutingRule};
@@ -63,12 +63,18 @@ pub fn ask_route(query: &RouteQuery) -> io::Result<Routing> {
     }
 }
 
+/// An IPv4 route can have an IPv6 gateway, which comes after its family's number in `RTA_VIA`.
+fn gateway(route: Attributes) -> Option<IpAddr> {
+    let via = || <[u8; 16]>::try_from(route.get(RTA_VIA)?.get(2..)?).ok().map(IpAddr::from);
+    route.ip(libc::RTA_GATEWAY).or_else(via)
+}
+
 fn read_reply(query: &RouteQuery, reply: &Message) -> Option<HostRoute> {
     let (header, route) = reply.split(RouteHeader::parse)?;
     let mtu = route.nested(libc::RTA_METRICS).and_then(|metrics| metrics.u32(RTAX_MTU));
     matches!(header.kind, RouteType::Unicast | RouteType::Local).then_some(HostRoute {
         ifindex: route.u32(libc::RTA_OIF)?,
-        gateway: route.ip(libc::RTA_GATEWAY),
+        gateway: gateway(route),
         source: query.local.or_else(|| route.ip(libc::RTA_PREFSRC))?,
         mtu: mtu.and_then(|mtu| mtu.try_into().ok()),
         is_plain: header.kind == RouteType::Unicast && !route.has(RTA_VIA) && !route.has(RTA_ENCAP),
@@ -116,13 +122,14 @@ pub fn device_name(ifindex: u32) -> Option<String> {
 /// The device and the gateway of a route's next hop, or of the first of several.
 fn first_hop(header: &RouteHeader, route: Attributes) -> Option<(u32, Option<IpAddr>)> {
     let Some(hops) = route.get(libc::RTA_MULTIPATH) else {
-        return Some((route.u32(libc::RTA_OIF)?, route.ip(libc::RTA_GATEWAY)));
+        return Some((route.u32(libc::RTA_OIF)?, gateway(route)));
     };
     let context = (header.address_family, header.kind, RouteLwEnCapType::None);
     let hop = RouteNextHop::parse_with_param(hops, context).ok()?;
     let gateway = hop.attributes.iter().find_map(|attribute| match *attribute {
         RouteAttribute::Gateway(RouteAddress::Inet(gateway)) => Some(gateway.into()),
         RouteAttribute::Gateway(RouteAddress::Inet6(gateway)) => Some(gateway.into()),
+        RouteAttribute::Via(RouteVia::Inet6(gateway)) => Some(gateway.into()),
         _ => None,
     });
     Some((hop.interface_index, gateway))

@@ -76,6 +76,13 @@ pub fn skip(reason: &str) {
     writeln!(io::stderr(), "SKIPPED {test}: {reason}").ok();
 }
 
+/// Whether the kernel is at least this release of Linux.
+pub fn is_linux_from(major: u32, minor: u32) -> bool {
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
+    let mut numbers = release.split(['.', '-']).map(|number| number.trim().parse().unwrap());
+    (numbers.next().unwrap(), numbers.next().unwrap()) >= (major, minor)
+}
+
 /// Whether all `programs` are on the path; [`skip`]s if not.
 pub fn have(programs: &[&str]) -> bool {
     let path = env::var_os("PATH").unwrap_or_default();

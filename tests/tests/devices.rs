@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use netdev::{Error, LinkEvent, LinkWatcher, Netdev, PortType, Receiver, Setting};
 use packet::{Batch, DropReason, Packet};
-use system_tests::{Namespace, wait_for};
+use system_tests::{Namespace, Switch, is_linux_from, wait_for};
 
 const MARK: [u8; 6] = [2, 0, 0, 0, 0, 7];
 /// Each port type that attaches to an existing device, with its `xdp-mode`.
@@ -57,6 +57,11 @@ fn frames_arrive_whole_with_their_tags_up_to_the_mtu() {
     let lens = [60, 1514, 1792, 1793, 4000, 9014];
     let frames = || tags.iter().flat_map(|tag| lens.map(|len| frame(tag, len))).collect::<Batch>();
     for kind in ATTACHED {
+        if kind.0 == "afxdp" && !is_linux_from(6, 6) {
+            let refusal = open(&lab, kind, "a").err().unwrap().to_string();
+            assert!(refusal.contains("lower the MTU"), "{refusal}");
+            continue;
+        }
         let [a, b] = ["a", "b"].map(|name| reopen(&lab, kind, name));
         let sent = a.transmitter(0).send(&mut frames());
         assert_eq!((sent.packets, sent.bytes), (18, frames().bytes()), "{kind:?} {sent:?}");
@@ -83,6 +88,88 @@ fn afxdp_serves_every_queue() {
         a.transmitter(queue).send(&mut Batch::from_iter([frame(&[], 60 + queue)]));
         assert_eq!(receive(&mut *b.receiver(queue), 1)[0].len(), 60 + queue);
     }
+}
+
+#[test]
+fn two_ports_of_32_queues_share_four_small_umems() {
+    let Some(lab) = Namespace::new() else { return };
+    cable(&lab, "numrxqueues 32 numtxqueues 32");
+    let switch = Switch::inside(&lab);
+    switch.vsctl("set-fail-mode br0 secure");
+    for port in ["a", "b"] {
+        switch.vsctl(&format!("add-port br0 {port} -- set Interface {port} type=afxdp"));
+        assert_eq!(switch.get(&format!("Interface {port} status:n_rxq")), "32");
+        let pools = switch.appctl("netdev-dpdk/get-mempool-info");
+        let umems = Vec::from_iter(pools.lines().filter(|line| line.starts_with("AF_XDP")));
+        assert!(umems.len() == 4 && umems.iter().all(|it| it.contains("limit=10240 ")), "{pools}");
+    }
+}
+
+/// The two ends of a veth with so many queues, in UMEMs that no other test's port joins.
+fn open_private_pair(lab: &Namespace, queues: usize) -> [Arc<dyn Netdev>; 2] {
+    cable(lab, &format!("numrxqueues {queues} numtxqueues {queues}"));
+    let options = [("xdp-mode", "native"), ("per-port-memory", "true")].into_iter().collect();
+    ["a", "b"].map(|name| lab.enter(|| PortType::AfXdp.open(name, &options)).unwrap())
+}
+
+#[test]
+fn a_packet_leaves_by_a_socket_of_the_umem_that_it_came_in_by() {
+    const QUEUES: usize = 16;
+    let Some(lab) = Namespace::new() else { return };
+    let [a, b] = open_private_pair(&lab, QUEUES);
+    // A veth delivers a frame to the queue of the same number, and so shows which socket sent it.
+    let mut batch = Batch::new();
+    for queue in 0..QUEUES {
+        b.transmitter(queue).send(&mut Batch::from_iter([frame(&[], 60 + queue)]));
+        batch.append(&mut receive(&mut *a.receiver(queue), 1));
+    }
+    // A copy keeps its place among the others.
+    batch[3] = batch[3].duplicate().unwrap();
+    assert_eq!(a.transmitter(4).send(&mut batch).packets, QUEUES as u64);
+    for (queue, first) in [(4, 60), (5, 61)] {
+        let arrived = receive(&mut *b.receiver(queue), QUEUES / 2);
+        assert!(arrived.iter().map(Packet::len).eq((first..60 + QUEUES).step_by(2)));
+    }
+}
+
+#[test]
+fn a_queue_with_a_small_share_borrows_frames_for_bursts() {
+    let Some(lab) = Namespace::new() else { return };
+    let [a, b] = open_private_pair(&lab, 32);
+    let (mut out, mut back) = (a.transmitter(0), b.receiver(0));
+    let mut burst = |batches: usize| {
+        for _ in 0..batches {
+            assert_eq!(out.send(&mut (0..64).map(|_| frame(&[], 60)).collect()).packets, 64);
+        }
+        (0..batches).for_each(|_| _ = receive(&mut *back, 64));
+    };
+    [3, 7, 15].into_iter().for_each(&mut burst);
+}
+
+#[test]
+fn n_rxq_lowers_and_raises_the_queues_of_an_afxdp_port() {
+    let Some(lab) = Namespace::new() else { return };
+    cable(&lab, "numrxqueues 4 numtxqueues 1");
+    let switch = Switch::inside(&lab);
+    switch.vsctl("add-port br0 a -- set Interface a type=afxdp");
+    for queues in ["2", "3"] {
+        switch.vsctl(&format!("set Interface a options:n_rxq={queues}"));
+        switch.await_value("Interface a status:n_rxq", queues);
+    }
+    switch.vsctl("set Interface a options:n_rxq=5");
+    switch.await_value("Interface a status:n_rxq-refused", "the device has at most 4 queues");
+    assert_eq!(switch.get("Interface a status:n_rxq"), "3");
+}
+
+#[test]
+fn a_system_port_names_a_lost_carrier() {
+    let Some(lab) = Namespace::new() else { return };
+    let host = lab.add_host("a", 1);
+    let port = open(&lab, ("system", ""), "a").unwrap();
+    host.run("ip link set eth0 down");
+    wait_for("the carrier to go", || lab.enter(|| port.refresh()).is_ok() && !port.link().carrier);
+    let sent = port.transmitter(0).send(&mut Batch::from_iter([frame(&[], 60)]));
+    assert!(sent.packets == 0 && sent.drops.iter().eq([(DropReason::LinkDown, 1)]), "{sent:?}");
 }
 
 #[test]

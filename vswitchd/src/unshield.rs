@@ -23,6 +23,7 @@ pub fn run_if_asked() {
 }
 
 fn run() -> Result<(), Error> {
+    netdev::restore_abandoned_features();
     netdev::internal::delete_unwanted(|_| false)?;
     Shield::new(crate::apply::shield_table()).remove()
 }

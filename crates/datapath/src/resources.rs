@@ -27,15 +27,15 @@ impl Resources {
     }
 
     pub fn claim_buffers(&mut self, device: &dyn Netdev, settings: &PortSettings) {
-        let queues = device.rx_queues();
-        let private =
-            (settings.private_memory && queues > 0).then(|| Claim::private(device.name(), queues));
+        let (queues, node) = (device.rx_queues(), packet::numa::node_for(device.numa_node()));
+        let private = (settings.private_memory && queues > 0)
+            .then(|| Claim::private(device.name(), queues, node));
         if matches!(private, Some(None)) {
             tracing::warn!(target: "dpif_netdev", "{} shares its buffers, since there are too many private pools", device.name());
         }
         // A port that only sends still has a batch waiting for it.
         self.claim =
-            Some(Arc::new(private.flatten().unwrap_or_else(|| Claim::shared(queues.max(1)))));
+            Some(Arc::new(private.flatten().unwrap_or_else(|| Claim::shared(queues.max(1), node))));
     }
 
     /// Returns how many waiting frames were lost with their queues.

@@ -17,6 +17,8 @@ pub struct KernelPort {
     pub is_up: bool,
     /// Made in software, so that no driver reads a frame's offload metadata.
     pub is_virtual: bool,
+    /// Whether its driver writes a header in front of the frames that XDP redirects to it.
+    pub needs_headroom: bool,
     pub intake: Intake,
 }
 
@@ -36,6 +38,7 @@ pub struct XdpAttachment {
     /// Sends every frame to the sockets.
     pub plain: Program,
     pub is_native: bool,
+    pub is_zero_copy: bool,
 }
 
 impl PartialEq for KernelPort {
@@ -47,6 +50,12 @@ impl PartialEq for KernelPort {
 }
 
 impl KernelPort {
+    /// Whether frames that a program redirects from here to `target` would be dropped there. Linux
+    /// copies a frame out of a zero-copy queue to where it has no headroom.
+    pub fn loses_redirects_to(&self, target: &Self) -> bool {
+        target.needs_headroom && self.xdp().is_some_and(|xdp| xdp.is_zero_copy)
+    }
+
     pub fn xdp(&self) -> Option<&Arc<XdpAttachment>> {
         if let Intake::Xdp(attachment) = &self.intake { Some(attachment) } else { None }
     }

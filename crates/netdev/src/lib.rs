@@ -43,7 +43,7 @@ use serde::{Deserialize, Serialize};
 use takeover::{SavedState, Stage};
 use tunnel::{Patch, SharedCounters};
 
-pub use afxdp::redirect_to_socket;
+pub use afxdp::{redirect_to_socket, restore_abandoned_features};
 pub use dummy::Dummy;
 pub use error::Error;
 pub use kernel_port::{Intake, KernelPort, XdpAttachment, takes_xdp_redirects};
@@ -266,7 +266,7 @@ pub struct Sent {
     pub packets: u64,
     pub bytes: u64,
     pub drops: Drops,
-    /// Some that count as sent wait for the device, and leave only with another batch, which may be
+    /// Some wait for the device. They leave, and are counted, only with another batch, which may be
     /// empty.
     pub is_backlogged: bool,
 }

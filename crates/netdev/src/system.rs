@@ -4,10 +4,11 @@
 use std::collections::BTreeMap;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 use std::{io, iter, thread};
 
+use flow::Narrow;
 use packet::layout::{VLAN_HEADER, eth_type};
 use packet::{Batch, Buffers, DropReason, Drops, Packet};
 use takeover::{SavedState, Stage};
@@ -70,6 +71,7 @@ fn assemble(kind: PortType, interface: Interface, socket: PacketSocket) -> Arc<S
         hook: 0.into(),
         is_internal: kind == PortType::Internal,
         mtu,
+        has_carrier: Arc::clone(&interface.has_carrier),
         capabilities: OffloadCapabilities::of_kernel(),
     });
     Arc::new(System { kind, interface, source, queue })
@@ -92,6 +94,7 @@ struct Queue {
     burst: AtomicUsize,
     is_internal: bool,
     mtu: Arc<Mtu>,
+    has_carrier: Arc<AtomicBool>,
     capabilities: OffloadCapabilities,
 }
 
@@ -338,6 +341,13 @@ impl Receiver for Arc<Queue> {
 impl Transmitter for Arc<Queue> {
     fn send(&mut self, batch: &mut Batch) -> Sent {
         let (mut sent, mut frames) = (Sent::default(), Batch::new());
+        // Without a carrier Linux drops frames silently, or as if the queue were full. It is asked
+        // again, since the switch hears late of a carrier that has come back.
+        if !self.has_carrier.load(Relaxed) && !self.socket.is_running(self.ifindex) {
+            sent.drops.add(DropReason::LinkDown, batch.len().narrow::<u32>());
+            batch.clear();
+            return sent;
+        }
         self.mtu.enforce(batch, &mut sent.drops);
         let unfit = self.capabilities.encode(batch, |frame| {
             if frames.is_full() {

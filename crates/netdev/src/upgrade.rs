@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
+use parking_lot::{Once, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use takeover::Descriptors;
 
 use crate::internal::MovedTaps;
@@ -20,6 +20,7 @@ const IDLE_INTERVAL: Duration = Duration::from_millis(10);
 pub struct UpgradeContext {
     pub(crate) descriptors: Descriptors,
     pub(crate) moved_taps: Arc<MovedTaps>,
+    features_restored: Arc<Once>,
     /// The index of the [hook device](crate::hook), if ports are to receive by way of that.
     pub(crate) hook: Option<u32>,
     /// Each vhost-user thread holds this for reading while it accepts or handles a request.
@@ -67,6 +68,9 @@ impl UpgradeContext {
     /// look for no device of an earlier release in other namespaces.
     pub fn finish_start(&self) {
         self.moved_taps.forget();
+        if !self.is_takeover_pending() {
+            self.features_restored.call_once(crate::restore_abandoned_features);
+        }
     }
 
     /// The inherited devices that no port has opened.

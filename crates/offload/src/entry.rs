@@ -57,6 +57,9 @@ pub fn lower(folded: &mut Folded, exit: &Exit, ports: &Ports) -> Result<Lowered,
             let device = ports.target(port, is_xdp)?;
             rewrite.limit_payload(device.mtu as usize);
             if is_xdp {
+                if ports.source(*in_port)?.loses_redirects_to(device) {
+                    return Err(Refusal::OutPort);
+                }
                 // XDP allows for one tag beyond the MTU.
                 let second_tag = if rewrite.tags() > 1 { VLAN_HEADER } else { 0 };
                 rewrite.limit_payload(MAX_XDP_PAYLOAD.min(device.mtu as usize - second_tag));

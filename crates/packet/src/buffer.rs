@@ -19,6 +19,8 @@ const MARK_AT: usize = size_of::<Offload>().next_multiple_of(align_of::<u32>());
 /// The bits of [`Packet::stored`].
 const OFFLOAD: u8 = 1;
 const MARK: u8 = 2;
+/// The other bits have the home of a packet that has moved to the shared pools.
+const HOME_SHIFT: u32 = 2;
 const HEAD: usize = 64;
 pub(crate) const SMALL_ROOM: usize = FRAME_SIZE - HEADROOM;
 
@@ -176,10 +178,24 @@ impl Packet {
         }
     }
 
-    /// Gives a packet that is made from `other` that one's offload request and mark.
+    /// A number below [`crate::HOMES`] for the pool that the packet was received into, which its copies
+    /// and pieces keep. All packets of a receive queue have the same one.
+    #[inline]
+    pub fn home(&self) -> usize {
+        (self.pool.home() | self.stored >> HOME_SHIFT).into()
+    }
+
+    /// For a new packet of the shared pools.
+    #[inline]
+    pub(crate) fn set_home(&mut self, home: usize) {
+        self.stored |= home.low::<u8>() << HOME_SHIFT;
+    }
+
+    /// Gives a packet that is made from `other` that one's offload request, mark and home.
     #[inline]
     fn inherit(&mut self, other: &Self) {
-        if other.stored != 0 {
+        self.set_home(other.home());
+        if other.stored & (OFFLOAD | MARK) != 0 {
             self.set_offload(other.offload());
             self.set_mark(other.mark());
         }

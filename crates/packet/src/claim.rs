@@ -1,5 +1,9 @@
 //! A port's share of the packet buffers.
 
+use std::collections::BTreeMap;
+
+use parking_lot::Mutex;
+
 use crate::pool::{self, BATCH, Buffers, CACHE_LIMIT, Pool};
 
 /// What one queue can tie up: a thread's cache, and the batches that are on their way.
@@ -13,19 +17,19 @@ pub struct Claim {
 }
 
 impl Claim {
-    /// Enlarges the shared pools.
-    pub fn shared(queues: usize) -> Self {
-        let claim = Self::of(Pool::SHARED, queues);
+    /// Enlarges the shared pools: those of a NUMA [`node`](crate::numa::node_for), or the general ones.
+    pub fn shared(queues: usize, node: Option<u32>) -> Self {
+        let claim = Self::of(node.and_then(pool_of_node).unwrap_or(Pool::SHARED), queues);
         claim.pools.iter().for_each(|pool| pool.depot().join(claim.count));
         claim
     }
 
     /// Opens pools that nobody else draws on. `None` if there are too many already.
-    pub fn private(owner: &str, queues: usize) -> Option<Self> {
+    pub fn private(owner: &str, queues: usize, node: Option<u32>) -> Option<Self> {
         Pool::open_pair(|small| {
             let claim = Self::of(small, queues);
             for pool in claim.pools {
-                pool.depot().open(owner, pool::stride(pool), claim.count);
+                pool.depot().open(owner, pool::stride(pool), claim.count, node);
             }
             claim
         })
@@ -40,6 +44,19 @@ impl Claim {
     }
 }
 
+/// The small pool of a node's pair, which is opened on first use. `None` if there are too many pools.
+fn pool_of_node(node: u32) -> Option<Pool> {
+    static POOLS: Mutex<BTreeMap<u32, Pool>> = Mutex::new(BTreeMap::new());
+    let mut pools = POOLS.lock();
+    let open = |small: Pool| {
+        [small, small.large()].into_iter().for_each(|it| it.depot().open_for_node(it, node));
+        small
+    };
+    let pool = pools.get(&node).copied().or_else(|| Pool::open_pair(open))?;
+    pools.insert(node, pool);
+    Some(pool)
+}
+
 impl Drop for Claim {
     fn drop(&mut self) {
         pool::return_spare_buffers();
@@ -52,6 +69,7 @@ impl Drop for Claim {
 pub struct PoolReport {
     /// `None` for the pools that all ports share.
     pub owner: Option<String>,
+    pub node: Option<u32>,
     pub buffer_size: usize,
     pub users: usize,
     pub limit: usize,
@@ -65,8 +83,9 @@ pub struct PoolReport {
 pub fn pools() -> Vec<PoolReport> {
     let report = |pool: Pool| {
         let depot = pool.depot();
-        (!depot.is_vacant()).then(|| PoolReport {
-            owner: (pool.large() != Pool::SHARED.large()).then(|| depot.name.clone()),
+        (!depot.is_unused()).then(|| PoolReport {
+            owner: (!depot.is_shared).then(|| depot.name.clone()),
+            node: depot.node,
             // The frames of a region lie edge to edge.
             buffer_size: if depot.stride == pool::stride(pool) {
                 pool.buffer_size()

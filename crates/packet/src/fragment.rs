@@ -71,10 +71,11 @@ impl Packet {
         cut.run(longest.max(cut.headers.len() + 8), datagram.id, self.marking(emit))
     }
 
-    /// Gives each fragment this packet's mark on its way to `emit`.
+    /// Gives each fragment this packet's mark and home on its way to `emit`.
     fn marking(&self, mut emit: impl FnMut(Packet)) -> impl FnMut(Packet) {
         move |mut fragment| {
             fragment.set_mark(self.mark());
+            fragment.set_home(self.home());
             emit(fragment);
         }
     }

@@ -19,6 +19,8 @@ mod extract;
 mod fragment;
 pub mod layers;
 pub mod layout;
+#[allow(unsafe_code)]
+pub mod numa;
 mod offload;
 mod offsets;
 #[allow(unsafe_code)]
@@ -39,5 +41,5 @@ pub use extract::extract;
 pub use fragment::Reassembled;
 pub use offload::{Gso, GsoKind, Offload};
 pub use offsets::Layout;
-pub use pool::{BATCH, Buffers, FRAME_SIZE, return_spare_buffers};
+pub use pool::{BATCH, Buffers, FRAME_SIZE, HOMES, return_spare_buffers};
 pub use region::Region;

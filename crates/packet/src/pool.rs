@@ -11,6 +11,8 @@ use std::ptr::NonNull;
 use memmap2::{MmapOptions, MmapRaw};
 use parking_lot::{Mutex, MutexGuard};
 
+use crate::numa;
+
 /// The size of a small buffer, and the least size of a frame in a region.
 pub const FRAME_SIZE: usize = 2048;
 const LARGE_SIZE: usize = 65536 + 1024;
@@ -18,6 +20,8 @@ const LARGE_SIZE: usize = 65536 + 1024;
 const CACHE_LINE: usize = 64;
 pub(crate) const HUGE_PAGE: usize = 2 << 20;
 const POOLS: usize = 256;
+/// Each [home](crate::Packet::home) is below this.
+pub const HOMES: usize = 64;
 /// A thread keeps at most this many free buffers of a pool.
 pub(crate) const CACHE_LIMIT: usize = 4 * BATCH;
 
@@ -59,6 +63,13 @@ impl Pool {
     #[inline]
     pub const fn buffer_size(self) -> usize {
         if self.0 & 1 == 1 { LARGE_SIZE } else { FRAME_SIZE }
+    }
+
+    /// Zero for the shared pair. Others have the same one only if they are far apart.
+    #[inline]
+    pub const fn home(self) -> u8 {
+        const LAST: u8 = 63;
+        if self.0 < 2 { 0 } else { self.0 / 2 % LAST + 1 }
     }
 
     pub fn depot(self) -> MutexGuard<'static, Depot> {
@@ -136,6 +147,10 @@ impl Pool {
 pub(crate) struct Depot {
     pub name: String,
     pub users: usize,
+    /// The NUMA node that its memory is to be on.
+    pub node: Option<u32>,
+    /// Whether it is open to all ports, and so keeps its number while it has none.
+    pub is_shared: bool,
     /// How many buffers the users have asked for.
     wanted: usize,
     /// How many buffers the mapping has room for, and the distance between them.
@@ -153,6 +168,8 @@ impl Depot {
         Self {
             name: String::new(),
             users: 0,
+            node: None,
+            is_shared: false,
             wanted,
             capacity,
             stride,
@@ -162,9 +179,26 @@ impl Depot {
         }
     }
 
+    /// An empty one for all ports. Even without those it has room for copies, segments and the
+    /// control plane's packets.
+    const fn shared(pool: Pool) -> Self {
+        let mut depot = match pool.buffer_size() {
+            FRAME_SIZE => Self::new(FRAME_SIZE, 131_072, 16_384),
+            size => Self::new(size, 4096, 2048),
+        };
+        depot.is_shared = true;
+        depot
+    }
+
+    /// Makes a vacant pool the one that the ports of a NUMA node share.
+    pub fn open_for_node(&mut self, pool: Pool, node: u32) {
+        *self = Self { node: Some(node), ..Self::shared(pool) };
+    }
+
     /// Makes a vacant pool one of `capacity` buffers, with one user.
-    pub fn open(&mut self, name: &str, stride: usize, capacity: usize) {
+    pub fn open(&mut self, name: &str, stride: usize, capacity: usize, node: Option<u32>) {
         (self.name, self.stride, self.capacity) = (name.to_owned(), stride, capacity);
+        self.node = node;
         self.join(capacity);
     }
 
@@ -178,6 +212,10 @@ impl Depot {
     }
 
     pub fn is_vacant(&self) -> bool {
+        self.is_unused() && !self.is_shared
+    }
+
+    pub fn is_unused(&self) -> bool {
         self.users == 0 && self.mapping.is_none()
     }
 
@@ -185,7 +223,7 @@ impl Depot {
     pub fn map(&mut self) -> io::Result<Free> {
         let mapping = match self.mapping.take() {
             Some(mapping) => mapping,
-            None => Mapping::new(self.stride * self.capacity)?,
+            None => Mapping::new(self.stride * self.capacity, self.node)?,
         };
         Ok(self.mapping.insert(mapping).aligned)
     }
@@ -202,11 +240,10 @@ pub(crate) const fn stride(pool: Pool) -> usize {
     pool.buffer_size() + CACHE_LINE
 }
 
-/// Even without ports the shared pair has room for copies, segments and the control plane's packets.
 static DEPOTS: [Mutex<Depot>; POOLS] = {
     let mut depots = [const { Mutex::new(Depot::new(0, 0, 0)) }; POOLS];
-    let small = Mutex::new(Depot::new(FRAME_SIZE, 131_072, 16_384));
-    let large = Mutex::new(Depot::new(LARGE_SIZE, 4096, 2048));
+    let small = Mutex::new(Depot::shared(Pool::SHARED));
+    let large = Mutex::new(Depot::shared(Pool::SHARED.large()));
     std::mem::forget(std::mem::replace(&mut depots[0], small));
     std::mem::forget(std::mem::replace(&mut depots[1], large));
     depots
@@ -245,9 +282,10 @@ struct Mapping {
 }
 
 impl Mapping {
-    fn new(len: usize) -> io::Result<Self> {
+    fn new(len: usize, node: Option<u32>) -> io::Result<Self> {
         let pages =
             MmapRaw::from(MmapOptions::new().len(len + HUGE_PAGE).no_reserve_swap().map_anon()?);
+        node.inspect(|node| numa::prefer(*node, pages.as_mut_ptr(), pages.len()));
         let aligned = pages.as_mut_ptr().map_addr(|start| start.next_multiple_of(HUGE_PAGE));
         let aligned = Free(NonNull::new(aligned).ok_or(io::ErrorKind::OutOfMemory)?);
         Ok(Self { _pages: pages, aligned })

@@ -12,6 +12,7 @@ use nix::sys::stat::fstat;
 
 use crate::buffer::{HEADROOM, Packet};
 use crate::drops::DropReason;
+use crate::numa;
 use crate::pool::{self, FRAME_SIZE, Free, Pool};
 
 /// This keeps the size of a region from overflowing.
@@ -35,13 +36,18 @@ unsafe impl Sync for Region {}
 
 impl Region {
     /// `frame_size` must be a power of two from [`FRAME_SIZE`] to 32 KiB.
-    pub fn new(owner: &str, frames: usize, frame_size: usize) -> io::Result<Self> {
+    pub fn new(
+        owner: &str,
+        frames: usize,
+        frame_size: usize,
+        node: Option<u32>,
+    ) -> io::Result<Self> {
         let is_valid = frame_size.is_power_of_two() && (FRAME_SIZE..=1 << 15).contains(&frame_size);
         if !is_valid || frames > MAX_FRAMES {
             return Err(io::ErrorKind::InvalidInput.into());
         }
         let open = |pool: Pool| {
-            pool.depot().open(owner, frame_size, frames);
+            pool.depot().open(owner, frame_size, frames, node);
             let mapped = pool.depot().map();
             let Free(start) = mapped.inspect_err(|_| pool.leave(frames))?;
             Ok(Self { pool, start, frames, frame_size })
@@ -52,22 +58,32 @@ impl Region {
 
     /// A region in a new memory file, whose descriptor lets the next daemon [inherit](Self::inherit)
     /// it. The file is sealed against shrinking, so no holder can make an access to a frame fault.
-    pub fn shareable(owner: &str, frames: usize, frame_size: usize) -> io::Result<(Self, OwnedFd)> {
+    pub fn shareable(
+        owner: &str,
+        frames: usize,
+        frame_size: usize,
+        node: Option<u32>,
+    ) -> io::Result<(Self, OwnedFd)> {
         let flags = MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING;
         let file = File::from(memfd_create("turnout-umem", flags)?);
         file.set_len(frames.saturating_mul(frame_size) as u64)?;
         fcntl(&file, FcntlArg::F_ADD_SEALS(SealFlag::F_SEAL_SHRINK | SealFlag::F_SEAL_SEAL))?;
-        Ok((Self::in_file(owner, frames, frame_size, file.as_fd())?, file.into()))
+        Ok((Self::in_file(owner, frames, frame_size, node, file.as_fd())?, file.into()))
     }
 
     /// Maps another process's region, with as many frames as its file holds.
     ///
     /// Every frame starts out as lent. So none is touched before a call of [`Self::release`] or
     /// [`Self::packet`], whose caller vouches that the other process is done with it.
-    pub fn inherit(owner: &str, frame_size: usize, file: BorrowedFd) -> io::Result<Self> {
+    pub fn inherit(
+        owner: &str,
+        frame_size: usize,
+        node: Option<u32>,
+        file: BorrowedFd,
+    ) -> io::Result<Self> {
         let len = usize::try_from(fstat(file)?.st_size).map_err(io::Error::other)?;
         let frames = len.checked_div(frame_size).ok_or(io::ErrorKind::InvalidInput)?;
-        let region = Self::in_file(owner, frames, frame_size, file)?;
+        let region = Self::in_file(owner, frames, frame_size, node, file)?;
         let mut depot = region.pool.depot();
         depot.issued = frames;
         depot.free.reserve(frames);
@@ -80,10 +96,11 @@ impl Region {
         owner: &str,
         frames: usize,
         frame_size: usize,
+        node: Option<u32>,
         file: BorrowedFd,
     ) -> io::Result<Self> {
         const MADV_COLLAPSE: i32 = 25;
-        let region = Self::new(owner, frames, frame_size)?;
+        let region = Self::new(owner, frames, frame_size, node)?;
         let (start, len) = (region.start.as_ptr().cast::<libc::c_void>(), frames * frame_size);
         let (access, flags) =
             (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED | libc::MAP_FIXED);
@@ -95,6 +112,7 @@ impl Region {
                 region.close();
                 return Err(error);
             }
+            node.inspect(|node| numa::prefer(*node, start.cast(), len));
             // Few systems give files huge pages unasked. Collapsing does, wherever one page exists.
             libc::madvise(start, len, libc::MADV_HUGEPAGE);
             for offset in (0..len).step_by(pool::HUGE_PAGE) {
@@ -113,6 +131,11 @@ impl Region {
     pub unsafe fn close(self) {
         pool::return_spare_buffers();
         self.pool.leave(self.frames);
+    }
+
+    /// The [home](Packet::home) of its packets.
+    pub fn home(self) -> usize {
+        self.pool.home().into()
     }
 
     pub fn frames(self) -> usize {

@@ -87,6 +87,7 @@ struct Segmenter<'a> {
     tunnel: Option<Layout>,
     offload: Offload,
     mark: u32,
+    home: usize,
 }
 
 impl<'a> Segmenter<'a> {
@@ -118,6 +119,7 @@ impl<'a> Segmenter<'a> {
             tunnel,
             offload,
             mark: packet.mark(),
+            home: packet.home(),
         })
     }
 
@@ -131,6 +133,7 @@ impl<'a> Segmenter<'a> {
             self.fix_transport(&mut frame[self.layout.transport..], index);
             segment.set_offload(Some(Offload { gso: None, ..self.offload }));
             segment.set_mark(self.mark);
+            segment.set_home(self.home);
             segment.finish_checksum()?;
             if let Some(outer) = self.tunnel {
                 fix_network(segment.data_mut(), outer, index);

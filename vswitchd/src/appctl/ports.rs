@@ -95,7 +95,8 @@ fn show_pool(pool: &PoolReport) -> String {
     let PoolReport { buffer_size, users, limit, taken, touched, .. } = pool;
     let (owner, memory) =
         (pool.owner.as_deref().unwrap_or("(shared)"), touched * buffer_size / 1024);
+    let node = pool.node.map(|node| format!(" numa_id={node}")).unwrap_or_default();
     format!(
-        "{owner}: buffer_size={buffer_size} users={users} limit={limit} taken={taken} memory={memory}KiB\n"
+        "{owner}: buffer_size={buffer_size} users={users} limit={limit} taken={taken} memory={memory}KiB{node}\n"
     )
 }

@@ -54,7 +54,10 @@ impl TxQueues {
             (TxStats { port: self.port, counters: &self.counters, monitor }, None);
         for transmitter in self.transmitters.iter_mut().filter(|it| it.can_backlog()) {
             let sent = transmitter.send(&mut Batch::new());
+            stats.counters.tx_packets.add(sent.packets);
+            stats.counters.tx_bytes.add(sent.bytes);
             stats.count_drops(&sent.drops);
+            totals.packets += sent.packets;
             retry = retry.or(sent.is_backlogged.then(retry_time));
         }
         due.into_iter().chain(retry).min()

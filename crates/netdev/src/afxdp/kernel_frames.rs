@@ -24,8 +24,9 @@ pub struct KernelFrames {
 
 impl Drop for KernelFrames {
     fn drop(&mut self) {
+        let lent = mem::replace(&mut self.lent, FrameSet::empty(0));
         // SAFETY: the frames were lent from the region, and their owner ends here.
-        unsafe { self.membership.abandon(&self.lent) };
+        unsafe { self.membership.abandon(lent) };
     }
 }
 
@@ -142,16 +143,37 @@ impl KernelFrames {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::afxdp::layout::{Demand, Share};
     use crate::afxdp::umem::Sharing;
 
-    fn join(port: &str) -> KernelFrames {
-        let sharing = Sharing::Port(port.into(), 3);
-        KernelFrames::new(Arc::new(Membership::new(&sharing, FRAME_SIZE).unwrap()))
+    /// The two queues of a device that does not exist.
+    fn join(port: &str, ifindex: u32) -> [KernelFrames; 2] {
+        let (sharing, share) = (Sharing::Port(port.into(), 2), Share::new(2, None));
+        let demand = Demand { queues: 2, share, frame_size: FRAME_SIZE, ports: None };
+        let mut members = Membership::for_queues((ifindex, 0), &demand, &sharing, None).unwrap();
+        [(); 2].map(|()| KernelFrames::new(Arc::new(members.remove(0))))
     }
 
     #[test]
-    fn frames_left_with_a_driver_are_never_lent_again_and_go_with_their_region() {
-        let (mut closed, mut open) = (join("abandons"), join("abandons"));
+    fn frames_left_with_a_driver_are_freed_when_their_queue_is_bound_again() {
+        let [mut first, second] = join("rebinds", u32::MAX);
+        let spare = second.membership.spare.get();
+        first.lend_empty(BATCH, drop);
+        let member = Arc::clone(&first.membership);
+        drop(first);
+        // SAFETY: no driver has had the frames.
+        unsafe { second.membership.free_abandoned() };
+        assert_eq!(member.spare.get(), spare - BATCH);
+        // SAFETY: as above.
+        unsafe { member.free_abandoned() };
+        let mut again = KernelFrames::new(Arc::clone(&member));
+        while again.lend_empty(BATCH, drop) > 0 {}
+        assert_eq!((again.count() as usize, member.spare.get()), (again.region.frames(), spare));
+    }
+
+    #[test]
+    fn frames_left_with_a_driver_are_not_lent_again_and_go_with_their_region() {
+        let [mut closed, mut open] = join("abandons", u32::MAX - 1);
         let mut abandoned = Vec::new();
         closed.lend_empty(BATCH, |offset| abandoned.push(offset));
         drop(closed);
@@ -163,7 +185,7 @@ mod tests {
 
     #[test]
     fn saved_state_cannot_claim_frames_that_have_an_owner() {
-        let (mut owner, mut other) = (join("claims"), join("claims"));
+        let [mut owner, mut other] = join("claims", u32::MAX - 2);
         owner.lend_empty(BATCH, drop);
         assert_eq!((other.expect(owner.as_bytes(), 2048), other.inherit()), (Some(()), None));
         assert_eq!(other.count(), 0);

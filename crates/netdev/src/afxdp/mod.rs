@@ -2,18 +2,21 @@
 
 mod bind;
 mod coalesce;
+mod features;
 mod frame_set;
 mod frames;
 #[allow(unsafe_code)]
 mod kernel_frames;
+mod lanes;
+mod layout;
 mod modes;
 mod program;
 mod queue;
+mod quota;
 #[allow(unsafe_code)]
 mod ring;
 #[allow(unsafe_code)]
 mod socket;
-mod tags;
 #[allow(unsafe_code)]
 mod umem;
 mod upgrade;
@@ -27,12 +30,16 @@ use std::task::Waker;
 use bind::{Binder, Bound, check_mtu};
 use coalesce::{Coalescer, RateMeter};
 use ebpf::SocketMap;
+use features::FeaturesTurnedOff;
+pub use features::restore_abandoned_features;
+use flow::Narrow;
 use frames::Frames;
+use lanes::Lanes;
 use modes::{MODES, XdpMode};
 pub use program::redirect_to_socket;
 use queue::{LinkState, RxQueue, TxQueue};
 use socket::Socket;
-use takeover::{Descriptors, SavedState, Stage};
+use takeover::{SavedState, Stage};
 pub use umem::{LOCKED_PER_SOCKET, free_inherited_frames};
 
 use crate::error::Error;
@@ -43,7 +50,9 @@ use crate::types::PortType;
 use crate::upgrade::UpgradeContext;
 use crate::{FlowControl, Link, Netdev, Receiver, Setting, Transmitter};
 
-pub const OPTIONS: &[&str] = &["xdp-mode", "use-need-wakeup"];
+pub const OPTIONS: &[&str] = &["xdp-mode", "use-need-wakeup", "n_rxq"];
+/// No NIC has more queues.
+const MAX_QUEUES: u32 = 4096;
 
 /// The name of the best mode that is right for a device. Drivers report theirs from Linux 6.3 on.
 pub fn best_mode(interface: &Interface) -> Option<&'static str> {
@@ -77,17 +86,19 @@ pub fn open(
     let wanted = wanted_mode(options)?;
     let need_wakeup = options.flag("use-need-wakeup")?.unwrap_or(true);
     let has_private_memory = options.flag(inherited::PER_PORT_MEMORY)? == Some(true);
+    let queues = options.number("n_rxq", 1..=MAX_QUEUES);
     let interface = Interface::find(name)?;
     // The MTU bears on the mode. If the device refuses it, that is reported when it is asked for again.
     if let Some(mtu) = options.number(inherited::MTU, 0..=u32::MAX)? {
         interface.set(Setting::Mtu(mtu)).ok();
     }
-    // Some drivers refuse XDP while they strip tags, so this comes first.
-    let features = FeaturesTurnedOff {
-        device: name.to_owned(),
-        names: tags::keep_in_frames(&interface)?,
-        descriptors: context.descriptors.clone(),
-    };
+    let set_queues = |count: Option<u32>| count.map_or(Ok(()), |it| bind::set_queues(name, it));
+    let queues_refused = queues.and_then(set_queues).err();
+    if let Some(why) = &queues_refused {
+        tracing::warn!(target: "netdev_afxdp", "{name}: cannot apply options:n_rxq: {why}");
+    }
+    // Some drivers refuse XDP while these are on, so this comes first.
+    let features = FeaturesTurnedOff::turn_off(&interface, &context.descriptors)?;
     let Bound { mode, attachment, sockets, tx_queues, passed_over } =
         Binder { interface: &interface, need_wakeup, has_private_memory }.bind(wanted)?;
     if let Some(why) = &passed_over {
@@ -99,6 +110,7 @@ pub fn open(
         kind,
         mode,
         passed_over,
+        queues_refused,
         tx_queues,
         link: Arc::new(LinkState::new(&interface)),
         coalescer: (interface.is_virtual && mode.native).then(|| Coalescer::new(interface.index)),
@@ -112,27 +124,14 @@ pub fn open(
     Ok(Arc::new(port))
 }
 
-/// Turns them on again when it is dropped, unless another daemon is taking the port over.
-struct FeaturesTurnedOff {
-    device: String,
-    names: Vec<String>,
-    descriptors: Descriptors,
-}
-
-impl Drop for FeaturesTurnedOff {
-    fn drop(&mut self) {
-        if !self.names.is_empty() && !self.descriptors.is_takeover_pending() {
-            ethtool::set_features(&self.device, &self.names, true).ok();
-        }
-    }
-}
-
 struct AfXdp {
     kind: PortType,
     interface: Interface,
     mode: XdpMode,
     /// Why it is not in a better one that its driver has.
     passed_over: Option<Error>,
+    /// Why `options:n_rxq` has not been applied.
+    queues_refused: Option<Error>,
     /// How many of the sockets can send.
     tx_queues: u32,
     link: Arc<LinkState>,
@@ -145,10 +144,13 @@ struct AfXdp {
 }
 
 impl AfXdp {
-    /// Sockets that an older release has passed on can have frames of another size. The port is then
-    /// reopened.
+    /// Sockets that an older release has passed on can have frames of another size, or too few for
+    /// the driver's ring. That can also have been made longer. The port is then reopened.
     fn has_unsuited_frames(&self) -> bool {
-        self.sockets[0].frames != Frames::suited_to(self.mode.zero_copy)
+        let Socket { frames, rx_ring, umem, .. } = &*self.sockets[0];
+        let needed = bind::demand(&self.interface, self.sockets.len().narrow::<u32>(), *frames);
+        *frames != Frames::suited_to(self.mode.zero_copy)
+            || self.mode.zero_copy && needed.share.rx > umem.share.rx.min(*rx_ring)
     }
 }
 
@@ -182,7 +184,7 @@ impl Netdev for AfXdp {
         self.coalescer.iter().for_each(|coalescer| coalescer.apply());
         self.link.update(self.link());
         if self.has_unsuited_frames() {
-            return Err(Error::new("its frames are too small for the NIC"));
+            return Err(Error::new("its frames are too small or too few for the NIC"));
         }
         let suits =
             |(rx, tx): (u32, u32)| rx as usize == self.sockets.len() && tx >= self.tx_queues;
@@ -240,6 +242,8 @@ impl Netdev for AfXdp {
         let mut status = self.interface.status();
         status.insert("xdp-mode".into(), self.mode.name.into());
         status.extend(self.passed_over.iter().map(|it| ("xdp-fallback".into(), it.to_string())));
+        status
+            .extend(self.queues_refused.iter().map(|it| ("n_rxq-refused".into(), it.to_string())));
         status.insert("n_rxq".into(), self.sockets.len().to_string());
         status
     }
@@ -261,7 +265,15 @@ impl Netdev for AfXdp {
     }
 
     fn transmitter(&self, queue: usize) -> Box<dyn Transmitter> {
-        let socket = Arc::clone(&self.sockets[queue % self.tx_queues()]);
-        Box::new(TxQueue { socket, link: Arc::clone(&self.link) })
+        let senders = &self.sockets[..self.tx_queues()];
+        let homes = Vec::from_iter(senders.iter().map(|socket| socket.umem.home()));
+        let open = |index: usize| TxQueue {
+            socket: Arc::clone(&senders[index]),
+            link: Arc::clone(&self.link),
+        };
+        match &lanes::choose_sockets(&homes, queue)[..] {
+            [only] => Box::new(open(*only)),
+            several => Box::new(Lanes::new(several.iter().copied().map(open).collect())),
+        }
     }
 }

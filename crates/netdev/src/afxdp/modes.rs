@@ -47,6 +47,24 @@ impl Device {
         self.features.is_some_and(|features| features & wanted == wanted)
     }
 
+    /// Whether a refusal of a native `mode` is about the device's settings, rather than a lack.
+    pub fn may_have(&self, mode: XdpMode) -> bool {
+        let is_known = matches!(&*self.driver, "bnxt_en" | "igc");
+        self.claims(mode) || self.features.is_none() && is_known && !mode.zero_copy
+    }
+
+    /// The highest MTU at which the driver takes a program, if it has no XDP for frames of several
+    /// buffers. Later kernels may lift these, so they only choose the remedy.
+    fn native_mtu(&self) -> Option<u32> {
+        match &*self.driver {
+            "igc" => Some(1500),
+            "igb" => Some(3046),
+            "ixgbe" => Some(3050),
+            "ena" => Some(3498),
+            _ => None,
+        }
+    }
+
     /// Whether its frames arrive on other devices, whose queues can have no socket of this one.
     fn is_aggregate(&self) -> bool {
         matches!(&*self.driver, "bonding" | "team")
@@ -67,8 +85,9 @@ impl Device {
         let most = self.zero_copy_frames.filter(|_| mode.zero_copy)?.max(1);
         let limit = frames.single_buffer_mtu() + (most - 1) * frames.room().narrow::<u32>();
         (self.mtu > limit).then(|| {
-            Error::new(format!("its driver has no zero-copy for an MTU of {}", self.mtu))
-                .remedy(format!("lower the MTU to {limit}"))
+            Error::new(format!("its driver has no zero-copy for an MTU of {}", self.mtu)).remedy(
+                format!("lower the MTU to {}", limit.min(self.native_mtu().unwrap_or(limit))),
+            )
         })
     }
 
@@ -79,6 +98,12 @@ impl Device {
         if self.is_aggregate() && !mode.native {
             let cause = "Linux takes the VLAN tags out of its frames, where XDP cannot see them";
             Some(Error::new(cause).remedy(USE_MEMBERS))
+        } else if mode == NATIVE && self.driver == "ena" && self.features == Some(0) {
+            // It says that it has no XDP for as long as it has no queues left for that.
+            Some(
+                Error::new("its driver needs a spare queue for each one in use")
+                    .remedy(HALVE_QUEUES),
+            )
         } else if mode.native && self.features.map_or(is_unlikely, |_| !self.claims(mode)) {
             Some(Error::new(DRIVER_LACKS_IT))
         } else {
@@ -93,22 +118,35 @@ impl Device {
     }
 
     /// What to do about a driver that has a mode, and has refused it.
-    pub fn remedy_for_refusal(&self, mode: XdpMode) -> &'static str {
-        match &*self.driver {
+    pub fn remedy_for_refusal(&self, mode: XdpMode) -> String {
+        if let Some(limit) = self.native_mtu().filter(|limit| mode.native && self.mtu > *limit) {
+            return format!("lower the MTU to {limit}");
+        }
+        let remedy = match &*self.driver {
             _ if !mode.native => "use type=system",
-            _ if self.mtu > 1500 => "lower the MTU; many drivers have XDP only for small frames",
+            "ena" => HALVE_QUEUES,
+            "ixgbe" => "turn SR-IOV and DCB off; it also has no XDP with over 128 processors",
+            "mlx5_core" if mode.zero_copy && self.features.is_none() => {
+                "it has zero-copy on its ordinary queues only from Linux 6.1 on"
+            }
+            _ if self.mtu > 1500 && self.native_mtu().is_none() => {
+                "lower the MTU; many drivers have XDP only for small frames"
+            }
             "virtio_net" if mode.zero_copy => {
                 "it takes Linux 6.13 and a device with iommu_platform=on"
             }
             "virtio_net" => {
                 "give the device ctrl_guest_offloads=on, or turn its guest offloads off"
             }
-            "ena" => "use at most half of its queues, with `ethtool -L`",
+            "bnxt_en" | "ice" => "use fewer queues, and only combined ones, with options:n_rxq",
+            "veth" => "give it a receive queue for each transmit queue of its peer",
             _ => "see `dmesg` for why the driver refused",
-        }
+        };
+        remedy.to_owned()
     }
 }
 
+const HALVE_QUEUES: &str = "set options:n_rxq to at most half of what `ethtool -l` allows";
 const USE_MEMBERS: &str = "use type=system, or give its members to `vsctl add-bond`";
 /// Nothing can be done about this, so it is no news.
 pub const DRIVER_LACKS_IT: &str = "its driver does not have it";
@@ -155,6 +193,26 @@ mod tests {
         assert!(bond.hazard(NATIVE).is_some() && bond.hazard(GENERIC).is_none());
         let remedy = nic("igb", 9000, ALL, 1).hazard(ZERO_COPY).unwrap().remedy;
         assert_eq!(remedy.as_deref(), Some("lower the MTU to 3046"));
+    }
+
+    #[test]
+    fn a_refusal_has_the_remedy_for_what_that_driver_checks() {
+        for (driver, mtu, remedy) in [
+            ("igc", 1600, "lower the MTU to 1500"),
+            ("igb", 9000, "lower the MTU to 3046"),
+            ("ena", 9001, "lower the MTU to 3498"),
+            ("ena", 3000, "at most half"),
+            ("ixgbe", 1600, "SR-IOV"),
+            ("bnxt_en", 1500, "only combined"),
+            ("i40e", 9000, "lower the MTU;"),
+            ("virtio_net", 1500, "ctrl_guest_offloads"),
+        ] {
+            let found = nic(driver, mtu, ALL, 1).remedy_for_refusal(NATIVE);
+            assert!(found.contains(remedy), "{driver} at {mtu}: {found}");
+        }
+        let remedy = |error: Option<Error>| error.unwrap().remedy.unwrap();
+        assert_eq!(remedy(nic("igc", 9000, ALL, 1).hazard(ZERO_COPY)), "lower the MTU to 1500");
+        assert_eq!(remedy(nic("ena", 1500, 0, 1).obstacle(NATIVE)), HALVE_QUEUES);
     }
 
     #[test]

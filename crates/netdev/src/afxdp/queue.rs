@@ -11,7 +11,6 @@ use packet::{BATCH, Batch, DropReason, Drops, Packet};
 
 use super::coalesce::RateMeter;
 use super::frames::{CutDetector, LINK_HEADERS};
-use super::ring::RX_FRAMES;
 use super::socket::{Socket, TxRings};
 use crate::linux::Interface;
 use crate::mtu::Mtu;
@@ -19,8 +18,9 @@ use crate::{Link, Receiver, Sent, Transmitter};
 
 /// The kernel builds one packet from at most this many frames.
 const MAX_FRAGMENTS: usize = 17;
-/// Intel's NICs can hang on a shorter frame, and in zero-copy mode no driver pads it.
-const MIN_NIC_FRAME: usize = 17;
+/// In zero-copy mode no driver pads a frame. Intel's NICs can hang below 17 bytes, and mlx5 needs the
+/// first 18 for its descriptor.
+const MIN_NIC_FRAME: usize = 18;
 
 /// What the queues need to know of the link.
 pub struct LinkState {
@@ -98,7 +98,7 @@ impl Receiver for RxQueue {
         let (mut drops, first) = (Drops::default(), batch.len());
         let mut rings = self.socket.rx();
         // Asking costs a system call, and nothing is lost before the ring fills.
-        if rings.waiting() >= RX_FRAMES / 2 {
+        if rings.may_have_overrun() {
             let overruns = self.socket.overruns().max(self.reported_overruns);
             drops.add(
                 DropReason::RxQueueFull,
@@ -195,13 +195,26 @@ impl TxQueue {
         rings.reclaim();
     }
 
+    /// For a batch that is cut into more frames than the ring may hold. Says whether that has helped.
+    #[cold]
+    fn make_room(&self, rings: &mut TxRings, sent: &mut Sent) -> bool {
+        self.flush(rings, sent);
+        rings.note_use(true);
+        rings.room() >= MAX_FRAGMENTS
+    }
+
     /// Calls the kernel for as long as that empties the ring. What a busy device leaves there is not
     /// sent until the next call.
+    ///
+    /// Older kernels send 32 frames a call, and show how far they have got only once the ring is
+    /// empty. So a call that seems to have done nothing is repeated, for a whole batch's worth.
     fn send_copies(&self, rings: &TxRings, sent: &mut Sent) {
-        let mut left = rings.backlog();
-        while left > 0 {
+        const BLIND_CALLS: usize = BATCH / 32 + 1;
+        let mut blind_calls = 0;
+        while rings.backlog() > 0 && blind_calls < BLIND_CALLS {
+            let before = rings.progress();
             if self.socket.wake_tx() == Err(Errno::EBUSY) {
-                // The device has dropped a frame that was counted as sent.
+                // The device has dropped a frame that is in the count.
                 sent.packets = sent.packets.saturating_sub(1);
                 sent.bytes = sent.bytes.saturating_sub(rings.last_len());
                 let has_carrier = self.link.has_carrier.load(Relaxed);
@@ -210,11 +223,8 @@ impl TxQueue {
                     1,
                 );
             }
-            if std::mem::replace(&mut left, rings.backlog()) == left {
-                break;
-            }
+            blind_calls = if rings.progress() == before { blind_calls + 1 } else { 0 };
         }
-        sent.is_backlogged = left > 0;
     }
 }
 
@@ -235,12 +245,16 @@ impl Transmitter for TxQueue {
         self.link.mtu.enforce(batch, &mut sent.drops);
         let rings = &mut *self.socket.tx();
         rings.reclaim();
+        rings.note_use(false);
+        // A frame counts as sent only once the kernel has taken it, since the device may yet drop it.
+        (sent.packets, sent.bytes) = std::mem::take(&mut rings.uncounted);
+        let mut may_make_room = true;
         for packet in batch.drain() {
-            if packet.gso().is_some() && rings.room() < BATCH {
-                self.flush(rings, &mut sent);
-            }
             let finished = packet.finish(|frame| {
                 let len = frame.len();
+                if rings.room() < MAX_FRAGMENTS && may_make_room {
+                    may_make_room = self.make_room(rings, &mut sent);
+                }
                 match self.enqueue(rings, frame) {
                     Ok(()) => sent.count(len),
                     Err(reason) => sent.drops.add(reason, 1),
@@ -249,6 +263,14 @@ impl Transmitter for TxQueue {
             finished.unwrap_or_else(|reason| sent.drops.add(reason, 1));
         }
         self.flush(rings, &mut sent);
+        if self.can_backlog() && rings.backlog() > 0 {
+            let (packets, bytes) = rings.untaken();
+            // The last daemon has counted what it left in the ring, or never will.
+            rings.uncounted = (packets.min(sent.packets), bytes.min(sent.bytes));
+            sent.packets -= rings.uncounted.0;
+            sent.bytes -= rings.uncounted.1;
+            sent.is_backlogged = true;
+        }
         sent
     }
 }

@@ -8,12 +8,8 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use memmap2::{MmapOptions, MmapRaw};
 use zerocopy::FromBytes;
 
+use super::layout::TX_FRAMES;
 use crate::linux::sockopt;
-
-/// The entries of the receive and fill rings.
-pub const RX_FRAMES: u32 = 2048;
-/// The entries of the transmit and completion rings.
-pub const TX_FRAMES: u32 = 1024;
 
 /// Linux's `xdp_desc`.
 #[derive(Clone, Copy, FromBytes)]
@@ -27,54 +23,61 @@ pub struct Descriptor {
 /// The four rings of a socket. Only [`Rings::map`] makes a ring, so that each has the entry type,
 /// the direction and the offsets that the kernel has for it.
 pub struct Rings {
-    pub rx: Consumer<Descriptor, RX_FRAMES>,
-    pub fill: Producer<u64, RX_FRAMES>,
-    pub tx: Producer<Descriptor, TX_FRAMES>,
-    pub completion: Consumer<u64, TX_FRAMES>,
+    pub rx: Consumer<Descriptor>,
+    pub fill: Producer<u64>,
+    pub tx: Producer<Descriptor>,
+    pub completion: Consumer<u64>,
 }
 
 impl Rings {
-    /// Has the kernel allocate the rings of a new socket.
-    pub fn create(socket: BorrowedFd) -> io::Result<()> {
-        sockopt::XDP_RX_RING.set(socket, RX_FRAMES)?;
-        sockopt::XDP_UMEM_FILL_RING.set(socket, RX_FRAMES)?;
+    /// Has the kernel allocate the rings of a new socket, with `rx_size` entries for receiving.
+    pub fn create(socket: BorrowedFd, rx_size: u32) -> io::Result<()> {
+        sockopt::XDP_RX_RING.set(socket, rx_size)?;
+        sockopt::XDP_UMEM_FILL_RING.set(socket, rx_size)?;
         sockopt::XDP_TX_RING.set(socket, TX_FRAMES)?;
         sockopt::XDP_UMEM_COMPLETION_RING.set(socket, TX_FRAMES)
     }
 
     /// Fails unless `socket` is an AF_XDP socket with rings of at least these sizes: no other has
     /// offsets to report, and the kernel refuses a mapping that is longer than its ring.
-    pub fn map(socket: BorrowedFd) -> io::Result<Self> {
+    pub fn map(socket: BorrowedFd, rx_size: u32) -> io::Result<Self> {
         let [rx, tx, fill, completion] = sockopt::XDP_MMAP_OFFSETS.get(socket)?;
         Ok(Self {
-            rx: Consumer(Ring::map(socket, libc::XDP_PGOFF_RX_RING.cast_unsigned(), rx)?),
-            fill: Producer(Ring::map(socket, libc::XDP_UMEM_PGOFF_FILL_RING, fill)?),
-            tx: Producer(Ring::map(socket, libc::XDP_PGOFF_TX_RING.cast_unsigned(), tx)?),
+            rx: Consumer(Ring::map(socket, libc::XDP_PGOFF_RX_RING.cast_unsigned(), rx, rx_size)?),
+            fill: Producer(Ring::map(socket, libc::XDP_UMEM_PGOFF_FILL_RING, fill, rx_size)?),
+            tx: Producer(Ring::map(
+                socket,
+                libc::XDP_PGOFF_TX_RING.cast_unsigned(),
+                tx,
+                TX_FRAMES,
+            )?),
             completion: Consumer(Ring::map(
                 socket,
                 libc::XDP_UMEM_PGOFF_COMPLETION_RING,
                 completion,
+                TX_FRAMES,
             )?),
         })
     }
 }
 
-/// A mapped ring of `SIZE` entries, a power of two.
-// Invariant: each offset is of an aligned word, or of `SIZE` aligned entries, inside the mapping.
-struct Ring<T, const SIZE: u32> {
+/// A mapped ring of `size` entries, a power of two.
+// Invariant: each offset is of an aligned word, or of `size` aligned entries, inside the mapping.
+struct Ring<T> {
     mapping: MmapRaw,
     producer: usize,
     consumer: usize,
     flags: usize,
     entries: usize,
+    size: u32,
     /// Our own index, ahead of the shared one until it is published.
     next: u32,
     entry: PhantomData<T>,
 }
 
-impl<T: FromBytes + Copy, const SIZE: u32> Ring<T, SIZE> {
+impl<T: FromBytes + Copy> Ring<T> {
     /// `offsets` is the kernel's `xdp_ring_offset`.
-    fn map(socket: BorrowedFd, page: u64, offsets: [u64; 4]) -> io::Result<Self> {
+    fn map(socket: BorrowedFd, page: u64, offsets: [u64; 4], size: u32) -> io::Result<Self> {
         // The header is a few cache lines. The bound keeps the sums below from overflowing.
         let [Ok(producer), Ok(consumer), Ok(entries), Ok(flags)] =
             offsets.map(|offset| u16::try_from(offset).map(usize::from))
@@ -84,13 +87,14 @@ impl<T: FromBytes + Copy, const SIZE: u32> Ring<T, SIZE> {
         let is_word = |offset: usize| offset.is_multiple_of(4) && offset + 4 <= entries;
         if ![producer, consumer, flags].into_iter().all(is_word)
             || !entries.is_multiple_of(align_of::<T>())
+            || !size.is_power_of_two()
         {
             return Err(io::ErrorKind::InvalidData.into());
         }
-        let len = entries + SIZE as usize * size_of::<T>();
+        let len = entries + size as usize * size_of::<T>();
         let mapping =
             MmapOptions::new().offset(page).len(len).populate().map_raw(socket.as_raw_fd())?;
-        Ok(Self { mapping, producer, consumer, flags, entries, next: 0, entry: PhantomData })
+        Ok(Self { mapping, producer, consumer, flags, entries, size, next: 0, entry: PhantomData })
     }
 
     #[inline]
@@ -120,7 +124,11 @@ impl<T: FromBytes + Copy, const SIZE: u32> Ring<T, SIZE> {
     fn slot(&self, position: u32) -> *mut T {
         // SAFETY: by the invariant.
         unsafe {
-            self.mapping.as_mut_ptr().add(self.entries).cast::<T>().add((position % SIZE) as usize)
+            self.mapping
+                .as_mut_ptr()
+                .add(self.entries)
+                .cast::<T>()
+                .add((position & (self.size - 1)) as usize)
         }
     }
 
@@ -140,9 +148,9 @@ impl<T: FromBytes + Copy, const SIZE: u32> Ring<T, SIZE> {
 }
 
 /// A ring that we fill and the kernel drains.
-pub struct Producer<T, const SIZE: u32>(Ring<T, SIZE>);
+pub struct Producer<T>(Ring<T>);
 
-impl<T: FromBytes + Copy, const SIZE: u32> Producer<T, SIZE> {
+impl<T: FromBytes + Copy> Producer<T> {
     /// Carries on where another process has stopped, which published all that it pushed.
     pub fn resume(&mut self) {
         self.0.next = self.0.producer().load(Ordering::Acquire);
@@ -159,14 +167,14 @@ impl<T: FromBytes + Copy, const SIZE: u32> Producer<T, SIZE> {
         self.0.next.wrapping_sub(self.0.consumer().load(Ordering::Acquire))
     }
 
-    /// The entries that the kernel has taken and we have not overwritten, latest first.
-    pub fn taken(&self) -> impl Iterator<Item = T> {
-        (self.backlog() + 1..=SIZE).map(|back| self.0.read(self.0.next.wrapping_sub(back)))
+    /// The entries that we have pushed and not overwritten, latest first.
+    pub fn pushed(&self) -> impl Iterator<Item = T> {
+        (1..=self.0.size).map(|back| self.0.read(self.0.next.wrapping_sub(back)))
     }
 
     #[inline]
     pub fn room(&self) -> u32 {
-        SIZE - self.backlog()
+        self.0.size - self.backlog()
     }
 
     /// Without [`Self::room`] this overwrites the oldest entry.
@@ -184,9 +192,9 @@ impl<T: FromBytes + Copy, const SIZE: u32> Producer<T, SIZE> {
 }
 
 /// A ring that the kernel fills and we drain.
-pub struct Consumer<T, const SIZE: u32>(Ring<T, SIZE>);
+pub struct Consumer<T>(Ring<T>);
 
-impl<T: FromBytes + Copy, const SIZE: u32> Consumer<T, SIZE> {
+impl<T: FromBytes + Copy> Consumer<T> {
     /// Carries on where another process has stopped, which released all that it popped.
     pub fn resume(&mut self) {
         self.0.next = self.0.consumer().load(Ordering::Acquire);
@@ -195,6 +203,12 @@ impl<T: FromBytes + Copy, const SIZE: u32> Consumer<T, SIZE> {
     #[inline]
     pub fn available(&self) -> u32 {
         self.0.producer().load(Ordering::Acquire).wrapping_sub(self.0.next)
+    }
+
+    /// The entry that the kernel has added last, unless we have popped it.
+    pub fn latest(&self) -> Option<T> {
+        let ahead = self.available().checked_sub(1)?;
+        Some(self.0.read(self.0.next.wrapping_add(ahead)))
     }
 
     /// Unless an entry is [`Self::available`] this returns a stale one.

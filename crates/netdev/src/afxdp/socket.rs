@@ -11,12 +11,13 @@ use nix::sys::socket::{MsgFlags, recv, send};
 use packet::{BATCH, DropReason, Packet};
 use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
-use takeover::Descriptors;
 
 use super::frames::Frames;
 use super::kernel_frames::KernelFrames;
-use super::ring::{Consumer, Descriptor, Producer, RX_FRAMES, Rings, TX_FRAMES};
-use super::umem::{Membership, Sharing};
+use super::layout::TX_FRAMES;
+use super::quota::Quota;
+use super::ring::{Consumer, Descriptor, Producer, Rings};
+use super::umem::Membership;
 use crate::linux::{sockopt, sys};
 
 /// `XDP_PKT_CONTD`: the packet goes on in the next descriptor.
@@ -41,16 +42,18 @@ pub struct Socket {
     shared: ManuallyDrop<Shared>,
     pub mode: Mode,
     pub frames: Frames,
+    /// The entries of the receive and fill rings.
+    pub rx_ring: u32,
     pub is_inherited: bool,
     pub umem: Arc<Membership>,
 }
 
 impl Socket {
-    pub fn open(ifindex: u32, queue: u32, mode: Mode, sharing: &Sharing) -> io::Result<Self> {
-        let frames = Frames::suited_to(mode.zero_copy);
-        let umem = Arc::new(Membership::new(sharing, frames.size)?);
-        let shared = ManuallyDrop::new(Shared::open(&umem, ifindex, queue, mode)?);
-        Ok(Self { shared, mode, frames, is_inherited: false, umem })
+    /// Binds a socket to the queue that `umem` is for.
+    pub fn open(umem: Arc<Membership>, mode: Mode) -> io::Result<Self> {
+        let (frames, rx_ring) = (Frames::suited_to(mode.zero_copy), umem.share.rx_ring());
+        let shared = ManuallyDrop::new(Shared::open(&umem, rx_ring, mode)?);
+        Ok(Self { shared, mode, frames, rx_ring, is_inherited: false, umem })
     }
 
     /// Maps the rings of another daemon's socket. They are not to be used before [`Self::catch_up`].
@@ -58,12 +61,11 @@ impl Socket {
         fd: OwnedFd,
         mode: Mode,
         frames: Frames,
-        umem: u64,
-        descriptors: &Descriptors,
+        rx_ring: u32,
+        umem: Arc<Membership>,
     ) -> io::Result<Self> {
-        let umem = Arc::new(Membership::inherit(umem, frames.size, descriptors)?);
-        let shared = ManuallyDrop::new(Shared::map(fd, &umem)?);
-        Ok(Self { shared, mode, frames, is_inherited: true, umem })
+        let shared = ManuallyDrop::new(Shared::map(fd, &umem, rx_ring)?);
+        Ok(Self { shared, mode, frames, rx_ring, is_inherited: true, umem })
     }
 
     /// The frames that the kernel has for receiving, and then those for sending: a bit for each.
@@ -75,7 +77,7 @@ impl Socket {
     pub fn catch_up(&self, lent: &[u8]) -> Option<()> {
         let (filled, sent) = lent.split_at(lent.len() / 2);
         let (mut rx, mut tx) = (self.rx(), self.tx());
-        rx.lent.expect(filled, RX_FRAMES)?;
+        rx.lent.expect(filled, self.rx_ring)?;
         tx.lent.expect(sent, TX_FRAMES)?;
         rx.received.resume();
         rx.fill.resume();
@@ -86,7 +88,11 @@ impl Socket {
 
     /// Takes the frames that the last [`Self::catch_up`] named, once the other daemon has stopped for good.
     pub fn inherit_frames(&self) -> Option<()> {
-        self.rx().lent.inherit().and(self.tx().lent.inherit())
+        let (rx, tx) = (&mut *self.rx(), &mut *self.tx());
+        let inherited = rx.lent.inherit().and(tx.lent.inherit());
+        rx.quota.cover(rx.lent.count());
+        tx.quota.cover(tx.lent.count());
+        inherited
     }
 
     #[inline]
@@ -141,15 +147,16 @@ impl Drop for Socket {
 }
 
 impl Shared {
-    fn open(umem: &Arc<Membership>, ifindex: u32, queue: u32, mode: Mode) -> io::Result<Self> {
+    fn open(umem: &Arc<Membership>, rx_ring: u32, mode: Mode) -> io::Result<Self> {
+        let (ifindex, queue) = umem.queue;
         let fd = sys::raw_socket(libc::AF_XDP, 0)?;
         umem.register(fd.as_fd())?;
-        Rings::create(fd.as_fd())?;
+        Rings::create(fd.as_fd(), rx_ring)?;
         // Kernels without this option send 32 frames a call, which only takes more calls.
         sockopt::XDP_MAX_TX_SKB_BUDGET.set(&fd, TX_FRAMES).ok();
         sockopt::grow_send_buffer(&fd, 4 << 20)?;
 
-        let shared = Self::map(fd, umem)?;
+        let shared = Self::map(fd, umem, rx_ring)?;
         let flag = |wanted: bool, flag: u16| if wanted { flag } else { 0 };
         let address = libc::sockaddr_xdp {
             sxdp_family: libc::AF_XDP.narrow::<u16>(),
@@ -163,7 +170,12 @@ impl Shared {
         // A driver fills its own ring as the socket is bound, and drops what comes if it could not.
         shared.rx.lock().refill();
         match sys::bind(&shared.fd, &address) {
-            Ok(()) => Ok(shared),
+            Ok(()) => {
+                // SAFETY: the socket is bound.
+                unsafe { umem.free_abandoned() };
+                shared.rx.lock().refill();
+                Ok(shared)
+            }
             Err(error) => {
                 // SAFETY: a bind that fails leaves the driver with none of the frames.
                 unsafe { shared.close_and_free() };
@@ -175,29 +187,34 @@ impl Shared {
     /// # Safety
     /// The kernel must be done with the frames once the socket is closed and unmapped.
     unsafe fn close_and_free(self) {
-        let RxRings { received, fill, lent: filled } = self.rx.into_inner().into_inner();
-        let TxRings { queued, completed, lent: sent } = self.tx.into_inner().into_inner();
+        let RxRings { received, fill, lent: filled, .. } = self.rx.into_inner().into_inner();
+        let TxRings { queued, completed, lent: sent, .. } = self.tx.into_inner().into_inner();
         drop((received, fill, queued, completed, self.fd));
         // SAFETY: the caller vouches for it.
         [filled, sent].into_iter().for_each(|frames| unsafe { frames.free_all() });
     }
 
-    fn map(fd: OwnedFd, umem: &Arc<Membership>) -> io::Result<Self> {
-        let Rings { rx, fill, tx, completion } = Rings::map(fd.as_fd())?;
-        let rx = RxRings { received: rx, fill, lent: KernelFrames::new(Arc::clone(umem)) };
+    fn map(fd: OwnedFd, umem: &Arc<Membership>, rx_ring: u32) -> io::Result<Self> {
+        let Rings { rx, fill, tx, completion } = Rings::map(fd.as_fd(), rx_ring)?;
+        let lent = || KernelFrames::new(Arc::clone(umem));
+        let quota = |share, most| Quota::new(share, most, umem.spare.clone());
+        let rx = RxRings { received: rx, fill, lent: lent(), quota: quota(umem.share.rx, rx_ring) };
         let tx = TxRings {
             queued: tx,
             completed: completion,
-            lent: KernelFrames::new(Arc::clone(umem)),
+            lent: lent(),
+            quota: quota(umem.share.tx, TX_FRAMES),
+            uncounted: (0, 0),
         };
         Ok(Self { rx: Mutex::new(rx).into(), tx: Mutex::new(tx).into(), fd })
     }
 }
 
 pub struct RxRings {
-    received: Consumer<Descriptor, RX_FRAMES>,
-    fill: Producer<u64, RX_FRAMES>,
+    received: Consumer<Descriptor>,
+    fill: Producer<u64>,
     lent: KernelFrames,
+    quota: Quota,
 }
 
 impl RxRings {
@@ -206,11 +223,21 @@ impl RxRings {
         self.received.available()
     }
 
+    /// Whether the kernel may have dropped frames for want of buffers.
+    #[inline]
+    pub fn may_have_overrun(&self) -> bool {
+        self.waiting() >= self.quota.frames() / 2
+    }
+
     /// Passes `take` up to `limit` frames, each with whether its packet goes on in the next. The
     /// last packet is finished beyond that, so that no later daemon finds half of one in the ring.
     #[inline]
     pub fn receive(&mut self, limit: usize, mut take: impl FnMut(Option<Packet>, bool)) {
-        let mut left = self.waiting().min(limit.saturate::<u32>());
+        let waiting = self.waiting();
+        if waiting > 0 {
+            self.quota.note(waiting > self.quota.frames() / 4);
+        }
+        let mut left = waiting.min(limit.saturate::<u32>());
         while left > 0 {
             let Descriptor { offset, len, options } = self.received.pop();
             let continued = options & CONTINUED != 0;
@@ -234,7 +261,7 @@ impl RxRings {
 
     #[inline]
     fn is_short_of_frames(&self) -> bool {
-        self.lent.count() + BATCH.narrow::<u32>() <= RX_FRAMES
+        self.lent.count() + BATCH.narrow::<u32>() <= self.quota.frames()
     }
 
     /// Whether the kernel has no frame to receive into, so that nothing could wake a sleeper.
@@ -249,16 +276,36 @@ impl RxRings {
 }
 
 pub struct TxRings {
-    queued: Producer<Descriptor, TX_FRAMES>,
-    completed: Consumer<u64, TX_FRAMES>,
+    queued: Producer<Descriptor>,
+    completed: Consumer<u64>,
     lent: KernelFrames,
+    quota: Quota,
+    /// The packets and bytes that a busy device has left in the ring, in copy mode.
+    pub uncounted: (u64, u64),
 }
 
 impl TxRings {
     /// Counts frames until they complete, so that the completion ring can never overflow.
     #[inline]
     pub fn room(&self) -> usize {
-        (TX_FRAMES - self.lent.count()).min(self.queued.room()) as usize
+        self.quota.frames().saturating_sub(self.lent.count()).min(self.queued.room()) as usize
+    }
+
+    /// Tells the [`Quota`] of a batch, or that a frame has found no room.
+    #[inline]
+    pub fn note_use(&mut self, is_full: bool) {
+        self.quota.note(is_full || self.lent.count() > self.quota.frames() / 2);
+    }
+
+    /// The packets and bytes that the kernel has not taken.
+    #[cold]
+    pub fn untaken(&self) -> (u64, u64) {
+        self.queued.pushed().take(self.backlog() as usize).fold(
+            (0, 0),
+            |(packets, bytes), piece| {
+                (packets + u64::from(piece.options & CONTINUED == 0), bytes + u64::from(piece.len))
+            },
+        )
     }
 
     #[inline]
@@ -289,9 +336,17 @@ impl TxRings {
         self.queued.needs_wakeup()
     }
 
-    /// The length of the frame that the kernel took last.
+    /// Changes whenever the kernel is seen to have taken frames.
+    #[inline]
+    pub fn progress(&self) -> (u32, u32) {
+        (self.backlog(), self.completed.available())
+    }
+
+    /// The length of the packet that the kernel was done with last.
+    #[cold]
     pub fn last_len(&self) -> u64 {
-        let pieces = self.queued.taken().enumerate();
+        let last = self.completed.latest();
+        let pieces = self.queued.pushed().skip_while(|it| Some(it.offset) != last).enumerate();
         let frame = pieces.take_while(|(back, it)| *back == 0 || it.options & CONTINUED != 0);
         frame.map(|(_, piece)| u64::from(piece.len)).sum()
     }

@@ -10,12 +10,13 @@ use serde::{Deserialize, Serialize};
 use takeover::{Descriptors, SavedState, Stage};
 
 use super::coalesce::Coalescer;
+use super::features::{FeaturesTurnedOff, STRIPS_TAGS};
 use super::frames::Frames;
+use super::layout::TX_FRAMES;
 use super::queue::LinkState;
-use super::ring::{RX_FRAMES, TX_FRAMES};
 use super::socket::{Mode, Socket};
-use super::tags::STRIPS_TAGS;
-use super::{AfXdp, FeaturesTurnedOff, MODES};
+use super::umem::Membership;
+use super::{AfXdp, MODES, bind};
 use crate::error::Error;
 use crate::kernel_port::XdpAttachment;
 use crate::linux::Interface;
@@ -48,7 +49,7 @@ pub(super) fn claim(
     let Some((record, mut fds)) = descriptors.claim_section::<Record>(&section(KIND, name))? else {
         return Ok(None);
     };
-    let [RX_FRAMES, TX_FRAMES, frame_size] = record.geometry else {
+    let [rx_ring, TX_FRAMES, frame_size] = record.geometry else {
         return Err(Error::new("its rings have other sizes than this release's"));
     };
     let sockets = fds.split_off(fds.len().saturating_sub(record.sockets.len()));
@@ -57,14 +58,19 @@ pub(super) fn claim(
     let mode = MODES.into_iter().find(|mode| mode.name == record.mode);
     let mode = mode.filter(|_| !sockets.is_empty()).ok_or_else(malformed)?;
     let frames = Frames { size: frame_size as usize, zero_copy: mode.zero_copy };
-    let adopt =
-        |(fd, (mode, umem))| Socket::adopt(fd, mode, frames, umem, descriptors).map(Arc::new);
-    let sockets = sockets.into_iter().zip(record.sockets).map(adopt).collect::<io::Result<_>>();
+    let interface = Interface::find(name)?;
+    let demand = bind::demand(&interface, sockets.len().narrow::<u32>(), frames);
+    let node = packet::numa::node_for(interface.numa_node());
+    let adopt = |(queue, (fd, (mode, umem)))| {
+        let umem = Membership::inherit(umem, (interface.index, queue), &demand, node, descriptors)?;
+        Socket::adopt(fd, mode, frames, rx_ring, Arc::new(umem)).map(Arc::new)
+    };
+    let sockets = (0..).zip(sockets.into_iter().zip(record.sockets));
+    let sockets = sockets.map(adopt).collect::<io::Result<_>>();
     let sockets = sockets.map_err(|error| match error.raw_os_error() {
         Some(libc::EBUSY) => Error::new("only Linux 6.4 and later can pass AF_XDP rings on"),
         _ => error.into(),
     })?;
-    let interface = Interface::find(name)?;
     let others =
         descriptors.claim_section::<Vec<String>>(&format!("{}/features", section(KIND, name)))?;
     let mut names = others.map(|(names, _)| names).unwrap_or_default();
@@ -73,6 +79,8 @@ pub(super) fn claim(
         kind,
         mode,
         passed_over: None,
+        queues_refused: None,
+        features: FeaturesTurnedOff::adopt(&interface, names, descriptors),
         tx_queues: record.queues.1.min(record.queues.0).max(1),
         link: Arc::new(LinkState::new(&interface)),
         coalescer: (interface.is_virtual && mode.native).then(|| Coalescer::new(interface.index)),
@@ -83,13 +91,9 @@ pub(super) fn claim(
             link: XdpLink(link),
             plain: Program(program),
             is_native: mode.native,
+            is_zero_copy: mode.zero_copy,
         }),
         sockets,
-        features: FeaturesTurnedOff {
-            device: name.to_owned(),
-            names,
-            descriptors: descriptors.clone(),
-        },
     };
     port.link.update(port.interface.link());
     Ok(Some(port))
@@ -109,11 +113,12 @@ impl AfXdp {
                     state.put(self.section("features"), &others)?;
                 }
                 let describe = |socket: &Arc<Socket>| Ok((socket.mode, socket.umem.save(state)?));
+                let first = &self.sockets[0];
                 let record = Record {
                     mode: self.mode.name.into(),
                     queues: (self.sockets.len().narrow::<u32>(), self.tx_queues),
                     stripped_vlans: !stripping.is_empty(),
-                    geometry: [RX_FRAMES, TX_FRAMES, self.sockets[0].frames.size.narrow::<u32>()],
+                    geometry: [first.rx_ring, TX_FRAMES, first.frames.size.narrow::<u32>()],
                     sockets: self.sockets.iter().map(describe).collect::<io::Result<_>>()?,
                 };
                 let XdpAttachment { sockets, link, plain, .. } = &*self.attachment;

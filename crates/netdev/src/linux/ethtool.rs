@@ -11,6 +11,7 @@ use crate::FlowControl;
 
 const GET_SETTINGS: u32 = 0x01;
 const GET_DRIVER: u32 = 0x03;
+const GET_RINGS: u32 = 0x10;
 const GET_PAUSE: u32 = 0x12;
 const SET_PAUSE: u32 = 0x13;
 const GET_STRINGS: u32 = 0x1b;
@@ -18,6 +19,7 @@ const COUNT_STRINGS: u32 = 0x37;
 const GET_FEATURES: u32 = 0x3a;
 const SET_FEATURES: u32 = 0x3b;
 const GET_CHANNELS: u32 = 0x3c;
+const SET_CHANNELS: u32 = 0x3d;
 /// The set of strings that names the features.
 const FEATURE_NAMES: u32 = 4;
 const WORDS_PER_STRING: usize = 8;
@@ -53,15 +55,58 @@ pub fn driver(name: &str) -> BTreeMap<String, String> {
     keys.into_iter().zip(words[1..].chunks(WORDS_PER_STRING).map(sys::c_text)).collect()
 }
 
-/// The numbers of receive and transmit queues in use, if the driver reports them.
-pub fn queues(name: &str) -> io::Result<Option<(u32, u32)>> {
-    let [rx, tx, combined] = match call(name, GET_CHANNELS, &[]) {
-        Ok(words) => [words[5], words[6], words[8]],
+/// The lengths of the driver's own receive and transmit rings.
+pub fn rings(name: &str) -> Option<(u32, u32)> {
+    call(name, GET_RINGS, &[]).ok().map(|words| (words[5], words[8]))
+}
+
+/// A device's queues, as `ethtool -l` shows them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Channels {
+    pub max_rx: u32,
+    max_tx: u32,
+    pub max_combined: u32,
+    rx: u32,
+    tx: u32,
+    other: u32,
+    combined: u32,
+}
+
+impl Channels {
+    /// With `count` receive queues, which are combined ones if the device has those: bnxt and ice need
+    /// that for XDP. `None` if it cannot have so many.
+    pub fn with_queues(self, count: u32) -> Option<Self> {
+        if count <= self.max_combined {
+            return Some(Self { rx: 0, tx: 0, combined: count, ..self });
+        }
+        let tx = count.min(self.max_tx);
+        (count <= self.max_rx).then_some(Self { rx: count, tx, combined: 0, ..self })
+    }
+}
+
+/// `None` if the driver does not report them.
+pub fn channels(name: &str) -> io::Result<Option<Channels>> {
+    let words = match call(name, GET_CHANNELS, &[]) {
         Err(error) if matches!(error.raw_os_error(), Some(libc::EOPNOTSUPP | libc::EINVAL)) => {
             return Ok(None);
         }
-        Err(error) => return Err(error),
+        result => result?,
     };
+    let [_, max_rx, max_tx, _, max_combined, rx, tx, other, combined] =
+        std::array::from_fn(|index| words[index]);
+    Ok(Some(Channels { max_rx, max_tx, max_combined, rx, tx, other, combined }))
+}
+
+pub fn set_channels(
+    name: &str,
+    Channels { rx, tx, other, combined, .. }: Channels,
+) -> io::Result<()> {
+    call(name, SET_CHANNELS, &[0, 0, 0, 0, rx, tx, other, combined]).map(drop)
+}
+
+/// The numbers of receive and transmit queues in use, if the driver reports them.
+pub fn queues(name: &str) -> io::Result<Option<(u32, u32)>> {
+    let Channels { rx, tx, combined, .. } = channels(name)?.unwrap_or_default();
     Ok((rx + combined > 0).then(|| (rx + combined, (tx + combined).max(1))))
 }
 

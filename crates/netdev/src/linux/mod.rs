@@ -24,6 +24,7 @@ pub mod veth;
 use std::collections::BTreeMap;
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{fs, io};
 
 use packet::DropReason;
@@ -44,6 +45,8 @@ pub struct Interface {
     /// Made in software, so that senders may leave it their checksums.
     pub is_virtual: bool,
     pub mtu: Arc<Mtu>,
+    /// For the queues, which cannot take the lock of `link`.
+    pub has_carrier: Arc<AtomicBool>,
     link: Mutex<Link>,
     driver: BTreeMap<String, String>,
 }
@@ -68,7 +71,8 @@ impl Interface {
         Description { index, is_virtual, link, driver }: Description,
     ) -> Self {
         let mtu = Arc::new(Mtu::new(name, link.mtu));
-        Self { name: name.to_owned(), index, is_virtual, mtu, link: Mutex::new(link), driver }
+        let (has_carrier, link) = (Arc::new(link.carrier.into()), Mutex::new(link));
+        Self { name: name.to_owned(), index, is_virtual, mtu, has_carrier, link, driver }
     }
 
     pub fn find(name: &str) -> Result<Self, Error> {
@@ -92,7 +96,8 @@ impl Interface {
 
     pub fn kernel_port(&self, intake: Intake) -> KernelPort {
         let (Link { mtu, admin_up, carrier, .. }, is_virtual) = (self.link(), self.is_virtual);
-        KernelPort { ifindex: self.index, mtu, is_up: admin_up && carrier, is_virtual, intake }
+        let (is_up, needs_headroom) = (admin_up && carrier, self.driver_name() == "virtio_net");
+        KernelPort { ifindex: self.index, mtu, is_up, is_virtual, needs_headroom, intake }
     }
 
     /// Fails if the name now means another device.
@@ -120,6 +125,7 @@ impl Interface {
 
     fn note(&self, link: Link) {
         self.mtu.set(link.mtu);
+        self.has_carrier.store(link.carrier, Relaxed);
         *self.link.lock() = link;
     }
 
@@ -142,13 +148,18 @@ impl Interface {
     }
 
     pub fn numa_node(&self) -> Option<u32> {
-        let node = fs::read_to_string(format!("/sys/class/net/{}/device/numa_node", self.name));
-        node.ok()?.trim().parse().ok()
+        numa_node(&self.name)
     }
 
     pub fn status(&self) -> BTreeMap<String, String> {
         self.driver.clone().into_iter().chain(self.mtu.status()).collect()
     }
+}
+
+pub fn numa_node(name: &str) -> Option<u32> {
+    // A virtio device's PCI function is one level up.
+    let read = |path| fs::read_to_string(format!("/sys/class/net/{name}/{path}/numa_node"));
+    read("device").or_else(|_| read("device/..")).ok()?.trim().parse().ok()
 }
 
 /// The state of the kernel device `name`, if there is one.

@@ -112,6 +112,18 @@ impl PacketSocket {
         u32::try_from(bound.sll_ifindex).ok().filter(|index| *index != 0)
     }
 
+    /// Whether the device with this index is up and has its carrier, at this moment.
+    pub fn is_running(&self, ifindex: u32) -> bool {
+        let (fd, mut request) = (self.0.as_raw_fd(), sys::interface_request(""));
+        request.ifr_ifru.ifru_ifindex = ifindex.cast_signed();
+        // SAFETY: both calls write only within the request, and the second sets its flags.
+        unsafe {
+            libc::ioctl(fd, libc::SIOCGIFNAME as _, &mut request) == 0
+                && libc::ioctl(fd, libc::SIOCGIFFLAGS as _, &mut request) == 0
+                && i32::from(request.ifr_ifru.ifru_flags) & libc::IFF_RUNNING != 0
+        }
+    }
+
     /// From now on the socket gets no frames, until it is [unmuted](Self::unmute).
     pub fn mute(&self) -> io::Result<()> {
         let mut refuse =

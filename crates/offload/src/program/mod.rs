@@ -77,11 +77,15 @@ pub fn load_for_hook(maps: &Maps) -> io::Result<Program> {
 
 pub fn load_for_xdp(maps: &Maps, sockets: &SocketMap, is_virtual: bool) -> io::Result<Program> {
     const INGRESS_IFINDEX: Place = Place(CONTEXT, 12);
+    /// Drivers do not pad a redirected frame, and some NICs cannot send one of under 18 bytes. This
+    /// allows for two tags that a flow pops.
+    const SHORTEST: usize = 26;
     let mut writer = begin(Hook::Xdp { is_virtual }, maps);
     let w = &mut writer;
     w.load(Word, R1, INGRESS_IFINDEX);
     w.store(Word, KEY.at(key::IFINDEX), R1);
     w.call_on_frame(Helper::XdpGetBuffLen);
+    w.miss_if(R0, ebpf::Condition::Below, SHORTEST);
     w.store(Double, FRAME_LEN, R0);
     run::find_and_run(w);
     w.code.place(w.miss);

@@ -1,6 +1,7 @@
 //! What a small machine can show of how the switch behaves on a large one.
 //!
-//! `cargo bench -p benchmarks --bench scaling -- [PART...]` runs these parts, by default all:
+//! `cargo bench -p benchmarks --bench scaling -- [PART [SCENARIO...]]` runs one of these parts, by
+//! default all. A scenario is chosen by a word of its name.
 //!
 //! - `sharing` counts, for each packet of two threads, the locked instructions and the writes to cache
 //!   lines that the other thread has used. It needs x86-64, and permission to trace a child process.
@@ -20,12 +21,12 @@ use benchmarks::workload::Workload;
 use datapath::Topology;
 use nix::time::{ClockId, clock_gettime};
 
-use scenario::{SCENARIOS, Traffic};
+use scenario::{SCENARIOS, Scenario, Traffic};
 
-fn rates() {
+fn rates(scenarios: &[&Scenario]) {
     println!("{:<28}{:>12}{:>12}", "Mpps", "1 thread", "2 threads");
     // New connections would fill the table. The benchmark `connections` times them.
-    for scenario in SCENARIOS.iter().filter(|it| it.traffic != Traffic::NewConnections) {
+    for scenario in scenarios.iter().filter(|it| it.traffic != Traffic::NewConnections) {
         let [one, two] = [1, 2].map(|threads| {
             let rig = scenario.start(Topology::detect(), threads);
             let received = || rig.switch().datapath().port_stats(1).rx.packets;
@@ -85,17 +86,20 @@ fn threads() {
 
 fn main() {
     let parts = Vec::from_iter(std::env::args().skip(1).filter(|arg| !arg.starts_with('-')));
-    let wants = |part: &str| parts.is_empty() || parts.iter().any(|it| it == part);
+    let wants = |part: &str| parts.first().is_none_or(|first| first == part);
+    let is_chosen =
+        |it: &&Scenario| parts.len() < 2 || parts[1..].iter().any(|w| it.name.contains(w));
+    let scenarios = Vec::from_iter(SCENARIOS.iter().filter(is_chosen));
     #[cfg(target_arch = "x86_64")]
     match &parts[..] {
         [word, name] if word == sharing::CHILD => sharing::forward_for_ever(name),
-        _ if wants("sharing") => sharing::report(),
+        _ if wants("sharing") => sharing::report(&scenarios),
         _ => {}
     }
     if wants("threads") {
         threads();
     }
     if wants("rates") {
-        rates();
+        rates(&scenarios);
     }
 }

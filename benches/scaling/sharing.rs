@@ -25,13 +25,13 @@ use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::time::{ClockId, clock_gettime};
 use nix::unistd::Pid;
 
-use crate::scenario::SCENARIOS;
+use crate::scenario::{SCENARIOS, Scenario};
 use crate::source::begin_batch;
 
 /// The argument that makes this program the traced one.
 pub const CHILD: &str = "traced";
-/// Each thread takes at least this many steps before counting starts, and then as many again twice.
-const STEPS: u64 = 150_000;
+/// Counting starts after so many of a thread's steps, and covers the batches that begin within as many more.
+const STEPS: [u64; 2] = [100_000, 50_000];
 const LINE: u64 = 64;
 
 /// Prints the addresses that the tracer needs, once packets flow.
@@ -67,8 +67,8 @@ impl Thread {
     fn begin_batch(&mut self) {
         self.counts.batches += 1;
         match self.first {
-            None if self.counts.steps >= STEPS => self.first = Some(self.counts),
-            Some(first) if self.counts.steps >= first.steps + 2 * STEPS => {
+            None if self.counts.steps >= STEPS[0] => self.first = Some(self.counts),
+            Some(first) if self.counts.steps >= first.steps + STEPS[1] => {
                 self.last.get_or_insert(self.counts);
             }
             _ => {}
@@ -200,14 +200,14 @@ fn value(all: &user_regs_struct, register: Register) -> Option<u64> {
     }
 }
 
-pub fn report() {
+pub fn report(scenarios: &[&Scenario]) {
     // A step is much quicker if it wakes no other core. The child inherits this.
     let (own, mut one) = (Pid::from_raw(0), CpuSet::new());
     let before = sched_getaffinity(own).expect("our cores");
     one.set(sched_getcpu().expect("our core")).expect("a core's number");
     sched_setaffinity(own, &one).expect("one of our cores");
     println!("{:<28}{:>10}{:>16}", "For a packet", "locked", "shared writes");
-    for scenario in &SCENARIOS {
+    for scenario in scenarios {
         let mut command = Command::new(std::env::current_exe().expect("this program"));
         command.args([CHILD, scenario.name]).stdout(Stdio::piped());
         let (mut child, mut line) = (command.spawn().expect("a child"), String::new());

@@ -30,14 +30,17 @@ use crate::source::begin_batch;
 
 /// The argument that makes this program the traced one.
 pub const CHILD: &str = "traced";
-/// Counting starts after so many of a thread's steps, and covers the batches that begin within as many more.
-const STEPS: [u64; 2] = [100_000, 50_000];
+/// Counting starts after the first number of a thread's steps, by when limiters lend their tokens. It
+/// covers the batches that begin within the second number more.
+const STEPS: [u64; 2] = [300_000, 50_000];
 const LINE: u64 = 64;
 
 /// Prints the addresses that the tracer needs, once packets flow.
 pub fn forward_for_ever(name: &str) -> ! {
     let scenario = SCENARIOS.iter().find(|it| it.name == name).expect("a scenario");
-    let _rig = scenario.start(Topology::imagined(&[0, 0]), 2);
+    let rig = scenario.start(Topology::imagined(&[0, 0]), 2);
+    // A thread that was still starting would wait for ever for its stopped clock.
+    while rig.reports().iter().any(|report| report.stats.received == 0) {}
     std::thread::sleep(Duration::from_millis(300));
     println!("{} {}", (begin_batch as *const ()).addr(), (libc::clock_gettime as *const ()).addr());
     loop {

@@ -8,6 +8,8 @@ use crate::forward::Forwarder;
 /// A thread is busy once it has received this many packets in one period.
 const BUSY_PACKETS: u64 = 1024;
 const PERIOD: Millis = 100;
+/// The pause between two steps of warming, in which the thread catches up with its queues.
+const WARMING_PAUSE: Millis = 4;
 /// It is idle when it has no megaflows, and has received nothing for this long.
 const IDLE_TIME: Millis = 5000;
 
@@ -17,6 +19,7 @@ pub(super) struct Footprint {
     received: u64,
     /// When the period began, and the packets since.
     period: (Millis, u64),
+    warmed_at: Millis,
     /// When a packet last came. None while the caches are as new.
     used_at: Option<Millis>,
 }
@@ -36,9 +39,11 @@ impl Footprint {
             self.used_at = Some(now);
         }
         if self.period.1 >= BUSY_PACKETS
+            && now >= self.warmed_at + WARMING_PAUSE
             && let Some(cache) = flows.table.backend.cache_mut()
+            && cache.warm()
         {
-            cache.warm();
+            self.warmed_at = now;
         }
         if self.due(flows.table.is_empty()).is_some_and(|due| due <= now) {
             let backend = ThreadBackend::new(flows.settings().backend);

@@ -209,21 +209,22 @@ fn jumbo_frames_get_the_best_mode_that_has_them() {
 #[test]
 #[ignore = "needs a virtual machine"]
 fn the_end_of_a_burst_leaves_the_ring() {
-    let count = |host: &Host| {
-        let devices = host.run("cat /proc/thread-self/net/dev");
-        let line = devices.lines().find(|line| line.contains("eth0:")).unwrap();
-        line.split_whitespace().nth(2).unwrap().parse::<u64>().unwrap()
+    // The far NIC may have no room for all of a burst, so this is what the near one has sent.
+    let count = |devices: &str| {
+        let line = devices.lines().find(|line| line.contains("nic:")).unwrap();
+        line.split_whitespace().nth(10).unwrap().parse::<u64>().unwrap()
     };
     on_each_pair(|lab, far| {
         let (switch, _near) = bridge(lab, far, "options:xdp-mode=native");
         let outputs = ["nic"; 600].join(",");
         let frame = format!("ffffffffffff02000000000788b5{}", "00".repeat(50));
-        let (before, sent) = (count(far), switch.port_counters("nic")[2]);
+        let devices = || lab.run("cat /proc/thread-self/net/dev");
+        let (before, sent) = (count(&devices()), switch.port_counters("nic")[2]);
         switch.ofctl(&format!(
             "--names packet-out br0 in_port=controller,packet={frame},actions={outputs}"
         ));
         assert!(!switch.appctl("dpif/show-drops").contains("nic: transmit tx_queue_full"));
-        wait_for("the burst", || count(far) >= before + 600);
+        wait_for_text("the burst", devices, |now| count(now) >= before + 600);
         wait_for("it to be counted", || switch.port_counters("nic")[2] >= sent + 600);
         switch.vsctl("del-port nic");
     });

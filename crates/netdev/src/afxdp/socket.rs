@@ -333,6 +333,8 @@ impl TxRings {
 
     #[inline]
     pub fn needs_wakeup(&self) -> bool {
+        // Read before the frames are visible, the flag could be older than the driver's last look.
+        std::sync::atomic::fence(std::sync::atomic::Ordering::SeqCst);
         self.queued.needs_wakeup()
     }
 

@@ -148,7 +148,15 @@ fn a_region_may_be_replaced_while_the_rings_run_and_a_removed_one_is_unmapped() 
     guest.remove_region(0, SEAM);
     guest.add_region(BUFFERS, SEAM - BUFFERS, &memory, BUFFERS);
     guest.sync();
-    switch.take_over("--enable-dummy");
+    thread::scope(|scope| {
+        let takeover = scope.spawn(|| switch.take_over("--enable-dummy"));
+        // Each removal prolongs the grace, however slow the takeover is.
+        while !takeover.is_finished() {
+            guest.remove_region(SEAM, SEAM);
+            guest.add_region(SEAM, SEAM, &memory, SEAM);
+            thread::sleep(Duration::from_millis(100));
+        }
+    });
     guest.add_region(0, BUFFERS, &memory, 0);
     guest.sync();
     assert_sends(&switch, &mut guest, BUFFERS - 20, &memory, BUFFERS - 20);

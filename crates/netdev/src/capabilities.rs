@@ -10,7 +10,7 @@ use crate::linux::{ethtool, links, sys, tc, tun_device};
 use crate::{Shield, afxdp, internal};
 
 pub use crate::shield::try_nftables;
-pub use afxdp::LOCKED_PER_SOCKET;
+pub use afxdp::locked_bytes;
 
 /// A kernel Ethernet device.
 #[derive(Clone, Debug, Default)]

@@ -1,8 +1,7 @@
 //! What the daemon may do: its capabilities, and how much memory it may lock.
 
 use caps::Capability::{self, *};
-use netdev::capabilities::LOCKED_PER_SOCKET;
-use views::text::counted;
+use netdev::capabilities::locked_bytes;
 
 use super::facts::Facts;
 use super::finding::{Finding, Grade};
@@ -38,18 +37,17 @@ pub fn judge_locked_memory(facts: &Facts) -> Finding {
         Some(_) if has(facts, CAP_IPC_LOCK) => return Finding::ok("unlimited, by CAP_IPC_LOCK"),
         Some(limit) => limit,
     };
-    let queues = |name| facts.device(name).map_or(1, |device| u64::from(device.rx_queues));
-    let needed: u64 = facts.xdp_ports().map(|port| queues(&port.device)).sum();
-    let room = limit / LOCKED_PER_SOCKET as u64;
+    let queues = |name| facts.device(name).map_or(1, |device| device.rx_queues);
+    let needed: u64 = facts.xdp_ports().map(|port| locked_bytes(queues(&port.device))).sum();
     let text = format!(
-        "{} KiB, enough for {} of {} MiB; the ports have {needed}",
+        "{} KiB; the AF_XDP ports need {} MiB, and each one with a single queue {}",
         limit >> 10,
-        counted(room, "AF_XDP queue"),
-        LOCKED_PER_SOCKET >> 20
+        needed.div_ceil(1 << 20),
+        locked_bytes(1).div_ceil(1 << 20)
     );
-    let grade = match room {
-        _ if room < needed => Grade::Fail,
-        0 => Grade::Warn,
+    let grade = match limit {
+        _ if limit < needed => Grade::Fail,
+        _ if limit < locked_bytes(1) => Grade::Warn,
         _ => Grade::Note,
     };
     let remedy = "grant CAP_IPC_LOCK, or set LimitMEMLOCK=infinity or `ulimit -l unlimited`";

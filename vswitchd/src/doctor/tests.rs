@@ -73,8 +73,13 @@ fn a_lack_is_as_grave_as_the_ports_make_it() {
             it.locked_memory_limit = Some(mebibytes << 20);
         }
     };
-    expect(limit(247), FAILED, "enough for 3 AF_XDP queues", "LimitMEMLOCK");
-    expect(limit(248), 0, "enough for 4 AF_XDP queues", "LimitMEMLOCK");
+    expect(limit(247), FAILED, "ports need 248 MiB", "LimitMEMLOCK");
+    expect(limit(248), 0, "ports need 248 MiB", "LimitMEMLOCK");
+    let many_queues = |it: &mut Facts| {
+        limit(640)(it);
+        it.devices[0].rx_queues = 32;
+    };
+    expect(many_queues, 0, "ports need 640 MiB", "LimitMEMLOCK");
 }
 
 #[test]

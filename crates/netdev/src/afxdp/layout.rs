@@ -20,7 +20,7 @@ const FULL_QUEUES: u32 = 4;
 /// A port puts this many of its queues into each new UMEM.
 const QUEUES_PER_UMEM: usize = 8;
 /// Small ports share UMEMs of this many bytes, besides the slack.
-pub const SHARED_ROOM: usize = 54 << 20;
+const SHARED_ROOM: usize = 54 << 20;
 /// No driver has a longer ring.
 const LONGEST_DRIVER_RING: u32 = 32768;
 
@@ -98,7 +98,10 @@ impl Demand {
             sets.values().filter_map(|set| Some((sockets(set), self.deal(set, vacancies)?)));
         match dealt.max_by_key(|(sockets, _)| *sockets) {
             Some((_, places)) => Placement::Join(places),
-            None => self.create(),
+            None => {
+                let (count, frames) = self.new_umems();
+                Placement::Create { count, frames }
+            }
         }
     }
 
@@ -112,7 +115,8 @@ impl Demand {
         (places.len() == self.queues).then_some(places)
     }
 
-    fn create(&self) -> Placement {
+    /// How many, and the frames of each.
+    fn new_umems(&self) -> (usize, usize) {
         let count = self.queues.div_ceil(QUEUES_PER_UMEM).max(1);
         let own = self.queues.div_ceil(count) * self.share.frames();
         let room = match self.ports {
@@ -120,8 +124,16 @@ impl Demand {
             Some(ports) if count == 1 => (ports * own).max(SHARED_ROOM / self.frame_size),
             Some(ports) => ports * own,
         };
-        Placement::Create { count, frames: room + SLACK }
+        (count, room + SLACK)
     }
+}
+
+/// What a port in copy mode, with room for one more like it, counts towards the limit on locked memory.
+/// The kernel counts a whole UMEM for every socket that registers it.
+pub fn locked_bytes(queues: u32) -> u64 {
+    let (share, frame_size) = (Share::new(queues, None), packet::FRAME_SIZE);
+    let demand = Demand { queues: queues as usize, share, frame_size, ports: Some(2) };
+    u64::from(queues) * (demand.new_umems().1 * frame_size) as u64
 }
 
 #[cfg(test)]

@@ -35,12 +35,13 @@ pub use features::restore_abandoned_features;
 use flow::Narrow;
 use frames::Frames;
 use lanes::Lanes;
+pub use layout::locked_bytes;
 use modes::{MODES, XdpMode};
 pub use program::redirect_to_socket;
 use queue::{LinkState, RxQueue, TxQueue};
 use socket::Socket;
 use takeover::{SavedState, Stage};
-pub use umem::{LOCKED_PER_SOCKET, free_inherited_frames};
+pub use umem::free_inherited_frames;
 
 use crate::error::Error;
 use crate::kernel_port::{Intake, KernelPort, XdpAttachment};

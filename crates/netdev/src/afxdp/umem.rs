@@ -12,20 +12,17 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use flow::Narrow;
-use packet::{FRAME_SIZE, Region};
+use packet::Region;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use takeover::{Descriptors, SavedState};
 
 use super::frame_set::FrameSet;
-use super::layout::{Demand, Placement, SHARED_ROOM, SLACK, Share, Vacancy};
+use super::layout::{Demand, Placement, SLACK, Share, Vacancy};
 use super::quota::Spare;
 use crate::linux::sys;
 use crate::upgrade::malformed;
 
-/// The kernel counts a whole region against the limit for every socket that registers it. This is the
-/// size of one that small ports share in copy mode.
-pub const LOCKED_PER_SOCKET: usize = SHARED_ROOM + SLACK * FRAME_SIZE;
 /// The part of the slack that busy rings may borrow.
 const BORROWABLE: usize = SLACK / 2;
 

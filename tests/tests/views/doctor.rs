@@ -41,7 +41,7 @@ fn without_a_daemon_it_judges_itself_and_changes_nothing() {
     let weak = lab.enter(|| switch.command(line).arg(program("vswitchd")).arg("doctor").outcome());
     assert_has(
         &weak.stdout,
-        &["FAIL  no CAP_NET_RAW", "WARN  64 KiB, enough for 0", "may not try it"],
+        &["FAIL  no CAP_NET_RAW", "WARN  64 KiB; the AF_XDP", "may not try it"],
     );
     assert_eq!(weak.code, Some(3));
     let lines = Vec::from_iter(weak.stdout.lines());

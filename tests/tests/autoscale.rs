@@ -1,8 +1,9 @@
 //! With no mask, the poll-mode threads follow the load.
 
 use std::collections::BTreeMap;
-use std::fs;
 use std::process::Command;
+use std::time::Duration;
+use std::{fs, thread};
 
 use system_tests::{Background, Switch, wait_for};
 
@@ -19,6 +20,8 @@ fn threads(switch: &Switch, field: usize) -> BTreeMap<String, i64> {
 
 /// The cores that the threads are on, once their names and `pmd-rxq-show` agree with that.
 fn cores(switch: &Switch) -> Vec<i64> {
+    // Asking without a pause would itself saturate a core.
+    thread::sleep(Duration::from_millis(300));
     let (listing, threads) = (switch.appctl("dpif-netdev/pmd-rxq-show"), threads(switch, 39));
     let agree = listing.matches("core_id").count() == threads.len()
         && threads.iter().all(|(name, core)| {

@@ -26,10 +26,12 @@ const OTHERS_RUN: f32 = 0.06;
 const CONTENDED_PLANS: u32 = 3;
 /// How idle a core must be to get a thread.
 const FREE: f32 = 0.7;
-/// And one that a thread has left within [`SHUNNED_PLANS`]. What wanted that core may look light
-/// now that it has it alone, and the thread would come and go for ever.
-const FREE_AGAIN: f32 = 0.92;
-const SHUNNED_PLANS: u32 = 120;
+/// One that is this idle is preferred.
+const UNUSED: f32 = 0.92;
+/// Only leaving a core shows how much of it the others want. If it then turns out free the thread comes
+/// back, and for this many plans it stays unless they get [`OTHERS_SATURATE`].
+const TOLERANT_PLANS: u32 = 40;
+const OTHERS_SATURATE: f32 = 0.5;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct CoreLoad {
@@ -82,8 +84,8 @@ pub(super) enum Step {
 pub(super) struct Planner {
     /// For each thread's core, the plans in a row that have found it contended.
     contended: BTreeMap<usize, u32>,
-    /// For each core that a thread has left to others, the plans for which it is still shunned.
-    shunned: BTreeMap<usize, u32>,
+    /// For each core that a thread has left to others, what remains of the [`TOLERANT_PLANS`].
+    left: BTreeMap<usize, u32>,
     /// The plans in a row that have found a thread needless.
     calm: u32,
 }
@@ -103,12 +105,13 @@ impl Planner {
     }
 
     fn note_contention(&mut self, loads: &Loads) {
-        self.shunned.values_mut().for_each(|plans| *plans -= 1);
-        self.shunned.retain(|_, plans| *plans > 0);
+        self.left.values_mut().for_each(|plans| *plans -= 1);
+        self.left.retain(|_, plans| *plans > 0);
+        let least = |core| if self.left.contains_key(&core) { OTHERS_SATURATE } else { OTHERS_RUN };
         let streak = |core: &usize| match loads.cores.get(core) {
             // The cpuset has lost it.
             None => Some((*core, CONTENDED_PLANS)),
-            Some(load) => (load.idle < SATURATED && load.others >= OTHERS_RUN)
+            Some(load) => (load.idle < SATURATED && load.others >= least(*core))
                 .then(|| (*core, self.contended.get(core).map_or(1, |it| it.saturating_add(1)))),
         };
         self.contended = loads.threads.iter().filter_map(streak).collect();
@@ -119,7 +122,7 @@ impl Planner {
         let heaviest = plan.active_queues(core).first().map(|&queue| plan.loads.queues[queue]);
         let wanted = heaviest.filter(|it| it.load >= WORTH_A_NODE).and_then(|it| it.node);
         let node = wanted.or(plan.node(core));
-        let free = self.free_core(plan, node);
+        let free = plan.free_core(node);
         if self.contended.get(&core).is_none_or(|&plans| plans < CONTENDED_PLANS) {
             if let Some(to) = free.filter(|&to| plan.node(core) != node && plan.node(to) == node) {
                 plan.repin(core, to);
@@ -136,7 +139,7 @@ impl Planner {
                 (None, None) => return,
             },
         }
-        self.shunned.insert(core, SHUNNED_PLANS);
+        self.left.insert(core, TOLERANT_PLANS);
     }
 
     /// Gives up to half of a busy thread's load to a light thread, to a new one, or else to the one
@@ -157,7 +160,7 @@ impl Planner {
         let movable_load: f32 = movable.iter().map(|&queue| plan.loads.queues[queue].load).sum();
         let may_start =
             movable_load >= WORTH_A_THREAD && plan.loads.threads.len() < plan.loads.max_threads;
-        let new = self.free_core(plan, node).filter(|_| may_start);
+        let new = plan.free_core(node).filter(|_| may_start);
         let Some(target) = light.or(new).or(other) else { return };
         let (mut kept, mut taken) = (load, plan.load(target));
         for queue in movable {
@@ -201,23 +204,6 @@ impl Planner {
         let cost = |core: &usize| (plan.node(*core) != node, (plan.load(*core) * 1e4) as u32);
         plan.loads.threads.iter().copied().filter(is_usable).min_by_key(cost)
     }
-
-    /// The best core for a thread: on `node`, on an idle physical core, and then the last, since
-    /// interrupts and other programs favour the first.
-    fn free_core(&self, plan: &Plan, node: Option<u32>) -> Option<usize> {
-        let cores = &plan.loads.cores;
-        let is_free = |core: &usize| {
-            cores[core].idle >= if self.shunned.contains_key(core) { FREE_AGAIN } else { FREE }
-        };
-        let is_taken = |core: &usize| plan.loads.threads.contains(core) || !is_free(core);
-        let taken =
-            Vec::from_iter(cores.keys().filter(|it| is_taken(it)).map(|it| cores[it].physical));
-        let merit = |core: &usize| {
-            let CoreLoad { physical, idle, .. } = cores[core];
-            (plan.node(*core) == node, !taken.contains(&physical), idle >= FREE_AGAIN, *core)
-        };
-        plan.vacant_cores().into_iter().filter(is_free).max_by_key(merit)
-    }
 }
 
 /// The steps so far, and the loads as they will be after those.
@@ -249,6 +235,21 @@ impl Plan {
 
     fn vacant_cores(&self) -> Vec<usize> {
         self.loads.cores.keys().copied().filter(|core| !self.loads.threads.contains(core)).collect()
+    }
+
+    /// The best core for a thread: on `node`, on an idle physical core, and then the last, since
+    /// interrupts and other programs favour the first.
+    fn free_core(&self, node: Option<u32>) -> Option<usize> {
+        let cores = &self.loads.cores;
+        let is_free = |core: &usize| cores[core].idle >= FREE;
+        let is_taken = |core: &usize| self.loads.threads.contains(core) || !is_free(core);
+        let taken =
+            Vec::from_iter(cores.keys().filter(|it| is_taken(it)).map(|it| cores[it].physical));
+        let merit = |core: &usize| {
+            let CoreLoad { physical, idle, .. } = cores[core];
+            (self.node(*core) == node, !taken.contains(&physical), idle >= UNUSED, *core)
+        };
+        self.vacant_cores().into_iter().filter(is_free).max_by_key(merit)
     }
 
     fn other_thread(&self, except: usize) -> Option<usize> {

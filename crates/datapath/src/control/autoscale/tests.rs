@@ -122,10 +122,16 @@ fn no_thread_starts_or_stays_beside_a_busy_program() {
     assert_eq!(machine.run(100), 0);
     machine.cores[0].1 = 0.0;
     assert_eq!(machine.after(1), [0, 1]);
-    // This looks light once it is alone, so the thread tries again, but only once a minute.
-    machine.cores[0].1 = 0.25;
+    machine.cores[0].1 = 1.0;
     assert_eq!(machine.after(3), [1]);
     assert_eq!(machine.run(100), 0);
+}
+
+#[test]
+fn a_light_program_costs_a_thread_only_a_moment_now_and_then() {
+    let mut machine = Machine::new(2, 2, &[1.0, 1.0]);
+    machine.cores[0].1 = 0.2;
+    assert_eq!((0..200).filter(|_| machine.after(1).len() == 1).count(), 5);
 }
 
 #[test]

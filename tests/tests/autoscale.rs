@@ -7,13 +7,13 @@ use std::{fs, thread};
 
 use system_tests::{Background, Switch, wait_for};
 
-/// The poll-mode threads' names, each with this field of its `stat` file, counted from 1.
-fn threads(switch: &Switch, field: usize) -> BTreeMap<String, i64> {
+/// The poll-mode threads' names, each with the core that it last ran on.
+fn threads(switch: &Switch) -> BTreeMap<String, i64> {
     let tasks = fs::read_dir(format!("/proc/{}/task", switch.pid())).unwrap().flatten();
     let stats = tasks.filter_map(|task| fs::read_to_string(task.path().join("stat")).ok());
     let thread = |stat: String| {
         let (name, rest) = stat.split_once("(pmd-")?.1.split_once(") ")?;
-        Some((name.to_owned(), rest.split(' ').nth(field - 3)?.parse().ok()?))
+        Some((name.to_owned(), rest.split(' ').nth(36)?.parse().ok()?))
     };
     stats.filter_map(thread).collect()
 }
@@ -22,7 +22,7 @@ fn threads(switch: &Switch, field: usize) -> BTreeMap<String, i64> {
 fn cores(switch: &Switch) -> Vec<i64> {
     // Asking without a pause would itself saturate a core.
     thread::sleep(Duration::from_millis(300));
-    let (listing, threads) = (switch.appctl("dpif-netdev/pmd-rxq-show"), threads(switch, 39));
+    let (listing, threads) = (switch.appctl("dpif-netdev/pmd-rxq-show"), threads(switch));
     let agree = listing.matches("core_id").count() == threads.len()
         && threads.iter().all(|(name, core)| {
             *name == format!("c{core:02}") && listing.contains(&format!("core_id {core}:"))
@@ -73,7 +73,7 @@ fn threads_come_with_load_avoid_busy_programs_and_go() {
 
     // No other setting ends a thread, and a thread that ends leaves its counts.
     switch.vsctl("set Open_vSwitch . other_config:max-idle=9000");
-    assert_eq!(threads(&switch, 39).len(), 2);
+    assert_eq!(threads(&switch).len(), 2);
     switch.vsctl("del-port a -- del-port b");
     let before = hits(&switch);
     wait_for("the second thread to go", || cores(&switch).len() == 1);
@@ -81,15 +81,17 @@ fn threads_come_with_load_avoid_busy_programs_and_go() {
 }
 
 #[test]
-fn the_threads_go_ahead_of_other_programs_under_any_user() {
-    if system_tests::Namespace::new().is_none() {
-        return;
-    }
-    for flags in ["", "--user nobody"] {
-        let mut switch = Switch::stopped();
-        std::os::unix::fs::chown(switch.dir(), Some(65_534), None).unwrap();
-        switch.start(&format!("--enable-dummy {flags}"));
-        wait_for("the priority", || threads(&switch, 19).values().all(|nice| *nice <= -10));
-        assert!(!threads(&switch, 19).is_empty());
+fn a_thread_has_a_short_time_slice() {
+    let switch = Switch::dummy(0);
+    switch.appctl("dpif-netdev/pmd-stats-show");
+    let tasks = fs::read_dir(format!("/proc/{}/task", switch.pid())).unwrap().flatten();
+    let mut reports = tasks.filter_map(|task| fs::read_to_string(task.path().join("sched")).ok());
+    let report = reports.find(|report| report.starts_with("pmd-")).unwrap_or_default();
+    let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
+    let version = release.split(['.', '-']).map_while(|number| number.parse::<u32>().ok());
+    let has_slices = version.ge([6, 12]);
+    match report.lines().find(|line| has_slices && line.starts_with("se.slice")) {
+        Some(line) => assert!(line.ends_with(" 100000"), "{line}"),
+        None => system_tests::skip("the kernel gives or shows no time slices"),
     }
 }

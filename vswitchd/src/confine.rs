@@ -1,29 +1,14 @@
-//! The privileges that the daemon drops, and the priority and the limits that it raises, at its start.
+//! The privileges that the daemon drops, and the resource limits that it raises, at its start.
 
-use std::fs;
 use std::path::PathBuf;
 
 use nix::sys::mman::{MlockAllFlags, mlockall};
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, setrlimit};
-use nix::unistd::{getpid, getsid};
 use runtime::dirs;
 use runtime::privileges::{self, Account};
-use rustix::process::{getpriority_process, setpriority_process};
 
 use crate::NAME;
 use crate::options::Options;
-
-/// The kernel's own switches run ahead of every program. With this nice value, which is also what Open
-/// vSwitch's scripts give it, a poll-mode thread gets nine tenths of a core that a program contends for.
-const NICE: i32 = -10;
-
-/// Keeps any priority but the ordinary one, which the operator has then chosen. It comes before any
-/// thread starts, as they inherit it, and while the daemon still has the privilege.
-pub fn raise_priority() {
-    if getpriority_process(None) == Ok(0) {
-        _ = setpriority_process(None, NICE);
-    }
-}
 
 /// Carries out `--user`. It comes first, so that root opens nothing that the user could have prepared.
 pub fn drop_privileges(options: &Options) -> Result<(), String> {
@@ -59,17 +44,6 @@ pub fn claim_resources(options: &Options) {
         if let Err(error) = raised {
             tracing::info!("cannot raise the limit on {name}: {error}");
         }
-    }
-    match getpriority_process(None) {
-        Ok(0) => {
-            tracing::info!("cannot raise the priority, so packets may wait for other programs")
-        }
-        // Outside a control group Linux may share cores between sessions, whatever their threads'
-        // priorities. Kernels that do not have no such file.
-        Ok(nice) if getsid(None) == Ok(getpid()) => {
-            _ = fs::write("/proc/self/autogroup", nice.to_string());
-        }
-        _ => {}
     }
     if options.mlockall
         && let Err(error) = lock_memory()

@@ -56,7 +56,6 @@ fn main() {
 }
 
 fn start(options: &Options) -> Result<(), String> {
-    confine::raise_priority();
     confine::drop_privileges(options)?;
     runtime::log::init(&options.log, NAME)?;
     let mut process = Daemon::start_without_pidfile(&options.daemon, NAME)?;

@@ -19,19 +19,16 @@ const WORTH_A_NODE: f32 = 0.2;
 const CALM_PLANS: u32 = 20;
 
 /// A core is contended if it is idle less than this while other programs get at least
-/// [`OTHERS_RUN`] of it. That is little, since a busy poll-mode thread leaves them only a tenth.
+/// [`OTHERS_RUN`] of it. Beside a busy poll-mode thread, one that wants it all gets half.
 const SATURATED: f32 = 0.1;
-const OTHERS_RUN: f32 = 0.06;
+const OTHERS_RUN: f32 = 0.4;
 /// For how many plans in a row a core must have been contended before its thread leaves.
 const CONTENDED_PLANS: u32 = 3;
-/// How idle a core must be to get a thread.
+/// How idle a core must be to get a thread. What keeps it less busy than that cannot contend for it, so
+/// no thread comes and goes for ever.
 const FREE: f32 = 0.7;
 /// One that is this idle is preferred.
 const UNUSED: f32 = 0.92;
-/// Only leaving a core shows how much of it the others want. If it then turns out free the thread comes
-/// back, and for this many plans it stays unless they get [`OTHERS_SATURATE`].
-const TOLERANT_PLANS: u32 = 40;
-const OTHERS_SATURATE: f32 = 0.5;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct CoreLoad {
@@ -84,8 +81,6 @@ pub(super) enum Step {
 pub(super) struct Planner {
     /// For each thread's core, the plans in a row that have found it contended.
     contended: BTreeMap<usize, u32>,
-    /// For each core that a thread has left to others, what remains of the [`TOLERANT_PLANS`].
-    left: BTreeMap<usize, u32>,
     /// The plans in a row that have found a thread needless.
     calm: u32,
 }
@@ -105,20 +100,17 @@ impl Planner {
     }
 
     fn note_contention(&mut self, loads: &Loads) {
-        self.left.values_mut().for_each(|plans| *plans -= 1);
-        self.left.retain(|_, plans| *plans > 0);
-        let least = |core| if self.left.contains_key(&core) { OTHERS_SATURATE } else { OTHERS_RUN };
         let streak = |core: &usize| match loads.cores.get(core) {
             // The cpuset has lost it.
             None => Some((*core, CONTENDED_PLANS)),
-            Some(load) => (load.idle < SATURATED && load.others >= least(*core))
+            Some(load) => (load.idle < SATURATED && load.others >= OTHERS_RUN)
                 .then(|| (*core, self.contended.get(core).map_or(1, |it| it.saturating_add(1)))),
         };
         self.contended = loads.threads.iter().filter_map(streak).collect();
     }
 
     /// Takes a thread off a contended core, or to the node of its busiest queue.
-    fn place(&mut self, plan: &mut Plan, core: usize) {
+    fn place(&self, plan: &mut Plan, core: usize) {
         let heaviest = plan.active_queues(core).first().map(|&queue| plan.loads.queues[queue]);
         let wanted = heaviest.filter(|it| it.load >= WORTH_A_NODE).and_then(|it| it.node);
         let node = wanted.or(plan.node(core));
@@ -132,19 +124,18 @@ impl Planner {
         match (free, self.least_loaded(plan, core, node)) {
             (Some(to), _) => plan.repin(core, to),
             (None, Some(other)) => plan.merge(core, other),
-            (None, None) if plan.node(core).is_some() => return,
+            (None, None) if plan.node(core).is_some() => {}
             (None, None) => match (plan.vacant_cores().pop(), plan.other_thread(core)) {
                 (Some(to), _) => plan.repin(core, to),
                 (None, Some(other)) => plan.merge(core, other),
-                (None, None) => return,
+                (None, None) => {}
             },
         }
-        self.left.insert(core, TOLERANT_PLANS);
     }
 
     /// Gives up to half of a busy thread's load to a light thread, to a new one, or else to the one
     /// with the least. Its busiest queue stays, with its flows.
-    fn relieve(&mut self, plan: &mut Plan, core: usize) {
+    fn relieve(&self, plan: &mut Plan, core: usize) {
         let (load, mut movable) = (plan.load(core), plan.active_queues(core));
         if load < BUSY || movable.len() < 2 {
             return;

@@ -28,7 +28,7 @@ impl Machine {
 
     fn loads(&self) -> Loads {
         let core = |(core, &(node, wanted)): (usize, &(u32, f32))| {
-            let own = self.demand(core).min(1.0 - wanted.min(0.1));
+            let own = self.demand(core).min(1.0 - wanted.min(0.5));
             let others = wanted.min(1.0 - own);
             (core, CoreLoad { node, physical: core / 2, idle: 1.0 - own - others, others })
         };
@@ -128,10 +128,11 @@ fn no_thread_starts_or_stays_beside_a_busy_program() {
 }
 
 #[test]
-fn a_light_program_costs_a_thread_only_a_moment_now_and_then() {
+fn a_light_program_drives_no_thread_away() {
     let mut machine = Machine::new(2, 2, &[1.0, 1.0]);
     machine.cores[0].1 = 0.2;
-    assert_eq!((0..200).filter(|_| machine.after(1).len() == 1).count(), 5);
+    assert_eq!(machine.after(1), [0, 1]);
+    assert_eq!(machine.run(100), 0);
 }
 
 #[test]
@@ -166,7 +167,7 @@ fn any_steady_load_comes_to_rest() {
         let loads = Vec::from_iter((0..random.usize(..20)).map(|_| random.f32().powi(3) * scale));
         let mut machine = Machine::new(cores, random.usize(1..=cores), &loads);
         for (core, state) in machine.cores.iter_mut().enumerate() {
-            *state = (u32::from(core >= 8), [0.0, 0.0, 0.03, 1.0][random.usize(..4)]);
+            *state = (u32::from(core >= 8), [0.0, 0.0, random.f32(), 1.0][random.usize(..4)]);
         }
         let nodes = [None, Some(0), Some(1)];
         machine.queues.iter_mut().for_each(|queue| queue.node = nodes[random.usize(..3)]);

@@ -57,6 +57,7 @@ fn run() -> Result {
         return Ok(());
     }
     runtime::log::init(&options.log, "ovs-ofctl")?;
+    options.tls_policy.enforce()?;
     runtime::set_timeout(options.timeout);
     let context = Context::new(&options)?;
     let (name, arguments) =

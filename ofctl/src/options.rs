@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use clap::{ArgAction, Parser, ValueEnum};
 use runtime::daemon::DaemonOptions;
 use runtime::log::LogOptions;
+use runtime::tls::TlsPolicyOptions;
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum Format {
@@ -132,6 +133,8 @@ pub struct Options {
     pub daemon: DaemonOptions,
     #[command(flatten)]
     pub log: LogOptions,
+    #[command(flatten)]
+    pub tls_policy: TlsPolicyOptions,
 }
 
 impl Options {}

@@ -20,7 +20,7 @@ use std::{env, io, thread};
 
 pub use command::{Background, Outcome, Run, words};
 pub use namespace::{Host, Namespace, attach};
-pub use stock::Stock;
+pub use stock::{Stock, newer, newer_peers};
 pub use switch::{Switch, program};
 
 /// How long anything that must happen may take. Only a failing test waits this long.

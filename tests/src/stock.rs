@@ -1,6 +1,24 @@
 //! Stock Open vSwitch, as a peer.
 
-use crate::{Background, Namespace, Run, Switch, await_socket, have, wait_for_text};
+use std::path::PathBuf;
+
+use crate::{Background, Namespace, Run, Switch, await_socket, have, skip, wait_for_text};
+
+/// Where `scripts/newer-peers` has left OVS 3.5 and OVN 25.03: their programs in `bin`, and their
+/// files under `root`. If it has not run, the test is [`skip`]ped.
+pub fn newer_peers() -> Option<PathBuf> {
+    let folder = std::env::current_exe().unwrap().ancestors().nth(3).unwrap().join("trixie");
+    if !folder.join("bin").exists() {
+        skip("OVS 3.5 is missing: run scripts/newer-peers");
+        return None;
+    }
+    Some(folder)
+}
+
+/// The start of a command line that runs one of [those programs](newer_peers).
+pub fn newer(program: &str) -> Option<String> {
+    Some(format!("'{}'", newer_peers()?.join("bin").join(program).display()))
+}
 
 /// Its two daemons, which end when this is dropped. Bridges need `datapath_type=netdev`.
 pub struct Stock {

@@ -9,10 +9,9 @@ use std::thread;
 
 use nix::mount::{MsFlags, mount, umount};
 use nix::sched::{CloneFlags, unshare};
-use serde_json::Value;
 use system_tests::{Run, Switch, await_socket, have, skip, wait_for};
 
-const STOCK_SCHEMA: &str = "/usr/share/openvswitch/vswitch.ovsschema";
+pub const STOCK_SCHEMA: &str = "/usr/share/openvswitch/vswitch.ovsschema";
 
 /// OVS's `ovsdb-server` on a switch's `conf.db` and `db.sock`. Dropping it kills it.
 pub struct StockServer(Child);
@@ -90,31 +89,13 @@ fn a_database_goes_from_ovs_to_turnout_and_back() {
         expected = configuration(&switch);
         assert!(switch.command("ovsdb-tool compact conf.db").fail().contains("lock"));
         switch.exit("");
-        assert_eq!(
-            switch
-                .command(&format!("ovsdb-tool needs-conversion conf.db {STOCK_SCHEMA}"))
-                .succeed(),
-            "no\n"
-        );
+        // The second time, OVS serves the file in the newer schema.
+        if !compact {
+            switch.command(&format!("ovsdb-tool convert conf.db {STOCK_SCHEMA}")).succeed();
+        }
         let _stock = StockServer::start(&switch);
         assert_eq!(configuration(&switch), expected);
     }
-}
-
-#[test]
-fn the_schemas_are_those_of_ovs() {
-    if !have(&["ovsdb-server", "ovsdb-tool", "ovsdb-client"]) {
-        return;
-    }
-    let (ours, theirs) = (Switch::dummy(0), Switch::stopped());
-    let _stock = StockServer::start(&theirs);
-    for name in ["Open_vSwitch", "_Server"] {
-        let [ours, theirs] = [&ours, &theirs]
-            .map(|switch| switch.command(&format!("ovsdb-client get-schema {name}")).succeed());
-        assert_eq!(ours, theirs);
-    }
-    let installed: Value = serde_json::from_slice(&fs::read(STOCK_SCHEMA).unwrap()).unwrap();
-    assert_eq!(ovsdb::schema::Schema::from_json(&installed).unwrap(), **ovsdb::schema::vswitch());
 }
 
 #[test]

@@ -234,3 +234,24 @@ fn megaflows_are_filtered_found_and_deleted_one_by_one() {
         assert!(outcome.stderr.contains(complaint), "{}", outcome.stderr);
     }
 }
+
+#[test]
+fn each_core_can_have_its_own_longest_sleep() {
+    let switch = Switch::dummy(1);
+    let set = |value: &str| {
+        switch
+            .vsctl(&format!("set Open_vSwitch . other_config:pmd-cpu-mask=1 other_config:{value}"));
+        switch.appctl("dpif-netdev/pmd-sleep-show")
+    };
+    let shown = |default: &str, own: &str| {
+        format!(
+            "Default max sleep: {default} us\npmd thread numa_id 0 core_id 0:\n  max sleep: {own} us\n"
+        )
+    };
+    assert_eq!(set("pmd-maxsleep=9000"), shown("9000", "9000"));
+    assert_eq!(set("pmd-sleep-max=8000,0:500,7:1"), shown("8000", " 500"));
+    let (_, turns) = switch.usage();
+    system_tests::wait_for("the idle thread to wake often", || switch.usage().1 > turns + 1000);
+    assert_eq!(set("pmd-sleep-max=0:10001"), shown("9000", "9000"));
+    assert!(switch.log().contains("pmd-sleep-max is invalid"));
+}

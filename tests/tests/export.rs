@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use etherparse::PacketBuilder;
 use pcap_file::pcap::{PcapPacket, PcapWriter};
-use system_tests::{Background, Namespace, PATIENCE, Run, Switch, have, wait_for};
+use system_tests::{Background, Namespace, PATIENCE, Run, Switch, have, newer, wait_for};
 
 fn tcp(source_port: u16, payload: usize) -> Vec<u8> {
     let mut frame = Vec::new();
@@ -313,4 +313,68 @@ fn an_exporter_has_so_many_collectors() {
         switch.get("Bridge br0 status").contains("only the first 64 are used")
     };
     assert_eq!([64, 65].map(is_refused), [false, true]);
+}
+
+#[test]
+fn a_sample_takes_its_observation_ids_from_fields() {
+    let Some(theirs) = newer("ovs-ofctl").filter(|_| have(&["tshark"])) else { return };
+    let (mut switch, collector) = (Switch::dummy(2), Collector::new());
+    switch.vsctl(&format!(
+        "-- --id=@b get Bridge br0 -- --id=@i create IPFIX {} \
+         -- create Flow_Sample_Collector_Set id=4 bridge=@b ipfix=@i",
+        collector.targets()
+    ));
+    let rule = "tcp actions=load:0x90->NXM_NX_REG3[],sample(probability=65535,collector_set_id=4,\
+        obs_domain_id=NXM_NX_REG3[4..19],obs_point_id=NXM_OF_TCP_SRC[]),\
+        sample(probability=65535,collector_set_id=5,obs_domain_id=7,obs_point_id=NXM_NX_CT_LABEL[96..127],sampling_port=2,egress)";
+    switch.command(&format!("{theirs} add-flow br0 '{rule}'")).succeed();
+    switch.take_over("--enable-dummy");
+    for ofctl in ["ofctl", &theirs] {
+        assert_eq!(
+            switch.command(&format!("{ofctl} --no-stats dump-flows br0")).succeed().trim(),
+            rule
+        );
+    }
+    [1000, 2000, 1000].into_iter().for_each(|port| switch.inject("p1", &tcp(port, 0)));
+    for (bad, why) in [
+        ("ip,actions=sample(probability=1,obs_point_id=ct_label)", "exceeds maximum"),
+        ("actions=sample(probability=1,obs_point_id=nw_src)", ""),
+    ] {
+        assert!(
+            switch.command(&format!("ofctl -O OpenFlow13 add-flow br0 {bad}")).fail().contains(why)
+        );
+    }
+    switch.exit("");
+    let found = collector.dissect(&switch, 4739, &["cflow.od_id", "cflow.observation_point_id"]);
+    assert!(found[0].split(' ').all(|domain| domain == "9"), "{found:?}");
+    assert_eq!(found[1], "1000 1000 2000");
+}
+
+#[test]
+fn ipfix_repeats_templates_and_statistics_at_their_intervals() {
+    if !have(&["tshark"]) {
+        return;
+    }
+    let (switch, collector) = (Switch::dummy(2), Collector::new());
+    switch.appctl("time/stop");
+    let row = format!(
+        "create IPFIX {} sampling=1 template_interval=5 stats_interval=20",
+        collector.targets()
+    );
+    switch.vsctl(&format!("-- --id=@i {row} -- set Bridge br0 ipfix=@i"));
+    let has_template = [0, 4000, 2000].map(|pause| {
+        (pause > 0).then(|| switch.appctl(&format!("time/warp {pause}")));
+        switch.inject("p1", &tcp(1000, 0));
+        collector.receive()[16..18] == [0, 2]
+    });
+    assert_eq!(has_template, [true, false, true]);
+    switch.appctl("time/warp 15000");
+    collector.0.peek(&mut [0]).unwrap();
+    let fields = [
+        "cflow.flow_exporter",
+        "cflow.notsent_flows",
+        "cflow.notsent_packets",
+        "cflow.notsent_octets",
+    ];
+    assert_eq!(collector.dissect(&switch, 4739, &fields), ["1", "0", "0", "0"]);
 }

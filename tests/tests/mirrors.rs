@@ -154,3 +154,36 @@ fn a_reply_that_rules_make_from_a_request_is_copied_too() {
         assert_eq!(switch.sent("p2")[before..], expected[..copies], "{actions}");
     }
 }
+
+#[test]
+fn a_filter_chooses_among_the_packets_of_one_rule() {
+    let switch = Switch::dummy(3);
+    switch.ofctl("add-flow br0 actions=2");
+    add_mirror(&switch, "br0", "m", "select_all=true output_port=@p3");
+    let copies = |filter: &str| {
+        switch.vsctl(&format!("set Mirror m 'filter=\"{filter}\"'"));
+        [
+            "udp,udp_dst=53",
+            "udp,udp_dst=54",
+            "tcp,tcp_dst=53",
+            "udp6,udp_dst=53,ipv6_src=fd00::1",
+            "udp,udp_dst=53",
+        ]
+        .map(|packet| {
+            let before = switch.sent("p3").len();
+            let frame = switch.ofctl(&format!("compose-packet --bare {packet}"));
+            switch.appctl(&format!("netdev-dummy/receive p1 {frame}"));
+            switch.sent("p3").len() - before
+        })
+    };
+    assert_eq!(copies("udp,tp_dst=53"), [1, 0, 0, 0, 1]);
+    assert_eq!(copies("ipv6,ipv6_src=fd00::/8"), [0, 0, 0, 1, 0]);
+    assert_eq!(copies(""), [1; 5]);
+    for (bad, why) in
+        [("tp_dst=53", "prerequisites"), ("in_port=1", "select_src_port"), ("dns", "unknown")]
+    {
+        assert_eq!(copies(bad), [0; 5]);
+        switch.await_part("Bridge br0 status", why);
+    }
+    assert_eq!(switch.sent("p2").len(), 30);
+}

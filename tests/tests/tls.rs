@@ -143,3 +143,64 @@ fn expired_and_unknown_certificates_and_authorities_are_refused() {
     assert!(show("good.pem").fail().contains("Expired"));
     assert!(show("/dev/zero").fail().contains("not a regular file"));
 }
+
+#[test]
+fn options_limit_the_versions_and_ciphers() {
+    if !have(&["ovs-pki", "openssl"]) {
+        return;
+    }
+    let mut switch = Switch::dummy(0);
+    make_keys(&switch);
+    trust(&switch, "controllerca");
+    let target = listen(&switch);
+    switch.vsctl("set-manager pssl:0:127.0.0.1 -- set Bridge br0 protocols=OpenFlow10");
+    let mut admitted = |daemon: &str, clients: &[&str]| {
+        switch.exit("");
+        switch.start(&format!("--enable-dummy {daemon}"));
+        switch.vsctl("wait-until Manager pssl:0:127.0.0.1 status:bound_port{!=}[]");
+        switch.await_value("Controller br0 status:state", "ACTIVE");
+        let port = switch.get("Manager pssl:0:127.0.0.1 status:bound_port");
+        Vec::from_iter(clients.iter().map(|flags| {
+            let [openflow, database] = [
+                format!("ofctl {CONTROLLER_KEYS} {flags} probe {target}"),
+                format!("vsctl {CONTROLLER_KEYS} {flags} --db=ssl:127.0.0.1:{port} list-br"),
+            ]
+            .map(|line| switch.command(&line).outcome().code == Some(0));
+            assert_eq!(openflow, database, "{flags}");
+            openflow
+        }))
+    };
+    let clients = [
+        "--ssl-protocols=TLSv1,TLSv1.1,TLSv1.2 --ssl-ciphers=HIGH:!aNULL:!MD5",
+        "--ssl-protocols=TLSv1.2 --ssl-ciphers=ECDHE+CHACHA20",
+        "--ssl-protocols=TLSv1.3 --ssl-server-name=switch.example.org",
+        "--ssl-protocols=TLSv1.3+ --ssl-ciphersuites=TLS_AES_128_GCM_SHA256",
+    ];
+    assert_eq!(admitted("--ssl-protocols=TLSv1.2+", &clients), [true; 4]);
+    let older = "--ssl-protocols=TLSv1-TLSv1.2 --ssl-ciphers=DEFAULT:!CHACHA20:@SECLEVEL=2";
+    assert_eq!(admitted(older, &clients), [true, false, false, false]);
+    let newer = "--ssl-protocols=TLSv1.3 --ssl-ciphersuites=TLS_AES_256_GCM_SHA384";
+    assert_eq!(admitted(newer, &clients), [false, false, true, false]);
+    for option in
+        ["protocols=TLSv1.1", "protocols=SSLv3", "ciphers=RC4", "ciphersuites=AES", "server-name=-"]
+    {
+        let error = switch.command(&format!("vsctl --ssl-{option} list-br")).fail();
+        assert!(error.starts_with("vsctl: --ssl-"), "{error}");
+    }
+}
+
+#[test]
+fn a_client_asks_for_the_server_name_that_it_is_given() {
+    if !have(&["ovs-pki"]) {
+        return;
+    }
+    let (switch, server) = (Switch::stopped(), std::net::TcpListener::bind("127.0.0.1:0").unwrap());
+    make_keys(&switch);
+    let address = server.local_addr().unwrap();
+    let line =
+        format!("ofctl {CONTROLLER_KEYS} --ssl-server-name=switch.example.org probe ssl:{address}");
+    let _client = Background::start(&mut switch.command(&line));
+    let ((mut stream, _), mut hello) = (server.accept().unwrap(), [0; 2000]);
+    let len = std::io::Read::read(&mut stream, &mut hello).unwrap();
+    assert!(String::from_utf8_lossy(&hello[..len]).contains("switch.example.org"));
+}

@@ -178,3 +178,20 @@ fn help_at_the_end_explains_the_last_command_and_changes_nothing() {
     }
     assert_eq!(switch.vsctl("list-br -- list-ports br0"), "br0\n");
 }
+
+#[test]
+fn show_leaves_out_the_rows_that_a_filter_does_not_find() {
+    let switch = Switch::dummy(3);
+    switch.vsctl("add-br br1 -- set Bridge br1 datapath_type=dummy -- set Port p3 tag=5");
+    let titles = |filter: &str| {
+        let text = switch.vsctl(&format!("'--filter={filter}' show"));
+        let is_title = |line: &&str| line.starts_with("Bridge") || line.starts_with("Port");
+        let mut titles = Vec::from_iter(text.lines().map(str::trim).filter(is_title));
+        titles.sort();
+        titles.join(", ")
+    };
+    assert_eq!(titles("port(p1|tag: 5)"), "Bridge br0, Bridge br1, Port p1, Port p3");
+    assert_eq!(titles("Interface(p2),port(Interface),bridge(Port)"), "Bridge br0, Port p2");
+    assert_eq!([titles("p1"), titles("absent")], [titles(""), String::new()]);
+    assert!(switch.command("vsctl --filter=port(p1 show").fail().contains("missing closing"));
+}

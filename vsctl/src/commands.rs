@@ -7,6 +7,7 @@ mod graph;
 mod ports;
 mod queries;
 mod records;
+mod show;
 mod switch;
 
 use crate::command::{Command, Spec};

@@ -73,6 +73,7 @@ fn start(words: &[String]) -> Result<()> {
     }
     log::set("console:warn")?;
     log::init(&options.log, "ovs-vsctl")?;
+    options.tls_policy.enforce()?;
     let commands = commands::parse_all(&command_words)?;
     runtime::set_timeout(options.timeout);
     run::run(&options, &commands, words)

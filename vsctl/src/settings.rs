@@ -1,6 +1,7 @@
 //! The values of the options that come before the commands.
 
 use runtime::log::LogOptions;
+use runtime::tls::TlsPolicyOptions;
 use transport::TlsFiles;
 
 use crate::listing::Style;
@@ -17,5 +18,6 @@ pub struct Options {
     pub version: bool,
     pub style: Style,
     pub tls: TlsFiles,
+    pub tls_policy: TlsPolicyOptions,
     pub log: LogOptions,
 }

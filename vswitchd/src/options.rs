@@ -48,6 +48,8 @@ pub struct Options {
     pub log: LogOptions,
     #[command(flatten)]
     tls: TlsOptions,
+    #[command(flatten)]
+    tls_policy: runtime::tls::TlsPolicyOptions,
 }
 
 /// Where dummy ports stand in for real ones.
@@ -94,6 +96,7 @@ impl Options {
             runtime::print(&runtime::version());
             std::process::exit(0);
         }
+        options.tls_policy.enforce().unwrap_or_else(|error| runtime::fatal(error));
         options
     }
 

@@ -1,6 +1,6 @@
 //! How many connections there are and may be, in all and in each zone.
 
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use flow::Narrow;
 use packet::DropReason;
@@ -20,6 +20,7 @@ pub struct Limits {
     default_limit: AtomicU32,
     /// One more than each zone's own limit, or zero if it has none.
     zone_limits: Chunks<AtomicU64, 256>,
+    are_managed: AtomicBool,
 }
 
 impl Default for Limits {
@@ -29,6 +30,7 @@ impl Default for Limits {
             max: DEFAULT_MAX.into(),
             default_limit: 0.into(),
             zone_limits: Chunks::new(ZONES),
+            are_managed: false.into(),
         }
     }
 }
@@ -56,6 +58,15 @@ impl Limits {
     pub fn set_default_limit(&self, limit: u32) {
         self.default_limit.store(limit, Relaxed);
         self.counts.note_new_limit();
+    }
+
+    /// Whether the zones' limits come from the database.
+    pub fn are_managed(&self) -> bool {
+        self.are_managed.load(Relaxed)
+    }
+
+    pub fn set_managed(&self, are_managed: bool) {
+        self.are_managed.store(are_managed, Relaxed);
     }
 
     pub fn zone_count(&self, zone: u16) -> u32 {

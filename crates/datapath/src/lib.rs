@@ -42,7 +42,7 @@ pub use extract::Extractor;
 pub use forward::MAX_RECIRCULATIONS;
 pub use implementation::Implementation;
 pub use settings::{
-    Assignment, AutoBalance, BatchMode, MAX_FLOWS_PER_THREAD, PortSettings, Settings,
+    Assignment, AutoBalance, BatchMode, MAX_FLOWS_PER_THREAD, MaxSleep, PortSettings, Settings,
 };
 pub use upcalls::UpcallReceiver;
 

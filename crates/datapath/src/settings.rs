@@ -1,5 +1,6 @@
 //! What an operator can set. The defaults need no tuning.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -49,6 +50,19 @@ pub struct AutoBalance {
     pub improvement_threshold: u8,
 }
 
+/// The longest that an idle thread sleeps. With none, it sleeps until there is work.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct MaxSleep {
+    pub default: Option<Duration>,
+    pub by_core: BTreeMap<usize, Duration>,
+}
+
+impl MaxSleep {
+    pub fn on_core(&self, core: usize) -> Option<Duration> {
+        self.by_core.get(&core).copied().or(self.default)
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
     /// One thread runs on each of these. With none, the threads follow the load.
@@ -57,8 +71,7 @@ pub struct Settings {
     /// Whether a thread with a pinned queue serves no others.
     pub isolate: bool,
     pub auto_balance: Option<AutoBalance>,
-    /// The longest that an idle thread sleeps. With none, it sleeps until there is work.
-    pub max_sleep: Option<Duration>,
+    pub max_sleep: MaxSleep,
     pub backend: BackendKind,
     pub caches: Overrides,
     /// Whether hot flows go to the kernel, where it can take them.
@@ -82,7 +95,7 @@ impl Default for Settings {
             assignment: Assignment::default(),
             isolate: true,
             auto_balance: None,
-            max_sleep: None,
+            max_sleep: MaxSleep::default(),
             backend: BackendKind::default(),
             caches: Overrides::default(),
             kernel_offload: true,

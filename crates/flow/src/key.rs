@@ -157,6 +157,14 @@ impl Key {
         PacketType(self.get(slot::PACKET_TYPE).low::<u32>())
     }
 
+    /// Whether a register from 16 on has a bit set. Few pipelines use those, so whatever goes through
+    /// the fields one by one asks this first.
+    #[inline]
+    pub fn has_high_registers(&self) -> bool {
+        let words = &self.words[slot::REG0.offset / 8..][8..16];
+        words.iter().fold(0, |any, word| any | word) != 0
+    }
+
     #[inline]
     pub fn is_zero(&self) -> bool {
         self.words.iter().fold(0, |any, word| any | word) == 0

@@ -113,7 +113,8 @@ impl Match {
     pub fn of_metadata(key: &Key) -> Self {
         use Field::*;
         let mut matching = Self::default();
-        let fields = Field::ALL[..=Reg15 as usize].iter().filter(|field| {
+        let last = if key.has_high_registers() { Reg31 } else { Reg15 };
+        let fields = Field::ALL[..=last as usize].iter().filter(|field| {
             !matches!(
                 field,
                 DpHash | RecircId | ConjId | ActsetOutput | SkbPriority | TunTtl | TunTos

@@ -134,13 +134,13 @@ pub const TUN_OPTIONS: [Slot; 2] = [later(304, 16), later(320, 16)];
 
 // Values that exist only while a packet walks the tables.
 pub const METADATA: Slot = later(336, 8);
-/// The first of 16 consecutive 32-bit registers.
+/// The first of 32 consecutive 32-bit registers.
 pub const REG0: Slot = later(344, 4);
-pub const ACTSET_OUTPUT: Slot = later(408, 2);
-pub const CONJ_ID: Slot = later(412, 4);
+pub const ACTSET_OUTPUT: Slot = later(472, 2);
+pub const CONJ_ID: Slot = later(476, 4);
 /// A [`PacketType`](crate::PacketType). In the datapath every packet has an Ethernet header: one
 /// of another type has a stand-in, with zero addresses.
-pub const PACKET_TYPE: Slot = later(416, 4);
+pub const PACKET_TYPE: Slot = later(480, 4);
 
 pub const ETH_TYPE_NONE: u16 = 0x05ff;
 pub const FRAG_ANY: u8 = 1;

@@ -100,6 +100,7 @@ impl Searches {
 
     fn note(&mut self, key: &Key, written: &Key) -> Span {
         const CHUNK: usize = 6;
+        const REGISTER_CHUNK: usize = 4;
         if self.log.len() - self.start > MAX_SPAN {
             self.restart();
         }
@@ -123,8 +124,12 @@ impl Searches {
                 }
             }
         }
-        (Key::PACKET_WORDS..Key::WORDS)
-            .for_each(|at| set(&mut values.words[at], at, key.words[at]));
+        for first in (Key::PACKET_WORDS..Key::WORDS).step_by(REGISTER_CHUNK) {
+            let words = first..Key::WORDS.min(first + REGISTER_CHUNK);
+            if words.clone().fold(0, |any, at| any | key.words[at] ^ values.words[at]) != 0 {
+                words.for_each(|at| set(&mut values.words[at], at, key.words[at]));
+            }
+        }
         Span { start: self.start as u32, end: self.log.len() as u32 }
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use ahash::AHashMap;
-use flow::PortNo;
+use flow::{PackedMatch, PortNo};
 
 use crate::rule::Counters;
 use crate::vlan::VlanSet;
@@ -31,6 +31,8 @@ pub struct MirrorSettings {
     pub destinations: BTreeSet<PortNo>,
     /// None stands for all.
     pub vlans: VlanSet,
+    /// What a packet must match besides.
+    pub filter: PackedMatch,
     pub target: MirrorTarget,
     pub snaplen: Option<u16>,
 }

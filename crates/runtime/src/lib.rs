@@ -16,6 +16,7 @@ mod program;
 mod sys;
 pub mod systemd;
 pub mod terminal;
+pub mod tls;
 pub mod unixctl;
 
 pub use name::program_name;

@@ -7,7 +7,7 @@ use crate::name::program_name;
 use crate::terminal::{fit_for, write_text};
 
 /// The release of Open vSwitch whose interfaces Turnout has.
-pub const OVS_VERSION: &str = "3.1.0";
+pub const OVS_VERSION: &str = "4.0.0";
 
 /// The text for `--version`. Scripts read the first line to learn which features they may use.
 pub fn version() -> String {

@@ -158,7 +158,7 @@ impl Switch {
     /// A whole tuple with ports or an ICMP identifier that stands alone names one connection, by either
     /// of its directions, and without a zone means zone 0. Anything else means every zone.
     pub fn flush_connections(&self, flush: &CtFlush) -> impl Future<Output = ()> + use<> {
-        let CtFlush { protocol, original, reply, zone } = *flush;
+        let CtFlush { protocol, original, reply, zone, mark, label } = *flush;
         let tuples = whole_tuples(&original, protocol);
         let names_one = reply == CtTuple::default()
             && tuples.iter().flatten().any(|tuple| tuple.source_port != 0);
@@ -177,6 +177,8 @@ impl Switch {
             let (there, back) = (connection.original, connection.reply());
             zone.is_none_or(|zone| zone == there.zone)
                 && [0, there.protocol].contains(&protocol)
+                && mark.covers(connection.mark.into())
+                && label.covers(connection.label())
                 && (covers(&original, &there) && covers(&reply, &back)
                     || names_one && covers(&original, &back))
         };

@@ -23,7 +23,7 @@ pub use reconnect::{Action, Reconnect};
 pub use socket_file::SocketFile;
 pub use stream::Stream;
 pub use target::{Endpoint, Target};
-pub use tls::{Tls, TlsFiles};
+pub use tls::{Tls, TlsFiles, TlsPolicy};
 pub use unix::connect as connect_unix;
 
 /// Words an error as `strerror` does, without Rust's "(os error N)". A lack of descriptors, which

@@ -1,6 +1,8 @@
 //! TLS as Open vSwitch uses it: each side checks the other's chain, and nobody checks names.
 
+mod ciphers;
 mod files;
+mod policy;
 mod verifier;
 
 use std::io;
@@ -17,6 +19,7 @@ use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
 
 use crate::certificate::Certificate;
 use files::{bad_file, create_certificate, read_certificates, read_key};
+pub use policy::TlsPolicy;
 use verifier::Verifier;
 
 /// The PEM files of the `SSL` table, or of the options with the same names.
@@ -85,12 +88,14 @@ impl Tls {
         let authorities = if missing_authority.is_some() { None } else { files.authorities()? };
         let verifier = Verifier::new(authorities);
         let identity = identity(&files, &verifier)?;
-        let config = ClientConfig::builder_with_provider(provider())
-            .with_safe_default_protocol_versions()
+        let policy = TlsPolicy::in_force();
+        let config = ClientConfig::builder_with_provider(policy.provider())
+            .with_protocol_versions(&policy.versions)
             .map_err(io::Error::other)?
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(verifier))
             .with_client_cert_resolver(identity);
+        let host = policy.server_name.as_deref().unwrap_or(host);
         let name = ServerName::try_from(host.to_owned()).unwrap_or(tcp.peer_addr()?.ip().into());
         let stream = TlsConnector::from(Arc::new(config)).connect(name, tcp).await?;
         if let Some(path) = missing_authority {
@@ -105,8 +110,9 @@ impl Tls {
         let files = self.files();
         let verifier = Verifier::new(files.authorities()?);
         let identity = identity(&files, &verifier)?;
-        let mut config = ServerConfig::builder_with_provider(provider())
-            .with_safe_default_protocol_versions()
+        let policy = TlsPolicy::in_force();
+        let mut config = ServerConfig::builder_with_provider(policy.provider())
+            .with_protocol_versions(&policy.versions)
             .map_err(io::Error::other)?
             .with_client_cert_verifier(Arc::new(verifier))
             .with_cert_resolver(identity);

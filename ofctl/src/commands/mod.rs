@@ -92,7 +92,7 @@ const COMMANDS: &[Command] = &[
     dump("dump-tlv-map SWITCH", "print which Geneve options tun_metadata holds", |c, a| dumps::plain(c, a, Message::TlvRequest)),
     writes("add-tlv-map SWITCH MAP", "map Geneve options to tun_metadata", |c, a| settings::map_tlvs(c, a, TlvCommand::Add)),
     writes("del-tlv-map SWITCH [MAP]", "unmap some or all of them", |c, a| settings::map_tlvs(c, a, TlvCommand::Delete)),
-    writes("ct-flush SWITCH [zone=N] [TUPLE] [TUPLE]", "forget tracked connections", settings::ct_flush),
+    writes("ct-flush SWITCH [zone=N] [mark=X/MASK] [labels=X/MASK] [TUPLE] [TUPLE]", "forget tracked connections", settings::ct_flush),
     writes("ct-flush-zone SWITCH ZONE", "forget the tracked connections of one zone", settings::ct_flush_zone),
     dump("dump-ipfix-bridge SWITCH", "print the counters of the bridge's IPFIX", |c, a| dumps::plain(c, a, Message::IpfixBridgeRequest)),
     dump("dump-ipfix-flow SWITCH", "print the IPFIX counters of each collector set", |c, a| dumps::plain(c, a, Message::IpfixFlowRequest)),

@@ -112,8 +112,13 @@ fn stored_names(columns: &[&'static Column]) -> Vec<&'static str> {
         .collect()
 }
 
-fn print_listing(context: &mut Context, rows: &[Id], columns: Vec<&'static Column>) -> Result<()> {
+fn print_listing(context: &mut Context, command: &Command, rows: &[Id]) -> Result<()> {
+    let (table, mut columns) = shown_columns(command)?;
     context.store.load(rows, &stored_names(&columns))?;
+    // An older server's table is listed as it is there.
+    if !command.has("--columns") && context.store.server_has(table, "_uuid") {
+        columns.retain(|column| context.store.server_has(table, &column.name));
+    }
     let cells =
         |&row: &Id| columns.iter().map(|column| context.store.get(row, &column.name)).collect();
     let rows = rows.iter().map(cells).collect::<Result<_>>()?;
@@ -130,7 +135,7 @@ fn list(context: &mut Context, command: &Command) -> Result<()> {
             .filter_map(|name| record(&mut context.store, command, name).transpose())
             .collect::<Result<_>>()?,
     };
-    print_listing(context, &rows, columns)
+    print_listing(context, command, &rows)
 }
 
 fn find(context: &mut Context, command: &Command) -> Result<()> {
@@ -143,7 +148,7 @@ fn find(context: &mut Context, command: &Command) -> Result<()> {
         .store
         .all(table, &stored_names(if tested.is_empty() { &columns } else { &tested }))?;
     filter(context, &mut rows, conditions)?;
-    print_listing(context, &rows, columns)
+    print_listing(context, command, &rows)
 }
 
 fn check_get(command: &Command) -> Result<()> {

@@ -5,12 +5,15 @@ use ovsdb::schema::ROOT;
 
 use crate::Result;
 use crate::command::{Command, Context, Spec};
-use crate::store::{Id, table};
-use crate::syntax::format_datum;
+use crate::store::table;
 
 pub const COMMANDS: &[Spec] = &[
     Spec::new("init", "give an empty database its root row, as any command does", |_, _| Ok(())),
-    Spec::new("show", "print an overview", show),
+    Spec::new(
+        "[--filter=TABLE(TEXT|...),...] show",
+        "print an overview; with a filter, only the rows of TABLE that show a TEXT",
+        super::show::print,
+    ),
     Spec::new("[--all] graph", "draw the topology for Graphviz", super::graph::print),
     Spec::new(
         "emer-reset",
@@ -19,43 +22,6 @@ pub const COMMANDS: &[Spec] = &[
     ),
     Spec::new("comment [TEXT]...", "do nothing but appear in the database's log", |_, _| Ok(())),
 ];
-
-/// What `show` prints of each table. Outside the root, the first column is the row's title.
-const OVERVIEW: [(&str, &[&str]); 6] = [
-    (ROOT, &["manager_options", "bridges", "ovs_version"]),
-    ("Manager", &["target", "is_connected"]),
-    ("Bridge", &["name", "controller", "fail_mode", "datapath_type", "ports"]),
-    ("Controller", &["target", "is_connected"]),
-    ("Port", &["name", "tag", "trunks", "interfaces"]),
-    ("Interface", &["name", "type", "options", "error", "bfd_status"]),
-];
-
-fn show(context: &mut Context, _: &Command) -> Result<()> {
-    context.store.scan(&OVERVIEW.map(|(name, columns)| (table(name), columns)))?;
-    context.print(context.root.uuid);
-    show_columns(context, context.root, OVERVIEW[0].1, "    ")
-}
-
-fn show_columns(context: &mut Context, row: Id, names: &[&str], indent: &str) -> Result<()> {
-    for name in names {
-        let (column, value) = (row.column(name), context.store.get(row, name)?);
-        let child_table = column
-            .ty
-            .references()
-            .find_map(|to| OVERVIEW.iter().find(|(name, _)| *name == to.table));
-        if let Some((kind, [title, rest @ ..])) = child_table {
-            for child in context.store.listed_children(row, name)? {
-                let title =
-                    format_datum(&context.store.get(child, title)?, &child.column(title).ty);
-                context.print(format_args!("{indent}{kind} {title}"));
-                show_columns(context, child, rest, &format!("{indent}    "))?;
-            }
-        } else if value != column.default {
-            context.print(format_args!("{indent}{name}: {}", format_datum(&value, &column.ty)));
-        }
-    }
-    Ok(())
-}
 
 const RESET: [(&str, &[&str]); 4] = [
     (ROOT, &["manager_options", "ssl"]),

@@ -164,7 +164,7 @@ impl Store<'_> {
     }
 
     /// False for what an older server's schema lacks, which reads as empty or as the default.
-    pub(super) fn server_has(&self, table: &Table, column: &str) -> bool {
+    pub fn server_has(&self, table: &Table, column: &str) -> bool {
         self.session.schema.as_ref().is_none_or(|schema| {
             schema.table(&table.name).is_some_and(|table| table.column(column).is_some())
         })

@@ -30,8 +30,8 @@ pub(super) fn register(registry: &Registry) {
         let count = connections::fold(&switch.borrow(), None, |count: &mut u32, _| *count += 1);
         Ok(format!("{}\n", count.await))
     });
-    let usage = "[dp] [zone=N] [ct-orig-tuple] [ct-reply-tuple]";
-    registry.add_async("dpctl/flush-conntrack", usage, 0..=4, async |switch, args| {
+    let usage = "[dp] [zone=N] [mark=X[/M]] [labels=Y[/N]] [ct-orig-tuple] [ct-reply-tuple]";
+    registry.add_async("dpctl/flush-conntrack", usage, 0..=6, async |switch, args| {
         let flush = openflow::text::parse_ct_flush(after_datapath(&args)).map_err(invalid)?;
         let flushed = switch.borrow().flush_connections(&flush);
         flushed.await;
@@ -52,10 +52,7 @@ pub(super) fn register(registry: &Registry) {
     });
     add("dpctl/ct-set-limits", "[dp] [default=L] [zone=N,limit=L]...", MANY, set_limits);
     add("dpctl/ct-get-limits", "[dp] [zone=N1[,N2]...]", 1, get_limits);
-    add("dpctl/ct-del-limits", "[dp] zone=N1[,N2]...", 1, |ct, args| {
-        zones(args.first())?.into_iter().for_each(|zone| ct.limits.set_zone_limit(zone, None));
-        Ok(String::new())
-    });
+    add("dpctl/ct-del-limits", "[dp] [default] [zone=N1[,N2]...]", 2, delete_limits);
 }
 
 pub(super) type Handler = fn(&Conntrack, &[String]) -> Answer;
@@ -223,7 +220,34 @@ fn check_sequences(conntrack: &Conntrack, on: bool) -> Answer {
     Ok(format!("{} TCP sequence checking successful", enabling(on)))
 }
 
+/// The database and `dpctl` would undo each other's limits.
+fn check_unmanaged(conntrack: &Conntrack, command: &str) -> Result<(), String> {
+    if !conntrack.limits.are_managed() {
+        return Ok(());
+    }
+    Err(format!(
+        "ovs-vswitchd: the zone limits are set via database, use 'ovs-vsctl {command} <...>' instead. \
+         (Operation not permitted)"
+    ))
+}
+
+fn delete_limits(conntrack: &Conntrack, args: &[String]) -> Answer {
+    check_unmanaged(conntrack, "del-zone-limit")?;
+    let (default, lists): (Vec<_>, Vec<_>) = args.iter().partition(|word| *word == "default");
+    let zones = match lists[..] {
+        [] if !default.is_empty() => Vec::new(),
+        [list] => zones(Some(list))?,
+        _ => return Err(invalid("invalid zone")),
+    };
+    if !default.is_empty() {
+        conntrack.limits.set_default_limit(0);
+    }
+    zones.into_iter().for_each(|zone| conntrack.limits.set_zone_limit(zone, None));
+    Ok(String::new())
+}
+
 fn set_limits(conntrack: &Conntrack, args: &[String]) -> Answer {
+    check_unmanaged(conntrack, "set-zone-limit")?;
     let parse = |word: &String| match pairs(word).collect::<Vec<_>>()[..] {
         [("default", limit)] => Some((None, parse_integer(limit)?)),
         [("zone", zone), ("limit", limit)] | [("limit", limit), ("zone", zone)] => {

@@ -33,6 +33,7 @@ pub(super) fn register(registry: &Registry) {
         0..=6,
         show_queues,
     );
+    registry.add("dpif-netdev/pmd-sleep-show", USAGE, 0..=3, show_sleep);
     registry.add("dpif-netdev/pmd-rxq-rebalance", "[dp]", 0..=1, |switch, args| {
         chosen_core(switch, args)?;
         switch.datapath_mut().rebalance();
@@ -68,6 +69,20 @@ async fn reports(switch: &SharedSwitch, args: &[String]) -> Result<Vec<ThreadRep
         .into_iter()
         .filter(|report| core.is_none_or(|core| core == report.core))
         .collect())
+}
+
+fn show_sleep(switch: &mut Switch, args: &[String]) -> Answer {
+    let (core, sleep) = (chosen_core(switch, args)?, &switch.datapath().settings().max_sleep);
+    let describe = |limit: Option<Duration>| {
+        limit.map_or("until there is work".to_owned(), |it| format!("{:4} us", it.as_micros()))
+    };
+    let mut text = format!("Default max sleep: {}\n", describe(sleep.default));
+    let threads = switch.datapath().threads(LOAD_PERIOD);
+    for thread in threads.iter().filter(|thread| core.is_none_or(|core| core == thread.core)) {
+        let (node, core, limit) = (thread.node, thread.core, describe(sleep.on_core(thread.core)));
+        text += &format!("pmd thread numa_id {node} core_id {core}:\n  max sleep: {limit}\n");
+    }
+    Ok(text)
 }
 
 fn show_queues(switch: &mut Switch, args: &[String]) -> Answer {

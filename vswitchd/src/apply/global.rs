@@ -11,7 +11,9 @@ use takeover::Descriptors;
 use transport::{Tls, TlsFiles};
 
 use super::journals;
-use crate::config::{Notes, SwitchConfig, in_band_managers, timeout_policies};
+use crate::config::{
+    Notes, SwitchConfig, ZoneLimits, in_band_managers, timeout_policies, zone_limits,
+};
 use crate::running::{Running, StaleStatus};
 
 /// Where tracked connections are kept for the next daemon.
@@ -25,6 +27,7 @@ pub struct GlobalSettings {
     /// From the command line; the database overrules them.
     default_tls_files: TlsFiles,
     descriptors: Descriptors,
+    zone_limits: ZoneLimits,
     pub notes: Notes,
     /// Whether `flow-restore-wait` has been set ever since the start.
     pub awaits_flows: bool,
@@ -42,6 +45,7 @@ impl GlobalSettings {
             tls,
             default_tls_files,
             descriptors,
+            zone_limits: ZoneLimits::new(),
             notes: Notes::default(),
             awaits_flows: true,
             reports_host: false,
@@ -73,6 +77,7 @@ impl GlobalSettings {
         }
         switch.bundle_timeout = config.bundle_timeout;
         switch.datapath().conntrack().policies.set(timeout_policies(database, &mut notes));
+        self.limit_zones(switch, zone_limits(database, &mut notes));
         match (config.keeps_connections, self.descriptors.is_takeover_pending()) {
             (true, is_pending) => switch.connection_keeper.keep(connection_file(), is_pending),
             (false, false) => switch.connection_keeper.discard(connection_file()),
@@ -94,6 +99,21 @@ impl GlobalSettings {
         (self.managers, self.reports_host, self.notes) = (managers, reports_host, notes);
         self.statistics_interval = Some(config.statistics_interval);
         self.metrics_address = config.metrics_address;
+    }
+
+    /// Limits that `dpctl` has set stay, unless the database has one for the same zone.
+    fn limit_zones(&mut self, switch: &Switch, wanted: ZoneLimits) {
+        let limits = &switch.datapath().conntrack().limits;
+        for zone in self.zone_limits.keys().chain(wanted.keys()) {
+            let limit = wanted.get(zone).copied();
+            match *zone {
+                _ if limit.as_ref() == self.zone_limits.get(zone) => {}
+                Some(zone) => limits.set_zone_limit(zone, limit),
+                None => limits.set_default_limit(limit.unwrap_or(0)),
+            }
+        }
+        limits.set_managed(!wanted.is_empty());
+        self.zone_limits = wanted;
     }
 
     fn configure_tls(&self, database: &Database) {

@@ -57,3 +57,31 @@ pub fn timeout_policies(database: &Database, notes: &mut Notes) -> BTreeMap<u16,
     }
     policies
 }
+
+/// The limit of each zone that has one, and under `None` that of all others.
+pub type ZoneLimits = BTreeMap<Option<u16>, u32>;
+
+pub fn zone_limits(database: &Database, notes: &mut Notes) -> ZoneLimits {
+    let mut limits = ZoneLimits::new();
+    for datapath in database.rows("Datapath") {
+        let own = entries(datapath, "ct_zones").filter_map(|(zone, row)| {
+            let limit = database.row("CT_Zone", row.as_uuid()?)?.opt_int("limit")?;
+            Some((Some(u16::try_from(zone.as_int()?).ok()?), limit))
+        });
+        let default = datapath.opt_int("ct_zone_default_limit").map(|limit| (None, limit));
+        for (zone, limit) in own.chain(default) {
+            let limit = limit.try_into().unwrap_or(u32::MAX);
+            let kept = limits.entry(zone).or_insert(limit);
+            if *kept != limit {
+                // Zero stands for no limit.
+                *kept =
+                    if (*kept).min(limit) == 0 { (*kept).max(limit) } else { (*kept).min(limit) };
+                notes.invalid(
+                    zone.map_or("ct_zone_default_limit".to_owned(), |it| format!("zone {it}: limit")),
+                    "datapaths share their zones, but have different limits; the strictest is in force",
+                );
+            }
+        }
+    }
+    limits
+}

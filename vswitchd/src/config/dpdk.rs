@@ -7,8 +7,9 @@ use ovsdb::Row;
 
 use super::reader::{Notes, Reader};
 
-const NOT_NEEDED: [&str; 9] = [
+const NOT_NEEDED: [&str; 10] = [
     "dpdk-init",
+    "dpdk-probe-at-init",
     "dpdk-lcore-mask",
     "dpdk-alloc-mem",
     "dpdk-socket-mem",

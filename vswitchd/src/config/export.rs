@@ -16,6 +16,7 @@ const IPFIX_PORT: u16 = 4739;
 const DEFAULT_SAMPLING: u32 = 400;
 /// The most collectors of one exporter.
 const MAX_TARGETS: usize = 64;
+const NO_LOCAL_SAMPLING: &str = "only the kernel can send samples to psample; use IPFIX";
 /// What only a bridge's own IPFIX exporter uses.
 const SAMPLING_COLUMNS: [&str; 3] = ["sampling", "obs_domain_id", "obs_point_id"];
 const SAMPLING_KEYS: [&str; 2] = ["enable-input-sampling", "enable-output-sampling"];
@@ -35,7 +36,10 @@ pub fn read_exports(bridge: &Row, database: &Database, notes: &mut Notes) -> Exp
     };
     for set in database.parents(bridge, "Flow_Sample_Collector_Set") {
         let (id, row) = (set.int("id") as u32, database.children(set, "ipfix").next());
-        let read = |notes: &mut Notes| read_ipfix(row?, refuse_sampling, notes);
+        let read = |notes: &mut Notes| {
+            notes.lacking_column(set, "local_group_id", NO_LOCAL_SAMPLING);
+            read_ipfix(row?, refuse_sampling, notes)
+        };
         let exporter = under(&format!("collector_set:{id}"), notes, read);
         settings.collector_sets.extend(exporter.map(|(exporter, ())| (id, exporter)));
     }
@@ -122,9 +126,12 @@ fn read_ipfix<T>(
 ) -> Option<(IpfixSettings, T)> {
     let mut reader = Reader::new(row);
     let expected = format_args!("a text of at most {} bytes", ipfix::MAX_LABEL);
+    let interval = |column, default| row.opt_int(column).map_or(default, |it| 1000 * it as u64);
     let records = ipfix::Settings {
         active_timeout: 1000 * row.int("cache_active_timeout") as u64,
         max_flows: row.int("cache_max_flows") as usize,
+        template_interval: interval("template_interval", ipfix::TEMPLATE_INTERVAL),
+        statistics_interval: interval("stats_interval", ipfix::STATISTICS_INTERVAL),
         label: reader.parse("virtual_obs_id", expected, |text| {
             (text.len() <= ipfix::MAX_LABEL).then(|| text.to_owned())
         }),

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use flow::PortNo;
+use flow::text::{Names, pairs, parse_match_term};
+use flow::{Field, Match, PackedMatch, PortNo};
 use ovsdb::{Database, Row, Uuid};
 use switch::{MAX_MIRRORS, MirrorSettings, MirrorTarget, VlanSet};
 
@@ -15,6 +16,7 @@ pub struct MirrorConfig {
     sources: Vec<Uuid>,
     destinations: Vec<Uuid>,
     vlans: VlanSet,
+    filter: PackedMatch,
     target: Target,
     snaplen: Option<u16>,
 }
@@ -76,7 +78,12 @@ fn read_mirror(
             return None;
         }
     };
+    // Without its filter, the mirror would copy what it was told to leave out.
+    let filter = parse_filter(row.str("filter"))
+        .map_err(|why| notes.invalid("filter", format_args!("{why}; the mirror is off")))
+        .ok()?;
     Some(MirrorConfig {
+        filter,
         row: row.uuid(),
         selects_all: row.bool("select_all"),
         sources,
@@ -85,6 +92,27 @@ fn read_mirror(
         target,
         snaplen: row.opt_int("snaplen").map(|len| len as u16).filter(|len| *len < u16::MAX),
     })
+}
+
+fn parse_filter(text: &str) -> Result<PackedMatch, String> {
+    let (mut filter, mut named) = (Match::default(), Vec::new());
+    for (key, value) in pairs(text) {
+        let field = Field::from_any_name(key.split('[').next().unwrap_or(key));
+        if matches!(field, Some(Field::InPort | Field::InPortOxm)) {
+            return Err("select_src_port chooses the input port".to_owned());
+        }
+        if !parse_match_term(&mut filter, key, value, Names::NONE).map_err(|it| it.to_string())? {
+            return Err(format!("unknown field {key}"));
+        }
+        named.extend(field);
+    }
+    // Normalizing takes out the terms that lack their prerequisites.
+    let mut normal = filter.clone();
+    normal.normalize();
+    match named.iter().find(|it| it.get_mask(&normal.mask) != it.get_mask(&filter.mask)) {
+        Some(field) => Err(format!("prerequisites not met for {}", field.name())),
+        None => Ok(normal.pack()),
+    }
 }
 
 impl MirrorConfig {
@@ -97,6 +125,7 @@ impl MirrorConfig {
             sources: all(&self.sources),
             destinations: all(&self.destinations),
             vlans: self.vlans.clone(),
+            filter: self.filter.clone(),
             target: match self.target {
                 Target::Port(port) => MirrorTarget::Port(numbers(port)),
                 Target::Vlan(vlan) => MirrorTarget::Vlan(vlan),

@@ -25,7 +25,7 @@ mod tree;
 mod vlans;
 
 pub use bridge::{BridgeConfig, datapath_types};
-pub use datapaths::timeout_policies;
+pub use datapaths::{ZoneLimits, timeout_policies, zone_limits};
 pub use dpdk::PortDefaults;
 pub use in_band::{LocalAddress, in_band_managers};
 pub use interface::{InterfaceConfig, port_types};

@@ -50,6 +50,15 @@ impl Notes {
         }
     }
 
+    /// Notes an optional column that has a value, even zero, although the switch lacks its feature.
+    pub fn lacking_column(&mut self, row: &Row, column: &str, why: &str) {
+        #[cfg(test)]
+        declare(row, column, None, State::Refused, why);
+        if !row.get(column).is_empty() {
+            self.no_effect(column, format_args!("{UNSUPPORTED}: {why}"));
+        }
+    }
+
     /// Takes in the notes of a row that this one refers to by `setting`.
     pub fn adopt(&mut self, setting: &str, other: Self) {
         self.0.extend(other.0.into_iter().map(|(key, note)| (format!("{setting}:{key}"), note)));

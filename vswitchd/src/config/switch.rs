@@ -3,7 +3,7 @@
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
-use datapath::{Assignment, AutoBalance, Settings};
+use datapath::{Assignment, AutoBalance, MaxSleep, Settings};
 use megaflow::Millis;
 use ovsdb::Row;
 
@@ -13,6 +13,8 @@ use super::reader::{Notes, Reader};
 pub const METRICS_SETTING: &str = "metrics-listen";
 const STATISTICS_INTERVAL: Millis = 5000;
 const MOST: u64 = i32::MAX as u64;
+/// In microseconds.
+const MAX_SLEEP: u64 = 10_000;
 
 pub struct SwitchConfig {
     pub datapath: Settings,
@@ -49,7 +51,12 @@ impl SwitchConfig {
             reader.needless("pmd-rxq-isolate", "it needs pmd-rxq-assign=group");
         }
         datapath.auto_balance = auto_balance(&mut reader);
-        datapath.max_sleep = reader.number("pmd-maxsleep", 0..=10_000).map(Duration::from_micros);
+        let older = reader.number("pmd-maxsleep", 0..=MAX_SLEEP).map(Duration::from_micros);
+        let expected =
+            format_args!("a list of MICROSECONDS and CORE:MICROSECONDS, up to {MAX_SLEEP}");
+        datapath.max_sleep = reader
+            .parse("pmd-sleep-max", expected, parse_sleep)
+            .unwrap_or(MaxSleep { default: older, ..MaxSleep::default() });
         datapath.caches.emc_insert_inv_prob = reader.number("emc-insert-inv-prob", 0..=u32::MAX);
         datapath.caches.smc = reader.flag("smc-enable");
         datapath.caches.connections = reader.flag("connection-cache");
@@ -92,7 +99,15 @@ fn note_unused(reader: &mut Reader) {
     for key in ["n-revalidator-threads", "max-revalidator", "min-revalidate-pps"] {
         reader.needless(key, "a change retires its megaflows at once, without revalidators");
     }
-    let offload = ["hw-offload", "n-offload-threads", "offload-rebalance", "tc-policy"];
+    reader.needless("explicit-sampled-drops", "a packet that is only sampled counts as dropped");
+    let offload = [
+        "hw-offload",
+        "hw-offload-priority",
+        "offloaded-stats-delay",
+        "n-offload-threads",
+        "offload-rebalance",
+        "tc-policy",
+    ];
     reader.lacking(&offload, "megaflows are not offloaded to NICs");
     reader
         .lacking(&["ca_cert", "certificate", "private_key", "ipsec_skb_mark"], "there is no IPsec");
@@ -108,6 +123,19 @@ fn auto_balance(reader: &mut Reader) -> Option<AutoBalance> {
             .unwrap_or(25),
     };
     reader.flag("pmd-auto-lb")?.then_some(balance)
+}
+
+fn parse_sleep(list: &str) -> Option<MaxSleep> {
+    let mut sleep = MaxSleep::default();
+    let time =
+        |text: &str| text.parse().ok().filter(|it| *it <= MAX_SLEEP).map(Duration::from_micros);
+    for entry in list.split([',', ' ']).filter(|entry| !entry.is_empty()) {
+        match entry.split_once(':') {
+            Some((core, text)) => _ = sleep.by_core.insert(core.parse().ok()?, time(text)?),
+            None => sleep.default = Some(time(entry)?),
+        }
+    }
+    Some(sleep)
 }
 
 fn parse_address(text: &str) -> Option<SocketAddr> {

@@ -9,7 +9,7 @@ enum Value {
 }
 
 /// Each one's key in the `capabilities` column and its title in the command, in the command's order.
-fn features(switch: &Switch) -> [(&'static str, &'static str, Value); 27] {
+fn features(switch: &Switch) -> [(&'static str, &'static str, Value); 28] {
     use Value::{Flag, Number};
     [
         ("masked_set_action", "Masked set action", Flag(true)),
@@ -28,6 +28,7 @@ fn features(switch: &Switch) -> [(&'static str, &'static str, Value); 27] {
         ("lb_output_action", "Optimized Balance TCP mode", Flag(true)),
         ("ct_zero_snat", "Conntrack all-zero IP SNAT", Flag(true)),
         ("add_mpls", "MPLS Label add", Flag(true)),
+        ("psample", "psample action", Flag(false)),
         ("max_vlan_headers", "Max VLAN headers", Number(switch.datapath().settings().vlan_limit)),
         ("max_mpls_depth", "Max MPLS depth", Number(flow::slot::MPLS.len())),
         ("recirc", "Recirc", Flag(true)),

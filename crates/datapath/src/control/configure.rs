@@ -157,7 +157,7 @@ impl<T: Translate> Datapath<T> {
             let mut forwarder =
                 Forwarder::new(T::new(snapshot), Ports::new(portless), upcalls, conntrack, offload);
             forwarder.flows.table.share_limit(budget);
-            let counts = Worker::new(forwarder, its_mailbox, log, epoll, clock).run();
+            let counts = Worker::new(core, forwarder, its_mailbox, log, epoll, clock).run();
             _ = alive.send(Arc::new(counts));
         };
         let builder = std::thread::Builder::new().name(thread_name(core)).stack_size(8 << 20);

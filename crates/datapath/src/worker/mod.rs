@@ -87,6 +87,7 @@ pub(crate) struct Worker<T: Translate> {
     /// Set during a takeover: the thread neither receives nor sends, since the ports may be another
     /// daemon's.
     pub is_held: bool,
+    core: usize,
     poller: Poller,
     fairness: Fairness,
     timing: Timing,
@@ -104,6 +105,7 @@ pub(crate) struct Worker<T: Translate> {
 
 impl<T: Translate> Worker<T> {
     pub fn new(
+        core: usize,
         forwarder: Forwarder<T>,
         mailbox: Arc<WorkerMailbox<T>>,
         log: Log<T>,
@@ -114,6 +116,7 @@ impl<T: Translate> Worker<T> {
             forwarder,
             sweeps: Sweeps::default(),
             is_held: false,
+            core,
             poller: Poller::new(epoll),
             fairness: Fairness::default(),
             timing: Timing::new(),
@@ -268,7 +271,7 @@ impl<T: Translate> Worker<T> {
         let upkeep = upkeep.chain(self.footprint.due(flows.table.is_empty())).min();
         let upkeep = upkeep.map(|due| Duration::from_millis(due.saturating_sub(*now)));
         let upkeep = if self.jobs.is_empty() { upkeep } else { Some(Duration::ZERO) };
-        let limits = [upkeep, ports.until_release(), flows.settings().max_sleep];
+        let limits = [upkeep, ports.until_release(), flows.settings().max_sleep.on_core(self.core)];
         let limit = limits.into_iter().flatten().min();
         let start = cycles();
         self.mailbox.sleep(|| self.poller.wait(limit));

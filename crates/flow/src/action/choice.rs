@@ -62,7 +62,10 @@ fn known<T>(found: Option<T>, what: &str, word: &str, text: &str) -> Result<T> {
 
 /// A target for an action whose wire form has room only for a short field header.
 pub(super) fn parse_short_subfield(word: &str, text: &str) -> Result<Subfield> {
-    let target = parse_subfield(word)?;
+    with_short_header(parse_subfield(word)?, text)
+}
+
+pub(super) fn with_short_header(target: Subfield, text: &str) -> Result<Subfield> {
     if target.field.has_long_header() {
         let name = target.field.name();
         return Err(parse_error!("{text}: experimenter OXM field '{name}' not supported"));

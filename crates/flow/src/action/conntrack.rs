@@ -6,11 +6,10 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 
 use super::Action;
+use super::choice::parse_short_subfield;
 use crate::field::Subfield;
 use crate::parse_error;
-use crate::text::{
-    ActionsText, Names, Options, Result, pairs, parse_number, parse_subfield, parse_within,
-};
+use crate::text::{ActionsText, Names, Options, Result, pairs, parse_number, parse_within};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Conntrack {
@@ -62,7 +61,8 @@ impl Conntrack {
                 },
                 "zone" => {
                     let number = parse_number(value, key).map(Zone::Number);
-                    ct.zone = number.or_else(|_| parse_subfield(value).map(Zone::Field))?;
+                    ct.zone =
+                        number.or_else(|_| parse_short_subfield(value, value).map(Zone::Field))?;
                 }
                 "alg" => {
                     let helper = Self::HELPERS.iter().find(|(name, _)| *name == value);

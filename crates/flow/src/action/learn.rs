@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::choice::parse_short_subfield;
+use super::choice::{parse_short_subfield, with_short_header};
 use crate::field::{Field, Subfield};
 use crate::parse_error;
 use crate::text::{
@@ -98,9 +98,10 @@ impl Learn {
                 "limit" => learn.limit = parse_number(value, key)?,
                 "result_dst" => learn.result = Some(parse_result(value)?),
                 "load" => specs.push(parse_load(value)?),
-                "output" => {
-                    specs.push(LearnSpec::copy(parse_subfield(value)?, LearnTarget::Output))
-                }
+                "output" => specs.push(LearnSpec::copy(
+                    parse_short_subfield(value, value)?,
+                    LearnTarget::Output,
+                )),
                 _ => specs.push(parse_match(key, value, text, names)?),
             }
         }
@@ -192,7 +193,7 @@ fn parse_load(text: &str) -> Result<LearnSpec> {
     let target = parse_short_subfield(target, text)?;
     let source = match value {
         Some(value) => immediate(value, target, text)?,
-        None => LearnSource::Field(crate::text::parse_move(text)?.0),
+        None => LearnSource::Field(with_short_header(crate::text::parse_move(text)?.0, text)?),
     };
     Ok(LearnSpec { source, target: LearnTarget::Load(target), width: target.width })
 }
@@ -204,7 +205,7 @@ fn parse_match(name: &str, value: &str, text: &str, names: &Names) -> Result<Lea
     let target = parse_short_subfield(name, text)?;
     let width = target.width;
     let source = match parse_subfield(if value.is_empty() { name } else { value }) {
-        Ok(source) if source.width == width => LearnSource::Field(source),
+        Ok(source) if source.width == width => LearnSource::Field(with_short_header(source, text)?),
         Ok(source) => {
             let theirs = source.width;
             return Err(parse_error!(

@@ -26,7 +26,7 @@ pub use form::{Form, Layout, Numbering, Words};
 pub use instruction::{Instruction, OrderError};
 pub use learn::{Learn, LearnSource, LearnSpec, LearnTarget};
 pub use nesting::{MAX_ACTION_DEPTH, PlaceError, check_places};
-pub use sample::{Sample, SampleDirection};
+pub use sample::{ObservationId, Sample, SampleDirection};
 pub use set_field::SetField;
 pub use table::Action;
 

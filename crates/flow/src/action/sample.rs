@@ -4,6 +4,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use super::choice::parse_short_subfield;
+use crate::field::Subfield;
 use crate::port::PortNo;
 use crate::text::{Names, Options, Result, pairs, parse_number};
 use crate::{named_enum, parse_error};
@@ -17,13 +19,54 @@ named_enum! {
     }
 }
 
+/// The ID of an observation domain or point. The journal stores a number as just that.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum ObservationId {
+    Number(u32),
+    /// At most [`Self::BITS`] wide.
+    Field(Subfield),
+}
+
+impl ObservationId {
+    pub const BITS: u16 = 32;
+
+    pub fn source(self) -> Option<Subfield> {
+        match self {
+            Self::Number(_) => None,
+            Self::Field(source) => Some(source),
+        }
+    }
+
+    fn parse(value: &str, key: &str) -> Result<Self> {
+        if !value.starts_with(|first: char| first.is_ascii_alphabetic()) {
+            return parse_number(value, key).map(Self::Number);
+        }
+        match parse_short_subfield(value, value)? {
+            Subfield { width, .. } if width > Self::BITS => {
+                Err(parse_error!("size of {key} field ({width}) exceeds maximum ({})", Self::BITS))
+            }
+            source => Ok(Self::Field(source)),
+        }
+    }
+}
+
+impl fmt::Display for ObservationId {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Number(number) => number.fmt(f),
+            Self::Field(source) => source.fmt(f),
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Sample {
     /// Out of 65,535; not zero.
     pub probability: u16,
     pub collector_set: u32,
-    pub domain: u32,
-    pub point: u32,
+    pub domain: ObservationId,
+    pub point: ObservationId,
     /// [`PortNo::NONE`] if it is not given.
     pub port: PortNo,
     pub direction: SampleDirection,
@@ -34,8 +77,8 @@ impl Sample {
         let mut sample = Self {
             probability: 0,
             collector_set: 0,
-            domain: 0,
-            point: 0,
+            domain: ObservationId::Number(0),
+            point: ObservationId::Number(0),
             port: PortNo::NONE,
             direction: SampleDirection::Inferred,
         };
@@ -46,8 +89,8 @@ impl Sample {
                     probability => sample.probability = probability,
                 },
                 "collector_set_id" => sample.collector_set = parse_number(value, key)?,
-                "obs_domain_id" => sample.domain = parse_number(value, key)?,
-                "obs_point_id" => sample.point = parse_number(value, key)?,
+                "obs_domain_id" => sample.domain = ObservationId::parse(value, key)?,
+                "obs_point_id" => sample.point = ObservationId::parse(value, key)?,
                 "sampling_port" => {
                     let port = names.parse_port(value);
                     sample.port = port.ok_or_else(|| parse_error!("{value}: unknown port"))?;

@@ -441,8 +441,9 @@ actions! {
         "ct_clear" { (CtClear), [- - 43] () }
     }
 
-    Sample(sample: Box<super::Sample>) = not_in_set(All) => {
-        /// Sends a share of the packets, out of 65,535, to a set of IPFIX collectors.
+    Sample(sample: Box<super::Sample>) =
+        not_in_set(All).reads([sample.domain.source(), sample.point.source()]) => {
+        /// Sends a share of the packets, out of 65,535, to a set of IPFIX collectors. Both observation IDs can be fields.
         "sample(probability=N,collector_set_id=N,obs_domain_id=N,obs_point_id=N)" {
             (Sample(sample)),
             parse |it| super::Sample::parse(it.text, it.names).map(Box::new).map(Sample),

@@ -263,6 +263,11 @@ impl Field {
         self < Self::EthSrc
     }
 
+    /// Whether the field is in the registers from 16 on.
+    pub fn is_high_register(self) -> bool {
+        (slot::REG0.offset + 64..slot::ACTSET_OUTPUT.offset).contains(&self.info().slot.offset)
+    }
+
     fn is_wide_port(self) -> bool {
         matches!(self, Self::InPortOxm | Self::ActsetOutput)
     }

@@ -326,6 +326,54 @@ fields! {
     /// Register 15.
     Reg15("reg15", 4, 32, Hex, None, MASK | WRITE) at (register(15, 4))
         [nxm_nx("NXM_NX_REG15", 15)];
+    /// Register 16.
+    Reg16("reg16", 4, 32, Hex, None, MASK | WRITE) at (register(16, 4))
+        [nicira_only("NXOXM_ET_REG16", 17)];
+    /// Register 17.
+    Reg17("reg17", 4, 32, Hex, None, MASK | WRITE) at (register(17, 4))
+        [nicira_only("NXOXM_ET_REG17", 18)];
+    /// Register 18.
+    Reg18("reg18", 4, 32, Hex, None, MASK | WRITE) at (register(18, 4))
+        [nicira_only("NXOXM_ET_REG18", 19)];
+    /// Register 19.
+    Reg19("reg19", 4, 32, Hex, None, MASK | WRITE) at (register(19, 4))
+        [nicira_only("NXOXM_ET_REG19", 20)];
+    /// Register 20.
+    Reg20("reg20", 4, 32, Hex, None, MASK | WRITE) at (register(20, 4))
+        [nicira_only("NXOXM_ET_REG20", 21)];
+    /// Register 21.
+    Reg21("reg21", 4, 32, Hex, None, MASK | WRITE) at (register(21, 4))
+        [nicira_only("NXOXM_ET_REG21", 22)];
+    /// Register 22.
+    Reg22("reg22", 4, 32, Hex, None, MASK | WRITE) at (register(22, 4))
+        [nicira_only("NXOXM_ET_REG22", 23)];
+    /// Register 23.
+    Reg23("reg23", 4, 32, Hex, None, MASK | WRITE) at (register(23, 4))
+        [nicira_only("NXOXM_ET_REG23", 24)];
+    /// Register 24.
+    Reg24("reg24", 4, 32, Hex, None, MASK | WRITE) at (register(24, 4))
+        [nicira_only("NXOXM_ET_REG24", 25)];
+    /// Register 25.
+    Reg25("reg25", 4, 32, Hex, None, MASK | WRITE) at (register(25, 4))
+        [nicira_only("NXOXM_ET_REG25", 26)];
+    /// Register 26.
+    Reg26("reg26", 4, 32, Hex, None, MASK | WRITE) at (register(26, 4))
+        [nicira_only("NXOXM_ET_REG26", 27)];
+    /// Register 27.
+    Reg27("reg27", 4, 32, Hex, None, MASK | WRITE) at (register(27, 4))
+        [nicira_only("NXOXM_ET_REG27", 28)];
+    /// Register 28.
+    Reg28("reg28", 4, 32, Hex, None, MASK | WRITE) at (register(28, 4))
+        [nicira_only("NXOXM_ET_REG28", 29)];
+    /// Register 29.
+    Reg29("reg29", 4, 32, Hex, None, MASK | WRITE) at (register(29, 4))
+        [nicira_only("NXOXM_ET_REG29", 30)];
+    /// Register 30.
+    Reg30("reg30", 4, 32, Hex, None, MASK | WRITE) at (register(30, 4))
+        [nicira_only("NXOXM_ET_REG30", 31)];
+    /// Register 31.
+    Reg31("reg31", 4, 32, Hex, None, MASK | WRITE) at (register(31, 4))
+        [nicira_only("NXOXM_ET_REG31", 32)];
     /// Registers 0 and 1.
     Xreg0("xreg0", 8, 64, Hex, None, MASK | WRITE) at (register(0, 8))
         [packet_register("OXM_OF_PKT_REG0", 0)];
@@ -350,6 +398,30 @@ fields! {
     /// Registers 14 and 15.
     Xreg7("xreg7", 8, 64, Hex, None, MASK | WRITE) at (register(7, 8))
         [packet_register("OXM_OF_PKT_REG7", 7)];
+    /// Registers 16 and 17.
+    Xreg8("xreg8", 8, 64, Hex, None, MASK | WRITE) at (register(8, 8))
+        [packet_register("OXM_OF_PKT_REG8", 8)];
+    /// Registers 18 and 19.
+    Xreg9("xreg9", 8, 64, Hex, None, MASK | WRITE) at (register(9, 8))
+        [packet_register("OXM_OF_PKT_REG9", 9)];
+    /// Registers 20 and 21.
+    Xreg10("xreg10", 8, 64, Hex, None, MASK | WRITE) at (register(10, 8))
+        [packet_register("OXM_OF_PKT_REG10", 10)];
+    /// Registers 22 and 23.
+    Xreg11("xreg11", 8, 64, Hex, None, MASK | WRITE) at (register(11, 8))
+        [packet_register("OXM_OF_PKT_REG11", 11)];
+    /// Registers 24 and 25.
+    Xreg12("xreg12", 8, 64, Hex, None, MASK | WRITE) at (register(12, 8))
+        [packet_register("OXM_OF_PKT_REG12", 12)];
+    /// Registers 26 and 27.
+    Xreg13("xreg13", 8, 64, Hex, None, MASK | WRITE) at (register(13, 8))
+        [packet_register("OXM_OF_PKT_REG13", 13)];
+    /// Registers 28 and 29.
+    Xreg14("xreg14", 8, 64, Hex, None, MASK | WRITE) at (register(14, 8))
+        [packet_register("OXM_OF_PKT_REG14", 14)];
+    /// Registers 30 and 31.
+    Xreg15("xreg15", 8, 64, Hex, None, MASK | WRITE) at (register(15, 8))
+        [packet_register("OXM_OF_PKT_REG15", 15)];
     /// Registers 0 to 3.
     Xxreg0("xxreg0", 16, 128, Hex, None, MASK | WRITE) at (register(0, 16))
         [nxm_nx("NXM_NX_XXREG0", 111)];
@@ -362,6 +434,18 @@ fields! {
     /// Registers 12 to 15.
     Xxreg3("xxreg3", 16, 128, Hex, None, MASK | WRITE) at (register(3, 16))
         [nxm_nx("NXM_NX_XXREG3", 114)];
+    /// Registers 16 to 19.
+    Xxreg4("xxreg4", 16, 128, Hex, None, MASK | WRITE) at (register(4, 16))
+        [nicira_only("NXOXM_ET_XXREG4", 33)];
+    /// Registers 20 to 23.
+    Xxreg5("xxreg5", 16, 128, Hex, None, MASK | WRITE) at (register(5, 16))
+        [nicira_only("NXOXM_ET_XXREG5", 34)];
+    /// Registers 24 to 27.
+    Xxreg6("xxreg6", 16, 128, Hex, None, MASK | WRITE) at (register(6, 16))
+        [nicira_only("NXOXM_ET_XXREG6", 35)];
+    /// Registers 28 to 31.
+    Xxreg7("xxreg7", 16, 128, Hex, None, MASK | WRITE) at (register(7, 16))
+        [nicira_only("NXOXM_ET_XXREG7", 36)];
     /// Ethernet source.
     EthSrc("eth_src" | "dl_src", 6, 48, Mac, Ethernet, MASK | WRITE) at (ETH_SRC)
         [nxm_of("NXM_OF_ETH_SRC", 2), oxm("OXM_OF_ETH_SRC", 4, V12)];

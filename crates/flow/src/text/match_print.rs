@@ -58,7 +58,8 @@ impl Terms<'_, '_> {
         if let Some((word, ..)) = protocol {
             self.term(word)?;
         }
-        self.fields(&Field::ALL[Reg0 as usize..=Reg15 as usize])?;
+        let last = if self.matching.mask.has_high_registers() { Reg31 } else { Reg15 };
+        self.fields(&Field::ALL[Reg0 as usize..=last as usize])?;
         self.tunnel()?;
         self.fields(&[Metadata, InPort])?;
         self.vlan(slot::VLAN[0], "")?;

@@ -4,6 +4,7 @@ use std::fmt;
 use std::net::{IpAddr, Ipv6Addr};
 
 use flow::field::ip_proto;
+use flow::text::Hex;
 use flow::{TLV_FIELDS, Wide, named_enum};
 
 use crate::Result;
@@ -64,6 +65,27 @@ pub struct CtTuple {
     pub icmp_code: Option<u8>,
 }
 
+/// The bits that a connection's mark or label must have. With an empty mask, any will do.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct CtBits {
+    pub value: u128,
+    pub mask: u128,
+}
+
+impl CtBits {
+    pub fn covers(self, actual: u128) -> bool {
+        (actual ^ self.value) & self.mask == 0
+    }
+
+    fn write(self, f: &mut fmt::Formatter, name: &str, exact: u128) -> fmt::Result {
+        match self.mask {
+            0 => Ok(()),
+            mask if mask == exact => write!(f, "{name}={} ", Hex(self.value)),
+            mask => write!(f, "{name}={}/{mask:#x} ", Hex(self.value)),
+        }
+    }
+}
+
 /// Which connections to forget.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct CtFlush {
@@ -72,6 +94,8 @@ pub struct CtFlush {
     pub protocol: u8,
     pub original: CtTuple,
     pub reply: CtTuple,
+    pub mark: CtBits,
+    pub label: CtBits,
 }
 
 impl CtFlush {
@@ -101,7 +125,10 @@ impl CtFlush {
 
 impl fmt::Display for CtFlush {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        write!(f, "zone={} '", self.zone.unwrap_or(0))?;
+        write!(f, "zone={} ", self.zone.unwrap_or(0))?;
+        self.mark.write(f, "mark", u32::MAX.into())?;
+        self.label.write(f, "labels", u128::MAX)?;
+        f.write_str("'")?;
         self.write_tuple(f, &self.original)?;
         write!(f, ",ct_nw_proto={}' '", self.protocol)?;
         self.write_tuple(f, &self.reply)?;

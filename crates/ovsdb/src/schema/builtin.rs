@@ -109,7 +109,7 @@ pub fn vswitch() -> &'static Arc<Schema> {
         let tables = [switch, ports, queues, monitoring, connections, conntrack]
             .into_iter()
             .flat_map(|part| part());
-        Arc::new(Schema::new(ROOT, Some("8.3.1"), Some("3012963480 26720"), tables.collect()))
+        Arc::new(Schema::new(ROOT, Some("8.8.0"), Some("2823623553 27869"), tables.collect()))
     });
     &SCHEMA
 }
@@ -157,7 +157,7 @@ fn switch() -> Vec<Table> {
             "flow_limit": optional(at_least(0));
             "overflow_policy": optional(word("refuse evict"));
             "groups": set(STRING);
-            "prefixes": Type::set(STRING, 0..=3);
+            "prefixes": Type::set(STRING, 0..=4);
             "external_ids": strings();
         },
         table! { "AutoAttach";
@@ -238,6 +238,7 @@ fn monitoring() -> Vec<Table> {
             "output_port": optional(weak("Port"));
             "output_vlan": optional(range(1, 4095));
             "snaplen": optional(range(14, 65535));
+            "filter": optional(STRING);
             "external_ids": strings();
             "statistics": map(STRING, INTEGER), ephemeral;
         },
@@ -259,11 +260,13 @@ fn monitoring() -> Vec<Table> {
             "sampling": optional(range(1, 0xffff_ffff));
             "obs_domain_id" "obs_point_id" "cache_max_flows": optional(U32);
             "cache_active_timeout": optional(range(0, 4200));
+            "stats_interval" "template_interval": optional(range(1, 3600));
             "other_config" "external_ids": strings();
         },
         table! { "Flow_Sample_Collector_Set";
             "id": one(U32);
             "bridge": one(strong("Bridge"));
+            "local_group_id": optional(U32);
             "ipfix": optional(strong("IPFIX"));
             "external_ids": strings();
         }
@@ -314,10 +317,12 @@ fn conntrack() -> Vec<Table> {
         table! { "Datapath";
             "datapath_version": one(STRING);
             "ct_zones": map(range(0, 65535), strong("CT_Zone"));
+            "ct_zone_default_limit": optional(U32);
             "capabilities" "external_ids": strings();
         },
         table! { "CT_Zone";
             "timeout_policy": optional(strong("CT_Timeout_Policy"));
+            "limit": optional(U32);
             "external_ids": strings();
         },
         table! { "CT_Timeout_Policy";

@@ -100,7 +100,7 @@ fn reopened_from(version: &str) -> (Value, Value, bool) {
 
 #[test]
 fn an_older_schema_is_backed_up_and_converted() {
-    assert_eq!(reopened_from("7.16.1"), (json!("8.3.1"), Value::Null, true));
+    assert_eq!(reopened_from("7.16.1"), (json!("8.8.0"), Value::Null, true));
 }
 
 #[test]

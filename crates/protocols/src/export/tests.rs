@@ -23,6 +23,15 @@ fn collect(work: impl FnOnce(DatagramSink)) -> Vec<Vec<u8>> {
     datagrams
 }
 
+fn collect_ipfix(work: impl FnOnce(ipfix::MessageSink)) -> Vec<Vec<u8>> {
+    collect(|out| {
+        work(&mut |message| {
+            out(message);
+            true
+        })
+    })
+}
+
 fn number(bytes: &[u8]) -> u64 {
     bytes.iter().fold(0, |number, byte| number << 8 | u64::from(*byte))
 }
@@ -114,7 +123,7 @@ fn ipfix_outline(messages: &[Vec<u8>]) -> Vec<(u64, u64, Vec<u64>)> {
 fn ipfix_sends_each_domain_a_template_before_its_records_and_now_and_then() {
     let mut exporter = ipfix::Exporter::new(ipfix::Settings::default());
     let later = ipfix::TEMPLATE_INTERVAL + 1;
-    let messages = collect(|out| {
+    let messages = collect_ipfix(|out| {
         for (text, domain, now) in [(UDP, 1, 1), (UDP, 1, 1), ("arp", 2, 1), (UDP, 1, 2)] {
             exporter.add(ipfix_flow(text, domain), usage(1, 50, now), at(now), out);
         }
@@ -134,9 +143,13 @@ fn ipfix_sends_each_domain_a_template_before_its_records_and_now_and_then() {
 #[test]
 fn the_ipfix_cache_keeps_to_its_size_and_its_timeout() {
     let label = Some("x".repeat(1000));
-    let mut exporter =
-        ipfix::Exporter::new(ipfix::Settings { active_timeout: 5000, max_flows: 10, label });
-    collect(|out| {
+    let mut exporter = ipfix::Exporter::new(ipfix::Settings {
+        active_timeout: 5000,
+        max_flows: 10,
+        label,
+        ..Default::default()
+    });
+    collect_ipfix(|out| {
         for port in (0..100).flat_map(|port| [port; 2]) {
             let flow = ipfix_flow(&format!("tcp6,tcp_src={port}"), 0);
             exporter.add(flow, usage(1, 50, 1), at(1), out);
@@ -145,7 +158,7 @@ fn the_ipfix_cache_keeps_to_its_size_and_its_timeout() {
     });
     let statistics = exporter.statistics();
     assert_eq!((statistics.flows, statistics.cached, statistics.described), (100, 10, [0, 200]));
-    assert!(!collect(|out| exporter.run(at(5001), false, out)).is_empty());
+    assert!(!collect_ipfix(|out| exporter.run(at(5001), false, out)).is_empty());
     assert_eq!(exporter.statistics().cached, 0);
 }
 
@@ -202,10 +215,11 @@ fn so_many_netflow_flows_wait_to_end() {
 
 #[test]
 fn the_ipfix_cache_holds_so_many_flows_whatever_its_settings_say() {
-    let settings = ipfix::Settings { active_timeout: 5000, max_flows: usize::MAX, label: None };
+    let settings =
+        ipfix::Settings { active_timeout: 5000, max_flows: usize::MAX, ..Default::default() };
     let (mut exporter, flow) = (ipfix::Exporter::new(settings), ipfix_flow(UDP, 0));
     let mut add = |points: std::ops::Range<u32>| {
-        let datagrams = collect(|out| {
+        let datagrams = collect_ipfix(|out| {
             for point in points {
                 exporter.add(ipfix::Flow { point, ..flow.clone() }, usage(1, 50, 1), at(1), out);
             }
@@ -214,4 +228,18 @@ fn the_ipfix_cache_holds_so_many_flows_whatever_its_settings_say() {
         (exporter.statistics().cached, !datagrams.is_empty())
     };
     assert_eq!([0..262_144, 262_144..262_145].map(&mut add), [(262_144, false), (262_144, true)]);
+}
+
+#[test]
+fn ipfix_reports_what_it_could_not_send() {
+    let settings = ipfix::Settings { statistics_interval: 1000, ..Default::default() };
+    let mut exporter = ipfix::Exporter::new(settings);
+    for is_sent in [false, true, false] {
+        exporter.add(ipfix_flow(UDP, 1), usage(3, 50, 1), at(1), &mut |_| is_sent);
+        exporter.run(at(1), false, &mut |_| is_sent);
+    }
+    assert!(collect_ipfix(|out| exporter.run(at(1000), false, out)).is_empty());
+    let messages = collect_ipfix(|out| exporter.run(at(1001), false, out));
+    assert_eq!(ipfix_outline(&messages), [(0, 0, vec![3, 0x8000])]);
+    assert_eq!(Vec::from_iter(messages[0].rchunks(8).take(3).map(number)), [100, 6, 2]);
 }

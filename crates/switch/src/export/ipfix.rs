@@ -113,7 +113,11 @@ impl Ipfix {
 impl Flush for Ipfix {
     fn flush(&self, time: Time, is_last: bool) {
         let (exporter, collectors) = &mut *self.sender.lock();
-        let out = &mut |datagram: &[u8]| collectors.send(datagram);
+        let out = &mut |datagram: &[u8]| {
+            let failed = collectors.failed;
+            collectors.send(datagram);
+            collectors.failed == failed
+        };
         self.buffers.empty(|samples| {
             for (point, headers, usage) in samples.drain(..) {
                 exporter.add(self.flow(&point, headers), usage, time, out);

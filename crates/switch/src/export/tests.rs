@@ -39,8 +39,7 @@ fn a_thread_leaves_so_much_for_each_exporter() {
     let settings = SFlowSettings { targets: vec![], agent, sampling: 1, header: 64, polling: None };
     assert_eq!(room(&SFlow::new(settings, source.clone())), Some(4096));
 
-    let records =
-        protocols::export::ipfix::Settings { active_timeout: 0, max_flows: 0, label: None };
+    let records = protocols::export::ipfix::Settings::default();
     let settings = IpfixSettings { targets: vec![], records, describes_tunnels: false };
     let ipfix = Ipfix::new(settings, None, source.clone());
     assert_eq!((room(&ipfix), ipfix.stats(0, 0).errors), (Some(16_384), 1));

@@ -45,6 +45,7 @@ fn read_everything(database: &Database) {
     SwitchConfig::read(root, &Settings::default());
     in_band_managers(root, database);
     timeout_policies(database, &mut Notes::default());
+    zone_limits(database, &mut Notes::default());
     ovsdb::tls_files(database);
     for bridge in database.rows("Bridge") {
         BridgeConfig::read(bridge, database, Dummies::Off, Path::new("/run")).unwrap();

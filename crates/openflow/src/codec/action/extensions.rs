@@ -1,6 +1,8 @@
 //! The Nicira actions that have a few fixed arguments or properties.
 
-use flow::action::{Bundle, Clause, Encap, Multipath, NshProperty, Sample, SampleDirection};
+use flow::action::{
+    Bundle, Clause, Encap, Multipath, NshProperty, ObservationId, Sample, SampleDirection,
+};
 use flow::{Controller, Field, Narrow, PacketInReason, PacketType, PortNo};
 
 use super::fields::{pack, read_short_field, unpack, with_header, writable};
@@ -130,16 +132,33 @@ pub fn read_clause(body: &mut Reader) -> Result<Clause> {
     ensure(is_sound, Error::NXBAC_BAD_CONJUNCTION).map(|()| clause)
 }
 
+/// A field's header and run of bits, or a header of zeros and a number.
+fn read_observation_id(body: &mut Reader) -> Result<ObservationId> {
+    let header: [u8; 4] = body.array()?;
+    if header == [0; 4] {
+        return body.get().map(ObservationId::Number);
+    }
+    let field = read_short_field(&mut Reader::new(&header, body.short))?;
+    let source = unpack(body.get()?, field)?;
+    ensure(body.array()? == [0; 2], Error::NXBRC_MUST_BE_ZERO)?;
+    ensure(source.width <= ObservationId::BITS, Error::OFPBAC_BAD_ARGUMENT)?;
+    Ok(ObservationId::Field(source))
+}
+
 pub fn read_sample(body: &mut Reader, subtype: u16) -> Result<Sample> {
+    let read_id = |body: &mut Reader| match subtype {
+        nx::SAMPLE4 => read_observation_id(body),
+        _ => body.get().map(ObservationId::Number),
+    };
     let mut sample = Sample {
         probability: body.get()?,
         collector_set: body.get()?,
-        domain: body.get()?,
-        point: body.get()?,
+        domain: read_id(body)?,
+        point: read_id(body)?,
         port: if subtype == nx::SAMPLE { PortNo::NONE } else { PortNo(body.get()?) },
         direction: SampleDirection::Inferred,
     };
-    if subtype == nx::SAMPLE3 {
+    if matches!(subtype, nx::SAMPLE3 | nx::SAMPLE4) {
         sample.direction = body.get::<u8>()?.try_into().map_err(|_| Error::OFPBAC_BAD_ARGUMENT)?;
     }
     ensure(sample.probability != 0, Error::OFPBAC_BAD_ARGUMENT).map(|()| sample)
@@ -147,12 +166,20 @@ pub fn read_sample(body: &mut Reader, subtype: u16) -> Result<Sample> {
 
 pub fn write_sample(it: &Sample, out: &mut Vec<u8>) {
     let subtype = match (it.direction, it.port) {
+        _ if it.domain.source().or(it.point.source()).is_some() => nx::SAMPLE4,
         (SampleDirection::Inferred, PortNo::NONE) => nx::SAMPLE,
         (SampleDirection::Inferred, _) => nx::SAMPLE2,
         _ => nx::SAMPLE3,
     };
     nicira(out, subtype, |out| {
-        out.put(it.probability).put(it.collector_set).put(it.domain).put(it.point);
+        out.put(it.probability).put(it.collector_set);
+        for id in [it.domain, it.point] {
+            match id {
+                ObservationId::Number(number) if subtype != nx::SAMPLE4 => out.put(number),
+                ObservationId::Number(number) => out.zeros(4).put(number),
+                ObservationId::Field(run) => with_header(out, run.field).put(pack(run)).zeros(2),
+            };
+        }
         if subtype == nx::SAMPLE { out } else { out.put(it.port.0).put(it.direction as u8) }
     });
 }

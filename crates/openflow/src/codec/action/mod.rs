@@ -57,6 +57,7 @@ mod nx {
     pub const ENCAP: u16 = 46;
     pub const CHECK_LARGER: u16 = 49;
     pub const DELETE_FIELD: u16 = 50;
+    pub const SAMPLE4: u16 = 51;
 }
 
 const ONF_COPY_FIELD: u16 = 3200;

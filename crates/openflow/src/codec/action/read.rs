@@ -188,7 +188,7 @@ fn read_nicira(subtype: u16, body: &mut Reader, version: Version, depth: usize) 
             Action::Bundle(Box::new(extensions::read_bundle(body, subtype == nx::BUNDLE_LOAD)?))
         }
         nx::MULTIPATH => Action::Multipath(Box::new(extensions::read_multipath(body)?)),
-        nx::SAMPLE | nx::SAMPLE2 | nx::SAMPLE3 => {
+        nx::SAMPLE | nx::SAMPLE2 | nx::SAMPLE3 | nx::SAMPLE4 => {
             Action::Sample(Box::new(extensions::read_sample(body, subtype)?))
         }
         nx::CONJUNCTION => Action::Conjunction(extensions::read_clause(body)?),

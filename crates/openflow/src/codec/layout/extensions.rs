@@ -2,6 +2,8 @@
 
 use std::net::{IpAddr, Ipv6Addr};
 
+use flow::field::low_bits;
+
 use crate::Result;
 use crate::check::ensure;
 use crate::codec::coder::{Coder, present};
@@ -40,21 +42,61 @@ pub fn ct_flush(c: &mut Coder, flush: &mut CtFlush) -> Result<()> {
     const ORIGINAL: u16 = 0;
     const REPLY: u16 = 1;
     const ZONE: u16 = 2;
+    const MARK: u16 = 3;
+    const MARK_MASK: u16 = 4;
+    const LABEL: u16 = 5;
+    const LABEL_MASK: u16 = 6;
+    let (mut mark, mut label) =
+        (BitsOnWire::of::<4>(flush.mark), BitsOnWire::of::<16>(flush.label));
     c.number(&mut flush.protocol)?;
     c.pad(7)?;
     let kinds = present([
         (ORIGINAL, flush.original != CtTuple::default()),
         (REPLY, flush.reply != CtTuple::default()),
         (ZONE, flush.zone.is_some()),
+        (MARK, mark.value.is_some()),
+        (MARK_MASK, mark.mask.is_some()),
+        (LABEL, label.value.is_some()),
+        (LABEL_MASK, label.mask.is_some()),
     ]);
     // To skip what is not understood would be to forget more connections than were meant.
     c.properties(kinds, |c, kind| match kind {
         ORIGINAL => ct_tuple(c, &mut flush.original),
         REPLY => ct_tuple(c, &mut flush.reply),
         ZONE => c.number(flush.zone.get_or_insert(0)),
+        MARK => wide::<4>(c, &mut mark.value),
+        MARK_MASK => wide::<4>(c, &mut mark.mask),
+        LABEL => wide::<16>(c, &mut label.value),
+        LABEL_MASK => wide::<16>(c, &mut label.mask),
         _ => Err(Error::OFPBPC_BAD_TYPE),
     })?;
+    (flush.mark, flush.label) = (mark.bits::<4>(), label.bits::<16>());
     ensure(flush.is_consistent(), Error::OFPBPC_BAD_VALUE)
+}
+
+/// A mark or label of `LEN` bytes as two properties. A value without a mask must match exactly.
+struct BitsOnWire {
+    value: Option<u128>,
+    mask: Option<u128>,
+}
+
+impl BitsOnWire {
+    fn of<const LEN: u32>(CtBits { value, mask }: CtBits) -> Self {
+        let is_partial = mask != 0 && mask != low_bits(8 * LEN);
+        Self { value: (mask != 0).then_some(value), mask: is_partial.then_some(mask) }
+    }
+
+    fn bits<const LEN: u32>(self) -> CtBits {
+        let mask = self.mask.or(self.value.map(|_| low_bits(8 * LEN))).unwrap_or(0);
+        CtBits { value: self.value.unwrap_or(0) & mask, mask }
+    }
+}
+
+fn wide<const LEN: usize>(c: &mut Coder, number: &mut Option<u128>) -> Result<()> {
+    let mut bytes = number.unwrap_or(0).to_be_bytes();
+    c.bytes(&mut bytes[16 - LEN..])?;
+    *number = Some(u128::from_be_bytes(bytes));
+    Ok(())
 }
 
 fn ct_tuple(c: &mut Coder, tuple: &mut CtTuple) -> Result<()> {

@@ -182,8 +182,14 @@ fn add_term(
     Ok(())
 }
 
-/// The order in which OVS sends fields. Each comes after its prerequisites.
-static WIRE_ORDER: LazyLock<Vec<Field>> = LazyLock::new(|| {
+/// The order in which OVS sends fields, without the registers from 16 on and with them.
+static WIRE_ORDER: LazyLock<[Vec<Field>; 2]> = LazyLock::new(|| {
+    let all = in_wire_order();
+    [all.iter().copied().filter(|field| !field.is_high_register()).collect(), all]
+});
+
+/// Each comes after its prerequisites.
+fn in_wire_order() -> Vec<Field> {
     use Field::*;
     let mut fields: Vec<_> =
         Field::ALL.iter().copied().filter(|it| it.tlv_index().is_none()).collect();
@@ -192,18 +198,18 @@ static WIRE_ORDER: LazyLock<Vec<Field>> = LazyLock::new(|| {
         DpHash | RecircId | ConjId | InPort | InPortOxm | ActsetOutput => 1,
         _ if !field.is_metadata() => 2,
         _ if field.name().starts_with("tun_") => 3,
-        _ if (Reg0..=Xxreg3).contains(field) => 4,
+        _ if (Reg0..=Xxreg7).contains(field) => 4,
         Metadata => 6,
         _ => 5,
     });
     fields
-});
+}
 
 /// Appends the entries of a match: NXM for OpenFlow 1.0 and 1.1, and OXM after that.
 pub fn write_match(matching: &Match, version: Version, out: &mut Vec<u8>) {
     let is_oxm = version >= Version::V12;
     let splits_vlan = is_oxm && vlan_fits_oxm(matching);
-    for &field in &*WIRE_ORDER {
+    for &field in &WIRE_ORDER[usize::from(matching.mask.has_high_registers())] {
         let mask = field.get_mask(&matching.mask);
         // Where several fields cover the same bits, one of them is chosen.
         let is_chosen = || match field {
@@ -211,9 +217,9 @@ pub fn write_match(matching: &Match, version: Version, out: &mut Vec<u8>) {
             Field::InPortOxm | Field::IpDscp => is_oxm,
             Field::VlanTci => !splits_vlan,
             Field::VlanVid | Field::VlanPcp => splits_vlan,
-            _ if (Field::Reg0..=Field::Reg15).contains(&field) => version < Version::V15,
-            _ if (Field::Xreg0..=Field::Xreg7).contains(&field) => version >= Version::V15,
-            _ => !(Field::Xxreg0..=Field::Xxreg3).contains(&field) && field.code(version).is_some(),
+            _ if (Field::Reg0..=Field::Reg31).contains(&field) => version < Version::V15,
+            _ if (Field::Xreg0..=Field::Xreg15).contains(&field) => version >= Version::V15,
+            _ => !(Field::Xxreg0..=Field::Xxreg7).contains(&field) && field.code(version).is_some(),
         };
         if mask != 0 && is_chosen() && field.is_present(&matching.value) {
             write_entry(field, field.get(&matching.value), mask, version, out);

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use flow::text::{Names, Result, pairs, parse_integer, parse_number};
+use flow::text::{Names, Result, pairs, parse_integer, parse_number, parse_value};
 use flow::{Field, Version, parse_error};
 
 use super::{Parsed, parse_selector};
@@ -55,12 +55,23 @@ fn parse_tlv_mapping(text: &str) -> Option<TlvMapping> {
     }
 }
 
-/// Reads `[zone=N] [ORIGINAL-TUPLE [REPLY-TUPLE]]`.
+/// Reads `[zone=N] [mark=X[/MASK]] [labels=X[/MASK]] [ORIGINAL-TUPLE [REPLY-TUPLE]]`.
 pub fn parse_ct_flush(arguments: &[String]) -> Result<CtFlush> {
-    let mut flush = CtFlush::default();
-    let zone = arguments.first().and_then(|first| first.strip_prefix("zone="));
-    flush.zone = zone.map(|zone| parse_number(zone, "zone")).transpose()?;
-    let mut tuples = arguments.iter().skip(zone.iter().count());
+    let (mut flush, mut tuples) = (CtFlush::default(), Vec::new());
+    let bits = |field, name, text| {
+        let (value, mask) = parse_value(field, text, Names::NONE)
+            .map_err(|error| parse_error!("failed to parse {name}: {error}"))?;
+        Ok(CtBits { value: value & mask, mask })
+    };
+    for argument in arguments {
+        match argument.split_once('=') {
+            Some(("zone", zone)) => flush.zone = Some(parse_number(zone, "zone")?),
+            Some((name @ "mark", text)) => flush.mark = bits(Field::CtMark, name, text)?,
+            Some((name @ "labels", text)) => flush.label = bits(Field::CtLabel, name, text)?,
+            _ => tuples.push(argument),
+        }
+    }
+    let mut tuples = tuples.into_iter();
     for (tuple, text) in [&mut flush.original, &mut flush.reply].into_iter().zip(&mut tuples) {
         parse_ct_tuple(tuple, &mut flush.protocol, text)?;
     }

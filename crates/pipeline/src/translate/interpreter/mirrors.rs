@@ -10,6 +10,7 @@ use crate::snapshot::PortView;
 use crate::tag::Subject;
 use crate::translate::event::Event;
 use crate::translate::stages::addresses::is_reserved;
+use crate::translate::stages::mirror::passes;
 use crate::translate::stop::Outcome;
 use crate::translate::xlate_cache::Entry;
 use crate::vlan::{VlanStack, VlanTag};
@@ -60,6 +61,7 @@ impl Interpreter<'_> {
             let vlans = &mirror.settings.vlans;
             if (chosen & !self.mirroring.done) >> index & 1 != 0
                 && (vlans.is_empty() || vlans.contains(&tags[0].vid()))
+                && passes(&mut self.packet.fields, &mirror.settings.filter)
             {
                 self.mirroring.done |= mirror.twins;
                 due.push(mirror);

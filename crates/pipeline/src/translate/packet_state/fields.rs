@@ -46,6 +46,8 @@ pub struct Fields {
     received_mark: u32,
     /// Whether other packets from the same port may have come with other marks.
     pub marks_vary: bool,
+    /// Whether a register can be unwritten, and so enter the mask.
+    masks_registers: bool,
 }
 
 impl Fields {
@@ -62,6 +64,7 @@ impl Fields {
             mask: Key::ZERO,
             received_mark,
             marks_vary: false,
+            masks_registers: false,
         }
     }
 
@@ -69,7 +72,15 @@ impl Fields {
     pub fn unwritten(key: &Key) -> Self {
         let now = Version { key: *key, written: Key::ZERO, tlvs: Tlvs::NONE };
         let (sent, mask) = (now.clone(), Key::ZERO);
-        Self { now, sent, dirty: false, mask, received_mark: 0, marks_vary: false }
+        Self {
+            now,
+            sent,
+            dirty: false,
+            mask,
+            received_mark: 0,
+            marks_vary: false,
+            masks_registers: true,
+        }
     }
 
     #[inline]
@@ -252,7 +263,13 @@ impl Fields {
     pub fn search<R>(&mut self, lookup: impl FnOnce(&Key, &mut Key) -> R) -> R {
         let mut known = self.mask | self.now.written;
         let found = lookup(&self.now.key, &mut known);
-        self.mask |= known & !self.now.written;
+        let mut merge = |at: usize| {
+            self.mask.words[at] |= known.words[at] & !self.now.written.words[at];
+        };
+        (0..Key::PACKET_WORDS).for_each(&mut merge);
+        if self.masks_registers {
+            (Key::PACKET_WORDS..Key::WORDS).for_each(merge);
+        }
         found
     }
 }

@@ -1,8 +1,21 @@
-//! When a mirror must see a packet again.
+//! Which packets a mirror must see, and when it must see one again.
 
-use flow::{Action, Field, slot};
+use flow::{Action, Field, PackedMatch, slot};
 
 use crate::translate::packet_state::fields::Fields;
+
+/// Reads no further than the first word that differs. A field's prerequisites lie in earlier words,
+/// so the megaflow never matches a field without them.
+pub fn passes(fields: &mut Fields, filter: &PackedMatch) -> bool {
+    filter.is_catch_all()
+        || (!filter.has_tlvs() || filter.tlvs().covers(&fields.now.tlvs))
+            && fields.search(|key, known| {
+                filter.terms().all(|(word, term)| {
+                    known.words[word] |= term.mask;
+                    term.mismatch(key.words[word]) == 0
+                })
+            })
+}
 
 /// A rewritten packet may be another one, such as a reply, which no mirror has seen yet. Like
 /// NORMAL, rules that only change VLAN tags carry the same packet on.

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
-use flow::action::{Parsed, Sample, SampleDirection};
+use flow::action::{ObservationId, Parsed, Sample, SampleDirection};
 use flow::{PortNo, Slot, slot};
 use megaflow::Action;
 use megaflow::sample::{Egress, Point, Probability, Role};
@@ -123,7 +123,11 @@ pub fn sample(cx: &mut Context, packet: &mut Packet, sample: &Sample) {
         SampleDirection::Inferred => port.is_some() && sample.port != packet.fields.in_port(),
         direction => direction == SampleDirection::Egress,
     };
-    let Sample { probability, collector_set, domain, point: point_id, .. } = *sample;
+    let Sample { probability, collector_set, .. } = *sample;
+    let [domain, point_id] = [sample.domain, sample.point].map(|id| match id {
+        ObservationId::Number(number) => number,
+        ObservationId::Field(source) => packet.read_bits(source) as u32,
+    });
     let role = Role::Action { probability, collector_set, domain, point: point_id, is_egress };
     let at = point(
         cx,

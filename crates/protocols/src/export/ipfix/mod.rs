@@ -1,6 +1,7 @@
 //! IPFIX (RFC 7011): records of sampled packets, each alone or gathered by flow.
 
 mod record;
+mod reliability;
 
 use std::collections::VecDeque;
 
@@ -9,16 +10,21 @@ use flow::Narrow;
 
 pub use record::{Flow, Headers};
 
-use super::{DatagramSink, MAX_DATAGRAM, Time, Usage};
+use super::{MAX_DATAGRAM, Time, Usage};
 use crate::Millis;
 use record::{EndReason, Record};
+use reliability::Totals;
+
+/// Takes each finished message, and says whether it could be sent to every collector.
+pub type MessageSink<'a> = &'a mut dyn FnMut(&[u8]) -> bool;
 
 /// The most flows that a cache holds, whatever its settings say.
 pub const MAX_FLOWS: usize = 1 << 18;
 /// The longest virtual observation ID.
 pub const MAX_LABEL: usize = 254;
-/// A template that is in use is repeated this often, for collectors that start late.
+/// The defaults of [`Settings`].
 pub const TEMPLATE_INTERVAL: Millis = 60_000;
+pub const STATISTICS_INTERVAL: Millis = 600_000;
 
 /// Beyond this many observation domains, all start afresh.
 const MAX_DOMAINS: usize = 1 << 16;
@@ -26,13 +32,29 @@ const HEADER: usize = 16;
 const SET_HEADER: usize = 4;
 const TEMPLATE_SET: u16 = 2;
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
     /// How long a flow gathers samples, and how many may at once. Zero in either means no cache.
     pub active_timeout: Millis,
     pub max_flows: usize,
     /// The virtual observation ID, which goes in every record.
     pub label: Option<String>,
+    /// A template that is in use is repeated this often, for collectors that start late.
+    pub template_interval: Millis,
+    /// How often the exporter reports what it has failed to send.
+    pub statistics_interval: Millis,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            active_timeout: 0,
+            max_flows: 0,
+            label: None,
+            template_interval: TEMPLATE_INTERVAL,
+            statistics_interval: STATISTICS_INTERVAL,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -51,6 +73,8 @@ pub struct Exporter {
     /// The same, oldest first, each with the time when it came in.
     order: VecDeque<(Millis, Flow)>,
     statistics: Statistics,
+    /// When reliability was last reported, or else when the exporter first ran.
+    reported: Option<Millis>,
     writer: Writer,
 }
 
@@ -60,6 +84,7 @@ impl Exporter {
             flows: AHashMap::new(),
             order: VecDeque::new(),
             statistics: Statistics::default(),
+            reported: None,
             writer: Writer { settings, ..Writer::default() },
         }
     }
@@ -69,7 +94,7 @@ impl Exporter {
     }
 
     /// Takes one sample. `usage` is the traffic that it stands for.
-    pub fn add(&mut self, flow: Flow, usage: Usage, time: Time, out: DatagramSink) {
+    pub fn add(&mut self, flow: Flow, usage: Usage, time: Time, out: MessageSink) {
         let statistics = &mut self.statistics;
         statistics.samples += 1;
         if let Some(family) = flow.headers.family() {
@@ -93,15 +118,20 @@ impl Exporter {
     }
 
     /// Reports the flows that are due, or with `is_last` all.
-    pub fn run(&mut self, time: Time, is_last: bool, out: DatagramSink) {
+    pub fn run(&mut self, time: Time, is_last: bool, out: MessageSink) {
         let timeout = self.writer.settings.active_timeout;
         while self.order.front().is_some_and(|(since, _)| is_last || time.now >= since + timeout) {
             self.end_oldest(if is_last { EndReason::Forced } else { EndReason::Active }, time, out);
         }
         self.writer.flush(time, out);
+        let reported = self.reported.get_or_insert(time.now);
+        if time.now >= *reported + self.writer.settings.statistics_interval {
+            *reported = time.now;
+            self.writer.report_reliability(time, out);
+        }
     }
 
-    fn end_oldest(&mut self, ending: EndReason, time: Time, out: DatagramSink) {
+    fn end_oldest(&mut self, ending: EndReason, time: Time, out: MessageSink) {
         if let Some((_, flow)) = self.order.pop_front()
             && let Some(usage) = self.flows.remove(&flow)
         {
@@ -127,6 +157,9 @@ struct Writer {
     domain: u32,
     sets: Vec<u8>,
     count: u32,
+    /// The traffic that those records describe, and that of all messages that could not be sent.
+    described: Totals,
+    not_sent: Totals,
     /// The ID of the last set, and where it starts.
     last_set: Option<(u16, usize)>,
 }
@@ -138,14 +171,15 @@ impl Writer {
         usage: Usage,
         ending: EndReason,
         time: Time,
-        out: DatagramSink,
+        out: MessageSink,
     ) {
         let mut record = std::mem::take(&mut self.record);
         record.describe(flow, usage, ending, self.settings.label.as_deref(), time);
         let id = record.template_id();
         let sent = self.domains.get(&flow.domain).and_then(|domain| domain.templates.get(&id));
-        let template =
-            sent.is_none_or(|sent| time.now >= sent + TEMPLATE_INTERVAL).then(|| record.template());
+        let template = sent
+            .is_none_or(|sent| time.now >= sent + self.settings.template_interval)
+            .then(|| record.template());
         let needed = 2 * SET_HEADER + template.as_ref().map_or(0, Vec::len) + record.values.len();
         if flow.domain != self.domain || HEADER + self.sets.len() + needed > MAX_DATAGRAM {
             self.flush(time, out);
@@ -160,7 +194,17 @@ impl Writer {
         }
         self.append(id, &record.values);
         self.count += 1;
+        self.described.add(Totals { flows: 1, packets: usage.packets, octets: usage.bytes });
         self.record = record;
+    }
+
+    /// Sends a message of its own, in the domain that stands for the whole exporter.
+    fn report_reliability(&mut self, time: Time, out: MessageSink) {
+        self.domain = 0;
+        self.append(reliability::OPTIONS_TEMPLATE_SET, &reliability::template());
+        self.append(reliability::TEMPLATE_ID, &self.not_sent.record());
+        self.count += 1;
+        self.flush(time, out);
     }
 
     fn append(&mut self, set: u16, bytes: &[u8]) {
@@ -177,7 +221,7 @@ impl Writer {
         self.sets[start + 2..start + SET_HEADER].copy_from_slice(&len.to_be_bytes());
     }
 
-    fn flush(&mut self, time: Time, out: DatagramSink) {
+    fn flush(&mut self, time: Time, out: MessageSink) {
         if self.last_set.take().is_none() {
             return;
         }
@@ -187,6 +231,9 @@ impl Writer {
         let mut message: Vec<u8> = words.into_iter().flat_map(u32::to_be_bytes).collect();
         message.append(&mut self.sets);
         *sequence = sequence.wrapping_add(std::mem::take(&mut self.count));
-        out(&message);
+        let described = std::mem::take(&mut self.described);
+        if !out(&message) {
+            self.not_sent.add(described);
+        }
     }
 }

@@ -106,9 +106,8 @@ pub struct OffloadCapabilities {
 impl OffloadCapabilities {
     /// The kernel's offloads. It accepts UDP segmentation from Linux 6.2 on.
     pub fn of_kernel() -> Self {
-        let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
-        let version = release.split('.').take(2).map_while(|number| number.parse::<u32>().ok());
-        Self { checksum: true, tcp4: true, tcp6: true, ecn: true, udp: version.ge([6, 2]) }
+        let udp = crate::linux::kernel_release() >= (6, 2);
+        Self { checksum: true, tcp4: true, tcp6: true, ecn: true, udp }
     }
 
     /// Whether the packet can pass as it is.

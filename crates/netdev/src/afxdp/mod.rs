@@ -13,6 +13,7 @@ mod modes;
 mod program;
 mod queue;
 mod quota;
+mod requeue;
 #[allow(unsafe_code)]
 mod ring;
 #[allow(unsafe_code)]
@@ -37,8 +38,10 @@ use frames::Frames;
 use lanes::Lanes;
 pub use layout::locked_bytes;
 use modes::{MODES, XdpMode};
+use parking_lot::Mutex;
 pub use program::redirect_to_socket;
 use queue::{LinkState, RxQueue, TxQueue};
+use requeue::{Backlog, Requeueing};
 use socket::Socket;
 use takeover::{SavedState, Stage};
 pub use umem::free_inherited_frames;
@@ -114,6 +117,7 @@ pub fn open(
         queues_refused,
         tx_queues,
         link: Arc::new(LinkState::new(&interface)),
+        backlog: Backlog::for_device(name),
         coalescer: (interface.is_virtual && mode.native).then(|| Coalescer::new(interface.index)),
         interface,
         promiscuous,
@@ -136,6 +140,7 @@ struct AfXdp {
     /// How many of the sockets can send.
     tx_queues: u32,
     link: Arc<LinkState>,
+    backlog: Option<Arc<Mutex<Backlog>>>,
     coalescer: Option<Arc<Coalescer>>,
     /// Keeps the device promiscuous.
     promiscuous: OwnedFd,
@@ -272,9 +277,13 @@ impl Netdev for AfXdp {
             socket: Arc::clone(&senders[index]),
             link: Arc::clone(&self.link),
         };
-        match &lanes::choose_sockets(&homes, queue)[..] {
+        let device: Box<dyn Transmitter> = match &lanes::choose_sockets(&homes, queue)[..] {
             [only] => Box::new(open(*only)),
             several => Box::new(Lanes::new(several.iter().copied().map(open).collect())),
+        };
+        match self.backlog.clone() {
+            Some(backlog) => Box::new(Requeueing { device, backlog }),
+            None => device,
         }
     }
 }

@@ -14,6 +14,7 @@ use super::features::{FeaturesTurnedOff, STRIPS_TAGS};
 use super::frames::Frames;
 use super::layout::TX_FRAMES;
 use super::queue::LinkState;
+use super::requeue::Backlog;
 use super::socket::{Mode, Socket};
 use super::umem::Membership;
 use super::{AfXdp, MODES, bind};
@@ -83,6 +84,7 @@ pub(super) fn claim(
         features: FeaturesTurnedOff::adopt(&interface, names, descriptors),
         tx_queues: record.queues.1.min(record.queues.0).max(1),
         link: Arc::new(LinkState::new(&interface)),
+        backlog: Backlog::for_device(name),
         coalescer: (interface.is_virtual && mode.native).then(|| Coalescer::new(interface.index)),
         interface,
         promiscuous,

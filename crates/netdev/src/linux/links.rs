@@ -61,6 +61,7 @@ pub struct LinkInfo {
     /// Unlike that of [`Link`], this is also known while the device is down.
     pub has_carrier: bool,
     pub has_xdp_program: bool,
+    pub has_qdisc: bool,
     /// Whether frames for other hosts get past it only while it is promiscuous.
     pub filters_addresses: bool,
     /// How many sockets and upper devices keep it promiscuous, besides its own flag.
@@ -92,6 +93,8 @@ impl LinkInfo {
             is_ifb: kind == Some(b"ifb\0"),
             has_carrier: link.parse(libc::IFLA_CARRIER, parse_u8) == Some(1),
             has_xdp_program: xdp.is_some_and(|mode| mode != 0),
+            has_qdisc: (link.text(libc::IFLA_QDISC))
+                .is_some_and(|it| it != "noqueue" && it != "noop"),
             filters_addresses: !matches!(kind, Some(b"veth\0" | b"tun\0")),
             promiscuous_holders: (link.u32(libc::IFLA_PROMISCUITY).unwrap_or(0))
                 .saturating_sub(header.flags.contains(LinkFlags::Promisc).into()),

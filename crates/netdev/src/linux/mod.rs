@@ -38,6 +38,13 @@ use crate::kernel_port::{Intake, KernelPort};
 use crate::mtu::Mtu;
 use crate::{FlowControl, Link, Setting};
 
+/// The first two numbers of the running kernel's release, for behaviour that cannot be probed.
+pub fn kernel_release() -> (u32, u32) {
+    let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+    let mut numbers = release.split(|c: char| !c.is_ascii_digit()).flat_map(str::parse);
+    (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0))
+}
+
 /// A kernel network device, as last seen.
 pub struct Interface {
     pub name: String,

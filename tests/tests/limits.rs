@@ -71,6 +71,27 @@ fn policers_hold_a_flood_to_their_rates() {
 }
 
 #[test]
+fn hfsc_limits_the_port_and_shares_it_by_minimum_rates() {
+    let (_turn, switch) = flooded();
+    switch.vsctl(
+        "set Port out qos=@q -- --id=@q create QoS type=linux-hfsc other_config:max-rate=10000000 queues:1=@a queues:2=@b \
+         -- --id=@a create Queue other_config:min-rate=3000000 other_config:priority=1 \
+         -- --id=@b create Queue other_config:min-rate=1000000",
+    );
+    switch.ofctl("add-flow br0 in_port=in,actions=enqueue:out:1,enqueue:out:2");
+    await_rate(&switch, 750.0, || sent_by(&switch, 1));
+    await_rate(&switch, 250.0, || sent_by(&switch, 2));
+    assert!(switch.appctl("qos/show out").starts_with("QoS: out linux-hfsc\nmax-rate: 10000000\n"));
+    let notes = switch.get("Port out status");
+    assert!(notes.contains("qos:queues:1:other_config:priority"), "{notes}");
+}
+
+fn sent_by(switch: &Switch, queue: u8) -> u64 {
+    let text = switch.ofctl(&format!("queue-stats br0 out {queue}"));
+    text.split("pkts=").nth(1).unwrap().split(',').next().unwrap().parse().unwrap()
+}
+
+#[test]
 fn queues_share_a_shaped_port_by_their_rates() {
     let (_turn, switch) = flooded();
     switch.vsctl(
@@ -80,12 +101,8 @@ fn queues_share_a_shaped_port_by_their_rates() {
     );
     await_rate(&switch, 1000.0, || switch.port_counters("out")[2]);
     switch.ofctl("add-flow br0 in_port=in,actions=set_queue:1,out,pop_queue,enqueue:out:2");
-    let sent_by = |queue: u8| {
-        let text = switch.ofctl(&format!("queue-stats br0 out {queue}"));
-        text.split("pkts=").nth(1).unwrap().split(',').next().unwrap().parse().unwrap()
-    };
-    await_rate(&switch, 700.0, || sent_by(1));
-    await_rate(&switch, 300.0, || sent_by(2));
+    await_rate(&switch, 700.0, || sent_by(&switch, 1));
+    await_rate(&switch, 300.0, || sent_by(&switch, 2));
 
     let shown = switch.appctl("qos/show out");
     assert!(shown.starts_with("QoS: out linux-htb\nmax-rate: 10000000\n\nDefault:\n"), "{shown}");

@@ -12,13 +12,14 @@ use switch::burst_for_tcp;
 use super::reader::{Notes, Reader};
 
 const HTB: &str = "linux-htb";
+const HFSC: &str = "linux-hfsc";
 const POLICER: &str = "egress-policer";
 const TRTCM: &str = "trtcm-policer";
 const NOOP: &str = "linux-noop";
-pub const QOS_TYPES: [&str; 4] = [HTB, NOOP, POLICER, TRTCM];
+pub const QOS_TYPES: [&str; 5] = [HTB, HFSC, NOOP, POLICER, TRTCM];
 /// Far above any link, and low enough that no arithmetic overflows.
 const MOST: u64 = 1 << 50;
-/// The limit that OVS has for `linux-htb`.
+/// The limit that OVS has for `linux-htb` and `linux-hfsc`.
 const QUEUE_IDS: u32 = 61440;
 /// OVS's default bursts, in bits and in packets.
 const POLICING_BURSTS: [u64; 2] = [8_000_000, 16_000];
@@ -88,7 +89,7 @@ pub fn read_qos(port: &Row, database: &Database, notes: &mut Notes) -> Option<Ar
     };
     let mut reader = Reader::new(row);
     let discipline = match kind {
-        HTB => {
+        HTB | HFSC => {
             let max_rate = number(&mut reader, "max-rate", 1, "the link's speed");
             Discipline::Shape(Shape { max_rate, ..Shape::default() })
         }
@@ -110,7 +111,7 @@ pub fn read_qos(port: &Row, database: &Database, notes: &mut Notes) -> Option<Ar
         }
         let mut reader = Reader::new(queue);
         let discipline = match discipline {
-            Discipline::Shape(port) => read_shape(&mut reader, port),
+            Discipline::Shape(port) => read_shape(&mut reader, port, kind == HTB),
             _ if kind == TRTCM => read_policer(&mut reader, true),
             _ => Discipline::Unlimited,
         };
@@ -133,7 +134,8 @@ fn number(reader: &mut Reader, key: &'static str, least: u64, fallback: &str) ->
     })
 }
 
-fn read_shape(reader: &mut Reader, port: Shape) -> Discipline {
+/// HFSC with straight curves shares a link as HTB does, but has no bursts or priorities.
+fn read_shape(reader: &mut Reader, port: Shape, is_htb: bool) -> Discipline {
     let (min_rate, max_rate) =
         (number(reader, "min-rate", 0, "0"), number(reader, "max-rate", 1, "the port's"));
     let ceiling = max_rate.into_iter().chain(port.max_rate).min();
@@ -143,13 +145,13 @@ fn read_shape(reader: &mut Reader, port: Shape) -> Discipline {
             reader.notes.invalid(format_args!("other_config:{key}"), why);
         }
     }
-    Discipline::Shape(Shape {
-        min_rate: min_rate.unwrap_or(0),
-        max_rate,
-        burst: number(reader, "burst", 1, "the default"),
-        priority: number(reader, "priority", 0, "0")
-            .map_or(0, |priority| priority.try_into().unwrap_or(u32::MAX)),
-    })
+    let mut shape = Shape { min_rate: min_rate.unwrap_or(0), max_rate, ..Shape::default() };
+    if is_htb {
+        shape.burst = number(reader, "burst", 1, "the default");
+        shape.priority = number(reader, "priority", 0, "0")
+            .map_or(0, |priority| priority.try_into().unwrap_or(u32::MAX));
+    }
+    Discipline::Shape(shape)
 }
 
 fn read_policer(reader: &mut Reader, has_excess: bool) -> Discipline {

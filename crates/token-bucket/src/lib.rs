@@ -77,6 +77,16 @@ impl TokenBucket {
         self.affords(cost).then(|| self.spend(cost)).is_some()
     }
 
+    /// Puts back tokens that were spent but not used.
+    pub fn refund(&mut self, units: u64) {
+        self.tokens = (self.tokens + scaled(units)).min(scaled(self.burst));
+    }
+
+    /// The whole units that it holds.
+    pub fn available(&self) -> u64 {
+        (self.tokens / i128::from(SECOND)).try_into().unwrap_or(0)
+    }
+
     fn is_full(&self) -> bool {
         self.tokens == scaled(self.burst)
     }

@@ -45,10 +45,8 @@ impl TxPort {
         thread: usize,
         counters: Arc<PortCounters>,
     ) -> Self {
-        // On a port with a shaper, any thread may send a frame that it has delayed. All then use
-        // one transmit queue, so that frames stay in order.
-        let own = if resources.has_shaper() { 0 } else { thread };
-        let queues = if settings.steer_by_hash { 0..device.tx_queues() } else { own..own + 1 };
+        let queues =
+            if settings.steer_by_hash { 0..device.tx_queues() } else { thread..thread + 1 };
         let transmitters = queues.map(|queue| device.transmitter(queue)).collect();
         let (emc, buffers) = (settings.emc, resources.buffers());
         Self {

@@ -74,17 +74,12 @@ impl TxQueues {
         let (egress, mut drops) = (self.resources.egress.as_ref()?, Drops::default());
         let stats = TxStats { port: self.port, counters: &self.counters, monitor };
         monitor.prepare(self.port, &mut drops);
-        // A shaper stays locked while its frames are sent, which keeps the order between threads.
-        let (due, _locked) = match egress {
+        let due = match egress {
             Egress::Police(policer) => {
                 policer.police(queue, batch, nanoseconds(), &mut drops);
-                (None, None)
+                None
             }
-            Egress::Shape(shaper) => {
-                let (mut shaper, now) = (shaper.lock(), nanoseconds());
-                shaper.offer(queue, batch, now, &mut drops);
-                (shaper.release(batch, now, &mut drops), Some(shaper))
-            }
+            Egress::Shape(shaper) => shaper.shape(queue, batch, nanoseconds(), &mut drops),
         };
         let is_backlogged =
             !batch.is_empty() && transmit(&mut self.transmitters, batch, stats, totals);

@@ -2,8 +2,6 @@
 
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::policer::Policer;
 use super::shaper::Shaper;
 use super::{Discipline, Qos, QosReport};
@@ -11,8 +9,7 @@ use super::{Discipline, Qos, QosReport};
 #[derive(Clone)]
 pub enum Egress {
     Police(Arc<Policer>),
-    /// All threads share its queues, and lock them once for each batch.
-    Shape(Arc<Mutex<Shaper>>),
+    Shape(Arc<Shaper>),
 }
 
 impl Egress {
@@ -20,7 +17,7 @@ impl Egress {
     pub fn new(old: Option<Self>, qos: &Qos, link_rate: u64, now: u64) -> (Self, usize) {
         if matches!(qos.port, Discipline::Shape(_)) {
             let shaper = if let Some(Self::Shape(shaper)) = old { shaper } else { Arc::default() };
-            let lost = shaper.lock().configure(qos, link_rate, now);
+            let lost = shaper.configure(qos, link_rate, now);
             return (Self::Shape(shaper), lost);
         }
         let policer = if let Some(Self::Police(policer)) = &old { Some(&**policer) } else { None };
@@ -32,13 +29,13 @@ impl Egress {
 
     /// Empties the queues, and returns how many frames they held.
     pub fn discard(&self) -> usize {
-        if let Self::Shape(shaper) = self { shaper.lock().discard() } else { 0 }
+        if let Self::Shape(shaper) = self { shaper.discard() } else { 0 }
     }
 
     pub fn report(&self, now: u64) -> QosReport {
         match self {
             Self::Police(policer) => policer.report(now),
-            Self::Shape(shaper) => shaper.lock().report(now),
+            Self::Shape(shaper) => shaper.report(now),
         }
     }
 }

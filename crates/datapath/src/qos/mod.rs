@@ -3,6 +3,7 @@
 mod egress;
 mod ingress;
 mod policer;
+mod scheduler;
 mod shaper;
 #[cfg(test)]
 mod tests;

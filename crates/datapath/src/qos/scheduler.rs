@@ -1,7 +1,8 @@
-//! Shaping of what a port sends.
+//! Decides when a shaped port's frames leave, and holds them until then.
 //!
-//! The shaper is a hierarchical token bucket of two levels. Queues within their minimum rate go
+//! It is a hierarchical token bucket of two levels. Queues within their minimum rate go
 //! first, then those of the best priority, which share in proportion to their minimum rates.
+//! A frame whose time has come goes back to the thread that brought it, so a flow stays on one transmit queue.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::mem;
@@ -9,7 +10,7 @@ use std::time::Duration;
 
 use megaflow::Counts;
 use packet::{Batch, DropReason, Drops, Offload, Packet};
-use token_bucket::{SECOND, TokenBucket};
+use token_bucket::{Demand, SECOND, TokenBucket};
 
 use super::{Discipline, Qos, QosReport, QueueReport, Shape};
 
@@ -26,12 +27,63 @@ const PORT_BYTES: usize = 32 << 20;
 const FRAME_OVERHEAD: usize = 64;
 /// A queue with a lower minimum rate shares as if it had this one, and so is never shut out.
 const MIN_WEIGHT: u64 = 120_000;
+/// How long a loan lasts. All loans together are for what the rate earns in that time.
+const LOAN_TIME: u64 = 1_000_000;
+/// A thread that has not come for this long may have ended. It no longer counts as a borrower, and
+/// others send its frames.
+const ABSENCE: u64 = 20_000_000;
+/// One call schedules at most this many frames, which bounds the time under the lock.
+const MAX_RELEASED: usize = 256;
 
 /// A copy of a packet. It holds no buffer, so a queue that is stuck starves nobody.
 struct Waiting {
     frame: Box<[u8]>,
     offload: Option<Offload>,
     mark: u32,
+    on_wire: Counts,
+    thread: usize,
+}
+
+impl Waiting {
+    fn size(&self) -> usize {
+        self.frame.len() + FRAME_OVERHEAD
+    }
+}
+
+/// Tokens of a queue and its port, which one thread spends without asking.
+pub struct Loan {
+    queue: u32,
+    bits: u64,
+    pub until: u64,
+    tx: Counts,
+}
+
+impl Loan {
+    /// Pays for a whole batch, or for none of it.
+    #[inline]
+    pub fn pay(&mut self, Demand { packets, bytes }: Demand, now: u64) -> bool {
+        let is_covered = now < self.until && 8 * bytes <= self.bits;
+        if is_covered {
+            self.bits -= 8 * bytes;
+            self.tx += Counts { packets, bytes };
+        }
+        is_covered
+    }
+}
+
+/// A thread that sends to the port.
+#[derive(Default)]
+struct Sender {
+    /// Its frames that have been paid for, and their size.
+    released: VecDeque<Waiting>,
+    bytes: usize,
+    /// When it will count as absent.
+    present_until: u64,
+}
+
+fn on_wire(packet: &Packet) -> Counts {
+    let (frames, bytes) = packet.wire_totals();
+    Counts { packets: frames as u64, bytes: bytes as u64 }
 }
 
 #[derive(Default)]
@@ -92,7 +144,7 @@ impl Queue {
 
 /// One port's queues.
 #[derive(Default)]
-pub struct Shaper {
+pub struct Scheduler {
     kind: &'static str,
     port: Limiter,
     /// In order of their numbers, from 0.
@@ -100,9 +152,11 @@ pub struct Shaper {
     /// The places of the queues in which frames wait.
     backlogged: Vec<usize>,
     bytes: usize,
+    /// By their threads' numbers.
+    senders: Vec<Sender>,
 }
 
-impl Shaper {
+impl Scheduler {
     /// Queues that stay keep their counters and frames. Returns how many frames were lost with others.
     pub fn configure(&mut self, qos: &Qos, link_rate: u64, now: u64) -> usize {
         let shape = |it| if let Discipline::Shape(shape) = it { shape } else { Shape::default() };
@@ -139,7 +193,8 @@ impl Shaper {
             queue.bytes = 0;
             mem::take(&mut queue.waiting).len()
         };
-        self.queues.iter_mut().map(empty).sum()
+        let released = self.senders.drain(..).map(|sender| sender.released.len());
+        self.queues.iter_mut().map(empty).chain(released).sum()
     }
 
     pub fn report(&self, now: u64) -> QosReport {
@@ -157,35 +212,94 @@ impl Shaper {
         }
     }
 
-    /// Leaves in `batch` the packets that may go at once. The others are dropped, or wait for
-    /// [`Self::release`].
-    pub fn offer(&mut self, id: u32, batch: &mut Batch, now: u64, drops: &mut Drops) {
-        let at = self.queues.binary_search_by_key(&id, |queue| queue.id).unwrap_or(0);
+    /// Where the queue with this number is, or else queue 0.
+    fn place(&self, id: u32) -> usize {
+        self.queues.binary_search_by_key(&id, |queue| queue.id).unwrap_or(0)
+    }
+
+    fn refill(&mut self, now: u64) {
         self.port.refill(now);
+        self.backlogged.iter().for_each(|at| self.queues[*at].limiter.refill(now));
+    }
+
+    /// Whether a frame for this queue would overtake neither its thread's earlier ones nor any that waits
+    /// for the port's tokens.
+    fn is_clear(&self, thread: usize, at: usize) -> bool {
+        let is_in_the_way =
+            |other: &usize| *other == at || self.queues[*other].limiter.upper.is_solvent();
+        self.senders[thread].released.is_empty() && !self.backlogged.iter().any(is_in_the_way)
+    }
+
+    /// Leaves in `batch` the packets that may go at once. The others are dropped, or wait for
+    /// [`Self::release`], which must follow.
+    pub fn offer(
+        &mut self,
+        thread: usize,
+        id: u32,
+        batch: &mut Batch,
+        now: u64,
+        drops: &mut Drops,
+    ) {
+        if self.senders.len() <= thread {
+            self.senders.resize_with(thread + 1, Sender::default);
+        }
+        self.senders[thread].present_until = now + ABSENCE;
+        let at = self.place(id);
+        self.refill(now);
         self.queues[at].limiter.refill(now);
         let longest = earned(self.queues[at].limiter.max_rate(), MAX_FRAME_TIME) as usize / 8;
+        let mut is_clear = self.is_clear(thread, at);
         for packet in mem::take(batch).drain() {
             let must_cut = packet.gso().is_some() && packet.len() > longest;
-            if must_cut {
-                let finished = packet.finish(|segment| self.hold(at, &segment, drops));
-                finished.unwrap_or_else(|reason| drops.add(reason, 1));
-            } else if self.backlogged.is_empty()
+            is_clear &= !must_cut
                 && self.port.upper.is_solvent()
-                && self.queues[at].limiter.upper.is_solvent()
-            {
-                self.charge(at, &packet);
+                && self.queues[at].limiter.upper.is_solvent();
+            if is_clear {
+                self.charge(at, on_wire(&packet));
                 batch.push(packet);
+            } else if must_cut {
+                let finished = packet.finish(|segment| self.hold(thread, at, &segment, drops));
+                finished.unwrap_or_else(|reason| drops.add(reason, 1));
             } else {
-                self.hold(at, &packet, drops);
+                self.hold(thread, at, &packet, drops);
             }
         }
     }
 
-    fn hold(&mut self, at: usize, packet: &Packet, drops: &mut Drops) {
+    /// Lends to a thread that has just offered a batch, if others send too and there are tokens to spare for
+    /// another like it.
+    pub fn lend(&mut self, thread: usize, id: u32, batch: Demand, now: u64) -> Option<Loan> {
+        let borrowers = self.senders.iter().filter(|sender| now < sender.present_until).count();
+        let at = self.place(id);
+        if borrowers < 2 || !self.is_clear(thread, at) {
+            return None;
+        }
+        let Queue { id: queue, limiter, .. } = &mut self.queues[at];
+        let bits = earned(limiter.max_rate(), LOAN_TIME) / borrowers as u64;
+        let spare = limiter.upper.available().min(self.port.upper.available());
+        (8 * batch.bytes..=spare).contains(&bits).then(|| {
+            limiter.upper.spend(bits);
+            self.port.upper.spend(bits);
+            Loan { queue: *queue, bits, until: now + LOAN_TIME, tx: Counts::default() }
+        })
+    }
+
+    /// Counts what the loan has paid for, and puts the rest back.
+    pub fn take_back(&mut self, loan: &Loan) {
+        self.port.upper.refund(loan.bits);
+        if let Ok(at) = self.queues.binary_search_by_key(&loan.queue, |queue| queue.id) {
+            let Queue { limiter: Limiter { lower, upper, .. }, tx, .. } = &mut self.queues[at];
+            upper.refund(loan.bits);
+            lower.spend(lower.available().min(8 * loan.tx.bytes));
+            *tx += loan.tx;
+        }
+    }
+
+    fn hold(&mut self, thread: usize, at: usize, packet: &Packet, drops: &mut Drops) {
         let (queue, size) = (&self.queues[at], packet.len() + FRAME_OVERHEAD);
         let wanted = earned(queue.limiter.max_rate(), QUEUE_TIME) as usize / 8;
         let most = if self.bytes < PORT_BYTES { QUEUE_BYTES.1 } else { QUEUE_BYTES.0 };
-        if queue.bytes + size > wanted.clamp(QUEUE_BYTES.0, most) {
+        if queue.bytes + self.senders[thread].bytes + size > wanted.clamp(QUEUE_BYTES.0, most) {
             self.queues[at].dropped += 1;
             drops.keep(DropReason::ShaperFull, packet.data());
             return drops.add(DropReason::ShaperFull, 1);
@@ -205,21 +319,23 @@ impl Shaper {
             frame: packet.data().into(),
             offload: packet.offload(),
             mark: packet.mark(),
+            on_wire: on_wire(packet),
+            thread,
         });
         queue.bytes += size;
         self.bytes += size;
     }
 
-    fn charge(&mut self, at: usize, packet: &Packet) {
-        let (queue, (frames, bytes)) = (&mut self.queues[at], packet.wire_totals());
-        let (limiter, bits) = (&mut queue.limiter, 8 * bytes as u64);
+    fn charge(&mut self, at: usize, sent: Counts) {
+        let queue = &mut self.queues[at];
+        let (limiter, bits) = (&mut queue.limiter, 8 * sent.bytes);
         if limiter.lower.is_solvent() {
             limiter.lower.spend(bits);
         }
         limiter.upper.spend(bits);
         self.port.upper.spend(bits);
         queue.served += bits as f64 / limiter.shape.min_rate.max(MIN_WEIGHT) as f64;
-        queue.tx += Counts { packets: frames as u64, bytes: bytes as u64 };
+        queue.tx += sent;
     }
 
     /// The backlogged queue whose turn it is.
@@ -246,33 +362,56 @@ impl Shaper {
         Some(chosen)
     }
 
-    /// Appends the frames whose time has come, as far as they fit. Says when to call again.
-    pub fn release(&mut self, batch: &mut Batch, now: u64, drops: &mut Drops) -> Option<u64> {
-        self.port.refill(now);
-        self.backlogged.iter().for_each(|at| self.queues[*at].limiter.refill(now));
-        while !batch.is_full()
-            && self.port.upper.is_solvent()
-            && let Some(at) = self.choose()
-            && let Some(Waiting { frame, offload, mark }) = self.queues[at].waiting.pop_front()
-        {
+    /// Appends the thread's frames whose time has come, as far as they fit. Says when to call again.
+    pub fn release(
+        &mut self,
+        thread: usize,
+        batch: &mut Batch,
+        now: u64,
+        drops: &mut Drops,
+    ) -> Option<u64> {
+        self.schedule();
+        for (number, sender) in self.senders.iter_mut().enumerate() {
+            while (number == thread || sender.present_until <= now)
+                && !batch.is_full()
+                && let Some(waiting) = sender.released.pop_front()
+            {
+                sender.bytes -= waiting.size();
+                match Packet::from_slice(&waiting.frame) {
+                    Ok(mut packet) => {
+                        packet.set_offload(waiting.offload);
+                        packet.set_mark(waiting.mark);
+                        batch.push(packet);
+                    }
+                    Err(reason) => drops.add(reason, 1),
+                }
+            }
+        }
+        let ready = self.backlogged.iter().map(|at| self.queues[*at].limiter.upper.ready_at(0));
+        let scheduled = ready.min().map(|first| first.max(self.port.upper.ready_at(0)));
+        let unsent = self.senders.iter().enumerate().filter(|(_, it)| !it.released.is_empty());
+        let unsent =
+            unsent.map(|(number, it)| if number == thread { now } else { it.present_until });
+        unsent.chain(scheduled).min()
+    }
+
+    /// Pays for waiting frames in their turn, and hands each to its thread.
+    fn schedule(&mut self) {
+        for _ in 0..MAX_RELEASED {
+            let Some(at) = self.port.upper.is_solvent().then(|| self.choose()).flatten() else {
+                return;
+            };
             let queue = &mut self.queues[at];
-            queue.bytes -= frame.len() + FRAME_OVERHEAD;
-            self.bytes -= frame.len() + FRAME_OVERHEAD;
+            let Some(waiting) = queue.waiting.pop_front() else { return };
+            queue.bytes -= waiting.size();
+            self.bytes -= waiting.size();
             if queue.waiting.is_empty() {
                 self.backlogged.retain(|other| *other != at);
             }
-            match Packet::from_slice(&frame) {
-                Ok(mut packet) => {
-                    packet.set_offload(offload);
-                    packet.set_mark(mark);
-                    self.charge(at, &packet);
-                    batch.push(packet);
-                }
-                Err(reason) => drops.add(reason, 1),
-            }
+            self.charge(at, waiting.on_wire);
+            let sender = &mut self.senders[waiting.thread];
+            sender.bytes += waiting.size();
+            sender.released.push_back(waiting);
         }
-        let first =
-            self.backlogged.iter().map(|at| self.queues[*at].limiter.upper.ready_at(0)).min()?;
-        Some(first.max(self.port.upper.ready_at(0)))
     }
 }

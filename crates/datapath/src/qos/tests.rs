@@ -1,5 +1,10 @@
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::mpsc;
+use std::thread;
+
 use packet::{Batch, DropReason, Drops, Packet};
 
+use super::scheduler::Scheduler;
 use super::*;
 
 const MILLISECOND: u64 = 1_000_000;
@@ -38,8 +43,7 @@ fn rates(egress: &mut Egress, busy: &[u32], start: u64) -> Vec<u64> {
                 busy.iter().for_each(|id| policer.police(*id, &mut frames(20), now, drops));
             }
             Egress::Shape(shaper) => {
-                busy.iter().for_each(|id| shaper.lock().offer(*id, &mut frames(20), now, drops));
-                shaper.lock().release(&mut Batch::new(), now, drops);
+                busy.iter().for_each(|id| _ = shaper.shape(*id, &mut frames(20), now, drops));
             }
         }
         if step == 1999 {
@@ -72,25 +76,111 @@ fn spare_bandwidth_goes_by_priority() {
     assert_eq!(rates(&mut egress(shape(0, Some(100), 0), &queues), &[0, 1, 2], 0), [10, 50, 40]);
 }
 
+fn scheduler(megabits: u64) -> Scheduler {
+    let mut scheduler = Scheduler::default();
+    scheduler.configure(&qos(shape(0, Some(megabits), 0), &[]), 0, 0);
+    scheduler
+}
+
+/// Has `thread` offer a frame for each of `numbers`. Returns those that it is to send, and when it is due.
+fn visit(
+    scheduler: &mut Scheduler,
+    thread: usize,
+    numbers: &[u8],
+    now: u64,
+    drops: &mut Drops,
+) -> (Vec<u8>, Option<u64>) {
+    let mut batch = numbers.iter().map(|it| Packet::from_slice(&[*it; 1250]).unwrap()).collect();
+    scheduler.offer(thread, 0, &mut batch, now, drops);
+    let due = scheduler.release(thread, &mut batch, now, drops);
+    (batch.iter().map(|packet| packet.data()[0]).collect(), due)
+}
+
 #[test]
 fn a_stuck_queue_is_bounded_keeps_its_order_and_says_when_it_is_due() {
-    let Egress::Shape(shaper) = egress(shape(0, Some(1), 0), &[]) else { panic!("a policer") };
-    let (mut egress, mut drops) = (shaper.lock(), Drops::default());
-    let mut passed = Batch::new();
-    for number in 0..=255 {
-        let mut batch = Batch::from_iter([Packet::from_slice(&[number; 1250]).unwrap()]);
-        egress.offer(0, &mut batch, 0, &mut drops);
-        passed.append(&mut batch);
-    }
-    assert_eq!((passed.len(), egress.waiting()), (2, 199));
+    let (scheduler, drops) = (&mut scheduler(1), &mut Drops::default());
+    let passed = Vec::from_iter((0..=255).flat_map(|it| visit(scheduler, 0, &[it], 0, drops).0));
+    assert_eq!((passed, scheduler.waiting()), (vec![0, 1], 199));
     assert!(drops.iter().eq([(DropReason::ShaperFull, 55)]));
-    for step in 0..5 {
-        assert_eq!(
-            egress.release(&mut passed, step * 10 * MILLISECOND, &mut drops),
-            Some((step + 1) * 10 * MILLISECOND)
-        );
+    for step in 1..5 {
+        let expected = (vec![step as u8 + 1], Some((step + 1) * 10 * MILLISECOND));
+        assert_eq!(visit(scheduler, 0, &[], step * 10 * MILLISECOND, drops), expected);
     }
-    assert!(passed.iter().map(|packet| packet.data()[0]).eq(0..6));
+}
+
+#[test]
+fn a_thread_sends_its_own_frames_unless_it_stays_away() {
+    let (scheduler, drops) = (&mut scheduler(1), &mut Drops::default());
+    let mut visit =
+        |thread, numbers, ms| visit(scheduler, thread, numbers, ms * MILLISECOND, drops);
+    assert_eq!(visit(0, &[1, 2, 3, 4], 0).0, [1, 2]);
+    assert!(visit(1, &[5], 10).0.is_empty());
+    assert_eq!(visit(0, &[], 11).0, [3]);
+    assert!(visit(1, &[], 20).0.is_empty());
+    assert_eq!(visit(1, &[], 30), (vec![5], Some(31 * MILLISECOND)));
+    assert_eq!(visit(1, &[], 31), (vec![4], None));
+}
+
+/// The twin of several threads with their loans is one thread, which is lent nothing.
+#[test]
+fn threads_that_borrow_send_what_one_thread_would_and_count_it_exactly() {
+    for seed in 0..8 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let queues = [shape(100, None, 1), shape(50, Some(random.u64(200..900)), 0)];
+        let loads = [random.usize(1..12), random.usize(1..12)];
+        let run = |threads: usize| {
+            let Egress::Shape(shaper) = egress(shape(0, Some(1000), 0), &queues) else {
+                panic!("a policer")
+            };
+            let (step, sent) = (AtomicU64::new(0), AtomicU64::new(0));
+            let turns = Vec::from_iter((0..threads).map(|_| mpsc::sync_channel::<()>(1)));
+            let (wakers, turns): (Vec<_>, Vec<_>) = turns.into_iter().unzip();
+            wakers[0].send(()).unwrap();
+            let work = |turn: mpsc::Receiver<()>, next: mpsc::SyncSender<()>| {
+                for _ in 0..6000 / threads {
+                    turn.recv().unwrap();
+                    let now = step.fetch_add(1, Relaxed) * MILLISECOND / 10;
+                    for (id, load) in (0..).zip(loads) {
+                        let mut batch = frames(load);
+                        shaper.shape(id, &mut batch, now, &mut Drops::default());
+                        sent.fetch_add(batch.len() as u64, Relaxed);
+                    }
+                    _ = next.send(());
+                }
+            };
+            thread::scope(|scope| {
+                for (turn, next) in turns.into_iter().zip(wakers.iter().cycle().skip(1).cloned()) {
+                    scope.spawn(|| work(turn, next));
+                }
+            });
+            let counts = Vec::from_iter(shaper.report(0).queues.iter().map(|it| it.tx.packets));
+            let unsent = counts.iter().sum::<u64>() - sent.into_inner();
+            assert!(
+                unsent <= 64 * (threads as u64 - 1),
+                "seed {seed}: {unsent} counted but not sent"
+            );
+            counts
+        };
+        for (alone, shared) in run(1).into_iter().zip(run(3)) {
+            assert!(alone.abs_diff(shared) <= alone / 50, "seed {seed}: {alone} and {shared}");
+        }
+    }
+}
+
+#[test]
+fn tokens_are_lent_only_while_threads_share_a_queue_in_which_nothing_waits() {
+    let (scheduler, drops) = (&mut scheduler(100), &mut Drops::default());
+    let frame = Demand { packets: 1, bytes: 1250 };
+    visit(scheduler, 0, &[0], 0, drops);
+    assert!(scheduler.lend(0, 0, frame, 0).is_none());
+    visit(scheduler, 1, &[0], 0, drops);
+    let mut loan = scheduler.lend(1, 0, frame, 0).unwrap();
+    assert_eq!((0..10).filter(|_| loan.pay(frame, 0)).count(), 5);
+    scheduler.take_back(&loan);
+    assert_eq!(scheduler.report(0).queues[0].tx.packets, 7);
+    visit(scheduler, 1, &[0; 64], 0, drops);
+    visit(scheduler, 1, &[0; 64], 0, drops);
+    assert!(scheduler.waiting() > 0 && scheduler.lend(1, 0, frame, 0).is_none());
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! Reading a row so that no setting is ignored in silence.
 
+use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
 use std::ops::RangeInclusive;
@@ -17,6 +18,33 @@ enum Note {
     Refused(String),
     Invalid(String),
     NoEffect(String),
+    /// A key that the switch has never heard of, with its table's name.
+    Unknown(String),
+}
+
+/// Keys of `other_config` in which other software keeps its own data, by table. An entry that ends in a
+/// hyphen is a prefix.
+const FOREIGN_KEYS: [(&str, &[&str]); 2] = [
+    // Neutron's agent.
+    ("Port", &["net_uuid", "network_type", "physical_network", "segmentation_id", "tag"]),
+    ("Open_vSwitch", &["ovn-"]),
+];
+/// So many unknown keys are remembered, so that each is logged for one row only.
+const MAX_LOGGED_KEYS: usize = 1024;
+
+fn is_foreign(table: &str, key: &str) -> bool {
+    let mut keys = FOREIGN_KEYS.iter().filter(|it| it.0 == table).flat_map(|it| it.1);
+    keys.any(|it| *it == key || it.ends_with('-') && key.starts_with(it))
+}
+
+fn is_first_mention(table: &str, setting: &str) -> bool {
+    thread_local!(static LOGGED: RefCell<BTreeSet<String>> = RefCell::default());
+    LOGGED.with_borrow_mut(|logged| {
+        if logged.len() == MAX_LOGGED_KEYS {
+            logged.clear();
+        }
+        logged.insert(format!("{table} {setting}"))
+    })
 }
 
 /// What is wrong with the settings of one row, by setting.
@@ -82,6 +110,10 @@ impl Notes {
                 Note::NoEffect(text) => {
                     tracing::info!(target: "bridge", "{subject}: {setting} has {text}")
                 }
+                Note::Unknown(table) if is_first_mention(table, setting) => {
+                    tracing::info!(target: "bridge", "{subject}: {setting} has {UNKNOWN}")
+                }
+                Note::Unknown(_) => {}
             }
         }
     }
@@ -89,8 +121,11 @@ impl Notes {
     /// For the row's `status` column.
     pub fn pairs(&self) -> impl Iterator<Item = (&str, &str)> {
         self.0.iter().map(|(setting, note)| {
-            let (Note::Refused(text) | Note::Invalid(text) | Note::NoEffect(text)) = note;
-            (setting.as_str(), text.as_str())
+            let text = match note {
+                Note::Refused(text) | Note::Invalid(text) | Note::NoEffect(text) => text,
+                Note::Unknown(_) => UNKNOWN,
+            };
+            (setting.as_str(), text)
         })
     }
 }
@@ -207,8 +242,11 @@ impl<'a> Reader<'a> {
     }
 
     pub fn finish(mut self) -> Notes {
-        for (key, _) in self.row.pairs(self.column).filter(|(key, _)| !self.asked.contains(key)) {
-            self.notes.no_effect(format_args!("{}:{key}", self.column), UNSUPPORTED);
+        let (table, column) = (&self.row.table().name, self.column);
+        let is_known =
+            |key| self.asked.contains(key) || column == "other_config" && is_foreign(table, key);
+        for (key, _) in self.row.pairs(column).filter(|(key, _)| !is_known(key)) {
+            self.notes.0.insert(format!("{column}:{key}"), Note::Unknown(table.clone()));
         }
         self.notes
     }
@@ -219,6 +257,7 @@ fn is_on(row: &Row, column: &str) -> bool {
 }
 
 pub const UNSUPPORTED: &str = "not supported";
+const UNKNOWN: &str = "no effect: not supported";
 const UNICAST: &str = "a unicast Ethernet address";
 
 pub fn parse_mac(text: &str) -> Option<Mac> {

@@ -24,7 +24,7 @@ const PROTOCOLS: [(u8, &str); 7] = [
 
 pub(super) fn register(registry: &Registry) {
     registry.add_async("dpctl/dump-conntrack", "[-m] [-s] [dp] [zone=N]", 0..=4, dump);
-    registry.add_async("dpctl/ct-stats-show", "[dp] [zone=N]", 0..=3, statistics);
+    registry.add_async("dpctl/ct-stats-show", "[-m] [dp] [zone=N]", 0..=3, statistics);
     registry.add_async("dpctl/ct-get-nconns", "[dp]", 0..=1, async |switch, args| {
         Listing::parse(&args)?;
         let count = connections::fold(&switch.borrow(), None, |count: &mut u32, _| *count += 1);

@@ -4,6 +4,12 @@
 
 #[path = "appctl/capture.rs"]
 mod capture;
+#[path = "appctl/conntrack.rs"]
+mod conntrack;
+#[path = "appctl/daemon.rs"]
+mod daemon;
+#[path = "appctl/dpctl.rs"]
+mod dpctl;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -182,6 +188,11 @@ fn render(answer: Value, pretty: bool) -> String {
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
+    match program_name() {
+        "ovs-dpctl" => return dpctl::run().await,
+        "conntrack" => conntrack::run().await,
+        _ => {}
+    }
     let options = parse_options();
     if options.version {
         runtime::print(&runtime::version());

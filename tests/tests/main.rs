@@ -45,6 +45,7 @@ mod security;
 mod selection;
 mod shield;
 mod snooping;
+mod stand_ins;
 mod takeover;
 mod terminal;
 mod tls;

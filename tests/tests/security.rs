@@ -201,7 +201,8 @@ fn files_are_private_and_nothing_listens_on_the_network() {
     add_port(&switch, "vm", "type=dpdkvhostuser");
     add_port(&switch, "tape", "type=pcap options:tx_pcap=tape.pcap");
     let open_to_all = switch.command("find . -mindepth 1 -perm /o=rwx").succeed();
-    assert_eq!(open_to_all, "./ovs-vswitchd.pid\n");
+    let open_to_all = std::collections::BTreeSet::from_iter(open_to_all.lines());
+    assert_eq!(open_to_all, ["./ovs-vswitchd.pid", "./ovsdb-server.pid"].into());
     assert_eq!(fs::metadata(switch.path("vm")).unwrap().mode() & 0o777, 0o770);
     assert_eq!(lab.run("ss --no-header --all --tcp --udp --raw"), "");
 }

@@ -8,7 +8,7 @@ use std::{future, io};
 
 use datapath::Topology;
 use netdev::{LinkWatcher, UpgradeContext};
-use ovsdb::{Client, Remote, Server, ServerOptions};
+use ovsdb::{Client, Remote, SavedServer, Server, ServerOptions};
 use runtime::daemon::{Daemon, termination};
 use runtime::dirs;
 use runtime::systemd::Supervisor;
@@ -28,7 +28,7 @@ use crate::status::StatisticsTimer;
 use crate::updates::{Update, UpdateQueue};
 use crate::upgrade::{self, Process, Successor, UpgradeSocket};
 use crate::vswitch::Vswitch;
-use crate::{appctl, coverage, last_stop, metrics, prometheus};
+use crate::{SERVER_NAME, appctl, coverage, identity, last_stop, metrics, prometheus};
 
 /// How long a database server that does not answer may hold up the loop.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
@@ -66,17 +66,24 @@ pub async fn run(options: &Options, daemon: &mut Daemon) -> Result<(), String> {
     if let Some(path) = daemon.control_socket() {
         spawn_local(commands.listen(path, &environment.listeners).await?);
     }
+    if let Some(server) = server.as_ref().filter(|_| daemon.control_socket().is_some()) {
+        let path = dirs::run().join(format!("{SERVER_NAME}.{}.ctl", std::process::id()));
+        let commands = appctl::server_commands(&server.handle());
+        spawn_local(commands.listen(&path, &environment.listeners).await?);
+    }
     let mut vswitch = assemble(options, &environment, &switch, Client::new(remote), &main_loop);
     let mut upgrade_socket = UpgradeSocket::new(environment.listeners);
     let mut supervisor = Supervisor::from_environment();
     if let Some(mut successor) = successor {
         successor.take_over(&mut vswitch, daemon).await?;
         spawn_local(switch::run(switch.clone()));
-        resume_database(&mut vswitch, server.as_mut()).await;
+        begin_serving(server.as_mut(), successor.take_server(), options, daemon).await;
+        resume_database(&mut vswitch).await;
         supervisor = successor.finish(&commands, daemon).await;
         upgrade_socket.set_open(true).await;
     } else {
         spawn_local(switch::run(switch.clone()));
+        begin_serving(server.as_mut(), None, options, daemon).await;
     }
     let terminated = terminated.map_or_else(catch_signals, Ok)?;
     if options.takes_over() {
@@ -161,11 +168,24 @@ fn assemble(
     Vswitch { database, applier, statistics, updates, dummies: options.enable_dummy }
 }
 
-/// Connects a successor to its database. Without that, it forwards by the rows that it has inherited.
-async fn resume_database(vswitch: &mut Vswitch, server: Option<&mut Server>) {
-    if let Some(Err(error)) = server.map(Server::begin) {
-        tracing::error!(target: "takeover", "cannot serve the database: {error}");
+/// Starts a successor's database server, and has the daemon's own, if it has one, look like `ovsdb-server`.
+async fn begin_serving(
+    server: Option<&mut Server>,
+    saved: Option<SavedServer>,
+    options: &Options,
+    daemon: &mut Daemon,
+) {
+    let Some(server) = server else { return };
+    if let Err(error) = server.begin(saved) {
+        return tracing::error!(target: "takeover", "cannot serve the database: {error}");
     }
+    daemon.link_pidfile(SERVER_NAME).unwrap_or_else(|error| tracing::warn!("{error}"));
+    let system_id = options.system_id.as_deref();
+    timeout(FLUSH_TIMEOUT, identity::record(&server.handle(), system_id)).await.ok();
+}
+
+/// Connects a successor to its database. Without that, it forwards by the rows that it has inherited.
+async fn resume_database(vswitch: &mut Vswitch) {
     if let Ok(changes) = timeout(FLUSH_TIMEOUT, vswitch.database.changed()).await {
         vswitch.follow_database(changes).await;
         flush(vswitch).await;

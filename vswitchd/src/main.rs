@@ -4,7 +4,7 @@
 //!
 //! | Module | Job |
 //! | --- | --- |
-//! | `options`, `updates`, `coverage`, `last_stop`, `prometheus` | Small parts |
+//! | `options`, `updates`, `coverage`, `identity`, `last_stop`, `prometheus` | Small parts |
 //! | `config` | Reads rows into typed settings |
 //! | `running` | The bridges and interfaces as they are, as plain data |
 //! | `reconcile` | From the wanted and the running state to steps |
@@ -22,6 +22,7 @@ mod confine;
 mod coverage;
 mod daemon;
 mod doctor;
+mod identity;
 mod last_stop;
 mod main_loop;
 mod metrics;
@@ -44,6 +45,8 @@ use options::Options;
 
 /// What the runtime files are called, whatever the program is.
 const NAME: &str = "ovs-vswitchd";
+/// What those of its own database server are called.
+const SERVER_NAME: &str = "ovsdb-server";
 /// How long a thread for long jobs and slow devices waits for another.
 const IDLE_THREAD_LIFE: Duration = Duration::from_millis(200);
 

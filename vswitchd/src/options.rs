@@ -26,6 +26,9 @@ pub struct Options {
     /// Run as this user, with only the capabilities and system calls that a switch needs
     #[arg(long, value_name = "USER[:GROUP]")]
     pub user: Option<String>,
+    /// Name this host in its own database: by this ID, or with `random` by one that is made once and kept
+    #[arg(long, value_name = "ID")]
+    pub system_id: Option<String>,
     /// Offer dummy ports and a clock that can be stopped, for tests
     #[arg(long, value_name = "SCOPE", require_equals = true, num_args = 0..=1)]
     #[arg(default_missing_value = "added", default_value = "off", hide_default_value = true)]

@@ -33,7 +33,7 @@ pub use database::Database;
 pub use datum::{Datum, Entry};
 pub use error::{Error, ErrorKind, Result};
 pub use row::Row;
-pub use server::{Handle, Server, ServerOptions, tls_files};
+pub use server::{Frozen, Handle, Order, SavedServer, Server, ServerOptions, tls_files};
 pub use storage::{Loaded, load};
 pub use uuid::Uuid;
 

@@ -3,7 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use serde_json::{Value, json};
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value, json};
 use transport::jsonrpc::Message;
 use uuid::Uuid;
 
@@ -16,7 +17,7 @@ use crate::row::Row;
 use crate::schema::{Schema, Table};
 
 /// Set by the method that made the monitor.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum Format {
     Update,
     Update2,
@@ -50,6 +51,18 @@ pub struct Monitor {
     watches: BTreeMap<usize, Watch>,
     /// Merged until the client is ready for more, so never larger than two copies of the tables.
     pending: Changes,
+    /// What the client has asked for, and by table the conditions that it has set since.
+    requests: Value,
+    new_conditions: Map<String, Value>,
+}
+
+/// A monitor without pending updates, for another daemon.
+#[derive(Serialize, Deserialize)]
+pub struct MonitorRecord {
+    id: Value,
+    format: Format,
+    requests: Value,
+    new_conditions: Map<String, Value>,
 }
 
 impl Monitor {
@@ -59,7 +72,19 @@ impl Monitor {
             let table = schema.require(name)?;
             watches.insert(table.index, Watch::new(table, one_or_many(requests))?);
         }
-        Ok(Self { id, format, watches, pending: Changes::default() })
+        let (pending, requests) = (Changes::default(), requests.clone());
+        Ok(Self { id, format, watches, pending, requests, new_conditions: Map::new() })
+    }
+
+    pub fn save(&self) -> MonitorRecord {
+        let (requests, new_conditions) = (self.requests.clone(), self.new_conditions.clone());
+        MonitorRecord { id: self.id.clone(), format: self.format, requests, new_conditions }
+    }
+
+    pub fn restore(saved: MonitorRecord, database: &Database) -> Result<Self> {
+        let mut monitor = Self::new(Value::Null, saved.format, database.schema(), &saved.requests)?;
+        monitor.change_conditions(saved.id, database, &saved.new_conditions.into())?;
+        Ok(monitor)
     }
 
     /// The result of the request that made the monitor.
@@ -131,6 +156,8 @@ impl Monitor {
             }
         }
         self.id = id;
+        let changed = json::object(requests)?.iter().filter(|(_, it)| !one_or_many(it).is_empty());
+        self.new_conditions.extend(changed.map(|(table, it)| (table.clone(), it.clone())));
         let mut updates = json!({});
         for (table, condition) in conditions {
             let before = self.watches[&table].visible_rows(database, table);

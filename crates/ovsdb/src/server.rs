@@ -4,8 +4,10 @@ mod connection;
 mod locks;
 mod managers;
 mod methods;
+mod orders;
 mod service;
 mod settings;
+mod upgrade;
 
 use std::cell::RefCell;
 use std::io;
@@ -14,11 +16,14 @@ use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::{Arc, OnceLock, Weak};
 use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
 
+pub use orders::Order;
 pub use settings::tls_files;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::{LocalSet, spawn_local};
 use transport::{Endpoint, Listeners, Stream, Target, Tls, describe};
+pub use upgrade::SavedServer;
 
 use self::connection::Peers;
 use self::service::Service;
@@ -48,7 +53,15 @@ impl ServerOptions {
 
 enum Request {
     Connect(Stream),
-    Compact(oneshot::Sender<Result<()>>),
+    Order(Order, oneshot::Sender<std::result::Result<String, String>>),
+    /// Answer, and then do nothing at all until the other end of the receiver is dropped.
+    Freeze(std::sync::mpsc::Sender<SavedServer>, std::sync::mpsc::Receiver<()>),
+}
+
+/// The server stands still until this is dropped.
+pub struct Frozen {
+    pub saved: SavedServer,
+    _thaw: std::sync::mpsc::Sender<()>,
 }
 
 /// Reaches a running server from any thread.
@@ -63,11 +76,19 @@ impl Handle {
         Ok(near)
     }
 
-    /// Compacts the file now.
-    pub async fn compact(&self) -> Result<()> {
-        let (done, result) = oneshot::channel();
-        self.0.send(Request::Compact(done)).await.map_err(|_| stopped())?;
-        result.await.map_err(|_| stopped())?
+    /// Returns the answer or the refusal, for `appctl`.
+    pub async fn order(&self, order: Order) -> std::result::Result<String, String> {
+        let (done, answer) = oneshot::channel();
+        _ = self.0.send(Request::Order(order, done)).await;
+        answer.await.map_err(|_| stopped().to_string())?
+    }
+
+    /// Stops the server between two requests, for a takeover. `None` if that takes longer than `limit`.
+    pub fn freeze(&self, limit: Duration) -> Option<Frozen> {
+        let ((answer, saved), (_thaw, thawed)) =
+            (std::sync::mpsc::channel(), std::sync::mpsc::channel());
+        self.0.try_send(Request::Freeze(answer, thawed)).ok()?;
+        Some(Frozen { saved: saved.recv_timeout(limit).ok()?, _thaw })
     }
 }
 
@@ -88,7 +109,7 @@ impl Server {
     /// Returns once the file is read and the socket accepts.
     pub fn start(options: ServerOptions) -> Result<Self> {
         let mut server = Self::idle(options);
-        server.begin().map(|()| server)
+        server.begin(None).map(|()| server)
     }
 
     /// A server that is to [begin](Self::begin) when another daemon's has gone. Fails if it could
@@ -103,7 +124,8 @@ impl Server {
         Self { handle: Handle(handle), lock, running: None, waiting: Some((options, requests)) }
     }
 
-    pub fn begin(&mut self) -> Result<()> {
+    /// Starts to serve, first of all the clients that the last daemon has `saved`.
+    pub fn begin(&mut self, saved: Option<SavedServer>) -> Result<()> {
         let Some((options, requests)) = self.waiting.take() else { return Ok(()) };
         let (stop, stopping) = oneshot::channel();
         let (report, started) = std::sync::mpsc::channel();
@@ -115,7 +137,7 @@ impl Server {
             tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(failed)?;
         let task = move || {
             LocalSet::new().block_on(&runtime, async {
-                let _ = report.send(open(options, requests).await);
+                let _ = report.send(open(options, saved, requests).await);
                 let _ = stopping.await;
             });
             // A name lookup that is under way must not delay the end.
@@ -147,7 +169,11 @@ impl Drop for Server {
 }
 
 /// Starts the server's tasks.
-async fn open(options: ServerOptions, requests: mpsc::Receiver<Request>) -> Result<()> {
+async fn open(
+    options: ServerOptions,
+    saved: Option<SavedServer>,
+    requests: mpsc::Receiver<Request>,
+) -> Result<()> {
     let failed = |error| {
         ErrorKind::Io.because(format!(
             "{}: cannot listen ({})",
@@ -161,26 +187,35 @@ async fn open(options: ServerOptions, requests: mpsc::Receiver<Request>) -> Resu
     // The socket comes first: if another switch has it, the file must stay untouched.
     let listener = options
         .listeners
-        .bind(&Target { passive: true, endpoint: Endpoint::Unix(socket) }, &Tls::default())
+        .bind(&Target { passive: true, endpoint: Endpoint::Unix(socket.clone()) }, &Tls::default())
         .await
         .map_err(failed)?;
     let (storage, database) = Storage::open(&options.file, vswitch(), options.lock)?;
     let service = Rc::new(RefCell::new(Service::new(storage, database)?));
-    spawn_local(connection::accept(service.clone(), listener, Peers::new(Rc::default())));
+    if let Some(saved) = saved {
+        service.borrow_mut().restore(saved, Instant::now());
+        spawn_local(connection::drop_unclaimed(service.clone()));
+    }
+    let peers = Peers::new(Rc::default());
+    spawn_local(connection::accept(service.clone(), String::new(), listener, peers));
     spawn_local(managers::follow(service.clone(), run_dir, options.listeners));
-    spawn_local(answer(service, requests));
+    spawn_local(answer(service, socket, requests));
     Ok(())
 }
 
-async fn answer(service: Shared, mut requests: mpsc::Receiver<Request>) {
+async fn answer(service: Shared, socket: PathBuf, mut requests: mpsc::Receiver<Request>) {
     while let Some(request) = requests.recv().await {
         match request {
-            Request::Connect(stream) => drop(spawn_local(connection::serve_accepted(
-                service.clone(),
-                stream,
-                Peers::new(Rc::default()),
-            ))),
-            Request::Compact(done) => drop(done.send(service.borrow_mut().compact())),
+            Request::Connect(stream) => {
+                spawn_local(connection::serve_in_memory(service.clone(), stream));
+            }
+            Request::Order(order, done) => {
+                drop(done.send(service.borrow_mut().obey(order, &socket)))
+            }
+            Request::Freeze(answer, thawed) => {
+                _ = answer.send(service.borrow_mut().save(Instant::now()));
+                _ = thawed.recv();
+            }
         }
     }
 }

@@ -161,6 +161,10 @@ impl Storage {
         written.map_err(io_error(&self.path, "write"))
     }
 
+    pub fn is_writable(&self) -> bool {
+        self.log.is_some()
+    }
+
     fn sync_soon(&self) {
         let Some(log) = &self.log else { return };
         let (has_failed, path) = (Arc::clone(&self.has_sync_failed), self.path.clone());

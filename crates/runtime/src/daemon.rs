@@ -120,6 +120,12 @@ impl Daemon {
         both.map_or(Ok(()), |(pidfile, path)| pidfile.publish(path))
     }
 
+    /// Has the pidfile, if there is one, also stand for the daemon called `name`.
+    pub fn link_pidfile(&mut self, name: &str) -> Result<(), String> {
+        let alias = dirs::run().join(format!("{name}.pid"));
+        self.pidfile.as_mut().map_or(Ok(()), |pidfile| pidfile.link(&alias))
+    }
+
     pub fn pidfile(&self) -> Option<&Path> {
         self.pidfile_path.as_deref()
     }

@@ -22,6 +22,6 @@ pub mod unixctl;
 pub use name::program_name;
 pub use program::{
     OVS_VERSION, exit_with_usage, fatal, parse_timeout, print, print_error, print_message,
-    print_styled, set_timeout, version,
+    print_styled, set_timeout, version, version_of,
 };
 pub use sys::{fork, format_time};

@@ -13,6 +13,8 @@ use transport::describe;
 #[derive(Debug)]
 pub struct Pidfile {
     path: PathBuf,
+    /// A hard link to it.
+    alias: Option<PathBuf>,
     file: File,
 }
 
@@ -68,7 +70,7 @@ impl Pidfile {
             let path = path.with_added_extension("tmp");
             let file = File::options().create(true).append(true).open(&path)?;
             fcntl(&file, FcntlArg::F_SETLK(&whole_file_lock()))?;
-            let mut draft = Self { path, file };
+            let mut draft = Self { path, alias: None, file };
             draft.file.set_len(0)?;
             writeln!(draft.file, "{}", std::process::id())?;
             *OWN.lock() = Some(identity(&draft.file.metadata()?));
@@ -82,6 +84,18 @@ impl Pidfile {
         self.path = path.to_owned();
         Ok(())
     }
+
+    /// Gives the file a second name, unless a running process holds that. The lock is the file's, so it shows
+    /// under both.
+    pub(crate) fn link(&mut self, alias: &Path) -> Result<(), String> {
+        if let Ok(pid) = owner(alias) {
+            return Err(format!("{}: already in use by pid {pid}", alias.display()));
+        }
+        let draft = alias.with_added_extension("tmp");
+        _ = fs::remove_file(&draft);
+        let linked = fs::hard_link(&self.path, &draft).and_then(|()| fs::rename(&draft, alias));
+        linked.map(|()| self.alias = Some(alias.to_owned())).map_err(|error| failure(alias, &error))
+    }
 }
 
 fn failure(path: &Path, error: &io::Error) -> String {
@@ -92,10 +106,12 @@ impl Drop for Pidfile {
     fn drop(&mut self) {
         *OWN.lock() = None;
         // A successor may have overwritten the file.
-        if let (Ok(ours), Ok(found)) = (self.file.metadata(), fs::metadata(&self.path))
-            && ours.ino() == found.ino()
-        {
-            let _ = fs::remove_file(&self.path);
+        for path in self.alias.iter().chain([&self.path]) {
+            if let (Ok(ours), Ok(found)) = (self.file.metadata(), fs::metadata(path))
+                && ours.ino() == found.ino()
+            {
+                let _ = fs::remove_file(path);
+            }
         }
     }
 }

@@ -11,11 +11,11 @@ pub const OVS_VERSION: &str = "4.0.0";
 
 /// The text for `--version`. Scripts read the first line to learn which features they may use.
 pub fn version() -> String {
-    format!(
-        "{} (Open vSwitch) {OVS_VERSION}\nTurnout {}\n",
-        program_name(),
-        env!("CARGO_PKG_VERSION")
-    )
+    version_of(program_name())
+}
+
+pub fn version_of(program: &str) -> String {
+    format!("{program} (Open vSwitch) {OVS_VERSION}\nTurnout {}\n", env!("CARGO_PKG_VERSION"))
 }
 
 /// Writes to standard error. Failures are ignored, as there is nowhere to report them.

@@ -6,11 +6,13 @@ mod message;
 use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::io;
+use std::os::fd::BorrowedFd;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 pub use framer::{Framer, MAX_DEPTH, MAX_MESSAGE};
 pub use message::Message;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
@@ -25,9 +27,32 @@ pub struct Connection {
     last_id: u64,
 }
 
+/// The bytes that a connection has read but not decoded, and those that it has yet to write.
+#[derive(Serialize, Deserialize)]
+pub struct Unfinished {
+    input: Vec<u8>,
+    output: VecDeque<u8>,
+}
+
 impl Connection {
     pub fn new(stream: Stream) -> Self {
         Self { stream, framer: Framer::default(), output: VecDeque::new(), last_id: 0 }
+    }
+
+    /// Goes on where another process's connection has stopped.
+    pub fn resume(stream: Stream, Unfinished { input, output }: Unfinished) -> Self {
+        let mut connection = Self { output, ..Self::new(stream) };
+        connection.framer.push(&input);
+        connection
+    }
+
+    pub fn unfinished(&self) -> Unfinished {
+        Unfinished { input: self.framer.untaken().to_vec(), output: self.output.clone() }
+    }
+
+    /// As [`Stream::socket`].
+    pub fn socket(&self) -> Option<BorrowedFd<'_>> {
+        self.stream.socket()
     }
 
     pub fn name(&self) -> &str {
@@ -120,7 +145,7 @@ impl Connection {
         }
     }
 
-    fn poll_flush(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
+    pub fn poll_flush(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
         while !self.output.is_empty() {
             match ready!(Pin::new(&mut self.stream).poll_write(cx, self.output.as_slices().0))? {
                 0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
@@ -131,7 +156,8 @@ impl Connection {
         Pin::new(&mut self.stream).poll_flush(cx)
     }
 
-    fn poll_receive(&mut self, cx: &mut Context) -> Poll<io::Result<Message>> {
+    /// Unlike [`Self::receive`], it writes nothing.
+    pub fn poll_receive(&mut self, cx: &mut Context) -> Poll<io::Result<Message>> {
         loop {
             if let Some(text) = self.framer.take()? {
                 tracing::debug!(target: "jsonrpc", "{}: received {}", self.stream.name(), String::from_utf8_lossy(text));

@@ -139,7 +139,7 @@ impl Listener {
                 tcp.set_nodelay(true)?;
                 let handshake = match tls {
                     Some(tls) => Handshake::Due(tcp, peer, tls.clone()),
-                    None => Handshake::Done(Stream::new(tcp, format!("tcp:{peer}"))),
+                    None => Handshake::Done(Stream::tcp(tcp, peer)),
                 };
                 Incoming(handshake, admitted)
             }

@@ -1,6 +1,7 @@
 //! One stream type over unix, TCP and TLS.
 
 use std::net::SocketAddr;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::{io, mem};
@@ -20,6 +21,7 @@ enum State {
     Unix(UnixStream),
     /// A Unix socket that the runtime does not watch for now.
     Suspended(std::os::unix::net::UnixStream),
+    Tcp(TcpStream),
     Other(Box<dyn Io>),
     /// Suspending or resuming has failed, and closed the socket.
     Lost,
@@ -45,6 +47,28 @@ impl Stream {
         Self { state: State::Unix(socket), name: name.into(), _admitted: None }
     }
 
+    pub(crate) fn tcp(socket: TcpStream, peer: SocketAddr) -> Self {
+        Self { state: State::Tcp(socket), name: format!("tcp:{peer}"), _admitted: None }
+    }
+
+    /// The socket, if another process could go on with it.
+    pub fn socket(&self) -> Option<BorrowedFd<'_>> {
+        match &self.state {
+            State::Unix(socket) => Some(socket.as_fd()),
+            State::Tcp(socket) => Some(socket.as_fd()),
+            _ => None,
+        }
+    }
+
+    /// Goes on with another process's [`Self::socket`] and [`Self::name`].
+    pub fn adopt(socket: OwnedFd, name: String) -> io::Result<Self> {
+        let state = match name.starts_with("tcp:") {
+            true => State::Tcp(TcpStream::from_std(socket.into())?),
+            false => State::Unix(UnixStream::from_std(socket.into())?),
+        };
+        Ok(Self { state, name, _admitted: None })
+    }
+
     pub(crate) fn accepted(self, admitted: Admitted) -> Self {
         Self { _admitted: Some(admitted), ..self }
     }
@@ -67,6 +91,7 @@ impl Stream {
         }
         match &mut self.state {
             State::Unix(socket) => Ok(Pin::new(socket)),
+            State::Tcp(socket) => Ok(Pin::new(socket)),
             State::Other(io) => Ok(Pin::new(&mut **io)),
             _ => Err(io::ErrorKind::NotConnected.into()),
         }
@@ -97,7 +122,7 @@ impl Stream {
                 if *secure {
                     Ok(Self::new(tls.connect(tcp, host).await?, format!("ssl:{peer}")))
                 } else {
-                    Ok(Self::new(tcp, format!("tcp:{peer}")))
+                    Ok(Self::tcp(tcp, peer))
                 }
             }
         }

@@ -1,5 +1,6 @@
 //! `vswitchd --takeover`.
 
+mod database;
 mod failures;
 mod format;
 mod options;

@@ -4,6 +4,7 @@ mod bonds;
 mod capture;
 mod conntrack;
 mod daemon;
+mod database;
 mod datapath_ports;
 mod dpctl;
 mod drops;
@@ -29,6 +30,7 @@ mod tunnels;
 mod underlay;
 mod upcall;
 
+pub use database::server_commands;
 use ovsdb::Server;
 use runtime::unixctl::Commands;
 use switch::SharedSwitch;
@@ -73,11 +75,8 @@ pub fn register(
         capabilities::show(&own.borrow(), &args[0])
     });
     daemon::register(commands, main_loop);
-    if let Some(server) = server.map(Server::handle) {
-        commands.add_async("ovsdb-server/compact", "", 0..=0, move |_| {
-            let server = server.clone();
-            async move { server.compact().await.map_err(|error| error.to_string()) }
-        });
+    if let Some(server) = server {
+        database::register(commands, &server.handle());
     }
     if options.enable_dummy != Dummies::Off {
         dummy::register(commands, switch, main_loop);

@@ -11,7 +11,7 @@ use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
 use nix::sys::signal::{Signal, kill};
-use ovsdb::Server;
+use ovsdb::{Frozen, Server};
 use runtime::daemon::Daemon;
 use runtime::systemd::Supervisor;
 use switch::SharedSwitch;
@@ -58,6 +58,8 @@ struct Predecessor<'a> {
     last_heartbeat: Cell<Instant>,
     /// The successor has taken the token.
     has_lost_ports: Cell<bool>,
+    /// The database server, from when its clients have been offered.
+    frozen: Cell<Option<Frozen>>,
 }
 
 /// Gives the switch to `caller`, and exits. Returns only if the takeover has failed, with the
@@ -78,6 +80,7 @@ pub async fn hand_over(caller: &Caller, vswitch: &mut Vswitch, process: &mut Pro
         channel: &caller.channel,
         last_heartbeat: Instant::now().into(),
         has_lost_ports: false.into(),
+        frozen: None.into(),
     };
     let ports = predecessor.devices().upgrade().clone();
     let (quiesce_guard, result) = match ports.quiesce(|| switch.borrow_mut().keep_alive()) {
@@ -95,6 +98,7 @@ pub async fn hand_over(caller: &Caller, vswitch: &mut Vswitch, process: &mut Pro
         std::process::exit(0);
     };
 
+    drop(predecessor);
     let reason = describe(&error);
     tracing::warn!(target: "takeover", "{who} has not taken over ({reason}); carrying on");
     caller.channel.refuse(&reason);
@@ -291,7 +295,7 @@ impl Predecessor<'_> {
         Ok(has_gone)
     }
 
-    /// Sends the counters, once the successor forwards.
+    /// Sends the counters and the database's clients, once the successor forwards.
     fn close(&self) -> io::Result<()> {
         // The successor's first packets all miss its caches, and should have the processors. It
         // also runs the link protocols by now, so this thread has nothing to serve meanwhile.
@@ -301,6 +305,10 @@ impl Predecessor<'_> {
         let mut state = SavedState::new();
         self.switch.borrow_mut().save_counters(&mut state)?;
         configuration::save_devices(self.devices(), Stage::Closing, &mut state)?;
+        if let Some(frozen) = self.process.server.and_then(|it| it.handle().freeze(START)) {
+            frozen.saved.put_into(&mut state)?;
+            self.frozen.set(Some(frozen));
+        }
         self.exchange(Step::Closing, state)
     }
 }

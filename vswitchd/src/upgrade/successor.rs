@@ -4,6 +4,7 @@ use std::io::{self, ErrorKind};
 use std::os::fd::OwnedFd;
 use std::time::Duration;
 
+use ovsdb::SavedServer;
 use runtime::daemon::Daemon;
 use runtime::systemd::Supervisor;
 use runtime::unixctl::Commands;
@@ -32,6 +33,7 @@ pub struct Successor {
     predecessor: ProcessRecord,
     /// The sections of the opening message that have no descriptors.
     state: SavedState,
+    server: Option<SavedServer>,
     is_predecessor_stuck: bool,
     /// Clients wait until the takeover is finished.
     _clients: AcceptPause,
@@ -72,6 +74,7 @@ impl Successor {
             channel,
             predecessor,
             state,
+            server: None,
             is_predecessor_stuck: false,
             _clients: listeners.pause(),
             descriptors,
@@ -86,6 +89,11 @@ impl Successor {
 
     pub fn database_lock(&self) -> Option<OwnedFd> {
         self.descriptors.claim(DATABASE_LOCK)
+    }
+
+    /// The clients of the predecessor's database, once it has been [taken over](Self::take_over).
+    pub fn take_server(&mut self) -> Option<SavedServer> {
+        self.server.take()
     }
 
     /// Returns once the predecessor has exited. Clients wait until this is [finished](Self::finish).
@@ -106,7 +114,7 @@ impl Successor {
         // The takeover cannot be called off any more. If this process dies, the other takes the ports back.
         let complain =
             |what: &str, why: String| tracing::warn!(target: "takeover", "{what}: {why}");
-        if let Err(error) = self.take_counters(&vswitch.applier.interfaces.devices, &switch) {
+        if let Err(error) = self.take_closing(&vswitch.applier.interfaces.devices, &switch) {
             complain("some counters start afresh", describe(&error));
         }
         daemon.publish_pidfile().unwrap_or_else(|error| complain("no pidfile", error));
@@ -167,10 +175,11 @@ impl Successor {
         }
     }
 
-    fn take_counters(&self, devices: &Devices, switch: &SharedSwitch) -> io::Result<()> {
+    fn take_closing(&mut self, devices: &Devices, switch: &SharedSwitch) -> io::Result<()> {
         let (_, mut state) = self.channel.receive(&[Step::Closing], &mut keep_alive(switch))?;
         switch.borrow_mut().restore_counters(&mut state)?;
-        configuration::restore_devices(devices, Stage::Closing, &mut state)
+        configuration::restore_devices(devices, Stage::Closing, &mut state)?;
+        SavedServer::take_from(&mut state).map(|server| self.server = server)
     }
 
     /// Lets the clients in. Returns who supervises the daemon.

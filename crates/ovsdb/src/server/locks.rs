@@ -1,19 +1,19 @@
 //! Named locks, each with a queue of sessions.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use ahash::HashMap;
+use serde::{Deserialize, Serialize};
 
 use crate::error::{Result, refuse};
 
 const MAX_PER_SESSION: usize = 1024;
 
-#[derive(Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Locks {
     /// The owner is first.
-    queues: HashMap<String, VecDeque<SessionId>>,
+    queues: BTreeMap<String, VecDeque<SessionId>>,
     /// The locks that each session has asked for, and whether by stealing.
-    requested: HashMap<SessionId, BTreeMap<String, bool>>,
+    requested: BTreeMap<SessionId, BTreeMap<String, bool>>,
 }
 
 impl Locks {
@@ -72,6 +72,19 @@ impl Locks {
             self.queues.remove(name);
         }
         self.owner(name).filter(|_| was_owner)
+    }
+
+    /// The sessions in the queues of the locks whose owners are `chosen`.
+    pub fn waiting_behind(&self, chosen: impl Fn(SessionId) -> bool) -> BTreeSet<SessionId> {
+        let queues = self.queues.values().filter(|it| it.front().copied().is_some_and(&chosen));
+        queues.flatten().copied().collect()
+    }
+
+    /// The same without other sessions.
+    pub fn only_of(mut self, is_kept: impl Fn(SessionId) -> bool) -> Self {
+        let others = Vec::from_iter(self.requested.keys().copied().filter(|it| !is_kept(*it)));
+        others.into_iter().for_each(|session| drop(self.release_all(session)));
+        self
     }
 
     /// A session's locks as the `status` column of a Manager lists them.

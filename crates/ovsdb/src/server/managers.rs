@@ -1,14 +1,16 @@
 //! Connects to, or listens for, the managers that the database lists, and reports their status.
 
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::sync::Notify;
 use tokio::task::{JoinHandle, spawn_local};
 use transport::{Listener, Listeners, Reconnect, Target, Tls, describe, sleep_until};
+use uuid::Uuid;
 
 use super::Shared;
 use super::connection::{self, Link, Peers};
@@ -73,11 +75,22 @@ pub async fn follow(service: Shared, run_dir: PathBuf, listeners: Listeners) {
 }
 
 impl Managers {
+    /// The Manager rows, and one of default values for each remote that none of them names.
+    fn wanted(&self) -> Vec<Arc<Row>> {
+        let service = self.service.borrow();
+        let database = service.database(Db::Switch);
+        let mut rows = manager_rows(database);
+        let named = BTreeSet::from_iter(rows.iter().map(|row| row.str("target").to_owned()));
+        let blank = database.schema().table("Manager").map(|table| Row::new(table, Uuid::nil()));
+        let row = |target: &String| Some(Arc::new(blank.clone()?.with("target", target.as_str())));
+        rows.extend(service.remotes.difference(&named).filter_map(row));
+        rows
+    }
+
     fn reconfigure(&mut self) {
         self.tls.set(tls_files(self.service.borrow().database(Db::Switch)));
         let mut before = std::mem::take(&mut self.by_target);
-        let rows = manager_rows(self.service.borrow().database(Db::Switch));
-        for row in rows {
+        for row in self.wanted() {
             let target = row.str("target");
             let dscp = dscp(&row).unwrap_or(Target::DEFAULT_DSCP);
             let kept = before.remove(target).filter(|manager| manager.state.dscp == dscp);
@@ -154,7 +167,7 @@ impl State {
             {
                 Ok(target) if target.passive => {
                     match self.listeners.bind_for(name, &target, tls).await {
-                        Ok(listener) => return self.listen(service, listener).await,
+                        Ok(listener) => return self.listen(service, name, listener).await,
                         Err(error) => error,
                     }
                 }
@@ -172,11 +185,11 @@ impl State {
         }
     }
 
-    async fn listen(&self, service: &Shared, listener: Listener) {
+    async fn listen(&self, service: &Shared, name: &str, listener: Listener) {
         self.bound_port.set(listener.port());
         self.listening.set(true);
         self.peers.changed.notify_one();
-        connection::accept(service.clone(), listener, self.peers.clone()).await;
+        connection::accept(service.clone(), name.to_owned(), listener, self.peers.clone()).await;
     }
 
     fn status(&self, service: &Service, now: Instant) -> Vec<(&'static str, String)> {

@@ -1,13 +1,16 @@
-//! The server's state: databases, sessions and blocked transactions. It owns no socket.
+//! The server's state: databases, sessions and blocked transactions. It reads and writes no socket.
 
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 use std::time::Instant;
 
 use ahash::HashMap;
 use runtime::coverage::Counter;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tokio::sync::Notify;
-use transport::jsonrpc::Message;
+use transport::jsonrpc::{Connection, Message};
 use uuid::Uuid;
 
 use super::locks::{Locks, SessionId};
@@ -28,7 +31,7 @@ static UNCHANGED: Counter = Counter::new("txn_unchanged");
 static FAILED: Counter = Counter::new("txn_error");
 
 /// Which of the two databases.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum Db {
     Switch,
     Server,
@@ -36,6 +39,7 @@ pub enum Db {
 
 #[derive(Default)]
 pub struct Session {
+    /// Notified whenever the session has output.
     pub wake: Rc<Notify>,
     send_queue: Vec<Message>,
     pub monitors: Vec<(Db, Monitor)>,
@@ -85,12 +89,24 @@ pub struct Pending {
     pub deadline: Option<Instant>,
 }
 
+/// A client that has come in through a listener.
+pub struct Accepted {
+    /// The listener's target. That of `db.sock` is empty.
+    pub listener: String,
+    pub connection: Rc<RefCell<Connection>>,
+}
+
 pub struct Service {
     pub id: Uuid,
     pub databases: [Database; 2],
     pub storage: Storage,
     pub sessions: HashMap<SessionId, Session>,
-    last_session: SessionId,
+    pub last_session: SessionId,
+    pub accepted: BTreeMap<SessionId, Accepted>,
+    /// The last daemon's clients, each with its listener's target, until that listener serves them.
+    pub inherited: BTreeMap<SessionId, (String, Connection)>,
+    /// Targets that are served although no Manager row names them.
+    pub remotes: BTreeSet<String>,
     pub locks: Locks,
     pub blocked: Vec<Pending>,
     /// Notified when the managers or their TLS settings may have changed.
@@ -107,6 +123,9 @@ impl Service {
             storage,
             sessions: HashMap::default(),
             last_session: 0,
+            accepted: BTreeMap::new(),
+            inherited: BTreeMap::new(),
+            remotes: BTreeSet::new(),
             locks: Locks::default(),
             blocked: Vec::new(),
             managers_changed: Rc::default(),
@@ -146,15 +165,15 @@ impl Service {
         self.store(Db::Server, rows.collect())
     }
 
-    /// `wake` is notified whenever the session has output.
-    pub fn open_session(&mut self, wake: Rc<Notify>) -> SessionId {
+    pub fn open_session(&mut self) -> SessionId {
         self.last_session += 1;
-        self.sessions.insert(self.last_session, Session { wake, ..Session::default() });
+        self.sessions.insert(self.last_session, Session::default());
         self.last_session
     }
 
     pub fn close_session(&mut self, id: SessionId) {
         self.sessions.remove(&id);
+        self.accepted.remove(&id);
         self.blocked.retain(|pending| pending.session != id);
         for (owner, name) in self.locks.release_all(id) {
             self.session(owner).notify("locked", name.into());

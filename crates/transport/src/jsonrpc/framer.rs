@@ -48,6 +48,10 @@ impl Framer {
         Ok(None)
     }
 
+    pub(super) fn untaken(&self) -> &[u8] {
+        &self.buffer[self.start..]
+    }
+
     fn ends_message(&mut self, byte: u8) -> io::Result<bool> {
         match byte {
             _ if self.escaped => self.escaped = false,

@@ -37,7 +37,12 @@ const ELSEWHERE: &[(&str, &str, State, &str)] = &[
         "",
     ),
     ("Open_vSwitch", "statistics", Reported, "with `other_config:enable-statistics`"),
-    ("Open_vSwitch", "db_version ovs_version system_type system_version", ForOthers, ""),
+    (
+        "Open_vSwitch",
+        "db_version ovs_version system_type system_version",
+        Reported,
+        "at start-up, in the daemon's own database",
+    ),
     ("Port", "fake_bridge", ForOthers, "`vsctl` uses it"),
     ("Port", "other_config:transient", ForOthers, "start-up scripts use it"),
     ("Port", "rstp_statistics rstp_status statistics status", Reported, ""),

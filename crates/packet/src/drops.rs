@@ -81,6 +81,7 @@ drop_reasons! {
     ControlFlood, "control_flood", "frames come faster than a link protocol can take them";
     NoController, "no_controller", "the packet is for a controller, and none wants it";
     HostPolicy, "host_policy", "the host's IPsec policy or firewall forbids the tunnel's packet";
+    AloneInVlan, "alone_in_vlan", "no other port carries the packet's VLAN; check tags and trunks";
 }
 
 impl fmt::Display for DropReason {

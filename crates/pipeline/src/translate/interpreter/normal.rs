@@ -71,10 +71,20 @@ impl<'a> Interpreter<'a> {
 
     fn flood_vlan(&mut self, transit: Transit, why: &'static str) -> Outcome {
         self.cx.note(|| Event::Forwarded(why));
-        self.flood(false, |this, port| match bonds::takes_floods(&mut this.cx, port) {
-            true => this.send_if_allowed(port, transit),
-            false => Ok(()),
-        })
+        let (mut has_others, mut has_peers) = (false, false);
+        self.flood(false, |this, port| {
+            if this.cx.bridge.lead(port.number) != transit.from {
+                (has_others, has_peers) = (true, has_peers || port.vlans.carries(transit.tags));
+            }
+            match bonds::takes_floods(&mut this.cx, port) {
+                true => this.send_if_allowed(port, transit),
+                false => Ok(()),
+            }
+        })?;
+        if !has_peers && (has_others || transit.vlan() != 0) {
+            self.cx.drop.reason = DropReason::AloneInVlan;
+        }
+        Ok(())
     }
 
     /// Sends the packet to `port`, or its bond, if it may go there.

@@ -78,7 +78,8 @@ impl Interpreter<'_> {
     }
 
     /// Calls `offer` for every port but the one that the packet came in on, and unless `to_all`,
-    /// those that do not flood.
+    /// those that do not flood. The bridge's own port is left out while it is down, as most are for good:
+    /// each flood would otherwise count as a drop there, and never as one of the port that it came in on.
     pub fn flood(
         &mut self,
         to_all: bool,
@@ -89,7 +90,11 @@ impl Interpreter<'_> {
         let (bridge, in_port) = (self.cx.bridge, self.packet.fields.in_port());
         for (_, port) in bridge.ports.iter().filter(|(number, _)| **number != in_port) {
             self.cx.spend()?;
-            if to_all || !port.config.contains(PortConfig::NO_FLOOD) {
+            if port.number == PortNo::LOCAL {
+                self.cx.depend(Subject::Liveness(port.number));
+            }
+            let is_unused = port.number == PortNo::LOCAL && !port.live && port.stp.is_none();
+            if !is_unused && (to_all || !port.config.contains(PortConfig::NO_FLOOD)) {
                 offer(self, port)?;
             }
         }

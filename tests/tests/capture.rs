@@ -241,3 +241,21 @@ fn the_commands_on_the_troubleshooting_page_work() {
         assert!(step.agrees_with(&printed), "{line}: {printed}");
     }
 }
+
+#[test]
+fn a_filter_may_be_tcpdumps() {
+    let switch = Switch::dummy(1);
+    let capture =
+        Capture::start(&switch, "some", "capture p1 'not (udp or dst net 10.9)' and port 22 or 23");
+    for flow in
+        ["tcp,tcp_dst=22", "udp,udp_dst=22", "tcp,nw_dst=10.9.0.1,tcp_dst=22", "tcp6,tcp_src=23"]
+    {
+        switch.inject("p1", &frame(flow, 80));
+    }
+    let seen = gist(&capture.interrupt().0);
+    assert!(
+        seen.len() == 2 && seen[0].contains("0 > 22") && seen[1].contains("23 > 0"),
+        "{seen:?}"
+    );
+    assert!(switch.command("appctl capture p1 host web").fail().contains("web: not an IP address"));
+}

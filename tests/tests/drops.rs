@@ -2,7 +2,7 @@
 
 use flow::text::{Names, parse_key};
 use serde_json::{Value, json};
-use system_tests::{Run, Switch, wait_for};
+use system_tests::{Namespace, Run, Switch, wait_for};
 
 pub fn frame(flow: &str, len: usize) -> Vec<u8> {
     let flow = format!("dl_src=02:00:00:00:00:01,dl_dst=02:00:00:00:00:02,{flow}");
@@ -54,8 +54,10 @@ fn drops_are_listed_with_the_rule_that_decided_and_the_last_headers() {
   5 forward rule (the matching rule sends the packet nowhere)
       3 br0 table 0: cookie=0xa,priority=9,udp,tp_dst=1
       2 br0 table 3: priority=7,ip
+          after br0 table 0: priority=8,udp,tp_dst=2
   2 forward table_miss (no rule matches the packet)
       2 br0 table 4: no match
+          after br0 table 0: priority=6,udp,tp_dst=3
   1 forward no_such_port (the port does not exist)
       1 br0 table 0: priority=5,udp,tp_dst=4
 "
@@ -96,14 +98,85 @@ fn the_deciding_rule_is_found_behind_patch_ports_and_connection_tracking() {
          -- add-port br0 near -- set Interface near type=patch options:peer=far ofport_request=9 \
          -- add-port br1 far -- set Interface far type=patch options:peer=near",
     );
-    add_flows(&switch, "udp,actions=ct(table=1)\ntable=1,ct_state=+trk+new,actions=9");
+    add_flows(&switch, "cookie=7,udp,actions=ct(table=1)\ntable=1,ct_state=+trk+new,actions=9");
     switch.ofctl("add-flow br1 priority=3,udp,actions=drop");
     inject_all(&switch, "p1", &[1, 2].map(udp));
     let port = &report(&switch, "br0")[0];
     let rule = json!({"bridge": "br1", "table": 0, "rule": "priority=3,udp"});
-    assert_eq!(port["drops"][0]["rules"], json!([{"packets": 2, "decided_by": rule}]));
+    let path = json!([
+        {"bridge": "br0", "table": 0, "cookie": "0x7", "rule": "cookie=0x7,priority=32768,udp"},
+        {"bridge": "br0", "table": 1, "cookie": "0x0", "rule": "priority=32768,ct_state=+new+trk"},
+    ]);
+    assert_eq!(
+        port["drops"][0]["rules"],
+        json!([{"packets": 2, "decided_by": rule, "path": path}])
+    );
     assert_eq!(port["recent"][1]["decided_by"], rule);
     assert!(switch.command("appctl drops/show near").fail().contains("is a patch port"));
+}
+
+fn rules_before(switch: &Switch, scope: &str) -> Vec<String> {
+    let text = switch.appctl(&format!("drops/show {scope}"));
+    text.lines().filter_map(|line| line.trim().strip_prefix("after ")).map(Into::into).collect()
+}
+
+#[test]
+fn a_path_is_never_made_up_and_is_cut_short_only_among_other_ports() {
+    let switch = Switch::dummy(1);
+    let steps =
+        (1..8).map(|table| format!("table={table},priority=1,actions=goto_table:{}\n", table + 1));
+    let first = "udp,nw_dst=10.0.0.1,actions=mod_nw_dst:10.0.0.2,ct(table=1)";
+    add_flows(&switch, &format!("{first}\n{}table=8,actions=drop", steps.collect::<String>()));
+    switch.inject("p1", &frame("udp,nw_dst=10.0.0.1", 60));
+    // The first pass saw headers that are no longer known.
+    let whole = Vec::from_iter((1..8).rev().map(|table| format!("br0 table {table}: priority=1")));
+    assert_eq!(rules_before(&switch, "p1"), whole);
+    assert_eq!(rules_before(&switch, "br0")[4..], [&whole[4], "2 more; name the port to see them"]);
+    switch.ofctl("add-flow br0 table=3,priority=2,actions=drop");
+    assert!(rules_before(&switch, "p1").is_empty());
+}
+
+#[test]
+fn clearing_starts_the_report_afresh_but_not_the_counters() {
+    let switch = Switch::dummy(2);
+    switch.ofctl("add-flow br0 udp,actions=drop");
+    ["p1", "p2"].into_iter().for_each(|port| inject_all(&switch, port, &[1, 2].map(udp)));
+    switch.appctl("drops/clear p1");
+    assert!(switch.appctl("drops/show").starts_with("p2: 2 dropped\n"));
+    switch.inject("p1", &udp(3));
+    let port = &report(&switch, "p1")[0];
+    assert_eq!([&port["drops"][0]["packets"], &port["drops"][0]["rules"][0]["packets"]], [1, 1]);
+    assert_eq!(port["recent"].as_array().unwrap().len(), 1);
+    switch.appctl("drops/clear");
+    assert_eq!(switch.appctl("drops/show"), "");
+    assert_eq!(switch.appctl("coverage/read-counter drop_rule"), "5\n");
+}
+
+#[test]
+fn a_flood_to_nobody_is_explained_and_the_bridges_unused_port_adds_no_noise() {
+    let Some(lab) = Namespace::new() else { return };
+    let mut switch = Switch::stopped();
+    lab.enter(|| switch.start("--enable-dummy"));
+    let reasons = |port: &str| {
+        switch.appctl("drops/clear");
+        switch.inject(port, &udp(1));
+        let of_port =
+            |it: &Value| format!("{} {}", it["port"], it["drops"][0]["reason"]).replace('"', "");
+        Vec::from_iter(report(&switch, "").iter().map(of_port))
+    };
+    let add = |port: &str| {
+        switch.vsctl(&format!("add-port br0 {port} -- set Interface {} type=dummy", &port[..2]))
+    };
+    switch.vsctl("add-br br0");
+    add("p1");
+    assert_eq!(reasons("p1"), ["p1 no_other_port"]);
+    add("p2 tag=7");
+    assert_eq!([reasons("p1"), reasons("p2")], [vec!["p1 alone_in_vlan"], vec![]]);
+    switch.vsctl("set Port p1 tag=8");
+    assert_eq!(reasons("p2"), ["p2 alone_in_vlan"]);
+    lab.run("ip link set br0 up");
+    wait_for("floods to reach the host", || !reasons("p2").contains(&"p2 alone_in_vlan".into()));
+    assert!(switch.port_counters("LOCAL")[2] > 0);
 }
 
 /// No rule here copies a packet, so each one leaves or is dropped exactly once.

@@ -37,7 +37,9 @@ pub use backend::BackendKind;
 pub use control::{Datapath, Error, LOAD_PERIOD, QueueView, ThreadReport, ThreadView, Topology};
 pub use counters::{Lookups, PortStats, Stage, ThreadStats};
 pub use cycles::cycles_per_microsecond;
-pub use drop_monitor::{Capture, CaptureReader, DropReport, PacketRecord, Selection, TracePoint};
+pub use drop_monitor::{
+    Capture, CaptureReader, DropReport, Dropped, Filter, PacketRecord, Selection, TracePoint,
+};
 pub use extract::Extractor;
 pub use forward::MAX_RECIRCULATIONS;
 pub use implementation::Implementation;

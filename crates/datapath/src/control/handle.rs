@@ -9,6 +9,7 @@ use megaflow::{Change, Clock, FlowBudget, Port, Translate};
 use offload::Offload;
 
 use super::autoscale::Autoscaler;
+use super::cleared_drops::ClearedDrops;
 use super::inject::{Route, new_routes};
 use super::load::{History, LoadTimes};
 use super::open_port::{CounterSets, OpenPort};
@@ -35,6 +36,7 @@ pub struct Datapath<T: Translate> {
     pub(super) threads: Threads<T>,
     pub(super) ports: BTreeMap<Port, OpenPort>,
     pub(super) port_counters: BTreeMap<Port, CounterSets>,
+    pub(super) cleared_drops: BTreeMap<Port, ClearedDrops>,
     pub(super) loads: LoadTimes,
     pub(super) autoscaler: Autoscaler,
     pub(super) topology: Topology,
@@ -64,6 +66,7 @@ impl<T: Translate> Datapath<T> {
             threads: Threads::new(),
             ports: BTreeMap::new(),
             port_counters: BTreeMap::new(),
+            cleared_drops: BTreeMap::new(),
             taps: Vec::new(),
             settings: Settings::default(),
             routes: new_routes(),

@@ -3,6 +3,7 @@
 mod assign;
 mod autoscale;
 mod balance;
+mod cleared_drops;
 mod configure;
 mod handle;
 mod hold;

@@ -81,6 +81,7 @@ impl<T: Translate> Datapath<T> {
         self.untap(number);
         self.threads.retired.forget(number);
         self.port_counters.remove(&number);
+        self.cleared_drops.remove(&number);
         self.threads.post(|update| update.ports.push((number, None)));
     }
 

@@ -19,8 +19,31 @@ pub struct Selection {
     /// It takes dropped packets. Otherwise it takes those that are received or sent.
     pub drops: bool,
     /// On a packet's headers, and on the OpenFlow number of the port for one that comes in.
-    pub filter: PackedMatch,
+    pub filter: Filter,
     pub snap_len: usize,
+}
+
+/// Matches, and logic on them. Whoever builds one bounds its depth.
+pub enum Filter {
+    Match(PackedMatch),
+    Not(Box<Filter>),
+    All(Vec<Filter>),
+    Any(Vec<Filter>),
+}
+
+impl Filter {
+    fn is_catch_all(&self) -> bool {
+        matches!(self, Self::Match(only) if only.is_catch_all())
+    }
+
+    pub fn matches(&self, key: &Key) -> bool {
+        match self {
+            Self::Match(matching) => matching.matches(key),
+            Self::Not(inner) => !inner.matches(key),
+            Self::All(each) => each.iter().all(|it| it.matches(key)),
+            Self::Any(each) => each.iter().any(|it| it.matches(key)),
+        }
+    }
 }
 
 pub struct Capture {
@@ -111,8 +134,11 @@ mod tests {
     #[test]
     fn the_queue_is_bounded_in_packets_and_in_bytes() {
         for (len, room) in [(60, MAX_PACKETS), (1 << 16, MAX_BYTES >> 16)] {
-            let selection =
-                Selection { drops: false, filter: PackedMatch::default(), snap_len: len };
+            let selection = Selection {
+                drops: false,
+                filter: Filter::Match(PackedMatch::default()),
+                snap_len: len,
+            };
             let mut reader = CaptureReader::new(selection);
             let tap = Tap { capture: reader.capture().clone(), ports: [(1, PortNo(1))].into() };
             let frame = vec![0; len + 1];

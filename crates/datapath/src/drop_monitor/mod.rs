@@ -13,8 +13,8 @@ use megaflow::Port;
 use packet::{Drops, Packet};
 
 pub(crate) use capture::Tap;
-pub use capture::{Capture, CaptureReader, Selection};
-pub use record::{PacketRecord, TracePoint};
+pub use capture::{Capture, CaptureReader, Filter, Selection};
+pub use record::{Dropped, PacketRecord, TracePoint};
 pub use report::DropReport;
 
 use crate::counters::Stage;
@@ -34,7 +34,7 @@ pub(crate) struct DropMonitor {
     period: u64,
     /// By port, how many drops have been remembered in this period.
     taken: [Cell<u8>; QUOTAS],
-    recent: RefCell<BTreeMap<Port, VecDeque<PacketRecord<Key>>>>,
+    recent: RefCell<BTreeMap<Port, VecDeque<PacketRecord<Dropped>>>>,
 }
 
 impl Default for DropMonitor {
@@ -69,7 +69,7 @@ impl DropMonitor {
         self.recent.get_mut().remove(&port);
     }
 
-    pub fn recent(&self) -> BTreeMap<Port, Vec<PacketRecord<Key>>> {
+    pub fn recent(&self) -> BTreeMap<Port, Vec<PacketRecord<Dropped>>> {
         self.recent.borrow().iter().map(|(port, it)| (*port, it.clone().into())).collect()
     }
 
@@ -113,20 +113,27 @@ impl DropMonitor {
     #[inline]
     pub fn dropped(&self, port: Port, point: TracePoint, frame: &[u8]) {
         if self.wants_drops(port) {
-            self.record_drop(port, point, frame);
+            self.record_drop(port, point, frame, None);
+        }
+    }
+
+    /// For a packet whose lookup with `key` has found a drop-only flow.
+    pub fn dropped_by_rule(&self, port: Port, point: TracePoint, frame: &[u8], key: &Key) {
+        if self.wants_drops(port) {
+            self.record_drop(port, point, frame, Some(key));
         }
     }
 
     #[cold]
-    fn record_drop(&self, port: Port, point: TracePoint, frame: &[u8]) {
+    fn record_drop(&self, port: Port, point: TracePoint, frame: &[u8], key: Option<&Key>) {
         self.taps.iter().for_each(|tap| tap.offer(port, point, std::iter::once(frame)));
         let taken = self.taken(port);
         if usize::from(taken.get()) == RECENT_DROPS {
             return;
         }
         taken.update(|count| count + 1);
-        let mut content = Key::ZERO;
-        packet::extract(frame, 0, slot::VLAN.len(), &mut content);
+        let mut content = Dropped { headers: Key::ZERO, last_pass: key.copied() };
+        packet::extract(frame, 0, slot::VLAN.len(), &mut content.headers);
         let mut recent = self.recent.borrow_mut();
         let recent = recent.entry(port).or_default();
         if recent.len() == RECENT_DROPS {

@@ -2,6 +2,7 @@
 
 use std::time::SystemTime;
 
+use flow::Key;
 use megaflow::{DroppingRule, Port};
 use packet::DropReason;
 
@@ -35,7 +36,15 @@ impl TracePoint {
     }
 }
 
-/// A packet, with its key or its bytes as `content`.
+/// What is remembered of a dropped packet.
+#[derive(Clone, Debug)]
+pub struct Dropped {
+    pub headers: Key,
+    /// The key that it was last looked up with, if a rule has dropped it.
+    pub last_pass: Option<Key>,
+}
+
+/// A packet, with its bytes or what is remembered of them as `content`.
 #[derive(Clone, Debug)]
 pub struct PacketRecord<T> {
     pub time: SystemTime,

@@ -2,16 +2,15 @@
 
 use std::collections::BTreeMap;
 
-use flow::Key;
 use megaflow::{Port, RuleDrop};
 
-use super::{PacketRecord, RECENT_DROPS};
+use super::{Dropped, PacketRecord, RECENT_DROPS};
 
 #[derive(Clone, Default)]
 pub struct DropReport {
     pub rule_drops: BTreeMap<RuleDrop, u64>,
     /// Each port's last few, the oldest first.
-    pub recent: BTreeMap<Port, Vec<PacketRecord<Key>>>,
+    pub recent: BTreeMap<Port, Vec<PacketRecord<Dropped>>>,
 }
 
 impl DropReport {

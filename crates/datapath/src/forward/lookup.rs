@@ -224,11 +224,12 @@ impl<T: Translate> FlowLookup<T> {
     #[cold]
     pub(super) fn record_rule_drops(&self, batch: &Batch, pass: Pass, ports: &Ports) {
         let backend = &self.table.backend;
-        for (packet, &id) in batch.iter().zip(&self.batch.found) {
+        for ((packet, &id), key) in batch.iter().zip(&self.batch.found).zip(self.batch.keys.iter())
+        {
             if let Some(reason) = backend.lists().drop_only_reason(backend.compiled(id).list) {
                 let dropping_rule = self.table.dropping_rule(id);
                 let point = TracePoint::Dropped { stage: Stage::Forward, reason, dropping_rule };
-                ports.monitor.dropped(pass.in_port, point, packet.data());
+                ports.monitor.dropped_by_rule(pass.in_port, point, packet.data(), key);
             }
         }
     }

@@ -42,7 +42,8 @@ pub struct Options {
     /// A bridge, a port or `any`, which is the default with --drops or --filter
     #[arg(required_unless_present_any = ["drops", "filter"])]
     target: Option<String>,
-    /// An OpenFlow match on headers and in_port, such as tcp,tp_dst=22
+    /// A filter as tcpdump takes it, such as `host 10.0.0.1 and not port 22`, or an OpenFlow match on headers
+    /// and in_port, such as tcp,tp_dst=22
     #[arg(value_name = "MATCH")]
     terms: Vec<String>,
 }

@@ -1,42 +1,58 @@
 //! `drops/show`: which packets were dropped, where and why.
 
+mod path;
+mod rules;
+
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
+use std::collections::BTreeMap;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use datapath::{DropReport, PacketRecord, Stage, TracePoint};
+use datapath::{DropReport, Dropped, PacketRecord, Stage, TracePoint};
 use flow::Prerequisite::{Icmpv6, Sctp, Udp};
-use flow::text::{Hex, MatchText, Names};
+use flow::text::{MatchText, Names};
 use flow::{Key, Match, slot};
 use megaflow::{DroppingRule, RuleDrop};
 use packet::DropReason;
-use pipeline::rule::Rule;
+use path::{Hop, PathFinder};
+pub(super) use rules::{DroppingRules, explain};
 use runtime::unixctl::Reply;
 use serde_json::{Value, json};
-use switch::{BridgeId, SharedSwitch, Switch};
+use switch::{SharedSwitch, Switch};
 
 use super::scope::{Scope, ScopedPort};
-use crate::appctl::registry::Registry;
+use crate::appctl::registry::{Answer, Registry};
 
 /// The most rules that are listed for one port and reason.
 const MAX_RULES: usize = 10;
+/// Of the rules that led to a drop, the text has only the last few unless it is about one port.
+const SHORT_PATH: usize = 5;
 
 pub(super) fn register(registry: &Registry) {
     let switch = registry.switch.clone();
     let handler = move |args| show(switch.clone(), args);
     registry.commands.add_async("drops/show", "[bridge|port]", 0..=1, handler);
+    registry.add_async("drops/clear", "[bridge|port]", 0..=1, clear);
+}
+
+fn scope(switch: &SharedSwitch, args: &[String]) -> Result<Scope, String> {
+    args.first().map_or(Ok(Scope::All), |name| Scope::named(&switch.borrow(), name, false))
+}
+
+async fn clear(switch: SharedSwitch, args: Vec<String>) -> Answer {
+    let (scope, report) = (scope(&switch, &args)?, switch.borrow().datapath().drop_report());
+    let (report, mut switch) = (report.await, switch.borrow_mut());
+    let ports = scope.ports(&switch).into_iter().map(|scoped| scoped.port);
+    switch.datapath_mut().clear_drops(ports, &report);
+    Ok(String::new())
 }
 
 async fn show(switch: SharedSwitch, args: Vec<String>) -> Result<Reply, String> {
-    let scope = match args.first() {
-        Some(name) => Scope::named(&switch.borrow(), name, false)?,
-        None => Scope::All,
-    };
-    let report = switch.borrow().datapath().drop_report();
-    let (report, switch) = (report.await, switch.borrow());
+    let (scope, report) = (scope(&switch, &args)?, switch.borrow().datapath().drop_report());
+    let (mut report, switch) = (report.await, switch.borrow());
+    switch.datapath().hide_cleared(&mut report);
+    let mut finder = PathFinder::new(&switch);
     let mut ports: Vec<_> = (scope.ports(&switch).into_iter())
-        .map(|scoped| PortDrops::new(&switch, scoped, &report))
+        .map(|scoped| PortDrops::new(&switch, scoped, &report, &mut finder))
         .collect();
     ports.retain(|port| !port.counts.is_empty());
     let dropping_rules =
@@ -45,8 +61,9 @@ async fn show(switch: SharedSwitch, args: Vec<String>) -> Result<Reply, String> 
         .iter_mut()
         .flat_map(|port| &mut port.counts)
         .for_each(|count| count.condense(&dropping_rules));
+    let most_hops = if matches!(scope, Scope::Port(_)) { usize::MAX } else { SHORT_PATH };
     Ok(Reply {
-        text: ports.iter().map(|port| port.text(&dropping_rules)).collect(),
+        text: ports.iter().map(|port| port.text(&dropping_rules, most_hops)).collect(),
         json: Some(ports.iter().map(|port| port.json(&dropping_rules)).collect()),
     })
 }
@@ -76,7 +93,9 @@ impl Count {
 struct PortDrops<'a> {
     name: String,
     counts: Vec<Count>,
-    recent: &'a [PacketRecord<Key>],
+    recent: &'a [PacketRecord<Dropped>],
+    /// The rules that led to each lookup, for the latest packet that it dropped.
+    paths: BTreeMap<DroppingRule, Vec<Hop>>,
 }
 
 impl<'a> PortDrops<'a> {
@@ -84,8 +103,9 @@ impl<'a> PortDrops<'a> {
         switch: &Switch,
         ScopedPort { name, port, .. }: ScopedPort,
         report: &'a DropReport,
+        finder: &mut PathFinder,
     ) -> Self {
-        let count = |stage, (reason, packets)| {
+        let count = |(stage, reason, packets)| {
             let first =
                 RuleDrop { port, reason, rule: DroppingRule { bridge: 0, table: 0, rule: None } };
             let rule_drops = report.rule_drops.range(first..).take_while(|(drop, _)| {
@@ -94,12 +114,35 @@ impl<'a> PortDrops<'a> {
             let shares = rule_drops.map(|(it, packets)| (it.rule, *packets)).collect();
             Count { stage, reason, packets, shares }
         };
-        let stats = &switch.datapath().port_stats(port);
-        let mut counts: Vec<_> = (Stage::ALL.into_iter())
-            .flat_map(|stage| stats.drops(stage).map(move |drops| count(stage, drops)))
-            .collect();
+        let mut counts = Vec::from_iter(switch.datapath().new_drops(port).into_iter().map(count));
         counts.sort_by_key(|count| Reverse(count.packets));
-        Self { name, counts, recent: report.recent.get(&port).map_or(&[], Vec::as_slice) }
+        let (recent, mut paths) =
+            (report.recent.get(&port).map_or(&[][..], Vec::as_slice), BTreeMap::new());
+        for record in recent.iter().rev() {
+            if let (Some(end), Some(key)) =
+                (record.point.dropping_rule(), &record.content.last_pass)
+            {
+                paths.entry(end).or_insert_with(|| finder.find(key, end));
+            }
+        }
+        Self { name, counts, recent, paths }
+    }
+
+    fn path(&self, end: DroppingRule) -> &[Hop] {
+        self.paths.get(&end).map_or(&[], Vec::as_slice)
+    }
+
+    /// From the last rule back to the first.
+    fn path_text(&self, end: DroppingRule, most_hops: usize) -> Vec<String> {
+        let line = |Hop { bridge, table, rule }: &Hop| {
+            format!("after {} table {table}: {}", bridge.escape_debug(), rules::describe(rule))
+        };
+        let mut lines = Vec::from_iter(self.path(end).iter().rev().take(most_hops).map(line));
+        let left_out = self.path(end).len() - lines.len();
+        lines.extend(
+            (left_out > 0).then(|| format!("after {left_out} more; name the port to see them")),
+        );
+        lines
     }
 
     fn dropping_rules(&self) -> impl Iterator<Item = DroppingRule> {
@@ -107,7 +150,7 @@ impl<'a> PortDrops<'a> {
         counted.chain(self.recent.iter().filter_map(|record| record.point.dropping_rule()))
     }
 
-    fn text(&self, dropping_rules: &DroppingRules) -> String {
+    fn text(&self, dropping_rules: &DroppingRules, most_hops: usize) -> String {
         let total: u64 = self.counts.iter().map(|count| count.packets).sum();
         let width = total.to_string().len();
         let mut text = format!("{}: {total} dropped\n", self.name.escape_debug());
@@ -119,6 +162,9 @@ impl<'a> PortDrops<'a> {
                     "",
                     dropping_rules.text(*dropping_rule)
                 );
+                for line in self.path_text(*dropping_rule, most_hops) {
+                    text += &format!("  {0:width$}   {0:width$}   {line}\n", "");
+                }
             }
         }
         text += if self.recent.is_empty() { "" } else { "  last dropped:\n" };
@@ -129,25 +175,36 @@ impl<'a> PortDrops<'a> {
                 (since.subsec_millis(), dropping_rules.explain(*point).unwrap_or_default());
             text += &format!(
                 "    {clock}.{millis:03} {len} bytes, {why}\n      {}\n",
-                headers(content)
+                headers(&content.headers)
             );
         }
         text
     }
 
     fn json(&self, dropping_rules: &DroppingRules) -> Value {
-        let share = |(dropping_rule, packets): &(DroppingRule, u64)| json!({"packets": packets, "decided_by": dropping_rules.json(*dropping_rule)});
+        let hop = |Hop { bridge, table, rule }: &Hop| {
+            let cookie = format!("{:#x}", rule.cookie);
+            json!({"bridge": &**bridge, "table": table, "rule": rules::describe(rule), "cookie": cookie})
+        };
+        let share = |(dropping_rule, packets): &(DroppingRule, u64)| {
+            let mut share =
+                json!({"packets": packets, "decided_by": dropping_rules.json(*dropping_rule)});
+            if let path @ [_, ..] = self.path(*dropping_rule) {
+                share["path"] = path.iter().map(hop).collect();
+            }
+            share
+        };
         let count = |Count { stage, reason, packets, shares }: &Count| {
             json!({
                 "stage": stage.name(), "reason": reason.name(), "packets": packets,
                 "rules": Vec::from_iter(shares.iter().map(share)),
             })
         };
-        let recent = |PacketRecord { time, point, len, content, .. }: &PacketRecord<Key>| {
+        let recent = |PacketRecord { time, point, len, content, .. }: &PacketRecord<Dropped>| {
             let TracePoint::Dropped { stage, reason, dropping_rule } = *point else { return None };
             Some(json!({
                 "time": seconds(*time), "stage": stage.name(), "reason": reason.name(), "length": len,
-                "decided_by": dropping_rule.map(|it| dropping_rules.json(it)), "headers": headers(content),
+                "decided_by": dropping_rule.map(|it| dropping_rules.json(it)), "headers": headers(&content.headers),
             }))
         };
         json!({
@@ -176,85 +233,6 @@ fn headers(key: &Key) -> String {
         [(Udp, ",tp_", ",udp_"), (Sctp, ",tp_", ",sctp_"), (Icmpv6, ",icmp_", ",icmpv6_")];
     let renaming = renamings.into_iter().find(|(protocol, ..)| protocol.holds(key));
     renaming.map(|(_, plain, own)| text.replace(plain, own)).unwrap_or(text)
-}
-
-/// The rules of some lookups, as far as those still exist.
-pub(super) struct DroppingRules<'a> {
-    switch: &'a Switch,
-    rules: BTreeMap<DroppingRule, Arc<Rule>>,
-}
-
-impl<'a> DroppingRules<'a> {
-    /// Looks through each table once.
-    pub fn find(switch: &'a Switch, wanted: impl Iterator<Item = DroppingRule>) -> Self {
-        let wanted = BTreeSet::from_iter(wanted.filter(|it| it.rule.is_some()));
-        let mut rules = BTreeMap::new();
-        for (bridge, table) in BTreeSet::from_iter(wanted.iter().map(|it| (it.bridge, it.table))) {
-            let found = switch.bridge(BridgeId(bridge)).and_then(|it| it.view().table(table));
-            let Some(found) = found else { continue };
-            found.rules.for_each_overlapping(&Default::default(), |rule| {
-                let dropping_rule =
-                    DroppingRule { bridge, table, rule: rule.0.rank.try_into().ok() };
-                if wanted.contains(&dropping_rule) {
-                    rules.insert(dropping_rule, Arc::clone(&rule.0));
-                }
-            });
-        }
-        Self { switch, rules }
-    }
-
-    fn bridge(&self, dropping_rule: DroppingRule) -> &str {
-        self.switch
-            .bridge(BridgeId(dropping_rule.bridge))
-            .map_or("(deleted)", |bridge| bridge.name())
-    }
-
-    fn rule(&self, dropping_rule: DroppingRule) -> Option<String> {
-        let priority = Rule::priority_of(dropping_rule.rule?.get());
-        let known = self.rules.get(&dropping_rule).map(|rule| describe(rule));
-        Some(known.unwrap_or(format!("priority={priority} (deleted)")))
-    }
-
-    /// Equal for lookups with the same text. Of a deleted rule only the priority is known.
-    fn likeness(&self, dropping_rule: DroppingRule) -> impl Ord {
-        let priority = dropping_rule.rule.map(|rank| Rule::priority_of(rank.get()));
-        let existing = dropping_rule.rule.filter(|_| self.rules.contains_key(&dropping_rule));
-        (self.bridge(dropping_rule), dropping_rule.table, priority, existing)
-    }
-
-    pub fn text(&self, dropping_rule: DroppingRule) -> String {
-        let rule = self.rule(dropping_rule).unwrap_or("no match".to_owned());
-        format!(
-            "{} table {}: {rule}",
-            self.bridge(dropping_rule).escape_debug(),
-            dropping_rule.table
-        )
-    }
-
-    fn json(&self, dropping_rule: DroppingRule) -> Value {
-        json!({"bridge": self.bridge(dropping_rule), "table": dropping_rule.table, "rule": self.rule(dropping_rule)})
-    }
-
-    fn explain(&self, point: TracePoint) -> Option<String> {
-        explain(point, |dropping_rule| self.text(dropping_rule))
-    }
-}
-
-/// Why a packet was dropped, if it was.
-pub(super) fn explain(
-    point: TracePoint,
-    describe: impl FnOnce(DroppingRule) -> String,
-) -> Option<String> {
-    let TracePoint::Dropped { reason, dropping_rule, .. } = point else { return None };
-    let place = dropping_rule.map(|dropping_rule| format!(" in {}", describe(dropping_rule)));
-    Some(format!("{}{}", reason.name(), place.unwrap_or_default()))
-}
-
-fn describe(rule: &Rule) -> String {
-    let cookie = (rule.cookie != 0).then(|| format!("cookie={},", Hex(rule.cookie)));
-    let matching = MatchText(&rule.matching.unpack(), Names::NONE).to_string();
-    let text = format!("{}priority={},{matching}", cookie.unwrap_or_default(), rule.priority());
-    text.trim_end_matches(',').to_owned()
 }
 
 #[cfg(test)]

@@ -4,13 +4,15 @@
 //! whether `more` are waiting, and whether the port or bridge is `gone`. The argument `stop` ends the
 //! capture, and leaves its queue to be read.
 
+mod matches;
+mod tcpdump;
+
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use datapath::{CaptureReader, PacketRecord, Selection};
-use flow::text::{Names, pairs, parse_match_term};
-use flow::{Block, Key, Match, PackedMatch, slot};
+use datapath::{CaptureReader, Filter, PacketRecord, Selection};
+use flow::text::Names;
 use megaflow::{DroppingRule, Port};
 use runtime::unixctl::{Feed, MANY, Reply, attach_values};
 use serde_json::{Value, json};
@@ -32,7 +34,7 @@ const FOLLOWING: Duration = Duration::from_millis(100);
 
 pub(super) fn register(registry: &Registry) {
     let switch = registry.switch.clone();
-    let usage = "[options] bridge|port|any [match]";
+    let usage = "[options] bridge|port|any [filter]";
     registry
         .commands
         .add_feed("capture", usage, 1..=MANY, move |args| Session::open(&switch, args));
@@ -71,7 +73,7 @@ impl Session {
         let (name, terms) = words.split_first().ok_or("a bridge or a port is needed")?;
         let scope = Scope::named(&switch, name, is_port)?;
         let ports = scope.ports(&switch).into_iter().map(|it| (it.number, it.name)).collect();
-        let filter = parse_filter(&terms.join(","), &Names { ports, ..Names::default() })?;
+        let filter = parse_filter(&terms.join(" "), &Names { ports, ..Names::default() })?;
         if switch.datapath().captures() >= MAX_CAPTURES {
             return Err(format!("at most {MAX_CAPTURES} captures can run at once"));
         }
@@ -179,33 +181,11 @@ impl Drop for Session {
     }
 }
 
-fn parse_filter(text: &str, names: &Names) -> Result<PackedMatch, String> {
-    let mut filter = Match::default();
-    for (key, value) in pairs(text) {
-        if !parse_match_term(&mut filter, key, value, names).map_err(|error| error.0)? {
-            return Err(format!("unknown keyword {key}"));
-        }
-        if reads_metadata(&filter) {
-            return Err(format!("{key}: a capture sees only a packet's headers and in_port"));
-        }
+/// Several words are one OpenFlow match, unless tcpdump's keywords are among them.
+fn parse_filter(text: &str, names: &Names) -> Result<Filter, String> {
+    let words = tcpdump::split(text);
+    match words.len() == 1 || words.iter().any(|word| tcpdump::is_keyword(word)) {
+        true => tcpdump::parse(words, names),
+        false => matches::parse_match(text, names).map(Filter::Match),
     }
-    if filter.normalize() {
-        return Err(format!(
-            "{text}: a field lacks its protocol, as tp_dst does without tcp or udp"
-        ));
-    }
-    Ok(filter.pack())
-}
-
-fn reads_metadata(filter: &Match) -> bool {
-    use slot::*;
-    let mut mask = filter.mask;
-    if filter.value.get(PACKET_TYPE) == 0 {
-        mask.set(PACKET_TYPE, 0u8);
-    }
-    let slots = [CT_STATE, CT_ZONE, CT_NW_PROTO, RECIRC_ID, DP_HASH, PKT_MARK, SKB_PRIORITY];
-    let blocks = [Block::Conntrack.words(), Block::Tunnel.words(), Key::PACKET_WORDS..Key::WORDS];
-    !filter.tlvs.is_empty()
-        || slots.into_iter().any(|slot| mask.get(slot) != 0)
-        || blocks.into_iter().flatten().any(|word| mask.words[word] != 0)
 }

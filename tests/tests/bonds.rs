@@ -361,3 +361,26 @@ fn lacp_meets_stock_open_vswitch_under_a_tunnel_and_survives_a_cut() {
     }
     assert_eq!(stock.appctl("lacp/show-stats").matches("Bad PDUs: 0\n").count(), 2);
 }
+
+#[test]
+fn a_fake_interface_lasts_as_long_as_its_bond_and_carries_nothing() {
+    let Some(lab) = Namespace::new() else { return };
+    let mut switch = Switch::inside(&lab);
+    let (peer, _spare) = (lab.add_host("p1", 1), lab.add_host("p2", 2));
+    switch.vsctl("--fake-iface add-bond br0 b0 p1 p2 other_config:bond-primary=p1");
+    assert!(switch.ofctl("dump-ports-desc br0").contains("(b0)"));
+    assert_eq!(switch.vsctl("list-ifaces br0"), "p1\np2\n");
+    let (host, fake) = (lab.move_to_host("br0", 3), lab.move_to_host("b0", 4));
+    lab.enter(|| switch.take_over(""));
+    peer.ping(&host);
+    assert!(!peer.reaches(&fake) && !fake.reaches(&host));
+
+    switch.vsctl("set Port b0 bond_fake_iface=false");
+    assert!(!switch.ofctl("dump-ports-desc br0").contains("(b0)"));
+    for removal in ["del-port b0", "del-br br0"] {
+        switch.vsctl("--if-exists del-port b0 -- --fake-iface add-bond br0 b0 p1 p2");
+        assert!(lab.succeeds("ip link show b0"));
+        switch.vsctl(removal);
+        assert!(!lab.succeeds("ip link show b0"));
+    }
+}

@@ -67,6 +67,17 @@ fn the_bridge_borrows_the_lowest_lasting_address() {
 }
 
 #[test]
+fn a_fake_bridge_shares_the_address_of_its_parent_unless_it_has_its_own() {
+    let switch = Switch::dummy(1);
+    switch.vsctl("add-br vlan10 br0 10");
+    assert_eq!(switch.get("Interface vlan10 mac_in_use"), switch.get("Interface br0 mac_in_use"));
+    switch.vsctl(r#"set Port p1 mac="00:00:5e:00:53:07""#);
+    assert_eq!(switch.get("Interface vlan10 mac_in_use"), "00:00:5e:00:53:07");
+    switch.vsctl(r#"set Interface vlan10 mac="00:00:5e:00:53:09""#);
+    assert_eq!(switch.get("Interface vlan10 mac_in_use"), "00:00:5e:00:53:09");
+}
+
+#[test]
 fn a_bridge_and_its_ports_can_be_replaced_or_moved_in_one_transaction() {
     let switch = Switch::dummy(2);
     switch.ofctl("add-flow br0 actions=drop");

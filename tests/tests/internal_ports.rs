@@ -196,3 +196,19 @@ fn the_taps_of_an_earlier_release_keep_their_addresses() {
         }
     });
 }
+
+#[test]
+fn a_port_in_another_namespace_keeps_the_mtu_that_it_was_given_there() {
+    let Some(lab) = Namespace::new() else { return };
+    let mut switch = Switch::inside(&lab);
+    let _guest = attach(&lab, &switch, 1, "type=system");
+    let router = attach(&lab, &switch, 2, "type=internal");
+    router.run("ip link set eth0 mtu 1450");
+    switch.await_value("Interface p2 mtu", "1450");
+
+    switch.vsctl("set Port p2 tag=5 -- set Interface p1 mtu_request=1400");
+    switch.await_value("Interface br0 mtu", "1400");
+    switch.kill();
+    lab.enter(|| switch.start(""));
+    assert!(router.run("ip link show eth0").contains("mtu 1450"));
+}

@@ -174,6 +174,11 @@ pub trait Netdev: Any + Send + Sync {
         false
     }
 
+    /// Whether the device was in another network namespace when it was last looked at.
+    fn has_moved(&self) -> bool {
+        false
+    }
+
     fn patch(&self) -> Option<&std::sync::Arc<Patch>> {
         None
     }

@@ -19,6 +19,8 @@ pub enum VlanMode {
     NativeTagged,
     NativeUntagged,
     Dot1qTunnel,
+    /// Carries no VLAN, so that only rules that name the port reach it.
+    Excluded,
 }
 
 /// When a packet that leaves without a VLAN ID keeps a tag for its priority.
@@ -118,6 +120,7 @@ impl Vlans {
                 own || (outer.vid() != 0 && allows(&self.trunks, outer.vid()))
             }
             VlanMode::Dot1qTunnel => own && allows(&self.cvlans, inner.vid()),
+            VlanMode::Excluded => false,
         }
     }
 

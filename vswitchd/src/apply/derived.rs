@@ -9,7 +9,7 @@ use ovsdb::Database;
 use switch::{InBandSettings, SharedSwitch};
 
 use super::kernel::Request;
-use super::links::Links;
+use super::links::{Links, may_follow_mtu};
 use crate::running::{Interface, Running, StaleStatus};
 
 const DEFAULT_MTU: u32 = 1500;
@@ -20,20 +20,24 @@ pub fn follow_smallest_mtu(links: &mut Links, name: &str) {
     let smallest = bridge.port_links.smallest_mtu();
     if mem::replace(&mut bridge.followed_mtu, smallest) != smallest {
         for follower in bridge.mtu_followers.clone() {
-            links.set(&follower, Setting::Mtu(smallest.unwrap_or(DEFAULT_MTU)));
+            if may_follow_mtu(links.devices, &follower) {
+                links.set(&follower, Setting::Mtu(smallest.unwrap_or(DEFAULT_MTU)));
+            }
         }
     }
 }
 
-/// Gives the local port the address that is configured, or else the lowest of the other ports'.
-/// Returns the datapath ID, which is made from that address unless it is configured too.
+/// Gives the local port and the fake bridges the address that is configured, or else the lowest of
+/// the other ports'. Returns the datapath ID, which is made from that unless it is configured too.
 pub fn choose_address(links: &mut Links, name: &str) -> Option<u64> {
     let bridge = links.running.bridges.get(name)?;
     let configured = bridge.config.mac.or_else(|| links.running.interfaces.get(name)?.config.mac);
     let mac @ [a, b, c, d, e, f] =
         configured.or(bridge.port_links.lowest_address()).unwrap_or(bridge.config.fallback_mac());
     let id = bridge.config.datapath_id.unwrap_or(u64::from_be_bytes([0, 0, a, b, c, d, e, f]));
-    links.set(name, Setting::Mac(mac));
+    for port in bridge.mac_followers.clone().iter().map(String::as_str).chain([name]) {
+        links.set(port, Setting::Mac(mac));
+    }
     Some(id)
 }
 

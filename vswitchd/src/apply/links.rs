@@ -16,6 +16,12 @@ pub struct Links<'a> {
     pub switch: &'a SharedSwitch,
 }
 
+/// Whoever moves an internal port to another namespace sets its MTU there, as Neutron does for a
+/// router whose network is a tunnel. Only `mtu_request` overrules that.
+pub fn may_follow_mtu(devices: &Devices, name: &str) -> bool {
+    devices.get(name).is_some_and(|device| !device.has_moved())
+}
+
 impl Links<'_> {
     /// Gives a port's device the address, MTU and flow control that its rows ask for.
     pub fn configure(&mut self, name: &str) {
@@ -28,7 +34,7 @@ impl Links<'_> {
         let mut mtu = config.mtu;
         if config.is_internal && mtu.is_none() {
             bridge.mtu_followers.insert(name.to_owned());
-            mtu = bridge.followed_mtu;
+            mtu = bridge.followed_mtu.filter(|_| may_follow_mtu(self.devices, name));
         } else {
             bridge.mtu_followers.remove(name);
         }
@@ -36,6 +42,12 @@ impl Links<'_> {
         let is_local = name == config.bridge;
         if is_local {
             pending.bridges.insert(name.to_owned());
+        }
+        if config.is_fake_bridge && config.mac.is_none() {
+            bridge.mac_followers.insert(name.to_owned());
+            pending.bridges.insert(config.bridge.clone());
+        } else {
+            bridge.mac_followers.remove(name);
         }
         let mac = config.mac.filter(|_| !is_local);
         let flow_control = config.flow_control.map(Request::FlowControl);

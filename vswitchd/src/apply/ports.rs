@@ -156,6 +156,7 @@ impl Ports {
         bridge.numbers.release(number);
         bridge.port_links.remove(name);
         bridge.mtu_followers.remove(name);
+        bridge.mac_followers.remove(name);
         pending.bridges.insert(bridge_name.clone());
         pending.interfaces.extend(mem::take(&mut bridge.numbers.waiting));
     }

@@ -23,6 +23,12 @@ const LACP_KEYS: [&str; 4] =
     ["lacp-fallback-ab", "lacp-system-id", "lacp-system-priority", "lacp-time"];
 const MEMBER_KEYS: [&str; 3] = ["lacp-port-id", "lacp-port-priority", "lacp-aggregation-key"];
 
+/// Whether the port is a bond that has an internal interface of its own name, for programs that
+/// expect such a device.
+pub fn has_fake_interface(port: &Row) -> bool {
+    port.bool("bond_fake_iface") && port.get("interfaces").len() > 1
+}
+
 /// `reader` is the port's, and `own` the interface's.
 pub fn read_membership(port: &Row, reader: &mut Reader, own: &mut Reader) -> Option<Membership> {
     let is_bond = port.get("interfaces").len() > 1;
@@ -39,6 +45,9 @@ pub fn read_membership(port: &Row, reader: &mut Reader, own: &mut Reader) -> Opt
         BOND_KEYS.into_iter().for_each(|key| reader.needless(key, why));
         let is_set = |column: &&str| port.opt_str(column).is_some() || port.int(column) != 0;
         BOND_COLUMNS.into_iter().filter(is_set).for_each(|it| reader.notes.no_effect(it, why));
+        if port.bool("bond_fake_iface") {
+            reader.notes.no_effect("bond_fake_iface", why);
+        }
     } else if bond.mode == Mode::BalanceTcp && !has_lacp {
         reader.notes.invalid("bond_mode", "balance-tcp needs LACP, so the bond carries nothing");
     }
@@ -70,7 +79,6 @@ fn read_bond(port: &Row, reader: &mut Reader) -> bond::Settings {
         reader.needless("bond-detect-mode", why);
     }
     reader.needless("bond-miimon-interval", why);
-    reader.lacking_column("bond_fake_iface", "no device stands for a bond");
     let lb_output = reader.flag("lb-output-action");
     if lb_output == Some(false) {
         reader.needless("lb-output-action", "balance-tcp never recirculates");

@@ -4,7 +4,7 @@ use datapath::PortSettings;
 use flow::PortNo;
 use netdev::{Backing, Error, FlowControl, Mac, Options, PortType};
 use ovsdb::{Database, Row, Uuid};
-use switch::{LinkSettings, PortOptions};
+use switch::{LinkSettings, PortOptions, VlanMode};
 
 use super::dpdk::PortDefaults;
 use super::reader::{Notes, Reader};
@@ -15,7 +15,7 @@ use crate::options::Dummies;
 /// What the database asks of one interface.
 pub struct InterfaceConfig {
     pub bridge: String,
-    /// The Interface and Port rows, which a bridge's local port may lack.
+    /// The Interface and Port rows, which a bridge's local port may lack, and a bond's fake one does.
     pub rows: Option<(Uuid, Uuid)>,
     /// The type to open it as, or why it cannot be opened.
     pub kind: Result<PortType, Error>,
@@ -27,6 +27,8 @@ pub struct InterfaceConfig {
     /// The number in the database, which an earlier run may have given.
     pub recorded: Option<PortNo>,
     pub mac: Option<Mac>,
+    /// Whether the port is a fake bridge. Without a `mac`, it has the address of the real one.
+    pub is_fake_bridge: bool,
     /// The Port row's `mac`. When the bridge borrows an address, it counts instead of the device's.
     pub port_mac: Option<Mac>,
     pub mtu: Option<u32>,
@@ -53,11 +55,17 @@ impl InterfaceConfig {
         {
             return Some(Self::from_rows(interface, port, bridge, database, dummies));
         }
+        let bond = database.named("Port", name).filter(|port| bonds::has_fake_interface(port));
+        let bridge = own_bridge.or_else(|| database.parents(bond?, "Bridge").next())?;
         let blank =
             |table| Some(Row::new(database.schema().table(table)?, Uuid::nil()).with("name", name));
-        let local =
-            Self::from_rows(&blank("Interface")?, &blank("Port")?, own_bridge?, database, dummies);
-        Some(Self { rows: None, ..local })
+        let interface = blank("Interface")?.with("type", "internal");
+        let mut config = Self::from_rows(&interface, &blank("Port")?, bridge, database, dummies);
+        if own_bridge.is_none() {
+            // As a trunk, it would let every VLAN of the bond into the host.
+            config.port.vlans.mode = VlanMode::Excluded;
+        }
+        Some(Self { rows: None, ..config })
     }
 
     fn from_rows(
@@ -108,6 +116,7 @@ impl InterfaceConfig {
             request,
             recorded: port_number(interface, "ofport"),
             mac: mac.filter(|_| is_internal),
+            is_fake_bridge: is_internal && port.bool("fake_bridge"),
             port_mac: port_reader.mac_column(),
             mtu: interface.opt_int("mtu_request").map(|mtu| mtu.try_into().unwrap_or(u32::MAX)),
             flow_control: dpdk::read_flow_control(interface, &mut reader.notes),

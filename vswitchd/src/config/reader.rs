@@ -232,15 +232,6 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// Notes a column that is in use although the switch lacks its feature.
-    pub fn lacking_column(&mut self, column: &str, why: &str) {
-        #[cfg(test)]
-        declare(self.row, column, None, State::Refused, why);
-        if is_on(self.row, column) {
-            self.notes.no_effect(column, why);
-        }
-    }
-
     pub fn finish(mut self) -> Notes {
         let (table, column) = (&self.row.table().name, self.column);
         let is_known =

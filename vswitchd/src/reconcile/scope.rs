@@ -132,6 +132,9 @@ impl Scope {
 
     fn touch_port(&mut self, port: &Row, database: &Database) {
         self.interfaces.extend(database.children(port, "interfaces").map(|row| name(row)));
+        if port.bool("bond_fake_iface") {
+            self.interfaces.insert(name(port));
+        }
     }
 }
 

@@ -26,6 +26,8 @@ pub struct Bridge {
     pub mtu_followers: BTreeSet<String>,
     /// What they were last given.
     pub followed_mtu: Option<u32>,
+    /// The fake bridges that share its address.
+    pub mac_followers: BTreeSet<String>,
 }
 
 impl Bridge {
@@ -41,6 +43,7 @@ impl Bridge {
             port_links: PortLinks::default(),
             mtu_followers: BTreeSet::new(),
             followed_mtu: None,
+            mac_followers: BTreeSet::new(),
         }
     }
 }

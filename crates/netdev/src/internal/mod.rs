@@ -59,6 +59,7 @@ struct Internal {
     end: Arc<dyn Netdev>,
     /// The visible end's, as last seen.
     link: Mutex<Link>,
+    has_moved: AtomicBool,
     visible: Arc<VisibleEnd>,
 }
 
@@ -71,7 +72,8 @@ struct VisibleEnd {
 impl Internal {
     fn around(name: &str, end: Arc<dyn Netdev>) -> Result<Arc<dyn Netdev>, Error> {
         let visible = Arc::new(VisibleEnd { is_up: false.into(), mtu: Mtu::unlimited(name) });
-        let port = Self { name: name.to_owned(), link: end.link().into(), end, visible };
+        let (link, has_moved) = (end.link().into(), false.into());
+        let port = Self { name: name.to_owned(), link, has_moved, end, visible };
         port.read_visible_end()?;
         Ok(Arc::new(port))
     }
@@ -87,6 +89,7 @@ impl Internal {
                     let link = visible.link_at(speed.map(|speed| (speed, full_duplex)));
                     self.visible.mtu.set(link.mtu);
                     self.visible.is_up.store(link.admin_up, Relaxed);
+                    self.has_moved.store(peer.namespace.is_some(), Relaxed);
                     *self.link.lock() = link;
                     return Ok((peer, visible));
                 }
@@ -154,6 +157,10 @@ impl Netdev for Internal {
 
     fn carries_marks(&self) -> bool {
         self.end.carries_marks()
+    }
+
+    fn has_moved(&self) -> bool {
+        self.has_moved.load(Relaxed)
     }
 
     fn status(&self) -> BTreeMap<String, String> {

@@ -37,8 +37,10 @@ impl Peer {
 pub fn create(name: &str, peer: &str) -> io::Result<()> {
     // The kernel would otherwise set a queue aside for each processor.
     let end = |name: &str, mtu| {
-        use LinkAttribute::{IfName, Mtu, NumRxQueues, NumTxQueues};
-        link_message(0, [IfName(name.to_owned()), Mtu(mtu), NumRxQueues(1), NumTxQueues(1)])
+        use LinkAttribute::{Address, IfName, Mtu, NumRxQueues, NumTxQueues};
+        // udev replaces an address that the kernel has chosen, perhaps after the port's has been set.
+        let (name, address) = (IfName(name.to_owned()), Address(crate::random_mac().into()));
+        link_message(0, [name, address, Mtu(mtu), NumRxQueues(1), NumTxQueues(1)])
     };
     let peer = Nested::Data(InfoData::Veth(InfoVeth::Peer(end(peer, 1500))));
     let mut request = end(name, LARGEST_MTU);

@@ -43,7 +43,7 @@ const ELSEWHERE: &[(&str, &str, State, &str)] = &[
         Reported,
         "at start-up, in the daemon's own database",
     ),
-    ("Port", "fake_bridge", ForOthers, "`vsctl` uses it"),
+    ("Port", "fake_bridge", Works, ""),
     ("Port", "other_config:transient", ForOthers, "start-up scripts use it"),
     ("Port", "rstp_statistics rstp_status statistics status", Reported, ""),
 ];

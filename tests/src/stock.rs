@@ -23,7 +23,7 @@ pub fn newer(program: &str) -> Option<String> {
 /// Its two daemons, which end when this is dropped. Bridges need `datapath_type=netdev`.
 pub struct Stock {
     daemons: [Background; 2],
-    folder: Switch,
+    pub folder: Switch,
 }
 
 impl Stock {
@@ -39,7 +39,7 @@ impl Stock {
         let database = start("ovsdb-server --remote=punix:db.sock conf.db");
         // A daemon that finds no database waits a second before it looks again.
         await_socket(&folder.path("db.sock"));
-        Some(Self { daemons: [start("ovs-vswitchd --disable-system"), database], folder })
+        Some(Self { daemons: [start("ovs-vswitchd --disable-system --pidfile"), database], folder })
     }
 
     #[track_caller]

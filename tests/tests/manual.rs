@@ -9,8 +9,17 @@ use std::{env, fs, thread};
 use system_tests::{Namespace, Run, Switch, have, program};
 
 /// A block is left out if one of its commands starts so: it builds, measures, or needs the real host.
-const LEFT_OUT: [&str; 8] =
-    ["cargo ", "scripts/", "sudo ", "apt-get ", "systemctl ", "driverctl ", "qemu-", "ovn-"];
+const LEFT_OUT: [&str; 9] = [
+    "cargo ",
+    "scripts/",
+    "sudo ",
+    "apt ",
+    "apt-get ",
+    "systemctl ",
+    "driverctl ",
+    "qemu-",
+    "ovn-",
+];
 /// The first two need the host's own folders and users. `capture.rs` runs the third, with traffic.
 const PAGES_LEFT_OUT: [&str; 3] = ["daemon.md", "security.md", "troubleshooting.md"];
 /// Whatever a page starts ends with its shell.

@@ -13,7 +13,9 @@ use crate::options::Options;
 /// Carries out `--user`. It comes first, so that root opens nothing that the user could have prepared.
 pub fn drop_privileges(options: &Options) -> Result<(), String> {
     privileges::tighten_umask();
-    let Some(user) = &options.user else { return Ok(()) };
+    let Some(user) = &options.user else {
+        return privileges::give_up_changing_user();
+    };
     let account = Account::find(user)?;
     let (run, state) = (dirs::run(), dirs::db());
     account.provide_folder(&run)?;

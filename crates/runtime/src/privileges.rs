@@ -28,6 +28,17 @@ pub fn tighten_umask() {
     umask(umask(least) | least);
 }
 
+/// For a daemon that stays root. Its systemd unit grants these only for the sake of `--user`.
+pub fn give_up_changing_user() -> Result<(), String> {
+    use Capability::{CAP_SETGID, CAP_SETPCAP, CAP_SETUID};
+    let give_up = |capability| {
+        caps::drop(None, CapSet::Effective, capability)?;
+        caps::drop(None, CapSet::Permitted, capability)
+    };
+    let result = [CAP_SETGID, CAP_SETPCAP, CAP_SETUID].into_iter().try_for_each(give_up);
+    result.map_err(|error| format!("cannot drop capabilities ({error})"))
+}
+
 pub fn may_lock_any_memory() -> bool {
     caps::has_cap(None, CapSet::Effective, Capability::CAP_IPC_LOCK).unwrap_or(false)
 }

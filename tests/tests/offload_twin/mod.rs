@@ -110,7 +110,7 @@ fn normal_patch_ports_and_bonds_in_xdp() {
 /// The verifier asks more of a process that lacks `CAP_PERFMON` and `CAP_SYS_ADMIN`.
 #[test]
 fn both_programs_load_with_the_capabilities_of_the_service() {
-    let unit = include_str!("../../../packaging/turnout.service");
+    let unit = include_str!("../../../packaging/turnout/turnout.service");
     let names = unit.lines().find_map(|line| line.strip_prefix("CapabilityBoundingSet=")).unwrap();
     let kept = names.to_lowercase().replace("cap_", ",+").replace(' ', "");
     let Some(mut lab) = Lab::new("system", &format!("setpriv --bounding-set -all{kept}")) else {

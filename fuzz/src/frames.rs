@@ -9,13 +9,14 @@ use tunnel::{BarePayload, Protocol};
 use crate::Input;
 use crate::bench::frame;
 
-const TUNNELS: [Protocol; 6] = [
+const TUNNELS: [Protocol; 7] = [
     Protocol::Gre,
     Protocol::Vxlan,
     Protocol::Geneve,
     Protocol::Gtpu,
     Protocol::Bare(BarePayload::Ip),
     Protocol::Bare(BarePayload::Mpls),
+    Protocol::Srv6,
 ];
 
 pub fn run(input: &[u8]) {

@@ -13,6 +13,12 @@ PACKAGES = ("ovn-central", "ovn-host", "openvswitch-switch", "iproute2")
 DAEMON = ("--detach", "--no-chdir", "--pidfile", "--log-file", "-vconsole:off")
 
 
+def use_peers(folder: Path) -> None:
+    """Puts the programs that `scripts/newer-peers` has unpacked before the machine's own."""
+    os.environ["PATH"] = f"{folder}/bin:{os.environ['PATH']}"
+    os.environ["OVN_PKGDATADIR"] = f"{folder}/root/usr/share/ovn"
+
+
 def folders(folder: Path) -> dict[str, str]:
     names = ("RUNDIR", "LOGDIR", "DBDIR", "SYSCONFDIR")
     return {**os.environ, "OVS_SYSLOG_METHOD": "null",
@@ -26,9 +32,10 @@ class Central:
         self.patience = patience
         self.dir = Path(tempfile.mkdtemp(prefix="ovn"))
         self.env = folders(self.dir)
+        schemas = os.environ.get("OVN_PKGDATADIR", "/usr/share/ovn")
         for name in ("nb", "sb"):
             file = self.dir / f"{name}.db"
-            run(["ovsdb-tool", "create", file, f"/usr/share/ovn/ovn-{name}.ovsschema"])
+            run(["ovsdb-tool", "create", file, f"{schemas}/ovn-{name}.ovsschema"])
             run(["ovsdb-server", *DAEMON[:2], f"--pidfile={name}.pid",
                  f"--remote=p{self.socket(name)}", file], env=self.env)
         run(["ovn-northd", *DAEMON, f"--ovnnb-db={self.socket('nb')}",

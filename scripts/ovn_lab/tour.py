@@ -179,7 +179,11 @@ def offload(cloud: Cloud) -> None:
 
 def logs(cloud: Cloud) -> None:
     """The controllers' logs"""
+    print(f"  {run('ovn-controller --version').splitlines()[0]}")
     for name, chassis in cloud.chassis.items():
+        states = dict(re.findall(r"OVS Feature: (\w+), state: (.*)", chassis.controller_log()))
+        print(f"  features found on {name}: {' '.join(sorted(states))}")
+        expect("all are supported", set(states.values()) == {"supported"})
         errors = re.findall(r".*(?:OFPT_ERROR|OpenFlow error|\|ofp_\w+\|WARN).*",
                             chassis.controller_log())
         expect(f"OpenFlow errors on {name}", "\n".join(errors) or "none", "none")

@@ -29,11 +29,23 @@ pub struct Stock {
 impl Stock {
     /// If it is not installed, the test is [`skip`](crate::skip)ped.
     pub fn inside(namespace: &Namespace) -> Option<Self> {
+        Self::start(namespace, "", "")
+    }
+
+    /// The same with the daemons of [OVS 3.5](newer_peers).
+    pub fn newer_inside(namespace: &Namespace) -> Option<Self> {
+        let peers = newer_peers()?.display().to_string();
+        let schema = format!("'{peers}/root/usr/share/openvswitch/vswitch.ovsschema'");
+        Self::start(namespace, &format!("'{peers}/bin/'"), &schema)
+    }
+
+    /// `prefix` goes before the names of the daemons.
+    fn start(namespace: &Namespace, prefix: &str, schema: &str) -> Option<Self> {
         let programs = ["ovsdb-tool", "ovsdb-server", "ovs-vswitchd", "ovs-vsctl", "ovs-appctl"];
         let folder = have(&programs).then(Switch::stopped)?;
-        folder.command("ovsdb-tool create conf.db").succeed();
+        folder.command(&format!("ovsdb-tool create conf.db {schema}")).succeed();
         let start = |line| {
-            let mut command = folder.command(&format!("{line} -vconsole:off"));
+            let mut command = folder.command(&format!("{prefix}{line} -vconsole:off"));
             namespace.enter(|| Background::start(&mut command))
         };
         let database = start("ovsdb-server --remote=punix:db.sock conf.db");
@@ -45,6 +57,11 @@ impl Stock {
     #[track_caller]
     pub fn vsctl(&self, arguments: &str) -> String {
         self.folder.command(&format!("ovs-vsctl --retry {arguments}")).succeed()
+    }
+
+    #[track_caller]
+    pub fn ofctl(&self, arguments: &str) -> String {
+        self.folder.command(&format!("ovs-ofctl {arguments}")).succeed()
     }
 
     #[track_caller]

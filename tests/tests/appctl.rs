@@ -69,7 +69,7 @@ fn a_detached_daemon_is_ready_unique_and_tidy_even_at_a_long_path() {
 #[test]
 fn help_explains_a_command_or_a_family() {
     let switch = Switch::dummy(0);
-    assert_eq!(switch.appctl("fdb/show --help"), "usage: appctl fdb/show bridge\n");
+    assert_eq!(switch.appctl("fdb/show --help"), "usage: appctl fdb/show [bridge...]\n");
     assert_eq!(
         switch.appctl("time --help"),
         "usage: appctl time/stop\nusage: appctl time/warp [large_msecs] msecs\n"

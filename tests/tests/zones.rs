@@ -98,3 +98,21 @@ fn a_flush_chooses_by_mark_and_label() {
         switch.command(&format!("{flush} mark=x")).fail();
     }
 }
+
+#[test]
+fn announced_connections_are_listed_by_zone() {
+    let switch = Switch::dummy(2);
+    switch
+        .ofctl("add-flow br0 udp,actions=ct(commit,zone=3,alg=tftp,exec(set_field:9->ct_mark)),2");
+    let (mut frame, request) = (Vec::new(), b"\0\x01file\0octet\0");
+    let builder =
+        etherparse::PacketBuilder::ethernet2([2; 6], [4; 6]).ipv4([10, 0, 0, 1], [10, 0, 0, 2], 64);
+    builder.udp(5000, 69).write(&mut frame, request).unwrap();
+    switch.inject("p1", &frame);
+    assert_eq!(
+        switch.appctl("dpctl/dump-conntrack-exp"),
+        "udp,orig=(src=10.0.0.2,dst=10.0.0.1,sport=0,dport=5000),zone=3,mark=9,\
+         parent=(src=10.0.0.1,dst=10.0.0.2,sport=5000,dport=69)\n"
+    );
+    assert_eq!(switch.appctl("dpctl/dump-conntrack-exp zone=4"), "");
+}

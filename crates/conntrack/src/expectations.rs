@@ -6,9 +6,9 @@ use dashmap::{DashMap, Entry};
 use flow::action::NatSide;
 use serde::{Deserialize, Serialize};
 
-use crate::Millis;
 use crate::connection::Connection;
 use crate::tuple::Tuple;
+use crate::{Conntrack, Millis};
 
 const MAX_EXPECTATIONS: usize = 65_536;
 /// A full table is searched for expired entries no more often than this.
@@ -99,5 +99,27 @@ impl Expectations {
         if self.entries.remove_if(&key(tuple), |_, it| it.parent == *parent).is_some() {
             self.len.fetch_sub(1, Relaxed);
         }
+    }
+}
+
+/// A connection that a helper has seen announced, and that has not begun yet.
+pub struct Expected {
+    /// Its source port is zero, since any will do.
+    pub tuple: Tuple,
+    pub parent: Tuple,
+    pub mark: u32,
+    pub label: u128,
+}
+
+impl Conntrack {
+    pub fn expected(&self, now: Millis) -> Vec<Expected> {
+        let live = self.expectations.entries.iter().filter(|it| it.expires > now);
+        live.map(|it| Expected {
+            tuple: *it.key(),
+            parent: it.parent,
+            mark: it.mark,
+            label: it.label,
+        })
+        .collect()
     }
 }

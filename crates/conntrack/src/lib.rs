@@ -57,6 +57,7 @@ pub use tuple::{Address, Tuple};
 pub use upkeep::Scope;
 
 use expectations::Expectations;
+pub use expectations::Expected;
 use table::Table;
 
 /// Milliseconds on any clock that does not go back.

@@ -26,6 +26,9 @@ pub(crate) fn describe(event: &Event, names: &Names) -> (Style, String) {
     match event {
         Event::Bridge(name) => (Style::Bridge, format!("bridge(\"{name}\")")),
         Event::Lookup { table, rule } => (Heading, lookup(*table, rule.as_deref(), names)),
+        Event::Clause(rule) => {
+            (Detail, format!("conj. priority={},{}", rule.priority(), MatchText(&rule.matching.unpack(), names)))
+        }
         Event::FragmentDropped { table } => {
             (Heading, format!("{table:2}. Packets are IP fragments and the fragment handling mode is \"drop\"."))
         }

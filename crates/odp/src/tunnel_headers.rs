@@ -5,7 +5,9 @@ use std::net::IpAddr;
 
 use flow::text::{Hex, HexBytes, Mac};
 use packet::layout::read16;
-use tunnel::{ERSPAN_SESSION, Encapsulation, Erspan, GRE, GeneveOption, Kind, flags, options};
+use tunnel::{
+    ERSPAN_SESSION, Encapsulation, Erspan, FlowLabel, GeneveOption, Kind, flags, options,
+};
 
 /// `tunnel(...)`: what is asked of a stack that builds the headers itself. The flag says whether the
 /// source address was asked for too.
@@ -78,7 +80,13 @@ impl Display for HeaderText<'_> {
         write!(f, "header(size={},type={},", this.header().len(), this.kind.number())?;
         write!(f, "eth(dst={to},src={from},dl_type={:#06x}),", word(12))?;
         let (source, tos, ttl) = (metadata.source, metadata.tos, metadata.ttl);
-        let protocol = if this.kind.is_udp() { 17 } else { GRE };
+        let protocol = this.header()[if metadata.destination.is_ipv6() { 20 } else { 23 }];
+        // OVS prints how SRv6 gets its label in the label's place.
+        let label = match (this.kind, this.flow_label) {
+            (Kind::Srv6, FlowLabel::Zero) => 1,
+            (Kind::Srv6, FlowLabel::Compute) => 2,
+            _ => 0,
+        };
         match metadata.destination {
             IpAddr::V4(to) => {
                 let (tos, frag) = (Hex(tos), word(20));
@@ -89,7 +97,7 @@ impl Display for HeaderText<'_> {
             }
             IpAddr::V6(to) => write!(
                 f,
-                "ipv6(src={source},dst={to},label=0,proto={protocol},tclass={tos:#x},hlimit={ttl})"
+                "ipv6(src={source},dst={to},label={label},proto={protocol},tclass={tos:#x},hlimit={ttl})"
             )?,
         }
         if this.kind.is_udp() {
@@ -109,6 +117,10 @@ fn write_own_header(f: &mut Formatter, this: &Encapsulation) -> fmt::Result {
     let when = |is_set: bool, text: &'static str| if is_set { text } else { "" };
     match this.kind {
         Kind::BareUdp => Ok(()),
+        Kind::Srv6 => {
+            let path = Vec::from_iter(tunnel::srv6_segments(header).map(|it| it.to_string()));
+            write!(f, ",srv6(segments_left={},segs({}))", header[3], path.join(","))
+        }
         Kind::Vxlan => {
             let bits = u32::from(half(0)) << 16 | u32::from(half(2));
             write!(f, ",vxlan(flags={bits:#x},vni={:#x})", key & 0xff_ffff)

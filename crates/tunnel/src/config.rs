@@ -3,7 +3,7 @@
 mod parse;
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 
 use crate::kind::{Kind, Listener};
 
@@ -25,6 +25,7 @@ impl Kind {
             Self::Gtpu => options_with!["key", "in_key", "out_key", "csum", "dst_port", "seq"],
             Self::Vxlan => options_with!["key", "in_key", "out_key", "csum", "dst_port", "exts"],
             Self::Gre | Self::Ip6Gre => options_with!["key", "in_key", "out_key", "csum", "seq"],
+            Self::Srv6 => options_with!["srv6_segs", "srv6_flowlabel"],
             Self::Erspan | Self::Ip6Erspan => options_with![
                 "key",
                 "in_key",
@@ -75,6 +76,17 @@ flow::named_enum! {
     }
 }
 
+flow::named_enum! {
+    /// Where the flow label of an outer IPv6 header comes from.
+    pub enum FlowLabel: u8 {
+        /// A hash of the inner flow.
+        Compute = 0 => "compute",
+        /// The inner IPv6 header, or else zero.
+        Copy = 1 => "copy",
+        Zero = 2 => "zero",
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ErspanConfig {
     pub version: Choice<u8>,
@@ -95,12 +107,17 @@ pub struct Config {
     pub ttl: Inherited,
     pub dont_fragment: bool,
     pub checksum: bool,
+    /// `csum=false` was given, so not even UDP over IPv6 has a checksum.
+    pub omits_checksum: bool,
     pub sequence: bool,
     pub mark: Option<u32>,
     pub gbp: bool,
     pub gpe: bool,
     pub mode: PacketMode,
     pub erspan: Option<ErspanConfig>,
+    pub flow_label: FlowLabel,
+    /// SRv6's path, first segment first. If it is empty, the remote address is the only one.
+    pub segments: Vec<Ipv6Addr>,
 }
 
 impl Config {
@@ -129,6 +146,8 @@ impl Config {
         show("dst_port", (port != self.kind.default_port()).then(|| port.to_string()));
         show("df_default", (!self.dont_fragment).then(|| false.to_string()));
         show("csum", self.checksum.then(|| true.to_string()));
+        let may_be_ipv6 = !matches!(self.remote, Choice::Fixed(IpAddr::V4(_)));
+        show("csum", (self.omits_checksum && may_be_ipv6).then(|| false.to_string()));
         show("seq", self.sequence.then(|| true.to_string()));
         show("egress_pkt_mark", self.mark.map(|mark| mark.to_string()));
         show(
@@ -147,5 +166,9 @@ impl Config {
 }
 
 fn default_mode(kind: Kind) -> PacketMode {
-    if matches!(kind, Kind::Gtpu | Kind::BareUdp) { PacketMode::Bare } else { PacketMode::Ethernet }
+    if matches!(kind, Kind::Gtpu | Kind::BareUdp | Kind::Srv6) {
+        PacketMode::Bare
+    } else {
+        PacketMode::Ethernet
+    }
 }

@@ -1,12 +1,12 @@
 //! Takes the outer headers off a packet.
 
-use packet::layers::ETH_TYPE_AT;
+use packet::layers::{ETH_TYPE_AT, IPV6_LEN};
 use packet::layout::{ETH_HEADER, eth_type, protocol, read16, write16};
 use packet::{DropReason, GsoKind, Layout, Packet, checksum};
 
 use crate::encapsulate::UDP_HEADER;
 use crate::format::ip::IpHeader;
-use crate::format::{ETHERNET, Payload, geneve, gre, gtpu, ip_version, vxlan};
+use crate::format::{ETHERNET, Payload, geneve, gre, gtpu, ip_version, srv6, vxlan};
 use crate::kind::{BarePayload, GRE, Protocol};
 use crate::metadata::{Metadata, flags};
 
@@ -41,9 +41,16 @@ pub fn decapsulate(
     let IpHeader { source, destination, tos, ttl, .. } = ip;
     let mut metadata = Metadata { source, destination, tos, ttl, ..Metadata::default() };
     metadata.set(flags::DONT_FRAGMENT, ip.dont_fragment);
-    let (covered, payload) = read(&frame[body.clone()], &ip, protocol, &mut metadata)
-        .filter(|_| !destination.is_unspecified())
-        .ok_or(DropReason::BadTunnel)?;
+    let bytes = &frame[body.clone()];
+    let found = match protocol {
+        Protocol::Srv6 if destination.is_ipv6() => {
+            let headers = &frame[addresses.end - IPV6_LEN..body.start];
+            srv6::read(headers, ip.protocol, bytes).map(|payload| (bytes, payload))
+        }
+        _ => read(bytes, &ip, protocol, &mut metadata),
+    };
+    let (covered, payload) =
+        found.filter(|_| !destination.is_unspecified()).ok_or(DropReason::BadTunnel)?;
     let (inner, end) = (body.start + payload.at, body.start + covered.len());
     let is_damaged = metadata.has(flags::CHECKSUM) && packet.offload().is_none() && {
         let is_udp = ip.protocol == protocol::UDP;
@@ -93,7 +100,7 @@ fn read<'a>(
         Protocol::Bare(BarePayload::Ip) => bare(ip_version(bytes)?),
         Protocol::Bare(BarePayload::Mpls) => bare(eth_type::MPLS),
         Protocol::Bare(BarePayload::EthType(kind)) => bare(kind),
-        Protocol::Gre => return None,
+        Protocol::Gre | Protocol::Srv6 => return None,
     };
     let options = UDP_HEADER + options.start..UDP_HEADER + options.end;
     Some((datagram, Payload { at: UDP_HEADER + at, kind, options }))

@@ -7,9 +7,9 @@ use packet::layers::{IPV4_LEN, IPV6_LEN};
 use packet::layout::{ETH_HEADER, eth_type, protocol, write16};
 use packet::{DropReason, Layout, Offload, Packet, checksum};
 
-use crate::config::Config;
-use crate::format::{ETHERNET, erspan, geneve, gre, gtpu, ip, vxlan};
-use crate::kind::{BarePayload, GRE, Kind, Protocol};
+use crate::config::{Config, FlowLabel};
+use crate::format::{ETHERNET, erspan, geneve, gre, gtpu, ip, srv6, vxlan};
+use crate::kind::{BarePayload, Kind, Protocol};
 use crate::metadata::{Metadata, flags};
 use crate::path_limit::PathLimit;
 use crate::{Mac, Millis};
@@ -117,6 +117,8 @@ pub struct Encapsulation {
     /// The host's stack sends the packet, and so computes its checksums and fragments it.
     pub(crate) is_for_host: bool,
     pub(crate) bare: bool,
+    omits_checksum: bool,
+    pub flow_label: FlowLabel,
     /// Each packet takes a sequence number.
     pub is_numbered: bool,
     pub source_ports: SourcePorts,
@@ -126,11 +128,7 @@ impl Encapsulation {
     pub fn new(config: &Config, metadata: Metadata, framing: Framing) -> Result<Self, DropReason> {
         let mut header = Vec::new();
         let kind = config.kind;
-        metadata.ip_header(if kind.is_udp() { protocol::UDP } else { GRE }).write(
-            &mut header,
-            framing.macs,
-            0,
-        );
+        metadata.ip_header(config.listener.ip_protocol()).write(&mut header, framing.macs, 0);
         let transport = header.len();
         if kind.is_udp() {
             ip::write_udp(&mut header, 0, config.listener.port, 0);
@@ -146,6 +144,8 @@ impl Encapsulation {
             limit: None,
             is_for_host: false,
             bare: framing.bare.is_some(),
+            omits_checksum: config.omits_checksum,
+            flow_label: config.flow_label,
             is_numbered: config.sequence || kind.is_erspan(),
             source_ports: framing.source_ports,
         })
@@ -199,11 +199,11 @@ impl Encapsulation {
         self.header.len() - if self.bare { ETH_HEADER } else { 0 }
     }
 
-    /// IPv6 has no header checksum, so UDP must have one.
+    /// IPv6 has no header checksum, so UDP has one unless the options say otherwise.
     #[inline]
     pub fn has_checksum(&self) -> bool {
         self.metadata.has(flags::CHECKSUM)
-            || self.kind.is_udp() && self.metadata.destination.is_ipv6()
+            || self.kind.is_udp() && self.metadata.destination.is_ipv6() && !self.omits_checksum
     }
 
     /// The packet must be [finished](Packet::finish).
@@ -232,7 +232,13 @@ impl Encapsulation {
             if self.metadata.has(flags::DONT_FRAGMENT) { 0 } else { numbering.ip_id },
         );
         if ipv6 {
-            ip::set_flow_label(outer, hash);
+            match self.flow_label {
+                FlowLabel::Compute => ip::set_flow_label(outer, hash),
+                FlowLabel::Copy => {
+                    ip::copy_flow_label(outer, &body[self.transport_header().len()..])
+                }
+                FlowLabel::Zero => {}
+            }
         }
         let sequence = numbering.sequence.filter(|_| self.is_numbered);
         let number = sequence.map(|sequence| sequence.0.fetch_add(1, Relaxed));
@@ -303,6 +309,7 @@ fn write_tunnel_header(
             Some(())
         }
         Protocol::Gtpu => is_ip.then(|| gtpu::write(out, metadata, config.sequence)),
+        Protocol::Srv6 => srv6::write(out, &config.segments, metadata.destination, payload),
         Protocol::Bare(BarePayload::Ip) => is_ip.then_some(()),
         Protocol::Bare(BarePayload::Mpls) => {
             matches!(payload, eth_type::MPLS | eth_type::MPLS_MULTICAST).then_some(())

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use crate::Mac;
 
@@ -18,6 +19,13 @@ pub struct RouteQuery {
     pub mark: u32,
     /// Without the ECN bits.
     pub tos: u8,
+}
+
+/// The device by which a tunnel's packets leave.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Egress {
+    pub device: Arc<str>,
+    pub has_carrier: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

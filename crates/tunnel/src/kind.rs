@@ -2,6 +2,8 @@
 
 /// GRE's IP protocol number.
 pub const GRE: u8 = packet::layout::protocol::GRE;
+/// What follows the IPv6 header of an SRv6 packet: a routing header.
+pub const SRV6: u8 = packet::layout::protocol::ROUTING;
 
 macro_rules! kinds {
     ($($variant:ident $name:literal $shared:literal $port:literal $number:literal,)*) => {
@@ -42,6 +44,7 @@ kinds! {
     Gtpu "gtpu" "gtpu" 2152 110,
     Ip6Erspan "ip6erspan" "ip6erspan" 0 108,
     Ip6Gre "ip6gre" "ip6gre" 0 109,
+    Srv6 "srv6" "srv6" 0 112,
     Vxlan "vxlan" "vxlan" 4789 4,
 }
 
@@ -83,18 +86,28 @@ pub enum Protocol {
     Geneve,
     Gtpu,
     Bare(BarePayload),
+    Srv6,
 }
 
 /// The packets that a group of tunnels receives.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Listener {
     pub protocol: Protocol,
-    /// The UDP port; zero for GRE.
+    /// The UDP port; zero for GRE and SRv6.
     pub port: u16,
 }
 
 impl Listener {
     pub fn ip_protocol(self) -> u8 {
-        if self.protocol == Protocol::Gre { GRE } else { packet::layout::protocol::UDP }
+        match self.protocol {
+            Protocol::Gre => GRE,
+            Protocol::Srv6 => SRV6,
+            _ => packet::layout::protocol::UDP,
+        }
+    }
+
+    /// Whether both would get the same packets from the host's stack.
+    pub fn competes_with(self, other: Self) -> bool {
+        (self.ip_protocol(), self.port) == (other.ip_protocol(), other.port)
     }
 }

@@ -19,12 +19,15 @@ mod oversize;
 mod path_limit;
 mod policy;
 mod policy_epoch;
+mod route_rules;
 mod routes;
 mod too_big;
 mod unresolved;
 mod vport;
 
-pub use config::{Choice, Config, ErspanConfig, Inherited, PacketMode, SECURITY_OPTIONS};
+pub use config::{
+    Choice, Config, ErspanConfig, FlowLabel, Inherited, PacketMode, SECURITY_OPTIONS,
+};
 pub use decapsulate::{decapsulate, is_train};
 pub use encapsulate::{
     Encapsulation, Framing, HASH_FACTOR, HASH_ROTATION, Numbering, Sequence, SourcePorts,
@@ -32,8 +35,9 @@ pub use encapsulate::{
 pub use format::erspan::SESSION as ERSPAN_SESSION;
 pub use format::geneve::{GeneveOption, MAX_OPTIONS, options};
 pub use format::ip::{IpHeader, write_udp};
-pub use host::{HostRoute, RouteQuery, Routing, SendOptions, StaticNeighbours};
-pub use kind::{BarePayload, GRE, Kind, Listener, Protocol};
+pub use format::srv6::segments as srv6_segments;
+pub use host::{Egress, HostRoute, RouteQuery, Routing, SendOptions, StaticNeighbours};
+pub use kind::{BarePayload, GRE, Kind, Listener, Protocol, SRV6};
 pub use merge::SegmentRun;
 pub use metadata::{Erspan, Metadata, flags};
 pub use neighbours::{MAX_AGING, Neighbour, Neighbours, solicitation};
@@ -41,6 +45,7 @@ pub use oversize::Outcome;
 pub use path_limit::{PathLimit, ReturnPath};
 pub use policy::{IpsecPolicies, Masked, OuterFlow, RoutingRule, Selector, Selectors};
 pub use policy_epoch::{PolicyChange, PolicyEpoch};
+pub use route_rules::{RouteRule, table};
 pub use routes::{Prefix, Route, Routes};
 pub use too_big::reported_mtu;
 pub use unresolved::{DueWork, HeldPacket, UnresolvedQueue};

@@ -101,7 +101,7 @@ fn frame_offset(protocol: Protocol, message: &[u8]) -> Option<usize> {
         Protocol::Vxlan => vxlan::read(message, metadata)?,
         Protocol::Geneve => geneve::read(message, metadata)?,
         Protocol::Gre => gre::read(message, metadata)?,
-        Protocol::Gtpu | Protocol::Bare(_) => return None,
+        Protocol::Gtpu | Protocol::Bare(_) | Protocol::Srv6 => return None,
     };
     let is_plain = !metadata.has(flags::CHECKSUM) && metadata.erspan.version == 0;
     (is_plain && payload.kind == ETHERNET).then_some(payload.at)

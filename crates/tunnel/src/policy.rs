@@ -7,7 +7,7 @@ use std::net::IpAddr;
 
 use ahash::AHashMap;
 
-use crate::kind::GRE;
+use crate::kind::{GRE, SRV6};
 use crate::routes::Prefix;
 
 /// The outer packets of a megaflow. What is None is unknown, or differs from packet to packet.
@@ -47,10 +47,13 @@ pub struct Selector {
 
 impl Selector {
     fn may_match(&self, flow: &OuterFlow) -> bool {
+        use packet::layout::protocol::{IPV4, IPV6};
+        // In a packet that arrives, Linux looks past the routing header.
+        let is_payload = flow.protocol == SRV6 && matches!(self.protocol, IPV4 | IPV6);
         let mut ports = self.ports.iter().zip(flow.ports);
         self.remote.contains(flow.remote)
             && flow.local.is_none_or(|local| self.local.contains(local))
-            && (self.protocol == 0 || self.protocol == flow.protocol)
+            && (self.protocol == 0 || self.protocol == flow.protocol || is_payload)
             && ports.all(|(selected, port)| selected.admits(port.map(u32::from)))
             && self.mark.admits(flow.mark)
     }
@@ -107,7 +110,7 @@ pub struct RoutingRule {
 }
 
 impl RoutingRule {
-    /// Linux answers no route query for GRE, so one for this protocol stands in.
+    /// Linux answers no route query for GRE or SRv6, so one for this protocol stands in.
     pub fn stand_in_for_gre(ipv6: bool) -> u8 {
         use packet::layout::protocol::{ICMP, ICMPV6};
         if ipv6 { ICMPV6 } else { ICMP }
@@ -115,14 +118,14 @@ impl RoutingRule {
 
     /// Whether the rule may route these packets otherwise than a route query says.
     pub fn defeats_query(&self, flow: &OuterFlow) -> bool {
-        let is_gre = flow.protocol == GRE;
+        let has_stand_in = matches!(flow.protocol, GRE | SRV6);
         self.ipv6 == flow.remote.is_ipv6()
             && match self.protocol {
-                Some(protocol) if is_gre => {
-                    protocol == GRE || protocol == Self::stand_in_for_gre(self.ipv6)
+                Some(protocol) if has_stand_in => {
+                    protocol == flow.protocol || protocol == Self::stand_in_for_gre(self.ipv6)
                 }
                 Some(protocol) => protocol == flow.protocol && self.reads_flow_hash,
-                None => self.reads_flow_hash || is_gre && self.reads_destination_port,
+                None => self.reads_flow_hash || has_stand_in && self.reads_destination_port,
             }
     }
 }

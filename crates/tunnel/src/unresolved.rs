@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::task::Waker;
 
 use dashmap::{DashMap, Entry};
@@ -33,13 +33,20 @@ struct Queue {
     solicit_at: Millis,
 }
 
-#[derive(Default)]
 pub struct UnresolvedQueue {
     queues: DashMap<Neighbour, Queue, ahash::RandomState>,
     /// How many queues there are, and how many bytes they hold together.
     len: AtomicUsize,
     bytes: AtomicUsize,
     waker: OnceLock<Waker>,
+    solicit_interval: AtomicU64,
+}
+
+impl Default for UnresolvedQueue {
+    fn default() -> Self {
+        let (queues, len, bytes, waker) = Default::default();
+        Self { queues, len, bytes, waker, solicit_interval: SOLICIT_INTERVAL.into() }
+    }
 }
 
 /// What is due: neighbours to solicit, packets to send now, and packets that have waited too long.
@@ -55,6 +62,15 @@ impl UnresolvedQueue {
     /// `waker` is woken when there may be new [`DueWork`].
     pub fn set_waker(&self, waker: Waker) {
         self.waker.get_or_init(|| waker);
+    }
+
+    /// The least time between two requests for one neighbour.
+    pub fn solicit_interval(&self) -> Millis {
+        self.solicit_interval.load(Relaxed)
+    }
+
+    pub fn set_solicit_interval(&self, interval: Millis) {
+        self.solicit_interval.store(interval, Relaxed);
     }
 
     pub fn wake(&self) {
@@ -107,7 +123,7 @@ impl UnresolvedQueue {
             if mac.is_none() && now < queue.since + TIMEOUT {
                 if now >= queue.solicit_at {
                     due.ask.push((neighbour.clone(), queue.source));
-                    queue.solicit_at = now + SOLICIT_INTERVAL;
+                    queue.solicit_at = now + self.solicit_interval();
                 }
                 return true;
             }

@@ -253,6 +253,7 @@ fn the_longest_prefix_with_the_packets_mark_wins() {
         ("10.1.0.0/24", 7, "d"),
     ] {
         routes.insert(Route {
+            table: table::MAIN,
             prefix: prefix.parse().unwrap(),
             mark,
             device: device.into(),
@@ -260,8 +261,9 @@ fn the_longest_prefix_with_the_packets_mark_wins() {
             source,
         });
     }
-    let via =
-        |to: &str, mark| routes.lookup(to.parse().unwrap(), mark).map_or("", |route| &route.device);
+    let via = |to: &str, mark| {
+        routes.lookup(table::MAIN, to.parse().unwrap(), mark).map_or("", |route| &route.device)
+    };
     assert_eq!(
         [
             via("10.1.0.1", 0),
@@ -320,8 +322,16 @@ fn neighbour(number: u32) -> Neighbour {
 fn there_are_so_many_routes_and_neighbours() {
     let (mut routes, source) = (Routes::default(), IpAddr::from([1; 4]));
     let prefix = "10.0.0.0/8".parse().unwrap();
-    let mut insert =
-        |mark| routes.insert(Route { prefix, mark, device: "a".into(), gateway: None, source });
+    let mut insert = |mark| {
+        routes.insert(Route {
+            table: table::MAIN,
+            prefix,
+            mark,
+            device: "a".into(),
+            gateway: None,
+            source,
+        })
+    };
     assert_eq!((0..5000).find(|mark| !insert(*mark)), Some(4096));
     assert!(insert(0), "a full table still takes a replacement");
 
@@ -497,4 +507,65 @@ fn a_policy_concerns_the_flows_that_it_may_match() {
     let gre = OuterFlow { protocol: GRE, ports: [Some(0), Some(5)], ..vxlan };
     assert!(only(Selector { ports: [exactly(0), exactly(5)], ..any }).match_only_by_gre_key(&gre));
     assert!(!only(any).match_only_by_gre_key(&gre));
+}
+
+#[test]
+fn rules_choose_tables_by_source_in_order_and_are_limited() {
+    let mut routes = Routes::default();
+    let rule = |priority, from: &str, is_inverted, table| RouteRule {
+        priority,
+        from: from.parse().unwrap(),
+        is_inverted,
+        table,
+    };
+    for rule in [
+        rule(40_000, "0.0.0.0/0", false, 4),
+        rule(9, "10.0.0.0/8", true, 2),
+        rule(9, "10.1.0.0/16", false, 3),
+        rule(5, "::/0", false, 6),
+    ] {
+        routes.insert_rule(rule);
+    }
+    let tables = |to: &str, from: &str| {
+        Vec::from_iter(routes.tables(to.parse().unwrap(), from.parse().ok()))
+    };
+    assert_eq!(tables("1.1.1.1", "10.1.0.1"), [255, 3, 254, 253, 4]);
+    assert_eq!(tables("1.1.1.1", "unknown"), [255, 2, 254, 253, 4]);
+    assert_eq!(tables("fd00::1", "unknown"), [255, 6, 254]);
+    assert_eq!(routes.next_priority(), 4);
+    assert_eq!((4..300).find(|_| !routes.insert_rule(rule(1, "::/0", false, 1))), Some(256));
+}
+
+#[test]
+fn srv6_lists_its_segments_backwards_and_ends_only_at_the_last() {
+    let open = |frame: &[u8]| {
+        let mut packet = Packet::from_slice(frame).unwrap();
+        decapsulate(&mut packet, Protocol::Srv6, |_| {}).map(|_| packet.data()[12..].to_vec())
+    };
+    let send = |text| {
+        let config = config(text).unwrap();
+        wrap(&config, metadata(&config, IPV6, 0), &bytes(INNER)).data().to_vec()
+    };
+    let (direct, routed) = (send("srv6"), send("srv6 srv6_segs=fd00::2,fd00::3"));
+    let segments =
+        "0404040101000000fd000000000000000000000000000003fd000000000000000000000000000002";
+    assert_eq!((routed[20], &routed[54..94]), (43, &bytes(segments)[..]));
+    assert_eq!(open(&routed), Err(DropReason::BadTunnel));
+    assert_eq!(open(&direct), Ok(bytes(INNER)[12..].to_vec()));
+    (0..direct.len()).for_each(|len| assert_eq!(open(&direct[..len]), Err(DropReason::BadTunnel)));
+    let mut rng = fastrand::Rng::with_seed(6);
+    for _ in 0..3000 {
+        let mut frame = direct.clone();
+        (0..3).for_each(|_| frame[rng.usize(12..80)] = rng.u8(..) >> rng.u8(..8));
+        open(&frame).ok();
+    }
+    for bad in [
+        "remote_ip=192.0.2.1",
+        "remote_ip=fd00::1 srv6_segs=fd00::2",
+        "srv6_segs=::1,::2,::3,::4,::5,::6,::7",
+        "srv6_flowlabel=7",
+        "packet_type=legacy_l2",
+    ] {
+        assert!(config(&format!("srv6 {bad}")).is_err(), "{bad}");
+    }
 }

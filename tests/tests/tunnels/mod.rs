@@ -6,6 +6,8 @@ mod counters;
 mod host_policy;
 mod oversize;
 mod recovery;
+mod routes;
+mod srv6;
 
 use std::net::{IpAddr, UdpSocket};
 
@@ -95,6 +97,7 @@ fn bulk_tcp_crosses_every_tunnel_natively_and_through_the_host() {
         "vxlan exts=gbp csum=true dst_port=8472 df_default=false",
         "vxlan exts=gpe packet_type=legacy_l3 dst_port=4790",
         "geneve key=9 tos=inherit ttl=inherit",
+        "geneve csum=false",
         "gre key=5 csum=true seq=true",
         "gre packet_type=legacy_l3",
         "erspan key=3 erspan_ver=1 erspan_idx=4",

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt::Write;
 
-use conntrack::{Connection, Conntrack, MAX_CONNECTIONS, Tuple};
+use conntrack::{Connection, Conntrack, Expected, MAX_CONNECTIONS, Tuple};
 use flow::field::ip_proto;
 use flow::text::{pairs, parse_integer};
 use megaflow::Millis;
@@ -24,6 +24,7 @@ const PROTOCOLS: [(u8, &str); 7] = [
 
 pub(super) fn register(registry: &Registry) {
     registry.add_async("dpctl/dump-conntrack", "[-m] [-s] [dp] [zone=N]", 0..=4, dump);
+    registry.add_async("dpctl/dump-conntrack-exp", "[dp] [zone=N]", 0..=2, dump_expected);
     registry.add_async("dpctl/ct-stats-show", "[-m] [dp] [zone=N]", 0..=3, statistics);
     registry.add_async("dpctl/ct-get-nconns", "[dp]", 0..=1, async |switch, args| {
         Listing::parse(&args)?;
@@ -113,9 +114,8 @@ impl Listing {
 
     fn line(&self, connection: &Connection, now: Millis) -> String {
         let Tuple { protocol, zone, .. } = connection.original;
-        let name = PROTOCOLS.iter().find(|known| known.0 == protocol);
         let parts = [
-            Some(name.map_or(protocol.to_string(), |name| name.1.to_lowercase())),
+            Some(protocol_name(protocol)),
             Some(format!("orig=({}),reply=({})", tuple_text(&connection.original), tuple_text(&connection.reply()))),
             self.verbose.then(|| "id=0".to_owned()),
             (zone != 0).then(|| format!("zone={zone}")),
@@ -134,6 +134,11 @@ impl Listing {
     }
 }
 
+fn protocol_name(protocol: u8) -> String {
+    let known = PROTOCOLS.iter().find(|known| known.0 == protocol);
+    known.map_or(protocol.to_string(), |(_, name)| name.to_lowercase())
+}
+
 fn tuple_text(tuple: &Tuple) -> String {
     let hosts = format!("src={},dst={}", tuple.ip(tuple.source), tuple.ip(tuple.destination));
     let [kind, code] = tuple.icmp();
@@ -149,6 +154,24 @@ async fn dump(switch: SharedSwitch, args: Vec<String>) -> Answer {
         *text += &listing.line(it, now);
     });
     Ok(text.await)
+}
+
+async fn dump_expected(switch: SharedSwitch, args: Vec<String>) -> Answer {
+    let (wanted, now) = (Listing::parse(&args)?.zone, switch.borrow().clock().now());
+    let conntrack = std::sync::Arc::clone(switch.borrow().datapath().conntrack());
+    let line = move |Expected { tuple, parent, mark, label }| {
+        let parts = [
+            Some(format!("{},orig=({})", protocol_name(tuple.protocol), tuple_text(&tuple))),
+            (tuple.zone != 0).then(|| format!("zone={}", tuple.zone)),
+            (mark != 0).then(|| format!("mark={mark}")),
+            (label != 0).then(|| format!("labels={label:#x}")),
+            Some(format!("parent=({})\n", tuple_text(&parent))),
+        ];
+        let is_wanted = wanted.is_none_or(|zone| zone == tuple.zone);
+        is_wanted.then(|| Vec::from_iter(parts.into_iter().flatten()).join(","))
+    };
+    Ok(switch::off_thread(move || conntrack.expected(now).into_iter().filter_map(line).collect())
+        .await)
 }
 
 /// Connections by protocol, and those of TCP by state.

@@ -6,15 +6,17 @@ use flow::Field;
 use flow::text::{Mac, Names, parse_value};
 use pipeline::mac::{MacStats, Station, Writer};
 use runtime::coverage::Counter;
+use runtime::unixctl::{MANY, Reply};
+use serde_json::{Map, Value, json};
 use switch::{Bridge, SharedSwitch, Switch};
 
-use crate::appctl::registry::{Answer, Registry, bridge};
+use crate::appctl::registry::{Answer, Registry, bridge, bridges_by_name};
 
 pub(super) fn register(registry: &Registry) {
     static STATIC_NOT_MOVED: Counter =
         Counter::showing("mac_learning_static_none_move", &pipeline::mac::STATIC_NOT_MOVED);
     STATIC_NOT_MOVED.register();
-    registry.add_async("fdb/show", "bridge", 1..=1, show);
+    registry.add_async("fdb/show", "[bridge...]", 0..=MANY, show);
     registry.add("fdb/add", "bridge port vlan mac", 4..=4, add);
     registry.add("fdb/del", "bridge vlan mac", 3..=3, delete);
     registry.add("fdb/stats-show", "bridge", 1..=1, show_stats);
@@ -43,25 +45,58 @@ fn edit<R>(
         .collect())
 }
 
-async fn show(switch: SharedSwitch, args: Vec<String>) -> Answer {
+async fn show(switch: SharedSwitch, args: Vec<String>) -> Result<Reply, String> {
     switch::sync(&switch).await;
     let switch = switch.borrow();
-    let mut entries = bridge(&switch, &args[0])?.view().macs.entries();
+    let named = |name: &String| bridge(&switch, name).map_err(|error| format!("{error} {name}"));
+    let bridges = match &args[..] {
+        [] => bridges_by_name(&switch),
+        names => names.iter().map(named).collect::<Result<_, _>>()?,
+    };
+    let width = bridges.iter().map(|it| it.name().len()).fold("Bridge".len(), usize::max);
+    let (is_alone, mut json) = (args.len() == 1, Map::new());
+    let mut text =
+        if is_alone { " port".to_owned() } else { format!(" {:width$}  Port", "Bridge") };
+    text += "  VLAN  MAC                Age\n";
+    for bridge in bridges {
+        let (lines, objects) = list(bridge, switch.clock().now());
+        if lines.is_empty() && !is_alone {
+            text += &format!(" {}\n", bridge.name());
+        }
+        // Only a bridge's first line has its name.
+        for (line, name) in
+            lines.iter().zip([bridge.name()].into_iter().chain(std::iter::repeat("")))
+        {
+            text.extend((!is_alone).then(|| format!(" {name:width$} ")));
+            text += line;
+        }
+        json.insert(bridge.name().to_owned(), objects.into());
+    }
+    Ok(Reply { text, json: Some(json.into()) })
+}
+
+/// A line and an object for each entry.
+fn list(bridge: &Bridge, now: megaflow::Millis) -> (Vec<String>, Vec<Value>) {
+    let mut entries = bridge.view().macs.entries();
     entries.sort_by_cached_key(|(station, entry)| {
         (entry.is_static, entry.heard.load(Relaxed), entry.serial, *station)
     });
-    let now = switch.clock().now();
-    let lines = entries.iter().map(|(station, entry)| {
-        let age = now.saturating_sub(entry.heard.load(Relaxed)) / 1000;
-        let age = if entry.is_static { "static".to_owned() } else { format!("{age:3}") };
-        format!(
-            "{:>5}  {:4}  {}  {age}\n",
-            entry.port.to_string(),
-            station.vlan(),
-            Mac(station.mac())
-        )
+    let described = entries.iter().map(|(station, entry)| {
+        let (port, vlan, mac) = (entry.port, station.vlan(), Mac(station.mac()).to_string());
+        let seconds = now.saturating_sub(entry.heard.load(Relaxed)) / 1000;
+        let (age, object) = match entry.is_static {
+            true => (
+                "static".to_owned(),
+                json!({"mac": mac, "port": port.0, "static": true, "vlan": vlan}),
+            ),
+            false => (
+                format!("{seconds:3}"),
+                json!({"age": seconds, "mac": mac, "port": port.0, "vlan": vlan}),
+            ),
+        };
+        (format!("{:>5}  {vlan:4}  {mac}  {age}\n", port.to_string()), object)
     });
-    Ok(format!(" port  VLAN  MAC                Age\n{}", lines.collect::<String>()))
+    described.unzip()
 }
 
 fn station(vlan: &str, mac: &str) -> Result<Station, String> {

@@ -16,6 +16,7 @@ mod links;
 mod mdb;
 mod ports;
 mod registry;
+mod route_rules;
 mod routes;
 mod scope;
 mod thread_stats;

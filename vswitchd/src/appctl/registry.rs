@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use runtime::unixctl::Commands;
+use runtime::unixctl::{Commands, Reply};
 use switch::{Bridge, SharedSwitch, Switch};
 
 pub type Answer = Result<String, String>;
@@ -29,7 +29,7 @@ impl Registry<'_> {
     }
 
     /// For a command that waits for the poll-mode threads.
-    pub fn add_async<F: Future<Output = Answer> + 'static>(
+    pub fn add_async<R: Into<Reply>, F: Future<Output = Result<R, String>> + 'static>(
         &self,
         name: &'static str,
         usage: &'static str,

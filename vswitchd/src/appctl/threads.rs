@@ -11,7 +11,7 @@ use crate::appctl::registry::{Answer, Registry, check_datapath_name};
 pub(super) fn register(registry: &Registry) {
     const USAGE: &str = "[-pmd core] [dp]";
     registry.add_async("dpif-netdev/pmd-stats-show", USAGE, 0..=3, async |switch, args| {
-        Ok(reports(&switch, &args).await?.iter().map(describe_stats).collect())
+        Ok(reports(&switch, &args).await?.iter().map(describe_stats).collect::<String>())
     });
     registry.add_async(
         "dpif-netdev/pmd-perf-show",
@@ -20,7 +20,7 @@ pub(super) fn register(registry: &Registry) {
         async |switch, mut args| {
             // There are no histograms to leave out.
             args.retain(|word| word != "-nh");
-            Ok(reports(&switch, &args).await?.iter().map(describe_performance).collect())
+            Ok(reports(&switch, &args).await?.iter().map(describe_performance).collect::<String>())
         },
     );
     registry.add("dpif-netdev/pmd-stats-clear", USAGE, 0..=3, |switch, args| {

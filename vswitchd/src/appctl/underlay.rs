@@ -23,6 +23,7 @@ pub(super) fn register(registry: &Registry) {
             done()
         });
     }
+    registry.add("tnl/neigh/retrans_time", "[MSECS]", 0..=1, set_solicit_interval);
     registry.add("ofproto/list-tunnels", "", 0..=0, super::tunnels::list);
     registry.add("tnl/ports/show", "[-v]", 0..=1, show_ports);
     registry.add("tnl/egress_port_range", "[min max]", 0..=2, set_source_ports);
@@ -68,6 +69,19 @@ fn set_aging(switch: &mut Switch, args: &[String]) -> Answer {
     let seconds =
         parse_integer::<u64>(word).filter(|seconds| (1..=MAX_AGING / 1000).contains(seconds));
     neighbours.set_aging(1000 * seconds.ok_or("bad aging value")?);
+    done()
+}
+
+fn set_solicit_interval(switch: &mut Switch, args: &[String]) -> Answer {
+    let underlay = switch.underlay().view();
+    let Some(word) = args.first() else {
+        return Ok(underlay.unresolved.solicit_interval().to_string());
+    };
+    let interval = parse_integer(word).ok_or("bad retrans_time value")?;
+    if interval > underlay.neighbours.aging() {
+        return Err("retrans_time value cannot be greater than aging".into());
+    }
+    underlay.unresolved.set_solicit_interval(interval);
     done()
 }
 

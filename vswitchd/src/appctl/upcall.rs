@@ -25,7 +25,7 @@ const FLOWS_FOLLOW_TABLES: &str = "megaflows only cache the OpenFlow tables; cha
      or use dpctl/dump-flows and dpctl/del-flows";
 const NO_REVALIDATORS: &str = "there are no revalidators: a change retires its megaflows at once";
 
-const REFUSALS: [(&str, &[&str]); 5] = [
+const REFUSALS: [(&str, &[&str]); 6] = [
     (ONE_DATAPATH, &["dpctl/add-dp", "dpctl/del-dp"]),
     (PORTS_FOLLOW_DATABASE, &["dpctl/set-if"]),
     (
@@ -34,6 +34,10 @@ const REFUSALS: [(&str, &[&str]); 5] = [
     ),
     ("there are no terse dumps; dpctl/dump-flows -m shows UFIDs", &["upcall/enable-ufid"]),
     (NO_REVALIDATORS, &["revalidator/pause", "revalidator/resume"]),
+    (
+        "expired connections are swept all the time, in short slices",
+        &["dpctl/ct-get-sweep-interval", "dpctl/ct-set-sweep-interval"],
+    ),
 ];
 
 pub(super) fn register(registry: &Registry) {
@@ -104,25 +108,35 @@ async fn dump_rules(switch: SharedSwitch, args: Vec<String>) -> Answer {
     text.await.map_err(|error| error.to_string())
 }
 
+pub(super) fn rule_line(
+    seconds: u64,
+    Counts { packets, bytes }: Counts,
+    priority: u32,
+    matching: flow::Match,
+    actions: &[Action],
+) -> String {
+    let priority =
+        (priority != u32::from(DEFAULT_PRIORITY)).then(|| format!("priority={priority}"));
+    let terms = Some(MatchText(&matching, Names::NONE).to_string()).filter(|it| !it.is_empty());
+    let actions = format!("actions={}", ActionsText(actions, Names::NONE));
+    let rule = Vec::from_iter([priority, terms, Some(actions)].into_iter().flatten()).join(",");
+    format!("duration={seconds}s, n_packets={packets}, n_bytes={bytes}, {rule}\n")
+}
+
 fn print_rules(view: &BridgeView, rules: impl Iterator<Item = FlowStats>, now: Millis) -> String {
-    let line =
-        |seconds: u64, Counts { packets, bytes }, priority: u32, matching, actions: &[Action]| {
-            let priority =
-                (priority != u32::from(DEFAULT_PRIORITY)).then(|| format!("priority={priority}"));
-            let terms =
-                Some(MatchText(&matching, Names::NONE).to_string()).filter(|it| !it.is_empty());
-            let actions = format!("actions={}", ActionsText(actions, Names::NONE));
-            let rule =
-                Vec::from_iter([priority, terms, Some(actions)].into_iter().flatten()).join(",");
-            format!("duration={seconds}s, n_packets={packets}, n_bytes={bytes}, {rule}\n")
-        };
     let mut text = String::new();
     if let Some(in_band) = &view.in_band {
         let seconds = (now - in_band.created) / 1000;
         let queue = in_band.settings.queue.map(Action::SetQueue);
         let actions = Vec::from_iter(queue.into_iter().chain([Action::output(PortNo::NORMAL)]));
         for rule in &in_band.rules {
-            text += &line(seconds, rule.counters.get(), HIDDEN_PRIORITY, rule.matching(), &actions);
+            text += &rule_line(
+                seconds,
+                rule.counters.get(),
+                HIDDEN_PRIORITY,
+                rule.matching(),
+                &actions,
+            );
         }
     }
     for rule in rules {
@@ -130,7 +144,7 @@ fn print_rules(view: &BridgeView, rules: impl Iterator<Item = FlowStats>, now: M
             text += &format!("table_id={}, ", rule.table);
         }
         let (seconds, priority) = (rule.duration.as_secs(), rule.priority.into());
-        text += &line(seconds, rule.counts, priority, rule.matching.unpack(), &rule.actions);
+        text += &rule_line(seconds, rule.counts, priority, rule.matching.unpack(), &rule.actions);
     }
     text
 }

@@ -111,7 +111,14 @@ impl Ports {
         };
         self.drops.add_port(datapath_port);
         let (fault, reported_packets) = (None, None);
-        Ok(Attachment { bridge: bridge.id, number, datapath_port, fault, reported_packets })
+        Ok(Attachment {
+            bridge: bridge.id,
+            number,
+            datapath_port,
+            fault,
+            reported_packets,
+            egress: None,
+        })
     }
 
     /// Finds the datapath port that a tunnel shares with its like, or a number for a new one. Calls

@@ -19,8 +19,14 @@ const NOT_NEEDED: [&str; 10] = [
     "shared-mempool-config",
     "tx-flush-interval",
 ];
-pub const NEEDLESS_OPTIONS: [&str; 4] =
-    ["dpdk-lsc-interrupt", "n_rxq_desc", "n_txq_desc", "tx-retries-max"];
+pub const NEEDLESS_OPTIONS: [&str; 6] = [
+    "dpdk-lsc-interrupt",
+    "n_rxq_desc",
+    "n_txq_desc",
+    "rx-steering",
+    "tx-retries-max",
+    "vhost-max-queue-pairs",
+];
 pub const NO_DPDK: &str = "the switch needs no DPDK";
 pub const VF_OPTION: &str = "dpdk-vf-mac";
 pub const NO_VFS: &str = "the kernel keeps the NIC; use `ip link set DEVICE vf N mac ADDRESS`";

@@ -101,6 +101,7 @@ impl InterfaceConfig {
             tree: tree::read_tree_port([port, bridge], is_internal, database, &mut port_reader),
             ..links::read_links([interface, bridge], database, &mut reader)
         };
+        reader.lacking(&["hw-offload-priority"], "megaflows are not offloaded to NICs");
         // Only start-up scripts act on this key. Reading it keeps it from being noted as unknown.
         port_reader.flag("transient");
         let kind =

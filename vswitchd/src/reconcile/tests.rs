@@ -75,7 +75,7 @@ const LINK: Link = Link {
 
 fn attachment(number: PortNo) -> Attachment {
     let (bridge, datapath_port) = (BridgeId::default(), number.0);
-    Attachment { bridge, number, datapath_port, fault: None, reported_packets: None }
+    Attachment { bridge, number, datapath_port, fault: None, reported_packets: None, egress: None }
 }
 
 /// A bar stands for `ReleaseDevices`, which every plan has between taking away and adding.

@@ -58,6 +58,8 @@ pub struct Attachment {
     pub fault: Option<String>,
     /// The sum of its packet counters when they were last written to the database.
     pub reported_packets: Option<u64>,
+    /// For a tunnel, the device that its packets left by at that time.
+    pub egress: Option<tunnel::Egress>,
 }
 
 /// The index and MTU of the kernel device that an interface needs, if that exists.

@@ -25,7 +25,7 @@ pub fn write_interface(database: &mut Client, applier: &mut Applier, name: &str)
     }
 }
 
-/// Writes a port's counters if they have moved, and adds its drops to the switch's totals.
+/// Writes a port's counters if they have moved or a tunnel's route has, and adds its drops to the switch's totals.
 pub fn write_counters(database: &mut Client, applier: &mut Applier, name: &str) {
     let Applier { switch, running, interfaces, .. } = applier;
     let Some(interface) = running.interfaces.get_mut(name) else { return };
@@ -38,7 +38,9 @@ pub fn write_counters(database: &mut Client, applier: &mut Applier, name: &str) 
     let stats = switch.borrow().datapath().port_stats(attachment.datapath_port);
     let dropped: u64 = Stage::ALL.into_iter().map(|stage| stats.dropped(stage)).sum();
     let packets = stats.rx.packets + stats.tx.packets + dropped;
-    if attachment.reported_packets.replace(packets) != Some(packets)
+    let egress = switch.borrow().tunnel_egress(attachment.bridge, attachment.number);
+    let is_rerouted = std::mem::replace(&mut attachment.egress, egress) != attachment.egress;
+    if (attachment.reported_packets.replace(packets) != Some(packets) || is_rerouted)
         && let Some((row, _)) = rows
     {
         database.write("Interface", row, "statistics", statistics(&stats, &**device));
@@ -57,6 +59,11 @@ fn status(interface: &Interface, device: Option<&dyn Netdev>) -> Datum {
             format!("{} {unit}/s, burst {} {unit}", per_second / 1000, burst / 1000)
         };
         facts.extend(rate.map(|rate| (key.to_owned(), show(rate))));
+    }
+    if let Some(egress) = interface.attachment().and_then(|it| it.egress.as_ref()) {
+        let carrier = if egress.has_carrier { "up" } else { "down" };
+        facts.insert("tunnel_egress_iface".to_owned(), egress.device.to_string());
+        facts.insert("tunnel_egress_iface_carrier".to_owned(), carrier.to_owned());
     }
     let facts = facts.iter().map(|(key, value)| (key.as_str(), value.as_str()));
     Datum::map(facts.chain(interface.notes.pairs()))

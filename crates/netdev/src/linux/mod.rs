@@ -88,7 +88,8 @@ impl Interface {
         if !info.is_ethernet {
             return Err(Error::new("not an Ethernet device").remedy("use an Ethernet device"));
         }
-        let (link, driver) = (info.link(name), ethtool::driver(name));
+        let (link, mut driver) = (info.link(name), ethtool::driver(name));
+        driver.extend(info.peer.map(|peer| ("peer_ifindex".to_owned(), peer.index.to_string())));
         let (index, is_virtual) = (info.index, info.is_virtual);
         Ok(Self::described(name, Description { index, is_virtual, link, driver }))
     }

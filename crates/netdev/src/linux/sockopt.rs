@@ -53,6 +53,7 @@ pub const IPV6_RECVPKTINFO: SocketOption<c_int> = option(libc::SOL_IPV6, libc::I
 pub const IPV6_RECVTCLASS: SocketOption<c_int> = option(libc::SOL_IPV6, libc::IPV6_RECVTCLASS);
 pub const IPV6_TCLASS: SocketOption<c_int> = option(libc::SOL_IPV6, libc::IPV6_TCLASS);
 pub const IPV6_V6ONLY: SocketOption<c_int> = option(libc::SOL_IPV6, libc::IPV6_V6ONLY);
+pub const UDP_NO_CHECK6_TX: SocketOption<c_int> = option(libc::SOL_UDP, 101);
 pub const UDP_NO_CHECK6_RX: SocketOption<c_int> = option(libc::SOL_UDP, 102);
 
 // Raw ICMP sockets: a bit for each type to ignore.

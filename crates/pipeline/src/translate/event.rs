@@ -14,6 +14,8 @@ pub enum Event {
         table: u8,
         rule: Option<Box<Rule>>,
     },
+    /// One of the rules that make up the conjunction that the lookup has found.
+    Clause(Arc<Rule>),
     /// The bridge drops fragments, so the table is not searched.
     FragmentDropped {
         table: u8,

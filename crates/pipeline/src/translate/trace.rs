@@ -1,9 +1,12 @@
 //! A record of the steps of one translation, for `ofproto/trace`.
 
+use std::sync::Arc;
+
 use flow::{Block, Key, slot};
 
 use super::event::Event;
 use super::packet_state::fields::{Fields, Metadata};
+use crate::rule::Rule;
 
 #[derive(Default)]
 pub struct Trace {
@@ -20,6 +23,8 @@ pub struct Trace {
     pub last: Metadata,
     /// The later passes that are worth tracing too.
     pub passes: Vec<Pass>,
+    /// The rules of the conjunction that the last search has found, until its step is recorded.
+    pub(super) clauses: Vec<Arc<Rule>>,
     depth: usize,
 }
 
@@ -54,7 +59,12 @@ impl Trace {
     #[cold]
     #[inline(never)]
     fn record(&mut self, event: impl FnOnce() -> Event) {
-        self.steps.push(Step { depth: self.depth, event: event() });
+        let (depth, event) = (self.depth, event());
+        let is_lookup = matches!(event, Event::Lookup { .. });
+        self.steps.push(Step { depth, event });
+        let clauses = self.clauses.drain(..).filter(|_| is_lookup);
+        self.steps
+            .extend(clauses.map(|rule| Step { depth: depth + 1, event: Event::Clause(rule) }));
     }
 }
 

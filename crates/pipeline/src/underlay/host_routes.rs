@@ -11,7 +11,7 @@ use std::task::Waker;
 use dashmap::DashMap;
 use megaflow::{Change, Millis};
 use parking_lot::Mutex;
-use tunnel::{RouteQuery, Routing};
+use tunnel::{Egress, RouteQuery, Routing};
 
 use super::topic::Topic;
 
@@ -33,6 +33,8 @@ pub struct Path {
 #[derive(Default)]
 struct Entry {
     path: Option<Path>,
+    /// Only for the status of tunnel ports.
+    egress: Option<Egress>,
     /// How many tunnel ports have it asked for ahead of their packets.
     pins: u32,
     /// Whether a packet has ever needed it, and whether one has since the last sweep.
@@ -192,6 +194,15 @@ impl HostRoutes {
         }
         let old = std::mem::replace(&mut self.entries.get_mut(&query)?.path, path);
         (old != path).then(|| Topic::HostRoute(query.remote).change())
+    }
+
+    /// Unlike [`Self::get`], this does not make the route one that packets need.
+    pub fn egress(&self, query: RouteQuery) -> Option<Egress> {
+        self.entries.get(&query)?.egress.clone()
+    }
+
+    pub fn set_egress(&self, query: RouteQuery, egress: Option<Egress>) {
+        self.entries.entry(query).and_modify(|entry| entry.egress = egress);
     }
 
     /// Takes a router's word for the MTU of the path to an endpoint that is in use.

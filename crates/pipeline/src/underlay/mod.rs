@@ -11,6 +11,7 @@ use flow::PortNo;
 use protocols::Mac;
 use rpds::HashTrieMapSync;
 use tunnel::SharedCounters;
+use tunnel::table::MAIN;
 use tunnel::{
     Choice, Config, Inherited, IpsecPolicies, Listener, Neighbour, Neighbours, OuterFlow,
     PacketMode, PolicyEpoch, Prefix, Route, Routes, RoutingRule, Sequence, SourcePorts,
@@ -41,15 +42,28 @@ pub struct UnderlayView {
 }
 
 impl UnderlayView {
-    /// The switch's own route to `remote`, with the port that it leads to.
-    pub fn own_route(&self, remote: IpAddr, mark: u32) -> Option<(megaflow::Port, Route)> {
-        let added = self.routes.lookup(remote, mark).and_then(|route| {
+    /// The switch's own route to `remote`, with the port that it leads to. The first table that the
+    /// rules choose and that has one decides.
+    pub fn own_route(
+        &self,
+        remote: IpAddr,
+        source: Option<IpAddr>,
+        mark: u32,
+    ) -> Option<(megaflow::Port, Route)> {
+        self.routes.tables(remote, source).find_map(|table| self.route_in(table, remote, mark))
+    }
+
+    fn route_in(&self, table: u32, remote: IpAddr, mark: u32) -> Option<(megaflow::Port, Route)> {
+        let added = self.routes.lookup(table, remote, mark).and_then(|route| {
             let (port, _) = self.locals.iter().find(|(_, local)| local.name == route.device)?;
             Some((*port, route.clone()))
         });
+        if (table, mark) != (MAIN, 0) {
+            return added;
+        }
         let connected = self.connected_routes().filter(|(_, route)| route.prefix.contains(remote));
         // Of equal prefixes the last wins.
-        connected.filter(|_| mark == 0).chain(added).max_by_key(|(_, route)| route.prefix.len)
+        connected.chain(added).max_by_key(|(_, route)| route.prefix.len)
     }
 
     /// The routes to the networks of dummy ports. Those of other ports are the host's.
@@ -57,7 +71,17 @@ impl UnderlayView {
         self.locals.iter().filter(|(_, local)| local.is_dummy()).flat_map(|(port, local)| {
             local.addresses.iter().map(|own| {
                 let (prefix, device) = (own.network(), Arc::clone(&local.name));
-                (*port, Route { prefix, mark: 0, device, gateway: None, source: own.address })
+                (
+                    *port,
+                    Route {
+                        table: MAIN,
+                        prefix,
+                        mark: 0,
+                        device,
+                        gateway: None,
+                        source: own.address,
+                    },
+                )
             })
         })
     }
@@ -172,11 +196,16 @@ pub struct TunnelView {
 impl TunnelView {
     /// What the host is asked about most of the tunnel's packets, if the options settle that.
     pub fn usual_query(&self) -> Option<RouteQuery> {
+        self.usual_packets().filter(|_| !self.options.on_dummy_bridge)
+    }
+
+    /// What most of its packets are routed by.
+    pub fn usual_packets(&self) -> Option<RouteQuery> {
         let Config { remote: Choice::Fixed(remote), local, listener, mark, tos, .. } = self.config
         else {
             return None;
         };
-        (!self.options.on_dummy_bridge).then_some(RouteQuery {
+        Some(RouteQuery {
             remote,
             local: if let Some(Choice::Fixed(local)) = local { Some(local) } else { None },
             protocol: listener.ip_protocol(),

@@ -4,7 +4,7 @@ use flow::PortNo;
 use netdev::{Error, Netdev};
 use pipeline::BridgeId;
 use pipeline::underlay::Identity;
-use tunnel::{Config, Prefix};
+use tunnel::{Config, Egress, Prefix};
 
 use super::Switch;
 use crate::underlay::host_query::Addresses;
@@ -43,7 +43,7 @@ impl Switch {
         match self
             .underlay()
             .shared_ports()
-            .find(|(_, shared)| shared.listener.port == config.listener.port)
+            .find(|(_, shared)| shared.listener.competes_with(config.listener))
         {
             Some((_, shared)) if shared.listener != config.listener => Err(format!(
                 "UDP port {} is taken by {}",
@@ -52,6 +52,18 @@ impl Switch {
             )),
             found => Ok(found.map(|(number, _)| number)),
         }
+    }
+
+    /// The device by which the packets of a tunnel with a fixed far end leave, if it has a route.
+    pub fn tunnel_egress(&self, bridge: BridgeId, number: PortNo) -> Option<Egress> {
+        let tunnel = self.bridge(bridge)?.view().ports.get(&number)?.tunnel.as_ref()?;
+        let (underlay, query) = (self.underlay().view(), tunnel.usual_packets()?);
+        let Some((port, route)) = underlay.own_route(query.remote, query.local, query.mark) else {
+            return underlay.host_routes.egress(tunnel.usual_query()?);
+        };
+        let local = underlay.locals.get(&port)?;
+        let link = self.bridge(local.bridge)?.port(local.number)?.device.link();
+        Some(Egress { device: route.device, has_carrier: link.carrier })
     }
 
     /// Closes the shared ports that no tunnel uses, and says whether there were any.

@@ -157,7 +157,8 @@ impl HostMonitor {
             .retain(|ifindex, _| view.locals.values().any(|it| it.ifindex == Some(*ifindex)));
         self.queues.extend(answers.queues);
         let mut changes = Vec::new();
-        for (query, path) in answers.paths {
+        for (query, path, egress) in answers.paths {
+            view.host_routes.set_egress(query, egress);
             self.lacks_routes |= path.is_err();
             changes.extend(view.host_routes.answer(query, path.ok()));
         }

@@ -5,8 +5,8 @@ use std::io;
 
 use netdev::host;
 use pipeline::underlay::host_routes::Path;
-use tunnel::{IpsecPolicies, Prefix, RoutingRule};
-use tunnel::{RouteQuery, Routing, StaticNeighbours};
+use tunnel::{Egress, IpsecPolicies, Prefix, RoutingRule};
+use tunnel::{HostRoute, RouteQuery, Routing, StaticNeighbours};
 
 /// What to read, and to set.
 #[derive(PartialEq, Default)]
@@ -31,7 +31,7 @@ pub(crate) struct HostAnswers {
     pub ipsec: Option<io::Result<IpsecPolicies>>,
     pub firewall: Option<io::Result<bool>>,
     pub neighbours: Option<io::Result<StaticNeighbours>>,
-    pub paths: Vec<(RouteQuery, io::Result<Path>)>,
+    pub paths: Vec<(RouteQuery, io::Result<Path>, Option<Egress>)>,
     /// Those of [`HostQuery::queues`] that now do.
     pub queues: Vec<(u32, u32)>,
     pub policy_count: Option<u64>,
@@ -39,7 +39,17 @@ pub(crate) struct HostAnswers {
 
 impl HostQuery {
     pub fn run(self) -> HostAnswers {
-        let find = |(query, probes)| (query, find_path(query, probes));
+        let mut devices = BTreeMap::new();
+        let find = |(query, probes)| {
+            let path = find_path(query, probes);
+            let egress = match path {
+                Ok(Path { routing: Routing::Via(HostRoute { ifindex, .. }), .. }) => {
+                    devices.entry(ifindex).or_insert_with(|| host::egress(ifindex)).clone()
+                }
+                _ => None,
+            };
+            (query, path, egress)
+        };
         let is_done = |&(ifindex, frames): &_| host::lengthen_queue(ifindex, frames).is_ok();
         HostAnswers {
             queues: self.queues.into_iter().filter(is_done).collect(),

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use megaflow::Millis;
 use netdev::Mac;
 use serde::{Deserialize, Serialize};
-use tunnel::{Neighbour, Route, Routes, SourcePorts};
+use tunnel::{Neighbour, Route, RouteRule, Routes, SourcePorts, table};
 
 use super::Underlay;
 use super::edits::Edits;
@@ -19,7 +19,23 @@ pub(crate) struct UnderlayRecord {
     aging: Millis,
     /// Each with its bridge.
     neighbours: Vec<(IpAddr, String, Mac)>,
+    /// Those of the main table. The others are apart, so that a release without tables does not take
+    /// them for these.
     routes: Vec<RouteRecord>,
+    #[serde(default)]
+    other_routes: Vec<(u32, RouteRecord)>,
+    #[serde(default)]
+    rules: Vec<RuleRecord>,
+    #[serde(default)]
+    solicit_interval: Option<Millis>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct RuleRecord {
+    priority: u32,
+    from: String,
+    is_inverted: bool,
+    table: u32,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -34,13 +50,22 @@ struct RouteRecord {
 impl Underlay {
     pub(crate) fn save(&self) -> UnderlayRecord {
         let underlay = &self.view;
-        let route = |&Route { prefix, mark, ref device, gateway, source }: &Route| RouteRecord {
-            prefix: prefix.to_string(),
-            mark,
-            device: device.to_string(),
-            gateway,
-            source,
+        let route =
+            |&Route { prefix, mark, ref device, gateway, source, .. }: &Route| RouteRecord {
+                prefix: prefix.to_string(),
+                mark,
+                device: device.to_string(),
+                gateway,
+                source,
+            };
+        let rule = |&RouteRule { priority, from, is_inverted, table }: &RouteRule| RuleRecord {
+            priority,
+            from: from.to_string(),
+            is_inverted,
+            table,
         };
+        let (main, others): (Vec<_>, Vec<_>) =
+            underlay.routes.iter().partition(|it| it.table == table::MAIN);
         let neighbours = underlay.neighbours.list().into_iter();
         UnderlayRecord {
             is_native: underlay.settings.native,
@@ -49,7 +74,10 @@ impl Underlay {
             neighbours: neighbours
                 .map(|(it, mac)| (it.address, it.bridge.to_string(), mac))
                 .collect(),
-            routes: underlay.routes.iter().map(route).collect(),
+            routes: main.into_iter().map(route).collect(),
+            other_routes: others.into_iter().map(|it| (it.table, route(it))).collect(),
+            rules: underlay.routes.rules().iter().map(rule).collect(),
+            solicit_interval: Some(underlay.unresolved.solicit_interval()),
         }
     }
 
@@ -60,10 +88,27 @@ impl Underlay {
             underlay.neighbours.learn(&Neighbour { address, bridge: bridge.into() }, mac, now);
         }
         let mut routes = Routes::default();
-        for RouteRecord { prefix, mark, device, gateway, source } in record.routes {
-            let prefix = prefix.parse().map_err(|()| io::Error::other("a route cannot be read"))?;
-            routes.insert(Route { prefix, mark, device: device.into(), gateway, source });
+        let parse =
+            |prefix: &str| prefix.parse().map_err(|()| io::Error::other("a route cannot be read"));
+        let main = record.routes.into_iter().map(|route| (table::MAIN, route));
+        for (table, RouteRecord { prefix, mark, device, gateway, source }) in
+            main.chain(record.other_routes)
+        {
+            routes.insert(Route {
+                table,
+                prefix: parse(&prefix)?,
+                mark,
+                device: device.into(),
+                gateway,
+                source,
+            });
         }
+        for RuleRecord { priority, from, is_inverted, table } in record.rules {
+            routes.insert_rule(RouteRule { priority, from: parse(&from)?, is_inverted, table });
+        }
+        record
+            .solicit_interval
+            .inspect(|interval| underlay.unresolved.set_solicit_interval(*interval));
         let [min, max] = record.source_ports;
         let range = SourcePorts { min, max };
         self.shared.open_senders(range).map_err(io::Error::other)?;

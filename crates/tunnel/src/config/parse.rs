@@ -2,12 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 
 use flow::Narrow;
 
-use super::{Choice, Config, ErspanConfig, Inherited, PacketMode, default_mode};
+use super::{Choice, Config, ErspanConfig, FlowLabel, Inherited, PacketMode, default_mode};
 use crate::kind::{BarePayload, Kind, Listener, Protocol};
+
+const MAX_SEGMENTS: usize = 6;
 
 impl Config {
     pub fn parse(kind: Kind, options: &BTreeMap<String, String>) -> Result<Self, String> {
@@ -39,6 +41,7 @@ impl Config {
                 .unwrap_or(Inherited::No(Self::DEFAULT_TTL)),
             dont_fragment: reader.flag("df_default")?.unwrap_or(true),
             checksum: reader.flag("csum")?.unwrap_or(false),
+            omits_checksum: reader.flag("csum")? == Some(false),
             sequence: reader.flag("seq")?.unwrap_or(false),
             mark: reader.get(
                 "egress_pkt_mark",
@@ -49,6 +52,10 @@ impl Config {
             gpe,
             mode: mode.unwrap_or(default_mode(kind)),
             erspan: kind.is_erspan().then(|| reader.erspan()).transpose()?,
+            flow_label: reader
+                .get("srv6_flowlabel", "copy, zero or compute", FlowLabel::from_name)?
+                .unwrap_or(if kind == Kind::Srv6 { FlowLabel::Copy } else { FlowLabel::Compute }),
+            segments: reader.segments()?,
         };
         config.check().map(|()| config)
     }
@@ -61,12 +68,20 @@ impl Config {
             {
                 "remote_ip and local_ip must be of the same address family"
             }
+            (Choice::Fixed(IpAddr::V4(_)), ..) if self.kind == Kind::Srv6 => {
+                "srv6 runs only over IPv6"
+            }
+            (Choice::Fixed(remote), ..)
+                if self.segments.first().is_some_and(|it| *it != remote) =>
+            {
+                "the first of srv6_segs must be remote_ip"
+            }
             _ if self.gbp && self.gpe => "gbp and gpe use the same header bits; choose one",
             (_, _, PacketMode::Ethernet) if !self.carries_ethernet() => {
                 "legacy_l2 is not possible with this type"
             }
             (_, _, PacketMode::Bare) if !self.carries_bare() => {
-                "legacy_l3 needs type gre, gtpu, bareudp, or vxlan with exts=gpe"
+                "legacy_l3 needs type gre, gtpu, bareudp, srv6, or vxlan with exts=gpe"
             }
             _ => return Ok(()),
         };
@@ -74,11 +89,11 @@ impl Config {
     }
 
     fn carries_ethernet(&self) -> bool {
-        !matches!(self.kind, Kind::Gtpu | Kind::BareUdp)
+        default_mode(self.kind) == PacketMode::Ethernet
     }
 
     fn carries_bare(&self) -> bool {
-        self.gpe || matches!(self.kind, Kind::Gre | Kind::Ip6Gre | Kind::Gtpu | Kind::BareUdp)
+        self.gpe || matches!(self.kind, Kind::Gre | Kind::Ip6Gre) || !self.carries_ethernet()
     }
 }
 
@@ -166,6 +181,7 @@ impl Reader<'_> {
                     self.get("payload_type", "'ip', 'mpls' or an Ethernet type", payload)?;
                 Protocol::Bare(payload.ok_or_else(|| required("payload_type"))?)
             }
+            Kind::Srv6 => return Ok(Listener { protocol: Protocol::Srv6, port: 0 }),
             _ => return Ok(Listener { protocol: Protocol::Gre, port: 0 }),
         };
         match self
@@ -175,6 +191,19 @@ impl Reader<'_> {
             0 => Err(required("dst_port")),
             port => Ok(Listener { protocol, port }),
         }
+    }
+
+    fn segments(&self) -> Result<Vec<Ipv6Addr>, String> {
+        let parse = |text: &str| {
+            let segment =
+                |word: &str| word.trim().parse().ok().filter(|it: &Ipv6Addr| !it.is_multicast());
+            text.split(',')
+                .map(segment)
+                .collect::<Option<Vec<_>>>()
+                .filter(|all| all.len() <= MAX_SEGMENTS)
+        };
+        let expected = format_args!("a list of at most {MAX_SEGMENTS} unicast IPv6 addresses");
+        Ok(self.get("srv6_segs", expected, parse)?.unwrap_or_default())
     }
 
     fn erspan(&self) -> Result<ErspanConfig, String> {

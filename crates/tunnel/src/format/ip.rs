@@ -110,6 +110,14 @@ pub(crate) fn set_flow_label(header: &mut [u8], flow_hash: u32) {
     (header[1], header[2], header[3]) = (header[1] & 0xf0 | high, middle, low);
 }
 
+/// Gives an IPv6 header without a label that of the `inner` packet, if that is IPv6 too.
+#[inline]
+pub(crate) fn copy_flow_label(header: &mut [u8], inner: &[u8]) {
+    if let Some(&[0x60..0x70, high, middle, low]) = inner.first_chunk() {
+        (header[1], header[2], header[3]) = (header[1] | high & 0xf, middle, low);
+    }
+}
+
 /// Appends a UDP header without a checksum. `len` includes the header.
 pub fn write_udp(out: &mut Vec<u8>, source: u16, destination: u16, len: u16) {
     out.extend([source, destination, len, 0].into_iter().flat_map(u16::to_be_bytes));

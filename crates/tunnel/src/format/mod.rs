@@ -6,6 +6,7 @@ pub(crate) mod geneve;
 pub(crate) mod gre;
 pub(crate) mod gtpu;
 pub(crate) mod ip;
+pub(crate) mod srv6;
 pub(crate) mod vxlan;
 
 use std::ops::Range;

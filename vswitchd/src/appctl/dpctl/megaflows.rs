@@ -226,6 +226,17 @@ async fn find(
     Ok((listing, flows, now))
 }
 
+/// The match of the megaflow with this UFID, on any thread or on the one of `core`.
+pub(super) async fn match_of(
+    switch: &SharedSwitch,
+    wanted: &str,
+    core: Option<usize>,
+) -> Option<PackedMatch> {
+    let (threads, _) = megaflows(switch, &Listing { core, ..Listing::default() }).await;
+    let mut matches = threads.into_iter().flat_map(|(_, flows)| flows).map(|flow| flow.matching);
+    matches.find(|matching| ufid(matching).eq_ignore_ascii_case(wanted))
+}
+
 async fn get_flow(switch: SharedSwitch, args: Vec<String>) -> Answer {
     let (listing, flows, now) = find(&switch, args).await?;
     Ok(flows.iter().map(|flow| listing.line_with_ufid(flow, now)).collect())

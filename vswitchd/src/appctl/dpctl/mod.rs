@@ -1,10 +1,15 @@
 //! `dpctl/*`, `dpif/*` and `revalidator/*`: the datapath's ports, megaflows and drops.
 
+mod detrace;
 mod megaflows;
+
+use std::collections::BTreeMap;
 
 use datapath::Lookups;
 use datapath::{PortStats, Stage};
 use netdev::{Netdev, Tunnel};
+use runtime::unixctl::Reply;
+use serde_json::json;
 use switch::{Bridge, Port, SharedSwitch, Switch};
 
 use crate::appctl::datapath_ports::{datapath_ports, ingress_port};
@@ -14,6 +19,7 @@ use crate::appctl::registry::{
 
 pub(super) fn register(registry: &Registry) {
     megaflows::register(registry);
+    registry.add_async("ofproto/detrace", "UFID [pmd=PMD-ID]", 1..=2, detrace::run);
     registry.add_async("dpctl/del-flows", "[dp]", 0..=1, purge);
     registry.add_async("revalidator/purge", "", 0..=0, purge);
     registry.add_async("revalidator/wait", "", 0..=0, async |switch, _| {
@@ -54,45 +60,61 @@ async fn totals(switch: &SharedSwitch) -> (u64, u64, usize) {
     (in_kernel + hits, misses, reports.await.iter().map(|report| report.flows).sum())
 }
 
-async fn show_bridges(switch: SharedSwitch, _: Vec<String>) -> Answer {
+async fn show_bridges(switch: SharedSwitch, _: Vec<String>) -> Result<Reply, String> {
     let (hit, missed, _) = totals(&switch).await;
     let switch = switch.borrow();
-    let mut text = format!("{}: hit:{hit} missed:{missed}\n", datapath_name(&switch));
+    let name = datapath_name(&switch);
+    let (mut text, mut bridges) = (format!("{name}: hit:{hit} missed:{missed}\n"), json!({}));
     for bridge in bridges_by_name(&switch) {
         text += &format!("  {}:\n", bridge.name());
+        bridges[bridge.name()] = json!({});
         let mut ports: Vec<_> = bridge.ports().collect();
         ports.sort_by_key(|port| port.device.name());
-        text.extend(ports.iter().map(|port @ Port { device, desc, .. }| {
-            if let Some(patch) = device.patch() {
-                return format!(
-                    "    {} {}/none: (patch: peer={})\n",
-                    patch.name, desc.number.0, patch.peer
-                );
-            }
-            let options = describe_options(&**device).map(|options| format!(": {options}"));
-            format!(
-                "    {} {}/{}: ({}{})\n",
-                device.name(),
+        for port @ Port { device, desc, .. } in ports {
+            let (name, kind, options) = (device.name(), device.kind(), options(&**device));
+            let number = if device.patch().is_some() {
+                "none".to_owned()
+            } else {
+                ingress_port(bridge, port).to_string()
+            };
+            let pairs = Vec::from_iter(options.iter().map(|(key, value)| format!("{key}={value}")));
+            let colon = if pairs.is_empty() { "" } else { ": " };
+            text += &format!(
+                "    {name} {}/{number}: ({kind}{colon}{})\n",
                 desc.number.0,
-                ingress_port(bridge, port),
-                device.kind(),
-                options.unwrap_or_default(),
-            )
-        }));
+                pairs.join(", ")
+            );
+            // OVS gives these numbers as strings.
+            let object = &mut bridges[bridge.name()][name];
+            *object = json!({"ofport": desc.number.0.to_string(), "port_no": number, "type": kind.name()});
+            if !options.is_empty() {
+                object["config"] = json!(options);
+            }
+        }
     }
-    Ok(text)
+    let stats = json!({"hit": hit.to_string(), "missed": missed.to_string()});
+    Ok(Reply { text, json: Some(json!({name: {"bridges": bridges, "stats": stats}})) })
 }
 
-fn describe_options(device: &dyn Netdev) -> Option<String> {
+fn options(device: &dyn Netdev) -> BTreeMap<&'static str, String> {
     if let Some(tunnel) = Tunnel::of(device) {
-        let pair = |(key, value)| format!("{key}={value}");
-        return Some(Vec::from_iter(tunnel.config().describe().into_iter().map(pair)).join(", "));
+        return tunnel.config().describe();
+    }
+    if let Some(patch) = device.patch() {
+        return [("peer", patch.peer.clone())].into();
+    }
+    if device.kind() != netdev::PortType::DummyPmd {
+        return BTreeMap::new();
     }
     // A dummy always has the queues that were asked for.
     let (rx, tx) = (device.rx_queues(), device.tx_queues());
-    let queues = |state| format!("{state}_rx_queues={rx}, {state}_tx_queues={tx}");
-    (device.kind() == netdev::PortType::DummyPmd)
-        .then(|| ["configured", "requested"].map(queues).join(", "))
+    let queues = [
+        ("configured_rx_queues", rx),
+        ("configured_tx_queues", tx),
+        ("requested_rx_queues", rx),
+        ("requested_tx_queues", tx),
+    ];
+    queues.map(|(key, count)| (key, count.to_string())).into()
 }
 
 async fn show_datapath(switch: SharedSwitch, mut args: Vec<String>) -> Answer {

@@ -21,7 +21,7 @@ pub use neighbours::static_neighbours;
 pub use policy_counter::{
     count_policy_changes, policy_count, policy_counter, stop_counting_policy_changes,
 };
-pub use routes::{ask_route, device_name, host_route, list_routes, path_mtu};
-pub use rules::routing_rules;
+pub use routes::{ask_route, device_name, egress, host_route, list_routes, path_mtu};
+pub use rules::{routing_rules, source_rules};
 
 pub use crate::linux::links::lengthen_queue;

@@ -13,12 +13,12 @@ use netlink_packet_route::route::{
     RouteType, RouteVia,
 };
 use nix::sys::socket::{self, SockaddrStorage};
-use tunnel::{GRE, HostRoute, Prefix, Route, RouteQuery, Routing, RoutingRule};
+use tunnel::{Egress, GRE, HostRoute, Prefix, Route, RouteQuery, Routing, RoutingRule, SRV6};
 
 use super::addresses::addresses;
 use super::errors::is_shortage;
 use crate::linux::netlink::{self, Attributes, Message};
-use crate::linux::sockopt;
+use crate::linux::{links, sockopt};
 use crate::tunnels::{open_socket, unspecified};
 
 const RTA_VIA: u16 = 18;
@@ -29,7 +29,7 @@ fn request(query: &RouteQuery) -> RouteMessage {
     let ipv6 = query.remote.is_ipv6();
     let (family, bits) = if ipv6 { (AddressFamily::Inet6, 128) } else { (AddressFamily::Inet, 32) };
     let protocol = match query.protocol {
-        GRE => RoutingRule::stand_in_for_gre(ipv6),
+        GRE | SRV6 => RoutingRule::stand_in_for_gre(ipv6),
         other => other,
     };
     let mut request = RouteMessage::default();
@@ -119,6 +119,12 @@ pub fn device_name(ifindex: u32) -> Option<String> {
     name.filter(|name| !name.is_empty())
 }
 
+/// The name and the carrier of a device, unless it has gone.
+pub fn egress(ifindex: u32) -> Option<Egress> {
+    let device = links::get_link_at(ifindex).ok()?;
+    Some(Egress { has_carrier: device.link_at(None).carrier, device: device.name.into() })
+}
+
 /// The device and the gateway of a route's next hop, or of the first of several.
 fn first_hop(header: &RouteHeader, route: Attributes) -> Option<(u32, Option<IpAddr>)> {
     let Some(hops) = route.get(libc::RTA_MULTIPATH) else {
@@ -135,8 +141,8 @@ fn first_hop(header: &RouteHeader, route: Attributes) -> Option<(u32, Option<IpA
     Some((hop.interface_index, gateway))
 }
 
-/// The routes of the local and the main table, each with whether it leads to the host itself.
-pub fn list_routes() -> io::Result<Vec<(Route, bool)>> {
+/// The routes of one table or of all, each with whether it leads to the host itself.
+pub fn list_routes(table: Option<u32>) -> io::Result<Vec<(Route, bool)>> {
     let (devices, addresses) = (nix::net::if_::if_nameindex()?, addresses()?);
     let names: BTreeMap<_, _> =
         devices.iter().map(|it| (it.index(), it.name().to_string_lossy())).collect();
@@ -156,15 +162,18 @@ pub fn list_routes() -> io::Result<Vec<(Route, bool)>> {
             .filter(|it| it.address.is_ipv6() == ipv6)
             .min_by_key(|it| (it.address != network, !it.contains(gateway.unwrap_or(network))));
         let source = route.ip(libc::RTA_PREFSRC).or(nearest.map(|it| it.address))?;
-        let route = Route { prefix, mark: 0, device: (**device).into(), gateway, source };
+        let table = route.u32(libc::RTA_TABLE).unwrap_or(header.table.into());
+        let route = Route { table, prefix, mark: 0, device: (**device).into(), gateway, source };
         matches!(header.kind, RouteType::Unicast | RouteType::Local)
             .then_some((route, header.kind == RouteType::Local))
     };
-    let mut routes = Vec::new();
-    for table in [libc::RT_TABLE_LOCAL, libc::RT_TABLE_MAIN] {
-        let mut request = RouteMessage::default();
-        request.header.table = table;
-        routes.extend(netlink::dump_matching(GetRoute(request))?.iter().filter_map(read));
-    }
-    Ok(routes)
+    let mut request = RouteMessage::default();
+    request.attributes.extend(table.map(RouteAttribute::Table));
+    let replies = match netlink::dump_matching(GetRoute(request)) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
+        replies => replies?,
+    };
+    // To Linux, table 0 means all.
+    let is_wanted = |(route, _): &(Route, _)| table.is_none_or(|table| table == route.table);
+    Ok(replies.iter().filter_map(read).filter(is_wanted).collect())
 }

@@ -62,7 +62,7 @@ fn listen(listener: Listener, ipv6: bool) -> io::Result<OwnedFd> {
     wanted.into_iter().try_for_each(|option| option.set(&fd, 1))?;
     sockopt::RXQ_OVFL.set(&fd, 1)?;
     sockopt::grow_receive_buffer(&fd, BUFFER_SIZE)?;
-    if listener.protocol != Protocol::Gre {
+    if listener.port != 0 {
         if ipv6 {
             sockopt::UDP_NO_CHECK6_RX.set(&fd, 1)?;
         }
@@ -98,13 +98,15 @@ impl TunnelSockets {
 
     fn listen(&self, ipv6: bool) -> io::Result<()> {
         let (sockets, port) = (&mut *self.sockets.lock(), self.listener.port);
-        if sockets.iter().any(|socket| socket.ipv6 == ipv6) {
+        let is_srv6 = self.listener.protocol == Protocol::Srv6;
+        if is_srv6 && !ipv6 || sockets.iter().any(|socket| socket.ipv6 == ipv6) {
             return Ok(());
         }
         if port != 0 {
             self.senders.vacate(port);
         }
-        let name = format!("carrier/{port}/ipv{}", if ipv6 { 6 } else { 4 });
+        let service = if is_srv6 { "srv6".to_owned() } else { port.to_string() };
+        let name = format!("carrier/{service}/ipv{}", if ipv6 { 6 } else { 4 });
         let inherited = self.descriptors.claim(&name);
         let was_read = inherited.is_some();
         let fd = match inherited.map_or_else(|| listen(self.listener, ipv6), Ok) {

@@ -92,7 +92,7 @@ impl Reader {
 
     /// Makes up the outer headers for a message of `len` bytes.
     fn outer_headers(&mut self, origin: Origin, len: usize) -> &[u8] {
-        let is_udp = self.listener.protocol != Protocol::Gre;
+        let is_udp = self.listener.port != 0;
         let len = (len + if is_udp { UDP_HEADER } else { 0 }).narrow::<u16>();
         self.headers.clear();
         origin.ip.write(&mut self.headers, [[0; 6]; 2], len);

@@ -29,6 +29,7 @@ const MAX_TRAIN_DATAGRAMS: usize = 64;
 
 pub(super) struct Sender {
     fd: OwnedFd,
+    ipv6: bool,
     pub port: u16,
     /// As they were last set.
     options: Options,
@@ -128,11 +129,11 @@ impl Sender {
         // A veth passes a train on whole, and the packet sockets of older kernels drop it.
         let sends_trains = protocol == protocol::UDP && OffloadCapabilities::of_kernel().udp;
         let options = Options { mark: 0, mtu_discovery, omits_checksum: false };
-        Ok(Self { fd, port, options, sends_trains })
+        Ok(Self { fd, ipv6, port, options, sends_trains })
     }
 
     fn set(&mut self, wanted: Options) -> io::Result<()> {
-        let Self { fd, options, .. } = self;
+        let Self { fd, ipv6, options, .. } = self;
         if options.mark != wanted.mark {
             sockopt::MARK.set(&*fd, wanted.mark)?;
             options.mark = wanted.mark;
@@ -142,7 +143,8 @@ impl Sender {
             options.mtu_discovery = wanted.mtu_discovery;
         }
         if options.omits_checksum != wanted.omits_checksum {
-            sockopt::NO_CHECK.set(&*fd, i32::from(wanted.omits_checksum))?;
+            let option = if *ipv6 { sockopt::UDP_NO_CHECK6_TX } else { sockopt::NO_CHECK };
+            option.set(&*fd, i32::from(wanted.omits_checksum))?;
             options.omits_checksum = wanted.omits_checksum;
         }
         Ok(())

@@ -20,7 +20,7 @@ const GRE_SOCKETS: u16 = 4;
 
 /// All threads share them, so that a flow keeps its source port when its queue moves.
 pub struct Senders {
-    protocol: u8,
+    pub(super) protocol: u8,
     /// For IPv4, and for IPv6.
     pools: [RwLock<Pool>; 2],
 }

@@ -7,7 +7,7 @@ use arrayvec::ArrayVec;
 use flow::Narrow;
 use packet::layout::{ETH_HEADER, protocol, read16};
 use packet::{BATCH, Batch, DropReason};
-use tunnel::{IpHeader, SendOptions};
+use tunnel::{IpHeader, SRV6, SendOptions};
 
 use super::UDP_HEADER;
 use super::sender::Envelope;
@@ -23,7 +23,11 @@ pub(super) struct Writer {
 impl Writer {
     /// Takes an outer packet apart. The number chooses its socket.
     fn parse<'a>(&self, frame: &'a [u8]) -> Option<(usize, Envelope, &'a [u8])> {
-        let (mut ip, _, body) = IpHeader::read(frame)?;
+        let (mut ip, addresses, mut body) = IpHeader::read(frame)?;
+        if self.senders.protocol == SRV6 {
+            // The socket sends the routing header as the start of its payload.
+            (ip.protocol, body.start) = (SRV6, addresses.end);
+        }
         let (body, ipv6) = (&frame[body], ip.destination.is_ipv6());
         let SendOptions { mark, has_source } = SendOptions::decode(*frame.first_chunk()?);
         if !has_source {

@@ -60,6 +60,8 @@ pub trait Searcher<'a> {
     fn add_work(&mut self, work: usize);
     /// Notes that the outcome depends on Geneve options.
     fn read_options(&mut self) {}
+    /// Notes the rules that have made up the conjunction that has won.
+    fn note_clauses<'r>(&mut self, _: impl Iterator<Item = &'r Arc<Rule>>) {}
 }
 
 impl<'a> Searcher<'a> for Context<'a> {
@@ -90,6 +92,10 @@ impl<'a> Searcher<'a> for Context<'a> {
 
     fn add_work(&mut self, work: usize) {
         self.out.work += work;
+    }
+
+    fn note_clauses<'r>(&mut self, rules: impl Iterator<Item = &'r Arc<Rule>>) {
+        self.tracer.edit(|trace| trace.clauses = rules.cloned().collect());
     }
 }
 
@@ -236,6 +242,7 @@ fn search_conjunctions<'a>(
         for id in complete_conjunctions(peers) {
             if let Some(rule) = search_for_conjunction(cx, fields, table, rules, id) {
                 let needed = peers.iter().filter(|part| part.clauses().any(|it| it.id == id));
+                cx.note_clauses(needed.clone().copied());
                 let floor = Floor::of_conjunction(peers[0].priority(), id);
                 unwildcard(cx, fields, table, rules, floor, needed.copied(), true);
                 return Some(rule);

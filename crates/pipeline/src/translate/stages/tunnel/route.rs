@@ -72,7 +72,7 @@ pub fn choose_route<'a>(
         return Err(DropReason::NoRoute);
     }
     let own = underlay
-        .own_route(remote, mark)
+        .own_route(remote, local, mark)
         .and_then(|(port, route)| native(port, route.gateway, local.unwrap_or(route.source)));
     if let Some(way) = own {
         return Ok(way);

@@ -6,8 +6,9 @@ use flow::action::Parsed;
 use flow::field::{eth_type, ip_proto};
 use flow::slot;
 use megaflow::Action;
+use packet::layout::protocol;
 use protocols::Mac;
-use tunnel::{GRE, Listener, OuterFlow, Protocol};
+use tunnel::{GRE, Listener, OuterFlow, Protocol, SRV6};
 
 use crate::translate::context::Context;
 use crate::translate::packet_state::Packet;
@@ -17,6 +18,9 @@ use crate::underlay::{Local, Topic};
 const ARP_REPLY: u128 = 2;
 
 const NEIGHBOUR_ADVERTISEMENT: u128 = 136;
+
+/// A bit of `ipv6_exthdr`.
+const HAS_ROUTING_HEADER: u128 = 1 << 5;
 
 /// Whether the packet, which is about to leave by `port`, is a tunnel's and goes there instead.
 #[inline]
@@ -56,13 +60,22 @@ fn listener_for(
     if !is_ip || fields.read(slot::NW_FRAG) != 0 {
         return None;
     }
-    let udp_port = match fields.read(slot::NW_PROTO) as u8 {
-        GRE => 0,
-        ip_proto::UDP => Some(fields.read(slot::TP_DST) as u16).filter(|port| *port != 0)?,
+    let listeners = &cx.snapshot.underlay.shared;
+    let wanted = match fields.read(slot::NW_PROTO) as u8 {
+        GRE => (GRE, 0),
+        ip_proto::UDP => (ip_proto::UDP, fields.read(slot::TP_DST) as u16),
+        // IP in IPv6 without a routing header is the host's.
+        protocol::IPV4 | protocol::IPV6
+            if listeners.values().any(|it| it.protocol == Protocol::Srv6)
+                && fields.read(slot::ETH_TYPE) == eth_type::IPV6.into()
+                && fields.read_masked(slot::IPV6_EXTHDR, HAS_ROUTING_HEADER) != 0 =>
+        {
+            (SRV6, 0)
+        }
         _ => return None,
     };
     let (port, listener) =
-        cx.snapshot.underlay.shared.iter().find(|(_, it)| it.port == udp_port)?;
+        listeners.iter().find(|(_, it)| (it.ip_protocol(), it.port) == wanted)?;
     let is_ours = mac(fields.read(slot::ETH_DST)) == local.mac
         && !fields.vlans()[0].is_present()
         && local.has(destination(fields)?);

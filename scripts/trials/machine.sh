@@ -65,7 +65,7 @@ END
 
 # watch STEP COMMAND...: boots by that command, to which it adds systemd's arguments as one word.
 watch() {
-    local arguments="systemd.wants=trial.service systemd.setenv=STEP=$1 systemd.show_status=no systemd.log_target=journal"
+    local arguments="systemd.wants=trial.service systemd.setenv=STEP=$1 systemd.show_status=no systemd.log_level=warning"
     "${@:2}" "$arguments systemd.mask=getty.target" </dev/null | tee "$work/console"
     grep -q "^passed: $1" "$work/console"
 }

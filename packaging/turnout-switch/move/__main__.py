@@ -136,6 +136,8 @@ def take_names() -> None:
 
 
 def replace_running_switch() -> None:
+    # It must be within reach when it is told to exit, as there is no easy way back from there.
+    run("ovs-appctl", "--target", "ovsdb-server", "version")
     saved = Saved.from_switch()
     with tempfile.TemporaryDirectory(dir=STATE) as folder:
         journal = Path(folder, "journal")
@@ -169,6 +171,9 @@ def move_out() -> None:
         if OVS_SCHEMA.exists() and (STATE / "conf.db").exists():
             export_database(ovs_database())
         return
+    # Only a daemon can read the journal, and Open vSwitch would otherwise forward without the rules.
+    if has_ovs() and not succeeds("systemctl", "start", "turnout"):
+        say("Turnout does not start, so its rules and addresses are not carried over")
     saved = Saved.from_switch() if is_active("turnout") else Saved([], [])
     rules.check(saved.tables)
     keep_system_id()
@@ -239,9 +244,13 @@ def leave() -> None:
 
 def arrive_with(saved: Saved) -> None:
     (WAY_BACK / "under-way").unlink()
-    devices.restore(saved.namespaces)
+    try:
+        failures = rules.restore(saved.tables)
+    finally:
+        # These come second, since an ARP request that met no rules is repeated only after a second.
+        devices.restore(saved.namespaces)
     # Exiting with an error would have systemd stop the switch.
-    if failures := rules.restore(saved.tables):
+    if failures:
         report = "\n".join([*failures, f"The rules are in {WAY_BACK}/saved.json."])
         say(report)
         (WAY_BACK / "failures").write_text(report)

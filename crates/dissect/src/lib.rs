@@ -21,7 +21,7 @@ pub use field::{Fault, Field, Value};
 pub use files::{PcapngWriter, Record, read_packets};
 pub use layer::Layer;
 pub use pcap_file::DataLink;
-pub use print::{Printer, Style};
+pub use print::{LayerText, Printer, Style};
 
 use reader::{Conversations, Next, Protocol, Reader};
 

@@ -105,17 +105,40 @@ fn summary(layer: &Layer) -> String {
     Vec::from_iter(words).join(" ")
 }
 
+/// A layer in the words of a line and of a tree, for programs that lay it out themselves.
+pub struct LayerText {
+    pub title: String,
+    pub summary: String,
+    /// Each is a name and a value.
+    pub fields: Vec<[String; 2]>,
+}
+
+impl From<&Layer> for LayerText {
+    fn from(layer: &Layer) -> Self {
+        let field = |it: &Field| [it.name.to_owned(), tree_value(&it.value)];
+        let fields = layer.fields.iter().map(field).collect();
+        Self { title: tree_title(layer), summary: summary(layer), fields }
+    }
+}
+
 fn tree(layer: &Layer) -> String {
-    let line = |Field { name, value }: &Field| match value {
-        Value::Named(number, meaning) => format!("    {name}: {number} ({meaning})\n"),
-        Value::Bytes(bytes) if bytes.len() > MAX_TREE_BYTES => {
-            format!("    {name}: {}...\n", Value::Bytes(bytes[..MAX_TREE_BYTES].into()))
-        }
-        _ => format!("    {name}: {value}\n"),
-    };
+    let line = |Field { name, value }: &Field| format!("    {name}: {}\n", tree_value(value));
+    format!("  {}\n{}", tree_title(layer), String::from_iter(layer.fields.iter().map(line)))
+}
+
+fn tree_title(layer: &Layer) -> String {
     let fault = layer.fault.map(|fault| format!(" [{fault}]")).unwrap_or_default();
-    let fields = String::from_iter(layer.fields.iter().map(line));
-    format!("  {}, at byte {}{fault}\n{fields}", layer.protocol.title, layer.offset)
+    format!("{}, at byte {}{fault}", layer.protocol.title, layer.offset)
+}
+
+fn tree_value(value: &Value) -> String {
+    match value {
+        Value::Named(number, meaning) => format!("{number} ({meaning})"),
+        Value::Bytes(bytes) if bytes.len() > MAX_TREE_BYTES => {
+            format!("{}...", Value::Bytes(bytes[..MAX_TREE_BYTES].into()))
+        }
+        _ => value.to_string(),
+    }
 }
 
 fn layer_json(layer: &Layer) -> Json {

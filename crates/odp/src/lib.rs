@@ -19,6 +19,7 @@ pub use actions::ActionsText;
 pub use matches::{MatchText, PortNames};
 pub use parse::parse_key;
 pub use trace::TraceText;
+pub use trace_events::{Style, describe as describe_event};
 
 #[cfg(test)]
 mod tests {

@@ -6,8 +6,9 @@ use openflow::FlowFlags;
 use pipeline::rule::Rule;
 use pipeline::translate::Event;
 
+/// What kind of line it is.
 #[derive(Clone, Copy)]
-pub(crate) enum Style {
+pub enum Style {
     Bridge,
     /// A table, or what stands in for one.
     Heading,
@@ -20,7 +21,7 @@ pub(crate) enum Style {
 }
 
 #[rustfmt::skip]
-pub(crate) fn describe(event: &Event, names: &Names) -> (Style, String) {
+pub fn describe(event: &Event, names: &Names) -> (Style, String) {
     use Style::{Detail, Error, Heading, Warning};
     let actions = |list: &[Action]| ActionsText(list, names).to_string();
     match event {

@@ -1,8 +1,9 @@
 //! The MAC learning table. Threads read it without a lock, and lock it only to learn.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::Ipv4Addr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use arc_swap::ArcSwap;
 use flow::PortNo;
@@ -54,9 +55,23 @@ pub struct Entry {
     queued: AtomicU64,
     /// Until when a gratuitous ARP from a bond is taken for the echo of the station's last one.
     echoes_until: AtomicU64,
+    /// The sender's address in its last ARP packet that was translated, or zero. It is only shown to
+    /// people: forwarding never reads it.
+    address: AtomicU32,
 }
 
 impl Entry {
+    pub fn note_address(&self, address: u32) {
+        // A probe for a duplicate address comes from zero.
+        if address != 0 && self.address.load(Relaxed) != address {
+            self.address.store(address, Relaxed);
+        }
+    }
+
+    pub fn address(&self) -> Option<Ipv4Addr> {
+        Some(Ipv4Addr::from_bits(self.address.load(Relaxed))).filter(|it| !it.is_unspecified())
+    }
+
     pub fn note_announcement(&self, now: Millis) {
         self.echoes_until.store(now + ECHO_TIME, Relaxed);
     }
@@ -112,6 +127,10 @@ impl MacTable {
 
     pub fn get(&self, station: Station) -> Option<Arc<Entry>> {
         self.published.load().get(&station).cloned()
+    }
+
+    pub fn size(&self) -> usize {
+        self.published.load().size()
     }
 
     pub fn entries(&self) -> Vec<(Station, Arc<Entry>)> {
@@ -171,6 +190,7 @@ impl Writer {
             heard: now.into(),
             queued: now.into(),
             echoes_until: 0.into(),
+            address: 0.into(),
         });
         if is_static {
             self.statics.entry(port).or_default().insert(station);

@@ -24,12 +24,22 @@ impl BridgeView {
     /// The simple twin of [`Transaction::select`], which needs no index.
     pub fn scan(&self, selector: &Selector) -> Vec<Arc<Rule>> {
         let mut found = Vec::new();
+        self.for_each_selected(selector, |rule| found.push(Arc::clone(rule)));
+        found
+    }
+
+    pub fn for_each_selected<'a>(
+        &'a self,
+        selector: &Selector,
+        mut visit: impl FnMut(&'a Arc<Rule>),
+    ) {
         for table in table_range(selector.table).map_while(|table| self.table(table)) {
             table.rules.for_each_overlapping(&selector.matching, |rule| {
-                found.extend(is_selected(selector, &rule.0).then(|| Arc::clone(&rule.0)));
+                if is_selected(selector, &rule.0) {
+                    visit(&rule.0);
+                }
             });
         }
-        found
     }
 }
 

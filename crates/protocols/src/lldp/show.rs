@@ -38,6 +38,13 @@ impl Agent {
         format!("LLDP: {}\n", self.settings.port_name)
     }
 
+    /// The chassis, port and system name of each.
+    pub fn neighbours(&self) -> impl Iterator<Item = (String, String, Option<String>)> {
+        self.heard().map(|Advertisement { chassis, port, name, .. }| {
+            (chassis.show(wire::CHASSIS_MAC), port.show(wire::PORT_MAC), name.clone())
+        })
+    }
+
     pub fn show_neighbours(&self, now: Millis) -> String {
         self.neighbours.values().fold(self.heading(), |text, neighbour| {
             let Advertisement { chassis, port, name, description, .. } = &neighbour.said;

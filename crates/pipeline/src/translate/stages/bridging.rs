@@ -100,6 +100,11 @@ pub fn learn_station(cx: &mut Context, packet: &mut Packet, station: Station, po
     } else if bonds::may_echo_as_a_move(cx, packet, port) && cx.may_learn() {
         entry.note_announcement(cx.now);
     }
+    // This decides nothing, so the key is read without narrowing the megaflow.
+    let key = &packet.fields.now.key;
+    if entry.port == port && key.get(slot::ETH_TYPE) == eth_type::ARP.into() {
+        entry.note_address(key.get(slot::NW_SRC) as u32);
+    }
     cx.credit(Entry::Sender(entry));
 }
 

@@ -48,15 +48,21 @@ async fn clear(switch: SharedSwitch, args: Vec<String>) -> Answer {
 
 async fn show(switch: SharedSwitch, args: Vec<String>) -> Result<Reply, String> {
     let (scope, report) = (scope(&switch, &args)?, switch.borrow().datapath().drop_report());
-    let (mut report, switch) = (report.await, switch.borrow());
-    switch.datapath().hide_cleared(&mut report);
-    let mut finder = PathFinder::new(&switch);
-    let mut ports: Vec<_> = (scope.ports(&switch).into_iter())
-        .map(|scoped| PortDrops::new(&switch, scoped, &report, &mut finder))
-        .collect();
-    ports.retain(|port| !port.counts.is_empty());
-    let dropping_rules =
-        DroppingRules::find(&switch, ports.iter().flat_map(PortDrops::dropping_rules));
+    let mut report = report.await;
+    let (mut ports, search) = {
+        let switch = switch.borrow();
+        switch.datapath().hide_cleared(&mut report);
+        let mut finder = PathFinder::new(&switch);
+        let mut ports: Vec<_> = (scope.ports(&switch).into_iter())
+            .map(|scoped| PortDrops::new(&switch, scoped, &report, &mut finder))
+            .collect();
+        ports.retain(|port| !port.counts.is_empty());
+        let search = rules::search(&switch, ports.iter().flat_map(PortDrops::dropping_rules));
+        (ports, search)
+    };
+    // The console asks again and again, and a table may have a million rules.
+    let (found, switch) = (crate::metrics::in_background(search).await?, switch.borrow());
+    let dropping_rules = DroppingRules::new(&switch, found);
     ports
         .iter_mut()
         .flat_map(|port| &mut port.counts)

@@ -10,20 +10,21 @@ use pipeline::rule::Rule;
 use serde_json::{Value, json};
 use switch::{BridgeId, Switch};
 
-/// The rules of some lookups, as far as those still exist.
-pub struct DroppingRules<'a> {
-    switch: &'a Switch,
-    rules: BTreeMap<DroppingRule, Arc<Rule>>,
-}
+type Found = BTreeMap<DroppingRule, Arc<Rule>>;
 
-impl<'a> DroppingRules<'a> {
-    /// Looks through each table once.
-    pub fn find(switch: &'a Switch, wanted: impl Iterator<Item = DroppingRule>) -> Self {
-        let wanted = BTreeSet::from_iter(wanted.filter(|it| it.rule.is_some()));
-        let mut rules = BTreeMap::new();
+/// The work of finding the `wanted` rules, which any thread may do. It looks through each table once.
+pub fn search(
+    switch: &Switch,
+    wanted: impl Iterator<Item = DroppingRule>,
+) -> Box<dyn FnOnce() -> Found + Send> {
+    let wanted = BTreeSet::from_iter(wanted.filter(|it| it.rule.is_some()));
+    let bridges = switch.snapshot().bridges.clone();
+    Box::new(move || {
+        let mut rules = Found::new();
         for (bridge, table) in BTreeSet::from_iter(wanted.iter().map(|it| (it.bridge, it.table))) {
-            let found = switch.bridge(BridgeId(bridge)).and_then(|it| it.view().table(table));
-            let Some(found) = found else { continue };
+            let Some(found) = bridges.get(&BridgeId(bridge)).and_then(|it| it.table(table)) else {
+                continue;
+            };
             found.rules.for_each_overlapping(&Default::default(), |rule| {
                 let dropping_rule =
                     DroppingRule { bridge, table, rule: rule.0.rank.try_into().ok() };
@@ -32,6 +33,23 @@ impl<'a> DroppingRules<'a> {
                 }
             });
         }
+        rules
+    })
+}
+
+/// The rules of some lookups, as far as those still exist.
+pub struct DroppingRules<'a> {
+    switch: &'a Switch,
+    rules: Found,
+}
+
+impl<'a> DroppingRules<'a> {
+    pub fn find(switch: &'a Switch, wanted: impl Iterator<Item = DroppingRule>) -> Self {
+        Self::new(switch, search(switch, wanted)())
+    }
+
+    /// From what [`search`] has found.
+    pub fn new(switch: &'a Switch, rules: Found) -> Self {
         Self { switch, rules }
     }
 

@@ -4,7 +4,9 @@
 //! they are looked for beside the test executable.
 #![forbid(unsafe_code)]
 
+mod browser;
 mod command;
+mod console;
 pub mod front_end;
 pub mod guest;
 mod namespace;
@@ -18,7 +20,9 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 use std::{env, io, thread};
 
+pub use browser::Browser;
 pub use command::{Background, Outcome, Run, words};
+pub use console::Console;
 pub use namespace::{Host, Namespace, attach};
 pub use stock::{Stock, newer, newer_peers};
 pub use switch::{Switch, program};

@@ -32,4 +32,5 @@ fn appctl_names_its_views_and_explains_them() {
     );
     assert!(switch.appctl("top --help").starts_with("usage: appctl top [--once]"));
     assert!(switch.appctl("capture --help").contains("--snaplen"));
+    assert!(switch.appctl("web --help").contains("--allow-changes"));
 }

@@ -7,6 +7,7 @@ mod bounds;
 mod capture;
 mod conntrack;
 mod conntrack_restarts;
+mod console;
 mod controller;
 mod crashes;
 mod daemon;

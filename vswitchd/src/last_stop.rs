@@ -6,6 +6,7 @@ use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 use std::time::{SystemTime, UNIX_EPOCH};
 
+use inspect::network::LastRun;
 use parking_lot::Mutex;
 
 /// The file keeps this size, so that a full disk cannot keep the reason out.
@@ -13,6 +14,12 @@ const SIZE: usize = 512;
 
 /// Open while this process is the switch.
 static FILE: Mutex<Option<File>> = Mutex::new(None);
+static LAST_RUN: Mutex<Option<LastRun>> = Mutex::new(None);
+
+/// What [`begin`] has found.
+pub fn last_run() -> Option<LastRun> {
+    LAST_RUN.lock().clone()
+}
 
 fn now() -> String {
     let seconds = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
@@ -34,6 +41,8 @@ pub fn begin(folder: &Path) -> io::Result<()> {
     if !last.is_empty() {
         let last = String::from_utf8_lossy(&last).replace(char::is_control, " ");
         tracing::info!(target: "vswitchd", "the last run {}", last.trim_end());
+        let clean = last.contains(") ended at ") && !last.contains(": panicked at ");
+        *LAST_RUN.lock() = Some(LastRun { text: last.trim_end().to_owned(), clean });
     }
     let unknown = "was killed or crashed, or the machine stopped";
     write(&file, &format!("began at {} and {unknown}", now()))?;

@@ -11,7 +11,7 @@
 //! | `apply` | Runs the steps, and owns devices and agents |
 //! | `status` | Writes the status columns |
 //! | `vswitch` | Takes each event through those three |
-//! | `main_loop`, `metrics`, `appctl`, `upgrade` | What other tasks and processes ask of it |
+//! | `main_loop`, `network`, `metrics`, `appctl`, `upgrade` | What other tasks and processes ask of it |
 //! | `daemon` | Start-up and the main loop |
 #![forbid(unsafe_code)]
 
@@ -26,6 +26,7 @@ mod identity;
 mod last_stop;
 mod main_loop;
 mod metrics;
+mod network;
 mod options;
 mod prometheus;
 mod reconcile;
@@ -65,6 +66,7 @@ fn start(options: &Options) -> Result<(), String> {
     if !options.takes_over() {
         process.write_pidfile(options.daemon.overwrite_pidfile)?;
     }
+    std::sync::LazyLock::force(&network::STARTED);
     last_stop::catch_panics();
     confine::claim_resources(options);
     if let Err(error) = netdev::closer::start() {

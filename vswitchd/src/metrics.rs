@@ -1,20 +1,20 @@
-//! Gathers the switch's counters, for `top` and for the Prometheus endpoint.
+//! Gathers the switch's counters, for `top`, the console and the Prometheus endpoint.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::Instant;
 
-use agent::Agent;
 use datapath::{Stage, ThreadReport, cycles_per_microsecond};
+use inspect::network::Status;
 use megaflow::Counts;
 use openflow::PortState;
 use packet::DropReason;
 use switch::Switch;
-use views::metrics::{Bridge, Controller, Drops, Metrics, Offload, Port, Thread, Traffic};
+use views::metrics::{Bridge, Drops, Metrics, Offload, Port, Thread, Traffic};
 
 use crate::apply::Applier;
-use crate::config::BridgeConfig;
 use crate::main_loop::MainLoop;
+use crate::network;
 use crate::prometheus::Page;
 
 /// Reads counters that are kept anyway. Each poll-mode thread answers one question between batches.
@@ -27,6 +27,13 @@ pub async fn gather(main_loop: &MainLoop) -> Result<(Instant, Metrics), String> 
     let (time, metrics, reports, offloaded) = asked.await?;
     let offload = offloaded.await;
     Ok((time, Metrics { threads: reports.await.iter().map(thread).collect(), offload, ..metrics }))
+}
+
+/// The counters, with the state of the bridges and ports just after they were read.
+pub async fn status(main_loop: &MainLoop) -> Result<Status, String> {
+    let (time, metrics) = gather(main_loop).await?;
+    let status = main_loop.clone().call(|vswitch| Ok(network::describe(vswitch))).await?;
+    Ok(Status { uptime: (time - network::STARTED.0).as_secs_f64(), metrics, ..status })
 }
 
 /// Reads the counters of the kernel's flows, on another thread since there may be many.
@@ -48,8 +55,8 @@ pub fn page(main_loop: MainLoop) -> Page {
     Rc::new(move || {
         let main_loop = main_loop.clone();
         Box::pin(async move {
-            let (_, metrics) = gather(&main_loop).await?;
-            in_background(move || views::prometheus::render(&metrics)).await
+            let status = status(&main_loop).await?;
+            in_background(move || inspect::prometheus::render(&status)).await
         })
     })
 }
@@ -61,7 +68,7 @@ pub async fn in_background<T: Send + 'static>(
     tokio::task::spawn_blocking(work).await.map_err(|error| error.to_string())
 }
 
-fn without_threads(Applier { switch, running, bridges, interfaces, .. }: &mut Applier) -> Metrics {
+fn without_threads(Applier { switch, running, interfaces, .. }: &mut Applier) -> Metrics {
     interfaces.ports.drops.count_all();
     let switch = &*switch.borrow();
     let bridges = running.bridges.iter().filter_map(|(name, bridge)| {
@@ -70,12 +77,11 @@ fn without_threads(Applier { switch, running, bridges, interfaces, .. }: &mut Ap
             name: name.clone(),
             rules: tables.rule_count() as u64,
             ports: tables.ports().map(|it| port(switch, it)).collect(),
-            controllers: controllers(&bridge.config, bridges.agent(name)?),
         })
     });
     let drops = DropReason::ALL.iter().map(|&reason| Drops {
-        reason: reason.name(),
-        meaning: reason.description(),
+        reason: reason.name().to_owned(),
+        meaning: reason.description().to_owned(),
         packets: interfaces.ports.drops.total(reason),
     });
     let datapath = switch.datapath();
@@ -90,17 +96,6 @@ fn without_threads(Applier { switch, running, bridges, interfaces, .. }: &mut Ap
     }
 }
 
-fn controllers(bridge: &BridgeConfig, agent: &Agent) -> Vec<Controller> {
-    // Rows with the same target share a connection.
-    let targets = BTreeSet::from_iter(bridge.controllers.iter().map(|it| &it.target));
-    let describe = |target: &String| {
-        let status = agent.status(target);
-        let (is_connected, role) = status.map_or((false, "other"), |it| (it.connected, it.role));
-        Controller { target: target.clone(), is_connected, role }
-    };
-    targets.into_iter().map(describe).collect()
-}
-
 fn port(switch: &Switch, port: &switch::Port) -> Port {
     let stats = switch.datapath().port_stats(port.datapath_port);
     let mut drops = BTreeMap::new();
@@ -109,12 +104,10 @@ fn port(switch: &Switch, port: &switch::Port) -> Port {
     }
     Port {
         name: port.device.name().to_owned(),
-        kind: port.device.kind().name(),
-        number: port.desc.number.0,
         is_up: !port.desc.state.contains(PortState::LINK_DOWN),
         rx: traffic(stats.rx),
         tx: traffic(stats.tx),
-        drops: drops.into_iter().collect(),
+        drops: drops.into_iter().map(|(reason, count)| (reason.to_owned(), count)).collect(),
     }
 }
 

@@ -8,11 +8,11 @@ use std::rc::Rc;
 use std::task::Waker;
 use std::time::Duration;
 
+use inspect::prometheus;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use transport::{Incoming, Listener, Listeners, Stream, Target, Tls, describe};
-use views::prometheus;
 
 /// Further clients wait in the kernel's backlog.
 const MAX_CLIENTS: usize = 16;

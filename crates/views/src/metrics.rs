@@ -1,6 +1,8 @@
 //! A switch's counters at one moment. Both `top` and the Prometheus page are made from these.
 
-#[derive(Clone, Debug, Default)]
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Metrics {
     pub bridges: Vec<Bridge>,
     pub threads: Vec<Thread>,
@@ -13,43 +15,33 @@ pub struct Metrics {
     pub megaflow_limit: u64,
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Bridge {
     pub name: String,
     pub rules: u64,
     pub ports: Vec<Port>,
-    pub controllers: Vec<Controller>,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Traffic {
     pub packets: u64,
     pub bytes: u64,
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Port {
     pub name: String,
-    pub kind: &'static str,
-    pub number: u16,
     pub is_up: bool,
     pub rx: Traffic,
     pub tx: Traffic,
     /// By reason, for those that have occurred.
-    pub drops: Vec<(&'static str, u64)>,
-}
-
-#[derive(Clone, Debug, Default)]
-pub struct Controller {
-    pub target: String,
-    pub is_connected: bool,
-    pub role: &'static str,
+    pub drops: Vec<(String, u64)>,
 }
 
 /// Where a lookup can end, from the fastest to the slowest.
 pub const LEVELS: [&str; 5] = ["connection", "emc", "smc", "megaflow", "miss"];
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Thread {
     pub core: usize,
     pub packets: u64,
@@ -64,17 +56,17 @@ pub struct Thread {
 }
 
 /// What the kernel does in place of the threads.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Offload {
     pub flows: u64,
     /// Forwarded or dropped.
     pub traffic: Traffic,
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Drops {
-    pub reason: &'static str,
-    pub meaning: &'static str,
+    pub reason: String,
+    pub meaning: String,
     pub packets: u64,
 }
 

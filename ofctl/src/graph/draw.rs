@@ -6,9 +6,10 @@ use flow::PortNo;
 use flow::text::Names;
 use openflow::text::rule_summary;
 use views::dot::{Graph, look};
+use views::places::{Place, Way};
 use views::text::{counted, grouped};
 
-use super::pipeline::{Pipeline, Place, Table, Way, packets, total};
+use super::pipeline::{Pipeline, Table, packets, total};
 
 /// With more tables than this, a run of them shares one box.
 const MAX_BOXES: usize = 12;

@@ -43,6 +43,12 @@ fn promtool_accepts_the_figures_and_they_are_right() {
     let switch = Switch::dummy(2);
     add_odd_port(&switch);
     switch.vsctl("set-controller br0 unix:nobody unix:nobody");
+    switch.vsctl(
+        "add-port br0 bad -- set Interface bad type=bogus external_ids:iface-id=vm7 \
+         -- add-bond br0 both m1 m2 lacp=active -- set Interface m1 type=dummy bfd:enable=true \
+         -- set Interface m2 type=dummy -- set Bridge br0 other_config:mac-table-size=50",
+    );
+    switch.appctl("fdb/add br0 p2 0 50:54:00:00:00:09");
     add_rules(&switch, &["udp,tp_dst=1,actions=ct(commit),2", "udp,tp_dst=2,actions=drop"]);
     send(&switch, "p1", 1, 5);
     send(&switch, "p1", 2, 3);
@@ -63,9 +69,26 @@ fn promtool_accepts_the_figures_and_they_are_right() {
         r#"bridge_rules{bridge="br0"} 2"#,
         "conntrack_connections 1",
         "offload_packets_total 0",
+        r#"port_failed{bridge="br0",port="p1"} 0"#,
+        r#"port_failed{bridge="br0",port="bad"} 1"#,
+        r#"port_info{bridge="br0",port="bad",type="bogus",ofport="-1",iface_id="vm7"} 1"#,
+        r#"bond_up{bridge="br0",bond="both"} 0"#,
+        r#"bond_member_enabled{bridge="br0",bond="both",port="m1"} 0"#,
+        r#"lacp_negotiated{bridge="br0",bond="both"} 0"#,
+        r#"lacp_member_current{bridge="br0",bond="both",port="m2"} 0"#,
+        r#"bfd_forwarding{bridge="br0",port="m1"} 0"#,
+        r#"bridge_macs{bridge="br0"} 1"#,
+        r#"bridge_macs_limit{bridge="br0"} 50"#,
     ] {
         assert_eq!(page.matches(&format!("\nturnout_{line}\n")).count(), 1, "{line} in\n{page}");
     }
+    let value = |name: &str| -> f64 {
+        page.lines().find_map(|line| line.strip_prefix(name)).unwrap().trim().parse().unwrap()
+    };
+    let age = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs_f64()
+        - value("turnout_start_time_seconds");
+    assert!((0.0..PATIENCE.as_secs_f64()).contains(&age), "{age}");
+    assert!((1e6..1e10).contains(&value("turnout_resident_memory_bytes")));
     let sum = |name: &str| -> u64 {
         let lines = page.lines().filter(|line| line.starts_with(name));
         lines.map(|line| line.rsplit(' ').next().unwrap().parse::<u64>().unwrap()).sum()

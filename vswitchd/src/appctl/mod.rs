@@ -12,6 +12,7 @@ mod dummy;
 mod fdb;
 mod fragments;
 mod implementations;
+mod inspect;
 mod links;
 mod mdb;
 mod ports;
@@ -70,6 +71,7 @@ pub fn register(
         register(&registry);
     }
     ports::register(commands, switch);
+    inspect::register(commands, switch, main_loop);
     top::register(commands, switch, main_loop);
     let own = switch.clone();
     commands.add("dpif/show-dp-features", "bridge", 1..=1, move |args| {

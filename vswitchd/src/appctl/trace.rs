@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use flow::field::ct_state;
 use flow::text::{Hex, Names, ValueText, parse_actions};
 use flow::{Block, Field, Key, PortNo, slot};
+use megaflow::Translation;
 use netdev::PortType;
 use odp::TraceText;
 use offload::{Offer, Refusal};
@@ -18,7 +19,18 @@ use super::trace_request::{Request, names};
 use crate::appctl::registry::{Answer, Registry};
 
 /// The most passes that one trace shows.
-const MAX_PASSES: usize = 64;
+pub(super) const MAX_PASSES: usize = 64;
+
+/// One pass of the packet through the tables.
+pub(super) struct TracedPass<'a> {
+    /// Why the packet has gone round again, unless this is the first.
+    pub cause: Option<String>,
+    pub recirc_id: u32,
+    pub trace: &'a Trace,
+    pub translation: &'a Translation,
+    /// Whether the kernel can take the flow.
+    pub offload: Option<String>,
+}
 
 pub(super) fn register(registry: &Registry) {
     registry.add(
@@ -120,10 +132,35 @@ impl Request {
         })
     }
 
-    fn run(mut self, switch: &mut Switch, job: Option<Job>) -> Answer {
+    fn run(self, switch: &mut Switch, job: Option<Job>) -> Answer {
         let bridge = self.find_bridge(switch)?;
         let (names, ports) =
             if self.shows_names { (names(bridge), port_names(switch)) } else { Default::default() };
+        let mut text = String::new();
+        self.follow(
+            switch,
+            job,
+            |_, TracedPass { cause, recirc_id, trace, translation, offload }| {
+                if let Some(cause) = cause {
+                    let (rule, id) = ("=".repeat(79), Hex(u128::from(recirc_id)));
+                    text += &format!("\n{rule}\nrecirc({id}) - {cause}\n{rule}\n\n");
+                }
+                let remark = offload.as_deref();
+                text += &TraceText { trace, translation, names: &names, ports: &ports, remark }
+                    .to_string();
+            },
+        )?;
+        Ok(text)
+    }
+
+    /// Translates the packet, and shows `visit` each pass.
+    pub(super) fn follow(
+        mut self,
+        switch: &mut Switch,
+        job: Option<Job>,
+        mut visit: impl FnMut(&Switch, TracedPass),
+    ) -> Result<(), String> {
+        let bridge = self.find_bridge(switch)?;
         let mut key = self.key(switch)?;
         let recirc_id = |key: &Key| key.get(slot::RECIRC_ID) as u32;
         let in_port = match (self.bridge, key.get(slot::IN_PORT) as u16) {
@@ -139,43 +176,40 @@ impl Request {
         };
         let mut translator = switch.translator();
         translator.use_trace_ids(std::mem::take(&mut switch.traced));
-        let (mut text, mut later) = (String::new(), VecDeque::new());
+        let (mut cause, mut later) = (None, VecDeque::new());
         for _ in 0..MAX_PASSES {
             let mut trace = Trace::new(self.frame.is_some());
             let translation = translator.trace(&key, entry, switch.clock().now(), &mut trace);
             switch.datapath().invalidate(&translation.changes);
             packet.iter_mut().for_each(|it| it.pass(recirc_id(&key), &translation.actions));
-            if text.is_empty() && recirc_id(&key) != 0 {
+            if cause.is_none() && recirc_id(&key) != 0 {
                 // What the earlier pass left behind is a change to the flow that was asked about.
                 let mut asked = key | Key::BLANK;
                 asked.set(slot::IN_PORT, trace.first.key.get(slot::IN_PORT));
                 trace.first = Metadata { key: asked, tlvs: self.described.tlvs.clone() };
             }
-            let is_from_port = text.is_empty() && job.is_none() && recirc_id(&key) == 0;
+            let is_from_port = cause.is_none() && job.is_none() && recirc_id(&key) == 0;
             let verdict = is_from_port.then(|| self.offload_verdict(switch, &key, in_port));
-            text += &TraceText {
-                trace: &trace,
-                translation: &translation,
-                names: &names,
-                ports: &ports,
-                remark: verdict.flatten().as_deref(),
-            }
-            .to_string();
+            let (recirc_id, offload) = (recirc_id(&key), verdict.flatten());
+            visit(
+                switch,
+                TracedPass { cause, recirc_id, trace: &trace, translation: &translation, offload },
+            );
             later.extend(trace.passes);
             let Some(mut pass) = later.pop_front() else { break };
-            text += &announce(&mut pass, &mut self.ct_states);
+            cause = Some(announce(&mut pass, &mut self.ct_states));
             (key, entry) = (pass.key, EntryPoint::Datapath);
         }
         switch.traced = translator.into_trace_ids();
         switch.take_learned();
         packet.into_iter().flat_map(|it| it.upcalls).for_each(|upcall| switch.deliver(upcall));
-        Ok(text)
+        Ok(())
     }
 }
 
 /// The heading of a later pass. One that follows `ct` gets its state here.
 fn announce(pass: &mut Pass, ct_states: &mut VecDeque<u8>) -> String {
-    let title = match pass.cause {
+    match pass.cause {
         PassCause::Longer(len) => format!("resume for a packet longer than {len} bytes"),
         PassCause::AtMost(len) => format!("resume for a packet of at most {len} bytes"),
         PassCause::Conntrack => {
@@ -191,7 +225,5 @@ fn announce(pass: &mut Pass, ct_states: &mut VecDeque<u8>) -> String {
             };
             format!("resume conntrack with {state}")
         }
-    };
-    let (rule, id) = ("=".repeat(79), Hex(pass.key.get(slot::RECIRC_ID)));
-    format!("\n{rule}\nrecirc({id}) - {title}\n{rule}\n\n")
+    }
 }

@@ -126,7 +126,7 @@ fn answers_to(switch: &Switch, name: &str) -> bool {
 }
 
 /// Reads flags such as `trk,est`.
-fn parse_ct_state(text: &str) -> Result<u8, String> {
+pub(super) fn parse_ct_state(text: &str) -> Result<u8, String> {
     use ct_state::*;
     let flags: Vec<_> = text.split([',', ' ', '|']).filter(|flag| !flag.is_empty()).collect();
     let state = parse_value(Field::CtState, &flags.join("|"), Names::NONE);

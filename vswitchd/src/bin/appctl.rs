@@ -11,15 +11,13 @@ mod daemon;
 #[path = "appctl/dpctl.rs"]
 mod dpctl;
 
-use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Parser, ValueEnum};
 use runtime::log::{self, LogOptions};
-use runtime::{dirs, fatal, pidfile, program_name};
+use runtime::{fatal, program_name};
 use serde_json::Value;
-use transport::jsonrpc::Connection;
-use transport::{Endpoint, Stream, Target, Tls, describe};
+use transport::describe;
 
 /// The exit status when the daemon refuses the command.
 const REFUSED: u8 = 2;
@@ -27,6 +25,7 @@ const REFUSED: u8 = 2;
 const VIEWS: [&str; 3] = ["top", "drops/show", "capture"];
 const VIEWS_HELP: &str = "\
 Seeing inside the switch:
+  web            Serves a web console with all of the following, and prints its address
   top            A live view of ports, threads, caches, rules and drops
   drops/show     Which packets were dropped, where and why
   capture        The packets of a port or a bridge, as lines or pcapng
@@ -103,17 +102,6 @@ impl Options {
     }
 }
 
-fn socket_of(target: &str) -> Result<PathBuf, String> {
-    if target.starts_with('/') {
-        return Ok(target.into());
-    }
-    let path = dirs::run().join(format!("{target}.pid"));
-    let pid = pidfile::owner(&path).map_err(|error| {
-        format!("cannot read pidfile \"{}\" ({})", path.display(), describe(&error))
-    })?;
-    Ok(dirs::run().join(format!("{target}.{pid}.ctl")))
-}
-
 /// What the answer to `list-commands` says of a command, or of the family of that name.
 fn usage(list: &str, wanted: &str) -> Option<String> {
     let lines = list.lines().filter_map(|line| {
@@ -137,14 +125,13 @@ async fn ask(options: &Options) -> Result<Result<Value, Value>, String> {
         return Ok(Ok(format!("usage: {program} top {usage}\n{help}").into()));
     }
     let capture = (command == "capture").then(|| capture::Options::read(arguments));
-    let path = socket_of(&options.target)?;
-    let target = Target { passive: false, endpoint: Endpoint::Unix(path.clone()) };
-    let stream = Stream::connect(&target, &Tls::default()).await.map_err(|error| {
-        format!("cannot connect to \"{}\" ({})", path.display(), describe(&error))
-    })?;
-    let mut connection = Connection::new(stream);
-    // A dump is as long as the table that it shows.
-    connection.lift_limit();
+    let client = inspect::Client::new(&options.target);
+    if command == "web" {
+        return console::run(console::Options::read(arguments), client)
+            .await
+            .map(|()| Ok("".into()));
+    }
+    let mut connection = client.connect().await?;
     let broken = |error| format!("{}: transaction error ({})", options.target, describe(&error));
     if let Some(capture) = capture {
         let outcome = capture::run(connection, capture, options.format == Format::Json).await?;
@@ -202,7 +189,9 @@ async fn main() -> ExitCode {
         fatal("--pretty is supported with --format json only");
     }
     log::init(&options.log, "ovs-appctl").unwrap_or_else(|error| fatal(error));
-    runtime::set_timeout(options.timeout);
+    // `OVS_CTL_TIMEOUT` is for commands that should end, and the console is not one.
+    let is_console = options.command.first().is_some_and(|name| name == "web");
+    runtime::set_timeout(options.timeout.or(is_console.then_some(0)));
     match ask(&options).await.unwrap_or_else(|error| fatal(error)) {
         Ok(answer) => {
             runtime::print(&render(answer, options.pretty));

@@ -30,5 +30,5 @@ pub use dpdk::PortDefaults;
 pub use in_band::{LocalAddress, in_band_managers};
 pub use interface::{InterfaceConfig, port_types};
 pub use qos::QOS_TYPES;
-pub use reader::Notes;
+pub use reader::{Notes, parse_mac};
 pub use switch::{METRICS_SETTING, SwitchConfig, parse_cores};

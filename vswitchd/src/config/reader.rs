@@ -118,6 +118,11 @@ impl Notes {
         }
     }
 
+    /// Those that are worse than having no effect.
+    pub fn warnings(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.pairs().filter(|(setting, _)| !matches!(self.0[*setting], Note::NoEffect(_)))
+    }
+
     /// For the row's `status` column.
     pub fn pairs(&self) -> impl Iterator<Item = (&str, &str)> {
         self.0.iter().map(|(setting, note)| {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use inspect::problems::Problem;
 use netdev::capabilities::Device;
 use views::text::counted;
 
@@ -25,12 +26,8 @@ pub fn judge(facts: &Facts) -> Vec<Finding> {
     findings
 }
 
-/// The daemon's error ends with its remedy, where it knows one.
 fn failure(port: &Port) -> Option<Finding> {
-    let (error, name) = (port.error.as_deref()?, &port.name);
-    let fallback = format!("correct the interface, or run `vsctl del-port {name}`");
-    let (cause, remedy) = error.rsplit_once("; ").unwrap_or((error, &fallback));
-    Some(Finding::new(Grade::Fail, format_args!("{name}: {cause}"), remedy))
+    Some(Problem::of_port_error(&port.name, port.error.as_deref()?).into())
 }
 
 fn judge_device(device: &Device, port: Option<&Port>) -> Finding {

@@ -5,6 +5,7 @@ use std::time::Duration;
 use std::{fs, io};
 
 use datapath::Topology;
+use inspect::problems::Problem;
 use netdev::capabilities::{self, Device};
 use netdev::{Backing, PortType};
 use runtime::{dirs, pidfile};
@@ -12,12 +13,12 @@ use serde_json::{Value, json};
 use transport::jsonrpc::Connection;
 use transport::{Stream, Target, Tls, describe};
 
-use super::offload;
+use super::{offload, switch};
 use crate::NAME;
 use crate::config::parse_cores;
 use crate::status::OFFLOAD_STATUS;
 
-const PATIENCE: Duration = Duration::from_secs(5);
+pub const PATIENCE: Duration = Duration::from_secs(5);
 /// The most cores that an affinity mask can name.
 const MAX_CORES: usize = libc::CPU_SETSIZE as usize;
 
@@ -49,6 +50,8 @@ pub struct Facts {
     pub offload_status: Option<String>,
     /// The configured ports that attach to an existing kernel device.
     pub ports: Vec<Port>,
+    /// What is wrong with the running switch, or why it could not be asked.
+    pub problems: Option<Result<Vec<Problem>, String>>,
 }
 
 #[derive(Clone, Default)]
@@ -90,6 +93,7 @@ impl Facts {
             is_selective: !names.is_empty(),
             ..Self::default()
         };
+        facts.problems = (facts.daemon.is_some() && !facts.is_selective).then(switch::ask);
         // A daemon in another container, or hidden from this user, cannot be looked at.
         if facts.read_process().is_none() {
             facts.daemon = None;

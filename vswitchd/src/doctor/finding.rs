@@ -2,6 +2,8 @@
 
 use std::fmt::Display;
 
+use inspect::problems::{Problem, Severity};
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Grade {
     Ok,
@@ -27,5 +29,16 @@ impl Finding {
 
     pub fn new(grade: Grade, text: impl Display, remedy: impl Display) -> Self {
         Self { grade, text: text.to_string(), remedy: Some(remedy.to_string()) }
+    }
+}
+
+impl From<Problem> for Finding {
+    fn from(Problem { severity, text, remedy, .. }: Problem) -> Self {
+        let grade = match severity {
+            Severity::Failure => Grade::Fail,
+            Severity::Warning => Grade::Warn,
+            Severity::Note => Grade::Note,
+        };
+        Self::new(grade, text, remedy)
     }
 }

@@ -9,6 +9,7 @@ mod finding;
 mod kernel;
 mod offload;
 mod process;
+mod switch;
 #[cfg(test)]
 mod tests;
 
@@ -21,7 +22,8 @@ use finding::{Finding, Grade};
 const WARNED: i32 = 2;
 const FAILED: i32 = 3;
 
-/// Checks the kernel, capabilities, offload, locked memory, devices and cores, and changes nothing.
+/// Checks the kernel, capabilities, offload, locked memory, devices, cores and the running switch,
+/// and changes nothing.
 /// Exits with 2 after a warning, and with 3 after a failure.
 #[derive(Parser)]
 #[command(name = "doctor", bin_name = "vswitchd doctor")]
@@ -49,19 +51,22 @@ pub fn run_if_asked() {
 fn report(facts: &Facts) -> (String, i32) {
     let whose =
         facts.daemon.map_or("this process".to_owned(), |pid| format!("the daemon, pid {pid}"));
+    let devices = devices::judge(facts);
+    let switch = switch::judge(facts, &devices);
     let sections = [
         (format!("Kernel {}", facts.release), kernel::judge(facts)),
         (format!("Capabilities of {whose}"), process::judge_capabilities(facts)),
         ("Kernel offload".to_owned(), vec![offload::judge(facts)]),
         ("Locked memory".to_owned(), vec![process::judge_locked_memory(facts)]),
-        ("Devices".to_owned(), devices::judge(facts)),
+        ("Devices".to_owned(), devices),
         ("Cores".to_owned(), cores::judge(facts)),
+        ("The running switch".to_owned(), switch),
     ];
     let mut text = String::new();
     if let Some(why) = &facts.unconfigured {
         text += &format!("Judging by the default settings: {}.\n\n", printable(why));
     }
-    for (title, findings) in &sections {
+    for (title, findings) in sections.iter().filter(|(_, findings)| !findings.is_empty()) {
         text += &format!("{title}\n");
         for Finding { grade, text: finding, remedy } in findings {
             let grade = ["ok", "note", "WARN", "FAIL"][*grade as usize];

@@ -174,8 +174,8 @@ fn busiest_ports(before: &Metrics, after: &Metrics, seconds: f64, rows: usize) -
 fn leading_drops(before: &Metrics, after: &Metrics, seconds: f64, rows: usize) -> Vec<DropRate> {
     let occurred = before.drops.iter().zip(&after.drops).filter(|(_, now)| now.packets > 0);
     let mut drops = Vec::from_iter(occurred.map(|(then, now)| DropRate {
-        reason: now.reason.to_owned(),
-        meaning: now.meaning.to_owned(),
+        reason: now.reason.clone(),
+        meaning: now.meaning.clone(),
         packets: growth(then.packets, now.packets) as f64 / seconds,
         total: now.packets,
     }));

@@ -18,8 +18,8 @@ fn metrics(seconds: u64) -> Metrics {
         ..Thread::default()
     };
     let drops = [("old", 500), ("never", 0), ("now", 7 * seconds)].map(|(reason, packets)| Drops {
-        reason,
-        meaning: "why",
+        reason: reason.into(),
+        meaning: "why".into(),
         packets,
     });
     Metrics {

@@ -3,11 +3,10 @@
 use std::fs::File;
 use std::io::{self, IsTerminal, Write};
 use std::os::unix::fs::OpenOptionsExt;
-use std::time::Duration;
 
-use base64::prelude::{BASE64_STANDARD, Engine};
 use clap::Parser;
 use dissect::{DataLink, PcapngWriter, Printer, Record, Style};
+use inspect::capture::Batch;
 use runtime::print_message;
 use serde_json::Value;
 use transport::describe;
@@ -128,37 +127,6 @@ impl Output {
     }
 }
 
-struct Answer {
-    records: Vec<Record>,
-    lost: u64,
-    has_more: bool,
-    /// The port or bridge does not exist at present.
-    is_gone: bool,
-}
-
-impl Answer {
-    fn parse(answer: &Value) -> Option<Self> {
-        let answer: Value = serde_json::from_str(answer.as_str()?).ok()?;
-        let record = |packet: &Value| {
-            let frame = BASE64_STANDARD.decode(packet["frame"].as_str()?).ok()?;
-            Some(Record {
-                len: packet["length"].as_u64()? as usize,
-                time: packet["time"].as_u64().map(Duration::from_nanos),
-                port: packet["port"].as_str().map(str::to_owned),
-                is_outbound: packet["outbound"].as_bool(),
-                comment: packet["dropped"].as_str().map(|why| format!("dropped: {why}")),
-                ..Record::new(DataLink::ETHERNET, frame)
-            })
-        };
-        Some(Self {
-            records: answer["packets"].as_array()?.iter().map(record).collect::<Option<_>>()?,
-            lost: answer["lost"].as_u64()?,
-            has_more: answer["more"].as_bool()?,
-            is_gone: answer["gone"] == true,
-        })
-    }
-}
-
 /// The inner error is the switch's refusal.
 pub async fn run(
     mut connection: Connection,
@@ -188,7 +156,7 @@ pub async fn run(
         while output.captured < most {
             let is_stopping = interruption.is_finished();
             let answer = call("next", Vec::from_iter(is_stopping.then(|| "stop".into()))).await?;
-            let answer = answer.ok().as_ref().and_then(Answer::parse);
+            let answer = answer.ok().as_ref().and_then(Batch::parse);
             let mut answer = answer.ok_or("the switch's answer is not one of a capture")?;
             answer.records.truncate((most - output.captured).try_into().unwrap_or(usize::MAX));
             if output.lost == 0 && answer.lost > 0 {

@@ -1,8 +1,8 @@
 //! The switch's control socket, for the programs that `appctl` stands in for.
 
 use serde_json::Value;
+use transport::describe;
 use transport::jsonrpc::Connection;
-use transport::{Endpoint, Stream, Target, Tls, describe};
 
 pub const NAME: &str = "ovs-vswitchd";
 
@@ -10,14 +10,7 @@ pub struct Daemon(Connection);
 
 impl Daemon {
     pub async fn connect() -> Result<Self, String> {
-        let path = crate::socket_of(NAME)?;
-        let target = Target { passive: false, endpoint: Endpoint::Unix(path.clone()) };
-        let stream = Stream::connect(&target, &Tls::default()).await.map_err(|error| {
-            format!("cannot connect to \"{}\" ({})", path.display(), describe(&error))
-        })?;
-        let mut connection = Connection::new(stream);
-        connection.lift_limit();
-        Ok(Self(connection))
+        inspect::Client::new(NAME).connect().await.map(Self)
     }
 
     /// The answer as complete lines, or the daemon's reason for refusing.

@@ -3,8 +3,9 @@
 use std::fmt::{Display, Write};
 
 use runtime::log::steers_display;
+use views::metrics::{LEVELS, Metrics, Port, Thread};
 
-use crate::metrics::{LEVELS, Metrics, Port, Thread};
+use crate::network::{self, Bond, Bridge, Daemon, Lacp, Member, Status};
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
@@ -39,18 +40,58 @@ const OF_THREADS: &[Metric<Thread, f64>] = &[
     ("cache_masks", "Different masks among the thread's megaflows", |it| it.masks as f64),
 ];
 
-pub fn render(metrics: &Metrics) -> String {
-    let mut page = Page::default();
+#[rustfmt::skip]
+const OF_DAEMON: &[Metric<Daemon, f64>] = &[
+    ("start_time_seconds", "When the daemon started, in seconds since 1970", |it| it.started),
+    ("resident_memory_bytes", "The daemon's resident memory", |it| it.resident_bytes as f64),
+];
+
+#[rustfmt::skip]
+const OF_BRIDGES: &[Metric<Bridge, u64>] = &[
+    ("bridge_rules", "Rules in all tables of the bridge", |it| it.rules),
+    ("bridge_macs", "Entries in the bridge's MAC table", |it| it.macs),
+    ("bridge_macs_limit", "The most entries that the bridge's MAC table may hold", |it| it.mac_limit),
+];
+
+// In the next three, there is no sample where the value is `None`.
+#[rustfmt::skip]
+const OF_INTERFACES: &[Metric<network::Port, Option<u64>>] = &[
+    ("port_failed", "Whether the port has failed to open, or does not work in full", |it| Some(it.error.is_some().into())),
+    ("bfd_forwarding", "Whether BFD lets the port carry traffic", |it| Some(it.bfd.as_ref()?.forwarding.into())),
+    ("bfd_flaps_total", "Times that BFD has changed its verdict", |it| Some(it.bfd.as_ref()?.flaps)),
+];
+
+#[rustfmt::skip]
+const OF_BONDS: &[Metric<Bond, Option<bool>>] = &[
+    ("bond_up", "Whether the bond has a member that it may use", |it| Some(it.members.iter().any(|it| it.enabled))),
+    ("lacp_negotiated", "Whether the bond has an LACP partner", |it| (it.lacp != Lacp::Off).then_some(it.lacp == Lacp::Negotiated)),
+];
+
+#[rustfmt::skip]
+const OF_MEMBERS: &[Metric<Member, Option<bool>>] = &[
+    ("bond_member_enabled", "Whether the bond may use the member", |it| Some(it.enabled)),
+    ("bond_member_active", "Whether the member is the bond's active one", |it| Some(it.active)),
+    ("lacp_member_current", "Whether the member has heard from its LACP partner in time", |it| it.lacp_current),
+];
+
+pub fn render(status: &Status) -> String {
+    let (mut page, metrics) = (Page::default(), &status.metrics);
     page.family("build_info", "The version of the switch");
     page.sample(&[("version", env!("CARGO_PKG_VERSION"))], 1);
+    for (name, help, value) in OF_DAEMON {
+        page.family(name, help);
+        page.sample(&[], value(&status.daemon));
+    }
     for (name, help, value) in OF_SWITCH {
         page.family(name, help);
         page.sample(&[], value(metrics));
     }
     page.family("dropped_packets_total", "Packets dropped anywhere in the switch");
-    metrics.drops.iter().for_each(|it| page.sample(&[("reason", it.reason)], it.packets));
+    metrics.drops.iter().for_each(|it| page.sample(&[("reason", &it.reason)], it.packets));
     page.threads(&metrics.threads);
-    page.bridges(metrics);
+    page.bridges(&status.bridges);
+    page.bonds(status);
+    page.interfaces(&status.ports);
     page.ports(metrics);
     page.text
 }
@@ -76,19 +117,60 @@ impl Page {
         }
     }
 
-    fn bridges(&mut self, Metrics { bridges, .. }: &Metrics) {
-        self.family("bridge_rules", "Rules in all tables of the bridge");
-        bridges.iter().for_each(|it| self.sample(&[("bridge", &it.name)], it.rules));
+    fn bridges(&mut self, bridges: &[Bridge]) {
+        for (name, help, value) in OF_BRIDGES {
+            self.family(name, help);
+            bridges.iter().for_each(|it| self.sample(&[("bridge", &it.name)], value(it)));
+        }
         let controllers = || {
             bridges.iter().flat_map(|bridge| bridge.controllers.iter().map(|it| (&bridge.name, it)))
         };
         self.family("controller_connected", "Whether the controller is connected");
         for (bridge, it) in controllers() {
-            self.sample(&[("bridge", bridge), ("target", &it.target)], u8::from(it.is_connected));
+            self.sample(&[("bridge", bridge), ("target", &it.target)], u8::from(it.connected));
         }
         self.family("controller_info", "The controller's role");
         for (bridge, it) in controllers() {
-            self.sample(&[("bridge", bridge), ("target", &it.target), ("role", it.role)], 1);
+            self.sample(&[("bridge", bridge), ("target", &it.target), ("role", &it.role)], 1);
+        }
+    }
+
+    fn bonds(&mut self, status: &Status) {
+        let bonds = || {
+            let all = status.bonds();
+            all.map(|(bridge, bond)| (("bridge", &*bridge.name), ("bond", &*bond.name), bond))
+        };
+        for (name, help, value) in OF_BONDS {
+            self.family(name, help);
+            for (bridge, name, bond) in bonds() {
+                value(bond).into_iter().for_each(|it| self.sample(&[bridge, name], u8::from(it)));
+            }
+        }
+        for (name, help, value) in OF_MEMBERS {
+            self.family(name, help);
+            for (bridge, name, bond) in bonds() {
+                for (member, value) in bond.members.iter().filter_map(|it| Some((it, value(it)?))) {
+                    self.sample(&[bridge, name, ("port", &member.name)], u8::from(value));
+                }
+            }
+        }
+    }
+
+    /// These include the ports that have failed to open, which have no counters.
+    fn interfaces(&mut self, ports: &[network::Port]) {
+        let ports = || ports.iter().map(|it| (("bridge", &*it.bridge), ("port", &*it.name), it));
+        self.family("port_info", "The port's type, OpenFlow number and iface-id");
+        for (bridge, name, port) in ports() {
+            let number = port.number.map_or(-1, i32::from).to_string();
+            let mut labels = vec![bridge, name, ("type", &port.kind), ("ofport", &number)];
+            labels.extend(port.iface_id.as_deref().map(|id| ("iface_id", id)));
+            self.sample(&labels, 1);
+        }
+        for (name, help, value) in OF_INTERFACES {
+            self.family(name, help);
+            for (bridge, name, port) in ports() {
+                value(port).into_iter().for_each(|value| self.sample(&[bridge, name], value));
+            }
         }
     }
 
@@ -97,11 +179,6 @@ impl Page {
             let all = metrics.ports();
             all.map(|(bridge, port)| (("bridge", &*bridge.name), ("port", &*port.name), port))
         };
-        self.family("port_info", "The port's type and OpenFlow number");
-        for (bridge, name, port) in ports() {
-            let number = port.number.to_string();
-            self.sample(&[bridge, name, ("type", port.kind), ("ofport", &number)], 1);
-        }
         for (name, help, value) in OF_PORTS {
             self.family(name, help);
             ports().for_each(|(bridge, name, port)| self.sample(&[bridge, name], value(port)));

@@ -1,0 +1,67 @@
+// Follows a packet: one between two hosts, one that was dropped, or any that the user describes.
+
+import { attempt, get } from "../lib/api.js";
+import { h } from "../lib/dom.js";
+import { card, empty, failure, input, select, settingsForm, suggestions } from "../lib/widgets.js";
+import { compose } from "./compose.js";
+import { droppedPackets } from "./drops.js";
+import { drawTrace } from "./trace.js";
+
+const PROTOCOLS = [["tcp", "TCP"], ["udp", "UDP"], ["sctp", "SCTP"], ["icmp", "Ping"]];
+const STATES = [
+  ["", "New"], ["trk,est", "Established"], ["trk,est,rpl", "Reply"], ["trk,rel", "Related"], ["trk,inv", "Invalid"],
+];
+const MAX_DROPPED = 6;
+const MAX_SUGGESTIONS = 1000;
+const HELP = "Name two hosts, or choose a dropped packet or a connection. The switch then shows each table and rule " +
+  "on the packet's way, and where it ends. Nothing is sent.";
+
+export const period = 5000;
+
+export async function load(params) {
+  const [ports, { hosts }, drops] = await Promise.all([get("ports"), get("hosts", { limit: MAX_SUGGESTIONS }), get("drops")]);
+  const packet = params.from && params.to ? await compose(params, ports) : { port: params.port, flow: params.flow };
+  const { port, flow } = packet;
+  const trace = port && flow !== undefined ? await attempt("trace", { port, flow, ct_state: params.ct_state }) : null;
+  return { ports, hosts, drops, packet, trace };
+}
+
+export function draw({ ports, hosts, drops, packet, trace }, params) {
+  const error = packet.error ?? trace?.error;
+  const hasDrops = drops.some((it) => it.recent.length > 0);
+  const hint = packet.flow && !packet.port ? "Choose the port that this packet came in on." : HELP;
+  return [
+    h("div", { class: "toolbar" }, h("h1", {}, "Follow a packet")),
+    h("div", { class: trace || error ? "follow answered" : "follow" },
+      h("div", { class: "stack" },
+        card("Between two hosts", hostsForm(hosts, params)),
+        card("Dropped lately", hasDrops ? droppedPackets(drops, MAX_DROPPED) : empty("No packet has been dropped.")),
+        card("Any packet", packetForm(ports, packet, params))),
+      h("section", { class: "card result", "aria-label": "The packet's way" },
+        error ? failure(error) : trace ? drawTrace(trace, packet) : empty(hint))),
+  ];
+}
+
+function hostsForm(hosts, params) {
+  const host = { list: "hosts", required: true, placeholder: "IP, MAC or port", size: "half" };
+  return settingsForm("follow", {},
+    input("From", "from", params.from, host),
+    input("To", "to", params.to, host),
+    select("Protocol", "protocol", params.protocol ?? "tcp", PROTOCOLS),
+    input("Port number", "dport", params.dport ?? "80", { type: "number", min: 0, max: 65535, size: "short" }),
+    h("button", { class: "primary" }, "Follow"),
+    suggestions("hosts", hosts.map((it) => [it.ip ?? it.mac, it.port])));
+}
+
+function packetForm(ports, packet, params) {
+  const usable = ports.filter((it) => it.number !== null).slice(0, MAX_SUGGESTIONS);
+  return settingsForm("follow", {},
+    h("label", { class: "whole" }, h("span", {}, "Headers"), h("textarea", {
+      name: "flow", rows: 4, required: true, spellcheck: "false", value: packet.flow ?? "",
+      placeholder: "udp,nw_src=10.0.0.1,nw_dst=10.0.0.2,udp_dst=53",
+    })),
+    input("In on port", "port", packet.port, { list: "ports", required: true, size: "short" }),
+    select("Connection", "ct_state", params.ct_state ?? "", STATES),
+    h("button", {}, "Follow"),
+    suggestions("ports", usable.map((it) => [it.name, it.bridge])));
+}

@@ -43,11 +43,11 @@ impl Sample {
         let threads = activity.threads.iter().map(|it| ThreadLoad { core: it.core, load: it.load });
         Self {
             time,
-            rx_packets: ports.iter().map(|port| port.rx.packets).sum(),
-            tx_packets: ports.iter().map(|port| port.tx.packets).sum(),
-            rx_bits: ports.iter().map(|port| port.rx.bits).sum(),
-            tx_bits: ports.iter().map(|port| port.tx.bits).sum(),
-            drops: activity.drops.iter().map(|reason| reason.packets).sum(),
+            rx_packets: total(ports.iter().map(|port| port.rx.packets)),
+            tx_packets: total(ports.iter().map(|port| port.tx.packets)),
+            rx_bits: total(ports.iter().map(|port| port.rx.bits)),
+            tx_bits: total(ports.iter().map(|port| port.tx.bits)),
+            drops: total(activity.drops.iter().map(|reason| reason.packets)),
             threads: threads.collect(),
             lookups,
             offloaded: activity.offload.as_ref().and_then(|offload| offload.share),
@@ -55,4 +55,9 @@ impl Sample {
             connections: activity.totals.connections,
         }
     }
+}
+
+/// `sum` would make -0 of no rates, and a page would show that.
+fn total(rates: impl Iterator<Item = f64>) -> f64 {
+    rates.fold(0.0, |total, rate| total + rate)
 }

@@ -113,7 +113,7 @@ fn the_page_serves_an_empty_switch_odd_names_a_keyboard_and_a_restart() {
     switch.start("--enable-dummy");
     let console = Console::start(&switch, "");
     let Some(browser) = Browser::open(&console) else { return };
-    browser.await_text("main", &["Nothing is broken", "There is no bridge yet"]);
+    browser.await_text("main", &["Nothing is broken", "There is no bridge yet", "In 0"]);
     visit_every_view(&browser);
 
     switch.vsctl("add-br br0 -- set Bridge br0 datapath_type=dummy");

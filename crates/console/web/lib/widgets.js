@@ -29,6 +29,15 @@ export function empty(text) {
   return h("p", { class: "empty" }, prose(text));
 }
 
+export function noBridge() {
+  return empty("There is no bridge yet. `vsctl add-br br0` makes one.");
+}
+
+/** A rule's text, which may be broken after any comma. @param {string} text */
+export function breakable(text) {
+  return text.split(/(?<=,)/).flatMap((part) => [part, h("wbr")]);
+}
+
 /** @param {string} message */
 export function failure(message) {
   return h("div", { class: "error", role: "alert" }, message.split("\n").map((line) => h("div", {}, line)));

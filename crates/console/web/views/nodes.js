@@ -62,14 +62,15 @@ class Nodes {
 
   bridge() {
     const { name, error, rules, macs, failed_open } = this.own;
-    const detail = error ? "does not run" : `${counted(rules, "rule")} · ${counted(macs, "MAC")}`;
+    const detail = error ? "does not run" : [counted(rules, "rule"), " · ", counted(macs, "MAC")].map((it) => h("span", {}, it));
     return this.node({ bridge: name }, error || failed_open ? "bridge failure" : "bridge", [name, "", detail]);
   }
 
+  /** The name has the first line to itself, since those of guests' ports are long and differ at the end. */
   port(port, attributes) {
     const drops = port.statistics?.drop_rate > 0 && `drops ${scaled(port.statistics.drop_rate)}/s`;
-    const detail = [drops || port.type, vlanLabel(port)].filter(Boolean).join(" · ");
-    return this.node({ port: port.name }, stateOf(port), [port.name, activity(port), detail], attributes);
+    const detail = `${activity(port)} · ${drops || vlanLabel(port) || port.type}`;
+    return this.node({ port: port.name }, stateOf(port), [port.name, "", detail], { title: port.name, ...attributes });
   }
 
   patch(port) {
@@ -115,7 +116,7 @@ class Nodes {
     const [host, count] = [this.network.firstHosts.get(port.name), this.network.hostCounts.get(port.name)];
     const chip = (title, detail) => h("span", { class: "far" }, h("b", {}, title), h("small", {}, detail));
     if (neighbour) return chip(neighbour.name ?? neighbour.chassis, `LLDP · ${neighbour.port}`);
-    if (port.remote) return chip(port.remote, count ? counted(count, "host") : "far end");
+    if (port.remote) return chip(port.remote, count ? `${port.type} · ${counted(count, "host")}` : "far end");
     if (port.peer) return chip(port.peer, this.network.ports.has(port.peer) ? "patch port" : "missing");
     if (!hosts || !host) return null;
     return count > 1 ? chip(counted(count, "host"), `such as ${host.ip ?? host.mac}`) : chip(host.ip ?? "host", host.mac);

@@ -6,7 +6,7 @@ import { h } from "../lib/dom.js";
 import { clock, counted, duration, grouped, percent, scaled } from "../lib/format.js";
 import { live } from "../lib/live.js";
 import { href } from "../lib/route.js";
-import { card, empty, facts } from "../lib/widgets.js";
+import { card, empty, facts, noBridge } from "../lib/widgets.js";
 import { problemList } from "./problems.js";
 
 const LEVELS = ["Connection", "EMC", "SMC", "Megaflow", "Miss"];
@@ -22,7 +22,7 @@ export async function load() {
 export function draw({ status, problems }) {
   return [
     h("div", { class: "headline" }, verdict(problems), totals(status)),
-    h("div", {}, status.bridges === 0 && empty("There is no bridge yet. `vsctl add-br br0` makes one."), problemList(problems)),
+    h("div", {}, status.bridges === 0 && noBridge(), problemList(problems)),
     h("div", { class: "charts" }, charts().map((it) => chart(live.samples, it))),
     h("div", { class: "halves" }, card("Recent changes", changes()), card("Daemon", daemon(status))),
   ];

@@ -46,11 +46,26 @@ export function drawPipeline(params) {
       h("span", { class: "muted" }, `${scaled(table.packets)} pkts`), exits(table, edges, isCompact)));
   return h("nav", { class: isCompact ? "card pipeline compact" : "card pipeline", "aria-label": "Pipeline" },
     h("div", { class: "title" }, h("h2", {}, "Pipeline"), h("a", { class: "button", ...link("") }, "All tables")),
+    h("div", { class: "muted" }, known.pipeline === NOTHING && "Reading the rules…"),
     h("div", { class: "graph" },
       arcs(tables, edges, isCompact ? COMPACT : FULL, params.table),
       h("div", {}, tables.map(row))),
     edges.some((it) => it.to !== null) && h("ul", { class: "kinds" },
       [["table", "goto, resubmit"], ["ct", "ct"], ["learn", "learn"]].map(([kind, label]) => h("li", { class: kind }, label))));
+}
+
+/** The link to the table that was last scrolled to. */
+let revealed = null;
+
+/** Scrolls a long pipeline to the chosen table, once. @param {HTMLElement} root */
+export function revealTable(root) {
+  const row = root.querySelector("a.table[aria-current]");
+  if (row && row !== revealed) {
+    const graph = row.closest(".graph");
+    const top = row.getBoundingClientRect().top - graph.getBoundingClientRect().top;
+    if (top < 0 || top > graph.clientHeight - FULL / 2) graph.scrollBy(0, top - graph.clientHeight / 2);
+  }
+  revealed = row;
 }
 
 /** The ways out of the pipeline. */

@@ -5,9 +5,9 @@ import { h } from "../lib/dom.js";
 import { duration, grouped, scaled } from "../lib/format.js";
 import { live } from "../lib/live.js";
 import { href } from "../lib/route.js";
-import { PAGE, empty, failure, input, pager, select, settingsForm, table } from "../lib/widgets.js";
+import { PAGE, breakable, empty, failure, input, pager, select, settingsForm, table } from "../lib/widgets.js";
 import { deleteButton, editor, forgetEdits } from "./editor.js";
-import { drawPipeline, renewPipeline } from "./pipeline.js";
+import { drawPipeline, renewPipeline, revealTable } from "./pipeline.js";
 import { loadBridges, withBridge } from "./tables.js";
 
 const ORDERS = [["packets", "Most packets"], ["bytes", "Most bytes"], ["recent", "Last used"], ["table", "Table and priority"]];
@@ -15,6 +15,7 @@ const ORDERS = [["packets", "Most packets"], ["bytes", "Most bytes"], ["recent",
 /** The daemon adds to a rule's counters up to a second late, which would make rates over one second jump. */
 export const period = 2000;
 export const leave = forgetEdits;
+export const decorate = revealTable;
 
 /** The packets of the last page's rules, for their rates. */
 let earlier = { bridge: "", time: 0, packets: new Map() };
@@ -53,11 +54,6 @@ export function draw(data, params) {
       page.error ? failure(page.error) : page.total > 0 ? list(page.rules, bridge, mayChange)
         : empty(params.filter || params.table ? "No rule is that specific." : "This bridge has no rules."),
       pager("rules", params, page.total ?? 0, "rule"))));
-}
-
-/** A rule's text, which may be broken after any comma. @param {string} text */
-export function breakable(text) {
-  return text.split(/(?<=,)/).flatMap((part) => [part, h("wbr")]);
 }
 
 function list(rules, bridge, mayChange) {

@@ -3,7 +3,7 @@
 import { attempt, get } from "../lib/api.js";
 import { h } from "../lib/dom.js";
 import { href } from "../lib/route.js";
-import { PAGE, empty, select, settingsForm } from "../lib/widgets.js";
+import { PAGE, noBridge, select, settingsForm } from "../lib/widgets.js";
 
 const TABS = { rules: "Rules", groups: "Groups", meters: "Meters", connections: "Connections" };
 
@@ -30,5 +30,5 @@ export function tabs(view, { bridges = [], bridge }) {
 
 /** The tabs, and below them what `content` gives if there is a bridge. */
 export function withBridge(view, choice, content) {
-  return [tabs(view, choice), choice.bridge ? content() : empty("There is no bridge yet. `vsctl add-br br0` makes one.")];
+  return [tabs(view, choice), choice.bridge ? content() : noBridge()];
 }

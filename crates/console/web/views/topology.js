@@ -2,7 +2,7 @@
 
 import { get } from "../lib/api.js";
 import { h, svg } from "../lib/dom.js";
-import { empty, input, settingsForm } from "../lib/widgets.js";
+import { input, noBridge, settingsForm } from "../lib/widgets.js";
 import { arrange, vlanLabel } from "./arrangement.js";
 import { drawDetails, loadDetails } from "./details.js";
 import { drawRow } from "./nodes.js";
@@ -24,7 +24,7 @@ export async function load(params) {
 }
 
 export function draw({ network, details }, params) {
-  if (network.bridges.length === 0) return empty("There is no bridge yet. `vsctl add-br br0` makes one.");
+  if (network.bridges.length === 0) return noBridge();
   const wanted = (params.only ?? "").toLowerCase();
   const words = (port) => [port.name, port.type, port.iface_id ?? "", port.remote ?? ""];
   const isWanted = (port) =>

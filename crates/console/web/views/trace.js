@@ -3,8 +3,7 @@
 import { h } from "../lib/dom.js";
 import { counted, grouped } from "../lib/format.js";
 import { href } from "../lib/route.js";
-import { badge, portLink } from "../lib/widgets.js";
-import { breakable } from "./rules.js";
+import { badge, breakable, portLink } from "../lib/widgets.js";
 
 const MAX_ENDINGS = 8;
 /** What a trace says of every `ct`, which the heading of the next pass says better. */

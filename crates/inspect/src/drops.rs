@@ -40,8 +40,10 @@ pub struct DroppedPacket {
     pub stage: String,
     pub reason: String,
     pub length: u64,
-    /// In the words that a trace takes.
+    /// In the words that a trace takes. They include what was rewritten before the packet's last pass.
     pub headers: String,
+    /// The metadata of the tunnel that it came out of, if its last pass still had that.
+    pub tunnel: Option<String>,
     pub decided_by: Option<Lookup>,
 }
 

@@ -12,6 +12,8 @@ pub struct TraceQuery {
     pub port: String,
     /// Its headers, as `ofproto/trace` takes them.
     pub flow: String,
+    /// A dropped packet's `tunnel`.
+    pub tunnel: Option<String>,
     /// What each `ct` is to find, such as `trk,est`. The default is `trk,new`.
     pub ct_state: Option<String>,
 }

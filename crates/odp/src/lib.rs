@@ -16,7 +16,7 @@ mod tunnel_headers;
 mod userspace;
 
 pub use actions::ActionsText;
-pub use matches::{MatchText, PortNames};
+pub use matches::{MatchText, PortNames, tunnel_text};
 pub use parse::parse_key;
 pub use trace::TraceText;
 pub use trace_events::{Style, describe as describe_event};

@@ -5,7 +5,7 @@ use std::fmt::{self, Display, Formatter};
 use std::net::{Ipv4Addr, Ipv6Addr};
 
 use flow::text::{Hex, Mac};
-use flow::{Match, slot};
+use flow::{Key, Match, slot};
 use megaflow::Port;
 use packet::layout::eth_type;
 
@@ -63,6 +63,14 @@ pub(crate) fn parts(parts: &[Part], matching: &Match) -> String {
         (mask != 0).then_some(text)
     };
     parts.iter().filter_map(describe).collect::<Vec<_>>().join(",")
+}
+
+/// The metadata of the tunnel that a packet has come out of, if it has. [`crate::parse_key`] reads it.
+pub fn tunnel_text(key: &Key) -> Option<String> {
+    let (tunnel, mut mask) = (headers::find("tunnel")?, Key::ZERO);
+    let slots = tunnel.parts.iter().map(|part| part.slot);
+    slots.filter(|slot| key.get(*slot) != 0).for_each(|slot| mask.fill(slot));
+    (mask != Key::ZERO).then(|| format!("tunnel({})", parts(tunnel.parts, &Match::new(key, &mask))))
 }
 
 pub struct MatchText<'a>(pub &'a Match, pub &'a PortNames);

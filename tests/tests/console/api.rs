@@ -6,7 +6,7 @@ use std::process::{Child, Command, Stdio};
 use serde_json::{Value, json};
 use system_tests::{Console, Run, Switch, have, wait_for};
 
-use super::{furnished, send};
+use super::{add_geneve, furnished, send, send_in_geneve};
 
 /// Reads a schema and an instance from a file, and fails unless that fits.
 const VALIDATOR: &str = "\
@@ -179,10 +179,26 @@ fn the_answers_are_right() {
         dropped["passes"][1]["steps"].as_array().unwrap().iter().find(|it| it["drops"] == true);
     assert_eq!(culprit.unwrap()["rule"]["cookie"], "0xbad");
     assert!(!switch.appctl("fdb/show br0").contains(":33"), "a trace has taught the switch");
-    // Packets from tunnels count against the port that those share.
-    let flow = "arp,tun_id=77,tun_src=198.18.9.9,tun_dst=198.18.9.1,dl_dst=50:54:00:00:00:02";
-    let from_tunnel = console.get(&format!("/api/trace?port=vxlan_sys_4789&flow={flow}"));
-    assert_eq!(column(&from_tunnel["endings"], "name"), json!(["p2"]));
+}
+
+#[test]
+fn a_drop_from_one_of_several_tunnels_can_be_traced() {
+    let switch = furnished();
+    add_geneve(&switch);
+    switch.vsctl(
+        "add-port br1 other -- set Interface other type=geneve options:remote_ip=198.18.8.3",
+    );
+    switch.ofctl("add-flow br1 cookie=0x7,in_port=geneve,tun_id=9,actions=drop");
+    send_in_geneve(&switch);
+    let console = Console::start(&switch, "");
+    let drops = &console.get("/api/drops?name=geneve")[0];
+    let [port, flow, tunnel] =
+        [&drops["port"], &drops["recent"][0]["headers"], &drops["recent"][0]["tunnel"]]
+            .map(|text| text.as_str().unwrap().replace('+', "%2B"));
+    let request = format!("/api/trace?port={port}&flow={flow}");
+    let trace = console.get(&format!("{request}&tunnel={tunnel}"));
+    assert_eq!(trace["passes"][0]["steps"][1]["rule"]["cookie"], "0x7", "{trace}");
+    assert!(Console::answer(&mut console.curl(&request)).1.contains("several tunnels share"));
 }
 
 #[test]

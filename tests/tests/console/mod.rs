@@ -56,3 +56,23 @@ fn send(switch: &Switch, port: u16) {
          ipv4(src=198.18.0.1,dst=198.18.0.2,proto=17,tos=0,ttl=64,frag=no),udp(src=999,dst={port})'"
     ));
 }
+
+/// Adds a Geneve tunnel with the key 9 to `br1`, in VLAN 5, and a bridge for its underlay.
+fn add_geneve(switch: &Switch) {
+    switch.vsctl(
+        "add-port br1 geneve tag=5 -- set Interface geneve type=geneve options:remote_ip=198.18.8.2 \
+         options:key=9 -- add-br br2 -- set Bridge br2 datapath_type=dummy \
+         other_config:hwaddr=50:54:00:00:08:01 -- add-port br2 up -- set Interface up type=dummy",
+    );
+    switch.appctl("netdev-dummy/ip4addr br2 198.18.8.1/24");
+}
+
+/// One UDP packet for port 7, in that tunnel.
+fn send_in_geneve(switch: &Switch) {
+    let inner = switch.ofctl("compose-packet --bare udp,dl_src=50:54:00:00:00:08,udp_dst=7");
+    let outer = switch.ofctl(&format!(
+        "compose-packet --bare udp,dl_dst=50:54:00:00:08:01,nw_src=198.18.8.2,nw_dst=198.18.8.1,\
+         udp_dst=6081 0000655800000900{inner}"
+    ));
+    switch.appctl(&format!("netdev-dummy/receive up {outer}"));
+}

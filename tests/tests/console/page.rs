@@ -4,7 +4,7 @@ use std::fs;
 
 use system_tests::{Browser, Console, Switch, wait_for};
 
-use super::{ODD_NAME, furnished, send};
+use super::{ODD_NAME, add_geneve, furnished, send, send_in_geneve};
 
 const VIEWS: [&str; 9] = [
     "overview",
@@ -83,6 +83,17 @@ fn an_operator_finds_and_mends_a_fault() {
     browser.await_text("table", &["198.18.0.1:999", "198.18.0.2:53"]);
     browser.click("Follow");
     browser.await_text(".way", &["udp_src=999", "cookie 0xa1"]);
+
+    // This one came out of a tunnel, and its access port had tagged it before `ct`.
+    switch.ofctl("add-flow br0 table=1,cookie=0x7,udp,tp_dst=7,actions=drop");
+    add_geneve(&switch);
+    send_in_geneve(&switch);
+    browser.go("follow");
+    browser.await_text(".dropped li:first-child", &["udp_dst=7"]);
+    browser.run("document.querySelector('.dropped .button').click()");
+    browser.await_text(".way", &["In on genev_sys_6081", "Bridge br1", "Bridge br0", "cookie 0x7"]);
+    browser.go("follow?port=p1&flow=arp&reason=meter");
+    browser.await_text(".remark", &["which this trace does not come to"]);
 
     browser.go("capture?target=p1");
     browser.fill("filter", "udp port 23\n");

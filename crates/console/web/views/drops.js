@@ -30,12 +30,12 @@ export function droppedPackets(ports, most) {
   const all = ports.flatMap(({ port, recent }) => recent.map((packet) => ({ port, ...packet, gist: gist(packet.headers) })));
   const latest = new Map(all.sort((a, b) => a.time - b.time).map((it) => [`${it.port} ${it.reason} ${it.gist}`, it]));
   const packets = [...latest.values()].sort((a, b) => b.time - a.time).slice(0, most);
-  return h("ul", { class: "dropped" }, packets.map(({ port, time, stage, reason, headers, gist }) => h("li", {},
+  return h("ul", { class: "dropped" }, packets.map(({ port, time, stage, reason, headers, tunnel, gist }) => h("li", {},
     h("div", {},
       h("p", {}, h("b", {}, port), " ", badge(reason, "warning"), " ", h("span", { class: "muted" }, clock(time))),
       h("code", { title: headers }, gist)),
     // One that was lost on its way out counts against that port, so where it came in is not known.
-    action("Follow", "follow", { port: stage === "transmit" || port === NO_PORT ? null : port, flow: headers }))));
+    action("Follow", "follow", { port: stage === "transmit" || port === NO_PORT ? null : port, flow: headers, tunnel, reason }))));
 }
 
 /** @param {string} headers */

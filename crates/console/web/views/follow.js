@@ -2,7 +2,8 @@
 
 import { attempt, get } from "../lib/api.js";
 import { h } from "../lib/dom.js";
-import { card, empty, failure, input, select, settingsForm, suggestions } from "../lib/widgets.js";
+import { go } from "../lib/route.js";
+import { card, empty, failure, form, input, select, settingsForm, suggestions } from "../lib/widgets.js";
 import { compose } from "./compose.js";
 import { droppedPackets } from "./drops.js";
 import { drawTrace } from "./trace.js";
@@ -21,9 +22,23 @@ export const period = 5000;
 export async function load(params) {
   const [ports, { hosts }, drops] = await Promise.all([get("ports"), get("hosts", { limit: MAX_SUGGESTIONS }), get("drops")]);
   const packet = params.from && params.to ? await compose(params, ports) : { port: params.port, flow: params.flow };
-  const { port, flow } = packet;
-  const trace = port && flow !== undefined ? await attempt("trace", { port, flow, ct_state: params.ct_state }) : null;
-  return { ports, hosts, drops, packet, trace };
+  const isComplete = packet.port && packet.flow !== undefined;
+  return { ports, hosts, drops, packet, ...(isComplete && await follow(packet, params)) };
+}
+
+/** A dropped packet comes with the `reason` that the trace should end in. */
+async function follow(packet, { tunnel, ct_state, reason }) {
+  const ask = (flow) => attempt("trace", { port: packet.port, flow, tunnel, ct_state });
+  const agrees = ({ endings }) => !reason || endings?.some((it) => it.kind === "drop" && it.name === reason);
+  const trace = await ask(packet.flow);
+  if (agrees(trace)) return { packet, trace };
+  // Its headers are those of its last pass, and so may have a tag that an access port has given it.
+  const untagged = packet.flow.replace(/,dl_vlan=\d+,dl_vlan_pcp=\d/, "");
+  const second = untagged === packet.flow ? trace : await ask(untagged);
+  if (agrees(second)) return { packet: { ...packet, flow: untagged }, trace: second };
+  const remark = `The real packet was dropped for the reason “${reason}”, which this trace does not come to. ` +
+    "The rules or its connection's state were different, its headers had been rewritten, or a rate or a device was the cause.";
+  return { packet: { ...packet, remark }, trace };
 }
 
 export function draw({ ports, hosts, drops, packet, trace }, params) {
@@ -55,7 +70,8 @@ function hostsForm(hosts, params) {
 
 function packetForm(ports, packet, params) {
   const usable = ports.filter((it) => it.number !== null).slice(0, MAX_SUGGESTIONS);
-  return settingsForm("follow", {},
+  // The tunnel's metadata belongs to the port that the dropped packet came in on.
+  return form((values) => go("follow", { ...values, tunnel: values.port === params.port ? params.tunnel : null }),
     h("label", { class: "whole" }, h("span", {}, "Headers"), h("textarea", {
       name: "flow", rows: 4, required: true, spellcheck: "false", value: packet.flow ?? "",
       placeholder: "udp,nw_src=10.0.0.1,nw_dst=10.0.0.2,udp_dst=53",

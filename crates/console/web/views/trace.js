@@ -3,7 +3,7 @@
 import { h } from "../lib/dom.js";
 import { counted, grouped } from "../lib/format.js";
 import { href } from "../lib/route.js";
-import { badge, breakable, portLink } from "../lib/widgets.js";
+import { badge, breakable } from "../lib/widgets.js";
 
 const MAX_ENDINGS = 8;
 /** What a trace says of every `ct`, which the heading of the next pass says better. */
@@ -17,7 +17,7 @@ export function drawTrace({ passes, endings, offload }, { port, flow, remark }) 
     outcome(endings, culprit),
     remark && h("p", { class: "remark" }, remark),
     h("ol", { class: "way" },
-      h("li", { class: "place" }, h("p", {}, "In on ", portLink(port)), h("code", { class: "muted" }, breakable(flow))),
+      h("li", { class: "place" }, h("p", {}, "In on ", h("b", {}, port)), h("code", { class: "muted" }, breakable(flow))),
       passes.map((pass, index) => drawPass(pass, passes[index - 1]?.steps.at(-1)?.bridge, culprit)),
       outputs.map((it) => h("li", { class: "place" }, h("p", {}, `Out by ${it.name}`)))),
     h("details", {},

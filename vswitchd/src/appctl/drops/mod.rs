@@ -208,10 +208,14 @@ impl<'a> PortDrops<'a> {
         };
         let recent = |PacketRecord { time, point, len, content, .. }: &PacketRecord<Dropped>| {
             let TracePoint::Dropped { stage, reason, dropping_rule } = *point else { return None };
-            Some(json!({
+            let mut packet = json!({
                 "time": seconds(*time), "stage": stage.name(), "reason": reason.name(), "length": len,
                 "decided_by": dropping_rule.map(|it| dropping_rules.json(it)), "headers": headers(&content.headers),
-            }))
+            });
+            if let Some(tunnel) = content.last_pass.as_ref().and_then(odp::tunnel_text) {
+                packet["tunnel"] = tunnel.into();
+            }
+            Some(packet)
         };
         json!({
             "port": self.name,

@@ -2,17 +2,17 @@
 
 use std::collections::BTreeMap;
 
-use flow::slot;
 use flow::text::{Names, parse_flow};
+use flow::{Block, slot};
 use inspect::trace::{Ending, EndingKind, Pass, Step, StepKind, Trace, TraceQuery};
 use megaflow::{Action, DroppingRule};
 use netdev::Netdev;
 use odp::{ActionsText, PortNames, Style};
 use pipeline::translate::{Event, Metadata};
-use switch::{Bridge, Switch};
+use switch::{Bridge, Port, Switch};
 
 use super::{Inspector, find_port, rules};
-use crate::appctl::datapath_ports::port_names;
+use crate::appctl::datapath_ports::{ingress_port, port_names};
 use crate::appctl::trace::{MAX_PASSES, TracedPass};
 use crate::appctl::trace_request::{Request, names, parse_ct_state};
 
@@ -33,15 +33,13 @@ pub async fn follow(inspector: Inspector, query: TraceQuery) -> Result<Trace, St
 }
 
 fn request(switch: &Switch, query: &TraceQuery) -> Result<Request, String> {
-    // Drops from tunnels count against the datapath port that those share, which is in no bridge.
-    let shared = switch.underlay().shared_ports().find(|it| it.1.sockets.name() == query.port);
-    let (bridge, number) = match shared {
-        Some((number, _)) => (None, number),
-        None => find_port(switch, &query.port).map(|it| (Some(it.0), it.1.desc.number.0))?,
-    };
+    let (bridge, number) = entrance(switch, query)?;
     let parsed = parse_flow(&query.flow, &bridge.map(names).unwrap_or_default());
     let (mut key, tlvs) = parsed.map_err(|error| error.0)?;
     key.set(slot::IN_PORT, number);
+    if let Some(outer) = query.tunnel.as_deref().map(odp::parse_key).transpose()? {
+        key.words[Block::Tunnel.words()].copy_from_slice(&outer.words[Block::Tunnel.words()]);
+    }
     let state = query.ct_state.as_deref().map(parse_ct_state).transpose()?;
     Ok(Request {
         described: Metadata { key, tlvs },
@@ -49,6 +47,30 @@ fn request(switch: &Switch, query: &TraceQuery) -> Result<Request, String> {
         ct_states: state.iter().flat_map(|state| [*state; MAX_PASSES]).collect(),
         ..Request::default()
     })
+}
+
+/// A bridge and the number of its port, or else a port of the datapath.
+fn entrance<'a>(
+    switch: &'a Switch,
+    query: &TraceQuery,
+) -> Result<(Option<&'a Bridge>, u16), String> {
+    let in_bridge = |(bridge, port): (&'a Bridge, &Port)| (Some(bridge), port.desc.number.0);
+    // Drops from tunnels count against the datapath port that those share, which is in no bridge.
+    let mut all_shared = switch.underlay().shared_ports();
+    let Some((shared, _)) = all_shared.find(|it| it.1.sockets.name() == query.port) else {
+        return find_port(switch, &query.port).map(in_bridge);
+    };
+    if query.tunnel.is_some() {
+        return Ok((None, shared));
+    }
+    let ports = switch.bridges().flat_map(|bridge| bridge.ports().map(move |it| (bridge, it)));
+    match Vec::from_iter(ports.filter(|(bridge, port)| ingress_port(bridge, port) == shared))[..] {
+        [only] => Ok(in_bridge(only)),
+        _ => Err(format!(
+            "several tunnels share {}; name the one that the packet came out of",
+            query.port
+        )),
+    }
 }
 
 struct Recorder {

@@ -12,7 +12,8 @@ pub struct HostsQuery {
     pub bridge: Option<String>,
     /// Hosts behind a patch port are another bridge's, and are listed only if it is named here.
     pub port: Option<String>,
-    /// A part of a MAC address, or the start of an IP address.
+    /// A part of a MAC address, or the start of an IP address. A whole IP address is also looked for
+    /// in the rules that match it together with a source MAC address.
     pub address: Option<String>,
     /// The most hosts to list for each port.
     pub per_port: Option<usize>,

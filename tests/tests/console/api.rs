@@ -182,6 +182,20 @@ fn the_answers_are_right() {
 }
 
 #[test]
+fn port_security_rules_lead_from_an_address_to_its_guest() {
+    let switch = Switch::dummy(2);
+    switch.vsctl("set Interface p2 external_ids:attached-mac=fa:16:3e:00:00:07");
+    switch.ofctl("add-flow br0 ipv6,dl_src=fa:16:3e:00:00:07,ipv6_src=2001:db8::7,actions=1");
+    let console = Console::start(&switch, "");
+    assert_eq!(
+        column(&console.get("/api/hosts?address=2001:db8::7")["hosts"], "port"),
+        json!(["p2"])
+    );
+    assert_eq!(console.get("/api/hosts?address=2001:db8::8")["total"], 0);
+    assert_eq!(console.get("/api/search?q=2001:db8::7")[0]["port"], "p2");
+}
+
+#[test]
 fn a_drop_from_one_of_several_tunnels_can_be_traced() {
     let switch = furnished();
     add_geneve(&switch);

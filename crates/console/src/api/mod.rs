@@ -1,6 +1,7 @@
 //! The JSON API. One list gives both the routes and their OpenAPI description.
 
 mod changes;
+mod hosts;
 mod network;
 mod routes;
 mod search;
@@ -13,7 +14,6 @@ use axum::response::{IntoResponse, Response};
 use axum::{Json, Router};
 use inspect::Query;
 use inspect::connections::ConnectionsQuery;
-use inspect::hosts::HostsQuery;
 use inspect::network::QueuesQuery;
 use inspect::tables::{GroupsQuery, MetersQuery, PipelineQuery, RulesQuery};
 use inspect::trace::TraceQuery;
@@ -35,7 +35,7 @@ pub fn router(console: Shared) -> Router {
     api.get("/api/bridges", "The bridges, with their controllers and bonds", network::bridges);
     api.get("/api/ports", "The ports, with their state and statistics", network::ports);
     api.get("/api/links", "Patch links, bonds, tunnels, controllers and LLDP neighbours", network::links);
-    api.get("/api/hosts", "The hosts behind the ports", relay::<HostsQuery>);
+    api.get("/api/hosts", "The hosts behind the ports", hosts::list);
     api.get("/api/drops", "Which packets were dropped, where and why", network::drops);
     api.get("/api/queues", "The QoS queues of a port", relay::<QueuesQuery>);
     api.get("/api/search", "Finds a MAC or IP address, a name, an iface-id or a cookie", search::find);

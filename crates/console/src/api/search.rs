@@ -10,7 +10,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use views::text::counted;
 
-use super::{Answer, Shared};
+use super::{Answer, Shared, hosts};
 
 /// The most hits of one kind, and the most bridges whose rules are searched.
 const MAX_HITS: usize = 20;
@@ -62,11 +62,11 @@ pub async fn find(console: Shared, SearchQuery { q }: SearchQuery) -> Answer<Vec
             limit: Some(MAX_HITS),
             ..Default::default()
         };
-        hits.extend(console.client.ask(&query).await?.hosts.into_iter().map(host));
+        hits.extend(hosts::list(console.clone(), query).await?.hosts.into_iter().map(host));
     }
-    for bridge in snapshot.status.bridges.iter().filter(|it| it.rules > 0).take(MAX_HITS) {
+    for bridge in bridges_with_rules(&snapshot.status) {
         for filter in rule_filters(&wanted) {
-            let (bridge, filter) = (bridge.name.clone(), Some(filter));
+            let (bridge, filter) = (bridge.clone(), Some(filter));
             let query = RulesQuery { bridge, filter, limit: Some(0), ..Default::default() };
             if let total @ 1.. = console.client.ask(&query).await?.total {
                 let RulesQuery { bridge, filter, .. } = query;
@@ -89,6 +89,12 @@ pub async fn find(console: Shared, SearchQuery { q }: SearchQuery) -> Answer<Vec
         }
     }
     Ok(hits)
+}
+
+/// The names of those whose rules are searched.
+pub fn bridges_with_rules(status: &Status) -> Vec<String> {
+    let bridges = status.bridges.iter().filter(|it| it.rules > 0);
+    bridges.take(MAX_HITS).map(|it| it.name.clone()).collect()
 }
 
 fn named(status: &Status, wanted: &str) -> Vec<Hit> {

@@ -105,7 +105,8 @@ run_nspawn() (
         options=(--keep-unit)
         group=$(findmnt -nfo TARGET -t cgroup2)$(sed -n 's/^0:://p' /proc/self/cgroup)/trial-$$
         mkdir -p "$group"
-        trap 'find "$group" -depth -type d -delete' EXIT
+        # On a host with both versions of control groups, nspawn makes it in the other one too.
+        trap 'find /sys/fs/cgroup -depth -type d -regex ".*/trial-$$\(/.*\)?" -delete' EXIT
     fi
     # shellcheck disable=SC2086 # $1 holds several arguments.
     (

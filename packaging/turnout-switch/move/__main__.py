@@ -195,7 +195,21 @@ def export_database(target: Path) -> None:
     copy_database(STATE / "conf.db", target)
     # ovs-ctl would start with an empty database if its own conversion failed.
     if OVS_SCHEMA.exists():
+        trim_prefixes(target)
         run("ovsdb-tool", "convert", target, OVS_SCHEMA)
+
+
+def trim_prefixes(database: Path) -> None:
+    """Older schemas allow fewer of them. They are only hints for Open vSwitch's classifier."""
+    tables = json.loads(OVS_SCHEMA.read_text())["tables"]
+    most = tables["Flow_Table"]["columns"]["prefixes"]["type"]["max"]
+    select = {"op": "select", "table": "Flow_Table", "where": [], "columns": ["_uuid", "prefixes"]}
+    answer = run("ovsdb-tool", "query", database, json.dumps(["Open_vSwitch", select]))
+    for row in json.loads(answer)[0]["rows"]:
+        # A set of one is written as its element.
+        if isinstance(row["prefixes"], list) and len(row["prefixes"][1]) > most:
+            where, kept = [["_uuid", "==", row["_uuid"]]], {"prefixes": ["set", row["prefixes"][1][:most]]}
+            transact(database, {"op": "update", "table": "Flow_Table", "where": where, "row": kept})
 
 
 def give_names_back() -> None:

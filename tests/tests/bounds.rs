@@ -160,7 +160,7 @@ fn a_table_takes_as_many_rules_as_it_is_set_to() {
 }
 
 #[test]
-#[ignore = "needs 12 GiB, and minutes with a release build; see docs/limits.md"]
+#[ignore = "needs 12 GiB, and minutes with a release build; see docs/internals/testing.md"]
 fn at_full_size_rules_and_groups_end_where_they_should() {
     let switch = capped_at(1, 12, 10);
     let group = |number| format!("group_id={number},type=all,bucket=1\n");
@@ -169,7 +169,7 @@ fn at_full_size_rules_and_groups_end_where_they_should() {
 }
 
 #[test]
-#[ignore = "needs a million rules; see docs/limits.md"]
+#[ignore = "needs a million rules; see docs/internals/testing.md"]
 fn at_full_size_learning_ends_where_it_should() {
     let switch = capped_at(2, 2, 10);
     fill(&switch, "add-flows", 999_999, |number| format!("table=2,reg1={number},actions=1\n"));

@@ -1,6 +1,6 @@
 //! Runs the `sh` and `console` blocks of the README and the manual.
 //!
-//! `docs/contributing.md` tells what a page can count on, and how it asks for more.
+//! `docs/internals/contributing.md` tells what a page can count on, and how it asks for more.
 
 use std::fmt::Write;
 use std::path::Path;

@@ -1,4 +1,4 @@
-//! AF_XDP on NICs and stacked devices, in a virtual machine. `docs/testing.md` says how to run it.
+//! AF_XDP on NICs and stacked devices, in a virtual machine. `docs/internals/testing.md` says how to run it.
 //!
 //! `TURNOUT_NICS` names pairs of NICs that are cabled to each other, as in `a0:b0,a1:b1`. The tests take
 //! them into namespaces of their own, so they need `--test-threads 1`.

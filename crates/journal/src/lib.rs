@@ -1,7 +1,7 @@
 //! Keeps what controllers have set on disk, so that it outlives the process.
 //!
 //! The control thread only queues references to what changed, through each bridge's [`Recorder`]. A
-//! thread of the journal's own turns them into records and writes them. `docs/journal.md` describes
+//! thread of the journal's own turns them into records and writes them. `docs/internals/formats.md` has
 //! the files.
 #![forbid(unsafe_code)]
 // This crate reads bytes from outside, so no cast may lose part of a value unnoticed.

@@ -1,4 +1,4 @@
-//! How one daemon passes its state and descriptors to the next. `docs/upgrade.md` has the format.
+//! How one daemon passes its state and descriptors to the next. See `docs/internals/formats.md`.
 //!
 //! Everything travels over a [`Channel`], as the named sections of a [`SavedState`]. Each crate
 //! saves and restores its own sections, in a module called `upgrade`. Code that opens a socket or

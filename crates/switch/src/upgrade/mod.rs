@@ -1,4 +1,4 @@
-//! Copies the switch's state to a successor. `docs/upgrade.md` lists the sections.
+//! Copies the switch's state to a successor. `docs/internals/formats.md` lists the sections.
 //!
 //! Nothing but packets may change the switch meanwhile, so only their changes are followed:
 //! learned rules, MAC entries and connections. The rest is small, and is sent whole each time.

@@ -3,7 +3,7 @@
 //! Most tables of a long pipeline set a register and go on to the next, alike for many megaflows. A
 //! chain sums up such lookups: the bits of the key that they read, the bits that they write, and the rule
 //! that the last of them finds, which the interpreter then runs as usual. Its megaflows also share its
-//! record of the searches and its list of counters. `docs/translation.md` gives the reasons.
+//! record of the searches and its list of counters. `docs/internals/translation.md` gives the reasons.
 
 mod record;
 mod store;

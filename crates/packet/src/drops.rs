@@ -82,6 +82,7 @@ drop_reasons! {
     NoController, "no_controller", "the packet is for a controller, and none wants it";
     HostPolicy, "host_policy", "the host's IPsec policy or firewall forbids the tunnel's packet";
     AloneInVlan, "alone_in_vlan", "no other port carries the packet's VLAN; check tags and trunks";
+    NoPatchPeer, "no_patch_peer", "the packet is for a patch port that has no peer";
 }
 
 impl fmt::Display for DropReason {

@@ -77,6 +77,7 @@ fn advice(reason: &str) -> (Severity, &'static str) {
         "no_controller" | "controller_busy" => (Warning, "check that a controller is connected and keeps up"),
         "ttl_expired" | "too_deep" | "too_many_steps" => (Warning, "look for a loop in the network or in the rules"),
         "no_such_port" | "no_live_bucket" => (Warning, "check the ports that the rule or its group names"),
+        "no_patch_peer" => (Warning, "make both ends of the patch link name each other"),
         "flow_restore" => (Warning, "once the rules are back, remove other_config:flow-restore-wait"),
         _ => (Warning, "find the sender"),
     }

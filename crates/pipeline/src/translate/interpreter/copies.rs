@@ -135,7 +135,7 @@ impl<'a> Interpreter<'a> {
             Some((bridge, *number, peer))
         });
         let Some((bridge, number, peer)) = far_end else {
-            self.cx.refuse(DropReason::NoSuchPort, "patch port has no peer, dropping");
+            self.cx.refuse(DropReason::NoPatchPeer, "patch port has no peer, dropping");
             return Ok(());
         };
         self.cx.credit(Entry::VirtualPort(patch.sent.clone()));

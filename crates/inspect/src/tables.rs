@@ -53,6 +53,7 @@ pub struct Rule {
     /// Seconds since it last matched, if it has.
     pub idle: Option<u64>,
     /// What deletes just this rule.
+    /// It is empty for the few rules whose match prints like another.
     pub selector: String,
 }
 

@@ -269,6 +269,19 @@ fn rules_change_only_when_allowed_and_with_ofctls_messages() {
     let selector = &writer.get("/api/flows?bridge=br0")["rules"][0]["selector"];
     assert_eq!(delete(&writer, selector.as_str().unwrap()), 204);
     assert_eq!(rules().trim(), "priority=5,tcp,tp_dst=1 actions=drop");
+
+    for rule in ["tp_dst=22,actions=drop", "in_port=p1 NW_DST=10.0.0.1 actions=drop"] {
+        assert!(add(&writer, "br0", rule).1.contains("lacks its protocol"), "{rule}");
+    }
+    // These two print alike.
+    switch.ofctl("-O OpenFlow13 add-flow br0 table=1,priority=7,actions=normal");
+    switch.ofctl("-O OpenFlow13 add-flow br0 table=1,priority=7,packet_type=(0,0),actions=drop");
+    let listed = writer.get("/api/flows?bridge=br0&table=1");
+    let dropping = listed["rules"].as_array().unwrap().iter().find(|it| it["actions"] == "drop");
+    assert_eq!(delete(&writer, dropping.unwrap()["selector"].as_str().unwrap()), 204);
+    assert!(
+        rules().ends_with("table=1, priority=7 actions=NORMAL\n") && rules().lines().count() == 2
+    );
 }
 
 #[test]

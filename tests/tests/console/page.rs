@@ -199,3 +199,30 @@ fn a_large_switch_stays_readable() {
     browser.click("Next");
     browser.await_text(".pager", &["51–100"]);
 }
+
+#[test]
+fn following_tells_tenants_apart_and_says_when_the_destination_is_not_reached() {
+    let switch = Switch::dummy(5);
+    switch.ofctl("add-flow br0 actions=normal");
+    // Two tenants have the same addresses. The last port is a trunk.
+    for (port, vlan, host) in [(1, 10, 1), (2, 10, 2), (3, 20, 1), (4, 20, 2)] {
+        let mac = format!("50:54:00:00:00:0{port}");
+        switch.vsctl(&format!("set Port p{port} tag={vlan}"));
+        switch.appctl(&format!(
+            "netdev-dummy/receive p{port} 'eth(src={mac},dst=ff:ff:ff:ff:ff:ff),eth_type(0x0806),\
+             arp(sip=10.0.0.{host},tip=10.0.0.9,op=1,sha={mac},tha=00:00:00:00:00:00)'"
+        ));
+    }
+    let console = Console::start(&switch, "");
+    let Some(browser) = Browser::open(&console) else { return };
+    for (query, place, expected) in [
+        ("from=p3&to=10.0.0.2&dport=", ".outcome.good", "The packet leaves by p4."),
+        ("from=p1&to=p4", ".outcome.failure", "p4 is in VLAN 20"),
+        ("from=10.0.0.1&to=10.0.0.2", ".remark", "Several hosts fit"),
+        ("from=p1&to=absent%2010.0.0.2", ".result", "There is no port named absent."),
+    ] {
+        browser.go(&format!("follow?{query}"));
+        browser.await_text(".result", &[expected]);
+        assert!(browser.text(place).contains(expected), "{query}");
+    }
+}

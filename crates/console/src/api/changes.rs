@@ -4,6 +4,8 @@ use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
 use axum::http::StatusCode;
+use flow::Match;
+use flow::text::{MatchText, Names, pairs, parse_match_term};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
@@ -30,11 +32,29 @@ pub struct OldRule {
 }
 
 pub async fn add(console: Shared, NewRule { bridge, rule }: NewRule) -> Answer<()> {
+    if console.allows_changes {
+        check_prerequisites(&rule)?;
+    }
     run(&console, "add-flow", &bridge, rule).await
 }
 
 pub async fn delete(console: Shared, OldRule { bridge, selector }: OldRule) -> Answer<()> {
     run(&console, "del-flows", &bridge, selector).await
+}
+
+/// `ofctl` only remarks on a term that lacks its protocol, and leaves it out. That would make
+/// `tp_dst=22,actions=drop` drop every packet. All other mistakes are for `ofctl` to find.
+fn check_prerequisites(rule: &str) -> Answer<()> {
+    let (mut matching, rule) = (Match::default(), rule.to_lowercase());
+    for (key, value) in pairs(&rule).take_while(|(key, _)| !key.starts_with("action")) {
+        _ = parse_match_term(&mut matching, key, value, Names::NONE);
+    }
+    let written = MatchText(&matching, Names::NONE).to_string();
+    if matching.normalize() {
+        let why = "a field lacks its protocol, as tp_dst does without tcp or udp, and would be ignored";
+        return Err(Failure::bad_request(format!("{written}: {why}")));
+    }
+    Ok(())
 }
 
 async fn run(console: &Shared, verb: &str, bridge: &str, text: String) -> Answer<()> {

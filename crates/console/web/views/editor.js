@@ -34,6 +34,7 @@ export function editor(bridge) {
 
 /** @param {string} bridge @param {{selector: string, actions: string}} rule */
 export function deleteButton(bridge, { selector, actions }) {
+  if (!selector) return h("button", { disabled: true, title: "No text selects just this rule. Delete it by its cookie, with ofctl." }, "Delete");
   const onclick = () => {
     if (!confirm(`Delete this rule from ${bridge}?\n\n${selector} actions=${actions}`)) return;
     change(remove("flows", { bridge, selector }), `Deleted ${selector} actions=${actions}`);

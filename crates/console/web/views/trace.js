@@ -10,11 +10,11 @@ const MAX_ENDINGS = 8;
 const BOILERPLATE = /^(A clone of the packet is forked|Sets the packet to an untracked state|Resuming from table|thaw$)/;
 
 /** @param {{passes: object[], endings: object[], offload: string | null}} trace */
-export function drawTrace({ passes, endings, offload }, { port, flow, remark }) {
+export function drawTrace({ passes, endings, offload }, { port, flow, target, remark }) {
   const culprit = passes.flatMap((pass) => pass.steps).findLast((step) => step.drops);
   const outputs = endings.filter((it) => it.kind === "output").slice(0, MAX_ENDINGS);
   return [
-    outcome(endings, culprit),
+    outcome(endings, culprit, target),
     remark && h("p", { class: "remark" }, remark),
     h("ol", { class: "way" },
       h("li", { class: "place" }, h("p", {}, "In on ", h("b", {}, port)), h("code", { class: "muted" }, breakable(flow))),
@@ -27,14 +27,24 @@ export function drawTrace({ passes, endings, offload }, { port, flow, remark }) 
   ];
 }
 
-function outcome(endings, culprit) {
+/** Whether the packet leaves the switch, but not by the port that its destination is behind. */
+function misses(endings, target) {
+  const mayArrive = ({ kind, name }) => kind === "unknown" ||
+    (kind === "tunnel" ? Boolean(target.remote) : kind === "output" && [target.name, target.bond].includes(name));
+  return Boolean(target) && endings.some((it) => ["output", "tunnel"].includes(it.kind)) && !endings.some(mayArrive);
+}
+
+function outcome(endings, culprit, target) {
   const has = (...kinds) => endings.some((it) => kinds.includes(it.kind));
-  const tone = has("output", "tunnel") ? "good" : has("drop") ? "failure" : "warning";
+  const isAstray = misses(endings, target);
+  const tone = isAstray ? "failure" : has("output", "tunnel") ? "good" : has("drop") ? "failure" : "warning";
   const texts = [...new Set(endings.map((it) => it.text))];
   const more = texts.length > MAX_ENDINGS ? [`goes to ${counted(texts.length - MAX_ENDINGS, "more place")}`] : [];
   const told = new Intl.ListFormat("en").format([...texts.slice(0, MAX_ENDINGS), ...more]) || "goes nowhere";
   return h("div", { class: `outcome ${tone}`, role: "status" },
-    h("h2", {}, `The packet ${told}.`),
+    h("h2", {}, isAstray ? `The packet does not reach ${target.name} directly.` : `The packet ${told}.`),
+    isAstray && h("p", {}, `It ${told}. `, target.vlans.tag > 0 && `${target.name} is in VLAN ${target.vlans.tag}. `,
+      "It can only arrive if a router there sends it back."),
     culprit && h("p", {}, "That is decided in ", tableLink(culprit, `table ${culprit.table} of ${culprit.bridge}`),
       blame(culprit.rule), "."));
 }

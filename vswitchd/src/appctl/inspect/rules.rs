@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use flow::text::{ActionsText, MatchText, Names};
-use flow::{Action, PortNo};
+use flow::{Action, Match, PortNo};
 use inspect::tables::{
     self, Edge, EdgeKind, Order, Pipeline, PipelineQuery, Rules, RulesQuery, Table,
 };
@@ -65,10 +65,18 @@ fn select<K: Ord + Copy, T>(entries: &mut [(K, T)], page: Range<usize>) -> &[(K,
     &entries[start..end]
 }
 
+/// The text that selects just this rule in a strict deletion. A few matches print like others, and have none.
+fn selector(rule: &Rule, matching: &Match) -> Option<String> {
+    let mut terms = vec![MatchText(matching, Names::NONE).to_string()];
+    terms.extend(matching.names_ethernet().then(|| "packet_type=(0,0)".to_owned()));
+    terms.retain(|term| !term.is_empty());
+    let read = parse_selector(&terms.join(","), Names::NONE).ok()?.request;
+    terms.insert(0, format!("table={},priority={}", rule.table, rule.priority()));
+    (read.matching == matching.pack()).then(|| terms.join(","))
+}
+
 pub fn describe(rule: &Rule, names: &Names, now: Millis) -> tables::Rule {
     let (matching, counts) = (rule.matching.unpack(), rule.counters.get());
-    let numeric = MatchText(&matching, Names::NONE);
-    let selector = format!("table={},priority={},{numeric}", rule.table, rule.priority());
     tables::Rule {
         id: rule.serial(),
         table: rule.table,
@@ -79,7 +87,7 @@ pub fn describe(rule: &Rule, names: &Names, now: Millis) -> tables::Rule {
         packets: counts.packets,
         bytes: counts.bytes,
         idle: (counts.packets > 0).then(|| now.saturating_sub(rule.counters.last_use()) / 1000),
-        selector: selector.trim_end_matches(',').to_owned(),
+        selector: selector(rule, &matching).unwrap_or_default(),
     }
 }
 

@@ -108,8 +108,11 @@ fn ovs_ctl_runs_the_daemon_where_there_is_no_systemd() {
     assert!(ctl("--colour start").fail().contains("--colour is not supported"));
 
     // Containers start the two halves one after the other.
-    lab.enter(|| ctl("start --no-ovs-vswitchd --no-monitor --system-id=node-1").succeed());
+    let half = "start --no-ovs-vswitchd --no-monitor --no-record-hostname --system-id=random";
+    lab.enter(|| ctl(half).succeed());
     let daemon = Detached(&switch);
+    assert!(!switch.get("Open_vSwitch . external_ids").contains("hostname"));
+    ctl("start --system-id=node-1").succeed();
     let first = daemon.pid();
     lab.enter(|| ctl("start --no-ovsdb-server --system-id=random").succeed());
     assert_eq!(ctl("status").succeed().matches(&format!("is running with pid {first}")).count(), 2);
@@ -142,6 +145,10 @@ fn the_move_carries_every_kind_of_table_from_open_vswitch_into_a_journal() {
         "-O OpenFlow13 add-flow br0 tun_metadata3=1,actions=meter:5,group:2,goto_table:1",
         "-O OpenFlow13 add-flow br0 table=1,actions=push_vlan:0x8100,mod_vlan_vid:3,normal",
         "add-flow br0 table=2,cookie=7,hard_timeout=900,actions=mod_vlan_vid:3,normal",
+        "add-tlv-map br0 {class=0,type=0,len=4}->tun_metadata0",
+        "add-flow br0 table=3,in_port=1,actions=strip_vlan,normal",
+        "add-flow br0 table=3,in_port=2,actions=dec_ttl,mod_nw_src:10.0.0.1,normal",
+        "add-flow br0 table=4,ip,actions=mod_tp_dst:80,normal",
         "mod-port br0 p1 no-flood",
         "set-frags br0 drop",
     ] {
@@ -165,6 +172,26 @@ fn the_move_carries_every_kind_of_table_from_open_vswitch_into_a_journal() {
     switch.start("--enable-dummy=override");
     assert_eq!(tables(&switch), expected);
     assert!(switch.ofctl("dump-ports-desc br0 p1").contains("NO_FLOOD"));
-    // OpenFlow 1.5 shows the last two rules alike, but only one tags a frame that has a tag.
+    // OpenFlow 1.5 shows the rules of tables 1 and 2 alike, but only one tags a frame that has a tag.
     assert_eq!(switch.appctl("bridge/dump-flows br0").matches("push_vlan").count(), 1);
+    assert!(switch.appctl("bridge/dump-flows br0").contains("mod_tp_dst:80"));
+}
+
+#[test]
+fn the_ifupdown_hook_takes_options_and_extras_as_hosts_write_them() {
+    let switch = Switch::dummy(0);
+    let hook = fs::read_to_string(format!("{PACKAGING}/turnout-switch/ifupdown")).unwrap();
+    // The daemon runs already.
+    fs::write(switch.path("hook"), hook.replace("/usr/lib/turnout/bin/ovs-ctl", "true")).unwrap();
+    for (port, options) in [("a", "tag=5 -- set Interface a"), ("b", "-- set Interface b")] {
+        let mut ifup = installed(&switch, "sh hook");
+        ifup.envs([("MODE", "start"), ("IFACE", port), ("IF_OVS_TYPE", "OVSPatchPort")]);
+        ifup.envs([("IF_OVS_BRIDGE", "br0"), ("IF_OVS_PATCH_PEER", "far")]);
+        ifup.env("IF_OVS_OPTIONS", format!("{options} external_ids:from=options"));
+        ifup.env("IF_OVS_EXTRA", "set Interface ${IFACE} external_ids:note=up($(echo 1))")
+            .succeed();
+        let ids = switch.get(&format!("Interface {port} external_ids"));
+        assert_eq!(ids, r#"{from=options, note="up(1)"}"#);
+    }
+    assert_eq!(switch.get("Port a tag"), "5");
 }

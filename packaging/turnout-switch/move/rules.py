@@ -14,6 +14,7 @@ from pathlib import Path
 from commands import Failed, end_daemon, rows, run, transact
 
 VERSIONS = ",".join(f"OpenFlow1{minor}" for minor in range(6))
+PARSED_AT_ONCE = 2000
 PORT_FLAGS = {
     "NO_RECV": "no-receive",
     "NO_RECV_STP": "no-receive-stp",
@@ -42,9 +43,9 @@ class Tables:
     meters: list[str]
     groups: list[str]
     rules: list[str]
-    # Rules with OpenFlow 1.0's mod_vlan_vid or mod_vlan_pcp, which add a tag only if there is none.
-    # Later versions cannot say that, and show them as always adding one.
-    retagging_rules: list[str]
+    # What only OpenFlow 1.0 can say: an action whose header the match does not ask for, and
+    # mod_vlan_vid or mod_vlan_pcp, which add a tag only if there is none.
+    old_rules: list[str]
     fragments: str
     port_flags: list[list[str]]
 
@@ -63,10 +64,15 @@ def read(bridge: str, protocols: str | list[str]) -> Tables:
         return run("ovs-ofctl", "-O", version, "--no-names", *flags, command, bridge)
 
     options = re.findall(
-        r"^ *(0x\w+)\s+(0x\w+)\s+(\d+)\s+(\w+)$", dump("dump-tlv-map"), re.MULTILINE
+        r"^ *(0x\w+|0)\s+(0x\w+|0)\s+(\d+)\s+(\w+)$", dump("dump-tlv-map"), re.MULTILINE
     )
     meters = dump("dump-meters") if max(versions) >= "OpenFlow13" else ""
-    rules = dump("dump-flows", "--no-stats").splitlines()
+    try:
+        rules = dump("dump-flows", "--no-stats").splitlines()
+    except Failed as failure:
+        hint = "if they use a feature that this Open vSwitch lacks, delete those first"
+        raise Failed(f"cannot read the rules of {bridge}; {hint}: {failure}") from failure
+    old = old_rules(bridge, rules) if oldest == "OpenFlow10" else {}
     # Only OpenFlow 1.0 has all the flags.
     ports = re.findall(
         r"^ (\w+)\(.*\n +config: +(.*)", dump("dump-ports-desc", version=oldest), re.MULTILINE
@@ -80,8 +86,8 @@ def read(bridge: str, protocols: str | list[str]) -> Tables:
             for it in re.findall(r"^meter=.*(?:\ntype=.*)*", meters, re.MULTILINE)
         ],
         groups=re.findall(r"^ (group_id=.*)", dump("dump-groups"), re.MULTILINE),
-        rules=rules,
-        retagging_rules=retagging_rules(bridge, rules) if oldest == "OpenFlow10" else [],
+        rules=[rule for rule in rules if rule not in old],
+        old_rules=list(old.values()),
         fragments=dump("get-frags").strip(),
         port_flags=[
             [port, PORT_FLAGS[flag]]
@@ -92,18 +98,33 @@ def read(bridge: str, protocols: str | list[str]) -> Tables:
     )
 
 
-def retagging_rules(bridge: str, rules: list[str]) -> list[str]:
-    """Joins the rules' cookies and timeouts to their actions from the one listing that shows those
-    as they were given."""
-    listing = run("ovs-appctl", "bridge/dump-flows", bridge)
-    entry = r"^(?:table_id=(\d+), )?.*n_bytes=\d+, (\S*?),?actions=(.*mod_vlan_.*)"
+def refusals(rules: list[str]) -> dict[str, str]:
+    """The rules that Open vSwitch's own parser does not take, with its reasons. It stops at the first."""
+    found, start = {}, 0
+    while batch := rules[start : start + PARSED_AT_ONCE]:
+        try:
+            run("ovs-ofctl", "-O", VERSIONS, "parse-flows", "-", feed="\n".join(batch))
+            start += len(batch)
+        except Failed as failure:
+            if not (place := re.search(r"-:(\d+): (.*)", str(failure))):
+                raise
+            start += int(place[1])
+            found[rules[start - 1]] = place[2]
+    return found
+
+
+def old_rules(bridge: str, rules: list[str]) -> dict[str, str]:
+    """For each rule that needs OpenFlow 1.0, joins its cookie and timeouts to its actions from the one
+    listing that shows those as they were given."""
+    listing, refused = run("ovs-appctl", "bridge/dump-flows", bridge), refusals(rules)
+    entry = r"^(?:table_id=(\d+), )?.*n_bytes=\d+, (\S*?),?actions=(.*)"
     newer = re.compile(r"push_vlan|goto_table|meter:|write_actions|write_metadata|clear_actions")
     given = {
         (table, match): actions
         for table, match, actions in re.findall(entry, listing, re.MULTILINE)
-        if not newer.search(actions)
+        if (refused or "mod_vlan_" in actions) and not newer.search(actions)
     }
-    found = []
+    found = {}
     for rule in rules if given else []:
         head = re.sub(
             r" (reset_counts|no_\w+_counts|importance=\d+,)", "", rule.split(" actions=")[0]
@@ -112,15 +133,17 @@ def retagging_rules(bridge: str, rules: list[str]) -> list[str]:
         match = "".join(head.split()[-1:])
         if match.endswith((",", "send_flow_rem", "check_overlap")):
             match = ""
-        if actions := given.get(("".join(re.findall(r" table=(\d+),", head)), match)):
-            found.append(f"{head.replace('check_overlap', '')} actions={actions}")
+        actions = given.get(("".join(re.findall(r" table=(\d+),", head)), match))
+        if actions and (rule in refused or "mod_vlan_" in actions):
+            found[rule] = f"{head.replace('check_overlap', '')} actions={actions}"
     return found
 
 
 def check(saved: list[Tables]) -> None:
     """Fails on a rule that Open vSwitch's own parser does not take."""
     for tables in saved:
-        run("ovs-ofctl", "-O", VERSIONS, "parse-flows", "-", feed="\n".join(tables.rules))
+        for rule, reason in refusals(tables.rules).items():
+            raise Failed(f"Open vSwitch would not take this rule of {tables.bridge}: {rule}: {reason}")
 
 
 def restore(saved: list[Tables], env: Mapping[str, str] | None = None) -> list[str]:
@@ -154,8 +177,8 @@ def load(tables: Tables, env: Mapping[str, str] | None) -> None:
         whole = (f"modify {group}" for group in tables.groups)
         send("add-groups", "-", feed="\n".join([*empty, *whole]))
     send("replace-flows", "-", feed="\n".join(tables.rules))
-    if tables.retagging_rules:
-        send("add-flows", "-", feed="\n".join(tables.retagging_rules), version="OpenFlow10")
+    if tables.old_rules:
+        send("add-flows", "-", feed="\n".join(tables.old_rules), version="OpenFlow10")
     if tables.fragments != "normal":
         send("set-frags", tables.fragments)
     for port, flag in tables.port_flags:

@@ -83,11 +83,20 @@ fn tuple(addresses: [Option<IpAddr>; 2], numbers: &[(&str, Option<u16>)]) -> Str
 impl Deletion {
     /// Those of `dpctl/flush-conntrack`.
     fn arguments(&self) -> Result<Vec<String>, String> {
-        if self.family.is_some()
-            && self.src.or(self.dst).or(self.reply_src).or(self.reply_dst).is_none()
-        {
+        let addresses = [self.src, self.dst, self.reply_src, self.reply_dst];
+        let ports =
+            [self.sport, self.dport, self.reply_port_src, self.reply_port_dst, self.icmp_id];
+        if self.family.is_some() && addresses.iter().all(Option::is_none) {
             return Err("a family counts only together with an address".into());
         }
+        if ports.contains(&Some(0)) || addresses.iter().flatten().any(IpAddr::is_unspecified) {
+            return Err("it would take an address or a port of zero for any".into());
+        }
+        // A whole tuple that stands alone would mean either direction, and zone 0. So the reply is given too,
+        // as from any address.
+        let any = self
+            .src
+            .map(|it| if it.is_ipv4() { IpAddr::from([0; 4]) } else { IpAddr::from([0_u8; 16]) });
         let original = [
             ("ct_nw_proto", self.proto.map(Into::into)),
             ("ct_tp_src", self.sport),
@@ -100,7 +109,7 @@ impl Deletion {
         let mut words = Vec::from_iter(self.zone.map(|zone| format!("zone={zone}")));
         words.extend(self.mark.iter().map(|mark| format!("mark={mark}")));
         words.push(tuple([self.src, self.dst], &original));
-        words.push(tuple([self.reply_src, self.reply_dst], &reply));
+        words.push(tuple([self.reply_src.or(any), self.reply_dst], &reply));
         Ok(words)
     }
 }

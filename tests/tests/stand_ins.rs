@@ -37,7 +37,10 @@ fn the_database_server_has_a_pidfile_and_commands_also_after_a_takeover() {
     assert_eq!(ask(&switch, "ovsdb-server/add-remote punix:second.sock").code, Some(0));
     await_socket(&switch.path("second.sock"));
 
+    let earlier = switch.path(&format!("ovsdb-server.{}.ctl", switch.pid()));
     switch.take_over("--enable-dummy");
+    // For a client that has just read the old pidfile.
+    switch.appctl(&format!("-t {} ovsdb-server/list-dbs", earlier.display()));
     let pid = fs::read_to_string(switch.path("ovsdb-server.pid")).unwrap();
     assert_eq!(pid.trim(), switch.pid().to_string());
     assert!(ask(&switch, "ovsdb-server/list-remotes").stdout.contains("punix:second.sock\n"));
@@ -62,7 +65,6 @@ fn the_root_row_has_the_versions_and_a_system_id_that_lasts() {
     switch.take_over("--system-id=random");
     let (made, file) = (switch.get(id), switch.path("openvswitch/system-id.conf"));
     assert_eq!(fs::read_to_string(&file).unwrap().trim(), made.trim_matches('"'));
-    assert_ne!(switch.get("Open_vSwitch . external_ids:hostname"), "");
     fs::write(&file, "\u{feff}from-file\r\n").unwrap();
     switch.take_over("--system-id=random");
     assert_eq!(switch.get(id), made);
@@ -130,8 +132,12 @@ fn conntrack_deletes_in_the_switch_and_then_runs_the_real_program() {
         ("-D -p tcp -f ipv4 -s 10.0.0.1 -w 1", "4", false),
         ("-D -w 1 --state ESTABLISHED", "4", true),
         ("-D -f ipv6", "4", true),
+        ("-D -s 0.0.0.0", "4", true),
+        ("-D -p udp --dport 0", "4", true),
+        ("-D -w 1 -p udp -s 10.0.0.9 -d 10.0.0.1 --sport 53 --dport 5", "4", false),
         ("-D -p udp -f ipv4 -s 10.0.0.1 -w 1 --dport 53", "3", false),
-        ("--delete -q 10.0.0.2", "1", false),
+        ("-D -p udp -s 10.0.0.1 -d 10.0.0.9 --sport 5 --dport 53", "2", false),
+        ("--delete -q 10.0.0.2 -w 2", "1", false),
         ("-F", "0", false),
     ] {
         let outcome = called(&switch, "conntrack", line).env("PATH", &path).outcome();

@@ -66,9 +66,9 @@ pub async fn run(options: &Options, daemon: &mut Daemon) -> Result<(), String> {
     if let Some(path) = daemon.control_socket() {
         spawn_local(commands.listen(path, &environment.listeners).await?);
     }
-    if let Some(server) = server.as_ref().filter(|_| daemon.control_socket().is_some()) {
-        let path = dirs::run().join(format!("{SERVER_NAME}.{}.ctl", std::process::id()));
-        let commands = appctl::server_commands(&server.handle());
+    let server_commands = server.as_ref().map(|server| appctl::server_commands(&server.handle()));
+    if let Some(commands) = server_commands.as_ref().filter(|_| daemon.control_socket().is_some()) {
+        let path = dirs::control_socket(SERVER_NAME, std::process::id());
         spawn_local(commands.listen(&path, &environment.listeners).await?);
     }
     let mut vswitch = assemble(options, &environment, &switch, Client::new(remote), &main_loop);
@@ -79,7 +79,7 @@ pub async fn run(options: &Options, daemon: &mut Daemon) -> Result<(), String> {
         spawn_local(switch::run(switch.clone()));
         begin_serving(server.as_mut(), successor.take_server(), options, daemon).await;
         resume_database(&mut vswitch).await;
-        supervisor = successor.finish(&commands, daemon).await;
+        supervisor = successor.finish(&commands, server_commands.as_ref(), daemon).await;
         upgrade_socket.set_open(true).await;
     } else {
         spawn_local(switch::run(switch.clone()));

@@ -46,9 +46,7 @@ fn names(option: Option<&str>, stored: Option<String>) -> Vec<Value> {
     let replaced = Vec::from_iter(given.iter().map(|_| "system-id").chain(["rundir"]));
     let made = || option.map(|_| uuid::Uuid::new_v4().to_string());
     let Some(id) = given.or(stored).or_else(made) else { return Vec::new() };
-    let host = nix::unistd::gethostname().unwrap_or_default();
-    let (host, run) = (host.to_string_lossy(), dirs::run());
-    let pairs = json!([["system-id", id], ["hostname", host], ["rundir", run.to_string_lossy()]]);
+    let pairs = json!([["system-id", id], ["rundir", dirs::run().to_string_lossy()]]);
     vec![
         json!(["external_ids", "delete", ["set", replaced]]),
         json!(["external_ids", "insert", ["map", pairs]]),

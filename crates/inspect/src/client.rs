@@ -62,7 +62,7 @@ impl Client {
         let pid = pidfile::owner(&path).map_err(|error| {
             format!("cannot read pidfile \"{}\" ({})", path.display(), describe(&error))
         })?;
-        Ok(dirs::run().join(format!("{target}.{pid}.ctl")))
+        Ok(dirs::control_socket(target, pid))
     }
 
     pub async fn connect(&self) -> Result<Connection, String> {

@@ -30,6 +30,11 @@ pub fn run() -> PathBuf {
     })
 }
 
+/// Where `appctl` looks for the daemon that has this name and process.
+pub fn control_socket(name: &str, pid: impl std::fmt::Display) -> PathBuf {
+    run().join(format!("{name}.{pid}.ctl"))
+}
+
 pub fn log() -> PathBuf {
     choose("OVS_LOGDIR", "/var/log/openvswitch", || {
         xdg("XDG_STATE_HOME", ".local/state").join("openvswitch")

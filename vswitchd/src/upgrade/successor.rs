@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use ovsdb::SavedServer;
 use runtime::daemon::Daemon;
+use runtime::dirs;
 use runtime::systemd::Supervisor;
 use runtime::unixctl::Commands;
 use switch::{Replica, SharedSwitch};
@@ -18,6 +19,7 @@ use super::configuration;
 use super::protocol::{
     DATABASE_LOCK, PROCESS, ProcessRecord, STEP_TIMEOUT, TOKEN, Token, deadline, socket_path,
 };
+use crate::SERVER_NAME;
 use crate::apply::Devices;
 use crate::options::Options;
 use crate::vswitch::Vswitch;
@@ -25,7 +27,7 @@ use crate::vswitch::Vswitch;
 /// The running daemon may have another caller to deal with first, and much to encode.
 const TIMEOUT: Duration = Duration::from_secs(120);
 /// How long inherited sockets that this daemon has no use for stay open. The predecessor's control
-/// socket is served meanwhile, for an `appctl` that has just read the old pidfile.
+/// sockets are served meanwhile, for an `appctl` that has just read the old pidfile.
 const GRACE_PERIOD: Duration = Duration::from_secs(5);
 
 pub struct Successor {
@@ -183,17 +185,25 @@ impl Successor {
     }
 
     /// Lets the clients in. Returns who supervises the daemon.
-    pub async fn finish(self, commands: &Commands, daemon: &Daemon) -> Supervisor {
-        let ProcessRecord { control_socket, supervisor, .. } = self.predecessor;
+    pub async fn finish(
+        self,
+        commands: &Commands,
+        server_commands: Option<&Commands>,
+        daemon: &Daemon,
+    ) -> Supervisor {
+        let ProcessRecord { pid, control_socket, supervisor, .. } = self.predecessor;
         if self.is_predecessor_stuck {
             // If it woke to a closed channel, it would take this daemon for dead and the ports back.
             std::mem::forget(self.channel);
         }
         let theirs = control_socket.filter(|path| daemon.control_socket() != Some(path));
-        if let Some(path) = theirs
-            && let Ok(serving) = commands.listen(&path, &self.listeners).await
+        let of_server = Some(dirs::control_socket(SERVER_NAME, pid)).filter(|path| path.exists());
+        for (path, commands) in
+            theirs.zip(Some(commands)).into_iter().chain(of_server.zip(server_commands))
         {
-            spawn_local(timeout(GRACE_PERIOD, serving));
+            if let Ok(serving) = commands.listen(&path, &self.listeners).await {
+                spawn_local(timeout(GRACE_PERIOD, serving));
+            }
         }
         let unclaimed = Unclaimed(self.descriptors);
         spawn_local(async move {

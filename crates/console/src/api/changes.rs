@@ -51,7 +51,8 @@ fn check_prerequisites(rule: &str) -> Answer<()> {
     }
     let written = MatchText(&matching, Names::NONE).to_string();
     if matching.normalize() {
-        let why = "a field lacks its protocol, as tp_dst does without tcp or udp, and would be ignored";
+        let why =
+            "a field lacks its protocol, as tp_dst does without tcp or udp, and would be ignored";
         return Err(Failure::bad_request(format!("{written}: {why}")));
     }
     Ok(())

@@ -196,6 +196,8 @@ def export_database(target: Path) -> None:
     # ovs-ctl would start with an empty database if its own conversion failed.
     if OVS_SCHEMA.exists():
         trim_prefixes(target)
+        # The conversion reads every old record by the other schema, too.
+        run("ovsdb-tool", "compact", target)
         run("ovsdb-tool", "convert", target, OVS_SCHEMA)
 
 
@@ -208,7 +210,8 @@ def trim_prefixes(database: Path) -> None:
     for row in json.loads(answer)[0]["rows"]:
         # A set of one is written as its element.
         if isinstance(row["prefixes"], list) and len(row["prefixes"][1]) > most:
-            where, kept = [["_uuid", "==", row["_uuid"]]], {"prefixes": ["set", row["prefixes"][1][:most]]}
+            where = [["_uuid", "==", row["_uuid"]]]
+            kept = {"prefixes": ["set", row["prefixes"][1][:most]]}
             transact(database, {"op": "update", "table": "Flow_Table", "where": where, "row": kept})
 
 

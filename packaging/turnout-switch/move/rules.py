@@ -99,7 +99,7 @@ def read(bridge: str, protocols: str | list[str]) -> Tables:
 
 
 def refusals(rules: list[str]) -> dict[str, str]:
-    """The rules that Open vSwitch's own parser does not take, with its reasons. It stops at the first."""
+    """The rules that Open vSwitch's own parser refuses, with its reasons. It stops at each."""
     found, start = {}, 0
     while batch := rules[start : start + PARSED_AT_ONCE]:
         try:
